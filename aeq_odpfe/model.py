@@ -1,0 +1,110 @@
+"""A transport model as plain arrays: all that the numerical code knows of a project."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Network:
+    """Arcs, the directions of links, sorted by tail node. Zone i is node i."""
+
+    link_id: Array
+    direction: Array  # 1 along the link, -1 against it
+    ends: Array  # the ids of the nodes that it leaves and enters
+    tail: Array  # the same two nodes, numbered from 0
+    head: Array
+    nodes: int
+    zones: Array
+    vdf: str
+    delay: Array  # one row an arc: free-flow time, capacity and three parameters of the vdf
+    preload: Array  # in PCE
+    length: Array
+
+    @property
+    def arcs(self) -> int:
+        return len(self.tail)
+
+    @cached_property
+    def first_out(self) -> Array:
+        """Arcs first_out[n] to first_out[n + 1] leave node n."""
+        return np.searchsorted(self.tail, np.arange(self.nodes + 1)).astype(np.int32)
+
+    @cached_property
+    def arc_of(self) -> dict[tuple[int, int], int]:
+        keys = zip(self.link_id.tolist(), self.direction.tolist(), strict=True)
+        return {key: arc for arc, key in enumerate(keys)}
+
+
+@dataclass(frozen=True)
+class UserClass:
+    """One matrix core and the way that it is assigned."""
+
+    name: str
+    core: str
+    mode: str
+    prior: Array  # zones x zones, in the network's order
+    fixed_cost: Array  # by arc, in units of time; infinite where the arc is closed to the mode
+    pce: float = 1.0
+    through_centroids: bool = False
+    background: bool = False  # assigned, but not estimated
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where the model came from, which the new matrix has to match and must not replace."""
+
+    folder: Path | None  # of the project, or of its scenario
+    files: tuple[Path, ...]  # of the priors
+    zones: Array  # in the prior's order
+    mapping: str  # the name of the prior's zone index
+    other_cores: dict[str, Array]  # of the prior, carried over as they are
+
+
+@dataclass(frozen=True)
+class Model:
+    network: Network
+    classes: tuple[UserClass, ...]
+    source: Source
+
+    @property
+    def pce(self) -> Array:
+        return np.array([c.pce for c in self.classes])
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The origin-destination pairs that travel, sorted by class and origin: the vector q."""
+
+    user_class: Array
+    origin: Array
+    destination: Array
+    prior: Array
+    size: Array  # what its error is reckoned on: the prior, or a stand-in where that is zero
+    lower: Array
+    upper: Array
+    cost: Array  # of the cheapest route at free flow
+    length: Array  # of that route
+
+    def __len__(self) -> int:
+        return len(self.prior)
+
+    @property
+    def movable(self) -> Array:
+        return self.lower < self.upper
+
+    def pick(self, matrices: list[Array]) -> Array:
+        """These cells' values, from one matrix for each class."""
+        return np.stack(matrices)[self.user_class, self.origin, self.destination]
+
+    def place(self, values: Array, matrices: list[Array]) -> list[Array]:
+        """Copies of the matrices with these cells set to `values`."""
+        stack = np.stack(matrices)
+        stack[self.user_class, self.origin, self.destination] = values
+        return list(stack)

@@ -1,0 +1,83 @@
+"""Threads, progress and the clock of one run."""
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
+
+import numba
+import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
+from threadpoolctl import ThreadpoolController
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+Progress = Callable[[float, str], None]  # the share of the run that is done, and what is going on
+
+
+def kernel(function: F) -> F:
+    """Compile once and cache. Kernels free the GIL, so plain threads run them on all cores."""
+    return cast(F, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+
+
+@dataclass
+class Run:
+    threads: int = 1
+    pool: ThreadPoolExecutor | None = None
+    progress: Progress | None = None
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    stages: list[str] = field(default_factory=list)
+
+
+_current: ContextVar[Run | None] = ContextVar("run", default=None)
+
+
+def current() -> Run:
+    return _current.get() or Run()
+
+
+@contextmanager
+def running(threads: int | None = None, progress: Progress | None = None) -> Iterator[Run]:
+    """Begin a run, or join the one that is under way."""
+    if (outer := _current.get()) is not None:
+        yield outer
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(threads or cores or 1, cores or 1)
+    # NumPy and SciPy each bring a BLAS whose idle threads spin. Two such pools starve each other.
+    blas = ThreadpoolController().select(user_api="blas")
+    numpys = blas.select(filepath=[i["filepath"] for i in blas.info() if "numpy.libs" in i["filepath"]])
+    with ThreadPoolExecutor(threads) as pool, blas.limit(limits=threads), numpys.limit(limits=1):
+        token = _current.set(Run(threads, pool, progress))
+        try:
+            yield current()
+        finally:
+            _current.reset(token)
+
+
+def in_parallel(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    pool = current().pool
+    return list(pool.map(function, items) if pool else map(function, items))
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Book the time to `name` alone, and not to the stage around it."""
+    run, start = current(), time.perf_counter()
+    run.stages.append(name)
+    try:
+        yield
+    finally:
+        spent = time.perf_counter() - start
+        run.seconds[run.stages.pop()] += spent
+        if run.stages:
+            run.seconds[run.stages[-1]] -= spent
+
+
+def announce(done: float, text: str) -> None:
+    if progress := current().progress:
+        progress(done, text)
