@@ -1,0 +1,1 @@
+"""Routes: shortest trees, cost-identical paths and their equilibration."""
