@@ -1,0 +1,1 @@
+"""The GLS path flow estimator, on arrays alone."""

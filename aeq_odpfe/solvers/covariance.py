@@ -1,0 +1,68 @@
+"""S and T, each as a diagonal plus shared factors: D + UUᵀ."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigh
+from scipy.sparse import csr_array, issparse, vstack
+
+from ..errors import InputError
+from ..model import Array
+from .products import gram
+
+
+@dataclass(frozen=True)
+class Covariance:
+    diagonal: Array
+    factors: csr_array | None = None
+
+    @classmethod
+    def of(cls, value: Any, size: int, name: str) -> "Covariance":
+        """From a number, a vector or a full matrix."""
+        full = np.asarray(value.toarray() if issparse(value) else value, float)
+        if full.shape not in ((), (size,), (size, size)):
+            raise InputError(f"{name} must be a number, {size} variances or {size} x {size}.")
+        variance = np.broadcast_to(np.diagonal(full) if full.ndim == 2 else full, size).copy()
+        if not np.isfinite(full).all() or (variance <= 0).any():
+            raise InputError(f"{name} must be finite, with variances above zero.")
+        if full.ndim < 2 or np.count_nonzero(full) == size:
+            return cls(variance)
+        correlation = full / np.sqrt(np.outer(variance, variance))
+        values, vectors = eigh(correlation)
+        if not np.allclose(correlation, correlation.T, atol=1e-10) or values[0] <= 1e-12:
+            raise InputError(f"{name} must be symmetric and positive definite.")
+        shared = np.sqrt(variance)[:, None] * vectors * np.sqrt(values - values[0])
+        return cls(values[0] * variance, csr_array(shared))
+
+    def capacitance(self, weights: Array) -> tuple[Array, bool]:
+        """The Cholesky factor of I + Uᵀ diag(weights) U."""
+        inner = gram((self.factors, weights))
+        inner[np.diag_indices_from(inner)] += 1
+        return cho_factor(inner.T, lower=True, overwrite_a=True, check_finite=False)
+
+    @cached_property
+    def _woodbury(self) -> tuple[Array, bool]:
+        return self.capacitance(1 / self.diagonal)
+
+    def solve(self, values: Array) -> Array:
+        """The inverse, times a vector or the columns of a matrix."""
+        diagonal = self.diagonal if values.ndim == 1 else self.diagonal[:, None]
+        if self.factors is None:
+            return values / diagonal
+        shared = cho_solve(self._woodbury, self.factors.T @ (values / diagonal), check_finite=False)
+        return (values - self.factors @ shared) / diagonal
+
+    def add_to(self, square: Array) -> None:
+        square[np.diag_indices_from(square)] += self.diagonal
+        if self.factors is not None:
+            dense = self.factors.toarray()
+            square += dense @ dense.T
+
+    def extended(self, variances: Array) -> "Covariance":
+        """With more entries, independent of all others."""
+        factors = self.factors
+        if factors is not None:
+            factors = vstack([factors, csr_array((len(variances), factors.shape[1]))], format="csr")
+        return Covariance(np.r_[self.diagonal, variances], factors)

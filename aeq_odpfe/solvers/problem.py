@@ -1,0 +1,126 @@
+"""The paper's equation 20, in the form that all solvers share:
+
+    min ½ (x - Δf)ᵀ T⁻¹ (x - Δf) + ½ (Mf - q₀)ᵀ S⁻¹ (Mf - q₀),   f ≥ 0,   lower ≤ Mf ≤ upper
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from ..model import Array
+from .covariance import Covariance
+from .products import matmul, summing
+
+
+@dataclass(frozen=True)
+class Problem:
+    # Δ is mixed(rows.T): its sparse part, plus `response` times any further columns of `rows`.
+    rows: csr_array  # one row a path
+    cell: Array  # of each path: M
+    counts: Array
+    prior: Array
+    count_cov: Covariance
+    prior_cov: Covariance
+    lower: Array
+    upper: Array
+    response: Array | None = None
+
+    @property
+    def paths(self) -> int:
+        return len(self.cell)
+
+    @cached_property
+    def m(self) -> csr_array:
+        return summing(self.cell, len(self.prior))
+
+    def mixed(self, values: Array) -> Array:
+        return mixed(values, self.response)
+
+    def link_flows(self, flows: Array) -> Array:
+        """Δf."""
+        return self.mixed(self.rows.T @ flows)
+
+    def path_sums(self, values: Array) -> Array:
+        """Δᵀv."""
+        return self.rows @ unmixed(values, self.response)
+
+    def evaluate(self, flows: Array) -> tuple[float, Array]:
+        """The objective, and its gradient Vf - b: at the optimum, the paper's multipliers λ."""
+        misfit, change = self.link_flows(flows) - self.counts, self.m @ flows - self.prior
+        on_links, on_cells = self.count_cov.solve(misfit), self.prior_cov.solve(change)
+        objective = float(misfit @ on_links + change @ on_cells) / 2
+        return objective, self.path_sums(on_links) + on_cells[self.cell]
+
+    def objective(self, flows: Array) -> float:
+        return self.evaluate(flows)[0]
+
+    def gradient(self, flows: Array) -> Array:
+        return self.evaluate(flows)[1]
+
+    @cached_property
+    def curvature(self) -> Array:
+        """About the diagonal of V, which sets the scale of each path."""
+        direct = self.rows if self.response is None else self.rows[:, : len(self.counts)]
+        on_links = direct.power(2) @ (1 / self.count_cov.diagonal)
+        return np.maximum(on_links + 1 / self.prior_cov.diagonal[self.cell], 1e-300)
+
+    def merged(self) -> "Problem":
+        """With the same optimum, and one row for all counts that the same paths pass, as on
+        links in series. The cost of solving goes with the cube of the rows."""
+        if self.response is not None or self.count_cov.factors is not None:
+            return self
+        fingerprint = self.rows.T @ np.random.default_rng(0).standard_normal((self.paths, 2))
+        _, first, group = np.unique(fingerprint, axis=0, return_index=True, return_inverse=True)
+        precision = 1 / self.count_cov.diagonal
+        variance = 1 / np.bincount(group, precision)
+        counts = variance * np.bincount(group, precision * self.counts)
+        rows = self.rows[:, first]
+        rows.sort_indices()
+        return replace(self, rows=rows, counts=counts, count_cov=Covariance(variance))
+
+    def one_sided(self, side: Array) -> "Problem":
+        """Counts with side 1 become upper bounds, and with -1 lower bounds. Each gets a slack: one
+        more path, at the end and in a cell of its own, whose flow costs next to nothing."""
+        bounds = np.flatnonzero(side)
+        if not (n := len(bounds)):
+            return self
+        slacks = csr_array((side[bounds] * 1.0, (np.arange(n), bounds)), (n, self.rows.shape[1]))
+        return replace(
+            self,
+            rows=vstack([self.rows, slacks], format="csr"),
+            cell=np.r_[self.cell, len(self.prior) + np.arange(n)],
+            prior=np.r_[self.prior, np.zeros(n)],
+            prior_cov=self.prior_cov.extended(1e9 * self.count_cov.diagonal[bounds]),
+            lower=np.r_[self.lower, np.zeros(n)],
+            upper=np.r_[self.upper, np.full(n, np.inf)],
+        )
+
+
+def mixed(values: Array, response: Array | None) -> Array:
+    """[I response] values."""
+    if response is None:
+        return values
+    return values[: len(response)] + matmul(response, values[len(response) :])
+
+
+def unmixed(values: Array, response: Array | None) -> Array:
+    """[I response]ᵀ values."""
+    return values if response is None else np.concatenate([values, response.T @ values])
+
+
+def mixed_twice(square: Array, response: Array | None) -> Array:
+    """[I response] square [I response]ᵀ, for a symmetric matrix."""
+    if response is None:
+        return square
+    m = len(response)
+    half = matmul(square[:m, m:] + 0.5 * matmul(response, square[m:, m:]), response.T)
+    return square[:m, :m] + half + half.T
+
+
+@dataclass(frozen=True)
+class Optimum:
+    flows: Array
+    iterations: int
+    converged: bool = True
