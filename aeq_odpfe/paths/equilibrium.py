@@ -28,9 +28,11 @@ class Equilibrium:
 
 @stage("paths")
 def equilibrate(
-    model: Model, cells: Cells, demand: Array, gap: float, start: list[Block] | None = None
+    model: Model, cells: Cells, demand: Array, start: list[Block] | None = None, gap: float | None = None
 ) -> Equilibrium:
     """Sweep over the origins until the relative gap is at most `gap`. `start` is not changed."""
+    # Regional models get a wider gap, since each further digit doubles their time.
+    gap = gap or float(np.clip(cells.hops.sum() / 2e12, 1e-6, 5e-5))
     loading = _Loading(model, cells, demand, start or empty_blocks(model.network, cells))
     if start:
         loading.rebalance(gap)

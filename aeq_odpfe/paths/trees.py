@@ -73,17 +73,20 @@ def _skim(graph: Graph, cost: Array, length: Array, origins: Array, out: Array) 
     tail, zones = graph[1], out.shape[1]
     for origin in origins:
         reach, arc_in, order = shortest_tree(graph, cost, origin)
-        along = np.zeros(len(reach))
+        along = np.zeros((2, len(reach)))
         for node in order[1:]:
-            along[node] = along[tail[arc_in[node]]] + length[arc_in[node]]
-        out[0, origin], out[1, origin] = reach[:zones], along[:zones]
+            along[0, node] = along[0, tail[arc_in[node]]] + length[arc_in[node]]
+            along[1, node] = along[1, tail[arc_in[node]]] + 1
+        for zone in range(zones):
+            out[0, origin, zone] = reach[zone]
+            out[1, origin, zone], out[2, origin, zone] = along[0, zone], along[1, zone]
 
 
 def free_flow_skims(network: Network, users: UserClass) -> Array:
-    """Cost and length of the cheapest route between zones. The cost is infinite without one."""
+    """Cost (infinite if there is none), length and arcs of the cheapest route between zones."""
     zones = len(network.zones)
     graph, cost = graph_of(network, users.through_centroids), network.delay[:, 0] + users.fixed_cost
-    out = np.empty((2, zones, zones))
+    out = np.empty((3, zones, zones))
     parts = np.array_split(np.arange(zones), min(zones, 32))
     in_parallel(lambda origins: _skim(graph, cost, network.length, origins, out), parts)
     return out

@@ -1,0 +1,1 @@
+"""The two methods, and the weights that they share."""

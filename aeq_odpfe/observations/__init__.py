@@ -1,0 +1,1 @@
+"""From the tables that users have to rows of the least squares problem."""

@@ -1,0 +1,117 @@
+"""Which cells are estimated, and between what limits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import Findings, some
+from ..model import Array, Cells, Model
+from ..paths.trees import free_flow_skims
+from ..project.matrices import cells_named
+from ..project.read import read_matrices
+from ..settings import Settings
+from .entries import entries
+from .table import Table
+from .zones import Sectors, zone_index
+
+MOST_BLOCKED = 0.01  # share of the trips
+
+
+def find_cells(model: Model, s: Settings, sectors: Sectors | None, found: Findings, also: Array | bool = False) -> Cells:
+    """All pairs that have trips, or may get some, and a path. The rest keep their prior value."""
+    zones = model.network.zones
+    prior = np.stack([c.prior for c in model.classes])
+    skims = np.stack([free_flow_skims(model.network, c) for c in model.classes], axis=1)
+    travels = np.isfinite(skims[0]) & ~np.eye(len(zones), dtype=bool)
+    _report_stranded(model, (prior > 0) & np.isinf(skims[0]), found)
+
+    lower, upper = _limits(model, prior, s, found)
+    frozen = np.zeros(prior.shape, bool)
+    frozen[[c.background for c in model.classes]] = True
+    if s.frozen is not None:
+        with found.collecting(), Table(s.frozen, model.source.folder, s, found) as table:
+            _freeze(frozen, table, model, s, sectors)
+    stays = frozen | ~travels
+    if (wrong := stays & ((prior < lower) | (prior > upper))).any():
+        found.errors.append(
+            f"Cells {cells_named(wrong.any(axis=0), zones)} are frozen, intrazonal or without a path, "
+            "and their prior is outside --lower or --upper. Widen the limits there."
+        )
+    lower[stays] = upper[stays] = prior[stays]
+    size = np.where(prior > 0, prior, np.where(upper > 0, np.maximum(s.grow_zeros or 0, lower), 0))
+    at = np.nonzero(travels & ((size > 0) | also))
+    index = (axis.astype(np.int32) for axis in at)
+    cells = Cells(*index, prior[at], size[at], lower[at], upper[at], *(skim[at] for skim in skims))  # type: ignore[call-arg]
+    if not len(cells) and not found.errors:
+        found.errors.append("The prior has no trips between zones. A prior with trips is needed.")
+    return cells
+
+
+def _report_stranded(model: Model, stranded: Array, found: Findings) -> None:
+    if not stranded.any():
+        return
+    zones, blocked, lost, total = model.network.zones, 0.0, 0.0, 0.0
+    for users, cut_off in zip(model.classes, stranded, strict=True):
+        lost, total = lost + users.prior[cut_off].sum(), total + users.prior.sum() - users.prior.trace()
+        if cut_off.any() and not users.through_centroids:
+            cost = free_flow_skims(model.network, replace(users, through_centroids=True))[0]
+            blocked += users.prior[cut_off & np.isfinite(cost)].sum()
+    pairs, culprits = stranded.any(axis=0), []
+    while pairs.any() and len(culprits) < 50:  # the few zones that account for all such pairs
+        worst = int(np.argmax(pairs.sum(axis=0) + pairs.sum(axis=1)))
+        culprits.append(zones[worst])
+        pairs[worst] = pairs[:, worst] = False
+    message = (
+        f"{lost:,.1f} of {total:,.0f} trips are unreachable: {stranded.sum():,} cells to or from "
+        f"zones {some(sorted(culprits))} have no path."
+    )
+    if blocked:
+        message += f" {blocked:,.1f} of them would have one with --through-centroids."
+    if blocked > MOST_BLOCKED * total:
+        found.errors.append(f"{message} Give that option, or mend the connectors.")
+    elif lost >= total * (1 - 1e-9):
+        found.errors.append(f"{message} Check the mode and the connectors.")
+    else:
+        found.warnings.append(f"{message} They keep their prior value and are not assigned.")
+
+
+def _limits(model: Model, prior: Array, s: Settings, found: Findings) -> tuple[Array, Array]:
+    lower, upper = np.zeros(prior.shape), np.full(prior.shape, np.inf)
+    if s.max_factor:
+        lower, upper = prior / s.max_factor, np.where(prior > 0, prior, s.grow_zeros or 0) * s.max_factor
+    with found.collecting():  # NaN sets no limit
+        lower = np.fmax(lower, read_matrices(model, s.lower)) if s.lower else lower
+    with found.collecting():
+        upper = np.fmin(upper, read_matrices(model, s.upper)) if s.upper else upper
+    if (wrong := (lower > upper) | np.isinf(lower)).any():
+        found.errors.append(
+            f"The lower limit is above the upper in cells {cells_named(wrong.any(axis=0), model.network.zones)}. "
+            "Check --lower, --upper and --max-factor."
+        )
+    return lower, upper
+
+
+def _freeze(frozen: Array, table: Table, model: Model, s: Settings, sectors: Sectors | None) -> None:
+    """A row names a zone, or both ends of some cells; an end left blank means every zone."""
+    table.require(["zone"], ["origin"], ["destination"], ["from_sector"], ["to_sector"])
+    ids = {c: table.numbers(c, whole=True) for c in ("zone", "origin", "destination")}
+    words = {c: table.words(c) for c in ("from_sector", "to_sector")}
+    everywhere = np.arange(frozen.shape[1])
+
+    def named(i: int, zone: str, sector: str = "") -> Array | None:
+        if not np.isnan(ids[zone][i]):
+            return everywhere[everywhere == zone_index(table, model, i, ids[zone][i])]
+        if not sector or not words[sector][i]:
+            return None
+        if sectors is None:
+            table.error(i, "naming a sector needs --sectors, a table of zone and sector.")
+            return everywhere[:0]
+        return np.flatnonzero(sectors.of_zone == sectors.index(table, i, words[sector][i]))
+
+    for entry in entries(table, model, s):
+        classes, zone = np.flatnonzero(entry.weights), named(entry.row, "zone")
+        ends = named(entry.row, "origin", "from_sector"), named(entry.row, "destination", "to_sector")
+        if zone is not None:
+            frozen[np.ix_(classes, zone)] = frozen[np.ix_(classes, everywhere, zone)] = True
+        if any(end is not None for end in ends):
+            frozen[np.ix_(classes, *(everywhere if end is None else end for end in ends))] = True

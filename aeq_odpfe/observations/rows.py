@@ -1,0 +1,98 @@
+"""The one mechanism: every observation is a weighted sum of arc flows, turn flows or cells."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array, vstack
+
+from ..model import Array
+from ..paths.pathset import Block
+from ..runtime import in_parallel
+
+ON_ROADS = ("link", "link total", "turn")  # the kinds that are traffic counts
+
+
+@dataclass(frozen=True)
+class Observations:
+    """`table` has a row for each: kind, site, source, count, std (NaN if not stated), side (1 for
+    an upper bound, -1 for a lower), station, screenline, class, held_out, link_id, direction."""
+
+    table: pd.DataFrame
+    on_arcs: list[csr_array]  # for each class: observations x arcs
+    on_turns: list[csr_array]  # for each class: observations x turns
+    turns: Array  # sorted: first arc * arcs + second arc
+    on_cells: csr_array  # observations x cells
+    offset: Array  # what no cell can change: preloads, and trips that do not travel
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, column: str) -> Array:
+        return self.table[column].to_numpy()
+
+    @property
+    def on_roads(self) -> Array:
+        return np.isin(self["kind"], ON_ROADS)
+
+    def where(self, mask: Array) -> "Observations":
+        at = np.flatnonzero(mask)
+        return replace(
+            self,
+            table=self.table.iloc[at],
+            on_arcs=[rows[at] for rows in self.on_arcs],
+            on_turns=[rows[at] for rows in self.on_turns],
+            on_cells=self.on_cells[at],
+            offset=self.offset[at],
+        )
+
+    def modelled(self, flows: Array, blocks: list[Block], demand: Array) -> Array:
+        """From vehicles by class and arc. Turns alone need the paths in `blocks`."""
+        values = self.offset + self.on_cells @ demand
+        for rows, flow in zip(self.on_arcs, flows, strict=True):
+            values += rows @ flow
+        for block in blocks if len(self.turns) else []:
+            trips = np.repeat(demand[block.cells], np.diff(block.paths.first_path))
+            turning = self._turns_of(block).T @ (trips * block.paths.share)
+            values += self.on_turns[block.user_class] @ turning
+        return values
+
+    def of_paths(self, blocks: list[Block], more: list[csr_array] | None = None) -> csr_array:
+        """Δᵀ: what a trip on each path adds to each observation, and then to each of the sums
+        over arcs in `more`."""
+        arcs = self.on_arcs[0].shape[1]
+        sums = self.on_arcs if more is None else map(vstack, zip(self.on_arcs, more, strict=True))
+        columns = [csr_array(rows.T) for rows in sums]
+        width, on_cells = columns[0].shape[1], self.on_cells.T.tocsr()
+        on_cells.resize(on_cells.shape[0], width)
+
+        def of_block(block: Block) -> csr_array:
+            rows = block.incidence(arcs) @ columns[block.user_class]
+            if len(self.turns):
+                turning = self._turns_of(block) @ self.on_turns[block.user_class].T
+                turning.resize(rows.shape)
+                rows += turning
+            if on_cells.nnz:
+                cells = np.arange(block.cells.start, block.cells.stop)
+                rows += on_cells[np.repeat(cells, np.diff(block.paths.first_path))]
+            return compact(rows)
+
+        return vstack(in_parallel(of_block, blocks), format="csr")
+
+    def _turns_of(self, block: Block) -> csr_array:
+        _, first_arc, used, share = block.paths
+        arcs = self.on_arcs[0].shape[1]
+        begins_turn = np.zeros(arcs, bool)
+        begins_turn[self.turns // arcs] = True
+        at = np.flatnonzero(begins_turn[used])
+        path = np.searchsorted(first_arc, at, side="right") - 1
+        key = used[at].astype(np.int64) * arcs + used[at - 1]  # paths are stored backwards
+        turn = np.searchsorted(self.turns, key).clip(max=len(self.turns) - 1)
+        hit = (self.turns[turn] == key) & (at > first_arc[path])
+        return csr_array((np.ones(hit.sum()), (path[hit], turn[hit])), (len(share), len(self.turns)))
+
+
+def compact(matrix: csr_array) -> csr_array:
+    """With 32-bit indices, which SciPy then keeps."""
+    parts = matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.int32, copy=False)
+    return csr_array((matrix.data, *parts), shape=matrix.shape)

@@ -1,0 +1,1 @@
+"""The only code that touches AequilibraE and a project's files."""

@@ -1,0 +1,114 @@
+"""The closing check: AequilibraE's own assignment, on graphs and matrices of our own."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, some
+from ..model import Array, Cells, Model, Network, UserClass
+from ..runtime import announce, current, stage
+from ..settings import VDF_PARAMETERS, Settings
+from .folder import QUIET
+
+DELAY_FIELDS = "time", "capacity", "first", "second", "third"
+
+
+@dataclass(frozen=True)
+class Assigned:
+    flows: Array  # vehicles by class and arc
+    algorithm: str
+    gap: float
+    target_gap: float
+    iterations: int
+
+
+def assign_both(model: Model, cells: Cells, adjusted: Array, s: Settings) -> list[Assigned]:
+    """The prior, and then the other demand."""
+    found, gap = [], s.gap or 1e-4
+    with stage("check"), warnings.catch_warnings(action="ignore"):
+        graphs = [_graph(model, users) for users in model.classes]
+        for start, name, demand in (0.6, "prior", cells.prior), (0.75, "new matrix", adjusted):
+
+            trips = cells.place(demand, [np.zeros_like(users.prior) for users in model.classes])
+            assignment = _configured(model, graphs, trips, gap, s.max_iterations or 1000)
+            solver = assignment.assignment
+            solver.signal, solver.logger = SimpleNamespace(emit=partial(_on_signal, solver, start, name)), QUIET
+            assignment.execute(log_specification=False)
+            flows = _flows(model.network, assignment, trips)
+            found.append(Assigned(flows, assignment.algorithm, float(solver.rgap), gap, solver.iter))
+    return found
+
+
+def _on_signal(solver: Any, start: float, name: str, event: list[Any]) -> None:
+    if event[0] == "update":
+        done = np.clip(np.log(solver.rgap + 1e-300) / np.log(solver.rgap_target), 0, 1)
+        announce(start + 0.15 * done, f"Assigning the {name} with AequilibraE")
+
+
+def _graph(model: Model, users: UserClass) -> Any:
+    from aequilibrae.paths import Graph
+
+    network = model.network
+    is_open, along = np.isfinite(users.fixed_cost), network.direction > 0
+    a_node, b_node = np.where(along, network.ends.T, network.ends.T[::-1])
+    ends = {"a_node": a_node, "b_node": b_node, "direction": network.direction, "open": is_open}
+    links = pd.DataFrame(ends, index=network.link_id).groupby(level=0)
+    links = links.agg({"a_node": "first", "b_node": "first", "direction": "sum", "open": "any"})
+    links["b_node"] = links["b_node"].where(links.pop("open"), links["a_node"])
+    arcs = pd.DataFrame(network.delay, columns=DELAY_FIELDS, index=network.link_id)
+    arcs["toll"] = np.where(is_open, users.fixed_cost, 1e12)  # for links closed one way only
+    links = links.join(arcs[along].add_suffix("_ab")).join(arcs[~along].add_suffix("_ba"))
+    graph = Graph(QUIET)
+    graph.mode, graph.network = users.mode, links.fillna(1.0).reset_index(names="link_id")
+    graph.prepare_graph(network.zones)
+    graph.set_graph("time")
+    graph.set_blocked_centroid_flows(not users.through_centroids)
+    return graph
+
+
+def _configured(model: Model, graphs: list[Any], trips: list[Array], gap: float, iterations: int) -> Any:
+    from aequilibrae.matrix import AequilibraeMatrix
+    from aequilibrae.paths import TrafficAssignment, TrafficClass
+
+    network, assignment = model.network, TrafficAssignment()
+    for users, graph, demand in zip(model.classes, graphs, trips, strict=True):
+        matrix = AequilibraeMatrix()
+        matrix.create_empty(zones=len(network.zones), matrix_names=["trips"], memory_only=True)
+        matrix.index[:], matrix.matrices[:, :, 0] = network.zones, demand
+        matrix.computational_view(["trips"])
+        traffic = TrafficClass(users.core, graph, matrix)
+        traffic.set_pce(float(users.pce))
+        traffic.set_fixed_cost("toll")
+        assignment.add_class(traffic)
+    assignment.set_vdf(network.vdf)
+    assignment.set_vdf_parameters(dict(zip(VDF_PARAMETERS[network.vdf], DELAY_FIELDS[2:], strict=False)))
+    assignment.set_capacity_field("capacity")
+    assignment.set_time_field("time")
+    assignment.set_cores(current().threads)
+    assignment.max_iter, assignment.rgap_target = iterations, gap
+    if network.preload.any():
+        keyed = {"link_id": network.link_id, "direction": network.direction}
+        assignment.add_preload(pd.DataFrame({**keyed, "preload": network.preload}))
+    # With a preload, AequilibraE 1.7's Frank-Wolfe methods miss the equilibrium.
+    assignment.set_algorithm("msa" if network.preload.any() else "bfw")
+    return assignment
+
+
+def _flows(network: Network, assignment: Any, trips: list[Array]) -> Array:
+    """AequilibraE drops what it cannot load without a word, so we check that all trips left."""
+    flows = np.zeros((len(trips), network.arcs))
+    for row, users, demand in zip(flows, assignment.classes, trips, strict=True):
+        loads = users.results.get_load_results().loc[network.link_id]
+        row[:] = np.where(network.direction > 0, loads["trips_ab"], loads["trips_ba"])
+        leaving = np.bincount(network.tail, row, network.nodes)[: len(demand)]
+        if (lost := ~(leaving >= demand.sum(axis=1) * (1 - 1e-6) - 1e-6)).any():
+            raise InputError(
+                f"AequilibraE's assignment left out trips from zones {some(network.zones[lost])}. "
+                "Check their connectors, or try --through-centroids."
+            )
+    return flows

@@ -1,0 +1,39 @@
+def odpfe(config: str = "odpfe.yml", python: str = "python", **options: object) -> str:
+    """Estimate a matrix from counts with aeq_odpfe, and return the summary.
+
+    `config` is a settings file, from the project's folder, and `options` override it. The work
+    is done by the interpreter `python`, so the one that calls this needs only AequilibraE.
+    """
+    import os
+    import subprocess
+
+    from aequilibrae.context import get_active_project
+
+    project = get_active_project()
+    root = project.root_scenario.base_path.absolute()
+    command = [python, "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe", "estimate", str(root), "--quiet"]
+    for key, value in {"config": root / config, "scenario": project.scenario.name, **options}.items():
+        if isinstance(value, dict):
+            value = [f"{ours}={theirs}" for ours, theirs in value.items()]
+        values = list(map(str, value)) if isinstance(value, (list, tuple)) else [value]
+        flag = "--" + key.replace("_", "-")
+        if value is True:
+            command.append(flag)
+        elif value is not None and value is not False:
+            values = values if key == "counts" else [",".join(map(str, values))]
+            command += [f"{flag}={item}" for item in values]
+    # QGIS points these at its own libraries.
+    hidden = "PYTHON", "QT_", "QGIS_", "GDAL_", "PROJ_"
+    env = {key: value for key, value in os.environ.items() if not key.startswith(hidden)}
+    no_window = getattr(subprocess, "CREATE_NO_WINDOW", 0)
+    try:
+        done = subprocess.run(
+            command, cwd=root, env=env, capture_output=True, encoding="utf-8", creationflags=no_window
+        )
+    except OSError as error:
+        raise RuntimeError(f"{python} did not start. Run `aeq-odpfe register` again.") from error
+    project.matrices.reload()
+    project.results.reload()
+    if done.returncode:
+        raise RuntimeError((done.stdout + done.stderr).strip())
+    return done.stdout.strip()
