@@ -9,9 +9,9 @@ from difflib import get_close_matches
 class InputError(ValueError):
     """Input that is refused. `problems` holds one message for each fault."""
 
-    def __init__(self, *problems: str) -> None:
+    def __init__(self, *problems: str, warnings: Iterable[str] = ()) -> None:
         super().__init__(*problems)
-        self.problems = problems
+        self.problems, self.warnings = problems, list(warnings)
 
     def __str__(self) -> str:
         return "\n".join(self.problems)
@@ -34,7 +34,7 @@ class Findings:
 
     def stop_on_errors(self) -> None:
         if self.errors:
-            raise InputError(*dict.fromkeys(self.errors))
+            raise InputError(*dict.fromkeys(self.errors), warnings=self.warnings)
 
 
 def some(items: Iterable[object], most: int = 10) -> str:

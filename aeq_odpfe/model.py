@@ -65,6 +65,7 @@ class Source:
     zones: Array  # in the prior's order
     mapping: str  # the name of the prior's zone index
     other_cores: dict[str, Array]  # of the prior, carried over as they are
+    settings: dict[str, Any]  # what a TrafficAssignment settled, as a settings file would say it
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ class Cells:
     upper: Array
     cost: Array  # of the cheapest route at free flow
     length: Array  # of that route
+    hops: Array  # the number of its arcs
 
     def __len__(self) -> int:
         return len(self.prior)

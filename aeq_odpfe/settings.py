@@ -7,7 +7,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import MISSING, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from .errors import Findings, InputError, nearest
@@ -229,6 +229,8 @@ class Settings:
     max_iterations: int | None = option(
         METHOD, "most iterations of those assignments; 1000 if not given", whole, metavar="N")
     threads: int | None = option(METHOD, "most processor cores to use", whole, metavar="N")
+    max_memory: float | None = option(
+        METHOD, "refuse a run that needs more; what is free if not given", positive, metavar="GB")
 
     report: str | None = option(OUTPUT, "write the HTML report", path, metavar="FILE.html")
     period_hours: float | None = option(
@@ -240,6 +242,12 @@ class Settings:
     max_rmse: float | None = option(
         OUTPUT, "exit with status 3 above this %RMSE, on held-out counts if there are any",
         positive, metavar="PERCENT")
+
+    @property
+    def tables(self) -> list[Any]:
+        """All that are given."""
+        single = [getattr(self, f.name) for f in fields(self) if f.metadata["parse"] is table]
+        return [*self.counts, *(source for source in single if source is not None)]
 # fmt: on
 
 
@@ -299,4 +307,4 @@ def as_values(settings: Any) -> dict[str, Any]:
         return "(data frame)" if hasattr(value, "columns") else value
 
     values = {f: plain(getattr(settings, f.name)) for f in fields(settings)}
-    return {f.name: v for f, v in values.items() if f.default is MISSING or v != plain(f.default)}
+    return {f.name: v for f, v in values.items() if v != plain(f.default)}

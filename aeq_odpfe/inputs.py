@@ -1,0 +1,86 @@
+"""Reading and checking all that a run needs, before any computing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import Findings, InputError, some
+from .limits import bytes_needed, spare_bytes
+from .model import Array, Cells, Model
+from .observations.balance import unbalanced_nodes
+from .observations.controls import find_cells
+from .observations.reading import as_observations, read_entries, read_sectors
+from .observations.rows import Observations
+from .observations.zones import Sectors
+from .project.matrices import cells_named
+from .project.read import read_matrices, read_times
+from .runtime import stage
+from .settings import Settings
+from .solvers.acpfe import refuse_if_large
+
+
+@dataclass(frozen=True)
+class Inputs:
+    settings: Settings
+    model: Model
+    cells: Cells
+    observations: Observations
+    sectors: Sectors | None
+    prior_std: Array | None  # by cell, where it is stated
+    times: Array | None  # by arc, where the costs come from a stored assignment
+    spare_bytes: float
+    warnings: list[str]
+
+
+@stage("read")
+def read_inputs(model: Model, s: Settings, found: Findings, also: Array | bool = False) -> Inputs:
+    """Raises one `InputError` with every problem, those already in `found` too. `also` marks
+    pairs that are to be cells though their prior is zero."""
+    zones, classes = len(model.network.zones), len(model.classes)
+    spare_bytes(bytes_needed(zones, classes), s.max_memory, f"{zones:,} zones")
+    sectors = read_sectors(model, s, found)
+    entries = read_entries(model, s, sectors, found)
+    found.warnings += unbalanced_nodes(entries, model)
+    cells, prior_std, times = find_cells(model, s, sectors, found, also), None, None
+    with found.collecting():
+        prior_std = _prior_std(model, cells, s)
+    with found.collecting():
+        if s.costs and s.costs.startswith("result:"):
+            times = read_times(model, s.costs.removeprefix("result:"))
+    with found.collecting():
+        _check_solver(cells, s)
+    with found.collecting():
+        needed = bytes_needed(zones, classes, len(cells), cells.hops.sum(), len(entries))
+        spare = spare_bytes(needed, s.max_memory, f"{len(cells):,} cells and {len(entries):,} counts")
+    if len(cells) and not cells.movable.any():
+        names = some(c.name for c in model.classes)
+        found.errors.append(f"Every cell of {names} is frozen or background. Free some to estimate.")
+    found.stop_on_errors()
+    observations = as_observations(entries, model, cells, sectors)
+    return Inputs(s, model, cells, observations, sectors, prior_std, times, spare, found.warnings)
+
+
+def _prior_std(model: Model, cells: Cells, s: Settings) -> Array | None:
+    if s.gamma:
+        return np.full(len(cells), s.gamma**-0.5)
+    if not s.prior_std:
+        return s.prior_error * cells.size if s.prior_error else None
+    std = cells.pick(read_matrices(model, s.prior_std))
+    wrong = cells.movable & ~((std > 0) & (std < np.inf))
+    if wrong.any():
+        square = np.any(cells.place(wrong, [np.zeros_like(c.prior) for c in model.classes]), axis=0)
+        raise InputError(
+            f"--prior-std '{s.prior_std}' is not above zero in cells {cells_named(square, model.network.zones)}. "
+            "Give them a standard error, or keep them with --frozen."
+        )
+    return std
+
+
+def _check_solver(cells: Cells, s: Settings) -> None:
+    if s.solver == "acpfe":
+        refuse_if_large(len(cells))
+    if s.solver != "auto" and (cells.lower.any() or np.isfinite(cells.upper).any()):
+        raise InputError(
+            f"{s.solver.upper()} knows no bound but zero, so it cannot keep frozen cells, background "
+            "classes or limits. Use --solver auto."
+        )

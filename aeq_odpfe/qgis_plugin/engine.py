@@ -1,0 +1,58 @@
+"""Running the command as a child process, with progress and cancel."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, Callable
+
+from processing.core.ProcessingConfig import ProcessingConfig
+from qgis.core import QgsProcessingException
+
+PYTHON_SETTING = "AEQ_ODPFE_PYTHON"
+ENGINE = json.loads(Path(__file__).with_name("engine.json").read_text(encoding="utf-8"))
+PROGRESS = re.compile(r"^\[ *(\d+)%\] (.*)\n", re.MULTILINE)
+HIDDEN = "PYTHON", "QT_", "QGIS_", "GDAL_", "PROJ_"  # they point at QGIS's own libraries
+WHERE = "Name it under Settings > Options > Processing > Providers > Matrix estimation."
+
+
+def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> dict[str, Any] | None:
+    """The command's summary, or None if the user cancelled. Saving is all or nothing, so the
+    child can be killed at any time."""
+    python = ProcessingConfig.getSetting(PYTHON_SETTING) or ENGINE["python"]
+    command = [python, "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe", *arguments, "--json"]
+    env = {key: value for key, value in os.environ.items() if not key.startswith(HIDDEN)}
+    no_window = getattr(subprocess, "CREATE_NO_WINDOW", 0)
+    # Files, since a pipe cannot be polled on Windows.
+    with tempfile.TemporaryDirectory() as scratch:
+        out, err = Path(scratch, "out"), Path(scratch, "err")
+        with out.open("wb") as stdout, err.open("wb") as stderr:
+            try:
+                child = subprocess.Popen(
+                    command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, env=env, creationflags=no_window
+                )
+            except OSError as error:
+                raise QgsProcessingException(f"{python} did not start. A Python with aeq_odpfe is needed. {WHERE}") from error
+        shown, running = "", True
+        while running:
+            time.sleep(0.1)
+            running, log = child.poll() is None, err.read_text("utf-8", "replace")
+            for percent, text in PROGRESS.findall(log)[-1:]:
+                feedback.setProgress(int(percent))
+                if text != shown:
+                    feedback.setProgressText(shown := text)
+            if running and feedback.isCanceled():
+                child.kill()
+                child.wait()
+                return None
+        if child.returncode in (0, 3):
+            return json.loads(out.read_text("utf-8"))
+    message = reword(PROGRESS.sub("", log).replace("Error: ", "").strip())
+    if "No module named" in message or "Unknown option" in message:
+        message = f"{python} does not have aeq_odpfe. Another Python is needed. {WHERE}\n{message}"
+    raise QgsProcessingException(message or f"aeq-odpfe stopped with status {child.returncode}.")

@@ -1,0 +1,45 @@
+"""The plugin and its provider, with the one setting."""
+
+from processing.core.ProcessingConfig import ProcessingConfig, Setting
+from qgis.core import QgsApplication, QgsProcessingProvider
+
+from .algorithm import Estimate
+from .engine import PYTHON_SETTING
+
+
+class Provider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "aeq_odpfe"
+
+    def name(self) -> str:
+        return "Matrix estimation (aeq_odpfe)"
+
+    def load(self) -> bool:
+        about = "Python that has aeq_odpfe (blank for the one that wrote the plugin)"
+        ProcessingConfig.settingIcons[self.name()] = self.icon()
+        ProcessingConfig.addSetting(Setting(self.name(), PYTHON_SETTING, about, ""))
+        ProcessingConfig.readSettings()
+        self.refreshAlgorithms()
+        return True
+
+    def unload(self) -> None:
+        ProcessingConfig.removeSetting(PYTHON_SETTING)
+
+    def loadAlgorithms(self) -> None:
+        self.addAlgorithm(Estimate())
+
+
+class Plugin:
+    provider = None
+
+    def initProcessing(self) -> None:
+        if self.provider is None:
+            self.provider = Provider()
+            QgsApplication.processingRegistry().addProvider(self.provider)
+
+    def initGui(self) -> None:
+        self.initProcessing()
+
+    def unload(self) -> None:
+        QgsApplication.processingRegistry().removeProvider(self.provider)
+        self.provider = None

@@ -1,0 +1,1 @@
+"""Judging a matrix: statistics first, and their drawing apart."""

@@ -1,0 +1,79 @@
+"""The summary in words, for the terminal and for the top of the report."""
+
+from typing import Any
+
+SETS = {"fitted": "Fitted counts", "held_out": "Held-out counts"}
+
+
+def figure(value: float | None, digits: int = 0) -> str:
+    return "n/a" if value is None or value != value else f"{value:,.{digits}f}"
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    trips, lines = summary["trips"], []
+    if "method" in summary:
+        how = f"{summary['rounds']} rounds" if "rounds" in summary else f"solver {summary['solver']}"
+        lines.append(
+            f"Method {summary['method']}, {how}: {summary['cells']:,} cells, {summary['paths']:,} "
+            f"paths, objective {summary['objective']:,.6g}"
+        )
+    lines.append(f"{'Assigned by AequilibraE':26}{'RMSE':^22}{'%RMSE':^18}{'% with GEH < 5':^16}".rstrip())
+    for key, fit in summary["fit"].items():
+        name = f"{SETS[key]} ({fit['counts']:,})"
+        pairs = [
+            f"{figure(fit[f'{measure}_before'], digits)} -> {figure(fit[f'{measure}_after'], digits)}"
+            for measure, digits in (("rmse", 1), ("percent_rmse", 1), ("percent_geh_below_5", 0))
+        ]
+        lines.append(f"  {name:24}{pairs[0]:^22}{pairs[1]:^18}{pairs[2]:^16}".rstrip())
+    if "method" in summary:
+        lines.append(f"  (RMSE inside the solver, which is no test: {figure(summary['rmse_in_solver'], 1)})")
+    lines.append(f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; R2 of cells {figure(trips['cell_r2'], 3)}")
+    if "method" in summary and (kept := [f"{trips[k]:,.1f} {k}" for k in ("intrazonal", "unreachable") if trips[k]]):
+        lines.append(f"Kept as in the prior: {' and '.join(kept)} trips")
+    if "coverage" in summary:
+        lines.append(
+            f"The paths cover {summary['coverage']:.1%} of the equilibrium flow; KKT residual "
+            f"{summary['kkt_residual']:.1e}"
+        )
+    if chosen := summary.get("weights"):
+        shown = ["each cell", "total", "origins", "destinations", "counts, in proportion"]
+        sizes = ", ".join(f"{k.split(',')[0]} {chosen[k]:.0%}" for k in shown if k in chosen)
+        lines.append(f"Errors chosen from the data: {sizes}")
+    if summary.get("unseen_share") is not None:
+        lines.append(f"No count sees {summary['unseen_share']:.0%} of the trips")
+    return "\n".join(lines + warning_lines(summary["warnings"]))
+
+
+def warning_lines(warnings: list[str], most: int = 12) -> list[str]:
+    more = [f"There are {len(warnings) - most} more; see --json or the report."] * (len(warnings) > most)
+    return [f"Warning: {warning}" for warning in warnings[:most]] + more
+
+
+def verdict(summary: dict[str, Any]) -> list[str]:
+    """Did the fit improve, on held-out counts too, and how far did the matrix move?"""
+    sentences, trips = [], summary["trips"]
+    for key, fit in summary["fit"].items():
+        before, after = fit["rmse_before"], fit["rmse_after"]
+        how = "improved" if after < 0.98 * before else "got worse" if after > 1.02 * before else "hardly changed"
+        which = "counts" if key == "fitted" else "counts that were held out"
+        which += " that were used" * (key == "fitted" and "method" in summary)
+        sentences.append(
+            f"The fit {how} on the {fit['counts']:,} {which}: the typical error went from "
+            f"{figure(fit['percent_rmse_before'], 1)}% to {figure(fit['percent_rmse_after'], 1)}% of the mean count."
+        )
+    if "method" in summary and "held_out" not in summary["fit"]:
+        sentences.append(
+            "No counts were held out, so nothing here shows how well the matrix predicts counts "
+            "that it was not fitted to. Run with --hold-out 0.2 to find out."
+        )
+    sentences.append(
+        f"Total trips went from {trips['before']:,.0f} to {trips['after']:,.0f} "
+        f"({trips['after'] / (trips['before'] or 1) - 1:+.1%}), and the cells of the two matrices "
+        f"agree with an R² of {figure(trips['cell_r2'], 3)}."
+    )
+    if summary.get("unseen_share") is not None:
+        sentences.append(
+            f"{summary['unseen_share']:.0%} of the trips pass no count. They moved only along with "
+            "similar trips that do."
+        )
+    return sentences

@@ -1,0 +1,35 @@
+import os
+import shutil
+
+from aeq_odpfe.project.spatialite import use_capable_sqlite
+
+os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+use_capable_sqlite()
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+from networks import grid_case, sioux_falls_case, yang_case  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def _fixtures(build):
+    """A case that is built once, and a copy of it for each test that writes."""
+
+    @pytest.fixture(scope="session")
+    def original(tmp_path_factory):
+        return build(tmp_path_factory.mktemp("case") / "project")
+
+    @pytest.fixture
+    def copy(request, tmp_path):
+        case = request.getfixturevalue(f"shared_{request.fixturename}")
+        return case.at(shutil.copytree(case.folder, tmp_path / "project"))
+
+    return original, copy
+
+
+shared_yang, yang = _fixtures(yang_case)
+shared_grid, grid = _fixtures(grid_case)
+shared_sioux, sioux = _fixtures(sioux_falls_case)
