@@ -21,7 +21,9 @@ EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3}
 
 def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> list[Settings]:
     shared, listed = read_config(config) if config else ({}, [])
-    found = [make_settings(shared | job | absolute(flags, Path()), required) for job in listed or [{}]]
+    found = [
+        make_settings(shared | job | absolute(flags, Path()), required) for job in listed or [{}]
+    ]
     use_capable_sqlite()
     return found
 
@@ -50,19 +52,29 @@ def _progress(quiet: bool) -> Iterator[Callable[[float, str], None] | None]:
             print(f"[{done:4.0%}] {text}", file=sys.stderr, flush=True)
             last = text, time.monotonic()
 
-    with tqdm(total=1, bar_format=layout, leave=False, disable=quiet or None) as bar, redirect_stdout(sys.stderr):
+    with (
+        tqdm(total=1, bar_format=layout, leave=False, disable=quiet or None) as bar,
+        redirect_stdout(sys.stderr),
+    ):
         yield None if quiet else show
 
 
 def _in_words(summary: dict[str, Any]) -> str:
     if "error" in summary:
         return f"Job '{summary['name']}' {summary['status']}: {summary['error']}"
-    lines = [summary_text(summary), f"Saved matrix '{summary['name']}' and table '{summary['name']}_links'"]
+    lines = [
+        summary_text(summary),
+        f"Saved matrix '{summary['name']}' and table '{summary['name']}_links'",
+    ]
     lines += [f"Report: {summary['report']}"] * bool(summary["report"])
-    return "\n".join(lines + ["The fit is worse than --max-rmse allows."] * (summary["status"] == "poor fit"))
+    return "\n".join(
+        lines + ["The fit is worse than --max-rmse allows."] * (summary["status"] == "poor fit")
+    )
 
 
-def estimate(config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any) -> int:
+def estimate(
+    config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+) -> int:
     """adjust a matrix to counts, and save it in the project"""
     s = _one_job(config, flags, jobs.REQUIRED)
     with _progress(quiet) as progress:
@@ -82,7 +94,10 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
             with running(s.threads):
                 inputs = jobs.prepare(s)
             warnings = inputs.warnings
-            lines.append(f"{job}{len(inputs.observations):,} observations and {len(inputs.cells):,} cells are ready.")
+            lines.append(
+                f"{job}{len(inputs.observations):,} observations and "
+                f"{len(inputs.cells):,} cells are ready."
+            )
         except InputError as error:
             found.errors += [job + problem for problem in error.problems]
             warnings = error.warnings
@@ -96,7 +111,9 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
     return 0
 
 
-def compare(other: str, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any) -> None:
+def compare(
+    other: str, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+) -> None:
     """judge two matrices against counts, without estimating"""
     s = _one_job(config, flags, ("project", "matrix"))
     report = flags.get("report")  # a settings file's report is the estimate's
@@ -106,7 +123,9 @@ def compare(other: str, config: str | None = None, json: bool = False, quiet: bo
     from .runtime import running
 
     with _progress(quiet) as progress, running(s.threads, progress):
-        values = {key: value for key, value in as_values(s).items() if key not in ("project", "matrix")}
+        values = {
+            key: value for key, value in as_values(s).items() if key not in ("project", "matrix")
+        }
         comparison = compare(s.project, str(s.matrix), other, **values)
         if report:
             comparison.report(report, overwrite=s.overwrite)
@@ -120,7 +139,9 @@ def carry_over(project: str, scenario: str | None = None, **flags: Any) -> None:
     from .project.folder import project_folder
 
     totals = carry_over(project_folder(project, scenario), **flags)
-    print(f"Saved matrix '{flags['name']}'. Trips {totals['before']:,.0f} -> {totals['after']:,.0f}")
+    print(
+        f"Saved matrix '{flags['name']}'. Trips {totals['before']:,.0f} -> {totals['after']:,.0f}"
+    )
     if totals["floored"]:
         print(f"Setting negative cells to zero added {totals['floored']:,.1f} of them.")
 
@@ -134,15 +155,22 @@ def batch(file: str, dask: str | None = None, json: bool = False, **flags: Any) 
 
             client = Client(dask, timeout=10)
         except ImportError:
-            raise InputError("--dask needs Dask. Install it with: pip install distributed") from None
+            raise InputError(
+                "--dask needs Dask. Install it with: pip install distributed"
+            ) from None
         except (OSError, ValueError) as error:
-            raise InputError(f"No Dask scheduler answers at {dask} ({error}). Check the address.") from None
+            raise InputError(
+                f"No Dask scheduler answers at {dask} ({error}). Check the address."
+            ) from None
         with client:
             summaries = jobs.run_jobs(file, client.get_executor(pure=False), **flags)
     else:
         summaries = jobs.run_jobs(file, **flags)
     print(dumps({"jobs": summaries}) if json else "\n\n".join(map(_in_words, summaries)))
-    return min((EXIT[summary["status"]] for summary in summaries if summary["status"] != "saved"), default=0)
+    return min(
+        (EXIT[summary["status"]] for summary in summaries if summary["status"] != "saved"),
+        default=0,
+    )
 
 
 def settings(project: str, name: str, scenario: str | None = None) -> None:
@@ -153,8 +181,13 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
     from .project.save import stored_record
 
     record = stored_record(project_folder(project, scenario), name)
-    print("# Made with " + ", ".join(f"{library} {number}" for library, number in record["versions"].items()))
-    where = {"project": str(Path(project).absolute()), "name": name} | ({"scenario": scenario} if scenario else {})
+    print(
+        "# Made with "
+        + ", ".join(f"{library} {number}" for library, number in record["versions"].items())
+    )
+    where = {"project": str(Path(project).absolute()), "name": name} | (
+        {"scenario": scenario} if scenario else {}
+    )
     print(yaml.safe_dump(record["settings"] | where, sort_keys=False), end="")
 
 
@@ -163,7 +196,10 @@ def example(folder: str) -> int:
     use_capable_sqlite()
     from .example import build_example
 
-    print(f"Building the example in {folder}. The first run also compiles for a while.", file=sys.stderr)
+    print(
+        f"Building the example in {folder}. The first run also compiles for a while.",
+        file=sys.stderr,
+    )
     return estimate(str(build_example(Path(folder))))
 
 

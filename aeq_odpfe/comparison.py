@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .errors import Findings, some
+from .errors import Findings
 from .files import check_target, written
 from .inputs import Inputs, read_inputs
 from .model import Array
@@ -46,16 +46,11 @@ class Comparison:
         for name, assigned in ("prior", before), ("new matrix", after):
             if not assigned.gap <= assigned.target_gap and assigned.iterations > 1:
                 self.warnings.append(
-                    f"AequilibraE's assignment of the {name} stopped at a gap of {assigned.gap:.1e}, "
-                    f"short of {assigned.target_gap:g}, so its fit is approximate. Raise --max-iterations."
+                    f"AequilibraE's assignment of the {name} stopped at a gap of "
+                    f"{assigned.gap:.1e}, "
+                    f"short of {assigned.target_gap:g}, so its fit is approximate. Raise "
+                    "--max-iterations."
                 )
-        counts = self.counts
-        missed = (counts["after"] <= 0) & (counts["count"] > 0) & (counts["bound"] != "upper")
-        if missed.any():
-            self.warnings.append(
-                f"No path crosses these counts, so no matrix can fit them: {some(counts['site'][missed])}. "
-                "Check the link times and connectors there."
-            )
 
     @cached_property
     def fit(self) -> pd.DataFrame:
@@ -72,7 +67,9 @@ class Comparison:
 
     @cached_property
     def matrix_change(self) -> pd.DataFrame:
-        lengths = self._inputs.cells.place(self._inputs.cells.length, [m * np.nan for m in self._before])
+        lengths = self._inputs.cells.place(
+            self._inputs.cells.length, [m * np.nan for m in self._before]
+        )
         return self._by_class(lambda k, old, new: statistics.matrix_change(old, new, lengths[k]))
 
     @cached_property
@@ -80,7 +77,9 @@ class Comparison:
         """Empty unless `sectors` was given."""
         if not (sectors := self._inputs.sectors):
             return pd.DataFrame()
-        return self._by_class(lambda _, *both: statistics.sector_change(*both, sectors.of_zone, sectors.names))
+        return self._by_class(
+            lambda _, old, new: statistics.sector_change(old, new, sectors.of_zone, sectors.names)
+        )
 
     @cached_property
     def largest_movers(self) -> pd.DataFrame:
@@ -99,19 +98,35 @@ class Comparison:
     def summary(self) -> dict[str, Any]:
         before, after = np.stack(self._before), np.stack(self._after)
         cells, intrazonal = self._inputs.cells, np.trace(before, axis1=1, axis2=2).sum()
+        moved = [not users.background for users in self._inputs.model.classes]
         trips = {
             "before": before.sum(),
             "after": after.sum(),
             "intrazonal": intrazonal,
             "unreachable": max(0.0, round(before.sum() - intrazonal - cells.prior.sum(), 4)),
-            "cell_r2": statistics.regression(cells.prior, self._demand)["r2"],
+            "cell_r2": statistics.regression(*statistics.used_cells(before[moved], after[moved]))[
+                "r2"
+            ],
         }
         checks = {
-            stage: {"algorithm": a.algorithm, "gap": a.gap, "iterations": a.iterations}
+            stage: {
+                "algorithm": a.algorithm,
+                "gap": a.gap,
+                "iterations": a.iterations,
+                "seconds": a.seconds,
+            }
             for stage, a in zip(statistics.STAGES, self._assigned, strict=True)
         }
         fit = statistics.overall(self.counts, self._hours)
-        return plain({"fit": fit, "trips": trips, "cells": len(cells), "assignment": checks, "warnings": self.warnings})
+        return plain(
+            {
+                "fit": fit,
+                "trips": trips,
+                "cells": len(cells),
+                "assignment": checks,
+                "warnings": self.warnings,
+            }
+        )
 
     def __str__(self) -> str:
         return summary_text(self.summary)
@@ -138,7 +153,9 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def compare(project: Any, before: str, after: str, counts: Any = None, **options: Any) -> Comparison:
+def compare(
+    project: Any, before: str, after: str, counts: Any = None, **options: Any
+) -> Comparison:
     """Assign two matrices of a project and judge both against `counts`, with no estimation.
 
     `project` is a folder or an open `Project`. `options` are the command's flags with underscores.
@@ -146,9 +163,21 @@ def compare(project: Any, before: str, after: str, counts: Any = None, **options
     s, found = make_settings({**options, "matrix": before, "counts": counts}), Findings()
     with running(s.threads):
         model = read_project(project_folder(project, s.scenario), s, found)
-        other = [as_demand(m, model.network.zones, f"'{after}'", s.nan_as_zero) for m in read_matrices(model, after)]
-        # The controls of an estimation do not apply, and either matrix may have trips where the other has none.
-        free = replace(s, frozen=None, max_factor=None, lower=None, upper=None, costs=None, solver="auto", prior_std=None)
+        other = [
+            as_demand(m, model.network.zones, f"'{after}'", s.nan_as_zero)
+            for m in read_matrices(model, after)
+        ]
+        # The controls of an estimation do not apply.
+        free = replace(
+            s,
+            frozen=None,
+            max_factor=None,
+            lower=None,
+            upper=None,
+            costs=None,
+            solver="auto",
+            prior_std=None,
+        )
         inputs = read_inputs(model, free, found, also=np.stack(other) > 0)
         demand = inputs.cells.pick(other)
         comparison = Comparison(inputs, demand, *assign_both(model, inputs.cells, demand, s))

@@ -24,14 +24,17 @@ def read_config(file: str | Path) -> tuple[Values, list[Values]]:
     class Loader(yaml.SafeLoader):
         def construct_mapping(self, node: Any, deep: bool = False) -> Any:
             keys = [_key(key.value) for key, _ in node.value]
-            for key, _ in node.value:
-                if keys.count(_key(key.value)) > 1 and key.value != "<<":
-                    raise InputError(f"{file}, line {key.start_mark.line + 1}: '{key.value}' is given twice. Keep one.")
+            for i, (key, _) in enumerate(node.value):
+                if keys[i] in keys[:i] and key.value != "<<":
+                    raise InputError(
+                        f"{file}, line {key.start_mark.line + 1}: '{key.value}' is given "
+                        "twice. Keep one."
+                    )
             return super().construct_mapping(node, deep)
 
     # Names such as 2024_01, 007 or 2024-01-31 stay as typed; the options read numbers from text.
     for tag in "int", "float", "timestamp":
-        Loader.add_constructor(f"tag:yaml.org,2002:{tag}", Loader.construct_scalar)
+        Loader.add_constructor(f"tag:yaml.org,2002:{tag}", lambda _, node: node.value)
     try:
         values = yaml.load(decode(file)[0], Loader)
     except (yaml.YAMLError, RecursionError) as error:
@@ -43,7 +46,9 @@ def read_config(file: str | Path) -> tuple[Values, list[Values]]:
         ) from None
     jobs = values.pop("jobs", []) if isinstance(values, dict) else None
     if not isinstance(jobs, list) or not all(isinstance(job, dict) for job in jobs):
-        raise InputError(f"{file} must hold lines of `key: value`, and under `jobs` a list of such.")
+        raise InputError(
+            f"{file} must hold lines of `key: value`, and under `jobs` a list of such."
+        )
     return _resolved(values, file), [_resolved(job, file) for job in jobs]
 
 
@@ -66,10 +71,14 @@ def absolute(values: Values, folder: Path) -> Values:
     def resolve(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [resolve(item) for item in value]
-        if not isinstance(value, str | Path) or str(value).startswith(("project:", "links:", "(data frame)")):
+        if not isinstance(value, str | Path) or str(value).startswith(
+            ("project:", "links:", "(data frame)")
+        ):
             return value
         return str((folder / Path(value).expanduser()).absolute()) if value else value
 
     known = Settings.__dataclass_fields__
-    paths = {key for key, option in known.items() if option.metadata["parse"] in (path, table, tables)}
+    paths = {
+        key for key, option in known.items() if option.metadata["parse"] in (path, table, tables)
+    }
     return {key: resolve(value) if key in paths else value for key, value in values.items()}

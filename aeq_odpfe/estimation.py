@@ -13,7 +13,7 @@ from .project.assign import assign_both
 from .project.read import read_assignment
 from .result import Result
 from .runtime import running, stage
-from .settings import MODEL, Settings, make_settings
+from .settings import JOB, MODEL, Settings, make_settings
 
 
 def estimate(assignment: Any, counts: Any = None, **options: Any) -> Result:
@@ -23,15 +23,15 @@ def estimate(assignment: Any, counts: Any = None, **options: Any) -> Result:
     underscores, other than those that the assignment already settles. The assignment is left
     unchanged, and nothing is written until `Result.save`.
     """
-    settled = {"project", "scenario", "matrix", "core", "name", "overwrite", "report", "path_flows", "max_rmse"}
-    settled |= {k for k, f in Settings.__dataclass_fields__.items() if f.metadata["group"] == MODEL}
+    known, elsewhere = Settings.__dataclass_fields__, {"report", "path_flows", "max_rmse"}
+    settled = {key for key in known if known[key].metadata["group"] in (JOB, MODEL)} | elsewhere
     if misplaced := sorted(settled & {*options}):
         raise InputError(
             f"estimate() takes no {', '.join(misplaced)}. The model is set on the assignment, and "
             "the result has methods to save, report and export."
         )
-    closing = {"gap": "rgap_target", "max_iterations": "max_iter"}
-    closing = {key: getattr(assignment, name, None) for key, name in closing.items()}
+    names = {"gap": "rgap_target", "max_iterations": "max_iter"}
+    closing = {key: getattr(assignment, name, None) for key, name in names.items()}
     s, found = make_settings({**closing, **options, "counts": counts}), Findings()
     with running(s.threads):
         with stage("read"):

@@ -14,7 +14,7 @@ from .project.example import create_coquimbo
 from .project.folder import PROJECT_DB
 from .project.register import register
 
-FILES = "counts.csv", "odpfe.yml", "update.py"
+FILES = "counts.csv", "sectors.csv", "odpfe.yml", "update.py"
 TRIPS = 45_000  # in the morning's peak hour
 
 
@@ -32,9 +32,13 @@ def _build(folder: Path) -> None:
     source = installed if installed.is_dir() else Path(__file__).parents[1] / "example_project"
     with explaining(folder), tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch) / "project"
-        create_coquimbo(draft, lambda zones: {k: v for k, v in synthetic_demand(zones).items() if k != "truth"})
+        create_coquimbo(
+            draft, lambda zones: {k: v for k, v in synthetic_demand(zones).items() if k != "truth"}
+        )
         for name in FILES:
-            shutil.copyfile(folder / name if (folder / name).is_file() else source / name, draft / name)
+            shutil.copyfile(
+                folder / name if (folder / name).is_file() else source / name, draft / name
+            )
         register(draft, None)
         shutil.copytree(draft, folder, dirs_exist_ok=True)
 

@@ -45,12 +45,19 @@ def carry_over(
         values = []
         for matrix in *bases, future:
             own = next(iter(matrix.cores)) if len(matrix.cores) == len(future.cores) == 1 else core
-            values.append(as_demand(matrix.aligned(own, future.zones), future.zones, f"'{matrix.name}'", None))
+            values.append(
+                as_demand(matrix.aligned(own, future.zones), future.zones, f"'{matrix.name}'", None)
+            )
         cores[core], before = carried(values[0], values[1], values[2], by), before + values[2].sum()
     floored = sum(-cells[cells < 0].sum() for cells in cores.values())
     cores = {core: cells.clip(0) for core, cells in cores.items()}
     inputs = tuple(matrix.file for matrix in (*bases, future) if matrix.file)
     about = f"'{forecast}' with the change from '{prior}' to '{adjusted}', by {by}"
-    save_bundle(Bundle({"": cores}, future.zones, future.mapping, {}, {}, inputs, about), project, name, overwrite)
+    save_bundle(
+        Bundle({"": cores}, future.zones, future.mapping, {}, {}, inputs, about),
+        project,
+        name,
+        overwrite,
+    )
     after = sum(cells.sum() for cells in cores.values())
     return {"before": float(before), "after": float(after), "floored": float(floored)}

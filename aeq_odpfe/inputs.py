@@ -51,10 +51,14 @@ def read_inputs(model: Model, s: Settings, found: Findings, also: Array | bool =
         _check_solver(cells, s)
     with found.collecting():
         needed = bytes_needed(zones, classes, len(cells), cells.hops.sum(), len(entries))
-        spare = spare_bytes(needed, s.max_memory, f"{len(cells):,} cells and {len(entries):,} counts")
+        spare = spare_bytes(
+            needed, s.max_memory, f"{len(cells):,} cells and {len(entries):,} counts"
+        )
     if len(cells) and not cells.movable.any():
         names = some(c.name for c in model.classes)
-        found.errors.append(f"Every cell of {names} is frozen or background. Free some to estimate.")
+        found.errors.append(
+            f"Every cell of {names} is frozen or background. Free some to estimate."
+        )
     found.stop_on_errors()
     observations = as_observations(entries, model, cells, sectors)
     return Inputs(s, model, cells, observations, sectors, prior_std, times, spare, found.warnings)
@@ -70,7 +74,8 @@ def _prior_std(model: Model, cells: Cells, s: Settings) -> Array | None:
     if wrong.any():
         square = np.any(cells.place(wrong, [np.zeros_like(c.prior) for c in model.classes]), axis=0)
         raise InputError(
-            f"--prior-std '{s.prior_std}' is not above zero in cells {cells_named(square, model.network.zones)}. "
+            f"--prior-std '{s.prior_std}' is not above zero in cells "
+            f"{cells_named(square, model.network.zones)}. "
             "Give them a standard error, or keep them with --frozen."
         )
     return std
@@ -81,6 +86,7 @@ def _check_solver(cells: Cells, s: Settings) -> None:
         refuse_if_large(len(cells))
     if s.solver != "auto" and (cells.lower.any() or np.isfinite(cells.upper).any()):
         raise InputError(
-            f"{s.solver.upper()} knows no bound but zero, so it cannot keep frozen cells, background "
+            f"{s.solver.upper()} knows no bound but zero, so it cannot keep frozen cells, "
+            "background "
             "classes or limits. Use --solver auto."
         )

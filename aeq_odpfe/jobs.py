@@ -2,7 +2,11 @@
 
 import io
 import multiprocessing
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+import pickle
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -11,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from .config import read_config
 from .errors import Findings, InputError
 from .files import check_target, written
+from .project.spatialite import use_capable_sqlite
 from .settings import Settings, make_settings
 
 if TYPE_CHECKING:
@@ -43,8 +48,12 @@ def prepare(s: Settings) -> "Inputs":
             with found.collecting():
                 if Path(file).suffix.lower() not in suffixes:
                     raise InputError(f"The name of {file} must end in {' or '.join(suffixes)}.")
-                if Path(file).resolve() in [Path(t).resolve() for t in s.tables if isinstance(t, str)]:
-                    raise InputError(f"{file} is an input, which is never replaced. Choose another name.")
+                if Path(file).resolve() in [
+                    Path(t).resolve() for t in s.tables if isinstance(t, str)
+                ]:
+                    raise InputError(
+                        f"{file} is an input, which is never replaced. Choose another name."
+                    )
                 check_target(Path(file), s.overwrite)
     try:
         with stage("read"):
@@ -54,7 +63,9 @@ def prepare(s: Settings) -> "Inputs":
                 check_name(folder, s.name, s.overwrite, model.source.files)
         return read_inputs(model, s, found)
     except InputError as error:
-        raise InputError(*dict.fromkeys([*found.errors, *error.problems]), warnings=found.warnings) from None
+        raise InputError(
+            *dict.fromkeys([*found.errors, *error.problems]), warnings=found.warnings
+        ) from None
 
 
 def compute(s: Settings, progress: "Progress | None" = None) -> Computed:
@@ -81,7 +92,9 @@ def _exported(paths: Any, name: str) -> bytes:
         paths.to_parquet(buffer, index=False)
     else:  # a spreadsheet would take a leading sign for a formula
         names = paths["class"].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
-        paths.assign(**{"class": names}, links="[" + paths["links"] + "]").to_csv(buffer, index=False)
+        paths.assign(**{"class": names}, links="[" + paths["links"] + "]").to_csv(
+            buffer, index=False
+        )
     return buffer.getvalue()
 
 
@@ -118,17 +131,34 @@ def read_jobs(file: str | PathLike[str], overrides: dict[str, Any]) -> list[Sett
 
 
 def _work(s: Settings) -> Computed:
-    from .project.spatialite import use_capable_sqlite
-
-    if multiprocessing.parent_process():
+    if multiprocessing.parent_process():  # a worker, and not the user's own process
         use_capable_sqlite()
     return compute(s)
 
 
 def _work_in_own_process(s: Settings) -> Computed:
-    """A pool of one, because a worker that is killed breaks its whole pool."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_work, s).result()
+    """Not by multiprocessing: that would run the caller's script again, and one killed worker
+    would break its whole pool."""
+    with tempfile.TemporaryDirectory() as scratch:
+        (file := Path(scratch, "job")).write_bytes(pickle.dumps(s))
+        code = f"import sys, {__name__} as jobs; jobs._serve(sys.argv[1])"
+        done = subprocess.run([sys.executable, "-P", "-c", code, file], capture_output=True)
+        if done.returncode:
+            last = done.stderr.decode(errors="replace").strip().splitlines()[-1:]
+            raise RuntimeError(f"Its process ended with status {done.returncode}.", *last)
+        outcome = pickle.loads(file.read_bytes())
+    if isinstance(outcome, InputError):
+        raise outcome
+    return outcome
+
+
+def _serve(file: str) -> None:
+    use_capable_sqlite()
+    try:
+        outcome: Computed | InputError = compute(pickle.loads(Path(file).read_bytes()))
+    except InputError as error:
+        outcome = error
+    Path(file).write_bytes(pickle.dumps(outcome))
 
 
 def run_jobs(
@@ -142,7 +172,10 @@ def run_jobs(
     """
     jobs, summaries = read_jobs(file, options), []
     with ThreadPoolExecutor(max(workers, 1)) as local:
-        futures = [executor.submit(_work, s) if executor else local.submit(_work_in_own_process, s) for s in jobs]
+        futures = [
+            executor.submit(_work, s) if executor else local.submit(_work_in_own_process, s)
+            for s in jobs
+        ]
         try:
             for s in jobs:
                 try:

@@ -12,7 +12,9 @@ MAX_SETTINGS_BYTES = 1_000_000
 BYTES_PER_PATH_ARC = 100  # in the decoupled method, with all its copies
 
 
-def bytes_needed(zones: int, cores: int, cells: int = 0, hops: float = 0, observations: int = 0) -> float:
+def bytes_needed(
+    zones: int, cores: int, cells: int = 0, hops: float = 0, observations: int = 0
+) -> float:
     """An upper estimate, fitted to the peaks in docs/performance.md. `hops` is the number of
     links on the cells' shortest paths, summed."""
     square = (observations + 2000 + zones) ** 2 if observations else 0

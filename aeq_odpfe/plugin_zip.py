@@ -44,6 +44,8 @@ def write_plugin(file: Path, overwrite: bool) -> None:
         for source in sorted(Path(__file__).with_name("qgis_plugin").glob("*.py")):
             archive.write(source, f"{FOLDER}/{source.name}")
         archive.writestr(f"{FOLDER}/metadata.txt", METADATA.format(version=version("aeq_odpfe")))
-        archive.writestr(f"{FOLDER}/engine.json", json.dumps({"python": sys.executable, "options": options}))
+        archive.writestr(
+            f"{FOLDER}/engine.json", json.dumps({"python": sys.executable, "options": options})
+        )
     with written({file: buffer.getvalue()}):
         pass

@@ -21,6 +21,7 @@ from .paths.pathset import arc_flows
 from .project.assign import Assigned
 from .project.read import in_prior_order
 from .project.save import Bundle, save_bundle
+from .report.statistics import percent_rmse
 from .report.suspects import diagnose
 from .report.tables import by_link, paths_table
 from .runtime import current, running
@@ -49,7 +50,10 @@ class Result(Comparison):
         self._outcome, self._seconds = outcome, current().seconds
         self.objective, self.rounds = outcome.objective, outcome.rounds
         self.zones = model.source.zones
-        new = {c.core: in_prior_order(model, m) for c, m in zip(model.classes, self._after, strict=True)}
+        new = {
+            c.core: in_prior_order(model, m)
+            for c, m in zip(model.classes, self._after, strict=True)
+        }
         self.matrices = new | model.source.other_cores
 
         own = arc_flows(outcome.blocks, self._demand, len(model.classes), model.network.arcs)
@@ -65,16 +69,35 @@ class Result(Comparison):
         details, s, found = self._outcome.details, self._inputs.settings, []
         if not details["converged"]:
             remedy = "Raise --max-rounds." if s.method == "iterated" else "Check the weights."
-            found.append(f"The estimation did not converge: its stopping rule was not met. {remedy}")
+            found.append(
+                f"The estimation did not converge: its stopping rule was not met. {remedy}"
+            )
+        observed = self._inputs.observations
+        crossed = abs(observed.of_paths(self._outcome.blocks)).sum(axis=0) > 0
+        if (
+            missed := ~crossed & (observed["count"] > observed.offset) & (observed["side"] < 1)
+        ).any():
+            found.append(
+                "No path crosses these counts, so no matrix can fit them: "
+                f"{some(observed['site'][missed])}. Check the link times and connectors there."
+            )
         if len(self.suspects):
-            named = (f"{r.site} ({r.cause})" if r.cause else r.site for r in self.suspects.itertuples())
-            fate = "They keep their weight under --gamma." if s.gamma else "They were down-weighted."
-            found.append(f"The other counts contradict {len(self.suspects)} of them: {some(named, 5)}. {fate}")
+            named = (
+                f"{r.site} ({r.cause})" if r.cause else r.site for r in self.suspects.itertuples()
+            )
+            fate = (
+                "They keep their weight under --gamma." if s.gamma else "They were down-weighted."
+            )
+            found.append(f"Suspect counts, which the others contradict: {some(named, 5)}. {fate}")
         if details.get("capped_pairs"):
-            found.append(f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their cheapest paths.")
+            found.append(
+                f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their "
+                "cheapest paths."
+            )
         if details.get("coverage", 1) < LEAST_COVERAGE:
             found.append(
-                f"The paths cover only {details['coverage']:.0%} of the new matrix's equilibrium flow. "
+                f"The paths cover only {details['coverage']:.0%} of the new matrix's "
+                "equilibrium flow. "
                 "The iterated method does not have this fault."
             )
         return found
@@ -86,31 +109,57 @@ class Result(Comparison):
 
     @cached_property
     def path_flows(self) -> pd.DataFrame:
-        return paths_table(self._inputs.model, self._inputs.cells, self._outcome.blocks, self._demand)
+        return paths_table(
+            self._inputs.model, self._inputs.cells, self._outcome.blocks, self._demand
+        )
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """Worked out when first asked for, and from then on saved with the result."""
         model, cells, observed = self._inputs.model, self._inputs.cells, self._inputs.observations
         with running(self._inputs.settings.threads):
-            errors = standard_errors(model, cells, observed.where(~observed["held_out"]), self._outcome)
+            errors = standard_errors(
+                model, cells, observed.where(~observed["held_out"]), self._outcome
+            )
         network, zones = model.network, model.network.zones
         cores = np.array([users.core for users in model.classes], object)
-        of_cells = {"class": cores[cells.user_class], "origin": zones[cells.origin], "destination": zones[cells.destination]}
+        of_cells = {
+            "class": cores[cells.user_class],
+            "origin": zones[cells.origin],
+            "destination": zones[cells.destination],
+        }
         of_cells |= {"trips": self._demand, "std": errors.cells, "seen": errors.seen}
         ends = {"class": np.repeat(cores, len(zones)), "zone": np.tile(zones, len(cores))}
-        for name, axis, std in ("production", 2, errors.productions), ("attraction", 1, errors.attractions):
+        for name, axis, std in (
+            ("production", 2, errors.productions),
+            ("attraction", 1, errors.attractions),
+        ):
             ends |= {name: np.sum(self._after, axis).ravel(), f"{name}_std": std.ravel()}
         flow = self._assigned[1].flows.sum(axis=0)
-        links = pd.DataFrame({"link_id": network.link_id, "direction": network.direction, "flow": flow, "std": errors.arcs})
-        sites = links.iloc[errors.sites].assign(percent_variance_cut=100 * errors.cuts).reset_index(drop=True)
+        links = pd.DataFrame(
+            {
+                "link_id": network.link_id,
+                "direction": network.direction,
+                "flow": flow,
+                "std": errors.arcs,
+            }
+        )
+        sites = (
+            links.iloc[errors.sites]
+            .assign(percent_variance_cut=100 * errors.cuts)
+            .reset_index(drop=True)
+        )
         unseen = 1 - self._demand @ errors.seen / (self._demand.sum() or 1)
         links = links.sort_values(["link_id", "direction"], ignore_index=True)
         return Uncertainty(pd.DataFrame(of_cells), pd.DataFrame(ends), links, sites, float(unseen))
 
     @property
     def summary(self) -> dict[str, Any]:
-        s, outcome, fitted = self._inputs.settings, self._outcome, self.counts.query("~held_out and bound == ''")
+        s, outcome, fitted = (
+            self._inputs.settings,
+            self._outcome,
+            self.counts.query("~held_out and bound == ''"),
+        )
         fitted = fitted[fitted["kind"] == "link"] if (fitted["kind"] == "link").any() else fitted
         known = self.__dict__.get("uncertainty")
         summary = {
@@ -120,6 +169,9 @@ class Result(Comparison):
             **outcome.details,
             **super().summary,
             "rmse_in_solver": np.sqrt(((fitted["in_solver"] - fitted["count"]) ** 2).mean()),
+            "percent_rmse_without_suspects": percent_rmse(
+                *fitted.query("~suspect")[["after", "count"]].to_numpy().T
+            ),
             "suspects": len(self.suspects),
             "weights": outcome.weights.sizes,
             "route_sensitivity": outcome.weights.sensitivity,
@@ -136,7 +188,9 @@ class Result(Comparison):
     def _record(self) -> dict[str, Any]:
         model = self._inputs.model
         libraries = "aeq_odpfe", "aequilibrae", "numpy", "scipy", "numba", "pandas"
-        versions = {name: version(name) for name in libraries} | {"python": platform.python_version()}
+        versions = {name: version(name) for name in libraries} | {
+            "python": platform.python_version()
+        }
         settings = absolute(as_values(self._inputs.settings), Path())
         return {"settings": settings | model.source.settings, "versions": versions}
 
@@ -147,11 +201,20 @@ class Result(Comparison):
             known, layers = self.uncertainty, dict[str, Array]()
             for column, suffix in ("std", ""), ("seen", "_seen"):
                 placed = cells.place(known.cells[column], [np.zeros_like(m) for m in self._before])
-                layers |= {c.core + suffix: in_prior_order(model, m) for c, m in zip(model.classes, placed, strict=True)}
+                layers |= {
+                    c.core + suffix: in_prior_order(model, m)
+                    for c, m in zip(model.classes, placed, strict=True)
+                }
             std = known.links.set_index(["link_id", "direction"])["std"]
-            std = std.loc[list(zip(model.network.link_id, model.network.direction, strict=True))].to_numpy()
-            links = self.links.join(by_link(model, std)[["ab", "ba"]].add_prefix("std_"), on="link_id")
+            std = std.loc[
+                list(zip(model.network.link_id, model.network.direction, strict=True))
+            ].to_numpy()
+            links = self.links.join(
+                by_link(model, std)[["ab", "ba"]].add_prefix("std_"), on="link_id"
+            )
             matrices["_std"] = layers
             tables |= {"_links": links, "_zones": known.trip_ends, "_sites": known.next_sites}
         record = {**self._record(), "summary": self.summary}
-        return Bundle(matrices, self.zones, model.source.mapping, tables, record, model.source.files)
+        return Bundle(
+            matrices, self.zones, model.source.mapping, tables, record, model.source.files
+        )

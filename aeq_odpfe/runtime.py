@@ -50,7 +50,9 @@ def running(threads: int | None = None, progress: Progress | None = None) -> Ite
     threads = min(threads or cores or 1, cores or 1)
     # NumPy and SciPy each bring a BLAS whose idle threads spin. Two such pools starve each other.
     blas = ThreadpoolController().select(user_api="blas")
-    numpys = blas.select(filepath=[i["filepath"] for i in blas.info() if "numpy.libs" in i["filepath"]])
+    numpys = blas.select(
+        filepath=[i["filepath"] for i in blas.info() if "numpy.libs" in i["filepath"]]
+    )
     with ThreadPoolExecutor(threads) as pool, blas.limit(limits=threads), numpys.limit(limits=1):
         token = _current.set(Run(threads, pool, progress))
         try:

@@ -61,7 +61,9 @@ def pairs(value: Any) -> dict[str, str]:
     return {text(ours).strip(): text(theirs).strip() for ours, theirs in items}
 
 
-def number(low: float, high: float = math.inf, *, above: bool = False, whole: bool = False) -> Parser:
+def number(
+    low: float, high: float = math.inf, *, above: bool = False, whole: bool = False
+) -> Parser:
     def parse(value: Any) -> float:
         try:
             x = math.nan if isinstance(value, bool) else float(value)
@@ -107,7 +109,9 @@ def new_name(value: Any) -> str:
     name = text(value)
     reserved = re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d|sqlite(_.*)?", name, re.IGNORECASE)
     if reserved or not re.fullmatch(r"\w[\w-]{0,59}", name):
-        raise ValueError("must be up to 60 letters, digits, _ or -, and no name the system reserves")
+        raise ValueError(
+            "must be up to 60 letters, digits, _ or -, and no name the system reserves"
+        )
     return name
 
 
@@ -118,7 +122,12 @@ def user_classes(value: Any) -> tuple["ClassSettings", ...]:
 
 
 def option(
-    group: str, about: str, parse: Parser = text, default: Any = None, metavar: str = "", **more: Any
+    group: str,
+    about: str,
+    parse: Parser = text,
+    default: Any = None,
+    metavar: str = "",
+    **more: Any,
 ) -> Any:
     metadata = {"group": group, "about": about, "parse": parse, "metavar": metavar, **more}
     return field(default=default, metadata=metadata)
@@ -163,7 +172,8 @@ class Settings:
         MODEL, "its alpha; 0.15 for BPR", number_or_field, metavar="NUMBER|FIELD")
     beta: float | str | None = option(
         MODEL, "its beta; 4 for BPR", number_or_field, metavar="NUMBER|FIELD")
-    tau: float | str | None = option(MODEL, "Akcelik's tau", number_or_field, metavar="NUMBER|FIELD")
+    tau: float | str | None = option(
+        MODEL, "Akcelik's tau", number_or_field, metavar="NUMBER|FIELD")
     length: float | str | None = option(
         MODEL, "Akcelik's length", number_or_field, metavar="NUMBER|FIELD")
     fixed_cost: str | None = option(MODEL, "link field with a fixed cost", metavar="FIELD")
@@ -238,7 +248,8 @@ class Settings:
         metavar="H")
     uncertainty: bool = option(
         OUTPUT, "save standard errors and where to count next; implied by a report", flag, False)
-    path_flows: str | None = option(OUTPUT, "export path flows, CSV or Parquet", path, metavar="FILE")
+    path_flows: str | None = option(
+        OUTPUT, "export path flows, CSV or Parquet", path, metavar="FILE")
     max_rmse: float | None = option(
         OUTPUT, "exit with status 3 above this %RMSE, on held-out counts if there are any",
         positive, metavar="PERCENT")
@@ -279,10 +290,14 @@ def make_settings(values: Mapping[str, Any], required: tuple[str, ...] = ()) -> 
     for key in required:
         if getattr(s, key) is None and not (key == "matrix" and s.classes):
             about = Settings.__dataclass_fields__[key].metadata["about"]
-            found.errors.append(f"{'PROJECT' if key == 'project' else spelled(key)} is needed: {about}.")
+            found.errors.append(
+                f"{'PROJECT' if key == 'project' else spelled(key)} is needed: {about}."
+            )
     others = s.link_totals, s.turns, s.trip_ends, s.sector_totals, s.trip_lengths
     if not s.counts and all(source is None for source in others):
-        found.errors.append("Counts are needed: give --counts a table of link_id, direction, count.")
+        found.errors.append(
+            "Counts are needed: give --counts a table of link_id, direction, count."
+        )
     papers = {"--costs": s.costs, "--tolerance": s.tolerance}
     papers[f"--solver {s.solver}"] = None if s.solver == "auto" else s.solver
     asked = [key for key, value in papers.items() if value is not None]

@@ -22,7 +22,12 @@ def decode(file: Path, encoding: str | None = None) -> tuple[str, str | None]:
         raise InputError(f"--encoding '{encoding}' is unknown. Try cp1252 or utf-8.") from None
     except UnicodeDecodeError as error:
         if encoding:
-            raise InputError(f"{file} is not {encoding} text ({error}). Check --encoding.") from None
+            raise InputError(
+                f"{file} is not {encoding} text ({error}). Check --encoding."
+            ) from None
         text = data.decode("cp1252", errors="replace")
-        note = f"{file} is not UTF-8 and was read as Windows-1252. If names look wrong, give --encoding."
+        note = (
+            f"{file} is not UTF-8 and was read as Windows-1252. If names look wrong, give "
+            "--encoding."
+        )
     return text.replace("\ufeff", "").rstrip("\x1a\x00\r\n") + "\n", note

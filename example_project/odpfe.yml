@@ -3,6 +3,7 @@
 project: .
 matrix: prior
 counts: counts.csv
+sectors: sectors.csv
 name: adjusted
 overwrite: true
 

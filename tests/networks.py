@@ -67,7 +67,9 @@ def assigned(assignment, core="trips"):
     arcs = assignment.classes[0].graph.graph.query("a_node != b_node")[["link_id", "direction"]]
     arcs = arcs.sort_values(["link_id", "direction"], ignore_index=True)
     rows = assignment.results().loc[arcs["link_id"]]
-    return arcs.assign(count=np.where(arcs["direction"] > 0, rows[f"{core}_ab"], rows[f"{core}_ba"]))
+    return arcs.assign(
+        count=np.where(arcs["direction"] > 0, rows[f"{core}_ab"], rows[f"{core}_ba"])
+    )
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ class Case:
 
     def assignment(self, demand=None, **options):
         matrix = matrix_of(self.zones, trips=self.prior if demand is None else demand)
-        return assignment_of([TrafficClass("car", graph_of(self.links, self.zones, self.through), matrix)], **options)
+        return assignment_of(
+            [TrafficClass("car", graph_of(self.links, self.zones, self.through), matrix)], **options
+        )
 
     def flows(self, demand, **options):
         return assigned(self.assignment(demand, **options))
@@ -119,7 +123,9 @@ class Case:
             for core, values in cores.items():
                 file.create_matrix(core, obj=values)
             file.create_mapping("taz", self.zones if zones is None else zones)
-        self.sql("INSERT OR REPLACE INTO matrices (name, file_name) VALUES (?, ?)", name, f"{name}.omx")
+        self.sql(
+            "INSERT OR REPLACE INTO matrices (name, file_name) VALUES (?, ?)", name, f"{name}.omx"
+        )
 
     def sql(self, statement, *values):
         with closing(connect_spatialite(self.folder / "project_database.sqlite")) as db, db:
@@ -136,16 +142,26 @@ class Case:
         project.new(str(folder))
         ids = np.unique(np.r_[self.zones, self.links["a_node"], self.links["b_node"]]).tolist()
         places = places or {node: (i % 10 * 0.01, i // 10 * 0.01) for i, node in enumerate(ids)}
-        links = self.links.assign(capacity_ab=self.links["capacity"], capacity_ba=self.links["capacity"])
-        links = links.drop(columns="capacity").assign(modes=links.get("modes", "c"), link_type="default")
+        links = self.links.assign(
+            capacity_ab=self.links["capacity"], capacity_ba=self.links["capacity"]
+        )
+        links = links.drop(columns="capacity").assign(
+            modes=links.get("modes", "c"), link_type="default"
+        )
         with project.db_connection as db:
             for node in ids:
-                sql = "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (?, ?, MakePoint(?, ?, 4326))"
+                sql = (
+                    "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (?, ?, "
+                    "MakePoint(?, ?, 4326))"
+                )
                 db.execute(sql, [node, int(node in self.zones), *places[node]])
             for column in {*links} - {row[1] for row in db.execute("PRAGMA table_info(links)")}:
                 db.execute(f"ALTER TABLE links ADD COLUMN {column} NUMERIC")
             line = "MakeLine(MakePoint(?, ?, 4326), MakePoint(?, ?, 4326))"
-            sql = f"INSERT INTO links ({', '.join(links)}, geometry) VALUES ({'?, ' * links.shape[1]}{line})"
+            sql = (
+                f"INSERT INTO links ({', '.join(links)}, geometry) VALUES "
+                f"({'?, ' * links.shape[1]}{line})"
+            )
             for row in links.to_dict("records"):
                 db.execute(sql, [*row.values(), *places[row["a_node"]], *places[row["b_node"]]])
         project.close()
@@ -190,7 +206,10 @@ def grid_case(folder):
     """The shape of the paper's section 5.2: 10 x 10 nodes, two-way links and 12 zones."""
     rng = np.random.default_rng(52)
     node = np.arange(1, 101).reshape(10, 10)
-    pairs = [*zip(node[:, :-1].flat, node[:, 1:].flat, strict=True), *zip(node[:-1].flat, node[1:].flat, strict=True)]
+    pairs = [
+        *zip(node[:, :-1].flat, node[:, 1:].flat, strict=True),
+        *zip(node[:-1].flat, node[1:].flat, strict=True),
+    ]
     rows = [(int(a), int(b), rng.uniform(2, 6), rng.uniform(1200, 2400)) for a, b in pairs]
     zones = sorted(rng.choice(node.ravel(), 12, replace=False).tolist())
     truth = rng.uniform(50, 550, (12, 12)) * (1 - np.eye(12))
@@ -202,10 +221,14 @@ def sioux_falls_case(folder):
     """AequilibraE's own example, with a distorted prior."""
     project = create_example(folder)
     links = project.network.links.data.rename(columns={"capacity_ab": "capacity"})
-    links = pd.DataFrame(links[["link_id", "a_node", "b_node", "direction", "free_flow_time", "capacity"]])
+    links = pd.DataFrame(
+        links[["link_id", "a_node", "b_node", "direction", "free_flow_time", "capacity"]]
+    )
     truth = project.matrices.get_matrix("demand_omx").get_matrix("matrix")
     project.close()
-    case = Case(links, list(range(1, 25)), truth, zonal_prior(truth, np.random.default_rng(1)), True, folder)
+    case = Case(
+        links, list(range(1, 25)), truth, zonal_prior(truth, np.random.default_rng(1)), True, folder
+    )
     case.add_matrix("prior", trips=case.prior)
     return replace(case, counts=case.flows(truth))
 

@@ -4,7 +4,16 @@ import pytest
 from aequilibrae import VDF, TrafficClass
 from hypothesis import given
 from hypothesis import strategies as st
-from networks import assigned, assignment_of, graph_of, in_table_order, links_of, matrix_of, read, rmse
+from networks import (
+    assigned,
+    assignment_of,
+    graph_of,
+    in_table_order,
+    links_of,
+    matrix_of,
+    read,
+    rmse,
+)
 
 from aeq_odpfe import InputError
 from aeq_odpfe.model import Cells, Model, Network, UserClass
@@ -49,17 +58,33 @@ def brute_force(arcs, origin, destination, blocked, visited=()):
                     yield (arc, *rest)
 
 
-@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([0, 1e-5, 0.26, 1.1]), st.sampled_from([2, 1000]))
+@given(
+    st.integers(0, 10**6),
+    st.booleans(),
+    st.sampled_from([0, 1e-5, 0.26, 1.1]),
+    st.sampled_from([2, 1000]),
+)
 def test_paths_are_those_of_brute_force(seed, through, tolerance, cap):
     """With parallel arcs, loops, ties and zero-cost cycles."""
     rng = np.random.default_rng(seed)
-    arcs = sorted([(0, 1, 9), *((*rng.integers(7, size=2).tolist(), int(rng.integers(4))) for _ in range(24))])
+    arcs = sorted(
+        [(0, 1, 9), *((*rng.integers(7, size=2).tolist(), int(rng.integers(4))) for _ in range(24))]
+    )
 
     def cost(path):
         return sum(arcs[arc][2] for arc in path)
 
-    every = {(o, d): [*brute_force(arcs, o, d, 0 if through else 3)] for o in range(3) for d in range(3) if o != d}
-    wanted = {pair: [p for p in paths if cost(p) <= (1 + tolerance) * min(map(cost, paths))] for pair, paths in every.items() if paths}
+    every = {
+        (o, d): [*brute_force(arcs, o, d, 0 if through else 3)]
+        for o in range(3)
+        for d in range(3)
+        if o != d
+    }
+    wanted = {
+        pair: [p for p in paths if cost(p) <= (1 + tolerance) * min(map(cost, paths))]
+        for pair, paths in every.items()
+        if paths
+    }
     found, capped = enumerate_paths(arcs, 7, 3, list(wanted), through, tolerance, cap)
     assert capped == sum(len(paths) > cap for paths in wanted.values())
     for ours, theirs in zip(found, wanted.values(), strict=True):
@@ -69,7 +94,9 @@ def test_paths_are_those_of_brute_force(seed, through, tolerance, cap):
 
 def test_a_cluster_of_zero_cost_arcs_is_no_trap():
     cluster = [(a, b, 0) for a in range(2, 32) for b in range(2, 32) if a != b]
-    found, capped = enumerate_paths(sorted([(0, 2, 1), (2, 1, 1), *cluster]), 32, 2, [(0, 1)], False, 1e-5)
+    found, capped = enumerate_paths(
+        sorted([(0, 2, 1), (2, 1, 1), *cluster]), 32, 2, [(0, 1)], False, 1e-5
+    )
     assert (len(found[0]), capped) == (1, 0)
 
 
@@ -111,14 +138,20 @@ def test_equilibrium_with_classes_tolls_and_a_preload(shared_grid):
     rng, case = np.random.default_rng(0), shared_grid
     links = case.links.assign(toll=rng.uniform(0, 6, len(case.links)))
     cars, trucks = (
-        TrafficClass(name, graph_of(links, case.zones, True), matrix_of(case.zones, **{name: share * case.truth}))
+        TrafficClass(
+            name,
+            graph_of(links, case.zones, True),
+            matrix_of(case.zones, **{name: share * case.truth}),
+        )
         for name, share in (("car", 0.5), ("truck", 0.15))
     )
     trucks.set_pce(2.5)
     trucks.set_vot(4)
     trucks.set_fixed_cost("toll", 2)
     assignment = assignment_of([cars, trucks], algorithm="msa", gap=4e-4)
-    assignment.add_preload(case.counts.drop(columns="count").assign(preload=rng.uniform(0, 600, len(case.counts))))
+    assignment.add_preload(
+        case.counts.drop(columns="count").assign(preload=rng.uniform(0, 600, len(case.counts)))
+    )
     for flows, core in zip(own_flows(assignment), ["car", "truck"], strict=True):
         assert rmse(flows - assigned(assignment, core)["count"]) < 0.06 * flows.mean()
 
@@ -130,9 +163,16 @@ def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux)
     shares = [block.paths.share.copy() for block in start.blocks]
     alone = equilibrate(*given, inputs.cells.prior, start.blocks, 1e-9)
     with running():
-        assert np.array_equal(equilibrate(*given, inputs.cells.prior, start.blocks, 1e-9).flows, alone.flows)
-    assert alone.flows == pytest.approx(equilibrate(*given, inputs.cells.prior, gap=1e-9).flows, abs=0.5)
-    assert all(np.array_equal(block.paths.share, old) for block, old in zip(start.blocks, shares, strict=True))
+        assert np.array_equal(
+            equilibrate(*given, inputs.cells.prior, start.blocks, 1e-9).flows, alone.flows
+        )
+    assert alone.flows == pytest.approx(
+        equilibrate(*given, inputs.cells.prior, gap=1e-9).flows, abs=0.5
+    )
+    assert all(
+        np.array_equal(block.paths.share, old)
+        for block, old in zip(start.blocks, shares, strict=True)
+    )
 
 
 def test_links_that_meet_head_to_head_are_routed_as_aequilibrae_does():
@@ -140,4 +180,6 @@ def test_links_that_meet_head_to_head_are_routed_as_aequilibrae_does():
     demand = matrix_of([1, 2], trips=np.array([[0, 50.0], [0, 0]]))
     assignment = assignment_of([TrafficClass("car", graph_of(links_of(rows), [1, 2]), demand)])
     assert "head to head" in read(assignment).warnings[0]
-    pd.testing.assert_series_equal(pd.Series(own_flows(assignment)[0], name="count"), assigned(assignment)["count"])
+    pd.testing.assert_series_equal(
+        pd.Series(own_flows(assignment)[0], name="count"), assigned(assignment)["count"]
+    )

@@ -31,10 +31,20 @@ def random_problem(seed, count_form="number", prior_form="number"):
     delta = (rng.random((links, paths)) < 0.35) * 1.0
     delta[:, -1], delta[-1] = delta[:, 0], delta[0]
     m = np.eye(pairs)[:, rng.integers(pairs, size=paths)]
-    counts, prior = rng.uniform(0, 300, links), rng.uniform(0, 100, pairs) * (rng.random(pairs) < 0.8)
-    (t, full_t), (s, full_s) = covariance(rng, links, count_form), covariance(rng, pairs, prior_form)
+    counts, prior = (
+        rng.uniform(0, 300, links),
+        rng.uniform(0, 100, pairs) * (rng.random(pairs) < 0.8),
+    )
+    (t, full_t), (s, full_s) = (
+        covariance(rng, links, count_form),
+        covariance(rng, pairs, prior_form),
+    )
     white = cholesky(np.linalg.inv(block_diag(full_t, full_s)))
-    return (delta, m, counts, prior, t, s), white @ np.vstack([delta, m]), white @ np.r_[counts, prior]
+    return (
+        (delta, m, counts, prior, t, s),
+        white @ np.vstack([delta, m]),
+        white @ np.r_[counts, prior],
+    )
 
 
 @pytest.mark.parametrize("solver", ["auto", "acpfe"])
@@ -42,10 +52,14 @@ def random_problem(seed, count_form="number", prior_form="number"):
 def test_optimum_is_that_of_nnls(solver, seed, count_form, prior_form):
     problem, h, target = random_problem(seed, count_form, prior_form)
     flows = lsq_linear(h, target, (0, np.inf), method="bvls", tol=1e-14).x
-    flows = min(flows, nnls(h, target, maxiter=10_000)[0], key=lambda f: np.linalg.norm(h @ f - target))
+    flows = min(
+        flows, nnls(h, target, maxiter=10_000)[0], key=lambda f: np.linalg.norm(h @ f - target)
+    )
     found = solve(*problem, solver=solver)
     assert found.converged and found.path_flows.min() >= 0 and found.kkt_residual < 1e-6
-    assert found.objective == pytest.approx(np.sum((h @ flows - target) ** 2) / 2, rel=1e-7, abs=1e-8)
+    assert found.objective == pytest.approx(
+        np.sum((h @ flows - target) ** 2) / 2, rel=1e-7, abs=1e-8
+    )
     assert found.demand == pytest.approx(problem[1] @ flows, abs=1e-3)
     assert found.link_flows == pytest.approx(problem[0] @ flows, abs=1e-3)
     assert found.multipliers == pytest.approx(h.T @ (h @ found.path_flows - target), abs=1e-7)
@@ -85,7 +99,9 @@ def test_any_matrix_m(solver, seed):
 def test_units_do_not_matter(scale):
     (delta, m, counts, prior, t, s), *_ = random_problem(7)
     plain = solve(delta, m, counts, prior, t, s)
-    assert solve(delta, m, scale * counts, scale * prior, t, s).demand == pytest.approx(scale * plain.demand, rel=1e-5, abs=1e-6 * scale)
+    assert solve(delta, m, scale * counts, scale * prior, t, s).demand == pytest.approx(
+        scale * plain.demand, rel=1e-5, abs=1e-6 * scale
+    )
 
 
 @given(seeds, st.booleans())
@@ -102,13 +118,37 @@ def test_limits_bounds_and_shared_errors_are_met_inside_the_solve(seed, one_path
     def objective(f):
         misfit, change = delta @ f - counts, m @ f - prior
         misfit[misfit * side < 0] = 0
-        return (misfit @ misfit + change @ precision @ change) / 2, delta.T @ misfit + m.T @ precision @ change
+        return (
+            misfit @ misfit + change @ precision @ change
+        ) / 2, delta.T @ misfit + m.T @ precision @ change
 
-    limits = [{"type": "ineq", "fun": lambda f: np.r_[(m @ f - lower)[1:], (upper.clip(max=1e4) - m @ f)[1:]]}]
+    limits = [
+        {
+            "type": "ineq",
+            "fun": lambda f: np.r_[(m @ f - lower)[1:], (upper.clip(max=1e4) - m @ f)[1:]],
+        }
+    ]
     limits.append({"type": "eq", "fun": lambda f: m[0] @ f - prior[0]})
     start = (prior / m.sum(axis=1))[cell]
-    best = minimize(objective, start, jac=True, bounds=[(0, None)] * len(cell), constraints=limits, method="SLSQP", options={"ftol": 1e-11, "maxiter": 500})
-    problem = Problem(csr_array(delta.T), cell, counts, prior, Covariance(np.ones(5)), Covariance(own, csr_array(shared)), lower, upper)
+    best = minimize(
+        objective,
+        start,
+        jac=True,
+        bounds=[(0, None)] * len(cell),
+        constraints=limits,
+        method="SLSQP",
+        options={"ftol": 1e-11, "maxiter": 500},
+    )
+    problem = Problem(
+        csr_array(delta.T),
+        cell,
+        counts,
+        prior,
+        Covariance(np.ones(5)),
+        Covariance(own, csr_array(shared)),
+        lower,
+        upper,
+    )
     found = exact(problem.one_sided(side))
     flows = found.flows[: len(cell)]
     assert found.converged and np.all((m @ flows >= lower - 1e-9) & (m @ flows <= upper + 1e-9))

@@ -23,7 +23,13 @@ TOLERANCE = 1e-5  # the paper's
 
 
 def decouple(
-    model: Model, cells: Cells, observed: Observations, weigher: Weigher, s: Settings, times: Array | None, most_arcs: int
+    model: Model,
+    cells: Cells,
+    observed: Observations,
+    weigher: Weigher,
+    s: Settings,
+    times: Array | None,
+    most_arcs: int,
 ) -> Outcome:
     """`times` are those of a stored assignment, if the costs come from one."""
     announce(0.05, "Equilibrating the prior")
@@ -63,7 +69,9 @@ def decouple(
         "capped_pairs": capped,
         "coverage": _coverage(state, blocks),
     }
-    return Outcome(blocks, state, weights, problem.objective(optimum.flows), details, pd.DataFrame())
+    return Outcome(
+        blocks, state, weights, problem.objective(optimum.flows), details, pd.DataFrame()
+    )
 
 
 def counted_flows(observed: Observations, flows: Array) -> Array:
@@ -95,12 +103,17 @@ def _paths(
         cost_identical_paths(model, cells, costs, TOLERANCE, s.max_paths, most_arcs // 2)
         for costs in (times, prior.times)
     )
-    merged = in_parallel(lambda three: union(union(*three[:2]), three[2]), zip(given, settled, prior.blocks, strict=True))
+    merged = in_parallel(
+        lambda three: union(union(*three[:2]), three[2]),
+        zip(given, settled, prior.blocks, strict=True),
+    )
     return merged, max(capped, also_capped)
 
 
 def _coverage(state: Equilibrium, blocks: list[Block]) -> float:
     """The share of the adjusted matrix's equilibrium flow that runs on the estimator's paths."""
-    found = [found_in(own.paths, block.paths) for own, block in zip(state.blocks, blocks, strict=True)]
+    found = [
+        found_in(own.paths, block.paths) for own, block in zip(state.blocks, blocks, strict=True)
+    ]
     flows = shares_of(state.blocks) * state.demand[cell_of_paths(state.blocks)]
     return float(flows @ np.concatenate(found) / (flows.sum() or 1))

@@ -25,25 +25,32 @@ class Evidence:
     misfit: Array
     trust: Array  # divides T
     station: Array
+    useful: Array  # which counts say something of the errors
+    sample: Array  # enough of them for the likelihood
+    typical: Sizes
 
     def noise(self, sizes: Sizes) -> Array:
         return self.stated + sum(sizes[name] ** 2 * term for name, term in self.terms.items())
 
-    def likeliest(self, at: Array, typical: Sizes, start: Sizes) -> Sizes:
-        """The peak of probability that is reached from `start`, going by the counts `at`."""
+    def likeliest(self, start: Sizes) -> Sizes:
+        """The peak of probability that is reached from `start`."""
+        at, typical = self.sample, self.typical
         if not typical or not len(at):
             return typical
         full, known = self.seen.terms(at), np.diag((self.stated / self.trust)[at])
         if self.seen.errors.is_stated:
             known, full = known + full[0], full[:0]
-        diagonal = np.reshape([(term / self.trust)[at] for term in self.terms.values()], (-1, len(at)))
+        diagonal = np.reshape(
+            [(term / self.trust)[at] for term in self.terms.values()], (-1, len(at))
+        )
         centre, x = np.log([[typical[name], start[name]] for name in typical]).T
         x = _climb(full, diagonal, known, self.misfit[at], centre, x)
         return dict(zip(typical, np.exp(x).tolist(), strict=True))
 
-    def held_out(self, at: Array, sizes: Sizes) -> tuple[Array, Array]:
-        """Each count less its prediction from all other stations, and the variance of that for a
-        count that can be trusted."""
+    def held_out(self, sizes: Sizes) -> tuple[Array, Array]:
+        """Each useful count less its prediction from all other stations, and the variance of
+        that for a count that can be trusted."""
+        at = np.flatnonzero(self.useful)
         noise = self.noise(sizes)[at]
         k = self.seen.total(at, sizes) + np.diag(noise / self.trust[at])
         error, variance = leave_stations_out(k, self.misfit[at], self.station[at])
@@ -68,7 +75,9 @@ def leave_stations_out(k: Array, misfit: Array, station: Array) -> tuple[Array, 
     return error, variance
 
 
-def _climb(full: Array, diagonal: Array, known: Array, misfit: Array, centre: Array, x: Array) -> Array:
+def _climb(
+    full: Array, diagonal: Array, known: Array, misfit: Array, centre: Array, x: Array
+) -> Array:
     """The most probable log sizes near x, for K = known + the terms in `full` and `diagonal`.
 
     Newton steps with the average information, which costs little more than the gradient.

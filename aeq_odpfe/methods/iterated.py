@@ -28,18 +28,33 @@ def gls_problem(cells: Cells, observed: Observations, linear: Linear, weights: W
     counts = observed["count"] - linear.at(np.zeros(len(cells)))
     covariances = Covariance(weights.count_variance), weights.prior_cov
     limits = cells.lower, cells.upper
-    problem = Problem(linear.rows, np.arange(len(cells)), counts, cells.prior, *covariances, *limits, linear.response)
+    problem = Problem(
+        linear.rows,
+        np.arange(len(cells)),
+        counts,
+        cells.prior,
+        *covariances,
+        *limits,
+        linear.response,
+    )
     return problem.one_sided(observed["side"])
 
 
-def objective_at(cells: Cells, observed: Observations, weights: Weights, state: Equilibrium) -> float:
+def objective_at(
+    cells: Cells, observed: Observations, weights: Weights, state: Equilibrium
+) -> float:
     misfit = observed.modelled(state.flows, state.blocks, state.demand) - observed["count"]
     misfit[misfit * observed["side"] < 0] = 0
     change = state.demand - cells.prior
-    return float(misfit @ (misfit / weights.count_variance) + change @ weights.prior_cov.solve(change)) / 2
+    return (
+        float(misfit @ (misfit / weights.count_variance) + change @ weights.prior_cov.solve(change))
+        / 2
+    )
 
 
-def iterate(model: Model, cells: Cells, observed: Observations, weigher: Weigher, max_rounds: int) -> Outcome:
+def iterate(
+    model: Model, cells: Cells, observed: Observations, weigher: Weigher, max_rounds: int
+) -> Outcome:
     announce(0.05, "Equilibrating the prior")
     state = equilibrate(model, cells, np.clip(cells.prior, cells.lower, cells.upper))
     target: Array | None = None
@@ -69,6 +84,8 @@ def iterate(model: Model, cells: Cells, observed: Observations, weigher: Weigher
         if number >= WEIGHING_ROUNDS and before - objective <= SETTLED * before + 1e-9:
             converged = optimum.converged
             break
-    rounds = pd.DataFrame(history, columns=["round", "objective_before", "objective", "step", "gap"])
+    rounds = pd.DataFrame(
+        history, columns=["round", "objective_before", "objective", "step", "gap"]
+    )
     details = {"rounds": len(rounds), "converged": converged, "equilibrium_gap": state.gap}
     return Outcome(state.blocks, state, weights, objective, details, rounds)

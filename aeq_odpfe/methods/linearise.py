@@ -50,9 +50,15 @@ class Linear:
 
 
 class Linearisation:
-    def __init__(self, model: Model, cells: Cells, observed: Observations, state: Equilibrium) -> None:
+    def __init__(
+        self, model: Model, cells: Cells, observed: Observations, state: Equilibrium
+    ) -> None:
         with stage("linearise"):
-            self.state, self.counts, self.arcs = state, len(observed), _responding_arcs(model, state)
+            self.state, self.counts, self.arcs = (
+                state,
+                len(observed),
+                _responding_arcs(model, state),
+            )
             self.cell, self.shares = cell_of_paths(state.blocks), shares_of(state.blocks)
             rows = observed.of_paths(state.blocks, _loads_on(model, self.arcs))
             self.detours = Detours(rows, self.cell, len(cells))
@@ -62,7 +68,9 @@ class Linearisation:
             # Each cell's weight in W, at a sensitivity of 1. Our rows hold PCE, and costs do not.
             mean_cost = np.average(cells.cost, weights=cells.size)
             self.weights = state.demand / mean_cost / model.pce[cells.user_class]
-            terms = self.detours.spread(self.weights[self.cell] * self.shares, self.weights, self.mean)
+            terms = self.detours.spread(
+                self.weights[self.cell] * self.shares, self.weights, self.mean
+            )
             self.scatter = gram(*terms)
 
     def _settling(self, sensitivity: float) -> tuple[Array, bool]:
@@ -74,7 +82,9 @@ class Linearisation:
     def at(self, sensitivity: float) -> Linear:
         response, m = None, self.counts
         if len(self.arcs):
-            settled = cho_solve(self._settling(sensitivity), self.scatter[m:, :m], check_finite=False)
+            settled = cho_solve(
+                self._settling(sensitivity), self.scatter[m:, :m], check_finite=False
+            )
             response = -sensitivity * settled.T
         return Linear(self.rows, response, self.state.demand, self.modelled, sensitivity)
 
@@ -98,7 +108,9 @@ class Linearisation:
 
 def _responding_arcs(model: Model, state: Equilibrium) -> Array:
     arcs = model.network.arcs
-    uses = in_parallel(lambda b: np.bincount(choices_in(b.paths, arcs).arcs, minlength=arcs), state.blocks)
+    uses = in_parallel(
+        lambda b: np.bincount(choices_in(b.paths, arcs).arcs, minlength=arcs), state.blocks
+    )
     delay = np.any(uses, axis=0) * state.slopes * total_load(model, state.flows)
     most = np.argsort(-delay, kind="stable")[:MAX_RESPONDING]
     return np.sort(most[np.cumsum(delay[most]) - delay[most] < ENOUGH_DELAY * delay.sum()])

@@ -80,11 +80,15 @@ def _smoothed(q: Array, keys: list[Array], power: float) -> Array:
     for _ in range(8):
         for key in keys:
             weight = fitted**power
-            fitted *= (np.bincount(key, weight * q / fitted) / np.bincount(key, weight).clip(1e-300))[key]
+            fitted *= (
+                np.bincount(key, weight * q / fitted) / np.bincount(key, weight).clip(1e-300)
+            )[key]
     return fitted
 
 
-def _districts(q: Array, origin: Array, destination: Array, cost: Array, zones: int, count: int) -> Array:
+def _districts(
+    q: Array, origin: Array, destination: Array, cost: Array, zones: int, count: int
+) -> Array:
     """Zones grouped around busy centres that lie far apart."""
     apart = np.full((zones, zones), cost.max())
     apart[origin, destination] = cost

@@ -40,7 +40,9 @@ class PriorErrors:
             at = slice(*np.searchsorted(cells.user_class, [k, k + 1]))
             q = cells.size[at]
             per_trip[at] *= np.average(q, weights=q)  # the size of a typical trip's cell
-            found = shapes(q, cells.origin[at], cells.destination[at], cells.cost[at], zones, sector)
+            found = shapes(
+                q, cells.origin[at], cells.destination[at], cells.cost[at], zones, sector
+            )
             for j, name in enumerate(shared):
                 group, loading[at, j] = found[name]
                 column[at, j] = len(kind) + group
@@ -48,7 +50,9 @@ class PriorErrors:
         loading[~cells.movable] = 0
         starts = np.arange(0, column.size + 1, len(shared), dtype=np.int32)
         factors = csr_array((loading.ravel(), column.ravel(), starts), (len(cells), len(kind)))
-        return cls(dict(zip(OWN, [cells.size**2, per_trip], strict=True)), shared, factors, np.array(kind))
+        return cls(
+            dict(zip(OWN, [cells.size**2, per_trip], strict=True)), shared, factors, np.array(kind)
+        )
 
     @property
     def is_stated(self) -> bool:
@@ -87,8 +91,12 @@ class Seen:
 
     def terms(self, at: Array) -> Array:
         """On the counts `at`, one matrix for each kind of error."""
-        parts = (self.shared[np.ix_(at, self.errors.kind == j)] for j in range(len(self.errors.shared)))
-        return np.array([square[np.ix_(at, at)] for square in self.own] + [matmul(p, p.T) for p in parts])
+        parts = (
+            self.shared[np.ix_(at, self.errors.kind == j)] for j in range(len(self.errors.shared))
+        )
+        return np.array(
+            [square[np.ix_(at, at)] for square in self.own] + [matmul(p, p.T) for p in parts]
+        )
 
     def total(self, at: Array, sizes: dict[str, float]) -> Array:
         shared = self.shared[at] * self.errors.scale(sizes)

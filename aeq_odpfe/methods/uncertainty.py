@@ -40,17 +40,23 @@ class Errors:
 def standard_errors(model: Model, cells: Cells, observed: Observations, outcome: Outcome) -> Errors:
     weights, state, zones = outcome.weights, outcome.state, len(model.network.zones)
     linearised = Linearisation(model, cells, observed, state)
-    linear, respond = linearised.at(weights.sensitivity), linearised.path_response(weights.sensitivity)
+    linear, respond = (
+        linearised.at(weights.sensitivity),
+        linearised.path_response(weights.sensitivity),
+    )
     problem = gls_problem(cells, observed, linear, weights)
     newton = Newton(problem)
     # The slacks are free, so that observations which are only bounds tell nothing.
     newton.factor(np.where(problem.lower < problem.upper, np.inf, 0))
     own, shared = (weights.prior_cov.diagonal * cells.movable)[:, None], weights.prior_cov.factors
-    ends = [summing(cells.user_class * zones + end, zones * len(model.classes)) for end in (cells.origin, cells.destination)]
+    ends = [
+        summing(cells.user_class * zones + end, zones * len(model.classes))
+        for end in (cells.origin, cells.destination)
+    ]
     cuts = np.cumsum([len(block.paths.share) for block in state.blocks])[:-1]
 
     batch = int(np.clip(2e7 // len(cells), 8, 100))
-    batches = -(-int(np.clip(1e8 // len(cells), 200, 2000)) // batch)
+    batches = -(-int(np.clip(3e7 // (len(cells) + 5 * model.network.arcs), 300, 2000)) // batch)
     rng, on_arcs = np.random.default_rng(0), []
     squares = [np.zeros(len(cells)), *np.zeros((2, zones * len(model.classes)))]
     for number in range(batches):
@@ -58,7 +64,9 @@ def standard_errors(model: Model, cells: Cells, observed: Observations, outcome:
         error = np.sqrt(own) * rng.standard_normal((len(cells), batch))
         if shared is not None:
             error += shared @ rng.standard_normal((shared.shape[1], batch))
-        noise = np.sqrt(weights.count_variance)[:, None] * rng.standard_normal((len(observed), batch))
+        noise = np.sqrt(weights.count_variance)[:, None] * rng.standard_normal(
+            (len(observed), batch)
+        )
         pull = cho_solve(newton.cholesky, linear.apply(error) + noise, check_finite=False)
         pull = linear.rows @ unmixed(pull, linear.response)
         error -= own * pull if shared is None else own * pull + shared @ (shared.T @ pull)
@@ -67,13 +75,22 @@ def standard_errors(model: Model, cells: Cells, observed: Observations, outcome:
         parts = list(zip(state.blocks, np.split(respond(error), cuts), strict=True))
         loads = np.zeros((model.network.arcs, batch))
         for start in range(0, len(parts), 8):
-            loads += sum(in_parallel(lambda p: p[0].incidence(model.network.arcs).T @ p[1], parts[start : start + 8]))
+            loads += sum(
+                in_parallel(
+                    lambda p: p[0].incidence(model.network.arcs).T @ p[1], parts[start : start + 8]
+                )
+            )
         on_arcs.append(loads)
 
     draws = batch * batches
-    flows, (of_cells, leaving, arriving) = np.hstack(on_arcs) / draws**0.5, (np.sqrt(s / draws) for s in squares)
+    flows, (of_cells, leaving, arriving) = (
+        np.hstack(on_arcs) / draws**0.5,
+        (np.sqrt(s / draws) for s in squares),
+    )
     passes = observed.where(observed.on_roads).of_paths(state.blocks)
-    seen = np.bincount(linearised.cell, linearised.shares * (np.diff(passes.indptr) > 0), len(cells))
+    seen = np.bincount(
+        linearised.cell, linearised.shares * (np.diff(passes.indptr) > 0), len(cells)
+    )
     # A limit caps the error: no spread within a range exceeds half of it.
     of_cells = np.minimum(of_cells, (cells.upper - cells.lower) / 2)
     by_zone = leaving.reshape(-1, zones), arriving.reshape(-1, zones)
@@ -81,27 +98,39 @@ def standard_errors(model: Model, cells: Cells, observed: Observations, outcome:
     return Errors(of_cells, *by_zone, np.linalg.norm(flows, axis=1), seen, *sites, draws)
 
 
-def _next_sites(model: Model, observed: Observations, outcome: Outcome, flows: Array) -> tuple[Array, Array]:
-    """Greedily, the counts that most cut the summed variance of the flows, which is flows flowsᵀ."""
+def _next_sites(
+    model: Model, observed: Observations, outcome: Outcome, flows: Array
+) -> tuple[Array, Array]:
+    """Greedily, the counts that most cut the trace of the flows' covariance, flows flowsᵀ."""
     network, weights = model.network, outcome.weights
     # A new count is taken to be as exact, for its size, as the present ones.
-    relative = np.median(np.sqrt(weights.count_variance * weights.trust) / observed["count"].clip(1))
+    relative = np.median(
+        np.sqrt(weights.count_variance * weights.trust) / observed["count"].clip(1)
+    )
     volume = outcome.state.flows.sum(axis=0)
     noise = (relative * (volume + 0.01 * volume.mean())) ** 2 + 1e-12
     connector = np.minimum(network.tail, network.head) < len(network.zones)
     counted = sum(rows.T @ (observed["kind"] == "link") for rows in observed.on_arcs) > 0
     arcs = np.flatnonzero(~counted & (volume > 0) & (~connector | (connector.mean() > 0.9)))
     inner, candidates = matmul(flows.T, flows), flows[arcs]
-    total, chosen, cuts = inner.trace(), list[int](), list[float]()
+    total, reach, chosen, cuts = (
+        inner.trace(),
+        matmul(candidates, inner),
+        list[int](),
+        list[float](),
+    )
     for _ in range(min(SITES, len(arcs)) if total > 0 else 0):
         variance = np.einsum("ij,ij->i", candidates, candidates) + noise[arcs]
-        gain = np.einsum("ij,ij->i", matmul(candidates, inner), candidates) / variance
+        gain = np.einsum("ij,ij->i", reach, candidates) / variance
         gain[chosen] = -1
         chosen.append(best := int(np.argmax(gain)))
         cuts.append(gain[best] / total)
-        # Shrink all draws along the one direction that the new count measures.
+        # The new count shrinks all draws along the one direction x that it measures.
         x = candidates[best] / np.sqrt(variance[best] + np.sqrt(variance[best] * noise[arcs[best]]))
-        candidates = candidates - np.outer(candidates @ x, x)
-        inner = inner - np.outer(inner @ x, x)
+        along = candidates @ x
+        candidates -= np.outer(along, x)
+        reach -= np.outer(along * (2 - x @ x), x @ inner)
+        reach -= np.outer(reach @ x, x)
+        inner -= np.outer(inner @ x, x)
         inner -= np.outer(x, x @ inner)
     return arcs[chosen], np.array(cuts)

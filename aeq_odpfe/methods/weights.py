@@ -15,7 +15,7 @@ from ..paths.equilibrium import Equilibrium
 from ..runtime import stage
 from ..settings import Settings
 from ..solvers.covariance import Covariance
-from .evidence import Evidence
+from .evidence import Evidence, Sizes
 from .linearise import SENSITIVITIES, Linear, Linearisation
 from .prior_errors import PriorErrors
 
@@ -47,7 +47,9 @@ class Weights:
 class Weigher:
     """Chooses anew each time that it is called, starting from its last choice."""
 
-    def __init__(self, cells: Cells, observed: Observations, errors: PriorErrors, s: Settings) -> None:
+    def __init__(
+        self, cells: Cells, observed: Observations, errors: PriorErrors, s: Settings
+    ) -> None:
         self.cells, self.observed, self.errors, self.settings = cells, observed, errors, s
         self.station = pd.factorize(observed["station"])[0]
         self.last: Weights | None = None
@@ -68,41 +70,66 @@ class Weigher:
         stated, terms = self._count_variance(linears[0].modelled, useful)
         typical = self.errors.typical | {name: COUNT_ERRORS[name][1] for name in terms}
         trust = self.last.trust if self.last else np.ones(len(counts))
-        at, sample = np.flatnonzero(useful), self._sample(useful)
+        sample = self._sample(useful)
 
-        tried = []
+        tried, start = [], self.last.sizes if self.last else typical
         for rank, linear in enumerate(linears):
             misfit = counts - linear.at(self.cells.prior)
-            evidence = Evidence(seen.mixed(linear.response), stated, terms, misfit, trust, self.station)
-            sizes = evidence.likeliest(sample, typical, self.last.sizes if self.last else typical)
-            tried.append((rank, evidence, sizes))
-            if sizes.get("each trip", 1) < 1 and sum(sizes[name] for name in terms) > NOISY:
+            evidence = Evidence(
+                seen.mixed(linear.response),
+                stated,
+                terms,
+                misfit,
+                trust,
+                self.station,
+                useful,
+                sample,
+                typical,
+            )
+            start = evidence.likeliest(start)
+            if rank == 0:  # wrong counts must not decide between the candidates
+                evidence, start, *tested = self._screen(evidence, start)
+                trust = evidence.trust
+            tried.append((rank, evidence, start))
+            if start.get("each trip", 1) < 1 and sum(start[name] for name in terms) > NOISY:
                 # The other peak: what looks like noise comes from cells that are far off.
-                tried.append((rank, evidence, evidence.likeliest(sample, typical, typical | {"each trip": 2.0})))
-        if len(tried) > 1:
-            tests = [evidence.held_out(at, sizes) for _, evidence, sizes in tried]
+                tried.append((rank, evidence, evidence.likeliest(typical | {"each trip": 2.0})))
+        best = 0
+        if len(tried) > 1 and useful.any():
+            tests = [evidence.held_out(sizes) for _, evidence, sizes in tried]
             scale = np.exp(np.mean([np.log(variance) for _, variance in tests], axis=0))
-            loss = np.array([4.5 * np.log1p(error**2 / (8 * scale)).sum() for error, _ in tests])  # Student's t
-            tried = [tried[np.argmin(loss + [MARGIN * rank for rank, _, _ in tried])]]
-        rank, evidence, sizes = tried[0]
+            # Student's t with 8 degrees of freedom, on one scale for all.
+            loss = np.array([4.5 * np.log1p(error**2 / (8 * scale)).sum() for error, _ in tests])
+            best = int(np.argmin(loss + [MARGIN * rank for rank, _, _ in tried]))
+        rank, evidence, sizes = tried[best]
+        if best:
+            evidence, sizes, *tested = self._screen(evidence, sizes)
+        covariances = self.errors.covariance(sizes), evidence.noise(sizes) / evidence.trust
+        self.last = Weights(
+            *covariances, sizes, linears[rank].sensitivity, tested[0], tested[1], evidence.trust
+        )
+        return self.last, linears[rank]
 
-        predicted, surprise = np.full(len(counts), np.nan), np.full(len(counts), np.nan)
-        judged = useful & self.observed.on_roads
+    def _screen(self, evidence: Evidence, sizes: Sizes) -> tuple[Evidence, Sizes, Array, Array]:
+        """Take weight from the counts that the others contradict, and size the errors again.
+        Also returns each count's prediction and surprise."""
+        counts, at = self.observed["count"], evidence.useful
+        predicted, surprise = np.full((2, len(counts)), np.nan)
+        judged = at & self.observed.on_roads
         for _ in range(4 if len(np.unique(self.station[judged])) >= FEWEST_STATIONS else 0):
-            error, variance = evidence.held_out(at, sizes)
+            error, variance = evidence.held_out(sizes)
             predicted[at], surprise[at] = counts[at] - error, error / np.sqrt(variance)
             # Stated errors may all be too small, and most counts are right all the same.
             surprise /= max(1.0, np.median(np.abs(surprise[judged])) / 0.6745)
             if self.settings.gamma:
                 break
             trust = np.where(judged, np.fmax(1, np.abs(surprise) / FAR_OFF) ** -6.0, 1).clip(1e-8)
-            if np.allclose(trust, evidence.trust, rtol=0, atol=0.2):
-                break
+            settled = np.allclose(trust, evidence.trust, rtol=0, atol=0.2)
             evidence = replace(evidence, trust=trust)
-            sizes = evidence.likeliest(sample, typical, sizes)
-        covariances = self.errors.covariance(sizes), evidence.noise(sizes) / trust
-        self.last = Weights(*covariances, sizes, linears[rank].sensitivity, predicted, surprise, trust)
-        return self.last, linears[rank]
+            if settled:
+                break
+            sizes = evidence.likeliest(sizes)
+        return evidence, sizes, predicted, surprise
 
     def _count_variance(self, modelled: Array, useful: Array) -> tuple[Array, dict[str, Array]]:
         """T as a stated part and terms of open size. Going by a count's own value would give
@@ -110,11 +137,15 @@ class Weigher:
         s, counts, std = self.settings, self.observed["count"], self.observed["std"]
         volume = modelled.clip(0) if self.last else (modelled.clip(0) + counts) / 2
         volume = np.where(useful, volume, counts)
-        mean = pd.Series(volume).groupby(self.observed["kind"]).transform("mean").to_numpy().clip(1e-3)
+        mean = (
+            pd.Series(volume).groupby(self.observed["kind"]).transform("mean").to_numpy().clip(1e-3)
+        )
         volume += 0.01 * mean
         if s.gamma or s.count_error:
             std = np.where(np.isnan(std), s.count_error * volume if s.count_error else 1.0, std)
-        terms = {k: np.isnan(std) * mean**2 * (volume / mean) ** p for k, (p, _) in COUNT_ERRORS.items()}
+        terms = {
+            k: np.isnan(std) * mean**2 * (volume / mean) ** p for k, (p, _) in COUNT_ERRORS.items()
+        }
         return np.nan_to_num(std) ** 2, terms if np.isnan(std).any() else {}
 
     def _sample(self, useful: Array) -> Array:

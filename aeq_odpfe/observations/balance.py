@@ -23,11 +23,16 @@ def unbalanced_nodes(entries: list[Entry], model: Model) -> list[str]:
         classes = [c for c, weight in zip(model.classes, weights, strict=True) if weight]
         is_open = np.isfinite([c.fixed_cost for c in classes]).any(axis=0)
         (inflow, in_gaps, in_var), (outflow, out_gaps, out_var) = (
-            [np.bincount(ends, np.nan_to_num(v), len(node_id)) for v in (count, 1.0 * (np.isnan(count) & is_open), variance)]
+            [
+                np.bincount(ends, np.nan_to_num(v), len(node_id))
+                for v in (count, 1.0 * (np.isnan(count) & is_open), variance)
+            ]
             for ends in (head, tail)
         )
         slack = 3.5 * np.sqrt(in_var + out_var)
-        wrong = ((out_gaps == 0) & (inflow > outflow + slack)) | ((in_gaps == 0) & (outflow > inflow + slack))
+        wrong = ((out_gaps == 0) & (inflow > outflow + slack)) | (
+            (in_gaps == 0) & (outflow > inflow + slack)
+        )
         wrong &= ~np.isin(node_id, network.zones)  # trips begin and end there
         for node in np.flatnonzero(wrong):
             around = ((head == node) | (tail == node)) & ~np.isnan(count)

@@ -17,7 +17,9 @@ from .zones import Sectors, zone_index
 MOST_BLOCKED = 0.01  # share of the trips
 
 
-def find_cells(model: Model, s: Settings, sectors: Sectors | None, found: Findings, also: Array | bool = False) -> Cells:
+def find_cells(
+    model: Model, s: Settings, sectors: Sectors | None, found: Findings, also: Array | bool = False
+) -> Cells:
     """All pairs that have trips, or may get some, and a path. The rest keep their prior value."""
     zones = model.network.zones
     prior = np.stack([c.prior for c in model.classes])
@@ -34,7 +36,7 @@ def find_cells(model: Model, s: Settings, sectors: Sectors | None, found: Findin
     stays = frozen | ~travels
     if (wrong := stays & ((prior < lower) | (prior > upper))).any():
         found.errors.append(
-            f"Cells {cells_named(wrong.any(axis=0), zones)} are frozen, intrazonal or without a path, "
+            f"Cells {cells_named(wrong, zones)} are frozen, intrazonal or without a path, "
             "and their prior is outside --lower or --upper. Widen the limits there."
         )
     lower[stays] = upper[stays] = prior[stays]
@@ -52,18 +54,21 @@ def _report_stranded(model: Model, stranded: Array, found: Findings) -> None:
         return
     zones, blocked, lost, total = model.network.zones, 0.0, 0.0, 0.0
     for users, cut_off in zip(model.classes, stranded, strict=True):
-        lost, total = lost + users.prior[cut_off].sum(), total + users.prior.sum() - users.prior.trace()
+        lost, total = (
+            lost + users.prior[cut_off].sum(),
+            total + users.prior.sum() - users.prior.trace(),
+        )
         if cut_off.any() and not users.through_centroids:
             cost = free_flow_skims(model.network, replace(users, through_centroids=True))[0]
             blocked += users.prior[cut_off & np.isfinite(cost)].sum()
-    pairs, culprits = stranded.any(axis=0), []
+    pairs, culprits = stranded.max(axis=0), list[int]()
     while pairs.any() and len(culprits) < 50:  # the few zones that account for all such pairs
         worst = int(np.argmax(pairs.sum(axis=0) + pairs.sum(axis=1)))
         culprits.append(zones[worst])
         pairs[worst] = pairs[:, worst] = False
     message = (
         f"{lost:,.1f} of {total:,.0f} trips are unreachable: {stranded.sum():,} cells to or from "
-        f"zones {some(sorted(culprits))} have no path."
+        f"zone{'s' * (len(culprits) > 1)} {some(sorted(culprits))} have no path."
     )
     if blocked:
         message += f" {blocked:,.1f} of them would have one with --through-centroids."
@@ -78,20 +83,26 @@ def _report_stranded(model: Model, stranded: Array, found: Findings) -> None:
 def _limits(model: Model, prior: Array, s: Settings, found: Findings) -> tuple[Array, Array]:
     lower, upper = np.zeros(prior.shape), np.full(prior.shape, np.inf)
     if s.max_factor:
-        lower, upper = prior / s.max_factor, np.where(prior > 0, prior, s.grow_zeros or 0) * s.max_factor
+        lower, upper = (
+            prior / s.max_factor,
+            np.where(prior > 0, prior, s.grow_zeros or 0) * s.max_factor,
+        )
     with found.collecting():  # NaN sets no limit
         lower = np.fmax(lower, read_matrices(model, s.lower)) if s.lower else lower
     with found.collecting():
         upper = np.fmin(upper, read_matrices(model, s.upper)) if s.upper else upper
     if (wrong := (lower > upper) | np.isinf(lower)).any():
         found.errors.append(
-            f"The lower limit is above the upper in cells {cells_named(wrong.any(axis=0), model.network.zones)}. "
+            "The lower limit is above the upper in cells "
+            f"{cells_named(wrong, model.network.zones)}. "
             "Check --lower, --upper and --max-factor."
         )
     return lower, upper
 
 
-def _freeze(frozen: Array, table: Table, model: Model, s: Settings, sectors: Sectors | None) -> None:
+def _freeze(
+    frozen: Array, table: Table, model: Model, s: Settings, sectors: Sectors | None
+) -> None:
     """A row names a zone, or both ends of some cells; an end left blank means every zone."""
     table.require(["zone"], ["origin"], ["destination"], ["from_sector"], ["to_sector"])
     ids = {c: table.numbers(c, whole=True) for c in ("zone", "origin", "destination")}
@@ -110,7 +121,10 @@ def _freeze(frozen: Array, table: Table, model: Model, s: Settings, sectors: Sec
 
     for entry in entries(table, model, s):
         classes, zone = np.flatnonzero(entry.weights), named(entry.row, "zone")
-        ends = named(entry.row, "origin", "from_sector"), named(entry.row, "destination", "to_sector")
+        ends = (
+            named(entry.row, "origin", "from_sector"),
+            named(entry.row, "destination", "to_sector"),
+        )
         if zone is not None:
             frozen[np.ix_(classes, zone)] = frozen[np.ix_(classes, everywhere, zone)] = True
         if any(end is not None for end in ends):

@@ -38,7 +38,7 @@ class Entry:
 def entries(table: Table, model: Model, s: Settings, value: str = "count") -> list[Entry]:
     """One for each row. Its count is NaN where that is blank or faulty."""
     counts, std = table.numbers(value), table.numbers("std")
-    for i in np.flatnonzero(std == 0):
+    for i in np.flatnonzero(std == 0).tolist():
         table.error(i, "std is zero. Give a small standard error instead, or leave it blank.")
     side = table.choice("bound", SIDES, "upper, lower or nothing")
     side = np.where(table.choice("upper_bound_flag", YES_NO, "true or false") == 1, 1, side)
@@ -81,7 +81,8 @@ def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
     distinct = {word.casefold() for word in words} - {"", "all"}
     if len(names) == len(distinct) == 1 and not distinct <= names[0]:
         table.found.warnings.append(
-            f"{table.name}: class '{min(distinct)}' is taken to be the only one, '{model.classes[0].name}'."
+            f"{table.name}: class '{min(distinct)}' is taken to be the only one, "
+            f"'{model.classes[0].name}'."
         )
         names[0] |= distinct
         known += distinct

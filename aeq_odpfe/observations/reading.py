@@ -28,7 +28,9 @@ def read_sectors(model: Model, s: Settings, found: Findings) -> Sectors | None:
     return None
 
 
-def read_entries(model: Model, s: Settings, sectors: Sectors | None, found: Findings) -> list[Entry]:
+def read_entries(
+    model: Model, s: Settings, sectors: Sectors | None, found: Findings
+) -> list[Entry]:
     readers: list[tuple[Any, Callable[..., list[Entry]]]] = [
         *((source, roads.link_counts) for source in s.counts),
         (s.link_totals, roads.link_totals),
@@ -40,19 +42,22 @@ def read_entries(model: Model, s: Settings, sectors: Sectors | None, found: Find
         readers.append((s.sector_totals, partial(zones.sector_totals, sectors=sectors)))
     elif s.sector_totals is not None and s.sectors is None:
         found.errors.append("--sector-totals needs --sectors, a table of zone and sector.")
-    entries, errors, names = [], len(found.errors), []
+    entries, errors, names = list[Entry](), len(found.errors), []
     for source, reader in readers:
         if source is not None:
             with found.collecting(), Table(source, model.source.folder, s, found) as table:
                 names.append(table.name)
                 if len(entries) + len(table) > MAX_OBSERVATIONS and reader is not roads.link_totals:
                     raise InputError(
-                        f"{table.name} brings the observations to {len(entries) + len(table):,}, and "
+                        f"{table.name} brings the observations to "
+                        f"{len(entries) + len(table):,}, and "
                         f"the limit is {MAX_OBSERVATIONS:,}. Average repeated counts, or drop some."
                     )
                 entries += reader(table, model, s)
     if not entries and len(found.errors) == errors:
-        found.errors.append(f"{some(names)} holds no counts. At least one row with a value is needed.")
+        found.errors.append(
+            f"{some(names)} holds no counts. At least one row with a value is needed."
+        )
     _note_repeats(entries, found)
     _hold_out(entries, s.hold_out, found)
     return entries
@@ -64,7 +69,9 @@ def _note_repeats(entries: list[Entry], found: Findings) -> None:
         key = e.space, frozenset(e.terms), e.weights.tobytes(), e.about["side"]
         seen[key].append(e)
     if repeats := [same[0].about["site"] for same in seen.values() if len(same) > 1]:
-        found.warnings.append(f"These sites appear twice or more, and each row counts: {some(repeats)}.")
+        found.warnings.append(
+            f"These sites appear twice or more, and each row counts: {some(repeats)}."
+        )
 
 
 def _hold_out(entries: list[Entry], share: float | str, found: Findings) -> None:
@@ -73,7 +80,9 @@ def _hold_out(entries: list[Entry], share: float | str, found: Findings) -> None
     if share == "marked" and entries and not held:
         found.errors.append("--hold-out found no marked rows. Give a share, or a hold_out column.")
     if isinstance(share, float) and share > 0:
-        stations = sorted({e.about["station"] for e in entries if e.space in ("arcs", "turns")} - held)
+        stations = sorted(
+            {e.about["station"] for e in entries if e.space in ("arcs", "turns")} - held
+        )
         drawn = np.random.default_rng(0).permutation(len(stations))
         held |= {stations[i] for i in drawn[: max(1, round(share * len(stations)))]}
     for e in entries:
@@ -82,13 +91,20 @@ def _hold_out(entries: list[Entry], share: float | str, found: Findings) -> None
         found.errors.append("Every observation is held out. Leave some for the fit.")
 
 
-def as_observations(entries: list[Entry], model: Model, cells: Cells, sectors: Sectors | None) -> Observations:
+def as_observations(
+    entries: list[Entry], model: Model, cells: Cells, sectors: Sectors | None
+) -> Observations:
     network, m, zone_count = model.network, len(entries), len(model.network.zones)
     table = pd.DataFrame([e.about for e in entries])
     weights = np.array([e.weights for e in entries])
 
     def sums(space: str, size: int, place: Callable[[Any], Any] = lambda key: key) -> csr_array:
-        terms = [(i, place(k), v) for i, e in enumerate(entries) if e.space == space for k, v in e.terms.items()]
+        terms = [
+            (i, place(k), v)
+            for i, e in enumerate(entries)
+            if e.space == space
+            for k, v in e.terms.items()
+        ]
         rows, columns, values = np.array(terms).reshape(-1, 3).T
         return csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), (m, size))
 
@@ -104,7 +120,9 @@ def as_observations(entries: list[Entry], model: Model, cells: Cells, sectors: S
 
     arcs = sums("arcs", network.arcs)
     offset = np.array([e.with_preload for e in entries]) * (arcs @ network.preload)
-    turns = np.unique([key for e in entries if e.space == "turns" for key in e.terms]).astype(np.int64)
+    turns = np.unique([key for e in entries if e.space == "turns" for key in e.terms]).astype(
+        np.int64
+    )
     on_turns = by_class(sums("turns", len(turns), lambda key: np.searchsorted(turns, key)))
 
     origin, destination = np.indices((zone_count, zone_count), sparse=True)
@@ -133,5 +151,7 @@ def as_observations(entries: list[Entry], model: Model, cells: Cells, sectors: S
             inside[i] -= share
             table.loc[i, ["count", "std"]] *= total
             offset[i] = share * total
-    on_cells += over_cells(csr_array(inside), np.searchsorted(edges, cells.length, side="right") - 1)
+    on_cells += over_cells(
+        csr_array(inside), np.searchsorted(edges, cells.length, side="right") - 1
+    )
     return Observations(table, by_class(arcs), on_turns, turns, on_cells, offset)

@@ -58,44 +58,63 @@ class Finder:
                 )
             return arcs
         if nodes:
-            return self.of_nodes(entry, *nodes[:: -1 if way == -1 else 1], both=way == 0)
+            return self.of_nodes(entry, nodes[:: -1 if way == -1 else 1], both=way == 0)
         if self.table.is_faulty()[entry.row]:
             return []
         return self.refuse(entry, "no link is named. Give link_id, or from_node and to_node.")
 
-    def of_link(self, entry: Entry, link: int, way: float, nodes: list[int] | None = None) -> list[int]:
+    def of_link(
+        self, entry: Entry, link: int, way: float, nodes: list[int] | None = None
+    ) -> list[int]:
         arcs = [a for d in (1, -1) if (a := self.network.arc_of.get((link, d))) is not None]
         if not arcs:
-            return self.refuse(entry, f"link {link} is not in the network. Check the id and the scenario.")
+            return self.refuse(
+                entry, f"link {link} is not in the network. Check the id and the scenario."
+            )
         if not self._usable(entry, arcs, f"link {link}"):
             return []
         if way == UNSTATED and nodes:
             arcs = [arc for arc in arcs if [self.tail[arc], self.head[arc]] == nodes]
-            return arcs or self.refuse(entry, f"link {link} does not run from {nodes[0]} to {nodes[1]}.")
+            return arcs or self.refuse(
+                entry, f"link {link} does not run from {nodes[0]} to {nodes[1]}."
+            )
         if way == UNSTATED and len(arcs) > 1:
             return self.refuse(entry, "the link is two-way. Give a direction: AB, BA or both.")
         if way in (1, -1):
             arcs = [arc for arc in arcs if self.network.direction[arc] == way]
         wanted = WAYS[-1 if way == 1 else 1]
-        return arcs or self.refuse(entry, f"link {link} is one-way the other way. Its direction is {wanted}.")
+        return arcs or self.refuse(
+            entry, f"link {link} is one-way the other way. Its direction is {wanted}."
+        )
 
-    def of_nodes(self, entry: Entry, a: int, b: int, both: bool = False) -> list[int]:
+    def of_nodes(self, entry: Entry, nodes: list[int], both: bool = False) -> list[int]:
+        a, b = nodes
         ahead, back = self.between.get((a, b), []), self.between.get((b, a), [])
         if not ahead and not back:
-            return self.refuse(entry, f"no link open to the mode joins nodes {a} and {b}. Check the ids.")
+            return self.refuse(
+                entry, f"no link open to the mode joins nodes {a} and {b}. Check the ids."
+            )
         if not ahead and not both:
-            return self.refuse(entry, f"the link from node {a} to {b} is one-way the other way. Swap them.")
+            return self.refuse(
+                entry, f"the link from node {a} to {b} is one-way the other way. Swap them."
+            )
         if len(ahead) > 1:
             links = some(self.network.link_id[ahead])
-            self.table.warn(entry.row, f"links {links} all join these nodes, so it counts their sum.")
-        return self._usable(entry, ahead + back * both, f"the link from node {a} to {b}")
+            self.table.warn(
+                entry.row, f"links {links} all join these nodes, so it counts their sum."
+            )
+        return self._usable(
+            entry, ahead + back if both else ahead, f"the link from node {a} to {b}"
+        )
 
     def _usable(self, entry: Entry, arcs: list[int], name: str) -> list[int]:
         counted = entry.weights > 0
         if self.is_open[counted][:, arcs].any():
             return arcs
         modes = some({c.mode: 0 for c, on in zip(self.model.classes, counted, strict=True) if on})
-        return self.refuse(entry, f"{name} is closed to mode {modes}. Open it, or remove the count.")
+        return self.refuse(
+            entry, f"{name} is closed to mode {modes}. Open it, or remove the count."
+        )
 
 
 def link_counts(table: Table, model: Model, s: Settings) -> list[Entry]:
@@ -109,7 +128,10 @@ def link_counts(table: Table, model: Model, s: Settings) -> list[Entry]:
         if (kind := types[entry.row]) > 0:
             found += zone_entry(table, model, entry, zones[kind], ids[kind][entry.row])
         elif kind == 0 and (arcs := finder.arcs(entry)):
-            links, ends = np.unique(network.link_id[arcs]), (finder.tail[arcs[0]], finder.head[arcs[0]])
+            links, ends = (
+                np.unique(network.link_id[arcs]),
+                (finder.tail[arcs[0]], finder.head[arcs[0]]),
+            )
             way = int(network.direction[arcs[0]]) if len(arcs) == 1 else 0
             site = f"link {links[0]} {WAYS[way]}" if len(links) == 1 else f"links {some(links)}"
             about = {"link_id": links[0], "direction": way} if len(links) == 1 else {}
@@ -132,7 +154,9 @@ def link_totals(table: Table, model: Model, s: Settings) -> list[Entry]:
         if not name:
             table.error(members[0].row, f"the {group} is blank. Give it on every row of a total.")
         elif len({entry.about["count"] for entry in stated}) > 1:
-            table.error(stated[0].row, f"'{name}' has different counts on its rows. Give its total once.")
+            table.error(
+                stated[0].row, f"'{name}' has different counts on its rows. Give its total once."
+            )
         elif len({*arcs}) < len(arcs):
             table.error(members[0].row, f"'{name}' lists a link twice. Remove one of the rows.")
         elif not stated:
@@ -151,7 +175,7 @@ def turn_counts(table: Table, model: Model, s: Settings) -> list[Entry]:
             into, out = (finder.of_link(entry, link, 0) for link in links)
             site = f"link {links[0]} to {links[1]}"
         elif nodes := finder.named(entry, "from_node", "via_node", "to_node"):
-            into, out = finder.of_nodes(entry, *nodes[:2]), finder.of_nodes(entry, *nodes[1:])
+            into, out = finder.of_nodes(entry, nodes[:2]), finder.of_nodes(entry, nodes[1:])
             site = "nodes " + "-".join(map(str, nodes))
         else:
             finder.refuse(entry, "no turn is named. Give from_link and to_link, or three nodes.")
@@ -159,10 +183,15 @@ def turn_counts(table: Table, model: Model, s: Settings) -> list[Entry]:
         turns = [(a, b) for a in into for b in out if finder.head[a] == finder.tail[b]]
         turns = [(a, b) for a, b in turns if via in ([], [finder.head[a]])]
         if into and out and not turns:
-            finder.refuse(entry, f"the turn from {site} joins links that are not adjacent that way. Check the ids.")
+            finder.refuse(
+                entry,
+                f"the turn from {site} joins links that are not adjacent that way. Check the ids.",
+            )
         elif len({finder.head[a] for a, _ in turns}) > 1:
             finder.refuse(entry, "these links meet at both ends. Say at which with via_node.")
         elif turns:
             keys = [a * model.network.arcs + b for a, b in turns]
-            found.append(entry.at("turn", site, "turns", keys, place=f"node {finder.head[turns[0][0]]}"))
+            found.append(
+                entry.at("turn", site, "turns", keys, place=f"node {finder.head[turns[0][0]]}")
+            )
     return found

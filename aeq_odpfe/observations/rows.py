@@ -89,7 +89,9 @@ class Observations:
         key = used[at].astype(np.int64) * arcs + used[at - 1]  # paths are stored backwards
         turn = np.searchsorted(self.turns, key).clip(max=len(self.turns) - 1)
         hit = (self.turns[turn] == key) & (at > first_arc[path])
-        return csr_array((np.ones(hit.sum()), (path[hit], turn[hit])), (len(share), len(self.turns)))
+        return csr_array(
+            (np.ones(hit.sum()), (path[hit], turn[hit])), (len(share), len(self.turns))
+        )
 
 
 def compact(matrix: csr_array) -> csr_array:

@@ -32,8 +32,7 @@ class Sheet:
 def read_sheet(source: Any, folder: Path | None, score: HeaderScore, encoding: str | None) -> Sheet:
     """`source` is a frame, FILE, FILE#SHEET, FILE#LAYER, project:TABLE or links:FIELD."""
     if isinstance(source, pd.DataFrame):
-        named = any(name is not None and name not in source for name in source.index.names)
-        return _from_frame("the data frame", source.reset_index() if named else source)
+        return _from_frame("the data frame", source)
     if source.startswith(("project:", "links:")):
         if folder is None:
             raise InputError(f"Reading {source} needs a project. Use TrafficAssignment(project).")
@@ -77,6 +76,8 @@ def _refuse_if_large(name: object, size: int, limit: int, unit: str) -> None:
 
 def _from_frame(name: str, frame: pd.DataFrame) -> Sheet:
     _refuse_if_large(name, len(frame), MAX_TABLE_ROWS, "rows")
+    if any(name is not None and name not in frame for name in frame.index.names):
+        frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     return Sheet(name, [(0, list(frame.columns)), *enumerate(cells, 1)])
 
@@ -85,14 +86,16 @@ def _link_fields(folder: Path, field: str) -> pd.DataFrame:
     """FIELD_ab and FIELD_ba are counts by direction; FIELD alone counts both directions."""
     links, key = read_table(folder, "links").rename(columns=str.lower), field.lower()
     ways = {f"{key}_ab": 1, f"{key}_ba": -1}
-    ways = {c: way for c, way in ways.items() if c in links} or {key: {"_ab": 1, "_ba": -1}.get(key[-3:], 0)}
+    ways = {c: way for c, way in ways.items() if c in links} or {
+        key: {"_ab": 1, "_ba": -1}.get(key[-3:], 0)
+    }
     if not {*ways} <= {*links}:
         raise InputError(f"The links have no field '{field}'. {nearest(field, links)}")
     parts = []
     for column, way in ways.items():
         # A zero for the direction that a one-way link lacks is just filling.
         filled = links[column].notna() & ~((links["direction"] * way < 0) & (links[column] == 0))
-        parts.append(links.loc[filled, ["link_id"]].assign(direction=way, count=links[column]))
+        parts.append(links[["link_id"]].assign(direction=way, count=links[column])[filled])
     return pd.concat(parts)
 
 
@@ -101,7 +104,7 @@ def _from_parquet(file: Path) -> Sheet:
 
     metadata = parquet.read_metadata(file)
     _refuse_if_large(file, metadata.num_rows, MAX_TABLE_ROWS, "rows")
-    return _from_frame(str(file), parquet.read_table(file).to_pandas(ignore_metadata=True))
+    return _from_frame(str(file), parquet.read_table(file).to_pandas())
 
 
 def _from_geopackage(file: Path, layer: str | None) -> Sheet:
@@ -132,11 +135,14 @@ def _from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
             sheet.reset_dimensions()  # some programs write wrong ones
         if wanted is None:
             tops = {k: v.iter_rows(max_row=TITLE_ROWS, values_only=True) for k, v in sheets.items()}
-            scores = {k: max((score(list(row)) for row in top), default=0) for k, top in tops.items()}
+            scores = {
+                k: max((score(list(row)) for row in top), default=0) for k, top in tops.items()
+            }
             fitting = [name for name, value in scores.items() if value >= 2]
             if len(fitting) > 1:
                 raise InputError(
-                    f"{file} has tables on the sheets {some(fitting)}. Name one, as {file.name}#SHEET."
+                    f"{file} has tables on the sheets {some(fitting)}. Name one, as "
+                    f"{file.name}#SHEET."
                 )
             wanted = max(scores, key=lambda name: scores[name])
         if wanted not in sheets:

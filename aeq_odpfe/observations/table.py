@@ -89,13 +89,17 @@ class Table:
         keys = [_key(name) for name in self.header]
         while keys and not keys[-1]:
             keys.pop()
-        rows = [(n, row) for n, row in rows if row != self.header and not str(row[0]).startswith("#")]
+        rows = [
+            (n, row) for n, row in rows if row != self.header and not str(row[0]).startswith("#")
+        ]
         if len(rows) > 10 * MAX_OBSERVATIONS:
             raise InputError(
                 f"{self.name} has {len(rows):,} rows, and the limit is {10 * MAX_OBSERVATIONS:,}. "
                 "Reduce it to one row for each observation of the modelled period."
             )
-        if long := [n for n, row in rows if any(_tidy(cell) != "" for cell in row[len(self.header) :])]:
+        if long := [
+            n for n, row in rows if any(_tidy(cell) != "" for cell in row[len(self.header) :])
+        ]:
             raise InputError(
                 f"{self.name}, row {some(long)}: more values than the header has names. Put quotes "
                 "around values that hold the separator, such as numbers with a comma."
@@ -110,7 +114,9 @@ class Table:
             if fitting:
                 at = keys.index(fitting[0])
                 self._cells[ours] = [_tidy(row[at]) if at < len(row) else "" for _, row in rows]
-        self.keep(np.array([any(c[i] != "" for c in self._cells.values()) for i in range(len(rows))]))
+        self.keep(
+            np.array([any(c[i] != "" for c in self._cells.values()) for i in range(len(rows))])
+        )
         self.decimal = s.decimal or self._decimal_mark(sheet.point_is_likely)
 
     def __len__(self) -> int:
@@ -121,7 +127,10 @@ class Table:
 
     def keep(self, mask: Array) -> None:
         at = np.flatnonzero(mask)
-        self.rows, self._cells = self.rows[at], {k: [v[i] for i in at] for k, v in self._cells.items()}
+        self.rows, self._cells = (
+            self.rows[at],
+            {k: [v[i] for i in at] for k, v in self._cells.items()},
+        )
 
     def require(self, *choices: list[str]) -> None:
         """One of these sets of columns."""
@@ -134,7 +143,11 @@ class Table:
     def _decimal_mark(self, point_is_likely: bool) -> str:
         votes, doubtful = {"point": 0, "comma": 0}, None
         for column in (c for c in NUMBERS if c in self):
-            texts = [(n, c) for n, c in zip(self.rows, self._cells[column], strict=True) if isinstance(c, str) and c]
+            texts = [
+                (n, c)
+                for n, c in zip(self.rows, self._cells[column], strict=True)
+                if isinstance(c, str) and c
+            ]
             if texts and column not in ("count", "std", "production", "attraction"):
                 for mark, zeros in ("point", ".000"), ("comma", ",000"):  # ids written as 12.000
                     votes[mark] += all(cell.endswith(zeros) for _, cell in texts)
@@ -169,9 +182,13 @@ class Table:
                 continue
             if value is None or not abs(value) < 1e15 or (whole and value % 1):
                 kind = "a whole number" if whole else f"a number with a decimal {self.decimal}"
-                self.error(i, f"{column} '{str(cell)[:40]}' is not {kind}. Correct it, or remove the row.")
+                self.error(
+                    i, f"{column} '{str(cell)[:40]}' is not {kind}. Correct it, or remove the row."
+                )
             elif value < 0:
-                self.error(i, f"{column} is negative. Correct it, or leave it blank if it is missing.")
+                self.error(
+                    i, f"{column} is negative. Correct it, or leave it blank if it is missing."
+                )
             else:
                 values[i] = value
         return values
@@ -198,7 +215,9 @@ class Table:
         self._complaints[False, message].append(self.rows[i])
 
     def is_faulty(self) -> Array:
-        return np.isin(self.rows, [n for (bad, _), rows in self._complaints.items() if bad for n in rows])
+        return np.isin(
+            self.rows, [n for (bad, _), rows in self._complaints.items() if bad for n in rows]
+        )
 
     def __enter__(self) -> "Table":
         return self

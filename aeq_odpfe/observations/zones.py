@@ -41,7 +41,9 @@ def read_sectors(table: Table, model: Model) -> Sectors:
     table.require(["zone", "sector"])
     zones, names = model.network.zones, dict[str, str]()
     of_zone = np.full(len(zones), -1)
-    for i, (zone, word) in enumerate(zip(table.numbers("zone", whole=True), table.words("sector"), strict=True)):
+    for i, (zone, word) in enumerate(
+        zip(table.numbers("zone", whole=True), table.words("sector"), strict=True)
+    ):
         if (at := zone_index(table, model, i, zone)) is not None and word:
             names.setdefault(word.casefold(), word)
             sector = list(names).index(word.casefold())
@@ -49,7 +51,9 @@ def read_sectors(table: Table, model: Model) -> Sectors:
                 table.error(i, f"zone {zones[at]} is in two sectors. Keep one of its rows.")
             of_zone[at] = sector
     if (of_zone < 0).any():
-        raise InputError(f"{table.name} gives no sector for zones {some(zones[of_zone < 0])}. Add them.")
+        raise InputError(
+            f"{table.name} gives no sector for zones {some(zones[of_zone < 0])}. Add them."
+        )
     return Sectors(list(names.values()), of_zone)
 
 

@@ -28,7 +28,11 @@ class Equilibrium:
 
 @stage("paths")
 def equilibrate(
-    model: Model, cells: Cells, demand: Array, start: list[Block] | None = None, gap: float | None = None
+    model: Model,
+    cells: Cells,
+    demand: Array,
+    start: list[Block] | None = None,
+    gap: float | None = None,
 ) -> Equilibrium:
     """Sweep over the origins until the relative gap is at most `gap`. `start` is not changed."""
     # Regional models get a wider gap, since each further digit doubles their time.
@@ -51,7 +55,9 @@ def equilibrate(
 class _Loading:
     def __init__(self, model: Model, cells: Cells, demand: Array, blocks: list[Block]) -> None:
         self.model, self.cells, self.demand = model, cells, demand
-        self.blocks = [replace(b, paths=b.paths._replace(share=b.paths.share.copy())) for b in blocks]
+        self.blocks = [
+            replace(b, paths=b.paths._replace(share=b.paths.share.copy())) for b in blocks
+        ]
         self.choices = in_parallel(lambda b: choices_in(b.paths, model.network.arcs), self.blocks)
         self.state = np.zeros((model.network.arcs, 4))
         self.total_cost = float(demand @ cells.cost)

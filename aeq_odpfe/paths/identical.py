@@ -106,7 +106,7 @@ def _enumerate(
         while size and room[0] >= 0:
             spent, step = keys[0], items[0]
             size = heap_pop(keys, items, size)
-            node = np.int64(destination if step < 0 else tail[step_arc[step]])
+            node = int(destination if step < 0 else tail[step_arc[step]])
             length, at = 0, step
             taken[destination] = True
             while at >= 0:

@@ -36,9 +36,12 @@ class Arcs:
         ends, routed = ends[first_open], routed[first_open]
         node_id = pd.Index(np.r_[self.zones, np.setdiff1d(routed, self.zones)])
         nodes = node_id.get_indexer(routed.ravel()).reshape(-1, 2).astype(np.int32)
-        self.rank = np.argsort(nodes[:, 0], kind="stable")  # our arcs' places in AequilibraE's arrays
+        self.rank = np.argsort(
+            nodes[:, 0], kind="stable"
+        )  # our arcs' places in AequilibraE's arrays
         self.link_id, self.direction = keys[0][self.rank].T
-        self.graph = ends[self.rank], *nodes[self.rank].T.copy(), len(node_id)
+        self.ends, self.nodes = ends[self.rank], len(node_id)
+        self.tail, self.head = nodes[self.rank].T.copy()
         self.is_open = is_open[:, self.rank]
 
     def field(self, name: str | float, option: str, graph: int = 0) -> Array:
@@ -46,9 +49,12 @@ class Arcs:
         if not isinstance(name, str):
             return np.full(len(self.rank), float(name))
         frame = self.frames[graph]
+        frame = frame.loc[:, ~frame.columns.duplicated()]  # from x beside x_ab and x_ba
         if name.lower() not in frame:
             known = [column for column in frame if not column.startswith("__")]
-            self.found.errors.append(f"{option}: links have no field '{name}'. {nearest(name, known)}")
+            self.found.errors.append(
+                f"{option}: links have no field '{name}'. {nearest(name, known)}"
+            )
             return np.ones(len(self.rank))
         return pd.to_numeric(frame[name.lower()], errors="coerce").to_numpy(float)[self.rank]
 
@@ -62,7 +68,9 @@ class Arcs:
     ) -> Network:
         """`values` are the time and the capacity, called `names`, and the vdf's parameters."""
         for name, array in zip(names, values, strict=False):
-            self.require(array > 0, f"'{name}' is zero, negative or NULL", "Give them a value above 0.")
+            self.require(
+                array > 0, f"'{name}' is zero, negative or NULL", "Give them a value above 0."
+            )
         for key, array in zip(VDF_PARAMETERS[vdf], values[2:], strict=True):
             low, high = float(key == "beta"), 1 if vdf == "inrets" else np.inf
             remedy = f"For {vdf} it must be from {low:g} to {high:g}."
@@ -75,8 +83,8 @@ class Arcs:
         delay[:, 1] = np.minimum(delay[:, 1], 1e30)
         has_length = s.distance_field != "distance" or "distance" in self.frames[0]
         length = self.field(s.distance_field, "--distance-field") if has_length else delay[:, 0]
-        where = self.link_id, self.direction, *self.graph, self.zones
-        return Network(*where, vdf, delay, preload, np.nan_to_num(length))
+        where = self.link_id, self.direction, self.ends, self.tail, self.head, self.nodes
+        return Network(*where, self.zones, vdf, delay, preload, np.nan_to_num(length))
 
 
 def _as_routed(graph: Any, frame: pd.DataFrame, ends: Array) -> Array:

@@ -1,5 +1,6 @@
 """The closing check: AequilibraE's own assignment, on graphs and matrices of our own."""
 
+import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +26,7 @@ class Assigned:
     gap: float
     target_gap: float
     iterations: int
+    seconds: float
 
 
 def assign_both(model: Model, cells: Cells, adjusted: Array, s: Settings) -> list[Assigned]:
@@ -33,14 +35,26 @@ def assign_both(model: Model, cells: Cells, adjusted: Array, s: Settings) -> lis
     with stage("check"), warnings.catch_warnings(action="ignore"):
         graphs = [_graph(model, users) for users in model.classes]
         for start, name, demand in (0.6, "prior", cells.prior), (0.75, "new matrix", adjusted):
-
             trips = cells.place(demand, [np.zeros_like(users.prior) for users in model.classes])
             assignment = _configured(model, graphs, trips, gap, s.max_iterations or 1000)
             solver = assignment.assignment
-            solver.signal, solver.logger = SimpleNamespace(emit=partial(_on_signal, solver, start, name)), QUIET
+            solver.signal, solver.logger = (
+                SimpleNamespace(emit=partial(_on_signal, solver, start, name)),
+                QUIET,
+            )
+            began = time.perf_counter()
             assignment.execute(log_specification=False)
             flows = _flows(model.network, assignment, trips)
-            found.append(Assigned(flows, assignment.algorithm, float(solver.rgap), gap, solver.iter))
+            found.append(
+                Assigned(
+                    flows,
+                    assignment.algorithm,
+                    float(solver.rgap),
+                    gap,
+                    solver.iter,
+                    time.perf_counter() - began,
+                )
+            )
     return found
 
 
@@ -71,7 +85,9 @@ def _graph(model: Model, users: UserClass) -> Any:
     return graph
 
 
-def _configured(model: Model, graphs: list[Any], trips: list[Array], gap: float, iterations: int) -> Any:
+def _configured(
+    model: Model, graphs: list[Any], trips: list[Array], gap: float, iterations: int
+) -> Any:
     from aequilibrae.matrix import AequilibraeMatrix
     from aequilibrae.paths import TrafficAssignment, TrafficClass
 
@@ -86,7 +102,9 @@ def _configured(model: Model, graphs: list[Any], trips: list[Array], gap: float,
         traffic.set_fixed_cost("toll")
         assignment.add_class(traffic)
     assignment.set_vdf(network.vdf)
-    assignment.set_vdf_parameters(dict(zip(VDF_PARAMETERS[network.vdf], DELAY_FIELDS[2:], strict=False)))
+    assignment.set_vdf_parameters(
+        dict(zip(VDF_PARAMETERS[network.vdf], DELAY_FIELDS[2:], strict=False))
+    )
     assignment.set_capacity_field("capacity")
     assignment.set_time_field("time")
     assignment.set_cores(current().threads)

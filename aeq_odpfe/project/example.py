@@ -39,7 +39,9 @@ def create_coquimbo(folder: Path, demand: Callable[[pd.DataFrame], dict[str, Arr
                     "capacity_ba = ? WHERE link_type = ?",
                     [speed, capacity, capacity, kind],
                 )
-            zones = pd.DataFrame(db.execute(ZONES).fetchall(), columns=["zone", "population", "x", "y"])
+            zones = pd.DataFrame(
+                db.execute(ZONES).fetchall(), columns=["zone", "population", "x", "y"]
+            )
         for name, trips in demand(zones).items():
             matrix = AequilibraeMatrix()
             matrix.create_empty(zones=len(zones), matrix_names=["car"], memory_only=True)

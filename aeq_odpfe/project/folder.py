@@ -37,7 +37,9 @@ def project_folder(project: Any, scenario: str | None = None) -> Path:
         return folder
     known = [found.parent.name for found in folder.glob(f"scenarios/*/{PROJECT_DB}")]
     if scenario not in known:
-        raise InputError(f"There is no scenario '{scenario}'. {nearest(scenario, ['root', *known])}")
+        raise InputError(
+            f"There is no scenario '{scenario}'. {nearest(scenario, ['root', *known])}"
+        )
     return folder / "scenarios" / scenario
 
 

@@ -80,7 +80,8 @@ def read_matrix(folder: Path, name: str, zones: Array | None = None) -> Matrix:
 
 
 def cells_named(wrong: Array, zones: Array) -> str:
-    found = np.argwhere(wrong)
+    """`wrong` is one matrix, or one for each class."""
+    found = np.argwhere(wrong.reshape(-1, len(zones), len(zones)).any(axis=0))
     more = f" and {len(found) - 5:,} more" * (len(found) > 5)
     return some(f"{zones[o]} to {zones[d]}" for o, d in found[:5]) + more
 
@@ -90,7 +91,13 @@ def as_demand(values: Array, zones: Array, name: str, nan_as_zero: bool | None) 
     if nan_as_zero:
         values = np.where(np.isnan(values), 0.0, values)
     faults = [
-        (np.isnan(values), "NaN", "Fill them" + ", or read them as zero with --nan-as-zero" * (nan_as_zero is False) + "."),
+        (
+            np.isnan(values),
+            "NaN",
+            "Fill them"
+            + ", or read them as zero with --nan-as-zero" * (nan_as_zero is False)
+            + ".",
+        ),
         (values < 0, "negative", "Set them to zero or more."),
         (np.isposinf(values), "infinite", "Give them a number of trips."),
     ]

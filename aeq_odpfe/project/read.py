@@ -39,7 +39,10 @@ def read_project(folder: Path, s: Settings, found: Findings) -> Model:
         classes.append(_Class(graphs[str(c.mode)], matrix, replace(c, core=cores)))
 
     arcs = Arcs([c.graph for c in classes], found)
-    values = [arcs.field(s.time_field, "--time-field"), arcs.field(s.capacity_field, "--capacity-field")]
+    values = [
+        arcs.field(s.time_field, "--time-field"),
+        arcs.field(s.capacity_field, "--capacity-field"),
+    ]
     for key, default in VDF_PARAMETERS[s.vdf].items():
         value = default if getattr(s, key) is None else getattr(s, key)
         if value is None:
@@ -74,9 +77,17 @@ def read_assignment(assignment: Any, s: Settings, found: Findings) -> Model:
         preload[arcs.rank],
         s,
     )
-    settled = {"time_field": assignment.time_field, "capacity_field": assignment.capacity_field, "vdf": network.vdf}
+    settled = {
+        "time_field": assignment.time_field,
+        "capacity_field": assignment.capacity_field,
+        "vdf": network.vdf,
+    }
     stated = assignment._config.get("VDF parameters", {})
-    settled |= {k: v if isinstance(v, str) else float(v) for k, v in stated.items() if k in VDF_PARAMETERS[network.vdf]}
+    settled |= {
+        k: v if isinstance(v, str) else float(v)
+        for k, v in stated.items()
+        if k in VDF_PARAMETERS[network.vdf]
+    }
     settled |= {"preload": "(data frame)"} if preload.any() else {}
     settled["classes"] = [as_values(c.settings) for c in classes]
     return _assemble(folder, network, arcs, classes, s, settled)
@@ -113,7 +124,12 @@ def _all_cores(matrix: Matrix, found: Findings) -> tuple[str, ...]:
 
 
 def _assemble(
-    folder: Path | None, network: Network, arcs: Arcs, given: list[_Class], s: Settings, settled: dict[str, Any]
+    folder: Path | None,
+    network: Network,
+    arcs: Arcs,
+    given: list[_Class],
+    s: Settings,
+    settled: dict[str, Any],
 ) -> Model:
     found, classes = arcs.found, []
     cores = [core for c in given for core in c.settings.core]
@@ -121,16 +137,29 @@ def _assemble(
         spec = c.settings
         toll = np.nan_to_num(arcs.field(spec.fixed_cost or 0.0, "--fixed-cost", i))
         arcs.require(toll >= 0, f"'{spec.fixed_cost}' is negative", "Set it to zero or more.")
-        cost = np.where(arcs.is_open[i], toll.clip(0) * spec.fixed_cost_multiplier / spec.vot, np.inf)
+        cost = np.where(
+            arcs.is_open[i], toll.clip(0) * spec.fixed_cost_multiplier / spec.vot, np.inf
+        )
         for core in spec.core:
             with found.collecting():
                 prior = c.matrix.aligned(core, network.zones)
-                prior = as_demand(prior, network.zones, f"'{c.matrix.name}', core '{core}',", s.nan_as_zero)
+                prior = as_demand(
+                    prior, network.zones, f"'{c.matrix.name}', core '{core}',", s.nan_as_zero
+                )
                 name = spec.name or core
                 unique = core if cores.count(core) == 1 else f"{spec.name or c.matrix.name}_{core}"
                 fixed = bool({name, unique} & {*s.background})
                 classes.append(
-                    UserClass(name, unique, spec.mode, prior, cost, spec.pce, spec.through_centroids, fixed)
+                    UserClass(
+                        name,
+                        unique,
+                        spec.mode,
+                        prior,
+                        cost,
+                        spec.pce,
+                        spec.through_centroids,
+                        fixed,
+                    )
                 )
     if len(classes) < len(cores):
         found.stop_on_errors()
@@ -143,7 +172,9 @@ def _assemble(
     first = given[0].matrix
     rest = {core: values for core, values in first.cores.items() if core not in cores}
     files = tuple(c.matrix.file for c in given if c.matrix.file)
-    return Model(network, tuple(classes), Source(folder, files, first.zones, first.mapping, rest, settled))
+    return Model(
+        network, tuple(classes), Source(folder, files, first.zones, first.mapping, rest, settled)
+    )
 
 
 def read_matrices(model: Model, reference: str) -> list[Array]:

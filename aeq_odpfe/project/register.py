@@ -18,14 +18,19 @@ from ..errors import InputError
 from ..files import written
 from .folder import project_folder
 
-BEGIN, END = "# Begin of what `aeq-odpfe register` writes.", "# End of what `aeq-odpfe register` writes."
+BEGIN, END = (
+    "# Begin of what `aeq-odpfe register` writes.",
+    "# End of what `aeq-odpfe register` writes.",
+)
 
 
 def register(project: Any, config: str | None) -> None:
     root = project_folder(project)
     settings = Path(config).absolute() if config else root / "odpfe.yml"
     if not settings.is_file():
-        raise InputError(f"There is no settings file {settings}. Write it, or name one with --config.")
+        raise InputError(
+            f"There is no settings file {settings}. Write it, or name one with --config."
+        )
     inside = settings.resolve().is_relative_to(root.resolve())
     where = Path(os.path.relpath(settings.resolve(), root.resolve())) if inside else settings
     entry = {"config": where.as_posix(), "python": sys.executable}
@@ -50,7 +55,9 @@ def _edited(file: Path, edit: Any) -> bytes:
     try:
         text = edit(text.replace("\r\n", "\n") if crlf else text)
     except (SyntaxError, ValueError, yaml.YAMLError) as error:
-        raise InputError(f"{file} was left as it is: {error}. Mend that, and register again.") from None
+        raise InputError(
+            f"{file} was left as it is: {error}. Mend that, and register again."
+        ) from None
     return mark + (text.replace("\n", "\r\n") if crlf else text).encode(errors="surrogateescape")
 
 
@@ -63,10 +70,15 @@ def _with_function(text: str) -> str:
     function = Path(__file__).with_name("run_hook.py").read_text(encoding="utf-8")
     block = f"{BEGIN}\n{function}\n\n{END}\n"
     ours = re.search(f"{re.escape(BEGIN)}.*?{re.escape(END)}\r?\n?", text, re.DOTALL)
-    before, after = (text[: ours.start()], text[ours.end() :]) if ours else (text + "\n\n" * bool(text), "")
+    before, after = (
+        (text[: ours.start()], text[ours.end() :]) if ours else (text + "\n\n" * bool(text), "")
+    )
     for statement in ast.parse(_ascii(before + after)).body:
         nodes = [statement] if hasattr(statement, "name") else ast.walk(statement)
-        if any("odpfe" in (getattr(node, key, None) for key in ("name", "asname", "id")) for node in nodes):
+        if any(
+            "odpfe" in (getattr(node, key, None) for key in ("name", "asname", "id"))
+            for node in nodes
+        ):
             raise ValueError("it already has something called odpfe")
     return before + block + after
 

@@ -11,8 +11,23 @@ def odpfe(config: str = "odpfe.yml", python: str = "python", **options: object) 
 
     project = get_active_project()
     root = project.root_scenario.base_path.absolute()
-    command = [python, "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe", "estimate", str(root), "--quiet"]
-    for key, value in {"config": root / config, "scenario": project.scenario.name, **options}.items():
+    command = [
+        python,
+        "-E",
+        "-P",
+        "-X",
+        "utf8",
+        "-m",
+        "aeq_odpfe",
+        "estimate",
+        str(root),
+        "--quiet",
+    ]
+    for key, value in {
+        "config": root / config,
+        "scenario": project.scenario.name,
+        **options,
+    }.items():
         if isinstance(value, dict):
             value = [f"{ours}={theirs}" for ours, theirs in value.items()]
         values = list(map(str, value)) if isinstance(value, (list, tuple)) else [value]
@@ -28,7 +43,12 @@ def odpfe(config: str = "odpfe.yml", python: str = "python", **options: object) 
     no_window = getattr(subprocess, "CREATE_NO_WINDOW", 0)
     try:
         done = subprocess.run(
-            command, cwd=root, env=env, capture_output=True, encoding="utf-8", creationflags=no_window
+            command,
+            cwd=root,
+            env=env,
+            capture_output=True,
+            encoding="utf-8",
+            creationflags=no_window,
         )
     except OSError as error:
         raise RuntimeError(f"{python} did not start. Run `aeq-odpfe register` again.") from error

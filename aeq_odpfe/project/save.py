@@ -85,13 +85,22 @@ def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> Non
 
 
 def _replaced(
-    db: sqlite3.Connection, folder: Path, tables: list[str], name: str, overwrite: bool, inputs: tuple[Path, ...]
+    db: sqlite3.Connection,
+    folder: Path,
+    tables: list[str],
+    name: str,
+    overwrite: bool,
+    inputs: tuple[Path, ...],
 ) -> list[str]:
     """The files of the earlier result that this one replaces. Refuses all else that is in the
     way, in any letter case, since Windows and SQLite see no difference."""
     if "reference_table" not in [row[1] for row in db.execute("PRAGMA main.table_info(results)")]:
-        raise InputError(f"{folder} is from an older AequilibraE. Run project.upgrade() on it first.")
-    matrices = db.execute("SELECT name, procedure, procedure_id, file_name FROM matrices").fetchall()
+        raise InputError(
+            f"{folder} is from an older AequilibraE. Run project.upgrade() on it first."
+        )
+    matrices = db.execute(
+        "SELECT name, procedure, procedure_id, file_name FROM matrices"
+    ).fetchall()
     results = db.execute("SELECT table_name, procedure, procedure_id FROM results").fetchall()
     files = [file.name for file in (folder / "matrices").glob("*")]
     found: list[tuple[str, bool]] = []  # what is in the way, and whether it is ours to replace
@@ -111,14 +120,27 @@ def _replaced(
         for file in (file for file in files if same(file, wanted)):
             old_files.append(file)
             if not rows:
-                found.append((f"file matrices/{file}", file == wanted and _is_stamped(folder / "matrices" / file)))
+                found.append(
+                    (
+                        f"file matrices/{file}",
+                        file == wanted and _is_stamped(folder / "matrices" / file),
+                    )
+                )
     for suffix in TABLES:
         rows = [row for row in results if same(row[0], name + suffix)]
         found += [(f"result '{row[0]}'", is_ours(row, suffix)) for row in rows]
-        found += [(f"table '{table}'", False) for table in tables if same(table, name + suffix) and not rows]
+        found += [
+            (f"table '{table}'", False)
+            for table in tables
+            if same(table, name + suffix) and not rows
+        ]
 
-    if {(folder / "matrices" / file).resolve() for file in old_files} & {file.resolve() for file in inputs}:
-        raise InputError(f"'{name}' is the prior or another input, which is never replaced. Choose another name.")
+    if {(folder / "matrices" / file).resolve() for file in old_files} & {
+        file.resolve() for file in inputs
+    }:
+        raise InputError(
+            f"'{name}' is the prior or another input, which is never replaced. Choose another name."
+        )
     for what, ours in found:
         if not ours:
             raise InputError(
@@ -126,7 +148,9 @@ def _replaced(
                 "exactly that name can be replaced. Choose another name."
             )
     if found and not overwrite:
-        raise InputError(f"The project already has the {found[0][0]}. Choose another name, or give --overwrite.")
+        raise InputError(
+            f"The project already has the {found[0][0]}. Choose another name, or give --overwrite."
+        )
     return old_files
 
 
@@ -154,7 +178,15 @@ def _write(db: sqlite3.Connection, folder: Path, bundle: Bundle, name: str, run:
         db.execute(
             "INSERT INTO matrices (name, file_name, cores, procedure, procedure_id, timestamp, "
             "description) VALUES (?, ?, ?, ?, ?, ?, ?)",
-            [name + suffix, file.name, len(cores), PROCEDURE, run + suffix, now, bundle.description or MATRICES[suffix]],
+            [
+                name + suffix,
+                file.name,
+                len(cores),
+                PROCEDURE,
+                run + suffix,
+                now,
+                bundle.description or MATRICES[suffix],
+            ],
         )
     for suffix, frame in bundle.tables.items():
         table, links = f"data.{quoted(name + suffix)}", suffix == "_links"
@@ -165,9 +197,18 @@ def _write(db: sqlite3.Connection, folder: Path, bundle: Bundle, name: str, run:
         db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * frame.shape[1])})", rows)
         report = json.dumps({"format": FORMAT, **(bundle.record if links else {})})
         db.execute(
-            "INSERT INTO results (table_name, procedure, procedure_id, procedure_report, timestamp, "
+            "INSERT INTO results (table_name, procedure, procedure_id, procedure_report, "
+            "timestamp, "
             "description, reference_table) VALUES (?, ?, ?, ?, ?, ?, ?)",
-            [name + suffix, PROCEDURE, run + suffix, report, now, TABLES[suffix], "links" if links else None],
+            [
+                name + suffix,
+                PROCEDURE,
+                run + suffix,
+                report,
+                now,
+                TABLES[suffix],
+                "links" if links else None,
+            ],
         )
 
 
@@ -187,11 +228,15 @@ def _as_omx(cores: dict[str, Array], zones: Array, mapping: str) -> bytes:
 def _settle(db: sqlite3.Connection, folder: Path, old_files: list[str]) -> None:
     """Give pending files their names, then remove those that no record needs. Every save holds
     the write lock while it has pending files without a record, so these are no one's."""
-    matrices = folder / "matrices"
+    matrices, changed = folder / "matrices", False
     db.execute("BEGIN IMMEDIATE")
     used = [row[0] for row in db.execute("SELECT file_name FROM matrices")]
     for file in used:
-        if (match := PENDING.fullmatch(file)) and f"{match[1]}.omx" not in used and (matrices / file).is_file():
+        if (
+            (match := PENDING.fullmatch(file))
+            and f"{match[1]}.omx" not in used
+            and (matrices / file).is_file()
+        ):
             twin, final = matrices / file.removesuffix(".omx"), f"{match[1]}.omx"
             twin.unlink(missing_ok=True)
             try:
@@ -201,20 +246,23 @@ def _settle(db: sqlite3.Connection, folder: Path, old_files: list[str]) -> None:
                 flush(twin)
             twin.replace(matrices / final)
             db.execute("UPDATE matrices SET file_name = ? WHERE file_name = ?", [final, file])
-    db.execute("COMMIT")
+            changed = True
+    db.execute("COMMIT" if changed else "ROLLBACK")  # even an empty commit waits for readers
     db.execute("BEGIN IMMEDIATE")
     used = [row[0] for row in db.execute("SELECT file_name FROM matrices")]
     for path in matrices.glob("*"):
         if path.name not in used and (path.name in old_files or PENDING.fullmatch(path.name)):
             path.unlink()
-    db.execute("COMMIT")
+    db.execute("ROLLBACK")
 
 
 def stored_record(folder: Path, name: str) -> dict[str, Any]:
     """The settings, versions and summary that were saved with an estimate."""
     sql = "SELECT table_name, procedure_report FROM results WHERE procedure = ?"
     rows = query(folder / PROJECT_DB, sql, PROCEDURE).itertuples(index=False)
-    records = {table.removesuffix("_links"): text for table, text in rows if table.endswith("_links")}
+    records = {
+        table.removesuffix("_links"): text for table, text in rows if table.endswith("_links")
+    }
     if name not in records:
         raise InputError(f"The project has no estimate '{name}'. {nearest(name, records)}")
     return json.loads(records[name])

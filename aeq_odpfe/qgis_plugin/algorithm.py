@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import csv
 import re
+import time
 from pathlib import Path
 from typing import Any, Callable
 
+from processing.core.ProcessingResults import resultsList
 from qgis.core import (
     NULL,
     QgsProcessingAlgorithm,
+    QgsProcessingOutputFile,
     QgsProcessingOutputNumber,
     QgsProcessingOutputString,
     QgsProcessingUtils,
@@ -31,6 +34,8 @@ The first run compiles for about half a minute. Assignments are by AequilibraE."
 
 
 class Estimate(QgsProcessingAlgorithm):
+    report = ""
+
     def name(self) -> str:
         return "estimate"
 
@@ -45,14 +50,25 @@ class Estimate(QgsProcessingAlgorithm):
 
     def initAlgorithm(self, _config: Any = None) -> None:
         for parameter in form.parameters():
-            self.addParameter(parameter)
+            self.addParameter(parameter, parameter.name() != "REPORT")
+        # QGIS 3.22's batch dialog fails on an HTML output, so we list the report ourselves.
+        self.addOutput(QgsProcessingOutputFile("REPORT", "Report"))
         self.addOutput(QgsProcessingOutputString("NEW_MATRIX", "Name of the new matrix"))
-        self.addOutput(QgsProcessingOutputNumber("PERCENT_RMSE", "%RMSE, of held-out counts if any"))
+        self.addOutput(
+            QgsProcessingOutputNumber("PERCENT_RMSE", "%RMSE, of held-out counts if any")
+        )
 
-    def processAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
+    def processAlgorithm(
+        self, values: dict[str, Any], context: Any, feedback: Any
+    ) -> dict[str, Any]:
         project = Path(self.parameterAsFile(values, "PROJECT_FOLDER", context)).absolute()
         counts, reword = self._export(values, context)
-        arguments = ["estimate", str(project), f"--counts={counts}", *form.flags(self, values, context)]
+        arguments = [
+            "estimate",
+            str(project),
+            f"--counts={counts}",
+            *form.flags(self, values, context),
+        ]
         report = self.parameterAsFileOutput(values, "REPORT", context)
         config = self.parameterAsFile(values, "CONFIG", context)
         arguments += [f"--report={report}"] * bool(report) + [f"--config={config}"] * bool(config)
@@ -62,26 +78,51 @@ class Estimate(QgsProcessingAlgorithm):
 
         for key, fit in summary["fit"].items():
             errors = (fit[f"percent_rmse_{stage}"] or 0 for stage in ("before", "after"))
-            feedback.pushInfo("%RMSE of {} counts: {:.1f} before, {:.1f} after".format(key.replace("_", "-"), *errors))
+            feedback.pushInfo(
+                "%RMSE of {} counts: {:.1f} before, {:.1f} after".format(
+                    key.replace("_", "-"), *errors
+                )
+            )
         for warning in summary["warnings"]:
             feedback.pushWarning(reword(warning))
         output = layer.write(self, values, context, Path(summary["folder"]), summary["name"])
         judged = summary["fit"].get("held_out") or summary["fit"].get("fitted") or {}
-        results = {"OUTPUT": output, "NEW_MATRIX": summary["name"], "PERCENT_RMSE": judged.get("percent_rmse_after")}
+        results = {
+            "OUTPUT": output,
+            "NEW_MATRIX": summary["name"],
+            "PERCENT_RMSE": judged.get("percent_rmse_after"),
+        }
+        self.report = report
         return {**results, "REPORT": report} if report else results
+
+    def postProcessAlgorithm(self, _context: Any, feedback: Any) -> dict[str, Any]:
+        if self.report:
+            resultsList.addResult(
+                self.icon(), "Matrix estimation report", time.localtime(), self.report
+            )
+            feedback.pushInfo(
+                f"The report is in the Results Viewer: {Path(self.report).absolute().as_uri()}"
+            )
+        return {}
 
     def _export(self, values: dict[str, Any], context: Any) -> tuple[str, Callable[[str], str]]:
         """A CSV of the counts, and a function that turns its rows in a message into features."""
         source, ids = self.parameterAsSource(values, "COUNTS", context), [0, 0]
-        chosen = {c: self.parameterAsString(values, f"{c.upper()}_FIELD", context) for c in form.COLUMNS}
-        chosen = {column: field for column, field in chosen.items() if field in source.fields().names()}
+        chosen = {
+            c: self.parameterAsString(values, f"{c.upper()}_FIELD", context) for c in form.COLUMNS
+        }
+        chosen = {
+            column: field for column, field in chosen.items() if field in source.fields().names()
+        }
         file = QgsProcessingUtils.generateTempFilename("counts.csv")
         with Path(file).open("w", newline="", encoding="utf-8") as stream:
             rows = csv.writer(stream)
             rows.writerow(chosen)
             for feature in source.getFeatures():
                 cells = (feature[field] for field in chosen.values())
-                rows.writerow("" if cell == NULL else " ".join(str(cell).splitlines()) for cell in cells)
+                rows.writerow(
+                    "" if cell == NULL else " ".join(str(cell).splitlines()) for cell in cells
+                )
                 ids.append(feature.id())
 
         def features(match: Any) -> str:

@@ -34,10 +34,17 @@ def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> di
         with out.open("wb") as stdout, err.open("wb") as stderr:
             try:
                 child = subprocess.Popen(
-                    command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, env=env, creationflags=no_window
+                    command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=stdout,
+                    stderr=stderr,
+                    env=env,
+                    creationflags=no_window,
                 )
             except OSError as error:
-                raise QgsProcessingException(f"{python} did not start. A Python with aeq_odpfe is needed. {WHERE}") from error
+                raise QgsProcessingException(
+                    f"{python} did not start. A Python with aeq_odpfe is needed. {WHERE}"
+                ) from error
         shown, running = "", True
         while running:
             time.sleep(0.1)

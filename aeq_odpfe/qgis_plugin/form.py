@@ -51,18 +51,35 @@ def parameters() -> Iterator[Any]:
     folder = QgsProcessingParameterFile.Behavior.Folder
     yield QgsProcessingParameterFile("PROJECT_FOLDER", "AequilibraE project folder", folder)
     yield _option("matrix", "Prior matrix: its name in the project", optional=False)
-    yield QgsProcessingParameterFeatureSource("COUNTS", "Counts layer", [QgsProcessing.SourceType.TypeVector])
+    yield QgsProcessingParameterFeatureSource(
+        "COUNTS", "Counts layer", [QgsProcessing.SourceType.TypeVector]
+    )
     for number, (column, label) in enumerate(COLUMNS.items()):
         usual = column if number < 3 else None
-        field = QgsProcessingParameterField(f"{column.upper()}_FIELD", label, usual, "COUNTS", optional=column != "count")
+        field = QgsProcessingParameterField(
+            f"{column.upper()}_FIELD", label, usual, "COUNTS", optional=column != "count"
+        )
         yield field if usual else _folded(field)
     for key, label in MAIN.items():
         yield _option(key, label, optional=key != "name")
-    yield _folded(QgsProcessingParameterFile("CONFIG", "Settings file, for classes and more", optional=True, fileFilter="YAML (*.yml *.yaml)"))
+    yield _folded(
+        QgsProcessingParameterFile(
+            "CONFIG",
+            "Settings file, for classes and more",
+            optional=True,
+            fileFilter="YAML (*.yml *.yaml)",
+        )
+    )
     for key in ADVANCED:
-        yield _folded(_option(key, f"{key.replace('_', ' ').capitalize()}: {ENGINE['options'][key]['about']}"))
-    yield QgsProcessingParameterFeatureSink("OUTPUT", "Count errors and flow changes", QgsProcessing.SourceType.TypeVectorLine)
-    yield QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True)
+        yield _folded(
+            _option(key, f"{key.replace('_', ' ').capitalize()}: {ENGINE['options'][key]['about']}")
+        )
+    yield QgsProcessingParameterFeatureSink(
+        "OUTPUT", "Count errors and flow changes", QgsProcessing.SourceType.TypeVectorLine
+    )
+    yield QgsProcessingParameterFileDestination(
+        "REPORT", "Report", "HTML files (*.html)", optional=True
+    )
 
 
 def _option(key: str, label: str, optional: bool = True) -> Any:
@@ -73,9 +90,13 @@ def _option(key: str, label: str, optional: bool = True) -> Any:
         parameter = QgsProcessingParameterFile(name, label, optional=True)
     elif about["choices"]:
         first = about["choices"].index(about["default"]) if about["default"] else None
-        parameter = QgsProcessingParameterEnum(name, label, about["choices"], defaultValue=first, optional=first is None)
+        parameter = QgsProcessingParameterEnum(
+            name, label, about["choices"], defaultValue=first, optional=first is None
+        )
     else:
-        parameter = QgsProcessingParameterString(name, label, about["default"], optional=optional and not about["default"])
+        parameter = QgsProcessingParameterString(
+            name, label, about["default"], optional=optional and not about["default"]
+        )
     parameter.setHelp(f"--{key.replace('_', '-')}: {about['about']}")
     return parameter
 

@@ -38,14 +38,18 @@ def write(algorithm: Any, values: dict[str, Any], context: Any, folder: Path, na
         columns, rows = [column[0] for column in table.description], {row[0]: row for row in table}
     links = QgsVectorLayer(f"{folder / 'project_database.sqlite'}|layername=links", "links", "ogr")
     # Types by way of a URI, since their enum differs between Qt 5 and 6.
-    template = QgsVectorLayer("None?field=link_id:int8&field=name:string&field=x:double", "", "memory")
+    template = QgsVectorLayer(
+        "None?field=link_id:int8&field=name:string&field=x:double", "", "memory"
+    )
     fields = template.fields()
     fields.remove(2)
     for column in columns[1:]:
         field = QgsField(template.fields().at(2))
         field.setName(column)
         fields.append(field)
-    sink, destination = algorithm.parameterAsSink(values, "OUTPUT", context, fields, links.wkbType(), links.crs())
+    sink, destination = algorithm.parameterAsSink(
+        values, "OUTPUT", context, fields, links.wkbType(), links.crs()
+    )
     for link in links.getFeatures():
         if row := rows.get(link["link_id"]):
             feature = QgsFeature(fields)
@@ -75,17 +79,31 @@ class Style(QgsProcessingLayerPostProcessorInterface):
             root.appendChild(QgsRuleBasedRenderer.Rule(symbol, 0, 0, rule, label))
 
         def line(colour: str, width: float) -> Any:
-            return QgsLineSymbol.createSimple({"color": colour, "width": str(width), "capstyle": "round"})
+            return QgsLineSymbol.createSimple(
+                {"color": colour, "width": str(width), "capstyle": "round"}
+            )
 
         steps = [self.unit * factor for factor in (0.5, 2, 4, 1e12)]
-        add(f"Flow changes by under {steps[0]:g}", f'abs("change_tot") < {steps[0]}', line("#cfd4da", 0.15))
+        add(
+            f"Flow changes by under {steps[0]:g}",
+            f'abs("change_tot") < {steps[0]}',
+            line("#cfd4da", 0.15),
+        )
         for sign, word, colour in (1, "up", "#2a9d8f"), (-1, "down", "#8e5ea2"):
             for i, width in enumerate((0.35, 0.7, 1.3)):
-                rule = f'{sign} * "change_tot" >= {steps[i]} and {sign} * "change_tot" < {steps[i + 1]}'
+                size = f'{sign} * "change_tot"'
+                rule = f"{size} >= {steps[i]} and {size} < {steps[i + 1]}"
                 add(f"Flow {word} by {steps[i]:g} or more", rule, line(colour, width))
         for label, rule, colour, size in ERRORS:
-            mark, symbol = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"}), QgsLineSymbol()
-            mark.setSubSymbol(QgsMarkerSymbol.createSimple({"color": colour, "size": str(size), "outline_color": "#22282f"}))
+            mark, symbol = (
+                QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"}),
+                QgsLineSymbol(),
+            )
+            mark.setSubSymbol(
+                QgsMarkerSymbol.createSimple(
+                    {"color": colour, "size": str(size), "outline_color": "#22282f"}
+                )
+            )
             symbol.changeSymbolLayer(0, mark)
             add(label, rule, symbol)
         layer.setRenderer(QgsRuleBasedRenderer(root))

@@ -10,11 +10,16 @@ import plotly.graph_objects as go
 from ..model import Array
 
 BEFORE, AFTER, HELD, INK, GRID = "#a3abb5", "#1f5fa8", "#d9730d", "#22282f", "#e8ebee"
+MARKS: dict[str, dict[str, Any]] = {
+    "Fitted": {"color": AFTER},
+    "Held out": {"color": HELD, "symbol": "diamond", "size": 7},
+    "Suspect": {"color": "#b3261e", "symbol": "x", "size": 8},
+}
 MOST_POINTS = 3000
 
 
 def blank(x: str, y: str, height: int = 330, **layout: Any) -> go.Figure:
-    axis = {"gridcolor": GRID, "zerolinecolor": BEFORE, "automargin": True}
+    axis = {"gridcolor": GRID, "zerolinecolor": BEFORE, "automargin": True, "ticklabelstandoff": 4}
     return go.Figure().update_layout(
         template="none",
         height=height,
@@ -32,7 +37,9 @@ def _against(x: str, y: str, top: float) -> go.Figure:
     """Equal axes, with the line on which the two agree."""
     top = 1.05 * (top or 1)
     figure = blank(x, y).update_xaxes(range=[0, top]).update_yaxes(range=[0, top])
-    return figure.add_shape(type="line", x0=0, y0=0, x1=top, y1=top, line={"color": INK, "width": 1}, layer="below")
+    return figure.add_shape(
+        type="line", x0=0, y0=0, x1=top, y1=top, line={"color": INK, "width": 1}, layer="below"
+    )
 
 
 def _dots(figure: go.Figure, x: Any, y: Any, name: str, labels: list[str], **marker: Any) -> None:
@@ -48,11 +55,17 @@ def _dots(figure: go.Figure, x: Any, y: Any, name: str, labels: list[str], **mar
 
 
 def fit_scatter(counts: pd.DataFrame, stage: str) -> go.Figure:
-    figure = _against("Observed", f"Modelled, {stage}", counts[["count", "before", "after"]].max().max())
-    for held, part in counts.groupby("held_out"):
-        style = {"color": HELD, "symbol": "diamond", "size": 7} if held else {"color": AFTER}
+    figure = _against(
+        "Observed", f"Modelled, {stage}", counts[["count", "before", "after"]].max().max()
+    )
+    suspect = counts.get("suspect", False)
+    for name, part in counts.groupby(
+        np.select(
+            [counts["held_out"], counts["held_out"] | suspect], ["Held out", "Suspect"], "Fitted"
+        )
+    ):
         labels = (part["site"] + " " + part["road"]).tolist()
-        _dots(figure, part["count"], part[stage], "Held out" if held else "Fitted", labels, **style)
+        _dots(figure, part["count"], part[stage], name, labels, **MARKS[name])
     return figure.update_layout(showlegend=True)
 
 
@@ -62,8 +75,14 @@ def geh_curves(counts: pd.DataFrame) -> go.Figure:
     for held, part in counts.groupby("held_out"):
         for stage, dash in ("before", "dot"), ("after", "solid"):
             below = 100 * np.searchsorted(np.sort(part[f"geh_{stage}"]), steps) / len(part)
-            name, line = f"{'Held out' if held else 'Fitted'}, {stage}", {"color": HELD if held else AFTER, "dash": dash}
-            figure.add_scatter(x=steps, y=below, name=name, line=line, hovertemplate="%{y:.0f}% below %{x:.1f}")
+            name, line = (
+                f"{'Held out' if held else 'Fitted'}, {stage}",
+                {"color": HELD if held else AFTER, "dash": dash},
+            )
+            figure.add_scatter(
+                x=steps, y=below, name=name, line=line, hovertemplate="%{y:.0f}% below %{x:.1f}"
+            )
+    figure.update_layout(legend={"orientation": "v", "x": 1, "xanchor": "right", "y": 0.02})
     return figure.add_vline(5, line={"color": BEFORE, "width": 1}).update_yaxes(range=[0, 102])
 
 
@@ -73,32 +92,53 @@ def cell_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
     used = np.flatnonzero(size)
     used = used[np.argsort(-size.ravel()[used], kind="stable")]
     rest = np.random.default_rng(0).permutation(used[MOST_POINTS // 2 :])[: MOST_POINTS // 2]
-    o, d = np.unravel_index(np.r_[used[: MOST_POINTS // 2], rest], size.shape)
+    o, d = np.divmod(np.r_[used[: MOST_POINTS // 2], rest], len(zones))
     figure = _against("Cell, before", "Cell, after", size.max())
     labels = [f"{a} to {b}" for a, b in zip(zones[o], zones[d], strict=True)]
     _dots(figure, before[o, d], after[o, d], "Cells", labels, color=AFTER, size=4)
-    return figure.update_layout(showlegend=len(used) > MOST_POINTS).update_traces(name=f"{len(o):,} of {len(used):,} cells")
+    return figure.update_layout(showlegend=len(used) > MOST_POINTS).update_traces(
+        name=f"{len(o):,} of {len(used):,} cells"
+    )
 
 
 def trip_end_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
     top = max(matrix.sum(axis).max() for matrix in (before, after) for axis in (0, 1))
-    figure, labels = _against("Trip ends, before", "Trip ends, after", top), [f"Zone {zone}" for zone in zones]
+    figure, labels = (
+        _against("Trip ends, before", "Trip ends, after", top),
+        [f"Zone {zone}" for zone in zones],
+    )
     _dots(figure, before.sum(1), after.sum(1), "Productions", labels, color=AFTER)
-    _dots(figure, before.sum(0), after.sum(0), "Attractions", labels, color="#2a9d8f", symbol="square")
+    _dots(
+        figure, before.sum(0), after.sum(0), "Attractions", labels, color="#2a9d8f", symbol="square"
+    )
     return figure
 
 
 def trip_lengths(before: Array, after: Array, length: Array, field: str) -> go.Figure:
     top = np.quantile(length, 0.99, weights=before + after, method="inverted_cdf") or 1
-    edges, figure = np.linspace(0, top, 21), blank(f"Trip length ({escape(field)})", "% of trips", bargap=0.15)
+    edges, figure = (
+        np.linspace(0, top, 21),
+        blank(f"Trip length ({escape(field)})", "% of trips", bargap=0.15),
+    )
     for name, trips, colour in ("Before", before, BEFORE), ("After", after, AFTER):
         shares = 100 * np.histogram(length, edges, weights=trips)[0] / (trips.sum() or 1)
-        figure.add_bar(x=(edges[1:] + edges[:-1]) / 2, y=shares, name=name, marker_color=colour, hovertemplate="%{y:.1f}%")
+        figure.add_bar(
+            x=(edges[1:] + edges[:-1]) / 2,
+            y=shares,
+            name=name,
+            marker_color=colour,
+            hovertemplate="%{y:.1f}%",
+        )
     return figure
 
 
 def convergence(rounds: pd.DataFrame) -> go.Figure:
     figure = blank("Round", "Objective", 260).update_xaxes(dtick=1).update_yaxes(rangemode="tozero")
-    for column, name, colour in ("objective_before", "At its start", BEFORE), ("objective", "At its end", AFTER):
-        figure.add_scatter(x=rounds["round"], y=rounds[column], name=name, line_color=colour, mode="lines+markers")
+    for column, name, colour in (
+        ("objective_before", "At its start", BEFORE),
+        ("objective", "At its end", AFTER),
+    ):
+        figure.add_scatter(
+            x=rounds["round"], y=rounds[column], name=name, line_color=colour, mode="lines+markers"
+        )
     return figure

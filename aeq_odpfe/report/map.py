@@ -29,8 +29,13 @@ def network_map(links: pd.DataFrame) -> go.Figure:
     west, south, east, north = shapely.total_bounds(lines)
     lines = shapely.simplify(lines, max(east - west, north - south) / 5000)
     middle = shapely.get_coordinates(shapely.line_interpolate_point(lines, 0.5, normalized=True))
-    corner, labels = np.array([west, south]), np.array([_label(row) for row in links.to_dict("records")])
-    chart = blank("", "", 680, dragmode="pan").update_layout(margin={"l": 0, "r": 0, "t": 0, "b": 0})
+    corner, labels = (
+        np.array([west, south]),
+        np.array([_label(row) for row in links.to_dict("records")]),
+    )
+    chart = blank("", "", 680, dragmode="pan").update_layout(
+        margin={"l": 0, "r": 0, "t": 0, "b": 0}
+    )
 
     def trace(points: Array, **style: Any) -> None:
         x, y = (points - corner).astype(np.float32).T  # from the corner, to keep the precision
@@ -52,21 +57,53 @@ def network_map(links: pd.DataFrame) -> go.Figure:
             if (chosen := (low <= sign * change) & (sign * change < high)).any():
                 draw(chosen, f"From {low:,g} {word}", colour, width)
 
-    hover = {"hovertemplate": "%{hovertext}<extra></extra>", "hoverlabel": {"bgcolor": "white", "font_color": INK}}
-    ways = links[["error_ab", "error_ba", "error_tot"]].to_numpy() / links[["count_ab", "count_ba", "count_tot"]].to_numpy().clip(1)
+    hover = {
+        "hovertemplate": "%{hovertext}<extra></extra>",
+        "hoverlabel": {"bgcolor": "white", "font_color": INK},
+    }
+    ways = links[["error_ab", "error_ba", "error_tot"]].to_numpy() / links[
+        ["count_ab", "count_ba", "count_tot"]
+    ].to_numpy().clip(1)
     error = ways[np.arange(len(ways)), np.nan_to_num(np.abs(ways), nan=-1).argmax(axis=1)]
     # A line of no width takes the hover of the uncounted links, without drawing a mark for each.
     rest = np.isnan(error)
-    trace(middle[rest], mode="lines", line_width=0, hovertext=labels[rest].tolist(), showlegend=False, **hover)
-    for name, (low, high, colour) in sorted(ERRORS.items(), key=lambda item: item[0] != "Within 10%"):
+    trace(
+        middle[rest],
+        mode="lines",
+        line_width=0,
+        hovertext=labels[rest].tolist(),
+        showlegend=False,
+        **hover,
+    )
+    for name, (low, high, colour) in sorted(
+        ERRORS.items(), key=lambda item: item[0] != "Within 10%"
+    ):
         if (chosen := (low <= error) & (error < high)).any():
-            marker = {"color": colour, "size": 6 if name == "Within 10%" else 9, "line": {"color": INK, "width": 0.7}}
-            group = {"legendgroup": "error", "legendgrouptitle_text": "Error at counts, after", "legendrank": 2000 + list(ERRORS).index(name)}
-            trace(middle[chosen], name=name, mode="markers", marker=marker, hovertext=labels[chosen].tolist(), **hover, **group)
+            marker = {
+                "color": colour,
+                "size": 6 if name == "Within 10%" else 9,
+                "line": {"color": INK, "width": 0.7},
+            }
+            group = {
+                "legendgroup": "error",
+                "legendgrouptitle_text": "Error at counts, after",
+                "legendrank": 2000 + list(ERRORS).index(name),
+            }
+            trace(
+                middle[chosen],
+                name=name,
+                mode="markers",
+                marker=marker,
+                hovertext=labels[chosen].tolist(),
+                **hover,
+                **group,
+            )
 
     stretch = 1 / np.cos(np.radians(np.clip((south + north) / 2, -80, 80)))
-    chart.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x", scaleratio=stretch)
-    legend = {"orientation": "v", "x": 1, "y": 1, "yanchor": "top", "groupclick": "toggleitem"}
+    chart.update_xaxes(visible=False).update_yaxes(
+        visible=False, scaleanchor="x", scaleratio=stretch
+    )
+    legend = {"orientation": "v", "x": 1, "y": 0.94, "yanchor": "top", "groupclick": "toggleitem"}
     return chart.update_layout(legend=legend)
 
 
@@ -78,9 +115,17 @@ def _rounded(value: float) -> float:
 def _label(link: dict[str, Any]) -> str:
     lines = [f"Link {link['link_id']} {escape(link['name'], quote=False)}"]
     for way, name in ("ab", "AB"), ("ba", "BA"), ("tot", "Both"):
-        before, after, count = (link[f"{column}_{way}"] for column in ("prior_flow", "adjusted_flow", "count"))
-        counted = count == count and (way != "tot" or link["count_ab"] != link["count_ab"] and link["count_ba"] != link["count_ba"])
+        before, after, count = (
+            link[f"{column}_{way}"] for column in ("prior_flow", "adjusted_flow", "count")
+        )
+        counted = count == count and (
+            way != "tot"
+            or link["count_ab"] != link["count_ab"]
+            and link["count_ba"] != link["count_ba"]
+        )
         if counted or (way != "tot" and (before or after)):
             text = f"{name}: {figure(before)} to {figure(after)}"
-            lines.append(text + f", count {figure(count)}, GEH {figure(link[f'geh_{way}'], 1)}" * counted)
+            lines.append(
+                text + f", count {figure(count)}, GEH {figure(link[f'geh_{way}'], 1)}" * counted
+            )
     return "<br>".join(lines)

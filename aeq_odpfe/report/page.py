@@ -23,7 +23,11 @@ def render(result: Any) -> str:
     known = result.uncertainty if is_estimate else None
     summary, folder, zones = result.summary, model.source.folder, model.network.zones
 
-    links = result.links.merge(read_geometry(folder), how="left") if folder else result.links.assign(name="", wkb=None)
+    links = (
+        result.links.merge(read_geometry(folder), how="left")
+        if folder
+        else result.links.assign(name="", wkb=None)
+    )
     links["name"] = links["name"].fillna("").astype(str)
     roads = links.set_index("link_id")["name"]
 
@@ -35,7 +39,8 @@ def render(result: Any) -> str:
     def chart(drawn: Any) -> Markup:
         """Plotly's JSON escapes <, > and /, so no text in it can end the script."""
         charts.append(Markup(drawn.to_json()))
-        return Markup(f'<div class="chart" id="chart{len(charts) - 1}" style="height:{drawn.layout.height}px"></div>')
+        size = f'style="height:{drawn.layout.height}px"'
+        return Markup(f'<div class="chart" id="chart{len(charts) - 1}" {size}></div>')
 
     groups = []
     for (kind, users), part in counts[counts["bound"] == ""].groupby(["kind", "class"], sort=False):
@@ -48,7 +53,11 @@ def render(result: Any) -> str:
             both, own = (result._before[k], result._after[k]), cells.user_class == k
             drawn = [figures.cell_scatter(*both, zones), figures.trip_end_scatter(*both, zones)]
             if own.any():
-                drawn.append(figures.trip_lengths(cells.prior[own], result._demand[own], cells.length[own], s.distance_field))
+                drawn.append(
+                    figures.trip_lengths(
+                        cells.prior[own], result._demand[own], cells.length[own], s.distance_field
+                    )
+                )
             changes.append((users.core, [chart(each) for each in drawn]))
 
     context = {
@@ -73,13 +82,24 @@ def render(result: Any) -> str:
             "spread": _spread(known),
             "suspects": with_roads(result.suspects),
             "sites": with_roads(known.next_sites),
-            "convergence": chart(figures.convergence(result.rounds)) if len(result.rounds) else None,
+            "convergence": chart(figures.convergence(result.rounds))
+            if len(result.rounds)
+            else None,
             "record": result._record(),
         }
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    templates.filters |= {"n": figure, "brief": _brief, "rows": lambda frame: frame.to_dict("records")}
-    return templates.get_template("page.html").render(context, charts=charts, plotly=Markup(get_plotlyjs()))
+    templates = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    templates.filters |= {
+        "n": figure,
+        "brief": _brief,
+        "tiny": lambda x: f"{x:.0e}".replace("-", "\u2011"),
+        "rows": lambda frame: frame.to_dict("records"),
+    }
+    return templates.get_template("page.html").render(
+        context, charts=charts, plotly=Markup(get_plotlyjs())
+    )
 
 
 def _brief(value: Any) -> str:
@@ -101,7 +121,9 @@ def _spread(known: Any) -> list[tuple[str, float, float]]:
         ("Link flows", links["flow"], links["std"]),
     ]:
         if (used := values > 0).any():
-            half, most = np.quantile((std / values)[used], [0.5, 0.9], weights=values[used], method="inverted_cdf")
+            half, most = np.quantile(
+                (std / values)[used], [0.5, 0.9], weights=values[used], method="inverted_cdf"
+            )
             found.append((name, 100 * half, 100 * most))
     return found
 
@@ -110,22 +132,32 @@ def _attention(result: Any, hours: float | None) -> list[str]:
     found = []
     if hours is None:
         found.append(
-            "How long is the modelled period? GEH is defined on hourly flows and Florida's bands on "
+            "How long is the modelled period? GEH is defined on hourly flows and "
+            "Florida's bands on "
             "daily ones, so neither set of criteria is applied. Give --period-hours."
         )
     for row in result.fit.to_dict("records"):
         if row["percent_meeting_tag_after"] <= statistics.TAG_LINKS:
             found.append(
-                f"{row['percent_meeting_tag_after']:.0f}% of the {row['set'].replace(' ', '-')} {row['kind']} counts "
+                f"{row['percent_meeting_tag_after']:.0f}% of the "
+                f"{row['set'].replace(' ', '-')} {row['kind']} counts "
                 f"({row['class']} traffic) meet the TAG criterion, which asks for more than 85%."
             )
     groups, lines = result.volume_groups, result.screenlines
     if beyond := (groups["percent_rmse_after"] > groups["acceptable"]).sum():
-        found.append(f"%RMSE is above Florida's acceptable figure in {beyond} of {len(groups)} volume groups.")
+        found.append(
+            f"%RMSE is above Florida's acceptable figure in {beyond} of {len(groups)} "
+            "volume groups."
+        )
     if missed := (~lines["meets_tag"]).sum():
         found.append(f"{missed} of {len(lines)} screenline totals are more than 5% off.")
     moved = result.matrix_change.query("meets_tag == False")["measure"].unique().tolist()
-    moved += ["sector totals"] * (not result.sector_change.get("meets_tag", pd.Series([True])).all())
+    moved += ["sector totals"] * (
+        not result.sector_change.get("meets_tag", pd.Series([True])).all()
+    )
     if moved:
-        found.append(f"The matrix moved by more than TAG's figures in: {', '.join(moved)}. That calls for an explanation.")
+        found.append(
+            f"The matrix moved by more than TAG's figures in: {', '.join(moved)}. That "
+            "calls for an explanation."
+        )
     return found

@@ -21,7 +21,9 @@ def geh(modelled: Array, count: Array, hours: float | None) -> Array:
 
 
 def meets_tag(modelled: Array, count: Array, hours: float) -> Array:
-    allowed = np.select([count / hours < 700, count / hours <= 2700], [100, 0.15 * count / hours], 400)
+    allowed = np.select(
+        [count / hours < 700, count / hours <= 2700], [100, 0.15 * count / hours], 400
+    )
     return (geh(modelled, count, hours) < 5) | (np.abs(modelled - count) / hours <= allowed)
 
 
@@ -29,7 +31,9 @@ def percent_rmse(modelled: Array, count: Array) -> float:
     """Florida's, which divides by n - 1."""
     if not count.sum():
         return np.nan
-    return float(100 * np.sqrt(np.sum((modelled - count) ** 2) / max(len(count) - 1, 1)) / count.mean())
+    return float(
+        100 * np.sqrt(np.sum((modelled - count) ** 2) / max(len(count) - 1, 1)) / count.mean()
+    )
 
 
 def percent_change(before: Array | float, after: Array | float) -> Array:
@@ -59,7 +63,9 @@ def fit(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
             row[f"percent_rmse_{stage}"] = percent_rmse(flow, count)
             row[f"percent_geh_below_5_{stage}"] = 100 * np.mean(geh(flow, count, hours) < 5)
             judged = hours and kind in ("link", "turn")
-            row[f"percent_meeting_tag_{stage}"] = 100 * np.mean(meets_tag(flow, count, hours or 1)) if judged else np.nan
+            row[f"percent_meeting_tag_{stage}"] = (
+                100 * np.mean(meets_tag(flow, count, hours or 1)) if judged else np.nan
+            )
         rows.append(row)
     return pd.DataFrame(rows)
 
@@ -69,20 +75,27 @@ def overall(counts: pd.DataFrame, hours: float | None) -> dict[str, dict[str, fl
     exact = _sets(counts)
     links = exact[exact["kind"] == "link"]
     lines = fit((links if len(links) else exact).assign(kind="link", **{"class": "all"}), hours)
-    return {line.pop("set").replace(" ", "_"): line for line in lines.drop(columns=["kind", "class"], errors="ignore").to_dict("records")}
+    return {
+        line.pop("set").replace(" ", "_"): line
+        for line in lines.drop(columns=["kind", "class"], errors="ignore").to_dict("records")
+    }
 
 
 def volume_groups(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
     """Link counts in Florida's daily bands. A shorter period is scaled to 24 hours for grouping."""
     links, rows = _sets(counts).query("kind == 'link'"), []
     starts = [start for start, _, _ in FLORIDA]
-    names = [f"{a:,} to {b:,}" for a, b in zip(starts, starts[1:], strict=False)] + [f"{starts[-1]:,} and over"]
+    names = [f"{a:,} to {b:,}" for a, b in zip(starts, starts[1:], strict=False)] + [
+        f"{starts[-1]:,} and over"
+    ]
     for (which, users), part in links.groupby(["set", "class"]):
         band = np.searchsorted(starts, part["count"] * 24 / (hours or 24), side="right") - 1
         groups = [(names[b], part[band == b], FLORIDA[b][1:]) for b in np.unique(band)]
         for name, group, limits in [*groups, ("all", part, FLORIDA_ALL)]:
             errors = [percent_rmse(group[s].to_numpy(), group["count"].to_numpy()) for s in STAGES]
-            rows.append((which, users, name, len(group), *errors, *(limits if hours else [np.nan] * 2)))
+            rows.append(
+                (which, users, name, len(group), *errors, *(limits if hours else [np.nan] * 2))
+            )
     columns = "set class volume counts percent_rmse_before percent_rmse_after acceptable preferable"
     return pd.DataFrame(rows, columns=columns.split())
 
@@ -92,7 +105,13 @@ def screenlines(counts: pd.DataFrame) -> pd.DataFrame:
     exact = _sets(counts)
     exact["screenline"] = exact["screenline"].where(exact["kind"] != "link total", exact["site"])
     groups = exact[exact["screenline"] != ""].groupby(["screenline", "class", "set", "kind"])
-    lines = groups[["count", *STAGES]].sum().assign(counts=groups.size()).reset_index().drop(columns="kind")
+    lines = (
+        groups[["count", *STAGES]]
+        .sum()
+        .assign(counts=groups.size())
+        .reset_index()
+        .drop(columns="kind")
+    )
     for stage in STAGES:
         lines[f"percent_{stage}"] = percent_change(lines["count"], lines[stage])
     return lines.assign(meets_tag=lines["percent_after"].abs() <= TAG_WITHIN)
@@ -103,22 +122,39 @@ def length_moments(trips: Array, length: Array) -> tuple[float, float]:
     return mean, np.sqrt(trips @ (length - mean) ** 2 / (trips.sum() or np.nan))
 
 
+def used_cells(before: Array, after: Array) -> tuple[Array, Array]:
+    """Those off the diagonal with trips in either matrix. The rest would flatter R²."""
+    used = ((before > 0) | (after > 0)) & ~np.eye(before.shape[-1], dtype=bool)
+    return before[used], after[used]
+
+
 def matrix_change(before: Array, after: Array, length: Array) -> pd.DataFrame:
-    """`length` is NaN for pairs that do not travel. Cells are those off the diagonal that hold
-    trips in either matrix, since the many that are zero in both would flatter R²."""
-    used = ((before > 0) | (after > 0)) & ~np.eye(len(before), dtype=bool)
-    pairs = {"cells": (before[used], after[used])}
-    pairs |= {name: (before.sum(axis), after.sum(axis)) for name, axis in (("productions", 1), ("attractions", 0))}
+    """`length` is NaN for pairs that do not travel."""
+    pairs = {"cells": used_cells(before, after)}
+    pairs |= {
+        name: (before.sum(axis), after.sum(axis))
+        for name, axis in (("productions", 1), ("attractions", 0))
+    }
     rows = []
     for name, (x, y) in pairs.items():
         line, (slack, least) = regression(x, y), TAG_REGRESSION[name]
-        rows.append({"measure": name, **line, "meets_tag": abs(line["slope"] - 1) <= slack and line["r2"] > least})
+        rows.append(
+            {
+                "measure": name,
+                **line,
+                "meets_tag": abs(line["slope"] - 1) <= slack and line["r2"] > least,
+            }
+        )
     travels = ~np.isnan(length)
     moments = [(m.sum(), *length_moments(m[travels], length[travels])) for m in (before, after)]
-    for name, x, y in zip(["total trips", "mean trip length", "spread of trip length"], *moments, strict=True):
+    for name, x, y in zip(
+        ["total trips", "mean trip length", "spread of trip length"], *moments, strict=True
+    ):
         change = float(percent_change(x, y))
         meets = None if name == "total trips" else abs(change) <= TAG_WITHIN
-        rows.append({"measure": name, "before": x, "after": y, "percent": change, "meets_tag": meets})
+        rows.append(
+            {"measure": name, "before": x, "after": y, "percent": change, "meets_tag": meets}
+        )
     return pd.DataFrame(rows)
 
 
@@ -128,7 +164,9 @@ def sector_change(before: Array, after: Array, sector: Array, names: list[str]) 
     for stage, trips in zip(STAGES, (before, after), strict=True):
         totals[stage] = np.bincount(pair, trips.ravel(), n * n)
     totals["percent"] = percent_change(totals["before"], totals["after"])
-    totals["meets_tag"] = (totals["after"] - totals["before"]).abs() <= TAG_WITHIN / 100 * totals["before"]
+    totals["meets_tag"] = (totals["after"] - totals["before"]).abs() <= TAG_WITHIN / 100 * totals[
+        "before"
+    ]
     return totals
 
 
@@ -137,5 +175,10 @@ def largest_movers(before: Array, after: Array, zones: Array, most: int = 15) ->
     top = np.argpartition(-change, min(most, len(change) - 1))[:most]
     top = top[np.argsort(-change[top], kind="stable")]
     o, d = np.unravel_index(top[change[top] > 0], before.shape)
-    movers = {"origin": zones[o], "destination": zones[d], "before": before[o, d], "after": after[o, d]}
+    movers = {
+        "origin": zones[o],
+        "destination": zones[d],
+        "before": before[o, d],
+        "after": after[o, d],
+    }
     return pd.DataFrame(movers).assign(change=after[o, d] - before[o, d])

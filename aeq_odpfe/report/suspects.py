@@ -16,13 +16,17 @@ def opposite_arcs(network: Network, observed: Observations) -> tuple[Array, Arra
     keys = observed.table[["link_id", "direction"]].fillna(-9).astype(int).to_numpy().tolist()
     arcs = [network.arc_of.get((link, way), -1) for link, way in keys]
     back = [
-        -1 if arc < 0 else network.arc_of.get((link, -way), arc_between.get(tuple(network.ends[arc, ::-1]), -1))
+        -1
+        if arc < 0
+        else network.arc_of.get((link, -way), arc_between.get(tuple(network.ends[arc, ::-1]), -1))
         for arc, (link, way) in zip(arcs, keys, strict=True)
     ]
     return np.array(arcs), np.array(back)
 
 
-def diagnose(counts: pd.DataFrame, observed: Observations, network: Network, flows: Array) -> pd.DataFrame:
+def diagnose(
+    counts: pd.DataFrame, observed: Observations, network: Network, flows: Array
+) -> pd.DataFrame:
     """The columns `suspect` and `cause`, from `predicted` and `surprise`."""
     count, predicted = counts["count"].to_numpy(), counts["predicted"].to_numpy().clip(0)
     miss = np.abs(count - predicted)
@@ -35,11 +39,18 @@ def diagnose(counts: pd.DataFrame, observed: Observations, network: Network, flo
     for i in np.flatnonzero(suspect):
         ratio, swapped = count[i] / max(predicted[i], 1e-9), False
         if back[i] >= 0:
-            other_flow = sum(rows[i, arcs[i]] * f[back[i]] for rows, f in zip(observed.on_arcs, flows, strict=True))
+            other_flow = sum(
+                rows[i, arcs[i]] * f[back[i]]
+                for rows, f in zip(observed.on_arcs, flows, strict=True)
+            )
             other_count = own_count.get((back[i], counts["class"].iloc[i]))
             swapped = abs(count[i] - other_flow) < miss[i] / 3
             # Where the other direction is counted too, it must be wrong the other way round.
-            swapped &= not 1.7 < ratio < 2.4 and ratio > 0.1 if other_count is None else abs(other_count - predicted[i]) < miss[i] / 3
+            swapped &= (
+                not 1.7 < ratio < 2.4 and ratio > 0.1
+                if other_count is None
+                else abs(other_count - predicted[i]) < miss[i] / 3
+            )
         if swapped:
             causes[i] = "direction swapped"
         elif ratio < 0.15:

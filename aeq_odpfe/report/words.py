@@ -12,23 +12,40 @@ def figure(value: float | None, digits: int = 0) -> str:
 def summary_text(summary: dict[str, Any]) -> str:
     trips, lines = summary["trips"], []
     if "method" in summary:
-        how = f"{summary['rounds']} rounds" if "rounds" in summary else f"solver {summary['solver']}"
+        how = (
+            f"{summary['rounds']} rounds" if "rounds" in summary else f"solver {summary['solver']}"
+        )
         lines.append(
             f"Method {summary['method']}, {how}: {summary['cells']:,} cells, {summary['paths']:,} "
             f"paths, objective {summary['objective']:,.6g}"
         )
-    lines.append(f"{'Assigned by AequilibraE':26}{'RMSE':^22}{'%RMSE':^18}{'% with GEH < 5':^16}".rstrip())
+    lines.append(
+        f"{'Assigned by AequilibraE':26}{'RMSE':^22}{'%RMSE':^18}{'% with GEH < 5':^16}".rstrip()
+    )
     for key, fit in summary["fit"].items():
         name = f"{SETS[key]} ({fit['counts']:,})"
         pairs = [
-            f"{figure(fit[f'{measure}_before'], digits)} -> {figure(fit[f'{measure}_after'], digits)}"
+            f"{figure(fit[f'{measure}_before'], digits)} -> "
+            f"{figure(fit[f'{measure}_after'], digits)}"
             for measure, digits in (("rmse", 1), ("percent_rmse", 1), ("percent_geh_below_5", 0))
         ]
         lines.append(f"  {name:24}{pairs[0]:^22}{pairs[1]:^18}{pairs[2]:^16}".rstrip())
+    if summary.get("suspects"):
+        lines.append(
+            "  (%RMSE of the fitted counts without the suspect ones: "
+            f"{figure(summary['percent_rmse_without_suspects'], 1)})"
+        )
     if "method" in summary:
-        lines.append(f"  (RMSE inside the solver, which is no test: {figure(summary['rmse_in_solver'], 1)})")
-    lines.append(f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; R2 of cells {figure(trips['cell_r2'], 3)}")
-    if "method" in summary and (kept := [f"{trips[k]:,.1f} {k}" for k in ("intrazonal", "unreachable") if trips[k]]):
+        lines.append(
+            f"  (RMSE inside the solver, which is no test: {figure(summary['rmse_in_solver'], 1)})"
+        )
+    lines.append(
+        f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; R2 of cells "
+        f"{figure(trips['cell_r2'], 3)}"
+    )
+    if "method" in summary and (
+        kept := [f"{trips[k]:,.1f} {k}" for k in ("intrazonal", "unreachable") if trips[k]]
+    ):
         lines.append(f"Kept as in the prior: {' and '.join(kept)} trips")
     if "coverage" in summary:
         lines.append(
@@ -45,7 +62,9 @@ def summary_text(summary: dict[str, Any]) -> str:
 
 
 def warning_lines(warnings: list[str], most: int = 12) -> list[str]:
-    more = [f"There are {len(warnings) - most} more; see --json or the report."] * (len(warnings) > most)
+    more = [f"There are {len(warnings) - most} more; see --json or the report."] * (
+        len(warnings) > most
+    )
     return [f"Warning: {warning}" for warning in warnings[:most]] + more
 
 
@@ -54,13 +73,25 @@ def verdict(summary: dict[str, Any]) -> list[str]:
     sentences, trips = [], summary["trips"]
     for key, fit in summary["fit"].items():
         before, after = fit["rmse_before"], fit["rmse_after"]
-        how = "improved" if after < 0.98 * before else "got worse" if after > 1.02 * before else "hardly changed"
+        how = (
+            "improved"
+            if after < 0.98 * before
+            else "got worse"
+            if after > 1.02 * before
+            else "hardly changed"
+        )
         which = "counts" if key == "fitted" else "counts that were held out"
         which += " that were used" * (key == "fitted" and "method" in summary)
         sentences.append(
             f"The fit {how} on the {fit['counts']:,} {which}: the typical error went from "
-            f"{figure(fit['percent_rmse_before'], 1)}% to {figure(fit['percent_rmse_after'], 1)}% of the mean count."
+            f"{figure(fit['percent_rmse_before'], 1)}% to "
+            f"{figure(fit['percent_rmse_after'], 1)}% of the mean count."
         )
+        if key == "fitted" and summary.get("suspects"):
+            rest = figure(summary["percent_rmse_without_suspects"], 1)
+            sentences.append(
+                f"Leaving out the {summary['suspects']} suspect among them, it is {rest}%."
+            )
     if "method" in summary and "held_out" not in summary["fit"]:
         sentences.append(
             "No counts were held out, so nothing here shows how well the matrix predicts counts "
@@ -73,7 +104,8 @@ def verdict(summary: dict[str, Any]) -> list[str]:
     )
     if summary.get("unseen_share") is not None:
         sentences.append(
-            f"{summary['unseen_share']:.0%} of the trips pass no count. They moved only along with "
-            "similar trips that do."
+            f"No count sees {summary['unseen_share']:.0%} of the trips; those moved only "
+            "along with "
+            "similar trips that are seen."
         )
     return sentences

@@ -104,7 +104,10 @@ def _remove(factor: Array, forward: Array, free: Array, k: int, at: int) -> None
             row[: i + 2], free[i] = factor[i + 1, : i + 2], free[i + 1]
         for j in range(at, i):
             left, right = row[j], row[j + 1]
-            row[j], row[j + 1] = cosine[j] * left + sine[j] * right, cosine[j] * right - sine[j] * left
+            row[j], row[j + 1] = (
+                cosine[j] * left + sine[j] * right,
+                cosine[j] * right - sine[j] * left,
+            )
         if i < k - 1:
             size = np.hypot(row[i], row[i + 1])
             cosine[i], sine[i], row[i] = row[i] / size, row[i + 1] / size, size

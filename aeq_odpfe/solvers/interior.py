@@ -20,7 +20,9 @@ class _Bounds:
         self.live = np.flatnonzero(p.upper[p.cell] > 0)
         self.floors = np.flatnonzero(self.free & (p.lower > 0))
         self.ceilings = np.flatnonzero(self.free & (p.upper < np.inf))
-        self.at_zero = np.r_[np.zeros(len(self.live)), -p.lower[self.floors], p.upper[self.ceilings]]
+        self.at_zero = np.r_[
+            np.zeros(len(self.live)), -p.lower[self.floors], p.upper[self.ceilings]
+        ]
 
     def change(self, step: Array) -> Array:
         demand = self.problem.m @ step
@@ -94,11 +96,17 @@ def interior_point(p: Problem, newton: Newton) -> Optimum:
         if steps > 25:  # separate lengths are faster, but only equal ones are sure to converge
             primal = dual = min(primal, dual)
         closing = d_slack / slack < d_price / price
-        flows, slack, price = flows + primal * step, slack + primal * d_slack, price + dual * d_price
+        flows, slack, price = (
+            flows + primal * step,
+            slack + primal * d_slack,
+            price + dual * d_price,
+        )
     return Optimum(flows, MAX_STEPS, False)
 
 
-def _polish(p: Problem, newton: Newton, bounds: _Bounds, flows: Array, closing: Array, best: float) -> Array:
+def _polish(
+    p: Problem, newton: Newton, bounds: _Bounds, flows: Array, closing: Array, best: float
+) -> Array:
     """Put what is closing in on a bound exactly there, solve for the rest, and keep the better."""
     empty, limited = (part != 0 for part in bounds.split(closing, 1))
     limited |= ~bounds.free

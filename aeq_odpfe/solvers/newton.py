@@ -33,7 +33,9 @@ class Detours:
         """Each cell's mean difference; with the first path added, its row of proportions."""
         return summing(self.cell, self.cells, shares[self.others]) @ self.differences
 
-    def spread(self, weights: Array, totals: Array, mean: csr_array) -> list[tuple[csr_array, Array]]:
+    def spread(
+        self, weights: Array, totals: Array, mean: csr_array
+    ) -> list[tuple[csr_array, Array]]:
         """Terms for `gram`: the weighted scatter of each cell's paths about their mean."""
         return [(self.differences, weights[self.others]), (mean, -totals)]
 
@@ -72,7 +74,9 @@ class Newton:
     def solve(self, g: Array) -> Array:
         p = self.problem
         factor = self.cholesky[0]  # two calls of BLAS take half the time of LAPACK's one
-        on_links = dtrsv(factor, dtrsv(factor, p.link_flows(self._inverse(g)), lower=1), lower=1, trans=1)
+        on_links = dtrsv(
+            factor, dtrsv(factor, p.link_flows(self._inverse(g)), lower=1), lower=1, trans=1
+        )
         return self._inverse(g - p.path_sums(on_links))
 
     def _inverse(self, g: Array) -> Array:

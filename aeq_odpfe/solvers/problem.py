@@ -1,6 +1,6 @@
 """The paper's equation 20, in the form that all solvers share:
 
-    min ½ (x - Δf)ᵀ T⁻¹ (x - Δf) + ½ (Mf - q₀)ᵀ S⁻¹ (Mf - q₀),   f ≥ 0,   lower ≤ Mf ≤ upper
+min ½ (x - Δf)ᵀ T⁻¹ (x - Δf) + ½ (Mf - q₀)ᵀ S⁻¹ (Mf - q₀),   f ≥ 0,   lower ≤ Mf ≤ upper
 """
 
 from dataclasses import dataclass, replace
@@ -64,7 +64,8 @@ class Problem:
         """About the diagonal of V, which sets the scale of each path."""
         direct = self.rows if self.response is None else self.rows[:, : len(self.counts)]
         on_links = direct.power(2) @ (1 / self.count_cov.diagonal)
-        return np.maximum(on_links + 1 / self.prior_cov.diagonal[self.cell], 1e-300)
+        found = on_links + 1 / self.prior_cov.diagonal[self.cell]
+        return np.where(found > 0, found, found.max() or 1)
 
     def merged(self) -> "Problem":
         """With the same optimum, and one row for all counts that the same paths pass, as on
@@ -87,12 +88,14 @@ class Problem:
         if not (n := len(bounds)):
             return self
         slacks = csr_array((side[bounds] * 1.0, (np.arange(n), bounds)), (n, self.rows.shape[1]))
+        variance = self.rows[:, bounds].power(2).T @ self.prior_cov.diagonal[self.cell]
+        variance += self.count_cov.diagonal[bounds]
         return replace(
             self,
             rows=vstack([self.rows, slacks], format="csr"),
             cell=np.r_[self.cell, len(self.prior) + np.arange(n)],
             prior=np.r_[self.prior, np.zeros(n)],
-            prior_cov=self.prior_cov.extended(1e9 * self.count_cov.diagonal[bounds]),
+            prior_cov=self.prior_cov.extended(1e8 * variance),
             lower=np.r_[self.lower, np.zeros(n)],
             upper=np.r_[self.upper, np.full(n, np.inf)],
         )

@@ -21,7 +21,10 @@ def _accumulate(
 ) -> None:
     """Each thread adds to its own rows of `out`, so the sums do not depend on their number."""
     (left_first, left_at, left_value), (first, at, value) = left, right
-    own, index = np.empty(len(out) + 1, np.uint64), np.uint64  # unsigned spares the check for negatives
+    own, index = (
+        np.empty(len(out) + 1, np.uint64),
+        np.uint64,
+    )  # unsigned spares the check for negatives
     for row in range(len(weights)):
         if weights[row] == 0:
             continue

@@ -62,7 +62,12 @@ def solve(
             f"delta is {delta.shape} and m {m.shape}, for counts {counts.shape} and a prior "
             f"{prior.shape}. They need a row for each count and pair, and a column for each path."
         )
-    for name, values in {"delta": delta.data, "m": m.data, "counts": counts, "prior": prior}.items():
+    for name, values in {
+        "delta": delta.data,
+        "m": m.data,
+        "counts": counts,
+        "prior": prior,
+    }.items():
         if not np.isfinite(values).all():
             raise InputError(f"{name} holds NaN or infinite values. Remove or fill them.")
     if not (paths and len(counts) and len(prior)):
@@ -95,12 +100,17 @@ def _as_problem(
     cell = pairs.indices
     if (np.diff(pairs.indptr) != 1).any() or (pairs.data != 1).any():
         # M does not put each path in one pair, so its rows are treated as further counts.
-        shared = [np.empty((len(c.diagonal), 0)) if c.factors is None else c.factors.toarray() for c in (t, s)]
+        shared = [
+            np.empty((len(c.diagonal), 0)) if c.factors is None else c.factors.toarray()
+            for c in (t, s)
+        ]
         both = csr_array(block_diag(*shared))
         t = Covariance(np.r_[t.diagonal, s.diagonal], both if both.shape[1] else None)
         rows, counts = hstack([rows, pairs], format="csr"), np.r_[counts, prior]
         cell, prior, s = np.zeros(rows.shape[0], int), np.zeros(1), Covariance(np.full(1, np.inf))
-    return Problem(rows, cell, counts, prior, t, s, np.zeros(len(prior)), np.full(len(prior), np.inf))
+    return Problem(
+        rows, cell, counts, prior, t, s, np.zeros(len(prior)), np.full(len(prior), np.inf)
+    )
 
 
 @stage("solve")

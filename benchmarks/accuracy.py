@@ -1,0 +1,89 @@
+"""The default method against Spiess's (1990), on priors that are wrong in several ways.
+
+    python benchmarks/accuracy.py TNTP [NETWORK ...]
+
+Errors are on the roads that were not counted, after AequilibraE's assignment, and on the cells.
+Spiess's is the better of 9 and 50 gradient steps, picked for each figure with hindsight.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from tntp import Network, rmse
+
+import aeq_odpfe
+from aeq_odpfe.errors import Findings
+from aeq_odpfe.inputs import read_inputs
+from aeq_odpfe.paths.equilibrium import equilibrate
+from aeq_odpfe.paths.pathset import cell_of_paths, shares_of
+from aeq_odpfe.project.read import read_assignment
+from aeq_odpfe.runtime import running
+from aeq_odpfe.settings import make_settings
+from aeq_odpfe.solvers.products import summing
+
+CASES = "zonal", "cell", "bands", "sectors", "survey", "wrong times"
+
+
+def spiess(assignment, counts, assignments, steps):
+    """Multiplicative steepest descent, with shares from a tight equilibrium."""
+    s = make_settings({"counts": counts})
+    inputs = read_inputs(read_assignment(assignment, s, Findings()), s, Findings())
+    model, cells, observed = inputs.model, inputs.cells, inputs.observations
+    demand, blocks = cells.prior, None
+    for _ in range(assignments):
+        blocks = equilibrate(model, cells, demand, blocks).blocks
+        shares = summing(cell_of_paths(blocks), len(cells), shares_of(blocks)) @ observed.of_paths(
+            blocks
+        )
+        for _ in range(steps):
+            misfit = observed["count"] - demand @ shares
+            pull = shares @ misfit
+            effect = (demand * pull) @ shares
+            demand = demand * (
+                1 + pull * min(effect @ misfit / (effect @ effect), 0.95 / max(-pull.min(), 1e-12))
+            )
+    return cells.place(demand, [model.classes[0].prior])[0]
+
+
+def score(network, case, seed):
+    rng = np.random.default_rng(seed)
+    prior, (counts, others) = (
+        network.prior("zonal" if case == "wrong times" else case, rng),
+        network.counts(0.3, rng),
+    )
+    model = network.with_wrong_times(rng) if case == "wrong times" else network
+    off = ~np.eye(len(prior), dtype=bool)
+
+    def errors(demand):
+        assignment = model.assignment(demand, 3e-5)
+        assignment.execute()
+        flows = assignment.results().loc[others["link_id"], "trips_ab"].to_numpy()
+        return np.array([rmse(flows - others["count"]), rmse((demand - network.truth)[off])])
+
+    ours = errors(
+        aeq_odpfe.estimate(model.assignment(prior), counts, max_iterations=2).matrices["trips"]
+    )
+    with running():
+        theirs = np.min(
+            [errors(spiess(model.assignment(prior), counts, *how)) for how in ((3, 3), (10, 5))],
+            axis=0,
+        )
+    return np.r_[ours / theirs, ours / errors(prior)]
+
+
+if __name__ == "__main__":
+    folder, names = Path(sys.argv[1]), sys.argv[2:] or ["Anaheim", "Winnipeg", "Barcelona"]
+    columns, rows = ["links/Spiess", "cells/Spiess", "links/prior", "cells/prior"], {}
+    for name in names:
+        network = Network.read(folder / name)
+        for seed, case in enumerate(CASES, 100):
+            rows[case, name] = score(network, case, seed)
+            print(name, case, rows[case, name].round(2), flush=True)
+    table = pd.DataFrame(rows, columns).T
+    print(
+        "\nGeometric means",
+        np.exp(np.log(table).groupby(level=0, sort=False).mean()).round(2),
+        sep="\n",
+    )

@@ -1,0 +1,207 @@
+"""Synthetic estimation cases on the public TNTP networks.
+
+    python benchmarks/tntp.py TNTP/Austin OUT --cover 0.1
+
+writes OUT/project with the matrix `prior`, OUT/counts.csv, OUT/truth.csv (the flows on the roads
+that are not counted) and OUT/odpfe.yml. The truth is the network's published demand and flows.
+"""
+
+import argparse
+import os
+import re
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+
+import numpy as np
+import pandas as pd
+import yaml
+from aequilibrae import AequilibraeMatrix, Graph, Project, TrafficAssignment, TrafficClass
+from aequilibrae.project.project_creation import add_triggers, remove_triggers
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+# Minutes for a unit of toll and of length, where a network's notes give them.
+FIXED_COSTS = {"Chicago-Sketch": (0.02, 0.04), "chicago-regional": (0.1, 0.25)}
+PRIORS = "zonal", "cell", "bands", "sectors", "survey", "scaled"
+
+
+def numbers(file, columns):
+    rows = re.findall(
+        r"^\s*(\d[^\n;]*)", file.read_text().split("END OF METADATA")[-1], re.MULTILINE
+    )
+    return np.array([row.split()[:columns] for row in rows], float)
+
+
+@dataclass(frozen=True)
+class Network:
+    links: pd.DataFrame
+    flows: np.ndarray
+    truth: np.ndarray
+    through: bool
+
+    @classmethod
+    def read(cls, folder):
+        (net,), (flows,) = folder.glob("*_net.tntp"), folder.glob("*_flow.tntp")
+        zones, first = (
+            int(re.search(rf"<{key}>\s*(\d+)", net.read_text())[1])
+            for key in ("NUMBER OF ZONES", "FIRST THRU NODE")
+        )
+        names = "a_node b_node capacity length free_flow_time alpha beta speed toll"
+        links = pd.DataFrame(numbers(net, 9), columns=names.split()).astype(
+            {"a_node": int, "b_node": int}
+        )
+        links["fixed_cost"] = links[["toll", "length"]] @ np.array(
+            FIXED_COSTS.get(folder.name, (0.0, 0.0))
+        )
+        links = links.drop(columns=["length", "speed", "toll"]).assign(
+            link_id=links.index + 1, direction=1
+        )
+        links = links.assign(
+            free_flow_time=links["free_flow_time"].clip(1e-6), beta=links["beta"].clip(1)
+        )
+        truth = np.zeros((zones, zones))
+        for trips in folder.glob("*_trips.tntp"):
+            for origin, cells in re.findall(r"Origin\s+(\d+)([^O]*)", trips.read_text()):
+                to, values = (
+                    np.array(re.findall(r"(\d+)\s*:\s*([^;\s]+)", cells), float).reshape(-1, 2).T
+                )
+                truth[int(origin) - 1, to.astype(int) - 1] = values
+        if not truth.any():
+            raise SystemExit(f"{folder} has no *_trips.tntp.")
+        return cls(links, numbers(flows, 3)[:, 2], truth, first == 1)
+
+    @property
+    def zones(self):
+        return np.arange(1, len(self.truth) + 1)
+
+    def prior(self, kind, rng):
+        n, truth = len(self.truth), self.truth
+
+        def noise(std, *shape):
+            return rng.lognormal(0, std, shape)
+
+        if kind == "scaled":
+            return 0.75 * truth
+        if kind == "zonal":
+            return 0.85 * truth * noise(0.2, n, 1) * noise(0.2, n) * noise(0.25, n, n)
+        if kind == "cell":
+            return 0.92 * truth * noise(0.4, n, n)
+        if kind == "survey":  # an expanded sample, with about two trips in a typical cell
+            weight = np.median(truth[truth > 0]) / 2
+            return rng.poisson(truth / weight) * weight
+        size = self.links[["a_node", "b_node"]].max().max() + 1
+        times = self.links.groupby(["a_node", "b_node"])["free_flow_time"].min()
+        graph = csr_array((times, np.array(times.index.tolist()).T), (size, size))
+        apart = dijkstra(graph, directed=False, indices=self.zones)[:, self.zones].clip(max=1e4)
+        if kind == "bands":  # too many short trips, and too few long ones
+            return (
+                truth
+                * np.exp(0.5 * (1 - apart / np.average(apart, weights=truth)))
+                * noise(0.15, n, n)
+            )
+        sector = apart[rng.choice(n, 6, replace=False)].argmin(axis=0)
+        return truth * noise(0.35, 6, 6)[np.ix_(sector, sector)] * noise(0.15, n, n)
+
+    def with_wrong_times(self, rng, std=0.15):
+        times = self.links["free_flow_time"] * rng.lognormal(0, std, len(self.links))
+        return replace(self, links=self.links.assign(free_flow_time=times))
+
+    def roads(self):
+        """The true flows on the used links other than connectors."""
+        inner = self.links[["a_node", "b_node"]].min(axis=1) > len(self.truth)
+        table = self.links[["link_id", "direction"]].assign(count=self.flows)
+        return table[(inner | ~inner.any()) & (self.flows > 0)]
+
+    def counts(self, cover, rng, noise=0.05):
+        """Noisy counts, and the true flows on the other roads."""
+        counted = self.roads().sample(frac=cover, random_state=rng).sort_index()
+        noisy = counted.assign(count=counted["count"] * rng.normal(1, noise, len(counted)))
+        return noisy, self.roads().drop(counted.index)
+
+    def matrix(self, demand):
+        matrix = AequilibraeMatrix()
+        matrix.create_empty(zones=len(demand), matrix_names=["trips"], memory_only=True)
+        matrix.index[:], matrix.matrices[:, :, 0] = self.zones, demand
+        matrix.computational_view(["trips"])
+        return matrix
+
+    def assignment(self, demand, gap=1e-5):
+        graph = Graph()
+        graph.mode, graph.network = "c", self.links.copy()
+        with warnings.catch_warnings(action="ignore"):
+            graph.prepare_graph(self.zones)
+        graph.set_graph("free_flow_time")
+        graph.set_blocked_centroid_flows(not self.through)
+        cars, assignment = TrafficClass("car", graph, self.matrix(demand)), TrafficAssignment()
+        cars.set_fixed_cost("fixed_cost")
+        assignment.set_classes([cars])
+        assignment.set_vdf("bpr")
+        assignment.set_vdf_parameters({"alpha": "alpha", "beta": "beta"})
+        assignment.set_capacity_field("capacity")
+        assignment.set_time_field("free_flow_time")
+        assignment.max_iter, assignment.rgap_target = 1000, gap
+        assignment.set_algorithm("bfw")
+        return assignment
+
+    def write(self, out, prior, counts, others):
+        out.mkdir(parents=True)
+        project = Project()
+        project.new(str(out / "project"))
+        links = self.links.assign(capacity_ba=self.links["capacity"]).rename(
+            columns={"capacity": "capacity_ab"}
+        )
+        place = "MakePoint({0} % 100 / 500.0, {0} / 100 / 500.0, 4326)"  # invented
+        with project.db_connection as db:
+            remove_triggers(db, project.logger, "network")
+            nodes = np.unique([*self.zones, *links["a_node"], *links["b_node"]]).tolist()
+            sql = (
+                "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (:id, :id <= "
+                f"{len(prior)}, {place.format(':id')})"
+            )
+            db.executemany(sql, [{"id": node} for node in nodes])
+            for column in "free_flow_time", "alpha", "beta", "fixed_cost":
+                db.execute(f"ALTER TABLE links ADD COLUMN {column} NUMERIC")
+            db.executemany(
+                f"INSERT INTO links ({', '.join(links)}, distance, modes, link_type, "
+                f"geometry) VALUES (:{', :'.join(links)}, "
+                f":free_flow_time, 'c', 'default', MakeLine({place.format(':a_node')}, "
+                f"{place.format(':b_node')}))",
+                links.to_dict("records"),
+            )
+            add_triggers(db, project.logger, "network")
+        project.matrices.new_record("prior", "prior.omx", self.matrix(prior))
+        project.close()
+        counts.to_csv(out / "counts.csv", index=False)
+        others.to_csv(out / "truth.csv", index=False)
+        settings = {
+            "project": "project",
+            "matrix": "prior",
+            "counts": "counts.csv",
+            "through_centroids": self.through,
+        }
+        (out / "odpfe.yml").write_text(
+            yaml.safe_dump(settings | {key: key for key in ("alpha", "beta", "fixed_cost")})
+        )
+
+
+def rmse(error):
+    return float(np.sqrt(np.mean(np.square(error))))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("network", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--prior", choices=PRIORS, default="zonal")
+    parser.add_argument(
+        "--cover", type=float, default=0.3, help="share of the roads that is counted"
+    )
+    args, rng = parser.parse_args(), np.random.default_rng(1)
+    network = Network.read(args.network)
+    network.write(args.out, network.prior(args.prior, rng), *network.counts(args.cover, rng))

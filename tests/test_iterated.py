@@ -1,0 +1,189 @@
+"""The iterated method, its weights and its standard errors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from networks import in_table_order, read, rmse, zonal_prior
+
+import aeq_odpfe
+from aeq_odpfe.methods.evidence import leave_stations_out
+from aeq_odpfe.methods.linearise import Linearisation
+from aeq_odpfe.paths.equilibrium import equilibrate
+
+
+def noisy(counts, rng, error=0.04):
+    return counts.assign(count=counts["count"] * rng.normal(1, error, len(counts)))
+
+
+def estimate(case, counts, prior=None, **options):
+    return aeq_odpfe.estimate(case.assignment(prior, gap=1e-3), counts, **options)
+
+
+@pytest.fixture(scope="module")
+def some_counts(shared_grid):
+    return noisy(shared_grid.counts.query("count > 50"), np.random.default_rng(0)).iloc[::2]
+
+
+@pytest.fixture(scope="module")
+def result(shared_grid, some_counts):
+    return estimate(shared_grid, some_counts)
+
+
+def test_uncounted_links_and_cells_improve(shared_grid, some_counts, result):
+    case, new = shared_grid, result.matrices["trips"]
+    unseen = case.counts["count"].drop(some_counts.index)
+    before, after = (
+        rmse((case.flows(m, gap=1e-4)["count"] - unseen).dropna()) for m in (case.prior, new)
+    )
+    assert after < 0.45 * before and rmse(new - case.truth) < 0.75 * rmse(case.prior - case.truth)
+    summary = result.summary
+    assert summary["converged"] and summary["weights"]["counts, in proportion"] == pytest.approx(
+        0.04, rel=0.5
+    )
+    assert summary["rmse_in_solver"] == pytest.approx(
+        summary["fit"]["fitted"]["rmse_after"], rel=0.25
+    )
+    later = result.rounds.iloc[2:]
+    assert (
+        later["objective"].is_monotonic_decreasing
+        and (later["objective"] <= later["objective_before"]).all()
+    )
+
+
+def test_the_same_input_gives_the_same_matrix(shared_grid, some_counts, result):
+    assert np.array_equal(
+        estimate(shared_grid, some_counts).matrices["trips"], result.matrices["trips"]
+    )
+
+
+def test_the_response_is_the_derivative_of_the_equilibrium(shared_sioux):
+    inputs = read(shared_sioux.assignment(), shared_sioux.counts)
+    model, cells = inputs.model, inputs.cells
+    state = equilibrate(model, cells, cells.prior, gap=1e-11)
+    change = np.random.default_rng(0).normal(0, 1e-4, len(cells)) * cells.prior
+    actual = (
+        equilibrate(model, cells, cells.prior + change, state.blocks, 1e-12).flows - state.flows
+    )
+    actual = in_table_order(model.network, actual[0])
+    linearised = Linearisation(model, cells, inputs.observations, state)
+    assert rmse(linearised.at(1e7).apply(change) - actual) < 0.15 * rmse(actual)
+    assert rmse(linearised.at(1e-9).apply(change) - actual) > 0.3 * rmse(actual)  # fixed shares
+
+
+def test_leaving_stations_out_is_refitting_without_them():
+    rng = np.random.default_rng(0)
+    root, misfit, station = rng.normal(size=(12, 12)), rng.normal(size=12), rng.integers(6, size=12)
+    k = root @ root.T + np.eye(12)
+    errors, variances = leave_stations_out(k.copy(), misfit, station)
+    for i in range(12):
+        rest = station != station[i]
+        gain = np.linalg.solve(k[np.ix_(rest, rest)], k[rest, i])
+        assert (errors[i], variances[i]) == pytest.approx(
+            (misfit[i] - gain @ misfit[rest], k[i, i] - gain @ k[rest, i])
+        )
+
+
+def test_wrong_counts_are_listed_and_do_not_bend_the_matrix(shared_grid):
+    counts = noisy(shared_grid.counts, np.random.default_rng(1))
+    clean, wrong = estimate(shared_grid, counts).matrices["trips"], counts.copy()
+    pairs = counts["count"].to_numpy().reshape(-1, 2)
+    swapped = 2 * np.argmax(np.abs(pairs[:, 0] - pairs[:, 1])) + np.arange(2)
+    doubled, dead = counts.drop(swapped).nlargest(9, "count").index[::8]
+    wrong.loc[[doubled, dead, *swapped], "count"] = (
+        2 * counts["count"][doubled],
+        3,
+        *counts["count"][swapped[::-1]],
+    )
+    found = estimate(shared_grid, wrong)
+    causes = {doubled: "about double", dead: "about zero"} | dict.fromkeys(
+        swapped, "direction swapped"
+    )
+    assert causes.items() <= found.suspects["cause"].to_dict().items() and len(found.suspects) <= 8
+    assert rmse(found.matrices["trips"] - clean) < 0.2 * rmse(clean - shared_grid.prior)
+
+
+@pytest.mark.parametrize("method", ["iterated", "decoupled"])
+def test_held_out_stations_have_no_say(shared_grid, method):
+    counts = noisy(shared_grid.counts, np.random.default_rng(2)).iloc[:160]
+    drawn = estimate(shared_grid, counts, hold_out=0.25, method=method)
+    held = drawn.counts["held_out"].to_numpy()
+    assert held.sum() == 40 == drawn.summary["fit"]["held_out"]["counts"] and np.array_equal(
+        held[::2], held[1::2]
+    )
+    marked = counts.assign(
+        hold_out=held & (counts["direction"] > 0), count=counts["count"].where(~held, 1e5)
+    )
+    assert np.array_equal(
+        estimate(shared_grid, marked, method=method).matrices["trips"], drawn.matrices["trips"]
+    )
+
+
+def test_a_handful_of_counts_moves_the_whole_matrix_gently(shared_grid):
+    case = shared_grid
+    found = estimate(case, case.counts.nlargest(3, "count"), 0.8 * case.truth)
+    ratio = found.matrices["trips"][case.truth > 0] / case.truth[case.truth > 0]
+    assert 0.9 < np.median(ratio) < 1.05 and ratio.std() < 0.1 and found.suspects.empty
+
+
+def test_a_right_prior_is_left_alone(shared_grid, some_counts):
+    new = estimate(shared_grid, some_counts, shared_grid.truth).matrices["trips"]
+    assert rmse(new - shared_grid.truth) < 0.05 * shared_grid.truth.mean()
+
+
+def test_standard_errors_are_those_of_the_dense_formula(shared_yang):
+    case = shared_yang
+    counts = pd.DataFrame({"link_id": [2, 3], "count": [300, 170], "std": [10, 5]})
+    known = aeq_odpfe.estimate(
+        case.assignment(parameters={"alpha": 0, "beta": 4}), counts, prior_error=0.2
+    ).uncertainty
+    p, s = (
+        np.array([[0, 1, 0, 0], [0, 0, 0, 1.0]]),
+        np.diag((0.2 * case.prior[:2, 2:].ravel()) ** 2),
+    )
+    expected = np.linalg.inv(np.linalg.inv(s) + p.T @ np.diag([1 / 100, 1 / 25]) @ p)
+    assert known.cells["std"].tolist() == pytest.approx(np.sqrt(expected.diagonal()), rel=0.05)
+    assert known.trip_ends["production_std"][0] == pytest.approx(
+        np.sqrt(expected[:2, :2].sum()), rel=0.05
+    )
+    assert known.links.set_index("link_id")["std"][4] == pytest.approx(
+        np.sqrt(expected[2, 2]), rel=0.05
+    )
+    assert known.cells["seen"].tolist() == [0, 1, 0, 1]
+    assert known.unseen_share == pytest.approx(305 / known.cells["trips"].sum())
+
+
+def test_intervals_cover_the_truth_and_suggested_sites_beat_random_ones(shared_grid):
+    case, covered, errors = shared_grid, [], []
+    true = case.counts["count"].to_numpy()
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        prior, counts = zonal_prior(case.truth, rng), noisy(case.counts, rng)
+        used = rng.permutation(np.flatnonzero(true > 50))
+        found = estimate(case, counts.iloc[used[:60]], prior, gap=1e-4)
+        links, ends = found.uncertainty.links, found.uncertainty.trip_ends
+        missed = np.r_[
+            ends["production"] - case.truth.sum(axis=1), ends["attraction"] - case.truth.sum(axis=0)
+        ]
+        within = (np.abs(links["flow"] - true) <= 1.645 * links["std"])[true > 50]
+        covered.append(
+            [
+                within.mean(),
+                np.mean(
+                    np.abs(missed) <= 1.645 * np.r_[ends["production_std"], ends["attraction_std"]]
+                ),
+            ]
+        )
+        extra = (
+            counts.merge(found.uncertainty.next_sites[["link_id", "direction"]]),
+            counts.iloc[used[60:80]],
+        )
+        again = (estimate(case, pd.concat([counts.iloc[used[:60]], more]), prior) for more in extra)
+        errors.append(
+            [
+                rmse(r.links[["adjusted_flow_ba", "adjusted_flow_ab"]].to_numpy().ravel() - true)
+                for r in again
+            ]
+        )
+    assert np.all((np.mean(covered, axis=0) >= 0.8) & (np.mean(covered, axis=0) <= 0.97))
+    suggested, random = np.mean(errors, axis=0)
+    assert suggested < random

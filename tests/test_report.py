@@ -1,0 +1,197 @@
+"""The statistics, against sums done separately, and the page in a real browser."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from networks import command, rmse
+from scipy.stats import linregress
+
+import aeq_odpfe
+from aeq_odpfe.report import statistics
+
+MARKUP = '</script><img src=x onerror="document.title=1"><b>Elm</b> & %{x}'
+
+
+def counts_of(count, after, **more):
+    columns = {
+        "kind": "link",
+        "class": "all",
+        "held_out": False,
+        "bound": "",
+        "screenline": "",
+        "site": "",
+    }
+    return pd.DataFrame({"count": count, "before": count, "after": after, **columns, **more})
+
+
+def test_geh_and_tag_are_hourly():
+    assert statistics.geh(np.array([1200, 0]), np.array([800, 0]), 2).tolist() == pytest.approx(
+        [200 / 500**0.5, 0]
+    )
+    count, model = np.array(
+        [
+            [100, 200],
+            [100, 201],
+            [2000, 2300],
+            [2000, 2301],
+            [3000, 3400],
+            [3000, 3401],
+            [9000, 9450],
+        ]
+    ).T
+    assert statistics.meets_tag(3 * model, 3 * count, 3).tolist() == [True, False] * 3 + [True]
+
+
+def test_fit_and_floridas_groups():
+    counts = counts_of(
+        [100, 300, 500, 700, 1],
+        [110, 280, 500, 760, 9],
+        held_out=[False] * 3 + [True, False],
+        bound=[""] * 4 + ["upper"],
+    )
+    fitted, held = statistics.fit(counts, 2).to_dict("records")
+    assert (fitted["counts"], held["counts"], held["rmse_after"]) == (3, 1, 60)
+    assert fitted["rmse_after"] == pytest.approx((500 / 3) ** 0.5)
+    assert fitted["percent_rmse_after"] == pytest.approx(100 * (500 / 2) ** 0.5 / 300)
+    groups = statistics.volume_groups(counts, 2).query("set == 'fitted'")
+    assert groups[["volume", "counts", "acceptable"]].to_numpy().tolist() == [
+        ["0 to 5,000", 2, 100],
+        ["5,000 to 10,000", 1, 45],
+        ["all", 3, 45],
+    ]
+    assert groups["percent_rmse_after"].iloc[0] == pytest.approx(100 * 500**0.5 / 200)
+
+
+def test_screenlines():
+    lines = statistics.screenlines(
+        counts_of([100, 300, 50, 7], [90, 330, 53, 1], screenline=["a", "a", "b", ""])
+    )
+    assert lines[["screenline", "percent_after", "meets_tag"]].to_numpy().tolist() == [
+        ["a", 5, True],
+        ["b", 6, False],
+    ]
+
+
+def test_change_to_the_matrix():
+    rng = np.random.default_rng(0)
+    before, length = rng.integers(1, 30, (5, 5)), rng.uniform(1, 9, (5, 5))
+    after, off = before + rng.integers(0, 6, (5, 5)), ~np.eye(5, dtype=bool)
+    found = statistics.matrix_change(
+        1.0 * before, 1.0 * after, np.where(off, length, np.nan)
+    ).set_index("measure")
+    for name, x, y in (
+        ("cells", before[off], after[off]),
+        ("attractions", before.sum(axis=0), after.sum(axis=0)),
+    ):
+        line = linregress(x, y)
+        assert found.loc[name, ["slope", "intercept", "r2"]].tolist() == pytest.approx(
+            [line.slope, line.intercept, line.rvalue**2]
+        )
+    trips = np.repeat(length[off], after[off])
+    assert found.loc[
+        ["mean trip length", "spread of trip length"], "after"
+    ].tolist() == pytest.approx([trips.mean(), trips.std()])
+    sectors = statistics.sector_change(before, after, np.array([0, 0, 1, 1, 1]), ["A", "B"])
+    assert sectors.iloc[1][["from_sector", "to_sector", "after"]].tolist() == [
+        "A",
+        "B",
+        after[:2, 2:].sum(),
+    ]
+    assert (
+        statistics.largest_movers(before, after, np.arange(5))["change"][0]
+        == (after - before).max()
+    )
+
+
+def test_comparing_any_two_matrices(yang):
+    other = yang.truth.copy()
+    other[0, 2] = 0
+    yang.add_matrix("gap", trips=other)
+    yang.add_matrix("truth", trips=yang.truth)
+    comparison = aeq_odpfe.compare(yang.folder, "gap", "truth", yang.counts, gap=1e-6)
+    fit = comparison.fit.iloc[0]
+    assert fit["rmse_after"] < 0.5
+    assert fit["rmse_before"] == pytest.approx(
+        rmse(yang.flows(other)["count"] - yang.counts["count"]), rel=0.01
+    )
+    status, out, _ = yang.command(
+        "compare", "--with", "truth", "--json", "--report", yang.folder / "a.html"
+    )
+    assert status == 0 and json.loads(out)["trips"]["after"] == 675
+    assert "Comparison of two matrices" in (yang.folder / "a.html").read_text()
+    assert not (yang.folder / "results_database.sqlite").exists()
+
+
+def test_a_report_without_a_project(shared_yang, tmp_path):
+    result = aeq_odpfe.estimate(
+        shared_yang.assignment(), shared_yang.counts, method="decoupled", gamma=0.01
+    )
+    result.report(tmp_path / "a.html")
+    assert "How long is the modelled period?" in (tmp_path / "a.html").read_text()
+    with pytest.raises(aeq_odpfe.InputError, match="exists"):
+        result.report(tmp_path / "a.html")
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_the_page_in_a_browser(grid):
+    from playwright.sync_api import sync_playwright
+
+    grid.sql("UPDATE links SET name = ?", MARKUP)
+    counts = grid.counts.query("count > 50").iloc[::3].assign(screenline=MARKUP)
+    sectors = grid.write(
+        "sectors.csv", pd.DataFrame({"zone": grid.zones, "sector": [MARKUP, "B"] * 6})
+    )
+    file = grid.folder / "report.html"
+    flags = (
+        "--report",
+        file,
+        "--period-hours",
+        1,
+        "--hold-out",
+        0.2,
+        "--sectors",
+        sectors,
+        "--gap",
+        1e-3,
+    )
+    summary = grid.estimate(
+        *flags, counts=counts.assign(station=[f"{MARKUP}{i}" for i in range(len(counts))])
+    )
+    assert command("settings", grid.folder, "new")[0] == 0 and grid.matrix("new_std").max() > 0
+
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+        page, faults, requests = browser.new_context(offline=True).new_page(), [], []
+        page.on(
+            "console",
+            lambda message: faults.append(message.text) if message.type == "error" else None,
+        )
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(file.as_uri())
+        page.wait_for_selector("#map .point")
+
+        assert page.locator(".chart").count() == page.locator(".js-plotly-plot").count() == 8
+        assert f"{summary['fit']['held_out']['percent_rmse_after']:.1f}%" in page.inner_text(
+            ".lead"
+        )
+        assert page.inner_text("#counts tbody td:nth-child(2)") == MARKUP
+        page.click("#counts th:text-is('Observed')")
+        assert page.inner_text("#counts tbody td:nth-child(5)") == f"{counts['count'].max():,.0f}"
+
+        page.locator("#map .chart").scroll_into_view_if_needed()
+        page.locator("#map .scatterlayer .point").first.hover(force=True)
+        assert MARKUP in page.text_content("#map .hovertext") and "GEH" in page.text_content(
+            "#map .hovertext"
+        )
+        span = "(r => r[1] - r[0])(document.querySelector('#map .chart').layout.xaxis.range)"
+        whole = page.evaluate(span)
+        page.mouse.wheel(0, -300)
+        page.wait_for_function(f"{span} < {whole}")
+        assert page.pdf().startswith(b"%PDF")
+        assert (faults, requests, page.title()) == ([], [file.as_uri()], "Matrix estimation report")
+        assert page.locator("img").count() == 0
