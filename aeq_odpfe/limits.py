@@ -7,9 +7,19 @@ from .errors import InputError
 MAX_ZONES = 10_000
 MAX_OBSERVATIONS = 20_000
 MAX_FILE_BYTES = 200_000_000
-MAX_TABLE_ROWS = 2_000_000
+MAX_TABLE_ROWS = 500_000
 MAX_SETTINGS_BYTES = 1_000_000
 BYTES_PER_PATH_ARC = 100  # in the decoupled method, with all its copies
+
+
+def refuse_if_over(
+    name: object, size: int, limit: int = MAX_TABLE_ROWS, unit: str = "rows"
+) -> None:
+    if size > limit:
+        raise InputError(
+            f"{name} has {size:,} {unit}, and the limit is {limit:,}. Reduce it to one row for "
+            "each observation of the modelled period."
+        )
 
 
 def bytes_needed(

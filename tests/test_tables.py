@@ -1,8 +1,12 @@
 """Tables as people save and type them."""
 
+import subprocess
+import sys
+
 import geopandas
 import numpy as np
 import pandas as pd
+import pyogrio  # noqa: F401  (GDAL has to be loaded before SpatiaLite is)
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -68,6 +72,13 @@ def test_numbers_in_any_locale(cents, marks):
     assert read(pd.DataFrame({"link_id": 1, "count": texts}))[1] == [value / 100 for value in cents]
 
 
+def test_names_stay_as_typed(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "station,link_id,count\n# a note, of mine\n#7 m²,1,５\n", "utf-8"
+    )
+    assert read(tmp_path / "a.csv") == [[1], [5], ["#7 m²"]]
+
+
 def test_other_formats(tmp_path):
     table = pd.DataFrame(dict(zip(["link_id", "count", "station"], EXPECTED, strict=True)))
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
@@ -89,6 +100,15 @@ def test_other_formats(tmp_path):
     assert read(tmp_path / "a.gpkg#pm") == EXPECTED
     with pytest.raises(InputError, match="layers am, pm. Name one"):
         read(tmp_path / "a.gpkg")
+
+
+def test_a_geopackage_in_a_fresh_process(shared_yang, tmp_path):
+    geopandas.GeoDataFrame(shared_yang.counts, geometry=[None] * 14, crs=4326).to_file(
+        tmp_path / "a.gpkg"
+    )
+    flags = [shared_yang.folder, "--matrix", "prior", "--counts", tmp_path / "a.gpkg"]
+    out = subprocess.check_output([sys.executable, "-m", "aeq_odpfe", "check", *flags], text=True)
+    assert out == "14 observations and 4 cells are ready.\n"
 
 
 def test_tables_and_fields_of_the_project(yang):

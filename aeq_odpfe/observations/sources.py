@@ -12,8 +12,8 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, nearest, some
-from ..limits import MAX_FILE_BYTES, MAX_TABLE_ROWS
-from ..project.folder import read_table
+from ..limits import MAX_FILE_BYTES, refuse_if_over
+from ..project.folder import query, read_table, whole_table
 from ..text import decode
 
 Row = tuple[int, list[Any]]  # the number that the user sees, and the cells
@@ -46,7 +46,7 @@ def read_sheet(source: Any, folder: Path | None, score: HeaderScore, encoding: s
     if not file.is_file():
         raise InputError(f"There is no file {file}. Check the path.")
     try:
-        _refuse_if_large(file, file.stat().st_size, MAX_FILE_BYTES, "bytes")
+        refuse_if_over(file, file.stat().st_size, MAX_FILE_BYTES, "bytes")
         with file.open("rb") as stream:
             start = stream.read(16)
         if start.startswith(b"PK\x03\x04"):
@@ -66,16 +66,8 @@ def read_sheet(source: Any, folder: Path | None, score: HeaderScore, encoding: s
         ) from error
 
 
-def _refuse_if_large(name: object, size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise InputError(
-            f"{name} has {size:,} {unit}, and the limit is {limit:,}. Reduce it to one row for "
-            "each observation of the modelled period."
-        )
-
-
 def _from_frame(name: str, frame: pd.DataFrame) -> Sheet:
-    _refuse_if_large(name, len(frame), MAX_TABLE_ROWS, "rows")
+    refuse_if_over(name, len(frame))
     if any(name is not None and name not in frame for name in frame.index.names):
         frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
@@ -103,23 +95,20 @@ def _from_parquet(file: Path) -> Sheet:
     from pyarrow import parquet
 
     metadata = parquet.read_metadata(file)
-    _refuse_if_large(file, metadata.num_rows, MAX_TABLE_ROWS, "rows")
+    refuse_if_over(file, metadata.num_rows)
     return _from_frame(str(file), parquet.read_table(file).to_pandas())
 
 
 def _from_geopackage(file: Path, layer: str | None) -> Sheet:
-    import pyogrio
-
-    layers = [name for name in pyogrio.list_layers(file)[:, 0] if name != "layer_styles"]
+    """Read as the SQLite file that it is: GDAL crashes if it is loaded after SpatiaLite."""
+    sql = "SELECT table_name FROM gpkg_contents WHERE data_type IN ('features', 'attributes')"
+    layers = sorted({*query(file, sql)["table_name"]} - {"layer_styles"})
     if layer is None and len(layers) != 1:
         raise InputError(f"{file} has the layers {some(layers)}. Name one, as {file.name}#LAYER.")
     if layer is not None and layer not in layers:
         raise InputError(f"{file} has no layer '{layer}'. {nearest(layer, layers)}")
     layer = layer or layers[0]
-    about = pyogrio.read_info(file, layer=layer)
-    _refuse_if_large(file, about["features"], MAX_TABLE_ROWS, "rows")
-    frame = pyogrio.read_dataframe(file, layer=layer, read_geometry=False, fid_as_index=True)
-    return _from_frame(f"{file}#{layer}", frame.reset_index(names=about["fid_column"] or "fid"))
+    return _from_frame(f"{file}#{layer}", whole_table(file, layer))
 
 
 def _from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
@@ -127,7 +116,7 @@ def _from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
 
     with zipfile.ZipFile(file) as archive:
         unpacked = sum(item.file_size for item in archive.infolist())
-    _refuse_if_large(file, unpacked, MAX_FILE_BYTES, "bytes unpacked")
+    refuse_if_over(file, unpacked, MAX_FILE_BYTES, "bytes unpacked")
     with file.open("rb") as stream:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
@@ -162,7 +151,7 @@ def _from_text(file: Path, score: HeaderScore, encoding: str | None) -> Sheet:
     if "\x00" in text:
         raise ValueError("it is not text")
     text = re.sub("\r+\n?", "\n", text)
-    _refuse_if_large(file, text.count("\n"), MAX_TABLE_ROWS, "rows")
+    refuse_if_over(file, text.count("\n"))
     top = text[:100_000].split("\n")[: 4 * TITLE_ROWS]
 
     def fit(delimiter: str) -> int:

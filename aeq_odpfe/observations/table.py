@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import Findings, InputError, nearest, some
-from ..limits import MAX_OBSERVATIONS
 from ..model import Array
 from ..settings import Settings
 from .sources import read_sheet
@@ -59,14 +58,23 @@ def _key(name: Any) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
+def _is_comment(row: list[Any]) -> bool:
+    return str(row[0]).startswith("#") and not any(re.fullmatch(r"[\d.,]+", str(c)) for c in row)
+
+
+def _plain(cell: Any) -> Any:
+    """For numbers and keywords, which may be typed with a true minus or full-width digits."""
+    return unicodedata.normalize("NFKC", cell).replace("−", "-") if isinstance(cell, str) else cell
+
+
 def _tidy(cell: Any) -> Any:
     """Numbers stay numbers, blanks become '' and the rest plain text."""
     if isinstance(cell, bool | np.bool_):
         return str(cell)
     if isinstance(cell, int | float | np.number):
         return "" if cell != cell else cell
-    text = "" if cell is None else unicodedata.normalize("NFKC", str(cell)).replace("−", "-")
-    text = re.sub("[\u200b-\u200f\u2060]", "", text).strip()
+    text = "" if cell is None else unicodedata.normalize("NFC", str(cell))
+    text = re.sub("[\u200b\u200e\u200f\u2060]", "", text).replace("\u00a0", " ").strip()
     text = re.sub(r'^="(.*)"$|^\'([^\']*)\'?$', lambda m: m[1] or m[2] or "", text)  # kept as text
     return "" if text.casefold() in BLANKS else text
 
@@ -89,14 +97,7 @@ class Table:
         keys = [_key(name) for name in self.header]
         while keys and not keys[-1]:
             keys.pop()
-        rows = [
-            (n, row) for n, row in rows if row != self.header and not str(row[0]).startswith("#")
-        ]
-        if len(rows) > 10 * MAX_OBSERVATIONS:
-            raise InputError(
-                f"{self.name} has {len(rows):,} rows, and the limit is {10 * MAX_OBSERVATIONS:,}. "
-                "Reduce it to one row for each observation of the modelled period."
-            )
+        rows = [(n, row) for n, row in rows if row != self.header and not _is_comment(row)]
         if long := [
             n for n, row in rows if any(_tidy(cell) != "" for cell in row[len(self.header) :])
         ]:
@@ -114,6 +115,8 @@ class Table:
             if fitting:
                 at = keys.index(fitting[0])
                 self._cells[ours] = [_tidy(row[at]) if at < len(row) else "" for _, row in rows]
+                if ours in NUMBERS:
+                    self._cells[ours] = list(map(_plain, self._cells[ours]))
         self.keep(
             np.array([any(c[i] != "" for c in self._cells.values()) for i in range(len(rows))])
         )
@@ -200,7 +203,7 @@ class Table:
 
     def choice(self, column: str, meanings: dict[str, float], allowed: str) -> Array:
         words = self.words(column)
-        values = np.array([meanings.get(word.casefold(), math.nan) for word in words])
+        values = np.array([meanings.get(_plain(word).casefold(), math.nan) for word in words])
         for i in np.flatnonzero(np.isnan(values)):
             self.error(i, f"{column} '{words[i][:40]}' is unknown. Write {allowed}.")
         return values

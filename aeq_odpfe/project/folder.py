@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, nearest
+from ..limits import refuse_if_over
 from .spatialite import require_spatialite
 
 PROJECT_DB, RESULTS_DB = "project_database.sqlite", "results_database.sqlite"
@@ -74,13 +75,18 @@ def table_names(file: Path) -> list[str]:
     return query(file, sql)["name"].tolist() if file.is_file() else []
 
 
+def whole_table(file: Path, name: str) -> pd.DataFrame:
+    refuse_if_over(f"{file}#{name}", query(file, f"SELECT count(*) FROM {quoted(name)}").iat[0, 0])
+    return query(file, f"SELECT * FROM {quoted(name)}")
+
+
 def read_table(folder: Path, name: str) -> pd.DataFrame:
     """A table of the project's database, or else of its results."""
     known: list[str] = []
     for file in folder / PROJECT_DB, folder / RESULTS_DB:
         known += table_names(file)
         if name.lower() in map(str.lower, known):
-            return query(file, f"SELECT * FROM {quoted(name)}")
+            return whole_table(file, name)
     raise InputError(f"The project has no table '{name}'. {nearest(name, known)}")
 
 
