@@ -15,6 +15,7 @@ from .config import absolute
 from .errors import some
 from .inputs import Inputs
 from .methods.outcome import Outcome
+from .methods.prior_errors import OWN
 from .methods.uncertainty import standard_errors
 from .model import Array
 from .paths.pathset import arc_flows
@@ -89,6 +90,12 @@ class Result(Comparison):
                 "They keep their weight under --gamma." if s.gamma else "They were down-weighted."
             )
             found.append(f"Suspect counts, which the others contradict: {some(named, 5)}. {fate}")
+        if max(self._outcome.weights.sizes.get(name, 0) for name in OWN) > 1:
+            found.append(
+                "The counts could only be fitted by letting cells err by more than their own size. "
+                "Wrong link times or connectors cause that too, and the matrix then takes up their "
+                "error. Check the network, or limit the change with --max-factor."
+            )
         if details.get("capped_pairs"):
             found.append(
                 f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their "

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tntp import Network, rmse
+from tntp import Network
 
 import aeq_odpfe
 
@@ -55,9 +55,8 @@ def trial(network, seed):
         "random": others.sample(len(sites), random_state=rng).index,
     }
     for name, more in chosen.items():
-        row[f"error with {name} sites"] = rmse(
-            error(estimate(pd.concat([few, noisy.loc[more]])))
-        ) / rmse(error(start))
+        after = error(estimate(pd.concat([few, noisy.loc[more]])))
+        row[f"mean error with {name} sites"] = after.abs().mean() / error(start).abs().mean()
     return row
 
 

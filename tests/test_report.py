@@ -1,6 +1,7 @@
 """The statistics, against sums done separately, and the page in a real browser."""
 
 import json
+import os
 import shutil
 
 import numpy as np
@@ -135,7 +136,9 @@ def test_a_report_without_a_project(shared_yang, tmp_path):
         result.report(tmp_path / "a.html")
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.skipif(
+    not os.environ.get("CI") and not shutil.which("chromium"), reason="needs Chromium"
+)
 def test_the_page_in_a_browser(grid):
     from playwright.sync_api import sync_playwright
 

@@ -13,7 +13,9 @@ from ..model import Array
 from ..solvers.newton import robust_cholesky
 from .prior_errors import Seen
 
-SPREAD = 1.2  # the standard deviation of a size's logarithm about the typical one
+# The standard deviation of a size's logarithm about the typical one. Errors in proportion to each
+# cell are held closer: let loose, they bend the largest cells to make up for wrong routes.
+SPREAD, SPREADS = 1.2, {"each cell": 0.3}
 Sizes = dict[str, float]
 
 
@@ -44,7 +46,8 @@ class Evidence:
             [(term / self.trust)[at] for term in self.terms.values()], (-1, len(at))
         )
         centre, x = np.log([[typical[name], start[name]] for name in typical]).T
-        x = _climb(full, diagonal, known, self.misfit[at], centre, x)
+        spread = np.array([SPREADS.get(name, SPREAD) for name in typical])
+        x = _climb(full, diagonal, known, self.misfit[at], centre, spread, x)
         return dict(zip(typical, np.exp(x).tolist(), strict=True))
 
     def held_out(self, sizes: Sizes) -> tuple[Array, Array]:
@@ -76,7 +79,13 @@ def leave_stations_out(k: Array, misfit: Array, station: Array) -> tuple[Array, 
 
 
 def _climb(
-    full: Array, diagonal: Array, known: Array, misfit: Array, centre: Array, x: Array
+    full: Array,
+    diagonal: Array,
+    known: Array,
+    misfit: Array,
+    centre: Array,
+    spread: Array,
+    x: Array,
 ) -> Array:
     """The most probable log sizes near x, for K = known + the terms in `full` and `diagonal`.
 
@@ -92,15 +101,15 @@ def _climb(
         factor = robust_cholesky(k)
         alpha = cho_solve(factor, misfit, check_finite=False)
         value = misfit @ alpha / 2 + np.log(factor[0].diagonal()).sum()
-        return value + ((x - centre) ** 2).sum() / (2 * SPREAD**2), factor, alpha
+        return value + (((x - centre) / spread) ** 2).sum() / 2, factor, alpha
 
     value, factor, alpha = evaluate(x)
     for _ in range(40):
         precision, variance = _inverse(factor), np.exp(2 * x)
         pulls = variance[:, None] * np.vstack([full @ alpha, diagonal * alpha])
         traces = variance * np.r_[flat @ precision.ravel(), diagonal @ precision.diagonal()]
-        gradient = traces - pulls @ alpha + (x - centre) / SPREAD**2
-        information = 2 * pulls @ precision @ pulls.T + np.eye(len(x)) / SPREAD**2
+        gradient = traces - pulls @ alpha + (x - centre) / spread**2
+        information = 2 * pulls @ precision @ pulls.T + np.diag(spread**-2.0)
         step = -np.linalg.solve(information, gradient)
         if -step @ gradient < 0.1:
             break

@@ -16,7 +16,7 @@ from .patterns import SHARED, shapes
 
 # Errors that no two cells share, with their typical sizes. The variance of the first goes with
 # the square of the cell, and that of the second with the cell, as sampling error does.
-OWN = {"each cell": 0.2, "each trip": 0.1}
+OWN = {"each cell": 0.25, "each trip": 0.1}
 
 
 @dataclass(frozen=True)
