@@ -1,9 +1,6 @@
 """What each command does. Their docstrings are the help texts."""
 
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -12,6 +9,7 @@ from . import jobs
 from .config import absolute, read_config
 from .errors import Findings, InputError
 from .files import check_target
+from .progress import showing_progress
 from .project.spatialite import use_capable_sqlite
 from .report.words import summary_text
 from .settings import Settings, as_values, make_settings
@@ -35,30 +33,6 @@ def _one_job(config: str | None, flags: dict[str, Any], required: tuple[str, ...
     return s
 
 
-@contextmanager
-def _progress(quiet: bool) -> Iterator[Callable[[float, str], None] | None]:
-    """A bar in a terminal. Elsewhere a line now and then, which the QGIS plugin reads."""
-    from tqdm import tqdm
-
-    last = "", 0.0
-    layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
-
-    def show(done: float, text: str) -> None:
-        nonlocal last
-        if not bar.disable:
-            bar.n = done
-            bar.set_description_str(text)
-        elif text != last[0] or time.monotonic() > last[1] + 5:
-            print(f"[{done:4.0%}] {text}", file=sys.stderr, flush=True)
-            last = text, time.monotonic()
-
-    with (
-        tqdm(total=1, bar_format=layout, leave=False, disable=quiet or None) as bar,
-        redirect_stdout(sys.stderr),
-    ):
-        yield None if quiet else show
-
-
 def _in_words(summary: dict[str, Any]) -> str:
     if "error" in summary:
         return f"Job '{summary['name']}' {summary['status']}: {summary['error']}"
@@ -77,7 +51,7 @@ def estimate(
 ) -> int:
     """adjust a matrix to counts, and save it in the project"""
     s = _one_job(config, flags, jobs.REQUIRED)
-    with _progress(quiet) as progress:
+    with showing_progress(quiet, lines=True) as progress:
         summary = jobs.store(s, jobs.compute(s, progress))
     print(dumps(summary) if json else _in_words(summary))
     return EXIT[summary["status"]]
@@ -122,7 +96,7 @@ def compare(
     from .comparison import compare
     from .runtime import running
 
-    with _progress(quiet) as progress, running(s.threads, progress):
+    with showing_progress(quiet, lines=True) as progress, running(s.threads, progress):
         values = {
             key: value for key, value in as_values(s).items() if key not in ("project", "matrix")
         }

@@ -14,6 +14,7 @@ from .errors import Findings
 from .files import check_target, written
 from .inputs import Inputs, read_inputs
 from .model import Array
+from .observations.reading import as_observations
 from .paths.equilibrium import equilibrate
 from .project.assign import Assigned, assign_both
 from .project.folder import project_folder
@@ -29,17 +30,27 @@ from .settings import make_settings
 class Comparison:
     """What `compare` returns. Its tables are data frames, and `summary` is a plain dict."""
 
-    def __init__(self, inputs: Inputs, demand: Array, before: Assigned, after: Assigned) -> None:
-        self._inputs, self._demand, self._assigned = inputs, demand, (before, after)
+    def __init__(
+        self, inputs: Inputs, matrices: list[Array], before: Assigned, after: Assigned
+    ) -> None:
         model, cells, observed = inputs.model, inputs.cells, inputs.observations
-        self._hours = inputs.settings.period_hours
-        self._before = [users.prior for users in model.classes]
-        self._after = cells.place(demand, self._before)
-        modelled = []
-        for trips, assigned in (cells.prior, before), (demand, after):
+        self._inputs, self._assigned, self._hours = (
+            inputs,
+            (before, after),
+            inputs.settings.period_hours,
+        )
+        self._before, self._after = [users.prior for users in model.classes], matrices
+        self._demand, modelled = cells.pick(matrices), []
+        for demand, assigned in (self._before, before), (matrices, after):
+            # Trip ends take in the trips that do not travel, which are each matrix's own.
+            classes = tuple(replace(c, prior=m) for c, m in zip(model.classes, demand, strict=True))
+            rows = as_observations(
+                inputs.entries, replace(model, classes=classes), cells, inputs.sectors
+            )
             # AequilibraE has no turning flows, so those alone come from our own equilibrium.
-            blocks = equilibrate(model, cells, trips).blocks if len(observed.turns) else []
-            modelled.append(observed.modelled(assigned.flows, blocks, trips))
+            trips = cells.pick(demand)
+            blocks = equilibrate(model, cells, trips).blocks if len(rows.turns) else []
+            modelled.append(rows.modelled(assigned.flows, blocks, trips))
         self.counts = counts_table(observed, modelled[0], modelled[1], self._hours)
         self.links = links_table(model, self.counts, before.flows, after.flows, self._hours)
         self.warnings = list(inputs.warnings)
@@ -165,21 +176,15 @@ def compare(
         model = read_project(project_folder(project, s.scenario), s, found)
         other = [
             as_demand(m, model.network.zones, f"'{after}'", s.nan_as_zero)
-            for m in read_matrices(model, after)
+            for m in read_matrices(model, after, shared=False)
         ]
         # The controls of an estimation do not apply.
-        free = replace(
-            s,
-            frozen=None,
-            max_factor=None,
-            lower=None,
-            upper=None,
-            costs=None,
-            solver="auto",
-            prior_std=None,
+        controls: Any = dict.fromkeys(
+            ["frozen", "max_factor", "lower", "upper", "costs", "prior_std"]
         )
-        inputs = read_inputs(model, free, found, also=np.stack(other) > 0)
-        demand = inputs.cells.pick(other)
-        comparison = Comparison(inputs, demand, *assign_both(model, inputs.cells, demand, s))
-        comparison._after = other
-        return comparison
+        inputs = read_inputs(
+            model, replace(s, solver="auto", **controls), found, np.stack(other) > 0
+        )
+        return Comparison(
+            inputs, other, *assign_both(model, inputs.cells, inputs.cells.pick(other), s)
+        )

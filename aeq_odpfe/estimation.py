@@ -9,6 +9,7 @@ from .methods.decoupled import decouple
 from .methods.iterated import iterate
 from .methods.prior_errors import PriorErrors
 from .methods.weights import Weigher
+from .progress import showing_progress
 from .project.assign import assign_both
 from .project.read import read_assignment
 from .result import Result
@@ -33,7 +34,7 @@ def estimate(assignment: Any, counts: Any = None, **options: Any) -> Result:
     names = {"gap": "rgap_target", "max_iterations": "max_iter"}
     closing = {key: getattr(assignment, name, None) for key, name in names.items()}
     s, found = make_settings({**closing, **options, "counts": counts}), Findings()
-    with running(s.threads):
+    with showing_progress() as progress, running(s.threads, progress):
         with stage("read"):
             model = read_assignment(assignment, s, found)
         return run_estimation(read_inputs(model, s, found))

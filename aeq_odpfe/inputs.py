@@ -9,6 +9,7 @@ from .limits import bytes_needed, spare_bytes
 from .model import Array, Cells, Model
 from .observations.balance import unbalanced_nodes
 from .observations.controls import find_cells
+from .observations.entries import Entry
 from .observations.reading import as_observations, read_entries, read_sectors
 from .observations.rows import Observations
 from .observations.zones import Sectors
@@ -24,6 +25,7 @@ class Inputs:
     settings: Settings
     model: Model
     cells: Cells
+    entries: list[Entry]
     observations: Observations
     sectors: Sectors | None
     prior_std: Array | None  # by cell, where it is stated
@@ -39,9 +41,9 @@ def read_inputs(model: Model, s: Settings, found: Findings, also: Array | bool =
     zones, classes = len(model.network.zones), len(model.classes)
     spare_bytes(bytes_needed(zones, classes), s.max_memory, f"{zones:,} zones")
     sectors = read_sectors(model, s, found)
-    entries = read_entries(model, s, sectors, found)
-    found.warnings += unbalanced_nodes(entries, model)
     cells, prior_std, times = find_cells(model, s, sectors, found, also), None, None
+    entries = read_entries(model, cells, s, sectors, found)
+    found.warnings += unbalanced_nodes(entries, model)
     with found.collecting():
         prior_std = _prior_std(model, cells, s)
     with found.collecting():
@@ -61,7 +63,9 @@ def read_inputs(model: Model, s: Settings, found: Findings, also: Array | bool =
         )
     found.stop_on_errors()
     observations = as_observations(entries, model, cells, sectors)
-    return Inputs(s, model, cells, observations, sectors, prior_std, times, spare, found.warnings)
+    return Inputs(
+        s, model, cells, entries, observations, sectors, prior_std, times, spare, found.warnings
+    )
 
 
 def _prior_std(model: Model, cells: Cells, s: Settings) -> Array | None:

@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Any
 from .config import read_config
 from .errors import Findings, InputError
 from .files import check_target, written
+from .progress import Progress
 from .project.spatialite import use_capable_sqlite
 from .settings import Settings, make_settings
 
 if TYPE_CHECKING:
     from .inputs import Inputs
     from .project.save import Bundle
-    from .runtime import Progress
 
 REQUIRED = "project", "matrix", "name"
 
@@ -68,7 +68,7 @@ def prepare(s: Settings) -> "Inputs":
         ) from None
 
 
-def compute(s: Settings, progress: "Progress | None" = None) -> Computed:
+def compute(s: Settings, progress: Progress | None = None) -> Computed:
     """Writes nothing, so it can run anywhere that sees the project's files."""
     from .estimation import run_estimation
     from .runtime import announce, running, stage

@@ -46,7 +46,8 @@ class Result(Comparison):
     """What `estimate` returns: the comparison of the prior with the new matrix, and more."""
 
     def __init__(self, inputs: Inputs, outcome: Outcome, before: Assigned, after: Assigned) -> None:
-        super().__init__(inputs, outcome.state.demand, before, after)
+        priors = [users.prior for users in inputs.model.classes]
+        super().__init__(inputs, inputs.cells.place(outcome.state.demand, priors), before, after)
         model, observed, weights = inputs.model, inputs.observations, outcome.weights
         self._outcome, self._seconds = outcome, current().seconds
         self.objective, self.rounds = outcome.objective, outcome.rounds
@@ -69,7 +70,11 @@ class Result(Comparison):
     def _doubts(self) -> list[str]:
         details, s, found = self._outcome.details, self._inputs.settings, []
         if not details["converged"]:
-            remedy = "Raise --max-rounds." if s.method == "iterated" else "Check the weights."
+            remedy = (
+                "Raise --max-rounds."
+                if details.get("rounds") == s.max_rounds
+                else "Check for weights that are too tight."
+            )
             found.append(
                 f"The estimation did not converge: its stopping rule was not met. {remedy}"
             )
@@ -90,6 +95,12 @@ class Result(Comparison):
                 "They keep their weight under --gamma." if s.gamma else "They were down-weighted."
             )
             found.append(f"Suspect counts, which the others contradict: {some(named, 5)}. {fate}")
+        if len(doubted := self.counts.query("weight < 0.5 and ~suspect")):
+            found.append(
+                "These counts were down-weighted, as they miss what the others predict "
+                "by more than "
+                f"their errors allow, if not by much: {some(doubted['site'], 5)}."
+            )
         if max(self._outcome.weights.sizes.get(name, 0) for name in OWN) > 1:
             found.append(
                 "The counts could only be fitted by letting cells err by more than their own size. "

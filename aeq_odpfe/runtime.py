@@ -14,9 +14,10 @@ import numba
 import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
 from threadpoolctl import ThreadpoolController
 
+from .progress import Progress
+
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
-Progress = Callable[[float, str], None]  # the share of the run that is done, and what is going on
 
 
 def kernel(function: F) -> F:

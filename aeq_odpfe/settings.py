@@ -6,6 +6,7 @@ Only the standard library is imported here, so that help and refusals come at on
 import math
 import os
 import re
+import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
@@ -87,21 +88,21 @@ def number_or_field(value: Any) -> float | str:
 
 def one_of(*choices: str) -> dict[str, Any]:
     def parse(value: Any) -> str:
-        if str(value).lower() not in choices:
+        if not isinstance(value, str) or value.lower() not in choices:
             raise ValueError(f"must be one of {', '.join(choices)}")
-        return str(value).lower()
+        return value.lower()
 
     return {"parse": parse, "metavar": "|".join(choices), "choices": choices}
 
 
 def cost_source(value: Any) -> str:
-    if not re.fullmatch("counts|prior|result:.+", str(value)):
+    if not isinstance(value, str) or not re.fullmatch("counts|prior|result:.+", value):
         raise ValueError("must be counts, prior or result:NAME")
     return value
 
 
 def held_share(value: Any) -> float | str:
-    return "marked" if value in ("marked", True) else number(0, 1)(value)
+    return "marked" if value is True or value == "marked" else number(0, 1)(value)
 
 
 def new_name(value: Any) -> str:
@@ -280,7 +281,7 @@ def build(kind: type[S], values: Mapping[str, Any]) -> S:
             except InputError as error:
                 found.errors += [f"{key}: {problem}" for problem in error.problems]
             except ValueError as error:
-                found.errors.append(f"{spelled(key)} {error}, not {str(value)[:60]!r}.")
+                found.errors.append(f"{spelled(key)} {error}, not {reprlib.repr(value)}.")
     found.stop_on_errors()
     return kind(**parsed)
 

@@ -298,6 +298,16 @@ def test_three_classes_on_shared_congestion(sioux, three_classes, method):
         assert rmse(table[f"adjusted_flow_{name}_ab"] - after[name]) < 0.03 * after[name].mean()
 
 
+def test_cores_outside_the_view_are_copied(crossing):
+    assignment = crossing.assignment()
+    matrix = assignment.classes[0].matrix = matrix_of(
+        crossing.zones, am=crossing.prior, pm=crossing.truth
+    )
+    matrix.computational_view(["am"])
+    new = aeq_odpfe.estimate(assignment, ALL_LINKS).matrices
+    assert np.array_equal(new["pm"], crossing.truth) and new["am"][0, 2] > 105
+
+
 @methods
 def test_a_background_class_stays_as_it_is(sioux, three_classes, method):
     prior = three_classes[0]

@@ -15,7 +15,7 @@ from networks import (
     rmse,
 )
 
-from aeq_odpfe import InputError
+from aeq_odpfe import InputError, estimate
 from aeq_odpfe.model import Cells, Model, Network, UserClass
 from aeq_odpfe.paths.delay import times_and_slopes
 from aeq_odpfe.paths.equilibrium import equilibrate
@@ -179,6 +179,8 @@ def test_links_that_meet_head_to_head_are_routed_as_aequilibrae_does():
     rows = [(1, 3, 1, 99), (3, 4, 20, 99), (4, 2, 1, 99), (3, 5, 1, 99), (4, 5, 1, 99)]
     demand = matrix_of([1, 2], trips=np.array([[0, 50.0], [0, 0]]))
     assignment = assignment_of([TrafficClass("car", graph_of(links_of(rows), [1, 2]), demand)])
+    counts = pd.DataFrame({"link_id": [1], "count": [50]})
+    assert estimate(assignment, counts, method="decoupled").path_flows["links"].item() == "1 2 3"
     assert "head to head" in read(assignment).warnings[0]
     pd.testing.assert_series_equal(
         pd.Series(own_flows(assignment)[0], name="count"), assigned(assignment)["count"]

@@ -118,6 +118,10 @@ def test_comparing_any_two_matrices(yang):
     assert fit["rmse_before"] == pytest.approx(
         rmse(yang.flows(other)["count"] - yang.counts["count"]), rel=0.01
     )
+    yang.add_matrix("staying", trips=yang.truth + 7 * np.eye(4))
+    ends = pd.DataFrame({"zone": [1], "production": 350})
+    found = aeq_odpfe.compare(yang.folder, "truth", "staying", trip_ends=ends).counts
+    assert found[["before", "after"]].to_numpy().tolist() == [[350, 357]]
     status, out, _ = yang.command(
         "compare", "--with", "truth", "--json", "--report", yang.folder / "a.html"
     )

@@ -201,12 +201,14 @@ def test_check_lists_every_problem_at_once_and_writes_nothing(yang):
             pd.DataFrame({"link_id": [1], "direction": "up", "count": "many"}),
         ]
     )
+    yang.add_matrix("prior", trips=-yang.prior)
     files = {file: file.read_bytes() for file in yang.folder.rglob("*") if file.is_file()}
     status, _, err = yang.command(
         "check", "--name", "prior", "--alpha", "alfa", "--turns", "none.csv", counts=counts
     )
     problems = [
         "on links 3",
+        "negative cells",
         "link 99",
         "direction 'up'",
         "count 'many'",
@@ -225,3 +227,27 @@ def test_a_run_beyond_the_memory_is_refused_with_its_need(yang):
 def test_a_core_that_sums_the_others(yang):
     yang.add_matrix("prior", car=yang.prior, van=yang.prior / 3, total=yang.prior * 4 / 3)
     assert "'total' of 'prior' is the sum of the others" in yang.refusal()
+
+
+def test_mix_ups_that_would_fit_the_wrong_thing(yang):
+    bands = yang.write(
+        "bands.csv", pd.DataFrame({"from_length": [0], "to_length": 5, "share": 0.5})
+    )
+    assert "no trip is of that length" in yang.refusal("--trip-lengths", bands)
+    assert "no column 'AM'" in yang.refusal("--columns", "count=AM")
+    assert "no class 'truck'" in yang.refusal(
+        counts=with_row(yang, link_id=1, **{"class": "truck"})
+    )
+    yang.add_matrix("two", car=yang.prior, truck=yang.prior / 9)
+    (file := yang.folder / "a.yml").write_text("classes: [{name: Car}, {name: lorry}]")
+    assert "Class 'lorry' shares matrix 'two'" in yang.refusal("--config", file, matrix="two")
+    assert "no core 'car'" in yang.command("compare", "--with", "prior", matrix="two")[2]
+
+
+def test_what_one_row_of_a_total_states_holds_for_all(yang):
+    rows = {"name": ["East", "east"], "link_id": [13, 14], "count": [218, None]}
+    totals = yang.write(
+        "totals.csv", pd.DataFrame(rows | {"class": ["trips", ""], "hold_out": ["", "yes"]})
+    )
+    held = yang.estimate("--link-totals", totals)["fit"]["held_out"]
+    assert held["counts"] == 1 and held["rmse_after"] < 20

@@ -27,16 +27,8 @@ def gls_problem(cells: Cells, observed: Observations, linear: Linear, weights: W
     """With each cell's paths tied together in one column of Δ, M is the identity."""
     counts = observed["count"] - linear.at(np.zeros(len(cells)))
     covariances = Covariance(weights.count_variance), weights.prior_cov
-    limits = cells.lower, cells.upper
-    problem = Problem(
-        linear.rows,
-        np.arange(len(cells)),
-        counts,
-        cells.prior,
-        *covariances,
-        *limits,
-        linear.response,
-    )
+    cell, rest = np.arange(len(cells)), (cells.lower, cells.upper, linear.response)
+    problem = Problem(linear.rows, cell, counts, cells.prior, *covariances, *rest)
     return problem.one_sided(observed["side"])
 
 
@@ -46,10 +38,8 @@ def objective_at(
     misfit = observed.modelled(state.flows, state.blocks, state.demand) - observed["count"]
     misfit[misfit * observed["side"] < 0] = 0
     change = state.demand - cells.prior
-    return (
-        float(misfit @ (misfit / weights.count_variance) + change @ weights.prior_cov.solve(change))
-        / 2
-    )
+    of_counts = misfit @ (misfit / weights.count_variance)
+    return float(of_counts + change @ weights.prior_cov.solve(change)) / 2
 
 
 def iterate(
@@ -82,7 +72,8 @@ def iterate(
                 break
         history.append((number, before, objective, taken, state.gap))
         if number >= WEIGHING_ROUNDS and before - objective <= SETTLED * before + 1e-9:
-            converged = optimum.converged
+            # Far short of what the line promised, the loop is stuck rather than settled.
+            converged = optimum.converged and promised <= before / 2 + 1
             break
     rounds = pd.DataFrame(
         history, columns=["round", "objective_before", "objective", "step", "gap"]

@@ -4,6 +4,7 @@ The likelihood sizes each kind of error. It can have several peaks, and real cou
 it, so the last word goes to how well each station is predicted from all the others.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,7 @@ COUNT_ERRORS = {
 }
 SAMPLE = 1000  # counts that suffice for sizing the errors
 FAR_OFF = 3.5  # standard errors from its prediction, beyond which a count loses weight
+DOUBT = 1.5  # widens the error of that prediction
 FEWEST_STATIONS = 8  # for judging one of them by the others
 NOISY = 0.2  # a relative error that counts alone seldom have
 MARGIN = 5.0  # of log probability, by which the counts must favour a lower sensitivity
@@ -63,52 +65,39 @@ class Weigher:
     @stage("weights")
     def __call__(self, linears: list[Linear]) -> tuple[Weights, Linear]:
         """`linears` differ in their sensitivity alone, the highest first."""
-        counts, rows = self.observed["count"], linears[0].rows
-        seen = self.errors.seen_by(rows, self.cells.movable)
+        tried, sizes = [], self.last.sizes if self.last else None
+        first, *others = self._evidence(linears)
+        # Wrong counts must not decide between the candidates, so they are screened first.
+        first, sizes, *tested = self._screen(first, first.likeliest(sizes or first.typical))
+        for rank, evidence in enumerate([first, *(replace(e, trust=first.trust) for e in others)]):
+            sizes = evidence.likeliest(sizes) if rank else sizes
+            tried.append((rank, evidence, sizes))
+            if sizes.get("each trip", 1) < 1 and sum(sizes[name] for name in first.terms) > NOISY:
+                # The other peak: what looks like noise comes from cells that are far off.
+                tried.append((rank, evidence, evidence.likeliest(first.typical | {"each trip": 2})))
+        best = _best_predictor(tried) if len(tried) > 1 and first.useful.any() else 0
+        rank, evidence, sizes = tried[best]
+        if best:
+            evidence, sizes, *tested = self._screen(evidence, sizes)
+        covariances = self.errors.covariance(sizes), evidence.noise(sizes) / evidence.trust
+        sensitivity, (predicted, surprise) = linears[rank].sensitivity, tested
+        self.last = Weights(*covariances, sizes, sensitivity, predicted, surprise, evidence.trust)
+        return self.last, linears[rank]
+
+    def _evidence(self, linears: list[Linear]) -> Iterator[Evidence]:
+        counts, seen = (
+            self.observed["count"],
+            self.errors.seen_by(linears[0].rows, self.cells.movable),
+        )
         # A count that no movable trip passes says nothing of the errors, nor does a bound.
         useful = (seen.own[0].diagonal()[: len(counts)] > 0) & (self.observed["side"] == 0)
         stated, terms = self._count_variance(linears[0].modelled, useful)
         typical = self.errors.typical | {name: COUNT_ERRORS[name][1] for name in terms}
         trust = self.last.trust if self.last else np.ones(len(counts))
-        sample = self._sample(useful)
-
-        tried, start = [], self.last.sizes if self.last else typical
-        for rank, linear in enumerate(linears):
+        common = trust, self.station, useful, self._sample(useful), typical
+        for linear in linears:
             misfit = counts - linear.at(self.cells.prior)
-            evidence = Evidence(
-                seen.mixed(linear.response),
-                stated,
-                terms,
-                misfit,
-                trust,
-                self.station,
-                useful,
-                sample,
-                typical,
-            )
-            start = evidence.likeliest(start)
-            if rank == 0:  # wrong counts must not decide between the candidates
-                evidence, start, *tested = self._screen(evidence, start)
-                trust = evidence.trust
-            tried.append((rank, evidence, start))
-            if start.get("each trip", 1) < 1 and sum(start[name] for name in terms) > NOISY:
-                # The other peak: what looks like noise comes from cells that are far off.
-                tried.append((rank, evidence, evidence.likeliest(typical | {"each trip": 2.0})))
-        best = 0
-        if len(tried) > 1 and useful.any():
-            tests = [evidence.held_out(sizes) for _, evidence, sizes in tried]
-            scale = np.exp(np.mean([np.log(variance) for _, variance in tests], axis=0))
-            # Student's t with 8 degrees of freedom, on one scale for all.
-            loss = np.array([4.5 * np.log1p(error**2 / (8 * scale)).sum() for error, _ in tests])
-            best = int(np.argmin(loss + [MARGIN * rank for rank, _, _ in tried]))
-        rank, evidence, sizes = tried[best]
-        if best:
-            evidence, sizes, *tested = self._screen(evidence, sizes)
-        covariances = self.errors.covariance(sizes), evidence.noise(sizes) / evidence.trust
-        self.last = Weights(
-            *covariances, sizes, linears[rank].sensitivity, tested[0], tested[1], evidence.trust
-        )
-        return self.last, linears[rank]
+            yield Evidence(seen.mixed(linear.response), stated, terms, misfit, *common)
 
     def _screen(self, evidence: Evidence, sizes: Sizes) -> tuple[Evidence, Sizes, Array, Array]:
         """Take weight from the counts that the others contradict, and size the errors again.
@@ -118,6 +107,8 @@ class Weigher:
         judged = at & self.observed.on_roads
         for _ in range(4 if len(np.unique(self.station[judged])) >= FEWEST_STATIONS else 0):
             error, variance = evidence.held_out(sizes)
+            # A prior can be far off in one place, so its part in the prediction counts for less.
+            variance += (DOUBT**2 - 1) * (variance - evidence.noise(sizes)[at])
             predicted[at], surprise[at] = counts[at] - error, error / np.sqrt(variance)
             # Stated errors may all be too small, and most counts are right all the same.
             surprise /= max(1.0, np.median(np.abs(surprise[judged])) / 0.6745)
@@ -137,9 +128,8 @@ class Weigher:
         s, counts, std = self.settings, self.observed["count"], self.observed["std"]
         volume = modelled.clip(0) if self.last else (modelled.clip(0) + counts) / 2
         volume = np.where(useful, volume, counts)
-        mean = (
-            pd.Series(volume).groupby(self.observed["kind"]).transform("mean").to_numpy().clip(1e-3)
-        )
+        by_kind = pd.Series(volume).groupby(self.observed["kind"])
+        mean = by_kind.transform("mean").to_numpy().clip(1e-3)
         volume += 0.01 * mean
         if s.gamma or s.count_error:
             std = np.where(np.isnan(std), s.count_error * volume if s.count_error else 1.0, std)
@@ -152,3 +142,11 @@ class Weigher:
         at = np.flatnonzero(useful)
         luck = np.random.default_rng(0).random(self.station.max() + 1)[self.station[at]]
         return np.sort(at[np.argsort(luck, kind="stable")[:SAMPLE]])
+
+
+def _best_predictor(tried: list[tuple[int, Evidence, Sizes]]) -> int:
+    """Of held-out stations, scored by Student's t with 8 degrees of freedom on one scale."""
+    tests = [evidence.held_out(sizes) for _, evidence, sizes in tried]
+    scale = np.exp(np.mean([np.log(variance) for _, variance in tests], axis=0))
+    loss = np.array([4.5 * np.log1p(error**2 / (8 * scale)).sum() for error, _ in tests])
+    return int(np.argmin(loss + [MARGIN * rank for rank, _, _ in tried]))

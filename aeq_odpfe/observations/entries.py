@@ -78,8 +78,9 @@ def filled(table: Table, found: list[Entry], value: str = "count") -> list[Entry
 def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
     names = [{c.name.casefold(), c.core.casefold()} for c in model.classes]
     known, words = sorted(set().union(*names)), table.words("class")
-    distinct = {word.casefold() for word in words} - {"", "all"}
-    if len(names) == len(distinct) == 1 and not distinct <= names[0]:
+    distinct = {word.casefold() for word in words}
+    taken = {"", "all", *known, *map(str.casefold, model.source.other_cores)}
+    if len(names) == len(distinct) == 1 and not distinct & taken:
         table.found.warnings.append(
             f"{table.name}: class '{min(distinct)}' is taken to be the only one, "
             f"'{model.classes[0].name}'."

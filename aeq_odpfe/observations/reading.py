@@ -29,24 +29,31 @@ def read_sectors(model: Model, s: Settings, found: Findings) -> Sectors | None:
 
 
 def read_entries(
-    model: Model, s: Settings, sectors: Sectors | None, found: Findings
+    model: Model, cells: Cells, s: Settings, sectors: Sectors | None, found: Findings
 ) -> list[Entry]:
     readers: list[tuple[Any, Callable[..., list[Entry]]]] = [
         *((source, roads.link_counts) for source in s.counts),
         (s.link_totals, roads.link_totals),
         (s.turns, roads.turn_counts),
         (s.trip_ends, zones.trip_ends),
-        (s.trip_lengths, zones.trip_lengths),
+        (s.trip_lengths, partial(zones.trip_lengths, cells=cells)),
     ]
     if sectors:
         readers.append((s.sector_totals, partial(zones.sector_totals, sectors=sectors)))
     elif s.sector_totals is not None and s.sectors is None:
         found.errors.append("--sector-totals needs --sectors, a table of zone and sector.")
     entries, errors, names = list[Entry](), len(found.errors), []
+    unmatched = {*(s.columns or {})} - {
+        "zone",
+        "sector",
+        "origin",
+        "destination",
+    }  # other tables' too
     for source, reader in readers:
         if source is not None:
             with found.collecting(), Table(source, model.source.folder, s, found) as table:
                 names.append(table.name)
+                unmatched -= table.mapped
                 if len(entries) + len(table) > MAX_OBSERVATIONS and reader is not roads.link_totals:
                     raise InputError(
                         f"{table.name} brings the observations to "
@@ -54,6 +61,10 @@ def read_entries(
                         f"the limit is {MAX_OBSERVATIONS:,}. Average repeated counts, or drop some."
                     )
                 entries += reader(table, model, s)
+    for ours in sorted(unmatched) if names else []:
+        found.errors.append(
+            f"--columns: no column '{(s.columns or {})[ours]}' is in {some(names)}. Check its name."
+        )
     if not entries and len(found.errors) == errors:
         found.errors.append(
             f"{some(names)} holds no counts. At least one row with a value is needed."
@@ -80,9 +91,8 @@ def _hold_out(entries: list[Entry], share: float | str, found: Findings) -> None
     if share == "marked" and entries and not held:
         found.errors.append("--hold-out found no marked rows. Give a share, or a hold_out column.")
     if isinstance(share, float) and share > 0:
-        stations = sorted(
-            {e.about["station"] for e in entries if e.space in ("arcs", "turns")} - held
-        )
+        drawn_from = [e for e in entries if e.space in ("arcs", "turns")] or entries
+        stations = sorted({e.about["station"] for e in drawn_from} - held)
         drawn = np.random.default_rng(0).permutation(len(stations))
         held |= {stations[i] for i in drawn[: max(1, round(share * len(stations)))]}
     for e in entries:

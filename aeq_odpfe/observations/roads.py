@@ -49,6 +49,9 @@ class Finder:
             return []
         if link:
             arcs = self.of_link(entry, link[0], way, nodes)
+        elif nodes:
+            arcs = self.of_nodes(entry, nodes[:: -1 if way == -1 else 1], both=way == 0)
+        if link or nodes:
             if way == 0 and len(arcs) == 1:
                 self.table.warn(
                     entry.row,
@@ -57,8 +60,6 @@ class Finder:
                     "a total with --link-totals.",
                 )
             return arcs
-        if nodes:
-            return self.of_nodes(entry, nodes[:: -1 if way == -1 else 1], both=way == 0)
         if self.table.is_faulty()[entry.row]:
             return []
         return self.refuse(entry, "no link is named. Give link_id, or from_node and to_node.")
@@ -145,10 +146,12 @@ def link_totals(table: Table, model: Model, s: Settings) -> list[Entry]:
     group = "name" if "name" in table or "screenline" not in table else "screenline"
     table.require([group, "link_id", "count"], [group, "from_node", "to_node", "count"])
     finder, names, groups = Finder(table, model), table.words(group), defaultdict(list)
+    table.fill_within(names, ["class", "std", "bound", "units", "station", "hold_out"])
     for entry in entries(table, model, s):
-        groups[names[entry.row], entry.about["class"]].append(entry)
+        groups[names[entry.row].casefold(), entry.about["class"]].append(entry)
     found = []
-    for (name, _), members in groups.items():
+    for members in groups.values():
+        name = names[members[0].row]
         arcs = [arc for entry in members for arc in finder.arcs(entry)]
         stated = [entry for entry in members if not np.isnan(entry.about["count"])]
         if not name:
@@ -160,7 +163,12 @@ def link_totals(table: Table, model: Model, s: Settings) -> list[Entry]:
         elif len({*arcs}) < len(arcs):
             table.error(members[0].row, f"'{name}' lists a link twice. Remove one of the rows.")
         elif not stated:
-            table.warn(members[0].row, f"'{name}' has no count, so it is skipped.")
+            users = members[0].about["class"]
+            if sum(key == name.casefold() for key, _ in groups) > 1 and users == "all":
+                table.error(members[0].row, f"'{name}' has several classes. Give one on every row.")
+            table.warn(
+                members[0].row, f"'{name}' has no count for class {users}, so it is skipped."
+            )
         elif arcs:
             found.append(stated[0].at("link total", name, "arcs", arcs, screenline=""))
     return found

@@ -108,6 +108,7 @@ class Table:
         self.rows = np.array([n for n, _ in rows], int)
         self._cells: dict[str, list[Any]] = {}
         taken = {_key(theirs): ours for ours, theirs in mapped.items()}
+        self.mapped = {ours for key, ours in taken.items() if key in keys}
         for ours, choices in names.items():
             fitting = [k for k in map(_key, choices) if k in keys and taken.get(k, ours) == ours]
             if fitting and keys.count(fitting[0]) > 1:
@@ -134,6 +135,18 @@ class Table:
             self.rows[at],
             {k: [v[i] for i in at] for k, v in self._cells.items()},
         )
+
+    def fill_within(self, groups: list[str], columns: list[str]) -> None:
+        """What a group of rows states once holds for its blanks too, if it has but one count."""
+        members = defaultdict(list)
+        for i, group in enumerate(groups):
+            members[group.casefold()].append(i)
+        for rows in members.values():
+            if len({self._cells["count"][i] for i in rows} - {""}) == 1:
+                for cells in (self._cells[column] for column in columns if column in self):
+                    stated = {cells[i] for i in rows} - {""}
+                    for i in rows if len(stated) == 1 else []:
+                        cells[i] = next(iter(stated))
 
     def require(self, *choices: list[str]) -> None:
         """One of these sets of columns."""

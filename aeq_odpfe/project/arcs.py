@@ -13,7 +13,7 @@ from ..settings import VDF_PARAMETERS, Settings
 class Arcs:
     """AequilibraE gives each mode every link, and turns those that are closed to it into loops."""
 
-    def __init__(self, graphs: list[Any], found: Findings) -> None:
+    def __init__(self, graphs: list[Any], found: Findings, method: str | None) -> None:
         self.found, self.zones = found, np.array(graphs[0].centroids, np.int64)
         self.frames = [g.graph.sort_values("__supernet_id__", ignore_index=True) for g in graphs]
         keys = [frame[["link_id", "direction"]].to_numpy(np.int64) for frame in self.frames]
@@ -30,8 +30,10 @@ class Arcs:
             found.warnings.append(
                 f"One-way links among {some(np.unique(keys[0][odd, 0]))} meet head to head or tail "
                 "to tail, yet AequilibraE merges them into a two-way road and sends traffic along "
-                "it. The estimate does the same. Check their directions."
+                "it. Check their directions."
             )
+        if method == "decoupled":  # the paper's paths are those of the network as it is coded
+            routed = ends
         first_open = is_open.argmax(axis=0), np.arange(ends.shape[1])
         ends, routed = ends[first_open], routed[first_open]
         node_id = pd.Index(np.r_[self.zones, np.setdiff1d(routed, self.zones)])
@@ -91,8 +93,8 @@ def _as_routed(graph: Any, frame: pd.DataFrame, ends: Array) -> Array:
     """The ends of each arc, as AequilibraE's assignment joins them.
 
     It routes on a graph with links in series merged, and takes a series that can be driven in
-    neither direction for a two-way road. The matrix has to fit that assignment, so we string the
-    arcs of such a series together too, through new nodes with negative ids.
+    neither direction for a two-way road. The iterated method has to follow that assignment, so we
+    string the arcs of such a series together too, through new nodes with negative ids.
     """
     merged = graph.compact_graph.set_index("id")[["a_node", "b_node"]]
     series = frame["__compressed_id__"].to_numpy()

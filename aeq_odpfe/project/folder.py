@@ -58,8 +58,9 @@ def explained(file: Path) -> Iterator[None]:
 
 @contextmanager
 def connected(file: Path) -> Iterator[sqlite3.Connection]:
-    uri = f"{file.absolute().as_uri()}?mode=rw"  # never creates the file
-    with explained(file), closing(sqlite3.connect(uri, LOCK_SECONDS, uri=True)) as db:
+    if not file.is_file():  # connecting would create it
+        raise InputError(f"There is no database {file}. Check the project.")
+    with explained(file), closing(sqlite3.connect(file, LOCK_SECONDS)) as db:
         db.isolation_level = None
         yield db
 

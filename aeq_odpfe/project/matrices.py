@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, nearest, some
-from ..limits import MAX_ZONES
+from ..limits import MAX_ZONES, spare_bytes
 from ..model import Array
 from .folder import PROJECT_DB, query
 
@@ -62,13 +62,18 @@ def read_matrix(folder: Path, name: str, zones: Array | None = None) -> Matrix:
     try:
         matrix.load(file)
         if matrix.zones > MAX_ZONES:
-            raise ValueError(f"it has {matrix.zones:,} zones, and the limit is {MAX_ZONES:,}")
+            raise InputError(
+                f"{file} has {matrix.zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some."
+            )
+        spare_bytes(16 * matrix.zones**2 * len(matrix.names), None, f"the cores of {file.name}")
         indices = {}
         for mapping in matrix.index_names:
             matrix.set_index(mapping)
             indices[mapping] = np.array(matrix.index, np.int64)
         # Copies, since an AEM is a writable view of the user's file.
         cores = {core: np.array(matrix.get_matrix(core), float) for core in matrix.names}
+    except InputError:
+        raise
     except (OSError, LookupError, ValueError) as error:
         raise InputError(f"{file} cannot be read: {error}. Export the matrix again.") from error
     fitting = [k for k, ids in indices.items() if zones is not None and {*ids} == {*zones}]

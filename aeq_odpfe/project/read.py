@@ -35,10 +35,16 @@ def read_project(folder: Path, s: Settings, found: Findings) -> Model:
     classes = []
     for c in specs:
         matrix = matrices[str(c.matrix)]
-        cores = c.core or ((c.name,) if c.name in matrix.cores else _all_cores(matrix, found))
+        named = tuple(core for core in matrix.cores if core.casefold() == str(c.name).casefold())
+        if not (c.core or named) and [other.matrix for other in specs].count(c.matrix) > 1:
+            raise InputError(
+                f"Class '{c.name}' shares matrix '{matrix.name}' and names none of its cores. Give "
+                f"it a `core` from: {some(matrix.cores)}."
+            )
+        cores = c.core or named[:1] or _all_cores(matrix, found)
         classes.append(_Class(graphs[str(c.mode)], matrix, replace(c, core=cores)))
 
-    arcs = Arcs([c.graph for c in classes], found)
+    arcs = Arcs([c.graph for c in classes], found, s.method)
     values = [
         arcs.field(s.time_field, "--time-field"),
         arcs.field(s.capacity_field, "--capacity-field"),
@@ -65,7 +71,7 @@ def read_assignment(assignment: Any, s: Settings, found: Findings) -> Model:
         raise InputError(f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.")
     folder = project_folder(assignment.project) if assignment.project else None
     classes = [_from_traffic_class(c, folder) for c in assignment.classes]
-    arcs = Arcs([c.graph for c in classes], found)
+    arcs = Arcs([c.graph for c in classes], found, s.method)
     values = [assignment.free_flow_tt, assignment.capacity, *assignment.vdf_parameters]
     preload = np.zeros(len(values[0]))
     if assignment.preloads is not None:
@@ -77,20 +83,18 @@ def read_assignment(assignment: Any, s: Settings, found: Findings) -> Model:
         preload[arcs.rank],
         s,
     )
-    settled = {
-        "time_field": assignment.time_field,
-        "capacity_field": assignment.capacity_field,
-        "vdf": network.vdf,
-    }
-    stated = assignment._config.get("VDF parameters", {})
-    settled |= {
-        k: v if isinstance(v, str) else float(v)
-        for k, v in stated.items()
-        if k in VDF_PARAMETERS[network.vdf]
-    }
-    settled |= {"preload": "(data frame)"} if preload.any() else {}
-    settled["classes"] = [as_values(c.settings) for c in classes]
+    settled = _as_settings(assignment, network, classes)
     return _assemble(folder, network, arcs, classes, s, settled)
+
+
+def _as_settings(assignment: Any, network: Network, classes: list[_Class]) -> dict[str, Any]:
+    settled = {key: getattr(assignment, key) for key in ("time_field", "capacity_field")}
+    for key, value in assignment._config.get("VDF parameters", {}).items():
+        if key in VDF_PARAMETERS[network.vdf]:
+            settled[key] = value if isinstance(value, str) else float(value)
+    if network.preload.any():
+        settled["preload"] = "(data frame)"
+    return settled | {"vdf": network.vdf, "classes": [as_values(c.settings) for c in classes]}
 
 
 def _from_traffic_class(c: Any, folder: Path | None) -> _Class:
@@ -98,7 +102,10 @@ def _from_traffic_class(c: Any, folder: Path | None) -> _Class:
     view = np.asarray(c.matrix.matrix_view).reshape(len(zones), len(zones), len(cores))
     file = Path(c.matrix.file_path).absolute() if c.matrix.file_path else None
     mapping = getattr(c.matrix, "current_index", None) or "main_index"
-    matrix = Matrix(c._id, file, mapping, zones, {n: view[:, :, i] for i, n in enumerate(cores)})
+    values = {n: np.array(c.matrix.get_matrix(n), float) for n in c.matrix.names if n not in cores}
+    matrix = Matrix(
+        c._id, file, mapping, zones, values | {n: view[:, :, i] for i, n in enumerate(cores)}
+    )
     names = {file: name for name, file in matrix_files(folder).items()} if folder else {}
     name = names.get(file, "(in memory)") if file else "(in memory)"
     through = not c.graph.block_centroid_flows
@@ -141,28 +148,17 @@ def _assemble(
             arcs.is_open[i], toll.clip(0) * spec.fixed_cost_multiplier / spec.vot, np.inf
         )
         for core in spec.core:
+            prior = np.zeros((len(network.zones),) * 2)  # lets the other checks go on
             with found.collecting():
-                prior = c.matrix.aligned(core, network.zones)
-                prior = as_demand(
-                    prior, network.zones, f"'{c.matrix.name}', core '{core}',", s.nan_as_zero
+                values, label = (
+                    c.matrix.aligned(core, network.zones),
+                    f"'{c.matrix.name}', core '{core}',",
                 )
-                name = spec.name or core
-                unique = core if cores.count(core) == 1 else f"{spec.name or c.matrix.name}_{core}"
-                fixed = bool({name, unique} & {*s.background})
-                classes.append(
-                    UserClass(
-                        name,
-                        unique,
-                        spec.mode,
-                        prior,
-                        cost,
-                        spec.pce,
-                        spec.through_centroids,
-                        fixed,
-                    )
-                )
-    if len(classes) < len(cores):
-        found.stop_on_errors()
+                prior = as_demand(values, network.zones, label, s.nan_as_zero)
+            name = spec.name or core
+            unique = core if cores.count(core) == 1 else f"{spec.name or c.matrix.name}_{core}"
+            how = cost, spec.pce, spec.through_centroids, bool({name, unique} & {*s.background})
+            classes.append(UserClass(name, unique, spec.mode, prior, *how))
     known = [name for c in classes for name in (c.name, c.core)]
     for name in sorted({*s.background} - {*known}):
         found.errors.append(f"--background: there is no class '{name}'. {nearest(name, known)}")
@@ -177,11 +173,15 @@ def _assemble(
     )
 
 
-def read_matrices(model: Model, reference: str) -> list[Array]:
-    """For each class, the core of the same name in the matrix NAME, or its only one."""
+def read_matrices(model: Model, reference: str, shared: bool = True) -> list[Array]:
+    """For each class, the core of the same name, or its only one if classes may share it."""
     zones = model.network.zones
     matrix = read_matrix(folder_of(model, f"matrix '{reference}'"), reference, zones)
-    only = next(iter(matrix.cores)) if len(matrix.cores) == 1 else None
+    only = (
+        next(iter(matrix.cores))
+        if len(matrix.cores) == 1 and (shared or len(model.classes) == 1)
+        else None
+    )
     return [matrix.aligned(only or users.core, zones) for users in model.classes]
 
 

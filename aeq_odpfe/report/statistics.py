@@ -73,8 +73,9 @@ def fit(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
 def overall(counts: pd.DataFrame, hours: float | None) -> dict[str, dict[str, float]]:
     """One line for the fitted and one for the held-out: of link counts, if there are any."""
     exact = _sets(counts)
-    links = exact[exact["kind"] == "link"]
-    lines = fit((links if len(links) else exact).assign(kind="link", **{"class": "all"}), hours)
+    is_link = exact["kind"] == "link"
+    chosen = exact[is_link | ~is_link.groupby(exact["set"]).transform("any")]
+    lines = fit(chosen.assign(kind="link", **{"class": "all"}), hours)
     return {
         line.pop("set").replace(" ", "_"): line
         for line in lines.drop(columns=["kind", "class"], errors="ignore").to_dict("records")
