@@ -38,6 +38,9 @@ def main(arguments: list[str] | None = None) -> int:
         for problem in error.problems:
             print(f"Error: {problem}", file=sys.stderr)
         return commands.EXIT["refused"]
+    except BrokenPipeError:  # as with `| head`; the work is done by then
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)
         return 130

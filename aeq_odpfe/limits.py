@@ -27,7 +27,7 @@ def bytes_needed(
 ) -> float:
     """An upper estimate, fitted to the peaks in docs/performance.md. `hops` is the number of
     links on the cells' shortest paths, summed."""
-    square = (observations + 2000 + zones) ** 2 if observations else 0
+    square = (observations + 2000 + zones * cores) ** 2 if observations else 0
     return 5e8 + 130 * zones**2 * cores + 600 * cells + 25 * hops + 50 * square
 
 

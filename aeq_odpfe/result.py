@@ -192,6 +192,7 @@ class Result(Comparison):
             ),
             "suspects": len(self.suspects),
             "weights": outcome.weights.sizes,
+            "count_error": (fitted["std_used"] / fitted["count"]).median(),
             "route_sensitivity": outcome.weights.sensitivity,
             "unseen_share": known.unseen_share if known else None,
             "seconds": {name: round(spent, 4) for name, spent in self._seconds.items()},

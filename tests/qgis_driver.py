@@ -133,11 +133,12 @@ for module in [
 dialog = AlgorithmDialog(
     application.processingRegistry().createAlgorithmById(ID), parent=Interface.window
 )
-dialog.setParameters(BASE | {"NAME": "adjusted", "REPORT": "TEMPORARY_OUTPUT"})
+dialog.setParameters(BASE | {"NAME": "adjusted", "PROJECT_FOLDER": "models/sioux_falls"})
 dialog.resize(980, 1080)
 dialog.show()
 application.processEvents()
 dialog.grab().save(str(out / "form.png"))
+dialog.setParameters(BASE | {"NAME": "adjusted", "REPORT": "TEMPORARY_OUTPUT"})
 
 batch = BatchAlgorithmDialog(
     application.processingRegistry().createAlgorithmById(ID), Interface.window

@@ -125,6 +125,15 @@ def test_a_handful_of_counts_moves_the_whole_matrix_gently(shared_grid):
     assert 0.9 < np.median(ratio) < 1.05 and ratio.std() < 0.1 and found.suspects.empty
 
 
+def test_a_count_that_no_path_crosses_does_not_swamp_the_objective(shared_yang):
+    counts = shared_yang.counts.copy()
+    counts.loc[7, "count"] = 500
+    found = estimate(shared_yang, counts, count_error=0.01)
+    assert found.objective < 10 and found.matrices["trips"] == pytest.approx(
+        shared_yang.truth, abs=3
+    )
+
+
 def test_a_right_prior_is_left_alone(shared_grid, some_counts):
     new = estimate(shared_grid, some_counts, shared_grid.truth).matrices["trips"]
     assert rmse(new - shared_grid.truth) < 0.05 * shared_grid.truth.mean()

@@ -16,6 +16,7 @@ from .prior_errors import Seen
 # The standard deviation of a size's logarithm about the typical one. Errors in proportion to each
 # cell are held closer: let loose, they bend the largest cells to make up for wrong routes.
 SPREAD, SPREADS = 1.2, {"each cell": 0.3}
+BEYOND_REACH = 0.15
 Sizes = dict[str, float]
 
 
@@ -32,7 +33,13 @@ class Evidence:
     typical: Sizes
 
     def noise(self, sizes: Sizes) -> Array:
-        return self.stated + sum(sizes[name] ** 2 * term for name, term in self.terms.items())
+        """T. Errors larger than the cells are partly beyond reach, as no cell can fall below
+        zero. The likelihood does not know that, and could take the counts for exact."""
+        noise = self.stated + sum(sizes[name] ** 2 * term for name, term in self.terms.items())
+        if (excess := sizes.get("each trip", 0) ** 2 - 1) > 0:
+            signal = self.seen.own[list(self.seen.errors.own).index("each trip")].diagonal()
+            return np.maximum(noise, (self.stated == 0) * BEYOND_REACH * excess * signal)
+        return noise
 
     def likeliest(self, start: Sizes) -> Sizes:
         """The peak of probability that is reached from `start`."""

@@ -103,12 +103,13 @@ def _next_sites(
 ) -> tuple[Array, Array]:
     """Greedily, the counts that most cut the trace of the flows' covariance, flows flowsᵀ."""
     network, weights = model.network, outcome.weights
-    # A new count is taken to be as exact, for its size, as the present ones.
+    # A new count is taken to be as exact, for its size, as the present ones, but a trickle is
+    # not to be trusted.
     relative = np.median(
         np.sqrt(weights.count_variance * weights.trust) / observed["count"].clip(1)
     )
     volume = outcome.state.flows.sum(axis=0)
-    noise = (relative * (volume + 0.01 * volume.mean())) ** 2 + 1e-12
+    noise = (relative * (volume + 0.1 * observed["count"].mean())) ** 2 + volume + 1e-12
     connector = np.minimum(network.tail, network.head) < len(network.zones)
     counted = sum(rows.T @ (observed["kind"] == "link") for rows in observed.on_arcs) > 0
     arcs = np.flatnonzero(~counted & (volume > 0) & (~connector | (connector.mean() > 0.9)))

@@ -79,7 +79,11 @@ class Weigher:
         rank, evidence, sizes = tried[best]
         if best:
             evidence, sizes, *tested = self._screen(evidence, sizes)
-        covariances = self.errors.covariance(sizes), evidence.noise(sizes) / evidence.trust
+        variance = evidence.noise(sizes) / evidence.trust
+        if not self.settings.gamma:  # counts that no path crosses would swamp the objective
+            beyond = ~evidence.useful & (self.observed["side"] == 0)
+            variance = np.maximum(variance, beyond * evidence.misfit**2)
+        covariances = self.errors.covariance(sizes), variance
         sensitivity, (predicted, surprise) = linears[rank].sensitivity, tested
         self.last = Weights(*covariances, sizes, sensitivity, predicted, surprise, evidence.trust)
         return self.last, linears[rank]

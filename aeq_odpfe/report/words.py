@@ -53,9 +53,10 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"{summary['kkt_residual']:.1e}"
         )
     if chosen := summary.get("weights"):
-        shown = ["each cell", "total", "origins", "destinations", "counts, in proportion"]
-        sizes = ", ".join(f"{k.split(',')[0]} {chosen[k]:.0%}" for k in shown if k in chosen)
-        lines.append(f"Errors chosen from the data: {sizes}")
+        shown = "each cell", "each trip", "total", "origins", "destinations"
+        sizes = [f"{name} {chosen[name]:.0%}" for name in shown if name in chosen]
+        sizes.append(f"a typical count {summary['count_error'] or 0:.0%}")
+        lines.append(f"Errors chosen from the data: {', '.join(sizes)}")
     if summary.get("unseen_share") is not None:
         lines.append(f"No count sees {summary['unseen_share']:.0%} of the trips")
     return "\n".join(lines + warning_lines(summary["warnings"]))
@@ -89,9 +90,7 @@ def verdict(summary: dict[str, Any]) -> list[str]:
         )
         if key == "fitted" and summary.get("suspects"):
             rest = figure(summary["percent_rmse_without_suspects"], 1)
-            sentences.append(
-                f"Leaving out the {summary['suspects']} suspect among them, it is {rest}%."
-            )
+            sentences.append(f"Without the suspect counts, it is {rest}%.")
     if "method" in summary and "held_out" not in summary["fit"]:
         sentences.append(
             "No counts were held out, so nothing here shows how well the matrix predicts counts "
