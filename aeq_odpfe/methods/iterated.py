@@ -27,8 +27,10 @@ def gls_problem(cells: Cells, observed: Observations, linear: Linear, weights: W
     """With each cell's paths tied together in one column of Δ, M is the identity."""
     counts = observed["count"] - linear.at(np.zeros(len(cells)))
     covariances = Covariance(weights.count_variance), weights.prior_cov
-    cell, rest = np.arange(len(cells)), (cells.lower, cells.upper, linear.response)
-    problem = Problem(linear.rows, cell, counts, cells.prior, *covariances, *rest)
+    cell, limits = np.arange(len(cells)), (cells.lower, cells.upper)
+    problem = Problem(
+        linear.rows, cell, counts, cells.prior, *covariances, *limits, linear.response
+    )
     return problem.one_sided(observed["side"])
 
 

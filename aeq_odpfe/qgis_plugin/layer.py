@@ -91,8 +91,8 @@ class Style(QgsProcessingLayerPostProcessorInterface):
         )
         for sign, word, colour in (1, "up", "#2a9d8f"), (-1, "down", "#8e5ea2"):
             for i, width in enumerate((0.35, 0.7, 1.3)):
-                size = f'{sign} * "change_tot"'
-                rule = f"{size} >= {steps[i]} and {size} < {steps[i + 1]}"
+                change = f'{sign} * "change_tot"'
+                rule = f"{change} >= {steps[i]} and {change} < {steps[i + 1]}"
                 add(f"Flow {word} by {steps[i]:g} or more", rule, line(colour, width))
         for label, rule, colour, size in ERRORS:
             mark, symbol = (
