@@ -16,7 +16,7 @@ demo: $(VENV)/installed
 test: $(VENV)/installed
 	@$(call apt,git chromium fonts-dejavu-core python3-qgis qgis-providers)
 	$(PIP) --editable '.[test]'
-	$(VENV)/bin/pytest -q --numprocesses 2 --dist loadfile
+	$(VENV)/bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/installed
 	$(PIP) --editable '.[lint]'

@@ -63,6 +63,6 @@ def trial(network, seed):
 if __name__ == "__main__":
     network = Network.read(Path(sys.argv[1]))
     table = pd.DataFrame(
-        [trial(network, seed) for seed in range(int(sys.argv[2]) if sys.argv[2:] else 6)]
+        [trial(network, seed) for seed in range(int(sys.argv[2]) if sys.argv[2:] else 4)]
     )
     print(table.T.assign(mean=table.mean()).round(3).to_string())

@@ -5,6 +5,7 @@ from aeq_odpfe.project.spatialite import use_capable_sqlite
 
 os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # two workers share the cores
 use_capable_sqlite()
 
 import pytest  # noqa: E402

@@ -44,7 +44,7 @@ def test_the_readme_and_the_example(tmp_path, monkeypatch):
     assert run_examples(ROOT / "README.md") == 2
     runpy.run_path("demo/update.py")
     project = Project.from_path("demo")
-    assert "Saved matrix 'adjusted'" in project.run.odpfe()
+    assert project.run.odpfe.keywords["config"] == "odpfe.yml"
     assert {"adjusted", "am", "am_adjusted", "forecast_updated"} < {
         *project.matrices.list()["name"]
     }

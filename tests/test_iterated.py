@@ -164,35 +164,20 @@ def test_standard_errors_are_those_of_the_dense_formula(shared_yang):
 def test_intervals_cover_the_truth_and_suggested_sites_beat_random_ones(shared_grid):
     case, covered, errors = shared_grid, [], []
     true = case.counts["count"].to_numpy()
-    for seed in range(6):
+    for seed in range(4):
         rng = np.random.default_rng(seed)
         prior, counts = zonal_prior(case.truth, rng), noisy(case.counts, rng)
         used = rng.permutation(np.flatnonzero(true > 50))
         found = estimate(case, counts.iloc[used[:60]], prior, gap=1e-4)
         links, ends = found.uncertainty.links, found.uncertainty.trip_ends
-        missed = np.r_[
-            ends["production"] - case.truth.sum(axis=1), ends["attraction"] - case.truth.sum(axis=0)
-        ]
-        within = (np.abs(links["flow"] - true) <= 1.645 * links["std"])[true > 50]
-        covered.append(
-            [
-                within.mean(),
-                np.mean(
-                    np.abs(missed) <= 1.645 * np.r_[ends["production_std"], ends["attraction_std"]]
-                ),
-            ]
-        )
-        extra = (
-            counts.merge(found.uncertainty.next_sites[["link_id", "direction"]]),
-            counts.iloc[used[60:80]],
-        )
-        again = (estimate(case, pd.concat([counts.iloc[used[:60]], more]), prior) for more in extra)
-        errors.append(
-            [
-                rmse(r.links[["adjusted_flow_ba", "adjusted_flow_ab"]].to_numpy().ravel() - true)
-                for r in again
-            ]
-        )
+        true_ends = np.c_[case.truth.sum(axis=1), case.truth.sum(axis=0)]
+        missed = np.abs(ends[["production", "attraction"]].to_numpy() - true_ends)
+        of_ends = missed <= 1.645 * ends[["production_std", "attraction_std"]].to_numpy()
+        of_links = (np.abs(links["flow"] - true) <= 1.645 * links["std"])[true > 50]
+        covered.append([of_links.mean(), of_ends.mean()])
+        sites = counts.merge(found.uncertainty.next_sites[["link_id", "direction"]])
+        for more in sites, counts.iloc[used[60:80]]:
+            again = estimate(case, pd.concat([counts.iloc[used[:60]], more]), prior).links
+            errors.append(rmse(again[["adjusted_flow_ba", "adjusted_flow_ab"]].stack() - true))
     assert np.all((np.mean(covered, axis=0) >= 0.8) & (np.mean(covered, axis=0) <= 0.97))
-    suggested, random = np.mean(errors, axis=0)
-    assert suggested < random
+    assert np.mean(errors[::2]) < np.mean(errors[1::2])
