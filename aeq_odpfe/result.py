@@ -91,10 +91,10 @@ class Result(Comparison):
             named = (
                 f"{r.site} ({r.cause})" if r.cause else r.site for r in self.suspects.itertuples()
             )
-            fate = (
-                "They keep their weight under --gamma." if s.gamma else "They were down-weighted."
+            found.append(
+                f"Suspect counts, which the others contradict: {some(named, 5)}. They were "
+                "down-weighted."
             )
-            found.append(f"Suspect counts, which the others contradict: {some(named, 5)}. {fate}")
         if len(doubted := self.counts.query("weight < 0.5 and ~suspect")):
             found.append(
                 "These counts were down-weighted, as they miss what the others predict "

@@ -58,8 +58,6 @@ def decouple(
     blocks = with_shares(blocks, flows / demand[cell].clip(1e-300))
     announce(0.55, "Equilibrating the estimate")
     state = equilibrate(model, cells, demand.clip(cells.lower, cells.upper), prior.blocks)
-    if s.gamma:  # the weights stay, but counts are best judged from near the estimate
-        weights, _ = weigher(weigher.linearise(model, state))
     details = {
         "solver": s.solver,
         "iterations": optimum.iterations,

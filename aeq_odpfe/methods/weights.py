@@ -108,7 +108,8 @@ class Weigher:
         Also returns each count's prediction and surprise."""
         counts, at = self.observed["count"], evidence.useful
         predicted, surprise = np.full((2, len(counts)), np.nan)
-        judged = at & self.observed.on_roads
+        # The paper's weights are no standard errors, so no count can be judged by them.
+        judged = at & self.observed.on_roads & (not self.settings.gamma)
         for _ in range(4 if len(np.unique(self.station[judged])) >= FEWEST_STATIONS else 0):
             error, variance = evidence.held_out(sizes)
             # A prior can be far off in one place, so its part in the prediction counts for less.
@@ -116,8 +117,6 @@ class Weigher:
             predicted[at], surprise[at] = counts[at] - error, error / np.sqrt(variance)
             # Stated errors may all be too small, and most counts are right all the same.
             surprise /= max(1.0, np.median(np.abs(surprise[judged])) / 0.6745)
-            if self.settings.gamma:
-                break
             trust = np.where(judged, np.fmax(1, np.abs(surprise) / FAR_OFF) ** -6.0, 1).clip(1e-8)
             settled = np.allclose(trust, evidence.trust, rtol=0, atol=0.2)
             evidence = replace(evidence, trust=trust)
