@@ -34,11 +34,8 @@ class Comparison:
         self, inputs: Inputs, matrices: list[Array], before: Assigned, after: Assigned
     ) -> None:
         model, cells, observed = inputs.model, inputs.cells, inputs.observations
-        self._inputs, self._assigned, self._hours = (
-            inputs,
-            (before, after),
-            inputs.settings.period_hours,
-        )
+        self._inputs, self._assigned = inputs, (before, after)
+        self._hours = inputs.settings.period_hours
         self._before, self._after = [users.prior for users in model.classes], matrices
         self._demand, modelled = cells.pick(matrices), []
         for demand, assigned in (self._before, before), (matrices, after):
@@ -58,9 +55,8 @@ class Comparison:
             if not assigned.gap <= assigned.target_gap and assigned.iterations > 1:
                 self.warnings.append(
                     f"AequilibraE's assignment of the {name} stopped at a gap of "
-                    f"{assigned.gap:.1e}, "
-                    f"short of {assigned.target_gap:g}, so its fit is approximate. Raise "
-                    "--max-iterations."
+                    f"{assigned.gap:.1e}, short of {assigned.target_gap:g}, so its fit is "
+                    "approximate. Raise --max-iterations."
                 )
 
     @cached_property

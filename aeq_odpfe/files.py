@@ -29,9 +29,8 @@ def explaining(file: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"{file} could not be written: {error.strerror or error}. Check that the disk "
-            "has room, "
-            "that you may write there, and that no other program holds the file."
+            f"{file} could not be written: {error.strerror or error}. Check that the disk has "
+            "room, that you may write there, and that no other program holds the file."
         ) from error
 
 

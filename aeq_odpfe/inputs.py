@@ -77,11 +77,11 @@ def _prior_std(model: Model, cells: Cells, s: Settings) -> Array | None:
     std = cells.pick(read_matrices(model, s.prior_std))
     wrong = cells.movable & ~((std > 0) & (std < np.inf))
     if wrong.any():
-        square = np.any(cells.place(wrong, [np.zeros_like(c.prior) for c in model.classes]), axis=0)
+        square = np.stack(cells.place(wrong, [np.zeros_like(c.prior) for c in model.classes]))
         raise InputError(
             f"--prior-std '{s.prior_std}' is not above zero in cells "
-            f"{cells_named(square, model.network.zones)}. "
-            "Give them a standard error, or keep them with --frozen."
+            f"{cells_named(square, model.network.zones)}. Give them a standard error, or keep "
+            "them with --frozen."
         )
     return std
 
@@ -92,6 +92,5 @@ def _check_solver(cells: Cells, s: Settings) -> None:
     if s.solver != "auto" and (cells.lower.any() or np.isfinite(cells.upper).any()):
         raise InputError(
             f"{s.solver.upper()} knows no bound but zero, so it cannot keep frozen cells, "
-            "background "
-            "classes or limits. Use --solver auto."
+            "background classes or limits. Use --solver auto."
         )

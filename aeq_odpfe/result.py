@@ -97,15 +97,14 @@ class Result(Comparison):
             )
         if len(doubted := self.counts.query("weight < 0.5 and ~suspect")):
             found.append(
-                "These counts were down-weighted, as they miss what the others predict "
-                "by more than "
-                f"their errors allow, if not by much: {some(doubted['site'], 5)}."
+                "These counts were down-weighted, as they miss what the others predict by more "
+                f"than their errors allow, if not by much: {some(doubted['site'], 5)}."
             )
         if max(self._outcome.weights.sizes.get(name, 0) for name in OWN) > 1:
             found.append(
-                "The counts could only be fitted by letting cells err by more than their own size. "
-                "Wrong link times or connectors cause that too, and the matrix then takes up their "
-                "error. Check the network, or limit the change with --max-factor."
+                "The counts could only be fitted by letting cells err by more than their own "
+                "size. Wrong link times or connectors cause that too, and the matrix then takes "
+                "up their error. Check the network, or limit the change with --max-factor."
             )
         if details.get("capped_pairs"):
             found.append(
@@ -114,9 +113,8 @@ class Result(Comparison):
             )
         if details.get("coverage", 1) < LEAST_COVERAGE:
             found.append(
-                f"The paths cover only {details['coverage']:.0%} of the new matrix's "
-                "equilibrium flow. "
-                "The iterated method does not have this fault."
+                f"The paths cover only {details['coverage']:.0%} of the new matrix's equilibrium "
+                "flow. The iterated method does not have this fault."
             )
         return found
 

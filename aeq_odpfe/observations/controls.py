@@ -94,8 +94,7 @@ def _limits(model: Model, prior: Array, s: Settings, found: Findings) -> tuple[A
     if (wrong := (lower > upper) | np.isinf(lower)).any():
         found.errors.append(
             "The lower limit is above the upper in cells "
-            f"{cells_named(wrong, model.network.zones)}. "
-            "Check --lower, --upper and --max-factor."
+            f"{cells_named(wrong, model.network.zones)}. Check --lower, --upper and --max-factor."
         )
     return lower, upper
 

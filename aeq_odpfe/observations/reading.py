@@ -56,9 +56,9 @@ def read_entries(
                 unmatched -= table.mapped
                 if len(entries) + len(table) > MAX_OBSERVATIONS and reader is not roads.link_totals:
                     raise InputError(
-                        f"{table.name} brings the observations to "
-                        f"{len(entries) + len(table):,}, and "
-                        f"the limit is {MAX_OBSERVATIONS:,}. Average repeated counts, or drop some."
+                        f"{table.name} brings the observations to {len(entries) + len(table):,}, "
+                        f"and the limit is {MAX_OBSERVATIONS:,}. Average repeated counts, or drop "
+                        "some."
                     )
                 entries += reader(table, model, s)
     for ours in sorted(unmatched) if names else []:

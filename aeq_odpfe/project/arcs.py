@@ -28,9 +28,9 @@ class Arcs:
         is_open = ends[:, :, 0] != ends[:, :, 1]
         if (odd := (routed != ends).any(axis=(0, 2))).any():
             found.warnings.append(
-                f"One-way links among {some(np.unique(keys[0][odd, 0]))} meet head to head or tail "
-                "to tail, yet AequilibraE merges them into a two-way road and sends traffic along "
-                "it. Check their directions."
+                f"One-way links among {some(np.unique(keys[0][odd, 0]))} meet head to head or "
+                "tail to tail, yet AequilibraE merges them into a two-way road and sends traffic "
+                "along it. Check their directions."
             )
         if method == "decoupled":  # the paper's paths are those of the network as it is coded
             routed = ends

@@ -198,8 +198,7 @@ def _write(db: sqlite3.Connection, folder: Path, bundle: Bundle, name: str, run:
         report = json.dumps({"format": FORMAT, **(bundle.record if links else {})})
         db.execute(
             "INSERT INTO results (table_name, procedure, procedure_id, procedure_report, "
-            "timestamp, "
-            "description, reference_table) VALUES (?, ?, ?, ?, ?, ?, ?)",
+            "timestamp, description, reference_table) VALUES (?, ?, ?, ?, ?, ?, ?)",
             [
                 name + suffix,
                 PROCEDURE,

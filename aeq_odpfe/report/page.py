@@ -132,16 +132,15 @@ def _attention(result: Any, hours: float | None) -> list[str]:
     found = []
     if hours is None:
         found.append(
-            "How long is the modelled period? GEH is defined on hourly flows and "
-            "Florida's bands on "
-            "daily ones, so neither set of criteria is applied. Give --period-hours."
+            "How long is the modelled period? GEH is defined on hourly flows and Florida's bands "
+            "on daily ones, so neither set of criteria is applied. Give --period-hours."
         )
     for row in result.fit.to_dict("records"):
         if row["percent_meeting_tag_after"] <= statistics.TAG_LINKS:
             found.append(
-                f"{row['percent_meeting_tag_after']:.0f}% of the "
-                f"{row['set'].replace(' ', '-')} {row['kind']} counts "
-                f"({row['class']} traffic) meet the TAG criterion, which asks for more than 85%."
+                f"{row['percent_meeting_tag_after']:.0f}% of the {row['set'].replace(' ', '-')} "
+                f"{row['kind']} counts ({row['class']} traffic) meet the TAG criterion, which "
+                "asks for more than 85%."
             )
     groups, lines = result.volume_groups, result.screenlines
     if beyond := (groups["percent_rmse_after"] > groups["acceptable"]).sum():

@@ -85,8 +85,8 @@ def verdict(summary: dict[str, Any]) -> list[str]:
         which += " that were used" * (key == "fitted" and "method" in summary)
         sentences.append(
             f"The fit {how} on the {fit['counts']:,} {which}: the typical error went from "
-            f"{figure(fit['percent_rmse_before'], 1)}% to "
-            f"{figure(fit['percent_rmse_after'], 1)}% of the mean count."
+            f"{figure(fit['percent_rmse_before'], 1)}% to {figure(fit['percent_rmse_after'], 1)}% "
+            "of the mean count."
         )
         if key == "fitted" and summary.get("suspects"):
             rest = figure(summary["percent_rmse_without_suspects"], 1)
@@ -103,8 +103,7 @@ def verdict(summary: dict[str, Any]) -> list[str]:
     )
     if summary.get("unseen_share") is not None:
         sentences.append(
-            f"No count sees {summary['unseen_share']:.0%} of the trips; those moved only "
-            "along with "
-            "similar trips that are seen."
+            f"No count sees {summary['unseen_share']:.0%} of the trips; those moved only along "
+            "with similar trips that are seen."
         )
     return sentences
