@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .checking import NEW_MATRIX, PRIOR, checked
 from .errors import Findings
 from .files import check_target, written
 from .inputs import Inputs, read_inputs
 from .model import Array
 from .observations.reading import as_observations
-from .paths.equilibrium import equilibrate
-from .project.assign import Assigned, assign_both
+from .paths.traffic import Assigned
 from .project.folder import project_folder
 from .project.matrices import as_demand
 from .project.read import read_matrices, read_project
@@ -44,10 +44,7 @@ class Comparison:
             rows = as_observations(
                 inputs.entries, replace(model, classes=classes), cells, inputs.sectors
             )
-            # AequilibraE has no turning flows, so those alone come from our own equilibrium.
-            trips = cells.pick(demand)
-            blocks = equilibrate(model, cells, trips).blocks if len(rows.turns) else []
-            modelled.append(rows.modelled(assigned.flows, blocks, trips))
+            modelled.append(rows.modelled(assigned.traffic, cells.pick(demand)))
         self.counts = counts_table(observed, modelled[0], modelled[1], self._hours)
         self.links = links_table(model, self.counts, before.flows, after.flows, self._hours)
         self.warnings = list(inputs.warnings)
@@ -111,6 +108,7 @@ class Comparison:
             "after": after.sum(),
             "intrazonal": intrazonal,
             "unreachable": max(0.0, round(before.sum() - intrazonal - cells.prior.sum(), 4)),
+            "moved": statistics.share_moved(before[moved], after[moved]),
             "cell_r2": statistics.regression(*statistics.used_cells(before[moved], after[moved]))[
                 "r2"
             ],
@@ -182,5 +180,8 @@ def compare(
             model, replace(s, solver="auto", **controls), found, np.stack(other) > 0
         )
         return Comparison(
-            inputs, other, *assign_both(model, inputs.cells, inputs.cells.pick(other), s)
+            inputs,
+            other,
+            before=checked(inputs, PRIOR, inputs.cells.prior),
+            after=checked(inputs, NEW_MATRIX, inputs.cells.pick(other)),
         )

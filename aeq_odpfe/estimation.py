@@ -2,19 +2,22 @@
 
 from typing import Any
 
+import numpy as np
+
+from .checking import NEW_MATRIX, PRIOR, checked
 from .errors import Findings, InputError
 from .inputs import Inputs, read_inputs
 from .limits import BYTES_PER_PATH_ARC
 from .methods.decoupled import decouple
 from .methods.iterated import iterate
-from .methods.prior_errors import PriorErrors
-from .methods.weights import Weigher
+from .methods.linear_model import Task
+from .methods.outcome import outcome_of
 from .progress import showing_progress
-from .project.assign import assign_both
 from .project.read import read_assignment
 from .result import Result
 from .runtime import running, stage
 from .settings import JOB, MODEL, Settings, make_settings
+from .weights.choice import Weigher
 
 
 def estimate(assignment: Any, counts: Any = None, **options: Any) -> Result:
@@ -41,18 +44,25 @@ def estimate(assignment: Any, counts: Any = None, **options: Any) -> Result:
 
 
 def run_estimation(inputs: Inputs) -> Result:
-    s, model, cells = inputs.settings, inputs.model, inputs.cells
+    settings = inputs.settings
+    cells = inputs.cells
     fitted = inputs.observations.where(~inputs.observations["held_out"])
-    with stage("weights"):
-        if inputs.prior_std is not None:
-            errors = PriorErrors.stated(cells, inputs.prior_std)
-        else:
-            sector = inputs.sectors.of_zone if inputs.sectors else None
-            errors = PriorErrors.unknown(cells, len(model.network.zones), sector)
-    weigher = Weigher(cells, fitted, errors, s)
-    if s.method == "iterated":
-        outcome = iterate(model, cells, fitted, weigher, s.max_rounds)
+    weigher = Weigher(
+        cells=cells,
+        observed=fitted,
+        settings=settings,
+        prior_std=inputs.prior_std,
+        sector=inputs.sectors.of_zone if inputs.sectors else None,
+    )
+    task = Task(model=inputs.model, cells=cells, observed=fitted, weigher=weigher)
+    if settings.method == "iterated":
+        prior, fit = iterate(task, settings.max_rounds)
+        outcome = outcome_of(task, inputs.observations, prior, fit)
     else:
-        most_arcs = int(inputs.spare_bytes / BYTES_PER_PATH_ARC + cells.hops.sum())
-        outcome = decouple(model, cells, fitted, weigher, s, inputs.times, most_arcs)
-    return Result(inputs, outcome, *assign_both(model, cells, outcome.state.demand, s))
+        most_arcs = int(inputs.spare_bytes / BYTES_PER_PATH_ARC + cells.hops)
+        outcome = decouple(task, inputs.observations, settings, inputs.times, most_arcs)
+
+    began_at_prior = np.all((cells.lower <= cells.prior) & (cells.prior <= cells.upper))
+    before = checked(inputs, PRIOR, cells.prior, outcome.before if began_at_prior else None)
+    after = checked(inputs, NEW_MATRIX, outcome.estimate.demand, outcome.estimate.assigned)
+    return Result(inputs, outcome, before, after)

@@ -52,7 +52,7 @@ def read_inputs(model: Model, s: Settings, found: Findings, also: Array | bool =
     with found.collecting():
         _check_solver(cells, s)
     with found.collecting():
-        needed = bytes_needed(zones, classes, len(cells), cells.hops.sum(), len(entries))
+        needed = bytes_needed(zones, classes, len(cells), cells.hops, len(entries))
         needed += min(1e9, 5000 * len(cells)) * bool(s.report or s.uncertainty)  # for the draws
         spare = spare_bytes(
             needed, s.max_memory, f"{len(cells):,} cells and {len(entries):,} counts"

@@ -32,11 +32,6 @@ class Network:
         return len(self.tail)
 
     @cached_property
-    def first_out(self) -> Array:
-        """Arcs first_out[n] to first_out[n + 1] leave node n."""
-        return np.searchsorted(self.tail, np.arange(self.nodes + 1)).astype(np.int32)
-
-    @cached_property
     def arc_of(self) -> dict[tuple[int, int], int]:
         keys = zip(self.link_id.tolist(), self.direction.tolist(), strict=True)
         return {key: arc for arc, key in enumerate(keys)}
@@ -92,7 +87,8 @@ class Cells:
     upper: Array
     cost: Array  # of the cheapest route at free flow
     length: Array  # of that route
-    hops: Array  # the number of its arcs
+    hops: float  # the arcs of all those routes together
+    zones: int
 
     def __len__(self) -> int:
         return len(self.prior)
@@ -101,12 +97,46 @@ class Cells:
     def movable(self) -> Array:
         return self.lower < self.upper
 
+    @cached_property
+    def mean_cost(self) -> float:
+        """Of a trip at free flow, which sets the scale of costs."""
+        return float(self.size @ self.cost / self.size.sum())
+
+    def of_class(self, user_class: int) -> slice:
+        start, stop = np.searchsorted(self.user_class, np.array([0, 1], np.int32) + user_class)
+        return slice(int(start), int(stop))
+
+    def from_origins(self, user_class: int, origins: Array) -> slice:
+        """The cells of a class that leave a run of consecutive origins."""
+        own = self.of_class(user_class)
+        ends = np.array([origins[0], origins[-1] + 1], np.int32)
+        start, stop = own.start + np.searchsorted(self.origin[own], ends)
+        return slice(int(start), int(stop))
+
+    @cached_property
+    def _place_in_matrix(self) -> Array:
+        return self.origin.astype(np.intp) * self.zones + self.destination
+
+    def as_matrix(self, values: Array, user_class: int) -> Array:
+        """The values of one class's cells, as zones x zones with zeros elsewhere."""
+        own = self.of_class(user_class)
+        matrix = np.zeros(self.zones**2)
+        matrix[self._place_in_matrix[own]] = values[own]
+        return matrix.reshape(self.zones, self.zones)
+
     def pick(self, matrices: list[Array]) -> Array:
         """These cells' values, from one matrix for each class."""
-        return np.stack(matrices)[self.user_class, self.origin, self.destination]
+        return np.concatenate(
+            [
+                matrix.take(self._place_in_matrix[self.of_class(user_class)])
+                for user_class, matrix in enumerate(matrices)
+            ]
+        )
 
     def place(self, values: Array, matrices: list[Array]) -> list[Array]:
         """Copies of the matrices with these cells set to `values`."""
-        stack = np.stack(matrices)
-        stack[self.user_class, self.origin, self.destination] = values
-        return list(stack)
+        copies = [matrix.copy() for matrix in matrices]
+        for user_class, matrix in enumerate(copies):
+            own = self.of_class(user_class)
+            matrix.put(self._place_in_matrix[own], np.asarray(values)[own])
+        return copies

@@ -14,12 +14,12 @@ from .comparison import Comparison, plain
 from .config import absolute
 from .errors import some
 from .inputs import Inputs
+from .methods.linear_model import route_sensitivity
 from .methods.outcome import Outcome
-from .methods.prior_errors import OWN
 from .methods.uncertainty import standard_errors
 from .model import Array
-from .paths.pathset import arc_flows
-from .project.assign import Assigned
+from .paths.decomposition import equilibrium_paths
+from .paths.traffic import Assigned
 from .project.read import in_prior_order
 from .project.save import Bundle, save_bundle
 from .report.statistics import percent_rmse
@@ -27,6 +27,8 @@ from .report.suspects import diagnose
 from .report.tables import by_link, paths_table
 from .runtime import current, running
 from .settings import as_values
+from .weights.choice import NETWORK_IS_WRONG
+from .weights.kinds import EACH_CELL, EACH_TRIP, NETWORK, UNUSED
 
 LEAST_COVERAGE = 0.9
 
@@ -47,7 +49,7 @@ class Result(Comparison):
 
     def __init__(self, inputs: Inputs, outcome: Outcome, before: Assigned, after: Assigned) -> None:
         priors = [users.prior for users in inputs.model.classes]
-        super().__init__(inputs, inputs.cells.place(outcome.state.demand, priors), before, after)
+        super().__init__(inputs, inputs.cells.place(outcome.estimate.demand, priors), before, after)
         model, observed, weights = inputs.model, inputs.observations, outcome.weights
         self._outcome, self._seconds = outcome, current().seconds
         self.objective, self.rounds = outcome.objective, outcome.rounds
@@ -58,11 +60,11 @@ class Result(Comparison):
         }
         self.matrices = new | model.source.other_cores
 
-        own = arc_flows(outcome.blocks, self._demand, len(model.classes), model.network.arcs)
-        self.counts["in_solver"] = observed.modelled(own, outcome.blocks, self._demand)
+        self.counts["in_solver"] = outcome.in_solver
         fitted = self.counts.index[~observed["held_out"]]
-        found = {"std_used": np.sqrt(weights.count_variance), "weight": weights.trust}
-        found |= {"predicted": weights.predicted, "surprise": weights.surprise}
+        found = {"std_used": np.sqrt(weights.count_variance), "weight": weights.verdict.trust}
+        found["predicted"] = outcome.task.observed["count"] - weights.verdict.unexplained
+        found["surprise"] = weights.verdict.standardised
         self.counts = self.counts.join(pd.DataFrame(found, fitted))
         self.counts = self.counts.join(diagnose(self.counts, observed, model.network, after.flows))
         self.warnings += self._doubts()
@@ -79,7 +81,7 @@ class Result(Comparison):
                 f"The estimation did not converge: its stopping rule was not met. {remedy}"
             )
         observed = self._inputs.observations
-        crossed = abs(observed.of_paths(self._outcome.blocks)).sum(axis=0) > 0
+        crossed = self._outcome.is_crossed
         if (
             missed := ~crossed & (observed["count"] > observed.offset) & (observed["side"] < 1)
         ).any():
@@ -100,11 +102,13 @@ class Result(Comparison):
                 "These counts were down-weighted, as they miss what the others predict by more "
                 f"than their errors allow, if not by much: {some(doubted['site'], 5)}."
             )
-        if max(self._outcome.weights.sizes.get(name, 0) for name in OWN) > 1:
+        weights = self._outcome.weights
+        if weights.verdict.sizes.get(NETWORK, 0) > NETWORK_IS_WRONG:
             found.append(
-                "The counts could only be fitted by letting cells err by more than their own "
-                "size. Wrong link times or connectors cause that too, and the matrix then takes "
-                "up their error. Check the network, or limit the change with --max-factor."
+                f"A typical count is missed by {weights.verdict.sizes[NETWORK]:.0%} in ways that "
+                "neither the prior nor the counting explains. That points at link times or "
+                "connectors, and the new matrix takes up part of their error. Check the network, "
+                "or limit the change with --max-change."
             )
         if details.get("capped_pairs"):
             found.append(
@@ -125,18 +129,17 @@ class Result(Comparison):
 
     @cached_property
     def path_flows(self) -> pd.DataFrame:
-        return paths_table(
-            self._inputs.model, self._inputs.cells, self._outcome.blocks, self._demand
-        )
+        model, cells, outcome = self._inputs.model, self._inputs.cells, self._outcome
+        with running(self._inputs.settings.threads):
+            blocks = outcome.blocks or equilibrium_paths(model, cells, outcome.estimate.equilibrium)
+        return paths_table(model, cells, blocks, self._demand)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """Worked out when first asked for, and from then on saved with the result."""
-        model, cells, observed = self._inputs.model, self._inputs.cells, self._inputs.observations
+        model, cells, outcome = self._inputs.model, self._inputs.cells, self._outcome
         with running(self._inputs.settings.threads):
-            errors = standard_errors(
-                model, cells, observed.where(~observed["held_out"]), self._outcome
-            )
+            errors = standard_errors(outcome.task, outcome.estimate, outcome.weights)
         network, zones = model.network, model.network.zones
         cores = np.array([users.core for users in model.classes], object)
         of_cells = {
@@ -161,8 +164,8 @@ class Result(Comparison):
             }
         )
         sites = (
-            links.iloc[errors.sites]
-            .assign(percent_variance_cut=100 * errors.cuts)
+            links.iloc[errors.next_sites.arcs]
+            .assign(percent_variance_cut=100 * errors.next_sites.variance_cut)
             .reset_index(drop=True)
         )
         unseen = 1 - self._demand @ errors.seen / (self._demand.sum() or 1)
@@ -181,21 +184,46 @@ class Result(Comparison):
         summary = {
             "method": s.method,
             "objective": outcome.objective,
-            "paths": sum(len(block.paths.share) for block in outcome.blocks),
             **outcome.details,
             **super().summary,
             "rmse_in_solver": np.sqrt(((fitted["in_solver"] - fitted["count"]) ** 2).mean()),
             "percent_rmse_without_suspects": percent_rmse(
                 *fitted.query("~suspect")[["after", "count"]].to_numpy().T
             ),
+            "cross_validated": self._cross_validated(),
             "suspects": len(self.suspects),
-            "weights": outcome.weights.sizes,
+            "weights": self._error_sizes(),
             "count_error": (fitted["std_used"] / fitted["count"]).median(),
-            "route_sensitivity": outcome.weights.sensitivity,
+            "route_sensitivity": route_sensitivity(outcome.weights),
             "unseen_share": known.unseen_share if known else None,
             "seconds": {name: round(spent, 4) for name, spent in self._seconds.items()},
         }
         return plain(summary)
+
+    def _error_sizes(self) -> dict[str, float]:
+        """Those of the prior as they were used, and those of the counts and network as found."""
+        weights = self._outcome.weights
+        sizes = weights.verdict.sizes | weights.shared_sizes
+        if EACH_CELL in sizes:
+            trips = self._inputs.cells.size
+            sizes[EACH_CELL] = weights.cell_error
+            # As the relative error of the cell of a typical trip.
+            sizes[EACH_TRIP] = np.sqrt(np.sum(weights.trip_variance * trips) / (trips @ trips))
+        return sizes | dict.fromkeys(UNUSED if sizes else (), 0.0)
+
+    def _cross_validated(self) -> dict[str, float] | None:
+        """The error on a count that was not used: each station, predicted from all the others."""
+        fit, observed = self._outcome.fit, self._outcome.task.observed
+        judged = observed.headline
+        if fit is None or not judged.any():
+            return None
+        count = observed["count"][judged]
+        errors = fit.cross_validated[judged]
+        return {
+            "counts": len(count),
+            "rmse": np.sqrt(np.mean(errors**2)),
+            "percent_rmse": percent_rmse(count - errors, count),
+        }
 
     def save(self, project: Any, name: str, *, overwrite: bool = False) -> None:
         """Write the matrix NAME and its tables into a project, an open one or its folder: all of

@@ -32,6 +32,7 @@ class Run:
     progress: Progress | None = None
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     stages: list[str] = field(default_factory=list)
+    announced: tuple[float, str] = (0.0, "")
 
 
 _current: ContextVar[Run | None] = ContextVar("run", default=None)
@@ -63,8 +64,28 @@ def running(threads: int | None = None, progress: Progress | None = None) -> Ite
 
 
 def in_parallel(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    pool = current().pool
-    return list(pool.map(function, items) if pool else map(function, items))
+    """The results, in order. Each thread takes the next item as soon as it is free."""
+    run = current()
+    numbered = list(enumerate(items))
+    if run.pool is None or run.threads == 1 or len(numbered) < 2:
+        return [function(item) for _, item in numbered]
+    results: dict[int, T] = {}
+    waiting = iter(numbered)
+
+    def work() -> None:
+        for number, item in waiting:
+            results[number] = function(item)
+
+    for worker in [run.pool.submit(work) for _ in range(min(run.threads, len(numbered)))]:
+        worker.result()
+    return [results[number] for number, _ in numbered]
+
+
+def in_parallel_slices(function: Callable[[slice], None], size: int) -> None:
+    """For work on each of `size` items by itself."""
+    parts = current().threads if size > 50_000 else 1
+    edges = [size * part // parts for part in range(parts + 1)]
+    in_parallel(function, map(slice, edges, edges[1:]))
 
 
 @contextmanager
@@ -82,5 +103,13 @@ def stage(name: str) -> Iterator[None]:
 
 
 def announce(done: float, text: str) -> None:
-    if progress := current().progress:
-        progress(done, text)
+    run = current()
+    run.announced = max(done, run.announced[0]), text
+    heartbeat()
+
+
+def heartbeat() -> None:
+    """Repeat the last announcement, so that a long stage is seen to be alive."""
+    run = current()
+    if run.progress and run.announced[1]:
+        run.progress(*run.announced)

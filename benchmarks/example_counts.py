@@ -31,7 +31,7 @@ with tempfile.TemporaryDirectory() as scratch:
     lines = read_geometry(folder).set_index("link_id")["wkb"]
     nodes = Project.from_path(folder).network.nodes.lonlat.set_index("node_id")
 cells, network = find_cells(model, s, None, Findings()), model.network
-flows = equilibrate(model, cells, cells.prior, gap=1e-7).flows[0]
+flows = equilibrate(model, cells, cells.prior, gap=1e-7).load
 arcs = pd.DataFrame({"link_id": network.link_id, "direction": network.direction, "count": flows})
 
 rng = np.random.default_rng(0)

@@ -82,6 +82,10 @@ class Case:
     folder: Path | None = None
     counts: pd.DataFrame | None = field(default=None, repr=False)
 
+    def _repr_pretty_(self, printer, cycle):
+        """Hypothesis would print every array."""
+        printer.text(f"Case of {len(self.zones)} zones")
+
     def at(self, folder):
         return replace(self, folder=Path(folder))
 

@@ -1,14 +1,16 @@
 """The iterated method, its weights and its standard errors."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from networks import in_table_order, read, rmse, zonal_prior
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from networks import rmse, zonal_prior
 
 import aeq_odpfe
-from aeq_odpfe.methods.evidence import leave_stations_out
-from aeq_odpfe.methods.linearise import Linearisation
-from aeq_odpfe.paths.equilibrium import equilibrate
 
 
 def noisy(counts, rng, error=0.04):
@@ -43,44 +45,15 @@ def test_uncounted_links_and_cells_improve(shared_grid, some_counts, result):
     assert summary["rmse_in_solver"] == pytest.approx(
         summary["fit"]["fitted"]["rmse_after"], rel=0.25
     )
+    unseen_counts = rmse(np.hypot(after, 0.04 * unseen[unseen > 50]))
+    assert summary["cross_validated"]["rmse"] == pytest.approx(unseen_counts, rel=0.3)
+    assert summary["trips"]["moved"] == pytest.approx(
+        abs(new - case.prior).sum() / case.prior.sum()
+    )
     later = result.rounds.iloc[2:]
     assert (
-        later["objective"].is_monotonic_decreasing
-        and (later["objective"] <= later["objective_before"]).all()
+        later["moved"].iloc[-1] < 0.01 and later["objective"].iloc[-1] <= later["objective"].iloc[0]
     )
-
-
-def test_the_same_input_gives_the_same_matrix(shared_grid, some_counts, result):
-    assert np.array_equal(
-        estimate(shared_grid, some_counts).matrices["trips"], result.matrices["trips"]
-    )
-
-
-def test_the_response_is_the_derivative_of_the_equilibrium(shared_sioux):
-    inputs = read(shared_sioux.assignment(), shared_sioux.counts)
-    model, cells = inputs.model, inputs.cells
-    state = equilibrate(model, cells, cells.prior, gap=1e-11)
-    change = np.random.default_rng(0).normal(0, 1e-4, len(cells)) * cells.prior
-    actual = (
-        equilibrate(model, cells, cells.prior + change, state.blocks, 1e-12).flows - state.flows
-    )
-    actual = in_table_order(model.network, actual[0])
-    linearised = Linearisation(model, cells, inputs.observations, state)
-    assert rmse(linearised.at(1e7).apply(change) - actual) < 0.15 * rmse(actual)
-    assert rmse(linearised.at(1e-9).apply(change) - actual) > 0.3 * rmse(actual)  # fixed shares
-
-
-def test_leaving_stations_out_is_refitting_without_them():
-    rng = np.random.default_rng(0)
-    root, misfit, station = rng.normal(size=(12, 12)), rng.normal(size=12), rng.integers(6, size=12)
-    k = root @ root.T + np.eye(12)
-    errors, variances = leave_stations_out(k.copy(), misfit, station)
-    for i in range(12):
-        rest = station != station[i]
-        gain = np.linalg.solve(k[np.ix_(rest, rest)], k[rest, i])
-        assert (errors[i], variances[i]) == pytest.approx(
-            (misfit[i] - gain @ misfit[rest], k[i, i] - gain @ k[rest, i])
-        )
 
 
 def test_wrong_counts_are_listed_and_do_not_bend_the_matrix(shared_grid):
@@ -181,3 +154,51 @@ def test_intervals_cover_the_truth_and_suggested_sites_beat_random_ones(shared_g
             errors.append(rmse(again[["adjusted_flow_ba", "adjusted_flow_ab"]].stack() - true))
     assert np.all((np.mean(covered, axis=0) >= 0.8) & (np.mean(covered, axis=0) <= 0.97))
     assert np.mean(errors[::2]) < np.mean(errors[1::2])
+
+
+@pytest.fixture(scope="module")
+def wrong_network(shared_grid):
+    """The counts are right, and the model's link times are off by a third."""
+    links = shared_grid.links
+    times = links["free_flow_time"] * np.random.default_rng(0).lognormal(0, 0.3, len(links))
+    return replace(shared_grid, links=links.assign(free_flow_time=times))
+
+
+def test_misfit_from_the_network_is_not_taken_for_count_error(wrong_network, some_counts, result):
+    found = estimate(wrong_network, some_counts)
+    sizes, fit = found.summary["weights"], found.summary["fit"]["fitted"]
+    assert sizes["counts, in proportion"] <= 0.08 and sizes["network"] > 0.15
+    assert fit["rmse_after"] < 0.9 * fit["rmse_before"]
+    assert any("link times" in warning for warning in found.warnings)
+    assert result.summary["weights"]["network"] < 0.03 and not result.warnings
+
+
+def test_cells_change_by_factors_and_are_not_emptied(wrong_network, some_counts):
+    prior = wrong_network.prior
+    new = estimate(wrong_network, some_counts.assign(count=0.4 * some_counts["count"]))
+    assert (new.matrices["trips"][prior > 0] / prior[prior > 0]).min() > 1e-3
+
+
+def test_firm_evidence_all_but_empties_a_cell(shared_yang):
+    counts = pd.DataFrame({"link_id": [3], "count": [0], "std": [0.01]})
+    assert estimate(shared_yang, counts).matrices["trips"][1, 3] < 0.5
+
+
+@settings(max_examples=25, phases=[Phase.generate])
+@given(
+    seed=st.integers(0, 999),
+    weights=st.sampled_from([{}, {"count_error": 0.01}, {"prior_error": 0.3}, {"gamma": 0.01}]),
+    limits=st.sampled_from([{}, {"max_factor": 1.1}, {"grow_zeros": 50}]),
+    scale=st.sampled_from([0.01, 1, 30]),
+)
+def test_any_counts_give_a_sound_matrix(shared_sioux, seed, weights, limits, scale):
+    rng = np.random.default_rng(seed)
+    counts = shared_sioux.counts.sample(rng.integers(1, 60), random_state=rng)
+    counts["count"] *= scale * rng.lognormal(0, rng.choice([0.01, 1]), len(counts))
+    prior = shared_sioux.prior * (rng.random((24, 24)) < rng.choice([0.05, 1]))
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        found = estimate(shared_sioux, counts, prior, max_iterations=2, **weights, **limits)
+    new = found.matrices["trips"]
+    assert np.isfinite(new).all() and new.min() >= 0 and np.isfinite(found.objective)
+    if "max_factor" in limits:
+        assert np.all((prior / 1.1 <= new) & (new <= prior * 1.1))

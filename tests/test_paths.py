@@ -14,12 +14,17 @@ from networks import (
     read,
     rmse,
 )
+from scipy.sparse import csr_array, vstack
+from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe import InputError, estimate
 from aeq_odpfe.model import Cells, Model, Network, UserClass
+from aeq_odpfe.paths.decomposition import equilibrium_paths
 from aeq_odpfe.paths.delay import times_and_slopes
 from aeq_odpfe.paths.equilibrium import equilibrate
 from aeq_odpfe.paths.identical import cost_identical_paths
+from aeq_odpfe.paths.pathset import cell_of_paths, shares_of
+from aeq_odpfe.paths.traffic import traffic_of
 from aeq_odpfe.runtime import running
 
 VDFS = {
@@ -38,7 +43,7 @@ def enumerate_paths(arcs, nodes, zones, pairs, through, tolerance, cap=10**6, ro
     network = Network(None, None, None, *ends, nodes, np.arange(zones), "bpr", None, None, None)
     model = Model(network, (UserClass("", "", "", None, 0 * cost, 1, through),), None)
     origin, destination = np.array(pairs, np.int32).T.copy()
-    cells = Cells(0 * origin, origin, destination, *[np.ones(len(pairs))] * 7)
+    cells = Cells(0 * origin, origin, destination, *[np.ones(len(pairs))] * 6, 0, zones)
     blocks, capped = cost_identical_paths(model, cells, cost.astype(float), tolerance, cap, room)
     found = [
         [tuple(p.arcs[p.first_arc[i] : p.first_arc[i + 1]][::-1].tolist()) for i in range(a, b)]
@@ -124,7 +129,8 @@ def own_flows(assignment, gap=1e-8):
     inputs = read(assignment)
     state = equilibrate(inputs.model, inputs.cells, inputs.cells.prior, gap=gap)
     assert state.gap < 100 * gap
-    return in_table_order(inputs.model.network, state.flows)
+    traffic = traffic_of(inputs.model, inputs.cells, state)
+    return in_table_order(inputs.model.network, traffic.on_arcs)
 
 
 @pytest.mark.parametrize("vdf", VDFS)
@@ -156,23 +162,55 @@ def test_equilibrium_with_classes_tolls_and_a_preload(shared_grid):
         assert rmse(flows - assigned(assignment, core)["count"]) < 0.06 * flows.mean()
 
 
+def test_classes_that_could_swap_routes_split_as_aequilibraes_do(shared_grid):
+    """Few links are tolled, so the equilibrium alone leaves the classes' flows open."""
+    case = shared_grid
+    links = case.links.assign(toll=3.0 * (case.links["link_id"] % 20 == 0))
+    classes = [
+        TrafficClass(
+            name, graph_of(links, case.zones, True), matrix_of(case.zones, **{name: trips})
+        )
+        for name, trips in {"car": 0.5 * case.truth, "truck": 0.3 * case.truth}.items()
+    ]
+    classes[1].set_fixed_cost("toll")
+    assignment = assignment_of(classes, gap=2e-5)
+    for flows, core in zip(own_flows(assignment), ["car", "truck"], strict=True):
+        assert rmse(flows - assigned(assignment, core)["count"]) < 0.025 * flows.mean()
+
+
+def test_routes_that_tie_without_congestion_share_evenly():
+    rows = [(1, 3, 1, 99), (3, 4, 2, 99), (3, 4, 2, 99), (4, 2, 1, 99)]
+    demand = matrix_of([1, 2], trips=np.array([[0, 50.0], [0, 0]]))
+    cars = TrafficClass("car", graph_of(links_of(rows), [1, 2]), demand)
+    flows = own_flows(assignment_of([cars], parameters={"alpha": 0, "beta": 4}))[0]
+    assert flows == pytest.approx([50, 25, 25, 50], abs=0.01)
+
+
+def test_listed_paths_add_up_to_the_equilibrium_and_are_shortest(shared_sioux):
+    inputs = read(shared_sioux.assignment())
+    model, cells = inputs.model, inputs.cells
+    state = equilibrate(model, cells, cells.prior, gap=1e-10)
+    blocks = equilibrium_paths(model, cells, state)
+    delta = vstack([block.incidence(model.network.arcs) for block in blocks])
+    cell, share = cell_of_paths(blocks), shares_of(blocks)
+    assert np.bincount(cell, share) == pytest.approx(1)
+    assert (share * cells.prior[cell]) @ delta == pytest.approx(state.load, abs=1e-3)
+    least = dijkstra(csr_array((state.times, (model.network.tail, model.network.head))))
+    assert delta @ state.times == pytest.approx(least[cells.origin, cells.destination][cell])
+
+
 def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux):
     inputs = read(shared_sioux.assignment())
     given = inputs.model, inputs.cells
     start = equilibrate(*given, 0.7 * inputs.cells.prior, gap=1e-6)
-    shares = [block.paths.share.copy() for block in start.blocks]
-    alone = equilibrate(*given, inputs.cells.prior, start.blocks, 1e-9)
+    shares = [batch.share.copy() for batch in start.bushes[0]]
+    alone = equilibrate(*given, inputs.cells.prior, start, 1e-9)
     with running():
-        assert np.array_equal(
-            equilibrate(*given, inputs.cells.prior, start.blocks, 1e-9).flows, alone.flows
-        )
-    assert alone.flows == pytest.approx(
-        equilibrate(*given, inputs.cells.prior, gap=1e-9).flows, abs=0.5
-    )
-    assert all(
-        np.array_equal(block.paths.share, old)
-        for block, old in zip(start.blocks, shares, strict=True)
-    )
+        assert np.array_equal(equilibrate(*given, inputs.cells.prior, start, 1e-9).load, alone.load)
+    afresh = equilibrate(*given, inputs.cells.prior, gap=1e-9)
+    assert alone.load == pytest.approx(afresh.load, abs=0.5)
+    for batch, old in zip(start.bushes[0], shares, strict=True):
+        assert np.array_equal(batch.share, old)
 
 
 def test_links_that_meet_head_to_head_are_routed_as_aequilibrae_does():

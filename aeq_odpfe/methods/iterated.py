@@ -1,84 +1,158 @@
 """The iterated method: the GLS estimator in a loop with the equilibrium.
 
-Each round linearises the assignment about the current matrix, solves the GLS problem towards the
-original prior, and moves as far that way as lowers the objective once traffic has settled.
+Each round linearises the assignment about the present matrix, solves the GLS problem towards the
+original prior, and takes a step of a set length that way. No test decides what is kept, so the
+result is a smooth function of the inputs.
 """
+
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..model import Array, Cells, Model
-from ..observations.rows import Observations
-from ..paths.equilibrium import Equilibrium, equilibrate
-from ..runtime import announce, stage
-from ..solvers.covariance import Covariance
-from ..solvers.exact import exact
-from ..solvers.problem import Problem
-from .linearise import Linear
-from .outcome import Outcome
-from .weights import Weigher, Weights
+from ..model import Array, Cells
+from ..paths.traffic import Assigned
+from ..runtime import announce
+from ..smooth import ramp
+from ..weights.choice import Weights
+from .factors import Factors
+from .linear_model import Estimate, LinearModel, Task, route_sensitivity
 
-WEIGHING_ROUNDS = 3  # after these the weights stand, so that the objective can be followed
-SETTLED = 0.005  # the loop stops once a round lowers the objective by less than this share
-TRIES = 3  # of ever shorter steps in one round
-
-
-def gls_problem(cells: Cells, observed: Observations, linear: Linear, weights: Weights) -> Problem:
-    """With each cell's paths tied together in one column of Δ, M is the identity."""
-    counts = observed["count"] - linear.at(np.zeros(len(cells)))
-    covariances = Covariance(weights.count_variance), weights.prior_cov
-    cell, limits = np.arange(len(cells)), (cells.lower, cells.upper)
-    problem = Problem(
-        linear.rows, cell, counts, cells.prior, *covariances, *limits, linear.response
-    )
-    return problem.one_sided(observed["side"])
+# Steps of the likelihood in the first rounds, after which the weights stand. The network is judged
+# in the last of them alone: until the matrix is near, J's own error looks like the network's.
+WEIGHING_STEPS = (4, 3, 3)
+# The steps fade out as a round's change falls from one share of the whole change to the other.
+STILL_MOVING = 0.05
+SETTLED = 0.025
 
 
-def objective_at(
-    cells: Cells, observed: Observations, weights: Weights, state: Equilibrium
-) -> float:
-    misfit = observed.modelled(state.flows, state.blocks, state.demand) - observed["count"]
-    misfit[misfit * observed["side"] < 0] = 0
-    change = state.demand - cells.prior
-    of_counts = misfit @ (misfit / weights.count_variance)
-    return float(of_counts + change @ weights.prior_cov.solve(change)) / 2
+@dataclass(frozen=True)
+class Round:
+    round: int
+    objective_before: float
+    objective: float
+    step: float
+    gap: float  # of the equilibrium
+    moved: float  # the share of the trips that this round moved
 
 
-def iterate(
-    model: Model, cells: Cells, observed: Observations, weigher: Weigher, max_rounds: int
-) -> Outcome:
+@dataclass(frozen=True)
+class Fit:
+    """Where the rounds ended."""
+
+    estimate: Estimate
+    weights: Weights
+    multipliers: Array
+    cross_validated: Array  # each observation, less its prediction from all other stations
+    rounds: list[Round]
+    converged: bool
+
+    def rounds_table(self) -> pd.DataFrame:
+        return pd.DataFrame(map(asdict, self.rounds))
+
+
+def iterate(task: Task, max_rounds: int) -> tuple[Assigned, Fit]:
+    """From the prior, choosing the weights on the way. Also returns the prior's traffic."""
     announce(0.05, "Equilibrating the prior")
-    state = equilibrate(model, cells, np.clip(cells.prior, cells.lower, cells.upper))
-    target: Array | None = None
-    step, history, converged = 1.0, [], False
-    for number in range(1, max_rounds + 1):
-        announce(0.6 - 0.5 * 0.75 ** (number - 1), f"Round {number}")
-        linears = weigher.linearise(model, state)
-        linear = linears[0]
-        if number <= WEIGHING_ROUNDS:
-            (weights, linear), step = weigher(linears), 1.0
-        with stage("solve"):
-            problem = gls_problem(cells, observed, linear, weights)
-            optimum = exact(problem, target)
-            before = objective = objective_at(cells, observed, weights, state)
-            target, taken, promised = optimum.flows, 0.0, before - problem.objective(optimum.flows)
-        for _ in range(TRIES):
-            demand = (1 - step) * state.demand + step * target[: len(cells)]
-            trial = equilibrate(model, cells, demand.clip(cells.lower, cells.upper), state.blocks)
-            gain = before - objective_at(cells, observed, weights, trial)
-            if gain > 0:
-                state, objective, taken = trial, before - gain, step
-            if gain < promised * step * (2 - step) / 2:  # less than half of what the line foresaw
-                step /= 2
-            if taken:
-                break
-        history.append((number, before, objective, taken, state.gap))
-        if number >= WEIGHING_ROUNDS and before - objective <= SETTLED * before + 1e-9:
-            # Far short of what the line promised, the loop is stuck rather than settled.
-            converged = optimum.converged and promised <= before / 2 + 1
-            break
-    rounds = pd.DataFrame(
-        history, columns=["round", "objective_before", "objective", "step", "gap"]
+    rounds = _Rounds(
+        task=task,
+        estimate=Estimate.of(task, Factors.none(task.cells, task.weigher.shared), start=None),
+        weights=None,
+        multipliers=np.zeros(len(task.observed)),
     )
-    details = {"rounds": len(rounds), "converged": converged, "equilibrium_gap": state.gap}
-    return Outcome(state.blocks, state, weights, objective, details, rounds)
+    before = rounds.estimate.assigned
+    return before, rounds.run(max_rounds)
+
+
+def refit(task: Task, start: Fit, weights: Weights, max_rounds: int) -> Fit:
+    """From an earlier fit, with other weights."""
+    # A looser T calls for smaller multipliers, but not in proportion, as the misfit grows too.
+    multipliers = start.multipliers * np.sqrt(start.weights.count_variance / weights.count_variance)
+    rounds = _Rounds(task=task, estimate=start.estimate, weights=weights, multipliers=multipliers)
+    return rounds.run(max_rounds)
+
+
+@dataclass
+class _Rounds:
+    """What one round hands to the next."""
+
+    task: Task
+    estimate: Estimate
+    weights: Weights | None
+    multipliers: Array
+
+    def run(self, max_rounds: int) -> Fit:
+        task = self.task
+        is_first_fit = self.weights is None
+        weighing_steps = WEIGHING_STEPS if is_first_fit else ()
+        rounds: list[Round] = []
+        fading = 1.0
+        while fading and len(rounds) < max_rounds:
+            number = len(rounds) + 1
+            if is_first_fit:
+                announce(0.5 - 0.4 * 0.8 ** (number - 1), f"Round {number}")
+            linear = None  # a large model has no room for two
+            linear = LinearModel(task, self.estimate, route_sensitivity(self.weights))
+            if self.weights is None or number <= len(weighing_steps):
+                self.weights = linear.weigh(
+                    last=self.weights,
+                    steps=weighing_steps[number - 1],
+                    may_be_plain=number == len(weighing_steps),
+                )
+                if self.weights.plainness:
+                    linear = None
+                    linear = LinearModel(task, self.estimate, route_sensitivity(self.weights))
+            weights = self.weights
+            solution = linear.solve(weights, self.multipliers)
+            self.multipliers = solution.multipliers
+
+            # The steps fall, so the rounds average out what the routes do between them. Plain
+            # weights make a new start.
+            age = number - 1 - weights.plainness * len(weighing_steps[1:])
+            step = fading / (1 + (age / 4) ** 2)
+            rounds.append(self._take_step(number, weights, solution.factors, step))
+            if number >= len(weighing_steps):
+                in_all = _share_moved(task.cells, self.estimate.demand)
+                fading *= float(ramp(rounds[-1].moved / (in_all + 1e-4), SETTLED, STILL_MOVING))
+        assert linear is not None
+        return Fit(
+            estimate=self.estimate,
+            weights=weights,
+            multipliers=self.multipliers,
+            cross_validated=linear.cross_validated(weights),
+            rounds=rounds,
+            converged=solution.converged and not fading,
+        )
+
+    def _take_step(self, number: int, weights: Weights, target: Factors, step: float) -> Round:
+        task = self.task
+        before = self.estimate
+        self.estimate = Estimate.of(task, before.factors.towards(target, step), before.equilibrium)
+        moved = np.abs(self.estimate.demand - before.demand).sum() / task.cells.size.sum()
+        return Round(
+            round=number,
+            objective_before=objective(task, weights, before),
+            objective=objective(task, weights, self.estimate),
+            step=step,
+            gap=self.estimate.equilibrium.gap,
+            moved=float(moved),
+        )
+
+
+def _share_moved(cells: Cells, demand: Array) -> float:
+    return float(np.abs(demand - cells.prior).sum() / cells.size.sum())
+
+
+def objective(task: Task, weights: Weights, estimate: Estimate) -> float:
+    """½ (x - y)ᵀ T⁻¹ (x - y) + ½ (q - q₀)ᵀ S⁻¹ (q - q₀), for the estimate's split of the change
+    into shared errors and the cells' own."""
+    cells = task.cells
+    misfit = estimate.modelled - task.observed["count"]
+    misfit[misfit * task.observed["side"] < 0] = 0
+    trips = estimate.shared_factor.trips
+    parts = [
+        (misfit, weights.count_variance),
+        (estimate.demand - (cells.prior - cells.size + trips), weights.own_variance(trips, cells)),
+        (estimate.factors.shared_errors, task.weigher.shared.by_column(weights.shared_sizes) ** 2),
+    ]
+    return sum(float(error @ (error / np.where(v > 0, v, np.inf))) for error, v in parts) / 2

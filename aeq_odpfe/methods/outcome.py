@@ -1,20 +1,60 @@
 """What either method hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..paths.equilibrium import Equilibrium
+from ..model import Array
+from ..observations.rows import Observations
 from ..paths.pathset import Block
-from .weights import Weights
+from ..paths.shares import cost_identical_routes, count_paths
+from ..paths.traffic import Assigned, loaded
+from ..weights.choice import Weights
+from .iterated import Fit, objective
+from .linear_model import Estimate, Task
 
 
 @dataclass(frozen=True)
 class Outcome:
-    blocks: list[Block]  # the estimator's paths, with their shares of the adjusted demand
-    state: Equilibrium  # of the adjusted demand
+    task: Task
+    before: Assigned  # our own equilibrium of the prior, within its limits
+    estimate: Estimate
     weights: Weights
     objective: float
-    details: dict[str, Any]  # for the summary; always with "converged"
-    rounds: pd.DataFrame
+    details: dict[str, Any]  # for the summary; always with "converged" and "paths"
+    in_solver: Array  # the estimator's own value of every observation, held out or not
+    is_crossed: Array  # whether any of its paths enters that observation
+    warnings: list[str] = field(default_factory=list)
+    fit: Fit | None = None  # of the iterated method
+    blocks: list[Block] | None = None  # the decoupled method's paths, with their shares
+
+    @property
+    def rounds(self) -> pd.DataFrame:
+        return self.fit.rounds_table() if self.fit else pd.DataFrame()
+
+
+def outcome_of(task: Task, observations: Observations, before: Assigned, fit: Fit) -> Outcome:
+    """Of the iterated method. `observations` include those held out."""
+    estimate = fit.estimate
+    routes = cost_identical_routes(task.cells, estimate.equilibrium)
+    one_each = np.ones(len(task.cells))
+    passing = loaded(task.cells, estimate.equilibrium, routes, one_each, observations.turn_arcs)
+    details = {
+        "paths": round(count_paths(task.cells, estimate.equilibrium, routes)),
+        "rounds": len(fit.rounds),
+        "converged": fit.converged,
+        "equilibrium_gap": estimate.equilibrium.gap,
+    }
+    return Outcome(
+        task=task,
+        before=before,
+        estimate=estimate,
+        weights=fit.weights,
+        objective=objective(task, fit.weights, estimate),
+        details=details,
+        in_solver=observations.modelled(estimate.traffic, estimate.demand),
+        is_crossed=observations.modelled(passing, one_each) != observations.offset,
+        fit=fit,
+    )

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import Findings, some
 from ..model import Array, Cells, Model
-from ..paths.trees import free_flow_skims
+from ..paths.routing import routings_of
+from ..paths.trees import Skims, skims_of
 from ..project.matrices import cells_named
 from ..project.read import read_matrices
 from ..settings import Settings
@@ -23,9 +24,13 @@ def find_cells(
     """All pairs that have trips, or may get some, and a path. The rest keep their prior value."""
     zones = model.network.zones
     prior = np.stack([c.prior for c in model.classes])
-    skims = np.stack([free_flow_skims(model.network, c) for c in model.classes], axis=1)
-    travels = np.isfinite(skims[0]) & ~np.eye(len(zones), dtype=bool)
-    _report_stranded(model, (prior > 0) & np.isinf(skims[0]), found)
+    skims: dict[int, Skims] = {}
+    for routing in routings_of(model):
+        alike = skims_of(model.network, model.classes[routing.classes[0]])
+        skims |= dict.fromkeys(routing.classes, alike)
+    has_path = np.array([np.isfinite(skims[own].cost) for own in range(len(prior))])
+    travels = has_path & ~np.eye(len(zones), dtype=bool)
+    _report_stranded(model, (prior > 0) & ~has_path, found)
 
     lower, upper = _limits(model, prior, s, found)
     frozen = np.zeros(prior.shape, bool)
@@ -41,9 +46,22 @@ def find_cells(
         )
     lower[stays] = upper[stays] = prior[stays]
     size = np.where(prior > 0, prior, np.where(upper > 0, np.maximum(s.grow_zeros or 0, lower), 0))
-    at = np.nonzero(travels & ((size > 0) | also))
-    index = (axis.astype(np.int32) for axis in at)
-    cells = Cells(*index, prior[at], size[at], lower[at], upper[at], *(skim[at] for skim in skims))  # type: ignore[call-arg]
+    is_cell = travels & ((size > 0) | also)
+    user_class, origin, destination = (axis.astype(np.int32) for axis in np.nonzero(is_cell))
+    by_class = [(skims[own], chosen) for own, chosen in enumerate(is_cell)]
+    cells = Cells(
+        user_class=user_class,
+        origin=origin,
+        destination=destination,
+        prior=prior[is_cell],
+        size=size[is_cell],
+        lower=lower[is_cell],
+        upper=upper[is_cell],
+        cost=np.concatenate([skim.cost[chosen] for skim, chosen in by_class]),
+        length=np.concatenate([skim.length[chosen] for skim, chosen in by_class]),
+        hops=sum(float(skim.hops[chosen].sum(dtype=float)) for skim, chosen in by_class),
+        zones=len(zones),
+    )
     if not len(cells) and not found.errors:
         found.errors.append("The prior has no trips between zones. A prior with trips is needed.")
     return cells
@@ -59,7 +77,7 @@ def _report_stranded(model: Model, stranded: Array, found: Findings) -> None:
             total + users.prior.sum() - users.prior.trace(),
         )
         if cut_off.any() and not users.through_centroids:
-            cost = free_flow_skims(model.network, replace(users, through_centroids=True))[0]
+            cost = skims_of(model.network, replace(users, through_centroids=True)).cost
             blocked += users.prior[cut_off & np.isfinite(cost)].sum()
     pairs, culprits = stranded.max(axis=0), list[int]()
     while pairs.any() and len(culprits) < 50:  # the few zones that account for all such pairs

@@ -7,7 +7,9 @@ import pandas as pd
 from scipy.sparse import csr_array, vstack
 
 from ..model import Array
+from ..paths.incidence import Columns
 from ..paths.pathset import Block
+from ..paths.traffic import Traffic
 from ..runtime import in_parallel
 
 ON_ROADS = ("link", "link total", "turn")  # the kinds that are traffic counts
@@ -35,6 +37,13 @@ class Observations:
     def on_roads(self) -> Array:
         return np.isin(self["kind"], ON_ROADS)
 
+    @property
+    def headline(self) -> Array:
+        """Those by which the fit is summed up: the link counts, or else all but the bounds."""
+        is_exact = self["side"] == 0
+        on_links = is_exact & (self["kind"] == "link")
+        return on_links if on_links.any() else is_exact
+
     def where(self, mask: Array) -> "Observations":
         at = np.flatnonzero(mask)
         return replace(
@@ -46,32 +55,38 @@ class Observations:
             offset=self.offset[at],
         )
 
-    def modelled(self, flows: Array, blocks: list[Block], demand: Array) -> Array:
-        """From vehicles by class and arc. Turns alone need the paths in `blocks`."""
+    @property
+    def turn_arcs(self) -> Array:
+        """A row for each turn: the arc in, and the arc out."""
+        return np.column_stack(np.divmod(self.turns, self.on_arcs[0].shape[1]))
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(
+            on_arcs=self.on_arcs,
+            on_turns=self.on_turns,
+            turns=self.turn_arcs,
+            on_cells=self.on_cells,
+        )
+
+    def modelled(self, traffic: Traffic, demand: Array) -> Array:
         values = self.offset + self.on_cells @ demand
-        for rows, flow in zip(self.on_arcs, flows, strict=True):
-            values += rows @ flow
-        for block in blocks if len(self.turns) else []:
-            trips = np.repeat(demand[block.cells], np.diff(block.paths.first_path))
-            turning = self._turns_of(block).T @ (trips * block.paths.share)
-            values += self.on_turns[block.user_class] @ turning
+        for rows, flows in zip(self.on_arcs, traffic.on_arcs, strict=True):
+            values += rows @ flows
+        for rows, flows in zip(self.on_turns, traffic.on_turns, strict=True):
+            values += rows @ flows
         return values
 
-    def of_paths(self, blocks: list[Block], more: list[csr_array] | None = None) -> csr_array:
-        """Δᵀ: what a trip on each path adds to each observation, and then to each of the sums
-        over arcs in `more`."""
+    def of_paths(self, blocks: list[Block]) -> csr_array:
+        """Δᵀ: what a trip on each listed path adds to each observation."""
         arcs = self.on_arcs[0].shape[1]
-        sums = self.on_arcs if more is None else map(vstack, zip(self.on_arcs, more, strict=True))
-        columns = [csr_array(rows.T) for rows in sums]
-        width, on_cells = columns[0].shape[1], self.on_cells.T.tocsr()
-        on_cells.resize(on_cells.shape[0], width)
+        columns = [csr_array(rows.T) for rows in self.on_arcs]
+        on_cells = self.on_cells.T.tocsr()
 
         def of_block(block: Block) -> csr_array:
             rows = block.incidence(arcs) @ columns[block.user_class]
             if len(self.turns):
-                turning = self._turns_of(block) @ self.on_turns[block.user_class].T
-                turning.resize(rows.shape)
-                rows += turning
+                rows += self._turns_of(block) @ self.on_turns[block.user_class].T
             if on_cells.nnz:
                 cells = np.arange(block.cells.start, block.cells.stop)
                 rows += on_cells[np.repeat(cells, np.diff(block.paths.first_path))]

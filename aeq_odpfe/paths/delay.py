@@ -7,45 +7,69 @@ from ..runtime import kernel
 from ..settings import VDF_PARAMETERS
 
 BPR, BPR2, CONICAL, INRETS, AKCELIK = range(5)  # the order of VDF_PARAMETERS
+# Columns of the table of arcs. The three parameters are those that VDF_PARAMETERS lists.
+FREE_FLOW_TIME, CAPACITY, FIRST, SECOND, THIRD, EXTRA_SLOPE = range(6)
 
 
 def vdf_code(network: Network) -> int:
     return list(VDF_PARAMETERS).index(network.vdf)
 
 
+def delay_table(network: Network, growth: float = 0.0) -> Array:
+    """The table of arcs, with times that also grow by `growth` of free flow for each PCE."""
+    return np.column_stack([network.delay, growth * network.delay[:, FREE_FLOW_TIME]])
+
+
 @kernel
-def time_and_slope(vdf: int, delay: Array, arc: int, flow: float) -> tuple[float, float]:
-    free, capacity, a, b = delay[arc, 0], delay[arc, 1], delay[arc, 2], delay[arc, 3]
-    x = max(flow / capacity, 1e-12)
+def time_and_slope(vdf: int, delay: Array, arc: int, load: float) -> tuple[float, float]:
+    """An arc's time at this load, and its derivative by the load."""
+    free = delay[arc, FREE_FLOW_TIME]
+    capacity = delay[arc, CAPACITY]
+    alpha = delay[arc, FIRST]
+    beta = delay[arc, SECOND]
+    x = max(load / capacity, 1e-12)
+    # In each branch, `slope` is the derivative by x.
     if vdf in (BPR, BPR2):
-        power = 2 * b if vdf == BPR2 and x > 1 else b
-        extra = free * a * (x * x * x * x if power == 4 else x**power)
-        time, slope = free + extra, power * extra / x
+        power = 2 * beta if vdf == BPR2 and x > 1 else beta
+        extra = free * alpha * (x * x * x * x if power == 4 else x**power)
+        time = free + extra
+        slope = power * extra / x
     elif vdf == CONICAL:
-        root = np.sqrt((a * (1 - x)) ** 2 + b * b)
-        time, slope = free * (2 + root - a * (1 - x) - b), free * a * (1 - a * (1 - x) / root)
+        root = np.sqrt((alpha * (1 - x)) ** 2 + beta * beta)
+        time = free * (2 + root - alpha * (1 - x) - beta)
+        slope = free * alpha * (1 - alpha * (1 - x) / root)
     elif vdf == INRETS and x <= 1:
-        time, slope = free * (1.1 - a * x) / (1.1 - x), free * 1.1 * (1 - a) / (1.1 - x) ** 2
+        time = free * (1.1 - alpha * x) / (1.1 - x)
+        slope = free * 1.1 * (1 - alpha) / (1.1 - x) ** 2
     elif vdf == INRETS:
-        time, slope = free * x * x * (1.1 - a) / 0.1, free * 2 * x * (1.1 - a) / 0.1
+        time = free * x * x * (1.1 - alpha) / 0.1
+        slope = free * 2 * x * (1.1 - alpha) / 0.1
     else:
-        scale, root = a * delay[arc, 4], np.sqrt((x - 1) ** 2 + b * x / capacity)
+        tau = delay[arc, SECOND]
+        scale = alpha * delay[arc, THIRD]  # the third is the length
+        root = np.sqrt((x - 1) ** 2 + tau * x / capacity)
         time = free + scale * (x - 1 + root)
-        slope = scale * (1 + (x - 1 + b / capacity / 2) / max(root, 1e-12))
-    return (time if flow > 0 else free), slope / capacity
+        slope = scale * (1 + (x - 1 + tau / capacity / 2) / max(root, 1e-12))
+    if load <= 0:
+        time = free
+    return time + delay[arc, EXTRA_SLOPE] * load, slope / capacity + delay[arc, EXTRA_SLOPE]
 
 
 @kernel
-def _on_all_arcs(vdf: int, delay: Array, flow: Array) -> tuple[Array, Array]:
-    time, slope = np.empty(len(flow)), np.empty(len(flow))
-    for arc in range(len(flow)):
-        time[arc], slope[arc] = time_and_slope(vdf, delay, arc, flow[arc])
-    return time, slope
+def _on_all_arcs(vdf: int, delay: Array, load: Array) -> tuple[Array, Array]:
+    times = np.empty(len(load))
+    slopes = np.empty(len(load))
+    for arc in range(len(load)):
+        times[arc], slopes[arc] = time_and_slope(vdf, delay, arc, load[arc])
+    return times, slopes
 
 
-def times_and_slopes(network: Network, load: Array) -> tuple[Array, Array]:
-    """At `load`, which is in PCE and includes the preload."""
-    return _on_all_arcs(vdf_code(network), network.delay, load)
+def times_and_slopes(
+    network: Network, load: Array, delay: Array | None = None
+) -> tuple[Array, Array]:
+    """At `load`, which is in PCE and includes the preload. `delay` is a `delay_table`."""
+    table = delay_table(network) if delay is None else delay
+    return _on_all_arcs(vdf_code(network), table, load)
 
 
 def total_load(model: Model, flows: Array) -> Array:

@@ -1,29 +1,45 @@
-"""User equilibrium in path flows, which can restart from an earlier one."""
+"""User equilibrium by Dial's (2006) Algorithm B, which can restart from an earlier one."""
 
-from dataclasses import dataclass, replace
+import time
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..model import Array, Cells, Model
-from ..runtime import in_parallel, stage
-from .delay import times_and_slopes, total_load, vdf_code
-from .pathset import Block, arc_flows, empty_blocks, load
-from .projection import LOAD, TIME, Choices, add_shortest, choices_in, shift
-from .trees import graph_of
+from ..runtime import heartbeat, in_parallel, stage
+from .bushes import Bushes, load, shortest_bushes
+from .delay import delay_table, times_and_slopes, vdf_code
+from .growth import Growth, grow
+from .routing import Routing, routings_of
+from .shifting import LOAD, TIME, Segments, paired_segments, shift, with_flows
 
-WAVES = 8  # the blocks of a wave search for paths together, at the costs that the last one left
-MAX_SWEEPS = 40
-MAX_PASSES = 30
+MOST_WAVES = 8  # the batches of a wave grow together, at the costs that the last wave left
+MAX_SWEEPS = 100
+MAX_PASSES = 10  # of shifts alone, after each sweep
+# Where routes tie and none is congested, any split is an equilibrium. So that one is singled out,
+# the load of an average link adds this share to its free-flow time.
+TIE_BREAK = 1e-4
 
 
 @dataclass(frozen=True)
 class Equilibrium:
-    blocks: list[Block]
-    demand: Array
-    flows: Array  # vehicles by class and arc
+    demand: Array  # by cell
+    routings: list[Routing]
+    bushes: list[list[Bushes]]  # for each routing and batch of origins
+    load: Array  # PCE by arc, without the preload
     times: Array
-    slopes: Array
+    slopes: Array  # of the times, by load
     gap: float
+    target_gap: float
+    sweeps: int
+    seconds: float
+
+
+def usual_gap(model: Model) -> float:
+    """Tight on small models, and wider on large ones, where each digit doubles the time."""
+    size = len(model.network.zones) * model.network.nodes
+    return float(np.clip(size * 1e-11, 1e-8, 2e-5))
 
 
 @stage("paths")
@@ -31,95 +47,164 @@ def equilibrate(
     model: Model,
     cells: Cells,
     demand: Array,
-    start: list[Block] | None = None,
+    start: Equilibrium | None = None,
     gap: float | None = None,
+    tie_break: float = TIE_BREAK,
 ) -> Equilibrium:
     """Sweep over the origins until the relative gap is at most `gap`. `start` is not changed."""
-    # Regional models get a wider gap, since each further digit doubles their time.
-    gap = gap or float(np.clip(cells.hops.sum() / 2e12, 1e-6, 5e-5))
-    loading = _Loading(model, cells, demand, start or empty_blocks(model.network, cells))
+    began = time.perf_counter()
+    gap = gap or usual_gap(model)
+    routings = start.routings if start else routings_of(model)
+    assignment = _Assignment(model, cells, demand, routings, tie_break)
     if start:
-        loading.rebalance(gap)
+        assignment.load_onto(start.bushes)
     else:
-        loading.sweep()
-    for _ in range(MAX_SWEEPS):
-        reached = loading.sweep()
-        loading.rebalance(max(reached / 20, gap / 4))
-        if reached <= gap:
-            break
-    flows = loading.refresh()
-    times, slopes = times_and_slopes(model.network, total_load(model, flows))
-    return Equilibrium(loading.blocks, demand, flows, times, slopes, reached)
+        assignment.load_shortest_paths()
+
+    reached = np.inf
+    sweeps = 0
+    while reached > gap and sweeps < MAX_SWEEPS:
+        reached = assignment.sweep()
+        assignment.rebalance(gap=max(reached / 20, gap / 4))
+        sweeps += 1
+
+    bushes = assignment.bushes()
+    total_load = assignment.state[:, LOAD].copy()
+    times, slopes = times_and_slopes(model.network, total_load, assignment.delay)
+    return Equilibrium(
+        demand=demand,
+        routings=routings,
+        bushes=bushes,
+        load=np.maximum(total_load - model.network.preload, 0),
+        times=times,
+        slopes=slopes,
+        gap=max(reached, 0.0),
+        target_gap=gap,
+        sweeps=sweeps,
+        seconds=time.perf_counter() - began,
+    )
 
 
-class _Loading:
-    def __init__(self, model: Model, cells: Cells, demand: Array, blocks: list[Block]) -> None:
-        self.model, self.cells, self.demand = model, cells, demand
-        self.blocks = [
-            replace(b, paths=b.paths._replace(share=b.paths.share.copy())) for b in blocks
+@dataclass
+class _Batch:
+    """Some origins of one routing, as the assignment works on them."""
+
+    routing: Routing
+    trips: Array  # the routing's whole matrix, in PCE
+    origins: Array
+    bushes: Bushes
+    segments: Segments | None = None  # their flows are newer than the shares in `bushes`
+
+    def load(self) -> Array:
+        return load(self.routing.graph, self.bushes, self.trips)
+
+    def update_shares(self) -> None:
+        if self.segments is not None:
+            self.bushes = with_flows(self.routing.graph, self.bushes, self.segments.flows)
+            self.segments = None
+
+    def grow(self, times: Array) -> Growth:
+        graph = self.routing.graph
+        cost = times + self.routing.fixed_cost
+        self.update_shares()
+        growth = grow(graph, cost, self.bushes, self.trips)
+        self.bushes = growth.bushes
+        self.segments = paired_segments(graph, cost, self.bushes, self.trips)
+        return growth
+
+
+class _Assignment:
+    """The bushes and the arcs' loads, on their way to equilibrium."""
+
+    def __init__(
+        self, model: Model, cells: Cells, demand: Array, routings: list[Routing], tie_break: float
+    ) -> None:
+        self.network = model.network
+        self.routings = routings
+        self.trips = [routing.pce_matrix(model, cells, demand) for routing in routings]
+        self.batches: list[_Batch] = []
+        self.total_trips = sum(float(trips.sum()) for trips in self.trips)
+        self.total_cost = 0.0
+        typical_load = max(cells.size @ cells.cost / self._free_flow_time(), 1e-300)
+        self.delay = delay_table(self.network, tie_break / typical_load)
+        self._set_load(self.network.preload)
+
+    def _free_flow_time(self) -> float:
+        """Of all open arcs together."""
+        is_open = np.isfinite([routing.fixed_cost for routing in self.routings]).any(axis=0)
+        return float(self.network.delay[is_open, 0].sum())
+
+    def load_onto(self, bushes: list[list[Bushes]]) -> None:
+        for routing, trips, own in zip(self.routings, self.trips, bushes, strict=True):
+            self.batches += [_Batch(routing, trips, part.origins, part) for part in own]
+        self._set_load(sum(in_parallel(_Batch.load, self.batches), self.network.preload))
+
+    def load_shortest_paths(self) -> None:
+        """Wave by wave, each at the costs that those before it have caused."""
+        work = [
+            (routing, trips, origins)
+            for routing, trips in zip(self.routings, self.trips, strict=True)
+            for origins in routing.batches
         ]
-        self.choices = in_parallel(lambda b: choices_in(b.paths, model.network.arcs), self.blocks)
-        self.state = np.zeros((model.network.arcs, 4))
-        self.total_cost = float(demand @ cells.cost)
-        self.refresh()
 
-    def refresh(self) -> Array:
-        """Load the paths afresh, which clears the rounding that the shifts pile up."""
-        flows = arc_flows(self.blocks, self.demand, len(self.model.classes), len(self.state))
-        self._set_load(total_load(self.model, flows))
-        return flows
+        def start(number: int) -> _Batch:
+            routing, trips, origins = work[number]
+            cost = self.state[:, TIME] + routing.fixed_cost
+            return _Batch(routing, trips, origins, shortest_bushes(routing.graph, cost, origins))
+
+        started: dict[int, _Batch] = {}
+        for wave in _waves(len(work)):
+            batches = in_parallel(start, wave)
+            started.update(zip(wave, batches, strict=True))
+            self._set_load(sum(in_parallel(_Batch.load, batches), self.state[:, LOAD]))
+            heartbeat()
+        self.batches = [started[number] for number in range(len(work))]
 
     def sweep(self) -> float:
-        """Give each cell its shortest path. Returns the relative gap found on the way."""
-        excess = total = 0.0
-        for wave in range(WAVES):
-            members = range(wave, len(self.blocks), WAVES)
-            for i, found in zip(members, in_parallel(self._search, members), strict=True):
-                is_new = not len(self.blocks[i].paths.share)
-                self.blocks[i], self.choices[i], above, cost = found
-                excess, total = excess + above, total + cost
-                if is_new:
-                    block = self.blocks[i]
-                    added = load(block.paths, self.demand[block.cells], len(self.state))
-                    self._set_load(self.state[:, LOAD] + self.model.pce[block.user_class] * added)
-            for i in members:
-                self._shift(i, 0.0)
-        self.total_cost = total or self.total_cost
-        return excess / total if total else 0.0
+        """Grow each bush and shift flow within it. Returns the relative gap met on the way."""
+        total_cost = 0.0
+        least_cost = 0.0
+        for wave in _waves(len(self.batches)):
+            batches = [self.batches[number] for number in wave]
+            self._set_load(self.state[:, LOAD])
+            times = self.state[:, TIME].copy()
+            for growth in in_parallel(partial(_Batch.grow, times=times), batches):
+                total_cost += growth.total_cost
+                least_cost += growth.least_cost
+            for batch in batches:
+                self._shift(batch, slack=0.0)
+            heartbeat()
+        self.total_cost = total_cost
+        return 1 - least_cost / total_cost if total_cost else 0.0
 
     def rebalance(self, gap: float) -> None:
-        """Shift flow among the known paths until they are within `gap` of each other."""
-        slack = gap * self.total_cost / max(self.demand.sum(), 1e-300)
+        """Shift flow between the known segments until they are within `gap` of each other."""
+        mean_cost = self.total_cost / max(self.total_trips, 1e-300)
         for _ in range(MAX_PASSES):
-            self._set_load(self.state[:, LOAD].copy())
-            if sum(self._shift(i, slack) for i in range(len(self.blocks))) <= gap * self.total_cost:
+            self._set_load(self.state[:, LOAD])
+            excess = sum(self._shift(batch, slack=gap * mean_cost / 4) for batch in self.batches)
+            if excess <= gap * self.total_cost:
                 break
 
+    def bushes(self) -> list[list[Bushes]]:
+        in_parallel(_Batch.update_shares, self.batches)
+        return [
+            [batch.bushes for batch in self.batches if batch.routing is routing]
+            for routing in self.routings
+        ]
+
     def _set_load(self, pce: Array) -> None:
-        times, slopes = times_and_slopes(self.model.network, pce)
+        pce = np.maximum(pce, 0)
+        times, slopes = times_and_slopes(self.network, pce, self.delay)
         self.state = np.column_stack([pce, times, slopes, np.zeros(len(pce))])
 
-    def _search(self, i: int) -> tuple[Block, Choices, float, float]:
-        block, network = self.blocks[i], self.model.network
-        users = self.model.classes[block.user_class]
-        paths, excess, total = add_shortest(
-            graph_of(network, users.through_centroids),
-            np.maximum(self.state[:, TIME], 0) + users.fixed_cost,
-            (self.cells.origin[block.cells], self.cells.destination[block.cells]),
-            self.demand[block.cells],
-            block.paths,
-        )
-        return replace(block, paths=paths), choices_in(paths, network.arcs), excess, total
+    def _shift(self, batch: _Batch, slack: float) -> float:
+        assert batch.segments is not None
+        vdf = vdf_code(self.network)
+        return shift(batch.segments, batch.routing.fixed_cost, vdf, self.delay, self.state, slack)
 
-    def _shift(self, i: int, slack: float) -> float:
-        block, network = self.blocks[i], self.model.network
-        users = self.model.classes[block.user_class]
-        return shift(
-            block.paths,
-            self.choices[i],
-            self.demand[block.cells],
-            (users.pce, users.fixed_cost),
-            (vdf_code(network), network.delay),
-            self.state,
-            slack,
-        )
+
+def _waves(batches: int) -> list[range]:
+    """Each wave takes batches from all over the list, and so from all over the network."""
+    waves = int(np.clip(batches // 2, 1, MOST_WAVES))
+    return [range(first, batches, waves) for first in range(waves)]

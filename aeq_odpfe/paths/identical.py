@@ -10,8 +10,10 @@ import numpy as np
 from ..errors import InputError
 from ..model import Array, Cells, Model
 from ..runtime import in_parallel, kernel
-from .pathset import Block, Paths, empty_blocks, room_for
-from .trees import Graph, graph_of, heap_pop, heap_push, shortest_tree
+from .bushes import room_for
+from .pathset import Block, Paths, arc_type
+from .routing import routings_of
+from .trees import Graph, heap_pop, heap_push, shortest_tree
 
 ROUNDING = 1e-12  # relative: sums of the same costs in another order still count as equal
 
@@ -20,21 +22,26 @@ def cost_identical_paths(
     model: Model, cells: Cells, times: Array, tolerance: float, cap: int, most_arcs: int
 ) -> tuple[list[Block], int]:
     """The paths, cheapest first, and the number of cells that have more than `cap` of them."""
-    network = model.network
-    arcs_in = np.argsort(network.head, kind="stable").astype(np.int32)
-    first_in = np.searchsorted(network.head[arcs_in], np.arange(network.nodes + 1))
+    work = [
+        (user_class, routing, cells.from_origins(user_class, origins))
+        for routing in routings_of(model)
+        for user_class in routing.classes
+        for origins in routing.batches
+    ]
+    work = sorted(
+        (item for item in work if item[2].stop > item[2].start), key=lambda item: item[2].start
+    )
+    no_arcs: Array = np.empty(0, arc_type(model.network))
     room = np.array([most_arcs])  # shared by the threads: roughly right is enough
 
-    def search(block: Block) -> tuple[Block, int]:
-        users = model.classes[block.user_class]
-        pairs = cells.origin[block.cells], cells.destination[block.cells]
-        graph, cost = graph_of(network, users.through_centroids), times + users.fixed_cost
-        paths, capped = _enumerate(
-            graph, (first_in, arcs_in), cost, pairs, tolerance, cap, block.paths.arcs, room
-        )
-        return Block(block.user_class, block.cells, paths), capped
+    def search(number: int) -> tuple[Block, int]:
+        user_class, routing, own = work[number]
+        pairs = cells.origin[own], cells.destination[own]
+        cost = times + routing.fixed_cost
+        paths, capped = _enumerate(routing.graph, cost, pairs, tolerance, cap, no_arcs, room)
+        return Block(user_class=user_class, cells=own, paths=paths), capped
 
-    found = in_parallel(search, empty_blocks(network, cells))
+    found = in_parallel(search, range(len(work)))
     if room[0] < 0:
         raise InputError(
             f"A tolerance of {tolerance:g} gives paths with more than {most_arcs:,} links in all, "
@@ -46,7 +53,7 @@ def cost_identical_paths(
 @kernel
 def _detours(graph: Graph, cost: Array, reach: Array, origin: int) -> Array:
     """Each arc's reduced cost."""
-    _, tail, head, blocked = graph
+    tail, head, blocked = graph.tail, graph.head, graph.blocked
     detour = np.full(len(cost), np.inf)
     for arc in range(len(cost)):
         if reach[tail[arc]] + cost[arc] < np.inf and (tail[arc] >= blocked or tail[arc] == origin):
@@ -81,7 +88,6 @@ def _has_way_back(
 @kernel
 def _enumerate(
     graph: Graph,
-    into: tuple[Array, Array],
     cost: Array,
     pairs: tuple[Array, Array],
     tolerance: float,
@@ -89,7 +95,8 @@ def _enumerate(
     arcs: Array,
     room: Array,
 ) -> tuple[Paths, int]:
-    tail, (first_in, arcs_in), (origins, destinations) = graph[1], into, pairs
+    tail, into = graph.tail.astype(np.int32), (graph.first_in, graph.arcs_in.astype(np.int32))
+    (first_in, arcs_in), (origins, destinations) = into, pairs
     first_path, first_arc = np.zeros(len(origins) + 1, np.int64), np.zeros(1, np.int64)
     # Partial paths form a tree of steps: step s takes step_arc[s] and leads on to step_next[s].
     step_arc, step_next = np.empty(64, np.int32), np.empty(64, np.int32)
@@ -99,7 +106,8 @@ def _enumerate(
     for cell in range(len(origins)):
         origin, destination = origins[cell], destinations[cell]
         if cell == 0 or origin != origins[cell - 1]:
-            reach, arc_in, _ = shortest_tree(graph, cost, origin)
+            reach, tree_arc, _ = shortest_tree(graph, cost, origin)
+            arc_in = tree_arc.astype(np.int32)
             detour = _detours(graph, cost, reach, origin)
         budget = (tolerance + ROUNDING) * reach[destination]
         size, steps = heap_push(keys, items, 0, 0.0, -1), 0

@@ -6,12 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model import Array, Cells, Network
-from ..runtime import in_parallel, kernel
-
-# Blocks are the unit of work for threads. Their number does not depend on the machine, so
-# neither does the result.
-BLOCKS = 64
+from ..model import Array, Network
+from ..runtime import kernel
 
 
 class Paths(NamedTuple):
@@ -39,16 +35,9 @@ class Block:
         return csr_array(parts, shape=(len(share), arcs))
 
 
-def empty_blocks(network: Network, cells: Cells) -> list[Block]:
-    kind = np.uint16 if network.arcs < 2**16 else np.int32
-    key = cells.user_class.astype(np.int64) * BLOCKS
-    key += cells.origin.astype(np.int64) * BLOCKS // len(network.zones)
-    starts = [*np.flatnonzero(np.diff(key, prepend=-1)).tolist(), len(cells)]
-    nothing = np.zeros(1, np.int64), np.empty(0, kind), np.empty(0)
-    return [
-        Block(int(cells.user_class[a]), slice(a, b), Paths(np.zeros(b - a + 1, np.int64), *nothing))
-        for a, b in zip(starts, starts[1:], strict=False)
-    ]
+def arc_type(network: Network) -> type:
+    """The smallest that holds an arc's number, since the arcs are most of the paths' memory."""
+    return np.uint16 if network.arcs < 2**16 else np.int32
 
 
 def cell_of_paths(blocks: list[Block]) -> Array:
@@ -67,37 +56,6 @@ def with_shares(blocks: list[Block], shares: Array) -> list[Block]:
         Block(block.user_class, block.cells, block.paths._replace(share=part.copy()))
         for block, part in zip(blocks, np.split(shares, cuts), strict=True)
     ]
-
-
-@kernel
-def room_for(array: Array, size: int) -> Array:
-    if size <= len(array):
-        return array
-    larger = np.empty(2 * size, array.dtype)
-    larger[: len(array)] = array
-    return larger
-
-
-@kernel
-def load(paths: Paths, demand: Array, arcs: int) -> Array:
-    """Δf for one block."""
-    first_path, first_arc, used, share = paths
-    flows = np.zeros(arcs)
-    for cell in range(len(demand)):
-        for path in range(first_path[cell], first_path[cell + 1]):
-            flow = share[path] * demand[cell]
-            for arc in used[first_arc[path] : first_arc[path + 1]]:
-                flows[arc] += flow
-    return flows
-
-
-def arc_flows(blocks: list[Block], demand: Array, classes: int, arcs: int) -> Array:
-    """Vehicles by class and arc."""
-    flows = np.zeros((classes, arcs))
-    loads = in_parallel(lambda block: load(block.paths, demand[block.cells], arcs), blocks)
-    for block, part in zip(blocks, loads, strict=True):
-        flows[block.user_class] += part
-    return flows
 
 
 @kernel

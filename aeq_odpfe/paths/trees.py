@@ -1,92 +1,192 @@
 """Shortest-path trees."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..model import Array, Network, UserClass
 from ..runtime import in_parallel, kernel
 
-# First arc out of each node, tail and head of each arc, and how many of the first nodes are
-# centroids that no path may pass through.
-Graph = tuple[Array, Array, Array, int]
+
+class Graph(NamedTuple):
+    """A network as the kernels take it.
+
+    Arcs first_out[n] up to first_out[n + 1] leave node n, and arcs_in[first_in[n]] up to
+    arcs_in[first_in[n + 1]] enter it. The numbers are unsigned, which spares numba a test for a
+    negative index at every look-up.
+    """
+
+    tail: Array
+    head: Array
+    first_out: Array
+    first_in: Array
+    arcs_in: Array
+    blocked: int  # no path may pass through the nodes below this, which are the centroids
 
 
 def graph_of(network: Network, through_centroids: bool) -> Graph:
-    blocked = 0 if through_centroids else len(network.zones)
-    return network.first_out, network.tail, network.head, blocked
+    nodes = np.arange(network.nodes + 1)
+    arcs_in = np.argsort(network.head, kind="stable")
+    return Graph(
+        tail=network.tail.astype(np.uint32),
+        head=network.head.astype(np.uint32),
+        first_out=np.searchsorted(network.tail, nodes).astype(np.uint32),
+        first_in=np.searchsorted(network.head[arcs_in], nodes).astype(np.uint32),
+        arcs_in=arcs_in.astype(np.uint32),
+        blocked=0 if through_centroids else len(network.zones),
+    )
 
 
 @kernel
 def heap_push(keys: Array, items: Array, size: int, key: float, item: int) -> int:
+    """Add an entry to a binary heap, and return its new size."""
     at = size
     while at > 0 and keys[(at - 1) >> 1] > key:
         above = (at - 1) >> 1
-        keys[at], items[at] = keys[above], items[above]
+        keys[at] = keys[above]
+        items[at] = items[above]
         at = above
-    keys[at], items[at] = key, item
+    keys[at] = key
+    items[at] = item
     return size + 1
 
 
 @kernel
 def heap_pop(keys: Array, items: Array, size: int) -> int:
-    """Drop the smallest entry, which stands at 0."""
+    """Drop the smallest entry, which stands at 0, and return the new size."""
     size -= 1
-    key, item, at, below = keys[size], items[size], 0, 1
+    key = keys[size]
+    item = items[size]
+    at = 0
+    below = 1
     while below < size:
         below += keys[below + 1] < keys[below]  # at most the old last entry, which is `key`
         if keys[below] >= key:
             break
-        keys[at], items[at] = keys[below], items[below]
-        at, below = below, 2 * below + 1
-    keys[at], items[at] = key, item
+        keys[at] = keys[below]
+        items[at] = items[below]
+        at = below
+        below = 2 * below + 1
+    keys[at] = key
+    items[at] = item
     return size
 
 
 @kernel
 def shortest_tree(graph: Graph, cost: Array, origin: int) -> tuple[Array, Array, Array]:
-    """Dijkstra: each node's cost and arc in, and the reached nodes, nearest first."""
-    first_out, _, head, blocked = graph
+    """Dijkstra's method.
+
+    Returns each node's least cost (infinite if it cannot be reached), the arc by which that
+    enters it, and the reached nodes, nearest first.
+    """
+    head = graph.head
+    first_out = graph.first_out
     nodes = len(first_out) - 1
-    reach, arc_in = np.full(nodes, np.inf), np.full(nodes, -1, np.int32)
-    order, done = np.empty(nodes, np.int32), 0
-    keys, items = np.empty(len(head) + 2), np.empty(len(head) + 2, np.int32)
-    reach[origin] = 0.0
+    least_cost = np.full(nodes, np.inf)
+    arc_in = np.zeros(nodes, np.uint32)
+    order = np.empty(nodes, np.uint32)
+    reached = 0
+    keys = np.empty(len(head) + 2)
+    items = np.empty(len(head) + 2, np.uint32)
+    least_cost[origin] = 0.0
     size = heap_push(keys, items, 0, 0.0, origin)
     while size:
-        here, node = keys[0], items[0]
+        here = keys[0]
+        node = items[0]
         size = heap_pop(keys, items, size)
-        if here > reach[node]:
+        if here > least_cost[node]:
             continue
-        order[done] = node
-        done += 1
-        if node < blocked and node != origin:
+        order[reached] = node
+        reached += 1
+        if node < graph.blocked and node != origin:
             continue
         for arc in range(first_out[node], first_out[node + 1]):
-            there, to = here + cost[arc], head[arc]
-            if there < reach[to]:
-                reach[to], arc_in[to] = there, arc
-                size = heap_push(keys, items, size, there, to)
-    return reach, arc_in, order[:done]
+            there = here + cost[arc]
+            if there < least_cost[head[arc]]:
+                least_cost[head[arc]] = there
+                arc_in[head[arc]] = arc
+                size = heap_push(keys, items, size, there, head[arc])
+    return least_cost, arc_in, order[:reached]
 
 
 @kernel
-def _skim(graph: Graph, cost: Array, length: Array, origins: Array, out: Array) -> None:
-    tail, zones = graph[1], out.shape[1]
-    for origin in origins:
-        reach, arc_in, order = shortest_tree(graph, cost, origin)
-        along = np.zeros((2, len(reach)))
-        for node in order[1:]:
-            along[0, node] = along[0, tail[arc_in[node]]] + length[arc_in[node]]
-            along[1, node] = along[1, tail[arc_in[node]]] + 1
-        for zone in range(zones):
-            out[0, origin, zone] = reach[zone]
-            out[1, origin, zone], out[2, origin, zone] = along[0, zone], along[1, zone]
+def shortest_tree_near(graph: Graph, cost: Array, origin: int, bush: Array) -> tuple[Array, Array]:
+    """The least costs and arcs in of `shortest_tree`, found from the arcs of the origin's bush.
+
+    A bush near equilibrium holds nearly all of the tree. So its costs need only be corrected
+    where an arc outside it is a shortcut, which is several times faster than starting afresh.
+    """
+    tail = graph.tail
+    head = graph.head
+    first_out = graph.first_out
+    nodes = len(first_out) - 1
+    least_cost = np.full(nodes, np.inf)
+    arc_in = np.zeros(nodes, np.uint32)
+    least_cost[origin] = 0.0
+    for arc in bush:
+        there = least_cost[tail[arc]] + cost[arc]
+        if there < least_cost[head[arc]]:
+            least_cost[head[arc]] = there
+            arc_in[head[arc]] = arc
+
+    keys = np.empty(2 * len(head) + 2)
+    items = np.empty(2 * len(head) + 2, np.uint32)
+    size = 0
+    for arc in range(len(head)):
+        there = least_cost[tail[arc]] + cost[arc]
+        if there < least_cost[head[arc]] and (tail[arc] >= graph.blocked or tail[arc] == origin):
+            least_cost[head[arc]] = there
+            arc_in[head[arc]] = arc
+            size = heap_push(keys, items, size, there, head[arc])
+    while size:
+        here = keys[0]
+        node = items[0]
+        size = heap_pop(keys, items, size)
+        if here > least_cost[node] or node < graph.blocked:
+            continue
+        for arc in range(first_out[node], first_out[node + 1]):
+            there = here + cost[arc]
+            if there < least_cost[head[arc]]:
+                least_cost[head[arc]] = there
+                arc_in[head[arc]] = arc
+                size = heap_push(keys, items, size, there, head[arc])
+    return least_cost, arc_in
 
 
-def free_flow_skims(network: Network, users: UserClass) -> Array:
-    """Cost (infinite if there is none), length and arcs of the cheapest route between zones."""
+class Skims(NamedTuple):
+    """Of the cheapest route between zones, each as zones x zones."""
+
+    cost: Array  # infinite if there is no route
+    length: Array
+    hops: Array  # the number of its arcs
+
+
+def skims_of(network: Network, users: UserClass, times: Array | None = None) -> Skims:
+    """At these times, or else at free flow."""
     zones = len(network.zones)
-    graph, cost = graph_of(network, users.through_centroids), network.delay[:, 0] + users.fixed_cost
-    out = np.empty((3, zones, zones))
-    parts = np.array_split(np.arange(zones), min(zones, 32))
-    in_parallel(lambda origins: _skim(graph, cost, network.length, origins, out), parts)
-    return out
+    graph = graph_of(network, users.through_centroids)
+    cost = (network.delay[:, 0] if times is None else times) + users.fixed_cost
+    skims = Skims(
+        cost=np.empty((zones, zones)),
+        length=np.empty((zones, zones)),
+        hops=np.empty((zones, zones), np.float32),
+    )
+    batches = np.array_split(np.arange(zones), min(zones, 32))
+    in_parallel(lambda origins: _skim(graph, cost, network.length, origins, skims), batches)
+    return skims
+
+
+@kernel
+def _skim(graph: Graph, cost: Array, arc_length: Array, origins: Array, skims: Skims) -> None:
+    for origin in origins:
+        least_cost, arc_in, order = shortest_tree(graph, cost, origin)
+        length = np.zeros(len(least_cost))
+        hops = np.zeros(len(least_cost))
+        for node in order[1:]:
+            before = graph.tail[arc_in[node]]
+            length[node] = length[before] + arc_length[arc_in[node]]
+            hops[node] = hops[before] + 1
+        for zone in range(len(skims.cost)):
+            skims.cost[origin, zone] = least_cost[zone]
+            skims.length[origin, zone] = length[zone]
+            skims.hops[origin, zone] = hops[zone]

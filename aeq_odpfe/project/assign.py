@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -11,51 +10,38 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, some
-from ..model import Array, Cells, Model, Network, UserClass
-from ..runtime import announce, current, stage
-from ..settings import VDF_PARAMETERS, Settings
+from ..model import Array, Model, Network, UserClass
+from ..paths.traffic import AEQUILIBRAE, Assigned, Traffic
+from ..runtime import announce, current
+from ..settings import VDF_PARAMETERS
 from .folder import QUIET
 
 DELAY_FIELDS = "time", "capacity", "first", "second", "third"
 
 
-@dataclass(frozen=True)
-class Assigned:
-    flows: Array  # vehicles by class and arc
-    algorithm: str
-    gap: float
-    target_gap: float
-    iterations: int
-    seconds: float
-
-
-def assign_both(model: Model, cells: Cells, adjusted: Array, s: Settings) -> list[Assigned]:
-    """The prior, and then the other demand."""
-    found, gap = [], s.gap or 1e-4
-    with stage("check"), warnings.catch_warnings(action="ignore"):
+def assign(
+    model: Model, trips: list[Array], gap: float, max_iterations: int, name: str, progress: float
+) -> Assigned:
+    """`trips` has a matrix for each class. `name` is theirs in the progress, which stands at
+    `progress` as this begins. AequilibraE gives no turning flows."""
+    with warnings.catch_warnings(action="ignore"):
         graphs = [_graph(model, users) for users in model.classes]
-        for start, name, demand in (0.6, "prior", cells.prior), (0.75, "new matrix", adjusted):
-            trips = cells.place(demand, [np.zeros_like(users.prior) for users in model.classes])
-            assignment = _configured(model, graphs, trips, gap, s.max_iterations or 1000)
-            solver = assignment.assignment
-            solver.signal, solver.logger = (
-                SimpleNamespace(emit=partial(_on_signal, solver, start, name)),
-                QUIET,
-            )
-            began = time.perf_counter()
-            assignment.execute(log_specification=False)
-            flows = _flows(model.network, assignment, trips)
-            found.append(
-                Assigned(
-                    flows,
-                    assignment.algorithm,
-                    float(solver.rgap),
-                    gap,
-                    solver.iter,
-                    time.perf_counter() - began,
-                )
-            )
-    return found
+        assignment = _configured(model, graphs, trips, gap, max_iterations)
+        solver = assignment.assignment
+        solver.signal = SimpleNamespace(emit=partial(_on_signal, solver, progress, name))
+        solver.logger = QUIET
+        began = time.perf_counter()
+        assignment.execute(log_specification=False)
+        flows = _flows(model.network, assignment, trips)
+    return Assigned(
+        traffic=Traffic.without_turns(flows),
+        by=AEQUILIBRAE,
+        algorithm=assignment.algorithm,
+        gap=float(solver.rgap),
+        target_gap=gap,
+        iterations=solver.iter,
+        seconds=time.perf_counter() - began,
+    )
 
 
 def _on_signal(solver: Any, start: float, name: str, event: list[Any]) -> None:

@@ -129,6 +129,12 @@ def used_cells(before: Array, after: Array) -> tuple[Array, Array]:
     return before[used], after[used]
 
 
+def share_moved(before: Array, after: Array) -> float:
+    """Σ |after - before| / Σ before, off the diagonal."""
+    before, after = used_cells(before, after)
+    return float(np.abs(after - before).sum() / (before.sum() or np.nan))
+
+
 def matrix_change(before: Array, after: Array, length: Array) -> pd.DataFrame:
     """`length` is NaN for pairs that do not travel."""
     pairs = {"cells": used_cells(before, after)}

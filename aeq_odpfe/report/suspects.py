@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..methods.weights import FAR_OFF
 from ..model import Array, Network
 from ..observations.rows import Observations
+from ..weights.likelihood import FAR_OFF
 
 MATERIAL = 0.2  # of the volume: a smaller miss is no fault worth a visit, however sure we are
 
@@ -57,4 +57,11 @@ def diagnose(
             causes[i] = "about zero"
         elif 1.6 < ratio < 2.6:
             causes[i] = "about double"
+    # Of a swapped pair, one may lie where no path passes, and so not have been judged.
+    for i in np.flatnonzero(np.array(causes) == "direction swapped"):
+        for partner in np.flatnonzero(
+            (arcs == back[i]) & (counts["class"] == counts["class"].iloc[i])
+        ):
+            suspect[partner] = True
+            causes[partner] = causes[i]
     return pd.DataFrame({"suspect": suspect, "cause": causes}, index=counts.index)

@@ -35,13 +35,17 @@ def summary_text(summary: dict[str, Any]) -> str:
             "  (%RMSE of the fitted counts without the suspect ones: "
             f"{figure(summary['percent_rmse_without_suspects'], 1)})"
         )
+    if validated := summary.get("cross_validated"):
+        errors = figure(validated["rmse"], 1), figure(validated["percent_rmse"], 1)
+        lines.append(f"  {'Cross-validated':24}{errors[0]:^22}{errors[1]:^18}".rstrip())
     if "method" in summary:
         lines.append(
             f"  (RMSE inside the solver, which is no test: {figure(summary['rmse_in_solver'], 1)})"
         )
     lines.append(
-        f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; R2 of cells "
-        f"{figure(trips['cell_r2'], 3)}"
+        f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; "
+        f"{figure(100 * (trips['moved'] or 0), 1)}% moved; "
+        f"R2 of cells {figure(trips['cell_r2'], 3)}"
     )
     if "method" in summary and (
         kept := [f"{trips[k]:,.1f} {k}" for k in ("intrazonal", "unreachable") if trips[k]]
@@ -53,8 +57,8 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"{summary['kkt_residual']:.1e}"
         )
     if chosen := summary.get("weights"):
-        shown = "each cell", "each trip", "total", "origins", "destinations"
-        sizes = [f"{name} {chosen[name]:.0%}" for name in shown if name in chosen]
+        shown = "each cell", "each trip", "total", "origins", "destinations", "network"
+        sizes = [f"{name} {chosen[name]:.0%}" for name in shown if chosen.get(name)]
         sizes.append(f"a typical count {summary['count_error'] or 0:.0%}")
         lines.append(f"Errors chosen from the data: {', '.join(sizes)}")
     if summary.get("unseen_share") is not None:
@@ -91,15 +95,20 @@ def verdict(summary: dict[str, Any]) -> list[str]:
         if key == "fitted" and summary.get("suspects"):
             rest = figure(summary["percent_rmse_without_suspects"], 1)
             sentences.append(f"Without the suspect counts, it is {rest}%.")
-    if "method" in summary and "held_out" not in summary["fit"]:
+    if validated := summary.get("cross_validated"):
+        sentences.append(
+            f"On a count that was not used, expect {figure(validated['percent_rmse'], 1)}%: that "
+            "is the error when each station is predicted from all the others."
+        )
+    elif "method" in summary and "held_out" not in summary["fit"]:
         sentences.append(
             "No counts were held out, so nothing here shows how well the matrix predicts counts "
             "that it was not fitted to. Run with --hold-out 0.2 to find out."
         )
     sentences.append(
-        f"Total trips went from {trips['before']:,.0f} to {trips['after']:,.0f} "
-        f"({trips['after'] / (trips['before'] or 1) - 1:+.1%}), and the cells of the two matrices "
-        f"agree with an R² of {figure(trips['cell_r2'], 3)}."
+        f"The changes to the cells add up to {figure(100 * (trips['moved'] or 0), 1)}% of the "
+        f"trips, and the total went from {trips['before']:,.0f} to {trips['after']:,.0f} "
+        f"({trips['after'] / (trips['before'] or 1) - 1:+.1%})."
     )
     if summary.get("unseen_share") is not None:
         sentences.append(

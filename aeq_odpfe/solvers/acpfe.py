@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..model import Array
 from ..runtime import kernel
-from .problem import Optimum, Problem, unmixed
+from .problem import Optimum, Problem
 
 MAX_PATHS = 5000
 
@@ -28,9 +28,9 @@ def acpfe(p: Problem) -> Optimum:
     normal = np.empty((p.paths, p.paths))
     for start in range(0, p.paths, 256):
         some = slice(start, start + 256)
-        on_links = p.count_cov.solve(p.mixed(p.rows[some].T.toarray()))
+        on_links = p.count_cov.solve(p.rows[some].T.toarray())
         on_cells = p.prior_cov.solve(p.m[:, some].toarray())
-        normal[some] = (p.rows @ unmixed(on_links, p.response) + on_cells[p.cell]).T
+        normal[some] = (p.rows @ on_links + on_cells[p.cell]).T
     return Optimum(*_lawson_hanson(normal, -p.gradient(np.zeros(p.paths))))
 
 

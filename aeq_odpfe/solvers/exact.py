@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..model import Array
 from .interior import interior_point
 from .newton import Newton
 from .problem import Optimum, Problem
@@ -10,20 +9,19 @@ from .problem import Optimum, Problem
 MAX_EXCHANGES = 15
 
 
-def exact(problem: Problem, start: Array | None = None) -> Optimum:
-    """`start`, a solution of a similar problem, is a first guess of what lies on a bound."""
+def exact(problem: Problem) -> Optimum:
     newton = Newton(problem)
     if np.array_equal(problem.cell, np.arange(len(problem.prior))):
-        found = _exchange(problem, newton, problem.prior if start is None else start)
+        found = _exchange(problem, newton)
         if found.converged:
             return found
     return interior_point(problem, newton)
 
 
-def _exchange(p: Problem, newton: Newton, start: Array) -> Optimum:
+def _exchange(p: Problem, newton: Newton) -> Optimum:
     """With one path a cell: fix those on a bound, solve for the rest, and exchange the wrong
     ones. That mostly takes a few steps, but it can cycle."""
-    flows, frozen = np.clip(start, p.lower, p.upper), p.lower == p.upper
+    flows, frozen = np.clip(p.prior, p.lower, p.upper), p.lower == p.upper
     low, high = flows <= p.lower, flows >= p.upper
     gradient, slack = p.gradient(flows), 1e-9 * (np.abs(p.prior).mean() + np.abs(flows).mean())
     for step in range(1, MAX_EXCHANGES + 1):

@@ -11,7 +11,7 @@ from scipy.linalg.blas import dtrsv
 from scipy.sparse import csr_array
 
 from ..model import Array
-from .problem import Problem, mixed_twice
+from .problem import Problem
 from .products import cross, gram, matmul, summing
 
 
@@ -60,12 +60,12 @@ class Newton:
             self.share, self.freedom = freedom / np.maximum(total, 1e-300)[p.cell], freedom
             mean = detours.mean(self.share)
             rows, terms = rows + mean, detours.spread(freedom, total, mean)
-        square = mixed_twice(gram((rows, self.variance), *terms), p.response)
+        square = gram((rows, self.variance), *terms)
         if factors is not None:
             self.passed = self.variance * precision  # how much of a shared error reaches the cell
             with np.errstate(divide="ignore"):
                 self.shared = p.prior_cov.capacitance(1 / (p.prior_cov.diagonal + 1 / held))
-            seen = p.mixed(cross(rows, self.passed, factors))
+            seen = cross(rows, self.passed, factors)
             root = solve_triangular(self.shared[0], seen.T, lower=True, check_finite=False)
             square += matmul(root.T, root)
         p.count_cov.add_to(square)

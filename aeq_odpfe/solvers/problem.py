@@ -11,13 +11,12 @@ from scipy.sparse import csr_array, vstack
 
 from ..model import Array
 from .covariance import Covariance
-from .products import matmul, summing
+from .products import summing
 
 
 @dataclass(frozen=True)
 class Problem:
-    # Δ is mixed(rows.T): its sparse part, plus `response` times any further columns of `rows`.
-    rows: csr_array  # one row a path
+    rows: csr_array  # Δᵀ: one row a path
     cell: Array  # of each path: M
     counts: Array
     prior: Array
@@ -25,7 +24,6 @@ class Problem:
     prior_cov: Covariance
     lower: Array
     upper: Array
-    response: Array | None = None
 
     @property
     def paths(self) -> int:
@@ -35,16 +33,13 @@ class Problem:
     def m(self) -> csr_array:
         return summing(self.cell, len(self.prior))
 
-    def mixed(self, values: Array) -> Array:
-        return mixed(values, self.response)
-
     def link_flows(self, flows: Array) -> Array:
         """Δf."""
-        return self.mixed(self.rows.T @ flows)
+        return self.rows.T @ flows
 
     def path_sums(self, values: Array) -> Array:
         """Δᵀv."""
-        return self.rows @ unmixed(values, self.response)
+        return self.rows @ values
 
     def evaluate(self, flows: Array) -> tuple[float, Array]:
         """The objective, and its gradient Vf - b: at the optimum, the paper's multipliers λ."""
@@ -62,15 +57,14 @@ class Problem:
     @cached_property
     def curvature(self) -> Array:
         """About the diagonal of V, which sets the scale of each path."""
-        direct = self.rows if self.response is None else self.rows[:, : len(self.counts)]
-        on_links = direct.power(2) @ (1 / self.count_cov.diagonal)
+        on_links = self.rows.power(2) @ (1 / self.count_cov.diagonal)
         found = on_links + 1 / self.prior_cov.diagonal[self.cell]
         return np.where(found > 0, found, found.max() or 1)
 
     def merged(self) -> "Problem":
         """With the same optimum, and one row for all counts that the same paths pass, as on
         links in series. The cost of solving goes with the cube of the rows."""
-        if self.response is not None or self.count_cov.factors is not None:
+        if self.count_cov.factors is not None:
             return self
         fingerprint = self.rows.T @ np.random.default_rng(0).standard_normal((self.paths, 2))
         _, first, group = np.unique(fingerprint, axis=0, return_index=True, return_inverse=True)
@@ -99,27 +93,6 @@ class Problem:
             lower=np.r_[self.lower, np.zeros(n)],
             upper=np.r_[self.upper, np.full(n, np.inf)],
         )
-
-
-def mixed(values: Array, response: Array | None) -> Array:
-    """[I response] values."""
-    if response is None:
-        return values
-    return values[: len(response)] + matmul(response, values[len(response) :])
-
-
-def unmixed(values: Array, response: Array | None) -> Array:
-    """[I response]ᵀ values."""
-    return values if response is None else np.concatenate([values, response.T @ values])
-
-
-def mixed_twice(square: Array, response: Array | None) -> Array:
-    """[I response] square [I response]ᵀ, for a symmetric matrix."""
-    if response is None:
-        return square
-    m = len(response)
-    half = matmul(square[:m, m:] + 0.5 * matmul(response, square[m:, m:]), response.T)
-    return square[:m, :m] + half + half.T
 
 
 @dataclass(frozen=True)

@@ -71,9 +71,14 @@ def gram(*terms: tuple[csr_array, Array]) -> Array:
     out = np.zeros((terms[0][0].shape[1],) * 2)
     for matrix, weights in terms:
         _add(matrix, weights, matrix, True, out)
-    threads = current().threads if len(out) > 500 else 1
-    in_parallel(lambda i: _mirror(out, i, threads), range(threads))
-    return out
+    return add_transpose(out)
+
+
+def add_transpose(square: Array) -> Array:
+    """square + squareᵀ, in place."""
+    threads = current().threads if len(square) > 500 else 1
+    in_parallel(lambda thread: _mirror(square, thread, threads), range(threads))
+    return square
 
 
 def matmul(a: Array, b: Array) -> Array:

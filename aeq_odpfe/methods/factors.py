@@ -1,0 +1,137 @@
+"""How the prior becomes the estimate: each cell is multiplied by two factors.
+
+One comes from the errors that cells share. The other is the cell's own, and follows from the pull
+of the counts on it, which is the cell's entry in Jᵀ T⁻¹ (x - y).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import Array, Cells
+from ..runtime import in_parallel_slices, kernel
+from ..weights.choice import Weights
+from ..weights.shared_errors import SharedErrors
+
+MOST_SHARED = 2.0  # in logarithms: the shared factor bends away from this, as from a cell's limits
+# A relative change well below this is all but dropped, where it would only make up for the network.
+# The change then goes to the cells that the counts pull hardest, and fewer trips move.
+THRESHOLD = 0.8
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A cell is its prior + its size x (shared factor x own factor - 1), within its limits."""
+
+    shared_errors: Array  # by column of U
+    own: Array  # by cell
+
+    @classmethod
+    def none(cls, cells: Cells, shared: SharedErrors) -> "Factors":
+        return cls(shared_errors=np.zeros(shared.columns), own=np.ones(len(cells)))
+
+    def towards(self, other: "Factors", step: float) -> "Factors":
+        return Factors(
+            shared_errors=(1 - step) * self.shared_errors + step * other.shared_errors,
+            own=(1 - step) * self.own + step * other.own,
+        )
+
+
+@dataclass(frozen=True)
+class SharedFactor:
+    """By cell, what the shared errors make of it."""
+
+    trips: Array  # its size x the factor
+    slope: Array  # the derivative of `trips` by the cell's entry in U errors
+
+    @classmethod
+    def of(cls, cells: Cells, shared: SharedErrors, errors: Array) -> "SharedFactor":
+        """The factor is exp(room x tanh(U errors / room)), for the room that the limits leave."""
+        if not errors.any():
+            return cls(trips=cells.size, slope=cells.size * cells.movable)
+        relative = shared.times(errors)
+        limit = np.where(relative > 0, cells.upper, cells.lower)
+        at_limit = np.clip(1 + (limit - cells.prior) / cells.size, 1e-9, 1e9)
+        room = np.clip(np.where(relative > 0, 1, -1) * np.log(at_limit), 1e-9, MOST_SHARED)
+        used = np.tanh(relative / room)
+        trips = cells.size * np.exp(room * used)
+        return cls(trips=trips, slope=trips * (1 - used**2) * cells.movable)
+
+    def demand(self, cells: Cells, own: Array) -> Array:
+        return np.clip(cells.prior - cells.size + self.trips * own, cells.lower, cells.upper)
+
+    def own_factors(self, cells: Cells, demand: Array) -> Array:
+        return (demand - (cells.prior - cells.size)) / self.trips
+
+
+class CellResponse:
+    """Each cell's trips as a rising function of the pull on it, with the shared factor held."""
+
+    def __init__(self, cells: Cells, weights: Weights, trips: Array) -> None:
+        """`trips` are those of the `SharedFactor`."""
+        self.cells = cells
+        self.weights = weights
+        self.trips = trips
+        self._offset = cells.prior - cells.size  # not zero where a zero cell may grow
+        self._trip_variance = weights.trip_variance + np.zeros(len(cells))
+
+    def __call__(self, pull: Array) -> tuple[Array, Array]:
+        """The trips, and their derivative by the pull."""
+        cells = self.cells
+        stated = self.weights.stated_variance
+        if stated is not None:  # the paper's model, which adds trips
+            wanted = cells.prior + stated * pull
+            is_free = (cells.lower < wanted) & (wanted < cells.upper)
+            return np.clip(wanted, cells.lower, cells.upper), stated * is_free
+
+        demand = np.empty(len(pull))
+        slope = np.empty(len(pull))
+
+        def respond(own: slice) -> None:
+            _multiplied(
+                pull=pull[own],
+                trips=self.trips[own],
+                cell_variance=self.weights.cell_error**2,
+                trip_variance=self._trip_variance[own],
+                offset=self._offset[own],
+                lower=cells.lower[own],
+                upper=cells.upper[own],
+                demand=demand[own],
+                slope=slope[own],
+            )
+
+        in_parallel_slices(respond, len(pull))
+        return demand, slope
+
+
+@kernel
+def _multiplied(
+    pull: Array,
+    trips: Array,
+    cell_variance: float,
+    trip_variance: Array,
+    offset: Array,
+    lower: Array,
+    upper: Array,
+    demand: Array,
+    slope: Array,
+) -> None:
+    """Fill in `demand` and `slope`.
+
+    GLS would change a cell by the share u = variance x pull / trips. The factor is instead
+    (u/4 + √(1 + u²/16))⁴. That is about exp(u), so it stays above zero, but its tails are only
+    powers, so that no cell is all but emptied or blown up.
+    """
+    for cell in range(len(pull)):
+        for_network = trip_variance[cell] * pull[cell]
+        kept = for_network**2 / (for_network**2 + THRESHOLD**2)
+        change = cell_variance * trips[cell] * pull[cell] + kept * for_network
+        change_slope = cell_variance * trips[cell] + trip_variance[cell] * kept * (3 - 2 * kept)
+        root = np.sqrt(1 + change**2 / 16)
+        fourth_root = root + abs(change) / 4
+        fourth_root = fourth_root if change > 0 else 1 / fourth_root
+        multiplied = trips[cell] * (fourth_root * fourth_root) ** 2
+        wanted = offset[cell] + multiplied
+        demand[cell] = min(max(wanted, lower[cell]), upper[cell])
+        is_free = (lower[cell] < wanted) & (wanted < upper[cell])
+        slope[cell] = is_free * multiplied / root * change_slope

@@ -1,0 +1,267 @@
+"""One round's GLS problem: the assignment, linearised about the present matrix."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..model import Array, Cells, Model
+from ..observations.rows import Observations
+from ..paths.bushes import Bushes
+from ..paths.equilibrium import Equilibrium, equilibrate
+from ..paths.jacobian import Jacobian
+from ..paths.shares import cost_identical_routes
+from ..paths.traffic import Assigned, Traffic, traffic_of
+from ..runtime import stage
+from ..smooth import ramp
+from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
+from ..weights.blocks import MisfitCovariance, SeenErrors, blocks_of, seen_errors, solve_by_blocks
+from ..weights.choice import Weigher, Weights
+from .factors import CellResponse, Factors, SharedFactor
+
+SENSITIVITY = 500.0  # θ times the mean trip cost, where the network is right
+FAR_FROM_LINEAR = 9.0, 25.0  # the mean square of what the line misses, in standard errors
+MAX_EXCHANGES = 20  # of the observations that are bounds, between binding and not
+
+
+@dataclass(frozen=True)
+class Task:
+    """What stays the same from round to round."""
+
+    model: Model
+    cells: Cells
+    observed: Observations  # those that are fitted
+    weigher: Weigher
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A matrix, and its equilibrium."""
+
+    factors: Factors
+    shared_factor: SharedFactor
+    equilibrium: Equilibrium
+    traffic: Traffic
+    modelled: Array  # by observation
+
+    @property
+    def demand(self) -> Array:
+        return self.equilibrium.demand
+
+    @property
+    def assigned(self) -> Assigned:
+        return Assigned.ours(self.equilibrium, self.traffic)
+
+    @classmethod
+    def of(cls, task: Task, factors: Factors, start: Equilibrium | None) -> "Estimate":
+        """The matrix that has these factors."""
+        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
+        demand = shared_factor.demand(task.cells, factors.own)
+        equilibrium = equilibrate(task.model, task.cells, demand, start)
+        return cls._with_traffic(task, factors, shared_factor, equilibrium)
+
+    @classmethod
+    def at(cls, task: Task, equilibrium: Equilibrium, shared_errors: Array) -> "Estimate":
+        """The matrix of this equilibrium. The cells' own factors are what the shared leave."""
+        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, shared_errors)
+        own = shared_factor.own_factors(task.cells, equilibrium.demand)
+        factors = Factors(shared_errors=shared_errors, own=own)
+        return cls._with_traffic(task, factors, shared_factor, equilibrium)
+
+    @classmethod
+    def _with_traffic(
+        cls, task: Task, factors: Factors, shared_factor: SharedFactor, equilibrium: Equilibrium
+    ) -> "Estimate":
+        traffic = traffic_of(task.model, task.cells, equilibrium, task.observed.turn_arcs)
+        return cls(
+            factors=factors,
+            shared_factor=shared_factor,
+            equilibrium=equilibrium,
+            traffic=traffic,
+            modelled=task.observed.modelled(traffic, equilibrium.demand),
+        )
+
+
+@dataclass(frozen=True)
+class Solution:
+    factors: Factors
+    multipliers: Array
+    converged: bool
+
+
+def route_sensitivity(weights: Weights | None) -> float:
+    """The first round has far to go, and rerouting saturates on the way. A wrong network says
+    little of how traffic reroutes, and predicts better without."""
+    if weights is None:
+        return SENSITIVITY / 4
+    return SENSITIVITY * (1 - weights.plainness) ** 2
+
+
+class LinearModel:
+    """modelled(q) ≈ modelled + J (q - demand)."""
+
+    def __init__(
+        self, task: Task, estimate: Estimate, sensitivity: float, most_rows: float | None = None
+    ) -> None:
+        """`most_rows` is that of a block of K."""
+        self.task = task
+        self.estimate = estimate
+        self.routes: list[list[Bushes]] = cost_identical_routes(task.cells, estimate.equilibrium)
+        self.jacobian = Jacobian(
+            model=task.model,
+            cells=task.cells,
+            observations=task.observed.columns,
+            equilibrium=estimate.equilibrium,
+            routes=self.routes,
+            sensitivity=sensitivity,
+        )
+        with stage("linearise"):
+            self.blocks = blocks_of(self.jacobian, task.cells, task.weigher.station, most_rows)
+
+    @cached_property
+    def _seen_errors(self) -> list[SeenErrors]:
+        with stage("weights"):
+            return seen_errors(
+                self.blocks, self.task.weigher.shared, self.estimate.shared_factor.slope
+            )
+
+    @cached_property
+    def _shared_change(self) -> Array | float:
+        return self._change_by(self.estimate.factors.shared_errors)
+
+    @cached_property
+    def prior_misfit(self) -> Array:
+        """The observations, less what this linear model gives for the prior."""
+        cells = self.task.cells
+        estimate = self.estimate
+        own_change = estimate.demand - (cells.prior - cells.size + estimate.shared_factor.trips)
+        misfit = self.task.observed["count"] - estimate.modelled
+        return misfit + self.jacobian.times(own_change + self._shared_change)
+
+    def weigh(self, last: Weights | None, steps: int, may_be_plain: bool) -> Weights:
+        return self.task.weigher.weigh(
+            blocks=self.blocks,
+            signals=self._seen_errors,
+            trips=self.estimate.shared_factor.trips,
+            modelled=self.estimate.modelled,
+            misfit=self.prior_misfit,
+            last=last,
+            steps=steps,
+            may_be_plain=may_be_plain,
+        )
+
+    def covariances(
+        self, weights: Weights, count_variance: Array, own_variance: Array | None = None
+    ) -> list[MisfitCovariance]:
+        """K on each block. `own_variance`, by cell, stands in for that of the weights."""
+        if own_variance is None:
+            own_variance = weights.own_variance(self.estimate.shared_factor.trips, self.task.cells)
+        covariances = []
+        for number, block in enumerate(self.blocks):
+            signal = block.seen(own_variance)
+            if any(weights.shared_sizes.values()):
+                self._seen_errors[number].add_to(signal, weights.shared_sizes)
+            covariances.append(MisfitCovariance(block, signal, count_variance))
+        return covariances
+
+    def without_bounds(self, weights: Weights, binding: Array | bool = False) -> Array:
+        """T, with no weight on the observations that are bounds, but for those that are binding."""
+        observed = self.task.observed
+        is_idle = (observed["side"] != 0) & ~np.asarray(binding)
+        vast = 1e12 * (weights.count_variance + observed["count"] ** 2 + self.estimate.modelled**2)
+        return np.where(is_idle, vast, weights.count_variance)
+
+    @stage("weights")
+    def cross_validated(self, weights: Weights) -> Array:
+        """Each observation, less what an estimate without its station would give."""
+        errors = np.empty(len(self.task.observed))
+        for covariance in self.covariances(weights, self.without_bounds(weights)):
+            own = covariance.block.observations
+            station = self.task.weigher.station[own]
+            errors[own], _ = covariance.leave_stations_out(self.prior_misfit[own], station)
+        return errors
+
+    @stage("solve")
+    def solve(self, weights: Weights, multipliers: Array) -> Solution:
+        """The factors that are best by this model. `multipliers` are a first guess."""
+        cells = self.task.cells
+        estimate = self.estimate
+        linear_demand = estimate.demand + self._shared_change
+        optimum = self._optimum(weights, estimate.shared_factor.trips, linear_demand, multipliers)
+        if not optimum.converged and self._fits_worse(weights, optimum):
+            return Solution(factors=estimate.factors, multipliers=multipliers, converged=False)
+        errors = self._shared_errors(weights, optimum.pull)
+        own = estimate.shared_factor.own_factors(cells, optimum.demand)
+
+        # The shared factor is not linear in the errors. Where firm evidence makes that matter,
+        # the cells' own factors make up the difference.
+        if errors.any():
+            shared_factor = SharedFactor.of(cells, self.task.weigher.shared, errors)
+            predicted = optimum.demand + self._change_by(errors) - self._shared_change
+            missed = self.jacobian.times(shared_factor.demand(cells, own) - predicted)
+            if need := float(ramp(np.mean(missed**2 / weights.count_variance), *FAR_FROM_LINEAR)):
+                unshared = replace(weights, shared_sizes=dict.fromkeys(weights.shared_sizes, 0.0))
+                exact = self._optimum(
+                    unshared, shared_factor.trips, estimate.demand, optimum.multipliers
+                )
+                own += (
+                    need * exact.converged * (shared_factor.own_factors(cells, exact.demand) - own)
+                )
+        return Solution(
+            factors=Factors(shared_errors=errors, own=own),
+            multipliers=optimum.multipliers,
+            converged=optimum.converged,
+        )
+
+    def _fits_worse(self, weights: Weights, optimum: DualOptimum) -> bool:
+        """Than the present matrix. Short of the optimum, the multipliers can stand for any matrix."""
+        variance = self.without_bounds(weights)
+        now = self.task.observed["count"] - self.estimate.modelled
+        then = optimum.residual + weights.count_variance * optimum.multipliers
+        return bool(np.sum(then**2 / variance) > np.sum(now**2 / variance))
+
+    def _shared_errors(self, weights: Weights, pull: Array) -> Array:
+        shared = self.task.weigher.shared
+        variance = shared.by_column(weights.shared_sizes) ** 2
+        if not variance.any():
+            return variance
+        return variance * shared.transposed_times(self.estimate.shared_factor.slope * pull)
+
+    def _change_by(self, errors: Array) -> Array | float:
+        """The trips that these shared errors would add, if their effect were linear."""
+        if not errors.any():
+            return 0.0
+        return self.estimate.shared_factor.slope * self.task.weigher.shared.times(errors)
+
+    def _optimum(self, weights: Weights, trips: Array, demand: Array, guess: Array) -> DualOptimum:
+        """`trips` are what the cells' own factors multiply. `demand` is the present matrix, with
+        the change by the shared errors if those are to be found anew."""
+        observed = self.task.observed
+        misfit = observed["count"] - self.estimate.modelled
+        counts = misfit + self.jacobian.times(demand)
+        binding = misfit * observed["side"] < 0
+        for _ in range(MAX_EXCHANGES):
+            count_variance = self.without_bounds(weights, binding)
+            problem = DualProblem(
+                counts=counts,
+                count_variance=count_variance,
+                times=self.jacobian.times,
+                transposed_times=self.jacobian.transposed_times,
+                respond=CellResponse(self.task.cells, weights, trips),
+                shared_change=lambda pull: self._change_by(self._shared_errors(weights, pull)),
+                preconditioner=partial(self._preconditioner, weights, count_variance),
+            )
+            optimum = solve_dual(problem, guess * (binding | (observed["side"] == 0)))
+            guess = optimum.multipliers
+            misfit = optimum.residual + count_variance * optimum.multipliers
+            was_binding = binding
+            binding = misfit * observed["side"] < 0
+            if np.array_equal(binding, was_binding):
+                break
+        return optimum
+
+    def _preconditioner(self, weights: Weights, count_variance: Array, slope: Array) -> Operator:
+        """`slope` is each cell's by its pull. It can be zero at the start, and then mislead."""
+        trips = self.estimate.shared_factor.trips
+        variance = slope + 0.05 * weights.trip_variance * trips * self.task.cells.movable
+        return partial(solve_by_blocks, self.covariances(weights, count_variance, variance))

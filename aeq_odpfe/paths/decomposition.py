@@ -1,0 +1,106 @@
+"""An equilibrium's flows as a list of paths, for those who ask for one.
+
+Path flows are not unique. These are few: about one for each cell, and one more for each place
+where an origin's traffic merges.
+"""
+
+import numpy as np
+
+from ..model import Array, Cells, Model
+from ..runtime import in_parallel, kernel
+from .bushes import Bushes, bush_flows, room_for
+from .equilibrium import Equilibrium
+from .pathset import Block, Paths, arc_type
+from .trees import Graph
+
+ROUNDING = 1e-9  # of a cell
+
+
+def equilibrium_paths(model: Model, cells: Cells, equilibrium: Equilibrium) -> list[Block]:
+    """Every cell gets a path, whether it has trips or not."""
+    work = [
+        (user_class, routing.graph, batch)
+        for routing, bushes in zip(equilibrium.routings, equilibrium.bushes, strict=True)
+        for user_class in routing.classes
+        for batch in bushes
+    ]
+    no_arcs: Array = np.empty(0, arc_type(model.network))
+
+    def list_paths(number: int) -> Block:
+        user_class, graph, bushes = work[number]
+        own = cells.from_origins(user_class, bushes.origins)
+        pairs = cells.origin[own], cells.destination[own]
+        paths = _peel(graph, bushes, *pairs, equilibrium.demand[own], no_arcs)
+        return Block(user_class=user_class, cells=own, paths=paths)
+
+    blocks = in_parallel(list_paths, range(len(work)))
+    filled = [block for block in blocks if block.cells.stop > block.cells.start]
+    return sorted(filled, key=lambda block: block.cells.start)
+
+
+@kernel
+def _peel(
+    graph: Graph, bushes: Bushes, origins: Array, destinations: Array, demand: Array, arcs: Array
+) -> Paths:
+    """Each cell goes back from its destination along the arcs with the most flow left, and takes
+    what they can give, until all its trips have a path. `arcs` gives the type of the result."""
+    tail = graph.tail
+    head = graph.head
+    nodes = len(graph.first_out) - 1
+    first_path = np.zeros(len(demand) + 1, np.int64)
+    first_arc = np.zeros(1, np.int64)
+    share = np.empty(0)
+    flow_left = np.empty(len(tail))
+    first_in = np.empty(nodes, np.int64)  # places in the bush
+    trail = np.empty(nodes, np.int64)
+    paths = 0
+    cell = 0
+    for i, origin in enumerate(bushes.origins):
+        own = slice(bushes.first[i], bushes.first[i + 1])
+        bush = bushes.arcs[own]
+        end = cell
+        trips = np.zeros(nodes)
+        while end < len(origins) and origins[end] == origin:
+            trips[destinations[end]] = demand[end]
+            end += 1
+        bush_flows(graph, bush, bushes.share[own], trips, flow_left)
+        for place in range(len(bush) - 1, -1, -1):
+            first_in[head[bush[place]]] = place
+
+        while cell < end:
+            share_left = 1.0
+            while share_left > 0:
+                length = 0
+                available = np.inf
+                node = np.int64(destinations[cell])
+                while node != origin:
+                    best = first_in[node]
+                    place = best + 1
+                    while place < len(bush) and head[bush[place]] == node:
+                        if flow_left[place] > flow_left[best]:
+                            best = place
+                        place += 1
+                    available = min(available, flow_left[best])
+                    trail[length] = best
+                    length += 1
+                    node = np.int64(tail[bush[best]])
+                taken = available / max(demand[cell], 1e-300)
+                if not ROUNDING < taken < share_left - ROUNDING:
+                    taken = share_left
+                share_left -= taken
+
+                arcs = room_for(arcs, first_arc[paths] + length)
+                first_arc = room_for(first_arc, paths + 2)
+                share = room_for(share, paths + 1)
+                for k in range(length):
+                    arcs[first_arc[paths] + k] = bush[trail[k]]
+                    flow_left[trail[k]] -= taken * demand[cell]
+                share[paths] = taken
+                first_arc[paths + 1] = first_arc[paths] + length
+                paths += 1
+            cell += 1
+            first_path[cell] = paths
+    used = first_arc[paths]
+    return Paths(
+        first_path, first_arc[: paths + 1].copy(), arcs[:used].copy(), share[:paths].copy()
+    )

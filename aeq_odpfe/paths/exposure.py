@@ -1,0 +1,94 @@
+"""What the standard errors need of the routes: how all flows respond, and what the counts see."""
+
+import numpy as np
+
+from ..model import Array, Cells
+from ..runtime import kernel
+from .bushes import Bushes, bush_flows
+from .equilibrium import Equilibrium
+from .incidence import Columns
+from .passages import Sites
+from .trees import Graph
+
+
+def flow_changes(
+    cells: Cells,
+    equilibrium: Equilibrium,
+    routes: list[list[Bushes]],
+    trips: list[Array],
+    change: Array,
+    utility: Array,
+) -> Array:
+    """The vehicles that each arc gains from a small `change` of the cells, and from a small gain
+    in each arc's `utility`, which is -θ times its gain in time. `trips` has each class's matrix."""
+    gained = np.zeros(len(utility))
+    for routing, bushes in zip(equilibrium.routings, routes, strict=True):
+        for user_class in routing.classes:
+            more = cells.as_matrix(change, user_class)
+            for batch in bushes:
+                _add_changes(routing.graph, batch, trips[user_class], more, utility, gained)
+    return gained
+
+
+@kernel
+def _add_changes(
+    graph: Graph, bushes: Bushes, trips: Array, more: Array, utility: Array, gained: Array
+) -> None:
+    """An arc's share grows by the utility of the ways through it, less the mean at its head."""
+    tail = graph.tail
+    head = graph.head
+    flows = np.empty(len(tail))
+    for i, origin in enumerate(bushes.origins):
+        own = slice(bushes.first[i], bushes.first[i + 1])
+        arcs = bushes.arcs[own]
+        share = bushes.share[own]
+        bush_flows(graph, arcs, share, trips[origin], flows)
+        mean = np.zeros(len(graph.first_out))
+        for place, arc in enumerate(arcs):
+            mean[head[arc]] += share[place] * (mean[tail[arc]] + utility[arc])
+        reaching = np.zeros(len(mean))
+        for zone in range(len(more)):
+            reaching[zone] = more[origin, zone]
+        for place in range(len(arcs) - 1, -1, -1):
+            arc = arcs[place]
+            advantage = mean[tail[arc]] + utility[arc] - mean[head[arc]]
+            gain = share[place] * reaching[head[arc]] + flows[place] * advantage
+            gained[arc] += gain
+            reaching[tail[arc]] += gain
+
+
+def seen_shares(
+    cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]], counts: Columns
+) -> Array:
+    """The share of each cell's trips that pass at least one of these counts."""
+    seen = np.empty(len(cells))
+    for routing, bushes in zip(equilibrium.routings, routes, strict=True):
+        for user_class in routing.classes:
+            sites = counts.sites(user_class)
+            unseen = np.vstack([_unseen(routing.graph, sites, cells.zones, b) for b in bushes])
+            own = cells.of_class(user_class)
+            seen[own] = 1 - unseen[cells.origin[own], cells.destination[own]]
+    return seen.clip(0, 1)
+
+
+@kernel
+def _unseen(graph: Graph, sites: Sites, zones: int, bushes: Bushes) -> Array:
+    by_pair = np.empty((len(bushes.origins), zones))
+    for i, origin in enumerate(bushes.origins):
+        # Of the trips that reach a node, the share not yet seen; and the part of it by each arc.
+        at_node = np.zeros(len(graph.first_out))
+        by_arc = np.zeros(len(graph.tail))
+        at_node[origin] = 1.0
+        for place in range(bushes.first[i], bushes.first[i + 1]):
+            arc = bushes.arcs[place]
+            if sites.on_arcs.first[arc + 1] > sites.on_arcs.first[arc]:
+                continue
+            unseen = at_node[graph.tail[arc]]
+            for turn in range(sites.first_turn[arc], sites.first_turn[arc + 1]):
+                if sites.on_turns.first[turn + 1] > sites.on_turns.first[turn]:
+                    unseen -= by_arc[sites.turn_from[turn]]
+            by_arc[arc] = bushes.share[place] * unseen
+            at_node[graph.head[arc]] += by_arc[arc]
+        for zone in range(zones):
+            by_pair[i, zone] = at_node[zone]
+    return by_pair

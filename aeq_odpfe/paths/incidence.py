@@ -1,0 +1,243 @@
+"""P: what one trip of each cell adds to each column, by the shares of its cost-identical paths.
+
+It is the paper's Δ with the paths of each cell tied together in those shares. It has columns x
+cells entries, and is never formed: all products work from the trees of `passages`.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from ..model import Array, Cells
+from ..runtime import current, heartbeat, in_parallel
+from ..solvers.products import add_transpose
+from .bushes import Bushes
+from .equilibrium import Equilibrium
+from .passages import (
+    Sites,
+    SparseRows,
+    TurnChoices,
+    half_gram,
+    passages_of,
+    rows_times,
+    scatter_of_steps,
+    sum_of_rows,
+    sums_below,
+    sums_by_group,
+)
+from .routing import Routing
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Sums that the trips enter. Each matrix has a row for each sum."""
+
+    on_arcs: list[csr_array]  # for each class
+    on_turns: list[csr_array]  # for each class
+    turns: Array  # the arc in and the arc out, of each
+    on_cells: csr_array
+
+    def __len__(self) -> int:
+        return int(self.on_cells.shape[0])
+
+    def followed_by(self, on_arcs: list[csr_array]) -> "Columns":
+        """With more sums, which are over arcs alone."""
+
+        def padded(rows: csr_array) -> csr_array:
+            return vstack([rows, csr_array((on_arcs[0].shape[0], rows.shape[1]))], format="csr")
+
+        return Columns(
+            on_arcs=[
+                vstack(pair, format="csr") for pair in zip(self.on_arcs, on_arcs, strict=True)
+            ],
+            on_turns=[padded(rows) for rows in self.on_turns],
+            turns=self.turns,
+            on_cells=padded(self.on_cells),
+        )
+
+    def sites(self, user_class: int) -> Sites:
+        order = np.argsort(self.turns[:, 1], kind="stable")
+        arcs = np.arange(self.on_arcs[user_class].shape[1] + 1)
+        return Sites(
+            columns=len(self),
+            on_arcs=_sparse_rows(self.on_arcs[user_class].T),
+            on_turns=_sparse_rows(self.on_turns[user_class][:, order].T),
+            first_turn=np.searchsorted(self.turns[order, 1], arcs).astype(np.uint32),
+            turn_from=self.turns[order, 0].astype(np.uint32),
+        )
+
+
+@dataclass(frozen=True)
+class _Tree:
+    """The rows of a run of cells: those of one class, from a batch of origins."""
+
+    cells: slice
+    node: Array  # of each of those cells
+    parent: Array
+    steps: SparseRows
+    scatter: Array
+    choices: TurnChoices
+    on_turns: SparseRows
+
+
+class Incidence:
+    def __init__(
+        self,
+        cells: Cells,
+        equilibrium: Equilibrium,
+        routes: list[list[Bushes]],
+        columns: Columns,
+        weights: Array,
+    ) -> None:
+        """`weights`, by cell, stand for the flows in `scatter`."""
+        self.cells = len(cells)
+        self.columns = len(columns)
+        self._trees: list[_Tree] = []
+        on_cells = columns.on_cells.T.tocsr() if columns.on_cells.nnz else None
+        for routing, bushes in zip(equilibrium.routings, routes, strict=True):
+            for user_class in routing.classes:
+                build = partial(
+                    _tree_of,
+                    cells=cells,
+                    user_class=user_class,
+                    routing=routing,
+                    sites=columns.sites(user_class),
+                    trips=cells.as_matrix(weights, user_class),
+                    on_cells=on_cells,
+                )
+                self._trees += in_parallel(build, bushes)
+
+    def times(self, trips: Array) -> Array:
+        """P trips: from a value for each cell to one for each column."""
+
+        def of_tree(tree: _Tree) -> Array:
+            total = np.zeros(self.columns)
+            sum_of_rows(tree.parent, tree.steps, tree.node, trips[tree.cells], total)
+            return total
+
+        return np.sum(in_parallel(of_tree, self._trees), axis=0)
+
+    def transposed_times(self, vector: Array) -> Array:
+        """Pᵀ vector: from a value for each column to one for each cell."""
+        product = np.empty(self.cells)
+        in_parallel(
+            lambda tree: rows_times(
+                tree.parent, tree.steps, tree.node, vector, product[tree.cells]
+            ),
+            self._trees,
+        )
+        return product
+
+    def gram(self, weights: Array, columns: Array) -> Array:
+        """P diag(weights) Pᵀ, among these columns."""
+        place = self._places(columns)
+        square = np.zeros((len(columns), len(columns)))
+        below = in_parallel(
+            lambda tree: sums_below(tree.parent, tree.node, weights[tree.cells]), self._trees
+        )
+        threads = current().threads
+
+        def add_own_rows(thread: int) -> None:
+            is_mine = (place // 16 % threads == thread) & (place < len(columns))
+            for tree, sums in zip(self._trees, below, strict=True):
+                half_gram(tree.parent, tree.steps, sums, place, is_mine, square)
+
+        in_parallel(add_own_rows, range(threads))
+        heartbeat()
+        return add_transpose(square)
+
+    def times_groups(self, weights: Array, group: Array, columns: Array) -> Array:
+        """P times the weights of each group of cells alone: these columns x groups."""
+        place = self._places(columns)
+        sums = np.zeros((group.max() + 1, len(columns)))
+        threads = current().threads
+
+        def add_own_groups(thread: int) -> None:
+            for tree in self._trees:
+                own = group[tree.cells]
+                mine = np.flatnonzero(own % threads == thread)
+                rows = tree.node[mine], weights[tree.cells][mine], own[mine]
+                sums_by_group(tree.parent, tree.steps, *rows, place, sums)
+
+        in_parallel(add_own_groups, range(threads))
+        heartbeat()
+        return sums.T
+
+    def scatter(self, skipped: int) -> Array:
+        """Σ flow x (δ - p)(δ - p)ᵀ over all paths δ, where p is the column of P for the path's
+        cell. The first `skipped` rows are left out, and the rest must be sums over arcs."""
+        rows = np.zeros((self.columns - skipped, self.columns))
+
+        def add_own_rows(own: Array) -> None:
+            for tree in self._trees if len(own) else []:
+                part = rows[own[0] : own[-1] + 1]
+                scatter_of_steps(tree.steps, tree.scatter, skipped + own[0], part)
+
+        in_parallel(add_own_rows, np.array_split(np.arange(len(rows)), current().threads))
+        place = self._places(np.arange(skipped, self.columns))
+        for tree in self._trees:
+            _add_turn_choices(tree, place, rows)
+        return rows
+
+    def _places(self, columns: Array) -> Array:
+        """Each column's place among `columns`, or else a number beyond them."""
+        place = np.full(self.columns, len(columns), np.uint32)
+        place[columns] = np.arange(len(columns))
+        return place
+
+
+def _tree_of(
+    bushes: Bushes,
+    cells: Cells,
+    user_class: int,
+    routing: Routing,
+    sites: Sites,
+    trips: Array,
+    on_cells: csr_array | None,
+) -> _Tree:
+    passages, choices = passages_of(routing.graph, sites, trips, bushes)
+    own = cells.from_origins(user_class, bushes.origins)
+    node = passages.of_pair[cells.origin[own] - bushes.origins[0], cells.destination[own]]
+    parent = passages.parent
+    steps = passages.steps
+    if on_cells is not None:  # each cell gets a leaf, with the sums that it enters wherever it goes
+        leaves = _sparse_rows(on_cells[own])
+        steps = SparseRows(
+            first=np.concatenate([steps.first, steps.first[-1] + leaves.first[1:]]),
+            column=np.concatenate([steps.column, leaves.column]),
+            value=np.concatenate([steps.value, leaves.value]),
+        )
+        parent = np.concatenate([parent, node])
+        node = np.arange(len(passages.parent), len(parent), dtype=np.uint32)
+    return _Tree(
+        cells=own,
+        node=node,
+        parent=parent,
+        steps=steps,
+        scatter=passages.scatter,
+        choices=choices,
+        on_turns=sites.on_turns,
+    )
+
+
+def _add_turn_choices(tree: _Tree, place: Array, rows: Array) -> None:
+    choices = tree.choices
+    if not len(choices.turn):
+        return
+    first, column, value = tree.on_turns
+    on_turns = csr_array((value, column, first), shape=(len(first) - 1, rows.shape[1]))
+    gains = np.zeros((on_turns.shape[0], len(rows)))
+    turn = choices.turn.astype(np.int32)
+    sums_by_group(tree.parent, tree.steps, choices.by_arc, choices.flow, turn, place, gains)
+    sums_by_group(tree.parent, tree.steps, choices.at_junction, -choices.flow, turn, place, gains)
+    rows += (on_turns.T @ gains).T
+
+
+def _sparse_rows(matrix: csr_array) -> SparseRows:
+    rows = csr_array(matrix, dtype=float, copy=True)
+    rows.eliminate_zeros()
+    return SparseRows(
+        first=rows.indptr.astype(np.uint32), column=rows.indices.astype(np.uint32), value=rows.data
+    )

@@ -1,0 +1,126 @@
+"""J: how the observations respond to demand, at an equilibrium.
+
+New trips first follow their cell's cost-identical paths, in the proportions P. That changes the
+link times by G dx, and traffic moves between those paths until they cost the same again:
+
+    dx = P dq - W G dx,   W = θ Σ f (δ - p)(δ - p)ᵀ   over the paths δ, with flows f.
+
+As θ grows this becomes the derivative of the equilibrium. A finite θ keeps a path with little
+flow from giving up more than it has.
+"""
+
+import numpy as np
+from scipy.linalg import cho_solve
+from scipy.sparse import csr_array
+
+from ..model import Array, Cells, Model
+from ..runtime import stage
+from ..solvers.newton import robust_cholesky
+from ..solvers.products import add_transpose, matmul
+from .bushes import Bushes
+from .equilibrium import Equilibrium
+from .incidence import Columns, Incidence
+
+MOST_RESPONDING = 700  # only the most congested arcs' times respond
+
+
+class Jacobian:
+    """J = [I response] P, where the columns of P are the observations and then the responding
+    arcs. It has observations x cells entries, and is never formed."""
+
+    @stage("linearise")
+    def __init__(
+        self,
+        model: Model,
+        cells: Cells,
+        observations: Columns,
+        equilibrium: Equilibrium,
+        routes: list[list[Bushes]],
+        sensitivity: float,
+    ) -> None:
+        """`routes` are the equilibrium's cost-identical ones. `sensitivity` is θ times the mean
+        cost of a trip."""
+        self.cells = len(cells)
+        self.observations = len(observations)
+        self.theta = sensitivity / cells.mean_cost
+        self.responding, slopes = _responding_arcs(equilibrium, MOST_RESPONDING * (sensitivity > 0))
+        self.incidence = Incidence(
+            cells=cells,
+            equilibrium=equilibrium,
+            routes=routes,
+            columns=observations.followed_by(_loads_on(model, self.responding)),
+            # The rows of the responding arcs hold PCE, and a driver's costs do not.
+            weights=equilibrium.demand / model.pce[cells.user_class],
+        )
+        self._response = None
+        if len(self.responding):
+            scatter = self.theta * self.incidence.scatter(skipped=self.observations)
+            on_counts, among_arcs = np.hsplit(scatter, [self.observations])
+            self._settling = robust_cholesky(among_arcs + np.diag(1 / slopes))  # of G⁻¹ + W
+            self._response = -cho_solve(self._settling, on_counts, check_finite=False).T
+
+    def times(self, change: Array) -> Array:
+        """J change: from a value for each cell to one for each observation."""
+        return _mixed(self.incidence.times(change), self._response)
+
+    def without_rerouting(self, change: Array) -> Array:
+        """P change, on the observations."""
+        return self.incidence.times(change)[: self.observations]
+
+    def transposed_times(self, values: Array) -> Array:
+        """Jᵀ values: from a value for each observation to one for each cell."""
+        if self._response is not None:
+            values = np.concatenate([values, values @ self._response])
+        return self.incidence.transposed_times(values)
+
+    def gram(self, variance: Array, observations: Array) -> Array:
+        """J diag(variance) Jᵀ, among these observations."""
+        square = self.incidence.gram(variance, self._columns(observations))
+        if (response := self._response_of(observations)) is None:
+            return square
+        own = len(observations)
+        across = square[:own, own:] + matmul(response, square[own:, own:]) / 2
+        mixed = add_transpose(matmul(across, response.T))
+        mixed += square[:own, :own]
+        return mixed
+
+    def times_groups(self, change: Array, group: Array, observations: Array) -> Array:
+        """J times the change of each group of cells alone: these observations x groups."""
+        sums = self.incidence.times_groups(change, group, self._columns(observations))
+        return _mixed(sums, self._response_of(observations))
+
+    def time_changes(self, change: Array) -> Array:
+        """G dx on the responding arcs, for a change of the cells."""
+        if self._response is None:
+            return np.empty(0)
+        loads = self.incidence.times(change)[self.observations :]
+        return cho_solve(self._settling, loads, check_finite=False)
+
+    def _columns(self, observations: Array) -> Array:
+        return np.concatenate([observations, self.observations + np.arange(len(self.responding))])
+
+    def _response_of(self, observations: Array) -> Array | None:
+        return None if self._response is None else self._response[observations]
+
+
+def _mixed(values: Array, response: Array | None) -> Array:
+    """[I response] values."""
+    if response is None:
+        return values
+    return values[: len(response)] + matmul(response, values[len(response) :])
+
+
+def _responding_arcs(equilibrium: Equilibrium, most: int) -> tuple[Array, Array]:
+    """Those with the most marginal delay, and their slopes. The slopes fade to zero towards the
+    end of the list, so that nothing jumps when an arc joins it or leaves."""
+    delay = equilibrium.slopes * equilibrium.load
+    least = np.sort(delay)[::-1][most] if most < len(delay) else 0.0
+    arcs = np.flatnonzero(delay > max(least * (1 + 1e-9), 1e-100))
+    return arcs, equilibrium.slopes[arcs] * (1 - least / delay[arcs])
+
+
+def _loads_on(model: Model, arcs: Array) -> list[csr_array]:
+    """For each class, the sums that give the PCE on these arcs."""
+    places = np.arange(len(arcs)), arcs
+    shape = len(arcs), model.network.arcs
+    return [csr_array((np.full(len(arcs), pce, float), places), shape) for pce in model.pce]

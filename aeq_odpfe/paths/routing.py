@@ -1,0 +1,51 @@
+"""Classes that choose their routes alike share one set of bushes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import Array, Cells, Model
+from .trees import Graph, graph_of
+
+MOST_BATCHES = 64
+
+
+@dataclass(frozen=True)
+class Routing:
+    """The classes that meet the same costs on the same graph."""
+
+    classes: list[int]
+    graph: Graph
+    fixed_cost: Array  # by arc
+    # Batches of origins are the unit of work for threads. They do not depend on the machine, so
+    # neither does the result.
+    batches: list[Array]
+
+    def pce_matrix(self, model: Model, cells: Cells, demand: Array) -> Array:
+        """These classes' trips in PCE, zones x zones."""
+        total = np.zeros((cells.zones, cells.zones))
+        for user_class in self.classes:
+            trips = cells.as_matrix(demand, user_class)
+            trips *= model.classes[user_class].pce
+            total += trips
+        return total
+
+
+def routings_of(model: Model) -> list[Routing]:
+    network = model.network
+    alike: dict[tuple[bool, bytes], list[int]] = {}
+    for number, users in enumerate(model.classes):
+        alike.setdefault((users.through_centroids, users.fixed_cost.tobytes()), []).append(number)
+
+    zones = len(network.zones)
+    # Small models get few batches, since each costs a call into compiled code.
+    batches = int(np.clip(np.sqrt(zones * network.nodes) / 75, 1, min(zones, MOST_BATCHES)))
+    return [
+        Routing(
+            classes=classes,
+            graph=graph_of(network, through_centroids),
+            fixed_cost=model.classes[classes[0]].fixed_cost,
+            batches=np.array_split(np.arange(zones), batches),
+        )
+        for (through_centroids, _), classes in alike.items()
+    ]

@@ -1,0 +1,123 @@
+"""The cost-identical paths at given costs, with shares that are unique and smooth.
+
+An arc's reduced cost r is what it adds to the least cost of reaching its head. The arcs with r
+below a tolerance ε hold the cost-identical paths. Each arc weighs (1 - r/ε)², each path the
+product of its arcs' weights, and a cell is split by its paths' weights, as in Dial's (1971)
+loading. So a path fades in and out as costs change, and nothing depends on how ties were broken.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ..model import Array, Cells
+from ..runtime import in_parallel, kernel, stage
+from .bushes import Bushes, room_for
+from .equilibrium import Equilibrium
+from .trees import Graph, shortest_tree_near
+
+# ε, as a share of the mean trip cost. It lies well above the error of the equilibrium's costs.
+TOLERANCE = 0.002
+LEAST_WEIGHT = 1e-6
+
+
+@stage("paths")
+def cost_identical_routes(cells: Cells, equilibrium: Equilibrium) -> list[list[Bushes]]:
+    """For each routing and batch of origins, the bushes of the paths to its cells."""
+    routes = []
+    for routing, settled in zip(equilibrium.routings, equilibrium.bushes, strict=True):
+        travels = np.zeros((cells.zones, cells.zones), bool)
+        for user_class in routing.classes:
+            own = cells.of_class(user_class)
+            travels[cells.origin[own], cells.destination[own]] = True
+        cost = equilibrium.times + routing.fixed_cost
+        search = partial(_search, routing.graph, cost, TOLERANCE * cells.mean_cost, travels)
+        routes.append(in_parallel(search, settled))
+    return routes
+
+
+@kernel
+def _search(graph: Graph, cost: Array, tolerance: float, travels: Array, settled: Bushes) -> Bushes:
+    """For the origins of `settled`, which are an equilibrium's bushes and only speed the search.
+
+    `travels` marks the pairs of zones that need paths.
+    """
+    tail = graph.tail
+    first_in = graph.first_in
+    arcs_in = graph.arcs_in
+    nodes = len(first_in) - 1
+    first = np.zeros(len(settled.origins) + 1, np.int64)
+    arcs = np.empty(len(settled.arcs) // 2, np.uint32)
+    share = np.empty(len(arcs))
+    arc_weight = np.empty(len(tail))
+    waiting = np.empty(len(tail) + 1, np.uint32)
+    size = 0
+    for i, origin in enumerate(settled.origins):
+        bush = settled.arcs[settled.first[i] : settled.first[i + 1]]
+        least_cost, _ = shortest_tree_near(graph, cost, origin, bush)
+        arcs = room_for(arcs, size + len(tail))
+        share = room_for(share, size + len(tail))
+        # The summed weight of the paths to each node: 0 until it is met, then -1 until written.
+        node_weight = np.zeros(nodes)
+        node_weight[origin] = 1.0
+        for destination in np.flatnonzero(travels[origin]):
+            waiting[0] = destination
+            depth = 1
+            while depth:
+                node = waiting[depth - 1]
+                if node_weight[node] == 0:
+                    node_weight[node] = -1.0
+                    for k in range(first_in[node], first_in[node + 1]):
+                        arc = arcs_in[k]
+                        arc_weight[k] = 0.0
+                        if tail[arc] < graph.blocked and tail[arc] != origin:
+                            continue
+                        reduced = least_cost[tail[arc]] + cost[arc] - least_cost[node]
+                        # An arc that leads no further from the origin could close a cycle.
+                        limit = tolerance if node < graph.blocked else min(tolerance, cost[arc])
+                        if reduced < limit * (1 - LEAST_WEIGHT**0.5):
+                            arc_weight[k] = (1 - reduced / limit) ** 2
+                            if node_weight[tail[arc]] == 0:
+                                waiting[depth] = tail[arc]
+                                depth += 1
+                    continue
+                depth -= 1
+                if node_weight[node] > 0:
+                    continue
+                start = size
+                total = 0.0
+                for k in range(first_in[node], first_in[node + 1]):
+                    if arc_weight[k] > 0:
+                        arcs[size] = arcs_in[k]
+                        share[size] = arc_weight[k] * node_weight[tail[arcs_in[k]]]
+                        total += share[size]
+                        size += 1
+                for place in range(start, size):
+                    share[place] /= total
+                node_weight[node] = total
+        first[i + 1] = size
+    return Bushes(settled.origins, first, arcs[:size].copy(), share[:size].copy())
+
+
+def count_paths(cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]]) -> float:
+    """The number of cost-identical paths of all cells, which is that of Δ's columns."""
+    total = 0.0
+    for routing, bushes in zip(equilibrium.routings, routes, strict=True):
+        by_pair = np.vstack(in_parallel(partial(_count, routing.graph, cells.zones), bushes))
+        for user_class in routing.classes:
+            own = cells.of_class(user_class)
+            total += by_pair[cells.origin[own], cells.destination[own]].sum()
+    return total
+
+
+@kernel
+def _count(graph: Graph, zones: int, bushes: Bushes) -> Array:
+    by_pair = np.empty((len(bushes.origins), zones))
+    for i, origin in enumerate(bushes.origins):
+        paths_to = np.zeros(len(graph.first_out))
+        paths_to[origin] = 1
+        for arc in bushes.arcs[bushes.first[i] : bushes.first[i + 1]]:
+            paths_to[graph.head[arc]] += paths_to[graph.tail[arc]]
+        for zone in range(zones):
+            by_pair[i, zone] = paths_to[zone]
+    return by_pair

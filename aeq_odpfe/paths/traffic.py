@@ -1,0 +1,177 @@
+"""An equilibrium's traffic by class and by turn.
+
+Only the total load of each arc is unique at an equilibrium. Its split into classes and turns is
+taken from the cost-identical paths, whose shares are first scaled to give those loads.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..model import Array, Cells, Model
+from ..runtime import heartbeat, in_parallel, kernel, stage
+from .bushes import Bushes, bush_flows, load
+from .equilibrium import Equilibrium
+from .shares import cost_identical_routes
+from .trees import Graph
+
+OURS = "aeq_odpfe"
+AEQUILIBRAE = "AequilibraE"
+SCALING_PASSES = 50
+NO_TURNS = np.empty((0, 2), np.int64)
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """In vehicles."""
+
+    on_arcs: Array  # classes x arcs
+    on_turns: Array  # classes x turns
+
+    @classmethod
+    def without_turns(cls, on_arcs: Array) -> "Traffic":
+        return cls(on_arcs=on_arcs, on_turns=np.empty((len(on_arcs), 0)))
+
+
+@dataclass(frozen=True)
+class Assigned:
+    """The traffic of a matrix, and whose assignment it comes from."""
+
+    traffic: Traffic
+    by: str  # OURS or AEQUILIBRAE
+    algorithm: str
+    gap: float
+    target_gap: float
+    iterations: int
+    seconds: float
+    reused_from: str | None = None
+    fingerprint: str | None = None  # of all that AequilibraE was given
+
+    @classmethod
+    def ours(cls, equilibrium: Equilibrium, traffic: Traffic) -> "Assigned":
+        return cls(
+            traffic=traffic,
+            by=OURS,
+            algorithm="Algorithm B",
+            gap=equilibrium.gap,
+            target_gap=equilibrium.target_gap,
+            iterations=equilibrium.sweeps,
+            seconds=equilibrium.seconds,
+        )
+
+    @property
+    def flows(self) -> Array:
+        """Vehicles by class and arc."""
+        return self.traffic.on_arcs
+
+
+@stage("paths")
+def traffic_of(
+    model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array = NO_TURNS
+) -> Traffic:
+    """`turns` has a row for each: the arc in, and the arc out."""
+    if len(model.classes) == 1 and not len(turns):
+        return Traffic.without_turns(equilibrium.load[None] / model.pce)
+
+    routes = _scaled(model, cells, equilibrium, cost_identical_routes(cells, equilibrium))
+    split = loaded(cells, equilibrium, routes, equilibrium.demand, turns)
+    # A trickle of the equilibrium's own flows stands in where no cost-identical path passes.
+    settled = loaded(cells, equilibrium, equilibrium.bushes, equilibrium.demand, turns)
+    on_arcs = split.on_arcs + 1e-9 * settled.on_arcs
+    on_turns = split.on_turns + 1e-9 * settled.on_turns
+    correction = equilibrium.load / np.maximum(model.pce @ on_arcs, 1e-300)
+    # A turn carries no more than either of its arcs.
+    return Traffic(on_arcs=on_arcs * correction, on_turns=on_turns * correction[turns].min(axis=1))
+
+
+def loaded(
+    cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]], demand: Array, turns: Array
+) -> Traffic:
+    """The traffic of `demand`, by cell, on these bushes at their present shares."""
+    on_arcs = {}
+    on_turns = {}
+    for routing, bushes in zip(equilibrium.routings, routes, strict=True):
+        for user_class in routing.classes:
+            trips = cells.as_matrix(demand, user_class)
+            on_arcs[user_class] = load_all(routing.graph, bushes, trips)
+            on_turns[user_class] = np.zeros(len(turns))
+            if len(turns):
+                turning = partial(_turn_flows, routing.graph, turns, trips)
+                on_turns[user_class] += sum(in_parallel(turning, bushes))
+    classes = sorted(on_arcs)
+    return Traffic(
+        on_arcs=np.array([on_arcs[user_class] for user_class in classes]),
+        on_turns=np.array([on_turns[user_class] for user_class in classes]),
+    )
+
+
+def load_all(graph: Graph, bushes: list[Bushes], trips: Array) -> Array:
+    return np.sum(in_parallel(lambda batch: load(graph, batch, trips), bushes), axis=0)
+
+
+def _scaled(
+    model: Model, cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]]
+) -> list[list[Bushes]]:
+    """Proportional fitting: each arc gets one factor on its shares, the same for all origins and
+    classes, until it brings the equilibrium's part of the load into its head."""
+    head = model.network.head
+    floor = 1e-7 * equilibrium.load.mean() + 1e-300
+
+    def part_of_inflow(flows: Array) -> Array:
+        return (flows + floor) / np.bincount(head, flows + floor)[head]
+
+    wanted = part_of_inflow(equilibrium.load)
+    graphs = [routing.graph for routing in equilibrium.routings]
+    trips = [r.pce_matrix(model, cells, equilibrium.demand) for r in equilibrium.routings]
+    factor = np.ones(len(head))
+    scaled = routes
+    for _ in range(SCALING_PASSES):
+        flows = np.sum(list(map(load_all, graphs, scaled, trips)), axis=0)
+        # The root damps it, since a path that meets several junctions is scaled at each.
+        factor = np.clip(factor * np.sqrt(wanted / part_of_inflow(flows)), 1e-30, 1e30)
+        scaled = [
+            in_parallel(partial(_with_factors, graph, factor), bushes)
+            for graph, bushes in zip(graphs, routes, strict=True)
+        ]
+        heartbeat()
+    return scaled
+
+
+@kernel
+def _with_factors(graph: Graph, factor: Array, bushes: Bushes) -> Bushes:
+    """With each path's share scaled by the factors of its arcs, and each cell's total kept."""
+    tail = graph.tail
+    head = graph.head
+    share = np.empty(len(bushes.share))
+    for i, origin in enumerate(bushes.origins):
+        node_weight = np.zeros(len(graph.first_out))
+        node_weight[origin] = 1.0
+        for place in range(bushes.first[i], bushes.first[i + 1]):
+            arc = bushes.arcs[place]
+            weight = bushes.share[place] * factor[arc] * node_weight[tail[arc]]
+            share[place] = min(max(weight, 1e-200), 1e200)
+            node_weight[head[arc]] += share[place]
+        for place in range(bushes.first[i], bushes.first[i + 1]):
+            share[place] /= node_weight[head[bushes.arcs[place]]]
+    return Bushes(bushes.origins, bushes.first, bushes.arcs, share)
+
+
+@kernel
+def _turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Array:
+    """Of an origin's flow on the arc out, the share of the arc in has made the turn."""
+    total = np.zeros(len(turns))
+    flows = np.empty(len(graph.tail))
+    for i, origin in enumerate(bushes.origins):
+        own = slice(bushes.first[i], bushes.first[i + 1])
+        share = bushes.share[own]
+        bush_flows(graph, bushes.arcs[own], share, trips[origin], flows)
+        place_of = np.full(len(graph.tail), -1, np.int32)
+        for place, arc in enumerate(bushes.arcs[own]):
+            place_of[arc] = place
+        for turn in range(len(turns)):
+            place_in = place_of[turns[turn, 0]]
+            place_out = place_of[turns[turn, 1]]
+            if place_in >= 0 and place_out >= 0:
+                total[turn] += share[place_in] * flows[place_out]
+    return total

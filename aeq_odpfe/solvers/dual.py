@@ -1,0 +1,150 @@
+"""The GLS problem of one round, solved in the space of the observations.
+
+At the optimum each observation has a multiplier λ = T⁻¹ (x - y), and each cell is a known, rising
+function of its pull Jᵀλ. So λ is the root of
+
+    F(λ) = x - J q(Jᵀλ) - A λ - T λ,
+
+where A λ is what the shared errors add. F is the gradient of a concave function, which conjugate
+gradients climb. They need only products with J, and an approximate inverse of K = -F′.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import Array
+from ..runtime import heartbeat
+
+Operator = Callable[[Array], Array]
+
+TOLERANCE = 1e-5  # of Fᵀ T⁻¹ F for each observation, which bounds the distance from the optimum
+MOST_STEPS = 20  # with one preconditioner
+MOST_PRECONDITIONERS = 30
+
+
+@dataclass(frozen=True)
+class DualProblem:
+    counts: Array  # x
+    count_variance: Array  # T's diagonal
+    times: Operator  # J
+    transposed_times: Operator  # Jᵀ
+    respond: Callable[[Array], tuple[Array, Array]]  # q, and its derivative by the pull
+    shared_change: Callable[[Array], Array | float]  # of the cells, and linear in the pull
+    preconditioner: Callable[[Array], Operator]  # K⁻¹, roughly, for these derivatives of q
+
+
+@dataclass(frozen=True)
+class DualOptimum:
+    multipliers: Array
+    pull: Array
+    demand: Array  # q, without the shared change
+    residual: Array  # F
+    converged: bool
+
+
+def solve_dual(problem: DualProblem, guess: Array) -> DualOptimum:
+    """By Polak and Ribière's preconditioned conjugate gradients. A `guess` of the multipliers is
+    only the first direction to search, so a poor one does no harm."""
+    point = _Point(problem)
+    if guess @ point.residual > 0:
+        point.move_along(guess)
+    for _ in range(MOST_PRECONDITIONERS):
+        if point.is_optimal:
+            break
+        precondition = problem.preconditioner(point.slope)
+        scaled = precondition(point.residual)
+        direction = scaled
+        for _ in range(MOST_STEPS):
+            last_residual = point.residual
+            last_scaled = scaled
+            length = point.move_along(direction)
+            # A length far from 1 shows that the preconditioner no longer fits.
+            if point.is_optimal or not 1 / 30 < length < 30:
+                break
+            scaled = precondition(point.residual)
+            memory = scaled @ (point.residual - last_residual) / (last_scaled @ last_residual)
+            direction = scaled + max(0.0, memory) * direction
+            if direction @ point.residual <= 0:
+                direction = scaled
+    return DualOptimum(
+        multipliers=point.multipliers,
+        pull=point.pull,
+        demand=point.demand,
+        residual=point.residual,
+        converged=point.is_optimal,
+    )
+
+
+class _Point:
+    """The multipliers, from zero on, and all that follows from them."""
+
+    def __init__(self, problem: DualProblem) -> None:
+        self.problem = problem
+        self.multipliers = np.zeros(len(problem.counts))
+        self.pull = problem.transposed_times(self.multipliers)
+        self.demand, self.slope = problem.respond(self.pull)
+        self.shared: Array | float = 0.0
+        self.residual = problem.counts - problem.times(self.demand)
+
+    @property
+    def is_optimal(self) -> bool:
+        return bool(np.mean(self.residual**2 / self.problem.count_variance) <= TOLERANCE)
+
+    def move_along(self, direction: Array) -> float:
+        """To the highest point that way. Returns the length of the step."""
+        problem = self.problem
+        pull_change = problem.transposed_times(direction)
+        shared_change = problem.shared_change(pull_change)
+        curvature = float(direction @ (problem.count_variance * direction))
+        curvature += float(np.sum(pull_change * shared_change))
+        line = _Line(
+            pull=self.pull,
+            pull_change=pull_change,
+            demand=self.demand,
+            rise=direction @ self.residual,
+            curvature=curvature,
+        )
+        length, self.demand, self.slope = line.summit(problem.respond)
+        self.multipliers = self.multipliers + length * direction
+        self.pull += length * pull_change
+        self.shared += length * shared_change
+        modelled = problem.times(self.demand + self.shared)
+        self.residual = problem.counts - modelled - problem.count_variance * self.multipliers
+        heartbeat()
+        return length
+
+
+@dataclass(frozen=True)
+class _Line:
+    """The concave function along one direction. Following it needs no product with J."""
+
+    pull: Array
+    pull_change: Array
+    demand: Array
+    rise: float  # at the start
+    curvature: float  # of the part that is quadratic
+
+    def summit(self, respond: Callable[[Array], tuple[Array, Array]]) -> tuple[float, Array, Array]:
+        """The length of the step, and the response there: by Newton's method, within a bracket."""
+        at_start = self.rise + self.pull_change @ self.demand
+        shortest = 0.0
+        longest = np.inf
+        next_length = 1.0
+        for _ in range(60):
+            length = next_length
+            demand, slope = respond(self.pull + length * self.pull_change)
+            rise = at_start - self.pull_change @ demand - length * self.curvature
+            if abs(rise) <= 0.1 * self.rise:
+                break
+            if rise > 0:
+                shortest = length
+            else:
+                longest = length
+            next_length += rise / ((self.pull_change * slope) @ self.pull_change + self.curvature)
+            next_length = min(next_length, 10 * length)
+            # From far beyond the summit, where q rises steeply, Newton's steps are too short.
+            if rise < -10 * self.rise or not shortest < next_length < longest:
+                next_length = (3 * shortest + longest) / 4
+        return length, demand, slope

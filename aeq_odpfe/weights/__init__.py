@@ -1,0 +1,1 @@
+"""S and T: as the user states them, and otherwise chosen from the counts."""

@@ -1,0 +1,172 @@
+"""K = J S Jᵀ + T, the covariance of the prior's misfit, in blocks of observations.
+
+Factorising K costs the cube of its rows. So observations that the same trips pass share one row,
+and where there are still many, K is taken in blocks of neighbours, as if each stood alone. That
+serves for choosing the weights, and as a preconditioner. The estimate itself uses all of K.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.linalg.blas import dtrsv
+
+from ..model import Array, Cells
+from ..paths.jacobian import Jacobian
+from ..solvers.newton import robust_cholesky
+from ..solvers.products import matmul
+from .shared_errors import SharedErrors
+
+MOST_ROWS = 3500  # of one block
+
+
+class Block:
+    """Some observations, and the prior's errors as they show in them."""
+
+    def __init__(self, jacobian: Jacobian, observations: Array, fingerprint: Array) -> None:
+        self.jacobian = jacobian
+        self.observations = observations
+        _, first, self.row = np.unique(
+            fingerprint[observations], return_index=True, return_inverse=True
+        )
+        self.distinct = observations[first]  # one for each row
+
+    def seen(self, variance: Array) -> Array:
+        """J diag(variance) Jᵀ: rows x rows."""
+        return self.jacobian.gram(variance, self.distinct)
+
+
+@dataclass(frozen=True)
+class SeenErrors:
+    """J U Uᵀ Jᵀ on the rows of a block, for each kind of shared error at size 1."""
+
+    squares: dict[str, Array]  # for the groupings
+    factors: dict[str, Array]  # for the patterns: J U, whose few columns take less room
+
+    def add_to(self, total: Array, sizes: dict[str, float]) -> None:
+        for kind, square in self.squares.items():
+            total += sizes[kind] ** 2 * square
+        if self.factors:
+            scaled = np.hstack([sizes[kind] * factor for kind, factor in self.factors.items()])
+            total += matmul(scaled, scaled.T)
+
+
+def seen_errors(blocks: list[Block], shared: SharedErrors, loading: Array) -> list[SeenErrors]:
+    """`loading` is the change of each cell, in trips, for a relative change of 1."""
+    jacobian = blocks[0].jacobian
+    groupings = len(shared.group)
+    patterns = {}
+    for number, kind in enumerate(shared.kinds[groupings:]):
+        change = loading * shared.pattern[:, number]
+        classes = range(len(shared.first_pattern))
+        by_class = [jacobian.times(change * (shared.user_class == own)) for own in classes]
+        patterns[kind] = np.column_stack(by_class)
+
+    def of_block(block: Block) -> SeenErrors:
+        squares = {}
+        for kind, column in zip(shared.kinds, shared.group, strict=False):
+            factor = jacobian.times_groups(loading, column - column.min(), block.distinct)
+            squares[kind] = matmul(factor, factor.T)
+        factors = {kind: factor[block.distinct] for kind, factor in patterns.items()}
+        return SeenErrors(squares=squares, factors=factors)
+
+    return [of_block(block) for block in blocks]
+
+
+def blocks_of(
+    jacobian: Jacobian, cells: Cells, station: Array, most_rows: float | None = None
+) -> list[Block]:
+    """Strips across the network's longest axis. The observations of a station stay together."""
+    fingerprint = _fingerprints(jacobian)
+    count = int(np.ceil((fingerprint.max() + 1) / (most_rows or MOST_ROWS)))
+    if count <= 1:
+        return [Block(jacobian, np.arange(len(station)), fingerprint)]
+
+    remotest = cells.origin[np.argmax(cells.cost)]
+    from_remotest = np.full(cells.zones, cells.cost.max() / 2)
+    leaving = cells.origin == remotest
+    from_remotest[cells.destination[leaving]] = cells.cost[leaving]
+    midway = (from_remotest[cells.origin] + from_remotest[cells.destination]) / 2
+    passing = np.bincount(station, np.abs(jacobian.without_rerouting(cells.size)))
+    weighted = np.bincount(station, np.abs(jacobian.without_rerouting(cells.size * midway)))
+    position = (weighted / np.maximum(passing, 1e-300))[station]
+    edges = np.quantile(position, np.arange(1, count) / count)
+    strip = np.searchsorted(edges, position)
+    return [Block(jacobian, np.flatnonzero(strip == s), fingerprint) for s in np.unique(strip)]
+
+
+def _fingerprints(jacobian: Jacobian) -> Array:
+    """A number for each observation, the same for those whose rows of J are the same."""
+    probe = jacobian.times(np.random.default_rng(0).standard_normal(jacobian.cells))
+    order = np.argsort(probe)
+    differs = np.diff(probe[order]) > 1e-12 * np.abs(probe).max()
+    fingerprint = np.empty(len(probe), int)
+    fingerprint[order] = np.concatenate([[0], np.cumsum(differs)])
+    return fingerprint
+
+
+class MisfitCovariance:
+    """K on one block, factorised.
+
+    Observations with one row enter as their mean, weighted by precision. The rest of K⁻¹ is the
+    scatter about that mean, which is a matter of T alone.
+    """
+
+    def __init__(self, block: Block, signal: Array, count_variance: Array) -> None:
+        """`signal` is J S Jᵀ on the block's rows, and is overwritten. `count_variance` is T's
+        diagonal, for all observations."""
+        self.block = block
+        self._precision = 1 / count_variance[block.observations]
+        row_variance = 1 / np.bincount(block.row, self._precision)
+        self._weight = self._precision * row_variance[block.row]
+        signal[np.diag_indices_from(signal)] += row_variance
+        self._cholesky = robust_cholesky(signal)[0]
+
+    def solve(self, values: Array) -> Array:
+        """K⁻¹ values, on the block's observations."""
+        row = self.block.row
+        means = np.bincount(row, self._weight * values)
+        # Two calls of BLAS take half the time of LAPACK's one.
+        solved = dtrsv(self._cholesky, dtrsv(self._cholesky, means, lower=1), lower=1, trans=1)
+        return self._weight * solved[row] + self._precision * (values - means[row])
+
+    @cached_property
+    def row_inverse(self) -> Array:
+        """K⁻¹, summed over the observations of each row."""
+        lower = np.tril(lapack.dpotri(self._cholesky, lower=True)[0])
+        return lower + np.tril(lower, -1).T
+
+    def inverse_at(self, first: Array, second: Array) -> Array:
+        """The entries of K⁻¹ for these pairs of the block's observations."""
+        row = self.block.row
+        between = self._weight[first] * self.row_inverse[row[first], row[second]]
+        within = self._precision[first] * (row[first] == row[second])
+        diagonal = self._precision[first] * (first == second)
+        return between * self._weight[second] + (diagonal - within * self._weight[second])
+
+    def leave_stations_out(self, misfit: Array, station: Array) -> tuple[Array, Array]:
+        """Each misfit less its prediction from all other stations, and the variance of that.
+
+        For the observations s of a station, they are (K⁻¹)ₛₛ⁻¹ (K⁻¹ misfit)ₛ and that inverse's
+        diagonal. So one inverse of K stands for a refit without each station.
+        """
+        solved = self.solve(misfit)
+        error = np.empty(len(misfit))
+        variance = np.empty(len(misfit))
+        members = np.bincount(station)[station]
+        order = np.argsort(station, kind="stable")
+        for size in np.unique(members):
+            stations = order[members[order] == size].reshape(-1, size)
+            covariance = np.linalg.inv(self.inverse_at(stations[:, :, None], stations[:, None, :]))
+            error[stations] = np.einsum("sij,sj->si", covariance, solved[stations])
+            variance[stations] = np.einsum("sii->si", covariance)
+        return error, variance
+
+
+def solve_by_blocks(covariances: list[MisfitCovariance], values: Array) -> Array:
+    solved = np.empty(len(values))
+    for covariance in covariances:
+        own = covariance.block.observations
+        solved[own] = covariance.solve(values[own])
+    return solved

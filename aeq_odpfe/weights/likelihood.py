@@ -1,0 +1,167 @@
+"""Sizing the errors, and doubting counts, by the likelihood of the prior's misfit.
+
+The misfit r has the covariance K = Σ size² x term, with one term for each kind of error. The sizes
+climb the likelihood of r times a log-normal prior about the typical ones. They take a set number
+of steps, with no test that could go either way, so they move smoothly with the counts.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..model import Array
+from ..smooth import ramp
+from ..solvers.products import matmul
+from .blocks import Block, MisfitCovariance, SeenErrors
+from .kinds import COUNTS, KINDS
+
+SPREAD = 1.2  # the standard deviation of a size's logarithm about the typical one
+FAR_OFF = 3.5  # standard errors from its prediction, at which a count has lost half its weight
+# The prior or the network can be far off in one place, so their part in a prediction's error is
+# widened by this factor before a count is doubted.
+BENEFIT_OF_DOUBT = 1.5
+MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The misfit, and the terms of its covariance. Arrays are by observation."""
+
+    misfit: Array
+    blocks: list[Block]
+    stated_signal: list[Array] | None  # J S Jᵀ on each block, if S is stated
+    signals: list[SeenErrors]  # else its terms
+    stated_noise: Array  # the part of T that has no size to choose
+    noises: dict[str, Array]  # the rest of T, at size 1
+    station: Array
+    is_judged: Array  # whether it may be doubted
+
+    @property
+    def kinds(self) -> list[str]:
+        return [*self.signals[0].squares, *self.signals[0].factors, *self.noises]
+
+    def noise(self, sizes: dict[str, float]) -> Array:
+        return self.stated_noise + sum(sizes[kind] ** 2 * self.noises[kind] for kind in self.noises)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the counts say of the errors and of each other. Arrays are by observation."""
+
+    log_sizes: dict[str, float]  # before they are bent away from their most
+    trust: Array  # the share of its weight that a count keeps
+    unexplained: Array  # the count less its prediction from all other stations
+    standardised: Array  # that, in standard errors
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        return {
+            kind: float((np.exp(-2 * log_size) + KINDS[kind].most ** -2) ** -0.5)
+            for kind, log_size in self.log_sizes.items()
+        }
+
+
+def first_guess(evidence: Evidence) -> Verdict:
+    unknown = np.full(len(evidence.misfit), np.nan)
+    return Verdict(
+        log_sizes={kind: np.log(KINDS[kind].typical) for kind in evidence.kinds},
+        trust=np.ones(len(evidence.misfit)),
+        unexplained=unknown,
+        standardised=unknown,
+    )
+
+
+def climb(evidence: Evidence, verdict: Verdict) -> Verdict:
+    """One Newton step for the sizes, and each count judged anew, from one inverse of K."""
+    sizes = verdict.sizes
+    noise = evidence.noise(sizes)
+    gradient = np.zeros(len(sizes))
+    information = np.zeros((len(sizes), len(sizes)))
+    unexplained = np.empty(len(noise))
+    variance = np.empty(len(noise))
+    for number, block in enumerate(evidence.blocks):
+        own = block.observations
+        if evidence.stated_signal:
+            signal = evidence.stated_signal[number].copy()
+        else:
+            signal = np.zeros((len(block.distinct), len(block.distinct)))
+            evidence.signals[number].add_to(signal, sizes)
+        covariance = MisfitCovariance(block, signal, noise / verdict.trust)
+        unexplained[own], variance[own] = covariance.leave_stations_out(
+            evidence.misfit[own], evidence.station[own]
+        )
+        if sizes:
+            slope, curvature = _derivatives(evidence, evidence.signals[number], covariance)
+            gradient += slope
+            information += curvature
+
+    # A count is judged by the variance that it would have if it could be trusted.
+    variance = np.maximum(variance - noise * (1 / verdict.trust - 1), noise)
+    of_counts = evidence.stated_noise + sizes.get(COUNTS, 0) ** 2 * evidence.noises.get(COUNTS, 0)
+    variance = of_counts + BENEFIT_OF_DOUBT**2 * (variance - of_counts)
+    standardised = _standardised(unexplained, variance, evidence.is_judged)
+    return Verdict(
+        log_sizes=_newton_step(verdict, gradient, information),
+        trust=_trust(standardised),
+        unexplained=np.where(evidence.is_judged, unexplained, np.nan),
+        standardised=standardised,
+    )
+
+
+def _derivatives(
+    evidence: Evidence, signals: SeenErrors, covariance: MisfitCovariance
+) -> tuple[Array, Array]:
+    """Of twice the negative log-likelihood of one block, by each kind's size².
+
+    For a term A and a = K⁻¹ r, the slope is tr(K⁻¹ A) - aᵀ A a. The curvature is the average
+    information (A a)ᵀ K⁻¹ (B a) of Gilmour, Thompson and Cullis (1995), which costs little more.
+    """
+    block = covariance.block
+    solved = covariance.solve(evidence.misfit[block.observations])
+    on_rows = np.bincount(block.row, solved)
+    inverse = covariance.row_inverse
+    each = np.arange(len(solved))
+    traces: list[Any] = []
+    products = []
+    for square in signals.squares.values():
+        traces.append(np.vdot(inverse, square))
+        products.append((square @ on_rows)[block.row])
+    for factor in signals.factors.values():
+        traces.append(np.vdot(matmul(inverse, factor), factor))
+        products.append((factor @ (on_rows @ factor))[block.row])
+    for noise in evidence.noises.values():
+        traces.append(covariance.inverse_at(each, each) @ noise[block.observations])
+        products.append(noise[block.observations] * solved)
+    pulls = np.array(products)
+    return np.array(traces) - pulls @ solved, pulls @ np.array(
+        [covariance.solve(p) for p in pulls]
+    ).T
+
+
+def _newton_step(verdict: Verdict, gradient: Array, information: Array) -> dict[str, float]:
+    """`gradient` and `information` are by size², and the step is taken in logarithms."""
+    kinds = list(verdict.log_sizes)
+    log_sizes = np.array(list(verdict.log_sizes.values()))
+    squared = np.array(list(verdict.sizes.values())) ** 2
+    most = np.array([KINDS[kind].most for kind in kinds])
+    typical = np.array([KINDS[kind].typical for kind in kinds])
+    chain = squared * (1 - squared / most**2)  # half the derivative of size² by log size
+    gradient = chain * gradient + (log_sizes - np.log(typical)) / SPREAD**2
+    # Adding the gradient's size to the curvature keeps the steps short far from the peak.
+    curvature = 2 * np.outer(chain, chain) * information + np.diag(SPREAD**-2 + np.abs(gradient))
+    step = -np.linalg.solve(curvature, gradient).clip(-1, 1)
+    return dict(zip(kinds, (log_sizes + step).tolist(), strict=True))
+
+
+def _standardised(unexplained: Array, variance: Array, is_judged: Array) -> Array:
+    standardised = np.where(is_judged, unexplained / np.sqrt(variance), np.nan)
+    if is_judged.any():  # stated errors may all be too small, and most counts right all the same
+        standardised /= max(1.0, np.median(np.abs(standardised[is_judged])) / MEDIAN_OF_NORMAL)
+    return standardised
+
+
+def _trust(standardised: Array) -> Array:
+    """Whole up to half of FAR_OFF, half at FAR_OFF, and then falling with the sixth power."""
+    distance = np.abs(np.nan_to_num(standardised)) / FAR_OFF
+    return np.maximum(1 / (1 + ramp(distance, 0.5, 1.0) * distance**6), 1e-8)

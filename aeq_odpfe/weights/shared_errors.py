@@ -1,0 +1,129 @@
+"""U: the errors that cells of the prior share, as relative changes of those cells.
+
+U has a row for each cell and a column for each error. Each class has errors of its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..model import Array, Cells
+from ..runtime import kernel
+from .patterns import ClassCells, patterns_of
+
+
+@dataclass(frozen=True)
+class SharedErrors:
+    """A grouping, such as by origin, has a column for each group, with 1 in that group's cells. A
+    pattern has one column for each class. The groupings' columns come first."""
+
+    kinds: list[str]  # the groupings, and then the patterns
+    kind: Array  # of each column, as an index into `kinds`
+    group: Array  # groupings x cells: the cell's column
+    pattern: Array  # cells x patterns: the cell's entry
+    first_pattern: Array  # by class: the column of its first pattern
+    user_class: Array  # by cell
+
+    @classmethod
+    def none(cls, cells: Cells) -> "SharedErrors":
+        return cls(
+            kinds=[],
+            kind=np.empty(0, int),
+            group=np.empty((0, len(cells)), np.int32),
+            pattern=np.empty((len(cells), 0), np.float32),
+            first_pattern=np.zeros(cells.user_class.max() + 1, int),
+            user_class=cells.user_class,
+        )
+
+    @classmethod
+    def of(cls, cells: Cells, sector: Array | None) -> "SharedErrors":
+        """`sector` is that of each zone."""
+        classes = int(cells.user_class.max()) + 1
+        groupings = {"origins": cells.origin, "destinations": cells.destination}
+        if sector is not None:
+            pair = sector[cells.origin] * (sector.max() + 1) + sector[cells.destination]
+            groupings["sector pairs"] = np.unique(pair, return_inverse=True)[1]
+        kind: list[int] = []
+        group = np.empty((len(groupings), len(cells)), np.int32)
+        for number, key in enumerate(groupings.values()):
+            groups = int(key.max()) + 1
+            group[number] = len(kind) + cells.user_class * groups + key
+            kind += [number] * (classes * groups)
+
+        by_class = []
+        for user_class in np.unique(cells.user_class):
+            own = cells.of_class(user_class)
+            patterns = patterns_of(
+                ClassCells(
+                    trips=cells.size[own],
+                    origin=cells.origin[own],
+                    destination=cells.destination[own],
+                    cost=cells.cost[own],
+                    zones=cells.zones,
+                )
+            )
+            by_class.append(np.stack(list(patterns.values()), axis=1, dtype=np.float32))
+        kinds = [*groupings, *patterns]
+        return cls(
+            kinds=kinds,
+            kind=np.array(kind + list(range(len(groupings), len(kinds))) * classes),
+            group=group,
+            pattern=np.concatenate(by_class),
+            first_pattern=len(kind) + len(patterns) * np.arange(classes),
+            user_class=cells.user_class,
+        )
+
+    @property
+    def columns(self) -> int:
+        return len(self.kind)
+
+    def by_column(self, sizes: dict[str, float]) -> Array:
+        """Each column's standard deviation, from the size of each kind."""
+        return np.array([sizes[kind] for kind in self.kinds])[self.kind]
+
+    def times(self, errors: Array) -> Array:
+        """U errors: from a value for each column to one for each cell."""
+        return _times(self.group, self.pattern, self.first_pattern, self.user_class, errors)
+
+    def transposed_times(self, values: Array) -> Array:
+        """Uᵀ values: from a value for each cell to one for each column."""
+        sums = np.zeros(self.columns)
+        _add_sums(self.group, self.pattern, self.first_pattern, self.user_class, values, sums)
+        return sums
+
+    def as_sparse(self) -> csr_array:
+        cells, patterns = self.pattern.shape
+        of_patterns = self.first_pattern[self.user_class, None] + np.arange(patterns)
+        column = np.hstack([self.group.T, of_patterns], dtype=np.int32)
+        entry = np.hstack([np.ones(self.group.T.shape), self.pattern])
+        first = np.arange(cells + 1, dtype=np.int32) * len(self.kinds)
+        return csr_array((entry.ravel(), column.ravel(), first), shape=(cells, self.columns))
+
+
+@kernel
+def _times(
+    group: Array, pattern: Array, first_pattern: Array, user_class: Array, errors: Array
+) -> Array:
+    product = np.empty(len(pattern))
+    for cell in range(len(pattern)):
+        total = 0.0
+        for grouping in range(len(group)):
+            total += errors[np.uint32(group[grouping, cell])]
+        first = first_pattern[user_class[cell]]
+        for number in range(pattern.shape[1]):
+            total += pattern[cell, number] * errors[np.uint64(first + number)]
+        product[cell] = total
+    return product
+
+
+@kernel
+def _add_sums(
+    group: Array, pattern: Array, first_pattern: Array, user_class: Array, values: Array, out: Array
+) -> None:
+    for cell in range(len(pattern)):
+        for grouping in range(len(group)):
+            out[np.uint32(group[grouping, cell])] += values[cell]
+        first = first_pattern[user_class[cell]]
+        for number in range(pattern.shape[1]):
+            out[np.uint64(first + number)] += pattern[cell, number] * values[cell]
