@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .aims import meet_limits
 from .checking import NEW_MATRIX, PRIOR, checked
 from .errors import Findings, InputError
 from .inputs import Inputs, read_inputs
@@ -46,7 +47,7 @@ def estimate(assignment: Any, counts: Any = None, **options: Any) -> Result:
 def run_estimation(inputs: Inputs) -> Result:
     settings = inputs.settings
     cells = inputs.cells
-    fitted = inputs.observations.where(~inputs.observations["held_out"])
+    fitted = inputs.observations.where(inputs.observations.fitted)
     weigher = Weigher(
         cells=cells,
         observed=fitted,
@@ -55,14 +56,19 @@ def run_estimation(inputs: Inputs) -> Result:
         sector=inputs.sectors.of_zone if inputs.sectors else None,
     )
     task = Task(model=inputs.model, cells=cells, observed=fitted, weigher=weigher)
-    if settings.method == "iterated":
-        prior, fit = iterate(task, settings.max_rounds)
-        outcome = outcome_of(task, inputs.observations, prior, fit)
-    else:
+    if settings.method == "decoupled":
         most_arcs = int(inputs.spare_bytes / BYTES_PER_PATH_ARC + cells.hops)
         outcome = decouple(task, inputs.observations, settings, inputs.times, most_arcs)
+        before = checked(inputs, PRIOR, cells.prior, outcome.before)
+        after = checked(inputs, NEW_MATRIX, outcome.estimate.demand, outcome.estimate.assigned)
+        return Result(inputs, outcome, before, after)
 
+    start, fit = iterate(task, settings.max_rounds)
     began_at_prior = np.all((cells.lower <= cells.prior) & (cells.prior <= cells.upper))
-    before = checked(inputs, PRIOR, cells.prior, outcome.before if began_at_prior else None)
-    after = checked(inputs, NEW_MATRIX, outcome.estimate.demand, outcome.estimate.assigned)
-    return Result(inputs, outcome, before, after)
+    before = checked(inputs, PRIOR, cells.prior, start if began_at_prior else None)
+    landing = meet_limits(inputs, task, fit, before)
+    outcome = outcome_of(task, inputs.observations, start, landing.fit)
+    outcome.details["limits_met"] = landing.limits_met
+    result = Result(inputs, outcome, before, landing.after)
+    result.warnings[:0] = landing.warnings
+    return result

@@ -73,6 +73,11 @@ class Model:
     def pce(self) -> Array:
         return np.array([c.pce for c in self.classes])
 
+    @cached_property
+    def estimated_trips(self) -> float:
+        """Those of the prior between zones, but for background classes."""
+        return float(sum(c.prior.sum() - c.prior.trace() for c in self.classes if not c.background))
+
 
 @dataclass(frozen=True)
 class Cells:

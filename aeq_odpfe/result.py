@@ -25,6 +25,7 @@ from .project.save import Bundle, save_bundle
 from .report.statistics import percent_rmse
 from .report.suspects import diagnose
 from .report.tables import by_link, paths_table
+from .report.trade_off import trade_off_table
 from .runtime import current, running
 from .settings import as_values
 from .weights.choice import NETWORK_IS_WRONG
@@ -126,6 +127,16 @@ class Result(Comparison):
     def suspects(self) -> pd.DataFrame:
         """The counts that the others contradict, the worst first."""
         return self.counts[self.counts["suspect"]].sort_values("surprise", key=abs, ascending=False)
+
+    @cached_property
+    def trade_off(self) -> pd.DataFrame:
+        """Fit and cross-validated error against the share of trips moved, by our own equilibrium.
+        It is worked out when first asked for, and is empty for the decoupled method."""
+        outcome = self._outcome
+        if outcome.fit is None:
+            return pd.DataFrame()
+        with running(self._inputs.settings.threads):
+            return trade_off_table(outcome.task, outcome.fit)
 
     @cached_property
     def path_flows(self) -> pd.DataFrame:

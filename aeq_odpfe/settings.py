@@ -211,6 +211,12 @@ class Settings:
     prior_std: str | None = option(
         WEIGHTS, "matrix with the standard error of each cell", metavar="MATRIX")
 
+    max_change: float | None = option(
+        CONTROLS, "find the best fit that moves at most this share of the trips, as 0.1",
+        number(0, 2), metavar="SHARE")
+    target_rmse: float | None = option(
+        CONTROLS, "find the least change that reaches this %RMSE on the fitted link counts",
+        positive, metavar="PERCENT")
     background: tuple[str, ...] = option(CONTROLS, "classes to hold fixed", names, (), "CLASS")
     frozen: Any = option(CONTROLS, "cells, zones or sector pairs to keep", table, metavar="FILE")
     max_factor: float | None = option(
@@ -304,12 +310,19 @@ def make_settings(values: Mapping[str, Any], required: tuple[str, ...] = ()) -> 
     asked = [key for key, value in papers.items() if value is not None]
     if asked and s.method == "iterated":
         found.errors.append(f"{asked[0]} belongs to --method decoupled. Leave one of the two out.")
+    method = s.method or ("decoupled" if asked else "iterated")
+    for key in "max_change", "target_rmse":
+        if getattr(s, key) is not None and method == "decoupled":
+            found.errors.append(
+                f"{spelled(key)} belongs to --method iterated. With the decoupled method, trade "
+                "fit against change by --gamma."
+            )
     stated = [k for k in ("gamma", "prior_error", "prior_std") if getattr(s, k) is not None]
     if len(stated) > 1 or (s.gamma and s.count_error):
         both = " and ".join(map(spelled, [*stated, "count_error"][:2]))
         found.errors.append(f"{both} both state the weights. Leave one out.")
     found.stop_on_errors()
-    return replace(s, method=s.method or ("decoupled" if asked else "iterated"))
+    return replace(s, method=method)
 
 
 def as_values(settings: Any) -> dict[str, Any]:

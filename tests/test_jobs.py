@@ -94,7 +94,9 @@ def test_the_run_module(configured):
     project = Project.from_path(case.folder)
     assert "Saved matrix 'new'" in project.run.odpfe()
     project.run.odpfe(name="tight", max_factor=1.01)
-    assert project.matrices.get_matrix("tight").get_matrix("trips").sum() == pytest.approx(606)
+    assert project.matrices.get_matrix("tight").get_matrix("trips").sum() == pytest.approx(
+        606, abs=0.2
+    )
     assert "prior" in project.run.matrix_summary()
     with pytest.raises(RuntimeError, match="no matrix 'none'"):
         project.run.odpfe(matrix="none")

@@ -28,7 +28,7 @@ def test_leaving_stations_out_is_refitting_without_them(seed):
     k = root[block.row] @ root[block.row].T + np.diag(noise)
     covariance = MisfitCovariance(block, root @ root.T, noise)
     assert covariance.solve(misfit) == pytest.approx(np.linalg.solve(k, misfit))
-    errors, variances = covariance.leave_stations_out(misfit, station)
+    errors, variances = covariance.leave_stations_out(covariance.solve(misfit), station)
     for i in range(12):
         rest = station != station[i]
         gain = np.linalg.solve(k[np.ix_(rest, rest)], k[rest, i])

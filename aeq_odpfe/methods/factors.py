@@ -103,6 +103,16 @@ class CellResponse:
         in_parallel_slices(respond, len(pull))
         return demand, slope
 
+    def typical_slope(self, pull: Array) -> Array:
+        """Of the trips, when one count is taken away. That takes all of the pull from some cells
+        and little from others, so this lies between the secant and the tangent."""
+        unpulled, _ = self(np.zeros(len(pull)))
+        demand, tangent = self(pull)
+        change = demand - unpulled
+        is_moved = np.abs(change) > 1e-9 * self.trips
+        secant = np.divide(change, pull, out=tangent.copy(), where=is_moved)
+        return np.sqrt(secant * tangent)
+
 
 @kernel
 def _multiplied(

@@ -44,6 +44,7 @@ class Fit:
     weights: Weights
     multipliers: Array
     cross_validated: Array  # each observation, less its prediction from all other stations
+    prior_misfit: Array  # each observation, less its value at the prior
     rounds: list[Round]
     converged: bool
 
@@ -54,21 +55,30 @@ class Fit:
 def iterate(task: Task, max_rounds: int) -> tuple[Assigned, Fit]:
     """From the prior, choosing the weights on the way. Also returns the prior's traffic."""
     announce(0.05, "Equilibrating the prior")
+    prior = Estimate.of(task, Factors.none(task.cells, task.weigher.shared), start=None)
+    before = prior.assigned
     rounds = _Rounds(
         task=task,
-        estimate=Estimate.of(task, Factors.none(task.cells, task.weigher.shared), start=None),
+        prior_misfit=task.observed["count"] - prior.modelled,
+        estimate=prior,
         weights=None,
         multipliers=np.zeros(len(task.observed)),
     )
-    before = rounds.estimate.assigned
+    del prior  # its bushes take much room
     return before, rounds.run(max_rounds)
 
 
 def refit(task: Task, start: Fit, weights: Weights, max_rounds: int) -> Fit:
     """From an earlier fit, with other weights."""
     # A looser T calls for smaller multipliers, but not in proportion, as the misfit grows too.
-    multipliers = start.multipliers * np.sqrt(start.weights.count_variance / weights.count_variance)
-    rounds = _Rounds(task=task, estimate=start.estimate, weights=weights, multipliers=multipliers)
+    multipliers = start.multipliers * np.sqrt(start.weights.looseness / weights.looseness)
+    rounds = _Rounds(
+        task=task,
+        prior_misfit=start.prior_misfit,
+        estimate=start.estimate,
+        weights=weights,
+        multipliers=multipliers,
+    )
     return rounds.run(max_rounds)
 
 
@@ -77,6 +87,7 @@ class _Rounds:
     """What one round hands to the next."""
 
     task: Task
+    prior_misfit: Array
     estimate: Estimate
     weights: Weights | None
     multipliers: Array
@@ -115,11 +126,13 @@ class _Rounds:
                 in_all = _share_moved(task.cells, self.estimate.demand)
                 fading *= float(ramp(rounds[-1].moved / (in_all + 1e-4), SETTLED, STILL_MOVING))
         assert linear is not None
+        misfit = task.observed["count"] - self.estimate.modelled
         return Fit(
             estimate=self.estimate,
             weights=weights,
             multipliers=self.multipliers,
-            cross_validated=linear.cross_validated(weights),
+            cross_validated=misfit + linear.optimism(weights, self.multipliers),
+            prior_misfit=self.prior_misfit,
             rounds=rounds,
             converged=solution.converged and not fading,
         )

@@ -33,6 +33,11 @@ class Task:
     observed: Observations  # those that are fitted
     weigher: Weigher
 
+    def moved(self, estimate: "Estimate") -> float:
+        """The share of the trips: Σ |q - q₀| / Σ q₀."""
+        change = np.abs(estimate.demand - self.cells.prior).sum()
+        return float(change / (self.model.estimated_trips or self.cells.size.sum()))
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -172,14 +177,24 @@ class LinearModel:
         return np.where(is_idle, vast, weights.count_variance)
 
     @stage("weights")
-    def cross_validated(self, weights: Weights) -> Array:
-        """Each observation, less what an estimate without its station would give."""
-        errors = np.empty(len(self.task.observed))
-        for covariance in self.covariances(weights, self.without_bounds(weights)):
+    def optimism(self, weights: Weights, multipliers: Array) -> Array:
+        """How much more each observation would be missed by an estimate without its station.
+
+        It takes the cells to respond in a straight line from the optimum, which has these
+        multipliers. So cells that a limit holds stay where they are.
+        """
+        observed = self.task.observed
+        respond = CellResponse(self.task.cells, weights, self.estimate.shared_factor.trips)
+        variance = respond.typical_slope(self.jacobian.transposed_times(multipliers))
+        binding = (observed["count"] - self.estimate.modelled) * observed["side"] < 0
+        multipliers = multipliers * (binding | (observed["side"] == 0))
+        errors = np.empty(len(observed))
+        count_variance = self.without_bounds(weights, binding)
+        for covariance in self.covariances(weights, count_variance, variance):
             own = covariance.block.observations
             station = self.task.weigher.station[own]
-            errors[own], _ = covariance.leave_stations_out(self.prior_misfit[own], station)
-        return errors
+            errors[own], _ = covariance.leave_stations_out(multipliers[own], station)
+        return errors - weights.count_variance * multipliers
 
     @stage("solve")
     def solve(self, weights: Weights, multipliers: Array) -> Solution:
@@ -214,7 +229,7 @@ class LinearModel:
         )
 
     def _fits_worse(self, weights: Weights, optimum: DualOptimum) -> bool:
-        """Than the present matrix. Short of the optimum, the multipliers can stand for any matrix."""
+        """Than the present matrix. Short of the optimum, multipliers can stand for any matrix."""
         variance = self.without_bounds(weights)
         now = self.task.observed["count"] - self.estimate.modelled
         then = optimum.residual + weights.count_variance * optimum.multipliers

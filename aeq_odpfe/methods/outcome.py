@@ -1,6 +1,6 @@
 """What either method hands back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,6 @@ class Outcome:
     details: dict[str, Any]  # for the summary; always with "converged" and "paths"
     in_solver: Array  # the estimator's own value of every observation, held out or not
     is_crossed: Array  # whether any of its paths enters that observation
-    warnings: list[str] = field(default_factory=list)
     fit: Fit | None = None  # of the iterated method
     blocks: list[Block] | None = None  # the decoupled method's paths, with their shares
 

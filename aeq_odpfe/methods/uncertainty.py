@@ -51,9 +51,12 @@ def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> Standar
     count_variance = linear.without_bounds(weights)
     own_variance = weights.own_variance(estimate.shared_factor.trips, cells)
     (covariance,) = linear.covariances(weights, count_variance, own_variance)
-    own_std = np.sqrt(own_variance)
+    shared_variance = shared.by_column(weights.shared_sizes) ** 2
+    # A user's limit changes what the estimator recovers, and not the errors that it meets.
+    count_std = np.sqrt(linear.without_bounds(weights.default))
+    own_std = np.sqrt(weights.default.own_variance(estimate.shared_factor.trips, cells))
     loading = estimate.shared_factor.slope
-    shared_std = shared.by_column(weights.shared_sizes)
+    shared_std = shared.by_column(weights.default.shared_sizes)
     leaving = cells.user_class.astype(np.intp) * cells.zones + cells.origin
     arriving = cells.user_class.astype(np.intp) * cells.zones + cells.destination
     trips = [cells.as_matrix(estimate.demand, own) for own in range(len(task.model.classes))]
@@ -62,9 +65,9 @@ def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> Standar
         rng = np.random.default_rng(seed)
         shared_errors = shared_std * rng.standard_normal(shared.columns)
         error = own_std * rng.standard_normal(len(cells)) + loading * shared.times(shared_errors)
-        noise = np.sqrt(count_variance) * rng.standard_normal(len(count_variance))
+        noise = count_std * rng.standard_normal(len(count_variance))
         pull = jacobian.transposed_times(covariance.solve(jacobian.times(error) + noise))
-        recovered = shared_std**2 * shared.transposed_times(loading * pull)
+        recovered = shared_variance * shared.transposed_times(loading * pull)
         error -= own_variance * pull + loading * shared.times(recovered)
         utility = np.zeros(network.arcs)
         utility[jacobian.responding] = -jacobian.theta * jacobian.time_changes(error)

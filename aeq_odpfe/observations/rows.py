@@ -38,6 +38,10 @@ class Observations:
         return np.isin(self["kind"], ON_ROADS)
 
     @property
+    def fitted(self) -> Array:
+        return ~self["held_out"]
+
+    @property
     def headline(self) -> Array:
         """Those by which the fit is summed up: the link counts, or else all but the bounds."""
         is_exact = self["side"] == 0

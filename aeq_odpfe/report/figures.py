@@ -8,6 +8,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from ..model import Array
+from .trade_off import tag_limits
 
 BEFORE, AFTER, HELD, INK, GRID = "#a3abb5", "#1f5fa8", "#d9730d", "#22282f", "#e8ebee"
 MARKS: dict[str, dict[str, Any]] = {
@@ -128,6 +129,43 @@ def trip_lengths(before: Array, after: Array, length: Array, field: str) -> go.F
             name=name,
             marker_color=colour,
             hovertemplate="%{y:.1f}%",
+        )
+    return figure
+
+
+def trade_off(curve: pd.DataFrame) -> go.Figure:
+    figure = blank("Trips moved, %", "%RMSE", 360)
+    figure.update_xaxes(rangemode="tozero").update_yaxes(rangemode="tozero")
+    lines = {"percent_rmse": "Fitted counts", "percent_rmse_cross_validated": "Cross-validated"}
+    for (column, name), colour in zip(lines.items(), (AFTER, HELD), strict=True):
+        figure.add_scatter(
+            x=100 * curve["moved"],
+            y=curve[column],
+            name=name,
+            line_color=colour,
+            mode="lines+markers",
+            hovertemplate="%{x:.1f}% moved, %RMSE %{y:.1f}<extra></extra>",
+        )
+    own = curve[curve["this_run"]].iloc[0]
+    figure.add_scatter(
+        x=[100 * own["moved"]] * len(lines),
+        y=own[list(lines)].tolist(),
+        name="This run",
+        mode="markers",
+        marker={"symbol": "circle-open", "size": 16, "color": INK, "line_width": 2},
+        hoverinfo="skip",
+    )
+    limits = sorted(tag_limits(curve).items(), key=lambda limit: limit[1])
+    for number, (column, moved) in enumerate(limits):
+        figure.add_vline(100 * moved, line={"color": BEFORE, "width": 1, "dash": "dash"})
+        figure.add_annotation(
+            text="TAG: " + column.removeprefix("tag_").replace("_", " "),
+            x=100 * moved,
+            xanchor="left",
+            y=0.02 + 0.07 * (len(limits) - 1 - number),  # in steps, so that labels cannot overlap
+            yref="paper",
+            bgcolor="white",
+            showarrow=False,
         )
     return figure
 

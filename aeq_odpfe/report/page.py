@@ -85,6 +85,9 @@ def render(result: Any) -> str:
             "convergence": chart(figures.convergence(result.rounds))
             if len(result.rounds)
             else None,
+            "trade_off": chart(figures.trade_off(result.trade_off))
+            if len(result.trade_off)
+            else None,
             "record": result._record(),
         }
     loader = jinja2.FileSystemLoader(Path(__file__).parent)

@@ -145,15 +145,15 @@ class MisfitCovariance:
         diagonal = self._precision[first] * (first == second)
         return between * self._weight[second] + (diagonal - within * self._weight[second])
 
-    def leave_stations_out(self, misfit: Array, station: Array) -> tuple[Array, Array]:
+    def leave_stations_out(self, solved: Array, station: Array) -> tuple[Array, Array]:
         """Each misfit less its prediction from all other stations, and the variance of that.
+        `solved` is K⁻¹ misfit.
 
         For the observations s of a station, they are (K⁻¹)ₛₛ⁻¹ (K⁻¹ misfit)ₛ and that inverse's
         diagonal. So one inverse of K stands for a refit without each station.
         """
-        solved = self.solve(misfit)
-        error = np.empty(len(misfit))
-        variance = np.empty(len(misfit))
+        error = np.empty(len(solved))
+        variance = np.empty(len(solved))
         members = np.bincount(station)[station]
         order = np.argsort(station, kind="stable")
         for size in np.unique(members):

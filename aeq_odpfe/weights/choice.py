@@ -46,15 +46,18 @@ class Weights:
     count_variance: Array
     plainness: float  # from 0, the likelihood's weights, to 1, the plain ones
     verdict: Verdict
+    looseness: float = 1.0
+    unloosened: "Weights | None" = None
 
     def own_variance(self, trips: Array, cells: Cells) -> Array:
         if self.stated_variance is not None:
             return self.stated_variance * cells.movable
         return trips * (self.cell_error**2 * trips + self.trip_variance) * cells.movable
 
-    def loosened(self, factor: float) -> "Weights":
-        """With this factor on T. Above 1 the matrix changes less, and below 1 it fits closer."""
-        return replace(self, count_variance=factor * self.count_variance)
+    @property
+    def default(self) -> "Weights":
+        """Those that the data chose, and so the best guess at the true errors."""
+        return self.unloosened or self
 
 
 class Weigher:
@@ -95,7 +98,7 @@ class Weigher:
         observed = self.observed
         # Going by a count alone would give those that happen to be low too much weight.
         volume = (modelled.clip(0) + observed["count"]) / 2
-        mean_volume = self._mean_of_kind(volume).clip(1e-3)
+        mean_volume = self.mean_of_kind(volume).clip(1e-3)
         stated_std = self._stated_std(volume, mean_volume)
         is_stated = ~np.isnan(stated_std)
         crossing = blocks[0].jacobian.without_rerouting(self.cells.movable * 1.0)
@@ -165,7 +168,7 @@ class Weigher:
             verdict=verdict,
         )
 
-    def _mean_of_kind(self, values: Array) -> Array:
+    def mean_of_kind(self, values: Array) -> Array:
         """For each observation, the mean over those of its kind and class."""
         groups = [self.observed["kind"], self.observed["class"]]
         return pd.Series(values).groupby(groups).transform("mean").to_numpy()
@@ -198,7 +201,7 @@ class Weigher:
         )
         shape = (1 + cells.size / mean_cell[cells.user_class]) ** -0.5
         on_roads = self.observed.on_roads
-        signal = self._mean_of_kind(block.jacobian.without_rerouting(shape * trips * cells.movable))
+        signal = self.mean_of_kind(block.jacobian.without_rerouting(shape * trips * cells.movable))
         signal = np.maximum(signal, 1e-3 * mean_volume)
         wanted = PLAIN_SIGNAL * network_error**2 * np.mean(mean_volume[on_roads] ** 2)
         scale = wanted / np.mean(signal[on_roads])

@@ -89,7 +89,7 @@ def climb(evidence: Evidence, verdict: Verdict) -> Verdict:
             evidence.signals[number].add_to(signal, sizes)
         covariance = MisfitCovariance(block, signal, noise / verdict.trust)
         unexplained[own], variance[own] = covariance.leave_stations_out(
-            evidence.misfit[own], evidence.station[own]
+            covariance.solve(evidence.misfit[own]), evidence.station[own]
         )
         if sizes:
             slope, curvature = _derivatives(evidence, evidence.signals[number], covariance)

@@ -1,0 +1,132 @@
+"""Trading fit against change. The looseness of the weights moves the estimate along that curve."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..paths.equilibrium import equilibrate
+from ..runtime import announce
+from ..weights.looseness import with_looseness
+from .iterated import Fit, refit
+from .linear_model import Estimate, Task
+
+# The share of the way to an aim that an estimate has gone. It rises with the change.
+Advance = Callable[[Estimate], float]
+Misfit = Callable[[Estimate], float]
+
+LOOSENESS = 1e-3, 1e7  # the least and the most that is tried
+MOST_TRIALS = 10
+OVERSHOOT = 0.03  # a fit that passes its aim by no more than this is close enough to scale back
+LEAST_GAIN = (
+    0.003  # a closer fit has to cut the misfit by this share, or it is not worth its change
+)
+CURVE = 0.2, 2.5, 6, 16, 64, 256, 1024, 4096  # loosenesses
+CURVE_ROUNDS = 2  # each point starts from its neighbour, so few are needed
+
+
+@dataclass(frozen=True)
+class _Trial:
+    fit: Fit
+    log_looseness: float
+    surplus: float  # the logarithm of its advance, which is zero at the aim
+
+
+def reach(task: Task, start: Fit, advance: Advance, misfit: Misfit, max_rounds: int) -> Fit:
+    """The fit whose advance is 1. If there is none, then the closest fit, which falls short."""
+
+    def trial_of(fit: Fit) -> _Trial:
+        surplus = np.log(np.clip(advance(fit.estimate), 1e-9, 1e9))
+        return _Trial(fit=fit, log_looseness=np.log(fit.weights.looseness), surplus=surplus)
+
+    last = trial_of(start)
+    short = last if last.surplus < 0 else None
+    beyond = None if short else last
+    slope = -0.25  # of the surplus by the log looseness, until two trials tell better
+    for number in range(1, MOST_TRIALS + 1):
+        if beyond and beyond.surplus <= OVERSHOOT:
+            break
+        log_looseness = _next_trial(short, beyond, slope)
+        if np.isclose(log_looseness, last.log_looseness):
+            break
+        announce(0.5, f"Meeting the limit, trial {number}")
+        weights = with_looseness(start.weights, np.exp(log_looseness), task.weigher)
+        trial = trial_of(refit(task, last.fit, weights, max_rounds))
+        slope = min((trial.surplus - last.surplus) / (log_looseness - last.log_looseness), -0.01)
+        last = trial
+        if trial.surplus >= 0:
+            beyond = trial
+            continue
+        is_closer = not short or (
+            misfit(trial.fit.estimate) < (1 - LEAST_GAIN) * misfit(short.fit.estimate)
+        )
+        if not (is_closer or beyond):
+            break
+        short = trial
+
+    if beyond is None:
+        assert short is not None
+        return short.fit
+    return _scaled_back(task, beyond.fit, advance)
+
+
+def _next_trial(short: _Trial | None, beyond: _Trial | None, slope: float) -> float:
+    """The secant method, which keeps between the two once it has both."""
+    if short and beyond:
+        part = (beyond.surplus - OVERSHOOT / 2) / (beyond.surplus - short.surplus)
+        span = short.log_looseness - beyond.log_looseness
+        return beyond.log_looseness + float(np.clip(part, 0.1, 0.9)) * span
+    last = short or beyond
+    assert last is not None
+    step = (OVERSHOOT / 2 - last.surplus) / slope
+    step = np.sign(step) * np.clip(abs(step), np.log(1.2), np.log(20))
+    return float(np.clip(last.log_looseness + step, *np.log(LOOSENESS)))
+
+
+def _scaled_back(task: Task, fit: Fit, advance: Advance) -> Fit:
+    """So that where the search happened to stop makes next to no difference."""
+
+    def excess(share: float) -> float:
+        estimate = fit.estimate if share == 1 else _part_of(task, fit.estimate, share)
+        return advance(estimate) - 1
+
+    shortest = 0.8
+    if excess(shortest) > 0:
+        shortest = 0.0
+        if excess(shortest) >= 0:
+            return part_of_change(task, fit, 0.0)
+    return part_of_change(task, fit, brentq(excess, shortest, 1, xtol=1e-12, rtol=1e-4))
+
+
+def part_of_change(task: Task, fit: Fit, share: float) -> Fit:
+    """With this share of each cell's change. The predictions of unused counts shrink with it."""
+    cross_validated = share * fit.cross_validated + (1 - share) * fit.prior_misfit
+    estimate = _part_of(task, fit.estimate, share)
+    return replace(fit, estimate=estimate, cross_validated=cross_validated)
+
+
+def _part_of(task: Task, estimate: Estimate, share: float) -> Estimate:
+    cells = task.cells
+    start = cells.prior.clip(cells.lower, cells.upper)
+    demand = (start + share * (estimate.demand - start)).clip(cells.lower, cells.upper)
+    equilibrium = equilibrate(task.model, cells, demand, estimate.equilibrium)
+    return Estimate.at(task, equilibrium, share * estimate.factors.shared_errors)
+
+
+def along_the_curve(task: Task, fit: Fit) -> Iterator[Fit]:
+    """Fits on both sides of this one, from the closest to one that is nearly the prior."""
+    own = fit.weights.looseness
+    looser = [looseness for looseness in CURVE if looseness > 1.5 * own]
+    closer = [looseness for looseness in (*CURVE, 1) if looseness < own / 1.5]
+    if own < 1 / 1.5:
+        looser.append(1)
+    for side in sorted(closer, reverse=True), sorted(looser):
+        last = fit
+        for looseness in side:
+            announce(0.94, "Working out the trade-off")
+            weights = with_looseness(fit.weights, looseness, task.weigher)
+            last = refit(task, last, weights, CURVE_ROUNDS)
+            yield last
+            if looseness > own and task.moved(last.estimate) < 0.15 * task.moved(fit.estimate):
+                break
