@@ -1,6 +1,8 @@
 """The command's flags. Nothing heavy is imported until they are found to be in order."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from dataclasses import fields
@@ -28,6 +30,9 @@ def main(arguments: list[str] | None = None) -> int:
     # Both are read when their library is imported. Idle BLAS threads otherwise spin for long.
     os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    # The libraries make millions of lasting objects, and searching them for garbage takes a second.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -90,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
         required=True,
         help="the matrix to set beside --matrix",
     )
-    also = "nan_as_zero", "gap", "max_iterations", "threads", "report", "period_hours"
+    also = "nan_as_zero", "check", "gap", "max_iterations", "threads", "report", "period_hours"
     _add_job(compare, (JOB, MODEL, DATA), also, without="name")
 
     carry = command(commands.carry_over, "project")

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .checking import NEW_MATRIX, PRIOR, checked
+from .checking import NEW_MATRIX, PRIOR, USUAL_GAP, checked
 from .errors import Findings
 from .files import check_target, written
 from .inputs import Inputs, read_inputs
 from .model import Array
 from .observations.reading import as_observations
-from .paths.traffic import Assigned
+from .paths.traffic import OURS, Assigned
 from .project.folder import project_folder
 from .project.matrices import as_demand
 from .project.read import read_matrices, read_project
@@ -49,7 +49,13 @@ class Comparison:
         self.links = links_table(model, self.counts, before.flows, after.flows, self._hours)
         self.warnings = list(inputs.warnings)
         for name, assigned in ("prior", before), ("new matrix", after):
-            if not assigned.gap <= assigned.target_gap and assigned.iterations > 1:
+            if assigned.by == OURS and assigned.gap > USUAL_GAP:
+                self.warnings.append(
+                    f"Our own equilibrium of the {name} stopped at a gap of {assigned.gap:.1e}, so "
+                    "its fit is approximate. Use --check both."
+                )
+            is_short = not assigned.gap <= assigned.target_gap and assigned.iterations > 1
+            if assigned.by != OURS and is_short:
                 self.warnings.append(
                     f"AequilibraE's assignment of the {name} stopped at a gap of "
                     f"{assigned.gap:.1e}, short of {assigned.target_gap:g}, so its fit is "
@@ -115,6 +121,8 @@ class Comparison:
         }
         checks = {
             stage: {
+                "by": a.by,
+                "reused_from": a.reused_from,
                 "algorithm": a.algorithm,
                 "gap": a.gap,
                 "iterations": a.iterations,

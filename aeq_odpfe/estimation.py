@@ -1,11 +1,12 @@
 """The pipeline: model and counts -> paths and GLS -> AequilibraE's check -> result."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .aims import meet_limits
-from .checking import NEW_MATRIX, PRIOR, checked
+from .checking import NEW_MATRIX, PRIOR, USUAL_GAP, checked
 from .errors import Findings, InputError
 from .inputs import Inputs, read_inputs
 from .limits import BYTES_PER_PATH_ARC
@@ -14,6 +15,7 @@ from .methods.iterated import iterate
 from .methods.linear_model import Task
 from .methods.outcome import outcome_of
 from .progress import showing_progress
+from .project.executed import executed_flows
 from .project.read import read_assignment
 from .result import Result
 from .runtime import running, stage
@@ -41,7 +43,11 @@ def estimate(assignment: Any, counts: Any = None, **options: Any) -> Result:
     with showing_progress() as progress, running(s.threads, progress):
         with stage("read"):
             model = read_assignment(assignment, s, found)
-        return run_estimation(read_inputs(model, s, found))
+        inputs = read_inputs(model, s, found)
+        if s.check == "both":
+            flows = executed_flows(assignment, model, s.gap or USUAL_GAP)
+            inputs = replace(inputs, prior_assigned=flows)
+        return run_estimation(inputs)
 
 
 def run_estimation(inputs: Inputs) -> Result:

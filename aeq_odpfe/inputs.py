@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .errors import Findings, InputError, some
-from .limits import bytes_needed, spare_bytes
+from .limits import Size, bytes_needed, refuse_long_path_list, spare_bytes
 from .model import Array, Cells, Model
 from .observations.balance import unbalanced_nodes
 from .observations.controls import find_cells
 from .observations.entries import Entry
 from .observations.reading import as_observations, read_entries, read_sectors
 from .observations.rows import Observations
-from .observations.zones import Sectors
+from .observations.zones import Sectors, empty_bands
+from .paths.routing import routings_of
+from .paths.traffic import Assigned
 from .project.matrices import cells_named
 from .project.read import read_matrices, read_times
 from .runtime import stage
@@ -32,17 +34,18 @@ class Inputs:
     times: Array | None  # by arc, where the costs come from a stored assignment
     spare_bytes: float
     warnings: list[str]
+    prior_assigned: Assigned | None = None  # by the user, before the run
 
 
 @stage("read")
 def read_inputs(model: Model, s: Settings, found: Findings, also: Array | bool = False) -> Inputs:
     """Raises one `InputError` with every problem, those already in `found` too. `also` marks
     pairs that are to be cells though their prior is zero."""
-    zones, classes = len(model.network.zones), len(model.classes)
-    spare_bytes(bytes_needed(zones, classes), s.max_memory, f"{zones:,} zones")
     sectors = read_sectors(model, s, found)
+    entries = read_entries(model, s, sectors, found)
+    spare = _spare_memory(model, s, len(entries), also)  # before any route is searched
     cells, prior_std, times = find_cells(model, s, sectors, found, also), None, None
-    entries = read_entries(model, cells, s, sectors, found)
+    found.errors += empty_bands(entries, cells, s.distance_field)
     found.warnings += unbalanced_nodes(entries, model)
     with found.collecting():
         prior_std = _prior_std(model, cells, s)
@@ -52,11 +55,8 @@ def read_inputs(model: Model, s: Settings, found: Findings, also: Array | bool =
     with found.collecting():
         _check_solver(cells, s)
     with found.collecting():
-        needed = bytes_needed(zones, classes, len(cells), cells.hops, len(entries))
-        needed += min(1e9, 5000 * len(cells)) * bool(s.report or s.uncertainty)  # for the draws
-        spare = spare_bytes(
-            needed, s.max_memory, f"{len(cells):,} cells and {len(entries):,} counts"
-        )
+        if s.path_flows:
+            refuse_long_path_list(len(cells), cells.hops, spare)
     if len(cells) and not cells.movable.any():
         names = some(c.name for c in model.classes)
         found.errors.append(
@@ -67,6 +67,26 @@ def read_inputs(model: Model, s: Settings, found: Findings, also: Array | bool =
     return Inputs(
         s, model, cells, entries, observations, sectors, prior_std, times, spare, found.warnings
     )
+
+
+def _spare_memory(model: Model, s: Settings, observations: int, also: Array | bool) -> float:
+    """Refuses a run that does not fit."""
+    network = model.network
+    if s.grow_zeros or s.lower:
+        cells = len(model.classes) * len(network.zones) ** 2
+    else:
+        cells = sum(int(np.count_nonzero(users.prior)) for users in model.classes)
+    size = Size(
+        zones=len(network.zones),
+        classes=len(model.classes),
+        cells=max(cells, int(np.count_nonzero(also))),
+        nodes=network.nodes,
+        routings=len(routings_of(model)),
+        observations=observations,
+        standard_errors=bool(s.report or s.uncertainty),
+    )
+    what = f"{size.zones:,} zones, {size.cells:,} cells and {observations:,} counts"
+    return spare_bytes(bytes_needed(size), s.max_memory, what)
 
 
 def _prior_std(model: Model, cells: Cells, s: Settings) -> Array | None:

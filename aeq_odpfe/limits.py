@@ -1,11 +1,13 @@
 """Size limits, set well above real use, and the memory that a run needs."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from .errors import InputError
 
 MAX_ZONES = 10_000
 MAX_OBSERVATIONS = 20_000
+MAX_LISTED_CELLS = 5_000_000  # for path flows
 MAX_FILE_BYTES = 200_000_000
 MAX_TABLE_ROWS = 500_000
 MAX_SETTINGS_BYTES = 1_000_000
@@ -22,13 +24,42 @@ def refuse_if_over(
         )
 
 
-def bytes_needed(
-    zones: int, cores: int, cells: int = 0, hops: float = 0, observations: int = 0
-) -> float:
-    """An upper estimate, fitted to the peaks in docs/performance.md. `hops` is the number of
-    links on the cells' shortest paths, summed."""
-    square = (observations + 2000 + zones * cores) ** 2 if observations else 0
-    return 5e8 + 130 * zones**2 * cores + 600 * cells + 25 * hops + 50 * square
+def refuse_long_path_list(cells: int, hops: float, spare: float) -> None:
+    """Each cell has a path at least. `hops` is the number of links on all their shortest ones."""
+    needed = 400 * cells + 35 * hops
+    if cells > MAX_LISTED_CELLS:
+        fault = f"and the limit is {MAX_LISTED_CELLS:,}"
+    elif needed > spare:
+        fault = f"which takes about {needed / 1e9:.1f} GB more, where {spare / 1e9:.1f} GB are left"
+    else:
+        return
+    raise InputError(
+        f"The path flows would list the paths of {cells:,} cells, {fault}. Leave out "
+        "--path-flows: the matrix and the link flows do not need them."
+    )
+
+
+@dataclass(frozen=True)
+class Size:
+    """All that is known of a run's size before any route is searched."""
+
+    zones: int
+    classes: int
+    cells: int
+    nodes: int
+    routings: int  # groups of classes that route alike
+    observations: int
+    standard_errors: bool
+
+
+def bytes_needed(size: Size) -> float:
+    """An upper estimate, fitted to the peaks in docs/performance.md."""
+    needed = 4e8 + 60 * size.zones**2 * size.classes + 300 * size.cells
+    needed += 40 * size.zones * size.nodes * size.routings
+    needed += 70 * size.observations * min(size.observations + 700, 3500)
+    if size.standard_errors:
+        needed += min(5e8, 5000 * size.cells) + 100 * size.cells + 30 * size.observations**2
+    return needed
 
 
 def spare_bytes(needed: float, max_gb: float | None, what: str) -> float:

@@ -14,12 +14,14 @@ from .comparison import Comparison, plain
 from .config import absolute
 from .errors import some
 from .inputs import Inputs
+from .limits import refuse_long_path_list
 from .methods.linear_model import route_sensitivity
 from .methods.outcome import Outcome
 from .methods.uncertainty import standard_errors
 from .model import Array
 from .paths.decomposition import equilibrium_paths
 from .paths.traffic import Assigned
+from .project.earlier import RECORD_KEY, record_entry
 from .project.read import in_prior_order
 from .project.save import Bundle, save_bundle
 from .report.statistics import percent_rmse
@@ -141,6 +143,7 @@ class Result(Comparison):
     @cached_property
     def path_flows(self) -> pd.DataFrame:
         model, cells, outcome = self._inputs.model, self._inputs.cells, self._outcome
+        refuse_long_path_list(len(cells), cells.hops, self._inputs.spare_bytes)
         with running(self._inputs.settings.threads):
             blocks = outcome.blocks or equilibrium_paths(model, cells, outcome.estimate.equilibrium)
         return paths_table(model, cells, blocks, self._demand)
@@ -271,6 +274,7 @@ class Result(Comparison):
             matrices["_std"] = layers
             tables |= {"_links": links, "_zones": known.trip_ends, "_sites": known.next_sites}
         record = {**self._record(), "summary": self.summary}
+        record[RECORD_KEY] = record_entry(model.network, self._assigned[0])
         return Bundle(
             matrices, self.zones, model.source.mapping, tables, record, model.source.files
         )

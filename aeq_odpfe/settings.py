@@ -240,6 +240,9 @@ class Settings:
         METHOD, "the paper's two imply decoupled", default="auto",
         **one_of("auto", "acpfe", "sacpfe"))
     max_rounds: int = option(METHOD, "iterated: most rounds", whole, 20, "N")
+    check: str = option(
+        METHOD, "which matrices AequilibraE assigns; other flows are from our own equilibrium",
+        default="both", **one_of("both", "after", "none"))
     gap: float | None = option(
         METHOD, "relative gap of the closing assignments; 1e-4 if not given",
         number(0, 1, above=True), metavar="G")

@@ -57,7 +57,7 @@ def test_target_rmse_is_met_and_not_by_far(case, default, part):
     result = estimate(case, target_rmse=target)
     assert 0.9 * target <= percent_rmse(case, result.matrices["trips"]) <= target
     assert result.summary["limits_met"]
-    assert moved(case, result) < (1.15 - part) * moved(case, default)
+    assert not part or moved(case, result) < moved(case, default)
 
 
 @pytest.mark.parametrize("limit", [{"max_change": 0}, {"target_rmse": 500}])

@@ -221,7 +221,7 @@ def test_check_lists_every_problem_at_once_and_writes_nothing(yang):
 
 
 def test_a_run_beyond_the_memory_is_refused_with_its_need(yang):
-    assert "needs about 0.5 GB of memory" in yang.refusal("--max-memory", 0.1)
+    assert "needs about 0.4 GB of memory" in yang.refusal("--max-memory", 0.1)
 
 
 def test_a_core_that_sums_the_others(yang):
@@ -251,3 +251,15 @@ def test_what_one_row_of_a_total_states_holds_for_all(yang):
     )
     held = yang.estimate("--link-totals", totals)["fit"]["held_out"]
     assert held["counts"] == 1 and held["rmse_after"] < 20
+
+
+def test_a_run_is_refused_for_size_before_any_route_is_searched(yang, monkeypatch):
+    monkeypatch.delattr("aeq_odpfe.paths.trees._skim")
+    assert "4 zones, 4 cells and 14 counts" in yang.refusal("--max-memory", 0.1)
+
+
+def test_path_flows_past_the_limit_are_refused_before_estimating(yang, monkeypatch):
+    monkeypatch.setattr("aeq_odpfe.limits.MAX_LISTED_CELLS", 3)
+    err = yang.refusal("--path-flows", yang.folder.parent / "paths.csv")
+    assert "paths of 4 cells, and the limit is 3" in err and "Leave out --path-flows" in err
+    yang.estimate()

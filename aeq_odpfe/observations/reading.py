@@ -29,14 +29,14 @@ def read_sectors(model: Model, s: Settings, found: Findings) -> Sectors | None:
 
 
 def read_entries(
-    model: Model, cells: Cells, s: Settings, sectors: Sectors | None, found: Findings
+    model: Model, s: Settings, sectors: Sectors | None, found: Findings
 ) -> list[Entry]:
     readers: list[tuple[Any, Callable[..., list[Entry]]]] = [
         *((source, roads.link_counts) for source in s.counts),
         (s.link_totals, roads.link_totals),
         (s.turns, roads.turn_counts),
         (s.trip_ends, zones.trip_ends),
-        (s.trip_lengths, partial(zones.trip_lengths, cells=cells)),
+        (s.trip_lengths, zones.trip_lengths),
     ]
     if sectors:
         readers.append((s.sector_totals, partial(zones.sector_totals, sectors=sectors)))

@@ -86,7 +86,7 @@ def sector_totals(table: Table, model: Model, s: Settings, sectors: Sectors) -> 
     return found
 
 
-def trip_lengths(table: Table, model: Model, s: Settings, cells: Cells) -> list[Entry]:
+def trip_lengths(table: Table, model: Model, s: Settings) -> list[Entry]:
     """Bands from `from_length` up to but not including `to_length`, with trips or shares."""
     table.require(["from_length", "to_length", "count"], ["from_length", "to_length", "share"])
     value, found = "count" if "count" in table else "share", []
@@ -98,18 +98,23 @@ def trip_lengths(table: Table, model: Model, s: Settings, cells: Cells) -> list[
             table.error(entry.row, "to_length is not above from_length. Correct the band.")
         elif value == "share" and entry.about["count"] > 1:
             table.error(entry.row, "the share is above 1. Write 0.25 for 25%.")
-        elif (
-            entry.about["count"] > 0
-            and len(cells)
-            and not ((band[0] <= cells.length) & (cells.length < band[1])).any()
-        ):
-            table.error(
-                entry.row,
-                f"no trip is of that length. By '{s.distance_field}' they run from "
-                f"{cells.length.min():,.6g} to {cells.length.max():,.6g}. Check the units.",
-            )
         else:
             site = f"{band[0]:g} to {band[1]:g}" if band[1] < np.inf else f"{band[0]:g} and over"
             space = "lengths" if value == "count" else "length shares"
             found.append(entry.at("trip length", site, space, [band]))
     return found
+
+
+def empty_bands(observed: list[Entry], cells: Cells, distance_field: str) -> list[str]:
+    """A message for each band of trip length that is to have trips, and holds no cell."""
+    problems = []
+    for entry in observed:
+        if entry.about["kind"] == "trip length" and entry.about["count"] > 0 and len(cells):
+            ((low, high),) = entry.terms
+            if not ((low <= cells.length) & (cells.length < high)).any():
+                problems.append(
+                    f"{entry.about['source']}: no trip is of that length. By '{distance_field}' "
+                    f"they run from {cells.length.min():,.6g} to {cells.length.max():,.6g}. "
+                    "Check the units."
+                )
+    return problems

@@ -107,8 +107,7 @@ def _flows(network: Network, assignment: Any, trips: list[Array]) -> Array:
     """AequilibraE drops what it cannot load without a word, so we check that all trips left."""
     flows = np.zeros((len(trips), network.arcs))
     for row, users, demand in zip(flows, assignment.classes, trips, strict=True):
-        loads = users.results.get_load_results().loc[network.link_id]
-        row[:] = np.where(network.direction > 0, loads["trips_ab"], loads["trips_ba"])
+        row[:] = on_arcs(network, users.results.get_load_results(), "trips")
         leaving = np.bincount(network.tail, row, network.nodes)[: len(demand)]
         if (lost := ~(leaving >= demand.sum(axis=1) * (1 - 1e-6) - 1e-6)).any():
             raise InputError(
@@ -116,3 +115,9 @@ def _flows(network: Network, assignment: Any, trips: list[Array]) -> Array:
                 "Check their connectors, or try --through-centroids."
             )
     return flows
+
+
+def on_arcs(network: Network, links: pd.DataFrame, column: str) -> Array:
+    """From the _ab and _ba columns of a table whose index is the link id."""
+    rows = links.loc[network.link_id]
+    return np.where(network.direction > 0, rows[f"{column}_ab"], rows[f"{column}_ba"]).astype(float)

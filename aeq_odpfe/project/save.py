@@ -255,13 +255,19 @@ def _settle(db: sqlite3.Connection, folder: Path, old_files: list[str]) -> None:
     db.execute("ROLLBACK")
 
 
-def stored_record(folder: Path, name: str) -> dict[str, Any]:
-    """The settings, versions and summary that were saved with an estimate."""
+def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
+    """By name, the settings, versions and summary that were saved with each estimate."""
     sql = "SELECT table_name, procedure_report FROM results WHERE procedure = ?"
-    rows = query(folder / PROJECT_DB, sql, PROCEDURE).itertuples(index=False)
-    records = {
-        table.removesuffix("_links"): text for table, text in rows if table.endswith("_links")
-    }
+    records = {}
+    for table, text in query(folder / PROJECT_DB, sql, PROCEDURE).itertuples(index=False):
+        if table.endswith("_links"):
+            with suppress(TypeError, ValueError):  # one damaged record must not stop other runs
+                records[table.removesuffix("_links")] = dict(json.loads(text))
+    return records
+
+
+def stored_record(folder: Path, name: str) -> dict[str, Any]:
+    records = stored_records(folder)
     if name not in records:
         raise InputError(f"The project has no estimate '{name}'. {nearest(name, records)}")
-    return json.loads(records[name])
+    return records[name]

@@ -13,7 +13,7 @@ from plotly.offline import get_plotlyjs
 from ..project.folder import read_geometry
 from . import figures, statistics
 from .map import network_map
-from .words import figure, verdict
+from .words import figure, verdict, whose_flows
 
 
 def render(result: Any) -> str:
@@ -67,6 +67,7 @@ def render(result: Any) -> str:
         "is_estimate": is_estimate,
         "project": folder.name if folder else "",
         "today": date.today().isoformat(),
+        "whose_flows": whose_flows(summary),
         "verdict": verdict(summary),
         "attention": _attention(result, s.period_hours) + result.warnings,
         "several": len(model.classes) > 1,

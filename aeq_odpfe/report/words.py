@@ -19,9 +19,9 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"Method {summary['method']}, {how}: {summary['cells']:,} cells, {summary['paths']:,} "
             f"paths, objective {summary['objective']:,.6g}"
         )
-    lines.append(
-        f"{'Assigned by AequilibraE':26}{'RMSE':^22}{'%RMSE':^18}{'% with GEH < 5':^16}".rstrip()
-    )
+    is_checked = summary["assignment"]["before"]["by"] == "AequilibraE"
+    heading = "Assigned by AequilibraE" if is_checked else "Assigned"
+    lines.append(f"{heading:26}{'RMSE':^22}{'%RMSE':^18}{'% with GEH < 5':^16}".rstrip())
     for key, fit in summary["fit"].items():
         name = f"{SETS[key]} ({fit['counts']:,})"
         pairs = [
@@ -42,6 +42,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         lines.append(
             f"  (RMSE inside the solver, which is no test: {figure(summary['rmse_in_solver'], 1)})"
         )
+    if not is_checked or summary["assignment"]["before"]["reused_from"]:
+        lines.append(whose_flows(summary))
     lines.append(
         f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; "
         f"{figure(100 * (trips['moved'] or 0), 1)}% moved; "
@@ -64,6 +66,22 @@ def summary_text(summary: dict[str, Any]) -> str:
     if summary.get("unseen_share") is not None:
         lines.append(f"No count sees {summary['unseen_share']:.0%} of the trips")
     return "\n".join(lines + warning_lines(summary["warnings"]))
+
+
+def whose_flows(summary: dict[str, Any]) -> str:
+    before = summary["assignment"]["before"]
+    after = summary["assignment"]["after"]
+    if after["by"] != "AequilibraE":
+        return "All flows come from our own equilibrium. AequilibraE has checked neither matrix."
+    if before["by"] != "AequilibraE":
+        return (
+            "The flows before come from our own equilibrium, and those after from AequilibraE's "
+            "assignment."
+        )
+    sentence = "Flows come from AequilibraE's assignment of each matrix."
+    if before["reused_from"]:
+        sentence += f" The prior's flows are reused from {before['reused_from']}."
+    return sentence
 
 
 def warning_lines(warnings: list[str], most: int = 12) -> list[str]:
