@@ -1,6 +1,8 @@
 """Threads, progress and the clock of one run."""
 
+import ctypes
 import os
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -100,6 +102,13 @@ def stage(name: str) -> Iterator[None]:
         run.seconds[run.stages.pop()] += spent
         if run.stages:
             run.seconds[run.stages[-1]] -= spent
+
+
+def release_memory() -> None:
+    """Linux keeps what threads have freed for those threads alone, so a large run would hold a
+    third more than it uses."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def announce(done: float, text: str) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..model import Array, Cells
 from ..paths.traffic import Assigned
-from ..runtime import announce
+from ..runtime import announce, release_memory
 from ..smooth import ramp
 from ..weights.choice import Weights
 from .factors import Factors
@@ -98,11 +98,13 @@ class _Rounds:
         weighing_steps = WEIGHING_STEPS if is_first_fit else ()
         rounds: list[Round] = []
         fading = 1.0
+        precondition = None
         while fading and len(rounds) < max_rounds:
             number = len(rounds) + 1
             if is_first_fit:
                 announce(0.5 - 0.4 * 0.8 ** (number - 1), f"Round {number}")
             linear = None  # a large model has no room for two
+            release_memory()
             linear = LinearModel(task, self.estimate, route_sensitivity(self.weights))
             if self.weights is None or number <= len(weighing_steps):
                 self.weights = linear.weigh(
@@ -114,7 +116,10 @@ class _Rounds:
                     linear = None
                     linear = LinearModel(task, self.estimate, route_sensitivity(self.weights))
             weights = self.weights
-            solution = linear.solve(weights, self.multipliers)
+            if number <= len(weighing_steps):
+                precondition = None
+            solution = linear.solve(weights, self.multipliers, precondition)
+            precondition = solution.precondition
             self.multipliers = solution.multipliers
 
             # The steps fall, so the rounds average out what the routes do between them. Plain
@@ -140,7 +145,9 @@ class _Rounds:
     def _take_step(self, number: int, weights: Weights, target: Factors, step: float) -> Round:
         task = self.task
         before = self.estimate
-        self.estimate = Estimate.of(task, before.factors.towards(target, step), before.equilibrium)
+        factors = before.factors.towards(target, step)
+        self.estimate = Estimate.of(task, factors, before.equilibrium)
+        release_memory()
         moved = np.abs(self.estimate.demand - before.demand).sum() / task.cells.size.sum()
         return Round(
             round=number,

@@ -91,6 +91,7 @@ class Estimate:
 class Solution:
     factors: Factors
     multipliers: Array
+    precondition: Operator | None
     converged: bool
 
 
@@ -191,20 +192,28 @@ class LinearModel:
         errors = np.empty(len(observed))
         count_variance = self.without_bounds(weights, binding)
         for covariance in self.covariances(weights, count_variance, variance):
-            own = covariance.block.observations
+            own = covariance.observations
             station = self.task.weigher.station[own]
             errors[own], _ = covariance.leave_stations_out(multipliers[own], station)
         return errors - weights.count_variance * multipliers
 
     @stage("solve")
-    def solve(self, weights: Weights, multipliers: Array) -> Solution:
-        """The factors that are best by this model. `multipliers` are a first guess."""
+    def solve(
+        self, weights: Weights, multipliers: Array, precondition: Operator | None
+    ) -> Solution:
+        """The factors that are best by this model. The other arguments are the last round's."""
         cells = self.task.cells
         estimate = self.estimate
         linear_demand = estimate.demand + self._shared_change
-        optimum = self._optimum(weights, estimate.shared_factor.trips, linear_demand, multipliers)
+        trips = estimate.shared_factor.trips
+        optimum = self._optimum(weights, trips, linear_demand, multipliers, precondition)
         if not optimum.converged and self._fits_worse(weights, optimum):
-            return Solution(factors=estimate.factors, multipliers=multipliers, converged=False)
+            return Solution(
+                factors=estimate.factors,
+                multipliers=multipliers,
+                precondition=None,
+                converged=False,
+            )
         errors = self._shared_errors(weights, optimum.pull)
         own = estimate.shared_factor.own_factors(cells, optimum.demand)
 
@@ -225,6 +234,7 @@ class LinearModel:
         return Solution(
             factors=Factors(shared_errors=errors, own=own),
             multipliers=optimum.multipliers,
+            precondition=optimum.precondition,
             converged=optimum.converged,
         )
 
@@ -248,7 +258,14 @@ class LinearModel:
             return 0.0
         return self.estimate.shared_factor.slope * self.task.weigher.shared.times(errors)
 
-    def _optimum(self, weights: Weights, trips: Array, demand: Array, guess: Array) -> DualOptimum:
+    def _optimum(
+        self,
+        weights: Weights,
+        trips: Array,
+        demand: Array,
+        guess: Array,
+        precondition: Operator | None = None,
+    ) -> DualOptimum:
         """`trips` are what the cells' own factors multiply. `demand` is the present matrix, with
         the change by the shared errors if those are to be found anew."""
         observed = self.task.observed
@@ -266,7 +283,8 @@ class LinearModel:
                 shared_change=lambda pull: self._change_by(self._shared_errors(weights, pull)),
                 preconditioner=partial(self._preconditioner, weights, count_variance),
             )
-            optimum = solve_dual(problem, guess * (binding | (observed["side"] == 0)))
+            optimum = solve_dual(problem, guess * (binding | (observed["side"] == 0)), precondition)
+            precondition = None  # T changes if there is another exchange
             guess = optimum.multipliers
             misfit = optimum.residual + count_variance * optimum.multipliers
             was_binding = binding

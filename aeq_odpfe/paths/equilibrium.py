@@ -37,9 +37,10 @@ class Equilibrium:
 
 
 def usual_gap(model: Model) -> float:
-    """Tight on small models, and wider on large ones, where each digit doubles the time."""
+    """What is left of the gap makes the matrix depend on the numbering of zones and links. So it
+    is tight, but wider on large models, where each digit doubles the time."""
     size = len(model.network.zones) * model.network.nodes
-    return float(np.clip(size * 1e-11, 1e-8, 2e-5))
+    return float(np.clip(2e-7 * (size / 1e6) ** 2, 1e-8, 2e-5))
 
 
 @stage("paths")

@@ -46,7 +46,8 @@ def grow(graph: Graph, cost: Array, bushes: Bushes, trips: Array) -> Growth:
             graph, cost, origin, arcs, flows, arc_in, new_arcs[first[i] :], new_share[first[i] :]
         )
         first[i + 1] = first[i] + size
-    grown = Bushes(bushes.origins, first, new_arcs[: first[-1]], new_share[: first[-1]])
+    size = first[-1]
+    grown = Bushes(bushes.origins, first, new_arcs[:size].copy(), new_share[:size].copy())
     return Growth(grown, total_cost, least_total)
 
 

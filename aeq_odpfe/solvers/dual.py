@@ -41,19 +41,26 @@ class DualOptimum:
     pull: Array
     demand: Array  # q, without the shared change
     residual: Array  # F
+    precondition: Operator | None  # the last that was used
     converged: bool
 
 
-def solve_dual(problem: DualProblem, guess: Array) -> DualOptimum:
-    """By Polak and Ribière's preconditioned conjugate gradients. A `guess` of the multipliers is
-    only the first direction to search, so a poor one does no harm."""
+def solve_dual(
+    problem: DualProblem, guess: Array, precondition: Operator | None = None
+) -> DualOptimum:
+    """By Polak and Ribière's preconditioned conjugate gradients.
+
+    A `guess` of the multipliers is only the first direction to search, and `precondition`, from a
+    like problem, is replaced if it is slow. So poor ones do no harm.
+    """
     point = _Point(problem)
     if guess @ point.residual > 0:
         point.move_along(guess)
-    for _ in range(MOST_PRECONDITIONERS):
+    for attempt in range(MOST_PRECONDITIONERS):
         if point.is_optimal:
             break
-        precondition = problem.preconditioner(point.slope)
+        if attempt or precondition is None:
+            precondition = problem.preconditioner(point.slope)
         scaled = precondition(point.residual)
         direction = scaled
         for _ in range(MOST_STEPS):
@@ -73,6 +80,7 @@ def solve_dual(problem: DualProblem, guess: Array) -> DualOptimum:
         pull=point.pull,
         demand=point.demand,
         residual=point.residual,
+        precondition=precondition,
         converged=point.is_optimal,
     )
 

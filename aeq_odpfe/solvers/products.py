@@ -1,7 +1,7 @@
 """Weighted products of tall sparse matrices, whose results are small and dense."""
 
 import numpy as np
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import dgemm, dsyrk
 from scipy.sparse import csr_array
 
 from ..model import Array
@@ -88,6 +88,19 @@ def matmul(a: Array, b: Array) -> Array:
     a, b = (x if x.flags.forc else np.ascontiguousarray(x) for x in (a, b))
     (a, flip_a), (b, flip_b) = ((x.T, False) if x.flags.c_contiguous else (x, True) for x in (a, b))
     return dgemm(1.0, b, a, trans_a=flip_b, trans_b=flip_a).T
+
+
+def times_own_transpose(a: Array) -> Array:
+    """a @ aᵀ, in half the time of `matmul`."""
+    triangle = dsyrk(1.0, a.T, trans=1) if a.flags.c_contiguous else dsyrk(1.0, a)
+    return mirrored(triangle.T)
+
+
+def mirrored(triangle: Array) -> Array:
+    """The symmetric matrix with this triangle, in place. The other triangle must be zero."""
+    square = add_transpose(triangle)
+    square[np.diag_indices_from(square)] /= 2
+    return square
 
 
 def summing(group: Array, groups: int, weights: Array | None = None) -> csr_array:

@@ -15,7 +15,7 @@ from scipy.linalg.blas import dtrsv
 from ..model import Array, Cells
 from ..paths.jacobian import Jacobian
 from ..solvers.newton import robust_cholesky
-from ..solvers.products import matmul
+from ..solvers.products import matmul, mirrored, times_own_transpose
 from .shared_errors import SharedErrors
 
 MOST_ROWS = 3500  # of one block
@@ -67,7 +67,7 @@ def seen_errors(blocks: list[Block], shared: SharedErrors, loading: Array) -> li
         squares = {}
         for kind, column in zip(shared.kinds, shared.group, strict=False):
             factor = jacobian.times_groups(loading, column - column.min(), block.distinct)
-            squares[kind] = matmul(factor, factor.T)
+            squares[kind] = times_own_transpose(factor)
         factors = {kind: factor[block.distinct] for kind, factor in patterns.items()}
         return SeenErrors(squares=squares, factors=factors)
 
@@ -116,7 +116,8 @@ class MisfitCovariance:
     def __init__(self, block: Block, signal: Array, count_variance: Array) -> None:
         """`signal` is J S Jᵀ on the block's rows, and is overwritten. `count_variance` is T's
         diagonal, for all observations."""
-        self.block = block
+        self.observations = block.observations
+        self.row = block.row
         self._precision = 1 / count_variance[block.observations]
         row_variance = 1 / np.bincount(block.row, self._precision)
         self._weight = self._precision * row_variance[block.row]
@@ -125,7 +126,7 @@ class MisfitCovariance:
 
     def solve(self, values: Array) -> Array:
         """K⁻¹ values, on the block's observations."""
-        row = self.block.row
+        row = self.row
         means = np.bincount(row, self._weight * values)
         # Two calls of BLAS take half the time of LAPACK's one.
         solved = dtrsv(self._cholesky, dtrsv(self._cholesky, means, lower=1), lower=1, trans=1)
@@ -134,12 +135,11 @@ class MisfitCovariance:
     @cached_property
     def row_inverse(self) -> Array:
         """K⁻¹, summed over the observations of each row."""
-        lower = np.tril(lapack.dpotri(self._cholesky, lower=True)[0])
-        return lower + np.tril(lower, -1).T
+        return mirrored(np.tril(lapack.dpotri(self._cholesky, lower=True)[0]))
 
     def inverse_at(self, first: Array, second: Array) -> Array:
         """The entries of K⁻¹ for these pairs of the block's observations."""
-        row = self.block.row
+        row = self.row
         between = self._weight[first] * self.row_inverse[row[first], row[second]]
         within = self._precision[first] * (row[first] == row[second])
         diagonal = self._precision[first] * (first == second)
@@ -167,6 +167,6 @@ class MisfitCovariance:
 def solve_by_blocks(covariances: list[MisfitCovariance], values: Array) -> Array:
     solved = np.empty(len(values))
     for covariance in covariances:
-        own = covariance.block.observations
+        own = covariance.observations
         solved[own] = covariance.solve(values[own])
     return solved

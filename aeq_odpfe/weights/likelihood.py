@@ -117,22 +117,23 @@ def _derivatives(
     For a term A and a = K⁻¹ r, the slope is tr(K⁻¹ A) - aᵀ A a. The curvature is the average
     information (A a)ᵀ K⁻¹ (B a) of Gilmour, Thompson and Cullis (1995), which costs little more.
     """
-    block = covariance.block
-    solved = covariance.solve(evidence.misfit[block.observations])
-    on_rows = np.bincount(block.row, solved)
+    own = covariance.observations
+    row = covariance.row
+    solved = covariance.solve(evidence.misfit[own])
+    on_rows = np.bincount(row, solved)
     inverse = covariance.row_inverse
     each = np.arange(len(solved))
     traces: list[Any] = []
     products = []
     for square in signals.squares.values():
         traces.append(np.vdot(inverse, square))
-        products.append((square @ on_rows)[block.row])
+        products.append((square @ on_rows)[row])
     for factor in signals.factors.values():
         traces.append(np.vdot(matmul(inverse, factor), factor))
-        products.append((factor @ (on_rows @ factor))[block.row])
+        products.append((factor @ (on_rows @ factor))[row])
     for noise in evidence.noises.values():
-        traces.append(covariance.inverse_at(each, each) @ noise[block.observations])
-        products.append(noise[block.observations] * solved)
+        traces.append(covariance.inverse_at(each, each) @ noise[own])
+        products.append(noise[own] * solved)
     pulls = np.array(products)
     return np.array(traces) - pulls @ solved, pulls @ np.array(
         [covariance.solve(p) for p in pulls]
