@@ -17,11 +17,10 @@ import aeq_odpfe
 from aeq_odpfe.errors import Findings
 from aeq_odpfe.inputs import read_inputs
 from aeq_odpfe.paths.equilibrium import equilibrate
-from aeq_odpfe.paths.pathset import cell_of_paths, shares_of
+from aeq_odpfe.paths.incidence import Incidence
 from aeq_odpfe.project.read import read_assignment
 from aeq_odpfe.runtime import running
 from aeq_odpfe.settings import make_settings
-from aeq_odpfe.solvers.products import summing
 
 CASES = "zonal", "cell", "bands", "sectors", "survey", "wrong times"
 
@@ -31,19 +30,16 @@ def spiess(assignment, counts, assignments, steps):
     s = make_settings({"counts": counts})
     inputs = read_inputs(read_assignment(assignment, s, Findings()), s, Findings())
     model, cells, observed = inputs.model, inputs.cells, inputs.observations
-    demand, blocks = cells.prior, None
+    demand, equilibrium = cells.prior, None
     for _ in range(assignments):
-        blocks = equilibrate(model, cells, demand, blocks).blocks
-        shares = summing(cell_of_paths(blocks), len(cells), shares_of(blocks)) @ observed.of_paths(
-            blocks
-        )
+        equilibrium = equilibrate(model, cells, demand, equilibrium)
+        shares = Incidence(cells, equilibrium, equilibrium.bushes, observed.columns, demand)
         for _ in range(steps):
-            misfit = observed["count"] - demand @ shares
-            pull = shares @ misfit
-            effect = (demand * pull) @ shares
-            demand = demand * (
-                1 + pull * min(effect @ misfit / (effect @ effect), 0.95 / max(-pull.min(), 1e-12))
-            )
+            misfit = observed["count"] - shares.times(demand)
+            pull = shares.transposed_times(misfit)
+            effect = shares.times(demand * pull)
+            longest = 0.95 / max(-pull.min(), 1e-12)
+            demand = demand * (1 + pull * min(effect @ misfit / (effect @ effect), longest))
     return cells.place(demand, [model.classes[0].prior])[0]
 
 
@@ -63,7 +59,7 @@ def score(network, case, seed):
         return np.array([rmse(flows - others["count"]), rmse((demand - network.truth)[off])])
 
     ours = errors(
-        aeq_odpfe.estimate(model.assignment(prior), counts, max_iterations=2).matrices["trips"]
+        aeq_odpfe.estimate(model.assignment(prior), counts, check="none").matrices["trips"]
     )
     with running():
         theirs = np.min(

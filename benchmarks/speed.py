@@ -1,68 +1,95 @@
 """The whole command, in AequilibraE assignments, with its peak memory and time by stage.
 
-    python benchmarks/speed.py CASE [CASE ...]    folders that tntp.py wrote
-    python benchmarks/speed.py --growth TNTP/Chicago-Sketch
+    python benchmarks/speed.py CASE [CASE ...] [--runs none first second] [--no-peer]
 
-The peer is AequilibraE's assignment of the prior (bfw, gap 1e-4), which the command runs for its
-"before" figures: the time of its iterations alone.
+CASE is a folder that tntp.py wrote. The peer is AequilibraE's assignment of the prior (bfw, gap
+1e-4): the time of its iterations alone. The runs are:
+
+  none     with --check none
+  first    with the defaults, on a project that holds no estimate
+  second   with the defaults again, and a tenth of the counts left out
 """
 
+import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from tntp import Network, rmse
-
-from aeq_odpfe.project.folder import read_table
 
 
-def measure(case):
-    command = [sys.executable, "-m", "aeq_odpfe", "estimate", "--config", case / "odpfe.yml"]
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    gigabytes: float
+    summary: dict
+
+
+def timed(*arguments):
     start = time.perf_counter()
-    child = subprocess.Popen(
-        [*command, "--name", "timed", "--overwrite", "--json", "--quiet"], stdout=subprocess.PIPE
-    )
-    summary, usage = json.load(child.stdout), os.wait4(child.pid, 0)[2]
-    seconds, peer = time.perf_counter() - start, summary["assignment"]["before"]["seconds"]
-    truth = pd.read_csv(case / "truth.csv", index_col="link_id")["count"]
-    links = read_table(case / "project", "timed_links").set_index("link_id").loc[truth.index]
-    before, after = (rmse(links[f"{stage}_flow_ab"] - truth) for stage in ("prior", "adjusted"))
-    print(
-        f"{case.name}: {summary['cells']:,} cells, {summary['fit']['fitted']['counts']:,} "
-        f"counts, {summary['rounds']} rounds\n"
-        f"  {seconds:.1f} s = {seconds / peer:.2f} assignments of {peer:.1f} s; "
-        f"{usage.ru_maxrss / 1e6:.2f} GB\n"
-        f"  {', '.join(f'{stage} {spent:.1f}' for stage, spent in summary['seconds'].items())}\n"
-        f"  RMSE on uncounted roads {before:.1f} -> {after:.1f}",
-        flush=True,
-    )
+    child = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE)
+    summary = json.load(child.stdout)
+    usage = os.wait4(child.pid, 0)[2]
+    return Run(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, summary)
 
 
-def growth(network):
-    """A tenth of the cells carry all the trips, or a tenth as many roads are counted."""
-    rng = np.random.default_rng(1)
-    prior = network.prior("zonal", rng)
-    thinned = prior * (prior >= np.quantile(prior[prior > 0], 0.9))
-    thinned *= prior.sum() / thinned.sum()
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, trips, cover in (
-            ("base", thinned, 0.09),
-            ("10 x cells", prior, 0.09),
-            ("10 x counts", thinned, 0.9),
-        ):
-            network.write(Path(scratch, name), trips, *network.counts(cover, rng))
-            measure(Path(scratch, name))
+def estimate(case, *flags):
+    options = "--config", case / "odpfe.yml", "--name", "timed", "--overwrite", "--json", "--quiet"
+    return timed("-m", "aeq_odpfe", "estimate", *options, *flags)
+
+
+def peer_seconds(case):
+    """`compare` with --check after assigns just one matrix, here the prior."""
+    options = "--config", case / "odpfe.yml", "--with", "prior", "--check", "after", "--json"
+    run = timed("-m", "aeq_odpfe", "compare", *options, "--quiet")
+    return run.summary["assignment"]["after"]["seconds"]
+
+
+def measure(case, wanted, with_peer):
+    runs = {}
+    if "none" in wanted:
+        runs["none"] = estimate(case, "--check", "none")
+    if "first" in wanted or "second" in wanted:
+        runs["first"] = estimate(case)
+    if "second" in wanted:
+        fewer = pd.read_csv(case / "counts.csv").sample(frac=0.9, random_state=0)
+        fewer.to_csv(case / "fewer.csv", index=False)
+        runs["second"] = estimate(case, "--counts", case / "fewer.csv")
+
+    if "first" in runs:
+        peer = runs["first"].summary["assignment"]["before"]["seconds"]
+    else:
+        peer = peer_seconds(case) if with_peer else float("nan")
+    print(f"{case.name}: one assignment takes {peer:.1f} s")
+    for name, run in runs.items():
+        fit = run.summary["fit"]["fitted"]
+        stages = (f"{stage} {spent:.1f}" for stage, spent in run.summary["seconds"].items())
+        print(
+            f"  {name}: {run.seconds:.1f} s = {run.seconds / peer:.2f} assignments, "
+            f"{run.gigabytes:.2f} GB\n"
+            f"    {run.summary['cells']:,} cells, {fit['counts']:,} counts, "
+            f"{run.summary['rounds']} rounds, "
+            f"RMSE {fit['rmse_before']:.1f} -> {fit['rmse_after']:.1f}\n"
+            f"    {', '.join(stages)}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "--growth":
-        growth(Network.read(Path(sys.argv[2])))
-    else:
-        for folder in sys.argv[1:]:
-            measure(Path(folder))
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("cases", type=Path, nargs="+")
+    parser.add_argument("--runs", nargs="+", default=["none", "first", "second"])
+    parser.add_argument("--no-peer", action="store_true", help="give seconds and memory alone")
+    arguments = parser.parse_args()
+    for folder in arguments.cases:
+        with tempfile.TemporaryDirectory() as scratch:
+            copy = Path(shutil.copytree(folder, Path(scratch, folder.name)))
+            measure(copy, arguments.runs, with_peer=not arguments.no_peer)

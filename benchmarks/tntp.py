@@ -3,7 +3,8 @@
     python benchmarks/tntp.py TNTP/Austin OUT --cover 0.1
 
 writes OUT/project with the matrix `prior`, OUT/counts.csv, OUT/truth.csv (the flows on the roads
-that are not counted) and OUT/odpfe.yml. The truth is the network's published demand and flows.
+that are not counted) and OUT/odpfe.yml. The truth is the network's published demand and flows,
+or else a gravity matrix and its assignment.
 """
 
 import argparse
@@ -70,9 +71,49 @@ class Network:
                     np.array(re.findall(r"(\d+)\s*:\s*([^;\s]+)", cells), float).reshape(-1, 2).T
                 )
                 truth[int(origin) - 1, to.astype(int) - 1] = values
-        if not truth.any():
-            raise SystemExit(f"{folder} has no *_trips.tntp.")
-        return cls(links, numbers(flows, 3)[:, 2], truth, first == 1)
+        network = cls(links, numbers(flows, 3)[:, 2], truth, first == 1)
+        return network if truth.any() else network.with_demand(network.gravity_demand())
+
+    def apart(self):
+        """The free-flow time between zones."""
+        size = self.links[["a_node", "b_node"]].max().max() + 1
+        times = self.links.groupby(["a_node", "b_node"])["free_flow_time"].min()
+        graph = csr_array((times, np.array(times.index.tolist()).T), (size, size))
+        return dijkstra(graph, directed=False, indices=self.zones)[:, self.zones].clip(max=1e4)
+
+    def gravity_demand(self):
+        """A dense synthetic matrix, for a network that comes without one."""
+        ends = np.random.default_rng(0).lognormal(0, 0.5, len(self.zones))
+        demand = np.outer(ends, ends) * np.exp(-self.apart() / 8)
+        np.fill_diagonal(demand, 0)
+        return demand * 700 * len(ends) / demand.sum()
+
+    def with_demand(self, demand):
+        """With this as the truth, and AequilibraE's assignment of it as the flows."""
+        assignment = self.assignment(demand, gap=1e-4)
+        assignment.execute()
+        flows = assignment.results().loc[self.links["link_id"], "trips_ab"].to_numpy()
+        return replace(self, truth=demand, flows=flows)
+
+    def split(self, parts):
+        """Each zone as several, which have its connectors and share its trips. The flows on the
+        roads stay as they are."""
+        if self.through:
+            raise SystemExit("Zones that carry through traffic cannot be split.")
+        zones = len(self.truth)
+        ends = self.links[["a_node", "b_node"]]
+        is_connector = (ends <= zones).any(axis=1)
+        copies = []
+        for part in range(parts):
+            renumbered = (ends + part * zones).where(ends <= zones, ends + (parts - 1) * zones)
+            copy = self.links.assign(**renumbered, flow=self.flows)
+            copy.loc[is_connector, ["capacity", "flow"]] /= parts
+            copies.append(copy[is_connector] if part else copy)
+        links = pd.concat(copies, ignore_index=True)
+        links["link_id"] = links.index + 1
+        flows = links.pop("flow").to_numpy()
+        truth = np.tile(self.truth, (parts, parts)) / parts**2
+        return replace(self, links=links, flows=flows, truth=truth)
 
     @property
     def zones(self):
@@ -93,10 +134,7 @@ class Network:
         if kind == "survey":  # an expanded sample, with about two trips in a typical cell
             weight = np.median(truth[truth > 0]) / 2
             return rng.poisson(truth / weight) * weight
-        size = self.links[["a_node", "b_node"]].max().max() + 1
-        times = self.links.groupby(["a_node", "b_node"])["free_flow_time"].min()
-        graph = csr_array((times, np.array(times.index.tolist()).T), (size, size))
-        apart = dijkstra(graph, directed=False, indices=self.zones)[:, self.zones].clip(max=1e4)
+        apart = self.apart()
         if kind == "bands":  # too many short trips, and too few long ones
             return (
                 truth
@@ -202,6 +240,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--cover", type=float, default=0.3, help="share of the roads that is counted"
     )
+    parser.add_argument("--split", type=int, default=1, help="make each zone this many")
     args, rng = parser.parse_args(), np.random.default_rng(1)
     network = Network.read(args.network)
+    if args.split > 1:
+        network = network.split(args.split)
     network.write(args.out, network.prior(args.prior, rng), *network.counts(args.cover, rng))

@@ -21,7 +21,7 @@ def trial(network, seed):
     )
 
     def estimate(counts):
-        return aeq_odpfe.estimate(network.assignment(prior, 1e-4), counts)
+        return aeq_odpfe.estimate(network.assignment(prior, 1e-4), counts, check="after")
 
     def error(result):
         return result.links["adjusted_flow_ab"][roads.index] - roads["count"]
