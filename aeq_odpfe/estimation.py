@@ -1,80 +1,77 @@
-"""The pipeline: model and counts -> paths and GLS -> AequilibraE's check -> result."""
+"""The pipeline: inputs -> paths, weights and GLS -> the user's limits -> the check -> result."""
 
-from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from .aims import meet_limits
-from .checking import NEW_MATRIX, PRIOR, USUAL_GAP, checked
-from .errors import Findings, InputError
-from .inputs import Inputs, read_inputs
-from .limits import BYTES_PER_PATH_ARC
+from .assessment.aims import LimitsReport, meet_limits
+from .assessment.before_after import BeforeAfter
+from .assessment.check import NEW_MATRIX, PRIOR, checked
+from .assessment.comparison import Comparison
+from .assessment.result import Result
+from .inputs.origins import inputs_of_comparison
+from .inputs.reading import Inputs
 from .methods.decoupled import decouple
 from .methods.iterated import iterate
 from .methods.linear_model import Task
-from .methods.outcome import outcome_of
-from .progress import showing_progress
-from .project.executed import executed_flows
-from .project.read import read_assignment
-from .result import Result
-from .runtime import running, stage
-from .settings import JOB, MODEL, Settings, make_settings
+from .methods.outcome import Outcome, outcome_of
+from .paths.traffic import Assigned
+from .settings.options import Settings
+from .support.limits import BYTES_PER_PATH_ARC
 from .weights.choice import Weigher
 
 
-def estimate(assignment: Any, counts: Any = None, **options: Any) -> Result:
-    """Adjust the demand of a configured AequilibraE `TrafficAssignment` to `counts`.
-
-    `counts` is a data frame, a path or a list of them. `options` are the command's flags, with
-    underscores, other than those that the assignment already settles. The assignment is left
-    unchanged, and nothing is written until `Result.save`.
-    """
-    known, elsewhere = Settings.__dataclass_fields__, {"report", "path_flows", "max_rmse"}
-    settled = {key for key in known if known[key].metadata["group"] in (JOB, MODEL)} | elsewhere
-    if misplaced := sorted(settled & {*options}):
-        raise InputError(
-            f"estimate() takes no {', '.join(misplaced)}. The model is set on the assignment, and "
-            "the result has methods to save, report and export."
-        )
-    names = {"gap": "rgap_target", "max_iterations": "max_iter"}
-    closing = {key: getattr(assignment, name, None) for key, name in names.items()}
-    s, found = make_settings({**closing, **options, "counts": counts}), Findings()
-    with showing_progress() as progress, running(s.threads, progress):
-        with stage("read"):
-            model = read_assignment(assignment, s, found)
-        inputs = read_inputs(model, s, found)
-        if s.check == "both":
-            flows = executed_flows(assignment, model, s.gap or USUAL_GAP)
-            inputs = replace(inputs, prior_assigned=flows)
-        return run_estimation(inputs)
-
-
 def run_estimation(inputs: Inputs) -> Result:
-    settings = inputs.settings
-    cells = inputs.cells
+    task = _task_of(inputs)
+    if inputs.settings.method == "decoupled":
+        return _by_decoupled_method(inputs, task)
+    return _by_iterated_method(inputs, task)
+
+
+def _task_of(inputs: Inputs) -> Task:
     fitted = inputs.observations.where(inputs.observations.fitted)
     weigher = Weigher(
-        cells=cells,
+        cells=inputs.cells,
         observed=fitted,
-        settings=settings,
+        settings=inputs.settings,
         prior_std=inputs.prior_std,
         sector=inputs.sectors.of_zone if inputs.sectors else None,
     )
-    task = Task(model=inputs.model, cells=cells, observed=fitted, weigher=weigher)
-    if settings.method == "decoupled":
-        most_arcs = int(inputs.spare_bytes / BYTES_PER_PATH_ARC + cells.hops)
-        outcome = decouple(task, inputs.observations, settings, inputs.times, most_arcs)
-        before = checked(inputs, PRIOR, cells.prior, outcome.before)
-        after = checked(inputs, NEW_MATRIX, outcome.estimate.demand, outcome.estimate.assigned)
-        return Result(inputs, outcome, before, after)
+    return Task(model=inputs.model, cells=inputs.cells, observed=fitted, weigher=weigher)
 
-    start, fit = iterate(task, settings.max_rounds)
+
+def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
+    cells = inputs.cells
+    start, fit = iterate(task, inputs.settings.max_rounds)
     began_at_prior = np.all((cells.lower <= cells.prior) & (cells.prior <= cells.upper))
-    before = checked(inputs, PRIOR, cells.prior, start if began_at_prior else None)
+    before = checked(inputs, PRIOR, cells.prior, ours=start if began_at_prior else None)
     landing = meet_limits(inputs, task, fit, before)
     outcome = outcome_of(task, inputs.observations, start, landing.fit)
-    outcome.details["limits_met"] = landing.limits_met
-    result = Result(inputs, outcome, before, landing.after)
-    result.warnings[:0] = landing.warnings
-    return result
+    return Result(_estimated(inputs, outcome, before, landing.after), outcome, landing.limits)
+
+
+def _by_decoupled_method(inputs: Inputs, task: Task) -> Result:
+    cells = inputs.cells
+    outcome = decouple(
+        task=task,
+        observations=inputs.observations,
+        settings=inputs.settings,
+        times=inputs.times,
+        most_arcs=int(inputs.spare_bytes / BYTES_PER_PATH_ARC + cells.hops),
+    )
+    before = checked(inputs, PRIOR, cells.prior, ours=outcome.before)
+    after = checked(inputs, NEW_MATRIX, outcome.estimate.demand, ours=outcome.estimate.assigned)
+    return Result(_estimated(inputs, outcome, before, after), outcome, LimitsReport())
+
+
+def _estimated(inputs: Inputs, outcome: Outcome, before: Assigned, after: Assigned) -> BeforeAfter:
+    matrices = inputs.cells.place(outcome.estimate.demand, inputs.model.priors)
+    return BeforeAfter.of(inputs, matrices, before, after)
+
+
+def run_comparison(folder: Path, settings: Settings, other: str) -> Comparison:
+    """Of the prior and the matrix called `other`."""
+    inputs, matrices = inputs_of_comparison(folder, settings, other)
+    before = checked(inputs, PRIOR, inputs.cells.prior)
+    after = checked(inputs, NEW_MATRIX, inputs.cells.pick(matrices))
+    return Comparison(BeforeAfter.of(inputs, matrices, before, after))

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from .support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -71,12 +70,22 @@ class Model:
 
     @property
     def pce(self) -> Array:
-        return np.array([c.pce for c in self.classes])
+        return np.array([users.pce for users in self.classes])
+
+    @cached_property
+    def is_open(self) -> Array:
+        """classes x arcs."""
+        return np.isfinite([users.fixed_cost for users in self.classes])
+
+    @property
+    def priors(self) -> list[Array]:
+        return [users.prior for users in self.classes]
 
     @cached_property
     def estimated_trips(self) -> float:
         """Those of the prior between zones, but for background classes."""
-        return float(sum(c.prior.sum() - c.prior.trace() for c in self.classes if not c.background))
+        priors = [users.prior for users in self.classes if not users.background]
+        return float(sum(prior.sum() - prior.trace() for prior in priors))
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,13 @@ import pandas as pd
 from tntp import Network, rmse
 
 import aeq_odpfe
-from aeq_odpfe.errors import Findings
-from aeq_odpfe.inputs import read_inputs
+from aeq_odpfe.inputs.reading import read_inputs
 from aeq_odpfe.paths.equilibrium import equilibrate
 from aeq_odpfe.paths.incidence import Incidence
-from aeq_odpfe.project.read import read_assignment
-from aeq_odpfe.runtime import running
-from aeq_odpfe.settings import make_settings
+from aeq_odpfe.project.configured import read_assignment
+from aeq_odpfe.settings.validation import make_settings
+from aeq_odpfe.support.errors import Findings
+from aeq_odpfe.support.runtime import running
 
 CASES = "zonal", "cell", "bands", "sectors", "survey", "wrong times"
 

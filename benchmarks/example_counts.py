@@ -12,20 +12,20 @@ import pandas as pd
 import shapely
 from aequilibrae import Project
 
-from aeq_odpfe.errors import Findings
-from aeq_odpfe.example import synthetic_demand
-from aeq_odpfe.observations.controls import find_cells
+from aeq_odpfe.cli.example import synthetic_demand
+from aeq_odpfe.inputs.cells import find_cells
 from aeq_odpfe.paths.equilibrium import equilibrate
 from aeq_odpfe.project.example import create_coquimbo
 from aeq_odpfe.project.folder import read_geometry, read_table
 from aeq_odpfe.project.read import read_project
-from aeq_odpfe.settings import Settings
+from aeq_odpfe.settings.options import Settings
+from aeq_odpfe.support.errors import Findings
 
 STATIONS, SCREENLINE = 200, -29.89  # a latitude
 
 with tempfile.TemporaryDirectory() as scratch:
     folder, s = Path(scratch) / "project", Settings(matrix="truth")
-    create_coquimbo(folder, synthetic_demand)
+    create_coquimbo(folder, lambda zones: {"truth": synthetic_demand(zones).truth})
     model = read_project(folder, s, Findings())
     kinds = read_table(folder, "links").set_index("link_id")["link_type"]
     lines = read_geometry(folder).set_index("link_id")["wkb"]

@@ -1,1 +1,1 @@
-"""The two methods, and the weights that they share."""
+"""The two methods. Start at `iterated.py`, the default, or at `decoupled.py`, the paper's."""

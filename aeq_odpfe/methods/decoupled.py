@@ -5,19 +5,21 @@ from functools import partial
 import numpy as np
 from scipy.sparse import hstack
 
-from ..model import Array, Cells, Model
+from ..assessment.summary_types import MethodSummary
+from ..model import Cells, Model
 from ..observations.rows import Observations
 from ..paths.decomposition import equilibrium_paths
 from ..paths.delay import times_and_slopes, total_load
 from ..paths.equilibrium import Equilibrium, equilibrate, usual_gap
 from ..paths.identical import cost_identical_paths
-from ..paths.pathset import Block, cell_of_paths, found_in, shares_of, union, with_shares
-from ..runtime import announce, in_parallel, stage
-from ..settings import Settings
+from ..paths.pathset import PathBlock, cell_of_paths, is_among, shares_of, union, with_shares
+from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
+from ..solvers.bare_model import optimise
 from ..solvers.covariance import Covariance
 from ..solvers.problem import Problem
-from ..solvers.solve import kkt_residual, optimise
+from ..support.arrays import Array
+from ..support.runtime import announce, in_parallel, stage
 from ..weights.choice import Weights
 from .iterated import WEIGHING_STEPS
 from .linear_model import Estimate, LinearModel, Task, route_sensitivity
@@ -27,7 +29,7 @@ TOLERANCE = 1e-5  # the paper's
 
 
 def decouple(
-    task: Task, observations: Observations, s: Settings, times: Array | None, most_arcs: int
+    task: Task, observations: Observations, settings: Settings, times: Array | None, most_arcs: int
 ) -> Outcome:
     """`observations` include those held out. `times` are those of a stored assignment, if the
     costs come from one."""
@@ -41,12 +43,12 @@ def decouple(
     prior = Estimate.at(task, settle(cells.prior), no_errors)
     if times is None:
         flows = prior.traffic.on_arcs
-        flows = flows if s.costs == "prior" else counted_flows(observed, flows)
+        flows = flows if settings.costs == "prior" else counted_flows(observed, flows)
         times, _ = times_and_slopes(model.network, total_load(model, flows))
     announce(0.15, "Finding cost-identical paths")
-    blocks, capped = _paths(model, cells, times, prior.equilibrium, s, most_arcs)
+    blocks, capped = _paths(model, cells, times, prior.equilibrium, settings, most_arcs)
     cell = cell_of_paths(blocks)
-    if s.solver == "acpfe":
+    if settings.solver == "acpfe":
         refuse_if_large(len(cell))
 
     announce(0.25, "Weighing the counts")
@@ -67,23 +69,23 @@ def decouple(
         upper=cells.upper,
     ).one_sided(observed["side"])
     announce(0.35, f"Solving for {len(cell):,} paths")
-    optimum = optimise(problem, s.solver)
+    optimum = optimise(problem, settings.solver)
 
     path_flows = optimum.flows[: len(cell)]
     demand = np.bincount(cell, path_flows, len(cells))
     blocks = with_shares(blocks, path_flows / demand[cell].clip(1e-300))
     announce(0.55, "Equilibrating the estimate")
     equilibrium = settle(demand.clip(cells.lower, cells.upper), prior.equilibrium)
-    details = {
-        "paths": len(cell),
-        "solver": s.solver,
-        "iterations": optimum.iterations,
-        "converged": optimum.converged,
-        "kkt_residual": kkt_residual(problem, optimum.flows),
-        "active_paths": int((path_flows == 0).sum()),
-        "capped_pairs": capped,
-        "coverage": _coverage(model, cells, equilibrium, blocks),
-    }
+    details = MethodSummary(
+        paths=len(cell),
+        solver=settings.solver,
+        iterations=optimum.iterations,
+        converged=optimum.converged,
+        kkt_residual=problem.kkt_residual(optimum.flows),
+        active_paths=int((path_flows == 0).sum()),
+        capped_pairs=capped,
+        coverage=_coverage(model, cells, equilibrium, blocks),
+    )
     all_rows = observations.of_paths(blocks)
     return Outcome(
         task=task,
@@ -115,41 +117,43 @@ def counted_flows(observed: Observations, flows: Array) -> Array:
     """The flows, with the link counts put in. A count of several directions or classes is
     shared out as the flows are, and a narrower count then has the last word."""
     links = observed.where((observed["kind"] == "link") & (observed["side"] == 0))
-    rows, flat = hstack(links.on_arcs, format="csr"), flows.ravel().copy()
+    rows = hstack(links.on_arcs, format="csr")  # counts x (classes x arcs)
     rows.eliminate_zeros()
+    counts = (links["count"] - links.offset).clip(0)
     terms = np.diff(rows.indptr)
+    flat = flows.ravel()
     for width in np.unique(terms)[::-1]:
-        at = np.flatnonzero(terms == width)
-        part, basis = rows[at], flat + 1e-9
-        factor = (links["count"] - links.offset)[at].clip(0) / (part @ basis)
-        touched = part.sign().T
-        times = touched @ np.ones(len(at))
-        flat = np.where(times > 0, basis * (touched @ factor) / times.clip(1), flat)
+        alike = np.flatnonzero(terms == width)
+        basis = flat + 1e-9
+        factor = counts[alike] / (rows[alike] @ basis)
+        is_summed = rows[alike].sign().T
+        times_counted = is_summed @ np.ones(len(alike))
+        counted = basis * (is_summed @ factor) / times_counted.clip(1)
+        flat = np.where(times_counted > 0, counted, flat)
     return flat.reshape(flows.shape)
 
 
 @stage("paths")
 def _paths(
-    model: Model, cells: Cells, times: Array, prior: Equilibrium, s: Settings, most_arcs: int
-) -> tuple[list[Block], int]:
+    model: Model, cells: Cells, times: Array, prior: Equilibrium, settings: Settings, most_arcs: int
+) -> tuple[list[PathBlock], int]:
     """Costs from noisy counts or a loose assignment miss many equilibrium paths, and a wider
     tolerance explodes. So by default the paths of the prior's own equilibrium are added."""
-    if s.tolerance is not None:
-        return cost_identical_paths(model, cells, times, s.tolerance, s.max_paths, most_arcs)
-    (given, capped), (settled, also_capped) = (
-        cost_identical_paths(model, cells, costs, TOLERANCE, s.max_paths, most_arcs // 2)
-        for costs in (times, prior.times)
-    )
-    merged = in_parallel(
-        lambda three: union(union(*three[:2]), three[2]),
-        zip(given, settled, equilibrium_paths(model, cells, prior), strict=True),
-    )
+    search = partial(cost_identical_paths, model, cells, most_paths=settings.max_paths)
+    if settings.tolerance is not None:
+        return search(times=times, tolerance=settings.tolerance, most_arcs=most_arcs)
+    given, capped = search(times=times, tolerance=TOLERANCE, most_arcs=most_arcs // 2)
+    of_prior, also_capped = search(times=prior.times, tolerance=TOLERANCE, most_arcs=most_arcs // 2)
+    used = equilibrium_paths(model, cells, prior)
+    merged = in_parallel(lambda i: union(union(given[i], of_prior[i]), used[i]), range(len(given)))
     return merged, max(capped, also_capped)
 
 
-def _coverage(model: Model, cells: Cells, equilibrium: Equilibrium, blocks: list[Block]) -> float:
+def _coverage(
+    model: Model, cells: Cells, equilibrium: Equilibrium, blocks: list[PathBlock]
+) -> float:
     """The share of the adjusted matrix's equilibrium flow that runs on the estimator's paths."""
     used = equilibrium_paths(model, cells, equilibrium)
-    is_listed = [found_in(own.paths, block.paths) for own, block in zip(used, blocks, strict=True)]
+    is_listed = [is_among(own.paths, block.paths) for own, block in zip(used, blocks, strict=True)]
     flows = shares_of(used) * equilibrium.demand[cell_of_paths(used)]
     return float(flows @ np.concatenate(is_listed) / (flows.sum() or 1))

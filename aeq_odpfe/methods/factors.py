@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Array, Cells
-from ..runtime import in_parallel_slices, kernel
+from ..model import Cells
+from ..support.arrays import Array
+from ..support.runtime import in_parallel_slices, kernel
 from ..weights.choice import Weights
 from ..weights.shared_errors import SharedErrors
 

@@ -10,10 +10,11 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from ..model import Array, Cells
+from ..model import Cells
 from ..paths.traffic import Assigned
-from ..runtime import announce, release_memory
-from ..smooth import ramp
+from ..support.arrays import Array
+from ..support.runtime import announce, release_memory
+from ..support.smooth import ramp
 from ..weights.choice import Weights
 from .factors import Factors
 from .linear_model import Estimate, LinearModel, Task, route_sensitivity

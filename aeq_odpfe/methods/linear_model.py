@@ -5,16 +5,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..model import Array, Cells, Model
+from ..model import Cells, Model
 from ..observations.rows import Observations
 from ..paths.bushes import Bushes
 from ..paths.equilibrium import Equilibrium, equilibrate
 from ..paths.jacobian import Jacobian
 from ..paths.shares import cost_identical_routes
 from ..paths.traffic import Assigned, Traffic, traffic_of
-from ..runtime import stage
-from ..smooth import ramp
 from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
+from ..support.arrays import Array
+from ..support.runtime import stage
+from ..support.smooth import ramp
 from ..weights.blocks import MisfitCovariance, SeenErrors, blocks_of, seen_errors, solve_by_blocks
 from ..weights.choice import Weigher, Weights
 from .factors import CellResponse, Factors, SharedFactor

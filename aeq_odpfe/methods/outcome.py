@@ -1,16 +1,16 @@
 """What either method hands back."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..model import Array
+from ..assessment.summary_types import MethodSummary
 from ..observations.rows import Observations
-from ..paths.pathset import Block
+from ..paths.pathset import PathBlock
 from ..paths.shares import cost_identical_routes, count_paths
 from ..paths.traffic import Assigned, loaded
+from ..support.arrays import Array
 from ..weights.choice import Weights
 from .iterated import Fit, objective
 from .linear_model import Estimate, Task
@@ -23,11 +23,11 @@ class Outcome:
     estimate: Estimate
     weights: Weights
     objective: float
-    details: dict[str, Any]  # for the summary; always with "converged" and "paths"
+    details: MethodSummary
     in_solver: Array  # the estimator's own value of every observation, held out or not
     is_crossed: Array  # whether any of its paths enters that observation
     fit: Fit | None = None  # of the iterated method
-    blocks: list[Block] | None = None  # the decoupled method's paths, with their shares
+    blocks: list[PathBlock] | None = None  # the decoupled method's paths, with their shares
 
     @property
     def rounds(self) -> pd.DataFrame:
@@ -40,12 +40,12 @@ def outcome_of(task: Task, observations: Observations, before: Assigned, fit: Fi
     routes = cost_identical_routes(task.cells, estimate.equilibrium)
     one_each = np.ones(len(task.cells))
     passing = loaded(task.cells, estimate.equilibrium, routes, one_each, observations.turn_arcs)
-    details = {
-        "paths": round(count_paths(task.cells, estimate.equilibrium, routes)),
-        "rounds": len(fit.rounds),
-        "converged": fit.converged,
-        "equilibrium_gap": estimate.equilibrium.gap,
-    }
+    details = MethodSummary(
+        paths=round(count_paths(task.cells, estimate.equilibrium, routes)),
+        rounds=len(fit.rounds),
+        converged=fit.converged,
+        equilibrium_gap=estimate.equilibrium.gap,
+    )
     return Outcome(
         task=task,
         before=before,

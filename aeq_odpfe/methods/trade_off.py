@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..paths.equilibrium import equilibrate
-from ..runtime import announce
+from ..support.runtime import announce
 from ..weights.looseness import with_looseness
 from .iterated import Fit, refit
 from .linear_model import Estimate, Task

@@ -1,99 +1,140 @@
-"""The columns that all kinds of observation share."""
+"""One observation, and the columns that all kinds of observation share."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
-from ..errors import nearest
-from ..model import Array, Model
-from ..settings import Settings
-from .table import YES_NO, Table
+from ..model import Model
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.errors import did_you_mean
+from ..tables.table import YES_NO, Table
 
 SIDES = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}
+ALL_CLASSES = "all"
+
+
+class Sum(Enum):
+    """What an observation adds up. `assembly.py` turns each into rows of the problem."""
+
+    ARCS = auto()  # flows; a term is an arc
+    TURNS = auto()  # flows; a term is the arc in x the number of arcs + the arc out
+    ORIGINS = auto()  # trips; a term is a zone
+    DESTINATIONS = auto()
+    SECTOR_PAIRS = auto()  # trips; a term is the sector left x the sectors + the sector entered
+    LENGTHS = auto()  # trips; the one term is a band, from its start up to its end
+    LENGTH_SHARES = auto()  # the same, as a share of all trips
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What a row of a table says, apart from where it was observed."""
+
+    row: int  # its place in the table
+    source: str  # the file and the row, for messages
+    count: float  # NaN where it is blank or faulty
+    std: float  # NaN if it is not stated
+    side: float  # 1 for an upper bound, -1 for a lower one, and else 0
+    station: str
+    screenline: str
+    classes: str  # as the results name them
+    weights: Array  # by class: 1, the PCE, or 0 if the class is not counted
+    in_pce: bool
+    held_out: bool
 
 
 @dataclass
 class Entry:
     """One observation, on its way from a table's row to a row of the problem."""
 
-    row: int  # its place in the table
-    about: dict[str, Any]  # its line of Observations.table
-    weights: Array  # by class: 1, the PCE, or 0 if the class is not counted
-    with_preload: bool
-    # It sums the things of one space (arcs, turns, origins and so on), with these factors.
-    space: str = ""
-    terms: dict[Any, float] = field(default_factory=dict)
+    measured: Measurement
+    kind: str  # as the results name it
+    site: str
+    sums: Sum
+    terms: list[Any]
+    default_station: str = ""  # else each site is a station of its own
+    link_id: float = np.nan  # of a count on one link
+    direction: float = np.nan
+    is_held_out: bool = False  # with the rest of its station
 
-    def at(self, kind: str, site: str, space: str, things: Any, **about: Any) -> "Entry":
-        terms = things if isinstance(things, dict) else dict.fromkeys(things, 1.0)
-        about = {**self.about, "kind": kind, "site": site, **about}
-        about["station"] = self.about["station"] or about.pop("place", f"{kind} {site}")
-        about.pop("place", None)
-        return Entry(self.row, about, self.weights, self.with_preload, space, terms)
-
-
-def entries(table: Table, model: Model, s: Settings, value: str = "count") -> list[Entry]:
-    """One for each row. Its count is NaN where that is blank or faulty."""
-    counts, std = table.numbers(value), table.numbers("std")
-    for i in np.flatnonzero(std == 0).tolist():
-        table.error(i, "std is zero. Give a small standard error instead, or leave it blank.")
-    side = table.choice("bound", SIDES, "upper, lower or nothing")
-    side = np.where(table.choice("upper_bound_flag", YES_NO, "true or false") == 1, 1, side)
-    units = {"": float(s.units == "pce"), "vehicles": 0.0, "veh": 0.0, "pce": 1.0, "pcu": 1.0}
-    in_pce = table.choice("units", units, "vehicles or pce") == 1
-    held = table.choice("hold_out", YES_NO, "yes or no") == 1
-    stations, screenlines = table.words("station"), table.words("screenline")
-    found = []
-    for i, (label, chosen) in enumerate(_classes(table, model)):
-        about = {
-            "source": f"{table.name}, row {table.rows[i]}",
-            "count": counts[i],
-            "std": std[i],
-            "side": np.nan_to_num(side[i]),
-            "station": stations[i],
-            "screenline": screenlines[i],
-            "class": label,
-            "units": "pce" if in_pce[i] else "vehicles",
-            "held_out": held[i],
-            "link_id": np.nan,
-            "direction": np.nan,
-        }
-        weights = chosen * (model.pce if in_pce[i] else 1.0)
-        found.append(Entry(i, about, weights, bool(in_pce[i]) and label == "all"))
-    return found
+    @property
+    def station(self) -> str:
+        return self.measured.station or self.default_station or f"{self.kind} {self.site}"
 
 
-def filled(table: Table, found: list[Entry], value: str = "count") -> list[Entry]:
+def measurements(
+    table: Table, model: Model, settings: Settings, column: str = "count"
+) -> list[Measurement]:
+    """One for each row. `column` holds the observed value."""
+    counts = table.numbers(column)
+    std = table.numbers("std")
+    for row in np.flatnonzero(std == 0).tolist():
+        table.error(row, "std is zero. Give a small standard error instead, or leave it blank.")
+    side = np.nan_to_num(table.choice("bound", SIDES, "upper, lower or nothing"))
+    side[table.choice("upper_bound_flag", YES_NO, "true or false") == 1] = 1
+    is_pce = {"": float(settings.units == "pce"), "vehicles": 0, "veh": 0, "pce": 1, "pcu": 1}
+    in_pce = table.choice("units", is_pce, "vehicles or pce") == 1
+    held_out = table.choice("hold_out", YES_NO, "yes or no") == 1
+    stations = table.words("station")
+    screenlines = table.words("screenline")
+    return [
+        Measurement(
+            row=row,
+            source=f"{table.name}, row {table.row_numbers[row]}",
+            count=counts[row],
+            std=std[row],
+            side=side[row],
+            station=stations[row],
+            screenline=screenlines[row],
+            classes=label,
+            weights=is_counted * model.pce if in_pce[row] else is_counted,
+            in_pce=in_pce[row],
+            held_out=held_out[row],
+        )
+        for row, (label, is_counted) in enumerate(_classes(table, model))
+    ]
+
+
+def filled_measurements(
+    table: Table, model: Model, settings: Settings, column: str = "count"
+) -> list[Measurement]:
     """Without the rows that have no value."""
-    blank = table.is_blank(value)
-    for entry in found:
-        if blank[entry.row]:
-            table.warn(entry.row, f"the {value} is blank, so the row is skipped.")
-    return [entry for entry in found if not blank[entry.row]]
+    is_blank = table.is_blank(column)
+    for row in np.flatnonzero(is_blank).tolist():
+        table.warn(row, f"the {column} is blank, so the row is skipped.")
+    every_row = measurements(table, model, settings, column)
+    return [measured for measured in every_row if not is_blank[measured.row]]
 
 
 def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
-    names = [{c.name.casefold(), c.core.casefold()} for c in model.classes]
-    known, words = sorted(set().union(*names)), table.words("class")
-    distinct = {word.casefold() for word in words}
-    taken = {"", "all", *known, *map(str.casefold, model.source.other_cores)}
-    if len(names) == len(distinct) == 1 and not distinct & taken:
-        table.found.warnings.append(
-            f"{table.name}: class '{min(distinct)}' is taken to be the only one, "
+    """For each row, a label for its classes, and 1 or 0 for each class of the model."""
+    words = [word.casefold() for word in table.words("class")]
+    names = _names_of_classes(table, model, used=set(words))
+    known = sorted(set().union(*names))
+    everything = np.ones(len(names))
+    for row, word in enumerate(words):
+        if word in ("", ALL_CLASSES) and word not in known:
+            yield ALL_CLASSES, everything
+            continue
+        parts = {word} if word in known else set(re.split(r"\s*[+,;|]\s*", word)) - {""}
+        for part in sorted(parts - set(known)):
+            table.error(row, f"there is no class '{part}'. {did_you_mean(part, known)}")
+        is_counted = np.array([bool(parts & own) for own in names], float)
+        yield "+".join(sorted(parts)), is_counted if is_counted.any() else everything
+
+
+def _names_of_classes(table: Table, model: Model, used: set[str]) -> list[set[str]]:
+    """What a table may call each class. If both have just one, they are taken to be the same."""
+    names = [{users.name.casefold(), users.core.casefold()} for users in model.classes]
+    taken = {"", ALL_CLASSES, *names[0], *map(str.casefold, model.source.other_cores)}
+    if len(names) == len(used) == 1 and not used & taken:
+        table.findings.warnings.append(
+            f"{table.name}: class '{min(used)}' is taken to be the only one, "
             f"'{model.classes[0].name}'."
         )
-        names[0] |= distinct
-        known += distinct
-    for i, word in enumerate(words):
-        word = word.casefold()
-        if word in ("", "all") and word not in known:
-            yield "all", np.ones(len(names))
-            continue
-        parts = {word} if word in known else {*filter(None, re.split(r"\s*[+,;|]\s*", word))}
-        for part in sorted(parts - {*known}):
-            table.error(i, f"there is no class '{part}'. {nearest(part, known)}")
-        chosen = np.array([bool(parts & own) for own in names], float)
-        yield "+".join(sorted(parts)), chosen if chosen.any() else np.ones(len(names))
+        names[0] |= used
+    return names

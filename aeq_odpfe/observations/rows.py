@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, vstack
 
-from ..model import Array
 from ..paths.incidence import Columns
-from ..paths.pathset import Block
+from ..paths.pathset import PathBlock
 from ..paths.traffic import Traffic
-from ..runtime import in_parallel
+from ..support.arrays import Array
+from ..support.runtime import in_parallel
 
 ON_ROADS = ("link", "link total", "turn")  # the kinds that are traffic counts
 
@@ -18,7 +18,8 @@ ON_ROADS = ("link", "link total", "turn")  # the kinds that are traffic counts
 @dataclass(frozen=True)
 class Observations:
     """`table` has a row for each: kind, site, source, count, std (NaN if not stated), side (1 for
-    an upper bound, -1 for a lower), station, screenline, class, held_out, link_id, direction."""
+    an upper bound, -1 for a lower), station, screenline, class, units, held_out,
+     link_id, direction."""
 
     table: pd.DataFrame
     on_arcs: list[csr_array]  # for each class: observations x arcs
@@ -49,14 +50,14 @@ class Observations:
         return on_links if on_links.any() else is_exact
 
     def where(self, mask: Array) -> "Observations":
-        at = np.flatnonzero(mask)
+        kept = np.flatnonzero(mask)
         return replace(
             self,
-            table=self.table.iloc[at],
-            on_arcs=[rows[at] for rows in self.on_arcs],
-            on_turns=[rows[at] for rows in self.on_turns],
-            on_cells=self.on_cells[at],
-            offset=self.offset[at],
+            table=self.table.iloc[kept],
+            on_arcs=[rows[kept] for rows in self.on_arcs],
+            on_turns=[rows[kept] for rows in self.on_turns],
+            on_cells=self.on_cells[kept],
+            offset=self.offset[kept],
         )
 
     @property
@@ -81,39 +82,41 @@ class Observations:
             values += rows @ flows
         return values
 
-    def of_paths(self, blocks: list[Block]) -> csr_array:
+    def of_paths(self, blocks: list[PathBlock]) -> csr_array:
         """Δᵀ: what a trip on each listed path adds to each observation."""
         arcs = self.on_arcs[0].shape[1]
         columns = [csr_array(rows.T) for rows in self.on_arcs]
         on_cells = self.on_cells.T.tocsr()
 
-        def of_block(block: Block) -> csr_array:
+        def of_block(block: PathBlock) -> csr_array:
             rows = block.incidence(arcs) @ columns[block.user_class]
             if len(self.turns):
                 rows += self._turns_of(block) @ self.on_turns[block.user_class].T
             if on_cells.nnz:
                 cells = np.arange(block.cells.start, block.cells.stop)
                 rows += on_cells[np.repeat(cells, np.diff(block.paths.first_path))]
-            return compact(rows)
+            return _with_short_indices(rows)
 
         return vstack(in_parallel(of_block, blocks), format="csr")
 
-    def _turns_of(self, block: Block) -> csr_array:
-        _, first_arc, used, share = block.paths
+    def _turns_of(self, block: PathBlock) -> csr_array:
+        """paths x turns."""
+        paths = block.paths
         arcs = self.on_arcs[0].shape[1]
         begins_turn = np.zeros(arcs, bool)
         begins_turn[self.turns // arcs] = True
-        at = np.flatnonzero(begins_turn[used])
-        path = np.searchsorted(first_arc, at, side="right") - 1
-        key = used[at].astype(np.int64) * arcs + used[at - 1]  # paths are stored backwards
+        place = np.flatnonzero(begins_turn[paths.arcs])
+        path = np.searchsorted(paths.first_arc, place, side="right") - 1
+        next_arc = paths.arcs[place - 1]  # paths are stored backwards
+        key = paths.arcs[place].astype(np.int64) * arcs + next_arc
         turn = np.searchsorted(self.turns, key).clip(max=len(self.turns) - 1)
-        hit = (self.turns[turn] == key) & (at > first_arc[path])
-        return csr_array(
-            (np.ones(hit.sum()), (path[hit], turn[hit])), (len(share), len(self.turns))
-        )
+        is_made = (self.turns[turn] == key) & (place > paths.first_arc[path])
+        shape = len(paths.share), len(self.turns)
+        return csr_array((np.ones(is_made.sum()), (path[is_made], turn[is_made])), shape)
 
 
-def compact(matrix: csr_array) -> csr_array:
-    """With 32-bit indices, which SciPy then keeps."""
-    parts = matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.int32, copy=False)
-    return csr_array((matrix.data, *parts), shape=matrix.shape)
+def _with_short_indices(matrix: csr_array) -> csr_array:
+    """Of 32 bits, which SciPy then keeps."""
+    indices = matrix.indices.astype(np.int32, copy=False)
+    first = matrix.indptr.astype(np.int32, copy=False)
+    return csr_array((matrix.data, indices, first), shape=matrix.shape)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array
-from ..runtime import kernel
+from ..support.arrays import Array
+from ..support.runtime import kernel
 from .trees import Graph, shortest_tree
 
 

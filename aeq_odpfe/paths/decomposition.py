@@ -6,17 +6,18 @@ where an origin's traffic merges.
 
 import numpy as np
 
-from ..model import Array, Cells, Model
-from ..runtime import in_parallel, kernel
+from ..model import Cells, Model
+from ..support.arrays import Array
+from ..support.runtime import in_parallel, kernel
 from .bushes import Bushes, bush_flows, room_for
 from .equilibrium import Equilibrium
-from .pathset import Block, Paths, arc_type
+from .pathset import PathBlock, Paths, arc_type, in_cell_order
 from .trees import Graph
 
 ROUNDING = 1e-9  # of a cell
 
 
-def equilibrium_paths(model: Model, cells: Cells, equilibrium: Equilibrium) -> list[Block]:
+def equilibrium_paths(model: Model, cells: Cells, equilibrium: Equilibrium) -> list[PathBlock]:
     """Every cell gets a path, whether it has trips or not."""
     work = [
         (user_class, routing.graph, batch)
@@ -26,16 +27,20 @@ def equilibrium_paths(model: Model, cells: Cells, equilibrium: Equilibrium) -> l
     ]
     no_arcs: Array = np.empty(0, arc_type(model.network))
 
-    def list_paths(number: int) -> Block:
+    def list_paths(number: int) -> PathBlock:
         user_class, graph, bushes = work[number]
         own = cells.from_origins(user_class, bushes.origins)
-        pairs = cells.origin[own], cells.destination[own]
-        paths = _peel(graph, bushes, *pairs, equilibrium.demand[own], no_arcs)
-        return Block(user_class=user_class, cells=own, paths=paths)
+        paths = _peel(
+            graph=graph,
+            bushes=bushes,
+            origins=cells.origin[own],
+            destinations=cells.destination[own],
+            demand=equilibrium.demand[own],
+            arcs=no_arcs,
+        )
+        return PathBlock(user_class=user_class, cells=own, paths=paths)
 
-    blocks = in_parallel(list_paths, range(len(work)))
-    filled = [block for block in blocks if block.cells.stop > block.cells.start]
-    return sorted(filled, key=lambda block: block.cells.start)
+    return in_cell_order(in_parallel(list_paths, range(len(work))))
 
 
 @kernel

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..model import Array, Model, Network
-from ..runtime import kernel
-from ..settings import VDF_PARAMETERS
+from ..model import Model, Network
+from ..settings.options import VDF_PARAMETERS
+from ..support.arrays import Array
+from ..support.runtime import kernel
 
 BPR, BPR2, CONICAL, INRETS, AKCELIK = range(5)  # the order of VDF_PARAMETERS
 # Columns of the table of arcs. The three parameters are those that VDF_PARAMETERS lists.

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ..model import Array, Cells, Model
-from ..runtime import heartbeat, in_parallel, stage
+from ..model import Cells, Model
+from ..support.arrays import Array
+from ..support.runtime import heartbeat, in_parallel, stage
 from .bushes import Bushes, load, shortest_bushes
 from .delay import delay_table, times_and_slopes, vdf_code
 from .growth import Growth, grow

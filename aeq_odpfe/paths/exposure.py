@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..model import Array, Cells
-from ..runtime import kernel
+from ..model import Cells
+from ..support.arrays import Array
+from ..support.runtime import kernel
 from .bushes import Bushes, bush_flows
 from .equilibrium import Equilibrium
 from .incidence import Columns

@@ -5,79 +5,82 @@ So we walk back from the destination along the tree, and queue each sidetrack th
 budget. Taking the cheapest sidetrack next yields the paths in order of cost.
 """
 
+from functools import partial
+
 import numpy as np
 
-from ..errors import InputError
-from ..model import Array, Cells, Model
-from ..runtime import in_parallel, kernel
+from ..model import Cells, Model
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.runtime import in_parallel, kernel
 from .bushes import room_for
-from .pathset import Block, Paths, arc_type
-from .routing import routings_of
+from .pathset import PathBlock, Paths, arc_type, in_cell_order
+from .routing import Routing, routings_of
 from .trees import Graph, heap_pop, heap_push, shortest_tree
 
 ROUNDING = 1e-12  # relative: sums of the same costs in another order still count as equal
+NO_STEP = -1
 
 
 def cost_identical_paths(
-    model: Model, cells: Cells, times: Array, tolerance: float, cap: int, most_arcs: int
-) -> tuple[list[Block], int]:
-    """The paths, cheapest first, and the number of cells that have more than `cap` of them."""
-    work = [
-        (user_class, routing, cells.from_origins(user_class, origins))
-        for routing in routings_of(model)
-        for user_class in routing.classes
-        for origins in routing.batches
-    ]
-    work = sorted(
-        (item for item in work if item[2].stop > item[2].start), key=lambda item: item[2].start
-    )
+    model: Model, cells: Cells, times: Array, tolerance: float, most_paths: int, most_arcs: int
+) -> tuple[list[PathBlock], int]:
+    """The paths, cheapest first, and the number of cells that have more than `most_paths`."""
     no_arcs: Array = np.empty(0, arc_type(model.network))
     room = np.array([most_arcs])  # shared by the threads: roughly right is enough
 
-    def search(number: int) -> tuple[Block, int]:
-        user_class, routing, own = work[number]
-        pairs = cells.origin[own], cells.destination[own]
-        cost = times + routing.fixed_cost
-        paths, capped = _enumerate(routing.graph, cost, pairs, tolerance, cap, no_arcs, room)
-        return Block(user_class=user_class, cells=own, paths=paths), capped
+    def search(routing: Routing, user_class: int, origins: Array) -> tuple[PathBlock, int]:
+        own = cells.from_origins(user_class, origins)
+        paths, capped = _enumerate(
+            graph=routing.graph,
+            cost=times + routing.fixed_cost,
+            origins=cells.origin[own],
+            destinations=cells.destination[own],
+            tolerance=tolerance,
+            most_paths=most_paths,
+            arcs=no_arcs,
+            room=room,
+        )
+        return PathBlock(user_class=user_class, cells=own, paths=paths), capped
 
-    found = in_parallel(search, range(len(work)))
+    searches = [
+        result
+        for routing in routings_of(model)
+        for user_class in routing.classes
+        for result in in_parallel(partial(search, routing, user_class), routing.batches)
+    ]
     if room[0] < 0:
         raise InputError(
             f"A tolerance of {tolerance:g} gives paths with more than {most_arcs:,} links in all, "
             "too many for the memory. Lower --tolerance or --max-paths."
         )
-    return [block for block, _ in found], sum(capped for _, capped in found)
+    blocks = in_cell_order([block for block, _ in searches])
+    return blocks, sum(capped for _, capped in searches)
 
 
 @kernel
-def _detours(graph: Graph, cost: Array, reach: Array, origin: int) -> Array:
-    """Each arc's reduced cost."""
-    tail, head, blocked = graph.tail, graph.head, graph.blocked
-    detour = np.full(len(cost), np.inf)
+def _reduced_costs(graph: Graph, cost: Array, least_cost: Array, origin: int) -> Array:
+    """By arc. It is infinite for those that no path from this origin can take."""
+    reduced = np.full(len(cost), np.inf)
     for arc in range(len(cost)):
-        if reach[tail[arc]] + cost[arc] < np.inf and (tail[arc] >= blocked or tail[arc] == origin):
-            detour[arc] = reach[tail[arc]] + cost[arc] - reach[head[arc]]
-    return detour
+        tail = graph.tail[arc]
+        if least_cost[tail] + cost[arc] < np.inf and (tail >= graph.blocked or tail == origin):
+            reduced[arc] = least_cost[tail] + cost[arc] - least_cost[graph.head[arc]]
+    return reduced
 
 
 @kernel
 def _has_way_back(
-    tail: Array,
-    into: tuple[Array, Array],
-    detour: Array,
-    budget: float,
-    taken: Array,
-    ends: tuple[int, int],
+    graph: Graph, reduced: Array, budget: float, is_taken: Array, start: int, origin: int
 ) -> bool:
     """Spares us the countless dead ends in a cluster of zero-cost arcs that has one exit."""
-    (first_in, arcs_in), (start, origin) = into, ends
-    seen, stack = {start}, [start]
+    seen = {np.int64(start)}
+    stack = [np.int64(start)]
     while stack:
         node = stack.pop()
-        for arc in arcs_in[first_in[node] : first_in[node + 1]]:
-            before = int(tail[arc])
-            if detour[arc] <= budget and not taken[before] and before not in seen:
+        for arc in graph.arcs_in[graph.first_in[node] : graph.first_in[node + 1]]:
+            before = np.int64(graph.tail[arc])
+            if reduced[arc] <= budget and not is_taken[before] and before not in seen:
                 if before == origin:
                     return True
                 seen.add(before)
@@ -89,75 +92,102 @@ def _has_way_back(
 def _enumerate(
     graph: Graph,
     cost: Array,
-    pairs: tuple[Array, Array],
+    origins: Array,
+    destinations: Array,
     tolerance: float,
-    cap: int,
+    most_paths: int,
     arcs: Array,
     room: Array,
 ) -> tuple[Paths, int]:
-    tail, into = graph.tail.astype(np.int32), (graph.first_in, graph.arcs_in.astype(np.int32))
-    (first_in, arcs_in), (origins, destinations) = into, pairs
-    first_path, first_arc = np.zeros(len(origins) + 1, np.int64), np.zeros(1, np.int64)
+    """For cells sorted by origin. `arcs` gives the type of the result, and `room` holds the number
+    of arcs that may still be stored."""
+    tail = graph.tail.astype(np.int64)
+    first_in = graph.first_in
+    first_path = np.zeros(len(origins) + 1, np.int64)
+    first_arc = np.zeros(1, np.int64)
     # Partial paths form a tree of steps: step s takes step_arc[s] and leads on to step_next[s].
-    step_arc, step_next = np.empty(64, np.int32), np.empty(64, np.int32)
-    keys, items = np.empty(64), np.empty(64, np.int32)
-    taken, trail = np.zeros(len(first_in), np.bool_), np.empty(len(first_in), np.int32)
-    paths = used = capped = 0
+    step_arc = np.empty(64, np.int64)
+    step_next = np.empty(64, np.int64)
+    keys = np.empty(64)  # a heap of sidetracks, by the reduced cost so far
+    items = np.empty(64, np.int64)
+    is_taken = np.zeros(len(first_in), np.bool_)  # the nodes of the path that is being built
+    trail = np.empty(len(first_in), np.int64)  # its arcs, from the destination backwards
+    paths = 0
+    capped = 0
     for cell in range(len(origins)):
-        origin, destination = origins[cell], destinations[cell]
+        origin = origins[cell]
+        destination = destinations[cell]
         if cell == 0 or origin != origins[cell - 1]:
-            reach, tree_arc, _ = shortest_tree(graph, cost, origin)
-            arc_in = tree_arc.astype(np.int32)
-            detour = _detours(graph, cost, reach, origin)
-        budget = (tolerance + ROUNDING) * reach[destination]
-        size, steps = heap_push(keys, items, 0, 0.0, -1), 0
-        while size and room[0] >= 0:
-            spent, step = keys[0], items[0]
-            size = heap_pop(keys, items, size)
-            node = int(destination if step < 0 else tail[step_arc[step]])
-            length, at = 0, step
-            taken[destination] = True
-            while at >= 0:
-                taken[tail[step_arc[at]]], trail[length] = True, step_arc[at]
-                length, at = length + 1, step_next[at]
+            least_cost, tree_arc, _ = shortest_tree(graph, cost, origin)
+            reduced = _reduced_costs(graph, cost, least_cost, origin)
+        budget = (tolerance + ROUNDING) * least_cost[destination]
+        queued = heap_push(keys, items, 0, 0.0, NO_STEP)
+        steps = 0
+        while queued and room[0] >= 0:
+            # Take up the cheapest sidetrack, with the steps that led to it.
+            spent = keys[0]
+            step = items[0]
+            queued = heap_pop(keys, items, queued)
+            node = destination if step == NO_STEP else tail[step_arc[step]]
+            is_taken[destination] = True
+            length = 0
+            earlier = step
+            while earlier != NO_STEP:
+                is_taken[tail[step_arc[earlier]]] = True
+                trail[length] = step_arc[earlier]
+                length += 1
+                earlier = step_next[earlier]
             trail[:length] = trail[:length][::-1].copy()
 
             ahead = node
-            while ahead != origin and not taken[tail[arc_in[ahead]]]:
-                ahead = tail[arc_in[ahead]]
-            alive = ahead == origin or _has_way_back(
-                tail, into, detour, budget - spent, taken, (node, origin)
+            while ahead != origin and not is_taken[tail[tree_arc[ahead]]]:
+                ahead = tail[tree_arc[ahead]]
+            is_alive = ahead == origin or _has_way_back(
+                graph, reduced, budget - spent, is_taken, node, origin
             )
-            while alive and node != origin:
-                ways = arcs_in[first_in[node] : first_in[node + 1]]
-                if steps + len(ways) + 2 > len(keys):
-                    wanted = steps + len(ways) + 2
-                    step_arc, step_next = room_for(step_arc, wanted), room_for(step_next, wanted)
-                    keys, items = room_for(keys, wanted), room_for(items, wanted)
-                for arc in ways:
-                    extra = spent + detour[arc]
-                    if arc != arc_in[node] and extra <= budget and not taken[tail[arc]]:
-                        step_arc[steps], step_next[steps] = arc, step
-                        size, steps = heap_push(keys, items, size, extra, steps), steps + 1
-                arc = arc_in[node]
-                alive = not taken[tail[arc]]
-                if alive:
-                    step_arc[steps], step_next[steps], trail[length] = arc, step, arc
-                    step, steps, length, node = steps, steps + 1, length + 1, tail[arc]
-                    taken[node] = True
 
-            taken[destination] = False
-            for arc in trail[:length]:
-                taken[tail[arc]] = False
-            if alive and paths - first_path[cell] == cap:
+            # Follow the tree to the origin, and queue the sidetracks on the way.
+            while is_alive and node != origin:
+                ways_in = graph.arcs_in[first_in[node] : first_in[node + 1]]
+                needed = steps + len(ways_in) + 2
+                if needed > len(keys):
+                    step_arc = room_for(step_arc, needed)
+                    step_next = room_for(step_next, needed)
+                    keys = room_for(keys, needed)
+                    items = room_for(items, needed)
+                for arc in ways_in:
+                    extra = spent + reduced[arc]
+                    if arc != tree_arc[node] and extra <= budget and not is_taken[tail[arc]]:
+                        step_arc[steps] = arc
+                        step_next[steps] = step
+                        queued = heap_push(keys, items, queued, extra, steps)
+                        steps += 1
+                arc = tree_arc[node]
+                is_alive = not is_taken[tail[arc]]
+                if is_alive:
+                    step_arc[steps] = arc
+                    step_next[steps] = step
+                    step = steps
+                    steps += 1
+                    trail[length] = arc
+                    length += 1
+                    node = tail[arc]
+                    is_taken[node] = True
+
+            is_taken[destination] = False
+            for walked in trail[:length]:
+                is_taken[tail[walked]] = False
+            if is_alive and paths - first_path[cell] == most_paths:
                 capped += 1
                 break
-            if alive:
-                arcs, first_arc = room_for(arcs, used + length), room_for(first_arc, paths + 2)
-                arcs[used : used + length] = trail[:length]
-                used, paths = used + length, paths + 1
-                first_arc[paths] = used
+            if is_alive:
+                start = first_arc[paths]
+                arcs = room_for(arcs, start + length)
+                arcs[start : start + length] = trail[:length]
+                first_arc = room_for(first_arc, paths + 2)
+                first_arc[paths + 1] = start + length
+                paths += 1
                 room[0] -= length
         first_path[cell + 1] = paths
-    found = Paths(first_path, first_arc[: paths + 1].copy(), arcs[:used].copy(), np.zeros(paths))
-    return found, capped
+    first_arc = first_arc[: paths + 1].copy()
+    return Paths(first_path, first_arc, arcs[: first_arc[-1]].copy(), np.zeros(paths)), capped

@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ..model import Array, Cells
-from ..runtime import current, heartbeat, in_parallel
-from ..solvers.products import add_transpose
+from ..model import Cells
+from ..support.arrays import Array
+from ..support.linear_algebra import add_transpose
+from ..support.runtime import current, heartbeat, in_parallel
 from .bushes import Bushes
 from .equilibrium import Equilibrium
 from .passages import (
@@ -158,8 +159,15 @@ class Incidence:
             for tree in self._trees:
                 own = group[tree.cells]
                 mine = np.flatnonzero(own % threads == thread)
-                rows = tree.node[mine], weights[tree.cells][mine], own[mine]
-                sums_by_group(tree.parent, tree.steps, *rows, place, sums)
+                sums_by_group(
+                    parent=tree.parent,
+                    steps=tree.steps,
+                    node=tree.node[mine],
+                    weights=weights[tree.cells][mine],
+                    group=own[mine],
+                    place=place,
+                    out=sums,
+                )
 
         in_parallel(add_own_groups, range(threads))
         heartbeat()

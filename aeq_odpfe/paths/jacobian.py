@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.sparse import csr_array
 
-from ..model import Array, Cells, Model
-from ..runtime import stage
-from ..solvers.newton import robust_cholesky
-from ..solvers.products import add_transpose, matmul
+from ..model import Cells, Model
+from ..support.arrays import Array
+from ..support.linear_algebra import add_transpose, matmul, robust_cholesky
+from ..support.runtime import stage
 from .bushes import Bushes
 from .equilibrium import Equilibrium
 from .incidence import Columns, Incidence
@@ -61,7 +61,7 @@ class Jacobian:
 
     def times(self, change: Array) -> Array:
         """J change: from a value for each cell to one for each observation."""
-        return _mixed(self.incidence.times(change), self._response)
+        return _with_rerouting(self.incidence.times(change), self._response)
 
     def without_rerouting(self, change: Array) -> Array:
         """P change, on the observations."""
@@ -87,7 +87,7 @@ class Jacobian:
     def times_groups(self, change: Array, group: Array, observations: Array) -> Array:
         """J times the change of each group of cells alone: these observations x groups."""
         sums = self.incidence.times_groups(change, group, self._columns(observations))
-        return _mixed(sums, self._response_of(observations))
+        return _with_rerouting(sums, self._response_of(observations))
 
     def time_changes(self, change: Array) -> Array:
         """G dx on the responding arcs, for a change of the cells."""
@@ -103,7 +103,7 @@ class Jacobian:
         return None if self._response is None else self._response[observations]
 
 
-def _mixed(values: Array, response: Array | None) -> Array:
+def _with_rerouting(values: Array, response: Array | None) -> Array:
     """[I response] values."""
     if response is None:
         return values

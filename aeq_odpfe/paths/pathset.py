@@ -1,13 +1,14 @@
-"""Paths, held as the compressed columns of the paper's Δ and M."""
+"""Listed paths, held as the compressed columns of the paper's Δ and M."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model import Array, Network
-from ..runtime import kernel
+from ..model import Network
+from ..support.arrays import Array
+from ..support.runtime import kernel
 
 
 class Paths(NamedTuple):
@@ -21,7 +22,7 @@ class Paths(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class PathBlock:
     """The paths of a run of cells of one class, from whole origins."""
 
     user_class: int
@@ -29,10 +30,11 @@ class Block:
     paths: Paths
 
     def incidence(self, arcs: int) -> csr_array:
-        """Δᵀ: one row a path, one column an arc."""
-        _, first_arc, used, share = self.paths
-        parts = np.ones(len(used)), used.astype(np.int32), first_arc.astype(np.int32)
-        return csr_array(parts, shape=(len(share), arcs))
+        """Δᵀ: paths x arcs."""
+        paths = self.paths
+        columns = paths.arcs.astype(np.int32)
+        first = paths.first_arc.astype(np.int32)
+        return csr_array((np.ones(len(columns)), columns, first), shape=(len(paths.share), arcs))
 
 
 def arc_type(network: Network) -> type:
@@ -40,50 +42,62 @@ def arc_type(network: Network) -> type:
     return np.uint16 if network.arcs < 2**16 else np.int32
 
 
-def cell_of_paths(blocks: list[Block]) -> Array:
+def in_cell_order(blocks: list[PathBlock]) -> list[PathBlock]:
+    """Without those that have no cells."""
+    filled = [block for block in blocks if block.cells.stop > block.cells.start]
+    return sorted(filled, key=lambda block: block.cells.start)
+
+
+def cell_of_paths(blocks: list[PathBlock]) -> Array:
     """M, as the cell of each path."""
-    each = np.concatenate([np.diff(block.paths.first_path) for block in blocks])
-    return np.repeat(np.arange(len(each), dtype=np.int32), each)
+    paths_in_cell = np.concatenate([np.diff(block.paths.first_path) for block in blocks])
+    return np.repeat(np.arange(len(paths_in_cell), dtype=np.int32), paths_in_cell)
 
 
-def shares_of(blocks: list[Block]) -> Array:
+def shares_of(blocks: list[PathBlock]) -> Array:
     return np.concatenate([block.paths.share for block in blocks])
 
 
-def with_shares(blocks: list[Block], shares: Array) -> list[Block]:
+def with_shares(blocks: list[PathBlock], shares: Array) -> list[PathBlock]:
     cuts = np.cumsum([len(block.paths.share) for block in blocks])[:-1]
     return [
-        Block(block.user_class, block.cells, block.paths._replace(share=part.copy()))
-        for block, part in zip(blocks, np.split(shares, cuts), strict=True)
+        replace(block, paths=block.paths._replace(share=own.copy()))
+        for block, own in zip(blocks, np.split(shares, cuts), strict=True)
     ]
 
 
 @kernel
-def found_in(paths: Paths, others: Paths) -> Array:
-    """For each of `paths`, whether `others` has it too."""
-    found = np.zeros(len(paths.share), np.bool_)
+def is_among(paths: Paths, others: Paths) -> Array:
+    """For each of `paths`, whether `others` has it too. Both are of the same cells."""
+    is_shared = np.zeros(len(paths.share), np.bool_)
     for cell in range(len(paths.first_path) - 1):
         for path in range(paths.first_path[cell], paths.first_path[cell + 1]):
             arcs = paths.arcs[paths.first_arc[path] : paths.first_arc[path + 1]]
             for other in range(others.first_path[cell], others.first_path[cell + 1]):
                 theirs = others.arcs[others.first_arc[other] : others.first_arc[other + 1]]
                 if np.array_equal(arcs, theirs):
-                    found[path] = True
+                    is_shared[path] = True
                     break
-    return found
+    return is_shared
 
 
-def union(block: Block, other: Block) -> Block:
+def union(block: PathBlock, other: PathBlock) -> PathBlock:
     """The paths of both, without flow."""
-    a, b = block.paths, other.paths
-    cells = np.arange(len(a.first_path) - 1)
-    cell = np.r_[np.repeat(cells, np.diff(a.first_path)), np.repeat(cells, np.diff(b.first_path))]
-    kept = np.flatnonzero(np.r_[np.ones(len(a.share), bool), ~found_in(b, a)])
+    own = block.paths
+    added = other.paths
+    # All paths, end to end, and those of them that are kept.
+    cell = np.r_[cell_of_paths([block]), cell_of_paths([other])]
+    start = np.r_[own.first_arc[:-1], added.first_arc[:-1] + len(own.arcs)]
+    length = np.r_[np.diff(own.first_arc), np.diff(added.first_arc)]
+    kept = np.flatnonzero(np.r_[np.ones(len(own.share), bool), ~is_among(added, own)])
     kept = kept[np.argsort(cell[kept], kind="stable")]
-    start = np.r_[a.first_arc[:-1], b.first_arc[:-1] + len(a.arcs)][kept]
-    length = np.r_[np.diff(a.first_arc), np.diff(b.first_arc)][kept]
-    first_arc = np.r_[0, np.cumsum(length)]
-    arcs = np.r_[a.arcs, b.arcs][np.repeat(start - first_arc[:-1], length) + np.arange(sum(length))]
-    first_path = np.searchsorted(cell[kept], np.arange(len(cells) + 1))
-    paths = Paths(first_path, first_arc, arcs, np.zeros(len(kept)))
-    return Block(block.user_class, block.cells, paths)
+
+    first_arc = np.r_[0, np.cumsum(length[kept])]
+    shift = np.repeat(start[kept] - first_arc[:-1], length[kept])
+    paths = Paths(
+        first_path=np.searchsorted(cell[kept], np.arange(len(own.first_path))),
+        first_arc=first_arc,
+        arcs=np.r_[own.arcs, added.arcs][np.arange(first_arc[-1]) + shift],
+        share=np.zeros(len(kept)),
+    )
+    return replace(block, paths=paths)

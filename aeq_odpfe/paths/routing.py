@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Array, Cells, Model
+from ..model import Cells, Model
+from ..support.arrays import Array
 from .trees import Graph, graph_of
 
 MOST_BATCHES = 64

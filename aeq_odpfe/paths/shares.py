@@ -10,8 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from ..model import Array, Cells
-from ..runtime import in_parallel, kernel, stage
+from ..model import Cells
+from ..support.arrays import Array
+from ..support.runtime import in_parallel, kernel, stage
 from .bushes import Bushes, room_for
 from .equilibrium import Equilibrium
 from .trees import Graph, shortest_tree_near

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array
-from ..runtime import kernel
+from ..support.arrays import Array
+from ..support.runtime import kernel
 from .bushes import Bushes, bush_flows, room_for
 from .delay import time_and_slope
 from .trees import Graph

@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from ..model import Array, Cells, Model
-from ..runtime import heartbeat, in_parallel, kernel, stage
+from ..model import Cells, Model
+from ..support.arrays import Array
+from ..support.runtime import heartbeat, in_parallel, kernel, stage
 from .bushes import Bushes, bush_flows, load
 from .equilibrium import Equilibrium
 from .shares import cost_identical_routes

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array, Network, UserClass
-from ..runtime import in_parallel, kernel
+from ..model import Network, UserClass
+from ..support.arrays import Array
+from ..support.runtime import in_parallel, kernel
 
 
 class Graph(NamedTuple):

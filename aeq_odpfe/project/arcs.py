@@ -1,92 +1,144 @@
 """From AequilibraE's graphs to one `Network` for all classes."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import Findings, InputError, nearest, some
-from ..model import Array, Network
-from ..settings import VDF_PARAMETERS, Settings
+from ..model import Network
+from ..settings.options import VDF_PARAMETERS
+from ..support.arrays import Array
+from ..support.errors import Findings, InputError, did_you_mean, first_few
+
+
+@dataclass(frozen=True)
+class DelayInputs:
+    """The volume-delay function, with its inputs by arc."""
+
+    vdf: str
+    time_field: str
+    time: Array
+    capacity_field: str
+    capacity: Array
+    parameters: list[Array]  # in the order of VDF_PARAMETERS
+    preload: Array
 
 
 class Arcs:
-    """AequilibraE gives each mode every link, and turns those that are closed to it into loops."""
+    """The arcs of the classes' graphs, sorted by tail node.
 
-    def __init__(self, graphs: list[Any], found: Findings, method: str | None) -> None:
-        self.found, self.zones = found, np.array(graphs[0].centroids, np.int64)
-        self.frames = [g.graph.sort_values("__supernet_id__", ignore_index=True) for g in graphs]
-        keys = [frame[["link_id", "direction"]].to_numpy(np.int64) for frame in self.frames]
-        for graph, key in zip(graphs, keys, strict=True):
-            if not (np.array_equal(key, keys[0]) and np.array_equal(graph.centroids, self.zones)):
+    AequilibraE gives each mode every link, and turns those that are closed to it into loops.
+    """
+
+    def __init__(self, graphs: list[Any], findings: Findings, method: str | None) -> None:
+        self.findings = findings
+        self.zones = np.array(graphs[0].centroids, np.int64)
+        self._frames = [
+            graph.graph.sort_values("__supernet_id__", ignore_index=True) for graph in graphs
+        ]
+        keys = self._common_keys(graphs)
+
+        # Both are graphs x arcs x 2, with node ids.
+        coded = np.stack(list(map(_as_coded, graphs, self._frames)))
+        routed = np.stack(list(map(_as_routed, graphs, self._frames, coded)))
+        if (is_rerouted := (routed != coded).any(axis=(0, 2))).any():
+            findings.warnings.append(
+                f"One-way links among {first_few(np.unique(keys[is_rerouted, 0]))} meet head to "
+                "head or tail to tail, yet AequilibraE merges them into a two-way road and sends "
+                "traffic along it. Check their directions."
+            )
+        if method == "decoupled":  # the paper's paths are those of the network as it is coded
+            routed = coded
+        is_open = coded[:, :, 0] != coded[:, :, 1]
+        first_open = is_open.argmax(axis=0), np.arange(len(keys))
+        node_id = pd.Index(np.r_[self.zones, np.setdiff1d(routed[first_open], self.zones)])
+        nodes = node_id.get_indexer(routed[first_open].ravel()).reshape(-1, 2).astype(np.int32)
+
+        self.place = np.argsort(nodes[:, 0], kind="stable")  # of our arcs, in AequilibraE's arrays
+        self.link_id = keys[self.place, 0]
+        self.direction = keys[self.place, 1]
+        self.ends = coded[first_open][self.place]
+        self.tail = nodes[self.place, 0]
+        self.head = nodes[self.place, 1]
+        self.nodes = len(node_id)
+        self.is_open = is_open[:, self.place]  # graphs x arcs
+
+    def _common_keys(self, graphs: list[Any]) -> Array:
+        """arcs x 2: the link id and the direction."""
+        keys = [frame[["link_id", "direction"]].to_numpy(np.int64) for frame in self._frames]
+        for graph, own in zip(graphs, keys, strict=True):
+            if not (np.array_equal(own, keys[0]) and np.array_equal(graph.centroids, self.zones)):
                 raise InputError("The classes' graphs must have the same links and centroids.")
             if getattr(graph, "has_turn_restrictions", False):
                 raise InputError("Turn restrictions are not supported. Remove them from the graph.")
-        both = list(zip(graphs, self.frames, strict=True))
-        ends = np.stack([g.all_nodes[frame[["a_node", "b_node"]]] for g, frame in both])
-        routed = np.stack([_as_routed(*pair, own) for pair, own in zip(both, ends, strict=True)])
-        is_open = ends[:, :, 0] != ends[:, :, 1]
-        if (odd := (routed != ends).any(axis=(0, 2))).any():
-            found.warnings.append(
-                f"One-way links among {some(np.unique(keys[0][odd, 0]))} meet head to head or "
-                "tail to tail, yet AequilibraE merges them into a two-way road and sends traffic "
-                "along it. Check their directions."
-            )
-        if method == "decoupled":  # the paper's paths are those of the network as it is coded
-            routed = ends
-        first_open = is_open.argmax(axis=0), np.arange(ends.shape[1])
-        ends, routed = ends[first_open], routed[first_open]
-        node_id = pd.Index(np.r_[self.zones, np.setdiff1d(routed, self.zones)])
-        nodes = node_id.get_indexer(routed.ravel()).reshape(-1, 2).astype(np.int32)
-        self.rank = np.argsort(
-            nodes[:, 0], kind="stable"
-        )  # our arcs' places in AequilibraE's arrays
-        self.link_id, self.direction = keys[0][self.rank].T
-        self.ends, self.nodes = ends[self.rank], len(node_id)
-        self.tail, self.head = nodes[self.rank].T.copy()
-        self.is_open = is_open[:, self.rank]
+        return keys[0]
 
     def field(self, name: str | float, option: str, graph: int = 0) -> Array:
-        """By arc: a link field, or a number for all."""
+        """By arc: a link field, or a number for all. `option` is the flag that named it."""
         if not isinstance(name, str):
-            return np.full(len(self.rank), float(name))
-        frame = self.frames[graph]
+            return np.full(len(self.place), float(name))
+        frame = self._frames[graph]
         frame = frame.loc[:, ~frame.columns.duplicated()]  # from x beside x_ab and x_ba
         if name.lower() not in frame:
             known = [column for column in frame if not column.startswith("__")]
-            self.found.errors.append(
-                f"{option}: links have no field '{name}'. {nearest(name, known)}"
+            self.findings.errors.append(
+                f"{option}: links have no field '{name}'. {did_you_mean(name, known)}"
             )
-            return np.ones(len(self.rank))
-        return pd.to_numeric(frame[name.lower()], errors="coerce").to_numpy(float)[self.rank]
+            return np.ones(len(self.place))
+        return pd.to_numeric(frame[name.lower()], errors="coerce").to_numpy(float)[self.place]
 
-    def require(self, sound: Array, what: str, remedy: str) -> None:
-        wrong = np.unique(self.link_id[~sound & self.is_open.any(axis=0)])
+    def require(self, is_sound: Array, fault: str, remedy: str) -> None:
+        """Of every arc that is open to some class."""
+        wrong = np.unique(self.link_id[~is_sound & self.is_open.any(axis=0)])
         if len(wrong):
-            self.found.errors.append(f"{what} on links {some(wrong)}. {remedy}")
+            self.findings.errors.append(f"{fault} on links {first_few(wrong)}. {remedy}")
 
-    def network(
-        self, vdf: str, values: list[Array], names: tuple[str, str], preload: Array, s: Settings
-    ) -> Network:
-        """`values` are the time and the capacity, called `names`, and the vdf's parameters."""
-        for name, array in zip(names, values, strict=False):
+    def network(self, inputs: DelayInputs, distance_field: str) -> Network:
+        self._check(inputs)
+        self.is_open &= ~np.isposinf(inputs.time)  # AequilibraE's other way to close a link
+        columns = [inputs.time, np.minimum(inputs.capacity, 1e30), *inputs.parameters]
+        delay = np.ones((len(self.place), 5))
+        delay[:, : len(columns)] = np.column_stack(columns)
+        is_unusable = ~self.is_open.any(axis=0) | ~(delay >= 0).all(axis=1)
+        delay[is_unusable] = 1.0  # lets the other checks go on
+
+        length = delay[:, 0]
+        if distance_field != "distance" or "distance" in self._frames[0]:
+            length = self.field(distance_field, "--distance-field")
+        return Network(
+            link_id=self.link_id,
+            direction=self.direction,
+            ends=self.ends,
+            tail=self.tail,
+            head=self.head,
+            nodes=self.nodes,
+            zones=self.zones,
+            vdf=inputs.vdf,
+            delay=delay,
+            preload=inputs.preload,
+            length=np.nan_to_num(length),
+        )
+
+    def _check(self, inputs: DelayInputs) -> None:
+        positive_fields = {inputs.time_field: inputs.time, inputs.capacity_field: inputs.capacity}
+        for name, values in positive_fields.items():
             self.require(
-                array > 0, f"'{name}' is zero, negative or NULL", "Give them a value above 0."
+                values > 0, f"'{name}' is zero, negative or NULL", "Give them a value above 0."
             )
-        for key, array in zip(VDF_PARAMETERS[vdf], values[2:], strict=True):
-            low, high = float(key == "beta"), 1 if vdf == "inrets" else np.inf
-            remedy = f"For {vdf} it must be from {low:g} to {high:g}."
-            self.require((low <= array) & (array <= high), f"{key} is NULL or out of range", remedy)
-        self.require(preload >= 0, "The preload is negative", "Set it to zero or more.")
-        delay = np.ones((len(self.rank), 5))
-        delay[:, : len(values)] = np.column_stack(values)
-        self.is_open &= ~np.isposinf(delay[:, 0])  # AequilibraE's other way to close a link
-        delay[~self.is_open.any(axis=0) | ~(delay >= 0).all(axis=1)] = 1.0  # lets the checks go on
-        delay[:, 1] = np.minimum(delay[:, 1], 1e30)
-        has_length = s.distance_field != "distance" or "distance" in self.frames[0]
-        length = self.field(s.distance_field, "--distance-field") if has_length else delay[:, 0]
-        where = self.link_id, self.direction, self.ends, self.tail, self.head, self.nodes
-        return Network(*where, self.zones, vdf, delay, preload, np.nan_to_num(length))
+        for name, values in zip(VDF_PARAMETERS[inputs.vdf], inputs.parameters, strict=True):
+            low = 1 if name == "beta" else 0
+            high = 1 if inputs.vdf == "inrets" else np.inf
+            self.require(
+                (low <= values) & (values <= high),
+                f"{name} is NULL or out of range",
+                f"For {inputs.vdf} it must be from {low:g} to {high:g}.",
+            )
+        self.require(inputs.preload >= 0, "The preload is negative", "Set it to zero or more.")
+
+
+def _as_coded(graph: Any, frame: pd.DataFrame) -> Array:
+    return graph.all_nodes[frame[["a_node", "b_node"]]]
 
 
 def _as_routed(graph: Any, frame: pd.DataFrame, ends: Array) -> Array:
@@ -99,14 +151,19 @@ def _as_routed(graph: Any, frame: pd.DataFrame, ends: Array) -> Array:
     merged = graph.compact_graph.set_index("id")[["a_node", "b_node"]]
     series = frame["__compressed_id__"].to_numpy()
     arcs = np.flatnonzero(np.isin(series, merged.index) & (ends[:, 0] != ends[:, 1]))
-    outer = graph.compact_all_nodes[merged.loc[series[arcs]]]
-    starts, stops = (series[arcs] * (ends.max() + 1) + ends[arcs, end] for end in (0, 1))
-    joined = (ends[arcs, 0] == outer[:, 0]) | np.isin(starts, stops)
-    joined &= (ends[arcs, 1] == outer[:, 1]) | np.isin(stops, starts)
+    series_ends = graph.compact_all_nodes[merged.loc[series[arcs]]]
+
+    # One number for each node of each series.
+    tails = series[arcs] * (ends.max() + 1) + ends[arcs, 0]
+    heads = series[arcs] * (ends.max() + 1) + ends[arcs, 1]
+    is_entered = (ends[arcs, 0] == series_ends[:, 0]) | np.isin(tails, heads)
+    is_left = (ends[arcs, 1] == series_ends[:, 1]) | np.isin(heads, tails)
+
     routed = ends.copy()
-    for broken in np.unique(series[arcs[~joined]]):
-        among = series[arcs] == broken
-        (first, last), members = outer[among][0], arcs[among]
+    for broken in np.unique(series[arcs[~(is_entered & is_left)]]):
+        is_member = series[arcs] == broken
+        members = arcs[is_member]
+        first, last = series_ends[is_member][0]
         nodes = np.r_[first, -1 - members[1:], last]
         routed[members] = np.c_[nodes[:-1], nodes[1:]]
     return routed

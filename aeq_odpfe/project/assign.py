@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, some
-from ..model import Array, Model, Network, UserClass
+from ..model import Model, Network, UserClass
 from ..paths.traffic import AEQUILIBRAE, Assigned, Traffic
-from ..runtime import announce, current
-from ..settings import VDF_PARAMETERS
+from ..settings.options import VDF_PARAMETERS
+from ..support.arrays import Array
+from ..support.errors import InputError, first_few
+from ..support.runtime import announce, current
 from .folder import QUIET
 
 DELAY_FIELDS = "time", "capacity", "first", "second", "third"
@@ -53,22 +54,30 @@ def _on_signal(solver: Any, start: float, name: str, event: list[Any]) -> None:
 def _graph(model: Model, users: UserClass) -> Any:
     from aequilibrae.paths import Graph
 
-    network = model.network
-    is_open, along = np.isfinite(users.fixed_cost), network.direction > 0
-    a_node, b_node = np.where(along, network.ends.T, network.ends.T[::-1])
-    ends = {"a_node": a_node, "b_node": b_node, "direction": network.direction, "open": is_open}
-    links = pd.DataFrame(ends, index=network.link_id).groupby(level=0)
-    links = links.agg({"a_node": "first", "b_node": "first", "direction": "sum", "open": "any"})
-    links["b_node"] = links["b_node"].where(links.pop("open"), links["a_node"])
-    arcs = pd.DataFrame(network.delay, columns=DELAY_FIELDS, index=network.link_id)
-    arcs["toll"] = np.where(is_open, users.fixed_cost, 1e12)  # for links closed one way only
-    links = links.join(arcs[along].add_suffix("_ab")).join(arcs[~along].add_suffix("_ba"))
     graph = Graph(QUIET)
-    graph.mode, graph.network = users.mode, links.fillna(1.0).reset_index(names="link_id")
-    graph.prepare_graph(network.zones)
+    graph.mode = users.mode
+    graph.network = _links(model.network, users)
+    graph.prepare_graph(model.network.zones)
     graph.set_graph("time")
     graph.set_blocked_centroid_flows(not users.through_centroids)
     return graph
+
+
+def _links(network: Network, users: UserClass) -> pd.DataFrame:
+    """Our arcs as AequilibraE's table of links, in which a closed link is a loop."""
+    is_open = np.isfinite(users.fixed_cost)
+    is_along = network.direction > 0
+    ends = np.where(is_along[:, None], network.ends, network.ends[:, ::-1])
+    arcs = pd.DataFrame(ends, columns=["a_node", "b_node"], index=network.link_id)
+    arcs = arcs.assign(direction=network.direction, open=is_open)
+    how = {"a_node": "first", "b_node": "first", "direction": "sum", "open": "any"}
+    links = arcs.groupby(level=0).agg(how)
+    links["b_node"] = links["b_node"].where(links.pop("open"), links["a_node"])
+
+    costs = pd.DataFrame(network.delay, columns=DELAY_FIELDS, index=network.link_id)
+    costs["toll"] = np.where(is_open, users.fixed_cost, 1e12)  # for links closed one way only
+    links = links.join(costs[is_along].add_suffix("_ab")).join(costs[~is_along].add_suffix("_ba"))
+    return links.fillna(1.0).reset_index(names="link_id")
 
 
 def _configured(
@@ -77,11 +86,13 @@ def _configured(
     from aequilibrae.matrix import AequilibraeMatrix
     from aequilibrae.paths import TrafficAssignment, TrafficClass
 
-    network, assignment = model.network, TrafficAssignment()
+    network = model.network
+    assignment = TrafficAssignment()
     for users, graph, demand in zip(model.classes, graphs, trips, strict=True):
         matrix = AequilibraeMatrix()
         matrix.create_empty(zones=len(network.zones), matrix_names=["trips"], memory_only=True)
-        matrix.index[:], matrix.matrices[:, :, 0] = network.zones, demand
+        matrix.index[:] = network.zones
+        matrix.matrices[:, :, 0] = demand
         matrix.computational_view(["trips"])
         traffic = TrafficClass(users.core, graph, matrix)
         traffic.set_pce(float(users.pce))
@@ -94,7 +105,8 @@ def _configured(
     assignment.set_capacity_field("capacity")
     assignment.set_time_field("time")
     assignment.set_cores(current().threads)
-    assignment.max_iter, assignment.rgap_target = iterations, gap
+    assignment.max_iter = iterations
+    assignment.rgap_target = gap
     if network.preload.any():
         keyed = {"link_id": network.link_id, "direction": network.direction}
         assignment.add_preload(pd.DataFrame({**keyed, "preload": network.preload}))
@@ -109,10 +121,12 @@ def _flows(network: Network, assignment: Any, trips: list[Array]) -> Array:
     for row, users, demand in zip(flows, assignment.classes, trips, strict=True):
         row[:] = on_arcs(network, users.results.get_load_results(), "trips")
         leaving = np.bincount(network.tail, row, network.nodes)[: len(demand)]
-        if (lost := ~(leaving >= demand.sum(axis=1) * (1 - 1e-6) - 1e-6)).any():
+        has_left = leaving >= demand.sum(axis=1) * (1 - 1e-6) - 1e-6
+        if not has_left.all():
+            zones = first_few(network.zones[~has_left])
             raise InputError(
-                f"AequilibraE's assignment left out trips from zones {some(network.zones[lost])}. "
-                "Check their connectors, or try --through-centroids."
+                f"AequilibraE's assignment left out trips from zones {zones}. Check their "
+                "connectors, or try --through-centroids."
             )
     return flows
 

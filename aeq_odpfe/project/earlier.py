@@ -13,12 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..model import Array, Model, Network
+from ..model import Model, Network
 from ..paths.traffic import AEQUILIBRAE, Assigned, Traffic
+from ..support.arrays import Array
+from ..support.database import query, quoted
+from ..support.errors import InputError
 from .assign import on_arcs
-from .folder import RESULTS_DB, query, quoted
-from .save import stored_records
+from .folder import RESULTS_DB
+from .records import stored_records
 
 RECORD_KEY = "prior_flows"
 MOST_REMEMBERED = 8

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..model import Array
+from ..support.arrays import Array
 from .spatialite import require_spatialite
 
 # It ships without times and capacities. These are invented: km/h, and vehicles an hour each way.
@@ -45,7 +45,8 @@ def create_coquimbo(folder: Path, demand: Callable[[pd.DataFrame], dict[str, Arr
         for name, trips in demand(zones).items():
             matrix = AequilibraeMatrix()
             matrix.create_empty(zones=len(zones), matrix_names=["car"], memory_only=True)
-            matrix.index[:], matrix.matrices[:, :, 0] = zones["zone"], trips
+            matrix.index[:] = zones["zone"]
+            matrix.matrices[:, :, 0] = trips
             matrix.computational_view(["car"])
             record = project.matrices.new_record(name, f"{name}.omx", matrix)
             record.description = "Synthetic car trips in the morning peak hour"

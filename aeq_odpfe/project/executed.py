@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Array, Model
+from ..model import Model
 from ..paths.delay import times_and_slopes, total_load
 from ..paths.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..paths.trees import skims_of
-from ..runtime import stage
+from ..support.arrays import Array
+from ..support.runtime import stage
 from .assign import on_arcs
 
 GAP_SLACK = 3.0  # AequilibraE's gap pairs new flows with old costs, so the true one can be wider

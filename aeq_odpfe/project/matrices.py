@@ -5,41 +5,52 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, nearest, some
-from ..limits import MAX_ZONES, spare_bytes
-from ..model import Array
-from .folder import PROJECT_DB, query
+from ..model import Model
+from ..support.arrays import Array
+from ..support.database import query
+from ..support.errors import InputError, did_you_mean, first_few
+from ..support.limits import MAX_ZONES, spare_bytes
+from .folder import PROJECT_DB
 
 
 @dataclass(frozen=True)
 class Matrix:
     name: str
     file: Path | None
-    mapping: str
+    mapping: str  # the name of its zone index
     zones: Array
     cores: dict[str, Array]
-
-    def core(self, name: str) -> Array:
-        if name not in self.cores:
-            raise InputError(f"'{self.name}' has no core '{name}'. {nearest(name, self.cores)}")
-        return self.cores[name]
 
     def aligned(self, core: str, zones: Array) -> Array:
         """A copy of the core, in the order of `zones`."""
         if not np.array_equal(np.sort(self.zones), np.sort(zones)):
-            ids, times = np.unique(self.zones, return_counts=True)
+            raise InputError(self._mismatch(zones))
+        if core not in self.cores:
             raise InputError(
-                f"The zones of matrix '{self.name}' do not match. Missing from it: "
-                f"{some(np.setdiff1d(zones, ids))}. Only in it: {some(np.setdiff1d(ids, zones))}. "
-                + f"In it twice: {some(ids[times > 1])}. " * bool(times.max() > 1)
-                + "Give the matrix one row and column for each centroid."
+                f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}"
             )
-        return reordered(self.core(core), self.zones, zones)
+        return reordered(self.cores[core], self.zones, zones)
+
+    def _mismatch(self, zones: Array) -> str:
+        ids, times = np.unique(self.zones, return_counts=True)
+        sentences = [
+            f"The zones of matrix '{self.name}' do not match.",
+            f"Missing from it: {first_few(np.setdiff1d(zones, ids))}.",
+            f"Only in it: {first_few(np.setdiff1d(ids, zones))}.",
+        ]
+        if times.max() > 1:
+            sentences.append(f"In it twice: {first_few(ids[times > 1])}.")
+        return " ".join([*sentences, "Give the matrix one row and column for each centroid."])
 
 
 def reordered(values: Array, zones: Array, wanted: Array) -> Array:
+    """A copy of a matrix whose rows are those of `zones`, with those of `wanted`."""
     order = np.argsort(zones)[np.argsort(np.argsort(wanted))]
     return np.asarray(values, float)[np.ix_(order, order)]
+
+
+def in_prior_order(model: Model, matrix: Array) -> Array:
+    return reordered(matrix, model.network.zones, model.source.zones)
 
 
 def matrix_files(folder: Path) -> dict[str, Path]:
@@ -49,68 +60,72 @@ def matrix_files(folder: Path) -> dict[str, Path]:
 
 def read_matrix(folder: Path, name: str, zones: Array | None = None) -> Matrix:
     """Of several zone indices, the one that holds `zones` is used."""
-    from aequilibrae.matrix import AequilibraeMatrix
-
     files = matrix_files(folder)
-    match = name if name in files else next((n for n in files if n.lower() == name.lower()), None)
-    if match is None:
-        raise InputError(f"The project has no matrix '{name}'. {nearest(name, files)}")
-    file = files[match]
+    matches = [name] if name in files else [own for own in files if own.lower() == name.lower()]
+    if not matches:
+        raise InputError(f"The project has no matrix '{name}'. {did_you_mean(name, files)}")
+    file = files[matches[0]]
     if not file.is_file():
         raise InputError(f"The file of matrix '{name}' is missing. Restore {file}.")
-    matrix = AequilibraeMatrix()
     try:
-        matrix.load(file)
-        if matrix.zones > MAX_ZONES:
-            raise InputError(
-                f"{file} has {matrix.zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some."
-            )
-        spare_bytes(16 * matrix.zones**2 * len(matrix.names), None, f"the cores of {file.name}")
-        indices = {}
-        for mapping in matrix.index_names:
-            matrix.set_index(mapping)
-            indices[mapping] = np.array(matrix.index, np.int64)
-        # Copies, since an AEM is a writable view of the user's file.
-        cores = {core: np.array(matrix.get_matrix(core), float) for core in matrix.names}
+        indices, cores = _load(file)
     except InputError:
         raise
     except (OSError, LookupError, ValueError) as error:
         raise InputError(f"{file} cannot be read: {error}. Export the matrix again.") from error
-    fitting = [k for k, ids in indices.items() if zones is not None and {*ids} == {*zones}]
+
+    fitting = [key for key, ids in indices.items() if zones is not None and set(ids) == set(zones)]
     mapping = (fitting or list(indices))[0]
+    size = len(indices[mapping])
     for core, values in cores.items():
-        if values.shape != (len(indices[mapping]),) * 2:
+        if values.shape != (size, size):
             raise InputError(f"{file}: core '{core}' needs one row and column for each zone id.")
-    return Matrix(match, file, mapping, indices[mapping], cores)
+    return Matrix(name=matches[0], file=file, mapping=mapping, zones=indices[mapping], cores=cores)
 
 
-def cells_named(wrong: Array, zones: Array) -> str:
-    """`wrong` is one matrix, or one for each class."""
-    found = np.argwhere(wrong.reshape(-1, len(zones), len(zones)).any(axis=0))
-    more = f" and {len(found) - 5:,} more" * (len(found) > 5)
-    return some(f"{zones[o]} to {zones[d]}" for o, d in found[:5]) + more
+def _load(file: Path) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The zone indices and the cores, each by name."""
+    from aequilibrae.matrix import AequilibraeMatrix
+
+    matrix = AequilibraeMatrix()
+    matrix.load(file)
+    if matrix.zones > MAX_ZONES:
+        raise InputError(
+            f"{file} has {matrix.zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some."
+        )
+    spare_bytes(16 * matrix.zones**2 * len(matrix.names), None, f"the cores of {file.name}")
+    indices = {}
+    for mapping in matrix.index_names:
+        matrix.set_index(mapping)
+        indices[mapping] = np.array(matrix.index, np.int64)
+    # Copies, since an AEM is a writable view of the user's file.
+    return indices, {core: np.array(matrix.get_matrix(core), float) for core in matrix.names}
+
+
+def cells_named(is_named: Array, zones: Array) -> str:
+    """For a message. `is_named` is one matrix, or one for each class."""
+    pairs = np.argwhere(is_named.reshape(-1, len(zones), len(zones)).any(axis=0))
+    named = ", ".join(
+        f"{zones[origin]} to {zones[destination]}" for origin, destination in pairs[:5]
+    )
+    return f"{named} and {len(pairs) - 5:,} more" if len(pairs) > 5 else named
 
 
 def as_demand(values: Array, zones: Array, name: str, nan_as_zero: bool | None) -> Array:
-    """`nan_as_zero` is None where there is no such option."""
+    """Refuses cells that are no number of trips. `nan_as_zero` is None without such an option."""
     if nan_as_zero:
         values = np.where(np.isnan(values), 0.0, values)
-    faults = [
-        (
-            np.isnan(values),
-            "NaN",
-            "Fill them"
-            + ", or read them as zero with --nan-as-zero" * (nan_as_zero is False)
-            + ".",
-        ),
-        (values < 0, "negative", "Set them to zero or more."),
-        (np.isposinf(values), "infinite", "Give them a number of trips."),
-    ]
-    problems = [
-        f"Matrix {name} has {kind} cells: {cells_named(wrong, zones)}. {remedy}"
-        for wrong, kind, remedy in faults
-        if wrong.any()
-    ]
+    problems = []
+
+    def refuse(is_wrong: Array, kind: str, remedy: str) -> None:
+        if is_wrong.any():
+            cells = cells_named(is_wrong, zones)
+            problems.append(f"Matrix {name} has {kind} cells: {cells}. {remedy}")
+
+    option = "" if nan_as_zero is None else ", or read them as zero with --nan-as-zero"
+    refuse(np.isnan(values), "NaN", f"Fill them{option}.")
+    refuse(values < 0, "negative", "Set them to zero or more.")
+    refuse(np.isposinf(values), "infinite", "Give them a number of trips.")
     if problems:
         raise InputError(*problems)
     return values

@@ -11,32 +11,22 @@ def odpfe(config: str = "odpfe.yml", python: str = "python", **options: object) 
 
     project = get_active_project()
     root = project.root_scenario.base_path.absolute()
-    command = [
-        python,
-        "-E",
-        "-P",
-        "-X",
-        "utf8",
-        "-m",
-        "aeq_odpfe",
-        "estimate",
-        str(root),
-        "--quiet",
-    ]
-    for key, value in {
-        "config": root / config,
-        "scenario": project.scenario.name,
-        **options,
-    }.items():
+    command = [python, "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe"]
+    command += ["estimate", str(root), "--quiet"]
+    options = {"config": root / config, "scenario": project.scenario.name, **options}
+    for key, value in options.items():
+        flag = "--" + key.replace("_", "-")
         if isinstance(value, dict):
             value = [f"{ours}={theirs}" for ours, theirs in value.items()]
-        values = list(map(str, value)) if isinstance(value, (list, tuple)) else [value]
-        flag = "--" + key.replace("_", "-")
+        items = value if isinstance(value, (list, tuple)) else [value]
         if value is True:
             command.append(flag)
-        elif value is not None and value is not False:
-            values = values if key == "counts" else [",".join(map(str, values))]
-            command += [f"{flag}={item}" for item in values]
+        elif value is None or value is False:
+            continue
+        elif key == "counts":
+            command += [f"{flag}={item}" for item in items]
+        else:
+            command.append(f"{flag}={','.join(map(str, items))}")
     # QGIS points these at its own libraries.
     hidden = "PYTHON", "QT_", "QGIS_", "GDAL_", "PROJ_"
     env = {key: value for key, value in os.environ.items() if not key.startswith(hidden)}

@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 HOW_TO_GET = (
     "SpatiaLite is missing, and AequilibraE cannot open a project without it. Debian or Ubuntu: "

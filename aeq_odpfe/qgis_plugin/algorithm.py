@@ -71,18 +71,19 @@ class Estimate(QgsProcessingAlgorithm):
         ]
         report = self.parameterAsFileOutput(values, "REPORT", context)
         config = self.parameterAsFile(values, "CONFIG", context)
-        arguments += [f"--report={report}"] * bool(report) + [f"--config={config}"] * bool(config)
+        if report:
+            arguments.append(f"--report={report}")
+        if config:
+            arguments.append(f"--config={config}")
         summary = engine.run(arguments, feedback, reword)
         if summary is None:
             return {}
 
         for key, fit in summary["fit"].items():
-            errors = (fit[f"percent_rmse_{stage}"] or 0 for stage in ("before", "after"))
-            feedback.pushInfo(
-                "%RMSE of {} counts: {:.1f} before, {:.1f} after".format(
-                    key.replace("_", "-"), *errors
-                )
-            )
+            before = fit["percent_rmse_before"] or 0
+            after = fit["percent_rmse_after"] or 0
+            which = key.replace("_", "-")
+            feedback.pushInfo(f"%RMSE of {which} counts: {before:.1f} before, {after:.1f} after")
         for warning in summary["warnings"]:
             feedback.pushWarning(reword(warning))
         output = layer.write(self, values, context, Path(summary["folder"]), summary["name"])
@@ -107,7 +108,8 @@ class Estimate(QgsProcessingAlgorithm):
 
     def _export(self, values: dict[str, Any], context: Any) -> tuple[str, Callable[[str], str]]:
         """A CSV of the counts, and a function that turns its rows in a message into features."""
-        source, ids = self.parameterAsSource(values, "COUNTS", context), [0, 0]
+        source = self.parameterAsSource(values, "COUNTS", context)
+        feature_ids = [0, 0]  # by row, which count from 1, the header
         chosen = {
             c: self.parameterAsString(values, f"{c.upper()}_FIELD", context) for c in form.COLUMNS
         }
@@ -123,11 +125,12 @@ class Estimate(QgsProcessingAlgorithm):
                 rows.writerow(
                     "" if cell == NULL else " ".join(str(cell).splitlines()) for cell in cells
                 )
-                ids.append(feature.id())
+                feature_ids.append(feature.id())
 
         def features(match: Any) -> str:
-            named = [str(ids[int(row)]) for row in re.findall(r"\d+", match[1] or "")]
-            return f"Layer '{source.sourceName()}'" + f", feature {', '.join(named)}" * bool(named)
+            named = [str(feature_ids[int(row)]) for row in re.findall(r"\d+", match[1] or "")]
+            where = f"Layer '{source.sourceName()}'"
+            return f"{where}, feature {', '.join(named)}" if named else where
 
         rows_of = re.compile(re.escape(str(Path(file))) + r"(, rows? \d+(?:, \d+)*)?")
         return file, lambda message: rows_of.sub(features, message)

@@ -30,7 +30,8 @@ def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> di
     no_window = getattr(subprocess, "CREATE_NO_WINDOW", 0)
     # Files, since a pipe cannot be polled on Windows.
     with tempfile.TemporaryDirectory() as scratch:
-        out, err = Path(scratch, "out"), Path(scratch, "err")
+        out = Path(scratch, "out")
+        err = Path(scratch, "err")
         with out.open("wb") as stdout, err.open("wb") as stderr:
             try:
                 child = subprocess.Popen(
@@ -45,10 +46,12 @@ def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> di
                 raise QgsProcessingException(
                     f"{python} did not start. A Python with aeq_odpfe is needed. {WHERE}"
                 ) from error
-        shown, running = "", True
+        shown = ""
+        running = True
         while running:
             time.sleep(0.1)
-            running, log = child.poll() is None, err.read_text("utf-8", "replace")
+            running = child.poll() is None
+            log = err.read_text("utf-8", "replace")
             for percent, text in PROGRESS.findall(log)[-1:]:
                 feedback.setProgress(int(percent))
                 if text != shown:

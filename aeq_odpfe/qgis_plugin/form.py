@@ -83,7 +83,8 @@ def parameters() -> Iterator[Any]:
 
 
 def _option(key: str, label: str, optional: bool = True) -> Any:
-    about, name = ENGINE["options"][key], key.upper()
+    about = ENGINE["options"][key]
+    name = key.upper()
     if about["kind"] == "flag":
         parameter = QgsProcessingParameterBoolean(name, label, False)
     elif about["kind"] == "file":
@@ -109,9 +110,12 @@ def _folded(parameter: Any) -> Any:
 def flags(algorithm: Any, values: dict[str, Any], context: Any) -> Iterator[str]:
     """Those that differ from their default, which leaves the rest to a settings file."""
     for key in ["matrix", *MAIN, *ADVANCED]:
-        about, name, flag = ENGINE["options"][key], key.upper(), "--" + key.replace("_", "-")
+        about = ENGINE["options"][key]
+        name = key.upper()
+        flag = "--" + key.replace("_", "-")
         if about["kind"] == "flag":
-            yield from [flag] * algorithm.parameterAsBoolean(values, name, context)
+            if algorithm.parameterAsBoolean(values, name, context):
+                yield flag
             continue
         value = algorithm.parameterAsString(values, name, context).strip()
         if value and about["choices"]:

@@ -35,7 +35,8 @@ def write(algorithm: Any, values: dict[str, Any], context: Any, folder: Path, na
     """Join the saved table to the links' lines."""
     with closing(sqlite3.connect(folder / "results_database.sqlite")) as db:
         table = db.execute(f'SELECT * FROM "{name}_links"')  # the command has vetted the name
-        columns, rows = [column[0] for column in table.description], {row[0]: row for row in table}
+        columns = [column[0] for column in table.description]
+        rows = {row[0]: row for row in table}
     links = QgsVectorLayer(f"{folder / 'project_database.sqlite'}|layername=links", "links", "ogr")
     # Types by way of a URI, since their enum differs between Qt 5 and 6.
     template = QgsVectorLayer(
@@ -95,10 +96,8 @@ class Style(QgsProcessingLayerPostProcessorInterface):
                 rule = f"{change} >= {steps[i]} and {change} < {steps[i + 1]}"
                 add(f"Flow {word} by {steps[i]:g} or more", rule, line(colour, width))
         for label, rule, colour, size in ERRORS:
-            mark, symbol = (
-                QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"}),
-                QgsLineSymbol(),
-            )
+            mark = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"})
+            symbol = QgsLineSymbol()
             mark.setSubSymbol(
                 QgsMarkerSymbol.createSimple(
                     {"color": colour, "size": str(size), "outline_color": "#22282f"}

@@ -1,1 +1,1 @@
-"""Judging a matrix: statistics first, and their drawing apart."""
+"""Drawing the report. Its figures are worked out in `assessment`."""

@@ -1,17 +1,27 @@
 """The paper's ACPFE: Lawson and Hanson's active-set method on the normal equations Vf = b.
 
 The free paths stay linearly independent, so the pseudoinverse of their part of V is its
-inverse. We keep its Cholesky factor, and update that as paths come and go.
+inverse. We keep its Cholesky factor L, and update that as paths come and go.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..model import Array
-from ..runtime import kernel
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.runtime import kernel
 from .problem import Optimum, Problem
 
 MAX_PATHS = 5000
+
+
+class _FreeSet(NamedTuple):
+    """Each array is filled as far as there are free paths."""
+
+    paths: Array
+    factor: Array  # L
+    forward: Array  # L⁻¹b
 
 
 def refuse_if_large(paths: int) -> None:
@@ -22,92 +32,115 @@ def refuse_if_large(paths: int) -> None:
         )
 
 
-def acpfe(p: Problem) -> Optimum:
+def acpfe(problem: Problem) -> Optimum:
     """An iteration frees one path."""
-    refuse_if_large(p.paths)
-    normal = np.empty((p.paths, p.paths))
-    for start in range(0, p.paths, 256):
-        some = slice(start, start + 256)
-        on_links = p.count_cov.solve(p.rows[some].T.toarray())
-        on_cells = p.prior_cov.solve(p.m[:, some].toarray())
-        normal[some] = (p.rows @ on_links + on_cells[p.cell]).T
-    return Optimum(*_lawson_hanson(normal, -p.gradient(np.zeros(p.paths))))
+    refuse_if_large(problem.paths)
+    normal = np.empty((problem.paths, problem.paths))  # V
+    for start in range(0, problem.paths, 256):
+        paths = slice(start, start + 256)
+        on_counts = problem.count_cov.solve(problem.rows[paths].T.toarray())
+        on_cells = problem.prior_cov.solve(problem.m[:, paths].toarray())
+        normal[paths] = (problem.rows @ on_counts + on_cells[problem.cell]).T
+    b = -problem.gradient(np.zeros(problem.paths))
+    flows, iterations, converged = _lawson_hanson(normal, b)
+    return Optimum(flows=flows, iterations=iterations, converged=converged)
 
 
 @kernel
 def _lawson_hanson(normal: Array, b: Array) -> tuple[Array, int, bool]:
-    n = len(b)
-    factor, forward = np.zeros((n, n)), np.zeros(n)  # L, and L⁻¹b, on the free paths
-    free, k = np.zeros(n, np.int64), 0
-    flows, barred = np.zeros(n), np.zeros(n, np.bool_)
-    multipliers, tiny = -b, 1e-12 * np.abs(b).max()
+    """The flows, the number of iterations, and whether they are optimal."""
+    paths = len(b)
+    free = _FreeSet(np.zeros(paths, np.int64), np.zeros((paths, paths)), np.zeros(paths))
+    size = 0
+    flows = np.zeros(paths)
+    is_barred = np.zeros(paths, np.bool_)
+    multipliers = -b
+    tolerance = 1e-12 * np.abs(b).max()
     iterations = 0
-    while iterations < 10 * n + 100:
-        candidates = np.where(barred | (flows > 0), 0.0, multipliers)
-        new = np.argmin(candidates)
-        if candidates[new] >= -tiny:
+    while iterations < 10 * paths + 100:
+        candidates = np.where(is_barred | (flows > 0), 0.0, multipliers)
+        path = int(np.argmin(candidates))
+        if candidates[path] >= -tolerance:
             return flows, iterations, True
-        row = factor[k]
-        for i in range(k):
-            row[i] = (normal[new, free[i]] - _dot(factor[i], row, i)) / factor[i, i]
-        pivot, pull = normal[new, new] - _dot(row, row, k), b[new] - _dot(row, forward, k)
-        if pivot <= 1e-13 * normal[new, new] or pull <= 0:  # only rounding speaks for it
-            barred[new] = True
+        if not _append(free, size, normal, b, path):
+            is_barred[path] = True
             continue
-        row[k] = np.sqrt(pivot)
-        forward[k], free[k] = pull / row[k], new
-        k, iterations, barred[:] = k + 1, iterations + 1, False
-
-        while True:
-            trial = forward[:k].copy()
-            for i in range(k - 1, -1, -1):
-                trial[i] /= factor[i, i]
-                _subtract(trial, trial[i], factor[i], i)
-            length, blocking = 1.0, -1
-            for i in range(k):
-                now = flows[free[i]]
-                if trial[i] <= 0 and now <= length * (now - trial[i]):
-                    length, blocking = now / max(now - trial[i], 1e-300), i
-            for i in range(k):
-                flows[free[i]] += length * (trial[i] - flows[free[i]])
-            if blocking < 0:
-                break
-            flows[free[blocking]] = 0.0
-            _remove(factor, forward, free, k, blocking)
-            k -= 1
-
-        multipliers[:] = 0.0
-        for path in range(n):
-            if flows[path] <= 0:
-                multipliers[path] = _dot(normal[path], flows, n) - b[path]
+        is_barred[:] = False
+        iterations += 1
+        size = _move_to_optimum(free, size + 1, flows)
+        for path in range(paths):
+            multipliers[path] = 0.0 if flows[path] > 0 else np.dot(normal[path], flows) - b[path]
     return flows, iterations, False
 
 
 @kernel
-def _dot(a: Array, b: Array, size: int) -> float:
-    return np.dot(a[:size], b[:size])
+def _append(free: _FreeSet, size: int, normal: Array, b: Array, path: int) -> bool:
+    """Give L a row for this path. Returns false if only rounding speaks for the path."""
+    row = free.factor[size]
+    for i in range(size):
+        known = np.dot(free.factor[i][:i], row[:i])
+        row[i] = (normal[path, free.paths[i]] - known) / free.factor[i, i]
+    pivot = normal[path, path] - np.dot(row[:size], row[:size])
+    descent = b[path] - np.dot(row[:size], free.forward[:size])
+    if pivot <= 1e-13 * normal[path, path] or descent <= 0:
+        return False
+    row[size] = np.sqrt(pivot)
+    free.forward[size] = descent / row[size]
+    free.paths[size] = path
+    return True
 
 
 @kernel
-def _subtract(target: Array, scale: float, row: Array, size: int) -> None:
-    for j in range(size):
+def _move_to_optimum(free: _FreeSet, size: int, flows: Array) -> int:
+    """Of the free paths, dropping each that reaches zero on the way. Returns how many are left."""
+    while True:
+        trial = free.forward[:size].copy()
+        for i in range(size - 1, -1, -1):
+            trial[i] /= free.factor[i, i]
+            _subtract(trial[:i], trial[i], free.factor[i])
+        length = 1.0
+        blocking = -1
+        for i in range(size):
+            now = flows[free.paths[i]]
+            if trial[i] <= 0 and now <= length * (now - trial[i]):
+                length = now / max(now - trial[i], 1e-300)
+                blocking = i
+        for i in range(size):
+            flows[free.paths[i]] += length * (trial[i] - flows[free.paths[i]])
+        if blocking < 0:
+            return size
+        flows[free.paths[blocking]] = 0.0
+        _remove(free, size, blocking)
+        size -= 1
+
+
+@kernel
+def _subtract(target: Array, scale: float, row: Array) -> None:
+    for j in range(len(target)):
         target[j] -= scale * row[j]
 
 
 @kernel
-def _remove(factor: Array, forward: Array, free: Array, k: int, at: int) -> None:
-    """Delete a row of L, and rotate the later ones back into a triangle."""
-    cosine, sine = np.empty(k), np.empty(k)
-    for i in range(at, k):
-        row = factor[i] if i < k - 1 else forward
-        if i < k - 1:
-            row[: i + 2], free[i] = factor[i + 1, : i + 2], free[i + 1]
-        for j in range(at, i):
-            left, right = row[j], row[j + 1]
-            row[j], row[j + 1] = (
-                cosine[j] * left + sine[j] * right,
-                cosine[j] * right - sine[j] * left,
-            )
-        if i < k - 1:
-            size = np.hypot(row[i], row[i + 1])
-            cosine[i], sine[i], row[i] = row[i] / size, row[i + 1] / size, size
+def _remove(free: _FreeSet, size: int, place: int) -> None:
+    """Delete a row of L, and turn the later ones back into a triangle by Givens rotations."""
+    cosine = np.empty(size)
+    sine = np.empty(size)
+    for i in range(place, size - 1):
+        row = free.factor[i]
+        row[: i + 2] = free.factor[i + 1, : i + 2]
+        free.paths[i] = free.paths[i + 1]
+        _rotate(row, cosine, sine, place, i)
+        diagonal = np.hypot(row[i], row[i + 1])
+        cosine[i] = row[i] / diagonal
+        sine[i] = row[i + 1] / diagonal
+        row[i] = diagonal
+    _rotate(free.forward, cosine, sine, place, size - 1)
+
+
+@kernel
+def _rotate(row: Array, cosine: Array, sine: Array, start: int, stop: int) -> None:
+    for j in range(start, stop):
+        left = row[j]
+        right = row[j + 1]
+        row[j] = cosine[j] * left + sine[j] * right
+        row[j + 1] = cosine[j] * right - sine[j] * left

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
-from scipy.sparse import csr_array, issparse, vstack
+from scipy.sparse import block_diag, csr_array, issparse
 
-from ..errors import InputError
-from ..model import Array
-from .products import gram
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.linear_algebra import Cholesky
+from ..support.sparse import GramTerm, gram
 
 
 @dataclass(frozen=True)
 class Covariance:
-    diagonal: Array
-    factors: csr_array | None = None
+    diagonal: Array  # D
+    factors: csr_array | None = None  # U: entries x factors
 
     @classmethod
     def of(cls, value: Any, size: int, name: str) -> "Covariance":
@@ -36,18 +37,18 @@ class Covariance:
         shared = np.sqrt(variance)[:, None] * vectors * np.sqrt(values - values[0])
         return cls(values[0] * variance, csr_array(shared))
 
-    def capacitance(self, weights: Array) -> tuple[Array, bool]:
+    def capacitance(self, weights: Array) -> Cholesky:
         """The Cholesky factor of I + Uᵀ diag(weights) U."""
-        inner = gram((self.factors, weights))
+        inner = gram([GramTerm(matrix=self.factors, weights=weights)])
         inner[np.diag_indices_from(inner)] += 1
         return cho_factor(inner.T, lower=True, overwrite_a=True, check_finite=False)
 
     @cached_property
-    def _woodbury(self) -> tuple[Array, bool]:
+    def _woodbury(self) -> Cholesky:
         return self.capacitance(1 / self.diagonal)
 
     def solve(self, values: Array) -> Array:
-        """The inverse, times a vector or the columns of a matrix."""
+        """The inverse times a vector, or the columns of a matrix, by Woodbury's identity."""
         diagonal = self.diagonal if values.ndim == 1 else self.diagonal[:, None]
         if self.factors is None:
             return values / diagonal
@@ -55,14 +56,18 @@ class Covariance:
         return (values - self.factors @ shared) / diagonal
 
     def add_to(self, square: Array) -> None:
+        """square += D + UUᵀ."""
         square[np.diag_indices_from(square)] += self.diagonal
         if self.factors is not None:
             dense = self.factors.toarray()
             square += dense @ dense.T
 
-    def extended(self, variances: Array) -> "Covariance":
-        """With more entries, independent of all others."""
-        factors = self.factors
-        if factors is not None:
-            factors = vstack([factors, csr_array((len(variances), factors.shape[1]))], format="csr")
-        return Covariance(np.r_[self.diagonal, variances], factors)
+    def beside(self, other: "Covariance") -> "Covariance":
+        """That of both sets of entries, which are independent of each other."""
+        parts = [
+            csr_array((len(part.diagonal), 0)) if part.factors is None else part.factors
+            for part in (self, other)
+        ]
+        factors = csr_array(block_diag(parts, format="csr"))
+        diagonal = np.r_[self.diagonal, other.diagonal]
+        return Covariance(diagonal=diagonal, factors=factors if factors.shape[1] else None)

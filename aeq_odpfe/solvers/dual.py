@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Array
-from ..runtime import heartbeat
+from ..support.arrays import Array
+from ..support.runtime import heartbeat
 
 Operator = Callable[[Array], Array]
 

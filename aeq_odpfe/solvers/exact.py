@@ -6,35 +6,43 @@ from .interior import interior_point
 from .newton import Newton
 from .problem import Optimum, Problem
 
-MAX_EXCHANGES = 15
+MAX_PIVOTS = 15
 
 
 def exact(problem: Problem) -> Optimum:
     newton = Newton(problem)
-    if np.array_equal(problem.cell, np.arange(len(problem.prior))):
-        found = _exchange(problem, newton)
-        if found.converged:
-            return found
+    has_one_path_a_cell = np.array_equal(problem.cell, np.arange(problem.cells))
+    if has_one_path_a_cell:
+        optimum = _block_pivoting(problem, newton)
+        if optimum.converged:
+            return optimum
     return interior_point(problem, newton)
 
 
-def _exchange(p: Problem, newton: Newton) -> Optimum:
-    """With one path a cell: fix those on a bound, solve for the rest, and exchange the wrong
-    ones. That mostly takes a few steps, but it can cycle."""
-    flows, frozen = np.clip(p.prior, p.lower, p.upper), p.lower == p.upper
-    low, high = flows <= p.lower, flows >= p.upper
-    gradient, slack = p.gradient(flows), 1e-9 * (np.abs(p.prior).mean() + np.abs(flows).mean())
-    for step in range(1, MAX_EXCHANGES + 1):
-        newton.factor(np.where(low | high, 0.0, np.inf))
+def _block_pivoting(problem: Problem, newton: Newton) -> Optimum:
+    """Fix the cells that are on a bound, solve for the rest, and exchange all the wrong ones. That
+    mostly takes a few steps, but it can cycle."""
+    lower = problem.lower
+    upper = problem.upper
+    is_frozen = lower == upper
+    flows = np.clip(problem.prior, lower, upper)
+    at_lower = flows <= lower
+    at_upper = flows >= upper
+    gradient = problem.gradient(flows)
+    slack = 1e-9 * (np.abs(problem.prior).mean() + np.abs(flows).mean())
+    for step in range(1, MAX_PIVOTS + 1):
+        is_fixed = at_lower | at_upper
+        newton.factor(freedom=np.where(is_fixed, 0.0, np.inf))
         for _ in range(2):  # the second time removes the rounding of the first
             flows = flows - newton.solve(gradient)
-            gradient = p.gradient(flows)
-        wish = flows - np.where(low | high, gradient * p.prior_cov.diagonal, 0)
-        now_low = frozen | (wish < p.lower + np.where(low, slack, -slack))
-        now_high = frozen | (wish > p.upper - np.where(high, slack, -slack))
-        if np.array_equal(now_low, low) and np.array_equal(now_high, high):
-            return Optimum(np.clip(flows, p.lower, p.upper), step)
-        low, high = now_low, now_high
-        flows = np.where(low, p.lower, np.where(high, p.upper, flows))
-        gradient = p.gradient(flows)
-    return Optimum(flows, MAX_EXCHANGES, False)
+            gradient = problem.gradient(flows)
+        released = flows - np.where(is_fixed, gradient * problem.prior_cov.diagonal, 0)
+        next_lower = is_frozen | (released < lower + np.where(at_lower, slack, -slack))
+        next_upper = is_frozen | (released > upper - np.where(at_upper, slack, -slack))
+        if np.array_equal(next_lower, at_lower) and np.array_equal(next_upper, at_upper):
+            return Optimum(flows=np.clip(flows, lower, upper), iterations=step)
+        at_lower = next_lower
+        at_upper = next_upper
+        flows = np.select([at_lower, at_upper], [lower, upper], flows)
+        gradient = problem.gradient(flows)
+    return Optimum(flows=flows, iterations=MAX_PIVOTS, converged=False)

@@ -1,8 +1,14 @@
-"""Mehrotra's interior-point method. Its iterates stay strictly inside every bound."""
+"""Mehrotra's (1992) predictor-corrector interior-point method.
+
+Each bound has a slack and a multiplier, both kept above zero. At the optimum their product is
+zero, and the sum of those products bounds how far the objective is from it.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Array
+from ..support.arrays import Array
 from .newton import Newton
 from .problem import Optimum, Problem
 
@@ -11,112 +17,170 @@ GAP = 1e-7  # relative, between the objective and its lower bound
 
 
 class _Bounds:
-    """All bounds as one vector of slacks: paths, then cells' lower limits, then upper ones."""
+    """All bounds in one vector: the paths' zeros, the cells' lower limits, their upper ones."""
 
-    def __init__(self, p: Problem) -> None:
-        self.problem = p
-        self.choices = np.bincount(p.cell, minlength=len(p.prior))
-        self.free = (p.lower < p.upper) & (self.choices > 0)
-        self.live = np.flatnonzero(p.upper[p.cell] > 0)
-        self.floors = np.flatnonzero(self.free & (p.lower > 0))
-        self.ceilings = np.flatnonzero(self.free & (p.upper < np.inf))
-        self.at_zero = np.r_[
-            np.zeros(len(self.live)), -p.lower[self.floors], p.upper[self.ceilings]
-        ]
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.paths_in_cell = np.bincount(problem.cell, minlength=problem.cells)
+        self.is_free = (problem.lower < problem.upper) & (self.paths_in_cell > 0)  # by cell
+        self.paths = np.flatnonzero(problem.upper[problem.cell] > 0)
+        self.floors = np.flatnonzero(self.is_free & (problem.lower > 0))
+        self.ceilings = np.flatnonzero(self.is_free & (problem.upper < np.inf))
 
-    def change(self, step: Array) -> Array:
+    def slack(self, flows: Array) -> Array:
+        problem = self.problem
+        zeros = np.zeros(len(self.paths))
+        at_no_flow = np.r_[zeros, -problem.lower[self.floors], problem.upper[self.ceilings]]
+        return at_no_flow + self.slack_change(flows)
+
+    def slack_change(self, step: Array) -> Array:
+        """From a value for each path to one for each bound."""
         demand = self.problem.m @ step
-        return np.r_[step[self.live], demand[self.floors], -demand[self.ceilings]]
+        return np.r_[step[self.paths], demand[self.floors], -demand[self.ceilings]]
 
-    def split(self, values: Array, ceiling_sign: float) -> tuple[Array, Array]:
-        on_paths, on_cells = np.zeros(self.problem.paths), np.zeros(len(self.free))
-        cuts = np.cumsum([len(self.live), len(self.floors)])
-        on_paths[self.live], on_cells[self.floors], above = np.split(values, cuts)
-        on_cells[self.ceilings] += ceiling_sign * above
-        return on_paths, on_cells
-
-    def force(self, prices: Array) -> Array:
-        """The transpose of `change`."""
-        on_paths, on_cells = self.split(prices, -1)
+    def force(self, multipliers: Array) -> Array:
+        """The transpose of `slack_change`."""
+        on_paths, on_cells = self.split(multipliers, ceiling_sign=-1)
         return on_paths + on_cells[self.problem.cell]
 
-    def inside(self, flows: Array, least: float) -> Array:
+    def split(self, values: Array, ceiling_sign: float = 1) -> tuple[Array, Array]:
+        """From a value for each bound to one for each path and one for each cell."""
+        cuts = np.cumsum([len(self.paths), len(self.floors)])
+        of_paths, of_floors, of_ceilings = np.split(values, cuts)
+        on_paths = np.zeros(self.problem.paths)
+        on_paths[self.paths] = of_paths
+        on_cells = np.zeros(self.problem.cells)
+        on_cells[self.floors] = of_floors
+        on_cells[self.ceilings] += ceiling_sign * of_ceilings
+        return on_paths, on_cells
+
+    def inside(self, flows: Array, clearance: float) -> Array:
         """Flows clear of all bounds, with about the demand of these."""
-        p = self.problem
-        margin = np.minimum((p.upper - p.lower) / 4, least)
-        demand = np.clip(np.abs(p.m @ flows), p.lower + margin, p.upper - margin)[p.cell]
-        flows = np.maximum(np.abs(flows), 0.3 * demand / self.choices[p.cell])
-        return flows * demand / (p.m @ flows)[p.cell].clip(1e-300)
+        problem = self.problem
+        margin = np.minimum((problem.upper - problem.lower) / 4, clearance)
+        demand = np.clip(np.abs(problem.m @ flows), problem.lower + margin, problem.upper - margin)
+        wanted = demand[problem.cell]
+        flows = np.maximum(np.abs(flows), 0.3 * wanted / self.paths_in_cell[problem.cell])
+        return flows * wanted / (problem.m @ flows)[problem.cell].clip(1e-300)
 
 
-def interior_point(p: Problem, newton: Newton) -> Optimum:
-    bounds = _Bounds(p)
-    typical = max(np.abs(p.prior).mean(), np.abs(p.counts).sum() / (p.rows.nnz or 1)) or 1.0
+@dataclass(frozen=True)
+class _Point:
+    """An iterate, or a direction from one."""
+
+    flows: Array  # by path
+    slack: Array  # by bound
+    multipliers: Array
+
+
+def interior_point(problem: Problem, newton: Newton) -> Optimum:
+    bounds = _Bounds(problem)
     # Holding each path back a little keeps the factorisation accurate to the end.
-    damping = 1e-10 * p.curvature * (bounds.choices[p.cell] > 1)
-    frozen = np.where(bounds.free, 0, np.inf)
-
-    # One damped step that ignores the bounds makes a start that halves the number of steps.
-    flows = bounds.inside(p.prior[p.cell] / bounds.choices[p.cell], typical / 100)
-    spread = np.minimum(p.prior_cov.diagonal[p.cell], 1e6 / p.curvature)
-    newton.factor(spread * flows / (flows.mean() or 1), frozen)
-    flows = flows - newton.solve(p.gradient(flows))
-    floor = 1e-15 * p.objective(np.zeros(p.paths)) + 1e-30
-    objective, pull = p.evaluate(flows)
-    flows = bounds.inside(flows, typical / 100)
-    slack = bounds.at_zero + bounds.change(flows)
-    price = 3 * (objective + 1e-6 * p.objective(flows) + floor) / len(slack) / slack
-    price[: len(bounds.live)] += np.abs(pull).mean() + pull[bounds.live].clip(0)
-    closing = np.zeros(len(slack), bool)
+    damping = 1e-10 * problem.curvature * (bounds.paths_in_cell[problem.cell] > 1)
+    frozen = np.where(bounds.is_free, 0, np.inf)
+    variance = np.minimum(problem.prior_cov.diagonal[problem.cell], 1e6 / problem.curvature)
+    rounding = 1e-15 * problem.objective(np.zeros(problem.paths)) + 1e-30
+    point = _starting_point(bounds, newton, variance, frozen, rounding)
+    is_closing = np.zeros(len(point.slack), bool)
 
     for steps in range(1, MAX_STEPS + 1):
-        objective, gradient = p.evaluate(flows)
-        residual = gradient - bounds.force(price)
-        # A frozen cell has a multiplier of either sign, which takes up what its paths share.
-        shared = (p.m @ (residual * flows)) / (p.m @ flows).clip(1e-300)
-        residual -= np.where(bounds.free, 0, shared)[p.cell]
-        # Second-order: what a step that removed the residual could gain.
-        gain = min(np.abs(residual) @ flows, 1e3 * residual**2 @ spread)
-        if slack @ price + gain <= GAP * objective + floor:
-            return Optimum(_polish(p, newton, bounds, flows, closing, objective + floor), steps)
+        objective, gradient = problem.evaluate(point.flows)
+        gap = point.slack @ point.multipliers + _possible_gain(bounds, point, gradient, variance)
+        if gap <= GAP * objective + rounding:
+            flows = _polished(bounds, newton, point.flows, is_closing, objective + rounding)
+            return Optimum(flows=flows, iterations=steps)
 
-        theta, xi = bounds.split(price / slack, 1)
-        newton.factor((theta > 0) / (theta + damping + 1e-300), xi + frozen)
-        target = np.zeros(len(slack))
-        for predicting in True, False:
-            step = newton.solve(bounds.force(target / slack) - gradient)
-            d_slack = bounds.change(step)
-            d_price = (target - price * d_slack) / slack - price
-            keep = 1.0 if predicting else 0.995
-            primal = keep / max(-(d_slack / slack).min(), keep)
-            dual = keep / max(-(d_price / price).min(), keep)
-            left = (slack + primal * d_slack) @ (price + dual * d_price) / (slack @ price)
-            weight = min(1, 10 * primal, 10 * dual)  # a short prediction says little of the curve
-            target = left**3 * (slack @ price) / len(slack) - weight * d_slack * d_price
+        theta, xi = bounds.split(point.multipliers / point.slack)
+        newton.factor(freedom=(theta > 0) / (theta + damping + 1e-300), stiffness=xi + frozen)
+        predictor = _direction(bounds, newton, point, gradient, np.zeros(len(point.slack)))
+        corrector = _direction(bounds, newton, point, gradient, _centring_target(point, predictor))
+        primal, dual = _step_lengths(point, corrector, share=0.995)
         if steps > 25:  # separate lengths are faster, but only equal ones are sure to converge
             primal = dual = min(primal, dual)
-        closing = d_slack / slack < d_price / price
-        flows, slack, price = (
-            flows + primal * step,
-            slack + primal * d_slack,
-            price + dual * d_price,
+        is_closing = corrector.slack / point.slack < corrector.multipliers / point.multipliers
+        point = _Point(
+            flows=point.flows + primal * corrector.flows,
+            slack=point.slack + primal * corrector.slack,
+            multipliers=point.multipliers + dual * corrector.multipliers,
         )
-    return Optimum(flows, MAX_STEPS, False)
+    return Optimum(flows=point.flows, iterations=MAX_STEPS, converged=False)
 
 
-def _polish(
-    p: Problem, newton: Newton, bounds: _Bounds, flows: Array, closing: Array, best: float
+def _starting_point(
+    bounds: _Bounds, newton: Newton, variance: Array, frozen: Array, rounding: float
+) -> _Point:
+    """One damped step that ignores the bounds makes a start that halves the number of steps."""
+    problem = bounds.problem
+    by_counts = np.abs(problem.counts).sum() / (problem.rows.nnz or 1)
+    clearance = (max(np.abs(problem.prior).mean(), by_counts) or 1.0) / 100
+    even_split = problem.prior[problem.cell] / bounds.paths_in_cell[problem.cell]
+    flows = bounds.inside(even_split, clearance)
+    newton.factor(freedom=variance * flows / (flows.mean() or 1), stiffness=frozen)
+    flows = flows - newton.solve(problem.gradient(flows))
+    objective, gradient = problem.evaluate(flows)
+
+    flows = bounds.inside(flows, clearance)
+    slack = bounds.slack(flows)
+    multipliers = 3 * (objective + 1e-6 * problem.objective(flows) + rounding) / len(slack) / slack
+    multipliers[: len(bounds.paths)] += np.abs(gradient).mean() + gradient[bounds.paths].clip(0)
+    return _Point(flows=flows, slack=slack, multipliers=multipliers)
+
+
+def _possible_gain(bounds: _Bounds, point: _Point, gradient: Array, variance: Array) -> float:
+    """What a step that removed the rest of the gradient could gain, to first or second order."""
+    problem = bounds.problem
+    residual = gradient - bounds.force(point.multipliers)
+    # A frozen cell has a multiplier of either sign, which takes up what its paths share.
+    shared = (problem.m @ (residual * point.flows)) / (problem.m @ point.flows).clip(1e-300)
+    residual -= np.where(bounds.is_free, 0, shared)[problem.cell]
+    return min(np.abs(residual) @ point.flows, 1e3 * residual**2 @ variance)
+
+
+def _direction(
+    bounds: _Bounds, newton: Newton, point: _Point, gradient: Array, target: Array
+) -> _Point:
+    """Newton's, towards slack x multiplier = target."""
+    flows = newton.solve(bounds.force(target / point.slack) - gradient)
+    slack = bounds.slack_change(flows)
+    multipliers = (target - point.multipliers * slack) / point.slack - point.multipliers
+    return _Point(flows=flows, slack=slack, multipliers=multipliers)
+
+
+def _step_lengths(point: _Point, direction: _Point, share: float) -> tuple[float, float]:
+    """Primal and dual: 1, or else this share of the way to where the first value reaches zero."""
+    primal = share / max(-(direction.slack / point.slack).min(), share)
+    dual = share / max(-(direction.multipliers / point.multipliers).min(), share)
+    return primal, dual
+
+
+def _centring_target(point: _Point, predictor: _Point) -> Array:
+    """The less the predictor would gain, the more the corrector keeps away from the bounds."""
+    primal, dual = _step_lengths(point, predictor, share=1.0)
+    gap = point.slack @ point.multipliers
+    slack = point.slack + primal * predictor.slack
+    gap_left = slack @ (point.multipliers + dual * predictor.multipliers) / gap
+    weight = min(1, 10 * primal, 10 * dual)  # a short prediction says little of the curve
+    return gap_left**3 * gap / len(slack) - weight * predictor.slack * predictor.multipliers
+
+
+def _polished(
+    bounds: _Bounds, newton: Newton, flows: Array, is_closing: Array, to_beat: float
 ) -> Array:
     """Put what is closing in on a bound exactly there, solve for the rest, and keep the better."""
-    empty, limited = (part != 0 for part in bounds.split(closing, 1))
-    limited |= ~bounds.free
-    demand, trial = p.m @ flows, np.where(empty, 0, flows)
-    limit = np.where(demand - p.lower < p.upper - demand, p.lower, p.upper)
-    trial *= np.where(limited, limit / (p.m @ trial).clip(1e-300), 1)[p.cell]
-    newton.factor((trial > 0) / (1e-8 * p.curvature), np.where(limited, np.inf, 0))
+    problem = bounds.problem
+    of_paths, of_cells = bounds.split(is_closing)
+    is_limited = (of_cells != 0) | ~bounds.is_free
+    demand = problem.m @ flows
+    limit = np.where(demand - problem.lower < problem.upper - demand, problem.lower, problem.upper)
+    trial = np.where(of_paths != 0, 0, flows)
+    trial *= np.where(is_limited, limit / (problem.m @ trial).clip(1e-300), 1)[problem.cell]
+    newton.factor(
+        freedom=(trial > 0) / (1e-8 * problem.curvature), stiffness=np.where(is_limited, np.inf, 0)
+    )
     for _ in range(3):
-        trial = trial - newton.solve(p.gradient(trial))
+        trial = trial - newton.solve(problem.gradient(trial))
     trial = trial.clip(0)
-    demand = p.m @ trial
-    within = (demand >= p.lower * (1 - 1e-12)) & (demand <= p.upper * (1 + 1e-12))
-    return trial if within.all() and p.objective(trial) <= best * (1 + 1e-12) else flows
+    demand = problem.m @ trial
+    is_within = (demand >= problem.lower * (1 - 1e-12)) & (demand <= problem.upper * (1 + 1e-12))
+    is_better = problem.objective(trial) <= to_beat * (1 + 1e-12)
+    return trial if is_within.all() and is_better else flows

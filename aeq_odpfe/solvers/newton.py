@@ -6,101 +6,106 @@ identity, what remains is one Cholesky factorisation of T + ΔNΔᵀ, however ma
 """
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
-from scipy.linalg.blas import dtrsv
+from scipy.linalg import cho_solve, solve_triangular
 from scipy.sparse import csr_array
 
-from ..model import Array
+from ..support.arrays import Array
+from ..support.linear_algebra import cholesky_solve, matmul, robust_cholesky
+from ..support.sparse import GramTerm, cross_product, gram, summing_matrix
 from .problem import Problem
-from .products import cross, gram, matmul, summing
 
 
-class Detours:
+class _Detours:
     """Paths as differences from the first of their cell, which are far sparser than the paths."""
 
-    def __init__(self, rows: csr_array, cell: Array, cells: int) -> None:
-        first = np.full(cells, -1)
-        first[cell[::-1]] = np.arange(len(cell))[::-1]
-        self.others = np.flatnonzero(first[cell] != np.arange(len(cell)))
-        self.cell, self.cells = cell[self.others], cells
-        self.differences = rows[self.others] - rows[first[self.cell]]
-        self.first = rows
-        if not np.array_equal(cell, np.arange(cells)):
-            served = np.flatnonzero(first >= 0)
-            self.first = summing(served, cells) @ rows[first[served]]
+    def __init__(self, problem: Problem) -> None:
+        rows = problem.rows
+        cell = problem.cell
+        paths = np.arange(problem.paths)
+        first_path = np.full(problem.cells, -1)
+        first_path[cell[::-1]] = paths[::-1]
+        self.cells = problem.cells
+        self.paths = np.flatnonzero(first_path[cell] != paths)  # all but the first of each cell
+        self.cell = cell[self.paths]
+        self.differences = rows[self.paths] - rows[first_path[self.cell]]  # those x counts
+        self.first_rows = rows  # cells x counts
+        if not np.array_equal(cell, np.arange(problem.cells)):
+            served = np.flatnonzero(first_path >= 0)
+            self.first_rows = summing_matrix(served, problem.cells) @ rows[first_path[served]]
 
     def mean(self, shares: Array) -> csr_array:
-        """Each cell's mean difference; with the first path added, its row of proportions."""
-        return summing(self.cell, self.cells, shares[self.others]) @ self.differences
-
-    def spread(
-        self, weights: Array, totals: Array, mean: csr_array
-    ) -> list[tuple[csr_array, Array]]:
-        """Terms for `gram`: the weighted scatter of each cell's paths about their mean."""
-        return [(self.differences, weights[self.others]), (mean, -totals)]
+        """cells x counts. With the first path added, it is the cell's row of proportions."""
+        return summing_matrix(self.cell, self.cells, shares[self.paths]) @ self.differences
 
 
 class Newton:
+    """Call `factor` for each Θ and Ξ, and then `solve` for each g."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.detours = Detours(problem.rows, problem.cell, len(problem.prior))
+        self._problem = problem
+        self._detours = _Detours(problem)
 
     def factor(self, freedom: Array, stiffness: Array | float = 0.0) -> None:
-        """`freedom` is 1/Θ: zero fixes a path, and infinity frees one that is alone in its cell.
-        `stiffness` is Ξ."""
-        p, detours = self.problem, self.detours
-        precision, factors = 1 / p.prior_cov.diagonal, p.prior_cov.factors
-        total = np.bincount(p.cell, freedom, len(p.prior))
+        """`freedom` is 1/Θ, by path: zero fixes one, and infinity frees one that is alone in its
+        cell. `stiffness` is Ξ, by cell."""
+        problem = self._problem
+        detours = self._detours
+        cell_freedom = np.bincount(problem.cell, freedom, problem.cells)
         with np.errstate(divide="ignore"):
-            held = 1 / total + stiffness
-            self.variance = 1 / (held + precision)  # of each cell, if the factors are known
-        rows, terms = detours.first, []
-        self.share, self.freedom = np.ones(p.paths), None
-        if len(detours.others):
-            self.share, self.freedom = freedom / np.maximum(total, 1e-300)[p.cell], freedom
-            mean = detours.mean(self.share)
-            rows, terms = rows + mean, detours.spread(freedom, total, mean)
-        square = gram((rows, self.variance), *terms)
+            resistance = 1 / cell_freedom + stiffness
+            # Of each cell, if the errors that cells share are known.
+            self._variance = 1 / (resistance + 1 / problem.prior_cov.diagonal)
+
+        proportions = detours.first_rows
+        scatter = []  # of each cell's paths about their mean
+        self._freedom = None
+        self._share = np.ones(problem.paths)
+        if len(detours.paths):
+            self._freedom = freedom
+            self._share = freedom / np.maximum(cell_freedom, 1e-300)[problem.cell]
+            mean = detours.mean(self._share)
+            proportions = proportions + mean
+            scatter = [
+                GramTerm(matrix=detours.differences, weights=freedom[detours.paths]),
+                GramTerm(matrix=mean, weights=-cell_freedom),
+            ]
+        square = gram([GramTerm(matrix=proportions, weights=self._variance), *scatter])
+        if problem.prior_cov.factors is not None:
+            square += self._of_shared_errors(proportions, resistance)
+        problem.count_cov.add_to(square)
+        self._cholesky = robust_cholesky(square)
+
+    def _of_shared_errors(self, proportions: csr_array, resistance: Array) -> Array:
+        """Their part of ΔNΔᵀ."""
+        prior_cov = self._problem.prior_cov
+        # How much of a shared error reaches each cell.
+        self._passed = self._variance * (1 / prior_cov.diagonal)
+        with np.errstate(divide="ignore"):
+            self._capacitance = prior_cov.capacitance(1 / (prior_cov.diagonal + 1 / resistance))
+        seen = cross_product(proportions, self._passed, prior_cov.factors)
+        root = solve_triangular(self._capacitance[0], seen.T, lower=True, check_finite=False)
+        return matmul(root.T, root)
+
+    def solve(self, gradient: Array) -> Array:
+        """d, by path."""
+        problem = self._problem
+        on_counts = problem.link_flows(self._without_counts(gradient))
+        pull = problem.path_sums(cholesky_solve(self._cholesky, on_counts))
+        return self._without_counts(gradient - pull)
+
+    def _without_counts(self, gradient: Array) -> Array:
+        """N gradient: each cell moves as a whole, and its paths trade flow with each other."""
+        cell = self._problem.cell
+        cells = self._problem.cells
+        factors = self._problem.prior_cov.factors
+        mean = np.bincount(cell, self._share * gradient, cells)
+        moved = self._variance * mean
         if factors is not None:
-            self.passed = self.variance * precision  # how much of a shared error reaches the cell
-            with np.errstate(divide="ignore"):
-                self.shared = p.prior_cov.capacitance(1 / (p.prior_cov.diagonal + 1 / held))
-            seen = cross(rows, self.passed, factors)
-            root = solve_triangular(self.shared[0], seen.T, lower=True, check_finite=False)
-            square += matmul(root.T, root)
-        p.count_cov.add_to(square)
-        self.cholesky = robust_cholesky(square)
-
-    def solve(self, g: Array) -> Array:
-        p = self.problem
-        factor = self.cholesky[0]  # two calls of BLAS take half the time of LAPACK's one
-        on_links = dtrsv(
-            factor, dtrsv(factor, p.link_flows(self._inverse(g)), lower=1), lower=1, trans=1
-        )
-        return self._inverse(g - p.path_sums(on_links))
-
-    def _inverse(self, g: Array) -> Array:
-        """Ng: each cell moves as a whole, and its paths trade flow with each other."""
-        p, factors = self.problem, self.problem.prior_cov.factors
-        mean = np.bincount(p.cell, self.share * g, len(p.prior))
-        moved = self.variance * mean
-        if factors is not None:
-            shared = cho_solve(self.shared, factors.T @ (self.passed * mean), check_finite=False)
-            moved += self.passed * (factors @ shared)
-        if self.freedom is None:
-            return moved[p.cell]
-        traded = self.freedom * (g - mean[p.cell])
-        moved -= np.bincount(p.cell, traded, len(p.prior))  # zero but for rounding
-        return self.share * moved[p.cell] + traded
-
-
-def robust_cholesky(square: Array) -> tuple[Array, bool]:
-    """Overwrites `square`. Where rounding has left it indefinite, its diagonal is raised."""
-    diagonal = square.diagonal().copy()
-    for lift in 10.0 ** np.arange(-13, 0, 2):
-        try:
-            return cho_factor(square.T, lower=True, overwrite_a=True, check_finite=False)
-        except LinAlgError:  # the other triangle is untouched
-            below = np.tril(square, -1)
-            square = below + below.T + np.diag(np.abs(diagonal) * (1 + lift))
-    raise LinAlgError("The weights span too many orders of magnitude.")
+            on_errors = factors.T @ (self._passed * mean)
+            shared = cho_solve(self._capacitance, on_errors, check_finite=False)
+            moved += self._passed * (factors @ shared)
+        if self._freedom is None:
+            return moved[cell]
+        traded = self._freedom * (gradient - mean[cell])
+        moved -= np.bincount(cell, traded, cells)  # zero but for rounding
+        return self._share * moved[cell] + traded

@@ -2,33 +2,38 @@
 
 import numpy as np
 
-from ..model import Array
+from ..support.arrays import Array
 from .newton import Newton
 from .problem import Optimum, Problem
 
 
 def sacpfe(problem: Problem) -> Optimum:
     """As in the paper's tables, an iteration is one round of dropping paths."""
-    newton, kept, rounds = Newton(problem), np.ones(problem.paths, bool), 0
+    newton = Newton(problem)
+    is_kept = np.ones(problem.paths, bool)
+    rounds = 0
     while True:
-        flows = _minimum_norm(problem, newton, kept)
-        negative = flows < -1e-9 * np.abs(flows).max()
-        if not negative.any():
-            return Optimum(np.maximum(flows, 0), rounds)
-        kept &= ~negative
+        flows = _minimum_norm(problem, newton, is_kept)
+        is_negative = flows < -1e-9 * np.abs(flows).max()
+        if not is_negative.any():
+            return Optimum(flows=np.maximum(flows, 0), iterations=rounds)
+        is_kept &= ~is_negative
         rounds += 1
 
 
-def _minimum_norm(problem: Problem, newton: Newton, kept: Array) -> Array:
+def _minimum_norm(problem: Problem, newton: Newton, is_kept: Array) -> Array:
     """V⁺b without an SVD. Steps with (V + εI)⁻¹ from zero never enter the null space of V, and
     each cuts the rest of the error by ε over the smallest eigenvalue."""
-    newton.factor(kept / (1e-7 * np.median(problem.curvature)))
-    flows, last = np.zeros(problem.paths), np.inf
+    epsilon = 1e-7 * np.median(problem.curvature)
+    newton.factor(freedom=is_kept / epsilon)
+    flows = np.zeros(problem.paths)
+    last_size = np.inf
     for _ in range(200):
         step = newton.solve(problem.gradient(flows))
         flows -= step
         size = np.abs(step).max()
-        if size <= 1e-10 * np.abs(flows).max() or (size >= last and size < 1e-6 * flows.max()):
+        is_rounding = last_size <= size < 1e-6 * flows.max()
+        if size <= 1e-10 * np.abs(flows).max() or is_rounding:
             break
-        last = size
+        last_size = size
     return flows

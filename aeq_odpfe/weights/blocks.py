@@ -10,12 +10,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.linalg.blas import dtrsv
 
-from ..model import Array, Cells
+from ..model import Cells
 from ..paths.jacobian import Jacobian
-from ..solvers.newton import robust_cholesky
-from ..solvers.products import matmul, mirrored, times_own_transpose
+from ..support.arrays import Array
+from ..support.linear_algebra import (
+    cholesky_solve,
+    matmul,
+    mirrored,
+    robust_cholesky,
+    times_own_transpose,
+)
 from .shared_errors import SharedErrors
 
 MOST_ROWS = 3500  # of one block
@@ -122,20 +127,19 @@ class MisfitCovariance:
         row_variance = 1 / np.bincount(block.row, self._precision)
         self._weight = self._precision * row_variance[block.row]
         signal[np.diag_indices_from(signal)] += row_variance
-        self._cholesky = robust_cholesky(signal)[0]
+        self._cholesky = robust_cholesky(signal)
 
     def solve(self, values: Array) -> Array:
         """K⁻¹ values, on the block's observations."""
         row = self.row
         means = np.bincount(row, self._weight * values)
-        # Two calls of BLAS take half the time of LAPACK's one.
-        solved = dtrsv(self._cholesky, dtrsv(self._cholesky, means, lower=1), lower=1, trans=1)
+        solved = cholesky_solve(self._cholesky, means)
         return self._weight * solved[row] + self._precision * (values - means[row])
 
     @cached_property
     def row_inverse(self) -> Array:
         """K⁻¹, summed over the observations of each row."""
-        return mirrored(np.tril(lapack.dpotri(self._cholesky, lower=True)[0]))
+        return mirrored(np.tril(lapack.dpotri(self._cholesky[0], lower=True)[0]))
 
     def inverse_at(self, first: Array, second: Array) -> Array:
         """The entries of K⁻¹ for these pairs of the block's observations."""

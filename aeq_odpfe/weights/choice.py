@@ -11,14 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..model import Array, Cells
+from ..model import Cells
 from ..observations.rows import Observations
-from ..runtime import heartbeat, stage
-from ..settings import Settings
-from ..smooth import ramp
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.runtime import heartbeat, stage
+from ..support.smooth import ramp
 from .blocks import Block, SeenErrors
 from .kinds import COUNTS, EACH_CELL, NETWORK
-from .likelihood import Evidence, Verdict, climb, first_guess
+from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
 from .shared_errors import SharedErrors
 
 FEWEST_STATIONS = 8  # for judging one of them by the others
@@ -45,7 +46,7 @@ class Weights:
     shared_sizes: dict[str, float]
     count_variance: Array
     plainness: float  # from 0, the likelihood's weights, to 1, the plain ones
-    verdict: Verdict
+    error_sizes: ErrorSizes
     looseness: float = 1.0
     unloosened: "Weights | None" = None
 
@@ -127,7 +128,7 @@ class Weigher:
                 replace(seen, squares={EACH_CELL: block.seen(of_cells), **seen.squares})
                 for block, seen in zip(blocks, signals, strict=True)
             ]
-        evidence = Evidence(
+        misfit_model = MisfitModel(
             misfit=misfit * ~is_bound,
             blocks=blocks,
             stated_signal=stated_signal,
@@ -137,12 +138,12 @@ class Weigher:
             station=self.station,
             is_judged=self._judged(crossing),
         )
-        verdict = last.verdict if last else first_guess(evidence)
+        error_sizes = last.error_sizes if last else first_guess(misfit_model)
         for _ in range(steps if noises else 0):
-            verdict = climb(evidence, verdict)
+            error_sizes = likelihood_step(misfit_model, error_sizes)
             heartbeat()
 
-        sizes = verdict.sizes
+        sizes = error_sizes.sizes
         network_error = sizes.get(NETWORK, NETWORK_IS_RIGHT)
         plainness = may_be_plain * float(
             ramp(np.log(network_error), np.log(NETWORK_IS_RIGHT), np.log(NETWORK_IS_WRONG))
@@ -163,9 +164,9 @@ class Weigher:
             cell_error=kept * sizes.get(EACH_CELL, 0.0),
             trip_variance=trip_variance,
             shared_sizes={kind: kept * sizes[kind] for kind in self.shared.kinds},
-            count_variance=count_variance / verdict.trust,
+            count_variance=count_variance / error_sizes.robust_weight,
             plainness=plainness,
-            verdict=verdict,
+            error_sizes=error_sizes,
         )
 
     def mean_of_kind(self, values: Array) -> Array:

@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Array
-from ..smooth import ramp
-from ..solvers.products import matmul
+from ..support.arrays import Array
+from ..support.linear_algebra import matmul
+from ..support.smooth import ramp
 from .blocks import Block, MisfitCovariance, SeenErrors
 from .kinds import COUNTS, KINDS
 
 SPREAD = 1.2  # the standard deviation of a size's logarithm about the typical one
-FAR_OFF = 3.5  # standard errors from its prediction, at which a count has lost half its weight
+OUTLIER = 3.5  # standard errors from its prediction, at which a count has lost half its weight
 # The prior or the network can be far off in one place, so their part in a prediction's error is
 # widened by this factor before a count is doubted.
-BENEFIT_OF_DOUBT = 1.5
+PREDICTION_MARGIN = 1.5
 MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 
 
 @dataclass(frozen=True)
-class Evidence:
+class MisfitModel:
     """The misfit, and the terms of its covariance. Arrays are by observation."""
 
     misfit: Array
@@ -46,12 +46,12 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ErrorSizes:
     """What the counts say of the errors and of each other. Arrays are by observation."""
 
     log_sizes: dict[str, float]  # before they are bent away from their most
-    trust: Array  # the share of its weight that a count keeps
-    unexplained: Array  # the count less its prediction from all other stations
+    robust_weight: Array  # the share of its weight that a count keeps
+    deleted_residual: Array  # the count less its prediction from all other stations
     standardised: Array  # that, in standard errors
 
     @property
@@ -62,55 +62,57 @@ class Verdict:
         }
 
 
-def first_guess(evidence: Evidence) -> Verdict:
-    unknown = np.full(len(evidence.misfit), np.nan)
-    return Verdict(
-        log_sizes={kind: np.log(KINDS[kind].typical) for kind in evidence.kinds},
-        trust=np.ones(len(evidence.misfit)),
-        unexplained=unknown,
+def first_guess(misfit_model: MisfitModel) -> ErrorSizes:
+    unknown = np.full(len(misfit_model.misfit), np.nan)
+    return ErrorSizes(
+        log_sizes={kind: np.log(KINDS[kind].typical) for kind in misfit_model.kinds},
+        robust_weight=np.ones(len(misfit_model.misfit)),
+        deleted_residual=unknown,
         standardised=unknown,
     )
 
 
-def climb(evidence: Evidence, verdict: Verdict) -> Verdict:
+def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> ErrorSizes:
     """One Newton step for the sizes, and each count judged anew, from one inverse of K."""
-    sizes = verdict.sizes
-    noise = evidence.noise(sizes)
+    sizes = error_sizes.sizes
+    noise = misfit_model.noise(sizes)
     gradient = np.zeros(len(sizes))
     information = np.zeros((len(sizes), len(sizes)))
-    unexplained = np.empty(len(noise))
+    deleted_residual = np.empty(len(noise))
     variance = np.empty(len(noise))
-    for number, block in enumerate(evidence.blocks):
+    for number, block in enumerate(misfit_model.blocks):
         own = block.observations
-        if evidence.stated_signal:
-            signal = evidence.stated_signal[number].copy()
+        if misfit_model.stated_signal:
+            signal = misfit_model.stated_signal[number].copy()
         else:
             signal = np.zeros((len(block.distinct), len(block.distinct)))
-            evidence.signals[number].add_to(signal, sizes)
-        covariance = MisfitCovariance(block, signal, noise / verdict.trust)
-        unexplained[own], variance[own] = covariance.leave_stations_out(
-            covariance.solve(evidence.misfit[own]), evidence.station[own]
+            misfit_model.signals[number].add_to(signal, sizes)
+        covariance = MisfitCovariance(block, signal, noise / error_sizes.robust_weight)
+        deleted_residual[own], variance[own] = covariance.leave_stations_out(
+            covariance.solve(misfit_model.misfit[own]), misfit_model.station[own]
         )
         if sizes:
-            slope, curvature = _derivatives(evidence, evidence.signals[number], covariance)
+            slope, curvature = _derivatives(misfit_model, misfit_model.signals[number], covariance)
             gradient += slope
             information += curvature
 
     # A count is judged by the variance that it would have if it could be trusted.
-    variance = np.maximum(variance - noise * (1 / verdict.trust - 1), noise)
-    of_counts = evidence.stated_noise + sizes.get(COUNTS, 0) ** 2 * evidence.noises.get(COUNTS, 0)
-    variance = of_counts + BENEFIT_OF_DOUBT**2 * (variance - of_counts)
-    standardised = _standardised(unexplained, variance, evidence.is_judged)
-    return Verdict(
-        log_sizes=_newton_step(verdict, gradient, information),
-        trust=_trust(standardised),
-        unexplained=np.where(evidence.is_judged, unexplained, np.nan),
+    variance = np.maximum(variance - noise * (1 / error_sizes.robust_weight - 1), noise)
+    of_counts = misfit_model.stated_noise + sizes.get(COUNTS, 0) ** 2 * misfit_model.noises.get(
+        COUNTS, 0
+    )
+    variance = of_counts + PREDICTION_MARGIN**2 * (variance - of_counts)
+    standardised = _standardised(deleted_residual, variance, misfit_model.is_judged)
+    return ErrorSizes(
+        log_sizes=_newton_step(error_sizes, gradient, information),
+        robust_weight=_robust_weight(standardised),
+        deleted_residual=np.where(misfit_model.is_judged, deleted_residual, np.nan),
         standardised=standardised,
     )
 
 
 def _derivatives(
-    evidence: Evidence, signals: SeenErrors, covariance: MisfitCovariance
+    misfit_model: MisfitModel, signals: SeenErrors, covariance: MisfitCovariance
 ) -> tuple[Array, Array]:
     """Of twice the negative log-likelihood of one block, by each kind's size².
 
@@ -119,7 +121,7 @@ def _derivatives(
     """
     own = covariance.observations
     row = covariance.row
-    solved = covariance.solve(evidence.misfit[own])
+    solved = covariance.solve(misfit_model.misfit[own])
     on_rows = np.bincount(row, solved)
     inverse = covariance.row_inverse
     each = np.arange(len(solved))
@@ -131,7 +133,7 @@ def _derivatives(
     for factor in signals.factors.values():
         traces.append(np.vdot(matmul(inverse, factor), factor))
         products.append((factor @ (on_rows @ factor))[row])
-    for noise in evidence.noises.values():
+    for noise in misfit_model.noises.values():
         traces.append(covariance.inverse_at(each, each) @ noise[own])
         products.append(noise[own] * solved)
     pulls = np.array(products)
@@ -140,11 +142,11 @@ def _derivatives(
     ).T
 
 
-def _newton_step(verdict: Verdict, gradient: Array, information: Array) -> dict[str, float]:
+def _newton_step(error_sizes: ErrorSizes, gradient: Array, information: Array) -> dict[str, float]:
     """`gradient` and `information` are by size², and the step is taken in logarithms."""
-    kinds = list(verdict.log_sizes)
-    log_sizes = np.array(list(verdict.log_sizes.values()))
-    squared = np.array(list(verdict.sizes.values())) ** 2
+    kinds = list(error_sizes.log_sizes)
+    log_sizes = np.array(list(error_sizes.log_sizes.values()))
+    squared = np.array(list(error_sizes.sizes.values())) ** 2
     most = np.array([KINDS[kind].most for kind in kinds])
     typical = np.array([KINDS[kind].typical for kind in kinds])
     chain = squared * (1 - squared / most**2)  # half the derivative of size² by log size
@@ -155,14 +157,14 @@ def _newton_step(verdict: Verdict, gradient: Array, information: Array) -> dict[
     return dict(zip(kinds, (log_sizes + step).tolist(), strict=True))
 
 
-def _standardised(unexplained: Array, variance: Array, is_judged: Array) -> Array:
-    standardised = np.where(is_judged, unexplained / np.sqrt(variance), np.nan)
+def _standardised(deleted_residual: Array, variance: Array, is_judged: Array) -> Array:
+    standardised = np.where(is_judged, deleted_residual / np.sqrt(variance), np.nan)
     if is_judged.any():  # stated errors may all be too small, and most counts right all the same
         standardised /= max(1.0, np.median(np.abs(standardised[is_judged])) / MEDIAN_OF_NORMAL)
     return standardised
 
 
-def _trust(standardised: Array) -> Array:
-    """Whole up to half of FAR_OFF, half at FAR_OFF, and then falling with the sixth power."""
-    distance = np.abs(np.nan_to_num(standardised)) / FAR_OFF
+def _robust_weight(standardised: Array) -> Array:
+    """Whole up to half of OUTLIER, half at OUTLIER, and then falling with the sixth power."""
+    distance = np.abs(np.nan_to_num(standardised)) / OUTLIER
     return np.maximum(1 / (1 + ramp(distance, 0.5, 1.0) * distance**6), 1e-8)

@@ -18,15 +18,18 @@ PLAIN_GAIN = 10.0
 
 def with_looseness(weights: Weights, looseness: float, weigher: Weigher) -> Weights:
     default = weights.default
-    trust = default.verdict.trust
-    count_variance = default.count_variance * trust
+    robust_weight = default.error_sizes.robust_weight
+    count_variance = default.count_variance * robust_weight
     typical = weigher.mean_of_kind(count_variance)
     if looseness > 1:
         count_variance = count_variance + (looseness - 1) * typical
     else:
         count_variance = 1 / (1 / count_variance + (1 / looseness - 1) / typical)
     loosened = replace(
-        default, count_variance=count_variance / trust, looseness=looseness, unloosened=default
+        default,
+        count_variance=count_variance / robust_weight,
+        looseness=looseness,
+        unloosened=default,
     )
     if looseness <= 1 or default.stated_variance is not None:
         return loosened

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Array
-from ..runtime import kernel
+from ..support.arrays import Array
+from ..support.runtime import kernel
 
 
 @dataclass(frozen=True)

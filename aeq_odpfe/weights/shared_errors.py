@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model import Array, Cells
-from ..runtime import kernel
+from ..model import Cells
+from ..support.arrays import Array
+from ..support.runtime import kernel
 from .patterns import ClassCells, patterns_of
 
 

@@ -1,0 +1,181 @@
+"""The public functions. Each checks its arguments and hands the work to the pipeline."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Literal, Unpack
+
+from . import jobs
+from .assessment.comparison import Comparison
+from .assessment.result import Result
+from .assessment.summary_types import JobSummary
+from .estimation import run_comparison, run_estimation
+from .inputs.origins import inputs_of_assignment
+from .project import forecast as forecasts
+from .project.folder import project_folder
+from .project.types import Project, TrafficAssignment
+from .settings.keywords import (
+    CompareOptions,
+    EstimateOptions,
+    FilePath,
+    JobOptions,
+    Tables,
+    listing_options,
+)
+from .settings.options import Settings
+from .settings.validation import make_settings
+from .solvers.bare_model import solve
+from .support.errors import InputError
+from .support.progress import showing_progress
+from .support.runtime import running
+
+__all__ = ["Comparison", "Result", "carry_over", "compare", "estimate", "run_jobs", "solve"]
+
+
+@listing_options(EstimateOptions)
+def estimate(
+    assignment: TrafficAssignment, counts: Tables | None = None, **options: Unpack[EstimateOptions]
+) -> Result:
+    """Adjust the demand of an AequilibraE assignment to traffic counts.
+
+    The assignment is left unchanged, and nothing is written until `Result.save`.
+
+    Args:
+        assignment: A `TrafficAssignment` with its classes, delay function, capacity field and time
+            field set. Its matrices are the prior. If it has been run, its flows are reused.
+        counts: The link counts: a data frame, a path, or a list of those. They may be left out if
+            the options give other observations.
+        **options: The command's flags with underscores, but for those that the assignment settles.
+            `gap` and `max_iterations` are the assignment's unless they are given.
+
+    Returns:
+        The new matrix, with its fit to the counts and all that is known about it.
+
+    Raises:
+        InputError: With one message for each fault in the inputs.
+
+    Example:
+        result = aeq_odpfe.estimate(assignment, "counts.csv", max_change=0.1)
+        print(result)
+        result.save(project, "adjusted")
+    """
+    settled = set(Settings.__dataclass_fields__) - set(EstimateOptions.__annotations__)
+    if misplaced := sorted(settled & set(options)):
+        raise InputError(
+            f"estimate() takes no {', '.join(misplaced)}. The model is set on the assignment, and "
+            "the result has methods to save, report and export."
+        )
+    of_assignment = {
+        "gap": getattr(assignment, "rgap_target", None),
+        "max_iterations": getattr(assignment, "max_iter", None),
+    }
+    settings = make_settings({**of_assignment, **options, "counts": counts})
+    with showing_progress() as progress, running(settings.threads, progress):
+        return run_estimation(inputs_of_assignment(assignment, settings))
+
+
+@listing_options(CompareOptions)
+def compare(
+    project: Project | FilePath,
+    before: str,
+    after: str,
+    counts: Tables | None = None,
+    **options: Unpack[CompareOptions],
+) -> Comparison:
+    """Assign two matrices of a project and judge both against counts, with no estimation.
+
+    Args:
+        project: An open AequilibraE project, or its folder.
+        before: The name of one of its matrices.
+        after: The name of another, with the same cores.
+        counts: The link counts: a data frame, a path, or a list of those.
+        **options: The command's flags with underscores, which describe the assignment.
+
+    Returns:
+        The fit of each matrix, and the change from one to the other.
+
+    Raises:
+        InputError: With one message for each fault in the inputs.
+
+    Example:
+        comparison = aeq_odpfe.compare("model", "prior", "adjusted", "counts.csv", alpha="b")
+        comparison.report("comparison.html")
+    """
+    settings = make_settings({**options, "matrix": before, "counts": counts})
+    with running(settings.threads):
+        return run_comparison(project_folder(project, settings.scenario), settings, after)
+
+
+def carry_over(
+    project: Project | FilePath,
+    prior: str,
+    adjusted: str,
+    forecast: str,
+    name: str,
+    *,
+    by: Literal["ratio", "difference"] = "ratio",
+    overwrite: bool = False,
+) -> forecasts.Totals:
+    """Apply a base year's adjustment to a forecast, and save that as a new matrix.
+
+    Args:
+        project: An open AequilibraE project, or its folder.
+        prior: The name of the base year's matrix before estimation.
+        adjusted: The name of the base year's matrix after it.
+        forecast: The name of the matrix to adjust.
+        name: The name of the new matrix.
+        by: By "ratio", a cell becomes forecast x adjusted / prior. By "difference", and wherever
+            the prior is zero, it becomes forecast + adjusted - prior, and not less than zero.
+        overwrite: Whether to replace a matrix of that name that this package wrote.
+
+    Returns:
+        The forecast's trips `before` and `after`, and as `floored` those that were added by
+        setting negative cells to zero.
+
+    Raises:
+        InputError: If a matrix is missing or unsound, or the name is taken.
+
+    Example:
+        aeq_odpfe.carry_over("model", "prior", "adjusted", "year_2040", "year_2040_adjusted")
+    """
+    return forecasts.save_carried(
+        project=project,
+        prior=prior,
+        adjusted=adjusted,
+        forecast=forecast,
+        name=name,
+        by=by,
+        overwrite=overwrite,
+    )
+
+
+@listing_options(JobOptions)
+def run_jobs(
+    file: FilePath,
+    executor: Executor | None = None,
+    *,
+    workers: int = 2,
+    **options: Unpack[JobOptions],
+) -> list[JobSummary]:
+    """Run the jobs of a settings file, and save each in its project.
+
+    Args:
+        file: The settings file.
+        executor: Computes the jobs, which this process then saves. Without one, they are computed
+            in local processes.
+        workers: The number of those local processes.
+        **options: Settings that override the file, for every job.
+
+    Returns:
+        A summary of each job, in their order. Its `status` is "saved", "poor fit" (saved, but
+        above `max_rmse`), "refused" or "failed". The last two come with an `error`.
+
+    Raises:
+        InputError: If the file is unsound. One job's fault does not stop the others.
+
+    Example:
+        for job in aeq_odpfe.run_jobs("periods.yml", workers=3, overwrite=True):
+            print(job["name"], job["status"])
+    """
+    return jobs.run_all(jobs.read_jobs(Path(file), options), executor, workers)

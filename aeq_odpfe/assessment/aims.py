@@ -1,0 +1,160 @@
+"""Meeting --max-change and --target-rmse, as judged on the assigned result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inputs.reading import Inputs
+from ..methods.iterated import Fit
+from ..methods.linear_model import Estimate, Task
+from ..methods.trade_off import part_of_change, reach
+from ..paths.traffic import Assigned
+from ..support.arrays import Array
+from .check import NEW_MATRIX, checked
+from .measures import percent_rmse
+
+# Each aim lies inside its limit, and further inside once the check has disagreed.
+OF_MAX_CHANGE = 0.995
+OF_TARGET_RMSE = 0.99
+AT_SECOND_TRY = 0.97
+NEAR_ENOUGH = 0.9
+MOST_CHECKS = 3
+
+
+@dataclass(frozen=True)
+class LimitsReport:
+    are_met: bool | None = None  # None if there are no limits
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Landing:
+    fit: Fit
+    after: Assigned
+    limits: LimitsReport
+
+
+def meet_limits(inputs: Inputs, task: Task, fit: Fit, before: Assigned) -> Landing:
+    """`fit` has the default weights, and `before` is the prior's traffic. If both limits are given
+    and cannot both be met, the limit on change holds."""
+    limits = _Limits(inputs, task)
+    target = inputs.settings.target_rmse
+    most = inputs.settings.max_change
+    after = None
+    if target is not None:
+        fit, after = limits.least_change(fit, before, target)
+    is_cut_short = target is not None and most is not None and task.moved(fit.estimate) > most
+    if most is not None and (target is None or is_cut_short):
+        fit = limits.closest_fit(fit, most)
+        after = None
+    after = after or limits.check(fit)
+
+    warnings = []
+    is_met = True
+    moved = task.moved(fit.estimate)
+    if most is not None and moved > most:
+        is_met = False
+        warnings.append(
+            f"--max-change {most:g} cannot be met: bringing the prior within --lower and --upper "
+            f"already moves {moved:.1%} of the trips. Nothing else was changed."
+        )
+    elif most is not None and target is None and moved < NEAR_ENOUGH * most:
+        warnings.append(
+            f"--max-change {most:g} is not used up: {moved:.1%} of the trips moved, and moving "
+            "more fits the counts no better."
+        )
+    if target is not None and not (reached := limits.assigned_rmse(fit, after)) <= target:
+        is_met = False
+        why = "--max-change allows no more." if is_cut_short else limits.obstacle(fit, target)
+        warnings.append(f"--target-rmse {target:g} was not met: %RMSE is {reached:.3g}. {why}")
+    has_limits = target is not None or most is not None
+    report = LimitsReport(are_met=is_met if has_limits else None, warnings=tuple(warnings))
+    return Landing(fit=fit, after=after, limits=report)
+
+
+@dataclass(frozen=True)
+class _Limits:
+    inputs: Inputs
+    task: Task
+
+    def closest_fit(self, fit: Fit, most: float) -> Fit:
+        if not most:
+            return part_of_change(self.task, fit, 0.0)
+        return reach(
+            task=self.task,
+            start=fit,
+            advance=lambda estimate: self.task.moved(estimate) / (OF_MAX_CHANGE * most),
+            misfit=self.own_rmse,
+            max_rounds=self.inputs.settings.max_rounds,
+        )
+
+    def least_change(self, fit: Fit, before: Assigned, target: float) -> tuple[Fit, Assigned]:
+        """Our own equilibrium guides the search. Where the check disagrees, it aims again."""
+        observed = self.inputs.observations
+        if (
+            self._rmse(observed.modelled(before.traffic, self.task.cells.prior)[observed.fitted])
+            <= target
+        ):
+            fit = part_of_change(self.task, fit, 0.0)
+            after = self.check(fit)
+            if self.assigned_rmse(fit, after) <= target:
+                return fit, after
+
+        aim = OF_TARGET_RMSE * target
+        for _ in range(MOST_CHECKS):
+            fit = self._reach_rmse(fit, aim)
+            after = self.check(fit)
+            own = self.own_rmse(fit.estimate)
+            assigned = self.assigned_rmse(fit, after)
+            # What the two assignments differ by is independent of the misfit, so squares add.
+            squared_aim = (AT_SECOND_TRY * target) ** 2 - (assigned**2 - own**2)
+            is_out_of_reach = squared_aim <= 0 or (own > 1.01 * aim and assigned > target)
+            if NEAR_ENOUGH * target <= assigned <= target or is_out_of_reach:
+                break
+            aim = np.sqrt(squared_aim)
+        return fit, after
+
+    def _reach_rmse(self, fit: Fit, aim: float) -> Fit:
+        return reach(
+            task=self.task,
+            start=fit,
+            advance=lambda estimate: aim / max(self.own_rmse(estimate), 1e-12),
+            misfit=self.own_rmse,
+            max_rounds=self.inputs.settings.max_rounds,
+        )
+
+    def check(self, fit: Fit) -> Assigned:
+        return checked(self.inputs, NEW_MATRIX, fit.estimate.demand, fit.estimate.assigned)
+
+    def own_rmse(self, estimate: Estimate) -> float:
+        return self._rmse(estimate.modelled)
+
+    def assigned_rmse(self, fit: Fit, after: Assigned) -> float:
+        observed = self.inputs.observations
+        return self._rmse(observed.modelled(after.traffic, fit.estimate.demand)[observed.fitted])
+
+    def _rmse(self, modelled: Array, among: Array | bool = True) -> float:
+        """%RMSE, for a value of each fitted observation."""
+        judged = self.task.observed.headline & among
+        return percent_rmse(modelled[judged], self.task.observed["count"][judged])
+
+    def obstacle(self, fit: Fit, target: float) -> str:
+        """Why the closest fit is not close enough."""
+        estimate = fit.estimate
+        cells = self.task.cells
+        if (own := self.own_rmse(estimate)) <= target:
+            return (
+                f"Our own equilibrium gives {own:.3g}, so the rest comes from AequilibraE's "
+                "assignment. Tighten --gap, or look for routes that tie."
+            )
+        if (
+            trusted := self._rmse(estimate.modelled, fit.weights.error_sizes.robust_weight > 0.5)
+        ) <= target:
+            return f"Without the down-weighted counts it is {trusted:.3g}. Mend or remove those."
+        at_limit = (estimate.demand <= cells.lower) | (estimate.demand >= cells.upper)
+        if (held := cells.size @ at_limit / cells.size.sum()) > 0.05:
+            return f"Cells with {held:.0%} of the trips are frozen or at their limits. Widen those."
+        return (
+            "More weight on the counts fits them no better. They contradict each other or the "
+            "network's routes, or need trips in cells that are zero in the prior."
+        )

@@ -1,0 +1,101 @@
+"""Tables of the change to the matrix. `before` and `after` are zones x zones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..model import Cells, Model
+from ..observations.zones import Sectors
+from ..support.arrays import Array
+from .criteria import TAG_REGRESSION, TAG_WITHIN
+from .measures import percent_change, regression
+
+
+def used_cells(before: Array, after: Array) -> tuple[Array, Array]:
+    """The values of those off the diagonal with trips in either. The rest would flatter R².
+
+    The matrices may be stacked by class.
+    """
+    is_used = ((before > 0) | (after > 0)) & ~np.eye(before.shape[-1], dtype=bool)
+    return before[is_used], after[is_used]
+
+
+def matrix_change(before: Array, after: Array, length: Array) -> pd.DataFrame:
+    """TAG's measures, a row each. `length` is NaN for the pairs that do not travel."""
+    used_before, used_after = used_cells(before, after)
+    lines = {
+        "cells": regression(used_before, used_after),
+        "productions": regression(before.sum(axis=1), after.sum(axis=1)),
+        "attractions": regression(before.sum(axis=0), after.sum(axis=0)),
+    }
+    rows: list[dict[str, Any]] = []
+    for measure, line in lines.items():
+        limit = TAG_REGRESSION[measure]
+        is_within = abs(line.slope - 1) <= limit.slope_within and line.r2 > limit.least_r2
+        rows.append({"measure": measure, **line._asdict(), "meets_tag": is_within})
+
+    totals_after = _totals(after, length)
+    for measure, old in _totals(before, length).items():
+        new = totals_after[measure]
+        percent = float(percent_change(old, new))
+        meets = None if measure == "total trips" else abs(percent) <= TAG_WITHIN
+        rows.append(
+            {
+                "measure": measure,
+                "before": old,
+                "after": new,
+                "percent": percent,
+                "meets_tag": meets,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _totals(matrix: Array, length: Array) -> dict[str, float]:
+    travels = ~np.isnan(length)
+    share = matrix[travels] / (matrix[travels].sum() or np.nan)
+    mean = share @ length[travels]
+    return {
+        "total trips": matrix.sum(),
+        "mean trip length": mean,
+        "spread of trip length": np.sqrt(share @ (length[travels] - mean) ** 2),
+    }
+
+
+def trip_length_matrices(model: Model, cells: Cells) -> list[Array]:
+    """For each class, as `matrix_change` takes it."""
+    return cells.place(cells.length, [np.full(prior.shape, np.nan) for prior in model.priors])
+
+
+def sector_change(before: Array, after: Array, sectors: Sectors) -> pd.DataFrame:
+    size = len(sectors.names)
+    pair = (sectors.of_zone[:, None] * size + sectors.of_zone).ravel()
+    old = np.bincount(pair, before.ravel(), size**2)
+    new = np.bincount(pair, after.ravel(), size**2)
+    return pd.DataFrame(
+        {
+            "from_sector": np.repeat(sectors.names, size),
+            "to_sector": np.tile(sectors.names, size),
+            "before": old,
+            "after": new,
+            "percent": percent_change(old, new),
+            "meets_tag": np.abs(new - old) <= TAG_WITHIN / 100 * old,
+        }
+    )
+
+
+def largest_movers(before: Array, after: Array, zones: Array, most: int = 15) -> pd.DataFrame:
+    moved = np.abs(after - before).ravel()
+    top = np.argpartition(-moved, min(most, len(moved) - 1))[:most]
+    top = top[np.argsort(-moved[top], kind="stable")]
+    pairs = np.unravel_index(top[moved[top] > 0], before.shape)
+    return pd.DataFrame(
+        {
+            "origin": zones[pairs[0]],
+            "destination": zones[pairs[1]],
+            "before": before[pairs],
+            "after": after[pairs],
+            "change": after[pairs] - before[pairs],
+        }
+    )

@@ -1,0 +1,53 @@
+"""The traffic by which a matrix is judged."""
+
+from dataclasses import replace
+
+from ..inputs.reading import Inputs
+from ..paths.equilibrium import equilibrate
+from ..paths.traffic import Assigned, traffic_of
+from ..project.assign import assign
+from ..project.earlier import earlier_assignment, fingerprint_of, remember
+from ..support.arrays import Array
+from ..support.runtime import stage
+
+PRIOR = "prior"
+NEW_MATRIX = "new matrix"
+CHECKED = {"both": (PRIOR, NEW_MATRIX), "after": (NEW_MATRIX,), "none": ()}
+PROGRESS = {PRIOR: 0.6, NEW_MATRIX: 0.75}
+
+
+def checked(inputs: Inputs, which: str, demand: Array, ours: Assigned | None = None) -> Assigned:
+    """`which` is PRIOR or NEW_MATRIX. `ours` is our own equilibrium of `demand`, if at hand."""
+    has_turns = len(inputs.observations.turns) > 0
+    is_checked = which in CHECKED[inputs.settings.check]
+    if is_checked and not has_turns:
+        return _by_aequilibrae(inputs, which, demand)
+    ours = ours or _by_us(inputs, demand)
+    if not is_checked:
+        return ours
+    # AequilibraE has no turning flows, so those alone come from our own equilibrium.
+    theirs = _by_aequilibrae(inputs, which, demand)
+    return replace(theirs, traffic=replace(theirs.traffic, on_turns=ours.traffic.on_turns))
+
+
+def _by_us(inputs: Inputs, demand: Array) -> Assigned:
+    equilibrium = equilibrate(inputs.model, inputs.cells, demand)
+    traffic = traffic_of(inputs.model, inputs.cells, equilibrium, inputs.observations.turn_arcs)
+    return Assigned.ours(equilibrium, traffic)
+
+
+@stage("check")
+def _by_aequilibrae(inputs: Inputs, which: str, demand: Array) -> Assigned:
+    if which == PRIOR and inputs.prior_assigned:
+        return inputs.prior_assigned
+    model = inputs.model
+    trips = [inputs.cells.as_matrix(demand, own) for own in range(len(model.classes))]
+    gap = inputs.settings.closing_gap
+    max_iterations = inputs.settings.closing_iterations
+    fingerprint = fingerprint_of(model, trips, gap, max_iterations)
+    if which == PRIOR and (earlier := earlier_assignment(model, fingerprint)):
+        return earlier
+    assigned = assign(model, trips, gap, max_iterations, name=which, progress=PROGRESS[which])
+    assigned = replace(assigned, fingerprint=fingerprint)
+    remember(model, assigned)
+    return assigned

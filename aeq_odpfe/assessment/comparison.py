@@ -1,0 +1,98 @@
+"""What `compare` returns, and what every `Result` is too."""
+
+from collections.abc import Callable
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from ..support.files import check_target, write_whole
+from . import change, fit
+from .before_after import BeforeAfter, ClassChange
+from .summary import comparison_summary
+from .summary_types import Summary
+from .tables import counts_table, links_table
+from .text import summary_text
+from .warnings import assignment_warnings
+
+
+class Comparison:
+    """Two matrices, judged against the same counts. `print` gives its summary as text.
+
+    Attributes:
+        counts: One row for each observation, with its modelled value `before` and `after`.
+        links: One row for each link, with its counts and its flows before and after.
+        warnings: What the user should know of the inputs and of the run.
+    """
+
+    def __init__(self, pair: BeforeAfter) -> None:
+        self._pair = pair
+        self._hours = pair.inputs.settings.period_hours
+        self.counts: pd.DataFrame = counts_table(pair)
+        self.links: pd.DataFrame = links_table(pair, self.counts)
+        self.warnings: list[str] = [*pair.inputs.warnings, *assignment_warnings(pair)]
+
+    @property
+    def summary(self) -> Summary:
+        """The headline figures, as a dict that holds only what JSON can."""
+        return comparison_summary(self._pair, self.counts, self.warnings)
+
+    def __str__(self) -> str:
+        return summary_text(self.summary)
+
+    @cached_property
+    def fit(self) -> pd.DataFrame:
+        """RMSE and GEH of the fitted and the held-out observations, by kind and class."""
+        return fit.fit_table(self.counts, self._hours)
+
+    @cached_property
+    def volume_groups(self) -> pd.DataFrame:
+        """%RMSE of the link counts in Florida's groups of daily volume, with its limits."""
+        return fit.volume_groups(self.counts, self._hours)
+
+    @cached_property
+    def screenlines(self) -> pd.DataFrame:
+        """The observed and modelled totals of each screenline."""
+        return fit.screenlines(self.counts)
+
+    @cached_property
+    def matrix_change(self) -> pd.DataFrame:
+        """TAG's measures of change to cells, trip ends and trip lengths, by class."""
+        lengths = change.trip_length_matrices(self._pair.inputs.model, self._pair.inputs.cells)
+        return self._by_class(
+            lambda own: change.matrix_change(own.before, own.after, lengths[own.number])
+        )
+
+    @cached_property
+    def sector_change(self) -> pd.DataFrame:
+        """The trips between each pair of sectors. It is empty unless `sectors` was given."""
+        sectors = self._pair.inputs.sectors
+        if not sectors:
+            return pd.DataFrame()
+        return self._by_class(lambda own: change.sector_change(own.before, own.after, sectors))
+
+    @cached_property
+    def largest_movers(self) -> pd.DataFrame:
+        """The cells that changed by most trips."""
+        zones = self._pair.inputs.model.network.zones
+        return self._by_class(lambda own: change.largest_movers(own.before, own.after, zones))
+
+    def _by_class(self, table_of: Callable[[ClassChange], pd.DataFrame]) -> pd.DataFrame:
+        parts = {own.core: table_of(own) for own in self._pair.changes}
+        return pd.concat(parts, names=["class", None]).reset_index("class").reset_index(drop=True)
+
+    def report(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the report, as one HTML file that opens offline.
+
+        Args:
+            file: Where to write it.
+            overwrite: Whether to replace a file that is there.
+        """
+        check_target(Path(file), overwrite)
+        write_whole({Path(file): self._html().encode()})
+
+    def _html(self) -> str:
+        from ..report.page import comparison_page  # Plotly is slow to import
+
+        return comparison_page(self, self._pair)

@@ -1,0 +1,40 @@
+"""The published figures that a model is held to."""
+
+from typing import NamedTuple
+
+
+class VolumeGroup(NamedTuple):
+    """Florida's limits on %RMSE."""
+
+    start: float  # vehicles a day
+    acceptable: float
+    preferable: float
+
+
+FLORIDA_GROUPS = [
+    VolumeGroup(start=0, acceptable=100, preferable=45),
+    VolumeGroup(start=5_000, acceptable=45, preferable=35),
+    VolumeGroup(start=10_000, acceptable=35, preferable=27),
+    VolumeGroup(start=15_000, acceptable=30, preferable=25),
+    VolumeGroup(start=20_000, acceptable=27, preferable=15),
+    VolumeGroup(start=30_000, acceptable=25, preferable=15),
+    VolumeGroup(start=50_000, acceptable=20, preferable=10),
+    VolumeGroup(start=60_000, acceptable=19, preferable=10),
+]
+FLORIDA_OVERALL = VolumeGroup(start=0, acceptable=45, preferable=35)
+
+
+class RegressionLimit(NamedTuple):
+    """The UK's TAG M3.1, on the new matrix against the prior."""
+
+    slope_within: float  # of 1
+    least_r2: float
+
+
+TAG_REGRESSION = {
+    "cells": RegressionLimit(slope_within=0.02, least_r2=0.95),
+    "productions": RegressionLimit(slope_within=0.01, least_r2=0.98),
+    "attractions": RegressionLimit(slope_within=0.01, least_r2=0.98),
+}
+TAG_LINKS = 85.0  # the per cent of counts that have to meet the criterion
+TAG_WITHIN = 5.0  # per cent, for screenlines, sectors and trip lengths

@@ -1,0 +1,96 @@
+"""Tables of the fit to the counts. Each is made from the table of counts."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, TAG_WITHIN, VolumeGroup
+from .measures import geh, meets_tag, percent_change, percent_rmse, rmse
+
+STAGES = "before", "after"
+
+
+def _judged(counts: pd.DataFrame) -> pd.DataFrame:
+    """With the `set` of each. Observations that are only bounds have no error to speak of."""
+    exact = counts[counts["bound"] == ""]
+    return exact.assign(set=np.where(exact["held_out"], "held out", "fitted"))
+
+
+def _fit_of(counts: pd.DataFrame, hours: float | None, has_criterion: bool) -> dict[str, float]:
+    count = counts["count"].to_numpy()
+    figures: dict[str, float] = {"counts": len(count)}
+    for stage in STAGES:
+        modelled = counts[stage].to_numpy()
+        meeting_tag = np.nan
+        if hours and has_criterion:
+            meeting_tag = 100 * np.mean(meets_tag(modelled, count, hours))
+        figures |= {
+            f"rmse_{stage}": rmse(modelled - count),
+            f"percent_rmse_{stage}": percent_rmse(modelled, count),
+            f"percent_geh_below_5_{stage}": 100 * np.mean(geh(modelled, count, hours) < 5),
+            f"percent_meeting_tag_{stage}": meeting_tag,
+        }
+    return figures
+
+
+def fit_table(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
+    """A row for each set, kind and class."""
+    rows = []
+    for (which, kind, users), part in _judged(counts).groupby(["set", "kind", "class"]):
+        figures = _fit_of(part, hours, has_criterion=kind in ("link", "turn"))
+        rows.append({"set": which, "kind": kind, "class": users, **figures})
+    return pd.DataFrame(rows)
+
+
+def headline_counts(counts: pd.DataFrame) -> pd.DataFrame:
+    """Those by which a set's fit is summed up: its link counts, if it has any."""
+    links = counts[counts["kind"] == "link"]
+    return links if len(links) else counts
+
+
+def overall_fit(counts: pd.DataFrame, hours: float | None) -> dict[str, dict[str, float]]:
+    """For "fitted" and "held_out"."""
+    return {
+        which.replace(" ", "_"): _fit_of(headline_counts(part), hours, has_criterion=True)
+        for which, part in _judged(counts).groupby("set")
+    }
+
+
+def volume_groups(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
+    """Link counts in Florida's daily bands. A shorter period is scaled to 24 hours for grouping."""
+    starts = [group.start for group in FLORIDA_GROUPS]
+    labels = [f"{start:,} to {end:,}" for start, end in pairwise(starts)]
+    labels.append(f"{starts[-1]:,} and over")
+
+    def figures(part: pd.DataFrame, limits: VolumeGroup) -> dict[str, float]:
+        count = part["count"].to_numpy()
+        return {
+            "counts": len(part),
+            "percent_rmse_before": percent_rmse(part["before"].to_numpy(), count),
+            "percent_rmse_after": percent_rmse(part["after"].to_numpy(), count),
+            "acceptable": limits.acceptable if hours else np.nan,
+            "preferable": limits.preferable if hours else np.nan,
+        }
+
+    rows = []
+    for (which, users), part in _judged(counts).query("kind == 'link'").groupby(["set", "class"]):
+        whose = {"set": which, "class": users}
+        daily = part["count"] * 24 / (hours or 24)
+        for band, group in part.groupby(np.searchsorted(starts, daily, side="right") - 1):
+            rows.append(whose | {"volume": labels[band]} | figures(group, FLORIDA_GROUPS[band]))
+        rows.append(whose | {"volume": "all"} | figures(part, FLORIDA_OVERALL))
+    columns = "set class volume counts percent_rmse_before percent_rmse_after acceptable preferable"
+    return pd.DataFrame(rows, columns=columns.split())
+
+
+def screenlines(counts: pd.DataFrame) -> pd.DataFrame:
+    """Counts summed by their `screenline`, and the totals over several links."""
+    judged = _judged(counts)
+    judged["screenline"] = judged["screenline"].mask(judged["kind"] == "link total", judged["site"])
+    groups = judged[judged["screenline"] != ""].groupby(["screenline", "class", "set", "kind"])
+    lines = groups[["count", *STAGES]].sum().assign(counts=groups.size())
+    lines = lines.reset_index().drop(columns="kind")
+    for stage in STAGES:
+        lines[f"percent_{stage}"] = percent_change(lines["count"], lines[stage])
+    return lines.assign(meets_tag=lines["percent_after"].abs() <= TAG_WITHIN)

@@ -1,0 +1,54 @@
+"""The measures of fit and change. `modelled` and `count` are vectors, by observation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.arrays import Array
+
+
+class Regression(NamedTuple):
+    slope: float
+    intercept: float
+    r2: float
+
+
+def geh(modelled: Array, count: Array, hours: float | None) -> Array:
+    """√(2 (m - c)² / (m + c)) on hourly flows. Without a period, flows are taken as they are."""
+    return np.sqrt(2 * (modelled - count) ** 2 / np.maximum(modelled + count, 1e-12) / (hours or 1))
+
+
+def meets_tag(modelled: Array, count: Array, hours: float) -> Array:
+    """TAG M3.1: GEH below 5, or an error within what the hourly count allows."""
+    hourly = count / hours
+    allowed = np.select([hourly < 700, hourly <= 2700], [100, 0.15 * hourly], 400)
+    return (geh(modelled, count, hours) < 5) | (np.abs(modelled - count) / hours <= allowed)
+
+
+def rmse(errors: Array) -> float:
+    return float(np.sqrt(np.mean(errors**2))) if len(errors) else np.nan
+
+
+def percent_rmse(modelled: Array, count: Array) -> float:
+    """Florida's: 100 √(Σ (m - c)² / (n - 1)) over the mean count."""
+    if not count.sum():
+        return np.nan
+    mean_square = np.sum((modelled - count) ** 2) / max(len(count) - 1, 1)
+    return float(100 * np.sqrt(mean_square) / count.mean())
+
+
+def percent_change(before: Array | float, after: Array | float) -> Array:
+    """NaN where `before` is zero."""
+    return 100 * (after - before) / np.where(before, before, np.nan)
+
+
+def regression(x: Array, y: Array) -> Regression:
+    """The least squares line of y on x. Its figures are NaN where either does not vary."""
+    dx = x - x.mean()
+    dy = y - y.mean()
+    slope = (dx @ dy) / (dx @ dx or np.nan)
+    return Regression(
+        slope=slope,
+        intercept=y.mean() - slope * x.mean(),
+        r2=slope * (dx @ dy) / (dy @ dy or np.nan),
+    )

@@ -1,0 +1,123 @@
+"""What `estimate` returns."""
+
+from functools import cached_property
+from os import PathLike
+
+import pandas as pd
+
+from ..methods.outcome import Outcome
+from ..paths.decomposition import equilibrium_paths
+from ..project.save import Bundle, save_bundle
+from ..project.types import Project
+from ..support.arrays import Array
+from ..support.limits import refuse_long_path_list
+from ..support.runtime import current, running
+from .aims import LimitsReport
+from .before_after import BeforeAfter
+from .bundle import bundle_of, new_cores
+from .comparison import Comparison
+from .summary import estimation_summary
+from .summary_types import Summary
+from .suspects import with_suspects, worst_suspects_first
+from .tables import paths_table
+from .trade_off import trade_off_table
+from .uncertainty import Uncertainty, uncertainty_of
+from .warnings import estimation_warnings
+
+
+class Result(Comparison):
+    """An estimate: the comparison of the prior with the new matrix, and more.
+
+    Attributes:
+        matrices: The new matrix, as a zones x zones array for each core.
+        zones: The ids of its rows and columns, in the prior's order.
+        objective: The value of the GLS objective.
+        rounds: The course of the iterated method. It is empty for the decoupled one.
+    """
+
+    def __init__(self, pair: BeforeAfter, outcome: Outcome, limits: LimitsReport) -> None:
+        super().__init__(pair)
+        self._outcome = outcome
+        self._limits = limits
+        self._settings = pair.inputs.settings
+        self._seconds = current().seconds
+        self._uncertainty: Uncertainty | None = None
+        self.matrices: dict[str, Array] = new_cores(pair)
+        self.zones: Array = pair.inputs.model.source.zones
+        self.objective: float = outcome.objective
+        self.rounds: pd.DataFrame = outcome.rounds
+        self.counts = with_suspects(self.counts, pair, outcome)
+        of_estimation = estimation_warnings(pair.inputs, outcome, self.counts)
+        self.warnings = [*limits.warnings, *self.warnings, *of_estimation]
+
+    @property
+    def summary(self) -> Summary:
+        """The headline figures, as a dict that holds only what JSON can."""
+        summary = Summary(method=str(self._settings.method), limits_met=self._limits.are_met)
+        summary.update(estimation_summary(self._outcome, self.counts))
+        summary.update(super().summary)
+        summary["unseen_share"] = self._uncertainty.unseen_share if self._uncertainty else None
+        summary["seconds"] = {name: round(spent, 4) for name, spent in self._seconds.items()}
+        return summary
+
+    @cached_property
+    def suspects(self) -> pd.DataFrame:
+        """The rows of `counts` that the other counts contradict, the worst first."""
+        return worst_suspects_first(self.counts)
+
+    @cached_property
+    def trade_off(self) -> pd.DataFrame:
+        """Fit and cross-validated error against the share of trips moved, by our own equilibrium.
+        It is worked out when first asked for, and is empty for the decoupled method."""
+        if self._outcome.fit is None:
+            return pd.DataFrame()
+        with running(self._settings.threads):
+            return trade_off_table(self._outcome.task, self._outcome.fit)
+
+    @cached_property
+    def path_flows(self) -> pd.DataFrame:
+        """One row for each path, with its flow and links. They are listed when first asked for."""
+        inputs = self._pair.inputs
+        refuse_long_path_list(len(inputs.cells), inputs.cells.hops, inputs.spare_bytes)
+        with running(self._settings.threads):
+            blocks = self._outcome.blocks or equilibrium_paths(
+                inputs.model, inputs.cells, self._outcome.estimate.equilibrium
+            )
+        return paths_table(inputs.model, inputs.cells, blocks, self._pair.after.demand)
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """Standard errors. They are worked out when first asked for, and from then on saved."""
+        if self._uncertainty is None:
+            with running(self._settings.threads):
+                self._uncertainty = uncertainty_of(self._pair, self._outcome)
+        return self._uncertainty
+
+    def save(
+        self, project: Project | str | PathLike[str], name: str, *, overwrite: bool = False
+    ) -> None:
+        """Write the matrix and its tables into a project: all of them, or none.
+
+        Args:
+            project: An open AequilibraE project, or its folder.
+            name: That of the matrix. The tables are NAME_links and NAME_counts.
+            overwrite: Whether to replace an earlier estimate of that name. Nothing else is ever
+                replaced.
+        """
+        save_bundle(self._bundle(), project, name, overwrite)
+
+    def _bundle(self) -> Bundle:
+        uncertainty = self.uncertainty if self._settings.uncertainty else self._uncertainty
+        return bundle_of(
+            pair=self._pair,
+            cores=self.matrices,
+            links=self.links,
+            counts=self.counts,
+            summary=self.summary,
+            uncertainty=uncertainty,
+        )
+
+    def _html(self) -> str:
+        from ..report.page import estimate_page  # Plotly is slow to import
+
+        return estimate_page(self, self._pair)

@@ -1,0 +1,109 @@
+"""The summary of a comparison, and what an estimate adds to it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..methods.linear_model import route_sensitivity
+from ..methods.outcome import Outcome
+from ..paths.traffic import Assigned
+from ..weights.kinds import EACH_CELL, EACH_TRIP, UNUSED
+from .before_after import BeforeAfter
+from .change import used_cells
+from .fit import headline_counts, overall_fit
+from .measures import percent_rmse, regression, rmse
+from .summary_types import AssignmentSummary, CrossValidation, Summary, TripsSummary
+
+
+def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[str]) -> Summary:
+    summary = {
+        "fit": overall_fit(counts, pair.inputs.settings.period_hours),
+        "trips": _trips(pair),
+        "cells": len(pair.inputs.cells),
+        "assignment": {
+            "before": _assignment(pair.before.assigned),
+            "after": _assignment(pair.after.assigned),
+        },
+        "warnings": warnings,
+    }
+    return for_json(summary)
+
+
+def _trips(pair: BeforeAfter) -> TripsSummary:
+    before = sum(matrix.sum() for matrix in pair.before.matrices)
+    intrazonal = sum(matrix.trace() for matrix in pair.before.matrices)
+    old, new = used_cells(
+        np.stack([change.before for change in pair.changes]),
+        np.stack([change.after for change in pair.changes]),
+    )
+    return TripsSummary(
+        before=before,
+        after=sum(matrix.sum() for matrix in pair.after.matrices),
+        intrazonal=intrazonal,
+        unreachable=max(0.0, round(before - intrazonal - pair.before.demand.sum(), 4)),
+        moved=np.abs(new - old).sum() / (old.sum() or np.nan),
+        cell_r2=regression(old, new).r2,
+    )
+
+
+def _assignment(assigned: Assigned) -> AssignmentSummary:
+    return AssignmentSummary(
+        by=assigned.by,
+        reused_from=assigned.reused_from,
+        algorithm=assigned.algorithm,
+        gap=assigned.gap,
+        iterations=assigned.iterations,
+        seconds=assigned.seconds,
+    )
+
+
+def estimation_summary(outcome: Outcome, counts: pd.DataFrame) -> Summary:
+    fitted = headline_counts(counts.query("~held_out and bound == ''"))
+    trusted = fitted.query("~suspect")
+    summary = Summary(
+        objective=outcome.objective,
+        rmse_in_solver=rmse(fitted["in_solver"] - fitted["count"]),
+        percent_rmse_without_suspects=percent_rmse(trusted["after"], trusted["count"]),
+        cross_validated=_cross_validated(outcome),
+        suspects=int(counts["suspect"].sum()),
+        weights=_error_sizes(outcome),
+        count_error=(fitted["std_used"] / fitted["count"]).median(),
+        route_sensitivity=route_sensitivity(outcome.weights),
+    )
+    return for_json({**outcome.details, **summary})
+
+
+def _cross_validated(outcome: Outcome) -> CrossValidation | None:
+    """The error on a count that was not used: each station, predicted from all the others."""
+    observed = outcome.task.observed
+    if outcome.fit is None or not observed.headline.any():
+        return None
+    count = observed["count"][observed.headline]
+    errors = outcome.fit.cross_validated[observed.headline]
+    return CrossValidation(
+        counts=len(count), rmse=rmse(errors), percent_rmse=percent_rmse(count - errors, count)
+    )
+
+
+def _error_sizes(outcome: Outcome) -> dict[str, float]:
+    """Those of the prior as they were used, and those of the counts and network as estimated."""
+    weights = outcome.weights
+    sizes = weights.error_sizes.sizes | weights.shared_sizes
+    if EACH_CELL in sizes:
+        trips = outcome.task.cells.size
+        sizes[EACH_CELL] = weights.cell_error
+        # As the relative error of the cell of a typical trip.
+        sizes[EACH_TRIP] = np.sqrt(np.sum(weights.trip_variance * trips) / (trips @ trips))
+    return sizes | dict.fromkeys(UNUSED, 0.0) if sizes else {}
+
+
+def for_json(value: Any) -> Any:
+    """Fit for strict JSON, which has neither NumPy's types nor NaN."""
+    if isinstance(value, dict):
+        return {key: for_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [for_json(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,83 @@
+"""The keys of a summary, which is also what --json prints. A figure that is undefined is None."""
+
+from typing import Literal, TypedDict
+
+
+class FitSummary(TypedDict):
+    counts: int
+    rmse_before: float
+    rmse_after: float
+    percent_rmse_before: float
+    percent_rmse_after: float
+    percent_geh_below_5_before: float
+    percent_geh_below_5_after: float
+    percent_meeting_tag_before: float | None
+    percent_meeting_tag_after: float | None
+
+
+class TripsSummary(TypedDict):
+    before: float
+    after: float
+    intrazonal: float
+    unreachable: float
+    moved: float | None  # Σ |after - before| / Σ before, off the diagonal
+    cell_r2: float | None
+
+
+class AssignmentSummary(TypedDict):
+    by: str  # "AequilibraE" or "aeq_odpfe"
+    reused_from: str | None
+    algorithm: str
+    gap: float | None
+    iterations: int
+    seconds: float
+
+
+class CrossValidation(TypedDict):
+    counts: int
+    rmse: float
+    percent_rmse: float
+
+
+class MethodSummary(TypedDict, total=False):
+    paths: int
+    converged: bool
+    # Of the iterated method.
+    rounds: int
+    equilibrium_gap: float
+    # Of the decoupled method.
+    solver: str
+    iterations: int
+    kkt_residual: float
+    active_paths: int
+    capped_pairs: int
+    coverage: float
+
+
+class Summary(MethodSummary, total=False):
+    fit: dict[str, FitSummary]  # for "fitted" and "held_out"
+    trips: TripsSummary
+    cells: int
+    assignment: dict[str, AssignmentSummary]  # for "before" and "after"
+    warnings: list[str]
+    # Of an estimate, and not of a comparison.
+    method: str
+    objective: float
+    limits_met: bool | None
+    rmse_in_solver: float
+    percent_rmse_without_suspects: float
+    cross_validated: CrossValidation | None
+    suspects: int
+    weights: dict[str, float]
+    count_error: float | None
+    route_sensitivity: float
+    unseen_share: float | None
+    seconds: dict[str, float]
+
+
+class JobSummary(Summary, total=False):
+    name: str
+    status: Literal["saved", "poor fit", "refused", "failed"]
+    error: str
+    folder: str
+    report: str | None

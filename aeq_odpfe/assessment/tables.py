@@ -1,0 +1,106 @@
+"""Flows and counts side by side: the tables of counts, links and paths."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from ..model import Cells, Model, Network
+from ..observations.entries import ALL_CLASSES
+from ..observations.links import AB, BA, BOTH
+from ..paths.pathset import PathBlock, cell_of_paths, shares_of
+from ..support.arrays import Array
+from .before_after import BeforeAfter
+from .fit import STAGES
+from .measures import geh
+
+SUFFIXES = {AB: "ab", BA: "ba", BOTH: "tot"}
+COUNT_COLUMNS = (
+    "kind site link_id direction class units station screenline held_out bound count std source"
+)
+
+
+def counts_table(pair: BeforeAfter) -> pd.DataFrame:
+    """One row an observation."""
+    table = pair.inputs.observations.table.astype({"link_id": "Int64", "direction": "Int64"})
+    table["bound"] = table["side"].map({0: "", 1: "upper", -1: "lower"})
+    table = table[COUNT_COLUMNS.split()]
+    table = table.assign(before=pair.before.modelled, after=pair.after.modelled)
+    for stage in STAGES:
+        table[f"geh_{stage}"] = geh(table[stage], table["count"], pair.inputs.settings.period_hours)
+    return table
+
+
+def links_table(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
+    """One row a link, in the pairs of columns that QAequilibraE draws."""
+    model = pair.inputs.model
+    network = model.network
+    before = pair.before.assigned.flows
+    after = pair.after.assigned.flows
+    count = _counted_on_links(network, counts, "count")
+    modelled = _counted_on_links(network, counts, "after")
+    parts = {
+        "count": count,
+        "prior_flow": by_link(network, before.sum(axis=0)),
+        "adjusted_flow": by_link(network, after.sum(axis=0)),
+        "change": by_link(network, (after - before).sum(axis=0)),
+        "error": modelled - count,
+        "geh": geh(modelled, count, pair.inputs.settings.period_hours),
+    }
+    if len(model.classes) > 1:
+        for number, users in enumerate(model.classes):
+            parts[f"prior_flow_{users.core}"] = by_link(network, before[number])
+            parts[f"adjusted_flow_{users.core}"] = by_link(network, after[number])
+    columns = [part.add_prefix(f"{name}_") for name, part in parts.items()]
+    return pd.concat(columns, axis=1).reset_index()
+
+
+def by_link(network: Network, values: Array) -> pd.DataFrame:
+    """From arcs to the columns ab, ba and tot."""
+    table = pd.Series(values, [network.link_id, network.direction]).unstack(fill_value=0.0)
+    table = table.reindex(columns=[AB, BA], fill_value=0.0).rename(columns=SUFFIXES)
+    return table.assign(tot=table["ab"] + table["ba"]).rename_axis("link_id")
+
+
+def _counted_on_links(network: Network, counts: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A column of the counts as ab, ba and tot, with NaN where there is no count.
+
+    Repeated counts are averaged. Counts by class are added up, unless all traffic is counted.
+    """
+    site = ["link_id", "direction"]
+    rows = counts[counts["bound"] == ""].groupby([*site, "class"])[column].mean().reset_index()
+    is_of_all = rows["class"] == ALL_CLASSES
+    has_one_of_all = is_of_all.groupby([rows[key] for key in site]).transform("any")
+    by_site = rows[is_of_all | ~has_one_of_all].groupby(site)[column].sum()
+
+    exists = by_link(network, np.ones(network.arcs))[["ab", "ba"]] > 0
+    table = by_site.unstack().reindex(index=exists.index, columns=list(SUFFIXES))
+    table = table.rename(columns=SUFFIXES).astype(float)
+    both_ways = table[["ab", "ba"]].where(exists, 0).sum(axis=1, skipna=False)
+    return table.assign(tot=table["tot"].fillna(both_ways))
+
+
+def cells_table(model: Model, cells: Cells) -> pd.DataFrame:
+    """The class, origin and destination of each cell."""
+    cores = np.array([users.core for users in model.classes], object)
+    return pd.DataFrame(
+        {
+            "class": cores[cells.user_class],
+            "origin": model.network.zones[cells.origin],
+            "destination": model.network.zones[cells.destination],
+        }
+    )
+
+
+def paths_table(model: Model, cells: Cells, blocks: list[PathBlock], demand: Array) -> pd.DataFrame:
+    """`links` lists the link ids in the order driven, negative where against the link."""
+    network = model.network
+    signed_ids = np.array(list(map(str, network.link_id * network.direction)), object)
+    links = [
+        " ".join(signed_ids[block.paths.arcs[start:stop][::-1]])
+        for block in blocks
+        for start, stop in pairwise(block.paths.first_arc)
+    ]
+    cell = cell_of_paths(blocks)
+    table = cells_table(model, cells).iloc[cell].reset_index(drop=True)
+    return table.assign(flow=shares_of(blocks) * demand[cell], links=links)

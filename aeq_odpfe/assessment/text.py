@@ -1,0 +1,117 @@
+"""The summary as text, for the terminal and for `print`."""
+
+import math
+from collections.abc import Iterator
+
+from .summary_types import Summary
+
+SET_NAMES = {"fitted": "Fitted counts", "held_out": "Held-out counts"}
+MOST_WARNINGS = 12
+# The kinds of error that the text gives, by their keys in the summary.
+ERROR_NAMES = {
+    "each cell": "single cells",
+    "each trip": "single cells (Poisson)",
+    "total": "total",
+    "origins": "origins",
+    "destinations": "destinations",
+    "network": "network",
+}
+
+
+def figure(value: float | None, digits: int = 0) -> str:
+    return "n/a" if value is None or math.isnan(value) else f"{value:,.{digits}f}"
+
+
+def summary_text(summary: Summary) -> str:
+    is_estimate = "method" in summary
+    lines = [_method_line(summary)] if is_estimate else []
+    lines += _fit_lines(summary)
+    trips = summary["trips"]
+    lines.append(
+        f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; "
+        f"{figure(100 * (trips['moved'] or 0), 1)}% moved; "
+        f"R2 of cells {figure(trips['cell_r2'], 3)}"
+    )
+    if is_estimate:
+        lines += _estimate_lines(summary)
+    warnings = summary["warnings"]
+    lines += [f"Warning: {warning}" for warning in warnings[:MOST_WARNINGS]]
+    if len(warnings) > MOST_WARNINGS:
+        lines.append(f"There are {len(warnings) - MOST_WARNINGS} more; see --json or the report.")
+    return "\n".join(lines)
+
+
+def _method_line(summary: Summary) -> str:
+    how = f"{summary['rounds']} rounds" if "rounds" in summary else f"solver {summary['solver']}"
+    return (
+        f"Method {summary['method']}, {how}: {summary['cells']:,} cells, {summary['paths']:,} "
+        f"paths, objective {summary['objective']:,.6g}"
+    )
+
+
+def _fit_lines(summary: Summary) -> Iterator[str]:
+    def row(name: str, rmse: str, percent_rmse: str, geh: str = "") -> str:
+        return f"{name:26}{rmse:^22}{percent_rmse:^18}{geh:^16}".rstrip()
+
+    def change(before: float, after: float, digits: int) -> str:
+        return f"{figure(before, digits)} -> {figure(after, digits)}"
+
+    of_prior = summary["assignment"]["before"]
+    is_checked = of_prior["by"] == "AequilibraE"
+    heading = "Assigned by AequilibraE" if is_checked else "Assigned"
+    yield row(heading, "RMSE", "%RMSE", "% with GEH < 5")
+    for which, fit in summary["fit"].items():
+        yield row(
+            name=f"  {SET_NAMES[which]} ({fit['counts']:,})",
+            rmse=change(fit["rmse_before"], fit["rmse_after"], 1),
+            percent_rmse=change(fit["percent_rmse_before"], fit["percent_rmse_after"], 1),
+            geh=change(fit["percent_geh_below_5_before"], fit["percent_geh_below_5_after"], 0),
+        )
+    if validated := summary.get("cross_validated"):
+        yield row(
+            name="  Cross-validated",
+            rmse=figure(validated["rmse"], 1),
+            percent_rmse=figure(validated["percent_rmse"], 1),
+        )
+    if summary.get("suspects"):
+        rest = figure(summary["percent_rmse_without_suspects"], 1)
+        yield f"  (%RMSE of the fitted counts without the suspect ones: {rest})"
+    if "rmse_in_solver" in summary:
+        inside = figure(summary["rmse_in_solver"], 1)
+        yield f"  (RMSE inside the solver, which is no test: {inside})"
+    if not is_checked or of_prior["reused_from"]:
+        yield whose_flows(summary)
+
+
+def _estimate_lines(summary: Summary) -> Iterator[str]:
+    trips = summary["trips"]
+    unchanged = {"intrazonal": trips["intrazonal"], "unreachable": trips["unreachable"]}
+    if kept := [f"{total:,.1f} {kind}" for kind, total in unchanged.items() if total]:
+        yield f"Kept as in the prior: {' and '.join(kept)} trips"
+    if "coverage" in summary:
+        yield (
+            f"The paths cover {summary['coverage']:.1%} of the equilibrium flow; KKT residual "
+            f"{summary['kkt_residual']:.1e}"
+        )
+    if sizes := summary["weights"]:
+        parts = [f"{name} {sizes[key]:.0%}" for key, name in ERROR_NAMES.items() if sizes.get(key)]
+        parts.append(f"a typical count {summary['count_error'] or 0:.0%}")
+        yield f"Errors chosen from the data: {', '.join(parts)}"
+    if summary["unseen_share"] is not None:
+        yield f"No count sees {summary['unseen_share']:.0%} of the trips"
+
+
+def whose_flows(summary: Summary) -> str:
+    before = summary["assignment"]["before"]
+    after = summary["assignment"]["after"]
+    if after["by"] != "AequilibraE":
+        return "All flows come from our own equilibrium. AequilibraE has checked neither matrix."
+    if before["by"] != "AequilibraE":
+        return (
+            "The flows before come from our own equilibrium, and those after from AequilibraE's "
+            "assignment."
+        )
+    sentence = "Flows come from AequilibraE's assignment of each matrix."
+    if before["reused_from"]:
+        sentence += f" The prior's flows are reused from {before['reused_from']}."
+    return sentence

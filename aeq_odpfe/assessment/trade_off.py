@@ -1,0 +1,73 @@
+"""The table of fit against change."""
+
+import numpy as np
+import pandas as pd
+
+from ..methods.iterated import Fit
+from ..methods.linear_model import Task
+from ..methods.trade_off import along_the_curve, part_of_change
+from ..support.arrays import Array
+from ..support.runtime import stage
+from .change import matrix_change, trip_length_matrices
+from .criteria import TAG_REGRESSION, TAG_WITHIN
+from .measures import percent_rmse
+
+# The columns for TAG's limits on change, and the measures that each stands for.
+TAG_GROUPS = {
+    "tag_cells": ["cells"],
+    "tag_trip_ends": ["productions", "attractions"],
+    "tag_trip_length": ["mean trip length", "spread of trip length"],
+}
+
+
+@stage("trade-off")
+def trade_off_table(task: Task, fit: Fit) -> pd.DataFrame:
+    """A row for the prior, one for this run, and some for other weights on the counts."""
+    rows = [
+        _row(task, part_of_change(task, fit, 0.0)) | {"count_weight": 0.0},
+        _row(task, fit) | {"this_run": True},
+        *(_row(task, other) for other in along_the_curve(task, fit)),
+    ]
+    return pd.DataFrame(rows).sort_values("moved", kind="stable", ignore_index=True)
+
+
+def _row(task: Task, fit: Fit) -> dict[str, float | bool]:
+    judged = task.observed.headline
+    count = task.observed["count"][judged]
+    return {
+        "moved": task.moved(fit.estimate),
+        "percent_rmse": percent_rmse(fit.estimate.modelled[judged], count),
+        "percent_rmse_cross_validated": percent_rmse(count - fit.cross_validated[judged], count),
+        "count_weight": 1 / fit.weights.looseness,
+        **_tag_allowance_used(task, fit.estimate.demand),
+        "this_run": False,
+    }
+
+
+def _tag_allowance_used(task: Task, demand: Array) -> dict[str, float]:
+    """1 is at the limit. Each figure grows about in step with the change, and is that of the
+    class that uses most."""
+    matrices = task.cells.place(demand, task.model.priors)
+    lengths = trip_length_matrices(task.model, task.cells)
+    changes = pd.concat(
+        matrix_change(users.prior, matrix, length)
+        for users, matrix, length in zip(task.model.classes, matrices, lengths, strict=True)
+        if not users.background
+    ).set_index("measure")
+    used = changes["percent"].abs() / TAG_WITHIN
+    for measure, limit in TAG_REGRESSION.items():
+        lines = changes.loc[[measure]]
+        of_slope = (lines["slope"] - 1).abs() / limit.slope_within
+        of_r2 = np.sqrt((1 - lines["r2"]).clip(0) / (1 - limit.least_r2))
+        used[measure] = np.fmax(of_slope, of_r2).max()
+    return {column: used[measures].max() for column, measures in TAG_GROUPS.items()}
+
+
+def tag_limits(table: pd.DataFrame) -> dict[str, float]:
+    """For each of TAG's limits that the curve crosses, the share moved where it first does."""
+    limits = {}
+    for column in TAG_GROUPS:
+        used = table[column].fillna(0).cummax()
+        if used.max() > 1:
+            limits[column] = float(np.interp(1, used, table["moved"]))
+    return limits

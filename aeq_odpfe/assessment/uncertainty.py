@@ -1,0 +1,88 @@
+"""The standard errors as tables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..methods.outcome import Outcome
+from .before_after import BeforeAfter
+from .standard_errors import standard_errors
+from .tables import cells_table
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Standard errors of an estimate, and what no count sees.
+
+    Attributes:
+        cells: For each cell its `trips`, their `std`, and the share that a count has `seen`.
+        trip_ends: For each class and zone, the `production` and `attraction`, each with a `_std`.
+        links: For each link and direction, the `flow` and its `std`.
+        next_sites: The links where a new count would cut the variance of the flows most.
+        unseen_share: The share of the trips that pass no fitted count.
+    """
+
+    cells: pd.DataFrame
+    trip_ends: pd.DataFrame
+    links: pd.DataFrame
+    next_sites: pd.DataFrame
+    unseen_share: float
+
+
+def uncertainty_of(pair: BeforeAfter, outcome: Outcome) -> Uncertainty:
+    model = pair.inputs.model
+    network = model.network
+    after = pair.after
+    errors = standard_errors(outcome.task, outcome.estimate, outcome.weights)
+    cells = cells_table(model, pair.inputs.cells)
+    cores = np.array([users.core for users in model.classes], object)
+    trip_ends = {
+        "class": np.repeat(cores, len(network.zones)),
+        "zone": np.tile(network.zones, len(cores)),
+        "production": np.sum(after.matrices, axis=2).ravel(),
+        "production_std": errors.productions.ravel(),
+        "attraction": np.sum(after.matrices, axis=1).ravel(),
+        "attraction_std": errors.attractions.ravel(),
+    }
+    arcs = pd.DataFrame(
+        {
+            "link_id": network.link_id,
+            "direction": network.direction,
+            "flow": after.assigned.flows.sum(axis=0),
+            "std": errors.arcs,
+        }
+    )
+    sites = arcs.iloc[errors.next_sites.arcs].reset_index(drop=True)
+    return Uncertainty(
+        cells=cells.assign(trips=after.demand, std=errors.cells, seen=errors.seen),
+        trip_ends=pd.DataFrame(trip_ends),
+        links=arcs.sort_values(["link_id", "direction"], ignore_index=True),
+        next_sites=sites.assign(percent_variance_cut=100 * errors.next_sites.variance_cut),
+        unseen_share=float(1 - after.demand @ errors.seen / (after.demand.sum() or 1)),
+    )
+
+
+class RelativeError(NamedTuple):
+    """The standard errors, in per cent, that half and nine tenths of the trips stay within."""
+
+    name: str
+    half: float
+    most: float
+
+
+def relative_errors(uncertainty: Uncertainty) -> Iterator[RelativeError]:
+    ends = uncertainty.trip_ends
+    tables = {
+        "Cells": uncertainty.cells[["trips", "std"]],
+        "Productions": ends[["production", "production_std"]],
+        "Attractions": ends[["attraction", "attraction_std"]],
+        "Link flows": uncertainty.links[["flow", "std"]],
+    }
+    for name, table in tables.items():
+        trips, std = table[table.iloc[:, 0] > 0].to_numpy().T
+        if len(trips):
+            half, most = np.quantile(std / trips, [0.5, 0.9], weights=trips, method="inverted_cdf")
+            yield RelativeError(name=name, half=100 * half, most=100 * most)

@@ -1,0 +1,84 @@
+"""What a user should know of a run, beyond the faults in its inputs."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from ..inputs.reading import Inputs
+from ..methods.outcome import Outcome
+from ..observations.rows import Observations
+from ..paths.traffic import OURS
+from ..support.errors import first_few
+from ..weights.choice import NETWORK_IS_WRONG
+from ..weights.kinds import NETWORK
+from .before_after import BeforeAfter
+from .check import NEW_MATRIX, PRIOR
+from .suspects import worst_suspects_first
+
+LEAST_COVERAGE = 0.9
+WIDEST_OWN_GAP = 1e-4
+
+
+def assignment_warnings(pair: BeforeAfter) -> Iterator[str]:
+    for name, assigned in (PRIOR, pair.before.assigned), (NEW_MATRIX, pair.after.assigned):
+        if assigned.by == OURS:
+            if assigned.gap > WIDEST_OWN_GAP:
+                yield (
+                    f"Our own equilibrium of the {name} stopped at a gap of {assigned.gap:.1e}, so "
+                    "its fit is approximate. Use --check both."
+                )
+        elif not assigned.gap <= assigned.target_gap and assigned.iterations > 1:
+            yield (
+                f"AequilibraE's assignment of the {name} stopped at a gap of "
+                f"{assigned.gap:.1e}, short of {assigned.target_gap:g}, so its fit is "
+                "approximate. Raise --max-iterations."
+            )
+
+
+def estimation_warnings(inputs: Inputs, outcome: Outcome, counts: pd.DataFrame) -> Iterator[str]:
+    details = outcome.details
+    if not details["converged"]:
+        remedy = "Check for weights that are too tight."
+        if details.get("rounds") == inputs.settings.max_rounds:
+            remedy = "Raise --max-rounds."
+        yield f"The estimation did not converge: its stopping rule was not met. {remedy}"
+    yield from _of_counts(inputs.observations, outcome, counts)
+
+    network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
+    if network_error > NETWORK_IS_WRONG:
+        yield (
+            f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "
+            "the counting explains. That points at link times or connectors, and the new matrix "
+            "takes up part of their error. Check the network; --max-change limits the change."
+        )
+    if details.get("capped_pairs"):
+        yield (
+            f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their cheapest paths."
+        )
+    if details.get("coverage", 1) < LEAST_COVERAGE:
+        yield (
+            f"The paths cover only {details['coverage']:.0%} of the new matrix's equilibrium "
+            "flow. The iterated method does not have this fault."
+        )
+
+
+def _of_counts(observed: Observations, outcome: Outcome, counts: pd.DataFrame) -> Iterator[str]:
+    needs_trips = (observed["count"] > observed.offset) & (observed["side"] < 1)
+    if (is_missed := needs_trips & ~outcome.is_crossed).any():
+        yield (
+            "No path crosses these counts, so no matrix can fit them: "
+            f"{first_few(observed['site'][is_missed])}. Check the link times and connectors there."
+        )
+    if len(suspects := worst_suspects_first(counts)):
+        named = (
+            f"{row.site} ({row.cause})" if row.cause else row.site for row in suspects.itertuples()
+        )
+        yield (
+            f"Suspect counts, which the others contradict: {first_few(named, 5)}. They were "
+            "down-weighted."
+        )
+    if len(down_weighted := counts.query("weight < 0.5 and ~suspect")):
+        yield (
+            "These counts were down-weighted, as they miss what the others predict by more "
+            f"than their errors allow, if not by much: {first_few(down_weighted['site'], 5)}."
+        )

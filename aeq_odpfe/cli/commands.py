@@ -1,0 +1,201 @@
+"""What each command does. Their docstrings are the help texts."""
+
+import sys
+from dataclasses import asdict
+from json import dumps
+from pathlib import Path
+from typing import Any
+
+from .. import jobs
+from ..assessment.summary_types import JobSummary
+from ..assessment.text import summary_text
+from ..project.spatialite import use_capable_sqlite
+from ..settings.file import read_settings_file, with_absolute_paths
+from ..settings.options import Settings
+from ..settings.validation import make_settings
+from ..support.errors import Findings, InputError
+from ..support.files import check_target
+from ..support.progress import showing_progress
+
+EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3}
+
+
+def estimate(
+    config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+) -> int:
+    """adjust a matrix to counts, and save it in the project"""
+    job = _one_job(config, flags, jobs.REQUIRED)
+    with showing_progress(quiet, lines=True) as progress:
+        summary = jobs.store(job, jobs.compute(job, progress))
+    print(dumps(summary) if json else _job_text(summary))
+    return EXIT[summary["status"]]
+
+
+def check(config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any) -> int:
+    """list every problem with the inputs, without estimating"""
+    all_jobs = _jobs(config, flags, required=("project", "matrix"))
+    from ..inputs.origins import inputs_of_job
+    from ..support.runtime import running
+
+    findings = Findings()
+    lines = []
+    for job in all_jobs:
+        prefix = f"job '{job.name}': " if len(all_jobs) > 1 else ""
+        try:
+            with running(job.threads):
+                inputs = inputs_of_job(job)
+            warnings = inputs.warnings
+            lines.append(
+                f"{prefix}{len(inputs.observations):,} observations and "
+                f"{len(inputs.cells):,} cells are ready."
+            )
+        except InputError as error:
+            findings.errors += [prefix + problem for problem in error.problems]
+            warnings = error.warnings
+        findings.warnings += [prefix + warning for warning in warnings]
+    if json:
+        print(dumps(asdict(findings)))
+    findings.stop_on_errors()
+    if not json:
+        print("\n".join([f"Warning: {warning}" for warning in findings.warnings] + lines))
+    return 0
+
+
+def compare(
+    other: str, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+) -> None:
+    """judge two matrices against counts, without estimating"""
+    job = _one_job(config, flags, required=("project", "matrix"))
+    report = flags.get("report")  # a settings file's report is the estimate's
+    if report:
+        check_target(Path(report), job.overwrite)
+    from ..estimation import run_comparison
+    from ..project.folder import project_folder
+    from ..support.runtime import running
+
+    with showing_progress(quiet, lines=True) as progress, running(job.threads, progress):
+        comparison = run_comparison(project_folder(job.project, job.scenario), job, other)
+        if report:
+            comparison.report(report, overwrite=job.overwrite)
+    print(dumps(comparison.summary) if json else comparison)
+
+
+def carry_over(
+    project: str,
+    scenario: str | None = None,
+    by: str = "ratio",
+    overwrite: bool = False,
+    **matrices: str,
+) -> None:
+    """apply a base year's adjustment to a forecast matrix"""
+    use_capable_sqlite()
+    from ..project.folder import project_folder
+    from ..project.forecast import save_carried
+
+    totals = save_carried(project_folder(project, scenario), by=by, overwrite=overwrite, **matrices)
+    print(
+        f"Saved matrix '{matrices['name']}'. "
+        f"Trips {totals['before']:,.0f} -> {totals['after']:,.0f}"
+    )
+    if totals["floored"]:
+        print(f"Setting negative cells to zero added {totals['floored']:,.1f} of them.")
+
+
+def batch(
+    file: str, dask: str | None = None, json: bool = False, workers: int = 2, **flags: Any
+) -> int:
+    """run all jobs of a settings file"""
+    use_capable_sqlite()
+    all_jobs = jobs.read_jobs(Path(file), flags)
+    if dask:
+        with _dask_client(dask) as client:
+            summaries = jobs.run_all(all_jobs, client.get_executor(pure=False), workers)
+    else:
+        summaries = jobs.run_all(all_jobs, None, workers)
+    print(dumps({"jobs": summaries}) if json else "\n\n".join(map(_job_text, summaries)))
+    faults = [EXIT[summary["status"]] for summary in summaries if summary["status"] != "saved"]
+    return min(faults, default=0)
+
+
+def settings(project: str, name: str, scenario: str | None = None) -> None:
+    """print the settings of a saved estimate, as a file to repeat it with"""
+    import yaml
+
+    from ..project.folder import project_folder
+    from ..project.records import stored_record
+
+    record = stored_record(project_folder(project, scenario), name)
+    values = record["settings"] | {"project": str(Path(project).absolute()), "name": name}
+    if scenario:
+        values["scenario"] = scenario
+    versions = ", ".join(f"{library} {number}" for library, number in record["versions"].items())
+    print(f"# Made with {versions}")
+    print(yaml.safe_dump(values, sort_keys=False), end="")
+
+
+def example(folder: str) -> int:
+    """build the example project in a folder, and estimate on it"""
+    use_capable_sqlite()
+    from .example import build_example
+
+    print(
+        f"Building the example in {folder}. The first run also compiles for a while.",
+        file=sys.stderr,
+    )
+    return estimate(config=str(build_example(Path(folder))))
+
+
+def register(project: str, config: str | None = None) -> None:
+    """make project.run.odpfe() and `aeq run odpfe` work in a project"""
+    from ..project.register import register_hook
+
+    register_hook(Path(project), config)
+    print(f"Registered. Run it with: aeq -p {project} run odpfe")
+
+
+def qgis_plugin(file: str, overwrite: bool = False) -> None:
+    """write the QGIS plugin, set up for this Python environment"""
+    from .plugin_zip import write_plugin
+
+    write_plugin(Path(file), overwrite)
+    print(f"Wrote {file}. In QGIS: Plugins > Manage and Install Plugins > Install from ZIP.")
+
+
+def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> list[Settings]:
+    in_file = read_settings_file(Path(config)) if config else [{}]
+    overrides = with_absolute_paths(flags, Path())
+    all_jobs = [make_settings(values | overrides, required) for values in in_file]
+    use_capable_sqlite()
+    return all_jobs
+
+
+def _one_job(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> Settings:
+    all_jobs = _jobs(config, flags, required)
+    if len(all_jobs) > 1:
+        raise InputError(f"{config} lists several jobs. Run them with: aeq-odpfe batch {config}")
+    return all_jobs[0]
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+
+        return Client(address, timeout=10)
+    except ImportError:
+        raise InputError("--dask needs Dask. Install it with: pip install distributed") from None
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check the address."
+        ) from None
+
+
+def _job_text(summary: JobSummary) -> str:
+    name = summary["name"]
+    if "error" in summary:
+        return f"Job '{name}' {summary['status']}: {summary['error']}"
+    lines = [summary_text(summary), f"Saved matrix '{name}' and table '{name}_links'"]
+    if summary["report"]:
+        lines.append(f"Report: {summary['report']}")
+    if summary["status"] == "poor fit":
+        lines.append("The fit is worse than --max-rmse allows.")
+    return "\n".join(lines)

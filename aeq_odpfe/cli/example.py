@@ -1,0 +1,75 @@
+"""The example: AequilibraE's Coquimbo network, with synthetic demand and counts."""
+
+import shutil
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..project.example import create_coquimbo
+from ..project.folder import PROJECT_DB
+from ..project.register import register_hook
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.files import explaining
+
+FILES = "counts.csv", "sectors.csv", "odpfe.yml", "update.py"
+TRIPS = 45_000  # in the morning's peak hour
+
+
+@dataclass(frozen=True)
+class SyntheticDemand:
+    truth: Array
+    prior: Array  # errs as real ones do
+    forecast: Array  # grown from the prior
+
+
+def build_example(folder: Path) -> Path:
+    """Returns the settings file. An example that is already there is left as it is."""
+    if not all((folder / name).is_file() for name in (PROJECT_DB, *FILES)):
+        other_files = {file.name for file in folder.glob("[!._]*")} - set(FILES)
+        if folder.is_file() or other_files:
+            raise InputError(f"{folder} is in use. Name a new or empty folder for the example.")
+        _build(folder)
+    return folder / "odpfe.yml"
+
+
+def _build(folder: Path) -> None:
+    package = Path(__file__).parents[1]
+    source = package / "example_files"
+    if not source.is_dir():  # in a clone, and not a wheel
+        source = package.parent / "example_project"
+
+    def matrices(zones: pd.DataFrame) -> dict[str, Array]:
+        demand = synthetic_demand(zones)
+        return {"prior": demand.prior, "forecast": demand.forecast}
+
+    with explaining(folder), tempfile.TemporaryDirectory() as scratch:
+        draft = Path(scratch) / "project"
+        create_coquimbo(draft, matrices)
+        for name in FILES:
+            origin = folder if (folder / name).is_file() else source
+            shutil.copyfile(origin / name, draft / name)
+        register_hook(draft, config=None)
+        shutil.copytree(draft, folder, dirs_exist_ok=True)
+
+
+def synthetic_demand(zones: pd.DataFrame) -> SyntheticDemand:
+    """`zones` has each zone's population, and x and y in kilometres."""
+    rng = np.random.default_rng(2005)
+    size = len(zones)
+    people = zones["population"].to_numpy()
+    places = zones[["x", "y"]].to_numpy()
+    distance = np.linalg.norm(places[:, None] - places, axis=2)
+
+    attraction = people * rng.lognormal(0, 0.7, size)
+    truth = attraction * np.exp(-distance / 5) * rng.lognormal(0, 0.2, (size, size))
+    np.fill_diagonal(truth, 0)
+    truth *= (TRIPS * people / people.sum() / truth.sum(axis=1))[:, None]
+
+    shared_error = rng.normal(0, 0.2, (size, 1)) + rng.normal(0, 0.2, size) - 0.02 * distance
+    prior = 0.9 * truth * np.exp(shared_error + rng.normal(0, 0.2, (size, size)))
+    growth = rng.uniform(1.0, 1.2, size)
+    return SyntheticDemand(truth=truth, prior=prior, forecast=prior * np.outer(growth, growth))

@@ -1,0 +1,126 @@
+"""The commands' flags, most of which come from the definition of the options."""
+
+from argparse import SUPPRESS, Action, ArgumentParser
+from collections.abc import Callable
+from typing import Any
+
+from ..settings.definition import as_flag
+from ..settings.options import DATA, JOB, MODEL, OPTIONS
+from ..settings.parsers import flag, tables
+from . import commands
+
+JSON_HELP = "print one JSON object and nothing else"
+ONLY_IN_FILE = "project", "classes"
+
+
+def make_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="aeq-odpfe",
+        description="Adjust a trip matrix of an AequilibraE project to traffic counts.",
+        epilog="Exit status: 0 done, 1 a job failed, 2 input refused, 3 above --max-rmse.",
+    )
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, default=SUPPRESS, help="show the version"
+    )
+    choices = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(function: Callable[..., Any], *positional: str) -> ArgumentParser:
+        subparser = choices.add_parser(
+            function.__name__.replace("_", "-"),
+            help=function.__doc__,
+            description=function.__doc__,
+            argument_default=SUPPRESS,
+            allow_abbrev=False,
+        )
+        for name in positional:
+            subparser.add_argument(name, metavar=name.upper())
+        subparser.set_defaults(run=function)
+        return subparser
+
+    command(commands.example, "folder")
+    _add_job(command(commands.estimate), list(OPTIONS))
+    _add_job(command(commands.check), list(OPTIONS))
+    _add_compare(command(commands.compare))
+    _add_carry_over(command(commands.carry_over, "project"))
+    _add_batch(command(commands.batch, "file"))
+    _add_options(command(commands.settings, "project", "name"), ["scenario"])
+    command(commands.register, "project").add_argument(
+        "--config", metavar="FILE.yml", help="the settings; the project's odpfe.yml if not given"
+    )
+    _add_options(command(commands.qgis_plugin, "file"), ["overwrite"])
+    return parser
+
+
+class _Version(Action):
+    def __call__(self, parser: ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+        from importlib.metadata import version
+
+        print(f"aeq-odpfe {version('aeq_odpfe')}")
+        parser.exit()
+
+
+def _add_job(parser: ArgumentParser, keys: list[str]) -> None:
+    parser.usage = "%(prog)s PROJECT --matrix NAME --counts FILE [options]"
+    parser.add_argument("project", nargs="?", metavar="PROJECT", help=OPTIONS["project"].about)
+    parser.add_argument(
+        "--config", metavar="FILE.yml", help="read options from a file; flags override it"
+    )
+    parser.add_argument("--json", action="store_true", help=JSON_HELP)
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    for group in dict.fromkeys(OPTIONS[key].group for key in keys):
+        in_group = [key for key in keys if OPTIONS[key].group == group and key not in ONLY_IN_FILE]
+        _add_options(parser.add_argument_group(group), in_group)
+
+
+def _add_compare(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--with",
+        dest="other",
+        metavar="NAME",
+        required=True,
+        help="the matrix to set beside --matrix",
+    )
+    keys = [key for key in OPTIONS if OPTIONS[key].group in (JOB, MODEL, DATA) and key != "name"]
+    keys += ["nan_as_zero", "check", "gap", "max_iterations", "threads", "report", "period_hours"]
+    _add_job(parser, keys)
+
+
+def _add_carry_over(parser: ArgumentParser) -> None:
+    matrices = {
+        "prior": "the base-year prior",
+        "adjusted": "the base-year estimate",
+        "forecast": "the matrix to adjust",
+        "name": "the new matrix",
+    }
+    for name, about in matrices.items():
+        parser.add_argument(f"--{name}", metavar="NAME", required=True, help=about)
+    parser.add_argument("--by", choices=["ratio", "difference"], help="ratio if not given")
+    _add_options(parser, ["scenario", "overwrite"])
+
+
+def _add_batch(parser: ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="local processes; 2 if not given")
+    where.add_argument(
+        "--dask", metavar="ADDRESS", help="a Dask scheduler whose workers see the files"
+    )
+    parser.add_argument("--json", action="store_true", help=JSON_HELP)
+    _add_options(parser, ["overwrite", "threads", "max_rmse"])
+
+
+def _add_options(parser: Any, keys: list[str]) -> None:
+    """`parser` may be one of a parser's groups."""
+    for key in keys:
+        option = OPTIONS[key]
+        about = option.about.replace("%", "%%")
+        if option.parse is flag:
+            parser.add_argument(as_flag(key), action="store_true", help=about)
+            continue
+        parser.add_argument(
+            as_flag(key),
+            metavar=option.metavar,
+            help=f"{about} ({option.default})" if option.default else about,
+            action="append" if option.parse is tables else "store",
+            nargs="?" if option.alone else None,
+            const=option.alone,
+        )

@@ -1,0 +1,52 @@
+"""Packing the QGIS plugin, with this environment's interpreter and the options of its form."""
+
+import io
+import json
+import sys
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+
+from ..settings.options import OPTIONS
+from ..settings.parsers import Parser, flag, table
+from ..support.errors import InputError
+from ..support.files import check_target, write_whole
+
+FOLDER = "aeq_odpfe_qgis"
+KINDS_OF_FIELD: dict[Parser, str] = {flag: "flag", table: "file"}
+METADATA = """[general]
+name=Matrix estimation (aeq_odpfe)
+description=Adjusts a matrix of an AequilibraE project to traffic counts
+about=Adds "Estimate a matrix from counts" to the Processing toolbox. It runs in the Python environment that wrote this plugin, and assigns with AequilibraE.
+version={version}
+qgisMinimumVersion=3.22
+qgisMaximumVersion=4.99
+supportsQt6=True
+author=The aeq_odpfe developers
+hasProcessingProvider=yes
+"""  # noqa: E501
+
+
+def write_plugin(file: Path, overwrite: bool) -> None:
+    if file.suffix.lower() != ".zip":
+        raise InputError(f"The name of {file} must end in .zip.")
+    check_target(file, overwrite)
+    options = {
+        option.name: {
+            "about": option.about,
+            "default": option.default or None,
+            "choices": option.choices,
+            "kind": KINDS_OF_FIELD.get(option.parse, "text"),
+        }
+        for option in OPTIONS.values()
+    }
+    sources = Path(__file__).parents[1] / "qgis_plugin"
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for source in sorted(sources.glob("*.py")):
+            archive.write(source, f"{FOLDER}/{source.name}")
+        archive.writestr(f"{FOLDER}/metadata.txt", METADATA.format(version=version("aeq_odpfe")))
+        archive.writestr(
+            f"{FOLDER}/engine.json", json.dumps({"python": sys.executable, "options": options})
+        )
+    write_whole({file: buffer.getvalue()})

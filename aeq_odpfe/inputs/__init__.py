@@ -1,0 +1,1 @@
+"""Reading and checking all that a run needs, before any computing."""

@@ -1,0 +1,142 @@
+"""Which cells are estimated, and between what limits. Arrays are classes x zones x zones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..model import Cells, Model
+from ..observations.zones import Sectors
+from ..paths.routing import routings_of
+from ..paths.trees import Skims, skims_of
+from ..project.matrices import cells_named
+from ..project.read import read_matrices
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.errors import Findings, first_few, plural
+from .frozen import frozen_pairs
+
+MOST_BLOCKED = 0.01  # the share of the trips that blocked centroids may strand
+
+
+def find_cells(
+    model: Model,
+    settings: Settings,
+    sectors: Sectors | None,
+    findings: Findings,
+    also: Array | bool = False,
+) -> Cells:
+    """All pairs that have trips, or may get some, and a path. The rest keep their prior value."""
+    zones = model.network.zones
+    prior = np.stack(model.priors)
+    skims = _skims_by_class(model)
+    has_path = np.array([np.isfinite(skim.cost) for skim in skims])
+    travels = has_path & ~np.eye(len(zones), dtype=bool)
+    _report_stranded(model, (prior > 0) & ~has_path, findings)
+
+    lower, upper = _limits(model, prior, settings, findings)
+    stays = frozen_pairs(model, settings, sectors, findings) | ~travels
+    if (is_outside := stays & ((prior < lower) | (prior > upper))).any():
+        findings.errors.append(
+            f"Cells {cells_named(is_outside, zones)} are frozen, intrazonal or without a path, "
+            "and their prior is outside --lower or --upper. Widen the limits there."
+        )
+    lower[stays] = prior[stays]
+    upper[stays] = prior[stays]
+    size_if_zero = np.where(upper > 0, np.maximum(settings.grow_zeros or 0, lower), 0)
+    size = np.where(prior > 0, prior, size_if_zero)
+
+    is_cell = travels & ((size > 0) | also)
+    user_class, origin, destination = (axis.astype(np.int32) for axis in np.nonzero(is_cell))
+    by_class = list(zip(skims, is_cell, strict=True))
+    cells = Cells(
+        user_class=user_class,
+        origin=origin,
+        destination=destination,
+        prior=prior[is_cell],
+        size=size[is_cell],
+        lower=lower[is_cell],
+        upper=upper[is_cell],
+        cost=np.concatenate([skim.cost[chosen] for skim, chosen in by_class]),
+        length=np.concatenate([skim.length[chosen] for skim, chosen in by_class]),
+        hops=sum(float(skim.hops[chosen].sum(dtype=float)) for skim, chosen in by_class),
+        zones=len(zones),
+    )
+    if not len(cells) and not findings.errors:
+        findings.errors.append(
+            "The prior has no trips between zones. A prior with trips is needed."
+        )
+    if len(cells) and not cells.movable.any():
+        names = first_few(users.name for users in model.classes)
+        findings.errors.append(
+            f"Every cell of {names} is frozen or background. Free some to estimate."
+        )
+    return cells
+
+
+def _skims_by_class(model: Model) -> list[Skims]:
+    skims: dict[int, Skims] = {}
+    for routing in routings_of(model):
+        alike = skims_of(model.network, model.classes[routing.classes[0]])
+        skims |= dict.fromkeys(routing.classes, alike)
+    return [skims[user_class] for user_class in sorted(skims)]
+
+
+def _report_stranded(model: Model, is_stranded: Array, findings: Findings) -> None:
+    if not is_stranded.any():
+        return
+    total = sum(prior.sum() - prior.trace() for prior in model.priors)
+    lost = 0.0
+    blocked = 0.0
+    for users, cut_off in zip(model.classes, is_stranded, strict=True):
+        lost += users.prior[cut_off].sum()
+        if cut_off.any() and not users.through_centroids:
+            cost = skims_of(model.network, replace(users, through_centroids=True)).cost
+            blocked += users.prior[cut_off & np.isfinite(cost)].sum()
+    culprits = sorted(model.network.zones[_fewest_zones_for(is_stranded.max(axis=0))])
+    message = (
+        f"{lost:,.1f} of {total:,.0f} trips are unreachable: {is_stranded.sum():,} cells to or "
+        f"from {plural('zone', len(culprits))} {first_few(culprits)} have no path."
+    )
+    if blocked:
+        message += f" {blocked:,.1f} of them would have one with --through-centroids."
+    if blocked > MOST_BLOCKED * total:
+        findings.errors.append(f"{message} Give that option, or mend the connectors.")
+    elif lost >= total * (1 - 1e-9):
+        findings.errors.append(f"{message} Check the mode and the connectors.")
+    else:
+        findings.warnings.append(f"{message} They keep their prior value and are not assigned.")
+
+
+def _fewest_zones_for(pairs: Array, most: int = 50) -> list[int]:
+    """A few zones that are an end of all these pairs, chosen greedily. `pairs` is overwritten."""
+    zones: list[int] = []
+    while pairs.any() and len(zones) < most:
+        worst = int(np.argmax(pairs.sum(axis=0) + pairs.sum(axis=1)))
+        zones.append(worst)
+        pairs[worst, :] = False
+        pairs[:, worst] = False
+    return zones
+
+
+def _limits(
+    model: Model, prior: Array, settings: Settings, findings: Findings
+) -> tuple[Array, Array]:
+    """The lower and the upper. A NaN in the user's matrix sets none."""
+    lower = np.zeros(prior.shape)
+    upper = np.full(prior.shape, np.inf)
+    if settings.max_factor:
+        lower = prior / settings.max_factor
+        upper = np.where(prior > 0, prior, settings.grow_zeros or 0) * settings.max_factor
+    if settings.lower:
+        with findings.collecting():
+            lower = np.fmax(lower, read_matrices(model, settings.lower))
+    if settings.upper:
+        with findings.collecting():
+            upper = np.fmin(upper, read_matrices(model, settings.upper))
+    if (is_wrong := (lower > upper) | np.isinf(lower)).any():
+        findings.errors.append(
+            f"The lower limit is above the upper in cells "
+            f"{cells_named(is_wrong, model.network.zones)}. Check --lower, --upper and "
+            "--max-factor."
+        )
+    return lower, upper

@@ -1,0 +1,129 @@
+"""From a model and the settings to the cells, the observations and the stated weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import Cells, Model
+from ..observations.assembly import as_observations
+from ..observations.balance import unbalanced_nodes
+from ..observations.entries import Entry
+from ..observations.reading import read_entries, read_sectors
+from ..observations.rows import Observations
+from ..observations.trips import empty_bands
+from ..observations.zones import Sectors
+from ..paths.routing import routings_of
+from ..paths.traffic import Assigned
+from ..project.matrices import cells_named
+from ..project.read import read_matrices, read_times
+from ..settings.options import Settings
+from ..solvers.acpfe import refuse_if_large
+from ..support.arrays import Array
+from ..support.errors import Findings, InputError
+from ..support.limits import Size, bytes_needed, refuse_long_path_list, spare_bytes
+from ..support.runtime import stage
+from .cells import find_cells
+
+
+@dataclass(frozen=True)
+class Inputs:
+    settings: Settings
+    model: Model
+    cells: Cells
+    entries: list[Entry]
+    observations: Observations
+    sectors: Sectors | None
+    prior_std: Array | None  # by cell, where it is stated
+    times: Array | None  # by arc, where the costs come from a stored assignment
+    spare_bytes: float
+    warnings: list[str]
+    prior_assigned: Assigned | None = None  # by the user, before the run
+
+
+@stage("read")
+def read_inputs(
+    model: Model, settings: Settings, findings: Findings, also: Array | bool = False
+) -> Inputs:
+    """Raises one `InputError` with every problem, those already in `findings` too. `also` marks
+    pairs that are to be cells though their prior is zero."""
+    sectors = read_sectors(model, settings, findings)
+    entries = read_entries(model, settings, sectors, findings)
+    spare = _spare_memory(model, settings, len(entries), also)  # before any route is searched
+    cells = find_cells(model, settings, sectors, findings, also)
+    findings.errors += empty_bands(entries, cells, settings.distance_field)
+    findings.warnings += unbalanced_nodes(entries, model)
+
+    prior_std = None
+    with findings.collecting():
+        prior_std = _prior_std(model, cells, settings)
+    times = None
+    if settings.costs and settings.costs.startswith("result:"):
+        with findings.collecting():
+            times = read_times(model, settings.costs.removeprefix("result:"))
+    with findings.collecting():
+        _check_solver(cells, settings.solver)
+    if settings.path_flows:
+        with findings.collecting():
+            refuse_long_path_list(len(cells), cells.hops, spare)
+    findings.stop_on_errors()
+    return Inputs(
+        settings=settings,
+        model=model,
+        cells=cells,
+        entries=entries,
+        observations=as_observations(entries, model, cells, sectors),
+        sectors=sectors,
+        prior_std=prior_std,
+        times=times,
+        spare_bytes=spare,
+        warnings=findings.warnings,
+    )
+
+
+def _spare_memory(model: Model, settings: Settings, observations: int, also: Array | bool) -> float:
+    """Refuses a run that does not fit."""
+    zones = len(model.network.zones)
+    if settings.grow_zeros or settings.lower:
+        cells = len(model.classes) * zones**2
+    else:
+        cells = sum(int(np.count_nonzero(prior)) for prior in model.priors)
+    size = Size(
+        zones=zones,
+        classes=len(model.classes),
+        cells=max(cells, int(np.count_nonzero(also))),
+        nodes=model.network.nodes,
+        routings=len(routings_of(model)),
+        observations=observations,
+        standard_errors=bool(settings.report or settings.uncertainty),
+    )
+    what = f"{size.zones:,} zones, {size.cells:,} cells and {observations:,} counts"
+    return spare_bytes(bytes_needed(size), settings.max_memory, what)
+
+
+def _prior_std(model: Model, cells: Cells, settings: Settings) -> Array | None:
+    if settings.gamma:
+        return np.full(len(cells), settings.gamma**-0.5)
+    if settings.prior_error:
+        return settings.prior_error * cells.size
+    if not settings.prior_std:
+        return None
+    std = cells.pick(read_matrices(model, settings.prior_std))
+    is_wrong = cells.movable & ~((std > 0) & (std < np.inf))
+    if is_wrong.any():
+        matrices = [cells.as_matrix(is_wrong, own) for own in range(len(model.classes))]
+        raise InputError(
+            f"--prior-std '{settings.prior_std}' is not above zero in cells "
+            f"{cells_named(np.stack(matrices), model.network.zones)}. Give them a standard error, "
+            "or keep them with --frozen."
+        )
+    return std
+
+
+def _check_solver(cells: Cells, solver: str) -> None:
+    if solver == "acpfe":
+        refuse_if_large(len(cells))
+    if solver != "auto" and (cells.lower.any() or np.isfinite(cells.upper).any()):
+        raise InputError(
+            f"{solver.upper()} knows no bound but zero, so it cannot keep frozen cells, "
+            "background classes or limits. Use --solver auto."
+        )

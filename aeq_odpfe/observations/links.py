@@ -1,0 +1,125 @@
+"""From the way that a row names a link to its arcs."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ..model import Model
+from ..support.errors import first_few
+from ..tables.table import Table
+from .entries import Measurement
+
+AB = 1
+BA = -1
+BOTH = 0
+UNSTATED = 9
+DIRECTIONS: dict[str, float] = {
+    "": UNSTATED,
+    **dict.fromkeys(["1", "+1", "ab"], AB),
+    **dict.fromkeys(["-1", "ba"], BA),
+    **dict.fromkeys(["0", "both"], BOTH),
+}
+DIRECTION_NAMES = {AB: "AB", BA: "BA", BOTH: "both ways"}
+ID_COLUMNS = "link_id", "from_node", "via_node", "to_node", "from_link", "to_link"
+
+
+class ArcFinder:
+    """Each method that finds arcs returns none if the row is at fault, and tells the table why."""
+
+    def __init__(self, table: Table, model: Model) -> None:
+        self.table = table
+        self.model = model
+        self.network = model.network
+        self.from_node = self.network.ends[:, 0].tolist()  # by arc
+        self.to_node = self.network.ends[:, 1].tolist()
+        self._between = defaultdict(list)
+        for arc, ends in enumerate(zip(self.from_node, self.to_node, strict=True)):
+            self._between[ends].append(arc)
+        self._direction = table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, or 0 or both")
+        self._ids = {column: table.numbers(column, whole=True) for column in ID_COLUMNS}
+
+    def ids(self, measured: Measurement, *columns: str) -> list[int]:
+        """The row's ids in these columns, if it has them all."""
+        values = [self._ids[column][measured.row] for column in columns]
+        return [] if np.isnan(values).any() else [int(value) for value in values]
+
+    def refuse(self, measured: Measurement, message: str) -> list[int]:
+        self.table.error(measured.row, message)
+        return []
+
+    def of_row(self, measured: Measurement) -> list[int]:
+        direction = self._direction[measured.row]
+        link = self.ids(measured, "link_id")
+        nodes = self.ids(measured, "from_node", "to_node")
+        if np.isnan(direction):
+            return []
+        if link:
+            arcs = self.of_link(measured, link[0], direction, nodes)
+        elif nodes:
+            start, end = reversed(nodes) if direction == BA else nodes
+            arcs = self.of_nodes(measured, start, end, both_ways=direction == BOTH)
+        elif self.table.is_faulty(measured.row):
+            return []
+        else:
+            return self.refuse(
+                measured, "no link is named. Give link_id, or from_node and to_node."
+            )
+        if direction == BOTH and len(arcs) == 1:
+            self.table.warn(
+                measured.row,
+                "a count of both directions stands on a one-way link, and is taken as that "
+                "link's alone. It is suspect if it is the total of a divided road: give such "
+                "a total with --link-totals.",
+            )
+        return arcs
+
+    def of_link(
+        self, measured: Measurement, link: int, direction: float, nodes: list[int] | None = None
+    ) -> list[int]:
+        arc_of = self.network.arc_of
+        arcs = [arc_of[link, way] for way in (AB, BA) if (link, way) in arc_of]
+        if not arcs:
+            return self.refuse(
+                measured, f"link {link} is not in the network. Check the id and the scenario."
+            )
+        if not self._if_open(measured, arcs, f"link {link}"):
+            return []
+        if direction == UNSTATED and nodes:
+            arcs = [arc for arc in arcs if [self.from_node[arc], self.to_node[arc]] == nodes]
+            fault = f"link {link} does not run from {nodes[0]} to {nodes[1]}."
+            return arcs or self.refuse(measured, fault)
+        if direction == UNSTATED and len(arcs) > 1:
+            return self.refuse(measured, "the link is two-way. Give a direction: AB, BA or both.")
+        if direction in (AB, BA):
+            arcs = [arc for arc in arcs if self.network.direction[arc] == direction]
+        other_way = DIRECTION_NAMES[BA if direction == AB else AB]
+        fault = f"link {link} is one-way the other way. Its direction is {other_way}."
+        return arcs or self.refuse(measured, fault)
+
+    def of_nodes(
+        self, measured: Measurement, start: int, end: int, both_ways: bool = False
+    ) -> list[int]:
+        ahead = self._between.get((start, end), [])
+        back = self._between.get((end, start), [])
+        name = f"the link from node {start} to {end}"
+        if not ahead and not back:
+            return self.refuse(
+                measured, f"no link open to the mode joins nodes {start} and {end}. Check the ids."
+            )
+        if not ahead and not both_ways:
+            return self.refuse(measured, f"{name} is one-way the other way. Swap them.")
+        if len(ahead) > 1:
+            links = first_few(self.network.link_id[ahead])
+            self.table.warn(
+                measured.row, f"links {links} all join these nodes, so it counts their sum."
+            )
+        return self._if_open(measured, ahead + back if both_ways else ahead, name)
+
+    def _if_open(self, measured: Measurement, arcs: list[int], name: str) -> list[int]:
+        counted = np.flatnonzero(measured.weights)
+        if self.model.is_open[:, arcs][counted].any():
+            return arcs
+        modes = first_few(dict.fromkeys(self.model.classes[own].mode for own in counted))
+        return self.refuse(
+            measured, f"{name} is closed to mode {modes}. Open it, or remove the count."
+        )

@@ -1,0 +1,90 @@
+"""Observations of the matrix itself: trip ends, sector totals and trip lengths."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model import Cells, Model
+from ..settings.options import Settings
+from ..tables.table import Table
+from .entries import Entry, Measurement, Sum, filled_measurements, measurements
+from .zones import Sectors, zone_index
+
+TRIP_ENDS = {"production": Sum.ORIGINS, "attraction": Sum.DESTINATIONS}
+
+
+def trip_end(
+    table: Table, model: Model, measured: Measurement, kind: str, zone_id: float
+) -> Iterator[Entry]:
+    """Nothing, if the row is at fault."""
+    zone = zone_index(table, model, measured.row, zone_id)
+    if zone is not None:
+        site = f"zone {zone_id:.0f}"
+        yield Entry(measured=measured, kind=kind, site=site, sums=TRIP_ENDS[kind], terms=[zone])
+
+
+def trip_ends(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
+    table.require(["zone", "production"], ["zone", "attraction"])
+    zone_ids = table.numbers("zone", whole=True)
+    for column in TRIP_ENDS:
+        is_blank = table.is_blank(column)
+        for measured in measurements(table, model, settings, column):
+            if not is_blank[measured.row]:
+                yield from trip_end(table, model, measured, column, zone_ids[measured.row])
+    for row in np.flatnonzero(table.is_blank("production") & table.is_blank("attraction")).tolist():
+        table.warn(row, "both trip ends are blank, so the row is skipped.")
+
+
+def sector_totals(
+    table: Table, model: Model, settings: Settings, sectors: Sectors
+) -> Iterator[Entry]:
+    table.require(["from_sector", "to_sector", "count"])
+    from_names = table.words("from_sector")
+    to_names = table.words("to_sector")
+    for measured in filled_measurements(table, model, settings):
+        start = sectors.index(table, measured.row, from_names[measured.row])
+        end = sectors.index(table, measured.row, to_names[measured.row])
+        if start is not None and end is not None:
+            yield Entry(
+                measured=measured,
+                kind="sector total",
+                site=f"{sectors.names[start]} to {sectors.names[end]}",
+                sums=Sum.SECTOR_PAIRS,
+                terms=[start * len(sectors.names) + end],
+            )
+
+
+def trip_lengths(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
+    """Bands from `from_length` up to but not including `to_length`, with trips or shares."""
+    table.require(["from_length", "to_length", "count"], ["from_length", "to_length", "share"])
+    column = "count" if "count" in table else "share"
+    starts = np.nan_to_num(table.numbers("from_length"))
+    ends = np.nan_to_num(table.numbers("to_length"), nan=np.inf)
+    for measured in filled_measurements(table, model, settings, column):
+        start = starts[measured.row]
+        end = ends[measured.row]
+        if start >= end:
+            table.error(measured.row, "to_length is not above from_length. Correct the band.")
+        elif column == "share" and measured.count > 1:
+            table.error(measured.row, "the share is above 1. Write 0.25 for 25%.")
+        else:
+            yield Entry(
+                measured=measured,
+                kind="trip length",
+                site=f"{start:g} to {end:g}" if end < np.inf else f"{start:g} and over",
+                sums=Sum.LENGTHS if column == "count" else Sum.LENGTH_SHARES,
+                terms=[(start, end)],
+            )
+
+
+def empty_bands(entries: list[Entry], cells: Cells, distance_field: str) -> Iterator[str]:
+    """A message for each band of trip length that is to have trips, and holds no cell."""
+    for entry in entries:
+        if entry.kind == "trip length" and entry.measured.count > 0 and len(cells):
+            start, end = entry.terms[0]
+            if not ((start <= cells.length) & (cells.length < end)).any():
+                yield (
+                    f"{entry.measured.source}: no trip is of that length. By '{distance_field}' "
+                    f"they run from {cells.length.min():,.6g} to {cells.length.max():,.6g}. "
+                    "Check the units."
+                )

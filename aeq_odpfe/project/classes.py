@@ -1,0 +1,92 @@
+"""From the classes as they were given, each with a graph and a matrix, to a `Model`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..model import Model, Network, Source, UserClass
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.errors import did_you_mean
+from .arcs import Arcs
+from .matrices import Matrix, as_demand
+
+
+@dataclass(frozen=True)
+class GivenClass:
+    """Each of its cores becomes a `UserClass`."""
+
+    graph: Any
+    matrix: Matrix
+    settings: Any  # a ClassSettings with nothing left open
+
+
+def model_of(
+    folder: Path | None,
+    arcs: Arcs,
+    network: Network,
+    given: list[GivenClass],
+    settings: Settings,
+    settled: dict[str, Any],
+) -> Model:
+    """`settled` is what a TrafficAssignment fixed, as a settings file would say it."""
+    cores = [core for each in given for core in each.settings.core]
+    classes = []
+    for number, each in enumerate(given):
+        fixed_cost = _fixed_cost(arcs, each, number)
+        for core in each.settings.core:
+            name = each.settings.name or core
+            unique = core
+            if cores.count(core) > 1:
+                unique = f"{each.settings.name or each.matrix.name}_{core}"
+            classes.append(
+                UserClass(
+                    name=name,
+                    core=unique,
+                    mode=each.settings.mode,
+                    prior=_prior(arcs, each.matrix, core, settings.nan_as_zero),
+                    fixed_cost=fixed_cost,
+                    pce=each.settings.pce,
+                    through_centroids=each.settings.through_centroids,
+                    background=name in settings.background or unique in settings.background,
+                )
+            )
+    arcs.findings.errors += _faults_in_names(classes, settings.background)
+
+    first = given[0].matrix
+    source = Source(
+        folder=folder,
+        files=tuple(each.matrix.file for each in given if each.matrix.file),
+        zones=first.zones,
+        mapping=first.mapping,
+        other_cores={core: values for core, values in first.cores.items() if core not in cores},
+        settings=settled,
+    )
+    return Model(network=network, classes=tuple(classes), source=source)
+
+
+def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
+    """By arc, in units of time. It is infinite where the arc is closed to the class."""
+    own = given.settings
+    toll = np.nan_to_num(arcs.field(own.fixed_cost or 0.0, "--fixed-cost", number))
+    arcs.require(toll >= 0, f"'{own.fixed_cost}' is negative", "Set it to zero or more.")
+    in_time = toll.clip(0) * own.fixed_cost_multiplier / own.vot
+    return np.where(arcs.is_open[number], in_time, np.inf)
+
+
+def _prior(arcs: Arcs, matrix: Matrix, core: str, nan_as_zero: bool) -> Array:
+    with arcs.findings.collecting():
+        values = matrix.aligned(core, arcs.zones)
+        return as_demand(values, arcs.zones, f"'{matrix.name}', core '{core}',", nan_as_zero)
+    return np.zeros((len(arcs.zones), len(arcs.zones)))  # lets the other checks go on
+
+
+def _faults_in_names(classes: list[UserClass], background: tuple[str, ...]) -> Iterator[str]:
+    known = [name for users in classes for name in (users.name, users.core)]
+    for name in sorted(set(background) - set(known)):
+        yield f"--background: there is no class '{name}'. {did_you_mean(name, known)}"
+    if len({users.core.lower() for users in classes}) < len(classes):
+        yield "Two classes have the same matrix and core. Give each its own name."

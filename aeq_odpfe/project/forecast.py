@@ -1,0 +1,66 @@
+"""Carrying a base year's adjustment over to a forecast."""
+
+from typing import Any, TypedDict
+
+import numpy as np
+
+from ..support.arrays import Array
+from ..support.errors import InputError
+from .folder import project_folder
+from .matrices import Matrix, as_demand, read_matrix
+from .save import Bundle, save_bundle
+
+
+class Totals(TypedDict):
+    """The forecast's trips."""
+
+    before: float
+    after: float
+    floored: float  # what setting negative cells to zero added
+
+
+def carried(prior: Array, adjusted: Array, forecast: Array, by: str) -> Array:
+    """Before negative cells are set to zero. Where the prior is zero there is no ratio."""
+    by_difference = forecast + (adjusted - prior)
+    if by == "difference":
+        return by_difference
+    return np.divide(forecast * adjusted, prior, out=by_difference, where=prior > 0)
+
+
+def save_carried(
+    project: Any, prior: str, adjusted: str, forecast: str, name: str, by: str, overwrite: bool
+) -> Totals:
+    """The arguments are those of `aeq_odpfe.carry_over`."""
+    if by not in ("ratio", "difference"):
+        raise InputError(f"--by must be ratio or difference, not {by!r}.")
+    folder = project_folder(project)
+    future = read_matrix(folder, forecast)
+    base = read_matrix(folder, prior, future.zones)
+    base_adjusted = read_matrix(folder, adjusted, future.zones)
+
+    def trips(matrix: Matrix, core: str) -> Array:
+        if len(matrix.cores) == len(future.cores) == 1:
+            (core,) = matrix.cores
+        values = matrix.aligned(core, future.zones)
+        return as_demand(values, future.zones, f"'{matrix.name}'", nan_as_zero=None)
+
+    totals = Totals(before=0.0, after=0.0, floored=0.0)
+    cores = {}
+    for core in future.cores:
+        unadjusted = trips(future, core)
+        cells = carried(trips(base, core), trips(base_adjusted, core), unadjusted, by)
+        cores[core] = cells.clip(0)
+        totals["before"] += float(unadjusted.sum())
+        totals["after"] += float(cores[core].sum())
+        totals["floored"] -= float(cells[cells < 0].sum())
+    bundle = Bundle(
+        matrices={"": cores},
+        zones=future.zones,
+        mapping=future.mapping,
+        tables={},
+        record={},
+        inputs=tuple(matrix.file for matrix in (base, base_adjusted, future) if matrix.file),
+        description=f"'{forecast}' with the change from '{prior}' to '{adjusted}', by {by}",
+    )
+    save_bundle(bundle, project, name, overwrite)
+    return totals

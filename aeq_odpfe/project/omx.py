@@ -1,0 +1,31 @@
+"""The OMX files that we write."""
+
+import io
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..support.arrays import Array
+from .records import PROCEDURE
+
+
+def as_omx(cores: dict[str, Array], zones: Array, mapping: str) -> bytes:
+    """Built in memory, because HDF5 does not fail cleanly on a full disk."""
+    import openmatrix
+
+    buffer = io.BytesIO()
+    with openmatrix.open_file(buffer, "w") as omx:
+        for core, values in cores.items():
+            omx.create_matrix(core, obj=np.ascontiguousarray(values, float))
+        omx.create_mapping(mapping, zones)
+        omx.attrs["procedure"] = PROCEDURE
+    return buffer.getvalue()
+
+
+def is_our_file(file: Path) -> bool:
+    import openmatrix
+
+    with suppress(OSError, KeyError), openmatrix.open_file(str(file)) as omx:
+        return bool(omx.attrs["procedure"] == PROCEDURE)
+    return False

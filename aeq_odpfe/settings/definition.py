@@ -1,0 +1,96 @@
+"""How an option is defined, and how a record of options is built from a user's values."""
+
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from ..support.errors import Findings, InputError, did_you_mean
+from .parsers import Parser, one_of, text
+
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True)
+class Option:
+    """What the flags, the manual and the QGIS form show of a field of `Settings`."""
+
+    name: str
+    default: Any
+    group: str
+    about: str
+    parse: Parser
+    metavar: str
+    choices: tuple[str, ...]
+    alone: str | None  # its value if its flag is given without one
+
+
+def option(
+    group: str,
+    about: str,
+    parse: Parser = text,
+    *,
+    default: Any = None,
+    metavar: str = "",
+    choices: tuple[str, ...] = (),
+    alone: str | None = None,
+) -> Any:
+    """A field of a dataclass of options."""
+    metadata = {
+        "group": group,
+        "about": about,
+        "parse": one_of(choices) if choices else parse,
+        "metavar": metavar or "|".join(choices),
+        "choices": choices,
+        "alone": alone,
+    }
+    return field(default=default, metadata=metadata)
+
+
+def options_of(record_type: type) -> dict[str, Option]:
+    return {
+        each.name: Option(name=each.name, default=each.default, **each.metadata)
+        for each in fields(record_type)
+    }
+
+
+def as_flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def build(record_type: type[Record], values: Mapping[str, Any]) -> Record:
+    """Check and convert each value. `None` stands for the default."""
+    options = options_of(record_type)
+    findings = Findings()
+    parsed = {}
+    for given, value in values.items():
+        key = str(given).replace("-", "_")
+        if key not in options:
+            findings.errors.append(f"'{given}' is not a setting. {did_you_mean(key, options)}")
+        elif value is not None:
+            try:
+                parsed[key] = options[key].parse(value)
+            except InputError as error:
+                findings.errors += [f"{key}: {problem}" for problem in error.problems]
+            except ValueError as error:
+                findings.errors.append(f"{as_flag(key)} {error}, not {reprlib.repr(value)}.")
+    findings.stop_on_errors()
+    return record_type(**parsed)
+
+
+def as_values(record: Any) -> dict[str, Any]:
+    """What differs from the defaults, in the form of a settings file."""
+    values = {}
+    for name, definition in options_of(type(record)).items():
+        value = _storable(getattr(record, name))
+        if value != _storable(definition.default):
+            values[name] = value
+    return values
+
+
+def _storable(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_storable(item) for item in value]
+    if hasattr(value, "__dataclass_fields__"):
+        return as_values(value)
+    return "(data frame)" if hasattr(value, "columns") else value

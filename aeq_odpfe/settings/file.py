@@ -1,0 +1,86 @@
+"""The settings file: every option in YAML, for one job or for several."""
+
+from pathlib import Path
+from typing import Any
+
+from ..support.errors import InputError
+from ..support.limits import MAX_SETTINGS_BYTES
+from ..support.text import decode
+from .definition import build
+from .options import OPTIONS, Settings
+from .parsers import path, table, tables
+
+Values = dict[str, Any]
+NO_PATHS = "project:", "links:", "(data frame)"  # how other sources of tables begin
+
+
+def read_settings_file(file: Path) -> list[Values]:
+    """The options of each job, with paths resolved beside the file."""
+    if not file.is_file():
+        raise InputError(f"There is no settings file {file}. Check the path.")
+    if file.stat().st_size > MAX_SETTINGS_BYTES:
+        raise InputError(f"{file} is over {MAX_SETTINGS_BYTES:,} bytes. Is it the settings file?")
+    values = _load_yaml(file)
+    jobs = values.pop("jobs", []) if isinstance(values, dict) else None
+    if not isinstance(jobs, list) or not all(isinstance(job, dict) for job in jobs):
+        raise InputError(
+            f"{file} must hold lines of `key: value`, and under `jobs` a list of such."
+        )
+    shared = _checked(values, file)
+    return [shared | _checked(job, file) for job in jobs or [{}]]
+
+
+def _load_yaml(file: Path) -> Any:
+    import yaml
+
+    class Loader(yaml.SafeLoader):
+        def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+            seen = set()
+            for key, _ in node.value:
+                if _as_key(key.value) in seen and key.value != "<<":
+                    raise InputError(
+                        f"{file}, line {key.start_mark.line + 1}: '{key.value}' is given "
+                        "twice. Keep one."
+                    )
+                seen.add(_as_key(key.value))
+            return super().construct_mapping(node, deep)
+
+    # Names such as 2024_01, 007 or 2024-01-31 stay as typed; the options read numbers from text.
+    for tag in "int", "float", "timestamp":
+        Loader.add_constructor(f"tag:yaml.org,2002:{tag}", lambda _, node: node.value)
+    try:
+        return yaml.load(decode(file).text, Loader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{file}, line {mark.line + 1}" if mark else file
+        raise InputError(
+            f"{where}: this is not valid YAML ({getattr(error, 'problem', error)}). Indent with "
+            "spaces, and put Windows paths in single quotes."
+        ) from None
+
+
+def _as_key(name: Any) -> str:
+    return str(name).strip().lower().replace("-", "_")
+
+
+def _checked(values: Values, file: Path) -> Values:
+    values = {_as_key(key): value for key, value in values.items()}
+    try:
+        build(Settings, values)
+    except InputError as error:
+        raise InputError(*(f"{file}: {problem}" for problem in error.problems)) from None
+    return with_absolute_paths(values, file.parent)
+
+
+def with_absolute_paths(values: Values, folder: Path) -> Values:
+    """With each relative path taken from `folder`."""
+
+    def resolve(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [resolve(item) for item in value]
+        if not isinstance(value, str | Path) or not value or str(value).startswith(NO_PATHS):
+            return value
+        return str((folder / Path(value).expanduser()).absolute())
+
+    paths = {key for key, option in OPTIONS.items() if option.parse in (path, table, tables)}
+    return {key: resolve(value) if key in paths else value for key, value in values.items()}

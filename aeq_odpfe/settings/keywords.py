@@ -1,0 +1,134 @@
+"""The options as the keyword arguments of the public functions, for editors and type checkers.
+
+A test keeps these in step with `options.py`.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+
+from pandas import DataFrame
+
+from .options import OPTIONS
+
+FilePath: TypeAlias = str | PathLike[str]
+TableSource: TypeAlias = FilePath | DataFrame
+Tables: TypeAlias = TableSource | Sequence[TableSource]
+Names: TypeAlias = str | Sequence[str]  # a list, or one text with commas between
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class ClassOptions(TypedDict, total=False):
+    name: str | None
+    matrix: str | None
+    core: Names | None
+    mode: str | None
+    pce: float | None
+    vot: float | None
+    fixed_cost: str | None
+    fixed_cost_multiplier: float | None
+    through_centroids: bool | None
+
+
+class AssignmentOptions(TypedDict, total=False):
+    """What a `TrafficAssignment` would settle."""
+
+    scenario: str | None
+    core: Names | None
+    mode: str | None
+    time_field: str | None
+    capacity_field: str | None
+    vdf: str | None
+    alpha: float | str | None
+    beta: float | str | None
+    tau: float | str | None
+    length: float | str | None
+    fixed_cost: str | None
+    fixed_cost_multiplier: float | None
+    vot: float | None
+    pce: float | None
+    preload: str | None
+    through_centroids: bool | None
+    classes: Sequence[ClassOptions] | None
+
+
+class JudgingOptions(TypedDict, total=False):
+    """The observations, and how a matrix is held against them."""
+
+    link_totals: TableSource | None
+    turns: TableSource | None
+    trip_ends: TableSource | None
+    sector_totals: TableSource | None
+    trip_lengths: TableSource | None
+    sectors: TableSource | None
+    distance_field: str | None
+    units: Literal["vehicles", "pce"] | None
+    columns: Mapping[str, str] | Names | None
+    decimal: Literal["point", "comma"] | None
+    encoding: str | None
+    hold_out: float | Literal["marked"] | None
+    background: Names | None
+    nan_as_zero: bool | None
+    check: Literal["both", "after", "none"] | None
+    gap: float | None
+    max_iterations: int | None
+    threads: int | None
+    max_memory: float | None
+    period_hours: float | None
+
+
+class EstimateOptions(JudgingOptions, total=False):
+    gamma: float | None
+    count_error: float | None
+    prior_error: float | None
+    prior_std: str | None
+    max_change: float | None
+    target_rmse: float | None
+    frozen: TableSource | None
+    max_factor: float | None
+    lower: str | None
+    upper: str | None
+    grow_zeros: float | None
+    method: Literal["iterated", "decoupled"] | None
+    costs: str | None
+    tolerance: float | None
+    max_paths: int | None
+    solver: Literal["auto", "acpfe", "sacpfe"] | None
+    max_rounds: int | None
+    uncertainty: bool | None
+
+
+class CompareOptions(AssignmentOptions, JudgingOptions, total=False):
+    pass
+
+
+class JobOptions(AssignmentOptions, EstimateOptions, total=False):
+    project: FilePath | None
+    matrix: str | None
+    counts: Tables | None
+    name: str | None
+    overwrite: bool | None
+    report: FilePath | None
+    path_flows: FilePath | None
+    max_rmse: float | None
+
+
+def listing_options(keywords: type) -> Callable[[Function], Function]:
+    """Spell out a function's `**options` in its signature and its help. Notebooks go by those,
+    where editors go by the annotation."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        parameters = list(signature.parameters.values())[:-1]
+        lines = [inspect.cleandoc(function.__doc__ or ""), "", "Options:"]
+        for name, annotation in keywords.__annotations__.items():
+            kind = inspect.Parameter.KEYWORD_ONLY
+            default = OPTIONS[name].default
+            parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
+            lines.append(f"    {name}: {OPTIONS[name].about}")
+        function.__dict__["__signature__"] = signature.replace(parameters=parameters)
+        function.__doc__ = "\n".join(lines)
+        return function
+
+    return decorate

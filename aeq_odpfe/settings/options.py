@@ -1,0 +1,253 @@
+"""Every option. A new one also needs a line in `keywords.py`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .definition import build, option, options_of
+from .parsers import (
+    cost_source,
+    flag,
+    held_share,
+    names,
+    new_name,
+    number,
+    number_or_field,
+    pairs,
+    path,
+    positive,
+    table,
+    tables,
+    whole,
+)
+
+# Their order is that of the codes in paths/delay.py, and of the parameters in AequilibraE.
+VDF_PARAMETERS: dict[str, dict[str, float | None]] = {  # with their defaults
+    "bpr": {"alpha": 0.15, "beta": 4.0},
+    "bpr2": {"alpha": 0.15, "beta": 4.0},
+    "conical": {"alpha": None, "beta": None},
+    "inrets": {"alpha": None},
+    "akcelik": {"alpha": 0.25, "tau": None, "length": None},
+}
+
+# The groups under which the help and the manual list the options.
+JOB = "Job"
+MODEL = "Assignment"
+DATA = "Observations"
+WEIGHTS = "Weights"
+CONTROLS = "Controls"
+METHOD = "Method"
+OUTPUT = "Output"
+
+
+@dataclass(frozen=True)
+class ClassSettings:
+    """What is not given is taken from the options of the same name."""
+
+    name: str | None = option(MODEL, "what the counts call the class")
+    matrix: str | None = option(MODEL, "its prior matrix")
+    core: tuple[str, ...] | None = option(MODEL, "its cores", names)
+    mode: str | None = option(MODEL, "its mode")
+    pce: float | None = option(MODEL, "passenger car equivalent", positive)
+    vot: float | None = option(MODEL, "value of time", positive)
+    fixed_cost: str | None = option(MODEL, "link field with a fixed cost")
+    fixed_cost_multiplier: float | None = option(MODEL, "factor on that field", number(0))
+    through_centroids: bool | None = option(MODEL, "paths may pass through centroids", flag)
+
+
+def user_classes(value: Any) -> tuple[ClassSettings, ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(v, Mapping) for v in value):
+        raise ValueError("must be a list, with the keys of one class in each entry")
+    return tuple(build(ClassSettings, entry) for entry in value)
+
+
+@dataclass(frozen=True)
+class Settings:
+    project: str | None = option(JOB, "folder of the AequilibraE project", path)
+    scenario: str | None = option(JOB, "scenario to work in, if not the root", metavar="NAME")
+    matrix: str | None = option(JOB, "the prior: a matrix of the project", metavar="NAME")
+    core: tuple[str, ...] | None = option(
+        JOB, "cores to estimate, with commas between; all if not given", names, metavar="CORE"
+    )
+    counts: tuple[Any, ...] = option(JOB, "link counts", tables, default=(), metavar="FILE")
+    name: str | None = option(JOB, "name of the new matrix", new_name, metavar="NEW")
+    overwrite: bool = option(JOB, "replace an earlier estimate of that name", flag, default=False)
+
+    mode: str = option(MODEL, "mode of the network", default="c", metavar="ID")
+    time_field: str = option(MODEL, "free-flow time", default="free_flow_time", metavar="FIELD")
+    capacity_field: str = option(MODEL, "capacity", default="capacity", metavar="FIELD")
+    vdf: str = option(MODEL, "volume-delay function", default="bpr", choices=tuple(VDF_PARAMETERS))
+    alpha: float | str | None = option(
+        MODEL, "its alpha; 0.15 for BPR", number_or_field, metavar="NUMBER|FIELD"
+    )
+    beta: float | str | None = option(
+        MODEL, "its beta; 4 for BPR", number_or_field, metavar="NUMBER|FIELD"
+    )
+    tau: float | str | None = option(
+        MODEL, "Akcelik's tau", number_or_field, metavar="NUMBER|FIELD"
+    )
+    length: float | str | None = option(
+        MODEL, "Akcelik's length", number_or_field, metavar="NUMBER|FIELD"
+    )
+    fixed_cost: str | None = option(MODEL, "link field with a fixed cost", metavar="FIELD")
+    fixed_cost_multiplier: float = option(
+        MODEL, "factor on that field", number(0), default=1.0, metavar="X"
+    )
+    vot: float = option(
+        MODEL, "value of time, which divides the fixed cost", positive, default=1.0, metavar="X"
+    )
+    pce: float = option(MODEL, "passenger car equivalent", positive, default=1.0, metavar="X")
+    preload: str | None = option(MODEL, "link field with a preload, in PCE", metavar="FIELD")
+    through_centroids: bool = option(MODEL, "let paths pass through centroids", flag, default=False)
+    classes: tuple[ClassSettings, ...] = option(MODEL, "several classes", user_classes, default=())
+
+    link_totals: Any = option(DATA, "totals over several links", table, metavar="FILE")
+    turns: Any = option(DATA, "turning counts", table, metavar="FILE")
+    trip_ends: Any = option(DATA, "productions and attractions", table, metavar="FILE")
+    sector_totals: Any = option(DATA, "sector-to-sector totals", table, metavar="FILE")
+    trip_lengths: Any = option(DATA, "a trip-length distribution", table, metavar="FILE")
+    sectors: Any = option(DATA, "the sector of each zone", table, metavar="FILE")
+    distance_field: str = option(
+        DATA, "link field for trip lengths", default="distance", metavar="FIELD"
+    )
+    units: str = option(DATA, "what is counted", default="vehicles", choices=("vehicles", "pce"))
+    columns: dict[str, str] | None = option(
+        DATA, "your names for our columns, as count=AADT,link_id=ID", pairs, metavar="OURS=YOURS"
+    )
+    decimal: str | None = option(DATA, "decimal mark, if in doubt", choices=("point", "comma"))
+    encoding: str | None = option(DATA, "code page of text files, as cp1250", metavar="NAME")
+    hold_out: float | str = option(
+        DATA,
+        "share of stations to keep out of the fit, besides those marked in the file",
+        held_share,
+        default=0.0,
+        metavar="SHARE",
+        alone="marked",
+    )
+
+    gamma: float | None = option(
+        WEIGHTS,
+        "the paper's weights, T = I and S = I/G; else they are chosen from the data",
+        positive,
+        metavar="G",
+    )
+    count_error: float | None = option(
+        WEIGHTS, "relative standard error of counts without a std", positive, metavar="SHARE"
+    )
+    prior_error: float | None = option(
+        WEIGHTS, "relative standard error of each cell of the prior", positive, metavar="SHARE"
+    )
+    prior_std: str | None = option(
+        WEIGHTS, "matrix with the standard error of each cell", metavar="MATRIX"
+    )
+
+    max_change: float | None = option(
+        CONTROLS,
+        "find the best fit that moves at most this share of the trips, as 0.1",
+        number(0, 2),
+        metavar="SHARE",
+    )
+    target_rmse: float | None = option(
+        CONTROLS,
+        "find the least change that reaches this %RMSE on the fitted link counts",
+        positive,
+        metavar="PERCENT",
+    )
+    background: tuple[str, ...] = option(
+        CONTROLS, "classes to hold fixed", names, default=(), metavar="CLASS"
+    )
+    frozen: Any = option(CONTROLS, "cells, zones or sector pairs to keep", table, metavar="FILE")
+    max_factor: float | None = option(
+        CONTROLS, "keep each cell between prior/F and prior*F", number(1), metavar="F"
+    )
+    lower: str | None = option(CONTROLS, "matrix with each cell's least value", metavar="MATRIX")
+    upper: str | None = option(CONTROLS, "matrix with each cell's most", metavar="MATRIX")
+    grow_zeros: float | None = option(
+        CONTROLS, "let zero cells move as if they held this many trips", positive, metavar="TRIPS"
+    )
+    nan_as_zero: bool = option(CONTROLS, "read NaN cells of the prior as zero", flag, default=False)
+
+    method: str | None = option(
+        METHOD, "iterated, unless an option asks for the other", choices=("iterated", "decoupled")
+    )
+    costs: str | None = option(
+        METHOD,
+        "decoupled: where link costs come from; counts if not given",
+        cost_source,
+        metavar="counts|prior|result:NAME",
+    )
+    tolerance: float | None = option(
+        METHOD,
+        "decoupled: take just the paths within this share of the shortest",
+        number(0),
+        metavar="T",
+    )
+    max_paths: int = option(
+        METHOD, "decoupled: most paths for one pair", whole, default=1000, metavar="N"
+    )
+    solver: str = option(
+        METHOD,
+        "the paper's two imply decoupled",
+        default="auto",
+        choices=("auto", "acpfe", "sacpfe"),
+    )
+    max_rounds: int = option(METHOD, "iterated: most rounds", whole, default=20, metavar="N")
+    check: str = option(
+        METHOD,
+        "which matrices AequilibraE assigns; other flows are from our own equilibrium",
+        default="both",
+        choices=("both", "after", "none"),
+    )
+    gap: float | None = option(
+        METHOD,
+        "relative gap of the closing assignments; 1e-4 if not given",
+        number(0, 1, above=True),
+        metavar="G",
+    )
+    max_iterations: int | None = option(
+        METHOD, "most iterations of those assignments; 1000 if not given", whole, metavar="N"
+    )
+    threads: int | None = option(METHOD, "most processor cores to use", whole, metavar="N")
+    max_memory: float | None = option(
+        METHOD, "refuse a run that needs more; what is free if not given", positive, metavar="GB"
+    )
+
+    report: str | None = option(OUTPUT, "write the HTML report", path, metavar="FILE.html")
+    period_hours: float | None = option(
+        OUTPUT,
+        "hours that the matrix and counts cover, for GEH and the criteria",
+        positive,
+        metavar="H",
+    )
+    uncertainty: bool = option(
+        OUTPUT,
+        "save standard errors and where to count next; implied by a report",
+        flag,
+        default=False,
+    )
+    path_flows: str | None = option(
+        OUTPUT, "export path flows, CSV or Parquet", path, metavar="FILE"
+    )
+    max_rmse: float | None = option(
+        OUTPUT,
+        "exit with status 3 above this %RMSE, on held-out counts if there are any",
+        positive,
+        metavar="PERCENT",
+    )
+
+    @property
+    def closing_gap(self) -> float:
+        return self.gap or 1e-4
+
+    @property
+    def closing_iterations(self) -> int:
+        return self.max_iterations or 1000
+
+    @property
+    def input_tables(self) -> list[Any]:
+        """All that are given."""
+        single = [getattr(self, key) for key, each in OPTIONS.items() if each.parse is table]
+        return [*self.counts, *(source for source in single if source is not None)]
+
+
+OPTIONS = options_of(Settings)

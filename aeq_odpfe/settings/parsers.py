@@ -1,0 +1,118 @@
+"""From a value as a user gives it, which may be text, to its type.
+
+Each raises ValueError with the end of a sentence that begins with the option's name.
+"""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+Parser = Callable[[Any], Any]
+
+
+def text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
+        raise ValueError("must be a name")
+    return str(value)
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("must be true or false")
+    return value
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or value == "":
+        raise ValueError("must be a path")
+    return os.fspath(value)
+
+
+def table(value: Any) -> Any:
+    """A path. A data frame stays one."""
+    return value if hasattr(value, "columns") else path(value)
+
+
+def tables(value: Any) -> tuple[Any, ...]:
+    items = value if isinstance(value, list | tuple) else [value]
+    return tuple(map(table, items))
+
+
+def names(value: Any) -> tuple[str, ...]:
+    items = value if isinstance(value, list | tuple) else text(value).split(",")
+    return tuple(text(item).strip() for item in items)
+
+
+def pairs(value: Any) -> dict[str, str]:
+    if isinstance(value, Mapping):
+        items = [list(item) for item in value.items()]
+    else:
+        items = [item.split("=", 1) for item in names(value)]
+    if any(len(item) != 2 for item in items):
+        raise ValueError("must be pairs such as count=AADT,link_id=ID")
+    return {text(ours).strip(): text(theirs).strip() for ours, theirs in items}
+
+
+def number(
+    low: float, high: float = math.inf, *, above: bool = False, whole: bool = False
+) -> Parser:
+    """From `low`, or from just `above` it, up to but not including `high`."""
+    wanted = "a whole number" if whole else "a number"
+    wanted += f" above {low:g}" if above else f" of at least {low:g}"
+    if high < math.inf:
+        wanted += f" and below {high:g}"
+
+    def parse(value: Any) -> float:
+        try:
+            parsed = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            parsed = math.nan
+        if not low <= parsed < high or (above and parsed == low) or (whole and parsed % 1):
+            raise ValueError(f"must be {wanted}")
+        return int(parsed) if whole else parsed
+
+    return parse
+
+
+positive = number(0, above=True)
+whole = number(1, whole=True)
+
+
+def number_or_field(value: Any) -> float | str:
+    if isinstance(value, str) and value.isidentifier():
+        return value
+    return number(0)(value)
+
+
+def one_of(choices: tuple[str, ...]) -> Parser:
+    def parse(value: Any) -> str:
+        if not isinstance(value, str) or value.lower() not in choices:
+            raise ValueError(f"must be one of {', '.join(choices)}")
+        return value.lower()
+
+    return parse
+
+
+def cost_source(value: Any) -> str:
+    if not isinstance(value, str) or not re.fullmatch("counts|prior|result:.+", value):
+        raise ValueError("must be counts, prior or result:NAME")
+    return value
+
+
+def held_share(value: Any) -> float | str:
+    if value is True or value == "marked":
+        return "marked"
+    return number(0, 1)(value)
+
+
+def new_name(value: Any) -> str:
+    """Safe as a file name on every system, and as a table name."""
+    name = text(value)
+    is_reserved = re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d|sqlite(_.*)?", name, re.IGNORECASE)
+    if is_reserved or not re.fullmatch(r"\w[\w-]{0,59}", name):
+        raise ValueError(
+            "must be up to 60 letters, digits, _ or -, and no name the system reserves"
+        )
+    return name

@@ -1,0 +1,58 @@
+"""Which options need one another, and which exclude one another."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..support.errors import InputError
+from .definition import as_flag, build
+from .options import OPTIONS, Settings
+
+OTHER_OBSERVATIONS = "link_totals", "turns", "trip_ends", "sector_totals", "trip_lengths"
+
+
+def make_settings(values: Mapping[str, Any], required: tuple[str, ...] = ()) -> Settings:
+    """Raises one `InputError` with every problem."""
+    settings = build(Settings, values)
+    decoupled_flags = _decoupled_flags(settings)
+    method = settings.method or ("decoupled" if decoupled_flags else "iterated")
+    problems = [*_missing(settings, required), *_clashing_weights(settings)]
+    if method == "iterated" and decoupled_flags:
+        problems.append(
+            f"{decoupled_flags[0]} belongs to --method decoupled. Leave one of the two out."
+        )
+    for key in "max_change", "target_rmse":
+        if method == "decoupled" and getattr(settings, key) is not None:
+            problems.append(
+                f"{as_flag(key)} belongs to --method iterated. With the decoupled method, trade "
+                "fit against change by --gamma."
+            )
+    if problems:
+        raise InputError(*problems)
+    return replace(settings, method=method)
+
+
+def _missing(settings: Settings, required: tuple[str, ...]) -> Iterator[str]:
+    for key in required:
+        is_left_to_classes = key == "matrix" and settings.classes
+        if getattr(settings, key) is None and not is_left_to_classes:
+            name = "PROJECT" if key == "project" else as_flag(key)
+            yield f"{name} is needed: {OPTIONS[key].about}."
+    if not settings.counts and all(getattr(settings, key) is None for key in OTHER_OBSERVATIONS):
+        yield "Counts are needed: give --counts a table of link_id, direction, count."
+
+
+def _decoupled_flags(settings: Settings) -> list[str]:
+    flags = [as_flag(key) for key in ("costs", "tolerance") if getattr(settings, key) is not None]
+    if settings.solver != "auto":
+        flags.append(f"--solver {settings.solver}")
+    return flags
+
+
+def _clashing_weights(settings: Settings) -> Iterator[str]:
+    stated = [key for key in ("gamma", "prior_error", "prior_std") if getattr(settings, key)]
+    if settings.gamma and settings.count_error:
+        stated.append("count_error")
+    if len(stated) > 1:
+        both = " and ".join(map(as_flag, stated[:2]))
+        yield f"{both} both state the weights. Leave one out."

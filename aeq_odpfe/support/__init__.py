@@ -1,0 +1,1 @@
+"""What every folder may use. Nothing here knows of traffic."""

@@ -1,0 +1,55 @@
+"""Reading SQLite files, with errors that name the file and the remedy."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .errors import InputError
+from .limits import refuse_if_over
+
+LOCK_SECONDS = 10.0
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+@contextmanager
+def explaining_sqlite(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, pd.errors.DatabaseError) as error:
+        remedy = "Check that it is sound, that you may write to it and that the disk has room."
+        if "locked" in str(error):
+            remedy = "Finish any edits in QGIS or other programs that hold it, and run again."
+        raise InputError(f"{file}: {error}. {remedy}") from error
+
+
+@contextmanager
+def connected(file: Path) -> Iterator[sqlite3.Connection]:
+    """Transactions are left to the caller."""
+    if not file.is_file():  # connecting would create it
+        raise InputError(f"There is no database {file}. Check the project.")
+    with explaining_sqlite(file), closing(sqlite3.connect(file, LOCK_SECONDS)) as db:
+        db.isolation_level = None
+        yield db
+
+
+def query(file: Path, sql: str, *values: Any) -> pd.DataFrame:
+    with connected(file) as db:
+        rows = db.execute(sql, values)
+        return pd.DataFrame(rows.fetchall(), columns=[column[0] for column in rows.description])
+
+
+def table_names(file: Path) -> list[str]:
+    sql = "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
+    return query(file, sql)["name"].tolist() if file.is_file() else []
+
+
+def whole_table(file: Path, name: str) -> pd.DataFrame:
+    refuse_if_over(f"{file}#{name}", query(file, f"SELECT count(*) FROM {quoted(name)}").iat[0, 0])
+    return query(file, f"SELECT * FROM {quoted(name)}")

@@ -1,0 +1,78 @@
+"""Dense products and factorisations, on all cores."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor
+from scipy.linalg.blas import dgemm, dsyrk, dtrsv
+
+from .arrays import Array
+from .runtime import current, in_parallel, kernel
+
+Cholesky = tuple[Array, bool]  # as SciPy's `cho_solve` takes it: L, and True for lower
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b on SciPy's BLAS, the one that runs on all cores (see `running`)."""
+    if b.ndim == 1 or not (a.size and b.size):
+        return a @ b
+    # BLAS reads by columns, so it is given bᵀ aᵀ, which needs no copy.
+    a_for_blas, transpose_a = _transposed_for_blas(a)
+    b_for_blas, transpose_b = _transposed_for_blas(b)
+    return dgemm(1.0, b_for_blas, a_for_blas, trans_a=transpose_b, trans_b=transpose_a).T
+
+
+def _transposed_for_blas(matrix: Array) -> tuple[Array, bool]:
+    """An array in column order, and whether BLAS has to transpose it to get matrixᵀ."""
+    if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
+        return matrix, True
+    return np.ascontiguousarray(matrix).T, False
+
+
+def times_own_transpose(a: Array) -> Array:
+    """a @ aᵀ, in half the time of `matmul`."""
+    triangle = dsyrk(1.0, a.T, trans=1) if a.flags.c_contiguous else dsyrk(1.0, a)
+    return mirrored(triangle.T)
+
+
+def mirrored(triangle: Array) -> Array:
+    """The symmetric matrix with this triangle, in place. The other triangle must be zero."""
+    square = add_transpose(triangle)
+    square[np.diag_indices_from(square)] /= 2
+    return square
+
+
+def add_transpose(square: Array) -> Array:
+    """square + squareᵀ, in place."""
+    threads = current().threads if len(square) > 500 else 1
+    in_parallel(lambda thread: _add_transpose(square, thread, threads), range(threads))
+    return square
+
+
+@kernel
+def _add_transpose(square: Array, thread: int, threads: int) -> None:
+    """One thread's part, in tiles that fit the cache."""
+    size = len(square)
+    for top in range(32 * thread, size, 32 * threads):
+        for left in range(top, size, 32):
+            for i in range(top, min(top + 32, size)):
+                for j in range(max(left, i), min(left + 32, size)):
+                    total = square[i, j] + square[j, i]
+                    square[i, j] = total
+                    square[j, i] = total
+
+
+def robust_cholesky(square: Array) -> Cholesky:
+    """Overwrites `square`. Where rounding has left it indefinite, its diagonal is raised."""
+    diagonal = square.diagonal().copy()
+    for lift in 10.0 ** np.arange(-13, 0, 2):
+        try:
+            return cho_factor(square.T, lower=True, overwrite_a=True, check_finite=False)
+        except LinAlgError:  # the other triangle is untouched
+            below = np.tril(square, -1)
+            square = below + below.T + np.diag(np.abs(diagonal) * (1 + lift))
+    raise LinAlgError("The weights span too many orders of magnitude.")
+
+
+def cholesky_solve(cholesky: Cholesky, vector: Array) -> Array:
+    """(L Lᵀ)⁻¹ vector. Two calls of BLAS take half the time of LAPACK's one."""
+    lower, _ = cholesky
+    return dtrsv(lower, dtrsv(lower, vector, lower=1), lower=1, trans=1)

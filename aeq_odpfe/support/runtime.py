@@ -1,0 +1,127 @@
+"""Threads, progress and the clock of one run."""
+
+import ctypes
+import os
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
+
+import numba
+import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
+from threadpoolctl import ThreadpoolController
+
+from .progress import Progress
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+
+def kernel(function: F) -> F:
+    """Compile once and cache. Kernels free the GIL, so plain threads run them on all cores."""
+    return cast(F, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+
+
+@dataclass
+class Run:
+    threads: int = 1
+    pool: ThreadPoolExecutor | None = None
+    progress: Progress | None = None
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    stages: list[str] = field(default_factory=list)
+    done: float = 0.0  # as last announced
+    doing: str = ""
+
+
+_current: ContextVar[Run | None] = ContextVar("run", default=None)
+
+
+def current() -> Run:
+    return _current.get() or Run()
+
+
+@contextmanager
+def running(threads: int | None = None, progress: Progress | None = None) -> Iterator[Run]:
+    """Begin a run, or join the one that is under way."""
+    if (outer := _current.get()) is not None:
+        yield outer
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = cores or 1
+    threads = min(threads or cores, cores)
+    # NumPy and SciPy each bring a BLAS whose idle threads spin. Two such pools starve each other.
+    blas = ThreadpoolController().select(user_api="blas")
+    files = [library["filepath"] for library in blas.info()]
+    numpys = blas.select(filepath=[file for file in files if "numpy.libs" in file])
+    with ThreadPoolExecutor(threads) as pool, blas.limit(limits=threads), numpys.limit(limits=1):
+        token = _current.set(Run(threads=threads, pool=pool, progress=progress))
+        try:
+            yield current()
+        finally:
+            _current.reset(token)
+
+
+def in_parallel(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """The results, in order. Each thread takes the next item as soon as it is free."""
+    run = current()
+    numbered = list(enumerate(items))
+    if run.pool is None or run.threads == 1 or len(numbered) < 2:
+        return [function(item) for _, item in numbered]
+    results: dict[int, T] = {}
+    waiting = iter(numbered)
+
+    def work() -> None:
+        for number, item in waiting:
+            results[number] = function(item)
+
+    for worker in [run.pool.submit(work) for _ in range(min(run.threads, len(numbered)))]:
+        worker.result()
+    return [results[number] for number, _ in numbered]
+
+
+def in_parallel_slices(function: Callable[[slice], None], size: int) -> None:
+    """For work on each of `size` items by itself."""
+    parts = current().threads if size > 50_000 else 1
+    edges = [size * part // parts for part in range(parts + 1)]
+    in_parallel(function, map(slice, edges, edges[1:]))
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Book the time to `name` alone, and not to the stage around it."""
+    run = current()
+    start = time.perf_counter()
+    run.stages.append(name)
+    try:
+        yield
+    finally:
+        spent = time.perf_counter() - start
+        run.seconds[run.stages.pop()] += spent
+        if run.stages:
+            run.seconds[run.stages[-1]] -= spent
+
+
+def release_memory() -> None:
+    """Linux keeps what threads have freed for those threads alone, so a large run would hold a
+    third more than it uses."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def announce(done: float, text: str) -> None:
+    run = current()
+    run.done = max(done, run.done)
+    run.doing = text
+    heartbeat()
+
+
+def heartbeat() -> None:
+    """Repeat the last announcement, so that a long stage is seen to be alive."""
+    run = current()
+    if run.progress and run.doing:
+        run.progress(run.done, run.doing)

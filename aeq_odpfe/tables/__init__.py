@@ -1,0 +1,1 @@
+"""From any file to clean columns. Nothing here knows of traffic."""

@@ -1,0 +1,194 @@
+"""A user's table under our column names, whose values are checked as they are read."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..support.arrays import Array
+from ..support.errors import Findings, InputError, first_few, plural
+from .cells import Cell, as_word, header_key, tidied, with_plain_signs
+from .numbers import DecimalVote, as_number
+from .sheet import Row, Sheet
+
+YES_NO = dict.fromkeys(["1", "true", "yes", "y", "x", "t"], 1.0)
+YES_NO |= dict.fromkeys(["", "0", "false", "no", "n", "f"], 0.0)
+
+
+@dataclass(frozen=True)
+class Column:
+    """One that we know."""
+
+    holds: Literal["quantity", "number", "text"]  # a number is an id, say, and never in thousands
+    other_names: tuple[str, ...] = ()  # as other tools call it; ours wins where a table has both
+
+
+class Table:
+    """Use it in a `with` block, at whose end the faults of its rows go to `findings`.
+
+    Its methods take a row by its place, from 0. Messages give the number that the user sees.
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        known: dict[str, Column],
+        renamed: dict[str, str],
+        decimal: str | None,
+        findings: Findings,
+    ) -> None:
+        """`renamed` gives the user's own names for some of the `known` columns."""
+        self.name = sheet.name
+        self.header = sheet.header
+        self.findings = findings
+        self._errors: dict[str, list[int]] = defaultdict(list)  # the rows with each message
+        self._warnings: dict[str, list[int]] = defaultdict(list)
+        if sheet.warning:
+            findings.warnings.append(sheet.warning)
+
+        keys = [header_key(name) for name in sheet.header]
+        self.renamed = {ours for ours, theirs in renamed.items() if header_key(theirs) in keys}
+        rows = _data_rows(sheet)
+        self.row_numbers = np.array([row.number for row in rows], int)
+        self._cells = {
+            ours: [tidied(row.cells[place]) if place < len(row.cells) else "" for row in rows]
+            for ours, place in _places(sheet.name, keys, known, renamed).items()
+        }
+        self.keep(np.any([~self.is_blank(column) for column in self._cells], axis=0))
+        self.decimal = decimal or self._decimal_mark(known, sheet.point_is_likely)
+
+    def _decimal_mark(self, known: dict[str, Column], point_is_likely: bool) -> str:
+        vote = DecimalVote()
+        for name, cells in self._cells.items():
+            if known[name].holds != "text":
+                vote.add(self.row_numbers, cells, is_quantity=known[name].holds == "quantity")
+        return vote.winner(self.name, point_is_likely)
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._cells
+
+    def require(self, *choices: list[str]) -> None:
+        """One of these sets of columns."""
+        if not any(all(column in self for column in choice) for choice in choices):
+            raise InputError(
+                f"{self.name} needs the columns {'; or '.join(map(', '.join, choices))}. It has: "
+                f"{first_few(filter(None, self.header), 20)}. Rename them, or map them with "
+                "--columns."
+            )
+
+    def keep(self, is_kept: Array) -> None:
+        rows = np.flatnonzero(is_kept)
+        self.row_numbers = self.row_numbers[rows]
+        self._cells = {name: [cells[row] for row in rows] for name, cells in self._cells.items()}
+
+    def share_within(self, rows: list[int], column: str) -> None:
+        """If these rows state just one value, it holds for their blanks too."""
+        if len(stated := self.stated(rows, column)) == 1:
+            (value,) = stated
+            for row in rows:
+                self._cells[column][row] = value
+
+    def stated(self, rows: list[int], column: str) -> set[Cell]:
+        """The distinct values of these rows, other than blanks."""
+        return {self._cells[column][row] for row in rows} - {""} if column in self else set()
+
+    def numbers(self, column: str, *, whole: bool = False) -> Array:
+        """Zero or more. They are NaN where blank or faulty."""
+        values = np.full(len(self), np.nan)
+        kind = "a whole number" if whole else f"a number with a decimal {self.decimal}"
+        for row, cell in enumerate(self._cells.get(column, [])):
+            if cell == "":
+                continue
+            value = as_number(cell, self.decimal)
+            if value is None or not abs(value) < 1e15 or (whole and value % 1):
+                shown = str(cell)[:40]
+                self.error(row, f"{column} '{shown}' is not {kind}. Correct it, or remove the row.")
+            elif value < 0:
+                self.error(
+                    row, f"{column} is negative. Correct it, or leave it blank if it is missing."
+                )
+            else:
+                values[row] = value
+        return values
+
+    def words(self, column: str) -> list[str]:
+        """All are blank if the table has no such column."""
+        return list(map(as_word, self._cells[column])) if column in self else [""] * len(self)
+
+    def choice(self, column: str, meanings: dict[str, float], allowed: str) -> Array:
+        """The meaning of each word. It is NaN for an unknown one."""
+        words = self.words(column)
+        plain = [as_word(with_plain_signs(word)).casefold() for word in words]
+        values = np.array([meanings.get(word, math.nan) for word in plain])
+        for row in np.flatnonzero(np.isnan(values)).tolist():
+            self.error(row, f"{column} '{words[row][:40]}' is unknown. Write {allowed}.")
+        return values
+
+    def is_blank(self, column: str) -> Array:
+        if column not in self:
+            return np.ones(len(self), bool)
+        return np.array([cell == "" for cell in self._cells[column]], bool)
+
+    def error(self, row: int, message: str) -> None:
+        self._errors[message].append(self.row_numbers[row])
+
+    def warn(self, row: int, message: str) -> None:
+        self._warnings[message].append(self.row_numbers[row])
+
+    def is_faulty(self, row: int) -> bool:
+        return any(self.row_numbers[row] in rows for rows in self._errors.values())
+
+    def __enter__(self) -> "Table":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.findings.errors += self._lines(self._errors)
+        self.findings.warnings += self._lines(self._warnings)
+
+    def _lines(self, rows_with: dict[str, list[int]]) -> Iterator[str]:
+        """One for all rows with the same message."""
+        for message in sorted(rows_with, key=lambda message: rows_with[message][0]):
+            rows = sorted(set(rows_with[message]))
+            yield f"{self.name}, {plural('row', len(rows))} {first_few(rows)}: {message}"
+
+
+def _data_rows(sheet: Sheet) -> list[Row]:
+    """Without comments, and without the header where it is repeated."""
+    rows = [row for row in sheet.rows if row.cells != sheet.header and not _is_comment(row)]
+    width = len(sheet.header)
+    too_long = [row.number for row in rows if any(tidied(cell) != "" for cell in row.cells[width:])]
+    if too_long:
+        raise InputError(
+            f"{sheet.name}, row {first_few(too_long)}: more values than the header has names. Put "
+            "quotes around values that hold the separator, such as numbers with a comma."
+        )
+    return rows
+
+
+def _is_comment(row: Row) -> bool:
+    if not row.cells or not str(row.cells[0]).startswith("#"):
+        return False
+    return not any(re.fullmatch(r"[\d.,]+", str(cell)) for cell in row.cells)
+
+
+def _places(
+    table_name: str, keys: list[str], known: dict[str, Column], renamed: dict[str, str]
+) -> dict[str, int]:
+    """Where each known column stands in the header, whose `keys` are given."""
+    claimed_by = {header_key(theirs): ours for ours, theirs in renamed.items()}
+    places = {}
+    for ours, column in known.items():
+        for key in map(header_key, [renamed.get(ours, ours), ours, *column.other_names]):
+            if key in keys and claimed_by.get(key, ours) == ours:
+                if keys.count(key) > 1:
+                    raise InputError(f"{table_name} has two columns named '{ours}'. Remove one.")
+                places[ours] = keys.index(key)
+                break
+    return places

@@ -1,0 +1,225 @@
+import numpy as np
+import pandas as pd
+import pytest
+from aequilibrae import VDF, TrafficClass
+from hypothesis import given
+from hypothesis import strategies as st
+from networks import (
+    assigned,
+    assignment_of,
+    graph_of,
+    in_table_order,
+    links_of,
+    matrix_of,
+    read,
+    rmse,
+)
+from scipy.sparse import csr_array, vstack
+from scipy.sparse.csgraph import dijkstra
+
+from aeq_odpfe import InputError, estimate
+from aeq_odpfe.model import Cells, Model, Network, UserClass
+from aeq_odpfe.paths.decomposition import equilibrium_paths
+from aeq_odpfe.paths.delay import times_and_slopes
+from aeq_odpfe.paths.equilibrium import equilibrate
+from aeq_odpfe.paths.identical import cost_identical_paths
+from aeq_odpfe.paths.pathset import cell_of_paths, shares_of
+from aeq_odpfe.paths.traffic import traffic_of
+from aeq_odpfe.support.runtime import running
+
+VDFS = {
+    "bpr": {"alpha": 0.5, "beta": 3.3},
+    "bpr2": {"alpha": 0.15, "beta": 2},
+    "conical": {"alpha": 4, "beta": 7 / 6},
+    "inrets": {"alpha": 0.9},
+    "akcelik": {"alpha": 0.9, "tau": 400, "length": "free_flow_time"},
+}
+
+
+def enumerate_paths(arcs, nodes, zones, pairs, through, tolerance, cap=10**6, room=10**8):
+    """`arcs` are (tail, head, cost), sorted. Returns each pair's paths, and the pairs capped."""
+    tail, head, cost = np.array(arcs).T
+    ends = tail.astype(np.int32), head.astype(np.int32)
+    network = Network(None, None, None, *ends, nodes, np.arange(zones), "bpr", None, None, None)
+    model = Model(network, (UserClass("", "", "", None, 0 * cost, 1, through),), None)
+    origin, destination = np.array(pairs, np.int32).T.copy()
+    cells = Cells(0 * origin, origin, destination, *[np.ones(len(pairs))] * 6, 0, zones)
+    blocks, capped = cost_identical_paths(model, cells, cost.astype(float), tolerance, cap, room)
+    found = [
+        [tuple(p.arcs[p.first_arc[i] : p.first_arc[i + 1]][::-1].tolist()) for i in range(a, b)]
+        for p in (block.paths for block in blocks)
+        for a, b in zip(p.first_path, p.first_path[1:], strict=False)
+    ]
+    return found, capped
+
+
+def brute_force(arcs, origin, destination, blocked, visited=()):
+    if origin == destination:
+        yield ()
+    elif not visited or origin >= blocked:
+        for arc, (tail, head, _) in enumerate(arcs):
+            if tail == origin and head not in (*visited, origin):
+                for rest in brute_force(arcs, head, destination, blocked, (*visited, origin)):
+                    yield (arc, *rest)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.booleans(),
+    st.sampled_from([0, 1e-5, 0.26, 1.1]),
+    st.sampled_from([2, 1000]),
+)
+def test_paths_are_those_of_brute_force(seed, through, tolerance, cap):
+    """With parallel arcs, loops, ties and zero-cost cycles."""
+    rng = np.random.default_rng(seed)
+    arcs = sorted(
+        [(0, 1, 9), *((*rng.integers(7, size=2).tolist(), int(rng.integers(4))) for _ in range(24))]
+    )
+
+    def cost(path):
+        return sum(arcs[arc][2] for arc in path)
+
+    every = {
+        (o, d): [*brute_force(arcs, o, d, 0 if through else 3)]
+        for o in range(3)
+        for d in range(3)
+        if o != d
+    }
+    wanted = {
+        pair: [p for p in paths if cost(p) <= (1 + tolerance) * min(map(cost, paths))]
+        for pair, paths in every.items()
+        if paths
+    }
+    found, capped = enumerate_paths(arcs, 7, 3, list(wanted), through, tolerance, cap)
+    assert capped == sum(len(paths) > cap for paths in wanted.values())
+    for ours, theirs in zip(found, wanted.values(), strict=True):
+        assert len({*ours}) == len(ours) and {*ours} <= {*theirs}
+        assert list(map(cost, ours)) == sorted(map(cost, theirs))[:cap]
+
+
+def test_a_cluster_of_zero_cost_arcs_is_no_trap():
+    cluster = [(a, b, 0) for a in range(2, 32) for b in range(2, 32) if a != b]
+    found, capped = enumerate_paths(
+        sorted([(0, 2, 1), (2, 1, 1), *cluster]), 32, 2, [(0, 1)], False, 1e-5
+    )
+    assert (len(found[0]), capped) == (1, 0)
+
+
+def test_too_many_paths_are_refused():
+    ladder = [(a, b, 1) for a, b in zip([0, *range(2, 22)], [*range(2, 22), 1], strict=True)] * 2
+    with pytest.raises(InputError, match="Lower --tolerance"):
+        enumerate_paths(sorted(ladder), 22, 2, [(0, 1)], False, 0, room=10_000)
+
+
+@pytest.mark.parametrize("vdf", VDFS)
+def test_delay_functions_are_aequilibraes(shared_grid, vdf):
+    network = read(shared_grid.assignment(vdf=vdf, parameters=VDFS[vdf])).model.network
+    free, capacity, *parameters = network.delay.T.copy()
+    load = capacity * np.linspace(0, 2.5, network.arcs)
+    function, expected = VDF(), np.zeros(network.arcs)
+    function.function = vdf
+    function.apply_vdf(expected, load, capacity, free, *parameters[: len(VDFS[vdf])], 1)
+    times, slopes = times_and_slopes(network, load)
+    assert times == pytest.approx(expected, rel=1e-12)
+    rise = times_and_slopes(network, load + 1e-3)[0] - times_and_slopes(network, load - 1e-3)[0]
+    assert slopes[1:] == pytest.approx(rise[1:] / 2e-3, rel=1e-4, abs=1e-10)
+
+
+def own_flows(assignment, gap=1e-8):
+    inputs = read(assignment)
+    state = equilibrate(inputs.model, inputs.cells, inputs.cells.prior, gap=gap)
+    assert state.gap < 100 * gap
+    traffic = traffic_of(inputs.model, inputs.cells, state)
+    return in_table_order(inputs.model.network, traffic.on_arcs)
+
+
+@pytest.mark.parametrize("vdf", VDFS)
+def test_equilibrium_is_aequilibraes(shared_grid, vdf):
+    assignment = shared_grid.assignment(vdf=vdf, parameters=VDFS[vdf], gap=1e-4)
+    flows = own_flows(assignment)[0]
+    assert rmse(flows - assigned(assignment)["count"]) < 0.025 * flows.mean()
+
+
+def test_equilibrium_with_classes_tolls_and_a_preload(shared_grid):
+    rng, case = np.random.default_rng(0), shared_grid
+    links = case.links.assign(toll=rng.uniform(0, 6, len(case.links)))
+    cars, trucks = (
+        TrafficClass(
+            name,
+            graph_of(links, case.zones, True),
+            matrix_of(case.zones, **{name: share * case.truth}),
+        )
+        for name, share in (("car", 0.5), ("truck", 0.15))
+    )
+    trucks.set_pce(2.5)
+    trucks.set_vot(4)
+    trucks.set_fixed_cost("toll", 2)
+    assignment = assignment_of([cars, trucks], algorithm="msa", gap=4e-4)
+    assignment.add_preload(
+        case.counts.drop(columns="count").assign(preload=rng.uniform(0, 600, len(case.counts)))
+    )
+    for flows, core in zip(own_flows(assignment), ["car", "truck"], strict=True):
+        assert rmse(flows - assigned(assignment, core)["count"]) < 0.06 * flows.mean()
+
+
+def test_classes_that_could_swap_routes_split_as_aequilibraes_do(shared_grid):
+    """Few links are tolled, so the equilibrium alone leaves the classes' flows open."""
+    case = shared_grid
+    links = case.links.assign(toll=3.0 * (case.links["link_id"] % 20 == 0))
+    classes = [
+        TrafficClass(
+            name, graph_of(links, case.zones, True), matrix_of(case.zones, **{name: trips})
+        )
+        for name, trips in {"car": 0.5 * case.truth, "truck": 0.3 * case.truth}.items()
+    ]
+    classes[1].set_fixed_cost("toll")
+    assignment = assignment_of(classes, gap=2e-5)
+    for flows, core in zip(own_flows(assignment), ["car", "truck"], strict=True):
+        assert rmse(flows - assigned(assignment, core)["count"]) < 0.025 * flows.mean()
+
+
+def test_routes_that_tie_without_congestion_share_evenly():
+    rows = [(1, 3, 1, 99), (3, 4, 2, 99), (3, 4, 2, 99), (4, 2, 1, 99)]
+    demand = matrix_of([1, 2], trips=np.array([[0, 50.0], [0, 0]]))
+    cars = TrafficClass("car", graph_of(links_of(rows), [1, 2]), demand)
+    flows = own_flows(assignment_of([cars], parameters={"alpha": 0, "beta": 4}))[0]
+    assert flows == pytest.approx([50, 25, 25, 50], abs=0.01)
+
+
+def test_listed_paths_add_up_to_the_equilibrium_and_are_shortest(shared_sioux):
+    inputs = read(shared_sioux.assignment())
+    model, cells = inputs.model, inputs.cells
+    state = equilibrate(model, cells, cells.prior, gap=1e-10)
+    blocks = equilibrium_paths(model, cells, state)
+    delta = vstack([block.incidence(model.network.arcs) for block in blocks])
+    cell, share = cell_of_paths(blocks), shares_of(blocks)
+    assert np.bincount(cell, share) == pytest.approx(1)
+    assert (share * cells.prior[cell]) @ delta == pytest.approx(state.load, abs=1e-3)
+    least = dijkstra(csr_array((state.times, (model.network.tail, model.network.head))))
+    assert delta @ state.times == pytest.approx(least[cells.origin, cells.destination][cell])
+
+
+def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux):
+    inputs = read(shared_sioux.assignment())
+    given = inputs.model, inputs.cells
+    start = equilibrate(*given, 0.7 * inputs.cells.prior, gap=1e-6)
+    shares = [batch.share.copy() for batch in start.bushes[0]]
+    alone = equilibrate(*given, inputs.cells.prior, start, 1e-9)
+    with running():
+        assert np.array_equal(equilibrate(*given, inputs.cells.prior, start, 1e-9).load, alone.load)
+    afresh = equilibrate(*given, inputs.cells.prior, gap=1e-9)
+    assert alone.load == pytest.approx(afresh.load, abs=0.5)
+    for batch, old in zip(start.bushes[0], shares, strict=True):
+        assert np.array_equal(batch.share, old)
+
+
+def test_links_that_meet_head_to_head_are_routed_as_aequilibrae_does():
+    rows = [(1, 3, 1, 99), (3, 4, 20, 99), (4, 2, 1, 99), (3, 5, 1, 99), (4, 5, 1, 99)]
+    demand = matrix_of([1, 2], trips=np.array([[0, 50.0], [0, 0]]))
+    assignment = assignment_of([TrafficClass("car", graph_of(links_of(rows), [1, 2]), demand)])
+    counts = pd.DataFrame({"link_id": [1], "count": [50]})
+    assert estimate(assignment, counts, method="decoupled").path_flows["links"].item() == "1 2 3"
+    assert "head to head" in read(assignment).warnings[0]
+    pd.testing.assert_series_equal(
+        pd.Series(own_flows(assignment)[0], name="count"), assigned(assignment)["count"]
+    )

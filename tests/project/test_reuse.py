@@ -1,0 +1,219 @@
+"""No prior is assigned twice, and no changed input gets stale flows."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+from aequilibrae import TrafficAssignment, TrafficClass
+from networks import assignment_of, graph_of, matrix_of, rmse
+
+import aeq_odpfe
+from aeq_odpfe.project import earlier
+
+FLAGS = "--gap", "0.01", "--max-rounds", "1", "--overwrite"
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The trips of each assignment that AequilibraE runs, with nothing kept in the process."""
+    trips, execute = [], TrafficAssignment.execute
+
+    def counted(assignment, *arguments, **options):
+        trips.append(sum(c.matrix.matrix_view.sum() for c in assignment.classes))
+        execute(assignment, *arguments, **options)
+
+    monkeypatch.setattr(TrafficAssignment, "execute", counted)
+    monkeypatch.setattr(earlier, "_remembered", {})
+    monkeypatch.setattr("aeq_odpfe.assessment.check.remember", lambda *_: None)
+    return trips
+
+
+def reused(summary):
+    return summary["assignment"]["before"]["reused_from"]
+
+
+@pytest.mark.parametrize("matrix", ["prior", "demand_mc"])
+def test_a_second_run_takes_the_saved_flows(sioux, runs, matrix):
+    assert reused(sioux.estimate(*FLAGS, matrix=matrix)) is None
+    first = sioux.table("new_links").filter(like="prior_flow")
+    for name in "new", "other":
+        summary = sioux.estimate(*FLAGS, matrix=matrix, name=name, counts=sioux.counts[::2])
+        assert reused(summary) == "the estimate 'new'"
+        assert sioux.table(f"{name}_links").filter(like="prior_flow").equals(first)
+    assert len(runs) == 4
+    out = sioux.command("estimate", "--name", "new", *FLAGS, matrix=matrix)[1]
+    assert "flows are reused from the estimate" in out
+
+
+def one_cell_more(case):
+    case.add_matrix("prior", trips=case.prior + 1e-3 * (np.arange(576).reshape(24, 24) == 5))
+
+
+def edited_flows(case):
+    with closing(sqlite3.connect(case.folder / "results_database.sqlite")) as db, db:
+        db.execute("UPDATE new_links SET prior_flow_ab = prior_flow_ab + 1 WHERE link_id = 3")
+
+
+def dropped_table(case):
+    with closing(sqlite3.connect(case.folder / "results_database.sqlite")) as db, db:
+        db.execute("DROP TABLE new_links")
+
+
+def edit(change):
+    return lambda case: case.sql(f"UPDATE links SET {change} WHERE link_id = 7")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        one_cell_more,
+        edited_flows,
+        dropped_table,
+        edit("capacity_ab = capacity_ab + 1"),
+        edit("free_flow_time = free_flow_time + 0.001"),
+        edit("modes = 'w'"),
+        edit("direction = -1, capacity_ba = capacity_ab"),
+        "--alpha=0.2",
+        "--beta=3",
+        "--vdf=bpr2",
+        "--pce=1.1",
+        "--fixed-cost=b",
+        "--preload=power",
+        "--time-field=power",
+        "--gap=0.02",
+        "--max-iterations=500",
+    ],
+)
+def test_a_changed_project_or_setting_is_assigned_anew(sioux, runs, change):
+    counts = sioux.counts.query("link_id > 7")
+    sioux.estimate(*FLAGS, counts=counts)
+    flags = [change] if isinstance(change, str) else []
+    if not flags:
+        change(sioux)
+    assert reused(sioux.estimate(*FLAGS, *flags, counts=counts)) is None and len(runs) == 4
+
+
+def test_blocking_the_centroids_is_a_change(yang, runs):
+    yang.estimate(*FLAGS)
+    assert reused(yang.estimate(*FLAGS, "--through-centroids")) is None
+
+
+def test_unsaved_estimates_of_one_process(shared_sioux, runs, monkeypatch):
+    monkeypatch.setattr("aeq_odpfe.assessment.check.remember", earlier.remember)
+    case = shared_sioux
+    first, second = (
+        aeq_odpfe.estimate(case.assignment(gap=0.01), counts, method=method)
+        for counts, method in [(case.counts, "iterated"), (case.counts[::2], "decoupled")]
+    )
+    assert len(runs) == 3 and reused(second.summary) == "an earlier estimate"
+    assert second.links["prior_flow_ab"].equals(first.links["prior_flow_ab"])
+
+
+@pytest.fixture
+def executed(shared_grid):
+    """Two classes, of which one has two cores and the other pays a toll."""
+    case = shared_grid
+    links = case.links.assign(toll=np.arange(len(case.links)) % 3 * 0.5)
+    cars = matrix_of(case.zones, work=0.5 * case.prior, other=0.3 * case.prior)
+    classes = [
+        TrafficClass("car", graph_of(links, case.zones, True), cars),
+        TrafficClass(
+            "truck", graph_of(links, case.zones, True), matrix_of(case.zones, truck=case.prior / 9)
+        ),
+    ]
+    classes[1].set_pce(2.0)
+    classes[1].set_fixed_cost("toll")
+    assignment = assignment_of(classes, gap=1e-3)
+    assignment.execute()
+    return assignment
+
+
+def estimate(case, assignment, **options):
+    return aeq_odpfe.estimate(assignment, case.counts[::9], max_rounds=1, **options)
+
+
+def test_an_assignment_that_was_run_is_not_run_again(shared_grid, executed, runs):
+    theirs = executed.results()
+    for _ in range(2):
+        result = estimate(shared_grid, executed)
+        assert reused(result.summary) == "the assignment that you ran"
+    assert len(runs) == 2 and executed.results().equals(theirs)
+    links = result.links.set_index("link_id")
+    for column in "work_ab", "other_ba", "truck_ab":
+        assert links[f"prior_flow_{column}"].equals(theirs[column].rename(f"prior_flow_{column}"))
+
+
+def swap_trips(assignment):
+    """With the same trip ends."""
+    assignment.classes[0].matrix.matrix_view[:2, 4:6, 0] += [[1, -1], [-1, 1]]
+
+
+def swap_cores(assignment):
+    view = assignment.classes[0].matrix.matrix_view
+    view[:] = view[:, :, ::-1].copy()
+
+
+def close_a_link(assignment):
+    graph = assignment.classes[0].graph
+    graph.exclude_links([50])
+    graph.set_graph("free_flow_time")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        swap_trips,
+        swap_cores,
+        close_a_link,
+        lambda a: a.classes[1].matrix.matrix_view.__imul__(1.0001),
+        lambda a: a.capacity.__imul__(1.0001),
+        lambda a: a.free_flow_tt.__imul__(1.0001),
+        lambda a: a.set_vdf_parameters({"alpha": 0.151, "beta": 4}),
+        lambda a: a.set_vdf("bpr2"),
+        lambda a: a.classes[1].set_pce(2.01),
+        lambda a: a.classes[1].set_vot(1.01),
+        lambda a: a.classes[0].set_fixed_cost("toll"),
+        lambda a: a.classes[0].graph.set_blocked_centroid_flows(True),
+        lambda a: a.add_preload(pd.DataFrame({"link_id": [50], "direction": 1, "preload": 9.0})),
+        lambda a: setattr(a, "rgap_target", 1e-4),
+    ],
+)
+def test_an_assignment_that_changed_since_is_run_again(shared_grid, executed, runs, change):
+    change(executed)
+    result = estimate(shared_grid, executed, max_iterations=3)
+    assert reused(result.summary) is None and len(runs) == 2
+
+
+def test_all_or_nothing_is_no_equilibrium(shared_sioux, runs):
+    assignment = shared_sioux.assignment(gap=0.01, algorithm="all-or-nothing")
+    assignment.execute()
+    assert reused(estimate(shared_sioux, assignment).summary) is None
+
+
+def test_check_chooses_whose_assignment_and_says_so(sioux, runs):
+    report = sioux.folder.parent / "report.html"
+    found = {}
+    for check, assignments, owners in [
+        ("none", 0, ["aeq_odpfe", "aeq_odpfe"]),
+        ("after", 1, ["aeq_odpfe", "AequilibraE"]),
+        ("both", 3, ["AequilibraE", "AequilibraE"]),
+    ]:
+        status, out, _ = sioux.command(
+            "estimate", "--name", check, "--check", check, "--report", report, "--overwrite"
+        )
+        ((record,),) = sioux.sql(
+            "SELECT procedure_report FROM results WHERE table_name = ?", f"{check}_links"
+        )
+        assigned = json.loads(record)["summary"]["assignment"]
+        assert status == 0 and len(runs) == assignments
+        assert [assigned[stage]["by"] for stage in ("before", "after")] == owners
+        for text in out, report.read_text("utf-8"):
+            assert ("come from our own equilibrium" in text) == (check != "both")
+        found[check] = sioux.matrix(check), sioux.table(f"{check}_links")
+    assert np.array_equal(found["none"][0], found["both"][0])
+    for column in "prior_flow_ab", "adjusted_flow_ab":
+        ours, theirs = found["none"][1][column], found["both"][1][column]
+        assert 0 < rmse(ours - theirs) < 0.005 * theirs.mean()

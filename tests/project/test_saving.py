@@ -1,0 +1,230 @@
+"""Saving is all or nothing, whatever goes wrong."""
+
+import errno
+import os
+import resource
+import signal
+import sqlite3
+import sys
+from contextlib import closing
+from itertools import count
+
+import numpy as np
+import pandas as pd
+import pytest
+from aequilibrae import Project
+
+from aeq_odpfe import InputError
+from aeq_odpfe.project.records import stored_record
+from aeq_odpfe.project.save import Bundle, save_bundle
+from aeq_odpfe.support import database
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
+
+
+def bundle(value, extras=True, rows=3):
+    cores, table = (
+        {"trips": np.full((4, 4), float(value))},
+        pd.DataFrame({"link_id": range(rows), "x": value}),
+    )
+    matrices, tables = {"": cores}, {"_links": table, "_counts": table}
+    return Bundle(
+        matrices | ({"_std": cores} if extras else {}), np.arange(1, 5), "taz", tables, {}, ()
+    )
+
+
+def stored(case):
+    """The value of the one whole result that the project holds, or None."""
+    matrices = case.sql("SELECT file_name FROM matrices WHERE name LIKE 'new%'")
+    tables = case.sql("SELECT table_name FROM results")
+    assert sorted(database.table_names(case.folder / "results_database.sqlite")) == sorted(
+        t for (t,) in tables
+    )
+    if not matrices and not tables:
+        return None
+    assert matrices and len(tables) == 2
+    (value,) = {case.matrix(file[:-4])[0, 0] for (file,) in matrices} | {
+        case.table(t)["x"][0] for (t,) in tables
+    }
+    return value
+
+
+def in_child(work):
+    if not (child := os.fork()):
+        try:
+            work()
+            os._exit(0)
+        except BaseException as error:
+            os._exit(2 if isinstance(error, InputError) else 1)
+    return child
+
+
+def status_of(child):
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+
+def at_step(step, action):
+    """Before the given call into SQLite or the file system."""
+    steps = count(1)
+
+    def watch(_frame, event, function):
+        names = "execute", "executemany", "replace", "link", "unlink", "fsync", "write"
+        owner = (
+            getattr(function, "__module__", None) or type(getattr(function, "__self__", 0)).__name__
+        )
+        if (
+            event == "c_call"
+            and function.__name__ in names
+            and owner in ("posix", "Connection", "BufferedWriter")
+            and next(steps) == step
+        ):
+            action()
+
+    sys.setprofile(watch)
+
+
+def kill():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def fill_disk():
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize("fault", [kill, fill_disk])
+@pytest.mark.parametrize("old", [None, 1])
+def test_a_fault_at_every_step(yang, old, fault):
+    outcomes = set()
+    for step in count(1):
+        yang.sql("DELETE FROM matrices WHERE name LIKE 'new%'")
+        yang.sql("DELETE FROM results")
+        for file in *yang.folder.glob("matrices/new*"), *yang.folder.glob("results_database*"):
+            file.unlink()
+        if old:
+            save_bundle(bundle(old), yang.folder, "new", False)
+        reached = yang.folder / "reached"
+        reached.unlink(missing_ok=True)
+
+        def work(step=step, reached=reached):
+            at_step(step, lambda: (reached.touch(), fault()))
+            save_bundle(bundle(2, extras=False), yang.folder, "new", True)
+
+        status = status_of(in_child(work))
+        if not reached.exists():
+            break
+        outcomes.add(value := stored(yang))
+        assert value == (2 if status == 0 else old) or status == -signal.SIGKILL
+        save_bundle(bundle(3), yang.folder, "new", value is not None)
+        assert stored(yang) == 3
+        assert sorted(file.name for file in yang.folder.glob("matrices/*")) == [
+            "new.omx",
+            "new_std.omx",
+            "prior.omx",
+        ]
+    assert outcomes == {old, 2} and step > 25
+
+
+@pytest.mark.parametrize("room", [2_000, 40_000])
+def test_a_disk_that_really_runs_out(yang, room):
+    """Under the matrix, and then under the databases."""
+    save_bundle(bundle(1), yang.folder, "new", False)
+
+    def work():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+        save_bundle(bundle(2, rows=20_000), yang.folder, "new", True)
+
+    assert status_of(in_child(work)) == 2
+    assert stored(yang) == 1
+    save_bundle(bundle(3), yang.folder, "new", True)
+    assert stored(yang) == 3 and len([*yang.folder.glob("matrices/*")]) == 3
+
+
+@pytest.mark.parametrize("file", ["project_database.sqlite", "results_database.sqlite"])
+@pytest.mark.parametrize("lock", ["BEGIN IMMEDIATE", "BEGIN; SELECT * FROM sqlite_master"])
+def test_a_locked_database(yang, monkeypatch, file, lock):
+    monkeypatch.setattr(database, "LOCK_SECONDS", 0.1)
+    save_bundle(bundle(1), yang.folder, "new", False)
+    with closing(sqlite3.connect(yang.folder / file, isolation_level=None)) as other:
+        other.executescript(lock)
+        with pytest.raises(InputError, match="locked. Finish any edits"):
+            save_bundle(bundle(2), yang.folder, "new", True)
+    assert stored(yang) == 1 and len([*yang.folder.glob("matrices/*")]) == 3
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_runs_that_save_at_once(yang, overwrite):
+    children = [
+        in_child(lambda v=value: save_bundle(bundle(v), yang.folder, "new", overwrite))
+        for value in range(4)
+    ]
+    statuses = [status_of(child) for child in children]
+    assert sorted(statuses) == ([0] * 4 if overwrite else [0, 2, 2, 2])
+    assert statuses[int(stored(yang))] == 0 and len([*yang.folder.glob("matrices/*")]) == 3
+
+
+def test_only_an_earlier_estimate_of_the_same_name_is_replaced(yang):
+    yang.estimate()
+    assert "give --overwrite" in yang.refusal()
+    assert "in the way of 'NEW'" in yang.refusal("--overwrite", name="NEW")
+    assert "never replaced" in yang.refusal("--overwrite", name="Prior")
+    assert "never replaced" in yang.refusal("--overwrite", matrix="new")
+    yang.add_matrix("skims", time=yang.prior)
+    assert "matrix 'skims' is in the way" in yang.refusal("--overwrite", name="skims")
+    yang.sql("DELETE FROM matrices WHERE name = 'skims'")
+    assert "file matrices/skims.omx is in the way" in yang.refusal("--overwrite", name="skims")
+    with closing(sqlite3.connect(yang.folder / "results_database.sqlite")) as db:
+        db.execute("CREATE TABLE Mine_Links (x)")
+    assert "table 'Mine_Links' is in the way" in yang.refusal("--overwrite", name="mine")
+
+    first = yang.matrix()
+    yang.estimate("--overwrite", "--max-factor", 1.01)
+    project = Project.from_path(yang.folder)
+    assert not np.array_equal(project.matrices.get_matrix("new").get_matrix("trips"), first)
+    project.close()
+
+
+@pytest.mark.parametrize(
+    "name", ["../up", "a/b", "a\\b", 'x"; DROP TABLE links', "a.omx", "nul", "sqlite", "x" * 61, ""]
+)
+def test_names_that_could_escape_or_break(shared_yang, name):
+    assert "--name" in shared_yang.refusal(name=name)
+    with pytest.raises(InputError, match="--name"):
+        save_bundle(bundle(1), shared_yang.folder, name, False)
+
+
+def test_other_files_are_not_replaced_unasked(yang):
+    (report := yang.folder / "report.html").write_text("mine")
+    assert "give --overwrite" in yang.refusal("--report", report)
+    assert "is an input" in yang.refusal(
+        "--overwrite", "--path-flows", yang.folder.parent / "counts.csv"
+    )
+    assert "no folder" in yang.refusal("--report", yang.folder / "none" / "a.html")
+    assert report.read_text() == "mine"
+
+
+def test_the_stored_format(yang):
+    """Later releases must go on reading this."""
+    yang.estimate("--uncertainty")
+    assert yang.sql(
+        "SELECT name, file_name, cores, procedure FROM matrices WHERE name != 'prior' ORDER BY 1"
+    ) == [
+        ("new", "new.omx", 1, "aeq_odpfe"),
+        ("new_std", "new_std.omx", 2, "aeq_odpfe"),
+    ]
+    assert sorted(yang.sql("SELECT table_name FROM results")) == [
+        ("new_counts",),
+        ("new_links",),
+        ("new_sites",),
+        ("new_zones",),
+    ]
+    fields = "count", "prior_flow", "adjusted_flow", "change", "error", "geh"
+    columns = [
+        "link_id",
+        *(f"{field}_{way}" for field in fields for way in ("ab", "ba", "tot")),
+        "std_ab",
+        "std_ba",
+    ]
+    assert list(yang.table("new_links")) == columns
+    record = stored_record(yang.folder, "new")
+    assert record["format"] == 1 and {"settings", "versions", "summary"} < {*record}

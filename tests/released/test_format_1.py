@@ -1,0 +1,70 @@
+"""A result and a run hook that commit 3177a53 saved, on the paper's network.
+
+`format_1` holds all that it wrote into the project. Its paths stand as PROJECT_FOLDER.
+"""
+
+import json
+import shutil
+import sqlite3
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import yaml
+from aequilibrae import Project
+from networks import command
+
+import aeq_odpfe
+
+SAVED = Path(__file__).with_name("format_1")
+
+
+@pytest.fixture
+def case(yang):
+    def text(name):
+        return (SAVED / name).read_text().replace("PROJECT_FOLDER", yang.folder.as_posix())
+
+    for file in SAVED.glob("*.omx"):
+        shutil.copy(file, yang.folder / "matrices")
+    shutil.copy(SAVED / "odpfe.yml", yang.folder)
+    yang.counts.to_csv(yang.folder / "counts.csv", index=False)
+    with closing(sqlite3.connect(yang.folder / "results_database.sqlite")) as db:
+        db.executescript(text("results.sql"))
+    for table, rows in json.loads(text("records.json")).items():
+        for row in rows:
+            marks = ", ".join("?" * len(row))
+            yang.sql(f"INSERT INTO {table} ({', '.join(row)}) VALUES ({marks})", *row.values())
+
+    with (yang.folder / "run" / "__init__.py").open("a") as module:
+        module.write("\n\n" + text("run_hook.txt"))
+    file = yang.folder / "parameters.yml"
+    parameters = yaml.safe_load(file.read_text())
+    parameters["run"]["odpfe"] = {"config": "odpfe.yml", "python": sys.executable}
+    file.write_text(yaml.safe_dump(parameters))
+    return yang
+
+
+def test_it_opens_whole(case):
+    saved = case.table("released_links")["adjusted_flow_ab"]
+    comparison = aeq_odpfe.compare(case.folder, "prior", "released", case.counts)
+    assert comparison.links["adjusted_flow_ab"].tolist() == pytest.approx(saved.tolist(), abs=0.5)
+    aeq_odpfe.carry_over(case.folder, "prior", "released", "prior", "carried")
+    assert case.matrix("carried") == pytest.approx(case.matrix("released"))
+
+
+def test_its_settings_repeat_it_and_it_can_be_replaced(case, tmp_path):
+    before = case.matrix("released")
+    (tmp_path / "again.yml").write_text(command("settings", case.folder, "released")[1])
+    assert command("estimate", "--config", tmp_path / "again.yml")[0] == 0
+    assert case.matrix("released") == pytest.approx(before, rel=0.02)
+    files = {file.name for file in (case.folder / "matrices").iterdir()}
+    assert files == {"prior.omx", "released.omx", "released_std.omx"}
+
+
+def test_its_hook_runs_and_register_replaces_it(case):
+    project = Project.from_path(case.folder)
+    assert "Saved matrix 'hooked'" in project.run.odpfe(name="hooked")
+    project.close()
+    assert command("register", case.folder)[0] == 0
+    assert (case.folder / "run" / "__init__.py").read_text().count("def odpfe") == 1

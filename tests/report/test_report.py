@@ -1,0 +1,111 @@
+"""The statistics, against sums done separately, and the page in a real browser."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from networks import command, rmse
+
+import aeq_odpfe
+
+MARKUP = '</script><img src=x onerror="document.title=1"><b>Elm</b> & %{x}'
+
+
+def test_comparing_any_two_matrices(yang):
+    other = yang.truth.copy()
+    other[0, 2] = 0
+    yang.add_matrix("gap", trips=other)
+    yang.add_matrix("truth", trips=yang.truth)
+    comparison = aeq_odpfe.compare(yang.folder, "gap", "truth", yang.counts, gap=1e-6)
+    fit = comparison.fit.iloc[0]
+    assert fit["rmse_after"] < 0.5
+    assert fit["rmse_before"] == pytest.approx(
+        rmse(yang.flows(other)["count"] - yang.counts["count"]), rel=0.01
+    )
+    yang.add_matrix("staying", trips=yang.truth + 7 * np.eye(4))
+    ends = pd.DataFrame({"zone": [1], "production": 350})
+    found = aeq_odpfe.compare(yang.folder, "truth", "staying", trip_ends=ends).counts
+    assert found[["before", "after"]].to_numpy().tolist() == [[350, 357]]
+    status, out, _ = yang.command(
+        "compare", "--with", "truth", "--json", "--report", yang.folder / "a.html"
+    )
+    assert status == 0 and json.loads(out)["trips"]["after"] == 675
+    assert "Comparison of two matrices" in (yang.folder / "a.html").read_text()
+    assert not (yang.folder / "results_database.sqlite").exists()
+
+
+def test_a_report_without_a_project(shared_yang, tmp_path):
+    result = aeq_odpfe.estimate(
+        shared_yang.assignment(), shared_yang.counts, method="decoupled", gamma=0.01
+    )
+    result.report(tmp_path / "a.html")
+    assert "How long is the modelled period?" in (tmp_path / "a.html").read_text()
+    with pytest.raises(aeq_odpfe.InputError, match="exists"):
+        result.report(tmp_path / "a.html")
+
+
+@pytest.mark.skipif(
+    not os.environ.get("CI") and not shutil.which("chromium"), reason="needs Chromium"
+)
+def test_the_page_in_a_browser(grid):
+    from playwright.sync_api import sync_playwright
+
+    grid.sql("UPDATE links SET name = ?", MARKUP)
+    counts = grid.counts.query("count > 50").iloc[::3].assign(screenline=MARKUP)
+    sectors = grid.write(
+        "sectors.csv", pd.DataFrame({"zone": grid.zones, "sector": [MARKUP, "B"] * 6})
+    )
+    file = grid.folder / "report.html"
+    flags = (
+        "--report",
+        file,
+        "--period-hours",
+        1,
+        "--hold-out",
+        0.2,
+        "--sectors",
+        sectors,
+        "--gap",
+        1e-3,
+    )
+    summary = grid.estimate(
+        *flags, counts=counts.assign(station=[f"{MARKUP}{i}" for i in range(len(counts))])
+    )
+    assert command("settings", grid.folder, "new")[0] == 0 and grid.matrix("new_std").max() > 0
+
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+        page, faults, requests = browser.new_context(offline=True).new_page(), [], []
+        page.on(
+            "console",
+            lambda message: faults.append(message.text) if message.type == "error" else None,
+        )
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(file.as_uri())
+        page.wait_for_selector("#map .point")
+
+        assert page.locator(".chart").count() == page.locator(".js-plotly-plot").count() == 9
+        assert f"{summary['fit']['held_out']['percent_rmse_after']:.1f}%" in page.inner_text(
+            ".lead"
+        )
+        assert page.inner_text("#counts tbody td:nth-child(2)") == MARKUP
+        page.click("#counts th:text-is('Observed')")
+        assert page.inner_text("#counts tbody td:nth-child(5)") == f"{counts['count'].max():,.0f}"
+
+        page.locator("#map .chart").scroll_into_view_if_needed()
+        page.locator("#map .scatterlayer .point").first.hover(force=True)
+        assert MARKUP in page.text_content("#map .hovertext") and "GEH" in page.text_content(
+            "#map .hovertext"
+        )
+        span = "(r => r[1] - r[0])(document.querySelector('#map .chart').layout.xaxis.range)"
+        whole = page.evaluate(span)
+        page.mouse.wheel(0, -300)
+        page.wait_for_function(f"{span} < {whole}")
+        assert page.pdf().startswith(b"%PDF")
+        assert (faults, requests, page.title()) == ([], [file.as_uri()], "Matrix estimation report")
+        assert page.locator("img").count() == 0

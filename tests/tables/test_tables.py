@@ -1,0 +1,195 @@
+"""Tables as people save and type them."""
+
+import subprocess
+import sys
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pyogrio  # noqa: F401  (GDAL has to be loaded before SpatiaLite is)
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from networks import command
+
+from aeq_odpfe import InputError
+from aeq_odpfe.observations.columns import open_table
+from aeq_odpfe.settings.options import Settings
+from aeq_odpfe.support.errors import Findings
+
+CLEAN = "link_id,direction,count,station\n1,1,1225.5,Peñuelas\n12,1,980,B\n"
+EXPECTED = [[1, 12], [1225.5, 980], ["Peñuelas", "B"]]
+FORMS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252") + b"\x1a",
+    "old mac": CLEAN.replace("\n", "\r").encode(),
+    "semicolons": CLEAN.replace(",", ";").replace("1225.5", "1.225,5").encode(),
+    "excel's hint": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
+    "thousands": CLEAN.replace("1225.5", '"1,225.50"').encode(),
+    "spaces in numbers": CLEAN.replace("1225.5", "1\u00a0225.5").encode(),
+    "headers": CLEAN.replace("link_id,direction,count", " Link ID , DIRECTION,Count ").encode(),
+    "titles and gaps": (
+        "Counts, spring\n\n" + CLEAN.replace("\n12", "\n,,,\n\n12") + "\n\n"
+    ).encode(),
+    "ids with decimals": CLEAN.replace("12,1", "12.000,1.000").encode(),
+    "trailing commas": CLEAN.replace("\n", ",,\n").encode(),
+}
+
+
+def read(source, **options):
+    found = Findings()
+    with open_table(
+        source if isinstance(source, pd.DataFrame) else str(source),
+        None,
+        Settings(**options),
+        found,
+    ) as table:
+        table.require(["link_id", "count"])
+        values = [
+            table.numbers("link_id", whole=True).tolist(),
+            table.numbers("count").tolist(),
+            table.words("station"),
+        ]
+    found.stop_on_errors()
+    return values
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_text_forms(tmp_path, form):
+    (tmp_path / "a.csv").write_bytes(FORMS[form])
+    assert read(tmp_path / "a.csv") == EXPECTED
+
+
+@given(
+    st.lists(st.integers(0, 10**9), min_size=1, max_size=5),
+    st.sampled_from([".,", ",.", " ,", "'.", " ."]),
+)
+def test_numbers_in_any_locale(cents, marks):
+    texts = [f"{value / 100:,.2f}".translate(str.maketrans(",.", marks)) for value in cents]
+    assert read(pd.DataFrame({"link_id": 1, "count": texts}))[1] == [value / 100 for value in cents]
+
+
+def test_names_stay_as_typed(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "station,link_id,count\n# a note, of mine\n#7 m²,1,５\n", "utf-8"
+    )
+    assert read(tmp_path / "a.csv") == [[1], [5], ["#7 m²"]]
+
+
+def test_other_formats(tmp_path):
+    table = pd.DataFrame(dict(zip(["link_id", "count", "station"], EXPECTED, strict=True)))
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"Notes": ["none"]}).to_excel(book, sheet_name="Read me")
+        table.to_excel(book, sheet_name="AM", startrow=3, startcol=1, index=False)
+    table.set_index("link_id").to_parquet(tmp_path / "a.parquet")
+    points = geopandas.GeoDataFrame(
+        table, geometry=geopandas.points_from_xy([0, 1], [0, 1]), crs=4326
+    )
+    points.to_file(tmp_path / "a.gpkg", layer="am")
+    for source in "a.xlsx", "a.xlsx#AM", "a.parquet", "a.gpkg":
+        assert read(tmp_path / source) == EXPECTED
+    assert read(table.set_index("link_id")) == EXPECTED
+    assert (
+        read(table.rename(columns={"count": "AADT"}).assign(count=0), columns={"count": "aadt"})
+        == EXPECTED
+    )
+    points.to_file(tmp_path / "a.gpkg", layer="pm")
+    assert read(tmp_path / "a.gpkg#pm") == EXPECTED
+    with pytest.raises(InputError, match="layers am, pm. Name one"):
+        read(tmp_path / "a.gpkg")
+
+
+def test_a_geopackage_in_a_fresh_process(shared_yang, tmp_path):
+    geopandas.GeoDataFrame(shared_yang.counts, geometry=[None] * 14, crs=4326).to_file(
+        tmp_path / "a.gpkg"
+    )
+    flags = [shared_yang.folder, "--matrix", "prior", "--counts", tmp_path / "a.gpkg"]
+    out = subprocess.check_output([sys.executable, "-m", "aeq_odpfe", "check", *flags], text=True)
+    assert out == "14 observations and 4 cells are ready.\n"
+
+
+def test_tables_and_fields_of_the_project(yang):
+    yang.sql('CREATE TABLE "my ""counts""" (ID, AADT)')
+    for field in "am_ab", "am_ba":
+        yang.sql(f"ALTER TABLE links ADD COLUMN {field} NUMERIC DEFAULT 0")
+    for row in yang.counts.itertuples():
+        yang.sql('INSERT INTO "my ""counts""" VALUES (?, ?)', row.link_id, row.count)
+        yang.sql("UPDATE links SET am_ab = ? WHERE link_id = ?", row.count, row.link_id)
+    yang.estimate()
+    yang.estimate("--columns", "link_id=ID,count=AADT", counts='project:my "counts"', name="table")
+    yang.estimate(counts="links:am", name="fields")
+    by_nodes = yang.links[["a_node", "b_node"]].assign(count=yang.counts["count"])
+    yang.estimate(counts=by_nodes, name="nodes")
+    assert all(
+        np.array_equal(yang.matrix(name), yang.matrix()) for name in ("table", "fields", "nodes")
+    )
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (
+            b"link_id;count\n1;1.234\n",
+            "row 2: '1.234' may hold a decimal mark or a thousands separator",
+        ),
+        (b"link_id;count\n1;1.5\n2;1,5\n", "row 3: count '1,5' is not a number"),
+        (b"link_id,count\n1,1,234\n", "row 2: more values than the header has names"),
+        (b"link_id,count,Count\n1,2,3\n", "two columns named 'count'"),
+        (b"id,aadt\n1,2\n", "needs the columns link_id, count. It has: id, aadt"),
+        (b"link_id,count\n1.5,2\n", "row 2: link_id '1.5' is not a whole number"),
+        (b"link_id,count\n1,inf\n", "row 2: count 'inf' is not a number"),
+        (b'link_id,count,station\n1,2,"A\n2,3,B\n', "row 2: a quotation mark is never closed"),
+        (b"", "is empty"),
+        (b"PK\x03\x04 broken", "cannot be read"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "cannot be read"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
+    (tmp_path / "a.csv").write_bytes(content)
+    with pytest.raises(InputError, match=f"a.csv.*{message}"):
+        read(tmp_path / "a.csv")
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    (tmp_path / "a.csv").write_bytes("link_id;count;station\n1;1.234;Łódź\n".encode("cp1250"))
+    assert read(tmp_path / "a.csv", decimal="comma", encoding="cp1250") == [[1], [1234], ["Łódź"]]
+
+
+def test_files_past_the_limits(tmp_path, yang):
+    with (tmp_path / "a.csv").open("wb") as file:
+        file.truncate(200_000_001)
+    with pytest.raises(InputError, match="the limit is 200,000,000"):
+        read(tmp_path / "a.csv")
+    assert "the limit is 20,000" in yang.refusal(counts=pd.concat([yang.counts] * 1500))
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("gama: 1", "'gama' is not a setting. Did you mean 'gamma'?"),
+        ("classes: [{nme: car}]", "classes: 'nme' is not a setting. Did you mean 'name'?"),
+        ("gamma: 1\ngamma: 2", "line 2: 'gamma' is given twice"),
+        ("gamma: lots", "--gamma must be a number above 0"),
+        ("a: [", "not valid YAML"),
+        ("- a", "must hold lines of"),
+        ("solver: acpfe\nmethod: iterated", "belongs to --method decoupled"),
+    ],
+)
+def test_faults_in_a_settings_file(shared_yang, tmp_path, text, message):
+    (tmp_path / "a.yml").write_text(text)
+    assert message in shared_yang.refusal("--config", tmp_path / "a.yml")
+
+
+def test_paths_resolve_beside_the_settings_file_and_flags_override_it(yang, monkeypatch):
+    yang.write("counts.csv", yang.counts)
+    text = (
+        "project: project\nmatrix: prior\ncounts: counts.csv\nname: 2024_01\ngamma: "
+        "1e-2\ntime-field: none\n"
+    )
+    (yang.folder.parent / "a.yml").write_text(text, encoding="utf-16")
+    monkeypatch.chdir(yang.folder / "matrices")
+    assert command("estimate", "--config", "../../a.yml", "--time-field", "free_flow_time")[0] == 0
+    assert yang.matrix("2024_01")[0, 2] == pytest.approx(199.9, abs=0.1)

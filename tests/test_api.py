@@ -1,0 +1,81 @@
+"""The public interface, as editors and type checkers see it."""
+
+import inspect
+import os
+import subprocess
+import sys
+import typing
+from pathlib import Path
+
+import pytest
+
+import aeq_odpfe
+from aeq_odpfe.assessment.summary_types import Summary
+from aeq_odpfe.settings import keywords
+from aeq_odpfe.settings.definition import options_of
+from aeq_odpfe.settings.options import JOB, MODEL, OPTIONS, ClassSettings
+
+FUNCTIONS = "estimate", "compare", "carry_over", "run_jobs", "solve"
+SCRIPT = """\
+import aeq_odpfe
+from aequilibrae import TrafficAssignment
+
+result: aeq_odpfe.Result = aeq_odpfe.estimate(TrafficAssignment(), "counts.csv", max_change=0.1)
+total: float = result.summary["trips"]["after"]
+aeq_odpfe.solve([[1, 1]], [[1, 1]], [1], [2], count_cov=4.0).demand.sum()
+aeq_odpfe.estimate(TrafficAssignment(), "counts.csv", max_chnage=0.1)  # wrong
+aeq_odpfe.estimate(TrafficAssignment(), "counts.csv", check="all")  # wrong
+aeq_odpfe.estimate(TrafficAssignment(), "counts.csv", vdf="bpr")  # wrong
+aeq_odpfe.compare("model", "a", "b", "counts.csv", time_feild="time")  # wrong
+aeq_odpfe.run_jobs("jobs.yml", overwite=True)  # wrong
+aeq_odpfe.carry_over("model", "a", "b", "c", "d", by="sum")  # wrong
+result.summary["trip"]  # wrong
+result.sav("model", "new")  # wrong
+aeq_odpfe.estimat  # wrong
+"""
+
+
+def test_the_keywords_are_in_step_with_the_options():
+    assert set(keywords.JobOptions.__annotations__) == set(OPTIONS)
+    assert set(keywords.ClassOptions.__annotations__) == set(options_of(ClassSettings))
+    unsettled = {key for key, option in OPTIONS.items() if option.group not in (JOB, MODEL)}
+    by_methods = {"report", "path_flows", "max_rmse"}
+    assert set(keywords.EstimateOptions.__annotations__) == unsettled - by_methods
+    for key, annotation in keywords.JobOptions.__annotations__.items():
+        if OPTIONS[key].choices and key != "vdf":  # AequilibraE's users write that in capitals
+            literal, _ = typing.get_args(annotation)
+            assert typing.get_args(literal) == OPTIONS[key].choices
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_argument_has_a_type_and_is_documented(name):
+    function = getattr(aeq_odpfe, name)
+    assert "return" in typing.get_type_hints(function) and "Example:" in function.__doc__
+    for parameter in inspect.signature(function).parameters.values():
+        assert parameter.annotation is not parameter.empty
+        assert f" {parameter.name}: " in function.__doc__
+
+
+def test_the_summarys_type_has_its_keys(shared_yang):
+    keys = set()
+    for method in "iterated", "decoupled":
+        result = aeq_odpfe.estimate(shared_yang.assignment(), shared_yang.counts, method=method)
+        assert isinstance(result, aeq_odpfe.Result) and isinstance(result, aeq_odpfe.Comparison)
+        keys |= set(result.summary)
+    assert keys == set(Summary.__annotations__)
+
+
+def test_mypy_finds_the_slips_in_a_users_script(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    flags = "--ignore-missing-imports", "--follow-imports=silent", "--hide-error-context"
+    output = subprocess.run(
+        [sys.executable, "-m", "mypy", *flags, "script.py"],
+        cwd=tmp_path,
+        env=os.environ | {"MYPYPATH": str(Path(aeq_odpfe.__file__).parents[1])},
+        capture_output=True,
+        text=True,
+    ).stdout
+    flagged = {int(line.split(":")[1]) for line in output.splitlines() if ": error:" in line}
+    wrong = {number for number, line in enumerate(SCRIPT.splitlines(), 1) if "# wrong" in line}
+    assert flagged == wrong, output
+    assert 'did you mean "max_change"?' in output

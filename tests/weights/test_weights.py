@@ -1,0 +1,120 @@
+"""K in blocks and merged rows, the likelihood and the dual solve, against dense algebra."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from networks import rmse
+from scipy.optimize import lsq_linear, minimize
+from scipy.stats import multivariate_normal
+
+import aeq_odpfe
+from aeq_odpfe.solvers.dual import DualProblem, solve_dual
+from aeq_odpfe.weights import blocks
+from aeq_odpfe.weights.blocks import Block, MisfitCovariance, SeenErrors
+from aeq_odpfe.weights.kinds import KINDS
+from aeq_odpfe.weights.likelihood import (
+    SPREAD,
+    ErrorSizes,
+    MisfitModel,
+    first_guess,
+    likelihood_step,
+)
+
+
+@given(st.integers(0, 999))
+def test_leaving_stations_out_is_refitting_without_them(seed):
+    """Twelve counts on up to seven rows of J, so that some are merged."""
+    rng = np.random.default_rng(seed)
+    block = Block(SimpleNamespace(), np.arange(12), fingerprint=rng.integers(7, size=12))
+    root = rng.normal(size=(len(block.distinct), 9))
+    noise, misfit, station = rng.lognormal(0, 2, 12), rng.normal(size=12), rng.integers(6, size=12)
+    k = root[block.row] @ root[block.row].T + np.diag(noise)
+    covariance = MisfitCovariance(block, root @ root.T, noise)
+    assert covariance.solve(misfit) == pytest.approx(np.linalg.solve(k, misfit))
+    errors, variances = covariance.leave_stations_out(covariance.solve(misfit), station)
+    for i in range(12):
+        rest = station != station[i]
+        gain = np.linalg.solve(k[np.ix_(rest, rest)], k[rest, i])
+        assert errors[i] == pytest.approx(misfit[i] - gain @ misfit[rest])
+        assert variances[i] == pytest.approx(k[i, i] - gain @ k[rest, i])
+
+
+def test_the_sizes_climb_to_the_peak_that_scipy_finds():
+    rng = np.random.default_rng(0)
+    block = Block(SimpleNamespace(), np.arange(80), fingerprint=np.arange(80) // 2)
+    zonal, total = rng.normal(size=(40, 15)), np.ones((40, 1))
+    misfit = (0.4 * zonal @ rng.normal(size=15) + 0.3)[block.row] + rng.normal(0, 0.1, 80)
+    misfit_model = MisfitModel(
+        misfit=misfit,
+        blocks=[block],
+        stated_signal=None,
+        signals=[SeenErrors(squares={"origins": zonal @ zonal.T}, factors={"total": total})],
+        stated_noise=np.full(80, 1e-4),
+        noises={"network": np.ones(80)},
+        station=np.arange(80),
+        is_judged=np.zeros(80, bool),
+    )
+    error_sizes = first_guess(misfit_model)
+    for _ in range(30):
+        error_sizes = likelihood_step(misfit_model, error_sizes)
+
+    kinds = "origins", "total", "network"
+    typical = np.log([KINDS[kind].typical for kind in kinds])
+    terms = zonal[block.row] @ zonal[block.row].T, np.ones((80, 80)), np.eye(80)
+
+    def improbability(log_sizes):
+        sizes = ErrorSizes(dict(zip(kinds, log_sizes, strict=True)), None, None, None).sizes
+        k = sum(size**2 * term for size, term in zip(sizes.values(), terms, strict=True))
+        likelihood = multivariate_normal.logpdf(misfit, cov=k + 1e-4 * np.eye(80))
+        return np.sum((log_sizes - typical) ** 2) / SPREAD**2 / 2 - likelihood
+
+    peak = minimize(improbability, typical).x
+    assert [error_sizes.log_sizes[kind] for kind in kinds] == pytest.approx(peak, abs=1e-3)
+
+
+@given(st.integers(0, 999))
+def test_the_dual_solve_is_scipys_bounded_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    j, prior = rng.random((8, 20)) * (rng.random((8, 20)) < 0.4), rng.uniform(1, 50, 20)
+    counts = j @ prior * rng.lognormal(0, 0.5, 8)
+    s, t = prior**2 * rng.uniform(0.1, 2, 20), rng.uniform(0.1, 9, 8)
+    lower, upper = prior * rng.choice([0, 0.8], 20), prior * rng.choice([1.3, np.inf], 20)
+
+    def respond(pull):
+        wanted = prior + s * pull
+        return wanted.clip(lower, upper), s * ((lower < wanted) & (wanted < upper))
+
+    problem = DualProblem(
+        counts=counts,
+        count_variance=t,
+        times=j.dot,
+        transposed_times=j.T.dot,
+        respond=respond,
+        shared_change=lambda pull: 0.0,
+        preconditioner=lambda slope: np.linalg.inv(j * slope @ j.T + np.diag(t)).dot,
+    )
+    optimum = solve_dual(problem, np.zeros(8))
+    rows = np.vstack([j / np.sqrt(t)[:, None], np.diag(s**-0.5)])
+    targets = np.r_[counts / np.sqrt(t), prior / np.sqrt(s)]
+    expected = lsq_linear(rows, targets, (lower, upper), method="bvls", tol=1e-13).x
+    assert optimum.converged and np.abs((optimum.demand - expected) / np.sqrt(s)).max() < 0.01
+
+
+@pytest.mark.parametrize("stated", [{"gamma": 0.3}, {}])
+def test_blocks_of_counts_give_the_matrix_of_one_block(shared_grid, monkeypatch, stated):
+    case = shared_grid
+    counts = case.counts.query("count > 50")
+    counts = counts.assign(
+        count=counts["count"] * np.random.default_rng(0).normal(1, 0.04, len(counts))
+    )
+
+    def matrix():
+        return aeq_odpfe.estimate(case.assignment(gap=1e-2), counts, **stated).matrices["trips"]
+
+    whole = matrix()
+    monkeypatch.setattr(blocks, "MOST_ROWS", 90)
+    # Only the weights are chosen by blocks, so with stated ones the blocks only precondition.
+    assert 0 < rmse(matrix() - whole) < (0.01 if stated else 0.25) * rmse(whole - case.prior)
