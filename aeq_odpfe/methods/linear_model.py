@@ -16,12 +16,21 @@ from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
 from ..support.arrays import Array
 from ..support.runtime import stage
 from ..support.smooth import ramp
-from ..weights.blocks import MisfitCovariance, SeenErrors, blocks_of, seen_errors, solve_by_blocks
+from ..weights.blocks import (
+    LARGE_BLOCK,
+    SMALL_BLOCK,
+    Block,
+    MisfitCovariance,
+    SeenErrors,
+    blocks_of,
+    seen_errors,
+    solve_by_blocks,
+)
 from ..weights.choice import Weigher, Weights
 from .factors import CellResponse, Factors, SharedFactor
 
 SENSITIVITY = 500.0  # θ times the mean trip cost, where the network is right
-FAR_FROM_LINEAR = 9.0, 25.0  # the mean square of what the line misses, in standard errors
+FAR_FROM_LINEAR = 9.0, 25.0  # the mean square of what the linear model misses, in standard errors
 MAX_EXCHANGES = 20  # of the observations that are bounds, between binding and not
 
 
@@ -122,15 +131,21 @@ class LinearModel:
             routes=self.routes,
             sensitivity=sensitivity,
         )
-        with stage("linearise"):
-            self.blocks = blocks_of(self.jacobian, task.cells, task.weigher.station, most_rows)
+        self.blocks = self._blocks_of(most_rows or LARGE_BLOCK)
+        self._is_small = sum(len(block.distinct) for block in self.blocks) <= SMALL_BLOCK
+
+    @stage("linearise")
+    def _blocks_of(self, most_rows: float) -> list[Block]:
+        return blocks_of(self.jacobian, self.task.cells, self.task.weigher.station, most_rows)
+
+    @stage("weights")
+    def _errors_seen_by(self, blocks: list[Block], is_small: bool) -> list[SeenErrors]:
+        loading = self.estimate.shared_factor.slope
+        return seen_errors(blocks, self.task.weigher.shared, loading, is_small)
 
     @cached_property
     def _seen_errors(self) -> list[SeenErrors]:
-        with stage("weights"):
-            return seen_errors(
-                self.blocks, self.task.weigher.shared, self.estimate.shared_factor.slope
-            )
+        return self._errors_seen_by(self.blocks, self._is_small)
 
     @cached_property
     def _shared_change(self) -> Array | float:
@@ -146,9 +161,15 @@ class LinearModel:
         return misfit + self.jacobian.times(own_change + self._shared_change)
 
     def weigh(self, last: Weights | None, steps: int, may_be_plain: bool) -> Weights:
+        if self._is_small:
+            blocks = self.blocks
+            signals = self._seen_errors
+        else:
+            blocks = self._blocks_of(SMALL_BLOCK)
+            signals = self._errors_seen_by(blocks, is_small=True)
         return self.task.weigher.weigh(
-            blocks=self.blocks,
-            signals=self._seen_errors,
+            blocks=blocks,
+            signals=signals,
             trips=self.estimate.shared_factor.trips,
             modelled=self.estimate.modelled,
             misfit=self.prior_misfit,

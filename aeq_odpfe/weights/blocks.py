@@ -1,8 +1,9 @@
 """K = J S Jᵀ + T, the covariance of the prior's misfit, in blocks of observations.
 
 Factorising K costs the cube of its rows. So observations that the same trips pass share one row,
-and where there are still many, K is taken in blocks of neighbours, as if each stood alone. That
-serves for choosing the weights, and as a preconditioner. The estimate itself uses all of K.
+and where there are still many, K is taken in blocks of neighbours, as if each stood alone. Small
+blocks serve for choosing the weights, which takes ten inverses. Large ones precondition the solver,
+which small ones would slow down many times. The estimate itself uses all of K.
 """
 
 from dataclasses import dataclass
@@ -16,14 +17,14 @@ from ..paths.jacobian import Jacobian
 from ..support.arrays import Array
 from ..support.linear_algebra import (
     cholesky_solve,
-    matmul,
     mirrored,
     robust_cholesky,
     times_own_transpose,
 )
 from .shared_errors import SharedErrors
 
-MOST_ROWS = 3500  # of one block
+SMALL_BLOCK = 3500  # rows
+LARGE_BLOCK = 12_000
 
 
 class Block:
@@ -46,18 +47,20 @@ class Block:
 class SeenErrors:
     """J U Uᵀ Jᵀ on the rows of a block, for each kind of shared error at size 1."""
 
-    squares: dict[str, Array]  # for the groupings
-    factors: dict[str, Array]  # for the patterns: J U, whose few columns take less room
+    squares: dict[str, Array]  # for the groupings on a small block, which are added up often
+    factors: dict[str, Array]  # for the rest: J U, which takes less room
 
     def add_to(self, total: Array, sizes: dict[str, float]) -> None:
         for kind, square in self.squares.items():
             total += sizes[kind] ** 2 * square
         if self.factors:
             scaled = np.hstack([sizes[kind] * factor for kind, factor in self.factors.items()])
-            total += matmul(scaled, scaled.T)
+            total += times_own_transpose(scaled)
 
 
-def seen_errors(blocks: list[Block], shared: SharedErrors, loading: Array) -> list[SeenErrors]:
+def seen_errors(
+    blocks: list[Block], shared: SharedErrors, loading: Array, is_small: bool
+) -> list[SeenErrors]:
     """`loading` is the change of each cell, in trips, for a relative change of 1."""
     jacobian = blocks[0].jacobian
     groupings = len(shared.group)
@@ -70,21 +73,22 @@ def seen_errors(blocks: list[Block], shared: SharedErrors, loading: Array) -> li
 
     def of_block(block: Block) -> SeenErrors:
         squares = {}
+        factors = {kind: factor[block.distinct] for kind, factor in patterns.items()}
         for kind, column in zip(shared.kinds, shared.group, strict=False):
             factor = jacobian.times_groups(loading, column - column.min(), block.distinct)
-            squares[kind] = times_own_transpose(factor)
-        factors = {kind: factor[block.distinct] for kind, factor in patterns.items()}
+            if is_small:
+                squares[kind] = times_own_transpose(factor)
+            else:
+                factors[kind] = factor
         return SeenErrors(squares=squares, factors=factors)
 
     return [of_block(block) for block in blocks]
 
 
-def blocks_of(
-    jacobian: Jacobian, cells: Cells, station: Array, most_rows: float | None = None
-) -> list[Block]:
+def blocks_of(jacobian: Jacobian, cells: Cells, station: Array, most_rows: float) -> list[Block]:
     """Strips across the network's longest axis. The observations of a station stay together."""
     fingerprint = _fingerprints(jacobian)
-    count = int(np.ceil((fingerprint.max() + 1) / (most_rows or MOST_ROWS)))
+    count = int(np.ceil((fingerprint.max() + 1) / most_rows))
     if count <= 1:
         return [Block(jacobian, np.arange(len(station)), fingerprint)]
 

@@ -11,8 +11,8 @@ from scipy.optimize import lsq_linear, minimize
 from scipy.stats import multivariate_normal
 
 import aeq_odpfe
+from aeq_odpfe.methods import linear_model
 from aeq_odpfe.solvers.dual import DualProblem, solve_dual
-from aeq_odpfe.weights import blocks
 from aeq_odpfe.weights.blocks import Block, MisfitCovariance, SeenErrors
 from aeq_odpfe.weights.kinds import KINDS
 from aeq_odpfe.weights.likelihood import (
@@ -104,7 +104,8 @@ def test_the_dual_solve_is_scipys_bounded_least_squares(seed):
 
 
 @pytest.mark.parametrize("stated", [{"gamma": 0.3}, {}])
-def test_blocks_of_counts_give_the_matrix_of_one_block(shared_grid, monkeypatch, stated):
+@pytest.mark.parametrize("large", [150, 12_000])
+def test_blocks_of_counts_give_the_matrix_of_one_block(shared_grid, monkeypatch, stated, large):
     case = shared_grid
     counts = case.counts.query("count > 50")
     counts = counts.assign(
@@ -115,6 +116,8 @@ def test_blocks_of_counts_give_the_matrix_of_one_block(shared_grid, monkeypatch,
         return aeq_odpfe.estimate(case.assignment(gap=1e-2), counts, **stated).matrices["trips"]
 
     whole = matrix()
-    monkeypatch.setattr(blocks, "MOST_ROWS", 90)
+    monkeypatch.setattr(linear_model, "SMALL_BLOCK", 90)
+    monkeypatch.setattr(linear_model, "LARGE_BLOCK", large)
     # Only the weights are chosen by blocks, so with stated ones the blocks only precondition.
-    assert 0 < rmse(matrix() - whole) < (0.01 if stated else 0.25) * rmse(whole - case.prior)
+    difference = rmse(matrix() - whole) / rmse(whole - case.prior)
+    assert difference < 0.01 if stated else 0 < difference < 0.25
