@@ -14,11 +14,10 @@ from ..paths.shares import cost_identical_routes
 from ..paths.traffic import Assigned, Traffic, traffic_of
 from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
 from ..support.arrays import Array
+from ..support.limits import LARGE_BLOCK, SMALL_BLOCK
 from ..support.runtime import stage
 from ..support.smooth import ramp
 from ..weights.blocks import (
-    LARGE_BLOCK,
-    SMALL_BLOCK,
     Block,
     MisfitCovariance,
     SeenErrors,

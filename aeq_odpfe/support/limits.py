@@ -11,6 +11,8 @@ MAX_LISTED_CELLS = 5_000_000  # for path flows
 MAX_FILE_BYTES = 200_000_000
 MAX_TABLE_ROWS = 500_000
 MAX_SETTINGS_BYTES = 1_000_000
+SMALL_BLOCK = 3500  # the rows of K that are factorised at once: see weights/blocks.py
+LARGE_BLOCK = 12_000
 BYTES_PER_PATH_ARC = 100  # in the decoupled method, with all its copies
 
 
@@ -54,9 +56,11 @@ class Size:
 
 def bytes_needed(size: Size) -> float:
     """An upper estimate, fitted to the peaks in docs/performance.md."""
-    needed = 4e8 + 60 * size.zones**2 * size.classes + 300 * size.cells
-    needed += 40 * size.zones * size.nodes * size.routings
-    needed += 70 * size.observations * min(size.observations + 700, 3500)
+    needed = 4e8 + 40 * size.zones**2 * size.classes + 250 * size.cells
+    needed += 35 * size.zones * size.nodes * size.routings
+    needed += 65 * size.observations * min(size.observations + 700, SMALL_BLOCK)
+    if size.observations > SMALL_BLOCK:
+        needed += 17 * size.observations * min(size.observations, LARGE_BLOCK)
     if size.standard_errors:
         needed += min(5e8, 5000 * size.cells) + 100 * size.cells + 30 * size.observations**2
     return needed

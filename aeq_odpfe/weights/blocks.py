@@ -23,9 +23,6 @@ from ..support.linear_algebra import (
 )
 from .shared_errors import SharedErrors
 
-SMALL_BLOCK = 3500  # rows
-LARGE_BLOCK = 12_000
-
 
 class Block:
     """Some observations, and the prior's errors as they show in them."""
