@@ -9,29 +9,47 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from aequilibrae import Project
 from networks import command
 
 ROOT = Path(__file__).parents[1]
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+FIRST_JOB = ROOT / "docs" / "first-job.md"
 CAN_OPEN_PROJECTS = sys.modules["sqlite3"].__name__ == "sqlite3"
 
 
+def outline(line):
+    """Without its figures, which may differ a little between machines."""
+    return re.sub(r"\s+", " ", re.sub(r"\d[\d,.]*", "0", line)).strip()
+
+
+def figures(line):
+    return [float(text.replace(",", "")) for text in re.findall(r"\d[\d,]*\.?\d*", line)]
+
+
 def run_examples(page):
-    """Blocks with a title are files, and those in sh and python are run. Returns their number."""
+    """Blocks with a title are files, those in sh and python are run, and those in text have lines
+    that the last command printed. Returns their number."""
     blocks = re.findall(
         r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
     )
+    printed = {}
     for language, title, text in blocks:
         if title:
             Path(title).write_text(text)
         elif language == "python":
             exec(text, {})
+        elif language == "text":
+            for line in text.splitlines():
+                assert figures(printed[outline(line)]) == pytest.approx(figures(line), rel=0.05)
         else:
             assert language == "sh"
             for program, *arguments in map(shlex.split, text.replace("\\\n", "").splitlines()):
                 if program == "aeq-odpfe":
-                    status, _, err = command(*arguments)
+                    status, out, err = command(*arguments)
                     assert status == 0, err
+                    printed = {outline(line): line for line in out.splitlines()}
                 elif CAN_OPEN_PROJECTS:
                     subprocess.run(
                         [Path(sys.executable).with_name(program), *arguments], check=True
@@ -39,32 +57,41 @@ def run_examples(page):
     return len(blocks)
 
 
-def test_the_readme_and_the_example(tmp_path, monkeypatch):
+def test_the_first_job_the_readme_and_the_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_examples(ROOT / "README.md") == 2
+    assert run_examples(FIRST_JOB) > 10 and run_examples(ROOT / "README.md") == 2
     runpy.run_path("demo/update.py")
     project = Project.from_path("demo")
     assert project.run.odpfe.keywords["config"] == "odpfe.yml"
-    assert {"adjusted", "am", "am_adjusted", "forecast_updated"} < {
-        *project.matrices.list()["name"]
-    }
+    saved = set(project.matrices.list()["name"])
     counts = project.results.get_results("adjusted_counts")
     project.close()
-    assert sorted(counts.query("suspect == 1")["cause"]) == [
-        "about double",
-        "about double",
-        "about zero",
-    ]
+    assert {"adjusted", "am", "am_adjusted", "forecast_updated"} < saved
+    causes = sorted(counts.query("suspect == 1")["cause"])
+    assert causes == ["about double", "about double", "about zero"]
     assert "is in use" in command("example", tmp_path)[2]
 
 
-def test_the_docs(tmp_path, monkeypatch):
+def test_the_other_pages(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    pages = sorted((ROOT / "docs").glob("*.md"), key=lambda page: page.name != "inputs.md")
+    pages = sorted(set(PAGES) - {FIRST_JOB}, key=lambda page: (page.name != "inputs.md", page))
     assert sum(map(run_examples, pages)) > 20
-    for page in ROOT / "README.md", *pages:
-        for target in re.findall(r"\]\((?!http)([^#)]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_links_lead_somewhere():
+    for page in ROOT / "README.md", *PAGES:
+        for file, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name} links to {file}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+                anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+                assert anchor in anchors, f"{page.name} links to {file}#{anchor}"
+
+
+def test_the_list_of_options_is_up_to_date():
+    page = runpy.run_path(str(ROOT / "docs" / "options.py"))["page"]()
+    assert (ROOT / "docs" / "options.md").read_text("utf-8") == page, "Run: python docs/options.py"
 
 
 def test_a_wheel_and_a_git_url_install(tmp_path):
