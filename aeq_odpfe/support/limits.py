@@ -9,7 +9,7 @@ MAX_ZONES = 10_000
 MAX_OBSERVATIONS = 20_000
 MAX_LISTED_CELLS = 5_000_000  # for path flows
 MAX_FILE_BYTES = 200_000_000
-MAX_TABLE_ROWS = 500_000
+MAX_TABLE_ROWS = 2_000_000
 MAX_SETTINGS_BYTES = 1_000_000
 SMALL_BLOCK = 3500  # the rows of K that are factorised at once: see weights/blocks.py
 LARGE_BLOCK = 12_000
@@ -21,8 +21,8 @@ def refuse_if_over(
 ) -> None:
     if size > limit:
         raise InputError(
-            f"{name} has {size:,} {unit}, and the limit is {limit:,}. Reduce it to one row for "
-            "each observation of the modelled period."
+            f"{name} has {size:,} {unit}, and the limit is {limit:,}. Cut it down to the "
+            "sites and the period that are modelled."
         )
 
 

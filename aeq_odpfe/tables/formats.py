@@ -3,22 +3,33 @@
 import csv
 import io
 import re
+import sys
+import tempfile
 import zipfile
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from ..support.database import query, whole_table
 from ..support.errors import InputError, did_you_mean, first_few
 from ..support.limits import MAX_FILE_BYTES, refuse_if_over
-from ..support.text import decode
-from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_frame, sheet_of_rows
+from ..support.text import Decoded, decode
+from . import layers
+from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
 
 DELIMITERS = ",;\t| "
+IN_ARCHIVES = (
+    ".shp",
+    ".gpkg",
+    ".geojson",
+    ".dbf",
+    ".csv",
+    ".xlsx",
+    ".parquet",
+)  # the likeliest first
 
 
 def read_file(source: str, score: HeaderScore, encoding: str | None) -> Sheet:
-    """`source` is FILE, FILE#SHEET or FILE#LAYER."""
+    """`source` is FILE, or FILE#PART for a sheet, a layer or a member of an archive."""
     file = Path(source)
     part = None
     if not file.exists() and "#" in source:
@@ -27,53 +38,80 @@ def read_file(source: str, score: HeaderScore, encoding: str | None) -> Sheet:
     if not file.is_file():
         raise InputError(f"There is no file {file}. Check the path.")
     try:
-        refuse_if_over(file, file.stat().st_size, MAX_FILE_BYTES, "bytes")
-        with file.open("rb") as stream:
-            start = stream.read(16)
-        if start.startswith(b"PK\x03\x04"):
-            return _from_workbook(file, part, score)
-        if start.startswith(b"PAR1"):
-            return _from_parquet(file)
-        if start.startswith(b"SQLite format 3"):
-            return _from_geopackage(file, part)
-        if start.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError(f"{file} is an old or encrypted workbook. Save it as .xlsx or CSV.")
-        return _from_text(file, score, encoding)
+        return _by_content(file, part, score, encoding)
     except InputError:
         raise
     except Exception as error:  # each format's library has its own kinds
         raise InputError(
-            f"{file} cannot be read ({error}). Save it again as CSV, .xlsx, Parquet or GeoPackage."
+            f"{file} cannot be read ({error}). Save it again as CSV, .xlsx, Parquet, GeoPackage, "
+            "GeoJSON or a shapefile."
         ) from error
 
 
-def _from_parquet(file: Path) -> Sheet:
-    from pyarrow import parquet
+def _by_content(file: Path, part: str | None, score: HeaderScore, encoding: str | None) -> Sheet:
+    refuse_if_over(file, file.stat().st_size, MAX_FILE_BYTES, "bytes")
+    with file.open("rb") as stream:
+        start = stream.read(16)
+    if start.startswith(b"PK\x03\x04"):
+        return _from_zip(file, part, score, encoding)
+    if start.startswith(b"PAR1"):
+        return layers.from_parquet(file)
+    if start.startswith(b"SQLite format 3"):
+        return layers.from_geopackage(file, part)
+    if start.startswith(b"\0\0\x27\x0a") or (file.suffix.lower() == ".dbf" and b"\0" in start):
+        return layers.from_shapefile(file, encoding)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{file} is an old or encrypted workbook. Save it as .xlsx or CSV.")
+    decoded = decode(file, encoding)
+    if re.match(r'\s*\{\s*"', decoded.text):
+        return replace(layers.from_geojson(file, decoded.text), warning=decoded.warning)
+    return _from_text(file, decoded, score)
 
-    refuse_if_over(file, parquet.read_metadata(file).num_rows)
-    return sheet_of_frame(str(file), parquet.read_table(file).to_pandas())
+
+def _from_zip(file: Path, wanted: str | None, score: HeaderScore, encoding: str | None) -> Sheet:
+    """A workbook, or else an archive that holds a table."""
+    with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory() as scratch:
+        unpacked = sum(item.file_size for item in archive.infolist())
+        refuse_if_over(file, unpacked, MAX_FILE_BYTES, "bytes unpacked")
+        if "[Content_Types].xml" in archive.namelist():
+            return _from_workbook(file, wanted, score)
+        members = {PurePosixPath(name.replace("\\", "/")): name for name in archive.namelist()}
+        chosen = _table_in_archive(file, list(members), wanted)
+        # Under a name of ours, so that none in the archive can lead out of the folder.
+        for member, name in members.items():
+            is_part = (member.parent, member.stem) == (chosen.parent, chosen.stem)
+            if is_part and member.suffix[1:].isalnum():
+                Path(scratch, "table" + member.suffix.lower()).write_bytes(archive.read(name))
+        copy = Path(scratch, "table" + chosen.suffix.lower())
+        shown = f"{file}#{chosen}"
+        try:
+            sheet = read_file(str(copy), score, encoding)
+        except InputError as error:
+            raise InputError(str(error).replace(str(copy), shown)) from None
+    warning = sheet.warning and sheet.warning.replace(str(copy), shown)
+    return replace(sheet, name=shown, warning=warning)
 
 
-def _from_geopackage(file: Path, layer: str | None) -> Sheet:
-    """Read as the SQLite file that it is: GDAL crashes if it is loaded after SpatiaLite."""
-    sql = "SELECT table_name FROM gpkg_contents WHERE data_type IN ('features', 'attributes')"
-    layers = sorted(set(query(file, sql)["table_name"]) - {"layer_styles"})
-    if layer is None and len(layers) != 1:
-        raise InputError(
-            f"{file} has the layers {first_few(layers)}. Name one, as {file.name}#LAYER."
-        )
-    if layer is not None and layer not in layers:
-        raise InputError(f"{file} has no layer '{layer}'. {did_you_mean(layer, layers)}")
-    layer = layer or layers[0]
-    return sheet_of_frame(f"{file}#{layer}", whole_table(file, layer))
+def _table_in_archive(
+    file: Path, members: list[PurePosixPath], wanted: str | None
+) -> PurePosixPath:
+    visible = [member for member in members if not member.name.startswith(".")]
+    for suffix in IN_ARCHIVES:
+        tables = [member for member in visible if member.suffix.lower() == suffix]
+        tables = [own for own in tables if wanted in (None, str(own), own.name, own.stem)]
+        if len(tables) > 1:
+            raise InputError(f"{file} holds {first_few(tables)}. Name one, as {file.name}#NAME.")
+        if tables:
+            return tables[0]
+    raise InputError(
+        f"{file} holds no {f'table {wanted!r}' if wanted else 'table that we read'}, but "
+        f"{first_few(visible)}. Give a shapefile, a GeoPackage, .xlsx or CSV."
+    )
 
 
 def _from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
     import openpyxl
 
-    with zipfile.ZipFile(file) as archive:
-        unpacked = sum(item.file_size for item in archive.infolist())
-    refuse_if_over(file, unpacked, MAX_FILE_BYTES, "bytes unpacked")
     with file.open("rb") as stream:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
@@ -101,14 +139,13 @@ def _sheet_with_the_table(file: Path, sheets: dict[str, Any], score: HeaderScore
     return max(scores, key=lambda name: scores[name])
 
 
-def _from_text(file: Path, score: HeaderScore, encoding: str | None) -> Sheet:
-    decoded = decode(file, encoding)
+def _from_text(file: Path, decoded: Decoded, score: HeaderScore) -> Sheet:
     if "\x00" in decoded.text:
         raise ValueError("it is not text")
     text = re.sub("\r+\n?", "\n", decoded.text)
     refuse_if_over(file, text.count("\n"))
     top = text[:100_000].split("\n")[: 4 * TITLE_ROWS]
-    delimiter = max(DELIMITERS, key=lambda mark: max(score(line.split(mark)) for line in top))
+    delimiter = max(DELIMITERS, key=lambda mark: _merit(mark, top, score))
     has_odd_quote = text.count('"') % 2
 
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -118,7 +155,13 @@ def _from_text(file: Path, score: HeaderScore, encoding: str | None) -> Sheet:
         more_lines = reader.line_num - line
         if more_lines > 10 or (more_lines and has_odd_quote and delimiter in "".join(cells)):
             raise InputError(f"{file}, row {line}: a quotation mark is never closed. Remove it.")
-        rows.append(Row(line, [cell.strip() for cell in cells]))
+        rows.append(Row(line, [sys.intern(cell.strip()) for cell in cells]))
         line = reader.line_num + 1
     sheet = sheet_of_rows(str(file), rows, score)
     return replace(sheet, point_is_likely=delimiter == ",", warning=decoded.warning)
+
+
+def _merit(delimiter: str, lines: list[str], score: HeaderScore) -> tuple[int, int]:
+    """The known names that it sets apart in one line; and then the lines that it splits."""
+    known_names = max(score(line.split(delimiter)) for line in lines)
+    return known_names, sum(delimiter in line for line in lines) if delimiter != " " else 0

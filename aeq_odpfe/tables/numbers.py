@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from ..support.errors import InputError
-from .cells import Cell, with_plain_signs
+from .cells import Cell, remembering, with_plain_signs
 
 POINT = "point"
 COMMA = "comma"
@@ -21,6 +21,7 @@ PATTERNS = {POINT: _pattern(".", ","), COMMA: _pattern(",", ".")}
 SEPARATORS = {POINT: re.compile("[ '’,]"), COMMA: re.compile("[ '’.]")}
 
 
+@remembering
 def as_number(cell: Cell, decimal: str) -> float | None:
     """None if it is no number with this decimal mark."""
     if not isinstance(cell, str):
@@ -55,6 +56,11 @@ class DecimalVote:
                 elif marks and not self.ambiguous:
                     self.ambiguous = row, text
 
+    @property
+    def leader(self) -> str | None:
+        """None without a vote."""
+        return max(self.votes, key=self.votes.__getitem__) if any(self.votes.values()) else None
+
     def winner(self, table_name: str, point_is_likely: bool) -> str:
         is_contested = all(self.votes.values())
         is_unknown = not any(self.votes.values()) and not point_is_likely
@@ -64,4 +70,4 @@ class DecimalVote:
                 f"{table_name}, row {row}: '{text}' may hold a decimal mark or a thousands "
                 "separator. Say which with --decimal point or --decimal comma."
             )
-        return COMMA if self.votes[COMMA] > self.votes[POINT] else POINT
+        return self.leader or POINT

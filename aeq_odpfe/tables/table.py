@@ -3,16 +3,16 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few, plural
 from .cells import Cell, as_word, header_key, tidied, with_plain_signs
-from .numbers import DecimalVote, as_number
+from .numbers import POINT, DecimalVote, as_number
 from .sheet import Row, Sheet
 
 YES_NO = dict.fromkeys(["1", "true", "yes", "y", "x", "t"], 1.0)
@@ -42,23 +42,26 @@ class Table:
         findings: Findings,
     ) -> None:
         """`renamed` gives the user's own names for some of the `known` columns."""
+        self.sheet = sheet
         self.name = sheet.name
         self.header = sheet.header
         self.findings = findings
-        self._errors: dict[str, list[int]] = defaultdict(list)  # the rows with each message
-        self._warnings: dict[str, list[int]] = defaultdict(list)
+        self._errors: dict[str, set[int]] = defaultdict(set)  # the rows with each message
+        self._warnings: dict[str, set[int]] = defaultdict(set)
+        self._faulty: set[int] = set()
         if sheet.warning:
             findings.warnings.append(sheet.warning)
 
         keys = [header_key(name) for name in sheet.header]
         self.renamed = {ours for ours, theirs in renamed.items() if header_key(theirs) in keys}
-        rows = _data_rows(sheet)
-        self.row_numbers = np.array([row.number for row in rows], int)
+        self.rows = _data_rows(sheet)
+        self.row_numbers = np.array([row.number for row in self.rows], int)
+        places = _places(sheet.name, keys, known, renamed)
+        self.header_name = {ours: keys[place] for ours, place in places.items()}
         self._cells = {
-            ours: [tidied(row.cells[place]) if place < len(row.cells) else "" for row in rows]
-            for ours, place in _places(sheet.name, keys, known, renamed).items()
+            ours: [tidied(row.cell(place)) for row in self.rows] for ours, place in places.items()
         }
-        self.keep(np.any([~self.is_blank(column) for column in self._cells], axis=0))
+        self.take(np.flatnonzero(np.any([~self.is_blank(name) for name in self._cells], axis=0)))
         self.decimal = decimal or self._decimal_mark(known, sheet.point_is_likely)
 
     def _decimal_mark(self, known: dict[str, Column], point_is_likely: bool) -> str:
@@ -83,10 +86,21 @@ class Table:
                 "--columns."
             )
 
-    def keep(self, is_kept: Array) -> None:
-        rows = np.flatnonzero(is_kept)
-        self.row_numbers = self.row_numbers[rows]
+    def take(self, places: Array) -> None:
+        """Keep just these rows. One may be taken several times."""
+        rows = places.tolist()
+        self.row_numbers = self.row_numbers[places]
+        self.rows = [self.rows[row] for row in rows]
         self._cells = {name: [cells[row] for row in rows] for name, cells in self._cells.items()}
+
+    def fill(self, column: str, values: Iterable[Any]) -> None:
+        self._cells[column] = list(map(tidied, values))
+
+    def scale(self, column: str, factor: float) -> None:
+        """Faulty cells stay, to be refused when they are read."""
+        for row, cell in enumerate(self._cells.get(column, [])):
+            if (value := as_number(cell, self.decimal)) is not None:
+                self._cells[column][row] = value * factor
 
     def share_within(self, rows: list[int], column: str) -> None:
         """If these rows state just one value, it holds for their blanks too."""
@@ -95,9 +109,9 @@ class Table:
             for row in rows:
                 self._cells[column][row] = value
 
-    def stated(self, rows: list[int], column: str) -> set[Cell]:
+    def stated(self, rows: list[int], column: str) -> frozenset[Cell]:
         """The distinct values of these rows, other than blanks."""
-        return {self._cells[column][row] for row in rows} - {""} if column in self else set()
+        return frozenset(self._cells[column][row] for row in rows if column in self) - {""}
 
     def numbers(self, column: str, *, whole: bool = False) -> Array:
         """Zero or more. They are NaN where blank or faulty."""
@@ -118,6 +132,29 @@ class Table:
                 values[row] = value
         return values
 
+    def coordinates(self, column: str, among: Array, is_in_degrees: bool) -> Array:
+        """Of the rows `among`, and else NaN. A program often writes these with another decimal
+        mark than the counts have."""
+        rows = np.flatnonzero(among & ~self.is_blank(column)).tolist()
+        cells = [self._cells[column][row] for row in rows]
+        if is_in_degrees:  # which are never in thousands
+            cells = [str(cell).replace(",", ".").removesuffix("°") for cell in cells]
+        vote = DecimalVote()
+        vote.add(rows, cells, is_quantity=True)
+        decimal = POINT if is_in_degrees else vote.leader or self.decimal
+        values = np.full(len(self), np.nan)
+        for row, cell in zip(rows, cells, strict=True):
+            if (value := as_number(cell, decimal)) is None:
+                shown = str(self._cells[column][row])[:40]
+                self.error(row, f"{column} '{shown}' is not a number. Write it as -71.25 is.")
+            else:
+                values[row] = value
+        return values
+
+    def own_words(self, place: int) -> list[str]:
+        """Of any column of the user's, by its place in the header."""
+        return [as_word(tidied(row.cell(place))) for row in self.rows]
+
     def words(self, column: str) -> list[str]:
         """All are blank if the table has no such column."""
         return list(map(as_word, self._cells[column])) if column in self else [""] * len(self)
@@ -125,8 +162,8 @@ class Table:
     def choice(self, column: str, meanings: dict[str, float], allowed: str) -> Array:
         """The meaning of each word. It is NaN for an unknown one."""
         words = self.words(column)
-        plain = [as_word(with_plain_signs(word)).casefold() for word in words]
-        values = np.array([meanings.get(word, math.nan) for word in plain])
+        plain = {word: as_word(with_plain_signs(word)).casefold() for word in dict.fromkeys(words)}
+        values = np.array([meanings.get(plain[word], math.nan) for word in words])
         for row in np.flatnonzero(np.isnan(values)).tolist():
             self.error(row, f"{column} '{words[row][:40]}' is unknown. Write {allowed}.")
         return values
@@ -137,13 +174,14 @@ class Table:
         return np.array([cell == "" for cell in self._cells[column]], bool)
 
     def error(self, row: int, message: str) -> None:
-        self._errors[message].append(self.row_numbers[row])
+        self._errors[message].add(self.row_numbers[row])
+        self._faulty.add(self.row_numbers[row])
 
     def warn(self, row: int, message: str) -> None:
-        self._warnings[message].append(self.row_numbers[row])
+        self._warnings[message].add(self.row_numbers[row])
 
     def is_faulty(self, row: int) -> bool:
-        return any(self.row_numbers[row] in rows for rows in self._errors.values())
+        return self.row_numbers[row] in self._faulty
 
     def __enter__(self) -> "Table":
         return self
@@ -152,10 +190,10 @@ class Table:
         self.findings.errors += self._lines(self._errors)
         self.findings.warnings += self._lines(self._warnings)
 
-    def _lines(self, rows_with: dict[str, list[int]]) -> Iterator[str]:
+    def _lines(self, rows_with: dict[str, set[int]]) -> Iterator[str]:
         """One for all rows with the same message."""
-        for message in sorted(rows_with, key=lambda message: rows_with[message][0]):
-            rows = sorted(set(rows_with[message]))
+        for message in sorted(rows_with, key=lambda message: min(rows_with[message])):
+            rows = sorted(rows_with[message])
             yield f"{self.name}, {plural('row', len(rows))} {first_few(rows)}: {message}"
 
 

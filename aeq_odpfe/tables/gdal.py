@@ -1,0 +1,72 @@
+"""GDAL's work on shapefiles and GeoPackages, done in a process of its own.
+
+GDAL can crash a process that has already loaded SpatiaLite, as AequilibraE does. So this file runs
+itself as a script, and imports nothing of ours.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+
+def read_shapefile(file: Path, encoding: str | None) -> dict[str, Any]:
+    """Its `columns` by name, its `geometry` as WKB and its `crs`. A DBF alone has only columns."""
+    return dict(_in_own_process(_read, file=str(file), encoding=encoding))
+
+
+def as_geopackage(layer: str, columns: dict[str, Any], geometry: Any, kind: str) -> bytes:
+    """One layer, in longitude and latitude. The columns are arrays, `geometry` is WKB, and `kind`
+    is Point or LineString."""
+    return bytes(_in_own_process(_write, layer=layer, columns=columns, wkb=geometry, kind=kind))
+
+
+def _in_own_process(function: Any, **arguments: Any) -> Any:
+    process = subprocess.run(
+        [sys.executable, "-P", "-W", "ignore", __file__],
+        input=pickle.dumps((function.__name__, arguments)),
+        capture_output=True,
+        env=os.environ | {"PYTHONIOENCODING": "utf-8"},
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
+    if process.returncode:
+        last_line = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise OSError(last_line.partition(": ")[2] or f"GDAL ended with {process.returncode}")
+    return pickle.loads(process.stdout)
+
+
+def _read(file: str, encoding: str | None) -> dict[str, Any]:
+    from pyogrio import raw
+
+    about, _, geometry, values = raw.read(file, encoding=encoding, force_2d=True)
+    columns = dict(zip(about["fields"], values, strict=True))
+    return {"columns": columns, "geometry": geometry, "crs": about["crs"]}
+
+
+def _write(layer: str, columns: dict[str, Any], wkb: Any, kind: str) -> bytes:
+    import numpy as np
+    from pyogrio import raw
+
+    with tempfile.TemporaryDirectory() as scratch:
+        file = Path(scratch, "layer.gpkg")
+        raw.write(
+            str(file),
+            geometry=wkb,
+            field_data=[np.ma.getdata(values) for values in columns.values()],
+            field_mask=[np.ma.getmaskarray(values) for values in columns.values()],
+            fields=list(columns),
+            layer=layer,
+            driver="GPKG",
+            geometry_type=kind,
+            crs="EPSG:4326",
+            dataset_options={"VERSION": "1.2"},  # QGIS 3.22 warns of later ones
+        )
+        return file.read_bytes()
+
+
+if __name__ == "__main__":
+    name, keywords = pickle.load(sys.stdin.buffer)
+    pickle.dump(globals()[name](**keywords), sys.stdout.buffer)
