@@ -116,6 +116,7 @@ def carry_over(
     *,
     by: Literal["ratio", "difference"] = "ratio",
     overwrite: bool = False,
+    lookup: str | None = None,
 ) -> forecasts.Totals:
     """Apply a base year's adjustment to a forecast, and save that as a new matrix.
 
@@ -128,6 +129,7 @@ def carry_over(
         by: By "ratio", a cell becomes forecast x adjusted / prior. By "difference", and wherever
             the prior is zero, it becomes forecast + adjusted - prior, and not less than zero.
         overwrite: Whether to replace a matrix of that name that this package wrote.
+        lookup: The lookup of zone ids, for a matrix that has several in different orders.
 
     Returns:
         The forecast's trips `before` and `after`, and as `floored` those that were added by
@@ -147,6 +149,7 @@ def carry_over(
         name=name,
         by=by,
         overwrite=overwrite,
+        lookup=lookup,
     )
 
 

@@ -51,13 +51,28 @@ class UserClass:
 
 
 @dataclass(frozen=True)
+class ZoneOrder:
+    """The rows of a stored matrix, which may have spare zones besides the centroids."""
+
+    zones: Array  # the id of each row
+    lookup: str  # the name under which they are stored
+    other_lookups: dict[str, Array]
+    row_of_centroid: Array  # in the network's order
+
+    def as_stored(self, matrix: Array) -> Array:
+        """From the network's order to this one."""
+        stored = np.zeros((len(self.zones), len(self.zones)))
+        stored[np.ix_(self.row_of_centroid, self.row_of_centroid)] = matrix
+        return stored
+
+
+@dataclass(frozen=True)
 class Source:
     """Where the model came from, which the new matrix has to match and must not replace."""
 
     folder: Path | None  # of the project, or of its scenario
     files: tuple[Path, ...]  # of the priors
-    zones: Array  # in the prior's order
-    mapping: str  # the name of the prior's zone index
+    order: ZoneOrder  # of the prior
     other_cores: dict[str, Array]  # of the prior, carried over as they are
     settings: dict[str, Any]  # what a TrafficAssignment settled, as a settings file would say it
 

@@ -16,8 +16,9 @@ from aeq_odpfe.cli.example import synthetic_demand
 from aeq_odpfe.inputs.cells import find_cells
 from aeq_odpfe.paths.equilibrium import equilibrate
 from aeq_odpfe.project.example import create_coquimbo
-from aeq_odpfe.project.folder import read_geometry, read_table
+from aeq_odpfe.project.folder import read_table
 from aeq_odpfe.project.read import read_project
+from aeq_odpfe.project.roads import read_roads
 from aeq_odpfe.settings.options import Settings
 from aeq_odpfe.support.errors import Findings
 
@@ -28,7 +29,7 @@ with tempfile.TemporaryDirectory() as scratch:
     create_coquimbo(folder, lambda zones: {"truth": synthetic_demand(zones).truth})
     model = read_project(folder, s, Findings())
     kinds = read_table(folder, "links").set_index("link_id")["link_type"]
-    lines = read_geometry(folder).set_index("link_id")["wkb"]
+    lines = read_roads(folder).set_index("link_id")["wkb"]
     nodes = Project.from_path(folder).network.nodes.lonlat.set_index("node_id")
 cells, network = find_cells(model, s, None, Findings()), model.network
 flows = equilibrate(model, cells, cells.prior, gap=1e-7).load

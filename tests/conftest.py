@@ -8,9 +8,11 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # two workers share the cores
 use_capable_sqlite()
 
+import pyogrio  # noqa: E402, F401  (the tests write layers, and GDAL has to precede SpatiaLite)
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from networks import grid_case, sioux_falls_case, yang_case  # noqa: E402
+from village import village_case  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -34,3 +36,4 @@ def _fixtures(build):
 shared_yang, yang = _fixtures(yang_case)
 shared_grid, grid = _fixtures(grid_case)
 shared_sioux, sioux = _fixtures(sioux_falls_case)
+shared_village, village = _fixtures(village_case)

@@ -11,7 +11,6 @@ from ..inputs.reading import Inputs
 from ..model import Model
 from ..observations.links import AB, BA
 from ..project.earlier import RECORD_KEY, record_entry
-from ..project.matrices import in_prior_order
 from ..project.save import Bundle
 from ..settings.definition import as_values
 from ..settings.file import with_absolute_paths
@@ -61,8 +60,7 @@ def bundle_of(
     record[RECORD_KEY] = record_entry(model.network, pair.before.assigned)
     return Bundle(
         matrices=matrices,
-        zones=model.source.zones,
-        mapping=model.source.mapping,
+        order=model.source.order,
         tables=tables,
         record=record,
         inputs=model.source.files,
@@ -82,6 +80,6 @@ def _error_cores(inputs: Inputs, uncertainty: Uncertainty) -> dict[str, Array]:
 
 def _by_core(model: Model, matrices: list[Array]) -> dict[str, Array]:
     return {
-        users.core: in_prior_order(model, matrix)
+        users.core: model.source.order.as_stored(matrix)
         for users, matrix in zip(model.classes, matrices, strict=True)
     }

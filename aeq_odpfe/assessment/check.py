@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ..inputs.reading import Inputs
+from ..observations.plausibility import implausible_counts
 from ..paths.equilibrium import equilibrate
 from ..paths.traffic import Assigned, traffic_of
 from ..project.assign import assign
@@ -13,6 +14,7 @@ from ..support.runtime import stage
 PRIOR = "prior"
 NEW_MATRIX = "new matrix"
 CHECKED = {"both": (PRIOR, NEW_MATRIX), "after": (NEW_MATRIX,), "none": ()}
+ROUGH_GAP = 0.01
 PROGRESS = {PRIOR: 0.6, NEW_MATRIX: 0.75}
 
 
@@ -30,9 +32,18 @@ def checked(inputs: Inputs, which: str, demand: Array, ours: Assigned | None = N
     return replace(theirs, traffic=replace(theirs.traffic, on_turns=ours.traffic.on_turns))
 
 
+def against_the_prior(inputs: Inputs) -> list[str]:
+    """The warnings that need the prior's flows, for `aeq-odpfe check`. Rough flows will do."""
+    observed = inputs.observations
+    prior = inputs.cells.prior
+    equilibrium = equilibrate(inputs.model, inputs.cells, prior, gap=ROUGH_GAP)
+    traffic = traffic_of(inputs.model, inputs.cells, equilibrium, observed.turns)
+    return list(implausible_counts(observed, observed.modelled(traffic, prior)))
+
+
 def _by_us(inputs: Inputs, demand: Array) -> Assigned:
     equilibrium = equilibrate(inputs.model, inputs.cells, demand)
-    traffic = traffic_of(inputs.model, inputs.cells, equilibrium, inputs.observations.turn_arcs)
+    traffic = traffic_of(inputs.model, inputs.cells, equilibrium, inputs.observations.turns)
     return Assigned.ours(equilibrium, traffic)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..observations.plausibility import implausible_counts
 from ..support.files import check_target, write_whole
 from . import change, fit
 from .before_after import BeforeAfter, ClassChange
@@ -31,7 +32,11 @@ class Comparison:
         self._hours = pair.inputs.settings.period_hours
         self.counts: pd.DataFrame = counts_table(pair)
         self.links: pd.DataFrame = links_table(pair, self.counts)
-        self.warnings: list[str] = [*pair.inputs.warnings, *assignment_warnings(pair)]
+        self.warnings: list[str] = [
+            *implausible_counts(pair.inputs.observations, pair.before.modelled),
+            *pair.inputs.warnings,
+            *assignment_warnings(pair),
+        ]
 
     @property
     def summary(self) -> Summary:

@@ -43,11 +43,11 @@ class Result(Comparison):
         self._seconds = current().seconds
         self._uncertainty: Uncertainty | None = None
         self.matrices: dict[str, Array] = new_cores(pair)
-        self.zones: Array = pair.inputs.model.source.zones
+        self.zones: Array = pair.inputs.model.source.order.zones
         self.objective: float = outcome.objective
         self.rounds: pd.DataFrame = outcome.rounds
         self.counts = with_suspects(self.counts, pair, outcome)
-        of_estimation = estimation_warnings(pair.inputs, outcome, self.counts)
+        of_estimation = estimation_warnings(pair, outcome, self.counts)
         self.warnings = [*limits.warnings, *self.warnings, *of_estimation]
 
     @property

@@ -52,7 +52,7 @@ def links_table(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
             parts[f"prior_flow_{users.core}"] = by_link(network, before[number])
             parts[f"adjusted_flow_{users.core}"] = by_link(network, after[number])
     columns = [part.add_prefix(f"{name}_") for name, part in parts.items()]
-    return pd.concat(columns, axis=1).reset_index()
+    return pd.concat(columns, axis=1).copy().reset_index()  # the copy spares a warning
 
 
 def by_link(network: Network, values: Array) -> pd.DataFrame:

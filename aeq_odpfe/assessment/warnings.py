@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from ..inputs.reading import Inputs
 from ..methods.outcome import Outcome
+from ..observations.plausibility import implausible_counts
 from ..observations.rows import Observations
 from ..paths.traffic import OURS
 from ..support.errors import first_few
@@ -35,7 +35,8 @@ def assignment_warnings(pair: BeforeAfter) -> Iterator[str]:
             )
 
 
-def estimation_warnings(inputs: Inputs, outcome: Outcome, counts: pd.DataFrame) -> Iterator[str]:
+def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFrame) -> Iterator[str]:
+    inputs = pair.inputs
     details = outcome.details
     if not details["converged"]:
         remedy = "Check for weights that are too tight."
@@ -45,7 +46,8 @@ def estimation_warnings(inputs: Inputs, outcome: Outcome, counts: pd.DataFrame) 
     yield from _of_counts(inputs.observations, outcome, counts)
 
     network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
-    if network_error > NETWORK_IS_WRONG:
+    has_likelier_cause = any(implausible_counts(inputs.observations, pair.before.modelled))
+    if network_error > NETWORK_IS_WRONG and not has_likelier_cause:
         yield (
             f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "
             "the counting explains. That points at link times or connectors, and the new matrix "

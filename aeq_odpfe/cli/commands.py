@@ -1,7 +1,7 @@
 """What each command does. Their docstrings are the help texts."""
 
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from ..settings.file import read_settings_file, with_absolute_paths
 from ..settings.options import Settings
 from ..settings.validation import make_settings
 from ..support.errors import Findings, InputError
-from ..support.files import check_target
+from ..support.files import check_target, write_whole
 from ..support.progress import showing_progress
 
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3}
@@ -34,6 +34,7 @@ def estimate(
 def check(config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any) -> int:
     """list every problem with the inputs, without estimating"""
     all_jobs = _jobs(config, flags, required=("project", "matrix"))
+    from ..assessment.check import against_the_prior
     from ..inputs.origins import inputs_of_job
     from ..support.runtime import running
 
@@ -44,7 +45,7 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
         try:
             with running(job.threads):
                 inputs = inputs_of_job(job)
-            warnings = inputs.warnings
+                warnings = [*against_the_prior(inputs), *inputs.warnings]
             lines.append(
                 f"{prefix}{len(inputs.observations):,} observations and "
                 f"{len(inputs.cells):,} cells are ready."
@@ -59,6 +60,32 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
     if not json:
         print("\n".join([f"Warning: {warning}" for warning in findings.warnings] + lines))
     return 0
+
+
+def locate(
+    output: str, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+) -> None:
+    """place counts on the network, and write the placing for you to check"""
+    job = _one_job(config, flags, required=("project",))
+    if len(job.counts) != 1:
+        raise InputError("locate takes one table. Give it with --counts.")
+    from ..inputs.origins import check_output
+    from ..observations import located
+    from ..project.folder import project_folder
+
+    # A settings file's `overwrite` is meant for the estimate, and not for hours of corrections.
+    check_output(replace(job, overwrite=flags.get("overwrite", False)), output, located.SUFFIXES)
+    table = located.locate(job.counts[0], project_folder(job.project, job.scenario), job)
+    write_whole({Path(output): table.as_file(Path(output).suffix)})
+    totals = table.totals()
+    if json:
+        print(dumps({**totals, "output": output, "warnings": table.warnings}))
+        return
+    for warning in table.warnings:
+        print(f"Warning: {warning}")
+    print(f"Wrote {output}: " + ", ".join(f"{rows:,} {status}" for status, rows in totals.items()))
+    if totals["unsure"] or totals["unplaced"]:
+        print("To use such a row, correct its link_id and direction, and set its status to placed.")
 
 
 def compare(
@@ -85,6 +112,7 @@ def carry_over(
     scenario: str | None = None,
     by: str = "ratio",
     overwrite: bool = False,
+    lookup: str | None = None,
     **matrices: str,
 ) -> None:
     """apply a base year's adjustment to a forecast matrix"""
@@ -92,7 +120,9 @@ def carry_over(
     from ..project.folder import project_folder
     from ..project.forecast import save_carried
 
-    totals = save_carried(project_folder(project, scenario), by=by, overwrite=overwrite, **matrices)
+    totals = save_carried(
+        project_folder(project, scenario), by=by, overwrite=overwrite, lookup=lookup, **matrices
+    )
     print(
         f"Saved matrix '{matrices['name']}'. "
         f"Trips {totals['before']:,.0f} -> {totals['after']:,.0f}"

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..settings.definition import as_flag
 from ..settings.options import DATA, JOB, MODEL, OPTIONS
-from ..settings.parsers import flag, tables
+from ..settings.parsers import conditions, flag, pairs, tables
 from . import commands
 
 JSON_HELP = "print one JSON object and nothing else"
@@ -40,6 +40,7 @@ def make_parser() -> ArgumentParser:
     command(commands.example, "folder")
     _add_job(command(commands.estimate), list(OPTIONS))
     _add_job(command(commands.check), list(OPTIONS))
+    _add_locate(command(commands.locate))
     _add_compare(command(commands.compare))
     _add_carry_over(command(commands.carry_over, "project"))
     _add_batch(command(commands.batch, "file"))
@@ -72,6 +73,15 @@ def _add_job(parser: ArgumentParser, keys: list[str]) -> None:
         _add_options(parser.add_argument_group(group), in_group)
 
 
+def _add_locate(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--output", metavar="FILE", required=True, help="the placed counts, as .csv or .gpkg"
+    )
+    keys = ["scenario", "counts", "overwrite", "mode", "columns", "where", "crs", "station_field"]
+    _add_job(parser, [*keys, "search_radius", "decimal", "encoding"])
+    parser.usage = "%(prog)s PROJECT --counts FILE --output FILE [options]"
+
+
 def _add_compare(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--with",
@@ -95,7 +105,7 @@ def _add_carry_over(parser: ArgumentParser) -> None:
     for name, about in matrices.items():
         parser.add_argument(f"--{name}", metavar="NAME", required=True, help=about)
     parser.add_argument("--by", choices=["ratio", "difference"], help="ratio if not given")
-    _add_options(parser, ["scenario", "overwrite"])
+    _add_options(parser, ["scenario", "lookup", "overwrite"])
 
 
 def _add_batch(parser: ArgumentParser) -> None:
@@ -120,7 +130,7 @@ def _add_options(parser: Any, keys: list[str]) -> None:
             as_flag(key),
             metavar=option.metavar,
             help=f"{about} ({option.default})" if option.default else about,
-            action="append" if option.parse is tables else "store",
+            action="append" if option.parse in (tables, conditions, pairs) else "store",
             nargs="?" if option.alone else None,
             const=option.alone,
         )

@@ -63,7 +63,8 @@ def find_cells(
     )
     if not len(cells) and not findings.errors:
         findings.errors.append(
-            "The prior has no trips between zones. A prior with trips is needed."
+            "The prior has no trips between zones. A prior with trips is needed, or else give "
+            "--grow-zeros to let empty cells fill."
         )
     if len(cells) and not cells.movable.any():
         names = first_few(users.name for users in model.classes)
@@ -129,10 +130,10 @@ def _limits(
         upper = np.where(prior > 0, prior, settings.grow_zeros or 0) * settings.max_factor
     if settings.lower:
         with findings.collecting():
-            lower = np.fmax(lower, read_matrices(model, settings.lower))
+            lower = np.fmax(lower, read_matrices(model, settings.lower, settings))
     if settings.upper:
         with findings.collecting():
-            upper = np.fmin(upper, read_matrices(model, settings.upper))
+            upper = np.fmin(upper, read_matrices(model, settings.upper, settings))
     if (is_wrong := (lower > upper) | np.isinf(lower)).any():
         findings.errors.append(
             f"The lower limit is above the upper in cells "

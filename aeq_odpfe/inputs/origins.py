@@ -25,9 +25,9 @@ def inputs_of_job(settings: Settings) -> Inputs:
     folder = project_folder(settings.project, settings.scenario)
     findings = Findings()
     with findings.collecting():
-        _check_output(settings, settings.report, suffixes=(".html", ".htm"))
+        check_output(settings, settings.report, suffixes=(".html", ".htm"))
     with findings.collecting():
-        _check_output(settings, settings.path_flows, suffixes=(".csv", ".parquet"))
+        check_output(settings, settings.path_flows, suffixes=(".csv", ".parquet"))
     try:
         with stage("read"):
             model = read_project(folder, settings, findings)
@@ -40,13 +40,14 @@ def inputs_of_job(settings: Settings) -> Inputs:
         raise InputError(*problems, warnings=findings.warnings) from None
 
 
-def _check_output(settings: Settings, name: str | None, suffixes: tuple[str, ...]) -> None:
+def check_output(settings: Settings, name: str | None, suffixes: tuple[str, ...]) -> None:
     if not name:
         return
     file = Path(name)
     if file.suffix.lower() not in suffixes:
         raise InputError(f"The name of {name} must end in {' or '.join(suffixes)}.")
-    sources = [Path(source) for source in settings.input_tables if isinstance(source, str)]
+    named = [source for source in (*settings.input_tables, settings.matrix) if type(source) is str]
+    sources = [Path(name) for source in named for name in (source, source.rpartition("#")[0])]
     if any(source.resolve() == file.resolve() for source in sources):
         raise InputError(f"{name} is an input, which is never replaced. Choose another name.")
     check_target(file, settings.overwrite)
@@ -70,7 +71,7 @@ def inputs_of_comparison(
     model = read_project(folder, settings, findings)
     matrices = [
         as_demand(values, model.network.zones, f"'{other}'", settings.nan_as_zero)
-        for values in read_matrices(model, other, may_share=False)
+        for values in read_matrices(model, other, settings, may_share=False)
     ]
     without_controls = replace(
         settings,

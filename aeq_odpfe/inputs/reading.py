@@ -107,7 +107,7 @@ def _prior_std(model: Model, cells: Cells, settings: Settings) -> Array | None:
         return settings.prior_error * cells.size
     if not settings.prior_std:
         return None
-    std = cells.pick(read_matrices(model, settings.prior_std))
+    std = cells.pick(read_matrices(model, settings.prior_std, settings))
     is_wrong = cells.movable & ~((std > 0) & (std < np.inf))
     if is_wrong.any():
         matrices = [cells.as_matrix(is_wrong, own) for own in range(len(model.classes))]

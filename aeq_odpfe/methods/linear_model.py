@@ -86,7 +86,7 @@ class Estimate:
     def _with_traffic(
         cls, task: Task, factors: Factors, shared_factor: SharedFactor, equilibrium: Equilibrium
     ) -> "Estimate":
-        traffic = traffic_of(task.model, task.cells, equilibrium, task.observed.turn_arcs)
+        traffic = traffic_of(task.model, task.cells, equilibrium, task.observed.turns)
         return cls(
             factors=factors,
             shared_factor=shared_factor,

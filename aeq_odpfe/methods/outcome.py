@@ -39,7 +39,7 @@ def outcome_of(task: Task, observations: Observations, before: Assigned, fit: Fi
     estimate = fit.estimate
     routes = cost_identical_routes(task.cells, estimate.equilibrium)
     one_each = np.ones(len(task.cells))
-    passing = loaded(task.cells, estimate.equilibrium, routes, one_each, observations.turn_arcs)
+    passing = loaded(task.cells, estimate.equilibrium, routes, one_each, observations.turns)
     details = MethodSummary(
         paths=round(count_paths(task.cells, estimate.equilibrium, routes)),
         rounds=len(fit.rounds),

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ..model import Cells, Model
+from ..paths.turns import as_turns
 from ..support.arrays import Array
 from ..support.sparse import summing_matrix
 from .entries import ALL_CLASSES, Entry, Sum
@@ -24,9 +25,9 @@ def as_observations(
     with_preload = [
         entry.measured.in_pce and entry.measured.classes == ALL_CLASSES for entry in entries
     ]
-    turns = [turn for entry in entries if entry.sums is Sum.TURNS for turn in entry.terms]
-    distinct_turns = np.unique(np.array(turns, np.int64))
-    on_turns = _terms(entries, Sum.TURNS, len(distinct_turns), known=distinct_turns)
+    turns = sorted({turn for entry in entries if entry.sums is Sum.TURNS for turn in entry.terms})
+    column_of = {turn: column for column, turn in enumerate(turns)}
+    on_turns = _terms(entries, Sum.TURNS, len(turns), column_of)
 
     by_zones = _sums_over_zones(entries, model, cells, sectors, weights)
     by_lengths = _sums_over_lengths(entries, cells, weights)
@@ -36,7 +37,7 @@ def as_observations(
         table=table,
         on_arcs=_by_class(on_arcs, weights),
         on_turns=_by_class(on_turns, weights),
-        turns=distinct_turns,
+        turns=as_turns(turns),
         on_cells=by_zones.on_cells + by_lengths.on_cells,
         offset=np.where(with_preload, on_arcs @ network.preload, 0.0)
         + by_zones.offset
@@ -63,16 +64,17 @@ def _line_of_table(entry: Entry) -> dict[str, Any]:
     }
 
 
-def _terms(entries: list[Entry], sums: Sum, size: int, known: Array | None = None) -> csr_array:
-    """entries x size, with 1 for each term. Its column is its place among `known`, if given."""
+def _terms(
+    entries: list[Entry], sums: Sum, size: int, column_of: dict[Any, int] | None = None
+) -> csr_array:
+    """entries x size, with 1 for each term. Without `column_of`, a term is its own column."""
     pairs = [
-        (row, term)
+        (row, column_of[term] if column_of else term)
         for row, entry in enumerate(entries)
         if entry.sums is sums
         for term in entry.terms
     ]
-    rows, terms = np.array(pairs, np.int64).reshape(-1, 2).T
-    columns = terms if known is None else np.searchsorted(known, terms)
+    rows, columns = np.array(pairs, np.int64).reshape(-1, 2).T
     places = rows.astype(np.int32), columns.astype(np.int32)
     return csr_array((np.ones(len(rows)), places), shape=(len(entries), size))
 

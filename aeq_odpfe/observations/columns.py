@@ -5,67 +5,97 @@ from typing import Any
 
 import pandas as pd
 
+from ..locating.compass import HEADINGS, MOVEMENTS
 from ..project.folder import read_table
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError, did_you_mean
 from ..tables.cells import header_key
 from ..tables.formats import read_file
-from ..tables.sheet import sheet_of_frame
+from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, from_frame
+from ..tables.sheet import Sheet, sheet_of_frame
 from ..tables.table import Column, Table
 
 COLUMNS = {
+    # Where it was observed.
     "link_id": Column("number", ("link",)),
+    "opposite_link_id": Column("number"),
     "from_node": Column("number", ("from_node_id", "a_node")),
     "via_node": Column("number", ("via_node_id",)),
     "to_node": Column("number", ("to_node_id", "b_node")),
     "from_link": Column("number", ("from_link_id",)),
     "to_link": Column("number", ("to_link_id",)),
+    "node": Column("text", ("node_id", "nodes")),
+    "movement": Column("text"),
     "zone": Column("number", ("zone_id",)),
     "origin": Column("number", ("o_zone_id",)),
     "destination": Column("number", ("d_zone_id",)),
     "direction": Column("number", ("dir",)),
+    "heading": Column("text", ("bearing", "direction_of_travel", "travel_direction")),
+    "lon": Column("text", ("longitude", "long", "lng")),
+    "lat": Column("text", ("latitude",)),
+    "x": Column("text", ("easting", "x_coord")),
+    "y": Column("text", ("northing", "y_coord")),
+    GEOMETRY_X: Column("text"),
+    GEOMETRY_Y: Column("text"),
+    "road": Column("text", ("road_name", "street", "street_name")),
+    "road_type": Column("text", ("road_class",)),
+    "status": Column("text"),
+    "station": Column("text"),
+    "sector": Column("text"),
+    "from_sector": Column("text"),
+    "to_sector": Column("text"),
+    "from_length": Column("number"),
+    "to_length": Column("number"),
+    # What was observed.
     "count": Column("quantity", ("obs_volume", "volume", "trips")),
     "std": Column("quantity"),
     "production": Column("quantity", ("productions",)),
     "attraction": Column("quantity", ("attractions",)),
-    "from_length": Column("number"),
-    "to_length": Column("number"),
     "share": Column("number"),
-    "station": Column("text"),
-    "screenline": Column("text"),
     "class": Column("text"),
+    "units": Column("text"),
+    "measurement_type": Column("text"),
+    # How it is to be used.
+    "screenline": Column("text"),
     "name": Column("text"),
     "bound": Column("text"),
-    "units": Column("text"),
-    "sector": Column("text"),
-    "from_sector": Column("text"),
-    "to_sector": Column("text"),
-    "measurement_type": Column("text"),
     "hold_out": Column("text", ("held_out",)),
-    "upper_bound_flag": Column("text"),
+    "upper_bound_flag": Column("text", ("upper_bound_flag1",)),
 }
 
 
 def open_table(source: Any, folder: Path | None, settings: Settings, findings: Findings) -> Table:
+    """As it stands. Tables of observations are also reshaped: see `reshaping.py`."""
+    sheet = open_sheet(source, folder, settings)
+    renamed = {ours: theirs for ours, theirs in (settings.columns or {}).items() if ours in COLUMNS}
+    return Table(sheet, COLUMNS, renamed, settings.decimal, findings)
+
+
+def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
     """`source` is a data frame, FILE, FILE#SHEET, FILE#LAYER, project:TABLE or links:FIELD."""
     renamed = settings.columns or {}
     for ours in renamed:
-        if ours not in COLUMNS:
+        if ours not in COLUMNS and not ours.startswith("count:"):
             raise InputError(
                 f"--columns: we have no column '{ours}'. {did_you_mean(ours, COLUMNS)}"
             )
     if isinstance(source, pd.DataFrame):
-        sheet = sheet_of_frame("the data frame", source)
-    elif source.startswith(("project:", "links:")):
-        sheet = sheet_of_frame(source, _from_project(source, folder))
-    else:
-        names = [*COLUMNS, *renamed.values()]
-        names += [name for column in COLUMNS.values() for name in column.other_names]
-        keys = set(map(header_key, names))
-        sheet = read_file(
-            source, lambda cells: len(keys.intersection(map(header_key, cells))), settings.encoding
-        )
-    return Table(sheet, COLUMNS, renamed, settings.decimal, findings)
+        return from_frame("the data frame", source)
+    if source.startswith(("project:", "links:")):
+        return sheet_of_frame(source, _from_project(source, folder))
+
+    names = [*COLUMNS, *MOVEMENTS, *(word for word in HEADINGS if len(word) > 1)]
+    names += [name for column in COLUMNS.values() for name in column.other_names]
+    names += [name for theirs in renamed.values() for name in (theirs, *theirs.split("+"))]
+    keys = set(map(header_key, names))
+    # These stand in the rows as well, so alone they do not mark a header.
+    weak = set(map(header_key, [*MOVEMENTS, *HEADINGS, "x", "y", "road", "street", "status"]))
+
+    def score(cells: list[Any]) -> int:
+        known = keys.intersection(map(header_key, cells))
+        return len(known) if known - weak or len(known) > 2 else 0
+
+    return read_file(source, score, settings.encoding)
 
 
 def _from_project(source: str, folder: Path | None) -> pd.DataFrame:

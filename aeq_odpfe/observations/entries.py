@@ -22,7 +22,7 @@ class Sum(Enum):
     """What an observation adds up. `assembly.py` turns each into rows of the problem."""
 
     ARCS = auto()  # flows; a term is an arc
-    TURNS = auto()  # flows; a term is the arc in x the number of arcs + the arc out
+    TURNS = auto()  # flows; a term has the arcs from the one in to the one out
     ORIGINS = auto()  # trips; a term is a zone
     DESTINATIONS = auto()
     SECTOR_PAIRS = auto()  # trips; a term is the sector left x the sectors + the sector entered

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from ..model import Model
+from ..support.arrays import Array
 from ..support.errors import first_few
 from ..tables.table import Table
 from .entries import Measurement
@@ -20,7 +21,19 @@ DIRECTIONS: dict[str, float] = {
     **dict.fromkeys(["0", "both"], BOTH),
 }
 DIRECTION_NAMES = {AB: "AB", BA: "BA", BOTH: "both ways"}
-ID_COLUMNS = "link_id", "from_node", "via_node", "to_node", "from_link", "to_link"
+ID_COLUMNS = (
+    "link_id",
+    "opposite_link_id",
+    "from_node",
+    "via_node",
+    "to_node",
+    "from_link",
+    "to_link",
+)
+
+
+def directions_of(table: Table) -> Array:
+    return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")
 
 
 class ArcFinder:
@@ -35,7 +48,7 @@ class ArcFinder:
         self._between = defaultdict(list)
         for arc, ends in enumerate(zip(self.from_node, self.to_node, strict=True)):
             self._between[ends].append(arc)
-        self._direction = table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, or 0 or both")
+        self._direction = directions_of(table)
         self._ids = {column: table.numbers(column, whole=True) for column in ID_COLUMNS}
 
     def ids(self, measured: Measurement, *columns: str) -> list[int]:
@@ -53,8 +66,12 @@ class ArcFinder:
         nodes = self.ids(measured, "from_node", "to_node")
         if np.isnan(direction):
             return []
+        if link and nodes and "measurement_type" in self.table:
+            link = self._without_filling(measured, link[0], nodes)
         if link:
             arcs = self.of_link(measured, link[0], direction, nodes)
+            if arcs and (opposite := self.ids(measured, "opposite_link_id")):
+                return self._with_opposite(measured, arcs, opposite[0])
         elif nodes:
             start, end = reversed(nodes) if direction == BA else nodes
             arcs = self.of_nodes(measured, start, end, both_ways=direction == BOTH)
@@ -68,10 +85,28 @@ class ArcFinder:
             self.table.warn(
                 measured.row,
                 "a count of both directions stands on a one-way link, and is taken as that "
-                "link's alone. It is suspect if it is the total of a divided road: give such "
-                "a total with --link-totals.",
+                "link's alone. It is suspect if it is the total of a divided road: then name the "
+                "other carriageway under opposite_link_id.",
             )
         return arcs
+
+    def _without_filling(self, measured: Measurement, link: int, nodes: list[int]) -> list[int]:
+        """In GMNS measurements the nodes name the link, and link_id may be any filling."""
+        arcs = self._between.get((nodes[0], nodes[1]), [])
+        if link in self.network.link_id[arcs]:
+            return [link]
+        self.table.warn(measured.row, "link_id is not that of the nodes, and the nodes are used.")
+        return []
+
+    def _with_opposite(self, measured: Measurement, arcs: list[int], link: int) -> list[int]:
+        """The two carriageways of a divided road."""
+        opposite = self.of_link(measured, link, BOTH)
+        if len(arcs) > 1 or len(opposite) > 1 or opposite == arcs:
+            return self.refuse(
+                measured,
+                "link_id and opposite_link_id must be two one-way links. Correct or clear one.",
+            )
+        return arcs + opposite if opposite else []
 
     def of_link(
         self, measured: Measurement, link: int, direction: float, nodes: list[int] | None = None
@@ -84,10 +119,14 @@ class ArcFinder:
             )
         if not self._if_open(measured, arcs, f"link {link}"):
             return []
-        if direction == UNSTATED and nodes:
-            arcs = [arc for arc in arcs if [self.from_node[arc], self.to_node[arc]] == nodes]
-            fault = f"link {link} does not run from {nodes[0]} to {nodes[1]}."
-            return arcs or self.refuse(measured, fault)
+        if nodes:
+            along = [arc for arc in arcs if [self.from_node[arc], self.to_node[arc]] == nodes]
+            if fault := self._contradiction(link, arcs[0], direction, nodes):
+                return self.refuse(
+                    measured, f"{fault}. Correct the id, the direction or the nodes."
+                )
+            if direction == UNSTATED:
+                return along
         if direction == UNSTATED and len(arcs) > 1:
             return self.refuse(measured, "the link is two-way. Give a direction: AB, BA or both.")
         if direction in (AB, BA):
@@ -95,6 +134,19 @@ class ArcFinder:
         other_way = DIRECTION_NAMES[BA if direction == AB else AB]
         fault = f"link {link} is one-way the other way. Its direction is {other_way}."
         return arcs or self.refuse(measured, fault)
+
+    def _contradiction(self, link: int, arc: int, direction: float, nodes: list[int]) -> str:
+        """Between the link, which has this arc, and the row's direction and nodes."""
+        a_to_b = self.network.ends[arc, :: self.network.direction[arc]].tolist()
+        ways = [way for way in (AB, BA) if a_to_b[::way] == nodes]
+        fault = f"link {link} does not run from {nodes[0]} to {nodes[1]}"
+        if not ways or (direction == UNSTATED and (link, ways[0]) not in self.network.arc_of):
+            return fault
+        # The columns a_node and b_node may be the link's own, whichever way was counted.
+        are_own_ends = self.table.header_name["from_node"] == "anode" and AB in ways
+        if direction in (AB, BA) and direction not in ways and not are_own_ends:
+            return f"{fault} in direction {DIRECTION_NAMES[int(direction)]}"
+        return ""
 
     def of_nodes(
         self, measured: Measurement, start: int, end: int, both_ways: bool = False

@@ -14,6 +14,7 @@ from ..support.limits import MAX_OBSERVATIONS
 from ..tables.table import Table
 from .columns import open_table
 from .entries import Entry
+from .reshaping import merge_repeats, scale_counts, unfolded, unused_options
 from .roads import link_counts, link_totals
 from .rows import ON_ROADS
 from .trips import sector_totals, trip_ends, trip_lengths
@@ -21,7 +22,6 @@ from .turns import turn_counts
 from .zones import Sectors, sectors_of
 
 Reader = Callable[[Table, Model, Settings], Iterator[Entry]]
-IN_OTHER_TABLES = {"zone", "sector", "origin", "destination"}  # columns of sectors and frozen cells
 
 
 def _readers(settings: Settings, sectors: Sectors | None) -> list[tuple[Any, Reader]]:
@@ -57,22 +57,20 @@ def read_entries(
     entries: list[Entry] = []
     tables = []
     for source, reader in _readers(settings, sectors):
-        with (
-            findings.collecting(),
-            open_table(source, model.source.folder, settings, findings) as table,
-        ):
-            tables.append(table)
-            if reader is not link_totals:  # whose rows are links, and not observations
-                _refuse_too_many(table, len(entries))
-            entries += reader(table, model, settings)
+        with findings.collecting():
+            is_traffic = reader in (link_counts, turn_counts)
+            tables.append(unfolded(source, model.source.folder, settings, findings, is_traffic))
+            with tables[-1].table as table:
+                if is_traffic:
+                    merge_repeats(table, settings)
+                if is_traffic or reader is link_totals:
+                    scale_counts(table, settings, keeps_rows=not is_traffic)
+                if reader is not link_totals:  # whose rows are links, and not observations
+                    _refuse_too_many(table, len(entries))
+                entries += reader(table, model, settings)
 
-    names = first_few(table.name for table in tables)
-    renamed = IN_OTHER_TABLES.union(*(table.renamed for table in tables))
-    for ours, theirs in sorted((settings.columns or {}).items()):
-        if tables and ours not in renamed:
-            findings.errors.append(
-                f"--columns: no column '{theirs}' is in {names}. Check its name."
-            )
+    findings.errors += unused_options(tables, settings)
+    names = first_few(each.table.name for each in tables)
     if tables and not entries and len(findings.errors) == earlier_errors:
         findings.errors.append(f"{names} holds no counts. At least one row with a value is needed.")
     _warn_of_repeats(entries, findings)
@@ -84,7 +82,8 @@ def _refuse_too_many(table: Table, so_far: int) -> None:
     if so_far + len(table) > MAX_OBSERVATIONS:
         raise InputError(
             f"{table.name} brings the observations to {so_far + len(table):,}, and the limit is "
-            f"{MAX_OBSERVATIONS:,}. Average repeated counts, or drop some."
+            f"{MAX_OBSERVATIONS:,}. Merge the rows of a site with --repeats, or keep some "
+            "with --where."
         )
 
 
@@ -96,7 +95,9 @@ def _warn_of_repeats(entries: list[Entry], findings: Findings) -> None:
         alike[key].append(entry.site)
     if repeated := [sites[0] for sites in alike.values() if len(sites) > 1]:
         findings.warnings.append(
-            f"These sites appear twice or more, and each row counts: {first_few(repeated)}."
+            f"These sites appear twice or more, and each row counts: {first_few(repeated)}. So "
+            "they are in effect averaged, not added. If they are parts of a count, such as lanes "
+            "or quarter hours, give --repeats sum."
         )
 
 

@@ -1,4 +1,4 @@
-"""Observations of traffic: counts on links, totals over links, and turning counts."""
+"""Counts on links, and totals over several links."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ from ..support.errors import first_few
 from ..tables.table import Table
 from .entries import ALL_CLASSES, Entry, Measurement, Sum, filled_measurements, measurements
 from .links import BOTH, DIRECTION_NAMES, ArcFinder
+from .placing import can_be_placed, place_rows
 from .trips import trip_end
 
 # A GMNS table of measurements may hold trip ends too.
@@ -26,7 +27,10 @@ STATED_ONCE = "class", "std", "bound", "units", "station", "hold_out"  # for all
 
 
 def link_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
-    table.require(["link_id", "count"], ["from_node", "to_node", "count"])
+    sites = [["link_id"], ["from_node", "to_node"], ["lon", "lat"], ["x", "y"]]
+    if not (can_be_placed(table, settings) and "count" in table):
+        table.require(*([*columns, "count"] for columns in sites))
+    place_rows(table, model, settings, may_leave_out=True)
     finder = ArcFinder(table, model)
     types = table.choice("measurement_type", GMNS_TYPES, "link, production or attraction")
     if (types > ON_LINK).any():
@@ -63,7 +67,9 @@ def _link_count(network: Network, measured: Measurement, arcs: list[int]) -> Ent
 def link_totals(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
     """Rows of one name and class list the links of one total."""
     column = "screenline" if "screenline" in table and "name" not in table else "name"
-    table.require([column, "link_id", "count"], [column, "from_node", "to_node", "count"])
+    sites = [[]] if can_be_placed(table, settings) else [["link_id"], ["from_node", "to_node"]]
+    table.require(*([column, *columns, "count"] for columns in sites))
+    place_rows(table, model, settings, may_leave_out=False)
     finder = ArcFinder(table, model)
     names = table.words(column)
     _share_what_is_stated_once(table, names)

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, vstack
 from ..paths.incidence import Columns
 from ..paths.pathset import PathBlock
 from ..paths.traffic import Traffic
+from ..paths.turns import NO_ARC
 from ..support.arrays import Array
 from ..support.runtime import in_parallel
 
@@ -18,13 +19,13 @@ ON_ROADS = ("link", "link total", "turn")  # the kinds that are traffic counts
 @dataclass(frozen=True)
 class Observations:
     """`table` has a row for each: kind, site, source, count, std (NaN if not stated), side (1 for
-    an upper bound, -1 for a lower), station, screenline, class, units, held_out,
-     link_id, direction."""
+    an upper bound, -1 for a lower), station, screenline, class, units, held_out, link_id and
+    direction."""
 
     table: pd.DataFrame
     on_arcs: list[csr_array]  # for each class: observations x arcs
     on_turns: list[csr_array]  # for each class: observations x turns
-    turns: Array  # sorted: first arc * arcs + second arc
+    turns: Array  # as `paths/turns.py` describes them
     on_cells: csr_array  # observations x cells
     offset: Array  # what no cell can change: preloads, and trips that do not travel
 
@@ -61,16 +62,11 @@ class Observations:
         )
 
     @property
-    def turn_arcs(self) -> Array:
-        """A row for each turn: the arc in, and the arc out."""
-        return np.column_stack(np.divmod(self.turns, self.on_arcs[0].shape[1]))
-
-    @property
     def columns(self) -> Columns:
         return Columns(
             on_arcs=self.on_arcs,
             on_turns=self.on_turns,
-            turns=self.turn_arcs,
+            turns=self.turns,
             on_cells=self.on_cells,
         )
 
@@ -102,15 +98,22 @@ class Observations:
     def _turns_of(self, block: PathBlock) -> csr_array:
         """paths x turns."""
         paths = block.paths
-        arcs = self.on_arcs[0].shape[1]
-        begins_turn = np.zeros(arcs, bool)
-        begins_turn[self.turns // arcs] = True
-        place = np.flatnonzero(begins_turn[paths.arcs])
+        arcs_out = self.turns[:, -1]
+        ends_turn = np.zeros(self.on_arcs[0].shape[1], bool)
+        ends_turn[arcs_out] = True
+        places = np.flatnonzero(ends_turn[paths.arcs])
+        pairs = pd.DataFrame({"place": places, "arc": paths.arcs[places]}).merge(
+            pd.DataFrame({"turn": range(len(arcs_out)), "arc": arcs_out})
+        )
+        place = pairs["place"].to_numpy()
+        turn = pairs["turn"].to_numpy()
         path = np.searchsorted(paths.first_arc, place, side="right") - 1
-        next_arc = paths.arcs[place - 1]  # paths are stored backwards
-        key = paths.arcs[place].astype(np.int64) * arcs + next_arc
-        turn = np.searchsorted(self.turns, key).clip(max=len(self.turns) - 1)
-        is_made = (self.turns[turn] == key) & (place > paths.first_arc[path])
+        is_made = np.ones(len(place), bool)
+        for back in range(1, self.turns.shape[1]):  # paths are stored backwards
+            wanted = self.turns[turn, -1 - back]
+            is_on_path = place + back < paths.first_arc[path + 1]
+            earlier = paths.arcs.take(place + back, mode="clip")
+            is_made &= (wanted == NO_ARC) | (is_on_path & (earlier == wanted))
         shape = len(paths.share), len(self.turns)
         return csr_array((np.ones(is_made.sum()), (path[is_made], turn[is_made])), shape)
 

@@ -1,17 +1,41 @@
-"""Turning counts."""
+"""Turning counts: from one link to another, at a node or across a junction of several nodes."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 
-from ..model import Model
+import numpy as np
+
+from ..locating.compass import MOVEMENTS
+from ..locating.junctions import Junctions, NoSuchLeg
+from ..model import Model, Network
 from ..settings.options import Settings
+from ..support.errors import first_few
+from ..tables.cells import header_key
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, filled_measurements
 from .links import BOTH, ArcFinder
+from .placing import road_map_of
+
+Route = tuple[int, ...]  # arcs, from the one in to the one out
+# The links between an entry and an exit are one junction if they add up to no more than so many
+# metres, or to no more than this share of the time of the network's median link.
+WIDEST_JUNCTION = 300.0
+QUICK = 0.5
+MOST_INNER_LINKS = 10
 
 
 def turn_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
-    table.require(["from_link", "to_link", "count"], ["from_node", "via_node", "to_node", "count"])
+    table.require(
+        ["from_link", "to_link", "count"],
+        ["from_node", "via_node", "to_node", "count"],
+        ["node", "movement", "count"],
+        ["via_node", "movement", "count"],
+    )
     finder = ArcFinder(table, model)
+    crossings = _Crossings(model.network, is_in_metres=settings.distance_field == "distance")
+    movements = table.words("movement")
+    by_compass = []
     for measured in filled_measurements(table, model, settings):
         if links := finder.ids(measured, "from_link", "to_link"):
             arcs_in = finder.of_link(measured, links[0], BOTH)
@@ -21,39 +45,146 @@ def turn_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entr
             arcs_in = finder.of_nodes(measured, nodes[0], nodes[1])
             arcs_out = finder.of_nodes(measured, nodes[1], nodes[2])
             site = "nodes " + "-".join(map(str, nodes))
+        elif movements[measured.row]:
+            by_compass.append(measured)
+            continue
         else:
             finder.refuse(measured, "no turn is named. Give from_link and to_link, or three nodes.")
             continue
         if arcs_in and arcs_out:
-            yield from _turn(finder, measured, site, arcs_in, arcs_out)
+            yield from _turn(finder, crossings, measured, site, arcs_in, arcs_out)
+    if by_compass:
+        yield from _compass_turns(finder, crossings, by_compass)
+
+
+class _Crossings:
+    """Finds the ways across a junction."""
+
+    def __init__(self, network: Network, is_in_metres: bool) -> None:
+        self.network = network
+        self.first_out = np.searchsorted(network.tail, np.arange(network.nodes + 1))
+        # Each arc's share of the most that a junction may have, by the two measures.
+        by_length = network.length / WIDEST_JUNCTION
+        by_time = network.delay[:, 0] / (QUICK * np.median(network.delay[:, 0]))
+        by_length = np.where(is_in_metres & (by_length > 0), by_length, np.inf)
+        self.share = np.column_stack([by_length, by_time])
+
+    def routes(self, arc_in: int, arc_out: int, within: set[int] | None = None) -> list[Route]:
+        """All that pass no node twice, over short links or else `within` these node ids."""
+        network = self.network
+        ends = {network.link_id[arc_in], network.link_id[arc_out]}
+        routes = []
+        waiting: list[Route] = [(arc_in,)]
+        while waiting:
+            route = waiting.pop()
+            node = network.head[route[-1]]
+            if node == network.tail[arc_out]:
+                routes.append((*route, arc_out))
+                continue
+            passed = {network.tail[arc_in], network.head[arc_out], *network.head[list(route)]}
+            for arc in range(self.first_out[node], self.first_out[node + 1]):
+                if network.head[arc] in passed or network.link_id[arc] in ends:
+                    continue
+                if within is not None:
+                    is_inside = network.ends[arc, 1] in within
+                else:
+                    is_inside = self.share[[*route[1:], arc]].sum(axis=0).min() <= 1
+                if is_inside and len(route) <= MOST_INNER_LINKS:
+                    waiting.append((*route, arc))
+        return sorted(routes)
 
 
 def _turn(
-    finder: ArcFinder, measured: Measurement, site: str, arcs_in: list[int], arcs_out: list[int]
+    finder: ArcFinder,
+    crossings: _Crossings,
+    measured: Measurement,
+    site: str,
+    arcs_in: list[int],
+    arcs_out: list[int],
 ) -> Iterator[Entry]:
-    """Nothing, unless the arcs meet at just one node."""
+    """Nothing, unless the arcs meet at just one junction."""
     if via := finder.ids(measured, "via_node"):
         arcs_in = [arc for arc in arcs_in if finder.to_node[arc] == via[0]]
-    pairs = [
-        (arc_in, arc_out)
+    routes = [
+        route
         for arc_in in arcs_in
         for arc_out in arcs_out
-        if finder.to_node[arc_in] == finder.from_node[arc_out]
+        for route in crossings.routes(arc_in, arc_out)
     ]
-    junctions = {finder.to_node[arc_in] for arc_in, _ in pairs}
+    # Two-way links may be joined at their far ends too. The fewest links are the junction.
+    fewest = min(map(len, routes), default=0)
+    ends = {(route[0], route[-1]) for route in routes if len(route) == fewest}
+    routes = [route for route in routes if (route[0], route[-1]) in ends]
+    junctions = {(finder.to_node[route[0]], finder.from_node[route[-1]]) for route in routes}
     if not junctions:
         finder.refuse(
             measured,
-            f"the turn from {site} joins links that are not adjacent that way. Check the ids.",
+            f"the turn from {site} joins links that are not adjacent that way, nor joined by "
+            "the short links of one junction. Check the ids.",
         )
     elif len(junctions) > 1:
         finder.refuse(measured, "these links meet at both ends. Say at which with via_node.")
     else:
-        yield Entry(
-            measured=measured,
-            kind="turn",
-            site=site,
-            sums=Sum.TURNS,
-            terms=[arc_in * finder.network.arcs + arc_out for arc_in, arc_out in pairs],
-            default_station=f"node {junctions.pop()}",
-        )
+        entry_node, _ = junctions.pop()
+        if inner := [arc for route in routes for arc in route[1:-1]]:
+            site += f" by {first_few(dict.fromkeys(finder.network.link_id[inner]))}"
+        yield _entry(measured, site, routes, entry_node)
+
+
+def _entry(measured: Measurement, site: str, routes: list[Route], node: int) -> Entry:
+    return Entry(
+        measured=measured,
+        kind="turn",
+        site=site,
+        sums=Sum.TURNS,
+        terms=routes,
+        default_station=f"node {node}",
+    )
+
+
+def _compass_turns(
+    finder: ArcFinder, crossings: _Crossings, rows: list[Measurement]
+) -> Iterator[Entry]:
+    """NBL is the traffic that arrives going north and turns left."""
+    table = finder.table
+    junctions = Junctions(road_map_of(finder.model))
+    words = table.words("movement")
+    node_words = table.words("node" if "node" in table else "via_node")
+    at_junction = defaultdict(list)
+    for measured in rows:
+        word = node_words[measured.row]
+        nodes = tuple(sorted(map(int, re.findall(r"\d+", word))))
+        if header_key(words[measured.row]) not in MOVEMENTS:
+            shown = words[measured.row][:40]
+            table.error(measured.row, f"movement '{shown}' is unknown. Write as NBL, EBT or SBR.")
+        elif not re.fullmatch(r"\d+([ +;]+\d+)*", word):
+            table.error(measured.row, f"node '{word[:40]}' is no id. Write 12, or 12+13+14.")
+        elif unknown := [node for node in nodes if node not in junctions]:
+            table.error(measured.row, f"node {unknown[0]} is on no road of the mode. Check the id.")
+        else:
+            at_junction[nodes].append(measured)
+
+    for named, members in at_junction.items():
+        within = junctions.around(named[0]) if len(named) == 1 else set(named)
+        movements = [MOVEMENTS[header_key(words[measured.row])] for measured in members]
+        pairs = list(zip(members, movements, strict=True))
+        headings = {movement.heading for measured, movement in pairs if measured.count > 0}
+        for measured, movement in pairs:
+            name = words[measured.row].upper()
+            try:
+                legs = junctions.legs_of(within, movement, headings)
+                arc_in, arc_out = (
+                    finder.network.arc_of[leg.link_id, leg.direction] for leg in legs
+                )
+                if not (routes := crossings.routes(arc_in, arc_out, within)):
+                    raise NoSuchLeg("the junction has no way from that entry to that exit")
+            except NoSuchLeg as reason:
+                if measured.count > 0:  # a T-junction has zeros for its missing leg
+                    table.warn(
+                        measured.row,
+                        f"{name} is left out, as {reason}. If the junction has several nodes, "
+                        "list them as 12+13; or give from_link and to_link.",
+                    )
+                continue
+            site = f"node {named[0]} {name}, link {legs[0].link_id} to {legs[1].link_id}"
+            yield _entry(measured, site, routes, min(within))

@@ -10,6 +10,7 @@ from .equilibrium import Equilibrium
 from .incidence import Columns
 from .passages import Sites
 from .trees import Graph
+from .turns import NO_ARC, turning_share
 
 
 def flow_changes(
@@ -79,6 +80,7 @@ def _unseen(graph: Graph, sites: Sites, zones: int, bushes: Bushes) -> Array:
         # Of the trips that reach a node, the share not yet seen; and the part of it by each arc.
         at_node = np.zeros(len(graph.first_out))
         by_arc = np.zeros(len(graph.tail))
+        passed_on = np.zeros(len(graph.tail))  # by_arc, as a share of at_node at the arc's tail
         at_node[origin] = 1.0
         for place in range(bushes.first[i], bushes.first[i + 1]):
             arc = bushes.arcs[place]
@@ -87,8 +89,11 @@ def _unseen(graph: Graph, sites: Sites, zones: int, bushes: Bushes) -> Array:
             unseen = at_node[graph.tail[arc]]
             for turn in range(sites.first_turn[arc], sites.first_turn[arc + 1]):
                 if sites.on_turns.first[turn + 1] > sites.on_turns.first[turn]:
-                    unseen -= by_arc[sites.turn_from[turn]]
-            by_arc[arc] = bushes.share[place] * unseen
+                    # This is approximate where one counted turn ends inside another.
+                    run = sites.turns[turn, np.count_nonzero(sites.turns[turn] == NO_ARC) :]
+                    unseen -= by_arc[run[0]] * turning_share(run[1:], passed_on)
+            by_arc[arc] = bushes.share[place] * max(unseen, 0.0)
+            passed_on[arc] = by_arc[arc] / max(at_node[graph.tail[arc]], 1e-300)
             at_node[graph.head[arc]] += by_arc[arc]
         for zone in range(zones):
             by_pair[i, zone] = at_node[zone]

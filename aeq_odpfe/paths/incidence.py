@@ -37,7 +37,7 @@ class Columns:
 
     on_arcs: list[csr_array]  # for each class
     on_turns: list[csr_array]  # for each class
-    turns: Array  # the arc in and the arc out, of each
+    turns: Array  # as `turns.py` describes them
     on_cells: csr_array
 
     def __len__(self) -> int:
@@ -59,14 +59,14 @@ class Columns:
         )
 
     def sites(self, user_class: int) -> Sites:
-        order = np.argsort(self.turns[:, 1], kind="stable")
+        order = np.argsort(self.turns[:, -1], kind="stable")
         arcs = np.arange(self.on_arcs[user_class].shape[1] + 1)
         return Sites(
             columns=len(self),
             on_arcs=_sparse_rows(self.on_arcs[user_class].T),
             on_turns=_sparse_rows(self.on_turns[user_class][:, order].T),
-            first_turn=np.searchsorted(self.turns[order, 1], arcs).astype(np.uint32),
-            turn_from=self.turns[order, 0].astype(np.uint32),
+            first_turn=np.searchsorted(self.turns[order, -1], arcs).astype(np.uint32),
+            turns=self.turns[order],
         )
 
 

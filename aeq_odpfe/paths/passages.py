@@ -16,6 +16,7 @@ from ..support.arrays import Array
 from ..support.runtime import kernel
 from .bushes import Bushes, bush_flows, room_for
 from .trees import Graph
+from .turns import NO_ARC, turning_share
 
 ROUNDING = 1e-7  # of a trip: what is left where two ways pass the same arcs
 
@@ -35,7 +36,7 @@ class Sites(NamedTuple):
     on_arcs: SparseRows
     on_turns: SparseRows  # sorted by the arc out
     first_turn: Array  # the turns into arc b run from first_turn[b] up to first_turn[b + 1]
-    turn_from: Array  # the arc in, of each turn
+    turns: Array  # as `turns.py` describes them
 
 
 class Passages(NamedTuple):
@@ -50,8 +51,8 @@ class Passages(NamedTuple):
 
 
 class TurnChoices(NamedTuple):
-    """The rest of that scatter, for the rows of turns. Trips that turn are all from the arc in,
-    so a turn gains flow x (the row by that arc - the mean row at the junction)."""
+    """The rest of that scatter, for the rows of turns. For each arc that leads up to the arc
+    out, a turn gains flow x (the row by that arc - the mean row at its head)."""
 
     turn: Array
     flow: Array
@@ -75,7 +76,7 @@ def passages_of(
     column = np.empty(0, np.uint32)
     value = np.empty(0)
     of_pair = np.zeros((len(bushes.origins), len(trips)), np.uint32)
-    most_turns = len(bushes.origins) * len(sites.turn_from)
+    most_turns = len(bushes.origins) * sites.turns.size
     choices = np.empty((3, most_turns), np.uint32)
     turn_flow = np.empty(most_turns)
 
@@ -107,17 +108,19 @@ def passages_of(
                 value[size] = on_arcs.value[k]
                 size += 1
             for turn in range(sites.first_turn[arc], sites.first_turn[arc + 1]):
-                turning = share_of[sites.turn_from[turn]]
+                turning = turning_share(sites.turns[turn], share_of)
                 if turning > 0:
                     for k in range(on_turns.first[turn], on_turns.first[turn + 1]):
                         column[size] = on_turns.column[k]
                         value[size] = turning * on_turns.value[k]
                         size += 1
-                    choices[0, turns] = turn
-                    choices[1, turns] = by_arc[sites.turn_from[turn]]
-                    choices[2, turns] = at_junction[tail[arc]]
-                    turn_flow[turns] = turning * flows[place]
-                    turns += 1
+                    for earlier in sites.turns[turn, :-1]:
+                        if earlier != NO_ARC:
+                            choices[0, turns] = turn
+                            choices[1, turns] = by_arc[earlier]
+                            choices[2, turns] = at_junction[head[earlier]]
+                            turn_flow[turns] = turning * flows[place]
+                            turns += 1
             node = at_junction[tail[arc]]
             if size > first[nodes]:
                 parent[nodes] = node

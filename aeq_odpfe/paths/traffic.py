@@ -16,11 +16,12 @@ from .bushes import Bushes, bush_flows, load
 from .equilibrium import Equilibrium
 from .shares import cost_identical_routes
 from .trees import Graph
+from .turns import NO_ARC, as_turns, turning_share
 
 OURS = "aeq_odpfe"
 AEQUILIBRAE = "AequilibraE"
 SCALING_PASSES = 50
-NO_TURNS = np.empty((0, 2), np.int64)
+NO_TURNS = as_turns([])
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Assigned:
 def traffic_of(
     model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array = NO_TURNS
 ) -> Traffic:
-    """`turns` has a row for each: the arc in, and the arc out."""
+    """`turns` are as `turns.py` describes them."""
     if len(model.classes) == 1 and not len(turns):
         return Traffic.without_turns(equilibrium.load[None] / model.pce)
 
@@ -82,8 +83,9 @@ def traffic_of(
     on_arcs = split.on_arcs + 1e-9 * settled.on_arcs
     on_turns = split.on_turns + 1e-9 * settled.on_turns
     correction = equilibrium.load / np.maximum(model.pce @ on_arcs, 1e-300)
-    # A turn carries no more than either of its arcs.
-    return Traffic(on_arcs=on_arcs * correction, on_turns=on_turns * correction[turns].min(axis=1))
+    # A turn carries no more than any of its arcs.
+    of_turns = np.where(turns == NO_ARC, np.inf, correction[turns]).min(axis=1)
+    return Traffic(on_arcs=on_arcs * correction, on_turns=on_turns * of_turns)
 
 
 def loaded(
@@ -160,19 +162,17 @@ def _with_factors(graph: Graph, factor: Array, bushes: Bushes) -> Bushes:
 
 @kernel
 def _turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Array:
-    """Of an origin's flow on the arc out, the share of the arc in has made the turn."""
     total = np.zeros(len(turns))
     flows = np.empty(len(graph.tail))
     for i, origin in enumerate(bushes.origins):
         own = slice(bushes.first[i], bushes.first[i + 1])
         share = bushes.share[own]
         bush_flows(graph, bushes.arcs[own], share, trips[origin], flows)
-        place_of = np.full(len(graph.tail), -1, np.int32)
+        share_of = np.zeros(len(graph.tail))
+        flow_of = np.zeros(len(graph.tail))
         for place, arc in enumerate(bushes.arcs[own]):
-            place_of[arc] = place
-        for turn in range(len(turns)):
-            place_in = place_of[turns[turn, 0]]
-            place_out = place_of[turns[turn, 1]]
-            if place_in >= 0 and place_out >= 0:
-                total[turn] += share[place_in] * flows[place_out]
+            share_of[arc] = share[place]
+            flow_of[arc] = flows[place]
+        for number, turn in enumerate(turns):
+            total[number] += turning_share(turn, share_of) * flow_of[turn[-1]]
     return total

@@ -41,7 +41,7 @@ def model_of(
             name = each.settings.name or core
             unique = core
             if cores.count(core) > 1:
-                unique = f"{each.settings.name or each.matrix.name}_{core}"
+                unique = f"{each.settings.name or _short_name(each.matrix)}_{core}"
             classes.append(
                 UserClass(
                     name=name,
@@ -60,12 +60,15 @@ def model_of(
     source = Source(
         folder=folder,
         files=tuple(each.matrix.file for each in given if each.matrix.file),
-        zones=first.zones,
-        mapping=first.mapping,
+        order=first.order,
         other_cores={core: values for core, values in first.cores.items() if core not in cores},
         settings=settled,
     )
     return Model(network=network, classes=tuple(classes), source=source)
+
+
+def _short_name(matrix: Matrix) -> str:
+    return Path(matrix.name).stem if Path(matrix.name).is_absolute() else matrix.name
 
 
 def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
@@ -79,7 +82,7 @@ def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
 
 def _prior(arcs: Arcs, matrix: Matrix, core: str, nan_as_zero: bool) -> Array:
     with arcs.findings.collecting():
-        values = matrix.aligned(core, arcs.zones)
+        values = matrix.aligned(core)
         return as_demand(values, arcs.zones, f"'{matrix.name}', core '{core}',", nan_as_zero)
     return np.zeros((len(arcs.zones), len(arcs.zones)))  # lets the other checks go on
 

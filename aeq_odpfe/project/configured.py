@@ -1,5 +1,6 @@
 """From the user's configured TrafficAssignment to a `Model`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ from ..support.errors import Findings, InputError
 from .arcs import Arcs, DelayInputs
 from .classes import GivenClass, model_of
 from .folder import project_folder
-from .matrices import Matrix, matrix_files
+from .lookups import NEW_LOOKUP
+from .matrices import Matrix, matrix_files, matrix_of
+from .matrix_files import StoredMatrix, read_matrix_file, with_missing_as_nan
 from .types import TrafficAssignment
 
 # What it must have, and the call that sets it.
@@ -77,13 +80,25 @@ def _matrix_of(traffic_class: Any) -> Matrix:
     others = [core for core in theirs.names if core not in theirs.view_names]
     cores = {core: np.array(theirs.get_matrix(core), float) for core in others}
     cores |= {core: view[:, :, number] for number, core in enumerate(theirs.view_names)}
-    return Matrix(
-        name=traffic_class._id,
-        file=Path(theirs.file_path).absolute() if theirs.file_path else None,
-        mapping=getattr(theirs, "current_index", None) or "main_index",
-        zones=zones,
-        cores=cores,
-    )
+    file = Path(theirs.file_path).absolute() if theirs.file_path else None
+    lookup = getattr(theirs, "current_index", None) or NEW_LOOKUP
+    stored = StoredMatrix(size=len(zones), cores=cores, lookups={lookup: zones})
+    if file and file.suffix.lower() == ".omx" and file.is_file():
+        stored = _with_what_aequilibrae_skips(stored, read_matrix_file(file), lookup)
+    centroids = np.array(traffic_class.graph.centroids, np.int64)
+    return matrix_of(traffic_class._id, file, stored, centroids, lookup, Findings())
+
+
+def _with_what_aequilibrae_skips(
+    theirs: StoredMatrix, in_file: StoredMatrix, lookup: str
+) -> StoredMatrix:
+    """The file's other lookups, and the cells that it marks as missing, unless they were edited."""
+    if not np.array_equal(in_file.lookups.get(lookup, []), theirs.lookups[lookup]):
+        return theirs
+    cores = dict(theirs.cores)
+    for core in cores.keys() & in_file.missing_value.keys():
+        cores[core] = with_missing_as_nan(cores[core], in_file.missing_value[core])
+    return replace(in_file, cores=cores)
 
 
 def _as_settings(

@@ -7,18 +7,20 @@ AequilibraE's own readers a project that was never opened.
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ..support.arrays import Array
 from ..support.database import explaining_sqlite, query, table_names, whole_table
-from ..support.errors import InputError, did_you_mean
+from ..support.errors import InputError, did_you_mean, first_few
 from .spatialite import require_spatialite
 
 PROJECT_DB = "project_database.sqlite"
 RESULTS_DB = "results_database.sqlite"
+MAX_NODE_ID = 2**32 - 1
 QUIET = logging.getLogger("aeq_odpfe.aequilibrae")
 QUIET.addHandler(logging.NullHandler())
 QUIET.propagate = False
@@ -49,6 +51,20 @@ def read_table(folder: Path, name: str) -> pd.DataFrame:
     raise InputError(f"The project has no table '{name}'. {did_you_mean(name, known)}")
 
 
+def read_centroids(folder: Path) -> Array:
+    file = folder / PROJECT_DB
+    ids = query(file, "SELECT node_id FROM nodes WHERE is_centroid = 1 ORDER BY node_id")
+    if ids.empty:
+        raise InputError(f"{file} has no centroids. Set is_centroid = 1 on the zones' nodes.")
+    return ids["node_id"].to_numpy("int64")
+
+
+def require_modes(folder: Path, modes: list[str]) -> None:
+    known = query(folder / PROJECT_DB, "SELECT mode_id FROM modes")["mode_id"].tolist()
+    for mode in set(modes) - set(known):
+        raise InputError(f"The project has no mode '{mode}'. {did_you_mean(mode, known)}")
+
+
 def build_graphs(folder: Path, modes: list[str]) -> dict[str, Any]:
     from aequilibrae import Project
     from aequilibrae.project.network import Network
@@ -56,11 +72,14 @@ def build_graphs(folder: Path, modes: list[str]) -> dict[str, Any]:
 
     require_spatialite()
     file = folder / PROJECT_DB
-    known = query(file, "SELECT mode_id FROM modes")["mode_id"].tolist()
-    for mode in set(modes) - set(known):
-        raise InputError(f"The project has no mode '{mode}'. {did_you_mean(mode, known)}")
-    if query(file, "SELECT 1 FROM nodes WHERE is_centroid = 1 LIMIT 1").empty:
-        raise InputError(f"{file} has no centroids. Set is_centroid = 1 on the zones' nodes.")
+    require_modes(folder, modes)
+    too_high = query(file, "SELECT node_id FROM nodes WHERE node_id > ?", MAX_NODE_ID)["node_id"]
+    if len(too_high):
+        raise InputError(
+            f"{file}: AequilibraE cannot take node ids above {MAX_NODE_ID:,}. Renumber the nodes "
+            f"{first_few(too_high)}."
+        )
+    read_centroids(folder)  # refuses a project without any
     fields = query(file, "PRAGMA table_info(links)")["name"].tolist()
     project = Project()
     project.root_scenario = Scenario("root", folder, file)
@@ -91,16 +110,3 @@ def _is_readable(name: str, fields: list[str]) -> bool:
     if name.endswith(("_ab", "_ba")) and not {name[:-2] + "ab", name[:-2] + "ba"} <= set(fields):
         return False
     return name.isidentifier() and name.lower() not in ("geometry", "ogc_fid")
-
-
-def read_geometry(folder: Path) -> pd.DataFrame:
-    """Each link's name and line, as WKB."""
-    from aequilibrae.utils.spatialite_utils import connect_spatialite
-
-    require_spatialite()
-    with (
-        explaining_sqlite(folder / PROJECT_DB),
-        closing(connect_spatialite(folder / PROJECT_DB)) as db,
-    ):
-        rows = db.execute("SELECT link_id, name, ST_AsBinary(geometry) FROM links").fetchall()
-    return pd.DataFrame(rows, columns=["link_id", "name", "wkb"])

@@ -4,10 +4,11 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import InputError
-from .folder import project_folder
-from .matrices import Matrix, as_demand, read_matrix
+from .folder import project_folder, read_centroids
+from .matrices import Matrix, as_demand, read_other_matrix
 from .save import Bundle, save_bundle
 
 
@@ -28,35 +29,42 @@ def carried(prior: Array, adjusted: Array, forecast: Array, by: str) -> Array:
 
 
 def save_carried(
-    project: Any, prior: str, adjusted: str, forecast: str, name: str, by: str, overwrite: bool
+    project: Any,
+    prior: str,
+    adjusted: str,
+    forecast: str,
+    name: str,
+    by: str,
+    overwrite: bool,
+    lookup: str | None = None,
 ) -> Totals:
     """The arguments are those of `aeq_odpfe.carry_over`."""
     if by not in ("ratio", "difference"):
         raise InputError(f"--by must be ratio or difference, not {by!r}.")
     folder = project_folder(project)
-    future = read_matrix(folder, forecast)
-    base = read_matrix(folder, prior, future.zones)
-    base_adjusted = read_matrix(folder, adjusted, future.zones)
+    centroids = read_centroids(folder)
+    future, base, base_adjusted = (
+        read_other_matrix(folder, own, centroids, Settings(lookup=lookup))
+        for own in (forecast, prior, adjusted)
+    )
 
     def trips(matrix: Matrix, core: str) -> Array:
         if len(matrix.cores) == len(future.cores) == 1:
             (core,) = matrix.cores
-        values = matrix.aligned(core, future.zones)
-        return as_demand(values, future.zones, f"'{matrix.name}'", nan_as_zero=None)
+        return as_demand(matrix.aligned(core), centroids, f"'{matrix.name}'", nan_as_zero=None)
 
     totals = Totals(before=0.0, after=0.0, floored=0.0)
     cores = {}
     for core in future.cores:
         unadjusted = trips(future, core)
         cells = carried(trips(base, core), trips(base_adjusted, core), unadjusted, by)
-        cores[core] = cells.clip(0)
+        cores[core] = future.order.as_stored(cells.clip(0))
         totals["before"] += float(unadjusted.sum())
         totals["after"] += float(cores[core].sum())
         totals["floored"] -= float(cells[cells < 0].sum())
     bundle = Bundle(
         matrices={"": cores},
-        zones=future.zones,
-        mapping=future.mapping,
+        order=future.order,
         tables={},
         record={},
         inputs=tuple(matrix.file for matrix in (base, base_adjusted, future) if matrix.file),

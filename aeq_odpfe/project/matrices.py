@@ -1,56 +1,46 @@
-"""Reading a project's matrices, OMX or AEM, aligned by zone id."""
+"""Reading matrices, wherever they lie, and aligning them by zone id."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ..model import Model
+from ..model import ZoneOrder
+from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.database import query
-from ..support.errors import InputError, did_you_mean, first_few
-from ..support.limits import MAX_ZONES, spare_bytes
+from ..support.errors import Findings, InputError, did_you_mean, first_few
 from .folder import PROJECT_DB
+from .lookups import zone_order
+from .matrix_files import MATRIX_SUFFIXES, StoredMatrix, is_matrix_file, read_matrix_file
+from .trip_list import read_trip_list
 
 
 @dataclass(frozen=True)
 class Matrix:
     name: str
     file: Path | None
-    mapping: str  # the name of its zone index
-    zones: Array
-    cores: dict[str, Array]
+    order: ZoneOrder
+    cores: dict[str, Array]  # in that order
 
-    def aligned(self, core: str, zones: Array) -> Array:
-        """A copy of the core, in the order of `zones`."""
-        if not np.array_equal(np.sort(self.zones), np.sort(zones)):
-            raise InputError(self._mismatch(zones))
+    def aligned(self, core: str) -> Array:
+        """A copy of the core, in the order of the centroids. Its spare zones must be empty."""
         if core not in self.cores:
             raise InputError(
                 f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}"
             )
-        return reordered(self.cores[core], self.zones, zones)
-
-    def _mismatch(self, zones: Array) -> str:
-        ids, times = np.unique(self.zones, return_counts=True)
-        sentences = [
-            f"The zones of matrix '{self.name}' do not match.",
-            f"Missing from it: {first_few(np.setdiff1d(zones, ids))}.",
-            f"Only in it: {first_few(np.setdiff1d(ids, zones))}.",
-        ]
-        if times.max() > 1:
-            sentences.append(f"In it twice: {first_few(ids[times > 1])}.")
-        return " ".join([*sentences, "Give the matrix one row and column for each centroid."])
-
-
-def reordered(values: Array, zones: Array, wanted: Array) -> Array:
-    """A copy of a matrix whose rows are those of `zones`, with those of `wanted`."""
-    order = np.argsort(zones)[np.argsort(np.argsort(wanted))]
-    return np.asarray(values, float)[np.ix_(order, order)]
-
-
-def in_prior_order(model: Model, matrix: Array) -> Array:
-    return reordered(matrix, model.network.zones, model.source.zones)
+        values = self.cores[core]
+        rows = self.order.row_of_centroid
+        spare = np.setdiff1d(np.arange(len(values)), rows)
+        has_trips = (values[spare] > 0).any(axis=1) | (values[:, spare] > 0).any(axis=0)
+        if has_trips.any():
+            raise InputError(
+                f"The zones of matrix '{self.name}' do not match. Only in it: "
+                f"{first_few(self.order.zones[spare[has_trips]])}. They have trips, but are no "
+                "centroids. Add them to the network, or empty their rows and columns."
+            )
+        return np.asarray(values, float)[np.ix_(rows, rows)]
 
 
 def matrix_files(folder: Path) -> dict[str, Path]:
@@ -58,48 +48,71 @@ def matrix_files(folder: Path) -> dict[str, Path]:
     return {name: folder / "matrices" / file for name, file in records.itertuples(index=False)}
 
 
-def read_matrix(folder: Path, name: str, zones: Array | None = None) -> Matrix:
-    """Of several zone indices, the one that holds `zones` is used."""
+def read_matrix(
+    folder: Path, name: str, centroids: Array, settings: Settings, findings: Findings
+) -> Matrix:
+    """`name` is that of a matrix of the project; or else of a file in its folder of matrices; or
+    else the path of a matrix or of a list of trips."""
+    name, file = _find(folder, name)
+    if is_matrix_file(file):
+        stored = read_matrix_file(file)
+    else:
+        stored = read_trip_list(name, centroids, settings, findings)
+    return matrix_of(name, file, stored, centroids, settings.lookup, findings)
+
+
+def matrix_of(
+    name: str,
+    file: Path | None,
+    stored: StoredMatrix,
+    centroids: Array,
+    lookup: str | None,
+    findings: Findings,
+) -> Matrix:
+    order, columns = zone_order(name, stored, centroids, lookup, findings)
+    cores = stored.cores
+    if columns is not None:
+        cores = {core: values[:, columns] for core, values in cores.items()}
+    return Matrix(name=name, file=file, order=order, cores=cores)
+
+
+def read_other_matrix(folder: Path, name: str, centroids: Array, settings: Settings) -> Matrix:
+    """One that goes with the prior. It need not have the lookup that is named for that."""
+    try:
+        return read_matrix(folder, name, centroids, replace(settings, lookup=None), Findings())
+    except InputError:
+        if not settings.lookup:
+            raise
+    return read_matrix(folder, name, centroids, settings, Findings())
+
+
+def _find(folder: Path, name: str) -> tuple[str, Path]:
+    """The name by which the matrix is found again, and its file."""
     files = matrix_files(folder)
     matches = [name] if name in files else [own for own in files if own.lower() == name.lower()]
-    if not matches:
-        raise InputError(f"The project has no matrix '{name}'. {did_you_mean(name, files)}")
-    file = files[matches[0]]
-    if not file.is_file():
-        raise InputError(f"The file of matrix '{name}' is missing. Restore {file}.")
-    try:
-        indices, cores = _load(file)
-    except InputError:
-        raise
-    except (OSError, LookupError, ValueError) as error:
-        raise InputError(f"{file} cannot be read: {error}. Export the matrix again.") from error
-
-    fitting = [key for key, ids in indices.items() if zones is not None and set(ids) == set(zones)]
-    mapping = (fitting or list(indices))[0]
-    size = len(indices[mapping])
-    for core, values in cores.items():
-        if values.shape != (size, size):
-            raise InputError(f"{file}: core '{core}' needs one row and column for each zone id.")
-    return Matrix(name=matches[0], file=file, mapping=mapping, zones=indices[mapping], cores=cores)
-
-
-def _load(file: Path) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The zone indices and the cores, each by name."""
-    from aequilibrae.matrix import AequilibraeMatrix
-
-    matrix = AequilibraeMatrix()
-    matrix.load(file)
-    if matrix.zones > MAX_ZONES:
-        raise InputError(
-            f"{file} has {matrix.zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some."
-        )
-    spare_bytes(16 * matrix.zones**2 * len(matrix.names), None, f"the cores of {file.name}")
-    indices = {}
-    for mapping in matrix.index_names:
-        matrix.set_index(mapping)
-        indices[mapping] = np.array(matrix.index, np.int64)
-    # Copies, since an AEM is a writable view of the user's file.
-    return indices, {core: np.array(matrix.get_matrix(core), float) for core in matrix.names}
+    if matches:
+        if not files[matches[0]].is_file():
+            raise InputError(
+                f"The file of matrix '{name}' is missing. Restore {files[matches[0]]}."
+            )
+        return matches[0], files[matches[0]]
+    for path in name, name.rpartition("#")[0]:
+        if os.path.isfile(path):  # noqa: PTH113  (which never raises)
+            return str(Path(name).absolute()), Path(path).absolute()
+    in_folder = [
+        file
+        for suffix in MATRIX_SUFFIXES
+        for file in sorted((folder / "matrices").glob("*"))
+        if file.suffix.lower() == suffix
+    ]
+    for file in in_folder:
+        if name.lower() in (file.name.lower(), file.stem.lower()):
+            return name, file
+    known = dict.fromkeys(
+        [*files, *(file.stem for file in in_folder if file not in files.values())]
+    )
+    nor_file = ", nor is there such a file" if Path(name).suffix else ""
+    raise InputError(f"The project has no matrix '{name}'{nor_file}. {did_you_mean(name, known)}")
 
 
 def cells_named(is_named: Array, zones: Array) -> str:

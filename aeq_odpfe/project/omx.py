@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..model import ZoneOrder
 from ..support.arrays import Array
 from .records import PROCEDURE
 
 
-def as_omx(cores: dict[str, Array], zones: Array, mapping: str) -> bytes:
+def as_omx(cores: dict[str, Array], order: ZoneOrder) -> bytes:
     """Built in memory, because HDF5 does not fail cleanly on a full disk."""
     import openmatrix
 
@@ -18,7 +19,9 @@ def as_omx(cores: dict[str, Array], zones: Array, mapping: str) -> bytes:
     with openmatrix.open_file(buffer, "w") as omx:
         for core, values in cores.items():
             omx.create_matrix(core, obj=np.ascontiguousarray(values, float))
-        omx.create_mapping(mapping, zones)
+        omx.create_mapping(order.lookup, order.zones.clip(0, 2**32 - 1))
+        for name, values in order.other_lookups.items():
+            omx.lookup[name] = values
         omx.attrs["procedure"] = PROCEDURE
     return buffer.getvalue()
 

@@ -15,7 +15,7 @@ from .arcs import Arcs, DelayInputs
 from .assign import on_arcs
 from .classes import GivenClass, model_of
 from .folder import build_graphs, read_table
-from .matrices import Matrix, read_matrix
+from .matrices import Matrix, read_matrix, read_other_matrix
 
 
 def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
@@ -25,7 +25,7 @@ def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
     graphs = build_graphs(folder, modes=[str(own.mode) for own in all_classes])
     zones = next(iter(graphs.values())).centroids
     users_of = Counter(str(own.matrix) for own in all_classes)
-    matrices = {name: read_matrix(folder, name, zones) for name in users_of}
+    matrices = {name: read_matrix(folder, name, zones, settings, findings) for name in users_of}
 
     given = []
     for own in all_classes:
@@ -38,7 +38,9 @@ def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
         )
     arcs = Arcs([each.graph for each in given], findings, settings.method)
     network = arcs.network(_delay_inputs(arcs, settings), settings.distance_field)
-    return model_of(folder, arcs, network, given, settings, settled={})
+    # A file is recorded by its whole path, so that the run can be repeated from anywhere.
+    settled = {"matrix": matrices[settings.matrix].name} if settings.matrix in matrices else {}
+    return model_of(folder, arcs, network, given, settings, settled)
 
 
 def _completed(own: ClassSettings, settings: Settings) -> ClassSettings:
@@ -77,7 +79,8 @@ def _refuse_a_total(matrix: Matrix) -> None:
         if np.allclose(2 * np.nan_to_num(values), total, rtol=1e-3):
             raise InputError(
                 f"Core '{name}' of '{matrix.name}' is the sum of the others, so their trips "
-                f"would count twice. Choose with --core from: {first_few(matrix.cores)}."
+                f"would count twice. Choose with --core from: {first_few(matrix.cores)}. If "
+                "that is chance, name them all there."
             )
 
 
@@ -102,14 +105,16 @@ def _delay_inputs(arcs: Arcs, settings: Settings) -> DelayInputs:
     )
 
 
-def read_matrices(model: Model, name: str, may_share: bool = True) -> list[Array]:
+def read_matrices(
+    model: Model, name: str, settings: Settings, may_share: bool = True
+) -> list[Array]:
     """For each class, the core of the same name, or the only core if classes may share it."""
     zones = model.network.zones
-    matrix = read_matrix(_folder_of(model, f"matrix '{name}'"), name, zones)
+    matrix = read_other_matrix(_folder_of(model, f"matrix '{name}'"), name, zones, settings)
     cores = [users.core for users in model.classes]
     if len(matrix.cores) == 1 and (may_share or len(cores) == 1):
         cores = list(matrix.cores) * len(cores)
-    return [matrix.aligned(core, zones) for core in cores]
+    return [matrix.aligned(core) for core in cores]
 
 
 def read_times(model: Model, name: str) -> Array:

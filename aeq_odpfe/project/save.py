@@ -20,6 +20,7 @@ from uuid import uuid4
 
 import pandas as pd
 
+from ..model import ZoneOrder
 from ..settings.definition import build
 from ..settings.options import Settings
 from ..support.arrays import Array
@@ -40,8 +41,7 @@ class Bundle:
     """All that is saved, small enough to be sent between processes."""
 
     matrices: dict[str, dict[str, Array]]  # by suffix and core
-    zones: Array
-    mapping: str
+    order: ZoneOrder
     tables: dict[str, pd.DataFrame]  # by suffix
     record: dict[str, Any]  # as JSON
     inputs: tuple[Path, ...]  # files that must not be replaced
@@ -84,7 +84,7 @@ def _write_matrices(
         file = folder / "matrices" / f"{name}{suffix}.{run_id}.pending.omx"
         with explaining(file.parent):
             file.parent.mkdir(exist_ok=True)
-            file.write_bytes(as_omx(cores, bundle.zones, bundle.mapping))
+            file.write_bytes(as_omx(cores, bundle.order))
             flush(file)
         _add_record(
             db,

@@ -22,7 +22,7 @@ from ..assessment.fit import STAGES
 from ..assessment.result import Result
 from ..assessment.text import ERROR_NAMES, figure, whose_flows
 from ..assessment.uncertainty import relative_errors
-from ..project.folder import read_geometry
+from ..project.roads import read_roads
 from . import figures
 from .map import network_map
 from .prose import conclusions, missed_criteria
@@ -98,7 +98,7 @@ def _links_with_lines(comparison: Comparison, pair: BeforeAfter) -> pd.DataFrame
     folder = pair.inputs.model.source.folder
     if folder is None:
         return comparison.links.assign(name="", wkb=None)
-    links = comparison.links.merge(read_geometry(folder), how="left")
+    links = comparison.links.merge(read_roads(folder)[["link_id", "name", "wkb"]], how="left")
     return links.assign(name=links["name"].fillna("").astype(str))
 
 

@@ -1,5 +1,6 @@
 """The settings file: every option in YAML, for one job or for several."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from .options import OPTIONS, Settings
 from .parsers import path, table, tables
 
 Values = dict[str, Any]
+MATRICES = {"matrix", "lower", "upper", "prior_std"}
 NO_PATHS = "project:", "links:", "(data frame)"  # how other sources of tables begin
 
 
@@ -69,7 +71,19 @@ def _checked(values: Values, file: Path) -> Values:
         build(Settings, values)
     except InputError as error:
         raise InputError(*(f"{file}: {problem}" for problem in error.problems)) from None
-    return with_absolute_paths(values, file.parent)
+    return with_absolute_paths(_with_matrix_files(values, file.parent), file.parent)
+
+
+def _with_matrix_files(values: Values, folder: Path) -> Values:
+    """A matrix is a name in the project, unless it is a file beside the settings."""
+    values = dict(values)
+    for key in MATRICES.intersection(values):
+        file = folder / str(values[key]).partition("#")[0]
+        if file.suffix and os.path.isfile(file):  # noqa: PTH113  (which never raises)
+            values[key] = str((folder / values[key]).absolute())
+    if values.get("classes"):
+        values["classes"] = [_with_matrix_files(own, folder) for own in values["classes"]]
+    return values
 
 
 def with_absolute_paths(values: Values, folder: Path) -> Values:

@@ -35,6 +35,7 @@ class AssignmentOptions(TypedDict, total=False):
     """What a `TrafficAssignment` would settle."""
 
     scenario: str | None
+    lookup: str | None
     core: Names | None
     mode: str | None
     time_field: str | None
@@ -65,6 +66,13 @@ class JudgingOptions(TypedDict, total=False):
     distance_field: str | None
     units: Literal["vehicles", "pce"] | None
     columns: Mapping[str, str] | Names | None
+    where: Mapping[str, object] | Names | None
+    repeats: Literal["sum", "mean"] | None
+    count_factor: float | None
+    zero_is_missing: bool | None
+    crs: str | None
+    station_field: str | None
+    search_radius: float | None
     decimal: Literal["point", "comma"] | None
     encoding: str | None
     hold_out: float | Literal["marked"] | None

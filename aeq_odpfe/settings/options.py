@@ -6,6 +6,7 @@ from typing import Any
 
 from .definition import build, option, options_of
 from .parsers import (
+    conditions,
     cost_source,
     flag,
     held_share,
@@ -65,9 +66,16 @@ def user_classes(value: Any) -> tuple[ClassSettings, ...]:
 class Settings:
     project: str | None = option(JOB, "folder of the AequilibraE project", path)
     scenario: str | None = option(JOB, "scenario to work in, if not the root", metavar="NAME")
-    matrix: str | None = option(JOB, "the prior: a matrix of the project", metavar="NAME")
+    matrix: str | None = option(
+        JOB, "the prior: a matrix of the project, an OMX file or a list of trips", metavar="NAME"
+    )
     core: tuple[str, ...] | None = option(
         JOB, "cores to estimate, with commas between; all if not given", names, metavar="CORE"
+    )
+    lookup: str | None = option(
+        JOB,
+        "the prior's lookup of zone ids, if in doubt; or `ascending` for the centroids in order",
+        metavar="NAME",
     )
     counts: tuple[Any, ...] = option(JOB, "link counts", tables, default=(), metavar="FILE")
     name: str | None = option(JOB, "name of the new matrix", new_name, metavar="NEW")
@@ -112,7 +120,37 @@ class Settings:
     )
     units: str = option(DATA, "what is counted", default="vehicles", choices=("vehicles", "pce"))
     columns: dict[str, str] | None = option(
-        DATA, "your names for our columns, as count=AADT,link_id=ID", pairs, metavar="OURS=YOURS"
+        DATA,
+        "your names for our columns, as link_id=ID,count=h07+h08 or count:NB=north,count:car=cars",
+        pairs,
+        metavar="OURS=YOURS",
+    )
+    where: tuple[str, ...] = option(
+        DATA,
+        "keep just these rows, as day=Tue,Wed or time=07:00..07:45",
+        conditions,
+        default=(),
+        metavar="COLUMN=VALUE",
+    )
+    repeats: str | None = option(
+        DATA, "merge the rows of one site; else each is an observation", choices=("sum", "mean")
+    )
+    count_factor: float = option(
+        DATA, "multiply the traffic counts by this", positive, default=1.0, metavar="X"
+    )
+    zero_is_missing: bool = option(DATA, "skip the counts that are zero", flag, default=False)
+    crs: str | None = option(
+        DATA, "coordinate system of the columns x and y, as EPSG:27700", metavar="SYSTEM"
+    )
+    station_field: str | None = option(
+        DATA, "link field that holds the counts' station ids", metavar="FIELD"
+    )
+    search_radius: float = option(
+        DATA,
+        "metres from a count's point within which its road is sought",
+        number(0, 5000, above=True),
+        default=100.0,
+        metavar="M",
     )
     decimal: str | None = option(DATA, "decimal mark, if in doubt", choices=("point", "comma"))
     encoding: str | None = option(DATA, "code page of text files, as cp1250", metavar="NAME")

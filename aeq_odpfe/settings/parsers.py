@@ -49,10 +49,28 @@ def pairs(value: Any) -> dict[str, str]:
     if isinstance(value, Mapping):
         items = [list(item) for item in value.items()]
     else:
-        items = [item.split("=", 1) for item in names(value)]
+        items = [item.split("=", 1) for item in _assignments(value)]
     if any(len(item) != 2 for item in items):
         raise ValueError("must be pairs such as count=AADT,link_id=ID")
     return {text(ours).strip(): text(theirs).strip() for ours, theirs in items}
+
+
+def conditions(value: Any) -> tuple[str, ...]:
+    """Each as COLUMN=VALUE. A mapping may give a list of values for a column."""
+    if isinstance(value, Mapping):
+        lists = {key: own if isinstance(own, list | tuple) else [own] for key, own in value.items()}
+        items = [f"{key}={'' if one is None else one}" for key in lists for one in lists[key]]
+    else:
+        items = _assignments(value)
+    if not all(re.match(r"[^=!<>]+=(?!=)", item) for item in items):
+        raise ValueError("must be as day=Tue, or as hour=7..9 for a range")
+    return tuple(items)
+
+
+def _assignments(value: Any) -> list[str]:
+    """From a=1,b=2 or a list of such. A comma with no = after it belongs to the value."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return [part.strip() for item in items for part in re.split(",(?=[^,=]+=)", text(item))]
 
 
 def number(

@@ -1,21 +1,14 @@
 """Situations that users of matrix estimation have reported."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 from networks import command
+from reading import warnings_of
 
 
 def with_row(case, **row):
     return pd.concat([case.counts, pd.DataFrame([{"direction": 1, "count": 5, **row}])])
-
-
-def warnings_of(case, *flags, **inputs):
-    status, out, err = case.command("check", "--json", *flags, **inputs)
-    assert status == 0, err
-    return "\n".join(json.loads(out)["warnings"])
 
 
 def test_zones_that_do_not_match(yang):

@@ -29,6 +29,7 @@ def town(seed):
         for a, b in zip(row, row[1:], strict=False)
     ]
     links = links_of([(a, b, rng.uniform(2, 2.01), 5000) for a, b in pairs], direction=0)
+    links["distance"] = 100.0
     zones = [1, 4, 7, 13, 16]
     trips = {
         core: rng.uniform(5, 50, (5, 5)) * (rng.random((5, 5)) < 0.9) for core in ("car", "van")
@@ -45,6 +46,14 @@ def town(seed):
     turns = pd.DataFrame(
         {"from_node": [2, 5, 11, 6], "via_node": [6, 6, 7, 7], "to_node": [7, 7, 3, 11], "count": 9}
     )
+    # And two across a junction, of which one has a choice of ways within it.
+    link = links.set_index(["a_node", "b_node"])["link_id"]
+    across = {
+        "from_link": [link[9, 13], link[13, 14]],
+        "to_link": [link[11, 12], link[11, 12]],
+        "count": 9,
+    }
+    turns = pd.concat([turns, pd.DataFrame(across).assign(via_node=[9, 14])])
     ends = pd.DataFrame({"zone": [4], "production": 9, "attraction": 9})
     return read(assignment_of([traffic]), counts, turns=turns, trip_ends=ends)
 
@@ -73,7 +82,7 @@ def test_products_are_those_of_listed_paths(seed):
     state = equilibrate(model, cells, cells.prior)
     routes = cost_identical_routes(cells, state)
     columns = observed.columns.followed_by([eye_array(network.arcs, format="csr")] * 2)
-    turn_of = {tuple(pair): turn for turn, pair in enumerate(observed.turn_arcs)}
+    runs = [tuple(turn[turn >= 0]) for turn in observed.turns]
 
     p, scatter, seen, paths = [], 0, [], 0
     for cell in range(len(cells)):
@@ -84,7 +93,9 @@ def test_products_are_those_of_listed_paths(seed):
         ):
             if end == cells.destination[cell]:
                 turns = [
-                    turn_of[pair] for pair in zip(arcs, arcs[1:], strict=False) if pair in turn_of
+                    turn
+                    for turn, run in enumerate(runs)
+                    if any(arcs[start : start + len(run)] == run for start in range(len(arcs)))
                 ]
                 row = columns.on_arcs[cells.user_class[cell]][:, list(arcs)].sum(axis=1)
                 row += columns.on_turns[cells.user_class[cell]][:, turns].sum(axis=1)

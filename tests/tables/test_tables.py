@@ -6,7 +6,6 @@ import sys
 import geopandas
 import numpy as np
 import pandas as pd
-import pyogrio  # noqa: F401  (GDAL has to be loaded before SpatiaLite is)
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st

@@ -1,0 +1,1 @@
+"""Placing counts on the network: by coordinates, compass direction, station or junction."""

@@ -1,0 +1,95 @@
+"""The legs of a junction, by the compass: from NBL at a node to the links in and out."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from .compass import Movement, angle_between, point_name
+from .road_map import RoadMap
+
+INNER_LINK = 50.0  # metres: a shorter link between one-way roads lies within the junction
+MOST_NODES = 12
+LEG_REACH = 30.0  # metres of a leg, over which its bearing is taken
+WIDEST_ANGLE = 55.0  # degrees between a leg and the direction that names it
+CLEAR_LEAD = 20.0  # degrees by which it has to fit better than the next
+
+
+class Leg(NamedTuple):
+    link_id: int
+    direction: int
+    bearing: float  # of its traffic, at the junction
+
+
+class NoSuchLeg(Exception):
+    """The network lacks the leg, or has two that fit. The message says which."""
+
+
+class Junctions:
+    def __init__(self, roads: RoadMap) -> None:
+        self.roads = roads
+        self._links_at = defaultdict(list)
+        for link in np.flatnonzero(roads.is_road).tolist():
+            for node in roads.ends[link].tolist():
+                self._links_at[node].append(link)
+
+    def __contains__(self, node: int) -> bool:
+        return node in self._links_at
+
+    def around(self, node: int) -> set[int]:
+        """With the other nodes of its roundabout, or of its crossing of a divided road."""
+        nodes = {node}
+        waiting = [node] if self._has_one_way_road(node) else []
+        while waiting:
+            for link in self._links_at[waiting.pop()]:
+                for other in set(self.roads.ends[link].tolist()) - nodes:
+                    if self.roads.length[link] <= INNER_LINK and self._has_one_way_road(other):
+                        nodes.add(other)
+                        waiting.append(other)
+        return nodes if len(nodes) <= MOST_NODES else {node}
+
+    def _has_one_way_road(self, node: int) -> bool:
+        return bool(self.roads.direction[self._links_at[node]].any())
+
+    def legs_of(self, nodes: set[int], movement: Movement, headings: set[float]) -> tuple[Leg, Leg]:
+        """The way in and the way out. `headings` are all that were counted at this junction."""
+        arriving, leaving = self._legs(nodes)
+        from_where = f"arrives going {point_name(movement.heading)}"
+        way_in = _fitting(arriving, movement.heading, from_where)
+        off = angle_between(way_in.bearing, movement.heading)
+        for other in headings - {movement.heading}:
+            has_no_other_leg = (
+                min(arriving, key=lambda leg: angle_between(leg.bearing, other)) == way_in
+            )
+            if has_no_other_leg and angle_between(way_in.bearing, other) < off + CLEAR_LEAD:
+                raise NoSuchLeg(f"link {way_in.link_id} fits {point_name(other)}bound traffic too")
+        wanted = way_in.bearing + movement.turn
+        return way_in, _fitting(leaving, wanted, f"leaves to the {point_name(wanted)}")
+
+    def _legs(self, nodes: set[int]) -> tuple[list[Leg], list[Leg]]:
+        roads = self.roads
+        arriving = []
+        leaving = []
+        for link in sorted({link for node in nodes for link in self._links_at[node]}):
+            a_is_in, b_is_in = (node in nodes for node in roads.ends[link].tolist())
+            if a_is_in and b_is_in:
+                continue
+            outward = 1 if a_is_in else -1
+            end = np.array([0.0 if a_is_in else roads.length[link]])
+            bearing = roads.bearing_at(np.array([link]), end, LEG_REACH)[0] + 180 * b_is_in
+            link_id = int(roads.link_id[link])
+            if roads.direction[link] != -outward:
+                leaving.append(Leg(link_id=link_id, direction=outward, bearing=bearing))
+            if roads.direction[link] != outward:
+                arriving.append(Leg(link_id=link_id, direction=-outward, bearing=bearing + 180))
+        return arriving, leaving
+
+
+def _fitting(legs: list[Leg], bearing: float, what: str) -> Leg:
+    angles = [float(angle_between(leg.bearing, bearing)) for leg in legs]
+    order = np.argsort(angles)
+    if not legs or angles[order[0]] > WIDEST_ANGLE:
+        raise NoSuchLeg(f"no road {what}")
+    if len(legs) > 1 and angles[order[1]] < angles[order[0]] + CLEAR_LEAD:
+        raise NoSuchLeg(f"more than one road {what}")
+    return legs[order[0]]

@@ -1,0 +1,201 @@
+"""Placing a point on the road that it most likely counts.
+
+Each road near the point gets a weight: the chance that a counter on it would be recorded there,
+times what the heading, the road's class and its name say. A site is sure if one stretch of road has
+nearly all of the weight.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import shapely
+from scipy.special import expit, ndtr
+
+from ..support.arrays import Array
+from .compass import angle_between, point_name
+from .road_map import RoadMap
+from .road_types import RAMP, class_of, is_same_name
+from .sites import PLACED, UNPLACED, UNSURE, Placing, Site
+
+SURE = 0.85  # of the weight
+# Distances are in metres. The error of the points is judged from the file, starting from this.
+USUAL_ERROR = 10.0
+FAR_OFF = 0.05  # the share of the points that err three times as much
+MID_BLOCK = 0.7  # the share that stand on the middle half of their link; the rest stand anywhere
+SHORT_LINK = 40.0
+NEAR_ENOUGH = 30.0  # or four times the error
+WIDEST_MEDIAN = 100.0  # between two carriageways
+# Degrees between a heading and a road. A northbound route may run north-east for a while.
+FITS = 50.0
+MAY_FIT = 80.0
+OPPOSITE = 145.0  # between two carriageways
+SAME_NAME = 100.0  # the factor on a road's weight, whose class then counts for less
+OTHER_CLASS = 0.1
+
+
+@dataclass(frozen=True)
+class _Nearby:
+    """Pairs of a site and a road, sorted by site."""
+
+    site: Array
+    link: Array
+    along: Array  # from the A node to the nearest point of the link
+    distance: Array
+    beyond: Array  # the part of that distance which runs on past an end, towards B
+    bearing: Array  # there, from A to B
+    way: Array  # the direction that suits the heading, or else the link's own
+    angle: Array  # between that and the heading
+
+    def __getitem__(self, pairs: slice) -> "_Nearby":
+        return _Nearby(**{each.name: getattr(self, each.name)[pairs] for each in fields(self)})
+
+
+def place_points(roads: RoadMap, sites: list[Site], radius: float) -> list[Placing]:
+    """No road further than `radius` from a site is looked at."""
+    nearby = _nearby(roads, sites, radius)
+    error = _error_of_points(nearby)
+    weight = _by_position(roads, nearby, error) * _by_heading(nearby.angle)
+    first = np.searchsorted(nearby.site, np.arange(len(sites) + 1))
+    placings = []
+    for number, site in enumerate(sites):
+        own = slice(first[number], first[number + 1])
+        if own.start == own.stop:
+            placings.append(Placing(UNPLACED, f"no road lies within {radius:g} m"))
+            continue
+        weights = weight[own] * _by_class_and_name(roads, nearby.link[own], site)
+        placings.append(_choose(roads, site, nearby[own], weights, max(NEAR_ENOUGH, 4 * error)))
+    return placings
+
+
+def _nearby(roads: RoadMap, sites: list[Site], radius: float) -> _Nearby:
+    points = roads.in_metres(np.array([site.lon_lat for site in sites]))
+    site, link = roads.near(points, radius)
+    along = shapely.line_locate_point(roads.line[link], shapely.points(points)[site])
+    offset = points[site] - roads.point_at(link, along)
+    bearing = roads.bearing_at(link, along)
+    ahead = np.column_stack([np.sin(np.radians(bearing)), np.cos(np.radians(bearing))])
+    is_at_end = (along <= 0) | (along >= roads.length[link] - 1e-6)
+
+    heading = np.array([site.heading for site in sites], float)[site]
+    to_b = angle_between(bearing, heading)
+    way = roads.direction[link]
+    way = np.where((way == 0) & ~np.isnan(heading), np.where(to_b < 90, 1, -1), way)
+    return _Nearby(
+        site=site,
+        link=link,
+        along=along,
+        distance=np.linalg.norm(offset, axis=1),
+        beyond=is_at_end * np.sum(offset * ahead, axis=1),
+        bearing=bearing,
+        way=way,
+        angle=np.nan_to_num(np.where(way > 0, to_b, 180 - to_b)),
+    )
+
+
+def _error_of_points(nearby: _Nearby) -> float:
+    """The standard deviation across the road. It takes in how roughly the network is drawn."""
+    nearest = np.full(nearby.site.max(initial=0) + 1, np.inf)
+    fits = nearby.angle < FITS
+    np.minimum.at(nearest, nearby.site[fits], nearby.distance[fits])
+    as_errors = nearest[np.isfinite(nearest)] / 0.6745  # the median of a normal's size
+    return max(float(np.median(np.r_[as_errors, np.full(10, USUAL_ERROR)])), USUAL_ERROR / 2)
+
+
+def _by_position(roads: RoadMap, nearby: _Nearby, error: float) -> Array:
+    """The density of the point, if its counter is somewhere on the link.
+
+    Agencies count a road once between junctions, mostly well clear of them. A very short link is
+    part of a junction, and is seldom counted.
+    """
+    length = roads.length[nearby.link]
+    from_middle = np.abs(nearby.along + nearby.beyond - length / 2)
+    across_squared = nearby.distance**2 - nearby.beyond**2
+    density = np.zeros(len(length))
+    for share, spread in (1 - FAR_OFF, error), (FAR_OFF, 3 * error):
+        across = np.exp(-across_squared / spread**2 / 2) / spread
+        for part, reach in (MID_BLOCK, length / 4), (1 - MID_BLOCK, length / 2):
+            along = ndtr((reach - from_middle) / spread) - ndtr((-reach - from_middle) / spread)
+            density += share * across * part * along / (2 * reach)
+    is_counted = 1 / (1 + (SHORT_LINK / length) ** 4)
+    return is_counted * density + 1e-15 / (1 + nearby.distance)
+
+
+def _by_heading(angle: Array) -> Array:
+    return (angle < 90) * (0.97 * expit((FITS - angle) / 4) + 0.03 * expit((MAY_FIT - angle) / 4))
+
+
+def _by_class_and_name(roads: RoadMap, links: Array, site: Site) -> Array:
+    odds = roads.odds[links]
+    if site.road_type:
+        is_same = np.array(
+            [own.lower() == site.road_type.lower() for own in roads.link_type[links]]
+        )
+        if not is_same.any() and class_of(site.road_type):
+            is_same = roads.road_class[links] == class_of(site.road_type)
+        odds = np.where(is_same, 1.0, OTHER_CLASS * odds)
+    if site.road:
+        has_name = [is_same_name(site.road, own) for own in roads.name[links]]
+        odds = np.where(has_name, SAME_NAME * np.sqrt(odds), odds)
+    return odds
+
+
+def _choose(roads: RoadMap, site: Site, near: _Nearby, weight: Array, furthest: float) -> Placing:
+    if not weight.any():
+        return Placing(UNPLACED, f"no road near it runs {point_name(site.heading or 0)}")
+    stretch = roads.stretch[near.link, (near.way < 0).astype(int)]
+    if site.heading is None:
+        stretch = roads.stretch[near.link].min(axis=1)
+    best = _likeliest(stretch, weight)
+    placing = Placing(
+        status=PLACED,
+        link_id=int(roads.link_id[near.link[best]]),
+        direction=int(near.way[best]),
+        along=near.along[best],
+        distance=near.distance[best],
+    )
+    is_chosen = stretch == stretch[best]
+    doubt = ""
+    if site.heading is None and near.way[best]:
+        other, doubt = _other_carriageway(roads, near, best)
+        if other is not None:
+            is_chosen |= stretch == stretch[other]
+            placing = placing.with_opposite(roads, near.link[other])
+
+    if weight[is_chosen].sum() < SURE * weight.sum():
+        rival = _likeliest(stretch, weight * ~is_chosen)
+        doubt = (
+            f"link {roads.link_id[near.link[rival]]} fits too, {near.distance[rival]:.0f} m away"
+        )
+    elif near.distance[best] > furthest:
+        doubt = f"the road is {near.distance[best]:.0f} m away"
+    elif near.angle[best] > (FITS + MAY_FIT) / 2:
+        doubt = f"the road runs {point_name(near.bearing[best] + 180 * (near.way[best] < 0))} here"
+    return replace(placing, status=UNSURE, reason=doubt) if doubt else placing
+
+
+def _likeliest(stretch: Array, weight: Array) -> int:
+    """The heaviest link of the heaviest stretch."""
+    of_stretch = (stretch[:, None] == stretch) @ weight
+    return int(np.argmax(weight * (stretch == stretch[np.argmax(of_stretch)])))
+
+
+def _other_carriageway(roads: RoadMap, near: _Nearby, best: int) -> tuple[int | None, str]:
+    """The one-way link that runs back beside the best, if any; and any doubt about it."""
+    link = near.link[best]
+    travel = near.bearing + 180 * (near.way < 0)
+    runs_back = (near.way != 0) & (angle_between(travel, travel[best]) > OPPOSITE)
+    is_abreast = np.abs(near.beyond) < USUAL_ERROR
+    is_alike = roads.link_type[near.link] == roads.link_type[link]
+    options = np.flatnonzero(runs_back & is_abreast & is_alike & (near.distance < WIDEST_MEDIAN))
+    if not len(options):
+        is_divided = roads.road_class[link] == "motorway"
+        return None, "the other carriageway was not found" if is_divided else ""
+
+    names = roads.name[near.link[options]]
+    has_name = [own == roads.name[link] or is_same_name(own, roads.name[link]) for own in names]
+    options = options[has_name] if any(has_name) else options
+    other = int(options[np.argmin(near.distance[options] + 3 * np.abs(near.beyond[options]))])
+    link_id = roads.link_id[near.link[other]]
+    if not any(has_name) or roads.road_class[link] == RAMP:
+        return None, f"link {link_id} runs the other way beside it, and may be counted too"
+    return other, ""

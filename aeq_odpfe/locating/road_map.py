@@ -1,0 +1,101 @@
+"""The links of a network as lines on a flat map, in metres and with north up."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from ..support.arrays import Array
+from .compass import bearing_of
+from .road_types import class_of, count_odds
+
+EARTH_RADIUS = 6_371_000.0
+TANGENT = 8.0  # metres each way, over which a link's bearing at a point is taken
+
+
+class RoadMap:
+    """Arrays are by link, and methods take links by their place in them."""
+
+    def __init__(self, links: pd.DataFrame) -> None:
+        """`links` are those open to the mode, as `read_roads` gives them."""
+        lines = shapely.force_2d(shapely.from_wkb(links["wkb"].to_numpy()))
+        has_line = shapely.length(lines) > 0
+        links = links[has_line]
+        self._centre = np.median(shapely.get_coordinates(lines), axis=0)
+        self.line = shapely.transform(lines[has_line], self.in_metres)
+        self.length = shapely.length(self.line)
+        self.link_id = links["link_id"].to_numpy()
+        self.direction = links["direction"].to_numpy()
+        self.ends = links[["a_node", "b_node"]].to_numpy()
+        self.name = links["name"].fillna("").astype(str).to_numpy()
+        self.link_type = links["link_type"].fillna("").astype(str).to_numpy()
+        self.road_class = np.array([class_of(name) for name in self.link_type], object)
+        capacity = pd.to_numeric(links["capacity"], errors="coerce").to_numpy(float)
+        self.place_of = {link: place for place, link in enumerate(self.link_id.tolist())}
+
+        # Where nearly all links touch a centroid, as in Sioux Falls, they are roads.
+        touches_centroid = links["touches_centroid"].to_numpy(bool)
+        is_named_so = np.array(["connector" in name.lower() for name in self.link_type], bool)
+        self.is_road = ~is_named_so & (
+            ~touches_centroid | (touches_centroid.sum() > 0.9 * len(links))
+        )
+        self.odds = count_odds(self.road_class, capacity, self.is_road)
+
+    def in_metres(self, lon_lat: Array) -> Array:
+        """Mercator's projection, which keeps bearings, at the network's own scale."""
+        east = np.radians((lon_lat[:, 0] - self._centre[0] + 180) % 360 - 180)
+        north = np.arcsinh(np.tan(np.radians(lon_lat[:, 1].clip(-89, 89))))
+        return self._scale * np.column_stack([east, north])
+
+    def in_degrees(self, metres: Array) -> Array:
+        east, north = (metres / self._scale).T
+        lon = (np.degrees(east) + self._centre[0] + 180) % 360 - 180
+        return np.column_stack([lon, np.degrees(np.arctan(np.sinh(north)))])
+
+    @property
+    def _scale(self) -> float:
+        return float(EARTH_RADIUS * np.cos(np.radians(self._centre[1])))
+
+    def point_at(self, links: Array, along: Array) -> Array:
+        """`along` is in metres from each link's A node."""
+        points = shapely.line_interpolate_point(self.line[links], along.clip(0))
+        return shapely.get_coordinates(points)
+
+    def bearing_at(self, links: Array, along: Array, reach: Array | float = TANGENT) -> Array:
+        """From A to B."""
+        return bearing_of(self.point_at(links, along + reach) - self.point_at(links, along - reach))
+
+    def overall_bearing(self, links: Array) -> Array:
+        half = self.length[links] / 2
+        return self.bearing_at(links, half, reach=half)
+
+    def near(self, points: Array, radius: float) -> tuple[Array, Array]:
+        """All pairs of a point and a road within `radius`, as the places of each."""
+        roads = np.flatnonzero(self.is_road)
+        tree = shapely.STRtree(self.line[roads])
+        point, road = tree.query(shapely.points(points), "dwithin", distance=radius)
+        order = np.lexsort((self.link_id[roads[road]], point))
+        return point[order], roads[road[order]]
+
+    @cached_property
+    def is_junction(self) -> Array:
+        """links x 2: whether the road does anything at that end but run on into one other link."""
+        _, node, links_there = np.unique(self.ends, return_inverse=True, return_counts=True)
+        return links_there[node.reshape(-1, 2)] != 2
+
+    @cached_property
+    def stretch(self) -> Array:
+        """links x 2, for AB and BA: a number that is the same for all that carry the same traffic,
+        because no junction lies between them."""
+        # The arc 2 x link + end leaves by that end, and its reverse arrives by it.
+        leaving = np.flatnonzero(~self.is_junction.ravel())
+        first, second = (
+            leaving[np.argsort(self.ends.ravel()[leaving], kind="stable")].reshape(-1, 2).T
+        )
+        joined = np.r_[first ^ 1, second ^ 1], np.r_[second, first]
+        arcs = 2 * len(self.ends)
+        graph = csr_array((np.ones(len(leaving)), joined), shape=(arcs, arcs))
+        return connected_components(graph, directed=False)[1].reshape(-1, 2)

@@ -1,0 +1,161 @@
+"""Giving a link and a direction to the rows of a table that lack them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..locating.compass import heading_of
+from ..locating.named_links import links_by_station, place_by_station, place_on_link, station_key
+from ..locating.points import place_points
+from ..locating.road_map import RoadMap
+from ..locating.sites import PLACED, UNPLACED, UNSURE, Placing, Site
+from ..model import Model
+from ..project.roads import read_link_field, read_roads
+from ..settings.options import Settings
+from ..support.errors import InputError
+from ..tables.table import Table
+from .coordinates import has_coordinates, lon_lat_of
+from .links import UNSTATED, directions_of
+
+
+def road_map_of(model: Model) -> RoadMap:
+    if model.source.folder is None:
+        raise InputError("Placing counts needs a project. Use TrafficAssignment(project).")
+    links = read_roads(model.source.folder)
+    open_links = model.network.link_id[model.is_open.any(axis=0)]
+    return RoadMap(links[links["link_id"].isin(open_links)])
+
+
+def can_be_placed(table: Table, settings: Settings) -> bool:
+    return has_coordinates(table) or bool(settings.station_field and "station" in table)
+
+
+def sites_of(table: Table, settings: Settings) -> list[Site | None]:
+    """For each row that needs placing. The others name their link and direction, or their nodes,
+    or are at fault."""
+    link_ids = table.numbers("link_id", whole=True)
+    directions = directions_of(table)
+    is_by_nodes = ~table.is_blank("from_node") & ~table.is_blank("to_node")
+    is_on_link = np.array(
+        [word.lower() in ("", "link") for word in table.words("measurement_type")], bool
+    )
+    lacks_link = table.is_blank("link_id") & ~is_by_nodes & is_on_link
+    lacks_direction = ~np.isnan(link_ids) & (directions == UNSTATED) & ~is_by_nodes
+    stations = table.words("station") if settings.station_field else [""] * len(table)
+    needs_point = lacks_link & (np.array(stations) == "")
+    lon_lat = lon_lat_of(table, settings, among=lacks_link, is_needed=bool(needs_point.any()))
+
+    sites: list[Site | None] = [None] * len(table)
+    words = zip(table.words("heading"), table.words("road"), table.words("road_type"), strict=True)
+    for row, (word, road, road_type) in enumerate(words):
+        if not (lacks_link[row] or lacks_direction[row]) or table.is_faulty(row):
+            continue
+        heading = heading_of(word)
+        direction = None if directions[row] == UNSTATED else int(directions[row])
+        if heading is None:
+            table.error(
+                row,
+                f"heading '{word[:40]}' is unknown. Write N, NB or degrees, or leave it blank "
+                "for both ways.",
+            )
+        elif lacks_direction[row]:
+            if not np.isnan(heading):
+                sites[row] = Site(link_id=int(link_ids[row]), heading=heading)
+        elif direction and not stations[row]:
+            if can_be_placed(table, settings):
+                table.error(
+                    row, "AB and BA mean nothing without a link_id. Give a heading, such as NB."
+                )
+        elif can_be_placed(table, settings):
+            sites[row] = Site(
+                direction=direction,
+                heading=None if np.isnan(heading) else heading,
+                station=stations[row],
+                lon_lat=None if np.isnan(lon_lat[row]).any() else tuple(lon_lat[row].tolist()),
+                road=road,
+                road_type=road_type,
+            )
+    return sites
+
+
+def placings_of(
+    sites: list[Site | None], roads: RoadMap, folder: Path, settings: Settings
+) -> list[Placing | None]:
+    """A station that no link carries is placed by its coordinates, if it has any."""
+    stations = {}
+    if settings.station_field:
+        fields = read_link_field(folder, settings.station_field, "--station-field")
+        stations = links_by_station(roads, fields)
+    placed: dict[Site | None, Placing | None] = {None: None}
+    points = []
+    for site in dict.fromkeys(filter(None, sites)):
+        carriers = stations.get(station_key(site.station), [])
+        if site.link_id is not None and site.heading is not None:
+            link = roads.place_of.get(site.link_id)  # an unknown link is refused later
+            placed[site] = None if link is None else place_on_link(roads, link, site.heading)
+        elif carriers or (site.station and (site.direction or not site.lon_lat)):
+            placed[site] = place_by_station(roads, site, carriers)
+        elif site.lon_lat:
+            points.append(site)
+        else:
+            placed[site] = Placing(UNPLACED, "it has no coordinates")
+    if points:
+        placed |= zip(points, place_points(roads, points, settings.search_radius), strict=True)
+    return [placed[site] for site in sites]
+
+
+def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bool) -> None:
+    """Fill in link_id and direction. Rows that are not sure are left out, or else refused."""
+    _leave_out(table, _marked_as_doubtful(table), may_leave_out)
+    sites = sites_of(table, settings)
+    if not any(sites):
+        return
+    roads = road_map_of(model)
+    assert model.source.folder is not None
+    placings = placings_of(sites, roads, model.source.folder, settings)
+    for column in "link_id", "direction", "opposite_link_id":
+        as_given = zip(placings, table.words(column), strict=True)
+        table.fill(column, [getattr(own, column) if own else word for own, word in as_given])
+
+    doubts = {}
+    for row, (site, placing) in enumerate(zip(sites, placings, strict=True)):
+        if site and placing and placing.status != PLACED:
+            if site.link_id is None:
+                doubts[row] = placing.reason
+            else:
+                table.error(row, f"{placing.reason}. Check the id, or give AB or BA.")
+    if all(placing and placing.status == UNPLACED for placing in placings):
+        raise InputError(
+            f"No count of {table.name} could be placed: for the first, {doubts[0]}. Check --crs, "
+            "--station-field and --search-radius, and that lon and lat are not swapped."
+        )
+    _leave_out(table, doubts, may_leave_out)
+
+
+def _marked_as_doubtful(table: Table) -> dict[int, str]:
+    """By `locate`. They stay so until the user writes that they are placed."""
+    return {
+        row: f"its status is {word}, not {PLACED}"
+        for row, word in enumerate(map(str.lower, table.words("status")))
+        if word in (UNSURE, UNPLACED)
+    }
+
+
+def _leave_out(table: Table, doubts: dict[int, str], is_allowed: bool) -> None:
+    """`doubts` has the reason for each row."""
+    if not doubts:
+        return
+    remedy = "`aeq-odpfe locate` writes the placing for you to correct."
+    if is_allowed:
+        listed = dict.fromkeys(
+            f"row {table.row_numbers[row]}, as {why}" for row, why in doubts.items()
+        )
+        examples = "; ".join(list(listed)[:3]) + ("; and others" if len(listed) > 3 else "")
+        table.findings.warnings.append(
+            f"{table.name}: {len(doubts):,} of {len(table):,} counts are unsure or unplaced, and "
+            f"are left out: {examples}. {remedy}"
+        )
+    else:
+        for row, reason in doubts.items():
+            table.error(row, f"a total needs all its links, but {reason}. {remedy}")
+    table.take(np.setdiff1d(np.arange(len(table)), list(doubts)))

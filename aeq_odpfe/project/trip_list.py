@@ -1,0 +1,86 @@
+"""A matrix that comes as a table of origin, destination and trips."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.errors import Findings, InputError, first_few
+from ..tables.cells import header_key
+from ..tables.formats import read_file
+from ..tables.numbers import POINT
+from ..tables.table import Column, Table
+from .lookups import NEW_LOOKUP
+from .matrix_files import StoredMatrix
+
+ENDS = {
+    "origin": Column("number", ("o_zone_id", "orig", "from", "from_zone", "otaz", "o", "i")),
+    "destination": Column("number", ("d_zone_id", "dest", "to", "to_zone", "dtaz", "d", "j")),
+}
+TRIPS = "trips", "volume", "demand", "flow", "count"
+
+
+def read_trip_list(
+    source: str, centroids: Array, settings: Settings, findings: Findings
+) -> StoredMatrix:
+    """Pairs that are not listed have no trips, and rows of one pair add up."""
+    renamed = {ours: name for ours, name in (settings.columns or {}).items() if ours in ENDS}
+    names = [*ENDS, *TRIPS, *renamed.values()]
+    names += [name for column in ENDS.values() for name in column.other_names]
+    keys = set(map(header_key, names))
+    sheet = read_file(
+        source, lambda cells: len(keys.intersection(map(header_key, cells))), settings.encoding
+    )
+    own_findings = Findings(warnings=findings.warnings)
+    end_names = Table(
+        replace(sheet, rows=[]), ENDS, renamed, POINT, Findings()
+    ).header_name.values()
+    others = [str(name) for name in sheet.header if name and header_key(name) not in end_names]
+    cores = _columns_of_trips(others, settings)
+    known = ENDS | dict.fromkeys(cores, Column("quantity"))
+    with Table(sheet, known, renamed, settings.decimal, own_findings) as table:
+        table.require([*ENDS, *(cores or ["trips"])])
+        ends = [table.numbers(column, whole=True) for column in ENDS]
+        trips = {core: table.numbers(core) for core in cores}
+        for row in np.flatnonzero(np.isnan(ends).any(axis=0)).tolist():
+            if not table.is_faulty(row):
+                table.error(row, "the origin or the destination is blank. Give both.")
+    own_findings.stop_on_errors()
+
+    origin, destination = (pd.Index(centroids).get_indexer(ids) for ids in ends)
+    is_inside = (origin >= 0) & (destination >= 0)
+    is_lost = ~is_inside & (np.array(list(trips.values())) > 0).any(axis=0)
+    if is_lost.any():
+        unknown = np.setdiff1d([ids[is_lost] for ids in ends], centroids).astype(np.int64)
+        raise InputError(
+            f"{table.name}, row {table.row_numbers[is_lost][0]}: the zones {first_few(unknown)} "
+            "have trips, but are no centroids. Correct their ids, or remove those rows."
+        )
+    size = len(centroids)
+    cell = (origin * size + destination)[is_inside]
+    if repeats := len(cell) - len(np.unique(cell)):
+        findings.warnings.append(
+            f"{table.name}: {repeats:,} rows repeat a pair of zones, and their trips are added up."
+        )
+    matrices = {
+        core.replace("/", "_"): np.bincount(cell, values[is_inside], size**2).reshape(size, size)
+        for core, values in trips.items()
+    }
+    return StoredMatrix(size=size, cores=matrices, lookups={NEW_LOOKUP: centroids})
+
+
+def _columns_of_trips(names: list[str], settings: Settings) -> list[str]:
+    """Those that are named as cores; or else the one called trips; or else the only one."""
+    wanted = [*(settings.core or ())]
+    wanted += [core for own in settings.classes for core in own.core or [str(own.name)]]
+    for choice in wanted, *([name] for name in TRIPS):
+        if chosen := [name for name in names if header_key(name) in map(header_key, choice)]:
+            return chosen
+    if len(names) > 1:
+        raise InputError(
+            f"The list of trips has the columns {first_few(names)} besides origin and destination. "
+            "Name those that hold trips with --core."
+        )
+    return names

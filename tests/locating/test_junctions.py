@@ -1,0 +1,71 @@
+"""Turning counts by the compass, and across junctions of several nodes."""
+
+import pandas as pd
+import pytest
+from reading import as_read, inputs_of, table
+from village import trips
+
+import aeq_odpfe
+from aeq_odpfe import InputError
+
+WEST, EAST, NORTH, SOUTH = [1], [2, 4], [3], [5]
+
+
+def of_the_truth(case, turns):
+    case.add_matrix("truth", trips=case.truth)
+    comparison = aeq_odpfe.compare(case.folder, "truth", "truth", turns=turns)
+    return comparison.counts["after"].tolist()
+
+
+def test_all_twelve_movements_of_a_crossroads(village):
+    legs = [SOUTH, WEST, NORTH, EAST]  # clockwise
+    expected = {
+        heading + turn: trips(village, legs[arm], legs[(arm + step) % 4])
+        for arm, heading in enumerate(["NB", "EB", "SB", "WB"])
+        for step, turn in enumerate("LTR", 1)
+    }
+    wide = pd.DataFrame([{"Node": 11, **expected}])
+    long = wide.melt("Node", var_name="movement", value_name="count")
+    for turns in wide, long:
+        assert of_the_truth(village, turns) == pytest.approx(list(expected.values()))
+
+
+def test_entry_to_exit_at_a_roundabout(village):
+    town = [1, 3, 5]
+    expected = [trips(village, town, [2]), trips(village, [4], town), trips(village, [2], [4])]
+    by_links = table("from_link to_link count \n 9 15 1 \n 14 9 1 \n 15 14 1")
+    assert of_the_truth(village, by_links) == pytest.approx(expected)
+    for node in "23", "20+21+22+23":
+        by_compass = table(f"node EBT SBR WBR NBL \n {node} 1 1 1 0")
+        assert of_the_truth(village, by_compass) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("method", ["iterated", "decoupled"])
+def test_such_a_count_moves_just_its_own_trips(village, method):
+    turns = village.write("turns.csv", table("from_link to_link count \n 15 14 500"))
+    flags = "--turns", turns, "--gamma", 1e-6, "--method", method
+    village.estimate(*flags, counts=village.counts.query("link_id == 16").assign(hold_out=1))
+    expected = village.prior.copy()
+    expected[1, 3] = 500
+    assert village.matrix() == pytest.approx(expected, abs=0.01)
+
+
+def test_a_leg_that_the_network_lacks_is_left_out(shared_village):
+    turns = table("node EBT NBT NBL \n 20 5 7 0")
+    assert list(as_read(shared_village, turns=turns)) == ["node 20 EBT, link 9 to 15"]
+    (warning,) = inputs_of(shared_village, turns=turns).warnings
+    assert "row 1: NBT is left out, as no road arrives going north" in warning
+
+
+@pytest.mark.parametrize(
+    "turns, message",
+    [
+        ("node NBL \n 99 1", "node 99 is on no road"),
+        ("node NBL \n Main 1", "node 'Main' is no id"),
+        ("node movement count \n 11 left 1", "movement 'left' is unknown"),
+        ("from_link to_link count \n 2 9 1", "not adjacent"),
+    ],
+)
+def test_faults(shared_village, turns, message):
+    with pytest.raises(InputError, match=message):
+        inputs_of(shared_village, turns=table(turns))

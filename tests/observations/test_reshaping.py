@@ -1,0 +1,242 @@
+"""Sums of columns and rows, filters and factors; and what is plainly a mistake."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+from networks import command
+from reading import as_read, inputs_of, table, warnings_of
+
+import aeq_odpfe
+from aeq_odpfe import InputError
+
+BY_DIRECTION = {"link 1 AB": 10, "link 1 BA": 20, "link 4 AB": 30, "link 7 BA": 40}
+
+
+@pytest.mark.parametrize(
+    "names, columns",
+    [
+        ("am_ab am_ba", "count=am_ab"),
+        ("am_ab am_ba", "count=am"),
+        ("AB_Flow BA_Flow", "count=AB_Flow"),
+        ("FlowAB FlowBA", "count=flow"),
+        ("count_ab count_ba", None),
+        ("AB BA", None),
+        ("there back", "count:AB=there,count:BA=back"),
+        ("EB WB", None),
+        ("vol_eb vol_wb", "count=vol_eb"),
+    ],
+)
+def test_a_column_for_each_direction_beside_the_links_own(shared_village, names, columns):
+    filling = "_" if "eb" in names.lower() else 0
+    counts = table(
+        f"link_id direction {names} \n 1 0 10 20 \n 4 1 30 {filling} \n 7 -1 {filling} 40"
+    )
+    assert as_read(shared_village, counts, columns=columns) == BY_DIRECTION
+
+
+def test_one_direction_alone_and_the_sum_of_both(shared_village):
+    counts = table("link_id am_ab am_ba \n 1 10 20")
+    assert as_read(shared_village, counts, columns="count:AB=am_ab") == {"link 1 AB": 10}
+    assert as_read(shared_village, counts, columns="count=am_ab+am_ba") == {"link 1 both ways": 30}
+    alone = table("link_id direction am_ba \n 1 0 20")
+    assert as_read(shared_village, alone, columns="count=am_ba") == {"link 1 BA": 20}
+
+
+def test_columns_for_classes(village):
+    village.add_matrix("two", car=village.prior, hgv=village.prior / 9)
+    counts = table("link_id direction cars taxis lorries \n 1 AB 5 6 7 \n 2 BA 1 2 _")
+    columns = {"count:car": "cars+taxis", "count:hgv": "lorries"}
+    expected = {"link 1 AB car": 11, "link 1 AB hgv": 7, "link 2 BA car": 3}
+    assert as_read(village, counts, matrix="two", columns=columns) == expected
+
+
+def test_a_sum_with_a_gap_is_skipped_and_not_taken_for_less(shared_village):
+    columns = table("link_id h07 h08 a+b \n 4 1 2 9 \n 7 3 _ 9")
+    assert as_read(shared_village, columns, columns="count=h07+H08") == {"link 4 AB": 3}
+    assert set(as_read(shared_village, columns, columns="count=a+b").values()) == {9}
+    rows = table("link_id count \n 4 1 \n 4 2 \n 7 3 \n 7 _ \n 3 1 \n 3 0 \n 5 1")
+    assert as_read(shared_village, rows, repeats="sum") == {
+        "link 4 AB": 3,
+        "link 3 AB": 1,
+        "link 5 AB": 1,
+    }
+    warnings = "\n".join(inputs_of(shared_village, counts=rows, repeats="sum").warnings)
+    assert "row 3: a count of this site is blank" in warnings
+    assert "row 7: this site sums 1 rows, where most sum 2" in warnings
+    means = as_read(shared_village, rows, repeats="mean", zero_is_missing=True)
+    assert means == {"link 4 AB": 1.5, "link 7 BA": 3, "link 3 AB": 1, "link 5 AB": 1}
+
+
+@given(st.integers(0, 999), st.sampled_from(["sum", "mean"]))
+def test_merged_rows_are_those_of_pandas(shared_village, seed, how):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame(
+        {
+            "link_id": rng.choice([1, 2, 9], 40),
+            "direction": rng.choice(["AB", "1", "ba", "-1"], 40),
+            "day": rng.integers(1, 4, 40),
+            "count": rng.integers(0, 99, 40),
+            "std": 3.0,
+        }
+    )
+    options = {"where": {"day": [1, 3]}, "repeats": how, "count_factor": 2.5}
+    read = inputs_of(shared_village, counts=rows, **options).observations.table
+    kept = rows.query("day != 2").replace({"direction": {"AB": 1, "1": 1, "ba": -1, "-1": -1}})
+    groups = kept.groupby(["link_id", "direction"], sort=False)["count"]
+    assert read["count"].tolist() == pytest.approx(2.5 * groups.agg(how).to_numpy())
+    power = 0.5 if how == "sum" else -0.5
+    assert read["std"].tolist() == pytest.approx(7.5 * groups.size().to_numpy() ** power)
+
+
+@pytest.mark.parametrize(
+    "cells, where, kept",
+    [
+        (["7", "07", 7.0, "7,0", "17", "x"], "a=7", 4),
+        (["AM", "am ", "PM", "MD"], "a=am", 2),
+        (["AM", "PM", "MD"], "a=AM,PM", 2),
+        (["AM", "PM", "MD"], ["a=AM", "a=MD"], 2),
+        (["Main St, North", "North St"], "a=Main St, North", 1),
+        ([True, "1", "yes", 0, "no"], {"a": True}, 3),
+        ([6, 7, 8, 9, 10], "a=7..9", 3),
+        (
+            ["7:00", "07:45:00", "7:15 AM", "7:15 PM", "8:00", datetime.time(7, 30)],
+            "a=07:00..07:45",
+            4,
+        ),
+        (["2024-05-01 07:00", "2024-05-02T07:00", "2024-05-01"], "a=2024-05-01", 2),
+        (["", None, "x"], "a=", 2),
+        (["1 or 1=1", "__import__('os')", "2"], {"a": "__import__('os')"}, 1),
+    ],
+)
+def test_where_compares_values(shared_village, cells, where, kept):
+    counts = pd.DataFrame({"link_id": 4, "count": 1, "a": pd.Series(cells, dtype=object)})
+    assert as_read(shared_village, counts, where=where, repeats="sum") == {"link 4 AB": kept}
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"where": "dya=Mon"}, "--where: no column 'dya' .* Did you mean 'day'"),
+        (
+            {"where": "day=Sun"},
+            "no row of the data frame is left with day = Sun. That column holds: Mon",
+        ),
+        ({"where": "day>=3"}, "--where must be as day=Tue"),
+        ({"columns": "count=h07+h09"}, r"no column 'h07\+h09' .* Did you mean 'h07'"),
+        ({"columns": "count=h07+day"}, "row 1: column day 'Mon' is not a number"),
+        ({"columns": "count:bus=h07,count:tram=h07"}, "there is no class 'bus'"),
+    ],
+)
+def test_faults_in_the_options(shared_village, options, message):
+    with pytest.raises(InputError, match=message):
+        as_read(shared_village, table("link_id day count h07 \n 4 Mon 1 2"), **options)
+
+
+def test_flags_file_and_python_agree_and_are_recorded(village):
+    flows = village.counts.assign(a=village.counts["count"] / 8, b=village.counts["count"] / 8)
+    counts = pd.concat([flows.assign(day=day).drop(columns="count") for day in (1, 2, 3)])
+    options = {"columns": {"count": "a+b"}, "where": {"day": [1, 2]}, "repeats": "sum"}
+    options |= {"count_factor": 2, "zero_is_missing": True}
+    flags = "--columns count=a+b --where day=1 --where day=2 --repeats sum --count-factor 2"
+    village.estimate(*flags.split(), "--zero-is-missing", counts=counts)
+    assert village.table("new_counts")["count"].tolist() == village.counts["count"].tolist()
+    result = aeq_odpfe.estimate(village.assignment(), counts, **options)
+    assert result.counts["count"].tolist() == village.counts["count"].tolist()
+
+    recorded = command("settings", village.folder, "new")[1]
+    for name, text in ("file", yaml.safe_dump(options)), ("again", recorded):
+        (file := village.folder / "a.yml").write_text(text)
+        village.estimate("--config", file, counts=counts, name=name)
+        assert np.array_equal(village.matrix(name), village.matrix())
+
+
+def test_many_raw_rows_reduce_to_few_observations(village):
+    raw = village.write("raw.csv", pd.concat([village.counts] * 1500))
+    assert "Merge the rows of a site with --repeats" in village.refusal(counts=raw)
+    assert list(as_read(village, raw, repeats="mean").values()) == village.counts["count"].tolist()
+
+
+def test_a_field_that_is_zero_where_nothing_was_counted(sioux):
+    counts = sioux.counts.assign(count=sioux.counts["count"].where(sioux.counts.index % 4 == 0, 0))
+    for warnings in (
+        warnings_of(sioux, counts=counts),
+        sioux.estimate("--check", "none", counts=counts)["warnings"][0],
+    ):
+        assert "57 of 76 counts are zero" in warnings and "--zero-is-missing" in warnings
+    summary = sioux.estimate("--zero-is-missing", "--check", "none", counts=counts, name="b")
+    assert summary["trips"]["after"] == pytest.approx(sioux.truth.sum(), rel=0.05)
+    assert summary["fit"]["fitted"]["counts"] == 19 and not summary["warnings"]
+
+
+@pytest.mark.parametrize("factor", [0.1, 10])
+def test_counts_of_another_period(village, factor):
+    counts = village.counts.assign(count=0.8 * factor * village.counts["count"])
+    summary = village.estimate(counts=counts)
+    for warnings in warnings_of(village, counts=counts), "".join(summary["warnings"]):
+        assert f"about {factor} times the prior's flows" in warnings
+        assert "--count-factor" in warnings and "link times" not in warnings
+    assert warnings_of(village, "--count-factor", 1 / factor, counts=counts) == ""
+
+
+def test_repeated_rows_are_said_to_be_averaged(village):
+    assert "averaged, not added" in warnings_of(village, counts=pd.concat([village.counts] * 2))
+
+
+@pytest.mark.parametrize(
+    "row, message",
+    [
+        ("1 AB 11 10", "link 1 does not run from 11 to 10 in direction AB"),
+        ("1 BA 10 11", "link 1 does not run from 10 to 11 in direction BA"),
+        ("1 AB 12 11", "link 1 does not run from 12 to 11"),
+        ("1 both 12 11", "link 1 does not run from 12 to 11"),
+        ("4 _ 31 30", "link 4 does not run from 31 to 30"),
+    ],
+)
+def test_ids_and_nodes_that_contradict_each_other(shared_village, row, message):
+    with pytest.raises(InputError, match=message):
+        as_read(shared_village, table(f"link_id direction from_node to_node count \n {row} 1"))
+
+
+def test_ids_and_nodes_that_agree(shared_village):
+    travelled = table("link_id direction from_node to_node count \n 1 BA 11 10 1 \n 7 BA 33 32 2")
+    links_own = table("link_id direction a_node b_node count \n 1 BA 10 11 1 \n 7 -1 32 33 2")
+    for counts in travelled, links_own:
+        assert as_read(shared_village, counts) == {"link 1 BA": 1, "link 7 BA": 2}
+
+
+def test_in_gmns_measurements_the_nodes_name_the_link(shared_village):
+    counts = table(
+        "measurement_type link_id from_node_id to_node_id count \n link 7 11 10 1 \n link 7 11 14 2"
+    )
+    assert as_read(shared_village, counts) == {"link 1 BA": 1, "link 16 AB": 2}
+    (warning,) = inputs_of(shared_village, counts=counts).warnings
+    assert "rows 1, 2: link_id is not that of the nodes" in warning
+
+
+@pytest.mark.parametrize(
+    "column, values, remedy",
+    [
+        ("activate", [1, 0], "--where activate=1"),
+        ("Exclude", ["no", "yes"], "--where Exclude=no"),
+        ("demand_period", ["AM", "PM"], "--where demand_period=AM"),
+        ("upper_bound_flag2", [0, 1], "--columns upper_bound_flag=upper_bound_flag2"),
+    ],
+)
+def test_columns_that_would_be_ignored(village, column, values, remedy):
+    counts = village.counts.assign(**{column: np.resize(values, len(village.counts))})
+    assert remedy in warnings_of(village, counts=counts)
+    assert warnings_of(village, *remedy.split(), counts=counts) == ""
+    assert warnings_of(village, counts=counts.assign(**{column: values[0]})) == ""
+
+
+def test_a_title_above_a_header_of_unknown_names(village):
+    for separator in ",", ";":
+        (file := village.folder / "a.csv").write_text(
+            "County survey\nID,WAY,AADT\n1,AB,9\n".replace(",", separator)
+        )
+        assert "It has: ID, WAY, AADT" in village.refusal(counts=file)

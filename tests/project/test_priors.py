@@ -1,0 +1,214 @@
+"""The prior as it comes: by path, as a list, and with any lookups."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from aequilibrae import AequilibraeMatrix, TrafficClass
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from networks import assignment_of, command, graph_of
+from reading import inputs_of
+
+import aeq_odpfe
+from aeq_odpfe import InputError
+
+IDS = np.arange(1, 6)
+NAMES = np.array([b"West", b"East", b"North", b"Mill", b"South"])
+GAP = -2147483647
+
+
+def write_omx(file, lookups, attributes=None, axes=None, **cores):
+    with h5py.File(file, "w") as omx:
+        omx.attrs["OMX_VERSION"] = np.bytes_("0.2")
+        omx.attrs["SHAPE"] = np.array(np.shape(next(iter(cores.values()))), "i4")
+        for core, values in cores.items():
+            omx[f"data/{core}"] = values
+            omx[f"data/{core}"].attrs.update(attributes or {})
+        for name, values in lookups.items():
+            omx[f"lookup/{name}"] = values
+        for name, axis in (axes or {}).items():
+            omx[f"lookup/{name}"].attrs["DIM"] = axis
+    return str(file)
+
+
+def lookups_of(file):
+    with h5py.File(file) as omx:
+        return {name: values[:].tolist() for name, values in omx["lookup"].items()}
+
+
+def prior_of(case, matrix, **options):
+    return inputs_of(case, counts=case.counts, matrix=str(matrix), **options).model.priors[0]
+
+
+def test_by_path_or_lying_in_the_folder(village, tmp_path, monkeypatch):
+    file = write_omx(village.folder / "matrices" / "AM.omx", {"taz": IDS}, trips=village.truth)
+    for name in "am", "AM.omx", file:
+        assert np.array_equal(prior_of(village, name), village.truth)
+    assert "is the prior or another input" in village.refusal("--overwrite", matrix="am", name="AM")
+    assert "nor is there such a file" in village.refusal(matrix="pm.omx")
+
+    monkeypatch.chdir(tmp_path)
+    write_omx(tmp_path / "prior", {"taz": IDS}, trips=village.truth)
+    assert np.array_equal(prior_of(village, "prior"), village.prior)  # the project's comes first
+    write_omx(tmp_path / "here.omx", {"taz": IDS}, trips=village.prior)
+    village.estimate(matrix="here.omx")
+    (tmp_path / "a.yml").write_text("matrix: here.omx\nproject: project\ncounts: counts.csv")
+    (tmp_path / "b.yml").write_text(command("settings", village.folder, "new")[1])
+    monkeypatch.chdir(village.folder)
+    for name in "a", "b":
+        assert command("estimate", "--config", f"../{name}.yml", "--name", name)[0] == 0
+        assert np.array_equal(village.matrix(name), village.matrix())
+
+
+def test_a_list_of_trips(shared_village, tmp_path):
+    case = shared_village
+    listed = pd.DataFrame(case.prior, IDS, IDS).stack().rename_axis(["origin", "destination"])
+    listed = listed[listed > 0].rename("trips").reset_index()
+    file = tmp_path / "trips.csv"
+
+    def read(table, **options):
+        table.to_csv(file, index=False)
+        return prior_of(case, file, **options)
+
+    assert np.array_equal(read(listed), case.prior)
+    assert np.array_equal(read(listed.set_axis(["O", "D", "AM car"], axis=1)[::-1]), case.prior)
+    assert np.array_equal(read(pd.concat([listed, listed])), 2 * case.prior)
+    classes = listed.rename(columns={"trips": "car"}).assign(time=5)
+    assert np.array_equal(read(classes, core="car"), case.prior)
+    faults = {
+        "Name those that hold trips with --core": classes,
+        "row 6: the zones 9 have trips, but are no centroids": listed.replace({"origin": {2: 9}}),
+        "row 2: trips is negative": listed.assign(
+            trips=listed["trips"].where(listed.index > 0, -1)
+        ),
+        "needs the columns origin, destination, trips": listed.drop(columns="origin"),
+    }
+    for message, table in faults.items():
+        with pytest.raises(InputError, match=message):
+            read(table)
+
+
+@settings(max_examples=15)
+@given(st.permutations(range(7)), st.permutations(range(7)), st.sampled_from([int, float, "S"]))
+def test_any_order_with_spare_zones_and_other_lookups(
+    shared_village, tmp_path_factory, rows, columns, kind
+):
+    ids = np.array([*IDS, 77, GAP])
+    trips = np.pad(shared_village.prior, (0, 2))
+    lookups = {"a_names": np.r_[NAMES, NAMES[:2]], "county": np.full(7, 2)}
+    lookups |= {"from": ids[rows].astype(kind), "to": ids[columns]}
+    file = tmp_path_factory.mktemp("omx") / "a.omx"
+    write_omx(file, lookups, axes={"from": 0, "to": 1}, trips=trips[np.ix_(rows, columns)])
+    assert np.array_equal(prior_of(shared_village, file), shared_village.prior)
+
+
+def test_the_new_matrix_has_the_priors_rows_and_lookups(village, tmp_path):
+    order = [5, 3, 1, 0, 4, 2]
+    lookups = {"name": np.r_[NAMES, [b"Spare"]][order], "taz": np.r_[IDS, 9][order]}
+    lookups["part"] = np.array([GAP, GAP, 2, 1, GAP, 3])
+    file = write_omx(
+        tmp_path / "a.omx", lookups, trips=np.pad(village.prior, (0, 1))[np.ix_(order, order)]
+    )
+    village.estimate()
+    village.estimate("--uncertainty", matrix=file, name="b")
+    assert np.array_equal(
+        village.matrix("b"), np.pad(village.matrix(), (0, 1))[np.ix_(order, order)]
+    )
+    aeq_odpfe.carry_over(village.folder, "prior", "new", file, "c")
+    assert village.matrix("c") == pytest.approx(village.matrix("b"))
+    for name in "b", "b_std", "c":
+        assert lookups_of(village.folder / "matrices" / f"{name}.omx") == lookups_of(file)
+
+
+def test_lookups_that_disagree_have_to_be_chosen_from(shared_village, tmp_path):
+    file = write_omx(
+        tmp_path / "a.omx", {"index": IDS, "taz": IDS[::-1]}, trips=shared_village.prior
+    )
+    with pytest.raises(InputError, match="index, taz .* different orders. Say which .* --lookup"):
+        prior_of(shared_village, file)
+    assert np.array_equal(
+        prior_of(shared_village, file, lookup="taz"), shared_village.prior[::-1, ::-1]
+    )
+    with pytest.raises(InputError, match="no lookup 'tas'. Did you mean 'taz'"):
+        prior_of(shared_village, file, lookup="tas")
+
+
+def test_without_a_lookup(village, tmp_path):
+    file = write_omx(tmp_path / "a.omx", {"name": NAMES}, trips=village.prior)
+    inputs = inputs_of(village, counts=village.counts, matrix=file)
+    assert "taken to be the zones 1 to 5" in inputs.warnings[0]
+    assert np.array_equal(inputs.model.priors[0], village.prior)
+    village.sql("UPDATE nodes SET node_id = 500 WHERE node_id = 5")
+    assert "or give --lookup ascending" in village.refusal(matrix=file)
+    assert np.array_equal(prior_of(village, file, lookup="ascending"), village.prior)
+
+
+@pytest.mark.parametrize(
+    "lookups, size, message",
+    [
+        (
+            {"a": [GAP, GAP, 3, 4, 51], "b": [1, 2, 3, 4, 51]},
+            5,
+            "Missing from it: 5. Only in it: 51.",
+        ),
+        ({"taz": [1, 2, 3, 4, 4]}, 5, "In it twice: 4."),
+        ({"taz": [1, 2, 3, 4, 5, 6]}, 6, "Only in it: 6. They have trips"),
+        ({"taz": IDS[:, None]}, 5, r"lookup 'taz' .* has the shape \(5, 1\)"),
+    ],
+)
+def test_zones_that_do_not_match(shared_village, tmp_path, lookups, size, message):
+    with pytest.raises(InputError, match=message):
+        prior_of(
+            shared_village, write_omx(tmp_path / "a.omx", lookups, trips=np.ones((size, size)))
+        )
+
+
+@pytest.mark.parametrize("missing", [-1, 99999, -3.4e38])
+def test_a_stated_missing_value_is_nan(shared_village, tmp_path, missing):
+    case = shared_village
+    trips = case.prior.astype("float32")
+    trips[0, 3] = missing
+    file = write_omx(
+        tmp_path / "a.omx", {"taz": IDS, "zone_name": NAMES}, {"NA": [missing]}, trips=trips
+    )
+    with pytest.raises(InputError, match="NaN cells: 1 to 4.* --nan-as-zero"):
+        prior_of(case, file)
+    assert np.array_equal(prior_of(case, file, nan_as_zero=True), trips * (trips != trips[0, 3]))
+
+
+def test_an_assignments_matrix_keeps_its_files_lookups_and_missing_value(village, tmp_path):
+    trips = np.where(np.eye(5, k=3), 99999, village.prior)
+    file = write_omx(
+        tmp_path / "a.omx", {"taz": IDS, "zone_name": NAMES}, {"NA": 99999}, trips=trips
+    )
+    matrix = AequilibraeMatrix()
+    matrix.load(file)
+    matrix.computational_view(["trips"])
+    assignment = assignment_of([TrafficClass("car", graph_of(village.links, IDS), matrix)])
+    aeq_odpfe.estimate(assignment, village.counts, nan_as_zero=True).save(village.folder, "new")
+    assert village.matrix()[0, 3] == 0
+    assert lookups_of(village.folder / "matrices" / "new.omx") == lookups_of(file)
+
+
+def test_a_node_id_that_aequilibrae_cannot_hold(village):
+    village.sql("UPDATE nodes SET node_id = 123456789012 WHERE node_id = 5")
+    assert "Renumber the nodes 123456789012" in village.refusal()
+
+
+def test_refusals_name_their_way_out(village):
+    village.add_matrix(
+        "a", low=0.3 * village.prior, mid=0.5 * village.prior, high=0.2 * village.prior
+    )
+    assert "name them all there" in village.refusal(matrix="a")
+    village.estimate("--core", "low,mid,high", matrix="a")
+    village.add_matrix("b", trips=0 * village.prior)
+    assert "--grow-zeros" in village.refusal(matrix="b", name="c")
+    village.estimate("--grow-zeros", 100, matrix="b", name="c")
+
+
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
+def test_many_cores(village):
+    village.add_matrix("a", **{f"c{number}": village.prior / 23 for number in range(23)})
+    village.estimate("--uncertainty", "--check", "after", matrix="a")
+    assert len(village.table("new_links").columns) > 23 * 6

@@ -1,0 +1,70 @@
+"""Shapefiles, archives and GeoJSON."""
+
+import subprocess
+import sys
+import zipfile
+
+import geopandas
+import pytest
+import shapely
+from reading import as_read
+
+from aeq_odpfe import InputError
+
+EXPECTED = {"link 1 AB": 12.5, "link 2 BA": 7}
+
+
+@pytest.fixture
+def shapefile(tmp_path):
+    table = {
+        "link_id": [1, 2],
+        "direction": ["AB", "BA"],
+        "count": [12.5, 7],
+        "station": "Peñuelas",
+    }
+    geopandas.GeoDataFrame(table, geometry=[shapely.Point(0, 0), None], crs=4326).to_file(
+        tmp_path / "a.shp"
+    )
+    return tmp_path / "a.shp"
+
+
+def zipped(shapefile, *names):
+    with zipfile.ZipFile(file := shapefile.with_suffix(".zip"), "w") as archive:
+        for name in names:
+            for part in shapefile.parent.glob("a.[!z]*"):
+                archive.write(part, name + part.suffix.upper())
+    return file
+
+
+def test_each_form_in_a_process_that_has_spatialite(shared_village, shapefile):
+    geopandas.read_file(shapefile).to_file(
+        geojson := shapefile.with_name("b.json"), driver="GeoJSON"
+    )
+    archive = zipped(shapefile, "../data/Counts", "__MACOSX/._Counts")
+    for file in shapefile, shapefile.with_suffix(".dbf"), archive, geojson:
+        assert as_read(shared_village, file) == EXPECTED
+    flags = [shared_village.folder, "--matrix", "prior", "--counts", archive]
+    out = subprocess.check_output([sys.executable, "-m", "aeq_odpfe", "check", *flags], text=True)
+    assert out.endswith("2 observations and 20 cells are ready.\n")
+
+
+def test_an_archive_with_several_tables(shared_village, shapefile):
+    archive = zipped(shapefile, "am", "pm")
+    assert as_read(shared_village, f"{archive}#pm") == EXPECTED
+    with pytest.raises(InputError, match="holds am.SHP, pm.SHP. Name one"):
+        as_read(shared_village, archive)
+    with pytest.raises(InputError, match="holds no table 'md'"):
+        as_read(shared_village, f"{archive}#md")
+
+
+def test_parts_that_are_missing(shared_village, shapefile):
+    shapefile.with_suffix(".shx").unlink()
+    with pytest.raises(InputError, match="a.shp cannot be read .*a.shx"):
+        as_read(shared_village, shapefile)
+    shapefile.with_suffix(".dbf").rename(shapefile.with_name("alone.dbf"))
+    assert as_read(shared_village, shapefile.with_name("alone.dbf")) == EXPECTED
+    with pytest.raises(InputError, match="has no .dbf beside it"):
+        as_read(shared_village, shapefile)
+    shapefile.write_text('{"counts": [1, 2]}')
+    with pytest.raises(InputError, match="is JSON, but not GeoJSON"):
+        as_read(shared_village, shapefile)
