@@ -143,8 +143,7 @@ def _choose(roads: RoadMap, site: Site, near: _Nearby, weight: Array, furthest: 
     if not weight.any():
         return Placing(UNPLACED, f"no road near it runs {point_name(site.heading or 0)}")
     stretch = roads.stretch[near.link, (near.way < 0).astype(int)]
-    if site.heading is None:
-        stretch = roads.stretch[near.link].min(axis=1)
+    stretch = np.where(near.way, stretch, roads.stretch[near.link].min(axis=1))
     best = _likeliest(stretch, weight)
     placing = Placing(
         status=PLACED,

@@ -81,21 +81,17 @@ class RoadMap:
         return point[order], roads[road[order]]
 
     @cached_property
-    def is_junction(self) -> Array:
-        """links x 2: whether the road does anything at that end but run on into one other link."""
-        _, node, links_there = np.unique(self.ends, return_inverse=True, return_counts=True)
-        return links_there[node.reshape(-1, 2)] != 2
-
-    @cached_property
     def stretch(self) -> Array:
         """links x 2, for AB and BA: a number that is the same for all that carry the same traffic,
-        because no junction lies between them."""
-        # The arc 2 x link + end leaves by that end, and its reverse arrives by it.
-        leaving = np.flatnonzero(~self.is_junction.ravel())
-        first, second = (
-            leaving[np.argsort(self.ends.ravel()[leaving], kind="stable")].reshape(-1, 2).T
-        )
-        joined = np.r_[first ^ 1, second ^ 1], np.r_[second, first]
-        arcs = 2 * len(self.ends)
-        graph = csr_array((np.ones(len(leaving)), joined), shape=(arcs, arcs))
+        because no junction lies between them. A two-way road may be drawn as two one-way links."""
+        arcs = pd.DataFrame({"tail": self.ends.ravel(), "head": self.ends[:, ::-1].ravel()})
+        is_open = np.column_stack([self.direction >= 0, self.direction <= 0]).ravel()
+        neighbours = arcs.groupby("tail")["head"].nunique()
+        arcs = arcs[is_open].reset_index(names="arc")
+        pairs = arcs.merge(arcs, left_on="head", right_on="tail", suffixes=("_in", "_out"))
+        runs_on = (pairs["head_in"].map(neighbours) == 2) & (pairs["tail_in"] != pairs["head_out"])
+        pairs = pairs[runs_on]
+        is_fork = pairs.duplicated("arc_in", keep=False) | pairs.duplicated("arc_out", keep=False)
+        joined = pairs.loc[~is_fork, ["arc_in", "arc_out"]].to_numpy().T
+        graph = csr_array((np.ones(joined.shape[1]), joined), shape=(len(is_open), len(is_open)))
         return connected_components(graph, directed=False)[1].reshape(-1, 2)
