@@ -5,6 +5,7 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Literal, Unpack
+from warnings import warn
 
 from . import jobs
 from .assessment.comparison import Comparison
@@ -141,7 +142,7 @@ def carry_over(
     Example:
         aeq_odpfe.carry_over("model", "prior", "adjusted", "year_2040", "year_2040_adjusted")
     """
-    return forecasts.save_carried(
+    totals, warnings = forecasts.save_carried(
         project=project,
         prior=prior,
         adjusted=adjusted,
@@ -151,6 +152,9 @@ def carry_over(
         overwrite=overwrite,
         lookup=lookup,
     )
+    for message in warnings:
+        warn(message, stacklevel=2)
+    return totals
 
 
 @listing_options(JobOptions)

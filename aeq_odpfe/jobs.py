@@ -58,6 +58,8 @@ def compute(settings: Settings, progress: Progress | None = None) -> Computed:
         if settings.path_flows:
             files[Path(settings.path_flows)] = _exported(result.path_flows, settings.path_flows)
         bundle = result._bundle()
+        if settings.layers:
+            files[Path(settings.layers)] = result._layers(bundle.tables["_links"])
         announce(0.99, "Saving")
     return Computed(bundle=bundle, files=files)
 
@@ -82,8 +84,10 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
     from .project.save import save_bundle
 
     folder = project_folder(settings.project, settings.scenario)
-    with written(computed.files):
-        save_bundle(computed.bundle, folder, str(settings.name), settings.overwrite)
+    with written(computed.files, may_rename=True) as renamed:
+        warnings = save_bundle(computed.bundle, folder, str(settings.name), settings.overwrite)
+    for file, other in renamed.items():
+        warnings.append(f"Another program holds {file}, so the new one was written as {other}.")
     summary = computed.bundle.record["summary"]
     judged = summary["fit"].get("held_out") or summary["fit"].get("fitted") or {}
     error = judged.get("percent_rmse_after")
@@ -92,8 +96,9 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
         "name": settings.name,
         "status": "poor fit" if is_poor else "saved",
         **summary,
+        "warnings": [*warnings, *summary["warnings"]],
         "folder": str(folder),
-        "report": settings.report,
+        "report": settings.report and str(renamed.get(Path(settings.report), settings.report)),
     }
     return cast(JobSummary, job)
 
@@ -110,7 +115,9 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
     matrices = Counter(
         (job.project, job.scenario or "root", str(job.name).casefold()) for job in jobs
     )
-    files = Counter(name for job in jobs for name in (job.report, job.path_flows) if name)
+    files = Counter(
+        name for job in jobs for name in (job.report, job.path_flows, job.layers) if name
+    )
     clashes = [name for (_, _, name), writers in matrices.items() if writers > 1]
     clashes += [name for name, writers in files.items() if writers > 1]
     for name in clashes:
@@ -155,7 +162,9 @@ def _work_in_own_process(settings: Settings) -> Computed:
         file = Path(scratch, "job")
         file.write_bytes(pickle.dumps(settings))
         code = f"import sys, {__name__} as jobs; jobs._serve(sys.argv[1])"
-        process = subprocess.run([sys.executable, "-P", "-c", code, file], capture_output=True)
+        process = subprocess.run(
+            [sys.executable, "-P", "-c", code, file], stdin=subprocess.DEVNULL, capture_output=True
+        )
         if process.returncode:
             last_line = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             raise RuntimeError(f"Its process ended with status {process.returncode}.", last_line)

@@ -11,6 +11,7 @@ from ..inputs.reading import Inputs
 from ..model import Model
 from ..observations.links import AB, BA
 from ..project.earlier import RECORD_KEY, record_entry
+from ..project.repeating import MODEL_KEY, fingerprints_of
 from ..project.save import Bundle
 from ..settings.definition import as_values
 from ..settings.file import with_absolute_paths
@@ -57,6 +58,7 @@ def bundle_of(
         tables["_zones"] = uncertainty.trip_ends
         tables["_sites"] = uncertainty.next_sites
     record = run_record(pair.inputs) | {"summary": summary}
+    record[MODEL_KEY] = fingerprints_of(model)
     record[RECORD_KEY] = record_entry(model.network, pair.before.assigned)
     return Bundle(
         matrices=matrices,

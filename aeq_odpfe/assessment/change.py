@@ -85,6 +85,16 @@ def sector_change(before: Array, after: Array, sectors: Sectors) -> pd.DataFrame
     )
 
 
+def trip_end_change(before: Array, after: Array, zones: Array) -> pd.DataFrame:
+    table = pd.DataFrame({"zone": zones})
+    for end, axis in ("production", 1), ("attraction", 0):
+        table[f"{end}_before"] = before.sum(axis)
+        table[f"{end}_after"] = after.sum(axis)
+    table["change"] = (after - before).sum(axis=1) + (after - before).sum(axis=0)
+    table["percent"] = percent_change(before.sum(1) + before.sum(0), after.sum(1) + after.sum(0))
+    return table
+
+
 def largest_movers(before: Array, after: Array, zones: Array, most: int = 15) -> pd.DataFrame:
     moved = np.abs(after - before).ravel()
     top = np.argpartition(-moved, min(most, len(moved) - 1))[:most]

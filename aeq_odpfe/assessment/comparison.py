@@ -11,6 +11,7 @@ from ..observations.plausibility import implausible_counts
 from ..support.files import check_target, write_whole
 from . import change, fit
 from .before_after import BeforeAfter, ClassChange
+from .road_types import GroupedCounts, fit_by_group, grouped_counts
 from .summary import comparison_summary
 from .summary_types import Summary
 from .tables import counts_table, links_table
@@ -48,13 +49,25 @@ class Comparison:
 
     @cached_property
     def fit(self) -> pd.DataFrame:
-        """RMSE and GEH of the fitted and the held-out observations, by kind and class."""
+        """RMSE, GEH, slope and R² of the fitted and the held-out counts, by kind and class."""
         return fit.fit_table(self.counts, self._hours)
 
     @cached_property
     def volume_groups(self) -> pd.DataFrame:
         """%RMSE of the link counts in Florida's groups of daily volume, with its limits."""
         return fit.volume_groups(self.counts, self._hours)
+
+    @cached_property
+    def road_types(self) -> pd.DataFrame:
+        """Bias, %RMSE and vehicle-distance of the link counts, by link type or by `group_by`."""
+        return fit_by_group(self._grouped.counts)
+
+    @cached_property
+    def _grouped(self) -> GroupedCounts:
+        inputs = self._pair.inputs
+        return grouped_counts(
+            self.counts, inputs.observations, inputs.model, inputs.settings.group_by
+        )
 
     @cached_property
     def screenlines(self) -> pd.DataFrame:
@@ -78,6 +91,12 @@ class Comparison:
         return self._by_class(lambda own: change.sector_change(own.before, own.after, sectors))
 
     @cached_property
+    def trip_end_change(self) -> pd.DataFrame:
+        """The production and the attraction of each zone, before and after."""
+        zones = self._pair.inputs.model.network.zones
+        return self._by_class(lambda own: change.trip_end_change(own.before, own.after, zones))
+
+    @cached_property
     def largest_movers(self) -> pd.DataFrame:
         """The cells that changed by most trips."""
         zones = self._pair.inputs.model.network.zones
@@ -96,6 +115,11 @@ class Comparison:
         """
         check_target(Path(file), overwrite)
         write_whole({Path(file): self._html().encode()})
+
+    def _layers(self, links: pd.DataFrame) -> bytes:
+        from ..report.layers import layers_of
+
+        return layers_of(self, self._pair, links)
 
     def _html(self) -> str:
         from ..report.page import comparison_page  # Plotly is slow to import

@@ -38,3 +38,15 @@ TAG_REGRESSION = {
 }
 TAG_LINKS = 85.0  # the per cent of counts that have to meet the criterion
 TAG_WITHIN = 5.0  # per cent, for screenlines, sectors and trip lengths
+# TAG's test of counts, and GEH, are for hourly flows. The mean hour of a longer period than a peak
+# has so little traffic that a poor model passes.
+LONGEST_PEAK = 4.0  # hours
+
+
+def has_hourly_test(hours: float | None) -> bool:
+    return hours is not None and hours <= LONGEST_PEAK
+
+
+def has_geh(hours: float | None) -> bool:
+    """Without a period, the flows may well be hourly."""
+    return hours is None or has_hourly_test(hours)

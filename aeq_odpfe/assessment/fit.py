@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, TAG_WITHIN, VolumeGroup
-from .measures import geh, meets_tag, percent_change, percent_rmse, rmse
+from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, TAG_WITHIN, VolumeGroup, has_hourly_test
+from .measures import geh, meets_tag, percent_change, percent_rmse, regression, rmse
 
 STAGES = "before", "after"
 
@@ -23,7 +23,7 @@ def _fit_of(counts: pd.DataFrame, hours: float | None, has_criterion: bool) -> d
     for stage in STAGES:
         modelled = counts[stage].to_numpy()
         meeting_tag = np.nan
-        if hours and has_criterion:
+        if hours and has_hourly_test(hours) and has_criterion:
             meeting_tag = 100 * np.mean(meets_tag(modelled, count, hours))
         figures |= {
             f"rmse_{stage}": rmse(modelled - count),
@@ -39,6 +39,9 @@ def fit_table(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
     rows = []
     for (which, kind, users), part in _judged(counts).groupby(["set", "kind", "class"]):
         figures = _fit_of(part, hours, has_criterion=kind in ("link", "turn"))
+        for stage in STAGES:
+            line = regression(part["count"].to_numpy(), part[stage].to_numpy())
+            figures |= {f"slope_{stage}": line.slope, f"r2_{stage}": line.r2}
         rows.append({"set": which, "kind": kind, "class": users, **figures})
     return pd.DataFrame(rows)
 

@@ -1,21 +1,34 @@
-"""Where to count next."""
+"""Where to count next.
 
+By variance alone, the best sites would all lie on the busiest motorway. A survey wants them spread,
+so each site rules out those on the same stretch of road, and those close by.
+"""
+
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..locating.road_map import RoadMap
 from ..methods.linear_model import Estimate, Task
+from ..model import Model
+from ..project.roads import read_roads
 from ..support.arrays import Array
 from ..support.linear_algebra import matmul
 from ..weights.choice import Weights
 
 SITES = 20
+SAME_TRAFFIC = 0.5  # the correlation of two links' errors, from which they are one stretch
+SPACING = 0.15  # of the median distance of the roads from the network's centre
+PER_ROAD = 2  # sites with one name
 
 
 @dataclass(frozen=True)
 class NextSites:
     arcs: Array  # the best first
     variance_cut: Array  # the share of all arcs' variance that each of them removes
+    road: Array  # the link's name, which is blank without a project
+    lon_lat: Array  # of its middle
 
 
 def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -> NextSites:
@@ -30,13 +43,14 @@ def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -
     total = inner.trace()
     candidates = draws[arcs]
     reach = matmul(candidates, inner)
+    spread = _Spread(task.model, arcs, draws)
     chosen: list[int] = []
     cuts = []
-    for _ in range(min(SITES, len(arcs)) if total > 0 else 0):
+    while len(chosen) < SITES and spread.is_open.any() and total > 0:
         variance = np.einsum("ij,ij->i", candidates, candidates) + noise
         gain = np.einsum("ij,ij->i", reach, candidates) / variance
-        gain[chosen] = -1
-        best = int(np.argmax(gain))
+        best = int(np.argmax(np.where(spread.is_open, gain, -1)))
+        spread.take(best)
         chosen.append(best)
         cuts.append(gain[best] / total)
         # The new count shrinks all draws along the one direction x that it measures.
@@ -47,7 +61,44 @@ def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -
         reach -= np.outer(reach @ x, x)
         inner -= np.outer(inner @ x, x)
         inner -= np.outer(x, x @ inner)
-    return NextSites(arcs=arcs[chosen], variance_cut=np.array(cuts))
+    return NextSites(
+        arcs=arcs[chosen],
+        variance_cut=np.array(cuts),
+        road=spread.names[chosen],
+        lon_lat=spread.lon_lat[chosen],
+    )
+
+
+class _Spread:
+    """Which of the candidate arcs may still be chosen."""
+
+    def __init__(self, model: Model, arcs: Array, draws: Array) -> None:
+        network = model.network
+        self.is_open = np.ones(len(arcs), bool)
+        self._errors = draws[arcs] / np.linalg.norm(draws[arcs], axis=1, keepdims=True).clip(1e-300)
+        self._ends = np.sort(network.ends[arcs], axis=1)
+        self.names = np.full(len(arcs), "", object)
+        self._places = np.zeros((len(arcs), 2))
+        self.lon_lat = np.full((len(arcs), 2), np.nan)
+        self._spacing = 0.0
+        self._sites_on: Counter[str] = Counter()
+        if model.source.folder and len(arcs):
+            roads = RoadMap(read_roads(model.source.folder))
+            links = np.array([roads.place_of.get(link, 0) for link in network.link_id[arcs]])
+            self.names = roads.name[links]
+            self._places = roads.point_at(links, roads.length[links] / 2)
+            self.lon_lat = roads.in_degrees(self._places).round(6)
+            from_centre = np.linalg.norm(self._places - np.median(self._places, axis=0), axis=1)
+            self._spacing = SPACING * float(np.median(from_centre))
+
+    def take(self, site: int) -> None:
+        self.is_open &= np.abs(self._errors @ self._errors[site]) < SAME_TRAFFIC
+        self.is_open &= (self._ends != self._ends[site]).any(axis=1)  # and its other direction
+        self.is_open &= np.linalg.norm(self._places - self._places[site], axis=1) >= self._spacing
+        name = self.names[site]
+        self._sites_on[name] += 1
+        if name and self._sites_on[name] >= PER_ROAD:
+            self.is_open &= self.names != name
 
 
 def _candidates(task: Task, volume: Array) -> Array:

@@ -2,11 +2,13 @@
 
 from functools import cached_property
 from os import PathLike
+from warnings import warn
 
 import pandas as pd
 
 from ..methods.outcome import Outcome
 from ..paths.decomposition import equilibrium_paths
+from ..project.names import awkward_name
 from ..project.save import Bundle, save_bundle
 from ..project.types import Project
 from ..support.arrays import Array
@@ -21,7 +23,7 @@ from .summary_types import Summary
 from .suspects import with_suspects, worst_suspects_first
 from .tables import paths_table
 from .trade_off import trade_off_table
-from .uncertainty import Uncertainty, uncertainty_of
+from .uncertainty import RelativeError, Uncertainty, cross_validated_spread, uncertainty_of
 from .warnings import estimation_warnings
 
 
@@ -104,7 +106,12 @@ class Result(Comparison):
             overwrite: Whether to replace an earlier estimate of that name. Nothing else is ever
                 replaced.
         """
-        save_bundle(self._bundle(), project, name, overwrite)
+        of_saving = save_bundle(self._bundle(), project, name, overwrite)
+        for message in *of_saving, *awkward_name(name):
+            warn(message, stacklevel=2)
+
+    def _cross_validated_spread(self) -> RelativeError | None:
+        return cross_validated_spread(self._outcome)
 
     def _bundle(self) -> Bundle:
         uncertainty = self.uncertainty if self._settings.uncertainty else self._uncertainty

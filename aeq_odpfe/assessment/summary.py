@@ -19,6 +19,7 @@ from .summary_types import AssignmentSummary, CrossValidation, Summary, TripsSum
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[str]) -> Summary:
     summary = {
         "fit": overall_fit(counts, pair.inputs.settings.period_hours),
+        "period_hours": pair.inputs.settings.period_hours,
         "trips": _trips(pair),
         "cells": len(pair.inputs.cells),
         "assignment": {

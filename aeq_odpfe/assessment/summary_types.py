@@ -56,6 +56,7 @@ class MethodSummary(TypedDict, total=False):
 
 class Summary(MethodSummary, total=False):
     fit: dict[str, FitSummary]  # for "fitted" and "held_out"
+    period_hours: float | None
     trips: TripsSummary
     cells: int
     assignment: dict[str, AssignmentSummary]  # for "before" and "after"

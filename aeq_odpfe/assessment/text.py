@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from .criteria import has_geh
 from .summary_types import Summary
 
 SET_NAMES = {"fitted": "Fitted counts", "held_out": "Held-out counts"}
@@ -51,6 +52,7 @@ def _method_line(summary: Summary) -> str:
 
 def _fit_lines(summary: Summary) -> Iterator[str]:
     def row(name: str, rmse: str, percent_rmse: str, geh: str = "") -> str:
+        geh = geh if has_geh(summary["period_hours"]) else ""
         return f"{name:26}{rmse:^22}{percent_rmse:^18}{geh:^16}".rstrip()
 
     def change(before: float, after: float, digits: int) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..methods.outcome import Outcome
+from ..support.arrays import Array
 from .before_after import BeforeAfter
 from .standard_errors import standard_errors
 from .tables import cells_table
@@ -21,7 +22,8 @@ class Uncertainty:
         cells: For each cell its `trips`, their `std`, and the share that a count has `seen`.
         trip_ends: For each class and zone, the `production` and `attraction`, each with a `_std`.
         links: For each link and direction, the `flow` and its `std`.
-        next_sites: The links where a new count would cut the variance of the flows most.
+        next_sites: The links where a new count would cut the variance of the flows most,
+            spread over the network, each with its `road`, `lon` and `lat`.
         unseen_share: The share of the trips that pass no fitted count.
     """
 
@@ -60,7 +62,12 @@ def uncertainty_of(pair: BeforeAfter, outcome: Outcome) -> Uncertainty:
         cells=cells.assign(trips=after.demand, std=errors.cells, seen=errors.seen),
         trip_ends=pd.DataFrame(trip_ends),
         links=arcs.sort_values(["link_id", "direction"], ignore_index=True),
-        next_sites=sites.assign(percent_variance_cut=100 * errors.next_sites.variance_cut),
+        next_sites=sites.assign(
+            percent_variance_cut=100 * errors.next_sites.variance_cut,
+            road=errors.next_sites.road,
+            lon=errors.next_sites.lon_lat[:, 0],
+            lat=errors.next_sites.lon_lat[:, 1],
+        ),
         unseen_share=float(1 - after.demand @ errors.seen / (after.demand.sum() or 1)),
     )
 
@@ -84,5 +91,19 @@ def relative_errors(uncertainty: Uncertainty) -> Iterator[RelativeError]:
     for name, table in tables.items():
         trips, std = table[table.iloc[:, 0] > 0].to_numpy().T
         if len(trips):
-            half, most = np.quantile(std / trips, [0.5, 0.9], weights=trips, method="inverted_cdf")
-            yield RelativeError(name=name, half=100 * half, most=100 * most)
+            yield _spread(name, std, trips)
+
+
+def cross_validated_spread(outcome: Outcome) -> RelativeError | None:
+    """Of the link counts' errors, when each station is left out."""
+    observed = outcome.task.observed
+    is_judged = observed.headline & observed.on_roads & (observed["count"] > 0)
+    if outcome.fit is None or not is_judged.any():
+        return None
+    errors = np.abs(outcome.fit.cross_validated[is_judged])
+    return _spread("Link flows", errors, observed["count"][is_judged])
+
+
+def _spread(name: str, errors: Array, trips: Array) -> RelativeError:
+    half, most = np.quantile(errors / trips, [0.5, 0.9], weights=trips, method="inverted_cdf")
+    return RelativeError(name=name, half=100 * half, most=100 * most)

@@ -93,17 +93,22 @@ def compare(
 ) -> None:
     """judge two matrices against counts, without estimating"""
     job = _one_job(config, flags, required=("project", "matrix"))
-    report = flags.get("report")  # a settings file's report is the estimate's
+    report = flags.get("report")  # a settings file's report and layers are the estimate's
+    layers = flags.get("layers")
     if report:
         check_target(Path(report), job.overwrite)
     from ..estimation import run_comparison
+    from ..inputs.origins import check_output
     from ..project.folder import project_folder
     from ..support.runtime import running
 
+    check_output(job, layers, suffixes=(".gpkg",))
     with showing_progress(quiet, lines=True) as progress, running(job.threads, progress):
         comparison = run_comparison(project_folder(job.project, job.scenario), job, other)
         if report:
             comparison.report(report, overwrite=job.overwrite)
+        if layers:
+            write_whole({Path(layers): comparison._layers(comparison.links)})
     print(dumps(comparison.summary) if json else comparison)
 
 
@@ -113,6 +118,7 @@ def carry_over(
     by: str = "ratio",
     overwrite: bool = False,
     lookup: str | None = None,
+    json: bool = False,
     **matrices: str,
 ) -> None:
     """apply a base year's adjustment to a forecast matrix"""
@@ -120,9 +126,14 @@ def carry_over(
     from ..project.folder import project_folder
     from ..project.forecast import save_carried
 
-    totals = save_carried(
+    totals, warnings = save_carried(
         project_folder(project, scenario), by=by, overwrite=overwrite, lookup=lookup, **matrices
     )
+    if json:
+        print(dumps({"name": matrices["name"], **totals, "warnings": warnings}))
+        return
+    for warning in warnings:
+        print(f"Warning: {warning}")
     print(
         f"Saved matrix '{matrices['name']}'. "
         f"Trips {totals['before']:,.0f} -> {totals['after']:,.0f}"
@@ -149,18 +160,42 @@ def batch(
 
 def settings(project: str, name: str, scenario: str | None = None) -> None:
     """print the settings of a saved estimate, as a file to repeat it with"""
+    use_capable_sqlite()
     import yaml
 
     from ..project.folder import project_folder
     from ..project.records import stored_record
+    from ..project.repeating import obstacles_to_repeating
 
-    record = stored_record(project_folder(project, scenario), name)
+    folder = project_folder(project, scenario)
+    record = stored_record(folder, name)
     values = record["settings"] | {"project": str(Path(project).absolute()), "name": name}
     if scenario:
         values["scenario"] = scenario
     versions = ", ".join(f"{library} {number}" for library, number in record["versions"].items())
     print(f"# Made with {versions}")
+    for obstacle in obstacles_to_repeating(folder, record):
+        warning = f"Warning: These settings cannot repeat that run. {' '.join(obstacle.split())}"
+        print(f"# {warning}")
+        print(warning, file=sys.stderr)
     print(yaml.safe_dump(values, sort_keys=False), end="")
+
+
+def contents(project: str, scenario: str | None = None, json: bool = False) -> None:
+    """list a project's matrices, modes, scenarios and link fields"""
+    use_capable_sqlite()
+    from ..project.contents import contents_of
+    from ..project.folder import project_folder
+
+    listed = contents_of(project_folder(project, scenario))
+    if json:
+        print(dumps(listed))
+        return
+    for name, cores in listed["matrices"].items():
+        print(f"Matrix {name}, with the cores {', '.join(cores)}")
+    print(f"Modes: {', '.join(listed['modes'])}")
+    print(f"Scenarios: {', '.join(listed['scenarios'])}")
+    print(f"Numeric link fields: {', '.join(listed['numeric_fields'])}")
 
 
 def example(folder: str) -> int:

@@ -11,6 +11,9 @@ from . import commands
 
 JSON_HELP = "print one JSON object and nothing else"
 ONLY_IN_FILE = "project", "classes"
+OF_COMPARE = [key for key in OPTIONS if OPTIONS[key].group in (JOB, MODEL, DATA) and key != "name"]
+OF_COMPARE += ["nan_as_zero", "check", "gap", "max_iterations", "threads", "period_hours"]
+OF_COMPARE += ["report", "layers", "group_by"]
 
 
 def make_parser() -> ArgumentParser:
@@ -45,6 +48,7 @@ def make_parser() -> ArgumentParser:
     _add_carry_over(command(commands.carry_over, "project"))
     _add_batch(command(commands.batch, "file"))
     _add_options(command(commands.settings, "project", "name"), ["scenario"])
+    _add_contents(command(commands.contents, "project"))
     command(commands.register, "project").add_argument(
         "--config", metavar="FILE.yml", help="the settings; the project's odpfe.yml if not given"
     )
@@ -90,9 +94,7 @@ def _add_compare(parser: ArgumentParser) -> None:
         required=True,
         help="the matrix to set beside --matrix",
     )
-    keys = [key for key in OPTIONS if OPTIONS[key].group in (JOB, MODEL, DATA) and key != "name"]
-    keys += ["nan_as_zero", "check", "gap", "max_iterations", "threads", "report", "period_hours"]
-    _add_job(parser, keys)
+    _add_job(parser, OF_COMPARE)
 
 
 def _add_carry_over(parser: ArgumentParser) -> None:
@@ -105,7 +107,13 @@ def _add_carry_over(parser: ArgumentParser) -> None:
     for name, about in matrices.items():
         parser.add_argument(f"--{name}", metavar="NAME", required=True, help=about)
     parser.add_argument("--by", choices=["ratio", "difference"], help="ratio if not given")
+    parser.add_argument("--json", action="store_true", help=JSON_HELP)
     _add_options(parser, ["scenario", "lookup", "overwrite"])
+
+
+def _add_contents(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help=JSON_HELP)
+    _add_options(parser, ["scenario"])
 
 
 def _add_batch(parser: ArgumentParser) -> None:

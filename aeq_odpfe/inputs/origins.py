@@ -9,7 +9,7 @@ from ..project.configured import read_assignment
 from ..project.executed import executed_flows
 from ..project.folder import project_folder
 from ..project.matrices import as_demand
-from ..project.names import check_name
+from ..project.names import awkward_name, check_name
 from ..project.read import read_matrices, read_project
 from ..project.types import TrafficAssignment
 from ..settings.options import Settings
@@ -28,10 +28,13 @@ def inputs_of_job(settings: Settings) -> Inputs:
         check_output(settings, settings.report, suffixes=(".html", ".htm"))
     with findings.collecting():
         check_output(settings, settings.path_flows, suffixes=(".csv", ".parquet"))
+    with findings.collecting():
+        check_output(settings, settings.layers, suffixes=(".gpkg",))
     try:
         with stage("read"):
             model = read_project(folder, settings, findings)
         if settings.name:
+            findings.warnings += awkward_name(settings.name)
             with findings.collecting():
                 check_name(folder, settings.name, settings.overwrite, model.source.files)
         return read_inputs(model, settings, findings)

@@ -16,6 +16,7 @@ from ..paths.routing import routings_of
 from ..paths.traffic import Assigned
 from ..project.matrices import cells_named
 from ..project.read import read_matrices, read_times
+from ..project.roads import read_link_field
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..support.arrays import Array
@@ -62,6 +63,9 @@ def read_inputs(
             times = read_times(model, settings.costs.removeprefix("result:"))
     with findings.collecting():
         _check_solver(cells, settings.solver)
+    if settings.group_by and model.source.folder:
+        with findings.collecting():
+            read_link_field(model.source.folder, settings.group_by, "--group-by")
     if settings.path_flows:
         with findings.collecting():
             refuse_long_path_list(len(cells), cells.hops, spare)

@@ -23,7 +23,7 @@ from ..tables.cells import header_key, tidied
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.numbers import as_number
 from ..tables.table import Table
-from ..tables.writing import as_csv, as_layer
+from ..tables.writing import Layer, as_csv, as_layers
 from .coordinates import lon_lat_of
 from .links import UNSTATED, directions_of
 from .placing import can_be_placed, placings_of, sites_of
@@ -52,7 +52,7 @@ class Located:
         typed = self.given.apply(_as_numbers, decimal=self.decimal)
         points = shapely.points(self.lon_lat)
         points[np.isnan(self.lon_lat[:, 0])] = None
-        return as_layer("counts", pd.concat([typed, self.added], axis=1), points, "Point")
+        return as_layers([Layer("counts", pd.concat([typed, self.added], axis=1), points, "Point")])
 
 
 def locate(source: Any, folder: Path, settings: Settings) -> Located:

@@ -70,6 +70,16 @@ class Observations:
             on_cells=self.on_cells,
         )
 
+    def one_arc_each(self) -> Array:
+        """For each traffic count an arc that it counts, which for a turn is the one out."""
+        arcs = np.zeros(len(self), int)
+        for on_arcs, on_turns in zip(self.on_arcs, self.on_turns, strict=True):
+            row, arc = on_arcs.nonzero()
+            arcs[row] = arc
+            row, turn = on_turns.nonzero()
+            arcs[row] = self.turns[turn, -1]
+        return arcs
+
     def modelled(self, traffic: Traffic, demand: Array) -> Array:
         values = self.offset + self.on_cells @ demand
         for rows, flows in zip(self.on_arcs, traffic.on_arcs, strict=True):

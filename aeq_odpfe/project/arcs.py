@@ -31,8 +31,16 @@ class Arcs:
     AequilibraE gives each mode every link, and turns those that are closed to it into loops.
     """
 
-    def __init__(self, graphs: list[Any], findings: Findings, method: str | None) -> None:
+    def __init__(
+        self,
+        graphs: list[Any],
+        findings: Findings,
+        method: str | None,
+        fields: list[str] | None = None,
+    ) -> None:
+        """`fields` are those of the links, if the graphs have only some."""
         self.findings = findings
+        self._fields = fields
         self.zones = np.array(graphs[0].centroids, np.int64)
         self._frames = [
             graph.graph.sort_values("__supernet_id__", ignore_index=True) for graph in graphs
@@ -80,13 +88,14 @@ class Arcs:
             return np.full(len(self.place), float(name))
         frame = self._frames[graph]
         frame = frame.loc[:, ~frame.columns.duplicated()]  # from x beside x_ab and x_ba
-        if name.lower() not in frame:
-            known = [column for column in frame if not column.startswith("__")]
+        column = name if name in frame else name.lower()  # a user may add any name to a graph
+        if column not in frame:
+            known = self._fields or [column for column in frame if not column.startswith("__")]
             self.findings.errors.append(
                 f"{option}: links have no field '{name}'. {did_you_mean(name, known)}"
             )
             return np.ones(len(self.place))
-        return pd.to_numeric(frame[name.lower()], errors="coerce").to_numpy(float)[self.place]
+        return pd.to_numeric(frame[column], errors="coerce").to_numpy(float)[self.place]
 
     def require(self, is_sound: Array, fault: str, remedy: str) -> None:
         """Of every arc that is open to some class."""
@@ -133,6 +142,13 @@ class Arcs:
                 (low <= values) & (values <= high),
                 f"{name} is NULL or out of range",
                 f"For {inputs.vdf} it must be from {low:g} to {high:g}.",
+            )
+        if inputs.vdf == "conical":
+            alpha, beta = inputs.parameters
+            self.require(
+                ~(2 + np.hypot(alpha, beta) - alpha - beta <= 0),
+                "alpha and beta give the conical function times below zero at low flows",
+                "Its beta is usually (2 alpha - 1) / (2 alpha - 2).",
             )
         self.require(inputs.preload >= 0, "The preload is negative", "Set it to zero or more.")
 

@@ -22,6 +22,7 @@ class GivenClass:
     graph: Any
     matrix: Matrix
     settings: Any  # a ClassSettings with nothing left open
+    fixed_cost: Array | None = None  # in AequilibraE's order, if the user filled it in by hand
 
 
 def model_of(
@@ -74,6 +75,10 @@ def _short_name(matrix: Matrix) -> str:
 def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
     """By arc, in units of time. It is infinite where the arc is closed to the class."""
     own = given.settings
+    if given.fixed_cost is not None:
+        in_time = given.fixed_cost[arcs.place]
+        arcs.require(in_time >= 0, "TrafficClass.fixed_cost is NaN or negative", "Correct it.")
+        return np.where(arcs.is_open[number], np.nan_to_num(in_time).clip(0), np.inf)
     toll = np.nan_to_num(arcs.field(own.fixed_cost or 0.0, "--fixed-cost", number))
     arcs.require(toll >= 0, f"'{own.fixed_cost}' is negative", "Set it to zero or more.")
     in_time = toll.clip(0) * own.fixed_cost_multiplier / own.vot

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Model
-from ..settings.definition import as_values
+from ..settings.definition import DATA_FRAME, as_values
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError
@@ -32,6 +32,11 @@ def read_assignment(assignment: TrafficAssignment, settings: Settings, findings:
     """Copies all that it needs, and leaves the assignment as it is."""
     if missing := [call for key, call in NEEDED.items() if not getattr(assignment, key, None)]:
         raise InputError(f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.")
+    if getattr(assignment, "algorithm", None) == "all-or-nothing":
+        findings.warnings.append(
+            "The assignment is all-or-nothing, but the matrix is fitted to an equilibrium, and all "
+            "flows here are those of one. For routes that ignore congestion, set alpha to 0."
+        )
     folder = project_folder(assignment.project) if assignment.project else None
     given = [_given_class(traffic_class, folder) for traffic_class in assignment.classes]
     arcs = Arcs([each.graph for each in given], findings, settings.method)
@@ -69,7 +74,10 @@ def _given_class(traffic_class: Any, folder: Path | None) -> GivenClass:
         fixed_cost_multiplier=traffic_class.fc_multiplier,
         through_centroids=not traffic_class.graph.block_centroid_flows,
     )
-    return GivenClass(graph=traffic_class.graph, matrix=matrix, settings=settings)
+    by_hand = None if settings.fixed_cost else np.array(traffic_class.fixed_cost, float)
+    return GivenClass(
+        graph=traffic_class.graph, matrix=matrix, settings=settings, fixed_cost=by_hand
+    )
 
 
 def _matrix_of(traffic_class: Any) -> Matrix:
@@ -112,5 +120,5 @@ def _as_settings(
         if key in VDF_PARAMETERS[delay.vdf]:
             settled[key] = value if isinstance(value, str) else float(value)
     if delay.preload.any():
-        settled["preload"] = "(data frame)"
+        settled["preload"] = DATA_FRAME
     return settled | {"vdf": delay.vdf, "classes": [as_values(each.settings) for each in given]}

@@ -38,7 +38,7 @@ def fingerprint_of(model: Model, trips: list[Array], gap: float, max_iterations:
     classes = [(users.core, float(users.pce), users.through_centroids) for users in model.classes]
     shapes = [values.shape for values in arrays]
     rest = version("aequilibrae"), network.vdf, float(gap), max_iterations, classes, shapes
-    return _hash(arrays, repr(rest))
+    return hash_of(arrays, repr(rest))
 
 
 def remember(model: Model, assigned: Assigned) -> None:
@@ -112,10 +112,10 @@ def _by_link(network: Network) -> Array:
 
 
 def _checksum(network: Network, flows: Array) -> str:
-    return _hash([flows[:, _by_link(network)] + 0.0])  # SQLite keeps no -0.0
+    return hash_of([flows[:, _by_link(network)] + 0.0])  # SQLite keeps no -0.0
 
 
-def _hash(arrays: list[Array], text: str = "") -> str:
+def hash_of(arrays: list[Array], text: str = "") -> str:
     digest = hashlib.sha256(text.encode())
     for values in arrays:
         digest.update(np.ascontiguousarray(values, float).data)

@@ -1,44 +1,64 @@
-"""Reading a project's folder without changing it.
+"""Reading a project's folder without opening it.
 
-`Project.open` deletes unconnected nodes, creates files and takes the write lock. So we hand
-AequilibraE's own readers a project that was never opened.
+`Project.open` deletes unconnected nodes, creates files and takes the write lock.
 """
 
 import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ..support.arrays import Array
-from ..support.database import explaining_sqlite, query, table_names, whole_table
-from ..support.errors import InputError, did_you_mean, first_few
-from .spatialite import require_spatialite
+from ..support.database import query, table_names, whole_table
+from ..support.errors import InputError, did_you_mean
 
 PROJECT_DB = "project_database.sqlite"
 RESULTS_DB = "results_database.sqlite"
-MAX_NODE_ID = 2**32 - 1
+ROOT = "root"
+TURN_RESTRICTIONS = {"from_node", "via_node", "to_node", "penalty"}  # as AequilibraE 2 has them
 QUIET = logging.getLogger("aeq_odpfe.aequilibrae")
 QUIET.addHandler(logging.NullHandler())
 QUIET.propagate = False
 
 
 def project_folder(project: Any, scenario: str | None = None) -> Path:
-    """The folder of an open project's active scenario, or of a path and a scenario's name."""
+    """The folder of a scenario. `project` is an open one or a path, and stands for its active
+    scenario if none is named."""
     folder = Path(getattr(project, "project_base_path", project)).absolute()
     if not (folder / PROJECT_DB).is_file():
         raise InputError(f"{folder} is not an AequilibraE project: it has no {PROJECT_DB}.")
-    if scenario in (None, "root"):
-        return folder
-    known = [file.parent.name for file in folder.glob(f"scenarios/*/{PROJECT_DB}")]
-    if scenario not in known:
+    if scenario is not None:
+        known = scenario_folders(folder)
+        if scenario not in known:
+            raise InputError(f"There is no scenario '{scenario}'. {did_you_mean(scenario, known)}")
+        folder = known[scenario]
+    _refuse_if_newer(folder / PROJECT_DB)
+    return folder
+
+
+def scenario_folders(folder: Path) -> dict[str, Path]:
+    """By name, those of the project of which `folder` is the root or a scenario."""
+    if folder.parent.name == "scenarios" and (folder.parents[1] / PROJECT_DB).is_file():
+        folder = folder.parents[1]
+    others = sorted(file.parent for file in folder.glob(f"scenarios/*/{PROJECT_DB}"))
+    return {ROOT: folder} | {other.name: other for other in others if other.name != ROOT}
+
+
+def _refuse_if_newer(file: Path) -> None:
+    tables = table_names(file)
+    sign = ""
+    if "links" in tables and "results" not in tables:
+        sign = "it has no table of results"
+    elif "turn_restrictions" in tables:
+        first_row = query(file, "SELECT * FROM turn_restrictions LIMIT 1")
+        if len(first_row) and set(first_row) >= TURN_RESTRICTIONS:
+            sign = "it has turn restrictions, which would be ignored"
+    if sign:
         raise InputError(
-            f"There is no scenario '{scenario}'. {did_you_mean(scenario, ['root', *known])}"
+            f"{file.parent} seems to be from a newer AequilibraE than 1.7: {sign}. Use a project "
+            "made with 1.7, or a later release of aeq_odpfe."
         )
-    return folder / "scenarios" / scenario
 
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:
@@ -59,54 +79,11 @@ def read_centroids(folder: Path) -> Array:
     return ids["node_id"].to_numpy("int64")
 
 
+def read_modes(folder: Path) -> list[str]:
+    return list(query(folder / PROJECT_DB, "SELECT mode_id FROM modes")["mode_id"])
+
+
 def require_modes(folder: Path, modes: list[str]) -> None:
-    known = query(folder / PROJECT_DB, "SELECT mode_id FROM modes")["mode_id"].tolist()
+    known = read_modes(folder)
     for mode in set(modes) - set(known):
         raise InputError(f"The project has no mode '{mode}'. {did_you_mean(mode, known)}")
-
-
-def build_graphs(folder: Path, modes: list[str]) -> dict[str, Any]:
-    from aequilibrae import Project
-    from aequilibrae.project.network import Network
-    from aequilibrae.project.scenario import Scenario
-
-    require_spatialite()
-    file = folder / PROJECT_DB
-    require_modes(folder, modes)
-    too_high = query(file, "SELECT node_id FROM nodes WHERE node_id > ?", MAX_NODE_ID)["node_id"]
-    if len(too_high):
-        raise InputError(
-            f"{file}: AequilibraE cannot take node ids above {MAX_NODE_ID:,}. Renumber the nodes "
-            f"{first_few(too_high)}."
-        )
-    read_centroids(folder)  # refuses a project without any
-    fields = query(file, "PRAGMA table_info(links)")["name"].tolist()
-    project = Project()
-    project.root_scenario = Scenario("root", folder, file)
-    project.scenario = project.root_scenario
-    project.scenario.logger = QUIET
-    with explaining_sqlite(file), _quietly():
-        network = Network(project)
-        readable = [name for name in fields if _is_readable(name, fields)]
-        network.build_graphs(readable, sorted(set(modes)))
-    return network.graphs
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Building a graph warns of NULLs and cut-off centroids. We report those that matter."""
-    logger = logging.getLogger("aequilibrae")
-    handler = logging.NullHandler()
-    logger.addHandler(handler)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logger.removeHandler(handler)
-
-
-def _is_readable(name: str, fields: list[str]) -> bool:
-    """AequilibraE fails on a name that needs quotes, and on half of an _ab and _ba pair."""
-    if name.endswith(("_ab", "_ba")) and not {name[:-2] + "ab", name[:-2] + "ba"} <= set(fields):
-        return False
-    return name.isidentifier() and name.lower() not in ("geometry", "ogc_fid")

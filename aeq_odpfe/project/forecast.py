@@ -37,8 +37,8 @@ def save_carried(
     by: str,
     overwrite: bool,
     lookup: str | None = None,
-) -> Totals:
-    """The arguments are those of `aeq_odpfe.carry_over`."""
+) -> tuple[Totals, list[str]]:
+    """The arguments are those of `aeq_odpfe.carry_over`. Also returns warnings."""
     if by not in ("ratio", "difference"):
         raise InputError(f"--by must be ratio or difference, not {by!r}.")
     folder = project_folder(project)
@@ -70,5 +70,4 @@ def save_carried(
         inputs=tuple(matrix.file for matrix in (base, base_adjusted, future) if matrix.file),
         description=f"'{forecast}' with the change from '{prior}' to '{adjusted}', by {by}",
     )
-    save_bundle(bundle, project, name, overwrite)
-    return totals
+    return totals, save_bundle(bundle, project, name, overwrite)

@@ -48,6 +48,17 @@ def matrix_files(folder: Path) -> dict[str, Path]:
     return {name: folder / "matrices" / file for name, file in records.itertuples(index=False)}
 
 
+def unregistered_files(folder: Path) -> list[Path]:
+    recorded = set(matrix_files(folder).values())
+    return [file for file in _files_in_folder(folder) if file not in recorded]
+
+
+def _files_in_folder(folder: Path) -> list[Path]:
+    """OMX before AEM."""
+    files = sorted((folder / "matrices").glob("*"))
+    return [file for suffix in MATRIX_SUFFIXES for file in files if file.suffix.lower() == suffix]
+
+
 def read_matrix(
     folder: Path, name: str, centroids: Array, settings: Settings, findings: Findings
 ) -> Matrix:
@@ -99,18 +110,10 @@ def _find(folder: Path, name: str) -> tuple[str, Path]:
     for path in name, name.rpartition("#")[0]:
         if os.path.isfile(path):  # noqa: PTH113  (which never raises)
             return str(Path(name).absolute()), Path(path).absolute()
-    in_folder = [
-        file
-        for suffix in MATRIX_SUFFIXES
-        for file in sorted((folder / "matrices").glob("*"))
-        if file.suffix.lower() == suffix
-    ]
-    for file in in_folder:
+    for file in _files_in_folder(folder):
         if name.lower() in (file.name.lower(), file.stem.lower()):
             return name, file
-    known = dict.fromkeys(
-        [*files, *(file.stem for file in in_folder if file not in files.values())]
-    )
+    known = dict.fromkeys([*files, *(file.stem for file in unregistered_files(folder))])
     nor_file = ", nor is there such a file" if Path(name).suffix else ""
     raise InputError(f"The project has no matrix '{name}'{nor_file}. {did_you_mean(name, known)}")
 

@@ -1,6 +1,7 @@
 """What an OMX or AEM file holds."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -30,8 +31,23 @@ def is_matrix_file(file: Path) -> bool:
 
 
 def read_matrix_file(file: Path) -> StoredMatrix:
-    try:
+    with _explaining(file):
         return _read_aem(file) if file.suffix.lower() == ".aem" else _read_omx(file)
+
+
+def core_names(file: Path) -> list[str]:
+    import h5py
+
+    if file.suffix.lower() == ".aem":
+        return list(read_matrix_file(file).cores)
+    with _explaining(file), h5py.File(file, "r") as omx:
+        return list(omx["data"])
+
+
+@contextmanager
+def _explaining(file: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (OSError, LookupError, TypeError, ValueError) as error:

@@ -106,3 +106,14 @@ def _is_our_part(procedure: str, procedure_id: str, suffix: str) -> bool:
 
 def _same(name: str, other: str) -> bool:
     return name.casefold() == other.casefold()
+
+
+def awkward_name(name: str) -> list[str]:
+    """A warning, for a name that we allow and AequilibraE does not always quote."""
+    if name.isidentifier():
+        return []
+    plain = ("m" if name[0].isdigit() else "") + name.replace("-", "_")
+    return [
+        f"The name '{name}' begins with a digit or has a hyphen, so AequilibraE and QAequilibraE "
+        f"may fail to load its tables. A name such as '{plain}' is safe."
+    ]

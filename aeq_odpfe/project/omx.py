@@ -10,6 +10,10 @@ from ..model import ZoneOrder
 from ..support.arrays import Array
 from .records import PROCEDURE
 
+# The attribute that tells our files. AequilibraE 2 wants the earlier one for itself.
+MARK = "aeq_odpfe_written_by"
+EARLIER_MARK = "procedure"
+
 
 def as_omx(cores: dict[str, Array], order: ZoneOrder) -> bytes:
     """Built in memory, because HDF5 does not fail cleanly on a full disk."""
@@ -22,7 +26,7 @@ def as_omx(cores: dict[str, Array], order: ZoneOrder) -> bytes:
         omx.create_mapping(order.lookup, order.zones.clip(0, 2**32 - 1))
         for name, values in order.other_lookups.items():
             omx.lookup[name] = values
-        omx.attrs["procedure"] = PROCEDURE
+        omx.attrs[MARK] = PROCEDURE
     return buffer.getvalue()
 
 
@@ -30,5 +34,5 @@ def is_our_file(file: Path) -> bool:
     import openmatrix
 
     with suppress(OSError, KeyError), openmatrix.open_file(str(file)) as omx:
-        return bool(omx.attrs["procedure"] == PROCEDURE)
+        return any(str(omx.attrs.get(name)) == PROCEDURE for name in (MARK, EARLIER_MARK))
     return False

@@ -14,7 +14,8 @@ from ..support.errors import Findings, InputError, first_few
 from .arcs import Arcs, DelayInputs
 from .assign import on_arcs
 from .classes import GivenClass, model_of
-from .folder import build_graphs, read_table
+from .folder import read_table
+from .graphs import build_graphs, link_fields
 from .matrices import Matrix, read_matrix, read_other_matrix
 
 
@@ -22,7 +23,9 @@ def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
     all_classes = [_completed(own, settings) for own in settings.classes or [ClassSettings()]]
     if any(own.matrix is None for own in all_classes):
         raise InputError("Each class needs a prior: give it a `matrix`, or give --matrix for all.")
-    graphs = build_graphs(folder, modes=[str(own.mode) for own in all_classes])
+    graphs = build_graphs(
+        folder, modes=[str(own.mode) for own in all_classes], wanted=_fields(settings, all_classes)
+    )
     zones = next(iter(graphs.values())).centroids
     users_of = Counter(str(own.matrix) for own in all_classes)
     matrices = {name: read_matrix(folder, name, zones, settings, findings) for name in users_of}
@@ -36,11 +39,25 @@ def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
                 graph=graphs[str(own.mode)], matrix=matrix, settings=replace(own, core=cores)
             )
         )
-    arcs = Arcs([each.graph for each in given], findings, settings.method)
+    arcs = Arcs(
+        [each.graph for each in given], findings, settings.method, list(link_fields(folder))
+    )
     network = arcs.network(_delay_inputs(arcs, settings), settings.distance_field)
     # A file is recorded by its whole path, so that the run can be repeated from anywhere.
     settled = {"matrix": matrices[settings.matrix].name} if settings.matrix in matrices else {}
     return model_of(folder, arcs, network, given, settings, settled)
+
+
+def _fields(settings: Settings, all_classes: list[ClassSettings]) -> list[str]:
+    named = [
+        settings.time_field,
+        settings.capacity_field,
+        settings.distance_field,
+        settings.preload,
+    ]
+    named += [getattr(settings, key) for key in VDF_PARAMETERS[settings.vdf]]
+    named += [own.fixed_cost for own in all_classes]
+    return [name for name in named if isinstance(name, str)]
 
 
 def _completed(own: ClassSettings, settings: Settings) -> ClassSettings:

@@ -22,12 +22,22 @@ ROADS = """
 
 def read_roads(folder: Path) -> pd.DataFrame:
     """One row a link, with its line as WKB in longitude and latitude."""
+    return _spatial_query(folder, ROADS)
+
+
+def read_node_points(folder: Path) -> pd.DataFrame:
+    """The lon and lat of each node, by its id."""
+    sql = "SELECT node_id, ST_X(geometry) AS lon, ST_Y(geometry) AS lat FROM nodes"
+    return _spatial_query(folder, sql).set_index("node_id")
+
+
+def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
     from aequilibrae.utils.spatialite_utils import connect_spatialite
 
     require_spatialite()
     file = folder / PROJECT_DB
     with explaining_sqlite(file), closing(connect_spatialite(file)) as db:
-        rows = db.execute(ROADS)
+        rows = db.execute(sql)
         return pd.DataFrame(rows.fetchall(), columns=[column[0] for column in rows.description])
 
 

@@ -6,18 +6,25 @@ def odpfe(config: str = "odpfe.yml", python: str = "python", **options: object) 
     """
     import os
     import subprocess
+    from pathlib import Path
 
     from aequilibrae.context import get_active_project
 
     project = get_active_project()
-    root = project.root_scenario.base_path.absolute()
+    if hasattr(project, "root_scenario"):
+        root = Path(project.root_scenario.base_path).absolute()
+        scenario = project.scenario.name
+    else:  # AequilibraE has had scenarios since 1.5
+        root = Path(project.project_base_path).absolute()
+        scenario = None
     command = [python, "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe"]
     command += ["estimate", str(root), "--quiet"]
-    options = {"config": root / config, "scenario": project.scenario.name, **options}
+    options = {"config": root / config, "scenario": scenario, **options}
     for key, value in options.items():
         flag = "--" + key.replace("_", "-")
         if isinstance(value, dict):
-            value = [f"{ours}={theirs}" for ours, theirs in value.items()]
+            lists = {name: own if isinstance(own, list) else [own] for name, own in value.items()}
+            value = [f"{name}={item}" for name in lists for item in lists[name]]
         items = value if isinstance(value, (list, tuple)) else [value]
         if value is True:
             command.append(flag)
@@ -36,14 +43,16 @@ def odpfe(config: str = "odpfe.yml", python: str = "python", **options: object) 
             command,
             cwd=root,
             env=env,
+            stdin=subprocess.DEVNULL,  # QGIS on Windows has none to hand on
             capture_output=True,
             encoding="utf-8",
             creationflags=no_window,
         )
     except OSError as error:
         raise RuntimeError(f"{python} did not start. Run `aeq-odpfe register` again.") from error
-    project.matrices.reload()
-    project.results.reload()
+    for records in "matrices", "results":
+        # Not every version of AequilibraE has both, or keeps a list that needs reloading.
+        getattr(getattr(project, records, None), "reload", lambda: None)()
     if done.returncode:
         raise RuntimeError((done.stdout + done.stderr).strip())
     return done.stdout.strip()

@@ -49,8 +49,8 @@ class Bundle:
 
 
 @stage("save")
-def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> None:
-    """`project` is an open one, or its folder."""
+def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> list[str]:
+    """`project` is an open one, or its folder. Returns warnings."""
     folder = project_folder(project)
     build(Settings, {"name": name or "?"})  # refuses an unsafe name
     with connected(folder / PROJECT_DB) as db:
@@ -70,9 +70,18 @@ def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> Non
             raise
         with suppress(sqlite3.Error, OSError):  # the result stands, under its pending names
             _tidy_files(db, folder / "matrices", old_files)
+        db.rollback()
+        left_pending = [file for file in _recorded_files(db) if run_id in file]
     if hasattr(project, "matrices"):
         project.matrices.reload()
         project.results.reload()
+    return [
+        f"The new matrix is in matrices/{file}, and the project's record points there. "
+        f"matrices/{file.split('.')[0]}.omx could not be replaced and does not hold it, most "
+        "likely because another program has it open. Close that, and the next save renames the "
+        "file."
+        for file in left_pending
+    ]
 
 
 def _write_matrices(

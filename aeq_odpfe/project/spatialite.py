@@ -5,11 +5,18 @@ import sys
 
 from ..support.errors import InputError
 
-HOW_TO_GET = (
-    "SpatiaLite is missing, and AequilibraE cannot open a project without it. Debian or Ubuntu: "
-    "apt-get install libsqlite3-mod-spatialite. macOS: brew install libspatialite. Conda: conda "
-    "install libspatialite. If it lies elsewhere, name its folder in AEQ_SPATIALITE_DIR."
-)
+# By `sys.platform`.
+HOW_TO_GET = {
+    "linux": "Install it, on Debian or Ubuntu with: apt-get install libsqlite3-mod-spatialite.",
+    "darwin": "Install it with: brew install libspatialite.",
+    "win32": "AequilibraE downloads it on first use, which needs the internet and does not work "
+    "with the Microsoft Store's Python. Or unpack mod_spatialite from gaia-gis.it into a folder.",
+}
+WHICH_PYTHON = {
+    "linux": "Use the aeq-odpfe command, or the Python of your system or of conda.",
+    "darwin": "Use the Python of Homebrew or conda, and not Apple's or that of python.org.",
+    "win32": "Use the Python of python.org or conda.",
+}
 
 
 def use_capable_sqlite() -> None:
@@ -28,6 +35,8 @@ def use_capable_sqlite() -> None:
 def require_spatialite() -> None:
     """AequilibraE swallows a failed load, and later fails with a puzzling message."""
     import sqlite3
+    from http.client import HTTPException  # these two are of a download that fails
+    from zipfile import BadZipFile
 
     from aequilibrae.utils.spatialite_utils import connect_spatialite
 
@@ -40,7 +49,11 @@ def require_spatialite() -> None:
     except AttributeError:
         raise InputError(
             "This Python's sqlite3 cannot load extensions, so AequilibraE cannot open a project. "
-            "Use the aeq-odpfe command, or a Python from your system, python.org or conda."
+            + WHICH_PYTHON.get(sys.platform, WHICH_PYTHON["linux"])
         ) from None
-    except sqlite3.OperationalError:
-        raise InputError(HOW_TO_GET) from None
+    except (sqlite3.OperationalError, OSError, HTTPException, BadZipFile) as error:
+        raise InputError(
+            f"SpatiaLite could not be loaded ({error}), and AequilibraE cannot open a project "
+            f"without it. {HOW_TO_GET.get(sys.platform, HOW_TO_GET['linux'])} If it lies in a "
+            "folder of its own, name that in the environment variable AEQ_SPATIALITE_DIR."
+        ) from None

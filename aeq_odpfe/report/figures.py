@@ -2,15 +2,17 @@
 
 from functools import partial
 from html import escape
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from ..assessment.change import used_cells
 from ..assessment.trade_off import tag_limits
 from ..support.arrays import Array
-from .style import AFTER, BEFORE, HELD_OUT, INK, SUSPECT, TEAL, empty_chart
+from .style import AFTER, BEFORE, HELD_OUT, INK, PURPLE, SUSPECT, TEAL, empty_chart
 
 MARKERS: dict[str, dict[str, Any]] = {
     "Fitted": {"color": AFTER},
@@ -18,6 +20,7 @@ MARKERS: dict[str, dict[str, Any]] = {
     "Suspect": {"color": SUSPECT, "symbol": "x", "size": 8},
 }
 MOST_POINTS = 3000
+FACTOR_EDGES = 0.25, 0.5, 0.8, 0.95, 1.05, 1.25, 2, 4
 
 
 def _square_chart(x_title: str, y_title: str, largest: float) -> go.Figure:
@@ -72,17 +75,51 @@ def geh_curves(counts: pd.DataFrame) -> go.Figure:
 
 
 def cell_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
-    """The largest cells and a sample of the rest, since millions would sink the page."""
+    """On logarithmic axes, or a few large cells would leave the rest a smudge. It has the largest
+    cells and a sample of the others, since millions would sink the page."""
     size = np.maximum(before, after)
     np.fill_diagonal(size, 0)
     used = np.flatnonzero(size)
-    largest, rest = np.split(used[np.argsort(-size.flat[used], kind="stable")], [MOST_POINTS // 2])
-    shown = np.r_[largest, np.random.default_rng(0).permutation(rest)[: MOST_POINTS // 2]]
+    used = used[np.argsort(-size.flat[used], kind="stable")]
+    # The smallest cells, which hold a thousandth of the trips, can span many powers of ten.
+    trips_so_far = np.cumsum(size.flat[used])
+    used = used[: np.searchsorted(trips_so_far, 0.999 * size.sum()) + 1]
+    largest, rest = np.split(used, [MOST_POINTS // 6])
+    shown = np.r_[largest, np.random.default_rng(0).permutation(rest)[: MOST_POINTS - len(largest)]]
+    least = size.flat[used].min(initial=size.max() or 1) / 3
+    span = np.log10([least, 1.5 * (size.max() or 1)]).tolist()
+    axis = {"type": "log", "range": span, "dtick": 1, "tickformat": ",~r"}
+    chart = empty_chart("Trips in the cell, before", "Trips in the cell, after")
+    chart.update_xaxes(axis).update_yaxes(axis)
+    low, high = 10 ** np.array(span)
+    chart.add_shape(type="line", x0=low, y0=low, x1=high, y1=high, line={"color": INK, "width": 1})
     labels = [f"{zones[cell // len(zones)]} to {zones[cell % len(zones)]}" for cell in shown]
-    name = f"{len(shown):,} of {len(used):,} cells"
-    chart = _square_chart("Cell, before", "Cell, after", size.max())
-    _add_dots(chart, before.flat[shown], after.flat[shown], name, labels, color=AFTER, size=4)
-    return chart.update_layout(showlegend=len(used) > len(shown))
+    name = f"{len(shown):,} of {np.count_nonzero(size):,} cells"
+    x, y = (matrix.flat[shown].clip(least) for matrix in (before, after))
+    _add_dots(chart, x, y, name, labels, color=AFTER, size=3.5, opacity=0.45)
+    return chart.update_layout(showlegend=bool(np.count_nonzero(size) > len(shown)))
+
+
+def factor_bars(before: Array, after: Array) -> go.Figure:
+    """How many of the prior's trips are in cells that changed by each factor."""
+    before, after = used_cells(before, after)
+    is_filled = before > 0
+    band = np.searchsorted(FACTOR_EDGES, after[is_filled] / before[is_filled])
+    trips = np.bincount(band, before[is_filled], len(FACTOR_EDGES) + 1)
+    labels = [f"{low:g} to<br>{high:g}" for low, high in pairwise(FACTOR_EDGES)]
+    chart = empty_chart("Factor on the cell", "% of the prior's trips")
+    chart.add_bar(
+        x=[f"under<br>{FACTOR_EDGES[0]:g}", *labels, f"over<br>{FACTOR_EDGES[-1]:g}"],
+        y=100 * trips / (trips.sum() or 1),
+        marker_color=[PURPLE] * 4 + [BEFORE] + [TEAL] * 4,
+        texttemplate="%{y:.0f}%",
+        textposition="outside",
+        cliponaxis=False,
+        hoverinfo="skip",
+    )
+    return chart.update_xaxes(type="category", tickangle=0, tickfont_size=11).update_layout(
+        bargap=0.15
+    )
 
 
 def trip_end_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
@@ -90,15 +127,22 @@ def trip_end_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
     chart = _square_chart("Trip ends, before", "Trip ends, after", largest)
     add = partial(_add_dots, chart, labels=[f"Zone {zone}" for zone in zones])
     add(before.sum(axis=1), after.sum(axis=1), "Productions", color=AFTER)
-    add(before.sum(axis=0), after.sum(axis=0), "Attractions", color=TEAL, symbol="square")
+    add(
+        before.sum(axis=0),
+        after.sum(axis=0),
+        "Attractions",
+        color=TEAL,
+        symbol="square-open",
+        size=8,
+    )
     return chart
 
 
-def trip_length_bars(before: Array, after: Array, length: Array, field_name: str) -> go.Figure:
+def trip_length_bars(before: Array, after: Array, length: Array, unit: str) -> go.Figure:
     """The arrays are by cell."""
     longest = np.quantile(length, 0.99, weights=before + after, method="inverted_cdf") or 1
     edges = np.linspace(0, longest, 21)
-    chart = empty_chart(f"Trip length ({escape(field_name)})", "% of trips")
+    chart = empty_chart(f"Trip length, {escape(unit)}", "% of trips")
     for name, trips, colour in ("Before", before, BEFORE), ("After", after, AFTER):
         chart.add_bar(
             x=(edges[1:] + edges[:-1]) / 2,

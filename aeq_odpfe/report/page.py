@@ -6,7 +6,7 @@ every table of the comparison as an attribute of `result`.
 
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -20,12 +20,12 @@ from ..assessment.bundle import run_record
 from ..assessment.comparison import Comparison
 from ..assessment.fit import STAGES
 from ..assessment.result import Result
-from ..assessment.text import ERROR_NAMES, figure, whose_flows
+from ..assessment.text import figure, whose_flows
 from ..assessment.uncertainty import relative_errors
 from ..project.roads import read_roads
 from . import figures
 from .map import network_map
-from .prose import conclusions, missed_criteria
+from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
 
 
 class _Charts:
@@ -56,10 +56,11 @@ def estimate_page(result: Result, pair: BeforeAfter) -> str:
         "is_estimate": True,
         "uncertainty": uncertainty,
         "spreads": list(relative_errors(uncertainty)),
+        "real_errors": result._cross_validated_spread(),
         "suspects": _with_road_names(result.suspects, links),
-        "sites": _with_road_names(uncertainty.next_sites, links),
+        "sites": uncertainty.next_sites,
         "record": run_record(pair.inputs),
-        "error_names": ERROR_NAMES,
+        "about_weights": list(about_weights(result.summary)),
     }
     if len(result.rounds):
         context["convergence"] = charts.add(figures.convergence(result.rounds))
@@ -74,6 +75,9 @@ def _comparison_context(
     settings = pair.inputs.settings
     summary = comparison.summary
     counts = _with_road_names(comparison.counts, links)
+    hours = settings.period_hours
+    has_geh = criteria.has_geh(hours)
+    bias = list(bias_by_road_type(comparison._grouped))
     return {
         "result": comparison,
         "settings": settings,
@@ -83,14 +87,29 @@ def _comparison_context(
         "today": date.today().isoformat(),
         "whose_flows": whose_flows(summary),
         "conclusions": list(conclusions(summary)),
-        "attention": [*missed_criteria(comparison, settings.period_hours), *comparison.warnings],
+        "attention": [*comparison.warnings, *bias, *missed_criteria(comparison, hours)],
+        "bias": bias,
+        "group_field": comparison._grouped.field,
+        "length_unit": _length_unit(settings.distance_field),
+        "has_tag_test": criteria.has_hourly_test(hours),
+        "has_geh": has_geh,
         "has_classes": len(model.classes) > 1,
-        "fit_charts": _fit_charts(counts, charts),
+        "fit_charts": _fit_charts(counts, charts, has_geh),
         "change_charts": _change_charts(pair, charts),
         "map": charts.add(network_map(links)) if links["wkb"].notna().any() else None,
         "counts": counts,
         "criteria": criteria,
     }
+
+
+class _Unit(NamedTuple):
+    name: str
+    factor: float
+
+
+def _length_unit(field: str) -> _Unit:
+    """AequilibraE keeps `distance` in metres."""
+    return _Unit("km", 0.001) if field.lower() == "distance" else _Unit(f"units of {field}", 1.0)
 
 
 def _links_with_lines(comparison: Comparison, pair: BeforeAfter) -> pd.DataFrame:
@@ -107,25 +126,27 @@ def _with_road_names(table: pd.DataFrame, links: pd.DataFrame) -> pd.DataFrame:
     return table.assign(road=names.fillna("").astype(str))
 
 
-def _fit_charts(counts: pd.DataFrame, charts: _Charts) -> dict[str, list[Markup]]:
+def _fit_charts(counts: pd.DataFrame, charts: _Charts, has_geh: bool) -> dict[str, list[Markup]]:
     """A row of charts for each kind and class, by its heading."""
     rows = {}
     for (kind, users), part in counts[counts["bound"] == ""].groupby(["kind", "class"], sort=False):
         drawn = [figures.fit_scatter(part, stage) for stage in STAGES]
-        if kind in ("link", "turn"):
+        if has_geh and kind in ("link", "turn"):
             drawn.append(figures.geh_curves(part))
         rows[f"{kind.capitalize()}s, {users} traffic"] = list(map(charts.add, drawn))
     return rows
 
 
 def _change_charts(pair: BeforeAfter, charts: _Charts) -> dict[str, list[Markup]]:
-    """A row of charts for each core."""
+    """The charts of each core."""
+    unit = _length_unit(pair.inputs.settings.distance_field)
     cells = pair.inputs.cells
     zones = pair.inputs.model.network.zones
     rows = {}
     for change in pair.changes:
         drawn = [
             figures.cell_scatter(change.before, change.after, zones),
+            figures.factor_bars(change.before, change.after),
             figures.trip_end_scatter(change.before, change.after, zones),
         ]
         own = cells.of_class(change.number)
@@ -133,8 +154,8 @@ def _change_charts(pair: BeforeAfter, charts: _Charts) -> dict[str, list[Markup]
             lengths = figures.trip_length_bars(
                 before=pair.before.demand[own],
                 after=pair.after.demand[own],
-                length=cells.length[own],
-                field_name=pair.inputs.settings.distance_field,
+                length=cells.length[own] * unit.factor,
+                unit=unit.name,
             )
             drawn.append(lengths)
         rows[change.core] = list(map(charts.add, drawn))

@@ -1,16 +1,27 @@
-"""The sentences at the top of the report."""
+"""The report's sentences."""
 
 from collections.abc import Iterator
 
 from ..assessment.comparison import Comparison
 from ..assessment.criteria import TAG_LINKS
+from ..assessment.road_types import GroupedCounts, biased_groups
 from ..assessment.summary_types import FitSummary, Summary
 from ..assessment.text import figure
+from ..weights.choice import NETWORK_IS_RIGHT
+from ..weights.kinds import EACH_CELL, NETWORK
+
+SHARED = {"total": "its total", "origins": "productions", "destinations": "attractions"}
 
 
 def conclusions(summary: Summary) -> Iterator[str]:
-    """Did the fit improve, on counts that were not used too, and how far did the matrix move?"""
+    """How far did the matrix move, and did the fit improve, on counts that were not used too?"""
     is_estimate = "method" in summary
+    trips = summary["trips"]
+    yield (
+        f"The changes to the cells add up to {figure(100 * (trips['moved'] or 0), 1)}% of the "
+        f"trips, and the total went from {trips['before']:,.0f} to {trips['after']:,.0f} "
+        f"({trips['after'] / (trips['before'] or 1) - 1:+.1%})."
+    )
     if fitted := summary["fit"].get("fitted"):
         yield _of_fit(fitted, "counts that were used" if is_estimate else "counts")
     if summary.get("suspects"):
@@ -28,12 +39,6 @@ def conclusions(summary: Summary) -> Iterator[str]:
             "No counts were held out, so nothing here shows how well the matrix predicts counts "
             "that it was not fitted to. Run with --hold-out 0.2 to find out."
         )
-    trips = summary["trips"]
-    yield (
-        f"The changes to the cells add up to {figure(100 * (trips['moved'] or 0), 1)}% of the "
-        f"trips, and the total went from {trips['before']:,.0f} to {trips['after']:,.0f} "
-        f"({trips['after'] / (trips['before'] or 1) - 1:+.1%})."
-    )
     if summary.get("unseen_share") is not None:
         yield (
             f"No count sees {summary['unseen_share']:.0%} of the trips; those can move only along "
@@ -77,6 +82,12 @@ def missed_criteria(comparison: Comparison, hours: float | None) -> Iterator[str
     lines = comparison.screenlines
     if missed := (~lines["meets_tag"]).sum():
         yield f"{missed} of {len(lines)} screenline totals are more than 5% off."
+    movers = comparison.largest_movers
+    if grown := ((movers["after"] > 10 * movers["before"]) & (movers["before"] > 0)).sum():
+        yield (
+            f"{grown} of the {len(movers)} largest changes are to cells that grew more than "
+            "tenfold. Check that such trips are plausible; --max-factor limits that."
+        )
     measures = comparison.matrix_change.query("meets_tag == False")["measure"].unique().tolist()
     if len(comparison.sector_change) and not comparison.sector_change["meets_tag"].all():
         measures.append("sector totals")
@@ -84,4 +95,45 @@ def missed_criteria(comparison: Comparison, hours: float | None) -> Iterator[str
         yield (
             f"The matrix moved by more than TAG's figures in: {', '.join(measures)}. That "
             "calls for an explanation."
+        )
+
+
+def bias_by_road_type(grouped: GroupedCounts) -> Iterator[str]:
+    biases = [
+        f"{group} gets {abs(bias):.0%} {'more' if bias > 0 else 'less'}"
+        for group, bias in biased_groups(grouped.counts)
+    ]
+    if biases:
+        yield (
+            f"The prior's assignment is biased by {grouped.field}. For the same count, "
+            f"{' and '.join(biases)} traffic than the other roads. That points at the network's "
+            "speeds or capacities, which a matrix should not make up for. Check those first."
+        )
+
+
+def about_weights(summary: Summary) -> Iterator[str]:
+    """What the estimator took the errors to be, for a reader who does not know the method."""
+    sizes = summary["weights"]
+    if not sizes:
+        yield "All weights were stated; see the settings."
+        return
+    yield (
+        f"A typical count was allowed to be missed by {summary['count_error'] or 0:.0%}. That "
+        "allows for errors in the counting and in the network."
+    )
+    network = sizes.get(NETWORK, 0)
+    if network >= NETWORK_IS_RIGHT:
+        yield (
+            f"Errors of about {network:.0%} at a typical count are explained by neither the prior "
+            "nor the counting, and are put down to the network's routes."
+        )
+    shared = [
+        f"{name} ({sizes[kind]:.0%})" for kind, name in SHARED.items() if sizes.get(kind, 0) >= 0.03
+    ]
+    if shared:
+        yield f"The counts suggest that the prior errs by about this much in: {', '.join(shared)}."
+    elif EACH_CELL in sizes:
+        yield (
+            "Each cell was changed by its own factor, and the most where the counts that its trips "
+            "pass agree. Cells that pass no count were hardly changed."
         )

@@ -9,6 +9,7 @@ from ..support.errors import Findings, InputError, did_you_mean
 from .parsers import Parser, one_of, text
 
 Record = TypeVar("Record")
+DATA_FRAME = "(data frame)"  # what is recorded in place of one
 
 
 @dataclass(frozen=True)
@@ -93,4 +94,4 @@ def _storable(value: Any) -> Any:
         return [_storable(item) for item in value]
     if hasattr(value, "__dataclass_fields__"):
         return as_values(value)
-    return "(data frame)" if hasattr(value, "columns") else value
+    return DATA_FRAME if hasattr(value, "columns") else value

@@ -7,13 +7,13 @@ from typing import Any
 from ..support.errors import InputError
 from ..support.limits import MAX_SETTINGS_BYTES
 from ..support.text import decode
-from .definition import build
+from .definition import DATA_FRAME, build
 from .options import OPTIONS, Settings
 from .parsers import path, table, tables
 
 Values = dict[str, Any]
 MATRICES = {"matrix", "lower", "upper", "prior_std"}
-NO_PATHS = "project:", "links:", "(data frame)"  # how other sources of tables begin
+NO_PATHS = "project:", "links:", DATA_FRAME  # how other sources of tables begin
 
 
 def read_settings_file(file: Path) -> list[Values]:

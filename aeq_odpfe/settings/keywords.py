@@ -84,6 +84,7 @@ class JudgingOptions(TypedDict, total=False):
     threads: int | None
     max_memory: float | None
     period_hours: float | None
+    group_by: str | None
 
 
 class EstimateOptions(JudgingOptions, total=False):
@@ -118,6 +119,7 @@ class JobOptions(AssignmentOptions, EstimateOptions, total=False):
     name: str | None
     overwrite: bool | None
     report: FilePath | None
+    layers: FilePath | None
     path_flows: FilePath | None
     max_rmse: float | None
 

@@ -251,6 +251,17 @@ class Settings:
     )
 
     report: str | None = option(OUTPUT, "write the HTML report", path, metavar="FILE.html")
+    layers: str | None = option(
+        OUTPUT,
+        "write map layers: links, suspect counts, trip ends and desire lines",
+        path,
+        metavar="FILE.gpkg",
+    )
+    group_by: str | None = option(
+        OUTPUT,
+        "link field for the table of fit by road type; link_type if not given",
+        metavar="FIELD",
+    )
     period_hours: float | None = option(
         OUTPUT,
         "hours that the matrix and counts cover, for GEH and the criteria",

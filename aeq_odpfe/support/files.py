@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from uuid import uuid4
 
@@ -35,18 +36,29 @@ def explaining(file: Path) -> Iterator[None]:
 
 
 @contextmanager
-def written(contents: dict[Path, bytes]) -> Iterator[None]:
-    """The files go to disk before the block, and take their names once it has succeeded."""
+def written(contents: dict[Path, bytes], may_rename: bool = False) -> Iterator[dict[Path, Path]]:
+    """The files go to disk before the block, and take their names once it has succeeded.
+
+    Windows cannot replace a file that is open. With `may_rename`, the new one then goes beside it,
+    and the dict that the block is given gets its name.
+    """
     drafts = {file: file.with_name(f".{file.name}.{uuid4().hex[:8]}.draft") for file in contents}
+    renamed: dict[Path, Path] = {}
     try:
         for file, draft in drafts.items():
             with explaining(file):
                 draft.write_bytes(contents[file])
                 flush(draft)
-        yield
+        yield renamed
         for file, draft in drafts.items():
             with explaining(file):
-                draft.replace(file)
+                try:
+                    draft.replace(file)
+                except PermissionError:
+                    if not may_rename:
+                        raise
+                    others = (file.with_stem(f"{file.stem}_{number}") for number in count(2))
+                    renamed[file] = draft.replace(next(own for own in others if not own.exists()))
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)

@@ -18,10 +18,10 @@ def read_shapefile(file: Path, encoding: str | None) -> dict[str, Any]:
     return dict(_in_own_process(_read, file=str(file), encoding=encoding))
 
 
-def as_geopackage(layer: str, columns: dict[str, Any], geometry: Any, kind: str) -> bytes:
-    """One layer, in longitude and latitude. The columns are arrays, `geometry` is WKB, and `kind`
-    is Point or LineString."""
-    return bytes(_in_own_process(_write, layer=layer, columns=columns, wkb=geometry, kind=kind))
+def as_geopackage(layers: list[dict[str, Any]]) -> bytes:
+    """Each layer has a `name`, `columns` as masked arrays, `wkb` in longitude and latitude, and the
+    `kind` of that geometry."""
+    return bytes(_in_own_process(_write, layers=layers))
 
 
 def _in_own_process(function: Any, **arguments: Any) -> Any:
@@ -46,24 +46,25 @@ def _read(file: str, encoding: str | None) -> dict[str, Any]:
     return {"columns": columns, "geometry": geometry, "crs": about["crs"]}
 
 
-def _write(layer: str, columns: dict[str, Any], wkb: Any, kind: str) -> bytes:
-    import numpy as np
+def _write(layers: list[dict[str, Any]]) -> bytes:
     from pyogrio import raw
 
     with tempfile.TemporaryDirectory() as scratch:
-        file = Path(scratch, "layer.gpkg")
-        raw.write(
-            str(file),
-            geometry=wkb,
-            field_data=[np.ma.getdata(values) for values in columns.values()],
-            field_mask=[np.ma.getmaskarray(values) for values in columns.values()],
-            fields=list(columns),
-            layer=layer,
-            driver="GPKG",
-            geometry_type=kind,
-            crs="EPSG:4326",
-            dataset_options={"VERSION": "1.2"},  # QGIS 3.22 warns of later ones
-        )
+        file = Path(scratch, "layers.gpkg")
+        for layer in layers:
+            columns = layer["columns"]
+            raw.write(
+                str(file),
+                geometry=layer["wkb"],
+                field_data=[values.data for values in columns.values()],
+                field_mask=[values.mask for values in columns.values()],
+                fields=list(columns),
+                layer=layer["name"],
+                driver="GPKG",
+                geometry_type=layer["kind"],
+                crs="EPSG:4326",
+                dataset_options={"VERSION": "1.2"},  # QGIS 3.22 warns of later ones
+            )
         return file.read_bytes()
 
 

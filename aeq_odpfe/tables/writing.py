@@ -1,7 +1,7 @@
 """A data frame as a file that is safe to open in a spreadsheet, or as a layer."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,14 +30,26 @@ def as_csv(frame: pd.DataFrame, decimal: str = POINT) -> bytes:
     return text.to_csv(index=False, sep=";" if decimal == COMMA else ",").encode("utf-8-sig")
 
 
-def as_layer(name: str, frame: pd.DataFrame, shapes: Array, kind: str) -> bytes:
-    """A GeoPackage. The `shapes` are in longitude and latitude, and of one `kind`."""
-    columns = {
-        str(column): _masked(values)
-        for column, values in frame.items()
-        if str(column).lower() not in RESERVED
-    }
-    return as_geopackage(name, columns, shapely.to_wkb(shapes), kind)
+class Layer(NamedTuple):
+    name: str
+    frame: pd.DataFrame
+    shapes: Array  # in longitude and latitude
+    kind: str  # Point or LineString
+
+
+def as_layers(layers: list[Layer]) -> bytes:
+    """A GeoPackage."""
+
+    def for_gdal(layer: Layer) -> dict[str, Any]:
+        columns = {
+            str(column): _masked(values)
+            for column, values in layer.frame.items()
+            if str(column).lower() not in RESERVED
+        }
+        wkb = shapely.to_wkb(layer.shapes)
+        return {"name": layer.name, "columns": columns, "wkb": wkb, "kind": layer.kind}
+
+    return as_geopackage([for_gdal(layer) for layer in layers])
 
 
 def _masked(values: pd.Series) -> Array:
@@ -47,4 +59,4 @@ def _masked(values: pd.Series) -> Array:
         filled = values.to_numpy(float if kind == "f" else np.int64, na_value=0)
     else:
         filled = values.astype(object).map(str).to_numpy(object)
-    return np.ma.masked_array(filled, values.isna().to_numpy())
+    return np.ma.masked_array(filled, values.isna().to_numpy(), shrink=False)

@@ -159,7 +159,8 @@ class Case:
                     "MakePoint(?, ?, 4326))"
                 )
                 db.execute(sql, [node, int(node in self.zones), *places[node]])
-            for column in {*links} - {row[1] for row in db.execute("PRAGMA table_info(links)")}:
+            present = {row[1] for row in db.execute("PRAGMA table_info(links)")}
+            for column in sorted({*links} - present):
                 db.execute(f"ALTER TABLE links ADD COLUMN {column} NUMERIC")
             line = "MakeLine(MakePoint(?, ?, 4326), MakePoint(?, ?, 4326))"
             sql = (

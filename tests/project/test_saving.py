@@ -15,6 +15,7 @@ import pytest
 from aequilibrae import Project
 
 from aeq_odpfe import InputError
+from aeq_odpfe.model import ZoneOrder
 from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.save import Bundle, save_bundle
 from aeq_odpfe.support import database
@@ -28,9 +29,8 @@ def bundle(value, extras=True, rows=3):
         pd.DataFrame({"link_id": range(rows), "x": value}),
     )
     matrices, tables = {"": cores}, {"_links": table, "_counts": table}
-    return Bundle(
-        matrices | ({"_std": cores} if extras else {}), np.arange(1, 5), "taz", tables, {}, ()
-    )
+    order = ZoneOrder(np.arange(1, 5), "taz", other_lookups={}, row_of_centroid=np.arange(4))
+    return Bundle(matrices | ({"_std": cores} if extras else {}), order, tables, {}, ())
 
 
 def stored(case):

@@ -89,7 +89,7 @@ def test_the_page_in_a_browser(grid):
         page.goto(file.as_uri())
         page.wait_for_selector("#map .point")
 
-        assert page.locator(".chart").count() == page.locator(".js-plotly-plot").count() == 9
+        assert page.locator(".chart").count() == page.locator(".js-plotly-plot").count() == 10
         assert f"{summary['fit']['held_out']['percent_rmse_after']:.1f}%" in page.inner_text(
             ".lead"
         )

@@ -1,0 +1,41 @@
+"""What a project offers for the options that name something in it."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TypedDict
+
+from ..support.database import query, quoted
+from ..support.errors import InputError
+from .folder import PROJECT_DB, read_modes, scenario_folders
+from .graphs import STRUCTURE, link_fields
+from .matrices import matrix_files, unregistered_files
+from .matrix_files import core_names
+
+
+class Contents(TypedDict):
+    matrices: dict[str, list[str]]  # with their cores
+    modes: list[str]
+    scenarios: list[str]
+    numeric_fields: list[str]  # of the links; a pair of _ab and _ba is one
+    link_fields: list[str]  # all of them
+
+
+def contents_of(folder: Path) -> Contents:
+    files = {file.stem: file for file in unregistered_files(folder)} | matrix_files(folder)
+    matrices = {}
+    for name, file in sorted(files.items()):
+        with suppress(InputError):  # a file that is missing or broken is no choice
+            matrices[name] = core_names(file)
+    fields = {name: own for name, own in link_fields(folder).items() if name not in STRUCTURE}
+    return Contents(
+        matrices=matrices,
+        modes=read_modes(folder),
+        scenarios=list(scenario_folders(folder)),
+        numeric_fields=[name for name, own in fields.items() if _has_numbers(folder, own)],
+        link_fields=list(fields),
+    )
+
+
+def _has_numbers(folder: Path, columns: list[str]) -> bool:
+    tests = " OR ".join(f"typeof({quoted(column)}) IN ('integer', 'real')" for column in columns)
+    return not query(folder / PROJECT_DB, f"SELECT 1 FROM links WHERE {tests} LIMIT 1").empty

@@ -1,0 +1,51 @@
+"""A comparison as the layers of a GeoPackage."""
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..assessment.before_after import BeforeAfter
+from ..assessment.change import largest_movers
+from ..assessment.comparison import Comparison
+from ..project.roads import read_node_points, read_roads
+from ..tables.writing import Layer, as_layers
+
+DESIRE_LINES = 100  # for each class
+OF_SUSPECTS = "site link_id direction station class count predicted after surprise weight cause"
+
+
+def layers_of(comparison: Comparison, pair: BeforeAfter, links: pd.DataFrame) -> bytes:
+    """`links` is the table of links as it is saved. Suspects are there only for an estimate."""
+    model = pair.inputs.model
+    assert model.source.folder is not None
+    roads = read_roads(model.source.folder).set_index("link_id").loc[links["link_id"]]
+    lines = pd.Series(shapely.from_wkb(roads["wkb"].to_numpy()), roads.index)
+    centroid = read_node_points(model.source.folder)
+
+    named = links.copy()
+    named.insert(1, "name", roads["name"].to_numpy())
+    ends = comparison.trip_end_change
+    movers = pd.concat(
+        largest_movers(own.before, own.after, model.network.zones, DESIRE_LINES).assign(
+            **{"class": own.core}
+        )
+        for own in pair.changes
+    )
+    from_to = np.stack([centroid.loc[movers[end]] for end in ("origin", "destination")], axis=1)
+    layers = [
+        Layer("links", named, lines.to_numpy(), "LineString"),
+        Layer("trip_ends", ends, shapely.points(centroid.loc[ends["zone"]].to_numpy()), "Point"),
+        Layer("desire_lines", movers, shapely.linestrings(from_to), "LineString"),
+    ]
+    if "suspect" in comparison.counts:
+        layers.append(_suspects(comparison.counts, pair, lines))
+    return as_layers(layers)
+
+
+def _suspects(counts: pd.DataFrame, pair: BeforeAfter, lines: pd.Series) -> Layer:
+    """Each at the middle of one of its links."""
+    rows = np.flatnonzero(counts["suspect"])
+    arcs = pair.inputs.observations.one_arc_each()[rows]
+    own_lines = lines[pair.inputs.model.network.link_id[arcs]].to_numpy()
+    points = shapely.line_interpolate_point(own_lines, 0.5, normalized=True)
+    return Layer("suspects", counts.iloc[rows][OF_SUSPECTS.split()], points, "Point")

@@ -1,0 +1,129 @@
+"""What Windows does differently, as far as it can be played on another system."""
+
+import runpy
+import shutil
+import subprocess
+import sys
+import urllib.error
+from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from aequilibrae import Project
+from aequilibrae.utils import spatialite_utils
+from networks import command
+from village import sites
+
+import aeq_odpfe
+from aeq_odpfe.project import run_hook
+from aeq_odpfe.settings import file as settings_file
+
+
+def hold(monkeypatch, *names):
+    """As another program does that has these files open."""
+
+    def refusing(real):
+        def method(path, *others, **options):
+            if Path(others[0] if others else path).name in names:
+                raise PermissionError(13, "Access is denied")
+            return real(path, *others, **options)
+
+        return method
+
+    monkeypatch.setattr(Path, "replace", refusing(Path.replace))
+    monkeypatch.setattr(Path, "unlink", refusing(Path.unlink))
+
+
+def test_a_matrix_that_is_held_open(yang, monkeypatch):
+    yang.estimate("--max-factor", 1.001)
+    old = yang.matrix()
+    with monkeypatch.context() as patch:
+        hold(patch, "new.omx")
+        (warning,) = yang.estimate("--overwrite")["warnings"]
+        ((file,),) = yang.sql("SELECT file_name FROM matrices WHERE name = 'new'")
+        assert f"is in matrices/{file}" in warning and "new.omx could not be replaced" in warning
+        new = yang.matrix(file.removesuffix(".omx"))
+        assert np.array_equal(yang.matrix(), old) and new.sum() > 1.1 * old.sum()
+    yang.estimate(name="next")
+    assert np.array_equal(yang.matrix(), new)
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="could not be replaced"):
+        hold(patch, "next.omx")
+        aeq_odpfe.carry_over(yang.folder, "prior", "new", "prior", "next", overwrite=True)
+
+
+def test_exports_that_are_held_open(yang, monkeypatch, tmp_path):
+    files = [tmp_path / "paths.csv", tmp_path / "report.html"]
+    for file in files:
+        file.write_text("old")
+    hold(monkeypatch, "paths.csv", "report.html")
+    summary = yang.estimate("--overwrite", "--path-flows", files[0], "--report", files[1])
+    assert [file.read_text() for file in files] == ["old", "old"]
+    assert summary["report"] == str(tmp_path / "report_2.html")
+    assert f"written as {tmp_path / 'paths_2.csv'}" in "".join(summary["warnings"])
+    assert (tmp_path / "paths_2.csv").read_text().startswith("class,origin")
+
+
+@pytest.mark.parametrize(
+    "platform, advice", [("win32", "downloads it on first use"), ("darwin", "brew install")]
+)
+def test_spatialite_that_cannot_be_had(yang, monkeypatch, platform, advice):
+    def offline():
+        monkeypatch.setattr("aeq_odpfe.project.spatialite.sys", SimpleNamespace(platform=platform))
+        raise urllib.error.URLError("proxy")
+
+    monkeypatch.setattr(spatialite_utils, "ensure_spatialite_binaries", offline)
+    err = yang.refusal()
+    assert advice in err and "AEQ_SPATIALITE_DIR" in err
+
+
+def test_a_folder_with_a_drive_spaces_and_accents(village, tmp_path):
+    case = village.at(
+        shutil.copytree(village.folder, tmp_path / "C:" / "Zoë's 100% #1 model?" / "é p")
+    )
+    points = case.write("tällung 1.csv", sites((-250, 0, "E", 500)))
+    beside = case.folder.parent
+    assert (
+        command("locate", case.folder, "--counts", points, "--output", beside / "à b.gpkg")[0] == 0
+    )
+    outputs = "--report", beside / "ü r.html", "--layers", beside / "ü l.gpkg"
+    case.estimate(*outputs, counts=beside / "à b.gpkg#counts")
+    (case.folder / "odpfe.yml").write_text(
+        "matrix: prior\ncounts: ../tällung 1.csv\nname: b", "cp1252"
+    )
+    assert command("register", case.folder)[0] == 0
+    project = Project.from_path(case.folder)
+    assert "Saved matrix 'b'" in project.run.odpfe()
+    project.close()
+    assert case.matrix("b") == pytest.approx(case.matrix())
+
+
+def test_windows_paths_in_a_settings_file(monkeypatch):
+    class WindowsPath(PureWindowsPath):
+        expanduser = absolute = lambda self: self
+
+    monkeypatch.setattr(settings_file, "Path", WindowsPath)
+    counts = [r"D:\Zählungen\am peak.xlsx#AM", r"..\pm.csv", r"\\server\share\a.csv", "links:am"]
+    resolved = settings_file.with_absolute_paths({"counts": counts}, WindowsPath(r"C:\My model"))
+    assert resolved["counts"] == [counts[0], r"C:\My model\..\pm.csv", *counts[2:]]
+
+
+@pytest.mark.parametrize("version", ["1.4", "2.0"])
+def test_the_hook_without_a_console_and_in_other_versions(monkeypatch, tmp_path, version):
+    project = SimpleNamespace(project_base_path=str(tmp_path), matrices=SimpleNamespace())
+    if version == "2.0":
+        scenario = SimpleNamespace(base_path=tmp_path, name="root")
+        vars(project).update(root_scenario=scenario, scenario=scenario, results=SimpleNamespace())
+    calls = []
+
+    def run(arguments, **options):
+        calls.append((arguments, options["stdin"]))
+        return SimpleNamespace(returncode=0, stdout="Saved")
+
+    monkeypatch.setattr("aequilibrae.context.get_active_project", lambda: project)
+    monkeypatch.setattr(subprocess, "run", run)
+    hook = runpy.run_path(run_hook.__file__)["odpfe"]
+    assert hook(python=sys.executable, where={"day": [1, 2], "on": 1}) == "Saved"
+    ((arguments, stdin),) = calls
+    assert stdin == subprocess.DEVNULL and "--where=day=1,day=2,on=1" in arguments
+    assert ("--scenario=root" in arguments) == (version == "2.0")
