@@ -7,17 +7,20 @@ import zipfile
 from importlib.metadata import version
 from pathlib import Path
 
+from ..observations.columns import COLUMNS
 from ..settings.options import OPTIONS
 from ..settings.parsers import Parser, flag, table
 from ..support.errors import InputError
 from ..support.files import check_target, write_whole
+from ..tables.cells import header_key
+from .flags import OF_COMPARE
 
 FOLDER = "aeq_odpfe_qgis"
 KINDS_OF_FIELD: dict[Parser, str] = {flag: "flag", table: "file"}
 METADATA = """[general]
 name=Matrix estimation (aeq_odpfe)
 description=Adjusts a matrix of an AequilibraE project to traffic counts
-about=Adds "Estimate a matrix from counts" to the Processing toolbox. It runs in the Python environment that wrote this plugin, and assigns with AequilibraE.
+about=Adds algorithms to the Processing toolbox that locate counts, check inputs, estimate a matrix, compare two and carry an adjustment to a forecast. It runs in the Python environment that wrote this plugin, and assigns with AequilibraE.
 version={version}
 qgisMinimumVersion=3.22
 qgisMaximumVersion=4.99
@@ -40,13 +43,21 @@ def write_plugin(file: Path, overwrite: bool) -> None:
         }
         for option in OPTIONS.values()
     }
+    columns = {
+        name: [header_key(word) for word in (name, *column.other_names)]
+        for name, column in COLUMNS.items()
+    }
+    engine = {
+        "python": sys.executable,
+        "options": options,
+        "of_compare": OF_COMPARE,
+        "columns": columns,
+    }
     sources = Path(__file__).parents[1] / "qgis_plugin"
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for source in sorted(sources.glob("*.py")):
             archive.write(source, f"{FOLDER}/{source.name}")
         archive.writestr(f"{FOLDER}/metadata.txt", METADATA.format(version=version("aeq_odpfe")))
-        archive.writestr(
-            f"{FOLDER}/engine.json", json.dumps({"python": sys.executable, "options": options})
-        )
+        archive.writestr(f"{FOLDER}/engine.json", json.dumps(engine))
     write_whole({file: buffer.getvalue()})

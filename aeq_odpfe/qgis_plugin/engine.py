@@ -18,33 +18,50 @@ PYTHON_SETTING = "AEQ_ODPFE_PYTHON"
 ENGINE = json.loads(Path(__file__).with_name("engine.json").read_text(encoding="utf-8"))
 PROGRESS = re.compile(r"^\[ *(\d+)%\] (.*)\n", re.MULTILINE)
 HIDDEN = "PYTHON", "QT_", "QGIS_", "GDAL_", "PROJ_"  # they point at QGIS's own libraries
+PATIENCE = 20  # seconds
 WHERE = "Name it under Settings > Options > Processing > Providers > Matrix estimation."
+
+
+def python() -> str:
+    return str(ProcessingConfig.getSetting(PYTHON_SETTING) or ENGINE["python"])
+
+
+def _start(arguments: list[str], stdout: Any, stderr: Any) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [python(), "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe", *arguments, "--json"],
+        stdin=subprocess.DEVNULL,
+        stdout=stdout,
+        stderr=stderr,
+        env={key: value for key, value in os.environ.items() if not key.startswith(HIDDEN)},
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
+
+
+def ask(arguments: list[str]) -> dict[str, Any]:
+    """For a form, which has to go on working: the answer is empty if anything goes wrong."""
+    try:
+        with _start(arguments, subprocess.PIPE, subprocess.DEVNULL) as child:
+            try:
+                return dict(json.loads(child.communicate(timeout=PATIENCE)[0]))
+            finally:
+                child.kill()
+    except (OSError, ValueError, subprocess.TimeoutExpired):
+        return {}
 
 
 def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> dict[str, Any] | None:
     """The command's summary, or None if the user cancelled. Saving is all or nothing, so the
     child can be killed at any time."""
-    python = ProcessingConfig.getSetting(PYTHON_SETTING) or ENGINE["python"]
-    command = [python, "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe", *arguments, "--json"]
-    env = {key: value for key, value in os.environ.items() if not key.startswith(HIDDEN)}
-    no_window = getattr(subprocess, "CREATE_NO_WINDOW", 0)
     # Files, since a pipe cannot be polled on Windows.
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "out")
         err = Path(scratch, "err")
         with out.open("wb") as stdout, err.open("wb") as stderr:
             try:
-                child = subprocess.Popen(
-                    command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=stdout,
-                    stderr=stderr,
-                    env=env,
-                    creationflags=no_window,
-                )
+                child = _start(arguments, stdout, stderr)
             except OSError as error:
                 raise QgsProcessingException(
-                    f"{python} did not start. A Python with aeq_odpfe is needed. {WHERE}"
+                    f"{python()} did not start. A Python with aeq_odpfe is needed. {WHERE}"
                 ) from error
         shown = ""
         running = True
@@ -64,5 +81,7 @@ def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> di
             return json.loads(out.read_text("utf-8"))
     message = reword(PROGRESS.sub("", log).replace("Error: ", "").strip())
     if "No module named" in message or "Unknown option" in message:
-        message = f"{python} does not have aeq_odpfe. Another Python is needed. {WHERE}\n{message}"
+        message = (
+            f"{python()} does not have aeq_odpfe. Another Python is needed. {WHERE}\n{message}"
+        )
     raise QgsProcessingException(message or f"aeq-odpfe stopped with status {child.returncode}.")

@@ -1,15 +1,14 @@
-"""The form. Its options, with their help and defaults, are the command's own."""
+"""The parts of the forms. Their options, with their help and defaults, are the command's own."""
 
 from __future__ import annotations
 
-from typing import Any, Iterator
+from typing import Any, Collection, Iterator
 
 from qgis.core import (
     QgsProcessing,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
-    QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
     QgsProcessingParameterFile,
@@ -19,10 +18,12 @@ from qgis.core import (
 
 from .engine import ENGINE
 
-COLUMNS = {
-    "link_id": "Link id field",
-    "direction": "Direction field: 1 or AB, -1 or BA, 0 or both",
+LIST_WIDGET = f"{__package__}.lists.ListWidget"  # by name, since a server has no widgets
+FIELDS = {
     "count": "Count field",
+    "link_id": "Link id field, if the counts have one",
+    "direction": "Direction field: 1 or AB, -1 or BA, 0 or both",
+    "heading": "Heading field: N, NB or degrees; blank for both ways",
     "std": "Standard error field",
     "station": "Station field",
     "screenline": "Screenline field",
@@ -30,10 +31,12 @@ COLUMNS = {
     "hold_out": "Field that marks counts to hold out",
     "from_node": "From-node field, in place of the link id",
     "to_node": "To-node field",
+    "road": "Road name field",
+    "road_type": "Road class field",
 }
-MAIN = {
-    "name": "Name of the new matrix",
-    "overwrite": "Replace an earlier estimate of that name",
+USUAL_FIELDS = "count", "link_id", "direction", "heading"
+ASSIGNMENT = {
+    "mode": "Mode",
     "time_field": "Free-flow time field of the links",
     "capacity_field": "Capacity field of the links",
     "vdf": "Volume-delay function",
@@ -42,49 +45,80 @@ MAIN = {
     "through_centroids": "Let paths pass through centroids",
     "period_hours": "Hours that the matrix and counts cover",
 }
-# The form has these in another shape, or they need a settings file.
-OTHERWISE = "project matrix counts report classes columns path_flows max_rmse uncertainty"
-ADVANCED = [key for key in ENGINE["options"] if key not in [*MAIN, *OTHERWISE.split()]]
+# The list that each option is chosen from.
+LISTS = {"scenario": "scenarios", "mode": "modes", "core": "cores"}
+LISTS.update(dict.fromkeys(["matrix", "prior_std", "lower", "upper"], "matrices"))
+LISTS.update(dict.fromkeys(["station_field", "group_by"], "link_fields"))
+NUMERIC = "time_field capacity_field alpha beta tau length fixed_cost preload distance_field"
+LISTS.update(dict.fromkeys(NUMERIC.split(), "numeric_fields"))
+# The forms have these in another shape, or they need a settings file.
+OTHERWISE = "project counts report layers classes path_flows max_rmse uncertainty"
 
 
-def parameters() -> Iterator[Any]:
+def project() -> Iterator[Any]:
     folder = QgsProcessingParameterFile.Behavior.Folder
     yield QgsProcessingParameterFile("PROJECT_FOLDER", "AequilibraE project folder", folder)
-    yield _option("matrix", "Prior matrix: its name in the project", optional=False)
-    yield QgsProcessingParameterFeatureSource(
-        "COUNTS", "Counts layer", [QgsProcessing.SourceType.TypeVector]
-    )
-    for number, (column, label) in enumerate(COLUMNS.items()):
-        usual = column if number < 3 else None
-        field = QgsProcessingParameterField(
-            f"{column.upper()}_FIELD", label, usual, "COUNTS", optional=column != "count"
-        )
-        yield field if usual else _folded(field)
-    for key, label in MAIN.items():
-        yield _option(key, label, optional=key != "name")
-    yield _folded(
-        QgsProcessingParameterFile(
-            "CONFIG",
-            "Settings file, for classes and more",
-            optional=True,
-            fileFilter="YAML (*.yml *.yaml)",
-        )
-    )
-    for key in ADVANCED:
-        yield _folded(
-            _option(key, f"{key.replace('_', ' ').capitalize()}: {ENGINE['options'][key]['about']}")
-        )
-    yield QgsProcessingParameterFeatureSink(
-        "OUTPUT", "Count errors and flow changes", QgsProcessing.SourceType.TypeVectorLine
-    )
-    yield QgsProcessingParameterFileDestination(
-        "REPORT", "Report", "HTML files (*.html)", optional=True
-    )
+    yield option("scenario", "Scenario, if not the root")
 
 
-def _option(key: str, label: str, optional: bool = True) -> Any:
+def prior(label: str = "Prior matrix") -> Iterator[Any]:
+    yield option("matrix", label, optional=False)
+    yield option("core", "Its cores, with commas between; all if blank")
+
+
+def matrix(name: str, label: str) -> Any:
+    return _listed(QgsProcessingParameterString(name, label), "matrices")
+
+
+def counts_layer() -> Any:
+    any_layer = [QgsProcessing.SourceType.TypeVector]
+    return QgsProcessingParameterFeatureSource("COUNTS", "Counts layer", any_layer)
+
+
+def counts() -> Iterator[Any]:
+    yield counts_layer()
+    for column in FIELDS:
+        parameter = field(column, is_usual=column in USUAL_FIELDS)
+        yield parameter if column in USUAL_FIELDS else folded(parameter)
+
+
+def field(column: str, is_usual: bool) -> Any:
+    """A usual one is chosen if the layer has a field of its name."""
+    default = column if is_usual else None
+    name = f"{column.upper()}_FIELD"
+    return QgsProcessingParameterField(name, FIELDS[column], default, "COUNTS", optional=True)
+
+
+def assignment() -> Iterator[Any]:
+    for key, label in ASSIGNMENT.items():
+        yield option(key, label)
+
+
+def advanced(algorithm: Any, keys: Collection[str]) -> Iterator[Any]:
+    """A settings file, and those of these options that the form does not have yet."""
+    label = "Settings file, for classes and more"
+    yaml = "YAML (*.yml *.yaml)"
+    yield folded(QgsProcessingParameterFile("CONFIG", label, optional=True, fileFilter=yaml))
+    for key in ENGINE["options"]:
+        is_there = algorithm.parameterDefinition(_name_of(key)) or key in OTHERWISE.split()
+        if key in keys and not is_there:
+            yield folded(option(key))
+
+
+def report() -> Any:
+    html = "HTML files (*.html)"
+    return QgsProcessingParameterFileDestination("REPORT", "Report", html, optional=True)
+
+
+def _name_of(key: str) -> str:
+    """STATION_FIELD is the field of the counts."""
+    return "LINK_STATION_FIELD" if key == "station_field" else key.upper()
+
+
+def option(key: str, label: str = "", optional: bool = True) -> Any:
     about = ENGINE["options"][key]
-    name = key.upper()
+    name = _name_of(key)
+    label = label or f"{key.replace('_', ' ').capitalize()}: {about['about']}"
     if about["kind"] == "flag":
         parameter = QgsProcessingParameterBoolean(name, label, False)
     elif about["kind"] == "file":
@@ -96,23 +130,39 @@ def _option(key: str, label: str, optional: bool = True) -> Any:
         )
     else:
         parameter = QgsProcessingParameterString(
-            name, label, about["default"], optional=optional and not about["default"]
+            name, label, _default_of(key), optional=optional and not about["default"]
         )
     parameter.setHelp(f"--{key.replace('_', '-')}: {about['about']}")
+    return _listed(parameter, LISTS[key]) if key in LISTS else parameter
+
+
+def _default_of(key: str) -> str | None:
+    default = ENGINE["options"][key]["default"]
+    return f"{default:g}" if isinstance(default, float) else default and str(default)
+
+
+def _listed(parameter: Any, choices: str) -> Any:
+    """It stays a text, so the model designer and saved models take it as they always did."""
+    parameter.setMetadata({"widget_wrapper": {"class": LIST_WIDGET, "choices": choices}})
     return parameter
 
 
-def _folded(parameter: Any) -> Any:
+def folded(parameter: Any) -> Any:
     parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
     return parameter
 
 
 def flags(algorithm: Any, values: dict[str, Any], context: Any) -> Iterator[str]:
     """Those that differ from their default, which leaves the rest to a settings file."""
-    for key in ["matrix", *MAIN, *ADVANCED]:
-        about = ENGINE["options"][key]
-        name = key.upper()
+    if algorithm.parameterDefinition("CONFIG") and (
+        config := algorithm.parameterAsFile(values, "CONFIG", context)
+    ):
+        yield f"--config={config}"
+    for key, about in ENGINE["options"].items():
+        name = _name_of(key)
         flag = "--" + key.replace("_", "-")
+        if key in OTHERWISE.split() or not algorithm.parameterDefinition(name):
+            continue
         if about["kind"] == "flag":
             if algorithm.parameterAsBoolean(values, name, context):
                 yield flag
@@ -120,5 +170,5 @@ def flags(algorithm: Any, values: dict[str, Any], context: Any) -> Iterator[str]
         value = algorithm.parameterAsString(values, name, context).strip()
         if value and about["choices"]:
             value = about["choices"][algorithm.parameterAsEnum(values, name, context)]
-        if value and value not in (str(about["default"]), str(about["default"]).replace(".0", "")):
+        if value and value not in (str(about["default"]), _default_of(key)):
             yield f"{flag}={value}"

@@ -3,7 +3,7 @@
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsApplication, QgsProcessingProvider
 
-from .algorithm import Estimate
+from .algorithms import ALGORITHMS
 from .engine import PYTHON_SETTING
 
 
@@ -26,7 +26,8 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.removeSetting(PYTHON_SETTING)
 
     def loadAlgorithms(self) -> None:
-        self.addAlgorithm(Estimate())
+        for algorithm in ALGORITHMS:
+            self.addAlgorithm(algorithm())
 
 
 class Plugin:

@@ -1,15 +1,19 @@
 import json
 import os
+import shutil
 import subprocess
 import zipfile
 from pathlib import Path
 
+import geopandas
 import pytest
 from networks import command
+from village import sites
 
 from aeq_odpfe.project.records import stored_record
 
 QGIS_PYTHON = os.environ.get("QGIS_PYTHON", "/usr/bin/python3")
+RELEASED = json.loads((Path(__file__).parents[1] / "released" / "qgis.json").read_text())
 
 
 def has_qgis():
@@ -18,58 +22,101 @@ def has_qgis():
     )
 
 
-@pytest.mark.skipif(not os.environ.get("CI") and not has_qgis(), reason="needs QGIS")
-def test_the_plugin_in_qgis(sioux, tmp_path):
-    out = tmp_path / "qgis"
+pytestmark = pytest.mark.skipif(not os.environ.get("CI") and not has_qgis(), reason="needs QGIS")
+
+
+def drive(script, case, counts):
+    """What the script saw in QGIS."""
+    out = case.folder.parent / "qgis"
     out.mkdir(mode=0o700)
     assert command("qgis-plugin", out / "plugin.zip")[0] == 0
     zipfile.ZipFile(out / "plugin.zip").extractall(out)
-    table = sioux.counts.rename(columns={"count": "AM peak"}).assign(direction="AB")
-    counts = sioux.write("my counts.csv", table)
-    env = dict.fromkeys(["HOME", "XDG_RUNTIME_DIR", "QGIS_CUSTOM_CONFIG_PATH"], str(out)) | {
-        "QT_QPA_PLATFORM": "offscreen"
-    }
-    driver = [QGIS_PYTHON, Path(__file__).with_name("qgis_driver.py"), sioux.folder, counts, out]
+    env = dict.fromkeys(["HOME", "XDG_RUNTIME_DIR", "QGIS_CUSTOM_CONFIG_PATH"], str(out))
+    env |= {"QT_QPA_PLATFORM": "offscreen"}
+    driver = [QGIS_PYTHON, "-B", Path(__file__).with_name(script), case.folder, counts, out]
     done = subprocess.run(driver, env=os.environ | env, capture_output=True, text=True, timeout=400)
-    assert done.stdout.endswith("}\n"), done.stderr
-    found = json.loads(done.stdout.splitlines()[-1])
+    assert done.stdout.endswith("}\n") and "Traceback" not in done.stderr, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
 
-    run, record = found["run"], stored_record(sioux.folder, "from_qgis")
+
+def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
+    # A field that the form does not name is not read, whatever it is called.
+    table = sioux.counts.rename(columns={"count": "AM peak"}).assign(direction="AB", std="high")
+    seen = drive("drive_estimate.py", sioux, sioux.write("my counts.csv", table))
+    assert RELEASED.items() <= seen["parameters"].items()
+
+    run = seen["run"]
+    record = stored_record(sioux.folder, "from_qgis")
+    links = sioux.table("from_qgis_links")
     assert record["settings"]["vdf"] == "bpr2" and "capacity_field" not in record["settings"]
-    assert (
-        run["results"]["PERCENT_RMSE"] == record["summary"]["fit"]["held_out"]["percent_rmse_after"]
-    )
+    held_out = record["summary"]["fit"]["held_out"]
+    assert run["results"]["PERCENT_RMSE"] == held_out["percent_rmse_after"]
     assert "Matrix estimation report" in Path(run["results"]["REPORT"]).read_text()
     assert run["viewer"] == [run["results"]["REPORT"]]
     assert len(run["progress"]) > 2 and run["progress"] == sorted(run["progress"])
-    assert run["features"] == 76 and run["first"] == [
-        1,
-        sioux.table("from_qgis_links")["adjusted_flow_ab"][0],
-    ]
+    assert run["fields"] == ["link_id", "name", *links.columns[1:]]
+    assert run["first"] == [1, links["adjusted_flow_ab"][0]]
     # Each link has one rule for its change, and one for its count.
-    assert (
-        sum(n for label, n in run["rules"] if label.startswith("Flow"))
-        == 76
-        == sum(n for _, n in run["rules"]) / 2
-    )
+    of_flows = sum(n for label, n in run["rules"].items() if label.startswith("Flow"))
+    assert of_flows == 76 == sum(run["rules"].values()) / 2
 
-    assert "no matrix 'prio'. Did you mean 'prior'?" in found["bad matrix"]
-    assert (
-        "Layer 'my counts', feature 1, 2, 3" in found["bad counts"]
-        and "is not a number" in found["bad counts"]
-    )
-    assert "did not start" in found["bad python"]
-    saved = {
-        name
-        for (name,) in sioux.sql(
-            "SELECT name FROM matrices WHERE procedure = 'aeq_odpfe' AND name NOT LIKE '%std'"
-        )
-    }
-    assert saved == {
-        "from_qgis",
-        "step1",
-        "step2",
-        "batch0",
-        "batch1",
-    }  # nothing refused or cancelled
+    assert "no matrix 'prio'. Did you mean 'prior'?" in seen["bad matrix"]
+    assert "Layer 'my counts', feature 1, 2, 3" in seen["bad counts"]
+    assert "is not a number" in seen["bad counts"] and "did not start" in seen["bad python"]
+    sql = "SELECT name FROM matrices WHERE procedure = 'aeq_odpfe' AND name NOT LIKE '%std'"
+    saved = {name for (name,) in sioux.sql(sql)}
+    assert saved == {"from_qgis", "step1", "step2", "batch0", "batch1"}  # none refused or cancelled
     assert stored_record(sioux.folder, "step2")["settings"]["matrix"] == "step1"
+    assert seen["in designer"] == "prior"
+
+
+def test_from_a_layer_of_points_to_a_forecast(village, tmp_path):
+    village.add_matrix("two", car=village.prior, van=village.prior)
+    shutil.copytree(
+        shutil.copytree(village.folder, tmp_path / "copy"), village.folder / "scenarios" / "future"
+    )
+    village.add_matrix("forecast", trips=2 * village.prior)
+    flows = village.counts.set_index(["link_id", "direction"])["count"]
+    table = sites(
+        (-250, 5, "EB", flows[1, 1]),
+        (5, 250, "S", flows[16, -1]),
+        (700, 0, None, flows[4, 1] + flows[7, -1]),
+        (0, 0, None, flows[17].sum()),
+        (9000, 0, "N", 5),
+        columns=["way", "AM peak"],
+    )
+    points = geopandas.points_from_xy(table.pop("lon"), table.pop("lat"), crs=4326).to_crs(27700)
+    geopandas.GeoDataFrame(table, geometry=points).to_file(tmp_path / "sites.gpkg")
+    seen = drive("drive_from_points.py", village, tmp_path / "sites.gpkg")
+
+    assert seen["without a project"] == [] and {
+        name: sorted(items) for name, items in seen["lists"].items()
+    } == {
+        "MATRIX": ["forecast", "prior", "two"],
+        "MODE": ["b", "c", "t", "w"],
+        "SCENARIO": ["future", "root"],
+        "TIME_FIELD": ["capacity", "distance", "free_flow_time", "stn"],
+    }
+    assert seen["cores"] == ["car", "van"] and seen["in the scenario"] == ["prior", "two"]
+    assert seen["typed"] == ["two", "0.2", "free_flow_time"]
+    assert {"MAX_CHANGE", "TARGET_RMSE"} < set(seen["main form"])
+
+    rules = {"Placed": 3, "Unsure": 1, "Unplaced": 1}
+    assert seen["locate"] == {"PLACED": 3, "UNSURE": 1, "UNPLACED": 1, "rules": rules}
+    assert seen["check"] == {"WARNINGS": 1} and "no field 'tiem'" in seen["bad check"]
+    assert "Layer 'sites': 2 of 5 counts are unsure or unplaced" in seen["check's log"]
+    assert "left out: feature 4, as link" in seen["check's log"]
+    placed = ["link 1 AB", "link 16 BA", "links 4, 7"]
+    assert village.table("direct_counts")["site"].tolist() == placed
+    assert village.table("corrected_counts")["site"].tolist() == [*placed, "link 17 both ways"]
+
+    assert 0.09 < seen["moved"] <= 0.1 and seen["compare"] == [pytest.approx(seen["moved"]), 20]
+    assert seen["estimate"] == {
+        "SUSPECT_COUNTS": 0,
+        "OUTPUT": 23 + 3,
+        "ZONE_CHANGES": 5,
+        "DESIRE_LINES": 20,
+    }
+    expected = village.prior + village.matrix("corrected")
+    assert village.matrix("carried") == pytest.approx(expected)
+    assert seen["carry"] == {"NEW_MATRIX": "carried", "TRIPS": pytest.approx(expected.sum())}

@@ -1,0 +1,122 @@
+"""Handing a layer of counts to the command, as a CSV file."""
+
+from __future__ import annotations
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qgis.core import (
+    NULL,
+    QgsCoordinateReferenceSystem,
+    QgsCoordinateTransform,
+    QgsProcessingException,
+    QgsProcessingUtils,
+    QgsWkbTypes,
+)
+
+from .engine import ENGINE
+from .form import FIELDS
+
+LON_LAT = "EPSG:4326"
+# A field that has one of the command's names is read only if the form names it, but for these.
+READ_BY_NAME = "heading road road_type lon lat x y status opposite_link_id"
+MAY_NAME_A_DIRECTION = re.compile("ab|ba|[nsew]b|bound", re.IGNORECASE)
+
+
+@dataclass
+class ExportedCounts:
+    file: str
+    layer_name: str
+    feature_ids: list[int]  # by row of the file, less its header
+    flags: list[str]
+
+    def reword(self, message: str) -> str:
+        """With the layer and its features in place of the file and its rows."""
+        if self.file not in message:
+            return message
+
+        def features(match: Any) -> str:
+            ids = [str(self.feature_ids[int(row) - 2]) for row in re.findall(r"\d+", match[0])]
+            return f"feature {', '.join(ids)}"
+
+        lines = [
+            re.sub(r"\brows? \d+(, \d+)*", features, line) if self.file in line else line
+            for line in message.split("\n")
+        ]
+        message = "\n".join(lines).replace(self.file, f"Layer '{self.layer_name}'")
+        return message.replace("`aeq-odpfe locate`", '"Locate counts"')
+
+
+def export_counts(
+    algorithm: Any, values: dict[str, Any], context: Any, keeps_all: bool = False
+) -> ExportedCounts:
+    source = algorithm.parameterAsSource(values, "COUNTS", context)
+    if source is None:
+        raise QgsProcessingException(algorithm.invalidSourceError(values, "COUNTS"))
+    names = source.fields().names()
+    chosen = {}
+    for column in FIELDS:
+        parameter = f"{column.upper()}_FIELD"
+        if algorithm.parameterDefinition(parameter):
+            field = algorithm.parameterAsString(values, parameter, context)
+            if field in names:
+                chosen[column] = field
+            elif field and field != column:
+                raise QgsProcessingException(
+                    f"Layer '{source.sourceName()}' has no field '{field}'."
+                )
+
+    file = str(Path(QgsProcessingUtils.generateTempFilename("counts.csv")))
+    flags = [f"--counts={file}"]
+    unread = {"fid"} | {key for column in chosen for key in ENGINE["columns"][column]}
+    if "count" in chosen and not keeps_all:
+        for column in ENGINE["columns"].keys() - set(READ_BY_NAME.split()):
+            unread.update(ENGINE["columns"][column])
+    columns = {name: name for name in names if _key(name) not in unread}
+    # The command has to see a name such as am_ab, which says what direction was counted.
+    if chosen.get("count") in columns and MAY_NAME_A_DIRECTION.search(chosen["count"]):
+        flags.append(f"--columns=count={chosen.pop('count')}")
+    columns.update(chosen)
+
+    to_lon_lat = None
+    if source.wkbType() != QgsWkbTypes.Type.NoGeometry and source.sourceCrs().isValid():
+        lon_lat = QgsCoordinateReferenceSystem(LON_LAT)
+        to_lon_lat = QgsCoordinateTransform(source.sourceCrs(), lon_lat, context.transformContext())
+        flags.append(f"--crs={LON_LAT}")
+    feature_ids = []
+    with Path(file).open("w", newline="", encoding="utf-8") as stream:
+        rows = csv.writer(stream)
+        rows.writerow([*columns, *(["geometry_x", "geometry_y"] if to_lon_lat else [])])
+        for feature in source.getFeatures():
+            cells = [_as_text(feature[field]) for field in columns.values()]
+            rows.writerow(cells + _place(feature.geometry(), to_lon_lat))
+            feature_ids.append(feature.id())
+    return ExportedCounts(file, source.sourceName(), feature_ids=feature_ids, flags=flags)
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _as_text(cell: Any) -> str:
+    if cell is None or cell == NULL:
+        return ""
+    for convert in "toPyDateTime", "toPyDate", "toPyTime":
+        if hasattr(cell, convert):
+            return str(getattr(cell, convert)())
+    return " ".join(str(cell).splitlines())
+
+
+def _place(geometry: Any, to_lon_lat: Any) -> list[Any]:
+    """A line stands for its middle."""
+    if to_lon_lat is None or geometry.isEmpty():
+        return []
+    is_line = geometry.type() == QgsWkbTypes.GeometryType.LineGeometry
+    point = geometry.interpolate(geometry.length() / 2) if is_line else geometry.centroid()
+    if point.isEmpty():
+        return []
+    place = to_lon_lat.transform(point.asPoint())
+    return [place.x(), place.y()]

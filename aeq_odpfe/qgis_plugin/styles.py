@@ -1,0 +1,188 @@
+"""How the layers are drawn."""
+
+from __future__ import annotations
+
+from typing import Any, Iterator, NamedTuple
+
+from qgis.core import (
+    QgsEditorWidgetSetup,
+    QgsGeometryGeneratorSymbolLayer,
+    QgsLineSymbol,
+    QgsMarkerLineSymbolLayer,
+    QgsMarkerSymbol,
+    QgsPalLayerSettings,
+    QgsProperty,
+    QgsRuleBasedRenderer,
+    QgsVectorLayerSimpleLabeling,
+)
+
+INK = "#22282f"
+# The sign of a change, its word and its colour.
+CHANGES = (1, "up", "#2a9d8f"), (-1, "down", "#8e5ea2")
+# The count's worse direction, as a share of the count.
+AB, BA, BOTH = (f'"error_{way}" / max("count_{way}", 1)' for way in ("ab", "ba", "tot"))
+ERROR = f"if(abs({BA}) > abs({AB}), {BA}, coalesce({AB}, {BA}, {BOTH}))"
+ERRORS = [
+    ("Count within 10%", f"abs({ERROR}) <= 0.1", "#ffffff", 1.6),
+    ("Model 10 to 25% low", f"{ERROR} < -0.1 and {ERROR} >= -0.25", "#8fb8e6", 2.6),
+    ("Model 10 to 25% high", f"{ERROR} > 0.1 and {ERROR} <= 0.25", "#f4b183", 2.6),
+    ("Model over 25% low", f"{ERROR} < -0.25", "#1f5fa8", 3.2),
+    ("Model over 25% high", f"{ERROR} > 0.25", "#c0392b", 3.2),
+]
+STATUSES = {"placed": "#1b9e5a", "unsure": "#f08c00", "unplaced": "#c0392b"}
+ON_LINK = 'make_point("link_lon", "link_lat")'
+
+
+class Rule(NamedTuple):
+    label: str
+    condition: str
+    symbol: Any
+
+
+class Step(NamedTuple):
+    """A class of changes."""
+
+    label: str
+    condition: str
+    colour: str
+    size: int  # 0, 1 or 2
+
+
+def links(layer: Any) -> None:
+    unit = _unit_of(layer, "change_tot")
+    small = f'abs("change_tot") < {unit / 2}'
+    rules = [Rule(f"Flow changes by under {unit / 2:g}", small, _line("#cfd4da", 0.15))]
+    for step in _steps("Flow", "change_tot", unit):
+        rules.append(
+            Rule(step.label, step.condition, _line(step.colour, (0.35, 0.7, 1.3)[step.size]))
+        )
+    for label, condition, colour, size in ERRORS:
+        mark = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"})
+        mark.setSubSymbol(_marker(colour, size))
+        symbol = QgsLineSymbol()
+        symbol.changeSymbolLayer(0, mark)
+        rules.append(Rule(label, condition, symbol))
+    _draw(layer, rules)
+
+
+def trip_ends(layer: Any) -> None:
+    unit = _unit_of(layer, "change")
+    small = f'abs("change") < {unit / 2}'
+    rules = [
+        Rule(f"Trip ends change by under {unit / 2:g}", small, _marker("#cfd4da", 1.2, "square"))
+    ]
+    for step in _steps("Trip ends", "change", unit):
+        symbol = _marker(step.colour, (2, 3.2, 4.8)[step.size], "square")
+        rules.append(Rule(step.label, step.condition, symbol))
+    _draw(layer, rules)
+
+
+def desire_lines(layer: Any) -> None:
+    rules = []
+    for step in _steps("Trips", "change", _unit_of(layer, "change"), least=0):
+        symbol = _line(step.colour, (0.3, 0.8, 1.6)[step.size])
+        arrow = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"})
+        arrow.setSubSymbol(
+            _marker(step.colour, (2, 3.2, 4.8)[step.size], "filled_arrowhead", step.colour)
+        )
+        symbol.appendSymbolLayer(arrow)
+        symbol.setOpacity(0.7)
+        rules.append(Rule(step.label, step.condition, symbol))
+    _draw(layer, rules)
+
+
+def suspects(layer: Any) -> None:
+    _draw(layer, [Rule("Suspect count", "", _marker("#ffd400", 5, "triangle"))])
+    _label(layer, "round(\"count\") || ' counted, ' || round(\"predicted\") || ' predicted'")
+
+
+def located(layer: Any) -> None:
+    """A line leads from each site to its link, where an arrow shows the direction."""
+    rules = []
+    for status, colour in STATUSES.items():
+        symbol = _marker(colour, 2.4 if status == "placed" else 3.6)
+        if status != "unplaced":
+            leader = _line(colour, 0.3)
+            symbol.insertSymbolLayer(0, _generated(f"make_line($geometry, {ON_LINK})", leader))
+            arrow = _marker(colour, 3.4, "arrow")
+            arrow.setDataDefinedAngle(QgsProperty.fromField("link_bearing"))
+            symbol.appendSymbolLayer(_generated(f'if("direction" != 0, {ON_LINK}, NULL)', arrow))
+            both_ways = _marker(colour, 2.2, "diamond")
+            symbol.appendSymbolLayer(_generated(f'if("direction" = 0, {ON_LINK}, NULL)', both_ways))
+        rules.append(Rule(status.capitalize(), f"\"status\" = '{status}'", symbol))
+    _draw(layer, rules)
+    text = "concat('link ' || \"link_id\", ' and ' || \"opposite_link_id\""
+    text += ", if(\"status\" = 'placed', '', concat(if(\"link_id\", '? ', ''), \"reason\")))"
+    _label(layer, text, largest_scale=10_000)
+    choices = {
+        "status": [{status: status} for status in STATUSES],
+        "direction": [{"AB": "1"}, {"BA": "-1"}, {"both": "0"}],
+    }
+    for field, meanings in choices.items():
+        setup = QgsEditorWidgetSetup("ValueMap", {"map": meanings})
+        layer.setEditorWidgetSetup(layer.fields().indexOf(field), setup)
+
+
+def _unit_of(layer: Any, field: str) -> float:
+    """A round number, about a quarter of the largest changes."""
+    changes = sorted(abs(feature[field]) for feature in layer.getFeatures() if feature[field]) or [
+        4
+    ]
+    return float(f"{changes[len(changes) * 98 // 100] / 4:.1g}")
+
+
+def _steps(what: str, field: str, unit: float, least: float = 0.5) -> Iterator[Step]:
+    edges = [unit * factor for factor in (least, 2, 4, 1e12)]
+    for sign, word, colour in CHANGES:
+        for size in range(3):
+            change = f'{sign} * "{field}"'
+            how_much = f"{edges[size]:g} or more" if edges[size] else f"under {edges[1]:g}"
+            yield Step(
+                label=f"{what} {word} by {how_much}",
+                condition=f"{change} >= {edges[size]} and {change} < {edges[size + 1]}",
+                colour=colour,
+                size=size,
+            )
+
+
+def _line(colour: str, width: float) -> Any:
+    return QgsLineSymbol.createSimple({"color": colour, "width": str(width), "capstyle": "round"})
+
+
+def _marker(colour: str, size: float, shape: str = "circle", outline: str = INK) -> Any:
+    properties = {"name": shape, "color": colour, "size": str(size), "outline_color": outline}
+    return QgsMarkerSymbol.createSimple(properties)
+
+
+def _generated(expression: str, symbol: Any) -> Any:
+    kind = "Line" if isinstance(symbol, QgsLineSymbol) else "Marker"
+    generator = QgsGeometryGeneratorSymbolLayer.create(
+        {"geometryModifier": expression, "SymbolType": kind}
+    )
+    generator.setSubSymbol(symbol)
+    return generator
+
+
+def _draw(layer: Any, rules: list[Rule]) -> None:
+    """Later rules lie on top."""
+    root = QgsRuleBasedRenderer.Rule(None)
+    for level, rule in enumerate(rules):
+        for part in rule.symbol.symbolLayers():
+            part.setRenderingPass(level)
+        root.appendChild(QgsRuleBasedRenderer.Rule(rule.symbol, 0, 0, rule.condition, rule.label))
+    layer.setRenderer(QgsRuleBasedRenderer(root))
+
+
+def _label(layer: Any, expression: str, largest_scale: float = 0) -> None:
+    settings = QgsPalLayerSettings()
+    settings.fieldName = expression
+    settings.isExpression = True
+    settings.dist = 2.5
+    settings.scaleVisibility = bool(largest_scale)
+    settings.minimumScale = largest_scale
+    text = settings.format()
+    text.buffer().setEnabled(True)
+    text.setSize(8)
+    settings.setFormat(text)
+    layer.setLabeling(QgsVectorLayerSimpleLabeling(settings))
+    layer.setLabelsEnabled(True)

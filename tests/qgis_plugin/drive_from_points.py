@@ -1,0 +1,78 @@
+"""Goes from a layer of points to a forecast, and prints what happened as JSON.
+
+drive_from_points.py PROJECT POINTS.gpkg PLUGIN_FOLDER
+"""
+
+import json
+import sys
+
+import desktop
+from desktop import core, processing
+
+project = sys.argv[1]
+points = desktop.add_layer(sys.argv[2], "sites")
+seen = {}
+
+dialog = desktop.dialog_of("estimate")
+wrappers = dialog.mainWidget().wrappers
+
+
+def choose(name, value):
+    wrappers[name].setParameterValue(value, processing.createContext())
+
+
+def offered(name):
+    box = wrappers[name].wrappedWidget()
+    return [box.itemText(item) for item in range(box.count())]
+
+
+seen["without a project"] = offered("MATRIX")
+choose("PROJECT_FOLDER", project)
+seen["lists"] = {name: offered(name) for name in ("MATRIX", "MODE", "SCENARIO", "TIME_FIELD")}
+wrappers["MATRIX"].wrappedWidget().setCurrentIndex(offered("MATRIX").index("two"))
+seen["cores"] = offered("CORE")
+choose("SCENARIO", "future")
+seen["in the scenario"] = offered("MATRIX")
+wrappers["ALPHA"].wrappedWidget().setEditText("0.2")
+seen["typed"] = [wrappers[name].parameterValue() for name in ("MATRIX", "ALPHA", "TIME_FIELD")]
+is_advanced = core.QgsProcessingParameterDefinition.FlagAdvanced
+parameters = desktop.algorithm("estimate").parameterDefinitions()
+seen["main form"] = [each.name() for each in parameters if not each.flags() & is_advanced]
+
+values = {"PROJECT_FOLDER": project, "COUNTS": points, "HEADING_FIELD": "way"}
+results = desktop.run("locate", values | {"OUTPUT": "TEMPORARY_OUTPUT"})
+located = results.pop("OUTPUT")
+seen["locate"] = results | {"rules": desktop.rules_of(located)}
+desktop.draw([located], "located.png")
+
+values |= {"MATRIX": "prior", "COUNT_FIELD": "AM peak"}
+feedback = core.QgsProcessingFeedback()
+seen["check"] = processing.run("aeq_odpfe:check", values, feedback=feedback)
+seen["check's log"] = feedback.textLog()
+seen["bad check"] = desktop.refusal("check", values | {"TIME_FIELD": "tiem"})
+processing.run("aeq_odpfe:estimate", values | {"NAME": "direct", "OUTPUT": "TEMPORARY_OUTPUT"})
+
+with core.edit(located):
+    (unsure,) = located.getFeatures("status = 'unsure'")
+    for field, value in {"link_id": 17, "direction": 0, "status": "placed"}.items():
+        located.changeAttributeValue(unsure.id(), located.fields().indexOf(field), value)
+layers = dict.fromkeys(["OUTPUT", "ZONE_CHANGES", "DESIRE_LINES"], "TEMPORARY_OUTPUT")
+values = {"PROJECT_FOLDER": project, "MATRIX": "prior", "COUNTS": located, "COUNT_FIELD": "AM peak"}
+more = {"NAME": "corrected", "MAX_CHANGE": "0.1", "SUSPECT_COUNTS": "TEMPORARY_OUTPUT"}
+results = desktop.run("estimate", values | layers | more)
+names = ["SUSPECT_COUNTS", *layers]
+seen["estimate"] = {name: sum(desktop.rules_of(results[name]).values()) for name in names}
+seen["moved"] = results["MOVED"]
+desktop.draw([results[name] for name in names], "estimate.png", results["OUTPUT"].extent())
+
+more = {"OTHER_MATRIX": "corrected", "REPORT": str(desktop.out / "comparison.html")}
+results = desktop.run("compare", values | layers | more)
+seen["compare"] = [results["MOVED"], results["DESIRE_LINES"].featureCount()]
+
+matrices = {"PRIOR": "prior", "ADJUSTED": "corrected", "FORECAST": "forecast", "NAME": "carried"}
+seen["carry"] = processing.run(
+    "aeq_odpfe:carry_over", {"PROJECT_FOLDER": project, "BY": 1, **matrices}
+)
+for name in "locate", "check", "compare", "carry_over":
+    desktop.photograph(desktop.dialog_of(name), f"{name}.png")
+print(json.dumps(seen), flush=True)
