@@ -14,7 +14,7 @@ from scipy.special import expit, ndtr
 from ..support.arrays import Array
 from .compass import angle_between, point_name
 from .road_map import RoadMap
-from .road_types import RAMP, class_of, is_same_name
+from .road_types import ODDS, RAMP, class_of, is_same_name
 from .sites import PLACED, UNPLACED, UNSURE, Placing, Site
 
 SURE = 0.85  # of the weight
@@ -184,17 +184,24 @@ def _other_carriageway(roads: RoadMap, near: _Nearby, best: int) -> tuple[int | 
     travel = near.bearing + 180 * (near.way < 0)
     runs_back = (near.way != 0) & (angle_between(travel, travel[best]) > OPPOSITE)
     is_abreast = np.abs(near.beyond) < USUAL_ERROR
-    is_alike = roads.link_type[near.link] == roads.link_type[link]
-    options = np.flatnonzero(runs_back & is_abreast & is_alike & (near.distance < WIDEST_MEDIAN))
+    is_no_side_street = roads.odds[near.link] >= ODDS[RAMP] * roads.odds[link]
+    is_beside = is_abreast & is_no_side_street & (near.distance < WIDEST_MEDIAN)
+    options = np.flatnonzero(runs_back & is_beside)
     if not len(options):
         is_divided = roads.road_class[link] == "motorway"
         return None, "the other carriageway was not found" if is_divided else ""
 
-    names = roads.name[near.link[options]]
-    has_name = [own == roads.name[link] or is_same_name(own, roads.name[link]) for own in names]
-    options = options[has_name] if any(has_name) else options
-    other = int(options[np.argmin(near.distance[options] + 3 * np.abs(near.beyond[options]))])
-    link_id = roads.link_id[near.link[other]]
-    if not any(has_name) or roads.road_class[link] == RAMP:
-        return None, f"link {link_id} runs the other way beside it, and may be counted too"
-    return other, ""
+    options = options[np.argsort(near.distance[options] + 3 * np.abs(near.beyond[options]))]
+    for option in options.tolist():
+        if _is_same_road(roads, link, near.link[option]):
+            return option, ""
+    nearest = roads.link_id[near.link[options[0]]]
+    return None, f"link {nearest} runs the other way beside it, and may be counted too"
+
+
+def _is_same_road(roads: RoadMap, link: int, other: int) -> bool:
+    """Two ramps side by side are two roads."""
+    name = roads.name[link]
+    has_name = name == roads.name[other] or is_same_name(name, roads.name[other])
+    has_type = roads.link_type[link] == roads.link_type[other]
+    return bool(has_name and has_type and roads.road_class[link] != RAMP)

@@ -225,7 +225,10 @@ def test_one_way_streets_are_not_taken_for_a_divided_road():
         ("primary", "Second Street", 1, [(400, 70), (0, 70)]),
         ("primary", "Third Street", 1, [(0, 500), (400, 500)]),
         ("motorway", "M1", 1, [(0, 900), (400, 900)]),
+        ("primary", "Long Road", 1, [(0, 1500), (400, 1500)]),
+        ("secondary", "Long Road", 1, [(400, 1560), (0, 1560)]),
     )
+    assert place(roads, 200, 1500) == ("unsure", 5, 1)
     assert place(roads, 200, 0) == ("unsure", 1, 1)
     assert place(roads, 200, 500) == ("placed", 3, 1)
     assert place(roads, 200, 900) == ("unsure", 4, 1)
