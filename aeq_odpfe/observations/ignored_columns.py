@@ -30,7 +30,7 @@ def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> 
                 f"{table.name}: the column '{name}' switches some rows off, but all rows are "
                 f"used. Give --where {name}={wanted[0] if wanted else int(SWITCHES[key])}."
             )
-        elif key in PERIODS and len(words) > 1 and not settings.repeats:
+        elif key in PERIODS and len(words) > 1 and settings.repeats != "sum":
             yield (
                 f"{table.name}: the column '{name}' holds {first_few(words, 5)}, but all rows are "
                 f"taken for the matrix's period. Choose with --where {name}={words[0]}."

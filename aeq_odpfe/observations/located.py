@@ -27,7 +27,7 @@ from ..tables.writing import Layer, as_csv, as_layers
 from .coordinates import lon_lat_of
 from .links import UNSTATED, directions_of
 from .placing import can_be_placed, placings_of, sites_of
-from .reshaping import Unfolded, unfolded, unused_options
+from .reshaping import Unfolded, unfolded, unused_options, was_located
 
 SUFFIXES = ".csv", ".gpkg"
 ADDED = "link_id direction opposite_link_id status reason distance_m link_name link_bearing"
@@ -151,12 +151,12 @@ def _given_columns(counts: Unfolded, lon_lat: Array) -> pd.DataFrame:
             is_same = [other.place_stated == column.place_stated for other in counts.columns]
             given.loc[~np.array(is_same)[counts.column_of_row], list(column.parts)] = None
 
-    was_located = table.sheet.place_of("link_bearing") is not None
+    is_located = was_located(table.sheet)
     ours = set(map(header_key, ADDED.split()))
     names: dict[int, str] = {}
     for place, name in enumerate(table.header):
         key = header_key(name)
-        if name in (None, "", GEOMETRY_X, GEOMETRY_Y) or (was_located and key in ours):
+        if name in (None, "", GEOMETRY_X, GEOMETRY_Y) or (is_located and key in ours):
             continue
         is_taken = key in ours or key in map(header_key, names.values())
         names[place] = f"{name}_given" if is_taken else str(name)

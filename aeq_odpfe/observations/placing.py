@@ -106,7 +106,9 @@ def placings_of(
 
 def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bool) -> None:
     """Fill in link_id and direction. Rows that are not sure are left out, or else refused."""
-    _leave_out(table, _marked_as_doubtful(table), may_leave_out)
+    marked = _marked_as_doubtful(table)
+    _report(table, marked, may_leave_out)
+    table.drop(list(marked))
     sites = sites_of(table, settings)
     if not any(sites):
         return
@@ -118,10 +120,14 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
         table.fill(column, [getattr(own, column) if own else word for own, word in as_given])
 
     doubts = {}
+    placeholders = []
+    counts = table.numbers("count")
     for row, (site, placing) in enumerate(zip(sites, placings, strict=True)):
         if site and placing and placing.status != PLACED:
             if site.link_id is None:
                 doubts[row] = placing.reason
+            elif counts[row] == 0:  # for a direction that the link does not have
+                placeholders.append(row)
             else:
                 table.error(row, f"{placing.reason}. Check the id, or give AB or BA.")
     if all(placing and placing.status == UNPLACED for placing in placings):
@@ -129,19 +135,20 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
             f"No count of {table.name} could be placed: for the first, {doubts[0]}. Check --crs, "
             "--station-field and --search-radius, and that lon and lat are not swapped."
         )
-    _leave_out(table, doubts, may_leave_out)
+    _report(table, doubts, may_leave_out)
+    table.drop([*doubts, *placeholders])
 
 
 def _marked_as_doubtful(table: Table) -> dict[int, str]:
-    """By `locate`. They stay so until the user writes that they are placed."""
+    """The rows that `locate` marked as unsure or unplaced, each with that as its reason."""
     return {
-        row: f"its status is {word}, not {PLACED}"
+        row: f"it is marked {word}"
         for row, word in enumerate(map(str.lower, table.words("status")))
         if word in (UNSURE, UNPLACED)
     }
 
 
-def _leave_out(table: Table, doubts: dict[int, str], is_allowed: bool) -> None:
+def _report(table: Table, doubts: dict[int, str], is_allowed: bool) -> None:
     """`doubts` has the reason for each row."""
     if not doubts:
         return
@@ -158,4 +165,3 @@ def _leave_out(table: Table, doubts: dict[int, str], is_allowed: bool) -> None:
     else:
         for row, reason in doubts.items():
             table.error(row, f"a total needs all its links, but {reason}. {remedy}")
-    table.take(np.setdiff1d(np.arange(len(table)), list(doubts)))

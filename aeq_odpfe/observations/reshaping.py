@@ -70,7 +70,7 @@ def unfolded(
     renamed = dict(settings.columns or {})
     columns = value_columns(sheet, renamed, is_traffic)
     used = {column.option for column in columns if column.option}
-    if all(sheet.place_of(name) is not None for name in ("link_id", "direction", "link_bearing")):
+    if was_located(sheet):
         used |= {"link_id", "direction"}  # `locate` has written these anew
     renamed = {ours: name for ours, name in renamed.items() if ours in COLUMNS.keys() - used}
 
@@ -93,6 +93,13 @@ def unfolded(
     _say_what_was_added(table, counts, settings)
     findings.warnings += ignored_columns(table, filtered_by, settings)
     return Unfolded(table, columns=counts, column_of_row=column_of_row, filtered_by=filtered_by)
+
+
+def was_located(sheet: Sheet) -> bool:
+    """Whether `aeq-odpfe locate` wrote it."""
+    return all(
+        sheet.place_of(name) is not None for name in ("link_id", "direction", "link_bearing")
+    )
 
 
 def _filtered(sheet: Sheet, settings: Settings) -> tuple[Sheet, set[str]]:
@@ -153,7 +160,7 @@ def _unfold(table: Table, columns: list[ValueColumn]) -> Array:
         [DIRECTIONS.get(word.casefold(), 0) for word in table.words("direction")]
     )
     for number, column in enumerate(columns):
-        # Beside am_ab and am_ba, `direction` is the link's own. A one-way link has filling.
+        # Beside am_ab and am_ba, `direction` is the link's own. A one-way link has a placeholder.
         is_against = own_direction * int(column.states.get("direction", 0)) == -1
         for row in np.flatnonzero(is_against & (values[:, number] > 0)).tolist():
             name = table.header[column.parts[0]]
@@ -169,9 +176,8 @@ def _unfold(table: Table, columns: list[ValueColumn]) -> Array:
     for name in {name for column in columns for name in column.states}:
         as_given = zip(column_of_row.tolist(), table.words(name), strict=True)
         table.fill(name, [columns[number].states.get(name, word) for number, word in as_given])
-    if any("heading" in column.states for column in columns):
-        # A link's own 0 for two-way must not turn a count of NB into one of both ways.
-        table.fill("direction", ["" if word == "0" else word for word in table.words("direction")])
+    if any("heading" in column.states for column in columns) and not was_located(table.sheet):
+        table.fill("direction", [""] * len(table))  # it is the link's own, and says nothing of NB
     return column_of_row
 
 
@@ -191,7 +197,7 @@ def merge_repeats(table: Table, settings: Settings) -> None:
         return
     if settings.repeats == "mean":  # a zero among the parts of a sum is no gap
         _skip_zeros(table, settings)
-    site, first_row = _sites(table)
+    site, first_row = _sites(table, settings)
     counts = table.numbers("count")
     is_known = ~np.isnan(counts)
     rows = np.bincount(site)
@@ -213,7 +219,7 @@ def merge_repeats(table: Table, settings: Settings) -> None:
         table.take(np.flatnonzero(is_whole))
 
 
-def _sites(table: Table) -> tuple[Array, Array]:
+def _sites(table: Table, settings: Settings) -> tuple[Array, Array]:
     """The site of each row, and the first row of each site."""
 
     def words(column: str) -> list[object]:
@@ -225,7 +231,8 @@ def _sites(table: Table) -> tuple[Array, Array]:
         return [meaning[word] for word in table.words(column)]
 
     names = [column for column in NAMES_OF_SITE.split() if column in table]
-    is_named = np.any([~table.is_blank(column) for column in names], axis=0)
+    placing = [column for column in names if column != "station" or settings.station_field]
+    is_named = np.any([~table.is_blank(column) for column in placing], axis=0)
     keys = [words(column) for column in (*names, *KINDS_OF_COUNT.split()) if column in table]
     for column in COORDINATES:
         if column in table:

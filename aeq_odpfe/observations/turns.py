@@ -9,7 +9,9 @@ import numpy as np
 from ..locating.compass import MOVEMENTS
 from ..locating.junctions import Junctions, NoSuchLeg
 from ..model import Model, Network
+from ..project.roads import read_link_field
 from ..settings.options import Settings
+from ..support.arrays import Array
 from ..support.errors import first_few
 from ..tables.cells import header_key
 from ..tables.table import Table
@@ -33,7 +35,7 @@ def turn_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entr
         ["via_node", "movement", "count"],
     )
     finder = ArcFinder(table, model)
-    crossings = _Crossings(model.network, is_in_metres=settings.distance_field == "distance")
+    crossings = _Crossings(model.network, _metres_of(model, settings))
     movements = table.words("movement")
     by_compass = []
     for measured in filled_measurements(table, model, settings):
@@ -57,16 +59,23 @@ def turn_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entr
         yield from _compass_turns(finder, crossings, by_compass)
 
 
+def _metres_of(model: Model, settings: Settings) -> Array:
+    """The length of each arc, which is zero if it is not known in metres."""
+    if model.source.folder:
+        distance = read_link_field(model.source.folder, "distance", "--turns")[0]
+        return distance.reindex(model.network.link_id).to_numpy(float)
+    return model.network.length * (settings.distance_field == "distance")
+
+
 class _Crossings:
     """Finds the ways across a junction."""
 
-    def __init__(self, network: Network, is_in_metres: bool) -> None:
+    def __init__(self, network: Network, metres: Array) -> None:
         self.network = network
         self.first_out = np.searchsorted(network.tail, np.arange(network.nodes + 1))
         # Each arc's share of the most that a junction may have, by the two measures.
-        by_length = network.length / WIDEST_JUNCTION
+        by_length = np.where(metres > 0, metres / WIDEST_JUNCTION, np.inf)
         by_time = network.delay[:, 0] / (QUICK * np.median(network.delay[:, 0]))
-        by_length = np.where(is_in_metres & (by_length > 0), by_length, np.inf)
         self.share = np.column_stack([by_length, by_time])
 
     def routes(self, arc_in: int, arc_out: int, within: set[int] | None = None) -> list[Route]:

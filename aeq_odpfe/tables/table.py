@@ -93,6 +93,9 @@ class Table:
         self.rows = [self.rows[row] for row in rows]
         self._cells = {name: [cells[row] for row in rows] for name, cells in self._cells.items()}
 
+    def drop(self, rows: list[int]) -> None:
+        self.take(np.setdiff1d(np.arange(len(self)), rows))
+
     def fill(self, column: str, values: Iterable[Any]) -> None:
         self._cells[column] = list(map(tidied, values))
 

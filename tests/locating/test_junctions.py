@@ -69,3 +69,9 @@ def test_a_leg_that_the_network_lacks_is_left_out(shared_village):
 def test_faults(shared_village, turns, message):
     with pytest.raises(InputError, match=message):
         inputs_of(shared_village, turns=table(turns))
+
+
+def test_a_junction_is_measured_in_metres_whatever_the_distance_field(village):
+    village.sql("UPDATE links SET free_flow_time = 9 WHERE link_id = 10")
+    turns = table("from_link to_link count \n 9 15 1")
+    assert as_read(village, turns=turns, distance_field="capacity") == {"link 9 to 15 by 10, 11": 1}

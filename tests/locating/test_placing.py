@@ -151,7 +151,7 @@ def test_locate_correct_and_feed_back(village, output):
     assert "fits too" in placed["reason"][6] and placed["station"][0] == "007"
     assert placed["note"][0] == ("=1+1" if output.endswith("gpkg") else "'=1+1")
     assert as_read(village, file) == PLACED
-    assert "its status is unsure, not placed" in warnings_of(village, counts=file)
+    assert "it is marked unsure" in warnings_of(village, counts=file)
 
     placed.loc[6, ["link_id", "direction", "status"]] = 17, 0, "placed"
     assert as_read(village, placed) == PLACED | {"link 17 both ways": 7}

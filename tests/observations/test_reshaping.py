@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from networks import command
 from reading import as_read, inputs_of, table, warnings_of
+from village import sites
 
 import aeq_odpfe
 from aeq_odpfe import InputError
@@ -240,3 +241,20 @@ def test_a_title_above_a_header_of_unknown_names(village):
             "County survey\nID,WAY,AADT\n1,AB,9\n".replace(",", separator)
         )
         assert "It has: ID, WAY, AADT" in village.refusal(counts=file)
+
+
+def test_a_zero_for_the_direction_that_a_link_lacks(shared_village):
+    counts = table("link_id direction EB WB \n 4 1 500 0 \n 7 -1 0 400")
+    assert as_read(shared_village, counts) == {"link 4 AB": 500, "link 7 BA": 400}
+    with pytest.raises(InputError, match="link 4 is one-way to the east"):
+        as_read(shared_village, counts.assign(WB=9))
+
+
+def test_repeats_do_not_merge_the_places_of_a_station(shared_village):
+    counts = sites((-250, 0, "E", 1), (-250, 0, "E", 2), (1300, 0, "E", 4)).assign(station="A")
+    assert as_read(shared_village, counts, repeats="sum") == {"link 1 AB": 3, "link 9 AB": 4}
+
+
+def test_a_mean_over_periods_is_warned_of(village):
+    counts = pd.concat([village.counts.assign(period=period) for period in ("AM", "PM")])
+    assert "--where period=AM" in warnings_of(village, "--repeats", "mean", counts=counts)
