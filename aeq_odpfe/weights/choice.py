@@ -139,7 +139,7 @@ class Weigher:
             is_judged=self._judged(crossing),
         )
         error_sizes = last.error_sizes if last else first_guess(misfit_model)
-        for _ in range(steps if noises else 0):
+        for _ in range(steps if misfit_model.kinds else 0):
             error_sizes = likelihood_step(misfit_model, error_sizes)
             heartbeat()
 

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -121,3 +122,10 @@ def test_blocks_of_counts_give_the_matrix_of_one_block(shared_grid, monkeypatch,
     # Only the weights are chosen by blocks, so with stated ones the blocks only precondition.
     difference = rmse(matrix() - whole) / rmse(whole - case.prior)
     assert difference < 0.01 if stated else 0 < difference < 0.25
+
+
+def test_trip_ends_with_stated_errors_still_size_the_priors(shared_grid):
+    case = shared_grid
+    ends = pd.DataFrame({"zone": case.zones, "production": case.prior.sum(axis=1), "std": 1.0})
+    result = aeq_odpfe.estimate(case.assignment(), trip_ends=ends, check="none")
+    assert result.summary["weights"]["origins"] < KINDS["origins"].typical / 2
