@@ -64,6 +64,8 @@ class Algorithm(QgsProcessingAlgorithm):
             self.report = self.parameterAsFileOutput(values, "REPORT", context)
         if self.report:
             arguments.append(f"--report={self.report}")
+        for warning in counts.warnings if counts else []:
+            feedback.pushWarning(warning)
         reword = counts.reword if counts else str
         summary = engine.run([*arguments, *(counts.flags if counts else [])], feedback, reword)
         if summary is None:

@@ -23,6 +23,7 @@ from .form import FIELDS
 LON_LAT = "EPSG:4326"
 # A field that has one of the command's names is read only if the form names it, but for these.
 READ_BY_NAME = "heading road road_type lon lat x y status opposite_link_id"
+CHANGE_THE_FIT = "std", "class", "bound", "units", "hold_out"
 MAY_NAME_A_DIRECTION = re.compile("ab|ba|[nsew]b|bound", re.IGNORECASE)
 
 
@@ -32,6 +33,7 @@ class ExportedCounts:
     layer_name: str
     feature_ids: list[int]  # by row of the file, less its header
     flags: list[str]
+    warnings: list[str]
 
     def reword(self, message: str) -> str:
         """With the layer and its features in place of the file and its rows."""
@@ -80,6 +82,11 @@ def export_counts(
     if chosen.get("count") in columns and MAY_NAME_A_DIRECTION.search(chosen["count"]):
         flags.append(f"--columns=count={chosen.pop('count')}")
     columns.update(chosen)
+    warnings = [
+        f"The field '{name}' is not read. If it should be, choose it under the advanced parameters."
+        for name in names
+        if name not in columns.values() and _key(name) in map(_key, CHANGE_THE_FIT)
+    ]
 
     to_lon_lat = None
     if source.wkbType() != QgsWkbTypes.Type.NoGeometry and source.sourceCrs().isValid():
@@ -94,7 +101,9 @@ def export_counts(
             cells = [_as_text(feature[field]) for field in columns.values()]
             rows.writerow(cells + _place(feature.geometry(), to_lon_lat))
             feature_ids.append(feature.id())
-    return ExportedCounts(file, source.sourceName(), feature_ids=feature_ids, flags=flags)
+    return ExportedCounts(
+        file, source.sourceName(), feature_ids=feature_ids, flags=flags, warnings=warnings
+    )
 
 
 def _key(name: str) -> str:

@@ -28,6 +28,8 @@ FIELDS = {
     "station": "Station field",
     "screenline": "Screenline field",
     "class": "Class field",
+    "bound": "Field that marks a count as an upper or lower bound",
+    "units": "Units field: vehicles or pce",
     "hold_out": "Field that marks counts to hold out",
     "from_node": "From-node field, in place of the link id",
     "to_node": "To-node field",

@@ -17,8 +17,9 @@ from qgis.core import (
 )
 
 INK = "#22282f"
-# The sign of a change, its word and its colour.
-CHANGES = (1, "up", "#2a9d8f"), (-1, "down", "#8e5ea2")
+# The colours of a rise and of a fall.
+OF_FLOWS = "#2a9d8f", "#8e5ea2"
+OF_TRIPS = "#495057", "#e64980"
 # The count's worse direction, as a share of the count.
 AB, BA, BOTH = (f'"error_{way}" / max("count_{way}", 1)' for way in ("ab", "ba", "tot"))
 ERROR = f"if(abs({BA}) > abs({AB}), {BA}, coalesce({AB}, {BA}, {BOTH}))"
@@ -52,7 +53,7 @@ def links(layer: Any) -> None:
     unit = _unit_of(layer, "change_tot")
     small = f'abs("change_tot") < {unit / 2}'
     rules = [Rule(f"Flow changes by under {unit / 2:g}", small, _line("#cfd4da", 0.15))]
-    for step in _steps("Flow", "change_tot", unit):
+    for step in _steps("Flow", "change_tot", unit, OF_FLOWS):
         rules.append(
             Rule(step.label, step.condition, _line(step.colour, (0.35, 0.7, 1.3)[step.size]))
         )
@@ -71,7 +72,7 @@ def trip_ends(layer: Any) -> None:
     rules = [
         Rule(f"Trip ends change by under {unit / 2:g}", small, _marker("#cfd4da", 1.2, "square"))
     ]
-    for step in _steps("Trip ends", "change", unit):
+    for step in _steps("Trip ends", "change", unit, OF_TRIPS):
         symbol = _marker(step.colour, (2, 3.2, 4.8)[step.size], "square")
         rules.append(Rule(step.label, step.condition, symbol))
     _draw(layer, rules)
@@ -79,7 +80,7 @@ def trip_ends(layer: Any) -> None:
 
 def desire_lines(layer: Any) -> None:
     rules = []
-    for step in _steps("Trips", "change", _unit_of(layer, "change"), least=0):
+    for step in _steps("Trips", "change", _unit_of(layer, "change"), OF_TRIPS, least=0):
         symbol = _line(step.colour, (0.3, 0.8, 1.6)[step.size])
         arrow = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"})
         arrow.setSubSymbol(
@@ -131,9 +132,11 @@ def _unit_of(layer: Any, field: str) -> float:
     return float(f"{changes[len(changes) * 98 // 100] / 4:.1g}")
 
 
-def _steps(what: str, field: str, unit: float, least: float = 0.5) -> Iterator[Step]:
+def _steps(
+    what: str, field: str, unit: float, colours: tuple[str, str], least: float = 0.5
+) -> Iterator[Step]:
     edges = [unit * factor for factor in (least, 2, 4, 1e12)]
-    for sign, word, colour in CHANGES:
+    for sign, word, colour in (1, "up", colours[0]), (-1, "down", colours[1]):
         for size in range(3):
             change = f'{sign} * "{field}"'
             how_much = f"{edges[size]:g} or more" if edges[size] else f"under {edges[1]:g}"

@@ -37,6 +37,7 @@ first = next(results["OUTPUT"].getFeatures())
 seen["run"] = {
     "results": {key: results[key] for key in ("NEW_MATRIX", "PERCENT_RMSE", "REPORT")},
     "progress": progress,
+    "log": feedback.textLog(),
     "viewer": [entry.filename for entry in resultsList.getResults()],
     "fields": results["OUTPUT"].fields().names(),
     "first": [first["link_id"], first["adjusted_flow_ab"]],

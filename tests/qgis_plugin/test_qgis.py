@@ -52,6 +52,7 @@ def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     held_out = record["summary"]["fit"]["held_out"]
     assert run["results"]["PERCENT_RMSE"] == held_out["percent_rmse_after"]
     assert "Matrix estimation report" in Path(run["results"]["REPORT"]).read_text()
+    assert "The field 'std' is not read" in run["log"]
     assert run["viewer"] == [run["results"]["REPORT"]]
     assert len(run["progress"]) > 2 and run["progress"] == sorted(run["progress"])
     assert run["fields"] == ["link_id", "name", *links.columns[1:]]
