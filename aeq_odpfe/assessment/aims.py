@@ -83,7 +83,7 @@ class _Limits:
         return reach(
             task=self.task,
             start=fit,
-            advance=lambda estimate: self.task.moved(estimate) / (OF_MAX_CHANGE * most),
+            progress=lambda estimate: self.task.moved(estimate) / (OF_MAX_CHANGE * most),
             misfit=self.own_rmse,
             max_rounds=self.inputs.settings.max_rounds,
         )
@@ -118,7 +118,7 @@ class _Limits:
         return reach(
             task=self.task,
             start=fit,
-            advance=lambda estimate: aim / max(self.own_rmse(estimate), 1e-12),
+            progress=lambda estimate: aim / max(self.own_rmse(estimate), 1e-12),
             misfit=self.own_rmse,
             max_rounds=self.inputs.settings.max_rounds,
         )

@@ -69,7 +69,7 @@ class CellResponse:
     """Each cell's trips as a rising function of the pull on it, with the shared factor held."""
 
     def __init__(self, cells: Cells, weights: Weights, trips: Array) -> None:
-        """`trips` are those of the `SharedFactor`."""
+        """`trips` has each cell's size times its shared factor."""
         self.cells = cells
         self.weights = weights
         self.trips = trips
@@ -88,25 +88,28 @@ class CellResponse:
         demand = np.empty(len(pull))
         slope = np.empty(len(pull))
 
-        def respond(own: slice) -> None:
+        def respond(part: slice) -> None:
             _multiplied(
-                pull=pull[own],
-                trips=self.trips[own],
+                pull=pull[part],
+                trips=self.trips[part],
                 cell_variance=self.weights.cell_error**2,
-                trip_variance=self._trip_variance[own],
-                offset=self._offset[own],
-                lower=cells.lower[own],
-                upper=cells.upper[own],
-                demand=demand[own],
-                slope=slope[own],
+                trip_variance=self._trip_variance[part],
+                offset=self._offset[part],
+                lower=cells.lower[part],
+                upper=cells.upper[part],
+                demand=demand[part],
+                slope=slope[part],
             )
 
         in_parallel_slices(respond, len(pull))
         return demand, slope
 
     def typical_slope(self, pull: Array) -> Array:
-        """Of the trips, when one count is taken away. That takes all of the pull from some cells
-        and little from others, so this lies between the secant and the tangent."""
+        """The slope of each cell's trips by its pull, for the cross-validation.
+
+        Leaving a count out takes all of the pull from some cells and little from others. So this is
+        the geometric mean of the secant and the tangent.
+        """
         unpulled, _ = self(np.zeros(len(pull)))
         demand, tangent = self(pull)
         change = demand - unpulled
@@ -134,9 +137,9 @@ def _multiplied(
     powers, so that no cell is all but emptied or blown up.
     """
     for cell in range(len(pull)):
-        for_network = trip_variance[cell] * pull[cell]
-        kept = for_network**2 / (for_network**2 + THRESHOLD**2)
-        change = cell_variance * trips[cell] * pull[cell] + kept * for_network
+        poisson_change = trip_variance[cell] * pull[cell]
+        kept = poisson_change**2 / (poisson_change**2 + THRESHOLD**2)
+        change = cell_variance * trips[cell] * pull[cell] + kept * poisson_change
         change_slope = cell_variance * trips[cell] + trip_variance[cell] * kept * (3 - 2 * kept)
         root = np.sqrt(1 + change**2 / 16)
         fourth_root = root + abs(change) / 4

@@ -1,8 +1,8 @@
 """The iterated method: the GLS estimator in a loop with the equilibrium.
 
 Each round linearises the assignment about the present matrix, solves the GLS problem towards the
-original prior, and takes a step of a set length that way. No test decides what is kept, so the
-result is a smooth function of the inputs.
+original prior, and takes a step of a set length that way. There is no line search, so the result
+moves smoothly with the inputs.
 """
 
 from dataclasses import asdict, dataclass
@@ -54,7 +54,7 @@ class Fit:
 
 
 def iterate(task: Task, max_rounds: int) -> tuple[Assigned, Fit]:
-    """From the prior, choosing the weights on the way. Also returns the prior's traffic."""
+    """Estimate from the prior, choosing the weights on the way. Also returns its traffic."""
     announce(0.05, "Equilibrating the prior")
     prior = Estimate.of(task, Factors.none(task.cells, task.weigher.shared), start=None)
     before = prior.assigned
@@ -70,7 +70,7 @@ def iterate(task: Task, max_rounds: int) -> tuple[Assigned, Fit]:
 
 
 def refit(task: Task, start: Fit, weights: Weights, max_rounds: int) -> Fit:
-    """From an earlier fit, with other weights."""
+    """Estimate again from an earlier fit, with other weights."""
     # A looser T calls for smaller multipliers, but not in proportion, as the misfit grows too.
     multipliers = start.multipliers * np.sqrt(start.weights.looseness / weights.looseness)
     rounds = _Rounds(
@@ -104,7 +104,7 @@ class _Rounds:
             number = len(rounds) + 1
             if is_first_fit:
                 announce(0.5 - 0.4 * 0.8 ** (number - 1), f"Round {number}")
-            linear = None  # a large model has no room for two
+            linear = None  # frees the old one first, as a large model has no room for two
             release_memory()
             linear = LinearModel(task, self.estimate, route_sensitivity(self.weights))
             if self.weights is None or number <= len(weighing_steps):
@@ -113,7 +113,7 @@ class _Rounds:
                     steps=weighing_steps[number - 1],
                     may_be_plain=number == len(weighing_steps),
                 )
-                if self.weights.plainness:
+                if self.weights.plainness:  # which lowers θ, and so changes J
                     linear = None
                     linear = LinearModel(task, self.estimate, route_sensitivity(self.weights))
             weights = self.weights
@@ -124,8 +124,9 @@ class _Rounds:
             self.multipliers = solution.multipliers
 
             # The steps fall, so the rounds average out what the routes do between them. Plain
-            # weights make a new start.
-            age = number - 1 - weights.plainness * len(weighing_steps[1:])
+            # weights come with the last weighing and change the objective, so the steps start anew.
+            rounds_before_plain = max(len(weighing_steps) - 1, 0)
+            age = number - 1 - weights.plainness * rounds_before_plain
             step = fading / (1 + (age / 4) ** 2)
             rounds.append(self._take_step(number, weights, solution.factors, step))
             if number >= len(weighing_steps):

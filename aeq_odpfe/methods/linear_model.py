@@ -105,8 +105,11 @@ class Solution:
 
 
 def route_sensitivity(weights: Weights | None) -> float:
-    """The first round has far to go, and rerouting saturates on the way. A wrong network says
-    little of how traffic reroutes, and predicts better without."""
+    """θ times the mean trip cost.
+
+    It is low in the first round, which has far to go, since rerouting saturates on the way. It
+    falls to zero as the weights turn plain, since a wrong network says little of rerouting.
+    """
     if weights is None:
         return SENSITIVITY / 4
     return SENSITIVITY * (1 - weights.plainness) ** 2
@@ -118,7 +121,7 @@ class LinearModel:
     def __init__(
         self, task: Task, estimate: Estimate, sensitivity: float, most_rows: float | None = None
     ) -> None:
-        """`most_rows` is that of a block of K."""
+        """`most_rows` limits the distinct observations in one block of K = J S Jᵀ + T."""
         self.task = task
         self.estimate = estimate
         self.routes: list[list[Bushes]] = cost_identical_routes(task.cells, estimate.equilibrium)
@@ -213,9 +216,11 @@ class LinearModel:
         errors = np.empty(len(observed))
         count_variance = self.without_bounds(weights, binding)
         for covariance in self.covariances(weights, count_variance, variance):
-            own = covariance.observations
-            station = self.task.weigher.station[own]
-            errors[own], _ = covariance.leave_stations_out(multipliers[own], station)
+            observations = covariance.observations
+            station = self.task.weigher.station[observations]
+            errors[observations], _ = covariance.leave_stations_out(
+                multipliers[observations], station
+            )
         return errors - weights.count_variance * multipliers
 
     @stage("solve")
@@ -236,31 +241,33 @@ class LinearModel:
                 converged=False,
             )
         errors = self._shared_errors(weights, optimum.pull)
-        own = estimate.shared_factor.own_factors(cells, optimum.demand)
+        cell_factors = estimate.shared_factor.own_factors(cells, optimum.demand)
 
         # The shared factor is not linear in the errors. Where firm evidence makes that matter,
         # the cells' own factors make up the difference.
         if errors.any():
             shared_factor = SharedFactor.of(cells, self.task.weigher.shared, errors)
             predicted = optimum.demand + self._change_by(errors) - self._shared_change
-            missed = self.jacobian.times(shared_factor.demand(cells, own) - predicted)
-            if need := float(ramp(np.mean(missed**2 / weights.count_variance), *FAR_FROM_LINEAR)):
+            missed = self.jacobian.times(shared_factor.demand(cells, cell_factors) - predicted)
+            nonlinearity = np.mean(missed**2 / weights.count_variance)
+            if need := float(ramp(nonlinearity, *FAR_FROM_LINEAR)):
                 unshared = replace(weights, shared_sizes=dict.fromkeys(weights.shared_sizes, 0.0))
                 exact = self._optimum(
                     unshared, shared_factor.trips, estimate.demand, optimum.multipliers
                 )
-                own += (
-                    need * exact.converged * (shared_factor.own_factors(cells, exact.demand) - own)
-                )
+                if exact.converged:
+                    cell_factors += need * (
+                        shared_factor.own_factors(cells, exact.demand) - cell_factors
+                    )
         return Solution(
-            factors=Factors(shared_errors=errors, own=own),
+            factors=Factors(shared_errors=errors, own=cell_factors),
             multipliers=optimum.multipliers,
             precondition=optimum.precondition,
             converged=optimum.converged,
         )
 
     def _fits_worse(self, weights: Weights, optimum: DualOptimum) -> bool:
-        """Than the present matrix. Short of the optimum, multipliers can stand for any matrix."""
+        """Whether an unconverged solution fits the counts worse than the present matrix."""
         variance = self.without_bounds(weights)
         now = self.task.observed["count"] - self.estimate.modelled
         then = optimum.residual + weights.count_variance * optimum.multipliers

@@ -12,16 +12,15 @@ from ..weights.looseness import with_looseness
 from .iterated import Fit, refit
 from .linear_model import Estimate, Task
 
-# The share of the way to an aim that an estimate has gone. It rises with the change.
-Advance = Callable[[Estimate], float]
+# The share of the way to the user's limit that an estimate has gone. It rises with the change.
+Progress = Callable[[Estimate], float]
 Misfit = Callable[[Estimate], float]
 
 LOOSENESS = 1e-3, 1e7  # the least and the most that is tried
 MOST_TRIALS = 10
 OVERSHOOT = 0.03  # a fit that passes its aim by no more than this is close enough to scale back
-LEAST_GAIN = (
-    0.003  # a closer fit has to cut the misfit by this share, or it is not worth its change
-)
+# A closer fit has to cut the misfit by this share, or it is not worth its change.
+LEAST_GAIN = 0.003
 CURVE = 0.2, 2.5, 6, 16, 64, 256, 1024, 4096  # loosenesses
 CURVE_ROUNDS = 2  # each point starts from its neighbour, so few are needed
 
@@ -30,22 +29,24 @@ CURVE_ROUNDS = 2  # each point starts from its neighbour, so few are needed
 class _Trial:
     fit: Fit
     log_looseness: float
-    surplus: float  # the logarithm of its advance, which is zero at the aim
+    log_progress: float  # zero at the limit
 
 
-def reach(task: Task, start: Fit, advance: Advance, misfit: Misfit, max_rounds: int) -> Fit:
-    """The fit whose advance is 1. If there is none, then the closest fit, which falls short."""
+def reach(task: Task, start: Fit, progress: Progress, misfit: Misfit, max_rounds: int) -> Fit:
+    """The fit whose progress is 1. If there is none, then the closest fit, which falls short."""
 
     def trial_of(fit: Fit) -> _Trial:
-        surplus = np.log(np.clip(advance(fit.estimate), 1e-9, 1e9))
-        return _Trial(fit=fit, log_looseness=np.log(fit.weights.looseness), surplus=surplus)
+        log_progress = np.log(np.clip(progress(fit.estimate), 1e-9, 1e9))
+        return _Trial(
+            fit=fit, log_looseness=np.log(fit.weights.looseness), log_progress=log_progress
+        )
 
     last = trial_of(start)
-    short = last if last.surplus < 0 else None
+    short = last if last.log_progress < 0 else None
     beyond = None if short else last
-    slope = -0.25  # of the surplus by the log looseness, until two trials tell better
+    slope = -0.25  # of log progress by log looseness, until two trials tell better
     for number in range(1, MOST_TRIALS + 1):
-        if beyond and beyond.surplus <= OVERSHOOT:
+        if beyond and beyond.log_progress <= OVERSHOOT:
             break
         log_looseness = _next_trial(short, beyond, slope)
         if np.isclose(log_looseness, last.log_looseness):
@@ -53,9 +54,11 @@ def reach(task: Task, start: Fit, advance: Advance, misfit: Misfit, max_rounds: 
         announce(0.5, f"Meeting the limit, trial {number}")
         weights = with_looseness(start.weights, np.exp(log_looseness), task.weigher)
         trial = trial_of(refit(task, last.fit, weights, max_rounds))
-        slope = min((trial.surplus - last.surplus) / (log_looseness - last.log_looseness), -0.01)
+        slope = min(
+            (trial.log_progress - last.log_progress) / (log_looseness - last.log_looseness), -0.01
+        )
         last = trial
-        if trial.surplus >= 0:
+        if trial.log_progress >= 0:
             beyond = trial
             continue
         is_closer = not short or (
@@ -68,28 +71,28 @@ def reach(task: Task, start: Fit, advance: Advance, misfit: Misfit, max_rounds: 
     if beyond is None:
         assert short is not None
         return short.fit
-    return _scaled_back(task, beyond.fit, advance)
+    return _scaled_back(task, beyond.fit, progress)
 
 
 def _next_trial(short: _Trial | None, beyond: _Trial | None, slope: float) -> float:
     """The secant method, which keeps between the two once it has both."""
     if short and beyond:
-        part = (beyond.surplus - OVERSHOOT / 2) / (beyond.surplus - short.surplus)
+        part = (beyond.log_progress - OVERSHOOT / 2) / (beyond.log_progress - short.log_progress)
         span = short.log_looseness - beyond.log_looseness
         return beyond.log_looseness + float(np.clip(part, 0.1, 0.9)) * span
     last = short or beyond
     assert last is not None
-    step = (OVERSHOOT / 2 - last.surplus) / slope
+    step = (OVERSHOOT / 2 - last.log_progress) / slope
     step = np.sign(step) * np.clip(abs(step), np.log(1.2), np.log(20))
     return float(np.clip(last.log_looseness + step, *np.log(LOOSENESS)))
 
 
-def _scaled_back(task: Task, fit: Fit, advance: Advance) -> Fit:
-    """So that where the search happened to stop makes next to no difference."""
+def _scaled_back(task: Task, fit: Fit, progress: Progress) -> Fit:
+    """Scale the change back to the limit, so that it hardly matters where the search stopped."""
 
     def excess(share: float) -> float:
         estimate = fit.estimate if share == 1 else _part_of(task, fit.estimate, share)
-        return advance(estimate) - 1
+        return progress(estimate) - 1
 
     shortest = 0.8
     if excess(shortest) > 0:
@@ -100,7 +103,7 @@ def _scaled_back(task: Task, fit: Fit, advance: Advance) -> Fit:
 
 
 def part_of_change(task: Task, fit: Fit, share: float) -> Fit:
-    """With this share of each cell's change. The predictions of unused counts shrink with it."""
+    """The fit with this share of each cell's change. Its cross-validation is scaled alike."""
     cross_validated = share * fit.cross_validated + (1 - share) * fit.prior_misfit
     estimate = _part_of(task, fit.estimate, share)
     return replace(fit, estimate=estimate, cross_validated=cross_validated)

@@ -117,8 +117,8 @@ def _link_fields(folder: Path, name: str) -> pd.DataFrame:
         raise InputError(f"The links have no field '{name}'. {did_you_mean(name, links)}")
     parts = []
     for column, direction in directions.items():
-        # A zero for the direction that a one-way link lacks is just filling.
-        is_filling = (links["direction"] * direction < 0) & (links[column] == 0)
+        # A zero for the direction that a one-way link lacks is just a placeholder.
+        is_placeholder = (links["direction"] * direction < 0) & (links[column] == 0)
         counts = links[["link_id"]].assign(direction=direction, count=links[column])
-        parts.append(counts[links[column].notna() & ~is_filling])
+        parts.append(counts[links[column].notna() & ~is_placeholder])
     return pd.concat(parts)

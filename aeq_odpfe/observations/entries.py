@@ -25,7 +25,7 @@ class Sum(Enum):
     TURNS = auto()  # flows; a term has the arcs from the one in to the one out
     ORIGINS = auto()  # trips; a term is a zone
     DESTINATIONS = auto()
-    SECTOR_PAIRS = auto()  # trips; a term is the sector left x the sectors + the sector entered
+    SECTOR_PAIRS = auto()  # trips; a term is from_sector x the number of sectors + to_sector
     LENGTHS = auto()  # trips; the one term is a band, from its start up to its end
     LENGTH_SHARES = auto()  # the same, as a share of all trips
 

@@ -67,7 +67,7 @@ class ArcFinder:
         if np.isnan(direction):
             return []
         if link and nodes and "measurement_type" in self.table:
-            link = self._without_filling(measured, link[0], nodes)
+            link = self._unless_placeholder(measured, link[0], nodes)
         if link:
             arcs = self.of_link(measured, link[0], direction, nodes)
             if arcs and (opposite := self.ids(measured, "opposite_link_id")):
@@ -90,8 +90,8 @@ class ArcFinder:
             )
         return arcs
 
-    def _without_filling(self, measured: Measurement, link: int, nodes: list[int]) -> list[int]:
-        """In GMNS measurements the nodes name the link, and link_id may be any filling."""
+    def _unless_placeholder(self, measured: Measurement, link: int, nodes: list[int]) -> list[int]:
+        """In GMNS measurements the nodes name the link, and link_id may be a placeholder."""
         arcs = self._between.get((nodes[0], nodes[1]), [])
         if link in self.network.link_id[arcs]:
             return [link]
@@ -136,7 +136,7 @@ class ArcFinder:
         return arcs or self.refuse(measured, fault)
 
     def _contradiction(self, link: int, arc: int, direction: float, nodes: list[int]) -> str:
-        """Between the link, which has this arc, and the row's direction and nodes."""
+        """How the row's direction or nodes contradict the link, which has this arc; or blank."""
         a_to_b = self.network.ends[arc, :: self.network.direction[arc]].tolist()
         ways = [way for way in (AB, BA) if a_to_b[::way] == nodes]
         fault = f"link {link} does not run from {nodes[0]} to {nodes[1]}"

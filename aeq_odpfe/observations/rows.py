@@ -129,7 +129,7 @@ class Observations:
 
 
 def _with_short_indices(matrix: csr_array) -> csr_array:
-    """Of 32 bits, which SciPy then keeps."""
+    """The matrix with indices of 32 bits, which SciPy then keeps."""
     indices = matrix.indices.astype(np.int32, copy=False)
     first = matrix.indptr.astype(np.int32, copy=False)
     return csr_array((matrix.data, indices, first), shape=matrix.shape)

@@ -45,12 +45,14 @@ def time_and_slope(vdf: int, delay: Array, arc: int, load: float) -> tuple[float
     elif vdf == INRETS:
         time = free * x * x * (1.1 - alpha) / 0.1
         slope = free * 2 * x * (1.1 - alpha) / 0.1
-    else:
+    elif vdf == AKCELIK:
         tau = delay[arc, SECOND]
         scale = alpha * delay[arc, THIRD]  # the third is the length
         root = np.sqrt((x - 1) ** 2 + tau * x / capacity)
         time = free + scale * (x - 1 + root)
         slope = scale * (1 + (x - 1 + tau / capacity / 2) / max(root, 1e-12))
+    else:
+        time = slope = np.nan  # a function that has no branch here yet
     if load <= 0:
         time = free
     return time + delay[arc, EXTRA_SLOPE] * load, slope / capacity + delay[arc, EXTRA_SLOPE]

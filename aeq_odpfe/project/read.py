@@ -20,23 +20,29 @@ from .matrices import Matrix, read_matrix, read_other_matrix
 
 
 def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
-    all_classes = [_completed(own, settings) for own in settings.classes or [ClassSettings()]]
-    if any(own.matrix is None for own in all_classes):
+    all_classes = [
+        _completed(of_class, settings) for of_class in settings.classes or [ClassSettings()]
+    ]
+    if any(of_class.matrix is None for of_class in all_classes):
         raise InputError("Each class needs a prior: give it a `matrix`, or give --matrix for all.")
     graphs = build_graphs(
-        folder, modes=[str(own.mode) for own in all_classes], wanted=_fields(settings, all_classes)
+        folder,
+        modes=[str(of_class.mode) for of_class in all_classes],
+        wanted=_fields(settings, all_classes),
     )
     zones = next(iter(graphs.values())).centroids
-    users_of = Counter(str(own.matrix) for own in all_classes)
+    users_of = Counter(str(of_class.matrix) for of_class in all_classes)
     matrices = {name: read_matrix(folder, name, zones, settings, findings) for name in users_of}
 
     given = []
-    for own in all_classes:
-        matrix = matrices[str(own.matrix)]
-        cores = _cores(own, matrix, users_of[str(own.matrix)] > 1, findings)
+    for of_class in all_classes:
+        matrix = matrices[str(of_class.matrix)]
+        cores = _cores(of_class, matrix, users_of[str(of_class.matrix)] > 1, findings)
         given.append(
             GivenClass(
-                graph=graphs[str(own.mode)], matrix=matrix, settings=replace(own, core=cores)
+                graph=graphs[str(of_class.mode)],
+                matrix=matrix,
+                settings=replace(of_class, core=cores),
             )
         )
     arcs = Arcs(
@@ -56,29 +62,29 @@ def _fields(settings: Settings, all_classes: list[ClassSettings]) -> list[str]:
         settings.preload,
     ]
     named += [getattr(settings, key) for key in VDF_PARAMETERS[settings.vdf]]
-    named += [own.fixed_cost for own in all_classes]
+    named += [of_class.fixed_cost for of_class in all_classes]
     return [name for name in named if isinstance(name, str)]
 
 
-def _completed(own: ClassSettings, settings: Settings) -> ClassSettings:
+def _completed(of_class: ClassSettings, settings: Settings) -> ClassSettings:
     """With what the class leaves open taken from the options of the same name."""
-    left_open = [key for key, value in vars(own).items() if value is None and key != "name"]
-    return replace(own, **{key: getattr(settings, key) for key in left_open})
+    left_open = [key for key, value in vars(of_class).items() if value is None and key != "name"]
+    return replace(of_class, **{key: getattr(settings, key) for key in left_open})
 
 
 def _cores(
-    own: ClassSettings, matrix: Matrix, is_shared: bool, findings: Findings
+    of_class: ClassSettings, matrix: Matrix, is_shared: bool, findings: Findings
 ) -> tuple[str, ...]:
     """Those that the class names, or else the one of its own name, or else all."""
-    if own.core:
-        return own.core
+    if of_class.core:
+        return of_class.core
     for core in matrix.cores:
-        if core.casefold() == str(own.name).casefold():
+        if core.casefold() == str(of_class.name).casefold():
             return (core,)
     if is_shared:
         raise InputError(
-            f"Class '{own.name}' shares matrix '{matrix.name}' and names none of its cores. Give "
-            f"it a `core` from: {first_few(matrix.cores)}."
+            f"Class '{of_class.name}' shares matrix '{matrix.name}' and names none of its cores. "
+            f"Give it a `core` from: {first_few(matrix.cores)}."
         )
     if len(matrix.cores) > 2:
         _refuse_a_total(matrix)

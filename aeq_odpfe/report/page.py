@@ -83,6 +83,8 @@ def _comparison_context(
         "settings": settings,
         "summary": summary,
         "is_estimate": False,
+        "convergence": None,
+        "trade_off": None,
         "project": model.source.folder.name if model.source.folder else "",
         "today": date.today().isoformat(),
         "whose_flows": whose_flows(summary),
@@ -166,6 +168,7 @@ def _rendered(context: dict[str, Any], charts: _Charts) -> str:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
+        undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )

@@ -172,6 +172,6 @@ class MisfitCovariance:
 def solve_by_blocks(covariances: list[MisfitCovariance], values: Array) -> Array:
     solved = np.empty(len(values))
     for covariance in covariances:
-        own = covariance.observations
-        solved[own] = covariance.solve(values[own])
+        observations = covariance.observations
+        solved[observations] = covariance.solve(values[observations])
     return solved

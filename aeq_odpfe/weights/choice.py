@@ -30,6 +30,11 @@ NETWORK_IS_WRONG = 0.10
 # and the count's own variance, as a share of that.
 PLAIN_SIGNAL = 3.0
 PLAIN_NOISE = 0.18
+# A count's standard error goes with its volume, and the network's with the root of that. On a quiet
+# road neither falls to zero, as these shares of the mean volume are added.
+COUNT_FLOOR = 0.03
+NETWORK_FLOOR = 0.2
+NO_SAY = 1e4  # the relative error of a bound, which then has no part in sizing the errors
 
 
 @dataclass(frozen=True)
@@ -94,8 +99,8 @@ class Weigher:
         steps: int,
         may_be_plain: bool,
     ) -> Weights:
-        """`signals` are the shared errors on each block, and `trips` the cells with those errors
-        taken out. `modelled` is at the present matrix, and `misfit` is the prior's."""
+        """`signals` are the shared errors on each block, and `trips` each cell's size times its
+        shared factor. `modelled` is at the present matrix, and `misfit` is the prior's."""
         observed = self.observed
         # Going by a count alone would give those that happen to be low too much weight.
         volume = (modelled.clip(0) + observed["count"]) / 2
@@ -111,11 +116,10 @@ class Weigher:
         if not self.settings.gamma:  # the paper's weights are no standard errors
             stated_noise += uncrossed * misfit**2
             if not is_stated.all():
-                noises[COUNTS] = ~is_stated * (volume + 0.03 * mean_volume) ** 2
+                noises[COUNTS] = ~is_stated * (volume + COUNT_FLOOR * mean_volume) ** 2
             if observed.on_roads.any():
-                noises[NETWORK] = (
-                    observed.on_roads * mean_volume * (0.8 * volume + 0.2 * mean_volume)
-                )
+                floored = (1 - NETWORK_FLOOR) * volume + NETWORK_FLOOR * mean_volume
+                noises[NETWORK] = observed.on_roads * mean_volume * floored
 
         stated_signal = None
         if self.stated_variance is not None:
@@ -133,7 +137,7 @@ class Weigher:
             blocks=blocks,
             stated_signal=stated_signal,
             signals=signals,
-            stated_noise=stated_noise + is_bound * (1e4 * (volume + mean_volume)) ** 2,
+            stated_noise=stated_noise + is_bound * (NO_SAY * (volume + mean_volume)) ** 2,
             noises=noises,
             station=self.station,
             is_judged=self._judged(crossing),
@@ -197,9 +201,8 @@ class Weigher:
         of a kind err alike.
         """
         cells = self.cells
-        mean_cell = np.bincount(cells.user_class, cells.size) / np.bincount(cells.user_class).clip(
-            1
-        )
+        cells_in_class = np.bincount(cells.user_class).clip(1)
+        mean_cell = np.bincount(cells.user_class, cells.size) / cells_in_class
         shape = (1 + cells.size / mean_cell[cells.user_class]) ** -0.5
         on_roads = self.observed.on_roads
         signal = self.mean_of_kind(block.jacobian.without_rerouting(shape * trips * cells.movable))

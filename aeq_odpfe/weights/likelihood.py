@@ -81,15 +81,15 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
     deleted_residual = np.empty(len(noise))
     variance = np.empty(len(noise))
     for number, block in enumerate(misfit_model.blocks):
-        own = block.observations
+        observations = block.observations
         if misfit_model.stated_signal:
             signal = misfit_model.stated_signal[number].copy()
         else:
             signal = np.zeros((len(block.distinct), len(block.distinct)))
             misfit_model.signals[number].add_to(signal, sizes)
         covariance = MisfitCovariance(block, signal, noise / error_sizes.robust_weight)
-        deleted_residual[own], variance[own] = covariance.leave_stations_out(
-            covariance.solve(misfit_model.misfit[own]), misfit_model.station[own]
+        deleted_residual[observations], variance[observations] = covariance.leave_stations_out(
+            covariance.solve(misfit_model.misfit[observations]), misfit_model.station[observations]
         )
         if sizes:
             slope, curvature = _derivatives(misfit_model, misfit_model.signals[number], covariance)
@@ -98,9 +98,8 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
 
     # A count is judged by the variance that it would have if it could be trusted.
     variance = np.maximum(variance - noise * (1 / error_sizes.robust_weight - 1), noise)
-    of_counts = misfit_model.stated_noise + sizes.get(COUNTS, 0) ** 2 * misfit_model.noises.get(
-        COUNTS, 0
-    )
+    unstated = sizes.get(COUNTS, 0) ** 2 * misfit_model.noises.get(COUNTS, 0)
+    of_counts = misfit_model.stated_noise + unstated
     variance = of_counts + PREDICTION_MARGIN**2 * (variance - of_counts)
     standardised = _standardised(deleted_residual, variance, misfit_model.is_judged)
     return ErrorSizes(
@@ -114,14 +113,14 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
 def _derivatives(
     misfit_model: MisfitModel, signals: SeenErrors, covariance: MisfitCovariance
 ) -> tuple[Array, Array]:
-    """Of twice the negative log-likelihood of one block, by each kind's size².
+    """The derivatives of twice the negative log-likelihood of one block, by each size².
 
     For a term A and a = K⁻¹ r, the slope is tr(K⁻¹ A) - aᵀ A a. The curvature is the average
     information (A a)ᵀ K⁻¹ (B a) of Gilmour, Thompson and Cullis (1995), which costs little more.
     """
-    own = covariance.observations
+    observations = covariance.observations
     row = covariance.row
-    solved = covariance.solve(misfit_model.misfit[own])
+    solved = covariance.solve(misfit_model.misfit[observations])
     on_rows = np.bincount(row, solved)
     inverse = covariance.row_inverse
     each = np.arange(len(solved))
@@ -134,12 +133,12 @@ def _derivatives(
         traces.append(np.vdot(matmul(inverse, factor), factor))
         products.append((factor @ (on_rows @ factor))[row])
     for noise in misfit_model.noises.values():
-        traces.append(covariance.inverse_at(each, each) @ noise[own])
-        products.append(noise[own] * solved)
+        traces.append(covariance.inverse_at(each, each) @ noise[observations])
+        products.append(noise[observations] * solved)
     pulls = np.array(products)
-    return np.array(traces) - pulls @ solved, pulls @ np.array(
-        [covariance.solve(p) for p in pulls]
-    ).T
+    gradient = np.array(traces) - pulls @ solved
+    information = pulls @ np.array([covariance.solve(pull) for pull in pulls]).T
+    return gradient, information
 
 
 def _newton_step(error_sizes: ErrorSizes, gradient: Array, information: Array) -> dict[str, float]:
