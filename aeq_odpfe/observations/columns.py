@@ -18,7 +18,7 @@ from ..tables.table import Column, Table
 COLUMNS = {
     # Where it was observed.
     "link_id": Column("number", ("link",)),
-    "opposite_link_id": Column("number"),
+    "opposite_link_id": Column("number", ("opposite_l",)),  # as a shapefile cuts it
     "from_node": Column("number", ("from_node_id", "a_node")),
     "via_node": Column("number", ("via_node_id",)),
     "to_node": Column("number", ("to_node_id", "b_node")),
@@ -62,6 +62,7 @@ COLUMNS = {
     "hold_out": Column("text", ("held_out",)),
     "upper_bound_flag": Column("text", ("upper_bound_flag1",)),
 }
+GIVEN = "given_"
 
 
 def open_table(source: Any, folder: Path | None, settings: Settings, findings: Findings) -> Table:
@@ -96,6 +97,18 @@ def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
         return len(known) if known - weak or len(known) > 2 else 0
 
     return read_file(source, score, settings.encoding)
+
+
+def was_located(sheet: Sheet) -> bool:
+    """Whether `aeq-odpfe locate` wrote it."""
+    added = "link_id", "direction", "status", "link_lon"
+    return all(sheet.place_of(name) is not None for name in added)
+
+
+def as_given(sheet: Sheet, name: str) -> str:
+    """The name that a user's column has now. `locate` renames those whose names it needs."""
+    is_renamed = was_located(sheet) and sheet.place_of(GIVEN + name) is not None
+    return GIVEN + name if is_renamed else name
 
 
 def _from_project(source: str, folder: Path | None) -> pd.DataFrame:

@@ -24,10 +24,11 @@ from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.numbers import as_number
 from ..tables.table import Table
 from ..tables.writing import Layer, as_csv, as_layers
+from .columns import GIVEN, was_located
 from .coordinates import lon_lat_of
-from .links import UNSTATED, directions_of
+from .links import BA, BOTH, UNSTATED, directions_of
 from .placing import can_be_placed, placings_of, sites_of
-from .reshaping import Unfolded, unfolded, unused_options, was_located
+from .reshaping import Unfolded, unfolded, unused_options
 
 SUFFIXES = ".csv", ".gpkg"
 ADDED = "link_id direction opposite_link_id status reason distance_m link_name link_bearing"
@@ -99,7 +100,11 @@ def _with_named_links(
     opposite_ids = table.numbers("opposite_link_id", whole=True)
     directions = np.nan_to_num(directions_of(table), nan=UNSTATED)
 
+    nodes = np.column_stack([table.numbers(end, whole=True) for end in ("from_node", "to_node")])
+
     def as_named(row: int) -> Placing:
+        if not np.isnan(nodes[row]).any():
+            return _by_nodes(roads, nodes[row], link_ids[row], directions[row])
         if np.isnan(link_ids[row]):
             return Placing(UNPLACED, "it names no link")
         link_id = int(link_ids[row])
@@ -108,12 +113,32 @@ def _with_named_links(
         own = int(roads.direction[link])
         direction = own if directions[row] == UNSTATED else int(directions[row])
         doubt = f"link {link_id} is one-way the other way" if own * direction < 0 else ""
-        if directions[row] == UNSTATED and not own and "heading" not in table:
+        if directions[row] == UNSTATED and not own:
             doubt = "the link is two-way, and no direction is given"
         opposite = None if np.isnan(opposite_ids[row]) else int(opposite_ids[row])
         return replace(Placing.at_middle(roads, link, direction, doubt), opposite_link_id=opposite)
 
     return [placing or as_named(row) for row, placing in enumerate(placings)]
+
+
+def _by_nodes(roads: RoadMap, nodes: Array, link_id: float, direction: float) -> Placing:
+    """With a link id, AB and BA are the link's. Without one, BA reverses the nodes."""
+    start, end = nodes[::-1] if direction == BA and np.isnan(link_id) else nodes
+    along = (roads.ends == [start, end]).all(axis=1) * 1 - (roads.ends == [end, start]).all(axis=1)
+    fits = (along != 0) & ((roads.link_id == link_id) | np.isnan(link_id))
+    if direction == BOTH:
+        along = roads.direction
+    elif direction != UNSTATED and not np.isnan(link_id):
+        along = np.full(len(along), int(direction))
+    links = np.flatnonzero(fits & (along * roads.direction >= 0))
+    if not len(links):
+        return Placing(UNPLACED, f"no such link runs from node {start:.0f} to {end:.0f}")
+    placing = Placing.at_middle(roads, links[0], int(along[links[0]]))
+    if len(links) == 2 and direction == BOTH and roads.direction[links].all():
+        return placing.with_opposite(roads, links[1])
+    if len(links) > 1:
+        return replace(placing, status=UNSURE, reason="several links join its nodes")
+    return placing
 
 
 def _added_columns(roads: RoadMap, placings: list[Placing]) -> pd.DataFrame:
@@ -159,7 +184,7 @@ def _given_columns(counts: Unfolded, lon_lat: Array) -> pd.DataFrame:
         if name in (None, "", GEOMETRY_X, GEOMETRY_Y) or (is_located and key in ours):
             continue
         is_taken = key in ours or key in map(header_key, names.values())
-        names[place] = f"{name}_given" if is_taken else str(name)
+        names[place] = f"{GIVEN}{name}" if is_taken else str(name)
     given = given[list(names)].rename(columns=names)
     if "heading" in table and "heading" not in table.header_name:
         given["heading"] = table.words("heading")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..locating.compass import heading_of
+from ..locating.compass import angle_between, heading_of
 from ..locating.named_links import links_by_station, place_by_station, place_on_link, station_key
 from ..locating.points import place_points
 from ..locating.road_map import RoadMap
@@ -15,7 +15,7 @@ from ..settings.options import Settings
 from ..support.errors import InputError
 from ..tables.table import Table
 from .coordinates import has_coordinates, lon_lat_of
-from .links import UNSTATED, directions_of
+from .links import AB, BA, UNSTATED, directions_of
 
 
 def road_map_of(model: Model) -> RoadMap:
@@ -109,6 +109,8 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
     marked = _marked_as_doubtful(table)
     _report(table, marked, may_leave_out)
     table.drop(list(marked))
+    if model.source.folder and not table.is_blank("opposite_link_id").all():
+        _check_opposites(table, road_map_of(model))
     sites = sites_of(table, settings)
     if not any(sites):
         return
@@ -137,6 +139,24 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
         )
     _report(table, doubts, may_leave_out)
     table.drop([*doubts, *placeholders])
+
+
+def _check_opposites(table: Table, roads: RoadMap) -> None:
+    """A row that was corrected by hand may still have the opposite of its old link."""
+    pairs = [table.numbers(column, whole=True) for column in ("link_id", "opposite_link_id")]
+    directions = directions_of(table)
+    for row, link_ids in enumerate(zip(*pairs, strict=True)):
+        if all(link_id in roads.place_of for link_id in link_ids):
+            links = np.array([roads.place_of[link_id] for link_id in link_ids])
+            first, second = roads.overall_bearing(links) + 180 * (roads.direction[links] < 0)
+            if directions[row] in (AB, BA):
+                table.error(
+                    row, "opposite_link_id needs direction 0, for both ways. Else clear it."
+                )
+            elif roads.direction[links].all() and angle_between(first, second) < 90:
+                table.error(
+                    row, "opposite_link_id runs the same way as link_id. Correct or clear it."
+                )
 
 
 def _marked_as_doubtful(table: Table) -> dict[int, str]:

@@ -14,7 +14,8 @@ from ..support.limits import MAX_OBSERVATIONS
 from ..tables.table import Table
 from .columns import open_table
 from .entries import Entry
-from .reshaping import merge_repeats, scale_counts, unfolded, unused_options
+from .repeats import merge_repeats, scale_counts
+from .reshaping import unfolded, unused_options
 from .roads import link_counts, link_totals
 from .rows import ON_ROADS
 from .trips import sector_totals, trip_ends, trip_lengths
@@ -73,7 +74,7 @@ def read_entries(
     names = first_few(each.table.name for each in tables)
     if tables and not entries and len(findings.errors) == earlier_errors:
         findings.errors.append(f"{names} holds no counts. At least one row with a value is needed.")
-    _warn_of_repeats(entries, findings)
+    _warn_of_repeats(entries, settings, findings)
     _hold_out(entries, settings.hold_out, findings)
     return entries
 
@@ -87,17 +88,19 @@ def _refuse_too_many(table: Table, so_far: int) -> None:
         )
 
 
-def _warn_of_repeats(entries: list[Entry], findings: Findings) -> None:
+def _warn_of_repeats(entries: list[Entry], settings: Settings, findings: Findings) -> None:
     alike = defaultdict(list)
     for entry in entries:
         measured = entry.measured
         key = entry.sums, frozenset(entry.terms), measured.weights.tobytes(), measured.side
         alike[key].append(entry.site)
     if repeated := [sites[0] for sites in alike.values() if len(sites) > 1]:
+        remedy = "If they are parts of a count, such as lanes or quarter hours, give --repeats sum."
+        if settings.repeats:
+            remedy = "--repeats merges only rows with the same station and coordinates."
         findings.warnings.append(
             f"These sites appear twice or more, and each row counts: {first_few(repeated)}. So "
-            "they are in effect averaged, not added. If they are parts of a count, such as lanes "
-            "or quarter hours, give --repeats sum."
+            f"they are in effect averaged, not added. {remedy}"
         )
 
 

@@ -43,10 +43,10 @@ def save_carried(
         raise InputError(f"--by must be ratio or difference, not {by!r}.")
     folder = project_folder(project)
     centroids = read_centroids(folder)
-    future, base, base_adjusted = (
-        read_other_matrix(folder, own, centroids, Settings(lookup=lookup))
-        for own in (forecast, prior, adjusted)
-    )
+    base_adjusted = read_other_matrix(folder, adjusted, centroids, Settings(lookup=lookup))
+    alike = Settings(lookup=lookup, core=tuple(base_adjusted.cores))  # for a list of trips
+    base = read_other_matrix(folder, prior, centroids, alike)
+    future = read_other_matrix(folder, forecast, centroids, alike)
 
     def trips(matrix: Matrix, core: str) -> Array:
         if len(matrix.cores) == len(future.cores) == 1:

@@ -36,7 +36,14 @@ def zone_order(
     if wanted and wanted not in ids and wanted != ASCENDING:
         raise InputError(f"{_unusable(name, stored, [wanted])} Name another with --lookup.")
     if not ids or (wanted == ASCENDING and wanted not in ids):
-        ids = {NEW_LOOKUP: _ids_by_position(name, stored, centroids, wanted, findings)}
+        by_position = _ids_by_position(name, stored, centroids, wanted, findings)
+        for key, own in ids.items():
+            if _fits(own, centroids) and not np.array_equal(own, by_position):
+                findings.warnings.append(
+                    f"The lookup '{key}' of matrix '{name}' holds the centroids in another order, "
+                    "and --lookup ascending overrules it. Leave that out if the lookup is right."
+                )
+        ids = {NEW_LOOKUP: by_position}
 
     fitting = [key for key, own in ids.items() if _fits(own, centroids)]
     if wanted in ids and wanted not in fitting:

@@ -133,8 +133,9 @@ def read_matrices(
 ) -> list[Array]:
     """For each class, the core of the same name, or the only core if classes may share it."""
     zones = model.network.zones
-    matrix = read_other_matrix(_folder_of(model, f"matrix '{name}'"), name, zones, settings)
     cores = [users.core for users in model.classes]
+    like_the_prior = replace(settings, core=tuple(cores))  # for a list of trips
+    matrix = read_other_matrix(_folder_of(model, f"matrix '{name}'"), name, zones, like_the_prior)
     if len(matrix.cores) == 1 and (may_share or len(cores) == 1):
         cores = list(matrix.cores) * len(cores)
     return [matrix.aligned(core) for core in cores]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, first_few
+from ..support.errors import Findings, InputError, did_you_mean, first_few
 from ..tables.cells import header_key
 from ..tables.formats import read_file
 from ..tables.numbers import POINT
@@ -38,7 +38,12 @@ def read_trip_list(
         replace(sheet, rows=[]), ENDS, renamed, POINT, Findings()
     ).header_name.values()
     others = [str(name) for name in sheet.header if name and header_key(name) not in end_names]
-    cores = _columns_of_trips(others, settings)
+    cores = _columns_of_trips(others, settings) if len(end_names) == len(ENDS) else []
+    if cores and (unread := [name for name in others if name not in cores]):
+        findings.warnings.append(
+            f"{sheet.name}: the columns {first_few(unread)} are not read. Name any that hold trips "
+            "with --core."
+        )
     known = ENDS | dict.fromkeys(cores, Column("quantity"))
     with Table(sheet, known, renamed, settings.decimal, own_findings) as table:
         table.require([*ENDS, *(cores or ["trips"])])
@@ -62,7 +67,8 @@ def read_trip_list(
     cell = (origin * size + destination)[is_inside]
     if repeats := len(cell) - len(np.unique(cell)):
         findings.warnings.append(
-            f"{table.name}: {repeats:,} rows repeat a pair of zones, and their trips are added up."
+            f"{table.name}: {repeats:,} rows repeat a pair of zones, and their trips are added up. "
+            "--where does not apply to a list of trips."
         )
     matrices = {
         core.replace("/", "_"): np.bincount(cell, values[is_inside], size**2).reshape(size, size)
@@ -75,6 +81,11 @@ def _columns_of_trips(names: list[str], settings: Settings) -> list[str]:
     """Those that are named as cores; or else the one called trips; or else the only one."""
     wanted = [*(settings.core or ())]
     wanted += [core for own in settings.classes for core in own.core or [str(own.name)]]
+    for core in settings.core or ():
+        if header_key(core) not in map(header_key, names) and len(names) > 1:
+            raise InputError(
+                f"The list of trips has no column '{core}'. {did_you_mean(core, names)}"
+            )
     for choice in wanted, *([name] for name in TRIPS):
         if chosen := [name for name in names if header_key(name) in map(header_key, choice)]:
             return chosen

@@ -12,7 +12,7 @@ from .sheet import Sheet
 
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?!\d)")
-TIME = re.compile(r"(?<![\d:+-])(\d\d?):(\d\d)(?::(\d\d))?\s*(am|pm)?")
+TIME = re.compile(r"(?<![\d:+-])(\d\d?):(\d\d)(?::(\d\d))?\s*(?:([ap])\.? ?m\b\.?)?")
 TIME_ALONE = re.compile(rf"{TIME.pattern}\Z")
 DATE_AND_TIME = re.compile(rf"{DATE.pattern}([ t]{TIME.pattern})?\Z")
 
@@ -32,6 +32,17 @@ def rows_where(sheet: Sheet, place: int, wanted: list[str]) -> Sheet:
             f"{' or '.join(wanted)}. That column holds: {first_few(present)}."
         )
     return replace(sheet, rows=kept)
+
+
+def idle_choices(sheet: Sheet, place: int, wanted: list[str]) -> list[str]:
+    """A warning, if some of the values that are wanted match no row. They may be misspelt."""
+    cells = {tidied(row.cell(place)) for row in sheet.rows}
+    texts = {as_word(cell).casefold() for cell in cells}
+    parts = [part for text in wanted if text.casefold() not in texts for part in text.split(",")]
+    idle = [f"'{part}'" for part in parts if not any(_matches(cell, part) for cell in cells)]
+    if not idle or not cells:
+        return []
+    return [f"--where: no row of {sheet.name} has {sheet.header[place]} = {' or '.join(idle)}."]
 
 
 def _matches(cell: Cell, text: str) -> bool:
@@ -69,5 +80,5 @@ def _time(text: str) -> tuple[float, ...]:
     if not (time := TIME.search(text)):
         return ()
     hour, minute, second, half = time.groups()
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     return hours, int(minute), int(second or 0)

@@ -247,3 +247,55 @@ def test_a_site_finds_its_arm_and_direction_at_any_bearing(bearing, along, aside
     east, north = np.add(point(bearing, 300 * along), point(bearing + 90, aside))
     heading = (bearing + 180 * is_inward + error) % 360
     assert place(roads, east, north, heading=heading) == ("placed", 1, -1 if is_inward else 1)
+
+
+def test_two_sites_on_one_link_stay_two_once_located(village):
+    counts = sites(*[(-350, 3, "E", 300), (-150, 3, "E", 320)] * 2)
+    for source in counts, locate(village, counts):
+        observed = inputs_of(village, counts=source, repeats="sum").observations
+        assert observed["count"].tolist() == [600, 640]
+
+
+def test_rows_that_name_nodes_keep_their_direction_once_located(village):
+    counts = table(
+        """link_id direction from_node to_node heading count
+        1 _ 11 10 _ 1
+        _ _ 11 12 _ 2
+        _ BA 11 14 _ 3
+        _ both 15 11 _ 4
+        _ _ 33 32 _ 5"""
+    )
+    expected = {
+        "link 1 BA": 1,
+        "link 2 BA": 2,
+        "link 16 BA": 3,
+        "link 17 both ways": 4,
+        "link 7 BA": 5,
+    }
+    assert as_read(village, counts) == as_read(village, locate(village, counts)) == expected
+
+
+def test_options_follow_the_columns_that_locate_renames(village):
+    counts = sites(
+        (-250, 0, "E", "on", 1),
+        (0, 250, "S", "on", 2),
+        (0, 250, "N", "off", 3),
+        columns=["Direction", "Status", "count"],
+    )
+    file = locate(village, counts, "--columns", "heading=Direction")
+    options = {"columns": "heading=Direction", "where": "Status=on"}
+    assert as_read(village, file, **options) == {"link 1 AB": 1, "link 16 BA": 2}
+
+
+def test_a_correction_overrules_the_name_of_a_column(village):
+    file = locate(village, table("link_id vol_ab vol_ba \n 1 5 6"), "--columns", "count=vol")
+    corrected = pd.read_csv(file).assign(link_id=2, direction=lambda rows: -rows["direction"])
+    assert as_read(village, corrected, columns="count=vol") == {"link 2 BA": 5, "link 2 AB": 6}
+
+
+@pytest.mark.parametrize(
+    "row, message", [("5 1 7", "needs direction 0"), ("7 0 8", "the same way")]
+)
+def test_an_opposite_that_a_correction_left_behind(shared_village, row, message):
+    with pytest.raises(InputError, match=message):
+        as_read(shared_village, table(f"link_id direction opposite_link_id count \n {row} 1"))

@@ -110,6 +110,7 @@ def test_merged_rows_are_those_of_pandas(shared_village, seed, how):
             4,
         ),
         (["2024-05-01 07:00", "2024-05-02T07:00", "2024-05-01"], "a=2024-05-01", 2),
+        (["7:00 a.m.", "7:00 p.m.", "7:00PM"], "a=07:00", 1),
         (["", None, "x"], "a=", 2),
         (["1 or 1=1", "__import__('os')", "2"], {"a": "__import__('os')"}, 1),
     ],
@@ -258,3 +259,20 @@ def test_repeats_do_not_merge_the_places_of_a_station(shared_village):
 def test_a_mean_over_periods_is_warned_of(village):
     counts = pd.concat([village.counts.assign(period=period) for period in ("AM", "PM")])
     assert "--where period=AM" in warnings_of(village, "--repeats", "mean", counts=counts)
+
+
+def test_a_gap_in_a_column_for_a_direction_is_no_short_sum(shared_village):
+    counts = table("link_id NB SB EB \n 16 1 2 _ \n 16 _ 2 _ \n 17 3 4 _ \n 17 _ _ _")
+    assert as_read(shared_village, counts, repeats="sum") == {"link 16 BA": 4}
+
+
+def test_a_row_of_totals_is_not_added_to_its_parts(shared_village):
+    counts = table("link_id time count \n 4 7:00 1 \n 4 7:15 2 \n 4 Total 3 \n 7 Total 5")
+    assert as_read(shared_village, counts, repeats="sum") == {"link 4 AB": 3, "link 7 BA": 5}
+
+
+def test_a_choice_that_matches_no_row_is_warned_of(village):
+    warnings = warnings_of(
+        village, "--where", "day=Tue,Wedn", counts=village.counts.assign(day="Tue")
+    )
+    assert warnings.endswith("has day = 'Wedn'.")

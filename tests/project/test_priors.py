@@ -212,3 +212,21 @@ def test_many_cores(village):
     village.add_matrix("a", **{f"c{number}": village.prior / 23 for number in range(23)})
     village.estimate("--uncertainty", "--check", "after", matrix="a")
     assert len(village.table("new_links").columns) > 23 * 6
+
+
+def test_a_list_of_several_classes_in_every_command(village):
+    pairs = pd.DataFrame(village.prior, IDS, IDS).stack().rename_axis(["origin", "destination"])
+    file = village.write("trips.csv", pd.DataFrame({"car": pairs, "van": pairs / 9}).reset_index())
+    village.estimate("--core", "car,van", matrix=file)
+    aeq_odpfe.carry_over(village.folder, str(file), "new", str(file), "carried")
+    assert village.matrix("carried", "van") == pytest.approx(village.matrix("new", "van"))
+    assert village.command("compare", "--with", file, matrix="new")[0] == 0
+    assert "no column 'vam'. Did you mean 'van'?" in village.refusal(
+        "--core", "car,vam", matrix=file
+    )
+    assert "van are not read" in village.command("check", "--core", "car", matrix=file)[1]
+
+
+def test_overruling_a_lookup_is_warned_of(village):
+    village.add_matrix("back", IDS[::-1], trips=village.prior[::-1, ::-1])
+    assert "overrules it" in village.command("check", "--lookup", "ascending", matrix="back")[1]
