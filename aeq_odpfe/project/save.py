@@ -70,8 +70,10 @@ def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> lis
             raise
         with suppress(sqlite3.Error, OSError):  # the result stands, under its pending names
             _tidy_files(db, folder / "matrices", old_files)
-        db.rollback()
-        left_pending = [file for file in _recorded_files(db) if run_id in file]
+        left_pending = []
+        with suppress(sqlite3.Error, OSError):
+            db.rollback()
+            left_pending = [file for file in _recorded_files(db) if run_id in file]
     if hasattr(project, "matrices"):
         project.matrices.reload()
         project.results.reload()

@@ -216,7 +216,8 @@ def test_zero_cells_stay_zero_unless_allowed_to_grow(yang, method):
 
 
 def test_an_old_project_is_refused_before_computing(yang):
-    yang.sql("ALTER TABLE results DROP COLUMN reference_table")
+    yang.sql("DROP TABLE results")
+    yang.sql("CREATE TABLE results (table_name, procedure, procedure_id, procedure_report)")
     assert "project.upgrade()" in yang.refusal()
 
 
@@ -259,7 +260,7 @@ def test_missing_spatialite_is_explained(yang, monkeypatch):
     def not_found(*_):
         raise sqlite3.OperationalError("mod_spatialite.so: cannot open shared object file")
 
-    monkeypatch.setattr(spatialite_utils, "_pin_and_load_extensions", not_found)
+    monkeypatch.setattr(spatialite_utils, "load_spatialite_extension", not_found)
     assert "apt-get install libsqlite3-mod-spatialite" in yang.refusal()
 
 
