@@ -69,12 +69,14 @@ def measure(case, wanted, with_peer):
     print(f"{case.name}: one assignment takes {peer:.1f} s")
     for name, run in runs.items():
         fit = run.summary["fit"]["fitted"]
+        iterations = {key: own["iterations"] for key, own in run.summary["assignment"].items()}
         stages = (f"{stage} {spent:.1f}" for stage, spent in run.summary["seconds"].items())
         print(
             f"  {name}: {run.seconds:.1f} s = {run.seconds / peer:.2f} assignments, "
             f"{run.gigabytes:.2f} GB\n"
             f"    {run.summary['cells']:,} cells, {fit['counts']:,} counts, "
             f"{run.summary['rounds']} rounds, "
+            f"{iterations['before']} and {iterations['after']} iterations of assignment, "
             f"RMSE {fit['rmse_before']:.1f} -> {fit['rmse_after']:.1f}\n"
             f"    {', '.join(stages)}",
             flush=True,
