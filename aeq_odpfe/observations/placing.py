@@ -52,6 +52,8 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
             continue
         heading = heading_of(word)
         direction = None if directions[row] == UNSTATED else int(directions[row])
+        if heading is None and lacks_direction[row]:
+            continue  # a one-way link needs none, and a two-way one is refused later
         if heading is None:
             table.error(
                 row,
@@ -112,7 +114,8 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
     if model.source.folder and not table.is_blank("opposite_link_id").all():
         _check_opposites(table, road_map_of(model))
     sites = sites_of(table, settings)
-    if not any(sites):
+    needs_map = model.source.folder or any(site and site.link_id is None for site in sites)
+    if not (any(sites) and needs_map):
         return
     roads = road_map_of(model)
     assert model.source.folder is not None

@@ -166,7 +166,11 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
         pairs = zip(column_of_row.tolist(), table.words(name), strict=True)
         table.fill(name, [columns[number].states.get(name, word) for number, word in pairs])
     if "heading" in stated and not is_located:
-        table.fill("direction", [""] * len(table))  # it is the link's own, and says nothing of NB
+        # Beside NB and SB, `direction` is the link's own. Beside one alone, AB or BA still holds.
+        kept = ("1", "-1", "ab", "ba") if len(columns) == 1 else ()
+        table.fill(
+            "direction", [word if word.lower() in kept else "" for word in table.words("direction")]
+        )
     return column_of_row
 
 

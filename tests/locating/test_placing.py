@@ -299,3 +299,14 @@ def test_a_correction_overrules_the_name_of_a_column(village):
 def test_an_opposite_that_a_correction_left_behind(shared_village, row, message):
     with pytest.raises(InputError, match=message):
         as_read(shared_village, table(f"link_id direction opposite_link_id count \n {row} 1"))
+
+
+def test_a_table_that_names_its_arcs_needs_no_heading(shared_village):
+    case = shared_village
+    assert as_read(case, table("link_id heading count \n 4 inbound 1")) == {"link 4 AB": 1}
+    signed = table("link_id direction vol_nb \n 1 AB 1")
+    assert as_read(case, signed, columns="count=vol_nb") == {"link 1 AB": 1}
+    without_project = aeq_odpfe.estimate(
+        case.assignment(), table("link_id heading count \n 4 E 900")
+    )
+    assert without_project.counts["site"].tolist() == ["link 4 AB"]
