@@ -1,6 +1,9 @@
 """Write the example's sectors and synthetic counts. Three of the counts are wrong on purpose.
 
 python benchmarks/example_counts.py example_project
+
+The links are drawn by their flows, so the least change to the equilibrium draws others. The manual
+names some of the present ones.
 """
 
 import sys
