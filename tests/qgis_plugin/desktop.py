@@ -49,6 +49,19 @@ def algorithm(name):
     return application.processingRegistry().algorithmById(f"aeq_odpfe:{name}")
 
 
+def interface():
+    """For each algorithm, all that a saved model refers to. It stores a choice by its number."""
+    listed = {}
+    for each in application.processingRegistry().providerById("aeq_odpfe").algorithms():
+        parts = [f"output {output.name()}" for output in each.outputDefinitions()]
+        for parameter in each.parameterDefinitions():
+            parts.append(f"{parameter.name()} {parameter.type()}")
+            choices = parameter.options() if parameter.type() == "enum" else []
+            parts += [f"{parameter.name()} {number}={word}" for number, word in enumerate(choices)]
+        listed[each.name()] = parts
+    return listed
+
+
 def dialog_of(name):
     return AlgorithmDialog(algorithm(name).create(), parent=Interface.parts["mainWindow"])
 

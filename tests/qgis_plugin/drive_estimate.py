@@ -24,9 +24,7 @@ BASE = {
     "OUTPUT": "TEMPORARY_OUTPUT",
     "REPORT": None,
 }
-seen = {
-    "parameters": {p.name(): p.type() for p in desktop.algorithm("estimate").parameterDefinitions()}
-}
+seen = {"interface": desktop.interface()}
 
 feedback = core.QgsProcessingFeedback()
 progress = []

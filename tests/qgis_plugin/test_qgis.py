@@ -43,7 +43,8 @@ def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     # A field that the form does not name is not read, whatever it is called.
     table = sioux.counts.rename(columns={"count": "AM peak"}).assign(direction="AB", std="high")
     seen = drive("drive_estimate.py", sioux, sioux.write("my counts.csv", table))
-    assert RELEASED.items() <= seen["parameters"].items()
+    for algorithm, parts in RELEASED.items():
+        assert not set(parts) - set(seen["interface"][algorithm])
 
     run = seen["run"]
     record = stored_record(sioux.folder, "from_qgis")

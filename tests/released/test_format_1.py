@@ -1,6 +1,7 @@
-"""A result and a run hook that commit 3177a53 saved, on the paper's network.
+"""A result and a run hook that each release saved, on the paper's network.
 
-`format_1` holds all that it wrote into the project. Its paths stand as PROJECT_FOLDER.
+`format_1` has a folder for each, with all that it wrote into the project. Paths stand there as
+PROJECT_FOLDER.
 """
 
 import json
@@ -17,17 +18,17 @@ from networks import command
 
 import aeq_odpfe
 
-SAVED = Path(__file__).with_name("format_1")
 
+@pytest.fixture(params=["3177a53", "9bce26d"])
+def case(yang, request):
+    saved = Path(__file__).with_name("format_1") / request.param
 
-@pytest.fixture
-def case(yang):
     def text(name):
-        return (SAVED / name).read_text().replace("PROJECT_FOLDER", yang.folder.as_posix())
+        return (saved / name).read_text().replace("PROJECT_FOLDER", yang.folder.as_posix())
 
-    for file in SAVED.glob("*.omx"):
+    for file in saved.glob("*.omx"):
         shutil.copy(file, yang.folder / "matrices")
-    shutil.copy(SAVED / "odpfe.yml", yang.folder)
+    shutil.copy(saved / "odpfe.yml", yang.folder)
     yang.counts.to_csv(yang.folder / "counts.csv", index=False)
     with closing(sqlite3.connect(yang.folder / "results_database.sqlite")) as db:
         db.executescript(text("results.sql"))
