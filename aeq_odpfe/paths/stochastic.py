@@ -1,0 +1,204 @@
+"""Stochastic loading, by Burrell's (1968) method: all-or-nothing loadings at random link times.
+
+Their mean shows how drivers spread over routes, and their scatter what wrong link times do to the
+flows. The trees of one origin differ little from draw to draw, so many draws are searched side by
+side, which is several times faster than one after another.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ..model import Cells, Model
+from ..support.arrays import Array
+from ..support.runtime import heartbeat, in_parallel, kernel, stage
+from .delay import FREE_FLOW_TIME
+from .equilibrium import Equilibrium
+from .random_times import TimeErrors, random_costs, road_keys
+from .routing import Routing
+from .traffic import Traffic
+from .trees import Graph, shortest_tree
+from .turns import NO_ARC
+
+SIDE_BY_SIDE = 64
+
+
+@stage("routes")
+def random_loadings(
+    model: Model,
+    cells: Cells,
+    equilibrium: Equilibrium,
+    turns: Array,
+    errors: TimeErrors,
+    seeds: range,
+) -> Traffic:
+    """The equilibrium's demand, loaded once for each seed, which is the arrays' last axis.
+
+    The number of seeds is a multiple of SIDE_BY_SIDE.
+    """
+    network = model.network
+    classes = len(model.classes)
+    loadings = Traffic(
+        on_arcs=np.zeros((classes, network.arcs, len(seeds)), np.float32),
+        on_turns=np.zeros((classes, len(turns), len(seeds)), np.float32),
+    )
+    by_arc_out = np.argsort(turns[:, -1], kind="stable")
+    first_turn = np.searchsorted(turns[by_arc_out, -1], np.arange(network.arcs + 1))
+    delay = (equilibrium.times - network.delay[:, FREE_FLOW_TIME]).clip(0)
+    road_key = road_keys(network)
+
+    def load(routing: Routing, trips: Array, first: int) -> None:
+        draws = slice(first, first + SIDE_BY_SIDE)
+        usual_cost = equilibrium.times + routing.fixed_cost
+        costs = random_costs(
+            network=network,
+            cost=usual_cost,
+            delay=delay,
+            is_connector=np.minimum(network.tail, network.head) < routing.graph.blocked,
+            road_key=road_key,
+            errors=errors,
+            seeds=seeds[draws],
+        )
+        on_arcs, on_turns = _load_all_origins(
+            routing.graph, usual_cost, costs, trips, turns[by_arc_out], first_turn
+        )
+        loadings.on_arcs[routing.classes, :, draws] = on_arcs
+        loadings.on_turns[routing.classes, :, draws] = on_turns[:, np.argsort(by_arc_out)]
+
+    for routing in equilibrium.routings:
+        matrices = [cells.as_matrix(equilibrium.demand, number) for number in routing.classes]
+        trips = np.stack(matrices, dtype=np.float32)
+        in_parallel(partial(load, routing, trips), range(0, len(seeds), SIDE_BY_SIDE))
+        heartbeat()
+    return loadings
+
+
+@kernel
+def _load_all_origins(
+    graph: Graph, usual_cost: Array, costs: Array, trips: Array, turns: Array, first_turn: Array
+) -> tuple[Array, Array]:
+    """The flows on arcs and on turns, by class and draw. `trips` is classes x zones x zones.
+
+    The turns into arc b run from first_turn[b] up to first_turn[b + 1].
+    """
+    nodes = len(graph.first_out) - 1
+    on_arcs = np.zeros((len(trips), len(costs), SIDE_BY_SIDE), np.float32)
+    on_turns = np.zeros((len(trips), len(turns), SIDE_BY_SIDE), np.float32)
+    least_cost = np.empty((nodes, SIDE_BY_SIDE), np.float32)
+    arc_in = np.zeros((nodes, SIDE_BY_SIDE), np.uint32)
+    waiting = np.zeros((nodes, SIDE_BY_SIDE), np.float32)
+    rank = np.zeros(nodes, np.int64)
+    for origin in range(trips.shape[1]):
+        _, _, order = shortest_tree(graph, usual_cost, origin)
+        for place, node in enumerate(order):
+            rank[node] = place
+        _search(graph, costs, order, rank, least_cost, arc_in)
+        for number in range(len(trips)):
+            for zone, amount in enumerate(trips[number, origin]):
+                for draw in range(SIDE_BY_SIDE):
+                    waiting[zone, draw] = amount
+            _load(
+                graph,
+                order,
+                rank,
+                arc_in,
+                turns,
+                first_turn,
+                waiting,
+                on_arcs[number],
+                on_turns[number],
+            )
+    return on_arcs, on_turns
+
+
+@kernel
+def _search(
+    graph: Graph, costs: Array, order: Array, rank: Array, least_cost: Array, arc_in: Array
+) -> None:
+    """Fill in each node's `least_cost` and `arc_in`, by draw.
+
+    Nodes are taken in the `order` of the usual costs, which is nearly right for every draw. Where
+    one draw finds a shortcut to an earlier node, the search goes back there.
+    """
+    least_cost[:] = np.inf
+    least_cost[order[0]] = 0.0
+    has_changed = np.zeros(len(order), np.bool_)
+    has_changed[0] = True
+    place = 0
+    while place < len(order):
+        node = order[place]
+        is_due = has_changed[place] and (node >= graph.blocked or place == 0)
+        has_changed[place] = False
+        place += 1
+        if not is_due:
+            continue
+        for arc in range(graph.first_out[node], graph.first_out[node + 1]):
+            head = graph.head[arc]
+            is_better_in_any = False
+            for draw in range(SIDE_BY_SIDE):
+                there = least_cost[node, draw] + costs[arc, draw]
+                so_far = least_cost[head, draw]
+                arc_so_far = arc_in[head, draw]
+                least_cost[head, draw] = min(there, so_far)
+                arc_in[head, draw] = np.uint32(arc) if there < so_far else arc_so_far
+                is_better_in_any |= there < so_far
+            if is_better_in_any:
+                has_changed[rank[head]] = True
+                place = min(place, rank[head])
+
+
+@kernel
+def _load(
+    graph: Graph,
+    order: Array,
+    rank: Array,
+    arc_in: Array,
+    turns: Array,
+    first_turn: Array,
+    waiting: Array,
+    on_arcs: Array,
+    on_turns: Array,
+) -> None:
+    """Pass the trips that are `waiting` at each node back to the origin, the farthest first."""
+    has_trips = np.empty(len(order), np.bool_)
+    for place, node in enumerate(order):
+        has_trips[place] = waiting[node, 0] > 0
+    place = len(order) - 1
+    while place > 0:
+        node = order[place]
+        is_due = has_trips[place]
+        has_trips[place] = False
+        place -= 1
+        if not is_due:
+            continue
+        for arc in graph.arcs_in[graph.first_in[node] : graph.first_in[node + 1]]:
+            tail = graph.tail[arc]
+            is_used = False
+            for draw in range(SIDE_BY_SIDE):
+                flow = waiting[node, draw] * np.float32(arc_in[node, draw] == arc)
+                on_arcs[arc, draw] += flow
+                waiting[tail, draw] += flow
+                is_used |= flow > 0
+            if is_used:
+                has_trips[rank[tail]] = True
+                place = max(place, rank[tail])
+                for turn in range(first_turn[arc], first_turn[arc + 1]):
+                    _add_turning(
+                        graph, turns[turn], order[0], arc_in, waiting[node], on_turns[turn]
+                    )
+        for draw in range(SIDE_BY_SIDE):
+            waiting[node, draw] = 0.0
+    waiting[order[0]] = 0.0
+
+
+@kernel
+def _add_turning(
+    graph: Graph, turn: Array, origin: int, arc_in: Array, trips: Array, on_turn: Array
+) -> None:
+    """Add the `trips` at the turn's end, in the draws whose tree has all of its arcs."""
+    for draw in range(SIDE_BY_SIDE):
+        is_made = True
+        for arc in turn:
+            if arc != NO_ARC:
+                is_made &= graph.head[arc] != origin and arc_in[graph.head[arc], draw] == arc
+        on_turn[draw] += trips[draw] * is_made

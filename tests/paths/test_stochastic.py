@@ -1,0 +1,94 @@
+"""Loadings at random link times, against SciPy's shortest paths."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from aequilibrae import TrafficClass
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from networks import Case, assignment_of, graph_of, links_of, matrix_of, read
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from aeq_odpfe.paths.equilibrium import equilibrate
+from aeq_odpfe.paths.random_times import TimeErrors, random_costs, road_keys
+from aeq_odpfe.paths.stochastic import random_loadings
+from aeq_odpfe.paths.turns import as_turns
+
+ERRORS = TimeErrors(each_road=0.5, by_capacity=0.3, by_speed=0.2, of_delays=1.0)
+
+
+def town(rng):
+    """A 4 x 4 grid of two-way streets, and five zones with two connectors each."""
+    node = 10 + np.arange(16).reshape(4, 4)
+    pairs = [pair for row in (*node, *node.T) for pair in zip(row, row[1:], strict=False)]
+    pairs += [(zone, end) for zone in range(1, 6) for end in rng.choice(node.ravel(), 2, False)]
+    rows = [(a, b, rng.uniform(1, 3), rng.uniform(50, 500)) for a, b in pairs]
+    trips = rng.uniform(0, 40, (5, 5)) * (rng.random((5, 5)) < 0.8)
+    return Case(links_of(rows, direction=0), [1, 2, 3, 4, 5], None, trips)
+
+
+@settings(max_examples=8)
+@given(seed=st.integers(0, 999), through=st.booleans())
+def test_each_loading_is_that_of_scipys_shortest_paths(seed, through):
+    rng = np.random.default_rng(seed)
+    case = town(rng)
+    matrix = matrix_of(case.zones, cars=case.prior, vans=case.prior.T)
+    graph = graph_of(case.links, case.zones, through)
+    inputs = read(assignment_of([TrafficClass("all", graph, matrix)]))
+    model, cells, network = inputs.model, inputs.cells, inputs.model.network
+    tail, head = network.tail, network.head
+    runs = [(a, b) for a in range(network.arcs) for b in np.flatnonzero(tail == head[a])]
+    runs = [runs[i] for i in rng.choice(len(runs), 30, replace=False)]
+    runs += [(a, b, rng.choice(np.flatnonzero(tail == head[b]))) for a, b in runs[:10]]
+    state = equilibrate(model, cells, cells.prior)
+    found = random_loadings(model, cells, state, as_turns(runs), ERRORS, range(64))
+
+    is_connector = (np.minimum(tail, head) < 5) & (not through)
+    delay = state.times - network.delay[:, 0]
+    costs = random_costs(
+        network, state.times, delay, is_connector, road_keys(network), ERRORS, range(64)
+    )
+    arc_between = {ends: arc for arc, ends in enumerate(zip(tail, head, strict=True))}
+    for draw in 0, 17, 63:
+        on_arcs, on_turns = np.zeros((2, network.arcs)), np.zeros((2, len(runs)))
+        for users, origin, node, trips in zip(
+            cells.user_class, cells.origin, cells.destination, cells.prior, strict=True
+        ):
+            is_open = through | (tail >= 5) | (tail == origin)
+            places = tail[is_open], head[is_open]
+            graph = csr_array((costs[is_open, draw], places), (network.nodes, network.nodes))
+            before = dijkstra(graph, indices=origin, return_predecessors=True)[1]
+            path = []
+            while node != origin:
+                path.insert(0, arc_between[before[node], node])
+                node = before[node]
+            on_arcs[users, path] += trips
+            parts = {tuple(path[i : i + size]) for i in range(len(path)) for size in (2, 3)}
+            on_turns[users] += [trips * (run in parts) for run in runs]
+        assert found.on_arcs[:, :, draw] == pytest.approx(on_arcs, rel=1e-5)
+        assert found.on_turns[:, :, draw] == pytest.approx(on_turns, rel=1e-5)
+
+
+def test_only_the_two_directions_of_a_road_share_their_errors():
+    """Two parallel links and a block with two equal sides, which no topology tells apart."""
+    rows = [(1, 3, 1), (3, 4, 1), (3, 4, 2), (4, 5, 1), (4, 6, 2), (5, 7, 1), (6, 7, 2), (7, 2, 1)]
+    links = links_of([(*row, 100) for row in rows], direction=0)
+    network = read(Case(links, [1, 2], None, np.ones((2, 2))).assignment()).model.network
+    ones = np.ones(network.arcs)
+    errors = TimeErrors(each_road=0.3)
+    costs = random_costs(network, ones, 0 * ones, ones < 0, road_keys(network), errors, range(4000))
+    same_link = network.link_id[:, None] == network.link_id
+    assert np.cov(np.log(costs)) == pytest.approx(0.09 * same_link, abs=0.008)
+
+
+def test_a_new_link_leaves_the_errors_of_distant_roads_alone(shared_grid):
+    def keys(case):
+        network = read(case.assignment()).model.network
+        return set(zip(network.link_id, road_keys(network), strict=True))
+
+    links = shared_grid.links.copy()
+    links.loc[len(links)] = links.iloc[0].to_dict() | {"b_node": 12, "link_id": 999}
+    kept = keys(shared_grid) & keys(replace(shared_grid, links=links))
+    assert len(kept) > 0.7 * len(shared_grid.links)
