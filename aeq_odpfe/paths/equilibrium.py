@@ -12,10 +12,9 @@ from ..support.runtime import heartbeat, in_parallel, stage
 from .bushes import Bushes, load, shortest_bushes
 from .delay import delay_table, times_and_slopes, vdf_code
 from .growth import Growth, grow
-from .routing import Routing, routings_of
+from .routing import MOST_WAVES, Routing, routings_of
 from .shifting import LOAD, TIME, Segments, paired_segments, shift, with_flows
 
-MOST_WAVES = 8  # the batches of a wave grow together, at the costs that the last wave left
 MAX_SWEEPS = 100
 MAX_PASSES = 10  # of shifts alone, after each sweep
 # Where routes tie and none is congested, any split is an equilibrium. So that one is singled out,

@@ -9,6 +9,7 @@ from ..support.arrays import Array
 from .trees import Graph, graph_of
 
 MOST_BATCHES = 64
+MOST_WAVES = 8  # the batches of a wave grow together, at the costs that the last wave left
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,10 @@ def routings_of(model: Model) -> list[Routing]:
 
     zones = len(network.zones)
     # Small models get few batches, since each costs a call into compiled code.
-    batches = int(np.clip(np.sqrt(zones * network.nodes) / 75, 1, min(zones, MOST_BATCHES)))
+    wanted = np.sqrt(zones * network.nodes) / 75
+    # An even number in each wave keeps two cores busy to its end.
+    step = 2 if wanted < 2 * MOST_WAVES else 2 * MOST_WAVES
+    batches = int(np.clip(wanted // step * step, 1, min(zones, MOST_BATCHES)))
     return [
         Routing(
             classes=classes,
