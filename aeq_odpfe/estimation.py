@@ -42,11 +42,11 @@ def _task_of(inputs: Inputs) -> Task:
 
 def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
     cells = inputs.cells
-    start, fit = iterate(task, inputs.settings.max_rounds)
+    start, fit = iterate(task, inputs.settings.aim, inputs.settings.max_rounds)
     began_at_prior = np.all((cells.lower <= cells.prior) & (cells.prior <= cells.upper))
     before = checked(inputs, PRIOR, cells.prior, ours=start if began_at_prior else None)
     landing = meet_limits(inputs, task, fit, before)
-    outcome = outcome_of(task, inputs.observations, start, landing.fit)
+    outcome = outcome_of(task, inputs.observations, start, fit, landing.fit)
     return Result(_estimated(inputs, outcome, before, landing.after), outcome, landing.limits)
 
 

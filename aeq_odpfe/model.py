@@ -31,6 +31,12 @@ class Network:
         return len(self.tail)
 
     @cached_property
+    def is_road(self) -> Array:
+        """By arc: all but the connectors. Where nearly all arcs touch a zone, they are roads."""
+        is_connector = np.minimum(self.tail, self.head) < len(self.zones)
+        return ~is_connector | (is_connector.mean() > 0.9)
+
+    @cached_property
     def arc_of(self) -> dict[tuple[int, int], int]:
         keys = zip(self.link_id.tolist(), self.direction.tolist(), strict=True)
         return {key: arc for arc, key in enumerate(keys)}
@@ -141,6 +147,13 @@ class Cells:
         ends = np.array([origins[0], origins[-1] + 1], np.int32)
         start, stop = own.start + np.searchsorted(self.origin[own], ends)
         return slice(int(start), int(stop))
+
+    def trip_ends(self, values: Array, classes: int) -> tuple[Array, Array]:
+        """The sums by origin and by destination, each as classes x zones."""
+        first = self.user_class.astype(np.intp) * self.zones
+        leaving = np.bincount(first + self.origin, values, classes * self.zones)
+        arriving = np.bincount(first + self.destination, values, classes * self.zones)
+        return leaving.reshape(classes, -1), arriving.reshape(classes, -1)
 
     @cached_property
     def _place_in_matrix(self) -> Array:

@@ -43,8 +43,10 @@ def meet_limits(inputs: Inputs, task: Task, fit: Fit, before: Assigned) -> Landi
     after = None
     if target is not None:
         fit, after = limits.least_change(fit, before, target)
-    is_cut_short = target is not None and most is not None and task.moved(fit.estimate) > most
-    if most is not None and (target is None or is_cut_short):
+    is_cut_short = most is not None and task.moved(fit.estimate) > most
+    # A closer fit is no better estimate of the true trips, so that aim leaves the rest unused.
+    uses_all = target is None and inputs.settings.aim == "counts"
+    if most is not None and (uses_all or is_cut_short):
         fit = limits.closest_fit(fit, most)
         after = None
     after = after or limits.check(fit)
@@ -58,7 +60,7 @@ def meet_limits(inputs: Inputs, task: Task, fit: Fit, before: Assigned) -> Landi
             f"--max-change {most:g} cannot be met: bringing the prior within --lower and --upper "
             f"already moves {moved:.1%} of the trips. Nothing else was changed."
         )
-    elif most is not None and target is None and moved < NEAR_ENOUGH * most:
+    elif most is not None and uses_all and moved < NEAR_ENOUGH * most:
         warnings.append(
             f"--max-change {most:g} is not used up: {moved:.1%} of the trips moved, and moving "
             "more fits the counts no better."

@@ -15,7 +15,7 @@ from ..model import Model
 from ..project.roads import read_roads
 from ..support.arrays import Array
 from ..support.linear_algebra import matmul
-from ..weights.choice import Weights
+from ..weights.weights import Weights
 
 SITES = 20
 SAME_TRAFFIC = 0.5  # the correlation of two links' errors, from which they are one stretch
@@ -37,7 +37,7 @@ def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -
     That covariance is draws drawsᵀ, where `draws` is arcs x draws.
     """
     volume = estimate.traffic.on_arcs.sum(axis=0)
-    arcs = _candidates(task, volume)
+    arcs = np.flatnonzero(task.model.network.is_road & ~task.observed.counted_arcs & (volume > 0))
     noise = _variance_of_new_counts(task, weights, volume[arcs])
     inner = matmul(draws.T, draws)
     total = inner.trace()
@@ -101,21 +101,12 @@ class _Spread:
             self.is_open &= self.names != name
 
 
-def _candidates(task: Task, volume: Array) -> Array:
-    """The used roads without a count. Where nearly all arcs touch a zone, they are roads too."""
-    network = task.model.network
-    is_link_count = task.observed["kind"] == "link"
-    is_counted = sum(rows.T @ is_link_count for rows in task.observed.on_arcs) > 0
-    is_connector = np.minimum(network.tail, network.head) < len(network.zones)
-    is_road = ~is_connector | (is_connector.mean() > 0.9)
-    return np.flatnonzero(is_road & ~is_counted & (volume > 0))
-
-
 def _variance_of_new_counts(task: Task, weights: Weights, volume: Array) -> Array:
     """They are taken to be as exact, for their size, as the present ones, but a trickle is not to
     be trusted."""
     counts = task.observed["count"]
-    relative = np.median(
-        np.sqrt(weights.count_variance * weights.error_sizes.robust_weight) / counts.clip(1)
-    )
+    variance = weights.count_variance * weights.error_sizes.robust_weight
+    if weights.route_errors:
+        variance += weights.route_errors.scatter()
+    relative = np.median(np.sqrt(variance) / counts.clip(1))
     return (relative * (volume + 0.1 * counts.mean())) ** 2 + volume + 1e-12

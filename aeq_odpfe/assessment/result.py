@@ -18,7 +18,8 @@ from .aims import LimitsReport
 from .before_after import BeforeAfter
 from .bundle import bundle_of, new_cores
 from .comparison import Comparison
-from .summary import estimation_summary
+from .routes import corridors_table, route_findings, routes_summary, with_route_errors
+from .summary import estimation_summary, for_json
 from .summary_types import Summary
 from .suspects import with_suspects, worst_suspects_first
 from .tables import paths_table
@@ -49,6 +50,10 @@ class Result(Comparison):
         self.objective: float = outcome.objective
         self.rounds: pd.DataFrame = outcome.rounds
         self.counts = with_suspects(self.counts, pair, outcome)
+        self._routes = route_findings(pair, outcome) if self._settings.aim == "trips" else None
+        if self._routes:
+            self.links = with_route_errors(self.links, pair, self._routes)
+            self.counts["expected"] = self._routes.expected_count
         of_estimation = estimation_warnings(pair, outcome, self.counts)
         self.warnings = [*limits.warnings, *self.warnings, *of_estimation]
 
@@ -56,6 +61,11 @@ class Result(Comparison):
     def summary(self) -> Summary:
         """The headline figures, as a dict that holds only what JSON can."""
         summary = Summary(method=str(self._settings.method), limits_met=self._limits.are_met)
+        summary["aim"] = self._settings.aim
+        summary["routes"] = None
+        if self._routes:
+            routes = routes_summary(self._pair, self._outcome, self._routes)
+            summary["routes"] = for_json(routes | {"corridors": self.corridors.to_dict("records")})
         summary.update(estimation_summary(self._outcome, self.counts))
         summary.update(super().summary)
         summary["unseen_share"] = self._uncertainty.unseen_share if self._uncertainty else None
@@ -66,6 +76,11 @@ class Result(Comparison):
     def suspects(self) -> pd.DataFrame:
         """The rows of `counts` that the other counts contradict, the worst first."""
         return worst_suspects_first(self.counts)
+
+    @cached_property
+    def corridors(self) -> pd.DataFrame:
+        """The runs of links with the most route error. It is empty unless `aim` is "trips"."""
+        return corridors_table(self._pair, self._routes) if self._routes else pd.DataFrame()
 
     @cached_property
     def trade_off(self) -> pd.DataFrame:
@@ -92,7 +107,7 @@ class Result(Comparison):
         """Standard errors. They are worked out when first asked for, and from then on saved."""
         if self._uncertainty is None:
             with running(self._settings.threads):
-                self._uncertainty = uncertainty_of(self._pair, self._outcome)
+                self._uncertainty = uncertainty_of(self._pair, self._outcome, self._routes)
         return self._uncertainty
 
     def save(

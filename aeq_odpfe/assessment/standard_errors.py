@@ -1,21 +1,26 @@
-"""What the counts leave unknown: the GLS covariance S - S Jᵀ K⁻¹ J S of the estimate.
+"""What the counts leave unknown: the GLS covariance S - S Jᵀ K⁻¹ J S of the best estimate.
 
 That matrix has cells x cells entries, so we draw from it instead. A draw is a made-up error of
-the prior, less what the estimator would recover of it from made-up noisy counts.
+the prior and of the routes, less what the estimator would recover of it from made-up noisy counts.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..methods.expected_flows import CountedSites
 from ..methods.linear_model import Estimate, LinearModel, Task, route_sensitivity
+from ..model import Cells
 from ..paths.exposure import flow_changes, seen_shares
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
-from ..weights.choice import Weights
+from ..weights.count_errors import network_variance
+from ..weights.kinds import NETWORK
+from ..weights.weights import Weights
 from .next_sites import NextSites, next_sites
 
 DRAWS_AT_ONCE = 8
+FEWEST_SINGLE_RECORDS = 10
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class StandardErrors:
     cells: Array
     productions: Array  # by class and zone
     attractions: Array
-    arcs: Array  # of all classes' vehicles together
+    arcs: Array  # of all classes' vehicles together, with the routes' errors
     seen: Array  # the share of each cell's trips that pass a fitted count
     next_sites: NextSites
 
@@ -37,68 +42,123 @@ class _Draw:
     cells: Array
     productions: Array
     attractions: Array
-    arcs: Array
+    arcs: Array  # that the cells' errors cause
+    route_error: Array | float  # by arc
 
 
 @stage("uncertainty")
 def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> StandardErrors:
     cells = task.cells
-    shared = task.weigher.shared
-    network = task.model.network
-    all_zones = len(task.model.classes) * cells.zones
-    linear = LinearModel(task, estimate, route_sensitivity(weights), most_rows=np.inf)
-    jacobian = linear.jacobian
-    count_variance = linear.without_bounds(weights)
-    own_variance = weights.own_variance(estimate.shared_factor.trips, cells)
-    (covariance,) = linear.covariances(weights, count_variance, own_variance)
-    shared_variance = shared.by_column(weights.shared_sizes) ** 2
-    # A user's limit changes what the estimator recovers, and not the errors that it meets.
-    count_std = np.sqrt(linear.without_bounds(weights.default))
-    own_std = np.sqrt(weights.default.own_variance(estimate.shared_factor.trips, cells))
-    loading = estimate.shared_factor.slope
-    shared_std = shared.by_column(weights.default.shared_sizes)
-    leaving = cells.user_class.astype(np.intp) * cells.zones + cells.origin
-    arriving = cells.user_class.astype(np.intp) * cells.zones + cells.destination
-    trips = [cells.as_matrix(estimate.demand, own) for own in range(len(task.model.classes))]
-
-    def draw(seed: int) -> _Draw:
-        rng = np.random.default_rng(seed)
-        shared_errors = shared_std * rng.standard_normal(shared.columns)
-        error = own_std * rng.standard_normal(len(cells)) + loading * shared.times(shared_errors)
-        noise = count_std * rng.standard_normal(len(count_variance))
-        pull = jacobian.transposed_times(covariance.solve(jacobian.times(error) + noise))
-        recovered = shared_variance * shared.transposed_times(loading * pull)
-        error -= own_variance * pull + loading * shared.times(recovered)
-        utility = np.zeros(network.arcs)
-        utility[jacobian.responding] = -jacobian.theta * jacobian.time_changes(error)
-        return _Draw(
-            cells=error,
-            productions=np.bincount(leaving, error, all_zones),
-            attractions=np.bincount(arriving, error, all_zones),
-            arcs=flow_changes(cells, estimate.equilibrium, linear.routes, trips, error, utility),
-        )
-
-    draws = int(np.clip(3e7 // (len(cells) + 5 * network.arcs + 10_000), 300, 2000))
-    of_cells = np.zeros(len(cells))
-    productions = np.zeros(all_zones)
-    attractions = np.zeros(all_zones)
-    flows = np.empty((network.arcs, draws))
+    arcs = task.model.network.arcs
+    posterior = _Posterior(task, estimate, weights)
+    draws = int(np.clip(3e7 // (len(cells) + 5 * arcs + 10_000), 300, 2000))
+    of_cells = _sampling_variance(cells, estimate.demand) * (weights.stated_variance is None)
+    productions, attractions = cells.trip_ends(of_cells, len(task.model.classes))
+    of_arcs = posterior.variance_of_uncounted_arcs()
+    flows = np.empty((arcs, draws))
     for first in range(0, draws, DRAWS_AT_ONCE):
         announce(0.9 + 0.04 * first / draws, "Working out standard errors")
         seeds = range(first, min(first + DRAWS_AT_ONCE, draws))
-        for seed, drawn in zip(seeds, in_parallel(draw, seeds), strict=True):
+        for seed, drawn in zip(seeds, in_parallel(posterior.draw, seeds), strict=True):
             of_cells += drawn.cells**2 / draws
             productions += drawn.productions**2 / draws
             attractions += drawn.attractions**2 / draws
+            of_arcs += (drawn.arcs + drawn.route_error) ** 2 / draws
             flows[:, seed] = drawn.arcs / np.sqrt(draws)
 
     on_roads = task.observed.where(task.observed.on_roads).columns
     return StandardErrors(
         # A limit caps the error: no spread within a range exceeds half of it.
         cells=np.minimum(np.sqrt(of_cells), (cells.upper - cells.lower) / 2),
-        productions=np.sqrt(productions).reshape(-1, cells.zones),
-        attractions=np.sqrt(attractions).reshape(-1, cells.zones),
-        arcs=np.linalg.norm(flows, axis=1),
-        seen=seen_shares(cells, estimate.equilibrium, linear.routes, on_roads),
+        productions=np.sqrt(productions),
+        attractions=np.sqrt(attractions),
+        arcs=np.sqrt(of_arcs),
+        seen=seen_shares(cells, estimate.equilibrium, posterior.linear.routes, on_roads),
         next_sites=next_sites(task, estimate, weights, flows),
     )
+
+
+def _sampling_variance(cells: Cells, demand: Array) -> Array:
+    """That of a prior which was counted, as from tickets or a survey. It is large in small cells,
+    where the counts cannot see it. Many cells of such a prior hold just one record's trips."""
+    variance = np.zeros(len(cells))
+    for user_class in np.unique(cells.user_class):
+        of_class = cells.of_class(user_class)
+        prior = cells.prior[of_class]
+        of_a_record = prior[prior > 0].min(initial=np.inf)
+        if np.count_nonzero(prior == of_a_record) >= FEWEST_SINGLE_RECORDS:
+            variance[of_class] = demand[of_class] ** 2 * of_a_record / prior.clip(of_a_record)
+    return variance * cells.movable
+
+
+class _Posterior:
+    """The errors that are left once the counts are known."""
+
+    def __init__(self, task: Task, estimate: Estimate, weights: Weights) -> None:
+        cells = task.cells
+        self.task = task
+        self.estimate = estimate
+        self.weights = weights
+        self.linear = LinearModel(
+            task=task,
+            estimate=estimate,
+            sensitivity=route_sensitivity(weights),
+            route_errors=weights.route_errors,
+            most_rows=np.inf,
+        )
+        count_variance = self.linear.without_bounds(weights)
+        self._counting_std = np.sqrt(np.maximum(count_variance - weights.network_variance, 0))
+        self._own_std = np.sqrt(weights.own_variance(estimate.shared_factor.trips, cells))
+        self._shared_std = task.weigher.shared.by_column(weights.shared_sizes)
+        (self._covariance,) = self.linear.covariances(weights, count_variance)
+        classes = range(len(task.model.classes))
+        self._trips = [cells.as_matrix(estimate.demand, number) for number in classes]
+        self._sites = CountedSites(task.observed, estimate.traffic)
+
+    def draw(self, seed: int) -> _Draw:
+        cells = self.task.cells
+        shared = self.task.weigher.shared
+        jacobian = self.linear.jacobian
+        routes = self.weights.route_errors
+        loading = self.estimate.shared_factor.slope
+        rng = np.random.default_rng(seed)
+        error = rng.normal(0, self._own_std)
+        error += loading * shared.times(rng.normal(0, self._shared_std))
+        local_error = rng.normal(0, np.sqrt(self.weights.network_variance))
+        misfit = jacobian.times(error) + local_error + rng.normal(0, self._counting_std)
+        if routes:
+            causes = routes.drawn(rng)
+            misfit += routes.at_counts(causes)
+
+        multipliers = self._covariance.solve(misfit)
+        pull = jacobian.transposed_times(multipliers)
+        recovered = self._shared_std**2 * shared.transposed_times(loading * pull)
+        error -= self._own_std**2 * pull + loading * shared.times(recovered)
+        route_error: Array | float = 0.0
+        if routes:
+            local_error -= self.weights.network_variance * multipliers
+            on_arcs = routes.traffic(causes - routes.likeliest(multipliers)).on_arcs
+            route_error = np.sum(on_arcs + self._sites.traffic(local_error).on_arcs, axis=0)
+
+        utility = np.zeros(self.task.model.network.arcs)
+        utility[jacobian.responding] = -jacobian.theta * jacobian.time_changes(error)
+        equilibrium = self.estimate.equilibrium
+        productions, attractions = cells.trip_ends(error, classes=len(self._trips))
+        return _Draw(
+            cells=error,
+            productions=productions,
+            attractions=attractions,
+            arcs=flow_changes(cells, equilibrium, self.linear.routes, self._trips, error, utility),
+            route_error=route_error,
+        )
+
+    def variance_of_uncounted_arcs(self) -> Array:
+        """That of their local errors, which no draw has and no count elsewhere tells of."""
+        flows = self.estimate.traffic.on_arcs.sum(axis=0)
+        if not self.weights.route_errors:
+            return np.zeros(len(flows))
+        mean_volume = self.weights.route_errors.mean_volume
+        variance = self.weights.error_sizes.sizes[NETWORK] ** 2 * network_variance(
+            flows, mean_volume
+        )
+        return variance * ~self.task.observed.counted_arcs

@@ -1,6 +1,6 @@
 """The keys of a summary, which is also what --json prints. A figure that is undefined is None."""
 
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 
 class FitSummary(TypedDict):
@@ -39,6 +39,12 @@ class CrossValidation(TypedDict):
     percent_rmse: float
 
 
+class RoutesSummary(TypedDict, total=False):
+    misfit_shares: dict[str, float | None]  # of the prior's: "trips", "routes" and "counting"
+    expected_percent_rmse: dict[str, float | None]  # "fitted", "held_out" and "cross_validated"
+    corridors: list[dict[str, Any]]
+
+
 class MethodSummary(TypedDict, total=False):
     paths: int
     converged: bool
@@ -63,6 +69,8 @@ class Summary(MethodSummary, total=False):
     warnings: list[str]
     # Of an estimate, and not of a comparison.
     method: str
+    aim: str
+    routes: RoutesSummary | None  # with the aim "trips"
     objective: float
     limits_met: bool | None
     rmse_in_solver: float

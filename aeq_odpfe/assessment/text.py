@@ -4,10 +4,16 @@ import math
 from collections.abc import Iterator
 
 from .criteria import has_geh
-from .summary_types import Summary
+from .summary_types import RoutesSummary, Summary
 
 SET_NAMES = {"fitted": "Fitted counts", "held_out": "Held-out counts"}
 MOST_WARNINGS = 12
+MOST_CORRIDORS = 3
+NOTABLE_SHARE = 0.05  # of the prior's misfit
+WHY_LOOSER = (
+    "The fit is looser than with --aim counts, because traffic that the routes put on the wrong "
+    "roads is not booked as trips."
+)
 # The kinds of error that the text gives, by their keys in the summary.
 ERROR_NAMES = {
     "each cell": "single cells",
@@ -15,6 +21,7 @@ ERROR_NAMES = {
     "total": "total",
     "origins": "origins",
     "destinations": "destinations",
+    "zones": "both ends of a zone",
     "network": "network",
 }
 
@@ -44,8 +51,9 @@ def summary_text(summary: Summary) -> str:
 
 def _method_line(summary: Summary) -> str:
     how = f"{summary['rounds']} rounds" if "rounds" in summary else f"solver {summary['solver']}"
+    aim = " for the true trips" if summary["aim"] == "trips" else ""
     return (
-        f"Method {summary['method']}, {how}: {summary['cells']:,} cells, {summary['paths']:,} "
+        f"Method {summary['method']}{aim}, {how}: {summary['cells']:,} cells, {summary['paths']:,} "
         f"paths, objective {summary['objective']:,.6g}"
     )
 
@@ -99,8 +107,37 @@ def _estimate_lines(summary: Summary) -> Iterator[str]:
         parts = [f"{name} {sizes[key]:.0%}" for key, name in ERROR_NAMES.items() if sizes.get(key)]
         parts.append(f"a typical count {summary['count_error'] or 0:.0%}")
         yield f"Errors chosen from the data: {', '.join(parts)}"
+    if routes := summary.get("routes"):
+        yield from _routes_lines(routes)
     if summary["unseen_share"] is not None:
         yield f"No count sees {summary['unseen_share']:.0%} of the trips"
+
+
+def _routes_lines(routes: RoutesSummary) -> Iterator[str]:
+    shares = [f"{name} {share or 0:.0%}" for name, share in routes["misfit_shares"].items()]
+    yield f"The prior's misfit is put down to: {', '.join(shares)}"
+    if not has_route_errors(routes):
+        return
+    yield WHY_LOOSER
+    errors = [
+        f"{percent:.1f} {which.replace('_', '-')}"
+        for which, percent in routes["expected_percent_rmse"].items()
+        if percent is not None
+    ]
+    yield f"With the route error added to the flows, %RMSE is {', '.join(errors)}"
+    yield "Check the network on these corridors:"
+    for corridor in routes["corridors"][:MOST_CORRIDORS]:
+        road = f"{corridor['road']}, " if corridor["road"] else ""
+        yield (
+            f"  {road}node {corridor['from_node']} to {corridor['to_node']}: the routes put "
+            f"{abs(corridor['route_error']):,.0f} vehicles too "
+            f"{'few' if corridor['route_error'] > 0 else 'many'} in its {corridor['flow']:,.0f}"
+        )
+
+
+def has_route_errors(routes: RoutesSummary) -> bool:
+    """Whether they are worth a word."""
+    return (routes["misfit_shares"]["routes"] or 0) >= NOTABLE_SHARE and bool(routes["corridors"])
 
 
 def whose_flows(summary: Summary) -> str:

@@ -1,16 +1,19 @@
 """The standard errors as tables."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..methods.expected_flows import expected_traffic
+from ..methods.iterated import iterate
 from ..methods.outcome import Outcome
 from ..support.arrays import Array
 from .before_after import BeforeAfter
-from .standard_errors import standard_errors
+from .routes import RouteFindings
+from .standard_errors import StandardErrors, standard_errors
 from .tables import cells_table
 
 
@@ -21,7 +24,8 @@ class Uncertainty:
     Attributes:
         cells: For each cell its `trips`, their `std`, and the share that a count has `seen`.
         trip_ends: For each class and zone, the `production` and `attraction`, each with a `_std`.
-        links: For each link and direction, the `flow` and its `std`.
+        links: For each link and direction, the `flow` and its `std`. With the aim "trips", that is
+            the standard error of the `expected_flow`.
         next_sites: The links where a new count would cut the variance of the flows most,
             spread over the network, each with its `road`, `lon` and `lat`.
         unseen_share: The share of the trips that pass no fitted count.
@@ -34,11 +38,36 @@ class Uncertainty:
     unseen_share: float
 
 
-def uncertainty_of(pair: BeforeAfter, outcome: Outcome) -> Uncertainty:
+def _errors_of(pair: BeforeAfter, outcome: Outcome) -> StandardErrors:
+    """Those of the best estimate of the true trips, widened by how far the matrix is from that."""
+    task = outcome.task
+    best = outcome.unlimited
+    if best is None:
+        return standard_errors(task, outcome.estimate, outcome.weights)
+    if best.weights.plain_share:  # plain weights are made to fit, and describe no real errors
+        _, best = iterate(task, aim="trips", max_rounds=pair.inputs.settings.max_rounds)
+    errors = standard_errors(task, best.estimate, best.weights)
+
+    off = outcome.estimate.demand - best.estimate.demand
+    productions_off, attractions_off = task.cells.trip_ends(off, len(task.model.classes))
+    real = expected_traffic(task, best) if best.weights.route_errors else best.estimate.traffic
+    flows_off = np.sum(outcome.estimate.traffic.on_arcs - real.on_arcs, axis=0)
+    return replace(
+        errors,
+        cells=np.hypot(errors.cells, off),
+        productions=np.hypot(errors.productions, productions_off),
+        attractions=np.hypot(errors.attractions, attractions_off),
+        arcs=errors.arcs if outcome.weights.route_errors else np.hypot(errors.arcs, flows_off),
+    )
+
+
+def uncertainty_of(
+    pair: BeforeAfter, outcome: Outcome, routes: RouteFindings | None
+) -> Uncertainty:
     model = pair.inputs.model
     network = model.network
     after = pair.after
-    errors = standard_errors(outcome.task, outcome.estimate, outcome.weights)
+    errors = _errors_of(pair, outcome)
     cells = cells_table(model, pair.inputs.cells)
     cores = np.array([users.core for users in model.classes], object)
     trip_ends = {
@@ -57,6 +86,8 @@ def uncertainty_of(pair: BeforeAfter, outcome: Outcome) -> Uncertainty:
             "std": errors.arcs,
         }
     )
+    if routes:
+        arcs["expected_flow"] = routes.expected_flow
     sites = arcs.iloc[errors.next_sites.arcs].reset_index(drop=True)
     return Uncertainty(
         cells=cells.assign(trips=after.demand, std=errors.cells, seen=errors.seen),
@@ -82,11 +113,12 @@ class RelativeError(NamedTuple):
 
 def relative_errors(uncertainty: Uncertainty) -> Iterator[RelativeError]:
     ends = uncertainty.trip_ends
+    links = uncertainty.links
     tables = {
         "Cells": uncertainty.cells[["trips", "std"]],
         "Productions": ends[["production", "production_std"]],
         "Attractions": ends[["attraction", "attraction_std"]],
-        "Link flows": uncertainty.links[["flow", "std"]],
+        "Link flows": links[["expected_flow" if "expected_flow" in links else "flow", "std"]],
     }
     for name, table in tables.items():
         trips, std = table[table.iloc[:, 0] > 0].to_numpy().T

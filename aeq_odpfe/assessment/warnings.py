@@ -9,7 +9,7 @@ from ..observations.plausibility import implausible_counts
 from ..observations.rows import Observations
 from ..paths.traffic import OURS
 from ..support.errors import first_few
-from ..weights.choice import NETWORK_IS_WRONG
+from ..weights.choice import ROUTES_ARE_WRONG
 from ..weights.kinds import NETWORK
 from .before_after import BeforeAfter
 from .check import NEW_MATRIX, PRIOR
@@ -47,11 +47,14 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
 
     network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
     has_likelier_cause = any(implausible_counts(inputs.observations, pair.before.modelled))
-    if network_error > NETWORK_IS_WRONG and not has_likelier_cause:
+    is_booked_as_trips = inputs.settings.aim == "counts" and network_error > ROUTES_ARE_WRONG
+    if is_booked_as_trips and not has_likelier_cause:
         yield (
             f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "
             "the counting explains. That points at link times or connectors, and the new matrix "
-            "takes up part of their error. Check the network; --max-change limits the change."
+            "takes up their error, so it is likely to be further from the true trips than the "
+            "prior. For forecasts use --aim trips, which estimates those and shows where the "
+            "routes are wrong."
         )
     if details.get("capped_pairs"):
         yield (

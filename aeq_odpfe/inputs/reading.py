@@ -91,14 +91,17 @@ def _spare_memory(model: Model, settings: Settings, observations: int, also: Arr
         cells = len(model.classes) * zones**2
     else:
         cells = sum(int(np.count_nonzero(prior)) for prior in model.priors)
+    has_standard_errors = bool(settings.report or settings.uncertainty)
     size = Size(
         zones=zones,
         classes=len(model.classes),
         cells=max(cells, int(np.count_nonzero(also))),
         nodes=model.network.nodes,
+        arcs=model.network.arcs,
         routings=len(routings_of(model)),
         observations=observations,
-        standard_errors=bool(settings.report or settings.uncertainty),
+        standard_errors=has_standard_errors,
+        route_errors=has_standard_errors or settings.aim == "trips",
     )
     what = f"{size.zones:,} zones, {size.cells:,} cells and {observations:,} counts"
     return spare_bytes(bytes_needed(size), settings.max_memory, what)

@@ -20,7 +20,7 @@ from ..solvers.covariance import Covariance
 from ..solvers.problem import Problem
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
-from ..weights.choice import Weights
+from ..weights.weights import Weights
 from .iterated import WEIGHING_STEPS
 from .linear_model import Estimate, LinearModel, Task, route_sensitivity
 from .outcome import Outcome
@@ -54,7 +54,7 @@ def decouple(
     announce(0.25, "Weighing the counts")
     # Free path flows already take up what the network gets wrong, so the weights stay as found.
     weights = LinearModel(task, prior, route_sensitivity(None)).weigh(
-        last=None, steps=sum(WEIGHING_STEPS), may_be_plain=False
+        last=None, steps=sum(WEIGHING_STEPS), judges_routes=False
     )
     with stage("paths"):
         rows = observed.of_paths(blocks)
@@ -108,7 +108,7 @@ def _prior_covariance(task: Task, weights: Weights) -> Covariance:
     if not shared.columns:
         return Covariance(own)
     factors = shared.as_sparse()
-    factors.data *= np.repeat(cells.size * cells.movable, len(shared.kinds))
+    factors.data *= np.repeat(cells.size * cells.movable, np.diff(factors.indptr))
     factors.data *= shared.by_column(weights.shared_sizes)[factors.indices]
     return Covariance(own, factors)
 

@@ -11,13 +11,15 @@ import numpy as np
 from ..model import Cells
 from ..support.arrays import Array
 from ..support.runtime import in_parallel_slices, kernel
-from ..weights.choice import Weights
 from ..weights.shared_errors import SharedErrors
+from ..weights.weights import Weights
 
 MOST_SHARED = 2.0  # in logarithms: the shared factor bends away from this, as from a cell's limits
 # A relative change well below this is all but dropped, where it would only make up for the network.
 # The change then goes to the cells that the counts pull hardest, and fewer trips move.
 THRESHOLD = 0.8
+AT_A_LIMIT = 0.4  # of the secant; this matches refits without the counts, on real models
+MOST_OWN = 10.0  # where the routes are wrong, a cell's own factor bends away from this
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class CellResponse:
         self.trips = trips
         self._offset = cells.prior - cells.size  # not zero where a zero cell may grow
         self._trip_variance = weights.trip_variance + np.zeros(len(cells))
+        self._restraint = weights.restraint + np.zeros(len(cells))
 
     def __call__(self, pull: Array) -> tuple[Array, Array]:
         """The trips, and their derivative by the pull."""
@@ -94,6 +97,7 @@ class CellResponse:
                 trips=self.trips[part],
                 cell_variance=self.weights.cell_error**2,
                 trip_variance=self._trip_variance[part],
+                restraint=self._restraint[part],
                 offset=self._offset[part],
                 lower=cells.lower[part],
                 upper=cells.upper[part],
@@ -108,14 +112,16 @@ class CellResponse:
         """The slope of each cell's trips by its pull, for the cross-validation.
 
         Leaving a count out takes all of the pull from some cells and little from others. So this is
-        the geometric mean of the secant and the tangent.
+        the geometric mean of the secant and the tangent. A cell at its limit has no tangent, and
+        yet comes away from there if it loses enough of its pull.
         """
         unpulled, _ = self(np.zeros(len(pull)))
         demand, tangent = self(pull)
         change = demand - unpulled
         is_moved = np.abs(change) > 1e-9 * self.trips
         secant = np.divide(change, pull, out=tangent.copy(), where=is_moved)
-        return np.sqrt(secant * tangent)
+        is_held = (demand <= self.cells.lower) | (demand >= self.cells.upper)
+        return np.where(is_held, AT_A_LIMIT * secant, np.sqrt(secant * tangent))
 
 
 @kernel
@@ -124,6 +130,7 @@ def _multiplied(
     trips: Array,
     cell_variance: float,
     trip_variance: Array,
+    restraint: Array,
     offset: Array,
     lower: Array,
     upper: Array,
@@ -134,7 +141,8 @@ def _multiplied(
 
     GLS would change a cell by the share u = variance x pull / trips. The factor is instead
     (u/4 + √(1 + u²/16))⁴. That is about exp(u), so it stays above zero, but its tails are only
-    powers, so that no cell is all but emptied or blown up.
+    powers, so that no cell is all but emptied or blown up. A restraint of 1 also bends it away
+    from MOST_OWN.
     """
     for cell in range(len(pull)):
         poisson_change = trip_variance[cell] * pull[cell]
@@ -144,8 +152,13 @@ def _multiplied(
         root = np.sqrt(1 + change**2 / 16)
         fourth_root = root + abs(change) / 4
         fourth_root = fourth_root if change > 0 else 1 / fourth_root
-        multiplied = trips[cell] * (fourth_root * fourth_root) ** 2
-        wanted = offset[cell] + multiplied
+        factor = (fourth_root * fourth_root) ** 2
+        factor_slope = factor / root * change_slope
+        if factor > 1:
+            bend = 1 / np.sqrt(1 + (restraint[cell] * (factor - 1) / (MOST_OWN - 1)) ** 2)
+            factor = 1 + (factor - 1) * bend
+            factor_slope *= bend**3
+        wanted = offset[cell] + trips[cell] * factor
         demand[cell] = min(max(wanted, lower[cell]), upper[cell])
         is_free = (lower[cell] < wanted) & (wanted < upper[cell])
-        slope[cell] = is_free * multiplied / root * change_slope
+        slope[cell] = is_free * trips[cell] * factor_slope

@@ -15,7 +15,8 @@ from ..paths.traffic import Assigned
 from ..support.arrays import Array
 from ..support.runtime import announce, release_memory
 from ..support.smooth import ramp
-from ..weights.choice import Weights
+from ..weights.route_errors import RouteErrors
+from ..weights.weights import Weights
 from .factors import Factors
 from .linear_model import Estimate, LinearModel, Task, route_sensitivity
 
@@ -45,6 +46,7 @@ class Fit:
     weights: Weights
     multipliers: Array
     cross_validated: Array  # each observation, less its prediction from all other stations
+    predicted_route_error: Array  # at each observation, from all other stations
     prior_misfit: Array  # each observation, less its value at the prior
     rounds: list[Round]
     converged: bool
@@ -53,15 +55,22 @@ class Fit:
         return pd.DataFrame(map(asdict, self.rounds))
 
 
-def iterate(task: Task, max_rounds: int) -> tuple[Assigned, Fit]:
+def iterate(task: Task, aim: str, max_rounds: int) -> tuple[Assigned, Fit]:
     """Estimate from the prior, choosing the weights on the way. Also returns its traffic."""
     announce(0.05, "Equilibrating the prior")
     prior = Estimate.of(task, Factors.none(task.cells, task.weigher.shared), start=None)
     before = prior.assigned
+    route_errors = None
+    if aim == "trips" and task.observed.on_roads.any():
+        announce(0.08, "Loading the prior at random link times")
+        route_errors = RouteErrors.of(
+            task.model, task.cells, task.observed, prior.equilibrium, prior.traffic
+        )
     rounds = _Rounds(
         task=task,
         prior_misfit=task.observed["count"] - prior.modelled,
         estimate=prior,
+        route_errors=route_errors,
         weights=None,
         multipliers=np.zeros(len(task.observed)),
     )
@@ -77,6 +86,7 @@ def refit(task: Task, start: Fit, weights: Weights, max_rounds: int) -> Fit:
         task=task,
         prior_misfit=start.prior_misfit,
         estimate=start.estimate,
+        route_errors=weights.route_errors,
         weights=weights,
         multipliers=multipliers,
     )
@@ -90,6 +100,7 @@ class _Rounds:
     task: Task
     prior_misfit: Array
     estimate: Estimate
+    route_errors: RouteErrors | None
     weights: Weights | None
     multipliers: Array
 
@@ -106,16 +117,20 @@ class _Rounds:
                 announce(0.5 - 0.4 * 0.8 ** (number - 1), f"Round {number}")
             linear = None  # frees the old one first, as a large model has no room for two
             release_memory()
-            linear = LinearModel(task, self.estimate, route_sensitivity(self.weights))
+            linear = LinearModel(
+                task, self.estimate, route_sensitivity(self.weights), self.route_errors
+            )
             if self.weights is None or number <= len(weighing_steps):
                 self.weights = linear.weigh(
                     last=self.weights,
                     steps=weighing_steps[number - 1],
-                    may_be_plain=number == len(weighing_steps),
+                    judges_routes=number == len(weighing_steps),
                 )
-                if self.weights.plainness:  # which lowers θ, and so changes J
+                if self.weights.wrong_routes:  # which lowers θ, and so changes J
                     linear = None
-                    linear = LinearModel(task, self.estimate, route_sensitivity(self.weights))
+                    linear = LinearModel(
+                        task, self.estimate, route_sensitivity(self.weights), self.route_errors
+                    )
             weights = self.weights
             if number <= len(weighing_steps):
                 precondition = None
@@ -126,7 +141,7 @@ class _Rounds:
             # The steps fall, so the rounds average out what the routes do between them. Plain
             # weights come with the last weighing and change the objective, so the steps start anew.
             rounds_before_plain = max(len(weighing_steps) - 1, 0)
-            age = number - 1 - weights.plainness * rounds_before_plain
+            age = number - 1 - weights.wrong_routes * rounds_before_plain
             step = fading / (1 + (age / 4) ** 2)
             rounds.append(self._take_step(number, weights, solution.factors, step))
             if number >= len(weighing_steps):
@@ -134,11 +149,13 @@ class _Rounds:
                 fading *= float(ramp(rounds[-1].moved / (in_all + 1e-4), SETTLED, STILL_MOVING))
         assert linear is not None
         misfit = task.observed["count"] - self.estimate.modelled
+        left_out = linear.left_out(weights, self.multipliers)
         return Fit(
             estimate=self.estimate,
             weights=weights,
             multipliers=self.multipliers,
-            cross_validated=misfit + linear.optimism(weights, self.multipliers),
+            cross_validated=misfit + left_out.more_misfit,
+            predicted_route_error=left_out.route_error,
             prior_misfit=self.prior_misfit,
             rounds=rounds,
             converged=solution.converged and not fading,
@@ -153,8 +170,8 @@ class _Rounds:
         moved = np.abs(self.estimate.demand - before.demand).sum() / task.cells.size.sum()
         return Round(
             round=number,
-            objective_before=objective(task, weights, before),
-            objective=objective(task, weights, self.estimate),
+            objective_before=objective(task, weights, before, self.multipliers),
+            objective=objective(task, weights, self.estimate, self.multipliers),
             step=step,
             gap=self.estimate.equilibrium.gap,
             moved=float(moved),
@@ -165,11 +182,12 @@ def _share_moved(cells: Cells, demand: Array) -> float:
     return float(np.abs(demand - cells.prior).sum() / cells.size.sum())
 
 
-def objective(task: Task, weights: Weights, estimate: Estimate) -> float:
+def objective(task: Task, weights: Weights, estimate: Estimate, multipliers: Array) -> float:
     """½ (x - y)ᵀ T⁻¹ (x - y) + ½ (q - q₀)ᵀ S⁻¹ (q - q₀), for the estimate's split of the change
-    into shared errors and the cells' own."""
+    into shared errors and the cells' own, and for the route errors of these multipliers."""
     cells = task.cells
-    misfit = estimate.modelled - task.observed["count"]
+    route_error = weights.route_error(multipliers)
+    misfit = estimate.modelled + route_error - task.observed["count"]
     misfit[misfit * task.observed["side"] < 0] = 0
     trips = estimate.shared_factor.trips
     parts = [
@@ -177,4 +195,5 @@ def objective(task: Task, weights: Weights, estimate: Estimate) -> float:
         (estimate.demand - (cells.prior - cells.size + trips), weights.own_variance(trips, cells)),
         (estimate.factors.shared_errors, task.weigher.shared.by_column(weights.shared_sizes) ** 2),
     ]
-    return sum(float(error @ (error / np.where(v > 0, v, np.inf))) for error, v in parts) / 2
+    squares = sum(error @ (error / np.where(v > 0, v, np.inf)) for error, v in parts)
+    return float(squares + np.sum(multipliers * route_error)) / 2

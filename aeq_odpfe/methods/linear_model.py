@@ -25,7 +25,9 @@ from ..weights.blocks import (
     seen_errors,
     solve_by_blocks,
 )
-from ..weights.choice import Weigher, Weights
+from ..weights.choice import Weigher
+from ..weights.route_errors import RouteErrors
+from ..weights.weights import Weights
 from .factors import CellResponse, Factors, SharedFactor
 
 SENSITIVITY = 500.0  # θ times the mean trip cost, where the network is right
@@ -104,6 +106,14 @@ class Solution:
     converged: bool
 
 
+@dataclass(frozen=True)
+class LeftOut:
+    """By observation: what an estimate without its station would give there."""
+
+    more_misfit: Array  # how much more the matrix would miss it
+    route_error: Array
+
+
 def route_sensitivity(weights: Weights | None) -> float:
     """θ times the mean trip cost.
 
@@ -112,18 +122,24 @@ def route_sensitivity(weights: Weights | None) -> float:
     """
     if weights is None:
         return SENSITIVITY / 4
-    return SENSITIVITY * (1 - weights.plainness) ** 2
+    return SENSITIVITY * (1 - weights.wrong_routes) ** 2
 
 
 class LinearModel:
     """modelled(q) ≈ modelled + J (q - demand)."""
 
     def __init__(
-        self, task: Task, estimate: Estimate, sensitivity: float, most_rows: float | None = None
+        self,
+        task: Task,
+        estimate: Estimate,
+        sensitivity: float,
+        route_errors: RouteErrors | None = None,
+        most_rows: float | None = None,
     ) -> None:
         """`most_rows` limits the distinct observations in one block of K = J S Jᵀ + T."""
         self.task = task
         self.estimate = estimate
+        self.route_errors = route_errors
         self.routes: list[list[Bushes]] = cost_identical_routes(task.cells, estimate.equilibrium)
         self.jacobian = Jacobian(
             model=task.model,
@@ -138,12 +154,18 @@ class LinearModel:
 
     @stage("linearise")
     def _blocks_of(self, most_rows: float) -> list[Block]:
-        return blocks_of(self.jacobian, self.task.cells, self.task.weigher.station, most_rows)
+        routes = self.route_errors
+        any_error = routes.at_counts(routes.drawn(np.random.default_rng(0))) if routes else 0.0
+        station = self.task.weigher.station
+        return blocks_of(self.jacobian, self.task.cells, station, most_rows, any_error)
 
     @stage("weights")
     def _errors_seen_by(self, blocks: list[Block], is_small: bool) -> list[SeenErrors]:
         loading = self.estimate.shared_factor.slope
-        return seen_errors(blocks, self.task.weigher.shared, loading, is_small)
+        signals = seen_errors(blocks, self.task.weigher.shared, loading, is_small)
+        if not (routes := self.route_errors):
+            return signals
+        return [seen | routes.seen_by(block) for seen, block in zip(signals, blocks, strict=True)]
 
     @cached_property
     def _seen_errors(self) -> list[SeenErrors]:
@@ -162,7 +184,7 @@ class LinearModel:
         misfit = self.task.observed["count"] - estimate.modelled
         return misfit + self.jacobian.times(own_change + self._shared_change)
 
-    def weigh(self, last: Weights | None, steps: int, may_be_plain: bool) -> Weights:
+    def weigh(self, last: Weights | None, steps: int, judges_routes: bool) -> Weights:
         if self._is_small:
             blocks = self.blocks
             signals = self._seen_errors
@@ -172,12 +194,13 @@ class LinearModel:
         return self.task.weigher.weigh(
             blocks=blocks,
             signals=signals,
+            route_errors=self.route_errors,
             trips=self.estimate.shared_factor.trips,
             modelled=self.estimate.modelled,
             misfit=self.prior_misfit,
             last=last,
             steps=steps,
-            may_be_plain=may_be_plain,
+            judges_routes=judges_routes,
         )
 
     def covariances(
@@ -186,11 +209,12 @@ class LinearModel:
         """K on each block. `own_variance`, by cell, stands in for that of the weights."""
         if own_variance is None:
             own_variance = weights.own_variance(self.estimate.shared_factor.trips, self.task.cells)
+        sizes = weights.shared_sizes | (weights.route_errors.sizes if weights.route_errors else {})
         covariances = []
         for number, block in enumerate(self.blocks):
             signal = block.seen(own_variance)
-            if any(weights.shared_sizes.values()):
-                self._seen_errors[number].add_to(signal, weights.shared_sizes)
+            if any(sizes.values()):
+                self._seen_errors[number].add_to(signal, sizes)
             covariances.append(MisfitCovariance(block, signal, count_variance))
         return covariances
 
@@ -202,26 +226,30 @@ class LinearModel:
         return np.where(is_idle, vast, weights.count_variance)
 
     @stage("weights")
-    def optimism(self, weights: Weights, multipliers: Array) -> Array:
-        """How much more each observation would be missed by an estimate without its station.
-
-        It takes the cells to respond in a straight line from the optimum, which has these
-        multipliers. So cells that a limit holds stay where they are.
-        """
+    def left_out(self, weights: Weights, multipliers: Array) -> LeftOut:
+        """It takes the cells to respond in a straight line from the optimum, which has these
+        multipliers."""
         observed = self.task.observed
         respond = CellResponse(self.task.cells, weights, self.estimate.shared_factor.trips)
         variance = respond.typical_slope(self.jacobian.transposed_times(multipliers))
-        binding = (observed["count"] - self.estimate.modelled) * observed["side"] < 0
+        route_error = weights.route_error(multipliers) + np.zeros(len(observed))
+        binding = (observed["count"] - self.estimate.modelled - route_error) * observed["side"] < 0
         multipliers = multipliers * (binding | (observed["side"] == 0))
         errors = np.empty(len(observed))
-        count_variance = self.without_bounds(weights, binding)
-        for covariance in self.covariances(weights, count_variance, variance):
-            observations = covariance.observations
-            station = self.task.weigher.station[observations]
-            errors[observations], _ = covariance.leave_stations_out(
-                multipliers[observations], station
-            )
-        return errors - weights.count_variance * multipliers
+        own_effect = np.zeros(len(observed))
+        covariances = self.covariances(weights, self.without_bounds(weights, binding), variance)
+        for number, covariance in enumerate(covariances):
+            rows = covariance.observations
+            station = self.task.weigher.station[rows]
+            errors[rows], _ = covariance.leave_stations_out(multipliers[rows], station)
+            if weights.route_errors:
+                of_routes = np.zeros(covariance.row_inverse.shape)
+                self._seen_errors[number].add_to(of_routes, weights.route_errors.sizes)
+                own_effect[rows] = covariance.own_station_effect(of_routes, errors[rows], station)
+        return LeftOut(
+            more_misfit=errors - weights.count_variance * multipliers - own_effect,
+            route_error=route_error - own_effect,
+        )
 
     @stage("solve")
     def solve(
@@ -270,6 +298,7 @@ class LinearModel:
         """Whether an unconverged solution fits the counts worse than the present matrix."""
         variance = self.without_bounds(weights)
         now = self.task.observed["count"] - self.estimate.modelled
+        now = now - weights.route_error(optimum.multipliers)
         then = optimum.residual + weights.count_variance * optimum.multipliers
         return bool(np.sum(then**2 / variance) > np.sum(now**2 / variance))
 
@@ -305,6 +334,7 @@ class LinearModel:
             problem = DualProblem(
                 counts=counts,
                 count_variance=count_variance,
+                route_error=weights.route_error,
                 times=self.jacobian.times,
                 transposed_times=self.jacobian.transposed_times,
                 respond=CellResponse(self.task.cells, weights, trips),

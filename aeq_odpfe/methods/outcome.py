@@ -11,7 +11,7 @@ from ..paths.pathset import PathBlock
 from ..paths.shares import cost_identical_routes, count_paths
 from ..paths.traffic import Assigned, loaded
 from ..support.arrays import Array
-from ..weights.choice import Weights
+from ..weights.weights import Weights
 from .iterated import Fit, objective
 from .linear_model import Estimate, Task
 
@@ -27,6 +27,7 @@ class Outcome:
     in_solver: Array  # the estimator's own value of every observation, held out or not
     is_crossed: Array  # whether any of its paths enters that observation
     fit: Fit | None = None  # of the iterated method
+    unlimited: Fit | None = None  # that, before --max-change or --target-rmse moved it
     blocks: list[PathBlock] | None = None  # the decoupled method's paths, with their shares
 
     @property
@@ -34,7 +35,9 @@ class Outcome:
         return self.fit.rounds_table() if self.fit else pd.DataFrame()
 
 
-def outcome_of(task: Task, observations: Observations, before: Assigned, fit: Fit) -> Outcome:
+def outcome_of(
+    task: Task, observations: Observations, before: Assigned, unlimited: Fit, fit: Fit
+) -> Outcome:
     """Of the iterated method. `observations` include those held out."""
     estimate = fit.estimate
     routes = cost_identical_routes(task.cells, estimate.equilibrium)
@@ -51,9 +54,10 @@ def outcome_of(task: Task, observations: Observations, before: Assigned, fit: Fi
         before=before,
         estimate=estimate,
         weights=fit.weights,
-        objective=objective(task, fit.weights, estimate),
+        objective=objective(task, fit.weights, estimate, fit.multipliers),
         details=details,
         in_solver=observations.modelled(estimate.traffic, estimate.demand),
         is_crossed=observations.modelled(passing, one_each) != observations.offset,
         fit=fit,
+        unlimited=unlimited,
     )

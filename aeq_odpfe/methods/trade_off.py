@@ -71,7 +71,9 @@ def reach(task: Task, start: Fit, progress: Progress, misfit: Misfit, max_rounds
     if beyond is None:
         assert short is not None
         return short.fit
-    return _scaled_back(task, beyond.fit, progress)
+    # With much weight on the counts the rounds may not settle, and more change then fits worse.
+    fits = [_scaled_back(task, beyond.fit, progress), *([short.fit] if short else [])]
+    return min(fits, key=lambda fit: misfit(fit.estimate))
 
 
 def _next_trial(short: _Trial | None, beyond: _Trial | None, slope: float) -> float:

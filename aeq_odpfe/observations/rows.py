@@ -70,6 +70,11 @@ class Observations:
             on_cells=self.on_cells,
         )
 
+    @property
+    def counted_arcs(self) -> Array:
+        """By arc: whether it has a link count."""
+        return np.sum([rows.T @ (self["kind"] == "link") for rows in self.on_arcs], axis=0) > 0
+
     def one_arc_each(self) -> Array:
         """For each traffic count an arc that it counts, which for a turn is the one out."""
         arcs = np.zeros(len(self), int)
@@ -81,12 +86,13 @@ class Observations:
         return arcs
 
     def modelled(self, traffic: Traffic, demand: Array) -> Array:
-        values = self.offset + self.on_cells @ demand
-        for rows, flows in zip(self.on_arcs, traffic.on_arcs, strict=True):
-            values += rows @ flows
-        for rows, flows in zip(self.on_turns, traffic.on_turns, strict=True):
-            values += rows @ flows
-        return values
+        return self.offset + self.on_cells @ demand + self.of_traffic(traffic)
+
+    def of_traffic(self, traffic: Traffic) -> Array:
+        """What this traffic adds to each. Its arrays may have a further, last axis."""
+        all_rows = *self.on_arcs, *self.on_turns
+        all_flows = *traffic.on_arcs, *traffic.on_turns
+        return np.sum([rows @ flows for rows, flows in zip(all_rows, all_flows, strict=True)], 0)
 
     def of_paths(self, blocks: list[PathBlock]) -> csr_array:
         """Δᵀ: what a trip on each listed path adds to each observation."""

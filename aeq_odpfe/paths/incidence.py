@@ -149,10 +149,10 @@ class Incidence:
         heartbeat()
         return add_transpose(square)
 
-    def times_groups(self, weights: Array, group: Array, columns: Array) -> Array:
+    def times_groups(self, weights: Array, group: Array, groups: int, columns: Array) -> Array:
         """P times the weights of each group of cells alone: these columns x groups."""
         place = self._places(columns)
-        sums = np.zeros((group.max() + 1, len(columns)))
+        sums = np.zeros((groups, len(columns)))
         threads = current().threads
 
         def add_own_groups(thread: int) -> None:

@@ -67,6 +67,10 @@ class Jacobian:
         """P change, on the observations."""
         return self.incidence.times(change)[: self.observations]
 
+    def passing(self, values: Array) -> Array:
+        """Pᵀ values: for each cell, the sum over the observations that its trips pass."""
+        return self.incidence.transposed_times(np.pad(values * 1.0, (0, len(self.responding))))
+
     def transposed_times(self, values: Array) -> Array:
         """Jᵀ values: from a value for each observation to one for each cell."""
         if self._response is not None:
@@ -84,9 +88,9 @@ class Jacobian:
         mixed += square[:own, :own]
         return mixed
 
-    def times_groups(self, change: Array, group: Array, observations: Array) -> Array:
+    def times_groups(self, change: Array, group: Array, groups: int, observations: Array) -> Array:
         """J times the change of each group of cells alone: these observations x groups."""
-        sums = self.incidence.times_groups(change, group, self._columns(observations))
+        sums = self.incidence.times_groups(change, group, groups, self._columns(observations))
         return _with_rerouting(sums, self._response_of(observations))
 
     def time_changes(self, change: Array) -> Array:

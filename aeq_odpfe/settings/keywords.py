@@ -88,6 +88,7 @@ class JudgingOptions(TypedDict, total=False):
 
 
 class EstimateOptions(JudgingOptions, total=False):
+    aim: Literal["counts", "trips"] | None
     gamma: float | None
     count_error: float | None
     prior_error: float | None

@@ -163,6 +163,12 @@ class Settings:
         alone="marked",
     )
 
+    aim: str = option(
+        WEIGHTS,
+        "fit the counts on the network as it is, or estimate the true trips for forecasts",
+        default="counts",
+        choices=("counts", "trips"),
+    )
     gamma: float | None = option(
         WEIGHTS,
         "the paper's weights, T = I and S = I/G; else they are chosen from the data",

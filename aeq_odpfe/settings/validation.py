@@ -27,6 +27,12 @@ def make_settings(values: Mapping[str, Any], required: tuple[str, ...] = ()) -> 
                 f"{as_flag(key)} belongs to --method iterated. With the decoupled method, trade "
                 "fit against change by --gamma."
             )
+    if settings.aim == "trips" and (method == "decoupled" or settings.gamma):
+        other = "--gamma" if settings.gamma else (*decoupled_flags, "--method decoupled")[0]
+        problems.append(
+            f"--aim trips sizes the routes' errors from the counts, and {other} asks for the "
+            "paper's model, which has none. Leave one of the two out."
+        )
     if problems:
         raise InputError(*problems)
     return replace(settings, method=method)

@@ -28,6 +28,7 @@ MOST_PRECONDITIONERS = 30
 class DualProblem:
     counts: Array  # x
     count_variance: Array  # T's diagonal
+    route_error: Callable[[Array], Array | float]  # R, the rest of T
     times: Operator  # J
     transposed_times: Operator  # Jᵀ
     respond: Callable[[Array], tuple[Array, Array]]  # q, and its derivative by the pull
@@ -94,6 +95,7 @@ class _Point:
         self.pull = problem.transposed_times(self.multipliers)
         self.demand, self.slope = problem.respond(self.pull)
         self.shared: Array | float = 0.0
+        self.route_error: Array | float = 0.0
         self.residual = problem.counts - problem.times(self.demand)
 
     @property
@@ -105,7 +107,8 @@ class _Point:
         problem = self.problem
         pull_change = problem.transposed_times(direction)
         shared_change = problem.shared_change(pull_change)
-        curvature = float(direction @ (problem.count_variance * direction))
+        route_change = problem.route_error(direction)
+        curvature = float(direction @ (problem.count_variance * direction + route_change))
         curvature += float(np.sum(pull_change * shared_change))
         line = _Line(
             pull=self.pull,
@@ -118,7 +121,8 @@ class _Point:
         self.multipliers = self.multipliers + length * direction
         self.pull += length * pull_change
         self.shared += length * shared_change
-        modelled = problem.times(self.demand + self.shared)
+        self.route_error += length * route_change
+        modelled = problem.times(self.demand + self.shared) + self.route_error
         self.residual = problem.counts - modelled - problem.count_variance * self.multipliers
         heartbeat()
         return length

@@ -49,9 +49,11 @@ class Size:
     classes: int
     cells: int
     nodes: int
+    arcs: int
     routings: int  # groups of classes that route alike
     observations: int
     standard_errors: bool
+    route_errors: bool
 
 
 def bytes_needed(size: Size) -> float:
@@ -61,6 +63,10 @@ def bytes_needed(size: Size) -> float:
     needed += 65 * size.observations * min(size.observations + 700, SMALL_BLOCK)
     if size.observations > SMALL_BLOCK:
         needed += 17 * size.observations * min(size.observations, LARGE_BLOCK)
+    if size.route_errors:
+        needed += (
+            5000 * size.arcs * (size.classes + 1) + 20 * size.zones * size.nodes * size.routings
+        )
     if size.standard_errors:
         needed += min(5e8, 5000 * size.cells) + 100 * size.cells + 30 * size.observations**2
     return needed

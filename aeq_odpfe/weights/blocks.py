@@ -6,11 +6,13 @@ blocks serve for choosing the weights, which takes ten inverses. Large ones prec
 which small ones would slow down many times. The estimate itself uses all of K.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
+from scipy.sparse import csr_array
 
 from ..model import Cells
 from ..paths.jacobian import Jacobian
@@ -21,6 +23,7 @@ from ..support.linear_algebra import (
     robust_cholesky,
     times_own_transpose,
 )
+from .kinds import ZONES
 from .shared_errors import SharedErrors
 
 
@@ -47,12 +50,17 @@ class SeenErrors:
     squares: dict[str, Array]  # for the groupings on a small block, which are added up often
     factors: dict[str, Array]  # for the rest: J U, which takes less room
 
+    def __or__(self, other: "SeenErrors") -> "SeenErrors":
+        return SeenErrors(self.squares | other.squares, self.factors | other.factors)
+
     def add_to(self, total: Array, sizes: dict[str, float]) -> None:
+        """The kinds that have a size."""
         for kind, square in self.squares.items():
-            total += sizes[kind] ** 2 * square
-        if self.factors:
-            scaled = np.hstack([sizes[kind] * factor for kind, factor in self.factors.items()])
-            total += times_own_transpose(scaled)
+            if sizes.get(kind):
+                total += sizes[kind] ** 2 * square
+        scaled = [sizes[kind] * factor for kind, factor in self.factors.items() if sizes.get(kind)]
+        if scaled:
+            total += times_own_transpose(np.hstack(scaled))
 
 
 def seen_errors(
@@ -62,7 +70,7 @@ def seen_errors(
     jacobian = blocks[0].jacobian
     groupings = len(shared.group)
     patterns = {}
-    for number, kind in enumerate(shared.kinds[groupings:]):
+    for number, kind in enumerate(shared.kinds[groupings:-1]):
         change = loading * shared.pattern[:, number]
         classes = range(len(shared.first_pattern))
         by_class = [jacobian.times(change * (shared.user_class == own)) for own in classes]
@@ -71,8 +79,15 @@ def seen_errors(
     def of_block(block: Block) -> SeenErrors:
         squares = {}
         factors = {kind: factor[block.distinct] for kind, factor in patterns.items()}
-        for kind, column in zip(shared.kinds, shared.group, strict=False):
-            factor = jacobian.times_groups(loading, column - column.min(), block.distinct)
+        grouped = {}
+        for number, group in enumerate(shared.group):
+            columns = np.flatnonzero(shared.kind == number)
+            grouped[shared.kinds[number]] = jacobian.times_groups(
+                loading, group - columns[0], len(columns), block.distinct
+            )
+        if grouped:
+            grouped[ZONES] = grouped["origins"] + grouped["destinations"]
+        for kind, factor in grouped.items():
             if is_small:
                 squares[kind] = times_own_transpose(factor)
             else:
@@ -82,9 +97,14 @@ def seen_errors(
     return [of_block(block) for block in blocks]
 
 
-def blocks_of(jacobian: Jacobian, cells: Cells, station: Array, most_rows: float) -> list[Block]:
-    """Strips across the network's longest axis. The observations of a station stay together."""
-    fingerprint = _fingerprints(jacobian)
+def blocks_of(
+    jacobian: Jacobian, cells: Cells, station: Array, most_rows: float, route_error: Array | float
+) -> list[Block]:
+    """Strips across the network's longest axis. The observations of a station stay together.
+
+    `route_error` is any one that could occur. It tells apart the rows of R.
+    """
+    fingerprint = _fingerprints(jacobian, route_error)
     count = int(np.ceil((fingerprint.max() + 1) / most_rows))
     if count <= 1:
         return [Block(jacobian, np.arange(len(station)), fingerprint)]
@@ -102,9 +122,9 @@ def blocks_of(jacobian: Jacobian, cells: Cells, station: Array, most_rows: float
     return [Block(jacobian, np.flatnonzero(strip == s), fingerprint) for s in np.unique(strip)]
 
 
-def _fingerprints(jacobian: Jacobian) -> Array:
+def _fingerprints(jacobian: Jacobian, route_error: Array | float) -> Array:
     """A number for each observation, the same for those whose rows of J are the same."""
-    probe = jacobian.times(np.random.default_rng(0).standard_normal(jacobian.cells))
+    probe = jacobian.times(np.random.default_rng(0).standard_normal(jacobian.cells)) + route_error
     order = np.argsort(probe)
     differs = np.diff(probe[order]) > 1e-12 * np.abs(probe).max()
     fingerprint = np.empty(len(probe), int)
@@ -129,18 +149,34 @@ class MisfitCovariance:
         self._weight = self._precision * row_variance[block.row]
         signal[np.diag_indices_from(signal)] += row_variance
         self._cholesky = robust_cholesky(signal)
+        self._solve_rows: Callable[[Array], Array] = partial(cholesky_solve, self._cholesky)
 
     def solve(self, values: Array) -> Array:
         """K⁻¹ values, on the block's observations."""
         row = self.row
         means = np.bincount(row, self._weight * values)
-        solved = cholesky_solve(self._cholesky, means)
+        solved = self._solve_rows(means)
         return self._weight * solved[row] + self._precision * (values - means[row])
 
     @cached_property
     def row_inverse(self) -> Array:
         """K⁻¹, summed over the observations of each row."""
         return mirrored(np.tril(lapack.dpotri(self._cholesky[0], lower=True)[0]))
+
+    def ignore_differences(self, pairs: Array, share: float) -> None:
+        """From now on, take this share of the weight from the difference within each pair of
+        observations. For D with those differences, that weight is K⁻¹ D (Dᵀ K⁻¹ D)⁻¹ Dᵀ K⁻¹."""
+        pairs = pairs[np.isin(pairs, self.observations).all(axis=1)]
+        rows = np.unique(np.sort(self.row[np.searchsorted(self.observations, pairs)]), axis=0)
+        one, other = rows[rows[:, 0] != rows[:, 1]].T
+        if not (len(one) and share):
+            return
+        inverse = self.row_inverse
+        across = inverse[one] - inverse[other]
+        lower, _ = robust_cholesky(across[:, one] - across[:, other])
+        root = solve_triangular(lower, across, lower=True, check_finite=False)
+        inverse -= share * times_own_transpose(root.T)
+        self._solve_rows = inverse.dot
 
     def inverse_at(self, first: Array, second: Array) -> Array:
         """The entries of K⁻¹ for these pairs of the block's observations."""
@@ -167,6 +203,12 @@ class MisfitCovariance:
             error[stations] = np.einsum("sij,sj->si", covariance, solved[stations])
             variance[stations] = np.einsum("sii->si", covariance)
         return error, variance
+
+    def own_station_effect(self, term: Array, error: Array, station: Array) -> Array:
+        """For a `term` A of K, on the rows: the part of A K⁻¹ misfit that each observation owes to
+        its own station. That is (A K⁻¹)ₛₛ errorₛ, with the errors of `leave_stations_out`."""
+        by_station = csr_array((self._weight * error, (station, self.row)))
+        return np.einsum("ij,ij->i", term[self.row], (by_station @ self.row_inverse)[station])
 
 
 def solve_by_blocks(covariances: list[MisfitCovariance], values: Array) -> Array:

@@ -1,69 +1,40 @@
 """From what the user states and what the counts say, to the weights of one round.
 
-There are two ways to weigh. Where the network is right, the misfit tells of the prior, and the
-likelihood's sizes are used as they are. Where misfit remains that neither the prior's errors nor
-the counts' explain, the network is wrong. Its errors look like any pattern, so the likelihood
-then misleads, and plain weights predict better. The two are blended by the network's error.
+The likelihood sizes every kind of error. Where the routes are right, both aims use those sizes as
+they are. Where they are wrong, `--aim trips` has the routes' errors among the kinds, and so leaves
+them unfitted. `--aim counts` turns to plain weights, which fit them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..model import Cells
 from ..observations.rows import Observations
+from ..paths.jacobian import Jacobian
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.runtime import heartbeat, stage
 from ..support.smooth import ramp
 from .blocks import Block, SeenErrors
-from .kinds import COUNTS, EACH_CELL, NETWORK
+from .count_errors import CountErrors
+from .kinds import COUNTS, EACH_CELL, KINDS, NETWORK
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
+from .plain import towards_plain
+from .route_errors import RouteErrors
 from .shared_errors import SharedErrors
+from .two_way import TwoWayCounts
+from .weights import Weights
 
 FEWEST_STATIONS = 8  # for judging one of them by the others
-# The weights turn plain as the network's error at the mean count goes from one to the other.
-NETWORK_IS_RIGHT = 0.03
-NETWORK_IS_WRONG = 0.10
-# With plain weights, the variance that the cells give a count, as a multiple of the network's;
-# and the count's own variance, as a share of that.
-PLAIN_SIGNAL = 3.0
-PLAIN_NOISE = 0.18
-# A count's standard error goes with its volume, and the network's with the root of that. On a quiet
-# road neither falls to zero, as these shares of the mean volume are added.
-COUNT_FLOOR = 0.03
-NETWORK_FLOOR = 0.2
+# The routes count as wrong by degrees, as their error at the mean count goes from one to the other.
+ROUTES_ARE_RIGHT = 0.03
+ROUTES_ARE_WRONG = 0.10
+# Errors of the prior can mimic those of the routes. So where the routes are wrong, their sizes go
+# this share of the way back to the typical ones.
+TO_TYPICAL = 0.75
 NO_SAY = 1e4  # the relative error of a bound, which then has no part in sizing the errors
-
-
-@dataclass(frozen=True)
-class Weights:
-    """S = diag(own variance) + Q U diag(shared_std²) Uᵀ Q, and T = diag(count_variance).
-
-    Q holds the cells. Unless it is stated, the own variance of a cell of q trips is
-    (cell_error x q)² + trip_variance x q.
-    """
-
-    stated_variance: Array | None  # by cell
-    cell_error: float
-    trip_variance: Array | float  # by cell
-    shared_sizes: dict[str, float]
-    count_variance: Array
-    plainness: float  # from 0, the likelihood's weights, to 1, the plain ones
-    error_sizes: ErrorSizes
-    looseness: float = 1.0
-    unloosened: "Weights | None" = None
-
-    def own_variance(self, trips: Array, cells: Cells) -> Array:
-        if self.stated_variance is not None:
-            return self.stated_variance * cells.movable
-        return trips * (self.cell_error**2 * trips + self.trip_variance) * cells.movable
-
-    @property
-    def default(self) -> "Weights":
-        """Those that the data chose, and so the best guess at the true errors."""
-        return self.unloosened or self
 
 
 class Weigher:
@@ -92,121 +63,117 @@ class Weigher:
         self,
         blocks: list[Block],
         signals: list[SeenErrors],
+        route_errors: RouteErrors | None,
         trips: Array,
         modelled: Array,
         misfit: Array,
         last: Weights | None,
         steps: int,
-        may_be_plain: bool,
+        judges_routes: bool,
     ) -> Weights:
-        """`signals` are the shared errors on each block, and `trips` each cell's size times its
-        shared factor. `modelled` is at the present matrix, and `misfit` is the prior's."""
-        observed = self.observed
-        # Going by a count alone would give those that happen to be low too much weight.
-        volume = (modelled.clip(0) + observed["count"]) / 2
-        mean_volume = self.mean_of_kind(volume).clip(1e-3)
-        stated_std = self._stated_std(volume, mean_volume)
-        is_stated = ~np.isnan(stated_std)
-        crossing = blocks[0].jacobian.without_rerouting(self.cells.movable * 1.0)
-        is_bound = observed["side"] != 0
-        # No matrix can fit a count that no path crosses, so it must not sway the rest.
-        uncrossed = (1 - ramp(np.abs(crossing), 0, 0.05)) * ~is_bound
-        stated_noise = np.nan_to_num(stated_std) ** 2
-        noises = {}
-        if not self.settings.gamma:  # the paper's weights are no standard errors
-            stated_noise += uncrossed * misfit**2
-            if not is_stated.all():
-                noises[COUNTS] = ~is_stated * (volume + COUNT_FLOOR * mean_volume) ** 2
-            if observed.on_roads.any():
-                floored = (1 - NETWORK_FLOOR) * volume + NETWORK_FLOOR * mean_volume
-                noises[NETWORK] = observed.on_roads * mean_volume * floored
-
-        stated_signal = None
-        if self.stated_variance is not None:
-            stated_signal = [
-                block.seen(self.stated_variance * self.cells.movable) for block in blocks
-            ]
-        else:
-            of_cells = trips**2 * self.cells.movable
-            signals = [
-                replace(seen, squares={EACH_CELL: block.seen(of_cells), **seen.squares})
-                for block, seen in zip(blocks, signals, strict=True)
-            ]
-        misfit_model = MisfitModel(
-            misfit=misfit * ~is_bound,
-            blocks=blocks,
-            stated_signal=stated_signal,
-            signals=signals,
-            stated_noise=stated_noise + is_bound * (NO_SAY * (volume + mean_volume)) ** 2,
-            noises=noises,
-            station=self.station,
-            is_judged=self._judged(crossing),
-        )
+        """`signals` are the shared errors and the routes' on each block, and `trips` each cell's
+        size times its shared factor. `modelled` is at the present matrix, and `misfit` is the
+        prior's."""
+        jacobian = blocks[0].jacobian
+        crossing = jacobian.without_rerouting(self.cells.movable * 1.0)
+        if route_errors:
+            crossing += route_errors.crossing()
+        count_errors = CountErrors.of(self.observed, self.settings, modelled, misfit, crossing)
+        misfit_model = self._misfit_model(blocks, signals, trips, misfit, count_errors, crossing)
         error_sizes = last.error_sizes if last else first_guess(misfit_model)
         for _ in range(steps if misfit_model.kinds else 0):
             error_sizes = likelihood_step(misfit_model, error_sizes)
             heartbeat()
 
+        route_errors = route_errors and route_errors.with_sizes(error_sizes.sizes)
+        weights = self._weights_of(error_sizes, count_errors, route_errors)
+        wrong_routes = judges_routes * self._wrong_routes(weights, count_errors)
+        if not wrong_routes:
+            return weights
+        restraint = wrong_routes * self._unasked(jacobian, count_errors, misfit)
+        weights = replace(weights, wrong_routes=wrong_routes, restraint=restraint)
+        if weights.plain_share:
+            return towards_plain(weights, self.cells, self.observed, jacobian, trips, count_errors)
+        return _towards_typical(weights)
+
+    def _weights_of(
+        self, error_sizes: ErrorSizes, count_errors: CountErrors, route_errors: RouteErrors | None
+    ) -> Weights:
+        """Those of the likelihood's sizes."""
         sizes = error_sizes.sizes
-        network_error = sizes.get(NETWORK, NETWORK_IS_RIGHT)
-        plainness = may_be_plain * float(
-            ramp(np.log(network_error), np.log(NETWORK_IS_RIGHT), np.log(NETWORK_IS_WRONG))
-        )
-        count_variance = stated_noise + sum(
-            sizes[kind] ** 2 * ~is_stated * noise for kind, noise in noises.items()
-        )
-        blend = plainness if self.stated_variance is None else 0.0
-        trip_variance: Array | float = 0.0
-        if blend:
-            plain_trips, plain_counts = self._plain(blocks[0], trips, network_error, mean_volume)
-            trip_variance = blend * plain_trips
-            blended = (1 - blend) * count_variance + blend * (stated_noise + plain_counts)
-            count_variance = np.where(observed.on_roads & ~is_stated, blended, count_variance)
-        kept = np.sqrt(1 - blend)
+        of_network = count_errors.variance_of(NETWORK, sizes)
+        if not route_errors:  # a count with a stated error is then to be fitted within that
+            of_network *= ~count_errors.is_stated
+        count_variance = count_errors.fixed + count_errors.variance_of(COUNTS, sizes) + of_network
         return Weights(
             stated_variance=self.stated_variance,
-            cell_error=kept * sizes.get(EACH_CELL, 0.0),
-            trip_variance=trip_variance,
-            shared_sizes={kind: kept * sizes[kind] for kind in self.shared.kinds},
+            cell_error=sizes.get(EACH_CELL, 0.0),
+            shared_sizes={kind: sizes[kind] for kind in self.shared.kinds},
             count_variance=count_variance / error_sizes.robust_weight,
-            plainness=plainness,
+            network_variance=of_network,
+            route_errors=route_errors,
             error_sizes=error_sizes,
         )
 
-    def mean_of_kind(self, values: Array) -> Array:
-        """For each observation, the mean over those of its kind and class."""
-        groups = [self.observed["kind"], self.observed["class"]]
-        return pd.Series(values).groupby(groups).transform("mean").to_numpy()
+    def _wrong_routes(self, weights: Weights, count_errors: CountErrors) -> float:
+        variance = weights.error_sizes.sizes.get(NETWORK, ROUTES_ARE_RIGHT) ** 2
+        if weights.route_errors:
+            relative = weights.route_errors.scatter() / count_errors.mean_volume**2
+            variance += relative[self.observed.on_roads].mean()
+        log_error = np.log(variance) / 2
+        return float(ramp(log_error, np.log(ROUTES_ARE_RIGHT), np.log(ROUTES_ARE_WRONG)))
 
-    def _stated_std(self, volume: Array, mean_volume: Array) -> Array:
-        """NaN where it is left to the counts."""
-        std = self.observed["std"]
-        if self.settings.count_error:
-            return np.where(
-                np.isnan(std), self.settings.count_error * (volume + 0.01 * mean_volume), std
-            )
-        return np.nan_to_num(std, nan=1.0) if self.settings.gamma else std
+    def _misfit_model(
+        self,
+        blocks: list[Block],
+        signals: list[SeenErrors],
+        trips: Array,
+        misfit: Array,
+        count_errors: CountErrors,
+        crossing: Array,
+    ) -> MisfitModel:
+        movable = self.cells.movable
+        stated_signal = None
+        if self.stated_variance is not None:
+            stated_signal = [block.seen(self.stated_variance * movable) for block in blocks]
+        else:
+            signals = [
+                replace(seen, squares={EACH_CELL: block.seen(trips**2 * movable), **seen.squares})
+                for block, seen in zip(blocks, signals, strict=True)
+            ]
+        is_bound = self.observed["side"] != 0
+        vast = (NO_SAY * (count_errors.volume + count_errors.mean_volume)) ** 2
+        could_be_judged = self.observed.on_roads & ~is_bound
+        has_enough = len(np.unique(self.station[could_be_judged])) >= FEWEST_STATIONS
+        return MisfitModel(
+            misfit=misfit * ~is_bound,
+            blocks=blocks,
+            stated_signal=stated_signal,
+            signals=signals,
+            stated_noise=count_errors.fixed + is_bound * vast,
+            noises=count_errors.by_kind,
+            station=self.station,
+            two_way=TwoWayCounts.of(self.observed, misfit, count_errors.volume),
+            is_judged=could_be_judged & (crossing > 0) & has_enough,
+        )
 
-    def _judged(self, crossing: Array) -> Array:
-        could_be = self.observed.on_roads & (self.observed["side"] == 0)
-        has_enough = len(np.unique(self.station[could_be])) >= FEWEST_STATIONS
-        return could_be & (crossing > 0) & has_enough
-
-    def _plain(
-        self, block: Block, trips: Array, network_error: float, mean_volume: Array
-    ) -> tuple[Array, Array]:
-        """The variance of a trip of each cell, and that of each count.
-
-        Each trip errs alone, and less so in the large cells, which models know best. All counts
-        of a kind err alike.
-        """
+    def _unasked(self, jacobian: Jacobian, count_errors: CountErrors, misfit: Array) -> Array:
+        """By cell: 1 if nothing that the user has stated asks for a large factor, down to 0."""
         cells = self.cells
-        cells_in_class = np.bincount(cells.user_class).clip(1)
-        mean_cell = np.bincount(cells.user_class, cells.size) / cells_in_class
-        shape = (1 + cells.size / mean_cell[cells.user_class]) ** -0.5
-        on_roads = self.observed.on_roads
-        signal = self.mean_of_kind(block.jacobian.without_rerouting(shape * trips * cells.movable))
-        signal = np.maximum(signal, 1e-3 * mean_volume)
-        wanted = PLAIN_SIGNAL * network_error**2 * np.mean(mean_volume[on_roads] ** 2)
-        scale = wanted / np.mean(signal[on_roads])
-        return scale * shape, PLAIN_NOISE * scale * signal
+        is_far_above = misfit > 0.8 * self.observed["count"]  # five times the prior's
+        asks = count_errors.is_stated & (self.observed.on_roads | is_far_above)
+        passing = jacobian.passing(asks)
+        return (1 - passing).clip(0, 1) * (cells.prior > 0) * np.isinf(cells.upper)
+
+
+def _towards_typical(weights: Weights) -> Weights:
+    share = TO_TYPICAL * weights.wrong_routes
+
+    def moved(kind: str, size: float) -> float:
+        return size and size ** (1 - share) * KINDS[kind].typical ** share
+
+    return replace(
+        weights,
+        cell_error=moved(EACH_CELL, weights.cell_error),
+        shared_sizes={kind: moved(kind, size) for kind, size in weights.shared_sizes.items()},
+    )

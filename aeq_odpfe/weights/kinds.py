@@ -4,32 +4,47 @@ from typing import NamedTuple
 
 
 class Kind(NamedTuple):
-    """Sizes are relative standard errors."""
+    """Sizes are relative standard errors, and for the routes multiples of their shifts."""
 
     typical: float  # it holds as long as the counts do not say otherwise
-    most: float = 3.0  # a size bends away from this, and never reaches it
+    most: float = 1.0  # a size bends away from this, and never reaches it
 
 
 EACH_CELL = "each cell"
-EACH_TRIP = "each trip"  # not sized by the counts, but in step with NETWORK
+EACH_TRIP = "each trip"  # of plain weights, and not sized by the counts
+ZONES = "zones"
+GRAVITY_MODEL = "towards gravity model"
+LOCAL_PATTERN = "towards local pattern"
 COUNTS = "counts, in proportion"
 NETWORK = "network"
+NARROW_SPREAD = "spread over close routes"
+WIDE_SPREAD = "spread over distant routes"
+LINK_TIMES = "link times"
+ROAD_SPEEDS = "speeds by type of road"
+STRAY_TRIPS = "stray trips"
 
 KINDS = {
-    # Let loose, this one bends the largest cells to make up for wrong routes.
-    EACH_CELL: Kind(typical=0.25, most=0.35),
+    # Of the prior.
+    EACH_CELL: Kind(typical=0.25),
     "total": Kind(typical=0.2),
     "origins": Kind(typical=0.1),
     "destinations": Kind(typical=0.1),
+    ZONES: Kind(typical=0.1),
     "sector pairs": Kind(typical=0.05),
     "trend with cost": Kind(typical=0.1),
     "trend with size": Kind(typical=0.05),
-    "towards gravity model": Kind(typical=0.3),
-    "towards local pattern": Kind(typical=0.5),
+    GRAVITY_MODEL: Kind(typical=0.15),
+    LOCAL_PATTERN: Kind(typical=0.1),
     "towards balanced ends": Kind(typical=0.3),
-    # Counts do not err by more than this, so misfit beyond it is the network's.
+    # No misfit can tell a count's own error from the network's. Counters do not err by more.
     COUNTS: Kind(typical=0.05, most=0.08),
+    # Of the routes. `--aim counts` has only the first.
     NETWORK: Kind(typical=0.02),
+    NARROW_SPREAD: Kind(typical=0.3, most=3.0),
+    WIDE_SPREAD: Kind(typical=0.3, most=3.0),
+    LINK_TIMES: Kind(typical=0.2, most=3.0),
+    ROAD_SPEEDS: Kind(typical=0.1, most=3.0),
+    STRAY_TRIPS: Kind(typical=0.03),
 }
 
 # The summary lists these at size 0, for the programs that look them up there.

@@ -15,6 +15,7 @@ from ..support.linear_algebra import matmul
 from ..support.smooth import ramp
 from .blocks import Block, MisfitCovariance, SeenErrors
 from .kinds import COUNTS, KINDS
+from .two_way import TwoWayCounts
 
 SPREAD = 1.2  # the standard deviation of a size's logarithm about the typical one
 OUTLIER = 3.5  # standard errors from its prediction, at which a count has lost half its weight
@@ -31,11 +32,12 @@ class MisfitModel:
     misfit: Array
     blocks: list[Block]
     stated_signal: list[Array] | None  # J S Jᵀ on each block, if S is stated
-    signals: list[SeenErrors]  # else its terms
+    signals: list[SeenErrors]  # the terms that have a size to choose
     stated_noise: Array  # the part of T that has no size to choose
     noises: dict[str, Array]  # the rest of T, at size 1
     station: Array
     is_judged: Array  # whether it may be doubted
+    two_way: TwoWayCounts
 
     @property
     def kinds(self) -> list[str]:
@@ -76,6 +78,7 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
     """One Newton step for the sizes, and each count judged anew, from one inverse of K."""
     sizes = error_sizes.sizes
     noise = misfit_model.noise(sizes)
+    two_way = misfit_model.two_way
     gradient = np.zeros(len(sizes))
     information = np.zeros((len(sizes), len(sizes)))
     deleted_residual = np.empty(len(noise))
@@ -86,21 +89,18 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
             signal = misfit_model.stated_signal[number].copy()
         else:
             signal = np.zeros((len(block.distinct), len(block.distinct)))
-            misfit_model.signals[number].add_to(signal, sizes)
+        misfit_model.signals[number].add_to(signal, sizes)
         covariance = MisfitCovariance(block, signal, noise / error_sizes.robust_weight)
         deleted_residual[observations], variance[observations] = covariance.leave_stations_out(
             covariance.solve(misfit_model.misfit[observations]), misfit_model.station[observations]
         )
         if sizes:
+            covariance.ignore_differences(two_way.pairs, share=two_way.symmetry)
             slope, curvature = _derivatives(misfit_model, misfit_model.signals[number], covariance)
             gradient += slope
             information += curvature
 
-    # A count is judged by the variance that it would have if it could be trusted.
-    variance = np.maximum(variance - noise * (1 / error_sizes.robust_weight - 1), noise)
-    unstated = sizes.get(COUNTS, 0) ** 2 * misfit_model.noises.get(COUNTS, 0)
-    of_counts = misfit_model.stated_noise + unstated
-    variance = of_counts + PREDICTION_MARGIN**2 * (variance - of_counts)
+    variance = _variance_to_judge_by(misfit_model, error_sizes, deleted_residual, variance)
     standardised = _standardised(deleted_residual, variance, misfit_model.is_judged)
     return ErrorSizes(
         log_sizes=_newton_step(error_sizes, gradient, information),
@@ -154,6 +154,19 @@ def _newton_step(error_sizes: ErrorSizes, gradient: Array, information: Array) -
     curvature = 2 * np.outer(chain, chain) * information + np.diag(SPREAD**-2 + np.abs(gradient))
     step = -np.linalg.solve(curvature, gradient).clip(-1, 1)
     return dict(zip(kinds, (log_sizes + step).tolist(), strict=True))
+
+
+def _variance_to_judge_by(
+    misfit_model: MisfitModel, error_sizes: ErrorSizes, deleted_residual: Array, variance: Array
+) -> Array:
+    """That which each `deleted_residual` would have if its count could be trusted."""
+    sizes = error_sizes.sizes
+    noise = misfit_model.noise(sizes)
+    of_prediction = np.maximum(variance - noise / error_sizes.robust_weight, 0)
+    of_counts = misfit_model.noise(dict.fromkeys(sizes, 0.0) | {COUNTS: sizes.get(COUNTS, 0.0)})
+    widened = of_counts + PREDICTION_MARGIN**2 * (noise - of_counts)
+    evidence = misfit_model.two_way.evidence(deleted_residual)
+    return widened / evidence + PREDICTION_MARGIN**2 * of_prediction
 
 
 def _standardised(deleted_residual: Array, variance: Array, is_judged: Array) -> Array:

@@ -9,7 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .choice import Weigher, Weights
+from .choice import Weigher
+from .count_errors import mean_of_kind
+from .weights import Weights
 
 # The variance that plain weights give a trip, as a multiple of what the default gives it. Most of
 # it lies below the threshold of `factors`, and so goes unused.
@@ -20,27 +22,42 @@ def with_looseness(weights: Weights, looseness: float, weigher: Weigher) -> Weig
     default = weights.default
     robust_weight = default.error_sizes.robust_weight
     count_variance = default.count_variance * robust_weight
-    typical = weigher.mean_of_kind(count_variance)
+    typical = mean_of_kind(weigher.observed, count_variance)
     if looseness > 1:
         count_variance = count_variance + (looseness - 1) * typical
     else:
         count_variance = 1 / (1 / count_variance + (1 / looseness - 1) / typical)
+    routes = default.route_errors
     loosened = replace(
         default,
         count_variance=count_variance / robust_weight,
+        route_errors=routes and routes.with_sizes(routes.sizes, np.sqrt(min(looseness, 1))),
+        restraint=default.restraint * min(looseness, 1),
         looseness=looseness,
         unloosened=default,
     )
-    if looseness <= 1 or default.stated_variance is not None:
+    if default.stated_variance is not None:
         return loosened
+    if looseness <= 1:
+        return _booking_route_errors(loosened, default)
 
     cells = weigher.cells
     of_a_trip = default.own_variance(cells.size, cells).sum() / cells.size.sum()
-    gained = (1 - default.plainness) * PLAIN_GAIN * of_a_trip * (np.sqrt(looseness) - 1)
-    kept = looseness**-0.25
+    gained = (1 - default.plain_share) * PLAIN_GAIN * of_a_trip * (np.sqrt(looseness) - 1)
     return replace(
-        loosened,
-        cell_error=kept * default.cell_error,
-        shared_sizes={kind: kept * size for kind, size in default.shared_sizes.items()},
+        loosened.with_relative_errors(looseness**-0.25),
         trip_variance=default.trip_variance + gained,
+    )
+
+
+def _booking_route_errors(closer: Weights, default: Weights) -> Weights:
+    """The variance that the routes' errors have lost goes to single trips, which fit them with
+    the least change."""
+    routes = default.route_errors
+    if routes is None:
+        return closer
+    of_a_trip = routes.scatter()[routes.observed.on_roads].mean() / routes.mean_volume
+    return replace(
+        closer.with_relative_errors(closer.looseness ** (default.wrong_routes / 2)),
+        trip_variance=(1 - closer.looseness) * of_a_trip,
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.runtime import kernel
+from .kinds import GRAVITY_MODEL, LOCAL_PATTERN
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ def patterns_of(cells: ClassCells) -> dict[str, Array]:
         "total": np.ones(len(trips)),
         "trend with cost": centred(np.log(cells.cost + 0.1 * mean_cost)),
         "trend with size": centred(np.log(trips)),
-        "towards gravity model": towards(_gravity_model(cells, rank)),
-        "towards local pattern": towards(_local_pattern(cells, rank)),
+        GRAVITY_MODEL: towards(_gravity_model(cells, rank)),
+        LOCAL_PATTERN: towards(_local_pattern(cells, rank)),
         "towards balanced ends": centred(_imbalance(cells)),
     }
 

@@ -11,20 +11,23 @@ from scipy.sparse import csr_array
 from ..model import Cells
 from ..support.arrays import Array
 from ..support.runtime import kernel
+from .kinds import ZONES
 from .patterns import ClassCells, patterns_of
 
 
 @dataclass(frozen=True)
 class SharedErrors:
     """A grouping, such as by origin, has a column for each group, with 1 in that group's cells. A
-    pattern has one column for each class. The groupings' columns come first."""
+    pattern has one column for each class. The groupings' columns come first. Last come those of
+    zones, each of which is the sum of the zone's columns as an origin and as a destination."""
 
-    kinds: list[str]  # the groupings, and then the patterns
+    kinds: list[str]  # the groupings, the patterns, and then ZONES
     kind: Array  # of each column, as an index into `kinds`
     group: Array  # groupings x cells: the cell's column
     pattern: Array  # cells x patterns: the cell's entry
     first_pattern: Array  # by class: the column of its first pattern
     user_class: Array  # by cell
+    zones: int  # the number of columns for origins, for destinations and for zones
 
     @classmethod
     def none(cls, cells: Cells) -> "SharedErrors":
@@ -35,6 +38,7 @@ class SharedErrors:
             pattern=np.empty((len(cells), 0), np.float32),
             first_pattern=np.zeros(cells.user_class.max() + 1, int),
             user_class=cells.user_class,
+            zones=0,
         )
 
     @classmethod
@@ -48,7 +52,7 @@ class SharedErrors:
         kind: list[int] = []
         group = np.empty((len(groupings), len(cells)), np.int32)
         for number, key in enumerate(groupings.values()):
-            groups = int(key.max()) + 1
+            groups = cells.zones if number < 2 else int(key.max()) + 1
             group[number] = len(kind) + cells.user_class * groups + key
             kind += [number] * (classes * groups)
 
@@ -65,14 +69,18 @@ class SharedErrors:
                 )
             )
             by_class.append(np.stack(list(patterns.values()), axis=1, dtype=np.float32))
-        kinds = [*groupings, *patterns]
+        kinds = [*groupings, *patterns, ZONES]
+        first_pattern = len(kind) + len(patterns) * np.arange(classes)
+        kind += list(range(len(groupings), len(kinds) - 1)) * classes
+        kind += [len(kinds) - 1] * (classes * cells.zones)
         return cls(
             kinds=kinds,
-            kind=np.array(kind + list(range(len(groupings), len(kinds))) * classes),
+            kind=np.array(kind),
             group=group,
             pattern=np.concatenate(by_class),
-            first_pattern=len(kind) + len(patterns) * np.arange(classes),
+            first_pattern=first_pattern,
             user_class=cells.user_class,
+            zones=classes * cells.zones,
         )
 
     @property
@@ -85,20 +93,24 @@ class SharedErrors:
 
     def times(self, errors: Array) -> Array:
         """U errors: from a value for each column to one for each cell."""
+        errors = errors.copy()
+        errors[: 2 * self.zones] += np.tile(errors[self.columns - self.zones :], 2)
         return _times(self.group, self.pattern, self.first_pattern, self.user_class, errors)
 
     def transposed_times(self, values: Array) -> Array:
         """Uᵀ values: from a value for each cell to one for each column."""
         sums = np.zeros(self.columns)
         _add_sums(self.group, self.pattern, self.first_pattern, self.user_class, values, sums)
+        sums[self.columns - self.zones :] = sums[: self.zones] + sums[self.zones : 2 * self.zones]
         return sums
 
     def as_sparse(self) -> csr_array:
         cells, patterns = self.pattern.shape
         of_patterns = self.first_pattern[self.user_class, None] + np.arange(patterns)
-        column = np.hstack([self.group.T, of_patterns], dtype=np.int32)
-        entry = np.hstack([np.ones(self.group.T.shape), self.pattern])
-        first = np.arange(cells + 1, dtype=np.int32) * len(self.kinds)
+        of_zones = self.group[:2].T % self.zones + self.columns - self.zones
+        column = np.hstack([self.group.T, of_patterns, of_zones], dtype=np.int32)
+        entry = np.hstack([np.ones(self.group.T.shape), self.pattern, np.ones(of_zones.shape)])
+        first = np.arange(cells + 1, dtype=np.int32) * column.shape[1]
         return csr_array((entry.ravel(), column.ravel(), first), shape=(cells, self.columns))
 
 

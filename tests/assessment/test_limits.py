@@ -44,7 +44,9 @@ def default(case):
 def test_max_change_is_used_up_and_not_passed(case, default, part):
     most = part * moved(case, default)
     result = estimate(case, max_change=most)
-    assert 0.9 * most <= moved(case, result) <= most and result.summary["limits_met"]
+    assert moved(case, result) <= most and result.summary["limits_met"]
+    is_no_better = part > 1 and any("is not used up" in warning for warning in result.warnings)
+    assert moved(case, result) >= 0.9 * most or is_no_better
     # It fits no worse than the default's change scaled to the same size.
     scaled = case.prior + 0.995 * part * (default.matrices["trips"] - case.prior)
     assert percent_rmse(case, result.matrices["trips"]) < 1.02 * percent_rmse(case, scaled.clip(0))

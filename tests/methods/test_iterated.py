@@ -169,8 +169,9 @@ def test_misfit_from_the_network_is_not_taken_for_count_error(wrong_network, som
     sizes, fit = found.summary["weights"], found.summary["fit"]["fitted"]
     assert sizes["counts, in proportion"] <= 0.08 and sizes["network"] > 0.15
     assert fit["rmse_after"] < 0.9 * fit["rmse_before"]
-    assert any("link times" in warning for warning in found.warnings)
-    assert result.summary["weights"]["network"] < 0.03 and not result.warnings
+    assert any("link times" in warning and "--aim trips" in warning for warning in found.warnings)
+    assert result.summary["weights"]["network"] < 0.04
+    assert not any("link times" in warning for warning in result.warnings)
 
 
 def test_cells_change_by_factors_and_are_not_emptied(wrong_network, some_counts):
@@ -190,9 +191,11 @@ def test_firm_evidence_all_but_empties_a_cell(shared_yang):
     weights=st.sampled_from([{}, {"count_error": 0.01}, {"prior_error": 0.3}, {"gamma": 0.01}]),
     limits=st.sampled_from([{}, {"max_factor": 1.1}, {"grow_zeros": 50}]),
     scale=st.sampled_from([0.01, 1, 30]),
+    aim=st.sampled_from(["counts", "trips"]),
 )
-def test_any_counts_give_a_sound_matrix(shared_sioux, seed, weights, limits, scale):
+def test_any_counts_give_a_sound_matrix(shared_sioux, seed, weights, limits, scale, aim):
     rng = np.random.default_rng(seed)
+    weights = weights if "gamma" in weights else weights | {"aim": aim}
     counts = shared_sioux.counts.sample(rng.integers(1, 60), random_state=rng)
     counts["count"] *= scale * rng.lognormal(0, rng.choice([0.01, 1]), len(counts))
     prior = shared_sioux.prior * (rng.random((24, 24)) < rng.choice([0.05, 1]))

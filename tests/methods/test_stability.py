@@ -33,41 +33,61 @@ def city(time_error):
 
 
 def estimate(case, **options):
-    return aeq_odpfe.estimate(case.assignment(), case.counts, max_iterations=1, **options)
+    return aeq_odpfe.estimate(case.assignment(), case.counts, check="none", **options)
 
 
-@pytest.fixture(scope="module", params=[0, 0.3], ids=["right network", "wrong network"])
-def case(request):
-    return city(request.param)
+@pytest.fixture(
+    scope="module",
+    params=[(0, "counts"), (0.3, "counts"), (0.3, "trips")],
+    ids=["right network", "wrong network", "wrong network, true trips"],
+)
+def setting(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def plain(case):
-    return estimate(case).matrices["trips"]
+def case(setting):
+    return city(setting[0])
+
+
+@pytest.fixture(scope="module")
+def trips_of(setting):
+    return lambda case, **options: estimate(case, aim=setting[1], **options).matrices["trips"]
+
+
+@pytest.fixture(scope="module")
+def plain(case, trips_of):
+    return trips_of(case)
 
 
 def shift(matrix, plain):
     return np.abs(matrix - plain).sum() / plain.sum()
 
 
-def test_a_rerun_is_the_same_to_the_last_bit(case, plain):
-    assert np.array_equal(estimate(case).matrices["trips"], plain)
+def test_a_rerun_is_the_same_to_the_last_bit(case, plain, trips_of):
+    assert np.array_equal(trips_of(case), plain)
     assert shift(case.prior, plain) > 0.05
 
 
-def test_threads(case, plain):
-    assert shift(estimate(case, threads=1).matrices["trips"], plain) < 1e-4
+def test_threads(case, plain, trips_of):
+    assert shift(trips_of(case, threads=1), plain) < 1e-4
 
 
-def test_the_order_of_the_rows(case, plain):
+def test_the_order_of_the_rows(case, plain, trips_of):
     shuffled = replace(case, counts=case.counts.sample(frac=1, random_state=0))
-    assert shift(estimate(shuffled).matrices["trips"], plain) < 1e-4
+    assert shift(trips_of(shuffled), plain) < 1e-4
 
 
-def test_a_tiny_change_of_the_counts(case, plain):
+def test_a_tiny_change_of_the_counts(case, plain, trips_of):
     noise = np.random.default_rng(0).normal(1, 1e-4, len(case.counts))
     nudged = replace(case, counts=case.counts.assign(count=case.counts["count"] * noise))
-    assert shift(estimate(nudged).matrices["trips"], plain) < 1e-3
+    assert shift(trips_of(nudged), plain) < 1e-3
+
+
+def test_a_tiny_change_of_the_link_times(case, plain, trips_of):
+    noise = np.random.default_rng(0).normal(1, 1e-6, len(case.links))
+    links = case.links.assign(free_flow_time=case.links["free_flow_time"] * noise)
+    assert shift(trips_of(replace(case, links=links)), plain) < 2e-3
 
 
 def renumbered(case, rng):
@@ -92,9 +112,9 @@ def renumbered(case, rng):
     return new, np.argsort(order)
 
 
-def test_the_numbering_of_zones_nodes_and_links(case, plain):
+def test_the_numbering_of_zones_nodes_and_links(case, plain, trips_of):
     other, place = renumbered(case, np.random.default_rng(0))
-    assert shift(estimate(other).matrices["trips"][np.ix_(place, place)], plain) < 1e-3
+    assert shift(trips_of(other)[np.ix_(place, place)], plain) < 1e-3
 
 
 @pytest.fixture(scope="module")

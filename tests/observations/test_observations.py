@@ -295,7 +295,11 @@ def test_three_classes_on_shared_congestion(sioux, three_classes, method):
         assert rmse(after[name] - flows[name]) < (0.5 if method == "iterated" else 0.8) * rmse(
             before[name] - flows[name]
         )
-        assert rmse(table[f"adjusted_flow_{name}_ab"] - after[name]) < 0.03 * after[name].mean()
+    # Only the total is unique, and the split into classes depends a little on the iterations.
+    pce = {"car": 1, "van": 1.5, "truck": 2.5}
+    off = {name: table[f"adjusted_flow_{name}_ab"] - after[name] for name in prior}
+    assert all(rmse(off[name]) < 0.05 * after[name].mean() for name in prior)
+    assert rmse(sum(pce[name] * off[name] for name in prior)) < 0.01 * after["car"].mean()
 
 
 def test_cores_outside_the_view_are_copied(crossing):

@@ -120,7 +120,7 @@ def test_products_are_those_of_listed_paths(seed):
         assert incidence.transposed_times(values) == close(values @ p)
         assert incidence.gram(trips, some) == close(p[some] * trips @ p[some].T)
         by_origin = p[some] * trips @ np.eye(5)[cells.origin]
-        assert incidence.times_groups(trips, cells.origin, some) == close(by_origin)
+        assert incidence.times_groups(trips, cells.origin, 5, some) == close(by_origin)
         assert incidence.scatter(counts) == close(scatter[counts:])
     on_roads = observed.where(observed.on_roads).columns
     assert seen_shares(cells, state, routes, on_roads) == close(seen)
@@ -159,7 +159,7 @@ def test_all_products_are_of_one_matrix(sioux_at_equilibrium):
     assert j.times(change) == pytest.approx(dense @ change)
     assert j.gram(change, some) == pytest.approx(dense[some] * change @ dense[some].T)
     by_destination = dense[some] * change @ np.eye(24)[cells.destination]
-    assert j.times_groups(change, cells.destination, some) == pytest.approx(by_destination)
+    assert j.times_groups(change, cells.destination, 24, some) == pytest.approx(by_destination)
 
     utility = np.zeros(76)
     utility[j.responding] = -j.theta * j.time_changes(change)

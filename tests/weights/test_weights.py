@@ -23,6 +23,7 @@ from aeq_odpfe.weights.likelihood import (
     first_guess,
     likelihood_step,
 )
+from aeq_odpfe.weights.two_way import TwoWayCounts
 
 
 @given(st.integers(0, 999))
@@ -36,11 +37,29 @@ def test_leaving_stations_out_is_refitting_without_them(seed):
     covariance = MisfitCovariance(block, root @ root.T, noise)
     assert covariance.solve(misfit) == pytest.approx(np.linalg.solve(k, misfit))
     errors, variances = covariance.leave_stations_out(covariance.solve(misfit), station)
+    term = root[:, :3] @ root[:, :3].T
+    of_term = term[np.ix_(block.row, block.row)]
+    predicted = of_term @ np.linalg.solve(k, misfit)
+    predicted -= covariance.own_station_effect(term, errors, station)
     for i in range(12):
         rest = station != station[i]
+        refit = np.linalg.solve(k[np.ix_(rest, rest)], misfit[rest])
+        assert predicted[i] == pytest.approx(of_term[i, rest] @ refit, abs=1e-8)
         gain = np.linalg.solve(k[np.ix_(rest, rest)], k[rest, i])
         assert errors[i] == pytest.approx(misfit[i] - gain @ misfit[rest])
         assert variances[i] == pytest.approx(k[i, i] - gain @ k[rest, i])
+
+
+@given(st.integers(0, 999))
+def test_ignoring_differences_is_averaging_the_pairs(seed):
+    rng = np.random.default_rng(seed)
+    block = Block(SimpleNamespace(), np.arange(10), fingerprint=rng.permutation(10))
+    root, misfit = rng.normal(size=(10, 6)), rng.normal(size=10)
+    covariance = MisfitCovariance(block, root @ root.T, np.ones(10))
+    covariance.ignore_differences(np.array([[0, 1], [3, 2], [4, 5]]), share=1.0)
+    mean = np.eye(7)[[0, 0, 1, 1, 2, 2, 3, 4, 5, 6]].T
+    k = mean @ (root[block.row] @ root[block.row].T + np.eye(10)) @ mean.T
+    assert covariance.solve(misfit) == pytest.approx(mean.T @ np.linalg.solve(k, mean @ misfit))
 
 
 def test_the_sizes_climb_to_the_peak_that_scipy_finds():
@@ -56,6 +75,7 @@ def test_the_sizes_climb_to_the_peak_that_scipy_finds():
         stated_noise=np.full(80, 1e-4),
         noises={"network": np.ones(80)},
         station=np.arange(80),
+        two_way=TwoWayCounts(pairs=np.empty((0, 2), int), symmetry=0.0),
         is_judged=np.zeros(80, bool),
     )
     error_sizes = first_guess(misfit_model)
@@ -84,6 +104,9 @@ def test_the_dual_solve_is_scipys_bounded_least_squares(seed):
     s, t = prior**2 * rng.uniform(0.1, 2, 20), rng.uniform(0.1, 9, 8)
     lower, upper = prior * rng.choice([0, 0.8], 20), prior * rng.choice([1.3, np.inf], 20)
 
+    shifts = rng.normal(0, rng.choice([0, 20]), (8, 3))
+    r = shifts @ shifts.T
+
     def respond(pull):
         wanted = prior + s * pull
         return wanted.clip(lower, upper), s * ((lower < wanted) & (wanted < upper))
@@ -91,15 +114,17 @@ def test_the_dual_solve_is_scipys_bounded_least_squares(seed):
     problem = DualProblem(
         counts=counts,
         count_variance=t,
+        route_error=r.dot,
         times=j.dot,
         transposed_times=j.T.dot,
         respond=respond,
         shared_change=lambda pull: 0.0,
-        preconditioner=lambda slope: np.linalg.inv(j * slope @ j.T + np.diag(t)).dot,
+        preconditioner=lambda slope: np.linalg.inv(j * slope @ j.T + np.diag(t) + r).dot,
     )
     optimum = solve_dual(problem, np.zeros(8))
-    rows = np.vstack([j / np.sqrt(t)[:, None], np.diag(s**-0.5)])
-    targets = np.r_[counts / np.sqrt(t), prior / np.sqrt(s)]
+    whiten = np.linalg.inv(np.linalg.cholesky(np.diag(t) + r))
+    rows = np.vstack([whiten @ j, np.diag(s**-0.5)])
+    targets = np.r_[whiten @ counts, prior / np.sqrt(s)]
     expected = lsq_linear(rows, targets, (lower, upper), method="bvls", tol=1e-13).x
     assert optimum.converged and np.abs((optimum.demand - expected) / np.sqrt(s)).max() < 0.01
 

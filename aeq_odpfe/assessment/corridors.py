@@ -1,0 +1,97 @@
+"""The corridors with the most route error, which are the places to check the network."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..model import Network
+from ..support.arrays import Array
+
+CORRIDORS = 10
+MOST_TRACED = 200
+GOES_ON = 0.5  # a corridor ends where its error falls below this share of its peak
+COLUMNS = "road from_node to_node length flow route_error percent counted link_ids"
+
+
+def corridors(
+    network: Network, route_error: Array, flow: Array, is_counted: Array, names: pd.Series
+) -> pd.DataFrame:
+    """The largest first, by vehicle-distance. The arrays are by arc, and `names` is by link id.
+
+    Flows and errors are of both directions together, and are means along the corridor.
+    """
+    arcs = pd.DataFrame(
+        {
+            "one_end": network.ends.min(axis=1),
+            "other_end": network.ends.max(axis=1),
+            "link_id": network.link_id,
+            "length": network.length,
+            "flow": flow,
+            "route_error": route_error,
+            "counted": is_counted,
+        }
+    )[network.is_road & ((flow > 0) | (route_error != 0))]
+    roads = arcs.groupby(["one_end", "other_end"], as_index=False).agg(
+        link_id=("link_id", "min"),
+        length=("length", "max"),
+        flow=("flow", "sum"),
+        route_error=("route_error", "sum"),
+        counted=("counted", "any"),
+    )
+    roads["name"] = roads["link_id"].map(names).astype(object).fillna("").astype(str)
+    rows = [_row(roads.loc[run], *ends) for run, ends in _runs(roads)]
+    table = pd.DataFrame(rows, columns=COLUMNS.split())
+    largest = (table["route_error"] * table["length"]).abs().sort_values(ascending=False)
+    return table.loc[largest.index[:CORRIDORS]].reset_index(drop=True)
+
+
+def _runs(roads: pd.DataFrame) -> Iterator[tuple[list[int], list[int]]]:
+    """Each run of roads with like errors, and the nodes at its two ends. It starts from the
+    largest error that is left, and at each junction follows the largest of that sign."""
+    error = roads["route_error"].to_numpy()
+    ends = roads[["one_end", "other_end"]].to_numpy().tolist()
+    roads_at = defaultdict(list)
+    for road, nodes in enumerate(ends):
+        for node in nodes:
+            roads_at[node].append(road)
+    is_free = np.abs(error) >= 0.5  # vehicles
+
+    def follow(node: int, peak: float) -> tuple[list[int], int]:
+        run = []
+        while onward := [
+            road for road in roads_at[node] if is_free[road] and error[road] / peak >= GOES_ON
+        ]:
+            road = max(onward, key=lambda road: abs(error[road]))
+            is_free[road] = False
+            run.append(road)
+            node = sum(ends[road]) - node
+        return run, node
+
+    for _ in range(MOST_TRACED):
+        if not is_free.any():
+            return
+        start = int(np.argmax(np.abs(error) * is_free))
+        is_free[start] = False
+        back, first_node = follow(ends[start][0], error[start])
+        forward, last_node = follow(ends[start][1], error[start])
+        yield [*back[::-1], start, *forward], [first_node, last_node]
+
+
+def _row(run: pd.DataFrame, from_node: int, to_node: int) -> dict[str, object]:
+    weights = run["length"] + 1e-9
+    flow = np.average(run["flow"], weights=weights)
+    route_error = np.average(run["route_error"], weights=weights)
+    by_name = weights.groupby(run["name"]).sum().drop("", errors="ignore")
+    return {
+        "road": ", ".join(by_name.nlargest(2).index),
+        "from_node": from_node,
+        "to_node": to_node,
+        "length": run["length"].sum(),
+        "flow": flow,
+        "route_error": route_error,
+        "percent": 100 * route_error / (flow or np.nan),
+        "counted": int(run["counted"].sum()),
+        "link_ids": " ".join(map(str, run["link_id"])),
+    }

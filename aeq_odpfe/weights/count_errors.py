@@ -1,0 +1,85 @@
+"""The diagonal of T: what each observation errs by on its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..observations.rows import Observations
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.smooth import ramp
+from .kinds import COUNTS, NETWORK
+
+# A count's standard error goes with its volume, and the network's with the root of that. On a quiet
+# road neither falls to zero, as these shares of the mean volume are added.
+COUNT_FLOOR = 0.03
+NETWORK_FLOOR = 0.2
+
+
+@dataclass(frozen=True)
+class CountErrors:
+    """Arrays are by observation."""
+
+    volume: Array
+    mean_volume: Array  # of those of its kind and class
+    is_stated: Array
+    fixed: Array  # the variance that has no size to choose
+    by_kind: dict[str, Array]  # the rest, at size 1
+
+    @classmethod
+    def of(
+        cls,
+        observed: Observations,
+        settings: Settings,
+        modelled: Array,
+        misfit: Array,
+        crossing: Array,
+    ) -> "CountErrors":
+        """`misfit` is the prior's, and `crossing` the number of cells that pass each."""
+        # Going by a count alone would give those that happen to be low too much weight.
+        volume = (modelled.clip(0) + observed["count"]) / 2
+        mean_volume = mean_of_kind(observed, volume).clip(1e-3)
+        stated_std = _stated_std(observed, settings, volume, mean_volume)
+        is_stated = ~np.isnan(stated_std)
+        fixed = np.nan_to_num(stated_std) ** 2
+        by_kind = {}
+        if not settings.gamma:  # the paper's weights are no standard errors
+            # No matrix can fit a count that no path crosses, so it must not sway the rest.
+            uncrossed = (1 - ramp(np.abs(crossing), 0, 0.05)) * (observed["side"] == 0)
+            fixed += uncrossed * misfit**2
+            if not is_stated.all():
+                by_kind[COUNTS] = ~is_stated * (volume + COUNT_FLOOR * mean_volume) ** 2
+            if observed.on_roads.any():
+                by_kind[NETWORK] = observed.on_roads * network_variance(volume, mean_volume)
+        return cls(
+            volume=volume,
+            mean_volume=mean_volume,
+            is_stated=is_stated,
+            fixed=fixed,
+            by_kind=by_kind,
+        )
+
+    def variance_of(self, kind: str, sizes: dict[str, float]) -> Array:
+        return sizes.get(kind, 0.0) ** 2 * self.by_kind.get(kind, np.zeros(len(self.volume)))
+
+
+def network_variance(volume: Array, mean_volume: Array | float) -> Array:
+    """At size 1."""
+    return mean_volume * ((1 - NETWORK_FLOOR) * volume + NETWORK_FLOOR * mean_volume)
+
+
+def mean_of_kind(observed: Observations, values: Array) -> Array:
+    """For each observation, the mean over those of its kind and class."""
+    groups = [observed["kind"], observed["class"]]
+    return pd.Series(values).groupby(groups).transform("mean").to_numpy()
+
+
+def _stated_std(
+    observed: Observations, settings: Settings, volume: Array, mean_volume: Array
+) -> Array:
+    """NaN where it is left to the counts."""
+    std = observed["std"]
+    if settings.count_error:
+        return np.where(np.isnan(std), settings.count_error * (volume + 0.01 * mean_volume), std)
+    return np.nan_to_num(std, nan=1.0) if settings.gamma else std

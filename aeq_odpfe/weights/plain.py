@@ -1,0 +1,53 @@
+"""Plain weights, by which `--aim counts` fits the counts where the routes are wrong.
+
+The routes' errors look like any pattern in the prior, so the sizes that the likelihood finds then
+mislead. Plain weights predict counts better: each trip errs alone, and all counts err alike.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..model import Cells
+from ..observations.rows import Observations
+from ..paths.jacobian import Jacobian
+from ..support.arrays import Array
+from .count_errors import CountErrors, mean_of_kind
+from .kinds import NETWORK
+from .weights import Weights
+
+# The variance that the cells give a count, as a multiple of the network's; and the count's own
+# variance, as a share of that.
+SIGNAL = 3.0
+NOISE = 0.18
+
+
+def towards_plain(
+    weights: Weights,
+    cells: Cells,
+    observed: Observations,
+    jacobian: Jacobian,
+    trips: Array,
+    count_errors: CountErrors,
+) -> Weights:
+    """Blended with plain ones, as far as the routes are wrong. `trips` is by cell."""
+    cells_in_class = np.bincount(cells.user_class).clip(1)
+    mean_cell = np.bincount(cells.user_class, cells.size) / cells_in_class
+    # Trips err less in the large cells, which models know best.
+    shape = (1 + cells.size / mean_cell[cells.user_class]) ** -0.5
+    signal = mean_of_kind(observed, jacobian.without_rerouting(shape * trips * cells.movable))
+    signal = np.maximum(signal, 1e-3 * count_errors.mean_volume)
+    on_roads = observed.on_roads
+    network_error = weights.error_sizes.sizes[NETWORK]
+    wanted = SIGNAL * network_error**2 * np.mean(count_errors.mean_volume[on_roads] ** 2)
+    scale = wanted / np.mean(signal[on_roads])
+
+    share = weights.plain_share
+    plain = (count_errors.fixed + NOISE * scale * signal) / weights.error_sizes.robust_weight
+    blended = (1 - share) * weights.count_variance + share * plain
+    is_blended = on_roads & ~count_errors.is_stated
+    return replace(
+        weights.with_relative_errors(np.sqrt(1 - share)),
+        trip_variance=share * scale * shape,
+        count_variance=np.where(is_blended, blended, weights.count_variance),
+    )

@@ -1,0 +1,200 @@
+"""R: the covariance of the routes' errors, which `--aim trips` adds to T.
+
+A route error is traffic that an assignment of even the true trips would put on the wrong roads.
+Each kind is a set of ways in which the flows could be off, worked out once, from the prior.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..model import Cells, Model
+from ..observations.rows import Observations
+from ..paths.bushes import Bushes
+from ..paths.equilibrium import Equilibrium
+from ..paths.incidence import Columns, Incidence
+from ..paths.random_times import TimeErrors
+from ..paths.shares import cost_identical_routes
+from ..paths.stochastic import random_loadings
+from ..paths.traffic import Traffic, loaded
+from ..support.arrays import Array
+from .blocks import Block, SeenErrors
+from .kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
+
+DRAWS = 256
+MUCH_CHOICE = (
+    0.3  # the relative scatter of a link's loadings from which stray trips are most likely
+)
+# Each set of loadings gives two kinds of error: its mean less the equilibrium, and its scatter.
+LOADINGS = {
+    (NARROW_SPREAD, LINK_TIMES): TimeErrors(each_road=0.25),
+    (WIDE_SPREAD, ROAD_SPEEDS): TimeErrors(
+        each_road=0.5, by_capacity=0.4, by_speed=0.3, of_delays=1.0
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Causes:
+    """The independent errors from which the routes' errors follow."""
+
+    by_kind: dict[str, Array]  # a number for each of that kind's shifts
+    stray_trips: Array  # by cell
+
+    def __sub__(self, other: "Causes") -> "Causes":
+        return Causes(
+            by_kind={kind: values - other.by_kind[kind] for kind, values in self.by_kind.items()},
+            stray_trips=self.stray_trips - other.stray_trips,
+        )
+
+
+@dataclass(frozen=True)
+class RouteErrors:
+    """R = Σ size² x shifts shiftsᵀ + size² x P diag(stray variance) Pᵀ, on the traffic counts.
+
+    Stray trips take up what the loadings miss: each cell puts too much or too little traffic on
+    its routes, by itself, wherever there is a choice of route. They look like errors of single
+    cells, but do not change the matrix.
+    """
+
+    cells: Cells
+    observed: Observations
+    shifts: dict[str, Traffic]  # by kind, with a last axis for that kind's shifts
+    on_counts: dict[str, Array]  # the same, as observations x shifts
+    equilibrium: Equilibrium
+    routes: list[list[Bushes]]
+    incidence: Incidence  # P, times that, and zero for all but the traffic counts
+    choice: Traffic  # how far each arc and turn is open to stray trips, from 0 to 1
+    mean_volume: float  # of the traffic counts
+    stray_variance: Array  # by cell, at size 1
+    sizes: dict[str, float]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        cells: Cells,
+        observed: Observations,
+        equilibrium: Equilibrium,
+        traffic: Traffic,
+    ) -> "RouteErrors":
+        """From the prior's `equilibrium`, and its `traffic`. All sizes are 1."""
+        shifts = {}
+        for number, ((spread, scatter), errors) in enumerate(LOADINGS.items()):
+            seeds = range(number * DRAWS, (number + 1) * DRAWS)
+            loadings = random_loadings(model, cells, equilibrium, observed.turns, errors, seeds)
+            on_arcs = _mean_and_scatter(loadings.on_arcs, traffic.on_arcs)
+            on_turns = _mean_and_scatter(loadings.on_turns, traffic.on_turns)
+            shifts[spread], shifts[scatter] = map(Traffic, on_arcs, on_turns)
+
+        routes = cost_identical_routes(cells, equilibrium)
+        choice = Traffic(
+            on_arcs=_route_choice(shifts[ROAD_SPEEDS].on_arcs, traffic.on_arcs),
+            on_turns=_route_choice(shifts[ROAD_SPEEDS].on_turns, traffic.on_turns),
+        )
+        on_roads = Columns(
+            on_arcs=list(map(_scaled, observed.on_arcs, choice.on_arcs)),
+            on_turns=list(map(_scaled, observed.on_turns, choice.on_turns)),
+            turns=observed.turns,
+            on_cells=csr_array(observed.on_cells.shape),
+        )
+        volume = (observed["count"] + observed.of_traffic(traffic)) / 2
+        # At size 1, stray trips give a count of the mean volume an error of that volume.
+        mean_volume = float(np.mean(volume[observed.on_roads]))
+        return cls(
+            cells=cells,
+            observed=observed,
+            shifts=shifts,
+            on_counts={kind: observed.of_traffic(shift) for kind, shift in shifts.items()},
+            equilibrium=replace(equilibrium, bushes=[]),  # which take much room
+            routes=routes,
+            choice=choice,
+            incidence=Incidence(cells, equilibrium, routes, on_roads, equilibrium.demand),
+            mean_volume=mean_volume,
+            stray_variance=mean_volume * cells.size,
+            sizes=dict.fromkeys([*shifts, STRAY_TRIPS], 1.0),
+        )
+
+    def with_sizes(self, sizes: dict[str, float], factor: float = 1.0) -> "RouteErrors":
+        return replace(self, sizes={kind: factor * sizes[kind] for kind in self.sizes})
+
+    def seen_by(self, block: Block) -> SeenErrors:
+        """R's terms on the rows of a block, each at size 1."""
+        return SeenErrors(
+            squares={STRAY_TRIPS: self.incidence.gram(self.stray_variance, block.distinct)},
+            factors={kind: shifts[block.distinct] for kind, shifts in self.on_counts.items()},
+        )
+
+    def scatter(self) -> Array:
+        """The variance of each count's route error, but for the spreads. Each of those is one
+        number, which the counts can never show to be small."""
+        total = self.sizes[STRAY_TRIPS] ** 2 * self.incidence.times(self.stray_variance)
+        for _, kind in LOADINGS:
+            total += self.sizes[kind] ** 2 * np.sum(self.on_counts[kind] ** 2, axis=1)
+        return total
+
+    def crossing(self) -> Array:
+        """About how many cells pass each count in the loadings, beyond the equilibrium's."""
+        return self.on_counts[WIDE_SPREAD][:, 0].clip(0) / self.cells.size.mean()
+
+    def times(self, multipliers: Array) -> Array:
+        """R multipliers: the route error at each observation."""
+        return self.at_counts(self.likeliest(multipliers))
+
+    def likeliest(self, multipliers: Array) -> Causes:
+        """The causes that best explain a misfit, given T⁻¹ misfit."""
+        pull = self.incidence.transposed_times(multipliers)
+        return Causes(
+            by_kind={
+                kind: self.sizes[kind] ** 2 * (multipliers @ shifts)
+                for kind, shifts in self.on_counts.items()
+            },
+            stray_trips=self.sizes[STRAY_TRIPS] ** 2 * self.stray_variance * pull,
+        )
+
+    def drawn(self, rng: np.random.Generator) -> Causes:
+        stray_std = self.sizes[STRAY_TRIPS] * np.sqrt(self.stray_variance)
+        return Causes(
+            by_kind={
+                kind: self.sizes[kind] * rng.standard_normal(shifts.shape[1:])
+                for kind, shifts in self.on_counts.items()
+            },
+            stray_trips=stray_std * rng.standard_normal(len(stray_std)),
+        )
+
+    def at_counts(self, causes: Causes) -> Array:
+        errors = self.incidence.times(causes.stray_trips)
+        for kind, shifts in self.on_counts.items():
+            errors += shifts @ causes.by_kind[kind]
+        return errors
+
+    def traffic(self, causes: Causes) -> Traffic:
+        """The route error on every arc and turn."""
+        turns = self.observed.turns
+        stray = loaded(self.cells, self.equilibrium, self.routes, causes.stray_trips, turns)
+        on_arcs = stray.on_arcs * self.choice.on_arcs
+        on_turns = stray.on_turns * self.choice.on_turns
+        for kind, shifts in self.shifts.items():
+            amounts = causes.by_kind[kind].astype(np.float32)
+            on_arcs += shifts.on_arcs @ amounts
+            on_turns += shifts.on_turns @ amounts
+        return Traffic(on_arcs=on_arcs, on_turns=on_turns)
+
+
+def _route_choice(scatter: Array, flows: Array) -> Array:
+    """0 where every loading gives the same flow, as on the only bridge, and else up to 1."""
+    std = np.linalg.norm(scatter, axis=-1)
+    return std / np.maximum(np.hypot(std, MUCH_CHOICE * flows), 1e-30)
+
+
+def _scaled(rows: csr_array, by_column: Array) -> csr_array:
+    return csr_array(rows * by_column)
+
+
+def _mean_and_scatter(loadings: Array, at_equilibrium: Array) -> tuple[Array, Array]:
+    """Both as shifts from the equilibrium. `loadings` is overwritten."""
+    mean = loadings.mean(axis=-1, keepdims=True, dtype=float)
+    loadings -= mean
+    loadings /= np.sqrt(DRAWS)
+    return mean - at_equilibrium[..., None], loadings

@@ -1,0 +1,58 @@
+"""S and T, as one round uses them."""
+
+from dataclasses import dataclass, replace
+
+from ..model import Cells
+from ..support.arrays import Array
+from .likelihood import ErrorSizes
+from .route_errors import RouteErrors
+
+
+@dataclass(frozen=True)
+class Weights:
+    """S = diag(own variance) + Q U diag(shared sizes²) Uᵀ Q, and T = diag(count_variance) + R.
+
+    Q holds the cells. Unless it is stated, the own variance of a cell of q trips is
+    (cell_error x q)² + trip_variance x q.
+    """
+
+    stated_variance: Array | None  # by cell
+    cell_error: float
+    shared_sizes: dict[str, float]
+    count_variance: Array
+    network_variance: Array  # the part of that which is the network's error, and not the count's
+    route_errors: RouteErrors | None  # R, with `--aim trips`
+    error_sizes: ErrorSizes
+    wrong_routes: float = 0.0  # from 0, where the counts show the routes to be right, to 1
+    trip_variance: Array | float = 0.0  # by cell
+    restraint: Array | float = 0.0  # by cell: 1 holds its own factor under ten, 0 leaves it free
+    looseness: float = 1.0
+    unloosened: "Weights | None" = None
+
+    def own_variance(self, trips: Array, cells: Cells) -> Array:
+        if self.stated_variance is not None:
+            return self.stated_variance * cells.movable
+        return trips * (self.cell_error**2 * trips + self.trip_variance) * cells.movable
+
+    def route_error(self, multipliers: Array) -> Array | float:
+        """R multipliers."""
+        return self.route_errors.times(multipliers) if self.route_errors else 0.0
+
+    def with_relative_errors(self, factor: float) -> "Weights":
+        """With the errors of cells, and those that cells share, scaled by this."""
+        return replace(
+            self,
+            cell_error=factor * self.cell_error,
+            shared_sizes={kind: factor * size for kind, size in self.shared_sizes.items()},
+        )
+
+    @property
+    def plain_share(self) -> float:
+        """How far these are plain weights."""
+        is_plain = self.route_errors is None and self.stated_variance is None
+        return self.wrong_routes * is_plain
+
+    @property
+    def default(self) -> "Weights":
+        """Those that the data chose, and so the best guess at the true errors."""
+        return self.unloosened or self
