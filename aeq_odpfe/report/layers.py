@@ -37,6 +37,11 @@ def layers_of(comparison: Comparison, pair: BeforeAfter, links: pd.DataFrame) ->
         Layer("trip_ends", ends, shapely.points(centroid.loc[ends["zone"]].to_numpy()), "Point"),
         Layer("desire_lines", movers, shapely.linestrings(from_to), "LineString"),
     ]
+    if "route_error_tot" in links:
+        columns = named.filter(
+            regex="^(link_id|name)$|^(adjusted_flow|route_error|expected_flow)_(ab|ba|tot)$"
+        )
+        layers.append(Layer("route_errors", columns, lines.to_numpy(), "LineString"))
     if "suspect" in comparison.counts:
         layers.append(_suspects(comparison.counts, pair, lines))
     return as_layers(layers)

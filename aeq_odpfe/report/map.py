@@ -1,4 +1,4 @@
-"""The report's map. It has no background tiles, so that it works offline."""
+"""The report's maps. They have no background tiles, so that they work offline."""
 
 import math
 from html import escape
@@ -40,9 +40,57 @@ HOVER = {
 }
 
 
+class Legend(NamedTuple):
+    """Of a difference in flow, with a word and a colour for each sign."""
+
+    title: str
+    more: tuple[str, str]
+    less: tuple[str, str]
+
+
+CHANGE = Legend(title="Change in flow", more=("more", TEAL), less=("less", PURPLE))
+ROUTE_ERROR = Legend(
+    title="The routes put here", more=("too few", "#1f5fa8"), less=("too many", "#c0392b")
+)
+
+
 def network_map(links: pd.DataFrame) -> go.Figure:
     """`links` is the links table, with each link's `name` and its line as `wkb`."""
     links = links[links["wkb"].notna()]
+    chart, lines = _empty_map(links)
+    _draw_differences(chart, lines, links["change_tot"].to_numpy(), CHANGE)
+    _draw_errors(chart, lines, links)
+    return chart
+
+
+def route_error_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
+    """With each corridor's number at its middle."""
+    links = links[links["wkb"].notna()]
+    chart, lines = _empty_map(links)
+    error = links["route_error_tot"].to_numpy()
+    is_large = _draw_differences(chart, lines, error, ROUTE_ERROR)
+    middle = _middles(lines)
+    labels = [
+        f"{_name(link)}<br>Assigned {figure(link['adjusted_flow_tot'])}, "
+        f"expected {figure(link['expected_flow_tot'])}"
+        for link in links[is_large].to_dict("records")
+    ]
+    _add_hover(chart, middle[is_large], labels)
+    middle_ids = [int(ids[len(ids) // 2]) for ids in corridors["link_ids"].str.split()]
+    _add_points(
+        chart,
+        middle[pd.Index(links["link_id"]).get_indexer(middle_ids)],
+        name="Corridor to check",
+        mode="markers+text",
+        text=[str(number) for number in range(1, len(corridors) + 1)],
+        marker={"color": "white", "size": 19, "line": {"color": INK, "width": 1}},
+        hoverinfo="skip",
+    )
+    return chart
+
+
+def _empty_map(links: pd.DataFrame) -> tuple[go.Figure, Array]:
+    """Also returns the links' lines, as they are to be drawn."""
     lines = shapely.from_wkb(links["wkb"].to_numpy())
     west, south, east, north = shapely.total_bounds(lines)
     lines = shapely.simplify(lines, max(east - west, north - south) / 5000)
@@ -50,12 +98,10 @@ def network_map(links: pd.DataFrame) -> go.Figure:
     lines = shapely.transform(lines, lambda points: points - [west, south])
 
     chart = empty_chart("", "", height=680)
-    _draw_changes(chart, lines, links["change_tot"].to_numpy())
-    _draw_errors(chart, lines, links)
     stretch = 1 / np.cos(np.radians(np.clip((south + north) / 2, -80, 80)))
     chart.update_xaxes(visible=False)
     chart.update_yaxes(visible=False, scaleanchor="x", scaleratio=stretch)
-    return chart.update_layout(
+    chart.update_layout(
         dragmode="pan",
         margin={"l": 0, "r": 0, "t": 0, "b": 0},
         legend={
@@ -66,6 +112,18 @@ def network_map(links: pd.DataFrame) -> go.Figure:
             "groupclick": "toggleitem",
         },
     )
+    return chart, lines
+
+
+def _middles(lines: Array) -> Array:
+    return shapely.get_coordinates(shapely.line_interpolate_point(lines, 0.5, normalized=True))
+
+
+def _add_hover(chart: go.Figure, points: Array, labels: list[str]) -> None:
+    """A line of no width takes the hover, without drawing a mark at each point."""
+    _add_points(
+        chart, points, mode="lines", line_width=0, hovertext=labels, showlegend=False, **HOVER
+    )
 
 
 def _add_points(chart: go.Figure, points: Array, **style: Any) -> None:
@@ -73,7 +131,9 @@ def _add_points(chart: go.Figure, points: Array, **style: Any) -> None:
     chart.add_scatter(x=x, y=y, **style)
 
 
-def _draw_changes(chart: go.Figure, lines: Array, change: Array) -> None:
+def _draw_differences(chart: go.Figure, lines: Array, change: Array, legend: Legend) -> Array:
+    """Returns which of them are large enough to get a colour."""
+
     def draw(is_drawn: Array, name: str, colour: str, width: float) -> None:
         points, line = shapely.get_coordinates(lines[is_drawn], return_index=True)
         with_gaps = np.insert(points, np.flatnonzero(np.diff(line)) + 1, np.nan, axis=0)
@@ -85,33 +145,25 @@ def _draw_changes(chart: go.Figure, lines: Array, change: Array) -> None:
             line={"color": colour, "width": width},
             hoverinfo="skip",
             legendgroup="change",
-            legendgrouptitle_text="Change in flow",
+            legendgrouptitle_text=legend.title,
         )
 
     unit = _rounded(np.quantile(np.abs(change[change != 0]), 0.98) / 4) if change.any() else 1.0
     steps = unit * np.array([0.5, 2, 4, np.inf])
     draw(np.abs(change) < steps[0], f"Under {steps[0]:,g} either way", UNCHANGED, width=0.7)
-    for size, word, colour in (change, "more", TEAL), (-change, "less", PURPLE):
+    for size, (word, colour) in (change, legend.more), (-change, legend.less):
         for (low, high), width in zip(pairwise(steps), (1.2, 2.6, 4.5), strict=True):
             if (is_drawn := (low <= size) & (size < high)).any():
                 draw(is_drawn, f"From {low:,g} {word}", colour, width)
+    return np.abs(change) >= steps[0]
 
 
 def _draw_errors(chart: go.Figure, lines: Array, links: pd.DataFrame) -> None:
-    middle = shapely.get_coordinates(shapely.line_interpolate_point(lines, 0.5, normalized=True))
+    middle = _middles(lines)
     labels = np.array([_label(link) for link in links.to_dict("records")])
     error = _worse_error(links)
-    # A line of no width takes the hover of the uncounted links, without drawing a mark for each.
     is_uncounted = np.isnan(error)
-    _add_points(
-        chart,
-        middle[is_uncounted],
-        mode="lines",
-        line_width=0,
-        hovertext=labels[is_uncounted].tolist(),
-        showlegend=False,
-        **HOVER,
-    )
+    _add_hover(chart, middle[is_uncounted], labels[is_uncounted].tolist())
     for each in sorted(ERROR_CLASSES, key=lambda each: each is not CLOSE):  # the others on top
         if (is_drawn := (each.low <= error) & (error < each.high)).any():
             _add_points(
@@ -143,8 +195,12 @@ def _rounded(value: float) -> float:
     return float(power * min((1, 2, 5, 10), key=lambda step: abs(np.log(step * power / value))))
 
 
+def _name(link: dict[str, Any]) -> str:
+    return f"Link {link['link_id']} {escape(link['name'], quote=False)}"
+
+
 def _label(link: dict[str, Any]) -> str:
-    lines = [f"Link {link['link_id']} {escape(link['name'], quote=False)}"]
+    lines = [_name(link)]
     names = {"ab": "AB", "ba": "BA"}
     if math.isnan(link["count_ab"]) and math.isnan(link["count_ba"]):
         names["tot"] = "Both"

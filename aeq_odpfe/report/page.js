@@ -1,6 +1,6 @@
 charts.forEach((chart, i) => {
   const element = document.getElementById("chart" + i);
-  const isMap = element.closest("#map") !== null;
+  const isMap = element.closest(".map") !== null;
   const tools = [["zoomIn2d", "zoomOut2d", "autoScale2d", "toImage"]];
   Plotly.newPlot(element, chart.data, chart.layout, {
     responsive: true, displaylogo: false, scrollZoom: isMap, displayModeBar: isMap, modeBarButtons: tools,

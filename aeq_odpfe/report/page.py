@@ -24,7 +24,7 @@ from ..assessment.text import figure, whose_flows
 from ..assessment.uncertainty import relative_errors
 from ..project.roads import read_roads
 from . import figures
-from .map import network_map
+from .map import network_map, route_error_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
 
 
@@ -62,6 +62,8 @@ def estimate_page(result: Result, pair: BeforeAfter) -> str:
         "record": run_record(pair.inputs),
         "about_weights": list(about_weights(result.summary)),
     }
+    if result.summary["routes"] and context["map"]:
+        context["route_map"] = charts.add(route_error_map(links, result.corridors))
     if len(result.rounds):
         context["convergence"] = charts.add(figures.convergence(result.rounds))
         context["trade_off"] = charts.add(figures.trade_off(result.trade_off))
@@ -85,6 +87,7 @@ def _comparison_context(
         "is_estimate": False,
         "convergence": None,
         "trade_off": None,
+        "route_map": None,
         "project": model.source.folder.name if model.source.folder else "",
         "today": date.today().isoformat(),
         "whose_flows": whose_flows(summary),

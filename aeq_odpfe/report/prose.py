@@ -6,11 +6,16 @@ from ..assessment.comparison import Comparison
 from ..assessment.criteria import TAG_LINKS
 from ..assessment.road_types import GroupedCounts, biased_groups
 from ..assessment.summary_types import FitSummary, Summary
-from ..assessment.text import figure
-from ..weights.choice import NETWORK_IS_RIGHT
-from ..weights.kinds import EACH_CELL, NETWORK
+from ..assessment.text import WHY_LOOSER, figure, has_route_errors
+from ..weights.choice import ROUTES_ARE_RIGHT
+from ..weights.kinds import EACH_CELL, NETWORK, ZONES
 
-SHARED = {"total": "its total", "origins": "productions", "destinations": "attractions"}
+SHARED = {
+    "total": "its total",
+    "origins": "productions",
+    "destinations": "attractions",
+    ZONES: "both ends of each zone",
+}
 
 
 def conclusions(summary: Summary) -> Iterator[str]:
@@ -38,6 +43,11 @@ def conclusions(summary: Summary) -> Iterator[str]:
         yield (
             "No counts were held out, so nothing here shows how well the matrix predicts counts "
             "that it was not fitted to. Run with --hold-out 0.2 to find out."
+        )
+    if (routes := summary.get("routes")) and has_route_errors(routes):
+        yield (
+            f"About {routes['misfit_shares']['routes']:.0%} of the prior's misfit comes from the "
+            f"routes. {WHY_LOOSER}"
         )
     if summary.get("unseen_share") is not None:
         yield (
@@ -122,7 +132,9 @@ def about_weights(summary: Summary) -> Iterator[str]:
         "allows for errors in the counting and in the network."
     )
     network = sizes.get(NETWORK, 0)
-    if network >= NETWORK_IS_RIGHT:
+    if summary["routes"]:
+        yield "The routes' errors come on top of that, and were sized from the counts too."
+    elif network >= ROUTES_ARE_RIGHT:
         yield (
             f"Errors of about {network:.0%} at a typical count are explained by neither the prior "
             "nor the counting, and are put down to the network's routes."

@@ -1,5 +1,6 @@
 """What reviewers of a real model look for: road types, periods, honest errors and a survey list."""
 
+import html
 import re
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+from city import AVENUE, city_case, some_counts
 from scipy.stats import linregress
 
 import aeq_odpfe
@@ -108,3 +110,22 @@ def test_the_report_of_an_estimate_and_its_layers(typed, tmp_path):
         typed.sql("SELECT node_id, X(geometry), Y(geometry) FROM nodes")
     ).set_index(0)
     assert np.array_equal(top.geometry.coords, nodes.loc[[top["origin"], top["destination"]]])
+
+
+def test_the_report_and_layers_of_the_true_trips_show_the_routes_errors(tmp_path):
+    city = city_case().built(tmp_path / "project")
+    name = "<b>Elm</b> Avenue"
+    city.sql(f"UPDATE links SET name = ? WHERE link_id IN {tuple(AVENUE)}", name)
+    files = "--report", tmp_path / "a.html", "--layers", tmp_path / "a.gpkg"
+    summary = city.estimate("--aim", "trips", "--hold-out", "0.2", *files, counts=some_counts(city))
+    routes = summary["routes"]
+    text = text_of(tmp_path / "a.html")
+    assert f"Routes {routes['misfit_shares']['routes']:.0%}" in text and "fit is looser" in text
+    assert routes["corridors"][0]["road"] == name and f"1 {html.escape(name)}" in text
+
+    links = city.table("new_links")
+    layer = geopandas.read_file(tmp_path / "a.gpkg", layer="route_errors")
+    for column in "route_error_ab", "route_error_ba", "route_error_tot", "expected_flow_tot":
+        assert layer[column].tolist() == links[column].tolist()
+    held_out = city.table("new_counts").query("held_out == 1 and direction == 1").merge(links)
+    assert held_out["expected"].tolist() == pytest.approx(held_out["expected_flow_ab"].tolist())
