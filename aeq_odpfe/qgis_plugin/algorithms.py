@@ -30,6 +30,9 @@ assigned, it fits traffic counts. The prior and the network are left as they are
 
 {ABOUT_COUNTS}
 
+The aim "counts" gives the closest fit on the network as it is. For forecasts choose "trips", \
+which leaves the errors of the routes out of the matrix, and gives them as a layer.
+
 Points that cannot be placed for sure are left out. Use "Locate counts" to see and correct those.
 
 The new matrix and the table NAME_links are saved in the project. You also get a report, and \
@@ -44,6 +47,7 @@ The first run compiles for about half a minute. Assignments are by AequilibraE."
         yield from form.counts()
         yield form.option("name", "Name of the new matrix", optional=False)
         yield form.option("overwrite", "Replace an earlier estimate of that name")
+        yield form.option("aim", "Aim: fit the counts, or estimate the true trips")
         yield form.option("max_change", "Most trips to move, as a share such as 0.1")
         yield form.option("target_rmse", "%RMSE to reach with the least change")
         yield from form.assignment()

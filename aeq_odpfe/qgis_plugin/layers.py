@@ -33,8 +33,9 @@ ZONES = Output("ZONE_CHANGES", "trip_ends", "Change in trip ends", POINTS, style
 DESIRE_LINES = Output(
     "DESIRE_LINES", "desire_lines", "Largest changes between zones", LINES, styles.desire_lines
 )
+ROUTE_ERRORS = Output("ROUTE_ERRORS", "route_errors", "Route errors", LINES, styles.route_errors)
 LOCATED = Output("OUTPUT", "counts", "Located counts", POINTS, styles.located)
-OF_ESTIMATE = [LINKS, SUSPECTS, ZONES, DESIRE_LINES]
+OF_ESTIMATE = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS]
 OF_COMPARISON = [LINKS, ZONES, DESIRE_LINES]
 _stylists: list[_Stylist] = []  # QGIS does not keep them alive, and a batch has many
 
@@ -58,6 +59,8 @@ def load(
     destinations = {}
     for output in outputs:
         layer = QgsVectorLayer(f"{file}|layername={output.layer}", output.layer, "ogr")
+        if not layer.isValid():  # only --aim trips has route errors
+            continue
         fields = QgsFields(layer.fields())
         fields.remove(0)  # the GeoPackage's own fid
         sink, destination = algorithm.parameterAsSink(

@@ -19,6 +19,7 @@ from qgis.core import (
 INK = "#22282f"
 # The colours of a rise and of a fall.
 OF_FLOWS = "#2a9d8f", "#8e5ea2"
+OF_ROUTES = "#1f5fa8", "#c0392b"
 OF_TRIPS = "#495057", "#e64980"
 # The count's worse direction, as a share of the count.
 AB, BA, BOTH = (f'"error_{way}" / max("count_{way}", 1)' for way in ("ab", "ba", "tot"))
@@ -50,13 +51,7 @@ class Step(NamedTuple):
 
 
 def links(layer: Any) -> None:
-    unit = _unit_of(layer, "change_tot")
-    small = f'abs("change_tot") < {unit / 2}'
-    rules = [Rule(f"Flow changes by under {unit / 2:g}", small, _line("#cfd4da", 0.15))]
-    for step in _steps("Flow", "change_tot", unit, OF_FLOWS):
-        rules.append(
-            Rule(step.label, step.condition, _line(step.colour, (0.35, 0.7, 1.3)[step.size]))
-        )
+    rules = _link_rules(layer, "change_tot", "Flow changes", ("Flow up", "Flow down"), OF_FLOWS)
     for label, condition, colour, size in ERRORS:
         mark = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"})
         mark.setSubSymbol(_marker(colour, size))
@@ -66,13 +61,30 @@ def links(layer: Any) -> None:
     _draw(layer, rules)
 
 
+def route_errors(layer: Any) -> None:
+    words = "Routes put too few", "Routes put too many"
+    _draw(layer, _link_rules(layer, "route_error_tot", "Routes are off", words, OF_ROUTES))
+
+
+def _link_rules(
+    layer: Any, field: str, small: str, words: tuple[str, str], colours: tuple[str, str]
+) -> list[Rule]:
+    unit = _unit_of(layer, field)
+    is_small = f'abs("{field}") < {unit / 2}'
+    rules = [Rule(f"{small} by under {unit / 2:g}", is_small, _line("#cfd4da", 0.15))]
+    for step in _steps(words, field, unit, colours):
+        symbol = _line(step.colour, (0.35, 0.7, 1.3)[step.size])
+        rules.append(Rule(step.label, step.condition, symbol))
+    return rules
+
+
 def trip_ends(layer: Any) -> None:
     unit = _unit_of(layer, "change")
     small = f'abs("change") < {unit / 2}'
     rules = [
         Rule(f"Trip ends change by under {unit / 2:g}", small, _marker("#cfd4da", 1.2, "square"))
     ]
-    for step in _steps("Trip ends", "change", unit, OF_TRIPS):
+    for step in _steps(("Trip ends up", "Trip ends down"), "change", unit, OF_TRIPS):
         symbol = _marker(step.colour, (2, 3.2, 4.8)[step.size], "square")
         rules.append(Rule(step.label, step.condition, symbol))
     _draw(layer, rules)
@@ -80,7 +92,9 @@ def trip_ends(layer: Any) -> None:
 
 def desire_lines(layer: Any) -> None:
     rules = []
-    for step in _steps("Trips", "change", _unit_of(layer, "change"), OF_TRIPS, least=0):
+    for step in _steps(
+        ("Trips up", "Trips down"), "change", _unit_of(layer, "change"), OF_TRIPS, least=0
+    ):
         symbol = _line(step.colour, (0.3, 0.8, 1.6)[step.size])
         arrow = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"})
         arrow.setSubSymbol(
@@ -133,15 +147,15 @@ def _unit_of(layer: Any, field: str) -> float:
 
 
 def _steps(
-    what: str, field: str, unit: float, colours: tuple[str, str], least: float = 0.5
+    words: tuple[str, str], field: str, unit: float, colours: tuple[str, str], least: float = 0.5
 ) -> Iterator[Step]:
     edges = [unit * factor for factor in (least, 2, 4, 1e12)]
-    for sign, word, colour in (1, "up", colours[0]), (-1, "down", colours[1]):
+    for sign, word, colour in (1, words[0], colours[0]), (-1, words[1], colours[1]):
         for size in range(3):
             change = f'{sign} * "{field}"'
             how_much = f"{edges[size]:g} or more" if edges[size] else f"under {edges[1]:g}"
             yield Step(
-                label=f"{what} {word} by {how_much}",
+                label=f"{word} by {how_much}",
                 condition=f"{change} >= {edges[size]} and {change} < {edges[size + 1]}",
                 colour=colour,
                 size=size,

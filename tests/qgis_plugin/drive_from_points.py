@@ -50,7 +50,11 @@ feedback = core.QgsProcessingFeedback()
 seen["check"] = processing.run("aeq_odpfe:check", values, feedback=feedback)
 seen["check's log"] = feedback.textLog()
 seen["bad check"] = desktop.refusal("check", values | {"TIME_FIELD": "tiem"})
-processing.run("aeq_odpfe:estimate", values | {"NAME": "direct", "OUTPUT": "TEMPORARY_OUTPUT"})
+sinks = dict.fromkeys(["OUTPUT", "ROUTE_ERRORS"], "TEMPORARY_OUTPUT")
+route_errors = desktop.run("estimate", values | sinks | {"NAME": "direct", "AIM": 1})[
+    "ROUTE_ERRORS"
+]
+seen["route errors"] = sum(desktop.rules_of(route_errors).values())
 
 with core.edit(located):
     (unsure,) = located.getFeatures("status = 'unsure'")
@@ -59,7 +63,8 @@ with core.edit(located):
 layers = dict.fromkeys(["OUTPUT", "ZONE_CHANGES", "DESIRE_LINES"], "TEMPORARY_OUTPUT")
 values = {"PROJECT_FOLDER": project, "MATRIX": "prior", "COUNTS": located, "COUNT_FIELD": "AM peak"}
 more = {"NAME": "corrected", "MAX_CHANGE": "0.1", "SUSPECT_COUNTS": "TEMPORARY_OUTPUT"}
-results = desktop.run("estimate", values | layers | more)
+results = desktop.run("estimate", values | layers | sinks | more)
+seen["has route errors"] = "ROUTE_ERRORS" in results
 names = ["SUSPECT_COUNTS", *layers]
 seen["estimate"] = {name: sum(desktop.rules_of(results[name]).values()) for name in names}
 seen["moved"] = results["MOVED"]

@@ -101,7 +101,7 @@ def test_from_a_layer_of_points_to_a_forecast(village, tmp_path):
     }
     assert seen["cores"] == ["car", "van"] and seen["in the scenario"] == ["prior", "two"]
     assert seen["typed"] == ["two", "0.2", "free_flow_time"]
-    assert {"MAX_CHANGE", "TARGET_RMSE"} < set(seen["main form"])
+    assert {"AIM", "MAX_CHANGE", "TARGET_RMSE"} < set(seen["main form"])
 
     rules = {"Placed": 3, "Unsure": 1, "Unplaced": 1}
     assert seen["locate"] == {"PLACED": 3, "UNSURE": 1, "UNPLACED": 1, "rules": rules}
@@ -112,6 +112,7 @@ def test_from_a_layer_of_points_to_a_forecast(village, tmp_path):
     assert village.table("direct_counts")["site"].tolist() == placed
     assert village.table("corrected_counts")["site"].tolist() == [*placed, "link 17 both ways"]
 
+    assert seen["route errors"] == 23 and not seen["has route errors"]
     assert 0.09 < seen["moved"] <= 0.1 and seen["compare"] == [pytest.approx(seen["moved"]), 20]
     assert seen["estimate"] == {
         "SUSPECT_COUNTS": 0,
