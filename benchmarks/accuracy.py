@@ -1,4 +1,4 @@
-"""The default method against Spiess's (1990), on priors that are wrong in several ways.
+"""Both aims against Spiess's (1990), on priors that are wrong in several ways.
 
     python benchmarks/accuracy.py TNTP [NETWORK ...]
 
@@ -22,6 +22,7 @@ from aeq_odpfe.settings.validation import make_settings
 from aeq_odpfe.support.errors import Findings
 from aeq_odpfe.support.runtime import running
 
+AIMS = "counts", "trips"
 CASES = "zonal", "cell", "bands", "sectors", "survey", "wrong times"
 
 
@@ -58,15 +59,18 @@ def score(network, case, seed):
         flows = assignment.results().loc[others["link_id"], "trips_ab"].to_numpy()
         return np.array([rmse(flows - others["count"]), rmse((demand - network.truth)[off])])
 
-    ours = errors(
-        aeq_odpfe.estimate(model.assignment(prior), counts, check="none").matrices["trips"]
-    )
+    def estimate(aim):
+        result = aeq_odpfe.estimate(model.assignment(prior), counts, aim=aim, check="none")
+        return result.matrices["trips"]
+
+    ours = {aim: errors(estimate(aim)) for aim in AIMS}
     with running():
         theirs = np.min(
             [errors(spiess(model.assignment(prior), counts, *how)) for how in ((3, 3), (10, 5))],
             axis=0,
         )
-    return np.r_[ours / theirs, ours / errors(prior)]
+    of_prior = errors(prior)
+    return {aim: np.r_[ours[aim] / theirs, ours[aim] / of_prior] for aim in AIMS}
 
 
 if __name__ == "__main__":
@@ -75,11 +79,12 @@ if __name__ == "__main__":
     for name in names:
         network = Network.read(folder / name)
         for seed, case in enumerate(CASES, 100):
-            rows[case, name] = score(network, case, seed)
-            print(name, case, rows[case, name].round(2), flush=True)
+            for aim, figures in score(network, case, seed).items():
+                rows[case, aim, name] = figures
+                print(name, case, aim, figures.round(2), flush=True)
     table = pd.DataFrame(rows, columns).T
     print(
         "\nGeometric means",
-        np.exp(np.log(table).groupby(level=0, sort=False).mean()).round(2),
+        np.exp(np.log(table).groupby(level=[0, 1], sort=False).mean()).round(2),
         sep="\n",
     )

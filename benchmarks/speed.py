@@ -1,11 +1,12 @@
 """The whole command, in AequilibraE assignments, with its peak memory and time by stage.
 
-    python benchmarks/speed.py CASE [CASE ...] [--runs none first second] [--no-peer]
+    python benchmarks/speed.py CASE [CASE ...] [--runs none trips first second] [--no-peer]
 
 CASE is a folder that tntp.py wrote. The peer is AequilibraE's assignment of the prior (bfw, gap
 1e-4): the time of its iterations alone. The runs are:
 
   none     with --check none
+  trips    with --check none and --aim trips
   first    with the defaults, on a project that holds no estimate
   second   with the defaults again, and a tenth of the counts left out
 """
@@ -55,6 +56,8 @@ def measure(case, wanted, with_peer):
     runs = {}
     if "none" in wanted:
         runs["none"] = estimate(case, "--check", "none")
+    if "trips" in wanted:
+        runs["trips"] = estimate(case, "--check", "none", "--aim", "trips")
     if "first" in wanted or "second" in wanted:
         runs["first"] = estimate(case)
     if "second" in wanted:
@@ -88,7 +91,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("cases", type=Path, nargs="+")
-    parser.add_argument("--runs", nargs="+", default=["none", "first", "second"])
+    parser.add_argument("--runs", nargs="+", default=["none", "trips", "first", "second"])
     parser.add_argument("--no-peer", action="store_true", help="give seconds and memory alone")
     arguments = parser.parse_args()
     for folder in arguments.cases:
