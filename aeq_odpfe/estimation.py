@@ -15,7 +15,7 @@ from .methods.decoupled import decouple
 from .methods.iterated import iterate
 from .methods.linear_model import Task
 from .methods.outcome import Outcome, outcome_of
-from .paths.traffic import Assigned
+from .model.traffic import Assigned
 from .settings.options import Settings
 from .support.limits import BYTES_PER_PATH_ARC
 from .weights.choice import Weigher

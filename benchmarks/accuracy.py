@@ -34,7 +34,7 @@ def spiess(assignment, counts, assignments, steps):
     demand, equilibrium = cells.prior, None
     for _ in range(assignments):
         equilibrium = equilibrate(model, cells, demand, equilibrium)
-        shares = Incidence(cells, equilibrium, equilibrium.bushes, observed.columns, demand)
+        shares = Incidence(cells, equilibrium, equilibrium.bushes, observed, demand)
         for _ in range(steps):
             misfit = observed["count"] - shares.times(demand)
             pull = shares.transposed_times(misfit)

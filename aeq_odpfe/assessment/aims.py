@@ -8,7 +8,7 @@ from ..inputs.reading import Inputs
 from ..methods.iterated import Fit
 from ..methods.linear_model import Estimate, Task
 from ..methods.trade_off import part_of_change, reach
-from ..paths.traffic import Assigned
+from ..model.traffic import Assigned
 from ..support.arrays import Array
 from .check import NEW_MATRIX, checked
 from .measures import percent_rmse

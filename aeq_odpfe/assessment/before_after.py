@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from ..inputs.reading import Inputs
+from ..model.traffic import Assigned
 from ..observations.assembly import as_observations
-from ..paths.traffic import Assigned
 from ..support.arrays import Array
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..inputs.reading import Inputs
-from ..model import Model
+from ..model.network import Model
 from ..observations.links import AB, BA
 from ..project.earlier import RECORD_KEY, record_entry
 from ..project.repeating import MODEL_KEY, fingerprints_of

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model import Cells, Model
-from ..observations.zones import Sectors
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.zones import Sectors
 from ..support.arrays import Array
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 from .measures import percent_change, regression

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from ..inputs.reading import Inputs
+from ..model.traffic import Assigned
 from ..observations.plausibility import implausible_counts
 from ..paths.equilibrium import equilibrate
-from ..paths.traffic import Assigned, traffic_of
+from ..paths.traffic import as_assigned, traffic_of
 from ..project.assign import assign
 from ..project.earlier import earlier_assignment, fingerprint_of, remember
 from ..support.arrays import Array
@@ -44,7 +45,7 @@ def against_the_prior(inputs: Inputs) -> list[str]:
 def _by_us(inputs: Inputs, demand: Array) -> Assigned:
     equilibrium = equilibrate(inputs.model, inputs.cells, demand)
     traffic = traffic_of(inputs.model, inputs.cells, equilibrium, inputs.observations.turns)
-    return Assigned.ours(equilibrium, traffic)
+    return as_assigned(equilibrium, traffic)
 
 
 @stage("check")

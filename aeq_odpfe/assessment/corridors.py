@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..model import Network
+from ..model.network import Network
 from ..support.arrays import Array
 
 CORRIDORS = 10

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..locating.road_map import RoadMap
 from ..methods.linear_model import Estimate, Task
-from ..model import Model
+from ..model.network import Model
 from ..project.roads import read_roads
 from ..support.arrays import Array
 from ..support.linear_algebra import matmul

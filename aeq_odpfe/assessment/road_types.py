@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..model import Model
-from ..observations.rows import Observations
+from ..model.network import Model
+from ..model.observations import Observations
 from ..project.roads import read_link_field
 from ..support.arrays import Array
 from ..tables.cells import as_word, tidied

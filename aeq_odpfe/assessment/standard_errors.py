@@ -10,7 +10,7 @@ import numpy as np
 
 from ..methods.expected_flows import CountedSites
 from ..methods.linear_model import Estimate, LinearModel, Task, route_sensitivity
-from ..model import Cells
+from ..model.cells import Cells
 from ..paths.exposure import flow_changes, seen_shares
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
@@ -66,7 +66,7 @@ def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> Standar
             of_arcs += (drawn.arcs + drawn.route_error) ** 2 / draws
             flows[:, seed] = drawn.arcs / np.sqrt(draws)
 
-    on_roads = task.observed.where(task.observed.on_roads).columns
+    on_roads = task.observed.where(task.observed.on_roads)
     return StandardErrors(
         # A limit caps the error: no spread within a range exceeds half of it.
         cells=np.minimum(np.sqrt(of_cells), (cells.upper - cells.lower) / 2),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..methods.linear_model import route_sensitivity
 from ..methods.outcome import Outcome
-from ..paths.traffic import Assigned
+from ..model.traffic import Assigned
 from ..weights.kinds import EACH_CELL, EACH_TRIP, UNUSED
 from .before_after import BeforeAfter
 from .change import used_cells

@@ -5,7 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..model import Cells, Model, Network
+from ..model.cells import Cells
+from ..model.network import Model, Network
 from ..observations.entries import ALL_CLASSES
 from ..observations.links import AB, BA, BOTH
 from ..paths.pathset import PathBlock, cell_of_paths, shares_of

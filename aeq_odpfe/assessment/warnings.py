@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from ..methods.outcome import Outcome
+from ..model.observations import Observations
+from ..model.traffic import OURS
 from ..observations.plausibility import implausible_counts
-from ..observations.rows import Observations
-from ..paths.traffic import OURS
 from ..support.errors import first_few
 from ..weights.choice import ROUTES_ARE_WRONG
 from ..weights.kinds import NETWORK

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model import Cells, Model
-from ..observations.zones import Sectors
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.zones import Sectors
 from ..paths.routing import routings_of
 from ..paths.trees import Skims, skims_of
 from ..project.matrices import cells_named

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..model import Model
+from ..model.network import Model
+from ..model.zones import Sectors
 from ..observations.columns import open_table
 from ..observations.entries import measurements
-from ..observations.zones import Sectors, zone_index
+from ..observations.zones import sector_index, zone_index
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings
@@ -46,7 +47,7 @@ def _freeze(
         if sectors is None:
             table.error(row, "naming a sector needs --sectors, a table of zone and sector.")
             return None
-        return np.flatnonzero(sectors.of_zone == sectors.index(table, row, sector))
+        return np.flatnonzero(sectors.of_zone == sector_index(table, sectors, row, sector))
 
     for measured in measurements(table, model, settings):
         classes = np.flatnonzero(measured.weights)

@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Cells, Model
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.observations import Observations
+from ..model.traffic import Assigned
+from ..model.zones import Sectors
 from ..observations.assembly import as_observations
 from ..observations.balance import unbalanced_nodes
 from ..observations.entries import Entry
 from ..observations.reading import read_entries, read_sectors
-from ..observations.rows import Observations
 from ..observations.trips import empty_bands
-from ..observations.zones import Sectors
 from ..paths.routing import routings_of
-from ..paths.traffic import Assigned
 from ..project.matrices import cells_named
 from ..project.read import read_matrices, read_times
 from ..project.roads import read_link_field

@@ -6,13 +6,22 @@ import numpy as np
 from scipy.sparse import hstack
 
 from ..assessment.summary_types import MethodSummary
-from ..model import Cells, Model
-from ..observations.rows import Observations
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.observations import Observations
 from ..paths.decomposition import equilibrium_paths
 from ..paths.delay import times_and_slopes, total_load
 from ..paths.equilibrium import Equilibrium, equilibrate, usual_gap
 from ..paths.identical import cost_identical_paths
-from ..paths.pathset import PathBlock, cell_of_paths, is_among, shares_of, union, with_shares
+from ..paths.pathset import (
+    PathBlock,
+    cell_of_paths,
+    is_among,
+    path_incidence,
+    shares_of,
+    union,
+    with_shares,
+)
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..solvers.bare_model import optimise
@@ -57,7 +66,7 @@ def decouple(
         last=None, steps=sum(WEIGHING_STEPS), judges_routes=False
     )
     with stage("paths"):
-        rows = observed.of_paths(blocks)
+        rows = path_incidence(observed, blocks)
     problem = Problem(
         rows=rows,
         cell=cell,
@@ -86,7 +95,7 @@ def decouple(
         capped_pairs=capped,
         coverage=_coverage(model, cells, equilibrium, blocks),
     )
-    all_rows = observations.of_paths(blocks)
+    all_rows = path_incidence(observations, blocks)
     return Outcome(
         task=task,
         before=prior.assigned,

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from ..observations.rows import Observations
-from ..paths.traffic import Traffic
+from ..model.observations import Observations
+from ..model.traffic import Traffic
 from ..support.arrays import Array
 from .iterated import Fit
 from .linear_model import Task

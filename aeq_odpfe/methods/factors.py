@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Cells
+from ..model.cells import Cells
 from ..support.arrays import Array
 from ..support.runtime import in_parallel_slices, kernel
 from ..weights.shared_errors import SharedErrors

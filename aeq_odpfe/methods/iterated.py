@@ -10,8 +10,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from ..model import Cells
-from ..paths.traffic import Assigned
+from ..model.cells import Cells
+from ..model.traffic import Assigned
 from ..support.arrays import Array
 from ..support.runtime import announce, release_memory
 from ..support.smooth import ramp

@@ -5,13 +5,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..model import Cells, Model
-from ..observations.rows import Observations
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.observations import Observations
+from ..model.traffic import Assigned, Traffic
 from ..paths.bushes import Bushes
 from ..paths.equilibrium import Equilibrium, equilibrate
 from ..paths.jacobian import Jacobian
 from ..paths.shares import cost_identical_routes
-from ..paths.traffic import Assigned, Traffic, traffic_of
+from ..paths.traffic import as_assigned, traffic_of
 from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
 from ..support.arrays import Array
 from ..support.limits import LARGE_BLOCK, SMALL_BLOCK
@@ -66,7 +68,7 @@ class Estimate:
 
     @property
     def assigned(self) -> Assigned:
-        return Assigned.ours(self.equilibrium, self.traffic)
+        return as_assigned(self.equilibrium, self.traffic)
 
     @classmethod
     def of(cls, task: Task, factors: Factors, start: Equilibrium | None) -> "Estimate":
@@ -144,7 +146,7 @@ class LinearModel:
         self.jacobian = Jacobian(
             model=task.model,
             cells=task.cells,
-            observations=task.observed.columns,
+            observations=task.observed,
             equilibrium=estimate.equilibrium,
             routes=self.routes,
             sensitivity=sensitivity,

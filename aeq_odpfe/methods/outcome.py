@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..assessment.summary_types import MethodSummary
-from ..observations.rows import Observations
+from ..model.observations import Observations
+from ..model.traffic import Assigned
 from ..paths.pathset import PathBlock
 from ..paths.shares import cost_identical_routes, count_paths
-from ..paths.traffic import Assigned, loaded
+from ..paths.traffic import loaded
 from ..support.arrays import Array
 from ..weights.weights import Weights
 from .iterated import Fit, objective

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from ..model import Cells, Model
-from ..paths.turns import as_turns
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.observations import Observations
+from ..model.turns import as_turns
+from ..model.zones import Sectors
 from ..support.arrays import Array
 from ..support.sparse import summing_matrix
 from .entries import ALL_CLASSES, Entry, Sum
-from .rows import Observations
-from .zones import Sectors
 
 
 def as_observations(

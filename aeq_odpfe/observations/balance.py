@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..model import Model
+from ..model.network import Model
 from ..support.arrays import Array
 from ..support.errors import first_few
 from .entries import Entry, Sum

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model
+from ..model.network import Model
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import did_you_mean

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..model import Model
+from ..model.network import Model
 from ..support.arrays import Array
 from ..support.errors import first_few
 from ..tables.table import Table

@@ -9,7 +9,7 @@ from ..locating.named_links import links_by_station, place_by_station, place_on_
 from ..locating.points import place_points
 from ..locating.road_map import RoadMap
 from ..locating.sites import PLACED, UNPLACED, UNSURE, Placing, Site
-from ..model import Model
+from ..model.network import Model
 from ..project.roads import read_link_field, read_roads
 from ..settings.options import Settings
 from ..support.errors import InputError

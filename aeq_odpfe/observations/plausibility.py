@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..model.observations import Observations
 from ..support.arrays import Array
 from ..support.errors import first_few
-from .rows import Observations
 
 FEWEST_COUNTS = 3
 FAR_OFF = 2.0  # times the prior's flows, or that many times less

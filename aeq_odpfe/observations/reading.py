@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model
+from ..model.network import Model
+from ..model.observations import ON_ROADS
+from ..model.zones import Sectors
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError, first_few
 from ..support.limits import MAX_OBSERVATIONS
@@ -17,10 +19,9 @@ from .entries import Entry
 from .repeats import merge_repeats, scale_counts
 from .reshaping import unfolded, unused_options
 from .roads import link_counts, link_totals
-from .rows import ON_ROADS
 from .trips import sector_totals, trip_ends, trip_lengths
 from .turns import turn_counts
-from .zones import Sectors, sectors_of
+from .zones import sectors_of
 
 Reader = Callable[[Table, Model, Settings], Iterator[Entry]]
 

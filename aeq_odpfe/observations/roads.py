@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model import Model, Network
+from ..model.network import Model, Network
 from ..settings.options import Settings
 from ..support.errors import first_few
 from ..tables.table import Table

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model import Cells, Model
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.zones import Sectors
 from ..settings.options import Settings
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, filled_measurements, measurements
-from .zones import Sectors, zone_index
+from .zones import sector_index, zone_index
 
 TRIP_ENDS = {"production": Sum.ORIGINS, "attraction": Sum.DESTINATIONS}
 
@@ -42,8 +44,8 @@ def sector_totals(
     from_names = table.words("from_sector")
     to_names = table.words("to_sector")
     for measured in filled_measurements(table, model, settings):
-        start = sectors.index(table, measured.row, from_names[measured.row])
-        end = sectors.index(table, measured.row, to_names[measured.row])
+        start = sector_index(table, sectors, measured.row, from_names[measured.row])
+        end = sector_index(table, sectors, measured.row, to_names[measured.row])
         if start is not None and end is not None:
             yield Entry(
                 measured=measured,

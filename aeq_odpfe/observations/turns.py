@@ -8,7 +8,7 @@ import numpy as np
 
 from ..locating.compass import MOVEMENTS
 from ..locating.junctions import Junctions, NoSuchLeg
-from ..model import Model, Network
+from ..model.network import Model, Network
 from ..project.roads import read_link_field
 from ..settings.options import Settings
 from ..support.arrays import Array

@@ -1,27 +1,20 @@
 """Zones and sectors, as tables name them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ..model import Model
-from ..support.arrays import Array
+from ..model.network import Model
+from ..model.zones import Sectors
 from ..support.errors import InputError, did_you_mean, first_few
 from ..tables.table import Table
 
 
-@dataclass(frozen=True)
-class Sectors:
-    names: list[str]
-    of_zone: Array  # an index into `names`
-
-    def index(self, table: Table, row: int, name: str) -> int | None:
-        """None if the row is at fault."""
-        folded = [own.casefold() for own in self.names]
-        if name.casefold() in folded:
-            return folded.index(name.casefold())
-        table.error(row, f"there is no sector '{name}'. {did_you_mean(name, self.names)}")
-        return None
+def sector_index(table: Table, sectors: Sectors, row: int, name: str) -> int | None:
+    """None if the row is at fault."""
+    folded = [known.casefold() for known in sectors.names]
+    if name.casefold() in folded:
+        return folded.index(name.casefold())
+    table.error(row, f"there is no sector '{name}'. {did_you_mean(name, sectors.names)}")
+    return None
 
 
 def zone_index(table: Table, model: Model, row: int, zone_id: float) -> int | None:

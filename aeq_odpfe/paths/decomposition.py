@@ -6,7 +6,8 @@ where an origin's traffic merges.
 
 import numpy as np
 
-from ..model import Cells, Model
+from ..model.cells import Cells
+from ..model.network import Model
 from ..support.arrays import Array
 from ..support.runtime import in_parallel, kernel
 from .bushes import Bushes, bush_flows, room_for

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model import Model, Network
+from ..model.network import Model, Network
 from ..settings.options import VDF_PARAMETERS
 from ..support.arrays import Array
 from ..support.runtime import kernel

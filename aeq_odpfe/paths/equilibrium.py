@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from ..model import Cells, Model
+from ..model.cells import Cells
+from ..model.network import Model
 from ..support.arrays import Array
 from ..support.runtime import heartbeat, in_parallel, stage
 from .bushes import Bushes, load, shortest_bushes

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ..model import Cells
+from ..model.cells import Cells
+from ..model.observations import Sums
+from ..model.turns import NO_ARC, turning_share
 from ..support.arrays import Array
 from ..support.runtime import kernel
 from .bushes import Bushes, bush_flows
 from .equilibrium import Equilibrium
-from .incidence import Columns
+from .incidence import sites_of
 from .passages import Sites
 from .trees import Graph
-from .turns import NO_ARC, turning_share
 
 
 def flow_changes(
@@ -60,13 +61,13 @@ def _add_changes(
 
 
 def seen_shares(
-    cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]], counts: Columns
+    cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]], counts: Sums
 ) -> Array:
     """The share of each cell's trips that pass at least one of these counts."""
     seen = np.empty(len(cells))
     for routing, bushes in zip(equilibrium.routings, routes, strict=True):
         for user_class in routing.classes:
-            sites = counts.sites(user_class)
+            sites = sites_of(counts, user_class)
             unseen = np.vstack([_unseen(routing.graph, sites, cells.zones, b) for b in bushes])
             own = cells.of_class(user_class)
             seen[own] = 1 - unseen[cells.origin[own], cells.destination[own]]

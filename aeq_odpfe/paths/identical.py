@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from ..model import Cells, Model
+from ..model.cells import Cells
+from ..model.network import Model
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.runtime import in_parallel, kernel

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
-from ..model import Cells
+from ..model.cells import Cells
+from ..model.observations import Sums
 from ..support.arrays import Array
 from ..support.linear_algebra import add_transpose
 from ..support.runtime import current, heartbeat, in_parallel
@@ -32,45 +33,6 @@ from .routing import Routing
 
 
 @dataclass(frozen=True)
-class Columns:
-    """Sums that the trips enter. Each matrix has a row for each sum."""
-
-    on_arcs: list[csr_array]  # for each class
-    on_turns: list[csr_array]  # for each class
-    turns: Array  # as `turns.py` describes them
-    on_cells: csr_array
-
-    def __len__(self) -> int:
-        return int(self.on_cells.shape[0])
-
-    def followed_by(self, on_arcs: list[csr_array]) -> "Columns":
-        """With more sums, which are over arcs alone."""
-
-        def padded(rows: csr_array) -> csr_array:
-            return vstack([rows, csr_array((on_arcs[0].shape[0], rows.shape[1]))], format="csr")
-
-        return Columns(
-            on_arcs=[
-                vstack(pair, format="csr") for pair in zip(self.on_arcs, on_arcs, strict=True)
-            ],
-            on_turns=[padded(rows) for rows in self.on_turns],
-            turns=self.turns,
-            on_cells=padded(self.on_cells),
-        )
-
-    def sites(self, user_class: int) -> Sites:
-        order = np.argsort(self.turns[:, -1], kind="stable")
-        arcs = np.arange(self.on_arcs[user_class].shape[1] + 1)
-        return Sites(
-            columns=len(self),
-            on_arcs=_sparse_rows(self.on_arcs[user_class].T),
-            on_turns=_sparse_rows(self.on_turns[user_class][:, order].T),
-            first_turn=np.searchsorted(self.turns[order, -1], arcs).astype(np.uint32),
-            turns=self.turns[order],
-        )
-
-
-@dataclass(frozen=True)
 class _Tree:
     """The rows of a run of cells: those of one class, from a batch of origins."""
 
@@ -89,7 +51,7 @@ class Incidence:
         cells: Cells,
         equilibrium: Equilibrium,
         routes: list[list[Bushes]],
-        columns: Columns,
+        columns: Sums,
         weights: Array,
     ) -> None:
         """`weights`, by cell, stand for the flows in `scatter`."""
@@ -104,7 +66,7 @@ class Incidence:
                     cells=cells,
                     user_class=user_class,
                     routing=routing,
-                    sites=columns.sites(user_class),
+                    sites=sites_of(columns, user_class),
                     trips=cells.as_matrix(weights, user_class),
                     on_cells=on_cells,
                 )
@@ -248,4 +210,16 @@ def _sparse_rows(matrix: csr_array) -> SparseRows:
     rows.eliminate_zeros()
     return SparseRows(
         first=rows.indptr.astype(np.uint32), column=rows.indices.astype(np.uint32), value=rows.data
+    )
+
+
+def sites_of(sums: Sums, user_class: int) -> Sites:
+    order = np.argsort(sums.turns[:, -1], kind="stable")
+    arcs = np.arange(sums.on_arcs[user_class].shape[1] + 1)
+    return Sites(
+        columns=len(sums),
+        on_arcs=_sparse_rows(sums.on_arcs[user_class].T),
+        on_turns=_sparse_rows(sums.on_turns[user_class][:, order].T),
+        first_turn=np.searchsorted(sums.turns[order, -1], arcs).astype(np.uint32),
+        turns=sums.turns[order],
     )

@@ -13,13 +13,15 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.sparse import csr_array
 
-from ..model import Cells, Model
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.observations import Sums
 from ..support.arrays import Array
 from ..support.linear_algebra import add_transpose, matmul, robust_cholesky
 from ..support.runtime import stage
 from .bushes import Bushes
 from .equilibrium import Equilibrium
-from .incidence import Columns, Incidence
+from .incidence import Incidence
 
 MOST_RESPONDING = 700  # only the most congested arcs' times respond
 
@@ -33,7 +35,7 @@ class Jacobian:
         self,
         model: Model,
         cells: Cells,
-        observations: Columns,
+        observations: Sums,
         equilibrium: Equilibrium,
         routes: list[list[Bushes]],
         sensitivity: float,

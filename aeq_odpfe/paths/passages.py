@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.turns import NO_ARC, turning_share
 from ..support.arrays import Array
 from ..support.runtime import kernel
 from .bushes import Bushes, bush_flows, room_for
 from .trees import Graph
-from .turns import NO_ARC, turning_share
 
 ROUNDING = 1e-7  # of a trip: what is left where two ways pass the same arcs
 
@@ -36,7 +36,7 @@ class Sites(NamedTuple):
     on_arcs: SparseRows
     on_turns: SparseRows  # sorted by the arc out
     first_turn: Array  # the turns into arc b run from first_turn[b] up to first_turn[b + 1]
-    turns: Array  # as `turns.py` describes them
+    turns: Array  # as `model/turns.py` describes them
 
 
 class Passages(NamedTuple):

@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import pandas as pd
+from scipy.sparse import csr_array, vstack
 
-from ..model import Network
+from ..model.network import Network
+from ..model.observations import Observations
+from ..model.turns import NO_ARC
 from ..support.arrays import Array
-from ..support.runtime import kernel
+from ..support.runtime import in_parallel, kernel
 
 
 class Paths(NamedTuple):
@@ -101,3 +104,51 @@ def union(block: PathBlock, other: PathBlock) -> PathBlock:
         share=np.zeros(len(kept)),
     )
     return replace(block, paths=paths)
+
+
+def path_incidence(observed: Observations, blocks: list[PathBlock]) -> csr_array:
+    """Δᵀ: what a trip on each listed path adds to each observation."""
+    arcs = observed.on_arcs[0].shape[1]
+    columns = [csr_array(rows.T) for rows in observed.on_arcs]
+    on_cells = observed.on_cells.T.tocsr()
+
+    def of_block(block: PathBlock) -> csr_array:
+        rows = block.incidence(arcs) @ columns[block.user_class]
+        if len(observed.turns):
+            rows += _turns_of(observed, block) @ observed.on_turns[block.user_class].T
+        if on_cells.nnz:
+            cells = np.arange(block.cells.start, block.cells.stop)
+            rows += on_cells[np.repeat(cells, np.diff(block.paths.first_path))]
+        return _with_short_indices(rows)
+
+    return vstack(in_parallel(of_block, blocks), format="csr")
+
+
+def _turns_of(observed: Observations, block: PathBlock) -> csr_array:
+    """paths x turns."""
+    paths = block.paths
+    arcs_out = observed.turns[:, -1]
+    ends_turn = np.zeros(observed.on_arcs[0].shape[1], bool)
+    ends_turn[arcs_out] = True
+    places = np.flatnonzero(ends_turn[paths.arcs])
+    pairs = pd.DataFrame({"place": places, "arc": paths.arcs[places]}).merge(
+        pd.DataFrame({"turn": range(len(arcs_out)), "arc": arcs_out})
+    )
+    place = pairs["place"].to_numpy()
+    turn = pairs["turn"].to_numpy()
+    path = np.searchsorted(paths.first_arc, place, side="right") - 1
+    is_made = np.ones(len(place), bool)
+    for back in range(1, observed.turns.shape[1]):  # paths are stored backwards
+        wanted = observed.turns[turn, -1 - back]
+        is_on_path = place + back < paths.first_arc[path + 1]
+        earlier = paths.arcs.take(place + back, mode="clip")
+        is_made &= (wanted == NO_ARC) | (is_on_path & (earlier == wanted))
+    shape = len(paths.share), len(observed.turns)
+    return csr_array((np.ones(is_made.sum()), (path[is_made], turn[is_made])), shape)
+
+
+def _with_short_indices(matrix: csr_array) -> csr_array:
+    """The matrix with indices of 32 bits, which SciPy then keeps."""
+    indices = matrix.indices.astype(np.int32, copy=False)
+    first = matrix.indptr.astype(np.int32, copy=False)
+    return csr_array((matrix.data, indices, first), shape=matrix.shape)

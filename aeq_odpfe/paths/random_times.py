@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.util import hash_array
 from scipy.special import ndtri
 
-from ..model import Network
+from ..model.network import Network
 from ..support.arrays import Array
 from .delay import CAPACITY, FREE_FLOW_TIME
 

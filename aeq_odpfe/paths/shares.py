@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..model import Cells
+from ..model.cells import Cells
 from ..support.arrays import Array
 from ..support.runtime import in_parallel, kernel, stage
 from .bushes import Bushes, room_for

@@ -9,16 +9,17 @@ from functools import partial
 
 import numpy as np
 
-from ..model import Cells, Model
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.traffic import Traffic
+from ..model.turns import NO_ARC
 from ..support.arrays import Array
 from ..support.runtime import heartbeat, in_parallel, kernel, stage
 from .delay import FREE_FLOW_TIME
 from .equilibrium import Equilibrium
 from .random_times import TimeErrors, random_costs, road_keys
 from .routing import Routing
-from .traffic import Traffic
 from .trees import Graph, shortest_tree
-from .turns import NO_ARC
 
 SIDE_BY_SIDE = 64
 

@@ -4,75 +4,30 @@ Only the total load of each arc is unique at an equilibrium. Its split into clas
 taken from the cost-identical paths, whose shares are first scaled to give those loads.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..model import Cells, Model
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.traffic import OURS, Assigned, Traffic
+from ..model.turns import NO_ARC, as_turns, turning_share
 from ..support.arrays import Array
 from ..support.runtime import heartbeat, in_parallel, kernel, stage
 from .bushes import Bushes, bush_flows, load
 from .equilibrium import Equilibrium
 from .shares import cost_identical_routes
 from .trees import Graph
-from .turns import NO_ARC, as_turns, turning_share
 
-OURS = "aeq_odpfe"
-AEQUILIBRAE = "AequilibraE"
 SCALING_PASSES = 50
 NO_TURNS = as_turns([])
-
-
-@dataclass(frozen=True)
-class Traffic:
-    """In vehicles."""
-
-    on_arcs: Array  # classes x arcs
-    on_turns: Array  # classes x turns
-
-    @classmethod
-    def without_turns(cls, on_arcs: Array) -> "Traffic":
-        return cls(on_arcs=on_arcs, on_turns=np.empty((len(on_arcs), 0)))
-
-
-@dataclass(frozen=True)
-class Assigned:
-    """The traffic of a matrix, and whose assignment it comes from."""
-
-    traffic: Traffic
-    by: str  # OURS or AEQUILIBRAE
-    algorithm: str
-    gap: float
-    target_gap: float
-    iterations: int
-    seconds: float
-    reused_from: str | None = None
-    fingerprint: str | None = None  # of all that AequilibraE was given
-
-    @classmethod
-    def ours(cls, equilibrium: Equilibrium, traffic: Traffic) -> "Assigned":
-        return cls(
-            traffic=traffic,
-            by=OURS,
-            algorithm="Algorithm B",
-            gap=equilibrium.gap,
-            target_gap=equilibrium.target_gap,
-            iterations=equilibrium.sweeps,
-            seconds=equilibrium.seconds,
-        )
-
-    @property
-    def flows(self) -> Array:
-        """Vehicles by class and arc."""
-        return self.traffic.on_arcs
 
 
 @stage("paths")
 def traffic_of(
     model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array = NO_TURNS
 ) -> Traffic:
-    """`turns` are as `turns.py` describes them."""
+    """`turns` are as `model/turns.py` describes them."""
     if len(model.classes) == 1 and not len(turns):
         return Traffic.without_turns(equilibrium.load[None] / model.pce)
 
@@ -176,3 +131,15 @@ def _turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Arr
         for number, turn in enumerate(turns):
             total[number] += turning_share(turn, share_of) * flow_of[turn[-1]]
     return total
+
+
+def as_assigned(equilibrium: Equilibrium, traffic: Traffic) -> Assigned:
+    return Assigned(
+        traffic=traffic,
+        by=OURS,
+        algorithm="Algorithm B",
+        gap=equilibrium.gap,
+        target_gap=equilibrium.target_gap,
+        iterations=equilibrium.sweeps,
+        seconds=equilibrium.seconds,
+    )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Network, UserClass
+from ..model.network import Network, UserClass
 from ..support.arrays import Array
 from ..support.runtime import in_parallel, kernel
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model import Network
+from ..model.network import Network
 from ..settings.options import VDF_PARAMETERS
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model import Model, Network, UserClass
-from ..paths.traffic import AEQUILIBRAE, Assigned, Traffic
+from ..model.network import Model, Network, UserClass
+from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..settings.options import VDF_PARAMETERS
 from ..support.arrays import Array
 from ..support.errors import InputError, first_few

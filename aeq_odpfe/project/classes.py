@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model, Network, Source, UserClass
+from ..model.network import Model, Network, Source, UserClass
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import did_you_mean

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model
+from ..model.network import Model
 from ..settings.definition import DATA_FRAME, as_values
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..support.arrays import Array

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model, Network
-from ..paths.traffic import AEQUILIBRAE, Assigned, Traffic
+from ..model.network import Model, Network
+from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..support.arrays import Array
 from ..support.database import query, quoted
 from ..support.errors import InputError

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model
+from ..model.network import Model
+from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..paths.delay import times_and_slopes, total_load
-from ..paths.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..paths.trees import skims_of
 from ..support.arrays import Array
 from ..support.runtime import stage

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from ..model import ZoneOrder
+from ..model.zones import ZoneOrder
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from .matrix_files import StoredMatrix

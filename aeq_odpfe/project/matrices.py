@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model import ZoneOrder
+from ..model.zones import ZoneOrder
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.database import query

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model import ZoneOrder
+from ..model.zones import ZoneOrder
 from ..support.arrays import Array
 from .records import PROCEDURE
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model import Model
+from ..model.network import Model
 from ..settings.definition import as_flag
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..support.arrays import Array

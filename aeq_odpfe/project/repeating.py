@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model
+from ..model.network import Model
 from ..settings.definition import DATA_FRAME, build
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError

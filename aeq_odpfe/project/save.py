@@ -20,7 +20,7 @@ from uuid import uuid4
 
 import pandas as pd
 
-from ..model import ZoneOrder
+from ..model.zones import ZoneOrder
 from ..settings.definition import build
 from ..settings.options import Settings
 from ..support.arrays import Array

@@ -14,15 +14,10 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 from scipy.sparse import csr_array
 
-from ..model import Cells
+from ..model.cells import Cells
 from ..paths.jacobian import Jacobian
 from ..support.arrays import Array
-from ..support.linear_algebra import (
-    cholesky_solve,
-    mirrored,
-    robust_cholesky,
-    times_own_transpose,
-)
+from ..support.linear_algebra import cholesky_solve, mirrored, robust_cholesky, times_own_transpose
 from .kinds import ZONES
 from .shared_errors import SharedErrors
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..model import Cells
-from ..observations.rows import Observations
+from ..model.cells import Cells
+from ..model.observations import Observations
 from ..paths.jacobian import Jacobian
 from ..settings.options import Settings
 from ..support.arrays import Array

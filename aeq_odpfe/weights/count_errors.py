@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..observations.rows import Observations
+from ..model.observations import Observations
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.smooth import ramp

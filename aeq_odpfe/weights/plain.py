@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model import Cells
-from ..observations.rows import Observations
+from ..model.cells import Cells
+from ..model.observations import Observations
 from ..paths.jacobian import Jacobian
 from ..support.arrays import Array
 from .count_errors import CountErrors, mean_of_kind

@@ -9,15 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model import Cells, Model
-from ..observations.rows import Observations
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.observations import Observations, Sums
+from ..model.traffic import Traffic
 from ..paths.bushes import Bushes
 from ..paths.equilibrium import Equilibrium
-from ..paths.incidence import Columns, Incidence
+from ..paths.incidence import Incidence
 from ..paths.random_times import TimeErrors
 from ..paths.shares import cost_identical_routes
 from ..paths.stochastic import random_loadings
-from ..paths.traffic import Traffic, loaded
+from ..paths.traffic import loaded
 from ..support.arrays import Array
 from .blocks import Block, SeenErrors
 from .kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
@@ -93,7 +95,7 @@ class RouteErrors:
             on_arcs=_route_choice(shifts[ROAD_SPEEDS].on_arcs, traffic.on_arcs),
             on_turns=_route_choice(shifts[ROAD_SPEEDS].on_turns, traffic.on_turns),
         )
-        on_roads = Columns(
+        on_roads = Sums(
             on_arcs=list(map(_scaled, observed.on_arcs, choice.on_arcs)),
             on_turns=list(map(_scaled, observed.on_turns, choice.on_turns)),
             turns=observed.turns,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model import Cells
+from ..model.cells import Cells
 from ..support.arrays import Array
 from ..support.runtime import kernel
 from .kinds import ZONES

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..observations.rows import Observations
+from ..model.observations import Observations
 from ..support.arrays import Array
 from ..support.smooth import ramp
 

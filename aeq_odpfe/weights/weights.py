@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ..model import Cells
+from ..model.cells import Cells
 from ..support.arrays import Array
 from .likelihood import ErrorSizes
 from .route_errors import RouteErrors

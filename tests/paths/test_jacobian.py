@@ -81,7 +81,7 @@ def test_products_are_those_of_listed_paths(seed):
     network, counts = model.network, len(observed)
     state = equilibrate(model, cells, cells.prior)
     routes = cost_identical_routes(cells, state)
-    columns = observed.columns.followed_by([eye_array(network.arcs, format="csr")] * 2)
+    columns = observed.followed_by([eye_array(network.arcs, format="csr")] * 2)
     runs = [tuple(turn[turn >= 0]) for turn in observed.turns]
 
     p, scatter, seen, paths = [], 0, [], 0
@@ -122,7 +122,7 @@ def test_products_are_those_of_listed_paths(seed):
         by_origin = p[some] * trips @ np.eye(5)[cells.origin]
         assert incidence.times_groups(trips, cells.origin, 5, some) == close(by_origin)
         assert incidence.scatter(counts) == close(scatter[counts:])
-    on_roads = observed.where(observed.on_roads).columns
+    on_roads = observed.where(observed.on_roads)
     assert seen_shares(cells, state, routes, on_roads) == close(seen)
 
 
@@ -133,7 +133,7 @@ def sioux_at_equilibrium(shared_sioux):
     routes = cost_identical_routes(inputs.cells, state)
 
     def jacobian(sensitivity):
-        columns = inputs.observations.columns
+        columns = inputs.observations
         return Jacobian(inputs.model, inputs.cells, columns, state, routes, sensitivity)
 
     return inputs, state, routes, jacobian
@@ -146,7 +146,7 @@ def test_the_response_is_the_derivative_of_the_equilibrium(sioux_at_equilibrium,
     actual = equilibrate(model, cells, cells.prior + change, state, 1e-12).load - state.load
     actual = in_table_order(model.network, actual)
     monkeypatch.setattr(shares, "TOLERANCE", 1e-6)  # so small a change opens no new route
-    given = model, cells, inputs.observations.columns, state, cost_identical_routes(cells, state)
+    given = model, cells, inputs.observations, state, cost_identical_routes(cells, state)
     assert rmse(Jacobian(*given, 1e7).times(change) - actual) < 0.05 * rmse(actual)
     assert rmse(Jacobian(*given, 0).times(change) - actual) > 0.3 * rmse(actual)
 

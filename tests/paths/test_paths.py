@@ -18,7 +18,8 @@ from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe import InputError, estimate
-from aeq_odpfe.model import Cells, Model, Network, UserClass
+from aeq_odpfe.model.cells import Cells
+from aeq_odpfe.model.network import Model, Network, UserClass
 from aeq_odpfe.paths.decomposition import equilibrium_paths
 from aeq_odpfe.paths.delay import times_and_slopes
 from aeq_odpfe.paths.equilibrium import equilibrate

@@ -1,0 +1,103 @@
+"""The one mechanism: every observation is a weighted sum of arc flows, turn flows or cells."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array, vstack
+
+from ..support.arrays import Array
+from .traffic import Traffic
+
+ON_ROADS = ("link", "link total", "turn")  # the kinds that are traffic counts
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums that the trips enter. Each matrix has a row for each sum."""
+
+    on_arcs: list[csr_array]  # for each class: sums x arcs
+    on_turns: list[csr_array]  # for each class: sums x turns
+    turns: Array  # as `model/turns.py` describes them
+    on_cells: csr_array  # sums x cells
+
+    def __len__(self) -> int:
+        return int(self.on_cells.shape[0])
+
+    def followed_by(self, on_arcs: list[csr_array]) -> "Sums":
+        """With more sums, which are over arcs alone."""
+
+        def padded(rows: csr_array) -> csr_array:
+            return vstack([rows, csr_array((on_arcs[0].shape[0], rows.shape[1]))], format="csr")
+
+        return Sums(
+            on_arcs=[
+                vstack(pair, format="csr") for pair in zip(self.on_arcs, on_arcs, strict=True)
+            ],
+            on_turns=[padded(rows) for rows in self.on_turns],
+            turns=self.turns,
+            on_cells=padded(self.on_cells),
+        )
+
+
+@dataclass(frozen=True)
+class Observations(Sums):
+    """`table` has a row for each: kind, site, source, count, std (NaN if not stated), side (1 for
+    an upper bound, -1 for a lower), station, screenline, class, units, held_out, link_id and
+    direction."""
+
+    table: pd.DataFrame
+    offset: Array  # what no cell can change: preloads, and trips that do not travel
+
+    def __getitem__(self, column: str) -> Array:
+        return self.table[column].to_numpy()
+
+    @property
+    def on_roads(self) -> Array:
+        return np.isin(self["kind"], ON_ROADS)
+
+    @property
+    def fitted(self) -> Array:
+        return ~self["held_out"]
+
+    @property
+    def headline(self) -> Array:
+        """Those by which the fit is summed up: the link counts, or else all but the bounds."""
+        is_exact = self["side"] == 0
+        on_links = is_exact & (self["kind"] == "link")
+        return on_links if on_links.any() else is_exact
+
+    def where(self, mask: Array) -> "Observations":
+        kept = np.flatnonzero(mask)
+        return replace(
+            self,
+            table=self.table.iloc[kept],
+            on_arcs=[rows[kept] for rows in self.on_arcs],
+            on_turns=[rows[kept] for rows in self.on_turns],
+            on_cells=self.on_cells[kept],
+            offset=self.offset[kept],
+        )
+
+    @property
+    def counted_arcs(self) -> Array:
+        """By arc: whether it has a link count."""
+        return np.sum([rows.T @ (self["kind"] == "link") for rows in self.on_arcs], axis=0) > 0
+
+    def one_arc_each(self) -> Array:
+        """For each traffic count an arc that it counts, which for a turn is the one out."""
+        arcs = np.zeros(len(self), int)
+        for on_arcs, on_turns in zip(self.on_arcs, self.on_turns, strict=True):
+            row, arc = on_arcs.nonzero()
+            arcs[row] = arc
+            row, turn = on_turns.nonzero()
+            arcs[row] = self.turns[turn, -1]
+        return arcs
+
+    def modelled(self, traffic: Traffic, demand: Array) -> Array:
+        return self.offset + self.on_cells @ demand + self.of_traffic(traffic)
+
+    def of_traffic(self, traffic: Traffic) -> Array:
+        """What this traffic adds to each. Its arrays may have a further, last axis."""
+        all_rows = *self.on_arcs, *self.on_turns
+        all_flows = *traffic.on_arcs, *traffic.on_turns
+        return np.sum([rows @ flows for rows, flows in zip(all_rows, all_flows, strict=True)], 0)

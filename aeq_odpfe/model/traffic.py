@@ -1,0 +1,42 @@
+"""The flows of an assigned matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..support.arrays import Array
+
+OURS = "aeq_odpfe"
+AEQUILIBRAE = "AequilibraE"
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """In vehicles."""
+
+    on_arcs: Array  # classes x arcs
+    on_turns: Array  # classes x turns
+
+    @classmethod
+    def without_turns(cls, on_arcs: Array) -> "Traffic":
+        return cls(on_arcs=on_arcs, on_turns=np.empty((len(on_arcs), 0)))
+
+
+@dataclass(frozen=True)
+class Assigned:
+    """The traffic of a matrix, and whose assignment it comes from."""
+
+    traffic: Traffic
+    by: str  # OURS or AEQUILIBRAE
+    algorithm: str
+    gap: float
+    target_gap: float
+    iterations: int
+    seconds: float
+    reused_from: str | None = None
+    fingerprint: str | None = None  # of all that AequilibraE was given
+
+    @property
+    def flows(self) -> Array:
+        """Vehicles by class and arc."""
+        return self.traffic.on_arcs
