@@ -14,8 +14,8 @@ import pandas as pd
 from tntp import Network, rmse
 
 import aeq_odpfe
+from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.inputs.reading import read_inputs
-from aeq_odpfe.paths.equilibrium import equilibrate
 from aeq_odpfe.paths.incidence import Incidence
 from aeq_odpfe.project.configured import read_assignment
 from aeq_odpfe.settings.validation import make_settings

@@ -16,8 +16,8 @@ import shapely
 from aequilibrae import Project
 
 from aeq_odpfe.cli.example import synthetic_demand
+from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.inputs.cells import find_cells
-from aeq_odpfe.paths.equilibrium import equilibrate
 from aeq_odpfe.project.example import create_coquimbo
 from aeq_odpfe.project.folder import read_table
 from aeq_odpfe.project.read import read_project

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from ..equilibrium.algorithm_b import equilibrate
 from ..inputs.reading import Inputs
 from ..model.traffic import Assigned
 from ..observations.plausibility import implausible_counts
-from ..paths.equilibrium import equilibrate
-from ..paths.traffic import as_assigned, traffic_of
+from ..paths.loading import as_assigned, traffic_of
 from ..project.assign import assign
 from ..project.earlier import earlier_assignment, fingerprint_of, remember
 from ..support.arrays import Array

@@ -11,7 +11,7 @@ import numpy as np
 from ..methods.expected_flows import CountedSites
 from ..methods.linear_model import Estimate, LinearModel, Task, route_sensitivity
 from ..model.cells import Cells
-from ..paths.exposure import flow_changes, seen_shares
+from ..paths.flow_changes import flow_changes, seen_shares
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
 from ..weights.count_errors import network_variance

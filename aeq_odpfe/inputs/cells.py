@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..equilibrium.routing import routings_of
+from ..equilibrium.shortest_paths import Skims, skims_of
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.zones import Sectors
-from ..paths.routing import routings_of
-from ..paths.trees import Skims, skims_of
 from ..project.matrices import cells_named
 from ..project.read import read_matrices
 from ..settings.options import Settings

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..equilibrium.routing import routings_of
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.observations import Observations
@@ -14,7 +15,6 @@ from ..observations.balance import unbalanced_nodes
 from ..observations.entries import Entry
 from ..observations.reading import read_entries, read_sectors
 from ..observations.trips import empty_bands
-from ..paths.routing import routings_of
 from ..project.matrices import cells_named
 from ..project.read import read_matrices, read_times
 from ..project.roads import read_link_field

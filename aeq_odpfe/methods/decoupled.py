@@ -6,13 +6,13 @@ import numpy as np
 from scipy.sparse import hstack
 
 from ..assessment.summary_types import MethodSummary
+from ..equilibrium.algorithm_b import Equilibrium, equilibrate, usual_gap
+from ..equilibrium.delay_functions import times_and_slopes, total_load
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.observations import Observations
 from ..paths.decomposition import equilibrium_paths
-from ..paths.delay import times_and_slopes, total_load
-from ..paths.equilibrium import Equilibrium, equilibrate, usual_gap
-from ..paths.identical import cost_identical_paths
+from ..paths.enumeration import cost_identical_paths
 from ..paths.pathset import (
     PathBlock,
     cell_of_paths,

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..model.cells import Cells
 from ..support.arrays import Array
-from ..support.runtime import in_parallel_slices, kernel
+from ..support.kernels import kernel
+from ..support.runtime import in_parallel_slices
 from ..weights.shared_errors import SharedErrors
 from ..weights.weights import Weights
 

@@ -12,9 +12,8 @@ import pandas as pd
 
 from ..model.cells import Cells
 from ..model.traffic import Assigned
-from ..support.arrays import Array
+from ..support.arrays import Array, ramp
 from ..support.runtime import announce, release_memory
-from ..support.smooth import ramp
 from ..weights.route_errors import RouteErrors
 from ..weights.weights import Weights
 from .factors import Factors

@@ -5,20 +5,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..equilibrium.algorithm_b import Equilibrium, equilibrate
+from ..equilibrium.bushes import Bushes
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.observations import Observations
 from ..model.traffic import Assigned, Traffic
-from ..paths.bushes import Bushes
-from ..paths.equilibrium import Equilibrium, equilibrate
 from ..paths.jacobian import Jacobian
-from ..paths.shares import cost_identical_routes
-from ..paths.traffic import as_assigned, traffic_of
+from ..paths.loading import as_assigned, traffic_of
+from ..paths.route_shares import cost_identical_routes
 from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
-from ..support.arrays import Array
+from ..support.arrays import Array, ramp
 from ..support.limits import LARGE_BLOCK, SMALL_BLOCK
 from ..support.runtime import stage
-from ..support.smooth import ramp
 from ..weights.blocks import (
     Block,
     MisfitCovariance,

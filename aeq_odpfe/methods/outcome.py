@@ -8,9 +8,9 @@ import pandas as pd
 from ..assessment.summary_types import MethodSummary
 from ..model.observations import Observations
 from ..model.traffic import Assigned
+from ..paths.loading import loaded
 from ..paths.pathset import PathBlock
-from ..paths.shares import cost_identical_routes, count_paths
-from ..paths.traffic import loaded
+from ..paths.route_shares import cost_identical_routes, count_paths
 from ..support.arrays import Array
 from ..weights.weights import Weights
 from .iterated import Fit, objective

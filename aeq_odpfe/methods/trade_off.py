@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
-from ..paths.equilibrium import equilibrate
+from ..equilibrium.algorithm_b import equilibrate
 from ..support.runtime import announce
 from ..weights.looseness import with_looseness
 from .iterated import Fit, refit

@@ -7,7 +7,7 @@ a row for each. Shorter ones are padded at the start, so that the last column is
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.runtime import kernel
+from ..support.kernels import kernel
 
 NO_ARC = -1
 

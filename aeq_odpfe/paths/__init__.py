@@ -1,5 +1,5 @@
-"""Routes: the equilibrium, its cost-identical paths, and how flows respond to demand.
+"""The cost-identical paths of an equilibrium, and how flows on them respond to demand.
 
-The iterated method goes from `equilibrium.py` by way of `shares.py` to `jacobian.py`. The decoupled
-method lists its paths with `identical.py`.
+The iterated method goes by way of `route_shares.py` to `jacobian.py`. The decoupled method lists
+its paths with `enumeration.py`.
 """

@@ -6,14 +6,15 @@ where an origin's traffic merges.
 
 import numpy as np
 
+from ..equilibrium.algorithm_b import Equilibrium
+from ..equilibrium.bushes import Bushes, bush_flows, room_for
+from ..equilibrium.shortest_paths import Graph
 from ..model.cells import Cells
 from ..model.network import Model
 from ..support.arrays import Array
-from ..support.runtime import in_parallel, kernel
-from .bushes import Bushes, bush_flows, room_for
-from .equilibrium import Equilibrium
+from ..support.kernels import kernel
+from ..support.runtime import in_parallel
 from .pathset import PathBlock, Paths, arc_type, in_cell_order
-from .trees import Graph
 
 ROUNDING = 1e-9  # of a cell
 

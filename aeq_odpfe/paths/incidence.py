@@ -10,13 +10,14 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..equilibrium.algorithm_b import Equilibrium
+from ..equilibrium.bushes import Bushes
+from ..equilibrium.routing import Routing
 from ..model.cells import Cells
 from ..model.observations import Sums
 from ..support.arrays import Array
 from ..support.linear_algebra import add_transpose
 from ..support.runtime import current, heartbeat, in_parallel
-from .bushes import Bushes
-from .equilibrium import Equilibrium
 from .passages import (
     Sites,
     SparseRows,
@@ -29,7 +30,6 @@ from .passages import (
     sums_below,
     sums_by_group,
 )
-from .routing import Routing
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..equilibrium.bushes import Bushes, bush_flows, room_for
+from ..equilibrium.shortest_paths import Graph
 from ..model.turns import NO_ARC, turning_share
 from ..support.arrays import Array
-from ..support.runtime import kernel
-from .bushes import Bushes, bush_flows, room_for
-from .trees import Graph
+from ..support.kernels import kernel
 
 ROUNDING = 1e-7  # of a trip: what is left where two ways pass the same arcs
 

@@ -11,7 +11,8 @@ from ..model.network import Network
 from ..model.observations import Observations
 from ..model.turns import NO_ARC
 from ..support.arrays import Array
-from ..support.runtime import in_parallel, kernel
+from ..support.kernels import kernel
+from ..support.runtime import in_parallel
 
 
 class Paths(NamedTuple):

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..equilibrium.delay_functions import times_and_slopes, total_load
+from ..equilibrium.shortest_paths import skims_of
 from ..model.network import Model
 from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
-from ..paths.delay import times_and_slopes, total_load
-from ..paths.trees import skims_of
 from ..support.arrays import Array
 from ..support.runtime import stage
 from .assign import on_arcs

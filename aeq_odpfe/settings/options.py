@@ -22,7 +22,7 @@ from .parsers import (
     whole,
 )
 
-# Their order is that of the codes in paths/delay.py, and of the parameters in AequilibraE.
+# In the order of the codes in delay_functions.py, and of the parameters in AequilibraE.
 VDF_PARAMETERS: dict[str, dict[str, float | None]] = {  # with their defaults
     "bpr": {"alpha": 0.15, "beta": 4.0},
     "bpr2": {"alpha": 0.15, "beta": 4.0},

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.runtime import kernel
+from ..support.kernels import kernel
 from .problem import Optimum, Problem
 
 MAX_PATHS = 5000

@@ -5,7 +5,8 @@ from scipy.linalg import LinAlgError, cho_factor
 from scipy.linalg.blas import dgemm, dsyrk, dtrsv
 
 from .arrays import Array
-from .runtime import current, in_parallel, kernel
+from .kernels import kernel
+from .runtime import current, in_parallel
 
 Cholesky = tuple[Array, bool]  # as SciPy's `cho_solve` takes it: L, and True for lower
 

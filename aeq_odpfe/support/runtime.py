@@ -10,21 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
 from threadpoolctl import ThreadpoolController
 
 from .progress import Progress
 
-F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
-
-
-def kernel(function: F) -> F:
-    """Compile once and cache. Kernels free the GIL, so plain threads run them on all cores."""
-    return cast(F, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
 
 
 @dataclass

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .arrays import Array
+from .kernels import kernel
 from .linear_algebra import add_transpose
-from .runtime import current, in_parallel, kernel
+from .runtime import current, in_parallel
 
 
 class _Rows(NamedTuple):

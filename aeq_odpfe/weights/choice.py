@@ -14,9 +14,8 @@ from ..model.cells import Cells
 from ..model.observations import Observations
 from ..paths.jacobian import Jacobian
 from ..settings.options import Settings
-from ..support.arrays import Array
+from ..support.arrays import Array, ramp
 from ..support.runtime import heartbeat, stage
-from ..support.smooth import ramp
 from .blocks import Block, SeenErrors
 from .count_errors import CountErrors
 from .kinds import COUNTS, EACH_CELL, KINDS, NETWORK

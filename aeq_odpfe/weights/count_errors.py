@@ -7,8 +7,7 @@ import pandas as pd
 
 from ..model.observations import Observations
 from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.smooth import ramp
+from ..support.arrays import Array, ramp
 from .kinds import COUNTS, NETWORK
 
 # A count's standard error goes with its volume, and the network's with the root of that. On a quiet

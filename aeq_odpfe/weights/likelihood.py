@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support.arrays import Array, ramp
 from ..support.linear_algebra import matmul
-from ..support.smooth import ramp
 from .blocks import Block, MisfitCovariance, SeenErrors
 from .kinds import COUNTS, KINDS
 from .two_way import TwoWayCounts

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.runtime import kernel
+from ..support.kernels import kernel
 from .kinds import GRAVITY_MODEL, LOCAL_PATTERN
 
 

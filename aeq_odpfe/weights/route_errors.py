@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..equilibrium.algorithm_b import Equilibrium
+from ..equilibrium.bushes import Bushes
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.observations import Observations, Sums
 from ..model.traffic import Traffic
-from ..paths.bushes import Bushes
-from ..paths.equilibrium import Equilibrium
 from ..paths.incidence import Incidence
+from ..paths.loading import loaded
 from ..paths.random_times import TimeErrors
-from ..paths.shares import cost_identical_routes
-from ..paths.stochastic import random_loadings
-from ..paths.traffic import loaded
+from ..paths.route_shares import cost_identical_routes
+from ..paths.stochastic_loading import random_loadings
 from ..support.arrays import Array
 from .blocks import Block, SeenErrors
 from .kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD

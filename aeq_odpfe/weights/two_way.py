@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.observations import Observations
-from ..support.arrays import Array
-from ..support.smooth import ramp
+from ..support.arrays import Array, ramp
 
 # The correlation of the two directions' misfits, from independent errors to the same error.
 INDEPENDENT = 0.3

@@ -247,7 +247,7 @@ def test_what_one_row_of_a_total_states_holds_for_all(yang):
 
 
 def test_a_run_is_refused_for_size_before_any_route_is_searched(yang, monkeypatch):
-    monkeypatch.delattr("aeq_odpfe.paths.trees._skim")
+    monkeypatch.delattr("aeq_odpfe.equilibrium.shortest_paths._skim")
     assert "4 zones, 4 cells and 14 counts" in yang.refusal("--max-memory", 0.1)
 
 

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from networks import assignment_of, graph_of, in_table_order, links_of, matrix_of, read, rmse
 from scipy.sparse import eye_array
 
-from aeq_odpfe.paths import shares
-from aeq_odpfe.paths.equilibrium import equilibrate
-from aeq_odpfe.paths.exposure import flow_changes, seen_shares
+from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.paths import route_shares as shares
+from aeq_odpfe.paths.flow_changes import flow_changes, seen_shares
 from aeq_odpfe.paths.incidence import Incidence
 from aeq_odpfe.paths.jacobian import Jacobian
-from aeq_odpfe.paths.shares import cost_identical_routes, count_paths
+from aeq_odpfe.paths.route_shares import cost_identical_routes, count_paths
 from aeq_odpfe.support.runtime import running
 
 

@@ -18,14 +18,14 @@ from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe import InputError, estimate
+from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.equilibrium.delay_functions import times_and_slopes
 from aeq_odpfe.model.cells import Cells
 from aeq_odpfe.model.network import Model, Network, UserClass
 from aeq_odpfe.paths.decomposition import equilibrium_paths
-from aeq_odpfe.paths.delay import times_and_slopes
-from aeq_odpfe.paths.equilibrium import equilibrate
-from aeq_odpfe.paths.identical import cost_identical_paths
+from aeq_odpfe.paths.enumeration import cost_identical_paths
+from aeq_odpfe.paths.loading import traffic_of
 from aeq_odpfe.paths.pathset import cell_of_paths, shares_of
-from aeq_odpfe.paths.traffic import traffic_of
 from aeq_odpfe.support.runtime import running
 
 VDFS = {

@@ -11,10 +11,10 @@ from networks import Case, assignment_of, graph_of, links_of, matrix_of, read
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.model.turns import as_turns
-from aeq_odpfe.paths.equilibrium import equilibrate
 from aeq_odpfe.paths.random_times import TimeErrors, random_costs, road_keys
-from aeq_odpfe.paths.stochastic import random_loadings
+from aeq_odpfe.paths.stochastic_loading import random_loadings
 
 ERRORS = TimeErrors(each_road=0.5, by_capacity=0.3, by_speed=0.2, of_delays=1.0)
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from ..equilibrium.algorithm_b import Equilibrium
+from ..equilibrium.bushes import Bushes, bush_flows
+from ..equilibrium.shortest_paths import Graph
 from ..model.cells import Cells
 from ..model.observations import Sums
 from ..model.turns import NO_ARC, turning_share
 from ..support.arrays import Array
-from ..support.runtime import kernel
-from .bushes import Bushes, bush_flows
-from .equilibrium import Equilibrium
+from ..support.kernels import kernel
 from .incidence import sites_of
 from .passages import Sites
-from .trees import Graph
 
 
 def flow_changes(

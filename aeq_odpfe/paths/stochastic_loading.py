@@ -9,17 +9,18 @@ from functools import partial
 
 import numpy as np
 
+from ..equilibrium.algorithm_b import Equilibrium
+from ..equilibrium.delay_functions import FREE_FLOW_TIME
+from ..equilibrium.routing import Routing
+from ..equilibrium.shortest_paths import Graph, shortest_tree
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.traffic import Traffic
 from ..model.turns import NO_ARC
 from ..support.arrays import Array
-from ..support.runtime import heartbeat, in_parallel, kernel, stage
-from .delay import FREE_FLOW_TIME
-from .equilibrium import Equilibrium
+from ..support.kernels import kernel
+from ..support.runtime import heartbeat, in_parallel, stage
 from .random_times import TimeErrors, random_costs, road_keys
-from .routing import Routing
-from .trees import Graph, shortest_tree
 
 SIDE_BY_SIDE = 64
 

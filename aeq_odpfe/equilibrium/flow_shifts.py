@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.runtime import kernel
+from ..support.kernels import kernel
 from .bushes import Bushes, bush_flows, room_for
-from .delay import time_and_slope
-from .trees import Graph
+from .delay_functions import time_and_slope
+from .shortest_paths import Graph
 
 # Columns of the table of arcs that `shift` keeps up to date, side by side for the cache's sake.
 LOAD, TIME, SLOPE, DRIFT = range(4)

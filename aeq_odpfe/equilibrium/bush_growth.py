@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.runtime import kernel
+from ..support.kernels import kernel
 from .bushes import Bushes, bush_flows, room_for
-from .trees import Graph, shortest_tree_near
+from .shortest_paths import Graph, shortest_tree_near
 
 LEAST_SHARE = 1e-9  # below this, an arc's flow is what rounding left behind
 NO_ARC = 2**32 - 1

@@ -5,7 +5,7 @@ import numpy as np
 from ..model.network import Model, Network
 from ..settings.options import VDF_PARAMETERS
 from ..support.arrays import Array
-from ..support.runtime import kernel
+from ..support.kernels import kernel
 
 BPR, BPR2, CONICAL, INRETS, AKCELIK = range(5)  # the order of VDF_PARAMETERS
 # Columns of the table of arcs. The three parameters are those that VDF_PARAMETERS lists.

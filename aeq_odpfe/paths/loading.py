@@ -8,16 +8,17 @@ from functools import partial
 
 import numpy as np
 
+from ..equilibrium.algorithm_b import Equilibrium
+from ..equilibrium.bushes import Bushes, bush_flows, load
+from ..equilibrium.shortest_paths import Graph
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.traffic import OURS, Assigned, Traffic
 from ..model.turns import NO_ARC, as_turns, turning_share
 from ..support.arrays import Array
-from ..support.runtime import heartbeat, in_parallel, kernel, stage
-from .bushes import Bushes, bush_flows, load
-from .equilibrium import Equilibrium
-from .shares import cost_identical_routes
-from .trees import Graph
+from ..support.kernels import kernel
+from ..support.runtime import heartbeat, in_parallel, stage
+from .route_shares import cost_identical_routes
 
 SCALING_PASSES = 50
 NO_TURNS = as_turns([])

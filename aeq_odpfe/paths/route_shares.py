@@ -10,12 +10,13 @@ from functools import partial
 
 import numpy as np
 
+from ..equilibrium.algorithm_b import Equilibrium
+from ..equilibrium.bushes import Bushes, room_for
+from ..equilibrium.shortest_paths import Graph, shortest_tree_near
 from ..model.cells import Cells
 from ..support.arrays import Array
-from ..support.runtime import in_parallel, kernel, stage
-from .bushes import Bushes, room_for
-from .equilibrium import Equilibrium
-from .trees import Graph, shortest_tree_near
+from ..support.kernels import kernel
+from ..support.runtime import in_parallel, stage
 
 # ε, as a share of the mean trip cost. It lies well above the error of the equilibrium's costs.
 TOLERANCE = 0.002

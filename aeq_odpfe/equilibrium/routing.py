@@ -7,7 +7,7 @@ import numpy as np
 from ..model.cells import Cells
 from ..model.network import Model
 from ..support.arrays import Array
-from .trees import Graph, graph_of
+from .shortest_paths import Graph, graph_of
 
 MOST_BATCHES = 64
 MOST_WAVES = 8  # the batches of a wave grow together, at the costs that the last wave left

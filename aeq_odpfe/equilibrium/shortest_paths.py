@@ -6,7 +6,8 @@ import numpy as np
 
 from ..model.network import Network, UserClass
 from ..support.arrays import Array
-from ..support.runtime import in_parallel, kernel
+from ..support.kernels import kernel
+from ..support.runtime import in_parallel
 
 
 class Graph(NamedTuple):

@@ -9,15 +9,16 @@ from functools import partial
 
 import numpy as np
 
+from ..equilibrium.bushes import room_for
+from ..equilibrium.routing import Routing, routings_of
+from ..equilibrium.shortest_paths import Graph, heap_pop, heap_push, shortest_tree
 from ..model.cells import Cells
 from ..model.network import Model
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.runtime import in_parallel, kernel
-from .bushes import room_for
+from ..support.kernels import kernel
+from ..support.runtime import in_parallel
 from .pathset import PathBlock, Paths, arc_type, in_cell_order
-from .routing import Routing, routings_of
-from .trees import Graph, heap_pop, heap_push, shortest_tree
 
 ROUNDING = 1e-12  # relative: sums of the same costs in another order still count as equal
 NO_STEP = -1

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.runtime import kernel
-from .trees import Graph, shortest_tree
+from ..support.kernels import kernel
+from .shortest_paths import Graph, shortest_tree
 
 
 class Bushes(NamedTuple):

@@ -10,11 +10,11 @@ from ..model.cells import Cells
 from ..model.network import Model
 from ..support.arrays import Array
 from ..support.runtime import heartbeat, in_parallel, stage
+from .bush_growth import Growth, grow
 from .bushes import Bushes, load, shortest_bushes
-from .delay import delay_table, times_and_slopes, vdf_code
-from .growth import Growth, grow
+from .delay_functions import delay_table, times_and_slopes, vdf_code
+from .flow_shifts import LOAD, TIME, Segments, paired_segments, shift, with_flows
 from .routing import MOST_WAVES, Routing, routings_of
-from .shifting import LOAD, TIME, Segments, paired_segments, shift, with_flows
 
 MAX_SWEEPS = 100
 MAX_PASSES = 10  # of shifts alone, after each sweep

@@ -1,0 +1,1 @@
+"""The user equilibrium, by Algorithm B. Start at `algorithm_b.py`."""
