@@ -6,10 +6,10 @@ import numpy as np
 
 from ..equilibrium.routing import routings_of
 from ..equilibrium.shortest_paths import Skims, skims_of
+from ..matrices.matrix import cells_named
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.zones import Sectors
-from ..project.matrices import cells_named
 from ..project.read import read_matrices
 from ..settings.options import Settings
 from ..support.arrays import Array

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..matrices.matrix import as_demand
 from ..project.configured import read_assignment
 from ..project.executed import executed_flows
 from ..project.folder import project_folder
-from ..project.matrices import as_demand
 from ..project.names import awkward_name, check_name
 from ..project.read import read_matrices, read_project
 from ..project.types import TrafficAssignment

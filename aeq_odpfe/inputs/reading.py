@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..equilibrium.routing import routings_of
+from ..matrices.matrix import cells_named
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.observations import Observations
@@ -15,7 +16,6 @@ from ..observations.balance import unbalanced_nodes
 from ..observations.entries import Entry
 from ..observations.reading import read_entries, read_sectors
 from ..observations.trips import empty_bands
-from ..project.matrices import cells_named
 from ..project.read import read_matrices, read_times
 from ..project.roads import read_link_field
 from ..settings.options import Settings

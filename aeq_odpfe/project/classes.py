@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..matrices.matrix import Matrix, as_demand
 from ..model.network import Model, Network, Source, UserClass
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import did_you_mean
 from .arcs import Arcs
-from .matrices import Matrix, as_demand
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..matrices.matrix import Matrix, matrix_of
+from ..matrices.omx import with_missing_as_nan
+from ..matrices.stored import StoredMatrix
+from ..matrices.zone_lookups import NEW_LOOKUP
 from ..model.network import Model
 from ..settings.definition import DATA_FRAME, as_values
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
@@ -14,9 +18,7 @@ from ..support.errors import Findings, InputError
 from .arcs import Arcs, DelayInputs
 from .classes import GivenClass, model_of
 from .folder import project_folder
-from .lookups import NEW_LOOKUP
-from .matrices import Matrix, matrix_files, matrix_of
-from .matrix_files import StoredMatrix, read_matrix_file, with_missing_as_nan
+from .matrices import matrix_files, read_matrix_file
 from .types import TrafficAssignment
 
 # What it must have, and the call that sets it.

@@ -8,8 +8,7 @@ from ..support.database import query, quoted
 from ..support.errors import InputError
 from .folder import PROJECT_DB, read_modes, scenario_folders
 from .graphs import STRUCTURE, link_fields
-from .matrices import matrix_files, unregistered_files
-from .matrix_files import core_names
+from .matrices import core_names, matrix_files, unregistered_files
 
 
 class Contents(TypedDict):

@@ -4,11 +4,12 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from ..matrices.matrix import Matrix, as_demand
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import InputError
 from .folder import project_folder, read_centroids
-from .matrices import Matrix, as_demand, read_other_matrix
+from .matrices import read_other_matrix
 from .save import Bundle, save_bundle
 
 

@@ -1,46 +1,22 @@
-"""Reading matrices, wherever they lie, and aligning them by zone id."""
+"""Finding a matrix by its name in a project, and reading it. AEM is AequilibraE's own format."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..model.zones import ZoneOrder
+from ..matrices.matrix import Matrix, matrix_of
+from ..matrices.omx import read_omx
+from ..matrices.stored import StoredMatrix, explaining_matrix, refuse_large_matrix
+from ..matrices.trip_list import read_trip_list
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.database import query
-from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..support.errors import Findings, InputError, did_you_mean
 from .folder import PROJECT_DB
-from .lookups import zone_order
-from .matrix_files import MATRIX_SUFFIXES, StoredMatrix, is_matrix_file, read_matrix_file
-from .trip_list import read_trip_list
 
-
-@dataclass(frozen=True)
-class Matrix:
-    name: str
-    file: Path | None
-    order: ZoneOrder
-    cores: dict[str, Array]  # in that order
-
-    def aligned(self, core: str) -> Array:
-        """A copy of the core, in the order of the centroids. Its spare zones must be empty."""
-        if core not in self.cores:
-            raise InputError(
-                f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}"
-            )
-        values = self.cores[core]
-        rows = self.order.row_of_centroid
-        spare = np.setdiff1d(np.arange(len(values)), rows)
-        has_trips = (values[spare] > 0).any(axis=1) | (values[:, spare] > 0).any(axis=0)
-        if has_trips.any():
-            raise InputError(
-                f"The zones of matrix '{self.name}' do not match. Only in it: "
-                f"{first_few(self.order.zones[spare[has_trips]])}. They have trips, but are no "
-                "centroids. Add them to the network, or empty their rows and columns."
-            )
-        return np.asarray(values, float)[np.ix_(rows, rows)]
+MATRIX_SUFFIXES = ".omx", ".aem"
 
 
 def matrix_files(folder: Path) -> dict[str, Path]:
@@ -70,21 +46,6 @@ def read_matrix(
     else:
         stored = read_trip_list(name, centroids, settings, findings)
     return matrix_of(name, file, stored, centroids, settings.lookup, findings)
-
-
-def matrix_of(
-    name: str,
-    file: Path | None,
-    stored: StoredMatrix,
-    centroids: Array,
-    lookup: str | None,
-    findings: Findings,
-) -> Matrix:
-    order, columns = zone_order(name, stored, centroids, lookup, findings)
-    cores = stored.cores
-    if columns is not None:
-        cores = {core: values[:, columns] for core, values in cores.items()}
-    return Matrix(name=name, file=file, order=order, cores=cores)
 
 
 def read_other_matrix(folder: Path, name: str, centroids: Array, settings: Settings) -> Matrix:
@@ -118,30 +79,36 @@ def _find(folder: Path, name: str) -> tuple[str, Path]:
     raise InputError(f"The project has no matrix '{name}'{nor_file}. {did_you_mean(name, known)}")
 
 
-def cells_named(is_named: Array, zones: Array) -> str:
-    """For a message. `is_named` is one matrix, or one for each class."""
-    pairs = np.argwhere(is_named.reshape(-1, len(zones), len(zones)).any(axis=0))
-    named = ", ".join(
-        f"{zones[origin]} to {zones[destination]}" for origin, destination in pairs[:5]
-    )
-    return f"{named} and {len(pairs) - 5:,} more" if len(pairs) > 5 else named
+def is_matrix_file(file: Path) -> bool:
+    import h5py
+
+    return file.suffix.lower() in MATRIX_SUFFIXES or h5py.is_hdf5(file)
 
 
-def as_demand(values: Array, zones: Array, name: str, nan_as_zero: bool | None) -> Array:
-    """Refuses cells that are no number of trips. `nan_as_zero` is None without such an option."""
-    if nan_as_zero:
-        values = np.where(np.isnan(values), 0.0, values)
-    problems = []
+def read_matrix_file(file: Path) -> StoredMatrix:
+    with explaining_matrix(file):
+        return _read_aem(file) if file.suffix.lower() == ".aem" else read_omx(file)
 
-    def refuse(is_wrong: Array, kind: str, remedy: str) -> None:
-        if is_wrong.any():
-            cells = cells_named(is_wrong, zones)
-            problems.append(f"Matrix {name} has {kind} cells: {cells}. {remedy}")
 
-    option = "" if nan_as_zero is None else ", or read them as zero with --nan-as-zero"
-    refuse(np.isnan(values), "NaN", f"Fill them{option}.")
-    refuse(values < 0, "negative", "Set them to zero or more.")
-    refuse(np.isposinf(values), "infinite", "Give them a number of trips.")
-    if problems:
-        raise InputError(*problems)
-    return values
+def core_names(file: Path) -> list[str]:
+    import h5py
+
+    if file.suffix.lower() == ".aem":
+        return list(read_matrix_file(file).cores)
+    with explaining_matrix(file), h5py.File(file, "r") as omx:
+        return list(omx["data"])
+
+
+def _read_aem(file: Path) -> StoredMatrix:
+    from aequilibrae.matrix import AequilibraeMatrix
+
+    matrix = AequilibraeMatrix()
+    matrix.load(file)
+    refuse_large_matrix(file, matrix.zones, len(matrix.names))
+    lookups = {}
+    for name in matrix.index_names:
+        matrix.set_index(name)
+        lookups[name] = np.array(matrix.index, np.int64)
+    # Copies, since an AEM is a writable view of the user's file.
+    cores = {core: np.array(matrix.get_matrix(core), float) for core in matrix.names}
+    return StoredMatrix(size=int(matrix.zones), cores=cores, lookups=lookups)

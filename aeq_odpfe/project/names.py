@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..matrices.omx import is_our_file
 from ..support.database import connected, table_names
 from ..support.errors import InputError
 from .folder import PROJECT_DB, RESULTS_DB
-from .omx import is_our_file
 from .records import MATRICES, PROCEDURE, RUN_ID_LENGTH, TABLES
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..matrices.matrix import Matrix
 from ..model.network import Model
 from ..settings.definition import as_flag
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
@@ -16,7 +17,7 @@ from .assign import on_arcs
 from .classes import GivenClass, model_of
 from .folder import read_table
 from .graphs import build_graphs, link_fields
-from .matrices import Matrix, read_matrix, read_other_matrix
+from .matrices import read_matrix, read_other_matrix
 
 
 def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:

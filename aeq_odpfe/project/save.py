@@ -20,6 +20,7 @@ from uuid import uuid4
 
 import pandas as pd
 
+from ..matrices.omx import as_omx
 from ..model.zones import ZoneOrder
 from ..settings.definition import build
 from ..settings.options import Settings
@@ -29,7 +30,6 @@ from ..support.files import explaining, flush
 from ..support.runtime import stage
 from .folder import PROJECT_DB, RESULTS_DB, project_folder
 from .names import files_to_replace
-from .omx import as_omx
 from .records import FORMAT, MATRICES, PROCEDURE, TABLES
 
 PENDING = re.compile(r"(?P<name>.+)\.[0-9a-f]{32}\.pending(\.omx)?")

@@ -12,8 +12,8 @@ from ..tables.cells import header_key
 from ..tables.formats import read_file
 from ..tables.numbers import POINT
 from ..tables.table import Column, Table
-from .lookups import NEW_LOOKUP
-from .matrix_files import StoredMatrix
+from .stored import StoredMatrix
+from .zone_lookups import NEW_LOOKUP
 
 ENDS = {
     "origin": Column("number", ("o_zone_id", "orig", "from", "from_zone", "otaz", "o", "i")),

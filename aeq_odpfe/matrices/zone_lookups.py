@@ -11,7 +11,7 @@ import numpy as np
 from ..model.zones import ZoneOrder
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
-from .matrix_files import StoredMatrix
+from .stored import StoredMatrix
 
 ASCENDING = "ascending"
 NEW_LOOKUP = "main_index"  # AequilibraE's own name for one

@@ -1,0 +1,82 @@
+"""A matrix whose zones are known, and the checks on its cells."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..model.zones import ZoneOrder
+from ..support.arrays import Array
+from ..support.errors import Findings, InputError, did_you_mean, first_few
+from .stored import StoredMatrix
+from .zone_lookups import zone_order
+
+
+@dataclass(frozen=True)
+class Matrix:
+    name: str
+    file: Path | None
+    order: ZoneOrder
+    cores: dict[str, Array]  # in that order
+
+    def aligned(self, core: str) -> Array:
+        """A copy of the core, in the order of the centroids. Its spare zones must be empty."""
+        if core not in self.cores:
+            raise InputError(
+                f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}"
+            )
+        values = self.cores[core]
+        rows = self.order.row_of_centroid
+        spare = np.setdiff1d(np.arange(len(values)), rows)
+        has_trips = (values[spare] > 0).any(axis=1) | (values[:, spare] > 0).any(axis=0)
+        if has_trips.any():
+            raise InputError(
+                f"The zones of matrix '{self.name}' do not match. Only in it: "
+                f"{first_few(self.order.zones[spare[has_trips]])}. They have trips, but are no "
+                "centroids. Add them to the network, or empty their rows and columns."
+            )
+        return np.asarray(values, float)[np.ix_(rows, rows)]
+
+
+def matrix_of(
+    name: str,
+    file: Path | None,
+    stored: StoredMatrix,
+    centroids: Array,
+    lookup: str | None,
+    findings: Findings,
+) -> Matrix:
+    order, columns = zone_order(name, stored, centroids, lookup, findings)
+    cores = stored.cores
+    if columns is not None:
+        cores = {core: values[:, columns] for core, values in cores.items()}
+    return Matrix(name=name, file=file, order=order, cores=cores)
+
+
+def cells_named(is_named: Array, zones: Array) -> str:
+    """For a message. `is_named` is one matrix, or one for each class."""
+    pairs = np.argwhere(is_named.reshape(-1, len(zones), len(zones)).any(axis=0))
+    named = ", ".join(
+        f"{zones[origin]} to {zones[destination]}" for origin, destination in pairs[:5]
+    )
+    return f"{named} and {len(pairs) - 5:,} more" if len(pairs) > 5 else named
+
+
+def as_demand(values: Array, zones: Array, name: str, nan_as_zero: bool | None) -> Array:
+    """Refuses cells that are no number of trips. `nan_as_zero` is None without such an option."""
+    if nan_as_zero:
+        values = np.where(np.isnan(values), 0.0, values)
+    problems = []
+
+    def refuse(is_wrong: Array, kind: str, remedy: str) -> None:
+        if is_wrong.any():
+            cells = cells_named(is_wrong, zones)
+            problems.append(f"Matrix {name} has {kind} cells: {cells}. {remedy}")
+
+    option = "" if nan_as_zero is None else ", or read them as zero with --nan-as-zero"
+    refuse(np.isnan(values), "NaN", f"Fill them{option}.")
+    refuse(values < 0, "negative", "Set them to zero or more.")
+    refuse(np.isposinf(values), "infinite", "Give them a number of trips.")
+    if problems:
+        raise InputError(*problems)
+    return values

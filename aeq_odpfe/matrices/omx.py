@@ -1,0 +1,86 @@
+"""Reading and writing OMX files."""
+
+import io
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..model.zones import ZoneOrder
+from ..support.arrays import Array
+from ..support.errors import InputError
+from .stored import StoredMatrix, refuse_large_matrix
+
+# The attribute that tells our files. AequilibraE 2 wants the earlier one for itself.
+MARK = "aeq_odpfe_written_by"
+WRITER = "aeq_odpfe"
+EARLIER_MARK = "procedure"
+
+
+def read_omx(file: Path) -> StoredMatrix:
+    """Not through AequilibraE, which fails on a lookup that holds names or has gaps."""
+    import h5py
+
+    with h5py.File(file, "r") as omx:
+        data = dict(omx.get("data", {}))
+        if not data:
+            raise LookupError("it has no cores")
+        size = next(iter(data.values())).shape[0]
+        refuse_large_matrix(file, size, len(data))
+        for core, values in data.items():
+            if values.shape != (size, size):
+                raise InputError(
+                    f"{file}: core '{core}' needs one row and column for each zone id."
+                )
+        lookups = dict(omx.get("lookup", {}))
+        missing = {core: _missing_value(values) for core, values in data.items()}
+        return StoredMatrix(
+            size=size,
+            cores={core: with_missing_as_nan(data[core], missing[core]) for core in data},
+            missing_value=missing,
+            lookups={name: np.array(values) for name, values in lookups.items()},
+            axis_of={
+                name: int(np.ravel(values.attrs["DIM"])[0])
+                for name, values in lookups.items()
+                if "DIM" in values.attrs
+            },
+        )
+
+
+def _missing_value(core: Any) -> float:
+    """A core states it in the attribute NA. Zero is no trips, whatever that says."""
+    with suppress(LookupError, TypeError, ValueError):  # there may be none, or it may be text
+        return float(np.ravel(core.attrs["NA"])[0]) or np.nan
+    return np.nan
+
+
+def with_missing_as_nan(values: Array, missing: float) -> Array:
+    """A copy. A core of 32 bits cannot hold the missing value exactly."""
+    values = np.array(values, float)
+    if not np.isnan(missing):
+        values[np.isclose(values, missing, rtol=1e-7, atol=0)] = np.nan
+    return values
+
+
+def as_omx(cores: dict[str, Array], order: ZoneOrder) -> bytes:
+    """Built in memory, because HDF5 does not fail cleanly on a full disk."""
+    import openmatrix
+
+    buffer = io.BytesIO()
+    with openmatrix.open_file(buffer, "w") as omx:
+        for core, values in cores.items():
+            omx.create_matrix(core, obj=np.ascontiguousarray(values, float))
+        omx.create_mapping(order.lookup, order.zones.clip(0, 2**32 - 1))
+        for name, values in order.other_lookups.items():
+            omx.lookup[name] = values
+        omx.attrs[MARK] = WRITER
+    return buffer.getvalue()
+
+
+def is_our_file(file: Path) -> bool:
+    import openmatrix
+
+    with suppress(OSError, KeyError), openmatrix.open_file(str(file)) as omx:
+        return any(str(omx.attrs.get(name)) == WRITER for name in (MARK, EARLIER_MARK))
+    return False
