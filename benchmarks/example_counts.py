@@ -20,8 +20,8 @@ from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.inputs.cells import find_cells
 from aeq_odpfe.project.example import create_coquimbo
 from aeq_odpfe.project.folder import read_table
+from aeq_odpfe.project.links import read_roads
 from aeq_odpfe.project.read import read_project
-from aeq_odpfe.project.roads import read_roads
 from aeq_odpfe.settings.options import Settings
 from aeq_odpfe.support.errors import Findings
 

@@ -16,7 +16,7 @@ import numpy as np
 from aeq_odpfe.locating.points import place_points
 from aeq_odpfe.locating.road_map import RoadMap
 from aeq_odpfe.locating.sites import PLACED, Site
-from aeq_odpfe.project.roads import read_roads
+from aeq_odpfe.project.links import read_roads
 
 SITES = 5000
 

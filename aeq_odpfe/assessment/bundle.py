@@ -8,8 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..inputs.reading import Inputs
-from ..model.network import Model
-from ..observations.links import AB, BA
+from ..model.network import AB, BA, Model
 from ..project.earlier import RECORD_KEY, record_entry
 from ..project.repeating import MODEL_KEY, fingerprints_of
 from ..project.save import Bundle

@@ -7,7 +7,7 @@ from ..inputs.reading import Inputs
 from ..model.traffic import Assigned
 from ..observations.plausibility import implausible_counts
 from ..paths.loading import as_assigned, traffic_of
-from ..project.assign import assign
+from ..project.assignment import assign
 from ..project.earlier import earlier_assignment, fingerprint_of, remember
 from ..support.arrays import Array
 from ..support.runtime import stage

@@ -12,7 +12,7 @@ import numpy as np
 from ..locating.road_map import RoadMap
 from ..methods.linear_model import Estimate, Task
 from ..model.network import Model
-from ..project.roads import read_roads
+from ..project.links import read_roads
 from ..support.arrays import Array
 from ..support.linear_algebra import matmul
 from ..weights.weights import Weights

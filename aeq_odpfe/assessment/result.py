@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..methods.outcome import Outcome
 from ..paths.decomposition import equilibrium_paths
-from ..project.names import awkward_name
+from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
 from ..project.types import Project
 from ..support.arrays import Array

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..model.network import Model
 from ..model.observations import Observations
-from ..project.roads import read_link_field
+from ..project.links import read_link_field
 from ..support.arrays import Array
 from ..tables.cells import as_word, tidied
 from .fit import STAGES

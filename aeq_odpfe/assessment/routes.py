@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..methods.expected_flows import expected_traffic
 from ..methods.outcome import Outcome
-from ..project.roads import read_roads
+from ..project.links import read_roads
 from ..support.arrays import Array
 from .before_after import BeforeAfter
 from .corridors import corridors

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ..methods.outcome import Outcome
-from ..model.network import Network
+from ..model.network import AB, BA, Network
 from ..model.observations import Observations
-from ..observations.links import AB, BA
 from ..support.arrays import Array
 from ..weights.likelihood import OUTLIER
 from .before_after import BeforeAfter

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..model.cells import Cells
-from ..model.network import Model, Network
+from ..model.network import AB, BA, BOTH, Model, Network
 from ..observations.entries import ALL_CLASSES
-from ..observations.links import AB, BA, BOTH
 from ..paths.pathset import PathBlock, cell_of_paths, shares_of
 from ..support.arrays import Array
 from .before_after import BeforeAfter

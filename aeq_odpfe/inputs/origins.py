@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from ..matrices.matrix import as_demand
-from ..project.configured import read_assignment
-from ..project.executed import executed_flows
 from ..project.folder import project_folder
-from ..project.names import awkward_name, check_name
 from ..project.read import read_matrices, read_project
+from ..project.records import awkward_name, check_name
 from ..project.types import TrafficAssignment
+from ..project.user_assignment import executed_flows, read_assignment
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError

@@ -16,8 +16,8 @@ from ..observations.balance import unbalanced_nodes
 from ..observations.entries import Entry
 from ..observations.reading import read_entries, read_sectors
 from ..observations.trips import empty_bands
+from ..project.links import read_link_field
 from ..project.read import read_matrices, read_times
-from ..project.roads import read_link_field
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..support.arrays import Array

@@ -10,6 +10,8 @@ import numpy as np
 from ..support.arrays import Array
 from .zones import ZoneOrder
 
+AB, BA, BOTH = 1, -1, 0  # the directions of a link
+
 
 @dataclass(frozen=True)
 class Network:

@@ -6,7 +6,9 @@ from typing import Any
 import pandas as pd
 
 from ..locating.compass import HEADINGS, MOVEMENTS
+from ..model.network import AB, BA, BOTH
 from ..project.folder import read_table
+from ..project.links import read_link_field
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError, did_you_mean
 from ..tables.cells import header_key
@@ -120,18 +122,15 @@ def _from_project(source: str, folder: Path | None) -> pd.DataFrame:
 
 def _link_fields(folder: Path, name: str) -> pd.DataFrame:
     """NAME_ab and NAME_ba are counts by direction. NAME alone counts both directions."""
-    links = read_table(folder, "links").rename(columns=str.lower)
-    key = name.lower()
-    suffixes = {"_ab": 1, "_ba": -1}
-    directions = {key + suffix: way for suffix, way in suffixes.items() if key + suffix in links}
-    if not directions and key in links:
-        directions = {key: suffixes.get(key[-3:], 0)}
-    if not directions:
-        raise InputError(f"The links have no field '{name}'. {did_you_mean(name, links)}")
+    source = f"links:{name}"
+    of_link = read_link_field(folder, "direction", source)[BOTH]
+    named_way = {"_ab": AB, "_ba": BA}.get(name.lower()[-3:], BOTH)
     parts = []
-    for column, direction in directions.items():
+    for way, counts in read_link_field(folder, name, source, pair_first=True).items():
+        direction = way or named_way
         # A zero for the direction that a one-way link lacks is just a placeholder.
-        is_placeholder = (links["direction"] * direction < 0) & (links[column] == 0)
-        counts = links[["link_id"]].assign(direction=direction, count=links[column])
-        parts.append(counts[links[column].notna() & ~is_placeholder])
+        counts = counts[~((of_link.reindex(counts.index) * direction < 0) & (counts == 0))].dropna()
+        parts.append(
+            pd.DataFrame({"link_id": counts.index, "direction": direction, "count": counts.array})
+        )
     return pd.concat(parts)

@@ -4,15 +4,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..model.network import Model
+from ..model.network import AB, BA, BOTH, Model
 from ..support.arrays import Array
 from ..support.errors import first_few
 from ..tables.table import Table
 from .entries import Measurement
 
-AB = 1
-BA = -1
-BOTH = 0
 UNSTATED = 9
 DIRECTIONS: dict[str, float] = {
     "": UNSTATED,

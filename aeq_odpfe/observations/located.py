@@ -14,8 +14,9 @@ import shapely
 
 from ..locating.road_map import RoadMap
 from ..locating.sites import PLACED, UNPLACED, UNSURE, Placing
+from ..model.network import BA, BOTH
 from ..project.folder import require_modes
-from ..project.roads import read_roads
+from ..project.links import read_roads
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError
@@ -26,7 +27,7 @@ from ..tables.table import Table
 from ..tables.writing import Layer, as_csv, as_layers
 from .columns import GIVEN, was_located
 from .coordinates import lon_lat_of
-from .links import BA, BOTH, UNSTATED, directions_of
+from .links import UNSTATED, directions_of
 from .placing import can_be_placed, placings_of, sites_of
 from .reshaping import Unfolded, unfolded, unused_options
 

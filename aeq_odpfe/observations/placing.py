@@ -9,13 +9,13 @@ from ..locating.named_links import links_by_station, place_by_station, place_on_
 from ..locating.points import place_points
 from ..locating.road_map import RoadMap
 from ..locating.sites import PLACED, UNPLACED, UNSURE, Placing, Site
-from ..model.network import Model
-from ..project.roads import read_link_field, read_roads
+from ..model.network import AB, BA, Model
+from ..project.links import read_link_field, read_roads
 from ..settings.options import Settings
 from ..support.errors import InputError
 from ..tables.table import Table
 from .coordinates import has_coordinates, lon_lat_of
-from .links import AB, BA, UNSTATED, directions_of
+from .links import UNSTATED, directions_of
 
 
 def road_map_of(model: Model) -> RoadMap:

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.network import Model, Network
+from ..model.network import BOTH, Model, Network
 from ..settings.options import Settings
 from ..support.errors import first_few
 from ..tables.table import Table
 from .entries import ALL_CLASSES, Entry, Measurement, Sum, filled_measurements, measurements
-from .links import BOTH, DIRECTION_NAMES, ArcFinder
+from .links import DIRECTION_NAMES, ArcFinder
 from .placing import can_be_placed, place_rows
 from .trips import trip_end
 

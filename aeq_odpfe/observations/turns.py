@@ -8,15 +8,15 @@ import numpy as np
 
 from ..locating.compass import MOVEMENTS
 from ..locating.junctions import Junctions, NoSuchLeg
-from ..model.network import Model, Network
-from ..project.roads import read_link_field
+from ..model.network import BOTH, Model, Network
+from ..project.links import read_link_field
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import first_few
 from ..tables.cells import header_key
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, filled_measurements
-from .links import BOTH, ArcFinder
+from .links import ArcFinder
 from .placing import road_map_of
 
 Route = tuple[int, ...]  # arcs, from the one in to the one out

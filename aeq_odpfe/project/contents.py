@@ -4,10 +4,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypedDict
 
-from ..support.database import query, quoted
 from ..support.errors import InputError
-from .folder import PROJECT_DB, read_modes, scenario_folders
-from .graphs import STRUCTURE, link_fields
+from .folder import read_modes, scenario_folders
+from .links import STRUCTURE, has_numbers, link_fields
 from .matrices import core_names, matrix_files, unregistered_files
 
 
@@ -30,11 +29,6 @@ def contents_of(folder: Path) -> Contents:
         matrices=matrices,
         modes=read_modes(folder),
         scenarios=list(scenario_folders(folder)),
-        numeric_fields=[name for name, own in fields.items() if _has_numbers(folder, own)],
+        numeric_fields=[name for name, own in fields.items() if has_numbers(folder, own)],
         link_fields=list(fields),
     )
-
-
-def _has_numbers(folder: Path, columns: list[str]) -> bool:
-    tests = " OR ".join(f"typeof({quoted(column)}) IN ('integer', 'real')" for column in columns)
-    return not query(folder / PROJECT_DB, f"SELECT 1 FROM links WHERE {tests} LIMIT 1").empty

@@ -18,7 +18,7 @@ from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..support.arrays import Array
 from ..support.database import query, quoted
 from ..support.errors import InputError
-from .assign import on_arcs
+from .assignment import on_arcs
 from .folder import RESULTS_DB
 from .records import stored_records
 

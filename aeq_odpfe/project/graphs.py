@@ -17,24 +17,10 @@ from ..support.arrays import Array
 from ..support.database import query, quoted
 from ..support.errors import InputError, first_few
 from .folder import PROJECT_DB, QUIET, read_centroids, require_modes
+from .links import STRUCTURE, link_fields
 from .spatialite import require_spatialite
 
 MAX_NODE_ID = 2**32 - 1
-STRUCTURE = "link_id", "a_node", "b_node", "direction", "modes"
-
-
-def link_fields(folder: Path) -> dict[str, list[str]]:
-    """The columns of each field, by its name in lower case. A pair such as capacity_ab and
-    capacity_ba is the one field capacity, unless a column has that name."""
-    names = query(folder / PROJECT_DB, "PRAGMA table_info(links)")["name"].str.lower().tolist()
-    fields = {}
-    for name in names:
-        pair = [f"{name[:-3]}_ab", f"{name[:-3]}_ba"]
-        if name not in pair:
-            fields[name] = [name]
-        elif set(pair) <= set(names) and name[:-3] not in names:
-            fields[name[:-3]] = pair
-    return {name: own for name, own in fields.items() if name not in ("geometry", "ogc_fid")}
 
 
 def build_graphs(folder: Path, modes: list[str], wanted: list[str]) -> dict[str, Any]:

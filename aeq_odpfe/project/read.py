@@ -13,11 +13,12 @@ from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few
 from .arcs import Arcs, DelayInputs
-from .assign import on_arcs
-from .classes import GivenClass, model_of
+from .assignment import on_arcs
 from .folder import read_table
-from .graphs import build_graphs, link_fields
+from .graphs import build_graphs
+from .links import link_fields
 from .matrices import read_matrix, read_other_matrix
+from .user_classes import GivenClass, model_of
 
 
 def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:

@@ -1,13 +1,20 @@
-"""The parts of a saved result, and how a project's records tell that they are ours."""
+"""The names of a saved result's parts, and whether a project has room for them.
+
+Letter case makes no difference, as in Windows and SQLite.
+"""
 
 import json
+import sqlite3
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..support.database import query
+from ..matrices.omx import is_our_file
+from ..support.database import connected, query, table_names
 from ..support.errors import InputError, did_you_mean
-from .folder import PROJECT_DB
+from .folder import PROJECT_DB, RESULTS_DB
 
 PROCEDURE = "aeq_odpfe"
 FORMAT = 1
@@ -38,3 +45,110 @@ def stored_record(folder: Path, name: str) -> dict[str, Any]:
     if name not in records:
         raise InputError(f"The project has no estimate '{name}'. {did_you_mean(name, records)}")
     return records[name]
+
+
+@dataclass(frozen=True)
+class _Obstacle:
+    """Something of the project that has a name which the result needs."""
+
+    what: str
+    is_ours: bool  # and so may be replaced
+    file: str | None = None
+
+
+def check_name(folder: Path, name: str, overwrite: bool, inputs: tuple[Path, ...]) -> None:
+    """Refuses now what saving would refuse after the computing."""
+    with connected(folder / PROJECT_DB) as db:
+        files_to_replace(db, folder, table_names(folder / RESULTS_DB), name, overwrite, inputs)
+
+
+def files_to_replace(
+    db: sqlite3.Connection,
+    folder: Path,
+    tables: list[str],
+    name: str,
+    overwrite: bool,
+    inputs: tuple[Path, ...],
+) -> list[str]:
+    """Those of an earlier result of this name. Refuses all else that is in the way.
+
+    `tables` are those of the results database, and `inputs` the files that must stay.
+    """
+    columns = [row[1] for row in db.execute("PRAGMA main.table_info(results)")]
+    if "reference_table" not in columns:
+        raise InputError(
+            f"{folder} is from an older AequilibraE. Run project.upgrade() on it first."
+        )
+    obstacles = [*_matrices_in_the_way(db, folder, name), *_tables_in_the_way(db, tables, name)]
+    files = [obstacle.file for obstacle in obstacles if obstacle.file]
+    protected = {file.resolve() for file in inputs}
+    if any((folder / "matrices" / file).resolve() in protected for file in files):
+        raise InputError(
+            f"'{name}' is the prior or another input, which is never replaced. Choose another name."
+        )
+    for obstacle in obstacles:
+        if not obstacle.is_ours:
+            raise InputError(
+                f"The project's {obstacle.what} is in the way of '{name}', and only an earlier "
+                "estimate of exactly that name can be replaced. Choose another name."
+            )
+    if obstacles and not overwrite:
+        raise InputError(
+            f"The project already has the {obstacles[0].what}. Choose another name, or give "
+            "--overwrite."
+        )
+    return files
+
+
+def _matrices_in_the_way(db: sqlite3.Connection, folder: Path, name: str) -> Iterator[_Obstacle]:
+    records = db.execute("SELECT name, procedure, procedure_id, file_name FROM matrices").fetchall()
+    for suffix in MATRICES:
+        wanted = f"{name}{suffix}.omx"
+        is_recorded = False
+        for own_name, procedure, procedure_id, file_name in records:
+            if _same(own_name, name + suffix) or _same(file_name, wanted):
+                is_recorded = True
+                is_ours = own_name == name + suffix and _is_our_part(
+                    procedure, procedure_id, suffix
+                )
+                yield _Obstacle(what=f"matrix '{own_name}'", is_ours=is_ours, file=file_name)
+        for file in (folder / "matrices").glob("*"):
+            if _same(file.name, wanted):
+                is_ours = is_recorded or (file.name == wanted and is_our_file(file))
+                yield _Obstacle(what=f"file matrices/{file.name}", is_ours=is_ours, file=file.name)
+
+
+def _tables_in_the_way(db: sqlite3.Connection, tables: list[str], name: str) -> Iterator[_Obstacle]:
+    records = db.execute("SELECT table_name, procedure, procedure_id FROM results").fetchall()
+    for suffix in TABLES:
+        is_recorded = False
+        for own_name, procedure, procedure_id in records:
+            if _same(own_name, name + suffix):
+                is_recorded = True
+                is_ours = own_name == name + suffix and _is_our_part(
+                    procedure, procedure_id, suffix
+                )
+                yield _Obstacle(what=f"result '{own_name}'", is_ours=is_ours)
+        for table in tables:
+            if _same(table, name + suffix) and not is_recorded:
+                yield _Obstacle(what=f"table '{table}'", is_ours=False)
+
+
+def _is_our_part(procedure: str, procedure_id: str, suffix: str) -> bool:
+    """The suffix tells the standard errors of `am` from an estimate that is called `am_std`."""
+    return procedure == PROCEDURE and str(procedure_id)[RUN_ID_LENGTH:] == suffix
+
+
+def _same(name: str, other: str) -> bool:
+    return name.casefold() == other.casefold()
+
+
+def awkward_name(name: str) -> list[str]:
+    """A warning, for a name that we allow and AequilibraE does not always quote."""
+    if name.isidentifier():
+        return []
+    plain = ("m" if name[0].isdigit() else "") + name.replace("-", "_")
+    return [
+        f"The name '{name}' begins with a digit or has a hyphen, so AequilibraE and QAequilibraE "
+        f"may fail to load its tables. A name such as '{plain}' is safe."
+    ]

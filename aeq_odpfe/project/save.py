@@ -29,8 +29,7 @@ from ..support.database import connected, quoted
 from ..support.files import explaining, flush
 from ..support.runtime import stage
 from .folder import PROJECT_DB, RESULTS_DB, project_folder
-from .names import files_to_replace
-from .records import FORMAT, MATRICES, PROCEDURE, TABLES
+from .records import FORMAT, MATRICES, PROCEDURE, TABLES, files_to_replace
 
 PENDING = re.compile(r"(?P<name>.+)\.[0-9a-f]{32}\.pending(\.omx)?")
 SQL_TYPES = {"i": "INTEGER", "u": "INTEGER", "b": "INTEGER", "f": "REAL"}  # by NumPy's kind

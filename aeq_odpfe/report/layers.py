@@ -7,7 +7,7 @@ import shapely
 from ..assessment.before_after import BeforeAfter
 from ..assessment.change import largest_movers
 from ..assessment.comparison import Comparison
-from ..project.roads import read_node_points, read_roads
+from ..project.links import read_node_points, read_roads
 from ..tables.writing import Layer, as_layers
 
 DESIRE_LINES = 100  # for each class

@@ -22,7 +22,7 @@ from ..assessment.fit import STAGES
 from ..assessment.result import Result
 from ..assessment.text import figure, whose_flows
 from ..assessment.uncertainty import relative_errors
-from ..project.roads import read_roads
+from ..project.links import read_roads
 from . import figures
 from .map import network_map, route_error_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria

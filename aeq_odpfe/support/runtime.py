@@ -27,6 +27,7 @@ class Run:
     progress: Progress | None = None
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     stages: list[str] = field(default_factory=list)
+    known: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # for `once_a_run`
     done: float = 0.0  # as last announced
     doing: str = ""
 
@@ -57,6 +58,18 @@ def running(threads: int | None = None, progress: Progress | None = None) -> Ite
             yield current()
         finally:
             _current.reset(token)
+
+
+def once_a_run(function: Callable[..., T]) -> Callable[..., T]:
+    """For reading what a run needs in several places. None of them may change the result."""
+
+    def remembering(*arguments: Any) -> T:
+        known = current().known
+        if (key := (function, *arguments)) not in known:
+            known[key] = function(*arguments)
+        return known[key]
+
+    return remembering
 
 
 def in_parallel(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:

@@ -1,25 +1,36 @@
-"""From the user's configured TrafficAssignment to a `Model`."""
+"""The user's TrafficAssignment: its model, and its flows if it has been run.
 
+AequilibraE does not note what changes after a run. So those flows are held against the inputs as
+they are now, for about the cost of two of its iterations.
+"""
+
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..equilibrium.delay_functions import times_and_slopes, total_load
+from ..equilibrium.shortest_paths import skims_of
 from ..matrices.matrix import Matrix, matrix_of
 from ..matrices.omx import with_missing_as_nan
 from ..matrices.stored import StoredMatrix
 from ..matrices.zone_lookups import NEW_LOOKUP
 from ..model.network import Model
+from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..settings.definition import DATA_FRAME, as_values
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError
+from ..support.runtime import stage
 from .arcs import Arcs, DelayInputs
-from .classes import GivenClass, model_of
+from .assignment import on_arcs
 from .folder import project_folder
 from .matrices import matrix_files, read_matrix_file
 from .types import TrafficAssignment
+from .user_classes import GivenClass, model_of
 
 # What it must have, and the call that sets it.
 NEEDED = {
@@ -28,6 +39,7 @@ NEEDED = {
     "capacity_field": "set_capacity_field",
     "time_field": "set_time_field",
 }
+GAP_SLACK = 3.0  # AequilibraE's gap pairs new flows with old costs, so the true one can be wider
 
 
 def read_assignment(assignment: TrafficAssignment, settings: Settings, findings: Findings) -> Model:
@@ -124,3 +136,82 @@ def _as_settings(
     if delay.preload.any():
         settled["preload"] = DATA_FRAME
     return settled | {"vdf": delay.vdf, "classes": [as_values(each.settings) for each in given]}
+
+
+@stage("check")
+def executed_flows(assignment: Any, model: Model, gap: float) -> Assigned | None:
+    """None unless it has been run to `gap`, and nothing that matters has changed since."""
+    solver = assignment.assignment
+    if solver is None or not solver.iter or not solver.rgap <= gap:
+        return None
+    # Results that no longer fit their graph or matrix fail to be read.
+    with suppress(AttributeError, LookupError, TypeError, ValueError):
+        flows = _class_flows(assignment, model)
+        times, _ = times_and_slopes(model.network, total_load(model, flows))
+        if (
+            _has_same_costs(assignment, model, times)
+            and all(map(_has_same_trips, assignment.classes))
+            and abs(_true_gap(model, flows, times)) <= GAP_SLACK * gap
+        ):
+            return Assigned(
+                traffic=Traffic.without_turns(flows),
+                by=AEQUILIBRAE,
+                algorithm=assignment.algorithm,
+                gap=float(solver.rgap),
+                target_gap=gap,
+                iterations=solver.iter,
+                seconds=solver.convergence_report["time"][-1],
+                reused_from="the assignment that you ran",
+            )
+    return None
+
+
+def _class_flows(assignment: Any, model: Model) -> Array:
+    """Vehicles by class and arc. Each core of a traffic class is one class of ours."""
+    flows = []
+    for traffic_class in assignment.classes:
+        loads = traffic_class.results.get_load_results()
+        flows += [on_arcs(model.network, loads, core) for core in traffic_class.matrix.view_names]
+    return np.array(flows)
+
+
+def _has_same_costs(assignment: Any, model: Model, times: Array) -> bool:
+    """Whether it ended on these times, which are today's at its flows, and on today's tolls."""
+    network = model.network
+    ours = iter(model.classes)
+    for traffic_class in assignment.classes:
+        arcs = traffic_class.graph.graph.set_index(["link_id", "direction"])["__supernet_id__"]
+        place = arcs.loc[list(network.arc_of)].to_numpy()
+        for _, users in zip(traffic_class.matrix.view_names, ours, strict=False):
+            is_open = np.isfinite(users.fixed_cost)
+            pairs = [
+                (assignment.assignment.congested_time, times),
+                (traffic_class.fixed_cost, users.fixed_cost),
+            ]
+            for then, now in pairs:
+                if not np.allclose(then[place][is_open], now[is_open], rtol=1e-9, atol=0):
+                    return False
+    return True
+
+
+def _has_same_trips(traffic_class: Any) -> bool:
+    """Whether its last all-or-nothing loading comes out the same with today's matrix and graph."""
+    from aequilibrae.paths import AssignmentResults, allOrNothing
+
+    again = AssignmentResults()
+    again.prepare(traffic_class.graph, traffic_class.matrix)
+    with warnings.catch_warnings(action="ignore"):
+        allOrNothing(traffic_class._id, traffic_class.matrix, traffic_class.graph, again).execute()
+    last = traffic_class._aon_results.link_loads
+    return bool(np.allclose(again.link_loads * traffic_class.pce, last, rtol=1e-11, atol=1e-9))
+
+
+def _true_gap(model: Model, flows: Array, times: Array) -> float:
+    total_cost = 0.0
+    least_cost = 0.0
+    for users, class_flows in zip(model.classes, flows, strict=True):
+        used = class_flows > 0
+        total_cost += users.pce * class_flows[used] @ (times + users.fixed_cost)[used]
+        skim = skims_of(model.network, users, times).cost
+        least_cost += users.pce * np.vdot(users.prior, np.nan_to_num(skim, posinf=0))
+    return 1 - least_cost / total_cost

@@ -1,0 +1,87 @@
+"""A project's links: their fields, and how they lie on the ground."""
+
+import re
+from contextlib import closing
+from pathlib import Path
+
+import pandas as pd
+
+from ..model.network import AB, BA, BOTH
+from ..support.database import explaining_sqlite, query, quoted
+from ..support.errors import InputError, did_you_mean
+from ..support.runtime import once_a_run
+from .folder import PROJECT_DB
+from .spatialite import require_spatialite
+
+ROADS = """
+    WITH centroids AS (SELECT node_id FROM nodes WHERE is_centroid = 1)
+    SELECT link_id, a_node, b_node, direction, modes, link_type, name,
+           CASE direction WHEN -1 THEN capacity_ba ELSE capacity_ab END AS capacity,
+           a_node IN centroids OR b_node IN centroids AS touches_centroid,
+           ST_AsBinary(geometry) AS wkb
+    FROM links ORDER BY link_id
+"""
+STRUCTURE = "link_id", "a_node", "b_node", "direction", "modes"
+SUFFIXES = {AB: "_ab", BA: "_ba"}
+NO_FIELDS = "geometry", "ogc_fid"
+
+
+@once_a_run
+def read_roads(folder: Path) -> pd.DataFrame:
+    """One row a link, with its line as WKB in longitude and latitude."""
+    return _spatial_query(folder, ROADS)
+
+
+def read_node_points(folder: Path) -> pd.DataFrame:
+    """The lon and lat of each node, by its id."""
+    sql = "SELECT node_id, ST_X(geometry) AS lon, ST_Y(geometry) AS lat FROM nodes"
+    return _spatial_query(folder, sql).set_index("node_id")
+
+
+def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
+    from aequilibrae.utils.spatialite_utils import connect_spatialite
+
+    require_spatialite()
+    file = folder / PROJECT_DB
+    with explaining_sqlite(file), closing(connect_spatialite(file)) as db:
+        rows = db.execute(sql)
+        return pd.DataFrame(rows.fetchall(), columns=[column[0] for column in rows.description])
+
+
+def link_fields(folder: Path) -> dict[str, list[str]]:
+    """The columns of each field that a graph can have, by its name in lower case."""
+    columns = _link_columns(folder)
+    names = dict.fromkeys(re.sub("_(ab|ba)$", "", column) for column in columns)
+    fields = {name: _columns_of(name, columns) for name in names if name not in NO_FIELDS}
+    return {name: list(of.values()) for name, of in fields.items() if BOTH in of or len(of) == 2}
+
+
+def read_link_field(
+    folder: Path, name: str, option: str, pair_first: bool = False
+) -> dict[int, pd.Series]:
+    """By direction and link id. `option` is what named the field."""
+    known = _link_columns(folder)
+    if not (columns := _columns_of(name.lower(), known, pair_first)):
+        raise InputError(f"{option}: links have no field '{name}'. {did_you_mean(name, known)}")
+    sql = f"SELECT link_id, {', '.join(map(quoted, columns.values()))} FROM links"
+    links = query(folder / PROJECT_DB, sql)
+    return {
+        way: pd.Series(links.iloc[:, place].to_numpy(), links.iloc[:, 0])
+        for place, way in enumerate(columns, 1)
+    }
+
+
+def _link_columns(folder: Path) -> list[str]:
+    return list(query(folder / PROJECT_DB, "PRAGMA table_info(links)")["name"].str.lower())
+
+
+def _columns_of(name: str, columns: list[str], pair_first: bool = False) -> dict[int, str]:
+    """By direction: the column of that name under BOTH, or else NAME_ab and NAME_ba."""
+    single = {BOTH: name} if name in columns else {}
+    pair = {way: name + suffix for way, suffix in SUFFIXES.items() if name + suffix in columns}
+    return (pair or single) if pair_first else (single or pair)
+
+
+def has_numbers(folder: Path, columns: list[str]) -> bool:
+    tests = " OR ".join(f"typeof({quoted(column)}) IN ('integer', 'real')" for column in columns)
+    return not query(folder / PROJECT_DB, f"SELECT 1 FROM links WHERE {tests} LIMIT 1").empty
