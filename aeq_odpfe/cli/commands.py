@@ -69,8 +69,8 @@ def locate(
     job = _one_job(config, flags, required=("project",))
     if len(job.counts) != 1:
         raise InputError("locate takes one table. Give it with --counts.")
+    from ..counts import located
     from ..inputs.origins import check_output
-    from ..observations import located
     from ..project.folder import project_folder
 
     # A settings file's `overwrite` is meant for the estimate, and not for hours of corrections.

@@ -7,7 +7,7 @@ import zipfile
 from importlib.metadata import version
 from pathlib import Path
 
-from ..observations.columns import COLUMNS
+from ..counts.columns import COLUMNS
 from ..settings.options import OPTIONS
 from ..settings.parsers import Parser, flag, table
 from ..support.errors import InputError

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..counts.columns import open_table
 from ..model.network import Model
 from ..model.zones import Sectors
-from ..observations.columns import open_table
 from ..observations.entries import measurements
 from ..observations.zones import sector_index, zone_index
 from ..settings.options import Settings

@@ -12,10 +12,10 @@ from ..model.observations import Observations
 from ..model.traffic import Assigned
 from ..model.zones import Sectors
 from ..observations.assembly import as_observations
-from ..observations.balance import unbalanced_nodes
 from ..observations.entries import Entry
-from ..observations.reading import read_entries, read_sectors
-from ..observations.trips import empty_bands
+from ..observations.plausibility import unbalanced_nodes
+from ..observations.readers import read_entries, read_sectors
+from ..observations.trip_totals import empty_bands
 from ..project.links import read_link_field
 from ..project.read import read_matrices, read_times
 from ..settings.options import Settings

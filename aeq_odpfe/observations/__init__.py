@@ -1,1 +1,1 @@
-"""From the tables that users have to rows of the least squares problem."""
+"""From clean tables to rows of the least squares problem. `readers.py` lists the kinds."""

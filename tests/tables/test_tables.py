@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from networks import command
 
 from aeq_odpfe import InputError
-from aeq_odpfe.observations.columns import open_table
+from aeq_odpfe.counts.columns import open_table
 from aeq_odpfe.settings.options import Settings
 from aeq_odpfe.support.errors import Findings
 

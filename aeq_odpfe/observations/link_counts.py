@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..counts.placing import can_be_placed, place_rows
 from ..model.network import BOTH, Model, Network
 from ..settings.options import Settings
 from ..support.errors import first_few
 from ..tables.table import Table
 from .entries import ALL_CLASSES, Entry, Measurement, Sum, filled_measurements, measurements
-from .links import DIRECTION_NAMES, ArcFinder
-from .placing import can_be_placed, place_rows
-from .trips import trip_end
+from .link_ids import DIRECTION_NAMES, ArcFinder
+from .trip_totals import trip_end
 
 # A GMNS table of measurements may hold trip ends too.
 ON_LINK, PRODUCTION, ATTRACTION = range(3)

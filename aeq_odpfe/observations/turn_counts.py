@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..counts.placing import road_map_of
 from ..locating.compass import MOVEMENTS
 from ..locating.junctions import Junctions, NoSuchLeg
 from ..model.network import BOTH, Model, Network
@@ -16,8 +17,7 @@ from ..support.errors import first_few
 from ..tables.cells import header_key
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, filled_measurements
-from .links import ArcFinder
-from .placing import road_map_of
+from .link_ids import ArcFinder
 
 Route = tuple[int, ...]  # arcs, from the one in to the one out
 # The links between an entry and an exit are one junction if they add up to no more than so many

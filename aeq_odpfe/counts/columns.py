@@ -10,6 +10,7 @@ from ..model.network import AB, BA, BOTH
 from ..project.folder import read_table
 from ..project.links import read_link_field
 from ..settings.options import Settings
+from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean
 from ..tables.cells import header_key
 from ..tables.formats import read_file
@@ -65,6 +66,13 @@ COLUMNS = {
     "upper_bound_flag": Column("text", ("upper_bound_flag1",)),
 }
 GIVEN = "given_"
+UNSTATED = 9
+DIRECTIONS: dict[str, float] = {
+    "": UNSTATED,
+    **dict.fromkeys(["1", "+1", "ab"], AB),
+    **dict.fromkeys(["-1", "ba"], BA),
+    **dict.fromkeys(["0", "both"], BOTH),
+}
 
 
 def open_table(source: Any, folder: Path | None, settings: Settings, findings: Findings) -> Table:
@@ -134,3 +142,7 @@ def _link_fields(folder: Path, name: str) -> pd.DataFrame:
             pd.DataFrame({"link_id": counts.index, "direction": direction, "count": counts.array})
         )
     return pd.concat(parts)
+
+
+def directions_of(table: Table) -> Array:
+    return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")

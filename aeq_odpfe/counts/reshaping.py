@@ -20,9 +20,8 @@ from ..tables.cells import header_key
 from ..tables.filters import idle_choices, rows_where
 from ..tables.sheet import Sheet
 from ..tables.table import Column, Table
-from .columns import COLUMNS, as_given, open_sheet, was_located
+from .columns import COLUMNS, DIRECTIONS, as_given, open_sheet, was_located
 from .ignored_columns import ignored_columns
-from .links import DIRECTIONS
 from .repeats import sites_of_rows
 from .value_columns import ValueColumn, value_columns
 

@@ -4,19 +4,12 @@ from collections import defaultdict
 
 import numpy as np
 
+from ..counts.columns import UNSTATED, directions_of
 from ..model.network import AB, BA, BOTH, Model
-from ..support.arrays import Array
 from ..support.errors import first_few
 from ..tables.table import Table
 from .entries import Measurement
 
-UNSTATED = 9
-DIRECTIONS: dict[str, float] = {
-    "": UNSTATED,
-    **dict.fromkeys(["1", "+1", "ab"], AB),
-    **dict.fromkeys(["-1", "ba"], BA),
-    **dict.fromkeys(["0", "both"], BOTH),
-}
 DIRECTION_NAMES = {AB: "AB", BA: "BA", BOTH: "both ways"}
 ID_COLUMNS = (
     "link_id",
@@ -27,10 +20,6 @@ ID_COLUMNS = (
     "from_link",
     "to_link",
 )
-
-
-def directions_of(table: Table) -> Array:
-    return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")
 
 
 class ArcFinder:

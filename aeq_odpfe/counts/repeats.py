@@ -11,8 +11,7 @@ from ..support.arrays import Array
 from ..tables.cells import header_key
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import YES_NO, Table
-from .columns import was_located
-from .links import DIRECTIONS
+from .columns import DIRECTIONS, was_located
 
 # The columns in which the rows of one site agree. Coordinates count only where nothing else does.
 NAMES_OF_SITE = (

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..counts.columns import open_table
+from ..counts.repeats import merge_repeats, scale_counts
+from ..counts.reshaping import unfolded, unused_options
 from ..model.network import Model
 from ..model.observations import ON_ROADS
 from ..model.zones import Sectors
@@ -14,13 +17,10 @@ from ..settings.options import Settings
 from ..support.errors import Findings, InputError, first_few
 from ..support.limits import MAX_OBSERVATIONS
 from ..tables.table import Table
-from .columns import open_table
 from .entries import Entry
-from .repeats import merge_repeats, scale_counts
-from .reshaping import unfolded, unused_options
-from .roads import link_counts, link_totals
-from .trips import sector_totals, trip_ends, trip_lengths
-from .turns import turn_counts
+from .link_counts import link_counts, link_totals
+from .trip_totals import sector_totals, trip_ends, trip_lengths
+from .turn_counts import turn_counts
 from .zones import sectors_of
 
 Reader = Callable[[Table, Model, Settings], Iterator[Entry]]

@@ -14,8 +14,8 @@ from ..project.links import read_link_field, read_roads
 from ..settings.options import Settings
 from ..support.errors import InputError
 from ..tables.table import Table
+from .columns import UNSTATED, directions_of
 from .coordinates import has_coordinates, lon_lat_of
-from .links import UNSTATED, directions_of
 
 
 def road_map_of(model: Model) -> RoadMap:
