@@ -4,18 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from .assessment.aims import LimitsReport, meet_limits
 from .assessment.before_after import BeforeAfter
-from .assessment.check import NEW_MATRIX, PRIOR, checked
 from .assessment.comparison import Comparison
 from .assessment.result import Result
+from .closing_assignment import checked
 from .inputs.origins import inputs_of_comparison
 from .inputs.reading import Inputs
 from .methods.decoupled import decouple
 from .methods.iterated import iterate
-from .methods.linear_model import Task
+from .methods.linear_model import Estimate, Task
 from .methods.outcome import Outcome, outcome_of
-from .model.traffic import Assigned
+from .methods.user_limits import LimitsReport, meet_limits
+from .model.traffic import NEW_MATRIX, PRIOR, Assigned
 from .settings.options import Settings
 from .support.limits import BYTES_PER_PATH_ARC
 from .weights.choice import Weigher
@@ -45,7 +45,11 @@ def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
     start, fit = iterate(task, inputs.settings.aim, inputs.settings.max_rounds)
     began_at_prior = np.all((cells.lower <= cells.prior) & (cells.prior <= cells.upper))
     before = checked(inputs, PRIOR, cells.prior, ours=start if began_at_prior else None)
-    landing = meet_limits(inputs, task, fit, before)
+
+    def assign(estimate: Estimate) -> Assigned:
+        return checked(inputs, NEW_MATRIX, estimate.demand, ours=estimate.assigned)
+
+    landing = meet_limits(task, inputs.settings, fit, before, assign)
     outcome = outcome_of(task, inputs.observations, start, fit, landing.fit)
     return Result(_estimated(inputs, outcome, before, landing.after), outcome, landing.limits)
 

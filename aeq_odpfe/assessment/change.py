@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..model.cells import Cells
+from ..model.measures import percent_change, regression
 from ..model.network import Model
 from ..model.zones import Sectors
 from ..support.arrays import Array
 from .criteria import TAG_REGRESSION, TAG_WITHIN
-from .measures import percent_change, regression
 
 
 def used_cells(before: Array, after: Array) -> tuple[Array, Array]:

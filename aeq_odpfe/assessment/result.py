@@ -7,6 +7,7 @@ from warnings import warn
 import pandas as pd
 
 from ..methods.outcome import Outcome
+from ..methods.user_limits import LimitsReport
 from ..paths.decomposition import equilibrium_paths
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
@@ -14,7 +15,6 @@ from ..project.types import Project
 from ..support.arrays import Array
 from ..support.limits import refuse_long_path_list
 from ..support.runtime import current, running
-from .aims import LimitsReport
 from .before_after import BeforeAfter
 from .bundle import bundle_of, new_cores
 from .comparison import Comparison

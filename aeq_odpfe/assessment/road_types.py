@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..model.measures import percent_change, percent_rmse
 from ..model.network import Model
 from ..model.observations import Observations
 from ..project.links import read_link_field
 from ..support.arrays import Array
 from ..tables.cells import as_word, tidied
 from .fit import STAGES
-from .measures import percent_change, percent_rmse
 
 ALL = "all"
 USUAL_FIELD = "link_type"

@@ -7,11 +7,11 @@ import pandas as pd
 
 from ..methods.expected_flows import expected_traffic
 from ..methods.outcome import Outcome
+from ..model.measures import percent_rmse
 from ..project.links import read_roads
 from ..support.arrays import Array
 from .before_after import BeforeAfter
 from .corridors import corridors
-from .measures import percent_rmse
 from .summary_types import RoutesSummary
 from .tables import by_link
 

@@ -7,12 +7,12 @@ import pandas as pd
 
 from ..methods.linear_model import route_sensitivity
 from ..methods.outcome import Outcome
+from ..model.measures import percent_rmse, regression, rmse
 from ..model.traffic import Assigned
 from ..weights.kinds import EACH_CELL, EACH_TRIP, UNUSED
 from .before_after import BeforeAfter
 from .change import used_cells
 from .fit import headline_counts, overall_fit
-from .measures import percent_rmse, regression, rmse
 from .summary_types import AssignmentSummary, CrossValidation, Summary, TripsSummary
 
 

@@ -45,7 +45,8 @@ class RoutesSummary(TypedDict, total=False):
     corridors: list[dict[str, Any]]
 
 
-class MethodSummary(TypedDict, total=False):
+class Summary(TypedDict, total=False):
+    # Of an estimate's method.
     paths: int
     converged: bool
     # Of the iterated method.
@@ -58,9 +59,7 @@ class MethodSummary(TypedDict, total=False):
     active_paths: int
     capped_pairs: int
     coverage: float
-
-
-class Summary(MethodSummary, total=False):
+    # Of a comparison too.
     fit: dict[str, FitSummary]  # for "fitted" and "held_out"
     period_hours: float | None
     trips: TripsSummary

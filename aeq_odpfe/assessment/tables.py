@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..model.cells import Cells
+from ..model.measures import geh
 from ..model.network import AB, BA, BOTH, Model, Network
 from ..observations.entries import ALL_CLASSES
 from ..paths.pathset import PathBlock, cell_of_paths, shares_of
 from ..support.arrays import Array
 from .before_after import BeforeAfter
 from .fit import STAGES
-from .measures import geh
 
 SUFFIXES = {AB: "ab", BA: "ba", BOTH: "tot"}
 COUNT_COLUMNS = (

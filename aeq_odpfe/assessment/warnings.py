@@ -6,13 +6,12 @@ import pandas as pd
 
 from ..methods.outcome import Outcome
 from ..model.observations import Observations
-from ..model.traffic import OURS
+from ..model.traffic import NEW_MATRIX, OURS, PRIOR
 from ..observations.plausibility import implausible_counts
 from ..support.errors import first_few
 from ..weights.choice import ROUTES_ARE_WRONG
 from ..weights.kinds import NETWORK
 from .before_after import BeforeAfter
-from .check import NEW_MATRIX, PRIOR
 from .suspects import worst_suspects_first
 
 LEAST_COVERAGE = 0.9

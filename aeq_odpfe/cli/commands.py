@@ -34,7 +34,7 @@ def estimate(
 def check(config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any) -> int:
     """list every problem with the inputs, without estimating"""
     all_jobs = _jobs(config, flags, required=("project", "matrix"))
-    from ..assessment.check import against_the_prior
+    from ..closing_assignment import against_the_prior
     from ..inputs.origins import inputs_of_job
     from ..support.runtime import running
 

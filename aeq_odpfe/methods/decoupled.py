@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 from scipy.sparse import hstack
 
-from ..assessment.summary_types import MethodSummary
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate, usual_gap
 from ..equilibrium.delay_functions import times_and_slopes, total_load
 from ..model.cells import Cells
@@ -85,7 +84,7 @@ def decouple(
     blocks = with_shares(blocks, path_flows / demand[cell].clip(1e-300))
     announce(0.55, "Equilibrating the estimate")
     equilibrium = settle(demand.clip(cells.lower, cells.upper), prior.equilibrium)
-    details = MethodSummary(
+    details = dict(
         paths=len(cell),
         solver=settings.solver,
         iterations=optimum.iterations,

@@ -16,7 +16,7 @@ from ..support.arrays import Array, ramp
 from ..support.runtime import announce, release_memory
 from ..weights.route_errors import RouteErrors
 from ..weights.weights import Weights
-from .factors import Factors
+from .cell_factors import Factors
 from .linear_model import Estimate, LinearModel, Task, route_sensitivity
 
 # Steps of the likelihood in the first rounds, after which the weights stand. The network is judged

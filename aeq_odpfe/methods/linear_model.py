@@ -29,7 +29,7 @@ from ..weights.blocks import (
 from ..weights.choice import Weigher
 from ..weights.route_errors import RouteErrors
 from ..weights.weights import Weights
-from .factors import CellResponse, Factors, SharedFactor
+from .cell_factors import CellResponse, Factors, SharedFactor
 
 SENSITIVITY = 500.0  # θ times the mean trip cost, where the network is right
 FAR_FROM_LINEAR = 9.0, 25.0  # the mean square of what the linear model misses, in standard errors

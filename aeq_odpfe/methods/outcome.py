@@ -1,11 +1,11 @@
 """What either method hands back."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..assessment.summary_types import MethodSummary
 from ..model.observations import Observations
 from ..model.traffic import Assigned
 from ..paths.loading import loaded
@@ -24,7 +24,7 @@ class Outcome:
     estimate: Estimate
     weights: Weights
     objective: float
-    details: MethodSummary
+    details: dict[str, Any]  # for the summary
     in_solver: Array  # the estimator's own value of every observation, held out or not
     is_crossed: Array  # whether any of its paths enters that observation
     fit: Fit | None = None  # of the iterated method
@@ -44,7 +44,7 @@ def outcome_of(
     routes = cost_identical_routes(task.cells, estimate.equilibrium)
     one_each = np.ones(len(task.cells))
     passing = loaded(task.cells, estimate.equilibrium, routes, one_each, observations.turns)
-    details = MethodSummary(
+    details = dict(
         paths=round(count_paths(task.cells, estimate.equilibrium, routes)),
         rounds=len(fit.rounds),
         converged=fit.converged,

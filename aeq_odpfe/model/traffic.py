@@ -8,6 +8,8 @@ from ..support.arrays import Array
 
 OURS = "aeq_odpfe"
 AEQUILIBRAE = "AequilibraE"
+PRIOR = "prior"
+NEW_MATRIX = "new matrix"
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def runs(monkeypatch):
 
     monkeypatch.setattr(TrafficAssignment, "execute", counted)
     monkeypatch.setattr(earlier, "_remembered", {})
-    monkeypatch.setattr("aeq_odpfe.assessment.check.remember", lambda *_: None)
+    monkeypatch.setattr("aeq_odpfe.closing_assignment.remember", lambda *_: None)
     return trips
 
 
@@ -102,7 +102,7 @@ def test_blocking_the_centroids_is_a_change(yang, runs):
 
 
 def test_unsaved_estimates_of_one_process(shared_sioux, runs, monkeypatch):
-    monkeypatch.setattr("aeq_odpfe.assessment.check.remember", earlier.remember)
+    monkeypatch.setattr("aeq_odpfe.closing_assignment.remember", earlier.remember)
     case = shared_sioux
     first, second = (
         aeq_odpfe.estimate(case.assignment(gap=0.01), counts, method=method)

@@ -2,18 +2,16 @@
 
 from dataclasses import replace
 
-from ..equilibrium.algorithm_b import equilibrate
-from ..inputs.reading import Inputs
-from ..model.traffic import Assigned
-from ..observations.plausibility import implausible_counts
-from ..paths.loading import as_assigned, traffic_of
-from ..project.assignment import assign
-from ..project.earlier import earlier_assignment, fingerprint_of, remember
-from ..support.arrays import Array
-from ..support.runtime import stage
+from .equilibrium.algorithm_b import equilibrate
+from .inputs.reading import Inputs
+from .model.traffic import NEW_MATRIX, PRIOR, Assigned
+from .observations.plausibility import implausible_counts
+from .paths.loading import as_assigned, traffic_of
+from .project.assignment import assign
+from .project.earlier import earlier_assignment, fingerprint_of, remember
+from .support.arrays import Array
+from .support.runtime import stage
 
-PRIOR = "prior"
-NEW_MATRIX = "new matrix"
 CHECKED = {"both": (PRIOR, NEW_MATRIX), "after": (NEW_MATRIX,), "none": ()}
 ROUGH_GAP = 0.01
 PROGRESS = {PRIOR: 0.6, NEW_MATRIX: 0.75}

@@ -1,17 +1,17 @@
 """Meeting --max-change and --target-rmse, as judged on the assigned result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..inputs.reading import Inputs
-from ..methods.iterated import Fit
-from ..methods.linear_model import Estimate, Task
-from ..methods.trade_off import part_of_change, reach
+from ..model.measures import percent_rmse
 from ..model.traffic import Assigned
+from ..settings.options import Settings
 from ..support.arrays import Array
-from .check import NEW_MATRIX, checked
-from .measures import percent_rmse
+from .iterated import Fit
+from .linear_model import Estimate, Task
+from .trade_off import part_of_change, reach
 
 # Each aim lies inside its limit, and further inside once the check has disagreed.
 OF_MAX_CHANGE = 0.995
@@ -34,22 +34,28 @@ class Landing:
     limits: LimitsReport
 
 
-def meet_limits(inputs: Inputs, task: Task, fit: Fit, before: Assigned) -> Landing:
-    """`fit` has the default weights, and `before` is the prior's traffic. If both limits are given
-    and cannot both be met, the limit on change holds."""
-    limits = _Limits(inputs, task)
-    target = inputs.settings.target_rmse
-    most = inputs.settings.max_change
+def meet_limits(
+    task: Task,
+    settings: Settings,
+    fit: Fit,
+    before: Assigned,
+    assign: Callable[[Estimate], Assigned],
+) -> Landing:
+    """`fit` has the default weights, and `before` is the prior's traffic. `assign` is the closing
+    assignment. If both limits are given and cannot both be met, the limit on change holds."""
+    limits = _Limits(task, settings.max_rounds, assign)
+    target = settings.target_rmse
+    most = settings.max_change
     after = None
     if target is not None:
         fit, after = limits.least_change(fit, before, target)
     is_cut_short = most is not None and task.moved(fit.estimate) > most
     # A closer fit is no better estimate of the true trips, so that aim leaves the rest unused.
-    uses_all = target is None and inputs.settings.aim == "counts"
+    uses_all = target is None and settings.aim == "counts"
     if most is not None and (uses_all or is_cut_short):
         fit = limits.closest_fit(fit, most)
         after = None
-    after = after or limits.check(fit)
+    after = after or limits.assign(fit.estimate)
 
     warnings = []
     is_met = True
@@ -76,8 +82,9 @@ def meet_limits(inputs: Inputs, task: Task, fit: Fit, before: Assigned) -> Landi
 
 @dataclass(frozen=True)
 class _Limits:
-    inputs: Inputs
     task: Task
+    max_rounds: int
+    assign: Callable[[Estimate], Assigned]
 
     def closest_fit(self, fit: Fit, most: float) -> Fit:
         if not most:
@@ -86,31 +93,27 @@ class _Limits:
             task=self.task,
             start=fit,
             progress=lambda estimate: self.task.moved(estimate) / (OF_MAX_CHANGE * most),
-            misfit=self.own_rmse,
-            max_rounds=self.inputs.settings.max_rounds,
+            misfit=self.our_rmse,
+            max_rounds=self.max_rounds,
         )
 
     def least_change(self, fit: Fit, before: Assigned, target: float) -> tuple[Fit, Assigned]:
         """Our own equilibrium guides the search. Where the check disagrees, it aims again."""
-        observed = self.inputs.observations
-        if (
-            self._rmse(observed.modelled(before.traffic, self.task.cells.prior)[observed.fitted])
-            <= target
-        ):
+        if self._rmse(self.task.observed.modelled(before.traffic, self.task.cells.prior)) <= target:
             fit = part_of_change(self.task, fit, 0.0)
-            after = self.check(fit)
+            after = self.assign(fit.estimate)
             if self.assigned_rmse(fit, after) <= target:
                 return fit, after
 
         aim = OF_TARGET_RMSE * target
         for _ in range(MOST_CHECKS):
             fit = self._reach_rmse(fit, aim)
-            after = self.check(fit)
-            own = self.own_rmse(fit.estimate)
+            after = self.assign(fit.estimate)
+            ours = self.our_rmse(fit.estimate)
             assigned = self.assigned_rmse(fit, after)
             # What the two assignments differ by is independent of the misfit, so squares add.
-            squared_aim = (AT_SECOND_TRY * target) ** 2 - (assigned**2 - own**2)
-            is_out_of_reach = squared_aim <= 0 or (own > 1.01 * aim and assigned > target)
+            squared_aim = (AT_SECOND_TRY * target) ** 2 - (assigned**2 - ours**2)
+            is_out_of_reach = squared_aim <= 0 or (ours > 1.01 * aim and assigned > target)
             if NEAR_ENOUGH * target <= assigned <= target or is_out_of_reach:
                 break
             aim = np.sqrt(squared_aim)
@@ -120,20 +123,16 @@ class _Limits:
         return reach(
             task=self.task,
             start=fit,
-            progress=lambda estimate: aim / max(self.own_rmse(estimate), 1e-12),
-            misfit=self.own_rmse,
-            max_rounds=self.inputs.settings.max_rounds,
+            progress=lambda estimate: aim / max(self.our_rmse(estimate), 1e-12),
+            misfit=self.our_rmse,
+            max_rounds=self.max_rounds,
         )
 
-    def check(self, fit: Fit) -> Assigned:
-        return checked(self.inputs, NEW_MATRIX, fit.estimate.demand, fit.estimate.assigned)
-
-    def own_rmse(self, estimate: Estimate) -> float:
+    def our_rmse(self, estimate: Estimate) -> float:
         return self._rmse(estimate.modelled)
 
     def assigned_rmse(self, fit: Fit, after: Assigned) -> float:
-        observed = self.inputs.observations
-        return self._rmse(observed.modelled(after.traffic, fit.estimate.demand)[observed.fitted])
+        return self._rmse(self.task.observed.modelled(after.traffic, fit.estimate.demand))
 
     def _rmse(self, modelled: Array, among: Array | bool = True) -> float:
         """%RMSE, for a value of each fitted observation."""
@@ -144,14 +143,13 @@ class _Limits:
         """Why the closest fit is not close enough."""
         estimate = fit.estimate
         cells = self.task.cells
-        if (own := self.own_rmse(estimate)) <= target:
+        if (ours := self.our_rmse(estimate)) <= target:
             return (
-                f"Our own equilibrium gives {own:.3g}, so the rest comes from AequilibraE's "
+                f"Our own equilibrium gives {ours:.3g}, so the rest comes from AequilibraE's "
                 "assignment. Tighten --gap, or look for routes that tie."
             )
-        if (
-            trusted := self._rmse(estimate.modelled, fit.weights.error_sizes.robust_weight > 0.5)
-        ) <= target:
+        trusted = self._rmse(estimate.modelled, among=fit.weights.error_sizes.robust_weight > 0.5)
+        if trusted <= target:
             return f"Without the down-weighted counts it is {trusted:.3g}. Mend or remove those."
         at_limit = (estimate.demand <= cells.lower) | (estimate.demand >= cells.upper)
         if (held := cells.size @ at_limit / cells.size.sum()) > 0.05:
