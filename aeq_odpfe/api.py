@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Literal, Unpack
 from warnings import warn
 
+from . import forecast as forecasts
 from . import jobs
-from .assessment.comparison import Comparison
-from .assessment.result import Result
-from .assessment.summary_types import JobSummary
 from .estimation import run_comparison, run_estimation
-from .inputs.origins import inputs_of_assignment
-from .project import forecast as forecasts
+from .inputs.gathering import inputs_of_assignment
 from .project.folder import project_folder
 from .project.types import Project, TrafficAssignment
+from .results.comparison import Comparison
+from .results.result import Result
 from .settings.keywords import (
     CompareOptions,
     EstimateOptions,
@@ -27,6 +26,7 @@ from .settings.keywords import (
 from .settings.options import Settings
 from .settings.validation import make_settings
 from .solvers.bare_model import solve
+from .summary.keys import JobSummary
 from .support.errors import InputError
 from .support.progress import showing_progress
 from .support.runtime import running

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from .equilibrium.algorithm_b import equilibrate
-from .inputs.reading import Inputs
+from .inputs.gathering import Inputs
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned
 from .observations.plausibility import implausible_counts
 from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
-from .project.earlier import earlier_assignment, fingerprint_of, remember
+from .results.reused_flows import earlier_assignment, fingerprint_of, remember
 from .support.arrays import Array
 from .support.runtime import stage
 

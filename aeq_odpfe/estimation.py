@@ -5,17 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from .assessment.before_after import BeforeAfter
-from .assessment.comparison import Comparison
-from .assessment.result import Result
 from .closing_assignment import checked
-from .inputs.origins import inputs_of_comparison
-from .inputs.reading import Inputs
+from .inputs.gathering import Inputs, inputs_of_comparison
 from .methods.decoupled import decouple
 from .methods.iterated import iterate
 from .methods.linear_model import Estimate, Task
 from .methods.outcome import Outcome, outcome_of
 from .methods.user_limits import LimitsReport, meet_limits
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned
+from .results.comparison import Comparison
+from .results.result import Result
 from .settings.options import Settings
 from .support.limits import BYTES_PER_PATH_ARC
 from .weights.choice import Weigher

@@ -17,11 +17,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from .assessment.summary_types import JobSummary
 from .project.spatialite import use_capable_sqlite
 from .settings.file import read_settings_file
 from .settings.options import Settings
 from .settings.validation import make_settings
+from .summary.keys import JobSummary
 from .support.errors import Findings, InputError
 from .support.files import written
 from .support.progress import Progress
@@ -45,7 +45,7 @@ class Computed:
 def compute(settings: Settings, progress: Progress | None = None) -> Computed:
     """Writes nothing, so it can run anywhere that sees the project's files."""
     from .estimation import run_estimation
-    from .inputs.origins import inputs_of_job
+    from .inputs.gathering import inputs_of_job
     from .support.runtime import announce, running, stage
 
     files = {}

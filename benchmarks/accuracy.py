@@ -15,7 +15,7 @@ from tntp import Network, rmse
 
 import aeq_odpfe
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.inputs.reading import read_inputs
+from aeq_odpfe.inputs.gathering import read_inputs
 from aeq_odpfe.paths.incidence import Incidence
 from aeq_odpfe.project.user_assignment import read_assignment
 from aeq_odpfe.settings.validation import make_settings

@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 import aeq_odpfe
-from aeq_odpfe.assessment.summary_types import Summary
 from aeq_odpfe.settings import keywords
 from aeq_odpfe.settings.definition import options_of
 from aeq_odpfe.settings.options import JOB, MODEL, OPTIONS, ClassSettings
+from aeq_odpfe.summary.keys import Summary
 
 FUNCTIONS = "estimate", "compare", "carry_over", "run_jobs", "solve"
 SCRIPT = """\

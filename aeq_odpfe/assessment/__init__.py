@@ -1,1 +1,1 @@
-"""Judging a matrix: its fit, its change, suspect counts, uncertainty and warnings, as data."""
+"""Judging a matrix: its fit, its change, suspect counts and uncertainty, as tables."""

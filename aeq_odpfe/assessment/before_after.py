@@ -1,10 +1,12 @@
 """Two matrices with their traffic: what every table of a comparison is made from."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from ..inputs.reading import Inputs
+from ..inputs.gathering import Inputs
 from ..model.traffic import Assigned
 from ..observations.assembly import as_observations
+from ..observations.plausibility import implausible_counts
 from ..support.arrays import Array
 
 
@@ -44,6 +46,10 @@ class BeforeAfter:
             before=_loaded(inputs, inputs.model.priors, before),
             after=_loaded(inputs, matrices, after),
         )
+
+    @cached_property
+    def implausible_counts(self) -> list[str]:
+        return list(implausible_counts(self.inputs.observations, self.before.modelled))
 
     @property
     def changes(self) -> list[ClassChange]:

@@ -12,7 +12,7 @@ from ..model.observations import Observations
 from ..project.links import read_link_field
 from ..support.arrays import Array
 from ..tables.cells import as_word, tidied
-from .fit import STAGES
+from .count_fit import STAGES
 
 ALL = "all"
 USUAL_FIELD = "link_type"

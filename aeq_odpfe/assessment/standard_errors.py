@@ -15,7 +15,7 @@ from ..paths.flow_changes import flow_changes, seen_shares
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
 from ..weights.count_errors import network_variance
-from ..weights.kinds import NETWORK
+from ..weights.error_kinds import NETWORK
 from ..weights.weights import Weights
 from .next_sites import NextSites, next_sites
 

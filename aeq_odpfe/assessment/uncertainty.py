@@ -12,9 +12,9 @@ from ..methods.iterated import iterate
 from ..methods.outcome import Outcome
 from ..support.arrays import Array
 from .before_after import BeforeAfter
-from .routes import RouteFindings
+from .flow_tables import cells_table
+from .route_findings import RouteFindings
 from .standard_errors import StandardErrors, standard_errors
-from .tables import cells_table
 
 
 @dataclass(frozen=True)

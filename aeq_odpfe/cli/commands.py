@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import jobs
-from ..assessment.summary_types import JobSummary
-from ..assessment.text import summary_text
 from ..project.spatialite import use_capable_sqlite
 from ..settings.file import read_settings_file, with_absolute_paths
 from ..settings.options import Settings
 from ..settings.validation import make_settings
+from ..summary.keys import JobSummary
+from ..summary.text import summary_text
 from ..support.errors import Findings, InputError
 from ..support.files import check_target, write_whole
 from ..support.progress import showing_progress
@@ -35,7 +35,7 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
     """list every problem with the inputs, without estimating"""
     all_jobs = _jobs(config, flags, required=("project", "matrix"))
     from ..closing_assignment import against_the_prior
-    from ..inputs.origins import inputs_of_job
+    from ..inputs.gathering import inputs_of_job
     from ..support.runtime import running
 
     findings = Findings()
@@ -70,7 +70,7 @@ def locate(
     if len(job.counts) != 1:
         raise InputError("locate takes one table. Give it with --counts.")
     from ..counts import located
-    from ..inputs.origins import check_output
+    from ..inputs.gathering import check_output
     from ..project.folder import project_folder
 
     # A settings file's `overwrite` is meant for the estimate, and not for hours of corrections.
@@ -98,7 +98,7 @@ def compare(
     if report:
         check_target(Path(report), job.overwrite)
     from ..estimation import run_comparison
-    from ..inputs.origins import check_output
+    from ..inputs.gathering import check_output
     from ..project.folder import project_folder
     from ..support.runtime import running
 
@@ -123,8 +123,8 @@ def carry_over(
 ) -> None:
     """apply a base year's adjustment to a forecast matrix"""
     use_capable_sqlite()
+    from ..forecast import save_carried
     from ..project.folder import project_folder
-    from ..project.forecast import save_carried
 
     totals, warnings = save_carried(
         project_folder(project, scenario), by=by, overwrite=overwrite, lookup=lookup, **matrices
@@ -165,7 +165,7 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
 
     from ..project.folder import project_folder
     from ..project.records import stored_record
-    from ..project.repeating import obstacles_to_repeating
+    from ..results.repeating import obstacles_to_repeating
 
     folder = project_folder(project, scenario)
     record = stored_record(folder, name)

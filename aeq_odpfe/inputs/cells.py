@@ -1,4 +1,4 @@
-"""Which cells are estimated, and between what limits. Arrays are classes x zones x zones."""
+"""Which cells are estimated. Arrays are classes x zones x zones."""
 
 from dataclasses import replace
 
@@ -10,11 +10,10 @@ from ..matrices.matrix import cells_named
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.zones import Sectors
-from ..project.read import read_matrices
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, first_few, plural
-from .frozen import frozen_pairs
+from .cell_limits import frozen_pairs, limits_of
 
 MOST_BLOCKED = 0.01  # the share of the trips that blocked centroids may strand
 
@@ -34,7 +33,7 @@ def find_cells(
     travels = has_path & ~np.eye(len(zones), dtype=bool)
     _report_stranded(model, (prior > 0) & ~has_path, findings)
 
-    lower, upper = _limits(model, prior, settings, findings)
+    lower, upper = limits_of(model, prior, settings, findings)
     stays = frozen_pairs(model, settings, sectors, findings) | ~travels
     if (is_outside := stays & ((prior < lower) | (prior > upper))).any():
         findings.errors.append(
@@ -118,27 +117,3 @@ def _fewest_zones_for(pairs: Array, most: int = 50) -> list[int]:
         pairs[worst, :] = False
         pairs[:, worst] = False
     return zones
-
-
-def _limits(
-    model: Model, prior: Array, settings: Settings, findings: Findings
-) -> tuple[Array, Array]:
-    """The lower and the upper. A NaN in the user's matrix sets none."""
-    lower = np.zeros(prior.shape)
-    upper = np.full(prior.shape, np.inf)
-    if settings.max_factor:
-        lower = prior / settings.max_factor
-        upper = np.where(prior > 0, prior, settings.grow_zeros or 0) * settings.max_factor
-    if settings.lower:
-        with findings.collecting():
-            lower = np.fmax(lower, read_matrices(model, settings.lower, settings))
-    if settings.upper:
-        with findings.collecting():
-            upper = np.fmin(upper, read_matrices(model, settings.upper, settings))
-    if (is_wrong := (lower > upper) | np.isinf(lower)).any():
-        findings.errors.append(
-            f"The lower limit is above the upper in cells "
-            f"{cells_named(is_wrong, model.network.zones)}. Check --lower, --upper and "
-            "--max-factor."
-        )
-    return lower, upper

@@ -18,7 +18,8 @@ from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
 from ..support.arrays import Array, ramp
 from ..support.limits import LARGE_BLOCK, SMALL_BLOCK
 from ..support.runtime import stage
-from ..weights.blocks import (
+from ..weights.choice import Weigher
+from ..weights.misfit_covariance import (
     Block,
     MisfitCovariance,
     SeenErrors,
@@ -26,7 +27,6 @@ from ..weights.blocks import (
     seen_errors,
     solve_by_blocks,
 )
-from ..weights.choice import Weigher
 from ..weights.route_errors import RouteErrors
 from ..weights.weights import Weights
 from .cell_factors import CellResponse, Factors, SharedFactor

@@ -1,1 +1,1 @@
-"""The only code that touches AequilibraE and a project's files."""
+"""The only code that touches AequilibraE's objects and a project's own tables."""

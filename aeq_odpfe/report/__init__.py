@@ -1,1 +1,1 @@
-"""Drawing the report. Its figures are worked out in `assessment`."""
+"""The HTML report and the map layers, drawn from the tables that they are handed."""

@@ -5,8 +5,7 @@ import pandas as pd
 import shapely
 
 from ..assessment.before_after import BeforeAfter
-from ..assessment.change import largest_movers
-from ..assessment.comparison import Comparison
+from ..assessment.matrix_change import largest_movers
 from ..project.links import read_node_points, read_roads
 from ..tables.writing import Layer, as_layers
 
@@ -14,8 +13,10 @@ DESIRE_LINES = 100  # for each class
 OF_SUSPECTS = "site link_id direction station class count predicted after surprise weight cause"
 
 
-def layers_of(comparison: Comparison, pair: BeforeAfter, links: pd.DataFrame) -> bytes:
-    """`links` is the table of links as it is saved. Suspects are there only for an estimate."""
+def layers_of(
+    pair: BeforeAfter, links: pd.DataFrame, counts: pd.DataFrame, ends: pd.DataFrame
+) -> bytes:
+    """The tables are those of links, counts and trip ends. Only an estimate has suspects."""
     model = pair.inputs.model
     assert model.source.folder is not None
     roads = read_roads(model.source.folder).set_index("link_id").loc[links["link_id"]]
@@ -24,7 +25,6 @@ def layers_of(comparison: Comparison, pair: BeforeAfter, links: pd.DataFrame) ->
 
     named = links.copy()
     named.insert(1, "name", roads["name"].to_numpy())
-    ends = comparison.trip_end_change
     movers = pd.concat(
         largest_movers(own.before, own.after, model.network.zones, DESIRE_LINES).assign(
             **{"class": own.core}
@@ -42,8 +42,8 @@ def layers_of(comparison: Comparison, pair: BeforeAfter, links: pd.DataFrame) ->
             regex="^(link_id|name)$|^(adjusted_flow|route_error|expected_flow)_(ab|ba|tot)$"
         )
         layers.append(Layer("route_errors", columns, lines.to_numpy(), "LineString"))
-    if "suspect" in comparison.counts:
-        layers.append(_suspects(comparison.counts, pair, lines))
+    if "suspect" in counts:
+        layers.append(_suspects(counts, pair, lines))
     return as_layers(layers)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import plotly.graph_objects as go
 import shapely
 
-from ..assessment.text import figure
+from ..summary.text import figure
 from ..support.arrays import Array
 from .style import INK, PURPLE, TEAL, empty_chart
 

@@ -1,9 +1,10 @@
 """The report: the tables and charts of a comparison, laid out as one HTML file.
 
 The templates are `page.html` and, for an estimate's further sections, `estimate.html`. They reach
-every table of the comparison as an attribute of `result`.
+each table as an attribute of `tables`.
 """
 
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,16 +17,32 @@ from plotly.offline import get_plotlyjs
 
 from ..assessment import criteria
 from ..assessment.before_after import BeforeAfter
-from ..assessment.bundle import run_record
-from ..assessment.comparison import Comparison
-from ..assessment.fit import STAGES
-from ..assessment.result import Result
-from ..assessment.text import figure, whose_flows
-from ..assessment.uncertainty import relative_errors
+from ..assessment.count_fit import STAGES
+from ..assessment.road_types import GroupedCounts
+from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
 from ..project.links import read_roads
-from . import figures
+from ..summary.keys import Summary
+from ..summary.text import figure, whose_flows
+from .charts import (
+    cell_scatter,
+    convergence,
+    factor_bars,
+    fit_scatter,
+    geh_curves,
+    trade_off_chart,
+    trip_end_scatter,
+    trip_length_bars,
+)
 from .map import network_map, route_error_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
+
+
+@dataclass(frozen=True)
+class Contents:
+    pair: BeforeAfter
+    summary: Summary
+    tables: dict[str, pd.DataFrame]  # by their names in docs/results.md
+    grouped: GroupedCounts
 
 
 class _Charts:
@@ -42,46 +59,49 @@ class _Charts:
         return Markup(f'<div class="chart" id="chart{number}" {size}></div>')
 
 
-def comparison_page(comparison: Comparison, pair: BeforeAfter) -> str:
+def comparison_page(contents: Contents) -> str:
     charts = _Charts()
-    links = _links_with_lines(comparison, pair)
-    return _rendered(_comparison_context(comparison, pair, links, charts), charts)
+    return _rendered(_comparison_context(contents, _links_with_lines(contents), charts), charts)
 
 
-def estimate_page(result: Result, pair: BeforeAfter) -> str:
-    uncertainty = result.uncertainty  # first, so that the summary has it
+def estimate_page(
+    contents: Contents,
+    uncertainty: Uncertainty,
+    real_errors: RelativeError | None,
+    record: dict[str, Any],
+) -> str:
+    """`real_errors` are those of the cross-validation, and `record` has the run's settings."""
+    tables = contents.tables
     charts = _Charts()
-    links = _links_with_lines(result, pair)
-    context = _comparison_context(result, pair, links, charts) | {
+    links = _links_with_lines(contents)
+    context = _comparison_context(contents, links, charts) | {
         "is_estimate": True,
         "uncertainty": uncertainty,
         "spreads": list(relative_errors(uncertainty)),
-        "real_errors": result._cross_validated_spread(),
-        "suspects": _with_road_names(result.suspects, links),
-        "sites": uncertainty.next_sites,
-        "record": run_record(pair.inputs),
-        "about_weights": list(about_weights(result.summary)),
+        "real_errors": real_errors,
+        "suspects": _with_road_names(tables["suspects"], links),
+        "record": record,
+        "about_weights": list(about_weights(contents.summary)),
     }
-    if result.summary["routes"] and context["map"]:
-        context["route_map"] = charts.add(route_error_map(links, result.corridors))
-    if len(result.rounds):
-        context["convergence"] = charts.add(figures.convergence(result.rounds))
-        context["trade_off"] = charts.add(figures.trade_off(result.trade_off))
+    if contents.summary["routes"] and context["map"]:
+        context["route_map"] = charts.add(route_error_map(links, tables["corridors"]))
+    if len(tables["rounds"]):
+        context["convergence"] = charts.add(convergence(tables["rounds"]))
+        context["trade_off"] = charts.add(trade_off_chart(tables["trade_off"]))
     return _rendered(context, charts)
 
 
-def _comparison_context(
-    comparison: Comparison, pair: BeforeAfter, links: pd.DataFrame, charts: _Charts
-) -> dict[str, Any]:
+def _comparison_context(contents: Contents, links: pd.DataFrame, charts: _Charts) -> dict[str, Any]:
+    pair = contents.pair
     model = pair.inputs.model
     settings = pair.inputs.settings
-    summary = comparison.summary
-    counts = _with_road_names(comparison.counts, links)
+    summary = contents.summary
+    counts = _with_road_names(contents.tables["counts"], links)
     hours = settings.period_hours
     has_geh = criteria.has_geh(hours)
-    bias = list(bias_by_road_type(comparison._grouped))
+    bias = list(bias_by_road_type(contents.grouped))
     return {
-        "result": comparison,
+        "tables": contents.tables,
         "settings": settings,
         "summary": summary,
         "is_estimate": False,
@@ -92,9 +112,9 @@ def _comparison_context(
         "today": date.today().isoformat(),
         "whose_flows": whose_flows(summary),
         "conclusions": list(conclusions(summary)),
-        "attention": [*comparison.warnings, *bias, *missed_criteria(comparison, hours)],
+        "attention": [*summary["warnings"], *bias, *missed_criteria(contents.tables, hours)],
         "bias": bias,
-        "group_field": comparison._grouped.field,
+        "group_field": contents.grouped.field,
         "length_unit": _length_unit(settings.distance_field),
         "has_tag_test": criteria.has_hourly_test(hours),
         "has_geh": has_geh,
@@ -117,12 +137,12 @@ def _length_unit(field: str) -> _Unit:
     return _Unit("km", 0.001) if field.lower() == "distance" else _Unit(f"units of {field}", 1.0)
 
 
-def _links_with_lines(comparison: Comparison, pair: BeforeAfter) -> pd.DataFrame:
+def _links_with_lines(contents: Contents) -> pd.DataFrame:
     """With each link's `name`, and its line as `wkb`. Without a project, both are blank."""
-    folder = pair.inputs.model.source.folder
-    if folder is None:
-        return comparison.links.assign(name="", wkb=None)
-    links = comparison.links.merge(read_roads(folder)[["link_id", "name", "wkb"]], how="left")
+    links = contents.tables["links"]
+    if not (folder := contents.pair.inputs.model.source.folder):
+        return links.assign(name="", wkb=None)
+    links = links.merge(read_roads(folder)[["link_id", "name", "wkb"]], how="left")
     return links.assign(name=links["name"].fillna("").astype(str))
 
 
@@ -135,9 +155,9 @@ def _fit_charts(counts: pd.DataFrame, charts: _Charts, has_geh: bool) -> dict[st
     """A row of charts for each kind and class, by its heading."""
     rows = {}
     for (kind, users), part in counts[counts["bound"] == ""].groupby(["kind", "class"], sort=False):
-        drawn = [figures.fit_scatter(part, stage) for stage in STAGES]
+        drawn = [fit_scatter(part, stage) for stage in STAGES]
         if has_geh and kind in ("link", "turn"):
-            drawn.append(figures.geh_curves(part))
+            drawn.append(geh_curves(part))
         rows[f"{kind.capitalize()}s, {users} traffic"] = list(map(charts.add, drawn))
     return rows
 
@@ -150,13 +170,13 @@ def _change_charts(pair: BeforeAfter, charts: _Charts) -> dict[str, list[Markup]
     rows = {}
     for change in pair.changes:
         drawn = [
-            figures.cell_scatter(change.before, change.after, zones),
-            figures.factor_bars(change.before, change.after),
-            figures.trip_end_scatter(change.before, change.after, zones),
+            cell_scatter(change.before, change.after, zones),
+            factor_bars(change.before, change.after),
+            trip_end_scatter(change.before, change.after, zones),
         ]
         own = cells.of_class(change.number)
         if own.stop > own.start:
-            lengths = figures.trip_length_bars(
+            lengths = trip_length_bars(
                 before=pair.before.demand[own],
                 after=pair.after.demand[own],
                 length=cells.length[own] * unit.factor,

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
-from ..assessment.comparison import Comparison
+import pandas as pd
+
 from ..assessment.criteria import TAG_LINKS
 from ..assessment.road_types import GroupedCounts, biased_groups
-from ..assessment.summary_types import FitSummary, Summary
-from ..assessment.text import WHY_LOOSER, figure, has_route_errors
+from ..summary.keys import FitSummary, Summary
+from ..summary.text import WHY_LOOSER, figure, has_route_errors
 from ..weights.choice import ROUTES_ARE_RIGHT
-from ..weights.kinds import EACH_CELL, NETWORK, ZONES
+from ..weights.error_kinds import EACH_CELL, NETWORK, ZONES
 
 SHARED = {
     "total": "its total",
@@ -70,36 +71,36 @@ def _of_fit(fit: FitSummary, which: str) -> str:
     )
 
 
-def missed_criteria(comparison: Comparison, hours: float | None) -> Iterator[str]:
+def missed_criteria(tables: dict[str, pd.DataFrame], hours: float | None) -> Iterator[str]:
     if hours is None:
         yield (
             "How long is the modelled period? GEH is defined on hourly flows and Florida's bands "
             "on daily ones, so neither set of criteria is applied. Give --period-hours."
         )
-    for row in comparison.fit.to_dict("records"):
+    for row in tables["fit"].to_dict("records"):
         if row["percent_meeting_tag_after"] <= TAG_LINKS:
             yield (
                 f"{row['percent_meeting_tag_after']:.0f}% of the {row['set'].replace(' ', '-')} "
                 f"{row['kind']} counts ({row['class']} traffic) meet the TAG criterion, which "
                 "asks for more than 85%."
             )
-    groups = comparison.volume_groups
+    groups = tables["volume_groups"]
     if beyond := (groups["percent_rmse_after"] > groups["acceptable"]).sum():
         yield (
             f"%RMSE is above Florida's acceptable figure in {beyond} of {len(groups)} "
             "volume groups."
         )
-    lines = comparison.screenlines
+    lines = tables["screenlines"]
     if missed := (~lines["meets_tag"]).sum():
         yield f"{missed} of {len(lines)} screenline totals are more than 5% off."
-    movers = comparison.largest_movers
+    movers = tables["largest_movers"]
     if grown := ((movers["after"] > 10 * movers["before"]) & (movers["before"] > 0)).sum():
         yield (
             f"{grown} of the {len(movers)} largest changes are to cells that grew more than "
             "tenfold. Check that such trips are plausible; --max-factor limits that."
         )
-    measures = comparison.matrix_change.query("meets_tag == False")["measure"].unique().tolist()
-    if len(comparison.sector_change) and not comparison.sector_change["meets_tag"].all():
+    measures = tables["matrix_change"].query("meets_tag == False")["measure"].unique().tolist()
+    if len(tables["sector_change"]) and not tables["sector_change"]["meets_tag"].all():
         measures.append("sector totals")
     if measures:
         yield (

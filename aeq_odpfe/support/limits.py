@@ -11,7 +11,7 @@ MAX_LISTED_CELLS = 5_000_000  # for path flows
 MAX_FILE_BYTES = 200_000_000
 MAX_TABLE_ROWS = 2_000_000
 MAX_SETTINGS_BYTES = 1_000_000
-SMALL_BLOCK = 3500  # the rows of K that are factorised at once: see weights/blocks.py
+SMALL_BLOCK = 3500  # the rows of K that are factorised at once: see weights/misfit_covariance.py
 LARGE_BLOCK = 12_000
 BYTES_PER_PATH_ARC = 100  # in the decoupled method, with all its copies
 

@@ -16,10 +16,10 @@ from ..paths.jacobian import Jacobian
 from ..settings.options import Settings
 from ..support.arrays import Array, ramp
 from ..support.runtime import heartbeat, stage
-from .blocks import Block, SeenErrors
 from .count_errors import CountErrors
-from .kinds import COUNTS, EACH_CELL, KINDS, NETWORK
+from .error_kinds import COUNTS, EACH_CELL, KINDS, NETWORK
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
+from .misfit_covariance import Block, SeenErrors
 from .plain import towards_plain
 from .route_errors import RouteErrors
 from .shared_errors import SharedErrors

@@ -8,7 +8,7 @@ import pandas as pd
 from ..model.observations import Observations
 from ..settings.options import Settings
 from ..support.arrays import Array, ramp
-from .kinds import COUNTS, NETWORK
+from .error_kinds import COUNTS, NETWORK
 
 # A count's standard error goes with its volume, and the network's with the root of that. On a quiet
 # road neither falls to zero, as these shares of the mean volume are added.

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..support.arrays import Array, ramp
 from ..support.linear_algebra import matmul
-from .blocks import Block, MisfitCovariance, SeenErrors
-from .kinds import COUNTS, KINDS
+from .error_kinds import COUNTS, KINDS
+from .misfit_covariance import Block, MisfitCovariance, SeenErrors
 from .two_way import TwoWayCounts
 
 SPREAD = 1.2  # the standard deviation of a size's logarithm about the typical one

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.kernels import kernel
-from .kinds import GRAVITY_MODEL, LOCAL_PATTERN
+from .error_kinds import GRAVITY_MODEL, LOCAL_PATTERN
 
 
 @dataclass(frozen=True)

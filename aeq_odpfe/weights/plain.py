@@ -13,7 +13,7 @@ from ..model.observations import Observations
 from ..paths.jacobian import Jacobian
 from ..support.arrays import Array
 from .count_errors import CountErrors, mean_of_kind
-from .kinds import NETWORK
+from .error_kinds import NETWORK
 from .weights import Weights
 
 # The variance that the cells give a count, as a multiple of the network's; and the count's own

@@ -21,8 +21,8 @@ from ..paths.random_times import TimeErrors
 from ..paths.route_shares import cost_identical_routes
 from ..paths.stochastic_loading import random_loadings
 from ..support.arrays import Array
-from .blocks import Block, SeenErrors
-from .kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
+from .error_kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
+from .misfit_covariance import Block, SeenErrors
 
 DRAWS = 256
 MUCH_CHOICE = (

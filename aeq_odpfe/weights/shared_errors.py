@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from ..model.cells import Cells
 from ..support.arrays import Array
 from ..support.kernels import kernel
-from .kinds import ZONES
+from .error_kinds import ZONES
 from .patterns import ClassCells, patterns_of
 
 

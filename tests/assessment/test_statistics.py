@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy.stats import linregress
 
-from aeq_odpfe.assessment.change import largest_movers, matrix_change, sector_change
-from aeq_odpfe.assessment.fit import fit_table, screenlines, volume_groups
+from aeq_odpfe.assessment.count_fit import fit_table, screenlines, volume_groups
+from aeq_odpfe.assessment.matrix_change import largest_movers, matrix_change, sector_change
 from aeq_odpfe.model.measures import geh, meets_tag
 from aeq_odpfe.model.zones import Sectors
 

@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 
-from aeq_odpfe.inputs.origins import inputs_of_job
+from aeq_odpfe.inputs.gathering import inputs_of_job
 from aeq_odpfe.settings.validation import make_settings
 
 

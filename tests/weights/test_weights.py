@@ -14,8 +14,7 @@ from scipy.stats import multivariate_normal
 import aeq_odpfe
 from aeq_odpfe.methods import linear_model
 from aeq_odpfe.solvers.dual import DualProblem, solve_dual
-from aeq_odpfe.weights.blocks import Block, MisfitCovariance, SeenErrors
-from aeq_odpfe.weights.kinds import KINDS
+from aeq_odpfe.weights.error_kinds import KINDS
 from aeq_odpfe.weights.likelihood import (
     SPREAD,
     ErrorSizes,
@@ -23,6 +22,7 @@ from aeq_odpfe.weights.likelihood import (
     first_guess,
     likelihood_step,
 )
+from aeq_odpfe.weights.misfit_covariance import Block, MisfitCovariance, SeenErrors
 from aeq_odpfe.weights.two_way import TwoWayCounts
 
 

@@ -6,26 +6,31 @@ from warnings import warn
 
 import pandas as pd
 
+from ..assessment.before_after import BeforeAfter
+from ..assessment.fit_against_change import trade_off_table
+from ..assessment.flow_tables import paths_table
+from ..assessment.route_findings import (
+    corridors_table,
+    route_findings,
+    routes_summary,
+    with_route_errors,
+)
+from ..assessment.suspects import with_suspects, worst_suspects_first
+from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
 from ..methods.outcome import Outcome
 from ..methods.user_limits import LimitsReport
 from ..paths.decomposition import equilibrium_paths
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
 from ..project.types import Project
+from ..summary.figures import estimation_summary, for_json
+from ..summary.keys import Summary
+from ..summary.warnings import estimation_warnings
 from ..support.arrays import Array
 from ..support.limits import refuse_long_path_list
 from ..support.runtime import current, running
-from .before_after import BeforeAfter
-from .bundle import bundle_of, new_cores
-from .comparison import Comparison
-from .routes import corridors_table, route_findings, routes_summary, with_route_errors
-from .summary import estimation_summary, for_json
-from .summary_types import Summary
-from .suspects import with_suspects, worst_suspects_first
-from .tables import paths_table
-from .trade_off import trade_off_table
-from .uncertainty import RelativeError, Uncertainty, cross_validated_spread, uncertainty_of
-from .warnings import estimation_warnings
+from .comparison import TABLES, Comparison
+from .saved_parts import bundle_of, new_cores, run_record
 
 
 class Result(Comparison):
@@ -125,9 +130,6 @@ class Result(Comparison):
         for message in *of_saving, *awkward_name(name):
             warn(message, stacklevel=2)
 
-    def _cross_validated_spread(self) -> RelativeError | None:
-        return cross_validated_spread(self._outcome)
-
     def _bundle(self) -> Bundle:
         uncertainty = self.uncertainty if self._settings.uncertainty else self._uncertainty
         return bundle_of(
@@ -140,6 +142,14 @@ class Result(Comparison):
         )
 
     def _html(self) -> str:
-        from ..report.page import estimate_page  # Plotly is slow to import
+        from ..report.page import Contents, estimate_page  # Plotly is slow to import
 
-        return estimate_page(self, self._pair)
+        uncertainty = self.uncertainty  # first, so that the summary has it
+        names = *TABLES, "suspects", "corridors", "rounds", "trade_off"
+        tables = {name: getattr(self, name) for name in names}
+        return estimate_page(
+            contents=Contents(self._pair, self.summary, tables, self._grouped),
+            uncertainty=uncertainty,
+            real_errors=cross_validated_spread(self._outcome),
+            record=run_record(self._pair.inputs),
+        )

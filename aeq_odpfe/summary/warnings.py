@@ -4,15 +4,14 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from ..assessment.before_after import BeforeAfter
+from ..assessment.suspects import worst_suspects_first
 from ..methods.outcome import Outcome
 from ..model.observations import Observations
 from ..model.traffic import NEW_MATRIX, OURS, PRIOR
-from ..observations.plausibility import implausible_counts
 from ..support.errors import first_few
 from ..weights.choice import ROUTES_ARE_WRONG
-from ..weights.kinds import NETWORK
-from .before_after import BeforeAfter
-from .suspects import worst_suspects_first
+from ..weights.error_kinds import NETWORK
 
 LEAST_COVERAGE = 0.9
 WIDEST_OWN_GAP = 1e-4
@@ -45,9 +44,8 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
     yield from _of_counts(inputs.observations, outcome, counts)
 
     network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
-    has_likelier_cause = any(implausible_counts(inputs.observations, pair.before.modelled))
     is_booked_as_trips = inputs.settings.aim == "counts" and network_error > ROUTES_ARE_WRONG
-    if is_booked_as_trips and not has_likelier_cause:
+    if is_booked_as_trips and not pair.implausible_counts:  # which are the likelier cause
         yield (
             f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "
             "the counting explains. That points at link times or connectors, and the new matrix "

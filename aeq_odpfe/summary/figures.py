@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..assessment.before_after import BeforeAfter
+from ..assessment.count_fit import headline_counts, overall_fit
+from ..assessment.matrix_change import used_cells
 from ..methods.linear_model import route_sensitivity
 from ..methods.outcome import Outcome
 from ..model.measures import percent_rmse, regression, rmse
 from ..model.traffic import Assigned
-from ..weights.kinds import EACH_CELL, EACH_TRIP, UNUSED
-from .before_after import BeforeAfter
-from .change import used_cells
-from .fit import headline_counts, overall_fit
-from .summary_types import AssignmentSummary, CrossValidation, Summary, TripsSummary
+from ..weights.error_kinds import EACH_CELL, EACH_TRIP, UNUSED
+from .keys import AssignmentSummary, CrossValidation, Summary, TripsSummary
 
 
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[str]) -> Summary:

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from .criteria import has_geh
-from .summary_types import RoutesSummary, Summary
+from ..assessment.criteria import has_geh
+from .keys import RoutesSummary, Summary
 
 SET_NAMES = {"fitted": "Fitted counts", "held_out": "Held-out counts"}
 MOST_WARNINGS = 12

@@ -15,12 +15,12 @@ import numpy as np
 
 from ..model.network import Model, Network
 from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
+from ..project.assignment import on_arcs
+from ..project.folder import RESULTS_DB
+from ..project.records import stored_records
 from ..support.arrays import Array
 from ..support.database import query, quoted
 from ..support.errors import InputError
-from .assignment import on_arcs
-from .folder import RESULTS_DB
-from .records import stored_records
 
 RECORD_KEY = "prior_flows"
 MOST_REMEMBERED = 8

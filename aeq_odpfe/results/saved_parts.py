@@ -7,17 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from ..inputs.reading import Inputs
+from ..assessment.before_after import BeforeAfter
+from ..assessment.uncertainty import Uncertainty
+from ..inputs.gathering import Inputs
 from ..model.network import AB, BA, Model
-from ..project.earlier import RECORD_KEY, record_entry
-from ..project.repeating import MODEL_KEY, fingerprints_of
 from ..project.save import Bundle
 from ..settings.definition import as_values
 from ..settings.file import with_absolute_paths
+from ..summary.keys import Summary
 from ..support.arrays import Array
-from .before_after import BeforeAfter
-from .summary_types import Summary
-from .uncertainty import Uncertainty
+from .repeating import MODEL_KEY, fingerprints_of
+from .reused_flows import RECORD_KEY, record_entry
 
 LIBRARIES = "aeq_odpfe", "aequilibrae", "numpy", "scipy", "numba", "pandas"
 

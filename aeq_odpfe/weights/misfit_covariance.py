@@ -18,7 +18,7 @@ from ..model.cells import Cells
 from ..paths.jacobian import Jacobian
 from ..support.arrays import Array
 from ..support.linear_algebra import cholesky_solve, mirrored, robust_cholesky, times_own_transpose
-from .kinds import ZONES
+from .error_kinds import ZONES
 from .shared_errors import SharedErrors
 
 

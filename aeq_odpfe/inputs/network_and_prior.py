@@ -8,17 +8,17 @@ import numpy as np
 
 from ..matrices.matrix import Matrix
 from ..model.network import Model
+from ..project.arcs import Arcs, DelayInputs
+from ..project.assignment import on_arcs
+from ..project.folder import read_table
+from ..project.graphs import build_graphs
+from ..project.links import link_fields
+from ..project.matrices import read_matrix, read_other_matrix
+from ..project.user_classes import GivenClass, model_of
 from ..settings.definition import as_flag
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few
-from .arcs import Arcs, DelayInputs
-from .assignment import on_arcs
-from .folder import read_table
-from .graphs import build_graphs
-from .links import link_fields
-from .matrices import read_matrix, read_other_matrix
-from .user_classes import GivenClass, model_of
 
 
 def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:

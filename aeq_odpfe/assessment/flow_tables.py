@@ -12,7 +12,7 @@ from ..observations.entries import ALL_CLASSES
 from ..paths.pathset import PathBlock, cell_of_paths, shares_of
 from ..support.arrays import Array
 from .before_after import BeforeAfter
-from .fit import STAGES
+from .count_fit import STAGES
 
 SUFFIXES = {AB: "ab", BA: "ba", BOTH: "tot"}
 COUNT_COLUMNS = (

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ..inputs.network_and_prior import read_project
 from ..model.network import Model
 from ..settings.definition import DATA_FRAME, build
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError
-from .earlier import hash_of
-from .read import read_project
+from .reused_flows import hash_of
 
 MODEL_KEY = "model"
 

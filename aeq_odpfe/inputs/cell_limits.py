@@ -1,8 +1,9 @@
-"""The cells that the user wants kept as they are."""
+"""The limits on single cells, and those that are frozen. Arrays are classes x zones x zones."""
 
 import numpy as np
 
 from ..counts.columns import open_table
+from ..matrices.matrix import cells_named
 from ..model.network import Model
 from ..model.zones import Sectors
 from ..observations.entries import measurements
@@ -11,6 +12,31 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings
 from ..tables.table import Table
+from .network_and_prior import read_matrices
+
+
+def limits_of(
+    model: Model, prior: Array, settings: Settings, findings: Findings
+) -> tuple[Array, Array]:
+    """The lower and the upper. A NaN in the user's matrix sets none."""
+    lower = np.zeros(prior.shape)
+    upper = np.full(prior.shape, np.inf)
+    if settings.max_factor:
+        lower = prior / settings.max_factor
+        upper = np.where(prior > 0, prior, settings.grow_zeros or 0) * settings.max_factor
+    if settings.lower:
+        with findings.collecting():
+            lower = np.fmax(lower, read_matrices(model, settings.lower, settings))
+    if settings.upper:
+        with findings.collecting():
+            upper = np.fmin(upper, read_matrices(model, settings.upper, settings))
+    if (is_wrong := (lower > upper) | np.isinf(lower)).any():
+        findings.errors.append(
+            f"The lower limit is above the upper in cells "
+            f"{cells_named(is_wrong, model.network.zones)}. Check --lower, --upper and "
+            "--max-factor."
+        )
+    return lower, upper
 
 
 def frozen_pairs(

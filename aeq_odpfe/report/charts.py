@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from ..assessment.change import used_cells
-from ..assessment.trade_off import tag_limits
+from ..assessment.fit_against_change import tag_limits
+from ..assessment.matrix_change import used_cells
 from ..support.arrays import Array
 from .style import AFTER, BEFORE, HELD_OUT, INK, PURPLE, SUSPECT, TEAL, empty_chart
 
@@ -154,7 +154,7 @@ def trip_length_bars(before: Array, after: Array, length: Array, unit: str) -> g
     return chart.update_layout(bargap=0.15)
 
 
-def trade_off(curve: pd.DataFrame) -> go.Figure:
+def trade_off_chart(curve: pd.DataFrame) -> go.Figure:
     chart = empty_chart("Trips moved, %", "%RMSE", height=360)
     chart.update_xaxes(rangemode="tozero").update_yaxes(rangemode="tozero")
     lines = {"percent_rmse": "Fitted counts", "percent_rmse_cross_validated": "Cross-validated"}

@@ -7,16 +7,27 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..observations.plausibility import implausible_counts
+from ..assessment.before_after import BeforeAfter, ClassChange
+from ..assessment.count_fit import fit_table, screenlines, volume_groups
+from ..assessment.flow_tables import counts_table, links_table
+from ..assessment.matrix_change import (
+    largest_movers,
+    matrix_change,
+    sector_change,
+    trip_end_change,
+    trip_length_matrices,
+)
+from ..assessment.road_types import GroupedCounts, fit_by_group, grouped_counts
+from ..summary.figures import comparison_summary
+from ..summary.keys import Summary
+from ..summary.text import summary_text
+from ..summary.warnings import assignment_warnings
 from ..support.files import check_target, write_whole
-from . import change, fit
-from .before_after import BeforeAfter, ClassChange
-from .road_types import GroupedCounts, fit_by_group, grouped_counts
-from .summary import comparison_summary
-from .summary_types import Summary
-from .tables import counts_table, links_table
-from .text import summary_text
-from .warnings import assignment_warnings
+
+TABLES = [
+    *("counts", "links", "fit", "volume_groups", "road_types", "screenlines"),
+    *("matrix_change", "sector_change", "largest_movers"),
+]
 
 
 class Comparison:
@@ -34,7 +45,7 @@ class Comparison:
         self.counts: pd.DataFrame = counts_table(pair)
         self.links: pd.DataFrame = links_table(pair, self.counts)
         self.warnings: list[str] = [
-            *implausible_counts(pair.inputs.observations, pair.before.modelled),
+            *pair.implausible_counts,
             *pair.inputs.warnings,
             *assignment_warnings(pair),
         ]
@@ -50,12 +61,12 @@ class Comparison:
     @cached_property
     def fit(self) -> pd.DataFrame:
         """RMSE, GEH, slope and R² of the fitted and the held-out counts, by kind and class."""
-        return fit.fit_table(self.counts, self._hours)
+        return fit_table(self.counts, self._hours)
 
     @cached_property
     def volume_groups(self) -> pd.DataFrame:
         """%RMSE of the link counts in Florida's groups of daily volume, with its limits."""
-        return fit.volume_groups(self.counts, self._hours)
+        return volume_groups(self.counts, self._hours)
 
     @cached_property
     def road_types(self) -> pd.DataFrame:
@@ -72,15 +83,13 @@ class Comparison:
     @cached_property
     def screenlines(self) -> pd.DataFrame:
         """The observed and modelled totals of each screenline."""
-        return fit.screenlines(self.counts)
+        return screenlines(self.counts)
 
     @cached_property
     def matrix_change(self) -> pd.DataFrame:
         """TAG's measures of change to cells, trip ends and trip lengths, by class."""
-        lengths = change.trip_length_matrices(self._pair.inputs.model, self._pair.inputs.cells)
-        return self._by_class(
-            lambda own: change.matrix_change(own.before, own.after, lengths[own.number])
-        )
+        lengths = trip_length_matrices(self._pair.inputs.model, self._pair.inputs.cells)
+        return self._by_class(lambda own: matrix_change(own.before, own.after, lengths[own.number]))
 
     @cached_property
     def sector_change(self) -> pd.DataFrame:
@@ -88,19 +97,19 @@ class Comparison:
         sectors = self._pair.inputs.sectors
         if not sectors:
             return pd.DataFrame()
-        return self._by_class(lambda own: change.sector_change(own.before, own.after, sectors))
+        return self._by_class(lambda own: sector_change(own.before, own.after, sectors))
 
     @cached_property
     def trip_end_change(self) -> pd.DataFrame:
         """The production and the attraction of each zone, before and after."""
         zones = self._pair.inputs.model.network.zones
-        return self._by_class(lambda own: change.trip_end_change(own.before, own.after, zones))
+        return self._by_class(lambda own: trip_end_change(own.before, own.after, zones))
 
     @cached_property
     def largest_movers(self) -> pd.DataFrame:
         """The cells that changed by most trips."""
         zones = self._pair.inputs.model.network.zones
-        return self._by_class(lambda own: change.largest_movers(own.before, own.after, zones))
+        return self._by_class(lambda own: largest_movers(own.before, own.after, zones))
 
     def _by_class(self, table_of: Callable[[ClassChange], pd.DataFrame]) -> pd.DataFrame:
         parts = {own.core: table_of(own) for own in self._pair.changes}
@@ -119,9 +128,10 @@ class Comparison:
     def _layers(self, links: pd.DataFrame) -> bytes:
         from ..report.layers import layers_of
 
-        return layers_of(self, self._pair, links)
+        return layers_of(self._pair, links, self.counts, self.trip_end_change)
 
     def _html(self) -> str:
-        from ..report.page import comparison_page  # Plotly is slow to import
+        from ..report.page import Contents, comparison_page  # Plotly is slow to import
 
-        return comparison_page(self, self._pair)
+        tables = {name: getattr(self, name) for name in TABLES}
+        return comparison_page(Contents(self._pair, self.summary, tables, self._grouped))

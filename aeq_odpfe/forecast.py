@@ -4,13 +4,13 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ..matrices.matrix import Matrix, as_demand
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import InputError
-from .folder import project_folder, read_centroids
-from .matrices import read_other_matrix
-from .save import Bundle, save_bundle
+from .matrices.matrix import Matrix, as_demand
+from .project.folder import project_folder, read_centroids
+from .project.matrices import read_other_matrix
+from .project.save import Bundle, save_bundle
+from .settings.options import Settings
+from .support.arrays import Array
+from .support.errors import InputError
 
 
 class Totals(TypedDict):

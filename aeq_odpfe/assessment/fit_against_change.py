@@ -9,8 +9,8 @@ from ..methods.trade_off import along_the_curve, part_of_change
 from ..model.measures import percent_rmse
 from ..support.arrays import Array
 from ..support.runtime import stage
-from .change import matrix_change, trip_length_matrices
 from .criteria import TAG_REGRESSION, TAG_WITHIN
+from .matrix_change import matrix_change, trip_length_matrices
 
 # The columns for TAG's limits on change, and the measures that each stands for.
 TAG_GROUPS = {
