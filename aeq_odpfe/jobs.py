@@ -4,7 +4,6 @@ The pipeline is imported late. A process must first choose an SQLite that can lo
 the command should refuse bad flags at once.
 """
 
-import io
 import multiprocessing
 import pickle
 import subprocess
@@ -27,8 +26,6 @@ from .support.files import written
 from .support.progress import Progress
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from .project.save import Bundle
 
 REQUIRED = "project", "matrix", "name"
@@ -47,6 +44,7 @@ def compute(settings: Settings, progress: Progress | None = None) -> Computed:
     from .estimation import run_estimation
     from .inputs.gathering import inputs_of_job
     from .support.runtime import announce, running, stage
+    from .tables.writing import as_path_file
 
     files = {}
     with running(settings.threads, progress):
@@ -56,26 +54,12 @@ def compute(settings: Settings, progress: Progress | None = None) -> Computed:
             with stage("report"):
                 files[Path(settings.report)] = result._html().encode()
         if settings.path_flows:
-            files[Path(settings.path_flows)] = _exported(result.path_flows, settings.path_flows)
+            files[Path(settings.path_flows)] = as_path_file(result.path_flows, settings.path_flows)
         bundle = result._bundle()
         if settings.layers:
             files[Path(settings.layers)] = result._layers(bundle.tables["_links"])
         announce(0.99, "Saving")
     return Computed(bundle=bundle, files=files)
-
-
-def _exported(paths: "pd.DataFrame", name: str) -> bytes:
-    buffer = io.BytesIO()
-    if name.lower().endswith(".parquet"):
-        paths.to_parquet(buffer, index=False)
-        return buffer.getvalue()
-    # A spreadsheet would take a leading sign for a formula.
-    as_text = {
-        "class": paths["class"].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True),
-        "links": "[" + paths["links"] + "]",
-    }
-    paths.assign(**as_text).to_csv(buffer, index=False)
-    return buffer.getvalue()
 
 
 def store(settings: Settings, computed: Computed) -> JobSummary:

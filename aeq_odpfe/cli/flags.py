@@ -5,15 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ..settings.definition import as_flag
-from ..settings.options import DATA, JOB, MODEL, OPTIONS
+from ..settings.options import OF_COMPARE, OPTIONS
 from ..settings.parsers import conditions, flag, pairs, tables
 from . import commands
 
 JSON_HELP = "print one JSON object and nothing else"
 ONLY_IN_FILE = "project", "classes"
-OF_COMPARE = [key for key in OPTIONS if OPTIONS[key].group in (JOB, MODEL, DATA) and key != "name"]
-OF_COMPARE += ["nan_as_zero", "check", "gap", "max_iterations", "threads", "period_hours"]
-OF_COMPARE += ["report", "layers", "group_by"]
 
 
 def make_parser() -> ArgumentParser:

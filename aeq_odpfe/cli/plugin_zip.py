@@ -8,12 +8,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ..counts.columns import COLUMNS
-from ..settings.options import OPTIONS
+from ..settings.options import OF_COMPARE, OPTIONS
 from ..settings.parsers import Parser, flag, table
 from ..support.errors import InputError
 from ..support.files import check_target, write_whole
 from ..tables.cells import header_key
-from .flags import OF_COMPARE
 
 FOLDER = "aeq_odpfe_qgis"
 KINDS_OF_FIELD: dict[Parser, str] = {flag: "flag", table: "file"}

@@ -7,7 +7,7 @@ from ..matrices.matrix import cells_named
 from ..model.network import Model
 from ..model.zones import Sectors
 from ..observations.entries import measurements
-from ..observations.zones import sector_index, zone_index
+from ..observations.trip_totals import sector_index, zone_index
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings

@@ -1,7 +1,5 @@
 """A matrix that comes as a table of origin, destination and trips."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -10,8 +8,7 @@ from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from ..tables.cells import header_key
 from ..tables.formats import read_file
-from ..tables.numbers import POINT
-from ..tables.table import Column, Table
+from ..tables.table import Column, Table, places_of
 from .stored import StoredMatrix
 from .zone_lookups import NEW_LOOKUP
 
@@ -34,9 +31,7 @@ def read_trip_list(
         source, lambda cells: len(keys.intersection(map(header_key, cells))), settings.encoding
     )
     own_findings = Findings(warnings=findings.warnings)
-    end_names = Table(
-        replace(sheet, rows=[]), ENDS, renamed, POINT, Findings()
-    ).header_name.values()
+    end_names = [header_key(sheet.header[at]) for at in places_of(sheet, ENDS, renamed).values()]
     others = [str(name) for name in sheet.header if name and header_key(name) not in end_names]
     cores = _columns_of_trips(others, settings) if len(end_names) == len(ENDS) else []
     if cores and (unread := [name for name in others if name not in cores]):

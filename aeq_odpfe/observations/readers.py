@@ -19,9 +19,8 @@ from ..support.limits import MAX_OBSERVATIONS
 from ..tables.table import Table
 from .entries import Entry
 from .link_counts import link_counts, link_totals
-from .trip_totals import sector_totals, trip_ends, trip_lengths
+from .trip_totals import sector_totals, sectors_of, trip_ends, trip_lengths
 from .turn_counts import turn_counts
-from .zones import sectors_of
 
 Reader = Callable[[Table, Model, Settings], Iterator[Entry]]
 

@@ -306,3 +306,8 @@ class Settings:
 
 
 OPTIONS = options_of(Settings)
+
+
+OF_COMPARE = [key for key in OPTIONS if OPTIONS[key].group in (JOB, MODEL, DATA) and key != "name"]
+OF_COMPARE += ["nan_as_zero", "check", "gap", "max_iterations", "threads", "period_hours"]
+OF_COMPARE += ["report", "layers", "group_by"]

@@ -56,7 +56,7 @@ class Table:
         self.renamed = {ours for ours, theirs in renamed.items() if header_key(theirs) in keys}
         self.rows = _data_rows(sheet)
         self.row_numbers = np.array([row.number for row in self.rows], int)
-        places = _places(sheet.name, keys, known, renamed)
+        places = places_of(sheet, known, renamed)
         self.header_name = {ours: keys[place] for ours, place in places.items()}
         self._cells = {
             ours: [tidied(row.cell(place)) for row in self.rows] for ours, place in places.items()
@@ -219,17 +219,16 @@ def _is_comment(row: Row) -> bool:
     return not any(re.fullmatch(r"[\d.,]+", str(cell)) for cell in row.cells)
 
 
-def _places(
-    table_name: str, keys: list[str], known: dict[str, Column], renamed: dict[str, str]
-) -> dict[str, int]:
-    """Where each known column stands in the header, whose `keys` are given."""
+def places_of(sheet: Sheet, known: dict[str, Column], renamed: dict[str, str]) -> dict[str, int]:
+    """Where each known column stands in the header."""
+    keys = [header_key(name) for name in sheet.header]
     claimed_by = {header_key(theirs): ours for ours, theirs in renamed.items()}
     places = {}
     for ours, column in known.items():
         for key in map(header_key, [renamed.get(ours, ours), ours, *column.other_names]):
             if key in keys and claimed_by.get(key, ours) == ours:
                 if keys.count(key) > 1:
-                    raise InputError(f"{table_name} has two columns named '{ours}'. Remove one.")
+                    raise InputError(f"{sheet.name} has two columns named '{ours}'. Remove one.")
                 places[ours] = keys.index(key)
                 break
     return places

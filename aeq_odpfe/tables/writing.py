@@ -20,7 +20,7 @@ def as_csv(frame: pd.DataFrame, decimal: str = POINT) -> bytes:
 
     def as_text(cell: Any) -> Any:
         if isinstance(cell, str):
-            return "'" + cell if FORMULA.match(cell) else cell
+            return _no_formula(cell)
         if pd.isna(cell):
             return ""
         text = str(cell).removesuffix(".0")
@@ -28,6 +28,19 @@ def as_csv(frame: pd.DataFrame, decimal: str = POINT) -> bytes:
 
     text = frame.astype(object).map(as_text).rename(columns=as_text)
     return text.to_csv(index=False, sep=";" if decimal == COMMA else ",").encode("utf-8-sig")
+
+
+def as_path_file(paths: pd.DataFrame, name: str) -> bytes:
+    """Parquet or CSV, by the name. There can be millions of paths, too many for `as_csv`."""
+    if name.lower().endswith(".parquet"):
+        return paths.to_parquet(index=False)
+    as_text = {"class": paths["class"].map(_no_formula), "links": "[" + paths["links"] + "]"}
+    return paths.assign(**as_text).to_csv(index=False).encode()
+
+
+def _no_formula(text: str) -> str:
+    """A spreadsheet would take a leading sign for a formula."""
+    return "'" + text if FORMULA.match(text) else text
 
 
 class Layer(NamedTuple):

@@ -16,14 +16,13 @@ from ..paths.jacobian import Jacobian
 from ..settings.options import Settings
 from ..support.arrays import Array, ramp
 from ..support.runtime import heartbeat, stage
-from .count_errors import CountErrors
+from .count_errors import CountErrors, TwoWayCounts
 from .error_kinds import COUNTS, EACH_CELL, KINDS, NETWORK
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
 from .misfit_covariance import Block, SeenErrors
 from .plain import towards_plain
 from .route_errors import RouteErrors
 from .shared_errors import SharedErrors
-from .two_way import TwoWayCounts
 from .weights import Weights
 
 FEWEST_STATIONS = 8  # for judging one of them by the others

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..support.arrays import Array, ramp
 from ..support.linear_algebra import matmul
+from .count_errors import TwoWayCounts
 from .error_kinds import COUNTS, KINDS
 from .misfit_covariance import Block, MisfitCovariance, SeenErrors
-from .two_way import TwoWayCounts
 
 SPREAD = 1.2  # the standard deviation of a size's logarithm about the typical one
 OUTLIER = 3.5  # standard errors from its prediction, at which a count has lost half its weight

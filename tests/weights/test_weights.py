@@ -14,6 +14,7 @@ from scipy.stats import multivariate_normal
 import aeq_odpfe
 from aeq_odpfe.methods import linear_model
 from aeq_odpfe.solvers.dual import DualProblem, solve_dual
+from aeq_odpfe.weights.count_errors import TwoWayCounts
 from aeq_odpfe.weights.error_kinds import KINDS
 from aeq_odpfe.weights.likelihood import (
     SPREAD,
@@ -23,7 +24,6 @@ from aeq_odpfe.weights.likelihood import (
     likelihood_step,
 )
 from aeq_odpfe.weights.misfit_covariance import Block, MisfitCovariance, SeenErrors
-from aeq_odpfe.weights.two_way import TwoWayCounts
 
 
 @given(st.integers(0, 999))
