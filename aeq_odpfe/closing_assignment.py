@@ -51,7 +51,7 @@ def _by_aequilibrae(inputs: Inputs, which: str, demand: Array) -> Assigned:
     if which == PRIOR and inputs.prior_assigned:
         return inputs.prior_assigned
     model = inputs.model
-    trips = [inputs.cells.as_matrix(demand, own) for own in range(len(model.classes))]
+    trips = [inputs.cells.as_matrix(demand, number) for number in range(len(model.classes))]
     gap = inputs.settings.closing_gap
     max_iterations = inputs.settings.closing_iterations
     fingerprint = fingerprint_of(model, trips, gap, max_iterations)

@@ -37,10 +37,10 @@ def spiess(assignment, counts, assignments, steps):
         shares = Incidence(cells, equilibrium, equilibrium.bushes, observed, demand)
         for _ in range(steps):
             misfit = observed["count"] - shares.times(demand)
-            pull = shares.transposed_times(misfit)
-            effect = shares.times(demand * pull)
-            longest = 0.95 / max(-pull.min(), 1e-12)
-            demand = demand * (1 + pull * min(effect @ misfit / (effect @ effect), longest))
+            gradient = shares.transposed_times(misfit)
+            effect = shares.times(demand * gradient)
+            longest = 0.95 / max(-gradient.min(), 1e-12)
+            demand = demand * (1 + gradient * min(effect @ misfit / (effect @ effect), longest))
     return cells.place(demand, [model.classes[0].prior])[0]
 
 

@@ -38,7 +38,7 @@ def _row(task: Task, fit: Fit) -> dict[str, float | bool]:
         "moved": task.moved(fit.estimate),
         "percent_rmse": percent_rmse(fit.estimate.modelled[judged], count),
         "percent_rmse_cross_validated": percent_rmse(count - fit.cross_validated[judged], count),
-        "count_weight": 1 / fit.weights.looseness,
+        "count_weight": 1 / fit.weights.regularisation,
         **_tag_allowance_used(task, fit.estimate.demand),
         "this_run": False,
     }

@@ -23,7 +23,7 @@ COUNT_COLUMNS = (
 def counts_table(pair: BeforeAfter) -> pd.DataFrame:
     """One row an observation."""
     table = pair.inputs.observations.table.astype({"link_id": "Int64", "direction": "Int64"})
-    table["bound"] = table["side"].map({0: "", 1: "upper", -1: "lower"})
+    table["bound"] = table["sign"].map({0: "", 1: "upper", -1: "lower"})
     table = table[COUNT_COLUMNS.split()]
     table = table.assign(before=pair.before.modelled, after=pair.after.modelled)
     for stage in STAGES:

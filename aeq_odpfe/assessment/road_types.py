@@ -40,8 +40,8 @@ def grouped_counts(
     if model.source.folder:
         by_way = read_link_field(model.source.folder, field or USUAL_FIELD, "--group-by")
         for way, of_links in by_way.items():
-            is_own = (network.direction[arcs] == way) | (way == 0)
-            values[is_own] = of_links.reindex(network.link_id[arcs[is_own]]).to_numpy()
+            is_member = (network.direction[arcs] == way) | (way == 0)
+            values[is_member] = of_links.reindex(network.link_id[arcs[is_member]]).to_numpy()
     if field is None and values.nunique() < 2:
         field = "capacity"
         values = pd.Series(network.delay[arcs, 1])
@@ -89,12 +89,14 @@ def biased_groups(grouped: pd.DataFrame) -> Iterator[tuple[str, float]]:
     counts as a share of theirs, less 1. The rows of a station err together, and so are one."""
     stations = grouped.groupby(["group", "station"])[["count", "before"]].sum()
     for group in stations.index.unique("group"):
-        is_own = stations.index.get_level_values("group") == group
-        if min(is_own.sum(), (~is_own).sum()) >= FEWEST_STATIONS:
-            own, own_variance = _log_ratio(stations[is_own])
-            rest, rest_variance = _log_ratio(stations[~is_own])
-            is_clear = abs(own - rest) > STANDARD_ERRORS * np.sqrt(own_variance + rest_variance)
-            if is_clear and abs(bias := np.expm1(own - rest)) > LEAST_BIAS:
+        is_member = stations.index.get_level_values("group") == group
+        if min(is_member.sum(), (~is_member).sum()) >= FEWEST_STATIONS:
+            inside, inside_variance = _log_ratio(stations[is_member])
+            rest, rest_variance = _log_ratio(stations[~is_member])
+            is_clear = abs(inside - rest) > STANDARD_ERRORS * np.sqrt(
+                inside_variance + rest_variance
+            )
+            if is_clear and abs(bias := np.expm1(inside - rest)) > LEAST_BIAS:
                 yield group, float(bias)
 
 

@@ -108,7 +108,7 @@ class _Posterior:
         )
         count_variance = self.linear.without_bounds(weights)
         self._counting_std = np.sqrt(np.maximum(count_variance - weights.network_variance, 0))
-        self._own_std = np.sqrt(weights.own_variance(estimate.shared_factor.trips, cells))
+        self._cell_std = np.sqrt(weights.cell_variance(estimate.shared_factor.trips, cells))
         self._shared_std = task.weigher.shared.by_column(weights.shared_sizes)
         (self._covariance,) = self.linear.covariances(weights, count_variance)
         classes = range(len(task.model.classes))
@@ -122,7 +122,7 @@ class _Posterior:
         routes = self.weights.route_errors
         loading = self.estimate.shared_factor.slope
         rng = np.random.default_rng(seed)
-        error = rng.normal(0, self._own_std)
+        error = rng.normal(0, self._cell_std)
         error += loading * shared.times(rng.normal(0, self._shared_std))
         local_error = rng.normal(0, np.sqrt(self.weights.network_variance))
         misfit = jacobian.times(error) + local_error + rng.normal(0, self._counting_std)
@@ -131,9 +131,9 @@ class _Posterior:
             misfit += routes.at_counts(causes)
 
         multipliers = self._covariance.solve(misfit)
-        pull = jacobian.transposed_times(multipliers)
-        recovered = self._shared_std**2 * shared.transposed_times(loading * pull)
-        error -= self._own_std**2 * pull + loading * shared.times(recovered)
+        gradient = jacobian.transposed_times(multipliers)
+        recovered = self._shared_std**2 * shared.transposed_times(loading * gradient)
+        error -= self._cell_std**2 * gradient + loading * shared.times(recovered)
         route_error: Array | float = 0.0
         if routes:
             local_error -= self.weights.network_variance * multipliers

@@ -58,10 +58,10 @@ class Located:
 
 def locate(source: Any, folder: Path, settings: Settings) -> Located:
     findings = Findings()
-    modes = [own.mode or settings.mode for own in settings.classes] or [settings.mode]
+    modes = [each.mode or settings.mode for each in settings.classes] or [settings.mode]
     require_modes(folder, modes)
     links = read_roads(folder)
-    roads = RoadMap(links[[bool(set(modes) & set(own)) for own in links["modes"]]])
+    roads = RoadMap(links[[bool(set(modes) & set(each)) for each in links["modes"]]])
 
     counts = unfolded(source, folder, settings, findings, is_traffic=True)
     findings.errors += unused_options([counts], settings)
@@ -110,10 +110,10 @@ def _with_named_links(
         link_id = int(link_ids[row])
         if (link := roads.place_of.get(link_id)) is None:
             return Placing(UNPLACED, f"link {link_id} is not open to the mode", link_id=link_id)
-        own = int(roads.direction[link])
-        direction = own if directions[row] == UNSTATED else int(directions[row])
-        doubt = f"link {link_id} is one-way the other way" if own * direction < 0 else ""
-        if directions[row] == UNSTATED and not own:
+        of_link = int(roads.direction[link])
+        direction = of_link if directions[row] == UNSTATED else int(directions[row])
+        doubt = f"link {link_id} is one-way the other way" if of_link * direction < 0 else ""
+        if directions[row] == UNSTATED and not of_link:
             doubt = "the link is two-way, and no direction is given"
         opposite = None if np.isnan(opposite_ids[row]) else int(opposite_ids[row])
         return replace(Placing.at_middle(roads, link, direction, doubt), opposite_link_id=opposite)

@@ -122,7 +122,7 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
     placings = placings_of(sites, roads, model.source.folder, settings)
     for column in "link_id", "direction", "opposite_link_id":
         as_given = zip(placings, table.words(column), strict=True)
-        table.fill(column, [getattr(own, column) if own else word for own, word in as_given])
+        table.fill(column, [getattr(found, column) if found else word for found, word in as_given])
 
     doubts = {}
     placeholders = []

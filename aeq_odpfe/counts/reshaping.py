@@ -152,7 +152,7 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
 
     # A blank is a gap only where other rows of its site have a value in that column.
     site, _ = sites_of_rows(table, settings)
-    is_counted = np.array([np.bincount(site, ~np.isnan(own))[site] > 0 for own in values.T]).T
+    is_counted = np.array([np.bincount(site, ~np.isnan(column))[site] > 0 for column in values.T]).T
     for row in np.flatnonzero(~is_counted.any(axis=1)).tolist():
         if not table.is_faulty(row):
             table.warn(row, "the count is blank, so the row is skipped.")

@@ -137,8 +137,8 @@ class _Assignment:
         return float(self.network.delay[is_open, 0].sum())
 
     def load_onto(self, bushes: list[list[Bushes]]) -> None:
-        for routing, trips, own in zip(self.routings, self.trips, bushes, strict=True):
-            self.batches += [_Batch(routing, trips, part.origins, part) for part in own]
+        for routing, trips, parts in zip(self.routings, self.trips, bushes, strict=True):
+            self.batches += [_Batch(routing, trips, part.origins, part) for part in parts]
         self._set_load(sum(in_parallel(_Batch.load, self.batches), self.network.preload))
 
     def load_shortest_paths(self) -> None:

@@ -30,10 +30,10 @@ def grow(graph: Graph, cost: Array, bushes: Bushes, trips: Array) -> Growth:
     total_cost = 0.0
     least_total = 0.0
     for i, origin in enumerate(bushes.origins):
-        own = slice(bushes.first[i], bushes.first[i + 1])
-        arcs = bushes.arcs[own]
+        in_bush = slice(bushes.first[i], bushes.first[i + 1])
+        arcs = bushes.arcs[in_bush]
         least_cost, arc_in = shortest_tree_near(graph, cost, origin, arcs)
-        bush_flows(graph, arcs, bushes.share[own], trips[origin], flows)
+        bush_flows(graph, arcs, bushes.share[in_bush], trips[origin], flows)
         for place, arc in enumerate(arcs):
             total_cost += flows[place] * cost[arc]
         for zone, amount in enumerate(trips[origin]):

@@ -78,9 +78,9 @@ def load(graph: Graph, bushes: Bushes, trips: Array) -> Array:
     total = np.zeros(len(graph.tail))
     flows = np.empty(len(graph.tail))
     for i, origin in enumerate(bushes.origins):
-        own = slice(bushes.first[i], bushes.first[i + 1])
-        arcs = bushes.arcs[own]
-        bush_flows(graph, arcs, bushes.share[own], trips[origin], flows)
+        in_bush = slice(bushes.first[i], bushes.first[i + 1])
+        arcs = bushes.arcs[in_bush]
+        bush_flows(graph, arcs, bushes.share[in_bush], trips[origin], flows)
         for place, arc in enumerate(arcs):
             total[arc] += flows[place]
     return total

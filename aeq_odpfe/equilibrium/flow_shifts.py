@@ -49,10 +49,10 @@ def paired_segments(graph: Graph, cost: Array, bushes: Bushes, trips: Array) -> 
     size = 0
     for i, origin in enumerate(bushes.origins):
         offset = bushes.first[i]
-        own = slice(offset, bushes.first[i + 1])
-        arcs = bushes.arcs[own]
-        flows = all_flows[own]
-        bush_flows(graph, arcs, bushes.share[own], trips[origin], flows)
+        in_bush = slice(offset, bushes.first[i + 1])
+        arcs = bushes.arcs[in_bush]
+        flows = all_flows[in_bush]
+        bush_flows(graph, arcs, bushes.share[in_bush], trips[origin], flows)
         cheapest[origin] = 0.0
         dearest[origin] = 0.0
         rank[origin] = 0

@@ -124,7 +124,7 @@ def _prior_std(model: Model, cells: Cells, settings: Settings) -> Array | None:
     std = cells.pick(read_matrices(model, settings.prior_std, settings))
     is_wrong = cells.movable & ~((std > 0) & (std < np.inf))
     if is_wrong.any():
-        matrices = [cells.as_matrix(is_wrong, own) for own in range(len(model.classes))]
+        matrices = [cells.as_matrix(is_wrong, number) for number in range(len(model.classes))]
         raise InputError(
             f"--prior-std '{settings.prior_std}' is not above zero in cells "
             f"{cells_named(np.stack(matrices), model.network.zones)}. Give them a standard error, "

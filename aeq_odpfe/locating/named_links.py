@@ -59,8 +59,8 @@ def links_by_station(roads: RoadMap, fields: dict[int, pd.Series]) -> dict[str, 
         for link_id, station in stations.dropna().items():
             link = roads.place_of.get(link_id)
             if link is not None and way * roads.direction[link] >= 0 and station_key(station):
-                own = StationLink(link=link, direction=way or int(roads.direction[link]))
-                links[station_key(station)].append(own)
+                carrier = StationLink(link=link, direction=way or int(roads.direction[link]))
+                links[station_key(station)].append(carrier)
     return dict(links)
 
 
@@ -70,8 +70,8 @@ def place_by_station(roads: RoadMap, site: Site, carriers: list[StationLink]) ->
     if not carriers:
         return Placing(UNPLACED, "no link carries its station")
     ways = defaultdict(set)
-    for own in carriers:
-        ways[own.link].add(own.direction)
+    for carrier in carriers:
+        ways[carrier.link].add(carrier.direction)
     links = sorted(ways, key=lambda link: (-roads.length[link], roads.link_id[link]))
     way_of = {link: sum(ways[link]) for link in links}  # AB and BA add up to both
     listed = ", ".join(map(str, sorted(roads.link_id[links])))

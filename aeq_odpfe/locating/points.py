@@ -58,12 +58,12 @@ def place_points(roads: RoadMap, sites: list[Site], radius: float) -> list[Placi
     first = np.searchsorted(nearby.site, np.arange(len(sites) + 1))
     placings = []
     for number, site in enumerate(sites):
-        own = slice(first[number], first[number + 1])
-        if own.start == own.stop:
+        near = slice(first[number], first[number + 1])
+        if near.start == near.stop:
             placings.append(Placing(UNPLACED, f"no road lies within {radius:g} m"))
             continue
-        weights = weight[own] * _by_class_and_name(roads, nearby.link[own], site)
-        placings.append(_choose(roads, site, nearby[own], weights, max(NEAR_ENOUGH, 4 * error)))
+        weights = weight[near] * _by_class_and_name(roads, nearby.link[near], site)
+        placings.append(_choose(roads, site, nearby[near], weights, max(NEAR_ENOUGH, 4 * error)))
     return placings
 
 
@@ -128,13 +128,13 @@ def _by_class_and_name(roads: RoadMap, links: Array, site: Site) -> Array:
     odds = roads.odds[links]
     if site.road_type:
         is_same = np.array(
-            [own.lower() == site.road_type.lower() for own in roads.link_type[links]]
+            [name.lower() == site.road_type.lower() for name in roads.link_type[links]]
         )
         if not is_same.any() and class_of(site.road_type):
             is_same = roads.road_class[links] == class_of(site.road_type)
         odds = np.where(is_same, 1.0, OTHER_CLASS * odds)
     if site.road:
-        has_name = [is_same_name(site.road, own) for own in roads.name[links]]
+        has_name = [is_same_name(site.road, name) for name in roads.name[links]]
         odds = np.where(has_name, SAME_NAME * np.sqrt(odds), odds)
     return odds
 

@@ -75,7 +75,7 @@ def read_trip_list(
 def _columns_of_trips(names: list[str], settings: Settings) -> list[str]:
     """Those that are named as cores; or else the one called trips; or else the only one."""
     wanted = [*(settings.core or ())]
-    wanted += [core for own in settings.classes for core in own.core or [str(own.name)]]
+    wanted += [core for users in settings.classes for core in users.core or [str(users.name)]]
     for core in settings.core or ():
         if header_key(core) not in map(header_key, names) and len(names) > 1:
             raise InputError(

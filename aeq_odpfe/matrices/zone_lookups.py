@@ -29,7 +29,9 @@ def zone_order(
     usable = {
         key: values for key, values in stored.lookups.items() if values.shape == (stored.size,)
     }
-    ids = {key: own for key, values in usable.items() if (own := _as_ids(values)).max() > NO_ID}
+    ids = {
+        key: listed for key, values in usable.items() if (listed := _as_ids(values)).max() > NO_ID
+    }
     if wanted and wanted not in stored.lookups and wanted != ASCENDING:
         known = [*stored.lookups, ASCENDING]
         raise InputError(f"Matrix '{name}' has no lookup '{wanted}'. {did_you_mean(wanted, known)}")
@@ -37,19 +39,19 @@ def zone_order(
         raise InputError(f"{_unusable(name, stored, [wanted])} Name another with --lookup.")
     if not ids or (wanted == ASCENDING and wanted not in ids):
         by_position = _ids_by_position(name, stored, centroids, wanted, findings)
-        for key, own in ids.items():
-            if _fits(own, centroids) and not np.array_equal(own, by_position):
+        for key, listed in ids.items():
+            if _fits(listed, centroids) and not np.array_equal(listed, by_position):
                 findings.warnings.append(
                     f"The lookup '{key}' of matrix '{name}' holds the centroids in another order, "
                     "and --lookup ascending overrules it. Leave that out if the lookup is right."
                 )
         ids = {NEW_LOOKUP: by_position}
 
-    fitting = [key for key, own in ids.items() if _fits(own, centroids)]
+    fitting = [key for key, listed in ids.items() if _fits(listed, centroids)]
     if wanted in ids and wanted not in fitting:
         raise InputError(_mismatch(name, ids[wanted], centroids))
     if not fitting:
-        closest = max(ids.values(), key=lambda own: np.isin(centroids, own).sum())
+        closest = max(ids.values(), key=lambda listed: np.isin(centroids, listed).sum())
         raise InputError(_mismatch(name, closest, centroids))
 
     def chosen(axis: int) -> str:
@@ -72,7 +74,9 @@ def zone_order(
         columns = np.empty(stored.size, int)
         columns[rows] = own_columns
         columns[np.setdiff1d(everything, rows)] = np.setdiff1d(everything, own_columns)
-        others |= {key: own[columns] for key, own in others.items() if stored.axis_of.get(key)}
+        others |= {
+            key: listed[columns] for key, listed in others.items() if stored.axis_of.get(key)
+        }
     order = ZoneOrder(
         zones=ids[for_rows], lookup=for_rows, other_lookups=others, row_of_centroid=rows
     )

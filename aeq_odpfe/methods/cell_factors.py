@@ -1,7 +1,7 @@
 """How the prior becomes the estimate: each cell is multiplied by two factors.
 
-One comes from the errors that cells share. The other is the cell's own, and follows from the pull
-of the counts on it, which is the cell's entry in Jᵀ T⁻¹ (x - y).
+One comes from the errors that cells share. The other is specific to the cell, and follows from its
+gradient: its entry in Jᵀ T⁻¹ (x - y), which is how fast more trips there would improve the fit.
 """
 
 from dataclasses import dataclass
@@ -17,27 +17,27 @@ from ..weights.weights import Weights
 
 MOST_SHARED = 2.0  # in logarithms: the shared factor bends away from this, as from a cell's limits
 # A relative change well below this is all but dropped, where it would only make up for the network.
-# The change then goes to the cells that the counts pull hardest, and fewer trips move.
+# The change then goes to the cells with the steepest gradient, and fewer trips move.
 THRESHOLD = 0.8
 AT_A_LIMIT = 0.4  # of the secant; this matches refits without the counts, on real models
-MOST_OWN = 10.0  # where the routes are wrong, a cell's own factor bends away from this
+MOST_SPECIFIC = 10.0  # where the routes are wrong, a cell's specific factor bends away from this
 
 
 @dataclass(frozen=True)
 class Factors:
-    """A cell is its prior + its size x (shared factor x own factor - 1), within its limits."""
+    """A cell is its prior + its size x (shared factor x specific factor - 1), within its limits."""
 
     shared_errors: Array  # by column of U
-    own: Array  # by cell
+    specific: Array  # by cell
 
     @classmethod
     def none(cls, cells: Cells, shared: SharedErrors) -> "Factors":
-        return cls(shared_errors=np.zeros(shared.columns), own=np.ones(len(cells)))
+        return cls(shared_errors=np.zeros(shared.columns), specific=np.ones(len(cells)))
 
     def towards(self, other: "Factors", step: float) -> "Factors":
         return Factors(
             shared_errors=(1 - step) * self.shared_errors + step * other.shared_errors,
-            own=(1 - step) * self.own + step * other.own,
+            specific=(1 - step) * self.specific + step * other.specific,
         )
 
 
@@ -61,15 +61,15 @@ class SharedFactor:
         trips = cells.size * np.exp(room * used)
         return cls(trips=trips, slope=trips * (1 - used**2) * cells.movable)
 
-    def demand(self, cells: Cells, own: Array) -> Array:
-        return np.clip(cells.prior - cells.size + self.trips * own, cells.lower, cells.upper)
+    def demand(self, cells: Cells, specific: Array) -> Array:
+        return np.clip(cells.prior - cells.size + self.trips * specific, cells.lower, cells.upper)
 
-    def own_factors(self, cells: Cells, demand: Array) -> Array:
+    def specific_factors(self, cells: Cells, demand: Array) -> Array:
         return (demand - (cells.prior - cells.size)) / self.trips
 
 
 class CellResponse:
-    """Each cell's trips as a rising function of the pull on it, with the shared factor held."""
+    """Each cell's trips as a rising function of its gradient, with the shared factor held."""
 
     def __init__(self, cells: Cells, weights: Weights, trips: Array) -> None:
         """`trips` has each cell's size times its shared factor."""
@@ -80,21 +80,21 @@ class CellResponse:
         self._trip_variance = weights.trip_variance + np.zeros(len(cells))
         self._restraint = weights.restraint + np.zeros(len(cells))
 
-    def __call__(self, pull: Array) -> tuple[Array, Array]:
-        """The trips, and their derivative by the pull."""
+    def __call__(self, gradient: Array) -> tuple[Array, Array]:
+        """The trips, and their derivative by the gradient."""
         cells = self.cells
         stated = self.weights.stated_variance
         if stated is not None:  # the paper's model, which adds trips
-            wanted = cells.prior + stated * pull
+            wanted = cells.prior + stated * gradient
             is_free = (cells.lower < wanted) & (wanted < cells.upper)
             return np.clip(wanted, cells.lower, cells.upper), stated * is_free
 
-        demand = np.empty(len(pull))
-        slope = np.empty(len(pull))
+        demand = np.empty(len(gradient))
+        slope = np.empty(len(gradient))
 
         def respond(part: slice) -> None:
             _multiplied(
-                pull=pull[part],
+                gradient=gradient[part],
                 trips=self.trips[part],
                 cell_variance=self.weights.cell_error**2,
                 trip_variance=self._trip_variance[part],
@@ -106,28 +106,28 @@ class CellResponse:
                 slope=slope[part],
             )
 
-        in_parallel_slices(respond, len(pull))
+        in_parallel_slices(respond, len(gradient))
         return demand, slope
 
-    def typical_slope(self, pull: Array) -> Array:
-        """The slope of each cell's trips by its pull, for the cross-validation.
+    def typical_slope(self, gradient: Array) -> Array:
+        """The slope of each cell's trips by its gradient, for the cross-validation.
 
-        Leaving a count out takes all of the pull from some cells and little from others. So this is
-        the geometric mean of the secant and the tangent. A cell at its limit has no tangent, and
-        yet comes away from there if it loses enough of its pull.
+        Leaving a count out takes all of the gradient from some cells and little from others. So
+        this is the geometric mean of the secant and the tangent. A cell at its limit has no
+        tangent, and yet comes away from there if its gradient falls enough.
         """
-        unpulled, _ = self(np.zeros(len(pull)))
-        demand, tangent = self(pull)
-        change = demand - unpulled
+        at_rest, _ = self(np.zeros(len(gradient)))
+        demand, tangent = self(gradient)
+        change = demand - at_rest
         is_moved = np.abs(change) > 1e-9 * self.trips
-        secant = np.divide(change, pull, out=tangent.copy(), where=is_moved)
+        secant = np.divide(change, gradient, out=tangent.copy(), where=is_moved)
         is_held = (demand <= self.cells.lower) | (demand >= self.cells.upper)
         return np.where(is_held, AT_A_LIMIT * secant, np.sqrt(secant * tangent))
 
 
 @kernel
 def _multiplied(
-    pull: Array,
+    gradient: Array,
     trips: Array,
     cell_variance: float,
     trip_variance: Array,
@@ -143,12 +143,12 @@ def _multiplied(
     GLS would change a cell by the share u = variance x pull / trips. The factor is instead
     (u/4 + √(1 + u²/16))⁴. That is about exp(u), so it stays above zero, but its tails are only
     powers, so that no cell is all but emptied or blown up. A restraint of 1 also bends it away
-    from MOST_OWN.
+    from MOST_SPECIFIC.
     """
-    for cell in range(len(pull)):
-        poisson_change = trip_variance[cell] * pull[cell]
+    for cell in range(len(gradient)):
+        poisson_change = trip_variance[cell] * gradient[cell]
         kept = poisson_change**2 / (poisson_change**2 + THRESHOLD**2)
-        change = cell_variance * trips[cell] * pull[cell] + kept * poisson_change
+        change = cell_variance * trips[cell] * gradient[cell] + kept * poisson_change
         change_slope = cell_variance * trips[cell] + trip_variance[cell] * kept * (3 - 2 * kept)
         root = np.sqrt(1 + change**2 / 16)
         fourth_root = root + abs(change) / 4
@@ -156,7 +156,7 @@ def _multiplied(
         factor = (fourth_root * fourth_root) ** 2
         factor_slope = factor / root * change_slope
         if factor > 1:
-            bend = 1 / np.sqrt(1 + (restraint[cell] * (factor - 1) / (MOST_OWN - 1)) ** 2)
+            bend = 1 / np.sqrt(1 + (restraint[cell] * (factor - 1) / (MOST_SPECIFIC - 1)) ** 2)
             factor = 1 + (factor - 1) * bend
             factor_slope *= bend**3
         wanted = offset[cell] + trips[cell] * factor

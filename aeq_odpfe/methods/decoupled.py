@@ -75,7 +75,7 @@ def decouple(
         prior_cov=_prior_covariance(task, weights),
         lower=cells.lower,
         upper=cells.upper,
-    ).one_sided(observed["side"])
+    ).one_sided(observed["sign"])
     announce(0.35, f"Solving for {len(cell):,} paths")
     optimum = optimise(problem, settings.solver)
 
@@ -112,19 +112,19 @@ def _prior_covariance(task: Task, weights: Weights) -> Covariance:
     """S. The solvers need a variance above zero even in the cells that cannot move."""
     cells = task.cells
     shared = task.weigher.shared
-    own = np.where(cells.movable, weights.own_variance(cells.size, cells), 1.0)
+    diagonal = np.where(cells.movable, weights.cell_variance(cells.size, cells), 1.0)
     if not shared.columns:
-        return Covariance(own)
+        return Covariance(diagonal)
     factors = shared.as_sparse()
     factors.data *= np.repeat(cells.size * cells.movable, np.diff(factors.indptr))
     factors.data *= shared.by_column(weights.shared_sizes)[factors.indices]
-    return Covariance(own, factors)
+    return Covariance(diagonal, factors)
 
 
 def counted_flows(observed: Observations, flows: Array) -> Array:
     """The flows, with the link counts put in. A count of several directions or classes is
     shared out as the flows are, and a narrower count then has the last word."""
-    links = observed.where((observed["kind"] == "link") & (observed["side"] == 0))
+    links = observed.where((observed["kind"] == "link") & (observed["sign"] == 0))
     rows = hstack(links.on_arcs, format="csr")  # counts x (classes x arcs)
     rows.eliminate_zeros()
     counts = (links["count"] - links.offset).clip(0)
@@ -162,6 +162,8 @@ def _coverage(
 ) -> float:
     """The share of the adjusted matrix's equilibrium flow that runs on the estimator's paths."""
     used = equilibrium_paths(model, cells, equilibrium)
-    is_listed = [is_among(own.paths, block.paths) for own, block in zip(used, blocks, strict=True)]
+    is_listed = [
+        is_among(part.paths, block.paths) for part, block in zip(used, blocks, strict=True)
+    ]
     flows = shares_of(used) * equilibrium.demand[cell_of_paths(used)]
     return float(flows @ np.concatenate(is_listed) / (flows.sum() or 1))

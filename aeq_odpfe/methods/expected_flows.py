@@ -35,7 +35,7 @@ class CountedSites:
 
     def __init__(self, observed: Observations, traffic: Traffic) -> None:
         self._arcs = traffic.on_arcs.shape
-        is_of_a_site = np.isin(observed["kind"], ["link", "turn"]) & (observed["side"] == 0)
+        is_of_a_site = np.isin(observed["kind"], ["link", "turn"]) & (observed["sign"] == 0)
         rows = hstack([*observed.on_arcs, *observed.on_turns], format="csr")
         rows = csr_array(rows * is_of_a_site[:, None])
         rows.eliminate_zeros()

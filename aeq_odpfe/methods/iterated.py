@@ -80,7 +80,7 @@ def iterate(task: Task, aim: str, max_rounds: int) -> tuple[Assigned, Fit]:
 def refit(task: Task, start: Fit, weights: Weights, max_rounds: int) -> Fit:
     """Estimate again from an earlier fit, with other weights."""
     # A looser T calls for smaller multipliers, but not in proportion, as the misfit grows too.
-    multipliers = start.multipliers * np.sqrt(start.weights.looseness / weights.looseness)
+    multipliers = start.multipliers * np.sqrt(start.weights.regularisation / weights.regularisation)
     rounds = _Rounds(
         task=task,
         prior_misfit=start.prior_misfit,
@@ -187,11 +187,11 @@ def objective(task: Task, weights: Weights, estimate: Estimate, multipliers: Arr
     cells = task.cells
     route_error = weights.route_error(multipliers)
     misfit = estimate.modelled + route_error - task.observed["count"]
-    misfit[misfit * task.observed["side"] < 0] = 0
+    misfit[misfit * task.observed["sign"] < 0] = 0
     trips = estimate.shared_factor.trips
     parts = [
         (misfit, weights.count_variance),
-        (estimate.demand - (cells.prior - cells.size + trips), weights.own_variance(trips, cells)),
+        (estimate.demand - (cells.prior - cells.size + trips), weights.cell_variance(trips, cells)),
         (estimate.factors.shared_errors, task.weigher.shared.by_column(weights.shared_sizes) ** 2),
     ]
     squares = sum(error @ (error / np.where(v > 0, v, np.inf)) for error, v in parts)

@@ -22,9 +22,9 @@ from ..weights.choice import Weigher
 from ..weights.misfit_covariance import (
     Block,
     MisfitCovariance,
-    SeenErrors,
+    ProjectedErrors,
     blocks_of,
-    seen_errors,
+    projected_errors,
     solve_by_blocks,
 )
 from ..weights.route_errors import RouteErrors
@@ -73,16 +73,16 @@ class Estimate:
     def of(cls, task: Task, factors: Factors, start: Equilibrium | None) -> "Estimate":
         """The matrix that has these factors."""
         shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
-        demand = shared_factor.demand(task.cells, factors.own)
+        demand = shared_factor.demand(task.cells, factors.specific)
         equilibrium = equilibrate(task.model, task.cells, demand, start)
         return cls._with_traffic(task, factors, shared_factor, equilibrium)
 
     @classmethod
     def at(cls, task: Task, equilibrium: Equilibrium, shared_errors: Array) -> "Estimate":
-        """The matrix of this equilibrium. The cells' own factors are what the shared leave."""
+        """The matrix of this equilibrium. The cells' specific factors are what the shared leave."""
         shared_factor = SharedFactor.of(task.cells, task.weigher.shared, shared_errors)
-        own = shared_factor.own_factors(task.cells, equilibrium.demand)
-        factors = Factors(shared_errors=shared_errors, own=own)
+        specific = shared_factor.specific_factors(task.cells, equilibrium.demand)
+        factors = Factors(shared_errors=shared_errors, specific=specific)
         return cls._with_traffic(task, factors, shared_factor, equilibrium)
 
     @classmethod
@@ -161,16 +161,19 @@ class LinearModel:
         return blocks_of(self.jacobian, self.task.cells, station, most_rows, any_error)
 
     @stage("weights")
-    def _errors_seen_by(self, blocks: list[Block], is_small: bool) -> list[SeenErrors]:
+    def _projected_on(self, blocks: list[Block], is_small: bool) -> list[ProjectedErrors]:
         loading = self.estimate.shared_factor.slope
-        signals = seen_errors(blocks, self.task.weigher.shared, loading, is_small)
+        projected = projected_errors(blocks, self.task.weigher.shared, loading, is_small)
         if not (routes := self.route_errors):
-            return signals
-        return [seen | routes.seen_by(block) for seen, block in zip(signals, blocks, strict=True)]
+            return projected
+        return [
+            terms | routes.projected_on(block)
+            for terms, block in zip(projected, blocks, strict=True)
+        ]
 
     @cached_property
-    def _seen_errors(self) -> list[SeenErrors]:
-        return self._errors_seen_by(self.blocks, self._is_small)
+    def _projected(self) -> list[ProjectedErrors]:
+        return self._projected_on(self.blocks, self._is_small)
 
     @cached_property
     def _shared_change(self) -> Array | float:
@@ -181,20 +184,20 @@ class LinearModel:
         """The observations, less what this linear model gives for the prior."""
         cells = self.task.cells
         estimate = self.estimate
-        own_change = estimate.demand - (cells.prior - cells.size + estimate.shared_factor.trips)
+        cell_change = estimate.demand - (cells.prior - cells.size + estimate.shared_factor.trips)
         misfit = self.task.observed["count"] - estimate.modelled
-        return misfit + self.jacobian.times(own_change + self._shared_change)
+        return misfit + self.jacobian.times(cell_change + self._shared_change)
 
     def weigh(self, last: Weights | None, steps: int, judges_routes: bool) -> Weights:
         if self._is_small:
             blocks = self.blocks
-            signals = self._seen_errors
+            projected = self._projected
         else:
             blocks = self._blocks_of(SMALL_BLOCK)
-            signals = self._errors_seen_by(blocks, is_small=True)
+            projected = self._projected_on(blocks, is_small=True)
         return self.task.weigher.weigh(
             blocks=blocks,
-            signals=signals,
+            projected=projected,
             route_errors=self.route_errors,
             trips=self.estimate.shared_factor.trips,
             modelled=self.estimate.modelled,
@@ -205,24 +208,26 @@ class LinearModel:
         )
 
     def covariances(
-        self, weights: Weights, count_variance: Array, own_variance: Array | None = None
+        self, weights: Weights, count_variance: Array, cell_variance: Array | None = None
     ) -> list[MisfitCovariance]:
         """K on each block. `own_variance`, by cell, stands in for that of the weights."""
-        if own_variance is None:
-            own_variance = weights.own_variance(self.estimate.shared_factor.trips, self.task.cells)
+        if cell_variance is None:
+            cell_variance = weights.cell_variance(
+                self.estimate.shared_factor.trips, self.task.cells
+            )
         sizes = weights.shared_sizes | (weights.route_errors.sizes if weights.route_errors else {})
         covariances = []
         for number, block in enumerate(self.blocks):
-            signal = block.seen(own_variance)
+            signal = block.project(cell_variance)
             if any(sizes.values()):
-                self._seen_errors[number].add_to(signal, sizes)
+                self._projected[number].add_to(signal, sizes)
             covariances.append(MisfitCovariance(block, signal, count_variance))
         return covariances
 
     def without_bounds(self, weights: Weights, binding: Array | bool = False) -> Array:
         """T, with no weight on the observations that are bounds, but for those that are binding."""
         observed = self.task.observed
-        is_idle = (observed["side"] != 0) & ~np.asarray(binding)
+        is_idle = (observed["sign"] != 0) & ~np.asarray(binding)
         vast = 1e12 * (weights.count_variance + observed["count"] ** 2 + self.estimate.modelled**2)
         return np.where(is_idle, vast, weights.count_variance)
 
@@ -234,10 +239,10 @@ class LinearModel:
         respond = CellResponse(self.task.cells, weights, self.estimate.shared_factor.trips)
         variance = respond.typical_slope(self.jacobian.transposed_times(multipliers))
         route_error = weights.route_error(multipliers) + np.zeros(len(observed))
-        binding = (observed["count"] - self.estimate.modelled - route_error) * observed["side"] < 0
-        multipliers = multipliers * (binding | (observed["side"] == 0))
+        binding = (observed["count"] - self.estimate.modelled - route_error) * observed["sign"] < 0
+        multipliers = multipliers * (binding | (observed["sign"] == 0))
         errors = np.empty(len(observed))
-        own_effect = np.zeros(len(observed))
+        of_station = np.zeros(len(observed))
         covariances = self.covariances(weights, self.without_bounds(weights, binding), variance)
         for number, covariance in enumerate(covariances):
             rows = covariance.observations
@@ -245,11 +250,11 @@ class LinearModel:
             errors[rows], _ = covariance.leave_stations_out(multipliers[rows], station)
             if weights.route_errors:
                 of_routes = np.zeros(covariance.row_inverse.shape)
-                self._seen_errors[number].add_to(of_routes, weights.route_errors.sizes)
-                own_effect[rows] = covariance.own_station_effect(of_routes, errors[rows], station)
+                self._projected[number].add_to(of_routes, weights.route_errors.sizes)
+                of_station[rows] = covariance.station_effect(of_routes, errors[rows], station)
         return LeftOut(
-            more_misfit=errors - weights.count_variance * multipliers - own_effect,
-            route_error=route_error - own_effect,
+            more_misfit=errors - weights.count_variance * multipliers - of_station,
+            route_error=route_error - of_station,
         )
 
     @stage("solve")
@@ -269,11 +274,11 @@ class LinearModel:
                 precondition=None,
                 converged=False,
             )
-        errors = self._shared_errors(weights, optimum.pull)
-        cell_factors = estimate.shared_factor.own_factors(cells, optimum.demand)
+        errors = self._shared_errors(weights, optimum.gradient)
+        cell_factors = estimate.shared_factor.specific_factors(cells, optimum.demand)
 
         # The shared factor is not linear in the errors. Where firm evidence makes that matter,
-        # the cells' own factors make up the difference.
+        # the cells' specific factors make up the difference.
         if errors.any():
             shared_factor = SharedFactor.of(cells, self.task.weigher.shared, errors)
             predicted = optimum.demand + self._change_by(errors) - self._shared_change
@@ -286,10 +291,10 @@ class LinearModel:
                 )
                 if exact.converged:
                     cell_factors += need * (
-                        shared_factor.own_factors(cells, exact.demand) - cell_factors
+                        shared_factor.specific_factors(cells, exact.demand) - cell_factors
                     )
         return Solution(
-            factors=Factors(shared_errors=errors, own=cell_factors),
+            factors=Factors(shared_errors=errors, specific=cell_factors),
             multipliers=optimum.multipliers,
             precondition=optimum.precondition,
             converged=optimum.converged,
@@ -303,12 +308,12 @@ class LinearModel:
         then = optimum.residual + weights.count_variance * optimum.multipliers
         return bool(np.sum(then**2 / variance) > np.sum(now**2 / variance))
 
-    def _shared_errors(self, weights: Weights, pull: Array) -> Array:
+    def _shared_errors(self, weights: Weights, gradient: Array) -> Array:
         shared = self.task.weigher.shared
         variance = shared.by_column(weights.shared_sizes) ** 2
         if not variance.any():
             return variance
-        return variance * shared.transposed_times(self.estimate.shared_factor.slope * pull)
+        return variance * shared.transposed_times(self.estimate.shared_factor.slope * gradient)
 
     def _change_by(self, errors: Array) -> Array | float:
         """The trips that these shared errors would add, if their effect were linear."""
@@ -324,12 +329,12 @@ class LinearModel:
         guess: Array,
         precondition: Operator | None = None,
     ) -> DualOptimum:
-        """`trips` are what the cells' own factors multiply. `demand` is the present matrix, with
+        """`trips` are what the specific factors multiply. `demand` is the present matrix, with
         the change by the shared errors if those are to be found anew."""
         observed = self.task.observed
         misfit = observed["count"] - self.estimate.modelled
         counts = misfit + self.jacobian.times(demand)
-        binding = misfit * observed["side"] < 0
+        binding = misfit * observed["sign"] < 0
         for _ in range(MAX_EXCHANGES):
             count_variance = self.without_bounds(weights, binding)
             problem = DualProblem(
@@ -339,21 +344,23 @@ class LinearModel:
                 times=self.jacobian.times,
                 transposed_times=self.jacobian.transposed_times,
                 respond=CellResponse(self.task.cells, weights, trips),
-                shared_change=lambda pull: self._change_by(self._shared_errors(weights, pull)),
+                shared_change=lambda gradient: self._change_by(
+                    self._shared_errors(weights, gradient)
+                ),
                 preconditioner=partial(self._preconditioner, weights, count_variance),
             )
-            optimum = solve_dual(problem, guess * (binding | (observed["side"] == 0)), precondition)
+            optimum = solve_dual(problem, guess * (binding | (observed["sign"] == 0)), precondition)
             precondition = None  # T changes if there is another exchange
             guess = optimum.multipliers
             misfit = optimum.residual + count_variance * optimum.multipliers
             was_binding = binding
-            binding = misfit * observed["side"] < 0
+            binding = misfit * observed["sign"] < 0
             if np.array_equal(binding, was_binding):
                 break
         return optimum
 
     def _preconditioner(self, weights: Weights, count_variance: Array, slope: Array) -> Operator:
-        """`slope` is each cell's by its pull. It can be zero at the start, and then mislead."""
+        """`slope` is each cell's by its gradient. It can be zero at the start, and then mislead."""
         trips = self.estimate.shared_factor.trips
         variance = slope + 0.05 * weights.trip_variance * trips * self.task.cells.movable
         return partial(solve_by_blocks, self.covariances(weights, count_variance, variance))

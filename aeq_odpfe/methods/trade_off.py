@@ -1,4 +1,4 @@
-"""Trading fit against change. The looseness of the weights moves the estimate along that curve."""
+"""Trading fit against change. The regularisation moves the estimate along that curve."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from ..equilibrium.algorithm_b import equilibrate
 from ..support.runtime import announce
-from ..weights.looseness import with_looseness
+from ..weights.regularisation import regularised
 from .iterated import Fit, refit
 from .linear_model import Estimate, Task
 
@@ -16,19 +16,19 @@ from .linear_model import Estimate, Task
 Progress = Callable[[Estimate], float]
 Misfit = Callable[[Estimate], float]
 
-LOOSENESS = 1e-3, 1e7  # the least and the most that is tried
+REGULARISATION = 1e-3, 1e7  # the least and the most that is tried
 MOST_TRIALS = 10
 OVERSHOOT = 0.03  # a fit that passes its aim by no more than this is close enough to scale back
 # A closer fit has to cut the misfit by this share, or it is not worth its change.
 LEAST_GAIN = 0.003
-CURVE = 0.2, 2.5, 6, 16, 64, 256, 1024, 4096  # loosenesses
+CURVE = 0.2, 2.5, 6, 16, 64, 256, 1024, 4096  # regularisations
 CURVE_ROUNDS = 2  # each point starts from its neighbour, so few are needed
 
 
 @dataclass(frozen=True)
 class _Trial:
     fit: Fit
-    log_looseness: float
+    log_weight: float
     log_progress: float  # zero at the limit
 
 
@@ -38,24 +38,24 @@ def reach(task: Task, start: Fit, progress: Progress, misfit: Misfit, max_rounds
     def trial_of(fit: Fit) -> _Trial:
         log_progress = np.log(np.clip(progress(fit.estimate), 1e-9, 1e9))
         return _Trial(
-            fit=fit, log_looseness=np.log(fit.weights.looseness), log_progress=log_progress
+            fit=fit, log_weight=np.log(fit.weights.regularisation), log_progress=log_progress
         )
 
     last = trial_of(start)
     short = last if last.log_progress < 0 else None
     beyond = None if short else last
-    slope = -0.25  # of log progress by log looseness, until two trials tell better
+    slope = -0.25  # of log progress by log regularisation, until two trials tell better
     for number in range(1, MOST_TRIALS + 1):
         if beyond and beyond.log_progress <= OVERSHOOT:
             break
-        log_looseness = _next_trial(short, beyond, slope)
-        if np.isclose(log_looseness, last.log_looseness):
+        log_weight = _next_trial(short, beyond, slope)
+        if np.isclose(log_weight, last.log_weight):
             break
         announce(0.5, f"Meeting the limit, trial {number}")
-        weights = with_looseness(start.weights, np.exp(log_looseness), task.weigher)
+        weights = regularised(start.weights, np.exp(log_weight), task.weigher)
         trial = trial_of(refit(task, last.fit, weights, max_rounds))
         slope = min(
-            (trial.log_progress - last.log_progress) / (log_looseness - last.log_looseness), -0.01
+            (trial.log_progress - last.log_progress) / (log_weight - last.log_weight), -0.01
         )
         last = trial
         if trial.log_progress >= 0:
@@ -80,13 +80,13 @@ def _next_trial(short: _Trial | None, beyond: _Trial | None, slope: float) -> fl
     """The secant method, which keeps between the two once it has both."""
     if short and beyond:
         part = (beyond.log_progress - OVERSHOOT / 2) / (beyond.log_progress - short.log_progress)
-        span = short.log_looseness - beyond.log_looseness
-        return beyond.log_looseness + float(np.clip(part, 0.1, 0.9)) * span
+        span = short.log_weight - beyond.log_weight
+        return beyond.log_weight + float(np.clip(part, 0.1, 0.9)) * span
     last = short or beyond
     assert last is not None
     step = (OVERSHOOT / 2 - last.log_progress) / slope
     step = np.sign(step) * np.clip(abs(step), np.log(1.2), np.log(20))
-    return float(np.clip(last.log_looseness + step, *np.log(LOOSENESS)))
+    return float(np.clip(last.log_weight + step, *np.log(REGULARISATION)))
 
 
 def _scaled_back(task: Task, fit: Fit, progress: Progress) -> Fit:
@@ -121,17 +121,14 @@ def _part_of(task: Task, estimate: Estimate, share: float) -> Estimate:
 
 def along_the_curve(task: Task, fit: Fit) -> Iterator[Fit]:
     """Fits on both sides of this one, from the closest to one that is nearly the prior."""
-    own = fit.weights.looseness
-    looser = [looseness for looseness in CURVE if looseness > 1.5 * own]
-    closer = [looseness for looseness in (*CURVE, 1) if looseness < own / 1.5]
-    if own < 1 / 1.5:
-        looser.append(1)
+    present = fit.weights.regularisation
+    looser = [point for point in CURVE if point > 1.5 * present] + [1] * (present < 1 / 1.5)
+    closer = [point for point in (*CURVE, 1) if point < present / 1.5]
     for side in sorted(closer, reverse=True), sorted(looser):
         last = fit
-        for looseness in side:
+        for point in side:
             announce(0.94, "Working out the trade-off")
-            weights = with_looseness(fit.weights, looseness, task.weigher)
-            last = refit(task, last, weights, CURVE_ROUNDS)
+            last = refit(task, last, regularised(fit.weights, point, task.weigher), CURVE_ROUNDS)
             yield last
-            if looseness > own and task.moved(last.estimate) < 0.15 * task.moved(fit.estimate):
+            if point > present and task.moved(last.estimate) < 0.15 * task.moved(fit.estimate):
                 break

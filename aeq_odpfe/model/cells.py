@@ -42,9 +42,9 @@ class Cells:
 
     def from_origins(self, user_class: int, origins: Array) -> slice:
         """The cells of a class that leave a run of consecutive origins."""
-        own = self.of_class(user_class)
+        of_class = self.of_class(user_class)
         ends = np.array([origins[0], origins[-1] + 1], np.int32)
-        start, stop = own.start + np.searchsorted(self.origin[own], ends)
+        start, stop = of_class.start + np.searchsorted(self.origin[of_class], ends)
         return slice(int(start), int(stop))
 
     def trip_ends(self, values: Array, classes: int) -> tuple[Array, Array]:
@@ -60,9 +60,9 @@ class Cells:
 
     def as_matrix(self, values: Array, user_class: int) -> Array:
         """The values of one class's cells, as zones x zones with zeros elsewhere."""
-        own = self.of_class(user_class)
+        of_class = self.of_class(user_class)
         matrix = np.zeros(self.zones**2)
-        matrix[self._place_in_matrix[own]] = values[own]
+        matrix[self._place_in_matrix[of_class]] = values[of_class]
         return matrix.reshape(self.zones, self.zones)
 
     def pick(self, matrices: list[Array]) -> Array:
@@ -78,6 +78,6 @@ class Cells:
         """Copies of the matrices with these cells set to `values`."""
         copies = [matrix.copy() for matrix in matrices]
         for user_class, matrix in enumerate(copies):
-            own = self.of_class(user_class)
-            matrix.put(self._place_in_matrix[own], np.asarray(values)[own])
+            of_class = self.of_class(user_class)
+            matrix.put(self._place_in_matrix[of_class], np.asarray(values)[of_class])
         return copies

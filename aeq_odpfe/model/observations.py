@@ -42,7 +42,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class Observations(Sums):
-    """`table` has a row for each: kind, site, source, count, std (NaN if not stated), side (1 for
+    """`table` has a row for each: kind, site, source, count, std (NaN if not stated), sign (1 for
     an upper bound, -1 for a lower), station, screenline, class, units, held_out, link_id and
     direction."""
 
@@ -63,7 +63,7 @@ class Observations(Sums):
     @property
     def headline(self) -> Array:
         """Those by which the fit is summed up: the link counts, or else all but the bounds."""
-        is_exact = self["side"] == 0
+        is_exact = self["sign"] == 0
         on_links = is_exact & (self["kind"] == "link")
         return on_links if on_links.any() else is_exact
 

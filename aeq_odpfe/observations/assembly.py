@@ -54,7 +54,7 @@ def _line_of_table(entry: Entry) -> dict[str, Any]:
         "source": measured.source,
         "count": measured.count,
         "std": measured.std,
-        "side": measured.side,
+        "sign": measured.sign,
         "station": entry.station,
         "screenline": measured.screenline,
         "class": measured.classes,

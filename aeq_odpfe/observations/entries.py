@@ -14,7 +14,7 @@ from ..support.arrays import Array
 from ..support.errors import did_you_mean
 from ..tables.table import YES_NO, Table
 
-SIDES = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}
+SIGNS = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}
 ALL_CLASSES = "all"
 
 
@@ -38,7 +38,7 @@ class Measurement:
     source: str  # the file and the row, for messages
     count: float  # NaN where it is blank or faulty
     std: float  # NaN if it is not stated
-    side: float  # 1 for an upper bound, -1 for a lower one, and else 0
+    sign: float  # 1 for an upper bound, -1 for a lower one, and else 0
     station: str
     screenline: str
     classes: str  # as the results name them
@@ -74,8 +74,8 @@ def measurements(
     std = table.numbers("std")
     for row in np.flatnonzero(std == 0).tolist():
         table.error(row, "std is zero. Give a small standard error instead, or leave it blank.")
-    side = np.nan_to_num(table.choice("bound", SIDES, "upper, lower or nothing"))
-    side[table.choice("upper_bound_flag", YES_NO, "true or false") == 1] = 1
+    sign = np.nan_to_num(table.choice("bound", SIGNS, "upper, lower or nothing"))
+    sign[table.choice("upper_bound_flag", YES_NO, "true or false") == 1] = 1
     is_pce = {"": float(settings.units == "pce"), "vehicles": 0, "veh": 0, "pce": 1, "pcu": 1}
     in_pce = table.choice("units", is_pce, "vehicles or pce") == 1
     held_out = table.choice("hold_out", YES_NO, "yes or no") == 1
@@ -87,7 +87,7 @@ def measurements(
             source=f"{table.name}, row {table.row_numbers[row]}",
             count=counts[row],
             std=std[row],
-            side=side[row],
+            sign=sign[row],
             station=stations[row],
             screenline=screenlines[row],
             classes=label,
@@ -123,7 +123,7 @@ def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
         parts = {word} if word in known else set(re.split(r"\s*[+,;|]\s*", word)) - {""}
         for part in sorted(parts - set(known)):
             table.error(row, f"there is no class '{part}'. {did_you_mean(part, known)}")
-        is_counted = np.array([bool(parts & own) for own in names], float)
+        is_counted = np.array([bool(parts & aliases) for aliases in names], float)
         yield "+".join(sorted(parts)), is_counted if is_counted.any() else everything
 
 

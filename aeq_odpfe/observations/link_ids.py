@@ -157,7 +157,7 @@ class ArcFinder:
         counted = np.flatnonzero(measured.weights)
         if self.model.is_open[:, arcs][counted].any():
             return arcs
-        modes = first_few(dict.fromkeys(self.model.classes[own].mode for own in counted))
+        modes = first_few(dict.fromkeys(self.model.classes[number].mode for number in counted))
         return self.refuse(
             measured, f"{name} is closed to mode {modes}. Open it, or remove the count."
         )

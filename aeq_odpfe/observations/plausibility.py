@@ -58,7 +58,7 @@ def ratios_far_off(observations: Observations, of_prior: Array) -> dict[str, flo
 
 
 def _is_judged(observations: Observations) -> Array:
-    return observations.on_roads & (observations["side"] == 0)
+    return observations.on_roads & (observations["sign"] == 0)
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def unbalanced_nodes(entries: list[Entry], model: Model) -> list[str]:
     """A warning for each node where all links on one side are counted, and the other has more."""
     of_same_classes = defaultdict(list)
     for entry in entries:
-        if entry.sums is Sum.ARCS and len(entry.terms) == 1 and not entry.measured.side:
+        if entry.sums is Sum.ARCS and len(entry.terms) == 1 and not entry.measured.sign:
             of_same_classes[tuple(entry.measured.weights)].append(entry)
     return [
         warning

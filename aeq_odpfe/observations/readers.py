@@ -92,7 +92,7 @@ def _warn_of_repeats(entries: list[Entry], settings: Settings, findings: Finding
     alike = defaultdict(list)
     for entry in entries:
         measured = entry.measured
-        key = entry.sums, frozenset(entry.terms), measured.weights.tobytes(), measured.side
+        key = entry.sums, frozenset(entry.terms), measured.weights.tobytes(), measured.sign
         alike[key].append(entry.site)
     if repeated := [sites[0] for sites in alike.values() if len(sites) > 1]:
         remedy = "If they are parts of a count, such as lanes or quarter hours, give --repeats sum."

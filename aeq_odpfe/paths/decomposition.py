@@ -31,16 +31,16 @@ def equilibrium_paths(model: Model, cells: Cells, equilibrium: Equilibrium) -> l
 
     def list_paths(number: int) -> PathBlock:
         user_class, graph, bushes = work[number]
-        own = cells.from_origins(user_class, bushes.origins)
+        of_batch = cells.from_origins(user_class, bushes.origins)
         paths = _peel(
             graph=graph,
             bushes=bushes,
-            origins=cells.origin[own],
-            destinations=cells.destination[own],
-            demand=equilibrium.demand[own],
+            origins=cells.origin[of_batch],
+            destinations=cells.destination[of_batch],
+            demand=equilibrium.demand[of_batch],
             arcs=no_arcs,
         )
-        return PathBlock(user_class=user_class, cells=own, paths=paths)
+        return PathBlock(user_class=user_class, cells=of_batch, paths=paths)
 
     return in_cell_order(in_parallel(list_paths, range(len(work))))
 
@@ -63,14 +63,14 @@ def _peel(
     paths = 0
     cell = 0
     for i, origin in enumerate(bushes.origins):
-        own = slice(bushes.first[i], bushes.first[i + 1])
-        bush = bushes.arcs[own]
+        in_bush = slice(bushes.first[i], bushes.first[i + 1])
+        bush = bushes.arcs[in_bush]
         end = cell
         trips = np.zeros(nodes)
         while end < len(origins) and origins[end] == origin:
             trips[destinations[end]] = demand[end]
             end += 1
-        bush_flows(graph, bush, bushes.share[own], trips, flow_left)
+        bush_flows(graph, bush, bushes.share[in_bush], trips, flow_left)
         for place in range(len(bush) - 1, -1, -1):
             first_in[head[bush[place]]] = place
 

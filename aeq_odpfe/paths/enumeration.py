@@ -32,18 +32,18 @@ def cost_identical_paths(
     room = np.array([most_arcs])  # shared by the threads: roughly right is enough
 
     def search(routing: Routing, user_class: int, origins: Array) -> tuple[PathBlock, int]:
-        own = cells.from_origins(user_class, origins)
+        of_batch = cells.from_origins(user_class, origins)
         paths, capped = _enumerate(
             graph=routing.graph,
             cost=times + routing.fixed_cost,
-            origins=cells.origin[own],
-            destinations=cells.destination[own],
+            origins=cells.origin[of_batch],
+            destinations=cells.destination[of_batch],
             tolerance=tolerance,
             most_paths=most_paths,
             arcs=no_arcs,
             room=room,
         )
-        return PathBlock(user_class=user_class, cells=own, paths=paths), capped
+        return PathBlock(user_class=user_class, cells=of_batch, paths=paths), capped
 
     searches = [
         result

@@ -42,9 +42,9 @@ def _add_changes(
     head = graph.head
     flows = np.empty(len(tail))
     for i, origin in enumerate(bushes.origins):
-        own = slice(bushes.first[i], bushes.first[i + 1])
-        arcs = bushes.arcs[own]
-        share = bushes.share[own]
+        in_bush = slice(bushes.first[i], bushes.first[i + 1])
+        arcs = bushes.arcs[in_bush]
+        share = bushes.share[in_bush]
         bush_flows(graph, arcs, share, trips[origin], flows)
         mean = np.zeros(len(graph.first_out))
         for place, arc in enumerate(arcs):
@@ -69,8 +69,8 @@ def seen_shares(
         for user_class in routing.classes:
             sites = sites_of(counts, user_class)
             unseen = np.vstack([_unseen(routing.graph, sites, cells.zones, b) for b in bushes])
-            own = cells.of_class(user_class)
-            seen[own] = 1 - unseen[cells.origin[own], cells.destination[own]]
+            of_class = cells.of_class(user_class)
+            seen[of_class] = 1 - unseen[cells.origin[of_class], cells.destination[of_class]]
     return seen.clip(0, 1)
 
 

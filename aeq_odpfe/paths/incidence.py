@@ -119,14 +119,14 @@ class Incidence:
 
         def add_own_groups(thread: int) -> None:
             for tree in self._trees:
-                own = group[tree.cells]
-                mine = np.flatnonzero(own % threads == thread)
+                of_tree = group[tree.cells]
+                mine = np.flatnonzero(of_tree % threads == thread)
                 sums_by_group(
                     parent=tree.parent,
                     steps=tree.steps,
                     node=tree.node[mine],
                     weights=weights[tree.cells][mine],
-                    group=own[mine],
+                    group=of_tree[mine],
                     place=place,
                     out=sums,
                 )
@@ -140,10 +140,10 @@ class Incidence:
         cell. The first `skipped` rows are left out, and the rest must be sums over arcs."""
         rows = np.zeros((self.columns - skipped, self.columns))
 
-        def add_own_rows(own: Array) -> None:
-            for tree in self._trees if len(own) else []:
-                part = rows[own[0] : own[-1] + 1]
-                scatter_of_steps(tree.steps, tree.scatter, skipped + own[0], part)
+        def add_own_rows(numbers: Array) -> None:
+            for tree in self._trees if len(numbers) else []:
+                part = rows[numbers[0] : numbers[-1] + 1]
+                scatter_of_steps(tree.steps, tree.scatter, skipped + numbers[0], part)
 
         in_parallel(add_own_rows, np.array_split(np.arange(len(rows)), current().threads))
         place = self._places(np.arange(skipped, self.columns))
@@ -168,12 +168,12 @@ def _tree_of(
     on_cells: csr_array | None,
 ) -> _Tree:
     passages, choices = passages_of(routing.graph, sites, trips, bushes)
-    own = cells.from_origins(user_class, bushes.origins)
-    node = passages.of_pair[cells.origin[own] - bushes.origins[0], cells.destination[own]]
+    of_batch = cells.from_origins(user_class, bushes.origins)
+    node = passages.of_pair[cells.origin[of_batch] - bushes.origins[0], cells.destination[of_batch]]
     parent = passages.parent
     steps = passages.steps
     if on_cells is not None:  # each cell gets a leaf, with the sums that it enters wherever it goes
-        leaves = _sparse_rows(on_cells[own])
+        leaves = _sparse_rows(on_cells[of_batch])
         steps = SparseRows(
             first=np.concatenate([steps.first, steps.first[-1] + leaves.first[1:]]),
             column=np.concatenate([steps.column, leaves.column]),
@@ -182,7 +182,7 @@ def _tree_of(
         parent = np.concatenate([parent, node])
         node = np.arange(len(passages.parent), len(parent), dtype=np.uint32)
     return _Tree(
-        cells=own,
+        cells=of_batch,
         node=node,
         parent=parent,
         steps=steps,

@@ -84,10 +84,10 @@ class Jacobian:
         square = self.incidence.gram(variance, self._columns(observations))
         if (response := self._response_of(observations)) is None:
             return square
-        own = len(observations)
-        across = square[:own, own:] + matmul(response, square[own:, own:]) / 2
+        rows = len(observations)
+        across = square[:rows, rows:] + matmul(response, square[rows:, rows:]) / 2
         mixed = add_transpose(matmul(across, response.T))
-        mixed += square[:own, :own]
+        mixed += square[:rows, :rows]
         return mixed
 
     def times_groups(self, change: Array, group: Array, groups: int, observations: Array) -> Array:

@@ -121,12 +121,12 @@ def _turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Arr
     total = np.zeros(len(turns))
     flows = np.empty(len(graph.tail))
     for i, origin in enumerate(bushes.origins):
-        own = slice(bushes.first[i], bushes.first[i + 1])
-        share = bushes.share[own]
-        bush_flows(graph, bushes.arcs[own], share, trips[origin], flows)
+        in_bush = slice(bushes.first[i], bushes.first[i + 1])
+        share = bushes.share[in_bush]
+        bush_flows(graph, bushes.arcs[in_bush], share, trips[origin], flows)
         share_of = np.zeros(len(graph.tail))
         flow_of = np.zeros(len(graph.tail))
-        for place, arc in enumerate(bushes.arcs[own]):
+        for place, arc in enumerate(bushes.arcs[in_bush]):
             share_of[arc] = share[place]
             flow_of[arc] = flows[place]
         for number, turn in enumerate(turns):

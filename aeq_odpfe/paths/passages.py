@@ -92,9 +92,9 @@ def passages_of(
     size = 0
     turns = 0
     for i, origin in enumerate(bushes.origins):
-        own = slice(bushes.first[i], bushes.first[i + 1])
-        arcs = bushes.arcs[own]
-        share = bushes.share[own]
+        in_bush = slice(bushes.first[i], bushes.first[i + 1])
+        arcs = bushes.arcs[in_bush]
+        share = bushes.share[in_bush]
         reaching = bush_flows(graph, arcs, share, trips[origin], flows)
         at_junction[origin] = 0
         junction = np.uint32(origin)

@@ -65,8 +65,8 @@ def shares_of(blocks: list[PathBlock]) -> Array:
 def with_shares(blocks: list[PathBlock], shares: Array) -> list[PathBlock]:
     cuts = np.cumsum([len(block.paths.share) for block in blocks])[:-1]
     return [
-        replace(block, paths=block.paths._replace(share=own.copy()))
-        for block, own in zip(blocks, np.split(shares, cuts), strict=True)
+        replace(block, paths=block.paths._replace(share=part.copy()))
+        for block, part in zip(blocks, np.split(shares, cuts), strict=True)
     ]
 
 
@@ -87,21 +87,21 @@ def is_among(paths: Paths, others: Paths) -> Array:
 
 def union(block: PathBlock, other: PathBlock) -> PathBlock:
     """The paths of both, without flow."""
-    own = block.paths
+    given = block.paths
     added = other.paths
     # All paths, end to end, and those of them that are kept.
     cell = np.r_[cell_of_paths([block]), cell_of_paths([other])]
-    start = np.r_[own.first_arc[:-1], added.first_arc[:-1] + len(own.arcs)]
-    length = np.r_[np.diff(own.first_arc), np.diff(added.first_arc)]
-    kept = np.flatnonzero(np.r_[np.ones(len(own.share), bool), ~is_among(added, own)])
+    start = np.r_[given.first_arc[:-1], added.first_arc[:-1] + len(given.arcs)]
+    length = np.r_[np.diff(given.first_arc), np.diff(added.first_arc)]
+    kept = np.flatnonzero(np.r_[np.ones(len(given.share), bool), ~is_among(added, given)])
     kept = kept[np.argsort(cell[kept], kind="stable")]
 
     first_arc = np.r_[0, np.cumsum(length[kept])]
     shift = np.repeat(start[kept] - first_arc[:-1], length[kept])
     paths = Paths(
-        first_path=np.searchsorted(cell[kept], np.arange(len(own.first_path))),
+        first_path=np.searchsorted(cell[kept], np.arange(len(given.first_path))),
         first_arc=first_arc,
-        arcs=np.r_[own.arcs, added.arcs][np.arange(first_arc[-1]) + shift],
+        arcs=np.r_[given.arcs, added.arcs][np.arange(first_arc[-1]) + shift],
         share=np.zeros(len(kept)),
     )
     return replace(block, paths=paths)

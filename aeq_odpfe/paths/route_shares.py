@@ -30,8 +30,8 @@ def cost_identical_routes(cells: Cells, equilibrium: Equilibrium) -> list[list[B
     for routing, settled in zip(equilibrium.routings, equilibrium.bushes, strict=True):
         travels = np.zeros((cells.zones, cells.zones), bool)
         for user_class in routing.classes:
-            own = cells.of_class(user_class)
-            travels[cells.origin[own], cells.destination[own]] = True
+            of_class = cells.of_class(user_class)
+            travels[cells.origin[of_class], cells.destination[of_class]] = True
         cost = equilibrium.times + routing.fixed_cost
         search = partial(_search, routing.graph, cost, TOLERANCE * cells.mean_cost, travels)
         routes.append(in_parallel(search, settled))
@@ -107,8 +107,8 @@ def count_paths(cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes
     for routing, bushes in zip(equilibrium.routings, routes, strict=True):
         by_pair = np.vstack(in_parallel(partial(_count, routing.graph, cells.zones), bushes))
         for user_class in routing.classes:
-            own = cells.of_class(user_class)
-            total += by_pair[cells.origin[own], cells.destination[own]].sum()
+            of_class = cells.of_class(user_class)
+            total += by_pair[cells.origin[of_class], cells.destination[of_class]].sum()
     return total
 
 

@@ -75,8 +75,10 @@ class Arcs:
     def _common_keys(self, graphs: list[Any]) -> Array:
         """arcs x 2: the link id and the direction."""
         keys = [frame[["link_id", "direction"]].to_numpy(np.int64) for frame in self._frames]
-        for graph, own in zip(graphs, keys, strict=True):
-            if not (np.array_equal(own, keys[0]) and np.array_equal(graph.centroids, self.zones)):
+        for graph, its_keys in zip(graphs, keys, strict=True):
+            if not (
+                np.array_equal(its_keys, keys[0]) and np.array_equal(graph.centroids, self.zones)
+            ):
                 raise InputError("The classes' graphs must have the same links and centroids.")
             if getattr(graph, "has_turn_restrictions", False):
                 raise InputError("Turn restrictions are not supported. Remove them from the graph.")

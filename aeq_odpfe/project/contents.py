@@ -24,11 +24,11 @@ def contents_of(folder: Path) -> Contents:
     for name, file in sorted(files.items()):
         with suppress(InputError):  # a file that is missing or broken is no choice
             matrices[name] = core_names(file)
-    fields = {name: own for name, own in link_fields(folder).items() if name not in STRUCTURE}
+    fields = {name: each for name, each in link_fields(folder).items() if name not in STRUCTURE}
     return Contents(
         matrices=matrices,
         modes=read_modes(folder),
         scenarios=list(scenario_folders(folder)),
-        numeric_fields=[name for name, own in fields.items() if has_numbers(folder, own)],
+        numeric_fields=[name for name, each in fields.items() if has_numbers(folder, each)],
         link_fields=list(fields),
     )

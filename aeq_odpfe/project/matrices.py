@@ -61,7 +61,9 @@ def read_other_matrix(folder: Path, name: str, centroids: Array, settings: Setti
 def _find(folder: Path, name: str) -> tuple[str, Path]:
     """The name by which the matrix is found again, and its file."""
     files = matrix_files(folder)
-    matches = [name] if name in files else [own for own in files if own.lower() == name.lower()]
+    matches = (
+        [name] if name in files else [known for known in files if known.lower() == name.lower()]
+    )
     if matches:
         if not files[matches[0]].is_file():
             raise InputError(

@@ -105,13 +105,13 @@ def _matrices_in_the_way(db: sqlite3.Connection, folder: Path, name: str) -> Ite
     for suffix in MATRICES:
         wanted = f"{name}{suffix}.omx"
         is_recorded = False
-        for own_name, procedure, procedure_id, file_name in records:
-            if _same(own_name, name + suffix) or _same(file_name, wanted):
+        for recorded, procedure, procedure_id, file_name in records:
+            if _same(recorded, name + suffix) or _same(file_name, wanted):
                 is_recorded = True
-                is_ours = own_name == name + suffix and _is_our_part(
+                is_ours = recorded == name + suffix and _is_our_part(
                     procedure, procedure_id, suffix
                 )
-                yield _Obstacle(what=f"matrix '{own_name}'", is_ours=is_ours, file=file_name)
+                yield _Obstacle(what=f"matrix '{recorded}'", is_ours=is_ours, file=file_name)
         for file in (folder / "matrices").glob("*"):
             if _same(file.name, wanted):
                 is_ours = is_recorded or (file.name == wanted and is_our_file(file))
@@ -122,13 +122,13 @@ def _tables_in_the_way(db: sqlite3.Connection, tables: list[str], name: str) -> 
     records = db.execute("SELECT table_name, procedure, procedure_id FROM results").fetchall()
     for suffix in TABLES:
         is_recorded = False
-        for own_name, procedure, procedure_id in records:
-            if _same(own_name, name + suffix):
+        for recorded, procedure, procedure_id in records:
+            if _same(recorded, name + suffix):
                 is_recorded = True
-                is_ours = own_name == name + suffix and _is_our_part(
+                is_ours = recorded == name + suffix and _is_our_part(
                     procedure, procedure_id, suffix
                 )
-                yield _Obstacle(what=f"result '{own_name}'", is_ours=is_ours)
+                yield _Obstacle(what=f"result '{recorded}'", is_ours=is_ours)
         for table in tables:
             if _same(table, name + suffix) and not is_recorded:
                 yield _Obstacle(what=f"table '{table}'", is_ours=False)

@@ -95,9 +95,9 @@ def _with_entry(text: str, entry: dict[str, str]) -> str:
     line = f"odpfe: {json.dumps(entry)}"
 
     run_key, run = _item(yaml.compose(_parsable(text)), "run")
-    own_key, own = _item(run, "odpfe")
-    if own_key:
-        text = text[: own_key.start_mark.index] + line + text[_end_of(own) :]
+    entry_key, entry_node = _item(run, "odpfe")
+    if entry_key:
+        text = text[: entry_key.start_mark.index] + line + text[_end_of(entry_node) :]
     elif procedures:
         first = run.value[0][0].start_mark
         separator = ", " if run.flow_style else "\n" + " " * first.column

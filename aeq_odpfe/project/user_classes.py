@@ -74,14 +74,14 @@ def _short_name(matrix: Matrix) -> str:
 
 def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
     """By arc, in units of time. It is infinite where the arc is closed to the class."""
-    own = given.settings
+    users = given.settings
     if given.fixed_cost is not None:
         in_time = given.fixed_cost[arcs.place]
         arcs.require(in_time >= 0, "TrafficClass.fixed_cost is NaN or negative", "Correct it.")
         return np.where(arcs.is_open[number], np.nan_to_num(in_time).clip(0), np.inf)
-    toll = np.nan_to_num(arcs.field(own.fixed_cost or 0.0, "--fixed-cost", number))
-    arcs.require(toll >= 0, f"'{own.fixed_cost}' is negative", "Set it to zero or more.")
-    in_time = toll.clip(0) * own.fixed_cost_multiplier / own.vot
+    toll = np.nan_to_num(arcs.field(users.fixed_cost or 0.0, "--fixed-cost", number))
+    arcs.require(toll >= 0, f"'{users.fixed_cost}' is negative", "Set it to zero or more.")
+    in_time = toll.clip(0) * users.fixed_cost_multiplier / users.vot
     return np.where(arcs.is_open[number], in_time, np.inf)
 
 

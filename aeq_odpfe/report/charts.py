@@ -167,10 +167,10 @@ def trade_off_chart(curve: pd.DataFrame) -> go.Figure:
             mode="lines+markers",
             hovertemplate="%{x:.1f}% moved, %RMSE %{y:.1f}<extra></extra>",
         )
-    own = curve[curve["this_run"]].iloc[0]
+    this_run = curve[curve["this_run"]].iloc[0]
     chart.add_scatter(
-        x=[100 * own["moved"]] * len(lines),
-        y=own[list(lines)].tolist(),
+        x=[100 * this_run["moved"]] * len(lines),
+        y=this_run[list(lines)].tolist(),
         name="This run",
         mode="markers",
         marker={"symbol": "circle-open", "size": 16, "color": INK, "line_width": 2},

@@ -26,10 +26,10 @@ def layers_of(
     named = links.copy()
     named.insert(1, "name", roads["name"].to_numpy())
     movers = pd.concat(
-        largest_movers(own.before, own.after, model.network.zones, DESIRE_LINES).assign(
-            **{"class": own.core}
+        largest_movers(change.before, change.after, model.network.zones, DESIRE_LINES).assign(
+            **{"class": change.core}
         )
-        for own in pair.changes
+        for change in pair.changes
     )
     from_to = np.stack([centroid.loc[movers[end]] for end in ("origin", "destination")], axis=1)
     layers = [

@@ -174,12 +174,12 @@ def _change_charts(pair: BeforeAfter, charts: _Charts) -> dict[str, list[Markup]
             factor_bars(change.before, change.after),
             trip_end_scatter(change.before, change.after, zones),
         ]
-        own = cells.of_class(change.number)
-        if own.stop > own.start:
+        of_class = cells.of_class(change.number)
+        if of_class.stop > of_class.start:
             lengths = trip_length_bars(
-                before=pair.before.demand[own],
-                after=pair.after.demand[own],
-                length=cells.length[own] * unit.factor,
+                before=pair.before.demand[of_class],
+                after=pair.after.demand[of_class],
+                length=cells.length[of_class] * unit.factor,
                 unit=unit.name,
             )
             drawn.append(lengths)

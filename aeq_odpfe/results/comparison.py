@@ -89,7 +89,9 @@ class Comparison:
     def matrix_change(self) -> pd.DataFrame:
         """TAG's measures of change to cells, trip ends and trip lengths, by class."""
         lengths = trip_length_matrices(self._pair.inputs.model, self._pair.inputs.cells)
-        return self._by_class(lambda own: matrix_change(own.before, own.after, lengths[own.number]))
+        return self._by_class(
+            lambda change: matrix_change(change.before, change.after, lengths[change.number])
+        )
 
     @cached_property
     def sector_change(self) -> pd.DataFrame:
@@ -97,22 +99,22 @@ class Comparison:
         sectors = self._pair.inputs.sectors
         if not sectors:
             return pd.DataFrame()
-        return self._by_class(lambda own: sector_change(own.before, own.after, sectors))
+        return self._by_class(lambda change: sector_change(change.before, change.after, sectors))
 
     @cached_property
     def trip_end_change(self) -> pd.DataFrame:
         """The production and the attraction of each zone, before and after."""
         zones = self._pair.inputs.model.network.zones
-        return self._by_class(lambda own: trip_end_change(own.before, own.after, zones))
+        return self._by_class(lambda change: trip_end_change(change.before, change.after, zones))
 
     @cached_property
     def largest_movers(self) -> pd.DataFrame:
         """The cells that changed by most trips."""
         zones = self._pair.inputs.model.network.zones
-        return self._by_class(lambda own: largest_movers(own.before, own.after, zones))
+        return self._by_class(lambda change: largest_movers(change.before, change.after, zones))
 
     def _by_class(self, table_of: Callable[[ClassChange], pd.DataFrame]) -> pd.DataFrame:
-        parts = {own.core: table_of(own) for own in self._pair.changes}
+        parts = {change.core: table_of(change) for change in self._pair.changes}
         return pd.concat(parts, names=["class", None]).reset_index("class").reset_index(drop=True)
 
     def report(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:

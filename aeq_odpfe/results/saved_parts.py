@@ -74,7 +74,7 @@ def _error_cores(inputs: Inputs, uncertainty: Uncertainty) -> dict[str, Array]:
     cores: dict[str, Array] = {}
     for column, suffix in ("std", ""), ("seen", "_seen"):
         values = uncertainty.cells[column].to_numpy()
-        matrices = [inputs.cells.as_matrix(values, own) for own in range(len(model.classes))]
+        matrices = [inputs.cells.as_matrix(values, number) for number in range(len(model.classes))]
         cores |= {core + suffix: matrix for core, matrix in _by_core(model, matrices).items()}
     return cores
 

@@ -82,7 +82,7 @@ def _with_matrix_files(values: Values, folder: Path) -> Values:
         if file.suffix and os.path.isfile(file):  # noqa: PTH113  (which never raises)
             values[key] = str((folder / values[key]).absolute())
     if values.get("classes"):
-        values["classes"] = [_with_matrix_files(own, folder) for own in values["classes"]]
+        values["classes"] = [_with_matrix_files(each, folder) for each in values["classes"]]
     return values
 
 

@@ -58,7 +58,7 @@ def pairs(value: Any) -> dict[str, str]:
 def conditions(value: Any) -> tuple[str, ...]:
     """Each as COLUMN=VALUE. A mapping may give a list of values for a column."""
     if isinstance(value, Mapping):
-        lists = {key: own if isinstance(own, list | tuple) else [own] for key, own in value.items()}
+        lists = {key: of if isinstance(of, list | tuple) else [of] for key, of in value.items()}
         items = [f"{key}={'' if one is None else one}" for key in lists for one in lists[key]]
     else:
         items = _assignments(value)

@@ -1,11 +1,11 @@
 """The GLS problem of one round, solved in the space of the observations.
 
 At the optimum each observation has a multiplier λ = T⁻¹ (x - y), and each cell is a known, rising
-function of its pull Jᵀλ. So λ is the root of
+function of its entry in Jᵀλ, the gradient of the fit. So λ is the root of
 
     F(λ) = x - J q(Jᵀλ) - A λ - T λ,
 
-where A λ is what the shared errors add. F is the gradient of a concave function, which conjugate
+where A λ is what the shared errors add. F is the slope of a concave function, which conjugate
 gradients climb. They need only products with J, and an approximate inverse of K = -F′.
 """
 
@@ -31,15 +31,15 @@ class DualProblem:
     route_error: Callable[[Array], Array | float]  # R, the rest of T
     times: Operator  # J
     transposed_times: Operator  # Jᵀ
-    respond: Callable[[Array], tuple[Array, Array]]  # q, and its derivative by the pull
-    shared_change: Callable[[Array], Array | float]  # of the cells, and linear in the pull
+    respond: Callable[[Array], tuple[Array, Array]]  # q, and its derivative by the gradient
+    shared_change: Callable[[Array], Array | float]  # of the cells, and linear in the gradient
     preconditioner: Callable[[Array], Operator]  # K⁻¹, roughly, for these derivatives of q
 
 
 @dataclass(frozen=True)
 class DualOptimum:
     multipliers: Array
-    pull: Array
+    gradient: Array
     demand: Array  # q, without the shared change
     residual: Array  # F
     precondition: Operator | None  # the last that was used
@@ -78,7 +78,7 @@ def solve_dual(
                 direction = scaled
     return DualOptimum(
         multipliers=point.multipliers,
-        pull=point.pull,
+        gradient=point.gradient,
         demand=point.demand,
         residual=point.residual,
         precondition=precondition,
@@ -92,8 +92,8 @@ class _Point:
     def __init__(self, problem: DualProblem) -> None:
         self.problem = problem
         self.multipliers = np.zeros(len(problem.counts))
-        self.pull = problem.transposed_times(self.multipliers)
-        self.demand, self.slope = problem.respond(self.pull)
+        self.gradient = problem.transposed_times(self.multipliers)
+        self.demand, self.slope = problem.respond(self.gradient)
         self.shared: Array | float = 0.0
         self.route_error: Array | float = 0.0
         self.residual = problem.counts - problem.times(self.demand)
@@ -105,21 +105,21 @@ class _Point:
     def move_along(self, direction: Array) -> float:
         """To the highest point that way. Returns the length of the step."""
         problem = self.problem
-        pull_change = problem.transposed_times(direction)
-        shared_change = problem.shared_change(pull_change)
+        gradient_change = problem.transposed_times(direction)
+        shared_change = problem.shared_change(gradient_change)
         route_change = problem.route_error(direction)
         curvature = float(direction @ (problem.count_variance * direction + route_change))
-        curvature += float(np.sum(pull_change * shared_change))
+        curvature += float(np.sum(gradient_change * shared_change))
         line = _Line(
-            pull=self.pull,
-            pull_change=pull_change,
+            gradient=self.gradient,
+            gradient_change=gradient_change,
             demand=self.demand,
             rise=direction @ self.residual,
             curvature=curvature,
         )
         length, self.demand, self.slope = line.summit(problem.respond)
         self.multipliers = self.multipliers + length * direction
-        self.pull += length * pull_change
+        self.gradient += length * gradient_change
         self.shared += length * shared_change
         self.route_error += length * route_change
         modelled = problem.times(self.demand + self.shared) + self.route_error
@@ -132,29 +132,31 @@ class _Point:
 class _Line:
     """The concave function along one direction. Following it needs no product with J."""
 
-    pull: Array
-    pull_change: Array
+    gradient: Array
+    gradient_change: Array
     demand: Array
     rise: float  # at the start
     curvature: float  # of the part that is quadratic
 
     def summit(self, respond: Callable[[Array], tuple[Array, Array]]) -> tuple[float, Array, Array]:
         """The length of the step, and the response there: by Newton's method, within a bracket."""
-        at_start = self.rise + self.pull_change @ self.demand
+        at_start = self.rise + self.gradient_change @ self.demand
         shortest = 0.0
         longest = np.inf
         next_length = 1.0
         for _ in range(60):
             length = next_length
-            demand, slope = respond(self.pull + length * self.pull_change)
-            rise = at_start - self.pull_change @ demand - length * self.curvature
+            demand, slope = respond(self.gradient + length * self.gradient_change)
+            rise = at_start - self.gradient_change @ demand - length * self.curvature
             if abs(rise) <= 0.1 * self.rise:
                 break
             if rise > 0:
                 shortest = length
             else:
                 longest = length
-            next_length += rise / ((self.pull_change * slope) @ self.pull_change + self.curvature)
+            next_length += rise / (
+                (self.gradient_change * slope) @ self.gradient_change + self.curvature
+            )
             next_length = min(next_length, 10 * length)
             # From far beyond the summit, where q rises steeply, Newton's steps are too short.
             if rise < -10 * self.rise or not shortest < next_length < longest:

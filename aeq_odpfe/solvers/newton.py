@@ -90,8 +90,8 @@ class Newton:
         """d, by path."""
         problem = self._problem
         on_counts = problem.link_flows(self._without_counts(gradient))
-        pull = problem.path_sums(cholesky_solve(self._cholesky, on_counts))
-        return self._without_counts(gradient - pull)
+        of_counts = problem.path_sums(cholesky_solve(self._cholesky, on_counts))
+        return self._without_counts(gradient - of_counts)
 
     def _without_counts(self, gradient: Array) -> Array:
         """N gradient: each cell moves as a whole, and its paths trade flow with each other."""

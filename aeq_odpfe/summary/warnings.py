@@ -65,7 +65,7 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
 
 
 def _of_counts(observed: Observations, outcome: Outcome, counts: pd.DataFrame) -> Iterator[str]:
-    needs_trips = (observed["count"] > observed.offset) & (observed["side"] < 1)
+    needs_trips = (observed["count"] > observed.offset) & (observed["sign"] < 1)
     if (is_missed := needs_trips & ~outcome.is_crossed).any():
         yield (
             "No path crosses these counts, so no matrix can fit them: "

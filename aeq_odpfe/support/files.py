@@ -58,7 +58,9 @@ def written(contents: dict[Path, bytes], may_rename: bool = False) -> Iterator[d
                     if not may_rename:
                         raise
                     others = (file.with_stem(f"{file.stem}_{number}") for number in count(2))
-                    renamed[file] = draft.replace(next(own for own in others if not own.exists()))
+                    renamed[file] = draft.replace(
+                        next(path for path in others if not path.exists())
+                    )
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)

@@ -53,10 +53,10 @@ def _matches(cell: Cell, text: str) -> bool:
         return any(_matches(cell, part) for part in text.split(","))
     low, _, high = text.strip().casefold().partition("..")
     high = high or low
-    own = _value(cell, like=low)
+    value = _value(cell, like=low)
     least = _value(low.strip(), like=low)
     most = _value(high.strip(), like=low)
-    return bool(own and least and most and least <= own <= most)
+    return bool(value and least and most and least <= value <= most)
 
 
 def _value(cell: Cell, like: str) -> tuple[float, ...]:

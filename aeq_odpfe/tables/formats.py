@@ -98,7 +98,7 @@ def _table_in_archive(
     visible = [member for member in members if not member.name.startswith(".")]
     for suffix in IN_ARCHIVES:
         tables = [member for member in visible if member.suffix.lower() == suffix]
-        tables = [own for own in tables if wanted in (None, str(own), own.name, own.stem)]
+        tables = [path for path in tables if wanted in (None, str(path), path.name, path.stem)]
         if len(tables) > 1:
             raise InputError(f"{file} holds {first_few(tables)}. Name one, as {file.name}#NAME.")
         if tables:

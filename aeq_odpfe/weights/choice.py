@@ -19,7 +19,7 @@ from ..support.runtime import heartbeat, stage
 from .count_errors import CountErrors, TwoWayCounts
 from .error_kinds import COUNTS, EACH_CELL, KINDS, NETWORK
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
-from .misfit_covariance import Block, SeenErrors
+from .misfit_covariance import Block, ProjectedErrors
 from .plain import towards_plain
 from .route_errors import RouteErrors
 from .shared_errors import SharedErrors
@@ -60,7 +60,7 @@ class Weigher:
     def weigh(
         self,
         blocks: list[Block],
-        signals: list[SeenErrors],
+        projected: list[ProjectedErrors],
         route_errors: RouteErrors | None,
         trips: Array,
         modelled: Array,
@@ -69,7 +69,7 @@ class Weigher:
         steps: int,
         judges_routes: bool,
     ) -> Weights:
-        """`signals` are the shared errors and the routes' on each block, and `trips` each cell's
+        """`projected` are the shared errors and the routes' on each block, and `trips` each cell's
         size times its shared factor. `modelled` is at the present matrix, and `misfit` is the
         prior's."""
         jacobian = blocks[0].jacobian
@@ -77,7 +77,7 @@ class Weigher:
         if route_errors:
             crossing += route_errors.crossing()
         count_errors = CountErrors.of(self.observed, self.settings, modelled, misfit, crossing)
-        misfit_model = self._misfit_model(blocks, signals, trips, misfit, count_errors, crossing)
+        misfit_model = self._misfit_model(blocks, projected, trips, misfit, count_errors, crossing)
         error_sizes = last.error_sizes if last else first_guess(misfit_model)
         for _ in range(steps if misfit_model.kinds else 0):
             error_sizes = likelihood_step(misfit_model, error_sizes)
@@ -124,30 +124,32 @@ class Weigher:
     def _misfit_model(
         self,
         blocks: list[Block],
-        signals: list[SeenErrors],
+        projected: list[ProjectedErrors],
         trips: Array,
         misfit: Array,
         count_errors: CountErrors,
         crossing: Array,
     ) -> MisfitModel:
         movable = self.cells.movable
-        stated_signal = None
+        stated_term = None
         if self.stated_variance is not None:
-            stated_signal = [block.seen(self.stated_variance * movable) for block in blocks]
+            stated_term = [block.project(self.stated_variance * movable) for block in blocks]
         else:
-            signals = [
-                replace(seen, squares={EACH_CELL: block.seen(trips**2 * movable), **seen.squares})
-                for block, seen in zip(blocks, signals, strict=True)
+            projected = [
+                replace(
+                    terms, squares={EACH_CELL: block.project(trips**2 * movable), **terms.squares}
+                )
+                for block, terms in zip(blocks, projected, strict=True)
             ]
-        is_bound = self.observed["side"] != 0
+        is_bound = self.observed["sign"] != 0
         vast = (NO_SAY * (count_errors.volume + count_errors.mean_volume)) ** 2
         could_be_judged = self.observed.on_roads & ~is_bound
         has_enough = len(np.unique(self.station[could_be_judged])) >= FEWEST_STATIONS
         return MisfitModel(
             misfit=misfit * ~is_bound,
             blocks=blocks,
-            stated_signal=stated_signal,
-            signals=signals,
+            stated_term=stated_term,
+            projected=projected,
             stated_noise=count_errors.fixed + is_bound * vast,
             noises=count_errors.by_kind,
             station=self.station,

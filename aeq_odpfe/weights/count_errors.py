@@ -48,7 +48,7 @@ class CountErrors:
         by_kind = {}
         if not settings.gamma:  # the paper's weights are no standard errors
             # No matrix can fit a count that no path crosses, so it must not sway the rest.
-            uncrossed = (1 - ramp(np.abs(crossing), 0, 0.05)) * (observed["side"] == 0)
+            uncrossed = (1 - ramp(np.abs(crossing), 0, 0.05)) * (observed["sign"] == 0)
             fixed += uncrossed * misfit**2
             if not is_stated.all():
                 by_kind[COUNTS] = ~is_stated * (volume + COUNT_FLOOR * mean_volume) ** 2
@@ -102,7 +102,7 @@ class TwoWayCounts:
     def of(cls, observed: Observations, misfit: Array, volume: Array) -> "TwoWayCounts":
         """`misfit` is the prior's. That of its total is taken out, as it is always symmetric."""
         table = pd.DataFrame({"station": observed["station"], "class": observed["class"]})
-        table = table[(observed["kind"] == "link") & (observed["side"] == 0)]
+        table = table[(observed["kind"] == "link") & (observed["sign"] == 0)]
         group = table.groupby(["station", "class"]).ngroup()
         pairs = group[np.bincount(group)[group] == 2].sort_values().index.to_numpy().reshape(-1, 2)
 

@@ -14,7 +14,7 @@ from ..support.arrays import Array, ramp
 from ..support.linear_algebra import matmul
 from .count_errors import TwoWayCounts
 from .error_kinds import COUNTS, KINDS
-from .misfit_covariance import Block, MisfitCovariance, SeenErrors
+from .misfit_covariance import Block, MisfitCovariance, ProjectedErrors
 
 SPREAD = 1.2  # the standard deviation of a size's logarithm about the typical one
 OUTLIER = 3.5  # standard errors from its prediction, at which a count has lost half its weight
@@ -30,8 +30,8 @@ class MisfitModel:
 
     misfit: Array
     blocks: list[Block]
-    stated_signal: list[Array] | None  # J S Jᵀ on each block, if S is stated
-    signals: list[SeenErrors]  # the terms that have a size to choose
+    stated_term: list[Array] | None  # J S Jᵀ on each block, if S is stated
+    projected: list[ProjectedErrors]  # the terms that have a size to choose
     stated_noise: Array  # the part of T that has no size to choose
     noises: dict[str, Array]  # the rest of T, at size 1
     station: Array
@@ -40,7 +40,7 @@ class MisfitModel:
 
     @property
     def kinds(self) -> list[str]:
-        return [*self.signals[0].squares, *self.signals[0].factors, *self.noises]
+        return [*self.projected[0].squares, *self.projected[0].factors, *self.noises]
 
     def noise(self, sizes: dict[str, float]) -> Array:
         return self.stated_noise + sum(sizes[kind] ** 2 * self.noises[kind] for kind in self.noises)
@@ -84,18 +84,20 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
     variance = np.empty(len(noise))
     for number, block in enumerate(misfit_model.blocks):
         observations = block.observations
-        if misfit_model.stated_signal:
-            signal = misfit_model.stated_signal[number].copy()
+        if misfit_model.stated_term:
+            signal = misfit_model.stated_term[number].copy()
         else:
             signal = np.zeros((len(block.distinct), len(block.distinct)))
-        misfit_model.signals[number].add_to(signal, sizes)
+        misfit_model.projected[number].add_to(signal, sizes)
         covariance = MisfitCovariance(block, signal, noise / error_sizes.robust_weight)
         deleted_residual[observations], variance[observations] = covariance.leave_stations_out(
             covariance.solve(misfit_model.misfit[observations]), misfit_model.station[observations]
         )
         if sizes:
             covariance.ignore_differences(two_way.pairs, share=two_way.symmetry)
-            slope, curvature = _derivatives(misfit_model, misfit_model.signals[number], covariance)
+            slope, curvature = _derivatives(
+                misfit_model, misfit_model.projected[number], covariance
+            )
             gradient += slope
             information += curvature
 
@@ -110,7 +112,7 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
 
 
 def _derivatives(
-    misfit_model: MisfitModel, signals: SeenErrors, covariance: MisfitCovariance
+    misfit_model: MisfitModel, projected: ProjectedErrors, covariance: MisfitCovariance
 ) -> tuple[Array, Array]:
     """The derivatives of twice the negative log-likelihood of one block, by each size².
 
@@ -125,18 +127,18 @@ def _derivatives(
     each = np.arange(len(solved))
     traces: list[Any] = []
     products = []
-    for square in signals.squares.values():
+    for square in projected.squares.values():
         traces.append(np.vdot(inverse, square))
         products.append((square @ on_rows)[row])
-    for factor in signals.factors.values():
+    for factor in projected.factors.values():
         traces.append(np.vdot(matmul(inverse, factor), factor))
         products.append((factor @ (on_rows @ factor))[row])
     for noise in misfit_model.noises.values():
         traces.append(covariance.inverse_at(each, each) @ noise[observations])
         products.append(noise[observations] * solved)
-    pulls = np.array(products)
-    gradient = np.array(traces) - pulls @ solved
-    information = pulls @ np.array([covariance.solve(pull) for pull in pulls]).T
+    scores = np.array(products)
+    gradient = np.array(traces) - scores @ solved
+    information = scores @ np.array([covariance.solve(score) for score in scores]).T
     return gradient, information
 
 

@@ -33,20 +33,20 @@ class Block:
         )
         self.distinct = observations[first]  # one for each row
 
-    def seen(self, variance: Array) -> Array:
+    def project(self, variance: Array) -> Array:
         """J diag(variance) Jᵀ: rows x rows."""
         return self.jacobian.gram(variance, self.distinct)
 
 
 @dataclass(frozen=True)
-class SeenErrors:
+class ProjectedErrors:
     """J U Uᵀ Jᵀ on the rows of a block, for each kind of shared error at size 1."""
 
     squares: dict[str, Array]  # for the groupings on a small block, which are added up often
     factors: dict[str, Array]  # for the rest: J U, which takes less room
 
-    def __or__(self, other: "SeenErrors") -> "SeenErrors":
-        return SeenErrors(self.squares | other.squares, self.factors | other.factors)
+    def __or__(self, other: "ProjectedErrors") -> "ProjectedErrors":
+        return ProjectedErrors(self.squares | other.squares, self.factors | other.factors)
 
     def add_to(self, total: Array, sizes: dict[str, float]) -> None:
         """The kinds that have a size."""
@@ -58,9 +58,9 @@ class SeenErrors:
             total += times_own_transpose(np.hstack(scaled))
 
 
-def seen_errors(
+def projected_errors(
     blocks: list[Block], shared: SharedErrors, loading: Array, is_small: bool
-) -> list[SeenErrors]:
+) -> list[ProjectedErrors]:
     """`loading` is the change of each cell, in trips, for a relative change of 1."""
     jacobian = blocks[0].jacobian
     groupings = len(shared.group)
@@ -68,10 +68,10 @@ def seen_errors(
     for number, kind in enumerate(shared.kinds[groupings:-1]):
         change = loading * shared.pattern[:, number]
         classes = range(len(shared.first_pattern))
-        by_class = [jacobian.times(change * (shared.user_class == own)) for own in classes]
+        by_class = [jacobian.times(change * (shared.user_class == number)) for number in classes]
         patterns[kind] = np.column_stack(by_class)
 
-    def of_block(block: Block) -> SeenErrors:
+    def of_block(block: Block) -> ProjectedErrors:
         squares = {}
         factors = {kind: factor[block.distinct] for kind, factor in patterns.items()}
         grouped = {}
@@ -87,7 +87,7 @@ def seen_errors(
                 squares[kind] = times_own_transpose(factor)
             else:
                 factors[kind] = factor
-        return SeenErrors(squares=squares, factors=factors)
+        return ProjectedErrors(squares=squares, factors=factors)
 
     return [of_block(block) for block in blocks]
 
@@ -199,7 +199,7 @@ class MisfitCovariance:
             variance[stations] = np.einsum("sii->si", covariance)
         return error, variance
 
-    def own_station_effect(self, term: Array, error: Array, station: Array) -> Array:
+    def station_effect(self, term: Array, error: Array, station: Array) -> Array:
         """For a `term` A of K, on the rows: the part of A K⁻¹ misfit that each observation owes to
         its own station. That is (A K⁻¹)ₛₛ errorₛ, with the errors of `leave_stations_out`."""
         by_station = csr_array((self._weight * error, (station, self.row)))

@@ -22,7 +22,7 @@ from ..paths.route_shares import cost_identical_routes
 from ..paths.stochastic_loading import random_loadings
 from ..support.arrays import Array
 from .error_kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
-from .misfit_covariance import Block, SeenErrors
+from .misfit_covariance import Block, ProjectedErrors
 
 DRAWS = 256
 MUCH_CHOICE = (
@@ -121,9 +121,9 @@ class RouteErrors:
     def with_sizes(self, sizes: dict[str, float], factor: float = 1.0) -> "RouteErrors":
         return replace(self, sizes={kind: factor * sizes[kind] for kind in self.sizes})
 
-    def seen_by(self, block: Block) -> SeenErrors:
+    def projected_on(self, block: Block) -> ProjectedErrors:
         """R's terms on the rows of a block, each at size 1."""
-        return SeenErrors(
+        return ProjectedErrors(
             squares={STRAY_TRIPS: self.incidence.gram(self.stray_variance, block.distinct)},
             factors={kind: shifts[block.distinct] for kind, shifts in self.on_counts.items()},
         )
@@ -146,13 +146,13 @@ class RouteErrors:
 
     def likeliest(self, multipliers: Array) -> Causes:
         """The causes that best explain a misfit, given T⁻¹ misfit."""
-        pull = self.incidence.transposed_times(multipliers)
+        gradient = self.incidence.transposed_times(multipliers)
         return Causes(
             by_kind={
                 kind: self.sizes[kind] ** 2 * (multipliers @ shifts)
                 for kind, shifts in self.on_counts.items()
             },
-            stray_trips=self.sizes[STRAY_TRIPS] ** 2 * self.stray_variance * pull,
+            stray_trips=self.sizes[STRAY_TRIPS] ** 2 * self.stray_variance * gradient,
         )
 
     def drawn(self, rng: np.random.Generator) -> Causes:

@@ -58,13 +58,13 @@ class SharedErrors:
 
         by_class = []
         for user_class in np.unique(cells.user_class):
-            own = cells.of_class(user_class)
+            of_class = cells.of_class(user_class)
             patterns = patterns_of(
                 ClassCells(
-                    trips=cells.size[own],
-                    origin=cells.origin[own],
-                    destination=cells.destination[own],
-                    cost=cells.cost[own],
+                    trips=cells.size[of_class],
+                    origin=cells.origin[of_class],
+                    destination=cells.destination[of_class],
+                    cost=cells.cost[of_class],
                     zones=cells.zones,
                 )
             )

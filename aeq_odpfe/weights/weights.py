@@ -10,9 +10,9 @@ from .route_errors import RouteErrors
 
 @dataclass(frozen=True)
 class Weights:
-    """S = diag(own variance) + Q U diag(shared sizes²) Uᵀ Q, and T = diag(count_variance) + R.
+    """S = diag(specific variance) + Q U diag(shared sizes²) Uᵀ Q, and T = diag(count_variance) + R.
 
-    Q holds the cells. Unless it is stated, the own variance of a cell of q trips is
+    Q holds the cells. Unless it is stated, the specific variance of a cell of q trips is
     (cell_error x q)² + trip_variance x q.
     """
 
@@ -25,11 +25,13 @@ class Weights:
     error_sizes: ErrorSizes
     wrong_routes: float = 0.0  # from 0, where the counts show the routes to be right, to 1
     trip_variance: Array | float = 0.0  # by cell
-    restraint: Array | float = 0.0  # by cell: 1 holds its own factor under ten, 0 leaves it free
-    looseness: float = 1.0
-    unloosened: "Weights | None" = None
+    restraint: Array | float = (
+        0.0  # by cell: 1 holds its specific factor under ten, 0 leaves it free
+    )
+    regularisation: float = 1.0
+    unregularised: "Weights | None" = None
 
-    def own_variance(self, trips: Array, cells: Cells) -> Array:
+    def cell_variance(self, trips: Array, cells: Cells) -> Array:
         if self.stated_variance is not None:
             return self.stated_variance * cells.movable
         return trips * (self.cell_error**2 * trips + self.trip_variance) * cells.movable
@@ -55,4 +57,4 @@ class Weights:
     @property
     def default(self) -> "Weights":
         """Those that the data chose, and so the best guess at the true errors."""
-        return self.unloosened or self
+        return self.unregularised or self

@@ -23,7 +23,7 @@ from aeq_odpfe.weights.likelihood import (
     first_guess,
     likelihood_step,
 )
-from aeq_odpfe.weights.misfit_covariance import Block, MisfitCovariance, SeenErrors
+from aeq_odpfe.weights.misfit_covariance import Block, MisfitCovariance, ProjectedErrors
 
 
 @given(st.integers(0, 999))
@@ -40,7 +40,7 @@ def test_leaving_stations_out_is_refitting_without_them(seed):
     term = root[:, :3] @ root[:, :3].T
     of_term = term[np.ix_(block.row, block.row)]
     predicted = of_term @ np.linalg.solve(k, misfit)
-    predicted -= covariance.own_station_effect(term, errors, station)
+    predicted -= covariance.station_effect(term, errors, station)
     for i in range(12):
         rest = station != station[i]
         refit = np.linalg.solve(k[np.ix_(rest, rest)], misfit[rest])
@@ -70,8 +70,8 @@ def test_the_sizes_climb_to_the_peak_that_scipy_finds():
     misfit_model = MisfitModel(
         misfit=misfit,
         blocks=[block],
-        stated_signal=None,
-        signals=[SeenErrors(squares={"origins": zonal @ zonal.T}, factors={"total": total})],
+        stated_term=None,
+        projected=[ProjectedErrors(squares={"origins": zonal @ zonal.T}, factors={"total": total})],
         stated_noise=np.full(80, 1e-4),
         noises={"network": np.ones(80)},
         station=np.arange(80),
@@ -107,8 +107,8 @@ def test_the_dual_solve_is_scipys_bounded_least_squares(seed):
     shifts = rng.normal(0, rng.choice([0, 20]), (8, 3))
     r = shifts @ shifts.T
 
-    def respond(pull):
-        wanted = prior + s * pull
+    def respond(gradient):
+        wanted = prior + s * gradient
         return wanted.clip(lower, upper), s * ((lower < wanted) & (wanted < upper))
 
     problem = DualProblem(
@@ -118,7 +118,7 @@ def test_the_dual_solve_is_scipys_bounded_least_squares(seed):
         times=j.dot,
         transposed_times=j.T.dot,
         respond=respond,
-        shared_change=lambda pull: 0.0,
+        shared_change=lambda gradient: 0.0,
         preconditioner=lambda slope: np.linalg.inv(j * slope @ j.T + np.diag(t) + r).dot,
     )
     optimum = solve_dual(problem, np.zeros(8))
