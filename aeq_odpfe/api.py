@@ -11,8 +11,8 @@ from . import forecast as forecasts
 from . import jobs
 from .estimation import run_comparison, run_estimation
 from .inputs.gathering import inputs_of_assignment
+from .project import Project, TrafficAssignment
 from .project.folder import project_folder
-from .project.types import Project, TrafficAssignment
 from .results.comparison import Comparison
 from .results.result import Result
 from .settings.keywords import (
@@ -28,8 +28,7 @@ from .settings.validation import make_settings
 from .solvers.bare_model import solve
 from .summary.keys import JobSummary
 from .support.errors import InputError
-from .support.progress import showing_progress
-from .support.runtime import running
+from .support.runtime import running, showing_progress
 
 __all__ = ["Comparison", "Result", "carry_over", "compare", "estimate", "run_jobs", "solve"]
 

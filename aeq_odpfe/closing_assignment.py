@@ -8,7 +8,7 @@ from .model.traffic import NEW_MATRIX, PRIOR, Assigned
 from .observations.plausibility import implausible_counts
 from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
-from .results.reused_flows import earlier_assignment, fingerprint_of, remember
+from .results.reruns import earlier_assignment, fingerprint_of, remember
 from .support.arrays import Array
 from .support.runtime import stage
 

@@ -23,7 +23,7 @@ from .settings.validation import make_settings
 from .summary.keys import JobSummary
 from .support.errors import Findings, InputError
 from .support.files import written
-from .support.progress import Progress
+from .support.runtime import Progress
 
 if TYPE_CHECKING:
     from .project.save import Bundle

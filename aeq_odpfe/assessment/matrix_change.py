@@ -7,8 +7,7 @@ import pandas as pd
 
 from ..model.cells import Cells
 from ..model.measures import percent_change, regression
-from ..model.network import Model
-from ..model.zones import Sectors
+from ..model.network import Model, Sectors
 from ..support.arrays import Array
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 

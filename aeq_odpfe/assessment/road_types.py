@@ -11,7 +11,7 @@ from ..model.network import Model
 from ..model.observations import Observations
 from ..project.links import read_link_field
 from ..support.arrays import Array
-from ..tables.cells import as_word, tidied
+from ..tables.values import as_word, tidied
 from .count_fit import STAGES
 
 ALL = "all"

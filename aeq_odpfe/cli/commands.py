@@ -15,7 +15,7 @@ from ..summary.keys import JobSummary
 from ..summary.text import summary_text
 from ..support.errors import Findings, InputError
 from ..support.files import check_target, write_whole
-from ..support.progress import showing_progress
+from ..support.runtime import showing_progress
 
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3}
 
@@ -165,7 +165,7 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
 
     from ..project.folder import project_folder
     from ..project.records import stored_record
-    from ..results.repeating import obstacles_to_repeating
+    from ..results.reruns import obstacles_to_repeating
 
     folder = project_folder(project, scenario)
     record = stored_record(folder, name)

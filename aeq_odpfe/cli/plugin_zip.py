@@ -12,7 +12,7 @@ from ..settings.options import OF_COMPARE, OPTIONS
 from ..settings.parsers import Parser, flag, table
 from ..support.errors import InputError
 from ..support.files import check_target, write_whole
-from ..tables.cells import header_key
+from ..tables.values import header_key
 
 FOLDER = "aeq_odpfe_qgis"
 KINDS_OF_FIELD: dict[Parser, str] = {flag: "flag", table: "file"}

@@ -12,11 +12,11 @@ from ..project.links import read_link_field
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean
-from ..tables.cells import header_key
 from ..tables.formats import read_file
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, from_frame
 from ..tables.sheet import Sheet, sheet_of_frame
 from ..tables.table import Column, Table
+from ..tables.values import header_key
 
 COLUMNS = {
     # Where it was observed.

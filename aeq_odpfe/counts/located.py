@@ -20,14 +20,12 @@ from ..project.links import read_roads
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError
-from ..tables.cells import header_key, tidied
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
-from ..tables.numbers import as_number
 from ..tables.table import Table
+from ..tables.values import as_number, header_key, tidied
 from ..tables.writing import Layer, as_csv, as_layers
 from .columns import GIVEN, UNSTATED, directions_of, was_located
-from .coordinates import lon_lat_of
-from .placing import can_be_placed, placings_of, sites_of
+from .placing import can_be_placed, lon_lat_of, placings_of, sites_of
 from .reshaping import Unfolded, unfolded, unused_options
 
 SUFFIXES = ".csv", ".gpkg"

@@ -8,9 +8,9 @@ import numpy as np
 from ..locating.compass import HEADINGS
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..tables.cells import header_key
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import YES_NO, Table
+from ..tables.values import header_key
 from .columns import DIRECTIONS, was_located
 
 # The columns in which the rows of one site agree. Coordinates count only where nothing else does.

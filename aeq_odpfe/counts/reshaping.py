@@ -4,6 +4,7 @@ The steps are: keep the rows of --where, add up columns, give each direction or 
 the rows of a site, and scale. `aeq-odpfe locate` stops after the third.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,16 +17,20 @@ from ..locating.compass import HEADINGS, is_both_ways
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
-from ..tables.cells import header_key
 from ..tables.filters import idle_choices, rows_where
 from ..tables.sheet import Sheet
-from ..tables.table import Column, Table
+from ..tables.table import YES_NO, Column, Table
+from ..tables.values import header_key
 from .columns import COLUMNS, DIRECTIONS, as_given, open_sheet, was_located
-from .ignored_columns import ignored_columns
 from .repeats import sites_of_rows
 from .value_columns import ValueColumn, value_columns
 
 IN_OTHER_TABLES = {"zone", "sector", "origin", "destination"}  # columns of sectors and frozen cells
+# As header keys. A switch has the value that puts a row to use.
+SWITCHES = dict.fromkeys(["activate", "active", "enabled", "use", "include", "valid"], 1.0)
+SWITCHES |= dict.fromkeys(["exclude", "excluded", "ignore", "disabled", "skip"], 0.0)
+PERIODS = "period", "demandperiod", "timeperiod", "timeofday", "tod", "scenarioindex"
+OTHER_BOUNDS = re.compile(r"upperboundflag([2-9]|\d\d+)")
 
 
 @dataclass(frozen=True)
@@ -193,3 +198,30 @@ def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Sett
             f"{table.name}: '{named}' is named for one direction, so {first_few(read)} are each "
             f"read as their own. For one alone, give it a label, as count:AB=am_ab."
         )
+
+
+def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> Iterator[str]:
+    """A warning for each that we do not read, though it plainly says which rows are meant."""
+    in_use = set(map(header_key, [*filtered_by, *(settings.columns or {}).values()]))
+    for place, name in enumerate(table.header):
+        key = header_key(name)
+        if key in in_use or not (key in SWITCHES or key in PERIODS or OTHER_BOUNDS.fullmatch(key)):
+            continue
+        words = [word for word in dict.fromkeys(table.own_words(place)) if word]
+        meanings = {word: YES_NO.get(word.casefold()) for word in words}
+        if key in SWITCHES and 1 - SWITCHES[key] in meanings.values():
+            wanted = [word for word in words if meanings[word] == SWITCHES[key]]
+            yield (
+                f"{table.name}: the column '{name}' switches some rows off, but all rows are "
+                f"used. Give --where {name}={wanted[0] if wanted else int(SWITCHES[key])}."
+            )
+        elif key in PERIODS and len(words) > 1 and settings.repeats != "sum":
+            yield (
+                f"{table.name}: the column '{name}' holds {first_few(words, 5)}, but all rows are "
+                f"taken for the matrix's period. Choose with --where {name}={words[0]}."
+            )
+        elif OTHER_BOUNDS.fullmatch(key) and 1 in meanings.values():
+            yield (
+                f"{table.name}: the column '{name}' is not read. If it goes with your counts, "
+                f"give --columns upper_bound_flag={name}."
+            )

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 
 from ..locating.compass import HEADINGS, MOVEMENTS
-from ..tables.cells import header_key
 from ..tables.sheet import Sheet
+from ..tables.values import header_key
 from .columns import COLUMNS
 
 WAYS = {"ab": "1", "ba": "-1"}

@@ -4,8 +4,7 @@ import numpy as np
 
 from ..counts.columns import open_table
 from ..matrices.matrix import cells_named
-from ..model.network import Model
-from ..model.zones import Sectors
+from ..model.network import Model, Sectors
 from ..observations.entries import measurements
 from ..observations.trip_totals import sector_index, zone_index
 from ..settings.options import Settings

@@ -8,8 +8,7 @@ from ..equilibrium.routing import routings_of
 from ..equilibrium.shortest_paths import Skims, skims_of
 from ..matrices.matrix import cells_named
 from ..model.cells import Cells
-from ..model.network import Model
-from ..model.zones import Sectors
+from ..model.network import Model, Sectors
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, first_few, plural

@@ -8,19 +8,18 @@ import numpy as np
 from ..equilibrium.routing import routings_of
 from ..matrices.matrix import as_demand, cells_named
 from ..model.cells import Cells
-from ..model.network import Model
+from ..model.network import Model, Sectors
 from ..model.observations import Observations
 from ..model.traffic import Assigned
-from ..model.zones import Sectors
 from ..observations.assembly import as_observations
 from ..observations.entries import Entry
 from ..observations.plausibility import unbalanced_nodes
 from ..observations.readers import read_entries, read_sectors
 from ..observations.trip_totals import empty_bands
+from ..project import TrafficAssignment
 from ..project.folder import project_folder
 from ..project.links import read_link_field
 from ..project.records import awkward_name, check_name
-from ..project.types import TrafficAssignment
 from ..project.user_assignment import executed_flows, read_assignment
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large

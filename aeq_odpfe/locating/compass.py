@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Array
-from ..tables.cells import header_key
+from ..tables.values import header_key
 
 POINTS = "north", "northeast", "east", "southeast", "south", "southwest", "west", "northwest"
 LETTERS = "n", "ne", "e", "se", "s", "sw", "w", "nw"

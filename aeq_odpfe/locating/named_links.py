@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..tables.cells import as_word, tidied
+from ..tables.values import as_word, tidied
 from .compass import angle_between, point_name
 from .road_map import RoadMap
 from .sites import PLACED, UNPLACED, UNSURE, Placing, Site

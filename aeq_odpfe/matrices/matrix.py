@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model.zones import ZoneOrder
+from ..model.network import ZoneOrder
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from .stored import StoredMatrix

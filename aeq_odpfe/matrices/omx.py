@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.zones import ZoneOrder
+from ..model.network import ZoneOrder
 from ..support.arrays import Array
 from ..support.errors import InputError
 from .stored import StoredMatrix, refuse_large_matrix

@@ -6,9 +6,9 @@ import pandas as pd
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
-from ..tables.cells import header_key
 from ..tables.formats import read_file
 from ..tables.table import Column, Table, places_of
+from ..tables.values import header_key
 from .stored import StoredMatrix
 from .zone_lookups import NEW_LOOKUP
 

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from ..model.zones import ZoneOrder
+from ..model.network import ZoneOrder
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from .stored import StoredMatrix

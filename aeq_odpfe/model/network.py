@@ -1,4 +1,4 @@
-"""The network, the classes that travel on it, and where they came from."""
+"""The network and its zones, the classes that travel on it, and where they came from."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +8,30 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import Array
-from .zones import ZoneOrder
 
 AB, BA, BOTH = 1, -1, 0  # the directions of a link
+
+
+@dataclass(frozen=True)
+class ZoneOrder:
+    """The rows of a stored matrix, which may have spare zones besides the centroids."""
+
+    zones: Array  # the id of each row
+    lookup: str  # the name under which they are stored
+    other_lookups: dict[str, Array]
+    row_of_centroid: Array  # in the network's order
+
+    def as_stored(self, matrix: Array) -> Array:
+        """From the network's order to this one."""
+        stored = np.zeros((len(self.zones), len(self.zones)))
+        stored[np.ix_(self.row_of_centroid, self.row_of_centroid)] = matrix
+        return stored
+
+
+@dataclass(frozen=True)
+class Sectors:
+    names: list[str]
+    of_zone: Array  # an index into `names`
 
 
 @dataclass(frozen=True)

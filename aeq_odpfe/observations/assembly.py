@@ -8,10 +8,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ..model.cells import Cells
-from ..model.network import Model
+from ..model.network import Model, Sectors
 from ..model.observations import Observations
 from ..model.turns import as_turns
-from ..model.zones import Sectors
 from ..support.arrays import Array
 from ..support.sparse import summing_matrix
 from .entries import ALL_CLASSES, Entry, Sum

@@ -10,9 +10,8 @@ import numpy as np
 from ..counts.columns import open_table
 from ..counts.repeats import merge_repeats, scale_counts
 from ..counts.reshaping import unfolded, unused_options
-from ..model.network import Model
+from ..model.network import Model, Sectors
 from ..model.observations import ON_ROADS
-from ..model.zones import Sectors
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError, first_few
 from ..support.limits import MAX_OBSERVATIONS

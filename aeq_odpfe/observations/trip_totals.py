@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model.cells import Cells
-from ..model.network import Model
-from ..model.zones import Sectors
+from ..model.network import Model, Sectors
 from ..settings.options import Settings
 from ..support.errors import InputError, did_you_mean, first_few
 from ..tables.table import Table

@@ -14,8 +14,8 @@ from ..project.links import read_link_field
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import first_few
-from ..tables.cells import header_key
 from ..tables.table import Table
+from ..tables.values import header_key
 from .entries import Entry, Measurement, Sum, filled_measurements
 from .link_ids import ArcFinder
 

@@ -34,14 +34,18 @@ def assign(
         began = time.perf_counter()
         assignment.execute(log_specification=False)
         flows = _flows(model.network, assignment, trips)
+    return assigned_by(assignment, flows, gap, seconds=time.perf_counter() - began)
+
+
+def assigned_by(assignment: Any, flows: Array, gap: float, seconds: float) -> Assigned:
     return Assigned(
         traffic=Traffic.without_turns(flows),
         by=AEQUILIBRAE,
         algorithm=assignment.algorithm,
-        gap=float(solver.rgap),
+        gap=float(assignment.assignment.rgap),
         target_gap=gap,
-        iterations=solver.iter,
-        seconds=time.perf_counter() - began,
+        iterations=assignment.assignment.iter,
+        seconds=seconds,
     )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..model.network import AB, BA, BOTH
-from ..support.database import explaining_sqlite, query, quoted
+from ..support.database import as_frame, explaining_sqlite, query, quoted
 from ..support.errors import InputError, did_you_mean
 from ..support.runtime import once_a_run
 from .folder import PROJECT_DB
@@ -44,8 +44,7 @@ def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
     require_spatialite()
     file = folder / PROJECT_DB
     with explaining_sqlite(file), closing(connect_spatialite(file)) as db:
-        rows = db.execute(sql)
-        return pd.DataFrame(rows.fetchall(), columns=[column[0] for column in rows.description])
+        return as_frame(db.execute(sql))
 
 
 def link_fields(folder: Path) -> dict[str, list[str]]:

@@ -21,7 +21,7 @@ from uuid import uuid4
 import pandas as pd
 
 from ..matrices.omx import as_omx
-from ..model.zones import ZoneOrder
+from ..model.network import ZoneOrder
 from ..settings.definition import build
 from ..settings.options import Settings
 from ..support.arrays import Array

@@ -19,17 +19,17 @@ from ..matrices.omx import with_missing_as_nan
 from ..matrices.stored import StoredMatrix
 from ..matrices.zone_lookups import NEW_LOOKUP
 from ..model.network import Model
-from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
+from ..model.traffic import Assigned
 from ..settings.definition import DATA_FRAME, as_values
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError
 from ..support.runtime import stage
+from . import TrafficAssignment
 from .arcs import Arcs, DelayInputs
-from .assignment import on_arcs
+from .assignment import assigned_by, on_arcs
 from .folder import project_folder
 from .matrices import matrix_files, read_matrix_file
-from .types import TrafficAssignment
 from .user_classes import GivenClass, model_of
 
 # What it must have, and the call that sets it.
@@ -153,16 +153,8 @@ def executed_flows(assignment: Any, model: Model, gap: float) -> Assigned | None
             and all(map(_has_same_trips, assignment.classes))
             and abs(_true_gap(model, flows, times)) <= GAP_SLACK * gap
         ):
-            return Assigned(
-                traffic=Traffic.without_turns(flows),
-                by=AEQUILIBRAE,
-                algorithm=assignment.algorithm,
-                gap=float(solver.rgap),
-                target_gap=gap,
-                iterations=solver.iter,
-                seconds=solver.convergence_report["time"][-1],
-                reused_from="the assignment that you ran",
-            )
+            assigned = assigned_by(assignment, flows, gap, solver.convergence_report["time"][-1])
+            return replace(assigned, reused_from="the assignment that you ran")
     return None
 
 

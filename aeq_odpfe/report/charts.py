@@ -154,7 +154,7 @@ def trip_length_bars(before: Array, after: Array, length: Array, unit: str) -> g
     return chart.update_layout(bargap=0.15)
 
 
-def trade_off_chart(curve: pd.DataFrame) -> go.Figure:
+def trade_off(curve: pd.DataFrame) -> go.Figure:
     chart = empty_chart("Trips moved, %", "%RMSE", height=360)
     chart.update_xaxes(rangemode="tozero").update_yaxes(rangemode="tozero")
     lines = {"percent_rmse": "Fitted counts", "percent_rmse_cross_validated": "Cross-validated"}

@@ -23,16 +23,7 @@ from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
 from ..project.links import read_roads
 from ..summary.keys import Summary
 from ..summary.text import figure, whose_flows
-from .charts import (
-    cell_scatter,
-    convergence,
-    factor_bars,
-    fit_scatter,
-    geh_curves,
-    trade_off_chart,
-    trip_end_scatter,
-    trip_length_bars,
-)
+from . import charts as draw
 from .map import network_map, route_error_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
 
@@ -86,8 +77,8 @@ def estimate_page(
     if contents.summary["routes"] and context["map"]:
         context["route_map"] = charts.add(route_error_map(links, tables["corridors"]))
     if len(tables["rounds"]):
-        context["convergence"] = charts.add(convergence(tables["rounds"]))
-        context["trade_off"] = charts.add(trade_off_chart(tables["trade_off"]))
+        context["convergence"] = charts.add(draw.convergence(tables["rounds"]))
+        context["trade_off"] = charts.add(draw.trade_off(tables["trade_off"]))
     return _rendered(context, charts)
 
 
@@ -155,9 +146,9 @@ def _fit_charts(counts: pd.DataFrame, charts: _Charts, has_geh: bool) -> dict[st
     """A row of charts for each kind and class, by its heading."""
     rows = {}
     for (kind, users), part in counts[counts["bound"] == ""].groupby(["kind", "class"], sort=False):
-        drawn = [fit_scatter(part, stage) for stage in STAGES]
+        drawn = [draw.fit_scatter(part, stage) for stage in STAGES]
         if has_geh and kind in ("link", "turn"):
-            drawn.append(geh_curves(part))
+            drawn.append(draw.geh_curves(part))
         rows[f"{kind.capitalize()}s, {users} traffic"] = list(map(charts.add, drawn))
     return rows
 
@@ -170,13 +161,13 @@ def _change_charts(pair: BeforeAfter, charts: _Charts) -> dict[str, list[Markup]
     rows = {}
     for change in pair.changes:
         drawn = [
-            cell_scatter(change.before, change.after, zones),
-            factor_bars(change.before, change.after),
-            trip_end_scatter(change.before, change.after, zones),
+            draw.cell_scatter(change.before, change.after, zones),
+            draw.factor_bars(change.before, change.after),
+            draw.trip_end_scatter(change.before, change.after, zones),
         ]
         of_class = cells.of_class(change.number)
         if of_class.stop > of_class.start:
-            lengths = trip_length_bars(
+            lengths = draw.trip_length_bars(
                 before=pair.before.demand[of_class],
                 after=pair.after.demand[of_class],
                 length=cells.length[of_class] * unit.factor,

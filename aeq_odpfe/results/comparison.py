@@ -7,16 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..assessment import matrix_change as measure
 from ..assessment.before_after import BeforeAfter, ClassChange
 from ..assessment.count_fit import fit_table, screenlines, volume_groups
 from ..assessment.flow_tables import counts_table, links_table
-from ..assessment.matrix_change import (
-    largest_movers,
-    matrix_change,
-    sector_change,
-    trip_end_change,
-    trip_length_matrices,
-)
 from ..assessment.road_types import GroupedCounts, fit_by_group, grouped_counts
 from ..summary.figures import comparison_summary
 from ..summary.keys import Summary
@@ -42,6 +36,7 @@ class Comparison:
     def __init__(self, pair: BeforeAfter) -> None:
         self._pair = pair
         self._hours = pair.inputs.settings.period_hours
+        self._zones = pair.inputs.model.network.zones
         self.counts: pd.DataFrame = counts_table(pair)
         self.links: pd.DataFrame = links_table(pair, self.counts)
         self.warnings: list[str] = [
@@ -88,9 +83,9 @@ class Comparison:
     @cached_property
     def matrix_change(self) -> pd.DataFrame:
         """TAG's measures of change to cells, trip ends and trip lengths, by class."""
-        lengths = trip_length_matrices(self._pair.inputs.model, self._pair.inputs.cells)
+        lengths = measure.trip_length_matrices(self._pair.inputs.model, self._pair.inputs.cells)
         return self._by_class(
-            lambda change: matrix_change(change.before, change.after, lengths[change.number])
+            lambda of: measure.matrix_change(of.before, of.after, lengths[of.number])
         )
 
     @cached_property
@@ -99,19 +94,17 @@ class Comparison:
         sectors = self._pair.inputs.sectors
         if not sectors:
             return pd.DataFrame()
-        return self._by_class(lambda change: sector_change(change.before, change.after, sectors))
+        return self._by_class(lambda of: measure.sector_change(of.before, of.after, sectors))
 
     @cached_property
     def trip_end_change(self) -> pd.DataFrame:
         """The production and the attraction of each zone, before and after."""
-        zones = self._pair.inputs.model.network.zones
-        return self._by_class(lambda change: trip_end_change(change.before, change.after, zones))
+        return self._by_class(lambda of: measure.trip_end_change(of.before, of.after, self._zones))
 
     @cached_property
     def largest_movers(self) -> pd.DataFrame:
         """The cells that changed by most trips."""
-        zones = self._pair.inputs.model.network.zones
-        return self._by_class(lambda change: largest_movers(change.before, change.after, zones))
+        return self._by_class(lambda of: measure.largest_movers(of.before, of.after, self._zones))
 
     def _by_class(self, table_of: Callable[[ClassChange], pd.DataFrame]) -> pd.DataFrame:
         parts = {change.core: table_of(change) for change in self._pair.changes}

@@ -20,9 +20,9 @@ from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncert
 from ..methods.outcome import Outcome
 from ..methods.user_limits import LimitsReport
 from ..paths.decomposition import equilibrium_paths
+from ..project import Project
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
-from ..project.types import Project
 from ..summary.figures import estimation_summary, for_json
 from ..summary.keys import Summary
 from ..summary.warnings import estimation_warnings

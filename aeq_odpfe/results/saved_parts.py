@@ -16,8 +16,7 @@ from ..settings.definition import as_values
 from ..settings.file import with_absolute_paths
 from ..summary.keys import Summary
 from ..support.arrays import Array
-from .repeating import MODEL_KEY, fingerprints_of
-from .reused_flows import RECORD_KEY, record_entry
+from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of, record_entry
 
 LIBRARIES = "aeq_odpfe", "aequilibrae", "numpy", "scipy", "numba", "pandas"
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ..support.errors import InputError
+from ..support.files import decode
 from ..support.limits import MAX_SETTINGS_BYTES
-from ..support.text import decode
 from .definition import DATA_FRAME, build
 from .options import OPTIONS, Settings
 from .parsers import path, table, tables

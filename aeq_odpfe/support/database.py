@@ -41,8 +41,11 @@ def connected(file: Path) -> Iterator[sqlite3.Connection]:
 
 def query(file: Path, sql: str, *values: Any) -> pd.DataFrame:
     with connected(file) as db:
-        rows = db.execute(sql, values)
-        return pd.DataFrame(rows.fetchall(), columns=[column[0] for column in rows.description])
+        return as_frame(db.execute(sql, values))
+
+
+def as_frame(rows: sqlite3.Cursor) -> pd.DataFrame:
+    return pd.DataFrame(rows.fetchall(), columns=[column[0] for column in rows.description])
 
 
 def table_names(file: Path) -> list[str]:

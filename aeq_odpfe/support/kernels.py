@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
 
 F = TypeVar("F", bound=Callable[..., Any])
 

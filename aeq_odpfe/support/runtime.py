@@ -1,4 +1,4 @@
-"""Threads, progress and the clock of one run."""
+"""Threads, the clock and the progress of one run, which is shown on standard error."""
 
 import ctypes
 import os
@@ -12,12 +12,10 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
-from threadpoolctl import ThreadpoolController
-
-from .progress import Progress
-
 T = TypeVar("T")
+Progress = Callable[[float, str], None]  # the share of the run that is done, and what is going on
+BAR = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
+SECONDS_BETWEEN_LINES = 5
 
 
 @dataclass
@@ -45,6 +43,9 @@ def running(threads: int | None = None, progress: Progress | None = None) -> Ite
     if (outer := _current.get()) is not None:
         yield outer
         return
+    import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
+    from threadpoolctl import ThreadpoolController
+
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cores = cores or 1
     threads = min(threads or cores, cores)
@@ -131,3 +132,26 @@ def heartbeat() -> None:
     run = current()
     if run.progress and run.doing:
         run.progress(run.done, run.doing)
+
+
+@contextmanager
+def showing_progress(quiet: bool = False, *, lines: bool = False) -> Iterator[Progress]:
+    """A bar in a terminal. Elsewhere, if `lines`, a line now and then, which QGIS reads."""
+    from tqdm import tqdm
+
+    last_text = ""
+    last_time = 0.0
+
+    def show(done: float, text: str) -> None:
+        nonlocal last_text, last_time
+        is_due = text != last_text or time.monotonic() > last_time + SECONDS_BETWEEN_LINES
+        if not bar.disable:
+            bar.n = done
+            bar.set_description_str(text)
+        elif lines and is_due and not quiet:
+            print(f"[{done:4.0%}] {text}", file=sys.stderr, flush=True)
+            last_text = text
+            last_time = time.monotonic()
+
+    with tqdm(total=1, bar_format=BAR, leave=False, disable=quiet or None) as bar:
+        yield show

@@ -6,9 +6,8 @@ from functools import cache
 from typing import Any
 
 from ..support.errors import InputError, first_few
-from .cells import Cell, as_word, tidied
-from .numbers import COMMA, POINT, as_number
 from .sheet import Sheet
+from .values import COMMA, POINT, Cell, as_number, as_word, tidied
 
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?!\d)")

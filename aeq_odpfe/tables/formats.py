@@ -11,8 +11,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ..support.errors import InputError, did_you_mean, first_few
+from ..support.files import Decoded, decode
 from ..support.limits import MAX_FILE_BYTES, refuse_if_over
-from ..support.text import Decoded, decode
 from . import layers
 from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
 

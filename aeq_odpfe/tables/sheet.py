@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..support.errors import InputError
 from ..support.limits import refuse_if_over
-from .cells import header_key
+from .values import header_key
 
 HeaderScore = Callable[[list[Any]], int]  # how many of a row's cells are known column names
 TITLE_ROWS = 50  # the most that may stand above the header

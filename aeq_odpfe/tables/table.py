@@ -11,9 +11,17 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few, plural
-from .cells import Cell, as_word, header_key, tidied, with_plain_signs
-from .numbers import POINT, DecimalVote, as_number
 from .sheet import Row, Sheet
+from .values import (
+    POINT,
+    Cell,
+    DecimalVote,
+    as_number,
+    as_word,
+    header_key,
+    tidied,
+    with_plain_signs,
+)
 
 YES_NO = dict.fromkeys(["1", "true", "yes", "y", "x", "t"], 1.0)
 YES_NO |= dict.fromkeys(["", "0", "false", "no", "n", "f"], 0.0)

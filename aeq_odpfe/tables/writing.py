@@ -9,7 +9,7 @@ import shapely
 
 from ..support.arrays import Array
 from .gdal import as_geopackage
-from .numbers import COMMA, POINT
+from .values import COMMA, POINT
 
 FORMULA = re.compile(r"[=+\-@\t\r](?![\d.,]*\Z)")
 RESERVED = "fid", "geom"  # a GeoPackage's own columns

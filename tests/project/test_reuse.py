@@ -11,7 +11,7 @@ from aequilibrae import TrafficAssignment, TrafficClass
 from networks import assignment_of, graph_of, matrix_of, rmse
 
 import aeq_odpfe
-from aeq_odpfe.results import reused_flows as earlier
+from aeq_odpfe.results import reruns as earlier
 
 FLAGS = "--gap", "0.01", "--max-rounds", "1", "--overwrite"
 

@@ -15,7 +15,7 @@ import pytest
 from aequilibrae import Project
 
 from aeq_odpfe import InputError
-from aeq_odpfe.model.zones import ZoneOrder
+from aeq_odpfe.model.network import ZoneOrder
 from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.save import Bundle, save_bundle
 from aeq_odpfe.support import database
