@@ -23,6 +23,7 @@ lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 system:
 	@$(call apt,python3-venv libsqlite3-mod-spatialite)

@@ -9,10 +9,8 @@ import pandas as pd
 
 from ..methods.expected_flows import expected_traffic
 from ..methods.outcome import Outcome
-from ..model.measures import percent_rmse
 from ..model.network import Network
 from ..project.links import read_roads
-from ..summary.keys import RoutesSummary
 from ..support.arrays import Array
 from .before_after import BeforeAfter
 from .flow_tables import by_link
@@ -67,37 +65,6 @@ def corridors_table(pair: BeforeAfter, found: RouteFindings) -> pd.DataFrame:
         flow=pair.after.assigned.flows.sum(axis=0),
         is_counted=pair.inputs.observations.counted_arcs,
         names=read_roads(folder).set_index("link_id")["name"] if folder else pd.Series(),
-    )
-
-
-def routes_summary(pair: BeforeAfter, outcome: Outcome, found: RouteFindings) -> RoutesSummary:
-    observations = pair.inputs.observations
-    count = observations["count"]
-    fitted = np.flatnonzero(observations.fitted)[outcome.task.observed.headline]
-    held_out = np.flatnonzero(~observations.fitted)
-    held_out = held_out[observations.where(~observations.fitted).headline]
-
-    misfit = (count - pair.before.modelled)[fitted]
-    of_counting = (count - found.expected_count)[fitted]
-    of_routes = found.error_at_counts[fitted]
-    parts = {
-        "trips": misfit - of_routes - of_counting,
-        "routes": of_routes,
-        "counting": of_counting,
-    }
-    squares = {name: part @ part for name, part in parts.items()}
-    total = sum(squares.values()) or np.nan
-
-    best = outcome.unlimited
-    assert best is not None
-    left_out = (best.cross_validated - best.predicted_route_error)[outcome.task.observed.headline]
-    return RoutesSummary(
-        misfit_shares={name: square / total for name, square in squares.items()},
-        expected_percent_rmse={
-            "fitted": percent_rmse(found.expected_count[fitted], count[fitted]),
-            "held_out": percent_rmse(found.expected_count[held_out], count[held_out]),
-            "cross_validated": percent_rmse(count[fitted] - left_out, count[fitted]),
-        },
     )
 
 

@@ -9,12 +9,7 @@ import pandas as pd
 from ..assessment.before_after import BeforeAfter
 from ..assessment.fit_against_change import trade_off_table
 from ..assessment.flow_tables import paths_table
-from ..assessment.route_findings import (
-    corridors_table,
-    route_findings,
-    routes_summary,
-    with_route_errors,
-)
+from ..assessment.route_findings import corridors_table, route_findings, with_route_errors
 from ..assessment.suspects import with_suspects, worst_suspects_first
 from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
 from ..methods.outcome import Outcome
@@ -23,7 +18,7 @@ from ..paths.decomposition import equilibrium_paths
 from ..project import Project
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
-from ..summary.figures import estimation_summary, for_json
+from ..summary.figures import estimation_summary, for_json, routes_summary
 from ..summary.keys import Summary
 from ..summary.warnings import estimation_warnings
 from ..support.arrays import Array

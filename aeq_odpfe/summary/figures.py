@@ -8,12 +8,13 @@ import pandas as pd
 from ..assessment.before_after import BeforeAfter
 from ..assessment.count_fit import headline_counts, overall_fit
 from ..assessment.matrix_change import used_cells
+from ..assessment.route_findings import RouteFindings
 from ..methods.linear_model import route_sensitivity
 from ..methods.outcome import Outcome
 from ..model.measures import percent_rmse, regression, rmse
 from ..model.traffic import Assigned
 from ..weights.error_kinds import EACH_CELL, EACH_TRIP, UNUSED
-from .keys import AssignmentSummary, CrossValidation, Summary, TripsSummary
+from .keys import AssignmentSummary, CrossValidation, RoutesSummary, Summary, TripsSummary
 
 
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[str]) -> Summary:
@@ -108,3 +109,34 @@ def for_json(value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def routes_summary(pair: BeforeAfter, outcome: Outcome, found: RouteFindings) -> RoutesSummary:
+    observations = pair.inputs.observations
+    count = observations["count"]
+    fitted = np.flatnonzero(observations.fitted)[outcome.task.observed.headline]
+    held_out = np.flatnonzero(~observations.fitted)
+    held_out = held_out[observations.where(~observations.fitted).headline]
+
+    misfit = (count - pair.before.modelled)[fitted]
+    of_counting = (count - found.expected_count)[fitted]
+    of_routes = found.error_at_counts[fitted]
+    parts = {
+        "trips": misfit - of_routes - of_counting,
+        "routes": of_routes,
+        "counting": of_counting,
+    }
+    squares = {name: part @ part for name, part in parts.items()}
+    total = sum(squares.values()) or np.nan
+
+    best = outcome.unlimited
+    assert best is not None
+    left_out = (best.cross_validated - best.predicted_route_error)[outcome.task.observed.headline]
+    return RoutesSummary(
+        misfit_shares={name: square / total for name, square in squares.items()},
+        expected_percent_rmse={
+            "fitted": percent_rmse(found.expected_count[fitted], count[fitted]),
+            "held_out": percent_rmse(found.expected_count[held_out], count[held_out]),
+            "cross_validated": percent_rmse(count[fitted] - left_out, count[fitted]),
+        },
+    )

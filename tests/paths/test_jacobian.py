@@ -10,7 +10,7 @@ from networks import assignment_of, graph_of, in_table_order, links_of, matrix_o
 from scipy.sparse import eye_array
 
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.paths import route_shares as shares
+from aeq_odpfe.paths import route_shares
 from aeq_odpfe.paths.flow_changes import flow_changes, seen_shares
 from aeq_odpfe.paths.incidence import Incidence
 from aeq_odpfe.paths.jacobian import Jacobian
@@ -87,7 +87,7 @@ def test_products_are_those_of_listed_paths(seed):
     p, scatter, seen, paths = [], 0, [], 0
     for cell in range(len(cells)):
         rows, weights = [], []
-        tolerance = shares.TOLERANCE * cells.mean_cost
+        tolerance = route_shares.TOLERANCE * cells.mean_cost
         for arcs, end, weight in weighted_paths(
             network, state.times, tolerance, cells.origin[cell]
         ):
@@ -145,7 +145,7 @@ def test_the_response_is_the_derivative_of_the_equilibrium(sioux_at_equilibrium,
     change = np.random.default_rng(0).normal(0, 1e-4, len(cells)) * cells.prior
     actual = equilibrate(model, cells, cells.prior + change, state, 1e-12).load - state.load
     actual = in_table_order(model.network, actual)
-    monkeypatch.setattr(shares, "TOLERANCE", 1e-6)  # so small a change opens no new route
+    monkeypatch.setattr(route_shares, "TOLERANCE", 1e-6)  # so small a change opens no new route
     given = model, cells, inputs.observations, state, cost_identical_routes(cells, state)
     assert rmse(Jacobian(*given, 1e7).times(change) - actual) < 0.05 * rmse(actual)
     assert rmse(Jacobian(*given, 0).times(change) - actual) > 0.3 * rmse(actual)

@@ -11,7 +11,7 @@ from aequilibrae import TrafficAssignment, TrafficClass
 from networks import assignment_of, graph_of, matrix_of, rmse
 
 import aeq_odpfe
-from aeq_odpfe.results import reruns as earlier
+from aeq_odpfe.results import reruns
 
 FLAGS = "--gap", "0.01", "--max-rounds", "1", "--overwrite"
 
@@ -26,7 +26,7 @@ def runs(monkeypatch):
         execute(assignment, *arguments, **options)
 
     monkeypatch.setattr(TrafficAssignment, "execute", counted)
-    monkeypatch.setattr(earlier, "_remembered", {})
+    monkeypatch.setattr(reruns, "_remembered", {})
     monkeypatch.setattr("aeq_odpfe.closing_assignment.remember", lambda *_: None)
     return trips
 
@@ -102,7 +102,7 @@ def test_blocking_the_centroids_is_a_change(yang, runs):
 
 
 def test_unsaved_estimates_of_one_process(shared_sioux, runs, monkeypatch):
-    monkeypatch.setattr("aeq_odpfe.closing_assignment.remember", earlier.remember)
+    monkeypatch.setattr("aeq_odpfe.closing_assignment.remember", reruns.remember)
     case = shared_sioux
     first, second = (
         aeq_odpfe.estimate(case.assignment(gap=0.01), counts, method=method)
