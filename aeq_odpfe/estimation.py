@@ -9,9 +9,9 @@ from .closing_assignment import checked
 from .inputs.gathering import Inputs, inputs_of_comparison
 from .methods.decoupled import decouple
 from .methods.iterated import iterate
+from .methods.limit_search import LimitsReport, meet_limits
 from .methods.linear_model import Estimate, Task
 from .methods.outcome import Outcome, outcome_of
-from .methods.user_limits import LimitsReport, meet_limits
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned
 from .results.comparison import Comparison
 from .results.result import Result

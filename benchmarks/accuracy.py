@@ -17,7 +17,7 @@ import aeq_odpfe
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.inputs.gathering import read_inputs
 from aeq_odpfe.paths.incidence import Incidence
-from aeq_odpfe.project.user_assignment import read_assignment
+from aeq_odpfe.project.given_assignment import read_assignment
 from aeq_odpfe.settings.validation import make_settings
 from aeq_odpfe.support.errors import Findings
 from aeq_odpfe.support.runtime import running

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..model.measures import geh, meets_tag, percent_change, percent_rmse, regression, rmse
+from ..model.geh_and_rmse import geh, meets_tag, percent_change, percent_rmse, regression, rmse
 from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, TAG_WITHIN, VolumeGroup, has_hourly_test
 
 STAGES = "before", "after"

@@ -6,7 +6,7 @@ import pandas as pd
 from ..methods.iterated import Fit
 from ..methods.linear_model import Task
 from ..methods.trade_off import along_the_curve, part_of_change
-from ..model.measures import percent_rmse
+from ..model.geh_and_rmse import percent_rmse
 from ..support.arrays import Array
 from ..support.runtime import stage
 from .criteria import TAG_REGRESSION, TAG_WITHIN

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.cells import Cells
-from ..model.measures import geh
+from ..model.geh_and_rmse import geh
 from ..model.network import AB, BA, BOTH, Model, Network
 from ..observations.entries import ALL_CLASSES
 from ..paths.pathset import PathBlock, cell_of_paths, shares_of

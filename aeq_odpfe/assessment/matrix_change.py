@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.cells import Cells
-from ..model.measures import percent_change, regression
+from ..model.geh_and_rmse import percent_change, regression
 from ..model.network import Model, Sectors
 from ..support.arrays import Array
 from .criteria import TAG_REGRESSION, TAG_WITHIN

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..model.measures import percent_change, percent_rmse
+from ..model.geh_and_rmse import percent_change, percent_rmse
 from ..model.network import Model
 from ..model.observations import Observations
 from ..project.links import read_link_field

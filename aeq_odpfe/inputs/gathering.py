@@ -18,9 +18,9 @@ from ..observations.readers import read_entries, read_sectors
 from ..observations.trip_totals import empty_bands
 from ..project import TrafficAssignment
 from ..project.folder import project_folder
+from ..project.given_assignment import executed_flows, read_assignment
 from ..project.links import read_link_field
 from ..project.records import awkward_name, check_name
-from ..project.user_assignment import executed_flows, read_assignment
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..support.arrays import Array

@@ -12,7 +12,7 @@ from qgis.core import (
 )
 
 from . import form, layers
-from .algorithm import Algorithm
+from .base_algorithm import Algorithm
 from .counts import export_counts
 from .engine import ENGINE
 

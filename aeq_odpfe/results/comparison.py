@@ -12,7 +12,7 @@ from ..assessment.before_after import BeforeAfter, ClassChange
 from ..assessment.count_fit import fit_table, screenlines, volume_groups
 from ..assessment.flow_tables import counts_table, links_table
 from ..assessment.road_types import GroupedCounts, fit_by_group, grouped_counts
-from ..summary.figures import comparison_summary
+from ..summary.headline import comparison_summary
 from ..summary.keys import Summary
 from ..summary.text import summary_text
 from ..summary.warnings import assignment_warnings

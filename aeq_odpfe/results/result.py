@@ -12,13 +12,13 @@ from ..assessment.flow_tables import paths_table
 from ..assessment.route_findings import corridors_table, route_findings, with_route_errors
 from ..assessment.suspects import with_suspects, worst_suspects_first
 from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
+from ..methods.limit_search import LimitsReport
 from ..methods.outcome import Outcome
-from ..methods.user_limits import LimitsReport
 from ..paths.decomposition import equilibrium_paths
 from ..project import Project
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
-from ..summary.figures import estimation_summary, for_json, routes_summary
+from ..summary.headline import estimation_summary, for_json, routes_summary
 from ..summary.keys import Summary
 from ..summary.warnings import estimation_warnings
 from ..support.arrays import Array

@@ -7,7 +7,7 @@ from scipy.stats import linregress
 
 from aeq_odpfe.assessment.count_fit import fit_table, screenlines, volume_groups
 from aeq_odpfe.assessment.matrix_change import largest_movers, matrix_change, sector_change
-from aeq_odpfe.model.measures import geh, meets_tag
+from aeq_odpfe.model.geh_and_rmse import geh, meets_tag
 from aeq_odpfe.model.network import Sectors
 
 MARKUP = '</script><img src=x onerror="document.title=1"><b>Elm</b> & %{x}'

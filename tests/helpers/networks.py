@@ -241,7 +241,7 @@ def sioux_falls_case(folder):
 def read(assignment, counts=None, **options):
     """The product's own arrays, for tests of the numerical parts."""
     from aeq_odpfe.inputs.gathering import read_inputs
-    from aeq_odpfe.project.user_assignment import read_assignment
+    from aeq_odpfe.project.given_assignment import read_assignment
     from aeq_odpfe.settings.validation import make_settings
     from aeq_odpfe.support.errors import Findings
 

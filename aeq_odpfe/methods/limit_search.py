@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.measures import percent_rmse
+from ..model.geh_and_rmse import percent_rmse
 from ..model.traffic import Assigned
 from ..settings.options import Settings
 from ..support.arrays import Array

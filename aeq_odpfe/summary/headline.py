@@ -11,7 +11,7 @@ from ..assessment.matrix_change import used_cells
 from ..assessment.route_findings import RouteFindings
 from ..methods.linear_model import route_sensitivity
 from ..methods.outcome import Outcome
-from ..model.measures import percent_rmse, regression, rmse
+from ..model.geh_and_rmse import percent_rmse, regression, rmse
 from ..model.traffic import Assigned
 from ..weights.error_kinds import EACH_CELL, EACH_TRIP, UNUSED
 from .keys import AssignmentSummary, CrossValidation, RoutesSummary, Summary, TripsSummary
