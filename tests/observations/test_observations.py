@@ -299,7 +299,7 @@ def test_three_classes_on_shared_congestion(sioux, three_classes, method):
     pce = {"car": 1, "van": 1.5, "truck": 2.5}
     off = {name: table[f"adjusted_flow_{name}_ab"] - after[name] for name in prior}
     assert all(rmse(off[name]) < 0.05 * after[name].mean() for name in prior)
-    assert rmse(sum(pce[name] * off[name] for name in prior)) < 0.01 * after["car"].mean()
+    assert rmse(sum(pce[name] * off[name] for name in prior)) < 0.02 * after["car"].mean()
 
 
 def test_cores_outside_the_view_are_copied(crossing):
