@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 from warnings import warn
 
 from . import forecast as forecasts
 from . import jobs
 from .estimation import run_comparison, run_estimation
-from .inputs.gathering import inputs_of_assignment
+from .inputs.gathering import inputs_of_assignments
 from .project import Project, TrafficAssignment
 from .project.folder import project_folder
 from .results.comparison import Comparison
@@ -27,7 +28,7 @@ from .settings.options import Settings
 from .settings.validation import make_settings
 from .solvers.bare_model import solve
 from .summary.keys import JobSummary
-from .support.errors import InputError
+from .support.errors import InputError, did_you_mean
 from .support.runtime import running, showing_progress
 
 __all__ = ["Comparison", "Result", "carry_over", "compare", "estimate", "run_jobs", "solve"]
@@ -35,7 +36,9 @@ __all__ = ["Comparison", "Result", "carry_over", "compare", "estimate", "run_job
 
 @listing_options(EstimateOptions)
 def estimate(
-    assignment: TrafficAssignment, counts: Tables | None = None, **options: Unpack[EstimateOptions]
+    assignment: TrafficAssignment | Mapping[str, TrafficAssignment],
+    counts: Tables | None = None,
+    **options: Unpack[EstimateOptions],
 ) -> Result:
     """Adjust the demand of an AequilibraE assignment to traffic counts.
 
@@ -44,6 +47,8 @@ def estimate(
     Args:
         assignment: A `TrafficAssignment` with its classes, delay function, capacity field and time
             field set. Its matrices are the prior. If it has been run, its flows are reused.
+            For several periods, a mapping of their names to such assignments. `period_hours` may
+            then be a mapping too.
         counts: The link counts: a data frame, a path, or a list of those. They may be left out if
             the options give other observations.
         **options: The command's flags with underscores, but for those that the assignment settles.
@@ -66,13 +71,30 @@ def estimate(
             f"estimate() takes no {', '.join(misplaced)}. The model is set on the assignment, and "
             "the result has methods to save, report and export."
         )
-    of_assignment = {
-        "gap": getattr(assignment, "rgap_target", None),
-        "max_iterations": getattr(assignment, "max_iter", None),
+    assignments = list(assignment.values()) if isinstance(assignment, Mapping) else [assignment]
+    if not assignments:
+        raise InputError("The mapping of periods is empty. Give it an assignment for each.")
+    values: dict[str, Any] = {
+        "gap": getattr(assignments[0], "rgap_target", None),
+        "max_iterations": getattr(assignments[0], "max_iter", None),
+        **options,
+        "counts": counts,
     }
-    settings = make_settings({**of_assignment, **options, "counts": counts})
+    if isinstance(assignment, Mapping):
+        values |= _periods(list(assignment), options.get("period_hours"))
+    settings = make_settings(values)
     with showing_progress() as progress, running(settings.threads, progress):
-        return run_estimation(inputs_of_assignment(assignment, settings))
+        return run_estimation(inputs_of_assignments(assignments, settings))
+
+
+def _periods(names: list[str], hours: float | Mapping[str, float] | None) -> dict[str, Any]:
+    """As a settings file would say them."""
+    if not isinstance(hours, Mapping):
+        return {"periods": [{"name": name} for name in names]}
+    for name in hours.keys() - set(names):
+        raise InputError(f"period_hours: there is no period '{name}'. {did_you_mean(name, names)}")
+    periods = [{"name": name, "period_hours": hours.get(name)} for name in names]
+    return {"periods": periods, "period_hours": None}
 
 
 @listing_options(CompareOptions)

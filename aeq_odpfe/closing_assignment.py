@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
-from .model.traffic import NEW_MATRIX, PRIOR, Assigned
+from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
 from .observations.plausibility import implausible_counts
 from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
@@ -48,10 +50,26 @@ def _by_us(inputs: Inputs, demand: Array) -> Assigned:
 
 @stage("check")
 def _by_aequilibrae(inputs: Inputs, which: str, demand: Array) -> Assigned:
-    if which == PRIOR and inputs.prior_assigned:
-        return inputs.prior_assigned
-    model = inputs.model
-    trips = [inputs.cells.as_matrix(demand, number) for number in range(len(model.classes))]
+    periods = range(len(inputs.model.by_period))
+    parts = tuple(_of_period(inputs, which, demand, period) for period in periods)
+    if len(parts) == 1:
+        return parts[0]
+    return replace(
+        max(parts, key=lambda part: part.gap),
+        traffic=Traffic.without_turns(np.vstack([part.flows for part in parts])),
+        seconds=sum(part.seconds for part in parts),
+        reused_from=parts[0].reused_from if all(part.reused_from for part in parts) else None,
+        fingerprint=None,
+        periods=parts,
+    )
+
+
+def _of_period(inputs: Inputs, which: str, demand: Array, period: int) -> Assigned:
+    if which == PRIOR and (executed := inputs.prior_assigned.get(period)):
+        return executed
+    model = inputs.model.by_period[period]
+    classes = range(len(inputs.model.classes))[inputs.model.classes_of(period)]
+    trips = [inputs.cells.as_matrix(demand, number) for number in classes]
     gap = inputs.settings.closing_gap
     max_iterations = inputs.settings.closing_iterations
     fingerprint = fingerprint_of(model, trips, gap, max_iterations)

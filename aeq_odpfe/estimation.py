@@ -8,9 +8,9 @@ from .assessment.before_after import BeforeAfter
 from .closing_assignment import checked
 from .inputs.gathering import Inputs, inputs_of_comparison
 from .methods.decoupled import decouple
+from .methods.estimate import Estimate, Task
 from .methods.iterated import iterate
 from .methods.limit_search import LimitsReport, meet_limits
-from .methods.linear_model import Estimate, Task
 from .methods.outcome import Outcome, outcome_of
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned
 from .results.comparison import Comparison

@@ -7,7 +7,7 @@ import numpy as np
 from .matrices.matrix import Matrix, as_demand
 from .project.folder import project_folder, read_centroids
 from .project.matrices import read_other_matrix
-from .project.save import Bundle, save_bundle
+from .project.save import Bundle, SavedMatrix, save_bundle
 from .settings.options import Settings
 from .support.arrays import Array
 from .support.errors import InputError
@@ -64,10 +64,9 @@ def save_carried(
         totals["after"] += float(cores[core].sum())
         totals["floored"] -= float(cells[cells < 0].sum())
     bundle = Bundle(
-        matrices={"": cores},
-        order=future.order,
+        matrices={"": SavedMatrix(cores, future.order)},
         tables={},
-        record={},
+        records={},
         inputs=tuple(matrix.file for matrix in (base, base_adjusted, future) if matrix.file),
         description=f"'{forecast}' with the change from '{prior}' to '{adjusted}', by {by}",
     )

@@ -72,7 +72,7 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
         warnings = save_bundle(computed.bundle, folder, str(settings.name), settings.overwrite)
     for file, other in renamed.items():
         warnings.append(f"Another program holds {file}, so the new one was written as {other}.")
-    summary = computed.bundle.record["summary"]
+    summary = computed.bundle.records["_links"]["summary"]
     judged = summary["fit"].get("held_out") or summary["fit"].get("fitted") or {}
     error = judged.get("percent_rmse_after")
     is_poor = settings.max_rmse is not None and (error is None or error > settings.max_rmse)

@@ -17,7 +17,7 @@ import aeq_odpfe
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.inputs.gathering import read_inputs
 from aeq_odpfe.paths.incidence import Incidence
-from aeq_odpfe.project.given_assignment import read_assignment
+from aeq_odpfe.project.given_assignment import read_assignments
 from aeq_odpfe.settings.validation import make_settings
 from aeq_odpfe.support.errors import Findings
 from aeq_odpfe.support.runtime import running
@@ -29,7 +29,7 @@ CASES = "zonal", "cell", "bands", "sectors", "survey", "wrong times"
 def spiess(assignment, counts, assignments, steps):
     """Multiplicative steepest descent, with shares from a tight equilibrium."""
     s = make_settings({"counts": counts})
-    inputs = read_inputs(read_assignment(assignment, s, Findings()), s, Findings())
+    inputs = read_inputs(read_assignments([assignment], s, Findings()), s, Findings())
     model, cells, observed = inputs.model, inputs.cells, inputs.observations
     demand, equilibrium = cells.prior, None
     for _ in range(assignments):

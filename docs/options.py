@@ -5,7 +5,7 @@ from pathlib import Path
 
 from aeq_odpfe.settings.definition import as_flag, options_of
 from aeq_odpfe.settings.keywords import EstimateOptions
-from aeq_odpfe.settings.options import OPTIONS, ClassSettings
+from aeq_odpfe.settings.options import OPTIONS, ClassSettings, PeriodSettings
 
 INTRODUCTION = """# Options
 
@@ -18,7 +18,7 @@ These are the options of `aeq-odpfe estimate` and `aeq-odpfe check`. Each is als
 The commands also take `--config FILE.yml` to read a settings file, `--json` to print
 [one JSON object](results.md#json-and-exit-status), and `--quiet` to show no progress.
 """
-WITHOUT_A_FLAG = {"project": "PROJECT", "classes": "classes:"}
+WITHOUT_A_FLAG = {"project": "PROJECT", "classes": "classes:", "periods": "periods:"}
 
 
 def row(*cells):
@@ -40,10 +40,12 @@ def page():
             mark = "yes" if in_python else ""
             lines.append(row(f"`{usage.strip()}`", sentence(option.about), default, mark))
         lines.append("")
-    lines += ["## Each entry under `classes:`\n", row("Key", "Meaning"), "|---|---|"]
-    for option in options_of(ClassSettings).values():
-        lines.append(row(f"`{option.name}`", sentence(option.about)))
-    return "\n".join(lines) + "\n"
+    for key, record in ("classes", ClassSettings), ("periods", PeriodSettings):
+        lines += [f"## Each entry under `{key}:`\n", row("Key", "Meaning"), "|---|---|"]
+        for option in options_of(record).values():
+            lines.append(row(f"`{option.name}`", sentence(option.about)))
+        lines.append("")
+    return "\n".join(lines)
 
 
 if __name__ == "__main__":

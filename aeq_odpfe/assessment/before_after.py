@@ -3,11 +3,15 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from ..inputs.gathering import Inputs
-from ..model.traffic import Assigned
+from ..model.periods import day_totals, whole_day
+from ..model.traffic import Assigned, Traffic
 from ..observations.assembly import as_observations
 from ..observations.plausibility import implausible_counts
 from ..support.arrays import Array
+from .hours import Hours
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class BeforeAfter:
     inputs: Inputs
     before: Loaded
     after: Loaded
+    hours: Hours
 
     @classmethod
     def of(
@@ -45,6 +50,7 @@ class BeforeAfter:
             inputs=inputs,
             before=_loaded(inputs, inputs.model.priors, before),
             after=_loaded(inputs, matrices, after),
+            hours=Hours.of(inputs.model, inputs.settings.period_hours),
         )
 
     @cached_property
@@ -63,6 +69,59 @@ class BeforeAfter:
             for number, users in enumerate(self.inputs.model.classes)
             if not users.background
         ]
+
+    def of_period(self, period: int) -> "BeforeAfter":
+        """With the observations of just that period."""
+        inputs = self.inputs
+        classes = inputs.model.classes_of(period)
+        in_period = inputs.observations.in_period
+        is_kept = in_period[:, period] & (in_period.sum(axis=1) == 1)
+        observations = inputs.observations.where(is_kept)
+
+        def part(loaded: Loaded) -> Loaded:
+            assigned = (
+                loaded.assigned.periods[period] if loaded.assigned.periods else loaded.assigned
+            )
+            traffic = Traffic.without_turns(loaded.assigned.flows[classes])
+            return Loaded(
+                matrices=loaded.matrices[classes],
+                demand=loaded.demand[inputs.cells.of_classes(classes)],
+                assigned=replace(assigned, traffic=traffic),
+                modelled=loaded.modelled[is_kept],
+            )
+
+        return BeforeAfter(
+            inputs=replace(
+                inputs,
+                settings=inputs.settings.by_period[period],
+                model=inputs.model.periods[period].model,
+                cells=inputs.cells.only(classes),
+                observations=replace(observations, table=observations.table.assign(period="")),
+                warnings=[],
+            ),
+            before=part(self.before),
+            after=part(self.after),
+            hours=Hours({"": inputs.model.periods[period].hours}, is_strict=True),
+        )
+
+    def whole_day(self) -> "BeforeAfter":
+        """With each class's periods added up. It keeps all observations."""
+        model = self.inputs.model
+        day = self.inputs.cells.day
+        if day is None:
+            return self
+
+        def summed(loaded: Loaded) -> Loaded:
+            flows = np.array(day_totals(model, loaded.assigned.flows))
+            return Loaded(
+                matrices=day_totals(model, loaded.matrices),
+                demand=np.bincount(day.pair, loaded.demand),
+                assigned=replace(loaded.assigned, traffic=Traffic.without_turns(flows)),
+                modelled=loaded.modelled,
+            )
+
+        inputs = replace(self.inputs, model=whole_day(model), cells=day.cells)
+        return replace(self, inputs=inputs, before=summed(self.before), after=summed(self.after))
 
 
 def _loaded(inputs: Inputs, matrices: list[Array], assigned: Assigned) -> Loaded:

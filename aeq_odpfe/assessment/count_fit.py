@@ -5,8 +5,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..model.geh_and_rmse import geh, meets_tag, percent_change, percent_rmse, regression, rmse
+from ..model.geh_and_rmse import meets_tag, percent_change, percent_rmse, regression, rmse
+from ..model.observations import headline_of
 from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, TAG_WITHIN, VolumeGroup, has_hourly_test
+from .hours import Hours
 
 STAGES = "before", "after"
 
@@ -14,48 +16,46 @@ STAGES = "before", "after"
 def _judged(counts: pd.DataFrame) -> pd.DataFrame:
     """With the `set` of each. Observations that are only bounds have no error to speak of."""
     exact = counts[counts["bound"] == ""]
-    return exact.assign(set=np.where(exact["held_out"], "held out", "fitted"))
+    sets = np.where(exact["held_out"], "held out", "fitted")
+    return exact.assign(set=sets, period=exact.get("period", ""))
 
 
-def _fit_of(counts: pd.DataFrame, hours: float | None, has_criterion: bool) -> dict[str, float]:
+def _fit_of(counts: pd.DataFrame, hours: Hours, has_criterion: bool) -> dict[str, float]:
     count = counts["count"].to_numpy()
+    length = np.array([hours[periods] or np.nan for periods in counts["period"]])
+    has_test = has_criterion and all(has_hourly_test(each) for each in np.unique(length))
     figures: dict[str, float] = {"counts": len(count)}
     for stage in STAGES:
         modelled = counts[stage].to_numpy()
-        meeting_tag = np.nan
-        if hours and has_hourly_test(hours) and has_criterion:
-            meeting_tag = 100 * np.mean(meets_tag(modelled, count, hours))
+        geh = counts[f"geh_{stage}"]
+        meeting_tag = 100 * np.mean(meets_tag(modelled, count, length)) if has_test else np.nan
         figures |= {
             f"rmse_{stage}": rmse(modelled - count),
             f"percent_rmse_{stage}": percent_rmse(modelled, count),
-            f"percent_geh_below_5_{stage}": 100 * np.mean(geh(modelled, count, hours) < 5),
+            f"percent_geh_below_5_{stage}": 100 * (geh.dropna() < 5).mean(),
             f"percent_meeting_tag_{stage}": meeting_tag,
         }
     return figures
 
 
-def fit_table(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
-    """A row for each set, kind and class."""
+def fit_table(counts: pd.DataFrame, hours: Hours) -> pd.DataFrame:
+    """A row for each set, kind and class, and for each period if the counts have any."""
+    keys = ["set", "kind", "class"] + ["period"] * ("period" in counts)
     rows = []
-    for (which, kind, users), part in _judged(counts).groupby(["set", "kind", "class"]):
-        figures = _fit_of(part, hours, has_criterion=kind in ("link", "turn"))
+    for values, part in _judged(counts).groupby(keys):
+        whose = dict(zip(keys, values, strict=True))
+        figures = _fit_of(part, hours, has_criterion=whose["kind"] in ("link", "turn"))
         for stage in STAGES:
             line = regression(part["count"].to_numpy(), part[stage].to_numpy())
             figures |= {f"slope_{stage}": line.slope, f"r2_{stage}": line.r2}
-        rows.append({"set": which, "kind": kind, "class": users, **figures})
+        rows.append(whose | figures)
     return pd.DataFrame(rows)
 
 
-def headline_counts(counts: pd.DataFrame) -> pd.DataFrame:
-    """Those by which a set's fit is summed up: its link counts, if it has any."""
-    links = counts[counts["kind"] == "link"]
-    return links if len(links) else counts
-
-
-def overall_fit(counts: pd.DataFrame, hours: float | None) -> dict[str, dict[str, float]]:
+def overall_fit(counts: pd.DataFrame, hours: Hours) -> dict[str, dict[str, float]]:
     """For "fitted" and "held_out"."""
     return {
-        which.replace(" ", "_"): _fit_of(headline_counts(part), hours, has_criterion=True)
+        which.replace(" ", "_"): _fit_of(part[headline_of(part)], hours, has_criterion=True)
         for which, part in _judged(counts).groupby("set")
     }
 

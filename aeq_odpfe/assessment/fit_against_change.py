@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from ..methods.estimate import Task
 from ..methods.iterated import Fit
-from ..methods.linear_model import Task
 from ..methods.trade_off import along_the_curve, part_of_change
 from ..model.geh_and_rmse import percent_rmse
 from ..support.arrays import Array

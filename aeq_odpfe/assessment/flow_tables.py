@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..model.cells import Cells
-from ..model.geh_and_rmse import geh
 from ..model.network import AB, BA, BOTH, Model, Network
 from ..observations.entries import ALL_CLASSES
 from ..paths.pathset import PathBlock, cell_of_paths, shares_of
@@ -24,10 +23,15 @@ def counts_table(pair: BeforeAfter) -> pd.DataFrame:
     """One row an observation."""
     table = pair.inputs.observations.table.astype({"link_id": "Int64", "direction": "Int64"})
     table["bound"] = table["sign"].map({0: "", 1: "upper", -1: "lower"})
-    table = table[COUNT_COLUMNS.split()]
+    by_period = table.groupby("period").indices
+    table = table[COUNT_COLUMNS.split() + ["period"] * bool(pair.inputs.settings.periods)]
     table = table.assign(before=pair.before.modelled, after=pair.after.modelled)
     for stage in STAGES:
-        table[f"geh_{stage}"] = geh(table[stage], table["count"], pair.inputs.settings.period_hours)
+        values = np.empty(len(table))
+        for periods, rows in by_period.items():
+            part = table.iloc[rows]
+            values[rows] = pair.hours.geh(part[stage], part["count"], periods)
+        table[f"geh_{stage}"] = values
     return table
 
 
@@ -45,7 +49,7 @@ def links_table(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
         "adjusted_flow": by_link(network, after.sum(axis=0)),
         "change": by_link(network, (after - before).sum(axis=0)),
         "error": modelled - count,
-        "geh": geh(modelled, count, pair.inputs.settings.period_hours),
+        "geh": pair.hours.geh(modelled, count),
     }
     if len(model.classes) > 1:
         for number, users in enumerate(model.classes):
@@ -80,12 +84,19 @@ def _counted_on_links(network: Network, counts: pd.DataFrame, column: str) -> pd
     return table.assign(tot=table["tot"].fillna(both_ways))
 
 
+def class_columns(model: Model, user_class: Array) -> dict[str, Array]:
+    """The name of each of these classes, and its period if the model has any."""
+    columns = {"class": [users.core for users in model.classes]}
+    if model.periods:
+        columns["period"] = [model.periods[users.period].name for users in model.classes]
+    return {name: np.array(values, object)[user_class] for name, values in columns.items()}
+
+
 def cells_table(model: Model, cells: Cells) -> pd.DataFrame:
     """The class, origin and destination of each cell."""
-    cores = np.array([users.core for users in model.classes], object)
     return pd.DataFrame(
         {
-            "class": cores[cells.user_class],
+            **class_columns(model, cells.user_class),
             "origin": model.network.zones[cells.origin],
             "destination": model.network.zones[cells.destination],
         }

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..locating.road_map import RoadMap
-from ..methods.linear_model import Estimate, Task
+from ..methods.estimate import Estimate, Task
 from ..model.network import Model
 from ..project.links import read_roads
 from ..support.arrays import Array

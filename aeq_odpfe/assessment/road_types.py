@@ -35,6 +35,7 @@ def grouped_counts(
     """Without a `field`, by the link type; or by the capacity if all are of one type."""
     network = model.network
     is_link_count = ((counts["kind"] == "link") & (counts["bound"] == "")).to_numpy()
+    is_link_count = is_link_count & (observed["period"] == "")
     arcs = observed.one_arc_each()[is_link_count]
     values = pd.Series(np.nan, range(len(arcs)), object)
     if model.source.folder:

@@ -25,8 +25,8 @@ COLUMNS = "road from_node to_node length flow route_error percent counted link_i
 class RouteFindings:
     """Vehicles of all classes."""
 
-    error: Array  # by arc: what the assignment's routes put too little there
-    expected_flow: Array  # by arc
+    error: Array  # periods x arcs: what the assignment's routes put too little there
+    expected_flow: Array  # likewise
     expected_count: Array  # by observation, held out or not
     error_at_counts: Array  # likewise
 
@@ -40,20 +40,24 @@ def route_findings(pair: BeforeAfter, outcome: Outcome) -> RouteFindings:
         expected = expected_traffic(outcome.task, best)
     observations = pair.inputs.observations
     expected_count = observations.modelled(expected, best.estimate.demand)
+    by_period = pair.inputs.model.period_totals
     held_back = best.estimate.traffic.on_arcs - outcome.estimate.traffic.on_arcs
     return RouteFindings(
-        error=np.sum(expected.on_arcs - held_back - pair.after.assigned.flows, axis=0),
-        expected_flow=expected.on_arcs.sum(axis=0),
+        error=by_period(expected.on_arcs - held_back - pair.after.assigned.flows),
+        expected_flow=by_period(expected.on_arcs),
         expected_count=expected_count,
         error_at_counts=expected_count
         - observations.modelled(best.estimate.traffic, best.estimate.demand),
     )
 
 
-def with_route_errors(links: pd.DataFrame, pair: BeforeAfter, found: RouteFindings) -> pd.DataFrame:
-    network = pair.inputs.model.network
+def with_route_errors(
+    links: pd.DataFrame, network: Network, found: RouteFindings, periods: slice
+) -> pd.DataFrame:
     for name, values in ("route_error", found.error), ("expected_flow", found.expected_flow):
-        links = links.join(by_link(network, values).add_prefix(f"{name}_"), on="link_id")
+        links = links.join(
+            by_link(network, values[periods].sum(axis=0)).add_prefix(f"{name}_"), on="link_id"
+        )
     return links
 
 
@@ -61,7 +65,7 @@ def corridors_table(pair: BeforeAfter, found: RouteFindings) -> pd.DataFrame:
     folder = pair.inputs.model.source.folder
     return corridors(
         network=pair.inputs.model.network,
-        route_error=found.error,
+        route_error=found.error.sum(axis=0),
         flow=pair.after.assigned.flows.sum(axis=0),
         is_counted=pair.inputs.observations.counted_arcs,
         names=read_roads(folder).set_index("link_id")["name"] if folder else pd.Series(),

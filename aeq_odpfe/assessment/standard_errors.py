@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..methods.estimate import Estimate, Task
 from ..methods.expected_flows import CountedSites
-from ..methods.linear_model import Estimate, LinearModel, Task, route_sensitivity
+from ..methods.linear_model import LinearModel, route_sensitivity
 from ..model.cells import Cells
+from ..model.traffic import with_day
 from ..paths.flow_changes import flow_changes, seen_shares
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
@@ -30,7 +32,7 @@ class StandardErrors:
     cells: Array
     productions: Array  # by class and zone
     attractions: Array
-    arcs: Array  # of all classes' vehicles together, with the routes' errors
+    arcs: Array  # of all vehicles, with the routes' errors: the day's row, then each period's
     seen: Array  # the share of each cell's trips that pass a fitted count
     next_sites: NextSites
 
@@ -42,8 +44,8 @@ class _Draw:
     cells: Array
     productions: Array
     attractions: Array
-    arcs: Array  # that the cells' errors cause
-    route_error: Array | float  # by arc
+    arcs: Array  # that the cells' errors cause, as periods x arcs
+    route_error: Array | float  # likewise
 
 
 @stage("uncertainty")
@@ -63,8 +65,8 @@ def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> Standar
             of_cells += drawn.cells**2 / draws
             productions += drawn.productions**2 / draws
             attractions += drawn.attractions**2 / draws
-            of_arcs += (drawn.arcs + drawn.route_error) ** 2 / draws
-            flows[:, seed] = drawn.arcs / np.sqrt(draws)
+            of_arcs += with_day(drawn.arcs + drawn.route_error) ** 2 / draws
+            flows[:, seed] = drawn.arcs.sum(axis=0) / np.sqrt(draws)
 
     on_roads = task.observed.where(task.observed.on_roads)
     return StandardErrors(
@@ -109,6 +111,7 @@ class _Posterior:
         count_variance = self.linear.without_bounds(weights)
         self._counting_std = np.sqrt(np.maximum(count_variance - weights.network_variance, 0))
         self._cell_std = np.sqrt(weights.cell_variance(estimate.shared_factor.trips, cells))
+        self._timing = weights.timing(estimate.shared_factor.trips, cells)
         self._shared_std = task.weigher.shared.by_column(weights.shared_sizes)
         (self._covariance,) = self.linear.covariances(weights, count_variance)
         classes = range(len(task.model.classes))
@@ -122,7 +125,7 @@ class _Posterior:
         routes = self.weights.route_errors
         loading = self.estimate.shared_factor.slope
         rng = np.random.default_rng(seed)
-        error = rng.normal(0, self._cell_std)
+        error = self._timing.spread(rng.normal(0, self._cell_std))
         error += loading * shared.times(rng.normal(0, self._shared_std))
         local_error = rng.normal(0, np.sqrt(self.weights.network_variance))
         misfit = jacobian.times(error) + local_error + rng.normal(0, self._counting_std)
@@ -133,15 +136,17 @@ class _Posterior:
         multipliers = self._covariance.solve(misfit)
         gradient = jacobian.transposed_times(multipliers)
         recovered = self._shared_std**2 * shared.transposed_times(loading * gradient)
-        error -= self._cell_std**2 * gradient + loading * shared.times(recovered)
+        specific = self._timing.spread(self._cell_std**2 * self._timing.pooled(gradient))
+        error -= specific + loading * shared.times(recovered)
         route_error: Array | float = 0.0
         if routes:
             local_error -= self.weights.network_variance * multipliers
             on_arcs = routes.traffic(causes - routes.likeliest(multipliers)).on_arcs
-            route_error = np.sum(on_arcs + self._sites.traffic(local_error).on_arcs, axis=0)
+            route_error = self.task.model.period_totals(
+                on_arcs + self._sites.traffic(local_error).on_arcs
+            )
 
-        utility = np.zeros(self.task.model.network.arcs)
-        utility[jacobian.responding] = -jacobian.theta * jacobian.time_changes(error)
+        utility = jacobian.utility_changes(error)
         equilibrium = self.estimate.equilibrium
         productions, attractions = cells.trip_ends(error, classes=len(self._trips))
         return _Draw(
@@ -154,11 +159,10 @@ class _Posterior:
 
     def variance_of_uncounted_arcs(self) -> Array:
         """That of their local errors, which no draw has and no count elsewhere tells of."""
-        flows = self.estimate.traffic.on_arcs.sum(axis=0)
+        flows = with_day(self.task.model.period_totals(self.estimate.traffic.on_arcs))
         if not self.weights.route_errors:
-            return np.zeros(len(flows))
-        mean_volume = self.weights.route_errors.mean_volume
-        variance = self.weights.error_sizes.sizes[NETWORK] ** 2 * network_variance(
-            flows, mean_volume
-        )
-        return variance * ~self.task.observed.counted_arcs
+            return np.zeros(flows.shape)
+        share_of_day = flows.sum(axis=1, keepdims=True) / flows[0].sum()
+        variance = network_variance(flows, share_of_day * self.weights.route_errors.mean_volume)
+        size = self.weights.error_sizes.sizes[NETWORK]
+        return size**2 * variance * ~self.task.observed.counted_arcs

@@ -52,6 +52,7 @@ def _causes(counts: pd.DataFrame, pair: BeforeAfter, suspects: Array) -> Array:
             class_weights = np.array([rows[row, arcs[row]] for rows in observed.on_arcs])
             flow_back = class_weights @ pair.after.assigned.flows[:, arcs_back[row]]
             is_opposite = (arcs == arcs_back[row]) & (observed["class"] == observed["class"][row])
+            is_opposite &= observed["period"] == observed["period"][row]
             if _is_swapped(count[row], predicted[row], flow_back, count[is_opposite]):
                 # Its partner may lie where no path passes, and so not have been judged.
                 causes[is_opposite] = SWAPPED

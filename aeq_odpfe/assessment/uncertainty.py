@@ -10,9 +10,10 @@ import pandas as pd
 from ..methods.expected_flows import expected_traffic
 from ..methods.iterated import iterate
 from ..methods.outcome import Outcome
+from ..model.traffic import with_day
 from ..support.arrays import Array
 from .before_after import BeforeAfter
-from .flow_tables import cells_table
+from .flow_tables import cells_table, class_columns
 from .route_findings import RouteFindings
 from .standard_errors import StandardErrors, standard_errors
 
@@ -25,7 +26,8 @@ class Uncertainty:
         cells: For each cell its `trips`, their `std`, and the share that a count has `seen`.
         trip_ends: For each class and zone, the `production` and `attraction`, each with a `_std`.
         links: For each link and direction, the `flow` and its `std`. With the aim "trips", that is
-            the standard error of the `expected_flow`.
+            the standard error of the `expected_flow`. With periods, both are of the day, and
+            `std_am` and so on are those of each period.
         next_sites: The links where a new count would cut the variance of the flows most,
             spread over the network, each with its `road`, `lon` and `lat`.
         unseen_share: The share of the trips that pass no fitted count.
@@ -51,7 +53,7 @@ def _errors_of(pair: BeforeAfter, outcome: Outcome) -> StandardErrors:
     off = outcome.estimate.demand - best.estimate.demand
     productions_off, attractions_off = task.cells.trip_ends(off, len(task.model.classes))
     real = expected_traffic(task, best) if best.weights.route_errors else best.estimate.traffic
-    flows_off = np.sum(outcome.estimate.traffic.on_arcs - real.on_arcs, axis=0)
+    flows_off = with_day(task.model.period_totals(outcome.estimate.traffic.on_arcs - real.on_arcs))
     return replace(
         errors,
         cells=np.hypot(errors.cells, off),
@@ -69,10 +71,10 @@ def uncertainty_of(
     after = pair.after
     errors = _errors_of(pair, outcome)
     cells = cells_table(model, pair.inputs.cells)
-    cores = np.array([users.core for users in model.classes], object)
+    classes = np.arange(len(model.classes))
     trip_ends = {
-        "class": np.repeat(cores, len(network.zones)),
-        "zone": np.tile(network.zones, len(cores)),
+        **class_columns(model, np.repeat(classes, len(network.zones))),
+        "zone": np.tile(network.zones, len(classes)),
         "production": np.sum(after.matrices, axis=2).ravel(),
         "production_std": errors.productions.ravel(),
         "attraction": np.sum(after.matrices, axis=1).ravel(),
@@ -83,11 +85,13 @@ def uncertainty_of(
             "link_id": network.link_id,
             "direction": network.direction,
             "flow": after.assigned.flows.sum(axis=0),
-            "std": errors.arcs,
+            "std": errors.arcs[0],
         }
     )
     if routes:
-        arcs["expected_flow"] = routes.expected_flow
+        arcs["expected_flow"] = routes.expected_flow.sum(axis=0)
+    for period, std in zip(model.periods, errors.arcs[1:], strict=False):
+        arcs[f"std_{period.name}"] = std
     sites = arcs.iloc[errors.next_sites.arcs].reset_index(drop=True)
     return Uncertainty(
         cells=cells.assign(trips=after.demand, std=errors.cells, seen=errors.seen),

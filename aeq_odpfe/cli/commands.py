@@ -258,7 +258,9 @@ def _job_text(summary: JobSummary) -> str:
     name = summary["name"]
     if "error" in summary:
         return f"Job '{name}' {summary['status']}: {summary['error']}"
-    lines = [summary_text(summary), f"Saved matrix '{name}' and table '{name}_links'"]
+    matrices = [f"'{name}_{period}'" for period in summary.get("periods", ())]
+    saved = f"matrices {', '.join(matrices)}" if matrices else f"matrix '{name}'"
+    lines = [summary_text(summary), f"Saved {saved} and table '{name}_links'"]
     if summary["report"]:
         lines.append(f"Report: {summary['report']}")
     if summary["status"] == "poor fit":

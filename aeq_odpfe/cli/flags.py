@@ -10,7 +10,7 @@ from ..settings.parsers import conditions, flag, pairs, tables
 from . import commands
 
 JSON_HELP = "print one JSON object and nothing else"
-ONLY_IN_FILE = "project", "classes"
+ONLY_IN_FILE = "project", "classes", "periods"
 
 
 def make_parser() -> ArgumentParser:

@@ -73,20 +73,22 @@ DIRECTIONS: dict[str, float] = {
     **dict.fromkeys(["-1", "ba"], BA),
     **dict.fromkeys(["0", "both"], BOTH),
 }
+PERIOD = Column("text", ("time_period", "demand_period"))
 
 
 def open_table(source: Any, folder: Path | None, settings: Settings, findings: Findings) -> Table:
     """As it stands. Tables of observations are also reshaped: see `reshaping.py`."""
     sheet = open_sheet(source, folder, settings)
-    renamed = {ours: theirs for ours, theirs in (settings.columns or {}).items() if ours in COLUMNS}
-    return Table(sheet, COLUMNS, renamed, settings.decimal, findings)
+    known = known_columns(settings)
+    renamed = {ours: theirs for ours, theirs in (settings.columns or {}).items() if ours in known}
+    return Table(sheet, known, renamed, settings.decimal, findings)
 
 
 def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
     """`source` is a data frame, FILE, FILE#SHEET, FILE#LAYER, project:TABLE or links:FIELD."""
     renamed = settings.columns or {}
     for ours in renamed:
-        if ours not in COLUMNS and not ours.startswith("count:"):
+        if ours not in known_columns(settings) and not ours.startswith("count:"):
             raise InputError(
                 f"--columns: we have no column '{ours}'. {did_you_mean(ours, COLUMNS)}"
             )
@@ -146,3 +148,8 @@ def _link_fields(folder: Path, name: str) -> pd.DataFrame:
 
 def directions_of(table: Table) -> Array:
     return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")
+
+
+def known_columns(settings: Settings) -> dict[str, Column]:
+    """Without `periods:`, a column of periods is the user's own, to filter or to sum by."""
+    return COLUMNS | ({"period": PERIOD} if settings.periods else {})

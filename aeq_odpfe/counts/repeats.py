@@ -18,7 +18,7 @@ NAMES_OF_SITE = (
     "link_id from_node via_node to_node from_link to_link node station origin destination"
 )
 KINDS_OF_COUNT = (
-    "direction heading movement class status units bound upper_bound_flag measurement_type"
+    "direction heading movement class period status units bound upper_bound_flag measurement_type"
 )
 COORDINATES = "lon", "lat", "x", "y", GEOMETRY_X, GEOMETRY_Y
 TOTALS = {"total", "totals", "sum", "grand total"}

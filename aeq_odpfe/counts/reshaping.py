@@ -21,7 +21,7 @@ from ..tables.filters import idle_choices, rows_where
 from ..tables.sheet import Sheet
 from ..tables.table import YES_NO, Column, Table
 from ..tables.values import header_key
-from .columns import COLUMNS, DIRECTIONS, as_given, open_sheet, was_located
+from .columns import DIRECTIONS, as_given, known_columns, open_sheet, was_located
 from .repeats import sites_of_rows
 from .value_columns import ValueColumn, value_columns
 
@@ -66,18 +66,20 @@ def unfolded(
 ) -> Unfolded:
     sheet, filtered_by = _filtered(open_sheet(source, folder, settings), settings, findings)
     renamed = {ours: as_given(sheet, name) for ours, name in (settings.columns or {}).items()}
-    columns = value_columns(sheet, renamed, is_traffic)
+    periods = [str(period.name) for period in settings.periods]
+    columns = value_columns(sheet, renamed, is_traffic, periods)
+    known = known_columns(settings)
     used = {column.option for column in columns if column.option}
     if was_located(sheet):
         used |= {"link_id", "direction"}  # `locate` has written these anew
-    renamed = {ours: name for ours, name in renamed.items() if ours in COLUMNS.keys() - used}
+    renamed = {ours: name for ours, name in renamed.items() if ours in known.keys() - used}
 
     parts = {
         _part_name(sheet, place): str(sheet.header[place])
         for column in columns
         for place in column.parts
     }
-    known = COLUMNS | dict.fromkeys(parts, Column("quantity"))
+    known = known | dict.fromkeys(parts, Column("quantity"))
     table = Table(sheet, known, renamed | parts, settings.decimal, findings)
     table.renamed |= used
     _move_compass_to_heading(table)
@@ -203,6 +205,7 @@ def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Sett
 def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> Iterator[str]:
     """A warning for each that we do not read, though it plainly says which rows are meant."""
     in_use = set(map(header_key, [*filtered_by, *(settings.columns or {}).values()]))
+    in_use.add(table.header_name.get("period", ""))
     for place, name in enumerate(table.header):
         key = header_key(name)
         if key in in_use or not (key in SWITCHES or key in PERIODS or OTHER_BOUNDS.fullmatch(key)):

@@ -1,13 +1,15 @@
 """Which columns of a user's table hold the observed values, and what each is a count of."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..locating.compass import HEADINGS, MOVEMENTS
 from ..tables.sheet import Sheet
 from ..tables.values import header_key
-from .columns import COLUMNS
+from .columns import COLUMNS, PERIOD
 
+NO_PLACE = "class", "period"
 WAYS = {"ab": "1", "ba": "-1"}
 # As in am_ab, AB_Flow, FlowAB and NB count.
 MARKS = "ab|ba|nb|sb|eb|wb|northbound|southbound|eastbound|westbound"
@@ -31,22 +33,24 @@ class ValueColumn:
     @property
     def place_stated(self) -> dict[str, str]:
         """Its direction, heading or movement."""
-        return {name: word for name, word in self.states.items() if name != "class"}
+        return {name: word for name, word in self.states.items() if name not in NO_PLACE}
 
 
-def value_columns(sheet: Sheet, renamed: dict[str, str], is_traffic: bool) -> list[ValueColumn]:
+def value_columns(
+    sheet: Sheet, renamed: dict[str, str], is_traffic: bool, periods: list[str]
+) -> list[ValueColumn]:
     """Those that need reshaping. There are none in a table with one plain column of counts."""
     columns = []
     for ours, theirs in renamed.items():
         target, *labels = ours.split(":")
-        if COLUMNS[target].holds != "quantity" or (labels and not is_traffic):
+        if COLUMNS.get(target, PERIOD).holds != "quantity" or (labels and not is_traffic):
             continue
         parts = _places(sheet, theirs)
         if is_traffic and ours == "count" and (by_direction := _by_direction(sheet, theirs)):
             columns += by_direction
         elif parts and (labels or len(parts) > 1):
-            states = dict(map(_stated_by, labels))
-            is_open = is_traffic and target == "count" and not states.keys() - {"class"}
+            states = dict(_stated_by(label, periods) for label in labels)
+            is_open = is_traffic and target == "count" and not states.keys() - set(NO_PLACE)
             marks = {_marked(sheet.header[place])[0] for place in parts}
             if is_open and marks == set(WAYS):
                 states["direction"] = "0"
@@ -70,9 +74,11 @@ def _places(sheet: Sheet, expression: str) -> tuple[int, ...]:
     return () if None in places else tuple(place for place in places if place is not None)
 
 
-def _stated_by(label: str) -> tuple[str, str]:
+def _stated_by(label: str, periods: Sequence[str] = ()) -> tuple[str, str]:
     """The column that a label stands for, and its value there."""
     key = header_key(label)
+    if set(map(header_key, label.split("+"))) <= set(map(header_key, periods)):
+        return "period", label
     if key in WAYS:
         return "direction", WAYS[key]
     if key in HEADINGS:

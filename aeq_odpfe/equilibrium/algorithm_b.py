@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,8 +29,8 @@ class Equilibrium:
     demand: Array  # by cell
     routings: list[Routing]
     bushes: list[list[Bushes]]  # for each routing and batch of origins
-    load: Array  # PCE by arc, without the preload
-    times: Array
+    load: Array  # periods x arcs: PCE, without the preload
+    times: Array  # likewise
     slopes: Array  # of the times, by load
     gap: float
     target_gap: float
@@ -53,38 +54,42 @@ def equilibrate(
     gap: float | None = None,
     tie_break: float = TIE_BREAK,
 ) -> Equilibrium:
-    """Sweep over the origins until the relative gap is at most `gap`. `start` is not changed."""
+    """Each period by itself, to a relative gap of at most `gap`. `start` is not changed."""
     began = time.perf_counter()
     gap = gap or usual_gap(model)
     routings = start.routings if start else routings_of(model)
-    assignment = _Assignment(model, cells, demand, routings, tie_break)
-    if start:
-        assignment.load_onto(start.bushes)
-    else:
-        assignment.load_shortest_paths()
-
-    reached = np.inf
-    sweeps = 0
-    while reached > gap and sweeps < MAX_SWEEPS:
-        reached = assignment.sweep()
-        assignment.rebalance(gap=max(reached / 20, gap / 4))
-        sweeps += 1
-
-    bushes = assignment.bushes()
-    total_load = assignment.state[:, LOAD].copy()
-    times, slopes = times_and_slopes(model.network, total_load, assignment.delay)
+    settled = []
+    for period in range(len(model.by_period)):
+        numbers = [number for number, routing in enumerate(routings) if routing.period == period]
+        assignment = _Assignment(model, cells, demand, [routings[n] for n in numbers], tie_break)
+        if start:
+            assignment.load_onto([start.bushes[number] for number in numbers])
+        else:
+            assignment.load_shortest_paths()
+        settled.append(assignment.settle(gap))
     return Equilibrium(
         demand=demand,
         routings=routings,
-        bushes=bushes,
-        load=np.maximum(total_load - model.network.preload, 0),
-        times=times,
-        slopes=slopes,
-        gap=max(reached, 0.0),
+        bushes=[of_routing for period in settled for of_routing in period.bushes],
+        load=np.array([period.load for period in settled]),
+        times=np.array([period.times for period in settled]),
+        slopes=np.array([period.slopes for period in settled]),
+        gap=max(period.gap for period in settled),
         target_gap=gap,
-        sweeps=sweeps,
+        sweeps=max(period.sweeps for period in settled),
         seconds=time.perf_counter() - began,
     )
+
+
+class _Settled(NamedTuple):
+    """The equilibrium of one period."""
+
+    bushes: list[list[Bushes]]
+    load: Array
+    times: Array
+    slopes: Array
+    gap: float
+    sweeps: int
 
 
 @dataclass
@@ -116,18 +121,22 @@ class _Batch:
 
 
 class _Assignment:
-    """The bushes and the arcs' loads, on their way to equilibrium."""
+    """The bushes and the arcs' loads of one period, on their way to equilibrium."""
 
     def __init__(
         self, model: Model, cells: Cells, demand: Array, routings: list[Routing], tie_break: float
     ) -> None:
-        self.network = model.network
+        period = routings[0].period
+        self.network = model.by_period[period].network
         self.routings = routings
         self.trips = [routing.pce_matrix(model, cells, demand) for routing in routings]
         self.batches: list[_Batch] = []
         self.total_trips = sum(float(trips.sum()) for trips in self.trips)
         self.total_cost = 0.0
-        typical_load = max(cells.size @ cells.cost / self._free_flow_time(), 1e-300)
+        of_period = cells.of_classes(model.classes_of(period))
+        typical_load = max(
+            cells.size[of_period] @ cells.cost[of_period] / self._free_flow_time(), 1e-300
+        )
         self.delay = delay_table(self.network, tie_break / typical_load)
         self._set_load(self.network.preload)
 
@@ -188,12 +197,29 @@ class _Assignment:
             if excess <= gap * self.total_cost:
                 break
 
-    def bushes(self) -> list[list[Bushes]]:
+    def settle(self, gap: float) -> _Settled:
+        """Sweep over the origins until the relative gap is at most `gap`."""
+        reached = np.inf
+        sweeps = 0
+        while reached > gap and sweeps < MAX_SWEEPS:
+            reached = self.sweep()
+            self.rebalance(gap=max(reached / 20, gap / 4))
+            sweeps += 1
+
         in_parallel(_Batch.update_shares, self.batches)
-        return [
-            [batch.bushes for batch in self.batches if batch.routing is routing]
-            for routing in self.routings
-        ]
+        total_load = self.state[:, LOAD].copy()
+        times, slopes = times_and_slopes(self.network, total_load, self.delay)
+        return _Settled(
+            bushes=[
+                [batch.bushes for batch in self.batches if batch.routing is routing]
+                for routing in self.routings
+            ],
+            load=np.maximum(total_load - self.network.preload, 0),
+            times=times,
+            slopes=slopes,
+            gap=max(reached, 0.0),
+            sweeps=sweeps,
+        )
 
     def _set_load(self, pce: Array) -> None:
         pce = np.maximum(pce, 0)

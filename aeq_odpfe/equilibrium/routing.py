@@ -18,6 +18,7 @@ class Routing:
     """The classes that meet the same costs on the same graph."""
 
     classes: list[int]
+    period: int
     graph: Graph
     fixed_cost: Array  # by arc
     # Batches of origins are the unit of work for threads. They do not depend on the machine, so
@@ -36,9 +37,10 @@ class Routing:
 
 def routings_of(model: Model) -> list[Routing]:
     network = model.network
-    alike: dict[tuple[bool, bytes], list[int]] = {}
+    alike: dict[tuple[int, bool, bytes], list[int]] = {}
     for number, users in enumerate(model.classes):
-        alike.setdefault((users.through_centroids, users.fixed_cost.tobytes()), []).append(number)
+        costs = users.period, users.through_centroids, users.fixed_cost.tobytes()
+        alike.setdefault(costs, []).append(number)
 
     zones = len(network.zones)
     # Small models get few batches, since each costs a call into compiled code.
@@ -49,9 +51,10 @@ def routings_of(model: Model) -> list[Routing]:
     return [
         Routing(
             classes=classes,
+            period=period,
             graph=graph_of(network, through_centroids),
             fixed_cost=model.classes[classes[0]].fixed_cost,
             batches=np.array_split(np.arange(zones), batches),
         )
-        for (through_centroids, _), classes in alike.items()
+        for (period, through_centroids, _), classes in alike.items()
     ]

@@ -60,6 +60,9 @@ def find_cells(
         hops=sum(float(skim.hops[chosen].sum(dtype=float)) for skim, chosen in by_class),
         zones=len(zones),
     )
+    if len(model.periods) > 1 and len(cells):
+        of_day = np.array([users.of_day for users in model.classes])
+        cells = cells.with_day(of_day, model.period_of_class)
     if not len(cells) and not findings.errors:
         findings.errors.append(
             "The prior has no trips between zones. A prior with trips is needed, or else give "
@@ -76,7 +79,7 @@ def find_cells(
 def _skims_by_class(model: Model) -> list[Skims]:
     skims: dict[int, Skims] = {}
     for routing in routings_of(model):
-        alike = skims_of(model.network, model.classes[routing.classes[0]])
+        alike = skims_of(model.by_period[routing.period].network, model.classes[routing.classes[0]])
         skims |= dict.fromkeys(routing.classes, alike)
     return [skims[user_class] for user_class in sorted(skims)]
 

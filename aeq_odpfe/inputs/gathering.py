@@ -1,6 +1,6 @@
 """Gathering all that a run starts from: for a job, a TrafficAssignment or a comparison."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..observations.readers import read_entries, read_sectors
 from ..observations.trip_totals import empty_bands
 from ..project import TrafficAssignment
 from ..project.folder import project_folder
-from ..project.given_assignment import executed_flows, read_assignment
+from ..project.given_assignment import executed_flows, read_assignments
 from ..project.links import read_link_field
 from ..project.records import awkward_name, check_name
 from ..settings.options import Settings
@@ -44,7 +44,9 @@ class Inputs:
     times: Array | None  # by arc, where the costs come from a stored assignment
     spare_bytes: float
     warnings: list[str]
-    prior_assigned: Assigned | None = None  # by the user, before the run
+    prior_assigned: dict[int, Assigned | None] = field(
+        default_factory=dict
+    )  # by period, by the user
 
 
 @stage("read")
@@ -105,6 +107,7 @@ def _spare_memory(model: Model, settings: Settings, observations: int, also: Arr
         nodes=model.network.nodes,
         arcs=model.network.arcs,
         routings=len(routings_of(model)),
+        periods=len(model.by_period),
         observations=observations,
         standard_errors=has_standard_errors,
         route_errors=has_standard_errors or settings.aim == "trips",
@@ -158,7 +161,8 @@ def inputs_of_job(settings: Settings) -> Inputs:
         if settings.name:
             findings.warnings += awkward_name(settings.name)
             with findings.collecting():
-                check_name(folder, settings.name, settings.overwrite, model.source.files)
+                periods = [period.name for period in model.periods]
+                check_name(folder, settings.name, periods, settings.overwrite, model.source.files)
         return read_inputs(model, settings, findings)
     except InputError as error:
         problems = dict.fromkeys([*findings.errors, *error.problems])
@@ -178,14 +182,17 @@ def check_output(settings: Settings, name: str | None, suffixes: tuple[str, ...]
     check_target(file, settings.overwrite)
 
 
-def inputs_of_assignment(assignment: TrafficAssignment, settings: Settings) -> Inputs:
+def inputs_of_assignments(assignments: list[TrafficAssignment], settings: Settings) -> Inputs:
+    """One for each period, or else just one."""
     findings = Findings()
     with stage("read"):
-        model = read_assignment(assignment, settings, findings)
+        model = read_assignments(assignments, settings, findings)
     inputs = read_inputs(model, settings, findings)
     if settings.check != "both":
         return inputs
-    return replace(inputs, prior_assigned=executed_flows(assignment, model, settings.closing_gap))
+    of_periods = zip(assignments, model.by_period, strict=True)
+    executed = [executed_flows(*of_period, settings.closing_gap) for of_period in of_periods]
+    return replace(inputs, prior_assigned=dict(enumerate(executed)))
 
 
 def inputs_of_comparison(

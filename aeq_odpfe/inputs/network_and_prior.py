@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,46 +15,66 @@ from ..project.folder import read_table
 from ..project.graphs import build_graphs
 from ..project.links import link_fields
 from ..project.matrices import read_matrix, read_other_matrix
-from ..project.user_classes import GivenClass, model_of
+from ..project.user_classes import GivenClass, model_of, with_periods
 from ..settings.definition import as_flag
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
+from ..settings.parsers import name_in_period
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few
 
 
 def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
-    all_classes = [
-        _completed(of_class, settings) for of_class in settings.classes or [ClassSettings()]
-    ]
-    if any(of_class.matrix is None for of_class in all_classes):
-        raise InputError("Each class needs a prior: give it a `matrix`, or give --matrix for all.")
+    by_period = settings.by_period
+    classes = [_classes_of(of_period) for of_period in by_period]
     graphs = build_graphs(
         folder,
-        modes=[str(of_class.mode) for of_class in all_classes],
-        wanted=_fields(settings, all_classes),
+        modes=[str(users.mode) for of_period in classes for users in of_period],
+        wanted=[field for fields in map(_fields, by_period, classes) for field in fields],
     )
     zones = next(iter(graphs.values())).centroids
-    users_of = Counter(str(of_class.matrix) for of_class in all_classes)
-    matrices = {name: read_matrix(folder, name, zones, settings, findings) for name in users_of}
+    given = [
+        _given(folder, graphs, zones, of_period, its_classes, findings)
+        for of_period, its_classes in zip(by_period, classes, strict=True)
+    ]
+    all_graphs = [each.graph for of_period in given for each in of_period]
+    all_arcs = Arcs(all_graphs, findings, settings.method, list(link_fields(folder)))
+    models = []
+    for number, arcs in enumerate(all_arcs.parted(list(map(len, given)))):
+        of_period = by_period[number]
+        network = arcs.network(_delay_inputs(arcs, of_period), settings.distance_field)
+        # A file is recorded by its whole path, so that the run can be repeated from anywhere.
+        named = [each for each in given[number] if each.settings.matrix == of_period.matrix]
+        settled = {"matrix": named[0].matrix.name} if named else {}
+        models.append(model_of(folder, arcs, network, given[number], of_period, settled))
+    return with_periods(models, settings, findings)
 
-    given = []
-    for of_class in all_classes:
-        matrix = matrices[str(of_class.matrix)]
-        cores = _cores(of_class, matrix, users_of[str(of_class.matrix)] > 1, findings)
-        given.append(
-            GivenClass(
-                graph=graphs[str(of_class.mode)],
-                matrix=matrix,
-                settings=replace(of_class, core=cores),
-            )
+
+def _classes_of(settings: Settings) -> list[ClassSettings]:
+    classes = [_completed(users, settings) for users in settings.classes or [ClassSettings()]]
+    if any(users.matrix is None for users in classes):
+        raise InputError(
+            "Each class and period needs a prior: give it a `matrix`, or give --matrix for all."
         )
-    arcs = Arcs(
-        [each.graph for each in given], findings, settings.method, list(link_fields(folder))
-    )
-    network = arcs.network(_delay_inputs(arcs, settings), settings.distance_field)
-    # A file is recorded by its whole path, so that the run can be repeated from anywhere.
-    settled = {"matrix": matrices[settings.matrix].name} if settings.matrix in matrices else {}
-    return model_of(folder, arcs, network, given, settings, settled)
+    return classes
+
+
+def _given(
+    folder: Path,
+    graphs: dict[str, Any],
+    zones: Array,
+    settings: Settings,
+    classes: list[ClassSettings],
+    findings: Findings,
+) -> list[GivenClass]:
+    users_of = Counter(str(users.matrix) for users in classes)
+    matrices = {name: read_matrix(folder, name, zones, settings, findings) for name in users_of}
+    given = []
+    for users in classes:
+        matrix = matrices[str(users.matrix)]
+        cores = _cores(users, matrix, users_of[str(users.matrix)] > 1, findings)
+        graph = graphs[str(users.mode)]
+        given.append(GivenClass(graph=graph, matrix=matrix, settings=replace(users, core=cores)))
+    return given
 
 
 def _fields(settings: Settings, all_classes: list[ClassSettings]) -> list[str]:
@@ -133,7 +154,18 @@ def _delay_inputs(arcs: Arcs, settings: Settings) -> DelayInputs:
 def read_matrices(
     model: Model, name: str, settings: Settings, may_share: bool = True
 ) -> list[Array]:
-    """For each class, the core of the same name, or the only core if classes may share it."""
+    """For each class, the core of the same name, or the only core if classes may share it.
+
+    With periods, `name` stands for a matrix of each.
+    """
+    if model.periods:
+        return [
+            matrix
+            for period in model.periods
+            for matrix in read_matrices(
+                period.model, name_in_period(name, period.name), settings, may_share
+            )
+        ]
     zones = model.network.zones
     cores = [users.core for users in model.classes]
     like_the_prior = replace(settings, core=tuple(cores))  # for a list of trips

@@ -79,9 +79,16 @@ class CellResponse:
         self._offset = cells.prior - cells.size  # not zero where a zero cell may grow
         self._trip_variance = weights.trip_variance + np.zeros(len(cells))
         self._restraint = weights.restraint + np.zeros(len(cells))
+        self._cell_variance = weights.cell_error**2 * cells.over_the_day(trips)
+        self._timing = weights.timing(trips, cells)
+        self._at_rest = np.clip(self._offset + trips, cells.lower, cells.upper)
 
     def __call__(self, gradient: Array) -> tuple[Array, Array]:
-        """The trips, and their derivative by the gradient."""
+        """The trips, and their derivative by the gradient if all of a pair's periods have it."""
+        demand, slope = self._alone(self._timing.pooled(gradient))
+        return self._timing.spread(demand, base=self._at_rest), slope
+
+    def _alone(self, gradient: Array) -> tuple[Array, Array]:
         cells = self.cells
         stated = self.weights.stated_variance
         if stated is not None:  # the paper's model, which adds trips
@@ -96,7 +103,7 @@ class CellResponse:
             _multiplied(
                 gradient=gradient[part],
                 trips=self.trips[part],
-                cell_variance=self.weights.cell_error**2,
+                cell_variance=self._cell_variance[part],
                 trip_variance=self._trip_variance[part],
                 restraint=self._restraint[part],
                 offset=self._offset[part],
@@ -116,8 +123,9 @@ class CellResponse:
         this is the geometric mean of the secant and the tangent. A cell at its limit has no
         tangent, and yet comes away from there if its gradient falls enough.
         """
-        at_rest, _ = self(np.zeros(len(gradient)))
-        demand, tangent = self(gradient)
+        gradient = self._timing.pooled(gradient)
+        at_rest, _ = self._alone(np.zeros(len(gradient)))
+        demand, tangent = self._alone(gradient)
         change = demand - at_rest
         is_moved = np.abs(change) > 1e-9 * self.trips
         secant = np.divide(change, gradient, out=tangent.copy(), where=is_moved)
@@ -129,7 +137,7 @@ class CellResponse:
 def _multiplied(
     gradient: Array,
     trips: Array,
-    cell_variance: float,
+    cell_variance: Array,
     trip_variance: Array,
     restraint: Array,
     offset: Array,
@@ -148,8 +156,8 @@ def _multiplied(
     for cell in range(len(gradient)):
         poisson_change = trip_variance[cell] * gradient[cell]
         kept = poisson_change**2 / (poisson_change**2 + THRESHOLD**2)
-        change = cell_variance * trips[cell] * gradient[cell] + kept * poisson_change
-        change_slope = cell_variance * trips[cell] + trip_variance[cell] * kept * (3 - 2 * kept)
+        change = cell_variance[cell] * gradient[cell] + kept * poisson_change
+        change_slope = cell_variance[cell] + trip_variance[cell] * kept * (3 - 2 * kept)
         root = np.sqrt(1 + change**2 / 16)
         fourth_root = root + abs(change) / 4
         fourth_root = fourth_root if change > 0 else 1 / fourth_root

@@ -29,8 +29,9 @@ from ..solvers.problem import Problem
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
 from ..weights.weights import Weights
+from .estimate import Estimate, Task
 from .iterated import WEIGHING_STEPS
-from .linear_model import Estimate, LinearModel, Task, route_sensitivity
+from .linear_model import LinearModel, route_sensitivity
 from .outcome import Outcome
 
 TOLERANCE = 1e-5  # the paper's
@@ -151,7 +152,9 @@ def _paths(
     if settings.tolerance is not None:
         return search(times=times, tolerance=settings.tolerance, most_arcs=most_arcs)
     given, capped = search(times=times, tolerance=TOLERANCE, most_arcs=most_arcs // 2)
-    of_prior, also_capped = search(times=prior.times, tolerance=TOLERANCE, most_arcs=most_arcs // 2)
+    of_prior, also_capped = search(
+        times=prior.times[0], tolerance=TOLERANCE, most_arcs=most_arcs // 2
+    )
     used = equilibrium_paths(model, cells, prior)
     merged = in_parallel(lambda i: union(union(given[i], of_prior[i]), used[i]), range(len(given)))
     return merged, max(capped, also_capped)

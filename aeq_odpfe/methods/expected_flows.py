@@ -6,8 +6,8 @@ from scipy.sparse import csr_array, hstack
 from ..model.observations import Observations
 from ..model.traffic import Traffic
 from ..support.arrays import Array
+from .estimate import Task
 from .iterated import Fit
-from .linear_model import Task
 
 
 def expected_traffic(task: Task, fit: Fit) -> Traffic:

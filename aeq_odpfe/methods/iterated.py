@@ -17,7 +17,8 @@ from ..support.runtime import announce, release_memory
 from ..weights.route_errors import RouteErrors
 from ..weights.weights import Weights
 from .cell_factors import Factors
-from .linear_model import Estimate, LinearModel, Task, route_sensitivity
+from .estimate import Estimate, Task
+from .linear_model import LinearModel, route_sensitivity
 
 # Steps of the likelihood in the first rounds, after which the weights stand. The network is judged
 # in the last of them alone: until the matrix is near, J's own error looks like the network's.
@@ -189,9 +190,12 @@ def objective(task: Task, weights: Weights, estimate: Estimate, multipliers: Arr
     misfit = estimate.modelled + route_error - task.observed["count"]
     misfit[misfit * task.observed["sign"] < 0] = 0
     trips = estimate.shared_factor.trips
+    change = weights.timing(trips, cells).unspread(
+        estimate.demand - (cells.prior - cells.size + trips)
+    )
     parts = [
         (misfit, weights.count_variance),
-        (estimate.demand - (cells.prior - cells.size + trips), weights.cell_variance(trips, cells)),
+        (change, weights.cell_variance(trips, cells)),
         (estimate.factors.shared_errors, task.weigher.shared.by_column(weights.shared_sizes) ** 2),
     ]
     squares = sum(error @ (error / np.where(v > 0, v, np.inf)) for error, v in parts)

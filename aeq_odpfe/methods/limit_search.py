@@ -9,8 +9,8 @@ from ..model.geh_and_rmse import percent_rmse
 from ..model.traffic import Assigned
 from ..settings.options import Settings
 from ..support.arrays import Array
+from .estimate import Estimate, Task
 from .iterated import Fit
-from .linear_model import Estimate, Task
 from .trade_off import part_of_change, reach
 
 # Each aim lies inside its limit, and further inside once the check has disagreed.

@@ -5,20 +5,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..equilibrium.algorithm_b import Equilibrium, equilibrate
 from ..equilibrium.bushes import Bushes
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.observations import Observations
-from ..model.traffic import Assigned, Traffic
 from ..paths.jacobian import Jacobian
-from ..paths.loading import as_assigned, traffic_of
+from ..paths.period_jacobian import PeriodJacobian
 from ..paths.route_shares import cost_identical_routes
 from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
 from ..support.arrays import Array, ramp
 from ..support.limits import LARGE_BLOCK, SMALL_BLOCK
 from ..support.runtime import stage
-from ..weights.choice import Weigher
 from ..weights.misfit_covariance import (
     Block,
     MisfitCovariance,
@@ -28,75 +22,14 @@ from ..weights.misfit_covariance import (
     solve_by_blocks,
 )
 from ..weights.route_errors import RouteErrors
+from ..weights.timing import OF_EACH_PERIOD
 from ..weights.weights import Weights
 from .cell_factors import CellResponse, Factors, SharedFactor
+from .estimate import Estimate, Task
 
 SENSITIVITY = 500.0  # θ times the mean trip cost, where the network is right
 FAR_FROM_LINEAR = 9.0, 25.0  # the mean square of what the linear model misses, in standard errors
 MAX_EXCHANGES = 20  # of the observations that are bounds, between binding and not
-
-
-@dataclass(frozen=True)
-class Task:
-    """What stays the same from round to round."""
-
-    model: Model
-    cells: Cells
-    observed: Observations  # those that are fitted
-    weigher: Weigher
-
-    def moved(self, estimate: "Estimate") -> float:
-        """The share of the trips: Σ |q - q₀| / Σ q₀."""
-        change = np.abs(estimate.demand - self.cells.prior).sum()
-        return float(change / (self.model.estimated_trips or self.cells.size.sum()))
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A matrix, and its equilibrium."""
-
-    factors: Factors
-    shared_factor: SharedFactor
-    equilibrium: Equilibrium
-    traffic: Traffic
-    modelled: Array  # by observation
-
-    @property
-    def demand(self) -> Array:
-        return self.equilibrium.demand
-
-    @property
-    def assigned(self) -> Assigned:
-        return as_assigned(self.equilibrium, self.traffic)
-
-    @classmethod
-    def of(cls, task: Task, factors: Factors, start: Equilibrium | None) -> "Estimate":
-        """The matrix that has these factors."""
-        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
-        demand = shared_factor.demand(task.cells, factors.specific)
-        equilibrium = equilibrate(task.model, task.cells, demand, start)
-        return cls._with_traffic(task, factors, shared_factor, equilibrium)
-
-    @classmethod
-    def at(cls, task: Task, equilibrium: Equilibrium, shared_errors: Array) -> "Estimate":
-        """The matrix of this equilibrium. The cells' specific factors are what the shared leave."""
-        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, shared_errors)
-        specific = shared_factor.specific_factors(task.cells, equilibrium.demand)
-        factors = Factors(shared_errors=shared_errors, specific=specific)
-        return cls._with_traffic(task, factors, shared_factor, equilibrium)
-
-    @classmethod
-    def _with_traffic(
-        cls, task: Task, factors: Factors, shared_factor: SharedFactor, equilibrium: Equilibrium
-    ) -> "Estimate":
-        traffic = traffic_of(task.model, task.cells, equilibrium, task.observed.turns)
-        return cls(
-            factors=factors,
-            shared_factor=shared_factor,
-            equilibrium=equilibrium,
-            traffic=traffic,
-            modelled=task.observed.modelled(traffic, equilibrium.demand),
-        )
 
 
 @dataclass(frozen=True)
@@ -142,14 +75,12 @@ class LinearModel:
         self.estimate = estimate
         self.route_errors = route_errors
         self.routes: list[list[Bushes]] = cost_identical_routes(task.cells, estimate.equilibrium)
-        self.jacobian = Jacobian(
-            model=task.model,
-            cells=task.cells,
-            observations=task.observed,
-            equilibrium=estimate.equilibrium,
-            routes=self.routes,
-            sensitivity=sensitivity,
-        )
+        given = task.model, task.cells, task.observed, estimate.equilibrium, self.routes
+        if task.cells.day:
+            of_each_period = OF_EACH_PERIOD if task.weigher.stated_variance is None else 1.0
+            self.jacobian: Jacobian = PeriodJacobian(*given, sensitivity, of_each_period)
+        else:
+            self.jacobian = Jacobian(*given, sensitivity)
         self.blocks = self._blocks_of(most_rows or LARGE_BLOCK)
         self._is_small = sum(len(block.distinct) for block in self.blocks) <= SMALL_BLOCK
 

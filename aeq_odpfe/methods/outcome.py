@@ -13,8 +13,8 @@ from ..paths.pathset import PathBlock
 from ..paths.route_shares import cost_identical_routes, count_paths
 from ..support.arrays import Array
 from ..weights.weights import Weights
+from .estimate import Estimate, Task
 from .iterated import Fit, objective
-from .linear_model import Estimate, Task
 
 
 @dataclass(frozen=True)

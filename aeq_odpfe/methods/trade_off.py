@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from ..equilibrium.algorithm_b import equilibrate
 from ..support.runtime import announce
 from ..weights.regularisation import regularised
+from .estimate import Estimate, Task
 from .iterated import Fit, refit
-from .linear_model import Estimate, Task
 
 # The share of the way to the user's limit that an estimate has gone. It rises with the change.
 Progress = Callable[[Estimate], float]

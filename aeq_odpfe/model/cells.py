@@ -1,11 +1,13 @@
 """The cells of the matrix that are estimated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..support.arrays import Array
+
+BY_CELL = "user_class", "origin", "destination", "prior", "size", "lower", "upper", "cost", "length"
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Cells:
     length: Array  # of that route
     hops: float  # the arcs of all those routes together
     zones: int
+    day: "Day | None" = None  # with several periods
 
     def __len__(self) -> int:
         return len(self.prior)
@@ -81,3 +84,50 @@ class Cells:
             of_class = self.of_class(user_class)
             matrix.put(self._place_in_matrix[of_class], np.asarray(values)[of_class])
         return copies
+
+    def of_classes(self, classes: slice) -> slice:
+        return slice(self.of_class(classes.start).start, self.of_class(classes.stop - 1).stop)
+
+    def only(self, classes: slice) -> "Cells":
+        """Those of a run of classes, which are then numbered from 0."""
+        kept = self.of_classes(classes)
+        arrays = {name: getattr(self, name)[kept] for name in BY_CELL}
+        arrays["user_class"] = arrays["user_class"] - np.int32(classes.start)
+        hops = self.hops * (kept.stop - kept.start) / len(self)
+        return Cells(**arrays, hops=hops, zones=self.zones)
+
+    def with_day(self, of_day: Array, period_of_class: Array) -> "Cells":
+        """Both arrays are by class. `of_day` is the class of the whole day that each belongs to."""
+        place = of_day[self.user_class] * self.zones**2 + self._place_in_matrix
+        places, pair = np.unique(place, return_inverse=True)
+        indices = np.unravel_index(places, (of_day.max() + 1, self.zones, self.zones))
+        user_class, origin, destination = (index.astype(np.int32) for index in indices)
+        weight = self.size + 1e-300
+        summed = Cells(
+            user_class=user_class,
+            origin=origin,
+            destination=destination,
+            prior=np.bincount(pair, self.prior),
+            size=np.bincount(pair, self.size),
+            lower=np.bincount(pair, self.lower),
+            upper=np.bincount(pair, self.upper),
+            cost=np.bincount(pair, weight * self.cost) / np.bincount(pair, weight),
+            length=np.bincount(pair, weight * self.length) / np.bincount(pair, weight),
+            hops=self.hops * len(places) / len(self),
+            zones=self.zones,
+        )
+        period = period_of_class.astype(np.int16)[self.user_class]
+        return replace(self, day=Day(cells=summed, pair=pair, period=period))
+
+    def over_the_day(self, values: Array) -> Array:
+        """For each cell, the sum over its pair's cells in all periods."""
+        return np.bincount(self.day.pair, values)[self.day.pair] if self.day else values
+
+
+@dataclass(frozen=True)
+class Day:
+    """How the cells of several periods add up to those of the whole day, the pairs."""
+
+    cells: Cells
+    pair: Array  # by cell of a period
+    period: Array  # likewise

@@ -13,12 +13,13 @@ class Regression(NamedTuple):
     r2: float
 
 
-def geh(modelled: Array, count: Array, hours: float | None) -> Array:
+def geh(modelled: Array, count: Array, hours: Array | float | None) -> Array:
     """√(2 (m - c)² / (m + c)) on hourly flows. Without a period, flows are taken as they are."""
-    return np.sqrt(2 * (modelled - count) ** 2 / np.maximum(modelled + count, 1e-12) / (hours or 1))
+    squared = 2 * (modelled - count) ** 2 / np.maximum(modelled + count, 1e-12)
+    return np.sqrt(squared if hours is None else squared / hours)
 
 
-def meets_tag(modelled: Array, count: Array, hours: float) -> Array:
+def meets_tag(modelled: Array, count: Array, hours: Array | float) -> Array:
     """TAG M3.1: GEH below 5, or an error within what the hourly count allows."""
     hourly = count / hours
     allowed = np.select([hourly < 700, hourly <= 2700], [100, 0.15 * hourly], 400)

@@ -78,6 +78,8 @@ class UserClass:
     pce: float = 1.0
     through_centroids: bool = False
     background: bool = False  # assigned, but not estimated
+    period: int = 0
+    of_day: int = 0  # with periods: the class of the whole day that it is a part of
 
 
 @dataclass(frozen=True)
@@ -92,10 +94,38 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Period:
+    name: str
+    hours: float | None
+    model: "Model"  # of this period alone
+
+
+@dataclass(frozen=True)
 class Model:
+    """With periods, the classes are those of all periods in turn, and the network is the first's.
+    The others differ from it only in their delays and preloads."""
+
     network: Network
     classes: tuple[UserClass, ...]
     source: Source
+    periods: tuple[Period, ...] = ()
+
+    @property
+    def by_period(self) -> list["Model"]:
+        return [period.model for period in self.periods] or [self]
+
+    def classes_of(self, period: int) -> slice:
+        start, stop = np.searchsorted(self.period_of_class, [period, period + 1])
+        return slice(int(start), int(stop))
+
+    @property
+    def period_of_class(self) -> Array:
+        return np.array([users.period for users in self.classes])
+
+    def period_totals(self, by_class: Array) -> Array:
+        """The sum over the classes of each period."""
+        periods = range(len(self.by_period))
+        return np.array([by_class[self.classes_of(period)].sum(axis=0) for period in periods])
 
     @property
     def pce(self) -> Array:

@@ -1,6 +1,6 @@
 """The one mechanism: every observation is a weighted sum of arc flows, turn flows or cells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -39,15 +39,25 @@ class Sums:
             on_cells=padded(self.on_cells),
         )
 
+    def take(self, rows: Array) -> "Sums":
+        return Sums(
+            on_arcs=[of_class[rows] for of_class in self.on_arcs],
+            on_turns=[of_class[rows] for of_class in self.on_turns],
+            turns=self.turns,
+            on_cells=self.on_cells[rows],
+        )
+
 
 @dataclass(frozen=True)
 class Observations(Sums):
     """`table` has a row for each: kind, site, source, count, std (NaN if not stated), sign (1 for
-    an upper bound, -1 for a lower), station, screenline, class, units, held_out, link_id and
-    direction."""
+    an upper bound, -1 for a lower), station, screenline, class, period (blank for all), units,
+    held_out, link_id, direction and sum (the same for those that differ only in their periods)."""
 
     table: pd.DataFrame
     offset: Array  # what no cell can change: preloads, and trips that do not travel
+    in_period: Array  # observations x periods
+    all_day: Sums | None  # with several periods: each sum, as if it were of all of them
 
     def __getitem__(self, column: str) -> Array:
         return self.table[column].to_numpy()
@@ -62,20 +72,16 @@ class Observations(Sums):
 
     @property
     def headline(self) -> Array:
-        """Those by which the fit is summed up: the link counts, or else all but the bounds."""
-        is_exact = self["sign"] == 0
-        on_links = is_exact & (self["kind"] == "link")
-        return on_links if on_links.any() else is_exact
+        return headline_of(self.table, among=self["sign"] == 0)
 
     def where(self, mask: Array) -> "Observations":
         kept = np.flatnonzero(mask)
-        return replace(
-            self,
+        return Observations(
+            **vars(self.take(kept)),
             table=self.table.iloc[kept],
-            on_arcs=[rows[kept] for rows in self.on_arcs],
-            on_turns=[rows[kept] for rows in self.on_turns],
-            on_cells=self.on_cells[kept],
             offset=self.offset[kept],
+            in_period=self.in_period[kept],
+            all_day=None if self.all_day is None else self.all_day.take(kept),
         )
 
     @property
@@ -101,3 +107,13 @@ class Observations(Sums):
         all_rows = *self.on_arcs, *self.on_turns
         all_flows = *traffic.on_arcs, *traffic.on_turns
         return np.sum([rows @ flows for rows, flows in zip(all_rows, all_flows, strict=True)], 0)
+
+
+def headline_of(table: pd.DataFrame, among: Array | bool = True) -> Array:
+    """The rows by which a fit is summed up: link counts, and of those the whole day's, as far as
+    there are any."""
+    chosen = np.ones(len(table), bool) & among
+    for is_preferred in table["kind"] == "link", table.get("period", "") == "":
+        if (narrower := chosen & np.asarray(is_preferred)).any():
+            chosen = narrower
+    return chosen

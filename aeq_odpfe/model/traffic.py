@@ -37,8 +37,14 @@ class Assigned:
     seconds: float
     reused_from: str | None = None
     fingerprint: str | None = None  # of all that AequilibraE was given
+    periods: tuple["Assigned", ...] = ()  # where AequilibraE assigned several, one by one
 
     @property
     def flows(self) -> Array:
         """Vehicles by class and arc."""
         return self.traffic.on_arcs
+
+
+def with_day(by_period: Array) -> Array:
+    """With their sum as a first row."""
+    return np.vstack([by_period.sum(axis=0), by_period])

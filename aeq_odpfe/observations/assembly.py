@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from ..model.cells import Cells
 from ..model.network import Model, Sectors
-from ..model.observations import Observations
+from ..model.observations import Observations, Sums
 from ..model.turns import as_turns
 from ..support.arrays import Array
 from ..support.sparse import summing_matrix
@@ -19,30 +19,52 @@ from .entries import ALL_CLASSES, Entry, Sum
 def as_observations(
     entries: list[Entry], model: Model, cells: Cells, sectors: Sectors | None
 ) -> Observations:
-    network = model.network
+    in_period = np.array([entry.measured.in_period for entry in entries])
     weights = np.array([entry.measured.weights for entry in entries])  # entries x classes
-    on_arcs = _terms(entries, Sum.ARCS, network.arcs)
+    sums, offset = _sums_of(entries, model, cells, sectors, weights)
+    all_day = None
+    if cells.day:
+        weights = np.array([entry.measured.all_day for entry in entries])
+        all_day, _ = _sums_of(entries, model, cells, sectors, weights)
+
     with_preload = [
         entry.measured.in_pce and entry.measured.classes == ALL_CLASSES for entry in entries
     ]
-    turns = sorted({turn for entry in entries if entry.sums is Sum.TURNS for turn in entry.terms})
-    column_of = {turn: column for column, turn in enumerate(turns)}
-    on_turns = _terms(entries, Sum.TURNS, len(turns), column_of)
-
-    by_zones = _sums_over_zones(entries, model, cells, sectors, weights)
-    by_lengths = _sums_over_lengths(entries, cells, weights)
+    preloads = np.column_stack([period.network.preload for period in model.by_period])
+    preloaded = np.sum(_terms(entries, Sum.ARCS, model.network.arcs) @ preloads * in_period, axis=1)
     table = pd.DataFrame(map(_line_of_table, entries))
     table[["count", "std"]] = table[["count", "std"]].mul(_trips_in_a_unit(entries, cells), axis=0)
+    table["sum"] = pd.factorize(pd.Series(map(_what_it_sums, entries)))[0]
     return Observations(
+        **vars(sums),
         table=table,
-        on_arcs=_by_class(on_arcs, weights),
-        on_turns=_by_class(on_turns, weights),
+        offset=np.where(with_preload, preloaded, 0.0) + offset,
+        in_period=in_period,
+        all_day=all_day,
+    )
+
+
+def _sums_of(
+    entries: list[Entry], model: Model, cells: Cells, sectors: Sectors | None, weights: Array
+) -> tuple[Sums, Array]:
+    """Also returns what the trips that do not travel add to each."""
+    turns = sorted({turn for entry in entries if entry.sums is Sum.TURNS for turn in entry.terms})
+    column_of = {turn: column for column, turn in enumerate(turns)}
+    by_zones = _sums_over_zones(entries, model, cells, sectors, weights)
+    by_lengths = _sums_over_lengths(entries, cells, weights)
+    sums = Sums(
+        on_arcs=_by_class(_terms(entries, Sum.ARCS, model.network.arcs), weights),
+        on_turns=_by_class(_terms(entries, Sum.TURNS, len(turns), column_of), weights),
         turns=as_turns(turns),
         on_cells=by_zones.on_cells + by_lengths.on_cells,
-        offset=np.where(with_preload, on_arcs @ network.preload, 0.0)
-        + by_zones.offset
-        + by_lengths.offset,
     )
+    return sums, by_zones.offset + by_lengths.offset
+
+
+def _what_it_sums(entry: Entry) -> tuple[Any, ...]:
+    """But for its periods."""
+    share = entry.measured.count if entry.sums is Sum.LENGTH_SHARES else 0
+    return entry.sums, frozenset(entry.terms), entry.measured.all_day.tobytes(), share
 
 
 def _line_of_table(entry: Entry) -> dict[str, Any]:
@@ -57,6 +79,7 @@ def _line_of_table(entry: Entry) -> dict[str, Any]:
         "station": entry.station,
         "screenline": measured.screenline,
         "class": measured.classes,
+        "period": measured.periods,
         "units": "pce" if measured.in_pce else "vehicles",
         "held_out": entry.is_held_out,
         "link_id": entry.link_id,

@@ -16,6 +16,8 @@ from ..tables.table import YES_NO, Table
 
 SIGNS = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}
 ALL_CLASSES = "all"
+WHOLE_DAY = {"all", "daily"}
+SEPARATORS = r"\s*[+,;|]\s*"
 
 
 class Sum(Enum):
@@ -42,7 +44,10 @@ class Measurement:
     station: str
     screenline: str
     classes: str  # as the results name them
-    weights: Array  # by class: 1, the PCE, or 0 if the class is not counted
+    periods: str  # likewise, and blank for all
+    all_day: Array  # by class: 1, the PCE, or 0 if the class is not counted
+    in_period: Array  # by period
+    weights: Array  # by class: `all_day`, but 0 in the other periods
     in_pce: bool
     held_out: bool
 
@@ -81,6 +86,9 @@ def measurements(
     held_out = table.choice("hold_out", YES_NO, "yes or no") == 1
     stations = table.words("station")
     screenlines = table.words("screenline")
+    periods = list(_periods(table, model))
+    period_of_class = model.period_of_class
+    pce = np.where(in_pce[:, None], model.pce, 1.0)
     return [
         Measurement(
             row=row,
@@ -91,7 +99,10 @@ def measurements(
             station=stations[row],
             screenline=screenlines[row],
             classes=label,
-            weights=is_counted * model.pce if in_pce[row] else is_counted,
+            periods=periods[row][0],
+            all_day=is_counted * pce[row],
+            in_period=periods[row][1],
+            weights=is_counted * pce[row] * periods[row][1][period_of_class],
             in_pce=in_pce[row],
             held_out=held_out[row],
         )
@@ -110,6 +121,23 @@ def filled_measurements(
     return [measured for measured in every_row if not is_blank[measured.row]]
 
 
+def _periods(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
+    """For each row, a label for its periods, and whether it is of each."""
+    names = np.array([period.name for period in model.periods] or [""])
+    known = [name.casefold() for name in names]
+    for row, word in enumerate(table.words("period")):
+        parts = set(re.split(SEPARATORS, word.casefold())) - {""}
+        unknown = parts - set(known)
+        for part in sorted(unknown if parts - WHOLE_DAY else ()):
+            table.error(
+                row,
+                f"there is no period '{part}'. {did_you_mean(part, known)} A blank is the whole "
+                "day, and am+pm two periods.",
+            )
+        is_in = np.isin(known, list(parts)) | bool(unknown or not parts)
+        yield "" if is_in.all() else "+".join(names[is_in]), is_in
+
+
 def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
     """For each row, a label for its classes, and 1 or 0 for each class of the model."""
     words = [word.casefold() for word in table.words("class")]
@@ -120,7 +148,7 @@ def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
         if word in ("", ALL_CLASSES) and word not in known:
             yield ALL_CLASSES, everything
             continue
-        parts = {word} if word in known else set(re.split(r"\s*[+,;|]\s*", word)) - {""}
+        parts = {word} if word in known else set(re.split(SEPARATORS, word)) - {""}
         for part in sorted(parts - set(known)):
             table.error(row, f"there is no class '{part}'. {did_you_mean(part, known)}")
         is_counted = np.array([bool(parts & aliases) for aliases in names], float)
@@ -130,11 +158,17 @@ def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
 def _names_of_classes(table: Table, model: Model, used: set[str]) -> list[set[str]]:
     """What a table may call each class. If both have just one, they are taken to be the same."""
     names = [{users.name.casefold(), users.core.casefold()} for users in model.classes]
+    if model.periods:  # a class may go by its name in any period
+        by_day = list(zip(names, model.classes, strict=True))
+        names = [
+            set().union(*(aliases for aliases, other in by_day if other.of_day == users.of_day))
+            for users in model.classes
+        ]
     taken = {"", ALL_CLASSES, *names[0], *map(str.casefold, model.source.other_cores)}
-    if len(names) == len(used) == 1 and not used & taken:
+    if all(aliases == names[0] for aliases in names) and len(used) == 1 and not used & taken:
         table.findings.warnings.append(
             f"{table.name}: class '{min(used)}' is taken to be the only one, "
             f"'{model.classes[0].name}'."
         )
-        names[0] |= used
+        names = [aliases | used for aliases in names]
     return names

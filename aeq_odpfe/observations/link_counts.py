@@ -23,7 +23,15 @@ GMNS_TYPES: dict[str, float] = {
     "production": PRODUCTION,
     "attraction": ATTRACTION,
 }
-STATED_ONCE = "class", "std", "bound", "units", "station", "hold_out"  # for all rows of a total
+STATED_ONCE = (
+    "class",
+    "std",
+    "bound",
+    "units",
+    "station",
+    "hold_out",
+    "period",
+)  # for all rows of a total
 
 
 def link_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
@@ -65,7 +73,7 @@ def _link_count(network: Network, measured: Measurement, arcs: list[int]) -> Ent
 
 
 def link_totals(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
-    """Rows of one name and class list the links of one total."""
+    """Rows of one name, class and period list the links of one total."""
     column = "screenline" if "screenline" in table and "name" not in table else "name"
     sites = [[]] if can_be_placed(table, settings) else [["link_id"], ["from_node", "to_node"]]
     table.require(*([column, *columns, "count"] for columns in sites))
@@ -75,8 +83,8 @@ def link_totals(table: Table, model: Model, settings: Settings) -> Iterator[Entr
     _share_what_is_stated_once(table, names)
     totals = defaultdict(list)
     for measured in measurements(table, model, settings):
-        totals[names[measured.row].casefold(), measured.classes].append(measured)
-    classes_of_name = Counter(name for name, _ in totals)
+        totals[names[measured.row].casefold(), measured.classes, measured.periods].append(measured)
+    classes_of_name = Counter(name for name, *_ in totals)
 
     for members in totals.values():
         first = members[0]
@@ -93,7 +101,9 @@ def link_totals(table: Table, model: Model, settings: Settings) -> Iterator[Entr
             table.error(first.row, f"'{name}' lists a link twice. Remove one of the rows.")
         elif not stated:
             if classes_of_name[name.casefold()] > 1 and first.classes == ALL_CLASSES:
-                table.error(first.row, f"'{name}' has several classes. Give one on every row.")
+                table.error(
+                    first.row, f"'{name}' has several classes or periods. Give them on every row."
+                )
             table.warn(
                 first.row, f"'{name}' has no count for class {first.classes}, so it is skipped."
             )

@@ -43,17 +43,18 @@ def implausible_counts(observations: Observations, of_prior: Array) -> Iterator[
 
 
 def ratios_far_off(observations: Observations, of_prior: Array) -> dict[str, float]:
-    """Counts over flows, for each kind and class where both the totals and most counts differ."""
+    """Counts over flows, by kind, class and period, where the totals and most counts differ."""
     table = observations.table.assign(flow=of_prior)
     table = table[_is_judged(observations) & (table["count"] > 0) & (table["flow"] > 0)]
     ratios = {}
-    for (kind, users), part in table.groupby(["kind", "class"]):
+    for (kind, users, period), part in table.groupby(["kind", "class", "period"]):
         of_totals = part["count"].sum() / part["flow"].sum()
         typical = np.median(part["count"] / part["flow"])
         is_far = min(of_totals, typical) > FAR_OFF or max(of_totals, typical) < 1 / FAR_OFF
         if is_far and len(part) >= min(FEWEST_COUNTS, len(table)):
             name = "link totals" if kind == "link total" else f"{kind} counts"
-            ratios[name if users == "all" else f"{name} of {users}"] = float(of_totals)
+            name += (users != "all") * f" of {users}" + bool(period) * f" in {period}"
+            ratios[name] = float(of_totals)
     return ratios
 
 
@@ -111,11 +112,12 @@ def _conflicts(entries: list[Entry], model: Model) -> Iterator[str]:
     slack = STANDARD_ERRORS * np.sqrt(entering.variance + leaving.variance)
     too_much_in = leaving.is_all_counted & (entering.total > leaving.total + slack)
     too_much_out = entering.is_all_counted & (leaving.total > entering.total + slack)
+    in_period = first.periods and f", {first.periods}"
     is_junction = ~np.isin(node_id, network.zones)  # trips begin and end at the others
     for node in np.flatnonzero((too_much_in | too_much_out) & is_junction):
         is_around = ((head == node) | (tail == node)) & ~np.isnan(count)
         yield (
-            f"Counts conflict at node {node_id[node]} (class {first.classes}): "
+            f"Counts conflict at node {node_id[node]} (class {first.classes}{in_period}): "
             f"{entering.total[node]:,.0f} in and {leaving.total[node]:,.0f} out. No demand fits "
             f"them all; check links {first_few(np.unique(network.link_id[is_around]))}."
         )

@@ -23,13 +23,15 @@ def flow_changes(
     utility: Array,
 ) -> Array:
     """The vehicles that each arc gains from a small `change` of the cells, and from a small gain
-    in each arc's `utility`, which is -θ times its gain in time. `trips` has each class's matrix."""
-    gained = np.zeros(len(utility))
+    in each arc's `utility`, which is -θ times its gain in time. `trips` has each class's matrix.
+    Both `utility` and the result are periods x arcs."""
+    gained = np.zeros(utility.shape)
     for routing, bushes in zip(equilibrium.routings, routes, strict=True):
         for user_class in routing.classes:
             more = cells.as_matrix(change, user_class)
             for batch in bushes:
-                _add_changes(routing.graph, batch, trips[user_class], more, utility, gained)
+                in_period = utility[routing.period], gained[routing.period]
+                _add_changes(routing.graph, batch, trips[user_class], more, *in_period)
     return gained
 
 

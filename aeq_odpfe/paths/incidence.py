@@ -60,7 +60,7 @@ class Incidence:
         self._trees: list[_Tree] = []
         on_cells = columns.on_cells.T.tocsr() if columns.on_cells.nnz else None
         for routing, bushes in zip(equilibrium.routings, routes, strict=True):
-            for user_class in routing.classes:
+            for user_class in routing.classes if bushes else []:
                 build = partial(
                     _tree_of,
                     cells=cells,

@@ -39,17 +39,24 @@ class Jacobian:
         equilibrium: Equilibrium,
         routes: list[list[Bushes]],
         sensitivity: float,
+        period: int = 0,
     ) -> None:
         """`routes` are the equilibrium's cost-identical ones. `sensitivity` is θ times the mean
-        cost of a trip."""
+        cost of a trip. It is for the cells of one `period`."""
         self.cells = len(cells)
         self.observations = len(observations)
         self.theta = sensitivity / cells.mean_cost
-        self.responding, slopes = _responding_arcs(equilibrium, MOST_RESPONDING * (sensitivity > 0))
+        self._arcs = model.network.arcs
+        self.responding, slopes = _responding_arcs(
+            load=equilibrium.load[period],
+            slopes=equilibrium.slopes[period],
+            most=MOST_RESPONDING * (sensitivity > 0),
+        )
+        by_routing = zip(equilibrium.routings, routes, strict=True)
         self.incidence = Incidence(
             cells=cells,
             equilibrium=equilibrium,
-            routes=routes,
+            routes=[bushes if routing.period == period else [] for routing, bushes in by_routing],
             columns=observations.followed_by(_loads_on(model, self.responding)),
             # The rows of the responding arcs hold PCE, and a driver's costs do not.
             weights=equilibrium.demand / model.pce[cells.user_class],
@@ -95,12 +102,14 @@ class Jacobian:
         sums = self.incidence.times_groups(change, group, groups, self._columns(observations))
         return _with_rerouting(sums, self._response_of(observations))
 
-    def time_changes(self, change: Array) -> Array:
-        """G dx on the responding arcs, for a change of the cells."""
-        if self._response is None:
-            return np.empty(0)
-        loads = self.incidence.times(change)[self.observations :]
-        return cho_solve(self._settling, loads, check_finite=False)
+    def utility_changes(self, change: Array) -> Array:
+        """-θ G dx, for a change of the cells, as one row with a value for each arc."""
+        utility = np.zeros((1, self._arcs))
+        if self._response is not None:
+            loads = self.incidence.times(change)[self.observations :]
+            times = cho_solve(self._settling, loads, check_finite=False)
+            utility[0, self.responding] = -self.theta * times
+        return utility
 
     def _columns(self, observations: Array) -> Array:
         return np.concatenate([observations, self.observations + np.arange(len(self.responding))])
@@ -116,13 +125,13 @@ def _with_rerouting(values: Array, response: Array | None) -> Array:
     return values[: len(response)] + matmul(response, values[len(response) :])
 
 
-def _responding_arcs(equilibrium: Equilibrium, most: int) -> tuple[Array, Array]:
+def _responding_arcs(load: Array, slopes: Array, most: int) -> tuple[Array, Array]:
     """Those with the most marginal delay, and their slopes. The slopes fade to zero towards the
     end of the list, so that nothing jumps when an arc joins it or leaves."""
-    delay = equilibrium.slopes * equilibrium.load
+    delay = slopes * load
     least = np.sort(delay)[::-1][most] if most < len(delay) else 0.0
     arcs = np.flatnonzero(delay > max(least * (1 + 1e-9), 1e-100))
-    return arcs, equilibrium.slopes[arcs] * (1 - least / delay[arcs])
+    return arcs, slopes[arcs] * (1 - least / delay[arcs])
 
 
 def _loads_on(model: Model, arcs: Array) -> list[csr_array]:

@@ -29,18 +29,29 @@ def traffic_of(
     model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array = NO_TURNS
 ) -> Traffic:
     """`turns` are as `model/turns.py` describes them."""
-    if len(model.classes) == 1 and not len(turns):
-        return Traffic.without_turns(equilibrium.load[None] / model.pce)
+    if len(model.classes) == len(model.by_period) and not len(turns):
+        return Traffic.without_turns(equilibrium.load / model.pce[:, None])
 
-    routes = _scaled(model, cells, equilibrium, cost_identical_routes(cells, equilibrium))
+    routes = cost_identical_routes(cells, equilibrium)
+    for period, period_load in enumerate(equilibrium.load):
+        routings = {n: each for n, each in enumerate(equilibrium.routings) if each.period == period}
+        scaled = _scaled(
+            graphs=[routing.graph for routing in routings.values()],
+            trips=[r.pce_matrix(model, cells, equilibrium.demand) for r in routings.values()],
+            routes=[routes[number] for number in routings],
+            wanted_load=period_load,
+        )
+        for number, bushes in zip(routings, scaled, strict=True):
+            routes[number] = bushes
     split = loaded(cells, equilibrium, routes, equilibrium.demand, turns)
     # A trickle of the equilibrium's own flows stands in where no cost-identical path passes.
     settled = loaded(cells, equilibrium, equilibrium.bushes, equilibrium.demand, turns)
     on_arcs = split.on_arcs + 1e-9 * settled.on_arcs
     on_turns = split.on_turns + 1e-9 * settled.on_turns
-    correction = equilibrium.load / np.maximum(model.pce @ on_arcs, 1e-300)
+    in_pce = model.period_totals(model.pce[:, None] * on_arcs)
+    correction = (equilibrium.load / np.maximum(in_pce, 1e-300))[model.period_of_class]
     # A turn carries no more than any of its arcs.
-    of_turns = np.where(turns == NO_ARC, np.inf, correction[turns]).min(axis=1)
+    of_turns = np.where(turns == NO_ARC, np.inf, correction[:, turns]).min(axis=2)
     return Traffic(on_arcs=on_arcs * correction, on_turns=on_turns * of_turns)
 
 
@@ -70,19 +81,18 @@ def load_all(graph: Graph, bushes: list[Bushes], trips: Array) -> Array:
 
 
 def _scaled(
-    model: Model, cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]]
+    graphs: list[Graph], trips: list[Array], routes: list[list[Bushes]], wanted_load: Array
 ) -> list[list[Bushes]]:
     """Proportional fitting: each arc gets one factor on its shares, the same for all origins and
-    classes, until it brings the equilibrium's part of the load into its head."""
-    head = model.network.head
-    floor = 1e-7 * equilibrium.load.mean() + 1e-300
+    classes, until it brings the equilibrium's part of the load into its head. The lists are by
+    routing."""
+    head = graphs[0].head
+    floor = 1e-7 * wanted_load.mean() + 1e-300
 
     def part_of_inflow(flows: Array) -> Array:
         return (flows + floor) / np.bincount(head, flows + floor)[head]
 
-    wanted = part_of_inflow(equilibrium.load)
-    graphs = [routing.graph for routing in equilibrium.routings]
-    trips = [r.pce_matrix(model, cells, equilibrium.demand) for r in equilibrium.routings]
+    wanted = part_of_inflow(wanted_load)
     factor = np.ones(len(head))
     scaled = routes
     for _ in range(SCALING_PASSES):

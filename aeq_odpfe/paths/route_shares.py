@@ -32,7 +32,7 @@ def cost_identical_routes(cells: Cells, equilibrium: Equilibrium) -> list[list[B
         for user_class in routing.classes:
             of_class = cells.of_class(user_class)
             travels[cells.origin[of_class], cells.destination[of_class]] = True
-        cost = equilibrium.times + routing.fixed_cost
+        cost = equilibrium.times[routing.period] + routing.fixed_cost
         search = partial(_search, routing.graph, cost, TOLERANCE * cells.mean_cost, travels)
         routes.append(in_parallel(search, settled))
     return routes

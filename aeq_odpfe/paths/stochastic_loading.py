@@ -46,16 +46,17 @@ def random_loadings(
     )
     by_arc_out = np.argsort(turns[:, -1], kind="stable")
     first_turn = np.searchsorted(turns[by_arc_out, -1], np.arange(network.arcs + 1))
-    delay = (equilibrium.times - network.delay[:, FREE_FLOW_TIME]).clip(0)
+    free_flow = [period.network.delay[:, FREE_FLOW_TIME] for period in model.by_period]
+    delay = (equilibrium.times - free_flow).clip(0)
     road_key = road_keys(network)
 
     def load(routing: Routing, trips: Array, first: int) -> None:
         draws = slice(first, first + SIDE_BY_SIDE)
-        usual_cost = equilibrium.times + routing.fixed_cost
+        usual_cost = equilibrium.times[routing.period] + routing.fixed_cost
         costs = random_costs(
-            network=network,
+            network=network,  # so a road errs alike in all periods
             cost=usual_cost,
-            delay=delay,
+            delay=delay[routing.period],
             is_connector=np.minimum(network.tail, network.head) < routing.graph.blocked,
             road_key=road_key,
             errors=errors,

@@ -1,6 +1,8 @@
 """From AequilibraE's graphs to one `Network` for all classes."""
 
+from copy import copy
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -153,6 +155,15 @@ class Arcs:
                 "Its beta is usually (2 alpha - 1) / (2 alpha - 2).",
             )
         self.require(inputs.preload >= 0, "The preload is negative", "Set it to zero or more.")
+
+    def parted(self, sizes: list[int]) -> list["Arcs"]:
+        """For each run of so many graphs, the same arcs with just those graphs."""
+        parts = []
+        for start, stop in pairwise(np.cumsum([0, *sizes])):
+            parts.append(copy(self))
+            parts[-1]._frames = self._frames[start:stop]
+            parts[-1].is_open = self.is_open[start:stop].copy()
+        return parts
 
 
 def _as_coded(graph: Any, frame: pd.DataFrame) -> Array:

@@ -30,7 +30,7 @@ from .arcs import Arcs, DelayInputs
 from .assignment import assigned_by, on_arcs
 from .folder import project_folder
 from .matrices import matrix_files, read_matrix_file
-from .user_classes import GivenClass, model_of
+from .user_classes import GivenClass, model_of, with_periods
 
 # What it must have, and the call that sets it.
 NEEDED = {
@@ -42,8 +42,32 @@ NEEDED = {
 GAP_SLACK = 3.0  # AequilibraE's gap pairs new flows with old costs, so the true one can be wider
 
 
-def read_assignment(assignment: TrafficAssignment, settings: Settings, findings: Findings) -> Model:
-    """Copies all that it needs, and leaves the assignment as it is."""
+def read_assignments(
+    assignments: list[TrafficAssignment], settings: Settings, findings: Findings
+) -> Model:
+    """One for each period, or else just one. It copies what it needs, and leaves them alone."""
+    for assignment in assignments:
+        _check(assignment, findings)
+    project = assignments[0].project
+    folder = project_folder(project) if project else None
+    given = [[_given_class(each, folder) for each in of.classes] for of in assignments]
+    for period, classes in zip(settings.periods, given, strict=False):
+        if not np.array_equal(classes[0].graph.centroids, given[0][0].graph.centroids):
+            raise InputError(
+                f"The periods '{settings.periods[0].name}' and '{period.name}' have different "
+                "zones. Give all graphs and priors the same centroids, in the same order."
+            )
+    all_arcs = Arcs([each.graph for of in given for each in of], findings, settings.method)
+    models = []
+    for number, arcs in enumerate(all_arcs.parted(list(map(len, given)))):
+        delay = _delay_inputs(assignments[number], arcs.place)
+        network = arcs.network(delay, settings.distance_field)
+        settled = _as_settings(assignments[number], delay, given[number])
+        models.append(model_of(folder, arcs, network, given[number], settings, settled))
+    return with_periods(models, settings, findings)
+
+
+def _check(assignment: TrafficAssignment, findings: Findings) -> None:
     if missing := [call for key, call in NEEDED.items() if not getattr(assignment, key, None)]:
         raise InputError(f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.")
     if getattr(assignment, "algorithm", None) == "all-or-nothing":
@@ -51,20 +75,18 @@ def read_assignment(assignment: TrafficAssignment, settings: Settings, findings:
             "The assignment is all-or-nothing, but the matrix is fitted to an equilibrium, and all "
             "flows here are those of one. For routes that ignore congestion, set alpha to 0."
         )
-    folder = project_folder(assignment.project) if assignment.project else None
-    given = [_given_class(traffic_class, folder) for traffic_class in assignment.classes]
-    arcs = Arcs([each.graph for each in given], findings, settings.method)
-    delay = DelayInputs(
+
+
+def _delay_inputs(assignment: TrafficAssignment, place: Array) -> DelayInputs:
+    return DelayInputs(
         vdf=assignment.vdf.function.lower(),
         time_field=assignment.time_field,
-        time=assignment.free_flow_tt[arcs.place],
+        time=assignment.free_flow_tt[place],
         capacity_field=assignment.capacity_field,
-        capacity=assignment.capacity[arcs.place],
-        parameters=[values[arcs.place] for values in assignment.vdf_parameters],
-        preload=_preload(assignment)[arcs.place],
+        capacity=assignment.capacity[place],
+        parameters=[values[place] for values in assignment.vdf_parameters],
+        preload=_preload(assignment)[place],
     )
-    network = arcs.network(delay, settings.distance_field)
-    return model_of(folder, arcs, network, given, settings, _as_settings(assignment, delay, given))
 
 
 def _preload(assignment: TrafficAssignment) -> Array:

@@ -5,11 +5,11 @@ Letter case makes no difference, as in Windows and SQLite.
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..matrices.omx import is_our_file
 from ..support.database import connected, query, table_names
@@ -30,7 +30,8 @@ TABLES = {
 
 
 def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
-    """By name, the settings, versions and summary that were saved with each estimate."""
+    """By name, the settings, versions and summary that were saved with each estimate, and with
+    each period of one what it takes to reuse its flows."""
     sql = "SELECT table_name, procedure_report FROM results WHERE procedure = ?"
     records = {}
     for table, text in query(folder / PROJECT_DB, sql, PROCEDURE).itertuples(index=False):
@@ -41,7 +42,9 @@ def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
 
 
 def stored_record(folder: Path, name: str) -> dict[str, Any]:
-    records = stored_records(folder)
+    records = {
+        key: record for key, record in stored_records(folder).items() if "settings" in record
+    }
     if name not in records:
         raise InputError(f"The project has no estimate '{name}'. {did_you_mean(name, records)}")
     return records[name]
@@ -56,17 +59,52 @@ class _Obstacle:
     file: str | None = None
 
 
-def check_name(folder: Path, name: str, overwrite: bool, inputs: tuple[Path, ...]) -> None:
+class Parts(NamedTuple):
+    """The suffixes of all that a result of this name may have."""
+
+    name: str
+    matrices: list[str]
+    tables: list[str]
+
+
+def parts_of(db: sqlite3.Connection, name: str, periods: Sequence[str]) -> Parts:
+    """With those of an earlier result of that name, whose periods may have been others."""
+
+    def earlier(table: str, column: str) -> list[str]:
+        sql = f"SELECT {column}, procedure_id FROM {table} WHERE procedure = ?"
+        records = db.execute(sql, [PROCEDURE]).fetchall()
+        suffixes = [(recorded, str(run)[RUN_ID_LENGTH:]) for recorded, run in records]
+        return [suffix for recorded, suffix in suffixes if recorded == name + suffix]
+
+    starts = ["", *(f"_{period}" for period in periods)]
+    matrices = [start + suffix for start in starts for suffix in MATRICES]
+    tables = [*TABLES, *(f"{start}_links" for start in starts)]
+    return Parts(
+        name=name,
+        matrices=list(dict.fromkeys(matrices + earlier("matrices", "name"))),
+        tables=list(dict.fromkeys(tables + earlier("results", "table_name"))),
+    )
+
+
+def description_of(suffix: str, descriptions: dict[str, str]) -> str:
+    """Of a part, which may be a period's."""
+    return descriptions[max(filter(suffix.endswith, descriptions), key=len)]
+
+
+def check_name(
+    folder: Path, name: str, periods: Sequence[str], overwrite: bool, inputs: tuple[Path, ...]
+) -> None:
     """Refuses now what saving would refuse after the computing."""
     with connected(folder / PROJECT_DB) as db:
-        files_to_replace(db, folder, table_names(folder / RESULTS_DB), name, overwrite, inputs)
+        parts = parts_of(db, name, periods)
+        files_to_replace(db, folder, table_names(folder / RESULTS_DB), parts, overwrite, inputs)
 
 
 def files_to_replace(
     db: sqlite3.Connection,
     folder: Path,
     tables: list[str],
-    name: str,
+    parts: Parts,
     overwrite: bool,
     inputs: tuple[Path, ...],
 ) -> list[str]:
@@ -79,7 +117,8 @@ def files_to_replace(
         raise InputError(
             f"{folder} is from an older AequilibraE. Run project.upgrade() on it first."
         )
-    obstacles = [*_matrices_in_the_way(db, folder, name), *_tables_in_the_way(db, tables, name)]
+    name = parts.name
+    obstacles = [*_matrices_in_the_way(db, folder, parts), *_tables_in_the_way(db, tables, parts)]
     files = [obstacle.file for obstacle in obstacles if obstacle.file]
     protected = {file.resolve() for file in inputs}
     if any((folder / "matrices" / file).resolve() in protected for file in files):
@@ -100,9 +139,10 @@ def files_to_replace(
     return files
 
 
-def _matrices_in_the_way(db: sqlite3.Connection, folder: Path, name: str) -> Iterator[_Obstacle]:
+def _matrices_in_the_way(db: sqlite3.Connection, folder: Path, parts: Parts) -> Iterator[_Obstacle]:
+    name = parts.name
     records = db.execute("SELECT name, procedure, procedure_id, file_name FROM matrices").fetchall()
-    for suffix in MATRICES:
+    for suffix in parts.matrices:
         wanted = f"{name}{suffix}.omx"
         is_recorded = False
         for recorded, procedure, procedure_id, file_name in records:
@@ -118,9 +158,12 @@ def _matrices_in_the_way(db: sqlite3.Connection, folder: Path, name: str) -> Ite
                 yield _Obstacle(what=f"file matrices/{file.name}", is_ours=is_ours, file=file.name)
 
 
-def _tables_in_the_way(db: sqlite3.Connection, tables: list[str], name: str) -> Iterator[_Obstacle]:
+def _tables_in_the_way(
+    db: sqlite3.Connection, tables: list[str], parts: Parts
+) -> Iterator[_Obstacle]:
+    name = parts.name
     records = db.execute("SELECT table_name, procedure, procedure_id FROM results").fetchall()
-    for suffix in TABLES:
+    for suffix in parts.tables:
         is_recorded = False
         for recorded, procedure, procedure_id in records:
             if _same(recorded, name + suffix):

@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import pandas as pd
@@ -29,21 +29,35 @@ from ..support.database import connected, quoted
 from ..support.files import explaining, flush
 from ..support.runtime import stage
 from .folder import PROJECT_DB, RESULTS_DB, project_folder
-from .records import FORMAT, MATRICES, PROCEDURE, TABLES, files_to_replace
+from .records import (
+    FORMAT,
+    MATRICES,
+    PROCEDURE,
+    TABLES,
+    Parts,
+    description_of,
+    files_to_replace,
+    parts_of,
+)
 
 PENDING = re.compile(r"(?P<name>.+)\.[0-9a-f]{32}\.pending(\.omx)?")
 SQL_TYPES = {"i": "INTEGER", "u": "INTEGER", "b": "INTEGER", "f": "REAL"}  # by NumPy's kind
 
 
+class SavedMatrix(NamedTuple):
+    cores: dict[str, Array]
+    order: ZoneOrder
+
+
 @dataclass(frozen=True)
 class Bundle:
-    """All that is saved, small enough to be sent between processes."""
+    """All that is saved, small enough to be sent between processes. The keys are suffixes."""
 
-    matrices: dict[str, dict[str, Array]]  # by suffix and core
-    order: ZoneOrder
-    tables: dict[str, pd.DataFrame]  # by suffix
-    record: dict[str, Any]  # as JSON
+    matrices: dict[str, SavedMatrix]
+    tables: dict[str, pd.DataFrame]
+    records: dict[str, dict[str, Any]]  # of some of the tables, as JSON
     inputs: tuple[Path, ...]  # files that must not be replaced
+    periods: tuple[str, ...] = ()
     description: str = ""
 
 
@@ -57,7 +71,9 @@ def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> lis
         try:
             db.execute("BEGIN IMMEDIATE")
             tables = [row[0] for row in db.execute("SELECT name FROM data.sqlite_master")]
-            old_files = files_to_replace(db, folder, tables, name, overwrite, bundle.inputs)
+            parts = parts_of(db, name, bundle.periods)
+            old_files = files_to_replace(db, folder, tables, parts, overwrite, bundle.inputs)
+            _remove(db, parts)
             run_id = uuid4().hex
             _write_matrices(db, folder, bundle, name, run_id)
             _write_tables(db, bundle, name, run_id)
@@ -85,16 +101,22 @@ def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> lis
     ]
 
 
+def _remove(db: sqlite3.Connection, parts: Parts) -> None:
+    for suffix in parts.matrices:
+        db.execute("DELETE FROM matrices WHERE name = ?", [parts.name + suffix])
+    for suffix in parts.tables:
+        db.execute("DELETE FROM results WHERE table_name = ?", [parts.name + suffix])
+        db.execute(f"DROP TABLE IF EXISTS data.{quoted(parts.name + suffix)}")
+
+
 def _write_matrices(
     db: sqlite3.Connection, folder: Path, bundle: Bundle, name: str, run_id: str
 ) -> None:
-    for suffix in MATRICES:
-        db.execute("DELETE FROM matrices WHERE name = ?", [name + suffix])
-    for suffix, cores in bundle.matrices.items():
+    for suffix, (cores, order) in bundle.matrices.items():
         file = folder / "matrices" / f"{name}{suffix}.{run_id}.pending.omx"
         with explaining(file.parent):
             file.parent.mkdir(exist_ok=True)
-            file.write_bytes(as_omx(cores, bundle.order))
+            file.write_bytes(as_omx(cores, order))
             flush(file)
         _add_record(
             db,
@@ -103,30 +125,25 @@ def _write_matrices(
             file_name=file.name,
             cores=len(cores),
             procedure_id=run_id + suffix,
-            description=bundle.description or MATRICES[suffix],
+            description=bundle.description or description_of(suffix, MATRICES),
         )
 
 
 def _write_tables(db: sqlite3.Connection, bundle: Bundle, name: str, run_id: str) -> None:
-    for suffix in TABLES:
-        db.execute("DELETE FROM results WHERE table_name = ?", [name + suffix])
-        db.execute(f"DROP TABLE IF EXISTS data.{quoted(name + suffix)}")
     for suffix, frame in bundle.tables.items():
         table = f"data.{quoted(name + suffix)}"
         columns = [f"{quoted(key)} {SQL_TYPES.get(frame[key].dtype.kind, 'TEXT')}" for key in frame]
         db.execute(f"CREATE TABLE {table} ({', '.join(columns)})")
         rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
         db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(columns))})", rows)
-        is_links = suffix == "_links"
-        report = bundle.record if is_links else {}
         _add_record(
             db,
             "results",
             table_name=name + suffix,
             procedure_id=run_id + suffix,
-            procedure_report=json.dumps({"format": FORMAT, **report}),
-            description=TABLES[suffix],
-            reference_table="links" if is_links else None,
+            procedure_report=json.dumps({"format": FORMAT, **bundle.records.get(suffix, {})}),
+            description=description_of(suffix, TABLES),
+            reference_table="links" if suffix.endswith("_links") else None,
         )
 
 

@@ -1,6 +1,5 @@
 """From the classes as they were given, each with a graph and a matrix, to a `Model`."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..matrices.matrix import Matrix, as_demand
-from ..model.network import Model, Network, Source, UserClass
+from ..model.network import Model, Network, Period, Source, UserClass
+from ..model.periods import joined
+from ..settings.definition import as_values
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import did_you_mean
+from ..support.errors import Findings, did_you_mean
 from .arcs import Arcs
 
 
@@ -55,7 +56,10 @@ def model_of(
                     background=name in settings.background or unique in settings.background,
                 )
             )
-    arcs.findings.errors += _faults_in_names(classes, settings.background)
+    if len({users.core.lower() for users in classes}) < len(classes):
+        arcs.findings.errors.append(
+            "Two classes have the same matrix and core. Give each its own name."
+        )
 
     first = given[0].matrix
     source = Source(
@@ -66,6 +70,32 @@ def model_of(
         settings=settled,
     )
     return Model(network=network, classes=tuple(classes), source=source)
+
+
+def with_periods(models: list[Model], settings: Settings, findings: Findings) -> Model:
+    """From a model for each of the settings' periods, or else the only one."""
+    classes = [users for model in models for users in model.classes]
+    known = [name for users in classes for name in (users.name, users.core)]
+    for name in sorted(set(settings.background) - set(known)):
+        findings.errors.append(
+            f"--background: there is no class '{name}'. {did_you_mean(name, known)}"
+        )
+    if not settings.periods:
+        return models[0]
+
+    periods = []
+    settled: dict[str, Any] = {"periods": []}
+    for stated, model in zip(settings.periods, models, strict=True):
+        hours = stated.period_hours or settings.period_hours
+        periods.append(Period(name=str(stated.name), hours=hours, model=model))
+        of_period = {
+            key: value for key, value in model.source.settings.items() if key in vars(stated)
+        }
+        settled |= {
+            key: value for key, value in model.source.settings.items() if key not in of_period
+        }
+        settled["periods"].append(as_values(stated) | of_period)
+    return joined(periods, settled)
 
 
 def _short_name(matrix: Matrix) -> str:
@@ -90,11 +120,3 @@ def _prior(arcs: Arcs, matrix: Matrix, core: str, nan_as_zero: bool) -> Array:
         values = matrix.aligned(core)
         return as_demand(values, arcs.zones, f"'{matrix.name}', core '{core}',", nan_as_zero)
     return np.zeros((len(arcs.zones), len(arcs.zones)))  # lets the other checks go on
-
-
-def _faults_in_names(classes: list[UserClass], background: tuple[str, ...]) -> Iterator[str]:
-    known = [name for users in classes for name in (users.name, users.core)]
-    for name in sorted(set(background) - set(known)):
-        yield f"--background: there is no class '{name}'. {did_you_mean(name, known)}"
-    if len({users.core.lower() for users in classes}) < len(classes):
-        yield "Two classes have the same matrix and core. Give each its own name."

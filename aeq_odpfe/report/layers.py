@@ -54,3 +54,8 @@ def _suspects(counts: pd.DataFrame, pair: BeforeAfter, lines: pd.Series) -> Laye
     own_lines = lines[pair.inputs.model.network.link_id[arcs]].to_numpy()
     points = shapely.line_interpolate_point(own_lines, 0.5, normalized=True)
     return Layer("suspects", counts.iloc[rows][OF_SUSPECTS.split()], points, "Point")
+
+
+def with_period(day: pd.DataFrame, period: pd.DataFrame, name: str, key: str) -> pd.DataFrame:
+    """With the period's columns too, under its name. Those that it has no value in are left out."""
+    return day.join(period.set_index(key).dropna(axis=1, how="all").add_prefix(f"{name}_"), on=key)

@@ -210,7 +210,8 @@ def _label(link: dict[str, Any]) -> str:
         count = link[f"count_{way}"]
         flows = f"{name}: {figure(before)} to {figure(after)}"
         if not math.isnan(count):
-            lines.append(f"{flows}, count {figure(count)}, GEH {figure(link[f'geh_{way}'], 1)}")
+            geh = "" if math.isnan(link[f"geh_{way}"]) else f", GEH {link[f'geh_{way}']:.1f}"
+            lines.append(f"{flows}, count {figure(count)}{geh}")
         elif way != "tot" and (before or after):
             lines.append(flows)
     return "<br>".join(lines)

@@ -18,6 +18,7 @@ from plotly.offline import get_plotlyjs
 from ..assessment import criteria
 from ..assessment.before_after import BeforeAfter
 from ..assessment.count_fit import STAGES
+from ..assessment.hours import Hours
 from ..assessment.road_types import GroupedCounts
 from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
 from ..project.links import read_roads
@@ -88,8 +89,9 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: _Charts
     settings = pair.inputs.settings
     summary = contents.summary
     counts = _with_road_names(contents.tables["counts"], links)
-    hours = settings.period_hours
-    has_geh = criteria.has_geh(hours)
+    hours = pair.hours[""]
+    periods = counts.get("period", pd.Series([""])).unique()
+    has_geh = any(map(pair.hours.has_geh, periods))
     bias = list(bias_by_road_type(contents.grouped))
     return {
         "tables": contents.tables,
@@ -107,10 +109,12 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: _Charts
         "bias": bias,
         "group_field": contents.grouped.field,
         "length_unit": _length_unit(settings.distance_field),
-        "has_tag_test": criteria.has_hourly_test(hours),
+        "hours": hours,
+        "has_tag_test": any(criteria.has_hourly_test(pair.hours[each]) for each in periods),
+        "has_periods": bool(summary["periods"]),
         "has_geh": has_geh,
         "has_classes": len(model.classes) > 1,
-        "fit_charts": _fit_charts(counts, charts, has_geh),
+        "fit_charts": _fit_charts(counts, charts, pair.hours),
         "change_charts": _change_charts(pair, charts),
         "map": charts.add(network_map(links)) if links["wkb"].notna().any() else None,
         "counts": counts,
@@ -142,14 +146,18 @@ def _with_road_names(table: pd.DataFrame, links: pd.DataFrame) -> pd.DataFrame:
     return table.assign(road=names.fillna("").astype(str))
 
 
-def _fit_charts(counts: pd.DataFrame, charts: _Charts, has_geh: bool) -> dict[str, list[Markup]]:
-    """A row of charts for each kind and class, by its heading."""
+def _fit_charts(counts: pd.DataFrame, charts: _Charts, hours: Hours) -> dict[str, list[Markup]]:
+    """A row of charts for each kind, class and period, by its heading."""
+    exact = counts.assign(period=counts.get("period", ""))[counts["bound"] == ""]
     rows = {}
-    for (kind, users), part in counts[counts["bound"] == ""].groupby(["kind", "class"], sort=False):
+    for (kind, users, periods), part in exact.groupby(["kind", "class", "period"], sort=False):
         drawn = [draw.fit_scatter(part, stage) for stage in STAGES]
-        if has_geh and kind in ("link", "turn"):
+        if hours.has_geh(periods) and kind in ("link", "turn"):
             drawn.append(draw.geh_curves(part))
-        rows[f"{kind.capitalize()}s, {users} traffic"] = list(map(charts.add, drawn))
+        heading = f"{kind.capitalize()}s, {users} traffic"
+        if "period" in counts:
+            heading += f", {periods or 'whole day'}"
+        rows[heading] = list(map(charts.add, drawn))
     return rows
 
 

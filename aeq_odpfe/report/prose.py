@@ -79,10 +79,11 @@ def missed_criteria(tables: dict[str, pd.DataFrame], hours: float | None) -> Ite
         )
     for row in tables["fit"].to_dict("records"):
         if row["percent_meeting_tag_after"] <= TAG_LINKS:
+            in_period = f", {row['period']}" if row.get("period") else ""
             yield (
                 f"{row['percent_meeting_tag_after']:.0f}% of the {row['set'].replace(' ', '-')} "
-                f"{row['kind']} counts ({row['class']} traffic) meet the TAG criterion, which "
-                "asks for more than 85%."
+                f"{row['kind']} counts ({row['class']} traffic{in_period}) meet the TAG criterion, "
+                "which asks for more than 85%."
             )
     groups = tables["volume_groups"]
     if beyond := (groups["percent_rmse_after"] > groups["acceptable"]).sum():

@@ -27,6 +27,8 @@ TABLES = [
 class Comparison:
     """Two matrices, judged against the same counts. `print` gives its summary as text.
 
+    With periods, it is of the whole day, and `periods` has each of them.
+
     Attributes:
         counts: One row for each observation, with its modelled value `before` and `after`.
         links: One row for each link, with its counts and its flows before and after.
@@ -34,11 +36,11 @@ class Comparison:
     """
 
     def __init__(self, pair: BeforeAfter) -> None:
-        self._pair = pair
-        self._hours = pair.inputs.settings.period_hours
+        self._joint = pair
+        self._pair = pair = pair.whole_day()
         self._zones = pair.inputs.model.network.zones
         self.counts: pd.DataFrame = counts_table(pair)
-        self.links: pd.DataFrame = links_table(pair, self.counts)
+        self.links: pd.DataFrame = links_table(pair, self._of_whole_day)
         self.warnings: list[str] = [
             *pair.implausible_counts,
             *pair.inputs.warnings,
@@ -48,7 +50,22 @@ class Comparison:
     @property
     def summary(self) -> Summary:
         """The headline figures, as a dict that holds only what JSON can."""
-        return comparison_summary(self._pair, self.counts, self.warnings)
+        summary = comparison_summary(self._pair, self.counts, self.warnings)
+        summary["periods"] = {name: period.summary for name, period in self.periods.items()}
+        return summary
+
+    @cached_property
+    def periods(self) -> dict[str, "Comparison"]:
+        """By name, each period by itself, with its own counts. It is empty without periods."""
+        periods = enumerate(self._joint.inputs.model.periods)
+        return {period.name: self._of_period(number) for number, period in periods}
+
+    def _of_period(self, number: int) -> "Comparison":
+        return Comparison(self._joint.of_period(number))
+
+    @property
+    def _of_whole_day(self) -> pd.DataFrame:
+        return self.counts[self._pair.inputs.observations["period"] == ""]
 
     def __str__(self) -> str:
         return summary_text(self.summary)
@@ -56,12 +73,12 @@ class Comparison:
     @cached_property
     def fit(self) -> pd.DataFrame:
         """RMSE, GEH, slope and R² of the fitted and the held-out counts, by kind and class."""
-        return fit_table(self.counts, self._hours)
+        return fit_table(self.counts, self._pair.hours)
 
     @cached_property
     def volume_groups(self) -> pd.DataFrame:
         """%RMSE of the link counts in Florida's groups of daily volume, with its limits."""
-        return volume_groups(self.counts, self._hours)
+        return volume_groups(self._of_whole_day, self._pair.hours[""])
 
     @cached_property
     def road_types(self) -> pd.DataFrame:
@@ -78,7 +95,7 @@ class Comparison:
     @cached_property
     def screenlines(self) -> pd.DataFrame:
         """The observed and modelled totals of each screenline."""
-        return screenlines(self.counts)
+        return screenlines(self._of_whole_day)
 
     @cached_property
     def matrix_change(self) -> pd.DataFrame:
@@ -121,9 +138,16 @@ class Comparison:
         write_whole({Path(file): self._html().encode()})
 
     def _layers(self, links: pd.DataFrame) -> bytes:
-        from ..report.layers import layers_of
+        from ..report.layers import layers_of, with_period
 
-        return layers_of(self._pair, links, self.counts, self.trip_end_change)
+        ends = self.trip_end_change
+        for name, period in self.periods.items():
+            links = with_period(links, period.links, name, key="link_id")
+            of_zones = (
+                period.trip_end_change.drop(columns=["class", "percent"]).groupby("zone").sum()
+            )
+            ends = with_period(ends, of_zones.reset_index(), name, key="zone")
+        return layers_of(self._pair, links, self.counts, ends)
 
     def _html(self) -> str:
         from ..report.page import Contents, comparison_page  # Plotly is slow to import

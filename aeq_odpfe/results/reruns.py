@@ -28,7 +28,7 @@ from ..support.database import query, quoted
 from ..support.errors import Findings, InputError
 
 RECORD_KEY = "prior_flows"
-MOST_REMEMBERED = 8
+MOST_REMEMBERED = 24  # two for each period of a few runs
 # Those of this process, by project folder and fingerprint. Its estimates may never be saved.
 _remembered: dict[tuple[Path | None, str | None], Assigned] = {}
 MODEL_KEY = "model"
@@ -135,11 +135,13 @@ def fingerprints_of(model: Model) -> dict[str, str]:
     arcs = order[model.is_open[:, order].any(axis=0)]
     zones = np.argsort(network.zones)
     in_order = slice(None) if np.array_equal(zones, np.arange(len(zones))) else np.ix_(zones, zones)
+    networks = [period.network for period in model.by_period]
+    delays = [values[arcs] for each in networks for values in (each.delay, each.preload)]
     links = [network.link_id[arcs], network.direction[arcs], network.ends[arcs]]
     return {
         "zones": hash_of([network.zones[zones]]),
         "open links": hash_of([*links, model.is_open[:, arcs]]),
-        "times and capacities": hash_of([network.delay[arcs], network.preload[arcs]]),
+        "times and capacities": hash_of(delays),
         "fixed costs": hash_of([users.fixed_cost[arcs] for users in model.classes]),
         "prior's trips": hash_of([prior[in_order] for prior in model.priors]),
     }
@@ -149,7 +151,7 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str
     values = record["settings"]
     if frames := [key for key, value in values.items() if DATA_FRAME in str(value)]:
         yield f"It had a data frame for {', '.join(frames)}. Put a file or a field in its place."
-    if MODEL_KEY not in record or "preload" in frames:
+    if MODEL_KEY not in record or {"preload", "periods"} & set(frames):
         return
     try:
         now = fingerprints_of(read_project(folder, build(Settings, values), Findings()))

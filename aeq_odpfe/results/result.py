@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from os import PathLike
+from typing import cast
 from warnings import warn
 
 import pandas as pd
@@ -25,14 +26,28 @@ from ..support.arrays import Array
 from ..support.limits import refuse_long_path_list
 from ..support.runtime import current, running
 from .comparison import TABLES, Comparison
-from .saved_parts import bundle_of, new_cores, run_record
+from .saved_parts import Part, bundle_of, new_cores, run_record
+
+
+class PeriodResult(Comparison):
+    """One period of an estimate.
+
+    Attributes:
+        matrices: Its new matrix, as a zones x zones array for each core.
+        zones: The ids of its rows and columns, in the order of its prior.
+    """
+
+    def __init__(self, pair: BeforeAfter) -> None:
+        super().__init__(pair)
+        self.matrices: dict[str, Array] = new_cores(pair)
+        self.zones: Array = pair.inputs.model.source.order.zones
 
 
 class Result(Comparison):
     """An estimate: the comparison of the prior with the new matrix, and more.
 
     Attributes:
-        matrices: The new matrix, as a zones x zones array for each core.
+        matrices: The new matrix, as a zones x zones array for each core. With periods, their sum.
         zones: The ids of its rows and columns, in the prior's order.
         objective: The value of the GLS objective.
         rounds: The course of the iterated method. It is empty for the decoupled one.
@@ -45,14 +60,16 @@ class Result(Comparison):
         self._settings = pair.inputs.settings
         self._seconds = current().seconds
         self._uncertainty: Uncertainty | None = None
-        self.matrices: dict[str, Array] = new_cores(pair)
+        self.matrices: dict[str, Array] = new_cores(self._pair)
         self.zones: Array = pair.inputs.model.source.order.zones
         self.objective: float = outcome.objective
         self.rounds: pd.DataFrame = outcome.rounds
         self.counts = with_suspects(self.counts, pair, outcome)
         self._routes = route_findings(pair, outcome) if self._settings.aim == "trips" else None
         if self._routes:
-            self.links = with_route_errors(self.links, pair, self._routes)
+            self.links = with_route_errors(
+                self.links, pair.inputs.model.network, self._routes, periods=slice(None)
+            )
             self.counts["expected"] = self._routes.expected_count
         of_estimation = estimation_warnings(pair, outcome, self.counts)
         self.warnings = [*limits.warnings, *self.warnings, *of_estimation]
@@ -64,7 +81,7 @@ class Result(Comparison):
         summary["aim"] = self._settings.aim
         summary["routes"] = None
         if self._routes:
-            routes = routes_summary(self._pair, self._outcome, self._routes)
+            routes = routes_summary(self._joint, self._outcome, self._routes)
             summary["routes"] = for_json(routes | {"corridors": self.corridors.to_dict("records")})
         summary.update(estimation_summary(self._outcome, self.counts))
         summary.update(super().summary)
@@ -94,20 +111,20 @@ class Result(Comparison):
     @cached_property
     def path_flows(self) -> pd.DataFrame:
         """One row for each path, with its flow and links. They are listed when first asked for."""
-        inputs = self._pair.inputs
+        inputs = self._joint.inputs
         refuse_long_path_list(len(inputs.cells), inputs.cells.hops, inputs.spare_bytes)
         with running(self._settings.threads):
             blocks = self._outcome.blocks or equilibrium_paths(
                 inputs.model, inputs.cells, self._outcome.estimate.equilibrium
             )
-        return paths_table(inputs.model, inputs.cells, blocks, self._pair.after.demand)
+        return paths_table(inputs.model, inputs.cells, blocks, self._joint.after.demand)
 
     @property
     def uncertainty(self) -> Uncertainty:
         """Standard errors. They are worked out when first asked for, and from then on saved."""
         if self._uncertainty is None:
             with running(self._settings.threads):
-                self._uncertainty = uncertainty_of(self._pair, self._outcome, self._routes)
+                self._uncertainty = uncertainty_of(self._joint, self._outcome, self._routes)
         return self._uncertainty
 
     def save(
@@ -117,7 +134,8 @@ class Result(Comparison):
 
         Args:
             project: An open AequilibraE project, or its folder.
-            name: That of the matrix. The tables are NAME_links and NAME_counts.
+            name: That of the matrix. The tables are NAME_links and NAME_counts. With periods, the
+                matrices are NAME_am and so on.
             overwrite: Whether to replace an earlier estimate of that name. Nothing else is ever
                 replaced.
         """
@@ -127,14 +145,20 @@ class Result(Comparison):
 
     def _bundle(self) -> Bundle:
         uncertainty = self.uncertainty if self._settings.uncertainty else self._uncertainty
-        return bundle_of(
-            pair=self._pair,
-            cores=self.matrices,
-            links=self.links,
-            counts=self.counts,
-            summary=self.summary,
-            uncertainty=uncertainty,
-        )
+        periods = cast(list[PeriodResult], list(self.periods.values()))
+        parts = [Part(each._pair, each.matrices, each.links) for each in periods]
+        whole = Part(self._joint, self.matrices, self.links)
+        return bundle_of(whole, parts, self.counts, self.summary, uncertainty)
+
+    def _of_period(self, number: int) -> "PeriodResult":
+        period = PeriodResult(self._joint.of_period(number))
+        period.counts = self.counts.loc[period.counts.index].drop(columns="period")
+        if self._routes:
+            network = self._pair.inputs.model.network
+            period.links = with_route_errors(
+                period.links, network, self._routes, periods=slice(number, number + 1)
+            )
+        return period
 
     def _html(self) -> str:
         from ..report.page import Contents, estimate_page  # Plotly is slow to import
@@ -146,5 +170,5 @@ class Result(Comparison):
             contents=Contents(self._pair, self.summary, tables, self._grouped),
             uncertainty=uncertainty,
             real_errors=cross_validated_spread(self._outcome),
-            record=run_record(self._pair.inputs),
+            record=run_record(self._joint.inputs),
         )

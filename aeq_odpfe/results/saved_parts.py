@@ -3,7 +3,7 @@
 import platform
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from ..assessment.before_after import BeforeAfter
 from ..assessment.uncertainty import Uncertainty
 from ..inputs.gathering import Inputs
 from ..model.network import AB, BA, Model
-from ..project.save import Bundle
+from ..project.save import Bundle, SavedMatrix
 from ..settings.definition import as_values
 from ..settings.file import with_absolute_paths
 from ..summary.keys import Summary
@@ -37,42 +37,59 @@ def new_cores(pair: BeforeAfter) -> dict[str, Array]:
     return _by_core(model, pair.after.matrices) | model.source.other_cores
 
 
+class Part(NamedTuple):
+    """A whole result, or one of its periods."""
+
+    pair: BeforeAfter
+    cores: dict[str, Array]
+    links: pd.DataFrame
+
+
 def bundle_of(
-    pair: BeforeAfter,
-    cores: dict[str, Array],
-    links: pd.DataFrame,
+    whole: Part,
+    periods: list[Part],
     counts: pd.DataFrame,
     summary: Summary,
     uncertainty: Uncertainty | None,
 ) -> Bundle:
-    model = pair.inputs.model
-    matrices = {"": cores}
-    tables = {"_links": links, "_counts": counts}
+    """With periods, each has its matrices and links. The other tables are of them all."""
+    model = whole.pair.inputs.model
+    names = [period.name for period in model.periods]
+    matrices = {}
+    tables = {"_links": _with_errors(whole.links, uncertainty, "std"), "_counts": counts}
+    records = {"_links": run_record(whole.pair.inputs) | {"summary": summary}}
+    records["_links"][MODEL_KEY] = fingerprints_of(model)
+    for number, part in enumerate(periods or [whole]):
+        suffix = f"_{names[number]}" if periods else ""
+        of_part = part.pair.inputs
+        matrices[suffix] = SavedMatrix(part.cores, of_part.model.source.order)
+        if uncertainty:
+            rows = whole.pair.inputs.cells.of_classes(model.classes_of(number))
+            errors = _error_cores(of_part, uncertainty.cells.iloc[rows])
+            matrices[f"{suffix}_std"] = SavedMatrix(errors, of_part.model.source.order)
+        if periods:
+            tables[f"{suffix}_links"] = _with_errors(part.links, uncertainty, f"std{suffix}")
+        entry = record_entry(model.network, part.pair.before.assigned)
+        records.setdefault(f"{suffix}_links", {})[RECORD_KEY] = entry
     if uncertainty:
-        matrices["_std"] = _error_cores(pair.inputs, uncertainty)
-        std = uncertainty.links.pivot(index="link_id", columns="direction", values="std")
-        std = std.reindex(columns=[AB, BA]).fillna(0.0).set_axis(["std_ab", "std_ba"], axis=1)
-        tables["_links"] = links.join(std, on="link_id")
-        tables["_zones"] = uncertainty.trip_ends
-        tables["_sites"] = uncertainty.next_sites
-    record = run_record(pair.inputs) | {"summary": summary}
-    record[MODEL_KEY] = fingerprints_of(model)
-    record[RECORD_KEY] = record_entry(model.network, pair.before.assigned)
-    return Bundle(
-        matrices=matrices,
-        order=model.source.order,
-        tables=tables,
-        record=record,
-        inputs=model.source.files,
-    )
+        tables |= {"_zones": uncertainty.trip_ends, "_sites": uncertainty.next_sites}
+    return Bundle(matrices, tables, records, inputs=model.source.files, periods=tuple(names))
 
 
-def _error_cores(inputs: Inputs, uncertainty: Uncertainty) -> dict[str, Array]:
+def _with_errors(links: pd.DataFrame, uncertainty: Uncertainty | None, column: str) -> pd.DataFrame:
+    if uncertainty is None:
+        return links
+    std = uncertainty.links.pivot(index="link_id", columns="direction", values=column)
+    std = std.reindex(columns=[AB, BA]).fillna(0.0).set_axis(["std_ab", "std_ba"], axis=1)
+    return links.join(std, on="link_id")
+
+
+def _error_cores(inputs: Inputs, cells: pd.DataFrame) -> dict[str, Array]:
     """Each core's standard errors, and as CORE_seen the shares that a count sees."""
     model = inputs.model
     cores: dict[str, Array] = {}
     for column, suffix in ("std", ""), ("seen", "_seen"):
-        values = uncertainty.cells[column].to_numpy()
+        values = cells[column].to_numpy()
         matrices = [inputs.cells.as_matrix(values, number) for number in range(len(model.classes))]
         cores |= {core + suffix: matrix for core, matrix in _by_core(model, matrices).items()}
     return cores

@@ -79,6 +79,15 @@ def build(record_type: type[Record], values: Mapping[str, Any]) -> Record:
     return record_type(**parsed)
 
 
+def list_of(record_type: type, noun: str) -> Parser:
+    def parse(value: Any) -> tuple[Any, ...]:
+        if not isinstance(value, list | tuple) or not all(isinstance(v, Mapping) for v in value):
+            raise ValueError(f"must be a list, with the keys of one {noun} in each entry")
+        return tuple(build(record_type, entry) for entry in value)
+
+    return parse
+
+
 def as_values(record: Any) -> dict[str, Any]:
     """What differs from the defaults, in the form of a settings file."""
     values = {}

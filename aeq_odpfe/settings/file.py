@@ -81,8 +81,9 @@ def _with_matrix_files(values: Values, folder: Path) -> Values:
         file = folder / str(values[key]).partition("#")[0]
         if file.suffix and os.path.isfile(file):  # noqa: PTH113  (which never raises)
             values[key] = str((folder / values[key]).absolute())
-    if values.get("classes"):
-        values["classes"] = [_with_matrix_files(each, folder) for each in values["classes"]]
+    for key in "classes", "periods":
+        if values.get(key):
+            values[key] = [_with_matrix_files(each, folder) for each in values[key]]
     return values
 
 

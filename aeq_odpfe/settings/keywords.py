@@ -31,6 +31,18 @@ class ClassOptions(TypedDict, total=False):
     through_centroids: bool | None
 
 
+class PeriodOptions(TypedDict, total=False):
+    name: str | None
+    matrix: str | None
+    core: Names | None
+    capacity_field: str | None
+    time_field: str | None
+    fixed_cost: str | None
+    preload: str | None
+    classes: Sequence[ClassOptions] | None
+    period_hours: float | None
+
+
 class AssignmentOptions(TypedDict, total=False):
     """What a `TrafficAssignment` would settle."""
 
@@ -52,6 +64,7 @@ class AssignmentOptions(TypedDict, total=False):
     preload: str | None
     through_centroids: bool | None
     classes: Sequence[ClassOptions] | None
+    periods: Sequence[PeriodOptions] | None
 
 
 class JudgingOptions(TypedDict, total=False):
@@ -83,7 +96,7 @@ class JudgingOptions(TypedDict, total=False):
     max_iterations: int | None
     threads: int | None
     max_memory: float | None
-    period_hours: float | None
+    period_hours: float | Mapping[str, float] | None
     group_by: str | None
 
 

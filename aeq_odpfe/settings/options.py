@@ -1,10 +1,9 @@
 """Every option. A new one also needs a line in `keywords.py`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .definition import build, option, options_of
+from .definition import list_of, option, options_of
 from .parsers import (
     conditions,
     cost_source,
@@ -16,6 +15,7 @@ from .parsers import (
     number_or_field,
     pairs,
     path,
+    period_name,
     positive,
     table,
     tables,
@@ -56,10 +56,22 @@ class ClassSettings:
     through_centroids: bool | None = option(MODEL, "paths may pass through centroids", flag)
 
 
-def user_classes(value: Any) -> tuple[ClassSettings, ...]:
-    if not isinstance(value, list | tuple) or not all(isinstance(v, Mapping) for v in value):
-        raise ValueError("must be a list, with the keys of one class in each entry")
-    return tuple(build(ClassSettings, entry) for entry in value)
+user_classes = list_of(ClassSettings, "class")
+
+
+@dataclass(frozen=True)
+class PeriodSettings:
+    """What is not given is taken from the options of the same name."""
+
+    name: str | None = option(MODEL, "what the counts call the period", period_name)
+    matrix: str | None = option(MODEL, "its prior matrix")
+    core: tuple[str, ...] | None = option(MODEL, "its cores", names)
+    capacity_field: str | None = option(MODEL, "link field with its capacity")
+    time_field: str | None = option(MODEL, "link field with its free-flow time")
+    fixed_cost: str | None = option(MODEL, "link field with its fixed cost")
+    preload: str | None = option(MODEL, "link field with its preload")
+    classes: tuple[ClassSettings, ...] | None = option(MODEL, "its classes", user_classes)
+    period_hours: float | None = option(MODEL, "hours that it covers", positive)
 
 
 @dataclass(frozen=True)
@@ -108,6 +120,9 @@ class Settings:
     preload: str | None = option(MODEL, "link field with a preload, in PCE", metavar="FIELD")
     through_centroids: bool = option(MODEL, "let paths pass through centroids", flag, default=False)
     classes: tuple[ClassSettings, ...] = option(MODEL, "several classes", user_classes, default=())
+    periods: tuple[PeriodSettings, ...] = option(
+        MODEL, "several periods, estimated together", list_of(PeriodSettings, "period"), default=()
+    )
 
     link_totals: Any = option(DATA, "totals over several links", table, metavar="FILE")
     turns: Any = option(DATA, "turning counts", table, metavar="FILE")
@@ -289,6 +304,15 @@ class Settings:
         positive,
         metavar="PERCENT",
     )
+
+    @property
+    def by_period(self) -> list["Settings"]:
+        """Those of each period by itself, or else just these."""
+        stated = [
+            {key: value for key, value in vars(period).items() if value and key != "name"}
+            for period in self.periods
+        ]
+        return [replace(self, periods=(), **values) for values in stated] or [self]
 
     @property
     def closing_gap(self) -> float:

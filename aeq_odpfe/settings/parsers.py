@@ -134,3 +134,17 @@ def new_name(value: Any) -> str:
             "must be up to 60 letters, digits, _ or -, and no name the system reserves"
         )
     return name
+
+
+def period_name(value: Any) -> str:
+    """It ends the names of the period's matrix and tables, and must not pass for one of those."""
+    name = text(value)
+    is_reserved = re.fullmatch(r"all|(.*_)?(std|links|counts|zones|sites)", name, re.IGNORECASE)
+    if is_reserved or not re.fullmatch(r"\w{1,20}", name):
+        raise ValueError("must be up to 20 letters, digits or _, such as am or off_peak")
+    return name
+
+
+def name_in_period(name: str, period: str) -> str:
+    """That of a matrix which each period has: NAME_period, unless {period} says where it goes."""
+    return name.replace("{period}", period) if "{period}" in name else f"{name}_{period}"

@@ -16,7 +16,7 @@ def make_settings(values: Mapping[str, Any], required: tuple[str, ...] = ()) -> 
     settings = build(Settings, values)
     decoupled_flags = _decoupled_flags(settings)
     method = settings.method or ("decoupled" if decoupled_flags else "iterated")
-    problems = [*_missing(settings, required), *_clashing_weights(settings)]
+    problems = [*_missing(settings, required), *_clashing_weights(settings), *_of_periods(settings)]
     if method == "iterated" and decoupled_flags:
         problems.append(
             f"{decoupled_flags[0]} belongs to --method decoupled. Leave one of the two out."
@@ -33,6 +33,11 @@ def make_settings(values: Mapping[str, Any], required: tuple[str, ...] = ()) -> 
             f"--aim trips sizes the routes' errors from the counts, and {other} asks for the "
             "paper's model, which has none. Leave one of the two out."
         )
+    if len(settings.periods) > 1 and method == "decoupled":
+        problems.append(
+            f"{(*decoupled_flags, '--method decoupled')[0]} asks for the paper's model, which has "
+            "one period. Leave it out, or estimate each period by itself."
+        )
     if problems:
         raise InputError(*problems)
     return replace(settings, method=method)
@@ -40,8 +45,8 @@ def make_settings(values: Mapping[str, Any], required: tuple[str, ...] = ()) -> 
 
 def _missing(settings: Settings, required: tuple[str, ...]) -> Iterator[str]:
     for key in required:
-        is_left_to_classes = key == "matrix" and settings.classes
-        if getattr(settings, key) is None and not is_left_to_classes:
+        is_left_to_parts = key == "matrix" and (settings.classes or settings.periods)
+        if getattr(settings, key) is None and not is_left_to_parts:
             name = "PROJECT" if key == "project" else as_flag(key)
             yield f"{name} is needed: {OPTIONS[key].about}."
     if not settings.counts and all(getattr(settings, key) is None for key in OTHER_OBSERVATIONS):
@@ -62,3 +67,15 @@ def _clashing_weights(settings: Settings) -> Iterator[str]:
     if len(stated) > 1:
         both = " and ".join(map(as_flag, stated[:2]))
         yield f"{both} both state the weights. Leave one out."
+
+
+def _of_periods(settings: Settings) -> Iterator[str]:
+    names = [str(period.name).casefold() for period in settings.periods]
+    if len(set(names)) < len(names) or any(period.name is None for period in settings.periods):
+        yield "periods: each needs a `name` of its own, such as am or pm."
+    for period, merged in zip(settings.periods, settings.by_period, strict=False):
+        if period.matrix and merged.classes and all(users.matrix for users in merged.classes):
+            yield (
+                f"periods: the `matrix` of '{period.name}' would not be used, as each class names "
+                "its own. Give the period its own `classes`, or take the matrices out of those."
+            )

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..assessment.before_after import BeforeAfter
-from ..assessment.count_fit import headline_counts, overall_fit
+from ..assessment.count_fit import overall_fit
 from ..assessment.matrix_change import used_cells
 from ..assessment.route_findings import RouteFindings
 from ..methods.linear_model import route_sensitivity
 from ..methods.outcome import Outcome
 from ..model.geh_and_rmse import percent_rmse, regression, rmse
+from ..model.observations import headline_of
 from ..model.traffic import Assigned
 from ..weights.error_kinds import EACH_CELL, EACH_TRIP, UNUSED
 from .keys import AssignmentSummary, CrossValidation, RoutesSummary, Summary, TripsSummary
@@ -19,8 +20,8 @@ from .keys import AssignmentSummary, CrossValidation, RoutesSummary, Summary, Tr
 
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[str]) -> Summary:
     summary = {
-        "fit": overall_fit(counts, pair.inputs.settings.period_hours),
-        "period_hours": pair.inputs.settings.period_hours,
+        "fit": overall_fit(counts, pair.hours),
+        "period_hours": pair.hours[""],
         "trips": _trips(pair),
         "cells": len(pair.inputs.cells),
         "assignment": {
@@ -61,7 +62,7 @@ def _assignment(assigned: Assigned) -> AssignmentSummary:
 
 
 def estimation_summary(outcome: Outcome, counts: pd.DataFrame) -> Summary:
-    fitted = headline_counts(counts.query("~held_out and bound == ''"))
+    fitted = counts[headline_of(counts, among=~counts["held_out"] & (counts["bound"] == ""))]
     trusted = fitted.query("~suspect")
     summary = Summary(
         objective=outcome.objective,

@@ -9,8 +9,8 @@ class FitSummary(TypedDict):
     rmse_after: float
     percent_rmse_before: float
     percent_rmse_after: float
-    percent_geh_below_5_before: float
-    percent_geh_below_5_after: float
+    percent_geh_below_5_before: float | None
+    percent_geh_below_5_after: float | None
     percent_meeting_tag_before: float | None
     percent_meeting_tag_after: float | None
 
@@ -66,6 +66,7 @@ class Summary(TypedDict, total=False):
     cells: int
     assignment: dict[str, AssignmentSummary]  # for "before" and "after"
     warnings: list[str]
+    periods: dict[str, "Summary"]  # with `periods:`, by name; the rest is then of the whole day
     # Of an estimate, and not of a comparison.
     method: str
     aim: str

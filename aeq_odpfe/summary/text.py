@@ -33,13 +33,9 @@ def figure(value: float | None, digits: int = 0) -> str:
 def summary_text(summary: Summary) -> str:
     is_estimate = "method" in summary
     lines = [_method_line(summary)] if is_estimate else []
-    lines += _fit_lines(summary)
-    trips = summary["trips"]
-    lines.append(
-        f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; "
-        f"{figure(100 * (trips['moved'] or 0), 1)}% moved; "
-        f"R2 of cells {figure(trips['cell_r2'], 3)}"
-    )
+    lines += [*_fit_lines(summary), _trips_line(summary)]
+    for name, of_period in summary.get("periods", {}).items():
+        lines += _period_lines(name, of_period)
     if is_estimate:
         lines += _estimate_lines(summary)
     warnings = summary["warnings"]
@@ -47,6 +43,27 @@ def summary_text(summary: Summary) -> str:
     if len(warnings) > MOST_WARNINGS:
         lines.append(f"There are {len(warnings) - MOST_WARNINGS} more; see --json or the report.")
     return "\n".join(lines)
+
+
+def _trips_line(summary: Summary) -> str:
+    trips = summary["trips"]
+    return (
+        f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; "
+        f"{figure(100 * (trips['moved'] or 0), 1)}% moved; "
+        f"R2 of cells {figure(trips['cell_r2'], 3)}"
+    )
+
+
+def _period_lines(name: str, summary: Summary) -> Iterator[str]:
+    yield f"Period {name}: {_trips_line(summary)}"
+    for which, fit in summary["fit"].items():
+        line = (
+            f"  {SET_NAMES[which]} ({fit['counts']:,}): %RMSE "
+            f"{figure(fit['percent_rmse_before'], 1)} -> {figure(fit['percent_rmse_after'], 1)}"
+        )
+        if (after := fit["percent_geh_below_5_after"]) is not None:
+            line += f"; % with GEH < 5 {figure(fit['percent_geh_below_5_before'])} -> {after:.0f}"
+        yield line
 
 
 def _method_line(summary: Summary) -> str:
@@ -59,11 +76,15 @@ def _method_line(summary: Summary) -> str:
 
 
 def _fit_lines(summary: Summary) -> Iterator[str]:
+    shows_geh = has_geh(summary["period_hours"]) and any(
+        fit["percent_geh_below_5_after"] is not None for fit in summary["fit"].values()
+    )
+
     def row(name: str, rmse: str, percent_rmse: str, geh: str = "") -> str:
-        geh = geh if has_geh(summary["period_hours"]) else ""
+        geh = geh if shows_geh else ""
         return f"{name:26}{rmse:^22}{percent_rmse:^18}{geh:^16}".rstrip()
 
-    def change(before: float, after: float, digits: int) -> str:
+    def change(before: float | None, after: float | None, digits: int) -> str:
         return f"{figure(before, digits)} -> {figure(after, digits)}"
 
     of_prior = summary["assignment"]["before"]

@@ -51,6 +51,7 @@ class Size:
     nodes: int
     arcs: int
     routings: int  # groups of classes that route alike
+    periods: int  # the classes, cells and routings are those of them all
     observations: int
     standard_errors: bool
     route_errors: bool
@@ -59,6 +60,8 @@ class Size:
 def bytes_needed(size: Size) -> float:
     """An upper estimate, fitted to the peaks in docs/performance.md."""
     needed = 4e8 + 40 * size.zones**2 * size.classes + 250 * size.cells
+    if size.periods > 1:  # for the cells of the whole day, and each period's share of K
+        needed += (60 + 4 * size.periods) * size.cells + 2e7 * size.periods
     needed += 35 * size.zones * size.nodes * size.routings
     needed += 65 * size.observations * min(size.observations + 700, SMALL_BLOCK)
     if size.observations > SMALL_BLOCK:

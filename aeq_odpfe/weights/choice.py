@@ -135,10 +135,9 @@ class Weigher:
         if self.stated_variance is not None:
             stated_term = [block.project(self.stated_variance * movable) for block in blocks]
         else:
+            at_size_one = trips * self.cells.over_the_day(trips) * movable
             projected = [
-                replace(
-                    terms, squares={EACH_CELL: block.project(trips**2 * movable), **terms.squares}
-                )
+                replace(terms, squares={EACH_CELL: block.project(at_size_one), **terms.squares})
                 for block, terms in zip(blocks, projected, strict=True)
             ]
         is_bound = self.observed["sign"] != 0

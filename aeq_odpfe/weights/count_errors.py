@@ -72,8 +72,8 @@ def network_variance(volume: Array, mean_volume: Array | float) -> Array:
 
 
 def mean_of_kind(observed: Observations, values: Array) -> Array:
-    """For each observation, the mean over those of its kind and class."""
-    groups = [observed["kind"], observed["class"]]
+    """For each observation, the mean over those of its kind, class and period."""
+    groups = [observed["kind"], observed["class"], observed["period"]]
     return pd.Series(values).groupby(groups).transform("mean").to_numpy()
 
 
@@ -101,9 +101,9 @@ class TwoWayCounts:
     @classmethod
     def of(cls, observed: Observations, misfit: Array, volume: Array) -> "TwoWayCounts":
         """`misfit` is the prior's. That of its total is taken out, as it is always symmetric."""
-        table = pd.DataFrame({"station": observed["station"], "class": observed["class"]})
+        table = pd.DataFrame({key: observed[key] for key in ("station", "class", "period")})
         table = table[(observed["kind"] == "link") & (observed["sign"] == 0)]
-        group = table.groupby(["station", "class"]).ngroup()
+        group = table.groupby(list(table)).ngroup()
         pairs = group[np.bincount(group)[group] == 2].sort_values().index.to_numpy().reshape(-1, 2)
 
         scale = np.sqrt(volume + volume.mean() / 10 + 1e-9)[pairs]

@@ -12,7 +12,9 @@ class Kind(NamedTuple):
 
 EACH_CELL = "each cell"
 EACH_TRIP = "each trip"  # of plain weights, and not sized by the counts
+TOTAL = "total"
 ZONES = "zones"
+PERIOD_LEVELS = "period levels"
 GRAVITY_MODEL = "towards gravity model"
 LOCAL_PATTERN = "towards local pattern"
 COUNTS = "counts, in proportion"
@@ -26,7 +28,8 @@ STRAY_TRIPS = "stray trips"
 KINDS = {
     # Of the prior.
     EACH_CELL: Kind(typical=0.25),
-    "total": Kind(typical=0.2),
+    TOTAL: Kind(typical=0.2),
+    PERIOD_LEVELS: Kind(typical=0.15),
     "origins": Kind(typical=0.1),
     "destinations": Kind(typical=0.1),
     ZONES: Kind(typical=0.1),

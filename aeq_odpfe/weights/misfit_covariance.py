@@ -6,6 +6,7 @@ blocks serve for choosing the weights, which takes ten inverses. Large ones prec
 which small ones would slow down many times. The estimate itself uses all of K.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -63,13 +64,13 @@ def projected_errors(
 ) -> list[ProjectedErrors]:
     """`loading` is the change of each cell, in trips, for a relative change of 1."""
     jacobian = blocks[0].jacobian
-    groupings = len(shared.group)
-    patterns = {}
-    for number, kind in enumerate(shared.kinds[groupings:-1]):
-        change = loading * shared.pattern[:, number]
-        classes = range(len(shared.first_pattern))
-        by_class = [jacobian.times(change * (shared.user_class == number)) for number in classes]
-        patterns[kind] = np.column_stack(by_class)
+    columns_of_kind = defaultdict(list)
+    for number, pattern in enumerate(shared.pattern.T):
+        kind = shared.kinds[shared.kind[shared.first_pattern[0] + number]]
+        for user_class in range(len(shared.first_pattern)):
+            change = loading * pattern * (shared.user_class == user_class)
+            columns_of_kind[kind].append(jacobian.times(change))
+    patterns = {kind: np.column_stack(columns) for kind, columns in columns_of_kind.items()}
 
     def of_block(block: Block) -> ProjectedErrors:
         squares = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.kernels import kernel
-from .error_kinds import GRAVITY_MODEL, LOCAL_PATTERN
+from .error_kinds import GRAVITY_MODEL, LOCAL_PATTERN, TOTAL
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def patterns_of(cells: ClassCells) -> dict[str, Array]:
         return centred(np.sqrt(target / trips))
 
     return {
-        "total": np.ones(len(trips)),
+        TOTAL: np.ones(len(trips)),
         "trend with cost": centred(np.log(cells.cost + 0.1 * mean_cost)),
         "trend with size": centred(np.log(trips)),
         GRAVITY_MODEL: towards(_gravity_model(cells, rank)),

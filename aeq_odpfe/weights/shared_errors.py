@@ -1,6 +1,7 @@
 """U: the errors that cells of the prior share, as relative changes of those cells.
 
-U has a row for each cell and a column for each error. Each class has errors of its own.
+U has a row for each cell and a column for each error. Each class has errors of its own, which
+all its periods share, but for their levels.
 """
 
 from dataclasses import dataclass
@@ -8,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.cells import Cells
+from ..model.cells import Cells, Day
 from ..support.arrays import Array
 from ..support.kernels import kernel
-from .error_kinds import ZONES
+from .error_kinds import PERIOD_LEVELS, ZONES
 from .patterns import ClassCells, patterns_of
 
 
@@ -26,7 +27,7 @@ class SharedErrors:
     group: Array  # groupings x cells: the cell's column
     pattern: Array  # cells x patterns: the cell's entry
     first_pattern: Array  # by class: the column of its first pattern
-    user_class: Array  # by cell
+    user_class: Array  # by cell, and with periods that of the whole day
     zones: int  # the number of columns for origins, for destinations and for zones
 
     @classmethod
@@ -42,13 +43,15 @@ class SharedErrors:
         )
 
     @classmethod
-    def of(cls, cells: Cells, sector: Array | None) -> "SharedErrors":
+    def of(cls, estimated: Cells, sector: Array | None) -> "SharedErrors":
         """`sector` is that of each zone."""
+        day = estimated.day
+        cells = day.cells if day else estimated
         classes = int(cells.user_class.max()) + 1
         groupings = {"origins": cells.origin, "destinations": cells.destination}
         if sector is not None:
-            pair = sector[cells.origin] * (sector.max() + 1) + sector[cells.destination]
-            groupings["sector pairs"] = np.unique(pair, return_inverse=True)[1]
+            sectors = sector[cells.origin] * (sector.max() + 1) + sector[cells.destination]
+            groupings["sector pairs"] = np.unique(sectors, return_inverse=True)[1]
         kind: list[int] = []
         group = np.empty((len(groupings), len(cells)), np.int32)
         for number, key in enumerate(groupings.values()):
@@ -69,17 +72,23 @@ class SharedErrors:
                 )
             )
             by_class.append(np.stack(list(patterns.values()), axis=1, dtype=np.float32))
-        kinds = [*groupings, *patterns, ZONES]
-        first_pattern = len(kind) + len(patterns) * np.arange(classes)
-        kind += list(range(len(groupings), len(kinds) - 1)) * classes
-        kind += [len(kinds) - 1] * (classes * cells.zones)
+        pair = day.pair if day else slice(None)
+        pattern = np.concatenate(by_class)[pair]
+        kinds = [*groupings, *patterns]
+        of_a_class = list(range(len(groupings), len(kinds)))
+        if day:
+            levels = _period_levels(estimated, day)
+            pattern = np.hstack([pattern, levels])
+            of_a_class += [len(kinds)] * levels.shape[1]
+            kinds.append(PERIOD_LEVELS)
+        first_pattern = len(kind) + len(of_a_class) * np.arange(classes)
         return cls(
-            kinds=kinds,
-            kind=np.array(kind),
-            group=group,
-            pattern=np.concatenate(by_class),
+            kinds=[*kinds, ZONES],
+            kind=np.array(kind + of_a_class * classes + [len(kinds)] * (classes * cells.zones)),
+            group=np.ascontiguousarray(group[:, pair]),
+            pattern=pattern,
             first_pattern=first_pattern,
-            user_class=cells.user_class,
+            user_class=cells.user_class[pair],
             zones=classes * cells.zones,
         )
 
@@ -112,6 +121,15 @@ class SharedErrors:
         entry = np.hstack([np.ones(self.group.T.shape), self.pattern, np.ones(of_zones.shape)])
         first = np.arange(cells + 1, dtype=np.int32) * column.shape[1]
         return csr_array((entry.ravel(), column.ravel(), first), shape=(cells, self.columns))
+
+
+def _period_levels(cells: Cells, day: Day) -> Array:
+    """cells x periods: each raises one period, and leaves every pair's trips over the day alone."""
+    levels = []
+    for period in range(day.period.max() + 1):
+        is_in = day.period == period
+        levels.append(is_in - cells.over_the_day(cells.size * is_in) / day.cells.size[day.pair])
+    return np.stack(levels, axis=1, dtype=np.float32)
 
 
 @kernel

@@ -6,6 +6,7 @@ from ..model.cells import Cells
 from ..support.arrays import Array
 from .likelihood import ErrorSizes
 from .route_errors import RouteErrors
+from .timing import Timing
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,7 @@ class Weights:
     """S = diag(specific variance) + Q U diag(shared sizes²) Uᵀ Q, and T = diag(count_variance) + R.
 
     Q holds the cells. Unless it is stated, the specific variance of a cell of q trips is
-    (cell_error x q)² + trip_variance x q.
+    (cell_error x q)² + trip_variance x q. With periods that holds for the pair: see `timing.py`.
     """
 
     stated_variance: Array | None  # by cell
@@ -34,7 +35,11 @@ class Weights:
     def cell_variance(self, trips: Array, cells: Cells) -> Array:
         if self.stated_variance is not None:
             return self.stated_variance * cells.movable
-        return trips * (self.cell_error**2 * trips + self.trip_variance) * cells.movable
+        of_pair = cells.over_the_day(trips)
+        return trips * (self.cell_error**2 * of_pair + self.trip_variance) * cells.movable
+
+    def timing(self, trips: Array, cells: Cells) -> Timing:
+        return Timing(cells, trips, is_stated=self.stated_variance is not None)
 
     def route_error(self, multipliers: Array) -> Array | float:
         """R multipliers."""

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import linregress
 
 from aeq_odpfe.assessment.count_fit import fit_table, screenlines, volume_groups
+from aeq_odpfe.assessment.hours import Hours
 from aeq_odpfe.assessment.matrix_change import largest_movers, matrix_change, sector_change
 from aeq_odpfe.model.geh_and_rmse import geh, meets_tag
 from aeq_odpfe.model.network import Sectors
@@ -50,7 +51,9 @@ def test_fit_and_floridas_groups():
         held_out=[False] * 3 + [True, False],
         bound=[""] * 4 + ["upper"],
     )
-    fitted, held = fit_table(counts, 2).to_dict("records")
+    fitted, held = fit_table(counts.assign(geh_before=0, geh_after=0), Hours({"": 2})).to_dict(
+        "records"
+    )
     assert (fitted["counts"], held["counts"], held["rmse_after"]) == (3, 1, 60)
     assert fitted["rmse_after"] == pytest.approx((500 / 3) ** 0.5)
     assert fitted["percent_rmse_after"] == pytest.approx(100 * (500 / 2) ** 0.5 / 300)

@@ -16,6 +16,7 @@ from aequilibrae.utils.create_example import create_example
 from aequilibrae.utils.spatialite_utils import connect_spatialite
 
 from aeq_odpfe.cli import main
+from aeq_odpfe.project.given_assignment import read_assignments
 
 
 def command(*arguments):
@@ -241,7 +242,6 @@ def sioux_falls_case(folder):
 def read(assignment, counts=None, **options):
     """The product's own arrays, for tests of the numerical parts."""
     from aeq_odpfe.inputs.gathering import read_inputs
-    from aeq_odpfe.project.given_assignment import read_assignment
     from aeq_odpfe.settings.validation import make_settings
     from aeq_odpfe.support.errors import Findings
 
@@ -249,7 +249,7 @@ def read(assignment, counts=None, **options):
         arc = assignment.classes[0].graph.graph.query("a_node != b_node").iloc[:1]
         counts = arc[["link_id", "direction"]].assign(count=1.0)
     s, found = make_settings({"counts": counts, **options}), Findings()
-    return read_inputs(read_assignment(assignment, s, found), s, found)
+    return read_inputs(read_assignments([assignment], s, found), s, found)
 
 
 def in_table_order(network, values):

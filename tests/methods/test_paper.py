@@ -58,7 +58,7 @@ def test_yangs_network(yang, target, solver):
 def exact_counts(shared_grid):
     inputs = read(shared_grid.assignment(shared_grid.truth))
     state = equilibrate(inputs.model, inputs.cells, inputs.cells.prior, gap=1e-10, tie_break=0)
-    flows = in_table_order(inputs.model.network, state.load)
+    flows = in_table_order(inputs.model.network, state.load[0])
     assert rmse(flows - shared_grid.counts["count"]) < 0.005 * flows.mean()
     return shared_grid.counts.assign(count=flows)
 

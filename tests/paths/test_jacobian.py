@@ -89,7 +89,7 @@ def test_products_are_those_of_listed_paths(seed):
         rows, weights = [], []
         tolerance = route_shares.TOLERANCE * cells.mean_cost
         for arcs, end, weight in weighted_paths(
-            network, state.times, tolerance, cells.origin[cell]
+            network, state.times[0], tolerance, cells.origin[cell]
         ):
             if end == cells.destination[cell]:
                 turns = [
@@ -143,7 +143,7 @@ def test_the_response_is_the_derivative_of_the_equilibrium(sioux_at_equilibrium,
     inputs, state, _, _ = sioux_at_equilibrium
     model, cells = inputs.model, inputs.cells
     change = np.random.default_rng(0).normal(0, 1e-4, len(cells)) * cells.prior
-    actual = equilibrate(model, cells, cells.prior + change, state, 1e-12).load - state.load
+    actual = equilibrate(model, cells, cells.prior + change, state, 1e-12).load[0] - state.load[0]
     actual = in_table_order(model.network, actual)
     monkeypatch.setattr(route_shares, "TOLERANCE", 1e-6)  # so small a change opens no new route
     given = model, cells, inputs.observations, state, cost_identical_routes(cells, state)
@@ -161,7 +161,6 @@ def test_all_products_are_of_one_matrix(sioux_at_equilibrium):
     by_destination = dense[some] * change @ np.eye(24)[cells.destination]
     assert j.times_groups(change, cells.destination, 24, some) == pytest.approx(by_destination)
 
-    utility = np.zeros(76)
-    utility[j.responding] = -j.theta * j.time_changes(change)
+    utility = j.utility_changes(change)
     flows = flow_changes(cells, state, routes, [cells.as_matrix(cells.prior, 0)], change, utility)
-    assert in_table_order(inputs.model.network, flows) == pytest.approx(dense @ change, abs=1e-4)
+    assert in_table_order(inputs.model.network, flows[0]) == pytest.approx(dense @ change, abs=1e-4)

@@ -195,9 +195,9 @@ def test_listed_paths_add_up_to_the_equilibrium_and_are_shortest(shared_sioux):
     delta = vstack([block.incidence(model.network.arcs) for block in blocks])
     cell, share = cell_of_paths(blocks), shares_of(blocks)
     assert np.bincount(cell, share) == pytest.approx(1)
-    assert (share * cells.prior[cell]) @ delta == pytest.approx(state.load, abs=1e-3)
-    least = dijkstra(csr_array((state.times, (model.network.tail, model.network.head))))
-    assert delta @ state.times == pytest.approx(least[cells.origin, cells.destination][cell])
+    assert (share * cells.prior[cell]) @ delta == pytest.approx(state.load[0], abs=1e-3)
+    least = dijkstra(csr_array((state.times[0], (model.network.tail, model.network.head))))
+    assert delta @ state.times[0] == pytest.approx(least[cells.origin, cells.destination][cell])
 
 
 def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux):
@@ -207,9 +207,11 @@ def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux)
     shares = [batch.share.copy() for batch in start.bushes[0]]
     alone = equilibrate(*given, inputs.cells.prior, start, 1e-9)
     with running():
-        assert np.array_equal(equilibrate(*given, inputs.cells.prior, start, 1e-9).load, alone.load)
+        assert np.array_equal(
+            equilibrate(*given, inputs.cells.prior, start, 1e-9).load[0], alone.load[0]
+        )
     afresh = equilibrate(*given, inputs.cells.prior, gap=1e-9)
-    assert alone.load == pytest.approx(afresh.load, abs=0.5)
+    assert alone.load[0] == pytest.approx(afresh.load[0], abs=0.5)
     for batch, old in zip(start.bushes[0], shares, strict=True):
         assert np.array_equal(batch.share, old)
 

@@ -46,9 +46,9 @@ def test_each_loading_is_that_of_scipys_shortest_paths(seed, through):
     found = random_loadings(model, cells, state, as_turns(runs), ERRORS, range(64))
 
     is_connector = (np.minimum(tail, head) < 5) & (not through)
-    delay = state.times - network.delay[:, 0]
+    delay = state.times[0] - network.delay[:, 0]
     costs = random_costs(
-        network, state.times, delay, is_connector, road_keys(network), ERRORS, range(64)
+        network, state.times[0], delay, is_connector, road_keys(network), ERRORS, range(64)
     )
     arc_between = {ends: arc for arc, ends in enumerate(zip(tail, head, strict=True))}
     for draw in 0, 17, 63:

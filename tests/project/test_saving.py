@@ -17,7 +17,7 @@ from aequilibrae import Project
 from aeq_odpfe import InputError
 from aeq_odpfe.model.network import ZoneOrder
 from aeq_odpfe.project.records import stored_record
-from aeq_odpfe.project.save import Bundle, save_bundle
+from aeq_odpfe.project.save import Bundle, SavedMatrix, save_bundle
 from aeq_odpfe.support import database
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
@@ -28,9 +28,9 @@ def bundle(value, extras=True, rows=3):
         {"trips": np.full((4, 4), float(value))},
         pd.DataFrame({"link_id": range(rows), "x": value}),
     )
-    matrices, tables = {"": cores}, {"_links": table, "_counts": table}
     order = ZoneOrder(np.arange(1, 5), "taz", other_lookups={}, row_of_centroid=np.arange(4))
-    return Bundle(matrices | ({"_std": cores} if extras else {}), order, tables, {}, ())
+    matrices = dict.fromkeys(["", "_std"] if extras else [""], SavedMatrix(cores, order))
+    return Bundle(matrices, {"_links": table, "_counts": table}, {}, ())
 
 
 def stored(case):

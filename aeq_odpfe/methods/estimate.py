@@ -1,0 +1,78 @@
+"""What is to be estimated, and a matrix on the way there with its equilibrium."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..equilibrium.algorithm_b import Equilibrium, equilibrate
+from ..model.cells import Cells
+from ..model.network import Model
+from ..model.observations import Observations
+from ..model.traffic import Assigned, Traffic
+from ..paths.loading import as_assigned, traffic_of
+from ..support.arrays import Array
+from ..weights.choice import Weigher
+from .cell_factors import Factors, SharedFactor
+
+
+@dataclass(frozen=True)
+class Task:
+    """What stays the same from round to round."""
+
+    model: Model
+    cells: Cells
+    observed: Observations  # those that are fitted
+    weigher: Weigher
+
+    def moved(self, estimate: "Estimate") -> float:
+        """The share of the trips: Σ |q - q₀| / Σ q₀."""
+        change = np.abs(estimate.demand - self.cells.prior).sum()
+        return float(change / (self.model.estimated_trips or self.cells.size.sum()))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A matrix, and its equilibrium."""
+
+    factors: Factors
+    shared_factor: SharedFactor
+    equilibrium: Equilibrium
+    traffic: Traffic
+    modelled: Array  # by observation
+
+    @property
+    def demand(self) -> Array:
+        return self.equilibrium.demand
+
+    @property
+    def assigned(self) -> Assigned:
+        return as_assigned(self.equilibrium, self.traffic)
+
+    @classmethod
+    def of(cls, task: Task, factors: Factors, start: Equilibrium | None) -> "Estimate":
+        """The matrix that has these factors."""
+        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
+        demand = shared_factor.demand(task.cells, factors.specific)
+        equilibrium = equilibrate(task.model, task.cells, demand, start)
+        return cls._with_traffic(task, factors, shared_factor, equilibrium)
+
+    @classmethod
+    def at(cls, task: Task, equilibrium: Equilibrium, shared_errors: Array) -> "Estimate":
+        """The matrix of this equilibrium. The cells' specific factors are what the shared leave."""
+        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, shared_errors)
+        specific = shared_factor.specific_factors(task.cells, equilibrium.demand)
+        factors = Factors(shared_errors=shared_errors, specific=specific)
+        return cls._with_traffic(task, factors, shared_factor, equilibrium)
+
+    @classmethod
+    def _with_traffic(
+        cls, task: Task, factors: Factors, shared_factor: SharedFactor, equilibrium: Equilibrium
+    ) -> "Estimate":
+        traffic = traffic_of(task.model, task.cells, equilibrium, task.observed.turns)
+        return cls(
+            factors=factors,
+            shared_factor=shared_factor,
+            equilibrium=equilibrium,
+            traffic=traffic,
+            modelled=task.observed.modelled(traffic, equilibrium.demand),
+        )
