@@ -10,8 +10,9 @@ from .inputs.gathering import Inputs, inputs_of_comparison
 from .methods.decoupled import decouple
 from .methods.estimate import Estimate, Task
 from .methods.iterated import iterate
-from .methods.limit_search import LimitsReport, meet_limits
+from .methods.limit_search import LimitsReport, meet_limits, with_control_totals
 from .methods.outcome import Outcome, outcome_of
+from .model.control_totals import with_bounds
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned
 from .results.comparison import Comparison
 from .results.result import Result
@@ -29,6 +30,7 @@ def run_estimation(inputs: Inputs) -> Result:
 
 def _task_of(inputs: Inputs) -> Task:
     fitted = inputs.observations.where(inputs.observations.fitted)
+    fitted = with_bounds(fitted, inputs.cells, inputs.control_totals)
     weigher = Weigher(
         cells=inputs.cells,
         observed=fitted,
@@ -36,7 +38,13 @@ def _task_of(inputs: Inputs) -> Task:
         prior_std=inputs.prior_std,
         sector=inputs.sectors.of_zone if inputs.sectors else None,
     )
-    return Task(model=inputs.model, cells=inputs.cells, observed=fitted, weigher=weigher)
+    return Task(
+        model=inputs.model,
+        cells=inputs.cells,
+        observed=fitted,
+        weigher=weigher,
+        control_totals=inputs.control_totals,
+    )
 
 
 def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
@@ -50,7 +58,8 @@ def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
 
     landing = meet_limits(task, inputs.settings, fit, before, assign)
     outcome = outcome_of(task, inputs.observations, start, fit, landing.fit)
-    return Result(_estimated(inputs, outcome, before, landing.after), outcome, landing.limits)
+    limits = with_control_totals(landing.limits, task, outcome.estimate)
+    return Result(_estimated(inputs, outcome, before, landing.after), outcome, limits)
 
 
 def _by_decoupled_method(inputs: Inputs, task: Task) -> Result:
@@ -64,7 +73,8 @@ def _by_decoupled_method(inputs: Inputs, task: Task) -> Result:
     )
     before = checked(inputs, PRIOR, cells.prior, ours=outcome.before)
     after = checked(inputs, NEW_MATRIX, outcome.estimate.demand, ours=outcome.estimate.assigned)
-    return Result(_estimated(inputs, outcome, before, after), outcome, LimitsReport())
+    limits = with_control_totals(LimitsReport(), task, outcome.estimate)
+    return Result(_estimated(inputs, outcome, before, after), outcome, limits)
 
 
 def _estimated(inputs: Inputs, outcome: Outcome, before: Assigned, after: Assigned) -> BeforeAfter:

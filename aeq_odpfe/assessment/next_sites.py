@@ -11,6 +11,7 @@ import numpy as np
 
 from ..locating.road_map import RoadMap
 from ..methods.estimate import Estimate, Task
+from ..model.control_totals import CONTROL_TOTAL
 from ..model.network import Model
 from ..project.links import read_roads
 from ..support.arrays import Array
@@ -104,9 +105,10 @@ class _Spread:
 def _variance_of_new_counts(task: Task, weights: Weights, volume: Array) -> Array:
     """They are taken to be as exact, for their size, as the present ones, but a trickle is not to
     be trusted."""
-    counts = task.observed["count"]
+    is_users = task.observed["kind"] != CONTROL_TOTAL
+    counts = task.observed["count"][is_users]
     variance = weights.count_variance * weights.error_sizes.robust_weight
     if weights.route_errors:
         variance += weights.route_errors.scatter()
-    relative = np.median(np.sqrt(variance) / counts.clip(1))
+    relative = np.median(np.sqrt(variance[is_users]) / counts.clip(1))
     return (relative * (volume + 0.1 * counts.mean())) ** 2 + volume + 1e-12

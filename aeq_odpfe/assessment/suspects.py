@@ -24,9 +24,10 @@ def with_suspects(counts: pd.DataFrame, pair: BeforeAfter, outcome: Outcome) -> 
             "weight": weights.error_sizes.robust_weight,
             "predicted": outcome.task.observed["count"] - weights.error_sizes.deleted_residual,
             "surprise": weights.error_sizes.standardised,  # the standardised residual
-        },
-        index=counts.index[~counts["held_out"]],
+        }
     )
+    fitted = counts.index[~counts["held_out"]]
+    of_fitted = of_fitted.iloc[: len(fitted)].set_axis(fitted)  # without the control totals
     counts = counts.assign(in_solver=outcome.in_solver).join(of_fitted)
 
     count = counts["count"].to_numpy()

@@ -8,6 +8,7 @@ import numpy as np
 from ..equilibrium.routing import routings_of
 from ..matrices.matrix import as_demand, cells_named
 from ..model.cells import Cells
+from ..model.control_totals import Bound, control_totals
 from ..model.network import Model, Sectors
 from ..model.observations import Observations
 from ..model.traffic import Assigned
@@ -29,6 +30,7 @@ from ..support.files import check_target
 from ..support.limits import Size, bytes_needed, refuse_long_path_list, spare_bytes
 from ..support.runtime import stage
 from .cells import find_cells
+from .clashing_limits import clashing_limits
 from .network_and_prior import read_matrices, read_project, read_times
 
 
@@ -37,6 +39,7 @@ class Inputs:
     settings: Settings
     model: Model
     cells: Cells
+    control_totals: list[Bound]
     entries: list[Entry]
     observations: Observations
     sectors: Sectors | None
@@ -59,6 +62,8 @@ def read_inputs(
     entries = read_entries(model, settings, sectors, findings)
     spare = _spare_memory(model, settings, len(entries), also)  # before any route is searched
     cells = find_cells(model, settings, sectors, findings, also)
+    bounds = [] if findings.errors else control_totals(model, cells, settings)
+    findings.errors += clashing_limits(model, cells, bounds, settings)
     findings.errors += empty_bands(entries, cells, settings.distance_field)
     findings.warnings += unbalanced_nodes(entries, model)
 
@@ -82,6 +87,7 @@ def read_inputs(
         settings=settings,
         model=model,
         cells=cells,
+        control_totals=bounds,
         entries=entries,
         observations=as_observations(entries, model, cells, sectors),
         sectors=sectors,
@@ -99,6 +105,8 @@ def _spare_memory(model: Model, settings: Settings, observations: int, also: Arr
         cells = len(model.classes) * zones**2
     else:
         cells = sum(int(np.count_nonzero(prior)) for prior in model.priors)
+    if settings.max_end_change is not None:  # the solver has a row for each trip end
+        observations += 2 * zones * len(model.classes)
     has_standard_errors = bool(settings.report or settings.uncertainty)
     size = Size(
         zones=zones,
@@ -210,6 +218,9 @@ def inputs_of_comparison(
         solver="auto",
         frozen=None,
         max_factor=None,
+        max_end_change=None,
+        max_total_change=None,
+        max_length_change=None,
         lower=None,
         upper=None,
         costs=None,

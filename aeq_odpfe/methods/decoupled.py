@@ -84,7 +84,7 @@ def decouple(
     demand = np.bincount(cell, path_flows, len(cells))
     blocks = with_shares(blocks, path_flows / demand[cell].clip(1e-300))
     announce(0.55, "Equilibrating the estimate")
-    equilibrium = settle(demand.clip(cells.lower, cells.upper), prior.equilibrium)
+    equilibrium = settle(task.within_limits(demand), prior.equilibrium)
     details = dict(
         paths=len(cell),
         solver=settings.solver,

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate
 from ..model.cells import Cells
+from ..model.control_totals import Bound, held
 from ..model.network import Model
 from ..model.observations import Observations
 from ..model.traffic import Assigned, Traffic
@@ -21,8 +22,12 @@ class Task:
 
     model: Model
     cells: Cells
-    observed: Observations  # those that are fitted
+    observed: Observations  # those that are fitted, and then the control totals
     weigher: Weigher
+    control_totals: list[Bound]
+
+    def within_limits(self, demand: Array) -> Array:
+        return held(demand, self.cells, self.control_totals)
 
     def moved(self, estimate: "Estimate") -> float:
         """The share of the trips: Σ |q - q₀| / Σ q₀."""
@@ -52,7 +57,7 @@ class Estimate:
     def of(cls, task: Task, factors: Factors, start: Equilibrium | None) -> "Estimate":
         """The matrix that has these factors."""
         shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
-        demand = shared_factor.demand(task.cells, factors.specific)
+        demand = task.within_limits(shared_factor.demand(task.cells, factors.specific))
         equilibrium = equilibrate(task.model, task.cells, demand, start)
         return cls._with_traffic(task, factors, shared_factor, equilibrium)
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..model.control_totals import at_their_limits
 from ..model.geh_and_rmse import percent_rmse
 from ..model.traffic import Assigned
+from ..settings.definition import as_flag
 from ..settings.options import Settings
 from ..support.arrays import Array
 from .estimate import Estimate, Task
@@ -80,6 +82,19 @@ def meet_limits(
     return Landing(fit=fit, after=after, limits=report)
 
 
+def with_control_totals(report: LimitsReport, task: Task, estimate: Estimate) -> LimitsReport:
+    """They are checked once more, since their fitting takes a limited number of sweeps."""
+    if not task.control_totals:
+        return report
+    broken = [bound for bound in task.control_totals if bound.is_broken(estimate.demand).any()]
+    warnings = [
+        f"{as_flag(option)} is not quite met, as the limits leave almost no room. Widen them."
+        for option in dict.fromkeys(bound.option for bound in broken)
+    ]
+    are_met = report.are_met is not False and not broken
+    return LimitsReport(are_met=are_met, warnings=(*report.warnings, *warnings))
+
+
 @dataclass(frozen=True)
 class _Limits:
     task: Task
@@ -151,9 +166,13 @@ class _Limits:
         trusted = self._rmse(estimate.modelled, among=fit.weights.error_sizes.robust_weight > 0.5)
         if trusted <= target:
             return f"Without the down-weighted counts it is {trusted:.3g}. Mend or remove those."
+        if reached := at_their_limits(self.task.control_totals, estimate.demand):
+            return f"{' and '.join(map(as_flag, reached))} allow no more. Widen those."
         at_limit = (estimate.demand <= cells.lower) | (estimate.demand >= cells.upper)
-        if (held := cells.size @ at_limit / cells.size.sum()) > 0.05:
-            return f"Cells with {held:.0%} of the trips are frozen or at their limits. Widen those."
+        if (share := cells.size @ at_limit / cells.size.sum()) > 0.05:
+            return (
+                f"Cells with {share:.0%} of the trips are frozen or at their limits. Widen those."
+            )
         return (
             "More weight on the counts fits them no better. They contradict each other or the "
             "network's routes, or need trips in cells that are zero in the prior."

@@ -170,8 +170,7 @@ class LinearModel:
         respond = CellResponse(self.task.cells, weights, self.estimate.shared_factor.trips)
         variance = respond.typical_slope(self.jacobian.transposed_times(multipliers))
         route_error = weights.route_error(multipliers) + np.zeros(len(observed))
-        binding = (observed["count"] - self.estimate.modelled - route_error) * observed["sign"] < 0
-        multipliers = multipliers * (binding | (observed["sign"] == 0))
+        binding = multipliers * observed["sign"] < 0
         errors = np.empty(len(observed))
         of_station = np.zeros(len(observed))
         covariances = self.covariances(weights, self.without_bounds(weights, binding), variance)
@@ -265,7 +264,7 @@ class LinearModel:
         observed = self.task.observed
         misfit = observed["count"] - self.estimate.modelled
         counts = misfit + self.jacobian.times(demand)
-        binding = misfit * observed["sign"] < 0
+        binding = (misfit * observed["sign"] < 0) | (guess * observed["sign"] < 0)
         for _ in range(MAX_EXCHANGES):
             count_variance = self.without_bounds(weights, binding)
             problem = DualProblem(
@@ -288,7 +287,9 @@ class LinearModel:
             binding = misfit * observed["sign"] < 0
             if np.array_equal(binding, was_binding):
                 break
-        return optimum
+        # What a vast variance leaves of an idle bound's multiplier is rounding.
+        is_used = binding | (observed["sign"] == 0)
+        return replace(optimum, multipliers=optimum.multipliers * is_used)
 
     def _preconditioner(self, weights: Weights, count_variance: Array, slope: Array) -> Operator:
         """`slope` is each cell's by its gradient. It can be zero at the start, and then mislead."""

@@ -112,10 +112,9 @@ def part_of_change(task: Task, fit: Fit, share: float) -> Fit:
 
 
 def _part_of(task: Task, estimate: Estimate, share: float) -> Estimate:
-    cells = task.cells
-    start = cells.prior.clip(cells.lower, cells.upper)
-    demand = (start + share * (estimate.demand - start)).clip(cells.lower, cells.upper)
-    equilibrium = equilibrate(task.model, cells, demand, estimate.equilibrium)
+    start = task.within_limits(task.cells.prior)
+    demand = task.within_limits(start + share * (estimate.demand - start))
+    equilibrium = equilibrate(task.model, task.cells, demand, estimate.equilibrium)
     return Estimate.at(task, equilibrium, share * estimate.factors.shared_errors)
 
 

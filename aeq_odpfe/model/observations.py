@@ -26,17 +26,14 @@ class Sums:
 
     def followed_by(self, on_arcs: list[csr_array]) -> "Sums":
         """With more sums, which are over arcs alone."""
-
-        def padded(rows: csr_array) -> csr_array:
-            return vstack([rows, csr_array((on_arcs[0].shape[0], rows.shape[1]))], format="csr")
-
+        more = on_arcs[0].shape[0]
         return Sums(
             on_arcs=[
                 vstack(pair, format="csr") for pair in zip(self.on_arcs, on_arcs, strict=True)
             ],
-            on_turns=[padded(rows) for rows in self.on_turns],
+            on_turns=[_padded(rows, more) for rows in self.on_turns],
             turns=self.turns,
-            on_cells=padded(self.on_cells),
+            on_cells=_padded(self.on_cells, more),
         )
 
     def take(self, rows: Array) -> "Sums":
@@ -107,6 +104,33 @@ class Observations(Sums):
         all_rows = *self.on_arcs, *self.on_turns
         all_flows = *traffic.on_arcs, *traffic.on_turns
         return np.sum([rows @ flows for rows, flows in zip(all_rows, all_flows, strict=True)], 0)
+
+    def with_cell_sums(
+        self, on_cells: csr_array, table: pd.DataFrame, offset: Array
+    ) -> "Observations":
+        """With more rows after these, which are over cells alone. `table` may lack columns."""
+
+        def longer(sums: Sums) -> Sums:
+            return Sums(
+                on_arcs=[_padded(rows, len(table)) for rows in sums.on_arcs],
+                on_turns=[_padded(rows, len(table)) for rows in sums.on_turns],
+                turns=sums.turns,
+                on_cells=vstack([sums.on_cells, on_cells], format="csr"),
+            )
+
+        blank = {"class": "", "period": "", "held_out": False}
+        numbers = self["sum"].max() + 1 + np.arange(len(table))
+        return Observations(
+            **vars(longer(self)),
+            table=pd.concat([self.table, table.assign(**blank, sum=numbers)], ignore_index=True),
+            offset=np.concatenate([self.offset, offset]),
+            in_period=np.pad(self.in_period, ((0, len(table)), (0, 0)), constant_values=True),
+            all_day=None if self.all_day is None else longer(self.all_day),
+        )
+
+
+def _padded(rows: csr_array, more: int) -> csr_array:
+    return vstack([rows, csr_array((more, rows.shape[1]))], format="csr")
 
 
 def headline_of(table: pd.DataFrame, among: Array | bool = True) -> Array:

@@ -7,7 +7,7 @@ import pandas as pd
 from ..assessment.criteria import TAG_LINKS
 from ..assessment.road_types import GroupedCounts, biased_groups
 from ..summary.keys import FitSummary, Summary
-from ..summary.text import WHY_LOOSER, figure, has_route_errors
+from ..summary.text import WHY_LOOSER, control_totals_line, figure, has_route_errors
 from ..weights.choice import ROUTES_ARE_RIGHT
 from ..weights.error_kinds import EACH_CELL, NETWORK, ZONES
 
@@ -28,6 +28,8 @@ def conclusions(summary: Summary) -> Iterator[str]:
         f"trips, and the total went from {trips['before']:,.0f} to {trips['after']:,.0f} "
         f"({trips['after'] / (trips['before'] or 1) - 1:+.1%})."
     )
+    if totals := summary.get("control_totals"):
+        yield f"{control_totals_line(totals)}."
     if fitted := summary["fit"].get("fitted"):
         yield _of_fit(fitted, "counts that were used" if is_estimate else "counts")
     if summary.get("suspects"):

@@ -108,6 +108,9 @@ class EstimateOptions(JudgingOptions, total=False):
     prior_std: str | None
     max_change: float | None
     target_rmse: float | None
+    max_end_change: float | None
+    max_total_change: float | None
+    max_length_change: float | None
     frozen: TableSource | None
     max_factor: float | None
     lower: str | None

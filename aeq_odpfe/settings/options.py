@@ -212,6 +212,18 @@ class Settings:
         positive,
         metavar="PERCENT",
     )
+    max_end_change: float | None = option(
+        CONTROLS,
+        "most change in any zone's production or attraction, as 0.1",
+        number(0),
+        metavar="SHARE",
+    )
+    max_total_change: float | None = option(
+        CONTROLS, "most change in the total of trips", number(0), metavar="SHARE"
+    )
+    max_length_change: float | None = option(
+        CONTROLS, "most change in the mean trip length", number(0), metavar="SHARE"
+    )
     background: tuple[str, ...] = option(
         CONTROLS, "classes to hold fixed", names, default=(), metavar="CLASS"
     )

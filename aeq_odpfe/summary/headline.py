@@ -11,11 +11,19 @@ from ..assessment.matrix_change import used_cells
 from ..assessment.route_findings import RouteFindings
 from ..methods.linear_model import route_sensitivity
 from ..methods.outcome import Outcome
+from ..model.control_totals import at_their_limits, zones_at_limit
 from ..model.geh_and_rmse import percent_rmse, regression, rmse
 from ..model.observations import headline_of
 from ..model.traffic import Assigned
 from ..weights.error_kinds import EACH_CELL, EACH_TRIP, UNUSED
-from .keys import AssignmentSummary, CrossValidation, RoutesSummary, Summary, TripsSummary
+from .keys import (
+    AssignmentSummary,
+    ControlTotals,
+    CrossValidation,
+    RoutesSummary,
+    Summary,
+    TripsSummary,
+)
 
 
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[str]) -> Summary:
@@ -69,12 +77,26 @@ def estimation_summary(outcome: Outcome, counts: pd.DataFrame) -> Summary:
         rmse_in_solver=rmse(fitted["in_solver"] - fitted["count"]),
         percent_rmse_without_suspects=percent_rmse(trusted["after"], trusted["count"]),
         cross_validated=_cross_validated(outcome),
+        control_totals=_control_totals(outcome),
         suspects=int(counts["suspect"].sum()),
         weights=_error_sizes(outcome),
         count_error=(fitted["std_used"] / fitted["count"]).median(),
         route_sensitivity=route_sensitivity(outcome.weights),
     )
     return for_json({**outcome.details, **summary})
+
+
+def _control_totals(outcome: Outcome) -> ControlTotals | None:
+    bounds = outcome.task.control_totals
+    demand = outcome.estimate.demand
+    zones = outcome.task.cells.zones
+    if not bounds:
+        return None
+    return ControlTotals(
+        at_limit=at_their_limits(bounds, demand),
+        zones_at_limit=zones_at_limit(bounds, demand, zones),
+        zones=zones,
+    )
 
 
 def _cross_validated(outcome: Outcome) -> CrossValidation | None:
@@ -115,7 +137,7 @@ def for_json(value: Any) -> Any:
 def routes_summary(pair: BeforeAfter, outcome: Outcome, found: RouteFindings) -> RoutesSummary:
     observations = pair.inputs.observations
     count = observations["count"]
-    fitted = np.flatnonzero(observations.fitted)[outcome.task.observed.headline]
+    fitted = np.flatnonzero(observations.fitted)[np.flatnonzero(outcome.task.observed.headline)]
     held_out = np.flatnonzero(~observations.fitted)
     held_out = held_out[observations.where(~observations.fitted).headline]
 

@@ -39,6 +39,12 @@ class CrossValidation(TypedDict):
     percent_rmse: float
 
 
+class ControlTotals(TypedDict):
+    at_limit: list[str]  # the keys of those options
+    zones_at_limit: int
+    zones: int
+
+
 class RoutesSummary(TypedDict, total=False):
     misfit_shares: dict[str, float | None]  # of the prior's: "trips", "routes" and "counting"
     expected_percent_rmse: dict[str, float | None]  # "fitted", "held_out" and "cross_validated"
@@ -73,6 +79,7 @@ class Summary(TypedDict, total=False):
     routes: RoutesSummary | None  # with the aim "trips"
     objective: float
     limits_met: bool | None
+    control_totals: ControlTotals | None
     rmse_in_solver: float
     percent_rmse_without_suspects: float
     cross_validated: CrossValidation | None

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 
 from ..assessment.criteria import has_geh
-from .keys import RoutesSummary, Summary
+from ..settings.definition import as_flag
+from .keys import ControlTotals, RoutesSummary, Summary
 
 SET_NAMES = {"fitted": "Fitted counts", "held_out": "Held-out counts"}
 MOST_WARNINGS = 12
@@ -119,6 +120,8 @@ def _estimate_lines(summary: Summary) -> Iterator[str]:
     unchanged = {"intrazonal": trips["intrazonal"], "unreachable": trips["unreachable"]}
     if kept := [f"{total:,.1f} {kind}" for kind, total in unchanged.items() if total]:
         yield f"Kept as in the prior: {' and '.join(kept)} trips"
+    if totals := summary["control_totals"]:
+        yield control_totals_line(totals)
     if "coverage" in summary:
         yield (
             f"The paths cover {summary['coverage']:.1%} of the equilibrium flow; KKT residual "
@@ -132,6 +135,16 @@ def _estimate_lines(summary: Summary) -> Iterator[str]:
         yield from _routes_lines(routes)
     if summary["unseen_share"] is not None:
         yield f"No count sees {summary['unseen_share']:.0%} of the trips"
+
+
+def control_totals_line(totals: ControlTotals) -> str:
+    meanings = {
+        "max_end_change": f"{totals['zones_at_limit']:,} of {totals['zones']:,} zones",
+        "max_total_change": "the total",
+        "max_length_change": "the mean trip length",
+    }
+    reached = [f"{meanings[key]} ({as_flag(key)})" for key in totals["at_limit"]]
+    return f"Control totals at their limit: {', '.join(reached) or 'none'}"
 
 
 def _routes_lines(routes: RoutesSummary) -> Iterator[str]:

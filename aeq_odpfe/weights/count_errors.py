@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..model.control_totals import CONTROL_TOTAL
 from ..model.observations import Observations
 from ..settings.options import Settings
 from ..support.arrays import Array, ramp
@@ -83,8 +84,13 @@ def _stated_std(
     """NaN where it is left to the counts."""
     std = observed["std"]
     if settings.count_error:
-        return np.where(np.isnan(std), settings.count_error * (volume + 0.01 * mean_volume), std)
-    return np.nan_to_num(std, nan=1.0) if settings.gamma else std
+        std = np.where(np.isnan(std), settings.count_error * (volume + 0.01 * mean_volume), std)
+    if settings.gamma:
+        std = np.nan_to_num(std, nan=1.0)
+    # A control total has to outweigh even the firmest count.
+    is_limit = observed["kind"] == CONTROL_TOTAL
+    firmest = np.nanmin(std[~is_limit], initial=np.inf)
+    return np.where(is_limit, np.minimum(std, 0.05 * firmest), std)
 
 
 @dataclass(frozen=True)

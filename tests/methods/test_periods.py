@@ -198,7 +198,9 @@ def test_limits_hold_out_and_suspects(day):
     assert rows.query("period == 'am'")["held_out"].nunique() == 2
     assert summary["converged"] and (rows["suspect"][40] or rows["held_out"][40])
 
-    limited = run(day, day.counts, max_change=0.05, overwrite=True)
+    limited = run(day, day.counts, max_change=0.05, max_end_change=0.1, overwrite=True)
+    for name, matrix in saved(day).items():
+        assert abs(matrix.sum(axis=1) / day.prior[name].sum(axis=1) - 1).max() <= 0.1 + 1e-9
     moved = sum(abs(saved(day)[name] - day.prior[name]).sum() for name in HOURS)
     assert 0.045 < moved / sum(day.prior.values()).sum() <= 0.05 and limited["limits_met"]
 

@@ -1,0 +1,148 @@
+"""Limits on the change in trip ends, in the total and in the mean trip length, for each class.
+
+The solver meets them as observations that are bounds, and so very nearly. Proportional fitting then
+makes them hold exactly.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.sparse import summing_matrix
+from .cells import Cells
+from .network import Model
+from .observations import Observations
+
+END, TOTAL, LENGTH = LIMITS = "max_end_change", "max_total_change", "max_length_change"
+CONTROL_TOTAL = "control total"
+MARGIN = 1e-4  # of the allowed change: the fitting aims this far inside, so that it comes to an end
+ROUNDING = 1e-10  # of a sum
+NEAR = 0.01  # a sum with less than this share of its allowed change left is at its limit
+FIRMNESS = 0.02  # the solver's standard error, as a share of the allowed change
+MOST_SWEEPS = 1000
+
+
+@dataclass(frozen=True)
+class Bound:
+    """For each group of cells, Σ weight x trips is at most its `limit`, or at least."""
+
+    option: str
+    name: str  # of a group's sum, with {} for its zone
+    sign: int  # 1 for at most, -1 for at least
+    group: Array  # by cell: its class, or that and its zone
+    weight: Array | float  # by cell
+    limit: Array  # by group
+    scale: Array  # by group: what the allowed change is a share of
+    share: float
+
+    def excess(self, demand: Array) -> Array:
+        """By group, how far its sum is beyond the limit."""
+        sums = np.bincount(self.group, self.weight * demand, len(self.limit))
+        return self.sign * (sums - self.limit)
+
+    def is_broken(self, demand: Array) -> Array:
+        return self.excess(demand) > ROUNDING * self.scale
+
+    def is_reached(self, demand: Array) -> Array:
+        slack = (NEAR * self.share + 10 * ROUNDING) * self.scale
+        return (self.excess(demand) >= -slack) & (self.scale > 0)
+
+    def fitted(self, demand: Array, cells: Cells) -> Array:
+        """With the cells of each sum that is beyond its limit scaled back, as far as they may."""
+        push = -self.sign * self.weight
+        is_free = np.where(push > 0, demand < cells.upper, demand > cells.lower)
+        wanted = (self.excess(demand) + MARGIN * self.share * self.scale).clip(0)
+        reach = np.bincount(self.group, self.weight**2 * demand * is_free, len(wanted))
+        step = np.divide(wanted, reach, out=np.zeros(len(reach)), where=reach > 0)
+        return np.clip(demand * (1 + push * step[self.group]), cells.lower, cells.upper)
+
+
+def control_totals(model: Model, cells: Cells, settings: Settings) -> list[Bound]:
+    """Trip ends and totals take in the trips that do not travel, and mean lengths do not."""
+    if all(getattr(settings, option) is None for option in LIMITS):
+        return []
+    first_zone = cells.user_class * cells.zones
+    totals = [prior.sum() for prior in model.priors]
+    productions = [prior.sum(axis=1) for prior in model.priors]
+    attractions = [prior.sum(axis=0) for prior in model.priors]
+    sums = [
+        (END, "the production of zone {}", first_zone + cells.origin, np.ravel(productions)),
+        (END, "the attraction of zone {}", first_zone + cells.destination, np.ravel(attractions)),
+        (TOTAL, "the total", cells.user_class, np.array(totals)),
+    ]
+    bounds = []
+    for (option, name, group, whole), sign in product(sums, (1, -1)):
+        if (share := getattr(settings, option)) is not None:
+            limit = np.bincount(group, cells.prior, len(whole)) + sign * share * whole
+            bounds.append(Bound(option, name, sign, group, 1.0, limit, scale=whole, share=share))
+    if (share := settings.max_length_change) is not None:
+        groupings = [cells.user_class]
+        if len(model.classes) > 1:  # their mix can change the mean of them all too
+            groupings.append(np.zeros(len(cells), np.int32))
+        bounds += [_of_length(cells, *how, share) for how in product(groupings, (1, -1))]
+    return bounds
+
+
+def _of_length(cells: Cells, group: Array, sign: int, share: float) -> Bound:
+    """A mean is below a limit if the trips' lengths less that limit add up to less than 0."""
+    trips = np.bincount(group, cells.prior)
+    mean = np.bincount(group, cells.prior * cells.length) / trips.clip(1e-300)
+    relative = np.divide(cells.length, mean[group], out=np.ones(len(cells)), where=mean[group] > 0)
+    return Bound(
+        option=LENGTH,
+        name="the mean trip length",
+        sign=sign,
+        group=group,
+        weight=relative - (1 + sign * share),
+        limit=np.zeros(len(trips)),
+        scale=trips,
+        share=share,
+    )
+
+
+def held(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
+    """Nearly this demand, but within the cells' limits and the bounds, if those allow any."""
+    demand = demand.clip(cells.lower, cells.upper)
+    for _ in range(MOST_SWEEPS):
+        if not any(bound.is_broken(demand).any() for bound in bounds):
+            break
+        for bound in bounds:
+            demand = bound.fitted(demand, cells)
+    return demand
+
+
+def with_bounds(observed: Observations, cells: Cells, bounds: list[Bound]) -> Observations:
+    """With a row after theirs for each sum that can change."""
+    for number, bound in enumerate(bounds):
+        groups = np.unique(bound.group[cells.movable])
+        groups = groups[bound.scale[groups] > 0]
+        weights = bound.weight * np.ones(len(cells))
+        scale = bound.scale[groups]
+        table = {
+            "kind": CONTROL_TOTAL,
+            "count": scale,
+            "std": FIRMNESS * max(bound.share, 0.005) * scale,
+            "sign": float(bound.sign),
+            "station": [f"{CONTROL_TOTAL} {number}.{group}" for group in groups],
+        }
+        observed = observed.with_cell_sums(
+            on_cells=summing_matrix(bound.group, len(bound.limit), weights)[groups],
+            table=pd.DataFrame(table),
+            offset=scale - bound.limit[groups],
+        )
+    return observed
+
+
+def at_their_limits(bounds: list[Bound], demand: Array) -> list[str]:
+    """The options of those that are reached."""
+    return list(dict.fromkeys(bound.option for bound in bounds if bound.is_reached(demand).any()))
+
+
+def zones_at_limit(bounds: list[Bound], demand: Array, zones: int) -> int:
+    """With their production or their attraction there, in any class or period."""
+    reached = [bound.is_reached(demand) for bound in bounds if bound.option == END]
+    return int(np.reshape(reached, (-1, zones)).any(axis=0).sum())
