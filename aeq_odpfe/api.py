@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, Literal, Unpack
 from warnings import warn
 
-from . import forecast as forecasts
 from . import jobs
 from .estimation import run_comparison, run_estimation
+from .forecast.carrying import save_carried
+from .forecast.growth import Totals
 from .inputs.gathering import inputs_of_assignments
 from .project import Project, TrafficAssignment
 from .project.folder import project_folder
@@ -21,6 +22,7 @@ from .settings.keywords import (
     EstimateOptions,
     FilePath,
     JobOptions,
+    Names,
     Tables,
     listing_options,
 )
@@ -136,10 +138,12 @@ def carry_over(
     forecast: str,
     name: str,
     *,
-    by: Literal["ratio", "difference"] = "ratio",
+    by: Literal["ratio", "difference", "pivot"] = "ratio",
     overwrite: bool = False,
     lookup: str | None = None,
-) -> forecasts.Totals:
+    cap: float | None = None,
+    periods: Names | None = None,
+) -> Totals:
     """Apply a base year's adjustment to a forecast, and save that as a new matrix.
 
     Args:
@@ -149,13 +153,18 @@ def carry_over(
         forecast: The name of the matrix to adjust.
         name: The name of the new matrix.
         by: By "ratio", a cell becomes forecast x adjusted / prior. By "difference", and wherever
-            the prior is zero, it becomes forecast + adjusted - prior, and not less than zero.
+            the prior is zero, it becomes forecast + adjusted - prior, and not less than zero. By
+            "pivot", the ratio holds up to `cap` x prior, and any more of the forecast is added.
+        cap: That of "pivot", which is 5 unless given.
+        periods: Those to carry, if not all that `adjusted` was estimated with. Each matrix is then
+            NAME_period, unless its name has {period} in it.
         overwrite: Whether to replace a matrix of that name that this package wrote.
         lookup: The lookup of zone ids, for a matrix that has several in different orders.
 
     Returns:
         The forecast's trips `before` and `after`, and as `floored` those that were added by
-        setting negative cells to zero.
+        setting negative cells to zero. Also `trip_growth`, `length_growth`, `largest_changes`,
+        `new_zones`, and the same for each of the `periods`.
 
     Raises:
         InputError: If a matrix is missing or unsound, or the name is taken.
@@ -163,13 +172,15 @@ def carry_over(
     Example:
         aeq_odpfe.carry_over("model", "prior", "adjusted", "year_2040", "year_2040_adjusted")
     """
-    totals, warnings = forecasts.save_carried(
+    totals, warnings = save_carried(
         project=project,
         prior=prior,
         adjusted=adjusted,
         forecast=forecast,
         name=name,
         by=by,
+        cap=cap,
+        periods=periods,
         overwrite=overwrite,
         lookup=lookup,
     )

@@ -1,6 +1,7 @@
 """What each command does. Their docstrings are the help texts."""
 
 import sys
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from json import dumps
 from pathlib import Path
@@ -112,34 +113,22 @@ def compare(
     print(dumps(comparison.summary) if json else comparison)
 
 
-def carry_over(
-    project: str,
-    scenario: str | None = None,
-    by: str = "ratio",
-    overwrite: bool = False,
-    lookup: str | None = None,
-    json: bool = False,
-    **matrices: str,
-) -> None:
+def carry_over(project: str, scenario: str | None = None, json: bool = False, **flags: Any) -> None:
     """apply a base year's adjustment to a forecast matrix"""
     use_capable_sqlite()
-    from ..forecast import save_carried
+    from ..forecast.carrying import save_carried
+    from ..forecast.growth import totals_text
     from ..project.folder import project_folder
 
-    totals, warnings = save_carried(
-        project_folder(project, scenario), by=by, overwrite=overwrite, lookup=lookup, **matrices
-    )
+    totals, warnings = save_carried(project_folder(project, scenario), **flags)
     if json:
-        print(dumps({"name": matrices["name"], **totals, "warnings": warnings}))
+        print(dumps({"name": flags["name"], **totals, "warnings": warnings}))
         return
     for warning in warnings:
         print(f"Warning: {warning}")
-    print(
-        f"Saved matrix '{matrices['name']}'. "
-        f"Trips {totals['before']:,.0f} -> {totals['after']:,.0f}"
-    )
-    if totals["floored"]:
-        print(f"Setting negative cells to zero added {totals['floored']:,.1f} of them.")
+    saved = _matrices_named(flags["name"], totals["periods"])
+    print(f"Saved {saved}. Trips {totals['before']:,.0f} -> {totals['after']:,.0f}")
+    print("\n".join(totals_text(totals)))
 
 
 def batch(
@@ -258,11 +247,15 @@ def _job_text(summary: JobSummary) -> str:
     name = summary["name"]
     if "error" in summary:
         return f"Job '{name}' {summary['status']}: {summary['error']}"
-    matrices = [f"'{name}_{period}'" for period in summary.get("periods", ())]
-    saved = f"matrices {', '.join(matrices)}" if matrices else f"matrix '{name}'"
+    saved = _matrices_named(name, summary["periods"])
     lines = [summary_text(summary), f"Saved {saved} and table '{name}_links'"]
     if summary["report"]:
         lines.append(f"Report: {summary['report']}")
     if summary["status"] == "poor fit":
         lines.append("The fit is worse than --max-rmse allows.")
     return "\n".join(lines)
+
+
+def _matrices_named(name: str, periods: Iterable[str]) -> str:
+    matrices = [f"'{name}_{period}'" for period in periods]
+    return f"matrices {', '.join(matrices)}" if matrices else f"matrix '{name}'"

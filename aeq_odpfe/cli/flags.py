@@ -103,7 +103,15 @@ def _add_carry_over(parser: ArgumentParser) -> None:
     }
     for name, about in matrices.items():
         parser.add_argument(f"--{name}", metavar="NAME", required=True, help=about)
-    parser.add_argument("--by", choices=["ratio", "difference"], help="ratio if not given")
+    parser.add_argument("--by", choices=["ratio", "difference", "pivot"], help="ratio if not given")
+    parser.add_argument(
+        "--cap", metavar="K", help="pivot: growth beyond K times the prior is added; 5 if not given"
+    )
+    parser.add_argument(
+        "--periods",
+        metavar="NAME,NAME",
+        help="carry NAME_am and so on; if not given, those that --adjusted was estimated with",
+    )
     parser.add_argument("--json", action="store_true", help=JSON_HELP)
     _add_options(parser, ["scenario", "lookup", "overwrite"])
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.network import Network, UserClass
+from ..model.network import Network
 from ..support.arrays import Array
 from ..support.kernels import kernel
 from ..support.runtime import in_parallel
@@ -163,11 +163,13 @@ class Skims(NamedTuple):
     hops: Array  # the number of its arcs
 
 
-def skims_of(network: Network, users: UserClass, times: Array | None = None) -> Skims:
+def skims_of(
+    network: Network, fixed_cost: Array, through_centroids: bool, times: Array | None = None
+) -> Skims:
     """At these times, or else at free flow."""
     zones = len(network.zones)
-    graph = graph_of(network, users.through_centroids)
-    cost = (network.delay[:, 0] if times is None else times) + users.fixed_cost
+    graph = graph_of(network, through_centroids)
+    cost = (network.delay[:, 0] if times is None else times) + fixed_cost
     skims = Skims(
         cost=np.empty((zones, zones)),
         length=np.empty((zones, zones)),

@@ -1,7 +1,5 @@
 """Which cells are estimated. Arrays are classes x zones x zones."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..equilibrium.routing import routings_of
@@ -79,7 +77,9 @@ def find_cells(
 def _skims_by_class(model: Model) -> list[Skims]:
     skims: dict[int, Skims] = {}
     for routing in routings_of(model):
-        alike = skims_of(model.by_period[routing.period].network, model.classes[routing.classes[0]])
+        users = model.classes[routing.classes[0]]
+        network = model.by_period[routing.period].network
+        alike = skims_of(network, users.fixed_cost, users.through_centroids)
         skims |= dict.fromkeys(routing.classes, alike)
     return [skims[user_class] for user_class in sorted(skims)]
 
@@ -93,7 +93,7 @@ def _report_stranded(model: Model, is_stranded: Array, findings: Findings) -> No
     for users, cut_off in zip(model.classes, is_stranded, strict=True):
         lost += users.prior[cut_off].sum()
         if cut_off.any() and not users.through_centroids:
-            cost = skims_of(model.network, replace(users, through_centroids=True)).cost
+            cost = skims_of(model.network, users.fixed_cost, through_centroids=True).cost
             blocked += users.prior[cut_off & np.isfinite(cost)].sum()
     culprits = sorted(model.network.zones[_fewest_zones_for(is_stranded.max(axis=0))])
     message = (

@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..equilibrium.shortest_paths import skims_of
 from ..matrices.matrix import Matrix
 from ..model.network import Model
 from ..project.arcs import Arcs, DelayInputs
@@ -199,3 +201,19 @@ def _folder_of(model: Model, wanted: str) -> Path:
     if model.source.folder is None:
         raise InputError(f"Reading {wanted} needs a project. Use TrafficAssignment(project).")
     return model.source.folder
+
+
+def free_flow_lengths(folder: Path, settings: Settings) -> pd.DataFrame:
+    """Of the first class's cheapest route at free flow, by zone id. Without the time field, that of
+    the shortest. It is NaN within a zone, and where there is no route."""
+    users = _completed(next(iter(settings.classes), ClassSettings()), settings)
+    fields = [settings.time_field, settings.distance_field]
+    graphs = build_graphs(folder, modes=[str(users.mode)], wanted=fields)
+    arcs = Arcs(list(graphs.values()), Findings(), settings.method)
+    cost_field = next((name for name in fields if name.lower() in link_fields(folder)), fields[1])
+    alike = replace(settings, time_field=cost_field, capacity_field=cost_field)
+    network = arcs.network(_delay_inputs(arcs, alike), settings.distance_field)
+    closed = np.where(arcs.is_open[0], 0.0, np.inf)
+    skims = skims_of(network, closed, through_centroids=bool(users.through_centroids))
+    has_route = np.isfinite(skims.cost) & ~np.eye(len(network.zones), dtype=bool)
+    return pd.DataFrame(np.where(has_route, skims.length, np.nan), network.zones, network.zones)

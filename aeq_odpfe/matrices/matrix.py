@@ -1,6 +1,6 @@
 """A matrix whose zones are known, and the checks on its cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ from ..model.network import ZoneOrder
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from .stored import StoredMatrix
-from .zone_lookups import zone_order
+from .zone_lookups import NO_ID, zone_order
 
 
 @dataclass(frozen=True)
@@ -21,21 +21,43 @@ class Matrix:
 
     def aligned(self, core: str) -> Array:
         """A copy of the core, in the order of the centroids. Its spare zones must be empty."""
+        rows = self.order.row_of_centroid
+        if len(lost := self._other_rows_with_trips(core, rows)):
+            raise InputError(
+                f"The zones of matrix '{self.name}' do not match. Only in it: "
+                f"{first_few(self.order.zones[lost])}. They have trips, but are no "
+                "centroids. Add them to the network, or empty their rows and columns."
+            )
+        return np.asarray(self.cores[core], float)[np.ix_(rows, rows)]
+
+    def on_zones(self, core: str, zones: Array) -> Array:
+        """A copy of the core on a forecast's zones, with no trips in those that it lacks."""
+        _, rows, places = np.intersect1d(self.order.zones, zones, return_indices=True)
+        if len(lost := self._other_rows_with_trips(core, rows)):
+            raise InputError(
+                f"The zones of matrix '{self.name}' do not match. Only in it: "
+                f"{first_few(self.order.zones[lost])}. They have trips, and the forecast lacks "
+                "them. Number the zones alike in both years."
+            )
+        values = np.zeros((len(zones), len(zones)))
+        values[np.ix_(places, places)] = self.cores[core][np.ix_(rows, rows)]
+        return values
+
+    def with_spare_zones(self) -> "Matrix":
+        """With those that have trips taken for centroids."""
+        rows = self.order.row_of_centroid
+        spare = np.concatenate([self._other_rows_with_trips(core, rows) for core in self.cores])
+        rows = np.r_[rows, np.unique(spare[self.order.zones[spare] != NO_ID])]
+        return replace(self, order=replace(self.order, row_of_centroid=rows))
+
+    def _other_rows_with_trips(self, core: str, rows: Array) -> Array:
         if core not in self.cores:
             raise InputError(
                 f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}"
             )
         values = self.cores[core]
-        rows = self.order.row_of_centroid
-        spare = np.setdiff1d(np.arange(len(values)), rows)
-        has_trips = (values[spare] > 0).any(axis=1) | (values[:, spare] > 0).any(axis=0)
-        if has_trips.any():
-            raise InputError(
-                f"The zones of matrix '{self.name}' do not match. Only in it: "
-                f"{first_few(self.order.zones[spare[has_trips]])}. They have trips, but are no "
-                "centroids. Add them to the network, or empty their rows and columns."
-            )
-        return np.asarray(values, float)[np.ix_(rows, rows)]
+        others = np.setdiff1d(np.arange(len(values)), rows)
+        return others[(values[others] > 0).any(axis=1) | (values[:, others] > 0).any(axis=0)]
 
 
 def matrix_of(

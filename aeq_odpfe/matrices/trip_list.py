@@ -20,7 +20,7 @@ TRIPS = "trips", "volume", "demand", "flow", "count"
 
 
 def read_trip_list(
-    source: str, centroids: Array, settings: Settings, findings: Findings
+    source: str, centroids: Array, settings: Settings, findings: Findings, any_zones: bool
 ) -> StoredMatrix:
     """Pairs that are not listed have no trips, and rows of one pair add up."""
     renamed = {ours: name for ours, name in (settings.columns or {}).items() if ours in ENDS}
@@ -49,6 +49,8 @@ def read_trip_list(
                 table.error(row, "the origin or the destination is blank. Give both.")
     own_findings.stop_on_errors()
 
+    if any_zones:
+        centroids = np.union1d(centroids, np.array(ends, np.int64))
     origin, destination = (pd.Index(centroids).get_indexer(ids) for ids in ends)
     is_inside = (origin >= 0) & (destination >= 0)
     is_lost = ~is_inside & (np.array(list(trips.values())) > 0).any(axis=0)

@@ -83,6 +83,13 @@ def zone_order(
     return order, columns
 
 
+def centroids_in(stored: StoredMatrix, centroids: Array) -> Array:
+    """Those that its fullest lookup has; or all, if none has any."""
+    lookups = [_as_ids(values) for values in stored.lookups.values() if values.ndim == 1]
+    held = [centroids[np.isin(centroids, ids)] for ids in lookups]
+    return max(filter(len, held), key=len, default=centroids)
+
+
 def _as_ids(values: Array) -> Array:
     """NO_ID for a name, or for what fills a gap."""
 

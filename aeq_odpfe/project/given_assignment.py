@@ -226,6 +226,6 @@ def _true_gap(model: Model, flows: Array, times: Array) -> float:
     for users, class_flows in zip(model.classes, flows, strict=True):
         used = class_flows > 0
         total_cost += users.pce * class_flows[used] @ (times + users.fixed_cost)[used]
-        skim = skims_of(model.network, users, times).cost
+        skim = skims_of(model.network, users.fixed_cost, users.through_centroids, times).cost
         least_cost += users.pce * np.vdot(users.prior, np.nan_to_num(skim, posinf=0))
     return 1 - least_cost / total_cost

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..matrices.matrix import Matrix, matrix_of
 from ..matrices.omx import read_omx
 from ..matrices.stored import StoredMatrix, explaining_matrix, refuse_large_matrix
 from ..matrices.trip_list import read_trip_list
+from ..matrices.zone_lookups import centroids_in
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.database import query
@@ -36,26 +38,36 @@ def _files_in_folder(folder: Path) -> list[Path]:
 
 
 def read_matrix(
-    folder: Path, name: str, centroids: Array, settings: Settings, findings: Findings
+    folder: Path,
+    name: str,
+    centroids: Array,
+    settings: Settings,
+    findings: Findings,
+    any_zones: bool = False,
 ) -> Matrix:
     """`name` is that of a matrix of the project; or else of a file in its folder of matrices; or
-    else the path of a matrix or of a list of trips."""
+    else the path of a matrix or of a list of trips. With `any_zones` it may be of another year."""
     name, file = _find(folder, name)
     if is_matrix_file(file):
         stored = read_matrix_file(file)
     else:
-        stored = read_trip_list(name, centroids, settings, findings)
+        stored = read_trip_list(name, centroids, settings, findings, any_zones)
+    if any_zones:
+        centroids = centroids_in(stored, centroids)
     return matrix_of(name, file, stored, centroids, settings.lookup, findings)
 
 
-def read_other_matrix(folder: Path, name: str, centroids: Array, settings: Settings) -> Matrix:
+def read_other_matrix(
+    folder: Path, name: str, centroids: Array, settings: Settings, any_zones: bool = False
+) -> Matrix:
     """One that goes with the prior. It need not have the lookup that is named for that."""
+    read = partial(read_matrix, folder, name, centroids, findings=Findings(), any_zones=any_zones)
     try:
-        return read_matrix(folder, name, centroids, replace(settings, lookup=None), Findings())
+        return read(replace(settings, lookup=None))
     except InputError:
         if not settings.lookup:
             raise
-    return read_matrix(folder, name, centroids, settings, Findings())
+    return read(settings)
 
 
 def _find(folder: Path, name: str) -> tuple[str, Path]:

@@ -319,24 +319,3 @@ def test_a_background_class_stays_as_it_is(sioux, three_classes, method):
     assert command("estimate", "--config", sioux.folder.parent / "job.yml", *flags)[0] == 0
     assert np.array_equal(sioux.matrix("new", "truck"), prior["truck"])
     assert sioux.matrix("new", "car").sum() == pytest.approx(0.4 * sioux.truth.sum(), rel=0.08)
-
-
-@pytest.mark.parametrize(
-    "by, cells", [("ratio", [240, 25, 15, 0]), ("difference", [220, 0, 15, 0])]
-)
-def test_carrying_over_to_a_forecast(yang, by, cells):
-    for name, values in {
-        "base": [100, 100, 0, 5],
-        "fitted": [120, 50, 8, 0],
-        "future": [200, 50, 7, 2],
-    }.items():
-        yang.add_matrix(name, [4, 3, 2, 1], trips=yang_demand(values)[::-1, ::-1])
-    yang.add_matrix("future", trips=yang_demand([200, 50, 7, 2]))
-    flags = "--prior", "base", "--adjusted", "fitted", "--forecast", "future", "--by", by
-    status, out, _ = command("carry-over", yang.folder, *flags, "--name", "new")
-    assert status == 0 and ("added 3.0" in out) == (by == "difference")
-    assert np.array_equal(yang.matrix(), yang_demand(cells))
-    assert (
-        "never replaced"
-        in command("carry-over", yang.folder, *flags, "--name", "future", "--overwrite")[2]
-    )

@@ -1,0 +1,1 @@
+"""Carrying a base year's adjustment over to a forecast."""

@@ -1,0 +1,147 @@
+"""From the names of the three matrices to the saved forecast, for one period or for all."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..inputs.network_and_prior import free_flow_lengths
+from ..matrices.matrix import Matrix, as_demand
+from ..project.folder import project_folder, read_centroids
+from ..project.matrices import read_other_matrix
+from ..project.records import stored_records
+from ..project.save import Bundle, SavedMatrix, save_bundle
+from ..settings.definition import build
+from ..settings.options import Settings
+from ..settings.parsers import name_in_period, names, number
+from ..support.arrays import Array
+from ..support.errors import InputError, first_few, plural
+from ..support.runtime import running
+from .formulas import USUAL_CAP, WAYS, carried
+from .growth import Carried, Totals, against_pivoting, totals_of
+
+
+def save_carried(
+    project: Any,
+    prior: str,
+    adjusted: str,
+    forecast: str,
+    name: str,
+    by: str = "ratio",
+    cap: float | str | None = None,
+    periods: str | Sequence[str] | None = None,
+    overwrite: bool = False,
+    lookup: str | None = None,
+) -> tuple[Totals, list[str]]:
+    """The arguments are those of `aeq_odpfe.carry_over`. Also returns warnings."""
+    cap = _checked_cap(by, cap)
+    folder = project_folder(project)
+    settings = _settings_of(folder, adjusted, periods)
+    periods = [str(period.name) for period in settings.periods]
+    # Periods may be the cores of one matrix, and the forecast is then one matrix too.
+    is_in_cores = len({(of.matrix, of.classes) for of in settings.by_period}) == 1 < len(periods)
+    is_in_cores &= all(of.core for of in settings.by_period)
+
+    parts = []
+    matrices = {}
+    files = []
+    for period, of_period in zip(periods or [""], settings.by_period, strict=True):
+        given = [prior, adjusted, forecast]
+        if period:
+            whole = (prior, forecast) if is_in_cores else ()
+            given = [each if each in whole else name_in_period(each, period) for each in given]
+        base, estimate, future = _read(folder, given, lookup)
+        cores = of_period.core if is_in_cores else None
+        of_cores = list(_carried(base, estimate, future, period, cores, by, cap))
+        parts += of_cores
+        new = {part.core: future.order.as_stored(part.new.clip(0)) for part in of_cores}
+        matrices[period and f"_{period}"] = SavedMatrix(new, future.order)
+        files += [matrix.file for matrix in (base, estimate, future) if matrix.file]
+
+    totals = totals_of(parts, _trip_lengths(folder, settings))
+    warnings = list(against_pivoting(parts, cap)) if by == "ratio" else []
+    if new_zones := totals["new_zones"]:
+        warnings.append(
+            f"The base year has no trips in {plural('zone', len(new_zones))} "
+            f"{first_few(new_zones)}, so the forecast's trips there pass unchanged."
+        )
+    bundle = Bundle(
+        matrices=matrices,
+        tables={},
+        records={},
+        inputs=tuple(files),
+        periods=tuple(periods),
+        description=f"'{forecast}' with the change from '{prior}' to '{adjusted}', by {by}",
+    )
+    return totals, warnings + save_bundle(bundle, project, name, overwrite)
+
+
+def _checked_cap(by: str, cap: float | str | None) -> float:
+    if by not in WAYS:
+        raise InputError(f"--by must be ratio, difference or pivot, not {by!r}.")
+    if cap is not None and by != "pivot":
+        raise InputError("--cap belongs to --by pivot. Give that too, or leave it out.")
+    try:
+        return float(number(1)(USUAL_CAP if cap is None else cap))
+    except ValueError as error:
+        raise InputError(f"--cap {error}, not {cap!r}.") from None
+
+
+def _settings_of(folder: Path, adjusted: str, periods: str | Sequence[str] | None) -> Settings:
+    """The periods and the network's fields, as the estimate of that name had them, if it is one."""
+    stored = stored_records(folder).get(adjusted.removesuffix("_{period}"), {}).get("settings", {})
+    kept = (
+        "periods",
+        "matrix",
+        "classes",
+        "mode",
+        "time_field",
+        "distance_field",
+        "through_centroids",
+    )
+    values = {key: value for key, value in stored.items() if key in kept}
+    if periods:
+        known = {period["name"]: period for period in values.get("periods", [])}
+        values["periods"] = [known.get(name, {"name": name}) for name in names(periods)]
+    return build(Settings, values)
+
+
+def _read(folder: Path, given: list[str], lookup: str | None) -> tuple[Matrix, Matrix, Matrix]:
+    """The prior, the estimate and the forecast. The project may have the zones of either year."""
+    prior, adjusted, forecast = given
+    read = partial(read_other_matrix, folder, centroids=read_centroids(folder), any_zones=True)
+    estimate = read(adjusted, settings=Settings(lookup=lookup))
+    alike = Settings(lookup=lookup, core=tuple(estimate.cores))  # for a list of trips
+    return read(prior, settings=alike), estimate, read(forecast, settings=alike).with_spare_zones()
+
+
+def _carried(
+    base: Matrix,
+    estimate: Matrix,
+    future: Matrix,
+    period: str,
+    cores: Sequence[str] | None,
+    by: str,
+    cap: float,
+) -> Iterator[Carried]:
+    zones = future.order.zones[future.order.row_of_centroid]
+
+    def trips(matrix: Matrix, core: str) -> Array:
+        if len(matrix.cores) == len(future.cores) == 1:
+            (core,) = matrix.cores
+        return as_demand(matrix.on_zones(core, zones), zones, f"'{matrix.name}'", nan_as_zero=None)
+
+    for core in cores or future.cores:
+        prior, adjusted, forecast = (trips(matrix, core) for matrix in (base, estimate, future))
+        new = carried(prior, adjusted, forecast, by, cap)
+        yield Carried(period, core, zones, prior, adjusted, forecast, new)
+
+
+def _trip_lengths(folder: Path, settings: Settings) -> pd.DataFrame:
+    """Empty if the network gives none: carrying over does not need it."""
+    with suppress(InputError), running():
+        return free_flow_lengths(folder, settings.by_period[0])
+    return pd.DataFrame()

@@ -1,0 +1,141 @@
+"""Carrying an adjustment to a forecast. The expected cells are worked out by hand."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from networks import command, yang_demand
+
+import aeq_odpfe
+
+NAMES = "--prior=base", "--adjusted=fitted", "--forecast=future", "--name=new"
+
+
+@pytest.mark.parametrize(
+    "by, cells", [("ratio", [240, 25, 15, 0]), ("difference", [220, 0, 15, 0])]
+)
+def test_carrying_over_to_a_forecast(yang, by, cells):
+    for name, values in {
+        "base": [100, 100, 0, 5],
+        "fitted": [120, 50, 8, 0],
+        "future": [200, 50, 7, 2],
+    }.items():
+        yang.add_matrix(name, [4, 3, 2, 1], trips=yang_demand(values)[::-1, ::-1])
+    yang.add_matrix("future", trips=yang_demand([200, 50, 7, 2]))
+    flags = "--prior", "base", "--adjusted", "fitted", "--forecast", "future", "--by", by
+    status, out, _ = command("carry-over", yang.folder, *flags, "--name", "new")
+    assert status == 0 and ("added 3.0" in out) == (by == "difference")
+    assert np.array_equal(yang.matrix(), yang_demand(cells))
+    assert (
+        "never replaced"
+        in command("carry-over", yang.folder, *flags, "--name", "future", "--overwrite")[2]
+    )
+
+
+def carry(case, *flags, base, fitted, future, zones=None):
+    for name, values in {"base": base, "fitted": fitted}.items():
+        case.add_matrix(name, zones=case.zones[: len(values)], trips=np.array(values, float))
+    case.add_matrix("future", zones=zones, trips=np.array(future, float))
+    status, out, err = command("carry-over", case.folder, *NAMES, "--overwrite", "--json", *flags)
+    return json.loads(out) if status == 0 else err
+
+
+@pytest.mark.parametrize(
+    ("prior", "adjusted", "forecast", "pivoted"),
+    [
+        (0, 0, 0, 0),
+        (0, 0, 30, 30),
+        (10, 0, 0, 0),
+        (10, 0, 30, 0),
+        (10, 0, 80, 30),
+        (0, 20, 0, 20),
+        (0, 20, 30, 50),
+        (10, 20, 0, 0),
+        (10, 20, 30, 60),
+        (10, 20, 80, 130),
+    ],
+)
+def test_the_pivot_on_zero_and_other_cells(yang, prior, adjusted, forecast, pivoted):
+    """The eight cases, and for two of them growth beyond the cap."""
+    base, fitted, future = (yang_demand([cell, 1, 1, 1]) for cell in (prior, adjusted, forecast))
+    carry(yang, "--by=pivot", base=base, fitted=fitted, future=future)
+    assert np.array_equal(yang.matrix(), yang_demand([pivoted, 1, 1, 1]))
+
+
+def test_the_cap_and_the_ratios_warning(yang):
+    cells = {"base": [1, 100, 100, 100], "fitted": [8, 100, 100, 90], "future": [50, 110, 110, 110]}
+    matrices = {name: yang_demand(values) for name, values in cells.items()}
+    (warning,) = carry(yang, **matrices)["warnings"]
+    assert "Cell 1 to 3 becomes 400.0, where --by pivot gives 85.0." in warning
+    assert not carry(yang, "--by=pivot", "--cap=2", **matrices)["warnings"]
+    assert yang.matrix()[0, 2] == 8 * 2 + 48
+    assert not carry(yang, **matrices | {"future": 2 * matrices["base"]})["warnings"]
+    assert "--cap belongs to --by pivot" in carry(yang, "--cap=2", **matrices)
+    assert "at least 1, not '0.5'" in carry(yang, "--by=pivot", "--cap=0.5", **matrices)
+
+
+def test_growth_and_the_largest_changes(village):
+    base = np.zeros((5, 5))
+    base[0, [2, 4]] = 100
+    base[0, 1] = 50
+    fitted = base * [1, 2, 1, 1, 1]
+    future = base * [1, 3, 1, 1, 1]
+    totals = carry(village, base=base, fitted=fitted, future=future)
+    assert totals["trip_growth"] == pytest.approx({"unadjusted": 0.4, "adjusted": 500 / 300 - 1})
+    near, far = 1400, 3025  # metres, from the village's plan
+
+    def mean(long_trips):
+        return (200 * near + long_trips * far) / (200 + long_trips)
+
+    growth = {"unadjusted": mean(150) / mean(50) - 1, "adjusted": mean(300) / mean(100) - 1}
+    assert totals["length_growth"] == pytest.approx(growth, rel=0.02)
+    (cell,) = totals["largest_changes"]
+    assert [cell[key] for key in ("origin", "destination", "before", "after")] == [1, 2, 150, 300]
+
+
+def test_zones_that_the_base_year_lacks(village, tmp_path):
+    """On a network that has the new zone, and on one that has not."""
+    base = np.full((4, 4), 10.0)
+    totals = carry(village, base=base, fitted=2 * base, future=np.full((5, 5), 30))
+    expected = np.pad(np.full((4, 4), 60), (0, 1), constant_values=30)
+    assert np.array_equal(village.matrix(), expected) and totals["new_zones"] == [5]
+    assert "no trips in zone 5, so the forecast's trips there pass unchanged" in str(totals)
+
+    base = np.full((5, 5), 10.0)
+    matrices = {"base": base, "fitted": 2 * base, "future": np.full((6, 6), 30)}
+    assert carry(village, zones=[77, 5, 4, 3, 2, 1], **matrices)["new_zones"] == [77]
+    assert np.array_equal(village.matrix(), np.pad(6 * base, (1, 0), constant_values=30))
+    assert "Only in it: 5. They have trips" in carry(village, zones=[77, 6, 4, 3, 2, 1], **matrices)
+
+    listed = pd.DataFrame({"origin": [1, 77], "destination": [2, 1], "trips": 30})
+    with pytest.warns(UserWarning, match="zone 77"):
+        file = str(village.write("future.csv", listed))
+        assert aeq_odpfe.carry_over(village.folder, "base", "fitted", file, "b")["after"] == 90
+
+
+@pytest.mark.parametrize("in_cores", [False, True])
+def test_one_command_carries_all_periods(yang, in_cores):
+    cores = {"am": yang.prior, "pm": 0.5 * yang.prior}
+    yang.add_matrix("base", **cores)
+    yang.add_matrix("future", **{name: 2 * trips for name, trips in cores.items()})
+    for name, trips in cores.items():
+        yang.add_matrix(f"base_{name}", **{name: trips})
+        yang.add_matrix(f"{name}_2040", **{name: 2 * trips})
+    periods = [
+        {"name": name, "matrix": "base" if in_cores else f"base_{name}", "core": name}
+        for name in cores
+    ]
+    config = yang.folder / "periods.yml"
+    config.write_text(json.dumps({"periods": periods}))
+    daily = yang.counts.assign(count=1.5 * yang.counts["count"])
+    yang.estimate("--config", config, "--check=none", name="fitted", counts=daily)
+
+    forecast = "--forecast=future" if in_cores else "--forecast={period}_2040"
+    status, out, err = command("carry-over", yang.folder, *NAMES, forecast, "--by=pivot")
+    assert status == 0, err
+    assert "Saved matrices 'new_am', 'new_pm'." in out and "  in pm: +100.0% with the" in out
+    for name in cores:
+        expected = 2 * yang.matrix(f"fitted_{name}", name)
+        assert yang.matrix(f"new_{name}", name) == pytest.approx(expected)
+        assert not np.allclose(expected, 2 * cores[name])
