@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .assessment.uncrossed_counts import uncrossed_counts
 from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
@@ -39,7 +40,12 @@ def against_the_prior(inputs: Inputs) -> list[str]:
     prior = inputs.cells.prior
     equilibrium = equilibrate(inputs.model, inputs.cells, prior, gap=ROUGH_GAP)
     traffic = traffic_of(inputs.model, inputs.cells, equilibrium, observed.turns)
-    return list(implausible_counts(observed, observed.modelled(traffic, prior)))
+    modelled = observed.modelled(traffic, prior)
+    is_crossed = modelled != observed.offset
+    return [
+        *implausible_counts(observed, modelled),
+        *uncrossed_counts(inputs.model, inputs.cells, observed, is_crossed, only_zones=True),
+    ]
 
 
 def _by_us(inputs: Inputs, demand: Array) -> Assigned:

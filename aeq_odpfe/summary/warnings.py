@@ -6,8 +6,8 @@ import pandas as pd
 
 from ..assessment.before_after import BeforeAfter
 from ..assessment.suspects import worst_suspects_first
+from ..assessment.uncrossed_counts import uncrossed_counts
 from ..methods.outcome import Outcome
-from ..model.observations import Observations
 from ..model.traffic import NEW_MATRIX, OURS, PRIOR
 from ..support.errors import first_few
 from ..weights.choice import ROUTES_ARE_WRONG
@@ -41,7 +41,8 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
         if details.get("rounds") == inputs.settings.max_rounds:
             remedy = "Raise --max-rounds."
         yield f"The estimation did not converge: its stopping rule was not met. {remedy}"
-    yield from _of_counts(inputs.observations, outcome, counts)
+    yield from uncrossed_counts(inputs.model, inputs.cells, inputs.observations, outcome.is_crossed)
+    yield from _of_counts(counts)
 
     network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
     is_booked_as_trips = inputs.settings.aim == "counts" and network_error > ROUTES_ARE_WRONG
@@ -64,13 +65,7 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
         )
 
 
-def _of_counts(observed: Observations, outcome: Outcome, counts: pd.DataFrame) -> Iterator[str]:
-    needs_trips = (observed["count"] > observed.offset) & (observed["sign"] < 1)
-    if (is_missed := needs_trips & ~outcome.is_crossed).any():
-        yield (
-            "No path crosses these counts, so no matrix can fit them: "
-            f"{first_few(observed['site'][is_missed])}. Check the link times and connectors there."
-        )
+def _of_counts(counts: pd.DataFrame) -> Iterator[str]:
     if len(suspects := worst_suspects_first(counts)):
         named = (
             f"{row.site} ({row.cause})" if row.cause else row.site for row in suspects.itertuples()
