@@ -8,6 +8,7 @@ from qgis.core import (
     QgsProcessingOutputNumber,
     QgsProcessingOutputString,
     QgsProcessingParameterEnum,
+    QgsProcessingParameterString,
     QgsProcessingUtils,
 )
 
@@ -19,7 +20,7 @@ from .engine import ENGINE
 ABOUT_COUNTS = """The counts layer needs a count of vehicles in the period of the matrix. Each has \
 either a link id and a direction, or a point and a heading such as NB. A point without a heading \
 counts both ways. Set the time, capacity and delay function as in your assignment."""
-CARRY_BY = ["ratio", "difference"]
+CARRY_BY = ["ratio", "difference", "pivot"]
 
 
 class Estimate(Algorithm):
@@ -68,7 +69,9 @@ The first run compiles for about half a minute. Assignments are by AequilibraE."
         )
         if summary is None:
             return {}
-        feedback.pushInfo(f"Saved the matrix '{summary['name']}' in the project")
+        names = [f"{summary['name']}_{period}" for period in summary["periods"]]
+        for name in names or [summary["name"]]:
+            feedback.pushInfo(f"Saved the matrix '{name}' in the project")
         results = layers.load(self, values, context, file, layers.OF_ESTIMATE, summary["name"])
         return self.with_report({**results, **_figures(summary), "NEW_MATRIX": summary["name"]})
 
@@ -184,7 +187,11 @@ class CarryOver(Algorithm):
 saves that as a new matrix of the project.
 
 By ratio, each cell becomes forecast x estimate / prior. By difference, it becomes forecast + \
-estimate - prior, and not less than zero."""
+estimate - prior, and not less than zero. By pivot, the ratio holds up to the cap times the prior, \
+and any more of the forecast is added as it is.
+
+If the estimate has periods, all of them are carried. Name the matrices without their ending, such \
+as _am."""
     MATRICES = {
         "prior": "Base-year prior",
         "adjusted": "Base-year estimate",
@@ -196,6 +203,7 @@ estimate - prior, and not less than zero."""
         for key, label in self.MATRICES.items():
             yield form.matrix(key.upper(), label)
         yield QgsProcessingParameterEnum("BY", "Carry it over by", CARRY_BY, defaultValue=0)
+        yield QgsProcessingParameterString("CAP", "Cap of the pivot; 5 if blank", optional=True)
         yield form.option("name", "Name of the new matrix", optional=False)
         yield form.option("overwrite", "Replace an earlier result of that name")
         yield form.folded(form.option("lookup"))
@@ -210,10 +218,19 @@ estimate - prior, and not less than zero."""
             arguments.append(
                 f"--{key}={self.parameterAsString(values, key.upper(), context).strip()}"
             )
+        if cap := self.parameterAsString(values, "CAP", context).strip():
+            arguments.append(f"--cap={cap}")
         totals = self.run_command(arguments, values, context, feedback)
         if totals is None:
             return {}
         feedback.pushInfo(f"The trips went from {totals['before']:,.0f} to {totals['after']:,.0f}")
+        for key, what in ("trip_growth", "trips"), ("length_growth", "mean trip length"):
+            growth = totals[key]
+            if None not in growth.values():
+                feedback.pushInfo(
+                    f"Growth in {what}: {growth['adjusted']:+.1%} with the adjustment, and "
+                    f"{growth['unadjusted']:+.1%} without"
+                )
         if totals["floored"]:
             feedback.pushWarning(f"Setting negative cells to zero added {totals['floored']:,.1f}.")
         return {"NEW_MATRIX": totals["name"], "TRIPS": totals["after"]}

@@ -100,5 +100,8 @@ def _figures(summary: dict[str, Any]) -> Iterator[str]:
         before = fit["percent_rmse_before"] or 0
         after = fit["percent_rmse_after"] or 0
         yield f"%RMSE of {key.replace('_', '-')} counts: {before:.1f} before, {after:.1f} after"
+    for name, period in summary.get("periods", {}).items():
+        for line in _figures(period):
+            yield f"Period {name}: {line}"
     if validated := summary.get("cross_validated"):
         yield f"%RMSE to expect on a count that was not used: {validated['percent_rmse'] or 0:.1f}"

@@ -37,7 +37,7 @@ class ExportedCounts:
 
     def reword(self, message: str) -> str:
         """With the layer and its features in place of the file and its rows."""
-        if self.file not in message:
+        if not self.file or self.file not in message:
             return message
 
         def features(match: Any) -> str:
@@ -55,6 +55,8 @@ class ExportedCounts:
 def export_counts(
     algorithm: Any, values: dict[str, Any], context: Any, keeps_all: bool = False
 ) -> ExportedCounts:
+    if not values.get("COUNTS") and values.get("CONFIG"):
+        return ExportedCounts("", "", feature_ids=[], flags=[], warnings=[])
     source = algorithm.parameterAsSource(values, "COUNTS", context)
     if source is None:
         raise QgsProcessingException(algorithm.invalidSourceError(values, "COUNTS"))

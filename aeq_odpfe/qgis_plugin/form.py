@@ -54,7 +54,7 @@ LISTS.update(dict.fromkeys(["station_field", "group_by"], "link_fields"))
 NUMERIC = "time_field capacity_field alpha beta tau length fixed_cost preload distance_field"
 LISTS.update(dict.fromkeys(NUMERIC.split(), "numeric_fields"))
 # The forms have these in another shape, or they need a settings file.
-OTHERWISE = "project counts report layers classes path_flows max_rmse uncertainty"
+OTHERWISE = "project counts report layers classes periods path_flows max_rmse uncertainty"
 
 
 def project() -> Iterator[Any]:
@@ -64,7 +64,7 @@ def project() -> Iterator[Any]:
 
 
 def prior(label: str = "Prior matrix") -> Iterator[Any]:
-    yield option("matrix", label, optional=False)
+    yield option("matrix", f"{label}, unless a settings file names it")
     yield option("core", "Its cores, with commas between; all if blank")
 
 
@@ -72,13 +72,15 @@ def matrix(name: str, label: str) -> Any:
     return _listed(QgsProcessingParameterString(name, label), "matrices")
 
 
-def counts_layer() -> Any:
+def counts_layer(optional: bool = False) -> Any:
     any_layer = [QgsProcessing.SourceType.TypeVector]
-    return QgsProcessingParameterFeatureSource("COUNTS", "Counts layer", any_layer)
+    return QgsProcessingParameterFeatureSource(
+        "COUNTS", "Counts layer", any_layer, optional=optional
+    )
 
 
 def counts() -> Iterator[Any]:
-    yield counts_layer()
+    yield counts_layer(optional=True)  # a settings file may name them
     for column in FIELDS:
         parameter = field(column, is_usual=column in USUAL_FIELDS)
         yield parameter if column in USUAL_FIELDS else folded(parameter)
@@ -98,7 +100,7 @@ def assignment() -> Iterator[Any]:
 
 def advanced(algorithm: Any, keys: Collection[str]) -> Iterator[Any]:
     """A settings file, and those of these options that the form does not have yet."""
-    label = "Settings file, for classes and more"
+    label = "Settings file, for periods, classes and more"
     yaml = "YAML (*.yml *.yaml)"
     yield folded(QgsProcessingParameterFile("CONFIG", label, optional=True, fileFilter=yaml))
     for key in ENGINE["options"]:

@@ -42,6 +42,11 @@ seen["run"] = {
     "rules": desktop.rules_of(results["OUTPUT"]),
 }
 
+feedback = core.QgsProcessingFeedback()
+from_file = {"PROJECT_FOLDER": sys.argv[1], "CONFIG": f"{sys.argv[1]}/periods.yml", "REPORT": None}
+results = desktop.run("estimate", from_file | {"NAME": "day", "OUTPUT": "memory:"}, feedback)
+seen["periods"] = {"fields": results["OUTPUT"].fields().names(), "log": feedback.textLog()}
+
 refused = BASE | {"NAME": "refused"}
 seen["bad matrix"] = desktop.refusal("estimate", refused | {"MATRIX": "prio"})
 seen["bad counts"] = desktop.refusal("estimate", refused | {"COUNT_FIELD": "direction"})

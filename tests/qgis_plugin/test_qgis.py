@@ -42,6 +42,10 @@ def drive(script, case, counts):
 def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     # A field that the form does not name is not read, whatever it is called.
     table = sioux.counts.rename(columns={"count": "AM peak"}).assign(direction="AB", std="high")
+    periods = [{"name": name, "matrix": "prior"} for name in ("am", "pm")]
+    daily = sioux.write("daily.csv", sioux.counts.assign(count=2 * sioux.counts["count"]))
+    settings = {"periods": periods, "counts": str(daily), "through_centroids": True}
+    (sioux.folder / "periods.yml").write_text(json.dumps(settings | {"check": "none"}))
     seen = drive("drive_estimate.py", sioux, sioux.write("my counts.csv", table))
     for algorithm, parts in RELEASED.items():
         assert not set(parts) - set(seen["interface"][algorithm])
@@ -67,7 +71,8 @@ def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     assert "is not a number" in seen["bad counts"] and "did not start" in seen["bad python"]
     sql = "SELECT name FROM matrices WHERE procedure = 'aeq_odpfe' AND name NOT LIKE '%std'"
     saved = {name for (name,) in sioux.sql(sql)}
-    assert saved == {"from_qgis", "step1", "step2", "batch0", "batch1"}  # none refused or cancelled
+    assert saved == {"from_qgis", "day_am", "day_pm", "step1", "step2", "batch0", "batch1"}
+    assert "pm_change_tot" in seen["periods"]["fields"] and "Period pm:" in seen["periods"]["log"]
     assert stored_record(sioux.folder, "step2")["settings"]["matrix"] == "step1"
     assert seen["in designer"] == "prior"
 
