@@ -50,7 +50,7 @@ class Comparison:
     @property
     def summary(self) -> Summary:
         """The headline figures, as a dict that holds only what JSON can."""
-        summary = comparison_summary(self._pair, self.counts, self.warnings)
+        summary = comparison_summary(self._joint, self.counts, self.warnings)
         summary["periods"] = {name: period.summary for name, period in self.periods.items()}
         return summary
 
