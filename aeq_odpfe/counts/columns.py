@@ -14,8 +14,8 @@ from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean
 from ..tables.formats import read_file
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, from_frame
-from ..tables.sheet import Sheet, sheet_of_frame
-from ..tables.table import Column, Table
+from ..tables.sheet import Column, Sheet, sheet_of_frame
+from ..tables.table import Table
 from ..tables.values import header_key
 
 COLUMNS = {

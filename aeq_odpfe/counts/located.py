@@ -184,7 +184,7 @@ def _given_columns(counts: Unfolded, lon_lat: Array) -> pd.DataFrame:
         is_taken = key in ours or key in map(header_key, names.values())
         names[place] = f"{GIVEN}{name}" if is_taken else str(name)
     given = given[list(names)].rename(columns=names)
-    if "heading" in table and "heading" not in table.header_name:
+    if "heading" in table and "heading" not in table.places:
         given["heading"] = table.words("heading")
     if "lon" not in table and not np.isnan(lon_lat).all():
         given[["lon", "lat"]] = lon_lat.round(7)

@@ -10,7 +10,6 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import YES_NO, Table
-from ..tables.values import header_key
 from .columns import DIRECTIONS, was_located
 
 # The columns in which the rows of one site agree. Coordinates count only where nothing else does.
@@ -56,9 +55,8 @@ def merge_repeats(table: Table, settings: Settings) -> None:
 def _skip_totals(table: Table, settings: Settings) -> None:
     """A row that is labelled Total, in a column that we do not read, repeats its site's others."""
     is_total = np.zeros(len(table), bool)
-    for place, name in enumerate(table.header):
-        if header_key(name) not in table.header_name.values():
-            is_total |= np.array([word.lower() in TOTALS for word in table.own_words(place)], bool)
+    for place in table.unread:
+        is_total |= np.array([word.lower() in TOTALS for word in table.own_words(place)], bool)
     if is_total.any():
         site, _ = sites_of_rows(table, settings)
         rows = np.flatnonzero(is_total & np.isin(site, site[~is_total])).tolist()

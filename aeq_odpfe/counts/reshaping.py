@@ -18,8 +18,8 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from ..tables.filters import idle_choices, rows_where
-from ..tables.sheet import Sheet
-from ..tables.table import YES_NO, Column, Table
+from ..tables.sheet import Column, Sheet
+from ..tables.table import YES_NO, Table
 from ..tables.values import header_key
 from .columns import DIRECTIONS, as_given, known_columns, open_sheet, was_located
 from .repeats import sites_of_rows
@@ -110,6 +110,7 @@ def _filtered(sheet: Sheet, settings: Settings, findings: Findings) -> tuple[She
             wanted[place].append(value)
             names.add(name)
     for place, values in wanted.items():
+        sheet.require_values(place)
         findings.warnings += idle_choices(sheet, place, values)
     for place, values in wanted.items():
         sheet = rows_where(sheet, place, values)
@@ -205,8 +206,8 @@ def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Sett
 def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> Iterator[str]:
     """A warning for each that we do not read, though it plainly says which rows are meant."""
     in_use = set(map(header_key, [*filtered_by, *(settings.columns or {}).values()]))
-    in_use.add(table.header_name.get("period", ""))
-    for place, name in enumerate(table.header):
+    for place in table.unread:
+        name = table.header[place]
         key = header_key(name)
         if key in in_use or not (key in SWITCHES or key in PERIODS or OTHER_BOUNDS.fullmatch(key)):
             continue

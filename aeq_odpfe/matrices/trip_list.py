@@ -7,7 +7,8 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from ..tables.formats import read_file
-from ..tables.table import Column, Table, places_of
+from ..tables.sheet import Column
+from ..tables.table import Table, places_of
 from ..tables.values import header_key
 from .stored import StoredMatrix
 from .zone_lookups import NEW_LOOKUP
@@ -42,6 +43,7 @@ def read_trip_list(
     known = ENDS | dict.fromkeys(cores, Column("quantity"))
     with Table(sheet, known, renamed, settings.decimal, own_findings) as table:
         table.require([*ENDS, *(cores or ["trips"])])
+        table.refuse_merged_quantities()
         ends = [table.numbers(column, whole=True) for column in ENDS]
         trips = {core: table.numbers(core) for core in cores}
         for row in np.flatnonzero(np.isnan(ends).any(axis=0)).tolist():

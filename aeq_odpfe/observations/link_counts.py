@@ -37,7 +37,9 @@ STATED_ONCE = (
 def link_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
     sites = [["link_id"], ["from_node", "to_node"], ["lon", "lat"], ["x", "y"]]
     if not (can_be_placed(table, settings) and "count" in table):
-        table.require(*([*columns, "count"] for columns in sites))
+        by_station = " If the links carry its stations, name their field with --station-field."
+        hint = by_station if "count" in table and ("station" in table or table.unread) else ""
+        table.require(*([*columns, "count"] for columns in sites), hint=hint)
     place_rows(table, model, settings, may_leave_out=True)
     finder = ArcFinder(table, model)
     types = table.choice("measurement_type", GMNS_TYPES, "link, production or attraction")

@@ -8,6 +8,7 @@ from ..counts.columns import UNSTATED, directions_of
 from ..model.network import AB, BA, BOTH, Model
 from ..support.errors import first_few
 from ..tables.table import Table
+from ..tables.values import header_key
 from .entries import Measurement
 
 DIRECTION_NAMES = {AB: "AB", BA: "BA", BOTH: "both ways"}
@@ -129,7 +130,9 @@ class ArcFinder:
         if not ways or (direction == UNSTATED and (link, ways[0]) not in self.network.arc_of):
             return fault
         # The columns a_node and b_node may be the link's own, whichever way was counted.
-        are_own_ends = self.table.header_name["from_node"] == "anode" and AB in ways
+        are_own_ends = (
+            header_key(self.table.header[self.table.places["from_node"]]) == "anode" and AB in ways
+        )
         if direction in (AB, BA) and direction not in ways and not are_own_ends:
             return f"{fault} in direction {DIRECTION_NAMES[int(direction)]}"
         return ""

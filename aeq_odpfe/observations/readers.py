@@ -61,6 +61,8 @@ def read_entries(
             is_traffic = reader in (link_counts, turn_counts)
             tables.append(unfolded(source, model.source.folder, settings, findings, is_traffic))
             with tables[-1].table as table:
+                if reader is not link_totals:  # which may give its count on every row
+                    table.refuse_merged_quantities()
                 if is_traffic:
                     merge_repeats(table, settings)
                 if is_traffic or reader is link_totals:

@@ -1,6 +1,7 @@
 """Getting a sheet out of a file. The format is told by the content, and not by the name."""
 
 import csv
+import gzip
 import io
 import re
 import sys
@@ -8,24 +9,17 @@ import tempfile
 import zipfile
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any
 
-from ..support.errors import InputError, did_you_mean, first_few
+from ..support.errors import InputError, first_few
 from ..support.files import Decoded, decode
 from ..support.limits import MAX_FILE_BYTES, refuse_if_over
 from . import layers
 from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
+from .workbook import from_workbook
 
 DELIMITERS = ",;\t| "
-IN_ARCHIVES = (
-    ".shp",
-    ".gpkg",
-    ".geojson",
-    ".dbf",
-    ".csv",
-    ".xlsx",
-    ".parquet",
-)  # the likeliest first
+IN_ARCHIVES = ".shp .gpkg .geojson .dbf .csv .xlsx .parquet .tsv .txt .dat"  # the likeliest first
+GZIP = b"\x1f\x8b"
 
 
 def read_file(source: str, score: HeaderScore, encoding: str | None) -> Sheet:
@@ -50,10 +44,11 @@ def read_file(source: str, score: HeaderScore, encoding: str | None) -> Sheet:
 
 def _by_content(file: Path, part: str | None, score: HeaderScore, encoding: str | None) -> Sheet:
     refuse_if_over(file, file.stat().st_size, MAX_FILE_BYTES, "bytes")
-    with file.open("rb") as stream:
-        start = stream.read(16)
+    start = _start_of(file)
     if start.startswith(b"PK\x03\x04"):
         return _from_zip(file, part, score, encoding)
+    if start.startswith(GZIP):
+        return _from_gzip(file, part, score, encoding)
     if start.startswith(b"PAR1"):
         return layers.from_parquet(file)
     if start.startswith(b"SQLite format 3"):
@@ -62,10 +57,17 @@ def _by_content(file: Path, part: str | None, score: HeaderScore, encoding: str 
         return layers.from_shapefile(file, encoding)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{file} is an old or encrypted workbook. Save it as .xlsx or CSV.")
+    if start.startswith((b"BZh", b"\xfd7zXZ", b"7z\xbc", b"Rar!")):
+        raise InputError(f"{file} is an archive other than ZIP or gzip. Unpack it.")
     decoded = decode(file, encoding)
     if re.match(r'\s*\{\s*"', decoded.text):
         return replace(layers.from_geojson(file, decoded.text), warning=decoded.warning)
     return _from_text(file, decoded, score)
+
+
+def _start_of(file: Path) -> bytes:
+    with file.open("rb") as stream:
+        return stream.read(16)
 
 
 def _from_zip(file: Path, wanted: str | None, score: HeaderScore, encoding: str | None) -> Sheet:
@@ -74,20 +76,38 @@ def _from_zip(file: Path, wanted: str | None, score: HeaderScore, encoding: str 
         unpacked = sum(item.file_size for item in archive.infolist())
         refuse_if_over(file, unpacked, MAX_FILE_BYTES, "bytes unpacked")
         if "[Content_Types].xml" in archive.namelist():
-            return _from_workbook(file, wanted, score)
-        members = {PurePosixPath(name.replace("\\", "/")): name for name in archive.namelist()}
+            return from_workbook(file, wanted, score)
+        files = [item.filename for item in archive.infolist() if not item.is_dir()]
+        members = {PurePosixPath(name.replace("\\", "/")): name for name in files}
         chosen = _table_in_archive(file, list(members), wanted)
         # Under a name of ours, so that none in the archive can lead out of the folder.
         for member, name in members.items():
             is_part = (member.parent, member.stem) == (chosen.parent, chosen.stem)
-            if is_part and member.suffix[1:].isalnum():
+            if is_part and (member.suffix or ".x")[1:].isalnum():
                 Path(scratch, "table" + member.suffix.lower()).write_bytes(archive.read(name))
         copy = Path(scratch, "table" + chosen.suffix.lower())
-        shown = f"{file}#{chosen}"
-        try:
-            sheet = read_file(str(copy), score, encoding)
-        except InputError as error:
-            raise InputError(str(error).replace(str(copy), shown)) from None
+        return _from_copy(copy, f"{file}#{chosen}", None, score, encoding)
+
+
+def _from_gzip(file: Path, part: str | None, score: HeaderScore, encoding: str | None) -> Sheet:
+    with gzip.open(file) as packed, tempfile.TemporaryDirectory() as scratch:
+        data = packed.read(MAX_FILE_BYTES + 1)
+        refuse_if_over(file, len(data), MAX_FILE_BYTES, "bytes or more unpacked")
+        copy = Path(scratch, "table")
+        copy.write_bytes(data)
+        return _from_copy(copy, str(file), part, score, encoding)
+
+
+def _from_copy(
+    copy: Path, shown: str, part: str | None, score: HeaderScore, encoding: str | None
+) -> Sheet:
+    """Of what was unpacked. Messages call it `shown`."""
+    if _start_of(copy).startswith(GZIP):
+        raise InputError(f"{shown} is packed twice. Unpack it.")
+    try:
+        sheet = read_file(f"{copy}#{part}" if part else str(copy), score, encoding)
+    except InputError as error:
+        raise InputError(str(error).replace(str(copy), shown)) from None
     warning = sheet.warning and sheet.warning.replace(str(copy), shown)
     return replace(sheet, name=shown, warning=warning)
 
@@ -96,7 +116,10 @@ def _table_in_archive(
     file: Path, members: list[PurePosixPath], wanted: str | None
 ) -> PurePosixPath:
     visible = [member for member in members if not member.name.startswith(".")]
-    for suffix in IN_ARCHIVES:
+    if named := [member for member in visible if wanted in (str(member), member.name)]:
+        visible = named
+    only_one = [member.suffix.lower() for member in visible if len(visible) == 1]
+    for suffix in *IN_ARCHIVES.split(), *only_one:
         tables = [member for member in visible if member.suffix.lower() == suffix]
         tables = [path for path in tables if wanted in (None, str(path), path.name, path.stem)]
         if len(tables) > 1:
@@ -107,36 +130,6 @@ def _table_in_archive(
         f"{file} holds no {f'table {wanted!r}' if wanted else 'table that we read'}, but "
         f"{first_few(visible)}. Give a shapefile, a GeoPackage, .xlsx or CSV."
     )
-
-
-def _from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
-    import openpyxl
-
-    with file.open("rb") as stream:
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        for sheet in sheets.values():
-            sheet.reset_dimensions()  # some programs write wrong ones
-        wanted = wanted or _sheet_with_the_table(file, sheets, score)
-        if wanted not in sheets:
-            raise InputError(f"{file} has no sheet '{wanted}'. {did_you_mean(wanted, sheets)}")
-        values = sheets[wanted].iter_rows(values_only=True)
-        rows = [Row(number, list(cells)) for number, cells in enumerate(values, 1)]
-    return sheet_of_rows(f"{file}#{wanted}", rows, score)
-
-
-def _sheet_with_the_table(file: Path, sheets: dict[str, Any], score: HeaderScore) -> str:
-    scores = {}
-    for name, sheet in sheets.items():
-        top = sheet.iter_rows(max_row=TITLE_ROWS, values_only=True)
-        scores[name] = max((score(list(cells)) for cells in top), default=0)
-    with_tables = [name for name, known_columns in scores.items() if known_columns >= 2]
-    if len(with_tables) > 1:
-        raise InputError(
-            f"{file} has tables on the sheets {first_few(with_tables)}. Name one, as "
-            f"{file.name}#SHEET."
-        )
-    return max(scores, key=lambda name: scores[name])
 
 
 def _from_text(file: Path, decoded: Decoded, score: HeaderScore) -> Sheet:
@@ -158,7 +151,7 @@ def _from_text(file: Path, decoded: Decoded, score: HeaderScore) -> Sheet:
         rows.append(Row(line, [sys.intern(cell.strip()) for cell in cells]))
         line = reader.line_num + 1
     sheet = sheet_of_rows(str(file), rows, score)
-    return replace(sheet, point_is_likely=delimiter == ",", warning=decoded.warning)
+    return replace(sheet, is_text=True, point_is_likely=delimiter == ",", warning=decoded.warning)
 
 
 def _merit(delimiter: str, lines: list[str], score: HeaderScore) -> tuple[int, int]:

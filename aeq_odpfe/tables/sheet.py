@@ -1,15 +1,18 @@
 """A table's cells as they came, under their header."""
 
-from collections import Counter
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from ..support.errors import InputError
+from ..support.errors import InputError, first_few, plural
 from ..support.limits import refuse_if_over
-from .values import header_key
+from .values import POINT, as_number, header_key, tidied
 
 HeaderScore = Callable[[list[Any]], int]  # how many of a row's cells are known column names
 TITLE_ROWS = 50  # the most that may stand above the header
@@ -32,11 +35,47 @@ class Sheet:
     point_is_likely: bool = True  # as the decimal mark, where the numbers do not tell
     warning: str | None = None
     crs: str | None = None  # of its geometry, if that is known
+    is_text: bool = False  # where a separator within a value shifts the cells after it
+    header_row: int | None = None
+    # Of a workbook: by the place of each column, the numbers of the rows.
+    formulas: dict[int, set[int]] = field(default_factory=dict)  # without a stored value
+    merged: dict[int, set[int]] = field(default_factory=dict)  # into the cell above
 
     def place_of(self, name: str) -> int | None:
-        """Of the column with this name, however it is spelt."""
-        keys = list(map(header_key, self.header))
-        return keys.index(header_key(name)) if header_key(name) in keys else None
+        """Of the column with this name, or else with another spelling of it."""
+        places = self.places_like(name)
+        if len({str(self.header[place]) for place in places}) > 1:
+            spellings = " or ".join(f"'{self.header[place]}'" for place in places)
+            raise InputError(f"{self.name}: '{name}' could be {spellings}. Name one exactly so.")
+        return places[0] if places else None
+
+    def places_like(self, name: str, in_any_case: bool = False) -> list[int]:
+        """Those of exactly this name; or else in another letter case; or else with other signs."""
+        for spelt, places in self._places_by_spelling[in_any_case:]:
+            if found := places.get(spelt(name)):
+                return found
+        return []
+
+    @cached_property
+    def _places_by_spelling(self) -> list[tuple[Callable[[Any], str], dict[str, list[int]]]]:
+        by_spelling: list[Any] = []
+        for spelt in _exactly, _in_any_case, header_key:
+            places = defaultdict(list)
+            for place, name in enumerate(self.header):
+                if name is not None and spelt(name):
+                    places[spelt(name)].append(place)
+            by_spelling.append((spelt, dict(places)))
+        return by_spelling
+
+    def require_values(self, place: int) -> None:
+        """Of a column that is read."""
+        unknown = self.formulas.get(place)
+        if unknown and (rows := [row.number for row in self.rows if row.number in unknown]):
+            raise InputError(
+                f"{self.name}, {plural('row', len(rows))} {first_few(rows)}: "
+                f"'{self.header[place]}' holds a formula whose value is not stored. Open the "
+                "workbook in Excel or LibreOffice, recalculate it, and save it."
+            )
 
 
 def sheet_of_frame(name: str, frame: pd.DataFrame) -> Sheet:
@@ -49,15 +88,59 @@ def sheet_of_frame(name: str, frame: pd.DataFrame) -> Sheet:
 
 
 def sheet_of_rows(name: str, rows: list[Row], score: HeaderScore) -> Sheet:
-    """Its header is the row that holds most known names, or else the first that is as wide as
-    most. Titles above that are dropped."""
+    """Its header is the row, or the two rows, with most known names; or else the first that is as
+    wide as most. Titles above that are dropped."""
     rows = [row for row in rows if any(cell not in (None, "") for cell in row.cells)]
     if not rows:
         raise InputError(f"{name} is empty. It needs a header, and a row for each value.")
-    scores = [score(row.cells) for row in rows[:TITLE_ROWS]]
-    top = scores.index(max(scores))
-    if not scores[top]:
-        widths = [sum(cell not in (None, "") for cell in row.cells) for row in rows[:TITLE_ROWS]]
+    first_rows = rows[:TITLE_ROWS]
+    merits = [(score(row.cells), _width(row) * _has_no_numbers(row)) for row in first_rows]
+    top = merits.index(max(merits))
+    header = rows[top].cells
+    if not merits[top][0]:
+        widths = list(map(_width, first_rows))
         usual = Counter(reversed(widths)).most_common(1)[0][0]
         top = next(number for number, width in enumerate(widths) if width >= usual)
-    return Sheet(name=name, header=rows[top].cells, rows=rows[top + 1 :])
+        header = rows[top].cells
+    for number, (upper, lower) in enumerate(pairwise(first_rows), 1):
+        if _has_no_numbers(lower) and abs(number - top) <= 1:
+            both = _two_rows_as_one(upper, lower, score)
+            if score(both) > max(score(header), 1):
+                return Sheet(name, both, rows[number + 1 :], header_row=lower.number)
+    return Sheet(name=name, header=header, rows=rows[top + 1 :], header_row=rows[top].number)
+
+
+def _two_rows_as_one(upper: Row, lower: Row, score: HeaderScore) -> list[Any]:
+    """A name in the upper row holds for the blanks to its right, as Northbound over Left, Right."""
+    header = []
+    above = ""
+    for place in range(max(len(upper.cells), len(lower.cells))):
+        name = str(tidied(lower.cell(place)))
+        above = str(tidied(upper.cell(place))) or (above if name else "")
+        both = f"{above} {name}".strip()
+        header.append(name if above == name or score([name]) > score([both]) else both)
+    return header
+
+
+def _width(row: Row) -> int:
+    return sum(cell not in (None, "") for cell in row.cells)
+
+
+def _has_no_numbers(row: Row) -> bool:
+    return all(as_number(tidied(cell), POINT) is None for cell in row.cells)
+
+
+def _exactly(name: Any) -> str:
+    return " ".join(unicodedata.normalize("NFC", str(name)).split())
+
+
+def _in_any_case(name: Any) -> str:
+    return _exactly(name).casefold()
+
+
+@dataclass(frozen=True)
+class Column:
+    """One that we know."""
+
+    holds: Literal["quantity", "number", "text"]  # a number is an id, say, and never in thousands
+    other_names: tuple[str, ...] = ()  # as other tools call it; ours wins where a table has both

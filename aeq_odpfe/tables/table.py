@@ -4,35 +4,18 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few, plural
-from .sheet import Row, Sheet
-from .values import (
-    POINT,
-    Cell,
-    DecimalVote,
-    as_number,
-    as_word,
-    header_key,
-    tidied,
-    with_plain_signs,
-)
+from .sheet import Column, Row, Sheet
+from .stray_rows import stray_rows
+from .values import POINT, Cell, DecimalVote, as_number, as_word, tidied, with_plain_signs
 
 YES_NO = dict.fromkeys(["1", "true", "yes", "y", "x", "t"], 1.0)
 YES_NO |= dict.fromkeys(["", "0", "false", "no", "n", "f"], 0.0)
-
-
-@dataclass(frozen=True)
-class Column:
-    """One that we know."""
-
-    holds: Literal["quantity", "number", "text"]  # a number is an id, say, and never in thousands
-    other_names: tuple[str, ...] = ()  # as other tools call it; ours wins where a table has both
 
 
 class Table:
@@ -60,17 +43,38 @@ class Table:
         if sheet.warning:
             findings.warnings.append(sheet.warning)
 
-        keys = [header_key(name) for name in sheet.header]
-        self.renamed = {ours for ours, theirs in renamed.items() if header_key(theirs) in keys}
+        self.renamed = {ours for ours, theirs in renamed.items() if sheet.places_like(theirs)}
         self.rows = _data_rows(sheet)
         self.row_numbers = np.array([row.number for row in self.rows], int)
-        places = places_of(sheet, known, renamed)
-        self.header_name = {ours: keys[place] for ours, place in places.items()}
+        self.known = known
+        self.places = places_of(sheet, known, renamed)
+        for place in self.places.values():
+            sheet.require_values(place)
         self._cells = {
-            ours: [tidied(row.cell(place)) for row in self.rows] for ours, place in places.items()
+            ours: [tidied(row.cell(place)) for row in self.rows]
+            for ours, place in self.places.items()
         }
         self.take(np.flatnonzero(np.any([~self.is_blank(name) for name in self._cells], axis=0)))
         self.decimal = decimal or self._decimal_mark(known, sheet.point_is_likely)
+        self.skip(stray_rows(self._cells, self.rows, known, self.decimal))
+
+    def refuse_merged_quantities(self) -> None:
+        """One value beside several rows may be that of each, or of them all together."""
+        for ours, place in self.places.items():
+            if self.known[ours].holds == "quantity" and ours != "std":
+                is_merged = np.isin(self.row_numbers, list(self.sheet.merged.get(place, ())))
+                for row in np.flatnonzero(is_merged & ~self.is_blank(ours)).tolist():
+                    self.error(
+                        row,
+                        f"'{self.header[place]}' is merged with the row above, so it may be the "
+                        "value of each row or of both. Give each row its own, or make them one.",
+                    )
+
+    @property
+    def unread(self) -> list[int]:
+        """The places of the user's other columns."""
+        read = set(self.places.values())
+        return [place for place, name in enumerate(self.header) if name and place not in read]
 
     def _decimal_mark(self, known: dict[str, Column], point_is_likely: bool) -> str:
         vote = DecimalVote()
@@ -85,14 +89,18 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return column in self._cells
 
-    def require(self, *choices: list[str]) -> None:
-        """One of these sets of columns."""
-        if not any(all(column in self for column in choice) for choice in choices):
-            raise InputError(
-                f"{self.name} needs the columns {'; or '.join(map(', '.join, choices))}. It has: "
-                f"{first_few(filter(None, self.header), 20)}. Rename them, or map them with "
-                "--columns."
-            )
+    def require(self, *choices: list[str], hint: str = "") -> None:
+        """One of these sets of columns. `hint` is a further remedy."""
+        if any(all(column in self for column in choice) for choice in choices):
+            return
+        fewest_missing = min(sum(column not in self for column in choice) for choice in choices)
+        remedy = "Rename them, or map them with --columns."
+        if len(self.unread) < fewest_missing:
+            remedy = "Add those that it lacks."
+        raise InputError(
+            f"{self.name} needs the columns {'; or '.join(map(', '.join, choices))}. It has: "
+            f"{first_few(filter(None, self.header), 20)}. {remedy}{hint}"
+        )
 
     def take(self, places: Array) -> None:
         """Keep just these rows. One may be taken several times."""
@@ -103,6 +111,13 @@ class Table:
 
     def drop(self, rows: list[int]) -> None:
         self.take(np.setdiff1d(np.arange(len(self)), rows))
+
+    def skip(self, reasons: dict[int, str]) -> None:
+        """Drop these rows, with a warning."""
+        for row, reason in reasons.items():
+            self.warn(row, f"{reason}, so it is skipped.")
+        if reasons:
+            self.drop(list(reasons))
 
     def fill(self, column: str, values: Iterable[Any]) -> None:
         self._cells[column] = list(map(tidied, values))
@@ -213,7 +228,7 @@ def _data_rows(sheet: Sheet) -> list[Row]:
     rows = [row for row in sheet.rows if row.cells != sheet.header and not _is_comment(row)]
     width = len(sheet.header)
     too_long = [row.number for row in rows if any(tidied(cell) != "" for cell in row.cells[width:])]
-    if too_long:
+    if too_long and sheet.is_text:  # in a workbook, they are notes beside the table
         raise InputError(
             f"{sheet.name}, row {first_few(too_long)}: more values than the header has names. Put "
             "quotes around values that hold the separator, such as numbers with a comma."
@@ -229,14 +244,14 @@ def _is_comment(row: Row) -> bool:
 
 def places_of(sheet: Sheet, known: dict[str, Column], renamed: dict[str, str]) -> dict[str, int]:
     """Where each known column stands in the header."""
-    keys = [header_key(name) for name in sheet.header]
-    claimed_by = {header_key(theirs): ours for ours, theirs in renamed.items()}
+    claimed_by = {sheet.place_of(theirs): ours for ours, theirs in renamed.items()}
     places = {}
     for ours, column in known.items():
-        for key in map(header_key, [renamed.get(ours, ours), ours, *column.other_names]):
-            if key in keys and claimed_by.get(key, ours) == ours:
-                if keys.count(key) > 1:
-                    raise InputError(f"{sheet.name} has two columns named '{ours}'. Remove one.")
-                places[ours] = keys.index(key)
+        for name in renamed.get(ours, ours), ours, *column.other_names:
+            alike = sheet.places_like(name, in_any_case=name != renamed.get(ours))
+            if free := [place for place in alike if claimed_by.get(place, ours) == ours]:
+                if len(free) > 1:
+                    raise InputError(f"{sheet.name} has two columns named '{name}'. Remove one.")
+                places[ours] = free[0]
                 break
     return places

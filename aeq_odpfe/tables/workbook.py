@@ -1,0 +1,102 @@
+"""A sheet of an Excel workbook, as its user sees it: with merged cells, and times to the second."""
+
+import datetime as dt
+import re
+import zipfile
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..support.errors import InputError, did_you_mean, first_few
+from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
+
+# In a sheet's XML, which openpyxl's quick reader does not give.
+MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')
+FORMULA = re.compile(rb'<(?:\w+:)?c ((?:[^>]*? )?r="([A-Z]+)(\d+)"[^>]*)(?<!/)>\s*<(?:\w+:)?f\b')
+NEVER_CALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
+
+
+def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
+    import openpyxl
+
+    with file.open("rb") as stream, zipfile.ZipFile(file) as archive:
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        for sheet in sheets.values():
+            sheet.reset_dimensions()  # some programs write wrong ones
+        wanted = wanted or _sheet_with_the_table(file, sheets, score)
+        if wanted not in sheets:
+            raise InputError(f"{file} has no sheet '{wanted}'. {did_you_mean(wanted, sheets)}")
+        values = sheets[wanted].iter_rows(values_only=True)
+        rows = [Row(number, list(map(_as_shown, cells))) for number, cells in enumerate(values, 1)]
+        xml = archive.read(sheets[wanted]._worksheet_path)
+        books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        is_calculated = not any(NEVER_CALCULATED.search(archive.read(name)) for name in books)
+    formulas = _mark_formulas(rows, xml, is_calculated)
+    merged = _fill_merged(rows, xml, formulas)
+    return replace(sheet_of_rows(f"{file}#{wanted}", rows, score), formulas=formulas, merged=merged)
+
+
+def _as_shown(cell: Any) -> Any:
+    """Excel's fill handle lets times drift by milliseconds, so that 07:00 is 06:59:59.995."""
+    if isinstance(cell, dt.timedelta):
+        return dt.timedelta(seconds=round(cell.total_seconds()))
+    if isinstance(cell, dt.time):
+        return _as_shown(dt.datetime.combine(dt.date.min, cell)).time()
+    if isinstance(cell, dt.datetime):
+        return (cell + dt.timedelta(milliseconds=500)).replace(microsecond=0)
+    return cell
+
+
+def _mark_formulas(rows: list[Row], xml: bytes, is_calculated: bool) -> dict[int, set[int]]:
+    """Those without a true value. Programs other than spreadsheets store none, or a zero."""
+    from openpyxl.utils import column_index_from_string
+
+    formulas = defaultdict(set)
+    for attributes, column, number in FORMULA.findall(xml):
+        row = rows[int(number) - 1]
+        place = column_index_from_string(column.decode()) - 1
+        is_empty_text = is_calculated and b't="str"' in attributes
+        is_missing = row.cell(place) is None and not is_empty_text
+        if is_missing or (row.cell(place) == 0 and not is_calculated):
+            _set(row, place, "=")
+            formulas[place].add(row.number)
+    return dict(formulas)
+
+
+def _fill_merged(rows: list[Row], xml: bytes, formulas: dict[int, set[int]]) -> dict[int, set[int]]:
+    """Each row of a range gets its value, in the range's first column."""
+    from openpyxl.utils import range_boundaries
+
+    merged = defaultdict(set)
+    for cells in MERGED.findall(xml):
+        column, first, _, last = range_boundaries(cells.decode())
+        place = column - 1
+        for row in rows[first:last]:
+            # A row with nothing else in it is only there for the layout.
+            if any(cell is not None for cell in row.cells):
+                _set(row, place, rows[first - 1].cell(place))
+                merged[place].add(row.number)
+                if first in formulas.get(place, ()):
+                    formulas[place].add(row.number)
+    return dict(merged)
+
+
+def _set(row: Row, place: int, value: Any) -> None:
+    row.cells.extend([None] * (place + 1 - len(row.cells)))
+    row.cells[place] = value
+
+
+def _sheet_with_the_table(file: Path, sheets: dict[str, Any], score: HeaderScore) -> str:
+    scores = {}
+    for name, sheet in sheets.items():
+        top = sheet.iter_rows(max_row=TITLE_ROWS, values_only=True)
+        scores[name] = max((score(list(cells)) for cells in top), default=0)
+    with_tables = [name for name, known_columns in scores.items() if known_columns >= 2]
+    if len(with_tables) > 1:
+        raise InputError(
+            f"{file} has tables on the sheets {first_few(with_tables)}. Name one, as "
+            f"{file.name}#SHEET."
+        )
+    return max(scores, key=lambda name: scores[name])

@@ -1,0 +1,135 @@
+"""Workbooks, archives and headers, for each kind of table that can come in them."""
+
+import datetime as dt
+import gzip
+import re
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+from reading import as_read, inputs_of
+
+from aeq_odpfe import InputError
+
+# For each option: the header, two rows, and what they are read as. The value comes last.
+KINDS = {
+    "counts": ("link_id direction count", [[1, "AB"], [2, "BA"]], ["link 1 AB", "link 2 BA"]),
+    "turns": ("from_link to_link count", [[1, 2], [1, 16]], ["link 1 to 2", "link 1 to 16"]),
+    "link_totals": ("name link_id direction count", [["a", 1, 1], ["b", 2, 1]], ["a", "b"]),
+    "trip_ends": ("zone production", [[1], [2]], ["zone 1", "zone 2"]),
+    "matrix": ("origin destination trips", [[1, 2], [1, 3]], [(1, 2), (1, 3)]),
+}
+each_kind = pytest.mark.parametrize("kind", KINDS)
+
+
+def rows_of(kind, first=700, second=500):
+    header, (one, other), _ = KINDS[kind]
+    return [header.split(), [*one, first], [*other, second]]
+
+
+def read(case, kind, file, **options):
+    """The two values."""
+    if kind == "matrix":
+        prior = inputs_of(case, counts=case.counts, matrix=str(file)).model.priors[0]
+        assert np.count_nonzero(prior) == 2
+        return prior[0, 1:3].tolist()
+    sites = as_read(case, **{kind: file}, **options)
+    assert list(sites) == KINDS[kind][2]
+    return list(sites.values())
+
+
+def workbook(folder, rows, merged=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save(folder / "table.xlsx")
+    return folder / "table.xlsx"
+
+
+def as_text(rows):
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
+
+
+def edited(file, pattern, replacement):
+    with zipfile.ZipFile(file) as old, zipfile.ZipFile(file.with_stem("edited"), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(pattern, replacement, old.read(name)))
+    return file.with_stem("edited").replace(file)
+
+
+@each_kind
+def test_a_title_notes_and_a_total_row(shared_village, tmp_path, kind):
+    header, first, second = rows_of(kind)
+    total = ["Yhteensä", *[None] * (len(header) - 2), 1200]
+    rows = [["Volume"], header, [*first, None, "peak hour"], second, total, ["Source: the city"]]
+    assert read(shared_village, kind, workbook(tmp_path, rows)) == [700, 500]
+    total[-1] = 1300
+    with pytest.raises(InputError, match="row 5: "):
+        read(shared_village, kind, workbook(tmp_path, rows))
+
+
+@each_kind
+def test_text_in_a_zip_or_gzip(shared_village, tmp_path, kind):
+    (tmp_path / "year.txt.gz").write_bytes(gzip.compress(as_text(rows_of(kind))))
+    with zipfile.ZipFile(tmp_path / "year.zip", "w") as archive:
+        archive.writestr("data/year.txt", as_text(rows_of(kind)))
+    for name in "year.txt.gz", "year.zip", "year.zip#year.txt":
+        assert read(shared_village, kind, tmp_path / name) == [700, 500]
+
+
+@each_kind
+def test_a_formula_needs_its_value(shared_village, tmp_path, kind):
+    message = "row 3: '.*' holds a formula whose value is not stored"
+    for stored in b"<v/>", b"<v>0</v>", b"<v>500</v>":  # as openpyxl, XlsxWriter and Excel do
+        file = workbook(tmp_path, rows_of(kind, second="=400+100"))
+        file = edited(file, rb"</f><v ?/>|</f><v></v>", b"</f>" + stored)
+        if b"500" in stored:
+            assert read(shared_village, kind, file) == [700, 500]
+        else:
+            with pytest.raises(InputError, match=message):
+                read(shared_village, kind, file)
+
+
+@pytest.mark.parametrize("kind", list(KINDS)[:4])
+def test_merged_cells_and_drifting_times(shared_village, tmp_path, kind):
+    header, first, second = rows_of(kind)
+    seven = dt.datetime(2024, 5, 1, 7) - dt.timedelta(milliseconds=5)
+    rows = [["day", "start", "note", *header]]
+    for day in "Tue", "Sun":
+        rows += [[day, seven, "=1+1", *first], [None, seven.time(), None, *second]]
+    file = workbook(tmp_path, rows, merged=["A2:A3", "A4:A5"])
+    assert read(shared_village, kind, file, where=["day=Tue", "start=07:00"]) == [700, 500]
+
+
+def test_a_merged_origin_is_read_and_a_merged_count_refused(shared_village, tmp_path):
+    rows = rows_of("matrix")
+    rows[2][0] = None
+    assert read(shared_village, "matrix", workbook(tmp_path, rows, ["A2:A3"])) == [700, 500]
+    for kind in "counts", "turns", "matrix":
+        with pytest.raises(InputError, match="row 3: '.*' is merged with the row above"):
+            read(shared_village, kind, workbook(tmp_path, rows_of(kind), ["C2:C3"]))
+    rows = [["name", "link_id", "direction", "count"], ["a", 1, 1, 900], [None, 2, 1, None]]
+    file = workbook(tmp_path, rows, ["A2:A3", "D2:D3"])
+    assert as_read(shared_village, link_totals=file) == {"a": 900}
+
+
+@pytest.mark.parametrize("kind", list(KINDS)[:3])
+def test_an_exact_header_comes_before_a_loose_one(shared_village, tmp_path, kind):
+    header, first, second = rows_of(kind)
+    rows = [[*header[:-1], ">= 6m", "< 6m", "Valid %", "Valid"]]
+    rows += [[*row[:-1], 9, row[-1], 100, 1] for row in (first, second)] + [[*first, 8, 1, 0]]
+    (file := tmp_path / "c.csv").write_bytes(as_text(rows))
+    assert read(shared_village, kind, file, columns="count=< 6m", where="Valid=1") == [700, 500]
+    with pytest.raises(InputError, match="'6m' could be '>= 6m' or '< 6m'"):
+        read(shared_village, kind, file, columns="count=6m")
+
+
+def test_only_remedies_that_can_work(shared_village, tmp_path):
+    file = workbook(tmp_path, [["Volume"], ["Time", "Cars"], ["08:00", 1200]])
+    with pytest.raises(InputError, match="It has: Time, Cars. .* --station-field"):
+        as_read(shared_village, file, columns="count=Cars")
+    with pytest.raises(InputError, match="It has: link_id. Add those that it lacks.$"):
+        as_read(shared_village, workbook(tmp_path, [["link_id"], [1]]))
