@@ -25,7 +25,8 @@ from ..tables.table import Table
 from ..tables.values import as_number, header_key, tidied
 from ..tables.writing import Layer, as_csv, as_layers
 from .columns import GIVEN, UNSTATED, directions_of, was_located
-from .placing import can_be_placed, lon_lat_of, placings_of, sites_of
+from .coordinates import lon_lat_of
+from .placing import can_be_placed, placings_of, sites_of
 from .reshaping import Unfolded, unfolded, unused_options
 
 SUFFIXES = ".csv", ".gpkg"

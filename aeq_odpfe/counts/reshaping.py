@@ -18,10 +18,11 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from ..tables.filters import idle_choices, rows_where
+from ..tables.layers import GEOMETRY_X, with_places_from_text
 from ..tables.sheet import Column, Sheet
 from ..tables.table import YES_NO, Table
 from ..tables.values import header_key
-from .columns import DIRECTIONS, as_given, known_columns, open_sheet, was_located
+from .columns import COLUMNS, DIRECTIONS, as_given, known_columns, open_sheet, was_located
 from .repeats import sites_of_rows
 from .value_columns import ValueColumn, value_columns
 
@@ -66,10 +67,11 @@ def unfolded(
 ) -> Unfolded:
     sheet, filtered_by = _filtered(open_sheet(source, folder, settings), settings, findings)
     renamed = {ours: as_given(sheet, name) for ours, name in (settings.columns or {}).items()}
+    sheet, in_one_column = _with_places(sheet, renamed)
     periods = [str(period.name) for period in settings.periods]
     columns = value_columns(sheet, renamed, is_traffic, periods)
     known = known_columns(settings)
-    used = {column.option for column in columns if column.option}
+    used = {column.option for column in columns if column.option} | in_one_column
     if was_located(sheet):
         used |= {"link_id", "direction"}  # `locate` has written these anew
     renamed = {ours: name for ours, name in renamed.items() if ours in known.keys() - used}
@@ -115,6 +117,17 @@ def _filtered(sheet: Sheet, settings: Settings, findings: Findings) -> tuple[She
     for place, values in wanted.items():
         sheet = rows_where(sheet, place, values)
     return sheet, names
+
+
+def _with_places(sheet: Sheet, renamed: dict[str, str]) -> tuple[Sheet, set[str]]:
+    """With a geometry if one column holds it. Also returns those of ours that name it."""
+    named = {ours: renamed[ours] for ours in ("lon", "lat", "x", "y") if ours in renamed}
+    names = [GEOMETRY_X, "lon", "x", *COLUMNS["lon"].other_names, *COLUMNS["x"].other_names]
+    has_coordinates = any(sheet.places_like(name) for name in names) and not named
+    if has_coordinates or len(set(named.values())) > 1 or GEOMETRY_X in sheet.header:
+        return sheet, set()
+    with_places = with_places_from_text(sheet, list(named.values()))
+    return with_places, set() if with_places is sheet else set(named)
 
 
 def _part_name(sheet: Sheet, place: int) -> str:

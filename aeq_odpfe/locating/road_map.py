@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ..support.arrays import Array
+from ..support.errors import InputError
 from .compass import bearing_of
 from .road_types import class_of, count_odds
 
@@ -24,7 +25,10 @@ class RoadMap:
         lines = shapely.force_2d(shapely.from_wkb(links["wkb"].to_numpy()))
         has_line = shapely.length(lines) > 0
         links = links[has_line]
-        self._centre = np.median(shapely.get_coordinates(lines), axis=0)
+        points = shapely.get_coordinates(lines)
+        self._centre = np.median(points, axis=0)
+        # SpatiaLite takes metres or feet for degrees without a word. They serve for bearings.
+        self.is_in_degrees = bool((np.abs(points) <= [360, 90]).all())
         self.line = shapely.transform(lines[has_line], self.in_metres)
         self.length = shapely.length(self.line)
         self.link_id = links["link_id"].to_numpy()
@@ -46,11 +50,15 @@ class RoadMap:
 
     def in_metres(self, lon_lat: Array) -> Array:
         """Mercator's projection, which keeps bearings, at the network's own scale."""
+        if not self.is_in_degrees:
+            return lon_lat
         east = np.radians((lon_lat[:, 0] - self._centre[0] + 180) % 360 - 180)
         north = np.arcsinh(np.tan(np.radians(lon_lat[:, 1].clip(-89, 89))))
         return self._scale * np.column_stack([east, north])
 
     def in_degrees(self, metres: Array) -> Array:
+        if not self.is_in_degrees:
+            return metres
         east, north = (metres / self._scale).T
         lon = (np.degrees(east) + self._centre[0] + 180) % 360 - 180
         return np.column_stack([lon, np.degrees(np.arctan(np.sinh(north)))])
@@ -95,3 +103,11 @@ class RoadMap:
         joined = pairs.loc[~is_fork, ["arc_in", "arc_out"]].to_numpy().T
         graph = csr_array((np.ones(joined.shape[1]), joined), shape=(len(is_open), len(is_open)))
         return connected_components(graph, directed=False)[1].reshape(-1, 2)
+
+    def require_degrees(self) -> None:
+        """For placing points."""
+        if not self.is_in_degrees:
+            raise InputError(
+                "The project's coordinates are not longitudes and latitudes, so no point can be "
+                "placed on it. Give the counts link ids, nodes or stations, or reproject it."
+            )

@@ -98,7 +98,8 @@ def _empty_map(links: pd.DataFrame) -> tuple[go.Figure, Array]:
     lines = shapely.transform(lines, lambda points: points - [west, south])
 
     chart = empty_chart("", "", height=680)
-    stretch = 1 / np.cos(np.radians(np.clip((south + north) / 2, -80, 80)))
+    latitude = (south + north) / 2 if max(-south, north) <= 90 else 0  # else they are no degrees
+    stretch = 1 / np.cos(np.radians(np.clip(latitude, -80, 80)))
     chart.update_xaxes(visible=False)
     chart.update_yaxes(visible=False, scaleanchor="x", scaleratio=stretch)
     chart.update_layout(

@@ -35,6 +35,7 @@ class Sheet:
     point_is_likely: bool = True  # as the decimal mark, where the numbers do not tell
     warning: str | None = None
     crs: str | None = None  # of its geometry, if that is known
+    is_crs_implied: bool = False  # by the format or by the figures, and not stated
     is_text: bool = False  # where a separator within a value shifts the cells after it
     header_row: int | None = None
     # Of a workbook: by the place of each column, the numbers of the rows.
