@@ -6,7 +6,7 @@ from typing import Any
 
 from ..settings.definition import as_flag
 from ..settings.options import OF_COMPARE, OPTIONS
-from ..settings.parsers import conditions, flag, pairs, tables
+from ..settings.parsers import conditions, flag, pairs, tables, translations
 from . import commands
 
 JSON_HELP = "print one JSON object and nothing else"
@@ -78,7 +78,17 @@ def _add_locate(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--output", metavar="FILE", required=True, help="the placed counts, as .csv or .gpkg"
     )
-    keys = ["scenario", "counts", "overwrite", "mode", "columns", "where", "crs", "station_field"]
+    keys = [
+        "scenario",
+        "counts",
+        "overwrite",
+        "mode",
+        "columns",
+        "values",
+        "where",
+        "crs",
+        "station_field",
+    ]
     _add_job(parser, [*keys, "search_radius", "decimal", "encoding"])
     parser.usage = "%(prog)s PROJECT --counts FILE --output FILE [options]"
 
@@ -143,7 +153,9 @@ def _add_options(parser: Any, keys: list[str]) -> None:
             as_flag(key),
             metavar=option.metavar,
             help=f"{about} ({option.default})" if option.default else about,
-            action="append" if option.parse in (tables, conditions, pairs) else "store",
+            action="append"
+            if option.parse in (tables, conditions, pairs, translations)
+            else "store",
             nargs="?" if option.alone else None,
             const=option.alone,
         )

@@ -10,7 +10,6 @@ from ..model.network import AB, BA, BOTH
 from ..project.folder import read_table
 from ..project.links import read_link_field
 from ..settings.options import Settings
-from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean
 from ..tables.formats import read_file
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, from_frame
@@ -66,13 +65,6 @@ COLUMNS = {
     "upper_bound_flag": Column("text", ("upper_bound_flag1",)),
 }
 GIVEN = "given_"
-UNSTATED = 9
-DIRECTIONS: dict[str, float] = {
-    "": UNSTATED,
-    **dict.fromkeys(["1", "+1", "ab"], AB),
-    **dict.fromkeys(["-1", "ba"], BA),
-    **dict.fromkeys(["0", "both"], BOTH),
-}
 PERIOD = Column("text", ("time_period", "demand_period"))
 
 
@@ -81,7 +73,7 @@ def open_table(source: Any, folder: Path | None, settings: Settings, findings: F
     sheet = open_sheet(source, folder, settings)
     known = known_columns(settings)
     renamed = {ours: theirs for ours, theirs in (settings.columns or {}).items() if ours in known}
-    return Table(sheet, known, renamed, settings.decimal, findings)
+    return Table(sheet, known, renamed, settings.decimal, findings, settings.values)
 
 
 def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
@@ -92,6 +84,11 @@ def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
             raise InputError(
                 f"--columns: we have no column '{ours}'. {did_you_mean(ours, COLUMNS)}"
             )
+    for ours in {key.split(":")[0] for key in settings.values or {}} - set(known_columns(settings)):
+        raise InputError(
+            f"--values takes our name of a column, and we have none called '{ours}'. "
+            f"{did_you_mean(ours, COLUMNS)} --columns maps your names to ours."
+        )
     if isinstance(source, pd.DataFrame):
         return from_frame("the data frame", source)
     if source.startswith(("project:", "links:")):
@@ -144,10 +141,6 @@ def _link_fields(folder: Path, name: str) -> pd.DataFrame:
             pd.DataFrame({"link_id": counts.index, "direction": direction, "count": counts.array})
         )
     return pd.concat(parts)
-
-
-def directions_of(table: Table) -> Array:
-    return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")
 
 
 def known_columns(settings: Settings) -> dict[str, Column]:

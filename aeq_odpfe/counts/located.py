@@ -24,8 +24,9 @@ from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import Table
 from ..tables.values import as_number, header_key, tidied
 from ..tables.writing import Layer, as_csv, as_layers
-from .columns import GIVEN, UNSTATED, directions_of, was_located
+from .columns import GIVEN, was_located
 from .coordinates import lon_lat_of
+from .directions import UNSTATED, directions_of
 from .placing import can_be_placed, placings_of, sites_of
 from .reshaping import Unfolded, unfolded, unused_options
 

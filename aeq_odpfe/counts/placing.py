@@ -13,9 +13,9 @@ from ..model.network import AB, BA, Model
 from ..project.links import read_link_field, read_roads
 from ..settings.options import Settings
 from ..support.errors import InputError
-from ..tables.table import Table
-from .columns import UNSTATED, directions_of
+from ..tables.table import Table, offer_of_values
 from .coordinates import has_coordinates, lon_lat_of
+from .directions import UNSTATED, directions_of, refuse_codes
 
 
 def road_map_of(model: Model) -> RoadMap:
@@ -45,6 +45,7 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
     needs_point = lacks_link & (np.array(stations) == "")
     lon_lat = lon_lat_of(table, settings, among=lacks_link, is_needed=bool(needs_point.any()))
 
+    refuse_codes(table, np.flatnonzero(lacks_link | lacks_direction).tolist())
     sites: list[Site | None] = [None] * len(table)
     words = zip(table.words("heading"), table.words("road"), table.words("road_type"), strict=True)
     for row, (word, road, road_type) in enumerate(words):
@@ -57,8 +58,8 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
         if heading is None:
             table.error(
                 row,
-                f"heading '{word[:40]}' is unknown. Write N, NB or degrees, or leave it blank "
-                "for both ways.",
+                f"heading '{word[:40]}' is unknown. Write N, NB or degrees, leave it blank for "
+                f"both ways, or {offer_of_values('heading', word)}.",
             )
         elif lacks_direction[row]:
             if not np.isnan(heading):

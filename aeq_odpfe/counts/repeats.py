@@ -10,7 +10,8 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import YES_NO, Table
-from .columns import DIRECTIONS, was_located
+from .columns import was_located
+from .directions import DIRECTIONS
 
 # The columns in which the rows of one site agree. Coordinates count only where nothing else does.
 NAMES_OF_SITE = (

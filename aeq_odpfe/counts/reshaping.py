@@ -6,14 +6,13 @@ the rows of a site, and scale. `aeq-odpfe locate` stops after the third.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..locating.compass import HEADINGS, is_both_ways
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
@@ -21,8 +20,9 @@ from ..tables.filters import idle_choices, rows_where
 from ..tables.layers import GEOMETRY_X, with_places_from_text
 from ..tables.sheet import Column, Sheet
 from ..tables.table import YES_NO, Table
-from ..tables.values import header_key
-from .columns import COLUMNS, DIRECTIONS, as_given, known_columns, open_sheet, was_located
+from ..tables.values import header_key, tidied
+from .columns import COLUMNS, as_given, known_columns, open_sheet, was_located
+from .directions import DIRECTIONS, read_directions
 from .repeats import sites_of_rows
 from .value_columns import ValueColumn, value_columns
 
@@ -51,6 +51,10 @@ def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[str]:
     for ours, theirs in sorted((settings.columns or {}).items()):
         if tables and ours not in renamed:
             yield f"--columns: no column '{theirs}' is in {names}. {_remedy(theirs, tables)}"
+    is_there = IN_OTHER_TABLES.union(*(each.table.columns for each in tables))
+    for ours in sorted({key.split(":")[0] for key in settings.values or {}} - is_there):
+        if tables:
+            yield f"--values: {names} has no column for '{ours}'. Name yours with --columns."
     for name in dict.fromkeys(condition.split("=")[0] for condition in settings.where):
         if tables and not any(name in each.filtered_by for each in tables):
             yield f"--where: no column '{name}' is in {names}. {_remedy(name, tables)}"
@@ -82,9 +86,10 @@ def unfolded(
         for place in column.parts
     }
     known = known | dict.fromkeys(parts, Column("quantity"))
-    table = Table(sheet, known, renamed | parts, settings.decimal, findings)
+    values = _values_for(sheet, settings, parts)
+    table = Table(sheet, known, renamed | parts, settings.decimal, findings, values)
     table.renamed |= used
-    _move_compass_to_heading(table)
+    read_directions(table)
     if was_located(sheet) and "from_node" in table:  # a corrected link need not match the old nodes
         table.fill("from_node", np.where(table.is_blank("link_id"), table.words("from_node"), ""))
     counts = [column for column in columns if column.states]
@@ -130,6 +135,16 @@ def _with_places(sheet: Sheet, renamed: dict[str, str]) -> tuple[Sheet, set[str]
     return with_places, set() if with_places is sheet else set(named)
 
 
+def _values_for(sheet: Sheet, settings: Settings, parts: Iterable[str]) -> dict[str, str]:
+    """Those of `count` hold for each of its parts. `locate` has written some columns anew."""
+    anew = ("link_id:", "direction:") if was_located(sheet) else ()
+    values = {
+        key: ours for key, ours in (settings.values or {}).items() if not key.startswith(anew)
+    }
+    of_counts = {key[5:]: ours for key, ours in values.items() if key.startswith("count:")}
+    return values | {part + key: ours for part in parts for key, ours in of_counts.items()}
+
+
 def _part_name(sheet: Sheet, place: int) -> str:
     return f"column {sheet.header[place]}"
 
@@ -141,22 +156,6 @@ def _sum_of(table: Table, column: ValueColumn) -> Array:
         for row in np.flatnonzero(blanks & ~is_blank.all(axis=0)).tolist():
             table.warn(row, f"{name} is blank, so the sum is not known and is skipped.")
     return np.sum([table.numbers(name) for name in names], axis=0)
-
-
-def _move_compass_to_heading(table: Table) -> None:
-    """Agencies write N or NB under `direction`."""
-    directions = table.words("direction")
-    meanings = {}
-    for word in set(directions):
-        if header_key(word) in HEADINGS:
-            meanings[word] = "", word
-        elif word and is_both_ways(word):
-            meanings[word] = "0", ""
-    if meanings:
-        stated = zip(directions, table.words("heading"), strict=True)
-        pairs = [meanings.get(direction, (direction, heading)) for direction, heading in stated]
-        table.fill("direction", [direction for direction, _ in pairs])
-        table.fill("heading", [heading for _, heading in pairs])
 
 
 def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Array:
@@ -185,7 +184,16 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
     for name in stated - {"direction"} if is_located else stated:
         pairs = zip(column_of_row.tolist(), table.words(name), strict=True)
         table.fill(name, [columns[number].states.get(name, word) for number, word in pairs])
-    if "heading" in stated and not is_located:
+    if any(column.heading_from is not None for column in columns) and not is_located:
+        places = [columns[number].heading_from for number in column_of_row.tolist()]
+        cells = [
+            "" if at is None else tidied(row.cell(at))
+            for row, at in zip(table.rows, places, strict=True)
+        ]
+        table.fill("direction", table.translated("direction", table.translated("heading", cells)))
+        table.fill("heading", [""] * len(table))
+        read_directions(table, may_be_degrees=True)
+    elif "heading" in stated and not is_located:
         # Beside NB and SB, `direction` is the link's own. Beside one alone, AB or BA still holds.
         kept = ("1", "-1", "ab", "ba") if len(columns) == 1 else ()
         table.fill(

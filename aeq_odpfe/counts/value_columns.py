@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from ..locating.compass import HEADINGS, MOVEMENTS
 from ..tables.sheet import Sheet
-from ..tables.values import header_key
+from ..tables.values import POINT, as_number, header_key, tidied
 from .columns import COLUMNS, PERIOD
 
 NO_PLACE = "class", "period"
@@ -29,6 +29,7 @@ class ValueColumn:
     target: str = "count"
     states: dict[str, str] = field(default_factory=dict)  # such as the direction or the class
     option: str | None = None  # its key in --columns
+    heading_from: int | None = None  # the place of a column with its heading in each row
 
     @property
     def place_stated(self) -> dict[str, str]:
@@ -49,14 +50,17 @@ def value_columns(
         if is_traffic and ours == "count" and (by_direction := _by_direction(sheet, theirs)):
             columns += by_direction
         elif parts and (labels or len(parts) > 1):
-            states = dict(_stated_by(label, periods) for label in labels)
+            headings = [label for label in labels if _names_a_column(sheet, label, renamed)]
+            states = dict(_stated_by(label, periods) for label in labels if label not in headings)
+            states |= {"heading": headings[0]} if headings else {}
             is_open = is_traffic and target == "count" and not states.keys() - set(NO_PLACE)
             marks = {_marked(sheet.header[place])[0] for place in parts}
             if is_open and marks == set(WAYS):
                 states["direction"] = "0"
             elif is_open and (mark := _common_mark(sheet, parts)):
                 states |= dict([_stated_by(mark)])
-            columns.append(ValueColumn(parts=parts, target=target, states=states, option=ours))
+            heading_from = sheet.place_of(headings[0]) if headings else None
+            columns.append(ValueColumn(parts, target, states, ours, heading_from))
 
     names = [renamed.get("count", "count"), "count", *COLUMNS["count"].other_names]
     has_counts = any(sheet.place_of(name) is not None for name in names)
@@ -72,6 +76,16 @@ def _places(sheet: Sheet, expression: str) -> tuple[int, ...]:
     if whole is not None and (None in places or "+" in str(sheet.header[whole])):
         return (whole,)
     return () if None in places else tuple(place for place in places if place is not None)
+
+
+def _names_a_column(sheet: Sheet, label: str, renamed: dict[str, str]) -> bool:
+    """One of headings, as in count:way1=flow1, and not of counts, as in count:car=car."""
+    of_counts = {place for theirs in renamed.values() for place in _places(sheet, theirs)}
+    place = sheet.place_of(label)
+    if place is None or place in of_counts or _stated_by(label)[0] != "class":
+        return False
+    numbers = [as_number(tidied(row.cell(place)), POINT) for row in sheet.rows[:100]]
+    return all(number is None or number <= 360 for number in numbers)
 
 
 def _stated_by(label: str, periods: Sequence[str] = ()) -> tuple[str, str]:

@@ -40,7 +40,31 @@ MOVEMENTS = {
 
 
 def is_both_ways(word: str) -> bool:
-    return not word or header_key(word) in BOTH_WAYS
+    if not word or header_key(word) in BOTH_WAYS:
+        return True
+    return len(_opposites(word, r"\s+and\s+|\s*(?:<-*>|↔|[&+/-])\s*")) == 2
+
+
+def heading_of_arrow(word: str) -> str | None:
+    """N for S->N."""
+    return next(reversed(_opposites(word, r"\s+to\s+|\s*(?:[-=]*>|→)\s*")), None)
+
+
+def pair_of_points(word: str) -> tuple[str, str] | None:
+    """For NS, N-S or north/south, which may or may not be from the one to the other."""
+    joined = re.fullmatch(r"([nsew])([nsew])", word, re.IGNORECASE)
+    points = _opposites("-".join(joined.groups()) if joined else word, r"\s*[-/_ ]\s*")
+    if not points or any(point.lower().endswith(("b", "bound")) for point in points):
+        return None
+    first, second = (LETTERS[round(HEADINGS[header_key(point)] / 45)].upper() for point in points)
+    return first, second
+
+
+def _opposites(word: str, between: str) -> list[str]:
+    """The two compass directions in it, if they are opposite."""
+    parts = re.split(between, word, flags=re.IGNORECASE)
+    headings = [HEADINGS.get(part.lower(), np.nan) for part in parts]
+    return parts if len(parts) == 2 and angle_between(*headings) == 180 else []
 
 
 def heading_of(word: str) -> float | None:

@@ -41,7 +41,7 @@ def read_trip_list(
             "with --core."
         )
     known = ENDS | dict.fromkeys(cores, Column("quantity"))
-    with Table(sheet, known, renamed, settings.decimal, own_findings) as table:
+    with Table(sheet, known, renamed, settings.decimal, own_findings, settings.values) as table:
         table.require([*ENDS, *(cores or ["trips"])])
         table.refuse_merged_quantities()
         ends = [table.numbers(column, whole=True) for column in ENDS]

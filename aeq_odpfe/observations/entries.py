@@ -12,7 +12,7 @@ from ..model.network import Model
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import did_you_mean
-from ..tables.table import YES_NO, Table
+from ..tables.table import YES_NO, Table, offer_of_values
 
 SIGNS = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}
 ALL_CLASSES = "all"
@@ -132,7 +132,7 @@ def _periods(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
             table.error(
                 row,
                 f"there is no period '{part}'. {did_you_mean(part, known)} A blank is the whole "
-                "day, and am+pm two periods.",
+                f"day, and am+pm two periods. Or {offer_of_values('period', word)}.",
             )
         is_in = np.isin(known, list(parts)) | bool(unknown or not parts)
         yield "" if is_in.all() else "+".join(names[is_in]), is_in
@@ -150,7 +150,8 @@ def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
             continue
         parts = {word} if word in known else set(re.split(SEPARATORS, word)) - {""}
         for part in sorted(parts - set(known)):
-            table.error(row, f"there is no class '{part}'. {did_you_mean(part, known)}")
+            remedy = f"{did_you_mean(part, known)} Or {offer_of_values('class', word)}."
+            table.error(row, f"there is no class '{part}'. {remedy}")
         is_counted = np.array([bool(parts & aliases) for aliases in names], float)
         yield "+".join(sorted(parts)), is_counted if is_counted.any() else everything
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..counts.columns import UNSTATED, directions_of
+from ..counts.directions import UNSTATED, directions_of
 from ..model.network import AB, BA, BOTH, Model
 from ..support.errors import first_few
 from ..tables.table import Table

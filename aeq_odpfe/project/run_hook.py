@@ -25,6 +25,9 @@ def odpfe(config: str = "odpfe.yml", python: str = "python", **options: object) 
         if isinstance(value, dict):
             lists = {name: own if isinstance(own, list) else [own] for name, own in value.items()}
             value = [f"{name}={item}" for name in lists for item in lists[name]]
+            if key == "values" and all(isinstance(lists[name][0], dict) for name in lists):
+                pairs = [(name, pair) for name in lists for pair in lists[name][0].items()]
+                value = [f"{name}:{yours}={ours}" for name, (yours, ours) in pairs]
         items = value if isinstance(value, (list, tuple)) else [value]
         if value is True:
             command.append(flag)

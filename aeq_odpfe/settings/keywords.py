@@ -79,6 +79,7 @@ class JudgingOptions(TypedDict, total=False):
     distance_field: str | None
     units: Literal["vehicles", "pce"] | None
     columns: Mapping[str, str] | Names | None
+    values: Mapping[str, object] | Names | None
     where: Mapping[str, object] | Names | None
     repeats: Literal["sum", "mean"] | None
     count_factor: float | None

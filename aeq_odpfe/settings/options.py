@@ -19,6 +19,7 @@ from .parsers import (
     positive,
     table,
     tables,
+    translations,
     whole,
 )
 
@@ -139,6 +140,12 @@ class Settings:
         "your names for our columns, as link_id=ID,count=h07+h08 or count:NB=north,count:car=cars",
         pairs,
         metavar="OURS=YOURS",
+    )
+    values: dict[str, str] | None = option(
+        DATA,
+        "what your values in our columns mean, as heading:1=N,heading:5=S or direction:2=BA",
+        translations,
+        metavar="COLUMN:YOURS=OURS",
     )
     where: tuple[str, ...] = option(
         DATA,

@@ -55,6 +55,26 @@ def pairs(value: Any) -> dict[str, str]:
     return {text(ours).strip(): text(theirs).strip() for ours, theirs in items}
 
 
+def translations(value: Any) -> dict[str, str]:
+    """With COLUMN:YOURS as keys. After the first of a column, YOURS alone will do."""
+    if isinstance(value, Mapping):
+        items = []
+        for key, ours in value.items():
+            nested = ours.items() if isinstance(ours, Mapping) else ()
+            items += [(f"{key}:{yours}", meant) for yours, meant in nested] or [(str(key), ours)]
+    else:
+        items = [item.rpartition("=")[::2] for item in _assignments(value)]
+    meanings = {}
+    column = None
+    for key, ours in items:
+        if named := re.fullmatch(r"\s*([a-z_]+):(.*)", key):
+            column, key = named.groups()
+        if column is None or not (named or key):
+            raise ValueError("must be as heading:1=N,heading:5=S")
+        meanings[f"{column}:{key.strip()}"] = "" if ours is None else str(ours).strip()
+    return meanings
+
+
 def conditions(value: Any) -> tuple[str, ...]:
     """Each as COLUMN=VALUE. A mapping may give a list of values for a column."""
     if isinstance(value, Mapping):

@@ -12,7 +12,16 @@ from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few, plural
 from .sheet import Column, Row, Sheet
 from .stray_rows import stray_rows
-from .values import POINT, Cell, DecimalVote, as_number, as_word, tidied, with_plain_signs
+from .values import (
+    POINT,
+    Cell,
+    DecimalVote,
+    as_number,
+    as_word,
+    remembering,
+    tidied,
+    with_plain_signs,
+)
 
 YES_NO = dict.fromkeys(["1", "true", "yes", "y", "x", "t"], 1.0)
 YES_NO |= dict.fromkeys(["", "0", "false", "no", "n", "f"], 0.0)
@@ -31,8 +40,10 @@ class Table:
         renamed: dict[str, str],
         decimal: str | None,
         findings: Findings,
+        values: dict[str, str] | None = None,
     ) -> None:
-        """`renamed` gives the user's own names for some of the `known` columns."""
+        """`renamed` gives the user's names for some of the `known` columns, and `values` what is
+        meant by COLUMN:VALUE."""
         self.sheet = sheet
         self.name = sheet.name
         self.header = sheet.header
@@ -50,13 +61,23 @@ class Table:
         self.places = places_of(sheet, known, renamed)
         for place in self.places.values():
             sheet.require_values(place)
+        self._values = values or {}
         self._cells = {
-            ours: [tidied(row.cell(place)) for row in self.rows]
+            ours: self.translated(ours, [tidied(row.cell(place)) for row in self.rows])
             for ours, place in self.places.items()
         }
         self.take(np.flatnonzero(np.any([~self.is_blank(name) for name in self._cells], axis=0)))
         self.decimal = decimal or self._decimal_mark(known, sheet.point_is_likely)
         self.skip(stray_rows(self._cells, self.rows, known, self.decimal))
+
+    def translated(self, column: str, cells: list[Cell]) -> list[Cell]:
+        """As the user has said that they are meant in this column of ours."""
+        meanings = {
+            _plainly(tidied(key.removeprefix(f"{column}:"))): tidied(meant)
+            for key, meant in self._values.items()
+            if key.startswith(f"{column}:")
+        }
+        return [meanings.get(_plainly(cell), cell) for cell in cells] if meanings else cells
 
     def refuse_merged_quantities(self) -> None:
         """One value beside several rows may be that of each, or of them all together."""
@@ -88,6 +109,10 @@ class Table:
 
     def __contains__(self, column: str) -> bool:
         return column in self._cells
+
+    @property
+    def columns(self) -> set[str]:
+        return set(self._cells)
 
     def require(self, *choices: list[str], hint: str = "") -> None:
         """One of these sets of columns. `hint` is a further remedy."""
@@ -191,7 +216,8 @@ class Table:
         plain = {word: as_word(with_plain_signs(word)).casefold() for word in dict.fromkeys(words)}
         values = np.array([meanings.get(plain[word], math.nan) for word in words])
         for row in np.flatnonzero(np.isnan(values)).tolist():
-            self.error(row, f"{column} '{words[row][:40]}' is unknown. Write {allowed}.")
+            remedy = f"Write {allowed}, or {offer_of_values(column, words[row])}."
+            self.error(row, f"{column} '{words[row][:40]}' is unknown. {remedy}")
         return values
 
     def is_blank(self, column: str) -> Array:
@@ -221,6 +247,16 @@ class Table:
         for message in sorted(rows_with, key=lambda message: min(rows_with[message])):
             rows = sorted(rows_with[message])
             yield f"{self.name}, {plural('row', len(rows))} {first_few(rows)}: {message}"
+
+
+def offer_of_values(column: str, word: str) -> str:
+    return f'say what it means with --values "{column}:{word[:40]}=..."'
+
+
+@remembering
+def _plainly(cell: Cell) -> str:
+    """The same for 1, 01 and 1.0, and in any letter case."""
+    return re.sub(r"^0+(?=\d+$)", "", as_word(with_plain_signs(str(cell))).casefold())
 
 
 def _data_rows(sheet: Sheet) -> list[Row]:

@@ -1,0 +1,80 @@
+"""What words and codes for a direction mean. Where they could mean two things, the user says."""
+
+import re
+
+from ..locating.compass import HEADINGS, heading_of_arrow, is_both_ways, pair_of_points
+from ..model.network import AB, BA, BOTH
+from ..support.arrays import Array
+from ..support.errors import InputError, first_few
+from ..tables.table import Table
+from ..tables.values import header_key
+
+UNSTATED = 9
+DIRECTIONS: dict[str, float] = {
+    "": UNSTATED,
+    **dict.fromkeys(["1", "+1", "ab"], AB),
+    **dict.fromkeys(["-1", "ba"], BA),
+    **dict.fromkeys(["0", "both"], BOTH),
+}
+LARGEST_CODE = 10
+
+
+def directions_of(table: Table) -> Array:
+    return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")
+
+
+def read_directions(table: Table, may_be_degrees: bool = False) -> None:
+    """Agencies write N, NB or S->N under `direction` as well as under `heading`."""
+    for column in "direction", "heading":
+        if column in table:
+            _ask_about_pairs(table, column)
+            words = table.words(column)
+            arriving = {word: heading_of_arrow(word) or word for word in set(words)}
+            table.fill(column, [arriving[word] for word in words])
+
+    directions = table.words("direction")
+    meanings = {}
+    for word in set(directions):
+        is_other = may_be_degrees and word.casefold() not in DIRECTIONS
+        if word and is_both_ways(word):
+            meanings[word] = "0", ""
+        elif header_key(word) in HEADINGS or is_other:
+            meanings[word] = "", word
+    if meanings:
+        stated = zip(directions, table.words("heading"), strict=True)
+        pairs = [meanings.get(direction, (direction, heading)) for direction, heading in stated]
+        table.fill("direction", [direction for direction, _ in pairs])
+        table.fill("heading", [heading for _, heading in pairs])
+
+
+def _ask_about_pairs(table: Table, column: str) -> None:
+    """NS is both ways of a road in some countries, and from north to south in others."""
+    words = table.words(column)
+    pairs = {word: pair for word in dict.fromkeys(words) if (pair := pair_of_points(word))}
+    has_both_orders = any(pair[::-1] in pairs.values() for pair in pairs.values())
+    if not has_both_orders and all(first[0] in "NE" for first, _ in pairs.values()):
+        return
+    as_headings = ",".join(f"{column}:{word}={second}" for word, (_, second) in pairs.items())
+    as_totals = ",".join(f"{column}:{word}=both" for word in pairs)
+    question = (
+        f"{table.name}: {first_few(pairs)} under '{table.header[table.places.get(column, 0)]}' may "
+        f"mean from the one to the other, or both ways. Say which with --values {as_headings} or "
+        f"--values {as_totals}."
+    )
+    if has_both_orders:
+        raise InputError(question)
+    table.findings.warnings.append(f"{question} Until then it is taken as both ways.")
+
+
+def refuse_codes(table: Table, rows: list[int]) -> None:
+    """Headings that are all small whole numbers are codes, which as degrees would all be north."""
+    words = table.words("heading")
+    numbers = sorted({word for word in words if re.fullmatch(r"\d+([.,]\d*)?", word)})
+    are_small = all(word.isdigit() and int(word) <= LARGEST_CODE for word in numbers)
+    is_used = any(words[row] in numbers for row in rows)
+    if is_used and are_small and any(map(int, numbers)):
+        example = ",".join(f"heading:{code}=..." for code in numbers[:2])
+        raise InputError(
+            f"{table.name}: the headings {first_few(numbers)} look like codes, and as degrees they "
+            f"would all be north. Say what each means with --values {example}, as N, NE or both."
+        )
