@@ -78,18 +78,8 @@ def _add_locate(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--output", metavar="FILE", required=True, help="the placed counts, as .csv or .gpkg"
     )
-    keys = [
-        "scenario",
-        "counts",
-        "overwrite",
-        "mode",
-        "columns",
-        "values",
-        "where",
-        "crs",
-        "station_field",
-    ]
-    _add_job(parser, [*keys, "search_radius", "decimal", "encoding"])
+    keys = "scenario counts overwrite mode columns values where dates crs station_field"
+    _add_job(parser, [*keys.split(), "search_radius", "decimal", "encoding"])
     parser.usage = "%(prog)s PROJECT --counts FILE --output FILE [options]"
 
 

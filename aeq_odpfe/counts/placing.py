@@ -112,7 +112,7 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
     """Fill in link_id and direction. Rows that are not sure are left out, or else refused."""
     marked = _marked_as_doubtful(table)
     _report(table, marked, may_leave_out)
-    table.drop(list(marked))
+    table.drop(list(marked), UNPLACED)
     if model.source.folder and not table.is_blank("opposite_link_id").all():
         _check_opposites(table, road_map_of(model))
     if model.source.folder and has_coordinates(table) and table.is_blank("link_id").all():
@@ -145,7 +145,9 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
             "--station-field and --search-radius, and that lon and lat are not swapped."
         )
     _report(table, doubts, may_leave_out)
-    table.drop([*doubts, *placeholders])
+    unplaced = [number for row in doubts for number in table.source_rows(row)]
+    table.drop([*doubts, *placeholders], "a zero for a direction that the link lacks")
+    table.reasons |= dict.fromkeys(unplaced, UNPLACED)
 
 
 def _require_degrees(table: Table, model: Model, settings: Settings) -> None:

@@ -1,17 +1,27 @@
 """Merging the rows of one site, and scaling the counts."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..locating.compass import HEADINGS
 from ..settings.options import Settings
 from ..support.arrays import Array
+from ..support.errors import InputError
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import YES_NO, Table
 from .columns import was_located
 from .directions import DIRECTIONS
+from .intervals import (
+    Intervals,
+    groups_of,
+    warn_of_gaps,
+    warn_of_repeated_times,
+    warn_of_several_days,
+)
+from .subtotals import subtotals
 
 # The columns in which the rows of one site agree. Coordinates count only where nothing else does.
 NAMES_OF_SITE = (
@@ -21,49 +31,101 @@ KINDS_OF_COUNT = (
     "direction heading movement class period status units bound upper_bound_flag measurement_type"
 )
 COORDINATES = "lon", "lat", "x", "y", GEOMETRY_X, GEOMETRY_Y
-TOTALS = {"total", "totals", "sum", "grand total"}
+
+
+class Merging(NamedTuple):
+    how: str  # sum or mean
+    parts: Array
 
 
 def merge_repeats(table: Table, settings: Settings) -> None:
-    """One row for each site, with the sum or the mean of its rows."""
-    if not settings.repeats or "count" not in table:
+    """One row for each site, with the sum or the mean of its rows, or the mean of its days."""
+    if not settings.repeats or "count" not in table or not len(table):
         return
-    _skip_totals(table, settings)
-    if settings.repeats == "mean":  # a zero among the parts of a sum is no gap
-        _skip_zeros(table, settings)
-    site, first_row = sites_of_rows(table, settings)
+    site, intervals, others = _sites_and_times(table, settings)
+    if (is_total := subtotals(table, site, intervals, others)).any():
+        table.skip(
+            dict.fromkeys(np.flatnonzero(is_total).tolist(), "this row is a total of others")
+        )
+        site, intervals, others = _sites_and_times(table, settings)
+    if settings.repeats != "mean":
+        warn_of_repeated_times(table, site, intervals, others)
+        warn_of_gaps(table, site, intervals, is_asked=settings.zero_is_missing)
+    if settings.repeats == "sum":
+        warn_of_several_days(table, site, intervals)
+        _sum_by_site(table, site)
+        return
+    if settings.repeats == "daily-mean":
+        _sum_by_day(table, site, intervals)
+    _skip_zeros(table, settings)  # only now, as a zero among the parts of a sum is no gap
+    _merge(table, sites_of_rows(table, settings)[0], how="mean")
+
+
+def _sites_and_times(
+    table: Table, settings: Settings
+) -> tuple[Array, Intervals, dict[int, tuple[Array, list[str]]]]:
+    """Also returns the unread columns, coded."""
+    others = {place: table.coded(place) for place in table.unread}
+    return sites_of_rows(table, settings)[0], Intervals.of(table, others), others
+
+
+def _sum_by_site(table: Table, site: Array) -> None:
+    rows = _merge(table, site, how="sum")
+    usual = Counter(rows.tolist()).most_common(1)[0][0]
+    is_blank = table.is_blank("count")
+    for row in np.flatnonzero((rows != usual) & ~is_blank).tolist():
+        table.warn(
+            row,
+            f"this site sums {rows[row]} rows, where most sum {usual}. If the rows are "
+            "intervals, check that none is missing or there twice.",
+        )
+    for row in np.flatnonzero(is_blank).tolist():
+        table.warn(row, "a count of this site is blank, so its sum is skipped.")
+    table.drop(np.flatnonzero(is_blank).tolist(), "a count of its site is blank")
+
+
+def _sum_by_day(table: Table, site: Array, intervals: Intervals) -> None:
+    """Without the days that lack some of their site's usual rows."""
+    if intervals.day is None:
+        raise InputError(
+            f"--repeats daily-mean needs a column of dates, and {table.name} has none that we "
+            "know. Call it date, or give --repeats sum with a --count-factor of 1 / the days."
+        )
+    day = groups_of(site, intervals.day)
+    site = site[np.unique(day, return_index=True)[1]]
+    rows = _merge(table, day, how="sum")
+    usual = pd.Series(rows).groupby(site).transform(lambda of_site: of_site.mode().max())
+    is_short = (rows < usual.to_numpy()) | table.is_blank("count")
+    reason = "this day lacks some of its site's counts"
+    table.skip(dict.fromkeys(np.flatnonzero(is_short).tolist(), reason))
+
+
+def _merge(table: Table, group: Array, how: str) -> Array:
+    """Leave one row for each group, and return how many each had. A sum with a blank is blank."""
     counts = table.numbers("count")
     is_known = ~np.isnan(counts)
-    rows = np.bincount(site)
-    known_rows = np.bincount(site, is_known)
-    total = np.bincount(site, np.nan_to_num(counts))
-    std = np.sqrt(np.bincount(site[is_known], table.numbers("std")[is_known] ** 2, len(rows)))
-    is_held_out = np.bincount(site, table.choice("hold_out", YES_NO, "yes or no") == 1) > 0
+    rows = np.bincount(group)
+    known_rows = np.bincount(group, is_known)
+    total = np.bincount(group, np.nan_to_num(counts))
+    std = np.sqrt(np.bincount(group[is_known], table.numbers("std")[is_known] ** 2, len(rows)))
+    is_held_out = np.bincount(group, table.choice("hold_out", YES_NO, "yes or no") == 1) > 0
 
-    table.take(first_row)
-    is_whole = known_rows > 0
-    if settings.repeats == "sum":
-        is_whole = known_rows == rows
-        _warn_of_short_sums(table, rows, is_whole)
-    divisor = known_rows.clip(1) if settings.repeats == "mean" else 1
+    members = np.split(np.argsort(group, kind="stable"), np.cumsum(rows))[:-1]
+    members = [of[is_known[of]] if how == "mean" and is_known[of].any() else of for of in members]
+    sources = [[number for row in of for number in table.source_rows(row)] for of in members]
+    table.take(np.array([of[0] for of in members], int))
+    steps = table.notes.get("steps", [()] * len(table))
+    table.notes["rows"] = sources
+    table.notes["steps"] = [
+        (*before, Merging(how, counts[of])) if len(of) > 1 else before
+        for before, of in zip(steps, members, strict=True)
+    ]
+    is_whole = known_rows > 0 if how == "mean" else known_rows == rows
+    divisor = known_rows.clip(1) if how == "mean" else 1
     table.fill("count", np.where(is_whole, total / divisor, np.nan))
     table.fill("std", np.where(is_whole, std / divisor, np.nan))
     table.fill("hold_out", np.where(is_held_out, "yes", ""))
-    if settings.repeats == "sum":
-        table.take(np.flatnonzero(is_whole))
-
-
-def _skip_totals(table: Table, settings: Settings) -> None:
-    """A row that is labelled Total, in a column that we do not read, repeats its site's others."""
-    is_total = np.zeros(len(table), bool)
-    for place in table.unread:
-        is_total |= np.array([word.lower() in TOTALS for word in table.own_words(place)], bool)
-    if is_total.any():
-        site, _ = sites_of_rows(table, settings)
-        rows = np.flatnonzero(is_total & np.isin(site, site[~is_total])).tolist()
-        for row in rows:
-            table.warn(row, "this row is a total of others, so it is skipped.")
-        table.drop(rows)
+    return rows
 
 
 def sites_of_rows(table: Table, settings: Settings) -> tuple[Array, Array]:
@@ -93,19 +155,6 @@ def sites_of_rows(table: Table, settings: Settings) -> tuple[Array, Array]:
     return np.array(site, int), np.unique(site, return_index=True)[1]
 
 
-def _warn_of_short_sums(table: Table, rows: Array, is_whole: Array) -> None:
-    usual = Counter(rows.tolist()).most_common(1)[0][0] if len(rows) else 0
-    for site in range(len(table)):
-        if not is_whole[site]:
-            table.warn(site, "a count of this site is blank, so its sum is skipped.")
-        elif rows[site] != usual:
-            table.warn(
-                site,
-                f"this site sums {rows[site]} rows, where most sum {usual}. If the rows are "
-                "intervals, check that none is missing or there twice.",
-            )
-
-
 def scale_counts(table: Table, settings: Settings, keeps_rows: bool) -> None:
     """With `keeps_rows`, a missing count leaves its row, which lists a link of a total."""
     _skip_zeros(table, settings, keeps_rows)
@@ -120,4 +169,4 @@ def _skip_zeros(table: Table, settings: Settings, keeps_rows: bool = False) -> N
         if keeps_rows:
             table.fill("count", np.where(is_zero, np.nan, table.numbers("count")))
         else:
-            table.take(np.flatnonzero(~is_zero))
+            table.drop(np.flatnonzero(is_zero).tolist(), "the count is zero, which is missing")

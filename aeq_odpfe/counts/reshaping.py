@@ -16,7 +16,7 @@ import numpy as np
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
-from ..tables.filters import idle_choices, rows_where
+from ..tables.filters import rows_where
 from ..tables.layers import GEOMETRY_X, with_places_from_text
 from ..tables.sheet import Column, Sheet
 from ..tables.table import YES_NO, Table
@@ -105,7 +105,7 @@ def unfolded(
 
 
 def _filtered(sheet: Sheet, settings: Settings, findings: Findings) -> tuple[Sheet, set[str]]:
-    """A row has to meet one condition on each column."""
+    """Also returns the columns of --where that the sheet has."""
     wanted = defaultdict(list)
     names = set()
     for condition in settings.where:
@@ -116,12 +116,7 @@ def _filtered(sheet: Sheet, settings: Settings, findings: Findings) -> tuple[She
         if place is not None:
             wanted[place].append(value)
             names.add(name)
-    for place, values in wanted.items():
-        sheet.require_values(place)
-        findings.warnings += idle_choices(sheet, place, values)
-    for place, values in wanted.items():
-        sheet = rows_where(sheet, place, values)
-    return sheet, names
+    return rows_where(sheet, wanted, settings.dates, findings), names
 
 
 def _with_places(sheet: Sheet, renamed: dict[str, str]) -> tuple[Sheet, set[str]]:
@@ -232,7 +227,7 @@ def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> 
         key = header_key(name)
         if key in in_use or not (key in SWITCHES or key in PERIODS or OTHER_BOUNDS.fullmatch(key)):
             continue
-        words = [word for word in dict.fromkeys(table.own_words(place)) if word]
+        words = [word for word in table.coded(place)[1] if word]
         meanings = {word: YES_NO.get(word.casefold()) for word in words}
         if key in SWITCHES and 1 - SWITCHES[key] in meanings.values():
             wanted = [word for word in words if meanings[word] == SWITCHES[key]]

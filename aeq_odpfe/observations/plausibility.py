@@ -34,11 +34,12 @@ def implausible_counts(observations: Observations, of_prior: Array) -> Iterator[
             f"traffic: {first_few(observations['site'][is_odd_zero], 3)}. They take trips out of "
             "the matrix. If zero stands for not counted, give --zero-is-missing."
         )
+    has_repeats = bool(observations.table.duplicated(["sum", "period"]).any())
     for name, ratio in ratios_far_off(observations, of_prior).items():
         yield (
             f"The {name} are about {float(f'{ratio:.2g}'):g} times the prior's flows. Are they for "
-            "the same period, and in the same units? Scale them with --count-factor, or add up "
-            "their rows with --repeats sum."
+            "the same period, and in the same units? Scale them with --count-factor"
+            f"{', or add up their rows with --repeats sum' * (ratio < 1 and has_repeats)}."
         )
 
 

@@ -81,7 +81,8 @@ class JudgingOptions(TypedDict, total=False):
     columns: Mapping[str, str] | Names | None
     values: Mapping[str, object] | Names | None
     where: Mapping[str, object] | Names | None
-    repeats: Literal["sum", "mean"] | None
+    dates: Literal["day-first", "month-first"] | None
+    repeats: Literal["sum", "mean", "daily-mean"] | None
     count_factor: float | None
     zero_is_missing: bool | None
     crs: str | None

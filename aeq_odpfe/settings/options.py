@@ -154,8 +154,13 @@ class Settings:
         default=(),
         metavar="COLUMN=VALUE",
     )
+    dates: str | None = option(
+        DATA, "how to read 08/04/2025, if in doubt", choices=("day-first", "month-first")
+    )
     repeats: str | None = option(
-        DATA, "merge the rows of one site; else each is an observation", choices=("sum", "mean")
+        DATA,
+        "merge the rows of one site; daily-mean is the mean over days of each day's sum",
+        choices=("sum", "mean", "daily-mean"),
     )
     count_factor: float = option(
         DATA, "multiply the traffic counts by this", positive, default=1.0, metavar="X"

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few, plural
@@ -51,6 +52,10 @@ class Table:
         self._errors: dict[str, set[int]] = defaultdict(set)  # the rows with each message
         self._warnings: dict[str, set[int]] = defaultdict(set)
         self._faulty: set[int] = set()
+        self.notes: dict[str, list[Any]] = {}  # by row, on how it came to be
+        # By the number of a file's row: why it was dropped, and its last warning.
+        self.reasons: dict[int, str] = {}
+        self.remarks: dict[int, str] = {}
         if sheet.warning:
             findings.warnings.append(sheet.warning)
 
@@ -132,17 +137,22 @@ class Table:
         rows = places.tolist()
         self.row_numbers = self.row_numbers[places]
         self.rows = [self.rows[row] for row in rows]
-        self._cells = {name: [cells[row] for row in rows] for name, cells in self._cells.items()}
+        for columns in self._cells, self.notes:
+            columns |= {name: [cells[row] for row in rows] for name, cells in columns.items()}
 
-    def drop(self, rows: list[int]) -> None:
-        self.take(np.setdiff1d(np.arange(len(self)), rows))
+    def drop(self, rows: list[int], reason: str) -> None:
+        for row in rows:
+            self.reasons |= dict.fromkeys(self.source_rows(row), reason)
+        if rows:
+            self.take(np.setdiff1d(np.arange(len(self)), rows))
 
     def skip(self, reasons: dict[int, str]) -> None:
         """Drop these rows, with a warning."""
         for row, reason in reasons.items():
             self.warn(row, f"{reason}, so it is skipped.")
+            self.reasons |= dict.fromkeys(self.source_rows(row), reason)
         if reasons:
-            self.drop(list(reasons))
+            self.take(np.setdiff1d(np.arange(len(self)), list(reasons)))
 
     def fill(self, column: str, values: Iterable[Any]) -> None:
         self._cells[column] = list(map(tidied, values))
@@ -202,9 +212,11 @@ class Table:
                 values[row] = value
         return values
 
-    def own_words(self, place: int) -> list[str]:
-        """Of any column of the user's, by its place in the header."""
-        return [as_word(tidied(row.cell(place))) for row in self.rows]
+    def coded(self, place: int) -> tuple[Array, list[str]]:
+        """Any column of the user's, as a number for each row and the word for each number."""
+        codes, cells = pd.factorize(np.array([str(row.cell(place)) for row in self.rows], object))
+        of_words, words = pd.factorize(np.array([as_word(tidied(cell)) for cell in cells], object))
+        return of_words[codes], words.tolist()
 
     def words(self, column: str) -> list[str]:
         """All are blank if the table has no such column."""
@@ -231,6 +243,8 @@ class Table:
 
     def warn(self, row: int, message: str) -> None:
         self._warnings[message].add(self.row_numbers[row])
+        for number in self.source_rows(row):
+            self.remarks[number] = message
 
     def is_faulty(self, row: int) -> bool:
         return self.row_numbers[row] in self._faulty
@@ -247,6 +261,12 @@ class Table:
         for message in sorted(rows_with, key=lambda message: min(rows_with[message])):
             rows = sorted(rows_with[message])
             yield f"{self.name}, {plural('row', len(rows))} {first_few(rows)}: {message}"
+
+    def source_rows(self, row: int) -> list[int]:
+        """The numbers of the file's rows that it was made from."""
+        return (
+            list(self.notes["rows"][row]) if "rows" in self.notes else [int(self.row_numbers[row])]
+        )
 
 
 def offer_of_values(column: str, word: str) -> str:
