@@ -2,12 +2,19 @@
 
 import re
 
-from ..locating.compass import HEADINGS, heading_of_arrow, is_both_ways, pair_of_points
+from ..locating.compass import (
+    HEADINGS,
+    LETTERS,
+    TURNS,
+    heading_of_arrow,
+    is_both_ways,
+    pair_of_points,
+)
 from ..model.network import AB, BA, BOTH
 from ..support.arrays import Array
 from ..support.errors import InputError, first_few
 from ..tables.table import Table
-from ..tables.values import header_key
+from ..tables.values import as_word, header_key
 
 UNSTATED = 9
 DIRECTIONS: dict[str, float] = {
@@ -78,3 +85,37 @@ def refuse_codes(table: Table, rows: list[int]) -> None:
             f"{table.name}: the headings {first_few(numbers)} look like codes, and as degrees they "
             f"would all be north. Say what each means with --values {example}, as N, NE or both."
         )
+
+
+def join_heading_and_turn(table: Table) -> None:
+    """From Northbound and Left, in two columns, to the movement NBL."""
+    turns = table.words("movement") if "movement" in table else _column_called(table, "turn")
+    if not any(header_key(word) in TURNS for word in set(turns)):
+        return
+    is_heading = "heading" in table and not table.is_blank("heading").all()
+    arriving = table.words("heading") if is_heading else _column_called(table, "approach")
+    arriving = list(map(as_word, table.translated("heading", list(arriving))))
+    movements = []
+    for row, (heading, turn) in enumerate(zip(arriving, turns, strict=True)):
+        key = header_key(heading)
+        if header_key(turn) not in TURNS or key not in HEADINGS:
+            movements.append(f"{heading} {turn}" if header_key(turn) in TURNS else turn)
+            continue
+        if not is_heading and not key.endswith(("b", "bound")):
+            table.error(
+                row,
+                f"the approach '{heading}' may be the side that traffic comes from, or the way "
+                f"that it goes. Say which, as with --values heading:{heading}=SB.",
+            )
+        short = min((word for word in TURNS if TURNS[word] == TURNS[header_key(turn)]), key=len)
+        movements.append(f"{LETTERS[round(HEADINGS[key] / 45)]}b{short}")
+    table.fill("movement", movements)
+
+
+def _column_called(table: Table, name: str) -> list[str]:
+    """One that is ours only in a table of turns."""
+    if (place := table.sheet.place_of(name)) is None:
+        return [""] * len(table)
+    table.places[name] = place
+    codes, words = table.coded(place)
+    return [words[code] for code in codes]

@@ -52,6 +52,7 @@ def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[str]:
         if tables and ours not in renamed:
             yield f"--columns: no column '{theirs}' is in {names}. {_remedy(theirs, tables)}"
     is_there = IN_OTHER_TABLES.union(*(each.table.columns for each in tables))
+    is_there |= {"heading"} if "movement" in is_there else set()  # that of an approach
     for ours in sorted({key.split(":")[0] for key in settings.values or {}} - is_there):
         if tables:
             yield f"--values: {names} has no column for '{ours}'. Name yours with --columns."

@@ -19,9 +19,9 @@ HEADINGS = {
 BOTH_WAYS = {"both", "bothways", "twoway", "2way", "combined", "c", "total", "bidirectional"}
 BOTH_WAYS |= {"ns", "sn", "ew", "we", "nbsb", "sbnb", "ebwb", "wbeb"}
 TURNS = {
-    **dict.fromkeys(["l", "lt", "left"], -90.0),
-    **dict.fromkeys(["t", "th", "thru", "through"], 0.0),
-    **dict.fromkeys(["r", "rt", "right"], 90.0),
+    **dict.fromkeys(["l", "lt", "left", "leftturn"], -90.0),
+    **dict.fromkeys(["t", "th", "thru", "through", "straight", "ahead"], 0.0),
+    **dict.fromkeys(["r", "rt", "right", "rightturn"], 90.0),
     **dict.fromkeys(["u", "ut", "uturn"], 180.0),
 }
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..support.arrays import Array
 from .compass import Movement, angle_between, point_name
 from .road_map import RoadMap
 
@@ -29,12 +30,31 @@ class Junctions:
     def __init__(self, roads: RoadMap) -> None:
         self.roads = roads
         self._links_at = defaultdict(list)
-        for link in np.flatnonzero(roads.is_road).tolist():
+        # A zone's only connector carries all its traffic, and so stands for a real leg.
+        nodes, links_at = np.unique(roads.ends, return_counts=True)
+        is_only_link = np.isin(roads.ends, nodes[links_at == 1]).any(axis=1)
+        for link in np.flatnonzero(roads.is_road | is_only_link).tolist():
             for node in roads.ends[link].tolist():
                 self._links_at[node].append(link)
 
     def __contains__(self, node: int) -> bool:
         return node in self._links_at
+
+    def nearest(self, lon_lat: Array, radius: float) -> list[int | None]:
+        """For each point a node of three legs or more, unless another junction is about as near."""
+        roads = self.roads
+        roads.require_degrees()
+        nodes = [node for node, links in self._links_at.items() if len(links) >= 3]
+        links = np.array([self._links_at[node][0] for node in nodes], int)
+        places = roads.point_at(links, roads.length[links] * (roads.ends[links, 1] == nodes))
+        found: list[int | None] = []
+        for point in roads.in_metres(lon_lat):
+            distance = np.linalg.norm(places - point, axis=1)
+            least = distance.min(initial=np.inf)
+            rivals = {nodes[number] for number in np.flatnonzero(distance <= 2 * least)}
+            node = nodes[distance.argmin()] if least <= radius else None
+            found.append(node if node is not None and rivals <= self.around(node) else None)
+        return found
 
     def around(self, node: int) -> set[int]:
         """With the other nodes of its roundabout, or of its crossing of a divided road."""

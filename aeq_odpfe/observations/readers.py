@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..counts.columns import open_table
+from ..counts.directions import join_heading_and_turn
 from ..counts.repeats import merge_repeats, scale_counts
 from ..counts.reshaping import unfolded, unused_options
 from ..model.network import Model, Sectors
@@ -63,6 +64,8 @@ def read_entries(
             with tables[-1].table as table:
                 if reader is not link_totals:  # which may give its count on every row
                     table.refuse_merged_quantities()
+                if reader is turn_counts:
+                    join_heading_and_turn(table)
                 if is_traffic:
                     merge_repeats(table, settings)
                 if is_traffic or reader is link_totals:

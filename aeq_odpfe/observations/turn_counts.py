@@ -3,39 +3,41 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from ..counts.coordinates import has_coordinates, lon_lat_of
 from ..counts.placing import road_map_of
 from ..locating.compass import MOVEMENTS
+from ..locating.crossings import Crossings, Route
 from ..locating.junctions import Junctions, NoSuchLeg
-from ..model.network import BOTH, Model, Network
+from ..locating.sites import UNPLACED
+from ..model.network import BOTH, Model
 from ..project.links import read_link_field
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import first_few
-from ..tables.table import Table
+from ..tables.table import Table, offer_of_values
 from ..tables.values import header_key
 from .entries import Entry, Measurement, Sum, filled_measurements
 from .link_ids import ArcFinder
 
-Route = tuple[int, ...]  # arcs, from the one in to the one out
-# The links between an entry and an exit are one junction if they add up to no more than so many
-# metres, or to no more than this share of the time of the network's median link.
-WIDEST_JUNCTION = 300.0
-QUICK = 0.5
-MOST_INNER_LINKS = 10
+NO_LEG = "a zero for a leg that the junction lacks"
 
 
 def turn_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
+    if has_coordinates(table) and "movement" in table and "via_node" not in table:
+        _place_junctions(table, model, settings)
     table.require(
         ["from_link", "to_link", "count"],
         ["from_node", "via_node", "to_node", "count"],
         ["node", "movement", "count"],
         ["via_node", "movement", "count"],
+        ["lon", "lat", "movement", "count"],
     )
     finder = ArcFinder(table, model)
-    crossings = _Crossings(model.network, _metres_of(model, settings))
+    crossings = Crossings(model.network, _metres_of(model, settings))
     movements = table.words("movement")
     by_compass = []
     for measured in filled_measurements(table, model, settings):
@@ -59,6 +61,28 @@ def turn_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entr
         yield from _compass_turns(finder, crossings, by_compass)
 
 
+def _place_junctions(table: Table, model: Model, settings: Settings) -> None:
+    """Give the rows that name no node the one at their point."""
+    needs_node = table.is_blank("node") & table.is_blank("from_link")
+    lon_lat = lon_lat_of(table, settings, among=needs_node, is_needed=True)
+    rows = np.flatnonzero(~np.isnan(lon_lat).any(axis=1))
+    points, point = np.unique(lon_lat[rows], axis=0, return_inverse=True)
+    nodes: list[Any] = table.words("node")
+    if len(rows):
+        nearest = Junctions(road_map_of(model)).nearest(points, settings.search_radius)
+        for row, number in zip(rows.tolist(), point, strict=True):
+            nodes[row] = nearest[number]
+    table.fill("node", nodes)
+    unplaced = [int(row) for row in rows if nodes[row] is None]
+    for row in unplaced:
+        table.warn(
+            row,
+            "no one junction lies clearly at this point, so it is left out. Give its node, or a "
+            "wider --search-radius.",
+        )
+    table.drop(unplaced, UNPLACED)
+
+
 def _metres_of(model: Model, settings: Settings) -> Array:
     """The length of each arc, which is zero if it is not known in metres."""
     if model.source.folder:
@@ -67,45 +91,9 @@ def _metres_of(model: Model, settings: Settings) -> Array:
     return model.network.length * (settings.distance_field == "distance")
 
 
-class _Crossings:
-    """Finds the ways across a junction."""
-
-    def __init__(self, network: Network, metres: Array) -> None:
-        self.network = network
-        self.first_out = np.searchsorted(network.tail, np.arange(network.nodes + 1))
-        # Each arc's share of the most that a junction may have, by the two measures.
-        by_length = np.where(metres > 0, metres / WIDEST_JUNCTION, np.inf)
-        by_time = network.delay[:, 0] / (QUICK * np.median(network.delay[:, 0]))
-        self.share = np.column_stack([by_length, by_time])
-
-    def routes(self, arc_in: int, arc_out: int, within: set[int] | None = None) -> list[Route]:
-        """All that pass no node twice, over short links or else `within` these node ids."""
-        network = self.network
-        ends = {network.link_id[arc_in], network.link_id[arc_out]}
-        routes = []
-        waiting: list[Route] = [(arc_in,)]
-        while waiting:
-            route = waiting.pop()
-            node = network.head[route[-1]]
-            if node == network.tail[arc_out]:
-                routes.append((*route, arc_out))
-                continue
-            passed = {network.tail[arc_in], network.head[arc_out], *network.head[list(route)]}
-            for arc in range(self.first_out[node], self.first_out[node + 1]):
-                if network.head[arc] in passed or network.link_id[arc] in ends:
-                    continue
-                if within is not None:
-                    is_inside = network.ends[arc, 1] in within
-                else:
-                    is_inside = self.share[[*route[1:], arc]].sum(axis=0).min() <= 1
-                if is_inside and len(route) <= MOST_INNER_LINKS:
-                    waiting.append((*route, arc))
-        return sorted(routes)
-
-
 def _turn(
     finder: ArcFinder,
-    crossings: _Crossings,
+    crossings: Crossings,
     measured: Measurement,
     site: str,
     arcs_in: list[int],
@@ -133,11 +121,22 @@ def _turn(
         )
     elif len(junctions) > 1:
         finder.refuse(measured, "these links meet at both ends. Say at which with via_node.")
+    elif fault := _other_nodes(finder, measured, routes[0]):
+        finder.refuse(measured, f"the turn from {site} {fault}. Correct the links or the nodes.")
     else:
         entry_node, _ = junctions.pop()
         if inner := [arc for route in routes for arc in route[1:-1]]:
             site += f" by {first_few(dict.fromkeys(finder.network.link_id[inner]))}"
         yield _entry(measured, site, routes, entry_node)
+
+
+def _other_nodes(finder: ArcFinder, measured: Measurement, route: Route) -> str:
+    """How the row's nodes contradict its links, or blank."""
+    ends = {"from_node": finder.from_node[route[0]], "to_node": finder.to_node[route[-1]]}
+    for column, node in ends.items():
+        if finder.ids(measured, column) not in ([], [node]):
+            return f"has the {column} {node}, and not {finder.ids(measured, column)[0]}"
+    return ""
 
 
 def _entry(measured: Measurement, site: str, routes: list[Route], node: int) -> Entry:
@@ -152,7 +151,7 @@ def _entry(measured: Measurement, site: str, routes: list[Route], node: int) -> 
 
 
 def _compass_turns(
-    finder: ArcFinder, crossings: _Crossings, rows: list[Measurement]
+    finder: ArcFinder, crossings: Crossings, rows: list[Measurement]
 ) -> Iterator[Entry]:
     """NBL is the traffic that arrives going north and turns left."""
     table = finder.table
@@ -165,7 +164,8 @@ def _compass_turns(
         nodes = tuple(sorted(map(int, re.findall(r"\d+", word))))
         if header_key(words[measured.row]) not in MOVEMENTS:
             shown = words[measured.row][:40]
-            table.error(measured.row, f"movement '{shown}' is unknown. Write as NBL, EBT or SBR.")
+            offer = offer_of_values("movement", shown)
+            table.error(measured.row, f"movement '{shown}' is unknown. Write as NBL, or {offer}.")
         elif not re.fullmatch(r"\d+([ +;]+\d+)*", word):
             table.error(measured.row, f"node '{word[:40]}' is no id. Write 12, or 12+13+14.")
         elif unknown := [node for node in nodes if node not in junctions]:
@@ -194,6 +194,9 @@ def _compass_turns(
                         f"{name} is left out, as {reason}. If the junction has several nodes, "
                         "list them as 12+13; or give from_link and to_link.",
                     )
+                table.reasons |= dict.fromkeys(
+                    table.source_rows(measured.row), UNPLACED if measured.count else NO_LEG
+                )
                 continue
             site = f"node {named[0]} {name}, link {legs[0].link_id} to {legs[1].link_id}"
             yield _entry(measured, site, routes, min(within))

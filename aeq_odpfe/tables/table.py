@@ -87,7 +87,7 @@ class Table:
     def refuse_merged_quantities(self) -> None:
         """One value beside several rows may be that of each, or of them all together."""
         for ours, place in self.places.items():
-            if self.known[ours].holds == "quantity" and ours != "std":
+            if ours in self.known and self.known[ours].holds == "quantity" and ours != "std":
                 is_merged = np.isin(self.row_numbers, list(self.sheet.merged.get(place, ())))
                 for row in np.flatnonzero(is_merged & ~self.is_blank(ours)).tolist():
                     self.error(

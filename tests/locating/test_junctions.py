@@ -1,9 +1,11 @@
 """Turning counts by the compass, and across junctions of several nodes."""
 
+import re
+
 import pandas as pd
 import pytest
 from reading import as_read, inputs_of, table
-from village import trips
+from village import lon_lat, trips
 
 import aeq_odpfe
 from aeq_odpfe import InputError
@@ -75,3 +77,34 @@ def test_a_junction_is_measured_in_metres_whatever_the_distance_field(village):
     village.sql("UPDATE links SET free_flow_time = 9 WHERE link_id = 10")
     turns = table("from_link to_link count \n 9 15 1")
     assert as_read(village, turns=turns, distance_field="capacity") == {"link 9 to 15 by 10, 11": 1}
+
+
+def test_the_usual_exports_of_turning_counts(shared_village, tmp_path):
+    expected = {"node 11 NBR, link 17 to 2": 260, "node 11 NBL, link 17 to 1": 200}
+
+    def read(text, **options):
+        (tmp_path / "turns.csv").write_text(text)
+        sites = as_read(shared_village, turns=tmp_path / "turns.csv", **options)
+        return {re.sub(r"N(ORTH)?B(OUND)?(.)[A-Z]*", r"NB\3", site): n for site, n in sites.items()}
+
+    for header in "heading,movement", "direction,turn", "Approach,Turn":
+        text = f"node,{header},count\n11,Northbound,Right,260\n11,NB,L,150\n11,NB,left turn,50"
+        assert read(text, repeats="sum") == expected
+    legs = "node,approach,turn,count\n11,South,R,260\n11,South,L,200"
+    with pytest.raises(InputError, match="side that traffic comes from.* --values heading:South="):
+        read(legs)
+    assert read(legs, values="heading:South=NB") == expected
+
+    two_rows = ",,Northbound,,\nnode,Start,Right,Left,Total\n11,8:00 AM,260,200,460"
+    assert read(f"Main & High\n{two_rows}") == expected
+    near, far = (",".join(map(str, lon_lat(east, -8))) for east in (12, 150))
+    assert read(f"Longitude,Latitude,NBRT,NBLT\n{near},260,200\n{far},1,2") == expected
+
+
+def test_nodes_that_contradict_a_turns_links(shared_village):
+    header = "from_link to_link from_node via_node to_node count"
+    assert as_read(shared_village, turns=table(f"{header} \n 1 16 10 11 14 90")) == {
+        "link 1 to 16": 90
+    }
+    with pytest.raises(InputError, match="link 1 to 16 has the to_node 14, and not 15"):
+        as_read(shared_village, turns=table(f"{header} \n 1 16 10 11 15 90"))
