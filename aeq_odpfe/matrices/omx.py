@@ -26,6 +26,11 @@ def read_omx(file: Path) -> StoredMatrix:
         data = dict(omx.get("data", {}))
         if not data:
             raise LookupError("it has no cores")
+        if groups := [name for name, values in data.items() if isinstance(values, h5py.Group)]:
+            raise InputError(
+                f"{file}: '{groups[0]}' is a group and no core, as comes of a / in a core's name. "
+                "Write the file again without that sign."
+            )
         size = next(iter(data.values())).shape[0]
         refuse_large_matrix(file, size, len(data))
         for core, values in data.items():
@@ -41,9 +46,10 @@ def read_omx(file: Path) -> StoredMatrix:
             missing_value=missing,
             lookups={name: np.array(values) for name, values in lookups.items()},
             axis_of={
-                name: int(np.ravel(values.attrs["DIM"])[0])
+                name: int(np.ravel(values.attrs[key])[0])
                 for name, values in lookups.items()
-                if "DIM" in values.attrs
+                for key in values.attrs
+                if key.lower() == "dim"
             },
         )
 

@@ -1,5 +1,7 @@
 """A matrix that comes as a table of origin, destination and trips."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,8 @@ from ..tables.formats import read_file
 from ..tables.sheet import Column
 from ..tables.table import Table, places_of
 from ..tables.values import header_key
+from .other_tools import as_trip_list
+from .square_table import square_table
 from .stored import StoredMatrix
 from .zone_lookups import NEW_LOOKUP
 
@@ -21,20 +25,28 @@ TRIPS = "trips", "volume", "demand", "flow", "count"
 
 
 def read_trip_list(
-    source: str, centroids: Array, settings: Settings, findings: Findings, any_zones: bool
+    source: str,
+    file: Path,
+    centroids: Array,
+    settings: Settings,
+    findings: Findings,
+    any_zones: bool,
 ) -> StoredMatrix:
-    """Pairs that are not listed have no trips, and rows of one pair add up."""
+    """Pairs that are not listed have no trips, and rows of one pair add up. A table that is no such
+    list may be a square one."""
     renamed = {ours: name for ours, name in (settings.columns or {}).items() if ours in ENDS}
     names = [*ENDS, *TRIPS, *renamed.values()]
     names += [name for column in ENDS.values() for name in column.other_names]
     keys = set(map(header_key, names))
-    sheet = read_file(
+    sheet = as_trip_list(file, settings.encoding) or read_file(
         source, lambda cells: len(keys.intersection(map(header_key, cells))), settings.encoding
     )
     own_findings = Findings(warnings=findings.warnings)
-    end_names = [header_key(sheet.header[at]) for at in places_of(sheet, ENDS, renamed).values()]
-    others = [str(name) for name in sheet.header if name and header_key(name) not in end_names]
-    cores = _columns_of_trips(others, settings) if len(end_names) == len(ENDS) else []
+    of_ends = places_of(sheet, ENDS, renamed).values()
+    if len(of_ends) < len(ENDS) and (square := square_table(source, centroids, settings)):
+        return square
+    others = [str(name) for at, name in enumerate(sheet.header) if name and at not in of_ends]
+    cores = _columns_of_trips(others, settings) if len(of_ends) == len(ENDS) else []
     if cores and (unread := [name for name in others if name not in cores]):
         findings.warnings.append(
             f"{sheet.name}: the columns {first_few(unread)} are not read. Name any that hold trips "
@@ -42,7 +54,8 @@ def read_trip_list(
         )
     known = ENDS | dict.fromkeys(cores, Column("quantity"))
     with Table(sheet, known, renamed, settings.decimal, own_findings, settings.values) as table:
-        table.require([*ENDS, *(cores or ["trips"])])
+        hint = " A square table needs the zone ids in its first row and its first column."
+        table.require([*ENDS, *(cores or ["trips"])], hint=hint)
         table.refuse_merged_quantities()
         ends = [table.numbers(column, whole=True) for column in ENDS]
         trips = {core: table.numbers(core) for core in cores}
@@ -86,7 +99,9 @@ def _columns_of_trips(names: list[str], settings: Settings) -> list[str]:
                 f"The list of trips has no column '{core}'. {did_you_mean(core, names)}"
             )
     for choice in wanted, *([name] for name in TRIPS):
-        if chosen := [name for name in names if header_key(name) in map(header_key, choice)]:
+        chosen = [name for name in names if name in choice]
+        loose = set(map(header_key, choice)) - set(map(header_key, chosen))
+        if chosen := [name for name in names if name in chosen or header_key(name) in loose]:
             return chosen
     if len(names) > 1:
         raise InputError(

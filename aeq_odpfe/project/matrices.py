@@ -51,7 +51,7 @@ def read_matrix(
     if is_matrix_file(file):
         stored = read_matrix_file(file)
     else:
-        stored = read_trip_list(name, centroids, settings, findings, any_zones)
+        stored = read_trip_list(name, file, centroids, settings, findings, any_zones)
     if any_zones:
         centroids = centroids_in(stored, centroids)
     return matrix_of(name, file, stored, centroids, settings.lookup, findings)

@@ -80,7 +80,7 @@ class Settings:
     project: str | None = option(JOB, "folder of the AequilibraE project", path)
     scenario: str | None = option(JOB, "scenario to work in, if not the root", metavar="NAME")
     matrix: str | None = option(
-        JOB, "the prior: a matrix of the project, an OMX file or a list of trips", metavar="NAME"
+        JOB, "the prior: a matrix of the project, an OMX file or a table", metavar="NAME"
     )
     core: tuple[str, ...] | None = option(
         JOB, "cores to estimate, with commas between; all if not given", names, metavar="CORE"

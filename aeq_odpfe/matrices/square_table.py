@@ -1,0 +1,129 @@
+"""A matrix that comes as a square table, with a row for each origin. It may have totals."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.errors import InputError, first_few
+from ..tables.formats import read_file
+from ..tables.sheet import Row, Sheet
+from ..tables.values import COMMA, POINT, DecimalVote, as_number, as_word, tidied
+from .stored import StoredMatrix
+from .zone_lookups import NEW_LOOKUP
+
+TRANSPOSED = re.compile(r"(to|dest\w*)\W+(from|orig)", re.IGNORECASE)  # in the corner
+
+
+def square_table(source: str, centroids: Array, settings: Settings) -> StoredMatrix | None:
+    """None if the file holds no such table."""
+    ids = set(map(str, centroids.tolist()))
+    sheet = read_file(
+        source, lambda cells: len(ids.intersection(map(_as_id, cells))), settings.encoding
+    )
+    rows = [row for row in sheet.rows if _as_id(row.cell(0)) or any(map(tidied, row.cells[1:]))]
+    if not rows:
+        return None
+    header = list(sheet.header)
+    if _as_id(header[0]) == _as_id(rows[0].cell(0)) != "" and len(rows[0].cells) > len(header):
+        header.insert(0, "")  # R writes no corner
+    columns = {place: int(zone) for place, zone in enumerate(map(_as_id, header)) if place and zone}
+    origins = {
+        number: int(zone) for number, row in enumerate(rows) if (zone := _as_id(row.cell(0)))
+    }
+    shared = set(columns.values()) & set(origins.values())
+    if len(shared) < max(2, len(columns) / 2) or len(set(origins.values())) < len(origins) / 2:
+        return _without_labels(source, len(centroids), settings)
+
+    others = [place for place in range(1, len(header)) if place not in columns]
+    figures = [place for place in others if _has_figures(rows, place)]
+    values = _numbers(sheet, rows, [*columns, *figures], settings.decimal)
+    values, destination = _without_totals(
+        sheet, values, [*columns.values(), *(header[p] for p in figures)], centroids
+    )
+    labels = [origins.get(number, row.cell(0)) for number, row in enumerate(rows)]
+    values, origin = _without_totals(sheet, values.T, labels, centroids)
+    if TRANSPOSED.match(str(header[0])):
+        values, origin, destination = values.T, destination, origin
+
+    zones = np.array(list(dict.fromkeys([*origin, *destination])))
+    trips = np.zeros((len(zones), len(zones)))
+    places = pd.Index(zones).get_indexer
+    trips[np.ix_(places(origin), places(destination))] = values.T
+    return StoredMatrix(size=len(zones), cores={"trips": trips}, lookups={NEW_LOOKUP: zones})
+
+
+def _as_id(cell: Any) -> str:
+    """Blank unless it is a whole number."""
+    word = as_word(tidied(cell))
+    return str(int(word)) if word.isascii() and word.isdigit() else ""
+
+
+def _has_figures(rows: list[Row], place: int) -> bool:
+    """And not the zones' names, say."""
+    cells = (tidied(row.cell(place)) for row in rows)
+    return any(as_number(cell, mark) is not None for cell in cells for mark in (POINT, COMMA))
+
+
+def _without_labels(source: str, zones: int, settings: Settings) -> StoredMatrix | None:
+    """Bare figures, whose zones the rule for a matrix without a lookup settles."""
+
+    def figures_in(cells: list[Any]) -> int:
+        return sum(_has_figures([Row(0, cells)], place) for place in range(len(cells)))
+
+    whole = read_file(source, figures_in, settings.encoding)
+    rows = [Row(whole.header_row or 0, whole.header), *whole.rows]
+    if len(rows) != zones or len(whole.header) != zones or not _has_figures(rows[:1], 0):
+        return None
+    trips = _numbers(whole, rows, list(range(zones)), settings.decimal)
+    return StoredMatrix(size=zones, cores={"trips": trips}, lookups={})
+
+
+def _numbers(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | None) -> Array:
+    """rows x places, with zero for a blank."""
+    vote = DecimalVote()
+    columns = [[tidied(row.cell(place)) for row in rows] for place in places]
+    for place, cells in zip(places, columns, strict=True):
+        sheet.require_values(place)
+        if merged := sheet.merged.get(place, set()) & {row.number for row in rows}:
+            raise InputError(f"{sheet.name}, row {min(merged)}: trips are merged. Part the cells.")
+        vote.add((row.number for row in rows), cells, is_quantity=True)
+    decimal = decimal or vote.winner(sheet.name, sheet.point_is_likely)
+    numbers = [[as_number(cell or 0, decimal) for cell in cells] for cells in columns]
+    values = np.array(numbers, float)
+    for column, row in np.argwhere(np.isnan(values))[:1]:
+        raise InputError(
+            f"{sheet.name}, row {rows[row].number}: '{str(columns[column][row])[:40]}' is not a "
+            f"number with a decimal {decimal}. Correct it."
+        )
+    return values.T
+
+
+def _without_totals(
+    sheet: Sheet, values: Array, labels: list[Any], centroids: Array
+) -> tuple[Array, list[int]]:
+    """The columns that are zones, and their ids. Any other has to be their total."""
+    is_zone = np.array([isinstance(label, int) for label in labels])
+    if labels[-1] not in centroids.tolist() and _is_total(values[:, -1], values[:, :-1]):
+        is_zone[-1] = False  # even if it is numbered, as 9999
+    for column in np.flatnonzero(~is_zone):
+        if not _is_total(values[:, column], values[:, is_zone]):
+            raise InputError(
+                f"{sheet.name}: '{labels[column] or ''}' is no zone id, and its figures are not "
+                "the total of the zones. Correct it, or remove it."
+            )
+    zones = [label for label, is_kept in zip(labels, is_zone, strict=True) if is_kept]
+    if twice := [zone for zone, times in Counter(zones).items() if times > 1]:
+        raise InputError(f"{sheet.name} has zones twice: {first_few(twice)}. Keep each once.")
+    return values[:, is_zone], zones
+
+
+def _is_total(total: Array, parts: Array) -> bool:
+    """Each may have been rounded, and the corner of the totals may be blank."""
+    slack = 0.5 * parts.shape[1] ** 0.5 + 0.5 + 1e-3 * total
+    is_sum = np.abs(parts.sum(axis=1) - total) <= slack
+    return bool(total.any() and is_sum[:-1].all() and (is_sum[-1] or not total[-1]))

@@ -1,0 +1,100 @@
+"""The prior as a square table, and in the text formats of other tools."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from reading import inputs_of
+
+from aeq_odpfe import InputError
+
+TRIPS = np.zeros((5, 5))
+TRIPS[0, 1:4] = 400, 240.5, 3
+TRIPS[1, 0] = 1160
+TRIPS[4, 2] = 5
+CELLS = [(o + 1, d + 1, TRIPS[o, d]) for o, d in np.argwhere(TRIPS)]
+SQUARE = pd.DataFrame(TRIPS, range(1, 6), range(1, 6))
+
+
+def prior_of(case, file, **options):
+    return inputs_of(case, counts=case.counts, matrix=str(file), **options).model.priors[0]
+
+
+def with_totals(square, label="Total"):
+    square = square.assign(**{str(label): square.sum(axis=1)})
+    return pd.concat([square, square.sum().to_frame(label).T])
+
+
+WRITERS = {
+    "plain.csv": SQUARE.to_csv,
+    "shuffled.csv": SQUARE.iloc[[3, 1, 4, 0, 2], ::-1].rename_axis("from/to").to_csv,
+    "transposed.csv": SQUARE.T.rename_axis("Destination \\ Origin").to_csv,
+    "totals.csv": lambda file: with_totals(SQUARE, "Summe").to_csv(file, sep=";", decimal=","),
+    "numbered_totals.csv": with_totals(SQUARE, 9999).to_csv,
+    "blanks.txt": lambda file: SQUARE.where(SQUARE > 0).to_csv(file, sep="\t"),
+    "from_r.txt": lambda file: SQUARE.to_csv(file, sep=" ", index_label=False),
+    "names.csv": SQUARE.assign(name=list("abcde"))[["name", *SQUARE]].to_csv,
+    "book.xlsx": lambda file: with_totals(SQUARE).to_excel(file, startrow=2),
+    "frame.parquet": SQUARE.rename(columns=str).to_parquet,
+    "packed.csv.gz": SQUARE.to_csv,
+    "bare.csv": lambda file: SQUARE.to_csv(file, header=False, index=False),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_square_table(shared_village, tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    assert np.array_equal(prior_of(shared_village, tmp_path / name), TRIPS)
+
+
+def test_faults_in_a_square_table(shared_village, tmp_path):
+    faults = {
+        "'Total' is no zone id, and its figures are not": SQUARE.assign(Total=SQUARE[1] + 7),
+        "row 3: 'many' is not a number": SQUARE.astype(object).replace(1160, "many"),
+        "has zones twice: 4": SQUARE.rename(index={5: 4}),
+        "Missing from it: 5. Only in it: 7": SQUARE.rename(index={5: 7}, columns={5: 7}),
+        "zone ids in its first row": SQUARE.rename(index="Z{}".format, columns="Z{}".format),
+    }
+    for message, square in faults.items():
+        square.to_csv(tmp_path / "square.csv")
+        with pytest.raises(InputError, match=message):
+            prior_of(shared_village, tmp_path / "square.csv")
+
+
+def lines(pattern, factor=1):
+    return "".join(pattern.format(o, d, trips / factor) + "\n" for o, d, trips in CELLS)
+
+
+IN_ROWS = "\n".join(f"* zone\n{' '.join(map(str, row))}" for row in TRIPS)
+TEXTS = {
+    "o.fma": "$O;D3\n* From To\n7.00 8.00\n* Factor\n2.00\n"
+    + lines("{} {} {}", 2)
+    + "$NAMES\n1 'a'",
+    "or.fma": "$OMR;D2\n* type\n4\n7.00 8.00\n1.0\n" + lines("  {}  {}  {}"),
+    "v.mtx": f"$V;D3\n* From To\n0 24\n* Factor\n1\n* Zones\n5\n1 2 3\n4 5\n{IN_ROWS}",
+    "emme.311": "c made\nt matrices\nd matrix=mf07\na matrix=mf07 am 0 town\n"
+    + lines(" {} {}: {}"),
+    "trips.tntp": "<NUMBER OF ZONES> 5\n<END OF METADATA>\n\n" + lines("Origin {}\n {} : {};"),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_the_text_formats_of_other_tools(shared_village, tmp_path, name):
+    (tmp_path / name).write_text(TEXTS[name])
+    assert np.array_equal(prior_of(shared_village, tmp_path / name), TRIPS)
+    (tmp_path / name).write_text(TEXTS[name].replace("1160.0", "").replace("580.0", ""))
+    with pytest.raises(InputError, match="looks like a matrix of .*, but .* Export it as OMX"):
+        prior_of(shared_village, tmp_path / name)
+
+
+def test_omx_files_of_other_libraries(shared_village, tmp_path):
+    with h5py.File(tmp_path / "java.omx", "w") as omx:
+        omx["data/car"] = TRIPS[:, ::-1]
+        for axis, name in enumerate(["rows", "columns"]):
+            omx[f"lookup/{name}"] = np.arange(1, 6)[:: 1 - 2 * axis]
+            omx[f"lookup/{name}"].attrs["dim"] = axis
+    assert np.array_equal(prior_of(shared_village, tmp_path / "java.omx"), TRIPS)
+    with h5py.File(tmp_path / "group.omx", "w") as omx:
+        omx["data/am/car"] = TRIPS
+    with pytest.raises(InputError, match="'am' is a group and no core"):
+        prior_of(shared_village, tmp_path / "group.omx")
