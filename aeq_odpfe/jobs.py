@@ -44,7 +44,7 @@ def compute(settings: Settings, progress: Progress | None = None) -> Computed:
     from .estimation import run_estimation
     from .inputs.gathering import inputs_of_job
     from .support.runtime import announce, running, stage
-    from .tables.writing import as_path_file
+    from .tables.writing import as_csv, as_path_file
 
     files = {}
     with running(settings.threads, progress):
@@ -53,6 +53,8 @@ def compute(settings: Settings, progress: Progress | None = None) -> Computed:
         if settings.report:
             with stage("report"):
                 files[Path(settings.report)] = result._html().encode()
+        if settings.reading:
+            files[Path(settings.reading)] = as_csv(result.reading)
         if settings.path_flows:
             files[Path(settings.path_flows)] = as_path_file(result.path_flows, settings.path_flows)
         bundle = result._bundle()
@@ -100,7 +102,10 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
         (job.project, job.scenario or "root", str(job.name).casefold()) for job in jobs
     )
     files = Counter(
-        name for job in jobs for name in (job.report, job.path_flows, job.layers) if name
+        name
+        for job in jobs
+        for name in (job.report, job.path_flows, job.layers, job.reading)
+        if name
     )
     clashes = [name for (_, _, name), writers in matrices.items() if writers > 1]
     clashes += [name for name, writers in files.items() if writers > 1]

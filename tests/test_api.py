@@ -39,7 +39,7 @@ def test_the_keywords_are_in_step_with_the_options():
     assert set(keywords.JobOptions.__annotations__) == set(OPTIONS)
     assert set(keywords.ClassOptions.__annotations__) == set(options_of(ClassSettings))
     unsettled = {key for key, option in OPTIONS.items() if option.group not in (JOB, MODEL)}
-    by_methods = {"report", "layers", "path_flows", "max_rmse"}
+    by_methods = {"report", "layers", "reading", "path_flows", "max_rmse"}
     assert set(keywords.EstimateOptions.__annotations__) == unsettled - by_methods
     for key, annotation in keywords.JobOptions.__annotations__.items():
         if OPTIONS[key].choices and key != "vdf":  # AequilibraE's users write that in capitals

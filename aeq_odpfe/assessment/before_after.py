@@ -97,6 +97,7 @@ class BeforeAfter:
                 model=inputs.model.periods[period].model,
                 cells=inputs.cells.only(classes),
                 observations=replace(observations, table=observations.table.assign(period="")),
+                accounts=[],
                 warnings=[],
             ),
             before=part(self.before),

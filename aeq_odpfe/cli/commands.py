@@ -13,7 +13,7 @@ from ..settings.file import read_settings_file, with_absolute_paths
 from ..settings.options import Settings
 from ..settings.validation import make_settings
 from ..summary.keys import JobSummary
-from ..summary.text import summary_text
+from ..summary.text import reading_lines, summary_text
 from ..support.errors import Findings, InputError
 from ..support.files import check_target, write_whole
 from ..support.runtime import showing_progress
@@ -33,21 +33,36 @@ def estimate(
 
 
 def check(config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any) -> int:
-    """list every problem with the inputs, without estimating"""
+    """show how the inputs are read, and list every problem with them, without estimating"""
     all_jobs = _jobs(config, flags, required=("project", "matrix"))
+    if "reading" in flags and len(all_jobs) > 1:
+        raise InputError(f"--reading is for one job, and {config} lists several.")
     from ..closing_assignment import against_the_prior
     from ..inputs.gathering import inputs_of_job
+    from ..observations.account import reading_table
+    from ..summary.reading import priors_lines, reading_summary
     from ..support.runtime import running
+    from ..tables.writing import as_csv
 
     findings = Findings()
+    readings = []
     lines = []
+    verdicts = []
     for job in all_jobs:
         prefix = f"job '{job.name}': " if len(all_jobs) > 1 else ""
         try:
             with running(job.threads):
                 inputs = inputs_of_job(job)
                 warnings = [*against_the_prior(inputs), *inputs.warnings]
-            lines.append(
+                of_job = reading_summary(inputs)
+                if "reading" in flags:  # that of a settings file is the estimate's
+                    table = reading_table(inputs.accounts, inputs.model)
+                    write_whole({Path(flags["reading"]): as_csv(table)})
+            readings += of_job
+            lines += [
+                prefix + line for line in (*priors_lines(inputs.model), *reading_lines(of_job))
+            ]
+            verdicts.append(
                 f"{prefix}{len(inputs.observations):,} observations and "
                 f"{len(inputs.cells):,} cells are ready."
             )
@@ -56,10 +71,10 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
             warnings = error.warnings
         findings.warnings += [prefix + warning for warning in warnings]
     if json:
-        print(dumps(asdict(findings)))
+        print(dumps(asdict(findings) | {"reading": readings}))
     findings.stop_on_errors()
     if not json:
-        print("\n".join([f"Warning: {warning}" for warning in findings.warnings] + lines))
+        print("\n".join([*lines, *(f"Warning: {each}" for each in findings.warnings), *verdicts]))
     return 0
 
 

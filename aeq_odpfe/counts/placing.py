@@ -46,6 +46,7 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
     lon_lat = lon_lat_of(table, settings, among=lacks_link, is_needed=bool(needs_point.any()))
 
     refuse_codes(table, np.flatnonzero(lacks_link | lacks_direction).tolist())
+    given = table.words("direction")
     sites: list[Site | None] = [None] * len(table)
     words = zip(table.words("heading"), table.words("road"), table.words("road_type"), strict=True)
     for row, (word, road, road_type) in enumerate(words):
@@ -67,7 +68,9 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
         elif direction and not stations[row]:
             if can_be_placed(table, settings):
                 table.error(
-                    row, "AB and BA mean nothing without a link_id. Give a heading, such as NB."
+                    row,
+                    "AB and BA mean nothing without a link_id. Give a heading such "
+                    f"as NB, or {offer_of_values('direction', given[row])}.",
                 )
         elif can_be_placed(table, settings):
             sites[row] = Site(

@@ -42,6 +42,7 @@ class Unfolded:
     columns: list[ValueColumn]  # those that were unfolded
     column_of_row: Array  # an index into `columns`
     filtered_by: set[str]  # the columns of --where that the table has
+    all_rows: Array  # the numbers of those below the header, before any were filtered
 
 
 def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[str]:
@@ -70,7 +71,9 @@ def _remedy(expression: str, tables: list[Unfolded]) -> str:
 def unfolded(
     source: Any, folder: Path | None, settings: Settings, findings: Findings, is_traffic: bool
 ) -> Unfolded:
-    sheet, filtered_by = _filtered(open_sheet(source, folder, settings), settings, findings)
+    sheet = open_sheet(source, folder, settings)
+    all_rows = np.array([row.number for row in sheet.rows], int)
+    sheet, filtered_by = _filtered(sheet, settings, findings)
     renamed = {ours: as_given(sheet, name) for ours, name in (settings.columns or {}).items()}
     sheet, in_one_column = _with_places(sheet, renamed)
     periods = [str(period.name) for period in settings.periods]
@@ -97,12 +100,19 @@ def unfolded(
     for column in columns:
         if not column.states:
             table.fill(column.target, _sum_of(table, column))
+            table.notes[f"{column.target} from"] = [_name_of(table, column)] * len(table)
     if counts and "count" in used and not any(column.option == "count" for column in counts):
         raise InputError("--columns gives both count and count:LABEL. Leave one of them out.")
     column_of_row = _unfold(table, counts, settings) if counts else np.zeros(len(table), int)
     _say_what_was_added(table, counts, settings)
     findings.warnings += ignored_columns(table, filtered_by, settings)
-    return Unfolded(table, columns=counts, column_of_row=column_of_row, filtered_by=filtered_by)
+    return Unfolded(
+        table,
+        columns=counts,
+        column_of_row=column_of_row,
+        filtered_by=filtered_by,
+        all_rows=all_rows,
+    )
 
 
 def _filtered(sheet: Sheet, settings: Settings, findings: Findings) -> tuple[Sheet, set[str]]:
@@ -145,6 +155,10 @@ def _part_name(sheet: Sheet, place: int) -> str:
     return f"column {sheet.header[place]}"
 
 
+def _name_of(table: Table, column: ValueColumn) -> str:
+    return "+".join(str(table.header[place]) for place in column.parts)
+
+
 def _sum_of(table: Table, column: ValueColumn) -> Array:
     names = [_part_name(table.sheet, place) for place in column.parts]
     is_blank = np.array([table.is_blank(name) for name in names])
@@ -176,6 +190,8 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
     rows, column_of_row = np.nonzero(is_counted)
     table.take(rows)
     table.fill("count", values[rows, column_of_row])
+    names = [_name_of(table, column) for column in columns]
+    table.notes["count from"] = [names[number] for number in column_of_row.tolist()]
     stated = {name for column in columns for name in column.states}
     for name in stated - {"direction"} if is_located else stated:
         pairs = zip(column_of_row.tolist(), table.words(name), strict=True)
@@ -212,7 +228,7 @@ def _clear_placeholders(table: Table, columns: list[ValueColumn], values: Array)
 
 def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Settings) -> None:
     named = (settings.columns or {}).get("count", "")
-    read = ["+".join(str(table.header[place]) for place in column.parts) for column in columns]
+    read = [_name_of(table, column) for column in columns]
     if len(read) > 1 and header_key(named) in map(header_key, read):
         table.findings.warnings.append(
             f"{table.name}: '{named}' is named for one direction, so {first_few(read)} are each "

@@ -12,6 +12,7 @@ from ..model.control_totals import Bound, control_totals
 from ..model.network import Model, Sectors
 from ..model.observations import Observations
 from ..model.traffic import Assigned
+from ..observations.account import Account
 from ..observations.assembly import as_observations
 from ..observations.entries import Entry
 from ..observations.plausibility import unbalanced_nodes
@@ -41,6 +42,7 @@ class Inputs:
     cells: Cells
     control_totals: list[Bound]
     entries: list[Entry]
+    accounts: list[Account]
     observations: Observations
     sectors: Sectors | None
     prior_std: Array | None  # by cell, where it is stated
@@ -59,7 +61,7 @@ def read_inputs(
     """Raises one `InputError` with every problem, those already in `findings` too. `also` marks
     pairs that are to be cells though their prior is zero."""
     sectors = read_sectors(model, settings, findings)
-    entries = read_entries(model, settings, sectors, findings)
+    entries, accounts = read_entries(model, settings, sectors, findings)
     spare = _spare_memory(model, settings, len(entries), also)  # before any route is searched
     cells = find_cells(model, settings, sectors, findings, also)
     bounds = [] if findings.errors else control_totals(model, cells, settings)
@@ -89,6 +91,7 @@ def read_inputs(
         cells=cells,
         control_totals=bounds,
         entries=entries,
+        accounts=accounts,
         observations=as_observations(entries, model, cells, sectors),
         sectors=sectors,
         prior_std=prior_std,
@@ -163,6 +166,8 @@ def inputs_of_job(settings: Settings) -> Inputs:
         check_output(settings, settings.path_flows, suffixes=(".csv", ".parquet"))
     with findings.collecting():
         check_output(settings, settings.layers, suffixes=(".gpkg",))
+    with findings.collecting():
+        check_output(settings, settings.reading, suffixes=(".csv",))
     try:
         with stage("read"):
             model = read_project(folder, settings, findings)

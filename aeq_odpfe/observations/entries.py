@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..counts.trace import Trace, trace_of
 from ..model.network import Model
 from ..settings.options import Settings
 from ..support.arrays import Array
@@ -38,6 +39,7 @@ class Measurement:
 
     row: int  # its place in the table
     source: str  # the file and the row, for messages
+    trace: Trace
     count: float  # NaN where it is blank or faulty
     std: float  # NaN if it is not stated
     sign: float  # 1 for an upper bound, -1 for a lower one, and else 0
@@ -93,6 +95,7 @@ def measurements(
         Measurement(
             row=row,
             source=f"{table.name}, row {table.row_numbers[row]}",
+            trace=trace_of(table, row, column, counts[row]),
             count=counts[row],
             std=std[row],
             sign=sign[row],

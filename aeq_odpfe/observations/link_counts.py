@@ -110,7 +110,8 @@ def link_totals(table: Table, model: Model, settings: Settings) -> Iterator[Entr
                 first.row, f"'{name}' has no count for class {first.classes}, so it is skipped."
             )
         elif arcs:
-            measured = replace(stated[0], screenline="")
+            rows = [number for member in members for number in member.trace.rows]
+            measured = replace(stated[0], screenline="", trace=stated[0].trace._replace(rows=rows))
             yield Entry(measured=measured, kind="link total", site=name, sums=Sum.ARCS, terms=arcs)
 
 

@@ -17,6 +17,7 @@ from ..settings.options import Settings
 from ..support.errors import Findings, InputError, first_few
 from ..support.limits import MAX_OBSERVATIONS
 from ..tables.table import Table
+from .account import Account, account_of
 from .entries import Entry
 from .link_counts import link_counts, link_totals
 from .trip_totals import sector_totals, sectors_of, trip_ends, trip_lengths
@@ -53,10 +54,11 @@ def read_sectors(model: Model, settings: Settings, findings: Findings) -> Sector
 
 def read_entries(
     model: Model, settings: Settings, sectors: Sectors | None, findings: Findings
-) -> list[Entry]:
+) -> tuple[list[Entry], list[Account]]:
     earlier_errors = len(findings.errors)
     entries: list[Entry] = []
     tables = []
+    accounts = []
     for source, reader in _readers(settings, sectors):
         with findings.collecting():
             is_traffic = reader in (link_counts, turn_counts)
@@ -72,7 +74,9 @@ def read_entries(
                     scale_counts(table, settings, keeps_rows=not is_traffic)
                 if reader is not link_totals:  # whose rows are links, and not observations
                     _refuse_too_many(table, len(entries))
-                entries += reader(table, model, settings)
+                of_table = list(reader(table, model, settings))
+            entries += of_table
+            accounts.append(account_of(tables[-1], of_table, settings))
 
     findings.errors += unused_options(tables, settings)
     names = first_few(each.table.name for each in tables)
@@ -80,7 +84,7 @@ def read_entries(
         findings.errors.append(f"{names} holds no counts. At least one row with a value is needed.")
     _warn_of_repeats(entries, settings, findings)
     _hold_out(entries, settings.hold_out, findings)
-    return entries
+    return entries, accounts
 
 
 def _refuse_too_many(table: Table, so_far: int) -> None:

@@ -8,6 +8,7 @@ from qgis.core import (
     QgsProcessingOutputNumber,
     QgsProcessingOutputString,
     QgsProcessingParameterEnum,
+    QgsProcessingParameterFileDestination,
     QgsProcessingParameterString,
     QgsProcessingUtils,
 )
@@ -120,9 +121,9 @@ leaves out the sites that are still unsure."""
 class Check(Algorithm):
     ID = "check"
     TITLE = "Check the inputs"
-    HELP = f"""Lists every problem with a project, its prior matrix and the counts, and changes \
-nothing. It fails if an estimate would be refused. It warns of what looks like a mistake, such as \
-counts for another period.
+    HELP = f"""Shows how the counts are read, lists every problem with them, the project and its \
+prior matrix, and changes nothing. It fails if an estimate would be refused. It warns of what \
+looks like a mistake, such as counts for another period.
 
 {ABOUT_COUNTS}"""
 
@@ -132,17 +133,22 @@ counts for another period.
         yield from form.counts()
         yield from form.assignment()
         yield from form.advanced(self, set(ENGINE["options"]) - {"name", "overwrite"})
+        yield QgsProcessingParameterFileDestination(
+            "READING", "What became of every row", "CSV files (*.csv)", None, True, False
+        )
 
     def outputs(self) -> Iterator[Any]:
         yield QgsProcessingOutputNumber("WARNINGS", "Number of warnings")
 
     def processAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> Any:
         counts = export_counts(self, values, context)
-        findings = self.run_command(["check"], values, context, feedback, counts)
+        # The file dialog has already asked whether to replace the reading.
+        findings = self.run_command(["check", "--overwrite"], values, context, feedback, counts)
         if findings is None:
             return {}
         feedback.pushInfo("The inputs are ready for an estimate.")
-        return {"WARNINGS": len(findings["warnings"])}
+        written = {"READING": self.reading} if self.reading else {}
+        return {"WARNINGS": len(findings["warnings"]), **written}
 
 
 class Compare(Algorithm):

@@ -18,6 +18,7 @@ class Algorithm(QgsProcessingAlgorithm):
     TITLE = ""
     HELP = ""
     report = ""
+    reading = ""
 
     def name(self) -> str:
         return self.ID
@@ -64,6 +65,10 @@ class Algorithm(QgsProcessingAlgorithm):
             self.report = self.parameterAsFileOutput(values, "REPORT", context)
         if self.report:
             arguments.append(f"--report={self.report}")
+        if self.parameterDefinition("READING"):
+            self.reading = self.parameterAsFileOutput(values, "READING", context)
+        if self.reading:
+            arguments.append(f"--reading={self.reading}")
         for warning in counts.warnings if counts else []:
             feedback.pushWarning(warning)
         reword = counts.reword if counts else str
@@ -72,6 +77,10 @@ class Algorithm(QgsProcessingAlgorithm):
             self.report = ""
             return None
         self.report = summary.get("report") or self.report
+        for reading in summary.get("reading", []):
+            fates = ", ".join(f"{rows} {fate}" for fate, rows in reading["fates"].items() if rows)
+            for line in [f"of its {reading['rows']} rows, {fates}", *reading["lines"]]:
+                feedback.pushInfo(reword(f"{reading['file']}: {line}"))
         for line in _figures(summary):
             feedback.pushInfo(line)
         for warning in summary["warnings"]:

@@ -41,11 +41,11 @@ class ExportedCounts:
             return message
 
         def features(match: Any) -> str:
-            ids = [str(self.feature_ids[int(row) - 2]) for row in re.findall(r"\d+", match[0])]
-            return f"feature {', '.join(ids)}"
+            ids = re.sub(r"\d+", lambda row: str(self.feature_ids[int(row[0]) - 2]), match[1])
+            return f"feature {ids}"
 
         lines = [
-            re.sub(r"\brows? \d+(, \d+)*", features, line) if self.file in line else line
+            re.sub(r"\brows? (\d+((, | to )\d+)*)", features, line) if self.file in line else line
             for line in message.split("\n")
         ]
         message = "\n".join(lines).replace(self.file, f"Layer '{self.layer_name}'")

@@ -54,7 +54,7 @@ LISTS.update(dict.fromkeys(["station_field", "group_by"], "link_fields"))
 NUMERIC = "time_field capacity_field alpha beta tau length fixed_cost preload distance_field"
 LISTS.update(dict.fromkeys(NUMERIC.split(), "numeric_fields"))
 # The forms have these in another shape, or they need a settings file.
-OTHERWISE = "project counts report layers classes periods path_flows max_rmse uncertainty"
+OTHERWISE = "project counts report layers reading classes periods path_flows max_rmse uncertainty"
 
 
 def project() -> Iterator[Any]:

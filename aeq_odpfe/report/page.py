@@ -23,7 +23,7 @@ from ..assessment.road_types import GroupedCounts
 from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
 from ..project.links import read_roads
 from ..summary.keys import Summary
-from ..summary.text import figure, whose_flows
+from ..summary.text import fates_line, figure, whose_flows
 from . import charts as draw
 from .map import network_map, route_error_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
@@ -196,6 +196,7 @@ def _rendered(context: dict[str, Any], charts: _Charts) -> str:
     )
     templates.filters |= {
         "figure": figure,
+        "fates": fates_line,
         "brief": _brief,
         "tiny": lambda value: f"{value:.0e}".replace("-", "\u2011"),
         "rows": lambda table: table.to_dict("records"),

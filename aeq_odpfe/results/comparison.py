@@ -12,6 +12,7 @@ from ..assessment.before_after import BeforeAfter, ClassChange
 from ..assessment.count_fit import fit_table, screenlines, volume_groups
 from ..assessment.flow_tables import counts_table, links_table
 from ..assessment.road_types import GroupedCounts, fit_by_group, grouped_counts
+from ..observations.account import reading_table
 from ..summary.headline import comparison_summary
 from ..summary.keys import Summary
 from ..summary.text import summary_text
@@ -69,6 +70,11 @@ class Comparison:
 
     def __str__(self) -> str:
         return summary_text(self.summary)
+
+    @cached_property
+    def reading(self) -> pd.DataFrame:
+        """How each observation came from the rows of its file, and why others were left out."""
+        return reading_table(self._pair.inputs.accounts, self._pair.inputs.model)
 
     @cached_property
     def fit(self) -> pd.DataFrame:

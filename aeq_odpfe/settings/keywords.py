@@ -139,6 +139,7 @@ class JobOptions(AssignmentOptions, EstimateOptions, total=False):
     overwrite: bool | None
     report: FilePath | None
     layers: FilePath | None
+    reading: FilePath | None
     path_flows: FilePath | None
     max_rmse: float | None
 

@@ -302,6 +302,9 @@ class Settings:
         path,
         metavar="FILE.gpkg",
     )
+    reading: str | None = option(
+        OUTPUT, "write what became of every row of the observations", path, metavar="FILE.csv"
+    )
     group_by: str | None = option(
         OUTPUT,
         "link field for the table of fit by road type; link_type if not given",

@@ -24,6 +24,7 @@ from .keys import (
     Summary,
     TripsSummary,
 )
+from .reading import reading_summary
 
 
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[str]) -> Summary:
@@ -37,6 +38,7 @@ def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[s
             "after": _assignment(pair.after.assigned),
         },
         "warnings": warnings,
+        "reading": reading_summary(pair.inputs),
     }
     return for_json(summary)
 

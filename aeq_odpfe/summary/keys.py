@@ -39,6 +39,14 @@ class CrossValidation(TypedDict):
     percent_rmse: float
 
 
+class TableReading(TypedDict):
+    file: str
+    rows: int  # below its header
+    fates: dict[str, int]  # how many were used, merged, filtered, skipped and unplaced
+    observations: int
+    lines: list[str]  # its columns, the rows that were left out, and a few sites
+
+
 class ControlTotals(TypedDict):
     at_limit: list[str]  # the keys of those options
     zones_at_limit: int
@@ -72,6 +80,7 @@ class Summary(TypedDict, total=False):
     cells: int
     assignment: dict[str, AssignmentSummary]  # for "before" and "after"
     warnings: list[str]
+    reading: list[TableReading]
     periods: dict[str, "Summary"]  # with `periods:`, by name; the rest is then of the whole day
     # Of an estimate, and not of a comparison.
     method: str

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 from ..assessment.criteria import has_geh
 from ..settings.definition import as_flag
-from .keys import ControlTotals, RoutesSummary, Summary
+from ..support.errors import plural
+from .keys import ControlTotals, RoutesSummary, Summary, TableReading
 
 SET_NAMES = {"fitted": "Fitted counts", "held_out": "Held-out counts"}
 MOST_WARNINGS = 12
@@ -39,11 +40,30 @@ def summary_text(summary: Summary) -> str:
         lines += _period_lines(name, of_period)
     if is_estimate:
         lines += _estimate_lines(summary)
+    for reading in summary["reading"]:
+        if reading["fates"]["used"] < reading["rows"]:
+            lines.append(f"{reading['file']}: {fates_line(reading)}")
     warnings = summary["warnings"]
     lines += [f"Warning: {warning}" for warning in warnings[:MOST_WARNINGS]]
     if len(warnings) > MOST_WARNINGS:
         lines.append(f"There are {len(warnings) - MOST_WARNINGS} more; see --json or the report.")
     return "\n".join(lines)
+
+
+def fates_line(reading: TableReading) -> str:
+    fates = [f"{rows:,} {fate}" for fate, rows in reading["fates"].items() if rows]
+    observations = reading["observations"]
+    return (
+        f"{reading['rows']:,} {plural('row', reading['rows'])} gave {observations:,} "
+        f"{plural('observation', observations)}: {', '.join(fates) or 'none'}"
+    )
+
+
+def reading_lines(readings: list[TableReading]) -> Iterator[str]:
+    for reading in readings:
+        yield f"{reading['file']}: {fates_line(reading)}"
+        for line in reading["lines"]:
+            yield "  " + line.replace(" => ", "\n      => ")
 
 
 def _trips_line(summary: Summary) -> str:

@@ -53,6 +53,7 @@ class Table:
         self._warnings: dict[str, set[int]] = defaultdict(set)
         self._faulty: set[int] = set()
         self.notes: dict[str, list[Any]] = {}  # by row, on how it came to be
+        self.factors: dict[str, float] = {}  # by which columns were scaled
         # By the number of a file's row: why it was dropped, and its last warning.
         self.reasons: dict[int, str] = {}
         self.remarks: dict[int, str] = {}
@@ -159,6 +160,7 @@ class Table:
 
     def scale(self, column: str, factor: float) -> None:
         """Faulty cells stay, to be refused when they are read."""
+        self.factors[column] = factor
         for row, cell in enumerate(self._cells.get(column, [])):
             if (value := as_number(cell, self.decimal)) is not None:
                 self._cells[column][row] = value * factor

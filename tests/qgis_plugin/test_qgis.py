@@ -112,6 +112,8 @@ def test_from_a_layer_of_points_to_a_forecast(village, tmp_path):
     assert seen["locate"] == {"PLACED": 3, "UNSURE": 1, "UNPLACED": 1, "rules": rules}
     assert seen["check"] == {"WARNINGS": 1} and "no field 'tiem'" in seen["bad check"]
     assert "Layer 'sites': 2 of 5 counts are unsure or unplaced" in seen["check's log"]
+    assert "Layer 'sites': of its 5 rows, 3 used, 2 unplaced" in seen["check's log"]
+    assert "Layer 'sites': Unplaced: feature 4 to 5" in seen["check's log"]
     assert "left out: feature 4, as link" in seen["check's log"]
     placed = ["link 1 AB", "link 16 BA", "links 4, 7"]
     assert village.table("direct_counts")["site"].tolist() == placed

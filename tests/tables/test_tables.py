@@ -107,7 +107,7 @@ def test_a_geopackage_in_a_fresh_process(shared_yang, tmp_path):
     )
     flags = [shared_yang.folder, "--matrix", "prior", "--counts", tmp_path / "a.gpkg"]
     out = subprocess.check_output([sys.executable, "-m", "aeq_odpfe", "check", *flags], text=True)
-    assert out == "14 observations and 4 cells are ready.\n"
+    assert out.endswith("\n14 observations and 4 cells are ready.\n")
 
 
 def test_tables_and_fields_of_the_project(yang):
