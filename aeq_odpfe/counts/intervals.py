@@ -1,5 +1,6 @@
 """The day and the time of each row of a counter's export, and what they show of a sum."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from ..support.arrays import Array
 from ..tables.table import Table
-from ..tables.times import moment_of, possible_orders, weekday_of
+from ..tables.times import from_serial, moment_of, possible_orders, weekday_of
 from ..tables.values import POINT, as_number, header_key
 
 # As header keys, for columns that hold just a number.
@@ -33,9 +34,11 @@ class Intervals:
         clocks = {}
         named_times = {}
         for place, (codes, words) in others.items():
+            key = header_key(table.header[place])
+            if re.search("dat[eu]|time|stamp|start", key):
+                words = [str(from_serial(word)) for word in words]
             order = possible_orders(words)[0]
             days, seconds = zip(*(moment_of(word, order) for word in words), strict=True)
-            key = header_key(table.header[place])
             if _mostly([day is not None for day in days], codes):
                 dates[place] = np.array([day.toordinal() if day else 0 for day in days])[codes]
             elif key in PARTS_OF_DAY or _mostly([weekday_of(w) is not None for w in words], codes):

@@ -59,8 +59,8 @@ def square_table(source: str, centroids: Array, settings: Settings) -> StoredMat
 
 def _as_id(cell: Any) -> str:
     """Blank unless it is a whole number."""
-    word = as_word(tidied(cell))
-    return str(int(word)) if word.isascii() and word.isdigit() else ""
+    number = as_number(as_word(tidied(cell)), POINT)
+    return str(int(number)) if number is not None and number % 1 == 0 else ""
 
 
 def _has_figures(rows: list[Row], place: int) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..support.errors import Findings, InputError, first_few
 from .sheet import Sheet
-from .times import ORDERS, TIME, moment_of, possible_orders, weekday_of
+from .times import ORDERS, TIME, from_serial, moment_of, possible_orders, weekday_of
 from .values import COMMA, POINT, Cell, as_number, as_word, tidied
 
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
@@ -85,7 +85,7 @@ class _Column:
             truth = TRUTH.get(str(cell).casefold())
             numbers = truth, as_number(cell, POINT), as_number(cell, COMMA)
             return tuple(number for number in numbers if number is not None)[:1]
-        date, seconds = moment_of(cell, self.order)
+        date, seconds = moment_of(from_serial(cell), self.order)
         if sort is Sort.WEEKDAY:
             weekday = date.weekday() if date else weekday_of(cell)
             return () if weekday is None else (weekday,)

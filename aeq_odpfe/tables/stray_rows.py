@@ -36,7 +36,9 @@ def stray_rows(
     if not ids:
         odd = [row for row in odd if any(TOTAL.match(str(column[row])) for column in others)]
     reasons = dict.fromkeys(_notes_below(rows), "this row is a note")
-    if odd := list(odd):
+    # Summing every column gives a last row whose ids are numbers too.
+    last = [len(rows) - 1] if rows and TOTAL.match(str(rows[-1].cell(0))) else []
+    if odd := sorted({*odd, *last}):
         values = [[as_number(cell, decimal) for cell in cells[name]] for name in quantities]
         totals = _totals(np.array(values, float).reshape(-1, len(rows)).T, odd)
         reasons |= dict.fromkeys(totals, "this row is a total of others")

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
-from .values import Cell, as_word, remembering
+from .values import COMMA, POINT, Cell, as_number, as_word, remembering
 
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday".split()  # noqa: SIM905
@@ -82,3 +82,11 @@ def weekday_of(cell: Cell) -> int | None:
     text = str(cell).casefold().strip(" .")
     days = [number for number, name in enumerate(WEEKDAYS) if name.startswith(text)]
     return days[0] if len(text) >= 3 and days else None
+
+
+def from_serial(cell: Cell) -> Cell:
+    """For a cell that is known to hold a date: spreadsheets count those in days since 1899."""
+    days = as_number(cell, POINT) or as_number(cell, COMMA) or 0
+    if not 30_000 < days < 70_000:  # 1982 to 2091
+        return cell
+    return str(dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(days * 86_400)))

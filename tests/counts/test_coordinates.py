@@ -43,6 +43,12 @@ def test_a_place_in_one_column(shared_village, name, cell, options):
     assert as_read(shared_village, link_totals=file, **options) == {"cordon": 460}
 
 
+def test_a_total_row_that_sums_the_coordinates_too(shared_village):
+    rows = pd.DataFrame({"station": "A", "lon": LON, "lat": LAT, "heading": ["N", "S"], "count": 9})
+    rows.loc[2] = "Total", 2 * LON, 2 * LAT, "", 18
+    assert as_read(shared_village, rows) == {"link 16 AB": 9, "link 16 BA": 9}
+
+
 def test_crs_is_obeyed_or_its_clash_reported(shared_village, tmp_path):
     def in_system(code):
         return Transformer.from_crs(4326, code, always_xy=True).transform(LON, LAT)

@@ -35,11 +35,14 @@ def days_later(days, moments=QUARTERS):
         "%b %d, %Y %I %p",
         "%Y%m%d %H:%M",
         None,
+        "serial",
     ],
 )
 def test_conditions_on_one_column_all_hold(shared_village, kind, spelling):
     stamps = [TUESDAY + dt.timedelta(day, hours=hour) for day in (0, 1, 42) for hour in (0, 5)]
     cells = [stamp.strftime(spelling) if spelling else stamp for stamp in stamps]
+    if spelling == "serial":
+        cells = [(stamp - dt.datetime(1899, 12, 30)) / dt.timedelta(1) for stamp in stamps]
     table = {"stamp": cells, "count": [1180, 700, 1220, 750, 900, 1]}
     for where in (
         ["stamp=2025-04-01..2025-04-30", "stamp=08:00"],
