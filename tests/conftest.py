@@ -5,7 +5,7 @@ from aeq_odpfe.project.spatialite import use_capable_sqlite
 
 os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
-os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # two workers share the cores
+os.environ["OMP_NUM_THREADS"] = "1"  # each worker has a core; tests of threads ask for more
 use_capable_sqlite()
 
 import pyogrio  # noqa: E402, F401  (the tests write layers, and GDAL has to precede SpatiaLite)

@@ -18,7 +18,7 @@ WRITER = "aeq_odpfe"
 EARLIER_MARK = "procedure"
 
 
-def read_omx(file: Path) -> StoredMatrix:
+def read_omx(file: Path, max_memory: float | None) -> StoredMatrix:
     """Not through AequilibraE, which fails on a lookup that holds names or has gaps."""
     import h5py
 
@@ -32,7 +32,7 @@ def read_omx(file: Path) -> StoredMatrix:
                 "Write the file again without that sign."
             )
         size = next(iter(data.values())).shape[0]
-        refuse_large_matrix(file, size, len(data))
+        refuse_large_matrix(file, size, len(data), max_memory)
         for core, values in data.items():
             if values.shape != (size, size):
                 raise InputError(

@@ -1,7 +1,6 @@
 """The closing check: AequilibraE's own assignment, on graphs and matrices of our own."""
 
 import time
-import warnings
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -14,6 +13,7 @@ from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..settings.options import VDF_PARAMETERS
 from ..support.arrays import Array
 from ..support.errors import InputError, first_few
+from ..support.process_wide import no_warnings
 from ..support.runtime import announce, current
 from .folder import QUIET
 
@@ -25,7 +25,7 @@ def assign(
 ) -> Assigned:
     """`trips` has a matrix for each class. `name` is theirs in the progress, which stands at
     `progress` as this begins. AequilibraE gives no turning flows."""
-    with warnings.catch_warnings(action="ignore"):
+    with no_warnings():
         graphs = [_graph(model, users) for users in model.classes]
         assignment = _configured(model, graphs, trips, gap, max_iterations)
         solver = assignment.assignment

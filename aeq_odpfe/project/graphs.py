@@ -5,7 +5,6 @@ half of an _ab and _ba pair.
 """
 
 import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +15,7 @@ import pandas as pd
 from ..support.arrays import Array
 from ..support.database import query, quoted
 from ..support.errors import InputError, first_few
+from ..support.process_wide import no_warnings
 from .folder import PROJECT_DB, QUIET, read_centroids, require_modes
 from .links import STRUCTURE, link_fields
 from .spatialite import require_spatialite
@@ -72,7 +72,7 @@ def _quietly() -> Iterator[None]:
     handler = logging.NullHandler()
     logger.addHandler(handler)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with no_warnings():
             yield
     finally:
         logger.removeHandler(handler)

@@ -290,7 +290,9 @@ class Settings:
     max_iterations: int | None = option(
         METHOD, "most iterations of those assignments; 1000 if not given", whole, metavar="N"
     )
-    threads: int | None = option(METHOD, "most processor cores to use", whole, metavar="N")
+    threads: int | None = option(
+        METHOD, "most processor cores to use; else OMP_NUM_THREADS, or all", whole, metavar="N"
+    )
     max_memory: float | None = option(
         METHOD, "refuse a run that needs more; what is free if not given", positive, metavar="GB"
     )

@@ -12,6 +12,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from .process_wide import blas_threads
+
 T = TypeVar("T")
 Progress = Callable[[float, str], None]  # the share of the run that is done, and what is going on
 BAR = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
@@ -28,6 +30,12 @@ class Run:
     known: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # for `once_a_run`
     done: float = 0.0  # as last announced
     doing: str = ""
+    told: set[str] = field(default_factory=set)
+
+    def tell_once(self, text: str) -> None:
+        if self.progress and text not in self.told:
+            self.told.add(text)
+            self.progress(self.done, text)
 
 
 _current: ContextVar[Run | None] = ContextVar("run", default=None)
@@ -43,20 +51,18 @@ def running(threads: int | None = None, progress: Progress | None = None) -> Ite
     if (outer := _current.get()) is not None:
         yield outer
         return
-    import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
-    from threadpoolctl import ThreadpoolController
+    from .kernels import when_compiling  # numba is slow to import
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cores = cores or 1
-    threads = min(threads or cores, cores)
-    # NumPy and SciPy each bring a BLAS whose idle threads spin. Two such pools starve each other.
-    blas = ThreadpoolController().select(user_api="blas")
-    files = [library["filepath"] for library in blas.info()]
-    numpys = blas.select(filepath=[file for file in files if "numpy.libs" in file])
-    with ThreadPoolExecutor(threads) as pool, blas.limit(limits=threads), numpys.limit(limits=1):
-        token = _current.set(Run(threads=threads, pool=pool, progress=progress))
+    of_environment = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    usual = int(of_environment) if of_environment.isdigit() else 0
+    threads = min(threads or usual or cores or 1, cores or 1)
+    with ThreadPoolExecutor(threads) as pool, blas_threads(threads):
+        run = Run(threads=threads, pool=pool, progress=progress)
+        token = _current.set(run)
         try:
-            yield current()
+            with when_compiling(run.tell_once):
+                yield run
         finally:
             _current.reset(token)
 

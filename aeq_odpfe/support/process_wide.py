@@ -1,0 +1,60 @@
+"""Settings of the whole process, which runs in several threads change and must leave as they were.
+
+Each of these context managers restores what it saw on entry. Where two overlap, that is the other's
+change. So the first to enter makes the change, and the last to leave undoes it.
+"""
+
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
+
+_lock = threading.Lock()
+_users: Counter[str] = Counter()
+_undoing: dict[str, ExitStack] = {}
+
+
+@contextmanager
+def _shared(name: str, change: Callable[[ExitStack], Any]) -> Iterator[None]:
+    with _lock:
+        if not _users[name]:
+            _undoing[name] = ExitStack()
+            change(_undoing[name])
+        _users[name] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users[name] -= 1
+            if not _users[name]:
+                _undoing.pop(name).close()
+
+
+def no_warnings() -> AbstractContextManager[None]:
+    return _shared(
+        "warnings", lambda stack: stack.enter_context(warnings.catch_warnings(action="ignore"))
+    )
+
+
+def blas_threads(most: int) -> AbstractContextManager[None]:
+    """A lower limit of the user's stays."""
+    import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
+    from threadpoolctl import ThreadpoolController
+
+    def set_threads(library: Any, threads: int) -> None:
+        library.set_num_threads(threads)
+        # From threadpoolctl 3.8 on, no other thread could else undo it.
+        if release := getattr(library, "clear_controlling_thread", None):
+            release()
+
+    def limit(stack: ExitStack) -> None:
+        for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+            # NumPy and SciPy each bring a BLAS whose idle threads spin. Two such pools starve
+            # each other.
+            threads = 1 if "numpy.libs" in library.filepath else most
+            stack.callback(set_threads, library, library.num_threads)
+            set_threads(library, min(threads, library.num_threads))
+
+    return _shared("blas", limit)
