@@ -207,10 +207,7 @@ def example(folder: str) -> int:
     use_capable_sqlite()
     from .example import build_example
 
-    print(
-        f"Building the example in {folder}. The first run also compiles for a while.",
-        file=sys.stderr,
-    )
+    print(f"Building the example in {folder}.", file=sys.stderr)
     return estimate(config=str(build_example(Path(folder))))
 
 

@@ -29,7 +29,7 @@ def explaining_matrix(file: Path) -> Iterator[None]:
         raise InputError(f"{file} cannot be read: {error}. Export the matrix again.") from error
 
 
-def refuse_large_matrix(file: Path, zones: int, cores: int) -> None:
+def refuse_large_matrix(file: Path, zones: int, cores: int, max_memory: float | None) -> None:
     if zones > MAX_ZONES:
         raise InputError(f"{file} has {zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some.")
-    spare_bytes(16 * int(zones) ** 2 * cores, None, f"the cores of {file.name}")
+    spare_bytes(16 * int(zones) ** 2 * cores, max_memory, f"the cores of {file.name}")

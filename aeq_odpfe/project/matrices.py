@@ -49,7 +49,7 @@ def read_matrix(
     else the path of a matrix or of a list of trips. With `any_zones` it may be of another year."""
     name, file = _find(folder, name)
     if is_matrix_file(file):
-        stored = read_matrix_file(file)
+        stored = read_matrix_file(file, settings.max_memory)
     else:
         stored = read_trip_list(name, file, centroids, settings, findings, any_zones)
     if any_zones:
@@ -99,9 +99,9 @@ def is_matrix_file(file: Path) -> bool:
     return file.suffix.lower() in MATRIX_SUFFIXES or h5py.is_hdf5(file)
 
 
-def read_matrix_file(file: Path) -> StoredMatrix:
+def read_matrix_file(file: Path, max_memory: float | None = None) -> StoredMatrix:
     with explaining_matrix(file):
-        return _read_aem(file) if file.suffix.lower() == ".aem" else read_omx(file)
+        return (_read_aem if file.suffix.lower() == ".aem" else read_omx)(file, max_memory)
 
 
 def core_names(file: Path) -> list[str]:
@@ -113,12 +113,12 @@ def core_names(file: Path) -> list[str]:
         return list(omx["data"])
 
 
-def _read_aem(file: Path) -> StoredMatrix:
+def _read_aem(file: Path, max_memory: float | None) -> StoredMatrix:
     from aequilibrae.matrix import AequilibraeMatrix
 
     matrix = AequilibraeMatrix()
     matrix.load(file)
-    refuse_large_matrix(file, matrix.zones, len(matrix.names))
+    refuse_large_matrix(file, matrix.zones, len(matrix.names), max_memory)
     lookups = {}
     for name in matrix.index_names:
         matrix.set_index(name)

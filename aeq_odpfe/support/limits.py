@@ -1,5 +1,8 @@
 """Size limits, set well above real use, and the memory that a run needs."""
 
+import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -91,7 +94,25 @@ def _available() -> float:
     import psutil
 
     free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-    try:  # a container may have less than its host
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+    of_slurm = os.environ.get("SLURM_MEM_PER_NODE", "")  # in MiB, and 0 for all
+    limits = [int(of_slurm) * 2**20] if of_slurm.isdigit() and int(of_slurm) else []
+    for file in _limits_of_control_groups():
+        with suppress(OSError, ValueError):  # it may be missing, or say "max"
+            limits.append(int(file.read_text()))
+    return float(min([free, *limits]))
+
+
+def _limits_of_control_groups() -> Iterator[Path]:
+    """A container, a Slurm job or a systemd unit may have less than its host. The limit can stand
+    on the process's group or on any above it, in either version of Linux's control groups."""
+    lines = ["0::/", "0:memory:/"]
+    with suppress(OSError):
+        lines += Path("/proc/self/cgroup").read_text().splitlines()
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        group = Path(path.strip("/"))
+        for folder in group, *group.parents:
+            if not controllers:
+                yield Path("/sys/fs/cgroup", folder, "memory.max")
+            elif "memory" in controllers.split(","):
+                yield Path("/sys/fs/cgroup/memory", folder, "memory.limit_in_bytes")
