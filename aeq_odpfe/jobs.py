@@ -4,14 +4,13 @@ The pipeline is imported late. A process must first choose an SQLite that can lo
 the command should refuse bad flags at once.
 """
 
-import multiprocessing
 import pickle
 import subprocess
 import sys
 import tempfile
 from collections import Counter
 from collections.abc import Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -116,18 +115,15 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
 
 
 def run_all(jobs: list[Settings], executor: Executor | None, workers: int) -> list[JobSummary]:
-    """They are computed by `executor`, or else in local processes, and this process saves them."""
+    """`executor`, or else a pool of `workers`, has them computed, and this process saves them."""
     summaries = []
     with ThreadPoolExecutor(max(workers, 1)) as local:
-        if executor:
-            futures = [executor.submit(_work, job) for job in jobs]
-        else:
-            futures = [local.submit(_work_in_own_process, job) for job in jobs]
+        futures = [(executor or local).submit(_work, job) for job in jobs]
         try:
             for job in jobs:
                 name = str(job.name)
                 try:
-                    summaries.append(store(job, futures.pop(0).result()))
+                    summaries.append(_saved(job, futures.pop(0)))
                 except InputError as error:
                     summaries.append(JobSummary(name=name, status="refused", error=str(error)))
                 except Exception as error:  # one job's fault must not lose the others
@@ -138,15 +134,18 @@ def run_all(jobs: list[Settings], executor: Executor | None, workers: int) -> li
     return summaries
 
 
+def _saved(job: Settings, future: "Future[Computed]") -> JobSummary:
+    """A pool that loses one worker gives up all its jobs, and does not say whose worker it was."""
+    if not isinstance(future.exception(), BrokenExecutor):
+        return store(job, future.result())
+    summary = store(job, _work(job))
+    summary["warnings"].insert(0, "The executor lost a worker, so this job was computed locally.")
+    return summary
+
+
 def _work(settings: Settings) -> Computed:
-    if multiprocessing.parent_process():  # a worker, and not the user's own process
-        use_capable_sqlite()
-    return compute(settings)
-
-
-def _work_in_own_process(settings: Settings) -> Computed:
-    """Not by multiprocessing: that would run the caller's script again, and one killed worker
-    would break its whole pool."""
+    """In a new process, whoever calls this. AequilibraE's OpenMP hangs in one that was forked,
+    multiprocessing would run the caller's script again, and a job that is killed stops no other."""
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "job")
         file.write_bytes(pickle.dumps(settings))
