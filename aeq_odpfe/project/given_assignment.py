@@ -4,8 +4,9 @@ AequilibraE does not note what changes after a run. So those flows are held agai
 they are now, for about the cost of two of its iterations.
 """
 
-import warnings
+from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from ..settings.definition import DATA_FRAME, as_values
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError
+from ..support.process_wide import no_warnings
 from ..support.runtime import stage
 from . import TrafficAssignment
 from .arcs import Arcs, DelayInputs
@@ -70,10 +72,32 @@ def read_assignments(
 def _check(assignment: TrafficAssignment, findings: Findings) -> None:
     if missing := [call for key, call in NEEDED.items() if not getattr(assignment, key, None)]:
         raise InputError(f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.")
+    findings.warnings += _set_too_late(assignment)
     if getattr(assignment, "algorithm", None) == "all-or-nothing":
         findings.warnings.append(
             "The assignment is all-or-nothing, but the matrix is fitted to an equilibrium, and all "
             "flows here are those of one. For routes that ignore congestion, set alpha to 0."
+        )
+
+
+def _set_too_late(assignment: TrafficAssignment) -> Iterator[str]:
+    """`set_algorithm` hands the solver what is set at that moment, and nothing later."""
+    solver = getattr(assignment, "assignment", None)
+    if solver is None:
+        return
+    preload = np.zeros(len(solver.capacity)) if solver.preload is None else solver.preload
+    then_and_now = {
+        "capacities": (solver.capacity, assignment.capacity),
+        "times": (solver.free_flow_tt, assignment.free_flow_tt),
+        "delay function": (solver.vdf.function, assignment.vdf.function),
+        "parameters": (solver.vdf_parameters, assignment.vdf_parameters),
+        "preload": (preload, _preload(assignment)),
+        "classes": (list(map(id, solver.traffic_classes)), list(map(id, assignment.classes))),
+    }
+    if late := [name for name, pair in then_and_now.items() if not np.array_equal(*pair)]:
+        yield (
+            f"The assignment's {' and '.join(late)} changed after set_algorithm. We use them as "
+            "they are now, but its execute() would not. Call set_algorithm again."
         )
 
 
@@ -128,7 +152,9 @@ def _matrix_of(traffic_class: Any) -> Matrix:
     lookup = getattr(theirs, "current_index", None) or NEW_LOOKUP
     stored = StoredMatrix(size=len(zones), cores=cores, lookups={lookup: zones})
     if file and file.suffix.lower() == ".omx" and file.is_file():
-        stored = _with_what_aequilibrae_skips(stored, read_matrix_file(file), lookup)
+        stored = _with_what_aequilibrae_skips(
+            stored, read_matrix_file(file, max_memory=np.inf), lookup
+        )
     centroids = np.array(traffic_class.graph.centroids, np.int64)
     return matrix_of(traffic_class._id, file, stored, centroids, lookup, Findings())
 
@@ -172,7 +198,7 @@ def executed_flows(assignment: Any, model: Model, gap: float) -> Assigned | None
         times, _ = times_and_slopes(model.network, total_load(model, flows))
         if (
             _has_same_costs(assignment, model, times)
-            and all(map(_has_same_trips, assignment.classes))
+            and all(_has_same_trips(each, assignment.classes) for each in assignment.classes)
             and abs(_true_gap(model, flows, times)) <= GAP_SLACK * gap
         ):
             assigned = assigned_by(assignment, flows, gap, solver.convergence_report["time"][-1])
@@ -208,14 +234,22 @@ def _has_same_costs(assignment: Any, model: Model, times: Array) -> bool:
     return True
 
 
-def _has_same_trips(traffic_class: Any) -> bool:
+def _has_same_trips(traffic_class: Any, classes: list[Any]) -> bool:
     """Whether its last all-or-nothing loading comes out the same with today's matrix and graph."""
     from aequilibrae.paths import AssignmentResults, allOrNothing
 
+    # Classes that share a graph leave the last one's costs in it.
+    graph = copy(traffic_class.graph)
+    last_user = [each for each in classes if each.graph is traffic_class.graph][-1]
+    other_tolls = traffic_class.fixed_cost - last_user.fixed_cost
+    size = len(graph.compact_cost)
+    by_series = np.bincount(traffic_class.results.crosswalk, other_tolls, size)[:size]
+    graph.compact_cost = graph.compact_cost + by_series
+
     again = AssignmentResults()
-    again.prepare(traffic_class.graph, traffic_class.matrix)
-    with warnings.catch_warnings(action="ignore"):
-        allOrNothing(traffic_class._id, traffic_class.matrix, traffic_class.graph, again).execute()
+    again.prepare(graph, traffic_class.matrix)
+    with no_warnings():
+        allOrNothing(traffic_class._id, traffic_class.matrix, graph, again).execute()
     last = traffic_class._aon_results.link_loads
     return bool(np.allclose(again.link_loads * traffic_class.pce, last, rtol=1e-11, atol=1e-9))
 

@@ -1,16 +1,21 @@
-def odpfe(config: str = "odpfe.yml", python: str = "python", **options: object) -> str:
+def odpfe(*given, config="odpfe.yml", python="python", project=None, **options):  # type: ignore[no-untyped-def]
     """Estimate a matrix from counts with aeq_odpfe, and return the summary.
 
     `config` is a settings file, from the project's folder, and `options` override it. The work
     is done by the interpreter `python`, so the one that calls this needs only AequilibraE.
+    AequilibraE 2 also hands over the `project`, by position or by name.
     """
     import os
     import subprocess
     from pathlib import Path
 
-    from aequilibrae.context import get_active_project
+    paths = [value for value in given if isinstance(value, (str, os.PathLike))]
+    config, python = paths + [config, python][len(paths) :]
+    project = next((value for value in given if value not in paths), project)
+    if project is None:
+        from aequilibrae.context import get_active_project
 
-    project = get_active_project()
+        project = get_active_project()
     if hasattr(project, "root_scenario"):
         root = Path(project.root_scenario.base_path).absolute()
         scenario = project.scenario.name

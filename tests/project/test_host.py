@@ -1,6 +1,7 @@
 """Living inside AequilibraE: its costs, scenarios, names, fields and next release."""
 
 import shutil
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -11,6 +12,7 @@ from reading import inputs_of, warnings_of
 
 import aeq_odpfe
 from aeq_odpfe import InputError
+from aeq_odpfe.project.run_hook import odpfe
 
 TOLLED = [2, 4]
 
@@ -185,3 +187,42 @@ def test_what_a_project_offers(yang):
         "Scenarios: root",
         "Numeric link fields: distance, capacity, free_flow_time",
     ]
+
+
+def test_settings_that_come_after_set_algorithm(shared_yang):
+    assignment = shared_yang.assignment()
+    assert not aeq_odpfe.estimate(assignment, shared_yang.counts, check="none").warnings
+    assignment.set_vdf_parameters({"alpha": 1.5, "beta": 2})
+    (warning, *_) = aeq_odpfe.estimate(assignment, shared_yang.counts, check="none").warnings
+    assert "parameters changed after set_algorithm" in warning
+
+
+def test_flows_are_reused_from_classes_that_share_a_graph(shared_sioux):
+    case = shared_sioux
+    links = case.links.assign(toll=5.0 * case.links["link_id"].isin([28, 43]))
+    graph = graph_of(links, case.zones, through=True)
+    classes = []
+    for name, vot in ("car", 1.0), ("truck", 5.0):
+        classes.append(TrafficClass(name, graph, matrix_of(case.zones, **{name: case.prior / 2})))
+        classes[-1].set_fixed_cost("toll")
+        classes[-1].set_vot(vot)
+    assignment = assignment_of(classes, gap=0.01)
+    assignment.execute()
+    result = aeq_odpfe.estimate(assignment, case.counts, max_rounds=1)
+    assert result.summary["assignment"]["before"]["reused_from"] == "the assignment that you ran"
+
+
+def test_the_hook_takes_the_project_as_aequilibrae_2_hands_it_over(yang, monkeypatch):
+    commands = []
+
+    def run(command, **_):
+        commands.append(command)
+        return SimpleNamespace(returncode=0, stdout="", stderr="")
+
+    monkeypatch.setattr("subprocess.run", run)
+    project = SimpleNamespace(project_base_path=yang.folder)
+    odpfe(project, config="a.yml", python="py")
+    odpfe(project=project, config="a.yml", python="py")
+    odpfe("a.yml", "py", project=project)
+    assert commands[0] == commands[1] == commands[2]
+    assert commands[0][0] == "py" and f"--config={yang.folder / 'a.yml'}" in commands[0]
