@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+from pathlib import Path
 from typing import Any, Collection, Iterator
 
+import processing
 from qgis.core import (
     QgsProcessing,
     QgsProcessingParameterBoolean,
@@ -147,8 +150,19 @@ def _default_of(key: str) -> str | None:
 
 def _listed(parameter: Any, choices: str) -> Any:
     """It stays a text, so the model designer and saved models take it as they always did."""
-    parameter.setMetadata({"widget_wrapper": {"class": LIST_WIDGET, "choices": choices}})
+    if has_hook_for_lists():
+        parameter.setMetadata({"widget_wrapper": {"class": LIST_WIDGET, "choices": choices}})
     return parameter
+
+
+@lru_cache(maxsize=None)
+def has_hook_for_lists() -> bool:
+    """QGIS plans to drop it, and the fields are then plain text. A server cannot import it."""
+    try:
+        code = Path(processing.__file__).with_name("gui").joinpath("wrappers.py").read_bytes()
+    except OSError:
+        return False
+    return b"create_wrapper_from_metadata" in code
 
 
 def folded(parameter: Any) -> Any:

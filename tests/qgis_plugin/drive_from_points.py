@@ -80,4 +80,11 @@ seen["carry"] = processing.run(
 )
 for name in "locate", "check", "compare", "carry_over":
     desktop.photograph(desktop.dialog_of(name), f"{name}.png")
+
+# As in a QGIS that has dropped the hook for lists.
+
+form = sys.modules["aeq_odpfe_qgis.form"]
+processing.__file__ = str(desktop.out / "processing" / "__init__.py")
+form.has_hook_for_lists.cache_clear()
+seen["without the hook"] = form.option("matrix").metadata()
 print(json.dumps(seen), flush=True)
