@@ -1,11 +1,13 @@
 """The whole command, in AequilibraE assignments, with its peak memory and time by stage.
 
-    python benchmarks/speed.py CASE [CASE ...] [--runs none trips first second] [--no-peer]
+    python benchmarks/speed.py CASE [CASE ...] [--runs none report trips first second] [--no-peer]
+                               [--repeats 3]
 
 CASE is a folder that tntp.py wrote. The peer is AequilibraE's assignment of the prior (bfw, gap
 1e-4): the time of its iterations alone. The runs are:
 
   none     with --check none
+  report   with --check none and --report
   trips    with --check none and --aim trips
   first    with the defaults, on a project that holds no estimate
   second   with the defaults again, and a tenth of the counts left out
@@ -56,6 +58,8 @@ def measure(case, wanted, with_peer):
     runs = {}
     if "none" in wanted:
         runs["none"] = estimate(case, "--check", "none")
+    if "report" in wanted:
+        runs["report"] = estimate(case, "--check", "none", "--report", case / "report.html")
     if "trips" in wanted:
         runs["trips"] = estimate(case, "--check", "none", "--aim", "trips")
     if "first" in wanted or "second" in wanted:
@@ -91,10 +95,11 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("cases", type=Path, nargs="+")
-    parser.add_argument("--runs", nargs="+", default=["none", "trips", "first", "second"])
+    parser.add_argument("--runs", nargs="+", default=["none", "report", "trips", "first", "second"])
     parser.add_argument("--no-peer", action="store_true", help="give seconds and memory alone")
+    parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
-    for folder in arguments.cases:
+    for folder in arguments.cases * arguments.repeats:
         with tempfile.TemporaryDirectory() as scratch:
             copy = Path(shutil.copytree(folder, Path(scratch, folder.name)))
             measure(copy, arguments.runs, with_peer=not arguments.no_peer)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..methods.estimate import Task
 from ..methods.iterated import Fit
-from ..methods.trade_off import along_the_curve, part_of_change
+from ..methods.trade_off_curve import Point, along_the_curve
 from ..model.geh_and_rmse import percent_rmse
 from ..support.arrays import Array
 from ..support.runtime import stage
@@ -23,24 +23,20 @@ TAG_GROUPS = {
 @stage("trade-off")
 def trade_off_table(task: Task, fit: Fit) -> pd.DataFrame:
     """A row for the prior, one for this run, and some for other weights on the counts."""
-    rows = [
-        _row(task, part_of_change(task, fit, 0.0)) | {"count_weight": 0.0},
-        _row(task, fit) | {"this_run": True},
-        *(_row(task, other) for other in along_the_curve(task, fit)),
-    ]
+    rows = [_row(task, point) for point in along_the_curve(task, fit)]
     return pd.DataFrame(rows).sort_values("moved", kind="stable", ignore_index=True)
 
 
-def _row(task: Task, fit: Fit) -> dict[str, float | bool]:
+def _row(task: Task, point: Point) -> dict[str, float | bool]:
     judged = task.observed.headline
     count = task.observed["count"][judged]
     return {
-        "moved": task.moved(fit.estimate),
-        "percent_rmse": percent_rmse(fit.estimate.modelled[judged], count),
-        "percent_rmse_cross_validated": percent_rmse(count - fit.cross_validated[judged], count),
-        "count_weight": 1 / fit.weights.regularisation,
-        **_tag_allowance_used(task, fit.estimate.demand),
-        "this_run": False,
+        "moved": task.moved(point.demand),
+        "percent_rmse": percent_rmse(count - point.misfit[judged], count),
+        "percent_rmse_cross_validated": percent_rmse(count - point.cross_validated[judged], count),
+        "count_weight": point.count_weight,
+        **_tag_allowance_used(task, point.demand),
+        "this_run": point.is_this_run,
     }
 
 

@@ -29,9 +29,9 @@ class Task:
     def within_limits(self, demand: Array) -> Array:
         return held(demand, self.cells, self.control_totals)
 
-    def moved(self, estimate: "Estimate") -> float:
+    def moved(self, demand: Array) -> float:
         """The share of the trips: Σ |q - q₀| / Σ q₀."""
-        change = np.abs(estimate.demand - self.cells.prior).sum()
+        change = np.abs(demand - self.cells.prior).sum()
         return float(change / (self.model.estimated_trips or self.cells.size.sum()))
 
 

@@ -51,7 +51,7 @@ def meet_limits(
     after = None
     if target is not None:
         fit, after = limits.least_change(fit, before, target)
-    is_cut_short = most is not None and task.moved(fit.estimate) > most
+    is_cut_short = most is not None and task.moved(fit.estimate.demand) > most
     # A closer fit is no better estimate of the true trips, so that aim leaves the rest unused.
     uses_all = target is None and settings.aim == "counts"
     if most is not None and (uses_all or is_cut_short):
@@ -61,7 +61,7 @@ def meet_limits(
 
     warnings = []
     is_met = True
-    moved = task.moved(fit.estimate)
+    moved = task.moved(fit.estimate.demand)
     if most is not None and moved > most:
         is_met = False
         warnings.append(
@@ -107,7 +107,7 @@ class _Limits:
         return reach(
             task=self.task,
             start=fit,
-            progress=lambda estimate: self.task.moved(estimate) / (OF_MAX_CHANGE * most),
+            progress=lambda estimate: self.task.moved(estimate.demand) / (OF_MAX_CHANGE * most),
             misfit=self.our_rmse,
             max_rounds=self.max_rounds,
         )

@@ -1,6 +1,6 @@
 """Trading fit against change. The regularisation moves the estimate along that curve."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,8 +21,6 @@ MOST_TRIALS = 10
 OVERSHOOT = 0.03  # a fit that passes its aim by no more than this is close enough to scale back
 # A closer fit has to cut the misfit by this share, or it is not worth its change.
 LEAST_GAIN = 0.003
-CURVE = 0.2, 2.5, 6, 16, 64, 256, 1024, 4096  # regularisations
-CURVE_ROUNDS = 2  # each point starts from its neighbour, so few are needed
 
 
 @dataclass(frozen=True)
@@ -116,18 +114,3 @@ def _part_of(task: Task, estimate: Estimate, share: float) -> Estimate:
     demand = task.within_limits(start + share * (estimate.demand - start))
     equilibrium = equilibrate(task.model, task.cells, demand, estimate.equilibrium)
     return Estimate.at(task, equilibrium, share * estimate.factors.shared_errors)
-
-
-def along_the_curve(task: Task, fit: Fit) -> Iterator[Fit]:
-    """Fits on both sides of this one, from the closest to one that is nearly the prior."""
-    present = fit.weights.regularisation
-    looser = [point for point in CURVE if point > 1.5 * present] + [1] * (present < 1 / 1.5)
-    closer = [point for point in (*CURVE, 1) if point < present / 1.5]
-    for side in sorted(closer, reverse=True), sorted(looser):
-        last = fit
-        for point in side:
-            announce(0.94, "Working out the trade-off")
-            last = refit(task, last, regularised(fit.weights, point, task.weigher), CURVE_ROUNDS)
-            yield last
-            if point > present and task.moved(last.estimate) < 0.15 * task.moved(fit.estimate):
-                break

@@ -100,7 +100,8 @@ def test_the_trade_off_foretells_a_run_with_a_limit(case, default):
     curve = default.trade_off
     (own,) = curve.query("this_run").itertuples()
     assert own.moved == pytest.approx(moved(case, default)) and own.count_weight == 1
-    assert curve["moved"][0] == 0 and curve["percent_rmse"].diff().max() < 0.3
+    assert curve["moved"][0] == 0
+    assert curve.sort_values("count_weight")["percent_rmse"].diff().max() < 0.3
     assert curve["percent_rmse"][0] == pytest.approx(percent_rmse(case, case.prior), rel=0.02)
 
     point = curve.iloc[own.Index - 2]

@@ -1,0 +1,99 @@
+"""What other weights on the counts would give, foretold from one linear model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..support.arrays import Array
+from ..support.runtime import announce
+from ..weights.regularisation import regularised
+from ..weights.weights import Weights
+from .cell_factors import SharedFactor
+from .estimate import Task
+from .iterated import Fit
+from .linear_model import LinearModel, route_sensitivity
+
+CURVE = 0.25, 2.5, 6, 16, 64, 256, 1024, 4096  # regularisations
+NEAR_THE_PRIOR = 0.15  # of this run's change
+
+
+@dataclass(frozen=True)
+class Point:
+    count_weight: float
+    demand: Array
+    misfit: Array  # each observation, less its modelled value
+    cross_validated: Array  # likewise, without its station
+    is_this_run: bool = False
+
+
+def along_the_curve(task: Task, fit: Fit) -> Iterator[Point]:
+    """The prior, this fit, and points on both sides of it."""
+    curve = _Curve(task, fit)
+    yield curve.prior
+    yield curve.this_run
+    present = fit.weights.regularisation
+    looser = [point for point in CURVE if point > 1.5 * present] + [1] * (present < 1 / 1.5)
+    closer = [point for point in (*CURVE, 1) if point < present / 1.5]
+    yield from curve.points(sorted(closer, reverse=True))
+    for point in curve.points(sorted(looser)):
+        yield point
+        if task.moved(point.demand) < NEAR_THE_PRIOR * task.moved(fit.estimate.demand):
+            break
+
+
+class _Curve:
+    def __init__(self, task: Task, fit: Fit) -> None:
+        self.task = task
+        self.fit = fit
+        self.linear = LinearModel(
+            task, fit.estimate, route_sensitivity(fit.weights), fit.weights.route_errors
+        )
+        self.prior = Point(
+            count_weight=0.0,
+            demand=task.within_limits(task.cells.prior),
+            misfit=fit.prior_misfit,
+            cross_validated=fit.prior_misfit,
+        )
+        self.this_run = Point(
+            count_weight=1 / fit.weights.regularisation,
+            demand=fit.estimate.demand,
+            misfit=task.observed["count"] - fit.estimate.modelled,
+            cross_validated=fit.cross_validated,
+            is_this_run=True,
+        )
+        self._missed_at_prior = self.prior.misfit - self._linear_misfit(self.prior.demand)
+
+    def points(self, regularisations: list[float]) -> Iterator[Point]:
+        """What the linear model misses is known at the prior. Like any error of a tangent, it
+        grows as a square on the way there."""
+        multipliers = self.fit.multipliers
+        for regularisation in regularisations:
+            announce(0.94, "Working out the trade-off")
+            weights = regularised(self.fit.weights, regularisation, self.task.weigher)
+            demand, multipliers = self._optimum(weights, multipliers)
+            way = self._way_from_prior(demand)
+            misfit = self._linear_misfit(demand) + (1 - way) ** 2 * self._missed_at_prior
+            yield Point(
+                count_weight=1 / regularisation,
+                demand=demand,
+                misfit=misfit,
+                cross_validated=misfit + self.linear.left_out(weights, multipliers).more_misfit,
+            )
+
+    def _optimum(self, weights: Weights, guess: Array) -> tuple[Array, Array]:
+        """The demand, and its multipliers."""
+        task = self.task
+        solution = self.linear.solve(weights, guess, precondition=None)
+        factors = solution.factors
+        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
+        demand = task.within_limits(shared_factor.demand(task.cells, factors.specific))
+        return demand, solution.multipliers
+
+    def _linear_misfit(self, demand: Array) -> Array:
+        return self.this_run.misfit - self.linear.jacobian.times(demand - self.this_run.demand)
+
+    def _way_from_prior(self, demand: Array) -> float:
+        """0 at the prior, and 1 from this run's change on."""
+        whole_way = np.abs(self.this_run.demand - self.prior.demand).sum()
+        return min(np.abs(demand - self.prior.demand).sum() / max(whole_way, 1e-300), 1.0)

@@ -1,0 +1,41 @@
+"""How far the report's chart of fit against change lies from true reruns with the same weights.
+
+python benchmarks/trade_off.py SETTINGS.yml
+"""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from aeq_odpfe.estimation import run_estimation
+from aeq_odpfe.inputs.gathering import inputs_of_job
+from aeq_odpfe.methods.iterated import refit
+from aeq_odpfe.model.geh_and_rmse import percent_rmse
+from aeq_odpfe.settings.file import read_settings_file
+from aeq_odpfe.settings.validation import make_settings
+from aeq_odpfe.support.runtime import running
+from aeq_odpfe.weights.regularisation import regularised
+
+
+def differences(result):
+    task = result._outcome.task
+    fit = result._outcome.fit
+    judged = task.observed.headline
+    for point in result.trade_off.query("count_weight > 0 and not this_run").itertuples():
+        weights = regularised(fit.weights, 1 / point.count_weight, task.weigher)
+        rerun = refit(task, fit, weights, max_rounds=20).estimate
+        rmse = percent_rmse(rerun.modelled[judged], task.observed["count"][judged])
+        yield {
+            "count weight": point.count_weight,
+            "points of trips moved": 100 * (point.moved - task.moved(rerun.demand)),
+            "points of %RMSE": point.percent_rmse - rmse,
+        }
+
+
+if __name__ == "__main__":
+    (values,) = read_settings_file(Path(sys.argv[1]).absolute())
+    with running():
+        inputs = inputs_of_job(make_settings(values | {"check": "none"}))
+        table = pd.DataFrame(differences(run_estimation(inputs)))
+    print(table.round(3).to_string(index=False))
