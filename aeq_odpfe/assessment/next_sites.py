@@ -49,7 +49,9 @@ def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -
     cuts = []
     while len(chosen) < SITES and spread.is_open.any() and total > 0:
         variance = np.einsum("ij,ij->i", candidates, candidates) + noise
-        gain = np.einsum("ij,ij->i", reach, candidates) / variance
+        # Even errors that are unrelated seem, in so few draws, to share a little.
+        by_chance = (variance - noise) * inner.trace() / (len(inner) - len(chosen))
+        gain = (np.einsum("ij,ij->i", reach, candidates) - by_chance).clip(0) / variance
         best = int(np.argmax(np.where(spread.is_open, gain, -1)))
         spread.take(best)
         chosen.append(best)

@@ -21,6 +21,7 @@ from ..weights.error_kinds import NETWORK
 from ..weights.weights import Weights
 from .next_sites import NextSites, next_sites
 
+DRAWS = 96, 1000  # the fewest, on a large model, and the most
 DRAWS_AT_ONCE = 8
 FEWEST_SINGLE_RECORDS = 10
 
@@ -53,7 +54,7 @@ def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> Standar
     cells = task.cells
     arcs = task.model.network.arcs
     posterior = _Posterior(task, estimate, weights)
-    draws = int(np.clip(3e7 // (len(cells) + 5 * arcs + 10_000), 300, 2000))
+    draws = int(np.clip(1e7 // (len(cells) + 5 * arcs + 10_000), *DRAWS))
     of_cells = _sampling_variance(cells, estimate.demand) * (weights.stated_variance is None)
     productions, attractions = cells.trip_ends(of_cells, len(task.model.classes))
     of_arcs = posterior.variance_of_uncounted_arcs()
@@ -125,7 +126,7 @@ class _Posterior:
         routes = self.weights.route_errors
         loading = self.estimate.shared_factor.slope
         rng = np.random.default_rng(seed)
-        error = self._timing.spread(rng.normal(0, self._cell_std))
+        error = self._timing.spread(self._cell_std * rng.standard_normal(len(cells)))
         error += loading * shared.times(rng.normal(0, self._shared_std))
         local_error = rng.normal(0, np.sqrt(self.weights.network_variance))
         misfit = jacobian.times(error) + local_error + rng.normal(0, self._counting_std)

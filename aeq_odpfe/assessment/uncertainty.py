@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..methods.expected_flows import expected_traffic
-from ..methods.iterated import iterate
+from ..methods.iterated import roughly_true_trips
 from ..methods.outcome import Outcome
 from ..model.traffic import with_day
 from ..support.arrays import Array
@@ -40,14 +40,14 @@ class Uncertainty:
     unseen_share: float
 
 
-def _errors_of(pair: BeforeAfter, outcome: Outcome) -> StandardErrors:
+def _errors_of(outcome: Outcome) -> StandardErrors:
     """Those of the best estimate of the true trips, widened by how far the matrix is from that."""
     task = outcome.task
     best = outcome.unlimited
     if best is None:
         return standard_errors(task, outcome.estimate, outcome.weights)
     if best.weights.plain_share:  # plain weights are made to fit, and describe no real errors
-        _, best = iterate(task, aim="trips", max_rounds=pair.inputs.settings.max_rounds)
+        best = roughly_true_trips(task, near=best.estimate.equilibrium)
     errors = standard_errors(task, best.estimate, best.weights)
 
     off = outcome.estimate.demand - best.estimate.demand
@@ -69,7 +69,7 @@ def uncertainty_of(
     model = pair.inputs.model
     network = model.network
     after = pair.after
-    errors = _errors_of(pair, outcome)
+    errors = _errors_of(outcome)
     cells = cells_table(model, pair.inputs.cells)
     classes = np.arange(len(model.classes))
     trip_ends = {

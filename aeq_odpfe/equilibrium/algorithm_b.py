@@ -54,9 +54,9 @@ def equilibrate(
     gap: float | None = None,
     tie_break: float = TIE_BREAK,
 ) -> Equilibrium:
-    """Each period by itself, to a relative gap of at most `gap`. `start` is not changed."""
+    """Each period by itself, to a relative gap of at most `gap`, or else that of `start`."""
     began = time.perf_counter()
-    gap = gap or usual_gap(model)
+    gap = gap or (start.target_gap if start else usual_gap(model))
     routings = start.routings if start else routings_of(model)
     settled = []
     for period in range(len(model.by_period)):

@@ -5,16 +5,18 @@ original prior, and takes a step of a set length that way. There is no line sear
 moves smoothly with the inputs.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from ..equilibrium.algorithm_b import Equilibrium
 from ..model.cells import Cells
 from ..model.traffic import Assigned
+from ..paths.stochastic_loading import SIDE_BY_SIDE
 from ..support.arrays import Array, ramp
 from ..support.runtime import announce, release_memory
-from ..weights.route_errors import RouteErrors
+from ..weights.route_errors import LOADINGS_OF_A_SET, RouteErrors
 from ..weights.weights import Weights
 from .cell_factors import Factors
 from .estimate import Estimate, Task
@@ -26,6 +28,7 @@ WEIGHING_STEPS = (4, 3, 3)
 # The steps fade out as a round's change falls from one share of the whole change to the other.
 STILL_MOVING = 0.05
 SETTLED = 0.025
+ROUGH_GAP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -55,16 +58,22 @@ class Fit:
         return pd.DataFrame(map(asdict, self.rounds))
 
 
-def iterate(task: Task, aim: str, max_rounds: int) -> tuple[Assigned, Fit]:
+def iterate(
+    task: Task,
+    aim: str,
+    max_rounds: int,
+    start: Equilibrium | None = None,
+    loadings: int = LOADINGS_OF_A_SET,
+) -> tuple[Assigned, Fit]:
     """Estimate from the prior, choosing the weights on the way. Also returns its traffic."""
     announce(0.05, "Equilibrating the prior")
-    prior = Estimate.of(task, Factors.none(task.cells, task.weigher.shared), start=None)
+    prior = Estimate.of(task, Factors.none(task.cells, task.weigher.shared), start)
     before = prior.assigned
     route_errors = None
     if aim == "trips" and task.observed.on_roads.any():
         announce(0.08, "Loading the prior at random link times")
         route_errors = RouteErrors.of(
-            task.model, task.cells, task.observed, prior.equilibrium, prior.traffic
+            task.model, task.cells, task.observed, prior.equilibrium, prior.traffic, loadings
         )
     rounds = _Rounds(
         task=task,
@@ -76,6 +85,18 @@ def iterate(task: Task, aim: str, max_rounds: int) -> tuple[Assigned, Fit]:
     )
     del prior  # its bushes take much room
     return before, rounds.run(max_rounds)
+
+
+def roughly_true_trips(task: Task, near: Equilibrium) -> Fit:
+    """The aim "trips", in a third of the time. It is close enough to judge another matrix by."""
+    _, fit = iterate(
+        task,
+        aim="trips",
+        max_rounds=len(WEIGHING_STEPS),
+        start=replace(near, target_gap=max(near.target_gap, ROUGH_GAP)),
+        loadings=SIDE_BY_SIDE,
+    )
+    return fit
 
 
 def refit(task: Task, start: Fit, weights: Weights, max_rounds: int) -> Fit:

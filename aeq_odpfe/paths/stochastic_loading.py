@@ -31,27 +31,31 @@ def random_loadings(
     cells: Cells,
     equilibrium: Equilibrium,
     turns: Array,
-    errors: TimeErrors,
-    seeds: range,
-) -> Traffic:
-    """The equilibrium's demand, loaded once for each seed, which is the arrays' last axis.
+    errors: list[TimeErrors],
+    draws: int,
+) -> list[Traffic]:
+    """For each of `errors`, the equilibrium's demand loaded `draws` times, along the last axis.
 
-    The number of seeds is a multiple of SIDE_BY_SIDE.
+    That is a multiple of SIDE_BY_SIDE.
     """
     network = model.network
     classes = len(model.classes)
-    loadings = Traffic(
-        on_arcs=np.zeros((classes, network.arcs, len(seeds)), np.float32),
-        on_turns=np.zeros((classes, len(turns), len(seeds)), np.float32),
-    )
+    sets = [
+        Traffic(
+            on_arcs=np.zeros((classes, network.arcs, draws), np.float32),
+            on_turns=np.zeros((classes, len(turns), draws), np.float32),
+        )
+        for _ in errors
+    ]
     by_arc_out = np.argsort(turns[:, -1], kind="stable")
     first_turn = np.searchsorted(turns[by_arc_out, -1], np.arange(network.arcs + 1))
     free_flow = [period.network.delay[:, FREE_FLOW_TIME] for period in model.by_period]
     delay = (equilibrium.times - free_flow).clip(0)
     road_key = road_keys(network)
 
-    def load(routing: Routing, trips: Array, first: int) -> None:
-        draws = slice(first, first + SIDE_BY_SIDE)
+    def load(routing: Routing, trips: Array, first_seed: int) -> None:
+        number, first = divmod(first_seed, draws)
+        these = slice(first, first + SIDE_BY_SIDE)
         usual_cost = equilibrium.times[routing.period] + routing.fixed_cost
         costs = random_costs(
             network=network,  # so a road errs alike in all periods
@@ -59,21 +63,21 @@ def random_loadings(
             delay=delay[routing.period],
             is_connector=np.minimum(network.tail, network.head) < routing.graph.blocked,
             road_key=road_key,
-            errors=errors,
-            seeds=seeds[draws],
+            errors=errors[number],
+            seeds=range(first_seed, first_seed + SIDE_BY_SIDE),
         )
         on_arcs, on_turns = _load_all_origins(
             routing.graph, usual_cost, costs, trips, turns[by_arc_out], first_turn
         )
-        loadings.on_arcs[routing.classes, :, draws] = on_arcs
-        loadings.on_turns[routing.classes, :, draws] = on_turns[:, np.argsort(by_arc_out)]
+        sets[number].on_arcs[routing.classes, :, these] = on_arcs
+        sets[number].on_turns[routing.classes, :, these] = on_turns[:, np.argsort(by_arc_out)]
 
     for routing in equilibrium.routings:
         matrices = [cells.as_matrix(equilibrium.demand, number) for number in routing.classes]
         trips = np.stack(matrices, dtype=np.float32)
-        in_parallel(partial(load, routing, trips), range(0, len(seeds), SIDE_BY_SIDE))
+        in_parallel(partial(load, routing, trips), range(0, len(errors) * draws, SIDE_BY_SIDE))
         heartbeat()
-    return loadings
+    return sets
 
 
 @kernel

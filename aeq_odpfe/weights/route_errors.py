@@ -24,10 +24,8 @@ from ..support.arrays import Array
 from .error_kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
 from .misfit_covariance import Block, ProjectedErrors
 
-DRAWS = 256
-MUCH_CHOICE = (
-    0.3  # the relative scatter of a link's loadings from which stray trips are most likely
-)
+LOADINGS_OF_A_SET = 256
+MUCH_CHOICE = 0.3  # the relative scatter of a link's loadings from which stray trips are likeliest
 # Each set of loadings gives two kinds of error: its mean less the equilibrium, and its scatter.
 LOADINGS = {
     (NARROW_SPREAD, LINK_TIMES): TimeErrors(each_road=0.25),
@@ -80,12 +78,14 @@ class RouteErrors:
         observed: Observations,
         equilibrium: Equilibrium,
         traffic: Traffic,
+        loadings_of_a_set: int,
     ) -> "RouteErrors":
         """From the prior's `equilibrium`, and its `traffic`. All sizes are 1."""
         shifts = {}
-        for number, ((spread, scatter), errors) in enumerate(LOADINGS.items()):
-            seeds = range(number * DRAWS, (number + 1) * DRAWS)
-            loadings = random_loadings(model, cells, equilibrium, observed.turns, errors, seeds)
+        sets = random_loadings(
+            model, cells, equilibrium, observed.turns, list(LOADINGS.values()), loadings_of_a_set
+        )
+        for (spread, scatter), loadings in zip(LOADINGS, sets, strict=True):
             on_arcs = _mean_and_scatter(loadings.on_arcs, traffic.on_arcs)
             on_turns = _mean_and_scatter(loadings.on_turns, traffic.on_turns)
             shifts[spread], shifts[scatter] = map(Traffic, on_arcs, on_turns)
@@ -198,5 +198,5 @@ def _mean_and_scatter(loadings: Array, at_equilibrium: Array) -> tuple[Array, Ar
     """Both as shifts from the equilibrium. `loadings` is overwritten."""
     mean = loadings.mean(axis=-1, keepdims=True, dtype=float)
     loadings -= mean
-    loadings /= np.sqrt(DRAWS)
+    loadings /= np.sqrt(loadings.shape[-1])
     return mean - at_equilibrium[..., None], loadings

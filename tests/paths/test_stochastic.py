@@ -43,7 +43,7 @@ def test_each_loading_is_that_of_scipys_shortest_paths(seed, through):
     runs = [runs[i] for i in rng.choice(len(runs), 30, replace=False)]
     runs += [(a, b, rng.choice(np.flatnonzero(tail == head[b]))) for a, b in runs[:10]]
     state = equilibrate(model, cells, cells.prior)
-    found = random_loadings(model, cells, state, as_turns(runs), ERRORS, range(64))
+    (found,) = random_loadings(model, cells, state, as_turns(runs), [ERRORS], draws=64)
 
     is_connector = (np.minimum(tail, head) < 5) & (not through)
     delay = state.times[0] - network.delay[:, 0]
