@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from aeq_odpfe.assessment.uncertainty import cross_validated_spread
 from aeq_odpfe.estimation import run_estimation
 from aeq_odpfe.inputs.gathering import inputs_of_job
 from aeq_odpfe.settings.file import read_settings_file
@@ -29,7 +30,7 @@ def held_out_counts(values, counts, fold):
             inputs_of_job(make_settings(values | {"counts": marked, "check": "none"}))
         )
         flows = result.uncertainty.links.rename(columns={"std": "flow_std"})
-    spread = result._cross_validated_spread()
+    spread = cross_validated_spread(result._outcome)
     held = result.counts.query("held_out").merge(flows, on=["link_id", "direction"])
     return held.assign(half=spread.half / 100, most=spread.most / 100)
 
