@@ -11,6 +11,7 @@ from .shortest_paths import Graph, shortest_tree_near
 
 LEAST_SHARE = 1e-9  # below this, an arc's flow is what rounding left behind
 NO_ARC = 2**32 - 1
+UNKNOWN = -1.0
 
 
 class Growth(NamedTuple):
@@ -64,14 +65,15 @@ def _regrow(
 ) -> int:
     """Write one origin's new bush, and return its size.
 
-    `dearest` is the cost of the dearest way to a node in the bush. It rises along every arc of the
-    bush, so an arc along which it rises too can close no cycle.
+    A node with flow keeps its used arcs, and `dearest` is the cost of the dearest way to it by
+    those. A node without flow simply takes its arc of the tree. So `dearest` rises along all these
+    arcs, and a shortcut along which it rises too can close no cycle.
     """
     tail = graph.tail
     head = graph.head
     nodes = len(graph.first_out) - 1
-    dearest = np.zeros(nodes)
-    cheapest = np.zeros(nodes)
+    dearest = np.full(nodes, UNKNOWN)
+    dearest[origin] = 0.0
     kept_arcs = np.empty(len(arcs), np.uint32)
     kept_share = np.empty(len(arcs))
     first_kept = np.zeros(nodes, np.uint32)
@@ -85,25 +87,18 @@ def _regrow(
     start = np.uint64(0)
     while start < len(arcs):
         node = head[arcs[start]]
-        best = start
         inflow = flows[start]
-        least = cheapest[tail[arcs[start]]] + cost[arcs[start]]
         end = start + one
         while end < len(arcs) and head[arcs[end]] == node:
             inflow += flows[end]
-            there = cheapest[tail[arcs[end]]] + cost[arcs[end]]
-            if there < least:
-                least = there
-                best = end
             end += one
-        cheapest[node] = least
         first_kept[node] = kept
         shortcut[node] = tree_arc[node]
         for place in range(start, end):
-            if place == best or flows[place] > LEAST_SHARE * inflow:
+            if flows[place] > LEAST_SHARE * inflow:
                 arc = arcs[place]
                 kept_arcs[kept] = arc
-                kept_share[kept] = flows[place] / inflow if inflow > 0 else 1.0
+                kept_share[kept] = flows[place] / inflow
                 kept += one
                 dearest[node] = max(dearest[node], dearest[tail[arc]] + cost[arc])
                 if arc == tree_arc[node]:
@@ -113,10 +108,20 @@ def _regrow(
         reached += 1
         start = end
 
+    waiting = np.empty(len(arcs) + nodes + 1, np.uint32)
+    for node in order[:reached]:
+        depth = 0
+        while dearest[node] == UNKNOWN:
+            waiting[depth] = node
+            depth += 1
+            node = tail[tree_arc[node]]
+        for place in range(depth - 1, -1, -1):
+            arc = tree_arc[waiting[place]]
+            dearest[waiting[place]] = dearest[tail[arc]] + cost[arc]
+
     # A node is written once the tails of all its arcs are.
     written = np.zeros(nodes, np.bool_)
     written[origin] = True
-    waiting = np.empty(len(arcs) + nodes + 1, np.uint32)
     size = np.uint64(0)
     for next_node in order[:reached]:
         waiting[0] = next_node
@@ -127,8 +132,9 @@ def _regrow(
                 depth -= 1
                 continue
             before = depth
+            has_flow = end_kept[node] > first_kept[node]
             if shortcut[node] != NO_ARC:
-                if dearest[tail[shortcut[node]]] >= dearest[node]:
+                if has_flow and dearest[tail[shortcut[node]]] >= dearest[node]:
                     shortcut[node] = NO_ARC
                 elif not written[tail[shortcut[node]]]:
                     waiting[depth] = tail[shortcut[node]]
@@ -146,7 +152,7 @@ def _regrow(
                 size += one
             if shortcut[node] != NO_ARC:
                 new_arcs[size] = shortcut[node]
-                new_share[size] = 0.0
+                new_share[size] = 0.0 if has_flow else 1.0
                 size += one
             written[node] = True
             depth -= 1

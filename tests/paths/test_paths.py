@@ -19,7 +19,10 @@ from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe import InputError, estimate
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.equilibrium.bush_growth import grow
+from aeq_odpfe.equilibrium.bushes import shortest_bushes
 from aeq_odpfe.equilibrium.delay_functions import times_and_slopes
+from aeq_odpfe.equilibrium.shortest_paths import graph_of as kernel_graph
 from aeq_odpfe.model.cells import Cells
 from aeq_odpfe.model.network import Model, Network, UserClass
 from aeq_odpfe.paths.decomposition import equilibrium_paths
@@ -214,6 +217,18 @@ def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux)
     assert alone.load[0] == pytest.approx(afresh.load[0], abs=0.5)
     for batch, old in zip(start.bushes[0], shares, strict=True):
         assert np.array_equal(batch.share, old)
+
+
+def test_a_bush_without_flow_becomes_the_shortest_tree_at_once(shared_grid):
+    inputs = read(shared_grid.assignment())
+    network = inputs.model.network
+    graph = kernel_graph(network, through_centroids=True)
+    before, cost = np.random.default_rng(0).lognormal(0, 2, (2, network.arcs))
+    bushes = shortest_bushes(graph, before, np.array([0]))
+    arcs = grow(graph, cost, bushes, np.zeros((inputs.cells.zones,) * 2)).bushes.arcs
+    least = dijkstra(csr_array((cost, (network.tail, network.head))), indices=0)
+    assert len(arcs) == network.nodes - 1
+    assert least[network.tail[arcs]] + cost[arcs] == pytest.approx(least[network.head[arcs]])
 
 
 def test_links_that_meet_head_to_head_are_routed_as_aequilibrae_does():
