@@ -1,14 +1,15 @@
-# Both targets install what is missing. Elsewhere than on Debian or Ubuntu, see the README.
+# The targets install what is missing. Elsewhere than on Debian or Ubuntu, see the README.
 PYTHON ?= /usr/bin/python3
 VENV ?= .venv
 PIP = $(VENV)/bin/pip install --quiet --constraint constraints.txt
+QUICK = assessment counts forecast methods/test_paper.py paths released solvers tables weights
 
 # $(call apt,PACKAGES) installs those that are missing.
 apt = if command -v dpkg >/dev/null && [ "$$(dpkg -s $(1) 2>/dev/null | grep -c 'ok installed')" != $(words $(1)) ]; then \
 	sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update -qq && \
 	$$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $(1) >/dev/null; fi
 
-.PHONY: demo test lint system
+.PHONY: demo test quick lint system
 
 demo: $(VENV)/installed
 	$(VENV)/bin/aeq-odpfe example example_project
@@ -17,6 +18,10 @@ test: $(VENV)/installed
 	@$(call apt,git chromium fonts-dejavu-core python3-qgis qgis-providers)
 	$(PIP) --editable '.[test]'
 	$(VENV)/bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+quick: $(VENV)/installed
+	$(PIP) --editable '.[test]'
+	$(VENV)/bin/pytest -q --numprocesses 2 --dist loadfile $(addprefix tests/,$(QUICK))
 
 lint: $(VENV)/installed
 	$(PIP) --editable '.[lint]'
