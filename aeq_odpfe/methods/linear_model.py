@@ -1,5 +1,6 @@
 """One round's GLS problem: the assignment, linearised about the present matrix."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -84,6 +85,13 @@ class LinearModel:
         self.blocks = self._blocks_of(most_rows or LARGE_BLOCK)
         self._is_small = sum(len(block.distinct) for block in self.blocks) <= SMALL_BLOCK
 
+    def moved_to(self, estimate: Estimate) -> "LinearModel":
+        """With the same J, and the same shared errors in K."""
+        moved = copy(self)
+        moved.estimate = estimate
+        moved._projected = self._projected
+        return moved
+
     @stage("linearise")
     def _blocks_of(self, most_rows: float) -> list[Block]:
         routes = self.route_errors
@@ -106,11 +114,11 @@ class LinearModel:
     def _projected(self) -> list[ProjectedErrors]:
         return self._projected_on(self.blocks, self._is_small)
 
-    @cached_property
+    @property
     def _shared_change(self) -> Array | float:
         return self._change_by(self.estimate.factors.shared_errors)
 
-    @cached_property
+    @property
     def prior_misfit(self) -> Array:
         """The observations, less what this linear model gives for the prior."""
         cells = self.task.cells

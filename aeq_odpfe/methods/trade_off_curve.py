@@ -1,16 +1,15 @@
 """What other weights on the counts would give, foretold from one linear model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..support.arrays import Array
 from ..support.runtime import announce
 from ..weights.regularisation import regularised
-from ..weights.weights import Weights
-from .cell_factors import SharedFactor
-from .estimate import Task
+from .cell_factors import Factors, SharedFactor
+from .estimate import Estimate, Task
 from .iterated import Fit
 from .linear_model import LinearModel, route_sensitivity
 
@@ -65,30 +64,38 @@ class _Curve:
         self._missed_at_prior = self.prior.misfit - self._linear_misfit(self.prior.demand)
 
     def points(self, regularisations: list[float]) -> Iterator[Point]:
-        """What the linear model misses is known at the prior. Like any error of a tangent, it
-        grows as a square on the way there."""
+        """Each starts from the last, since the shared factor is not linear in the errors."""
+        linear = self.linear
         multipliers = self.fit.multipliers
         for regularisation in regularisations:
             announce(0.94, "Working out the trade-off")
             weights = regularised(self.fit.weights, regularisation, self.task.weigher)
-            demand, multipliers = self._optimum(weights, multipliers)
-            way = self._way_from_prior(demand)
-            misfit = self._linear_misfit(demand) + (1 - way) ** 2 * self._missed_at_prior
+            solution = linear.solve(weights, multipliers, precondition=None)
+            multipliers = solution.multipliers
+            estimate = self._foretold(solution.factors)
+            linear = self.linear.moved_to(estimate)
+            misfit = self.task.observed["count"] - estimate.modelled
             yield Point(
                 count_weight=1 / regularisation,
-                demand=demand,
+                demand=estimate.demand,
                 misfit=misfit,
-                cross_validated=misfit + self.linear.left_out(weights, multipliers).more_misfit,
+                cross_validated=misfit + linear.left_out(weights, multipliers).more_misfit,
             )
 
-    def _optimum(self, weights: Weights, guess: Array) -> tuple[Array, Array]:
-        """The demand, and its multipliers."""
+    def _foretold(self, factors: Factors) -> Estimate:
+        """Its traffic stays that of this run. What J misses is known at the prior, and like any
+        error of a tangent it grows as a square on the way there."""
         task = self.task
-        solution = self.linear.solve(weights, guess, precondition=None)
-        factors = solution.factors
         shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
         demand = task.within_limits(shared_factor.demand(task.cells, factors.specific))
-        return demand, solution.multipliers
+        missed = (1 - self._way_from_prior(demand)) ** 2 * self._missed_at_prior
+        return replace(
+            self.fit.estimate,
+            factors=factors,
+            shared_factor=shared_factor,
+            equilibrium=replace(self.fit.estimate.equilibrium, demand=demand),
+            modelled=task.observed["count"] - self._linear_misfit(demand) - missed,
+        )
 
     def _linear_misfit(self, demand: Array) -> Array:
         return self.this_run.misfit - self.linear.jacobian.times(demand - self.this_run.demand)
