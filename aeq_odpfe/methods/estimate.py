@@ -29,6 +29,11 @@ class Task:
     def within_limits(self, demand: Array) -> Array:
         return held(demand, self.cells, self.control_totals)
 
+    def demand_of(self, factors: Factors) -> tuple[Array, SharedFactor]:
+        """The matrix that has these factors, and its shared factor."""
+        shared_factor = SharedFactor.of(self.cells, self.weigher.shared, factors.shared_errors)
+        return self.within_limits(shared_factor.demand(self.cells, factors.specific)), shared_factor
+
     def moved(self, demand: Array) -> float:
         """The share of the trips: Σ |q - q₀| / Σ q₀."""
         change = np.abs(demand - self.cells.prior).sum()
@@ -56,8 +61,7 @@ class Estimate:
     @classmethod
     def of(cls, task: Task, factors: Factors, start: Equilibrium | None) -> "Estimate":
         """The matrix that has these factors."""
-        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
-        demand = task.within_limits(shared_factor.demand(task.cells, factors.specific))
+        demand, shared_factor = task.demand_of(factors)
         equilibrium = equilibrate(task.model, task.cells, demand, start)
         return cls._with_traffic(task, factors, shared_factor, equilibrium)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.runtime import announce
 from ..weights.regularisation import regularised
-from .cell_factors import Factors, SharedFactor
+from .cell_factors import Factors
 from .estimate import Estimate, Task
 from .iterated import Fit
 from .linear_model import LinearModel, route_sensitivity
@@ -86,8 +86,7 @@ class _Curve:
         """Its traffic stays that of this run. What J misses is known at the prior, and like any
         error of a tangent it grows as a square on the way there."""
         task = self.task
-        shared_factor = SharedFactor.of(task.cells, task.weigher.shared, factors.shared_errors)
-        demand = task.within_limits(shared_factor.demand(task.cells, factors.specific))
+        demand, shared_factor = task.demand_of(factors)
         missed = (1 - self._way_from_prior(demand)) ** 2 * self._missed_at_prior
         return replace(
             self.fit.estimate,
