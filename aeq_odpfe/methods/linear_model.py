@@ -115,17 +115,14 @@ class LinearModel:
         return self._projected_on(self.blocks, self._is_small)
 
     @property
-    def _shared_change(self) -> Array | float:
-        return self._change_by(self.estimate.factors.shared_errors)
-
-    @property
     def prior_misfit(self) -> Array:
         """The observations, less what this linear model gives for the prior."""
         cells = self.task.cells
         estimate = self.estimate
         cell_change = estimate.demand - (cells.prior - cells.size + estimate.shared_factor.trips)
         misfit = self.task.observed["count"] - estimate.modelled
-        return misfit + self.jacobian.times(cell_change + self._shared_change)
+        shared_change = self._change_by(estimate.factors.shared_errors)
+        return misfit + self.jacobian.times(cell_change + shared_change)
 
     def weigh(self, last: Weights | None, steps: int, judges_routes: bool) -> Weights:
         if self._is_small:
@@ -202,7 +199,8 @@ class LinearModel:
         """The factors that are best by this model. The other arguments are the last round's."""
         cells = self.task.cells
         estimate = self.estimate
-        linear_demand = estimate.demand + self._shared_change
+        shared_change = self._change_by(estimate.factors.shared_errors)
+        linear_demand = estimate.demand + shared_change
         trips = estimate.shared_factor.trips
         optimum = self._optimum(weights, trips, linear_demand, multipliers, precondition)
         if not optimum.converged and self._fits_worse(weights, optimum):
@@ -219,7 +217,7 @@ class LinearModel:
         # the cells' specific factors make up the difference.
         if errors.any():
             shared_factor = SharedFactor.of(cells, self.task.weigher.shared, errors)
-            predicted = optimum.demand + self._change_by(errors) - self._shared_change
+            predicted = optimum.demand + self._change_by(errors) - shared_change
             missed = self.jacobian.times(shared_factor.demand(cells, cell_factors) - predicted)
             nonlinearity = np.mean(missed**2 / weights.count_variance)
             if need := float(ramp(nonlinearity, *FAR_FROM_LINEAR)):
