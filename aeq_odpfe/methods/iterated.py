@@ -28,7 +28,7 @@ WEIGHING_STEPS = (4, 3, 3)
 # The steps fade out as a round's change falls from one share of the whole change to the other.
 STILL_MOVING = 0.05
 SETTLED = 0.025
-ROUGH_GAP = 1e-4
+GAP_OF_ROUGH_TRIPS = 1e-4  # for `roughly_true_trips`
 
 
 @dataclass(frozen=True)
@@ -88,12 +88,12 @@ def iterate(
 
 
 def roughly_true_trips(task: Task, near: Equilibrium) -> Fit:
-    """The aim "trips", in a third of the time. It is close enough to judge another matrix by."""
+    """The aim "trips", in about half the time. It is close enough to judge another matrix by."""
     _, fit = iterate(
         task,
         aim="trips",
         max_rounds=len(WEIGHING_STEPS),
-        start=replace(near, target_gap=max(near.target_gap, ROUGH_GAP)),
+        start=replace(near, target_gap=max(near.target_gap, GAP_OF_ROUGH_TRIPS)),
         loadings=SIDE_BY_SIDE,
     )
     return fit
