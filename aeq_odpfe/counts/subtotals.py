@@ -26,26 +26,19 @@ def subtotals(
     is_total = np.zeros(len(table), bool)
     for place, (label, words) in others.items():
         is_called_so = np.array([word.lower() in TOTALS for word in words])[label]
-        is_total |= is_called_so & np.isin(site, site[~is_called_so])
-        is_time = place in intervals.places
-        is_name = np.array([_is_name(word) for word in words])
-        if len(words) < 3 or not (is_name.any() or (len(words) <= MOST_LABELS and not is_time)):
-            continue
-        when = [] if is_time else intervals.known
-        frame = pd.DataFrame({"label": label, "when": groups_of(site, *when), "count": counts})
-        found = {}
-        sites = [rows for rows in frame.groupby(site).indices.values() if len(set(label[rows])) > 2]
-        for rows in sites:
-            figures = frame.iloc[rows].pivot_table("count", "when", "label", "sum", 0)
-            if labels := _adding_up(figures, words, among=is_name if is_time else None):
-                found[rows[0]] = rows[np.isin(label[rows], labels)]
-        for first, rows in found.items():
-            is_named_so = any(TOTAL.match(words[number]) for number in set(label[rows]))
-            is_the_rule = 2 * len(found) >= len(sites)
-            if is_named_so or (is_the_rule and len(found) > 1 and is_name[label[rows]].all()):
+        has_other_rows = np.isin(site, site[~is_called_so])
+        is_total |= is_called_so & has_other_rows
+
+        sums_by_site = _sums_by_site(counts, site, intervals, place, label, words)
+        found = [rows for rows in sums_by_site if len(rows)]
+        is_the_rule = 2 * len(found) >= len(sums_by_site)
+        for rows in found:
+            its_words = [words[number] for number in set(label[rows])]
+            is_named_so = any(map(TOTAL.match, its_words))
+            if is_named_so or (is_the_rule and len(found) > 1 and all(map(_is_name, its_words))):
                 is_total[rows] = True
             elif is_the_rule:
-                kept = np.setdiff1d(label[site == site[first]], label[rows])
+                kept = np.setdiff1d(label[site == site[rows[0]]], label[rows])
                 table.warn(
                     rows[0],
                     "this row equals the sum of others of its site, and is merged with them. If it "
@@ -53,6 +46,31 @@ def subtotals(
                     f'{",".join(words[number] for number in kept)}".',
                 )
     return is_total
+
+
+def _sums_by_site(
+    counts: Array, site: Array, intervals: Intervals, place: int, label: Array, words: list[str]
+) -> list[Array]:
+    """For each site with three labels or more in the column at `place`: the rows whose figures are
+    the sum of other labels'. Each row's `label` is an index into `words`."""
+    is_time = place in intervals.places
+    is_name = np.array([_is_name(word) for word in words])
+    has_few_codes = len(words) <= MOST_LABELS and not is_time
+    if len(words) < 3 or not (is_name.any() or has_few_codes):
+        return []
+
+    when = groups_of(site) if is_time else groups_of(site, *intervals.known)
+    frame = pd.DataFrame({"label": label, "when": when, "count": counts})
+    sums = []
+    for rows in frame.groupby(site).indices.values():
+        if len(set(label[rows])) < 3:
+            continue
+        figures = frame.iloc[rows].pivot_table(
+            values="count", index="when", columns="label", aggfunc="sum", fill_value=0
+        )
+        totals = _adding_up(figures, words, among=is_name if is_time else None)
+        sums.append(rows[np.isin(label[rows], totals)])
+    return sums
 
 
 def _is_name(word: str) -> bool:
