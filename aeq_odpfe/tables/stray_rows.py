@@ -22,27 +22,36 @@ def stray_rows(
 ) -> dict[int, str]:
     """The reason for each. `cells` are those of the known columns."""
     quantities = [name for name in cells if known[name].holds == "quantity" and name != "std"]
-    others = [cells[name] for name in cells if known[name].holds != "quantity"]
-
-    def is_number(cell: Cell) -> bool:
-        return any(as_number(cell, mark) is not None for mark in (POINT, COMMA))
-
-    # Ids and coordinates are numbers in every row that is an observation.
-    ids = [of for of in others if 2 * sum(map(is_number, of[:SAMPLE])) >= len(of[:SAMPLE]) - 1]
-    ids = [column for column in ids if any(map(is_number, column[:SAMPLE]))]
-    odd: Iterable[int] = range(len(rows))
-    for column in ids:
-        odd = [row for row in odd if not is_number(column[row])]
-    if not ids:
-        odd = [row for row in odd if any(TOTAL.match(str(column[row])) for column in others)]
+    labels = [cells[name] for name in cells if known[name].holds != "quantity"]
     reasons = dict.fromkeys(_notes_below(rows), "this row is a note")
+    if odd := _odd_rows(rows, labels):
+        numbers = [[as_number(cell, decimal) for cell in cells[name]] for name in quantities]
+        values = np.array(numbers, float).reshape(-1, len(rows)).T
+        reasons |= dict.fromkeys(_totals(values, odd), "this row is a total of others")
+    return reasons
+
+
+def _odd_rows(rows: list[Row], labels: list[list[Cell]]) -> list[int]:
+    """Those that do not look like observations. `labels` are the columns that hold no quantity."""
+    odd: Iterable[int] = range(len(rows))
+    # Ids and coordinates are numbers in every row that is an observation.
+    ids = [column for column in labels if _is_mostly_numbers(column[:SAMPLE])]
+    for column in ids:
+        odd = [row for row in odd if not _is_number(column[row])]
+    if not ids:
+        odd = [row for row in odd if any(TOTAL.match(str(column[row])) for column in labels)]
     # Summing every column gives a last row whose ids are numbers too.
     last = [len(rows) - 1] if rows and TOTAL.match(str(rows[-1].cell(0))) else []
-    if odd := sorted({*odd, *last}):
-        values = [[as_number(cell, decimal) for cell in cells[name]] for name in quantities]
-        totals = _totals(np.array(values, float).reshape(-1, len(rows)).T, odd)
-        reasons |= dict.fromkeys(totals, "this row is a total of others")
-    return reasons
+    return sorted({*odd, *last})
+
+
+def _is_number(cell: Cell) -> bool:
+    return any(as_number(cell, mark) is not None for mark in (POINT, COMMA))
+
+
+def _is_mostly_numbers(cells: list[Cell]) -> bool:
+    numbers = sum(map(_is_number, cells))
+    return numbers > 0 and 2 * numbers >= len(cells) - 1
 
 
 def _totals(values: Array, odd: list[int]) -> Iterator[int]:
