@@ -131,27 +131,31 @@ def shortest_tree_near(graph: Graph, cost: Array, origin: int, bush: Array) -> t
             least_cost[head[arc]] = there
             arc_in[head[arc]] = arc
 
-    keys = np.empty(2 * len(head) + 2)
-    items = np.empty(2 * len(head) + 2, np.uint32)
-    size = 0
-    for arc in range(len(head)):
-        there = least_cost[tail[arc]] + cost[arc]
-        if there < least_cost[head[arc]] and (tail[arc] >= graph.blocked or tail[arc] == origin):
-            least_cost[head[arc]] = there
-            arc_in[head[arc]] = arc
-            size = heap_push(keys, items, size, there, head[arc])
-    while size:
-        here = keys[0]
-        node = items[0]
-        size = heap_pop(keys, items, size)
-        if here > least_cost[node] or node < graph.blocked:
-            continue
-        for arc in range(first_out[node], first_out[node + 1]):
-            there = here + cost[arc]
-            if there < least_cost[head[arc]]:
-                least_cost[head[arc]] = there
-                arc_in[head[arc]] = arc
-                size = heap_push(keys, items, size, there, head[arc])
+    # All arcs are tried once, and then those out of each node that has become cheaper.
+    queue = np.empty(nodes, np.uint32)  # a ring
+    is_queued = np.zeros(nodes, np.bool_)
+    is_queued[: graph.blocked] = True  # and so they never join it
+    front = back = 0
+    from_arc = np.uint32(0)
+    to_arc = np.uint32(len(head))
+    while True:
+        for arc in range(from_arc, to_arc):
+            there = least_cost[tail[arc]] + cost[arc]
+            node = head[arc]
+            if there < least_cost[node] and (tail[arc] >= graph.blocked or tail[arc] == origin):
+                least_cost[node] = there
+                arc_in[node] = arc
+                if not is_queued[node]:
+                    is_queued[node] = True
+                    queue[back] = node
+                    back = back + 1 if back + 1 < nodes else 0
+        if front == back:
+            break
+        node = queue[front]
+        front = front + 1 if front + 1 < nodes else 0
+        is_queued[node] = False
+        from_arc = first_out[node]
+        to_arc = first_out[node + 1]
     return least_cost, arc_in
 
 
