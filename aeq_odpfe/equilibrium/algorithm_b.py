@@ -14,11 +14,11 @@ from ..support.runtime import heartbeat, in_parallel, stage
 from .bush_growth import Growth, grow
 from .bushes import Bushes, load, shortest_bushes
 from .delay_functions import delay_table, times_and_slopes, vdf_code
-from .flow_shifts import LOAD, TIME, Segments, paired_segments, shift, with_flows
+from .flow_shifts import LOAD, TIME, Segments, paired_segments, shift, update_shares
 from .routing import MOST_WAVES, Routing, routings_of
 
 MAX_SWEEPS = 100
-MAX_PASSES = 10  # of shifts alone, after each sweep
+MAX_PASSES = 30  # of shifts alone, after each sweep
 # Where routes tie and none is congested, any split is an equilibrium. So that one is singled out,
 # the load of an average link adds this share to its free-flow time.
 TIE_BREAK = 1e-4
@@ -107,7 +107,7 @@ class _Batch:
 
     def update_shares(self) -> None:
         if self.segments is not None:
-            self.bushes = with_flows(self.routing.graph, self.bushes, self.segments.flows)
+            update_shares(self.bushes, self.segments)
             self.segments = None
 
     def grow(self, times: Array) -> Growth:
@@ -116,7 +116,7 @@ class _Batch:
         self.update_shares()
         growth = grow(graph, cost, self.bushes, self.trips)
         self.bushes = growth.bushes
-        self.segments = paired_segments(graph, cost, self.bushes, self.trips)
+        self.segments = paired_segments(graph, self.bushes, self.trips)
         return growth
 
 
@@ -175,9 +175,9 @@ class _Assignment:
         """Grow each bush and shift flow within it. Returns the relative gap met on the way."""
         total_cost = 0.0
         least_cost = 0.0
+        self._set_load(self.state[:, LOAD])
         for wave in _waves(len(self.batches)):
             batches = [self.batches[number] for number in wave]
-            self._set_load(self.state[:, LOAD])
             times = self.state[:, TIME].copy()
             for growth in in_parallel(partial(_Batch.grow, times=times), batches):
                 total_cost += growth.total_cost

@@ -19,98 +19,99 @@ MAX_DRIFT = 0.003
 class Segments(NamedTuple):
     """Pairs of segments that part at one node of a bush and meet again at another.
 
-    Segment s has the arcs from first[s] up to first[s + 1], and pair p has segments 2p and 2p + 1.
+    Segment s runs back over the arcs from first[s] up to first[s + 1], and pair p has segments 2p
+    and 2p + 1. A slot holds one origin's flow on one arc, so segments that overlap share slots.
     """
 
     first: Array
     arcs: Array
-    places: Array  # of those arcs in the bushes, and so in `flows`
-    flows: Array  # on every arc of the bushes
+    slots: Array  # of those arcs
+    flows: Array  # by slot
+    places: Array  # by slot: where its arc stands in the bushes
 
 
 @kernel
-def paired_segments(graph: Graph, cost: Array, bushes: Bushes, trips: Array) -> Segments:
-    """For each used arc into a node but the cheapest: the dearest used way back from that arc,
-    and the cheapest way back from the node, as far as they differ."""
+def paired_segments(graph: Graph, bushes: Bushes, trips: Array) -> Segments:
+    """For each arc into a node but the last: the busiest way back from that arc, and the way back
+    by last arcs, as far as they differ. `grow` has made that way the shortest."""
     tail = graph.tail
     head = graph.head
     nodes = len(graph.first_out) - 1
-    cheapest = np.empty(nodes)
-    dearest = np.empty(nodes)
-    cheapest_in = np.empty(nodes, np.uint32)  # places in the bush
-    dearest_in = np.empty(nodes, np.uint32)
-    rank = np.empty(nodes, np.uint32)
-    merging = np.empty(len(tail), np.uint32)
-    other_way = np.empty(nodes, np.uint32)
-    all_flows = np.empty(len(bushes.arcs))
+    last_in = np.empty(nodes, np.int32)  # places in the bush
+    busiest_in = np.empty(nodes, np.int32)
+    merging = np.empty(len(tail), np.int32)
+    ways = np.empty((2, nodes), np.int32)
+    flows = np.empty(len(tail))
+    slot_of = np.full(len(tail), -1)  # by place
     first = np.zeros(1, np.int64)
+    slots = np.empty(0, np.uint32)
+    slot_flows = np.empty(0)
     places = np.empty(0, np.uint32)
     segments = 0
     size = 0
+    used_slots = 0
     for i, origin in enumerate(bushes.origins):
-        offset = bushes.first[i]
-        in_bush = slice(offset, bushes.first[i + 1])
+        in_bush = slice(bushes.first[i], bushes.first[i + 1])
         arcs = bushes.arcs[in_bush]
-        flows = all_flows[in_bush]
         bush_flows(graph, arcs, bushes.share[in_bush], trips[origin], flows)
-        cheapest[origin] = 0.0
-        dearest[origin] = 0.0
-        rank[origin] = 0
+        last_in[origin] = -1
         merges = 0
         previous = np.uint32(origin)
         for place, arc in enumerate(arcs):
             node = head[arc]
-            cheap = cheapest[tail[arc]] + cost[arc]
-            dear = dearest[tail[arc]] + cost[arc] if flows[place] > 0 else -np.inf
-            if node != previous:
-                rank[node] = place + 1
-                cheapest[node] = cheap
-                cheapest_in[node] = place
-                dearest[node] = dear
-                dearest_in[node] = place
-                previous = node
-                continue
-            loser = np.uint32(place)
-            if cheap < cheapest[node]:
-                loser = cheapest_in[node]
-                cheapest[node] = cheap
-                cheapest_in[node] = place
-            if dear > dearest[node]:
-                dearest[node] = dear
-                dearest_in[node] = place
-            if flows[loser] > 0:
-                merging[merges] = loser
+            last_in[node] = place
+            if node == previous:
+                merging[merges] = place - 1
                 merges += 1
+            if node != previous or flows[place] > flows[busiest_in[node]]:
+                busiest_in[node] = place
+            previous = node
 
         first = room_for(first, segments + 2 * merges + 1)
+        first_slot = used_slots
         for place in merging[:merges][::-1]:
-            if size + 2 * nodes > len(places):
-                places = room_for(places, size + 2 * nodes)
-            places[size] = offset + place
-            size += 1
-            other_way[0] = cheapest_in[head[arcs[place]]]
-            length = 1
-            dear_node = tail[arcs[place]]
-            cheap_node = tail[arcs[other_way[0]]]
-            while dear_node != cheap_node:
-                if rank[dear_node] > rank[cheap_node]:
-                    places[size] = offset + dearest_in[dear_node]
-                    size += 1
-                    dear_node = tail[arcs[dearest_in[dear_node]]]
+            ways[0, 0] = place
+            ways[1, 0] = last_in[head[arcs[place]]]
+            busy_length = short_length = 1
+            busy_node = tail[arcs[ways[0, 0]]]
+            short_node = tail[arcs[ways[1, 0]]]
+            while busy_node != short_node:
+                if last_in[busy_node] > last_in[short_node]:
+                    ways[0, busy_length] = busiest_in[busy_node]
+                    busy_length += 1
+                    busy_node = tail[arcs[busiest_in[busy_node]]]
                 else:
-                    other_way[length] = cheapest_in[cheap_node]
-                    length += 1
-                    cheap_node = tail[arcs[cheapest_in[cheap_node]]]
-            first[segments + 1] = size
-            for k in range(length):
-                places[size] = offset + other_way[k]
-                size += 1
-            first[segments + 2] = size
-            segments += 2
+                    ways[1, short_length] = last_in[short_node]
+                    short_length += 1
+                    short_node = tail[arcs[last_in[short_node]]]
+
+            if size + busy_length + short_length > len(slots):
+                slots = room_for(slots, size + 2 * nodes)
+            if used_slots + busy_length + short_length > len(places):
+                places = room_for(places, used_slots + 2 * nodes)
+                slot_flows = room_for(slot_flows, used_slots + 2 * nodes)
+            for way, length in enumerate((busy_length, short_length)):
+                for k in range(length):
+                    at = ways[way, k]
+                    if slot_of[at] < first_slot:
+                        slot_of[at] = used_slots
+                        slot_flows[used_slots] = flows[at]
+                        places[used_slots] = bushes.first[i] + at
+                        used_slots += 1
+                    slots[size] = slot_of[at]
+                    size += 1
+                segments += 1
+                first[segments] = size
     segment_arcs = np.empty(size, np.uint32)
     for k in range(size):
-        segment_arcs[k] = bushes.arcs[places[k]]
-    return Segments(first[: segments + 1], segment_arcs, places[:size], all_flows)
+        segment_arcs[k] = bushes.arcs[places[slots[k]]]
+    return Segments(
+        first[: segments + 1],
+        segment_arcs,
+        slots[:size].copy(),
+        slot_flows[:used_slots].copy(),
+        places[:used_slots].copy(),
+    )
 
 
 @kernel
@@ -121,7 +122,7 @@ def shift(
 
     Changes `segments.flows` and the table of arcs, `state`. Returns the excess cost that it met.
     """
-    first, arcs, places, flows = segments
+    first, arcs, slots, flows, _ = segments
     excess = 0.0
     for pair in range(len(first) // 2):
         start = np.uint64(first[2 * pair])
@@ -139,7 +140,7 @@ def shift(
             continue
         available = np.inf
         for k in range(start, middle) if saving > 0 else range(middle, end):
-            available = min(available, flows[places[k]])
+            available = min(available, flows[slots[k]])
         if available <= 0:
             continue
         excess += abs(saving) * available
@@ -147,7 +148,7 @@ def shift(
         for k in range(start, end):
             arc = arcs[k]
             change = -moved if k < middle else moved
-            flows[places[k]] += change
+            flows[slots[k]] += change
             state[arc, LOAD] += change
             state[arc, DRIFT] += change
             state[arc, TIME] += change * state[arc, SLOPE]
@@ -159,21 +160,12 @@ def shift(
     return excess
 
 
-@kernel
-def with_flows(graph: Graph, bushes: Bushes, flows: Array) -> Bushes:
-    """The bushes with the shares that these flows have. A node without flow keeps its shares."""
-    head = graph.head
-    share = bushes.share.copy()
-    for i in range(len(bushes.origins)):
-        start = bushes.first[i]
-        while start < bushes.first[i + 1]:
-            inflow = flows[start]
-            end = start + 1
-            while end < bushes.first[i + 1] and head[bushes.arcs[end]] == head[bushes.arcs[start]]:
-                inflow += flows[end]
-                end += 1
-            if end > start + 1 and inflow > 0:
-                for place in range(start, end):
-                    share[place] = flows[place] / inflow
-            start = end
-    return Bushes(bushes.origins, bushes.first, bushes.arcs, share)
+def update_shares(bushes: Bushes, segments: Segments) -> None:
+    """Overwrite the shares with those of the shifted flows. A node without flow keeps its own."""
+    flows = segments.flows
+    other_arc = segments.slots[segments.first[:-1:2]]
+    last_arc = segments.slots[segments.first[1::2]]
+    inflow = (flows + np.bincount(last_arc, flows[other_arc], len(flows)))[last_arc]
+    has_flow = inflow > 0
+    for slots in other_arc[has_flow], last_arc[has_flow]:
+        bushes.share[segments.places[slots]] = flows[slots] / inflow[has_flow]

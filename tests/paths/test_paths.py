@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,8 +22,9 @@ from scipy.sparse.csgraph import dijkstra
 from aeq_odpfe import InputError, estimate
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.equilibrium.bush_growth import grow
-from aeq_odpfe.equilibrium.bushes import shortest_bushes
+from aeq_odpfe.equilibrium.bushes import load, shortest_bushes
 from aeq_odpfe.equilibrium.delay_functions import times_and_slopes
+from aeq_odpfe.equilibrium.flow_shifts import paired_segments, update_shares
 from aeq_odpfe.equilibrium.shortest_paths import graph_of as kernel_graph
 from aeq_odpfe.model.cells import Cells
 from aeq_odpfe.model.network import Model, Network, UserClass
@@ -229,6 +232,41 @@ def test_a_bush_without_flow_becomes_the_shortest_tree_at_once(shared_grid):
     least = dijkstra(csr_array((cost, (network.tail, network.head))), indices=0)
     assert len(arcs) == network.nodes - 1
     assert least[network.tail[arcs]] + cost[arcs] == pytest.approx(least[network.head[arcs]])
+
+
+@given(st.integers(0, 10**6))
+def test_bushes_keep_their_trips_and_their_order_whatever_the_costs(seed):
+    """Costs that change wildly make shortcuts that would close cycles."""
+    rng = np.random.default_rng(seed)
+    nodes = 12
+    is_arc = (rng.random((nodes, nodes)) < 0.3) | np.roll(np.eye(nodes, dtype=bool), 1, axis=1)
+    tail, head = np.nonzero(is_arc & ~np.eye(nodes, dtype=bool))
+    network = Network(None, None, None, tail, head, nodes, np.arange(6), "bpr", None, None, None)
+    graph = kernel_graph(network, through_centroids=True)
+    trips = np.zeros((6, 6))
+    trips[0, 1:] = rng.integers(3, size=5)
+    bushes = shortest_bushes(graph, np.ones(len(tail)), np.array([0]))
+    for cost in rng.lognormal(0, 2, (8, len(tail))):
+        flows = load(graph, bushes, trips)
+        growth = grow(graph, cost, bushes, trips)
+        bushes = growth.bushes
+        least = dijkstra(csr_array((cost, (tail, head))), indices=0)
+        assert growth.least_cost == pytest.approx(trips[0] @ least[:6])
+        assert growth.total_cost == pytest.approx(flows @ cost)
+        assert load(graph, bushes, trips) == pytest.approx(flows)
+        assert {*head[bushes.arcs]} == {*range(1, nodes)}
+        for place, arc in enumerate(bushes.arcs):
+            assert tail[arc] not in head[bushes.arcs[place:]]
+
+        segments = paired_segments(graph, bushes, trips)
+        runs = [slice(*ends) for ends in pairwise(segments.first)]
+        for busy, short in zip(runs[::2], runs[1::2], strict=True):
+            moved = rng.choice([0.5, 1]) * segments.flows[segments.slots[busy]].min()
+            for run, change in (busy, -moved), (short, moved):
+                segments.flows[segments.slots[run]] += change
+                flows[segments.arcs[run]] += change
+        update_shares(bushes, segments)
+        assert load(graph, bushes, trips) == pytest.approx(flows, abs=1e-9)
 
 
 def test_links_that_meet_head_to_head_are_routed_as_aequilibrae_does():
