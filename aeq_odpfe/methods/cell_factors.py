@@ -76,12 +76,11 @@ class CellResponse:
         self.cells = cells
         self.weights = weights
         self.trips = trips
-        self._offset = cells.prior - cells.size  # not zero where a zero cell may grow
-        self._trip_variance = weights.trip_variance + np.zeros(len(cells))
-        self._restraint = weights.restraint + np.zeros(len(cells))
-        self._cell_variance = weights.cell_error**2 * cells.over_the_day(trips)
+        self._of_pair = cells.over_the_day(trips)
         self._timing = weights.timing(trips, cells)
-        self._at_rest = np.clip(self._offset + trips, cells.lower, cells.upper)
+        self._at_rest: Array | float = 0.0
+        if cells.day:
+            self._at_rest = np.clip(cells.prior - cells.size + trips, cells.lower, cells.upper)
 
     def __call__(self, gradient: Array) -> tuple[Array, Array]:
         """The trips, and their derivative by the gradient if all of a pair's periods have it."""
@@ -98,15 +97,18 @@ class CellResponse:
 
         demand = np.empty(len(gradient))
         slope = np.empty(len(gradient))
+        # Either may be one number. The kernel gets a plain copy of a slice, which it reads fastest.
+        trip_variance = np.broadcast_to(self.weights.trip_variance, len(cells))
+        restraint = np.broadcast_to(self.weights.restraint, len(cells))
 
         def respond(part: slice) -> None:
             _multiplied(
                 gradient=gradient[part],
                 trips=self.trips[part],
-                cell_variance=self._cell_variance[part],
-                trip_variance=self._trip_variance[part],
-                restraint=self._restraint[part],
-                offset=self._offset[part],
+                cell_variance=self.weights.cell_error**2 * self._of_pair[part],
+                trip_variance=trip_variance[part].copy(),
+                restraint=restraint[part].copy(),
+                offset=cells.prior[part] - cells.size[part],  # not zero where a zero cell may grow
                 lower=cells.lower[part],
                 upper=cells.upper[part],
                 demand=demand[part],
@@ -124,9 +126,8 @@ class CellResponse:
         tangent, and yet comes away from there if its gradient falls enough.
         """
         gradient = self._timing.pooled(gradient)
-        at_rest, _ = self._alone(np.zeros(len(gradient)))
         demand, tangent = self._alone(gradient)
-        change = demand - at_rest
+        change = demand - self._alone(np.zeros(len(gradient)))[0]
         is_moved = np.abs(change) > 1e-9 * self.trips
         secant = np.divide(change, gradient, out=tangent.copy(), where=is_moved)
         is_held = (demand <= self.cells.lower) | (demand >= self.cells.upper)

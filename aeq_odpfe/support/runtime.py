@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -18,6 +18,7 @@ T = TypeVar("T")
 Progress = Callable[[float, str], None]  # the share of the run that is done, and what is going on
 BAR = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
 SECONDS_BETWEEN_LINES = 5
+SLICE = 2**15  # items, for `in_parallel_slices`
 
 
 @dataclass
@@ -79,11 +80,14 @@ def once_a_run(function: Callable[..., T]) -> Callable[..., T]:
     return remembering
 
 
-def in_parallel(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+def in_parallel(
+    function: Callable[[Any], T], items: Iterable[Any], most_threads: int | None = None
+) -> list[T]:
     """The results, in order. Each thread takes the next item as soon as it is free."""
     run = current()
     numbered = list(enumerate(items))
-    if run.pool is None or run.threads == 1 or len(numbered) < 2:
+    threads = min(run.threads, most_threads or run.threads, len(numbered))
+    if run.pool is None or threads < 2:
         return [function(item) for _, item in numbered]
     results: dict[int, T] = {}
     waiting = iter(numbered)
@@ -92,16 +96,17 @@ def in_parallel(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         for number, item in waiting:
             results[number] = function(item)
 
-    for worker in [run.pool.submit(work) for _ in range(min(run.threads, len(numbered)))]:
-        worker.result()
+    helpers = [run.pool.submit(work) for _ in range(threads - 1)]
+    # A thread that only waited would be slow to wake. Like the others, it works outside the run.
+    Context().run(work)
+    for helper in helpers:
+        helper.result()
     return [results[number] for number, _ in numbered]
 
 
 def in_parallel_slices(function: Callable[[slice], None], size: int) -> None:
-    """For work on each of `size` items by itself."""
-    parts = current().threads if size > 50_000 else 1
-    edges = [size * part // parts for part in range(parts + 1)]
-    in_parallel(function, map(slice, edges, edges[1:]))
+    """For work on each of `size` items by itself, in slices whose arrays stay in the cache."""
+    in_parallel(function, (slice(first, first + SLICE) for first in range(0, size, SLICE)))
 
 
 @contextmanager

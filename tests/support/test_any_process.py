@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import aeq_odpfe
 from aeq_odpfe.support import limits
 from aeq_odpfe.support.process_wide import no_warnings
-from aeq_odpfe.support.runtime import running
+from aeq_odpfe.support.runtime import in_parallel, running
 
 PACKAGE = Path(aeq_odpfe.__file__).parent
 # A kernel that calls one of another file.
@@ -139,6 +139,18 @@ def test_runs_that_overlap_leave_the_process_as_it_was():
         before = state()
         _, inside = pool.map(overlapping, (0, 0.2), (0.4, 0.6))
         assert set(inside[0]) == {1} and inside[1] != before[1] and state() == before
+
+
+def test_work_stays_in_order_and_within_its_threads(monkeypatch):
+    def work(number):
+        time.sleep(0.01)
+        return number, threading.get_ident()
+
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    with running(threads=4):
+        for most, used in (None, 4), (2, 2), (1, 1):
+            numbers, threads = zip(*in_parallel(work, range(40), most), strict=True)
+            assert (numbers, len({*threads})) == (tuple(range(40)), used)
 
 
 def test_the_environments_limit_on_threads(monkeypatch):
