@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..support.arrays import Array
+from ..support.kernels import kernel
 
 BY_CELL = "user_class", "origin", "destination", "prior", "size", "lower", "upper", "cost", "length"
 
@@ -52,10 +53,9 @@ class Cells:
 
     def trip_ends(self, values: Array, classes: int) -> tuple[Array, Array]:
         """The sums by origin and by destination, each as classes x zones."""
-        first = self.user_class.astype(np.intp) * self.zones
-        leaving = np.bincount(first + self.origin, values, classes * self.zones)
-        arriving = np.bincount(first + self.destination, values, classes * self.zones)
-        return leaving.reshape(classes, -1), arriving.reshape(classes, -1)
+        leaving, arriving = np.zeros((2, classes, self.zones))
+        _add_trip_ends(self.user_class, self.origin, self.destination, values, leaving, arriving)
+        return leaving, arriving
 
     @cached_property
     def _place_in_matrix(self) -> Array:
@@ -122,6 +122,20 @@ class Cells:
     def over_the_day(self, values: Array) -> Array:
         """For each cell, the sum over its pair's cells in all periods."""
         return np.bincount(self.day.pair, values)[self.day.pair] if self.day else values
+
+
+@kernel
+def _add_trip_ends(
+    user_class: Array,
+    origin: Array,
+    destination: Array,
+    trips: Array,
+    leaving: Array,
+    arriving: Array,
+) -> None:
+    for cell in range(len(trips)):
+        leaving[user_class[cell], origin[cell]] += trips[cell]
+        arriving[user_class[cell], destination[cell]] += trips[cell]
 
 
 @dataclass(frozen=True)
