@@ -69,10 +69,12 @@ def passages_of(
     head = graph.head
     on_arcs = sites.on_arcs
     on_turns = sites.on_turns
+    first_turn = sites.first_turn
     most_nodes = 2 * len(bushes.arcs) + 1
-    parent = np.zeros(most_nodes, np.uint32)
-    scatter = np.zeros(most_nodes)
-    first = np.zeros(most_nodes + 1, np.uint32)
+    parent = np.empty(most_nodes, np.uint32)
+    scatter = np.empty(most_nodes)
+    first = np.empty(most_nodes + 1, np.uint32)
+    parent[0] = scatter[0] = first[0] = first[1] = 0
     column = np.empty(0, np.uint32)
     value = np.empty(0)
     of_pair = np.zeros((len(bushes.origins), len(trips)), np.uint32)
@@ -100,6 +102,16 @@ def passages_of(
         junction = np.uint32(origin)
         share_so_far = 0.0
         for place, arc in enumerate(arcs):
+            # Most arcs are the only way in so far, and add nothing. This is their short way.
+            is_counted = on_arcs.first[arc + 1] > on_arcs.first[arc]
+            ends_turn = first_turn[arc + 1] > first_turn[arc]
+            share_of[arc] = share[place]
+            if not (is_counted or ends_turn or head[arc] == junction):
+                junction = head[arc]
+                by_arc[arc] = at_junction[junction] = at_junction[tail[arc]]
+                share_so_far = share[place]
+                continue
+
             if size + longest > len(column):
                 column = room_for(column, size + longest)
                 value = room_for(value, size + longest)
@@ -107,7 +119,7 @@ def passages_of(
                 column[size] = on_arcs.column[k]
                 value[size] = on_arcs.value[k]
                 size += 1
-            for turn in range(sites.first_turn[arc], sites.first_turn[arc + 1]):
+            for turn in range(first_turn[arc], first_turn[arc + 1]):
                 turning = turning_share(sites.turns[turn], share_of)
                 if turning > 0:
                     for k in range(on_turns.first[turn], on_turns.first[turn + 1]):
@@ -124,11 +136,11 @@ def passages_of(
             node = at_junction[tail[arc]]
             if size > first[nodes]:
                 parent[nodes] = node
+                scatter[nodes] = 0.0
                 node = np.uint32(nodes)
                 nodes += 1
                 first[nodes] = size
             by_arc[arc] = node
-            share_of[arc] = share[place]
             if head[arc] != junction:
                 junction = head[arc]
                 at_junction[junction] = node
