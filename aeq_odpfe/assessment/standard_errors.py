@@ -13,7 +13,8 @@ from ..methods.expected_flows import CountedSites
 from ..methods.linear_model import LinearModel, route_sensitivity
 from ..model.cells import Cells
 from ..model.traffic import with_day
-from ..paths.flow_changes import flow_changes, seen_shares
+from ..paths.flow_changes import CHANGES_AT_ONCE, flow_changes, seen_shares
+from ..paths.route_shares import cost_identical_routes
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
 from ..weights.count_errors import network_variance
@@ -22,7 +23,8 @@ from ..weights.weights import Weights
 from .next_sites import NextSites, next_sites
 
 DRAWS = 96, 1000  # the fewest, on a large model, and the most
-DRAWS_AT_ONCE = 8
+# Each thread that draws holds several arrays of all cells. Beyond two, threads x cells stays below:
+MOST_CELLS_IN_HAND = 20_000_000
 FEWEST_SINGLE_RECORDS = 10
 
 
@@ -40,13 +42,12 @@ class StandardErrors:
 
 @dataclass(frozen=True)
 class _Draw:
-    """One made-up error of the estimate."""
+    """What goes with one made-up error of the cells."""
 
-    cells: Array
     productions: Array
     attractions: Array
-    arcs: Array  # that the cells' errors cause, as periods x arcs
-    route_error: Array | float  # likewise
+    utility: Array  # that the cells' errors give each arc, as periods x arcs
+    route_error: Array  # likewise
 
 
 @stage("uncertainty")
@@ -54,20 +55,29 @@ def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> Standar
     cells = task.cells
     arcs = task.model.network.arcs
     posterior = _Posterior(task, estimate, weights)
+    routes = cost_identical_routes(cells, estimate.equilibrium)
     draws = int(np.clip(1e7 // (len(cells) + 5 * arcs + 10_000), *DRAWS))
+    draws -= draws % CHANGES_AT_ONCE
     of_cells = _sampling_variance(cells, estimate.demand) * (weights.stated_variance is None)
     productions, attractions = cells.trip_ends(of_cells, len(task.model.classes))
     of_arcs = posterior.variance_of_uncounted_arcs()
     flows = np.empty((arcs, draws))
-    for first in range(0, draws, DRAWS_AT_ONCE):
-        announce(0.9 + 0.04 * first / draws, "Working out standard errors")
-        seeds = range(first, min(first + DRAWS_AT_ONCE, draws))
-        for seed, drawn in zip(seeds, in_parallel(posterior.draw, seeds), strict=True):
-            of_cells += drawn.cells**2 / draws
-            productions += drawn.productions**2 / draws
-            attractions += drawn.attractions**2 / draws
-            of_arcs += with_day(drawn.arcs + drawn.route_error) ** 2 / draws
-            flows[:, seed] = drawn.arcs.sum(axis=0) / np.sqrt(draws)
+    changes = np.empty((CHANGES_AT_ONCE, len(cells)), np.float32)
+    threads = max(2, MOST_CELLS_IN_HAND // len(cells))
+    for first in range(0, draws, CHANGES_AT_ONCE):
+        announce(0.94 + 0.04 * first / draws, "Working out standard errors")
+        seeds = range(first, first + CHANGES_AT_ONCE)
+        drawn = in_parallel(
+            lambda seed: posterior.draw(seed, into=changes[seed % CHANGES_AT_ONCE]), seeds, threads
+        )
+        utility = np.dstack([draw.utility for draw in drawn])
+        gained = flow_changes(cells, estimate.equilibrium, routes, changes, utility)
+        of_cells += np.einsum("dc,dc->c", changes, changes) / draws
+        flows[:, seeds] = gained.sum(axis=0) / np.sqrt(draws)
+        for number, draw in enumerate(drawn):
+            productions += draw.productions**2 / draws
+            attractions += draw.attractions**2 / draws
+            of_arcs += with_day(gained[..., number] + draw.route_error) ** 2 / draws
 
     on_roads = task.observed.where(task.observed.on_roads)
     return StandardErrors(
@@ -76,7 +86,7 @@ def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> Standar
         productions=np.sqrt(productions),
         attractions=np.sqrt(attractions),
         arcs=np.sqrt(of_arcs),
-        seen=seen_shares(cells, estimate.equilibrium, posterior.linear.routes, on_roads),
+        seen=seen_shares(cells, estimate.equilibrium, routes, on_roads),
         next_sites=next_sites(task, estimate, weights, flows),
     )
 
@@ -115,11 +125,10 @@ class _Posterior:
         self._timing = weights.timing(estimate.shared_factor.trips, cells)
         self._shared_std = task.weigher.shared.by_column(weights.shared_sizes)
         (self._covariance,) = self.linear.covariances(weights, count_variance)
-        classes = range(len(task.model.classes))
-        self._trips = [cells.as_matrix(estimate.demand, number) for number in classes]
         self._sites = CountedSites(task.observed, estimate.traffic)
 
-    def draw(self, seed: int) -> _Draw:
+    def draw(self, seed: int, into: Array) -> _Draw:
+        """The cells' errors are written `into` the given array."""
         cells = self.task.cells
         shared = self.task.weigher.shared
         jacobian = self.linear.jacobian
@@ -139,7 +148,7 @@ class _Posterior:
         recovered = self._shared_std**2 * shared.transposed_times(loading * gradient)
         specific = self._timing.spread(self._cell_std**2 * self._timing.pooled(gradient))
         error -= specific + loading * shared.times(recovered)
-        route_error: Array | float = 0.0
+        route_error = np.zeros(self.estimate.equilibrium.load.shape)
         if routes:
             local_error -= self.weights.network_variance * multipliers
             on_arcs = routes.traffic(causes - routes.likeliest(multipliers)).on_arcs
@@ -147,14 +156,12 @@ class _Posterior:
                 on_arcs + self._sites.traffic(local_error).on_arcs
             )
 
-        utility = jacobian.utility_changes(error)
-        equilibrium = self.estimate.equilibrium
-        productions, attractions = cells.trip_ends(error, classes=len(self._trips))
+        productions, attractions = cells.trip_ends(error, classes=len(self.task.model.classes))
+        into[:] = error
         return _Draw(
-            cells=error,
             productions=productions,
             attractions=attractions,
-            arcs=flow_changes(cells, equilibrium, self.linear.routes, self._trips, error, utility),
+            utility=jacobian.utility_changes(error),
             route_error=route_error,
         )
 

@@ -1,65 +1,105 @@
 """What the standard errors need of the routes: how all flows respond, and what the counts see."""
 
+from functools import partial
+
 import numpy as np
 
 from ..equilibrium.algorithm_b import Equilibrium
-from ..equilibrium.bushes import Bushes, bush_flows
+from ..equilibrium.bushes import Bushes
+from ..equilibrium.routing import Routing
 from ..equilibrium.shortest_paths import Graph
 from ..model.cells import Cells
 from ..model.observations import Sums
 from ..model.turns import NO_ARC, turning_share
 from ..support.arrays import Array
 from ..support.kernels import kernel
+from ..support.runtime import in_parallel
 from .incidence import sites_of
 from .passages import Sites
+
+CHANGES_AT_ONCE = 8  # which take little longer than one
 
 
 def flow_changes(
     cells: Cells,
     equilibrium: Equilibrium,
     routes: list[list[Bushes]],
-    trips: list[Array],
-    change: Array,
+    changes: Array,
     utility: Array,
 ) -> Array:
-    """The vehicles that each arc gains from a small `change` of the cells, and from a small gain
-    in each arc's `utility`, which is -θ times its gain in time. `trips` has each class's matrix.
-    Both `utility` and the result are periods x arcs."""
+    """The vehicles that each arc gains from small `changes` of the cells, and from small gains in
+    each arc's `utility`, which is -θ times its gain in time.
+
+    `changes` is CHANGES_AT_ONCE x cells. `utility` and the result are periods x arcs x those.
+    """
+
+    def of_batch(routing: Routing, user_class: int, bushes: Bushes) -> Array:
+        these = cells.from_origins(user_class, bushes.origins)
+        return _gained(
+            graph=routing.graph,
+            bushes=bushes,
+            first_cell=np.searchsorted(cells.origin[these], [*bushes.origins, cells.zones]),
+            destination=cells.destination[these],
+            trips=equilibrium.demand[these],
+            more=changes[:, these].T.copy(),
+            utility=utility[routing.period],
+        )
+
     gained = np.zeros(utility.shape)
     for routing, bushes in zip(equilibrium.routings, routes, strict=True):
         for user_class in routing.classes:
-            more = cells.as_matrix(change, user_class)
-            for batch in bushes:
-                in_period = utility[routing.period], gained[routing.period]
-                _add_changes(routing.graph, batch, trips[user_class], more, *in_period)
+            gained[routing.period] += sum(
+                in_parallel(partial(of_batch, routing, user_class), bushes)
+            )
     return gained
 
 
 @kernel
-def _add_changes(
-    graph: Graph, bushes: Bushes, trips: Array, more: Array, utility: Array, gained: Array
-) -> None:
-    """An arc's share grows by the utility of the ways through it, less the mean at its head."""
-    tail = graph.tail
-    head = graph.head
-    flows = np.empty(len(tail))
-    for i, origin in enumerate(bushes.origins):
-        in_bush = slice(bushes.first[i], bushes.first[i + 1])
-        arcs = bushes.arcs[in_bush]
-        share = bushes.share[in_bush]
-        bush_flows(graph, arcs, share, trips[origin], flows)
-        mean = np.zeros(len(graph.first_out))
-        for place, arc in enumerate(arcs):
-            mean[head[arc]] += share[place] * (mean[tail[arc]] + utility[arc])
-        reaching = np.zeros(len(mean))
-        for zone in range(len(more)):
-            reaching[zone] = more[origin, zone]
-        for place in range(len(arcs) - 1, -1, -1):
-            arc = arcs[place]
-            advantage = mean[tail[arc]] + utility[arc] - mean[head[arc]]
-            gain = share[place] * reaching[head[arc]] + flows[place] * advantage
-            gained[arc] += gain
-            reaching[tail[arc]] += gain
+def _gained(
+    graph: Graph,
+    bushes: Bushes,
+    first_cell: Array,
+    destination: Array,
+    trips: Array,
+    more: Array,
+    utility: Array,
+) -> Array:
+    """An arc's share grows by the utility of the ways through it, less the mean at its head.
+
+    The cells of origin i run from first_cell[i] up to first_cell[i + 1].
+    """
+    nodes = len(graph.first_out) - 1
+    gained = np.zeros(utility.shape)
+    for i in range(len(bushes.origins)):
+        places = range(bushes.first[i], bushes.first[i + 1])
+        mean = np.zeros((nodes, CHANGES_AT_ONCE))
+        for place in places:
+            arc = bushes.arcs[place]
+            tail = graph.tail[arc]
+            head = graph.head[arc]
+            share = bushes.share[place]
+            for k in range(CHANGES_AT_ONCE):
+                mean[head, k] += share * (mean[tail, k] + utility[arc, k])
+
+        reaching = np.zeros(nodes)
+        more_reaching = np.zeros((nodes, CHANGES_AT_ONCE))
+        for cell in range(first_cell[i], first_cell[i + 1]):
+            reaching[destination[cell]] = trips[cell]
+            for k in range(CHANGES_AT_ONCE):
+                more_reaching[destination[cell], k] = more[cell, k]
+        for place in range(places.stop - 1, places.start - 1, -1):
+            arc = bushes.arcs[place]
+            tail = graph.tail[arc]
+            head = graph.head[arc]
+            share = bushes.share[place]
+            flow = share * reaching[head]
+            reaching[tail] += flow
+            for k in range(CHANGES_AT_ONCE):
+                advantage = mean[tail, k] + utility[arc, k] - mean[head, k]
+                gain = share * more_reaching[head, k] + flow * advantage
+                gained[arc, k] += gain
+                more_reaching[tail, k] += gain
+    return gained
 
 
 def seen_shares(

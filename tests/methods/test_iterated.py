@@ -137,7 +137,7 @@ def test_standard_errors_are_those_of_the_dense_formula(shared_yang):
 def test_intervals_cover_the_truth_and_suggested_sites_beat_random_ones(shared_grid):
     case, covered, errors = shared_grid, [], []
     true = case.counts["count"].to_numpy()
-    for seed in range(4):
+    for seed in range(12):  # random sites win about one in eight, and by much
         rng = np.random.default_rng(seed)
         prior, counts = zonal_prior(case.truth, rng), noisy(case.counts, rng)
         used = rng.permutation(np.flatnonzero(true > 50))

@@ -11,7 +11,7 @@ from scipy.sparse import eye_array
 
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.paths import route_shares
-from aeq_odpfe.paths.flow_changes import flow_changes, seen_shares
+from aeq_odpfe.paths.flow_changes import CHANGES_AT_ONCE, flow_changes, seen_shares
 from aeq_odpfe.paths.incidence import Incidence
 from aeq_odpfe.paths.jacobian import Jacobian
 from aeq_odpfe.paths.route_shares import cost_identical_routes, count_paths
@@ -161,6 +161,7 @@ def test_all_products_are_of_one_matrix(sioux_at_equilibrium):
     by_destination = dense[some] * change @ np.eye(24)[cells.destination]
     assert j.times_groups(change, cells.destination, 24, some) == pytest.approx(by_destination)
 
-    utility = j.utility_changes(change)
-    flows = flow_changes(cells, state, routes, [cells.as_matrix(cells.prior, 0)], change, utility)
-    assert in_table_order(inputs.model.network, flows[0]) == pytest.approx(dense @ change, abs=1e-4)
+    changes = rng.random((CHANGES_AT_ONCE, len(cells)))
+    utility = np.dstack([j.utility_changes(change) for change in changes])
+    flows = flow_changes(cells, state, routes, changes, utility)[0].T
+    assert in_table_order(inputs.model.network, flows) == pytest.approx(changes @ dense.T, abs=1e-4)
