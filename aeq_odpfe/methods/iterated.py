@@ -28,7 +28,8 @@ WEIGHING_STEPS = (4, 3, 3)
 # The steps fade out as a round's change falls from one share of the whole change to the other.
 STILL_MOVING = 0.05
 SETTLED = 0.025
-GAP_OF_ROUGH_TRIPS = 1e-4  # for `roughly_true_trips`
+GAP_OF_ROUGH_TRIPS = 1e-4  # these two are for `roughly_true_trips`
+ROUGH_WEIGHING_STEPS = (3, 3)
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Fit:
     """Where the rounds ended."""
 
     estimate: Estimate
+    linear: LinearModel  # the last round's
     weights: Weights
     multipliers: Array
     cross_validated: Array  # each observation, less its prediction from all other stations
@@ -64,6 +66,7 @@ def iterate(
     max_rounds: int,
     start: Equilibrium | None = None,
     loadings: int = LOADINGS_OF_A_SET,
+    weighing_steps: tuple[int, ...] = WEIGHING_STEPS,
 ) -> tuple[Assigned, Fit]:
     """Estimate from the prior, choosing the weights on the way. Also returns its traffic."""
     announce(0.05, "Equilibrating the prior")
@@ -84,7 +87,7 @@ def iterate(
         multipliers=np.zeros(len(task.observed)),
     )
     del prior  # its bushes take much room
-    return before, rounds.run(max_rounds)
+    return before, rounds.run(max_rounds, weighing_steps)
 
 
 def roughly_true_trips(task: Task, near: Equilibrium) -> Fit:
@@ -92,9 +95,10 @@ def roughly_true_trips(task: Task, near: Equilibrium) -> Fit:
     _, fit = iterate(
         task,
         aim="trips",
-        max_rounds=len(WEIGHING_STEPS),
+        max_rounds=len(ROUGH_WEIGHING_STEPS),
         start=replace(near, target_gap=max(near.target_gap, GAP_OF_ROUGH_TRIPS)),
         loadings=SIDE_BY_SIDE,
+        weighing_steps=ROUGH_WEIGHING_STEPS,
     )
     return fit
 
@@ -111,7 +115,7 @@ def refit(task: Task, start: Fit, weights: Weights, max_rounds: int) -> Fit:
         weights=weights,
         multipliers=multipliers,
     )
-    return rounds.run(max_rounds)
+    return rounds.run(max_rounds, weighing_steps=())
 
 
 @dataclass
@@ -125,10 +129,9 @@ class _Rounds:
     weights: Weights | None
     multipliers: Array
 
-    def run(self, max_rounds: int) -> Fit:
+    def run(self, max_rounds: int, weighing_steps: tuple[int, ...]) -> Fit:
         task = self.task
         is_first_fit = self.weights is None
-        weighing_steps = WEIGHING_STEPS if is_first_fit else ()
         rounds: list[Round] = []
         fading = 1.0
         precondition = None
@@ -137,7 +140,6 @@ class _Rounds:
             if is_first_fit:
                 announce(0.5 - 0.4 * 0.8 ** (number - 1), f"Round {number}")
             linear = None  # frees the old one first, as a large model has no room for two
-            release_memory()
             linear = LinearModel(
                 task, self.estimate, route_sensitivity(self.weights), self.route_errors
             )
@@ -165,6 +167,8 @@ class _Rounds:
             age = number - 1 - weights.wrong_routes * rounds_before_plain
             step = fading / (1 + (age / 4) ** 2)
             rounds.append(self._take_step(number, weights, solution.factors, step))
+            is_solved = solution.converged
+            del solution  # its factors take much room
             if number >= len(weighing_steps):
                 in_all = _share_moved(task.cells, self.estimate.demand)
                 fading *= float(ramp(rounds[-1].moved / (in_all + 1e-4), SETTLED, STILL_MOVING))
@@ -173,13 +177,14 @@ class _Rounds:
         left_out = linear.left_out(weights, self.multipliers)
         return Fit(
             estimate=self.estimate,
+            linear=linear.moved_to(self.estimate),
             weights=weights,
             multipliers=self.multipliers,
             cross_validated=misfit + left_out.more_misfit,
             predicted_route_error=left_out.route_error,
             prior_misfit=self.prior_misfit,
             rounds=rounds,
-            converged=solution.converged and not fading,
+            converged=is_solved and not fading,
         )
 
     def _take_step(self, number: int, weights: Weights, target: Factors, step: float) -> Round:

@@ -6,14 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..equilibrium.bushes import Bushes
 from ..paths.jacobian import Jacobian
 from ..paths.period_jacobian import PeriodJacobian
 from ..paths.route_shares import cost_identical_routes
 from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
 from ..support.arrays import Array, ramp
 from ..support.limits import LARGE_BLOCK, SMALL_BLOCK
-from ..support.runtime import stage
+from ..support.runtime import release_memory, stage
 from ..weights.misfit_covariance import (
     Block,
     MisfitCovariance,
@@ -72,11 +71,12 @@ class LinearModel:
         most_rows: float | None = None,
     ) -> None:
         """`most_rows` limits the distinct observations in one block of K = J S Jᵀ + T."""
+        release_memory()
         self.task = task
         self.estimate = estimate
         self.route_errors = route_errors
-        self.routes: list[list[Bushes]] = cost_identical_routes(task.cells, estimate.equilibrium)
-        given = task.model, task.cells, task.observed, estimate.equilibrium, self.routes
+        routes = cost_identical_routes(task.cells, estimate.equilibrium)
+        given = task.model, task.cells, task.observed, estimate.equilibrium, routes
         if task.cells.day:
             of_each_period = OF_EACH_PERIOD if task.weigher.stated_variance is None else 1.0
             self.jacobian: Jacobian = PeriodJacobian(*given, sensitivity, of_each_period)
@@ -89,7 +89,6 @@ class LinearModel:
         """With the same J, and the same shared errors in K."""
         moved = copy(self)
         moved.estimate = estimate
-        moved._projected = self._projected
         return moved
 
     @stage("linearise")

@@ -11,7 +11,6 @@ from ..weights.regularisation import regularised
 from .cell_factors import Factors
 from .estimate import Estimate, Task
 from .iterated import Fit
-from .linear_model import LinearModel, route_sensitivity
 
 CURVE = 0.25, 2.5, 6, 16, 64, 256, 1024, 4096  # regularisations
 NEAR_THE_PRIOR = 0.15  # of this run's change
@@ -45,9 +44,7 @@ class _Curve:
     def __init__(self, task: Task, fit: Fit) -> None:
         self.task = task
         self.fit = fit
-        self.linear = LinearModel(
-            task, fit.estimate, route_sensitivity(fit.weights), fit.weights.route_errors
-        )
+        self.linear = fit.linear.moved_to(fit.estimate)
         self.prior = Point(
             count_weight=0.0,
             demand=task.within_limits(task.cells.prior),
@@ -68,7 +65,7 @@ class _Curve:
         linear = self.linear
         multipliers = self.fit.multipliers
         for regularisation in regularisations:
-            announce(0.94, "Working out the trade-off")
+            announce(0.9, "Working out the trade-off")
             weights = regularised(self.fit.weights, regularisation, self.task.weigher)
             solution = linear.solve(weights, multipliers, precondition=None)
             multipliers = solution.multipliers

@@ -163,9 +163,10 @@ class Result(Comparison):
     def _html(self) -> str:
         from ..report.page import Contents, estimate_page  # Plotly is slow to import
 
-        uncertainty = self.uncertainty  # first, so that the summary has it
         names = *TABLES, "suspects", "corridors", "rounds", "trade_off"
         tables = {name: getattr(self, name) for name in names}
+        # After the trade-off, which needs the memory, and before the summary, which quotes it.
+        uncertainty = self.uncertainty
         return estimate_page(
             contents=Contents(self._pair, self.summary, tables, self._grouped),
             uncertainty=uncertainty,
