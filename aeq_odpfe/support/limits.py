@@ -62,19 +62,19 @@ class Size:
 
 def bytes_needed(size: Size) -> float:
     """An upper estimate, fitted to the peaks in docs/performance.md."""
-    needed = 4e8 + 40 * size.zones**2 * size.classes + 250 * size.cells
+    needed = 4e8 + 40 * size.zones**2 * size.classes + 200 * size.cells
     if size.periods > 1:  # for the cells of the whole day, and each period's share of K
         needed += (60 + 4 * size.periods) * size.cells + 2e7 * size.periods
     needed += 35 * size.zones * size.nodes * size.routings
-    needed += 65 * size.observations * min(size.observations + 700, SMALL_BLOCK)
+    needed += 85 * size.observations * min(size.observations + 700, SMALL_BLOCK)
     if size.observations > SMALL_BLOCK:
-        needed += 17 * size.observations * min(size.observations, LARGE_BLOCK)
+        needed += 12 * size.observations * min(size.observations, LARGE_BLOCK)
     if size.route_errors:
         needed += (
             5000 * size.arcs * (size.classes + 1) + 20 * size.zones * size.nodes * size.routings
         )
     if size.standard_errors:
-        needed += min(5e8, 5000 * size.cells) + 100 * size.cells + 30 * size.observations**2
+        needed += min(5e8, 5000 * size.cells) + 50 * size.cells + 30 * size.observations**2
     return needed
 
 
