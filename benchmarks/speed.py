@@ -1,19 +1,20 @@
 """The whole command, in AequilibraE assignments, with its peak memory and time by stage.
 
-    python benchmarks/speed.py CASE [CASE ...] [--runs none report trips first second] [--no-peer]
-                               [--repeats 3]
+    python benchmarks/speed.py CASE [CASE ...] [--runs RUN ...] [--no-peer] [--repeats 3]
 
 CASE is a folder that tntp.py wrote. The peer is AequilibraE's assignment of the prior (bfw, gap
 1e-4): the time of its iterations alone. The runs are:
 
-  none     with --check none
-  report   with --check none and --report
-  trips    with --check none and --aim trips
-  first    with the defaults, on a project that holds no estimate
-  second   with the defaults again, and a tenth of the counts left out
+  none          with --check none
+  report        with --check none and --report
+  trips         with --check none and --aim trips
+  first         with the defaults, on a project that holds no estimate
+  first-report  likewise, with --report
+  second        with the defaults again, and a tenth of the counts left out
 """
 
 import argparse
+import compileall
 import json
 import os
 import shutil
@@ -25,6 +26,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+
+import aeq_odpfe
+
+RUNS = "none", "report", "trips", "first", "first-report", "second"
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,9 @@ def peer_seconds(case):
 
 def measure(case, wanted, with_peer):
     runs = {}
+    if "first-report" in wanted:  # on a copy, or the next run would reuse its assignment
+        copy = Path(shutil.copytree(case, case.with_name("with report")))
+        runs["first-report"] = estimate(copy, "--report", copy / "report.html")
     if "none" in wanted:
         runs["none"] = estimate(case, "--check", "none")
     if "report" in wanted:
@@ -95,10 +103,11 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("cases", type=Path, nargs="+")
-    parser.add_argument("--runs", nargs="+", default=["none", "report", "trips", "first", "second"])
+    parser.add_argument("--runs", nargs="+", choices=RUNS, default=RUNS)
     parser.add_argument("--no-peer", action="store_true", help="give seconds and memory alone")
     parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
+    compileall.compile_dir(Path(aeq_odpfe.__file__).parent, quiet=1)  # as an installation does
     for folder in arguments.cases * arguments.repeats:
         with tempfile.TemporaryDirectory() as scratch:
             copy = Path(shutil.copytree(folder, Path(scratch, folder.name)))
