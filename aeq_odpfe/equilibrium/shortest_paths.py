@@ -138,7 +138,7 @@ def shortest_tree_near(graph: Graph, cost: Array, origin: int, bush: Array) -> t
     front = back = 0
     from_arc = np.uint32(0)
     to_arc = np.uint32(len(head))
-    while True:
+    for _ in range(4 * nodes):  # which take nearly as long as a fresh search
         for arc in range(from_arc, to_arc):
             there = least_cost[tail[arc]] + cost[arc]
             node = head[arc]
@@ -150,12 +150,15 @@ def shortest_tree_near(graph: Graph, cost: Array, origin: int, bush: Array) -> t
                     queue[back] = node
                     back = back + 1 if back + 1 < nodes else 0
         if front == back:
-            break
+            return least_cost, arc_in
         node = queue[front]
         front = front + 1 if front + 1 < nodes else 0
         is_queued[node] = False
         from_arc = first_out[node]
         to_arc = first_out[node + 1]
+
+    # The bush is far from the tree, and the corrections could go on for long.
+    least_cost, arc_in, _ = shortest_tree(graph, cost, origin)
     return least_cost, arc_in
 
 

@@ -26,6 +26,7 @@ from aeq_odpfe.equilibrium.bushes import load, shortest_bushes
 from aeq_odpfe.equilibrium.delay_functions import times_and_slopes
 from aeq_odpfe.equilibrium.flow_shifts import paired_segments, update_shares
 from aeq_odpfe.equilibrium.shortest_paths import graph_of as kernel_graph
+from aeq_odpfe.equilibrium.shortest_paths import shortest_tree_near
 from aeq_odpfe.model.cells import Cells
 from aeq_odpfe.model.network import Model, Network, UserClass
 from aeq_odpfe.paths.decomposition import equilibrium_paths
@@ -232,6 +233,23 @@ def test_a_bush_without_flow_becomes_the_shortest_tree_at_once(shared_grid):
     least = dijkstra(csr_array((cost, (network.tail, network.head))), indices=0)
     assert len(arcs) == network.nodes - 1
     assert least[network.tail[arcs]] + cost[arcs] == pytest.approx(least[network.head[arcs]])
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.3, 3])
+def test_a_tree_is_found_from_a_bush_however_far_off(noise):
+    """A long ladder, where a change near the origin reaches all that lies behind it."""
+    nodes = 2000
+    tail, head = np.nonzero(sum(np.eye(nodes, k=k, dtype=bool) for k in (1, 2, 3)))
+    network = Network(None, None, None, tail, head, nodes, np.arange(2), "bpr", None, None, None)
+    graph = kernel_graph(network, through_centroids=True)
+    rng = np.random.default_rng(0)
+    before = rng.lognormal(0, 1, len(tail))
+    cost = before * rng.lognormal(0, noise, len(tail))
+    bush = shortest_bushes(graph, before, np.array([0])).arcs
+    least, arc_in = shortest_tree_near(graph, cost, 0, bush)
+    by_scipy = dijkstra(csr_array((cost, (tail, head)), shape=(nodes, nodes)), indices=0)
+    assert least == pytest.approx(by_scipy)
+    assert least[1:] == pytest.approx((least[tail] + cost)[arc_in[1:]])
 
 
 @given(st.integers(0, 10**6))
