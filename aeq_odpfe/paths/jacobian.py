@@ -122,7 +122,10 @@ def _with_rerouting(values: Array, response: Array | None) -> Array:
     """[I response] values."""
     if response is None:
         return values
-    return values[: len(response)] + matmul(response, values[len(response) :])
+    own, responding = np.split(values, [len(response)])
+    if values.ndim == 1:
+        return own + response @ responding
+    return (own.T + matmul(responding.T, response.T)).T  # as `values` are stored, by column
 
 
 def _responding_arcs(load: Array, slopes: Array, most: int) -> tuple[Array, Array]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor
-from scipy.linalg.blas import dgemm, dsyrk, dtrsv
+from scipy.linalg.blas import daxpy, dgemm, dsyrk, dtrsv
+from scipy.linalg.lapack import dpotri
 
 from .arrays import Array
 from .kernels import kernel
@@ -30,35 +31,38 @@ def _transposed_for_blas(matrix: Array) -> tuple[Array, bool]:
 
 def times_own_transpose(a: Array) -> Array:
     """a @ aᵀ, in half the time of `matmul`."""
-    triangle = dsyrk(1.0, a.T, trans=1) if a.flags.c_contiguous else dsyrk(1.0, a)
-    return mirrored(triangle.T)
+    for_blas, is_a_itself = _transposed_for_blas(a)
+    return _symmetric(dsyrk(1.0, for_blas, trans=not is_a_itself, lower=True).T, adds=False)
 
 
-def mirrored(triangle: Array) -> Array:
-    """The symmetric matrix with this triangle, in place. The other triangle must be zero."""
-    square = add_transpose(triangle)
-    square[np.diag_indices_from(square)] /= 2
-    return square
+def add_scaled(total: Array, scale: float, term: Array) -> None:
+    """total += scale x term, without a third array of their size."""
+    total[:] = daxpy(term.ravel(), total.ravel(), a=scale).reshape(total.shape)
 
 
 def add_transpose(square: Array) -> Array:
     """square + squareᵀ, in place."""
+    return _symmetric(square, adds=True)
+
+
+def _symmetric(square: Array, adds: bool) -> Array:
+    """In place: the upper triangle, with the lower one added if `adds`, on both sides."""
     threads = current().threads if len(square) > 500 else 1
-    in_parallel(lambda thread: _add_transpose(square, thread, threads), range(threads))
+    in_parallel(lambda thread: _mirror(square, adds, thread, threads), range(threads))
     return square
 
 
 @kernel
-def _add_transpose(square: Array, thread: int, threads: int) -> None:
+def _mirror(square: Array, adds: bool, thread: int, threads: int) -> None:
     """One thread's part, in tiles that fit the cache."""
     size = len(square)
     for top in range(32 * thread, size, 32 * threads):
         for left in range(top, size, 32):
             for i in range(top, min(top + 32, size)):
                 for j in range(max(left, i), min(left + 32, size)):
-                    total = square[i, j] + square[j, i]
-                    square[i, j] = total
-                    square[j, i] = total
+                    if adds:
+                        square[i, j] += square[j, i]
+                    square[j, i] = square[i, j]
 
 
 def robust_cholesky(square: Array) -> Cholesky:
@@ -71,6 +75,13 @@ def robust_cholesky(square: Array) -> Cholesky:
             below = np.tril(square, -1)
             square = below + below.T + np.diag(np.abs(diagonal) * (1 + lift))
     raise LinAlgError("The weights span too many orders of magnitude.")
+
+
+def cholesky_inverse(cholesky: Cholesky) -> Array:
+    """(L Lᵀ)⁻¹."""
+    lower, _ = cholesky
+    triangle, _ = dpotri(lower, lower=True)
+    return _symmetric(triangle.T, adds=False)
 
 
 def cholesky_solve(cholesky: Cholesky, vector: Array) -> Array:

@@ -12,13 +12,19 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
 from ..model.cells import Cells
 from ..paths.jacobian import Jacobian
 from ..support.arrays import Array
-from ..support.linear_algebra import cholesky_solve, mirrored, robust_cholesky, times_own_transpose
+from ..support.linear_algebra import (
+    add_scaled,
+    cholesky_inverse,
+    cholesky_solve,
+    robust_cholesky,
+    times_own_transpose,
+)
 from .error_kinds import ZONES
 from .shared_errors import SharedErrors
 
@@ -53,7 +59,7 @@ class ProjectedErrors:
         """The kinds that have a size."""
         for kind, square in self.squares.items():
             if sizes.get(kind):
-                total += sizes[kind] ** 2 * square
+                add_scaled(total, scale=sizes[kind] ** 2, term=square)
         scaled = [sizes[kind] * factor for kind, factor in self.factors.items() if sizes.get(kind)]
         if scaled:
             total += times_own_transpose(np.hstack(scaled))
@@ -157,7 +163,7 @@ class MisfitCovariance:
     @cached_property
     def row_inverse(self) -> Array:
         """K⁻¹, summed over the observations of each row."""
-        return mirrored(np.tril(lapack.dpotri(self._cholesky[0], lower=True)[0]))
+        return cholesky_inverse(self._cholesky)
 
     def ignore_differences(self, pairs: Array, share: float) -> None:
         """From now on, take this share of the weight from the difference within each pair of
@@ -171,7 +177,7 @@ class MisfitCovariance:
         across = inverse[one] - inverse[other]
         lower, _ = robust_cholesky(across[:, one] - across[:, other])
         root = solve_triangular(lower, across, lower=True, check_finite=False)
-        inverse -= share * times_own_transpose(root.T)
+        add_scaled(inverse, scale=-share, term=times_own_transpose(root.T))
         self._solve_rows = inverse.dot
 
     def inverse_at(self, first: Array, second: Array) -> Array:
