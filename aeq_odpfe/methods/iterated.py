@@ -28,6 +28,7 @@ WEIGHING_STEPS = (4, 3, 3)
 # The steps fade out as a round's change falls from one share of the whole change to the other.
 STILL_MOVING = 0.05
 SETTLED = 0.025
+FADED = 0.01  # of a step: a round with no more than this would change next to nothing
 GAP_OF_ROUGH_TRIPS = 1e-4  # these two are for `roughly_true_trips`
 ROUGH_WEIGHING_STEPS = (3, 3)
 
@@ -135,7 +136,7 @@ class _Rounds:
         rounds: list[Round] = []
         fading = 1.0
         precondition = None
-        while fading and len(rounds) < max_rounds:
+        while fading > FADED and len(rounds) < max_rounds:
             number = len(rounds) + 1
             if is_first_fit:
                 announce(0.5 - 0.4 * 0.8 ** (number - 1), f"Round {number}")
@@ -184,7 +185,7 @@ class _Rounds:
             predicted_route_error=left_out.route_error,
             prior_misfit=self.prior_misfit,
             rounds=rounds,
-            converged=is_solved and not fading,
+            converged=is_solved and fading <= FADED,
         )
 
     def _take_step(self, number: int, weights: Weights, target: Factors, step: float) -> Round:
