@@ -54,12 +54,20 @@ class SharedFactor:
         if not errors.any():
             return cls(trips=cells.size, slope=cells.size * cells.movable)
         relative = shared.times(errors)
-        limit = np.where(relative > 0, cells.upper, cells.lower)
-        at_limit = np.clip(1 + (limit - cells.prior) / cells.size, 1e-9, 1e9)
-        room = np.clip(np.where(relative > 0, 1, -1) * np.log(at_limit), 1e-9, MOST_SHARED)
-        used = np.tanh(relative / room)
-        trips = cells.size * np.exp(room * used)
-        return cls(trips=trips, slope=trips * (1 - used**2) * cells.movable)
+        movable = cells.movable
+        factor = cls(trips=np.empty(len(cells)), slope=np.empty(len(cells)))
+
+        def fill_in(part: slice) -> None:
+            rises = relative[part] > 0
+            limit = np.where(rises, cells.upper[part], cells.lower[part])
+            at_limit = np.clip(1 + (limit - cells.prior[part]) / cells.size[part], 1e-9, 1e9)
+            room = np.clip(np.where(rises, 1, -1) * np.log(at_limit), 1e-9, MOST_SHARED)
+            used = np.tanh(relative[part] / room)
+            factor.trips[part] = cells.size[part] * np.exp(room * used)
+            factor.slope[part] = factor.trips[part] * (1 - used**2) * movable[part]
+
+        in_parallel_slices(fill_in, len(cells))
+        return factor
 
     def demand(self, cells: Cells, specific: Array) -> Array:
         return np.clip(cells.prior - cells.size + self.trips * specific, cells.lower, cells.upper)
