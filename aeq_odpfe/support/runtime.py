@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import Context, ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ Progress = Callable[[float, str], None]  # the share of the run that is done, an
 BAR = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
 SECONDS_BETWEEN_LINES = 5
 SLICE = 2**15  # items, for `in_parallel_slices`
+LARGE_RUN = 1e9  # bytes
 
 
 @dataclass
@@ -126,9 +127,13 @@ def stage(name: str) -> Iterator[None]:
 
 def release_memory() -> None:
     """Linux keeps what threads have freed for those threads alone, so a large run would hold a
-    third more than it uses."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    third more than it uses. A small run keeps it, since getting it back takes time."""
+    import psutil
+
+    is_large = psutil.Process().memory_info().rss > LARGE_RUN
+    if is_large and sys.platform == "linux":
+        with suppress(AttributeError):  # only glibc has it
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def announce(done: float, text: str) -> None:
