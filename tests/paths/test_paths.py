@@ -16,7 +16,7 @@ from networks import (
     read,
     rmse,
 )
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, eye_array, kronsum, vstack
 from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe import InputError, estimate
@@ -237,9 +237,10 @@ def test_a_bush_without_flow_becomes_the_shortest_tree_at_once(shared_grid):
 
 @pytest.mark.parametrize("noise", [0.01, 0.3, 3])
 def test_a_tree_is_found_from_a_bush_however_far_off(noise):
-    """A long ladder, where a change near the origin reaches all that lies behind it."""
-    nodes = 2000
-    tail, head = np.nonzero(sum(np.eye(nodes, k=k, dtype=bool) for k in (1, 2, 3)))
+    """On a large grid, where much noise makes the search start afresh."""
+    line = eye_array(100, k=1) + eye_array(100, k=-1)
+    tail, head = kronsum(line, line, format="csr").nonzero()
+    nodes = 100 * 100
     network = Network(None, None, None, tail, head, nodes, np.arange(2), "bpr", None, None, None)
     graph = kernel_graph(network, through_centroids=True)
     rng = np.random.default_rng(0)
@@ -247,8 +248,7 @@ def test_a_tree_is_found_from_a_bush_however_far_off(noise):
     cost = before * rng.lognormal(0, noise, len(tail))
     bush = shortest_bushes(graph, before, np.array([0])).arcs
     least, arc_in = shortest_tree_near(graph, cost, 0, bush)
-    by_scipy = dijkstra(csr_array((cost, (tail, head)), shape=(nodes, nodes)), indices=0)
-    assert least == pytest.approx(by_scipy)
+    assert least == pytest.approx(dijkstra(csr_array((cost, (tail, head))), indices=0))
     assert least[1:] == pytest.approx((least[tail] + cost)[arc_in[1:]])
 
 
