@@ -141,7 +141,7 @@ def test_intervals_cover_the_truth_and_suggested_sites_beat_random_ones(shared_g
         rng = np.random.default_rng(seed)
         prior, counts = zonal_prior(case.truth, rng), noisy(case.counts, rng)
         used = rng.permutation(np.flatnonzero(true > 50))
-        found = estimate(case, counts.iloc[used[:60]], prior, gap=1e-4)
+        found = estimate(case, counts.iloc[used[:60]], prior, gap=1e-4, check="after")
         links, ends = found.uncertainty.links, found.uncertainty.trip_ends
         true_ends = np.c_[case.truth.sum(axis=1), case.truth.sum(axis=0)]
         missed = np.abs(ends[["production", "attraction"]].to_numpy() - true_ends)
@@ -150,7 +150,8 @@ def test_intervals_cover_the_truth_and_suggested_sites_beat_random_ones(shared_g
         covered.append([of_links.mean(), of_ends.mean()])
         sites = counts.merge(found.uncertainty.next_sites[["link_id", "direction"]])
         for more in sites, counts.iloc[used[60:80]]:
-            again = estimate(case, pd.concat([counts.iloc[used[:60]], more]), prior).links
+            extended = pd.concat([counts.iloc[used[:60]], more])
+            again = estimate(case, extended, prior, check="after").links
             errors.append(rmse(again[["adjusted_flow_ba", "adjusted_flow_ab"]].stack() - true))
     assert np.all((np.mean(covered, axis=0) >= 0.8) & (np.mean(covered, axis=0) <= 0.97))
     assert np.mean(errors[::2]) < np.mean(errors[1::2])
