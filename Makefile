@@ -17,6 +17,7 @@ demo: $(VENV)/installed
 test: $(VENV)/installed
 	@$(call apt,git chromium fonts-dejavu-core python3-qgis qgis-providers)
 	$(PIP) --editable '.[test]'
+	$(VENV)/bin/python -m compileall -q aeq_odpfe
 	$(VENV)/bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 quick: $(VENV)/installed
