@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..equilibrium.algorithm_b import equilibrate
 from ..support.runtime import announce
@@ -88,7 +89,6 @@ def _next_trial(short: _Trial | None, beyond: _Trial | None, slope: float) -> fl
 
 def _scaled_back(task: Task, fit: Fit, progress: Progress) -> Fit:
     """Scale the change back to the limit, so that it hardly matters where the search stopped."""
-    from scipy.optimize import brentq  # slow to import, and few runs need it
 
     def excess(share: float) -> float:
         estimate = fit.estimate if share == 1 else _part_of(task, fit.estimate, share)
