@@ -178,7 +178,7 @@ class _Rounds:
         left_out = linear.left_out(weights, self.multipliers)
         return Fit(
             estimate=self.estimate,
-            linear=linear.moved_to(self.estimate),
+            linear=linear.moved_to(self.estimate),  # which frees the estimate before
             weights=weights,
             multipliers=self.multipliers,
             cross_validated=misfit + left_out.more_misfit,

@@ -44,7 +44,7 @@ class _Curve:
     def __init__(self, task: Task, fit: Fit) -> None:
         self.task = task
         self.fit = fit
-        self.linear = fit.linear.moved_to(fit.estimate)
+        self.linear = fit.linear.moved_to(fit.estimate)  # a limit may have scaled that back
         self.prior = Point(
             count_weight=0.0,
             demand=task.within_limits(task.cells.prior),
