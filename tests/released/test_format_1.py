@@ -19,7 +19,7 @@ from networks import command
 import aeq_odpfe
 
 
-@pytest.fixture(params=["3177a53", "9bce26d"])
+@pytest.fixture(params=["3177a53", "9bce26d", "4b0fe07"])
 def case(yang, request):
     saved = Path(__file__).with_name("format_1") / request.param
 
@@ -59,8 +59,23 @@ def test_its_settings_repeat_it_and_it_can_be_replaced(case, tmp_path):
     (tmp_path / "again.yml").write_text(command("settings", case.folder, "released")[1])
     assert command("estimate", "--config", tmp_path / "again.yml")[0] == 0
     assert case.matrix("released") == pytest.approx(before, rel=0.02)
-    files = {file.name for file in (case.folder / "matrices").iterdir()}
-    assert files == {"prior.omx", "released.omx", "released_std.omx"}
+    files = {file.name for file in (case.folder / "matrices").glob("released*")}
+    assert files == {"released.omx", "released_std.omx"}
+
+
+@pytest.mark.parametrize("case", ["4b0fe07"], indirect=True)
+def test_periods_are_carried_repeated_and_replaced(case, tmp_path):
+    before = case.matrix("day_pm")
+    for period in "am", "pm":
+        case.add_matrix(f"base_{period}", trips=case.prior)
+    aeq_odpfe.carry_over(case.folder, "base", "day", "base", "carried")
+    assert case.matrix("carried_pm") == pytest.approx(before)
+    status, settings, warnings = command("settings", case.folder, "day")
+    assert (status, warnings) == (0, "")
+    (tmp_path / "again.yml").write_text(settings)
+    assert command("estimate", "--config", tmp_path / "again.yml")[0] == 0
+    assert case.matrix("day_pm") == pytest.approx(before, rel=0.02)
+    assert len(list((case.folder / "matrices").glob("day*"))) == 4
 
 
 def test_its_hook_runs_and_register_replaces_it(case):

@@ -1,6 +1,7 @@
-"""What commits 3177a53 and 9bce26d released, tested through the public interface alone.
+"""What commits 3177a53, 9bce26d and 4b0fe07 released, tested through the public interface alone.
 
-`interface.json` was listed by the code of 9bce26d, holds all that 3177a53 had, and may only grow.
+`interface.json` was listed by the code of 4b0fe07, holds all that the others had, and may only
+grow.
 """
 
 import inspect
@@ -59,6 +60,8 @@ def test_settings_keys(tmp_path):
     assert unknown(dict.fromkeys([*RELEASED["settings"], "colour"])) == ["colour"]
     one_class = dict.fromkeys([*RELEASED["class_settings"], "colour"])
     assert unknown({"classes": [one_class]}) == ["colour"]
+    one_period = dict.fromkeys([*RELEASED["period_settings"], "colour"])
+    assert unknown({"periods": [one_period]}) == ["colour"]
 
 
 def printed_objects(case):
@@ -68,11 +71,17 @@ def printed_objects(case):
     batch.write_text("{project: ., matrix: prior, counts: ../counts.csv, name: job, check: none}")
     located = case.folder.parent / "located.csv"
     counts = case.write("counts.csv", case.counts)
+    day = case.folder / "day.yml"
+    day.write_text("{periods: [{name: am}, {name: pm}], count_factor: 2, uncertainty: true}")
     printed = {
         "iterated": case.command(
             "estimate", "--name=new", "--json", "--uncertainty", "--hold-out=0.2"
         ),
         "decoupled": case.command("estimate", "--name=paper", "--json", "--method=decoupled"),
+        "trips": case.command(
+            "estimate", "--name=true", "--json", "--aim=trips", "--max-end-change=0.1"
+        ),
+        "periods": case.command("estimate", "--name=day", "--json", "--config", day),
         "compare": case.command("compare", "--with", "new", "--json"),
         "check": case.command("check", "--json"),
         "locate": command("locate", case.folder, "--counts", counts, "--output", located, "--json"),
@@ -90,13 +99,17 @@ def test_json_keys_and_saved_columns(yang):
         assert not missing(keys, set(dotted_keys(objects[kind]))), kind
     for suffix, columns in RELEASED["tables"].items():
         assert list(yang.table(f"new{suffix}"))[: len(columns)] == columns
+    for table, columns in RELEASED["more_columns"].items():
+        assert not missing(columns, yang.table(table).columns), table
 
 
 def returned_objects(case):
     sectors = pd.DataFrame({"zone": [1, 2, 3, 4], "sector": list("AABB")})
     result = aeq_odpfe.estimate(case.assignment(), case.counts, sectors=sectors, period_hours=1)
+    day = aeq_odpfe.estimate(dict.fromkeys(["am", "pm"], case.assignment()), case.counts)
     return {
         "result": result,
+        "period": day.periods["am"],
         "uncertainty": result.uncertainty,
         "comparison": aeq_odpfe.compare(case.folder, "prior", "prior", case.counts),
         "solution": aeq_odpfe.solve([[1]], [[1]], [1], [1]),
