@@ -32,7 +32,8 @@ def trace_of(table: Table, row: int, column: str, value: float) -> Trace:
     if len(steps) > 1:
         steps[0] += " on the first day"
     steps = steps or [number_text(value / factor)]
-    steps += [f"times {factor:g}"] * (factor != 1)
+    if factor != 1:
+        steps.append(f"times {factor:g}")
     return Trace(table.source_rows(row), ", ".join(cells), f"{name}: {'; '.join(steps)}")
 
 

@@ -12,7 +12,7 @@ from .cell_factors import Factors
 from .estimate import Estimate, Task
 from .iterated import Fit
 
-CURVE = 0.25, 2.5, 6, 16, 64, 256, 1024, 4096  # regularisations
+CURVE = 0.25, 1, 2.5, 6, 16, 64, 256, 1024, 4096  # regularisations
 NEAR_THE_PRIOR = 0.15  # of this run's change
 
 
@@ -31,10 +31,10 @@ def along_the_curve(task: Task, fit: Fit) -> Iterator[Point]:
     yield curve.prior
     yield curve.this_run
     present = fit.weights.regularisation
-    looser = [point for point in CURVE if point > 1.5 * present] + [1] * (present < 1 / 1.5)
-    closer = [point for point in (*CURVE, 1) if point < present / 1.5]
-    yield from curve.points(sorted(closer, reverse=True))
-    for point in curve.points(sorted(looser)):
+    looser = [point for point in CURVE if point > 1.5 * present]
+    closer = [point for point in CURVE if point < present / 1.5]
+    yield from curve.points(closer[::-1])
+    for point in curve.points(looser):
         yield point
         if task.moved(point.demand) < NEAR_THE_PRIOR * task.moved(fit.estimate.demand):
             break

@@ -115,7 +115,7 @@ def whereabouts(entries: list[Entry], model: Model) -> list[str]:
         if (link := roads.place_of.get(entry.link_id)) is None:
             return ""
         heading = point_name(bearings[link] + 180 * (entry.direction == BA))
-        words = [f"{heading}bound"] * (entry.direction != BOTH)
+        words = [] if entry.direction == BOTH else [f"{heading}bound"]
         return " ".join(words + [f"on {roads.name[link]}"] * bool(roads.name[link]))
 
     return list(map(of, entries))

@@ -61,8 +61,9 @@ def _totals(values: Array, odd: list[int]) -> Iterator[int]:
     so_far = np.cumsum(plain, axis=0)
     for before, row in pairwise([-1, *odd]):
         is_given = ~np.isnan(values[row])
-        sums = [so_far[-1]] * (len(values) - len(odd) > 1)
-        sums += [so_far[row] - so_far[before] * (before >= 0)] * (row - before > 2)
+        sums = [so_far[-1]] if len(values) - len(odd) > 1 else []
+        if row - before > 2:
+            sums.append(so_far[row] - so_far[before] * (before >= 0))
         if values[row, is_given].any() and any(
             np.allclose(values[row, is_given], total[is_given], rtol=1e-6, atol=1) for total in sums
         ):

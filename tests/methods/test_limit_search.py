@@ -112,3 +112,11 @@ def test_the_trade_off_foretells_a_run_with_a_limit(case, default):
     meets = default.matrix_change.set_index("measure")["meets_tag"]
     assert (own.tag_cells <= 1) == meets["cells"]
     assert (own.tag_trip_ends <= 1) == meets[["productions", "attractions"]].all()
+
+
+@pytest.mark.parametrize("limit", [{"max_change": 0.03}, {"max_change": 0.5}, {"target_rmse": 12}])
+def test_a_run_with_a_limit_has_its_trade_off(case, limit):
+    result = estimate(case, check="none", **limit)
+    curve = result.trade_off
+    assert curve.query("this_run")["moved"].tolist() == pytest.approx([moved(case, result)])
+    assert len(curve) > 2 and curve["count_weight"].is_unique
