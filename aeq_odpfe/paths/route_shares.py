@@ -1,7 +1,7 @@
 """The cost-identical paths at given costs, with shares that are unique and smooth.
 
 An arc's reduced cost r is what it adds to the least cost of reaching its head. The arcs with r
-below a tolerance ε hold the cost-identical paths. Each arc weighs (1 - r/ε)², each path the
+below a tolerance ε hold the cost-identical paths. Each arc weighs (1 - r/ε)⁴, each path the
 product of its arcs' weights, and a cell is split by its paths' weights, as in Dial's (1971)
 loading. So a path fades in and out as costs change, and nothing depends on how ties were broken.
 """
@@ -19,7 +19,8 @@ from ..support.kernels import kernel
 from ..support.runtime import in_parallel, stage
 
 # ε, as a share of the mean trip cost. It lies well above the error of the equilibrium's costs.
-TOLERANCE = 0.002
+TOLERANCE = 0.004
+FADING = 4  # with a lower power, J would turn abruptly where a path comes in
 LEAST_WEIGHT = 1e-6
 
 
@@ -77,8 +78,8 @@ def _search(graph: Graph, cost: Array, tolerance: float, travels: Array, settled
                         reduced = least_cost[tail[arc]] + cost[arc] - least_cost[node]
                         # An arc that leads no further from the origin could close a cycle.
                         limit = tolerance if node < graph.blocked else min(tolerance, cost[arc])
-                        if reduced < limit * (1 - LEAST_WEIGHT**0.5):
-                            arc_weight[k] = (1 - reduced / limit) ** 2
+                        if reduced < limit * (1 - LEAST_WEIGHT ** (1 / FADING)):
+                            arc_weight[k] = (1 - reduced / limit) ** FADING
                             if node_weight[tail[arc]] == 0:
                                 waiting[depth] = tail[arc]
                                 depth += 1

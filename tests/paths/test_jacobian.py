@@ -65,7 +65,7 @@ def weighted_paths(network, cost, tolerance, origin):
     for _ in range(network.nodes):
         np.minimum.at(least, network.head, least[network.tail] + cost)
     reduced = least[network.tail] + cost - least[network.head]
-    weight = (1 - reduced / np.minimum(tolerance, cost)).clip(0) ** 2
+    weight = (1 - reduced / np.minimum(tolerance, cost)).clip(0) ** 4
     paths = [((), origin, 1.0)]
     for arcs, node, so_far in paths:
         for arc in np.flatnonzero((network.tail == node) & (weight > 1e-6)):
