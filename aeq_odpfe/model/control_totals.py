@@ -116,23 +116,35 @@ def held(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
 
 
 def with_bounds(observed: Observations, cells: Cells, bounds: list[Bound]) -> Observations:
-    """With a row after theirs for each sum that can change."""
+    """With a row after theirs for each sum that can change. Those of one zone and class in the
+    several periods are parts of one sum over the day, as counts by period are."""
+    period = cells.day.period if cells.day else np.zeros(len(cells), int)
+    class_of_day = cells.day.cells.user_class[cells.day.pair] if cells.day else cells.user_class
     for number, bound in enumerate(bounds):
         groups = np.unique(bound.group[cells.movable])
         groups = groups[bound.scale[groups] > 0]
+        if not len(groups):
+            continue
         weights = bound.weight * np.ones(len(cells))
         scale = bound.scale[groups]
+        in_period = np.zeros((len(bound.limit), observed.in_period.shape[1]), bool)
+        in_period[bound.group, period] = True
+        zones = cells.zones if bound.option == END else 1
+        of_day = np.zeros(len(bound.limit), int)
+        of_day[bound.group] = class_of_day * zones + bound.group % zones
         table = {
             "kind": CONTROL_TOTAL,
             "count": scale,
             "std": FIRMNESS * max(bound.share, 0.005) * scale,
             "sign": float(bound.sign),
             "station": [f"{CONTROL_TOTAL} {number}.{group}" for group in groups],
+            "sum": np.unique(of_day[groups], return_inverse=True)[1],
         }
         observed = observed.with_cell_sums(
             on_cells=summing_matrix(bound.group, len(bound.limit), weights)[groups],
             table=pd.DataFrame(table),
             offset=scale - bound.limit[groups],
+            in_period=in_period[groups],
         )
     return observed
 

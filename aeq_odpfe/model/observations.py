@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.sparse import csr_array, vstack
 
 from ..support.arrays import Array
+from ..support.sparse import summing_matrix
 from .traffic import Traffic
 
 ON_ROADS = ("link", "link total", "turn")  # the kinds that are traffic counts
@@ -36,6 +37,15 @@ class Sums:
             on_cells=_padded(self.on_cells, more),
         )
 
+    def followed_by_cell_sums(self, on_cells: csr_array) -> "Sums":
+        more = on_cells.shape[0]
+        return Sums(
+            on_arcs=[_padded(rows, more) for rows in self.on_arcs],
+            on_turns=[_padded(rows, more) for rows in self.on_turns],
+            turns=self.turns,
+            on_cells=vstack([self.on_cells, on_cells], format="csr"),
+        )
+
     def take(self, rows: Array) -> "Sums":
         return Sums(
             on_arcs=[of_class[rows] for of_class in self.on_arcs],
@@ -54,7 +64,8 @@ class Observations(Sums):
     table: pd.DataFrame
     offset: Array  # what no cell can change: preloads, and trips that do not travel
     in_period: Array  # observations x periods
-    all_day: Sums | None  # with several periods: each sum, as if it were of all of them
+    in_class: Array  # observations x classes: those that it tells of, which for a limit are none
+    all_day: Sums | None  # with several periods: a row for each `sum`, as if it were of all of them
 
     def __getitem__(self, column: str) -> Array:
         return self.table[column].to_numpy()
@@ -78,7 +89,8 @@ class Observations(Sums):
             table=self.table.iloc[kept],
             offset=self.offset[kept],
             in_period=self.in_period[kept],
-            all_day=None if self.all_day is None else self.all_day.take(kept),
+            in_class=self.in_class[kept],
+            all_day=self.all_day,
         )
 
     @property
@@ -106,26 +118,24 @@ class Observations(Sums):
         return np.sum([rows @ flows for rows, flows in zip(all_rows, all_flows, strict=True)], 0)
 
     def with_cell_sums(
-        self, on_cells: csr_array, table: pd.DataFrame, offset: Array
+        self, on_cells: csr_array, table: pd.DataFrame, offset: Array, in_period: Array
     ) -> "Observations":
-        """With more rows after these, which are over cells alone. `table` may lack columns."""
-
-        def longer(sums: Sums) -> Sums:
-            return Sums(
-                on_arcs=[_padded(rows, len(table)) for rows in sums.on_arcs],
-                on_turns=[_padded(rows, len(table)) for rows in sums.on_turns],
-                turns=sums.turns,
-                on_cells=vstack([sums.on_cells, on_cells], format="csr"),
-            )
-
+        """With more rows after these, which are over cells alone. `table` may lack columns, and
+        numbers its sums from 0."""
+        all_day = self.all_day
+        first_sum = self["sum"].max() + 1 if all_day is None else len(all_day)
+        if all_day is not None:
+            of_periods = summing_matrix(table["sum"].to_numpy(), table["sum"].max() + 1)
+            all_day = all_day.followed_by_cell_sums(of_periods @ on_cells)
         blank = {"class": "", "period": "", "held_out": False}
-        numbers = self["sum"].max() + 1 + np.arange(len(table))
+        table = table.assign(**blank, sum=first_sum + table["sum"])
         return Observations(
-            **vars(longer(self)),
-            table=pd.concat([self.table, table.assign(**blank, sum=numbers)], ignore_index=True),
+            **vars(self.followed_by_cell_sums(on_cells)),
+            table=pd.concat([self.table, table], ignore_index=True),
             offset=np.concatenate([self.offset, offset]),
-            in_period=np.pad(self.in_period, ((0, len(table)), (0, 0)), constant_values=True),
-            all_day=None if self.all_day is None else longer(self.all_day),
+            in_period=np.vstack([self.in_period, in_period]),
+            in_class=np.pad(self.in_class, ((0, len(table)), (0, 0))),
+            all_day=all_day,
         )
 
 

@@ -22,10 +22,12 @@ def as_observations(
     in_period = np.array([entry.measured.in_period for entry in entries])
     weights = np.array([entry.measured.weights for entry in entries])  # entries x classes
     sums, offset = _sums_of(entries, model, cells, sectors, weights)
+    sum_of_entry = pd.factorize(pd.Series(map(_what_it_sums, entries)))[0]
     all_day = None
     if cells.day:
-        weights = np.array([entry.measured.all_day for entry in entries])
-        all_day, _ = _sums_of(entries, model, cells, sectors, weights)
+        distinct = [entries[first] for first in np.unique(sum_of_entry, return_index=True)[1]]
+        of_day = np.array([entry.measured.all_day for entry in distinct])
+        all_day, _ = _sums_of(distinct, model, cells, sectors, of_day)
 
     with_preload = [
         entry.measured.in_pce and entry.measured.classes == ALL_CLASSES for entry in entries
@@ -34,12 +36,13 @@ def as_observations(
     preloaded = np.sum(_terms(entries, Sum.ARCS, model.network.arcs) @ preloads * in_period, axis=1)
     table = pd.DataFrame(map(_line_of_table, entries))
     table[["count", "std"]] = table[["count", "std"]].mul(_trips_in_a_unit(entries, cells), axis=0)
-    table["sum"] = pd.factorize(pd.Series(map(_what_it_sums, entries)))[0]
+    table["sum"] = sum_of_entry
     return Observations(
         **vars(sums),
         table=table,
         offset=np.where(with_preload, preloaded, 0.0) + offset,
         in_period=in_period,
+        in_class=weights > 0,
         all_day=all_day,
     )
 

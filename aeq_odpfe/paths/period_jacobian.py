@@ -32,8 +32,8 @@ class PeriodJacobian(Jacobian):
         self.cells = len(cells)
         self.observations = len(observations)
         self._of_each_period = of_each_period
-        _, first, self._row = np.unique(observations["sum"], return_index=True, return_inverse=True)
-        sums = observations.all_day.take(first)
+        used, self._row = np.unique(observations["sum"], return_inverse=True)
+        sums = observations.all_day.take(used)
         self._parts = [
             _Part(
                 jacobian=Jacobian(model, cells, sums, equilibrium, routes, sensitivity, period),
