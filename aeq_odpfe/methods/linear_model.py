@@ -9,7 +9,7 @@ import numpy as np
 from ..paths.jacobian import Jacobian
 from ..paths.period_jacobian import PeriodJacobian
 from ..paths.route_shares import cost_identical_routes
-from ..solvers.dual import DualOptimum, DualProblem, Operator, solve_dual
+from ..solvers.dual import DualOptimum, DualProblem, Preconditioner, solve_dual
 from ..support.arrays import Array, ramp
 from ..support.limits import LARGE_BLOCK, SMALL_BLOCK
 from ..support.runtime import release_memory, stage
@@ -19,24 +19,23 @@ from ..weights.misfit_covariance import (
     ProjectedErrors,
     blocks_of,
     projected_errors,
-    solve_by_blocks,
 )
 from ..weights.route_errors import RouteErrors
 from ..weights.timing import OF_EACH_PERIOD
 from ..weights.weights import Weights
 from .cell_factors import CellResponse, Factors, SharedFactor
 from .estimate import Estimate, Task
+from .newton_step import newton_step
 
 SENSITIVITY = 500.0  # θ times the mean trip cost, where the network is right
 FAR_FROM_LINEAR = 9.0, 25.0  # the mean square of what the linear model misses, in standard errors
-MAX_EXCHANGES = 20  # of the observations that are bounds, between binding and not
 
 
 @dataclass(frozen=True)
 class Solution:
     factors: Factors
     multipliers: Array
-    precondition: Operator | None
+    precondition: Preconditioner | None
     converged: bool
 
 
@@ -145,19 +144,23 @@ class LinearModel:
     def covariances(
         self, weights: Weights, count_variance: Array, cell_variance: Array | None = None
     ) -> list[MisfitCovariance]:
-        """K on each block. `own_variance`, by cell, stands in for that of the weights."""
+        """K on each block. `cell_variance`, by cell, stands in for that of the weights."""
         if cell_variance is None:
             cell_variance = weights.cell_variance(
                 self.estimate.shared_factor.trips, self.task.cells
             )
+        return [
+            MisfitCovariance(block, self._signal(weights, cell_variance, number), count_variance)
+            for number, block in enumerate(self.blocks)
+        ]
+
+    def _signal(self, weights: Weights, cell_variance: Array, number: int) -> Array:
+        """K without the diagonal of T, on the block of that number."""
         sizes = weights.shared_sizes | (weights.route_errors.sizes if weights.route_errors else {})
-        covariances = []
-        for number, block in enumerate(self.blocks):
-            signal = block.project(cell_variance)
-            if any(sizes.values()):
-                self._projected[number].add_to(signal, sizes)
-            covariances.append(MisfitCovariance(block, signal, count_variance))
-        return covariances
+        signal = self.blocks[number].project(cell_variance)
+        if any(sizes.values()):
+            self._projected[number].add_to(signal, sizes)
+        return signal
 
     def without_bounds(self, weights: Weights, binding: Array | bool = False) -> Array:
         """T, with no weight on the observations that are bounds, but for those that are binding."""
@@ -193,7 +196,7 @@ class LinearModel:
 
     @stage("solve")
     def solve(
-        self, weights: Weights, multipliers: Array, precondition: Operator | None
+        self, weights: Weights, multipliers: Array, precondition: Preconditioner | None
     ) -> Solution:
         """The factors that are best by this model. The other arguments are the last round's."""
         cells = self.task.cells
@@ -262,42 +265,31 @@ class LinearModel:
         trips: Array,
         demand: Array,
         guess: Array,
-        precondition: Operator | None = None,
+        precondition: Preconditioner | None = None,
     ) -> DualOptimum:
         """`trips` are what the specific factors multiply. `demand` is the present matrix, with
         the change by the shared errors if those are to be found anew."""
         observed = self.task.observed
-        misfit = observed["count"] - self.estimate.modelled
-        counts = misfit + self.jacobian.times(demand)
-        binding = (misfit * observed["sign"] < 0) | (guess * observed["sign"] < 0)
-        for _ in range(MAX_EXCHANGES):
-            count_variance = self.without_bounds(weights, binding)
-            problem = DualProblem(
-                counts=counts,
-                count_variance=count_variance,
-                route_error=weights.route_error,
-                times=self.jacobian.times,
-                transposed_times=self.jacobian.transposed_times,
-                respond=CellResponse(self.task.cells, weights, trips),
-                shared_change=lambda gradient: self._change_by(
-                    self._shared_errors(weights, gradient)
-                ),
-                preconditioner=partial(self._preconditioner, weights, count_variance),
-            )
-            optimum = solve_dual(problem, guess * (binding | (observed["sign"] == 0)), precondition)
-            precondition = None  # T changes if there is another exchange
-            guess = optimum.multipliers
-            misfit = optimum.residual + count_variance * optimum.multipliers
-            was_binding = binding
-            binding = misfit * observed["sign"] < 0
-            if np.array_equal(binding, was_binding):
-                break
-        # What a vast variance leaves of an idle bound's multiplier is rounding.
-        is_used = binding | (observed["sign"] == 0)
-        return replace(optimum, multipliers=optimum.multipliers * is_used)
+        problem = DualProblem(
+            counts=observed["count"] - self.estimate.modelled + self.jacobian.times(demand),
+            count_variance=weights.count_variance,
+            sign=observed["sign"],
+            route_error=weights.route_error,
+            times=self.jacobian.times,
+            transposed_times=self.jacobian.transposed_times,
+            respond=CellResponse(self.task.cells, weights, trips),
+            shared_change=lambda gradient: self._change_by(self._shared_errors(weights, gradient)),
+            preconditioner=partial(self._preconditioner, weights),
+        )
+        return solve_dual(problem, guess, precondition)
 
-    def _preconditioner(self, weights: Weights, count_variance: Array, slope: Array) -> Operator:
+    def _preconditioner(self, weights: Weights, slope: Array) -> Preconditioner:
         """`slope` is each cell's by its gradient. It can be zero at the start, and then mislead."""
         trips = self.estimate.shared_factor.trips
         variance = slope + 0.05 * weights.trip_variance * trips * self.task.cells.movable
-        return partial(solve_by_blocks, self.covariances(weights, count_variance, variance))
+        return newton_step(
+            blocks=self.blocks,
+            signal_of=partial(self._signal, weights, variance),
+            count_variance=weights.count_variance,
+            sign=self.task.observed["sign"],
+        )

@@ -7,6 +7,9 @@ function of its entry in Jᵀλ, the gradient of the fit. So λ is the root of
 
 where A λ is what the shared errors add. F is the slope of a concave function, which conjugate
 gradients climb. They need only products with J, and an approximate inverse of K = -F′.
+
+The multiplier of an observation that is a bound keeps its sign, and is zero where the bound is
+idle. No step leaves that region.
 """
 
 from collections.abc import Callable
@@ -18,8 +21,10 @@ from ..support.arrays import Array
 from ..support.runtime import heartbeat
 
 Operator = Callable[[Array], Array]
+# From F and λ to Newton's step: K⁻¹ F, roughly, and such that λ keeps its signs.
+Preconditioner = Callable[[Array, Array], Array]
 
-TOLERANCE = 1e-5  # of Fᵀ T⁻¹ F for each observation, which bounds the distance from the optimum
+TOLERANCE = 1e-5  # of twice the duality gap for each observation, which is F² / T for a count
 MOST_STEPS = 20  # with one preconditioner
 MOST_PRECONDITIONERS = 30
 
@@ -28,12 +33,13 @@ MOST_PRECONDITIONERS = 30
 class DualProblem:
     counts: Array  # x
     count_variance: Array  # T's diagonal
+    sign: Array  # 1 for an upper bound, -1 for a lower one, and else 0
     route_error: Callable[[Array], Array | float]  # R, the rest of T
     times: Operator  # J
     transposed_times: Operator  # Jᵀ
     respond: Callable[[Array], tuple[Array, Array]]  # q, and its derivative by the gradient
     shared_change: Callable[[Array], Array | float]  # of the cells, and linear in the gradient
-    preconditioner: Callable[[Array], Operator]  # K⁻¹, roughly, for these derivatives of q
+    preconditioner: Callable[[Array], Preconditioner]  # for these derivatives of q
 
 
 @dataclass(frozen=True)
@@ -42,12 +48,12 @@ class DualOptimum:
     gradient: Array
     demand: Array  # q, without the shared change
     residual: Array  # F
-    precondition: Operator | None  # the last that was used
+    precondition: Preconditioner | None  # the last that was used
     converged: bool
 
 
 def solve_dual(
-    problem: DualProblem, guess: Array, precondition: Operator | None = None
+    problem: DualProblem, guess: Array, precondition: Preconditioner | None = None
 ) -> DualOptimum:
     """By Polak and Ribière's preconditioned conjugate gradients.
 
@@ -62,7 +68,7 @@ def solve_dual(
             break
         if attempt or precondition is None:
             precondition = problem.preconditioner(point.slope)
-        scaled = precondition(point.residual)
+        scaled = precondition(point.residual, point.multipliers)
         direction = scaled
         for _ in range(MOST_STEPS):
             last_residual = point.residual
@@ -71,9 +77,9 @@ def solve_dual(
             # A length far from 1 shows that the preconditioner no longer fits.
             if point.is_optimal or not 1 / 30 < length < 30:
                 break
-            scaled = precondition(point.residual)
+            scaled = precondition(point.residual, point.multipliers)
             memory = scaled @ (point.residual - last_residual) / (last_scaled @ last_residual)
-            direction = scaled + max(0.0, memory) * direction
+            direction = point.within_signs(scaled + max(0.0, memory) * direction)
             if direction @ point.residual <= 0:
                 direction = scaled
     return DualOptimum(
@@ -100,7 +106,16 @@ class _Point:
 
     @property
     def is_optimal(self) -> bool:
-        return bool(np.mean(self.residual**2 / self.problem.count_variance) <= TOLERANCE)
+        variance = self.problem.count_variance
+        misfit = self.residual + variance * self.multipliers
+        of_idle_bound = -self.multipliers * (misfit + self.residual)
+        gap = np.where(misfit * self.problem.sign > 0, of_idle_bound, self.residual**2 / variance)
+        return bool(np.mean(gap) <= TOLERANCE)
+
+    def within_signs(self, direction: Array) -> Array:
+        """Cut back where a whole step would turn the sign of a bound's multiplier."""
+        turns = (self.multipliers + direction) * self.problem.sign > 0
+        return np.where(turns, -self.multipliers, direction)
 
     def move_along(self, direction: Array) -> float:
         """To the highest point that way. Returns the length of the step."""
@@ -110,15 +125,17 @@ class _Point:
         route_change = problem.route_error(direction)
         curvature = float(direction @ (problem.count_variance * direction + route_change))
         curvature += float(np.sum(gradient_change * shared_change))
+        fades = direction * problem.sign > 0
         line = _Line(
             gradient=self.gradient,
             gradient_change=gradient_change,
             demand=self.demand,
             rise=direction @ self.residual,
             curvature=curvature,
+            end=np.min(-self.multipliers[fades] / direction[fades], initial=np.inf),
         )
         length, self.demand, self.slope = line.summit(problem.respond)
-        self.multipliers = self.multipliers + length * direction
+        self.multipliers = self.multipliers + self.within_signs(length * direction)
         self.gradient += length * gradient_change
         self.shared += length * shared_change
         self.route_error += length * route_change
@@ -137,6 +154,7 @@ class _Line:
     demand: Array
     rise: float  # at the start
     curvature: float  # of the part that is quadratic
+    end: float  # the length at which a bound's multiplier would turn its sign
 
     def summit(self, respond: Callable[[Array], tuple[Array, Array]]) -> tuple[float, Array, Array]:
         """The length of the step, and the response there: by Newton's method, within a bracket."""
@@ -145,16 +163,16 @@ class _Line:
         longest = np.inf
         next_length = 1.0
         for _ in range(60):
-            length = next_length
+            length = min(next_length, self.end)
             demand, slope = respond(self.gradient + length * self.gradient_change)
             rise = at_start - self.gradient_change @ demand - length * self.curvature
-            if abs(rise) <= 0.1 * self.rise:
+            if abs(rise) <= 0.1 * self.rise or (rise > 0 and length == self.end):
                 break
             if rise > 0:
                 shortest = length
             else:
                 longest = length
-            next_length += rise / (
+            next_length = length + rise / (
                 (self.gradient_change * slope) @ self.gradient_change + self.curvature
             )
             next_length = min(next_length, 10 * length)

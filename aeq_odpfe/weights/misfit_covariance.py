@@ -33,12 +33,17 @@ class Block:
     """Some observations, and the prior's errors as they show in them."""
 
     def __init__(self, jacobian: Jacobian, observations: Array, fingerprint: Array) -> None:
+        self._fingerprint = fingerprint
         self.jacobian = jacobian
         self.observations = observations
         _, first, self.row = np.unique(
             fingerprint[observations], return_index=True, return_inverse=True
         )
         self.distinct = observations[first]  # one for each row
+
+    def only(self, is_kept: Array) -> "Block":
+        """`is_kept` is by observation of the block. The rows that are left keep their order."""
+        return Block(self.jacobian, self.observations[is_kept], self._fingerprint)
 
     def project(self, variance: Array) -> Array:
         """J diag(variance) Jᵀ: rows x rows."""
@@ -211,11 +216,3 @@ class MisfitCovariance:
         its own station. That is (A K⁻¹)ₛₛ errorₛ, with the errors of `leave_stations_out`."""
         by_station = csr_array((self._weight * error, (station, self.row)))
         return np.einsum("ij,ij->i", term[self.row], (by_station @ self.row_inverse)[station])
-
-
-def solve_by_blocks(covariances: list[MisfitCovariance], values: Array) -> Array:
-    solved = np.empty(len(values))
-    for covariance in covariances:
-        observations = covariance.observations
-        solved[observations] = covariance.solve(values[observations])
-    return solved

@@ -13,6 +13,7 @@ from scipy.stats import multivariate_normal
 
 import aeq_odpfe
 from aeq_odpfe.methods import linear_model
+from aeq_odpfe.methods.newton_step import newton_step
 from aeq_odpfe.solvers.dual import DualProblem, solve_dual
 from aeq_odpfe.weights.count_errors import TwoWayCounts
 from aeq_odpfe.weights.error_kinds import KINDS
@@ -114,12 +115,15 @@ def test_the_dual_solve_is_scipys_bounded_least_squares(seed):
     problem = DualProblem(
         counts=counts,
         count_variance=t,
+        sign=np.zeros(8),
         route_error=r.dot,
         times=j.dot,
         transposed_times=j.T.dot,
         respond=respond,
         shared_change=lambda gradient: 0.0,
-        preconditioner=lambda slope: np.linalg.inv(j * slope @ j.T + np.diag(t) + r).dot,
+        preconditioner=lambda slope: (
+            lambda residual, _: np.linalg.solve(j * slope @ j.T + np.diag(t) + r, residual)
+        ),
     )
     optimum = solve_dual(problem, np.zeros(8))
     whiten = np.linalg.inv(np.linalg.cholesky(np.diag(t) + r))
@@ -154,3 +158,39 @@ def test_trip_ends_with_stated_errors_still_size_the_priors(shared_grid):
     ends = pd.DataFrame({"zone": case.zones, "production": case.prior.sum(axis=1), "std": 1.0})
     result = aeq_odpfe.estimate(case.assignment(), trip_ends=ends, check="none")
     assert result.summary["weights"]["origins"] < KINDS["origins"].typical / 2
+
+
+@given(st.integers(0, 999))
+def test_newtons_step_finds_the_bounds_that_bind(seed):
+    """Each bound gets a slack, which makes it a problem for SciPy's bounded least squares."""
+    rng = np.random.default_rng(seed)
+    j, prior = rng.random((12, 20)) * (rng.random((12, 20)) < 0.4), rng.uniform(1, 50, 20)
+    counts = j @ prior * rng.lognormal(0, 0.3, 12)
+    s, t = prior**2 * rng.uniform(0.01, 0.2, 20), rng.uniform(0.01, 9, 12)
+    sign = rng.choice([-1.0, 0.0, 1.0], 12)
+
+    def respond(gradient):
+        wanted = prior + s * gradient
+        return wanted.clip(0), s * (wanted > 0)
+
+    block = Block(None, np.arange(12), fingerprint=np.arange(12.0))
+    problem = DualProblem(
+        counts=counts,
+        count_variance=t,
+        sign=sign,
+        route_error=np.zeros_like,
+        times=j.dot,
+        transposed_times=j.T.dot,
+        respond=respond,
+        shared_change=lambda gradient: 0.0,
+        preconditioner=lambda slope: newton_step(
+            [block], lambda _: j * (slope + 0.05 * s) @ j.T, t, sign
+        ),
+    )
+    optimum = solve_dual(problem, np.zeros(12))
+    of_counts = np.c_[j, np.diag(sign)] / np.sqrt(t)[:, None]
+    rows = np.vstack([of_counts, np.c_[np.diag(s**-0.5), np.zeros((20, 12))]])
+    targets = np.r_[counts / np.sqrt(t), prior / np.sqrt(s)]
+    expected = lsq_linear(rows, targets, (0, np.inf), method="bvls", tol=1e-13).x[:20]
+    assert optimum.converged and np.abs((optimum.demand - expected) / np.sqrt(s)).max() < 0.02
+    assert (optimum.multipliers * sign <= 0).all()
