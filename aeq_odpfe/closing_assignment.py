@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .assessment.period_evidence import periods_without_evidence
 from .assessment.uncrossed_counts import uncrossed_counts
 from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
@@ -45,6 +46,7 @@ def against_the_prior(inputs: Inputs) -> list[str]:
     return [
         *implausible_counts(observed, modelled),
         *uncrossed_counts(inputs.model, inputs.cells, observed, is_crossed, only_zones=True),
+        *periods_without_evidence(inputs.model, observed),
     ]
 
 

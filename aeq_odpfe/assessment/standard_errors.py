@@ -148,6 +148,10 @@ class _Posterior:
         recovered = self._shared_std**2 * shared.transposed_times(loading * gradient)
         specific = self._timing.spread(self._cell_std**2 * self._timing.pooled(gradient))
         error -= specific + loading * shared.times(recovered)
+        if levels := self.task.weigher.levels:
+            error += levels.hidden_error(
+                loading, shared.times(rng.normal(0, self._shared_std)), rng
+            )
         route_error = np.zeros(self.estimate.equilibrium.load.shape)
         if routes:
             local_error -= self.weights.network_variance * multipliers

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from ..assessment.before_after import BeforeAfter
+from ..assessment.period_evidence import periods_without_evidence
 from ..assessment.suspects import worst_suspects_first
 from ..assessment.uncrossed_counts import uncrossed_counts
 from ..methods.outcome import Outcome
@@ -43,6 +44,7 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
         yield f"The estimation did not converge: its stopping rule was not met. {remedy}"
     yield from uncrossed_counts(inputs.model, inputs.cells, inputs.observations, outcome.is_crossed)
     yield from _of_counts(counts)
+    yield from periods_without_evidence(inputs.model, inputs.observations)
 
     network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
     is_booked_as_trips = inputs.settings.aim == "counts" and network_error > ROUTES_ARE_WRONG

@@ -20,6 +20,7 @@ from .count_errors import CountErrors, TwoWayCounts
 from .error_kinds import COUNTS, EACH_CELL, KINDS, NETWORK
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
 from .misfit_covariance import Block, ProjectedErrors
+from .period_levels import PeriodLevels
 from .plain import towards_plain
 from .route_errors import RouteErrors
 from .shared_errors import SharedErrors
@@ -52,9 +53,12 @@ class Weigher:
         self.settings = settings
         self.station = pd.factorize(observed["station"])[0]
         self.stated_variance = None if prior_std is None else prior_std**2
-        with stage("weights"):
-            is_stated = prior_std is not None
-            self.shared = SharedErrors.none(cells) if is_stated else SharedErrors.of(cells, sector)
+        self.levels = None
+        self.shared = SharedErrors.none(cells)
+        if prior_std is None:
+            with stage("weights"):
+                self.levels = PeriodLevels(cells, observed) if cells.day else None
+                self.shared = SharedErrors.of(cells, sector, self.levels)
 
     @stage("weights")
     def weigh(

@@ -75,6 +75,7 @@ def projected_errors(
 ) -> list[ProjectedErrors]:
     """`loading` is the change of each cell, in trips, for a relative change of 1."""
     jacobian = blocks[0].jacobian
+    loading = shared.followed(loading)
     columns_of_kind = defaultdict(list)
     for number, pattern in enumerate(shared.pattern.T):
         kind = shared.kinds[shared.kind[shared.first_pattern[0] + number]]

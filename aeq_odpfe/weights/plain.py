@@ -46,7 +46,7 @@ def towards_plain(
     is_blended = on_roads & ~count_errors.is_stated
     relative = weights.with_relative_errors(np.sqrt(1 - share))
     # No error of the routes makes one period high and another low.
-    kept = () if observed.in_period.all() else (TOTAL, PERIOD_LEVELS)
+    kept = (TOTAL, PERIOD_LEVELS) if (observed["period"] != "").any() else ()
     return replace(
         relative,
         shared_sizes=relative.shared_sizes | {kind: weights.shared_sizes[kind] for kind in kept},

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.cells import Cells, Day
+from ..model.cells import Cells
 from ..support.arrays import Array
 from ..support.kernels import kernel
 from .error_kinds import PERIOD_LEVELS, ZONES
 from .patterns import ClassCells, patterns_of
+from .period_levels import PeriodLevels
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class SharedErrors:
     first_pattern: Array  # by class: the column of its first pattern
     user_class: Array  # by cell, and with periods that of the whole day
     zones: int  # the number of columns for origins, for destinations and for zones
+    following: Array | float = 1.0  # by cell: a factor on its row
 
     @classmethod
     def none(cls, cells: Cells) -> "SharedErrors":
@@ -43,8 +45,10 @@ class SharedErrors:
         )
 
     @classmethod
-    def of(cls, estimated: Cells, sector: Array | None) -> "SharedErrors":
-        """`sector` is that of each zone."""
+    def of(
+        cls, estimated: Cells, sector: Array | None, levels: PeriodLevels | None
+    ) -> "SharedErrors":
+        """`sector` is that of each zone, and `levels` are for a model with periods."""
         day = estimated.day
         cells = day.cells if day else estimated
         classes = int(cells.user_class.max()) + 1
@@ -76,10 +80,10 @@ class SharedErrors:
         pattern = np.concatenate(by_class)[pair]
         kinds = [*groupings, *patterns]
         of_a_class = list(range(len(groupings), len(kinds)))
-        if day:
-            levels = _period_levels(estimated, day)
-            pattern = np.hstack([pattern, levels])
-            of_a_class += [len(kinds)] * levels.shape[1]
+        if levels:
+            of_levels = levels.patterns()
+            pattern = np.hstack([pattern, of_levels])
+            of_a_class += [len(kinds)] * of_levels.shape[1]
             kinds.append(PERIOD_LEVELS)
         first_pattern = len(kind) + len(of_a_class) * np.arange(classes)
         return cls(
@@ -90,6 +94,7 @@ class SharedErrors:
             first_pattern=first_pattern,
             user_class=cells.user_class[pair],
             zones=classes * cells.zones,
+            following=levels.following if levels else 1.0,
         )
 
     @property
@@ -104,11 +109,17 @@ class SharedErrors:
         """U errors: from a value for each column to one for each cell."""
         errors = errors.copy()
         errors[: 2 * self.zones] += np.tile(errors[self.columns - self.zones :], 2)
-        return _times(self.group, self.pattern, self.first_pattern, self.user_class, errors)
+        product = _times(self.group, self.pattern, self.first_pattern, self.user_class, errors)
+        return self.followed(product)
+
+    def followed(self, values: Array) -> Array:
+        """Each cell's value, times the factor on its row."""
+        return values if np.isscalar(self.following) else values * self.following
 
     def transposed_times(self, values: Array) -> Array:
         """Uᵀ values: from a value for each cell to one for each column."""
         sums = np.zeros(self.columns)
+        values = self.followed(values)
         _add_sums(self.group, self.pattern, self.first_pattern, self.user_class, values, sums)
         sums[self.columns - self.zones :] = sums[: self.zones] + sums[self.zones : 2 * self.zones]
         return sums
@@ -121,15 +132,6 @@ class SharedErrors:
         entry = np.hstack([np.ones(self.group.T.shape), self.pattern, np.ones(of_zones.shape)])
         first = np.arange(cells + 1, dtype=np.int32) * column.shape[1]
         return csr_array((entry.ravel(), column.ravel(), first), shape=(cells, self.columns))
-
-
-def _period_levels(cells: Cells, day: Day) -> Array:
-    """cells x periods: each raises one period, and leaves every pair's trips over the day alone."""
-    levels = []
-    for period in range(day.period.max() + 1):
-        is_in = day.period == period
-        levels.append(is_in - cells.over_the_day(cells.size * is_in) / day.cells.size[day.pair])
-    return np.stack(levels, axis=1, dtype=np.float32)
 
 
 @kernel

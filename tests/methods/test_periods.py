@@ -155,7 +155,8 @@ def test_a_column_for_each_period(day):
     assert dict(zip(read["period"], read["count"], strict=True)) == {"am": 100, "pm": 200, "": 900}
 
 
-def test_j_and_the_covariance_of_a_pairs_periods(day):
+def test_j_and_the_covariance_of_a_pairs_periods(day, monkeypatch):
+    monkeypatch.setattr("aeq_odpfe.paths.route_shares.TOLERANCE", 1e-6)  # no new route opens
     inputs = inputs_of_job(make_settings(settings_of(day, day.counts.iloc[85:])))
     model, cells, observed = inputs.model, inputs.cells, inputs.observations
     state = equilibrate(model, cells, cells.prior, gap=1e-12)
@@ -164,7 +165,7 @@ def test_j_and_the_covariance_of_a_pairs_periods(day):
     change = 1e-4 * cells.prior * np.random.default_rng(0).random(len(cells))
     moved = equilibrate(model, cells, cells.prior + change, state, gap=1e-12).load - state.load
     actual = sum(rows @ flows for rows, flows in zip(observed.on_arcs, moved, strict=True))
-    assert rmse(j.times(change) - actual) < 0.2 * rmse(actual)
+    assert rmse(j.times(change) - actual) < 0.05 * rmse(actual)
     assert rmse(j.times(change) - actual) < 0.5 * rmse(j.without_rerouting(change) - actual)
 
     every = np.arange(len(observed))
