@@ -1,6 +1,8 @@
 """From the classes as they were given, each with a graph and a matrix, to a `Model`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +62,7 @@ def model_of(
         arcs.findings.errors.append(
             "Two classes have the same matrix and core. Give each its own name."
         )
+    arcs.findings.errors += _alike_but_for_case(classes)
 
     first = given[0].matrix
     source = Source(
@@ -70,6 +73,17 @@ def model_of(
         settings=settled,
     )
     return Model(network=network, classes=tuple(classes), source=source)
+
+
+def _alike_but_for_case(classes: list[UserClass]) -> Iterator[str]:
+    """A count may call a class by its name or its core, in any case."""
+    for one, other in combinations(classes, 2):
+        for name, others in product({one.name, one.core}, {other.name, other.core}):
+            if name != others and name.casefold() == others.casefold():
+                yield (
+                    f"The classes '{name}' and '{others}' differ only by case, so a count of "
+                    "either would be of both. Rename one."
+                )
 
 
 def with_periods(models: list[Model], settings: Settings, findings: Findings) -> Model:

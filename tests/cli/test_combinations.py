@@ -1,0 +1,28 @@
+"""Options and inputs that are each sound, and go wrong only together."""
+
+import json
+
+import pytest
+from networks import command
+
+
+def job(case, *flags, verb="estimate", **settings):
+    """Exit status, standard output and standard error, with these settings in a file."""
+    usual = {"project": str(case.folder), "name": "new", "check": "none"}
+    usual |= {"counts": str(case.write("counts.csv", case.counts))}
+    (file := case.folder.parent / "job.yml").write_text(json.dumps(usual | settings))
+    through = ["--through-centroids"] * case.through
+    return command(verb, "--config", file, "--json", "--quiet", *through, *flags)
+
+
+def summary_of(case, *flags, **settings):
+    status, out, err = job(case, *flags, **settings)
+    assert status == 0, err
+    return json.loads(out)
+
+
+@pytest.mark.parametrize("second", [{"name": "Car", "core": "b"}, {"name": "van", "core": "CAR"}])
+def test_classes_that_differ_only_by_case(yang, second):
+    yang.add_matrix("two", a=yang.prior, b=yang.prior, CAR=yang.prior)
+    status, _, err = job(yang, matrix="two", classes=[{"name": "car", "core": "a"}, second])
+    assert status == 2 and "differ only by case" in err
