@@ -14,7 +14,7 @@ from ..model.periods import joined
 from ..settings.definition import as_values
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, did_you_mean
+from ..support.errors import Findings, did_you_mean, first_few
 from .arcs import Arcs
 
 
@@ -94,6 +94,7 @@ def with_periods(models: list[Model], settings: Settings, findings: Findings) ->
         findings.errors.append(
             f"--background: there is no class '{name}'. {did_you_mean(name, known)}"
         )
+    findings.warnings += _without_trips(models, settings)
     if not settings.periods:
         return models[0]
 
@@ -110,6 +111,25 @@ def with_periods(models: list[Model], settings: Settings, findings: Findings) ->
         }
         settled["periods"].append(as_values(stated) | of_period)
     return joined(periods, settled)
+
+
+def _without_trips(models: list[Model], settings: Settings) -> Iterator[str]:
+    """Periods and classes. The others would take up their part of each count."""
+    if settings.grow_zeros:
+        return
+    empty = []
+    for stated, model in zip(settings.periods or [None], models, strict=True):
+        cores = [users.core for users in model.classes if not users.prior.any()]
+        if len(cores) < len(model.classes):
+            when = f" in period '{stated.name}'" if stated else ""
+            empty += [f"class '{core}'{when}" for core in cores]
+        elif stated:
+            empty.append(f"period '{stated.name}'")
+    if empty:
+        yield (
+            f"The prior has no trips of {first_few(empty)}, so the others take up that part of "
+            "each count. Check the matrices and their cores."
+        )
 
 
 def _short_name(matrix: Matrix) -> str:

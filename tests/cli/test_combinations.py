@@ -26,3 +26,11 @@ def test_classes_that_differ_only_by_case(yang, second):
     yang.add_matrix("two", a=yang.prior, b=yang.prior, CAR=yang.prior)
     status, _, err = job(yang, matrix="two", classes=[{"name": "car", "core": "a"}, second])
     assert status == 2 and "differ only by case" in err
+
+
+def test_an_empty_period_or_class_is_named(yang):
+    yang.add_matrix("full", car=yang.prior, van=0 * yang.prior)
+    yang.add_matrix("empty", car=0 * yang.prior, van=0 * yang.prior)
+    periods = [{"name": "am", "matrix": "full"}, {"name": "pm", "matrix": "empty"}]
+    summary = summary_of(yang, periods=periods, classes=[{"name": "car"}, {"name": "van"}])
+    assert "no trips of class 'van' in period 'am', period 'pm', so" in str(summary["warnings"])
