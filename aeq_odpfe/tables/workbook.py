@@ -4,11 +4,13 @@ import datetime as dt
 import re
 import zipfile
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..support.errors import InputError, did_you_mean, first_few
+from ..support.limits import MAX_SHEET_CELLS
 from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
 
 # In a sheet's XML, which openpyxl's quick reader does not give.
@@ -29,13 +31,36 @@ def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
         if wanted not in sheets:
             raise InputError(f"{file} has no sheet '{wanted}'. {did_you_mean(wanted, sheets)}")
         values = sheets[wanted].iter_rows(values_only=True)
-        rows = [Row(number, list(map(_as_shown, cells))) for number, cells in enumerate(values, 1)]
+        rows = list(_rows(f"{file}#{wanted}", values))
         xml = archive.read(sheets[wanted]._worksheet_path)
         books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
         is_calculated = not any(NEVER_CALCULATED.search(archive.read(name)) for name in books)
     formulas = _mark_formulas(rows, xml, is_calculated)
     merged = _fill_merged(rows, xml, formulas)
     return replace(sheet_of_rows(f"{file}#{wanted}", rows, score), formulas=formulas, merged=merged)
+
+
+def _rows(name: str, values: Iterable[tuple[Any, ...]]) -> Iterator[Row]:
+    size = 0
+    for number, cells in enumerate(values, 1):
+        filled = _up_to_last_value(cells)
+        size += len(filled)
+        if size > MAX_SHEET_CELLS:
+            raise InputError(
+                f"{name} has over {MAX_SHEET_CELLS:,} cells by row {number:,}. Delete what stands "
+                "to the right of the table, or save the table as CSV."
+            )
+        yield Row(number, list(map(_as_shown, filled)))
+
+
+def _up_to_last_value(cells: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A cell that only has a format may lie thousands of columns to the right."""
+    unseen = len(cells) - cells.count(None)
+    end = 0
+    while unseen:
+        unseen -= cells[end] is not None
+        end += 1
+    return cells[:end]
 
 
 def _as_shown(cell: Any) -> Any:
@@ -92,7 +117,7 @@ def _sheet_with_the_table(file: Path, sheets: dict[str, Any], score: HeaderScore
     scores = {}
     for name, sheet in sheets.items():
         top = sheet.iter_rows(max_row=TITLE_ROWS, values_only=True)
-        scores[name] = max((score(list(cells)) for cells in top), default=0)
+        scores[name] = max((score(list(_up_to_last_value(cells))) for cells in top), default=0)
     with_tables = [name for name, known_columns in scores.items() if known_columns >= 2]
     if len(with_tables) > 1:
         raise InputError(

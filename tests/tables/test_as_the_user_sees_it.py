@@ -11,6 +11,7 @@ import pytest
 from reading import as_read, inputs_of
 
 from aeq_odpfe import InputError
+from aeq_odpfe.tables.workbook import from_workbook
 
 # For each option: the header, two rows, and what they are read as. The value comes last.
 KINDS = {
@@ -133,3 +134,20 @@ def test_only_remedies_that_can_work(shared_village, tmp_path):
         as_read(shared_village, file, columns="count=Cars")
     with pytest.raises(InputError, match="It has: link_id. Add those that it lacks.$"):
         as_read(shared_village, workbook(tmp_path, [["link_id"], [1]]))
+
+
+def test_what_lies_far_to_the_right_of_a_table(tmp_path, monkeypatch):
+    book = openpyxl.Workbook()
+    book.active.append(["link_id", "count"])
+    for row in range(2, 6):
+        book.active.append([row, 100])
+        book.active.cell(row, 16384).number_format = "0.0"
+    book.save(file := tmp_path / "counts.xlsx")
+    monkeypatch.setattr("aeq_odpfe.tables.workbook.MAX_SHEET_CELLS", 100)
+    sheet = from_workbook(file, None, score=lambda cells: 2 * ("count" in cells))
+    assert [row.cells for row in sheet.rows] == [[row, 100] for row in range(2, 6)]
+
+    book.active.cell(3, 16384).value = "x"
+    book.save(file)
+    with pytest.raises(InputError, match="over 100 cells by row 3"):
+        from_workbook(file, None, score=len)
