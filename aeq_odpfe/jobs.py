@@ -21,7 +21,6 @@ from .settings.options import Settings
 from .settings.validation import make_settings
 from .summary.keys import JobSummary
 from .support.errors import Findings, InputError
-from .support.files import written
 from .support.runtime import Progress
 
 if TYPE_CHECKING:
@@ -69,10 +68,9 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
     from .project.save import save_bundle
 
     folder = project_folder(settings.project, settings.scenario)
-    with written(computed.files, may_rename=True) as renamed:
-        warnings = save_bundle(computed.bundle, folder, str(settings.name), settings.overwrite)
-    for file, other in renamed.items():
-        warnings.append(f"Another program holds {file}, so the new one was written as {other}.")
+    saved = save_bundle(
+        computed.bundle, folder, str(settings.name), settings.overwrite, computed.files
+    )
     summary = computed.bundle.records["_links"]["summary"]
     judged = summary["fit"].get("held_out") or summary["fit"].get("fitted") or {}
     error = judged.get("percent_rmse_after")
@@ -81,9 +79,10 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
         "name": settings.name,
         "status": "poor fit" if is_poor else "saved",
         **summary,
-        "warnings": [*warnings, *summary["warnings"]],
+        "warnings": [*saved.warnings, *summary["warnings"]],
         "folder": str(folder),
-        "report": settings.report and str(renamed.get(Path(settings.report), settings.report)),
+        "report": settings.report
+        and str(saved.renamed.get(Path(settings.report), settings.report)),
     }
     return cast(JobSummary, job)
 

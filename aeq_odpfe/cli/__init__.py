@@ -27,8 +27,8 @@ def main(arguments: list[str] | None = None) -> int:
     except BrokenPipeError:  # as with `| head`; the work is done by then
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return EXIT["failed"]
-    except KeyboardInterrupt:
-        print("Stopped.", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print(f"Stopped. {interrupt}".strip(), file=sys.stderr)
         return STOPPED
 
 

@@ -76,7 +76,7 @@ def save_carried(
         periods=tuple(periods),
         description=f"'{forecast}' with the change from '{prior}' to '{adjusted}', by {by}",
     )
-    return totals, warnings + save_bundle(bundle, project, name, overwrite)
+    return totals, warnings + save_bundle(bundle, project, name, overwrite).warnings
 
 
 def _checked_cap(by: str, cap: float | str | None) -> float:

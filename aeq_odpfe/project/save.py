@@ -11,9 +11,11 @@ import os
 import re
 import shutil
 import sqlite3
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -26,7 +28,8 @@ from ..settings.definition import build
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.database import connected, quoted
-from ..support.files import explaining, flush
+from ..support.files import explaining, flush, written
+from ..support.process_wide import uninterrupted
 from ..support.runtime import stage
 from .folder import PROJECT_DB, RESULTS_DB, project_folder
 from .records import (
@@ -61,9 +64,27 @@ class Bundle:
     description: str = ""
 
 
+class Saved(NamedTuple):
+    warnings: list[str]
+    renamed: dict[Path, Path]  # the files that had to go beside their old versions
+
+
 @stage("save")
-def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> list[str]:
-    """`project` is an open one, or its folder. Returns warnings."""
+def save_bundle(
+    bundle: Bundle, project: Any, name: str, overwrite: bool, files: dict[Path, bytes] | None = None
+) -> Saved:
+    """`project` is an open one, or its folder. `files` go with the result, as a report does."""
+    with ExitStack() as to_the_end, written(files or {}, may_rename=True) as renamed:
+        finishing = partial(to_the_end.enter_context, uninterrupted(f"'{name}' is saved, whole."))
+        warnings = _save(bundle, project, name, overwrite, before_commit=finishing)
+    for file, other in renamed.items():
+        warnings.append(f"Another program holds {file}, so the new one was written as {other}.")
+    return Saved(warnings=warnings, renamed=renamed)
+
+
+def _save(
+    bundle: Bundle, project: Any, name: str, overwrite: bool, before_commit: Callable[[], Any]
+) -> list[str]:
     folder = project_folder(project)
     build(Settings, {"name": name or "?"})  # refuses an unsafe name
     with connected(folder / PROJECT_DB) as db:
@@ -77,6 +98,7 @@ def save_bundle(bundle: Bundle, project: Any, name: str, overwrite: bool) -> lis
             run_id = uuid4().hex
             _write_matrices(db, folder, bundle, name, run_id)
             _write_tables(db, bundle, name, run_id)
+            before_commit()
             db.execute("COMMIT")
         except BaseException:
             with suppress(sqlite3.Error, OSError):

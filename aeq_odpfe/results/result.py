@@ -140,7 +140,7 @@ class Result(Comparison):
                 replaced.
         """
         of_saving = save_bundle(self._bundle(), project, name, overwrite)
-        for message in *of_saving, *awkward_name(name):
+        for message in *of_saving.warnings, *awkward_name(name):
             warn(message, stacklevel=2)
 
     def _bundle(self) -> Bundle:

@@ -4,6 +4,7 @@ Each of these context managers restores what it saw on entry. Where two overlap,
 change. So the first to enter makes the change, and the last to leave undoes it.
 """
 
+import signal
 import threading
 import warnings
 from collections import Counter
@@ -58,3 +59,23 @@ def blas_threads(most: int) -> AbstractContextManager[None]:
             set_threads(library, min(threads, library.num_threads))
 
     return _shared("blas", limit)
+
+
+@contextmanager
+def uninterrupted(done: str) -> Iterator[None]:
+    """Ctrl-C waits for the end of the block, and then tells what is `done`."""
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield
+        return
+    interrupts = []
+    signal.signal(signal.SIGINT, lambda *interrupt: interrupts.append(interrupt))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    for interrupt in interrupts[:1]:
+        try:
+            usual(*interrupt)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(done) from None

@@ -8,6 +8,7 @@ import sqlite3
 import sys
 from contextlib import closing
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -228,3 +229,23 @@ def test_the_stored_format(yang):
     assert list(yang.table("new_links")) == columns
     record = stored_record(yang.folder, "new")
     assert record["format"] == 1 and {"settings", "versions", "summary"} < {*record}
+
+
+def test_ctrl_c_after_the_commit_finishes_the_files(yang, monkeypatch, tmp_path):
+    flags = "--name=new", "--overwrite", "--check=none", f"--reading={tmp_path / 'read.csv'}"
+    assert yang.command("estimate", *flags)[0] == 0
+    rename = Path.replace
+
+    def interrupted(path, target):
+        signal.raise_signal(signal.SIGINT)
+        return rename(path, target)
+
+    monkeypatch.setattr(Path, "replace", interrupted)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        status, _, err = yang.command("estimate", *flags, counts=yang.counts[:5])
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert status == 130 and err.endswith("Stopped. 'new' is saved, whole.\n")
+    assert len(pd.read_csv(tmp_path / "read.csv")) == len(yang.table("new_counts")) == 5
+    assert not list(yang.folder.glob("matrices/*pending*"))
