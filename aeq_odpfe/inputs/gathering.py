@@ -1,7 +1,10 @@
 """Gathering all that a run starts from: for a job, a TrafficAssignment or a comparison."""
 
+import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +29,15 @@ from ..project.records import awkward_name, check_name
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError
+from ..support.errors import Findings, InputError, first_few
 from ..support.files import check_target
-from ..support.limits import Size, bytes_needed, refuse_long_path_list, spare_bytes
+from ..support.limits import (
+    QUICK_TABLE_BYTES,
+    Size,
+    bytes_needed,
+    refuse_long_path_list,
+    spare_bytes,
+)
 from ..support.runtime import stage
 from .cells import find_cells
 from .clashing_limits import clashing_limits
@@ -60,6 +69,9 @@ def read_inputs(
 ) -> Inputs:
     """Raises one `InputError` with every problem, those already in `findings` too. `also` marks
     pairs that are to be cells though their prior is zero."""
+    if findings.errors and (large := _large_tables(settings)):
+        findings.warnings.append(f"Not read yet, as that takes long: {first_few(large)}.")
+        findings.stop_on_errors()
     sectors = read_sectors(model, settings, findings)
     entries, accounts = read_entries(model, settings, sectors, findings)
     spare = _spare_memory(model, settings, len(entries), also)  # before any route is searched
@@ -99,6 +111,20 @@ def read_inputs(
         spare_bytes=spare,
         warnings=findings.warnings,
     )
+
+
+def _large_tables(settings: Settings) -> list[Path]:
+    return [
+        file
+        for file in _files_among(settings.input_tables)
+        if os.path.isfile(file) and file.stat().st_size > QUICK_TABLE_BYTES  # noqa: PTH113
+    ]
+
+
+def _files_among(sources: Iterable[Any]) -> list[Path]:
+    """Each name as it is, and without the sheet or layer that it may end in."""
+    named = [source for source in sources if type(source) is str]
+    return [Path(name) for source in named for name in (source, source.rpartition("#")[0])]
 
 
 def _spare_memory(model: Model, settings: Settings, observations: int, also: Array | bool) -> float:
@@ -188,8 +214,7 @@ def check_output(settings: Settings, name: str | None, suffixes: tuple[str, ...]
     file = Path(name)
     if file.suffix.lower() not in suffixes:
         raise InputError(f"The name of {name} must end in {' or '.join(suffixes)}.")
-    named = [source for source in (*settings.input_tables, settings.matrix) if type(source) is str]
-    sources = [Path(name) for source in named for name in (source, source.rpartition("#")[0])]
+    sources = _files_among([*settings.input_tables, settings.matrix])
     if any(source.resolve() == file.resolve() for source in sources):
         raise InputError(f"{name} is an input, which is never replaced. Choose another name.")
     check_target(file, settings.overwrite)

@@ -14,6 +14,7 @@ MAX_LISTED_CELLS = 5_000_000  # for path flows
 MAX_FILE_BYTES = 200_000_000
 MAX_TABLE_ROWS = 2_000_000
 MAX_SHEET_CELLS = 30_000_000
+QUICK_TABLE_BYTES = 500_000  # a larger table is not read once a refusal is certain
 MAX_SETTINGS_BYTES = 1_000_000
 SMALL_BLOCK = 3500  # the rows of K that are factorised at once: see weights/misfit_covariance.py
 LARGE_BLOCK = 12_000

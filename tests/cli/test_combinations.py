@@ -2,6 +2,7 @@
 
 import json
 
+import pandas as pd
 import pytest
 from networks import command
 
@@ -34,3 +35,13 @@ def test_an_empty_period_or_class_is_named(yang):
     periods = [{"name": "am", "matrix": "full"}, {"name": "pm", "matrix": "empty"}]
     summary = summary_of(yang, periods=periods, classes=[{"name": "car"}, {"name": "van"}])
     assert "no trips of class 'van' in period 'am', period 'pm', so" in str(summary["warnings"])
+
+
+def test_a_refusal_does_not_wait_for_a_large_table(yang, tmp_path):
+    (taken := tmp_path / "read.csv").write_text("earlier")
+    faulty = yang.counts.assign(link_id=999)
+    for repeats, is_read in (1, True), (5000, False):
+        counts = pd.concat([faulty] * repeats)
+        status, _, err = yang.command("check", "--reading", taken, counts=counts)
+        assert status == 2 and "read.csv exists" in err
+        assert ("999" in err, "Not read yet" in err) == (is_read, not is_read)
