@@ -9,6 +9,8 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import vstack
+from scipy.sparse.linalg import lsmr
 
 from ..settings.options import Settings
 from ..support.arrays import Array
@@ -24,6 +26,8 @@ ROUNDING = 1e-10  # of a sum
 NEAR = 0.01  # a sum with less than this share of its allowed change left is at its limit
 FIRMNESS = 0.02  # the solver's standard error, as a share of the allowed change
 MOST_SWEEPS = 1000
+SWEEPS_ALONE = 50  # after so many, all sums are fitted at once
+MOST_AT_ONCE = 0.2  # of a cell
 
 
 @dataclass(frozen=True)
@@ -107,12 +111,33 @@ def _of_length(cells: Cells, group: Array, sign: int, share: float) -> Bound:
 def held(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
     """Nearly this demand, but within the cells' limits and the bounds, if those allow any."""
     demand = demand.clip(cells.lower, cells.upper)
-    for _ in range(MOST_SWEEPS):
+    for sweep in range(1, MOST_SWEEPS + 1):
         if not any(bound.is_broken(demand).any() for bound in bounds):
             break
-        for bound in bounds:
-            demand = bound.fitted(demand, cells)
+        if sweep % SWEEPS_ALONE:
+            for bound in bounds:
+                demand = bound.fitted(demand, cells)
+        else:
+            demand = _fitted_together(demand, cells, bounds)
     return demand
+
+
+def _fitted_together(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
+    """The least change that puts every tight sum on its limit. Sums that are nearly the same, as
+    the mean length of one class and of all, undo each other when they are fitted in turn."""
+    rows = []
+    wanted = []
+    for bound in bounds:
+        excess = bound.excess(demand) + MARGIN * bound.share * bound.scale
+        tight = np.flatnonzero((excess > -10 * ROUNDING * bound.scale) & (bound.scale > 0))
+        weights = bound.sign * bound.weight / bound.scale[bound.group].clip(1e-300)
+        rows.append(summing_matrix(bound.group, len(bound.limit), weights)[tight])
+        wanted.append(-excess[tight] / bound.scale[tight])
+    ease = np.sqrt(demand) * (cells.lower < demand) * (demand < cells.upper)
+    change = lsmr(vstack(rows) * ease, np.concatenate(wanted), atol=1e-9, btol=1e-9, maxiter=200)[0]
+    # Where the sums cannot all hold, the change would be wild.
+    change = np.clip(ease * change, -MOST_AT_ONCE * demand, MOST_AT_ONCE * demand)
+    return np.clip(demand + change, cells.lower, cells.upper)
 
 
 def with_bounds(observed: Observations, cells: Cells, bounds: list[Bound]) -> Observations:

@@ -1,11 +1,13 @@
 """Limits on the change in trip ends, the total and the mean trip length."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from networks import rmse
+from networks import rmse, zonal_prior
 from reading import inputs_of
 from scipy.optimize import LinearConstraint, minimize
 from scipy.sparse import csr_array
@@ -13,6 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import aeq_odpfe
 from aeq_odpfe.model.control_totals import held
+from aeq_odpfe.settings.definition import as_flag
 
 
 def changes(case, new):
@@ -108,3 +111,20 @@ def test_limits_that_contradict_each_other_are_named(sioux):
     frozen = sioux.write("frozen.csv", pd.DataFrame({"origin": np.setdiff1d(sioux.zones, 3)}))
     message = sioux.refusal(*flags, "--max-end-change=0.3", f"--frozen={frozen}")
     assert "--max-total-change 0.001 cannot hold together with --lower and --frozen" in message
+
+
+@pytest.mark.parametrize("more", [{}, {"max_end_change": 0.05}])
+def test_no_change_in_the_mean_length_of_two_classes(sioux, more):
+    """The mean of each class and that of both are nearly the same sum."""
+    prior = {
+        "car": 0.8 * sioux.prior,
+        "truck": 0.1 * zonal_prior(sioux.truth, np.random.default_rng(2)),
+    }
+    sioux.add_matrix("two", **prior)
+    flags = [f"{as_flag(key)}={value}" for key, value in more.items()]
+    flags += "--max-length-change=0", "--distance-field=free_flow_time", "--check=none"
+    assert sioux.estimate(*flags, matrix="two")["limits_met"]
+    new = {core: sioux.matrix(core=core) for core in prior}
+    for cores in ["car"], ["truck"], ["car", "truck"]:
+        before, after = (sum(matrix[core] for core in cores) for matrix in (prior, new))
+        assert changes(replace(sioux, prior=before), after)[2] < 1e-9 < rmse(after - before)
