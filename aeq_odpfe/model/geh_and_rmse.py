@@ -45,6 +45,8 @@ def percent_change(before: Array | float, after: Array | float) -> Array:
 
 def regression(x: Array, y: Array) -> Regression:
     """The least squares line of y on x. Its figures are NaN where either does not vary."""
+    if not len(x):
+        return Regression(slope=np.nan, intercept=np.nan, r2=np.nan)
     dx = x - x.mean()
     dy = y - y.mean()
     slope = (dx @ dy) / (dx @ dx or np.nan)
