@@ -10,6 +10,7 @@ from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
 from .observations.plausibility import implausible_counts
+from .paths.class_balance import balanced
 from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
 from .results.reruns import earlier_assignment, fingerprint_of, remember
@@ -29,7 +30,7 @@ def checked(inputs: Inputs, which: str, demand: Array, ours: Assigned | None = N
         return _by_aequilibrae(inputs, which, demand)
     ours = ours or _by_us(inputs, demand)
     if not is_checked:
-        return ours
+        return replace(ours, traffic=balanced(inputs.model, inputs.cells, demand, ours.traffic))
     # AequilibraE has no turning flows, so those alone come from our own equilibrium.
     theirs = _by_aequilibrae(inputs, which, demand)
     return replace(theirs, traffic=replace(theirs.traffic, on_turns=ours.traffic.on_turns))

@@ -45,3 +45,14 @@ def test_a_refusal_does_not_wait_for_a_large_table(yang, tmp_path):
         status, _, err = yang.command("check", "--reading", taken, counts=counts)
         assert status == 2 and "read.csv exists" in err
         assert ("999" in err, "Not read yet" in err) == (is_read, not is_read)
+
+
+def test_the_saved_flows_of_each_class_balance_at_every_node(sioux):
+    sioux.add_matrix("two", car=0.6 * sioux.prior, truck=0.1 * sioux.truth.T)
+    summary_of(sioux, matrix="two", classes=[{"name": "car"}, {"name": "truck", "pce": 2}])
+    links = sioux.table("new_links").merge(sioux.links[["link_id", "a_node", "b_node"]])
+    for core in "car", "truck":
+        flow = links[f"adjusted_flow_{core}_ab"]
+        net = flow.groupby(links["a_node"]).sum() - flow.groupby(links["b_node"]).sum()
+        trips = sioux.matrix(core=core)
+        assert net.to_numpy() == pytest.approx(trips.sum(axis=1) - trips.sum(axis=0), abs=0.01)
