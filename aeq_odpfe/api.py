@@ -67,12 +67,12 @@ def estimate(
         print(result)
         result.save(project, "adjusted")
     """
-    settled = set(Settings.__dataclass_fields__) - set(EstimateOptions.__annotations__)
-    if misplaced := sorted(settled & set(options)):
-        raise InputError(
-            f"estimate() takes no {', '.join(misplaced)}. The model is set on the assignment, and "
-            "the result has methods to save, report and export."
-        )
+    _refuse_others(
+        options,
+        known=EstimateOptions,
+        refusal="estimate() takes no {}. The model is set on the assignment, and the result has "
+        "methods to save, report and export.",
+    )
     assignments = list(assignment.values()) if isinstance(assignment, Mapping) else [assignment]
     if not assignments:
         raise InputError("The mapping of periods is empty. Give it an assignment for each.")
@@ -87,6 +87,12 @@ def estimate(
     settings = make_settings(values)
     with showing_progress() as progress, running(settings.threads, progress):
         return run_estimation(inputs_of_assignments(assignments, settings))
+
+
+def _refuse_others(options: Mapping[str, Any], known: type, refusal: str) -> None:
+    others = set(Settings.__dataclass_fields__) - set(known.__annotations__)
+    if misplaced := sorted(others & set(options)):
+        raise InputError(refusal.format(", ".join(misplaced)))
 
 
 def _periods(names: list[str], hours: float | Mapping[str, float] | None) -> dict[str, Any]:
@@ -126,6 +132,11 @@ def compare(
         comparison = aeq_odpfe.compare("model", "prior", "adjusted", "counts.csv", alpha="b")
         comparison.report("comparison.html")
     """
+    _refuse_others(
+        options,
+        known=CompareOptions,
+        refusal="compare() takes no {}. It estimates nothing, and its result has a method to report.",
+    )
     settings = make_settings({**options, "matrix": before, "counts": counts})
     with running(settings.threads):
         return run_comparison(project_folder(project, settings.scenario), settings, after)

@@ -92,7 +92,7 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
     jobs = []
     for number, values in enumerate(read_settings_file(file), 1):
         try:
-            jobs.append(make_settings({**values, **overrides}, REQUIRED))
+            jobs.append(make_settings(overrides, REQUIRED, in_file=values))
         except InputError as error:
             findings.errors += [f"{file}, job {number}: {problem}" for problem in error.problems]
 

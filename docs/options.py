@@ -17,6 +17,10 @@ These are the options of `aeq-odpfe estimate` and `aeq-odpfe check`. Each is als
 
 The commands also take `--config FILE.yml` to read a settings file, `--json` to print
 [one JSON object](results.md#json-and-exit-status), and `--quiet` to show no progress.
+
+An option that would have no effect, such as `--tau` with the BPR function, is refused. In a
+settings file it gets a warning, since one file may serve several jobs. Only `--counts`, `--columns`,
+`--values` and `--where` may be given more than once.
 """
 WITHOUT_A_FLAG = {"project": "PROJECT", "classes": "classes:", "periods": "periods:"}
 

@@ -9,9 +9,10 @@ from typing import Any
 
 from .. import jobs
 from ..project.spatialite import use_capable_sqlite
+from ..settings.definition import build
 from ..settings.file import read_settings_file, with_absolute_paths
 from ..settings.options import Settings
-from ..settings.validation import make_settings
+from ..settings.validation import make_settings, own_priors
 from ..summary.keys import JobSummary
 from ..summary.text import reading_lines, summary_text
 from ..support.errors import Findings, InputError
@@ -176,6 +177,8 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
     values = record["settings"] | {"project": str(Path(project).absolute()), "name": name}
     if scenario:
         values["scenario"] = scenario
+    if own_priors(build(Settings, values)):  # the run did not use this one
+        values.pop("matrix", None)
     versions = ", ".join(f"{library} {number}" for library, number in record["versions"].items())
     print(f"# Made with {versions}")
     for obstacle in obstacles_to_repeating(folder, record):
@@ -230,7 +233,7 @@ def qgis_plugin(file: str, overwrite: bool = False) -> None:
 def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> list[Settings]:
     in_file = read_settings_file(Path(config)) if config else [{}]
     overrides = with_absolute_paths(flags, Path())
-    all_jobs = [make_settings(values | overrides, required) for values in in_file]
+    all_jobs = [make_settings(overrides, required, in_file=values) for values in in_file]
     use_capable_sqlite()
     return all_jobs
 

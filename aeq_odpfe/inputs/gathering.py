@@ -26,6 +26,7 @@ from ..project.folder import project_folder
 from ..project.given_assignment import executed_flows, read_assignments
 from ..project.links import read_link_field
 from ..project.records import awkward_name, check_name
+from ..settings.idle import idle_options
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..support.arrays import Array
@@ -69,6 +70,7 @@ def read_inputs(
 ) -> Inputs:
     """Raises one `InputError` with every problem, those already in `findings` too. `also` marks
     pairs that are to be cells though their prior is zero."""
+    findings.warnings += idle_options(settings).values()
     if findings.errors and (large := _large_tables(settings)):
         findings.warnings.append(f"Not read yet, as that takes long: {first_few(large)}.")
         findings.stop_on_errors()

@@ -16,7 +16,7 @@ from ..project.assignment import on_arcs
 from ..project.folder import read_table
 from ..project.graphs import build_graphs
 from ..project.links import link_fields
-from ..project.matrices import read_matrix, read_other_matrix
+from ..project.matrices import has_matrix, read_matrix, read_other_matrix
 from ..project.user_classes import GivenClass, model_of, with_periods
 from ..settings.definition import as_flag
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
@@ -26,6 +26,7 @@ from ..support.errors import Findings, InputError, first_few
 
 
 def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
+    settings = _with_priors_of_periods(folder, settings)
     by_period = settings.by_period
     classes = [_classes_of(of_period) for of_period in by_period]
     graphs = build_graphs(
@@ -49,6 +50,17 @@ def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
         settled = {"matrix": named[0].matrix.name} if named else {}
         models.append(model_of(folder, arcs, network, given[number], of_period, settled))
     return with_periods(models, settings, findings)
+
+
+def _with_priors_of_periods(folder: Path, settings: Settings) -> Settings:
+    """--matrix NAME stands for NAME_am and so on, unless there is a matrix of that very name."""
+    if not settings.periods or not settings.matrix or has_matrix(folder, settings.matrix):
+        return settings
+    periods = [
+        replace(period, matrix=period.matrix or name_in_period(settings.matrix, str(period.name)))
+        for period in settings.periods
+    ]
+    return replace(settings, periods=tuple(periods))
 
 
 def _classes_of(settings: Settings) -> list[ClassSettings]:

@@ -1,6 +1,7 @@
 """Finding a matrix by its name in a project, and reading it. AEM is AequilibraE's own format."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -68,6 +69,12 @@ def read_other_matrix(
         if not settings.lookup:
             raise
     return read(settings)
+
+
+def has_matrix(folder: Path, name: str) -> bool:
+    with suppress(InputError):
+        return bool(_find(folder, name))
+    return False
 
 
 def _find(folder: Path, name: str) -> tuple[str, Path]:

@@ -96,6 +96,7 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: _Charts
     return {
         "tables": contents.tables,
         "settings": settings,
+        "priors": _priors(pair),
         "summary": summary,
         "is_estimate": False,
         "convergence": None,
@@ -214,3 +215,9 @@ def _brief(value: Any) -> str:
     if isinstance(value, str) and Path(value).is_absolute():
         return Path(value).name
     return str(value)
+
+
+def _priors(pair: BeforeAfter) -> list[str]:
+    """By name. Those of a TrafficAssignment, or of classes, are left to the table of settings."""
+    periods = pair.inputs.model.source.settings.get("periods") or [vars(pair.inputs.settings)]
+    return list(dict.fromkeys(period["matrix"] for period in periods if period.get("matrix")))

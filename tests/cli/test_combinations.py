@@ -6,6 +6,9 @@ import pandas as pd
 import pytest
 from networks import command
 
+import aeq_odpfe
+from aeq_odpfe.settings.definition import as_flag
+
 
 def job(case, *flags, verb="estimate", **settings):
     """Exit status, standard output and standard error, with these settings in a file."""
@@ -56,3 +59,49 @@ def test_the_saved_flows_of_each_class_balance_at_every_node(sioux):
         net = flow.groupby(links["a_node"]).sum() - flow.groupby(links["b_node"]).sum()
         trips = sioux.matrix(core=core)
         assert net.to_numpy() == pytest.approx(trips.sum(axis=1) - trips.sum(axis=0), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("option", "others"),
+    [
+        ({"tau": 8}, {}),
+        ({"beta": 3}, {"vdf": "inrets", "alpha": 0.9}),
+        ({"vot": 20}, {}),
+        ({"max_paths": 5}, {}),
+        ({"max_rounds": 5}, {"method": "decoupled"}),
+        ({"pce": 2}, {"classes": [{"name": "car", "pce": 1}]}),
+        ({"period_hours": 2}, {"periods": [{"name": "am", "period_hours": 1}]}),
+    ],
+)
+def test_an_option_without_effect(yang, option, others):
+    ((key, value),) = option.items()
+    said = f"{as_flag(key)} has no effect"
+    status, _, err = job(yang, as_flag(key), value, matrix="prior", **others)
+    assert status == 2 and said in err
+    assert said in str(summary_of(yang, matrix="prior", **option, **others)["warnings"])
+
+
+def test_compare_takes_no_option_of_an_estimate(shared_yang):
+    with pytest.raises(aeq_odpfe.InputError, match="takes no max_change"):
+        aeq_odpfe.compare(shared_yang.folder, "prior", "prior", shared_yang.counts, max_change=0.1)
+
+
+@pytest.mark.parametrize("names_its_own", [True, False])
+def test_matrix_stands_for_one_of_each_period(yang, tmp_path, names_its_own):
+    for name, factor in {"old_am": 1, "old_pm": 2, "other_am": 3, "other_pm": 4}.items():
+        yang.add_matrix(name, trips=factor * yang.prior / 600)
+    periods = [{"name": p, "matrix": f"old_{p}" if names_its_own else None} for p in ("am", "pm")]
+    summary = summary_of(yang, "--matrix=other", f"--report={tmp_path}/r.html", periods=periods)
+    assert summary["trips"]["before"] == pytest.approx(7)
+    assert "prior “other_am”, “other_pm”" in (tmp_path / "r.html").read_text()
+    both = aeq_odpfe.compare(yang.folder, "other", "old", yang.counts, periods=periods).summary
+    assert (both["trips"]["before"], both["trips"]["after"]) == pytest.approx((7, 3))
+    if names_its_own:
+        assert "'other' would not be used" in job(yang, matrix="other", periods=periods)[2]
+        assert job(yang, matrix="old", periods=periods, name="same")[0] == 0
+
+
+def test_matrix_takes_the_place_of_the_classes_own(yang):
+    yang.add_matrix("both", car=2 * yang.prior, van=yang.prior)
+    classes = [{"name": name, "matrix": "prior"} for name in ("car", "van")]
+    assert summary_of(yang, "--matrix=both", classes=classes)["trips"]["before"] == 1800
