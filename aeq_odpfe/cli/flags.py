@@ -1,6 +1,6 @@
 """The commands' flags, most of which come from the definition of the options."""
 
-from argparse import SUPPRESS, Action, ArgumentParser
+from argparse import SUPPRESS, Action, ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +32,7 @@ def make_parser() -> ArgumentParser:
             argument_default=SUPPRESS,
             allow_abbrev=False,
         )
+        subparser.register("action", None, _Once)
         for name in positional:
             subparser.add_argument(name, metavar=name.upper())
         subparser.set_defaults(run=function)
@@ -51,6 +52,18 @@ def make_parser() -> ArgumentParser:
     )
     _add_options(command(commands.qgis_plugin, "file"), ["overwrite"])
     return parser
+
+
+class _Once(Action):
+    """Left to itself, argparse keeps the last value without a word."""
+
+    def __call__(
+        self, parser: ArgumentParser, values: Namespace, value: Any, flag: Any = None
+    ) -> None:
+        if flag and hasattr(values, self.dest):
+            first = getattr(values, self.dest)
+            parser.error(f"{flag} is given twice, as '{first}' and '{value}'. Keep one.")
+        setattr(values, self.dest, value)
 
 
 class _Version(Action):
@@ -143,9 +156,7 @@ def _add_options(parser: Any, keys: list[str]) -> None:
             as_flag(key),
             metavar=option.metavar,
             help=f"{about} ({option.default})" if option.default else about,
-            action="append"
-            if option.parse in (tables, conditions, pairs, translations)
-            else "store",
+            action="append" if option.parse in (tables, conditions, pairs, translations) else _Once,
             nargs="?" if option.alone else None,
             const=option.alone,
         )

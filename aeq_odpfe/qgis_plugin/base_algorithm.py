@@ -60,6 +60,8 @@ class Algorithm(QgsProcessingAlgorithm):
         """With the project, the counts and the form's options. None if the user cancelled."""
         project = Path(self.parameterAsFile(values, "PROJECT_FOLDER", context)).absolute()
         arguments = [*arguments, *form.flags(self, values, context)]
+        if counts and any(flag.startswith("--crs=") for flag in counts.flags):  # the layer has one
+            arguments = [flag for flag in arguments if not flag.startswith("--crs=")]
         arguments.insert(1, str(project))
         if self.parameterDefinition("REPORT"):
             self.report = self.parameterAsFileOutput(values, "REPORT", context)

@@ -52,7 +52,15 @@ def pairs(value: Any) -> dict[str, str]:
         items = [item.split("=", 1) for item in _assignments(value)]
     if any(len(item) != 2 for item in items):
         raise ValueError("must be pairs such as count=AADT,link_id=ID")
-    return {text(ours).strip(): text(theirs).strip() for ours, theirs in items}
+    return _without_repeats([(text(ours).strip(), text(theirs).strip()) for ours, theirs in items])
+
+
+def _without_repeats(items: list[tuple[str, str]]) -> dict[str, str]:
+    mapping = dict(items)
+    for key, value in items:
+        if mapping[key] != value:
+            raise ValueError(f"must give '{key}' once")
+    return mapping
 
 
 def translations(value: Any) -> dict[str, str]:
@@ -64,15 +72,15 @@ def translations(value: Any) -> dict[str, str]:
             items += [(f"{key}:{yours}", meant) for yours, meant in nested] or [(str(key), ours)]
     else:
         items = [item.rpartition("=")[::2] for item in _assignments(value)]
-    meanings = {}
+    meanings = []
     column = None
     for key, ours in items:
         if named := re.fullmatch(r"\s*([a-z_]+):(.*)", key):
             column, key = named.groups()
         if column is None or not (named or key):
             raise ValueError("must be as heading:1=N,heading:5=S")
-        meanings[f"{column}:{key.strip()}"] = "" if ours is None else str(ours).strip()
-    return meanings
+        meanings.append((f"{column}:{key.strip()}", "" if ours is None else str(ours).strip()))
+    return _without_repeats(meanings)
 
 
 def conditions(value: Any) -> tuple[str, ...]:

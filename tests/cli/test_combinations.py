@@ -7,6 +7,7 @@ import pytest
 from networks import command
 
 import aeq_odpfe
+from aeq_odpfe.cli import main
 from aeq_odpfe.settings.definition import as_flag
 
 
@@ -105,3 +106,25 @@ def test_matrix_takes_the_place_of_the_classes_own(yang):
     yang.add_matrix("both", car=2 * yang.prior, van=yang.prior)
     classes = [{"name": name, "matrix": "prior"} for name in ("car", "van")]
     assert summary_of(yang, "--matrix=both", classes=classes)["trips"]["before"] == 1800
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "compare --with a --with b",
+        "estimate --max-change 0.1 --max-change=0.2",
+        "check --config a.yml --config b.yml",
+        "estimate --hold-out --hold-out 0.2",
+        "carry-over model --by ratio --by pivot",
+        "batch jobs.yml --workers 1 --workers 2",
+    ],
+)
+def test_a_flag_that_is_given_twice(arguments, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments.split())
+    assert "is given twice" in capsys.readouterr().err
+
+
+def test_a_column_or_a_value_that_is_given_twice(yang):
+    assert "'count' once" in yang.refusal("--columns=count=a", "--columns=count=b")
+    assert "'heading:1' once" in yang.refusal("--values=heading:1=N,1=S")
