@@ -120,11 +120,22 @@ def _hold_out(entries: list[Entry], share: float | str, findings: Findings) -> N
             "--hold-out found no marked rows. Give a share, or a hold_out column."
         )
     if isinstance(share, float) and share > 0:
-        on_roads = [entry for entry in entries if entry.kind in ON_ROADS]
-        stations = sorted({entry.station for entry in on_roads or entries} - held)
-        order = np.random.default_rng(0).permutation(len(stations))
-        held |= {stations[place] for place in order[: max(1, round(share * len(stations)))]}
+        held |= _drawn(entries, share, held)
     for entry in entries:
         entry.is_held_out = entry.station in held
     if entries and all(entry.is_held_out for entry in entries):
         findings.errors.append("Every observation is held out. Leave some for the fit.")
+
+
+def _drawn(entries: list[Entry], share: float, marked: set[str]) -> set[str]:
+    """Each kind has a draw of its own, so that a run with turns holds out the same links."""
+    of_kinds = [{entry.station for entry in entries if entry.kind == kind} for kind in ON_ROADS]
+    drawn: set[str] = set()
+    taken = set(marked)
+    for of_kind in filter(None, of_kinds if any(of_kinds) else [{e.station for e in entries}]):
+        stations = sorted(of_kind - taken)
+        taken |= of_kind
+        order = np.random.default_rng(0).permutation(len(stations))
+        number = max(0 if drawn else 1, round(share * len(stations)))
+        drawn |= {stations[place] for place in order[:number]}
+    return drawn

@@ -5,6 +5,7 @@ import json
 import pandas as pd
 import pytest
 from networks import command
+from reading import table
 
 import aeq_odpfe
 from aeq_odpfe.cli import main
@@ -128,3 +129,17 @@ def test_a_flag_that_is_given_twice(arguments, capsys):
 def test_a_column_or_a_value_that_is_given_twice(yang):
     assert "'count' once" in yang.refusal("--columns=count=a", "--columns=count=b")
     assert "'heading:1' once" in yang.refusal("--values=heading:1=N,1=S")
+
+
+TURNS = table("from_link to_link count \n 1 5 200 \n 2 9 125 \n 4 9 140 \n 12 13 112 \n 12 14 106")
+
+
+def test_turns_do_not_redraw_the_links_that_are_held_out(shared_yang):
+    def held_out(**turns):
+        options = {"hold_out": 0.3, "check": "none", **turns}
+        counts = aeq_odpfe.estimate(shared_yang.assignment(), shared_yang.counts, **options).counts
+        return counts[counts["held_out"]].groupby("kind")["site"].agg(list)
+
+    alone, with_turns = held_out(), held_out(turns=TURNS)
+    assert alone["link"] == with_turns["link"]
+    assert (len(alone["link"]), len(with_turns["turn"])) == (4, 2)
