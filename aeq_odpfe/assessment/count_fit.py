@@ -1,6 +1,7 @@
 """Tables of the fit to the counts. Each is made from the table of counts."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,12 +53,14 @@ def fit_table(counts: pd.DataFrame, hours: Hours) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def overall_fit(counts: pd.DataFrame, hours: Hours) -> dict[str, dict[str, float]]:
+def overall_fit(counts: pd.DataFrame, hours: Hours) -> dict[str, dict[str, Any]]:
     """For "fitted" and "held_out"."""
-    return {
-        which.replace(" ", "_"): _fit_of(part[headline_of(part)], hours, has_criterion=True)
-        for which, part in _judged(counts).groupby("set")
-    }
+    fits = {}
+    for which, part in _judged(counts).groupby("set"):
+        headline = part[headline_of(part)]
+        kinds = {"kinds": sorted(set(headline["kind"]))}
+        fits[which.replace(" ", "_")] = _fit_of(headline, hours, has_criterion=True) | kinds
+    return fits
 
 
 def volume_groups(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any, Literal, TypedDict
 
 class FitSummary(TypedDict):
     counts: int
+    kinds: list[str]  # of those observations, which are link counts if there are any
     rmse_before: float
     rmse_after: float
     percent_rmse_before: float

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from ..assessment.criteria import has_geh
 from ..settings.definition import as_flag
 from ..support.errors import plural
-from .keys import ControlTotals, RoutesSummary, Summary, TableReading
+from .keys import ControlTotals, FitSummary, RoutesSummary, Summary, TableReading
 
-SET_NAMES = {"fitted": "Fitted counts", "held_out": "Held-out counts"}
+SET_NAMES = {"fitted": "Fitted", "held_out": "Held-out"}
+KIND_NAMES = {"link": "counts", "turn": "turns"}  # all others are totals
 MOST_WARNINGS = 12
 MOST_CORRIDORS = 3
 NOTABLE_SHARE = 0.05  # of the prior's misfit
@@ -75,11 +76,16 @@ def _trips_line(summary: Summary) -> str:
     )
 
 
+def _set_name(which: str, fit: FitSummary) -> str:
+    names = {KIND_NAMES.get(kind, "totals") for kind in fit["kinds"]}
+    return f"{SET_NAMES[which]} {' and '.join(sorted(names))} ({fit['counts']:,})"
+
+
 def _period_lines(name: str, summary: Summary) -> Iterator[str]:
     yield f"Period {name}: {_trips_line(summary)}"
     for which, fit in summary["fit"].items():
         line = (
-            f"  {SET_NAMES[which]} ({fit['counts']:,}): %RMSE "
+            f"  {_set_name(which, fit)}: %RMSE "
             f"{figure(fit['percent_rmse_before'], 1)} -> {figure(fit['percent_rmse_after'], 1)}"
         )
         if (after := fit["percent_geh_below_5_after"]) is not None:
@@ -114,7 +120,7 @@ def _fit_lines(summary: Summary) -> Iterator[str]:
     yield row(heading, "RMSE", "%RMSE", "% with GEH < 5")
     for which, fit in summary["fit"].items():
         yield row(
-            name=f"  {SET_NAMES[which]} ({fit['counts']:,})",
+            name=f"  {_set_name(which, fit)}",
             rmse=change(fit["rmse_before"], fit["rmse_after"], 1),
             percent_rmse=change(fit["percent_rmse_before"], fit["percent_rmse_after"], 1),
             geh=change(fit["percent_geh_below_5_before"], fit["percent_geh_below_5_after"], 0),

@@ -143,3 +143,10 @@ def test_turns_do_not_redraw_the_links_that_are_held_out(shared_yang):
     alone, with_turns = held_out(), held_out(turns=TURNS)
     assert alone["link"] == with_turns["link"]
     assert (len(alone["link"]), len(with_turns["turn"])) == (4, 2)
+
+
+def test_a_periods_line_calls_turns_turns(shared_yang):
+    periods = {name: shared_yang.assignment(shared_yang.prior / 2) for name in ("am", "pm")}
+    turns = TURNS.assign(count=TURNS["count"].astype(float) / 2, period="am")
+    text = str(aeq_odpfe.estimate(periods, shared_yang.counts, turns=turns, check="none"))
+    assert "Fitted counts (14)" in text and "Fitted turns (5): %RMSE" in text
