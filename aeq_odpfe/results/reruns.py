@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ..inputs.gathering import Inputs, read_inputs
 from ..inputs.network_and_prior import read_project
 from ..model.network import Model, Network
 from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
@@ -26,6 +27,7 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.database import query, quoted
 from ..support.errors import Findings, InputError
+from ..support.runtime import running
 
 RECORD_KEY = "prior_flows"
 MOST_REMEMBERED = 24  # two for each period of a few runs
@@ -147,20 +149,37 @@ def fingerprints_of(model: Model) -> dict[str, str]:
     }
 
 
+def fingerprints_of_inputs(inputs: Inputs) -> dict[str, str]:
+    """Those of the model, and of all that was read with it."""
+    settings = inputs.settings
+    observed = inputs.observations.table.drop(columns=["source", "sum"]).round(6)
+    rows = "\n".join(sorted(observed.to_csv(index=False).splitlines()))
+    fingerprints = fingerprints_of(inputs.model) | {"observations": hash_of([], rows)}
+    if inputs.sectors:
+        by_zone = inputs.sectors.of_zone[np.argsort(inputs.model.network.zones)]
+        fingerprints["sectors"] = hash_of([], repr(np.take(inputs.sectors.names, by_zone).tolist()))
+    if settings.frozen is not None or settings.lower or settings.upper:
+        limits = [np.sort(inputs.cells.lower), np.sort(inputs.cells.upper)]
+        fingerprints["limits on cells"] = hash_of(limits)
+    if settings.prior_std and inputs.prior_std is not None:
+        fingerprints["prior's errors"] = hash_of([np.sort(inputs.prior_std)])
+    return fingerprints
+
+
 def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str]:
     values = record["settings"]
     if frames := [key for key, value in values.items() if DATA_FRAME in str(value)]:
         yield f"It had a data frame for {', '.join(frames)}. Put a file or a field in its place."
     if MODEL_KEY not in record or {"preload", "periods"} & set(frames):
         return
+    settings = build(Settings, values)
     try:
-        now = fingerprints_of(read_project(folder, build(Settings, values), Findings()))
+        model = read_project(folder, settings, Findings())
     except InputError as error:
         yield f"Its model cannot be read from the project. {error.problems[0]}"
         return
-    parts = [
-        part for part, fingerprint in record[MODEL_KEY].items() if now.get(part) != fingerprint
-    ]
+    then = record[MODEL_KEY]
+    parts = _changed(then, fingerprints_of(model))
     if "open links" in parts:  # the other parts go by those
         parts = [part for part in parts if part not in ("times and capacities", "fixed costs")]
     if parts:
@@ -168,3 +187,20 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str
             f"Its {' and '.join(parts)} were not those that the project gives now. They were "
             "changed in memory, as by exclude_links, or the project has changed since."
         )
+    elif not frames and "observations" in then:
+        yield from _changed_inputs(then, model, settings)
+
+
+def _changed_inputs(then: dict[str, str], model: Model, settings: Settings) -> Iterator[str]:
+    try:
+        with running():
+            now = fingerprints_of_inputs(read_inputs(model, settings, Findings()))
+    except InputError as error:
+        yield f"Its inputs cannot be read. {error.problems[0]}"
+        return
+    if parts := _changed(then, now):
+        yield f"Its {' and '.join(parts)} were not those that the files give now."
+
+
+def _changed(then: dict[str, str], now: dict[str, str]) -> list[str]:
+    return [part for part, fingerprint in now.items() if then.get(part, fingerprint) != fingerprint]

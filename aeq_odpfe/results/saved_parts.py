@@ -16,7 +16,7 @@ from ..settings.definition import as_values
 from ..settings.file import with_absolute_paths
 from ..summary.keys import Summary
 from ..support.arrays import Array
-from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of, record_entry
+from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of_inputs, record_entry
 
 LIBRARIES = "aeq_odpfe", "aequilibrae", "numpy", "scipy", "numba", "pandas"
 
@@ -58,7 +58,7 @@ def bundle_of(
     matrices = {}
     tables = {"_links": _with_errors(whole.links, uncertainty, "std"), "_counts": counts}
     records = {"_links": run_record(whole.pair.inputs) | {"summary": summary}}
-    records["_links"][MODEL_KEY] = fingerprints_of(model)
+    records["_links"][MODEL_KEY] = fingerprints_of_inputs(whole.pair.inputs)
     for number, part in enumerate(periods or [whole]):
         suffix = f"_{names[number]}" if periods else ""
         of_part = part.pair.inputs

@@ -150,3 +150,19 @@ def test_a_periods_line_calls_turns_turns(shared_yang):
     turns = TURNS.assign(count=TURNS["count"].astype(float) / 2, period="am")
     text = str(aeq_odpfe.estimate(periods, shared_yang.counts, turns=turns, check="none"))
     assert "Fitted counts (14)" in text and "Fitted turns (5): %RMSE" in text
+
+
+def test_settings_warns_of_a_file_that_has_changed(yang):
+    def warning():
+        return command("settings", yang.folder, "new")[2]
+
+    frozen = yang.write("frozen.csv", table("origin \n 1"))
+    yang.estimate(f"--frozen={frozen}", "--check=none")
+    yang.write("counts.csv", yang.counts[::-1])
+    assert warning() == ""
+    yang.write("frozen.csv", table("origin \n 2"))
+    assert "Its limits on cells were not" in warning()
+    file = yang.write("counts.csv", yang.counts.assign(count=yang.counts["count"] + 1))
+    assert "Its observations and limits on cells were not" in warning()
+    file.unlink()
+    assert "Its inputs cannot be read" in warning()
