@@ -23,6 +23,12 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
+@pytest.fixture
+def eight_cores(monkeypatch):
+    """A run takes no more threads than there are cores."""
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+
+
 def _fixtures(build):
     """A case that is built once, and a copy of it for each test that writes."""
 

@@ -69,8 +69,8 @@ def test_a_rerun_is_the_same_to_the_last_bit(case, plain, trips_of):
     assert shift(case.prior, plain) > 0.05
 
 
-def test_threads(case, plain, trips_of):
-    assert shift(trips_of(case, threads=1), plain) < 1e-4
+def test_threads(case, plain, trips_of, eight_cores):
+    assert shift(trips_of(case, threads=3), plain) < 1e-4
 
 
 def test_the_order_of_the_rows(case, plain, trips_of):

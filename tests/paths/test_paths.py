@@ -207,13 +207,14 @@ def test_listed_paths_add_up_to_the_equilibrium_and_are_shortest(shared_sioux):
     assert delta @ state.times[0] == pytest.approx(least[cells.origin, cells.destination][cell])
 
 
-def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux):
+def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux, eight_cores):
     inputs = read(shared_sioux.assignment())
     given = inputs.model, inputs.cells
     start = equilibrate(*given, 0.7 * inputs.cells.prior, gap=1e-6)
     shares = [batch.share.copy() for batch in start.bushes[0]]
     alone = equilibrate(*given, inputs.cells.prior, start, 1e-9)
-    with running():
+    with running(threads=3) as run:
+        assert run.threads == 3 and len(start.bushes[0]) > 1
         assert np.array_equal(
             equilibrate(*given, inputs.cells.prior, start, 1e-9).load[0], alone.load[0]
         )

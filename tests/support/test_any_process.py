@@ -141,20 +141,18 @@ def test_runs_that_overlap_leave_the_process_as_it_was():
         assert set(inside[0]) == {1} and inside[1] != before[1] and state() == before
 
 
-def test_work_stays_in_order_and_within_its_threads(monkeypatch):
+def test_work_stays_in_order_and_within_its_threads(eight_cores):
     def work(number):
         time.sleep(0.01)
         return number, threading.get_ident()
 
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     with running(threads=4):
         for most, used in (None, 4), (2, 2), (1, 1):
             numbers, threads = zip(*in_parallel(work, range(40), most), strict=True)
             assert (numbers, len({*threads})) == (tuple(range(40)), used)
 
 
-def test_the_environments_limit_on_threads(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+def test_the_environments_limit_on_threads(monkeypatch, eight_cores):
     for variable, option, threads in ("3", None, 3), ("3,1", 5, 5), ("", None, 8):
         monkeypatch.setenv("OMP_NUM_THREADS", variable)
         with threadpool_limits(1, "blas"), running(option) as run:
