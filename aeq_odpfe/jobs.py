@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from .project.spatialite import use_capable_sqlite
-from .settings.file import read_settings_file
+from .settings.definition import build
+from .settings.file import from_folder, read_settings_file
 from .settings.options import Settings
 from .settings.validation import make_settings
 from .summary.keys import JobSummary
@@ -88,6 +89,8 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
 
 
 def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
+    build(Settings, overrides)
+    overrides = from_folder(dict(overrides), Path())  # a worker may stand in another folder
     findings = Findings()
     jobs = []
     for number, values in enumerate(read_settings_file(file), 1):

@@ -71,7 +71,12 @@ def _checked(values: Values, file: Path) -> Values:
         build(Settings, values)
     except InputError as error:
         raise InputError(*(f"{file}: {problem}" for problem in error.problems)) from None
-    return with_absolute_paths(_with_matrix_files(values, file.parent), file.parent)
+    return from_folder(values, file.parent)
+
+
+def from_folder(values: Values, folder: Path) -> Values:
+    """So that they mean the same files wherever they are used."""
+    return with_absolute_paths(_with_matrix_files(values, folder), folder)
 
 
 def _with_matrix_files(values: Values, folder: Path) -> Values:

@@ -187,3 +187,15 @@ def test_max_memory_holds_for_reading_a_matrix_too(shared_yang, monkeypatch):
     monkeypatch.setattr(limits, "_available", lambda: 100)
     assert "--max-memory" in shared_yang.command("check")[2]
     assert shared_yang.command("check", "--max-memory=8")[0] == 0
+
+
+def test_a_worker_in_another_folder_reads_the_callers_files(yang, tmp_path, monkeypatch):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    yang.counts.to_csv(tmp_path / "counts.csv", index=False)
+    yang.counts[:3].to_csv(elsewhere / "counts.csv", index=False)
+    shutil.copy(yang.folder / "matrices" / "prior.omx", tmp_path / "mine.omx")
+    monkeypatch.chdir(tmp_path)
+    with ProcessPoolExecutor(1, get_context("fork"), os.chdir, (elsewhere,)) as pool:
+        file = batch_of(yang, one={"check": "none"})
+        (job,) = aeq_odpfe.run_jobs(file, pool, counts="counts.csv", matrix="mine.omx")
+    assert job["fit"]["fitted"]["counts"] == 14
