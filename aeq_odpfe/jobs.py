@@ -151,7 +151,9 @@ def _work(settings: Settings) -> Computed:
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "job")
         file.write_bytes(pickle.dumps(settings))
-        code = f"import sys, {__name__} as jobs; jobs._serve(sys.argv[1])"
+        # The caller may have found this package, or what it needs, only by adding to sys.path.
+        search_path = [str(Path(folder).absolute()) for folder in sys.path]
+        code = f"import sys; sys.path[:] = {search_path!a}; from {__name__} import _serve; _serve()"
         process = subprocess.run(
             [sys.executable, "-P", "-c", code, file], stdin=subprocess.DEVNULL, capture_output=True
         )
@@ -164,12 +166,13 @@ def _work(settings: Settings) -> Computed:
     return outcome
 
 
-def _serve(file: str) -> None:
-    """Replace the job in `file` by its outputs, or by its refusal."""
+def _serve() -> None:
+    """Replace the job in the file that the process was given by its outputs, or by its refusal."""
+    file = Path(sys.argv[1])
     use_capable_sqlite()
     outcome: Computed | InputError
     try:
-        outcome = compute(pickle.loads(Path(file).read_bytes()))
+        outcome = compute(pickle.loads(file.read_bytes()))
     except InputError as error:
         outcome = error
-    Path(file).write_bytes(pickle.dumps(outcome))
+    file.write_bytes(pickle.dumps(outcome))

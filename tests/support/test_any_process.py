@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import venv
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib import import_module
@@ -199,3 +200,12 @@ def test_a_worker_in_another_folder_reads_the_callers_files(yang, tmp_path, monk
         file = batch_of(yang, one={"check": "none"})
         (job,) = aeq_odpfe.run_jobs(file, pool, counts="counts.csv", matrix="mine.omx")
     assert job["fit"]["fitted"]["counts"] == 14
+
+
+def test_a_job_finds_what_the_caller_found(yang, tmp_path):
+    venv.create(bare := tmp_path / "bare", symlinks=True)
+    file = batch_of(yang, one={"check": "none"})
+    script = f"import sys; sys.path += {[*sys.path, str(PACKAGE.parent)]}; import aeq_odpfe; "
+    script += f"print(aeq_odpfe.run_jobs({str(file)!r})[0]['status'])"
+    program = [bare / "bin" / "python", "-c", script]
+    assert subprocess.check_output(program, cwd=tmp_path, text=True) == "saved\n"
