@@ -7,12 +7,12 @@ kernels that it calls in other files. So they are kept in a folder named for all
 import hashlib
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
+from uuid import uuid4
 
 import numba
 from numba.core import event
@@ -20,6 +20,7 @@ from numba.core import event
 F = TypeVar("F", bound=Callable[..., Any])
 PACKAGE = Path(__file__).parents[1]
 PREFIX = "aeq_odpfe-kernels-"
+LONGEST_NAME = 135  # of numba's files, with their folder. Windows allows a path 259 characters.
 
 
 def kernel(function: F) -> F:
@@ -28,9 +29,18 @@ def kernel(function: F) -> F:
     usual = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or usual)  # numba reads it now, and never again
     try:
-        return cast(F, numba.njit(function, cache=bool(folder), nogil=True, error_model="numpy"))
+        compiled = numba.njit(function, cache=bool(folder), nogil=True, error_model="numpy")
     finally:
         numba.config.CACHE_DIR = usual
+    if hasattr(compiled, "_cache"):
+        compiled._cache.save_overload = partial(_if_there_is_room, compiled._cache.save_overload)
+    return cast(F, compiled)
+
+
+def _if_there_is_room(save: Callable[..., None], *arguments: Any) -> None:
+    """numba would end the run because of a full disk."""
+    with suppress(OSError):
+        save(*arguments)
 
 
 @cache
@@ -49,7 +59,10 @@ def cache_folder() -> Path | None:
         folder = Path(parent, name)
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            # On Windows, tempfile would keep trying for hours where it may not write.
+            trial = folder / uuid4().hex.ljust(LONGEST_NAME, "_")
+            trial.touch()
+            trial.unlink()
             for outdated in beside_code.glob(f"{PREFIX}*"):  # elsewhere, others may use them
                 if outdated.name != name:
                     shutil.rmtree(outdated, ignore_errors=True)

@@ -51,14 +51,20 @@ def test_an_upgrade_and_nowhere_to_write(tmp_path):
     (copy / "caller.py").write_text(CALLER)
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
 
-    def run(factor, **more):
+    def run(factor, first="", **more):
         (copy / "callee.py").write_text(CALLEE.replace("doubled(x) + 1", f"{factor} * x"))
-        program = [sys.executable, "-B", "-c", SCRIPT]
+        program = [sys.executable, "-B", "-c", first + SCRIPT]
         return subprocess.check_output(program, cwd=tmp_path, env=env | more, text=True)
 
     assert run(2) == "Compiling, which only a first run does\n21\n"
     assert run(2) == "21\n"
     assert run(3).endswith("\n31\n") and len(list(copy.glob("__pycache__/*"))) == 1
+
+    deep = Path(tmp_path, *["d" * 100] * ((3900 - len(str(tmp_path))) // 101))
+    deep /= "d" * (3960 - len(str(deep)))  # with room for a short name, and not for numba's
+    assert run(3, NUMBA_CACHE_DIR=str(deep)) == "31\n"
+    full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))"
+    assert run(5, first=full_disk).endswith("\n51\n")
 
     shutil.rmtree(copy / "__pycache__")
     for blocked in copy / "__pycache__", tmp_path / "home":
