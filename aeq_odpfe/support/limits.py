@@ -96,12 +96,18 @@ def _available() -> float:
     import psutil
 
     free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-    of_slurm = os.environ.get("SLURM_MEM_PER_NODE", "")  # in MiB, and 0 for all
-    limits = [int(of_slurm) * 2**20] if of_slurm.isdigit() and int(of_slurm) else []
+    by_processor = _of_slurm("MEM_PER_CPU") * _of_slurm("CPUS_ON_NODE")
+    mebibytes = _of_slurm("MEM_PER_NODE") or by_processor  # 0 for all that the node has
+    limits = [mebibytes * 2**20] if mebibytes else []
     for file in _limits_of_control_groups():
         with suppress(OSError, ValueError):  # it may be missing, or say "max"
             limits.append(int(file.read_text()))
     return float(min([free, *limits]))
+
+
+def _of_slurm(name: str) -> int:
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdigit() else 0
 
 
 def _limits_of_control_groups() -> Iterator[Path]:

@@ -186,6 +186,9 @@ def test_the_memory_of_a_container_or_a_job(monkeypatch, groups, file):
     files[f"/sys/fs/cgroup/{file}"] = "500000000\n"
     monkeypatch.setattr(Path, "read_text", lambda path: read_text(files, path))
     assert limits.spare_bytes(1e8, None, "") == 4e8
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "80")
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
+    assert limits.spare_bytes(0, None, "") == 160 * 2**20
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
     assert limits.spare_bytes(0, None, "") == 100 * 2**20
 
