@@ -24,10 +24,10 @@ ZONES = """SELECT node_id, population, ST_X(n.geometry) * 96.5 AS x, ST_Y(n.geom
 
 def create_coquimbo(folder: Path, demand: Callable[[pd.DataFrame], dict[str, Array]]) -> None:
     """`demand` makes the matrices from a table of the zones."""
+    require_spatialite()
     from aequilibrae.matrix import AequilibraeMatrix
     from aequilibrae.utils.create_example import create_example
 
-    require_spatialite()
     project = create_example(folder, "coquimbo")
     try:
         project.network.links.fields.add("free_flow_time", "Minutes, synthetic", "NUMERIC")

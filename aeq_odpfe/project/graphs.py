@@ -25,9 +25,9 @@ MAX_NODE_ID = 2**32 - 1
 
 def build_graphs(folder: Path, modes: list[str], wanted: list[str]) -> dict[str, Any]:
     """By mode. Fields that are `wanted` and missing are left for `Arcs.field` to report."""
+    require_spatialite()
     from aequilibrae.paths import Graph
 
-    require_spatialite()
     require_modes(folder, modes)
     fields = link_fields(folder)
     columns = [column for name in wanted for column in fields.get(name.lower(), [])]

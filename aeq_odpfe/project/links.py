@@ -39,9 +39,9 @@ def read_node_points(folder: Path) -> pd.DataFrame:
 
 
 def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
+    require_spatialite()
     from aequilibrae.utils.spatialite_utils import connect_spatialite
 
-    require_spatialite()
     file = folder / PROJECT_DB
     with explaining_sqlite(file), closing(connect_spatialite(file)) as db:
         return as_frame(db.execute(sql))

@@ -18,6 +18,7 @@ from ..support.arrays import Array
 from ..support.database import query
 from ..support.errors import Findings, InputError, did_you_mean
 from .folder import PROJECT_DB
+from .importing import import_aequilibrae
 
 MATRIX_SUFFIXES = ".omx", ".aem"
 
@@ -121,6 +122,7 @@ def core_names(file: Path) -> list[str]:
 
 
 def _read_aem(file: Path, max_memory: float | None) -> StoredMatrix:
+    import_aequilibrae()
     from aequilibrae.matrix import AequilibraeMatrix
 
     matrix = AequilibraeMatrix()

@@ -4,6 +4,7 @@ import importlib
 import sys
 
 from ..support.errors import InputError
+from .importing import import_aequilibrae
 
 # By `sys.platform`.
 HOW_TO_GET = {
@@ -38,6 +39,7 @@ def require_spatialite() -> None:
     from http.client import HTTPException  # these two are of a download that fails
     from zipfile import BadZipFile
 
+    import_aequilibrae()
     from aequilibrae.utils.spatialite_utils import connect_spatialite
 
     try:

@@ -218,3 +218,11 @@ def test_a_job_finds_what_the_caller_found(yang, tmp_path):
     script += f"print(aeq_odpfe.run_jobs({str(file)!r})[0]['status'])"
     program = [bare / "bin" / "python", "-c", script]
     assert subprocess.check_output(program, cwd=tmp_path, text=True) == "saved\n"
+
+
+def test_a_folder_called_qgis(yang, tmp_path):
+    (tmp_path / "qgis").mkdir()
+    flags = [yang.folder, "--matrix=prior", "--counts", yang.write("counts.csv", yang.counts)]
+    program = [sys.executable, "-m", "aeq_odpfe", "check", *flags]
+    done = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and f"takes the folder {tmp_path / 'qgis'} for QGIS" in done.stderr
