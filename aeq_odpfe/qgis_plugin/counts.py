@@ -115,6 +115,8 @@ def _key(name: str) -> str:
 def _as_text(cell: Any) -> str:
     if cell is None or cell == NULL:
         return ""
+    if isinstance(cell, bool):  # as QGIS 3.44 types a column that has only 1 and 0
+        return str(int(cell))
     for convert in "toPyDateTime", "toPyDate", "toPyTime":
         if hasattr(cell, convert):
             return str(getattr(cell, convert)())

@@ -78,6 +78,17 @@ matrices = {"PRIOR": "prior", "ADJUSTED": "corrected", "FORECAST": "forecast", "
 seen["carry"] = processing.run(
     "aeq_odpfe:carry_over", {"PROJECT_FOLDER": project, "BY": 1, **matrices}
 )
+
+# QGIS 3.44 takes a text column of ones for Booleans.
+ones = core.QgsVectorLayer(
+    "None?field=link_id:int&field=direction:boolean&field=count:int", "ones", "memory"
+)
+feature = core.QgsFeature()
+feature.setAttributes([1, True, 500])
+ones.dataProvider().addFeatures([feature])
+values = {"PROJECT_FOLDER": project, "MATRIX": "prior", "COUNTS": ones}
+seen["Booleans"] = desktop.refusal("check", values)
+
 for name in "locate", "check", "compare", "carry_over":
     desktop.photograph(desktop.dialog_of(name), f"{name}.png")
 

@@ -105,7 +105,7 @@ def test_from_a_layer_of_points_to_a_forecast(village, tmp_path):
         "TIME_FIELD": ["capacity", "distance", "free_flow_time", "stn"],
     }
     assert seen["cores"] == ["car", "van"] and seen["in the scenario"] == ["prior", "two"]
-    assert seen["without the hook"] == {}
+    assert seen["without the hook"] == {} and seen["Booleans"] is None
     assert seen["typed"] == ["two", "0.2", "free_flow_time"]
     assert {"AIM", "MAX_CHANGE", "TARGET_RMSE"} < set(seen["main form"])
 
