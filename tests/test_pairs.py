@@ -1,0 +1,320 @@
+"""Every pair of features that may go together is in one of a few dozen runs, with limits that bind.
+
+A new option has to join `FEATURES`, or be named in `EXEMPT` with the reason.
+"""
+
+import json
+import random
+import shutil
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from networks import Case, command, rmse, zonal_prior
+from reading import table
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from aeq_odpfe import InputError
+from aeq_odpfe.settings.options import OPTIONS
+from aeq_odpfe.settings.validation import make_settings
+
+CLASSES = {"car": 0.85, "truck": 0.15}  # with their shares of the trips
+PERIODS = {"am": 0.4, "pm": 0.6}
+FEATURES = {
+    "trips": {"aim": "trips"},
+    "decoupled": {"method": "decoupled", "max_paths": 50},
+    "paper": {"costs": "prior", "tolerance": 0.01},
+    "rounds": {"max_rounds": 4},
+    "gamma": {"gamma": 0.5},
+    "errors": {"count_error": 0.03},
+    "prior_error": {"prior_error": 0.3},
+    "prior_std": {"prior_std": "std"},
+    "periods": {
+        "periods": [
+            {"name": name, "matrix": f"model_{name}", "capacity_field": f"cap_{name}"}
+            for name in PERIODS
+        ]
+    },
+    "classes": {"classes": [{"name": "car"}, {"name": "truck", "pce": 2}]},
+    "background": {"background": "truck"},
+    "toll": {"fixed_cost": "toll", "fixed_cost_multiplier": 2, "vot": 4},
+    "preload": {"preload": "buses"},
+    "pce": {"units": "pce"},
+    "scenario": {"scenario": "other"},
+    "link_totals": {"link_totals": "link_totals.csv"},
+    "turns": {"turns": "turns.csv"},
+    "trip_ends": {"trip_ends": "trip_ends.csv"},
+    "sector_totals": {"sector_totals": "sector_totals.csv", "sectors": "sectors.csv"},
+    "trip_lengths": {"trip_lengths": "trip_lengths.csv"},
+    "hold_out": {"hold_out": 0.2},
+    "max_change": {"max_change": 0.08},
+    "target_rmse": {"target_rmse": 12},
+    "max_end_change": {"max_end_change": 0.12},
+    "max_total_change": {"max_total_change": 0.05},
+    "max_length_change": {"max_length_change": 0.002},
+    "max_factor": {"max_factor": 1.3},
+    "frozen": {"frozen": "frozen.csv"},
+    "lower": {"lower": "least"},
+    "upper": {"upper": "most"},
+    "grow_zeros": {"grow_zeros": 20},
+    "check": {"check": "both", "gap": 0.003, "max_iterations": 200},
+    "report": {"report": "report.html", "group_by": "link_type", "period_hours": 1},
+    "layers": {"layers": "layers.gpkg"},
+    "reading": {"reading": "reading.csv"},
+    "path_flows": {"path_flows": "paths.csv"},
+    "uncertainty": {"uncertainty": True},
+    "max_rmse": {"max_rmse": 10},
+}
+NEEDS = {"background": "classes"}
+IN_EVERY_RUN = {
+    "project": "project",
+    "matrix": "model",
+    "counts": "counts.csv",
+    "name": "new",
+    "through_centroids": True,
+    "distance_field": "free_flow_time",
+    "check": "none",
+}
+EXEMPT = {
+    "They end with the reading of a file.": "lookup core nan_as_zero columns values where dates "
+    "repeats count_factor zero_is_missing crs station_field search_radius decimal encoding",
+    "They end in the links' costs.": "mode time_field capacity_field vdf alpha beta tau length pce",
+    "They leave the result as it is.": "overwrite threads max_memory",
+    "The paper's solvers take no limits, and are held against its tables.": "solver",
+}
+MOST_IN_A_RUN = 9  # with more, the limits would hide each other
+SLACK = 1e-8
+
+
+def values_of(features):
+    return IN_EVERY_RUN | {key: value for name in features for key, value in FEATURES[name].items()}
+
+
+def may_go_together(features):
+    try:
+        make_settings(values_of(features))
+    except InputError:
+        return False
+    return True
+
+
+def covering_runs():
+    """Each run starts from a pair that none has had, and adds what brings most such pairs."""
+    rng = random.Random(0)
+    missing = {pair for pair in combinations(sorted(FEATURES), 2) if may_go_together(pair)}
+    while missing:
+        run = set(rng.choice(sorted(missing)))
+        while len(run) < MOST_IN_A_RUN:
+            others = rng.sample(sorted(FEATURES.keys() - run), len(FEATURES) - len(run))
+            gains = {
+                one: sum(tuple(sorted((one, each))) in missing for each in run) for one in others
+            }
+            best = (one for one in sorted(others, key=gains.get, reverse=True) if gains[one])
+            if not (chosen := next((one for one in best if may_go_together({*run, one})), None)):
+                break
+            run.add(chosen)
+        run |= {NEEDS[name] for name in run & NEEDS.keys()}
+        missing -= set(combinations(sorted(run), 2))
+        yield sorted(run)
+
+
+def test_no_option_is_left_out():
+    assert sorted({*values_of(FEATURES), *" ".join(EXEMPT.values()).split()}) == sorted(OPTIONS)
+
+
+@dataclass
+class Study:
+    """A project whose matrices and tables suit the features."""
+
+    case: Case
+    values: dict
+    priors: dict  # by the period's suffix and the class
+
+    @classmethod
+    def of(cls, original, folder, features):
+        values = values_of(features)
+        case = original.at(shutil.copytree(original.folder, folder / "project"))
+        periods = {f"_{name}": s for name, s in PERIODS.items()} if "periods" in values else {"": 1}
+        classes = CLASSES if "classes" in values else {"trips": 1}
+        fields = {"toll": "link_id % 3", "buses": "300 * (link_id % 2)"}
+        fields |= {f"cap_{name}": f"{share} * capacity_ab" for name, share in PERIODS.items()}
+        for field, formula in fields.items():
+            case.sql(f"ALTER TABLE links ADD COLUMN {field} NUMERIC")
+            case.sql(f"UPDATE links SET {field} = {formula}")
+        if "scenario" in values:
+            case = case.at(shutil.copytree(case.folder, case.folder / "scenarios" / "other"))
+
+        rng = np.random.default_rng(len(features))
+        priors = {}
+        for suffix, of_period in periods.items():
+            cores = {
+                core: of_period * s * zonal_prior(case.truth, rng) for core, s in classes.items()
+            }
+            for prior in cores.values():
+                prior[2, 5:9] = 0
+                prior[0, 0] = 50
+            for name, factor in {"model": 1, "least": 0.95, "most": 1.2, "std": 0.3}.items():
+                more = 20 * (name in ("most", "std"))
+                case.add_matrix(
+                    name + suffix, **{core: factor * m + more for core, m in cores.items()}
+                )
+            priors |= {(suffix, core): prior for core, prior in cores.items()}
+        for name, frame in tables_of(case, has_periods="periods" in values).items():
+            frame.to_csv(folder / f"{name}.csv", index=False)
+        (folder / "job.yml").write_text(json.dumps(values))
+        return cls(case, values, priors)
+
+    def saved(self, name):
+        return {key: self.case.matrix(name + key[0], key[1]) for key in self.priors}
+
+    @property
+    def length(self):
+        ends = self.case.links[["a_node", "b_node"]].to_numpy().T - 1
+        return dijkstra(csr_array((self.case.links["free_flow_time"], ends)))
+
+
+def tables_of(case, has_periods):
+    counts = case.counts[::2]
+    counts = counts.assign(count=counts["count"] * np.random.default_rng(0).normal(1, 0.04, 38))
+    if has_periods:
+        peak = counts[::4].assign(count=PERIODS["am"] * counts["count"], period="am")
+        counts = pd.concat([counts, peak])
+    river = case.counts.query("link_id in (21, 22, 55)")
+    north = case.truth[:12, 12:].sum()
+    return {
+        "counts": counts,
+        "link_totals": river.assign(name="river", count=river["count"].sum()),
+        "turns": table("from_link to_link count \n 2 6 3600 \n 25 28 5200"),
+        "trip_ends": pd.DataFrame(
+            {"zone": [10, 17], "production": case.truth[[9, 16]].sum(axis=1)}
+        ),
+        "sectors": pd.DataFrame({"zone": case.zones, "sector": ["N"] * 12 + ["S"] * 12}),
+        "sector_totals": table(f"from_sector to_sector count bound \n N S {north} lower"),
+        "trip_lengths": table("from_length to_length share std \n 0 8 0.45 0.01"),
+        "frozen": table("zone origin destination \n 1 _ _ \n _ 10 16"),
+    }
+
+
+def between_zones(matrix):
+    return matrix * (1 - np.eye(len(matrix)))
+
+
+def broken_limits(study, new, limits):
+    """By the manual's definition of each."""
+
+    def change(measure, key):
+        return np.max(np.abs(measure(new[key]) / measure(study.priors[key]) - 1))
+
+    def mean_length(matrix):
+        return np.average(study.length, weights=between_zones(matrix))
+
+    def of_ends(matrix):
+        return np.r_[matrix.sum(axis=0), matrix.sum(axis=1)]
+
+    for key, prior in study.priors.items():
+        size = np.where(prior, prior, limits.get("grow_zeros", 0))
+        factor = limits.get("max_factor", np.inf)
+        is_kept = np.array_equal(new[key][0], prior[0]) and np.array_equal(
+            new[key].T[0], prior.T[0]
+        )
+        holds = {
+            "max_end_change": change(of_ends, key) <= limits.get("max_end_change", 0) + SLACK,
+            "max_total_change": change(np.sum, key) <= limits.get("max_total_change", 0) + SLACK,
+            "max_length_change": change(mean_length, key)
+            <= limits.get("max_length_change", 0) + SLACK,
+            "max_factor": np.all(
+                (prior <= factor * new[key] + SLACK) & (new[key] <= factor * size + SLACK)
+            )
+            if "max_factor" in limits
+            else True,
+            "lower": np.all(new[key] >= 0.95 * prior - SLACK),
+            "upper": np.all(new[key] <= 1.2 * prior + 20 + SLACK),
+            "frozen": is_kept and new[key][9, 15] == prior[9, 15],
+            "background": key[1] != "truck" or np.array_equal(new[key], prior),
+            "max_change": moved(study, new) <= limits.get("max_change", 0),
+        }
+        yield from (limit for limit, is_held in holds.items() if limit in limits and not is_held)
+
+
+def moved(study, new):
+    keys = [key for key in new if key[1] != study.values.get("background")]
+    change = sum(np.abs(new[key] - study.priors[key]).sum() for key in keys)
+    return change / sum(between_zones(study.priors[key]).sum() for key in keys)
+
+
+def estimated(config, *flags):
+    status, out, err = command("estimate", "--config", config, "--json", "--quiet", *flags)
+    assert status in (0, 3), err
+    return status, json.loads(out)
+
+
+def test_every_limit_binds(shared_sioux, tmp_path):
+    study = Study.of(shared_sioux, tmp_path, ["classes"])
+    _, summary = estimated(tmp_path / "job.yml")
+    limits = values_of(FEATURES)
+    controls = {key for key in OPTIONS if OPTIONS[key].group == "Controls"}
+    broken = set(broken_limits(study, study.saved("new"), limits))
+    assert controls - broken == {"target_rmse", "grow_zeros", "nan_as_zero"}
+    fit = summary["fit"]["fitted"]
+    assert fit["percent_rmse_after"] < limits["target_rmse"] < fit["percent_rmse_before"]
+
+
+@pytest.mark.parametrize("features", list(covering_runs()), ids="+".join)
+def test_what_must_always_hold(shared_sioux, tmp_path, features):
+    study = Study.of(shared_sioux, tmp_path, features)
+    values = study.values
+    inputs = {file: file.read_bytes() for file in tmp_path.rglob("*.omx")}
+    status, summary = estimated(tmp_path / "job.yml")
+    assert all(file.read_bytes() == content for file, content in inputs.items())
+
+    new = study.saved("new")
+    assert not list(broken_limits(study, new, values))
+    for key, prior in study.priors.items():
+        assert (new[key] >= 0).all() and np.array_equal(new[key].diagonal(), prior.diagonal())
+        assert "grow_zeros" in values or not new[key][prior == 0].any()
+
+    fitted = summary_is_what_was_saved(study, summary, new)
+    is_met = fitted <= values.get("target_rmse", np.inf)
+    assert summary["limits_met"] in ((True, None) if is_met else (False,))
+    assert is_met or "--target-rmse 12 was not met" in str(summary["warnings"])
+    judged = summary["fit"].get("held_out", summary["fit"]["fitted"])["percent_rmse_after"]
+    assert (status == 3) == (judged > values.get("max_rmse", np.inf))
+
+    outputs = values.keys() & {"report", "layers", "reading", "path_flows"}
+    assert all(Path(tmp_path, values[key]).stat().st_size > 1000 for key in outputs)
+    if "path_flows" in values:
+        travelling = sum(between_zones(matrix).sum() for matrix in new.values())
+        assert pd.read_csv(tmp_path / "paths.csv")["flow"].sum() == pytest.approx(travelling)
+
+    scenario = ["--scenario=other"] * ("scenario" in values)
+    status, out, err = command("settings", tmp_path / "project", "new", *scenario)
+    assert (status, err) == (0, "")
+    without_outputs = dict.fromkeys([*outputs, "uncertainty"])
+    (again := tmp_path / "again.yml").write_text(json.dumps(yaml.safe_load(out) | without_outputs))
+    estimated(again, "--name=again")
+    assert all(np.array_equal(matrix, new[key]) for key, matrix in study.saved("again").items())
+
+
+def summary_is_what_was_saved(study, summary, new):
+    """Returns the %RMSE of the fitted link counts."""
+    trips = summary["trips"]
+    assert trips["before"] == pytest.approx(sum(study.priors.values()).sum())
+    assert trips["after"] == pytest.approx(sum(new.values()).sum())
+    assert trips["moved"] == pytest.approx(moved(study, new))
+
+    counts = study.case.table("new_counts").query("kind == 'link'")
+    daily = counts[counts["period"] == ""] if "period" in counts else counts
+    assert len(daily) == 38 and daily["held_out"].any() == ("hold_out" in study.values)
+    for is_held_out, rows in daily.groupby("held_out"):
+        fit = summary["fit"]["held_out" if is_held_out else "fitted"]
+        for stage in "before", "after":
+            assert fit[f"rmse_{stage}"] == pytest.approx(rmse(rows[stage] - rows["count"]))
+    if "units" not in study.values:
+        flows = study.case.table("new_links").set_index("link_id")["adjusted_flow_ab"]
+        assert flows[daily["link_id"]].tolist() == pytest.approx(daily["after"].tolist())
+    return summary["fit"]["fitted"]["percent_rmse_after"]
