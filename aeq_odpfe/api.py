@@ -135,7 +135,7 @@ def compare(
     _refuse_others(
         options,
         known=CompareOptions,
-        refusal="compare() takes no {}. It estimates nothing, and its result has a method to report.",
+        refusal="compare() takes no {}. It estimates nothing, and its result can write a report.",
     )
     settings = make_settings({**options, "matrix": before, "counts": counts})
     with running(settings.threads):

@@ -19,8 +19,8 @@ The commands also take `--config FILE.yml` to read a settings file, `--json` to 
 [one JSON object](results.md#json-and-exit-status), and `--quiet` to show no progress.
 
 An option that would have no effect, such as `--tau` with the BPR function, is refused. In a
-settings file it gets a warning, since one file may serve several jobs. Only `--counts`, `--columns`,
-`--values` and `--where` may be given more than once.
+settings file it gets a warning, since one file may serve several jobs. Only `--counts`,
+`--columns`, `--values` and `--where` may be given more than once.
 """
 WITHOUT_A_FLAG = {"project": "PROJECT", "classes": "classes:", "periods": "periods:"}
 

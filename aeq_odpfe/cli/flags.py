@@ -58,12 +58,12 @@ class _Once(Action):
     """Left to itself, argparse keeps the last value without a word."""
 
     def __call__(
-        self, parser: ArgumentParser, values: Namespace, value: Any, flag: Any = None
+        self, parser: ArgumentParser, namespace: Namespace, values: Any, option_string: Any = None
     ) -> None:
-        if flag and hasattr(values, self.dest):
-            first = getattr(values, self.dest)
-            parser.error(f"{flag} is given twice, as '{first}' and '{value}'. Keep one.")
-        setattr(values, self.dest, value)
+        if option_string and hasattr(namespace, self.dest):
+            first = getattr(namespace, self.dest)
+            parser.error(f"{option_string} is given twice, as '{first}' and '{values}'. Keep one.")
+        setattr(namespace, self.dest, values)
 
 
 class _Version(Action):

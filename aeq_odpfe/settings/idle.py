@@ -36,7 +36,7 @@ def _reasons(settings: Settings) -> Iterator[tuple[str, str]]:
 
     periods = settings.by_period
     classes = [users for period in periods for users in period.classes or [ClassSettings()]]
-    if not any(each.fixed_cost for each in (*periods, *classes)):
+    if not any([*(each.fixed_cost for each in periods), *(each.fixed_cost for each in classes)]):
         for key in "vot", "fixed_cost_multiplier":
             yield key, "there is no --fixed-cost"
     for key in _stated_by_all(classes, ClassSettings):

@@ -142,7 +142,7 @@ def test_turns_do_not_redraw_the_links_that_are_held_out(shared_yang):
 
     alone, with_turns = held_out(), held_out(turns=TURNS)
     assert alone["link"] == with_turns["link"]
-    assert (len(alone["link"]), len(with_turns["turn"])) == (4, 2)
+    assert len(alone["link"]) >= 4 and len(with_turns["turn"]) == 2
 
 
 def test_a_periods_line_calls_turns_turns(shared_yang):

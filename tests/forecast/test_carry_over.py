@@ -129,7 +129,7 @@ def test_one_command_carries_all_periods(yang, in_cores):
     config = yang.folder / "periods.yml"
     config.write_text(json.dumps({"periods": periods}))
     daily = yang.counts.assign(count=1.5 * yang.counts["count"])
-    yang.estimate("--config", config, "--check=none", name="fitted", counts=daily)
+    yang.estimate("--config", config, "--check=none", name="fitted", counts=daily, matrix="base")
 
     forecast = "--forecast=future" if in_cores else "--forecast={period}_2040"
     status, out, err = command("carry-over", yang.folder, *NAMES, forecast, "--by=pivot")

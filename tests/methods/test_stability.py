@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from aequilibrae import TrafficClass
-from networks import Case, assignment_of, graph_of, links_of, matrix_of
+from networks import Case, assignment_of, graph_of, links_of, matrix_of, read
 
 import aeq_odpfe
+from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.support.runtime import running
 
 
 def city(time_error):
@@ -143,3 +145,20 @@ def test_the_verdict_does_not_depend_on_the_numbering(corridor, seed):
     ours, theirs = estimate(corridor).summary, estimate(other).summary
     assert ours["converged"] and theirs["converged"]
     assert theirs["objective"] == pytest.approx(ours["objective"], rel=1e-3)
+
+
+def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(eight_cores):
+    inputs = read(city(0).assignment())
+    given = inputs.model, inputs.cells
+    start = equilibrate(*given, 0.7 * inputs.cells.prior, gap=1e-6)
+    shares = [batch.share.copy() for batch in start.bushes[0]]
+    alone = equilibrate(*given, inputs.cells.prior, start, 1e-9)
+    with running(threads=3) as run:
+        assert run.threads == 3 and len(start.bushes[0]) > 1
+        assert np.array_equal(
+            equilibrate(*given, inputs.cells.prior, start, 1e-9).load[0], alone.load[0]
+        )
+    afresh = equilibrate(*given, inputs.cells.prior, gap=1e-9)
+    assert alone.load[0] == pytest.approx(afresh.load[0], abs=0.5)
+    for batch, old in zip(start.bushes[0], shares, strict=True):
+        assert np.array_equal(batch.share, old)

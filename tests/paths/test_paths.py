@@ -33,7 +33,6 @@ from aeq_odpfe.paths.decomposition import equilibrium_paths
 from aeq_odpfe.paths.enumeration import cost_identical_paths
 from aeq_odpfe.paths.loading import traffic_of
 from aeq_odpfe.paths.pathset import cell_of_paths, shares_of
-from aeq_odpfe.support.runtime import running
 
 VDFS = {
     "bpr": {"alpha": 0.5, "beta": 3.3},
@@ -205,23 +204,6 @@ def test_listed_paths_add_up_to_the_equilibrium_and_are_shortest(shared_sioux):
     assert (share * cells.prior[cell]) @ delta == pytest.approx(state.load[0], abs=1e-3)
     least = dijkstra(csr_array((state.times[0], (model.network.tail, model.network.head))))
     assert delta @ state.times[0] == pytest.approx(least[cells.origin, cells.destination][cell])
-
-
-def test_a_restart_reaches_the_same_flows_on_any_number_of_threads(shared_sioux, eight_cores):
-    inputs = read(shared_sioux.assignment())
-    given = inputs.model, inputs.cells
-    start = equilibrate(*given, 0.7 * inputs.cells.prior, gap=1e-6)
-    shares = [batch.share.copy() for batch in start.bushes[0]]
-    alone = equilibrate(*given, inputs.cells.prior, start, 1e-9)
-    with running(threads=3) as run:
-        assert run.threads == 3 and len(start.bushes[0]) > 1
-        assert np.array_equal(
-            equilibrate(*given, inputs.cells.prior, start, 1e-9).load[0], alone.load[0]
-        )
-    afresh = equilibrate(*given, inputs.cells.prior, gap=1e-9)
-    assert alone.load[0] == pytest.approx(afresh.load[0], abs=0.5)
-    for batch, old in zip(start.bushes[0], shares, strict=True):
-        assert np.array_equal(batch.share, old)
 
 
 def test_a_bush_without_flow_becomes_the_shortest_tree_at_once(shared_grid):

@@ -13,7 +13,7 @@ from networks import assignment_of, graph_of, matrix_of, rmse
 import aeq_odpfe
 from aeq_odpfe.results import reruns
 
-FLAGS = "--gap", "0.01", "--max-rounds", "1", "--overwrite"
+FLAGS = "--gap=0.01", "--max-rounds=1", "--overwrite"
 
 
 @pytest.fixture
@@ -90,10 +90,12 @@ def edit(change):
 def test_a_changed_project_or_setting_is_assigned_anew(sioux, runs, change):
     counts = sioux.counts.query("link_id > 7")
     sioux.estimate(*FLAGS, counts=counts)
-    flags = [change] if isinstance(change, str) else []
-    if not flags:
+    flags = FLAGS
+    if isinstance(change, str):
+        flags = {flag.partition("=")[0]: flag for flag in (*FLAGS, change)}.values()
+    else:
         change(sioux)
-    assert reused(sioux.estimate(*FLAGS, *flags, counts=counts)) is None and len(runs) == 4
+    assert reused(sioux.estimate(*flags, counts=counts)) is None and len(runs) == 4
 
 
 def test_blocking_the_centroids_is_a_change(yang, runs):
