@@ -32,8 +32,9 @@ assigned, it fits traffic counts. The prior and the network are left as they are
 
 {ABOUT_COUNTS}
 
-The aim "counts" gives the closest fit on the network as it is. For forecasts choose "trips", \
-which leaves the errors of the routes out of the matrix, and gives them as a layer.
+The aim "counts" gives the closest fit on the network as it is. The aim "trips" leaves the \
+errors of the routes out of the matrix, and gives them as a layer. That matrix is nearer the true \
+trips, but assigned alone it forecasts traffic worse.
 
 Points that cannot be placed for sure are left out. Use "Locate counts" to see and correct those.
 

@@ -192,7 +192,7 @@ class Settings:
 
     aim: str = option(
         WEIGHTS,
-        "fit the counts on the network as it is, or estimate the true trips for forecasts",
+        "fit the counts on the network as it is, or estimate the true trips",
         default="counts",
         choices=("counts", "trips"),
     )
