@@ -60,8 +60,7 @@ class _Once(Action):
     def __call__(
         self, parser: ArgumentParser, namespace: Namespace, values: Any, option_string: Any = None
     ) -> None:
-        if option_string and hasattr(namespace, self.dest):
-            first = getattr(namespace, self.dest)
+        if option_string and (first := getattr(namespace, self.dest, values)) != values:
             parser.error(f"{option_string} is given twice, as '{first}' and '{values}'. Keep one.")
         setattr(namespace, self.dest, values)
 

@@ -132,7 +132,8 @@ def test_one_command_carries_all_periods(yang, in_cores):
     yang.estimate("--config", config, "--check=none", name="fitted", counts=daily, matrix="base")
 
     forecast = "--forecast=future" if in_cores else "--forecast={period}_2040"
-    status, out, err = command("carry-over", yang.folder, *NAMES, forecast, "--by=pivot")
+    names = "--prior=base", "--adjusted=fitted", "--name=new"
+    status, out, err = command("carry-over", yang.folder, *names, forecast, "--by=pivot")
     assert status == 0, err
     assert "Saved matrices 'new_am', 'new_pm'." in out and "  in pm: +100.0% with the" in out
     for name in cores:
