@@ -15,6 +15,7 @@ from .forecast.growth import Totals
 from .inputs.gathering import inputs_of_assignments
 from .project import Project, TrafficAssignment
 from .project.folder import project_folder
+from .project.given_assignment import stopping_rule
 from .results.comparison import Comparison
 from .results.result import Result
 from .settings.keywords import (
@@ -77,8 +78,7 @@ def estimate(
     if not assignments:
         raise InputError("The mapping of periods is empty. Give it an assignment for each.")
     values: dict[str, Any] = {
-        "gap": getattr(assignments[0], "rgap_target", None),
-        "max_iterations": getattr(assignments[0], "max_iter", None),
+        **stopping_rule(assignments[0]),
         **options,
         "counts": counts,
     }

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..project.example import create_coquimbo
-from ..project.folder import PROJECT_DB
+from ..project.folder import is_project
 from ..project.register import register_hook
 from ..support.arrays import Array
 from ..support.errors import InputError
@@ -28,7 +28,7 @@ class SyntheticDemand:
 
 def build_example(folder: Path) -> Path:
     """Returns the settings file. An example that is already there is left as it is."""
-    if not all((folder / name).is_file() for name in (PROJECT_DB, *FILES)):
+    if not (is_project(folder) and all((folder / name).is_file() for name in FILES)):
         other_files = {file.name for file in folder.glob("[!._]*")} - set(FILES)
         if folder.is_file() or other_files:
             raise InputError(f"{folder} is in use. Name a new or empty folder for the example.")

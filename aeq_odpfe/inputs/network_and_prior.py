@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,11 @@ import pandas as pd
 from ..equilibrium.shortest_paths import skims_of
 from ..matrices.matrix import Matrix
 from ..model.network import Model
-from ..project.arcs import Arcs, DelayInputs
+from ..project.arcs import Arcs
 from ..project.assignment import on_arcs
+from ..project.engine import DelayInputs, ModeArcs
 from ..project.folder import read_table
-from ..project.graphs import build_graphs
+from ..project.link_table import read_arcs
 from ..project.links import link_fields
 from ..project.matrices import has_matrix, read_matrix, read_other_matrix
 from ..project.user_classes import GivenClass, model_of, with_periods
@@ -29,18 +29,18 @@ def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
     settings = _with_priors_of_periods(folder, settings)
     by_period = settings.by_period
     classes = [_classes_of(of_period) for of_period in by_period]
-    graphs = build_graphs(
+    by_mode = read_arcs(
         folder,
         modes=[str(users.mode) for of_period in classes for users in of_period],
         wanted=[field for fields in map(_fields, by_period, classes) for field in fields],
     )
-    zones = next(iter(graphs.values())).centroids
+    zones = next(iter(by_mode.values())).zones
     given = [
-        _given(folder, graphs, zones, of_period, its_classes, findings)
+        _given(folder, by_mode, zones, of_period, its_classes, findings)
         for of_period, its_classes in zip(by_period, classes, strict=True)
     ]
-    all_graphs = [each.graph for of_period in given for each in of_period]
-    all_arcs = Arcs(all_graphs, findings, settings.method, list(link_fields(folder)))
+    of_classes = [each.arcs for of_period in given for each in of_period]
+    all_arcs = Arcs(of_classes, findings, settings.method, list(link_fields(folder)))
     models = []
     for number, arcs in enumerate(all_arcs.parted(list(map(len, given)))):
         of_period = by_period[number]
@@ -74,7 +74,7 @@ def _classes_of(settings: Settings) -> list[ClassSettings]:
 
 def _given(
     folder: Path,
-    graphs: dict[str, Any],
+    by_mode: dict[str, ModeArcs],
     zones: Array,
     settings: Settings,
     classes: list[ClassSettings],
@@ -86,8 +86,8 @@ def _given(
     for users in classes:
         matrix = matrices[str(users.matrix)]
         cores = _cores(users, matrix, users_of[str(users.matrix)] > 1, findings)
-        graph = graphs[str(users.mode)]
-        given.append(GivenClass(graph=graph, matrix=matrix, settings=replace(users, core=cores)))
+        arcs = by_mode[str(users.mode)]
+        given.append(GivenClass(arcs=arcs, matrix=matrix, settings=replace(users, core=cores)))
     return given
 
 
@@ -220,12 +220,12 @@ def free_flow_lengths(folder: Path, settings: Settings) -> pd.DataFrame:
     the shortest. It is NaN within a zone, and where there is no route."""
     users = _completed(next(iter(settings.classes), ClassSettings()), settings)
     fields = [settings.time_field, settings.distance_field]
-    graphs = build_graphs(folder, modes=[str(users.mode)], wanted=fields)
-    arcs = Arcs(list(graphs.values()), Findings(), settings.method)
+    by_mode = read_arcs(folder, modes=[str(users.mode)], wanted=fields)
+    arcs = Arcs(list(by_mode.values()), Findings(), settings.method)
     cost_field = next((name for name in fields if name.lower() in link_fields(folder)), fields[1])
     alike = replace(settings, time_field=cost_field, capacity_field=cost_field)
     network = arcs.network(_delay_inputs(arcs, alike), settings.distance_field)
-    closed = np.where(arcs.is_open[0], 0.0, np.inf)
+    closed = np.where(arcs.is_open[0, arcs.place], 0.0, np.inf)
     skims = skims_of(network, closed, through_centroids=bool(users.through_centroids))
     has_route = np.isfinite(skims.cost) & ~np.eye(len(network.zones), dtype=bool)
     return pd.DataFrame(np.where(has_route, skims.length, np.nan), network.zones, network.zones)

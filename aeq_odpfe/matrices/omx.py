@@ -16,6 +16,7 @@ from .stored import StoredMatrix, refuse_large_matrix
 MARK = "aeq_odpfe_written_by"
 WRITER = "aeq_odpfe"
 EARLIER_MARK = "procedure"
+OWN_NAME = "aeq_odpfe_name"  # a matrix that is made from ours can inherit all its attributes
 
 
 def read_omx(file: Path, max_memory: float | None) -> StoredMatrix:
@@ -69,7 +70,9 @@ def with_missing_as_nan(values: Array, missing: float) -> Array:
     return values
 
 
-def as_omx(cores: dict[str, Array], order: ZoneOrder) -> bytes:
+def as_omx(
+    cores: dict[str, Array], order: ZoneOrder, name: str, attributes: dict[str, str]
+) -> bytes:
     """Built in memory, because HDF5 does not fail cleanly on a full disk."""
     import openmatrix
 
@@ -77,16 +80,25 @@ def as_omx(cores: dict[str, Array], order: ZoneOrder) -> bytes:
     with openmatrix.open_file(buffer, "w") as omx:
         for core, values in cores.items():
             omx.create_matrix(core, obj=np.ascontiguousarray(values, float))
-        omx.create_mapping(order.lookup, order.zones.clip(0, 2**32 - 1))
-        for name, values in order.other_lookups.items():
-            omx.lookup[name] = values
-        omx.attrs[MARK] = WRITER
+        ids = order.zones.clip(0)
+        omx.lookup[order.lookup] = ids.astype(np.uint32 if ids.max() < 2**32 else np.uint64)
+        for lookup, values in order.other_lookups.items():
+            omx.lookup[lookup] = values
+        omx.attrs.update(attributes | {MARK: WRITER, OWN_NAME: name})
     return buffer.getvalue()
 
 
-def is_our_file(file: Path) -> bool:
-    import openmatrix
+def attributes_of(file: Path) -> dict[str, str]:
+    """Empty if it cannot be read."""
+    import h5py
 
-    with suppress(OSError, KeyError), openmatrix.open_file(str(file)) as omx:
-        return any(str(omx.attrs.get(name)) == WRITER for name in (MARK, EARLIER_MARK))
-    return False
+    with suppress(OSError, TypeError, ValueError), h5py.File(file, "r") as omx:
+        return {name: str(value) for name, value in omx.attrs.items()}
+    return {}
+
+
+def is_our_file(file: Path) -> bool:
+    attributes = attributes_of(file)
+    name = file.name.partition(".")[0]
+    is_marked = WRITER in (attributes.get(MARK), attributes.get(EARLIER_MARK))
+    return is_marked and attributes.get(OWN_NAME, name) == name

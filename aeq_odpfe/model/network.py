@@ -49,6 +49,7 @@ class Network:
     delay: Array  # one row an arc: free-flow time, capacity and three parameters of the vdf
     preload: Array  # in PCE
     length: Array
+    routed_ends: Array  # as AequilibraE's assignment joins them, which are nearly always `ends`
 
     @property
     def arcs(self) -> int:

@@ -1,10 +1,10 @@
-"""The only code that touches AequilibraE's objects and a project's own tables."""
+"""The only code that touches AequilibraE's objects and a project's own tables.
 
-from typing import TYPE_CHECKING, Any
+What differs between its versions lies in `v1_7/` and `v2_0/`, behind `store.py` and `engine.py`.
+"""
 
-if TYPE_CHECKING:  # importing AequilibraE takes a second, and fixes the choice of SQLite
-    from aequilibrae import Project, TrafficAssignment
-else:
-    Project = TrafficAssignment = Any
+from typing import Any, TypeAlias
 
-__all__ = ["Project", "TrafficAssignment"]
+# AequilibraE's own classes. Each version has them elsewhere, and importing it takes a second.
+Project: TypeAlias = Any
+TrafficAssignment: TypeAlias = Any

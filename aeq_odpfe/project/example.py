@@ -1,12 +1,20 @@
 """AequilibraE's Coquimbo project, made ready for assignment."""
 
 from collections.abc import Callable
+from contextlib import closing
+from datetime import datetime
 from pathlib import Path
+from uuid import uuid4
 
 import pandas as pd
 
+from ..matrices.zone_lookups import NEW_LOOKUP
 from ..support.arrays import Array
-from .spatialite import require_spatialite
+from ..support.database import insert
+from .folder import PROJECT_DB
+from .spatialite import connect_spatial, require_spatialite
+from .store import MatrixRecord, Store
+from .versions import installed_engine, store_of
 
 # It ships without times and capacities. These are invented: km/h, and vehicles an hour each way.
 ROADS = {
@@ -25,32 +33,46 @@ ZONES = """SELECT node_id, population, ST_X(n.geometry) * 96.5 AS x, ST_Y(n.geom
 def create_coquimbo(folder: Path, demand: Callable[[pd.DataFrame], dict[str, Array]]) -> None:
     """`demand` makes the matrices from a table of the zones."""
     require_spatialite()
-    from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.utils.create_example import create_example
-
-    project = create_example(folder, "coquimbo")
-    try:
-        project.network.links.fields.add("free_flow_time", "Minutes, synthetic", "NUMERIC")
-        with project.db_connection as db:
-            for (kind,) in db.execute("SELECT DISTINCT link_type FROM links").fetchall():
-                speed, capacity = ROADS.get(kind, STREET)
-                db.execute(
-                    "UPDATE links SET free_flow_time = 0.06 * distance / ?, capacity_ab = ?, "
-                    "capacity_ba = ? WHERE link_type = ?",
-                    [speed, capacity, capacity, kind],
-                )
-            zones = pd.DataFrame(
-                db.execute(ZONES).fetchall(), columns=["zone", "population", "x", "y"]
-            )
-        for name, trips in demand(zones).items():
-            matrix = AequilibraeMatrix()
-            matrix.create_empty(zones=len(zones), matrix_names=["car"], memory_only=True)
-            matrix.index[:] = zones["zone"]
-            matrix.matrices[:, :, 0] = trips
-            matrix.computational_view(["car"])
-            record = project.matrices.new_record(name, f"{name}.omx", matrix)
-            record.description = "Synthetic car trips in the morning peak hour"
-            record.save()
-    finally:
-        project.close()
+    installed_engine().create_example(folder, "coquimbo")
     (folder / "gtfs_coquimbo.zip").unlink()
+    with closing(connect_spatial(folder / PROJECT_DB)) as db, db:
+        db.execute("ALTER TABLE links ADD COLUMN free_flow_time NUMERIC")
+        insert(
+            db,
+            "attributes_documentation",
+            name_table="links",
+            attribute="free_flow_time",
+            description="Minutes, synthetic",
+        )
+        for (kind,) in db.execute("SELECT DISTINCT link_type FROM links").fetchall():
+            speed, capacity = ROADS.get(kind, STREET)
+            db.execute(
+                "UPDATE links SET free_flow_time = 0.06 * distance / ?, capacity_ab = ?, "
+                "capacity_ba = ? WHERE link_type = ?",
+                [speed, capacity, capacity, kind],
+            )
+        zones = pd.DataFrame(db.execute(ZONES).fetchall(), columns=["zone", "population", "x", "y"])
+    for name, trips in demand(zones).items():
+        _add_matrix(store_of(folder), name, zones["zone"].to_numpy(), trips)
+
+
+def _add_matrix(store: Store, name: str, zones: Array, trips: Array) -> None:
+    """As one of the user's own, which no estimate may replace."""
+    import openmatrix
+
+    record = MatrixRecord(
+        name=name,
+        file_name=f"{name}.omx",
+        procedure="example",
+        procedure_id=uuid4().hex,
+        timestamp=datetime.now().isoformat(" ", "seconds"),
+        description="Synthetic car trips in the morning peak hour",
+    )
+    store.matrices.mkdir(exist_ok=True)
+    with openmatrix.open_file(str(store.matrices / record.file_name), "w") as omx:
+        omx.create_matrix("car", obj=trips)
+        omx.create_mapping(NEW_LOOKUP, zones)
+        omx.attrs.update(store.file_attributes(record))
+    with store.connected(to_write=True) as db:
+        store.add_matrix(db, record)
+        store.tidy(db, old_files=[])

@@ -3,7 +3,6 @@
 `Project.open` deletes unconnected nodes, creates files and takes the write lock.
 """
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -16,49 +15,32 @@ from ..support.errors import InputError, did_you_mean
 PROJECT_DB = "project_database.sqlite"
 RESULTS_DB = "results_database.sqlite"
 ROOT = "root"
-TURN_RESTRICTIONS = {"from_node", "via_node", "to_node", "penalty"}  # as AequilibraE 2 has them
-QUIET = logging.getLogger("aeq_odpfe.aequilibrae")
-QUIET.addHandler(logging.NullHandler())
-QUIET.propagate = False
 
 
 def project_folder(project: Any, scenario: str | None = None) -> Path:
     """The folder of a scenario. `project` is an open one or a path, and stands for its active
     scenario if none is named."""
     folder = Path(getattr(project, "project_base_path", project)).absolute()
-    if not (folder / PROJECT_DB).is_file():
+    if not is_project(folder):
         raise InputError(f"{folder} is not an AequilibraE project: it has no {PROJECT_DB}.")
     if scenario is not None:
         known = scenario_folders(folder)
         if scenario not in known:
             raise InputError(f"There is no scenario '{scenario}'. {did_you_mean(scenario, known)}")
         folder = known[scenario]
-    _refuse_if_newer(folder / PROJECT_DB)
     return folder
+
+
+def is_project(folder: Path) -> bool:
+    return (folder / PROJECT_DB).is_file()
 
 
 def scenario_folders(folder: Path) -> dict[str, Path]:
     """By name, those of the project of which `folder` is the root or a scenario."""
-    if folder.parent.name == "scenarios" and (folder.parents[1] / PROJECT_DB).is_file():
+    if folder.parent.name == "scenarios" and is_project(folder.parents[1]):
         folder = folder.parents[1]
     others = sorted(file.parent for file in folder.glob(f"scenarios/*/{PROJECT_DB}"))
     return {ROOT: folder} | {other.name: other for other in others if other.name != ROOT}
-
-
-def _refuse_if_newer(file: Path) -> None:
-    tables = table_names(file)
-    sign = ""
-    if "links" in tables and "results" not in tables:
-        sign = "it has no table of results"
-    elif "turn_restrictions" in tables:
-        first_row = query(file, "SELECT * FROM turn_restrictions LIMIT 1")
-        if len(first_row) and set(first_row) >= TURN_RESTRICTIONS:
-            sign = "it has turn restrictions, which would be ignored"
-    if sign:
-        raise InputError(
-            f"{file.parent} seems to be from a newer AequilibraE than 1.7: {sign}. Use a project "
-            "made with 1.7, or a later release of aeq_odpfe."
-        )
 
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:

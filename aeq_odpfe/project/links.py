@@ -11,7 +11,8 @@ from ..support.database import as_frame, explaining_sqlite, query, quoted
 from ..support.errors import InputError, did_you_mean
 from ..support.runtime import once_a_run
 from .folder import PROJECT_DB
-from .spatialite import require_spatialite
+from .spatialite import connect_spatial
+from .versions import store_of
 
 ROADS = """
     WITH centroids AS (SELECT node_id FROM nodes WHERE is_centroid = 1)
@@ -39,20 +40,18 @@ def read_node_points(folder: Path) -> pd.DataFrame:
 
 
 def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
-    require_spatialite()
-    from aequilibrae.utils.spatialite_utils import connect_spatialite
-
     file = folder / PROJECT_DB
-    with explaining_sqlite(file), closing(connect_spatialite(file)) as db:
+    with explaining_sqlite(file), closing(connect_spatial(file)) as db:
         return as_frame(db.execute(sql))
 
 
-def link_fields(folder: Path) -> dict[str, list[str]]:
-    """The columns of each field that a graph can have, by its name in lower case."""
+def link_fields(folder: Path) -> dict[str, tuple[str, str]]:
+    """The columns for AB and BA of each field that an assignment can name, in lower case."""
+    store = store_of(folder)
     columns = _link_columns(folder)
     names = dict.fromkeys(re.sub("_(ab|ba)$", "", column) for column in columns)
-    fields = {name: _columns_of(name, columns) for name in names if name not in NO_FIELDS}
-    return {name: list(of.values()) for name, of in fields.items() if BOTH in of or len(of) == 2}
+    fields = {name: store.columns_of(name, columns) for name in names if name not in NO_FIELDS}
+    return {name: pair for name, pair in fields.items() if pair}
 
 
 def read_link_field(
@@ -81,6 +80,6 @@ def _columns_of(name: str, columns: list[str], pair_first: bool = False) -> dict
     return (pair or single) if pair_first else (single or pair)
 
 
-def has_numbers(folder: Path, columns: list[str]) -> bool:
+def has_numbers(folder: Path, columns: tuple[str, ...]) -> bool:
     tests = " OR ".join(f"typeof({quoted(column)}) IN ('integer', 'real')" for column in columns)
     return not query(folder / PROJECT_DB, f"SELECT 1 FROM links WHERE {tests} LIMIT 1").empty

@@ -1,4 +1,4 @@
-"""Finding a matrix by its name in a project, and reading it. AEM is AequilibraE's own format."""
+"""Finding a matrix by its name in a project, and reading it."""
 
 import os
 from contextlib import suppress
@@ -6,26 +6,21 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from ..matrices.matrix import Matrix, matrix_of
 from ..matrices.omx import read_omx
-from ..matrices.stored import StoredMatrix, explaining_matrix, refuse_large_matrix
+from ..matrices.stored import StoredMatrix, explaining_matrix
 from ..matrices.trip_list import read_trip_list
 from ..matrices.zone_lookups import centroids_in
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.database import query
 from ..support.errors import Findings, InputError, did_you_mean
-from .folder import PROJECT_DB
-from .importing import import_aequilibrae
+from .versions import MATRIX_READERS, store_of
 
-MATRIX_SUFFIXES = ".omx", ".aem"
+MATRIX_SUFFIXES = ".omx", *MATRIX_READERS
 
 
 def matrix_files(folder: Path) -> dict[str, Path]:
-    records = query(folder / PROJECT_DB, "SELECT name, file_name FROM matrices")
-    return {name: folder / "matrices" / file for name, file in records.itertuples(index=False)}
+    return store_of(folder).matrix_files()
 
 
 def unregistered_files(folder: Path) -> list[Path]:
@@ -109,29 +104,13 @@ def is_matrix_file(file: Path) -> bool:
 
 def read_matrix_file(file: Path, max_memory: float | None = None) -> StoredMatrix:
     with explaining_matrix(file):
-        return (_read_aem if file.suffix.lower() == ".aem" else read_omx)(file, max_memory)
+        return MATRIX_READERS.get(file.suffix.lower(), read_omx)(file, max_memory)
 
 
 def core_names(file: Path) -> list[str]:
     import h5py
 
-    if file.suffix.lower() == ".aem":
+    if file.suffix.lower() in MATRIX_READERS:
         return list(read_matrix_file(file).cores)
     with explaining_matrix(file), h5py.File(file, "r") as omx:
         return list(omx["data"])
-
-
-def _read_aem(file: Path, max_memory: float | None) -> StoredMatrix:
-    import_aequilibrae()
-    from aequilibrae.matrix import AequilibraeMatrix
-
-    matrix = AequilibraeMatrix()
-    matrix.load(file)
-    refuse_large_matrix(file, matrix.zones, len(matrix.names), max_memory)
-    lookups = {}
-    for name in matrix.index_names:
-        matrix.set_index(name)
-        lookups[name] = np.array(matrix.index, np.int64)
-    # Copies, since an AEM is a writable view of the user's file.
-    cores = {core: np.array(matrix.get_matrix(core), float) for core in matrix.names}
-    return StoredMatrix(size=int(matrix.zones), cores=cores, lookups=lookups)

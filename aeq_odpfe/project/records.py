@@ -5,19 +5,23 @@ Letter case makes no difference, as in Windows and SQLite.
 
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..matrices.omx import is_our_file
-from ..support.database import connected, query, table_names
-from ..support.errors import InputError, did_you_mean
-from .folder import PROJECT_DB, RESULTS_DB
+import pandas as pd
 
-PROCEDURE = "aeq_odpfe"
+from ..matrices.omx import is_our_file
+from ..support.database import query, quoted
+from ..support.errors import InputError, did_you_mean
+from .folder import RESULTS_DB
+from .store import PROCEDURE, MatrixRecord, Store
+from .versions import store_of
+
 FORMAT = 1
+RESULT_RECORDS = "SELECT table_name, procedure, procedure_id FROM results"
 RUN_ID_LENGTH = 32  # a record's procedure_id is the run's id, and then the part's suffix
 # What follows the result's name in each of its parts, and the part's description.
 MATRICES = {"": "Adjusted demand", "_std": "Standard errors, and shares seen by a count"}
@@ -34,7 +38,9 @@ def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
     each period of one what it takes to reuse its flows."""
     sql = "SELECT table_name, procedure_report FROM results WHERE procedure = ?"
     records = {}
-    for table, text in query(folder / PROJECT_DB, sql, PROCEDURE).itertuples(index=False):
+    with store_of(folder).connected() as db:
+        rows = db.execute(sql, [PROCEDURE]).fetchall()
+    for table, text in rows:
         if table.endswith("_links"):
             with suppress(TypeError, ValueError):  # one damaged record must not stop other runs
                 records[table.removesuffix("_links")] = dict(json.loads(text))
@@ -48,6 +54,10 @@ def stored_record(folder: Path, name: str) -> dict[str, Any]:
     if name not in records:
         raise InputError(f"The project has no estimate '{name}'. {did_you_mean(name, records)}")
     return records[name]
+
+
+def stored_links(folder: Path, name: str) -> pd.DataFrame:
+    return query(folder / RESULTS_DB, f"SELECT * FROM {quoted(name + '_links')}")
 
 
 @dataclass(frozen=True)
@@ -67,22 +77,24 @@ class Parts(NamedTuple):
     tables: list[str]
 
 
-def parts_of(db: sqlite3.Connection, name: str, periods: Sequence[str]) -> Parts:
+def parts_of(store: Store, db: sqlite3.Connection, name: str, periods: Sequence[str]) -> Parts:
     """With those of an earlier result of that name, whose periods may have been others."""
 
-    def earlier(table: str, column: str) -> list[str]:
-        sql = f"SELECT {column}, procedure_id FROM {table} WHERE procedure = ?"
-        records = db.execute(sql, [PROCEDURE]).fetchall()
-        suffixes = [(recorded, str(run)[RUN_ID_LENGTH:]) for recorded, run in records]
+    def earlier(records: Iterable[tuple[str, str | None, str | None]]) -> list[str]:
+        ours = [(recorded, str(run)) for recorded, by, run in records if by == PROCEDURE]
+        suffixes = [(recorded, run[RUN_ID_LENGTH:]) for recorded, run in ours]
         return [suffix for recorded, suffix in suffixes if recorded == name + suffix]
 
+    of_matrices = [
+        (of.name, of.procedure, of.procedure_id) for of in store.matrix_records(db, name)
+    ]
     starts = ["", *(f"_{period}" for period in periods)]
     matrices = [start + suffix for start in starts for suffix in MATRICES]
     tables = [*TABLES, *(f"{start}_links" for start in starts)]
     return Parts(
         name=name,
-        matrices=list(dict.fromkeys(matrices + earlier("matrices", "name"))),
-        tables=list(dict.fromkeys(tables + earlier("results", "table_name"))),
+        matrices=list(dict.fromkeys(matrices + earlier(of_matrices))),
+        tables=list(dict.fromkeys(tables + earlier(db.execute(RESULT_RECORDS)))),
     )
 
 
@@ -95,33 +107,27 @@ def check_name(
     folder: Path, name: str, periods: Sequence[str], overwrite: bool, inputs: tuple[Path, ...]
 ) -> None:
     """Refuses now what saving would refuse after the computing."""
-    with connected(folder / PROJECT_DB) as db:
-        parts = parts_of(db, name, periods)
-        files_to_replace(db, folder, table_names(folder / RESULTS_DB), parts, overwrite, inputs)
+    store = store_of(folder)
+    with store.connected() as db:
+        files_to_replace(store, db, parts_of(store, db, name, periods), overwrite, inputs)
 
 
 def files_to_replace(
-    db: sqlite3.Connection,
-    folder: Path,
-    tables: list[str],
-    parts: Parts,
-    overwrite: bool,
-    inputs: tuple[Path, ...],
+    store: Store, db: sqlite3.Connection, parts: Parts, overwrite: bool, inputs: tuple[Path, ...]
 ) -> list[str]:
     """Those of an earlier result of this name. Refuses all else that is in the way.
 
-    `tables` are those of the results database, and `inputs` the files that must stay.
+    `inputs` are the files that must stay.
     """
-    columns = [row[1] for row in db.execute("PRAGMA main.table_info(results)")]
-    if "reference_table" not in columns:
-        raise InputError(
-            f"{folder} is from an older AequilibraE. Run project.upgrade() on it first."
-        )
     name = parts.name
-    obstacles = [*_matrices_in_the_way(db, folder, parts), *_tables_in_the_way(db, tables, parts)]
+    tables = [row[0] for row in db.execute(f"SELECT name FROM {store.tables_schema}.sqlite_master")]
+    obstacles = [
+        *_matrices_in_the_way(store.matrix_records(db, name), store.matrices, parts),
+        *_tables_in_the_way(db, tables, parts),
+    ]
     files = [obstacle.file for obstacle in obstacles if obstacle.file]
     protected = {file.resolve() for file in inputs}
-    if any((folder / "matrices" / file).resolve() in protected for file in files):
+    if any((store.matrices / file).resolve() in protected for file in files):
         raise InputError(
             f"'{name}' is the prior or another input, which is never replaced. Choose another name."
         )
@@ -139,20 +145,21 @@ def files_to_replace(
     return files
 
 
-def _matrices_in_the_way(db: sqlite3.Connection, folder: Path, parts: Parts) -> Iterator[_Obstacle]:
+def _matrices_in_the_way(
+    records: list[MatrixRecord], folder: Path, parts: Parts
+) -> Iterator[_Obstacle]:
     name = parts.name
-    records = db.execute("SELECT name, procedure, procedure_id, file_name FROM matrices").fetchall()
     for suffix in parts.matrices:
         wanted = f"{name}{suffix}.omx"
         is_recorded = False
-        for recorded, procedure, procedure_id, file_name in records:
+        for recorded, file_name, procedure, procedure_id, *_ in records:
             if _same(recorded, name + suffix) or _same(file_name, wanted):
                 is_recorded = True
                 is_ours = recorded == name + suffix and _is_our_part(
                     procedure, procedure_id, suffix
                 )
                 yield _Obstacle(what=f"matrix '{recorded}'", is_ours=is_ours, file=file_name)
-        for file in (folder / "matrices").glob("*"):
+        for file in folder.glob("*"):
             if _same(file.name, wanted):
                 is_ours = is_recorded or (file.name == wanted and is_our_file(file))
                 yield _Obstacle(what=f"file matrices/{file.name}", is_ours=is_ours, file=file.name)
@@ -162,7 +169,7 @@ def _tables_in_the_way(
     db: sqlite3.Connection, tables: list[str], parts: Parts
 ) -> Iterator[_Obstacle]:
     name = parts.name
-    records = db.execute("SELECT table_name, procedure, procedure_id FROM results").fetchall()
+    records = db.execute(RESULT_RECORDS).fetchall()
     for suffix in parts.tables:
         is_recorded = False
         for recorded, procedure, procedure_id in records:
@@ -177,7 +184,7 @@ def _tables_in_the_way(
                 yield _Obstacle(what=f"table '{table}'", is_ours=False)
 
 
-def _is_our_part(procedure: str, procedure_id: str, suffix: str) -> bool:
+def _is_our_part(procedure: str | None, procedure_id: str | None, suffix: str) -> bool:
     """The suffix tells the standard errors of `am` from an estimate that is called `am_std`."""
     return procedure == PROCEDURE and str(procedure_id)[RUN_ID_LENGTH:] == suffix
 

@@ -2,6 +2,8 @@
 
 import importlib
 import sys
+from pathlib import Path
+from typing import Any
 
 from ..support.errors import InputError
 from .importing import import_aequilibrae
@@ -59,3 +61,10 @@ def require_spatialite() -> None:
             f"without it. {HOW_TO_GET.get(sys.platform, HOW_TO_GET['linux'])} If it lies in a "
             "folder of its own, name that in the environment variable AEQ_SPATIALITE_DIR."
         ) from None
+
+
+def connect_spatial(file: Path) -> Any:
+    require_spatialite()
+    from aequilibrae.utils.spatialite_utils import connect_spatialite
+
+    return connect_spatialite(file)

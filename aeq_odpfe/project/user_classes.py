@@ -1,4 +1,4 @@
-"""From the classes as they were given, each with a graph and a matrix, to a `Model`."""
+"""From the classes as they were given, each with its arcs and a matrix, to a `Model`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,16 +16,17 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, did_you_mean, first_few
 from .arcs import Arcs
+from .engine import ModeArcs
 
 
 @dataclass(frozen=True)
 class GivenClass:
     """Each of its cores becomes a `UserClass`."""
 
-    graph: Any
+    arcs: ModeArcs
     matrix: Matrix
     settings: Any  # a ClassSettings with nothing left open
-    fixed_cost: Array | None = None  # in AequilibraE's order, if the user filled it in by hand
+    fixed_cost: Array | None = None  # by arc, if the user filled it in by hand
 
 
 def model_of(
@@ -40,7 +41,7 @@ def model_of(
     cores = [core for each in given for core in each.settings.core]
     classes = []
     for number, each in enumerate(given):
-        fixed_cost = _fixed_cost(arcs, each, number)
+        fixed_cost = _fixed_cost(arcs, each, number)[arcs.place]
         for core in each.settings.core:
             name = each.settings.name or core
             unique = core
@@ -140,7 +141,7 @@ def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
     """By arc, in units of time. It is infinite where the arc is closed to the class."""
     users = given.settings
     if given.fixed_cost is not None:
-        in_time = given.fixed_cost[arcs.place]
+        in_time = given.fixed_cost
         arcs.require(in_time >= 0, "TrafficClass.fixed_cost is NaN or negative", "Correct it.")
         return np.where(arcs.is_open[number], np.nan_to_num(in_time).clip(0), np.inf)
     toll = np.nan_to_num(arcs.field(users.fixed_cost or 0.0, "--fixed-cost", number))

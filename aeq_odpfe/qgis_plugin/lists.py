@@ -103,11 +103,11 @@ def contents_of(project: str, scenario: str) -> dict[str, Any]:
     if scenario not in ("", "root"):
         folder = folder / "scenarios" / scenario
     try:
-        files = [folder / "project_database.sqlite", *(folder / "matrices").glob("*")]
+        files = [*folder.glob("*.sqlite"), *(folder / "matrices").glob("*")]
         changed = tuple(file.stat().st_mtime_ns for file in files)
     except (OSError, ValueError):
         return {}
-    return _asked(engine.python(), str(folder), changed) if project else {}
+    return _asked(engine.python(), str(folder), changed) if project and changed else {}
 
 
 @lru_cache(maxsize=16)

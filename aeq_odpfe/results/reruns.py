@@ -20,12 +20,10 @@ from ..inputs.network_and_prior import read_project
 from ..model.network import Model, Network
 from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..project.assignment import on_arcs
-from ..project.folder import RESULTS_DB
-from ..project.records import stored_records
+from ..project.records import stored_links, stored_records
 from ..settings.definition import DATA_FRAME, build
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.database import query, quoted
 from ..support.errors import Findings, InputError
 from ..support.runtime import running
 
@@ -40,7 +38,13 @@ def fingerprint_of(model: Model, trips: list[Array], gap: float, max_iterations:
     """`trips` has a matrix for each class."""
     network = model.network
     order = _by_link(network)
-    by_arc = [network.link_id, network.direction, network.ends, network.delay, network.preload]
+    by_arc = [
+        network.link_id,
+        network.direction,
+        network.routed_ends,
+        network.delay,
+        network.preload,
+    ]
     by_arc += [users.fixed_cost for users in model.classes]
     arrays = [network.zones, *trips, *(values[order] for values in by_arc)]
     classes = [(users.core, float(users.pce), users.through_centroids) for users in model.classes]
@@ -92,8 +96,7 @@ def record_entry(network: Network, assigned: Assigned) -> dict[str, Any] | None:
 
 def _from_table(model: Model, folder: Path, name: str, entry: dict[str, Any]) -> Assigned:
     network = model.network
-    table = query(folder / RESULTS_DB, f"SELECT * FROM {quoted(name + '_links')}")
-    links = table.set_index("link_id")
+    links = stored_links(folder, name).set_index("link_id")
     if len(model.classes) == 1:
         columns = ["prior_flow"]
     else:

@@ -56,3 +56,8 @@ def table_names(file: Path) -> list[str]:
 def whole_table(file: Path, name: str) -> pd.DataFrame:
     refuse_if_over(f"{file}#{name}", query(file, f"SELECT count(*) FROM {quoted(name)}").iat[0, 0])
     return query(file, f"SELECT * FROM {quoted(name)}")
+
+
+def insert(db: sqlite3.Connection, table: str, **values: object) -> None:
+    placeholders = ", ".join(f":{column}" for column in values)
+    db.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({placeholders})", values)

@@ -191,9 +191,11 @@ def test_an_assignments_matrix_keeps_its_files_lookups_and_missing_value(village
     assert lookups_of(village.folder / "matrices" / "new.omx") == lookups_of(file)
 
 
-def test_a_node_id_that_aequilibrae_cannot_hold(village):
-    village.sql("UPDATE nodes SET node_id = 123456789012 WHERE node_id = 5")
-    assert "Renumber the nodes 123456789012" in village.refusal()
+def test_a_zone_id_beyond_32_bits(village, tmp_path):
+    ids = [1, 2, 3, 4, 123456789012]
+    village.sql("UPDATE nodes SET node_id = ? WHERE node_id = 5", ids[-1])
+    village.estimate(matrix=write_omx(tmp_path / "a.omx", {"taz": ids}, trips=village.prior))
+    assert lookups_of(village.folder / "matrices" / "new.omx") == {"taz": ids}
 
 
 def test_refusals_name_their_way_out(village):

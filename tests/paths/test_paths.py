@@ -47,7 +47,7 @@ def enumerate_paths(arcs, nodes, zones, pairs, through, tolerance, cap=10**6, ro
     """`arcs` are (tail, head, cost), sorted. Returns each pair's paths, and the pairs capped."""
     tail, head, cost = np.array(arcs).T
     ends = tail.astype(np.int32), head.astype(np.int32)
-    network = Network(None, None, None, *ends, nodes, np.arange(zones), "bpr", None, None, None)
+    network = Network(None, None, None, *ends, nodes, np.arange(zones), "bpr", *[None] * 4)
     model = Model(network, (UserClass("", "", "", None, 0 * cost, 1, through),), None)
     origin, destination = np.array(pairs, np.int32).T.copy()
     cells = Cells(0 * origin, origin, destination, *[np.ones(len(pairs))] * 6, 0, zones)
@@ -224,7 +224,7 @@ def test_a_tree_is_found_from_a_bush_however_far_off(noise):
     line = eye_array(100, k=1) + eye_array(100, k=-1)
     tail, head = kronsum(line, line, format="csr").nonzero()
     nodes = 100 * 100
-    network = Network(None, None, None, tail, head, nodes, np.arange(2), "bpr", None, None, None)
+    network = Network(None, None, None, tail, head, nodes, np.arange(2), "bpr", *[None] * 4)
     graph = kernel_graph(network, through_centroids=True)
     rng = np.random.default_rng(0)
     before = rng.lognormal(0, 1, len(tail))
@@ -242,7 +242,7 @@ def test_bushes_keep_their_trips_and_their_order_whatever_the_costs(seed):
     nodes = 12
     is_arc = (rng.random((nodes, nodes)) < 0.3) | np.roll(np.eye(nodes, dtype=bool), 1, axis=1)
     tail, head = np.nonzero(is_arc & ~np.eye(nodes, dtype=bool))
-    network = Network(None, None, None, tail, head, nodes, np.arange(6), "bpr", None, None, None)
+    network = Network(None, None, None, tail, head, nodes, np.arange(6), "bpr", *[None] * 4)
     graph = kernel_graph(network, through_centroids=True)
     trips = np.zeros((6, 6))
     trips[0, 1:] = rng.integers(3, size=5)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from aequilibrae import Project, TrafficClass
 from networks import assigned, assignment_of, command, graph_of, matrix_of
-from reading import inputs_of, warnings_of
+from reading import inputs_of
 
 import aeq_odpfe
 from aeq_odpfe import InputError
@@ -149,22 +149,19 @@ def test_our_files_have_an_attribute_of_their_own(yang):
         assert yang.command("estimate", "--name", "new", "--overwrite")[0] == (0 if is_ours else 2)
 
 
-def test_a_project_of_the_next_release(yang):
-    yang.sql("CREATE TABLE turn_restrictions (from_node, via_node, to_node, penalty, modes)")
-    assert warnings_of(yang) == ""
-    yang.sql("INSERT INTO turn_restrictions VALUES (1, 5, 3, NULL, 'c')")
-    assert "newer AequilibraE than 1.7: it has turn restrictions" in yang.command("check")[2]
-    yang.sql("DROP TABLE turn_restrictions")
-    yang.sql("DROP TABLE results")
+def test_a_project_of_a_later_release(yang):
+    yang.sql("PRAGMA user_version = 2")
     for err in yang.refusal(), command("settings", yang.folder, "new")[2]:
-        assert "newer AequilibraE" in err and "older" not in err
+        assert "newer AequilibraE" in err
 
 
-def test_a_centroid_without_a_link(yang):
-    yang.sql(
-        "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (100, 1, MakePoint(1, 1, 4326))"
+def test_a_centroid_without_a_link_and_with_the_highest_id(sioux):
+    sioux.sql(
+        "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (25, 1, MakePoint(1, 1, 4326))"
     )
-    assert "the centroids 100 have no link" in yang.refusal()
+    sioux.add_matrix("prior", [*sioux.zones, 25], trips=np.pad(sioux.prior, (0, 1), "edge"))
+    summary = sioux.estimate("--gap=0.01", "--max-rounds=1")
+    assert "to or from zone 25 have no path" in summary["warnings"][0]
 
 
 def test_conical_parameters_that_give_negative_times(shared_yang):

@@ -1,0 +1,34 @@
+"""From a project's links to the arcs of each mode, with just the fields that a run needs."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..support.database import query, quoted
+from .engine import ModeArcs, arcs_of_links
+from .folder import PROJECT_DB, read_centroids, require_modes
+from .links import STRUCTURE, link_fields
+from .spatialite import require_spatialite
+from .versions import store_of
+
+
+def read_arcs(folder: Path, modes: list[str], wanted: list[str]) -> dict[str, ModeArcs]:
+    """By mode. Fields that are `wanted` and missing are left for `Arcs.field` to report."""
+    require_spatialite()  # now, and not after the computing
+    require_modes(folder, modes)
+    store = store_of(folder)
+    known = link_fields(folder)
+    fields = {name: known[name] for name in map(str.lower, wanted) if name in known}
+    columns = list(dict.fromkeys([*STRUCTURE, *(each for of in fields.values() for each in of)]))
+    links = query(folder / PROJECT_DB, f"SELECT {', '.join(map(quoted, columns))} FROM links")
+    links.columns = pd.Index(columns)
+    zones = read_centroids(folder)
+
+    by_mode = {}
+    for mode in sorted(set(modes)):
+        is_open = np.asarray(links["modes"].str.contains(mode, regex=False, na=False))
+        arcs = arcs_of_links(links, is_open, zones, fields)
+        by_mode[mode] = replace(arcs, routed_ends=store.routed_ends(arcs.link_id, arcs.ends, zones))
+    return by_mode

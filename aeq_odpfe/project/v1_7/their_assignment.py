@@ -1,0 +1,173 @@
+"""A TrafficAssignment that the user set up with AequilibraE 1.7."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...matrices.stored import StoredMatrix
+from ...matrices.zone_lookups import NEW_LOOKUP
+from ...settings.options import VDF_PARAMETERS, ClassSettings
+from ...support.arrays import Array
+from ...support.errors import Findings, InputError
+from ..engine import DelayInputs, ModeArcs, Run, TheirAssignment, TheirClass
+from .merged_links import merged_ends
+
+# What it must have, and the call that sets it.
+NEEDED = {
+    "classes": "set_classes",
+    "vdf_parameters": "set_vdf and set_vdf_parameters",
+    "capacity_field": "set_capacity_field",
+    "time_field": "set_time_field",
+}
+
+
+def read(assignment: Any, findings: Findings) -> TheirAssignment:
+    if missing := [call for key, call in NEEDED.items() if not getattr(assignment, key, None)]:
+        raise InputError(f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.")
+    findings.warnings += _set_too_late(assignment)
+    delay = DelayInputs(
+        vdf=assignment.vdf.function.lower(),
+        time_field=assignment.time_field,
+        time=assignment.free_flow_tt,
+        capacity_field=assignment.capacity_field,
+        capacity=assignment.capacity,
+        parameters=list(assignment.vdf_parameters),
+        preload=_preload(assignment),
+    )
+    parameters = assignment._config.get("VDF parameters", {})
+    stated = {key: value for key, value in parameters.items() if key in VDF_PARAMETERS[delay.vdf]}
+    return TheirAssignment(
+        project=assignment.project,
+        classes=list(map(_their_class, assignment.classes)),
+        delay=delay,
+        stated=stated | {"vdf": delay.vdf},
+    )
+
+
+def _set_too_late(assignment: Any) -> Iterator[str]:
+    """`set_algorithm` hands the solver what is set at that moment, and nothing later."""
+    solver = getattr(assignment, "assignment", None)
+    if solver is None:
+        return
+    preload = np.zeros(len(solver.capacity)) if solver.preload is None else solver.preload
+    then_and_now = {
+        "capacities": (solver.capacity, assignment.capacity),
+        "times": (solver.free_flow_tt, assignment.free_flow_tt),
+        "delay function": (solver.vdf.function, assignment.vdf.function),
+        "parameters": (solver.vdf_parameters, assignment.vdf_parameters),
+        "preload": (preload, _preload(assignment)),
+        "classes": (list(map(id, solver.traffic_classes)), list(map(id, assignment.classes))),
+    }
+    if late := [name for name, pair in then_and_now.items() if not np.array_equal(*pair)]:
+        yield (
+            f"The assignment's {' and '.join(late)} changed after set_algorithm. We use them as "
+            "they are now, but its execute() would not. Call set_algorithm again."
+        )
+
+
+def _preload(assignment: Any) -> Array:
+    if assignment.preloads is None:
+        return np.zeros(len(assignment.capacity))
+    return assignment.preloads.drop(columns=["link_id", "direction"]).sum(axis=1).to_numpy()
+
+
+def _their_class(traffic: Any) -> TheirClass:
+    settings = ClassSettings(
+        name=traffic._id,
+        core=tuple(traffic.matrix.view_names),
+        mode=traffic.mode,
+        pce=float(traffic.pce),
+        vot=traffic.vot,
+        fixed_cost=traffic.fixed_cost_field or None,
+        fixed_cost_multiplier=traffic.fc_multiplier,
+        through_centroids=not traffic.graph.block_centroid_flows,
+    )
+    file = traffic.matrix.file_path
+    return TheirClass(
+        arcs=_arcs_of(traffic.graph),
+        settings=settings,
+        matrix=_matrix_of(traffic.matrix),
+        file=Path(file).absolute() if file else None,
+        fixed_cost=None if settings.fixed_cost else np.array(traffic.fixed_cost, float),
+    )
+
+
+def _arcs_of(graph: Any) -> ModeArcs:
+    frame = graph.graph.sort_values("__supernet_id__", ignore_index=True)
+    frame = frame.loc[:, ~frame.columns.duplicated()]  # from x beside x_ab and x_ba
+    link_id = frame["link_id"].to_numpy(np.int64)
+    ends = graph.all_nodes[frame[["a_node", "b_node"]]].astype(np.int64)
+    zones = np.array(graph.centroids, np.int64)
+    return ModeArcs(
+        link_id=link_id,
+        direction=frame["direction"].to_numpy(np.int64),
+        ends=ends,
+        routed_ends=merged_ends(link_id, ends, zones),
+        zones=zones,
+        fields=frame.loc[:, ~frame.columns.str.startswith("__")],
+    )
+
+
+def _matrix_of(theirs: Any) -> StoredMatrix:
+    """The cores in the view are taken from there, as the user may have edited them."""
+    zones = np.array(theirs.index, np.int64)
+    view = np.asarray(theirs.matrix_view).reshape(len(zones), len(zones), len(theirs.view_names))
+    others = [core for core in theirs.names if core not in theirs.view_names]
+    cores = {core: np.array(theirs.get_matrix(core), float) for core in others}
+    cores |= {core: view[:, :, number] for number, core in enumerate(theirs.view_names)}
+    lookup = getattr(theirs, "current_index", None) or NEW_LOOKUP
+    return StoredMatrix(size=len(zones), cores=cores, lookups={lookup: zones})
+
+
+def flows_of(assignment: Any) -> Array:
+    """Vehicles, by core and arc."""
+    flows = []
+    for traffic in assignment.classes:
+        keys = traffic.graph.graph.sort_values("__supernet_id__")
+        rows = traffic.results.get_load_results().loc[keys["link_id"]]
+        for core in traffic.matrix.view_names:
+            flows.append(np.where(keys["direction"] > 0, rows[f"{core}_ab"], rows[f"{core}_ba"]))
+    return np.array(flows, float)
+
+
+def last_run(assignment: Any) -> Run | None:
+    solver = assignment.assignment
+    if solver is None or not solver.iter or not solver.convergence_report["time"]:
+        return None
+    # Results that no longer fit their graph or matrix fail to be read.
+    with suppress(AttributeError, LookupError, TypeError, ValueError):
+        classes = assignment.classes
+        if all(_has_same_trips(traffic, classes) for traffic in classes):
+            return Run(
+                flows=flows_of(assignment),
+                algorithm=assignment.algorithm,
+                gap=float(solver.rgap),
+                iterations=solver.iter,
+                seconds=solver.convergence_report["time"][-1],
+                times=solver.congested_time,
+                fixed_costs=[each.fixed_cost for each in classes for _ in each.matrix.view_names],
+            )
+    return None
+
+
+def _has_same_trips(traffic: Any, classes: list[Any]) -> bool:
+    """Whether its last all-or-nothing loading comes out the same with today's matrix and graph."""
+    from aequilibrae.paths import AssignmentResults, allOrNothing
+
+    # Classes that share a graph leave the last one's costs in it.
+    graph = copy(traffic.graph)
+    last_user = [each for each in classes if each.graph is traffic.graph][-1]
+    other_tolls = traffic.fixed_cost - last_user.fixed_cost
+    size = len(graph.compact_cost)
+    by_series = np.bincount(traffic.results.crosswalk, other_tolls, size)[:size]
+    graph.compact_cost = graph.compact_cost + by_series
+
+    again = AssignmentResults()
+    again.prepare(graph, traffic.matrix)
+    allOrNothing(traffic._id, traffic.matrix, graph, again).execute()
+    last = traffic._aon_results.link_loads
+    return bool(np.allclose(again.link_loads * traffic.pce, last, rtol=1e-11, atol=1e-9))
