@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..model.network import ZoneOrder
 from ..support.arrays import Array
@@ -25,22 +26,26 @@ def read_omx(file: Path, max_memory: float | None) -> StoredMatrix:
 
     with h5py.File(file, "r") as omx:
         data = dict(omx.get("data", {}))
-        if not data:
-            raise LookupError("it has no cores")
         if groups := [name for name, values in data.items() if isinstance(values, h5py.Group)]:
             raise InputError(
                 f"{file}: '{groups[0]}' is a group and no core, as comes of a / in a core's name. "
                 "Write the file again without that sign."
             )
-        size = next(iter(data.values())).shape[0]
-        refuse_large_matrix(file, size, len(data), max_memory)
+        sparse = dict(omx.get("sparse", {}))
+        sizes = [values.shape[0] for values in data.values()]
+        sizes += [len(group["row_index"]) - 1 for group in sparse.values()]
+        if not sizes:
+            raise LookupError("it has no cores")
+        size = sizes[0]
+        refuse_large_matrix(file, size, len(sizes), max_memory)
+        missing = {core: _missing_value(values) for core, values in (data | sparse).items()}
+        data |= {core: _as_dense(group) for core, group in sparse.items()}
         for core, values in data.items():
             if values.shape != (size, size):
                 raise InputError(
                     f"{file}: core '{core}' needs one row and column for each zone id."
                 )
         lookups = dict(omx.get("lookup", {}))
-        missing = {core: _missing_value(values) for core, values in data.items()}
         return StoredMatrix(
             size=size,
             cores={core: with_missing_as_nan(data[core], missing[core]) for core in data},
@@ -53,6 +58,26 @@ def read_omx(file: Path, max_memory: float | None) -> StoredMatrix:
                 if key.lower() == "dim"
             },
         )
+
+
+def _as_dense(group: Any) -> Array:
+    """A sparse core, as AequilibraE 2 writes one."""
+    if group.attrs.get("FORMAT") != "csr":
+        raise ValueError(f"the sparse core {group.name} is not in the format csr")
+    size = len(group["row_index"]) - 1
+    parts = tuple(group[part][...] for part in ("data", "col_index", "row_index"))
+    core = csr_array(parts, shape=(size, size), dtype=float)
+    core.check_format(full_check=True)
+    return core.toarray()
+
+
+def omx_core_names(file: Path) -> list[str]:
+    import h5py
+
+    with h5py.File(file, "r") as omx:
+        if not (names := [*omx.get("data", ()), *omx.get("sparse", ())]):
+            raise LookupError("it has no cores")
+    return names
 
 
 def _missing_value(core: Any) -> float:

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ..matrices.matrix import Matrix, matrix_of
-from ..matrices.omx import read_omx
+from ..matrices.omx import omx_core_names, read_omx
 from ..matrices.stored import StoredMatrix, explaining_matrix
 from ..matrices.trip_list import read_trip_list
 from ..matrices.zone_lookups import centroids_in
@@ -108,9 +108,7 @@ def read_matrix_file(file: Path, max_memory: float | None = None) -> StoredMatri
 
 
 def core_names(file: Path) -> list[str]:
-    import h5py
-
     if file.suffix.lower() in MATRIX_READERS:
         return list(read_matrix_file(file).cores)
-    with explaining_matrix(file), h5py.File(file, "r") as omx:
-        return list(omx["data"])
+    with explaining_matrix(file):
+        return omx_core_names(file)

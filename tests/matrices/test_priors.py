@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import assignment_of, command, graph_of
 from reading import inputs_of
+from scipy.sparse import csr_array
 
 import aeq_odpfe
 from aeq_odpfe import InputError
@@ -232,3 +233,18 @@ def test_a_list_of_several_classes_in_every_command(village):
 def test_overruling_a_lookup_is_warned_of(village):
     village.add_matrix("back", IDS[::-1], trips=village.prior[::-1, ::-1])
     assert "overrules it" in village.command("check", "--lookup", "ascending", matrix="back")[1]
+
+
+def test_sparse_cores_beside_dense_ones(village, tmp_path):
+    file = write_omx(tmp_path / "a.omx", {"main_index": IDS.astype("u8")}, van=village.prior)
+    cars = csr_array(np.triu(village.truth).astype("f4"))
+    with h5py.File(file, "a") as omx:
+        group = omx.create_group("sparse/car")
+        group.update(row_index=cars.indptr, col_index=cars.indices, data=cars.data)
+        group.attrs["FORMAT"] = "csr"
+    assert np.array_equal(prior_of(village, file, core="car"), cars.toarray())
+    assert np.array_equal(prior_of(village, file, core="van"), village.prior)
+    with h5py.File(file, "a") as omx:
+        omx["sparse/car/col_index"][0] = 9
+    with pytest.raises(InputError, match="a.omx cannot be read"):
+        prior_of(village, file)
