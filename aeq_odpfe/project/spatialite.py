@@ -33,6 +33,7 @@ def use_capable_sqlite() -> None:
         sys.modules["sqlite3.dbapi2"] = importlib.import_module("pysqlite3.dbapi2")
     except ImportError:
         return  # require_spatialite says what to do
+    vars(sys.modules["sqlite3"]).setdefault("SQLITE_LIMIT_VARIABLE_NUMBER", 9)  # for AequilibraE 2
 
 
 def require_spatialite() -> None:

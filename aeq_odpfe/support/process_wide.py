@@ -4,6 +4,7 @@ Each of these context managers restores what it saw on entry. Where two overlap,
 change. So the first to enter makes the change, and the last to leave undoes it.
 """
 
+import ctypes
 import signal
 import threading
 import warnings
@@ -62,6 +63,22 @@ def blas_threads(most: int) -> AbstractContextManager[None]:
 
 
 @contextmanager
+def handlers_kept(signals: list[int]) -> Iterator[None]:
+    """Those of the operating system, which a library can set without Python knowing."""
+    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    put = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+        ("PyOS_setsig", ctypes.pythonapi)
+    )
+    before = {number: get(number) for number in signals}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            if get(number) != handler:
+                put(number, handler)
+
+
+@contextmanager
 def uninterrupted(done: str) -> Iterator[None]:
     """Ctrl-C waits for the end of the block, and then tells what is `done`."""
     usual = signal.getsignal(signal.SIGINT)
@@ -69,13 +86,14 @@ def uninterrupted(done: str) -> Iterator[None]:
         yield
         return
     interrupts = []
-    signal.signal(signal.SIGINT, lambda *interrupt: interrupts.append(interrupt))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, usual)
-    for interrupt in interrupts[:1]:
+    with handlers_kept([signal.SIGINT]):
+        signal.signal(signal.SIGINT, lambda *_: interrupts.append(True))
         try:
-            usual(*interrupt)
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)
+    if interrupts:
+        try:
+            signal.raise_signal(signal.SIGINT)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(done) from None
