@@ -137,7 +137,7 @@ class _Assignment:
         typical_load = max(
             cells.size[of_period] @ cells.cost[of_period] / self._free_flow_time(), 1e-300
         )
-        self.delay = delay_table(self.network, tie_break / typical_load)
+        self.growth = tie_break / typical_load
         self._set_load(self.network.preload)
 
     def _free_flow_time(self) -> float:
@@ -207,8 +207,8 @@ class _Assignment:
             sweeps += 1
 
         in_parallel(_Batch.update_shares, self.batches)
-        total_load = self.state[:, LOAD].copy()
-        times, slopes = times_and_slopes(self.network, total_load, self.delay)
+        self._set_load(self.state[:, LOAD])
+        total_load, times, slopes, _ = self.state.T.copy()
         return _Settled(
             bushes=[
                 [batch.bushes for batch in self.batches if batch.routing is routing]
@@ -223,6 +223,7 @@ class _Assignment:
 
     def _set_load(self, pce: Array) -> None:
         pce = np.maximum(pce, 0)
+        self.delay = delay_table(self.network, pce, self.growth)
         times, slopes = times_and_slopes(self.network, pce, self.delay)
         self.state = np.column_stack([pce, times, slopes, np.zeros(len(pce))])
 

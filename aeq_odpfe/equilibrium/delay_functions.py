@@ -1,4 +1,4 @@
-"""AequilibraE's five volume-delay functions, with their slopes."""
+"""AequilibraE's five volume-delay functions and a user's own, with their slopes."""
 
 import numpy as np
 
@@ -10,15 +10,33 @@ from ..support.kernels import kernel
 BPR, BPR2, CONICAL, INRETS, AKCELIK = range(5)  # the order of VDF_PARAMETERS
 # Columns of the table of arcs. The three parameters are those that VDF_PARAMETERS lists.
 FREE_FLOW_TIME, CAPACITY, FIRST, SECOND, THIRD, EXTRA_SLOPE = range(6)
+# For a user's own function:
+LEAST_LOAD = 1e-3  # of the capacity
+STEP = 1e-5  # of the load, for the slope
+POWERS = 0.01, 30
 
 
 def vdf_code(network: Network) -> int:
     return list(VDF_PARAMETERS).index(network.vdf)
 
 
-def delay_table(network: Network, growth: float = 0.0) -> Array:
-    """The table of arcs, with times that also grow by `growth` of free flow for each PCE."""
-    return np.column_stack([network.delay, growth * network.delay[:, FREE_FLOW_TIME]])
+def delay_table(network: Network, load: Array, growth: float = 0.0) -> Array:
+    """The table of arcs, with times that also grow by `growth` of free flow for each PCE.
+
+    No kernel can call a user's own function. So each arc then gets the BPR curve that has the same
+    time at no load, and the same time and slope at `load`.
+    """
+    table = np.column_stack([network.delay, growth * network.delay[:, FREE_FLOW_TIME]])
+    if network.own_delay:
+        load = np.maximum(load, LEAST_LOAD * network.delay[:, CAPACITY])
+        empty = network.own_delay(np.zeros(len(load)))
+        rise = (network.own_delay(load) - empty).clip(0)
+        step = network.own_delay(load * (1 + STEP)) - network.own_delay(load * (1 - STEP))
+        table[:, FREE_FLOW_TIME] = empty
+        table[:, CAPACITY] = load
+        table[:, FIRST] = rise / empty
+        table[:, SECOND] = np.clip(step / (2 * STEP) / rise.clip(1e-300), *POWERS)
+    return table
 
 
 @kernel
@@ -68,11 +86,14 @@ def _on_all_arcs(vdf: int, delay: Array, load: Array) -> tuple[Array, Array]:
 
 
 def times_and_slopes(
-    network: Network, load: Array, delay: Array | None = None
+    network: Network, load: Array, table: Array | None = None
 ) -> tuple[Array, Array]:
-    """At `load`, which is in PCE and includes the preload. `delay` is a `delay_table`."""
-    table = delay_table(network) if delay is None else delay
-    return _on_all_arcs(vdf_code(network), table, load)
+    """At `load`, which is in PCE and includes the preload. `table` is its `delay_table`."""
+    table = delay_table(network, load) if table is None else table
+    times, slopes = _on_all_arcs(vdf_code(network), table, load)
+    if network.own_delay:
+        times = network.own_delay(load) + table[:, EXTRA_SLOPE] * load
+    return times, slopes
 
 
 def total_load(model: Model, flows: Array) -> Array:

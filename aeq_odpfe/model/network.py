@@ -1,5 +1,6 @@
 """The network and its zones, the classes that travel on it, and where they came from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -50,6 +51,7 @@ class Network:
     preload: Array  # in PCE
     length: Array
     routed_ends: Array  # as AequilibraE's assignment joins them, which are nearly always `ends`
+    own_delay: Callable[[Array], Array] | None = None  # from loads to times, in place of `vdf`
 
     @property
     def arcs(self) -> int:
