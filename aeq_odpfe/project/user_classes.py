@@ -18,6 +18,8 @@ from ..support.errors import Findings, did_you_mean, first_few
 from .arcs import Arcs
 from .engine import ModeArcs
 
+LEAST_COST = 1e-6  # of the free-flow time
+
 
 @dataclass(frozen=True)
 class GivenClass:
@@ -42,6 +44,7 @@ def model_of(
     classes = []
     for number, each in enumerate(given):
         fixed_cost = _fixed_cost(arcs, each, number)[arcs.place]
+        fixed_cost += _cost_beyond_time(arcs, network, each, number)
         for core in each.settings.core:
             name = each.settings.name or core
             unique = core
@@ -148,6 +151,20 @@ def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
     arcs.require(toll >= 0, f"'{users.fixed_cost}' is negative", "Set it to zero or more.")
     in_time = toll.clip(0) * users.fixed_cost_multiplier / users.vot
     return np.where(arcs.is_open[number], in_time, np.inf)
+
+
+def _cost_beyond_time(
+    arcs: Arcs, network: Network, given: GivenClass, number: int
+) -> Array | float:
+    """By arc of the network: the class's own cost less the free-flow time. It may be negative."""
+    if (name := given.settings.cost_field) is None:
+        return 0.0
+    cost = arcs.field(name, "--cost-field", number)
+    is_sound = np.isfinite(cost) & (cost >= 0)
+    arcs.require(is_sound, f"'{name}' is negative, infinite or NULL", "Set it to zero or more.")
+    time = network.delay[:, 0]
+    # A cycle of links without any cost would leave the order of the nodes open.
+    return np.maximum(np.where(is_sound, cost, 0.0)[arcs.place], LEAST_COST * time) - time
 
 
 def _prior(arcs: Arcs, matrix: Matrix, core: str, nan_as_zero: bool) -> Array:

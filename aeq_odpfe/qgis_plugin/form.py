@@ -54,7 +54,8 @@ ASSIGNMENT = {
 LISTS = {"scenario": "scenarios", "mode": "modes", "core": "cores"}
 LISTS.update(dict.fromkeys(["matrix", "prior_std", "lower", "upper"], "matrices"))
 LISTS.update(dict.fromkeys(["station_field", "group_by"], "link_fields"))
-NUMERIC = "time_field capacity_field alpha beta tau length fixed_cost preload distance_field"
+NUMERIC = "time_field capacity_field alpha beta tau length cost_field fixed_cost preload "
+NUMERIC += "distance_field"
 LISTS.update(dict.fromkeys(NUMERIC.split(), "numeric_fields"))
 # The forms have these in another shape, or they need a settings file.
 OTHERWISE = "project counts report layers reading classes periods path_flows max_rmse uncertainty"

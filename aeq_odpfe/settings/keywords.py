@@ -25,6 +25,7 @@ class ClassOptions(TypedDict, total=False):
     core: Names | None
     mode: str | None
     pce: float | None
+    cost_field: str | None
     vot: float | None
     fixed_cost: str | None
     fixed_cost_multiplier: float | None
@@ -57,6 +58,7 @@ class AssignmentOptions(TypedDict, total=False):
     beta: float | str | None
     tau: float | str | None
     length: float | str | None
+    cost_field: str | None
     fixed_cost: str | None
     fixed_cost_multiplier: float | None
     vot: float | None

@@ -51,6 +51,7 @@ class ClassSettings:
     core: tuple[str, ...] | None = option(MODEL, "its cores", names)
     mode: str | None = option(MODEL, "its mode")
     pce: float | None = option(MODEL, "passenger car equivalent", positive)
+    cost_field: str | None = option(MODEL, "link field with its cost at free flow")
     vot: float | None = option(MODEL, "value of time", positive)
     fixed_cost: str | None = option(MODEL, "link field with a fixed cost")
     fixed_cost_multiplier: float | None = option(MODEL, "factor on that field", number(0))
@@ -109,6 +110,9 @@ class Settings:
     )
     length: float | str | None = option(
         MODEL, "Akcelik's length", number_or_field, metavar="NUMBER|FIELD"
+    )
+    cost_field: str | None = option(
+        MODEL, "cost at free flow, in units of time, if it is not that time", metavar="FIELD"
     )
     fixed_cost: str | None = option(MODEL, "link field with a fixed cost", metavar="FIELD")
     fixed_cost_multiplier: float = option(
