@@ -3,29 +3,29 @@
 import sys
 from pathlib import Path
 
-from aequilibrae import Project, TrafficAssignment, TrafficClass
+from aequilibrae import Project
+from aequilibrae.traffic import TrafficAssignment, TrafficClass
+from aequilibrae.traffic.vdf import bpr
 
 import aeq_odpfe
 
 HERE = Path(__file__).resolve().parent
 MOST_ERROR = 20  # %RMSE on the counts that are held out
 
-project = Project.from_path(HERE)
-project.network.build_graphs(modes=["c"])
-graph = project.network.graphs["c"]
-graph.set_graph("free_flow_time")
-demand = project.matrices.get_matrix("prior")
-demand.computational_view(["car"])
-
-assignment = TrafficAssignment(project)
-assignment.set_classes([TrafficClass("car", graph, demand)])
-assignment.set_vdf("BPR")
-assignment.set_vdf_parameters({"alpha": 0.15, "beta": 4})
-assignment.set_capacity_field("capacity")
-assignment.set_time_field("free_flow_time")
-assignment.set_algorithm("bfw")
-assignment.execute()
-print(f"Before the update, {(assignment.results()['VOC_max'] > 1).sum()} links are over capacity.")
+project = Project(HERE)
+demand = project.matrices.get_matrix("prior.omx", subset=["car"])
+assignment = TrafficAssignment(
+    project=project,
+    network=project.road.build_network(modes="c"),
+    classes=[TrafficClass(name="car", mode="c", cost="free_flow_time", demand=demand)],
+    time_field="free_flow_time",
+    capacity_field="capacity",
+    vdf=bpr,
+    name_mapping={"alpha": 0.15, "beta": 4},
+    algorithm="bfw",
+)
+flows = assignment.execute()
+print(f"Before the update, {(flows['VOC_max'] > 1).sum()} links are over capacity.")
 
 result = aeq_odpfe.estimate(assignment, HERE / "counts.csv", period_hours=1)
 print(result)

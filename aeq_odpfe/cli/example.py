@@ -11,11 +11,13 @@ import pandas as pd
 from ..project.example import create_coquimbo
 from ..project.folder import is_project
 from ..project.register import register_hook
+from ..project.versions import installed_engine
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.files import explaining
 
-FILES = "counts.csv", "sectors.csv", "odpfe.yml", "update.py"
+SCRIPT = "update.py"
+FILES = "counts.csv", "sectors.csv", "odpfe.yml", SCRIPT
 TRIPS = 45_000  # in the morning's peak hour
 
 
@@ -30,6 +32,7 @@ def build_example(folder: Path) -> Path:
     """Returns the settings file. An example that is already there is left as it is."""
     if not (is_project(folder) and all((folder / name).is_file() for name in FILES)):
         other_files = {file.name for file in folder.glob("[!._]*")} - set(FILES)
+        other_files -= {file.name for file in folder.glob("update_*.py")}
         if folder.is_file() or other_files:
             raise InputError(f"{folder} is in use. Name a new or empty folder for the example.")
         _build(folder)
@@ -50,8 +53,8 @@ def _build(folder: Path) -> None:
         draft = Path(scratch) / "project"
         create_coquimbo(draft, matrices)
         for name in FILES:
-            origin = folder if (folder / name).is_file() else source
-            shutil.copyfile(origin / name, draft / name)
+            original = source / (installed_engine().example_script if name == SCRIPT else name)
+            shutil.copyfile(folder / name if (folder / name).is_file() else original, draft / name)
         register_hook(draft, config=None)
         shutil.copytree(draft, folder, dirs_exist_ok=True)
 

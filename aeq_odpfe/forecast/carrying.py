@@ -92,7 +92,8 @@ def _checked_cap(by: str, cap: float | str | None) -> float:
 
 def _settings_of(folder: Path, adjusted: str, periods: str | Sequence[str] | None) -> Settings:
     """The periods and the network's fields, as the estimate of that name had them, if it is one."""
-    stored = stored_records(folder).get(adjusted.removesuffix("_{period}"), {}).get("settings", {})
+    name = adjusted.removesuffix(".omx").removesuffix("_{period}")
+    stored = stored_records(folder).get(name, {}).get("settings", {})
     kept = (
         "periods",
         "matrix",

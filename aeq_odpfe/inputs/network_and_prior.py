@@ -33,6 +33,7 @@ def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
         folder,
         modes=[str(users.mode) for of_period in classes for users in of_period],
         wanted=[field for fields in map(_fields, by_period, classes) for field in fields],
+        findings=findings,
     )
     zones = next(iter(by_mode.values())).zones
     given = [
@@ -99,7 +100,7 @@ def _fields(settings: Settings, all_classes: list[ClassSettings]) -> list[str]:
         settings.preload,
     ]
     named += [getattr(settings, key) for key in VDF_PARAMETERS[settings.vdf]]
-    named += [of_class.fixed_cost for of_class in all_classes]
+    named += [name for users in all_classes for name in (users.cost_field, users.fixed_cost)]
     return [name for name in named if isinstance(name, str)]
 
 
@@ -220,7 +221,7 @@ def free_flow_lengths(folder: Path, settings: Settings) -> pd.DataFrame:
     the shortest. It is NaN within a zone, and where there is no route."""
     users = _completed(next(iter(settings.classes), ClassSettings()), settings)
     fields = [settings.time_field, settings.distance_field]
-    by_mode = read_arcs(folder, modes=[str(users.mode)], wanted=fields)
+    by_mode = read_arcs(folder, modes=[str(users.mode)], wanted=fields, findings=Findings())
     arcs = Arcs(list(by_mode.values()), Findings(), settings.method)
     cost_field = next((name for name in fields if name.lower() in link_fields(folder)), fields[1])
     alike = replace(settings, time_field=cost_field, capacity_field=cost_field)

@@ -1,5 +1,6 @@
 """From the arcs of each class to one `Network` for them all."""
 
+from collections.abc import Callable
 from copy import copy
 from itertools import pairwise
 
@@ -11,6 +12,7 @@ from ..settings.options import VDF_PARAMETERS
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from .engine import DelayInputs, ModeArcs
+from .own_delay import own_delay_faults
 
 
 class Arcs:
@@ -29,6 +31,8 @@ class Arcs:
             keys = "link_id", "direction", "zones"
             if not all(np.array_equal(getattr(own, key), getattr(first, key)) for key in keys):
                 raise InputError("The classes' graphs must have the same links and centroids.")
+        if any(len(own.turns) for own in of_classes):
+            raise InputError("Turn restrictions are not supported. Use a network without them.")
         self.findings = findings
         self.zones = first.zones
         self._link_id = first.link_id
@@ -97,12 +101,18 @@ class Arcs:
             head=self._nodes[place, 1],
             nodes=self._node_count,
             zones=self.zones,
-            vdf=inputs.vdf,
+            vdf="bpr" if inputs.own_delay else inputs.vdf,
             delay=delay[place],
             preload=inputs.preload[place],
             length=np.nan_to_num(length)[place],
             routed_ends=self._routed_ends[place],
+            own_delay=inputs.own_delay and self._on_network(inputs.own_delay),
         )
+
+    def _on_network(self, own_delay: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        back = np.argsort(self.place)
+        is_open = self.is_open.any(axis=0)
+        return lambda load: np.where(is_open, own_delay(load[back]), 1.0)[self.place]
 
     def _check(self, inputs: DelayInputs) -> None:
         positive_fields = {inputs.time_field: inputs.time, inputs.capacity_field: inputs.capacity}
@@ -110,6 +120,11 @@ class Arcs:
             self.require(
                 values > 0, f"'{name}' is zero, negative or NULL", "Give them a value above 0."
             )
+        self.require(inputs.preload >= 0, "The preload is negative", "Set it to zero or more.")
+        if inputs.own_delay:
+            for fault in own_delay_faults(inputs.own_delay, inputs.vdf, inputs.capacity):
+                self.require(*fault)
+            return
         for name, values in zip(VDF_PARAMETERS[inputs.vdf], inputs.parameters, strict=True):
             low = 1 if name == "beta" else 0
             high = 1 if inputs.vdf == "inrets" else np.inf
@@ -125,7 +140,6 @@ class Arcs:
                 "alpha and beta give the conical function times below zero at low flows",
                 "Its beta is usually (2 alpha - 1) / (2 alpha - 2).",
             )
-        self.require(inputs.preload >= 0, "The preload is negative", "Set it to zero or more.")
 
     def parted(self, sizes: list[int]) -> list["Arcs"]:
         """For each run of so many classes, the same arcs with just those."""

@@ -19,6 +19,7 @@ from ..settings.options import ClassSettings
 from ..support.arrays import Array
 from ..support.errors import Findings
 from .roads import Roads
+from .store import NO_TURNS, Store
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class ModeArcs:
     routed_ends: Array  # as the assignment joins them
     zones: Array
     fields: pd.DataFrame
+    turns: pd.DataFrame = field(default_factory=NO_TURNS.copy)  # its restrictions
 
 
 def arcs_of_links(
@@ -70,6 +72,7 @@ class DelayInputs:
     capacity: Array
     parameters: list[Array]  # in the order of VDF_PARAMETERS
     preload: Array
+    own_delay: Callable[[Array], Array] | None = None  # the user's, from loads to times
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ class TheirAssignment:
     classes: list[TheirClass]
     delay: DelayInputs
     stated: dict[str, Any]  # the function and its parameters, as a settings file would say them
+    is_project_named: bool = True  # or else it only happens to be open
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,7 @@ class Run:
 
 
 class Engine(ABC):
+    own_store: type[Store]  # that of the projects which it makes
     example_script: str  # the file in example_project/ that is written for it
 
     @abstractmethod

@@ -60,11 +60,12 @@ def _add_matrix(store: Store, name: str, zones: Array, trips: Array) -> None:
     """As one of the user's own, which no estimate may replace."""
     import openmatrix
 
+    run_id = uuid4().hex
     record = MatrixRecord(
         name=name,
-        file_name=f"{name}.omx",
+        file_name=store.pending_file(name, run_id).name,
         procedure="example",
-        procedure_id=uuid4().hex,
+        procedure_id=run_id,
         timestamp=datetime.now().isoformat(" ", "seconds"),
         description="Synthetic car trips in the morning peak hour",
     )

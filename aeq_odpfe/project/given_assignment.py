@@ -17,7 +17,7 @@ from ..matrices.omx import with_missing_as_nan
 from ..matrices.stored import StoredMatrix
 from ..model.network import Model
 from ..model.traffic import Assigned
-from ..settings.definition import DATA_FRAME, as_values
+from ..settings.definition import DATA_FRAME, IN_MEMORY, as_values
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError
@@ -27,7 +27,8 @@ from .arcs import Arcs
 from .assignment import assigned_by
 from .engine import Run, TheirAssignment, TheirClass
 from .folder import project_folder
-from .matrices import matrix_files, read_matrix_file
+from .links import has_links
+from .matrices import file_holding, matrix_files, read_matrix_file
 from .user_classes import GivenClass, model_of, with_periods
 from .versions import installed_engine
 
@@ -51,7 +52,7 @@ def read_assignments(assignments: list[Any], settings: Settings, findings: Findi
             "The assignment is all-or-nothing, but the matrix is fitted to an equilibrium, and all "
             "flows here are those of one. For routes that ignore congestion, set alpha to 0."
         )
-    folder = project_folder(theirs[0].project) if theirs[0].project else None
+    folder = _folder_of(theirs[0])
     given = [[_given_class(each, folder) for each in of.classes] for of in theirs]
     for period, classes in zip(settings.periods, given, strict=False):
         if not np.array_equal(classes[0].arcs.zones, given[0][0].arcs.zones):
@@ -68,14 +69,23 @@ def read_assignments(assignments: list[Any], settings: Settings, findings: Findi
     return with_periods(models, settings, findings)
 
 
+def _folder_of(theirs: TheirAssignment) -> Path | None:
+    """A project that only happens to be open has to have the assignment's links."""
+    if theirs.project is None:
+        return None
+    folder = project_folder(theirs.project)
+    arcs = theirs.classes[0].arcs
+    return folder if theirs.is_project_named or has_links(folder, arcs.link_id, arcs.ends) else None
+
+
 def _given_class(theirs: TheirClass, folder: Path | None) -> GivenClass:
-    file = theirs.file
+    file = theirs.file or (folder and file_holding(folder, theirs.matrix))
     stored = theirs.matrix
     (lookup,) = stored.lookups
     if file and file.suffix.lower() == ".omx" and file.is_file():
         stored = _with_what_aequilibrae_skips(stored, read_matrix_file(file, np.inf), lookup)
     files = matrix_files(folder) if folder else {}
-    name = next((name for name in files if files[name] == file), "(in memory)")
+    name = next((name for name in files if files[name] == file), IN_MEMORY)
     zones = theirs.arcs.zones
     return GivenClass(
         arcs=theirs.arcs,

@@ -1,34 +1,46 @@
 """From a project's links to the arcs of each mode, with just the fields that a run needs."""
 
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..support.database import query, quoted
+from ..support.errors import Findings
 from .engine import ModeArcs, arcs_of_links
 from .folder import PROJECT_DB, read_centroids, require_modes
-from .links import STRUCTURE, link_fields
+from .links import STRUCTURE, link_columns, link_fields
 from .spatialite import require_spatialite
+from .store import turns_of_mode
 from .versions import store_of
 
 
-def read_arcs(folder: Path, modes: list[str], wanted: list[str]) -> dict[str, ModeArcs]:
+def read_arcs(
+    folder: Path, modes: list[str], wanted: list[str], findings: Findings
+) -> dict[str, ModeArcs]:
     """By mode. Fields that are `wanted` and missing are left for `Arcs.field` to report."""
     require_spatialite()  # now, and not after the computing
     require_modes(folder, modes)
     store = store_of(folder)
     known = link_fields(folder)
     fields = {name: known[name] for name in map(str.lower, wanted) if name in known}
-    columns = list(dict.fromkeys([*STRUCTURE, *(each for of in fields.values() for each in of)]))
+    plain = fields.keys() & link_columns(folder)
+    columns = list(dict.fromkeys([*STRUCTURE, *plain, *chain(*fields.values())]))
     links = query(folder / PROJECT_DB, f"SELECT {', '.join(map(quoted, columns))} FROM links")
     links.columns = pd.Index(columns)
+    findings.warnings += [text for name in fields for text in store.field_warnings(name, links)]
     zones = read_centroids(folder)
+    restrictions = store.turn_restrictions()
 
     by_mode = {}
     for mode in sorted(set(modes)):
         is_open = np.asarray(links["modes"].str.contains(mode, regex=False, na=False))
         arcs = arcs_of_links(links, is_open, zones, fields)
-        by_mode[mode] = replace(arcs, routed_ends=store.routed_ends(arcs.link_id, arcs.ends, zones))
+        by_mode[mode] = replace(
+            arcs,
+            routed_ends=store.routed_ends(arcs.link_id, arcs.ends, zones),
+            turns=turns_of_mode(restrictions, mode),
+        )
     return by_mode

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..model.network import AB, BA, BOTH
+from ..support.arrays import Array
 from ..support.database import as_frame, explaining_sqlite, query, quoted
 from ..support.errors import InputError, did_you_mean
 from ..support.runtime import once_a_run
@@ -48,7 +49,7 @@ def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
 def link_fields(folder: Path) -> dict[str, tuple[str, str]]:
     """The columns for AB and BA of each field that an assignment can name, in lower case."""
     store = store_of(folder)
-    columns = _link_columns(folder)
+    columns = link_columns(folder)
     names = dict.fromkeys(re.sub("_(ab|ba)$", "", column) for column in columns)
     fields = {name: store.columns_of(name, columns) for name in names if name not in NO_FIELDS}
     return {name: pair for name, pair in fields.items() if pair}
@@ -58,7 +59,7 @@ def read_link_field(
     folder: Path, name: str, option: str, pair_first: bool = False
 ) -> dict[int, pd.Series]:
     """By direction and link id. `option` is what named the field."""
-    known = _link_columns(folder)
+    known = link_columns(folder)
     if not (columns := _columns_of(name.lower(), known, pair_first)):
         raise InputError(f"{option}: links have no field '{name}'. {did_you_mean(name, known)}")
     sql = f"SELECT link_id, {', '.join(map(quoted, columns.values()))} FROM links"
@@ -69,7 +70,7 @@ def read_link_field(
     }
 
 
-def _link_columns(folder: Path) -> list[str]:
+def link_columns(folder: Path) -> list[str]:
     return list(query(folder / PROJECT_DB, "PRAGMA table_info(links)")["name"].str.lower())
 
 
@@ -83,3 +84,10 @@ def _columns_of(name: str, columns: list[str], pair_first: bool = False) -> dict
 def has_numbers(folder: Path, columns: tuple[str, ...]) -> bool:
     tests = " OR ".join(f"typeof({quoted(column)}) IN ('integer', 'real')" for column in columns)
     return not query(folder / PROJECT_DB, f"SELECT 1 FROM links WHERE {tests} LIMIT 1").empty
+
+
+def has_links(folder: Path, link_id: Array, ends: Array) -> bool:
+    """Whether the project has all these arcs, between the same nodes."""
+    links = query(folder / PROJECT_DB, "SELECT link_id, a_node, b_node FROM links")
+    nodes = links.set_index("link_id").reindex(link_id).to_numpy(float)
+    return bool((ends[:, :, None] == nodes[:, None, :]).any(axis=2).all())

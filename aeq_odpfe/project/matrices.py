@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ..matrices.matrix import Matrix, matrix_of
 from ..matrices.omx import omx_core_names, read_omx
 from ..matrices.stored import StoredMatrix, explaining_matrix
@@ -91,9 +93,23 @@ def _find(folder: Path, name: str) -> tuple[str, Path]:
     for file in _files_in_folder(folder):
         if name.lower() in (file.name.lower(), file.stem.lower()):
             return name, file
+    for former, present in store_of(folder).former_names().items():
+        if former.lower() == name.lower() and present in files:
+            return present, files[present]
     known = dict.fromkeys([*files, *(file.stem for file in unregistered_files(folder))])
     nor_file = ", nor is there such a file" if Path(name).suffix else ""
     raise InputError(f"The project has no matrix '{name}'{nor_file}. {did_you_mean(name, known)}")
+
+
+def file_holding(folder: Path, wanted: StoredMatrix) -> Path | None:
+    """A matrix in memory does not say where it was loaded from, but its trips do."""
+    for file in matrix_files(folder).values():
+        with suppress(InputError):
+            if set(wanted.cores) <= set(core_names(file)):
+                cores = read_matrix_file(file).cores
+                if all(np.array_equal(cores[core], own) for core, own in wanted.cores.items()):
+                    return file
+    return None
 
 
 def is_matrix_file(file: Path) -> bool:

@@ -11,6 +11,7 @@ import re
 import sys
 from collections.abc import Callable
 from functools import partial
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ import yaml
 
 from ..support.errors import InputError
 from ..support.files import write_whole
-from .folder import project_folder
+from .folder import project_folder, scenario_folders
+from .versions import installed_engine, store_of
 
 BEGIN = "# Begin of what `aeq-odpfe register` writes."
 END = "# End of what `aeq-odpfe register` writes."
@@ -35,21 +37,32 @@ def register_hook(project: Path, config: str | None) -> None:
         settings_file = settings_file.resolve().relative_to(root.resolve())
     entry = {"config": settings_file.as_posix(), "python": sys.executable}
     module = root / "run" / "__init__.py"
-    parameters = root / "parameters.yml"
-    if not parameters.is_file():
-        raise InputError(f"{parameters} is missing. Copy it from a new AequilibraE project.")
 
     # The module comes first: an entry that it lacks would break all of project.run.
-    contents = {module: _edited(module, _with_function)}
-    for file in parameters, *root.glob("scenarios/*/parameters.yml"):
-        contents[file] = _edited(file, partial(_with_entry, entry=entry))
+    contents = {module: _edited(module, _read(module), _with_function)}
+    for folder in root, *(each for each in scenario_folders(root).values() if root in each.parents):
+        file = folder / "parameters.yml"
+        data = _read(file) if file.is_file() else _default_parameters(file)
+        contents[file] = _edited(file, data, partial(_with_entry, entry=entry))
     module.parent.mkdir(exist_ok=True)
     write_whole(contents)
 
 
-def _edited(file: Path, edit: Callable[[str], str]) -> bytes:
+def _read(file: Path) -> bytes:
+    return file.read_bytes() if file.is_file() else b""
+
+
+def _default_parameters(file: Path) -> bytes:
+    """All of them, as AequilibraE does not add to a file what it lacks."""
+    if not isinstance(store_of(file.parent), installed_engine().own_store):
+        raise InputError(
+            f"{file} is missing. Copy it from the package of the project's own AequilibraE."
+        )
+    return (Path(str(files("aequilibrae"))) / file.name).read_bytes()
+
+
+def _edited(file: Path, data: bytes, edit: Callable[[str], str]) -> bytes:
     """Whatever its encoding and line ends, the bytes that we do not touch stay as they are."""
-    data = file.read_bytes() if file.is_file() else b""
     mark = codecs.BOM_UTF8 if data.startswith(codecs.BOM_UTF8) else b""
     text = data.removeprefix(mark).decode(errors="surrogateescape")
     line_end = "\r\n" if text.count("\r\n") == text.count("\n") > 0 else "\n"

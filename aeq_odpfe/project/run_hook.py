@@ -42,6 +42,8 @@ def odpfe(*given, config="odpfe.yml", python="python", project=None, **options):
             command += [f"{flag}={item}" for item in items]
         else:
             command.append(f"{flag}={','.join(map(str, items))}")
+    # AequilibraE 2 refuses a results database that appears while the project is open.
+    getattr(project, "results", None)
     # QGIS points these at its own libraries.
     hidden = "PYTHON", "QT_", "QGIS_", "GDAL_", "PROJ_"
     env = {key: value for key, value in os.environ.items() if not key.startswith(hidden)}

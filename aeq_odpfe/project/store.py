@@ -6,9 +6,18 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from ..support.arrays import Array
 
 PROCEDURE = "aeq_odpfe"
+NO_TURNS = pd.DataFrame(columns=["from_node", "via_node", "to_node", "penalty", "modes"])
+
+
+def turns_of_mode(restrictions: pd.DataFrame, mode: str) -> pd.DataFrame:
+    if "modes" not in restrictions:
+        return restrictions
+    return restrictions.loc[[mode in str(modes) for modes in restrictions["modes"].fillna("")]]
 
 
 class MatrixRecord(NamedTuple):
@@ -37,6 +46,17 @@ class Store(ABC):
     @abstractmethod
     def columns_of(self, field: str, columns: list[str]) -> tuple[str, str] | None:
         """Those of the link table that an assignment reads for AB and for BA."""
+
+    def former_names(self) -> dict[str, str]:
+        """The present name of each matrix that had another before an upgrade, as far as known."""
+        return {}
+
+    def field_warnings(self, field: str, links: pd.DataFrame) -> list[str]:
+        """`links` has all columns of that field."""
+        return []
+
+    def turn_restrictions(self) -> pd.DataFrame:
+        return NO_TURNS
 
     @abstractmethod
     def routed_ends(self, link_id: Array, ends: Array, zones: Array) -> Array:

@@ -1,6 +1,7 @@
 """Two choices, each by itself: the store by a project's format, and the engine by the AequilibraE
 that is installed. Either engine serves either store."""
 
+from importlib.metadata import version
 from pathlib import Path
 
 from ..support.database import query
@@ -12,8 +13,10 @@ from .store import Store
 from .v1_7.aem import read_aem
 from .v1_7.engine import Engine17
 from .v1_7.store import Store17
+from .v2_0.engine import Engine20
+from .v2_0.store import Store20
 
-STORES: dict[int, type[Store]] = {0: Store17}  # by the database's user_version
+STORES: dict[int, type[Store]] = {0: Store17, 1: Store20}  # by the database's user_version
 MATRIX_READERS = {".aem": read_aem}  # for other formats than OMX
 
 
@@ -28,4 +31,4 @@ def store_of(folder: Path) -> Store:
 
 def installed_engine() -> Engine:
     import_aequilibrae()
-    return Engine17()
+    return Engine17() if version("aequilibrae").startswith("1.") else Engine20()

@@ -21,7 +21,7 @@ from ..model.network import Model, Network
 from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..project.assignment import on_arcs
 from ..project.records import stored_links, stored_records
-from ..settings.definition import DATA_FRAME, build
+from ..settings.definition import DATA_FRAME, OWN_FUNCTION, build
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError
@@ -46,6 +46,8 @@ def fingerprint_of(model: Model, trips: list[Array], gap: float, max_iterations:
         network.preload,
     ]
     by_arc += [users.fixed_cost for users in model.classes]
+    if network.own_delay:
+        by_arc += [network.own_delay(share * network.delay[:, 1]) for share in np.arange(0, 3, 0.1)]
     arrays = [network.zones, *trips, *(values[order] for values in by_arc)]
     classes = [(users.core, float(users.pce), users.through_centroids) for users in model.classes]
     shapes = [values.shape for values in arrays]
@@ -173,6 +175,9 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str
     values = record["settings"]
     if frames := [key for key, value in values.items() if DATA_FRAME in str(value)]:
         yield f"It had a data frame for {', '.join(frames)}. Put a file or a field in its place."
+    if values.get("vdf") == OWN_FUNCTION:
+        yield "It had a delay function of your own, which only Python can hand over."
+        return
     if MODEL_KEY not in record or {"preload", "periods"} & set(frames):
         return
     settings = build(Settings, values)

@@ -10,6 +10,8 @@ from .parsers import Parser, one_of, text
 
 Record = TypeVar("Record")
 DATA_FRAME = "(data frame)"  # what is recorded in place of one
+IN_MEMORY = "(in memory)"  # and of a matrix that no file holds
+OWN_FUNCTION = "(own function)"  # and of a user's delay function
 
 
 @dataclass(frozen=True)

@@ -175,4 +175,6 @@ def period_name(value: Any) -> str:
 
 def name_in_period(name: str, period: str) -> str:
     """That of a matrix which each period has: NAME_period, unless {period} says where it goes."""
-    return name.replace("{period}", period) if "{period}" in name else f"{name}_{period}"
+    if "{period}" in name:
+        return name.replace("{period}", period)
+    return f"{name[:-4]}_{period}.omx" if name.endswith(".omx") else f"{name}_{period}"

@@ -17,6 +17,7 @@ from ...support.runtime import current
 from ..engine import Engine, Progress, Run, TheirAssignment
 from ..roads import PARAMETER_FIELDS, Roads
 from . import their_assignment
+from .store import Store17
 
 QUIET = logging.getLogger("aeq_odpfe.aequilibrae")
 QUIET.addHandler(logging.NullHandler())
@@ -24,7 +25,8 @@ QUIET.propagate = False
 
 
 class Engine17(Engine):
-    example_script = "update.py"
+    own_store = Store17
+    example_script = "update_1_7.py"
 
     def read(self, assignment: Any, findings: Findings) -> TheirAssignment:
         return their_assignment.read(assignment, findings)

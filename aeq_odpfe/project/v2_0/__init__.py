@@ -1,0 +1,1 @@
+"""All that is peculiar to AequilibraE 2 and its projects."""

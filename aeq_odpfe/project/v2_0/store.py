@@ -1,0 +1,176 @@
+"""A project of AequilibraE 2. A matrix is just its file, and the results database has the records.
+
+So no record can point at a pending file. Instead the transaction that makes a result also makes a
+table of the files that are still to be renamed. Whichever run finds that table finishes the work.
+"""
+
+import os
+import re
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from uuid import uuid4
+
+import pandas as pd
+
+from ...matrices.omx import attributes_of, is_our_file
+from ...support.arrays import Array
+from ...support.database import connected, query
+from ...support.errors import InputError
+from ...support.files import explaining
+from ..folder import PROJECT_DB, RESULTS_DB, ROOT, scenario_folders
+from ..store import PROCEDURE, MatrixRecord, Store
+from .fields import columns_of, hidden_field
+from .results_database import create_results
+
+# A file that does not end in .omx is not listed, so AequilibraE never meets a half-written one.
+PENDING = re.compile(r"(?P<name>.+)\.[0-9a-f]{32}\.pending(?P<of_1_7>\.omx)?")
+TO_RENAME = "aeq_odpfe_to_rename"  # a matrix's name, and its pending file or NULL if it is to go
+
+
+class Store20(Store):
+    tables_schema = "main"
+
+    def matrix_files(self) -> dict[str, Path]:
+        pending: dict[str, str | None] = {}
+        if any(PENDING.fullmatch(file.name) for file in self.matrices.glob("*.pending*")):
+            with self.connected() as db:
+                with suppress(sqlite3.Error, OSError):  # a project may be read-only
+                    self.tidy(db, old_files=[])
+                db.rollback()
+                pending = self._to_rename(db)
+        files = {file.stem: file for file in sorted(self.matrices.glob("*.omx"))}
+        return files | {name: self.matrices / file for name, file in pending.items() if file}
+
+    def columns_of(self, field: str, columns: list[str]) -> tuple[str, str] | None:
+        return columns_of(field, columns)
+
+    def field_warnings(self, field: str, links: pd.DataFrame) -> list[str]:
+        return hidden_field(field, links)
+
+    def routed_ends(self, link_id: Array, ends: Array, zones: Array) -> Array:
+        return ends
+
+    def turn_restrictions(self) -> pd.DataFrame:
+        sql = "SELECT restriction_id, from_node, via_node, to_node, penalty, modes"
+        return query(self.folder / PROJECT_DB, f"{sql} FROM turn_restrictions")
+
+    def former_names(self) -> dict[str, str]:
+        names: dict[str, str] = {}
+        root = scenario_folders(self.folder)[ROOT]
+        for backup in sorted(root.glob(".aequilibrae-backup-*")):
+            with suppress(InputError):
+                file = backup / self.folder.relative_to(root) / PROJECT_DB
+                records = query(file, "SELECT name, file_name FROM matrices")
+                names |= {name: Path(file).stem for name, file in records.itertuples(index=False)}
+        return names
+
+    @contextmanager
+    def connected(self, to_write: bool = False) -> Iterator[sqlite3.Connection]:
+        file = self.folder / RESULTS_DB
+        if to_write and not file.exists():
+            _create_whole(file)
+        if file.exists():
+            with connected(file) as db:
+                yield db
+        else:
+            with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
+                create_results(db)
+                yield db
+
+    def matrix_records(self, db: sqlite3.Connection, name: str) -> list[MatrixRecord]:
+        """Only ours. Any other file is in the way by its name alone."""
+        files: dict[str, str | None] = {
+            file.stem: file.name for file in self.matrices.glob("*.omx")
+        }
+        records = []
+        for own_name, file_name in (files | self._to_rename(db)).items():
+            if file_name and own_name.casefold().startswith(name.casefold()):
+                file = self.matrices / file_name
+                run = attributes_of(file).get("procedure_id")
+                if run and is_our_file(file):
+                    records.append(MatrixRecord(own_name, file_name, PROCEDURE, run))
+        return records
+
+    def remove_matrix(self, db: sqlite3.Connection, name: str) -> None:
+        _note(db, name, pending=None)
+
+    def pending_file(self, name: str, run_id: str) -> Path:
+        return self.matrices / f"{name}.{run_id}.pending"
+
+    def add_matrix(self, db: sqlite3.Connection, record: MatrixRecord) -> None:
+        _note(db, record.name, pending=record.file_name)
+
+    def file_attributes(self, record: MatrixRecord) -> dict[str, str]:
+        keys = "procedure", "procedure_id", "timestamp", "description"
+        return {key: getattr(record, key) for key in keys}
+
+    def tidy(self, db: sqlite3.Connection, old_files: list[str]) -> None:
+        """Every save holds the write lock while it has pending files that the table lacks, so
+        those that are found here are no one's. Each step may be done twice."""
+        db.execute("BEGIN IMMEDIATE")
+        to_rename = self._to_rename(db)
+        for file in self.matrices.glob("*"):
+            if (pending := PENDING.fullmatch(file.name)) and file.name not in to_rename.values():
+                if pending["of_1_7"] and "procedure_id" in attributes_of(file):
+                    to_rename.setdefault(pending["name"], file.name)  # upgraded as it was
+                else:
+                    file.unlink()
+        # Pending files go last, since they tell a reader that there is work left.
+        for name in sorted(to_rename, key=lambda name: bool(to_rename[name])):
+            with suppress(PermissionError):  # on Windows, another program has the file open
+                self._finish(name, to_rename[name])
+        if _has_table(db) and not self._to_rename(db):
+            db.execute(f"DROP TABLE {TO_RENAME}")
+            db.execute("COMMIT")
+        else:
+            db.execute("ROLLBACK")  # an empty commit waits for readers too
+
+    def _finish(self, name: str, pending: str | None) -> None:
+        final = self.matrices / f"{name}.omx"
+        if final.exists() and not is_our_file(final):
+            return
+        if pending:
+            (self.matrices / pending).replace(final)
+        else:
+            final.unlink(missing_ok=True)
+
+    def _to_rename(self, db: sqlite3.Connection) -> dict[str, str | None]:
+        """The rows of the table that have not been carried out yet."""
+        rows = db.execute(f"SELECT name, pending FROM {TO_RENAME}") if _has_table(db) else []
+        return {
+            name: pending
+            for name, pending in rows
+            if (
+                (self.matrices / pending).is_file()
+                if pending
+                else is_our_file(self.matrices / f"{name}.omx")
+            )
+        }
+
+
+def _has_table(db: sqlite3.Connection) -> bool:
+    return bool(db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [TO_RENAME]).fetchall())
+
+
+def _note(db: sqlite3.Connection, name: str, pending: str | None) -> None:
+    db.execute(f"CREATE TABLE IF NOT EXISTS {TO_RENAME} (name TEXT PRIMARY KEY, pending TEXT)")
+    db.execute(f"INSERT OR REPLACE INTO {TO_RENAME} VALUES (?, ?)", [name, pending])
+
+
+def _create_whole(file: Path) -> None:
+    """AequilibraE cannot use a results database that lacks its table, even an empty file."""
+    draft = file.with_name(f".{file.name}.{uuid4().hex[:8]}.draft")
+    try:
+        with explaining(file):
+            draft.touch()
+            with connected(draft) as db:
+                create_results(db)
+            try:
+                os.link(draft, file)  # which leaves alone one that another run has just made
+            except OSError:
+                if not file.exists():  # not every file system has links
+                    draft.rename(file)
+    finally:
+        draft.unlink(missing_ok=True)

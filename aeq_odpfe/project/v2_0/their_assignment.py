@@ -1,0 +1,166 @@
+"""A TrafficAssignment that the user set up with AequilibraE 2."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+from scipy.sparse import issparse
+
+from ...matrices.stored import StoredMatrix
+from ...settings.definition import OWN_FUNCTION
+from ...settings.options import VDF_PARAMETERS, ClassSettings
+from ...support.arrays import Array
+from ...support.errors import Findings, InputError
+from ..engine import DelayInputs, ModeArcs, Run, TheirAssignment, TheirClass, arcs_of_links
+from ..store import NO_TURNS, turns_of_mode
+from .fields import columns_of, hidden_field
+
+
+def read(assignment: Any, findings: Findings) -> TheirAssignment:
+    from aequilibrae.context import get_active_project
+    from aequilibrae.traffic import TrafficAssignment
+
+    if not isinstance(assignment, TrafficAssignment):
+        raise InputError(f"A TrafficAssignment is needed, and not a {type(assignment).__name__}.")
+    network = assignment.network
+    for field in {traffic.fixed_cost_field for traffic in assignment.classes} - {None}:
+        findings.warnings += hidden_field(field, network.links)
+    try:
+        delay, stated = _delay_inputs(assignment)
+    except ValueError as error:  # the links were edited
+        raise InputError(f"The assignment's network is not sound: {error}.") from None
+    active = get_active_project(must_exist=False)
+    return TheirAssignment(
+        project=assignment.project or active,
+        is_project_named=assignment.project is not None,
+        classes=[
+            _their_class(traffic, network, delay.time_field) for traffic in assignment.classes
+        ],
+        delay=delay,
+        stated=stated,
+    )
+
+
+def _order(network: Any) -> Array:
+    """The place of each arc in AequilibraE's arrays."""
+    return np.lexsort((network.directions, network.link_ids))
+
+
+def _delay_inputs(assignment: Any) -> tuple[DelayInputs, dict[str, Any]]:
+    from aequilibrae.traffic.vdf import builtin_vdfs
+
+    network = assignment.network
+    order = _order(network)
+
+    def values(source: str | float) -> Array:
+        if isinstance(source, str):
+            return np.array(network.field_values(source))
+        return np.full(len(order), float(source))
+
+    time_field, capacity_field = assignment.time_field, assignment.capacity_field
+    sources = dict(assignment._vdf_sources)
+    if assignment.vdf is None:  # plain all-or-nothing, which BPR is without its alpha
+        time_field = capacity_field = assignment.classes[0].cost
+        name, sources = "bpr", {"alpha": 0.0, "beta": 4.0}
+    else:
+        names = {vdf.func: name for name, vdf in builtin_vdfs().items()}
+        name = names.get(assignment.vdf.func, OWN_FUNCTION)
+    time, capacity = values(time_field), values(capacity_field)
+    parameters = {key: values(source) for key, source in sources.items()}
+    delay = DelayInputs(
+        vdf=name,
+        time_field=time_field,
+        time=time[order],
+        capacity_field=capacity_field,
+        capacity=capacity[order],
+        parameters=[parameters[key][order] for key in VDF_PARAMETERS.get(name, ())],
+        preload=_preload(assignment)[order],
+    )
+    if name != OWN_FUNCTION:
+        return delay, sources | {"vdf": name}
+    own = _own_delay(assignment.vdf, order, fftime=time, capacity=capacity, **parameters)
+    return replace(delay, vdf=assignment.vdf.name, own_delay=own), {"vdf": OWN_FUNCTION}
+
+
+def _own_delay(vdf: Any, order: Array, **inputs: Array) -> Callable[[Array], Array]:
+    """The function gets its arrays in AequilibraE's order, which it may rely on."""
+    back = np.argsort(order)
+
+    def times_at(load: Array) -> Array:
+        times = np.zeros(len(load))
+        vdf.apply_vdf(congested_time=times, link_flows=load[back], cores=1, **inputs)
+        return times[order]
+
+    return times_at
+
+
+def _preload(assignment: Any) -> Array:
+    network = assignment.network
+    preload = assignment.preload
+    if isinstance(preload, pd.DataFrame):
+        arcs = pd.MultiIndex.from_arrays([network.link_ids.astype(int), network.directions])
+        by_arc = preload.set_index(["link_id", "direction"])["preload"]
+        return by_arc.reindex(arcs).fillna(0).to_numpy(float)
+    return np.zeros(len(network.link_ids)) if preload is None else np.array(preload, float)
+
+
+def _their_class(traffic: Any, network: Any, time_field: str) -> TheirClass:
+    zones = np.array(traffic.demand.index, np.int64)
+    cores = {core: own.toarray() if issparse(own) else own for core, own in traffic.demand.items()}
+    settings = ClassSettings(
+        name=traffic.name,
+        core=tuple(cores),
+        mode=traffic.mode,
+        pce=float(traffic.pce),
+        cost_field=None if traffic.cost == time_field else traffic.cost,
+        vot=float(traffic.vot),
+        fixed_cost=traffic.fixed_cost_field,
+        fixed_cost_multiplier=float(traffic.fixed_cost_multiplier),
+        through_centroids=not traffic.graph_options["block_centroid_flows"],
+    )
+    return TheirClass(
+        arcs=_arcs_of(traffic, network, zones),
+        settings=settings,
+        matrix=StoredMatrix(len(zones), cores=cores, lookups={traffic.demand.index_name: zones}),
+        file=None,
+    )
+
+
+def _arcs_of(traffic: Any, network: Any, zones: Array) -> ModeArcs:
+    links = network.links
+    columns = {name: pair for name in network.fields if (pair := columns_of(name, links.columns))}
+    fields = {
+        name: pair
+        for name, pair in columns.items()
+        if name in (traffic.cost, traffic.fixed_cost_field) or is_numeric_dtype(links[pair[0]])
+    }
+    arcs = arcs_of_links(links, network.mode_mask(traffic.mode), zones, fields)
+    turns = NO_TURNS if network.turn_restrictions is None else network.turn_restrictions
+    return replace(arcs, turns=turns_of_mode(turns, traffic.mode))
+
+
+def flows_of(assignment: Any) -> Array:
+    """Vehicles by core, and by arc in AequilibraE's order."""
+    return np.vstack([results.link_loads.T for results in assignment.class_results.values()])
+
+
+def last_run(assignment: Any) -> Run | None:
+    solver = assignment.assignment
+    if solver is None or assignment.vdf is None or not solver.convergence_report["time"]:
+        return None
+    order = _order(assignment.network)
+    flows = flows_of(assignment)
+    if flows.shape[1] != len(order):
+        return None
+    return Run(
+        flows=flows[:, order],
+        algorithm=assignment.algorithm,
+        gap=float(solver.rgap),
+        iterations=solver.iter,
+        seconds=solver.convergence_report["time"][-1],
+        times=assignment.congested_time[order],
+        is_gap_exact=True,
+    )
