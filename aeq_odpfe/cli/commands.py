@@ -170,15 +170,17 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
 
     from ..project.folder import project_folder
     from ..project.records import stored_record
+    from ..results.renamed_priors import with_present_names
     from ..results.reruns import obstacles_to_repeating
 
     folder = project_folder(project, scenario)
     record = stored_record(folder, name)
+    if own_priors(build(Settings, record["settings"] | {"vdf": None})):
+        record["settings"].pop("matrix", None)  # the run did not use this one
+    record["settings"] = with_present_names(folder, record)
     values = record["settings"] | {"project": str(Path(project).absolute()), "name": name}
     if scenario:
         values["scenario"] = scenario
-    if own_priors(build(Settings, values)):  # the run did not use this one
-        values.pop("matrix", None)
     versions = ", ".join(f"{library} {number}" for library, number in record["versions"].items())
     print(f"# Made with {versions}")
     for obstacle in obstacles_to_repeating(folder, record):
