@@ -1,0 +1,32 @@
+"""Projects of the version of AequilibraE that is not installed here.
+
+OTHER_PYTHON names a Python that has that version, and this package. `make test` sets it.
+"""
+
+import os
+import pickle
+import subprocess
+from pathlib import Path
+
+import pytest
+
+SCRIPT = """
+import pickle, sys
+function, *arguments = pickle.load(sys.stdin.buffer)
+open(sys.argv[1], "wb").write(pickle.dumps(function(*arguments)))
+"""
+
+
+def built_by_other(function, folder, *more):
+    """What `function(folder, *more)` returns there. It has to be one of the helpers."""
+    if not (python := os.environ.get("OTHER_PYTHON")):
+        assert not os.environ.get("CI"), "OTHER_PYTHON is needed"
+        pytest.skip("needs OTHER_PYTHON")
+    answer = Path(folder).with_suffix(".pickle")
+    subprocess.run(
+        [python, "-c", SCRIPT, answer],
+        input=pickle.dumps((function, folder, *more)),
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)},
+        check=True,
+    )
+    return pickle.loads(answer.read_bytes())
