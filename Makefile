@@ -1,7 +1,13 @@
 # The targets install what is missing. Elsewhere than on Debian or Ubuntu, see the README.
 PYTHON ?= /usr/bin/python3
 VENV ?= .venv
-PIP = $(VENV)/bin/pip install --quiet --constraint constraints.txt
+VENV_1_7 = $(VENV)-1.7
+INSTALL = install --quiet --constraint constraints.txt
+PIP = $(VENV)/bin/pip $(INSTALL)
+PYTEST = bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
+# What touches AequilibraE. It is tested on 1.7 as well.
+OF_HOST = project released results paths/test_paths.py test_jobs.py \
+	test_docs.py::test_a_wheel_and_a_git_url_install
 QUICK = assessment counts forecast methods/test_paper.py paths released solvers tables weights
 
 # $(call apt,PACKAGES) installs those that are missing.
@@ -14,15 +20,16 @@ apt = if command -v dpkg >/dev/null && [ "$$(dpkg -s $(1) 2>/dev/null | grep -c 
 demo: $(VENV)/installed
 	$(VENV)/bin/aeq-odpfe example example_project
 
-test: $(VENV)/installed
+test: $(VENV)/installed $(VENV_1_7)/installed
 	@$(call apt,git chromium fonts-dejavu-core python3-qgis qgis-providers)
 	$(PIP) --editable '.[test]'
 	$(VENV)/bin/python -m compileall -q aeq_odpfe
-	$(VENV)/bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	OTHER_PYTHON=$(abspath $(VENV_1_7))/bin/python $(VENV)/$(PYTEST)
+	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/$(PYTEST) $(addprefix tests/,$(OF_HOST))
 
 quick: $(VENV)/installed
 	$(PIP) --editable '.[test]'
-	$(VENV)/bin/pytest -q --numprocesses 2 --dist loadfile $(addprefix tests/,$(QUICK))
+	$(VENV)/$(PYTEST) $(addprefix tests/,$(QUICK))
 
 lint: $(VENV)/installed
 	$(PIP) --editable '.[lint]'
@@ -36,5 +43,10 @@ system:
 
 $(VENV)/installed: pyproject.toml constraints.txt | system
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) --editable .
+	$(PIP) aequilibrae==2.0.0 --editable .
+	touch $@
+
+$(VENV_1_7)/installed: pyproject.toml constraints.txt | system
+	$(PYTHON) -m venv $(VENV_1_7)
+	$(VENV_1_7)/bin/pip $(INSTALL) aequilibrae==1.7.2 --editable '.[test]'
 	touch $@

@@ -10,12 +10,15 @@ use_capable_sqlite()
 
 import pyogrio  # noqa: E402, F401  (the tests write layers, and GDAL has to precede SpatiaLite)
 import pytest  # noqa: E402
+from host import IS_2  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from networks import grid_case, sioux_falls_case, yang_case  # noqa: E402
+from other_version import built_by_other  # noqa: E402
 from village import village_case  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+collect_ignore = ["project/v1_7" if IS_2 else "project/v2_0"]
 
 
 def pytest_collection_modifyitems(items):
@@ -29,7 +32,7 @@ def eight_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
 
 
-def _fixtures(build):
+def _fixtures(build, within=""):
     """A case that is built once, and a copy of it for each test that writes."""
 
     @pytest.fixture(scope="session")
@@ -39,7 +42,7 @@ def _fixtures(build):
     @pytest.fixture
     def copy(request, tmp_path):
         case = request.getfixturevalue(f"shared_{request.fixturename}")
-        return case.at(shutil.copytree(case.folder, tmp_path / "project"))
+        return case.at(shutil.copytree(case.folder, tmp_path / within / "project"))
 
     return original, copy
 
@@ -48,3 +51,15 @@ shared_yang, yang = _fixtures(yang_case)
 shared_grid, grid = _fixtures(grid_case)
 shared_sioux, sioux = _fixtures(sioux_falls_case)
 shared_village, village = _fixtures(village_case)
+shared_other, other = _fixtures(lambda folder: built_by_other(yang_case, folder), "other")
+
+
+@pytest.fixture(params=["yang", "other"], ids=["own format", "other format"])
+def either(request):
+    """The paper's network, in a project of each version of AequilibraE."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def yang_of_1_7(request):
+    return request.getfixturevalue("other" if IS_2 else "yang")

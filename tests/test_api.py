@@ -18,14 +18,14 @@ from aeq_odpfe.summary.keys import Summary
 FUNCTIONS = "estimate", "compare", "carry_over", "run_jobs", "solve"
 SCRIPT = """\
 import aeq_odpfe
-from aequilibrae import TrafficAssignment
+assignment = object()
 
-result: aeq_odpfe.Result = aeq_odpfe.estimate(TrafficAssignment(), "counts.csv", max_change=0.1)
+result: aeq_odpfe.Result = aeq_odpfe.estimate(assignment, "counts.csv", max_change=0.1)
 total: float = result.summary["trips"]["after"]
 aeq_odpfe.solve([[1, 1]], [[1, 1]], [1], [2], count_cov=4.0).demand.sum()
-aeq_odpfe.estimate(TrafficAssignment(), "counts.csv", max_chnage=0.1)  # wrong
-aeq_odpfe.estimate(TrafficAssignment(), "counts.csv", check="all")  # wrong
-aeq_odpfe.estimate(TrafficAssignment(), "counts.csv", vdf="bpr")  # wrong
+aeq_odpfe.estimate(assignment, "counts.csv", max_chnage=0.1)  # wrong
+aeq_odpfe.estimate(assignment, "counts.csv", check="all")  # wrong
+aeq_odpfe.estimate(assignment, "counts.csv", vdf="bpr")  # wrong
 aeq_odpfe.compare("model", "a", "b", "counts.csv", time_feild="time")  # wrong
 aeq_odpfe.run_jobs("jobs.yml", overwite=True)  # wrong
 aeq_odpfe.carry_over("model", "a", "b", "c", "d", by="sum")  # wrong

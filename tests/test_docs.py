@@ -10,13 +10,14 @@ import sys
 from pathlib import Path
 
 import pytest
-from aequilibrae import Project
+from host import IS_2, host
 from networks import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 FIRST_JOB = ROOT / "docs" / "first-job.md"
 CAN_OPEN_PROJECTS = sys.modules["sqlite3"].__name__ == "sqlite3"
+for_2 = pytest.mark.skipif(not IS_2, reason="the manual is written for AequilibraE 2")
 
 
 def outline(line):
@@ -57,21 +58,21 @@ def run_examples(page):
     return len(blocks)
 
 
+@for_2
 def test_the_first_job_the_readme_and_the_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples(FIRST_JOB) > 10 and run_examples(ROOT / "README.md") == 2
-    runpy.run_path("demo/update.py")
-    project = Project.from_path("demo")
-    assert project.run.odpfe.keywords["config"] == "odpfe.yml"
-    saved = set(project.matrices.list()["name"])
-    counts = project.results.get_results("adjusted_counts")
-    project.close()
-    assert {"adjusted", "am", "am_adjusted", "forecast_updated"} < saved
+    with host.opened("demo") as project:
+        assert host.procedure(project, "odpfe").keywords["config"] == "odpfe.yml"
+        saved = host.matrices_in(project)
+        counts = project.results.get_results("adjusted_counts")
+    assert {"adjusted", "am", "am_adjusted"} < saved
     causes = sorted(counts.query("suspect == 1")["cause"])
     assert causes == ["about double", "about double", "about zero"]
     assert "is in use" in command("example", tmp_path)[2]
 
 
+@for_2
 def test_the_other_pages(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pages = sorted(set(PAGES) - {FIRST_JOB}, key=lambda page: (page.name != "inputs.md", page))
@@ -80,7 +81,9 @@ def test_the_other_pages(tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     for page in ROOT / "README.md", *PAGES:
-        for file, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)", page.read_text("utf-8")):
+        for file, anchor in re.findall(
+            r"(?<!\")\]\((?!http)([^#)]*)#?([^)]*)", page.read_text("utf-8")
+        ):
             target = page.parent / file if file else page
             assert target.exists(), f"{page.name} links to {file}"
             if anchor:
@@ -105,7 +108,7 @@ def test_a_wheel_and_a_git_url_install(tmp_path):
     (source / "example_project").mkdir()
     examples = [
         f"example_project/{name}"
-        for name in ("counts.csv", "sectors.csv", "odpfe.yml", "update.py")
+        for name in ("counts.csv", "sectors.csv", "odpfe.yml", "update.py", "update_1_7.py")
     ]
     for name in "pyproject.toml", "README.md", "LICENSE", ".gitignore", *examples:
         shutil.copy(ROOT / name, source / name)
@@ -133,3 +136,5 @@ def test_a_wheel_and_a_git_url_install(tmp_path):
     assert "Saved matrix 'adjusted'" in run(
         tmp_path / "wheel/bin/aeq-odpfe", "example", "demo", env=env
     )
+    if CAN_OPEN_PROJECTS:
+        assert "The forecast goes from" in run(sys.executable, "demo/update.py", env=env)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from aequilibrae import Project
+from host import host
 from networks import command
 
 import aeq_odpfe
@@ -91,16 +91,15 @@ def test_the_run_module(configured):
         text.startswith(module) and text.count("def odpfe") == 1 and "import aeq_odpfe" not in text
     )
 
-    project = Project.from_path(case.folder)
-    assert "Saved matrix 'new'" in project.run.odpfe()
-    project.run.odpfe(name="tight", max_factor=1.01)
-    assert project.matrices.get_matrix("tight").get_matrix("trips").sum() == pytest.approx(
-        606, abs=0.2
-    )
-    assert "prior" in project.run.matrix_summary()
-    with pytest.raises(RuntimeError, match="no matrix 'none'"):
-        project.run.odpfe(matrix="none")
-    project.close()
+    with host.opened(case.folder) as project:
+        odpfe = host.procedure(project, "odpfe")
+        assert "Saved matrix 'new'" in odpfe()
+        odpfe(name="tight", max_factor=1.01)
+        assert host.matrix_in(project, "tight", "trips").sum() == pytest.approx(606, abs=0.2)
+        assert len(project.results.get_results("tight_links")) == 14
+        assert host.procedure(project, "example_function_with_kwargs")
+        with pytest.raises(RuntimeError, match="no matrix 'none'"):
+            odpfe(matrix="none")
 
 
 @pytest.mark.skipif(
@@ -146,6 +145,7 @@ def test_registering_keeps_the_rest_of_the_parameters(configured, text):
 def test_registering_does_not_replace_a_users_function(configured):
     files = [configured.folder / "run" / "__init__.py", configured.folder / "parameters.yml"]
     files[0].write_text("def odpfe(): return 1\n")
+    files[1].write_text("run:\n")
     before = [file.read_bytes() for file in files]
     assert "already has something called odpfe" in command("register", configured.folder)[2]
     assert [file.read_bytes() for file in files] == before

@@ -7,6 +7,7 @@ import json
 import random
 import shutil
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 
@@ -42,7 +43,8 @@ FEATURES = {
     },
     "classes": {"classes": [{"name": "car"}, {"name": "truck", "pce": 2}]},
     "background": {"background": "truck"},
-    "toll": {"fixed_cost": "toll", "fixed_cost_multiplier": 2, "vot": 4},
+    "toll": {"fixed_cost": "charge", "fixed_cost_multiplier": 2, "vot": 4},
+    "cost": {"cost_field": "cost"},
     "preload": {"preload": "buses"},
     "pce": {"units": "pce"},
     "scenario": {"scenario": "other"},
@@ -141,7 +143,8 @@ class Study:
         case = original.at(shutil.copytree(original.folder, folder / "project"))
         periods = {f"_{name}": s for name, s in PERIODS.items()} if "periods" in values else {"": 1}
         classes = CLASSES if "classes" in values else {"trips": 1}
-        fields = {"toll": "link_id % 3", "buses": "300 * (link_id % 2)"}
+        fields = {"charge": "Sqrt(link_id * 7 % 79 + 0.37) / 4", "buses": "300 * (link_id % 2)"}
+        fields["cost"] = "free_flow_time * (0.9 + Sqrt(link_id) / 30)"
         fields |= {f"cap_{name}": f"{share} * capacity_ab" for name, share in PERIODS.items()}
         for field, formula in fields.items():
             case.sql(f"ALTER TABLE links ADD COLUMN {field} NUMERIC")
@@ -172,10 +175,15 @@ class Study:
     def saved(self, name):
         return {key: self.case.matrix(name + key[0], key[1]) for key in self.priors}
 
-    @property
+    @cached_property
     def length(self):
-        ends = self.case.links[["a_node", "b_node"]].to_numpy().T - 1
-        return dijkstra(csr_array((self.case.links["free_flow_time"], ends)))
+        """Along the cheapest route at free flow."""
+        cost = self.values.get("cost_field", "free_flow_time")
+        cost += " + charge / 2" * ("fixed_cost" in self.values)
+        rows = self.case.sql(f"SELECT a_node - 1, b_node - 1, {cost}, free_flow_time FROM links")
+        tail, head, cost, time = map(np.array, zip(*rows, strict=True))
+        least, with_time = (dijkstra(csr_array((cost + x * time, (tail, head)))) for x in (0, 1e-6))
+        return np.round((with_time - least) / 1e-6)
 
 
 def tables_of(case, has_periods):

@@ -3,7 +3,6 @@
 import io
 import json
 import sqlite3
-import warnings
 from contextlib import closing, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,12 +10,11 @@ from pathlib import Path
 import numpy as np
 import openmatrix
 import pandas as pd
-from aequilibrae import AequilibraeMatrix, Graph, Project, TrafficAssignment, TrafficClass
-from aequilibrae.utils.create_example import create_example
-from aequilibrae.utils.spatialite_utils import connect_spatialite
+from host import host
 
 from aeq_odpfe.cli import main
 from aeq_odpfe.project.given_assignment import read_assignments
+from aeq_odpfe.project.spatialite import connect_spatial
 
 
 def command(*arguments):
@@ -30,44 +28,25 @@ def rmse(error):
     return float(np.sqrt(np.mean(np.square(error))))
 
 
-def graph_of(links, zones, through=False):
-    graph = Graph()
-    graph.mode, graph.network = "c", links.copy()
-    with warnings.catch_warnings(action="ignore"):
-        graph.prepare_graph(np.array(zones))
-    graph.set_graph("free_flow_time")
-    graph.set_blocked_centroid_flows(not through)
-    return graph
+@dataclass(frozen=True)
+class Users:
+    """A class of an assignment, in terms that hold for either version."""
 
-
-def matrix_of(zones, **cores):
-    matrix = AequilibraeMatrix()
-    matrix.create_empty(zones=len(zones), matrix_names=list(cores), memory_only=True)
-    matrix.index[:], matrix.matrices[:] = zones, np.stack(list(cores.values()), axis=2)
-    matrix.computational_view(list(cores))
-    return matrix
-
-
-def assignment_of(classes, project=None, vdf="bpr", parameters=None, gap=1e-5, algorithm="bfw"):
-    assignment = TrafficAssignment(project)
-    assignment.set_classes(classes)
-    assignment.set_vdf(vdf)
-    assignment.set_vdf_parameters(dict(parameters or {"alpha": 0.15, "beta": 4}))
-    assignment.set_capacity_field("capacity")
-    assignment.set_time_field("free_flow_time")
-    assignment.set_cores(1)
-    assignment.max_iter, assignment.rgap_target = 3000, gap
-    assignment.set_algorithm(algorithm)
-    return assignment
+    name: str
+    cores: dict
+    pce: float = 1.0
+    vot: float = 1.0
+    toll: str | None = None
+    multiplier: float = 1.0
+    closed: tuple = ()  # link ids
+    cost: str = "free_flow_time"  # in AequilibraE 2 alone
 
 
 def assigned(assignment, core="trips"):
-    """Flows as a table of counts, on every arc that exists."""
-    if not assignment.assignment.iter:
-        assignment.execute()
-    arcs = assignment.classes[0].graph.graph.query("a_node != b_node")[["link_id", "direction"]]
+    """Flows as a table of counts, on every arc that is open to the first class."""
+    arcs = host.open_arcs(assignment)
     arcs = arcs.sort_values(["link_id", "direction"], ignore_index=True)
-    rows = assignment.results().loc[arcs["link_id"]]
+    rows = host.results_of(assignment).loc[arcs["link_id"]]
     return arcs.assign(
         count=np.where(arcs["direction"] > 0, rows[f"{core}_ab"], rows[f"{core}_ba"])
     )
@@ -90,11 +69,9 @@ class Case:
     def at(self, folder):
         return replace(self, folder=Path(folder))
 
-    def assignment(self, demand=None, **options):
-        matrix = matrix_of(self.zones, trips=self.prior if demand is None else demand)
-        return assignment_of(
-            [TrafficClass("car", graph_of(self.links, self.zones, self.through), matrix)], **options
-        )
+    def assignment(self, demand=None, classes=None, **options):
+        classes = classes or [Users("car", {"trips": self.prior if demand is None else demand})]
+        return host.assignment_of(self.links, self.zones, classes, self.through, **options)
 
     def flows(self, demand, **options):
         return assigned(self.assignment(demand, **options))
@@ -128,12 +105,32 @@ class Case:
             for core, values in cores.items():
                 file.create_matrix(core, obj=values)
             file.create_mapping("taz", self.zones if zones is None else zones)
-        self.sql(
-            "INSERT OR REPLACE INTO matrices (name, file_name) VALUES (?, ?)", name, f"{name}.omx"
-        )
+        if self.has_matrix_records:
+            sql = "INSERT OR REPLACE INTO matrices (name, file_name) VALUES (?, ?)"
+            self.sql(sql, name, f"{name}.omx")
+
+    @property
+    def has_matrix_records(self):
+        """As a project of AequilibraE 1.7 has."""
+        return self.sql("PRAGMA user_version") == [(0,)]
+
+    def matrix_files(self):
+        """By name, as the project's own AequilibraE would list them."""
+        if self.has_matrix_records:
+            return dict(self.sql("SELECT name, file_name FROM matrices"))
+        return {file.stem: file.name for file in self.folder.glob("matrices/*.omx")}
+
+    def records(self, columns="table_name"):
+        sql = f"SELECT {columns} FROM results ORDER BY table_name"
+        if self.has_matrix_records:
+            return self.sql(sql)
+        if not (file := self.folder / "results_database.sqlite").exists():
+            return []
+        with closing(sqlite3.connect(file)) as db:
+            return db.execute(sql).fetchall()
 
     def sql(self, statement, *values):
-        with closing(connect_spatialite(self.folder / "project_database.sqlite")) as db, db:
+        with closing(connect_spatial(self.folder / "project_database.sqlite")) as db, db:
             return db.execute(statement, values).fetchall()
 
     def table(self, name):
@@ -143,8 +140,8 @@ class Case:
 
     def built(self, folder, places=None):
         """As a real project, with the prior as its matrix `prior`."""
-        project = Project()
-        project.new(str(folder))
+        host.create_project(folder)
+        (folder / "matrices").mkdir(exist_ok=True)
         ids = np.unique(np.r_[self.zones, self.links["a_node"], self.links["b_node"]]).tolist()
         places = places or {node: (i % 10 * 0.01, i // 10 * 0.01) for i, node in enumerate(ids)}
         links = self.links.assign(
@@ -153,7 +150,7 @@ class Case:
         links = links.drop(columns="capacity").assign(
             modes=links.get("modes", "c"), link_type="default"
         )
-        with project.db_connection as db:
+        with closing(connect_spatial(folder / "project_database.sqlite")) as db, db:
             for node in ids:
                 sql = (
                     "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (?, ?, "
@@ -170,7 +167,6 @@ class Case:
             )
             for row in links.to_dict("records"):
                 db.execute(sql, [*row.values(), *places[row["a_node"]], *places[row["b_node"]]])
-        project.close()
         case = self.at(folder)
         case.add_matrix("prior", trips=self.prior)
         return case
@@ -225,13 +221,13 @@ def grid_case(folder):
 
 def sioux_falls_case(folder):
     """AequilibraE's own example, with a distorted prior."""
-    project = create_example(folder)
-    links = project.network.links.data.rename(columns={"capacity_ab": "capacity"})
-    links = pd.DataFrame(
-        links[["link_id", "a_node", "b_node", "direction", "free_flow_time", "capacity"]]
-    )
-    truth = project.matrices.get_matrix("demand_omx").get_matrix("matrix")
-    project.close()
+    host.create_sioux_falls(folder)
+    example = Case(None, None, None, None, folder=folder)
+    columns = "link_id, a_node, b_node, direction, free_flow_time, capacity_ab"
+    names = columns.removesuffix("_ab").split(", ")
+    links = pd.DataFrame(example.sql(f"SELECT {columns} FROM links"), columns=names)
+    links = links.astype({"free_flow_time": float})
+    truth = example.matrix("demand", "matrix")
     case = Case(
         links, list(range(1, 25)), truth, zonal_prior(truth, np.random.default_rng(1)), True, folder
     )
@@ -246,8 +242,8 @@ def read(assignment, counts=None, **options):
     from aeq_odpfe.support.errors import Findings
 
     if counts is None:
-        arc = assignment.classes[0].graph.graph.query("a_node != b_node").iloc[:1]
-        counts = arc[["link_id", "direction"]].assign(count=1.0)
+        arc = host.open_arcs(assignment).iloc[:1]
+        counts = arc.assign(count=1.0)
     s, found = make_settings({"counts": counts, **options}), Findings()
     return read_inputs(read_assignments([assignment], s, found), s, found)
 

@@ -4,10 +4,9 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from aequilibrae import AequilibraeMatrix, TrafficClass
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from networks import assignment_of, command, graph_of
+from networks import command
 from reading import inputs_of
 from scipy.sparse import csr_array
 
@@ -176,20 +175,6 @@ def test_a_stated_missing_value_is_nan(shared_village, tmp_path, missing):
     with pytest.raises(InputError, match="NaN cells: 1 to 4.* --nan-as-zero"):
         prior_of(case, file)
     assert np.array_equal(prior_of(case, file, nan_as_zero=True), trips * (trips != trips[0, 3]))
-
-
-def test_an_assignments_matrix_keeps_its_files_lookups_and_missing_value(village, tmp_path):
-    trips = np.where(np.eye(5, k=3), 99999, village.prior)
-    file = write_omx(
-        tmp_path / "a.omx", {"taz": IDS, "zone_name": NAMES}, {"NA": 99999}, trips=trips
-    )
-    matrix = AequilibraeMatrix()
-    matrix.load(file)
-    matrix.computational_view(["trips"])
-    assignment = assignment_of([TrafficClass("car", graph_of(village.links, IDS), matrix)])
-    aeq_odpfe.estimate(assignment, village.counts, nan_as_zero=True).save(village.folder, "new")
-    assert village.matrix()[0, 3] == 0
-    assert lookups_of(village.folder / "matrices" / "new.omx") == lookups_of(file)
 
 
 def test_a_zone_id_beyond_32_bits(village, tmp_path):

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from aequilibrae import TrafficClass
 from city import AVENUE, city_case, some_counts
-from networks import assignment_of, graph_of, matrix_of, rmse
+from host import host
+from networks import Users, rmse
 
 import aeq_odpfe
 
@@ -167,15 +167,14 @@ def test_no_cell_grows_tenfold_unless_the_user_asks(city, counts, asked, passes_
 def test_every_kind_of_observation_with_classes_and_limits(city, counts):
     """Vans meet a toll, and so have routes of their own."""
     links = city.links.assign(toll=city.links["link_id"] % 2 / 10)
-    cars, vans = (
-        TrafficClass(name, graph_of(links, city.zones), matrix_of(city.zones, **{name: trips}))
-        for name, trips in (("car", 0.9 * city.prior), ("van", 0.1 * city.prior))
-    )
-    vans.set_fixed_cost("toll")
+    classes = [
+        Users("car", {"car": 0.9 * city.prior}),
+        Users("van", {"van": 0.1 * city.prior}, toll="toll"),
+    ]
     real = city.counts.set_index(["link_id", "direction"])["count"]
     productions = city.truth.sum(axis=1)[:5]
     result = aeq_odpfe.estimate(
-        assignment_of([cars, vans]),
+        host.assignment_of(links, city.zones, classes),
         [
             counts,
             pd.DataFrame(

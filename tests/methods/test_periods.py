@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from aequilibrae import TrafficClass
-from networks import assignment_of, command, graph_of, matrix_of, rmse
+from networks import Users, command, rmse
 from pyogrio import read_dataframe
 from reading import table
 
@@ -233,7 +232,7 @@ def test_what_is_saved_and_drawn(day, tmp_path):
     assert np.array_equal(saved(day, "again")["rest"], saved(day)["rest"])
 
     run(day, day.daily, periods=PERIODS[1:], overwrite=True)
-    names = [name for (name,) in day.case.sql("SELECT name FROM matrices WHERE name LIKE 'new%'")]
+    names = [name for name in day.case.matrix_files() if name.startswith("new")]
     assert sorted(names) == ["new_pm", "new_rest"]
     assert not list((day.case.folder / "matrices").glob("new_am*"))
 
@@ -248,22 +247,15 @@ def test_all_periods_are_saved_or_none(day, monkeypatch):
 
     monkeypatch.setattr("aeq_odpfe.project.save.flush", fails_at_last)
     assert "No space left" in run(day, day.daily, status=2, max_rounds=1)
-    assert not day.case.sql("SELECT name FROM matrices WHERE name LIKE 'new%'")
+    assert "new_am" not in day.case.matrix_files() and not day.case.records()
     assert not list((day.case.folder / "matrices").glob("new*"))
 
 
 def test_from_python_with_classes_of_each_periods_own(day):
     def assignment(name, **shares):
         case = day.cases[name]
-        classes = [
-            TrafficClass(
-                users,
-                graph_of(case.links, case.zones, through=True),
-                matrix_of(case.zones, **{users: share * case.prior}),
-            )
-            for users, share in shares.items()
-        ]
-        return assignment_of(classes, gap=1e-3)
+        classes = [Users(users, {users: share * case.prior}) for users, share in shares.items()]
+        return case.assignment(classes=classes, gap=1e-3)
 
     periods = {"am": assignment("am", car=1), "pm": assignment("pm", truck=0.1, car=0.9)}
     counts = day.flows["am"].assign(count=day.flows["am"]["count"] + day.flows["pm"]["count"])

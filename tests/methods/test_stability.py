@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from aequilibrae import TrafficClass
-from networks import Case, assignment_of, graph_of, links_of, matrix_of, read
+from networks import Case, Users, links_of, read
 
 import aeq_odpfe
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
@@ -27,7 +26,7 @@ def city(time_error):
     truth = rng.lognormal(0.5, 0.8, (90, 90)) * (1 - np.eye(90))
     prior = truth * rng.lognormal(-0.1, 0.2, (90, 1)) * rng.lognormal(0, 0.3, (90, 90))
     case = Case(links_of(rows, direction=0), zones, truth, prior)
-    counts = case.flows(truth, gap=1e-3).query("count > 20").sample(150, random_state=rng)
+    counts = case.flows(truth, gap=1e-4).sample(frac=1, random_state=rng).query("count > 20")[:150]
     counts["count"] *= rng.normal(1, 0.05, 150)
     counts.iloc[0, 2] *= 2
     times = case.links["free_flow_time"] * rng.lognormal(0, time_error, len(rows))
@@ -89,7 +88,7 @@ def test_a_tiny_change_of_the_counts(case, plain, trips_of):
 def test_a_tiny_change_of_the_link_times(case, plain, trips_of):
     noise = np.random.default_rng(0).normal(1, 1e-6, len(case.links))
     links = case.links.assign(free_flow_time=case.links["free_flow_time"] * noise)
-    assert shift(trips_of(replace(case, links=links)), plain) < 2e-3
+    assert shift(trips_of(replace(case, links=links)), plain) < 5e-3  # many routes tie
 
 
 def renumbered(case, rng):
@@ -131,10 +130,8 @@ def corridor():
 
 def test_identical_cores_are_treated_alike(corridor):
     cores = {f"core{number}": corridor.prior / 8 for number in range(8)}
-    traffic = TrafficClass(
-        "all", graph_of(corridor.links, corridor.zones), matrix_of(corridor.zones, **cores)
-    )
-    first, *others = aeq_odpfe.estimate(assignment_of([traffic]), corridor.counts).matrices.values()
+    assignment = corridor.assignment(classes=[Users("all", cores)])
+    first, *others = aeq_odpfe.estimate(assignment, corridor.counts).matrices.values()
     assert first.sum() / (corridor.prior.sum() / 8) == pytest.approx(1.25, abs=0.02)
     assert all(core == pytest.approx(first, rel=1e-9) for core in others)
 

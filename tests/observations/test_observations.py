@@ -3,19 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from aequilibrae import TrafficClass
-from networks import (
-    Case,
-    assigned,
-    assignment_of,
-    command,
-    graph_of,
-    links_of,
-    matrix_of,
-    rmse,
-    yang_demand,
-    zonal_prior,
-)
+from host import host
+from networks import Case, Users, assigned, command, links_of, rmse, yang_demand, zonal_prior
 
 import aeq_odpfe
 
@@ -219,8 +208,9 @@ def test_limits_hold_with_weights_from_the_data(shared_sioux, method):
 
 @methods
 def test_a_preload_counts_only_in_pce_of_all_traffic(crossing, method):
-    assignment = crossing.assignment()
-    assignment.add_preload(frame({"link_id": [1, 2], "direction": 1, "preload": 60.0}))
+    assignment = crossing.assignment(
+        preload=frame({"link_id": [1, 2], "direction": 1, "preload": 60.0})
+    )
     counts = frame({"link_id": [1, 2], "count": 300, "units": ["pce", "vehicles"]})
     result = aeq_odpfe.estimate(assignment, counts, method=method, gamma=1e-6, max_iterations=5)
     assert result.matrices["trips"].sum(axis=1)[:2] == pytest.approx([240, 300], abs=0.01)
@@ -234,39 +224,33 @@ through_centroids: true
 gap: 3e-4
 classes:
   - {name: car}
-  - {name: van, pce: 1.5, fixed_cost: toll, vot: 4}
-  - {name: truck, pce: 2.5, mode: t, fixed_cost: toll, vot: 2}
+  - {name: van, pce: 1.5, fixed_cost: charge, vot: 4}
+  - {name: truck, pce: 2.5, mode: t, fixed_cost: charge, vot: 2}
 """
 
 
 @pytest.fixture
 def three_classes(sioux):
     rng = np.random.default_rng(3)
-    links = sioux.links.assign(toll=rng.uniform(0, 8, 76).round(1))
-    sioux.sql("ALTER TABLE links ADD COLUMN toll NUMERIC")
+    links = sioux.links.assign(charge=rng.uniform(0, 8, 76).round(1))
+    sioux.sql("ALTER TABLE links ADD COLUMN charge NUMERIC")
     sioux.sql("UPDATE links SET modes = CASE WHEN link_id IN (28, 43) THEN 'c' ELSE 'ct' END")
     for link in links.itertuples():
-        sioux.sql("UPDATE links SET toll = ? WHERE link_id = ?", link.toll, link.link_id)
+        sioux.sql("UPDATE links SET charge = ? WHERE link_id = ?", link.charge, link.link_id)
     truth = {"car": 0.4 * sioux.truth, "van": 0.1 * sioux.truth, "truck": 0.05 * sioux.truth}
     prior = {name: zonal_prior(trips, rng) for name, trips in truth.items()}
     sioux.add_matrix("three", **prior)
     (sioux.folder.parent / "job.yml").write_text(CLASSES)
 
     def assign(demand):
-        closed = links.assign(
-            b_node=links["b_node"].where(~links["link_id"].isin([28, 43]), links["a_node"])
-        )
-        classes = []
-        for name, pce, vot in ("car", 1, None), ("van", 1.5, 4), ("truck", 2.5, 2):
-            graph = graph_of(closed if name == "truck" else links, sioux.zones, True)
-            classes.append(
-                TrafficClass(name, graph, matrix_of(sioux.zones, **{name: demand[name]}))
-            )
-            classes[-1].set_pce(pce)
-            if vot:
-                classes[-1].set_vot(vot)
-                classes[-1].set_fixed_cost("toll")
-        assignment = assignment_of(classes, gap=1e-4)
+        classes = [
+            Users("car", {"car": demand["car"]}),
+            Users("van", {"van": demand["van"]}, pce=1.5, vot=4, toll="charge"),
+            Users(
+                "truck", {"truck": demand["truck"]}, pce=2.5, vot=2, toll="charge", closed=(28, 43)
+            ),
+        ]
+        assignment = host.assignment_of(links, sioux.zones, classes, through=True, gap=1e-4)
         return {name: assigned(assignment, name)["count"] for name in demand}
 
     flows, site = assign(truth), sioux.counts[["link_id", "direction"]]
@@ -300,16 +284,6 @@ def test_three_classes_on_shared_congestion(sioux, three_classes, method):
     off = {name: table[f"adjusted_flow_{name}_ab"] - after[name] for name in prior}
     assert all(rmse(off[name]) < 0.05 * after[name].mean() for name in prior)
     assert rmse(sum(pce[name] * off[name] for name in prior)) < 0.02 * after["car"].mean()
-
-
-def test_cores_outside_the_view_are_copied(crossing):
-    assignment = crossing.assignment()
-    matrix = assignment.classes[0].matrix = matrix_of(
-        crossing.zones, am=crossing.prior, pm=crossing.truth
-    )
-    matrix.computational_view(["am"])
-    new = aeq_odpfe.estimate(assignment, ALL_LINKS).matrices
-    assert np.array_equal(new["pm"], crossing.truth) and new["am"][0, 2] > 105
 
 
 @methods

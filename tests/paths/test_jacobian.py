@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from aequilibrae import TrafficClass
+from host import host
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from networks import assignment_of, graph_of, in_table_order, links_of, matrix_of, read, rmse
+from networks import Users, in_table_order, links_of, read, rmse
 from scipy.sparse import eye_array
 
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
@@ -34,7 +34,7 @@ def town(seed):
     trips = {
         core: rng.uniform(5, 50, (5, 5)) * (rng.random((5, 5)) < 0.9) for core in ("car", "van")
     }
-    traffic = TrafficClass("all", graph_of(links, zones, True), matrix_of(zones, **trips))
+    assignment = host.assignment_of(links, zones, [Users("all", trips)], through=True)
     counts = pd.DataFrame(
         {
             "link_id": rng.choice(links["link_id"], 12),
@@ -55,7 +55,7 @@ def town(seed):
     }
     turns = pd.concat([turns, pd.DataFrame(across).assign(via_node=[9, 14])])
     ends = pd.DataFrame({"zone": [4], "production": 9, "attraction": 9})
-    return read(assignment_of([traffic]), counts, turns=turns, trip_ends=ends)
+    return read(assignment, counts, turns=turns, trip_ends=ends)
 
 
 def weighted_paths(network, cost, tolerance, origin):

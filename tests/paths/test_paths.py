@@ -1,25 +1,15 @@
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 import pytest
-from aequilibrae import VDF, TrafficClass
+from host import host
 from hypothesis import given
 from hypothesis import strategies as st
-from networks import (
-    assigned,
-    assignment_of,
-    graph_of,
-    in_table_order,
-    links_of,
-    matrix_of,
-    read,
-    rmse,
-)
+from networks import Case, Users, assigned, in_table_order, links_of, read, rmse
 from scipy.sparse import csr_array, eye_array, kronsum, vstack
 from scipy.sparse.csgraph import dijkstra
 
-from aeq_odpfe import InputError, estimate
+from aeq_odpfe import InputError
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.equilibrium.bush_growth import grow
 from aeq_odpfe.equilibrium.bushes import load, shortest_bushes
@@ -123,9 +113,9 @@ def test_delay_functions_are_aequilibraes(shared_grid, vdf):
     network = read(shared_grid.assignment(vdf=vdf, parameters=VDFS[vdf])).model.network
     free, capacity, *parameters = network.delay.T.copy()
     load = capacity * np.linspace(0, 2.5, network.arcs)
-    function, expected = VDF(), np.zeros(network.arcs)
-    function.function = vdf
-    function.apply_vdf(expected, load, capacity, free, *parameters[: len(VDFS[vdf])], 1)
+    expected = host.times_at(
+        vdf, load, free, capacity, **dict(zip(VDFS[vdf], parameters, strict=False))
+    )
     times, slopes = times_and_slopes(network, load)
     assert times == pytest.approx(expected, rel=1e-12)
     rise = times_and_slopes(network, load + 1e-3)[0] - times_and_slopes(network, load - 1e-3)[0]
@@ -150,21 +140,13 @@ def test_equilibrium_is_aequilibraes(shared_grid, vdf):
 def test_equilibrium_with_classes_tolls_and_a_preload(shared_grid):
     rng, case = np.random.default_rng(0), shared_grid
     links = case.links.assign(toll=rng.uniform(0, 6, len(case.links)))
-    cars, trucks = (
-        TrafficClass(
-            name,
-            graph_of(links, case.zones, True),
-            matrix_of(case.zones, **{name: share * case.truth}),
-        )
-        for name, share in (("car", 0.5), ("truck", 0.15))
-    )
-    trucks.set_pce(2.5)
-    trucks.set_vot(4)
-    trucks.set_fixed_cost("toll", 2)
-    assignment = assignment_of([cars, trucks], algorithm="msa", gap=4e-4)
-    assignment.add_preload(
-        case.counts.drop(columns="count").assign(preload=rng.uniform(0, 600, len(case.counts)))
-    )
+    classes = [
+        Users("car", {"car": 0.5 * case.truth}),
+        Users("truck", {"truck": 0.15 * case.truth}, pce=2.5, vot=4, toll="toll", multiplier=2),
+    ]
+    preload = case.counts.drop(columns="count").assign(preload=rng.uniform(0, 600, 360))
+    options = {"algorithm": "msa", "gap": 4e-4, "preload": preload}
+    assignment = host.assignment_of(links, case.zones, classes, through=True, **options)
     for flows, core in zip(own_flows(assignment), ["car", "truck"], strict=True):
         assert rmse(flows - assigned(assignment, core)["count"]) < 0.06 * flows.mean()
 
@@ -174,22 +156,18 @@ def test_classes_that_could_swap_routes_split_as_aequilibraes_do(shared_grid):
     case = shared_grid
     links = case.links.assign(toll=3.0 * (case.links["link_id"] % 20 == 0))
     classes = [
-        TrafficClass(
-            name, graph_of(links, case.zones, True), matrix_of(case.zones, **{name: trips})
-        )
-        for name, trips in {"car": 0.5 * case.truth, "truck": 0.3 * case.truth}.items()
+        Users("car", {"car": 0.5 * case.truth}),
+        Users("truck", {"truck": 0.3 * case.truth}, toll="toll"),
     ]
-    classes[1].set_fixed_cost("toll")
-    assignment = assignment_of(classes, gap=2e-5)
+    assignment = host.assignment_of(links, case.zones, classes, through=True, gap=2e-5)
     for flows, core in zip(own_flows(assignment), ["car", "truck"], strict=True):
         assert rmse(flows - assigned(assignment, core)["count"]) < 0.025 * flows.mean()
 
 
 def test_routes_that_tie_without_congestion_share_evenly():
     rows = [(1, 3, 1, 99), (3, 4, 2, 99), (3, 4, 2, 99), (4, 2, 1, 99)]
-    demand = matrix_of([1, 2], trips=np.array([[0, 50.0], [0, 0]]))
-    cars = TrafficClass("car", graph_of(links_of(rows), [1, 2]), demand)
-    flows = own_flows(assignment_of([cars], parameters={"alpha": 0, "beta": 4}))[0]
+    case = Case(links_of(rows), [1, 2], None, np.array([[0, 50.0], [0, 0]]))
+    flows = own_flows(case.assignment(parameters={"alpha": 0, "beta": 4}))[0]
     assert flows == pytest.approx([50, 25, 25, 50], abs=0.01)
 
 
@@ -268,15 +246,3 @@ def test_bushes_keep_their_trips_and_their_order_whatever_the_costs(seed):
                 flows[segments.arcs[run]] += change
         update_shares(bushes, segments)
         assert load(graph, bushes, trips) == pytest.approx(flows, abs=1e-9)
-
-
-def test_links_that_meet_head_to_head_are_routed_as_aequilibrae_does():
-    rows = [(1, 3, 1, 99), (3, 4, 20, 99), (4, 2, 1, 99), (3, 5, 1, 99), (4, 5, 1, 99)]
-    demand = matrix_of([1, 2], trips=np.array([[0, 50.0], [0, 0]]))
-    assignment = assignment_of([TrafficClass("car", graph_of(links_of(rows), [1, 2]), demand)])
-    counts = pd.DataFrame({"link_id": [1], "count": [50]})
-    assert estimate(assignment, counts, method="decoupled").path_flows["links"].item() == "1 2 3"
-    assert "head to head" in read(assignment).warnings[0]
-    pd.testing.assert_series_equal(
-        pd.Series(own_flows(assignment)[0], name="count"), assigned(assignment)["count"]
-    )

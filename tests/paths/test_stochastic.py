@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from aequilibrae import TrafficClass
+from host import host
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from networks import Case, assignment_of, graph_of, links_of, matrix_of, read
+from networks import Case, Users, links_of, read
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -34,9 +34,8 @@ def town(rng):
 def test_each_loading_is_that_of_scipys_shortest_paths(seed, through):
     rng = np.random.default_rng(seed)
     case = town(rng)
-    matrix = matrix_of(case.zones, cars=case.prior, vans=case.prior.T)
-    graph = graph_of(case.links, case.zones, through)
-    inputs = read(assignment_of([TrafficClass("all", graph, matrix)]))
+    classes = [Users("all", {"cars": case.prior, "vans": case.prior.T})]
+    inputs = read(host.assignment_of(case.links, case.zones, classes, through))
     model, cells, network = inputs.model, inputs.cells, inputs.model.network
     tail, head = network.tail, network.head
     runs = [(a, b) for a in range(network.arcs) for b in np.flatnonzero(tail == head[a])]

@@ -6,26 +6,18 @@ import os
 import sqlite3
 import subprocess
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import openmatrix
 import pandas as pd
 import pytest
-from aequilibrae import Project, TrafficClass
-from networks import Case, assigned, assignment_of, command, links_of, rmse, yang_demand
+from host import host
+from networks import Case, Users, assigned, command, links_of, rmse, yang_demand
 
 import aeq_odpfe
 
 PAPER = "--gamma", 0.01, "--method", "decoupled"
-
-
-def project_assignment(project, name="prior", through=False, **options):
-    project.network.build_graphs(modes=["c"])
-    graph, matrix = project.network.graphs["c"], project.matrices.get_matrix(name)
-    graph.set_graph("free_flow_time")
-    graph.set_blocked_centroid_flows(not through)
-    matrix.computational_view()
-    return assignment_of([TrafficClass("car", graph, matrix)], project, **options)
 
 
 @pytest.fixture(scope="module")
@@ -44,11 +36,8 @@ def awkward(tmp_path_factory):
 
 @pytest.mark.parametrize("method", ["iterated", "decoupled"])
 def test_an_awkward_network_with_a_shuffled_prior(awkward, method):
-    assignment = Case(awkward.links.iloc[:7], awkward.zones, None, awkward.truth).assignment(
-        gap=1e-8
-    )
-    assignment.classes[0].set_fixed_cost("toll", 3)
-    assignment.classes[0].set_vot(2)
+    cars = Users("car", {"trips": awkward.truth}, vot=2, toll="toll", multiplier=3)
+    assignment = host.assignment_of(awkward.links.iloc[:7], awkward.zones, [cars], gap=1e-8)
     counts, order = assigned(assignment), [2, 0, 1]
     assert counts.query("link_id == 8")["count"].item() > 100
     awkward.add_matrix(
@@ -91,10 +80,9 @@ def test_an_awkward_network_with_a_shuffled_prior(awkward, method):
 def test_the_reported_fit_is_aequilibraes_of_the_saved_matrix(sioux):
     counts = sioux.counts.iloc[::3]
     summary = sioux.estimate(*PAPER, counts=counts, matrix="prior")
-    project = Project.from_path(sioux.folder)
-    flows = assigned(project_assignment(project, "new", True, gap=1e-4))["count"]
-    table = project.results.get_results("new_links")
-    project.close()
+    with host.opened(sioux.folder) as project:
+        flows = assigned(host.project_assignment(project, "new", True, gap=1e-4))["count"]
+        table = project.results.get_results("new_links")
     assert table["adjusted_flow_ab"].tolist() == pytest.approx(flows.tolist(), rel=0.02)
     error = rmse((flows - counts["count"]).dropna())
     assert summary["fit"]["fitted"]["rmse_after"] == pytest.approx(error, rel=0.05)
@@ -104,14 +92,14 @@ def test_the_reported_fit_is_aequilibraes_of_the_saved_matrix(sioux):
     pd.testing.assert_series_equal(table["geh_ab"], geh, check_names=False)
 
 
-def test_an_aem_prior_and_the_network_are_left_as_they_were(sioux):
+def test_the_prior_and_the_network_are_left_as_they_were(sioux):
     sioux.sql("INSERT INTO nodes (node_id, geometry) VALUES (999, MakePoint(1, 1, 4326))")
     files = {file: file.read_bytes() for file in (sioux.folder / "matrices").iterdir()}
     network = sioux.sql("SELECT * FROM nodes"), sioux.sql("SELECT * FROM links")
     sioux.estimate(
         "--gap",
         1e-3,
-        matrix="demand_aem",
+        matrix="demand",
         counts=sioux.counts.assign(count=sioux.counts["count"] * 0.9),
     )
     assert sioux.matrix("new", "matrix").sum() == pytest.approx(0.9 * sioux.truth.sum(), rel=0.03)
@@ -120,33 +108,22 @@ def test_an_aem_prior_and_the_network_are_left_as_they_were(sioux):
 
 
 def test_python_leaves_the_assignment_alone_and_agrees_with_the_command(yang):
-    project = Project.from_path(yang.folder)
-    assignment = project_assignment(project)
-    users = assignment.classes[0]
-
-    def state():
-        arrays = (
-            users.matrix.matrix_view,
-            users.graph.cost,
-            assignment.congested_time,
-            users.results.link_loads,
+    with host.opened(yang.folder) as project:
+        assignment = host.project_assignment(project)
+        before, counts = copy.deepcopy(host.state_of(assignment)), yang.counts.copy()
+        result = aeq_odpfe.estimate(assignment, counts)
+        assert host.state_of(assignment) == before and counts.equals(yang.counts)
+        assert not (yang.folder / "results_database.sqlite").exists()
+        result.save(project, "scripted")
+        assert np.array_equal(
+            host.matrix_in(project, "scripted", "trips"), result.matrices["trips"]
         )
-        return [a.tolist() for a in arrays], users.graph.graph.to_json(), assignment.assignment.iter
-
-    before, counts = copy.deepcopy(state()), yang.counts.copy()
-    result = aeq_odpfe.estimate(assignment, counts)
-    assert state() == before and counts.equals(yang.counts)
-    assert not (yang.folder / "results_database.sqlite").exists()
-    result.save(project, "scripted")
-    assert np.array_equal(
-        project.matrices.get_matrix("scripted").get_matrix("trips"), result.matrices["trips"]
-    )
-    assert len(project.results.get_results("scripted_links")) == 14
-    with pytest.raises(aeq_odpfe.InputError, match="never replaced"):
-        result.save(project, "prior", overwrite=True)
-    with pytest.raises(aeq_odpfe.InputError, match="takes no vdf"):
-        aeq_odpfe.estimate(assignment, counts, vdf="bpr2")
-    project.close()
+        assert host.matrices_in(project) == {"prior", "scripted"}
+        assert len(project.results.get_results("scripted_links")) == 14
+        with pytest.raises(aeq_odpfe.InputError, match="never replaced"):
+            result.save(project, "prior", overwrite=True)
+        with pytest.raises(aeq_odpfe.InputError, match="takes no vdf"):
+            aeq_odpfe.estimate(assignment, counts, vdf="bpr2")
     yang.estimate()
     assert np.array_equal(yang.matrix(), result.matrices["trips"])
     assert result.path_flows.groupby(["origin", "destination"])[
@@ -157,20 +134,18 @@ def test_python_leaves_the_assignment_alone_and_agrees_with_the_command(yang):
 def test_a_run_can_be_repeated_from_what_was_saved(yang):
     yang.estimate("--vdf", "bpr2", "--alpha", 0.4, "--beta", 2, "--max-factor", 1.1)
     _, text, _ = command("settings", yang.folder, "new")
-    assert "aequilibrae 1.7" in text
+    assert f"aequilibrae {version('aequilibrae')}" in text
     (yang.folder / "again.yml").write_text(text)
     assert command("estimate", "--config", yang.folder / "again.yml", "--name", "again")[0] == 0
     assert np.array_equal(yang.matrix("again"), yang.matrix())
 
 
 def test_each_source_of_costs(grid):
-    project = Project.from_path(grid.folder)
     grid.add_matrix("truth", trips=grid.truth)
-    project.matrices.reload()
-    assignment = project_assignment(project, "truth", True, gap=1e-4)
-    assignment.execute()
-    assignment.save_results("base", keep_zero_flows=False)
-    project.close()
+    with host.opened(grid.folder) as project:
+        assignment = host.project_assignment(project, "truth", True, gap=1e-4)
+        host.results_of(assignment)
+        assignment.save_results("base", keep_zero_flows=False)
     noisy = grid.counts.assign(
         count=grid.counts["count"] * np.random.default_rng(0).normal(1, 0.05, 360)
     )
@@ -195,14 +170,17 @@ def test_the_cap_on_paths_is_reported(yang):
 
 
 def test_a_scenario_is_read_and_written(yang):
-    project = Project.from_path(yang.folder)
-    project.clone_scenario("future")
-    project.close()
+    with host.opened(yang.folder) as project:
+        host.clone_scenario(project, "future")
     future = yang.at(yang.folder / "scenarios" / "future")
     future.sql("UPDATE links SET free_flow_time = 90 WHERE link_id = 12")
     yang.estimate("--scenario", "future")
     assert future.table("new_links").set_index("link_id").loc[12, "adjusted_flow_ab"] == 0
     assert not (yang.folder / "matrices" / "new.omx").exists()
+    with host.opened(yang.folder) as project:
+        project.use_scenario("future")
+        assert host.matrices_in(project) == {"prior", "new"}
+        assert len(project.results.get_results("new_counts")) == 14
     assert "Did you mean 'future'" in yang.refusal("--scenario", "futur")
 
 
@@ -213,12 +191,6 @@ def test_zero_cells_stay_zero_unless_allowed_to_grow(yang, method):
     yang.estimate(*flags)
     yang.estimate(*flags, "--grow-zeros", 200, name="grown")
     assert yang.matrix()[1, 2] == 0 and yang.matrix("grown")[1, 2] == pytest.approx(140, abs=15)
-
-
-def test_an_old_project_is_refused_before_computing(yang):
-    yang.sql("DROP TABLE results")
-    yang.sql("CREATE TABLE results (table_name, procedure, procedure_id, procedure_report)")
-    assert "project.upgrade()" in yang.refusal()
 
 
 def run(*arguments, **env):

@@ -3,25 +3,32 @@
 import errno
 import os
 import resource
+import shutil
 import signal
 import sqlite3
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 from itertools import count
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from aequilibrae import Project
 
 from aeq_odpfe import InputError
 from aeq_odpfe.model.network import ZoneOrder
+from aeq_odpfe.project.matrices import matrix_files
 from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.save import Bundle, SavedMatrix, save_bundle
 from aeq_odpfe.support import database
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
+
+
+@pytest.fixture
+def yang(either):
+    return either
 
 
 def bundle(value, extras=True, rows=3):
@@ -35,18 +42,19 @@ def bundle(value, extras=True, rows=3):
 
 
 def stored(case):
-    """The value of the one whole result that the project holds, or None."""
-    matrices = case.sql("SELECT file_name FROM matrices WHERE name LIKE 'new%'")
-    tables = case.sql("SELECT table_name FROM results")
-    assert sorted(database.table_names(case.folder / "results_database.sqlite")) == sorted(
-        t for (t,) in tables
-    )
-    if not matrices and not tables:
+    """The value of the one whole result that the project holds, or None. In a project of
+    AequilibraE 2, the first look at its matrices finishes any renaming."""
+    files = [file for name, file in matrix_files(case.folder).items() if name.startswith("new")]
+    listed = [file for name, file in case.matrix_files().items() if name.startswith("new")]
+    assert sorted(listed) == sorted(file.name for file in files)
+    tables = [name for (name,) in case.records()]
+    present = database.table_names(case.folder / "results_database.sqlite")
+    assert sorted(name for name in present if name.startswith("new")) == tables
+    if not files and not tables:
         return None
-    assert matrices and len(tables) == 2
-    (value,) = {case.matrix(file[:-4])[0, 0] for (file,) in matrices} | {
-        case.table(t)["x"][0] for (t,) in tables
-    }
+    assert files and len(tables) == 2
+    of_matrices = {case.matrix(file.stem)[0, 0] for file in files}
+    (value,) = of_matrices | {case.table(name)["x"][0] for name in tables}
     return value
 
 
@@ -97,8 +105,9 @@ def fill_disk():
 def test_a_fault_at_every_step(yang, old, fault):
     outcomes = set()
     for step in count(1):
-        yang.sql("DELETE FROM matrices WHERE name LIKE 'new%'")
-        yang.sql("DELETE FROM results")
+        if yang.has_matrix_records:
+            yang.sql("DELETE FROM matrices WHERE name LIKE 'new%'")
+            yang.sql("DELETE FROM results")
         for file in *yang.folder.glob("matrices/new*"), *yang.folder.glob("results_database*"):
             file.unlink()
         if old:
@@ -146,11 +155,12 @@ def test_a_disk_that_really_runs_out(yang, room):
 def test_a_locked_database(yang, monkeypatch, file, lock):
     monkeypatch.setattr(database, "LOCK_SECONDS", 0.1)
     save_bundle(bundle(1), yang.folder, "new", False)
+    is_written = yang.has_matrix_records or file.startswith("results")
     with closing(sqlite3.connect(yang.folder / file, isolation_level=None)) as other:
         other.executescript(lock)
-        with pytest.raises(InputError, match="locked. Finish any edits"):
+        with pytest.raises(InputError, match="locked. Finish any") if is_written else nullcontext():
             save_bundle(bundle(2), yang.folder, "new", True)
-    assert stored(yang) == 1 and len([*yang.folder.glob("matrices/*")]) == 3
+    assert stored(yang) == (1 if is_written else 2) and len([*yang.folder.glob("matrices/*")]) == 3
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
@@ -171,8 +181,9 @@ def test_only_an_earlier_estimate_of_the_same_name_is_replaced(yang):
     assert "never replaced" in yang.refusal("--overwrite", name="Prior")
     assert "never replaced" in yang.refusal("--overwrite", matrix="new")
     yang.add_matrix("skims", time=yang.prior)
-    assert "matrix 'skims' is in the way" in yang.refusal("--overwrite", name="skims")
-    yang.sql("DELETE FROM matrices WHERE name = 'skims'")
+    if yang.has_matrix_records:
+        assert "matrix 'skims' is in the way" in yang.refusal("--overwrite", name="skims")
+        yang.sql("DELETE FROM matrices WHERE name = 'skims'")
     assert "file matrices/skims.omx is in the way" in yang.refusal("--overwrite", name="skims")
     with closing(sqlite3.connect(yang.folder / "results_database.sqlite")) as db:
         db.execute("CREATE TABLE Mine_Links (x)")
@@ -180,9 +191,11 @@ def test_only_an_earlier_estimate_of_the_same_name_is_replaced(yang):
 
     first = yang.matrix()
     yang.estimate("--overwrite", "--max-factor", 1.01)
-    project = Project.from_path(yang.folder)
-    assert not np.array_equal(project.matrices.get_matrix("new").get_matrix("trips"), first)
-    project.close()
+    assert not np.array_equal(yang.matrix(), first)
+
+    # A matrix that the user has made from ours has all its attributes.
+    shutil.copy(yang.folder / "matrices" / "new.omx", yang.folder / "matrices" / "scaled.omx")
+    assert "scaled.omx is in the way" in yang.refusal("--overwrite", name="scaled")
 
 
 @pytest.mark.parametrize(
@@ -207,18 +220,16 @@ def test_other_files_are_not_replaced_unasked(yang):
 def test_the_stored_format(yang):
     """Later releases must go on reading this."""
     yang.estimate("--uncertainty")
-    assert yang.sql(
-        "SELECT name, file_name, cores, procedure FROM matrices WHERE name != 'prior' ORDER BY 1"
-    ) == [
-        ("new", "new.omx", 1, "aeq_odpfe"),
-        ("new_std", "new_std.omx", 2, "aeq_odpfe"),
+    assert yang.matrix_files() == {name: f"{name}.omx" for name in ("prior", "new", "new_std")}
+    assert yang.records("table_name, procedure") == [
+        (f"new_{part}", "aeq_odpfe") for part in ("counts", "links", "sites", "zones")
     ]
-    assert sorted(yang.sql("SELECT table_name FROM results")) == [
-        ("new_counts",),
-        ("new_links",),
-        ("new_sites",),
-        ("new_zones",),
-    ]
+    if yang.has_matrix_records:
+        sql = "SELECT cores, procedure FROM matrices WHERE name LIKE 'new%' ORDER BY name"
+        assert yang.sql(sql) == [(1, "aeq_odpfe"), (2, "aeq_odpfe")]
+    else:
+        with h5py.File(yang.folder / "matrices" / "new_std.omx") as omx:
+            assert (omx.attrs["procedure"], omx.attrs["procedure_id"][32:]) == ("aeq_odpfe", "_std")
     fields = "count", "prior_flow", "adjusted_flow", "change", "error", "geh"
     columns = [
         "link_id",

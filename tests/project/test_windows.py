@@ -10,13 +10,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from aequilibrae import Project
 from aequilibrae.utils import spatialite_utils
+from host import host
 from networks import command
 from village import sites
 
 import aeq_odpfe
 from aeq_odpfe.project import run_hook
+from aeq_odpfe.project.matrices import matrix_files, read_matrix_file
 from aeq_odpfe.settings import file as settings_file
 
 
@@ -35,15 +36,18 @@ def hold(monkeypatch, *names):
     monkeypatch.setattr(Path, "unlink", refusing(Path.unlink))
 
 
-def test_a_matrix_that_is_held_open(yang, monkeypatch):
+def test_a_matrix_that_is_held_open(either, monkeypatch):
+    yang = either
     yang.estimate("--max-factor", 1.001)
     old = yang.matrix()
     with monkeypatch.context() as patch:
         hold(patch, "new.omx")
         (warning,) = yang.estimate("--overwrite")["warnings"]
-        ((file,),) = yang.sql("SELECT file_name FROM matrices WHERE name = 'new'")
-        assert f"is in matrices/{file}" in warning and "new.omx could not be replaced" in warning
-        new = yang.matrix(file.removesuffix(".omx"))
+        file = matrix_files(yang.folder)["new"]
+        assert (
+            f"is in matrices/{file.name}" in warning and "new.omx could not be replaced" in warning
+        )
+        new = read_matrix_file(file).cores["trips"]
         assert np.array_equal(yang.matrix(), old) and new.sum() > 1.1 * old.sum()
     yang.estimate(name="next")
     assert np.array_equal(yang.matrix(), new)
@@ -92,9 +96,8 @@ def test_a_folder_with_a_drive_spaces_and_accents(village, tmp_path):
         "matrix: prior\ncounts: ../tällung 1.csv\nname: b", "cp1252"
     )
     assert command("register", case.folder)[0] == 0
-    project = Project.from_path(case.folder)
-    assert "Saved matrix 'b'" in project.run.odpfe()
-    project.close()
+    with host.opened(case.folder) as project:
+        assert "Saved matrix 'b'" in host.procedure(project, "odpfe")()
     assert case.matrix("b") == pytest.approx(case.matrix())
 
 

@@ -46,6 +46,7 @@ def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     daily = sioux.write("daily.csv", sioux.counts.assign(count=2 * sioux.counts["count"]))
     settings = {"periods": periods, "counts": str(daily), "through_centroids": True}
     (sioux.folder / "periods.yml").write_text(json.dumps(settings | {"check": "none"}))
+    before = sioux.matrix_files()
     seen = drive("drive_estimate.py", sioux, sioux.write("my counts.csv", table))
     for algorithm, parts in RELEASED.items():
         assert not set(parts) - set(seen["interface"][algorithm])
@@ -69,8 +70,7 @@ def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     assert "no matrix 'prio'. Did you mean 'prior'?" in seen["bad matrix"]
     assert "Layer 'my counts', feature 1, 2, 3" in seen["bad counts"]
     assert "is not a number" in seen["bad counts"] and "did not start" in seen["bad python"]
-    sql = "SELECT name FROM matrices WHERE procedure = 'aeq_odpfe' AND name NOT LIKE '%std'"
-    saved = {name for (name,) in sioux.sql(sql)}
+    saved = {name for name in sioux.matrix_files() if not name.endswith("std")} - set(before)
     assert saved == {"from_qgis", "day_am", "day_pm", "step1", "step2", "batch0", "batch1"}
     assert "pm_change_tot" in seen["periods"]["fields"] and "Period pm:" in seen["periods"]["log"]
     assert stored_record(sioux.folder, "step2")["settings"]["matrix"] == "step1"

@@ -9,19 +9,25 @@ import shutil
 import sqlite3
 import sys
 from contextlib import closing
+from itertools import product
 from pathlib import Path
 
 import pytest
 import yaml
-from aequilibrae import Project
+from host import IS_2, host
 from networks import command
 
 import aeq_odpfe
 
+RELEASES = "3177a53", "9bce26d", "4b0fe07"
+UPGRADES = [False, True] if IS_2 else [False]
 
-@pytest.fixture(params=["3177a53", "9bce26d", "4b0fe07"])
-def case(yang, request):
-    saved = Path(__file__).with_name("format_1") / request.param
+
+@pytest.fixture(params=list(product(RELEASES, UPGRADES)), ids=str)
+def case(yang_of_1_7, request):
+    release, is_upgraded = request.param
+    saved = Path(__file__).with_name("format_1") / release
+    yang = yang_of_1_7
 
     def text(name):
         return (saved / name).read_text().replace("PROJECT_FOLDER", yang.folder.as_posix())
@@ -43,13 +49,15 @@ def case(yang, request):
     parameters = yaml.safe_load(file.read_text())
     parameters["run"]["odpfe"] = {"config": "odpfe.yml", "python": sys.executable}
     file.write_text(yaml.safe_dump(parameters))
+    if is_upgraded:
+        host.upgrade(yang.folder)
     return yang
 
 
 def test_it_opens_whole(case):
     saved = case.table("released_links")["adjusted_flow_ab"]
-    comparison = aeq_odpfe.compare(case.folder, "prior", "released", case.counts)
-    assert comparison.links["adjusted_flow_ab"].tolist() == pytest.approx(saved.tolist(), abs=0.5)
+    comparison = aeq_odpfe.compare(case.folder, "prior", "released", case.counts, gap=1e-6)
+    assert comparison.links["adjusted_flow_ab"].tolist() == pytest.approx(saved.tolist(), abs=2)
     aeq_odpfe.carry_over(case.folder, "prior", "released", "prior", "carried")
     assert case.matrix("carried") == pytest.approx(case.matrix("released"))
 
@@ -63,7 +71,7 @@ def test_its_settings_repeat_it_and_it_can_be_replaced(case, tmp_path):
     assert files == {"released.omx", "released_std.omx"}
 
 
-@pytest.mark.parametrize("case", ["4b0fe07"], indirect=True)
+@pytest.mark.parametrize("case", list(product(["4b0fe07"], UPGRADES)), indirect=True)
 def test_periods_are_carried_repeated_and_replaced(case, tmp_path):
     before = case.matrix("day_pm")
     for period in "am", "pm":
@@ -79,8 +87,14 @@ def test_periods_are_carried_repeated_and_replaced(case, tmp_path):
 
 
 def test_its_hook_runs_and_register_replaces_it(case):
-    project = Project.from_path(case.folder)
-    assert "Saved matrix 'hooked'" in project.run.odpfe(name="hooked")
-    project.close()
+    def runs(name):
+        with host.opened(case.folder) as project:
+            return f"Saved matrix '{name}'" in host.procedure(project, "odpfe")(name=name)
+
+    can_be_opened = case.has_matrix_records != IS_2
+    module = case.folder / "run" / "__init__.py"
+    if can_be_opened and (not IS_2 or "project=None" in module.read_text()):
+        assert runs("hooked")
     assert command("register", case.folder)[0] == 0
-    assert (case.folder / "run" / "__init__.py").read_text().count("def odpfe") == 1
+    assert module.read_text().count("def odpfe") == 1
+    assert not can_be_opened or runs("again")

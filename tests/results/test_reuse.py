@@ -5,10 +5,9 @@ import sqlite3
 from contextlib import closing
 
 import numpy as np
-import pandas as pd
 import pytest
-from aequilibrae import TrafficAssignment, TrafficClass
-from networks import assignment_of, graph_of, matrix_of, rmse
+from host import host
+from networks import Users, rmse
 
 import aeq_odpfe
 from aeq_odpfe.results import reruns
@@ -18,17 +17,17 @@ FLAGS = "--gap=0.01", "--max-rounds=1", "--overwrite"
 
 @pytest.fixture
 def runs(monkeypatch):
-    """The trips of each assignment that AequilibraE runs, with nothing kept in the process."""
-    trips, execute = [], TrafficAssignment.execute
+    """Each assignment that AequilibraE runs, with nothing kept in the process."""
+    made, execute = [], host.TrafficAssignment.execute
 
     def counted(assignment, *arguments, **options):
-        trips.append(sum(c.matrix.matrix_view.sum() for c in assignment.classes))
-        execute(assignment, *arguments, **options)
+        made.append(assignment)
+        return execute(assignment, *arguments, **options)
 
-    monkeypatch.setattr(TrafficAssignment, "execute", counted)
+    monkeypatch.setattr(host.TrafficAssignment, "execute", counted)
     monkeypatch.setattr(reruns, "_remembered", {})
     monkeypatch.setattr("aeq_odpfe.closing_assignment.remember", lambda *_: None)
-    return trips
+    return made
 
 
 def reused(summary):
@@ -119,17 +118,12 @@ def executed(shared_grid):
     """Two classes, of which one has two cores and the other pays a toll."""
     case = shared_grid
     links = case.links.assign(toll=np.arange(len(case.links)) % 3 * 0.5)
-    cars = matrix_of(case.zones, work=0.5 * case.prior, other=0.3 * case.prior)
     classes = [
-        TrafficClass("car", graph_of(links, case.zones, True), cars),
-        TrafficClass(
-            "truck", graph_of(links, case.zones, True), matrix_of(case.zones, truck=case.prior / 9)
-        ),
+        Users("car", {"work": 0.5 * case.prior, "other": 0.3 * case.prior}),
+        Users("truck", {"truck": case.prior / 9}, pce=2.0, toll="toll"),
     ]
-    classes[1].set_pce(2.0)
-    classes[1].set_fixed_cost("toll")
-    assignment = assignment_of(classes, gap=1e-3)
-    assignment.execute()
+    assignment = host.assignment_of(links, case.zones, classes, through=True, gap=1e-3)
+    host.results_of(assignment)
     return assignment
 
 
@@ -148,41 +142,7 @@ def test_an_assignment_that_was_run_is_not_run_again(shared_grid, executed, runs
         assert links[f"prior_flow_{column}"].equals(theirs[column].rename(f"prior_flow_{column}"))
 
 
-def swap_trips(assignment):
-    """With the same trip ends."""
-    assignment.classes[0].matrix.matrix_view[:2, 4:6, 0] += [[1, -1], [-1, 1]]
-
-
-def swap_cores(assignment):
-    view = assignment.classes[0].matrix.matrix_view
-    view[:] = view[:, :, ::-1].copy()
-
-
-def close_a_link(assignment):
-    graph = assignment.classes[0].graph
-    graph.exclude_links([50])
-    graph.set_graph("free_flow_time")
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        swap_trips,
-        swap_cores,
-        close_a_link,
-        lambda a: a.classes[1].matrix.matrix_view.__imul__(1.0001),
-        lambda a: a.capacity.__imul__(1.0001),
-        lambda a: a.free_flow_tt.__imul__(1.0001),
-        lambda a: a.set_vdf_parameters({"alpha": 0.151, "beta": 4}),
-        lambda a: a.set_vdf("bpr2"),
-        lambda a: a.classes[1].set_pce(2.01),
-        lambda a: a.classes[1].set_vot(1.01),
-        lambda a: a.classes[0].set_fixed_cost("toll"),
-        lambda a: a.classes[0].graph.set_blocked_centroid_flows(True),
-        lambda a: a.add_preload(pd.DataFrame({"link_id": [50], "direction": 1, "preload": 9.0})),
-        lambda a: setattr(a, "rgap_target", 1e-4),
-    ],
-)
+@pytest.mark.parametrize("change", host.CHANGES_AFTER_A_RUN)
 def test_an_assignment_that_changed_since_is_run_again(shared_grid, executed, runs, change):
     change(executed)
     result = estimate(shared_grid, executed, max_iterations=3)
@@ -191,7 +151,7 @@ def test_an_assignment_that_changed_since_is_run_again(shared_grid, executed, ru
 
 def test_all_or_nothing_is_no_equilibrium(shared_sioux, runs):
     assignment = shared_sioux.assignment(gap=0.01, algorithm="all-or-nothing")
-    assignment.execute()
+    host.results_of(assignment)
     assert reused(estimate(shared_sioux, assignment).summary) is None
 
 
@@ -206,9 +166,7 @@ def test_check_chooses_whose_assignment_and_says_so(sioux, runs):
         status, out, _ = sioux.command(
             "estimate", "--name", check, "--check", check, "--report", report, "--overwrite"
         )
-        ((record,),) = sioux.sql(
-            "SELECT procedure_report FROM results WHERE table_name = ?", f"{check}_links"
-        )
+        record = dict(sioux.records("table_name, procedure_report"))[f"{check}_links"]
         assigned = json.loads(record)["summary"]["assignment"]
         assert status == 0 and len(runs) == assignments
         assert [assigned[stage]["by"] for stage in ("before", "after")] == owners
