@@ -54,9 +54,7 @@ def score(network, case, seed):
     off = ~np.eye(len(prior), dtype=bool)
 
     def errors(demand):
-        assignment = model.assignment(demand, 3e-5)
-        assignment.execute()
-        flows = assignment.results().loc[others["link_id"], "trips_ab"].to_numpy()
+        flows = model.assigned(demand, gap=3e-5)[others["link_id"]].to_numpy()
         return np.array([rmse(flows - others["count"]), rmse((demand - network.truth)[off])])
 
     def estimate(aim):

@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import shapely
-from aequilibrae import Project
 
 from aeq_odpfe.cli.example import synthetic_demand
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
@@ -21,7 +20,7 @@ from aeq_odpfe.inputs.cells import find_cells
 from aeq_odpfe.inputs.network_and_prior import read_project
 from aeq_odpfe.project.example import create_coquimbo
 from aeq_odpfe.project.folder import read_table
-from aeq_odpfe.project.links import read_roads
+from aeq_odpfe.project.links import read_node_points, read_roads
 from aeq_odpfe.settings.options import Settings
 from aeq_odpfe.support.errors import Findings
 
@@ -33,9 +32,9 @@ with tempfile.TemporaryDirectory() as scratch:
     model = read_project(folder, s, Findings())
     kinds = read_table(folder, "links").set_index("link_id")["link_type"]
     lines = read_roads(folder).set_index("link_id")["wkb"]
-    nodes = Project.from_path(folder).network.nodes.lonlat.set_index("node_id")
+    nodes = read_node_points(folder)
 cells, network = find_cells(model, s, None, Findings()), model.network
-flows = equilibrate(model, cells, cells.prior, gap=1e-7).load
+flows = equilibrate(model, cells, cells.prior, gap=1e-7).load[0]
 arcs = pd.DataFrame({"link_id": network.link_id, "direction": network.direction, "count": flows})
 
 rng = np.random.default_rng(0)

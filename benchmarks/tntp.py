@@ -4,13 +4,12 @@
 
 writes OUT/project with the matrix `prior`, OUT/counts.csv, OUT/truth.csv (the flows on the roads
 that are not counted) and OUT/odpfe.yml. The truth is the network's published demand and flows,
-or else a gravity matrix and its assignment.
+or else a gravity matrix and its assignment. It needs AequilibraE 2.
 """
 
 import argparse
 import os
 import re
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,8 +19,11 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
 import numpy as np
 import pandas as pd
 import yaml
-from aequilibrae import AequilibraeMatrix, Graph, Project, TrafficAssignment, TrafficClass
-from aequilibrae.project.project_creation import add_triggers, remove_triggers
+from aequilibrae import Project
+from aequilibrae.matrix import AequilibraeMatrix
+from aequilibrae.routing import Network as RoutingNetwork
+from aequilibrae.traffic import TrafficAssignment, TrafficClass
+from aequilibrae.traffic.vdf import bpr
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -90,10 +92,7 @@ class Network:
 
     def with_demand(self, demand):
         """With this as the truth, and AequilibraE's assignment of it as the flows."""
-        assignment = self.assignment(demand, gap=1e-4)
-        assignment.execute()
-        flows = assignment.results().loc[self.links["link_id"], "trips_ab"].to_numpy()
-        return replace(self, truth=demand, flows=flows)
+        return replace(self, truth=demand, flows=self.assigned(demand, gap=1e-4).to_numpy())
 
     def split(self, parts):
         """Each zone as several, which have its connectors and share its trips. The flows on the
@@ -161,58 +160,58 @@ class Network:
         return noisy, self.roads().drop(counted.index)
 
     def matrix(self, demand):
-        matrix = AequilibraeMatrix()
-        matrix.create_empty(zones=len(demand), matrix_names=["trips"], memory_only=True)
-        matrix.index[:], matrix.matrices[:, :, 0] = self.zones, demand
-        matrix.computational_view(["trips"])
+        matrix = AequilibraeMatrix(index=self.zones)
+        matrix["trips"] = np.array(demand, float)
         return matrix
 
     def assignment(self, demand, gap=1e-5):
-        graph = Graph()
-        graph.mode, graph.network = "c", self.links.copy()
-        with warnings.catch_warnings(action="ignore"):
-            graph.prepare_graph(self.zones)
-        graph.set_graph("free_flow_time")
-        graph.set_blocked_centroid_flows(not self.through)
-        cars, assignment = TrafficClass("car", graph, self.matrix(demand)), TrafficAssignment()
-        cars.set_fixed_cost("fixed_cost")
-        assignment.set_classes([cars])
-        assignment.set_vdf("bpr")
-        assignment.set_vdf_parameters({"alpha": "alpha", "beta": "beta"})
-        assignment.set_capacity_field("capacity")
-        assignment.set_time_field("free_flow_time")
+        cars = TrafficClass(
+            mode="c",
+            cost="free_flow_time",
+            demand=self.matrix(demand),
+            fixed_cost_field="fixed_cost",
+            graph_options={"block_centroid_flows": not self.through},
+        )
+        assignment = TrafficAssignment(
+            network=RoutingNetwork(self.links, centroids=self.zones),
+            classes=[cars],
+            time_field="free_flow_time",
+            capacity_field="capacity",
+            vdf=bpr,
+            name_mapping={"alpha": "alpha", "beta": "beta"},
+            algorithm="bfw",
+        )
         assignment.max_iter, assignment.rgap_target = 1000, gap
-        assignment.set_algorithm("bfw")
         return assignment
+
+    def assigned(self, demand, gap):
+        """AequilibraE's flows, by link id."""
+        flows = self.assignment(demand).execute(max_iterations=1000, rgap=gap)["trips_ab"]
+        return flows[self.links["link_id"]]
 
     def write(self, out, prior, counts, others):
         out.mkdir(parents=True)
-        project = Project()
-        project.new(str(out / "project"))
-        links = self.links.assign(capacity_ba=self.links["capacity"]).rename(
-            columns={"capacity": "capacity_ab"}
-        )
+        links = self.links.assign(
+            capacity_ba=self.links["capacity"], fixed_cost_ba=self.links["fixed_cost"]
+        ).rename(columns={"capacity": "capacity_ab", "fixed_cost": "fixed_cost_ab"})
         place = "MakePoint({0} % 100 / 500.0, {0} / 100 / 500.0, 4326)"  # invented
-        with project.db_connection as db:
-            remove_triggers(db, project.logger, "network")
-            nodes = np.unique([*self.zones, *links["a_node"], *links["b_node"]]).tolist()
-            sql = (
-                "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (:id, :id <= "
-                f"{len(prior)}, {place.format(':id')})"
-            )
-            db.executemany(sql, [{"id": node} for node in nodes])
-            for column in "free_flow_time", "alpha", "beta", "fixed_cost":
-                db.execute(f"ALTER TABLE links ADD COLUMN {column} NUMERIC")
-            db.executemany(
-                f"INSERT INTO links ({', '.join(links)}, distance, modes, link_type, "
-                f"geometry) VALUES (:{', :'.join(links)}, "
-                f":free_flow_time, 'c', 'default', MakeLine({place.format(':a_node')}, "
-                f"{place.format(':b_node')}))",
-                links.to_dict("records"),
-            )
-            add_triggers(db, project.logger, "network")
-        project.matrices.new_record("prior", "prior.omx", self.matrix(prior))
-        project.close()
+        with Project.create(out / "project") as project:
+            project.matrices.save_matrix("prior.omx", self.matrix(prior))
+            with project.db_connection as db:
+                nodes = np.unique([*self.zones, *links["a_node"], *links["b_node"]]).tolist()
+                sql = (
+                    "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (:id, :id <= "
+                    f"{len(prior)}, {place.format(':id')})"
+                )
+                db.executemany(sql, [{"id": node} for node in nodes])
+                for column in "free_flow_time", "alpha", "beta":
+                    db.execute(f"ALTER TABLE links ADD COLUMN {column} NUMERIC")
+                db.executemany(
+                    f"INSERT INTO links ({', '.join(links)}, modes, link_type, geometry) "
+                    f"VALUES (:{', :'.join(links)}, 'c', 'default', "
+                    f"MakeLine({place.format(':a_node')}, {place.format(':b_node')}))",
+                    links.to_dict("records"),
+                )
         counts.to_csv(out / "counts.csv", index=False)
         others.to_csv(out / "truth.csv", index=False)
         settings = {
