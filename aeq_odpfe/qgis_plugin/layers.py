@@ -10,6 +10,7 @@ from qgis.core import (
     QgsProcessing,
     QgsProcessingLayerPostProcessorInterface,
     QgsProcessingParameterFeatureSink,
+    QgsProviderRegistry,
     QgsVectorLayer,
 )
 
@@ -57,10 +58,11 @@ def load(
 ) -> dict[str, str]:
     """Returns where each output went. `subject` begins the names of the layers."""
     destinations = {}
+    sublayers = QgsProviderRegistry.instance().providerMetadata("ogr").querySublayers(file)
     for output in outputs:
-        layer = QgsVectorLayer(f"{file}|layername={output.layer}", output.layer, "ogr")
-        if not layer.isValid():  # only --aim trips has route errors
+        if output.layer not in [each.name() for each in sublayers]:  # not every run has them all
             continue
+        layer = QgsVectorLayer(f"{file}|layername={output.layer}", output.layer, "ogr")
         fields = QgsFields(layer.fields())
         fields.remove(0)  # the GeoPackage's own fid
         sink, destination = algorithm.parameterAsSink(

@@ -30,7 +30,10 @@ class Interface:
         "mapCanvas": gui.QgsMapCanvas(),
         "messageBar": gui.QgsMessageBar(),
         "browserModel": gui.QgsBrowserGuiModel(),
+        "layerTreeView": gui.QgsLayerTreeView(),
     }
+    layers = core.QgsLayerTreeModel(core.QgsProject.instance().layerTreeRoot())
+    parts["layerTreeView"].setModel(layers)
 
     def __getattr__(self, name):
         return lambda *_: self.parts.get(name)

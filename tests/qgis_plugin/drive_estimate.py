@@ -93,4 +93,6 @@ for row in range(2):
         cell = panel.tblParameters.cellWidget(row + 1, panel.parameter_to_column[key])
         cell.setValue(str(out / f"batch{row}.{suffix}"))
 batch.runAlgorithm()
+while not batch.runButton().isEnabled():  # a current QGIS runs the rows as tasks
+    desktop.application.processEvents()
 print(json.dumps(seen), flush=True)
