@@ -34,7 +34,7 @@ def delay_table(network: Network, load: Array, growth: float = 0.0) -> Array:
         step = network.own_delay(load * (1 + STEP)) - network.own_delay(load * (1 - STEP))
         table[:, FREE_FLOW_TIME] = empty
         table[:, CAPACITY] = load
-        table[:, FIRST] = rise / empty
+        table[:, FIRST] = rise / empty.clip(1e-300)
         table[:, SECOND] = np.clip(step / (2 * STEP) / rise.clip(1e-300), *POWERS)
     return table
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.cells import Cells
-from ..model.network import Model
+from ..model.network import NO_LINK, Model
 from ..support.arrays import Array
 from .shortest_paths import Graph, graph_of
 
@@ -21,6 +21,7 @@ class Routing:
     period: int
     graph: Graph
     fixed_cost: Array  # by arc
+    is_turn: Array  # likewise
     # Batches of origins are the unit of work for threads. They do not depend on the machine, so
     # neither does the result.
     batches: list[Array]
@@ -54,6 +55,7 @@ def routings_of(model: Model) -> list[Routing]:
             period=period,
             graph=graph_of(network, through_centroids),
             fixed_cost=model.classes[classes[0]].fixed_cost,
+            is_turn=network.link_id == NO_LINK,
             batches=np.array_split(np.arange(zones), batches),
         )
         for (period, through_centroids, _), classes in alike.items()

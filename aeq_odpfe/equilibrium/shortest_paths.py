@@ -29,6 +29,8 @@ class Graph(NamedTuple):
 def graph_of(network: Network, through_centroids: bool) -> Graph:
     nodes = np.arange(network.nodes + 1)
     arcs_in = np.argsort(network.head, kind="stable")
+    if network.expansion and network.expansion.closes_zones:
+        through_centroids = False
     return Graph(
         tail=network.tail.astype(np.uint32),
         head=network.head.astype(np.uint32),

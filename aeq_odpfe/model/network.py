@@ -1,16 +1,19 @@
 """The network and its zones, the classes that travel on it, and where they came from."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..support.arrays import Array
+from .turn_rules import TurnRules
 
 AB, BA, BOTH = 1, -1, 0  # the directions of a link
+NO_LINK = -1  # the link id of a turn's arc
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,20 @@ class Sectors:
 
 
 @dataclass(frozen=True)
+class Expansion:
+    """How a network with arcs for its turns came from one of links alone. See `expansion.py`."""
+
+    of_links: "Network"
+    link_arcs: Array  # the new number of each of its arcs
+    turn_arcs: dict[tuple[int, int], int]  # by its arcs in and out, for the turns that have one
+    open_u_turns: list[tuple[int, int]]  # likewise: banned, but left open as too long a way round
+    closes_zones: bool  # a path through a centroid now takes a turn's arc, and not the zone's node
+
+
+@dataclass(frozen=True)
 class Network:
-    """Arcs, the directions of links, sorted by tail node. Zone i is node i."""
+    """Arcs, sorted by tail node. They are the directions of links, and any turns that had to become
+    arcs. Zone i is node i."""
 
     link_id: Array
     direction: Array  # 1 along the link, -1 against it
@@ -52,16 +67,61 @@ class Network:
     length: Array
     routed_ends: Array  # as AequilibraE's assignment joins them, which are nearly always `ends`
     own_delay: Callable[[Array], Array] | None = None  # from loads to times, in place of `vdf`
+    expansion: Expansion | None = None
 
     @property
     def arcs(self) -> int:
         return len(self.tail)
 
+    @property
+    def of_links(self) -> "Network":
+        return self.expansion.of_links if self.expansion else self
+
+    @property
+    def link_arcs(self) -> Array:
+        """The number here of each arc of `of_links`."""
+        return self.expansion.link_arcs if self.expansion else np.arange(self.arcs)
+
+    def from_links(self, values: Array) -> Array:
+        """From the arcs of `of_links`, along the last axis, to these. Turns' arcs get zero."""
+        if not self.expansion:
+            return values
+        widened = np.zeros((*values.shape[:-1], self.arcs), values.dtype)
+        widened[..., self.link_arcs] = values
+        return widened
+
+    def run_of(self, route: Sequence[int]) -> tuple[int, ...]:
+        """The arcs here, for some of `of_links` that are driven one after another."""
+        if not self.expansion:
+            return tuple(route)
+        run = [self.link_arcs[route[0]]]
+        for turn in pairwise(route):
+            run += [self.expansion.turn_arcs[turn]] if turn in self.expansion.turn_arcs else []
+            run.append(self.link_arcs[turn[1]])
+        return tuple(map(int, run))
+
+    @cached_property
+    def turns(self) -> Array:
+        """turns x 2: each arc in, with each arc that leaves its head."""
+        is_link = self.tail != self.head
+        arcs_in = np.flatnonzero(is_link)
+        first_out = np.searchsorted(self.tail, np.arange(self.nodes + 1))
+        ways_on = np.diff(first_out)[self.head[arcs_in]]
+        arc_in = np.repeat(arcs_in, ways_on)
+        way = np.arange(len(arc_in)) - np.repeat(np.cumsum(ways_on) - ways_on, ways_on)
+        arc_out = first_out[self.head[arc_in]] + way
+        return np.c_[arc_in, arc_out][is_link[arc_out]]
+
+    def nodes_of(self, turns: Array) -> Array:
+        """turns x 3: the ids of the nodes from, via and to."""
+        return np.c_[self.ends[turns[:, 0]], self.ends[turns[:, 1], 1]]
+
     @cached_property
     def is_road(self) -> Array:
-        """By arc: all but the connectors. Where nearly all arcs touch a zone, they are roads."""
-        is_connector = np.minimum(self.tail, self.head) < len(self.zones)
-        return ~is_connector | (is_connector.mean() > 0.9)
+        """By arc: all links but the connectors. Where nearly all touch a zone, they are roads."""
+        links = self.of_links
+        is_connector = np.minimum(links.tail, links.head) < len(self.zones)
+        return self.from_links(~is_connector | (is_connector.mean() > 0.9))
 
     @cached_property
     def arc_of(self) -> dict[tuple[int, int], int]:
@@ -83,6 +143,7 @@ class UserClass:
     background: bool = False  # assigned, but not estimated
     period: int = 0
     of_day: int = 0  # with periods: the class of the whole day that it is a part of
+    turn_rules: TurnRules = field(default_factory=TurnRules)
 
 
 @dataclass(frozen=True)
@@ -116,6 +177,34 @@ class Model:
     @property
     def by_period(self) -> list["Model"]:
         return [period.model for period in self.periods] or [self]
+
+    @cached_property
+    def on_links(self) -> "Model":
+        """Without the arcs of turns."""
+        if not self.network.expansion:
+            return self
+        arcs = self.network.link_arcs
+        return replace(
+            self,
+            network=self.network.of_links,
+            classes=tuple(replace(of, fixed_cost=of.fixed_cost[arcs]) for of in self.classes),
+            periods=tuple(replace(period, model=period.model.on_links) for period in self.periods),
+        )
+
+    def turn_costs(self, turns: Array) -> Array:
+        """classes x turns, for pairs of arcs of `on_links`. A ban costs infinitely much, and so
+        does passing a blocked centroid."""
+        network = self.network.of_links
+        nodes = network.nodes_of(turns)
+        at_zone = network.head[turns[:, 0]] < len(network.zones)
+        return np.array(
+            [
+                np.where(
+                    at_zone & (not of.through_centroids), np.inf, of.turn_rules.penalties(nodes)
+                )
+                for of in self.classes
+            ]
+        )
 
     def classes_of(self, period: int) -> slice:
         start, stop = np.searchsorted(self.period_of_class, [period, period + 1])

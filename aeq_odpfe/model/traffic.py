@@ -18,6 +18,7 @@ class Traffic:
 
     on_arcs: Array  # classes x arcs
     on_turns: Array  # classes x turns
+    takes_banned_u_turn: bool = False  # see u_turns.py
 
     @classmethod
     def without_turns(cls, on_arcs: Array) -> "Traffic":

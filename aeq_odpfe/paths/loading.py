@@ -4,6 +4,7 @@ Only the total load of each arc is unique at an equilibrium. Its split into clas
 taken from the cost-identical paths, whose shares are first scaled to give those loads.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..support.runtime import heartbeat, in_parallel, stage
 from .route_shares import cost_identical_routes
 
 SCALING_PASSES = 50
+LEAST_FLOW = 0.01  # vehicles
 NO_TURNS = as_turns([])
 
 
@@ -29,6 +31,24 @@ def traffic_of(
     model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array = NO_TURNS
 ) -> Traffic:
     """`turns` are as `model/turns.py` describes them."""
+    traffic = _by_class_and_turn(model, cells, equilibrium, turns)
+    return replace(traffic, takes_banned_u_turn=_takes_banned_u_turn(model, cells, equilibrium))
+
+
+def _takes_banned_u_turn(model: Model, cells: Cells, equilibrium: Equilibrium) -> bool:
+    """One of those that the network's expansion left open."""
+    network = model.network
+    if not network.expansion or not network.expansion.open_u_turns:
+        return False
+    u_turns = network.expansion.open_u_turns
+    runs = as_turns(list(map(network.run_of, u_turns)))
+    flows = loaded(cells, equilibrium, equilibrium.bushes, equilibrium.demand, runs).on_turns
+    return bool(flows[np.isinf(model.turn_costs(np.array(u_turns)))].sum() > LEAST_FLOW)
+
+
+def _by_class_and_turn(
+    model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array
+) -> Traffic:
     if len(model.classes) == len(model.by_period) and not len(turns):
         return Traffic.without_turns(equilibrium.load / model.pce[:, None])
 
@@ -67,7 +87,7 @@ def loaded(
             on_arcs[user_class] = load_all(routing.graph, bushes, trips)
             on_turns[user_class] = np.zeros(len(turns))
             if len(turns):
-                turning = partial(_turn_flows, routing.graph, turns, trips)
+                turning = partial(turn_flows, routing.graph, turns, trips)
                 on_turns[user_class] += sum(in_parallel(turning, bushes))
     classes = sorted(on_arcs)
     return Traffic(
@@ -127,7 +147,7 @@ def _with_factors(graph: Graph, factor: Array, bushes: Bushes) -> Bushes:
 
 
 @kernel
-def _turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Array:
+def turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Array:
     total = np.zeros(len(turns))
     flows = np.empty(len(graph.tail))
     for i, origin in enumerate(bushes.origins):

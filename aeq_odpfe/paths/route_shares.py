@@ -12,6 +12,7 @@ import numpy as np
 
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes, room_for
+from ..equilibrium.routing import Routing
 from ..equilibrium.shortest_paths import Graph, shortest_tree_near
 from ..model.cells import Cells
 from ..support.arrays import Array
@@ -34,13 +35,31 @@ def cost_identical_routes(cells: Cells, equilibrium: Equilibrium) -> list[list[B
             of_class = cells.of_class(user_class)
             travels[cells.origin[of_class], cells.destination[of_class]] = True
         cost = equilibrium.times[routing.period] + routing.fixed_cost
-        search = partial(_search, routing.graph, cost, TOLERANCE * cells.mean_cost, travels)
+        tolerance = _tolerances(routing, cost, TOLERANCE * cells.mean_cost)
+        search = partial(_search, routing.graph, cost, tolerance, travels)
         routes.append(in_parallel(search, settled))
     return routes
 
 
+def _tolerances(routing: Routing, cost: Array, usual: float) -> Array:
+    """By arc. No cycle can be closed if its arcs' tolerances add up to no more than their costs.
+
+    A turn may cost nothing, so the links into it lend it some of their cost: nearly all, if a link
+    is the only way to its head and so never competes, and else half.
+    """
+    graph = routing.graph
+    room = np.minimum(cost, 1e300)
+    if routing.is_turn.any():
+        lends = ~routing.is_turn & np.isin(graph.head, graph.tail[routing.is_turn])
+        lent = room * lends * np.where(np.diff(graph.first_in)[graph.head] == 1, 0.99, 0.5)
+        least_lent = np.full(len(graph.first_in), np.inf)
+        np.minimum.at(least_lent, graph.head[lends], lent[lends])
+        room = np.where(routing.is_turn, room + least_lent[graph.tail], room - lent)
+    return np.where(graph.head < graph.blocked, usual, np.minimum(usual, room))
+
+
 @kernel
-def _search(graph: Graph, cost: Array, tolerance: float, travels: Array, settled: Bushes) -> Bushes:
+def _search(graph: Graph, cost: Array, tolerance: Array, travels: Array, settled: Bushes) -> Bushes:
     """For the origins of `settled`, which are an equilibrium's bushes and only speed the search.
 
     `travels` marks the pairs of zones that need paths.
@@ -76,8 +95,7 @@ def _search(graph: Graph, cost: Array, tolerance: float, travels: Array, settled
                         if tail[arc] < graph.blocked and tail[arc] != origin:
                             continue
                         reduced = least_cost[tail[arc]] + cost[arc] - least_cost[node]
-                        # An arc that leads no further from the origin could close a cycle.
-                        limit = tolerance if node < graph.blocked else min(tolerance, cost[arc])
+                        limit = tolerance[arc]
                         if reduced < limit * (1 - LEAST_WEIGHT ** (1 / FADING)):
                             arc_weight[k] = (1 - reduced / limit) ** FADING
                             if node_weight[tail[arc]] == 0:

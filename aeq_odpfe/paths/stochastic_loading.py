@@ -51,17 +51,21 @@ def random_loadings(
     first_turn = np.searchsorted(turns[by_arc_out, -1], np.arange(network.arcs + 1))
     free_flow = [period.network.delay[:, FREE_FLOW_TIME] for period in model.by_period]
     delay = (equilibrium.times - free_flow).clip(0)
-    road_key = road_keys(network)
+    links = network.of_links  # a turn's penalty does not err
+    link_arcs = network.link_arcs
+    road_key = road_keys(links)
+    at_zone = np.minimum(links.tail, links.head) < len(links.zones)
 
     def load(routing: Routing, trips: Array, first_seed: int) -> None:
         number, first = divmod(first_seed, draws)
         these = slice(first, first + SIDE_BY_SIDE)
         usual_cost = equilibrium.times[routing.period] + routing.fixed_cost
-        costs = random_costs(
-            network=network,  # so a road errs alike in all periods
-            cost=usual_cost,
-            delay=delay[routing.period],
-            is_connector=np.minimum(network.tail, network.head) < routing.graph.blocked,
+        costs = np.tile(usual_cost.astype(np.float32)[:, None], SIDE_BY_SIDE)
+        costs[link_arcs] = random_costs(
+            network=links,  # so a road errs alike in all periods
+            cost=usual_cost[link_arcs],
+            delay=delay[routing.period, link_arcs],
+            is_connector=at_zone & (not model.classes[routing.classes[0]].through_centroids),
             road_key=road_key,
             errors=errors[number],
             seeds=range(first_seed, first_seed + SIDE_BY_SIDE),

@@ -1,0 +1,178 @@
+"""Turn penalties and bans, against a search over every walk."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from networks import Case, links_of, read
+
+from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.equilibrium.shortest_paths import skims_of
+from aeq_odpfe.inputs.cells import find_cells
+from aeq_odpfe.model import u_turns
+from aeq_odpfe.model.expansion import expanded
+from aeq_odpfe.model.turn_rules import NODES, TurnRules
+from aeq_odpfe.model.turns import as_turns
+from aeq_odpfe.paths.loading import loaded, traffic_of
+from aeq_odpfe.paths.random_times import TimeErrors
+from aeq_odpfe.paths.route_shares import cost_identical_routes
+from aeq_odpfe.paths.stochastic_loading import random_loadings
+from aeq_odpfe.settings.options import Settings
+from aeq_odpfe.support.errors import Findings
+
+UNCONGESTED = {"parameters": {"alpha": 0, "beta": 1}}
+
+
+def with_rules(model, rows, allows_u_turns=False):
+    """`rows` are (from, via, to, penalty)."""
+    table = pd.DataFrame(rows, columns=[*NODES, "penalty"]).assign(id=range(len(rows)))
+    classes = [replace(of, turn_rules=TurnRules(table, allows_u_turns)) for of in model.classes]
+    return replace(model, classes=tuple(classes))
+
+
+def cells_of(model):
+    return find_cells(model, Settings(), None, Findings())
+
+
+def random_model(seed, through, allows_u_turns):
+    """A ring with chords, some of them parallel or one-way, and a spur."""
+    rng = np.random.default_rng(seed)
+    ring = rng.permutation(7) + 1
+    pairs = [*zip(ring, np.roll(ring, 1), strict=True), (rng.choice(ring), 8)]
+    pairs += [rng.choice(ring, 2, replace=False) for _ in range(4)]
+    rows = [(a, b, rng.uniform(1, 3), 50) for a, b in pairs]
+    links = links_of(rows, direction=np.r_[[0] * 8, rng.integers(-1, 2, 4)])
+    case = Case(links, [1, 2, 3], None, rng.uniform(5, 30, (3, 3)) * (1 - np.eye(3)), through=True)
+    model = read(case.assignment(**UNCONGESTED)).model
+    model = replace(model, classes=(replace(model.classes[0], through_centroids=through),))
+    turns = np.unique(model.network.nodes_of(model.network.turns), axis=0)
+    chosen = turns[rng.choice(len(turns), rng.integers(1, 16), replace=False)]
+    rows = [(*nodes, rng.choice([np.inf, np.inf, 0, rng.uniform(0, 9)])) for nodes in chosen]
+    for _ in range(4):  # and bans that are sure to be in the way
+        pair = rng.choice(3, 2, replace=False) + 1
+        _, walk = cheapest_walk(with_rules(model, rows, allows_u_turns), *pair)
+        for nodes in model.network.nodes_of(np.array([walk[-2:]])) if len(walk) > 1 else ():
+            rows = [row for row in rows if row[:3] != tuple(nodes)] + [(*nodes, np.inf)]
+    return with_rules(model, rows, allows_u_turns)
+
+
+def cheapest_walk(model, origin, destination):
+    """Its cost and its arcs, from all that take no arc twice."""
+    network, (users,) = model.network, model.classes
+    listed = {tuple(row[:3]): row[3] for row in users.turn_rules.rows.to_numpy()}
+    ends, time = network.ends.tolist(), network.delay[:, 0]
+    best = np.inf, ()
+    waiting = [(time[arc], (arc,)) for arc in range(network.arcs) if ends[arc][0] == origin]
+    while waiting:
+        cost, walk = waiting.pop()
+        start, via = ends[walk[-1]]
+        if via == destination:
+            best = min(best, (cost, walk))
+        elif cost < min(best[0], 45) and (users.through_centroids or via > 3):
+            for arc, (tail, head) in enumerate(ends):
+                if tail == via and arc not in walk:
+                    is_banned = head == start and not users.turn_rules.allows_u_turns
+                    penalty = listed.get((start, via, head), np.inf if is_banned else 0)
+                    waiting += [(cost + penalty + time[arc], (*walk, arc))] * bool(penalty < np.inf)
+    return best
+
+
+def agrees_with_every_walk(plain, **how):
+    """Returns whether any path passes a node twice."""
+    model = expanded(plain, **how)
+    (users,) = model.classes
+    skim = skims_of(model.network, users.fixed_cost, users.through_centroids).cost
+    flows = np.zeros(plain.network.arcs)
+    on_turns = dict.fromkeys(map(tuple, plain.network.turns.tolist()), 0.0)
+    passes_twice = False
+    for origin, destination in np.argwhere(users.prior):
+        cost, walk = cheapest_walk(plain, origin + 1, destination + 1)
+        assert skim[origin, destination] == pytest.approx(cost)
+        flows[list(walk)] += users.prior[origin, destination]
+        for turn in zip(walk, walk[1:], strict=False):
+            on_turns[turn] += users.prior[origin, destination]
+        passes_twice |= len({*plain.network.head[list(walk)]}) < len(walk)
+    if flows.any():
+        cells = cells_of(model)
+        state = equilibrate(model, cells, cells.prior, tie_break=0.0)
+        lawful = np.isfinite(plain.turn_costs(plain.network.turns)[0])
+        runs = as_turns(list(map(model.network.run_of, plain.network.turns[lawful].tolist())))
+        exact = loaded(cells, state, state.bushes, cells.prior, runs)
+        (drawn,) = random_loadings(model, cells, state, runs, [TimeErrors(each_road=0.0)], 64)
+        drawn = replace(drawn, on_arcs=drawn.on_arcs[..., 0], on_turns=drawn.on_turns[..., 0])
+        cost = state.times[0] + np.nan_to_num(users.fixed_cost, posinf=0)
+        link_id = plain.network.link_id
+        for traffic in exact, drawn:
+            assert traffic.on_arcs[0] @ cost == pytest.approx(cells.prior @ cells.cost, rel=1e-5)
+            # Both directions together, as the two ways round one block tie.
+            on_links = np.bincount(link_id, traffic.on_arcs[0, model.network.link_arcs])
+            assert on_links == pytest.approx(np.bincount(link_id, flows), abs=1e-3)
+            assert traffic.on_turns.sum() == pytest.approx(sum(on_turns.values()), abs=1e-2)
+    return passes_twice
+
+
+@pytest.mark.parametrize("bans_every_u_turn", [True, False])
+def test_paths_and_loads_are_those_of_brute_force(monkeypatch, bans_every_u_turn):
+    monkeypatch.setattr(u_turns, "FEW_RESTRICTIONS", 1)
+    passing_twice = 0
+    for seed in range(120):
+        plain = random_model(seed, through=seed % 3 > 0, allows_u_turns=seed % 4 == 0)
+        passing_twice += agrees_with_every_walk(plain, bans_every_u_turn=bans_every_u_turn)
+    assert passing_twice >= 3
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+def test_a_congested_equilibrium_has_no_cheaper_walk(seed):
+    plain = random_model(seed, through=True, allows_u_turns=False)
+    congested = replace(
+        plain.network, delay=plain.network.delay * [1, 0.3, 0, 0, 1] + [0, 0, 1, 2, 0]
+    )
+    model = expanded(replace(plain, network=congested))
+    if not len(cells := cells_of(model)):
+        return
+    state = equilibrate(model, cells, cells.prior, gap=1e-9)
+    delay = np.c_[state.times[0, model.network.link_arcs] / 10, congested.delay[:, 1:]]
+    rules = plain.classes[0].turn_rules.rows
+    at_the_end = with_rules(
+        replace(plain, network=replace(congested, delay=delay)),
+        rules.assign(penalty=rules["penalty"] / 10).iloc[:, :4],
+    )
+    pairs = zip(cells.origin + 1, cells.destination + 1, strict=True)
+    least = 10 * cells.prior @ [cheapest_walk(at_the_end, *pair)[0] for pair in pairs]
+    cost = state.times[0] + np.nan_to_num(model.classes[0].fixed_cost, posinf=0)
+    assert state.load[0] @ cost == pytest.approx(least, rel=1e-6)
+
+
+def test_routes_that_nearly_tie_split_as_they_do_without_arcs_for_turns():
+    rows = [(1, 3, 1, 99), (3, 4, 2, 99), (3, 5, 2.002, 99), (4, 6, 2, 99), (5, 6, 2, 99)]
+    rows += [(6, 2, 1, 99), (6, 7, 1, 99)]
+    case = Case(links_of(rows), [1, 2], None, np.array([[0, 100.0], [0, 0]]))
+    plain = read(case.assignment(**UNCONGESTED)).model
+    splits = []
+    for model in plain, expanded(with_rules(plain, [(4, 6, 7, 1.0), (5, 6, 7, 2.0)])):
+        cells = cells_of(model)
+        state = equilibrate(model, cells, cells.prior)
+        routes = cost_identical_routes(cells, state)
+        flows = loaded(cells, state, routes, cells.prior, as_turns([])).on_arcs[0]
+        splits.append(flows[model.network.arc_of[2, 1]])
+    assert model.network.arcs > plain.network.arcs
+    assert 55 < splits[0] < 70 and splits[1] == pytest.approx(splits[0], abs=0.01)
+
+
+def test_few_restrictions_add_few_arcs(shared_grid):
+    plain = read(shared_grid.assignment()).model
+    blocked = replace(plain, classes=(replace(plain.classes[0], through_centroids=False),))
+    banned = with_rules(blocked, [(44, 45, 35, np.inf)])
+    some, every = expanded(banned), expanded(banned, bans_every_u_turn=True)
+    assert plain.network.arcs < some.network.arcs < 0.5 * every.network.arcs
+    loads = []
+    for model in some, every:
+        cells = cells_of(model)
+        traffic = traffic_of(model, cells, equilibrate(model, cells, 0.3 * cells.prior))
+        loads.append(traffic.on_arcs[0, model.network.link_arcs])
+        assert not traffic.takes_banned_u_turn
+    assert loads[0] == pytest.approx(loads[1], abs=1)
