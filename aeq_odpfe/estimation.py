@@ -6,14 +6,14 @@ import numpy as np
 
 from .assessment.before_after import BeforeAfter
 from .closing_assignment import checked
-from .inputs.gathering import Inputs, inputs_of_comparison
+from .inputs.gathering import Inputs, inputs_of_comparison, with_every_u_turn_banned
 from .methods.decoupled import decouple
 from .methods.estimate import Estimate, Task
 from .methods.iterated import iterate
 from .methods.limit_search import LimitsReport, meet_limits, with_control_totals
 from .methods.outcome import Outcome, outcome_of
 from .model.control_totals import with_bounds
-from .model.traffic import NEW_MATRIX, PRIOR, Assigned
+from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
 from .results.comparison import Comparison
 from .results.result import Result
 from .settings.options import Settings
@@ -22,10 +22,22 @@ from .weights.choice import Weigher
 
 
 def run_estimation(inputs: Inputs) -> Result:
-    task = _task_of(inputs)
-    if inputs.settings.method == "decoupled":
-        return _by_decoupled_method(inputs, task)
-    return _by_iterated_method(inputs, task)
+    by_method = (
+        _by_decoupled_method if inputs.settings.method == "decoupled" else _by_iterated_method
+    )
+    try:
+        return by_method(inputs, _task_of(inputs))
+    except BannedUTurnTaken:
+        return run_estimation(with_every_u_turn_banned(inputs))
+
+
+class BannedUTurnTaken(Exception):
+    """Congestion has made one of those worth taking that were left open. That is rare."""
+
+
+def _require_lawful(*traffic: Traffic) -> None:
+    if any(each.takes_banned_u_turn for each in traffic):
+        raise BannedUTurnTaken
 
 
 def _task_of(inputs: Inputs) -> Task:
@@ -50,6 +62,7 @@ def _task_of(inputs: Inputs) -> Task:
 def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
     cells = inputs.cells
     start, fit = iterate(task, inputs.settings.aim, inputs.settings.max_rounds)
+    _require_lawful(start.traffic, fit.estimate.traffic)
     began_at_prior = np.all((cells.lower <= cells.prior) & (cells.prior <= cells.upper))
     before = checked(inputs, PRIOR, cells.prior, ours=start if began_at_prior else None)
 
@@ -57,6 +70,7 @@ def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
         return checked(inputs, NEW_MATRIX, estimate.demand, ours=estimate.assigned)
 
     landing = meet_limits(task, inputs.settings, fit, before, assign)
+    _require_lawful(landing.fit.estimate.traffic)
     outcome = outcome_of(task, inputs.observations, start, fit, landing.fit)
     limits = with_control_totals(landing.limits, task, outcome.estimate)
     return Result(_estimated(inputs, outcome, before, landing.after), outcome, limits)

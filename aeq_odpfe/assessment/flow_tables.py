@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.cells import Cells
-from ..model.network import AB, BA, BOTH, Model, Network
+from ..model.network import AB, BA, BOTH, NO_LINK, Model, Network
 from ..observations.entries import ALL_CLASSES
 from ..paths.pathset import PathBlock, cell_of_paths, shares_of
 from ..support.arrays import Array
@@ -61,7 +61,8 @@ def links_table(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
 
 def by_link(network: Network, values: Array) -> pd.DataFrame:
     """From arcs to the columns ab, ba and tot."""
-    table = pd.Series(values, [network.link_id, network.direction]).unstack(fill_value=0.0)
+    keys = [network.of_links.link_id, network.of_links.direction]
+    table = pd.Series(values[network.link_arcs], keys).unstack(fill_value=0.0)
     table = table.reindex(columns=[AB, BA], fill_value=0.0).rename(columns=SUFFIXES)
     return table.assign(tot=table["ab"] + table["ba"]).rename_axis("link_id")
 
@@ -107,8 +108,9 @@ def paths_table(model: Model, cells: Cells, blocks: list[PathBlock], demand: Arr
     """`links` lists the link ids in the order driven, negative where against the link."""
     network = model.network
     signed_ids = np.array(list(map(str, network.link_id * network.direction)), object)
+    signed_ids[network.link_id == NO_LINK] = ""
     links = [
-        " ".join(signed_ids[block.paths.arcs[start:stop][::-1]])
+        " ".join(filter(None, signed_ids[block.paths.arcs[start:stop][::-1]]))
         for block in blocks
         for start, stop in pairwise(block.paths.first_arc)
     ]

@@ -96,7 +96,7 @@ def uncertainty_of(
     return Uncertainty(
         cells=cells.assign(trips=after.demand, std=errors.cells, seen=errors.seen),
         trip_ends=pd.DataFrame(trip_ends),
-        links=arcs.sort_values(["link_id", "direction"], ignore_index=True),
+        links=arcs.iloc[network.link_arcs].sort_values(["link_id", "direction"], ignore_index=True),
         next_sites=sites.assign(
             percent_variance_cut=100 * errors.next_sites.variance_cut,
             road=errors.next_sites.road,

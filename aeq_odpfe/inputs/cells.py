@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from ..equilibrium.bushes import shortest_bushes
 from ..equilibrium.routing import routings_of
-from ..equilibrium.shortest_paths import Skims, skims_of
+from ..equilibrium.shortest_paths import Skims, graph_of, skims_of
 from ..matrices.matrix import cells_named
 from ..model.cells import Cells
-from ..model.network import Model, Sectors
+from ..model.network import Model, Network, Sectors, UserClass
+from ..paths.loading import turn_flows
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, first_few, plural
@@ -90,16 +92,26 @@ def _report_stranded(model: Model, is_stranded: Array, findings: Findings) -> No
     total = sum(prior.sum() - prior.trace() for prior in model.priors)
     lost = 0.0
     blocked = 0.0
-    for users, cut_off in zip(model.classes, is_stranded, strict=True):
+    bans: list[str] = []
+    links = model.network.of_links
+    for users, cut_off in zip(model.on_links.classes, is_stranded, strict=True):
         lost += users.prior[cut_off].sum()
+        if cut_off.any() and len(users.turn_rules):
+            by_bans = cut_off & np.isfinite(
+                skims_of(links, users.fixed_cost, users.through_centroids).cost
+            )
+            bans += _bans_in_the_way(links, users, by_bans)
+            cut_off = cut_off & ~by_bans
         if cut_off.any() and not users.through_centroids:
-            cost = skims_of(model.network, users.fixed_cost, through_centroids=True).cost
+            cost = skims_of(links, users.fixed_cost, through_centroids=True).cost
             blocked += users.prior[cut_off & np.isfinite(cost)].sum()
     culprits = sorted(model.network.zones[_fewest_zones_for(is_stranded.max(axis=0))])
     message = (
         f"{lost:,.1f} of {total:,.0f} trips are unreachable: {is_stranded.sum():,} cells to or "
         f"from {plural('zone', len(culprits))} {first_few(culprits)} have no path."
     )
+    if bans:
+        message += f" The turn restrictions {first_few(dict.fromkeys(bans))} ban their way."
     if blocked:
         message += f" {blocked:,.1f} of them would have one with --through-centroids."
     if blocked > MOST_BLOCKED * total:
@@ -108,6 +120,18 @@ def _report_stranded(model: Model, is_stranded: Array, findings: Findings) -> No
         findings.errors.append(f"{message} Check the mode and the connectors.")
     else:
         findings.warnings.append(f"{message} They keep their prior value and are not assigned.")
+
+
+def _bans_in_the_way(links: Network, users: UserClass, pairs: Array) -> list[str]:
+    """Those on the routes that these pairs would take without any."""
+    rules = users.turn_rules
+    row = rules.row_of(links.nodes_of(links.turns))
+    is_ban = (row >= 0) & np.isinf(rules.rows["penalty"].to_numpy(float)[row])
+    graph = graph_of(links, users.through_centroids)
+    cost = links.delay[:, 0] + users.fixed_cost
+    trees = shortest_bushes(graph, cost, np.flatnonzero(pairs.any(axis=1)))
+    is_met = turn_flows(graph, links.turns[is_ban], pairs * 1.0, trees) > 0
+    return rules.named(np.unique(row[is_ban][is_met])) if is_met.any() else []
 
 
 def _fewest_zones_for(pairs: Array, most: int = 50) -> list[int]:

@@ -12,6 +12,7 @@ from ..equilibrium.routing import routings_of
 from ..matrices.matrix import as_demand, cells_named
 from ..model.cells import Cells
 from ..model.control_totals import Bound, control_totals
+from ..model.expansion import expanded
 from ..model.network import Model, Sectors
 from ..model.observations import Observations
 from ..model.traffic import Assigned
@@ -66,7 +67,11 @@ class Inputs:
 
 @stage("read")
 def read_inputs(
-    model: Model, settings: Settings, findings: Findings, also: Array | bool = False
+    model: Model,
+    settings: Settings,
+    findings: Findings,
+    also: Array | bool = False,
+    bans_every_u_turn: bool = False,
 ) -> Inputs:
     """Raises one `InputError` with every problem, those already in `findings` too. `also` marks
     pairs that are to be cells though their prior is zero."""
@@ -76,12 +81,14 @@ def read_inputs(
         findings.stop_on_errors()
     sectors = read_sectors(model, settings, findings)
     entries, accounts = read_entries(model, settings, sectors, findings)
+    findings.warnings += unbalanced_nodes(entries, model)
+    # The decoupled method lists paths that no equilibrium takes, so nothing would show a U-turn.
+    model = expanded(model, bans_every_u_turn or settings.method == "decoupled")
     spare = _spare_memory(model, settings, len(entries), also)  # before any route is searched
     cells = find_cells(model, settings, sectors, findings, also)
     bounds = [] if findings.errors else control_totals(model, cells, settings)
     findings.errors += clashing_limits(model, cells, bounds, settings)
     findings.errors += empty_bands(entries, cells, settings.distance_field)
-    findings.warnings += unbalanced_nodes(entries, model)
 
     prior_std = None
     with findings.collecting():
@@ -113,6 +120,11 @@ def read_inputs(
         spare_bytes=spare,
         warnings=findings.warnings,
     )
+
+
+def with_every_u_turn_banned(inputs: Inputs) -> Inputs:
+    again = read_inputs(inputs.model.on_links, inputs.settings, Findings(), bans_every_u_turn=True)
+    return replace(again, warnings=inputs.warnings)
 
 
 def _large_tables(settings: Settings) -> list[Path]:
@@ -230,7 +242,7 @@ def inputs_of_assignments(assignments: list[TrafficAssignment], settings: Settin
     inputs = read_inputs(model, settings, findings)
     if settings.check != "both":
         return inputs
-    of_periods = zip(assignments, model.by_period, strict=True)
+    of_periods = zip(assignments, inputs.model.by_period, strict=True)
     executed = [executed_flows(*of_period, settings.closing_gap) for of_period in of_periods]
     return replace(inputs, prior_assigned=dict(enumerate(executed)))
 
@@ -259,4 +271,5 @@ def inputs_of_comparison(
         prior_std=None,
         path_flows=None,
     )
-    return read_inputs(model, without_controls, findings, also=np.stack(matrices) > 0), matrices
+    also = np.stack(matrices) > 0
+    return read_inputs(model, without_controls, findings, also, bans_every_u_turn=True), matrices

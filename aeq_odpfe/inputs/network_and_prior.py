@@ -195,11 +195,11 @@ def read_times(model: Model, name: str) -> Array:
     table = read_table(_folder_of(model, f"result '{name}'"), name).rename(columns=str.lower)
     if not {"link_id", "congested_time_ab", "congested_time_ba"} <= set(table):
         raise InputError(f"'{name}' has no congested times. Name a traffic assignment's result.")
-    network = model.network
+    network = model.network.of_links
     links = table.drop_duplicates("link_id").set_index("link_id")
     times = on_arcs(network, links.reindex(np.unique(network.link_id)), "congested_time")
     free_flow = network.delay[:, 0]
-    is_stored = model.is_open.any(axis=0) & (times > 0)
+    is_stored = model.on_links.is_open.any(axis=0) & (times > 0)
     too_fast = np.unique(network.link_id[is_stored & (times < 0.99 * free_flow)])
     if len(too_fast) or not is_stored.any():
         which = f" (links {first_few(too_fast)})" if len(too_fast) else ""
@@ -207,7 +207,7 @@ def read_times(model: Model, name: str) -> Array:
             f"Result '{name}' has times below free flow{which}, so it comes from another network "
             "or time field. Check --time-field, or use --costs prior."
         )
-    return np.where(is_stored, times, free_flow)
+    return model.network.from_links(np.where(is_stored, times, free_flow))
 
 
 def _folder_of(model: Model, wanted: str) -> Path:

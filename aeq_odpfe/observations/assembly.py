@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ..model.cells import Cells
-from ..model.network import Model, Sectors
+from ..model.network import Model, Network, Sectors
 from ..model.observations import Observations, Sums
 from ..model.turns import as_turns
 from ..support.arrays import Array
@@ -33,7 +33,7 @@ def as_observations(
         entry.measured.in_pce and entry.measured.classes == ALL_CLASSES for entry in entries
     ]
     preloads = np.column_stack([period.network.preload for period in model.by_period])
-    preloaded = np.sum(_terms(entries, Sum.ARCS, model.network.arcs) @ preloads * in_period, axis=1)
+    preloaded = np.sum(_on_arcs(entries, model.network) @ preloads * in_period, axis=1)
     table = pd.DataFrame(map(_line_of_table, entries))
     table[["count", "std"]] = table[["count", "std"]].mul(_trips_in_a_unit(entries, cells), axis=0)
     table["sum"] = sum_of_entry
@@ -56,9 +56,9 @@ def _sums_of(
     by_zones = _sums_over_zones(entries, model, cells, sectors, weights)
     by_lengths = _sums_over_lengths(entries, cells, weights)
     sums = Sums(
-        on_arcs=_by_class(_terms(entries, Sum.ARCS, model.network.arcs), weights),
+        on_arcs=_by_class(_on_arcs(entries, model.network), weights),
         on_turns=_by_class(_terms(entries, Sum.TURNS, len(turns), column_of), weights),
-        turns=as_turns(turns),
+        turns=as_turns(list(map(model.network.run_of, turns))),
         on_cells=by_zones.on_cells + by_lengths.on_cells,
     )
     return sums, by_zones.offset + by_lengths.offset
@@ -103,6 +103,11 @@ def _terms(
     rows, columns = np.array(pairs, np.int64).reshape(-1, 2).T
     places = rows.astype(np.int32), columns.astype(np.int32)
     return csr_array((np.ones(len(rows)), places), shape=(len(entries), size))
+
+
+def _on_arcs(entries: list[Entry], network: Network) -> csr_array:
+    """Entries know only the arcs of links."""
+    return _terms(entries, Sum.ARCS, network.arcs, dict(enumerate(network.link_arcs.tolist())))
 
 
 def _by_class(rows: csr_array, weights: Array) -> list[csr_array]:

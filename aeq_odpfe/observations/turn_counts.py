@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .entries import Entry, Measurement, Sum, filled_measurements
 from .link_ids import ArcFinder
 
 NO_LEG = "a zero for a leg that the junction lacks"
+BANNED = "a turn that is banned"
 
 
 def turn_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
@@ -127,7 +129,7 @@ def _turn(
         entry_node, _ = junctions.pop()
         if inner := [arc for route in routes for arc in route[1:-1]]:
             site += f" by {first_few(dict.fromkeys(finder.network.link_id[inner]))}"
-        yield _entry(measured, site, routes, entry_node)
+        yield from _entry(finder, measured, site, routes, entry_node)
 
 
 def _other_nodes(finder: ArcFinder, measured: Measurement, route: Route) -> str:
@@ -139,15 +141,44 @@ def _other_nodes(finder: ArcFinder, measured: Measurement, route: Route) -> str:
     return ""
 
 
-def _entry(measured: Measurement, site: str, routes: list[Route], node: int) -> Entry:
-    return Entry(
-        measured=measured,
-        kind="turn",
-        site=site,
-        sums=Sum.TURNS,
-        terms=routes,
-        default_station=f"node {node}",
-    )
+def _entry(
+    finder: ArcFinder, measured: Measurement, site: str, routes: list[Route], node: int
+) -> Iterator[Entry]:
+    """Nothing, if all its routes are banned to the classes that it counts."""
+    bans = {route: _bans_on(route, finder.model, measured) for route in routes}
+    if lawful := [route for route in routes if not bans[route]]:
+        yield Entry(
+            measured=measured,
+            kind="turn",
+            site=site,
+            sums=Sum.TURNS,
+            terms=lawful,
+            default_station=f"node {node}",
+        )
+        return
+    if measured.count > 0:
+        finder.table.warn(
+            measured.row,
+            f"this turn is banned by {first_few(dict.fromkeys(chain(*bans.values())))}, so its "
+            "count is left out. If drivers do make it, lift the ban.",
+        )
+    finder.table.reasons |= dict.fromkeys(finder.table.source_rows(measured.row), BANNED)
+
+
+def _bans_on(route: Route, model: Model, measured: Measurement) -> list[str]:
+    """None, if any class that is counted may take it."""
+    if not any(len(users.turn_rules) for users in model.classes):
+        return []
+    nodes = model.network.nodes_of(np.c_[route[:-1], route[1:]])
+    bans = []
+    for number in np.flatnonzero(measured.weights):
+        rules = model.classes[number].turn_rules
+        rows = rules.row_of(nodes)[np.isinf(rules.penalties(nodes))]
+        if not len(rows):
+            return []
+        bans += [f"restriction {name}" for name in rules.named(rows[rows >= 0])]
+        bans += ["the rule against U-turns"] * bool((rows < 0).any())
+    return bans
 
 
 def _compass_turns(
@@ -199,4 +230,4 @@ def _compass_turns(
                 )
                 continue
             site = f"node {named[0]} {name}, link {legs[0].link_id} to {legs[1].link_id}"
-            yield _entry(measured, site, routes, min(within))
+            yield from _entry(finder, measured, site, routes, min(within))

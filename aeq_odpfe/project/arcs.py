@@ -31,8 +31,6 @@ class Arcs:
             keys = "link_id", "direction", "zones"
             if not all(np.array_equal(getattr(own, key), getattr(first, key)) for key in keys):
                 raise InputError("The classes' graphs must have the same links and centroids.")
-        if any(len(own.turns) for own in of_classes):
-            raise InputError("Turn restrictions are not supported. Use a network without them.")
         self.findings = findings
         self.zones = first.zones
         self._link_id = first.link_id

@@ -29,10 +29,13 @@ def assign(
         announce(progress + 0.15 * done, f"Assigning the {name} with AequilibraE")
 
     engine = installed_engine()
+    given = model.on_links if engine.heeds_turns else model
     with no_warnings():
-        run = engine.assign(roads_of(model), model, trips, gap, max_iterations, on_iteration)
-    _require_all_trips(model.network, run.flows, trips)
-    return assigned_by(run, run.flows, gap, seconds=time.perf_counter() - times[0])
+        run = engine.assign(roads_of(given), given, trips, gap, max_iterations, on_iteration)
+    on_links = run.flows[:, given.network.link_arcs]
+    _require_all_trips(model.network.of_links, on_links, trips)
+    flows = model.network.from_links(on_links)
+    return assigned_by(run, flows, gap, seconds=time.perf_counter() - times[0])
 
 
 def assigned_by(run: Run, flows: Array, gap: float, seconds: float) -> Assigned:
@@ -62,5 +65,7 @@ def _require_all_trips(network: Network, flows: Array, trips: list[Array]) -> No
 
 def on_arcs(network: Network, links: pd.DataFrame, column: str) -> Array:
     """From the _ab and _ba columns of a table whose index is the link id."""
-    rows = links.loc[network.link_id]
-    return np.where(network.direction > 0, rows[f"{column}_ab"], rows[f"{column}_ba"]).astype(float)
+    arcs = network.of_links
+    rows = links.loc[arcs.link_id]
+    values = np.where(arcs.direction > 0, rows[f"{column}_ab"], rows[f"{column}_ba"])
+    return network.from_links(values.astype(float))

@@ -15,11 +15,12 @@ import pandas as pd
 
 from ..matrices.stored import StoredMatrix
 from ..model.network import Model
+from ..model.turn_rules import TurnRules
 from ..settings.options import ClassSettings
 from ..support.arrays import Array
 from ..support.errors import Findings
 from .roads import Roads
-from .store import NO_TURNS, Store
+from .store import Store
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class ModeArcs:
     routed_ends: Array  # as the assignment joins them
     zones: Array
     fields: pd.DataFrame
-    turns: pd.DataFrame = field(default_factory=NO_TURNS.copy)  # its restrictions
+    turn_rules: TurnRules = field(default_factory=TurnRules)
 
 
 def arcs_of_links(
@@ -107,11 +108,13 @@ class Run:
     seconds: float = 0.0
     times: Array | None = None
     fixed_costs: list[Array] = field(default_factory=list)  # by core, if its gap cannot tell
+    turn_penalties: float = 0.0  # that all its trips pay, in PCE
     is_gap_exact: bool = False  # it is then that of these very flows
 
 
 class Engine(ABC):
     own_store: type[Store]  # that of the projects which it makes
+    heeds_turns: bool  # or else it is given the network with its junctions expanded
     example_script: str  # the file in example_project/ that is written for it
 
     @abstractmethod

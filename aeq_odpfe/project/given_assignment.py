@@ -120,21 +120,20 @@ def executed_flows(assignment: Any, model: Model, gap: float) -> Assigned | None
     """None unless it has been run to `gap`, and nothing that matters has changed since."""
     with no_warnings():
         run = installed_engine().last_run(assignment)
-    network = model.network
-    if run is None or not run.gap <= gap or run.flows.shape != model.is_open.shape:
+    on_links = model.on_links
+    network = on_links.network
+    if run is None or not run.gap <= gap or run.flows.shape != on_links.is_open.shape:
         return None
     place = np.argsort(np.lexsort((network.direction, network.link_id)))
     flows = run.flows[:, place]
-    times, _ = times_and_slopes(network, total_load(model, flows))
-    if not _has_same_costs(run, place, model, times):
+    times, _ = times_and_slopes(network, total_load(on_links, flows))
+    if not _has_same_costs(run, place, on_links, times):
         return None
-    true_gap = _true_gap(model, flows, times)
-    is_sound = (
-        abs(true_gap - run.gap) < ROUNDING if run.is_gap_exact else true_gap <= GAP_SLACK * gap
-    )
-    if not is_sound:
+    true_gap = _true_gap(model, flows, times, run.turn_penalties)
+    most = GAP_SLACK * gap
+    if not (abs(true_gap - run.gap) < ROUNDING if run.is_gap_exact else true_gap <= most):
         return None
-    assigned = assigned_by(run, flows, gap, run.seconds)
+    assigned = assigned_by(run, model.network.from_links(flows), gap, run.seconds)
     return replace(assigned, reused_from="the assignment that you ran")
 
 
@@ -149,13 +148,15 @@ def _has_same_costs(run: Run, place: Array, model: Model, times: Array) -> bool:
     )
 
 
-def _true_gap(model: Model, flows: Array, times: Array) -> float:
-    """Infinite if the flows do not begin and end where today's trips do."""
-    network = model.network
-    total_cost = 0.0
+def _true_gap(model: Model, flows: Array, times: Array, turn_penalties: float) -> float:
+    """Infinite if the flows do not begin and end where today's trips do. The arrays are by the
+    arcs of links."""
+    network = model.network.of_links
+    all_times = model.network.from_links(times)
+    total_cost = turn_penalties
     least_cost = 0.0
     for users, of_class in zip(model.classes, flows, strict=True):
-        skim = skims_of(network, users.fixed_cost, users.through_centroids, times).cost
+        skim = skims_of(model.network, users.fixed_cost, users.through_centroids, all_times).cost
         trips = users.prior * np.isfinite(skim)
         balance = np.bincount(network.head, of_class, network.nodes)
         balance -= np.bincount(network.tail, of_class, network.nodes)
@@ -163,6 +164,8 @@ def _true_gap(model: Model, flows: Array, times: Array) -> float:
         if np.abs(balance).max() > ROUNDING * trips.sum():
             return np.inf
         used = of_class > 0
-        total_cost += users.pce * of_class[used] @ (times + users.fixed_cost)[used]
+        total_cost += (
+            users.pce * of_class[used] @ (times + users.fixed_cost[model.network.link_arcs])[used]
+        )
         least_cost += users.pce * np.vdot(trips, np.nan_to_num(skim, posinf=0))
     return abs(1 - least_cost / total_cost) if total_cost else np.inf

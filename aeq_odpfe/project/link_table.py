@@ -13,7 +13,6 @@ from .engine import ModeArcs, arcs_of_links
 from .folder import PROJECT_DB, read_centroids, require_modes
 from .links import STRUCTURE, link_columns, link_fields
 from .spatialite import require_spatialite
-from .store import turns_of_mode
 from .versions import store_of
 
 
@@ -32,7 +31,6 @@ def read_arcs(
     links.columns = pd.Index(columns)
     findings.warnings += [text for name in fields for text in store.field_warnings(name, links)]
     zones = read_centroids(folder)
-    restrictions = store.turn_restrictions()
 
     by_mode = {}
     for mode in sorted(set(modes)):
@@ -41,6 +39,6 @@ def read_arcs(
         by_mode[mode] = replace(
             arcs,
             routed_ends=store.routed_ends(arcs.link_id, arcs.ends, zones),
-            turns=turns_of_mode(restrictions, mode),
+            turn_rules=store.turn_rules(mode),
         )
     return by_mode

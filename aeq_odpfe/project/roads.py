@@ -7,11 +7,13 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ..model.network import AB, BA, BOTH, Model
+from ..model.network import AB, BA, BOTH, NO_LINK, Model
+from ..model.turn_rules import NODES, TurnRules
 from ..support.arrays import Array
 
 PARAMETER_FIELDS = "first", "second", "third"
 NO_ARC = -1
+OF_A_TURN = 1e-9  # its time, since AequilibraE takes none of zero
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,20 @@ class Roads:
     zones: Array
     is_open: Array  # classes x links
     arcs: Array  # links x 2: ours for AB and for BA
+    node_ids: pd.Index  # the project's, of the nodes in turn
+
+    def turn_restrictions(self, rules: TurnRules, of_class: int) -> pd.DataFrame:
+        """Those whose links are here, and open to the class."""
+        links = self.links[self.is_open[of_class]]
+        ends = links[["a_node", "b_node"]].to_numpy()
+        ways = np.r_[ends[links["direction"] != BA], ends[links["direction"] != AB, ::-1]]
+        driven = set(map(tuple, ways.tolist()))
+        rows = rules.rows.assign(
+            **{key: 1 + self.node_ids.get_indexer(rules.rows[key]) for key in NODES}
+        )
+        nodes = rows[NODES].to_numpy().tolist()
+        is_here = [{(start, via), (via, end)} <= driven for start, via, end in nodes]
+        return rows.loc[is_here, [*NODES, "penalty"]]
 
     def arcs_of(self, link_id: Array, direction: Array) -> Array:
         return self.arcs[np.asarray(link_id, int) - 1, (np.asarray(direction) == BA) * 1]
@@ -47,8 +63,11 @@ def roads_of(model: Model) -> Roads:
     links = pd.DataFrame(a_to_b, columns=["a_node", "b_node"])
     links["link_id"] = 1 + np.arange(len(links))
     links["direction"] = np.select([~has_ba, ~has_ab], [AB, BA], BOTH)
-    roads = Roads(links=links, zones=zones, is_open=is_usable[:, either], arcs=arcs)
-    for name, values in zip(("time", "capacity", *PARAMETER_FIELDS), network.delay.T, strict=True):
+    roads = Roads(links=links, zones=zones, is_open=is_usable[:, either], arcs=arcs, node_ids=nodes)
+    delay = np.c_[
+        np.where(network.link_id == NO_LINK, OF_A_TURN, network.delay[:, 0]), network.delay[:, 1:]
+    ]
+    for name, values in zip(("time", "capacity", *PARAMETER_FIELDS), delay.T, strict=True):
         for column, by_link in roads.field(name, values).items():
             links[column] = by_link
     return roads

@@ -8,16 +8,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ..model.turn_rules import TurnRules
 from ..support.arrays import Array
 
 PROCEDURE = "aeq_odpfe"
-NO_TURNS = pd.DataFrame(columns=["from_node", "via_node", "to_node", "penalty", "modes"])
-
-
-def turns_of_mode(restrictions: pd.DataFrame, mode: str) -> pd.DataFrame:
-    if "modes" not in restrictions:
-        return restrictions
-    return restrictions.loc[[mode in str(modes) for modes in restrictions["modes"].fillna("")]]
 
 
 class MatrixRecord(NamedTuple):
@@ -55,8 +49,8 @@ class Store(ABC):
         """`links` has all columns of that field."""
         return []
 
-    def turn_restrictions(self) -> pd.DataFrame:
-        return NO_TURNS
+    def turn_rules(self, mode: str) -> TurnRules:
+        return TurnRules()
 
     @abstractmethod
     def routed_ends(self, link_id: Array, ends: Array, zones: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from ..matrices.matrix import Matrix, as_demand
 from ..model.network import Model, Network, Period, Source, UserClass
 from ..model.periods import joined
+from ..model.turn_rules import NODES
 from ..settings.definition import as_values
 from ..settings.options import Settings
 from ..support.arrays import Array
@@ -45,6 +46,7 @@ def model_of(
     for number, each in enumerate(given):
         fixed_cost = _fixed_cost(arcs, each, number)[arcs.place]
         fixed_cost += _cost_beyond_time(arcs, network, each, number)
+        arcs.findings.errors += _restrictions_without_links(each)
         for core in each.settings.core:
             name = each.settings.name or core
             unique = core
@@ -60,6 +62,7 @@ def model_of(
                     pce=each.settings.pce,
                     through_centroids=each.settings.through_centroids,
                     background=name in settings.background or unique in settings.background,
+                    turn_rules=each.arcs.turn_rules,
                 )
             )
     if len({users.core.lower() for users in classes}) < len(classes):
@@ -77,6 +80,21 @@ def model_of(
         settings=settled,
     )
     return Model(network=network, classes=tuple(classes), source=source)
+
+
+def _restrictions_without_links(given: GivenClass) -> Iterator[str]:
+    rules = given.arcs.turn_rules
+    if not len(rules):
+        return
+    links = set(map(tuple, given.arcs.ends.tolist()))
+    nodes = rules.rows[NODES].to_numpy().tolist()
+    is_stale = [not {(start, via), (via, end)} <= links for start, via, end in nodes]
+    if any(is_stale):
+        yield (
+            f"The turn restrictions {first_few(rules.named(np.flatnonzero(is_stale)))} have no "
+            f"links that mode {given.settings.mode} may drive that way, and AequilibraE refuses "
+            "them too. Delete those rows, or take the mode out of them."
+        )
 
 
 def _alike_but_for_case(classes: list[UserClass]) -> Iterator[str]:

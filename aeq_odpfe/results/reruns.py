@@ -32,10 +32,12 @@ MOST_REMEMBERED = 24  # two for each period of a few runs
 # Those of this process, by project folder and fingerprint. Its estimates may never be saved.
 _remembered: dict[tuple[Path | None, str | None], Assigned] = {}
 MODEL_KEY = "model"
+TURNS = "turn restrictions"
 
 
 def fingerprint_of(model: Model, trips: list[Array], gap: float, max_iterations: int) -> str:
     """`trips` has a matrix for each class."""
+    model = model.on_links
     network = model.network
     order = _by_link(network)
     by_arc = [
@@ -52,7 +54,7 @@ def fingerprint_of(model: Model, trips: list[Array], gap: float, max_iterations:
     classes = [(users.core, float(users.pce), users.through_centroids) for users in model.classes]
     shapes = [values.shape for values in arrays]
     rest = version("aequilibrae"), network.vdf, float(gap), max_iterations, classes, shapes
-    return hash_of(arrays, repr(rest))
+    return hash_of(arrays, repr(rest) + _turn_rules_of(model))
 
 
 def remember(model: Model, assigned: Assigned) -> None:
@@ -74,7 +76,7 @@ def earlier_assignment(model: Model, fingerprint: str) -> Assigned | None:
                 return _from_table(model, folder, name, entry)
     if (assigned := _remembered.get((folder, fingerprint))) is None:
         return None
-    flows = np.empty_like(assigned.flows)
+    flows = np.zeros(model.is_open.shape)
     flows[:, _by_link(model.network)] = assigned.flows
     return replace(
         assigned, traffic=Traffic.without_turns(flows), reused_from="an earlier estimate"
@@ -120,8 +122,18 @@ def _from_table(model: Model, folder: Path, name: str, entry: dict[str, Any]) ->
 
 
 def _by_link(network: Network) -> Array:
-    """An order of the arcs that does not depend on how the nodes were numbered."""
-    return np.lexsort((network.direction, network.link_id))
+    """The arcs of links, in an order that does not depend on how the nodes were numbered."""
+    return network.link_arcs[np.lexsort((network.of_links.direction, network.of_links.link_id))]
+
+
+def _turn_rules_of(model: Model) -> str:
+    """As text, which is empty without any."""
+    rules = enumerate(users.turn_rules for users in model.classes)
+    return "".join(
+        repr((number, own.allows_u_turns, own.rows.drop(columns="id").to_numpy(float).tolist()))
+        for number, own in rules
+        if len(own)
+    )
 
 
 def _checksum(network: Network, flows: Array) -> str:
@@ -137,6 +149,7 @@ def hash_of(arrays: list[Array], text: str = "") -> str:
 
 def fingerprints_of(model: Model) -> dict[str, str]:
     """They do not depend on the order of zones or links, or on the links that are closed."""
+    model = model.on_links
     network = model.network
     order = _by_link(network)
     arcs = order[model.is_open[:, order].any(axis=0)]
@@ -150,6 +163,7 @@ def fingerprints_of(model: Model) -> dict[str, str]:
         "open links": hash_of([*links, model.is_open[:, arcs]]),
         "times and capacities": hash_of(delays),
         "fixed costs": hash_of([users.fixed_cost[arcs] for users in model.classes]),
+        TURNS: hash_of([], _turn_rules_of(model)),
         "prior's trips": hash_of([prior[in_order] for prior in model.priors]),
     }
 
@@ -186,7 +200,7 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str
     except InputError as error:
         yield f"Its model cannot be read from the project. {error.problems[0]}"
         return
-    then = record[MODEL_KEY]
+    then = {TURNS: hash_of([])} | record[MODEL_KEY]  # earlier releases took none
     parts = _changed(then, fingerprints_of(model))
     if "open links" in parts:  # the other parts go by those
         parts = [part for part in parts if part not in ("times and capacities", "fixed costs")]

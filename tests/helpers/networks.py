@@ -24,6 +24,10 @@ def command(*arguments):
     return status, out.getvalue(), err.getvalue()
 
 
+def estimate_job(file, *flags):
+    return command("estimate", "--config", file, *flags)[0]
+
+
 def rmse(error):
     return float(np.sqrt(np.mean(np.square(error))))
 

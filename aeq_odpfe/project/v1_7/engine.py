@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...equilibrium.shortest_paths import graph_of
 from ...model.network import Model
 from ...settings.options import VDF_PARAMETERS
 from ...support.arrays import Array
@@ -26,6 +27,7 @@ QUIET.propagate = False
 
 class Engine17(Engine):
     own_store = Store17
+    heeds_turns = False
     example_script = "update_1_7.py"
 
     def read(self, assignment: Any, findings: Findings) -> TheirAssignment:
@@ -109,7 +111,7 @@ def _traffic_class(roads: Roads, model: Model, number: int, demand: Array) -> An
     with _quietly():
         graph.prepare_graph(zones)
     graph.set_graph("time")
-    graph.set_blocked_centroid_flows(not users.through_centroids)
+    graph.set_blocked_centroid_flows(bool(graph_of(model.network, users.through_centroids).blocked))
 
     matrix = AequilibraeMatrix()
     matrix.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...equilibrium.delay_functions import FREE_FLOW_TIME, times_and_slopes
 from ...model.network import Model, Network
@@ -26,6 +27,7 @@ FIRST_MODE = 0x100  # each class gets a letter of its own from here on
 
 class Engine20(Engine):
     own_store = Store20
+    heeds_turns = True
     example_script = "update.py"
 
     def read(self, assignment: Any, findings: Findings) -> TheirAssignment:
@@ -106,7 +108,13 @@ def _network(roads: Roads, model: Model) -> Any:
         cost = time + np.nan_to_num(users.fixed_cost, posinf=0)
         links = links.assign(**roads.field(f"cost{number}", cost))
     modes = list(map(_mode, range(len(model.classes))))
-    return Network(links, modes=modes, centroids=roads.zones)
+    of_classes = [
+        roads.turn_restrictions(users.turn_rules, number).assign(modes=_mode(number))
+        for number, users in enumerate(model.classes)
+        if len(users.turn_rules)
+    ]
+    turns = pd.concat(of_classes, ignore_index=True) if of_classes else None
+    return Network(links, modes=modes, centroids=roads.zones, turn_restrictions=turns)
 
 
 def _traffic_class(roads: Roads, model: Model, number: int, trips: Array) -> Any:
@@ -121,7 +129,10 @@ def _traffic_class(roads: Roads, model: Model, number: int, trips: Array) -> Any
         cost=f"cost{number}",
         demand=demand,
         pce=float(users.pce),
-        graph_options={"block_centroid_flows": not users.through_centroids},
+        graph_options={
+            "block_centroid_flows": not users.through_centroids,
+            "allow_uturns": users.turn_rules.allows_u_turns,
+        },
     )
 
 

@@ -15,6 +15,7 @@ from uuid import uuid4
 import pandas as pd
 
 from ...matrices.omx import attributes_of, is_our_file
+from ...model.turn_rules import TurnRules
 from ...support.arrays import Array
 from ...support.database import connected, query
 from ...support.errors import InputError
@@ -23,6 +24,7 @@ from ..folder import PROJECT_DB, RESULTS_DB, ROOT, scenario_folders
 from ..store import PROCEDURE, MatrixRecord, Store
 from .fields import columns_of, hidden_field
 from .results_database import create_results
+from .turn_restrictions import rules_of_mode
 
 # A file that does not end in .omx is not listed, so AequilibraE never meets a half-written one.
 PENDING = re.compile(r"(?P<name>.+)\.[0-9a-f]{32}\.pending(?P<of_1_7>\.omx)?")
@@ -52,9 +54,12 @@ class Store20(Store):
     def routed_ends(self, link_id: Array, ends: Array, zones: Array) -> Array:
         return ends
 
-    def turn_restrictions(self) -> pd.DataFrame:
-        sql = "SELECT restriction_id, from_node, via_node, to_node, penalty, modes"
-        return query(self.folder / PROJECT_DB, f"{sql} FROM turn_restrictions")
+    def turn_rules(self, mode: str) -> TurnRules:
+        file = self.folder / PROJECT_DB
+        columns = "restriction_id, from_node, via_node, to_node, penalty, modes"
+        table = query(file, f"SELECT {columns} FROM turn_restrictions")
+        allowing = "SELECT 1 FROM about WHERE infoname = 'allow_uturns' AND infovalue = '1'"
+        return rules_of_mode(table, mode, allows_u_turns=not query(file, allowing).empty)
 
     def former_names(self) -> dict[str, str]:
         names: dict[str, str] = {}

@@ -15,8 +15,8 @@ from ...settings.options import VDF_PARAMETERS, ClassSettings
 from ...support.arrays import Array
 from ...support.errors import Findings, InputError
 from ..engine import DelayInputs, ModeArcs, Run, TheirAssignment, TheirClass, arcs_of_links
-from ..store import NO_TURNS, turns_of_mode
 from .fields import columns_of, hidden_field
+from .turn_restrictions import rules_of_mode
 
 
 def read(assignment: Any, findings: Findings) -> TheirAssignment:
@@ -138,8 +138,9 @@ def _arcs_of(traffic: Any, network: Any, zones: Array) -> ModeArcs:
         if name in (traffic.cost, traffic.fixed_cost_field) or is_numeric_dtype(links[pair[0]])
     }
     arcs = arcs_of_links(links, network.mode_mask(traffic.mode), zones, fields)
-    turns = NO_TURNS if network.turn_restrictions is None else network.turn_restrictions
-    return replace(arcs, turns=turns_of_mode(turns, traffic.mode))
+    allows_u_turns = traffic.graph_options.get("allow_uturns", network.allow_uturns)
+    rules = rules_of_mode(network.turn_restrictions, traffic.mode, allows_u_turns)
+    return replace(arcs, turn_rules=rules)
 
 
 def flows_of(assignment: Any) -> Array:
@@ -162,5 +163,11 @@ def last_run(assignment: Any) -> Run | None:
         iterations=solver.iter,
         seconds=solver.convergence_report["time"][-1],
         times=assignment.congested_time[order],
+        turn_penalties=sum(
+            traffic.pce * results.total_turn_penalty
+            for traffic, results in zip(
+                assignment.classes, assignment.class_results.values(), strict=False
+            )
+        ),
         is_gap_exact=True,
     )

@@ -97,15 +97,6 @@ def test_a_save_that_was_left_pending_before_the_upgrade(other):
     assert np.array_equal(other.matrix(), new) and set(other.matrix_files()) == {"prior", "new"}
 
 
-def test_turn_restrictions_are_refused(yang):
-    yang.sql(
-        "INSERT INTO turn_restrictions (from_node, via_node, to_node, modes) VALUES (1, 5, 3, 'b')"
-    )
-    assert yang.command("check")[0] == 0
-    yang.sql("UPDATE turn_restrictions SET modes = 'bc'")
-    assert "Turn restrictions are not supported" in yang.refusal()
-
-
 PROCESSES = {
     "in a thread": """
 from concurrent.futures import ThreadPoolExecutor
