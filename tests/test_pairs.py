@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from networks import Case, command, rmse, zonal_prior
+from networks import Case, assert_adding_up, command, rmse, zonal_prior
 from reading import table
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
@@ -69,6 +69,7 @@ FEATURES = {
     "layers": {"layers": "layers.gpkg"},
     "reading": {"reading": "reading.csv"},
     "path_flows": {"path_flows": "paths.csv"},
+    "junctions": {"junctions": "3,10,16"},
     "uncertainty": {"uncertainty": True},
     "max_rmse": {"max_rmse": 10},
 }
@@ -298,6 +299,13 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     if "path_flows" in values:
         travelling = sum(between_zones(matrix).sum() for matrix in new.values())
         assert pd.read_csv(tmp_path / "paths.csv")["flow"].sum() == pytest.approx(travelling)
+
+    if "junctions" in values:
+        links = study.case.table("new_links")
+        for flow in {"prior_flow", "adjusted_flow", "expected_flow"} & {
+            *study.case.table("new_turns")
+        }:
+            assert_adding_up(study.case.table("new_turns"), links, study.case.links, flow)
 
     scenario = ["--scenario=other"] * ("scenario" in values)
     status, out, err = command("settings", tmp_path / "project", "new", *scenario)

@@ -93,7 +93,7 @@ class BeforeAfter:
         return BeforeAfter(
             inputs=replace(
                 inputs,
-                settings=inputs.settings.by_period[period],
+                settings=replace(inputs.settings.by_period[period], junctions=()),
                 model=inputs.model.periods[period].model,
                 cells=inputs.cells.only(classes),
                 observations=replace(observations, table=observations.table.assign(period="")),

@@ -41,8 +41,8 @@ def links_table(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
     network = model.network
     before = pair.before.assigned.flows
     after = pair.after.assigned.flows
-    count = _counted_on_links(network, counts, "count")
-    modelled = _counted_on_links(network, counts, "after")
+    count = counted_on_links(network, counts, "count")
+    modelled = counted_on_links(network, counts, "after")
     parts = {
         "count": count,
         "prior_flow": by_link(network, before.sum(axis=0)),
@@ -67,17 +67,17 @@ def by_link(network: Network, values: Array) -> pd.DataFrame:
     return table.assign(tot=table["ab"] + table["ba"]).rename_axis("link_id")
 
 
-def _counted_on_links(network: Network, counts: pd.DataFrame, column: str) -> pd.DataFrame:
-    """A column of the counts as ab, ba and tot, with NaN where there is no count.
-
-    Repeated counts are averaged. Counts by class are added up, unless all traffic is counted.
-    """
-    site = ["link_id", "direction"]
-    rows = counts[counts["bound"] == ""].groupby([*site, "class"])[column].mean().reset_index()
+def counts_by_site(counts: pd.DataFrame, site: list[str], column: str) -> pd.Series:
+    """Repeated counts are averaged. Counts by class are added up, unless all traffic is counted."""
+    rows = counts.groupby([*site, "class"])[column].mean().reset_index()
     is_of_all = rows["class"] == ALL_CLASSES
     has_one_of_all = is_of_all.groupby([rows[key] for key in site]).transform("any")
-    by_site = rows[is_of_all | ~has_one_of_all].groupby(site)[column].sum()
+    return rows[is_of_all | ~has_one_of_all].groupby(site)[column].sum()
 
+
+def counted_on_links(network: Network, counts: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A column of the counts as ab, ba and tot, with NaN where there is no count."""
+    by_site = counts_by_site(counts[counts["bound"] == ""], ["link_id", "direction"], column)
     exists = by_link(network, np.ones(network.arcs))[["ab", "ba"]] > 0
     table = by_site.unstack().reindex(index=exists.index, columns=list(SUFFIXES))
     table = table.rename(columns=SUFFIXES).astype(float)

@@ -35,9 +35,7 @@ def route_findings(pair: BeforeAfter, outcome: Outcome) -> RouteFindings:
     """A limit on fit or change moves the matrix, and leaves what is known of the routes alone."""
     best = outcome.unlimited
     assert best is not None
-    expected = best.estimate.traffic
-    if best.weights.route_errors:  # which takes traffic counts
-        expected = expected_traffic(outcome.task, best)
+    expected = expected_traffic(outcome.task, best)
     observations = pair.inputs.observations
     expected_count = observations.modelled(expected, best.estimate.demand)
     by_period = pair.inputs.model.period_totals

@@ -52,7 +52,7 @@ def _errors_of(outcome: Outcome) -> StandardErrors:
 
     off = outcome.estimate.demand - best.estimate.demand
     productions_off, attractions_off = task.cells.trip_ends(off, len(task.model.classes))
-    real = expected_traffic(task, best) if best.weights.route_errors else best.estimate.traffic
+    real = expected_traffic(task, best)
     flows_off = with_day(task.model.period_totals(outcome.estimate.traffic.on_arcs - real.on_arcs))
     return replace(
         errors,

@@ -43,6 +43,7 @@ from ..support.limits import (
 from ..support.runtime import stage
 from .cells import find_cells
 from .clashing_limits import clashing_limits
+from .junctions import require_junctions
 from .network_and_prior import read_matrices, read_project, read_times
 
 
@@ -99,6 +100,8 @@ def read_inputs(
             times = read_times(model, settings.costs.removeprefix("result:"))
     with findings.collecting():
         _check_solver(cells, settings.solver)
+    with findings.collecting():
+        require_junctions([model], settings.junctions)
     if settings.group_by and model.source.folder:
         with findings.collecting():
             read_link_field(model.source.folder, settings.group_by, "--group-by")
@@ -156,7 +159,7 @@ def _spare_memory(model: Model, settings: Settings, observations: int, also: Arr
         classes=len(model.classes),
         cells=max(cells, int(np.count_nonzero(also))),
         nodes=model.network.nodes,
-        arcs=model.network.arcs,
+        arcs=model.network.arcs + len(model.network.of_links.turns) * (settings.junctions == "all"),
         routings=len(routings_of(model)),
         periods=len(model.by_period),
         observations=observations,
@@ -215,7 +218,9 @@ def inputs_of_job(settings: Settings) -> Inputs:
             findings.warnings += awkward_name(settings.name)
             with findings.collecting():
                 periods = [period.name for period in model.periods]
-                check_name(folder, settings.name, periods, settings.overwrite, model.source.files)
+                tables = ["_turns"] * bool(settings.junctions)
+                files = model.source.files
+                check_name(folder, settings.name, periods, tables, settings.overwrite, files)
         return read_inputs(model, settings, findings)
     except InputError as error:
         problems = dict.fromkeys([*findings.errors, *error.problems])

@@ -5,25 +5,54 @@ from scipy.sparse import csr_array, hstack
 
 from ..model.observations import Observations
 from ..model.traffic import Traffic
+from ..model.turns import NO_ARC
+from ..paths.loading import traffic_of
 from ..support.arrays import Array
 from .estimate import Task
 from .iterated import Fit
 
 
 def expected_traffic(task: Task, fit: Fit) -> Traffic:
-    """For a fit with the routes' errors among its weights. It is never below zero."""
+    """It is never below zero. Without traffic counts, no route error is known."""
     weights = fit.weights
-    assert weights.route_errors is not None
     assigned = fit.estimate.traffic
+    if weights.route_errors is None:
+        return assigned
     route_error = weights.route_errors.traffic(weights.route_errors.likeliest(fit.multipliers))
     observed = task.observed
     left = observed["count"] - fit.estimate.modelled - observed.of_traffic(route_error)
     local_error = left * weights.network_variance / weights.count_variance
     at_sites = CountedSites(observed, assigned).traffic(local_error)
+    of_turns = _on_their_arms(observed.turns, at_sites) * ~observed.counted_arcs
     return Traffic(
-        on_arcs=(assigned.on_arcs + route_error.on_arcs + at_sites.on_arcs).clip(0),
+        on_arcs=(assigned.on_arcs + route_error.on_arcs + at_sites.on_arcs + of_turns).clip(0),
         on_turns=(assigned.on_turns + route_error.on_turns + at_sites.on_turns).clip(0),
     )
+
+
+def _on_their_arms(turns: Array, errors: Traffic) -> Array:
+    """Traffic that is found on a turn is on its arms too. An arc between two counted junctions gets
+    the mean of what they find."""
+    total = np.zeros(errors.on_arcs.shape)
+    junctions = np.zeros(errors.on_arcs.shape[1])
+    arcs_in = turns[np.arange(len(turns)), (turns != NO_ARC).argmax(axis=1)]
+    for arms in arcs_in, turns[:, -1]:
+        np.add.at(total.T, arms, errors.on_turns.T)
+        junctions[arms] += 1
+    return total / junctions.clip(1)
+
+
+def expected_on_turns(task: Task, fit: Fit, turns: Array) -> Array:
+    """classes x turns, for any turns, counted or not. It leaves out the stray trips."""
+    on_turns = traffic_of(task.model, task.cells, fit.estimate.equilibrium, turns).on_turns
+    if routes := fit.weights.route_errors:
+        on_turns += routes.on_other_turns(task.model, turns, routes.likeliest(fit.multipliers))
+    counted = expected_traffic(task, fit).on_turns
+    place = {tuple(run[run != NO_ARC]): number for number, run in enumerate(turns)}
+    for run, volumes in zip(task.observed.turns, counted.T, strict=True):
+        if (number := place.get(tuple(run[run != NO_ARC]))) is not None:
+            on_turns[:, number] = volumes
+    return on_turns.clip(0)
 
 
 class CountedSites:

@@ -30,7 +30,9 @@ TABLES = {
     "_counts": "Each observation of a matrix estimation",
     "_zones": "Estimated trip ends with standard errors",
     "_sites": "Where to count next",
+    "_turns": "Turning volumes",
 }
+ALWAYS_RESERVED = "_links", "_counts", "_zones", "_sites"
 
 
 def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
@@ -77,8 +79,10 @@ class Parts(NamedTuple):
     tables: list[str]
 
 
-def parts_of(store: Store, db: sqlite3.Connection, name: str, periods: Sequence[str]) -> Parts:
-    """With those of an earlier result of that name, whose periods may have been others."""
+def parts_of(
+    store: Store, db: sqlite3.Connection, name: str, periods: Sequence[str], tables: Iterable[str]
+) -> Parts:
+    """With any more `tables`, and the parts of an earlier result of that name."""
 
     def earlier(records: Iterable[tuple[str, str | None, str | None]]) -> list[str]:
         ours = [(recorded, str(run)) for recorded, by, run in records if by == PROCEDURE]
@@ -90,7 +94,7 @@ def parts_of(store: Store, db: sqlite3.Connection, name: str, periods: Sequence[
     ]
     starts = ["", *(f"_{period}" for period in periods)]
     matrices = [start + suffix for start in starts for suffix in MATRICES]
-    tables = [*TABLES, *(f"{start}_links" for start in starts)]
+    tables = [*ALWAYS_RESERVED, *tables, *(f"{start}_links" for start in starts)]
     return Parts(
         name=name,
         matrices=list(dict.fromkeys(matrices + earlier(of_matrices))),
@@ -104,12 +108,17 @@ def description_of(suffix: str, descriptions: dict[str, str]) -> str:
 
 
 def check_name(
-    folder: Path, name: str, periods: Sequence[str], overwrite: bool, inputs: tuple[Path, ...]
+    folder: Path,
+    name: str,
+    periods: Sequence[str],
+    tables: Iterable[str],
+    overwrite: bool,
+    inputs: tuple[Path, ...],
 ) -> None:
     """Refuses now what saving would refuse after the computing."""
     store = store_of(folder)
     with store.connected() as db:
-        files_to_replace(store, db, parts_of(store, db, name, periods), overwrite, inputs)
+        files_to_replace(store, db, parts_of(store, db, name, periods, tables), overwrite, inputs)
 
 
 def files_to_replace(

@@ -89,7 +89,7 @@ def _save(
     with store.connected(to_write=True) as db:
         try:
             db.execute("BEGIN IMMEDIATE")
-            parts = parts_of(store, db, name, bundle.periods)
+            parts = parts_of(store, db, name, bundle.periods, bundle.tables)
             old_files = files_to_replace(store, db, parts, overwrite, bundle.inputs)
             _remove(store, db, parts)
             _write_matrices(store, db, bundle, run)

@@ -8,15 +8,20 @@ from ..assessment.before_after import BeforeAfter
 from ..assessment.matrix_change import largest_movers
 from ..project.links import read_node_points, read_roads
 from ..tables.writing import Layer, as_layers
+from .arms import turns_layer
 
 DESIRE_LINES = 100  # for each class
 OF_SUSPECTS = "site link_id direction station class count predicted after surprise weight cause"
 
 
 def layers_of(
-    pair: BeforeAfter, links: pd.DataFrame, counts: pd.DataFrame, ends: pd.DataFrame
+    pair: BeforeAfter,
+    links: pd.DataFrame,
+    counts: pd.DataFrame,
+    ends: pd.DataFrame,
+    turns: pd.DataFrame,
 ) -> bytes:
-    """The tables are those of links, counts and trip ends. Only an estimate has suspects."""
+    """`ends` are the trip ends. Only an estimate has suspects."""
     model = pair.inputs.model
     assert model.source.folder is not None
     roads = read_roads(model.source.folder).set_index("link_id").loc[links["link_id"]]
@@ -44,6 +49,8 @@ def layers_of(
         layers.append(Layer("route_errors", columns, lines.to_numpy(), "LineString"))
     if "suspect" in counts:
         layers.append(_suspects(counts, pair, lines))
+    if len(turns):
+        layers.append(turns_layer(model.source.folder, turns))
     return as_layers(layers)
 
 

@@ -12,16 +12,18 @@ from ..assessment.before_after import BeforeAfter, ClassChange
 from ..assessment.count_fit import fit_table, screenlines, volume_groups
 from ..assessment.flow_tables import counts_table, links_table
 from ..assessment.road_types import GroupedCounts, fit_by_group, grouped_counts
+from ..assessment.turning_volumes import turns_table
 from ..observations.account import reading_table
 from ..summary.headline import comparison_summary
 from ..summary.keys import Summary
 from ..summary.text import summary_text
 from ..summary.warnings import assignment_warnings
 from ..support.files import check_target, write_whole
+from ..support.runtime import running
 
 TABLES = [
     *("counts", "links", "fit", "volume_groups", "road_types", "screenlines"),
-    *("matrix_change", "sector_change", "largest_movers"),
+    *("matrix_change", "sector_change", "largest_movers", "turns"),
 ]
 
 
@@ -75,6 +77,18 @@ class Comparison:
     def reading(self) -> pd.DataFrame:
         """How each observation came from the rows of its file, and why others were left out."""
         return reading_table(self._pair.inputs.accounts, self._pair.inputs.model)
+
+    @cached_property
+    def turns(self) -> pd.DataFrame:
+        """The volume of every turn at `junctions`. It is worked out when first asked for."""
+        settings = self._joint.inputs.settings
+        if not settings.junctions:
+            return pd.DataFrame()
+        with running(settings.threads):
+            return self._turns_table()
+
+    def _turns_table(self) -> pd.DataFrame:
+        return turns_table(self._joint)
 
     @cached_property
     def fit(self) -> pd.DataFrame:
@@ -153,7 +167,7 @@ class Comparison:
                 period.trip_end_change.drop(columns=["class", "percent"]).groupby("zone").sum()
             )
             ends = with_period(ends, of_zones.reset_index(), name, key="zone")
-        return layers_of(self._pair, links, self.counts, ends)
+        return layers_of(self._pair, links, self.counts, ends, self.turns)
 
     def _html(self) -> str:
         from ..report.page import Contents, comparison_page  # Plotly is slow to import

@@ -12,6 +12,7 @@ from ..assessment.fit_against_change import trade_off_table
 from ..assessment.flow_tables import paths_table
 from ..assessment.route_findings import corridors_table, route_findings, with_route_errors
 from ..assessment.suspects import with_suspects, worst_suspects_first
+from ..assessment.turning_volumes import turns_table
 from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
 from ..methods.limit_search import LimitsReport
 from ..methods.outcome import Outcome
@@ -143,12 +144,15 @@ class Result(Comparison):
         for message in *of_saving.warnings, *awkward_name(name):
             warn(message, stacklevel=2)
 
+    def _turns_table(self) -> pd.DataFrame:
+        return turns_table(self._joint, self._outcome)
+
     def _bundle(self) -> Bundle:
         uncertainty = self.uncertainty if self._settings.uncertainty else self._uncertainty
         periods = cast(list[PeriodResult], list(self.periods.values()))
         parts = [Part(each._pair, each.matrices, each.links) for each in periods]
         whole = Part(self._joint, self.matrices, self.links)
-        return bundle_of(whole, parts, self.counts, self.summary, uncertainty)
+        return bundle_of(whole, parts, self.counts, self.turns, self.summary, uncertainty)
 
     def _of_period(self, number: int) -> "PeriodResult":
         period = PeriodResult(self._joint.of_period(number))

@@ -49,6 +49,7 @@ def bundle_of(
     whole: Part,
     periods: list[Part],
     counts: pd.DataFrame,
+    turns: pd.DataFrame,
     summary: Summary,
     uncertainty: Uncertainty | None,
 ) -> Bundle:
@@ -71,6 +72,8 @@ def bundle_of(
             tables[f"{suffix}_links"] = _with_errors(part.links, uncertainty, f"std{suffix}")
         entry = record_entry(model.network, part.pair.before.assigned)
         records.setdefault(f"{suffix}_links", {})[RECORD_KEY] = entry
+    if len(turns):
+        tables["_turns"] = turns
     if uncertainty:
         tables |= {"_zones": uncertainty.trip_ends, "_sites": uncertainty.next_sites}
     return Bundle(matrices, tables, records, inputs=model.source.files, periods=tuple(names))

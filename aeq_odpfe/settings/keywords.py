@@ -101,6 +101,7 @@ class JudgingOptions(TypedDict, total=False):
     threads: int | None
     max_memory: float | None
     period_hours: float | Mapping[str, float] | None
+    junctions: Sequence[int] | int | str | None
     group_by: str | None
 
 

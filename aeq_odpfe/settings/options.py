@@ -11,6 +11,7 @@ from .parsers import (
     held_share,
     names,
     new_name,
+    node_ids,
     number,
     number_or_field,
     pairs,
@@ -311,6 +312,13 @@ class Settings:
     reading: str | None = option(
         OUTPUT, "write what became of every row of the observations", path, metavar="FILE.csv"
     )
+    junctions: tuple[int, ...] | str = option(
+        OUTPUT,
+        "save the volume of every turn at these nodes",
+        node_ids,
+        default=(),
+        metavar="NODE,...|all",
+    )
     group_by: str | None = option(
         OUTPUT,
         "link field for the table of fit by road type; link_type if not given",
@@ -367,4 +375,4 @@ OPTIONS = options_of(Settings)
 
 OF_COMPARE = [key for key in OPTIONS if OPTIONS[key].group in (JOB, MODEL, DATA) and key != "name"]
 OF_COMPARE += ["nan_as_zero", "check", "gap", "max_iterations", "threads", "period_hours"]
-OF_COMPARE += ["report", "layers", "group_by"]
+OF_COMPARE += ["report", "layers", "junctions", "group_by"]

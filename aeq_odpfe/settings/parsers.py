@@ -6,7 +6,7 @@ Each raises ValueError with the end of a sentence that begins with the option's 
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 Parser = Callable[[Any], Any]
@@ -43,6 +43,16 @@ def tables(value: Any) -> tuple[Any, ...]:
 def names(value: Any) -> tuple[str, ...]:
     items = value if isinstance(value, list | tuple) else text(value).split(",")
     return tuple(text(item).strip() for item in items)
+
+
+def node_ids(value: Any) -> tuple[int, ...] | str:
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    items = [str(item).strip() for item in (value if is_list else str(value).split(","))]
+    if [item.lower() for item in items] == ["all"]:
+        return "all"
+    if not all(re.fullmatch(r"[0-9]{1,18}", item) for item in items):
+        raise ValueError("must be all, or node ids with commas between")
+    return tuple(dict.fromkeys(map(int, items)))
 
 
 def pairs(value: Any) -> dict[str, str]:

@@ -54,7 +54,7 @@ class Size:
     classes: int
     cells: int
     nodes: int
-    arcs: int
+    arcs: int  # with those of turns
     routings: int  # groups of classes that route alike
     periods: int  # the classes, cells and routings are those of them all
     observations: int

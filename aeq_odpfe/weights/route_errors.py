@@ -183,6 +183,20 @@ class RouteErrors:
             on_turns += shifts.on_turns @ amounts
         return Traffic(on_arcs=on_arcs, on_turns=on_turns)
 
+    def on_other_turns(self, model: Model, turns: Array, causes: Causes) -> Array:
+        """The route error on turns that are not counted, by the same loadings over again."""
+        state = self.equilibrium
+        draws = len(causes.by_kind[LINK_TIMES])
+        sets = random_loadings(model, self.cells, state, turns, list(LOADINGS.values()), draws)
+        usual = loaded(self.cells, state, self.routes, state.demand, turns).on_turns
+        errors = np.zeros(usual.shape)
+        for kinds, loadings in zip(LOADINGS, sets, strict=True):
+            for kind, shifts in zip(
+                kinds, _mean_and_scatter(loadings.on_turns, usual), strict=True
+            ):
+                errors += shifts @ causes.by_kind[kind].astype(np.float32)
+        return errors
+
 
 def _route_choice(scatter: Array, flows: Array) -> Array:
     """0 where every loading gives the same flow, as on the only bridge, and else up to 1."""

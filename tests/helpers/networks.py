@@ -252,6 +252,16 @@ def read(assignment, counts=None, **options):
     return read_inputs(read_assignments([assignment], s, found), s, found)
 
 
+def assert_adding_up(turns, flows, links, column):
+    """The turns from and to each arm have its flow. `flows` has the column as _ab and _ba."""
+    flows = flows.merge(links[["link_id", "a_node"]]).set_index("link_id")
+    assert turns[column].max() > 0 <= turns[column].min()
+    for side, leaving in ("from_link", "from_node"), ("to_link", "via_node"):
+        for (link, node), total in turns.groupby([side, leaving])[column].sum().items():
+            way = "ab" if flows["a_node"][link] == node else "ba"
+            assert abs(total - flows[f"{column}_{way}"][link]) < 0.05, (side, link, total)
+
+
 def in_table_order(network, values):
     """From the product's arcs to the order of `assigned`."""
     return np.asarray(values)[..., np.lexsort((network.direction, network.link_id))]

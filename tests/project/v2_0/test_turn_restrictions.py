@@ -8,7 +8,17 @@ import pandas as pd
 import pytest
 from aequilibrae import Project
 from host import host
-from networks import Case, Users, assigned, command, estimate_job, links_of, read, rmse
+from networks import (
+    Case,
+    Users,
+    assert_adding_up,
+    assigned,
+    command,
+    estimate_job,
+    links_of,
+    read,
+    rmse,
+)
 from other_version import built_by_other
 from reading import table
 
@@ -79,13 +89,17 @@ def test_a_project_with_its_paths_lengths_and_standard_errors(sioux, tmp_path, f
     counts = sioux.flows(sioux.truth, turns=turns, gap=1e-4)
     paths = tmp_path / "paths.csv"
     more = "--path-flows", paths, "--uncertainty", "--check=none", "--max-length-change=0.001"
-    fit = sioux.estimate(*flags, *more, counts=counts[::2])["fit"]["fitted"]
+    fit = sioux.estimate(*flags, *more, "--junctions=all", counts=counts[::2])["fit"]["fitted"]
     assert fit["rmse_after"] < 0.6 * fit["rmse_before"]
     links = sioux.table("new_links")
     assert len(links) == 76 and (links["std_ab"] > 0).all()
     with Project(sioux.folder) as project:
         theirs = assigned(host.project_assignment(project, "new", through=True, gap=1e-5))
     assert apart(links, "adjusted_flow", theirs) < 0.005
+    volumes = sioux.table("new_turns")
+    assert_adding_up(volumes, links, sioux.links, "adjusted_flow")
+    assert volumes["banned"].sum() == np.isinf(turns["penalty"]).sum()
+    assert not volumes.query("banned == 1").filter(like="flow").any(axis=None)
 
     ends = sioux.links.set_index("link_id")
     banned = set(turns.query("penalty == inf")[NODES].itertuples(index=False, name=None))
@@ -129,7 +143,11 @@ def test_a_u_turn_that_only_congestion_makes_tempting():
 def test_messages_name_the_rows(village):
     restrict(village, table("from_node via_node to_node penalty modes \n 10 11 14 inf c"))
     turns = village.write("turns.csv", table("from_link to_link count \n 1 2 300 \n 1 16 80"))
-    said = " ".join(village.estimate("--turns", turns)["warnings"])
+    said = " ".join(village.estimate("--turns", turns, "--junctions=11")["warnings"])
+    banned = village.table("new_turns").query("banned == 1")
+    assert banned[[*NODES, "prior_flow", "adjusted_flow"]].to_numpy().tolist() == [
+        [10, 11, 14, 0, 0]
+    ]
     assert "row 3: this turn is banned by restriction 1 (nodes 10-11-14)" in said
     assert village.table("new_counts")["kind"].tolist().count("turn") == 1
 

@@ -1,0 +1,113 @@
+"""The table of turns at the junctions that the user named."""
+
+import numpy as np
+import pandas as pd
+
+from ..equilibrium.algorithm_b import equilibrate
+from ..inputs.junctions import junctions_named
+from ..methods.expected_flows import expected_on_turns, expected_traffic
+from ..methods.outcome import Outcome
+from ..model.junctions import Junctions
+from ..model.network import NO_LINK, Model
+from ..model.observations import Observations
+from ..model.periods import day_totals, whole_day
+from ..model.turns import NO_ARC
+from ..paths.loading import traffic_of
+from ..support.arrays import Array
+from .before_after import BeforeAfter, Loaded
+from .flow_tables import counts_by_site
+
+SITE = ["arc_in", "arc_out"]
+
+
+def turns_table(pair: BeforeAfter, outcome: Outcome | None = None) -> pd.DataFrame:
+    """AequilibraE has no turning flows, so ours are fitted to the flows of its links."""
+    model = pair.inputs.model
+    cells = pair.inputs.cells
+    junctions = junctions_named(model, pair.inputs.settings.junctions)
+
+    def turning(loaded: Loaded) -> Array:
+        start = outcome.estimate.equilibrium if outcome else None
+        equilibrium = equilibrate(model, cells, loaded.demand, start)
+        ours = traffic_of(model, cells, equilibrium, junctions.runs)
+        return junctions.fitted(ours.on_turns, loaded.assigned.flows)
+
+    volumes = {"prior_flow": turning(pair.before), "adjusted_flow": turning(pair.after)}
+    if outcome and pair.inputs.settings.aim == "trips":
+        volumes["expected_flow"] = expected_volumes(junctions, outcome)
+    columns = counted_turns(junctions, pair.inputs.observations)
+    for name, by_class in volumes.items():
+        columns |= totals_by_class_and_period(model, name, by_class)
+    return movements_table(junctions, columns)
+
+
+def expected_volumes(junctions: Junctions, outcome: Outcome) -> Array:
+    """classes x movements, for an estimate of the true trips."""
+    best = outcome.unlimited
+    assert best is not None
+    on_turns = expected_on_turns(outcome.task, best, junctions.runs)
+    return junctions.fitted(on_turns, expected_traffic(outcome.task, best).on_arcs)
+
+
+def movements_table(junctions: Junctions, columns: dict[str, Array]) -> pd.DataFrame:
+    """A row for each turn, and for any traffic that begins or ends at the junction."""
+    links = junctions.model.network.of_links
+    arc_in, arc_out = junctions.movements.T
+
+    def where_it_has(arc: Array, values: Array) -> pd.Series:
+        return pd.Series(values[arc], dtype="Int64").mask(arc == NO_ARC)
+
+    table = pd.DataFrame(
+        {
+            "from_node": where_it_has(arc_in, links.ends[:, 0]),
+            "via_node": np.where(arc_in == NO_ARC, links.ends[arc_out, 0], links.ends[arc_in, 1]),
+            "to_node": where_it_has(arc_out, links.ends[:, 1]),
+            "from_link": where_it_has(arc_in, links.link_id),
+            "to_link": where_it_has(arc_out, links.link_id),
+            "banned": ~junctions.is_open.any(axis=0),
+            **columns,
+        }
+    )
+    has_traffic = (table[list(columns)].fillna(0) != 0).any(axis=1)
+    order = ["via_node", "from_link", "to_link"]
+    return table[junctions.is_turn | has_traffic].sort_values(order, ignore_index=True)
+
+
+def totals_by_class_and_period(model: Model, name: str, by_class: Array) -> dict[str, Array]:
+    """As NAME for all, NAME_car for a class over the day, and am_NAME for a period."""
+    columns = {name: by_class.sum(axis=0)}
+    classes = (whole_day(model) if model.periods else model).classes
+    if len(classes) > 1:
+        of_day = day_totals(model, by_class) if model.periods else list(by_class)
+        columns |= {f"{name}_{of.core}": own for of, own in zip(classes, of_day, strict=True)}
+    for period, total in zip(model.periods, model.period_totals(by_class), strict=False):
+        columns[f"{period.name}_{name}"] = total
+    return columns
+
+
+def counted_turns(junctions: Junctions, observed: Observations) -> dict[str, Array]:
+    """By movement: its `count`, and that of each period as `am_count`."""
+    sites = turning_counts(junctions.model, observed).query("is_one_turn")
+    movements = pd.MultiIndex.from_arrays(junctions.movements.T)
+    columns = {}
+    for period in "", *(period.name for period in junctions.model.periods):
+        counts = counts_by_site(sites[sites["period"] == period], SITE, "count")
+        name = f"{period}_count" if period else "count"
+        columns[name] = counts.reindex(movements).to_numpy(float)
+    return columns
+
+
+def turning_counts(model: Model, observed: Observations) -> pd.DataFrame:
+    """The turning counts, each with its `arc_in` and `arc_out` in the network of links. It
+    `is_one_turn` unless it crosses a junction of several nodes, or has parallel links."""
+    network = model.network
+    is_counted = sum(observed.on_turns[1:], observed.on_turns[0]).tocsr()
+    rows = np.flatnonzero((observed["kind"] == "turn") & (observed["sign"] == 0))
+    runs = observed.turns[is_counted.indices[is_counted.indptr[rows]]]
+    is_link = (runs != NO_ARC) & (network.link_id[runs] != NO_LINK)
+    of_links = network.from_links(np.arange(network.of_links.arcs))
+    return observed.table.iloc[rows].assign(
+        arc_in=of_links[runs[np.arange(len(rows)), is_link.argmax(axis=1)]],
+        arc_out=of_links[runs[:, -1]],
+        is_one_turn=(is_link.sum(axis=1) == 2) & (np.diff(is_counted.indptr)[rows] == 1),
+    )
