@@ -35,9 +35,10 @@ DESIRE_LINES = Output(
     "DESIRE_LINES", "desire_lines", "Largest changes between zones", LINES, styles.desire_lines
 )
 ROUTE_ERRORS = Output("ROUTE_ERRORS", "route_errors", "Route errors", LINES, styles.route_errors)
+TURNS = Output("TURNING_VOLUMES", "turns", "Turning volumes", LINES, styles.turns)
 LOCATED = Output("OUTPUT", "counts", "Located counts", POINTS, styles.located)
-OF_ESTIMATE = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS]
-OF_COMPARISON = [LINKS, ZONES, DESIRE_LINES]
+OF_ESTIMATE = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS, TURNS]
+OF_COMPARISON = [LINKS, ZONES, DESIRE_LINES, TURNS]
 _stylists: list[_Stylist] = []  # QGIS does not keep them alive, and a batch has many
 
 

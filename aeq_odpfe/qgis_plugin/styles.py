@@ -14,6 +14,7 @@ from qgis.core import (
     QgsProperty,
     QgsRuleBasedRenderer,
     QgsVectorLayerSimpleLabeling,
+    QgsWkbTypes,
 )
 
 INK = "#22282f"
@@ -106,6 +107,21 @@ def desire_lines(layer: Any) -> None:
     _draw(layer, rules)
 
 
+def turns(layer: Any) -> None:
+    """Those of an estimate, or of a forecast."""
+    field = "volume" if "volume" in layer.fields().names() else "adjusted_flow"
+    symbol = _line("#1f5fa8", 0.5)
+    width = f'0.2 + 0.4 * min("{field}" / {_unit_of(layer, field)}, 5)'
+    symbol.setDataDefinedWidth(QgsProperty.fromExpression(width))
+    arrow = QgsMarkerLineSymbolLayer.create({"placement": "lastvertex"})
+    arrow.setSubSymbol(_marker("#1f5fa8", 3, "triangle", "#1f5fa8"))
+    arrow.subSymbol().setAngle(90)
+    symbol.appendSymbolLayer(arrow)
+    banned = Rule("Banned", '"banned" = 1', _line("#c0392b", 0.2))
+    _draw(layer, [Rule("Turning volume", '"banned" = 0', symbol), banned])
+    _label(layer, f'format_number("{field}", 0)', largest_scale=3000)
+
+
 def suspects(layer: Any) -> None:
     _draw(layer, [Rule("Suspect count", "", _marker("#ffd400", 5, "triangle"))])
     _label(layer, "round(\"count\") || ' counted, ' || round(\"predicted\") || ' predicted'")
@@ -195,6 +211,8 @@ def _label(layer: Any, expression: str, largest_scale: float = 0) -> None:
     settings.fieldName = expression
     settings.isExpression = True
     settings.dist = 2.5
+    if layer.geometryType() == QgsWkbTypes.GeometryType.LineGeometry:
+        settings.placement = QgsPalLayerSettings.Placement.Horizontal
     settings.scaleVisibility = bool(largest_scale)
     settings.minimumScale = largest_scale
     text = settings.format()

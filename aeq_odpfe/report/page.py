@@ -27,6 +27,7 @@ from ..summary.text import fates_line, figure, whose_flows
 from . import charts as draw
 from .map import network_map, route_error_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
+from .turning_diagrams import movements_of_comparison, turning_section
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,12 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: _Charts
         "fit_charts": _fit_charts(counts, charts, pair.hours),
         "change_charts": _change_charts(pair, charts),
         "map": charts.add(network_map(links)) if links["wkb"].notna().any() else None,
+        "turning": turning_section(
+            folder=model.source.folder,
+            movements=movements_of_comparison(pair, contents.tables),
+            volume="adjusted_flow",
+            about="The diagrams show the volumes after the adjustment.",
+        ),
         "counts": counts,
         "criteria": criteria,
     }

@@ -63,7 +63,10 @@ with core.edit(located):
 layers = dict.fromkeys(["OUTPUT", "ZONE_CHANGES", "DESIRE_LINES"], "TEMPORARY_OUTPUT")
 values = {"PROJECT_FOLDER": project, "MATRIX": "prior", "COUNTS": located, "COUNT_FIELD": "AM peak"}
 more = {"NAME": "corrected", "MAX_CHANGE": "0.1", "SUSPECT_COUNTS": "TEMPORARY_OUTPUT"}
+more |= {"JUNCTIONS": "11", "TURNING_VOLUMES": "TEMPORARY_OUTPUT"}
 results = desktop.run("estimate", values | layers | sinks | more)
+seen["turns"] = desktop.rules_of(results["TURNING_VOLUMES"])
+desktop.draw([results["OUTPUT"], results["TURNING_VOLUMES"]], "turns.png")
 seen["has route errors"] = "ROUTE_ERRORS" in results
 names = ["SUSPECT_COUNTS", *layers]
 seen["estimate"] = {name: sum(desktop.rules_of(results[name]).values()) for name in names}
