@@ -10,8 +10,8 @@ from warnings import warn
 
 from . import jobs
 from .estimation import run_comparison, run_estimation
-from .forecast.carrying import save_carried
-from .forecast.growth import Totals
+from .forecasting.carrying import save_carried
+from .forecasting.growth import Totals
 from .inputs.gathering import inputs_of_assignments
 from .project import Project, TrafficAssignment
 from .project.folder import project_folder

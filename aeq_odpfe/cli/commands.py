@@ -132,8 +132,8 @@ def compare(
 def carry_over(project: str, scenario: str | None = None, json: bool = False, **flags: Any) -> None:
     """apply a base year's adjustment to a forecast matrix"""
     use_capable_sqlite()
-    from ..forecast.carrying import save_carried
-    from ..forecast.growth import totals_text
+    from ..forecasting.carrying import save_carried
+    from ..forecasting.growth import totals_text
     from ..project.folder import project_folder
 
     totals, warnings = save_carried(project_folder(project, scenario), **flags)

@@ -1,1 +1,0 @@
-"""Carrying a base year's adjustment over to a forecast."""

@@ -1,0 +1,1 @@
+"""From a saved estimate to a later year's matrix and traffic. Start reading at `study.py`."""
