@@ -11,6 +11,7 @@ from ..model.junctions import Junctions
 from ..model.network import NO_LINK, Model
 from ..model.observations import Observations
 from ..model.periods import day_totals, whole_day
+from ..model.traffic import Traffic
 from ..model.turns import NO_ARC
 from ..paths.loading import traffic_of
 from ..support.arrays import Array
@@ -30,7 +31,8 @@ def turns_table(pair: BeforeAfter, outcome: Outcome | None = None) -> pd.DataFra
         start = outcome.estimate.equilibrium if outcome else None
         equilibrium = equilibrate(model, cells, loaded.demand, start)
         ours = traffic_of(model, cells, equilibrium, junctions.runs)
-        return junctions.fitted(ours.on_turns, loaded.assigned.flows)
+        on_links = loaded.assigned.flows[:, model.network.link_arcs]
+        return junctions.fitted(junctions.with_trip_ends(ours), on_links)
 
     volumes = {"prior_flow": turning(pair.before), "adjusted_flow": turning(pair.after)}
     if outcome and pair.inputs.settings.aim == "trips":
@@ -45,8 +47,10 @@ def expected_volumes(junctions: Junctions, outcome: Outcome) -> Array:
     """classes x movements, for an estimate of the true trips."""
     best = outcome.unlimited
     assert best is not None
+    on_arcs = expected_traffic(outcome.task, best).on_arcs
     on_turns = expected_on_turns(outcome.task, best, junctions.runs)
-    return junctions.fitted(on_turns, expected_traffic(outcome.task, best).on_arcs)
+    volumes = junctions.with_trip_ends(Traffic(on_arcs=on_arcs, on_turns=on_turns))
+    return junctions.fitted(volumes, on_arcs[:, junctions.model.network.link_arcs])
 
 
 def movements_table(junctions: Junctions, columns: dict[str, Array]) -> pd.DataFrame:

@@ -9,10 +9,12 @@ from scipy.sparse.linalg import spsolve
 
 from ..support.arrays import Array
 from .network import Model
+from .traffic import Traffic
 from .turns import NO_ARC, as_turns
 
 LEAST_SEED = 1e-3  # vehicles on a turn that is open, so that it can grow where the arms need it
-TRICKLE = 1e-6  # vehicles that begin or end on an arm, which grow only where no turn can serve
+TRICKLE = 1e-8  # of an arm's traffic begins or ends there, which grows only where no turn can serve
+NOTHING = 1e-6  # vehicles
 MOST_STEPS = 200
 
 
@@ -65,30 +67,39 @@ class Junctions:
         turns = self.movements[self.is_turn].tolist()
         return as_turns(list(map(self.model.network.run_of, turns)))
 
-    def fitted(self, on_turns: Array, on_arcs: Array) -> Array:
-        """classes x movements: the nearest to `on_turns`, in proportion, that add up to `on_arcs`.
-
-        Both are by class, and `on_arcs` follows the model's own arcs. Traffic begins or ends only
-        at a zone, or where the arms' volumes do not balance.
-        """
-        arms, arm = np.unique(2 * self.movements + [0, 1], return_inverse=True)
-        movement, side = np.nonzero(self.movements != NO_ARC)
-        places = arm[movement, side], movement
-        on_arms = csr_array((np.ones(len(movement)), places), shape=(len(arms), len(self.node)))
-        on_arms, arms = on_arms[arms >= 0], arms[arms >= 0]
-        node_of_arm = (on_arms @ self.node / on_arms.sum(axis=1)).round().astype(int)
-        at_zone = self.node < len(self.model.network.zones)
-
+    def with_trip_ends(self, traffic: Traffic) -> Array:
+        """classes x movements, for traffic on the `runs`. What the turns leave of an arm's traffic
+        begins or ends there, if the node is a zone."""
         volumes = np.zeros(self.is_open.shape)
-        for number, is_open in enumerate(self.is_open):
-            totals = on_arcs[number, self.model.network.link_arcs[arms // 2]]
-            seed = np.zeros(len(is_open))
-            seed[self.is_turn] = on_turns[number].clip(LEAST_SEED)
-            seed *= is_open
-            left_over = on_arms.T @ (totals - on_arms @ seed)
-            seed[~self.is_turn] = (left_over * at_zone).clip(TRICKLE)[~self.is_turn]
-            volumes[number] = _furness(seed, on_arms, totals.clip(TRICKLE), node_of_arm)
-        return np.where(volumes < np.where(self.is_turn, 10 * TRICKLE, 0.01), 0.0, volumes)
+        volumes[:, self.is_turn] = traffic.on_turns
+        volumes *= self.is_open
+        arcs, on_arms = self._arms
+        left_over = traffic.on_arcs[:, self.model.network.link_arcs[arcs]] - volumes @ on_arms.T
+        at_zone = self.node < len(self.model.network.zones)
+        return np.where(self.is_turn, volumes, (left_over @ on_arms).clip(0) * at_zone)
+
+    def fitted(self, volumes: Array, on_links: Array) -> Array:
+        """The nearest to these `volumes`, in proportion, that add up to the arms' traffic.
+
+        Both are by class. Where the arms do not balance, the difference begins or ends there.
+        """
+        arcs, on_arms = self._arms
+        node_of_arm = (on_arms @ self.node / on_arms.sum(axis=1)).round().astype(int)
+        fitted = np.zeros(volumes.shape)
+        for number, is_open in enumerate(self.is_open if len(arcs) else ()):
+            totals = on_links[number, arcs].clip(NOTHING)
+            least = np.where(self.is_turn, LEAST_SEED * is_open, TRICKLE * (totals @ on_arms))
+            seed = np.maximum(volumes[number] * is_open, least)
+            fitted[number] = _furness(seed, on_arms, totals, node_of_arm)
+        return np.where(fitted < np.where(self.is_turn, 10 * NOTHING, 0.01), 0.0, fitted)
+
+    @cached_property
+    def _arms(self) -> tuple[Array, csr_array]:
+        """The arc of each entry and exit, and which movements use it, as arms x movements."""
+        movement, side = np.nonzero(self.movements != NO_ARC)
+        arms, arm = np.unique(2 * self.movements[movement, side] + side, return_inverse=True)
+        shape = len(arms), len(self.movements)
+        return arms // 2, csr_array((np.ones(len(arm)), (arm, movement)), shape=shape)
 
 
 def _furness(volumes: Array, on_arms: csr_array, totals: Array, node_of_arm: Array) -> Array:
@@ -96,7 +107,7 @@ def _furness(volumes: Array, on_arms: csr_array, totals: Array, node_of_arm: Arr
     scaling in turn crawls where a turn has to start from nothing."""
     for _ in range(MOST_STEPS):
         missing = totals - on_arms @ volumes
-        if np.all(np.abs(missing) <= TRICKLE):
+        if np.all(np.abs(missing) <= NOTHING):
             break
         step = spsolve((on_arms * volumes @ on_arms.T).tocsc(), missing)
         longest = np.ones(node_of_arm.max() + 1)

@@ -91,7 +91,7 @@ def test_the_fit_to_the_arms_is_furness(crossroads, seed, is_balanced):
     true, seeds = rng.lognormal(4, 1.5, (2, 12))
     arms = np.bincount(np.r_[arc_in, arc_out], np.r_[true, true], minlength=360)
     arms[arc_in[0]] += 0 if is_balanced else 50
-    volumes = crossroads.fitted(seeds[None], arms[None])[0]
+    volumes = crossroads.fitted(np.r_[seeds, [0] * 8][None], arms[None])[0]
     for side in crossroads.movements.T:
         totals = pd.Series(volumes).groupby(side).sum().drop(-1)
         assert totals.tolist() == pytest.approx(arms[totals.index], abs=0.02)
