@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
+from ..model.node_balance import balanced_at_nodes
 from ..model.observations import Observations
 from ..model.traffic import Traffic
 from ..model.turns import NO_ARC
@@ -13,7 +14,7 @@ from .iterated import Fit
 
 
 def expected_traffic(task: Task, fit: Fit) -> Traffic:
-    """It is never below zero. Without traffic counts, no route error is known."""
+    """It balances at the nodes, and is never below zero. Without traffic counts, no route error is known."""
     weights = fit.weights
     assigned = fit.estimate.traffic
     if weights.route_errors is None:
@@ -24,8 +25,10 @@ def expected_traffic(task: Task, fit: Fit) -> Traffic:
     local_error = left * weights.network_variance / weights.count_variance
     at_sites = CountedSites(observed, assigned).traffic(local_error)
     of_turns = _on_their_arms(observed.turns, at_sites) * ~observed.counted_arcs
+    on_arcs = assigned.on_arcs + route_error.on_arcs + at_sites.on_arcs + of_turns
+    is_counted = observed.counted_arcs | np.isin(np.arange(on_arcs.shape[1]), observed.turns)
     return Traffic(
-        on_arcs=(assigned.on_arcs + route_error.on_arcs + at_sites.on_arcs + of_turns).clip(0),
+        on_arcs=balanced_at_nodes(task.model, on_arcs, is_held=is_counted),
         on_turns=(assigned.on_turns + route_error.on_turns + at_sites.on_turns).clip(0),
     )
 

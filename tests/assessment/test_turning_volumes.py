@@ -74,6 +74,7 @@ def test_expected_volumes_follow_a_counted_junction(shared_grid):
         shared_grid.assignment(), links, turns=counted.dropna(), aim="trips", **options
     ).turns
     errors = turns[["adjusted_flow", "expected_flow"]].sub(turns["count"], axis=0).abs().sum()
+    assert len(turns) == 12  # no traffic begins or ends there
     assert errors["expected_flow"] < 0.7 * errors["adjusted_flow"]
 
 

@@ -1,0 +1,37 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from networks import read
+
+from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.model.node_balance import balanced_at_nodes
+
+
+@pytest.fixture(scope="module")
+def grid_flows(shared_grid):
+    inputs = read(replace(shared_grid, through=False).assignment())
+    return inputs.model, equilibrate(inputs.model, inputs.cells, inputs.cells.prior).load
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6), keeps_trip_ends=st.booleans())
+def test_any_volumes_come_to_balance(grid_flows, seed, keeps_trip_ends):
+    model, flows = grid_flows
+    network = model.network
+    rng = np.random.default_rng(seed)
+    is_held = (rng.random(360) < 0.05) & network.is_road & (flows[0] > 500)
+    volumes = flows + rng.normal(0, 60, 360) * network.is_road
+    balanced = balanced_at_nodes(model, volumes, is_held, keeps_trip_ends)[0]
+    arriving, leaving = (np.bincount(end, balanced) for end in (network.head, network.tail))
+    assert balanced.min() >= 0 and arriving[12:] == pytest.approx(leaving[12:], abs=0.01)
+    assert np.median(np.abs(balanced - volumes[0])[is_held]) < 2
+    is_kept = np.allclose(leaving[:12], np.bincount(network.tail, flows[0])[:12], atol=0.01)
+    assert is_kept == keeps_trip_ends
+
+
+def test_balanced_volumes_are_left_alone(grid_flows):
+    model, flows = grid_flows
+    assert balanced_at_nodes(model, flows) == pytest.approx(flows, abs=1e-6)
