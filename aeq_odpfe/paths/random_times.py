@@ -43,15 +43,16 @@ def random_costs(
     """arcs x seeds. `delay` is the part of each arc's `cost` that congestion causes."""
     rng = np.random.default_rng(seeds.start)
 
-    def alike_for(values: Array, width: float) -> Array:
-        """A wave of random length and phase, which has variance 1 and is smooth in the values."""
+    def alike_for(values: Array, width: float, size: float) -> Array | float:
+        """A wave of random length and phase, which has this standard deviation and is smooth in
+        the values."""
         frequency = rng.normal(0, 1 / width, len(seeds))
         phase = rng.uniform(0, 2 * np.pi, len(seeds))
-        return np.sqrt(2) * np.cos(np.outer(np.log(values), frequency) + phase)
+        return size and size * np.sqrt(2) * np.cos(np.outer(np.log(values), frequency) + phase)
 
     speed = network.length.clip(1e-9) / network.delay[:, FREE_FLOW_TIME]
-    of_type = errors.by_capacity * alike_for(network.delay[:, CAPACITY], ALIKE_CAPACITY)
-    of_type += errors.by_speed * alike_for(speed, ALIKE_SPEED)
+    of_type = alike_for(network.delay[:, CAPACITY], ALIKE_CAPACITY, errors.by_capacity)
+    of_type += alike_for(speed, ALIKE_SPEED, errors.by_speed)
     of_road = errors.each_road * _standard_normal(road_key, seeds)
     log_factor = np.where(is_connector[:, None], ON_CONNECTORS * of_road, of_road + of_type)
     more_delay = np.outer(delay, rng.lognormal(0, errors.of_delays, len(seeds)) - 1)

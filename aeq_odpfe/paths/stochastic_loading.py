@@ -47,46 +47,79 @@ def random_loadings(
         )
         for _ in errors
     ]
-    by_arc_out = np.argsort(turns[:, -1], kind="stable")
-    first_turn = np.searchsorted(turns[by_arc_out, -1], np.arange(network.arcs + 1))
-    free_flow = [period.network.delay[:, FREE_FLOW_TIME] for period in model.by_period]
-    delay = (equilibrium.times - free_flow).clip(0)
-    links = network.of_links  # a turn's penalty does not err
-    link_arcs = network.link_arcs
-    road_key = road_keys(links)
-    at_zone = np.minimum(links.tail, links.head) < len(links.zones)
+    road_key = road_keys(network.of_links)
 
     def load(routing: Routing, trips: Array, first_seed: int) -> None:
         number, first = divmod(first_seed, draws)
         these = slice(first, first + SIDE_BY_SIDE)
-        usual_cost = equilibrium.times[routing.period] + routing.fixed_cost
-        costs = np.tile(usual_cost.astype(np.float32)[:, None], SIDE_BY_SIDE)
-        costs[link_arcs] = random_costs(
-            network=links,  # so a road errs alike in all periods
-            cost=usual_cost[link_arcs],
-            delay=delay[routing.period, link_arcs],
-            is_connector=at_zone & (not model.classes[routing.classes[0]].through_centroids),
-            road_key=road_key,
-            errors=errors[number],
-            seeds=range(first_seed, first_seed + SIDE_BY_SIDE),
-        )
-        on_arcs, on_turns = _load_all_origins(
-            routing.graph, usual_cost, costs, trips, turns[by_arc_out], first_turn
-        )
-        sets[number].on_arcs[routing.classes, :, these] = on_arcs
-        sets[number].on_turns[routing.classes, :, these] = on_turns[:, np.argsort(by_arc_out)]
+        times = equilibrium.times[routing.period]
+        costs = drawn_costs(model, routing, times, road_key, errors[number], first_seed)
+        loaded = load_draws(routing, times, costs, trips, turns, np.arange(cells.zones))
+        sets[number].on_arcs[routing.classes, :, these] = loaded.on_arcs
+        sets[number].on_turns[routing.classes, :, these] = loaded.on_turns
 
     for routing in equilibrium.routings:
-        matrices = [cells.as_matrix(equilibrium.demand, number) for number in routing.classes]
-        trips = np.stack(matrices, dtype=np.float32)
+        trips = trips_of(routing, cells, equilibrium.demand)
         in_parallel(partial(load, routing, trips), range(0, len(errors) * draws, SIDE_BY_SIDE))
         heartbeat()
     return sets
 
 
+def trips_of(routing: Routing, cells: Cells, demand: Array) -> Array:
+    """classes x zones x zones."""
+    matrices = [cells.as_matrix(demand, number) for number in routing.classes]
+    return np.stack(matrices, dtype=np.float32)
+
+
+def drawn_costs(
+    model: Model,
+    routing: Routing,
+    times: Array,
+    road_key: Array,
+    errors: TimeErrors,
+    first_seed: int,
+) -> Array:
+    """arcs x SIDE_BY_SIDE. A road errs alike in all periods, and a turn's penalty does not err."""
+    links = model.network.of_links
+    link_arcs = model.network.link_arcs
+    usual_cost = times + routing.fixed_cost
+    free_flow = model.by_period[routing.period].network.delay[:, FREE_FLOW_TIME]
+    at_zone = np.minimum(links.tail, links.head) < len(links.zones)
+    costs = np.tile(usual_cost.astype(np.float32)[:, None], SIDE_BY_SIDE)
+    costs[link_arcs] = random_costs(
+        network=links,
+        cost=usual_cost[link_arcs],
+        delay=(times - free_flow).clip(0)[link_arcs],
+        is_connector=at_zone & (not model.classes[routing.classes[0]].through_centroids),
+        road_key=road_key,
+        errors=errors,
+        seeds=range(first_seed, first_seed + SIDE_BY_SIDE),
+    )
+    return costs
+
+
+def load_draws(
+    routing: Routing, times: Array, costs: Array, trips: Array, turns: Array, origins: Array
+) -> Traffic:
+    """The trips of these origins at each draw of the `costs`, along the last axis."""
+    by_arc_out = np.argsort(turns[:, -1], kind="stable")
+    first_turn = np.searchsorted(turns[by_arc_out, -1], np.arange(len(costs) + 1))
+    usual_cost = times + routing.fixed_cost
+    on_arcs, on_turns = _load_origins(
+        routing.graph, origins, usual_cost, costs, trips, turns[by_arc_out], first_turn
+    )
+    return Traffic(on_arcs=on_arcs, on_turns=on_turns[:, np.argsort(by_arc_out)])
+
+
 @kernel
-def _load_all_origins(
-    graph: Graph, usual_cost: Array, costs: Array, trips: Array, turns: Array, first_turn: Array
+def _load_origins(
+    graph: Graph,
+    origins: Array,
+    usual_cost: Array,
+    costs: Array,
+    trips: Array,
+    turns: Array,
+    first_turn: Array,
 ) -> tuple[Array, Array]:
     """The flows on arcs and on turns, by class and draw. `trips` is classes x zones x zones.
 
@@ -99,7 +132,7 @@ def _load_all_origins(
     arc_in = np.zeros((nodes, SIDE_BY_SIDE), np.uint32)
     waiting = np.zeros((nodes, SIDE_BY_SIDE), np.float32)
     rank = np.zeros(nodes, np.int64)
-    for origin in range(trips.shape[1]):
+    for origin in origins:
         _, _, order = shortest_tree(graph, usual_cost, origin)
         for place, node in enumerate(order):
             rank[node] = place
