@@ -127,10 +127,7 @@ class BeforeAfter:
 
 def _loaded(inputs: Inputs, matrices: list[Array], assigned: Assigned) -> Loaded:
     # Trip ends take in the trips that do not travel, which are each matrix's own.
-    classes = zip(inputs.model.classes, matrices, strict=True)
-    model = replace(
-        inputs.model, classes=tuple(replace(users, prior=matrix) for users, matrix in classes)
-    )
+    model = inputs.model.with_priors(matrices)
     observations = as_observations(inputs.entries, model, inputs.cells, inputs.sectors)
     demand = inputs.cells.pick(matrices)
     return Loaded(

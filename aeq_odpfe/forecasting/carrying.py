@@ -15,12 +15,13 @@ from ..project.matrices import read_other_matrix
 from ..project.records import stored_records
 from ..project.save import Bundle, SavedMatrix, save_bundle
 from ..settings.definition import build
+from ..settings.forecast_options import WAYS
 from ..settings.options import Settings
 from ..settings.parsers import name_in_period, names, number
 from ..support.arrays import Array
 from ..support.errors import InputError, first_few, plural
 from ..support.runtime import running
-from .formulas import USUAL_CAP, WAYS, carried
+from .formulas import USUAL_CAP, carried
 from .growth import Carried, Totals, against_pivoting, totals_of
 
 
@@ -37,7 +38,7 @@ def save_carried(
     lookup: str | None = None,
 ) -> tuple[Totals, list[str]]:
     """The arguments are those of `aeq_odpfe.carry_over`. Also returns warnings."""
-    cap = _checked_cap(by, cap)
+    cap = checked_cap(by, cap)
     folder = project_folder(project)
     settings = _settings_of(folder, adjusted, periods)
     periods = [str(period.name) for period in settings.periods]
@@ -79,7 +80,7 @@ def save_carried(
     return totals, warnings + save_bundle(bundle, project, name, overwrite).warnings
 
 
-def _checked_cap(by: str, cap: float | str | None) -> float:
+def checked_cap(by: str, cap: float | str | None) -> float:
     if by not in WAYS:
         raise InputError(f"--by must be ratio, difference or pivot, not {by!r}.")
     if cap is not None and by != "pivot":

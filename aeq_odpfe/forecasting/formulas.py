@@ -4,7 +4,6 @@ import numpy as np
 
 from ..support.arrays import Array
 
-WAYS = "ratio", "difference", "pivot"
 USUAL_CAP = 5.0
 
 
@@ -14,9 +13,10 @@ def carried(prior: Array, adjusted: Array, forecast: Array, by: str, cap: float)
     Pivoting takes the ratio only up to `cap` times the prior, and adds the growth beyond that as it
     is. So a factor that was found for a handful of trips is not put on a new town.
     """
-    by_difference = forecast + (adjusted - prior)
+    by_difference = (forecast - prior) + adjusted
     if by == "difference":
         return by_difference
     scaled = np.minimum(forecast, cap * prior) if by == "pivot" else forecast
-    by_ratio = np.divide(scaled * adjusted, prior, out=np.zeros(prior.shape), where=prior > 0)
+    growth = np.divide(scaled, prior, out=np.zeros(prior.shape), where=prior > 0)
+    by_ratio = growth * adjusted
     return np.where(prior > 0, by_ratio + (forecast - scaled), by_difference)

@@ -13,7 +13,7 @@ from ..model.network import Model
 from ..project.arcs import Arcs
 from ..project.assignment import on_arcs
 from ..project.engine import DelayInputs, ModeArcs
-from ..project.folder import read_table
+from ..project.folder import read_centroids, read_table
 from ..project.link_table import read_arcs
 from ..project.links import link_fields
 from ..project.matrices import has_matrix, read_matrix, read_other_matrix
@@ -25,8 +25,12 @@ from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few
 
 
-def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
-    settings = _with_priors_of_periods(folder, settings)
+def read_project(
+    folder: Path, settings: Settings, findings: Findings, priors_in: Path | None = None
+) -> Model:
+    """The priors may be in another project or scenario, which may have other zones."""
+    priors_in = priors_in or folder
+    settings = _with_priors_of_periods(priors_in, settings)
     by_period = settings.by_period
     classes = [_classes_of(of_period) for of_period in by_period]
     by_mode = read_arcs(
@@ -37,7 +41,7 @@ def read_project(folder: Path, settings: Settings, findings: Findings) -> Model:
     )
     zones = next(iter(by_mode.values())).zones
     given = [
-        _given(folder, by_mode, zones, of_period, its_classes, findings)
+        _given(priors_in, by_mode, zones, of_period, its_classes, findings)
         for of_period, its_classes in zip(by_period, classes, strict=True)
     ]
     of_classes = [each.arcs for of_period in given for each in of_period]
@@ -82,7 +86,11 @@ def _given(
     findings: Findings,
 ) -> list[GivenClass]:
     users_of = Counter(str(users.matrix) for users in classes)
-    matrices = {name: read_matrix(folder, name, zones, settings, findings) for name in users_of}
+    own_zones = read_centroids(folder)
+    matrices = {
+        name: read_matrix(folder, name, own_zones, settings, findings).for_centroids(zones)
+        for name in users_of
+    }
     given = []
     for users in classes:
         matrix = matrices[str(users.matrix)]

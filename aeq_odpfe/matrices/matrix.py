@@ -32,16 +32,23 @@ class Matrix:
 
     def on_zones(self, core: str, zones: Array) -> Array:
         """A copy of the core on a forecast's zones, with no trips in those that it lacks."""
-        _, rows, places = np.intersect1d(self.order.zones, zones, return_indices=True)
+        rows = np.flatnonzero(np.isin(self.order.zones, zones))
         if len(lost := self._other_rows_with_trips(core, rows)):
             raise InputError(
                 f"The zones of matrix '{self.name}' do not match. Only in it: "
                 f"{first_few(self.order.zones[lost])}. They have trips, and the forecast lacks "
                 "them. Number the zones alike in both years."
             )
-        values = np.zeros((len(zones), len(zones)))
-        values[np.ix_(places, places)] = self.cores[core][np.ix_(rows, rows)]
-        return values
+        return on_other_zones(self.cores[core], self.order.zones, zones)
+
+    def for_centroids(self, zones: Array) -> "Matrix":
+        """For a network that may lack some of its zones, or have more."""
+        own_zones = self.order.zones[self.order.row_of_centroid]
+        if np.array_equal(own_zones, zones):
+            return self
+        cores = {core: on_other_zones(self.aligned(core), own_zones, zones) for core in self.cores}
+        order = ZoneOrder(zones, self.order.lookup, {}, row_of_centroid=np.arange(len(zones)))
+        return replace(self, order=order, cores=cores)
 
     def with_spare_zones(self) -> "Matrix":
         """With those that have trips taken for centroids."""
@@ -58,6 +65,14 @@ class Matrix:
         values = self.cores[core]
         others = np.setdiff1d(np.arange(len(values)), rows)
         return others[(values[others] > 0).any(axis=1) | (values[:, others] > 0).any(axis=0)]
+
+
+def on_other_zones(values: Array, zones: Array, others: Array) -> Array:
+    """A copy without the zones that `others` lacks, and with no trips in those that it adds."""
+    _, rows, places = np.intersect1d(zones, others, return_indices=True)
+    moved = np.zeros((len(others), len(others)))
+    moved[np.ix_(places, places)] = values[np.ix_(rows, rows)]
+    return moved
 
 
 def matrix_of(

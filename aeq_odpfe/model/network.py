@@ -232,6 +232,15 @@ class Model:
     def priors(self) -> list[Array]:
         return [users.prior for users in self.classes]
 
+    def with_priors(self, matrices: list[Array]) -> "Model":
+        """One for each class."""
+        classes = [replace(of, prior=own) for of, own in zip(self.classes, matrices, strict=True)]
+        periods = [
+            replace(period, model=period.model.with_priors(matrices[self.classes_of(number)]))
+            for number, period in enumerate(self.periods)
+        ]
+        return replace(self, classes=tuple(classes), periods=tuple(periods))
+
     @cached_property
     def estimated_trips(self) -> float:
         """Those of the prior between zones, but for background classes."""
