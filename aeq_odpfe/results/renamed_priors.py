@@ -12,6 +12,7 @@ from ..inputs.network_and_prior import read_project
 from ..project.matrices import has_matrix, matrix_files
 from ..settings.definition import IN_MEMORY, build
 from ..settings.options import Settings
+from ..settings.validation import own_priors
 from ..support.errors import Findings, InputError
 
 MOST_TRIALS = 50
@@ -20,7 +21,9 @@ MOST_TRIALS = 50
 def with_present_names(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     """The record's settings. A prior that is gone is taken to be the matrix of the most similar
     name that gives the same total of trips."""
-    values = record["settings"]
+    values = dict(record["settings"])
+    if own_priors(build(Settings, values | {"vdf": None})):
+        values.pop("matrix", None)  # the run did not use this one
     lost = sorted({name for name in _priors(values) if not has_matrix(folder, name)} - {IN_MEMORY})
     if not lost:
         return values

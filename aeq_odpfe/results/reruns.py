@@ -200,10 +200,8 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str
     except InputError as error:
         yield f"Its model cannot be read from the project. {error.problems[0]}"
         return
-    then = {TURNS: hash_of([])} | record[MODEL_KEY]  # earlier releases took none
-    parts = _changed(then, fingerprints_of(model))
-    if "open links" in parts:  # the other parts go by those
-        parts = [part for part in parts if part not in ("times and capacities", "fixed costs")]
+    then = record[MODEL_KEY]
+    parts = changed_parts(record, model)
     if parts:
         yield (
             f"Its {' and '.join(parts)} were not those that the project gives now. They were "
@@ -211,6 +209,15 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str
         )
     elif not frames and "observations" in then:
         yield from _changed_inputs(then, model, settings)
+
+
+def changed_parts(record: dict[str, Any], model: Model) -> list[str]:
+    """Of the model, since the run of this record."""
+    then = {TURNS: hash_of([])} | record.get(MODEL_KEY, {})  # earlier releases took no turns
+    parts = _changed(then, fingerprints_of(model))
+    if "open links" in parts:  # the other parts go by those
+        return [part for part in parts if part not in ("times and capacities", "fixed costs")]
+    return parts
 
 
 def _changed_inputs(then: dict[str, str], model: Model, settings: Settings) -> Iterator[str]:

@@ -1,0 +1,152 @@
+"""Reading a saved estimate again: its model, its observations and its matrix."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..inputs.gathering import Inputs, read_inputs
+from ..inputs.network_and_prior import read_matrices, read_project
+from ..matrices.matrix import as_demand
+from ..model.network import Model
+from ..project.folder import read_table
+from ..project.matrices import matrix_files
+from ..project.records import stored_links, stored_record
+from ..results.renamed_priors import with_present_names
+from ..results.reruns import changed_parts
+from ..settings.definition import DATA_FRAME, IN_MEMORY, OWN_FUNCTION, build
+from ..settings.forecast_options import ForecastSettings
+from ..settings.options import JOB, MODEL, OPTIONS, OUTPUT, Settings
+from ..settings.parsers import node_ids
+from ..support.arrays import Array
+from ..support.errors import Findings, InputError
+
+# A forecast needs the best estimate of the traffic, which these would stand in the way of.
+SET_ASIDE = "gamma max_change target_rmse costs tolerance max_paths solver"
+OF_A_COUNT = "link_id direction count std class units station bound period"
+
+
+@dataclass(frozen=True)
+class SavedEstimate:
+    name: str
+    folder: Path
+    aim: str
+    junctions: tuple[int, ...] | str
+    settings: Settings  # that estimate the true trips from the same inputs
+    model: Model  # with the prior
+    adjusted: list[Array]  # by class
+    links: dict[str, pd.DataFrame]  # by period, and under "" the whole day's; by link id
+
+    @classmethod
+    def read(cls, folder: Path, asked: ForecastSettings) -> "SavedEstimate":
+        name = asked.estimate
+        record = stored_record(folder, name)
+        settings = _settings_of(name, with_present_names(folder, record), asked)
+        findings = Findings()
+        model = read_project(folder, settings, findings)
+        findings.stop_on_errors()
+        if parts := changed_parts(record, model):
+            raise InputError(
+                f"The {' and '.join(parts)} of '{name}' are not those that the project gives now, "
+                "so its counts do not belong to this model. Estimate again, or undo the change. "
+                "Build later networks and schemes in scenarios of their own."
+            )
+        as_saved = replace(settings, lookup=None)
+        periods = ["", *(period.name for period in model.periods)]
+        return cls(
+            name=name,
+            folder=folder,
+            aim=record["settings"].get("aim", "counts"),
+            junctions=node_ids(record["settings"].get("junctions", ())),
+            settings=settings,
+            model=model,
+            adjusted=[
+                as_demand(values, model.network.zones, f"'{name}'", nan_as_zero=None)
+                for values in read_matrices(model, name, as_saved, may_share=False)
+            ],
+            links={
+                period: stored_links(folder, f"{name}_{period}" if period else name)
+                .set_index("link_id")
+                .reindex(np.unique(model.network.link_id))  # Python's may lack other modes'
+                for period in periods
+            },
+        )
+
+    @property
+    def files(self) -> list[Path]:
+        """Of its priors and its own matrices."""
+        names = [f"{self.name}_{period}" if period else self.name for period in self.links]
+        own = [file for name, file in matrix_files(self.folder).items() if name in names]
+        return [*self.model.source.files, *own]
+
+    def inputs(self) -> Inputs:
+        """From its files if they still give the same observations, and else from its own table."""
+        stored = read_table(self.folder, f"{self.name}_counts")
+        with suppress(InputError):
+            inputs = read_inputs(self.model, self.settings, Findings())
+            if _are_the_same(inputs.observations.table, stored):
+                return replace(inputs, warnings=[])
+
+        fitted = stored[stored["held_out"] == 0]
+        counts = fitted[fitted["link_id"].notna() & (fitted["kind"] == "link")]
+        if counts.empty:
+            raise InputError(
+                f"The observations of '{self.name}' are not in their files any more, and it has no "
+                "link counts to go by. Estimate again, with the observations in files."
+            )
+        kept = {key for key, option in OPTIONS.items() if option.group in (JOB, MODEL)}
+        kept |= {"aim", "method", "check", "uncertainty", "threads", "max_memory", "nan_as_zero"}
+        kept |= {"distance_field", "count_error", "prior_error", "background", "grow_zeros"}
+        settings = replace(
+            Settings(**{key: getattr(self.settings, key) for key in kept}),
+            counts=(counts.filter(OF_A_COUNT.split()),),
+        )
+        warning = (
+            f"The observations of '{self.name}' are not in files as they were. Its saved link "
+            f"counts are used, and {len(fitted) - len(counts):,} others are not."
+        )
+        inputs = read_inputs(self.model, settings, Findings())
+        return replace(inputs, warnings=[warning] * (len(counts) < len(fitted)))
+
+
+def _settings_of(name: str, values: dict[str, Any], asked: ForecastSettings) -> Settings:
+    of_model = {
+        key: values[key] for key in values if OPTIONS[key].group == MODEL or key == "matrix"
+    }
+    lacks = {
+        OWN_FUNCTION: "a delay function of your own",
+        IN_MEMORY: "a prior that no file holds",
+        DATA_FRAME: "a preload that no link field holds",
+    }
+    for mark, what in lacks.items():
+        if mark in str(of_model):
+            raise InputError(
+                f"'{name}' was estimated with {what}, so a forecast cannot repeat its assignment. "
+                "Estimate from what the project holds, or use carry-over and assign by yourself."
+            )
+    kept = {
+        key: value
+        for key, value in values.items()
+        if key not in SET_ASIDE.split() and OPTIONS[key].group != OUTPUT
+    }
+    return replace(
+        build(Settings, kept),
+        aim="trips",
+        method="iterated",
+        check="none",
+        uncertainty=True,
+        threads=asked.threads,
+        max_memory=asked.max_memory,
+    )
+
+
+def _are_the_same(observed: pd.DataFrame, stored: pd.DataFrame) -> bool:
+    if len(observed) != len(stored):
+        return False
+    now, then = (table.sort_values(["kind", "site", "count"]) for table in (observed, stored))
+    return now["site"].tolist() == then["site"].tolist() and np.allclose(
+        *(table[["count", "held_out"]].astype(float) for table in (now, then))
+    )

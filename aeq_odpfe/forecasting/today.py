@@ -1,0 +1,64 @@
+"""Today's best estimate of the traffic, and how sure it is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..assessment.standard_errors import standard_errors
+from ..assessment.turning_volumes import counted_turns, expected_volumes
+from ..estimation import run_estimation
+from ..inputs.gathering import Inputs
+from ..inputs.junctions import junctions_named
+from ..methods.expected_flows import expected_traffic
+from ..model.node_balance import balanced_at_nodes
+from ..project.assignment import on_arcs
+from ..support.arrays import Array
+from ..weights.error_kinds import KINDS, LINK_TIMES
+from .saved_estimate import SavedEstimate
+
+
+@dataclass(frozen=True)
+class Today:
+    """By site, as `situation.py` has them."""
+
+    volumes: Array  # classes x sites
+    link_std: Array  # the whole day's row, then each period's
+    turn_counts: dict[str, Array]  # by column and movement
+    wrong_routes: float  # from 0, where the counts show drivers to keep to the equilibrium, to 1
+    time_error: float  # the size of the routes' errors that wrong link times cause
+    relative_error: float  # of a typical link's volume
+
+
+def today_of(saved: SavedEstimate, inputs: Inputs, named: tuple[int, ...] | str) -> Today:
+    """The expected flows of the aim "trips", whichever aim the estimate had. `named` are the
+    junctions."""
+    outcome = run_estimation(inputs)._outcome
+    task = outcome.task
+    best = outcome.unlimited
+    assert best is not None
+    link_arcs = task.model.network.link_arcs
+    expected = _as_saved(saved, expected_traffic(task, best).on_arcs[:, link_arcs])
+    on_links = balanced_at_nodes(saved.model, expected)  # which earlier releases' were not
+    link_std = standard_errors(task, best.estimate, best.weights).arcs[:, link_arcs]
+    junctions = junctions_named(task.model, named)
+    on_turns = expected_volumes(junctions, outcome) if named else junctions.is_open * 0.0
+    routes = best.weights.route_errors
+    return Today(
+        volumes=np.c_[on_links, junctions.fitted(on_turns, on_links)],
+        link_std=link_std,
+        turn_counts=counted_turns(junctions_named(inputs.model, named), inputs.observations),
+        wrong_routes=best.weights.wrong_routes if routes else 1.0,
+        time_error=routes.sizes[LINK_TIMES] if routes else KINDS[LINK_TIMES].typical,
+        relative_error=float(np.linalg.norm(link_std[0]) / np.linalg.norm(on_links.sum(axis=0))),
+    )
+
+
+def _as_saved(saved: SavedEstimate, volumes: Array) -> Array:
+    """Expected flows that were saved have been reviewed, so they hold, in these classes' shares."""
+    model = saved.model
+    tables = [saved.links[period.name] for period in model.periods] or [saved.links[""]]
+    if "expected_flow_ab" not in tables[0]:
+        return volumes
+    totals = np.nan_to_num([on_arcs(model.network, links, "expected_flow") for links in tables])
+    shares = (volumes + 1e-9) * model.is_open
+    return shares * (totals / model.period_totals(shares).clip(1e-300))[model.period_of_class]
