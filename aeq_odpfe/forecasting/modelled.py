@@ -1,0 +1,67 @@
+"""A situation's traffic as the model has it, before anything that the counts showed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..equilibrium.algorithm_b import equilibrate
+from ..paths.loading import traffic_of
+from ..paths.stochastic_equilibrium import STEPS, stochastic_equilibrium
+from ..support.arrays import Array
+from .situation import Situation
+
+
+@dataclass(frozen=True)
+class Modelled:
+    plain: Array  # classes x sites: the user equilibrium
+    of_drivers: Array  # likewise, spread over the routes as far as the counts show drivers to be
+    draws: Array  # periods x sites x loadings: what wrong link times would do to it
+    first_load: Array  # periods x sites: the PCE that the stochastic equilibrium began with
+    vehicle_time: float  # on the links, in the user equilibrium
+
+
+def modelled(situation: Situation, earlier: Modelled | None, wrong_routes: float) -> Modelled:
+    model = situation.model
+    cells = situation.cells
+    junctions = situation.junctions
+    equilibrium = equilibrate(model, cells, cells.prior)
+    traffic = traffic_of(model, cells, equilibrium, junctions.runs)
+    vehicle_time = float(np.sum(model.period_totals(traffic.on_arcs) * equilibrium.times))
+    del equilibrium  # its bushes take much room
+    if traffic.takes_banned_u_turn:
+        return modelled(situation.with_every_u_turn_banned(), earlier, wrong_routes)
+    plain = situation.adding_up(situation.on_sites(traffic))
+
+    # All start from today's loads, or each equilibrium's own noise would pass for an effect.
+    if earlier is None:
+        load = model.period_totals(model.pce[:, None] * plain)
+    else:
+        load = situation.inherited(earlier.first_load) * _growth(situation)[:, None]
+    mean, draws = stochastic_equilibrium(
+        model=model,
+        cells=cells,
+        turns=junctions.runs,
+        road_key=situation.road_key,
+        first_load=model.network.from_links(load[:, : situation.arcs]),
+        steps=STEPS if wrong_routes else 1,
+    )
+    on_links = draws.on_arcs[:, model.network.link_arcs]
+    on_turns = draws.on_turns * junctions.is_open[:, junctions.is_turn, None]
+    of_trip_ends = (0, 0), (0, int(np.sum(~junctions.is_turn))), (0, 0)
+    return Modelled(
+        plain=plain,
+        of_drivers=plain + wrong_routes * (situation.on_sites(mean) - plain),
+        draws=model.period_totals(np.hstack([on_links, np.pad(on_turns, of_trip_ends)])),
+        first_load=load,
+        vehicle_time=vehicle_time,
+    )
+
+
+def _growth(situation: Situation) -> Array:
+    """By period, the factor on the trips since the earlier situation. A scheme has none."""
+
+    def trips(of: Situation) -> Array:
+        by_class = np.bincount(of.cells.user_class, of.cells.prior, len(of.model.classes))
+        return of.model.period_totals(by_class).clip(1e-9)
+
+    return trips(situation) / trips(situation if situation.is_scheme else situation.first)

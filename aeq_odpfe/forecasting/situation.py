@@ -1,0 +1,134 @@
+"""One network with its trips: today, the later year, or a scheme.
+
+A *site* is a direction of a link, or else a movement at a junction. The links' come first.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from pandas.util import hash_array
+
+from ..inputs.cells import find_cells
+from ..inputs.junctions import junctions_named
+from ..model.cells import Cells
+from ..model.expansion import expanded
+from ..model.junctions import Junctions
+from ..model.network import Model
+from ..model.traffic import Traffic
+from ..model.turns import NO_ARC
+from ..paths.random_times import road_keys
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.errors import Findings
+from .same_roads import NEW, changed_links, earlier_arcs
+
+
+@dataclass(frozen=True)
+class Situation:
+    model: Model  # whose priors are the trips
+    cells: Cells
+    junctions: Junctions
+    earlier: "Situation | None"  # that it is a change of
+    same: Array  # by site: the earlier one, or NEW
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        named: tuple[int, ...] | str,
+        earlier: "Situation | None",
+        findings: Findings,
+    ) -> "Situation":
+        """`named` are the junctions."""
+        model = expanded(model)
+        free = replace(model, classes=tuple(replace(of, background=False) for of in model.classes))
+        junctions = junctions_named(model, named)
+        return cls(
+            model=model,
+            cells=find_cells(free, Settings(), None, findings),
+            junctions=junctions,
+            earlier=earlier,
+            same=_same_sites(earlier, junctions) if earlier else np.empty(0, int),
+        )
+
+    def with_every_u_turn_banned(self) -> "Situation":
+        model = expanded(self.model.on_links, bans_every_u_turn=True)
+        return replace(self, model=model, junctions=replace(self.junctions, model=model))
+
+    @property
+    def arcs(self) -> int:
+        """The number of sites that are links."""
+        return self.model.network.of_links.arcs
+
+    @cached_property
+    def is_open(self) -> Array:
+        """classes x sites."""
+        return np.c_[self.model.on_links.is_open, self.junctions.is_open]
+
+    @cached_property
+    def open_arcs(self) -> set[tuple[int, int]]:
+        """Link ids with directions."""
+        arc_of = self.model.network.of_links.arc_of
+        is_open = np.asarray(self.is_open.any(axis=0))
+        return {key for key, arc in arc_of.items() if is_open[arc]}
+
+    @property
+    def first(self) -> "Situation":
+        """Today."""
+        return self.earlier.first if self.earlier else self
+
+    @property
+    def is_scheme(self) -> bool:
+        return self.earlier is not None and self.earlier is not self.first
+
+    @cached_property
+    def changes(self) -> pd.DataFrame:
+        """The links and zones that differ from the earlier situation's."""
+        assert self.earlier is not None
+        zones = np.setdiff1d(self.model.network.zones, self.earlier.model.network.zones)
+        of_zones = pd.DataFrame({"change": "new zone", "zone": zones}).astype({"zone": "Int64"})
+        of_links = changed_links(self.earlier.model, self.model, self.same[: self.arcs])
+        return pd.concat([of_links, of_zones], ignore_index=True)
+
+    def inherited(self, values: Array, of_new: float = 0.0) -> Array:
+        """From the earlier sites, along the second axis, to these."""
+        taken = values[:, self.same]
+        taken[:, self.same == NEW] = of_new
+        return taken
+
+    def from_today(self, values: Array) -> Array:
+        """From today's sites to these, with NaN for new ones."""
+        if self.earlier is None:
+            return values
+        return self.inherited(self.earlier.from_today(values)[None], of_new=np.nan)[0]
+
+    @cached_property
+    def road_key(self) -> Array:
+        """A road has the same random numbers in every year and scheme."""
+        links = self.model.network.of_links
+        if self.earlier is None:
+            return road_keys(links)
+        same = self.same[: self.arcs]
+        own = hash_array(hash_array(links.ends[:, 0]) + hash_array(links.ends[:, 1]))
+        return np.where(same == NEW, own, self.earlier.road_key[same])
+
+    def on_sites(self, traffic: Traffic) -> Array:
+        on_links = traffic.on_arcs[:, self.model.network.link_arcs]
+        return np.c_[on_links, self.junctions.with_trip_ends(traffic)]
+
+    def adding_up(self, volumes: Array) -> Array:
+        """With the turns fitted to their arms."""
+        on_links, on_turns = np.hsplit(volumes, [self.arcs])
+        return np.c_[on_links, self.junctions.fitted(on_turns, on_links)]
+
+
+def _same_sites(earlier: Situation, junctions: Junctions) -> Array:
+    arcs = earlier_arcs(earlier.model, junctions.model)
+    movements = junctions.movements
+    has_new_arm = ((movements != NO_ARC) & (arcs[movements] == NEW)).any(axis=1)
+    former = np.where(movements == NO_ARC, NO_ARC, arcs[movements])
+    known = pd.MultiIndex.from_arrays(earlier.junctions.movements.T)
+    place = known.get_indexer(pd.MultiIndex.from_arrays(former.T))
+    return np.r_[arcs, np.where(has_new_arm | (place < 0), NEW, earlier.arcs + place)]
