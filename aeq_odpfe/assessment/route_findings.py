@@ -96,17 +96,19 @@ def corridors(
         counted=("counted", "any"),
     )
     roads["name"] = roads["link_id"].map(names).astype(object).fillna("").astype(str)
-    rows = [_row(roads.loc[run], *ends) for run, ends in _runs(roads)]
+    runs = runs_of_like_roads(roads[["one_end", "other_end"]], roads["route_error"].to_numpy())
+    rows = [_row(roads.loc[run], *ends) for run, ends in runs]
     table = pd.DataFrame(rows, columns=COLUMNS.split())
     largest = (table["route_error"] * table["length"]).abs().sort_values(ascending=False)
     return table.loc[largest.index[:CORRIDORS]].reset_index(drop=True)
 
 
-def _runs(roads: pd.DataFrame) -> Iterator[tuple[list[int], list[int]]]:
+def runs_of_like_roads(
+    end_nodes: pd.DataFrame, error: Array
+) -> Iterator[tuple[list[int], list[int]]]:
     """Each run of roads with like errors, and the nodes at its two ends. It starts from the
     largest error that is left, and at each junction follows the largest of that sign."""
-    error = roads["route_error"].to_numpy()
-    ends = roads[["one_end", "other_end"]].to_numpy().tolist()
+    ends = end_nodes.to_numpy().tolist()
     roads_at = defaultdict(list)
     for road, nodes in enumerate(ends):
         for node in nodes:

@@ -2,7 +2,7 @@
 
 import math
 from html import escape
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +71,7 @@ def route_error_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
     is_large = _draw_differences(chart, lines, error, ROUTE_ERROR)
     middle = _middles(lines)
     labels = [
-        f"{_name(link)}<br>Assigned {figure(link['adjusted_flow_tot'])}, "
+        f"{link_name(link)}<br>Assigned {figure(link['adjusted_flow_tot'])}, "
         f"expected {figure(link['expected_flow_tot'])}"
         for link in links[is_large].to_dict("records")
     ]
@@ -86,6 +86,20 @@ def route_error_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
         marker={"color": "white", "size": 19, "line": {"color": INK, "width": 1}},
         hoverinfo="skip",
     )
+    return chart
+
+
+def difference_map(links: pd.DataFrame, column: str, title: str, labels: list[str]) -> go.Figure:
+    """With a label for each link."""
+    chart, lines = _empty_map(links)
+    is_large = _draw_differences(
+        chart, lines, links[column].to_numpy(), CHANGE._replace(title=title)
+    )
+    shown = [
+        f"{link_name(link)}<br>{label}"
+        for link, label in zip(links.to_dict("records"), labels, strict=True)
+    ]
+    _add_hover(chart, _middles(lines)[is_large], list(compress(shown, is_large)))
     return chart
 
 
@@ -196,12 +210,12 @@ def _rounded(value: float) -> float:
     return float(power * min((1, 2, 5, 10), key=lambda step: abs(np.log(step * power / value))))
 
 
-def _name(link: dict[str, Any]) -> str:
+def link_name(link: dict[str, Any]) -> str:
     return f"Link {link['link_id']} {escape(link['name'], quote=False)}"
 
 
 def _label(link: dict[str, Any]) -> str:
-    lines = [_name(link)]
+    lines = [link_name(link)]
     names = {"ab": "AB", "ba": "BA"}
     if math.isnan(link["count_ab"]) and math.isnan(link["count_ba"]):
         names["tot"] = "Both"

@@ -38,7 +38,7 @@ class Contents:
     grouped: GroupedCounts
 
 
-class _Charts:
+class Charts:
     """The page's charts. Each stands where its placeholder is put."""
 
     def __init__(self) -> None:
@@ -53,8 +53,10 @@ class _Charts:
 
 
 def comparison_page(contents: Contents) -> str:
-    charts = _Charts()
-    return _rendered(_comparison_context(contents, _links_with_lines(contents), charts), charts)
+    charts = Charts()
+    return rendered(
+        "page.html", _comparison_context(contents, _links_with_lines(contents), charts), charts
+    )
 
 
 def estimate_page(
@@ -65,7 +67,7 @@ def estimate_page(
 ) -> str:
     """`real_errors` are those of the cross-validation, and `record` has the run's settings."""
     tables = contents.tables
-    charts = _Charts()
+    charts = Charts()
     links = _links_with_lines(contents)
     context = _comparison_context(contents, links, charts) | {
         "is_estimate": True,
@@ -81,10 +83,10 @@ def estimate_page(
     if len(tables["rounds"]):
         context["convergence"] = charts.add(draw.convergence(tables["rounds"]))
         context["trade_off"] = charts.add(draw.trade_off(tables["trade_off"]))
-    return _rendered(context, charts)
+    return rendered("page.html", context, charts)
 
 
-def _comparison_context(contents: Contents, links: pd.DataFrame, charts: _Charts) -> dict[str, Any]:
+def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts) -> dict[str, Any]:
     pair = contents.pair
     model = pair.inputs.model
     settings = pair.inputs.settings
@@ -110,7 +112,7 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: _Charts
         "attention": [*summary["warnings"], *bias, *missed_criteria(contents.tables, hours)],
         "bias": bias,
         "group_field": contents.grouped.field,
-        "length_unit": _length_unit(settings.distance_field),
+        "length_unit": length_unit(settings.distance_field),
         "hours": hours,
         "has_tag_test": any(criteria.has_hourly_test(pair.hours[each]) for each in periods),
         "has_periods": bool(summary["periods"]),
@@ -135,7 +137,7 @@ class _Unit(NamedTuple):
     factor: float
 
 
-def _length_unit(field: str) -> _Unit:
+def length_unit(field: str) -> _Unit:
     """AequilibraE keeps `distance` in metres."""
     return _Unit("km", 0.001) if field.lower() == "distance" else _Unit(f"units of {field}", 1.0)
 
@@ -154,7 +156,7 @@ def _with_road_names(table: pd.DataFrame, links: pd.DataFrame) -> pd.DataFrame:
     return table.assign(road=names.fillna("").astype(str))
 
 
-def _fit_charts(counts: pd.DataFrame, charts: _Charts, hours: Hours) -> dict[str, list[Markup]]:
+def _fit_charts(counts: pd.DataFrame, charts: Charts, hours: Hours) -> dict[str, list[Markup]]:
     """A row of charts for each kind, class and period, by its heading."""
     exact = counts.assign(period=counts.get("period", ""))[counts["bound"] == ""]
     rows = {}
@@ -169,9 +171,9 @@ def _fit_charts(counts: pd.DataFrame, charts: _Charts, hours: Hours) -> dict[str
     return rows
 
 
-def _change_charts(pair: BeforeAfter, charts: _Charts) -> dict[str, list[Markup]]:
+def _change_charts(pair: BeforeAfter, charts: Charts) -> dict[str, list[Markup]]:
     """The charts of each core."""
-    unit = _length_unit(pair.inputs.settings.distance_field)
+    unit = length_unit(pair.inputs.settings.distance_field)
     cells = pair.inputs.cells
     zones = pair.inputs.model.network.zones
     rows = {}
@@ -194,7 +196,7 @@ def _change_charts(pair: BeforeAfter, charts: _Charts) -> dict[str, list[Markup]
     return rows
 
 
-def _rendered(context: dict[str, Any], charts: _Charts) -> str:
+def rendered(template: str, context: dict[str, Any], charts: Charts) -> str:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -209,7 +211,7 @@ def _rendered(context: dict[str, Any], charts: _Charts) -> str:
         "tiny": lambda value: f"{value:.0e}".replace("-", "\u2011"),
         "rows": lambda table: table.to_dict("records"),
     }
-    page = templates.get_template("page.html")
+    page = templates.get_template(template)
     return page.render(context, charts=charts.as_json, plotly=Markup(get_plotlyjs()))
 
 

@@ -30,6 +30,10 @@ HEADINGS = {
     "prior_flow": "Before",
     "adjusted_flow": "After",
     "expected_flow": "Expected",
+    "today": "Today",
+    "volume": "Later",
+    "range": "Range",
+    "effect": "Effect",
 }
 
 
