@@ -11,17 +11,29 @@ from .support.errors import InputError
 
 __all__ = [
     "Comparison",
+    "Forecast",
     "InputError",
     "Result",
     "carry_over",
     "compare",
     "estimate",
+    "forecast",
     "run_jobs",
     "solve",
 ]
 
 if TYPE_CHECKING:
-    from .api import Comparison, Result, carry_over, compare, estimate, run_jobs, solve
+    from .api import (
+        Comparison,
+        Forecast,
+        Result,
+        carry_over,
+        compare,
+        estimate,
+        forecast,
+        run_jobs,
+        solve,
+    )
 else:
 
     def __getattr__(name: str) -> Any:

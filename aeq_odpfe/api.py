@@ -12,16 +12,20 @@ from . import jobs
 from .estimation import run_comparison, run_estimation
 from .forecasting.carrying import save_carried
 from .forecasting.growth import Totals
+from .forecasting.outlook import Forecast
+from .forecasting.saving import save_forecast
 from .inputs.gathering import inputs_of_assignments
 from .project import Project, TrafficAssignment
 from .project.folder import project_folder
 from .project.given_assignment import stopping_rule
 from .results.comparison import Comparison
 from .results.result import Result
+from .settings.forecast_options import FORECAST_OPTIONS
 from .settings.keywords import (
     CompareOptions,
     EstimateOptions,
     FilePath,
+    ForecastOptions,
     JobOptions,
     Names,
     Tables,
@@ -34,7 +38,17 @@ from .summary.keys import JobSummary
 from .support.errors import InputError, did_you_mean
 from .support.runtime import running, showing_progress
 
-__all__ = ["Comparison", "Result", "carry_over", "compare", "estimate", "run_jobs", "solve"]
+__all__ = [
+    "Comparison",
+    "Forecast",
+    "Result",
+    "carry_over",
+    "compare",
+    "estimate",
+    "forecast",
+    "run_jobs",
+    "solve",
+]
 
 
 @listing_options(EstimateOptions)
@@ -140,6 +154,40 @@ def compare(
     settings = make_settings({**options, "matrix": before, "counts": counts})
     with running(settings.threads):
         return run_comparison(project_folder(project, settings.scenario), settings, after)
+
+
+@listing_options(ForecastOptions, FORECAST_OPTIONS)
+def forecast(
+    project: Project | FilePath,
+    estimate: str,
+    forecast: FilePath,
+    name: str | None = None,
+    **options: Unpack[ForecastOptions],
+) -> Forecast:
+    """Give a later year's traffic, with and without schemes, from a saved estimate.
+
+    Args:
+        project: An open AequilibraE project, or its folder.
+        estimate: The name of an estimate that is saved in it, with either aim.
+        forecast: The demand model's own matrix of the later year, by its name or as a file.
+        name: Under this the carried matrix and the tables are saved, such as NAME_links. Without
+            it, the project is left as it is.
+        **options: The command's flags with underscores. `scheme` is a list of scenarios, or maps
+            each scheme's name to its scenario or project.
+
+    Returns:
+        The volumes of links and turns with their ranges, and each scheme's effect.
+
+    Raises:
+        InputError: With one message for each fault in the inputs.
+
+    Example:
+        later = aeq_odpfe.forecast("model", "adjusted", "year_2040", "later", scheme=["bypass"])
+        print(later.schemes["bypass"].links)
+    """
+    values = {**options, "estimate": estimate, "forecast": forecast, "name": name}
+    with showing_progress() as progress:
+        return save_forecast(project, values, progress)
 
 
 def carry_over(

@@ -12,10 +12,11 @@ import pytest
 import aeq_odpfe
 from aeq_odpfe.settings import keywords
 from aeq_odpfe.settings.definition import options_of
+from aeq_odpfe.settings.forecast_options import FORECAST_OPTIONS
 from aeq_odpfe.settings.options import JOB, MODEL, OPTIONS, ClassSettings
 from aeq_odpfe.summary.keys import Summary
 
-FUNCTIONS = "estimate", "compare", "carry_over", "run_jobs", "solve"
+FUNCTIONS = "estimate", "compare", "forecast", "carry_over", "run_jobs", "solve"
 SCRIPT = """\
 import aeq_odpfe
 assignment = object()
@@ -38,6 +39,8 @@ aeq_odpfe.estimat  # wrong
 def test_the_keywords_are_in_step_with_the_options():
     assert set(keywords.JobOptions.__annotations__) == set(OPTIONS)
     assert set(keywords.ClassOptions.__annotations__) == set(options_of(ClassSettings))
+    positional = {"estimate", "forecast", "name"}
+    assert set(keywords.ForecastOptions.__annotations__) == set(FORECAST_OPTIONS) - positional
     unsettled = {key for key, option in OPTIONS.items() if option.group not in (JOB, MODEL)}
     by_methods = {"report", "layers", "reading", "path_flows", "max_rmse"}
     assert set(keywords.EstimateOptions.__annotations__) == unsettled - by_methods

@@ -308,6 +308,7 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
             assert_adding_up(study.case.table("new_turns"), links, study.case.links, flow)
 
     scenario = ["--scenario=other"] * ("scenario" in values)
+    without_growth_a_forecast_gives_today_back(study, tmp_path / "project", scenario)
     status, out, err = command("settings", tmp_path / "project", "new", *scenario)
     assert (status, err) == (0, "")
     without_outputs = dict.fromkeys([*outputs, "uncertainty"])
@@ -334,3 +335,16 @@ def summary_is_what_was_saved(study, summary, new):
         flows = study.case.table("new_links").set_index("link_id")["adjusted_flow_ab"]
         assert flows[daily["link_id"]].tolist() == pytest.approx(daily["after"].tolist())
     return summary["fit"]["fitted"]["percent_rmse_after"]
+
+
+def without_growth_a_forecast_gives_today_back(study, project, scenario):
+    flags = "--estimate=new", "--forecast=model", "--name=later", "--json", "--quiet", *scenario
+    status, out, err = command("forecast", project, *flags)
+    assert status == 0 and json.loads(out)["warnings"] == [], err + out
+    carried = study.saved("later")
+    assert all(np.array_equal(matrix, carried[key]) for key, matrix in study.saved("new").items())
+    later, base = study.case.table("later_links"), study.case.table("new_links")
+    assert later["volume_ab"].tolist() == later["today_ab"].tolist()
+    if "expected_flow_ab" in base:
+        assert later["volume_ab"].tolist() == pytest.approx(base["expected_flow_ab"], abs=0.01)
+    assert later["count_ab"].equals(base["count_ab"])

@@ -11,8 +11,9 @@ from .. import jobs
 from ..project.spatialite import use_capable_sqlite
 from ..settings.definition import build
 from ..settings.file import read_settings_file, with_absolute_paths
+from ..settings.forecast_options import ForecastSettings
 from ..settings.options import Settings
-from ..settings.validation import make_settings, own_priors
+from ..settings.validation import make_settings
 from ..summary.keys import JobSummary
 from ..summary.text import reading_lines, summary_text
 from ..support.errors import Findings, InputError
@@ -129,6 +130,25 @@ def compare(
     print(dumps(comparison.summary) if json else comparison)
 
 
+def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any) -> None:
+    """give a later year's traffic from an estimate, with and without schemes"""
+    build(ForecastSettings, flags)
+    use_capable_sqlite()
+    from ..forecasting.saving import save_forecast
+
+    with showing_progress(quiet, lines=True) as progress:
+        found = save_forecast(project, flags, progress)
+    if json:
+        print(dumps(found.summary))
+        return
+    name = flags["name"]
+    tables = [f"'{name}_links'", *(f"'{name}_{scheme}_links'" for scheme in found.schemes)]
+    print(found)
+    print(f"Saved {_matrices_named(name, found.periods)}, and the volumes in {', '.join(tables)}")
+    if found.summary["report"]:
+        print(f"Report: {found.summary['report']}")
+
+
 def carry_over(project: str, scenario: str | None = None, json: bool = False, **flags: Any) -> None:
     """apply a base year's adjustment to a forecast matrix"""
     use_capable_sqlite()
@@ -175,8 +195,6 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
 
     folder = project_folder(project, scenario)
     record = stored_record(folder, name)
-    if own_priors(build(Settings, record["settings"] | {"vdf": None})):
-        record["settings"].pop("matrix", None)  # the run did not use this one
     record["settings"] = with_present_names(folder, record)
     values = record["settings"] | {"project": str(Path(project).absolute()), "name": name}
     if scenario:
@@ -191,7 +209,7 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
 
 
 def contents(project: str, scenario: str | None = None, json: bool = False) -> None:
-    """list a project's matrices, modes, scenarios and link fields"""
+    """list a project's matrices, estimates, modes, scenarios and link fields"""
     use_capable_sqlite()
     from ..project.contents import contents_of
     from ..project.folder import project_folder
@@ -202,6 +220,7 @@ def contents(project: str, scenario: str | None = None, json: bool = False) -> N
         return
     for name, cores in listed["matrices"].items():
         print(f"Matrix {name}, with the cores {', '.join(cores)}")
+    print(f"Estimates: {', '.join(listed['estimates']) or 'none'}")
     print(f"Modes: {', '.join(listed['modes'])}")
     print(f"Scenarios: {', '.join(listed['scenarios'])}")
     print(f"Numeric link fields: {', '.join(listed['numeric_fields'])}")

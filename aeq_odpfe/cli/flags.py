@@ -4,13 +4,15 @@ from argparse import SUPPRESS, Action, ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import Any
 
-from ..settings.definition import as_flag
+from ..settings.definition import Option, as_flag
+from ..settings.forecast_options import FORECAST_OPTIONS, schemes
 from ..settings.options import OF_COMPARE, OPTIONS
 from ..settings.parsers import conditions, flag, pairs, tables, translations
 from . import commands
 
 JSON_HELP = "print one JSON object and nothing else"
 ONLY_IN_FILE = "project", "classes", "periods"
+MAY_BE_REPEATED = tables, conditions, pairs, translations, schemes
 
 
 def make_parser() -> ArgumentParser:
@@ -43,6 +45,7 @@ def make_parser() -> ArgumentParser:
     _add_job(command(commands.check), list(OPTIONS))
     _add_locate(command(commands.locate))
     _add_compare(command(commands.compare))
+    _add_forecast(command(commands.forecast, "project"))
     _add_carry_over(command(commands.carry_over, "project"))
     _add_batch(command(commands.batch, "file"))
     _add_options(command(commands.settings, "project", "name"), ["scenario"])
@@ -106,6 +109,12 @@ def _add_compare(parser: ArgumentParser) -> None:
     _add_job(parser, OF_COMPARE)
 
 
+def _add_forecast(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help=JSON_HELP)
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_options(parser, list(FORECAST_OPTIONS), FORECAST_OPTIONS, ("estimate", "forecast", "name"))
+
+
 def _add_carry_over(parser: ArgumentParser) -> None:
     matrices = {
         "prior": "the base-year prior",
@@ -143,10 +152,15 @@ def _add_batch(parser: ArgumentParser) -> None:
     _add_options(parser, ["overwrite", "threads", "max_rmse"])
 
 
-def _add_options(parser: Any, keys: list[str]) -> None:
+def _add_options(
+    parser: Any,
+    keys: list[str],
+    options: dict[str, Option] = OPTIONS,
+    required: tuple[str, ...] = (),
+) -> None:
     """`parser` may be one of a parser's groups."""
     for key in keys:
-        option = OPTIONS[key]
+        option = options[key]
         about = option.about.replace("%", "%%")
         if option.parse is flag:
             parser.add_argument(as_flag(key), action="store_true", help=about)
@@ -155,7 +169,8 @@ def _add_options(parser: Any, keys: list[str]) -> None:
             as_flag(key),
             metavar=option.metavar,
             help=f"{about} ({option.default})" if option.default else about,
-            action="append" if option.parse in (tables, conditions, pairs, translations) else _Once,
+            action="append" if option.parse in MAY_BE_REPEATED else _Once,
+            required=key in required,
             nargs="?" if option.alone else None,
             const=option.alone,
         )

@@ -158,6 +158,6 @@ def _write_tables(store: Store, db: sqlite3.Connection, bundle: Bundle, run: _Ru
             procedure_id=run.id + suffix,
             procedure_report=json.dumps({"format": FORMAT, **bundle.records.get(suffix, {})}),
             timestamp=run.timestamp,
-            description=description_of(suffix, TABLES),
+            description=bundle.description or description_of(suffix, TABLES),
             reference_table="links" if suffix.endswith("_links") else None,
         )

@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 from pandas import DataFrame
 
+from .definition import Option
 from .options import OPTIONS
 
 FilePath: TypeAlias = str | PathLike[str]
@@ -147,7 +148,25 @@ class JobOptions(AssignmentOptions, EstimateOptions, total=False):
     max_rmse: float | None
 
 
-def listing_options(keywords: type) -> Callable[[Function], Function]:
+class ForecastOptions(TypedDict, total=False):
+    scenario: str | None
+    network: FilePath | None
+    scheme: Mapping[str, FilePath] | Sequence[str] | str | None
+    growth_error: float | None
+    by: Literal["ratio", "difference", "pivot"] | None
+    cap: float | None
+    lookup: str | None
+    junctions: Sequence[int] | int | str | None
+    report: FilePath | None
+    layers: FilePath | None
+    overwrite: bool | None
+    threads: int | None
+    max_memory: float | None
+
+
+def listing_options(
+    keywords: type, options: dict[str, Option] = OPTIONS
+) -> Callable[[Function], Function]:
     """Spell out a function's `**options` in its signature and its help. Notebooks go by those,
     where editors go by the annotation."""
 
@@ -157,9 +176,9 @@ def listing_options(keywords: type) -> Callable[[Function], Function]:
         lines = [inspect.cleandoc(function.__doc__ or ""), "", "Options:"]
         for name, annotation in keywords.__annotations__.items():
             kind = inspect.Parameter.KEYWORD_ONLY
-            default = OPTIONS[name].default
+            default = options[name].default
             parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
-            lines.append(f"    {name}: {OPTIONS[name].about}")
+            lines.append(f"    {name}: {options[name].about}")
         function.__dict__["__signature__"] = signature.replace(parameters=parameters)
         function.__doc__ = "\n".join(lines)
         return function

@@ -53,8 +53,8 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
             f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "
             "the counting explains. That points at link times or connectors, and the new matrix "
             "takes up their error, so it is likely to be further from the true trips than the "
-            "prior. --aim trips estimates those and shows where the routes are wrong, but its "
-            "matrix alone forecasts traffic worse than this one."
+            "prior. --aim trips estimates those and shows where the routes are wrong. For a "
+            "later year's traffic use `forecast`, which carries the routes' errors along."
         )
     if details.get("capped_pairs"):
         yield (

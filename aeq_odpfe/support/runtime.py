@@ -32,6 +32,7 @@ class Run:
     known: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # for `once_a_run`
     done: float = 0.0  # as last announced
     doing: str = ""
+    scale: float = 1.0  # of what is announced
     told: set[str] = field(default_factory=set)
 
     def tell_once(self, text: str) -> None:
@@ -138,9 +139,20 @@ def release_memory() -> None:
 
 def announce(done: float, text: str) -> None:
     run = current()
-    run.done = max(done, run.done)
+    run.done = max(run.scale * done, run.done)
     run.doing = text
     heartbeat()
+
+
+@contextmanager
+def scaled_progress(share: float) -> Iterator[None]:
+    """For a whole pipeline that is only the first part of this run."""
+    run = current()
+    run.scale = share
+    try:
+        yield
+    finally:
+        run.scale = 1.0
 
 
 def heartbeat() -> None:

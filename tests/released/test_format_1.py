@@ -78,6 +78,7 @@ def test_periods_are_carried_repeated_and_replaced(case, tmp_path):
         case.add_matrix(f"base_{period}", trips=case.prior)
     aeq_odpfe.carry_over(case.folder, "base", "day", "base", "carried")
     assert case.matrix("carried_pm") == pytest.approx(before)
+    assert list(aeq_odpfe.forecast(case.folder, "day", "base").periods) == ["am", "pm"]
     status, settings, warnings = command("settings", case.folder, "day")
     assert (status, warnings) == (0, "")
     (tmp_path / "again.yml").write_text(settings)
@@ -98,3 +99,12 @@ def test_its_hook_runs_and_register_replaces_it(case):
     assert command("register", case.folder)[0] == 0
     assert module.read_text().count("def odpfe") == 1
     assert not can_be_opened or runs("again")
+
+
+def test_a_forecast_starts_from_it(case):
+    case.add_matrix("future", trips=1.1 * case.prior)
+    found = aeq_odpfe.forecast(case.folder, "released", "future", "later")
+    assert case.matrix("later") == pytest.approx(1.1 * case.matrix("released"))
+    assert not found.warnings
+    leaving = found.links["volume_ab"][:4].sum()
+    assert leaving == pytest.approx(1.1 * case.counts["count"][:4].sum(), rel=0.05)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from networks import command, rmse
+from schemes import add_link, scenario
 
 import aeq_odpfe
 
@@ -109,3 +110,26 @@ def test_the_page_in_a_browser(grid):
         assert page.pdf().startswith(b"%PDF")
         assert (faults, requests, page.title()) == ([], [file.as_uri()], "Matrix estimation report")
         assert page.locator("img").count() == 0
+
+
+@pytest.mark.skipif(
+    not os.environ.get("CI") and not shutil.which("chromium"), reason="needs Chromium"
+)
+def test_a_forecast_with_its_junctions_in_a_browser(village, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    village.sql("UPDATE links SET name = ?", MARKUP)
+    village.add_matrix("future", trips=1.2 * village.prior)
+    village.estimate("--check=none")
+    add_link(scenario(village, "cut"), 40, 10, 15, time=0.5)
+    options = {"scheme": "cut", "junctions": "all", "report": tmp_path / "r.html"}
+    aeq_odpfe.forecast(village.folder, "new", "future", **options)
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        faults = []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.goto(options["report"].as_uri())
+        assert page.locator(".js-plotly-plot").count() == 3 and not faults
+        assert page.title() == "Traffic forecast" and not page.locator("img").count()
+        assert MARKUP in page.locator("#outlook1 .junctions figure").first.inner_text()
+        assert page.locator("#outlook1 table").first.inner_text().count("\n40\t") == 1

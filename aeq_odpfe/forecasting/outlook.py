@@ -1,0 +1,185 @@
+"""What `forecast` returns, and what is saved of it."""
+
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..project.save import Bundle
+from ..results.saved_parts import LIBRARIES
+from ..settings.definition import as_values
+from ..settings.forecast_options import ForecastSettings
+from ..summary.headline import for_json
+from ..support.files import check_target, write_whole
+from ..support.runtime import current
+from .formulas import USUAL_CAP
+from .growth import Carried, against_pivoting, totals_of
+from .later_matrix import LaterMatrix
+from .saved_estimate import SavedEstimate
+from .tables import DAY, links_table, turns_table, with_closed_links
+from .text import forecast_text, totals_of_traffic
+from .today import Today
+from .volumes import Volumes
+
+
+class Outlook:
+    """The later year's traffic, without any scheme or with one.
+
+    Attributes:
+        links: One row for each link, with its count, today's volume, the later one and its range.
+        periods: By name, that table for each period.
+        turns: Likewise for each turn at the junctions. It is empty without any.
+        changes: The links and zones that differ from today's, or in a scheme from the later year's.
+    """
+
+    def __init__(
+        self,
+        volumes: Volumes,
+        saved: SavedEstimate,
+        today: Today,
+        matrix: LaterMatrix,
+        without: "Outlook | None",
+    ) -> None:
+        situation = volumes.situation
+
+        def table(number: int, name: str) -> pd.DataFrame:
+            links = links_table(volumes, number, saved.links[name], _growth(matrix.parts, name))
+            if without is None:
+                return links
+            return with_closed_links(links, without.periods.get(name, without.links), situation)
+
+        periods = [period.name for period in saved.model.periods]
+        self._folder = situation.model.source.folder
+        self._totals = totals_of_traffic(volumes)
+        self.links: pd.DataFrame = table(DAY, "")
+        self.periods = {name: table(number, name) for number, name in enumerate(periods)}
+        self.turns: pd.DataFrame = turns_table(volumes, today.turn_counts)
+        self.changes: pd.DataFrame = situation.changes
+
+    def _tables(self, has_turns: bool) -> dict[str, pd.DataFrame]:
+        """By suffix."""
+        tables = {f"_{name}_links": links for name, links in self.periods.items()}
+        return {"_links": self.links} | tables | ({"_turns": self.turns} if has_turns else {})
+
+
+class Forecast(Outlook):
+    """The later year without a scheme, and each scheme. `print` gives its summary as text.
+
+    Attributes:
+        schemes: By name, each with its own `links`, `periods`, `turns` and `changes`.
+        summary: The headline figures, as a dict that holds only what JSON can.
+        warnings: What the user should know of the inputs and of the run.
+    """
+
+    def __init__(
+        self,
+        saved: SavedEstimate,
+        asked: ForecastSettings,
+        matrix: LaterMatrix,
+        today: Today,
+        now: Volumes,
+        later: dict[str, Volumes],
+        warnings: list[str],
+    ) -> None:
+        """`later` has the later year under a blank name, and then the schemes."""
+        super().__init__(later[""], saved, today, matrix, without=None)
+        self._saved, self._asked, self._matrix = saved, asked, matrix
+        self.schemes: dict[str, Outlook] = {
+            name: Outlook(own, saved, today, matrix, self) for name, own in later.items() if name
+        }
+        self.warnings: list[str] = warnings
+        if asked.by == "ratio":
+            self.warnings += against_pivoting(matrix.parts, USUAL_CAP)
+        self.summary: dict[str, Any] = for_json(
+            {
+                "name": asked.name,
+                "estimate": saved.name,
+                "aim": saved.aim,
+                "growth_error": asked.growth_error,
+                "overall_growth": _growth(matrix.parts, period="") - 1,
+                "matrix": totals_of(matrix.parts, length=pd.DataFrame()),
+                "today": totals_of_traffic(now),
+                "later": _summary_of(self),
+                "schemes": {name: _summary_of(scheme) for name, scheme in self.schemes.items()},
+                "warnings": self.warnings,
+                "seconds": {name: round(spent, 4) for name, spent in current().seconds.items()},
+            }
+        )
+
+    def __str__(self) -> str:
+        return forecast_text(self.summary)
+
+    def report(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the report, as one HTML file that opens offline.
+
+        Args:
+            file: Where to write it.
+            overwrite: Whether to replace a file that is there.
+        """
+        check_target(Path(file), overwrite)
+        write_whole({Path(file): self._html().encode()})
+
+    def _shown(self) -> list[Any]:
+        from ..report.forecast import Shown  # Plotly is slow to import
+
+        outlooks = {"": self, **self.schemes}
+        return [
+            Shown(
+                name, of._folder or self._saved.folder, of.links, of.periods, of.turns, of.changes
+            )
+            for name, of in outlooks.items()
+        ]
+
+    def _html(self) -> str:
+        from ..report.forecast import forecast_page
+
+        return forecast_page(self._shown(), self.summary, self._record(), self._saved.settings)
+
+    def _layers(self) -> bytes:
+        from ..report.forecast import forecast_layers
+
+        return forecast_layers(self._shown())
+
+    def _record(self) -> dict[str, Any]:
+        versions = {name: version(name) for name in LIBRARIES}
+        return {"forecast": as_values(self._asked), "versions": versions, "summary": self.summary}
+
+    def _bundle(self) -> Bundle:
+        has_turns = bool(self._asked.junctions or self._saved.junctions)
+        tables = self._tables(has_turns)
+        changes = [self.changes.assign(scheme="")]
+        for name, scheme in self.schemes.items():
+            tables |= {f"_{name}{key}": own for key, own in scheme._tables(has_turns).items()}
+            changes.append(scheme.changes.assign(scheme=name))
+        return Bundle(
+            matrices=self._matrix.to_save,
+            tables=tables | {"_changes": pd.concat(changes, ignore_index=True)},
+            records={"_links": self._record()},
+            inputs=(*self._saved.files, *self._matrix.files),
+            periods=tuple(self.periods),
+            description=f"Forecast of '{Path(self._asked.forecast).name}' by '{self._saved.name}'",
+        )
+
+
+def table_suffixes(schemes: list[str], periods: list[str], has_turns: bool) -> list[str]:
+    """Of all that a forecast saves."""
+    of_each = ["_links", *(f"_{period}_links" for period in periods), *["_turns"] * has_turns]
+    starts = ["", *(f"_{scheme}" for scheme in schemes)]
+    return ["_changes", *(start + suffix for start in starts for suffix in of_each)]
+
+
+def _growth(parts: list[Carried], period: str) -> float:
+    """The factor on the demand model's trips between zones, in a period or else the day."""
+    parts = [part for part in parts if period in ("", part.period)]
+    before, after = (
+        sum(np.sum(getattr(part, year)) - np.trace(getattr(part, year)) for part in parts)
+        for year in ("prior", "forecast")
+    )
+    return float(after / before) if before else np.nan
+
+
+def _summary_of(outlook: Outlook) -> dict[str, Any]:
+    return outlook._totals | {"changes": outlook.changes["change"].value_counts().to_dict()}

@@ -1,0 +1,149 @@
+"""The pipeline: a saved estimate -> today's traffic -> the later year -> its schemes."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..inputs.junctions import require_junctions
+from ..inputs.network_and_prior import read_project
+from ..model.network import Model
+from ..project.folder import is_project, scenario_folders
+from ..project.records import awkward_name, check_name
+from ..settings.forecast_options import ForecastSettings
+from ..support.errors import Findings, InputError, did_you_mean, first_few, plural
+from ..support.files import check_target
+from ..support.runtime import announce, release_memory, scaled_progress, stage
+from .later_matrix import LaterMatrix, later_matrix
+from .modelled import modelled
+from .outlook import Forecast, table_suffixes
+from .saved_estimate import SavedEstimate
+from .situation import Situation
+from .today import today_of
+from .volumes import Volumes, volumes_later, volumes_today
+
+LATER = ""  # the later year's name among the schemes'
+
+
+def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
+    """Every input is read and checked first. Nothing is written."""
+    announce(0.0, "Reading the estimate and the networks")
+    findings = Findings()
+    with stage("read"):
+        saved = SavedEstimate.read(folder, asked)
+        named = asked.junctions or saved.junctions
+        networks = _networks(saved, asked, findings)
+        matrix = _matrix(saved, asked, networks)
+        _check_outputs(saved, asked, matrix, has_turns=bool(named), findings=findings)
+        require_junctions([saved.model, *networks.values()], named)
+        base = Situation.of(saved.model.with_priors(saved.adjusted), named, None, Findings())
+        later: dict[str, Situation] = {}
+        for name, model in networks.items():
+            own = Findings(warnings=list(_zones_left_out(matrix, model)))
+            with_trips = model.with_priors(matrix.on_zones(model.network.zones))
+            later[name] = Situation.of(with_trips, named, later.get(LATER, base), own)
+            _pass_on(own, findings, name)
+        findings.stop_on_errors()
+        inputs = saved.inputs()
+
+    with scaled_progress(0.5):
+        today = today_of(saved, inputs, named)
+    findings.warnings += inputs.warnings
+    del inputs
+    release_memory()
+
+    announce(0.5, "Assigning today's trips")
+    now = volumes_today(base, modelled(base, None, today.wrong_routes), today)
+    volumes: dict[str, Volumes] = {}
+    for number, (name, situation) in enumerate(later.items(), 1):
+        announce(0.5 + 0.45 * number / (len(later) + 1), f"Assigning {_title(name)}")
+        earlier = volumes.get(LATER, now)
+        assigned = modelled(situation, earlier.modelled, today.wrong_routes)
+        volumes[name] = volumes_later(situation, assigned, earlier, today, asked.growth_error)
+    return Forecast(saved, asked, matrix, today, now, volumes, findings.warnings)
+
+
+def _networks(
+    saved: SavedEstimate, asked: ForecastSettings, findings: Findings
+) -> dict[str, Model]:
+    """The later year's, and then each scheme's."""
+    places = {LATER: asked.network, **(asked.scheme or {})}
+    networks = {}
+    for name, where in places.items():
+        own = Findings()
+        with own.collecting():
+            folder = _folder_of(where, saved.folder) if where else saved.folder
+            networks[name] = read_project(folder, saved.settings, own, priors_in=saved.folder)
+        _pass_on(Findings(errors=own.errors), findings, name)
+    findings.stop_on_errors()
+    return networks
+
+
+def _folder_of(where: str, project: Path) -> Path:
+    scenarios = scenario_folders(project)
+    if where in scenarios:
+        return scenarios[where]
+    if is_project(Path(where)):
+        return Path(where).absolute()
+    raise InputError(
+        f"'{where}' is neither a scenario nor a project's folder. {did_you_mean(where, scenarios)}"
+    )
+
+
+def _matrix(
+    saved: SavedEstimate, asked: ForecastSettings, networks: dict[str, Model]
+) -> LaterMatrix:
+    zones = np.unique(np.concatenate([model.network.zones for model in networks.values()]))
+    folders = [saved.folder, networks[LATER].source.folder or saved.folder]
+    matrix = later_matrix(saved, asked, folders, np.union1d(zones, saved.model.network.zones))
+    if unknown := matrix.zones_beyond(zones):
+        raise InputError(
+            f"'{asked.forecast}' has trips in the {plural('zone', len(unknown))} "
+            f"{first_few(unknown)}, which no later network has as a centroid. Add it with its "
+            "connectors in a scenario, and name that with --network."
+        )
+    return matrix
+
+
+def _zones_left_out(matrix: LaterMatrix, model: Model) -> list[str]:
+    zones = matrix.zones_beyond(model.network.zones)
+    message = (
+        f"It lacks the {plural('zone', len(zones))} {first_few(zones)}, whose trips are left out. "
+        "A scheme's effect then includes those trips."
+    )
+    return [message] * bool(zones)
+
+
+def _check_outputs(
+    saved: SavedEstimate,
+    asked: ForecastSettings,
+    matrix: LaterMatrix,
+    has_turns: bool,
+    findings: Findings,
+) -> None:
+    for file, suffixes in (asked.report, (".html", ".htm")), (asked.layers, (".gpkg",)):
+        with findings.collecting():
+            if file and Path(file).suffix.lower() not in suffixes:
+                raise InputError(f"The name of {file} must end in {' or '.join(suffixes)}.")
+            if file:
+                check_target(Path(file), asked.overwrite)
+    periods = [period.name for period in saved.model.periods]
+    tables = table_suffixes(list(asked.scheme or {}), periods, has_turns)
+    if len({suffix.casefold() for suffix in tables}) < len(tables):
+        findings.errors.append("A scheme has the name of a period. Call it otherwise: NAME=WHERE.")
+    if asked.name:
+        findings.warnings += awkward_name(asked.name)
+        inputs = *saved.files, *matrix.files
+        with findings.collecting():
+            check_name(saved.folder, asked.name, periods, tables, asked.overwrite, inputs)
+    findings.stop_on_errors()
+
+
+def _pass_on(own: Findings, findings: Findings, name: str) -> None:
+    findings.errors += [f"In {_title(name)}: {message}" for message in own.errors]
+    for message in own.warnings:
+        if not any(said.endswith(message) for said in findings.warnings):
+            findings.warnings.append(f"In {_title(name)}: {message}")
+
+
+def _title(name: str) -> str:
+    return f"the scheme '{name}'" if name else "the later year"

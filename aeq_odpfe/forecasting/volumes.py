@@ -1,0 +1,121 @@
+"""The forecast itself: today's best estimate, plus the change that the model shows.
+
+The model's error on each road lasts for years, so it cancels in the change.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.node_balance import balanced_at_nodes
+from ..model.traffic import with_day
+from ..support.arrays import Array
+from .modelled import Modelled
+from .situation import Situation
+from .today import Today
+
+NO_EFFECT = 0.01  # vehicles; less is the solvers' noise
+
+
+@dataclass(frozen=True)
+class Volumes:
+    """A situation's traffic by site. Variances have the whole day's row, then each period's."""
+
+    situation: Situation
+    modelled: Modelled
+    by_class: Array
+    variance: Array
+    change: Array  # by class, since the earlier situation
+    change_variance: Array
+    # These are today's, on this situation's sites:
+    today: Array
+    today_variance: Array
+    today_draws: Array
+
+
+def volumes_today(situation: Situation, modelled: Modelled, today: Today) -> Volumes:
+    of_links = today.link_std**2
+    variance = np.c_[of_links, _variance_of_turns(situation, modelled, today, of_links)]
+    return Volumes(
+        situation=situation,
+        modelled=modelled,
+        by_class=today.volumes,
+        variance=variance,
+        change=np.zeros(today.volumes.shape),
+        change_variance=np.zeros(variance.shape),
+        today=today.volumes,
+        today_variance=variance,
+        today_draws=modelled.draws,
+    )
+
+
+def volumes_later(
+    situation: Situation, modelled: Modelled, earlier: Volumes, today: Today, growth_error: float
+) -> Volumes:
+    """Of the later year from today's, or of a scheme from the later year's."""
+    inherited = situation.inherited
+    before = inherited(earlier.by_class)
+    in_the_model = modelled.of_drivers - inherited(earlier.modelled.of_drivers)
+    by_class = _balanced(situation, before + in_the_model)
+    is_unchanged = (np.abs(by_class - before) < NO_EFFECT) & (by_class > 0)
+    by_class[is_unchanged] = before[is_unchanged]
+
+    def variance_of_change(since: Array, draws: Array) -> Array:
+        """Wrong link times would change it, and it is of trips that are as unsure as today's."""
+        of_routes = today.time_error**2 * _by_period(modelled.draws - draws).var(axis=-1)
+        return of_routes + (today.relative_error * _totals(situation, by_class - since)) ** 2
+
+    today_here, today_variance = inherited(earlier.today), inherited(earlier.today_variance)
+    today_draws = inherited(earlier.today_draws)
+    change = by_class - before
+    variance = today_variance + variance_of_change(today_here, today_draws)
+    change_variance = variance_of_change(before, inherited(earlier.modelled.draws))
+    is_open = _totals(situation, situation.is_open) > 0
+    return Volumes(
+        situation=situation,
+        modelled=modelled,
+        by_class=by_class,
+        variance=is_open * (variance + (growth_error * _totals(situation, by_class)) ** 2),
+        change=change,
+        change_variance=change_variance + (growth_error * _totals(situation, change)) ** 2,
+        today=today_here,
+        today_variance=today_variance,
+        today_draws=today_draws,
+    )
+
+
+def _balanced(situation: Situation, volumes: Array) -> Array:
+    """What would be negative, or was on a link that is now closed, moves to the roads around."""
+    on_links, on_turns = np.hsplit(volumes * situation.is_open, [situation.arcs])
+    on_links = balanced_at_nodes(situation.model.on_links, on_links, keeps_trip_ends=True)
+    return situation.adding_up(np.c_[on_links, on_turns])
+
+
+def _variance_of_turns(
+    situation: Situation, modelled: Modelled, today: Today, of_links: Array
+) -> Array:
+    """A turn has its share of its arms' variance. Unless it is counted, wrong link times would also
+    split the arms' traffic otherwise."""
+    junctions = situation.junctions
+    on_links, on_turns = np.hsplit(_totals(situation, today.volumes), [situation.arcs])
+    arms = junctions.movements[junctions.is_turn].T
+    share = on_turns[:, junctions.is_turn][:, None] / on_links[:, arms].clip(1)
+    draws = _by_period(modelled.draws)
+    of_turns = draws[:, situation.arcs :][:, junctions.is_turn]
+    of_split = (of_turns[:, None] - share[..., None] * draws[:, arms]).var(axis=-1).mean(axis=1)
+    is_counted = np.any([~np.isnan(counts) for counts in today.turn_counts.values()], axis=0)
+    variance = np.zeros(on_turns.shape)
+    variance[:, junctions.is_turn] = (share * of_links[:, arms]).mean(axis=1)
+    variance[:, junctions.is_turn] += (
+        today.time_error**2 * of_split * ~is_counted[junctions.is_turn]
+    )
+    return variance
+
+
+def _totals(situation: Situation, by_class: Array) -> Array:
+    return with_day(situation.model.period_totals(by_class))
+
+
+def _by_period(draws: Array) -> Array:
+    """With the whole day first."""
+    return np.concatenate([draws.sum(axis=0, keepdims=True), draws])

@@ -1,0 +1,251 @@
+import json
+from dataclasses import replace
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+from host import IS_2, host
+from networks import assert_adding_up, command
+from reading import table
+from schemes import add_link, add_node, scenario
+from village import lon_lat, trips
+
+import aeq_odpfe
+from aeq_odpfe import InputError
+
+GROWTH = np.outer([1.5, 1, 1.1, 1, 0.8], [1, 1.2, 1, 1, 1])
+
+
+@pytest.fixture
+def study(village):
+    """Every trip has one route, and the counts are exact."""
+    village.add_matrix("future", trips=village.prior * GROWTH)
+    village.estimate("--aim=trips", "--check=none", "--junctions=11")
+    return village
+
+
+def forecast(case, matrix="future", name="later", **options):
+    return aeq_odpfe.forecast(case.folder, "new", matrix, name, **options)
+
+
+def by_link(links, column):
+    return links.set_index("link_id")[column]
+
+
+def test_growth_is_that_of_the_trips_added_up_by_hand(study):
+    found = forecast(study, growth_error=0.1)
+    carried = replace(study, truth=study.matrix("later"))
+    assert carried.truth == pytest.approx(study.matrix() * GROWTH)
+    links = study.table("later_links").set_index("link_id")
+    assert links["volume_ab"][1] == pytest.approx(trips(carried, [1], [2, 3, 4, 5]), rel=0.01)
+    assert links["assigned_ba"][9] == pytest.approx(trips(carried, [2, 4], [1, 3, 5]))
+    assert links["volume_ba"][9] == pytest.approx(links["assigned_ba"][9], rel=0.01)
+    overall = (study.prior * GROWTH).sum() / study.prior.sum()
+    assert links["uniform_ab"][1] == pytest.approx(overall * links["count_ab"][1])
+    assert links["high_ab"][1] / links["volume_ab"][1] == pytest.approx(1.17, abs=0.02)
+    exact = by_link(forecast(study, name=None, growth_error=0).links, "high_ab")
+    assert links["volume_ab"][1] < exact[1] < 1.08 * links["volume_ab"][1]
+
+    turns = study.table("later_turns")
+    for column in "today", "volume", "assigned":
+        assert_adding_up(turns, found.links, study.links, column)
+    left = turns.query("from_link == 1 and to_link == 16").iloc[0]
+    assert left["low"] < left["volume"] == pytest.approx(trips(carried, [1], [3]), rel=0.02)
+    length = by_link(
+        pd.DataFrame(study.sql("SELECT link_id, distance FROM links"), columns=["link_id", "m"]),
+        "m",
+    )
+    assert found.summary["later"]["distance"] == pytest.approx((length * links["volume_tot"]).sum())
+
+
+def test_without_growth_or_a_scheme_it_gives_today_back(study):
+    scenario(study, "same")
+    found = forecast(study, "prior", scheme="same")
+    expected = study.table("new_links")["expected_flow_tot"]
+    for outlook in found, found.schemes["same"]:
+        assert outlook.links["volume_tot"].tolist() == pytest.approx(expected, abs=1e-3)
+        assert outlook.turns["volume"].tolist() == pytest.approx(
+            study.table("new_turns")["expected_flow"], abs=0.01
+        )
+    assert not found.schemes["same"].links["effect_tot"].any() and found.changes.empty
+
+
+def test_a_scheme_with_a_new_and_a_closed_road(study, tmp_path):
+    relief = scenario(study, "relief")
+    add_link(relief, 40, 10, 15, time=0.5)
+    add_link(relief, 41, 15, 12, time=0.5)
+    relief.sql("DELETE FROM links WHERE link_id = 17")
+    relief.sql("UPDATE links SET direction = 1 WHERE link_id = 1")
+    relief.sql("UPDATE links SET capacity_ab = 5000 WHERE link_id = 2")
+    files = {"report": tmp_path / "r.html", "layers": tmp_path / "l.gpkg"}
+    found = forecast(study, scheme=["relief"], junctions=[11, 15], **files)
+    without = found.links.set_index("link_id")
+    links = study.table("later_relief_links").set_index("link_id")
+    changes = study.table("later_changes").fillna(0)[["change", "link_id", "former_link_id"]]
+    assert changes.to_numpy().tolist() == [
+        ["closed", 0, 1], ["closed", 0, 17], ["edited", 2, 2], ["new", 40, 0], ["new", 41, 0]
+    ]  # fmt: skip
+    assert links["effect_tot"].tolist() == pytest.approx(
+        links["volume_tot"].sub(without["volume_tot"], fill_value=0).tolist()
+    )
+    assert (
+        links.loc[17, "volume_tot"] == links.loc[1, "volume_ba"] == 0 < links.loc[17, "today_tot"]
+    )
+    assert links["effect_low_tot"][40] < links["effect_tot"][40] < links["effect_high_tot"][40]
+    assert links["volume_ba"][40] == pytest.approx(without["volume_ba"][21], rel=1e-3)
+    beyond_its_reach = [3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 21, 22, 23, 24, 25]
+    assert not links.loc[beyond_its_reach].filter(regex="effect_(ab|ba|tot)").any(axis=None)
+    assert (links.filter(regex="^(volume|low)") >= 0).all(axis=None)
+    ends = pd.DataFrame(
+        relief.sql("SELECT link_id, a_node FROM links"), columns=["link_id", "a_node"]
+    )
+    assert_adding_up(study.table("later_relief_turns"), links.reset_index(), ends, "volume")
+
+    layer = geopandas.read_file(files["layers"], layer="relief_links").set_index("link_id")
+    assert layer.geometry.notna().all() and layer["name"][17] == "Station Road"
+    assert "Scheme relief" in files["report"].read_text()
+    forecast(study, overwrite=True)
+    assert not [name for (name,) in study.records() if "relief" in name]
+
+
+def test_split_merged_and_renumbered_links_keep_their_errors(village):
+    """One count is well above what any trips could give, and its road keeps that."""
+    counts = village.counts.assign(
+        count=village.counts["count"] * np.resize([1.3, 0.8, 1], len(village.counts))
+    )
+    village.add_matrix("future", trips=village.prior * GROWTH)
+    village.estimate("--aim=trips", "--check=none", counts=counts)
+    other = scenario(village, "other")
+    add_node(other, 50, lon_lat(0, 200))
+    add_link(other, 61, 50, 11, time=0.25)
+    add_link(other, 62, 50, 14, time=0.375)
+    add_link(other, 63, 12, 31, time=(np.hypot(30, 15) + 740) / 800, direction=1)
+    line = "SELECT LineMerge(GUnion(geometry)) FROM links WHERE link_id IN (3, 4)"
+    other.sql(f"UPDATE links SET geometry = ({line}) WHERE link_id = 63")
+    other.sql("DELETE FROM links WHERE link_id IN (3, 4, 16)")
+    other.sql("UPDATE links SET link_id = 16 WHERE link_id = 9")
+    other.sql("UPDATE nodes SET node_id = 99 WHERE node_id = 25")
+    usual = forecast(village, name=None).links.set_index("link_id")
+    found = forecast(village, network="other")
+    links = found.links.set_index("link_id")
+    assert found.changes.iloc[:, :3].astype(object).fillna(0).to_numpy().tolist() == [
+        ["merged", 0, 3], ["renumbered", 16, 9], ["renumbered", 63, 4],
+        ["split", 61, 16], ["split", 62, 16],
+    ]  # fmt: skip
+    for column in "count", "today", "volume", "high":
+        now, then = links[f"{column}_ab"], usual[f"{column}_ab"]
+        assert now[[62, 16, 15]].tolist() == pytest.approx(then[[16, 9, 15]].tolist(), rel=1e-3)
+        assert links[f"{column}_ba"][61] == pytest.approx(then[16], rel=1e-3)
+
+
+def test_a_new_zone(study):
+    town = scenario(study, "town")
+    add_node(town, 6, lon_lat(1700, 500), is_centroid=True)
+    add_link(town, 26, 6, 24, time=0.2)
+    future = np.pad(study.prior, (0, 1))
+    future[5, 0] = 300
+    study.add_matrix("larger", zones=[1, 2, 3, 4, 5, 6], trips=future)
+    with pytest.raises(InputError, match="trips in the zone 6, which no later network has"):
+        forecast(study, "larger")
+    found = forecast(study, "larger", network="town")
+    assert by_link(found.links, "growth_tot")[[26, 14, 9, 1, 15]].tolist() == pytest.approx(
+        [300] * 4 + [0], abs=0.01
+    )
+    assert found.summary["later"]["changes"] == {"new": 1, "new zone": 1}
+    as_scheme = forecast(study, "larger", None, scheme={"homes": town.folder})
+    assert by_link(as_scheme.schemes["homes"].links, "effect_tot")[14] == pytest.approx(
+        300, abs=0.01
+    )
+    assert "It lacks the zone 6, whose trips are left out" in str(as_scheme)
+
+
+def test_classes_periods_and_turns_together(sioux, tmp_path, eight_cores):
+    for year, growth in ("base", 1), ("future", np.linspace(1, 1.3, 24)):
+        for period, share in ("am", 0.3), ("pm", 0.7):
+            cars = share * growth * sioux.prior
+            sioux.add_matrix(f"{year}_{period}", car=0.9 * cars, truck=0.1 * cars.T)
+    job = {"periods": [{"name": "am"}, {"name": "pm"}], "matrix": "base", "through_centroids": True}
+    job["classes"] = [{"name": "car"}, {"name": "truck", "pce": 2}]
+    turns = table("from_link to_link count period \n 2 6 1500 am")
+    job |= {
+        "counts": str(sioux.write("c.csv", sioux.counts[::2])),
+        "turns": str(sioux.write("t.csv", turns)),
+    }
+    (tmp_path / "job.yml").write_text(json.dumps(job | {"check": "none", "name": "new"}))
+    assert command("estimate", sioux.folder, "--config", tmp_path / "job.yml")[0] == 0
+    ban = scenario(sioux, "ban")
+    ban.sql("UPDATE links SET modes = 'w' WHERE link_id = 29")
+    if IS_2:
+        ban.sql(
+            "INSERT INTO turn_restrictions (from_node, via_node, to_node, modes) "
+            "VALUES (1, 3, 4, 'c')"
+        )
+
+    found = forecast(sioux, scheme="ban", junctions="3,10", threads=1, report=tmp_path / "r.html")
+    for name in "later", "later_ban":
+        day, am, pm = (sioux.table(f"{name}{period}_links") for period in ("", "_am", "_pm"))
+        assert day["volume_ab"].tolist() == pytest.approx(am["volume_ab"] + pm["volume_ab"])
+        assert am["volume_ab"].tolist() == pytest.approx(
+            am["volume_car_ab"] + am["volume_truck_ab"]
+        )
+        turns = sioux.table(f"{name}_turns")
+        assert_adding_up(turns, day, sioux.links, "volume_truck")
+        assert_adding_up(turns.assign(volume=turns["am_volume"]), am, sioux.links, "volume")
+    counted = turns.query("from_link == 2 and to_link == 6").iloc[0]
+    assert counted["am_count"] == 1500 and (counted["volume"] == 0) == IS_2 == counted["banned"]
+    assert by_link(day, "volume_ab")[29] == 0 > by_link(day, "effect_ab")[29]
+    assert sioux.matrix("later_pm", "truck").sum() > 1.1 * sioux.matrix("new_pm", "truck").sum()
+
+    again = forecast(sioux, name=None, scheme="ban", junctions="3,10", threads=3)
+    pd.testing.assert_frame_equal(
+        again.schemes["ban"].links, found.schemes["ban"].links, rtol=1e-4, atol=0.5
+    )
+    with pytest.raises(InputError, match="A scheme has the name of a period"):
+        forecast(sioux, name="other", scheme="am=ban")
+
+
+def test_from_an_estimate_whose_observations_are_in_no_file(village):
+    village.add_matrix("future", trips=village.prior * GROWTH)
+    village.estimate(name="filed")
+    filed = aeq_odpfe.forecast(village.folder, "filed", "future")
+    village.write("counts.csv", village.counts.assign(count=1))
+    with host.opened(village.folder) as project:
+        ends = table("zone production \n 1 700")
+        result = aeq_odpfe.estimate(
+            host.project_assignment(project), village.counts, trip_ends=ends
+        )
+        result.save(project, "new")
+        found = aeq_odpfe.forecast(project, "new", "future", "later")
+        assert "later" in host.matrices_in(project)
+    assert "saved link counts are used, and 1 others are not" in found.warnings[0]
+    again = aeq_odpfe.forecast(village.folder, "filed", "future")
+    for each in found, again:
+        assert each.links["today_tot"].tolist() == pytest.approx(filed.links["today_tot"], rel=1e-3)
+
+
+def test_refusals(study, tmp_path):
+    def refusal(*flags, estimate="new", matrix="future", name="later"):
+        names = "--estimate", estimate, "--forecast", matrix, "--name", name
+        status, _, err = command("forecast", study.folder, *names, "--quiet", *flags)
+        assert status == 2
+        return err
+
+    scenario(study, "bypass").sql("UPDATE links SET free_flow_time = NULL WHERE link_id = 9")
+    study.add_matrix("smaller", zones=[1, 2, 3, 4], trips=study.prior[:4, :4])
+    before = study.records(), study.matrix_files()
+    assert "no estimate 'prior'" in refusal(estimate="prior")
+    assert "no matrix 'futur'. Did you mean 'future'" in refusal(matrix="futur")
+    assert "lacks the base year's zone 5" in refusal(matrix="smaller")
+    assert "Did you mean 'bypass'" in refusal("--scheme=bypas")
+    assert "In the scheme 'b': 'free_flow_time' is" in refusal("--scheme=b=bypass")
+    assert "a name of its own" in refusal("--scheme=a=root", "--scheme=A=root")
+    assert "--growth-error must be a number" in refusal("--growth-error=20")
+    assert "--cap belongs to --by pivot" in refusal("--by=ratio", "--cap=3")
+    assert "has the node 77" in refusal("--junctions=77")
+    assert "must end in .html" in refusal("--report", tmp_path / "r.txt")
+    for name in "new", "future", "prior":
+        assert "never replaced" in refusal("--overwrite", name=name)
+    study.sql("UPDATE links SET capacity_ab = 100 WHERE link_id = 9")
+    assert "times and capacities of 'new' are not those" in refusal()
+    assert (study.records(), study.matrix_files()) == before
