@@ -17,6 +17,7 @@ from . import form, layers
 from .base_algorithm import Algorithm
 from .counts import export_counts
 from .engine import ENGINE
+from .forecast import Forecast
 
 ABOUT_COUNTS = """The counts layer needs a count of vehicles in the period of the matrix. Each has \
 either a link id and a direction, or a point and a heading such as NB. A point without a heading \
@@ -34,7 +35,7 @@ assigned, it fits traffic counts. The prior and the network are left as they are
 
 The aim "counts" gives the closest fit on the network as it is. The aim "trips" leaves the \
 errors of the routes out of the matrix, and gives them as a layer. That matrix is nearer the true \
-trips, but assigned alone it forecasts traffic worse.
+trips. "Forecast the traffic" works from either.
 
 Points that cannot be placed for sure are left out. Use "Locate counts" to see and correct those.
 
@@ -163,7 +164,7 @@ Nothing is estimated, and the project is not changed.
     def parameters(self) -> Iterator[Any]:
         yield from form.project()
         yield from form.prior("First matrix")
-        yield form.matrix("OTHER_MATRIX", "Second matrix")
+        yield form.chosen_from("matrices", "OTHER_MATRIX", "Second matrix")
         yield from form.counts()
         yield from form.assignment()
         yield from form.advanced(self, set(ENGINE["of_compare"]) - {"overwrite"})
@@ -208,7 +209,7 @@ as _am."""
     def parameters(self) -> Iterator[Any]:
         yield from form.project()
         for key, label in self.MATRICES.items():
-            yield form.matrix(key.upper(), label)
+            yield form.chosen_from("matrices", key.upper(), label)
         yield QgsProcessingParameterEnum("BY", "Carry it over by", CARRY_BY, defaultValue=0)
         yield QgsProcessingParameterString("CAP", "Cap of the pivot; 5 if blank", optional=True)
         yield form.option("name", "Name of the new matrix", optional=False)
@@ -248,4 +249,4 @@ def _figures(summary: dict[str, Any]) -> dict[str, Any]:
     return {"PERCENT_RMSE": judged.get("percent_rmse_after"), "MOVED": summary["trips"]["moved"]}
 
 
-ALGORITHMS = Locate, Check, Estimate, Compare, CarryOver
+ALGORITHMS = Locate, Check, Estimate, Compare, Forecast, CarryOver

@@ -72,8 +72,8 @@ def prior(label: str = "Prior matrix") -> Iterator[Any]:
     yield option("core", "Its cores, with commas between; all if blank")
 
 
-def matrix(name: str, label: str) -> Any:
-    return _listed(QgsProcessingParameterString(name, label), "matrices")
+def chosen_from(choices: str, name: str, label: str, optional: bool = False) -> Any:
+    return _listed(QgsProcessingParameterString(name, label, optional=optional), choices)
 
 
 def counts_layer(optional: bool = False) -> Any:

@@ -39,6 +39,11 @@ TURNS = Output("TURNING_VOLUMES", "turns", "Turning volumes", LINES, styles.turn
 LOCATED = Output("OUTPUT", "counts", "Located counts", POINTS, styles.located)
 OF_ESTIMATE = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS, TURNS]
 OF_COMPARISON = [LINKS, ZONES, DESIRE_LINES, TURNS]
+OF_FORECAST = [Output("OUTPUT", "links", "Later volumes and growth", LINES, styles.growth), TURNS]
+OF_SCHEME = [
+    Output("EFFECT", "links", "Effect of the scheme", LINES, styles.effect),
+    Output("SCHEME_TURNS", "turns", "Turning volumes with the scheme", LINES, styles.turns),
+]
 _stylists: list[_Stylist] = []  # QGIS does not keep them alive, and a batch has many
 
 

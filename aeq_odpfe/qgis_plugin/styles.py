@@ -62,6 +62,16 @@ def links(layer: Any) -> None:
     _draw(layer, rules)
 
 
+def growth(layer: Any) -> None:
+    words = "Volume up", "Volume down"
+    _draw(layer, _link_rules(layer, "growth_tot", "Volume changes", words, OF_FLOWS))
+
+
+def effect(layer: Any) -> None:
+    words = "With the scheme, up", "With the scheme, down"
+    _draw(layer, _link_rules(layer, "effect_tot", "The scheme changes it", words, OF_FLOWS))
+
+
 def route_errors(layer: Any) -> None:
     words = "Routes put too few", "Routes put too many"
     _draw(layer, _link_rules(layer, "route_error_tot", "Routes are off", words, OF_ROUTES))

@@ -82,6 +82,14 @@ seen["carry"] = processing.run(
     "aeq_odpfe:carry_over", {"PROJECT_FOLDER": project, "BY": 1, **matrices}
 )
 
+outputs = "OUTPUT", "EFFECT", "SCHEME_TURNS"
+values = {"PROJECT_FOLDER": project, "ESTIMATE": "corrected", "FORECAST": "forecast"}
+values |= {"NAME": "later", "SCHEMES": "slow=future; same=root", "GROWTH_ERROR": "0.1"}
+values |= {"REPORT": str(desktop.out / "forecast.html")}
+results = desktop.run("forecast", values | dict.fromkeys(outputs, "TEMPORARY_OUTPUT"))
+seen["forecast"] = [sum(desktop.rules_of(results[name]).values()) for name in outputs]
+desktop.draw([results["OUTPUT"]], "growth.png")
+
 # QGIS 3.44 takes a text column of ones for Booleans.
 ones = core.QgsVectorLayer(
     "None?field=link_id:int&field=direction:boolean&field=count:int", "ones", "memory"
@@ -92,7 +100,7 @@ ones.dataProvider().addFeatures([feature])
 values = {"PROJECT_FOLDER": project, "MATRIX": "prior", "COUNTS": ones}
 seen["Booleans"] = desktop.refusal("check", values)
 
-for name in "locate", "check", "compare", "carry_over":
+for name in "locate", "check", "compare", "forecast", "carry_over":
     desktop.photograph(desktop.dialog_of(name), f"{name}.png")
 
 # As in a QGIS that has dropped the hook for lists.

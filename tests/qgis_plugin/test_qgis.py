@@ -129,6 +129,7 @@ def test_from_a_layer_of_points_to_a_forecast(village, tmp_path):
         "DESIRE_LINES": 20,
     }
     assert seen["turns"] == {"Turning volume": 12, "Banned": 0}
+    assert seen["forecast"] == [23, 23, 12] and len(village.table("later_same_links")) == 23
     expected = village.prior + village.matrix("corrected")
     assert village.matrix("carried") == pytest.approx(expected)
     assert seen["carry"] == {"NEW_MATRIX": "carried", "TRIPS": pytest.approx(expected.sum())}
