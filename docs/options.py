@@ -4,6 +4,7 @@ from itertools import groupby
 from pathlib import Path
 
 from aeq_odpfe.settings.definition import as_flag, options_of
+from aeq_odpfe.settings.forecast_options import FORECAST_OPTIONS
 from aeq_odpfe.settings.keywords import EstimateOptions
 from aeq_odpfe.settings.options import OPTIONS, ClassSettings, PeriodSettings
 
@@ -49,7 +50,13 @@ def page():
         for option in options_of(record).values():
             lines.append(row(f"`{option.name}`", sentence(option.about)))
         lines.append("")
-    return "\n".join(lines)
+    lines += ["## `aeq-odpfe forecast`\n", row("Option", "Meaning", "Default"), "|---" * 3 + "|"]
+    for option in FORECAST_OPTIONS.values():
+        usage = f"{as_flag(option.name)} {option.metavar}".strip()
+        lines.append(
+            row(f"`{usage}`", sentence(option.about), f"`{option.default}`" * bool(option.default))
+        )
+    return "\n".join(lines) + "\n"
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from .iterated import Fit
 
 
 def expected_traffic(task: Task, fit: Fit) -> Traffic:
-    """It balances at the nodes, and is never below zero. Without traffic counts, no route error is known."""
+    """It balances at the nodes, and is never below zero. A route error takes traffic counts."""
     weights = fit.weights
     assigned = fit.estimate.traffic
     if weights.route_errors is None:
