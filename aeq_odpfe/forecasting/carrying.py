@@ -132,7 +132,7 @@ def _carried(
     zones = future.order.zones[future.order.row_of_centroid]
 
     def trips(matrix: Matrix, core: str) -> Array:
-        if len(matrix.cores) == len(future.cores) == 1:
+        if len(matrix.cores) == len(future.cores) == 1 and not cores:
             (core,) = matrix.cores
         return as_demand(matrix.on_zones(core, zones), zones, f"'{matrix.name}'", nan_as_zero=None)
 

@@ -1,12 +1,14 @@
 """The demand model's matrix of the later year, with the estimate's adjustment carried to it."""
 
+import filecmp
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..matrices.matrix import Matrix, as_demand, on_other_zones
-from ..project.matrices import has_matrix, read_other_matrix
+from ..model.network import UserClass
+from ..project.matrices import find_matrix, has_matrix, read_other_matrix
 from ..project.save import SavedMatrix
 from ..settings.forecast_options import ForecastSettings
 from ..settings.parsers import name_in_period
@@ -48,11 +50,17 @@ def later_matrix(
     for number, period in enumerate([each.name for each in model.periods] or [""]):
         classes = model.classes_of(number)
         cores = [users.core for users in model.classes[classes]]
-        future = _read(saved, asked, folders, centroids, period, cores)
+        folder, name = _found(saved, asked.forecast, period, folders)
+        settings = replace(saved.settings, lookup=asked.lookup, core=tuple(cores))
+        future = read_other_matrix(folder, name, centroids, settings, any_zones=True)
+        future = future.with_spare_zones()
+        is_of_one_class = len(cores if name != asked.forecast else model.classes) == 1
         zones = future.order.zones[future.order.row_of_centroid]
         new_cores = {}
         for users, adjusted in zip(model.classes[classes], saved.adjusted[classes], strict=True):
-            (core,) = future.cores if len(future.cores) == len(cores) == 1 else [users.core]
+            core = _core_of(users, future, is_of_one_class)
+            if core in new_cores:
+                raise InputError(f"Matrix '{future.name}' needs a core '{users.core}' of its own.")
             what = f"'{future.name}'"
             forecast = as_demand(future.on_zones(core, zones), zones, what, nan_as_zero=None)
             _require_zones(future.name, users.prior + adjusted, model.network.zones, zones)
@@ -65,25 +73,43 @@ def later_matrix(
             new_cores[core] = future.order.as_stored(new.clip(0))
         to_save[period and f"_{period}"] = SavedMatrix(new_cores, future.order)
         files += [future.file] if future.file else []
+    if not any(part.forecast.sum() > part.forecast.trace() for part in parts):
+        raise InputError(f"Matrix '{asked.forecast}' has no trips between zones. Check its cores.")
     return LaterMatrix(parts=parts, to_save=to_save, files=files)
 
 
-def _read(
-    saved: SavedEstimate,
-    asked: ForecastSettings,
-    folders: list[Path],
-    centroids: Array,
-    period: str,
-    cores: list[str],
-) -> Matrix:
+def _found(saved: SavedEstimate, name: str, period: str, folders: list[Path]) -> tuple[Path, str]:
     """Periods whose cores all differ may be in one matrix."""
-    names = [name_in_period(asked.forecast, period) if period else asked.forecast]
     classes = saved.model.classes
-    names += [asked.forecast] * (len({users.core for users in classes}) == len(classes))
-    found = ((folder, name) for name in names for folder in folders if has_matrix(folder, name))
-    folder, name = next(found, (folders[0], names[0]))
-    settings = replace(saved.settings, lookup=asked.lookup, core=tuple(cores))
-    return read_other_matrix(folder, name, centroids, settings, any_zones=True).with_spare_zones()
+    names = [name_in_period(name, period) if period else name]
+    names += [name] * (len({users.core for users in classes}) == len(classes))
+    for each in names:
+        files = {
+            folder: find_matrix(folder, each)[1] for folder in folders if has_matrix(folder, each)
+        }
+        if not files:
+            continue
+        first, *others = files.values()
+        if not all(filecmp.cmp(first, other, shallow=False) for other in others):
+            raise InputError(
+                f"'{each}' is both {first} and {others[0]}, and they differ. Give --forecast the "
+                "file that you mean."
+            )
+        return next(iter(files)), each
+    return folders[0], names[0]
+
+
+def _core_of(users: UserClass, future: Matrix, is_of_one_class: bool) -> str:
+    """That of the estimate's name for it, or else of the class's."""
+    if is_of_one_class and len(future.cores) == 1:
+        return next(iter(future.cores))
+    for core in users.core, users.name:
+        if core in future.cores:
+            return core
+    raise InputError(
+        f"Matrix '{future.name}' has no core '{users.core}'. It needs one for each of the "
+        f"estimate's, and has: {first_few(future.cores)}."
+    )
 
 
 def _require_zones(name: str, trips: Array, zones: Array, later_zones: Array) -> None:

@@ -46,7 +46,7 @@ def read_matrix(
 ) -> Matrix:
     """`name` is that of a matrix of the project; or else of a file in its folder of matrices; or
     else the path of a matrix or of a list of trips. With `any_zones` it may be of another year."""
-    name, file = _find(folder, name)
+    name, file = find_matrix(folder, name)
     if is_matrix_file(file):
         stored = read_matrix_file(file, settings.max_memory)
     else:
@@ -71,11 +71,11 @@ def read_other_matrix(
 
 def has_matrix(folder: Path, name: str) -> bool:
     with suppress(InputError):
-        return bool(_find(folder, name))
+        return bool(find_matrix(folder, name))
     return False
 
 
-def _find(folder: Path, name: str) -> tuple[str, Path]:
+def find_matrix(folder: Path, name: str) -> tuple[str, Path]:
     """The name by which the matrix is found again, and its file."""
     files = matrix_files(folder)
     matches = (
