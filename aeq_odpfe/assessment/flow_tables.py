@@ -14,6 +14,7 @@ from .before_after import BeforeAfter
 from .count_fit import STAGES
 
 SUFFIXES = {AB: "ab", BA: "ba", BOTH: "tot"}
+BOUNDS = {0: "", 1: "upper", -1: "lower"}
 COUNT_COLUMNS = (
     "kind site link_id direction class units station screenline held_out bound count std source"
 )
@@ -22,7 +23,7 @@ COUNT_COLUMNS = (
 def counts_table(pair: BeforeAfter) -> pd.DataFrame:
     """One row an observation."""
     table = pair.inputs.observations.table.astype({"link_id": "Int64", "direction": "Int64"})
-    table["bound"] = table["sign"].map({0: "", 1: "upper", -1: "lower"})
+    table["bound"] = table["sign"].map(BOUNDS)
     by_period = table.groupby("period").indices
     table = table[COUNT_COLUMNS.split() + ["period"] * bool(pair.inputs.settings.periods)]
     table = table.assign(before=pair.before.modelled, after=pair.after.modelled)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..assessment.flow_tables import BOUNDS
 from ..inputs.gathering import Inputs, read_inputs
 from ..inputs.network_and_prior import read_matrices, read_project
 from ..matrices.matrix import as_demand
@@ -144,9 +145,10 @@ def _settings_of(name: str, values: dict[str, Any], asked: ForecastSettings) -> 
 
 
 def _are_the_same(observed: pd.DataFrame, stored: pd.DataFrame) -> bool:
-    if len(observed) != len(stored):
-        return False
-    now, then = (table.sort_values(["kind", "site", "count"]) for table in (observed, stored))
-    return now["site"].tolist() == then["site"].tolist() and np.allclose(
-        *(table[["count", "held_out"]].astype(float) for table in (now, then))
-    )
+    def rows(table: pd.DataFrame) -> list[str]:
+        numbers = table[["count", "std", "held_out"]].astype(float).round(6)
+        words = table[["kind", "site", "class", "units", "station", "bound"]].fillna("")
+        words["period"] = table.get("period", "")
+        return sorted(words.join(numbers).to_csv(index=False).splitlines())
+
+    return rows(observed.assign(bound=observed["sign"].map(BOUNDS))) == rows(stored)
