@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.node_balance import balanced_at_nodes
+from ..model.node_balance import balanced_at_nodes, zone_inflows
 from ..model.traffic import with_day
 from ..support.arrays import Array
 from .modelled import Modelled
@@ -23,6 +23,7 @@ class Volumes:
 
     situation: Situation
     modelled: Modelled
+    earlier: "Volumes | None"
     by_class: Array
     variance: Array
     change: Array  # by class, since the earlier situation
@@ -39,6 +40,7 @@ def volumes_today(situation: Situation, modelled: Modelled, today: Today) -> Vol
     return Volumes(
         situation=situation,
         modelled=modelled,
+        earlier=None,
         by_class=today.volumes,
         variance=variance,
         change=np.zeros(today.volumes.shape),
@@ -56,7 +58,7 @@ def volumes_later(
     inherited = situation.inherited
     before = inherited(earlier.by_class)
     in_the_model = modelled.of_drivers - inherited(earlier.modelled.of_drivers)
-    by_class = _balanced(situation, before + in_the_model)
+    by_class = _balanced(situation, before + in_the_model, _at_zones(situation, modelled, earlier))
     is_unchanged = (np.abs(by_class - before) < NO_EFFECT) & (by_class > 0)
     by_class[is_unchanged] = before[is_unchanged]
 
@@ -74,6 +76,7 @@ def volumes_later(
     return Volumes(
         situation=situation,
         modelled=modelled,
+        earlier=earlier,
         by_class=by_class,
         variance=is_open * (variance + (growth_error * _totals(situation, by_class)) ** 2),
         change=change,
@@ -84,10 +87,21 @@ def volumes_later(
     )
 
 
-def _balanced(situation: Situation, volumes: Array) -> Array:
+def _at_zones(situation: Situation, modelled: Modelled, earlier: Volumes) -> Array:
+    """A zone keeps its error whatever its connectors, but loses it along with its trips."""
+    zones = situation.model.network.zones
+    then = earlier.situation
+    error = (earlier.by_class - earlier.modelled.of_drivers)[:, : then.arcs]
+    error = then.at_zones(zone_inflows(then.model.on_links, error), zones)
+    kept = (situation.trip_ends(zones) + 1e-9) / (then.trip_ends(zones) + 1e-9)
+    in_the_model = zone_inflows(situation.model.on_links, modelled.of_drivers[:, : situation.arcs])
+    return in_the_model + error * kept.clip(0, 1)[:, None]
+
+
+def _balanced(situation: Situation, volumes: Array, at_zones: Array) -> Array:
     """What would be negative, or was on a link that is now closed, moves to the roads around."""
     on_links, on_turns = np.hsplit(volumes * situation.is_open, [situation.arcs])
-    on_links = balanced_at_nodes(situation.model.on_links, on_links, keeps_trip_ends=True)
+    on_links = balanced_at_nodes(situation.model.on_links, on_links, at_zones=at_zones)
     return situation.adding_up(np.c_[on_links, on_turns])
 
 

@@ -13,31 +13,54 @@ MOST_PASSES = 30
 
 
 def balanced_at_nodes(
-    model: Model, volumes: Array, is_held: Array | bool = False, keeps_trip_ends: bool = False
+    model: Model, volumes: Array, is_held: Array | bool = False, at_zones: Array | None = None
 ) -> Array:
     """The nearest volumes, by class and arc, that are not negative and leave each node as they
-    enter it. Each arc gives way in proportion to its volume."""
+    enter it. Each arc gives way in proportion to its volume.
+
+    Zones take up any difference, unless `at_zones` says what their `zone_inflows` have to be.
+    """
     network = model.network
-    zones = len(network.zones)
-    is_zone = np.r_[np.arange(network.nodes) < zones, np.ones(zones, bool)]
-    # The more leaks at a node, the less it has to balance.
-    leak = diags_array(np.where(is_zone, LEAST**2 if keeps_trip_ends else 1e12, LEAST**4))
+    of_zones = _nodes_of_zones(network)
     balanced = volumes.clip(0) * model.is_open
     for number, users in enumerate(model.classes):
         net_inflow = _net_inflow(network, users.through_centroids)
-        wanted = is_zone * (net_inflow @ volumes[number])
+        wanted = np.zeros(net_inflow.shape[0])
+        leak = np.full(len(wanted), LEAST**4)  # the more leaks at a node, the less it balances
+        if at_zones is None:
+            leak[of_zones] = 1e12
+        else:
+            wanted[of_zones] = at_zones[number]
+            leak += LEAST**3 * np.abs(wanted)
         freedom = np.where(is_held, HELD, 1.0) * model.is_open[number]
         own = balanced[number]
         for _ in range(MOST_PASSES):
             excess = net_inflow @ own - wanted
             weight = freedom * (own + LEAST)
-            potential = spsolve((net_inflow * weight @ net_inflow.T + leak).tocsc(), excess)
+            potential = spsolve(
+                (net_inflow * weight @ net_inflow.T + diags_array(leak)).tocsc(), excess
+            )
             own -= weight * (potential @ net_inflow)
             is_settled = own.min() > -LEAST
             own[:] = own.clip(0)
             if is_settled:
                 break
     return balanced
+
+
+def zone_inflows(model: Model, volumes: Array) -> Array:
+    """classes x 2 x zones: what enters each of a zone's two nodes, less what leaves it."""
+    network = model.network
+    return np.array(
+        [
+            (_net_inflow(network, users.through_centroids) @ own)[_nodes_of_zones(network)]
+            for users, own in zip(model.classes, volumes, strict=True)
+        ]
+    )
+
+
+def _nodes_of_zones(network: Network) -> Array:
+    return np.add.outer([0, network.nodes], np.arange(len(network.zones)))
 
 
 def _net_inflow(network: Network, through_centroids: bool) -> csr_array:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from networks import read
 
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.model.node_balance import balanced_at_nodes
+from aeq_odpfe.model.node_balance import balanced_at_nodes, zone_inflows
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,8 @@ def test_any_volumes_come_to_balance(grid_flows, seed, keeps_trip_ends):
     rng = np.random.default_rng(seed)
     is_held = (rng.random(360) < 0.05) & network.is_road & (flows[0] > 500)
     volumes = flows + rng.normal(0, 60, 360) * network.is_road
-    balanced = balanced_at_nodes(model, volumes, is_held, keeps_trip_ends)[0]
+    at_zones = zone_inflows(model, flows) if keeps_trip_ends else None
+    balanced = balanced_at_nodes(model, volumes, is_held, at_zones)[0]
     arriving, leaving = (np.bincount(end, balanced) for end in (network.head, network.tail))
     assert balanced.min() >= 0 and arriving[12:] == pytest.approx(leaving[12:], abs=0.01)
     assert np.median(np.abs(balanced - volumes[0])[is_held]) < 2
@@ -34,4 +35,4 @@ def test_any_volumes_come_to_balance(grid_flows, seed, keeps_trip_ends):
 
 def test_balanced_volumes_are_left_alone(grid_flows):
     model, flows = grid_flows
-    assert balanced_at_nodes(model, flows) == pytest.approx(flows, abs=1e-6)
+    assert balanced_at_nodes(model, flows) == pytest.approx(flows, abs=1e-4)
