@@ -19,6 +19,7 @@ from .before_after import BeforeAfter, Loaded
 from .flow_tables import counts_by_site
 
 SITE = ["arc_in", "arc_out"]
+ORDER_OF_TURNS = ["via_node", "from_link", "to_link"]
 
 
 def turns_table(pair: BeforeAfter, outcome: Outcome | None = None) -> pd.DataFrame:
@@ -72,9 +73,8 @@ def movements_table(junctions: Junctions, columns: dict[str, Array]) -> pd.DataF
             **columns,
         }
     )
-    has_traffic = (table[list(columns)].fillna(0) != 0).any(axis=1)
-    order = ["via_node", "from_link", "to_link"]
-    return table[junctions.is_turn | has_traffic].sort_values(order, ignore_index=True)
+    has_traffic = (table[list(columns)].select_dtypes(float).fillna(0) != 0).any(axis=1)
+    return table[junctions.is_turn | has_traffic].sort_values(ORDER_OF_TURNS, ignore_index=True)
 
 
 def totals_by_class_and_period(model: Model, name: str, by_class: Array) -> dict[str, Array]:

@@ -15,11 +15,12 @@ from ..settings.forecast_options import ForecastSettings
 from ..summary.headline import for_json
 from ..support.files import check_target, write_whole
 from ..support.runtime import current
+from .changes import changes_of
 from .formulas import USUAL_CAP
 from .growth import Carried, against_pivoting, totals_of
 from .later_matrix import LaterMatrix
 from .saved_estimate import SavedEstimate
-from .tables import DAY, links_table, turns_table, with_closed_links
+from .tables import DAY, links_table, turns_table
 from .text import forecast_text, totals_of_traffic
 from .today import Today
 from .volumes import Volumes
@@ -36,20 +37,12 @@ class Outlook:
     """
 
     def __init__(
-        self,
-        volumes: Volumes,
-        saved: SavedEstimate,
-        today: Today,
-        matrix: LaterMatrix,
-        without: "Outlook | None",
+        self, volumes: Volumes, saved: SavedEstimate, today: Today, matrix: LaterMatrix
     ) -> None:
         situation = volumes.situation
 
         def table(number: int, name: str) -> pd.DataFrame:
-            links = links_table(volumes, number, saved.links[name], _growth(matrix.parts, name))
-            if without is None:
-                return links
-            return with_closed_links(links, without.periods.get(name, without.links), situation)
+            return links_table(volumes, number, saved.links[name], _growth(matrix.parts, name))
 
         periods = [period.name for period in saved.model.periods]
         self._folder = situation.model.source.folder
@@ -57,7 +50,7 @@ class Outlook:
         self.links: pd.DataFrame = table(DAY, "")
         self.periods = {name: table(number, name) for number, name in enumerate(periods)}
         self.turns: pd.DataFrame = turns_table(volumes, today.turn_counts)
-        self.changes: pd.DataFrame = situation.changes
+        self.changes: pd.DataFrame = changes_of(situation)
 
     def _tables(self, has_turns: bool) -> dict[str, pd.DataFrame]:
         """By suffix."""
@@ -85,10 +78,10 @@ class Forecast(Outlook):
         warnings: list[str],
     ) -> None:
         """`later` has the later year under a blank name, and then the schemes."""
-        super().__init__(later[""], saved, today, matrix, without=None)
+        super().__init__(later[""], saved, today, matrix)
         self._saved, self._asked, self._matrix = saved, asked, matrix
         self.schemes: dict[str, Outlook] = {
-            name: Outlook(own, saved, today, matrix, self) for name, own in later.items() if name
+            name: Outlook(own, saved, today, matrix) for name, own in later.items() if name
         }
         self.warnings: list[str] = warnings
         if asked.by == "ratio":
@@ -128,7 +121,12 @@ class Forecast(Outlook):
         outlooks = {"": self, **self.schemes}
         return [
             Shown(
-                name, of._folder or self._saved.folder, of.links, of.periods, of.turns, of.changes
+                name,
+                of._folder or self._saved.folder,
+                of.links,
+                of.periods,
+                of.turns.query("not closed"),
+                of.changes,
             )
             for name, of in outlooks.items()
         ]

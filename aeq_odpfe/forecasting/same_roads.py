@@ -89,39 +89,11 @@ def _heading(lines: Array, points: Array) -> Array:
     return np.arctan2(shapely.get_y(end) - shapely.get_y(start), east)
 
 
-def changed_links(earlier: Model, later: Model, same: Array) -> pd.DataFrame:
-    """Each link's `change`, if any, with its `link_id` and its `former_link_id`. A link is new
-    or closed if one of its directions is."""
+def closed_arcs(earlier: Model, later: Model, same: Array) -> Array:
+    """By earlier arc: whether it is gone, and not just merged into another link."""
     old, new = earlier.network.of_links, later.network.of_links
-    former = old.link_id[same]
-    parts = np.bincount(same[same != NEW], minlength=old.arcs)
-    has_other_ends = (same != NEW) & (new.ends != old.ends[same]).any(axis=1)
-    is_edited = np.zeros(new.arcs, bool)
-    for then, now in zip(earlier.on_links.by_period, later.on_links.by_period, strict=True):
-        is_edited |= ~np.isclose(now.network.delay, then.network.delay[same], equal_nan=True).all(
-            axis=1
-        )
-    for users_then, users in zip(earlier.on_links.classes, later.on_links.classes, strict=True):
-        is_edited |= ~np.isclose(users.fixed_cost, users_then.fixed_cost[same])
-    kinds = {
-        "new": same == NEW,
-        "split": parts[same] > 1,
-        "renumbered": former != new.link_id,
-        "edited": is_edited,
-    }
-    change = np.select(list(kinds.values()), list(kinds), "")
-    changed = pd.DataFrame(
-        {
-            "change": change,
-            "link_id": new.link_id,
-            "former_link_id": pd.Series(former, dtype="Int64").mask(same == NEW),
-        }
-    )[later.on_links.is_open.any(axis=0) & (change != "")]
-
     gone, kept = _arcs_of(earlier), _arcs_of(later)
-    gone = gone[parts[gone["arc"]] == 0]
+    gone = gone[~gone["arc"].isin(same)]
+    has_other_ends = (same != NEW) & (new.ends != old.ends[same]).any(axis=1)
     merged = _on_the_ground(kept[has_other_ends[kept["arc"]]], gone)["arc"]
-    closed = gone.assign(change=np.where(gone["arc"].isin(merged), "merged", "closed"))
-    closed = closed[["change", "link_id"]].rename(columns={"link_id": "former_link_id"})
-    table = pd.concat([changed, closed]).astype({"link_id": "Int64", "former_link_id": "Int64"})
-    return table.drop_duplicates().sort_values(list(table), ignore_index=True)
+    return np.isin(np.arange(old.arcs), np.setdiff1d(gone["arc"], merged))

@@ -22,7 +22,7 @@ from ..paths.random_times import road_keys
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings
-from .same_roads import NEW, changed_links, earlier_arcs
+from .same_roads import NEW, closed_arcs, earlier_arcs
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,6 @@ class Situation:
         """classes x sites."""
         return np.c_[self.model.on_links.is_open, self.junctions.is_open]
 
-    @cached_property
-    def open_arcs(self) -> set[tuple[int, int]]:
-        """Link ids with directions."""
-        arc_of = self.model.network.of_links.arc_of
-        is_open = np.asarray(self.is_open.any(axis=0))
-        return {key for key, arc in arc_of.items() if is_open[arc]}
-
     @property
     def first(self) -> "Situation":
         """Today."""
@@ -84,13 +77,12 @@ class Situation:
         return self.earlier is not None and self.earlier is not self.first
 
     @cached_property
-    def changes(self) -> pd.DataFrame:
-        """The links and zones that differ from the earlier situation's."""
+    def closed(self) -> Array:
+        """By earlier site: the links that are closed here, and the movements that used them."""
         assert self.earlier is not None
-        zones = np.setdiff1d(self.model.network.zones, self.earlier.model.network.zones)
-        of_zones = pd.DataFrame({"change": "new zone", "zone": zones}).astype({"zone": "Int64"})
-        of_links = changed_links(self.earlier.model, self.model, self.same[: self.arcs])
-        return pd.concat([of_links, of_zones], ignore_index=True)
+        on_links = closed_arcs(self.earlier.model, self.model, self.same[: self.arcs])
+        movements = self.earlier.junctions.movements
+        return np.r_[on_links, (on_links[movements] & (movements != NO_ARC)).any(axis=1)]
 
     def inherited(self, values: Array, of_new: float = 0.0) -> Array:
         """From the earlier sites, along the second axis, to these."""
@@ -114,6 +106,16 @@ class Situation:
         own = hash_array(hash_array(links.ends[:, 0]) + hash_array(links.ends[:, 1]))
         return np.where(same == NEW, own, self.earlier.road_key[same])
 
+    def trip_ends(self, zones: Array) -> Array:
+        """classes x these zones: the trips that leave or arrive by the network."""
+        leaving, arriving = self.cells.trip_ends(self.cells.prior, len(self.model.classes))
+        return self.at_zones(leaving + arriving, zones)
+
+    def at_zones(self, values: Array, zones: Array) -> Array:
+        """From its own zones, along the last axis, to these. Those that it lacks get zero."""
+        place = pd.Index(self.model.network.zones).get_indexer(zones)
+        return values[..., place] * (place >= 0)
+
     def on_sites(self, traffic: Traffic) -> Array:
         on_links = traffic.on_arcs[:, self.model.network.link_arcs]
         return np.c_[on_links, self.junctions.with_trip_ends(traffic)]
@@ -131,4 +133,6 @@ def _same_sites(earlier: Situation, junctions: Junctions) -> Array:
     former = np.where(movements == NO_ARC, NO_ARC, arcs[movements])
     known = pd.MultiIndex.from_arrays(earlier.junctions.movements.T)
     place = known.get_indexer(pd.MultiIndex.from_arrays(former.T))
-    return np.r_[arcs, np.where(has_new_arm | (place < 0), NEW, earlier.arcs + place)]
+    turns = np.where(has_new_arm | (place < 0), NEW, earlier.arcs + place)
+    # Straight on where a link was split is that link.
+    return np.r_[arcs, np.where(former[:, 0] == former[:, 1], former[:, 0], turns)]

@@ -1,10 +1,12 @@
 """The pipeline: a saved estimate -> today's traffic -> the later year -> its schemes."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from ..inputs.junctions import require_junctions
+from ..inputs.cells import NOT_ASSIGNED
+from ..inputs.junctions import nodes_named, require_junctions
 from ..inputs.network_and_prior import read_project
 from ..model.network import Model
 from ..project.folder import is_project, scenario_folders
@@ -38,7 +40,7 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
         base = Situation.of(saved.model.with_priors(saved.adjusted), named, None, Findings())
         later: dict[str, Situation] = {}
         for name, model in networks.items():
-            own = Findings(warnings=list(_zones_left_out(matrix, model)))
+            own = Findings(warnings=list(_what_it_lacks(model, matrix, named)))
             with_trips = model.with_priors(matrix.on_zones(model.network.zones))
             later[name] = Situation.of(with_trips, named, later.get(LATER, base), own)
             _pass_on(own, findings, name)
@@ -104,13 +106,19 @@ def _matrix(
     return matrix
 
 
-def _zones_left_out(matrix: LaterMatrix, model: Model) -> list[str]:
-    zones = matrix.zones_beyond(model.network.zones)
-    message = (
-        f"It lacks the {plural('zone', len(zones))} {first_few(zones)}, whose trips are left out. "
-        "A scheme's effect then includes those trips."
-    )
-    return [message] * bool(zones)
+def _what_it_lacks(
+    model: Model, matrix: LaterMatrix, named: tuple[int, ...] | str
+) -> Iterator[str]:
+    if zones := matrix.zones_beyond(model.network.zones):
+        yield (
+            f"It lacks the {plural('zone', len(zones))} {first_few(zones)}, whose trips are left "
+            "out. A scheme's effect then includes those trips."
+        )
+    if named != "all" and len(nodes := np.setdiff1d(named, nodes_named(model, named))):
+        yield (
+            f"It lacks the {plural('junction', len(nodes))} {first_few(nodes)}. If a node has "
+            "another id there, name that too."
+        )
 
 
 def _check_outputs(
@@ -141,6 +149,7 @@ def _check_outputs(
 def _pass_on(own: Findings, findings: Findings, name: str) -> None:
     findings.errors += [f"In {_title(name)}: {message}" for message in own.errors]
     for message in own.warnings:
+        message = message.replace(NOT_ASSIGNED, "They are missing from the volumes and the totals.")
         if not any(said.endswith(message) for said in findings.warnings):
             findings.warnings.append(f"In {_title(name)}: {message}")
 

@@ -1,18 +1,18 @@
 """The forecast's volumes as tables of links and turns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..assessment.flow_tables import SUFFIXES, by_link
-from ..assessment.turning_volumes import movements_table
+from ..assessment.flow_tables import SUFFIXES
+from ..assessment.turning_volumes import ORDER_OF_TURNS, movements_table
 from ..model.network import AB, BA
 from ..model.periods import day_totals, whole_day
 from ..project.assignment import on_arcs
 from ..support.arrays import Array
-from .same_roads import NEW
 from .situation import Situation
 from .volumes import Volumes
 
@@ -23,28 +23,88 @@ DAY = -1  # in place of a period's number
 def links_table(volumes: Volumes, period: int, counts: pd.DataFrame, growth: float) -> pd.DataFrame:
     """`counts` is the estimate's table of links, and `growth` the factor on all trips."""
     situation = volumes.situation
+    today = situation.first.model.network.of_links
+    of_today = {
+        "count": on_arcs(today, counts, "count"),
+        "count_of_link": counts["count_tot"][today.link_id].to_numpy(float),
+        "directions": pd.Series(today.link_id).groupby(today.link_id).transform("size").to_numpy(),
+    }
     links = situation.model.network.of_links
+    sites = _sites(volumes, period, of_today, first=0)
+    arcs = sites[: links.arcs].set_index([links.link_id, links.direction])
+    if volumes.earlier and situation.is_scheme:
+        closed = _closed_sites(volumes.earlier, period, of_today, first=0)
+        places = _places_of_closed_arcs(situation)
+        closed = closed.loc[places.index].set_index(pd.MultiIndex.from_frame(places))
+        arcs = pd.concat([arcs.drop(closed.index, errors="ignore"), closed])
+
     # The two directions of a road err alike, so their standard errors add up.
-    figures = _figures(volumes, period).items()
-    parts = _with_ranges({name: by_link(links, own[: situation.arcs]) for name, own in figures})
-    count = _counts_on(situation, counts)
-    parts = {"count": count, **parts, "uniform": growth * count}
+    by_way = arcs.unstack().rename_axis("link_id")
+    ways = {name: by_way[name].reindex(columns=[AB, BA]).rename(columns=SUFFIXES) for name in arcs}
+    count, of_link, directions = (ways.pop(name) for name in of_today)
+    is_whole = directions.count(axis=1) == directions.max(axis=1)
+    count["tot"] = of_link.max(axis=1).where(is_whole)
+    parts = {name: own.assign(tot=own.sum(axis=1)).fillna(0.0) for name, own in ways.items()}
+    parts = {"count": count, **_with_ranges(parts), "uniform": growth * count}
     columns = [part.add_prefix(f"{name}_") for name, part in parts.items()]
     return pd.concat(columns, axis=1).copy().reset_index()  # the copy spares a warning
+
+
+def _places_of_closed_arcs(scheme: Situation) -> pd.DataFrame:
+    """By earlier arc, its link id and direction in the scheme's table. One whose id has gone to
+    another road has no place."""
+    assert scheme.earlier is not None
+    old, new = scheme.earlier.model.network.of_links, scheme.model.network.of_links
+    as_drawn = np.where(new.direction[:, None] == AB, new.ends, new.ends[:, ::-1])
+    is_open = scheme.is_open[:, : new.arcs].any(axis=0)
+    nodes_of = dict(zip(new.link_id[is_open].tolist(), as_drawn[is_open].tolist(), strict=True))
+    places = {}
+    for arc in np.flatnonzero(scheme.closed[: old.arcs]):
+        link, ends = old.link_id[arc], old.ends[arc].tolist()
+        if link not in nodes_of:
+            places[arc] = link, old.direction[arc]
+        elif nodes_of[link] in (ends, ends[::-1]):
+            places[arc] = link, AB if nodes_of[link] == ends else BA
+    return pd.DataFrame(places.values(), list(places), ["link_id", "direction"], dtype=int)
 
 
 def turns_table(volumes: Volumes, counts: dict[str, Array]) -> pd.DataFrame:
     """`counts` are by today's movements. A period's columns begin with its name."""
     situation = volumes.situation
-    periods = enumerate(period.name + "_" for period in situation.model.periods)
-    columns: dict[str, Array] = {}
-    for period, prefix in (DAY, ""), *periods:
-        on_sites = np.r_[np.full(situation.first.arcs, np.nan), counts[f"{prefix}count"]]
-        figures = {"count": situation.from_today(on_sites)} | _with_ranges(
-            _figures(volumes, period)
-        )
-        columns |= {prefix + name: own[situation.arcs :] for name, own in figures.items()}
-    return movements_table(situation.junctions, columns)
+    prefixes = {DAY: ""} | dict(enumerate(f"{period.name}_" for period in situation.model.periods))
+
+    def table(of: Volumes, sites_of: Callable[..., pd.DataFrame], is_closed: Array) -> pd.DataFrame:
+        columns = {"closed": is_closed}
+        for period, prefix in prefixes.items():
+            sites = sites_of(of, period, {"count": counts[f"{prefix}count"]}, situation.first.arcs)
+            for name, values in _with_ranges(dict(sites[of.situation.arcs :].items())).items():
+                columns[prefix + name] = values.to_numpy()
+        return movements_table(of.situation.junctions, columns)
+
+    turns = table(volumes, _sites, np.zeros(len(situation.junctions.node), bool))
+    if volumes.earlier and situation.is_scheme:
+        is_closed = situation.closed[volumes.earlier.situation.arcs :]
+        closed = table(volumes.earlier, _closed_sites, is_closed).query("closed")
+        turns = pd.concat([turns, closed]).sort_values(ORDER_OF_TURNS, ignore_index=True)
+    return turns
+
+
+def _sites(volumes: Volumes, period: int, of_today: dict[str, Array], first: int) -> pd.DataFrame:
+    """With these values of today's sites, which begin at the site `first`."""
+    situation = volumes.situation
+    sites = np.arange(situation.first.is_open.shape[1])
+    known = pd.DataFrame(of_today, dtype=float).rename(lambda site: first + site).reindex(sites)
+    carried = {name: situation.from_today(known[name].to_numpy()) for name in known}
+    return pd.DataFrame(carried | _figures(volumes, period))
+
+
+def _closed_sites(
+    without: Volumes, period: int, of_today: dict[str, Array], first: int
+) -> pd.DataFrame:
+    """Each site of the year `without` a scheme, as it would be if the scheme closed it."""
+    sites = _sites(without, period, of_today, first).drop(columns="growth")
+    emptied = dict.fromkeys(sites.columns.drop([*of_today, "today"]), 0.0)
+    return sites.assign(**emptied, effect=-sites["volume"], effect_std=sites["std"])
 
 
 def _figures(volumes: Volumes, period: int) -> dict[str, Array]:
@@ -84,50 +144,3 @@ def _with_ranges(figures: dict[str, Any]) -> dict[str, Any]:
         else:
             columns[name] = values
     return columns
-
-
-def _counts_on(situation: Situation, saved: pd.DataFrame) -> pd.DataFrame:
-    """Today's counts on the situation's links, as ab, ba and tot. A count of both directions
-    together stays only where the link has both of those."""
-    first = situation.first.model.network.of_links
-    links = situation.model.network.of_links
-
-    def carried(by_arc: Array) -> pd.DataFrame:
-        values = situation.from_today(np.r_[by_arc, situation.first.junctions.node * np.nan])
-        table = pd.Series(values[: links.arcs], [links.link_id, links.direction]).unstack()
-        return table.reindex(columns=[AB, BA]).rename(columns=SUFFIXES).rename_axis("link_id")
-
-    by_way = carried(on_arcs(first, saved, "count"))
-    ways_today = pd.Series(first.link_id).groupby(first.link_id).transform("size").to_numpy(float)
-    ways = carried(ways_today)
-    total = carried(saved["count_tot"][first.link_id].to_numpy(float)).max(axis=1)
-    return by_way.assign(tot=total.where(ways.count(axis=1) == ways.max(axis=1)))
-
-
-def with_closed_links(
-    table: pd.DataFrame, without: pd.DataFrame, scheme: Situation
-) -> pd.DataFrame:
-    """Where a scheme closes a link or one of its directions, it takes away the whole volume in the
-    table `without` it. A link that is gone gets a row, unless another has taken its id."""
-    changes = scheme.changes
-    closed = changes.query("change == 'closed'")["former_link_id"]
-    taken = changes["link_id"][changes["link_id"] != changes["former_link_id"].fillna(NEW)]
-    ids = np.setdiff1d(closed.to_numpy(int), taken.dropna().to_numpy(int))
-    table, without = table.set_index("link_id"), without.set_index("link_id").loc[ids]
-    table = table.reindex(table.index.union(ids))
-    counted = table.filter(regex="^(count|uniform)_").columns
-    table = table.fillna(dict.fromkeys(table.columns.difference(counted), 0.0))
-    for way, suffix in (AB, "ab"), (BA, "ba"):
-        rows = [link for link in ids if (link, way) not in scheme.open_arcs]
-        lost = {"effect": "volume", "effect_low": "high", "effect_high": "low"}
-        kept = {name: name for name in ("count", "today", "uniform")}
-        for sign, columns in (-1, lost), (1, kept):
-            for column, source in columns.items():
-                table.loc[rows, f"{column}_{suffix}"] = (
-                    sign * without.loc[rows, f"{source}_{suffix}"]
-                )
-    for column in "effect", "effect_low", "effect_high", "today":
-        table[f"{column}_tot"] = table[f"{column}_ab"] + table[f"{column}_ba"]
-    for column in "count_tot", "uniform_tot":
-        table.loc[ids, column] = without[column]
-    return table.reset_index()

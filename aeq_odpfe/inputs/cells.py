@@ -15,6 +15,7 @@ from ..support.errors import Findings, first_few, plural
 from .cell_limits import frozen_pairs, limits_of
 
 MOST_BLOCKED = 0.01  # the share of the trips that blocked centroids may strand
+NOT_ASSIGNED = "They keep their prior value and are not assigned."
 
 
 def find_cells(
@@ -119,7 +120,7 @@ def _report_stranded(model: Model, is_stranded: Array, findings: Findings) -> No
     elif lost >= total * (1 - 1e-9):
         findings.errors.append(f"{message} Check the mode and the connectors.")
     else:
-        findings.warnings.append(f"{message} They keep their prior value and are not assigned.")
+        findings.warnings.append(f"{message} {NOT_ASSIGNED}")
 
 
 def _bans_in_the_way(links: Network, users: UserClass, pairs: Array) -> list[str]:

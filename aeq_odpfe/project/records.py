@@ -16,7 +16,7 @@ import pandas as pd
 from ..matrices.omx import is_our_file
 from ..support.database import query, quoted
 from ..support.errors import InputError, did_you_mean
-from .folder import RESULTS_DB
+from .folder import RESULTS_DB, scenario_folders
 from .store import PROCEDURE, MatrixRecord, Store
 from .versions import store_of
 
@@ -54,7 +54,11 @@ def stored_record(folder: Path, name: str) -> dict[str, Any]:
         key: record for key, record in stored_records(folder).items() if "settings" in record
     }
     if name not in records:
-        raise InputError(f"The project has no estimate '{name}'. {did_you_mean(name, records)}")
+        elsewhere = " If it is in a scenario, give --scenario." * (
+            len(scenario_folders(folder)) > 1
+        )
+        choices = did_you_mean(name, records)
+        raise InputError(f"The project has no estimate '{name}'. {choices}{elsewhere}")
     return records[name]
 
 

@@ -138,12 +138,12 @@ def _range(low: float, high: float) -> str:
 
 
 def _listed(changes: pd.DataFrame) -> list[str]:
-    def named(link: Any, former: Any, zone: Any) -> str:
+    def named(link: Any, former: Any, node: Any) -> str:
         if pd.isna(link):
-            return str(former if pd.isna(zone) else zone)
+            return str(former if pd.isna(node) else node)
         return str(link) if pd.isna(former) or former == link else f"{link} (was {former})"
 
-    return list(map(named, changes["link_id"], changes["former_link_id"], changes["zone"]))
+    return list(map(named, changes["link_id"], changes["former_link_id"], changes["node"]))
 
 
 def forecast_layers(outlooks: list[Shown]) -> bytes:

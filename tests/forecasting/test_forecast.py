@@ -1,4 +1,5 @@
 import json
+import shutil
 from dataclasses import replace
 
 import geopandas
@@ -100,7 +101,16 @@ def test_a_scheme_with_a_new_and_a_closed_road(study, tmp_path):
     ends = pd.DataFrame(
         relief.sql("SELECT link_id, a_node FROM links"), columns=["link_id", "a_node"]
     )
-    assert_adding_up(study.table("later_relief_turns"), links.reset_index(), ends, "volume")
+    assert_adding_up(
+        found.schemes["relief"].turns.query("not closed"), links.reset_index(), ends, "volume"
+    )
+
+    turns = study.table("later_relief_turns").query("via_node == 11")
+    by_exit = turns.groupby("to_link")["effect"].sum()
+    assert by_exit[[1, 17]].tolist() == pytest.approx(
+        [links["effect_ba"][1], links["effect_ba"][17]]
+    )
+    assert turns.query("closed == 1")["volume"].tolist() == [0] * 8
 
     layer = geopandas.read_file(files["layers"], layer="relief_links").set_index("link_id")
     assert layer.geometry.notna().all() and layer["name"][17] == "Station Road"
@@ -130,7 +140,8 @@ def test_split_merged_and_renumbered_links_keep_their_errors(village):
     found = forecast(village, network="other")
     links = found.links.set_index("link_id")
     assert found.changes.iloc[:, :3].astype(object).fillna(0).to_numpy().tolist() == [
-        ["merged", 0, 3], ["renumbered", 16, 9], ["renumbered", 63, 4],
+        ["merged", 0, 3], ["reconnected", 15, 15], ["reconnected", 22, 22],
+        ["renumbered", 16, 9], ["renumbered", 63, 4],
         ["split", 61, 16], ["split", 62, 16],
     ]  # fmt: skip
     for column in "count", "today", "volume", "high":
@@ -193,6 +204,7 @@ def test_classes_periods_and_turns_together(sioux, tmp_path, eight_cores):
         assert_adding_up(turns, day, sioux.links, "volume_truck")
         assert_adding_up(turns.assign(volume=turns["am_volume"]), am, sioux.links, "volume")
     counted = turns.query("from_link == 2 and to_link == 6").iloc[0]
+    assert ("turn restriction" in found.summary["schemes"]["ban"]["changes"]) == IS_2
     assert counted["am_count"] == 1500 and (counted["volume"] == 0) == IS_2 == counted["banned"]
     assert by_link(day, "volume_ab")[29] == 0 > by_link(day, "effect_ab")[29]
     assert sioux.matrix("later_pm", "truck").sum() > 1.1 * sioux.matrix("new_pm", "truck").sum()
@@ -249,3 +261,71 @@ def test_refusals(study, tmp_path):
     study.sql("UPDATE links SET capacity_ab = 100 WHERE link_id = 9")
     assert "times and capacities of 'new' are not those" in refusal()
     assert (study.records(), study.matrix_files()) == before
+
+
+@pytest.fixture
+def uneven(village):
+    """With the default aim and counts that disagree, so that today is not what the matrix gives."""
+    factors = np.resize([1.3, 0.8, 1], len(village.counts))
+    village.add_matrix("future", trips=village.prior * GROWTH)
+    village.estimate(
+        "--check=none", counts=village.counts.assign(count=village.counts["count"] * factors)
+    )
+    return village
+
+
+@pytest.mark.parametrize("how", ["direction = -1", "geometry = ST_Reverse(geometry)"])
+def test_a_reversed_link_loses_its_volume(uneven, how):
+    later = scenario(uneven, "later")
+    add_link(later, 40, 10, 15, time=0.5, direction=1)
+    shutil.copytree(later.folder, uneven.folder / "scenarios" / "back")
+    uneven.at(uneven.folder / "scenarios" / "back").sql(
+        f"UPDATE links SET {how} WHERE link_id = 40"
+    )
+    found = forecast(uneven, network="later", scheme="back")
+    links = found.schemes["back"].links
+    effect = by_link(links, "volume_tot")[40] - by_link(found.links, "volume_tot")[40]
+    assert by_link(links, "effect_tot")[40] == pytest.approx(effect) and effect != 0
+
+
+def test_a_zone_takes_its_error_to_a_new_connector_and_loses_it_with_its_trips(uneven):
+    moved = scenario(uneven, "moved")
+    moved.sql("DELETE FROM links WHERE link_id = 25")
+    add_link(moved, 70, 5, 11, time=0.2)
+    add_node(moved, 50, lon_lat(0, 200))
+    add_link(moved, 61, 11, 50, time=0.25)
+    add_link(moved, 62, 50, 14, time=0.375)
+    moved.sql("DELETE FROM links WHERE link_id = 16")
+    found = forecast(uneven, scheme="moved", junctions=50)
+    links = found.schemes["moved"].links.set_index("link_id")
+    assert not links["effect_ab"][[21, 22, 23, 24]].any()
+    assert links["volume_ab"][70] == pytest.approx(by_link(found.links, "volume_ab")[25], abs=0.01)
+    assert found.schemes["moved"].turns["effect"].tolist() == [0, 0]
+    assert "In the later year: It lacks the junction 50" in found.warnings[0]
+
+    uneven.add_matrix("gone", trips=uneven.prior * np.outer(*[[1, 1, 1, 1, 0]] * 2))
+    emptied = by_link(forecast(uneven, "gone", None).links, "volume_tot")
+    assert emptied[[17, 25]].tolist() == pytest.approx([0, 0], abs=0.01)
+
+
+def test_edited_observations_do_not_change_a_forecast(uneven):
+    before = forecast(uneven, name=None).links
+    counts = pd.read_csv(uneven.folder.parent / "counts.csv")
+    uneven.write("counts.csv", counts.assign(std=500))
+    pd.testing.assert_frame_equal(forecast(uneven, name=None).links, before, rtol=1e-6)
+
+
+def test_a_matrix_that_is_in_doubt_is_refused(study, tmp_path):
+    scenario(study, "y40").add_matrix("future", trips=2 * study.prior)
+    with pytest.raises(InputError, match="and they differ. Give --forecast the file"):
+        forecast(study, network="y40")
+
+    study.add_matrix("both", am=0.4 * study.prior, pm=0.6 * study.prior)
+    job = {"periods": [{"name": name, "core": name} for name in ("am", "pm")], "check": "none"}
+    (tmp_path / "job.yml").write_text(json.dumps(job))
+    study.estimate("--config", tmp_path / "job.yml", matrix="both", name="day")
+    assert aeq_odpfe.forecast(study.folder, "day", "both").summary["overall_growth"] == 0
+    with pytest.raises(InputError, match="'future' has no core 'am'"):
+        aeq_odpfe.forecast(study.folder, "day", "future")
+    with pytest.raises(InputError, match="'future' has no core 'am'"):
+        aeq_odpfe.carry_over(study.folder, "both", "day", "future", "twice")
