@@ -95,6 +95,7 @@ def test_what_a_project_offers(yang):
         "Matrix loose, with the cores trips",
         "Matrix prior, with the cores trips",
         "Matrix two, with the cores car, van",
+        "Estimates: none",
         "Modes: b, c, t, w",
         "Scenarios: root",
         "Numeric link fields: distance, capacity, free_flow_time",
