@@ -10,7 +10,7 @@ import numpy as np
 
 from ..methods.estimate import Estimate, Task
 from ..methods.expected_flows import CountedSites
-from ..methods.linear_model import LinearModel, route_sensitivity
+from ..methods.linear_model import LinearModel
 from ..model.cells import Cells
 from ..model.traffic import with_day
 from ..paths.flow_changes import CHANGES_AT_ONCE, flow_changes, seen_shares
@@ -115,7 +115,7 @@ class _Posterior:
         self.linear = LinearModel(
             task=task,
             estimate=estimate,
-            sensitivity=route_sensitivity(weights),
+            sensitivity=weights.route_sensitivity,
             route_errors=weights.route_errors,
             most_rows=np.inf,
         )

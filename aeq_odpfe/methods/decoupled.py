@@ -28,10 +28,10 @@ from ..solvers.covariance import Covariance
 from ..solvers.problem import Problem
 from ..support.arrays import Array
 from ..support.runtime import announce, in_parallel, stage
-from ..weights.weights import Weights
+from ..weights.weights import FIRST_SENSITIVITY, Weights
 from .estimate import Estimate, Task
 from .iterated import WEIGHING_STEPS
-from .linear_model import LinearModel, route_sensitivity
+from .linear_model import LinearModel
 from .outcome import Outcome
 
 TOLERANCE = 1e-5  # the paper's
@@ -62,7 +62,7 @@ def decouple(
 
     announce(0.25, "Weighing the counts")
     # Free path flows already take up what the network gets wrong, so the weights stay as found.
-    weights = LinearModel(task, prior, route_sensitivity(None)).weigh(
+    weights = LinearModel(task, prior, FIRST_SENSITIVITY).weigh(
         last=None, steps=sum(WEIGHING_STEPS), judges_routes=False
     )
     with stage("paths"):

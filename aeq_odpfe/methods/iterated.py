@@ -17,10 +17,10 @@ from ..paths.stochastic_loading import SIDE_BY_SIDE
 from ..support.arrays import Array, ramp
 from ..support.runtime import announce, release_memory
 from ..weights.route_errors import LOADINGS_OF_A_SET, RouteErrors
-from ..weights.weights import Weights
+from ..weights.weights import FIRST_SENSITIVITY, Weights
 from .cell_factors import Factors
 from .estimate import Estimate, Task
-from .linear_model import LinearModel, route_sensitivity
+from .linear_model import LinearModel
 
 # Steps of the likelihood in the first rounds, after which the weights stand. The network is judged
 # in the last of them alone: until the matrix is near, J's own error looks like the network's.
@@ -141,9 +141,7 @@ class _Rounds:
             if is_first_fit:
                 announce(0.5 - 0.4 * 0.8 ** (number - 1), f"Round {number}")
             linear = None  # frees the old one first, as a large model has no room for two
-            linear = LinearModel(
-                task, self.estimate, route_sensitivity(self.weights), self.route_errors
-            )
+            linear = self._linearised()
             if self.weights is None or number <= len(weighing_steps):
                 self.weights = linear.weigh(
                     last=self.weights,
@@ -152,9 +150,7 @@ class _Rounds:
                 )
                 if self.weights.wrong_routes:  # which lowers θ, and so changes J
                     linear = None
-                    linear = LinearModel(
-                        task, self.estimate, route_sensitivity(self.weights), self.route_errors
-                    )
+                    linear = self._linearised()
             weights = self.weights
             if number <= len(weighing_steps):
                 precondition = None
@@ -165,7 +161,7 @@ class _Rounds:
             # The steps fall, so the rounds average out what the routes do between them. Plain
             # weights come with the last weighing and change the objective, so the steps start anew.
             rounds_before_plain = max(len(weighing_steps) - 1, 0)
-            age = number - 1 - weights.wrong_routes * rounds_before_plain
+            age = number - 1 - weights.plain_share * rounds_before_plain
             step = fading / (1 + (age / 4) ** 2)
             rounds.append(self._take_step(number, weights, solution.factors, step))
             is_solved = solution.converged
@@ -187,6 +183,10 @@ class _Rounds:
             rounds=rounds,
             converged=is_solved and fading <= FADED,
         )
+
+    def _linearised(self) -> LinearModel:
+        sensitivity = self.weights.route_sensitivity if self.weights else FIRST_SENSITIVITY
+        return LinearModel(self.task, self.estimate, sensitivity, self.route_errors)
 
     def _take_step(self, number: int, weights: Weights, target: Factors, step: float) -> Round:
         task = self.task

@@ -27,7 +27,6 @@ from .cell_factors import CellResponse, Factors, SharedFactor
 from .estimate import Estimate, Task
 from .newton_step import newton_step
 
-SENSITIVITY = 500.0  # θ times the mean trip cost, where the network is right
 FAR_FROM_LINEAR = 9.0, 25.0  # the mean square of what the linear model misses, in standard errors
 
 
@@ -45,17 +44,6 @@ class LeftOut:
 
     more_misfit: Array  # how much more the matrix would miss it
     route_error: Array
-
-
-def route_sensitivity(weights: Weights | None) -> float:
-    """θ times the mean trip cost.
-
-    It is low in the first round, which has far to go, since rerouting saturates on the way. It
-    falls to zero as the weights turn plain, since a wrong network says little of rerouting.
-    """
-    if weights is None:
-        return SENSITIVITY / 4
-    return SENSITIVITY * (1 - weights.wrong_routes) ** 2
 
 
 class LinearModel:

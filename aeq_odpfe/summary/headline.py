@@ -9,7 +9,6 @@ from ..assessment.before_after import BeforeAfter
 from ..assessment.count_fit import overall_fit
 from ..assessment.matrix_change import used_cells
 from ..assessment.route_findings import RouteFindings
-from ..methods.linear_model import route_sensitivity
 from ..methods.outcome import Outcome
 from ..model.control_totals import at_their_limits, zones_at_limit
 from ..model.geh_and_rmse import percent_rmse, regression, rmse
@@ -83,7 +82,7 @@ def estimation_summary(outcome: Outcome, counts: pd.DataFrame) -> Summary:
         suspects=int(counts["suspect"].sum()),
         weights=_error_sizes(outcome),
         count_error=(fitted["std_used"] / fitted["count"]).median(),
-        route_sensitivity=route_sensitivity(outcome.weights),
+        route_sensitivity=outcome.weights.route_sensitivity,
     )
     return for_json({**outcome.details, **summary})
 

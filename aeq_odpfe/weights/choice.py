@@ -1,8 +1,6 @@
 """From what the user states and what the counts say, to the weights of one round.
 
-The likelihood sizes every kind of error. Where the routes are right, both aims use those sizes as
-they are. Where they are wrong, `--aim trips` has the routes' errors among the kinds, and so leaves
-them unfitted. `--aim counts` turns to plain weights, which fit them.
+The likelihood sizes every kind of error. Where the routes are wrong, `aims.py` goes on from there.
 """
 
 from dataclasses import replace
@@ -12,16 +10,15 @@ import pandas as pd
 
 from ..model.cells import Cells
 from ..model.observations import Observations
-from ..paths.jacobian import Jacobian
 from ..settings.options import Settings
 from ..support.arrays import Array, ramp
 from ..support.runtime import heartbeat, stage
+from .aims import for_the_counts, for_the_true_trips
 from .count_errors import CountErrors, TwoWayCounts
-from .error_kinds import COUNTS, EACH_CELL, KINDS, NETWORK
+from .error_kinds import COUNTS, EACH_CELL, NETWORK
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
 from .misfit_covariance import Block, ProjectedErrors
 from .period_levels import PeriodLevels
-from .plain import towards_plain
 from .route_errors import RouteErrors
 from .shared_errors import SharedErrors
 from .weights import Weights
@@ -30,9 +27,6 @@ FEWEST_STATIONS = 8  # for judging one of them by the others
 # The routes count as wrong by degrees, as their error at the mean count goes from one to the other.
 ROUTES_ARE_RIGHT = 0.03
 ROUTES_ARE_WRONG = 0.10
-# Errors of the prior can mimic those of the routes. So where the routes are wrong, their sizes go
-# this share of the way back to the typical ones.
-TO_TYPICAL = 0.75
 NO_SAY = 1e4  # the relative error of a bound, which then has no part in sizing the errors
 
 
@@ -92,11 +86,10 @@ class Weigher:
         wrong_routes = judges_routes * self._wrong_routes(weights, count_errors)
         if not wrong_routes:
             return weights
-        restraint = wrong_routes * self._unasked(jacobian, count_errors, misfit)
-        weights = replace(weights, wrong_routes=wrong_routes, restraint=restraint)
-        if weights.plain_share:
-            return towards_plain(weights, self.cells, self.observed, jacobian, trips, count_errors)
-        return _towards_typical(weights)
+        weights = replace(weights, wrong_routes=wrong_routes)
+        if route_errors:
+            return for_the_true_trips(weights)
+        return for_the_counts(weights, self.cells, self.observed, jacobian, trips, count_errors)
 
     def _weights_of(
         self, error_sizes: ErrorSizes, count_errors: CountErrors, route_errors: RouteErrors | None
@@ -159,24 +152,3 @@ class Weigher:
             two_way=TwoWayCounts.of(self.observed, misfit, count_errors.volume),
             is_judged=could_be_judged & (crossing > 0) & has_enough,
         )
-
-    def _unasked(self, jacobian: Jacobian, count_errors: CountErrors, misfit: Array) -> Array:
-        """By cell: 1 if nothing that the user has stated asks for a large factor, down to 0."""
-        cells = self.cells
-        is_far_above = misfit > 0.8 * self.observed["count"]  # five times the prior's
-        asks = count_errors.is_stated & (self.observed.on_roads | is_far_above)
-        passing = jacobian.passing(asks)
-        return (1 - passing).clip(0, 1) * (cells.prior > 0) * np.isinf(cells.upper)
-
-
-def _towards_typical(weights: Weights) -> Weights:
-    share = TO_TYPICAL * weights.wrong_routes
-
-    def moved(kind: str, size: float) -> float:
-        return size and size ** (1 - share) * KINDS[kind].typical ** share
-
-    return replace(
-        weights,
-        cell_error=moved(EACH_CELL, weights.cell_error),
-        shared_sizes={kind: moved(kind, size) for kind, size in weights.shared_sizes.items()},
-    )

@@ -118,12 +118,3 @@ class TwoWayCounts:
         errors -= of_total * np.vdot(of_total, errors) / (np.vdot(of_total, of_total) + 1e-300)
         correlation = 2 * errors[:, 0] @ errors[:, 1] / (np.vdot(errors, errors) + 1e-300)
         return cls(pairs=pairs, symmetry=float(ramp(correlation, INDEPENDENT, THE_SAME)))
-
-    def evidence(self, residual: Array) -> Array:
-        """By observation, from 1 to 2: the counts that stand behind its residual. Where both
-        directions miss alike, it is their mean that misses."""
-        one, other = residual[self.pairs.T]
-        likeness = np.clip(one * other / (np.maximum(one**2, other**2) + 1e-300), 0, 1)
-        counts = np.ones(len(residual))
-        counts[self.pairs] += self.symmetry * likeness[:, None]
-        return counts

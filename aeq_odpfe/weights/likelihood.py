@@ -101,7 +101,7 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
             gradient += slope
             information += curvature
 
-    variance = _variance_to_judge_by(misfit_model, error_sizes, deleted_residual, variance)
+    variance = _variance_to_judge_by(misfit_model, error_sizes, variance)
     standardised = _standardised(deleted_residual, variance, misfit_model.is_judged)
     return ErrorSizes(
         log_sizes=_newton_step(error_sizes, gradient, information),
@@ -158,16 +158,15 @@ def _newton_step(error_sizes: ErrorSizes, gradient: Array, information: Array) -
 
 
 def _variance_to_judge_by(
-    misfit_model: MisfitModel, error_sizes: ErrorSizes, deleted_residual: Array, variance: Array
+    misfit_model: MisfitModel, error_sizes: ErrorSizes, variance: Array
 ) -> Array:
-    """That which each `deleted_residual` would have if its count could be trusted."""
+    """That which each deleted residual would have if its count could be trusted."""
     sizes = error_sizes.sizes
     noise = misfit_model.noise(sizes)
     of_prediction = np.maximum(variance - noise / error_sizes.robust_weight, 0)
     of_counts = misfit_model.noise(dict.fromkeys(sizes, 0.0) | {COUNTS: sizes.get(COUNTS, 0.0)})
     widened = of_counts + PREDICTION_MARGIN**2 * (noise - of_counts)
-    evidence = misfit_model.two_way.evidence(deleted_residual)
-    return widened / evidence + PREDICTION_MARGIN**2 * of_prediction
+    return widened + PREDICTION_MARGIN**2 * of_prediction
 
 
 def _standardised(deleted_residual: Array, variance: Array, is_judged: Array) -> Array:

@@ -8,6 +8,10 @@ from .likelihood import ErrorSizes
 from .route_errors import RouteErrors
 from .timing import Timing
 
+SENSITIVITY = 500.0  # θ times the mean trip cost, where the routes are right
+# The first round has far to go, and rerouting saturates on the way. With more, gross counts hide.
+FIRST_SENSITIVITY = SENSITIVITY / 4
+
 
 @dataclass(frozen=True)
 class Weights:
@@ -25,10 +29,9 @@ class Weights:
     route_errors: RouteErrors | None  # R, with `--aim trips`
     error_sizes: ErrorSizes
     wrong_routes: float = 0.0  # from 0, where the counts show the routes to be right, to 1
+    plain_share: float = 0.0  # how far these are plain weights, which alone have the next two
     trip_variance: Array | float = 0.0  # by cell
-    restraint: Array | float = (
-        0.0  # by cell: 1 holds its specific factor under ten, 0 leaves it free
-    )
+    restraint: Array | float = 0.0  # by cell: 1 holds its specific factor under ten
     regularisation: float = 1.0
     unregularised: "Weights | None" = None
 
@@ -54,10 +57,9 @@ class Weights:
         )
 
     @property
-    def plain_share(self) -> float:
-        """How far these are plain weights."""
-        is_plain = self.route_errors is None and self.stated_variance is None
-        return self.wrong_routes * is_plain
+    def route_sensitivity(self) -> float:
+        """θ times the mean trip cost. A wrong network says little of rerouting."""
+        return SENSITIVITY * (1 - self.wrong_routes) ** 2
 
     @property
     def default(self) -> "Weights":
