@@ -1,7 +1,7 @@
 """User equilibrium by Dial's (2006) Algorithm B, which can restart from an earlier one."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -53,8 +53,13 @@ def equilibrate(
     start: Equilibrium | None = None,
     gap: float | None = None,
     tie_break: float = TIE_BREAK,
+    stiffness: Array | None = None,
 ) -> Equilibrium:
-    """Each period by itself, to a relative gap of at most `gap`, or else that of `start`."""
+    """Each period by itself, to a relative gap of at most `gap`, or else that of `start`.
+
+    `stiffness` holds the loads near those of `start`. By period and arc, it is the share of the
+    free-flow time that each PCE more adds.
+    """
     began = time.perf_counter()
     gap = gap or (start.target_gap if start else usual_gap(model))
     routings = start.routings if start else routings_of(model)
@@ -63,6 +68,8 @@ def equilibrate(
         numbers = [number for number, routing in enumerate(routings) if routing.period == period]
         assignment = _Assignment(model, cells, demand, [routings[n] for n in numbers], tie_break)
         if start:
+            if stiffness is not None:
+                assignment.hold_near(start.load[period], stiffness[period])
             assignment.load_onto([start.bushes[number] for number in numbers])
         else:
             assignment.load_shortest_paths()
@@ -137,13 +144,23 @@ class _Assignment:
         typical_load = max(
             cells.size[of_period] @ cells.cost[of_period] / self._free_flow_time(), 1e-300
         )
-        self.growth = tie_break / typical_load
+        self.growth: Array | float = tie_break / typical_load
+        self.rebate: Array | float = 0.0  # the part of the times that `hold_near` takes off again
         self._set_load(self.network.preload)
 
     def _free_flow_time(self) -> float:
         """Of all open arcs together."""
         is_open = np.isfinite([routing.fixed_cost for routing in self.routings]).any(axis=0)
         return float(self.network.delay[is_open, 0].sum())
+
+    def hold_near(self, load: Array, stiffness: Array) -> None:
+        """The times grow more steeply, but stay as they were at this load."""
+        self.growth += stiffness
+        self.rebate = stiffness * self.network.delay[:, 0] * (load + self.network.preload)
+        self.routings = [
+            replace(routing, fixed_cost=routing.fixed_cost - self.rebate)
+            for routing in self.routings
+        ]
 
     def load_onto(self, bushes: list[list[Bushes]]) -> None:
         for routing, trips, parts in zip(self.routings, self.trips, bushes, strict=True):
@@ -215,7 +232,7 @@ class _Assignment:
                 for routing in self.routings
             ],
             load=np.maximum(total_load - self.network.preload, 0),
-            times=times,
+            times=times - self.rebate,
             slopes=slopes,
             gap=max(reached, 0.0),
             sweeps=sweeps,

@@ -20,7 +20,7 @@ def vdf_code(network: Network) -> int:
     return list(VDF_PARAMETERS).index(network.vdf)
 
 
-def delay_table(network: Network, load: Array, growth: float = 0.0) -> Array:
+def delay_table(network: Network, load: Array, growth: Array | float = 0.0) -> Array:
     """The table of arcs, with times that also grow by `growth` of free flow for each PCE.
 
     No kernel can call a user's own function. So each arc then gets the BPR curve that has the same
@@ -99,3 +99,10 @@ def times_and_slopes(
 def total_load(model: Model, flows: Array) -> Array:
     """PCE on each arc, from vehicles by class and arc."""
     return model.pce @ flows + model.network.preload
+
+
+def congested_times(model: Model, load: Array) -> Array:
+    """periods x arcs, at such a `load`, which is in PCE and lacks the preload."""
+    networks = [period.network for period in model.by_period]
+    pairs = zip(networks, load, strict=True)
+    return np.array([times_and_slopes(network, pce + network.preload)[0] for network, pce in pairs])

@@ -34,7 +34,7 @@ def modelled(situation: Situation, earlier: Modelled | None, wrong_routes: float
 
     # All start from today's loads, or each equilibrium's own noise would pass for an effect.
     if earlier is None:
-        load = model.period_totals(model.pce[:, None] * plain)
+        load = model.load_of(plain)
     else:
         load = situation.inherited(earlier.first_load) * _growth(situation)[:, None]
     mean, draws = stochastic_equilibrium(

@@ -82,6 +82,15 @@ class Network:
         """The number here of each arc of `of_links`."""
         return self.expansion.link_arcs if self.expansion else np.arange(self.arcs)
 
+    def with_times(self, factor: Array) -> "Network":
+        """With each arc's free-flow time multiplied."""
+        delay = self.delay.copy()
+        delay[:, 0] *= factor
+        expansion = self.expansion and replace(
+            self.expansion, of_links=self.of_links.with_times(factor[self.link_arcs])
+        )
+        return replace(self, delay=delay, expansion=expansion)
+
     def from_links(self, values: Array) -> Array:
         """From the arcs of `of_links`, along the last axis, to these. Turns' arcs get zero."""
         if not self.expansion:
@@ -219,6 +228,10 @@ class Model:
         periods = range(len(self.by_period))
         return np.array([by_class[self.classes_of(period)].sum(axis=0) for period in periods])
 
+    def load_of(self, flows: Array) -> Array:
+        """PCE by period and arc, from vehicles by class and arc."""
+        return self.period_totals(self.pce[:, None] * flows)
+
     @property
     def pce(self) -> Array:
         return np.array([users.pce for users in self.classes])
@@ -240,6 +253,11 @@ class Model:
             for number, period in enumerate(self.periods)
         ]
         return replace(self, classes=tuple(classes), periods=tuple(periods))
+
+    def with_times(self, factor: Array) -> "Model":
+        """By arc, a factor on its free-flow time in every period."""
+        periods = [replace(of, model=of.model.with_times(factor)) for of in self.periods]
+        return replace(self, network=self.network.with_times(factor), periods=tuple(periods))
 
     @cached_property
     def estimated_trips(self) -> float:

@@ -68,7 +68,7 @@ def _by_class_and_turn(
     settled = loaded(cells, equilibrium, equilibrium.bushes, equilibrium.demand, turns)
     on_arcs = split.on_arcs + 1e-9 * settled.on_arcs
     on_turns = split.on_turns + 1e-9 * settled.on_turns
-    in_pce = model.period_totals(model.pce[:, None] * on_arcs)
+    in_pce = model.load_of(on_arcs)
     correction = (equilibrium.load / np.maximum(in_pce, 1e-300))[model.period_of_class]
     # A turn carries no more than any of its arcs.
     of_turns = np.where(turns == NO_ARC, np.inf, correction[:, turns]).min(axis=2)

@@ -148,11 +148,12 @@ def announce(done: float, text: str) -> None:
 def scaled_progress(share: float) -> Iterator[None]:
     """For a whole pipeline that is only the first part of this run."""
     run = current()
-    run.scale = share
+    outer = run.scale
+    run.scale = outer * share
     try:
         yield
     finally:
-        run.scale = 1.0
+        run.scale = outer
 
 
 def heartbeat() -> None:
