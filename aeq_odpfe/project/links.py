@@ -34,6 +34,12 @@ def read_roads(folder: Path) -> pd.DataFrame:
     return _spatial_query(folder, ROADS)
 
 
+def road_names(folder: Path | None, link_id: Array) -> Array:
+    """Blank for a link that has none, and without a project."""
+    names = read_roads(folder).set_index("link_id")["name"] if folder else pd.Series()
+    return names.astype(object).reindex(link_id).fillna("").astype(str).to_numpy()
+
+
 def read_node_points(folder: Path) -> pd.DataFrame:
     """The lon and lat of each node, by its id."""
     sql = "SELECT node_id, ST_X(geometry) AS lon, ST_Y(geometry) AS lat FROM nodes"

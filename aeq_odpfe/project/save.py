@@ -31,6 +31,7 @@ from ..support.runtime import stage
 from .folder import project_folder
 from .records import FORMAT, MATRICES, TABLES, Parts, description_of, files_to_replace, parts_of
 from .store import PROCEDURE, MatrixRecord, Store
+from .time_fields import TimeField, write_fields
 from .versions import installed_engine, store_of
 
 SQL_TYPES = {"i": "INTEGER", "u": "INTEGER", "b": "INTEGER", "f": "REAL"}  # by NumPy's kind
@@ -51,6 +52,7 @@ class Bundle:
     inputs: tuple[Path, ...]  # files that must not be replaced
     periods: tuple[str, ...] = ()
     description: str = ""
+    time_fields: tuple[TimeField, ...] = ()
 
 
 class Saved(NamedTuple):
@@ -69,8 +71,8 @@ def save_bundle(
         if not isinstance(project, str | PathLike):
             to_the_end.enter_context(installed_engine().saving_into(project))
         finishing = partial(to_the_end.enter_context, uninterrupted(f"'{name}' is saved, whole."))
-        left_pending = _save(bundle, store, name, overwrite, before_commit=finishing)
-    warnings = [
+        warnings, left_pending = _save(bundle, store, name, overwrite, before_commit=finishing)
+    warnings += [
         f"The new matrix is in matrices/{file}. matrices/{file.split('.')[0]}.omx could not be "
         "replaced and does not hold it, most likely because another program has it open. Close "
         "that, and the next save renames the file."
@@ -83,14 +85,16 @@ def save_bundle(
 
 def _save(
     bundle: Bundle, store: Store, name: str, overwrite: bool, before_commit: Callable[[], Any]
-) -> list[str]:
-    """Returns the files that still have their pending names."""
+) -> tuple[list[str], list[str]]:
+    """Returns any warnings, and the files that still have their pending names."""
     run = _Run(name=name, id=uuid4().hex, timestamp=datetime.now().isoformat(" ", "seconds"))
     with store.connected(to_write=True) as db:
+        links = store.links_schema(db) if bundle.time_fields else ""
         try:
             db.execute("BEGIN IMMEDIATE")
             parts = parts_of(store, db, name, bundle.periods, bundle.tables)
             old_files = files_to_replace(store, db, parts, overwrite, bundle.inputs)
+            warnings = write_fields(store, db, links, bundle.time_fields, name, overwrite)
             _remove(store, db, parts)
             _write_matrices(store, db, bundle, run)
             _write_tables(store, db, bundle, run)
@@ -106,8 +110,8 @@ def _save(
         with suppress(sqlite3.Error, OSError):
             db.rollback()
             files = [record.file_name for record in store.matrix_records(db, name)]
-            return [file for file in files if run.id in file]
-    return []
+            return warnings, [file for file in files if run.id in file]
+    return warnings, []
 
 
 class _Run(NamedTuple):

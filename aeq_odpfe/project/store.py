@@ -61,6 +61,10 @@ class Store(ABC):
         """To the tables of results and their records, `results`. Only writing creates a file."""
 
     @abstractmethod
+    def links_schema(self, db: sqlite3.Connection) -> str:
+        """Where that connection has the links, for its next transaction to cover them too."""
+
+    @abstractmethod
     def matrix_records(self, db: sqlite3.Connection, name: str) -> list[MatrixRecord]:
         """At least those whose names or files begin with `name`."""
 

@@ -21,6 +21,7 @@ from aeq_odpfe.model.network import ZoneOrder
 from aeq_odpfe.project.matrices import matrix_files
 from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.save import Bundle, SavedMatrix, save_bundle
+from aeq_odpfe.project.time_fields import TimeField
 from aeq_odpfe.support import database
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
@@ -31,14 +32,16 @@ def yang(either):
     return either
 
 
-def bundle(value, extras=True, rows=3):
+def bundle(value, extras=True, rows=3, has_times=False):
     cores, table = (
         {"trips": np.full((4, 4), float(value))},
         pd.DataFrame({"link_id": range(rows), "x": value}),
     )
     order = ZoneOrder(np.arange(1, 5), "taz", other_lookups={}, row_of_centroid=np.arange(4))
     matrices = dict.fromkeys(["", "_std"] if extras else [""], SavedMatrix(cores, order))
-    return Bundle(matrices, {"_links": table, "_counts": table}, {}, ())
+    times = TimeField("tuned", "free_flow_time", np.array([3]), np.array([1]), np.array([value]))
+    tables = {"_links": table, "_counts": table}
+    return Bundle(matrices, tables, {}, (), time_fields=(times,) * has_times)
 
 
 def stored(case):
@@ -132,6 +135,35 @@ def test_a_fault_at_every_step(yang, old, fault):
             "prior.omx",
         ]
     assert outcomes == {old, 2} and step > 25
+
+
+@pytest.mark.parametrize("fault", [kill, fill_disk])
+def test_calibrated_times_go_with_their_matrix_whatever_the_fault(yang, fault):
+    outcomes = set()
+    for step in count(1):
+        save_bundle(bundle(1, has_times=True), yang.folder, "new", True)
+        reached = yang.folder / "reached"
+        reached.unlink(missing_ok=True)
+
+        def work(step=step, reached=reached):
+            at_step(step, lambda: (reached.touch(), fault()))
+            save_bundle(bundle(2, has_times=True), yang.folder, "new", True)
+
+        status_of(in_child(work))
+        if not reached.exists():
+            break
+        outcomes.add(value := stored(yang))
+        assert yang.sql("SELECT tuned_ab FROM links WHERE link_id IN (2, 3)") == [(4,), (value,)]
+    assert outcomes == {1, 2}
+
+
+def test_locked_links_leave_neither_the_times_nor_the_matrix(yang, monkeypatch):
+    monkeypatch.setattr(database, "LOCK_SECONDS", 0.1)
+    with closing(sqlite3.connect(yang.folder / "project_database.sqlite")) as other:
+        other.executescript("BEGIN; SELECT * FROM links")
+        with pytest.raises(InputError, match="locked. Finish any"):
+            save_bundle(bundle(1, has_times=True), yang.folder, "new", False)
+    assert stored(yang) is None and "tuned" not in str(yang.sql("PRAGMA table_info(links)"))
 
 
 @pytest.mark.parametrize("room", [2_000, 40_000])

@@ -65,6 +65,9 @@ class Store17(Store):
             db.execute("ATTACH DATABASE ? AS data", [str(results) if is_there else ":memory:"])
             yield db
 
+    def links_schema(self, db: sqlite3.Connection) -> str:
+        return "main"
+
     def matrix_records(self, db: sqlite3.Connection, name: str) -> list[MatrixRecord]:
         rows = db.execute("SELECT name, file_name, procedure, procedure_id FROM matrices")
         return [MatrixRecord(*row) for row in rows]

@@ -84,6 +84,10 @@ class Store20(Store):
                 create_results(db)
                 yield db
 
+    def links_schema(self, db: sqlite3.Connection) -> str:
+        db.execute("ATTACH DATABASE ? AS project", [str(self.folder / PROJECT_DB)])
+        return "project"
+
     def matrix_records(self, db: sqlite3.Connection, name: str) -> list[MatrixRecord]:
         """Only ours. Any other file is in the way by its name alone."""
         files: dict[str, str | None] = {
