@@ -25,6 +25,8 @@ class Task:
     observed: Observations  # those that are fitted, and then the control totals
     weigher: Weigher
     control_totals: list[Bound]
+    # By observation: how much nearer calibrated times have brought it, through its own station.
+    seen_by_times: Array | float = 0.0
 
     def within_limits(self, demand: Array) -> Array:
         return held(demand, self.cells, self.control_totals)

@@ -177,8 +177,9 @@ class LinearModel:
                 of_routes = np.zeros(covariance.row_inverse.shape)
                 self._projected[number].add_to(of_routes, weights.route_errors.sizes)
                 of_station[rows] = covariance.station_effect(of_routes, errors[rows], station)
+        of_matrix = errors - weights.count_variance * multipliers - of_station
         return LeftOut(
-            more_misfit=errors - weights.count_variance * multipliers - of_station,
+            more_misfit=of_matrix + self.task.seen_by_times,
             route_error=route_error - of_station,
         )
 

@@ -104,7 +104,8 @@ def _scaled_back(task: Task, fit: Fit, progress: Progress) -> Fit:
 
 def part_of_change(task: Task, fit: Fit, share: float) -> Fit:
     """The fit with this share of each cell's change. Its cross-validation is scaled alike."""
-    cross_validated = share * fit.cross_validated + (1 - share) * fit.prior_misfit
+    of_prior = fit.prior_misfit + task.seen_by_times
+    cross_validated = share * fit.cross_validated + (1 - share) * of_prior
     estimate = _part_of(task, fit.estimate, share)
     return replace(fit, estimate=estimate, cross_validated=cross_validated)
 

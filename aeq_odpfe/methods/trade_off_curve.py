@@ -49,7 +49,7 @@ class _Curve:
             count_weight=0.0,
             demand=task.within_limits(task.cells.prior),
             misfit=fit.prior_misfit,
-            cross_validated=fit.prior_misfit,
+            cross_validated=fit.prior_misfit + task.seen_by_times,
         )
         self.this_run = Point(
             count_weight=1 / fit.weights.regularisation,

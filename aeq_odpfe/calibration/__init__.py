@@ -1,0 +1,1 @@
+"""Calibrating the link times along with the matrix."""
