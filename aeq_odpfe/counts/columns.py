@@ -64,6 +64,16 @@ COLUMNS = {
     "hold_out": Column("text", ("held_out",)),
     "upper_bound_flag": Column("text", ("upper_bound_flag1",)),
 }
+# Only a table of travel times has these. In one of counts, `time` is the time of day.
+OF_TRAVEL_TIMES = {
+    "journey": Column("text", ("journey_id",)),
+    "seconds": Column("quantity", ("travel_time_seconds",)),
+    "minutes": Column("quantity", ("travel_time_minutes",)),
+    "travel_time": Column("quantity", ("journey_time",)),
+    "speed_mph": Column("quantity", ("mph",)),
+    "speed": Column("quantity", ("speed_kmh", "speed_kph", "kmh", "kph")),
+    "time": Column("number"),
+}
 GIVEN = "given_"
 PERIOD = Column("text", ("time_period", "demand_period"))
 
@@ -79,12 +89,13 @@ def open_table(source: Any, folder: Path | None, settings: Settings, findings: F
 def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
     """`source` is a data frame, FILE, FILE#SHEET, FILE#LAYER, project:TABLE or links:FIELD."""
     renamed = settings.columns or {}
+    known = known_columns(settings) | OF_TRAVEL_TIMES
     for ours in renamed:
-        if ours not in known_columns(settings) and not ours.startswith("count:"):
+        if ours not in known and not ours.startswith("count:"):
             raise InputError(
                 f"--columns: we have no column '{ours}'. {did_you_mean(ours, COLUMNS)}"
             )
-    for ours in {key.split(":")[0] for key in settings.values or {}} - set(known_columns(settings)):
+    for ours in {key.split(":")[0] for key in settings.values or {}} - set(known):
         raise InputError(
             f"--values takes our name of a column, and we have none called '{ours}'. "
             f"{did_you_mean(ours, COLUMNS)} --columns maps your names to ours."

@@ -69,7 +69,12 @@ def _remedy(expression: str, tables: list[Unfolded]) -> str:
 
 
 def unfolded(
-    source: Any, folder: Path | None, settings: Settings, findings: Findings, is_traffic: bool
+    source: Any,
+    folder: Path | None,
+    settings: Settings,
+    findings: Findings,
+    is_traffic: bool,
+    own_columns: dict[str, Column] | None = None,
 ) -> Unfolded:
     sheet = open_sheet(source, folder, settings)
     all_rows = np.array([row.number for row in sheet.rows], int)
@@ -78,7 +83,7 @@ def unfolded(
     sheet, in_one_column = _with_places(sheet, renamed)
     periods = [str(period.name) for period in settings.periods]
     columns = value_columns(sheet, renamed, is_traffic, periods)
-    known = known_columns(settings)
+    known = known_columns(settings) | (own_columns or {})
     used = {column.option for column in columns if column.option} | in_one_column
     if was_located(sheet):
         used |= {"link_id", "direction"}  # `locate` has written these anew

@@ -53,10 +53,10 @@ def link_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entr
         elif types[row] == ATTRACTION:
             yield from trip_end(table, model, measured, "attraction", destinations[row])
         elif types[row] == ON_LINK and (arcs := finder.of_row(measured)):
-            yield _link_count(model.network, measured, arcs)
+            yield on_link(model.network, measured, arcs)
 
 
-def _link_count(network: Network, measured: Measurement, arcs: list[int]) -> Entry:
+def on_link(network: Network, measured: Measurement, arcs: list[int]) -> Entry:
     links = np.unique(network.link_id[arcs])
     ends = network.ends[arcs[0]]
     entry = Entry(
