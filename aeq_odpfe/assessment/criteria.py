@@ -37,6 +37,8 @@ TAG_REGRESSION = {
     "attractions": RegressionLimit(slope_within=0.01, least_r2=0.98),
 }
 TAG_LINKS = 85.0  # the per cent of counts that have to meet the criterion
+TAG_JOURNEYS = 85.0  # likewise, of journeys
+TAG_OF_JOURNEY_TIME = 0.15
 TAG_WITHIN = 5.0  # per cent, for screenlines, sectors and trip lengths
 # TAG's test of counts, and GEH, are for hourly flows. The mean hour of a longer period than a peak
 # has so little traffic that a poor model passes.

@@ -60,6 +60,29 @@ class RoutesSummary(TypedDict, total=False):
     corridors: list[dict[str, Any]]
 
 
+class CalibrationSummary(TypedDict):
+    fields: list[str]
+    trust: float  # from 0 to 1: how far the counts bear out the expected flows
+    share_changed: float  # of the links' directions, by over 5%
+    share_at_limit: float
+    # For "fitted" and "held_out": with "neither", new "times", a new "matrix", and "both".
+    percent_rmse: dict[str, dict[str, float]]
+    moved_by_matrix_alone: float
+
+
+class TravelTimeFit(TypedDict):
+    kind: str  # "link" or "journey"
+    held_out: bool
+    times: int
+    percent_bias_before: float
+    percent_bias_after: float
+    percent_rmse_before: float
+    percent_rmse_after: float
+    percent_within_before: float
+    percent_within_after: float
+    meets_tag: bool | None  # of journeys
+
+
 class Summary(TypedDict, total=False):
     # Of an estimate's method.
     paths: int
@@ -82,11 +105,13 @@ class Summary(TypedDict, total=False):
     assignment: dict[str, AssignmentSummary]  # for "before" and "after"
     warnings: list[str]
     reading: list[TableReading]
+    travel_times: list[TravelTimeFit]
     periods: dict[str, "Summary"]  # with `periods:`, by name; the rest is then of the whole day
     # Of an estimate, and not of a comparison.
     method: str
     aim: str
     routes: RoutesSummary | None  # with the aim "trips"
+    calibration: CalibrationSummary | None  # with `calibrate_times`
     objective: float
     limits_met: bool | None
     control_totals: ControlTotals | None

@@ -1,0 +1,160 @@
+"""What calibration did to the link times: by corridor, with the road that each competes with."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..calibration.calibrate import Calibration
+from ..equilibrium.algorithm_b import Equilibrium, equilibrate
+from ..inputs.gathering import Inputs
+from ..observations.speeds import Speeds
+from ..project.links import road_names
+from ..support.arrays import Array
+from ..support.errors import first_few
+from ..support.runtime import announce
+from .before_after import BeforeAfter
+
+CORRIDORS = 10
+GAP = 1e-5
+NOTABLE = 1.01  # a factor
+POSSIBLE_SPEEDS = 5.0, 160.0  # km/h
+SHORT = 100.0  # metres: the time of a shorter link may well stand for a junction
+COLUMNS = (
+    "road from_node to_node length flow percent speed_before speed_after gain other_road "
+    "other_gain link_ids other_link_ids"
+)
+
+
+def arcs_table(pair: BeforeAfter, calibration: Calibration) -> pd.DataFrame:
+    """A row for each arc that could change, by its number. Times are the first period's."""
+    model = pair.inputs.model
+    network = model.network
+    speeds = Speeds.of(model, pair.inputs.settings)
+    arcs = pd.DataFrame(
+        {
+            "link_id": network.link_id,
+            "name": road_names(model.source.folder, network.link_id),
+            "one_end": network.ends.min(axis=1),
+            "other_end": network.ends.max(axis=1),
+            "is_road": network.is_road,
+            "corridor": calibration.corridor,
+            "length": network.length,
+            "time": network.delay[:, 0],
+            "factor": calibration.factor,
+            "speed_before": speeds.of_times(speeds.metres, network.delay[:, 0]),
+            "flow": pair.after.assigned.flows.sum(axis=0),
+        }
+    )
+    return arcs.assign(speed_after=arcs["speed_before"] / arcs["factor"]).query("corridor >= 0")
+
+
+def changed_corridors(
+    pair: BeforeAfter, calibration: Calibration, equilibrium: Equilibrium
+) -> pd.DataFrame:
+    """The largest changes first, by vehicle-time. Each is undone by itself, and the matrix assigned
+    again, to see what it does. Flows are of both directions, and are means along the corridor."""
+    model = pair.inputs.model
+    roads = arcs_table(pair, calibration).query("is_road")
+    change = np.abs(np.log(roads["factor"]))
+    weight = (change * roads["time"] * roads["flow"])[change > np.log(NOTABLE)]
+    largest = weight.groupby(roads["corridor"]).sum().nlargest(CORRIDORS)
+
+    rows = []
+    for corridor in largest.index[largest > 0]:
+        announce(0.9, "Finding what each changed corridor competes with")
+        undone = model.with_times(np.where(calibration.corridor == corridor, 1, calibration.factor))
+        without = equilibrate(undone, pair.inputs.cells, equilibrium.demand, equilibrium, GAP)
+        roads["gain"] = (equilibrium.load - without.load).sum(axis=0)[roads.index]
+        rows.append(_row(roads, corridor))
+    return pd.DataFrame(rows, columns=COLUMNS.split())
+
+
+def _row(roads: pd.DataFrame, corridor: int) -> dict[str, object]:
+    own = roads[roads["corridor"] == corridor]
+    factor = np.average(own["factor"], weights=own["time"])
+    speed = np.average(own["speed_before"], weights=own["time"])
+    ends = _ends(own)
+    row = {
+        "road": _name(own),
+        "from_node": ends[0],
+        "to_node": ends[-1],
+        "length": _lengths(own).sum(),
+        "flow": _along(own, "flow"),
+        "percent": 100 * (factor - 1),
+        "speed_before": speed,
+        "speed_after": speed / factor,
+        "gain": _along(own, "gain"),
+        "link_ids": _ids(own),
+    }
+    # A faster road takes traffic from the other, and a slower one gives it.
+    given = roads["gain"] * roads["length"] * np.sign(factor - 1)
+    given = given.groupby(roads["corridor"]).sum()
+    other = roads[roads["corridor"] == given.idxmax()]
+    if given.idxmax() == corridor or abs(_along(own, "gain")) < 0.5:
+        return row | {"other_road": "", "other_link_ids": ""}
+    return row | {
+        "other_road": _name(other) or "nodes {} to {}".format(*_ends(other)[[0, -1]]),
+        "other_gain": _along(other, "gain"),
+        "other_link_ids": _ids(other),
+    }
+
+
+def _lengths(arcs: pd.DataFrame) -> pd.Series:
+    return arcs.groupby(["one_end", "other_end"])["length"].max()
+
+
+def _along(arcs: pd.DataFrame, column: str) -> float:
+    both_ways = arcs.groupby(["one_end", "other_end"])[column].sum()
+    return float(np.average(both_ways, weights=_lengths(arcs) + 1e-9))
+
+
+def _ends(arcs: pd.DataFrame) -> Array:
+    """A ring has none, and so gets all its nodes."""
+    nodes, roads = np.unique(_lengths(arcs).index.to_frame(), return_counts=True)
+    return nodes[roads == roads.min()]
+
+
+def _name(arcs: pd.DataFrame) -> str:
+    by_name = arcs.groupby("name")["length"].sum().drop("", errors="ignore")
+    return ", ".join(by_name.nlargest(2).index)
+
+
+def _ids(arcs: pd.DataFrame) -> str:
+    return " ".join(map(str, np.unique(arcs["link_id"])))
+
+
+def changes_by_link(arcs: pd.DataFrame, corridors: pd.DataFrame) -> pd.DataFrame:
+    """For maps. A link of a listed corridor has its number, and the road that it competes with."""
+    links = arcs.groupby("link_id").agg(
+        name=("name", "first"),
+        factor=("factor", "mean"),
+        speed_before=("speed_before", "mean"),
+        speed_after=("speed_after", "mean"),
+    )
+    links.insert(1, "percent", 100 * (links.pop("factor") - 1))
+    numbered = corridors.assign(corridor=np.arange(1, len(corridors) + 1))
+    members = numbered.assign(link_id=[ids.split() for ids in corridors["link_ids"]])
+    members = members.explode("link_id").astype({"link_id": int}).drop_duplicates("link_id")
+    listed = members.set_index("link_id")[["corridor", "gain", "other_road", "other_link_ids"]]
+    return links.join(listed).astype({"corridor": "Int64", "gain": float}).reset_index()
+
+
+def impossible_speeds(inputs: Inputs) -> Iterator[str]:
+    """Only a run that is about the times speaks of them."""
+    if not inputs.settings.calibrate_times and inputs.travel_times is None:
+        return
+    model = inputs.model
+    speeds = Speeds.of(model, inputs.settings)
+    speed = speeds.of_times(speeds.metres, model.network.delay[:, 0])
+    is_judged = model.network.is_road & model.is_open.any(axis=0) & (speeds.metres >= SHORT)
+    slowest, fastest = POSSIBLE_SPEEDS
+    for is_off, how in (
+        (speed < slowest, f"under {slowest:g}"),
+        (speed > fastest, f"over {fastest:g}"),
+    ):
+        if len(links := np.unique(model.network.link_id[is_judged & is_off])):
+            yield (
+                f"The coded speed is {how} km/h on links {first_few(links)}, which can hardly be "
+                "right. Correct their times or lengths, since no calibration makes up for that."
+            )
