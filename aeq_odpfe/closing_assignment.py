@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .assessment.period_evidence import periods_without_evidence
+from .assessment.time_changes import impossible_speeds
 from .assessment.uncrossed_counts import uncrossed_counts
 from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
@@ -48,6 +49,7 @@ def against_the_prior(inputs: Inputs) -> list[str]:
         *implausible_counts(observed, modelled),
         *uncrossed_counts(inputs.model, inputs.cells, observed, is_crossed, only_zones=True),
         *periods_without_evidence(inputs.model, observed),
+        *impossible_speeds(inputs),
     ]
 
 

@@ -1,10 +1,12 @@
-"""The pipeline: inputs -> paths, weights and GLS -> the user's limits -> the check -> result."""
+"""The pipeline: inputs -> paths, weights and GLS -> link times -> limits -> the check -> result."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from .assessment.before_after import BeforeAfter
+from .calibration.calibrate import calibrate
 from .closing_assignment import checked
 from .inputs.gathering import Inputs, inputs_of_comparison, with_every_u_turn_banned
 from .methods.decoupled import decouple
@@ -17,7 +19,9 @@ from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
 from .results.comparison import Comparison
 from .results.result import Result
 from .settings.options import Settings
+from .support.arrays import Array
 from .support.limits import BYTES_PER_PATH_ARC
+from .support.runtime import scaled_progress
 from .weights.choice import Weigher
 
 
@@ -61,19 +65,30 @@ def _task_of(inputs: Inputs) -> Task:
 
 def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
     cells = inputs.cells
-    start, fit = iterate(task, inputs.settings.aim, inputs.settings.max_rounds)
+    settings = inputs.settings
+    with scaled_progress(0.4 if settings.calibrate_times else 1.0):
+        start, fit = iterate(task, settings.aim, settings.max_rounds)
     _require_lawful(start.traffic, fit.estimate.traffic)
+    best = fit
+    calibration = None
+    if settings.calibrate_times:
+        task, fit, best, calibration = calibrate(
+            task, fit, start.traffic, settings, inputs.travel_times
+        )
     began_at_prior = np.all((cells.lower <= cells.prior) & (cells.prior <= cells.upper))
     before = checked(inputs, PRIOR, cells.prior, ours=start if began_at_prior else None)
 
     def assign(estimate: Estimate) -> Assigned:
-        return checked(inputs, NEW_MATRIX, estimate.demand, ours=estimate.assigned)
+        on_its_times = replace(inputs, model=task.model)
+        return checked(on_its_times, NEW_MATRIX, estimate.demand, ours=estimate.assigned)
 
-    landing = meet_limits(task, inputs.settings, fit, before, assign)
+    landing = meet_limits(task, settings, fit, before, assign)
     _require_lawful(landing.fit.estimate.traffic)
-    outcome = outcome_of(task, inputs.observations, start, fit, landing.fit)
+    outcome = outcome_of(task, inputs.observations, start, best, fit, landing.fit)
     limits = with_control_totals(landing.limits, task, outcome.estimate)
-    return Result(_estimated(inputs, outcome, before, landing.after), outcome, limits)
+    time_factor = calibration.factor if calibration else None
+    pair = _estimated(inputs, outcome, before, landing.after, time_factor)
+    return Result(pair, outcome, limits, calibration)
 
 
 def _by_decoupled_method(inputs: Inputs, task: Task) -> Result:
@@ -83,6 +98,7 @@ def _by_decoupled_method(inputs: Inputs, task: Task) -> Result:
         observations=inputs.observations,
         settings=inputs.settings,
         times=inputs.times,
+        travel_times=inputs.travel_times,
         most_arcs=int(inputs.spare_bytes / BYTES_PER_PATH_ARC + cells.hops),
     )
     before = checked(inputs, PRIOR, cells.prior, ours=outcome.before)
@@ -91,9 +107,15 @@ def _by_decoupled_method(inputs: Inputs, task: Task) -> Result:
     return Result(_estimated(inputs, outcome, before, after), outcome, limits)
 
 
-def _estimated(inputs: Inputs, outcome: Outcome, before: Assigned, after: Assigned) -> BeforeAfter:
+def _estimated(
+    inputs: Inputs,
+    outcome: Outcome,
+    before: Assigned,
+    after: Assigned,
+    time_factor: Array | None = None,
+) -> BeforeAfter:
     matrices = inputs.cells.place(outcome.estimate.demand, inputs.model.priors)
-    return BeforeAfter.of(inputs, matrices, before, after)
+    return BeforeAfter.of(inputs, matrices, before, after, time_factor)
 
 
 def run_comparison(folder: Path, settings: Settings, other: str) -> Comparison:

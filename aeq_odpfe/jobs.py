@@ -110,6 +110,8 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
     )
     clashes = [name for (_, _, name), writers in matrices.items() if writers > 1]
     clashes += [name for name, writers in files.items() if writers > 1]
+    fields = Counter((job.project, job.scenario or "root", job.calibrate_times) for job in jobs)
+    clashes += [name for (_, _, name), writers in fields.items() if name and writers > 1]
     for name in clashes:
         findings.errors.append(f"{file}: several jobs write '{name}'. Give each its own.")
     findings.stop_on_errors()

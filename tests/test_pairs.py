@@ -28,6 +28,8 @@ CLASSES = {"car": 0.85, "truck": 0.15}  # with their shares of the trips
 PERIODS = {"am": 0.4, "pm": 0.6}
 FEATURES = {
     "trips": {"aim": "trips"},
+    "calibrated": {"calibrate_times": "tuned", "max_time_change": 0.04},
+    "travel_times": {"travel_times": "travel_times.csv"},
     "decoupled": {"method": "decoupled", "max_paths": 50},
     "paper": {"costs": "prior", "tolerance": 0.01},
     "rounds": {"max_rounds": 4},
@@ -103,7 +105,7 @@ def may_go_together(features):
         make_settings(values_of(features))
     except InputError:
         return False
-    return True
+    return not {"calibrated", "cost"} <= set(features)  # refused once the fields are read
 
 
 def covering_runs():
@@ -168,7 +170,7 @@ class Study:
                     name + suffix, **{core: factor * m + more for core, m in cores.items()}
                 )
             priors |= {(suffix, core): prior for core, prior in cores.items()}
-        for name, frame in tables_of(case, has_periods="periods" in values).items():
+        for name, frame in tables_of(case, values).items():
             frame.to_csv(folder / f"{name}.csv", index=False)
         (folder / "job.yml").write_text(json.dumps(values))
         return cls(case, values, priors)
@@ -187,16 +189,19 @@ class Study:
         return np.round((with_time - least) / 1e-6)
 
 
-def tables_of(case, has_periods):
+def tables_of(case, values):
+    """Counts that miss by much show the routes to be wrong, so that the times have to move."""
+    noise = np.random.default_rng(0).normal(1, 0.2 if "calibrate_times" in values else 0.04, 38)
     counts = case.counts[::2]
-    counts = counts.assign(count=counts["count"] * np.random.default_rng(0).normal(1, 0.04, 38))
-    if has_periods:
+    counts = counts.assign(count=counts["count"] * noise)
+    if "periods" in values:
         peak = counts[::4].assign(count=PERIODS["am"] * counts["count"], period="am")
         counts = pd.concat([counts, peak])
     river = case.counts.query("link_id in (21, 22, 55)")
     north = case.truth[:12, 12:].sum()
     return {
         "counts": counts,
+        "travel_times": case.links[::3].eval("time = 1.2 * free_flow_time * (1 + link_id % 4)"),
         "link_totals": river.assign(name="river", count=river["count"].sum()),
         "turns": table("from_link to_link count \n 2 6 3600 \n 25 28 5200"),
         "trip_ends": pd.DataFrame(
@@ -268,7 +273,7 @@ def test_every_limit_binds(shared_sioux, tmp_path):
     limits = values_of(FEATURES)
     controls = {key for key in OPTIONS if OPTIONS[key].group == "Controls"}
     broken = set(broken_limits(study, study.saved("new"), limits))
-    assert controls - broken == {"target_rmse", "grow_zeros", "nan_as_zero"}
+    assert controls - broken == {"target_rmse", "grow_zeros", "nan_as_zero", "max_time_change"}
     fit = summary["fit"]["fitted"]
     assert fit["percent_rmse_after"] < limits["target_rmse"] < fit["percent_rmse_before"]
 
@@ -286,6 +291,11 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     for key, prior in study.priors.items():
         assert (new[key] >= 0).all() and np.array_equal(new[key].diagonal(), prior.diagonal())
         assert "grow_zeros" in values or not new[key][prior == 0].any()
+
+    if "calibrate_times" in values:
+        factor = np.ravel(study.case.sql("SELECT 1.0 * tuned_ab / free_flow_time FROM links"))
+        assert np.abs(np.log(factor)).max() <= np.log(1.04) + SLACK
+        assert factor == pytest.approx(study.case.table("new_links")["time_factor_ab"])
 
     fitted = summary_is_what_was_saved(study, summary, new)
     is_met = fitted <= values.get("target_rmse", np.inf)
@@ -313,7 +323,7 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     assert (status, err) == (0, "")
     without_outputs = dict.fromkeys([*outputs, "uncertainty"])
     (again := tmp_path / "again.yml").write_text(json.dumps(yaml.safe_load(out) | without_outputs))
-    estimated(again, "--name=again")
+    estimated(again, "--name=again", "--overwrite")
     assert all(np.array_equal(matrix, new[key]) for key, matrix in study.saved("again").items())
 
 

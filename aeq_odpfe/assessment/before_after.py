@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..inputs.gathering import Inputs
+from ..model.network import Model
 from ..model.periods import day_totals, whole_day
 from ..model.traffic import Assigned, Traffic
 from ..observations.assembly import as_observations
@@ -22,6 +23,10 @@ class Loaded:
     demand: Array  # by cell
     assigned: Assigned
     modelled: Array  # by observation
+    time_factor: Array | None = None  # by arc, if it was assigned on calibrated times
+
+    def assigned_on(self, coded: Model) -> Model:
+        return coded if self.time_factor is None else coded.with_times(self.time_factor)
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,18 @@ class BeforeAfter:
 
     @classmethod
     def of(
-        cls, inputs: Inputs, matrices: list[Array], before: Assigned, after: Assigned
+        cls,
+        inputs: Inputs,
+        matrices: list[Array],
+        before: Assigned,
+        after: Assigned,
+        time_factor: Array | None = None,
     ) -> "BeforeAfter":
         """Of the prior and these `matrices`."""
         return cls(
             inputs=inputs,
             before=_loaded(inputs, inputs.model.priors, before),
-            after=_loaded(inputs, matrices, after),
+            after=replace(_loaded(inputs, matrices, after), time_factor=time_factor),
             hours=Hours.of(inputs.model, inputs.settings.period_hours),
         )
 
@@ -83,7 +93,8 @@ class BeforeAfter:
                 loaded.assigned.periods[period] if loaded.assigned.periods else loaded.assigned
             )
             traffic = Traffic.without_turns(loaded.assigned.flows[classes])
-            return Loaded(
+            return replace(
+                loaded,
                 matrices=loaded.matrices[classes],
                 demand=loaded.demand[inputs.cells.of_classes(classes)],
                 assigned=replace(assigned, traffic=traffic),
@@ -93,10 +104,13 @@ class BeforeAfter:
         return BeforeAfter(
             inputs=replace(
                 inputs,
-                settings=replace(inputs.settings.by_period[period], junctions=()),
+                settings=replace(
+                    inputs.settings.by_period[period], junctions=(), calibrate_times=None
+                ),
                 model=inputs.model.periods[period].model,
                 cells=inputs.cells.only(classes),
                 observations=replace(observations, table=observations.table.assign(period="")),
+                travel_times=None,
                 accounts=[],
                 warnings=[],
             ),
@@ -114,11 +128,11 @@ class BeforeAfter:
 
         def summed(loaded: Loaded) -> Loaded:
             flows = np.array(day_totals(model, loaded.assigned.flows))
-            return Loaded(
+            return replace(
+                loaded,
                 matrices=day_totals(model, loaded.matrices),
                 demand=np.bincount(day.pair, loaded.demand),
                 assigned=replace(loaded.assigned, traffic=Traffic.without_turns(flows)),
-                modelled=loaded.modelled,
             )
 
         inputs = replace(self.inputs, model=whole_day(model), cells=day.cells)

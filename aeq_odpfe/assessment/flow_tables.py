@@ -52,6 +52,8 @@ def links_table(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
         "error": modelled - count,
         "geh": pair.hours.geh(modelled, count),
     }
+    if (factor := pair.after.time_factor) is not None:
+        parts["time_factor"] = by_link(network, factor)[["ab", "ba"]].replace(0, np.nan)
     if len(model.classes) > 1:
         for number, users in enumerate(model.classes):
             parts[f"prior_flow_{users.core}"] = by_link(network, before[number])

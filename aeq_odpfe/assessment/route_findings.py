@@ -33,13 +33,13 @@ class RouteFindings:
 
 def route_findings(pair: BeforeAfter, outcome: Outcome) -> RouteFindings:
     """A limit on fit or change moves the matrix, and leaves what is known of the routes alone."""
-    best = outcome.unlimited
-    assert best is not None
+    best = outcome.best
+    assert best is not None and outcome.unlimited is not None
     expected = expected_traffic(outcome.task, best)
     observations = pair.inputs.observations
     expected_count = observations.modelled(expected, best.estimate.demand)
     by_period = pair.inputs.model.period_totals
-    held_back = best.estimate.traffic.on_arcs - outcome.estimate.traffic.on_arcs
+    held_back = outcome.unlimited.estimate.traffic.on_arcs - outcome.estimate.traffic.on_arcs
     return RouteFindings(
         error=by_period(expected.on_arcs - held_back - pair.after.assigned.flows),
         expected_flow=by_period(expected.on_arcs),

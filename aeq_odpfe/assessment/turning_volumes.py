@@ -30,7 +30,7 @@ def turns_table(pair: BeforeAfter, outcome: Outcome | None = None) -> pd.DataFra
 
     def turning(loaded: Loaded) -> Array:
         start = outcome.estimate.equilibrium if outcome else None
-        equilibrium = equilibrate(model, cells, loaded.demand, start)
+        equilibrium = equilibrate(loaded.assigned_on(model), cells, loaded.demand, start)
         ours = traffic_of(model, cells, equilibrium, junctions.runs)
         on_links = loaded.assigned.flows[:, model.network.link_arcs]
         return junctions.fitted(junctions.with_trip_ends(ours), on_links)
@@ -46,7 +46,7 @@ def turns_table(pair: BeforeAfter, outcome: Outcome | None = None) -> pd.DataFra
 
 def expected_volumes(junctions: Junctions, outcome: Outcome) -> Array:
     """classes x movements, for an estimate of the true trips."""
-    best = outcome.unlimited
+    best = outcome.best
     assert best is not None
     on_arcs = expected_traffic(outcome.task, best).on_arcs
     on_turns = expected_on_turns(outcome.task, best, junctions.runs)

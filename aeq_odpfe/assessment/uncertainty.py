@@ -43,9 +43,10 @@ class Uncertainty:
 def _errors_of(outcome: Outcome) -> StandardErrors:
     """Those of the best estimate of the true trips, widened by how far the matrix is from that."""
     task = outcome.task
-    best = outcome.unlimited
+    best = outcome.best
     if best is None:
         return standard_errors(task, outcome.estimate, outcome.weights)
+    task = best.linear.task  # which has the times that it was estimated on
     if best.weights.plain_share:  # plain weights are made to fit, and describe no real errors
         best = roughly_true_trips(task, near=best.estimate.equilibrium)
     errors = standard_errors(task, best.estimate, best.weights)

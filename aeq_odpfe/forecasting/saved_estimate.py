@@ -26,7 +26,8 @@ from ..support.arrays import Array
 from ..support.errors import Findings, InputError
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
-SET_ASIDE = "gamma max_change target_rmse costs tolerance max_paths solver"
+SET_ASIDE = "gamma max_change target_rmse costs tolerance max_paths solver "
+SET_ASIDE += "calibrate_times max_time_change travel_times"
 OF_A_COUNT = "link_id direction count std class units station bound period"
 
 

@@ -34,7 +34,7 @@ def today_of(saved: SavedEstimate, inputs: Inputs, named: tuple[int, ...] | str)
     junctions."""
     outcome = run_estimation(inputs)._outcome
     task = outcome.task
-    best = outcome.unlimited
+    best = outcome.best
     assert best is not None
     link_arcs = task.model.network.link_arcs
     expected = _as_saved(saved, expected_traffic(task, best).on_arcs[:, link_arcs])

@@ -16,17 +16,20 @@ from ..model.expansion import expanded
 from ..model.network import Model, Sectors
 from ..model.observations import Observations
 from ..model.traffic import Assigned
+from ..model.travel_times import TravelTimes
 from ..observations.account import Account
 from ..observations.assembly import as_observations
 from ..observations.entries import Entry
 from ..observations.plausibility import unbalanced_nodes
 from ..observations.readers import read_entries, read_sectors
+from ..observations.travel_times import as_travel_times
 from ..observations.trip_totals import empty_bands
 from ..project import TrafficAssignment
 from ..project.folder import project_folder
 from ..project.given_assignment import executed_flows, read_assignments
 from ..project.links import read_link_field
 from ..project.records import awkward_name, check_name
+from ..project.time_fields import check_fields, time_fields
 from ..settings.idle import idle_options
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
@@ -56,6 +59,7 @@ class Inputs:
     entries: list[Entry]
     accounts: list[Account]
     observations: Observations
+    travel_times: TravelTimes | None
     sectors: Sectors | None
     prior_std: Array | None  # by cell, where it is stated
     times: Array | None  # by arc, where the costs come from a stored assignment
@@ -81,7 +85,7 @@ def read_inputs(
         findings.warnings.append(f"Not read yet, as that takes long: {first_few(large)}.")
         findings.stop_on_errors()
     sectors = read_sectors(model, settings, findings)
-    entries, accounts = read_entries(model, settings, sectors, findings)
+    entries, of_times, accounts = read_entries(model, settings, sectors, findings)
     findings.warnings += unbalanced_nodes(entries, model)
     # The decoupled method lists paths that no equilibrium takes, so nothing would show a U-turn.
     model = expanded(model, bans_every_u_turn or settings.method == "decoupled")
@@ -117,6 +121,7 @@ def read_inputs(
         entries=entries,
         accounts=accounts,
         observations=as_observations(entries, model, cells, sectors),
+        travel_times=as_travel_times(of_times, model) if of_times else None,
         sectors=sectors,
         prior_std=prior_std,
         times=times,
@@ -219,8 +224,11 @@ def inputs_of_job(settings: Settings) -> Inputs:
             with findings.collecting():
                 periods = [period.name for period in model.periods]
                 tables = ["_turns"] * bool(settings.junctions)
+                tables += ["_times"] * (settings.travel_times is not None)
                 files = model.source.files
                 check_name(folder, settings.name, periods, tables, settings.overwrite, files)
+        with findings.collecting():
+            check_fields(folder, time_fields(model, settings), settings.overwrite)
         return read_inputs(model, settings, findings)
     except InputError as error:
         problems = dict.fromkeys([*findings.errors, *error.problems])

@@ -3,13 +3,14 @@
 from functools import partial
 
 import numpy as np
-from scipy.sparse import hstack
+from scipy.sparse import csr_array, hstack
 
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate, usual_gap
 from ..equilibrium.delay_functions import times_and_slopes, total_load
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.observations import Observations
+from ..model.travel_times import TravelTimes
 from ..paths.decomposition import equilibrium_paths
 from ..paths.enumeration import cost_identical_paths
 from ..paths.pathset import (
@@ -38,7 +39,12 @@ TOLERANCE = 1e-5  # the paper's
 
 
 def decouple(
-    task: Task, observations: Observations, settings: Settings, times: Array | None, most_arcs: int
+    task: Task,
+    observations: Observations,
+    settings: Settings,
+    times: Array | None,
+    travel_times: TravelTimes | None,
+    most_arcs: int,
 ) -> Outcome:
     """`observations` include those held out. `times` are those of a stored assignment, if the
     costs come from one."""
@@ -54,6 +60,10 @@ def decouple(
         flows = prior.traffic.on_arcs
         flows = flows if settings.costs == "prior" else counted_flows(observed, flows)
         times, _ = times_and_slopes(model.network, total_load(model, flows))
+        if travel_times is not None and settings.costs in (None, "observed"):
+            fitted = travel_times.fitted
+            on_links = (fitted["observed"] - fitted.at_turns).clip(0.1 * fitted["observed"])
+            times = _with_sums(times, rows=fitted.on_arcs, sums=on_links)
     announce(0.15, "Finding cost-identical paths")
     blocks, capped = _paths(model, cells, times, prior.equilibrium, settings, most_arcs)
     cell = cell_of_paths(blocks)
@@ -123,23 +133,27 @@ def _prior_covariance(task: Task, weights: Weights) -> Covariance:
 
 
 def counted_flows(observed: Observations, flows: Array) -> Array:
-    """The flows, with the link counts put in. A count of several directions or classes is
-    shared out as the flows are, and a narrower count then has the last word."""
+    """The flows, with the link counts put in."""
     links = observed.where((observed["kind"] == "link") & (observed["sign"] == 0))
     rows = hstack(links.on_arcs, format="csr")  # counts x (classes x arcs)
     rows.eliminate_zeros()
     counts = (links["count"] - links.offset).clip(0)
+    return _with_sums(flows.ravel(), rows=rows, sums=counts).reshape(flows.shape)
+
+
+def _with_sums(values: Array, rows: csr_array, sums: Array) -> Array:
+    """The values, scaled to give these sums. One of several terms is shared out as the values are,
+    and a narrower one then has the last word."""
     terms = np.diff(rows.indptr)
-    flat = flows.ravel()
     for width in np.unique(terms)[::-1]:
         alike = np.flatnonzero(terms == width)
-        basis = flat + 1e-9
-        factor = counts[alike] / (rows[alike] @ basis)
+        basis = values + 1e-9
+        factor = sums[alike] / (rows[alike] @ basis)
         is_summed = rows[alike].sign().T
         times_counted = is_summed @ np.ones(len(alike))
         counted = basis * (is_summed @ factor) / times_counted.clip(1)
-        flat = np.where(times_counted > 0, counted, flat)
-    return flat.reshape(flows.shape)
+        values = np.where(times_counted > 0, counted, values)
+    return values
 
 
 @stage("paths")

@@ -29,6 +29,7 @@ class Outcome:
     is_crossed: Array  # whether any of its paths enters that observation
     fit: Fit | None = None  # of the iterated method
     unlimited: Fit | None = None  # that, before --max-change or --target-rmse moved it
+    best: Fit | None = None  # that, before calibrated times took up the routes' errors
     blocks: list[PathBlock] | None = None  # the decoupled method's paths, with their shares
 
     @property
@@ -37,7 +38,7 @@ class Outcome:
 
 
 def outcome_of(
-    task: Task, observations: Observations, before: Assigned, unlimited: Fit, fit: Fit
+    task: Task, observations: Observations, before: Assigned, best: Fit, unlimited: Fit, fit: Fit
 ) -> Outcome:
     """Of the iterated method. `observations` include those held out."""
     estimate = fit.estimate
@@ -61,4 +62,5 @@ def outcome_of(
         is_crossed=observations.modelled(passing, one_each) != observations.offset,
         fit=fit,
         unlimited=unlimited,
+        best=best,
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..counts.columns import open_table
+from ..counts.columns import OF_TRAVEL_TIMES, open_table
 from ..counts.directions import join_heading_and_turn
 from ..counts.repeats import merge_repeats, scale_counts
 from ..counts.reshaping import unfolded, unused_options
@@ -20,6 +20,7 @@ from ..tables.table import Table
 from .account import Account, account_of
 from .entries import Entry
 from .link_counts import link_counts, link_totals
+from .travel_times import travel_times
 from .trip_totals import sector_totals, sectors_of, trip_ends, trip_lengths
 from .turn_counts import turn_counts
 
@@ -54,7 +55,8 @@ def read_sectors(model: Model, settings: Settings, findings: Findings) -> Sector
 
 def read_entries(
     model: Model, settings: Settings, sectors: Sectors | None, findings: Findings
-) -> tuple[list[Entry], list[Account]]:
+) -> tuple[list[Entry], list[Entry], list[Account]]:
+    """Returns the observations of traffic and trips, the travel times, and each table's account."""
     earlier_errors = len(findings.errors)
     entries: list[Entry] = []
     tables = []
@@ -78,13 +80,22 @@ def read_entries(
             entries += of_table
             accounts.append(account_of(tables[-1], of_table, settings))
 
-    findings.errors += unused_options(tables, settings)
     names = first_few(each.table.name for each in tables)
-    if tables and not entries and len(findings.errors) == earlier_errors:
+    times: list[Entry] = []
+    if (source := settings.travel_times) is not None:
+        with findings.collecting():
+            folder = model.source.folder
+            tables.append(unfolded(source, folder, settings, findings, False, OF_TRAVEL_TIMES))
+            with tables[-1].table as table:
+                times = travel_times(table, model, settings)
+            accounts.append(account_of(tables[-1], times, settings))
+
+    findings.errors += unused_options(tables, settings)
+    if names and not entries and len(findings.errors) == earlier_errors:
         findings.errors.append(f"{names} holds no counts. At least one row with a value is needed.")
     _warn_of_repeats(entries, settings, findings)
     _hold_out(entries, settings.hold_out, findings)
-    return entries, accounts
+    return entries, times, accounts
 
 
 def _refuse_too_many(table: Table, so_far: int) -> None:

@@ -45,7 +45,13 @@ def model_of(
     classes = []
     for number, each in enumerate(given):
         fixed_cost = _fixed_cost(arcs, each, number)[arcs.place]
-        fixed_cost += _cost_beyond_time(arcs, network, each, number)
+        beyond_time = _cost_beyond_time(arcs, network, each, number)
+        fixed_cost += beyond_time
+        if settings.calibrate_times and np.any(beyond_time * arcs.is_open[number, arcs.place]):
+            arcs.findings.errors.append(
+                f"--calibrate-times changes the time field, but a class chooses its routes by "
+                f"'{each.settings.cost_field}'. Give what that has beyond time as a fixed cost."
+            )
         arcs.findings.errors += _restrictions_without_links(each)
         for core in each.settings.core:
             name = each.settings.name or core
@@ -70,6 +76,11 @@ def model_of(
             "Two classes have the same matrix and core. Give each its own name."
         )
     arcs.findings.errors += _alike_but_for_case(classes)
+    if settings.calibrate_times and network.own_delay:
+        arcs.findings.errors.append(
+            "--calibrate-times cannot change the times inside a delay function of your own. Use "
+            "one of AequilibraE's, or leave the option out."
+        )
 
     first = given[0].matrix
     source = Source(

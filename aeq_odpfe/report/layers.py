@@ -20,6 +20,7 @@ def layers_of(
     counts: pd.DataFrame,
     ends: pd.DataFrame,
     turns: pd.DataFrame,
+    changed_times: pd.DataFrame,
 ) -> bytes:
     """`ends` are the trip ends. Only an estimate has suspects."""
     model = pair.inputs.model
@@ -47,6 +48,9 @@ def layers_of(
             regex="^(link_id|name)$|^(adjusted_flow|route_error|expected_flow)_(ab|ba|tot)$"
         )
         layers.append(Layer("route_errors", columns, lines.to_numpy(), "LineString"))
+    if len(changed_times):
+        own_lines = lines[changed_times["link_id"]].to_numpy()
+        layers.append(Layer("time_changes", changed_times, own_lines, "LineString"))
     if "suspect" in counts:
         layers.append(_suspects(counts, pair, lines))
     if len(turns):

@@ -34,6 +34,8 @@ ERROR_CLASSES = [
     ErrorClass(name="Model over 25% high", low=0.25, high=np.inf, colour="#c0392b"),
 ]
 UNCHANGED = "#cfd4da"
+OUTLINE = "#ffe08a"
+RIVAL = "#bfe8d2"
 HOVER = {
     "hovertemplate": "%{hovertext}<extra></extra>",
     "hoverlabel": {"bgcolor": "white", "font_color": INK},
@@ -51,6 +53,9 @@ class Legend(NamedTuple):
 CHANGE = Legend(title="Change in flow", more=("more", TEAL), less=("less", PURPLE))
 ROUTE_ERROR = Legend(
     title="The routes put here", more=("too few", "#1f5fa8"), less=("too many", "#c0392b")
+)
+TIME_CHANGE = Legend(
+    title="Free-flow time, in per cent", more=("slower", "#c0392b"), less=("faster", "#1f5fa8")
 )
 
 
@@ -76,17 +81,54 @@ def route_error_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
         for link in links[is_large].to_dict("records")
     ]
     _add_hover(chart, middle[is_large], labels)
-    middle_ids = [int(ids[len(ids) // 2]) for ids in corridors["link_ids"].str.split()]
+    _number(chart, lines, links, corridors["link_ids"], name="Corridor to check")
+    return chart
+
+
+def time_change_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
+    """`links` has each one's change, and `corridors` the largest changes."""
+    links = links[links["wkb"].notna()]
+    chart, lines = _empty_map(links)
+    _outline(chart, lines, links, corridors["other_link_ids"], "Competing road", RIVAL)
+    _outline(chart, lines, links, corridors["link_ids"], "Listed corridor", OUTLINE)
+    is_large = _draw_differences(chart, lines, links["percent"].to_numpy(), TIME_CHANGE, unit=10)
+    labels = [
+        f"{link_name(link)}<br>Time {link['percent']:+.0f}%, speed {figure(link['speed_before'])} "
+        f"to {figure(link['speed_after'])} km/h"
+        for link in links[is_large].to_dict("records")
+    ]
+    _add_hover(chart, _middles(lines)[is_large], labels)
+    _number(chart, lines, links, corridors["link_ids"], name="Corridor's number")
+    return chart
+
+
+def _places(links: pd.DataFrame, ids: str) -> Array:
+    """The rows of those links, which are listed with spaces between."""
+    return np.flatnonzero(links["link_id"].isin(map(int, ids.split())))
+
+
+def _outline(
+    chart: go.Figure, lines: Array, links: pd.DataFrame, ids: pd.Series, name: str, colour: str
+) -> None:
+    if len(places := _places(links, " ".join(ids))):
+        _add_lines(chart, lines[places], name=name, line={"color": colour, "width": 11})
+
+
+def _number(chart: go.Figure, lines: Array, links: pd.DataFrame, ids: pd.Series, name: str) -> None:
+    """Each corridor, on the link that is nearest its centre."""
+    points = np.full((len(ids), 2), np.nan)
+    for number, of_corridor in enumerate(ids):
+        if len(own := _middles(lines[_places(links, of_corridor)])):
+            points[number] = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
     _add_points(
         chart,
-        middle[pd.Index(links["link_id"]).get_indexer(middle_ids)],
-        name="Corridor to check",
+        points,
+        name=name,
         mode="markers+text",
-        text=[str(number) for number in range(1, len(corridors) + 1)],
+        text=[str(number) for number in range(1, len(ids) + 1)],
         marker={"color": "white", "size": 19, "line": {"color": INK, "width": 1}},
         hoverinfo="skip",
     )
-    return chart
 
 
 def difference_map(links: pd.DataFrame, column: str, title: str, labels: list[str]) -> go.Figure:
@@ -146,24 +188,29 @@ def _add_points(chart: go.Figure, points: Array, **style: Any) -> None:
     chart.add_scatter(x=x, y=y, **style)
 
 
-def _draw_differences(chart: go.Figure, lines: Array, change: Array, legend: Legend) -> Array:
-    """Returns which of them are large enough to get a colour."""
+def _add_lines(chart: go.Figure, lines: Array, **style: Any) -> None:
+    points, line = shapely.get_coordinates(lines, return_index=True)
+    with_gaps = np.insert(points, np.flatnonzero(np.diff(line)) + 1, np.nan, axis=0)
+    _add_points(chart, with_gaps, mode="lines", hoverinfo="skip", **style)
+
+
+def _draw_differences(
+    chart: go.Figure, lines: Array, change: Array, legend: Legend, unit: float = 0.0
+) -> Array:
+    """Returns which of them are large enough to get a colour, from half of the `unit` on."""
 
     def draw(is_drawn: Array, name: str, colour: str, width: float) -> None:
-        points, line = shapely.get_coordinates(lines[is_drawn], return_index=True)
-        with_gaps = np.insert(points, np.flatnonzero(np.diff(line)) + 1, np.nan, axis=0)
-        _add_points(
+        _add_lines(
             chart,
-            with_gaps,
+            lines[is_drawn],
             name=name,
-            mode="lines",
             line={"color": colour, "width": width},
-            hoverinfo="skip",
             legendgroup="change",
             legendgrouptitle_text=legend.title,
         )
 
-    unit = _rounded(np.quantile(np.abs(change[change != 0]), 0.98) / 4) if change.any() else 1.0
+    if not unit:
+        unit = _rounded(np.quantile(np.abs(change[change != 0]), 0.98) / 4) if change.any() else 1.0
     steps = unit * np.array([0.5, 2, 4, np.inf])
     draw(np.abs(change) < steps[0], f"Under {steps[0]:,g} either way", UNCHANGED, width=0.7)
     for size, (word, colour) in (change, legend.more), (-change, legend.less):

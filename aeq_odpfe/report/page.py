@@ -21,11 +21,13 @@ from ..assessment.count_fit import STAGES
 from ..assessment.hours import Hours
 from ..assessment.road_types import GroupedCounts
 from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
+from ..observations.speeds import Speeds
 from ..project.links import read_roads
 from ..summary.keys import Summary
 from ..summary.text import fates_line, figure, whose_flows
+from ..summary.times import NOT_MEASURED
 from . import charts as draw
-from .map import network_map, route_error_map
+from .map import network_map, route_error_map, time_change_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
 from .turning_diagrams import movements_of_comparison, turning_section
 
@@ -63,6 +65,7 @@ def estimate_page(
     contents: Contents,
     uncertainty: Uncertainty,
     real_errors: RelativeError | None,
+    changed_times: pd.DataFrame,
     record: dict[str, Any],
 ) -> str:
     """`real_errors` are those of the cross-validation, and `record` has the run's settings."""
@@ -80,6 +83,9 @@ def estimate_page(
     }
     if contents.summary["routes"] and context["map"]:
         context["route_map"] = charts.add(route_error_map(links, tables["corridors"]))
+    if len(changed_times) and context["map"]:
+        with_lines = changed_times.merge(links[["link_id", "wkb"]])
+        context["time_map"] = charts.add(time_change_map(with_lines, tables["time_changes"]))
     if len(tables["rounds"]):
         context["convergence"] = charts.add(draw.convergence(tables["rounds"]))
         context["trade_off"] = charts.add(draw.trade_off(tables["trade_off"]))
@@ -105,6 +111,10 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts)
         "convergence": None,
         "trade_off": None,
         "route_map": None,
+        "time_map": None,
+        "time_charts": _time_charts(contents.tables["travel_times"], charts),
+        "time_unit": Speeds.of(model, settings).unit or f"units of {settings.time_field}",
+        "not_measured": NOT_MEASURED,
         "project": model.source.folder.name if model.source.folder else "",
         "today": date.today().isoformat(),
         "whose_flows": whose_flows(summary),
@@ -169,6 +179,13 @@ def _fit_charts(counts: pd.DataFrame, charts: Charts, hours: Hours) -> dict[str,
             heading += f", {periods or 'whole day'}"
         rows[heading] = list(map(charts.add, drawn))
     return rows
+
+
+def _time_charts(times: pd.DataFrame, charts: Charts) -> list[Markup]:
+    if times.empty:
+        return []
+    like_counts = times.assign(count=times["observed"], road="")
+    return [charts.add(draw.fit_scatter(like_counts, stage)) for stage in STAGES]
 
 
 def _change_charts(pair: BeforeAfter, charts: Charts) -> dict[str, list[Markup]]:

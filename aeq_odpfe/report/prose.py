@@ -6,6 +6,7 @@ import pandas as pd
 
 from ..assessment.criteria import TAG_LINKS
 from ..assessment.road_types import GroupedCounts, biased_groups
+from ..assessment.travel_time_fit import travel_time_fit
 from ..summary.keys import FitSummary, Summary
 from ..summary.text import WHY_LOOSER, control_totals_line, figure, has_route_errors
 from ..weights.choice import ROUTES_ARE_RIGHT
@@ -30,6 +31,11 @@ def conclusions(summary: Summary) -> Iterator[str]:
     )
     if totals := summary.get("control_totals"):
         yield f"{control_totals_line(totals)}."
+    if (calibration := summary.get("calibration")) and calibration["share_changed"]:
+        yield (
+            f"The link times were calibrated too, and {calibration['share_changed']:.0%} of them "
+            "changed by over 5%."
+        )
     if fitted := summary["fit"].get("fitted"):
         yield _of_fit(fitted, "counts that were used" if is_estimate else "counts")
     if summary.get("suspects"):
@@ -86,6 +92,12 @@ def missed_criteria(tables: dict[str, pd.DataFrame], hours: float | None) -> Ite
                 f"{row['percent_meeting_tag_after']:.0f}% of the {row['set'].replace(' ', '-')} "
                 f"{row['kind']} counts ({row['class']} traffic{in_period}) meet the TAG criterion, "
                 "which asks for more than 85%."
+            )
+    for fit in travel_time_fit(tables["travel_times"]):
+        if fit["meets_tag"] is False:
+            yield (
+                f"{fit['percent_within_after']:.0f}% of the {'held-out ' * bool(fit['held_out'])}"
+                "journey times meet the TAG criterion, which asks for more than 85%."
             )
     groups = tables["volume_groups"]
     if beyond := (groups["percent_rmse_after"] > groups["acceptable"]).sum():

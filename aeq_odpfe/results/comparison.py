@@ -12,9 +12,11 @@ from ..assessment.before_after import BeforeAfter, ClassChange
 from ..assessment.count_fit import fit_table, screenlines, volume_groups
 from ..assessment.flow_tables import counts_table, links_table
 from ..assessment.road_types import GroupedCounts, fit_by_group, grouped_counts
+from ..assessment.time_changes import impossible_speeds
+from ..assessment.travel_time_fit import travel_time_fit, travel_time_warnings, travel_times_table
 from ..assessment.turning_volumes import turns_table
 from ..observations.account import reading_table
-from ..summary.headline import comparison_summary
+from ..summary.headline import comparison_summary, for_json
 from ..summary.keys import Summary
 from ..summary.text import summary_text
 from ..summary.warnings import assignment_warnings
@@ -23,7 +25,7 @@ from ..support.runtime import running
 
 TABLES = [
     *("counts", "links", "fit", "volume_groups", "road_types", "screenlines"),
-    *("matrix_change", "sector_change", "largest_movers", "turns"),
+    *("matrix_change", "sector_change", "largest_movers", "turns", "travel_times"),
 ]
 
 
@@ -35,6 +37,7 @@ class Comparison:
     Attributes:
         counts: One row for each observation, with its modelled value `before` and `after`.
         links: One row for each link, with its counts and its flows before and after.
+        travel_times: One row for each observed time, with the modelled one `before` and `after`.
         warnings: What the user should know of the inputs and of the run.
     """
 
@@ -44,9 +47,12 @@ class Comparison:
         self._zones = pair.inputs.model.network.zones
         self.counts: pd.DataFrame = counts_table(pair)
         self.links: pd.DataFrame = links_table(pair, self._of_whole_day)
+        self.travel_times: pd.DataFrame = travel_times_table(self._joint)
         self.warnings: list[str] = [
             *pair.implausible_counts,
             *pair.inputs.warnings,
+            *travel_time_warnings(self.travel_times),
+            *impossible_speeds(self._joint.inputs),
             *assignment_warnings(pair),
         ]
 
@@ -54,6 +60,7 @@ class Comparison:
     def summary(self) -> Summary:
         """The headline figures, as a dict that holds only what JSON can."""
         summary = comparison_summary(self._joint, self.counts, self.warnings)
+        summary["travel_times"] = for_json(list(travel_time_fit(self.travel_times)))
         summary["periods"] = {name: period.summary for name, period in self.periods.items()}
         return summary
 
@@ -167,7 +174,11 @@ class Comparison:
                 period.trip_end_change.drop(columns=["class", "percent"]).groupby("zone").sum()
             )
             ends = with_period(ends, of_zones.reset_index(), name, key="zone")
-        return layers_of(self._pair, links, self.counts, ends, self.turns)
+        return layers_of(self._pair, links, self.counts, ends, self.turns, self._changed_times)
+
+    @property
+    def _changed_times(self) -> pd.DataFrame:
+        return pd.DataFrame()
 
     def _html(self) -> str:
         from ..report.page import Contents, comparison_page  # Plotly is slow to import

@@ -174,6 +174,9 @@ def fingerprints_of_inputs(inputs: Inputs) -> dict[str, str]:
     observed = inputs.observations.table.drop(columns=["source", "sum"]).round(6)
     rows = "\n".join(sorted(observed.to_csv(index=False).splitlines()))
     fingerprints = fingerprints_of(inputs.model) | {"observations": hash_of([], rows)}
+    if times := inputs.travel_times:
+        lines = times.table.drop(columns="source").round(6).to_csv(index=False).splitlines()
+        fingerprints["travel times"] = hash_of([], "\n".join(sorted(lines)))
     if inputs.sectors:
         by_zone = inputs.sectors.of_zone[np.argsort(inputs.model.network.zones)]
         fingerprints["sectors"] = hash_of([], repr(np.take(inputs.sectors.names, by_zone).tolist()))

@@ -12,8 +12,10 @@ from ..assessment.fit_against_change import trade_off_table
 from ..assessment.flow_tables import paths_table
 from ..assessment.route_findings import corridors_table, route_findings, with_route_errors
 from ..assessment.suspects import with_suspects, worst_suspects_first
+from ..assessment.time_changes import arcs_table, changed_corridors, changes_by_link
 from ..assessment.turning_volumes import turns_table
 from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
+from ..calibration.calibrate import Calibration
 from ..methods.limit_search import LimitsReport
 from ..methods.outcome import Outcome
 from ..paths.decomposition import equilibrium_paths
@@ -22,6 +24,7 @@ from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
 from ..summary.headline import estimation_summary, for_json, routes_summary
 from ..summary.keys import Summary
+from ..summary.times import calibration_summary, calibration_warnings
 from ..summary.warnings import estimation_warnings
 from ..support.arrays import Array
 from ..support.limits import refuse_long_path_list
@@ -54,8 +57,15 @@ class Result(Comparison):
         rounds: The course of the iterated method. It is empty for the decoupled one.
     """
 
-    def __init__(self, pair: BeforeAfter, outcome: Outcome, limits: LimitsReport) -> None:
+    def __init__(
+        self,
+        pair: BeforeAfter,
+        outcome: Outcome,
+        limits: LimitsReport,
+        calibration: Calibration | None = None,
+    ) -> None:
         super().__init__(pair)
+        self._calibration = calibration
         self._outcome = outcome
         self._limits = limits
         self._settings = pair.inputs.settings
@@ -74,6 +84,7 @@ class Result(Comparison):
             self.counts["expected"] = self._routes.expected_count
         of_estimation = estimation_warnings(pair, outcome, self.counts)
         self.warnings = [*limits.warnings, *self.warnings, *of_estimation]
+        self.warnings += calibration_warnings(calibration)
 
     @property
     def summary(self) -> Summary:
@@ -84,6 +95,10 @@ class Result(Comparison):
         if self._routes:
             routes = routes_summary(self._joint, self._outcome, self._routes)
             summary["routes"] = for_json(routes | {"corridors": self.corridors.to_dict("records")})
+        summary["calibration"] = None
+        if self._calibration:
+            of_times = calibration_summary(self._joint, self._outcome.task, self._calibration)
+            summary["calibration"] = for_json(of_times)
         summary.update(estimation_summary(self._outcome, self.counts))
         summary.update(super().summary)
         summary["unseen_share"] = self._uncertainty.unseen_share if self._uncertainty else None
@@ -99,6 +114,22 @@ class Result(Comparison):
     def corridors(self) -> pd.DataFrame:
         """The runs of links with the most route error. It is empty unless `aim` is "trips"."""
         return corridors_table(self._pair, self._routes) if self._routes else pd.DataFrame()
+
+    @cached_property
+    def time_changes(self) -> pd.DataFrame:
+        """The corridors whose times changed most, each with the road that it competes with. It is
+        worked out when first asked for, and is empty without `calibrate_times`."""
+        if self._calibration is None:
+            return pd.DataFrame()
+        with running(self._settings.threads):
+            equilibrium = self._outcome.estimate.equilibrium
+            return changed_corridors(self._joint, self._calibration, equilibrium)
+
+    @property
+    def _changed_times(self) -> pd.DataFrame:
+        if self._calibration is None:
+            return pd.DataFrame()
+        return changes_by_link(arcs_table(self._joint, self._calibration), self.time_changes)
 
     @cached_property
     def trade_off(self) -> pd.DataFrame:
@@ -131,14 +162,14 @@ class Result(Comparison):
     def save(
         self, project: Project | str | PathLike[str], name: str, *, overwrite: bool = False
     ) -> None:
-        """Write the matrix and its tables into a project: all of them, or none.
+        """Write the matrix, its tables and any calibrated times into a project: all, or none.
 
         Args:
             project: An open AequilibraE project, or its folder.
             name: That of the matrix. The tables are NAME_links and NAME_counts. With periods, the
                 matrices are NAME_am and so on.
-            overwrite: Whether to replace an earlier estimate of that name. Nothing else is ever
-                replaced.
+            overwrite: Whether to replace an earlier estimate of that name, and calibrated times in
+                the same field. Nothing else is ever replaced.
         """
         of_saving = save_bundle(self._bundle(), project, name, overwrite)
         for message in *of_saving.warnings, *awkward_name(name):
@@ -152,7 +183,8 @@ class Result(Comparison):
         periods = cast(list[PeriodResult], list(self.periods.values()))
         parts = [Part(each._pair, each.matrices, each.links) for each in periods]
         whole = Part(self._joint, self.matrices, self.links)
-        return bundle_of(whole, parts, self.counts, self.turns, self.summary, uncertainty)
+        others = {"_turns": self.turns, "_times": self.travel_times}
+        return bundle_of(whole, parts, self.counts, others, self.summary, uncertainty)
 
     def _of_period(self, number: int) -> "PeriodResult":
         period = PeriodResult(self._joint.of_period(number))
@@ -167,7 +199,7 @@ class Result(Comparison):
     def _html(self) -> str:
         from ..report.page import Contents, estimate_page  # Plotly is slow to import
 
-        names = *TABLES, "suspects", "corridors", "rounds", "trade_off"
+        names = *TABLES, "suspects", "corridors", "rounds", "trade_off", "time_changes"
         tables = {name: getattr(self, name) for name in names}
         # After the trade-off, which needs the memory, and before the summary, which quotes it.
         uncertainty = self.uncertainty
@@ -175,5 +207,6 @@ class Result(Comparison):
             contents=Contents(self._pair, self.summary, tables, self._grouped),
             uncertainty=uncertainty,
             real_errors=cross_validated_spread(self._outcome),
+            changed_times=self._changed_times,
             record=run_record(self._joint.inputs),
         )

@@ -12,6 +12,7 @@ from ..assessment.uncertainty import Uncertainty
 from ..inputs.gathering import Inputs
 from ..model.network import AB, BA, Model
 from ..project.save import Bundle, SavedMatrix
+from ..project.time_fields import time_fields
 from ..settings.definition import as_values
 from ..settings.file import with_absolute_paths
 from ..summary.keys import Summary
@@ -49,11 +50,12 @@ def bundle_of(
     whole: Part,
     periods: list[Part],
     counts: pd.DataFrame,
-    turns: pd.DataFrame,
+    others: dict[str, pd.DataFrame],
     summary: Summary,
     uncertainty: Uncertainty | None,
 ) -> Bundle:
-    """With periods, each has its matrices and links. The other tables are of them all."""
+    """With periods, each has its matrices and links. The other tables are of them all, and those
+    of `others` are saved unless they are empty."""
     model = whole.pair.inputs.model
     names = [period.name for period in model.periods]
     matrices = {}
@@ -72,11 +74,17 @@ def bundle_of(
             tables[f"{suffix}_links"] = _with_errors(part.links, uncertainty, f"std{suffix}")
         entry = record_entry(model.network, part.pair.before.assigned)
         records.setdefault(f"{suffix}_links", {})[RECORD_KEY] = entry
-    if len(turns):
-        tables["_turns"] = turns
+    tables |= {suffix: table for suffix, table in others.items() if len(table)}
     if uncertainty:
         tables |= {"_zones": uncertainty.trip_ends, "_sites": uncertainty.next_sites}
-    return Bundle(matrices, tables, records, inputs=model.source.files, periods=tuple(names))
+    return Bundle(
+        matrices=matrices,
+        tables=tables,
+        records=records,
+        inputs=model.source.files,
+        periods=tuple(names),
+        time_fields=time_fields(model, whole.pair.inputs.settings, whole.pair.after.time_factor),
+    )
 
 
 def _with_errors(links: pd.DataFrame, uncertainty: Uncertainty | None, column: str) -> pd.DataFrame:

@@ -33,6 +33,8 @@ def _reasons(settings: Settings) -> Iterator[tuple[str, str]]:
     if not settings.counts and settings.turns is None and settings.link_totals is None:
         for key in OF_TRAFFIC_COUNTS:
             yield key, "there are no traffic counts"
+    if not settings.calibrate_times:
+        yield "max_time_change", "there is no --calibrate-times"
 
     periods = settings.by_period
     classes = [users for period in periods for users in period.classes or [ClassSettings()]]

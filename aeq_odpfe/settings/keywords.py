@@ -78,6 +78,7 @@ class JudgingOptions(TypedDict, total=False):
     trip_ends: TableSource | None
     sector_totals: TableSource | None
     trip_lengths: TableSource | None
+    travel_times: TableSource | None
     sectors: TableSource | None
     distance_field: str | None
     units: Literal["vehicles", "pce"] | None
@@ -108,6 +109,8 @@ class JudgingOptions(TypedDict, total=False):
 
 class EstimateOptions(JudgingOptions, total=False):
     aim: Literal["counts", "trips"] | None
+    calibrate_times: str | None
+    max_time_change: float | None
     gamma: float | None
     count_error: float | None
     prior_error: float | None

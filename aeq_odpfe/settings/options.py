@@ -10,6 +10,7 @@ from .parsers import (
     flag,
     held_share,
     names,
+    new_field,
     new_name,
     node_ids,
     number,
@@ -135,6 +136,9 @@ class Settings:
     trip_ends: Any = option(DATA, "productions and attractions", table, metavar="FILE")
     sector_totals: Any = option(DATA, "sector-to-sector totals", table, metavar="FILE")
     trip_lengths: Any = option(DATA, "a trip-length distribution", table, metavar="FILE")
+    travel_times: Any = option(
+        DATA, "observed times or speeds, of links or of journeys", table, metavar="FILE"
+    )
     sectors: Any = option(DATA, "the sector of each zone", table, metavar="FILE")
     distance_field: str = option(
         DATA, "link field for trip lengths", default="distance", metavar="FIELD"
@@ -201,6 +205,12 @@ class Settings:
         default="counts",
         choices=("counts", "trips"),
     )
+    calibrate_times: str | None = option(
+        WEIGHTS,
+        "adjust the free-flow times too, and save them as this new link field",
+        new_field,
+        metavar="FIELD",
+    )
     gamma: float | None = option(
         WEIGHTS,
         "the paper's weights, T = I and S = I/G; else they are chosen from the data",
@@ -241,6 +251,13 @@ class Settings:
     max_length_change: float | None = option(
         CONTROLS, "most change in the mean trip length", number(0), metavar="SHARE"
     )
+    max_time_change: float = option(
+        CONTROLS,
+        "most change in a calibrated time: 0.25 allows factors from 1/1.25 to 1.25",
+        number(0, 10, above=True),
+        default=0.25,
+        metavar="SHARE",
+    )
     background: tuple[str, ...] = option(
         CONTROLS, "classes to hold fixed", names, default=(), metavar="CLASS"
     )
@@ -260,9 +277,9 @@ class Settings:
     )
     costs: str | None = option(
         METHOD,
-        "decoupled: where link costs come from; counts if not given",
+        "decoupled: where link costs come from; observed with --travel-times, and else counts",
         cost_source,
-        metavar="counts|prior|result:NAME",
+        metavar="counts|observed|prior|result:NAME",
     )
     tolerance: float | None = option(
         METHOD,

@@ -152,8 +152,8 @@ def one_of(choices: tuple[str, ...]) -> Parser:
 
 
 def cost_source(value: Any) -> str:
-    if not isinstance(value, str) or not re.fullmatch("counts|prior|result:.+", value):
-        raise ValueError("must be counts, prior or result:NAME")
+    if not isinstance(value, str) or not re.fullmatch("counts|observed|prior|result:.+", value):
+        raise ValueError("must be counts, observed, prior or result:NAME")
     return value
 
 
@@ -170,6 +170,17 @@ def new_name(value: Any) -> str:
     if is_reserved or not re.fullmatch(r"\w[\w-]{0,59}", name):
         raise ValueError(
             "must be up to 60 letters, digits, _ or -, and no name the system reserves"
+        )
+    return name
+
+
+def new_field(value: Any) -> str:
+    """A link field that both SQLite and AequilibraE's graphs take."""
+    name = text(value).lower()
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name) or re.fullmatch(r"id|.*_(ab|ba)", name):
+        raise ValueError(
+            "must be up to 40 plain letters, digits or _, begin with a letter and lack _ab or _ba "
+            "at its end, such as calibrated_time"
         )
     return name
 

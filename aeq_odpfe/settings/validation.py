@@ -34,12 +34,16 @@ def make_settings(
                 f"{as_flag(key)} belongs to --method iterated. With the decoupled method, trade "
                 "fit against change by --gamma."
             )
-    if settings.aim == "trips" and (method == "decoupled" or settings.gamma):
+    of_routes = "--aim trips" if settings.aim == "trips" else "--calibrate-times"
+    has_route_errors = settings.aim == "trips" or settings.calibrate_times
+    if has_route_errors and (method == "decoupled" or settings.gamma):
         other = "--gamma" if settings.gamma else (*decoupled_flags, "--method decoupled")[0]
         problems.append(
-            f"--aim trips sizes the routes' errors from the counts, and {other} asks for the "
+            f"{of_routes} sizes the routes' errors from the counts, and {other} asks for the "
             "paper's model, which has none. Leave one of the two out."
         )
+    if settings.costs == "observed" and settings.travel_times is None:
+        problems.append("--costs observed needs --travel-times, a table of times or speeds.")
     if len(settings.periods) > 1 and method == "decoupled":
         problems.append(
             f"{(*decoupled_flags, '--method decoupled')[0]} asks for the paper's model, which has "

@@ -153,7 +153,7 @@ def routes_summary(pair: BeforeAfter, outcome: Outcome, found: RouteFindings) ->
     squares = {name: part @ part for name, part in parts.items()}
     total = sum(squares.values()) or np.nan
 
-    best = outcome.unlimited
+    best = outcome.best
     assert best is not None
     left_out = (best.cross_validated - best.predicted_route_error)[outcome.task.observed.headline]
     return RoutesSummary(

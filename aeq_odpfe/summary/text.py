@@ -7,6 +7,7 @@ from ..assessment.criteria import has_geh
 from ..settings.definition import as_flag
 from ..support.errors import plural
 from .keys import ControlTotals, FitSummary, RoutesSummary, Summary, TableReading
+from .times import calibration_lines, travel_time_lines
 
 SET_NAMES = {"fitted": "Fitted", "held_out": "Held-out"}
 KIND_NAMES = {"link": "counts", "turn": "turns"}  # all others are totals
@@ -39,6 +40,7 @@ def summary_text(summary: Summary) -> str:
     lines += [*_fit_lines(summary), _trips_line(summary)]
     for name, of_period in summary.get("periods", {}).items():
         lines += _period_lines(name, of_period)
+    lines += travel_time_lines(summary["travel_times"])
     if is_estimate:
         lines += _estimate_lines(summary)
     for reading in summary["reading"]:
@@ -157,6 +159,8 @@ def _estimate_lines(summary: Summary) -> Iterator[str]:
         parts = [f"{name} {sizes[key]:.0%}" for key, name in ERROR_NAMES.items() if sizes.get(key)]
         parts.append(f"a typical count {summary['count_error'] or 0:.0%}")
         yield f"Errors chosen from the data: {', '.join(parts)}"
+    if calibration := summary["calibration"]:
+        yield from calibration_lines(calibration, has_travel_times=bool(summary["travel_times"]))
     if routes := summary.get("routes"):
         yield from _routes_lines(routes)
     if summary["unseen_share"] is not None:

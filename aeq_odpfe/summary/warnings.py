@@ -48,13 +48,15 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
 
     network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
     is_booked_as_trips = inputs.settings.aim == "counts" and network_error > ROUTES_ARE_WRONG
+    is_booked_as_trips &= not inputs.settings.calibrate_times
     if is_booked_as_trips and not pair.implausible_counts:  # which are the likelier cause
         yield (
             f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "
             "the counting explains. That points at link times or connectors, and the new matrix "
             "takes up their error, so it is likely to be further from the true trips than the "
-            "prior. --aim trips estimates those and shows where the routes are wrong. For a "
-            "later year's traffic use `forecast`, which carries the routes' errors along."
+            "prior. --aim trips estimates those and shows where the routes are wrong, and "
+            "--calibrate-times puts much of that error into the link times. For a later year's "
+            "traffic use `forecast`, which carries the routes' errors along."
         )
     if details.get("capped_pairs"):
         yield (

@@ -6,7 +6,9 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
+from city import AVENUE, busy_city, some_counts
 from networks import command, rmse
 from schemes import add_link, scenario
 
@@ -133,3 +135,29 @@ def test_a_forecast_with_its_junctions_in_a_browser(village, tmp_path):
         assert page.title() == "Traffic forecast" and not page.locator("img").count()
         assert MARKUP in page.locator("#outlook1 .junctions figure").first.inner_text()
         assert page.locator("#outlook1 table").first.inner_text().count("\n40\t") == 1
+
+
+@pytest.mark.skipif(
+    not os.environ.get("CI") and not shutil.which("chromium"), reason="needs Chromium"
+)
+def test_calibrated_and_observed_times_in_a_browser(tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    city = busy_city().built(tmp_path / "project")
+    city.sql("UPDATE links SET name = ?", MARKUP)
+    journey = pd.DataFrame({"journey": MARKUP, "link_id": AVENUE, "direction": 1, "time": 12})
+    flags = "--calibrate-times=tuned", "--travel-times", city.write("times.csv", journey)
+    flags += "--report", tmp_path / "r.html", "--layers", tmp_path / "r.gpkg", "--check=none"
+    found = city.estimate(*flags, counts=some_counts(city))["calibration"]
+    layer = pyogrio.read_dataframe(tmp_path / "r.gpkg", layer="time_changes", read_geometry=False)
+    factor = city.table("new_links")["time_factor_ab"].to_numpy()
+    assert (layer["speed_before"] / layer["speed_after"]).to_numpy() == pytest.approx(factor)
+    assert set(layer["corridor"].dropna()) == set(range(1, 11))
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.goto((tmp_path / "r.html").as_uri())
+        assert page.locator("#times .js-plotly-plot").count() == 3
+        assert f"{found['percent_rmse']['fitted']['times']:.1f}" in page.inner_text("#owed")
+        assert page.inner_text("#journeys tbody td") == MARKUP
+        assert page.inner_text("#time-changes tbody td:last-child").endswith(MARKUP)
+        assert page.title() == "Matrix estimation report" and not page.locator("img").count()
