@@ -6,7 +6,7 @@ INSTALL = install --quiet --constraint constraints.txt
 PIP = $(VENV)/bin/pip $(INSTALL)
 PYTEST = bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # What touches AequilibraE. It is tested on 1.7 as well.
-OF_HOST = project released results forecasting/test_forecast.py paths/test_paths.py test_jobs.py \
+OF_HOST = calibration/test_time_fields.py project released results forecasting/test_forecast.py paths/test_paths.py test_jobs.py \
 	test_docs.py::test_a_wheel_and_a_git_url_install
 QUICK = assessment counts forecasting methods/test_paper.py paths released solvers tables weights
 

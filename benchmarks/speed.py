@@ -8,6 +8,7 @@ CASE is a folder that tntp.py wrote. The peer is AequilibraE's assignment of the
   none          with --check none
   report        with --check none and --report
   trips         with --check none and --aim trips
+  calibrated    with --check none and --calibrate-times
   first         with the defaults, on a project that holds no estimate
   first-report  likewise, with --report
   second        with the defaults again, and a tenth of the counts left out
@@ -29,7 +30,7 @@ import pandas as pd
 
 import aeq_odpfe
 
-RUNS = "none", "report", "trips", "first", "first-report", "second"
+RUNS = "none", "report", "trips", "calibrated", "first", "first-report", "second"
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,8 @@ def measure(case, wanted, with_peer):
         runs["report"] = estimate(case, "--check", "none", "--report", case / "report.html")
     if "trips" in wanted:
         runs["trips"] = estimate(case, "--check", "none", "--aim", "trips")
+    if "calibrated" in wanted:
+        runs["calibrated"] = estimate(case, "--check", "none", "--calibrate-times", "timed")
     if "first" in wanted or "second" in wanted:
         runs["first"] = estimate(case)
     if "second" in wanted:

@@ -59,6 +59,13 @@ def city_case():
     return replace(case, counts=counts.assign(count=driven(links, truth, rng).ravel()))
 
 
+def busy_city():
+    """With enough congestion for routes to share traffic. Its drivers are the same."""
+    case = city_case()
+    capacity = np.where(case.links["a_node"] < FIRST_NODE, 1e5, 1500.0)
+    return replace(case, links=case.links.assign(capacity=capacity))
+
+
 def some_counts(case):
     """On two streets in five, in both directions, with errors of 4%."""
     rng = np.random.default_rng(0)

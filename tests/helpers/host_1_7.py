@@ -73,24 +73,31 @@ def assignment_of(links, zones, classes, through=False, **options):
     return configured(theirs, **options)
 
 
-def project_assignment(project, name="prior", through=False, **options):
+def project_assignment(project, name="prior", through=False, time="free_flow_time", **options):
     project.network.build_graphs(modes=["c"])
     graph, matrix = project.network.graphs["c"], project.matrices.get_matrix(name)
-    graph.set_graph("free_flow_time")
+    graph.set_graph(time)
     graph.set_blocked_centroid_flows(not through)
     matrix.computational_view()
-    return configured([TrafficClass("car", graph, matrix)], project, **options)
+    return configured([TrafficClass("car", graph, matrix)], project, time=time, **options)
 
 
 def configured(
-    classes, project=None, vdf="bpr", parameters=None, gap=1e-5, algorithm="bfw", preload=None
+    classes,
+    project=None,
+    vdf="bpr",
+    parameters=None,
+    gap=1e-5,
+    algorithm="bfw",
+    preload=None,
+    time="free_flow_time",
 ):
     assignment = TrafficAssignment(project)
     assignment.set_classes(classes)
     assignment.set_vdf(vdf)
     assignment.set_vdf_parameters(dict(parameters or {"alpha": 0.15, "beta": 4}))
     assignment.set_capacity_field("capacity")
-    assignment.set_time_field("free_flow_time")
+    assignment.set_time_field(time)
     assignment.set_cores(1)
     if preload is not None:
         assignment.add_preload(preload.copy())

@@ -76,24 +76,30 @@ def assignment_of(links, zones, classes, through=False, turns=None, allow_uturns
     return configured(network, theirs, **options)
 
 
-def project_assignment(project, name="prior", through=False, **options):
+def project_assignment(project, name="prior", through=False, time="free_flow_time", **options):
     with project.matrices.get_matrix(f"{name}.omx") as stored:
         demand = stored.subset(list(stored))
     blocking = {"block_centroid_flows": not through}
-    cars = TrafficClass(
-        name="car", mode="c", cost="free_flow_time", demand=demand, graph_options=blocking
-    )
-    return configured(project.road.build_network(modes="c"), [cars], project, **options)
+    cars = TrafficClass(name="car", mode="c", cost=time, demand=demand, graph_options=blocking)
+    return configured(project.road.build_network(modes="c"), [cars], project, time=time, **options)
 
 
 def configured(
-    network, classes, project=None, vdf="bpr", parameters=None, gap=1e-5, algorithm="bfw", **more
+    network,
+    classes,
+    project=None,
+    vdf="bpr",
+    parameters=None,
+    gap=1e-5,
+    algorithm="bfw",
+    time="free_flow_time",
+    **more,
 ):
     assignment = TrafficAssignment(
         network=network,
         classes=classes,
         project=project,
-        time_field="free_flow_time",
+        time_field=time,
         capacity_field="capacity",
         vdf=builtin_vdfs()[vdf] if isinstance(vdf, str) else vdf,
         name_mapping=parameters,

@@ -1,0 +1,198 @@
+"""Observed times and speeds: how they are read, judged and used."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from host import host
+from networks import rmse
+from reading import inputs_of, table, warnings_of
+
+import aeq_odpfe
+
+BPR = "free_flow_time * (1 + 0.15 * (count / capacity) ** 4)"
+
+
+@pytest.fixture
+def town(yang):
+    """Its times are minutes, at 30 km/h or so."""
+    yang.sql("UPDATE links SET free_flow_time = distance / (450 + 10 * link_id)")
+    return yang
+
+
+def metres(case):
+    return pd.Series(dict(case.sql("SELECT link_id, distance FROM links")))
+
+
+def as_read(case, text, **options):
+    times = inputs_of(case, counts=case.counts, travel_times=table(text), **options).travel_times
+    return dict(zip(times["site"], times["observed"], strict=True))
+
+
+def refusal(case, text):
+    return case.refusal("--travel-times", case.write("times.csv", table(text)))
+
+
+@pytest.mark.parametrize("per_minute", [1, 60, 1 / 60])
+def test_every_unit_gives_the_time_fields_own(town, per_minute):
+    town.sql("UPDATE links SET free_flow_time = free_flow_time * ?", per_minute)
+    minutes = metres(town)[1] / 400
+    written = {
+        "time": minutes * per_minute,
+        "Travel_Time": f"0:{minutes // 1:02.0f}:{minutes % 1 * 60:07.4f}",
+        "minutes": minutes,
+        "travel_time_seconds": 60 * minutes,
+        "speed": 24,
+        "mph": 24 / 1.609344,
+    }
+    for column, value in written.items():
+        found = as_read(town, f"link_id {column} \n 1 {value}")
+        assert found == {"link 1 AB": pytest.approx(minutes * per_minute, rel=1e-5)}, column
+
+
+def test_probe_rows_are_filtered_and_averaged_as_times(town):
+    rows = "ID time v \n 1 07:00 20 \n 1 07:15 60 \n 1 07:30 0 \n 1 12:00 90 \n 2 07:00 _"
+    found = as_read(town, rows, columns="link_id=ID,speed=v", where="time=07:00..08:00")
+    assert found == {"link 1 AB": pytest.approx(metres(town)[1] / 500)}
+
+
+def test_a_journey_has_its_time_once_or_on_each_link(town):
+    rows = (
+        "journey link_id minutes \n a 2 _ \n A 9 30 \n a 12 _ \n b 1 9 \n b 5 4 \n b 5 6 \n _ 1 8"
+    )
+    assert as_read(town, rows) == {"a": 30, "b": 14, "link 1 AB": 8}
+    by_speed = as_read(town, "journey link_id speed \n a 1 30 \n a 5 30")
+    assert by_speed == {"a": pytest.approx(metres(town)[[1, 5]].sum() / 500)}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("journey link_id time \n a 2 9 \n a 12 _", "row 2: the journey 'a' is not one unbroken"),
+        ("journey link_id time \n a 2 9 \n a 9 _ \n a 12 8", "row 2: the journey 'a' lacks a time"),
+        ("link_id time \n 1 600 \n 5 300", "in another unit"),
+        ("link_id time \n 99 5", "row 2: link 99 is not in the network"),
+        ("link_id travel_time \n 1 4:35", "row 2: travel_time '4:35' is not a number"),
+        ("link_id delay \n 1 5", "needs the columns link_id, travel_time"),
+        ("link_id time \n 1 0", "holds no times"),
+    ],
+)
+def test_faults_are_named(town, text, message):
+    assert message in refusal(town, text)
+
+
+def test_speeds_need_lengths_that_mean_something(yang):
+    yang.sql("UPDATE links SET free_flow_time = distance")
+    assert "unit of the time field is not known" in refusal(yang, "link_id speed \n 1 50")
+
+
+def test_coded_speeds_that_cannot_be_right_are_named(town):
+    town.sql("UPDATE links SET free_flow_time = free_flow_time / 10 WHERE link_id = 9")
+    town.sql("UPDATE links SET free_flow_time = free_flow_time * 10 WHERE link_id = 11")
+    found = warnings_of(town, "--calibrate-times=tuned")
+    assert "over 160 km/h on links 9," in found and "under 5 km/h on links 11," in found
+    assert "km/h" not in warnings_of(town)
+
+
+def test_modelled_times_are_aequilibraes_and_judged_by_tags_test(yang):
+    congested = host.results_of(yang.assignment(yang.truth)).rename(columns=str.lower)
+    time = congested["congested_time_ab"]
+    journeys = {"near": ([1, 5], 1.1), "far": ([2, 9, 12], 1.2), "short": ([14], 1.25)}
+    rows = [
+        {"journey": name, "link_id": link, "time": factor * time[links].sum()}
+        for name, (links, factor) in journeys.items()
+        for link in links
+    ]
+    rows.append({"link_id": 14, "time": 1.25 * time[14]})
+    yang.add_matrix("truth", trips=yang.truth)
+    options = {"travel_times": pd.DataFrame(rows), "gap": 1e-6}
+    found = aeq_odpfe.compare(yang.folder, "prior", "truth", yang.counts, **options)
+    times = found.travel_times
+    assert (times["observed"] / times["after"]).tolist() == pytest.approx(
+        [1.1, 1.2, 1.25, 1.25], 1e-3
+    )
+    assert times["within_after"].tolist() == [True, False, True, False]
+    assert [fit["meets_tag"] for fit in found.summary["travel_times"]] == [False, None]
+    assert "misses TAG's test" in str(found)
+
+
+def real_grid(grid):
+    """The grid as it really is, a tenth slower and uneven, with its flows and times."""
+    factor = 1.1 * np.random.default_rng(0).lognormal(0, 0.1, len(grid.links))
+    real = replace(grid, links=grid.links.eval("free_flow_time = free_flow_time * @factor"))
+    flows = real.flows(grid.truth).merge(real.links.drop(columns="direction"))
+    return factor, flows.assign(time=flows.eval(BPR))
+
+
+def test_calibration_finds_the_real_times_and_predicts_uncounted_links_better(shared_grid):
+    factor, real = real_grid(shared_grid)
+    is_probed = real["link_id"] % 3 > 0
+    probes = real.loc[is_probed, ["link_id", "direction", "time"]].eval("std = 0.02 * time")
+    wrong = real.loc[~is_probed, ["link_id", "direction"]].assign(time=2.0, hold_out="yes")
+    counts = real.loc[::5, ["link_id", "direction", "count"]]
+
+    def links(**options):
+        options |= {"calibrate_times": "tuned", "check": "none"}
+        return aeq_odpfe.estimate(shared_grid.assignment(), counts, **options).links
+
+    def error(found):
+        flows = found[["adjusted_flow_ba", "adjusted_flow_ab"]].to_numpy().ravel()
+        return rmse((flows - real["count"]).drop(counts.index))
+
+    found = links(travel_times=probes)
+    assert error(found) < 0.95 * error(links())
+    miss = np.log(found["time_factor_ab"] / factor)
+    was_probed = found["link_id"] % 3 > 0
+    assert rmse(miss[was_probed]) < 0.5 * rmse(np.log(factor))
+    assert abs(miss[~was_probed].mean()) < 0.04  # they follow the others
+    assert found.equals(links(travel_times=pd.concat([probes, wrong])))
+
+
+def test_times_that_agree_within_their_error_change_nothing(shared_grid):
+    real = shared_grid.counts.merge(shared_grid.links.drop(columns="direction"))
+    noise = np.random.default_rng(0).normal(1, 0.05, len(real))
+    probes = real.assign(time=noise * real.eval(BPR))
+    result = aeq_odpfe.estimate(
+        shared_grid.assignment(),
+        shared_grid.counts[::3],
+        travel_times=probes[["link_id", "direction", "time"]],
+        calibrate_times="tuned",
+        check="none",
+    )
+    assert (result.links["time_factor_ab"] == 1).all()
+
+
+def test_the_decoupled_method_takes_observed_times_as_its_costs(yang):
+    """At these, link 7 is too slow to be on any cheapest path."""
+    times = yang.write("times.csv", table("link_id time \n 1 13 \n 5 13 \n 7 40"))
+    paths = yang.folder / "paths.csv"
+    flags = "--tolerance=0.01", "--gamma=0.01", "--path-flows", paths, "--overwrite", "--check=none"
+
+    def links_used(*more):
+        yang.estimate(*flags, "--travel-times", times, *more)
+        return {link for path in pd.read_csv(paths)["links"] for link in path.strip("[]").split()}
+
+    assert "7" in links_used("--costs=counts") - links_used()
+    assert yang.table("new_times")["observed"].tolist() == [13, 13, 40]
+    assert "needs --travel-times" in yang.refusal("--costs=observed")
+
+
+def test_a_journey_includes_its_turn_penalties_and_its_period(yang):
+    if yang.has_matrix_records:
+        pytest.skip("only AequilibraE 2 has turn penalties")
+    periods = [{"name": "am", "preload": "capacity"}, {"name": "pm"}]
+    (config := yang.folder / "job.yml").write_text(json.dumps({"periods": periods}))
+    yang.sql(
+        "INSERT INTO turn_restrictions (from_node, via_node, to_node, penalty, modes) "
+        "VALUES (1, 5, 3, 0.5, 'c')"
+    )
+    rows = [(period, link) for period in ("am", "pm", "") for link in (1, 5)]
+    times = pd.DataFrame(rows, columns=["period", "link_id"]).assign(journey="a", time=30)
+    flags = "--config", config, "--travel-times", yang.write("times.csv", times)
+    yang.estimate(*flags, counts=yang.counts.eval("count = 2 * count"))
+    am, pm, day = yang.table("new_times")["after"]
+    flows = yang.table("new_pm_links").set_index("link_id")["adjusted_flow_ab"][[1, 5]]
+    assert pm == pytest.approx(0.5 + np.sum(12 * (1 + 0.15 * (flows / 250) ** 4)))
+    assert am > 1.1 * pm and day == pytest.approx((am + pm) / 2)
