@@ -29,13 +29,14 @@ class Estimate(Algorithm):
     ID = "estimate"
     TITLE = "Estimate a matrix from counts"
     HELP = f"""Adjusts an origin-destination matrix of an AequilibraE project so that, once \
-assigned, it fits traffic counts. The prior and the network are left as they are.
+assigned, it fits traffic counts. The prior and the network's own fields are left as they are.
 
 {ABOUT_COUNTS}
 
 The aim "counts" gives the closest fit on the network as it is. The aim "trips" leaves the \
 errors of the routes out of the matrix, and gives them as a layer. That matrix is nearer the true \
-trips. "Forecast the traffic" works from either.
+trips. "Forecast the traffic" works from either. With a new link field, the free-flow times \
+are calibrated along with the matrix and saved there. Assign the new matrix with that field.
 
 Points that cannot be placed for sure are left out. Use "Locate counts" to see and correct those.
 
@@ -52,6 +53,7 @@ The first run compiles for about half a minute. Assignments are by AequilibraE."
         yield form.option("name", "Name of the new matrix", optional=False)
         yield form.option("overwrite", "Replace an earlier estimate of that name")
         yield form.option("aim", "Aim: fit the counts, or estimate the true trips")
+        yield form.option("calibrate_times", "New link field, to calibrate the times too")
         yield form.option("max_change", "Most trips to move, as a share such as 0.1")
         yield form.option("target_rmse", "%RMSE to reach with the least change")
         yield from form.assignment()

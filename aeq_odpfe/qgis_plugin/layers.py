@@ -35,9 +35,10 @@ DESIRE_LINES = Output(
     "DESIRE_LINES", "desire_lines", "Largest changes between zones", LINES, styles.desire_lines
 )
 ROUTE_ERRORS = Output("ROUTE_ERRORS", "route_errors", "Route errors", LINES, styles.route_errors)
+TIMES = Output("TIME_CHANGES", "time_changes", "Calibrated times", LINES, styles.time_changes)
 TURNS = Output("TURNING_VOLUMES", "turns", "Turning volumes", LINES, styles.turns)
 LOCATED = Output("OUTPUT", "counts", "Located counts", POINTS, styles.located)
-OF_ESTIMATE = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS, TURNS]
+OF_ESTIMATE = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS, TURNS, TIMES]
 OF_COMPARISON = [LINKS, ZONES, DESIRE_LINES, TURNS]
 OF_FORECAST = [Output("OUTPUT", "links", "Later volumes and growth", LINES, styles.growth), TURNS]
 OF_SCHEME = [

@@ -77,6 +77,12 @@ def route_errors(layer: Any) -> None:
     _draw(layer, _link_rules(layer, "route_error_tot", "Routes are off", words, OF_ROUTES))
 
 
+def time_changes(layer: Any) -> None:
+    words = "Per cent slower,", "Per cent faster,"
+    _draw(layer, _link_rules(layer, "percent", "Per cent changed,", words, OF_ROUTES[::-1]))
+    _label(layer, '"corridor"')
+
+
 def _link_rules(
     layer: Any, field: str, small: str, words: tuple[str, str], colours: tuple[str, str]
 ) -> list[Rule]:

@@ -54,6 +54,9 @@ sinks = dict.fromkeys(["OUTPUT", "ROUTE_ERRORS"], "TEMPORARY_OUTPUT")
 route_errors = desktop.run("estimate", values | sinks | {"NAME": "direct", "AIM": 1})[
     "ROUTE_ERRORS"
 ]
+tuned = {"NAME": "tuned", "CALIBRATE_TIMES": "tuned_time", "TIME_CHANGES": "TEMPORARY_OUTPUT"}
+times = desktop.run("estimate", values | sinks | tuned)["TIME_CHANGES"]
+seen["calibrated times"] = sum(desktop.rules_of(times).values())
 seen["route errors"] = sum(desktop.rules_of(route_errors).values())
 
 with core.edit(located):
