@@ -14,7 +14,7 @@ from ..model.network import AB, BA, BOTH
 from ..support.arrays import Array
 from ..support.errors import InputError, first_few
 from ..tables.table import Table
-from ..tables.values import as_word, header_key
+from ..tables.values import as_word, header_key, with_plain_signs
 
 UNSTATED = 9
 DIRECTIONS: dict[str, float] = {
@@ -34,6 +34,9 @@ def read_directions(table: Table, may_be_degrees: bool = False) -> None:
     """Agencies write N, NB or S->N under `direction` as well as under `heading`."""
     for column in "direction", "heading":
         if column in table:
+            words = table.words(column)
+            plain = {word: with_plain_signs(word) for word in set(words)}
+            table.fill(column, [plain[word] for word in words])
             _ask_about_pairs(table, column)
             words = table.words(column)
             arriving = {word: heading_of_arrow(word) or word for word in set(words)}

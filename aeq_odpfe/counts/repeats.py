@@ -1,17 +1,18 @@
 """Merging the rows of one site, and scaling the counts."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..locating.compass import HEADINGS
+from ..locating.compass import HEADINGS, MOVEMENTS
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import YES_NO, Table
+from ..tables.values import as_number, as_word, header_key, with_plain_signs
 from .columns import was_located
 from .directions import DIRECTIONS
 from .intervals import (
@@ -132,11 +133,7 @@ def sites_of_rows(table: Table, settings: Settings) -> tuple[Array, Array]:
     """The site of each row, and the first row of each site."""
 
     def words(column: str) -> list[object]:
-        meanings: dict[str, Any] = {"direction": DIRECTIONS, "heading": HEADINGS}.get(column, {})
-        meaning = {
-            word: meanings.get(word.casefold(), word.casefold())
-            for word in set(table.words(column))
-        }
+        meaning = {word: _meaning(table, column, word) for word in set(table.words(column))}
         return [meaning[word] for word in table.words(column)]
 
     names = [column for column in NAMES_OF_SITE.split() if column in table]
@@ -153,6 +150,20 @@ def sites_of_rows(table: Table, settings: Settings) -> tuple[Array, Array]:
     site = [number_of.setdefault(key, len(number_of)) for key in zip(*keys, strict=True)]
     site = site or [0] * len(table)
     return np.array(site, int), np.unique(site, return_index=True)[1]
+
+
+def _meaning(table: Table, column: str, word: str) -> object:
+    """The same for all spellings that are read alike."""
+    plain = as_word(with_plain_signs(word)).casefold()
+    if column == "direction":
+        return DIRECTIONS.get(plain, plain)
+    if column == "heading":
+        return HEADINGS.get(header_key(word), plain)
+    if column == "movement":
+        return MOVEMENTS.get(header_key(word), plain)
+    is_an_id = column in table.known and table.known[column].holds == "number"
+    number = as_number(word, table.decimal) if is_an_id else None
+    return plain if number is None else number
 
 
 def scale_counts(table: Table, settings: Settings, keeps_rows: bool) -> None:
