@@ -8,7 +8,14 @@ import pandas as pd
 
 from ..support.arrays import Array
 from ..tables.table import Table
-from ..tables.times import from_serial, moment_of, possible_orders, weekday_of
+from ..tables.times import (
+    from_serial,
+    moment_of,
+    moments_of,
+    names_times,
+    possible_orders,
+    weekday_of,
+)
 from ..tables.values import POINT, as_number, header_key
 
 # As header keys, for columns that hold just a number.
@@ -38,7 +45,9 @@ class Intervals:
             if re.search("dat[eu]|time|stamp|start", key):
                 words = [str(from_serial(word)) for word in words]
             order = possible_orders(words)[0]
-            days, seconds = zip(*(moment_of(word, order) for word in words), strict=True)
+            days, seconds, _ = zip(*(moment_of(word, order) for word in words), strict=True)
+            if names_times(key) and (as_times := _all_as_times(words, order)):
+                seconds = as_times
             if _mostly([day is not None for day in days], codes):
                 dates[place] = np.array([day.toordinal() if day else 0 for day in days])[codes]
             elif key in PARTS_OF_DAY or _mostly([weekday_of(w) is not None for w in words], codes):
@@ -59,6 +68,14 @@ class Intervals:
     @property
     def known(self) -> list[Array]:
         return [part for part in (self.day, self.time) if part is not None]
+
+
+def _all_as_times(words: list[str], order: str) -> tuple[int | None, ...]:
+    """Such as 0700. Empty if some number is no time, as where the intervals are just numbered."""
+    moments = moments_of(words, order)
+    if any(word.isdigit() and moments[word].seconds is None for word in words):
+        return ()
+    return tuple(moments[word].seconds for word in words)
 
 
 def _mostly(is_so: list[bool], codes: Array) -> bool:

@@ -6,7 +6,7 @@ import pandas as pd
 from ..support.arrays import Array
 from ..tables.stray_rows import TOTAL
 from ..tables.table import Table
-from ..tables.times import DAY_FIRST, moment_of, weekday_of
+from ..tables.times import DAY_FIRST, Moment, moment_of, weekday_of
 from ..tables.values import POINT, as_number
 from .intervals import Intervals, groups_of
 
@@ -75,7 +75,7 @@ def _sums_by_site(
 
 def _is_name(word: str) -> bool:
     """And no number, date or time."""
-    is_moment = moment_of(word, DAY_FIRST) != (None, None) or weekday_of(word) is not None
+    is_moment = moment_of(word, DAY_FIRST) != Moment(None, None) or weekday_of(word) is not None
     return bool(word) and as_number(word, POINT) is None and not is_moment
 
 

@@ -4,32 +4,46 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from enum import Enum, auto
+from enum import Enum
+from functools import cached_property
 from typing import Any
 
 from ..support.errors import Findings, InputError, first_few
-from .sheet import Sheet
-from .times import ORDERS, TIME, from_serial, moment_of, possible_orders, weekday_of
-from .values import COMMA, POINT, Cell, as_number, as_word, tidied
+from .clock import DAY
+from .ranges import Range, Value, overlap
+from .sheet import Row, Sheet
+from .times import (
+    ORDERS,
+    Moment,
+    is_like_a_time,
+    moment_of,
+    moments_of,
+    names_times,
+    possible_orders,
+    shape_of,
+    weekday_of,
+)
+from .values import COMMA, POINT, Cell, as_number, as_word, header_key, tidied, with_plain_signs
 
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-Value = tuple[float, ...]  # empty if a cell has none of the sort that is wanted
+OTHER_CYCLES = {"hh", "day", "weekday", "dayofweek", "dow", "week", "month"}  # as header keys
 
 
 class Sort(Enum):
-    """What a condition asks about."""
+    """What a condition asks about, with an example."""
 
-    DATE = auto()
-    TIME = auto()
-    DATE_AND_TIME = auto()
-    WEEKDAY = auto()
-    OTHER = auto()
+    DATE = "2025-04-08"
+    TIME = "07:15"
+    DATE_AND_TIME = "2025-04-08 07:15"
+    WEEKDAY = "Tue"
+    OTHER = "7"
 
 
 @dataclass(frozen=True)
 class _Column:
     """The distinct cells of one, under one order of day and month."""
 
+    name: str
     cells: set[Cell]
     order: str
 
@@ -48,52 +62,121 @@ class _Column:
 
     def matching(self, text: str) -> set[Cell]:
         """`text` is a value or LOW..HIGH, or several such with commas between."""
-        word = as_word(tidied(text)).casefold()
-        same = {cell for cell in self.cells if as_word(cell).casefold() == word}
+        word = _plainly(tidied(text))
+        same = {cell for cell in self.cells if _plainly(cell) == word}
         if len(parts := _choices(text)) > 1:
             return same.union(*map(self.matching, parts))
-        sort = self._sort_of(text)
-        low, high = self._ends(text)
-        values = {cell: self._value(cell, sort) for cell in self.cells if low and high}
-        return same | {cell for cell, value in values.items() if value and low <= value <= high}
+        if not (wanted := self._range(text)):
+            return same
+        values = self._values(self._sort_of(text))
+        return same | {cell for cell, value in values.items() if wanted.holds(value)}
+
+    def cut_by(self, text: str) -> list[Cell]:
+        """The intervals that lie across an end of this range."""
+        if not (wanted := self._range(text)):
+            return []
+        values = self._values(self._sort_of(text))
+        return sorted((cell for cell, value in values.items() if wanted.cuts(value)), key=str)
+
+    def not_understood(self, text: str) -> dict[Cell, Sort]:
+        """Cells that are plainly of the sort that `text` asks about, unlike a label or a note."""
+        if (sort := self._sort_of(text)) is Sort.OTHER:
+            return {}
+        values = self._values(sort)
+        shapes = set(map(shape_of, values))
+
+        def is_of_the_sort(cell: Cell) -> bool:
+            if sort in (Sort.TIME, Sort.DATE_AND_TIME) and is_like_a_time(cell):
+                return bool(values) or sort is Sort.TIME
+            is_a_figure = bool(values) and sort is Sort.TIME and _number(cell) is not None
+            return is_a_figure or (shape_of(cell) in shapes and bool(re.search(r"\d", str(cell))))
+
+        return dict.fromkeys(filter(is_of_the_sort, self.cells - values.keys()), sort)
 
     def _overlap(self, conditions: list[str]) -> bool:
-        """Ranges that only touch, as 7..8 and 8..9, are not taken to."""
-        lows, highs = zip(*map(self._ends, conditions), strict=True)
-        if not all((*lows, *highs)) or any(len(_choices(text)) > 1 for text in conditions):
+        if any(len(_choices(text)) > 1 for text in conditions):
             return False
-        has_one_value = any(low == high for low, high in zip(lows, highs, strict=True))
-        return bool(max(lows) <= min(highs) if has_one_value else max(lows) < min(highs))
+        ranges = [wanted for text in conditions if (wanted := self._range(text))]
+        return len(ranges) == len(conditions) and overlap(ranges)
 
-    def _ends(self, text: str) -> tuple[Value, Value]:
-        low, _, high = text.partition("..")
+    def _range(self, text: str) -> Range | None:
+        """None if it is just a word."""
+        first, _, last = map(str.strip, text.partition(".."))
         sort = self._sort_of(text)
-        return self._value(low.strip(), sort), self._value((high or low).strip(), sort)
+        low, high = (
+            _value(end, moment_of(end, self.order, is_a_time=sort is Sort.TIME), sort)
+            for end in (first, last or first)
+        )
+        if low and not high and sort is not Sort.OTHER and self._sort_of(last) is not sort:
+            raise InputError(f"--where {self.name}={text}: write both ends as {sort.value} is.")
+        if not low or not high:
+            return None
+        wanted = Range(low.start, high.start)
+        if wanted.wraps and not self._goes_round(sort):
+            raise InputError(
+                f"--where {self.name}={text}: only a range of times or weekdays may fall. Write "
+                f"{last}..{first}, or two ranges with a comma between."
+            )
+        return wanted
+
+    def _goes_round(self, sort: Sort) -> bool:
+        if sort is Sort.OTHER:
+            return names_times(self.name) or header_key(self.name) in OTHER_CYCLES
+        return sort in (Sort.TIME, Sort.WEEKDAY)
 
     def _sort_of(self, text: str) -> Sort:
         first = _choices(text)[0].partition("..")[0].strip()
         has_date = any(moment_of(first, order).date for order in ORDERS) and not first.isdigit()
-        has_time = moment_of(first, self.order).seconds is not None
-        if has_date:
+        moment = moment_of(first, self.order)
+        has_time = moment.seconds is not None and not moment.length
+        if has_date and not moment.length:
             return Sort.DATE_AND_TIME if has_time else Sort.DATE
-        if has_time and TIME.fullmatch(first.casefold()):
+        if has_time and re.fullmatch(r"\d[\d:.h ]*([ap]\.? ?m?\.?)?", _plainly(first)):
+            return Sort.TIME
+        if re.fullmatch(r"\d\d?\.?\d\d", first) and len(first) > 2 and self._has_worded_times:
             return Sort.TIME
         return Sort.OTHER if weekday_of(first) is None else Sort.WEEKDAY
 
-    def _value(self, cell: Cell, sort: Sort) -> Value:
-        if sort is Sort.OTHER:
-            truth = TRUTH.get(str(cell).casefold())
-            numbers = truth, as_number(cell, POINT), as_number(cell, COMMA)
-            return tuple(number for number in numbers if number is not None)[:1]
-        date, seconds = moment_of(from_serial(cell), self.order)
-        if sort is Sort.WEEKDAY:
-            weekday = date.weekday() if date else weekday_of(cell)
-            return () if weekday is None else (weekday,)
-        if sort is Sort.TIME:
-            return () if seconds is None else (seconds,)
-        if date is None:
-            return ()
-        return (date.toordinal(),) if sort is Sort.DATE else (date.toordinal(), seconds or 0)
+    @cached_property
+    def _has_worded_times(self) -> bool:
+        """Such as 0700-0715, which cannot be compared with 0700 as numbers are."""
+        return names_times(self.name) and not self._values(Sort.OTHER)
+
+    @cached_property
+    def _moments(self) -> dict[Cell, Moment]:
+        return moments_of(self.cells, self.order)
+
+    def _values(self, sort: Sort) -> dict[Cell, Value]:
+        """Of the cells that have one of this sort."""
+        moments = {} if sort is Sort.OTHER else self._moments
+        values = (_value(cell, moments.get(cell, Moment(None, None)), sort) for cell in self.cells)
+        return {cell: value for cell, value in zip(self.cells, values, strict=True) if value}
+
+
+def _value(cell: Cell, moment: Moment, sort: Sort) -> Value | None:
+    date, seconds, length = moment
+    if sort is Sort.OTHER:
+        number = TRUTH.get(str(cell).casefold(), _number(cell))
+        return None if number is None else Value(number)
+    if sort is Sort.WEEKDAY:
+        weekday = date.weekday() if date else weekday_of(cell)
+        return None if weekday is None else Value(weekday)
+    if sort is Sort.TIME:
+        return None if seconds is None else Value(seconds, length)
+    if sort is Sort.DATE:
+        return Value(date.toordinal()) if date else None
+    if date is None or (seconds is None and is_like_a_time(cell)):
+        return None
+    return Value(date.toordinal() * DAY + (seconds or 0), length)
+
+
+def _number(cell: Cell) -> float | None:
+    number = as_number(cell, POINT)
+    return as_number(cell, COMMA) if number is None else number
+
+
+def _plainly(cell: Cell) -> str:
+    return as_word(with_plain_signs(str(cell))).casefold()
 
 
 def _choices(text: str) -> list[str]:
@@ -110,17 +193,19 @@ def rows_where(
         sheet.require_values(place)
         name = sheet.header[place]
         tidy = {cell: tidied(cell) for cell in {_hashable(row.cell(place)) for row in sheet.rows}}
-        ends = [
-            end.strip() for text in texts for part in _choices(text) for end in part.split("..")
-        ]
+        parts = [part for text in texts for part in _choices(text)]
+        ends = [end.strip() for part in parts for end in part.split("..")]
         orders = [dates] if dates else possible_orders([*tidy.values(), *ends])
-        columns = [_Column(set(tidy.values()), order) for order in orders]
+        columns = [_Column(str(name), set(tidy.values()), order) for order in orders]
         wanted, *otherwise = (column.meeting(texts) for column in columns)
         if otherwise and otherwise[0] != wanted:
             raise InputError(
                 f"--where {name}={texts[0]}: nothing in that or in {sheet.name} tells day from "
                 "month. Say which with --dates day-first or --dates month-first."
             )
+        for part in parts:
+            _refuse_unclear(sheet, rows, place, unclear=columns[0].not_understood(part))
+            findings.warnings += _cut_intervals(sheet, columns[0], part, kept=wanted)
         findings.warnings += _idle_choices(sheet, name, columns[0], texts)
         kept = [row for row in rows if tidy[_hashable(row.cell(place))] in wanted]
         if rows and not kept:
@@ -137,9 +222,31 @@ def _hashable(cell: Any) -> Any:
     return cell if isinstance(cell, str | int | float) else tidied(cell)
 
 
+def _refuse_unclear(sheet: Sheet, rows: list[Row], place: int, unclear: dict[Cell, Sort]) -> None:
+    """Such a row may well be one of those that are wanted."""
+    for row in rows if unclear else ():
+        if (cell := tidied(row.cell(place))) in unclear:
+            raise InputError(
+                f"{sheet.name}, row {row.number}: --where cannot tell when '{str(cell)[:40]}' "
+                f"under '{sheet.header[place]}' is. Write it as {unclear[cell].value} is, or "
+                "remove the row."
+            )
+
+
+def _cut_intervals(sheet: Sheet, column: _Column, text: str, kept: set[Cell]) -> Iterator[str]:
+    cut = column.cut_by(text)
+    for fate, is_kept in ("kept whole", True), ("left out", False):
+        if cells := [f"'{cell}'" for cell in cut if (cell in kept) == is_kept]:
+            yield (
+                f"--where {column.name}={text} does not hold all of {first_few(cells, 3)} in "
+                f"{sheet.name}, whose rows are {fate}. Give a range from the start of one "
+                "interval to the end of another."
+            )
+
+
 def _idle_choices(sheet: Sheet, name: str, column: _Column, texts: list[str]) -> Iterator[str]:
     """A warning, if some of the values that are wanted match no row. They may be misspelt."""
-    words = {as_word(cell).casefold() for cell in column.cells}
-    parts = [part for text in texts if text.casefold() not in words for part in _choices(text)]
+    words = set(map(_plainly, column.cells))
+    parts = [part for text in texts if _plainly(text) not in words for part in _choices(text)]
     if column.cells and (idle := [f"'{part}'" for part in parts if not column.matching(part)]):
         yield f"--where: no row of {sheet.name} has {name} = {' or '.join(idle)}."

@@ -110,3 +110,11 @@ def test_rows_that_total_others_in_any_language(shared_village, kind):
     assert read(shared_village, kind, two_stations, repeats="sum")[0] == [1770, 3540]
     by_chance = {"class of vehicle": ["van", "bus", "car"], "count": [2, 3, 5]}
     assert read(shared_village, kind, by_chance, repeats="sum") == ([10], "")
+
+
+def test_times_without_a_colon(shared_village, kind):
+    table = {"Time": ["0700", "0715", "0800"] * 2, "count": [190, 195, 1, 180, 200, 2]}
+    counts, warnings = read(shared_village, kind, table, repeats="sum", where="Time=07:00..07:45")
+    assert counts == [765] and "time comes twice" in warnings
+    numbered = {"Interval": range(50, 170), "count": 10}
+    assert read(shared_village, kind, numbered, repeats="sum") == ([1200], "")
