@@ -91,7 +91,7 @@ def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
     renamed = settings.columns or {}
     known = known_columns(settings) | OF_TRAVEL_TIMES
     for ours in renamed:
-        if ours not in known and not ours.startswith("count:"):
+        if ours not in [*known, "trips"] and not ours.startswith("count:"):
             raise InputError(
                 f"--columns: we have no column '{ours}'. {did_you_mean(ours, COLUMNS)}"
             )

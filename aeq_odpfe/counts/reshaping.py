@@ -26,7 +26,8 @@ from .directions import DIRECTIONS, read_directions
 from .repeats import sites_of_rows
 from .value_columns import ValueColumn, value_columns
 
-IN_OTHER_TABLES = {"zone", "sector", "origin", "destination"}  # columns of sectors and frozen cells
+# The columns of sectors, frozen cells and lists of trips.
+IN_OTHER_TABLES = {"zone", "sector", "origin", "destination", "trips"}
 # As header keys. A switch has the value that puts a row to use.
 SWITCHES = dict.fromkeys(["activate", "active", "enabled", "use", "include", "valid"], 1.0)
 SWITCHES |= dict.fromkeys(["exclude", "excluded", "ignore", "disabled", "skip"], 0.0)

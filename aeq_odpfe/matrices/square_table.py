@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import InputError, first_few
+from ..support.errors import Findings, InputError, first_few
 from ..tables.formats import read_file
 from ..tables.sheet import Row, Sheet
 from ..tables.values import COMMA, POINT, DecimalVote, as_number, as_word, tidied
@@ -19,22 +20,22 @@ from .zone_lookups import NEW_LOOKUP
 TRANSPOSED = re.compile(r"(to|dest\w*)\W+(from|orig)", re.IGNORECASE)  # in the corner
 
 
-def square_table(source: str, centroids: Array, settings: Settings) -> StoredMatrix | None:
-    """None if the file holds no such table."""
+def square_table(
+    source: str, as_it_came: Sheet, centroids: Array, settings: Settings, findings: Findings
+) -> StoredMatrix | None:
+    """None if the file holds no such table. `as_it_came`, its header was not sought among ids."""
     ids = set(map(str, centroids.tolist()))
-    sheet = read_file(
-        source, lambda cells: len(ids.intersection(map(_as_id, cells))), settings.encoding
+    sheet = _with_origins_as_header(as_it_came, ids) or read_file(
+        source, lambda cells: len(ids.intersection(map(as_id, cells))), settings.encoding
     )
-    rows = [row for row in sheet.rows if _as_id(row.cell(0)) or any(map(tidied, row.cells[1:]))]
+    rows = [row for row in sheet.rows if as_id(row.cell(0)) or any(map(tidied, row.cells[1:]))]
     if not rows:
         return None
     header = list(sheet.header)
-    if _as_id(header[0]) == _as_id(rows[0].cell(0)) != "" and len(rows[0].cells) > len(header):
+    if as_id(header[0]) == as_id(rows[0].cell(0)) != "" and len(rows[0].cells) > len(header):
         header.insert(0, "")  # R writes no corner
-    columns = {place: int(zone) for place, zone in enumerate(map(_as_id, header)) if place and zone}
-    origins = {
-        number: int(zone) for number, row in enumerate(rows) if (zone := _as_id(row.cell(0)))
-    }
+    columns = {place: int(zone) for place, zone in enumerate(map(as_id, header)) if place and zone}
+    origins = {number: int(zone) for number, row in enumerate(rows) if (zone := as_id(row.cell(0)))}
     shared = set(columns.values()) & set(origins.values())
     if len(shared) < max(2, len(columns) / 2) or len(set(origins.values())) < len(origins) / 2:
         return _without_labels(source, len(centroids), settings)
@@ -57,7 +58,16 @@ def square_table(source: str, centroids: Array, settings: Settings) -> StoredMat
     return StoredMatrix(size=len(zones), cores={"trips": trips}, lookups={NEW_LOOKUP: zones})
 
 
-def _as_id(cell: Any) -> str:
+def _with_origins_as_header(sheet: Sheet, ids: set[str]) -> Sheet | None:
+    """SATURN and TUBA write each origin before its trips, and no row of destinations."""
+    origins = [as_id(row.cell(0)) for row in sheet.rows]
+    is_each_once = len(set(origins)) == len(origins) == len(sheet.header) - 1
+    if sheet.has_header or not is_each_once or not ids <= set(origins):
+        return None
+    return replace(sheet, header=["", *origins])
+
+
+def as_id(cell: Any) -> str:
     """Blank unless it is a whole number."""
     number = as_number(as_word(tidied(cell)), POINT)
     return str(int(number)) if number is not None and number % 1 == 0 else ""

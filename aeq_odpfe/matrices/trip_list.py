@@ -1,5 +1,6 @@
 """A matrix that comes as a table of origin, destination and trips."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,11 @@ from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
 from ..tables.formats import read_file
-from ..tables.sheet import Column
+from ..tables.sheet import Column, Sheet
 from ..tables.table import Table, places_of
 from ..tables.values import header_key
 from .other_tools import as_trip_list
-from .square_table import square_table
+from .square_table import as_id, square_table
 from .stored import StoredMatrix
 from .zone_lookups import NEW_LOOKUP
 
@@ -35,16 +36,16 @@ def read_trip_list(
     """Pairs that are not listed have no trips, and rows of one pair add up. A table that is no such
     list may be a square one."""
     renamed = {ours: name for ours, name in (settings.columns or {}).items() if ours in ENDS}
-    names = [*ENDS, *TRIPS, *renamed.values()]
-    names += [name for column in ENDS.values() for name in column.other_names]
-    keys = set(map(header_key, names))
-    sheet = as_trip_list(file, settings.encoding) or read_file(
-        source, lambda cells: len(keys.intersection(map(header_key, cells))), settings.encoding
-    )
+    sheet = as_trip_list(file, settings.encoding) or _sheet_of(source, settings)
     own_findings = Findings(warnings=findings.warnings)
+    if len(places_of(sheet, ENDS, renamed)) < len(ENDS):
+        is_a_list = not sheet.has_header and _starts_with_two_zones(sheet, centroids)
+        may_be_square = not is_a_list or _is_about_square(sheet, len(centroids))
+        if may_be_square and (square := square_table(source, sheet, centroids, settings, findings)):
+            return square
+        if is_a_list:
+            sheet = _with_usual_names(sheet, findings)
     of_ends = places_of(sheet, ENDS, renamed).values()
-    if len(of_ends) < len(ENDS) and (square := square_table(source, centroids, settings)):
-        return square
     others = [str(name) for at, name in enumerate(sheet.header) if name and at not in of_ends]
     cores = _columns_of_trips(others, settings) if len(of_ends) == len(ENDS) else []
     if cores and (unread := [name for name in others if name not in cores]):
@@ -89,16 +90,49 @@ def read_trip_list(
     return StoredMatrix(size=size, cores=matrices, lookups={NEW_LOOKUP: centroids})
 
 
+def _sheet_of(source: str, settings: Settings) -> Sheet:
+    """A figure is no sign of a header, even if the user has given it as a name."""
+    names = [*ENDS, *TRIPS, *(name for column in ENDS.values() for name in column.other_names)]
+    names += [name for ours, name in (settings.columns or {}).items() if ours in [*ENDS, "trips"]]
+    keys = {key for key in map(header_key, names) if not key.isdigit()}
+    return read_file(
+        source, lambda cells: len(keys.intersection(map(header_key, cells))), settings.encoding
+    )
+
+
+def _starts_with_two_zones(sheet: Sheet, centroids: Array) -> bool:
+    """In a good part of its rows, as a later year may have more zones."""
+    ids = set(map(str, centroids.tolist()))
+    pairs = sum({as_id(row.cell(0)), as_id(row.cell(1))} <= ids for row in sheet.rows)
+    return len(sheet.header) > 2 and 4 * pairs >= len(sheet.rows)
+
+
+def _is_about_square(sheet: Sheet, zones: int) -> bool:
+    width = len(sheet.header)
+    return abs(len(sheet.rows) - width) <= 1 and width >= min(zones, 5)
+
+
+def _with_usual_names(sheet: Sheet, findings: Findings) -> Sheet:
+    """Those of a list without a header, as SATURN, Cube and TransCAD write it."""
+    header = [*ENDS, *(sheet.header[2:] if len(sheet.header) > 3 else ["trips"])]
+    findings.warnings.append(
+        f"{sheet.name} has no header, so its columns are taken for {first_few(header)}. If they "
+        "are not, add a header."
+    )
+    return replace(sheet, header=header)
+
+
 def _columns_of_trips(names: list[str], settings: Settings) -> list[str]:
-    """Those that are named as cores; or else the one called trips; or else the only one."""
+    """Those that the user has named; or else the one called trips; or else the only one."""
+    named = [name for ours, name in (settings.columns or {}).items() if ours == "trips"]
     wanted = [*(settings.core or ())]
     wanted += [core for users in settings.classes for core in users.core or [str(users.name)]]
-    for core in settings.core or ():
+    for core in named or settings.core or ():
         if header_key(core) not in map(header_key, names) and len(names) > 1:
             raise InputError(
                 f"The list of trips has no column '{core}'. {did_you_mean(core, names)}"
             )
-    for choice in wanted, *([name] for name in TRIPS):
+    for choice in named, wanted, *([name] for name in TRIPS):
         chosen = [name for name in names if name in choice]
         loose = set(map(header_key, choice)) - set(map(header_key, chosen))
         if chosen := [name for name in names if name in chosen or header_key(name) in loose]:

@@ -1,10 +1,7 @@
 """Getting a sheet out of a file. The format is told by the content, and not by the name."""
 
-import csv
 import gzip
-import io
 import re
-import sys
 import tempfile
 import zipfile
 from dataclasses import replace
@@ -14,10 +11,11 @@ from ..support.errors import InputError, first_few
 from ..support.files import Decoded, decode
 from ..support.limits import MAX_FILE_BYTES, refuse_if_over
 from . import layers
-from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
+from .delimited import rows_of, separator_of
+from .header import HeaderScore, sheet_of_rows
+from .sheet import Sheet
 from .workbook import from_workbook
 
-DELIMITERS = ",;\t| "
 IN_ARCHIVES = ".shp .gpkg .geojson .dbf .csv .xlsx .parquet .tsv .txt .dat"  # the likeliest first
 GZIP = b"\x1f\x8b"
 
@@ -137,24 +135,6 @@ def _from_text(file: Path, decoded: Decoded, score: HeaderScore) -> Sheet:
         raise ValueError("it is not text")
     text = re.sub("\r+\n?", "\n", decoded.text)
     refuse_if_over(file, text.count("\n"))
-    top = text[:100_000].split("\n")[: 4 * TITLE_ROWS]
-    delimiter = max(DELIMITERS, key=lambda mark: _merit(mark, top, score))
-    has_odd_quote = text.count('"') % 2
-
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    line = 1
-    for cells in reader:
-        more_lines = reader.line_num - line
-        if more_lines > 10 or (more_lines and has_odd_quote and delimiter in "".join(cells)):
-            raise InputError(f"{file}, row {line}: a quotation mark is never closed. Remove it.")
-        rows.append(Row(line, [sys.intern(cell.strip()) for cell in cells]))
-        line = reader.line_num + 1
-    sheet = sheet_of_rows(str(file), rows, score)
-    return replace(sheet, is_text=True, point_is_likely=delimiter == ",", warning=decoded.warning)
-
-
-def _merit(delimiter: str, lines: list[str], score: HeaderScore) -> tuple[int, int]:
-    """The known names that it sets apart in one line; and then the lines that it splits."""
-    known_names = max(score(line.split(delimiter)) for line in lines)
-    return known_names, sum(delimiter in line for line in lines) if delimiter != " " else 0
+    separator = separator_of(text, score)
+    sheet = sheet_of_rows(str(file), rows_of(file, text, separator), score)
+    return replace(sheet, is_text=True, point_is_likely=separator == ",", warning=decoded.warning)

@@ -1,21 +1,17 @@
 """A table's cells as they came, under their header."""
 
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
 from ..support.errors import InputError, first_few, plural
 from ..support.limits import refuse_if_over
-from .values import POINT, as_number, header_key, tidied
-
-HeaderScore = Callable[[list[Any]], int]  # how many of a row's cells are known column names
-TITLE_ROWS = 50  # the most that may stand above the header
+from .values import header_key
 
 
 class Row(NamedTuple):
@@ -38,6 +34,7 @@ class Sheet:
     is_crs_implied: bool = False  # by the format or by the figures, and not stated
     is_text: bool = False  # where a separator within a value shifts the cells after it
     header_row: int | None = None
+    has_header: bool = True  # else its columns are called column 1, column 2 and so on
     # Of a workbook: by the place of each column, the numbers of the rows.
     formulas: dict[int, set[int]] = field(default_factory=dict)  # without a stored value
     merged: dict[int, set[int]] = field(default_factory=dict)  # into the cell above
@@ -86,49 +83,6 @@ def sheet_of_frame(name: str, frame: pd.DataFrame) -> Sheet:
     values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     rows = [Row(number, cells) for number, cells in enumerate(values, 1)]
     return Sheet(name=name, header=list(frame.columns), rows=rows)
-
-
-def sheet_of_rows(name: str, rows: list[Row], score: HeaderScore) -> Sheet:
-    """Its header is the row, or the two rows, with most known names; or else the first that is as
-    wide as most. Titles above that are dropped."""
-    rows = [row for row in rows if any(cell not in (None, "") for cell in row.cells)]
-    if not rows:
-        raise InputError(f"{name} is empty. It needs a header, and a row for each value.")
-    first_rows = rows[:TITLE_ROWS]
-    merits = [(score(row.cells), _width(row) * _has_no_numbers(row)) for row in first_rows]
-    top = merits.index(max(merits))
-    header = rows[top].cells
-    if not merits[top][0]:
-        widths = list(map(_width, first_rows))
-        usual = Counter(reversed(widths)).most_common(1)[0][0]
-        top = next(number for number, width in enumerate(widths) if width >= usual)
-        header = rows[top].cells
-    for number, (upper, lower) in enumerate(pairwise(first_rows), 1):
-        if _has_no_numbers(lower) and abs(number - top) <= 1:
-            both = _two_rows_as_one(upper, lower, score)
-            if score(both) > max(score(header), 1):
-                return Sheet(name, both, rows[number + 1 :], header_row=lower.number)
-    return Sheet(name=name, header=header, rows=rows[top + 1 :], header_row=rows[top].number)
-
-
-def _two_rows_as_one(upper: Row, lower: Row, score: HeaderScore) -> list[Any]:
-    """A name in the upper row holds for the blanks to its right, as Northbound over Left, Right."""
-    header = []
-    above = ""
-    for place in range(max(len(upper.cells), len(lower.cells))):
-        name = str(tidied(lower.cell(place)))
-        above = str(tidied(upper.cell(place))) or (above if name else "")
-        both = f"{above} {name}".strip()
-        header.append(name if above == name or score([name]) > score([both]) else both)
-    return header
-
-
-def _width(row: Row) -> int:
-    return sum(cell not in (None, "") for cell in row.cells)
-
-
-def _has_no_numbers(row: Row) -> bool:
-    return all(as_number(tidied(cell), POINT) is None for cell in row.cells)
 
 
 def _exactly(name: Any) -> str:

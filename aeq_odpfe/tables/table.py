@@ -128,8 +128,9 @@ class Table:
         remedy = "Rename them, or map them with --columns."
         if len(self.unread) < fewest_missing:
             remedy = "Add those that it lacks."
+        has = "It has" if self.sheet.has_header else "It has no header, so they are called"
         raise InputError(
-            f"{self.name} needs the columns {'; or '.join(map(', '.join, choices))}. It has: "
+            f"{self.name} needs the columns {'; or '.join(map(', '.join, choices))}. {has}: "
             f"{first_few(filter(None, self.header), 20)}. {remedy}{hint}"
         )
 

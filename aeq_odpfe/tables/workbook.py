@@ -11,7 +11,8 @@ from typing import Any
 
 from ..support.errors import InputError, did_you_mean, first_few
 from ..support.limits import MAX_SHEET_CELLS
-from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
+from .header import TITLE_ROWS, HeaderScore, sheet_of_rows
+from .sheet import Row, Sheet
 
 # In a sheet's XML, which openpyxl's quick reader does not give.
 MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')

@@ -38,6 +38,8 @@ WRITERS = {
     "frame.parquet": SQUARE.rename(columns=str).to_parquet,
     "packed.csv.gz": SQUARE.to_csv,
     "bare.csv": lambda file: SQUARE.to_csv(file, header=False, index=False),
+    "origins_only.csv": lambda file: SQUARE.iloc[::-1, ::-1].to_csv(file, header=False),
+    "figure_in_the_corner.csv": SQUARE.rename_axis("5").to_csv,
 }
 
 
@@ -54,6 +56,7 @@ def test_faults_in_a_square_table(shared_village, tmp_path):
         "has zones twice: 4": SQUARE.rename(index={5: 4}),
         "Missing from it: 5. Only in it: 7": SQUARE.rename(index={5: 7}, columns={5: 7}),
         "zone ids in its first row": SQUARE.rename(index="Z{}".format, columns="Z{}".format),
+        "needs the columns origin": SQUARE.rename(columns="Z{}".format),
     }
     for message, square in faults.items():
         square.to_csv(tmp_path / "square.csv")
@@ -98,3 +101,34 @@ def test_omx_files_of_other_libraries(shared_village, tmp_path):
         omx["data/am/car"] = TRIPS
     with pytest.raises(InputError, match="'am' is a group and no core"):
         prior_of(shared_village, tmp_path / "group.omx")
+
+
+@pytest.mark.parametrize("title", ["", "Trips\n", "Morning, cars\n\n"])
+@pytest.mark.parametrize("pattern", ["{},{},{}", "{}, {}, {}", "{:5}{:5}{:10.3f}", "{};{};{}"])
+def test_a_list_without_a_header(shared_village, tmp_path, pattern, title):
+    text = lines(pattern).replace(".", "," if ";" in pattern else ".")
+    (file := tmp_path / "list.txt").write_text(title + text)
+    assert np.array_equal(prior_of(shared_village, file), TRIPS)
+    assert np.array_equal(prior_of(shared_village, file, columns="origin=1,destination=2"), TRIPS)
+
+
+def test_a_list_without_a_header_loses_nothing(shared_village, tmp_path):
+    (file := tmp_path / "list.csv").write_text("1,2,3\n2,3,1\n3,1,2\n")
+    assert prior_of(shared_village, file)[:3, :3].tolist() == [[0, 3, 0], [0, 0, 1], [2, 0, 0]]
+    for first in "2,3\n", "2,3,NA\n":
+        file.write_text(first + lines("{},{},{}"))
+        with pytest.raises(InputError, match="NaN cells: 2 to 3"):
+            prior_of(shared_village, file)
+    file.write_text(lines("{},{},1,{}"))
+    with pytest.raises(InputError, match="columns column 3, column 4 besides"):
+        prior_of(shared_village, file)
+    assert np.array_equal(prior_of(shared_village, file, core="column 4"), TRIPS)
+
+
+def test_names_that_hold_our_words(shared_village, tmp_path):
+    header = "Survey Month,Origin Zone No,Destination Zone No,Mean Trips,All Origin Trips\n"
+    (file := tmp_path / "list.csv").write_text(header + lines("May,{},{},{},9"))
+    with pytest.raises(InputError, match="It has: Survey Month, Origin Zone No, Destination Zone"):
+        prior_of(shared_village, file)
+    columns = "origin=Origin Zone No,destination=Destination Zone No,trips=Mean Trips"
+    assert np.array_equal(prior_of(shared_village, file, columns=columns), TRIPS)

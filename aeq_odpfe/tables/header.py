@@ -1,0 +1,119 @@
+"""Finding a table's header below its titles and notes, or finding that it has none."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+from ..support.errors import InputError
+from .sheet import Row, Sheet
+from .values import COMMA, POINT, as_number, tidied
+
+HeaderScore = Callable[[list[Any]], int]  # how many of a row's cells are known column names
+TITLE_ROWS = 50  # the most that may stand above the header
+
+
+def sheet_of_rows(name: str, rows: list[Row], score: HeaderScore) -> Sheet:
+    """Its header is one row or two, and what stands above that is dropped."""
+    rows = [row for row in rows if any(cell not in (None, "") for cell in row.cells)]
+    if not rows:
+        raise InputError(f"{name} is empty. It needs a header, and a row for each value.")
+    first_rows = rows[:TITLE_ROWS]
+    top = _likeliest_header(first_rows, score)
+    while below := _table_below(first_rows, top, score):
+        top = below + _likeliest_header(first_rows[below:], score)
+    header = rows[top].cells
+    if not score(header) and _is_like_the_next(rows, top):
+        return _without_header(name, rows, top)
+    for number, (upper, lower) in enumerate(pairwise(first_rows), 1):
+        if not _figures(lower) and abs(number - top) <= 1:
+            both = _two_rows_as_one(upper, lower, score)
+            if score(both) > max(score(header), 1):
+                return Sheet(name, both, rows[number + 1 :], header_row=lower.number)
+    return Sheet(name=name, header=header, rows=rows[top + 1 :], header_row=rows[top].number)
+
+
+def _likeliest_header(rows: list[Row], score: HeaderScore) -> int:
+    """The row with most known names; or else the first that is as wide as most."""
+    merits = [(score(row.cells), 0 if _figures(row) else _width(row)) for row in rows]
+    if max(merits)[0]:
+        return merits.index(max(merits))
+    usual = Counter(map(_width, reversed(rows))).most_common(1)[0][0]
+    with_corner = [_width(row) + (_width(row) > 1 and tidied(row.cell(0)) == "") for row in rows]
+    return next(number for number, width in enumerate(with_corner) if width >= usual)
+
+
+def _table_below(rows: list[Row], top: int, score: HeaderScore) -> int | None:
+    """Where the table starts, if the row `top` only heads a title or a few lines about the site."""
+    header = rows[top]
+    rows_of_values = 0
+    for number, (row, below) in enumerate(pairwise(rows[top + 1 :]), top + 1):
+        if _extent(header) == 1 and not rows_of_values and _figures(row) == _width(row) > 2:
+            return number
+        is_a_header = not _figures(row) and _figures(below) and row.cells != header.cells
+        is_wider = min(_width(row), _extent(below)) > _extent(header)
+        is_set_apart = (
+            row.number > rows[number - 1].number + 1 and _width(row) >= _extent(below) > 1
+        )
+        if is_a_header and is_wider and (rows_of_values <= 1 or score(header.cells) <= 1):
+            return number
+        if is_a_header and is_set_apart and number == top + 2 and not _has_gaps(row):
+            return number
+        rows_of_values += bool(_figures(row)) and not _is_a_name_and_its_value(row)
+    return None
+
+
+def _is_a_name_and_its_value(row: Row) -> bool:
+    return _extent(row) == 2 and not _figures(row._replace(cells=row.cells[:1]))
+
+
+def _is_like_the_next(rows: list[Row], top: int) -> bool:
+    """Whether this row is one of values: it starts with two, or has digits where the next has."""
+    if _figures(rows[top]._replace(cells=rows[top].cells[:2])) == 2:
+        return True
+    digits = [
+        [bool(re.search(r"\d", str(tidied(cell)))) for cell in row.cells[: _extent(row)]]
+        for row in rows[top : top + 2]
+    ]
+    starts_with_one = digits[0][0] or tidied(rows[top].cell(0)) == tidied(rows[-1].cell(0)) != ""
+    is_alike = all(one == other for one, other in zip(digits[0], digits[-1], strict=False))
+    return _figures(rows[top]) > 0 and starts_with_one and is_alike
+
+
+def _without_header(name: str, rows: list[Row], top: int) -> Sheet:
+    """A shorter row of figures above the others is no title, but a row that lacks some."""
+    top = next((n for n, row in enumerate(rows[:top]) if _figures(row) == _width(row) > 1), top)
+    width = max(map(_extent, rows[top : top + TITLE_ROWS]))
+    header = [f"column {number}" for number in range(1, width + 1)]
+    return Sheet(name=name, header=header, rows=rows[top:], has_header=False)
+
+
+def _two_rows_as_one(upper: Row, lower: Row, score: HeaderScore) -> list[Any]:
+    """A name in the upper row holds for the blanks to its right, as Northbound over Left, Right."""
+    header = []
+    above = ""
+    for place in range(max(len(upper.cells), len(lower.cells))):
+        name = str(tidied(lower.cell(place)))
+        above = str(tidied(upper.cell(place))) or (above if name else "")
+        both = f"{above} {name}".strip()
+        header.append(name if above == name or score([name]) > score([both]) else both)
+    return header
+
+
+def _width(row: Row) -> int:
+    return sum(cell not in (None, "") for cell in row.cells)
+
+
+def _extent(row: Row) -> int:
+    """Up to its last value."""
+    return max(place for place, cell in enumerate(row.cells, 1) if cell not in (None, ""))
+
+
+def _has_gaps(row: Row) -> bool:
+    return any(tidied(cell) == "" for cell in row.cells[: _extent(row)])
+
+
+def _figures(row: Row) -> int:
+    cells = map(tidied, row.cells)
+    return sum(any(as_number(cell, mark) is not None for mark in (POINT, COMMA)) for cell in cells)
