@@ -13,7 +13,7 @@ from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few
 from ..tables.formats import read_file
 from ..tables.sheet import Row, Sheet
-from ..tables.values import COMMA, POINT, DecimalVote, as_number, as_word, tidied
+from ..tables.values import COMMA, POINT, DecimalVote, as_number, as_word, says_missing, tidied
 from .stored import StoredMatrix
 from .zone_lookups import NEW_LOOKUP
 
@@ -34,12 +34,15 @@ def square_table(
     header = list(sheet.header)
     if as_id(header[0]) == as_id(rows[0].cell(0)) != "" and len(rows[0].cells) > len(header):
         header.insert(0, "")  # R writes no corner
+    if sheet.is_text:  # figures beyond the header have to be totals too
+        header += [""] * (max(len(row.cells) for row in rows) - len(header))
     columns = {place: int(zone) for place, zone in enumerate(map(as_id, header)) if place and zone}
     origins = {number: int(zone) for number, row in enumerate(rows) if (zone := as_id(row.cell(0)))}
     shared = set(columns.values()) & set(origins.values())
     if len(shared) < max(2, len(columns) / 2) or len(set(origins.values())) < len(origins) / 2:
         return _without_labels(source, len(centroids), settings)
 
+    _refuse_short_rows(sheet, [rows[number] for number in origins], places=list(columns))
     others = [place for place in range(1, len(header)) if place not in columns]
     figures = [place for place in others if _has_figures(rows, place)]
     values = _numbers(sheet, rows, [*columns, *figures], settings.decimal)
@@ -51,6 +54,15 @@ def square_table(
     if TRANSPOSED.match(str(header[0])):
         values, origin, destination = values.T, destination, origin
 
+    for lacking, what in (
+        (set(destination) - set(origin), "row"),
+        (set(origin) - set(destination), "column"),
+    ):
+        if lacking:
+            findings.warnings.append(
+                f"{sheet.name} has no {what} for the zones {first_few(sorted(lacking))}, so it "
+                "gives them no trips that way. Check that it was not cut short."
+            )
     zones = np.array(list(dict.fromkeys([*origin, *destination])))
     trips = np.zeros((len(zones), len(zones)))
     places = pd.Index(zones).get_indexer
@@ -62,7 +74,7 @@ def _with_origins_as_header(sheet: Sheet, ids: set[str]) -> Sheet | None:
     """SATURN and TUBA write each origin before its trips, and no row of destinations."""
     origins = [as_id(row.cell(0)) for row in sheet.rows]
     is_each_once = len(set(origins)) == len(origins) == len(sheet.header) - 1
-    if sheet.has_header or not is_each_once or not ids <= set(origins):
+    if sheet.has_header or not is_each_once or not all(origins) or not ids <= set(origins):
         return None
     return replace(sheet, header=["", *origins])
 
@@ -89,12 +101,26 @@ def _without_labels(source: str, zones: int, settings: Settings) -> StoredMatrix
     rows = [Row(whole.header_row or 0, whole.header), *whole.rows]
     if len(rows) != zones or len(whole.header) != zones or not _has_figures(rows[:1], 0):
         return None
+    _refuse_short_rows(whole, rows, places=list(range(zones)))
     trips = _numbers(whole, rows, list(range(zones)), settings.decimal)
     return StoredMatrix(size=zones, cores={"trips": trips}, lookups={})
 
 
+def _refuse_short_rows(sheet: Sheet, rows: list[Row], places: list[int]) -> None:
+    """Unless the file writes its zeros as blanks, and drops those at the end of every row."""
+    short = [row for row in rows if len(row.cells) <= places[-1]]
+    if not sheet.is_text or not short:
+        return
+    has_blanks = any(row.cell(place) == "" for row in rows for place in places)
+    if not has_blanks or any(row.cell(places[-1]) == "" for row in rows):
+        raise InputError(
+            f"{sheet.name}, row {short[0].number}: it ends before the last zone, as if it was cut "
+            "short. Give it a value for each zone."
+        )
+
+
 def _numbers(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | None) -> Array:
-    """rows x places, with zero for a blank."""
+    """rows x places, with zero for an empty cell or a dash, and NaN for NA and its like."""
     vote = DecimalVote()
     columns = [[tidied(row.cell(place)) for row in rows] for place in places]
     for place, cells in zip(places, columns, strict=True):
@@ -110,6 +136,10 @@ def _numbers(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | No
             f"{sheet.name}, row {rows[row].number}: '{str(columns[column][row])[:40]}' is not a "
             f"number with a decimal {decimal}. Correct it."
         )
+    for column, place in enumerate(places):
+        for row in np.flatnonzero(values[column] == 0).tolist():
+            if says_missing(rows[row].cell(place)):
+                values[column, row] = np.nan
     return values.T
 
 
@@ -135,5 +165,8 @@ def _without_totals(
 def _is_total(total: Array, parts: Array) -> bool:
     """Each may have been rounded, and the corner of the totals may be blank."""
     slack = 0.5 * parts.shape[1] ** 0.5 + 0.5 + 1e-3 * total
-    is_sum = np.abs(parts.sum(axis=1) - total) <= slack
-    return bool(total.any() and is_sum[:-1].all() and (is_sum[-1] or not total[-1]))
+    excess = total - np.nansum(parts, axis=1)
+    # A total may include what is missing from its parts, or be missing itself.
+    is_sum = np.where(np.isnan(parts).any(axis=1), excess >= -slack, np.abs(excess) <= slack)
+    is_sum |= np.isnan(total)
+    return bool(np.nansum(total) and is_sum[:-1].all() and (is_sum[-1] or not total[-1]))

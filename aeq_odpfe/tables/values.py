@@ -41,6 +41,11 @@ def _tidied_text(text: str) -> str:
     return "" if text.casefold() in BLANKS else text
 
 
+def says_missing(cell: Any) -> bool:
+    """As NA or #N/A does, where an empty cell or a dash may mean zero."""
+    return isinstance(cell, str) and tidied(cell) == "" and any(map(str.isalpha, cell))
+
+
 def with_plain_signs(text: str) -> str:
     """For numbers and keywords, which may be typed with a true minus or full-width digits."""
     return unicodedata.normalize("NFKC", text).replace("−", "-")
