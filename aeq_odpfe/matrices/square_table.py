@@ -28,7 +28,9 @@ def square_table(
     sheet = _with_origins_as_header(as_it_came, ids) or read_file(
         source, lambda cells: len(ids.intersection(map(as_id, cells))), settings.encoding
     )
-    rows = [row for row in sheet.rows if as_id(row.cell(0)) or any(map(tidied, row.cells[1:]))]
+    rows = [
+        row for row in _all_rows(sheet) if as_id(row.cell(0)) or any(map(tidied, row.cells[1:]))
+    ]
     if not rows:
         return None
     header = list(sheet.header)
@@ -72,11 +74,16 @@ def square_table(
 
 def _with_origins_as_header(sheet: Sheet, ids: set[str]) -> Sheet | None:
     """SATURN and TUBA write each origin before its trips, and no row of destinations."""
-    origins = [as_id(row.cell(0)) for row in sheet.rows]
+    origins = [as_id(row.cell(0)) for row in _all_rows(sheet)]
     is_each_once = len(set(origins)) == len(origins) == len(sheet.header) - 1
     if sheet.has_header or not is_each_once or not all(origins) or not ids <= set(origins):
         return None
     return replace(sheet, header=["", *origins])
+
+
+def _all_rows(sheet: Sheet) -> list[Row]:
+    """Hidden ones too, since a zone without its row would have no trips."""
+    return sorted([*sheet.rows, *sheet.hidden_rows], key=lambda row: row.number)
 
 
 def as_id(cell: Any) -> str:
@@ -98,7 +105,7 @@ def _without_labels(source: str, zones: int, settings: Settings) -> StoredMatrix
         return sum(_has_figures([Row(0, cells)], place) for place in range(len(cells)))
 
     whole = read_file(source, figures_in, settings.encoding)
-    rows = [Row(whole.header_row or 0, whole.header), *whole.rows]
+    rows = [Row(whole.header_row or 0, whole.header), *_all_rows(whole)]
     if len(rows) != zones or len(whole.header) != zones or not _has_figures(rows[:1], 0):
         return None
     _refuse_short_rows(whole, rows, places=list(range(zones)))

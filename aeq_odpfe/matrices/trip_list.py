@@ -42,6 +42,11 @@ def read_trip_list(
         is_a_list = not sheet.has_header and _starts_with_two_zones(sheet, centroids)
         may_be_square = not is_a_list or _is_about_square(sheet, len(centroids))
         if may_be_square and (square := square_table(source, sheet, centroids, settings, findings)):
+            if sheet.hidden_rows or sheet.hidden_columns:
+                findings.warnings.append(
+                    f"{sheet.name} has hidden rows or columns. They are read, as a square table "
+                    "needs all its zones."
+                )
             return square
         if is_a_list:
             sheet = _with_usual_names(sheet, findings)

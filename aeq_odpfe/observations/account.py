@@ -56,6 +56,8 @@ def account_of(unfolded: Unfolded, entries: list[Entry], settings: Settings) -> 
     if len(filtered := np.setdiff1d(unfolded.all_rows, kept)):
         conditions = [each for each in settings.where if each.split("=")[0] in unfolded.filtered_by]
         left_out.append((FILTERED, f"not {' and '.join(conditions)}", filtered))
+    if hidden := [row.number for row in table.sheet.hidden_rows]:
+        left_out.append((SKIPPED, "this row is hidden in the workbook", np.array(hidden)))
     for reason, rows in by_reason.items():
         fate = NOT_PLACED if reason == UNPLACED else SKIPPED
         left_out.append((fate, "" if fate == NOT_PLACED else reason, np.array(rows)))

@@ -212,7 +212,7 @@ def rows_where(
             present = dict.fromkeys(as_word(tidied(row.cell(place))) for row in rows)
             raise InputError(
                 f"--where: no row of {sheet.name} is left with {name} = {', '.join(texts)}. That "
-                f"column holds: {first_few(present)}."
+                f"column holds: {first_few(present)}. {sheet.note_of_hidden_rows}".rstrip()
             )
         rows = kept
     return replace(sheet, rows=rows)

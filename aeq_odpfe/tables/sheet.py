@@ -38,6 +38,17 @@ class Sheet:
     # Of a workbook: by the place of each column, the numbers of the rows.
     formulas: dict[int, set[int]] = field(default_factory=dict)  # without a stored value
     merged: dict[int, set[int]] = field(default_factory=dict)  # into the cell above
+    hidden_rows: list[Row] = field(default_factory=list)  # which are not among `rows`
+    hidden_columns: frozenset[int] = frozenset()
+
+    @property
+    def note_of_hidden_rows(self) -> str:
+        """Blank if it has none."""
+        numbers = [row.number for row in self.hidden_rows]
+        return bool(numbers) * (
+            f"{self.name}, {plural('row', len(numbers))} {first_few(numbers)}: this row is hidden "
+            "or filtered in the workbook, so it is skipped. To use it, show it."
+        )
 
     def place_of(self, name: str) -> int | None:
         """Of the column with this name, or else with another spelling of it."""

@@ -57,8 +57,7 @@ class Table:
         # By the number of a file's row: why it was dropped, and its last warning.
         self.reasons: dict[int, str] = {}
         self.remarks: dict[int, str] = {}
-        if sheet.warning:
-            findings.warnings.append(sheet.warning)
+        findings.warnings += filter(None, [sheet.warning, sheet.note_of_hidden_rows])
 
         self.renamed = {ours for ours, theirs in renamed.items() if sheet.places_like(theirs)}
         self.rows = _data_rows(sheet)
@@ -67,14 +66,33 @@ class Table:
         self.places = places_of(sheet, known, renamed)
         for place in self.places.values():
             sheet.require_values(place)
+        if unseen := sorted(sheet.hidden_columns.intersection(self.places.values())):
+            findings.warnings.append(
+                f"{self.name}: {first_few(self.header[place] for place in unseen)} is read, though "
+                "the workbook hides that column. If it is not meant, delete it."
+            )
         self._values = values or {}
-        self._cells = {
-            ours: self.translated(ours, [tidied(row.cell(place)) for row in self.rows])
-            for ours, place in self.places.items()
-        }
+        self._cells = self._cells_of(self.rows)
         self.take(np.flatnonzero(np.any([~self.is_blank(name) for name in self._cells], axis=0)))
         self.decimal = decimal or self._decimal_mark(known, sheet.point_is_likely)
         self.skip(stray_rows(self._cells, self.rows, known, self.decimal))
+        if sheet.hidden_rows:
+            self.skip(self._totals_with_hidden_rows())
+
+    def _cells_of(self, rows: list[Row]) -> dict[str, list[Cell]]:
+        return {
+            ours: self.translated(ours, [tidied(row.cell(place)) for row in rows])
+            for ours, place in self.places.items()
+        }
+
+    def _totals_with_hidden_rows(self) -> dict[int, str]:
+        """A spreadsheet's SUM includes what is hidden."""
+        rows = sorted([*self.rows, *self.sheet.hidden_rows], key=lambda row: row.number)
+        strays = stray_rows(self._cells_of(rows), rows, self.known, self.decimal)
+        reasons = {rows[place].number: reason for place, reason in strays.items()}
+        return {
+            at: reasons[row.number] for at, row in enumerate(self.rows) if row.number in reasons
+        }
 
     def translated(self, column: str, cells: list[Cell]) -> list[Cell]:
         """As the user has said that they are meant in this column of ours."""

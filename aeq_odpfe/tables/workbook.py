@@ -1,4 +1,4 @@
-"""A sheet of an Excel workbook, as its user sees it: with merged cells, and times to the second."""
+"""A sheet of a workbook, as its user sees it: with merged cells, hidden rows and whole seconds."""
 
 import datetime as dt
 import re
@@ -17,6 +17,7 @@ from .sheet import Row, Sheet
 # In a sheet's XML, which openpyxl's quick reader does not give.
 MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')
 FORMULA = re.compile(rb'<(?:\w+:)?c ((?:[^>]*? )?r="([A-Z]+)(\d+)"[^>]*)(?<!/)>\s*<(?:\w+:)?f\b')
+HIDDEN = re.compile(rb'<(?:\w+:)?(row|col) ([^>]*?\b(?:hidden="(?:1|true)"|(?:ht|width)="0")[^>]*)')
 NEVER_CALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
@@ -28,7 +29,8 @@ def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         for sheet in sheets.values():
             sheet.reset_dimensions()  # some programs write wrong ones
-        wanted = wanted or _sheet_with_the_table(file, sheets, score)
+        shown = {name: sheet for name, sheet in sheets.items() if sheet.sheet_state == "visible"}
+        wanted = wanted or _sheet_with_the_table(file, shown or sheets, score)
         if wanted not in sheets:
             raise InputError(f"{file} has no sheet '{wanted}'. {did_you_mean(wanted, sheets)}")
         values = sheets[wanted].iter_rows(values_only=True)
@@ -38,7 +40,28 @@ def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
         is_calculated = not any(NEVER_CALCULATED.search(archive.read(name)) for name in books)
     formulas = _mark_formulas(rows, xml, is_calculated)
     merged = _fill_merged(rows, xml, formulas)
-    return replace(sheet_of_rows(f"{file}#{wanted}", rows, score), formulas=formulas, merged=merged)
+    sheet = replace(
+        sheet_of_rows(f"{file}#{wanted}", rows, score), formulas=formulas, merged=merged
+    )
+    return _with_hidden_apart(sheet, xml)
+
+
+def _with_hidden_apart(sheet: Sheet, xml: bytes) -> Sheet:
+    """A filter hides rows just as the user does."""
+    numbers = set()
+    places: set[int] = set()
+    for kind, attributes in HIDDEN.findall(xml):
+        stated = {name: int(value) for name, value in re.findall(rb'(\w+)="(\d+)"', attributes)}
+        if kind == b"row":
+            numbers.add(stated[b"r"])
+        else:
+            places.update(range(stated[b"min"] - 1, min(stated[b"max"], len(sheet.header))))
+    return replace(
+        sheet,
+        rows=[row for row in sheet.rows if row.number not in numbers],
+        hidden_rows=[row for row in sheet.rows if row.number in numbers],
+        hidden_columns=frozenset(places),
+    )
 
 
 def _rows(name: str, values: Iterable[tuple[Any, ...]]) -> Iterator[Row]:

@@ -151,3 +151,43 @@ def test_what_lies_far_to_the_right_of_a_table(tmp_path, monkeypatch):
     book.save(file)
     with pytest.raises(InputError, match="over 100 cells by row 3"):
         from_workbook(file, None, score=len)
+
+
+def with_hidden(file, rows=(), columns=""):
+    book = openpyxl.load_workbook(file)
+    for row in rows:
+        book.active.row_dimensions[row].hidden = True
+    for column in columns:
+        book.active.column_dimensions[column].hidden = True
+    book.copy_worksheet(book.active).sheet_state = "hidden"
+    book.save(file)
+    return file
+
+
+@each_kind
+@pytest.mark.parametrize("total", [1200, 10_200])
+def test_hidden_rows_and_sheets_are_not_read(shared_village, tmp_path, kind, total):
+    header, first, second = rows_of(kind)
+    last = ["Total", *[None] * (len(header) - 2), total]
+    file = workbook(tmp_path, [header, first, [*first[:-1], 9000], second, last])
+    assert read(shared_village, kind, with_hidden(file, rows=[3])) == [700, 500]
+
+
+def test_what_is_hidden_is_accounted_for(shared_village, tmp_path):
+    rows = [*rows_of("counts"), [3, "AB", 9000]]
+    file = with_hidden(workbook(tmp_path, rows), rows=[4], columns="A")
+    _, out, _ = shared_village.command("check", counts=file)
+    assert "3 rows gave 2 observations" in out
+    assert "Skipped: row 4 (this row is hidden in the workbook)" in out
+    assert "row 4: this row is hidden or filtered" in out
+    assert "link_id is read, though the workbook hides that column" in out
+    with pytest.raises(InputError, match="no row .* row 4: this row is hidden"):
+        as_read(shared_village, file, where="link_id=3")
+
+
+def test_a_square_table_keeps_its_hidden_zones(shared_village, tmp_path):
+    rows = [[None, 1, 2, 3, 4, 5], *([zone, *[10 * zone] * 5] for zone in range(1, 6))]
+    file = with_hidden(workbook(tmp_path, rows), rows=[3], columns="C")
+    inputs = inputs_of(shared_village, counts=shared_village.counts, matrix=str(file))
+    assert inputs.model.priors[0].tolist() == [row[1:] for row in rows[1:]]
+    assert "has hidden rows or columns. They are read" in " ".join(inputs.warnings)
