@@ -20,6 +20,7 @@ class _Merit(NamedTuple):
     """Of a separator. The first that differs decides."""
 
     known_names: int
+    has_header: bool  # as wide as the rows of figures
     figures: int  # in the rows of the usual width
     split_lines: int
     is_rare_in_values: bool
@@ -31,13 +32,18 @@ def separator_of(text: str, score: HeaderScore) -> str:
     tables = {mark: _split(lines, mark) for mark in SEPARATORS}
     bodies = {mark: _body(rows) for mark, rows in tables.items()}
     longest = max(map(len, bodies.values()))
-    is_prose = len(bodies[" "]) <= len(lines) - len(tables[" "])  # such as titles with figures
+    # Spaces may part no more than some titles with figures in them.
+    is_prose = len(bodies[" "]) <= len(lines) - len(tables[" "])
 
     def merit(mark: str) -> _Merit:
-        split_lines = sum(len(cells) > 1 for cells in tables[mark]) if mark != " " else 0
+        rows = tables[mark]
+        body = [] if mark == " " and is_prose else bodies[mark]
+        width = len(body[0]) if body else 0
+        split_lines = sum(len(cells) > 1 for cells in rows) if mark != " " else 0
         return _Merit(
-            known_names=max(map(score, tables[mark]), default=0),
-            figures=0 if mark == " " and is_prose else sum(bodies[mark]),
+            known_names=max(map(score, rows), default=0),
+            has_header=any(len(cells) == width > 2 and not _figures([cells]) for cells in rows),
+            figures=_figures(body),
             split_lines=split_lines,
             is_rare_in_values=split_lines > 0 and mark != ",",
         )
@@ -59,13 +65,17 @@ def _holds_a_separator(cell: str) -> bool:
     return any(mark in cell for mark in SEPARATORS) and not (" " in cell or FIGURE.fullmatch(cell))
 
 
-def _body(rows: list[list[str]]) -> list[int]:
-    """How many figures each row has, among those of the width that holds most."""
+def _body(rows: list[list[str]]) -> list[list[str]]:
+    """Those with figures, of the width that holds most."""
     by_width = defaultdict(list)
     for cells in rows:
-        if len(cells) > 1 and (figures := sum(bool(FIGURE.fullmatch(cell)) for cell in cells)):
-            by_width[len(cells)].append(figures)
-    return max(by_width.values(), key=sum, default=[])
+        if len(cells) > 1 and _figures([cells]):
+            by_width[len(cells)].append(cells)
+    return max(by_width.values(), key=_figures, default=[])
+
+
+def _figures(rows: list[list[str]]) -> int:
+    return sum(bool(FIGURE.fullmatch(cell)) for cells in rows for cell in cells)
 
 
 def rows_of(file: Path, text: str, separator: str) -> list[Row]:

@@ -40,8 +40,9 @@ def _likeliest_header(rows: list[Row], score: HeaderScore) -> int:
     if max(merits)[0]:
         return merits.index(max(merits))
     usual = Counter(map(_width, reversed(rows))).most_common(1)[0][0]
-    with_corner = [_width(row) + (_width(row) > 1 and tidied(row.cell(0)) == "") for row in rows]
-    return next(number for number, width in enumerate(with_corner) if width >= usual)
+    # A header may lack one name, as in the corner of a square table.
+    widths = [min(_extent(row), _width(row) + (_width(row) > 1)) for row in rows]
+    return next(number for number, width in enumerate(widths) if width >= usual)
 
 
 def _table_below(rows: list[Row], top: int, score: HeaderScore) -> int | None:
@@ -51,7 +52,8 @@ def _table_below(rows: list[Row], top: int, score: HeaderScore) -> int | None:
     for number, (row, below) in enumerate(pairwise(rows[top + 1 :]), top + 1):
         if _extent(header) == 1 and not rows_of_values and _figures(row) == _width(row) > 2:
             return number
-        is_a_header = not _figures(row) and _figures(below) and row.cells != header.cells
+        is_a_repeat = row.cells == header.cells or score(row.cells) == score(header.cells) > 1
+        is_a_header = not _figures(row) and _figures(below) and not is_a_repeat
         is_wider = min(_width(row), _extent(below)) > _extent(header)
         is_set_apart = (
             row.number > rows[number - 1].number + 1 and _width(row) >= _extent(below) > 1

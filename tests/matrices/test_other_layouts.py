@@ -56,6 +56,7 @@ def test_faults_in_a_square_table(shared_village, tmp_path):
         "has zones twice: 4": SQUARE.rename(index={5: 4}),
         "Missing from it: 5. Only in it: 7": SQUARE.rename(index={5: 7}, columns={5: 7}),
         "zone ids in its first row": SQUARE.rename(index="Z{}".format, columns="Z{}".format),
+        "'' is no zone id": SQUARE.rename(columns={1: ""}).rename_axis("zone"),
         "needs the columns origin": SQUARE.rename(columns="Z{}".format),
     }
     for message, square in faults.items():

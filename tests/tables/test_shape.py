@@ -51,6 +51,8 @@ def test_the_shape_tells(tmp_path_factory, separator, above, places, count):
         ('id place total\n2 "Mill, north" 590\n', ["2", "Mill, north", "590"]),
         ("link_id,count\n2,590\n\nlink_id,count\n3,7\n", ["2", "590"]),
         ("station,count\nA,590\n\nB,n/a\nC,7\n", ["A", "590"]),
+        ("link_id,count\n2,590\n\nlink,volume\n3,7\n", ["2", "590"]),
+        ("id,stops,total\n5,1;2;3;4,700\n", ["5", "1;2;3;4", "700"]),
         ("Site,2019,2020\nMill,590,7\n", ["Mill", "590", "7"]),
     ],
 )
