@@ -40,13 +40,28 @@ def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
         is_calculated = not any(NEVER_CALCULATED.search(archive.read(name)) for name in books)
     formulas = _mark_formulas(rows, xml, is_calculated)
     merged = _fill_merged(rows, xml, formulas)
+    margin = _cut_margin(rows)
     sheet = replace(
-        sheet_of_rows(f"{file}#{wanted}", rows, score), formulas=formulas, merged=merged
+        sheet_of_rows(f"{file}#{wanted}", rows, score),
+        formulas={place - margin: numbers for place, numbers in formulas.items()},
+        merged={place - margin: numbers for place, numbers in merged.items()},
     )
-    return _with_hidden_apart(sheet, xml)
+    return _with_hidden_apart(sheet, xml, margin)
 
 
-def _with_hidden_apart(sheet: Sheet, xml: bytes) -> Sheet:
+def _cut_margin(rows: list[Row]) -> int:
+    """The empty columns to the left of everything. Returns how many there were."""
+    starts = (
+        next((place for place, cell in enumerate(row.cells) if cell is not None), None)
+        for row in rows
+    )
+    margin = min((start for start in starts if start is not None), default=0)
+    for row in rows:
+        del row.cells[:margin]
+    return margin
+
+
+def _with_hidden_apart(sheet: Sheet, xml: bytes, margin: int) -> Sheet:
     """A filter hides rows just as the user does."""
     numbers = set()
     places: set[int] = set()
@@ -55,7 +70,8 @@ def _with_hidden_apart(sheet: Sheet, xml: bytes) -> Sheet:
         if kind == b"row":
             numbers.add(stated[b"r"])
         else:
-            places.update(range(stated[b"min"] - 1, min(stated[b"max"], len(sheet.header))))
+            first, last = (stated[end] - 1 - margin for end in (b"min", b"max"))
+            places.update(place for place in range(len(sheet.header)) if first <= place <= last)
     return replace(
         sheet,
         rows=[row for row in sheet.rows if row.number not in numbers],

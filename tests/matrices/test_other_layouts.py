@@ -35,6 +35,7 @@ WRITERS = {
     "from_r.txt": lambda file: SQUARE.to_csv(file, sep=" ", index_label=False),
     "names.csv": SQUARE.assign(name=list("abcde"))[["name", *SQUARE]].to_csv,
     "book.xlsx": lambda file: with_totals(SQUARE).to_excel(file, startrow=2),
+    "margin.xlsx": lambda file: SQUARE.to_excel(file, startrow=1, startcol=2),
     "frame.parquet": SQUARE.rename(columns=str).to_parquet,
     "packed.csv.gz": SQUARE.to_csv,
     "bare.csv": lambda file: SQUARE.to_csv(file, header=False, index=False),
