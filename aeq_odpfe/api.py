@@ -29,6 +29,7 @@ from .settings.keywords import (
     JobOptions,
     Names,
     Tables,
+    WithOptions,
     listing_options,
 )
 from .settings.options import Settings
@@ -160,7 +161,7 @@ def compare(
 def forecast(
     project: Project | FilePath,
     estimate: str,
-    forecast: FilePath,
+    forecast: FilePath | WithOptions,
     name: str | None = None,
     **options: Unpack[ForecastOptions],
 ) -> Forecast:

@@ -6,8 +6,8 @@ from typing import Any
 
 from ..settings.definition import Option, as_flag
 from ..settings.forecast_options import FORECAST_OPTIONS, schemes
-from ..settings.options import OF_COMPARE, OPTIONS
-from ..settings.parsers import conditions, flag, pairs, tables, translations
+from ..settings.options import OF_COMPARE, OPTIONS, tables
+from ..settings.parsers import conditions, flag, pairs, translations
 from . import commands
 
 JSON_HELP = "print one JSON object and nothing else"

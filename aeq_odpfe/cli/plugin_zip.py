@@ -8,8 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ..counts.columns import COLUMNS
-from ..settings.options import OF_COMPARE, OPTIONS
-from ..settings.parsers import Parser, flag, table
+from ..settings.options import OF_COMPARE, OPTIONS, table
+from ..settings.parsers import Parser, flag
 from ..support.errors import InputError
 from ..support.files import check_target, write_whole
 from ..tables.values import header_key

@@ -11,6 +11,7 @@ from ..project.folder import read_table
 from ..project.links import read_link_field
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError, did_you_mean
+from ..tables.filters import with_own_rows
 from ..tables.formats import read_file
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, from_frame
 from ..tables.sheet import Column, Sheet, sheet_of_frame
@@ -80,7 +81,9 @@ PERIOD = Column("text", ("time_period", "demand_period"))
 
 def open_table(source: Any, folder: Path | None, settings: Settings, findings: Findings) -> Table:
     """As it stands. Tables of observations are also reshaped: see `reshaping.py`."""
+    settings = settings.for_table(source, without=("where",))
     sheet = open_sheet(source, folder, settings)
+    sheet = with_own_rows(sheet, settings.where, settings.dates, findings)
     known = known_columns(settings)
     renamed = {ours: theirs for ours, theirs in (settings.columns or {}).items() if ours in known}
     return Table(sheet, known, renamed, settings.decimal, findings, settings.values)
@@ -103,7 +106,7 @@ def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
     if isinstance(source, pd.DataFrame):
         return from_frame("the data frame", source)
     if source.startswith(("project:", "links:")):
-        return sheet_of_frame(source, _from_project(source, folder))
+        return sheet_of_frame(str(source), _from_project(source, folder))
 
     names = [*COLUMNS, *MOVEMENTS, *(word for word in HEADINGS if len(word) > 1)]
     names += [name for column in COLUMNS.values() for name in column.other_names]
@@ -116,7 +119,7 @@ def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
         known = keys.intersection(map(header_key, cells))
         return len(known) if known - weak or len(known) > 2 else 0
 
-    return read_file(source, score, settings.encoding)
+    return read_file(str(source), score, settings.encoding)
 
 
 def was_located(sheet: Sheet) -> bool:

@@ -57,6 +57,7 @@ class Located:
 
 
 def locate(source: Any, folder: Path, settings: Settings) -> Located:
+    settings = settings.for_table(source)
     findings = Findings()
     modes = [each.mode or settings.mode for each in settings.classes] or [settings.mode]
     require_modes(folder, modes)

@@ -26,10 +26,12 @@ from .subtotals import subtotals
 
 # The columns in which the rows of one site agree. Coordinates count only where nothing else does.
 NAMES_OF_SITE = (
-    "link_id from_node via_node to_node from_link to_link node station origin destination"
+    "link_id from_node via_node to_node from_link to_link node station origin destination "
+    "from_sector to_sector from_station to_station"
 )
 KINDS_OF_COUNT = (
-    "direction heading movement class period status units bound upper_bound_flag measurement_type"
+    "direction heading movement class period status units bound upper_bound_flag measurement_type "
+    "from_direction to_direction"
 )
 COORDINATES = "lon", "lat", "x", "y", GEOMETRY_X, GEOMETRY_Y
 
@@ -170,7 +172,7 @@ def scale_counts(table: Table, settings: Settings, keeps_rows: bool) -> None:
     """With `keeps_rows`, a missing count leaves its row, which lists a link of a total."""
     _skip_zeros(table, settings, keeps_rows)
     if settings.count_factor != 1:
-        for column in "count", "std":
+        for column in "count", "std", "production", "attraction":
             table.scale(column, settings.count_factor)
 
 

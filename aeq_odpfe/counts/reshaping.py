@@ -5,7 +5,6 @@ the rows of a site, and scale. `aeq-odpfe locate` stops after the third.
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
-from ..tables.filters import rows_where
+from ..tables.filters import conditions_by_place, rows_where
 from ..tables.layers import GEOMETRY_X, with_places_from_text
 from ..tables.sheet import Column, Sheet
 from ..tables.table import YES_NO, Table
@@ -123,16 +122,13 @@ def unfolded(
 
 def _filtered(sheet: Sheet, settings: Settings, findings: Findings) -> tuple[Sheet, set[str]]:
     """Also returns the columns of --where that the sheet has."""
-    wanted = defaultdict(list)
-    names = set()
-    for condition in settings.where:
-        name, value = condition.split("=", 1)
-        place = sheet.place_of(as_given(sheet, name))
-        if place is None:
-            place = sheet.place_of(as_given(sheet, (settings.columns or {}).get(name, name)))
-        if place is not None:
-            wanted[place].append(value)
-            names.add(name)
+
+    def place_of(name: str) -> int | None:
+        places = (sheet.place_of(as_given(sheet, each)) for each in (name, renamed.get(name, name)))
+        return next((place for place in places if place is not None), None)
+
+    renamed = settings.columns or {}
+    wanted, names = conditions_by_place(settings.where, place_of)
     return rows_where(sheet, wanted, settings.dates, findings), names
 
 

@@ -12,8 +12,9 @@ from ..project.matrices import find_matrix, has_matrix, read_other_matrix
 from ..project.save import SavedMatrix
 from ..settings.forecast_options import ForecastSettings
 from ..settings.parsers import name_in_period
+from ..settings.sources import filtered
 from ..support.arrays import Array
-from ..support.errors import InputError, first_few, plural
+from ..support.errors import Findings, InputError, first_few, plural
 from .carrying import checked_cap
 from .formulas import carried
 from .growth import Carried
@@ -25,6 +26,7 @@ class LaterMatrix:
     parts: list[Carried]  # by class
     to_save: dict[str, SavedMatrix]  # by suffix
     files: list[Path]
+    warnings: list[str]
 
     def on_zones(self, zones: Array) -> list[Array]:
         return [on_other_zones(part.new.clip(0), part.zones, zones) for part in self.parts]
@@ -47,12 +49,14 @@ def later_matrix(
     parts = []
     to_save = {}
     files = []
+    of_reading = Findings()
     for number, period in enumerate([each.name for each in model.periods] or [""]):
         classes = model.classes_of(number)
         cores = [users.core for users in model.classes[classes]]
         folder, name = _found(saved, asked.forecast, period, folders)
         settings = replace(saved.settings, lookup=asked.lookup, core=tuple(cores))
-        future = read_other_matrix(folder, name, centroids, settings, any_zones=True)
+        source = filtered(name, asked.matrix_where)
+        future = read_other_matrix(folder, source, centroids, settings, True, of_reading)
         future = future.with_spare_zones()
         is_of_one_class = len(cores if name != asked.forecast else model.classes) == 1
         zones = future.order.zones[future.order.row_of_centroid]
@@ -75,7 +79,7 @@ def later_matrix(
         files += [future.file] if future.file else []
     if not any(part.forecast.sum() > part.forecast.trace() for part in parts):
         raise InputError(f"Matrix '{asked.forecast}' has no trips between zones. Check its cores.")
-    return LaterMatrix(parts=parts, to_save=to_save, files=files)
+    return LaterMatrix(parts=parts, to_save=to_save, files=files, warnings=of_reading.warnings)
 
 
 def _found(saved: SavedEstimate, name: str, period: str, folders: list[Path]) -> tuple[Path, str]:

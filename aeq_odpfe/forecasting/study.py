@@ -35,6 +35,7 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
         named = asked.junctions or saved.junctions
         networks = _networks(saved, asked, findings)
         matrix = _matrix(saved, asked, networks)
+        findings.warnings += dict.fromkeys(matrix.warnings)
         _check_outputs(saved, asked, matrix, has_turns=bool(named), findings=findings)
         require_junctions([saved.model, *networks.values()], named)
         base = Situation.of(saved.model.with_priors(saved.adjusted), named, None, Findings())

@@ -145,7 +145,7 @@ def _large_tables(settings: Settings) -> list[Path]:
 
 def _files_among(sources: Iterable[Any]) -> list[Path]:
     """Each name as it is, and without the sheet or layer that it may end in."""
-    named = [source for source in sources if type(source) is str]
+    named = [source for source in sources if isinstance(source, str)]
     return [Path(name) for source in named for name in (source, source.rpartition("#")[0])]
 
 

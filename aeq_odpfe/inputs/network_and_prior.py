@@ -1,6 +1,5 @@
 """From a project and the settings to a `Model`, and to the other matrices and times of a run."""
 
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,9 +17,10 @@ from ..project.link_table import read_arcs
 from ..project.links import link_fields
 from ..project.matrices import has_matrix, read_matrix, read_other_matrix
 from ..project.user_classes import GivenClass, model_of, with_periods
-from ..settings.definition import as_flag
+from ..settings.definition import as_flag, storable
 from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..settings.parsers import name_in_period
+from ..settings.sources import filtered, own_options, with_options
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, first_few
 
@@ -52,7 +52,10 @@ def read_project(
         network = arcs.network(_delay_inputs(arcs, of_period), settings.distance_field)
         # A file is recorded by its whole path, so that the run can be repeated from anywhere.
         named = [each for each in given[number] if each.settings.matrix == of_period.matrix]
-        settled = {"matrix": named[0].matrix.name} if named else {}
+        settled = {}
+        if named:
+            own = own_options(of_period.matrix)
+            settled["matrix"] = storable(with_options(named[0].matrix.name, own))
         models.append(model_of(folder, arcs, network, given[number], of_period, settled))
     return with_periods(models, settings, findings)
 
@@ -85,16 +88,17 @@ def _given(
     classes: list[ClassSettings],
     findings: Findings,
 ) -> list[GivenClass]:
-    users_of = Counter(str(users.matrix) for users in classes)
+    names = [filtered(users.matrix or "", settings.matrix_where) for users in classes]
+    keys = [repr(storable(name)) for name in names]  # a list may hold other rows for each class
     own_zones = read_centroids(folder)
     matrices = {
-        name: read_matrix(folder, name, own_zones, settings, findings).for_centroids(zones)
-        for name in users_of
+        key: read_matrix(folder, name, own_zones, settings, findings).for_centroids(zones)
+        for key, name in dict(zip(keys, names, strict=True)).items()
     }
     given = []
-    for users in classes:
-        matrix = matrices[str(users.matrix)]
-        cores = _cores(users, matrix, users_of[str(users.matrix)] > 1, findings)
+    for users, key in zip(classes, keys, strict=True):
+        matrix = matrices[key]
+        cores = _cores(users, matrix, keys.count(key) > 1, findings)
         arcs = by_mode[str(users.mode)]
         given.append(GivenClass(arcs=arcs, matrix=matrix, settings=replace(users, core=cores)))
     return given

@@ -9,8 +9,10 @@ import pandas as pd
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..tables.filters import conditions_by_place, with_own_rows
 from ..tables.formats import read_file
 from ..tables.sheet import Column, Sheet
+from ..tables.stray_rows import TOTAL
 from ..tables.table import Table, places_of
 from ..tables.values import header_key
 from .other_tools import as_trip_list
@@ -23,6 +25,7 @@ ENDS = {
     "destination": Column("number", ("d_zone_id", "dest", "to", "to_zone", "dtaz", "d", "j")),
 }
 TRIPS = "trips", "volume", "demand", "flow", "count"
+MOST_PARTS = 100
 
 
 def read_trip_list(
@@ -41,6 +44,7 @@ def read_trip_list(
     if len(places_of(sheet, ENDS, renamed)) < len(ENDS):
         is_a_list = not sheet.has_header and _starts_with_two_zones(sheet, centroids)
         may_be_square = not is_a_list or _is_about_square(sheet, len(centroids))
+        may_be_square &= not settings.where
         if may_be_square and (square := square_table(source, sheet, centroids, settings, findings)):
             if sheet.hidden_rows or sheet.hidden_columns:
                 findings.warnings.append(
@@ -50,8 +54,10 @@ def read_trip_list(
             return square
         if is_a_list:
             sheet = _with_usual_names(sheet, findings)
+    sheet = with_own_rows(sheet, settings.where, settings.dates, findings)
     of_ends = places_of(sheet, ENDS, renamed).values()
-    others = [str(name) for at, name in enumerate(sheet.header) if name and at not in of_ends]
+    in_use = {*of_ends, *conditions_by_place(settings.where, sheet.place_of)[0]}
+    others = [str(name) for at, name in enumerate(sheet.header) if name and at not in in_use]
     cores = _columns_of_trips(others, settings) if len(of_ends) == len(ENDS) else []
     if cores and (unread := [name for name in others if name not in cores]):
         findings.warnings.append(
@@ -84,15 +90,42 @@ def read_trip_list(
     size = len(centroids)
     cell = (origin * size + destination)[is_inside]
     if repeats := len(cell) - len(np.unique(cell)):
+        first_core = np.nan_to_num(next(iter(trips.values())))
         findings.warnings.append(
-            f"{table.name}: {repeats:,} rows repeat a pair of zones, and their trips are added up. "
-            "--where does not apply to a list of trips."
+            f"{table.name}: {repeats:,} rows repeat a pair of zones, and their trips are added up."
+            + _parts_of(table, first_core)
         )
     matrices = {
         core.replace("/", "_"): np.bincount(cell, values[is_inside], size**2).reshape(size, size)
         for core, values in trips.items()
     }
     return StoredMatrix(size=size, cores=matrices, lookups={NEW_LOOKUP: centroids})
+
+
+def _parts_of(table: Table, trips: Array) -> str:
+    """A sentence on a column that parts the list. Refuses one that has a total among its parts."""
+    sentence = ""
+    for place in table.unread:
+        codes, words = table.coded(place)
+        totals = np.bincount(codes, trips)
+        name = table.header[place]
+        if not 1 < len(words) <= MOST_PARTS:
+            continue
+        whole = words[totals.argmax()]
+        is_total = np.isclose(2 * totals.max(), totals.sum(), rtol=1e-3)
+        if is_total and (
+            len(words) > 2 or TOTAL.match(whole) or whole.casefold().startswith("all")
+        ):
+            raise InputError(
+                f"{table.name}: the rows with '{whole}' under '{name}' are the sum of the others, "
+                f"so their trips would count twice. Choose with --matrix-where {name}=... from: "
+                f"{first_few(words)}."
+            )
+        sentence = sentence or (
+            f" The column '{name}' holds {first_few(words, 5)}. To keep some of them, give "
+            f"--matrix-where {name}={words[0]}."
+        )
+    return sentence
 
 
 def _sheet_of(source: str, settings: Settings) -> Sheet:

@@ -1,9 +1,9 @@
-"""Reading all of a run's tables of observations. `_readers` lists the kinds."""
+"""Reading all of a run's tables of observations. `_kinds` lists the kinds."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..model.observations import ON_ROADS
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError, first_few
 from ..support.limits import MAX_OBSERVATIONS
+from ..tables.sheet import Column
 from ..tables.table import Table
 from .account import Account, account_of
 from .entries import Entry
@@ -24,21 +25,31 @@ from .travel_times import travel_times
 from .trip_totals import sector_totals, sectors_of, trip_ends, trip_lengths
 from .turn_counts import turn_counts
 
-Reader = Callable[[Table, Model, Settings], Iterator[Entry]]
+Reader = Callable[[Table, Model, Settings], Iterable[Entry]]
+FOR_TRAFFIC = "count_factor", "zero_is_missing", "repeats"
 
 
-def _readers(settings: Settings, sectors: Sectors | None) -> list[tuple[Any, Reader]]:
-    """Each table that is given, with the function that reads its kind."""
-    readers: list[tuple[Any, Reader]] = [(source, link_counts) for source in settings.counts]
-    readers += [
-        (settings.link_totals, link_totals),
-        (settings.turns, turn_counts),
-        (settings.trip_ends, trip_ends),
-        (settings.trip_lengths, trip_lengths),
-    ]
+class _Kind(NamedTuple):
+    """Of table."""
+
+    read: Reader
+    has_flags: tuple[str, ...] = ()  # those of FOR_TRAFFIC that hold for it unless it has its own
+    own_columns: dict[str, Column] | None = None
+
+
+def _kinds(sectors: Sectors | None) -> dict[str, _Kind]:
+    """By the option that names such a table."""
+    kinds = {
+        "counts": _Kind(link_counts, has_flags=FOR_TRAFFIC),
+        "link_totals": _Kind(link_totals, has_flags=("count_factor", "zero_is_missing")),
+        "turns": _Kind(turn_counts, has_flags=FOR_TRAFFIC),
+        "trip_ends": _Kind(trip_ends),
+        "trip_lengths": _Kind(trip_lengths),
+        "travel_times": _Kind(travel_times, own_columns=OF_TRAVEL_TIMES),
+    }
     if sectors:
-        readers.append((settings.sector_totals, partial(sector_totals, sectors=sectors)))
-    return [(source, reader) for source, reader in readers if source is not None]
+        kinds["sector_totals"] = _Kind(partial(sector_totals, sectors=sectors))
+    return kinds
 
 
 def read_sectors(model: Model, settings: Settings, findings: Findings) -> Sectors | None:
@@ -59,43 +70,45 @@ def read_entries(
     """Returns the observations of traffic and trips, the travel times, and each table's account."""
     earlier_errors = len(findings.errors)
     entries: list[Entry] = []
+    times: list[Entry] = []
     tables = []
     accounts = []
-    for source, reader in _readers(settings, sectors):
-        with findings.collecting():
-            is_traffic = reader in (link_counts, turn_counts)
-            tables.append(unfolded(source, model.source.folder, settings, findings, is_traffic))
-            with tables[-1].table as table:
-                if reader is not link_totals:  # which may give its count on every row
-                    table.refuse_merged_quantities()
-                if reader is turn_counts:
-                    join_heading_and_turn(table)
-                if is_traffic:
-                    merge_repeats(table, settings)
-                if is_traffic or reader is link_totals:
-                    scale_counts(table, settings, keeps_rows=not is_traffic)
-                if reader is not link_totals:  # whose rows are links, and not observations
-                    _refuse_too_many(table, len(entries))
-                of_table = list(reader(table, model, settings))
-            entries += of_table
-            accounts.append(account_of(tables[-1], of_table, settings))
-
-    names = first_few(each.table.name for each in tables)
-    times: list[Entry] = []
-    if (source := settings.travel_times) is not None:
-        with findings.collecting():
-            folder = model.source.folder
-            tables.append(unfolded(source, folder, settings, findings, False, OF_TRAVEL_TIMES))
-            with tables[-1].table as table:
-                times = travel_times(table, model, settings)
-            accounts.append(account_of(tables[-1], times, settings))
+    for key, kind in _kinds(sectors).items():
+        for source in settings.counts if key == "counts" else [getattr(settings, key)]:
+            if source is None:
+                continue
+            own = settings.for_table(source, tuple(set(FOR_TRAFFIC) - set(kind.has_flags)))
+            with findings.collecting():
+                is_traffic = key in ("counts", "turns")
+                folder = model.source.folder
+                tables.append(unfolded(source, folder, own, findings, is_traffic, kind.own_columns))
+                findings.errors += unused_options(tables[-1:], Settings().for_table(source))
+                with tables[-1].table as table:
+                    _reshape(table, key, own, so_far=len(entries))
+                    of_table = list(kind.read(table, model, own))
+                (times if key == "travel_times" else entries).extend(of_table)
+                accounts.append(account_of(tables[-1], of_table, own))
 
     findings.errors += unused_options(tables, settings)
-    if names and not entries and len(findings.errors) == earlier_errors:
+    names = first_few(each.table.name for each in tables)
+    if tables and not entries and len(findings.errors) == earlier_errors:
         findings.errors.append(f"{names} holds no counts. At least one row with a value is needed.")
     _warn_of_repeats(entries, settings, findings)
     _hold_out(entries, settings.hold_out, findings)
     return entries, times, accounts
+
+
+def _reshape(table: Table, key: str, settings: Settings, so_far: int) -> None:
+    """To a row for each observation, or for each of its links."""
+    lists_links = key in ("link_totals", "travel_times")  # and may give the value on every row
+    if not lists_links:
+        table.refuse_merged_quantities()
+    if key == "turns":
+        join_heading_and_turn(table)
+    merge_repeats(table, settings)
+    scale_counts(table, settings, keeps_rows=lists_links)
+    if not lists_links:
+        _refuse_too_many(table, so_far)
 
 
 def _refuse_too_many(table: Table, so_far: int) -> None:

@@ -14,8 +14,9 @@ from ..matrices.stored import StoredMatrix, explaining_matrix
 from ..matrices.trip_list import read_trip_list
 from ..matrices.zone_lookups import centroids_in
 from ..settings.options import Settings
+from ..settings.sources import own_options
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, did_you_mean
+from ..support.errors import Findings, InputError, did_you_mean, first_few
 from .versions import MATRIX_READERS, store_of
 
 MATRIX_SUFFIXES = ".omx", *MATRIX_READERS
@@ -46,21 +47,37 @@ def read_matrix(
 ) -> Matrix:
     """`name` is that of a matrix of the project; or else of a file in its folder of matrices; or
     else the path of a matrix or of a list of trips. With `any_zones` it may be of another year."""
-    name, file = find_matrix(folder, name)
-    if is_matrix_file(file):
-        stored = read_matrix_file(file, settings.max_memory)
-    else:
+    settings = settings.for_table(name, without=("where", "count_factor"))
+    own = own_options(name)
+    name, file = find_matrix(folder, str(name))
+    if not is_matrix_file(file):
         stored = read_trip_list(name, file, centroids, settings, findings, any_zones)
+    elif idle := sorted(own.keys() - {"factor"}):
+        raise InputError(
+            f"Matrix '{name}' is no list of trips, so its {first_few(idle)} cannot apply. Leave "
+            "that out, and any --matrix-where. --core chooses among its cores."
+        )
+    else:
+        stored = read_matrix_file(file, settings.max_memory)
+    if settings.count_factor != 1:
+        cores = {core: settings.count_factor * trips for core, trips in stored.cores.items()}
+        stored = replace(stored, cores=cores)
     if any_zones:
         centroids = centroids_in(stored, centroids)
     return matrix_of(name, file, stored, centroids, settings.lookup, findings)
 
 
 def read_other_matrix(
-    folder: Path, name: str, centroids: Array, settings: Settings, any_zones: bool = False
+    folder: Path,
+    name: str,
+    centroids: Array,
+    settings: Settings,
+    any_zones: bool = False,
+    findings: Findings | None = None,
 ) -> Matrix:
     """One that goes with the prior. It need not have the lookup that is named for that."""
-    read = partial(read_matrix, folder, name, centroids, findings=Findings(), any_zones=any_zones)
+    findings = findings or Findings()
+    read = partial(read_matrix, folder, name, centroids, findings=findings, any_zones=any_zones)
     try:
         return read(replace(settings, lookup=None))
     except InputError:

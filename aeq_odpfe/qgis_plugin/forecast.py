@@ -47,7 +47,7 @@ report shows every scheme, and the layers show the later year and the first sche
         yield form.folded(QgsProcessingParameterEnum("BY", label, CARRY_BY, defaultValue=0))
         label = "Cap of the pivot; 5 if blank"
         yield form.folded(QgsProcessingParameterString("CAP", label, optional=True))
-        for key in "lookup", "threads", "max_memory":
+        for key in "matrix_where", "lookup", "threads", "max_memory":
             yield form.folded(form.option(key))
         yield from layers.sinks(layers.OF_FORECAST + layers.OF_SCHEME)
         yield form.report()

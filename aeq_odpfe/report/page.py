@@ -246,4 +246,4 @@ def _brief(value: Any) -> str:
 def _priors(pair: BeforeAfter) -> list[str]:
     """By name. Those of a TrafficAssignment, or of classes, are left to the table of settings."""
     periods = pair.inputs.model.source.settings.get("periods") or [vars(pair.inputs.settings)]
-    return list(dict.fromkeys(period["matrix"] for period in periods if period.get("matrix")))
+    return list(dict.fromkeys(_brief(of["matrix"]) for of in periods if of.get("matrix")))

@@ -43,13 +43,13 @@ def with_present_names(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
 
 def _priors(values: dict[str, Any]) -> list[str]:
     parts = [*values.get("classes", ()), *values.get("periods", ())]
-    own = [values["matrix"]] if values.get("matrix") else []
+    own = [values["matrix"]] if isinstance(values.get("matrix"), str) else []
     return own + [name for part in parts for name in _priors(part)]
 
 
 def _renamed(values: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
     values = dict(values)
-    if values.get("matrix") in names:
+    if isinstance(values.get("matrix"), str) and values["matrix"] in names:
         values["matrix"] = names[values["matrix"]]
     for key in values.keys() & {"classes", "periods"}:
         values[key] = [_renamed(part, names) for part in values[key]]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from ..support.errors import Findings, InputError, did_you_mean
 from .parsers import Parser, one_of, text
+from .sources import own_options
 
 Record = TypeVar("Record")
 DATA_FRAME = "(data frame)"  # what is recorded in place of one
@@ -94,15 +95,18 @@ def as_values(record: Any) -> dict[str, Any]:
     """What differs from the defaults, in the form of a settings file."""
     values = {}
     for name, definition in options_of(type(record)).items():
-        value = _storable(getattr(record, name))
-        if value != _storable(definition.default):
+        value = storable(getattr(record, name))
+        if value != storable(definition.default):
             values[name] = value
     return values
 
 
-def _storable(value: Any) -> Any:
+def storable(value: Any) -> Any:
     if isinstance(value, tuple):
-        return [_storable(item) for item in value]
+        return [storable(item) for item in value]
     if hasattr(value, "__dataclass_fields__"):
         return as_values(value)
-    return DATA_FRAME if hasattr(value, "columns") else value
+    plain = DATA_FRAME if hasattr(value, "columns") else value
+    if own := own_options(value):
+        return {"file": str(plain), **{key: storable(each) for key, each in own.items()}}
+    return plain

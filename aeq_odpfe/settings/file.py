@@ -1,6 +1,7 @@
 """The settings file: every option in YAML, for one job or for several."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,8 @@ from ..support.errors import InputError
 from ..support.files import decode
 from ..support.limits import MAX_SETTINGS_BYTES
 from .definition import DATA_FRAME, build
-from .options import OPTIONS, Settings
-from .parsers import path, table, tables
+from .options import OPTIONS, Settings, table, tables
+from .parsers import path
 
 Values = dict[str, Any]
 MATRICES = {"matrix", "lower", "upper", "prior_std"}
@@ -83,13 +84,19 @@ def _with_matrix_files(values: Values, folder: Path) -> Values:
     """A matrix is a name in the project, unless it is a file beside the settings."""
     values = dict(values)
     for key in MATRICES.intersection(values):
-        file = folder / str(values[key]).partition("#")[0]
-        if file.suffix and os.path.isfile(file):  # noqa: PTH113  (which never raises)
-            values[key] = str((folder / values[key]).absolute())
+        values[key] = _matrix_file(values[key], folder)
     for key in "classes", "periods":
         if values.get(key):
             values[key] = [_with_matrix_files(each, folder) for each in values[key]]
     return values
+
+
+def _matrix_file(value: Any, folder: Path) -> Any:
+    if isinstance(value, Mapping):
+        return {**value, "file": _matrix_file(value["file"], folder)}
+    file = folder / str(value).partition("#")[0]
+    is_file = file.suffix and os.path.isfile(file)  # noqa: PTH113  (which never raises)
+    return str((folder / value).absolute()) if is_file else value
 
 
 def with_absolute_paths(values: Values, folder: Path) -> Values:
@@ -98,6 +105,8 @@ def with_absolute_paths(values: Values, folder: Path) -> Values:
     def resolve(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [resolve(item) for item in value]
+        if isinstance(value, Mapping):
+            return {**value, "file": resolve(value["file"])}
         if not isinstance(value, str | Path) or not value or str(value).startswith(NO_PATHS):
             return value
         return str((folder / Path(value).expanduser()).absolute())

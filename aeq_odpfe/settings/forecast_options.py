@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .definition import option, options_of
-from .options import CONTROLS, JOB, Settings
+from .options import CONTROLS, JOB, Settings, matrix_name
 from .parsers import number, path
 
 GROWTH_ERROR = 0.2  # docs/forecasts.md has the evidence
@@ -27,6 +27,10 @@ def schemes(value: Any) -> dict[str, str]:
     return {name: where or name for name, where in pairs}
 
 
+def later_matrix(value: Any) -> Any:
+    return matrix_name(value) if isinstance(value, Mapping) else path(value)
+
+
 def _as_in_an_estimate(key: str, about: str = "") -> Any:
     original = Settings.__dataclass_fields__[key]
     about = about or original.metadata["about"]
@@ -37,7 +41,10 @@ def _as_in_an_estimate(key: str, about: str = "") -> Any:
 class ForecastSettings:
     estimate: str = option(JOB, "the saved estimate of the base year", metavar="NEW")
     forecast: str = option(
-        JOB, "the demand model's own matrix of the later year", path, metavar="MATRIX"
+        JOB, "the demand model's own matrix of the later year", later_matrix, metavar="MATRIX"
+    )
+    matrix_where: tuple[str, ...] = _as_in_an_estimate(
+        "matrix_where", "keep just these rows of it, if it is a list of trips"
     )
     name: str | None = _as_in_an_estimate("name", "name of the carried matrix and the tables")
     scenario: str | None = _as_in_an_estimate("scenario", "scenario that has the estimate")

@@ -14,7 +14,9 @@ from .definition import Option
 from .options import OPTIONS
 
 FilePath: TypeAlias = str | PathLike[str]
-TableSource: TypeAlias = FilePath | DataFrame
+WithOptions: TypeAlias = Mapping[str, Any]  # a `file`, and its own options for reading
+TableSource: TypeAlias = FilePath | DataFrame | WithOptions
+MatrixSource: TypeAlias = str | WithOptions
 Tables: TypeAlias = TableSource | Sequence[TableSource]
 Names: TypeAlias = str | Sequence[str]  # a list, or one text with commas between
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 class ClassOptions(TypedDict, total=False):
     name: str | None
-    matrix: str | None
+    matrix: MatrixSource | None
     core: Names | None
     mode: str | None
     pce: float | None
@@ -35,7 +37,7 @@ class ClassOptions(TypedDict, total=False):
 
 class PeriodOptions(TypedDict, total=False):
     name: str | None
-    matrix: str | None
+    matrix: MatrixSource | None
     core: Names | None
     capacity_field: str | None
     time_field: str | None
@@ -49,6 +51,7 @@ class AssignmentOptions(TypedDict, total=False):
     """What a `TrafficAssignment` would settle."""
 
     scenario: str | None
+    matrix_where: Mapping[str, object] | Names | None
     lookup: str | None
     core: Names | None
     mode: str | None
@@ -114,7 +117,7 @@ class EstimateOptions(JudgingOptions, total=False):
     gamma: float | None
     count_error: float | None
     prior_error: float | None
-    prior_std: str | None
+    prior_std: MatrixSource | None
     max_change: float | None
     target_rmse: float | None
     max_end_change: float | None
@@ -122,8 +125,8 @@ class EstimateOptions(JudgingOptions, total=False):
     max_length_change: float | None
     frozen: TableSource | None
     max_factor: float | None
-    lower: str | None
-    upper: str | None
+    lower: MatrixSource | None
+    upper: MatrixSource | None
     grow_zeros: float | None
     method: Literal["iterated", "decoupled"] | None
     costs: str | None
@@ -140,7 +143,7 @@ class CompareOptions(AssignmentOptions, JudgingOptions, total=False):
 
 class JobOptions(AssignmentOptions, EstimateOptions, total=False):
     project: FilePath | None
-    matrix: str | None
+    matrix: MatrixSource | None
     counts: Tables | None
     name: str | None
     overwrite: bool | None
@@ -153,6 +156,7 @@ class JobOptions(AssignmentOptions, EstimateOptions, total=False):
 
 class ForecastOptions(TypedDict, total=False):
     scenario: str | None
+    matrix_where: Mapping[str, object] | Names | None
     network: FilePath | None
     scheme: Mapping[str, FilePath] | Sequence[str] | str | None
     growth_error: float | None

@@ -1,9 +1,11 @@
 """Every option. A new one also needs a line in `keywords.py`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .definition import list_of, option, options_of
+from ..support.errors import InputError, did_you_mean
+from .definition import build, list_of, option, options_of
 from .parsers import (
     conditions,
     cost_source,
@@ -19,11 +21,11 @@ from .parsers import (
     path,
     period_name,
     positive,
-    table,
-    tables,
+    text,
     translations,
     whole,
 )
+from .sources import FURTHER_OPTIONS, OF_ANY, own_options, with_options
 
 # In the order of the codes in delay_functions.py, and of the parameters in AequilibraE.
 VDF_PARAMETERS: dict[str, dict[str, float | None]] = {  # with their defaults
@@ -42,6 +44,38 @@ WEIGHTS = "Weights"
 CONTROLS = "Controls"
 METHOD = "Method"
 OUTPUT = "Output"
+LONG_NAMES = {"factor": "count_factor"}  # of a table's own options, as the flags have them
+
+
+def table(value: Any) -> Any:
+    """A path or a data frame; or a mapping of that `file` and its own reading options."""
+    if not isinstance(value, Mapping):
+        return value if hasattr(value, "columns") else path(value)
+    own = {str(key).replace("-", "_"): each for key, each in value.items() if each is not None}
+    if "file" not in own:
+        raise ValueError("must have a `file` beside its reading options")
+    file = table(own.pop("file"))
+    if "count_factor" in own:
+        own["factor"] = own.pop("count_factor")
+    known = [*OF_ANY, *FURTHER_OPTIONS["counts"]]
+    for key in sorted(own.keys() - set(known)):
+        raise InputError(f"'{key}' is not an option for reading. {did_you_mean(key, known)}")
+    parsed = build(Settings, {LONG_NAMES.get(key, key): each for key, each in own.items()})
+    return with_options(file, {key: getattr(parsed, LONG_NAMES.get(key, key)) for key in own})
+
+
+def tables(value: Any) -> tuple[Any, ...]:
+    items = value if isinstance(value, list | tuple) else [value]
+    return tuple(map(table, items))
+
+
+def matrix_name(value: Any) -> Any:
+    """One that is a list of trips may have its own reading options."""
+    if not isinstance(value, Mapping):
+        return with_options(text(value), own_options(value))
+    if not isinstance(source := table(value), str):
+        raise ValueError("must have a name or a path as its `file`")
+    return source
 
 
 @dataclass(frozen=True)
@@ -49,7 +83,7 @@ class ClassSettings:
     """What is not given is taken from the options of the same name."""
 
     name: str | None = option(MODEL, "what the counts call the class")
-    matrix: str | None = option(MODEL, "its prior matrix")
+    matrix: str | None = option(MODEL, "its prior matrix", matrix_name)
     core: tuple[str, ...] | None = option(MODEL, "its cores", names)
     mode: str | None = option(MODEL, "its mode")
     pce: float | None = option(MODEL, "passenger car equivalent", positive)
@@ -68,7 +102,7 @@ class PeriodSettings:
     """What is not given is taken from the options of the same name."""
 
     name: str | None = option(MODEL, "what the counts call the period", period_name)
-    matrix: str | None = option(MODEL, "its prior matrix")
+    matrix: str | None = option(MODEL, "its prior matrix", matrix_name)
     core: tuple[str, ...] | None = option(MODEL, "its cores", names)
     capacity_field: str | None = option(MODEL, "link field with its capacity")
     time_field: str | None = option(MODEL, "link field with its free-flow time")
@@ -83,7 +117,17 @@ class Settings:
     project: str | None = option(JOB, "folder of the AequilibraE project", path)
     scenario: str | None = option(JOB, "scenario to work in, if not the root", metavar="NAME")
     matrix: str | None = option(
-        JOB, "the prior: a matrix of the project, an OMX file or a table", metavar="NAME"
+        JOB,
+        "the prior: a matrix of the project, an OMX file or a table",
+        matrix_name,
+        metavar="NAME",
+    )
+    matrix_where: tuple[str, ...] = option(
+        JOB,
+        "keep just these rows of a list of trips, as part=morning",
+        conditions,
+        default=(),
+        metavar="COLUMN=VALUE",
     )
     core: tuple[str, ...] | None = option(
         JOB, "cores to estimate, with commas between; all if not given", names, metavar="CORE"
@@ -224,7 +268,7 @@ class Settings:
         WEIGHTS, "relative standard error of each cell of the prior", positive, metavar="SHARE"
     )
     prior_std: str | None = option(
-        WEIGHTS, "matrix with the standard error of each cell", metavar="MATRIX"
+        WEIGHTS, "matrix with the standard error of each cell", matrix_name, metavar="MATRIX"
     )
 
     max_change: float | None = option(
@@ -265,8 +309,12 @@ class Settings:
     max_factor: float | None = option(
         CONTROLS, "keep each cell between prior/F and prior*F", number(1), metavar="F"
     )
-    lower: str | None = option(CONTROLS, "matrix with each cell's least value", metavar="MATRIX")
-    upper: str | None = option(CONTROLS, "matrix with each cell's most", metavar="MATRIX")
+    lower: str | None = option(
+        CONTROLS, "matrix with each cell's least value", matrix_name, metavar="MATRIX"
+    )
+    upper: str | None = option(
+        CONTROLS, "matrix with each cell's most", matrix_name, metavar="MATRIX"
+    )
     grow_zeros: float | None = option(
         CONTROLS, "let zero cells move as if they held this many trips", positive, metavar="TRIPS"
     )
@@ -371,6 +419,12 @@ class Settings:
             for period in self.periods
         ]
         return [replace(self, periods=(), **values) for values in stated] or [self]
+
+    def for_table(self, source: Any, without: tuple[str, ...] = ()) -> "Settings":
+        """Those by which a table is read: its own, in place of these. Of the options `without`, it
+        has only its own."""
+        own = {LONG_NAMES.get(key, key): value for key, value in own_options(source).items()}
+        return replace(self, **{key: OPTIONS[key].default for key in without} | own)
 
     @property
     def closing_gap(self) -> float:

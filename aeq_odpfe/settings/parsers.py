@@ -7,7 +7,9 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
+
+from .sources import own_options, with_options
 
 Parser = Callable[[Any], Any]
 
@@ -28,16 +30,6 @@ def path(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or value == "":
         raise ValueError("must be a path")
     return os.fspath(value)
-
-
-def table(value: Any) -> Any:
-    """A path. A data frame stays one."""
-    return value if hasattr(value, "columns") else path(value)
-
-
-def tables(value: Any) -> tuple[Any, ...]:
-    items = value if isinstance(value, list | tuple) else [value]
-    return tuple(map(table, items))
 
 
 def names(value: Any) -> tuple[str, ...]:
@@ -197,5 +189,7 @@ def period_name(value: Any) -> str:
 def name_in_period(name: str, period: str) -> str:
     """That of a matrix which each period has: NAME_period, unless {period} says where it goes."""
     if "{period}" in name:
-        return name.replace("{period}", period)
-    return f"{name[:-4]}_{period}.omx" if name.endswith(".omx") else f"{name}_{period}"
+        of_period = name.replace("{period}", period)
+    else:
+        of_period = f"{name[:-4]}_{period}.omx" if name.endswith(".omx") else f"{name}_{period}"
+    return cast(str, with_options(of_period, own_options(name)))

@@ -10,6 +10,7 @@ from .definition import as_flag, build
 from .idle import idle_options
 from .options import OPTIONS, ClassSettings, PeriodSettings, Settings
 from .parsers import name_in_period
+from .sources import FURTHER_OPTIONS, OF_ANY, own_options
 
 OTHER_OBSERVATIONS = "link_totals", "turns", "trip_ends", "sector_totals", "trip_lengths"
 
@@ -24,6 +25,7 @@ def make_settings(
     decoupled_flags = _decoupled_flags(settings)
     method = settings.method or ("decoupled" if decoupled_flags else "iterated")
     problems = [*_missing(settings, required), *_clashing_weights(settings), *_of_periods(settings)]
+    problems += _not_for_their_tables(settings)
     if method == "iterated" and decoupled_flags:
         problems.append(
             f"{decoupled_flags[0]} belongs to --method decoupled. Leave one of the two out."
@@ -116,6 +118,16 @@ def _decoupled_flags(settings: Settings) -> list[str]:
     if settings.solver != "auto":
         flags.append(f"--solver {settings.solver}")
     return flags
+
+
+def _not_for_their_tables(settings: Settings) -> Iterator[str]:
+    parts = [settings, *settings.periods, *(of for at in settings.by_period for of in at.classes)]
+    for key, value in (item for part in parts for item in vars(part).items()):
+        kind = "matrix" if key in ("lower", "upper", "prior_std") else key
+        usable = {*OF_ANY, *FURTHER_OPTIONS.get(kind, ())}
+        for source in value if key == "counts" else [value]:
+            for option in sorted(own_options(source).keys() - usable):
+                yield f"{key}: `{option}` has no effect on such a table. Leave it out."
 
 
 def _clashing_weights(settings: Settings) -> Iterator[str]:

@@ -2,13 +2,13 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 from typing import Any
 
-from ..support.errors import Findings, InputError, first_few
+from ..support.errors import Findings, InputError, did_you_mean, first_few
 from .clock import DAY
 from .ranges import Range, Value, overlap
 from .sheet import Row, Sheet
@@ -182,6 +182,33 @@ def _plainly(cell: Cell) -> str:
 def _choices(text: str) -> list[str]:
     """The comma of Apr 8, 2025 parts none."""
     return re.split(r",(?! \d{4}\b)" if re.search(r"[a-z]\.? \d", text) else ",", text)
+
+
+def conditions_by_place(
+    where: tuple[str, ...], place_of: Callable[[str], int | None]
+) -> tuple[dict[int, list[str]], set[str]]:
+    """Those whose column is there. Also returns the names of those columns."""
+    wanted: dict[int, list[str]] = {}
+    names = set()
+    for condition in where:
+        name, value = condition.split("=", 1)
+        if (place := place_of(name)) is not None:
+            wanted.setdefault(place, []).append(value)
+            names.add(name)
+    return wanted, names
+
+
+def with_own_rows(
+    sheet: Sheet, where: tuple[str, ...], dates: str | None, findings: Findings
+) -> Sheet:
+    """For conditions that are this table's own, and so have to apply."""
+    wanted, names = conditions_by_place(where, sheet.place_of)
+    for name in sorted({condition.split("=")[0] for condition in where} - names):
+        known = [str(each).lower() for each in sheet.header if each]
+        raise InputError(
+            f"{sheet.name} has no column '{name}' to filter by. {did_you_mean(name, known)}"
+        )
+    return rows_where(sheet, wanted, dates, findings)
 
 
 def rows_where(

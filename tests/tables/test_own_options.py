@@ -1,0 +1,114 @@
+"""Each table, and each list of trips, is read on its own terms."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from networks import command
+from reading import as_read, inputs_of, table, warnings_of
+
+import aeq_odpfe
+from aeq_odpfe import InputError
+from aeq_odpfe.settings.definition import as_values
+from aeq_odpfe.settings.validation import make_settings
+
+
+def test_a_tables_own_options_replace_the_flags_for_it_alone(yang):
+    daily = table("ID AADT year \n 1 2250 2024 \n 1 9 2023")
+    found = as_read(
+        yang,
+        counts=[
+            {
+                "file": daily,
+                "columns": "link_id=ID,count=AADT",
+                "factor": 0.1,
+                "where": "year=2024",
+            },
+            table("link_id count year \n 2 60 2023 \n 2 9 2024"),
+        ],
+        turns={"file": table("from_link to_link count \n 1 5 90 \n 1 5 110"), "repeats": "sum"},
+        trip_ends={"file": table("zone production \n X 3500"), "factor": 0.1, "values": "zone:X=1"},
+        trip_lengths=table("from_length to_length count \n 0 _ 600"),
+        where="year=2023",
+        count_factor=2,
+    )
+    assert list(found.values()) == pytest.approx([225, 120, 400, 350, 600])
+    assert not daily.attrs
+
+
+def test_sectors_and_frozen_cells_can_be_filtered(yang):
+    sectors = table("TAZ sector year \n 1 a 1 \n 2 a 1 \n 3 b 1 \n 4 b 1 \n 1 c 2")
+    options = {"columns": {"zone": "TAZ"}, "where": {"year": 1}}
+    found = inputs_of(yang, counts=yang.counts, sectors={"file": sectors, **options})
+    assert found.sectors.names == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"turns": {"where": "a=1"}}, "must have a `file`"),
+        ({"turns": {"file": "t.csv", "factr": 2}}, "Did you mean 'factor'"),
+        ({"turns": {"file": "t.csv", "factor": -1}}, "must be a number above 0"),
+        ({"trip_ends": {"file": "t.csv", "repeats": "sum"}}, "`repeats` has no effect"),
+        ({"matrix": {"file": "prior", "where": "a=1"}}, "is no list of trips"),
+        ({"matrix_where": "a=1"}, "is no list of trips"),
+        ({"trip_ends": {"file": table("zone production \n 1 3"), "where": "a=1"}}, "no column 'a'"),
+    ],
+)
+def test_options_that_cannot_apply_are_refused(shared_yang, options, message):
+    with pytest.raises(InputError, match=message):
+        inputs_of(shared_yang, counts=shared_yang.counts, **options)
+
+
+def trip_list(case, **shares):
+    origin, destination = np.nonzero(case.prior)
+    cells = pd.DataFrame({"origin": origin + 1, "destination": destination + 1})
+    trips = case.prior[origin, destination]
+    parts = [cells.assign(part=name, trips=share * trips) for name, share in shares.items()]
+    return case.write("list.csv", pd.concat(parts))
+
+
+def test_a_list_of_trips_is_filtered_and_never_added_to_its_own_total(yang):
+    file = trip_list(yang, morning=1, evening=2, day=3)
+    assert "'day' under 'part' are the sum of the others" in yang.refusal(matrix=file)
+    found = yang.estimate("--matrix-where", "part=morning", matrix=file)
+    assert (found["trips"]["before"], found["warnings"]) == (600, [])
+    assert "no column 'prat'" in yang.refusal("--matrix-where=prat=a", matrix=file, name="b")
+    file = trip_list(yang, work=0.5, other=0.5)
+    assert "--matrix-where part=work" in warnings_of(yang, matrix=file)
+
+
+def test_periods_and_a_forecast_share_one_list_and_the_settings_repeat_the_run(yang):
+    file = trip_list(yang, am=0.4, pm=0.3, later=0.5)
+    periods = [
+        {"name": "am", "matrix": {"file": file.name, "where": {"part": "am"}}},
+        {"name": "pm", "matrix": {"file": file.name, "where": "part=pm", "factor": 2}},
+    ]
+    yang.write("halves.csv", yang.counts.eval("count = count / 2"))
+    job = {"project": "project", "counts": {"file": "halves.csv", "factor": 2}, "periods": periods}
+    (config := file.with_name("job.yml")).write_text(json.dumps(job | {"name": "new"}))
+    (found,) = aeq_odpfe.run_jobs(config, check="none")
+    assert [of["trips"]["before"] for of in found["periods"].values()] == pytest.approx([240, 360])
+
+    status, out, err = command("settings", yang.folder, "new")
+    assert (status, err) == (0, "") and yaml.safe_load(out)["counts"][0]["factor"] == 2
+    (again := yang.folder / "again.yml").write_text(out)
+    assert command("estimate", "--config", again, "--name=again")[0] == 0
+    assert np.array_equal(yang.matrix("again_pm"), yang.matrix("new_pm"))
+
+    yang.estimate("--matrix-where=part=am", "--count-factor=0.4", matrix=file, name="peak")
+    for later in (
+        {"forecast": file, "matrix_where": "part=later"},
+        {"forecast": {"file": file, "where": {"part": "pm"}, "factor": 0.5 / 0.3}},
+    ):
+        found = aeq_odpfe.forecast(yang.folder, "peak", **later)
+        assert found.summary["matrix"]["before"] == pytest.approx(300)
+
+
+def test_own_options_survive_being_sent_to_a_worker():
+    settings = make_settings({"counts": {"file": "a.csv", "where": "day=Tue"}})
+    sent = pickle.loads(pickle.dumps(settings))
+    assert as_values(sent)["counts"] == [{"file": "a.csv", "where": ["day=Tue"]}]
