@@ -11,7 +11,6 @@ from ..equilibrium.shortest_paths import graph_of
 from ..model.cells import Cells
 from ..model.network import Model, Network, UserClass
 from ..model.observations import Observations
-from ..model.turns import NO_ARC
 from ..support.arrays import Array
 from ..support.errors import first_few, plural
 
@@ -57,7 +56,7 @@ def _empty_zones_behind(model: Model, cells: Cells, missed: Observations) -> Arr
             )
             if not users.background and missed.on_roads.any():
                 is_used = _arcs_used(network, users, zone, is_origin=kind == "production")
-                ends_turn = is_used[missed.turns].all(axis=1, where=missed.turns != NO_ARC)
+                ends_turn = is_used[missed.turns].all(axis=1, where=missed.turns >= 0)
                 passing = missed.on_arcs[number] @ is_used + missed.on_turns[number] @ ends_turn
                 zones[:, zone] |= passing > 0
     return zones

@@ -1,12 +1,14 @@
 """The best estimate of the real traffic: the matrix's flows, and the routes' errors on top."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from ..model.node_balance import balanced_at_nodes
 from ..model.observations import Observations
 from ..model.traffic import Traffic
-from ..model.turns import NO_ARC
+from ..model.turns import NO_ARC, is_match
 from ..paths.loading import traffic_of
 from ..support.arrays import Array
 from .estimate import Task
@@ -24,9 +26,12 @@ def expected_traffic(task: Task, fit: Fit) -> Traffic:
     left = observed["count"] - fit.estimate.modelled - observed.of_traffic(route_error)
     local_error = left * weights.network_variance / weights.count_variance
     at_sites = CountedSites(observed, assigned).traffic(local_error)
-    of_turns = _on_their_arms(observed.turns, at_sites) * ~observed.counted_arcs
+    is_turn = ~is_match(observed.turns)
+    turns = observed.turns[is_turn]
+    of_turns = _on_their_arms(turns, replace(at_sites, on_turns=at_sites.on_turns[:, is_turn]))
+    of_turns *= ~observed.counted_arcs
     on_arcs = assigned.on_arcs + route_error.on_arcs + at_sites.on_arcs + of_turns
-    is_counted = observed.counted_arcs | np.isin(np.arange(on_arcs.shape[1]), observed.turns)
+    is_counted = observed.counted_arcs | np.isin(np.arange(on_arcs.shape[1]), turns)
     return Traffic(
         on_arcs=balanced_at_nodes(task.model, on_arcs, is_held=is_counted),
         on_turns=(assigned.on_turns + route_error.on_turns + at_sites.on_turns).clip(0),

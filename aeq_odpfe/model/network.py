@@ -11,6 +11,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from .turn_rules import TurnRules
+from .turns import LATER
 
 AB, BA, BOTH = 1, -1, 0  # the directions of a link
 NO_LINK = -1  # the link id of a turn's arc
@@ -103,6 +104,8 @@ class Network:
         """The arcs here, for some of `of_links` that are driven one after another."""
         if not self.expansion:
             return tuple(route)
+        if LATER in route:
+            return int(self.link_arcs[route[0]]), LATER, int(self.link_arcs[route[-1]])
         run = [self.link_arcs[route[0]]]
         for turn in pairwise(route):
             run += [self.expansion.turn_arcs[turn]] if turn in self.expansion.turn_arcs else []

@@ -19,11 +19,14 @@ from .pathset import PathBlock, Paths, arc_type, in_cell_order
 ROUNDING = 1e-9  # of a cell
 
 
-def equilibrium_paths(model: Model, cells: Cells, equilibrium: Equilibrium) -> list[PathBlock]:
-    """Every cell gets a path, whether it has trips or not."""
+def equilibrium_paths(
+    model: Model, cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]] | None = None
+) -> list[PathBlock]:
+    """Every cell gets a path, whether it has trips or not. With `routes`, it gets all of their
+    paths in their own shares, which are many more."""
     work = [
         (user_class, routing.graph, batch)
-        for routing, bushes in zip(equilibrium.routings, equilibrium.bushes, strict=True)
+        for routing, bushes in zip(equilibrium.routings, routes or equilibrium.bushes, strict=True)
         for user_class in routing.classes
         for batch in bushes
     ]
@@ -32,7 +35,7 @@ def equilibrium_paths(model: Model, cells: Cells, equilibrium: Equilibrium) -> l
     def list_paths(number: int) -> PathBlock:
         user_class, graph, bushes = work[number]
         of_batch = cells.from_origins(user_class, bushes.origins)
-        paths = _peel(
+        paths = (_every_path if routes else _peel)(
             graph=graph,
             bushes=bushes,
             origins=cells.origin[of_batch],
@@ -111,3 +114,57 @@ def _peel(
     return Paths(
         first_path, first_arc[: paths + 1].copy(), arcs[:used].copy(), share[:paths].copy()
     )
+
+
+@kernel
+def _every_path(
+    graph: Graph, bushes: Bushes, origins: Array, destinations: Array, demand: Array, arcs: Array
+) -> Paths:
+    """By a search in depth, back from each cell's destination. The arguments are `_peel`'s."""
+    nodes = len(graph.first_out) - 1
+    first_path = np.zeros(len(demand) + 1, np.int64)
+    first_arc = np.zeros(1, np.int64)
+    share = np.empty(0)
+    first_in = np.empty(nodes, np.int64)  # places in the bush
+    trail = np.empty(nodes, np.int64)
+    paths = 0
+    cell = 0
+    for i, origin in enumerate(bushes.origins):
+        for place in range(bushes.first[i + 1] - 1, bushes.first[i] - 1, -1):
+            first_in[graph.head[bushes.arcs[place]]] = place
+        while cell < len(origins) and origins[cell] == origin:
+            trail[0] = first_in[destinations[cell]]
+            length = 1
+            while length > 0:
+                node = graph.tail[bushes.arcs[trail[length - 1]]]
+                while node != origin:
+                    trail[length] = first_in[node]
+                    node = graph.tail[bushes.arcs[trail[length]]]
+                    length += 1
+                arcs = room_for(arcs, first_arc[paths] + length)
+                first_arc = room_for(first_arc, paths + 2)
+                share = room_for(share, paths + 1)
+                share[paths] = 1.0
+                for k in range(length):
+                    arcs[first_arc[paths] + k] = bushes.arcs[trail[k]]
+                    share[paths] *= bushes.share[trail[k]]
+                first_arc[paths + 1] = first_arc[paths] + length
+                paths += 1
+                length = _next_trail(graph, bushes.arcs[: bushes.first[i + 1]], trail, length)
+            cell += 1
+            first_path[cell] = paths
+    used = first_arc[paths]
+    return Paths(
+        first_path, first_arc[: paths + 1].copy(), arcs[:used].copy(), share[:paths].copy()
+    )
+
+
+@kernel
+def _next_trail(graph: Graph, arcs: Array, trail: Array, length: int) -> int:
+    """Go back to the last place that has another way in, and take that. Returns the new length."""
+    for last in range(length - 1, -1, -1):
+        other = trail[last] + 1
+        if other < len(arcs) and graph.head[arcs[other]] == graph.head[arcs[trail[last]]]:
+            trail[last] = other
+            return last + 1
+    return 0

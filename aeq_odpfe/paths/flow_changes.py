@@ -10,7 +10,7 @@ from ..equilibrium.routing import Routing
 from ..equilibrium.shortest_paths import Graph
 from ..model.cells import Cells
 from ..model.observations import Sums
-from ..model.turns import NO_ARC, turning_share
+from ..model.turns import LATER, NO_ARC, turning_share, turning_shares
 from ..support.arrays import Array
 from ..support.kernels import kernel
 from ..support.runtime import in_parallel
@@ -125,13 +125,20 @@ def _unseen(graph: Graph, sites: Sites, zones: int, bushes: Bushes) -> Array:
         by_arc = np.zeros(len(graph.tail))
         passed_on = np.zeros(len(graph.tail))  # by_arc, as a share of at_node at the arc's tail
         at_node[origin] = 1.0
+        in_bush = slice(bushes.first[i], bushes.first[i + 1])
+        arcs = bushes.arcs[in_bush]
+        made = turning_shares(sites.turns, graph.tail, graph.head, arcs, bushes.share[in_bush])
         for place in range(bushes.first[i], bushes.first[i + 1]):
             arc = bushes.arcs[place]
             if sites.on_arcs.first[arc + 1] > sites.on_arcs.first[arc]:
                 continue
             unseen = at_node[graph.tail[arc]]
             for turn in range(sites.first_turn[arc], sites.first_turn[arc + 1]):
-                if sites.on_turns.first[turn + 1] > sites.on_turns.first[turn]:
+                if sites.on_turns.first[turn + 1] == sites.on_turns.first[turn]:
+                    continue
+                if sites.turns[turn, -2] == LATER:
+                    unseen *= 1 - made[turn]
+                else:
                     # This is approximate where one counted turn ends inside another.
                     run = sites.turns[turn, np.count_nonzero(sites.turns[turn] == NO_ARC) :]
                     unseen -= by_arc[run[0]] * turning_share(run[1:], passed_on)

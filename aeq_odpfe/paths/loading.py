@@ -15,7 +15,7 @@ from ..equilibrium.shortest_paths import Graph
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.traffic import OURS, Assigned, Traffic
-from ..model.turns import NO_ARC, as_turns, turning_share
+from ..model.turns import as_turns, turning_shares
 from ..support.arrays import Array
 from ..support.kernels import kernel
 from ..support.runtime import heartbeat, in_parallel, stage
@@ -52,6 +52,21 @@ def _by_class_and_turn(
     if len(model.classes) == len(model.by_period) and not len(turns):
         return Traffic.without_turns(equilibrium.load / model.pce[:, None])
 
+    routes = routes_of_traffic(model, cells, equilibrium)
+    split = loaded(cells, equilibrium, routes, equilibrium.demand, turns)
+    # A trickle of the equilibrium's own flows stands in where no cost-identical path passes.
+    settled = loaded(cells, equilibrium, equilibrium.bushes, equilibrium.demand, turns)
+    on_arcs = split.on_arcs + 1e-9 * settled.on_arcs
+    on_turns = split.on_turns + 1e-9 * settled.on_turns
+    in_pce = model.load_of(on_arcs)
+    correction = (equilibrium.load / np.maximum(in_pce, 1e-300))[model.period_of_class]
+    # A turn carries no more than any of its arcs.
+    of_turns = np.where(turns < 0, np.inf, correction[:, turns]).min(axis=2)
+    return Traffic(on_arcs=on_arcs * correction, on_turns=on_turns * of_turns)
+
+
+def routes_of_traffic(model: Model, cells: Cells, equilibrium: Equilibrium) -> list[list[Bushes]]:
+    """The cost-identical ones, with shares that give the equilibrium's loads."""
     routes = cost_identical_routes(cells, equilibrium)
     for period, period_load in enumerate(equilibrium.load):
         routings = {n: each for n, each in enumerate(equilibrium.routings) if each.period == period}
@@ -63,16 +78,7 @@ def _by_class_and_turn(
         )
         for number, bushes in zip(routings, scaled, strict=True):
             routes[number] = bushes
-    split = loaded(cells, equilibrium, routes, equilibrium.demand, turns)
-    # A trickle of the equilibrium's own flows stands in where no cost-identical path passes.
-    settled = loaded(cells, equilibrium, equilibrium.bushes, equilibrium.demand, turns)
-    on_arcs = split.on_arcs + 1e-9 * settled.on_arcs
-    on_turns = split.on_turns + 1e-9 * settled.on_turns
-    in_pce = model.load_of(on_arcs)
-    correction = (equilibrium.load / np.maximum(in_pce, 1e-300))[model.period_of_class]
-    # A turn carries no more than any of its arcs.
-    of_turns = np.where(turns == NO_ARC, np.inf, correction[:, turns]).min(axis=2)
-    return Traffic(on_arcs=on_arcs * correction, on_turns=on_turns * of_turns)
+    return routes
 
 
 def loaded(
@@ -154,13 +160,12 @@ def turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Arra
         in_bush = slice(bushes.first[i], bushes.first[i + 1])
         share = bushes.share[in_bush]
         bush_flows(graph, bushes.arcs[in_bush], share, trips[origin], flows)
-        share_of = np.zeros(len(graph.tail))
         flow_of = np.zeros(len(graph.tail))
         for place, arc in enumerate(bushes.arcs[in_bush]):
-            share_of[arc] = share[place]
             flow_of[arc] = flows[place]
+        made = turning_shares(turns, graph.tail, graph.head, bushes.arcs[in_bush], share)
         for number, turn in enumerate(turns):
-            total[number] += turning_share(turn, share_of) * flow_of[turn[-1]]
+            total[number] += made[number] * flow_of[turn[-1]]
     return total
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..equilibrium.bushes import Bushes, bush_flows, room_for
 from ..equilibrium.shortest_paths import Graph
-from ..model.turns import NO_ARC, turning_share
+from ..model.turns import turning_shares
 from ..support.arrays import Array
 from ..support.kernels import kernel
 
@@ -52,7 +52,8 @@ class Passages(NamedTuple):
 
 class TurnChoices(NamedTuple):
     """The rest of that scatter, for the rows of turns. For each arc that leads up to the arc
-    out, a turn gains flow x (the row by that arc - the mean row at its head)."""
+    out, a turn gains flow x (the row by that arc - the mean row at its head). A plate match leaves
+    out the choices between its two arcs."""
 
     turn: Array
     flow: Array
@@ -84,7 +85,6 @@ def passages_of(
 
     at_junction = np.zeros(len(graph.first_out), np.uint32)  # the tree's node for the network's
     by_arc = np.zeros(len(tail), np.uint32)
-    share_of = np.zeros(len(tail))
     flows = np.empty(len(tail))
     difference = np.zeros(sites.columns)
     is_touched = np.zeros(sites.columns, np.bool_)
@@ -98,6 +98,7 @@ def passages_of(
         arcs = bushes.arcs[in_bush]
         share = bushes.share[in_bush]
         reaching = bush_flows(graph, arcs, share, trips[origin], flows)
+        made = turning_shares(sites.turns, tail, head, arcs, share)
         at_junction[origin] = 0
         junction = np.uint32(origin)
         share_so_far = 0.0
@@ -105,7 +106,6 @@ def passages_of(
             # Most arcs are the only way in so far, and add nothing. This is their short way.
             is_counted = on_arcs.first[arc + 1] > on_arcs.first[arc]
             ends_turn = first_turn[arc + 1] > first_turn[arc]
-            share_of[arc] = share[place]
             if not (is_counted or ends_turn or head[arc] == junction):
                 junction = head[arc]
                 by_arc[arc] = at_junction[junction] = at_junction[tail[arc]]
@@ -120,14 +120,14 @@ def passages_of(
                 value[size] = on_arcs.value[k]
                 size += 1
             for turn in range(first_turn[arc], first_turn[arc + 1]):
-                turning = turning_share(sites.turns[turn], share_of)
+                turning = made[turn]
                 if turning > 0:
                     for k in range(on_turns.first[turn], on_turns.first[turn + 1]):
                         column[size] = on_turns.column[k]
                         value[size] = turning * on_turns.value[k]
                         size += 1
                     for earlier in sites.turns[turn, :-1]:
-                        if earlier != NO_ARC:
+                        if earlier >= 0:
                             choices[0, turns] = turn
                             choices[1, turns] = by_arc[earlier]
                             choices[2, turns] = at_junction[head[earlier]]
@@ -182,8 +182,6 @@ def passages_of(
             share_so_far += share[place]
         for zone in range(len(trips)):
             of_pair[i, zone] = at_junction[zone]
-        for arc in arcs:
-            share_of[arc] = 0.0
 
     steps = SparseRows(first[: nodes + 1].copy(), column[:size].copy(), value[:size].copy())
     return (

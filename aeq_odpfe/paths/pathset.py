@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, vstack
 
 from ..model.network import Network
 from ..model.observations import Observations
-from ..model.turns import NO_ARC
+from ..model.turns import NO_ARC, is_match
 from ..support.arrays import Array
 from ..support.kernels import kernel
 from ..support.runtime import in_parallel
@@ -144,6 +144,12 @@ def _turns_of(observed: Observations, block: PathBlock) -> csr_array:
         is_on_path = place + back < paths.first_arc[path + 1]
         earlier = paths.arcs.take(place + back, mode="clip")
         is_made &= (wanted == NO_ARC) | (is_on_path & (earlier == wanted))
+    if (is_later := is_match(observed.turns)[turn]).any():
+        firsts = np.flatnonzero(np.isin(paths.arcs, observed.turns[:, -3]))
+        of_path = np.searchsorted(paths.first_arc, firsts, side="right") - 1
+        place_of = pd.Series(firsts, [of_path, paths.arcs[firsts]]).groupby(level=[0, 1]).max()
+        wanted = pd.MultiIndex.from_arrays([path, observed.turns[turn, -3]])
+        is_made = np.where(is_later, place_of.reindex(wanted).to_numpy() > place, is_made)
     shape = len(paths.share), len(observed.turns)
     return csr_array((np.ones(is_made.sum()), (path[is_made], turn[is_made])), shape)
 

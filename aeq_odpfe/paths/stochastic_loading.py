@@ -16,7 +16,7 @@ from ..equilibrium.shortest_paths import Graph, shortest_tree
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.traffic import Traffic
-from ..model.turns import NO_ARC
+from ..model.turns import LATER, NO_ARC
 from ..support.arrays import Array
 from ..support.kernels import kernel
 from ..support.runtime import heartbeat, in_parallel, stage
@@ -226,9 +226,10 @@ def _load(
             if is_used:
                 has_trips[rank[tail]] = True
                 place = max(place, rank[tail])
-                for turn in range(first_turn[arc], first_turn[arc + 1]):
-                    _add_turning(
-                        graph, turns[turn], order[0], arc_in, waiting[node], on_turns[turn]
+                these = slice(first_turn[arc], first_turn[arc + 1])
+                if these.stop > these.start:
+                    _add_turns(
+                        graph, turns[these], order[0], arc_in, waiting[node], on_turns[these]
                     )
         for draw in range(SIDE_BY_SIDE):
             waiting[node, draw] = 0.0
@@ -236,13 +237,28 @@ def _load(
 
 
 @kernel
-def _add_turning(
-    graph: Graph, turn: Array, origin: int, arc_in: Array, trips: Array, on_turn: Array
+def _add_turns(
+    graph: Graph, turns: Array, origin: int, arc_in: Array, trips: Array, on_turns: Array
 ) -> None:
-    """Add the `trips` at the turn's end, in the draws whose tree has all of its arcs."""
+    """Add the `trips` at the end of these turns, which have the same arc out, in the draws whose
+    tree has all of a turn's arcs."""
+    arc_out = turns[0, -1]
+    has_matches = (turns[:, -2] == LATER).any()
+    passed_in = np.full(len(graph.tail) if has_matches else 0, -1, np.int8)  # the last such draw
     for draw in range(SIDE_BY_SIDE):
-        is_made = True
-        for arc in turn:
-            if arc != NO_ARC:
-                is_made &= graph.head[arc] != origin and arc_in[graph.head[arc], draw] == arc
-        on_turn[draw] += trips[draw] * is_made
+        if arc_in[graph.head[arc_out], draw] != arc_out or trips[draw] == 0:
+            continue
+        node = graph.tail[arc_out]
+        while has_matches and node != origin:
+            passed_in[arc_in[node, draw]] = draw
+            node = graph.tail[arc_in[node, draw]]
+        for number, turn in enumerate(turns):
+            is_made = True
+            if turn[-2] == LATER:
+                is_made = passed_in[turn[-3]] == draw
+            else:
+                for arc in turn:
+                    if arc != NO_ARC:
+                        head = graph.head[arc]
+                        is_made &= head != origin and arc_in[head, draw] == arc
+            on_turns[number, draw] += trips[draw] * is_made

@@ -41,7 +41,7 @@ def refuse_long_path_list(cells: int, hops: float, spare: float) -> None:
     else:
         return
     raise InputError(
-        f"The path flows would list the paths of {cells:,} cells, {fault}. Leave out "
+        f"The path flows would list {cells:,} paths or more, {fault}. Leave out "
         "--path-flows: the matrix and the link flows do not need them."
     )
 

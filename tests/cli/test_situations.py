@@ -254,5 +254,5 @@ def test_a_run_is_refused_for_size_before_any_route_is_searched(yang, monkeypatc
 def test_path_flows_past_the_limit_are_refused_before_estimating(yang, monkeypatch):
     monkeypatch.setattr("aeq_odpfe.support.limits.MAX_LISTED_CELLS", 3)
     err = yang.refusal("--path-flows", yang.folder.parent / "paths.csv")
-    assert "paths of 4 cells, and the limit is 3" in err and "Leave out --path-flows" in err
+    assert "4 paths or more, and the limit is 3" in err and "Leave out --path-flows" in err
     yang.estimate()

@@ -1,6 +1,7 @@
 """Loadings at random link times, against SciPy's shortest paths."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.model.turns import as_turns
+from aeq_odpfe.model.turns import LATER, as_turns
 from aeq_odpfe.paths.random_times import TimeErrors, random_costs, road_keys
 from aeq_odpfe.paths.stochastic_loading import random_loadings
 
@@ -41,6 +42,7 @@ def test_each_loading_is_that_of_scipys_shortest_paths(seed, through):
     runs = [(a, b) for a in range(network.arcs) for b in np.flatnonzero(tail == head[a])]
     runs = [runs[i] for i in rng.choice(len(runs), 30, replace=False)]
     runs += [(a, b, rng.choice(np.flatnonzero(tail == head[b]))) for a, b in runs[:10]]
+    runs += [(a, LATER, b) for a, b in rng.choice(network.arcs, (200, 2)) if a != b]
     state = equilibrate(model, cells, cells.prior)
     (found,) = random_loadings(model, cells, state, as_turns(runs), [ERRORS], draws=64)
 
@@ -65,6 +67,7 @@ def test_each_loading_is_that_of_scipys_shortest_paths(seed, through):
                 node = before[node]
             on_arcs[users, path] += trips
             parts = {tuple(path[i : i + size]) for i in range(len(path)) for size in (2, 3)}
+            parts |= {(a, LATER, b) for a, b in combinations(path, 2)}
             on_turns[users] += [trips * (run in parts) for run in runs]
         assert found.on_arcs[:, :, draw] == pytest.approx(on_arcs, rel=1e-5)
         assert found.on_turns[:, :, draw] == pytest.approx(on_turns, rel=1e-5)
