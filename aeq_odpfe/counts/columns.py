@@ -1,5 +1,6 @@
 """The columns that users' tables can have, and where such a table can come from."""
 
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,7 @@ OF_TRAVEL_TIMES = {
     "speed": Column("quantity", ("speed_kmh", "speed_kph", "kmh", "kph")),
     "time": Column("number"),
 }
+OF_PLATES = "from_station", "to_station", "from_direction", "to_direction"
 GIVEN = "given_"
 PERIOD = Column("text", ("time_period", "demand_period"))
 
@@ -89,10 +91,19 @@ def open_table(source: Any, folder: Path | None, settings: Settings, findings: F
     return Table(sheet, known, renamed, settings.decimal, findings, settings.values)
 
 
-def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
-    """`source` is a data frame, FILE, FILE#SHEET, FILE#LAYER, project:TABLE or links:FIELD."""
+def open_sheet(
+    source: Any,
+    folder: Path | None,
+    settings: Settings,
+    more_names: Iterable[str] = (),
+    is_header: Callable[[list[Any]], bool] | None = None,
+) -> Sheet:
+    """`source` is a data frame, FILE, FILE#SHEET, FILE#LAYER, project:TABLE or links:FIELD. Its
+    header is sought by the names of columns, unless there is another way to tell it."""
+    if isinstance(source, Sheet):
+        return source
     renamed = settings.columns or {}
-    known = known_columns(settings) | OF_TRAVEL_TIMES
+    known = {*known_columns(settings), *OF_TRAVEL_TIMES, *OF_PLATES}
     for ours in renamed:
         if ours not in [*known, "trips"] and not ours.startswith("count:"):
             raise InputError(
@@ -108,7 +119,10 @@ def open_sheet(source: Any, folder: Path | None, settings: Settings) -> Sheet:
     if source.startswith(("project:", "links:")):
         return sheet_of_frame(str(source), _from_project(source, folder))
 
-    names = [*COLUMNS, *MOVEMENTS, *(word for word in HEADINGS if len(word) > 1)]
+    if is_header:
+        return read_file(str(source), lambda cells: 2 * is_header(cells), settings.encoding)
+
+    names = [*COLUMNS, *more_names, *MOVEMENTS, *(word for word in HEADINGS if len(word) > 1)]
     names += [name for column in COLUMNS.values() for name in column.other_names]
     names += [name for theirs in renamed.values() for name in (theirs, *theirs.split("+"))]
     keys = set(map(header_key, names))

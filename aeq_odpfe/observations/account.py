@@ -125,7 +125,8 @@ def whereabouts(entries: list[Entry], model: Model) -> list[str]:
 
 def as_ranges(rows: Sequence[int] | Array, most: int | None = None) -> str:
     """As "2 to 5, 9", with no more than so many parts."""
-    numbers = np.unique(rows)
+    if not len(numbers := np.unique(rows)):
+        return "none"
     breaks = np.flatnonzero(np.diff(numbers) > 1)
     runs = zip(numbers[np.r_[0, breaks + 1]][:most], numbers[np.r_[breaks, -1]], strict=False)
     text = ", ".join(f"{first} to {last}" if last > first else str(first) for first, last in runs)

@@ -25,10 +25,11 @@ class Sum(Enum):
     """What an observation adds up. `assembly.py` turns each into rows of the problem."""
 
     ARCS = auto()  # flows; a term is an arc
-    TURNS = auto()  # flows; a term has the arcs from the one in to the one out
+    TURNS = auto()  # flows; a term is a turn or a pair of arcs, as `model/turns.py` has them
     ORIGINS = auto()  # trips; a term is a zone
     DESTINATIONS = auto()
     SECTOR_PAIRS = auto()  # trips; a term is from_sector x the number of sectors + to_sector
+    ZONE_PAIRS = auto()  # likewise, with zones
     LENGTHS = auto()  # trips; the one term is a band, from its start up to its end
     LENGTH_SHARES = auto()  # the same, as a share of all trips
 
@@ -52,6 +53,8 @@ class Measurement:
     weights: Array  # by class: `all_day`, but 0 in the other periods
     in_pce: bool
     held_out: bool
+    record: float = 0.0  # in a sample: what one trip that was seen adds to the count
+    guess_error: float = 0.0  # of a part of the count that was filled in
 
 
 @dataclass
@@ -66,6 +69,7 @@ class Entry:
     default_station: str = ""  # else each site is a station of its own
     link_id: float = np.nan  # of a count on one link
     direction: float = np.nan
+    table: str = ""  # the option that named it
     is_held_out: bool = False  # with the rest of its station
 
     @property

@@ -177,6 +177,9 @@ class Table:
     def fill(self, column: str, values: Iterable[Any]) -> None:
         self._cells[column] = list(map(tidied, values))
 
+    def put(self, row: int, column: str, value: Any) -> None:
+        self._cells.setdefault(column, [""] * len(self))[row] = tidied(value)
+
     def scale(self, column: str, factor: float) -> None:
         """Faulty cells stay, to be refused when they are read."""
         self.factors[column] = factor

@@ -1,0 +1,181 @@
+"""Trips between sectors, as planners set them or as phones and probe vehicles see them."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..counts.pairs import SUPPRESSED
+from ..counts.trace import number_text
+from ..matrices.trip_list import ENDS
+from ..model.network import Model, Sectors
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.errors import InputError, did_you_mean
+from ..support.limits import MAX_OBSERVATIONS
+from ..tables.sheet import Column
+from ..tables.table import Table
+from .entries import Entry, Measurement, Sum, filled_measurements
+
+KIND = "sector total"
+PAIR_COLUMNS = {name: Column("text", column.other_names) for name, column in ENDS.items()}
+PAIR_COLUMNS |= {"from_sector": Column("text"), "to_sector": Column("text")}
+GUESS_ERROR = 0.3  # of the trips that the prior fills in
+
+
+class _Pair(NamedTuple):
+    start: int
+    end: int
+    measured: Measurement
+
+
+def labels_of(model: Model, sectors: Sectors | None) -> set[str]:
+    names = sectors.names if sectors else []
+    return {*map(str.casefold, names), *map(str, model.network.zones.tolist())}
+
+
+def sector_totals(
+    table: Table, model: Model, settings: Settings, sectors: Sectors | None
+) -> Iterator[Entry]:
+    """A table by zones is added up to the sectors, if there are any."""
+    table.require(["from_sector", "to_sector", "count"], ["origin", "destination", "count"])
+    is_named = "from_sector" in table and "to_sector" in table
+    ends = [table.words(name) for name in list(PAIR_COLUMNS)[2 * is_named :][:2]]
+    zones = Sectors(list(map(str, model.network.zones.tolist())), np.arange(len(model.priors[0])))
+    if is_named and not sectors:
+        raise InputError("--sector-totals needs --sectors, a table of zone and sector.")
+    areas = sectors if sectors and (is_named or _are_sectors(ends, sectors, zones)) else zones
+    pairs = list(_pairs(table, model, settings, ends, areas, is_of_zones=areas is zones))
+
+    if areas is zones and (sectors or "sector_totals" in settings.expand):
+        of_same_trips = defaultdict(list)
+        for pair in pairs:
+            of_same_trips[pair.measured.classes, pair.measured.periods].append(pair)
+        for alike in of_same_trips.values():
+            yield from _by_sectors(table, model, alike, sectors or zones, is_of_zones=not sectors)
+        return
+    for start, end, measured in pairs:
+        yield _entry(measured, start, end, areas, is_of_zones=areas is zones)
+
+
+def _are_sectors(ends: list[list[str]], sectors: Sectors, zones: Sectors) -> bool:
+    """Sectors may be numbered as zones are."""
+    words = {word.casefold() for side in ends for word in side}
+    return len(words & set(map(str.casefold, sectors.names))) >= len(words & set(zones.names))
+
+
+def _pairs(
+    table: Table,
+    model: Model,
+    settings: Settings,
+    ends: list[list[str]],
+    areas: Sectors,
+    is_of_zones: bool,
+) -> Iterator[_Pair]:
+    place = {name.casefold(): number for number, name in enumerate(areas.names)}
+    for measured in filled_measurements(table, model, settings):
+        names = [side[measured.row] for side in ends]
+        for name in names:
+            if name.casefold() not in place:
+                fault = f"there is no sector '{name}'. {did_you_mean(name, areas.names)}"
+                if is_of_zones:
+                    fault = f"'{name}' is no zone of the network. Name sectors with --sectors."
+                table.error(measured.row, fault)
+        if not table.is_faulty(measured.row):
+            yield _Pair(place[names[0].casefold()], place[names[1].casefold()], measured)
+
+
+def _entry(measured: Measurement, start: int, end: int, areas: Sectors, is_of_zones: bool) -> Entry:
+    return Entry(
+        measured=measured,
+        kind=KIND,
+        site=f"{areas.names[start]} to {areas.names[end]}",
+        sums=Sum.ZONE_PAIRS if is_of_zones else Sum.SECTOR_PAIRS,
+        terms=[start * len(areas.names) + end],
+    )
+
+
+def _by_sectors(
+    table: Table, model: Model, pairs: list[_Pair], sectors: Sectors, is_of_zones: bool
+) -> Iterator[Entry]:
+    """From all pairs of zones of one class and period. Rows of one pair add up."""
+    first = pairs[0].measured
+    is_suppressed = table.notes[SUPPRESSED]
+    for _, _, measured in pairs:
+        if measured.sign and not is_suppressed[measured.row]:
+            table.error(measured.row, "a bound cannot be added up. Give it for a pair of sectors.")
+    prior = np.tensordot(first.weights, model.priors, 1)
+    shown, guessed, record = _whole_matrix(pairs, is_suppressed, prior)
+
+    size = len(sectors.names)
+    of_pair = sectors.of_zone[:, None] * size + sectors.of_zone
+    totals, guesses, has_trips = (
+        np.bincount(of_pair.ravel(), values.ravel(), size**2) for values in (shown, guessed, prior)
+    )
+    members = defaultdict(list)
+    for start, end, measured in pairs:
+        members[of_pair[start, end]].append(measured)
+    observed = np.flatnonzero((guesses <= totals) & (totals + has_trips > 0))
+    if len(observed) > MAX_OBSERVATIONS:
+        raise InputError(
+            f"{table.name} has {len(observed):,} pairs with trips, and the limit is "
+            f"{MAX_OBSERVATIONS:,}. Give --sectors, and it is added up to those."
+        )
+    for key in observed.tolist():
+        rows = members[key]
+        steps = f"sum of {len(rows):,} rows, {number_text(totals[key])}"
+        steps += f", and {number_text(guesses[key])} for what is not shown" * bool(guesses[key])
+        numbers = [number for row in rows for number in row.trace.rows]
+        measured = replace(
+            rows[0] if rows else first,
+            trace=first.trace._replace(rows=numbers, as_written="zones", steps=steps),
+            count=totals[key] + guesses[key],
+            std=float(np.linalg.norm([row.std for row in rows])) or np.nan,
+            sign=0.0,
+            held_out=any(row.held_out for row in rows),
+            record=record,
+            guess_error=GUESS_ERROR * guesses[key],
+        )
+        yield _entry(measured, *divmod(key, size), sectors, is_of_zones)
+
+
+def _whole_matrix(
+    pairs: list[_Pair], is_suppressed: list[bool], prior: Array
+) -> tuple[Array, Array, float]:
+    """The trips that are shown, a guess at the others, and the trips of one record.
+
+    A pair that is not listed lies below the least value that is. Where that is one record, it is
+    zero. A zone that is never named was not observed, and nor were trips within zones if none are.
+    """
+    shown = np.zeros(prior.shape)
+    below = np.zeros(prior.shape)
+    is_listed = np.zeros(prior.shape, bool)
+    values = []
+    for start, end, measured in pairs:
+        is_listed[start, end] = True
+        (below if is_suppressed[measured.row] else shown)[start, end] += measured.count
+        values += [] if is_suppressed[measured.row] or not measured.count else [measured.count]
+    least = min(values, default=0.0)
+    record = record_of(np.array(values))
+    below[~is_listed] = least
+    below[below <= record] = 0
+    is_named = is_listed.any(axis=0) | is_listed.any(axis=1)
+    is_unseen = ~np.outer(is_named, is_named)
+    np.fill_diagonal(is_unseen, is_unseen.diagonal() | ~is_listed.diagonal().any())
+
+    guessed = np.zeros(prior.shape)
+    for _ in range(10):  # the sample's rate depends on the guess
+        expected = prior * (shown + guessed)[~is_unseen].sum() / prior[~is_unseen].sum().clip(1e-9)
+        guessed = np.where(is_unseen, expected, np.minimum(expected, below / 2))
+    return shown, guessed, record
+
+
+def record_of(values: Array) -> float:
+    """The trips that one record of a sample stands for, where all values are its multiples. It is
+    else 1, or the least value if that is less."""
+    values = values[values > 0]
+    least = values.min(initial=np.inf)
+    is_whole = len(values) > 10 and np.allclose(values / least, np.round(values / least), atol=0.01)
+    return float(least if is_whole else min(least, 1.0))
