@@ -40,10 +40,7 @@ def checked(inputs: Inputs, which: str, demand: Array, ours: Assigned | None = N
 def against_the_prior(inputs: Inputs) -> list[str]:
     """The warnings that need the prior's flows, for `aeq-odpfe check`. Rough flows will do."""
     observed = inputs.observations
-    prior = inputs.cells.prior
-    equilibrium = equilibrate(inputs.model, inputs.cells, prior, gap=ROUGH_GAP)
-    traffic = traffic_of(inputs.model, inputs.cells, equilibrium, observed.turns)
-    modelled = observed.modelled(traffic, prior)
+    modelled = rough_values(inputs)
     is_crossed = modelled != observed.offset
     return [
         *implausible_counts(observed, modelled),
@@ -51,6 +48,15 @@ def against_the_prior(inputs: Inputs) -> list[str]:
         *periods_without_evidence(inputs.model, observed),
         *impossible_speeds(inputs),
     ]
+
+
+def rough_values(inputs: Inputs) -> Array:
+    """Those of the observations at the prior."""
+    observed = inputs.observations
+    prior = inputs.cells.prior
+    equilibrium = equilibrate(inputs.model, inputs.cells, prior, gap=ROUGH_GAP)
+    traffic = traffic_of(inputs.model, inputs.cells, equilibrium, observed.turns)
+    return observed.plain_values(traffic, prior)
 
 
 def _by_us(inputs: Inputs, demand: Array) -> Assigned:

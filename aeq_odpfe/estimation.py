@@ -7,10 +7,11 @@ import numpy as np
 
 from .assessment.before_after import BeforeAfter
 from .calibration.calibrate import calibrate
-from .closing_assignment import checked
+from .closing_assignment import checked, rough_values
 from .inputs.gathering import Inputs, inputs_of_comparison, with_every_u_turn_banned
 from .methods.decoupled import decouple
 from .methods.estimate import Estimate, Task
+from .methods.expected_flows import expected_traffic
 from .methods.iterated import iterate
 from .methods.limit_search import LimitsReport, meet_limits, with_control_totals
 from .methods.outcome import Outcome, outcome_of
@@ -29,6 +30,8 @@ def run_estimation(inputs: Inputs) -> Result:
     by_method = (
         _by_decoupled_method if inputs.settings.method == "decoupled" else _by_iterated_method
     )
+    if inputs.observations.samples:  # a first guess at their factors
+        inputs = replace(inputs, observations=inputs.observations.expanded(rough_values(inputs)))
     try:
         return by_method(inputs, _task_of(inputs))
     except BannedUTurnTaken:
@@ -115,7 +118,10 @@ def _estimated(
     time_factor: Array | None = None,
 ) -> BeforeAfter:
     matrices = inputs.cells.place(outcome.estimate.demand, inputs.model.priors)
-    return BeforeAfter.of(inputs, matrices, before, after, time_factor)
+    real = None
+    if inputs.observations.samples and outcome.best and outcome.best.weights.route_errors:
+        real = expected_traffic(outcome.task, outcome.best)
+    return BeforeAfter.of(inputs, matrices, before, after, time_factor, real)
 
 
 def run_comparison(folder: Path, settings: Settings, other: str) -> Comparison:

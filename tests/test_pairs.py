@@ -52,6 +52,8 @@ FEATURES = {
     "scenario": {"scenario": "other"},
     "link_totals": {"link_totals": "link_totals.csv"},
     "turns": {"turns": "turns.csv"},
+    "plates": {"plate_matches": "plate_matches.csv"},
+    "sample": {"expand": "sector_totals", "sector_totals": "phones.csv", "sectors": "sectors.csv"},
     "trip_ends": {"trip_ends": "trip_ends.csv"},
     "sector_totals": {"sector_totals": "sector_totals.csv", "sectors": "sectors.csv"},
     "trip_lengths": {"trip_lengths": "trip_lengths.csv"},
@@ -86,8 +88,9 @@ IN_EVERY_RUN = {
     "check": "none",
 }
 EXEMPT = {
-    "They end with the reading of a file.": "lookup core nan_as_zero columns values where dates "
-    "repeats count_factor zero_is_missing crs station_field search_radius decimal encoding",
+    "They end with the reading of a file.": "lookup core matrix_where nan_as_zero columns values "
+    "where dates repeats count_factor zero_is_missing crs station_field search_radius decimal "
+    "encoding",
     "They end in the links' costs.": "mode time_field capacity_field vdf alpha beta tau length pce",
     "They leave the result as it is.": "overwrite threads max_memory",
     "The paper's solvers take no limits, and are held against its tables.": "solver",
@@ -207,6 +210,8 @@ def tables_of(case, values):
         "trip_ends": pd.DataFrame(
             {"zone": [10, 17], "production": case.truth[[9, 16]].sum(axis=1)}
         ),
+        "plate_matches": table("from_link to_link count \n 2 36 700 \n 25 67 1500 \n 6 1 0"),
+        "phones": pd.DataFrame(case.truth // 70, case.zones, case.zones).reset_index(),
         "sectors": pd.DataFrame({"zone": case.zones, "sector": ["N"] * 12 + ["S"] * 12}),
         "sector_totals": table(f"from_sector to_sector count bound \n N S {north} lower"),
         "trip_lengths": table("from_length to_length share std \n 0 8 0.45 0.01"),

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..inputs.gathering import Inputs
 from ..model.network import Model
+from ..model.observations import Observations
 from ..model.periods import day_totals, whole_day
 from ..model.traffic import Assigned, Traffic
 from ..observations.assembly import as_observations
-from ..observations.plausibility import implausible_counts
+from ..observations.plausibility import implausible_counts, out_of_scale
 from ..support.arrays import Array
 from .hours import Hours
 
@@ -54,8 +55,15 @@ class BeforeAfter:
         before: Assigned,
         after: Assigned,
         time_factor: Array | None = None,
+        real: Traffic | None = None,
     ) -> "BeforeAfter":
-        """Of the prior and these `matrices`."""
+        """Of the prior and these `matrices`, which give any samples their factors. `real` is the
+        best estimate of their traffic, if that is not the assigned."""
+        if inputs.observations.samples:
+            values = _observations(inputs, matrices).plain_values(
+                real or after.traffic, inputs.cells.pick(matrices)
+            )
+            inputs = replace(inputs, observations=inputs.observations.expanded(values))
         return cls(
             inputs=inputs,
             before=_loaded(inputs, inputs.model.priors, before),
@@ -66,6 +74,10 @@ class BeforeAfter:
     @cached_property
     def implausible_counts(self) -> list[str]:
         return list(implausible_counts(self.inputs.observations, self.before.modelled))
+
+    @property
+    def is_out_of_scale(self) -> bool:
+        return bool(out_of_scale(self.inputs.observations, self.before.modelled))
 
     @property
     def changes(self) -> list[ClassChange]:
@@ -139,14 +151,19 @@ class BeforeAfter:
         return replace(self, inputs=inputs, before=summed(self.before), after=summed(self.after))
 
 
-def _loaded(inputs: Inputs, matrices: list[Array], assigned: Assigned) -> Loaded:
-    # Trip ends take in the trips that do not travel, which are each matrix's own.
+def _observations(inputs: Inputs, matrices: list[Array]) -> Observations:
+    """Trip ends take in the trips that do not travel, which are each matrix's own."""
     model = inputs.model.with_priors(matrices)
-    observations = as_observations(inputs.entries, model, inputs.cells, inputs.sectors)
+    own = as_observations(inputs.entries, model, inputs.cells, inputs.sectors)
+    return replace(own, table=inputs.observations.table)
+
+
+def _loaded(inputs: Inputs, matrices: list[Array], assigned: Assigned) -> Loaded:
+    observations = _observations(inputs, matrices)
     demand = inputs.cells.pick(matrices)
     return Loaded(
         matrices=matrices,
         demand=demand,
         assigned=assigned,
-        modelled=observations.modelled(assigned.traffic, demand),
+        modelled=observations.plain_values(assigned.traffic, demand),
     )

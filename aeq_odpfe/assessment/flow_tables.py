@@ -25,7 +25,9 @@ def counts_table(pair: BeforeAfter) -> pd.DataFrame:
     table = pair.inputs.observations.table.astype({"link_id": "Int64", "direction": "Int64"})
     table["bound"] = table["sign"].map(BOUNDS)
     by_period = table.groupby("period").indices
-    table = table[COUNT_COLUMNS.split() + ["period"] * bool(pair.inputs.settings.periods)]
+    more = ["period"] * bool(pair.inputs.settings.periods)
+    more += ["factor"] * bool(pair.inputs.settings.expand)
+    table = table[COUNT_COLUMNS.split() + more]
     table = table.assign(before=pair.before.modelled, after=pair.after.modelled)
     for stage in STAGES:
         values = np.empty(len(table))

@@ -176,5 +176,5 @@ class _Posterior:
             return np.zeros(flows.shape)
         share_of_day = flows.sum(axis=1, keepdims=True) / flows[0].sum()
         variance = network_variance(flows, share_of_day * self.weights.route_errors.mean_volume)
-        size = self.weights.error_sizes.sizes[NETWORK]
+        size = self.weights.error_sizes.sizes.get(NETWORK, 0.0)
         return size**2 * variance * ~self.task.observed.counted_arcs

@@ -29,6 +29,12 @@ def with_suspects(counts: pd.DataFrame, pair: BeforeAfter, outcome: Outcome) -> 
     fitted = counts.index[~counts["held_out"]]
     of_fitted = of_fitted.iloc[: len(fitted)].set_axis(fitted)  # without the control totals
     counts = counts.assign(in_solver=outcome.in_solver).join(of_fitted)
+    # The estimator worked with a first guess at each sample's factor.
+    observed = pair.inputs.observations
+    for name, is_in in observed.samples.items():
+        first_guess = outcome.task.observed["factor"][outcome.task.observed.samples[name]][0]
+        scaled = ["in_solver", "std_used", "predicted"]
+        counts.loc[is_in, scaled] *= observed["factor"][is_in][0] / first_guess
 
     count = counts["count"].to_numpy()
     predicted = counts["predicted"].to_numpy().clip(0)

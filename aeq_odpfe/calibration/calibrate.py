@@ -130,7 +130,7 @@ def _trust(task: Task, fit: Fit, true_trips: Fit) -> float:
     """The slope of the matrix's misses on the foreseen ones. It is zero where the routes are right,
     and where the expected flows predict nothing."""
     observed = task.observed
-    foreseen = _foreseen_misses(fit, true_trips) * observed.on_roads * (observed["sign"] == 0)
+    foreseen = _foreseen_misses(fit, true_trips) * observed.at_sites * (observed["sign"] == 0)
     weighted = foreseen * true_trips.weights.error_sizes.robust_weight
     slope = weighted @ fit.cross_validated / max(weighted @ foreseen, 1e-300)
     return float(np.clip(slope, 0, 1) * fit.weights.wrong_routes)

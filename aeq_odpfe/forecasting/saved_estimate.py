@@ -147,7 +147,8 @@ def _settings_of(name: str, values: dict[str, Any], asked: ForecastSettings) -> 
 
 def _are_the_same(observed: pd.DataFrame, stored: pd.DataFrame) -> bool:
     def rows(table: pd.DataFrame) -> list[str]:
-        numbers = table[["count", "std", "held_out"]].astype(float).round(6)
+        numbers = table[["count", "std"]].astype(float).div(table.get("factor", 1), axis=0)
+        numbers = numbers.round(6).assign(held_out=table["held_out"].astype(float))
         words = table[["kind", "site", "class", "units", "station", "bound"]].fillna("")
         words["period"] = table.get("period", "")
         return sorted(words.join(numbers).to_csv(index=False).splitlines())

@@ -77,12 +77,13 @@ def decouple(
     )
     with stage("paths"):
         rows = path_incidence(observed, blocks)
+    levels = observed.free_levels(prior.modelled)
     problem = Problem(
         rows=rows,
         cell=cell,
         counts=observed["count"] - observed.offset,
         prior=cells.prior,
-        count_cov=Covariance(weights.count_variance),
+        count_cov=Covariance(weights.count_variance, csr_array(levels) if levels.size else None),
         prior_cov=_prior_covariance(task, weights),
         lower=cells.lower,
         upper=cells.upper,

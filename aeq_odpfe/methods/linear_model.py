@@ -69,6 +69,7 @@ class LinearModel:
             self.jacobian: Jacobian = PeriodJacobian(*given, sensitivity, of_each_period)
         else:
             self.jacobian = Jacobian(*given, sensitivity)
+        self.sample_levels = task.observed.free_levels(estimate.modelled)
         self.blocks = self._blocks_of(most_rows or LARGE_BLOCK)
         self._is_small = sum(len(block.distinct) for block in self.blocks) <= SMALL_BLOCK
 
@@ -82,6 +83,7 @@ class LinearModel:
     def _blocks_of(self, most_rows: float) -> list[Block]:
         routes = self.route_errors
         any_error = routes.at_counts(routes.drawn(np.random.default_rng(0))) if routes else 0.0
+        any_error += self.sample_levels @ np.sqrt(2 + np.arange(self.sample_levels.shape[1]))
         station = self.task.weigher.station
         return blocks_of(self.jacobian, self.task.cells, station, most_rows, any_error)
 
@@ -121,6 +123,7 @@ class LinearModel:
             blocks=blocks,
             projected=projected,
             route_errors=self.route_errors,
+            sample_levels=self.sample_levels,
             trips=self.estimate.shared_factor.trips,
             modelled=self.estimate.modelled,
             misfit=self.prior_misfit,
@@ -148,7 +151,15 @@ class LinearModel:
         signal = self.blocks[number].project(cell_variance)
         if any(sizes.values()):
             self._projected[number].add_to(signal, sizes)
+        if self.sample_levels.size:
+            levels = self.sample_levels[self.blocks[number].distinct]
+            signal += levels @ levels.T
         return signal
+
+    def _shared_misfit(self, weights: Weights, multipliers: Array) -> Array:
+        """What the routes' errors and the samples' levels take up."""
+        of_levels = self.sample_levels @ (multipliers @ self.sample_levels)
+        return weights.route_error(multipliers) + of_levels
 
     def without_bounds(self, weights: Weights, binding: Array | bool = False) -> Array:
         """T, with no weight on the observations that are bounds, but for those that are binding."""
@@ -231,7 +242,7 @@ class LinearModel:
         """Whether an unconverged solution fits the counts worse than the present matrix."""
         variance = self.without_bounds(weights)
         now = self.task.observed["count"] - self.estimate.modelled
-        now = now - weights.route_error(optimum.multipliers)
+        now = now - self._shared_misfit(weights, optimum.multipliers)
         then = optimum.residual + weights.count_variance * optimum.multipliers
         return bool(np.sum(then**2 / variance) > np.sum(now**2 / variance))
 
@@ -263,7 +274,7 @@ class LinearModel:
             counts=observed["count"] - self.estimate.modelled + self.jacobian.times(demand),
             count_variance=weights.count_variance,
             sign=observed["sign"],
-            route_error=weights.route_error,
+            route_error=partial(self._shared_misfit, weights),
             times=self.jacobian.times,
             transposed_times=self.jacobian.transposed_times,
             respond=CellResponse(self.task.cells, weights, trips),

@@ -59,7 +59,7 @@ def outcome_of(
         objective=objective(task, fit.weights, estimate, fit.multipliers),
         details=details,
         in_solver=observations.modelled(estimate.traffic, estimate.demand),
-        is_crossed=observations.modelled(passing, one_each) != observations.offset,
+        is_crossed=observations.plain_values(passing, one_each) != observations.offset,
         fit=fit,
         unlimited=unlimited,
         best=best,

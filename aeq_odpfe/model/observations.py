@@ -1,6 +1,7 @@
 """The one mechanism: every observation is a weighted sum of arc flows, turn flows or cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ from ..support.arrays import Array
 from ..support.sparse import summing_matrix
 from .traffic import Traffic
 
-ON_ROADS = ("link", "link total", "turn")  # the kinds that are traffic counts
+PLATE_MATCH = "plate match"
+ON_ROADS = ("link", "link total", "turn", PLATE_MATCH)  # the kinds that are traffic counts
+IN_UNITS_OF_COUNT = ["count", "std", "record", "guess_error", "factor"]
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,11 @@ class Sums:
 class Observations(Sums):
     """`table` has a row for each: kind, site, source, count, std (NaN if not stated), sign (1 for
     an upper bound, -1 for a lower), station, screenline, class, period (blank for all), units,
-    held_out, link_id, direction and sum (the same for those that differ only in their periods)."""
+    held_out, link_id, direction, table (the option that named it) and sum (the same for those that
+    differ only in their periods).
+
+    In a sample, `record` is the trips that one record stands for, and else zero. Its counts have
+    been multiplied by `factor`."""
 
     table: pd.DataFrame
     offset: Array  # what no cell can change: preloads, and trips that do not travel
@@ -73,6 +80,45 @@ class Observations(Sums):
     @property
     def on_roads(self) -> Array:
         return np.isin(self["kind"], ON_ROADS)
+
+    @property
+    def at_sites(self) -> Array:
+        """The traffic counts by which the routes are judged. Matches are far smaller than those."""
+        is_counted = self.on_roads & (self["kind"] != PLATE_MATCH)
+        return is_counted if is_counted.any() else self.on_roads
+
+    @cached_property
+    def samples(self) -> dict[str, Array]:
+        """By table, the observations that are in it."""
+        names = dict.fromkeys(self["table"][self["record"] > 0])
+        return {name: self["table"] == name for name in names}
+
+    def free_levels(self, modelled: Array) -> Array:
+        """observations x samples: how the values change with each one's unknown factor.
+
+        At size 1 such an error is all but free, so a sample tells of the trips' pattern, and not of
+        their level. Where nothing else tells of that, none is free, and the prior's level stays.
+        """
+        levels = [modelled * is_in for is_in in self.samples.values() if self._has_level]
+        return np.reshape(levels, (len(levels), len(self))).T
+
+    @property
+    def _has_level(self) -> bool:
+        return bool((self.fitted & (self["record"] == 0) & (self["sign"] == 0)).any())
+
+    def expanded(self, values: Array) -> "Observations":
+        """With each sample scaled to the total of these `plain_values`."""
+        table = self.table.copy()
+        table[IN_UNITS_OF_COUNT] = table[IN_UNITS_OF_COUNT].mul(self._factors(values), axis=0)
+        return replace(self, table=table)
+
+    def _factors(self, values: Array) -> Array:
+        factors = np.ones(len(self))
+        for is_in in self.samples.values():
+            sets_level = is_in & self.fitted & (self["sign"] == 0)
+            if (total := values[sets_level].sum()) > 0:
+                factors[is_in] = total / self["count"][sets_level].sum()
+        return factors
 
     @property
     def fitted(self) -> Array:
@@ -109,6 +155,11 @@ class Observations(Sums):
         return arcs
 
     def modelled(self, traffic: Traffic, demand: Array) -> Array:
+        """A sample has no level of its own, so its values are scaled to its total."""
+        values = self.plain_values(traffic, demand)
+        return values / self._factors(values) if self.samples and self._has_level else values
+
+    def plain_values(self, traffic: Traffic, demand: Array) -> Array:
         return self.offset + self.on_cells @ demand + self.of_traffic(traffic)
 
     def of_traffic(self, traffic: Traffic) -> Array:
@@ -127,7 +178,8 @@ class Observations(Sums):
         if all_day is not None:
             of_periods = summing_matrix(table["sum"].to_numpy(), table["sum"].max() + 1)
             all_day = all_day.followed_by_cell_sums(of_periods @ on_cells)
-        blank = {"class": "", "period": "", "held_out": False}
+        blank = {"class": "", "period": "", "held_out": False, "table": ""}
+        blank |= {"record": 0.0, "guess_error": 0.0, "factor": 1.0}
         table = table.assign(**blank, sum=first_sum + table["sum"])
         return Observations(
             **vars(self.followed_by_cell_sums(on_cells)),

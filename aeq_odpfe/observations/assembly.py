@@ -87,6 +87,10 @@ def _line_of_table(entry: Entry) -> dict[str, Any]:
         "held_out": entry.is_held_out,
         "link_id": entry.link_id,
         "direction": entry.direction,
+        "table": entry.table,
+        "record": measured.record,
+        "guess_error": measured.guess_error,
+        "factor": 1.0,
     }
 
 
@@ -137,6 +141,8 @@ def _sums_over_zones(
 ) -> _CellSums:
     origin, destination = np.indices((cells.zones, cells.zones), sparse=True)
     key_of_pair = {Sum.ORIGINS: origin, Sum.DESTINATIONS: destination}
+    if any(entry.sums is Sum.ZONE_PAIRS for entry in entries):
+        key_of_pair[Sum.ZONE_PAIRS] = origin * cells.zones + destination
     if sectors and any(entry.sums is Sum.SECTOR_PAIRS for entry in entries):
         first = sectors.of_zone[origin] * len(sectors.names)
         key_of_pair[Sum.SECTOR_PAIRS] = first + sectors.of_zone[destination]

@@ -1,7 +1,8 @@
 """Reading all of a run's tables of observations. `_kinds` lists the kinds."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..counts.columns import OF_TRAVEL_TIMES, open_table
 from ..counts.directions import join_heading_and_turn
+from ..counts.pairs import SUPPRESSED, pairs_sheet, read_suppressed
 from ..counts.repeats import merge_repeats, scale_counts
 from ..counts.reshaping import unfolded, unused_options
 from ..model.network import Model, Sectors
@@ -19,10 +21,12 @@ from ..support.limits import MAX_OBSERVATIONS
 from ..tables.sheet import Column
 from ..tables.table import Table
 from .account import Account, account_of
-from .entries import Entry
+from .entries import Entry, Sum
 from .link_counts import link_counts, link_totals
+from .plate_matches import PLATE_COLUMNS, SITE_COLUMNS, plate_matches, stations_of
+from .sector_totals import PAIR_COLUMNS, labels_of, record_of, sector_totals
 from .travel_times import travel_times
-from .trip_totals import sector_totals, sectors_of, trip_ends, trip_lengths
+from .trip_totals import sectors_of, trip_ends, trip_lengths
 from .turn_counts import turn_counts
 
 Reader = Callable[[Table, Model, Settings], Iterable[Entry]]
@@ -35,21 +39,36 @@ class _Kind(NamedTuple):
     read: Reader
     has_flags: tuple[str, ...] = ()  # those of FOR_TRAFFIC that hold for it unless it has its own
     own_columns: dict[str, Column] | None = None
+    pairs: tuple[set[str], dict[str, Column]] | None = None  # what `pairs_sheet` needs
 
 
-def _kinds(sectors: Sectors | None) -> dict[str, _Kind]:
-    """By the option that names such a table."""
-    kinds = {
-        "counts": _Kind(link_counts, has_flags=FOR_TRAFFIC),
-        "link_totals": _Kind(link_totals, has_flags=("count_factor", "zero_is_missing")),
-        "turns": _Kind(turn_counts, has_flags=FOR_TRAFFIC),
-        "trip_ends": _Kind(trip_ends),
-        "trip_lengths": _Kind(trip_lengths),
-        "travel_times": _Kind(travel_times, own_columns=OF_TRAVEL_TIMES),
-    }
-    if sectors:
-        kinds["sector_totals"] = _Kind(partial(sector_totals, sectors=sectors))
-    return kinds
+def _kinds(
+    model: Model, sectors: Sectors | None, entries: list[Entry]
+) -> Iterator[tuple[str, _Kind]]:
+    """Each with the option that names such a table. `entries` fills up on the way."""
+    yield "counts", _Kind(link_counts, has_flags=FOR_TRAFFIC)
+    yield "link_totals", _Kind(link_totals, has_flags=("count_factor", "zero_is_missing"))
+    yield "turns", _Kind(turn_counts, has_flags=FOR_TRAFFIC)
+    yield "trip_ends", _Kind(trip_ends)
+    yield "trip_lengths", _Kind(trip_lengths)
+    yield (
+        "sector_totals",
+        _Kind(
+            partial(sector_totals, sectors=sectors),
+            own_columns=PAIR_COLUMNS,
+            pairs=(labels_of(model, sectors), PAIR_COLUMNS),
+        ),
+    )
+    stations = stations_of(entries)
+    yield (
+        "plate_matches",
+        _Kind(
+            partial(plate_matches, stations=stations),
+            own_columns=PLATE_COLUMNS,
+            pairs=(set(stations), SITE_COLUMNS),
+        ),
+    )
+    yield "travel_times", _Kind(travel_times, own_columns=OF_TRAVEL_TIMES)
 
 
 def read_sectors(model: Model, settings: Settings, findings: Findings) -> Sectors | None:
@@ -59,8 +78,6 @@ def read_sectors(model: Model, settings: Settings, findings: Findings) -> Sector
             open_table(settings.sectors, model.source.folder, settings, findings) as table,
         ):
             return sectors_of(table, model)
-    elif settings.sector_totals is not None:
-        findings.errors.append("--sector-totals needs --sectors, a table of zone and sector.")
     return None
 
 
@@ -73,19 +90,24 @@ def read_entries(
     times: list[Entry] = []
     tables = []
     accounts = []
-    for key, kind in _kinds(sectors).items():
+    for key, kind in _kinds(model, sectors, entries):
         for source in settings.counts if key == "counts" else [getattr(settings, key)]:
-            if source is None:
+            lacks_sectors = key == "sector_totals" and settings.sectors is not None and not sectors
+            if source is None or lacks_sectors:
                 continue
             own = settings.for_table(source, tuple(set(FOR_TRAFFIC) - set(kind.has_flags)))
             with findings.collecting():
                 is_traffic = key in ("counts", "turns")
                 folder = model.source.folder
-                tables.append(unfolded(source, folder, own, findings, is_traffic, kind.own_columns))
+                sheet = source
+                if kind.pairs:
+                    sheet = pairs_sheet(source, folder, own, findings, *kind.pairs)
+                tables.append(unfolded(sheet, folder, own, findings, is_traffic, kind.own_columns))
                 findings.errors += unused_options(tables[-1:], Settings().for_table(source))
                 with tables[-1].table as table:
                     _reshape(table, key, own, so_far=len(entries))
                     of_table = list(kind.read(table, model, own))
+                _mark(of_table, key, is_sample=key in settings.expand)
                 (times if key == "travel_times" else entries).extend(of_table)
                 accounts.append(account_of(tables[-1], of_table, own))
 
@@ -95,6 +117,8 @@ def read_entries(
         findings.errors.append(f"{names} holds no counts. At least one row with a value is needed.")
     _warn_of_repeats(entries, settings, findings)
     _hold_out(entries, settings.hold_out, findings)
+    if len(findings.errors) == earlier_errors:
+        findings.errors += _samples_without_a_level(entries, settings)
     return entries, times, accounts
 
 
@@ -105,10 +129,39 @@ def _reshape(table: Table, key: str, settings: Settings, so_far: int) -> None:
         table.refuse_merged_quantities()
     if key == "turns":
         join_heading_and_turn(table)
+    if key in ("sector_totals", "plate_matches"):
+        read_suppressed(table)
+        if settings.repeats and any(table.notes[SUPPRESSED]):
+            raise InputError(
+                f"{table.name} has suppressed values, so its rows cannot be merged. Leave out "
+                "`repeats`, or give it one row for each pair."
+            )
     merge_repeats(table, settings)
     scale_counts(table, settings, keeps_rows=lists_links)
-    if not lists_links:
+    is_added_up = key == "sector_totals" and settings.sectors is not None
+    if not (lists_links or is_added_up):
         _refuse_too_many(table, so_far)
+
+
+def _mark(entries: list[Entry], key: str, is_sample: bool) -> None:
+    record = record_of(np.array([of.measured.count for of in entries if not of.measured.sign]))
+    for entry in entries:
+        entry.table = key
+        own = entry.measured.record or record
+        entry.measured = replace(entry.measured, record=own * is_sample)
+
+
+def _samples_without_a_level(entries: list[Entry], settings: Settings) -> Iterator[str]:
+    for key in settings.expand:
+        own = [entry for entry in entries if entry.table == key and not entry.is_held_out]
+        values = [entry.measured.count for entry in own if not entry.measured.sign]
+        if any(entry.sums is Sum.LENGTH_SHARES for entry in own):
+            yield f"--expand {key} has no effect on shares. Leave it out."
+        elif len(values) < 2 or not any(values):
+            yield (
+                f"--expand {key} needs two fitted values or more that are no bounds, and some "
+                "trips, since one value alone only gives the factor."
+            )
 
 
 def _refuse_too_many(table: Table, so_far: int) -> None:

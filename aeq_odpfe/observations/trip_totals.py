@@ -1,4 +1,4 @@
-"""Observations of the matrix itself: trip ends, sector totals and trip lengths."""
+"""Observations of the matrix itself: trip ends and trip lengths. Also the sectors."""
 
 from collections.abc import Iterator
 
@@ -34,25 +34,6 @@ def trip_ends(table: Table, model: Model, settings: Settings) -> Iterator[Entry]
                 yield from trip_end(table, model, measured, column, zone_ids[measured.row])
     for row in np.flatnonzero(table.is_blank("production") & table.is_blank("attraction")).tolist():
         table.warn(row, "both trip ends are blank, so the row is skipped.")
-
-
-def sector_totals(
-    table: Table, model: Model, settings: Settings, sectors: Sectors
-) -> Iterator[Entry]:
-    table.require(["from_sector", "to_sector", "count"])
-    from_names = table.words("from_sector")
-    to_names = table.words("to_sector")
-    for measured in filled_measurements(table, model, settings):
-        start = sector_index(table, sectors, measured.row, from_names[measured.row])
-        end = sector_index(table, sectors, measured.row, to_names[measured.row])
-        if start is not None and end is not None:
-            yield Entry(
-                measured=measured,
-                kind="sector total",
-                site=f"{sectors.names[start]} to {sectors.names[end]}",
-                sums=Sum.SECTOR_PAIRS,
-                terms=[start * len(sectors.names) + end],
-            )
 
 
 def trip_lengths(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:

@@ -174,7 +174,7 @@ def _fit_charts(counts: pd.DataFrame, charts: Charts, hours: Hours) -> dict[str,
         drawn = [draw.fit_scatter(part, stage) for stage in STAGES]
         if hours.has_geh(periods) and kind in ("link", "turn"):
             drawn.append(draw.geh_curves(part))
-        heading = f"{kind.capitalize()}s, {users} traffic"
+        heading = f"{kind.capitalize()}{'es' if kind.endswith('ch') else 's'}, {users} traffic"
         if "period" in counts:
             heading += f", {periods or 'whole day'}"
         rows[heading] = list(map(charts.add, drawn))

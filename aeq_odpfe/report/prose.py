@@ -8,7 +8,13 @@ from ..assessment.criteria import TAG_LINKS
 from ..assessment.road_types import GroupedCounts, biased_groups
 from ..assessment.travel_time_fit import travel_time_fit
 from ..summary.keys import FitSummary, Summary
-from ..summary.text import WHY_LOOSER, control_totals_line, figure, has_route_errors
+from ..summary.text import (
+    WHY_LOOSER,
+    control_totals_line,
+    expansion_lines,
+    figure,
+    has_route_errors,
+)
 from ..weights.choice import ROUTES_ARE_RIGHT
 from ..weights.error_kinds import EACH_CELL, NETWORK, ZONES
 
@@ -36,6 +42,7 @@ def conclusions(summary: Summary) -> Iterator[str]:
             f"The link times were calibrated too, and {calibration['share_changed']:.0%} of them "
             "changed by over 5%."
         )
+    yield from (f"{line}." for line in expansion_lines(summary))
     if fitted := summary["fit"].get("fitted"):
         yield _of_fit(fitted, "counts that were used" if is_estimate else "counts")
     if summary.get("suspects"):

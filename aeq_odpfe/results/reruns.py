@@ -18,6 +18,7 @@ import numpy as np
 from ..inputs.gathering import Inputs, read_inputs
 from ..inputs.network_and_prior import read_project
 from ..model.network import Model, Network
+from ..model.observations import IN_UNITS_OF_COUNT
 from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..project.assignment import on_arcs
 from ..project.records import stored_links, stored_records
@@ -171,7 +172,9 @@ def fingerprints_of(model: Model) -> dict[str, str]:
 def fingerprints_of_inputs(inputs: Inputs) -> dict[str, str]:
     """Those of the model, and of all that was read with it."""
     settings = inputs.settings
-    observed = inputs.observations.table.drop(columns=["source", "sum"]).round(6)
+    observed = inputs.observations.table.drop(columns=["source", "sum"])
+    observed[IN_UNITS_OF_COUNT] = observed[IN_UNITS_OF_COUNT].div(observed["factor"], axis=0)
+    observed = observed.round(6)
     rows = "\n".join(sorted(observed.to_csv(index=False).splitlines()))
     fingerprints = fingerprints_of(inputs.model) | {"observations": hash_of([], rows)}
     if times := inputs.travel_times:

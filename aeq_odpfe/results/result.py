@@ -18,7 +18,9 @@ from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncert
 from ..calibration.calibrate import Calibration
 from ..methods.limit_search import LimitsReport
 from ..methods.outcome import Outcome
+from ..methods.sample_factors import relative_errors_of_factors
 from ..paths.decomposition import equilibrium_paths
+from ..paths.loading import routes_of_traffic
 from ..project import Project
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
@@ -76,6 +78,7 @@ class Result(Comparison):
         self.objective: float = outcome.objective
         self.rounds: pd.DataFrame = outcome.rounds
         self.counts = with_suspects(self.counts, pair, outcome)
+        self._factor_errors = relative_errors_of_factors(outcome)
         self._routes = route_findings(pair, outcome) if self._settings.aim == "trips" else None
         if self._routes:
             self.links = with_route_errors(
@@ -101,6 +104,8 @@ class Result(Comparison):
             summary["calibration"] = for_json(of_times)
         summary.update(estimation_summary(self._outcome, self.counts))
         summary.update(super().summary)
+        factors = summary["expansion"].items()
+        summary["expansion_std"] = {name: of * self._factor_errors[name] for name, of in factors}
         summary["unseen_share"] = self._uncertainty.unseen_share if self._uncertainty else None
         summary["seconds"] = {name: round(spent, 4) for name, spent in self._seconds.items()}
         return summary
@@ -113,7 +118,10 @@ class Result(Comparison):
     @cached_property
     def corridors(self) -> pd.DataFrame:
         """The runs of links with the most route error. It is empty unless `aim` is "trips"."""
-        return corridors_table(self._pair, self._routes) if self._routes else pd.DataFrame()
+        if not self._routes:
+            return pd.DataFrame()
+        corridors = corridors_table(self._pair, self._routes)
+        return corridors[:0] if self._pair.is_out_of_scale else corridors  # the likelier cause
 
     @cached_property
     def time_changes(self) -> pd.DataFrame:
@@ -144,11 +152,15 @@ class Result(Comparison):
     def path_flows(self) -> pd.DataFrame:
         """One row for each path, with its flow and links. They are listed when first asked for."""
         inputs = self._joint.inputs
-        refuse_long_path_list(len(inputs.cells), inputs.cells.hops, inputs.spare_bytes)
+        given = inputs.model, inputs.cells, self._outcome.estimate.equilibrium
+        # The fewest paths would give the links their flows, but not the plate matches theirs.
+        lists_all = self._settings.plate_matches is not None and not self._outcome.blocks
+        paths = self._outcome.details["paths"] if lists_all else len(inputs.cells)
+        hops = inputs.cells.hops * paths // max(len(inputs.cells), 1)
+        refuse_long_path_list(paths, hops, inputs.spare_bytes)
         with running(self._settings.threads):
-            blocks = self._outcome.blocks or equilibrium_paths(
-                inputs.model, inputs.cells, self._outcome.estimate.equilibrium
-            )
+            routes = routes_of_traffic(*given) if lists_all else None
+            blocks = self._outcome.blocks or equilibrium_paths(*given, routes)
         return paths_table(inputs.model, inputs.cells, blocks, self._joint.after.demand)
 
     @property

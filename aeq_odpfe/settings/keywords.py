@@ -78,6 +78,8 @@ class JudgingOptions(TypedDict, total=False):
 
     link_totals: TableSource | None
     turns: TableSource | None
+    plate_matches: TableSource | None
+    expand: Names | None
     trip_ends: TableSource | None
     sector_totals: TableSource | None
     trip_lengths: TableSource | None

@@ -44,6 +44,10 @@ WEIGHTS = "Weights"
 CONTROLS = "Controls"
 METHOD = "Method"
 OUTPUT = "Output"
+OBSERVATIONS = (
+    *("counts", "link_totals", "turns", "plate_matches"),
+    *("trip_ends", "sector_totals", "trip_lengths"),
+)
 LONG_NAMES = {"factor": "count_factor"}  # of a table's own options, as the flags have them
 
 
@@ -67,6 +71,13 @@ def table(value: Any) -> Any:
 def tables(value: Any) -> tuple[Any, ...]:
     items = value if isinstance(value, list | tuple) else [value]
     return tuple(map(table, items))
+
+
+def samples(value: Any) -> tuple[str, ...]:
+    keys = [name.lower().lstrip("-").replace("-", "_") for name in names(value)]
+    if not set(keys) <= set(OBSERVATIONS):
+        raise ValueError(f"must be among {', '.join(OBSERVATIONS)}")
+    return tuple(dict.fromkeys(keys))
 
 
 def matrix_name(value: Any) -> Any:
@@ -177,13 +188,23 @@ class Settings:
 
     link_totals: Any = option(DATA, "totals over several links", table, metavar="FILE")
     turns: Any = option(DATA, "turning counts", table, metavar="FILE")
+    plate_matches: Any = option(
+        DATA, "vehicles that passed one link and later another", table, metavar="FILE"
+    )
     trip_ends: Any = option(DATA, "productions and attractions", table, metavar="FILE")
-    sector_totals: Any = option(DATA, "sector-to-sector totals", table, metavar="FILE")
+    sector_totals: Any = option(DATA, "trips between sectors or zones", table, metavar="FILE")
     trip_lengths: Any = option(DATA, "a trip-length distribution", table, metavar="FILE")
     travel_times: Any = option(
         DATA, "observed times or speeds, of links or of journeys", table, metavar="FILE"
     )
     sectors: Any = option(DATA, "the sector of each zone", table, metavar="FILE")
+    expand: tuple[str, ...] = option(
+        DATA,
+        "tables that are samples with an unknown factor, as sector_totals,plate_matches",
+        samples,
+        default=(),
+        metavar="TABLE,...",
+    )
     distance_field: str = option(
         DATA, "link field for trip lengths", default="distance", metavar="FIELD"
     )

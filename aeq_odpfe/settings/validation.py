@@ -8,11 +8,9 @@ from typing import Any
 from ..support.errors import InputError
 from .definition import as_flag, build
 from .idle import idle_options
-from .options import OPTIONS, ClassSettings, PeriodSettings, Settings
+from .options import OBSERVATIONS, OPTIONS, ClassSettings, PeriodSettings, Settings
 from .parsers import name_in_period
 from .sources import FURTHER_OPTIONS, OF_ANY, own_options
-
-OTHER_OBSERVATIONS = "link_totals", "turns", "trip_ends", "sector_totals", "trip_lengths"
 
 
 def make_settings(
@@ -109,7 +107,12 @@ def _missing(settings: Settings, required: tuple[str, ...]) -> Iterator[str]:
         if getattr(settings, key) is None and not is_left_to_parts:
             name = "PROJECT" if key == "project" else as_flag(key)
             yield f"{name} is needed: {OPTIONS[key].about}."
-    if not settings.counts and all(getattr(settings, key) is None for key in OTHER_OBSERVATIONS):
+    given = [key for key in OBSERVATIONS if getattr(settings, key) is not None]
+    given = [key for key in given if key != "counts" or settings.counts]
+    for key in settings.expand:
+        if key not in given:
+            yield f"--expand {key} needs {as_flag(key)}, the table that is the sample."
+    if not given:
         yield "Counts are needed: give --counts a table of link_id, direction, count."
 
 

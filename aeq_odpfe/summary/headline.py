@@ -38,6 +38,10 @@ def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[s
         },
         "warnings": warnings,
         "reading": reading_summary(pair.inputs),
+        "expansion": {
+            name: pair.inputs.observations["factor"][is_in][0]
+            for name, is_in in pair.inputs.observations.samples.items()
+        },
     }
     return for_json(summary)
 

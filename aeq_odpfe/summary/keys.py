@@ -106,12 +106,14 @@ class Summary(TypedDict, total=False):
     warnings: list[str]
     reading: list[TableReading]
     travel_times: list[TravelTimeFit]
+    expansion: dict[str, float]  # by table, the factor of each sample
     periods: dict[str, "Summary"]  # with `periods:`, by name; the rest is then of the whole day
     # Of an estimate, and not of a comparison.
     method: str
     aim: str
     routes: RoutesSummary | None  # with the aim "trips"
     calibration: CalibrationSummary | None  # with `calibrate_times`
+    expansion_std: dict[str, float]
     objective: float
     limits_met: bool | None
     control_totals: ControlTotals | None

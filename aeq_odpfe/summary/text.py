@@ -10,7 +10,7 @@ from .keys import ControlTotals, FitSummary, RoutesSummary, Summary, TableReadin
 from .times import calibration_lines, travel_time_lines
 
 SET_NAMES = {"fitted": "Fitted", "held_out": "Held-out"}
-KIND_NAMES = {"link": "counts", "turn": "turns"}  # all others are totals
+KIND_NAMES = {"link": "counts", "turn": "turns", "plate match": "matches"}  # all others are totals
 MOST_WARNINGS = 12
 MOST_CORRIDORS = 3
 NOTABLE_SHARE = 0.05  # of the prior's misfit
@@ -40,6 +40,7 @@ def summary_text(summary: Summary) -> str:
     lines += [*_fit_lines(summary), _trips_line(summary)]
     for name, of_period in summary.get("periods", {}).items():
         lines += _period_lines(name, of_period)
+    lines += expansion_lines(summary)
     lines += travel_time_lines(summary["travel_times"])
     if is_estimate:
         lines += _estimate_lines(summary)
@@ -51,6 +52,13 @@ def summary_text(summary: Summary) -> str:
     if len(warnings) > MOST_WARNINGS:
         lines.append(f"There are {len(warnings) - MOST_WARNINGS} more; see --json or the report.")
     return "\n".join(lines)
+
+
+def expansion_lines(summary: Summary) -> Iterator[str]:
+    for name, factor in summary["expansion"].items():
+        std = summary.get("expansion_std", {}).get(name)
+        error = "" if std is None else f", with a standard error of {std:,.2g}"
+        yield f"The sample of {as_flag(name)} is expanded by {factor:,.4g}{error}"
 
 
 def fates_line(reading: TableReading) -> str:

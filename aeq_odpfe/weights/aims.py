@@ -55,21 +55,21 @@ def for_the_counts(
     shape = _shape(cells.day.cells)[cells.day.pair] if cells.day else _shape(cells)
     signal = mean_of_kind(observed, jacobian.without_rerouting(shape * trips * cells.movable))
     signal = np.maximum(signal, 1e-3 * count_errors.mean_volume)
-    on_roads = observed.on_roads
-    network_error = weights.error_sizes.sizes[NETWORK]
-    wanted = SIGNAL * network_error**2 * np.mean(count_errors.mean_volume[on_roads] ** 2)
-    scale = wanted / np.mean(signal[on_roads])
+    network_error = weights.error_sizes.sizes.get(NETWORK, 0.0)
+    wanted = SIGNAL * network_error**2 * np.mean(count_errors.mean_volume[observed.at_sites] ** 2)
+    scale = wanted / np.mean(signal[observed.at_sites])
 
     share = weights.wrong_routes
     plain = (count_errors.fixed + NOISE * scale * signal) / weights.error_sizes.robust_weight
     blended = (1 - share) * weights.count_variance + share * plain
-    is_blended = on_roads & ~count_errors.is_stated
+    is_blended = observed.at_sites & ~count_errors.is_stated
     relative = weights.with_relative_errors(np.sqrt(1 - share))
     # No error of the routes makes one period high and another low.
     kept = (TOTAL, PERIOD_LEVELS) if (observed["period"] != "").any() else ()
     return replace(
         relative,
         shared_sizes=relative.shared_sizes | {kind: weights.shared_sizes[kind] for kind in kept},
+        before_plain=weights,
         plain_share=share,
         restraint=share * _unasked(cells, observed, jacobian, count_errors),
         trip_variance=share * scale * shape,

@@ -60,6 +60,7 @@ class Weigher:
         blocks: list[Block],
         projected: list[ProjectedErrors],
         route_errors: RouteErrors | None,
+        sample_levels: Array,
         trips: Array,
         modelled: Array,
         misfit: Array,
@@ -69,13 +70,14 @@ class Weigher:
     ) -> Weights:
         """`projected` are the shared errors and the routes' on each block, and `trips` each cell's
         size times its shared factor. `modelled` is at the present matrix, and `misfit` is the
-        prior's."""
+        prior's. `sample_levels` are errors of a set size, as observations x samples."""
         jacobian = blocks[0].jacobian
         crossing = jacobian.without_rerouting(self.cells.movable * 1.0)
         if route_errors:
             crossing += route_errors.crossing()
         count_errors = CountErrors.of(self.observed, self.settings, modelled, misfit, crossing)
         misfit_model = self._misfit_model(blocks, projected, trips, misfit, count_errors, crossing)
+        misfit_model = misfit_model.with_stated_errors(sample_levels)
         error_sizes = last.error_sizes if last else first_guess(misfit_model)
         for _ in range(steps if misfit_model.kinds else 0):
             error_sizes = likelihood_step(misfit_model, error_sizes)
@@ -86,7 +88,8 @@ class Weigher:
         wrong_routes = judges_routes * self._wrong_routes(weights, count_errors)
         if not wrong_routes:
             return weights
-        weights = replace(weights, wrong_routes=wrong_routes)
+        count_variance = weights.count_variance + wrong_routes**2 * count_errors.of_matches
+        weights = replace(weights, wrong_routes=wrong_routes, count_variance=count_variance)
         if route_errors:
             return for_the_true_trips(weights)
         return for_the_counts(weights, self.cells, self.observed, jacobian, trips, count_errors)
@@ -114,7 +117,7 @@ class Weigher:
         variance = weights.error_sizes.sizes.get(NETWORK, ROUTES_ARE_RIGHT) ** 2
         if weights.route_errors:
             relative = weights.route_errors.scatter() / count_errors.mean_volume**2
-            variance += relative[self.observed.on_roads].mean()
+            variance += relative[self.observed.at_sites].mean()
         log_error = np.log(variance) / 2
         return float(ramp(log_error, np.log(ROUTES_ARE_RIGHT), np.log(ROUTES_ARE_WRONG)))
 
@@ -146,7 +149,7 @@ class Weigher:
             blocks=blocks,
             stated_term=stated_term,
             projected=projected,
-            stated_noise=count_errors.fixed + is_bound * vast,
+            stated_noise=count_errors.fixed + count_errors.of_matches + is_bound * vast,
             noises=count_errors.by_kind,
             station=self.station,
             two_way=TwoWayCounts.of(self.observed, misfit, count_errors.volume),

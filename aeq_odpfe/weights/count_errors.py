@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.control_totals import CONTROL_TOTAL
-from ..model.observations import Observations
+from ..model.observations import PLATE_MATCH, Observations
 from ..settings.options import Settings
 from ..support.arrays import Array, ramp
 from .error_kinds import COUNTS, NETWORK
@@ -15,6 +15,9 @@ from .error_kinds import COUNTS, NETWORK
 # road neither falls to zero, as these shares of the mean volume are added.
 COUNT_FLOOR = 0.03
 NETWORK_FLOOR = 0.2
+# Plate matches hang on whole routes, so wrong ones put them off by more than any count. They size
+# the other errors as if that were so, or their misses would pass for wrong trips.
+MATCH_ERROR = 0.3
 # The correlation of the two directions' misfits, from independent errors to the same error.
 INDEPENDENT = 0.3
 THE_SAME = 0.6
@@ -29,6 +32,7 @@ class CountErrors:
     is_stated: Array
     fixed: Array  # the variance that has no size to choose
     by_kind: dict[str, Array]  # the rest, at size 1
+    of_matches: Array  # what wrong routes add to the variance of plate matches
 
     @classmethod
     def of(
@@ -46,6 +50,10 @@ class CountErrors:
         stated_std = _stated_std(observed, settings, volume, mean_volume)
         is_stated = ~np.isnan(stated_std)
         fixed = np.nan_to_num(stated_std) ** 2
+        is_match = observed["kind"] == PLATE_MATCH
+        record = np.where(observed["record"] > 0, observed["record"], is_match)
+        record *= np.isnan(observed["std"])
+        fixed += record * (volume + record / 2) + observed["guess_error"] ** 2
         by_kind = {}
         if not settings.gamma:  # the paper's weights are no standard errors
             # No matrix can fit a count that no path crosses, so it must not sway the rest.
@@ -53,14 +61,16 @@ class CountErrors:
             fixed += uncrossed * misfit**2
             if not is_stated.all():
                 by_kind[COUNTS] = ~is_stated * (volume + COUNT_FLOOR * mean_volume) ** 2
-            if observed.on_roads.any():
-                by_kind[NETWORK] = observed.on_roads * network_variance(volume, mean_volume)
+            if (is_counted := observed.on_roads & ~is_match).any():
+                by_kind[NETWORK] = is_counted * network_variance(volume, mean_volume)
+        largest_match = volume[is_match].max(initial=0)
         return cls(
             volume=volume,
             mean_volume=mean_volume,
             is_stated=is_stated,
             fixed=fixed,
             by_kind=by_kind,
+            of_matches=is_match * MATCH_ERROR**2 * volume * (volume + largest_match),
         )
 
     def variance_of(self, kind: str, sizes: dict[str, float]) -> Array:

@@ -5,7 +5,7 @@ climb the likelihood of r times a log-normal prior about the typical ones. They 
 of steps, with no test that could go either way, so they move smoothly with the counts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class MisfitModel:
 
     misfit: Array
     blocks: list[Block]
-    stated_term: list[Array] | None  # J S Jᵀ on each block, if S is stated
+    stated_term: list[Array] | None  # on each block: J S Jᵀ if S is stated, and the samples' levels
     projected: list[ProjectedErrors]  # the terms that have a size to choose
     stated_noise: Array  # the part of T that has no size to choose
     noises: dict[str, Array]  # the rest of T, at size 1
@@ -41,6 +41,14 @@ class MisfitModel:
     @property
     def kinds(self) -> list[str]:
         return [*self.projected[0].squares, *self.projected[0].factors, *self.noises]
+
+    def with_stated_errors(self, loadings: Array) -> "MisfitModel":
+        """With more, as observations x errors, each of size 1."""
+        if not loadings.size:
+            return self
+        terms = [loadings[block.distinct] @ loadings[block.distinct].T for block in self.blocks]
+        stated = self.stated_term or [np.zeros(())] * len(terms)
+        return replace(self, stated_term=[a + b for a, b in zip(terms, stated, strict=True)])
 
     def noise(self, sizes: dict[str, float]) -> Array:
         return self.stated_noise + sum(sizes[kind] ** 2 * self.noises[kind] for kind in self.noises)

@@ -56,7 +56,7 @@ def _booking_route_errors(closer: Weights, default: Weights) -> Weights:
     routes = default.route_errors
     if routes is None:
         return closer
-    of_a_trip = routes.scatter()[routes.observed.on_roads].mean() / routes.mean_volume
+    of_a_trip = routes.scatter()[routes.observed.at_sites].mean() / routes.mean_volume
     return replace(
         closer.with_relative_errors(closer.regularisation ** (default.wrong_routes / 2)),
         trip_variance=(1 - closer.regularisation) * of_a_trip,

@@ -103,7 +103,7 @@ class RouteErrors:
         )
         volume = (observed["count"] + observed.of_traffic(traffic)) / 2
         # At size 1, stray trips give a count of the mean volume an error of that volume.
-        mean_volume = float(np.mean(volume[observed.on_roads]))
+        mean_volume = float(np.mean(volume[observed.at_sites]))
         return cls(
             cells=cells,
             observed=observed,

@@ -29,9 +29,10 @@ class Weights:
     route_errors: RouteErrors | None  # R, with `--aim trips`
     error_sizes: ErrorSizes
     wrong_routes: float = 0.0  # from 0, where the counts show the routes to be right, to 1
-    plain_share: float = 0.0  # how far these are plain weights, which alone have the next two
+    plain_share: float = 0.0  # how far these are plain weights, which alone have the next three
     trip_variance: Array | float = 0.0  # by cell
     restraint: Array | float = 0.0  # by cell: 1 holds its specific factor under ten
+    before_plain: "Weights | None" = None
     regularisation: float = 1.0
     unregularised: "Weights | None" = None
 

@@ -14,8 +14,9 @@ FIRST_NODE = 100
 AVENUE = [4 * (SIDE - 1) + number for number in range(3, 8)]
 
 
-def driven(links, trips, rng, drivers=40):
-    """Each driver has own times, around the real ones. Flows are links x 2, for AB and BA."""
+def driven(links, trips, rng, drivers=40, matches=None):
+    """Each driver has own times, around the real ones. Flows are links x 2, for AB and BA.
+    `matches` is filled with the trips that take one of those and later another."""
     ends = links[["a_node", "b_node"]].to_numpy()
     link_between = np.zeros((FIRST_NODE + SIDE**2,) * 2, int)
     link_between[ends[:, 0], ends[:, 1]] = 2 * np.arange(len(links))
@@ -28,15 +29,20 @@ def driven(links, trips, rng, drivers=40):
         before = dijkstra(graph, False, np.arange(1, ZONES + 1), return_predecessors=True)[1]
         origin, destination = np.nonzero(trips)
         amount, node = trips[origin, destination] / drivers, destination + 1
+        later = np.zeros((len(node), 0 if matches is None else len(flows)))
         while len(node):
             previous = before[origin, node]
+            if matches is not None:
+                np.add.at(matches, link_between[previous, node], amount[:, None] * later)
+                later[np.arange(len(node)), link_between[previous, node]] = 1
             np.add.at(flows, link_between[previous, node], amount)
             goes_on = previous != origin + 1
             origin, amount, node = origin[goes_on], amount[goes_on], previous[goes_on]
+            later = later[goes_on]
     return flows.reshape(-1, 2)
 
 
-def city_case():
+def city_case(matches=None):
     """Its `counts` are the real flows on every link and direction, with no error."""
     rng = np.random.default_rng(3)
     node = FIRST_NODE + np.arange(SIDE**2).reshape(SIDE, SIDE)
@@ -56,7 +62,9 @@ def city_case():
     counts = links.loc[links.index.repeat(2), ["link_id"]].reset_index(drop=True)
     counts["direction"] = [1, -1] * len(links)
     case = Case(links, list(range(1, ZONES + 1)), truth, prior)
-    return replace(case, counts=counts.assign(count=driven(links, truth, rng).ravel()))
+    return replace(
+        case, counts=counts.assign(count=driven(links, truth, rng, matches=matches).ravel())
+    )
 
 
 def busy_city():

@@ -1,5 +1,7 @@
 """The products that never form P, against a P made of paths listed by brute force."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from networks import Users, in_table_order, links_of, read, rmse
 from scipy.sparse import eye_array
 
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.model.turns import LATER, NO_ARC
 from aeq_odpfe.paths import route_shares
 from aeq_odpfe.paths.flow_changes import CHANGES_AT_ONCE, flow_changes, seen_shares
 from aeq_odpfe.paths.incidence import Incidence
@@ -18,7 +21,7 @@ from aeq_odpfe.paths.route_shares import cost_identical_routes, count_paths
 from aeq_odpfe.support.runtime import running
 
 
-def town(seed):
+def town(seed, has_plates):
     """A 4 x 4 grid whose routes nearly tie, with every sort of observation."""
     rng = np.random.default_rng(seed)
     node = np.arange(1, 17).reshape(4, 4)
@@ -55,7 +58,10 @@ def town(seed):
     }
     turns = pd.concat([turns, pd.DataFrame(across).assign(via_node=[9, 14])])
     ends = pd.DataFrame({"zone": [4], "production": 9, "attraction": 9})
-    return read(assignment, counts, turns=turns, trip_ends=ends)
+    sites = rng.choice(links["link_id"], (40, 2))
+    plates = pd.DataFrame(sites, columns=["from_link", "to_link"]).query("from_link != to_link")
+    plates = plates.assign(from_direction=1, to_direction=0, count=9) if has_plates else None
+    return read(assignment, counts, turns=turns, trip_ends=ends, plate_matches=plates)
 
 
 def weighted_paths(network, cost, tolerance, origin):
@@ -74,15 +80,15 @@ def weighted_paths(network, cost, tolerance, origin):
 
 
 @settings(max_examples=12)
-@given(st.integers(0, 999))
-def test_products_are_those_of_listed_paths(seed):
-    inputs, rng = town(seed), np.random.default_rng(seed)
+@given(st.integers(0, 999), st.booleans())
+def test_products_are_those_of_listed_paths(seed, has_plates):
+    inputs, rng = town(seed, has_plates), np.random.default_rng(seed)
     model, cells, observed = inputs.model, inputs.cells, inputs.observations
     network, counts = model.network, len(observed)
     state = equilibrate(model, cells, cells.prior)
     routes = cost_identical_routes(cells, state)
     columns = observed.followed_by([eye_array(network.arcs, format="csr")] * 2)
-    runs = [tuple(turn[turn >= 0]) for turn in observed.turns]
+    runs = [tuple(turn[turn != NO_ARC]) for turn in observed.turns]
 
     p, scatter, seen, paths = [], 0, [], 0
     for cell in range(len(cells)):
@@ -96,6 +102,7 @@ def test_products_are_those_of_listed_paths(seed):
                     turn
                     for turn, run in enumerate(runs)
                     if any(arcs[start : start + len(run)] == run for start in range(len(arcs)))
+                    or (run[1] == LATER and run[::2] in combinations(arcs, 2))
                 ]
                 row = columns.on_arcs[cells.user_class[cell]][:, list(arcs)].sum(axis=1)
                 row += columns.on_turns[cells.user_class[cell]][:, turns].sum(axis=1)
@@ -121,9 +128,12 @@ def test_products_are_those_of_listed_paths(seed):
         assert incidence.gram(trips, some) == close(p[some] * trips @ p[some].T)
         by_origin = p[some] * trips @ np.eye(5)[cells.origin]
         assert incidence.times_groups(trips, cells.origin, 5, some) == close(by_origin)
-        assert incidence.scatter(counts) == close(scatter[counts:])
+        is_exact = np.r_[observed["kind"] != "plate match", np.ones(network.arcs, bool)]
+        assert incidence.scatter(counts)[:, is_exact] == close(scatter[counts:, is_exact])
     on_roads = observed.where(observed.on_roads)
-    assert seen_shares(cells, state, routes, on_roads) == close(seen)
+    assert seen_shares(cells, state, routes, on_roads) == pytest.approx(
+        seen, abs=0.25 if has_plates else 1e-4
+    )
 
 
 @pytest.fixture(scope="module")
