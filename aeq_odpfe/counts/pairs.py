@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..matrices.square_table import TRANSPOSED
+from ..matrices.square_table import TRANSPOSED, has_figures
 from ..settings.options import Settings
 from ..support.errors import Findings, InputError
 from ..tables.sheet import Column, Row, Sheet
@@ -40,7 +40,8 @@ def pairs_sheet(
     has_ends = len(places_of(sheet, ends, settings.columns or {})) >= 2
     if has_ends and not _are_labels(sheet.header[1:], labels):
         return sheet
-    if sheet.has_header and {*map(_label, sheet.header[:2])} <= labels:  # then that is a row too
+    starts_with_a_pair = {*map(_label, sheet.header[:2])} <= labels
+    if sheet.has_header and starts_with_a_pair and _may_be_a_row(sheet, labels):
         first = Row(sheet.header_row or 0, sheet.header)
         sheet = replace(sheet, rows=[first, *sheet.rows], has_header=False, header_row=None)
     is_bare = not sheet.has_header and bool(_label(sheet.rows[0].cell(0)))  # a corner may be blank
@@ -54,10 +55,29 @@ def pairs_sheet(
         source, folder, settings, is_header=lambda row: _are_labels(row[1:], labels)
     )
     rows = sorted([*square.rows, *square.hidden_rows], key=lambda row: row.number)
+    if side := _place_of_side(square, rows, labels):
+        square = replace(square, header=_with_first(square.header, side))
+        rows = [row._replace(cells=_with_first(row.cells, side)) for row in rows]
     sides = square.header[1:], [row.cell(0) for row in rows]
     if all(_are_labels(side, labels) for side in sides):
         return replace(square, header=header, rows=_cells(square, rows, labels), hidden_rows=[])
     return sheet
+
+
+def _may_be_a_row(sheet: Sheet, labels: set[str]) -> bool:
+    """Its header, as one of from, to and count above others like it."""
+    return len(sheet.header) == 3 and all(_label(row.cell(0)) in labels for row in sheet.rows)
+
+
+def _place_of_side(square: Sheet, rows: list[Row], labels: set[str]) -> int:
+    """The column that names the rows, which is nearly always the first."""
+    others = [place for place, name in enumerate(square.header) if _label(name) not in labels]
+    sides = (place for place in others if _are_labels([row.cell(place) for row in rows], labels))
+    return next(sides, 0) if _label(square.header[0]) in labels else 0
+
+
+def _with_first(cells: list[Any], place: int) -> list[Any]:
+    return [*cells[place : place + 1], *cells[:place], *cells[place + 1 :]]
 
 
 def _names_of(columns: dict[str, Column]) -> list[str]:
@@ -84,8 +104,8 @@ def _cells(square: Sheet, rows: list[Row], labels: set[str]) -> list[Row]:
     if len(rows[0].cells) == len(header) + 1 and _label(header[0]) in labels:
         header.insert(0, "")  # R writes no corner
     places = [place for place, name in enumerate(header) if place and not is_total(name)]
-    totals = [place for place, name in enumerate(header) if place and _label(name)]
-    totals = [place for place in totals if place not in places]
+    places = [at for at in places if _label(header[at]) in labels or has_figures(rows, at)]
+    totals = [at for at, name in enumerate(header) if at and _label(name) and is_total(name)]
     order = -1 if TRANSPOSED.match(str(header[0])) else 1
     cells = []
     for row in rows:

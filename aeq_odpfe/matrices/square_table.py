@@ -46,7 +46,7 @@ def square_table(
 
     _refuse_short_rows(sheet, [rows[number] for number in origins], places=list(columns))
     others = [place for place in range(1, len(header)) if place not in columns]
-    figures = [place for place in others if _has_figures(rows, place)]
+    figures = [place for place in others if has_figures(rows, place)]
     values = _numbers(sheet, rows, [*columns, *figures], settings.decimal)
     values, destination = _without_totals(
         sheet, values, [*columns.values(), *(header[p] for p in figures)], centroids
@@ -92,7 +92,7 @@ def as_id(cell: Any) -> str:
     return str(int(number)) if number is not None and number % 1 == 0 else ""
 
 
-def _has_figures(rows: list[Row], place: int) -> bool:
+def has_figures(rows: list[Row], place: int) -> bool:
     """And not the zones' names, say."""
     cells = (tidied(row.cell(place)) for row in rows)
     return any(as_number(cell, mark) is not None for cell in cells for mark in (POINT, COMMA))
@@ -102,11 +102,11 @@ def _without_labels(source: str, zones: int, settings: Settings) -> StoredMatrix
     """Bare figures, whose zones the rule for a matrix without a lookup settles."""
 
     def figures_in(cells: list[Any]) -> int:
-        return sum(_has_figures([Row(0, cells)], place) for place in range(len(cells)))
+        return sum(has_figures([Row(0, cells)], place) for place in range(len(cells)))
 
     whole = read_file(source, figures_in, settings.encoding)
     rows = [Row(whole.header_row or 0, whole.header), *_all_rows(whole)]
-    if len(rows) != zones or len(whole.header) != zones or not _has_figures(rows[:1], 0):
+    if len(rows) != zones or len(whole.header) != zones or not has_figures(rows[:1], 0):
         return None
     _refuse_short_rows(whole, rows, places=list(range(zones)))
     trips = _numbers(whole, rows, list(range(zones)), settings.decimal)

@@ -115,6 +115,9 @@ def read_entries(
     names = first_few(each.table.name for each in tables)
     if tables and not entries and len(findings.errors) == earlier_errors:
         findings.errors.append(f"{names} holds no counts. At least one row with a value is needed.")
+    for account in accounts if entries and len(findings.errors) == earlier_errors else ():
+        if not account.entries:
+            findings.warnings.append(f"{account.file} gives no observation. Check its values.")
     _warn_of_repeats(entries, settings, findings)
     _hold_out(entries, settings.hold_out, findings)
     if len(findings.errors) == earlier_errors:

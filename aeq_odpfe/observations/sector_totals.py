@@ -40,7 +40,9 @@ def sector_totals(
     table: Table, model: Model, settings: Settings, sectors: Sectors | None
 ) -> Iterator[Entry]:
     """A table by zones is added up to the sectors, if there are any."""
-    table.require(["from_sector", "to_sector", "count"], ["origin", "destination", "count"])
+    hint = " A square table needs the sectors or the zones in its first row and its first column."
+    choices = ["from_sector", "to_sector", "count"], ["origin", "destination", "count"]
+    table.require(*choices, hint=hint)
     is_named = "from_sector" in table and "to_sector" in table
     ends = [table.words(name) for name in list(PAIR_COLUMNS)[2 * is_named :][:2]]
     zones = Sectors(list(map(str, model.network.zones.tolist())), np.arange(len(model.priors[0])))

@@ -100,6 +100,8 @@ WRITERS = {
     "square.csv": SQUARE.to_csv,
     "turned.csv": lambda file: SQUARE.T.to_csv(file, index_label="to\\from", sep=";"),
     "totals.xlsx": lambda file: SQUARE.assign(Total=[15, 37]).to_excel(file, startrow=2),
+    "remarks.csv": SQUARE.assign(Remarks="checked").to_csv,
+    "last.csv": lambda file: SQUARE.assign(sector=SQUARE.index).to_csv(file, index=False),
     "list.csv": lambda file: LISTED.to_csv(file, index=False),
     "bare.txt": lambda file: LISTED.to_csv(file, index=False, header=False, sep="\t"),
 }
@@ -268,6 +270,8 @@ def test_cameras_may_be_the_stations_of_the_counts_in_a_square_table(yang):
     rows = yang.table("new_counts").query("kind == 'plate match'").set_index("site")
     assert len(rows) == 6 and rows["after"]["Cam 9 to Cam 2"] == 0
     assert rows["after"]["Cam 2 to Cam 9"] == pytest.approx(125, abs=5)
+    empty = yang.write("empty.csv", table("from_link to_link count \n 2 9 _"))
+    assert "empty.csv gives no observation" in warnings_of(yang, "--plate-matches", empty)
     wrong = yang.write("wrong.csv", table("from_site to_site matches \n A B 3"))
     assert "no link count has the station 'A'" in yang.refusal("--plate-matches", wrong, name="b")
 
