@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model.geh_and_rmse import meets_tag, percent_change, percent_rmse, regression, rmse
+from ..model.geh_and_rmse import meets_tag, percent_rmse, regression, rmse
 from ..model.observations import headline_of
-from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, TAG_WITHIN, VolumeGroup, has_hourly_test
+from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, VolumeGroup, has_hourly_test
 from .hours import Hours
 
 STAGES = "before", "after"
@@ -88,15 +88,3 @@ def volume_groups(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
         rows.append(whose | {"volume": "all"} | figures(part, FLORIDA_OVERALL))
     columns = "set class volume counts percent_rmse_before percent_rmse_after acceptable preferable"
     return pd.DataFrame(rows, columns=columns.split())
-
-
-def screenlines(counts: pd.DataFrame) -> pd.DataFrame:
-    """Counts summed by their `screenline`, and the totals over several links."""
-    judged = _judged(counts)
-    judged["screenline"] = judged["screenline"].mask(judged["kind"] == "link total", judged["site"])
-    groups = judged[judged["screenline"] != ""].groupby(["screenline", "class", "set", "kind"])
-    lines = groups[["count", *STAGES]].sum().assign(counts=groups.size())
-    lines = lines.reset_index().drop(columns="kind")
-    for stage in STAGES:
-        lines[f"percent_{stage}"] = percent_change(lines["count"], lines[stage])
-    return lines.assign(meets_tag=lines["percent_after"].abs() <= TAG_WITHIN)

@@ -9,9 +9,10 @@ import pandas as pd
 
 from ..assessment import matrix_change as measure
 from ..assessment.before_after import BeforeAfter, ClassChange
-from ..assessment.count_fit import fit_table, screenlines, volume_groups
+from ..assessment.count_fit import fit_table, volume_groups
 from ..assessment.flow_tables import counts_table, links_table
 from ..assessment.road_types import GroupedCounts, fit_by_group, grouped_counts
+from ..assessment.screenlines import screenlines, ways_across
 from ..assessment.time_changes import impossible_speeds
 from ..assessment.travel_time_fit import travel_time_fit, travel_time_warnings, travel_times_table
 from ..assessment.turning_volumes import turns_table
@@ -121,8 +122,9 @@ class Comparison:
 
     @cached_property
     def screenlines(self) -> pd.DataFrame:
-        """The observed and modelled totals of each screenline."""
-        return screenlines(self._of_whole_day)
+        """The observed and modelled totals of each screenline, whole and by direction."""
+        counts = self._of_whole_day
+        return screenlines(counts, ways_across(counts, self._pair.inputs.model))
 
     @cached_property
     def matrix_change(self) -> pd.DataFrame:

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from scipy.stats import linregress
 
-from aeq_odpfe.assessment.count_fit import fit_table, screenlines, volume_groups
+from aeq_odpfe.assessment.count_fit import fit_table, volume_groups
 from aeq_odpfe.assessment.hours import Hours
 from aeq_odpfe.assessment.matrix_change import largest_movers, matrix_change, sector_change
+from aeq_odpfe.assessment.screenlines import screenlines
 from aeq_odpfe.model.geh_and_rmse import geh, meets_tag
 from aeq_odpfe.model.network import Sectors
 
