@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from ..methods.expected_flows import expected_traffic
 from ..methods.outcome import Outcome
@@ -19,6 +21,7 @@ CORRIDORS = 10
 MOST_TRACED = 200
 GOES_ON = 0.5  # a corridor ends where its error falls below this share of its peak
 COLUMNS = "road from_node to_node length flow route_error percent counted link_ids"
+NEARBY = 0.5  # of a corridor's length: how far away the road that it competes with is sought
 
 
 @dataclass(frozen=True)
@@ -90,17 +93,45 @@ def corridors(
     )[network.is_road & ((flow > 0) | (route_error != 0))]
     roads = arcs.groupby(["one_end", "other_end"], as_index=False).agg(
         link_id=("link_id", "min"),
+        link_ids=("link_id", lambda ids: " ".join(map(str, np.unique(ids)))),
         length=("length", "max"),
         flow=("flow", "sum"),
         route_error=("route_error", "sum"),
         counted=("counted", "any"),
     )
     roads["name"] = roads["link_id"].map(names).astype(object).fillna("").astype(str)
-    runs = runs_of_like_roads(roads[["one_end", "other_end"]], roads["route_error"].to_numpy())
-    rows = [_row(roads.loc[run], *ends) for run, ends in runs]
+    ends = roads[["one_end", "other_end"]]
+    runs = list(runs_of_like_roads(ends, roads["route_error"].to_numpy()))
+    rows = [_row(roads.loc[run], *nodes) for run, nodes in runs]
     table = pd.DataFrame(rows, columns=COLUMNS.split())
     largest = (table["route_error"] * table["length"]).abs().sort_values(ascending=False)
-    return table.loc[largest.index[:CORRIDORS]].reset_index(drop=True)
+    listed = largest.index[:CORRIDORS]
+    members = [run for run, _ in runs]
+    others = table.reindex([_competing_run(roads, members, number) for number in listed])
+    nodes = others[["from_node", "to_node"]].astype("Int64").astype(str)
+    by_nodes = "nodes " + nodes["from_node"] + " to " + nodes["to_node"]
+    return (
+        table.loc[listed]
+        .reset_index(drop=True)
+        .assign(
+            other_road=others["road"].mask(others["road"] == "", by_nodes).fillna("").to_numpy(),
+            other_link_ids=others["link_ids"].fillna("").to_numpy(),
+        )
+    )
+
+
+def _competing_run(roads: pd.DataFrame, runs: list[list[int]], own: int) -> int:
+    """That with the most error of the other sign nearby, or -1."""
+    ids, ends = np.unique(roads[["one_end", "other_end"]], return_inverse=True)
+    ends = ends.reshape(-1, 2)
+    length = roads["length"].to_numpy() + 1e-9
+    graph = csr_array((length, ends.T), shape=(len(ids), len(ids)))
+    away = dijkstra(graph, directed=False, indices=np.unique(ends[runs[own]]), min_only=True)
+    error = roads["route_error"].to_numpy()
+    nearness = np.exp(-away[ends].mean(axis=1) / (NEARBY * length[runs[own]].sum()))
+    weight = -np.sign(error[runs[own][0]]) * error * length * nearness
+    totals = [weight[run].sum() for run in runs]
+    return int(np.argmax(totals)) if max(totals) > 0 else -1
 
 
 def runs_of_like_roads(
@@ -150,5 +181,5 @@ def _row(run: pd.DataFrame, from_node: int, to_node: int) -> dict[str, object]:
         "route_error": route_error,
         "percent": 100 * route_error / (flow or np.nan),
         "counted": int(run["counted"].sum()),
-        "link_ids": " ".join(map(str, run["link_id"])),
+        "link_ids": " ".join(run["link_ids"]),
     }
