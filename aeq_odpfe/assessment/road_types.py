@@ -11,7 +11,7 @@ from ..model.network import Model
 from ..model.observations import Observations
 from ..project.links import read_link_field
 from ..support.arrays import Array
-from ..tables.values import as_word, tidied
+from ..tables.values import POINT, as_number, as_word, tidied
 from .count_fit import STAGES
 
 ALL = "all"
@@ -55,20 +55,26 @@ def _groups(values: pd.Series) -> Array:
     if numbers.nunique() <= MOST_GROUPS or numbers.count() < values.count():
         return np.array([as_word(tidied(value)) or "(blank)" for value in values], object)
     by_band = numbers.groupby(pd.qcut(numbers, BANDS, labels=False, duplicates="drop"))
-    labels = by_band.transform("min").map("{:,.5g}".format)
-    labels += by_band.transform("max").map(" to {:,.5g}".format)
+    least, most = (by_band.transform(end).map("{:,.5g}".format) for end in ("min", "max"))
+    labels = least.where(least == most, least + " to " + most)
     return labels.where(numbers.notna(), "(blank)").to_numpy(object)
 
 
 def fit_by_group(grouped: pd.DataFrame) -> pd.DataFrame:
-    """For each class, a row for each group, the busiest first, and one for all. Fitted and
-    held-out counts are taken together."""
+    """For each class, a row for each group, the highest or else the busiest first, and one for
+    all. Fitted and held-out counts are taken together."""
     rows = []
     for users, of_class in grouped.groupby("class"):
-        parts = sorted(of_class.groupby("group"), key=lambda item: -item[1]["count"].mean())
+        parts = sorted(of_class.groupby("group"), key=_rank, reverse=True)
         for group, part in [*parts, (ALL, of_class)]:
             rows.append({"class": users, "group": group, **_figures(part)})
     return pd.DataFrame(rows)
+
+
+def _rank(item: tuple[str, pd.DataFrame]) -> tuple[float, float]:
+    group, part = item
+    number = as_number(group.partition(" to ")[0], POINT)
+    return -np.inf if number is None else number, part["count"].mean()
 
 
 def _figures(part: pd.DataFrame) -> dict[str, float]:

@@ -42,6 +42,12 @@ def with_suspects(counts: pd.DataFrame, pair: BeforeAfter, outcome: Outcome) -> 
     is_material = np.abs(count - predicted) > MATERIAL * volume
     is_outlier = counts["surprise"].abs().to_numpy() > OUTLIER
     is_suspect = is_outlier & is_material & pair.inputs.observations.on_roads
+    # The two directions of a road that miss alike are suspect together.
+    alike = [counts["station"], counts["class"], np.sign(count - predicted)]
+    is_suspect |= (
+        is_material
+        & pd.Series(is_suspect, counts.index).groupby(alike).transform("any").eq(True).to_numpy()
+    )
     causes = _causes(counts, pair, np.flatnonzero(is_suspect))
     return counts.assign(suspect=is_suspect | (causes != ""), cause=causes)
 

@@ -12,7 +12,8 @@ import shapely
 
 from ..summary.text import figure
 from ..support.arrays import Array
-from .style import INK, PURPLE, TEAL, empty_chart
+from ..support.errors import first_few
+from .style import INK, PURPLE, SUSPECT, TEAL, empty_chart
 
 
 class ErrorClass(NamedTuple):
@@ -34,8 +35,10 @@ ERROR_CLASSES = [
     ErrorClass(name="Model over 25% high", low=0.25, high=np.inf, colour="#c0392b"),
 ]
 UNCHANGED = "#cfd4da"
-OUTLINE = "#ffe08a"
-RIVAL = "#bfe8d2"
+OUTLINES = [
+    ("other_link_ids", "Competing road", "#bfe8d2"),
+    ("link_ids", "Listed corridor", "#ffe08a"),
+]
 HOVER = {
     "hovertemplate": "%{hovertext}<extra></extra>",
     "hoverlabel": {"bgcolor": "white", "font_color": INK},
@@ -59,12 +62,13 @@ TIME_CHANGE = Legend(
 )
 
 
-def network_map(links: pd.DataFrame) -> go.Figure:
-    """`links` is the links table, with each link's `name` and its line as `wkb`."""
+def network_map(links: pd.DataFrame, has_geh: bool) -> go.Figure:
+    """`links` is the links table, with each link's `name`, its line as `wkb`, and whether it has a
+    `suspect` count."""
     links = links[links["wkb"].notna()]
     chart, lines = _empty_map(links)
     _draw_differences(chart, lines, links["change_tot"].to_numpy(), CHANGE)
-    _draw_errors(chart, lines, links)
+    _draw_errors(chart, lines, links, has_geh)
     return chart
 
 
@@ -72,16 +76,20 @@ def route_error_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
     """With each corridor's number at its middle."""
     links = links[links["wkb"].notna()]
     chart, lines = _empty_map(links)
-    error = links["route_error_tot"].to_numpy()
-    is_large = _draw_differences(chart, lines, error, ROUTE_ERROR)
     middle = _middles(lines)
+    road = _roads(middle)
+    flows = links[["adjusted_flow_tot", "expected_flow_tot", "route_error_tot"]]
+    assigned, expected, error = flows.groupby(road).transform("sum").to_numpy().T
+    _outline_both(chart, lines, links, corridors)
+    is_large = _draw_differences(chart, lines, error, ROUTE_ERROR)
+    names = _of_roads(list(map(link_name, links.to_dict("records"))), road)
     labels = [
-        f"{link_name(link)}<br>Assigned {figure(link['adjusted_flow_tot'])}, "
-        f"expected {figure(link['expected_flow_tot'])}"
-        for link in links[is_large].to_dict("records")
+        f"{names[row]}<br>Both ways: assigned {figure(assigned[row])}, "
+        f"expected {figure(expected[row])}"
+        for row in np.flatnonzero(is_large)
     ]
     _add_hover(chart, middle[is_large], labels)
-    _number(chart, lines, links, corridors["link_ids"], name="Corridor to check")
+    _number(chart, lines, links, corridors, name="Corridor to check")
     return chart
 
 
@@ -89,8 +97,7 @@ def time_change_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
     """`links` has each one's change, and `corridors` the largest changes."""
     links = links[links["wkb"].notna()]
     chart, lines = _empty_map(links)
-    _outline(chart, lines, links, corridors["other_link_ids"], "Competing road", RIVAL)
-    _outline(chart, lines, links, corridors["link_ids"], "Listed corridor", OUTLINE)
+    _outline_both(chart, lines, links, corridors)
     is_large = _draw_differences(chart, lines, links["percent"].to_numpy(), TIME_CHANGE, unit=10)
     labels = [
         f"{link_name(link)}<br>Time {link['percent']:+.0f}%, speed {figure(link['speed_before'])} "
@@ -98,7 +105,7 @@ def time_change_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
         for link in links[is_large].to_dict("records")
     ]
     _add_hover(chart, _middles(lines)[is_large], labels)
-    _number(chart, lines, links, corridors["link_ids"], name="Corridor's number")
+    _number(chart, lines, links, corridors, name="Corridor's number")
     return chart
 
 
@@ -107,27 +114,45 @@ def _places(links: pd.DataFrame, ids: str) -> Array:
     return np.flatnonzero(links["link_id"].isin(map(int, ids.split())))
 
 
-def _outline(
-    chart: go.Figure, lines: Array, links: pd.DataFrame, ids: pd.Series, name: str, colour: str
+def _roads(middles: Array) -> Array:
+    """A number for each link. Two one-way links that lie on each other have the same."""
+    return np.unique(middles.round(7), axis=0, return_inverse=True)[1].ravel()
+
+
+def _of_roads(labels: list[str], road: Array) -> Array:
+    """By link, the labels of all the links of its road."""
+    return pd.Series(labels).groupby(road).transform("<br>".join).to_numpy()
+
+
+def _outline_both(
+    chart: go.Figure, lines: Array, links: pd.DataFrame, corridors: pd.DataFrame
 ) -> None:
-    if len(places := _places(links, " ".join(ids))):
-        _add_lines(chart, lines[places], name=name, line={"color": colour, "width": 11})
+    for column, name, colour in OUTLINES:
+        if len(places := _places(links, " ".join(corridors[column]))):
+            _add_lines(chart, lines[places], name=name, line={"color": colour, "width": 11})
 
 
-def _number(chart: go.Figure, lines: Array, links: pd.DataFrame, ids: pd.Series, name: str) -> None:
-    """Each corridor, on the link that is nearest its centre."""
-    points = np.full((len(ids), 2), np.nan)
-    for number, of_corridor in enumerate(ids):
-        if len(own := _middles(lines[_places(links, of_corridor)])):
+def _number(
+    chart: go.Figure, lines: Array, links: pd.DataFrame, corridors: pd.DataFrame, name: str
+) -> None:
+    """Each on the link that is nearest its centre."""
+    points = np.full((len(corridors), 2), np.nan)
+    labels = []
+    for number, row in enumerate(corridors.itertuples()):
+        if len(own := _middles(lines[_places(links, row.link_ids)])):
             points[number] = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
+        label = f"Nodes {row.from_node} to {row.to_node}, links {first_few(row.link_ids.split())}"
+        other = escape(row.other_road, quote=False)
+        labels.append(label + f"<br>It competes with {other}" * bool(other))
     _add_points(
         chart,
         points,
         name=name,
         mode="markers+text",
-        text=[str(number) for number in range(1, len(ids) + 1)],
+        text=[str(number) for number in range(1, len(corridors) + 1)],
         marker={"color": "white", "size": 19, "line": {"color": INK, "width": 1}},
-        hoverinfo="skip",
+        hovertext=labels,
+        **HOVER,
     )
 
 
@@ -220,12 +245,39 @@ def _draw_differences(
     return np.abs(change) >= steps[0]
 
 
-def _draw_errors(chart: go.Figure, lines: Array, links: pd.DataFrame) -> None:
+def _draw_errors(chart: go.Figure, lines: Array, links: pd.DataFrame, has_geh: bool) -> None:
+    """One mark for each road, with its worse direction."""
     middle = _middles(lines)
-    labels = np.array([_label(link) for link in links.to_dict("records")])
+    road = _roads(middle)
+    labels = _of_roads([_label(link, has_geh) for link in links.to_dict("records")], road)
     error = _worse_error(links)
+    worse = pd.Series(np.nan_to_num(np.abs(error), nan=-1)).groupby(road).idxmax().to_numpy()
+    is_suspect = links["suspect"].groupby(road).any().to_numpy()
+    middle, labels, error = middle[worse], labels[worse], error[worse]
     is_uncounted = np.isnan(error)
-    _add_hover(chart, middle[is_uncounted], labels[is_uncounted].tolist())
+    # Until they are asked for, or they would take the pointer from the counts among them.
+    _add_points(
+        chart,
+        middle[is_uncounted],
+        name="Figures of other links",
+        mode="markers",
+        marker={"color": INK, "size": 3},
+        hovertext=labels[is_uncounted].tolist(),
+        visible="legendonly",
+        legendrank=3000,
+        **HOVER,
+    )
+    if is_suspect.any():
+        ring = {"symbol": "circle-open", "color": SUSPECT, "size": 17, "line_width": 2}
+        _add_points(
+            chart,
+            middle[is_suspect],
+            name="Suspect count",
+            mode="markers",
+            marker=ring,
+            hoverinfo="skip",
+            legendrank=2500,
+        )
     for each in sorted(ERROR_CLASSES, key=lambda each: each is not CLOSE):  # the others on top
         if (is_drawn := (each.low <= error) & (error < each.high)).any():
             _add_points(
@@ -261,7 +313,7 @@ def link_name(link: dict[str, Any]) -> str:
     return f"Link {link['link_id']} {escape(link['name'], quote=False)}"
 
 
-def _label(link: dict[str, Any]) -> str:
+def _label(link: dict[str, Any], has_geh: bool) -> str:
     lines = [link_name(link)]
     names = {"ab": "AB", "ba": "BA"}
     if math.isnan(link["count_ab"]) and math.isnan(link["count_ba"]):
@@ -272,8 +324,9 @@ def _label(link: dict[str, Any]) -> str:
         count = link[f"count_{way}"]
         flows = f"{name}: {figure(before)} to {figure(after)}"
         if not math.isnan(count):
-            geh = "" if math.isnan(link[f"geh_{way}"]) else f", GEH {link[f'geh_{way}']:.1f}"
-            lines.append(f"{flows}, count {figure(count)}{geh}")
+            geh = link[f"geh_{way}"]
+            flows += f", count {figure(count)}"
+            lines.append(flows + f", GEH {geh:.1f}" * (has_geh and not math.isnan(geh)))
         elif way != "tot" and (before or after):
             lines.append(flows)
     return "<br>".join(lines)

@@ -130,7 +130,7 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts)
         "has_classes": len(model.classes) > 1,
         "fit_charts": _fit_charts(counts, charts, pair.hours),
         "change_charts": _change_charts(pair, charts),
-        "map": charts.add(network_map(links)) if links["wkb"].notna().any() else None,
+        "map": _map(links, counts, charts, has_geh=pair.hours.has_geh()),
         "turning": turning_section(
             folder=model.source.folder,
             movements=movements_of_comparison(pair, contents.tables),
@@ -179,6 +179,13 @@ def _fit_charts(counts: pd.DataFrame, charts: Charts, hours: Hours) -> dict[str,
             heading += f", {periods or 'whole day'}"
         rows[heading] = list(map(charts.add, drawn))
     return rows
+
+
+def _map(links: pd.DataFrame, counts: pd.DataFrame, charts: Charts, has_geh: bool) -> Markup | None:
+    if links["wkb"].isna().all():
+        return None
+    suspects = counts.query("suspect")["link_id"].dropna() if "suspect" in counts else []
+    return charts.add(network_map(links.assign(suspect=links["link_id"].isin(suspects)), has_geh))
 
 
 def _time_charts(times: pd.DataFrame, charts: Charts) -> list[Markup]:

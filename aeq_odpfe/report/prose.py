@@ -55,6 +55,8 @@ def conclusions(summary: Summary) -> Iterator[str]:
             f"On a count that was not used, expect {figure(validated['percent_rmse'], 1)}%: that "
             "is the error when each station is predicted from all the others."
         )
+        if held_out:
+            yield _why_they_differ(summary)
     elif is_estimate and not held_out:
         yield (
             "No counts were held out, so nothing here shows how well the matrix predicts counts "
@@ -70,6 +72,19 @@ def conclusions(summary: Summary) -> Iterator[str]:
             f"No count sees {summary['unseen_share']:.0%} of the trips; those can move only along "
             "with similar trips that are seen."
         )
+
+
+def _why_they_differ(summary: Summary) -> str:
+    """The errors on held-out and on cross-validated counts."""
+    if summary.get("suspects"):
+        return (
+            "That takes in the suspect counts, which the held-out ones may lack. Mend those, and "
+            "then quote it for roads that were not counted."
+        )
+    return (
+        "Quote that for roads that were not counted. The held-out figure measures the same, but "
+        "on fewer counts, and so varies by chance."
+    )
 
 
 def _of_fit(fit: FitSummary, which: str) -> str:
@@ -106,7 +121,7 @@ def missed_criteria(tables: dict[str, pd.DataFrame], hours: float | None) -> Ite
                 f"{fit['percent_within_after']:.0f}% of the {'held-out ' * bool(fit['held_out'])}"
                 "journey times meet the TAG criterion, which asks for more than 85%."
             )
-    groups = tables["volume_groups"]
+    groups = tables["volume_groups"].query("volume != 'all'")
     if beyond := (groups["percent_rmse_after"] > groups["acceptable"]).sum():
         yield (
             f"%RMSE is above Florida's acceptable figure in {beyond} of {len(groups)} "
@@ -132,8 +147,12 @@ def missed_criteria(tables: dict[str, pd.DataFrame], hours: float | None) -> Ite
 
 
 def bias_by_road_type(grouped: GroupedCounts) -> Iterator[str]:
+    def named(group: str) -> str:
+        """A bare number would read as a count."""
+        return f"{grouped.field} {group}" if group[0].isdigit() else group
+
     biases = [
-        f"{group} gets {abs(bias):.0%} {'more' if bias > 0 else 'less'}"
+        f"{named(group)} gets {abs(bias):.0%} {'more' if bias > 0 else 'less'}"
         for group, bias in biased_groups(grouped.counts)
     ]
     if biases:

@@ -97,7 +97,7 @@ def test_the_page_in_a_browser(grid):
             ".lead"
         )
         assert page.inner_text("#counts tbody td:nth-child(2)") == MARKUP
-        page.click("#counts th:text-is('Observed')")
+        page.click("#counts th button:text-is('Observed')")
         assert page.inner_text("#counts tbody td:nth-child(5)") == f"{counts['count'].max():,.0f}"
 
         page.locator("#map .chart").scroll_into_view_if_needed()
@@ -107,6 +107,7 @@ def test_the_page_in_a_browser(grid):
         )
         span = "(r => r[1] - r[0])(document.querySelector('#map .chart').layout.xaxis.range)"
         whole = page.evaluate(span)
+        page.keyboard.down("Control")
         page.mouse.wheel(0, -300)
         page.wait_for_function(f"{span} < {whole}")
         assert page.pdf().startswith(b"%PDF")
