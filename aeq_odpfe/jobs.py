@@ -52,6 +52,8 @@ def compute(settings: Settings, progress: Progress | None = None) -> Computed:
         if settings.report:
             with stage("report"):
                 files[Path(settings.report)] = result._html().encode()
+        if settings.workbook:
+            files[Path(settings.workbook)] = result._workbook()
         if settings.reading:
             files[Path(settings.reading)] = as_csv(result.reading)
         if settings.path_flows:
@@ -105,7 +107,7 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
     files = Counter(
         name
         for job in jobs
-        for name in (job.report, job.path_flows, job.layers, job.reading)
+        for name in (job.report, job.path_flows, job.layers, job.reading, job.workbook)
         if name
     )
     clashes = [name for (_, _, name), writers in matrices.items() if writers > 1]

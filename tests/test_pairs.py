@@ -71,6 +71,7 @@ FEATURES = {
     "check": {"check": "both", "gap": 0.003, "max_iterations": 200},
     "report": {"report": "report.html", "group_by": "link_type", "period_hours": 1},
     "layers": {"layers": "layers.gpkg"},
+    "workbook": {"workbook": "tables.xlsx"},
     "reading": {"reading": "reading.csv"},
     "path_flows": {"path_flows": "paths.csv"},
     "junctions": {"junctions": "3,10,16"},
@@ -309,7 +310,7 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     judged = summary["fit"].get("held_out", summary["fit"]["fitted"])["percent_rmse_after"]
     assert (status == 3) == (judged > values.get("max_rmse", np.inf))
 
-    outputs = values.keys() & {"report", "layers", "reading", "path_flows"}
+    outputs = values.keys() & {"report", "workbook", "layers", "reading", "path_flows"}
     assert all(Path(tmp_path, values[key]).stat().st_size > 1000 for key in outputs)
     if "path_flows" in values:
         travelling = sum(between_zones(matrix).sum() for matrix in new.values())

@@ -113,6 +113,7 @@ def compare(
     job = _one_job(config, flags, required=("project", "matrix"))
     report = flags.get("report")  # a settings file's report and layers are the estimate's
     layers = flags.get("layers")
+    workbook = flags.get("workbook")
     if report:
         check_target(Path(report), job.overwrite)
     from ..estimation import run_comparison
@@ -121,10 +122,13 @@ def compare(
     from ..support.runtime import running
 
     check_output(job, layers, suffixes=(".gpkg",))
+    check_output(job, workbook, suffixes=(".xlsx",))
     with showing_progress(quiet, lines=True) as progress, running(job.threads, progress):
         comparison = run_comparison(project_folder(job.project, job.scenario), job, other)
         if report:
             comparison.report(report, overwrite=job.overwrite)
+        if workbook:
+            comparison.workbook(workbook, overwrite=job.overwrite)
         if layers:
             write_whole({Path(layers): comparison._layers(comparison.links)})
     print(dumps(comparison.summary) if json else comparison)

@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..inputs.gathering import input_files
+from ..project.records import stored_record
 from ..project.save import Bundle
+from ..results.reruns import fingerprints_of
 from ..results.saved_parts import LIBRARIES
+from ..results.workbook import workbook_of
 from ..settings.definition import as_values
 from ..settings.forecast_options import ForecastSettings
 from ..summary.headline import for_json
@@ -114,6 +118,25 @@ class Forecast(Outlook):
         """
         check_target(Path(file), overwrite)
         write_whole({Path(file): self._html().encode()})
+
+    def workbook(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write every table as a workbook, with its units, the settings and the inputs' hashes.
+
+        Args:
+            file: Where to write it, as .xlsx.
+            overwrite: Whether to replace a file that is there.
+        """
+        check_target(Path(file), overwrite)
+        write_whole({Path(file): self._workbook()})
+
+    def _workbook(self) -> bytes:
+        tables = {key[1:]: table for key, table in self._bundle().tables.items()}
+        record = self._record()
+        record["estimate"] = stored_record(self._saved.folder, self._saved.name)["settings"]
+        record["fingerprints"] = fingerprints_of(self._saved.model)
+        files = input_files(self._saved.model, self._saved.settings)
+        files = list(dict.fromkeys([*files, *self._saved.files, *self._matrix.files]))
+        return workbook_of(tables, record, files, self._saved.settings)
 
     def _shown(self) -> list[Any]:
         from ..report.forecast import Shown  # Plotly is slow to import

@@ -26,6 +26,7 @@ def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -
         announce(0.96, "Saving")
         files = {Path(asked.report): forecast._html().encode()} if asked.report else {}
         files |= {Path(asked.layers): forecast._layers()} if asked.layers else {}
+        files |= {Path(asked.workbook): forecast._workbook()} if asked.workbook else {}
     renamed = {}
     if asked.name:
         into = project if folder == project_folder(project) else folder

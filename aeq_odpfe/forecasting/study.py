@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..inputs.cells import NOT_ASSIGNED
+from ..inputs.gathering import input_files
 from ..inputs.junctions import nodes_named, require_junctions
 from ..inputs.network_and_prior import read_project
 from ..model.network import Model
@@ -129,10 +130,14 @@ def _check_outputs(
     has_turns: bool,
     findings: Findings,
 ) -> None:
-    for file, suffixes in (asked.report, (".html", ".htm")), (asked.layers, (".gpkg",)):
+    read = [*input_files(saved.model, saved.settings), *matrix.files]
+    outputs = asked.report, asked.layers, asked.workbook
+    for file, suffixes in zip(outputs, [(".html", ".htm"), (".gpkg",), (".xlsx",)], strict=True):
         with findings.collecting():
             if file and Path(file).suffix.lower() not in suffixes:
                 raise InputError(f"The name of {file} must end in {' or '.join(suffixes)}.")
+            if file and Path(file).resolve() in map(Path.resolve, read):
+                raise InputError(f"{file} is an input, which is never replaced. Choose another.")
             if file:
                 check_target(Path(file), asked.overwrite)
     periods = [period.name for period in saved.model.periods]

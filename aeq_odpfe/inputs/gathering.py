@@ -143,6 +143,12 @@ def _large_tables(settings: Settings) -> list[Path]:
     ]
 
 
+def input_files(model: Model, settings: Settings) -> list[Path]:
+    """Those of the priors, and of the tables."""
+    files = [*model.source.files, *_files_among(settings.input_tables)]
+    return [file for file in dict.fromkeys(files) if os.path.isfile(file)]  # noqa: PTH113
+
+
 def _files_among(sources: Iterable[Any]) -> list[Path]:
     """Each name as it is, and without the sheet or layer that it may end in."""
     named = [source for source in sources if isinstance(source, str)]
@@ -212,6 +218,8 @@ def inputs_of_job(settings: Settings) -> Inputs:
         check_output(settings, settings.report, suffixes=(".html", ".htm"))
     with findings.collecting():
         check_output(settings, settings.path_flows, suffixes=(".csv", ".parquet"))
+    with findings.collecting():
+        check_output(settings, settings.workbook, suffixes=(".xlsx",))
     with findings.collecting():
         check_output(settings, settings.layers, suffixes=(".gpkg",))
     with findings.collecting():

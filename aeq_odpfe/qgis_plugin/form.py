@@ -59,6 +59,7 @@ NUMERIC += "distance_field"
 LISTS.update(dict.fromkeys(NUMERIC.split(), "numeric_fields"))
 # The forms have these in another shape, or they need a settings file.
 OTHERWISE = "project counts report layers reading classes periods path_flows max_rmse uncertainty"
+OTHERWISE += " workbook"
 
 
 def project() -> Iterator[Any]:

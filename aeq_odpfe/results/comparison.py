@@ -16,6 +16,7 @@ from ..assessment.screenlines import screenlines, ways_across
 from ..assessment.time_changes import impossible_speeds
 from ..assessment.travel_time_fit import travel_time_fit, travel_time_warnings, travel_times_table
 from ..assessment.turning_volumes import turns_table
+from ..inputs.gathering import input_files
 from ..observations.account import reading_table
 from ..summary.headline import comparison_summary, for_json
 from ..summary.keys import Summary
@@ -23,6 +24,9 @@ from ..summary.text import summary_text
 from ..summary.warnings import assignment_warnings
 from ..support.files import check_target, write_whole
 from ..support.runtime import running
+from .reruns import fingerprints_of_inputs, hash_of
+from .saved_parts import run_record
+from .workbook import workbook_of
 
 TABLES = [
     *("counts", "links", "fit", "volume_groups", "road_types", "screenlines"),
@@ -165,6 +169,30 @@ class Comparison:
         """
         check_target(Path(file), overwrite)
         write_whole({Path(file): self._html().encode()})
+
+    def workbook(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write every table as a workbook, with its units, the settings and the inputs' hashes.
+
+        Args:
+            file: Where to write it, as .xlsx.
+            overwrite: Whether to replace a file that is there.
+        """
+        check_target(Path(file), overwrite)
+        write_whole({Path(file): self._workbook()})
+
+    def _workbook(self) -> bytes:
+        inputs = self._joint.inputs
+        tables = self._all_tables()
+        for name, period in self.periods.items():
+            tables |= {f"{name}_{key}": getattr(period, key) for key in ("links", "fit")}
+        record = {"summary": self.summary, **run_record(inputs)}
+        record["fingerprints"] = fingerprints_of_inputs(inputs)
+        record["fingerprints"]["new trips"] = hash_of(self._joint.after.matrices)
+        files = input_files(inputs.model, inputs.settings)
+        return workbook_of(tables, record, files, inputs.settings)
+
+    def _all_tables(self) -> dict[str, pd.DataFrame]:
+        return {name: getattr(self, name) for name in (*TABLES, "trip_end_change", "reading")}
 
     def _layers(self, links: pd.DataFrame) -> bytes:
         from ..report.layers import layers_of, with_period

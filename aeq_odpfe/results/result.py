@@ -34,6 +34,8 @@ from ..support.runtime import current, running
 from .comparison import TABLES, Comparison
 from .saved_parts import Part, bundle_of, new_cores, run_record
 
+OF_AN_ESTIMATE = "suspects", "corridors", "rounds", "trade_off", "time_changes"
+
 
 class PeriodResult(Comparison):
     """One period of an estimate.
@@ -187,6 +189,13 @@ class Result(Comparison):
         for message in *of_saving.warnings, *awkward_name(name):
             warn(message, stacklevel=2)
 
+    def _all_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super()._all_tables() | {name: getattr(self, name) for name in OF_AN_ESTIMATE}
+        if uncertainty := self.uncertainty if self._settings.uncertainty else self._uncertainty:
+            tables |= {"link_errors": uncertainty.links, "zones": uncertainty.trip_ends}
+            tables["sites"] = uncertainty.next_sites
+        return tables
+
     def _turns_table(self) -> pd.DataFrame:
         return turns_table(self._joint, self._outcome)
 
@@ -211,8 +220,7 @@ class Result(Comparison):
     def _html(self) -> str:
         from ..report.page import Contents, estimate_page  # Plotly is slow to import
 
-        names = *TABLES, "suspects", "corridors", "rounds", "trade_off", "time_changes"
-        tables = {name: getattr(self, name) for name in names}
+        tables = {name: getattr(self, name) for name in (*TABLES, *OF_AN_ESTIMATE)}
         # After the trade-off, which needs the memory, and before the summary, which quotes it.
         uncertainty = self.uncertainty
         return estimate_page(

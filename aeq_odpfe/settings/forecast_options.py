@@ -81,6 +81,7 @@ class ForecastSettings:
         "junctions", "nodes whose turns to give; else those of the estimate"
     )
     report: str | None = _as_in_an_estimate("report")
+    workbook: str | None = _as_in_an_estimate("workbook")
     layers: str | None = option(JOB, "write the tables as map layers", path, metavar="FILE.gpkg")
     overwrite: bool = _as_in_an_estimate("overwrite", "replace an earlier result of that name")
     threads: int | None = _as_in_an_estimate("threads")

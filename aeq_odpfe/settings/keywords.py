@@ -150,6 +150,7 @@ class JobOptions(AssignmentOptions, EstimateOptions, total=False):
     name: str | None
     overwrite: bool | None
     report: FilePath | None
+    workbook: FilePath | None
     layers: FilePath | None
     reading: FilePath | None
     path_flows: FilePath | None
@@ -167,6 +168,7 @@ class ForecastOptions(TypedDict, total=False):
     lookup: str | None
     junctions: Sequence[int] | int | str | None
     report: FilePath | None
+    workbook: FilePath | None
     layers: FilePath | None
     overwrite: bool | None
     threads: int | None

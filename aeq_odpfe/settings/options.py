@@ -389,6 +389,9 @@ class Settings:
     )
 
     report: str | None = option(OUTPUT, "write the HTML report", path, metavar="FILE.html")
+    workbook: str | None = option(
+        OUTPUT, "write every table, with the settings and units", path, metavar="FILE.xlsx"
+    )
     layers: str | None = option(
         OUTPUT,
         "write map layers: links, suspect counts, trip ends and desire lines",
@@ -467,4 +470,4 @@ OPTIONS = options_of(Settings)
 
 OF_COMPARE = [key for key in OPTIONS if OPTIONS[key].group in (JOB, MODEL, DATA) and key != "name"]
 OF_COMPARE += ["nan_as_zero", "check", "gap", "max_iterations", "threads", "period_hours"]
-OF_COMPARE += ["report", "layers", "junctions", "group_by"]
+OF_COMPARE += ["report", "workbook", "layers", "junctions", "group_by"]

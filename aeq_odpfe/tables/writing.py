@@ -1,5 +1,6 @@
 """A data frame as a file that is safe to open in a spreadsheet, or as a layer."""
 
+import io
 import re
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from .gdal import as_geopackage
 from .values import COMMA, POINT
 
 FORMULA = re.compile(r"[=+\-@\t\r](?![\d.,]*\Z)")
+MOST_ROWS = 2**20 - 1  # of a sheet, below its header
 RESERVED = "fid", "geom"  # a GeoPackage's own columns
 
 
@@ -28,6 +30,38 @@ def as_csv(frame: pd.DataFrame, decimal: str = POINT) -> bytes:
 
     text = frame.astype(object).map(as_text).rename(columns=as_text)
     return text.to_csv(index=False, sep=";" if decimal == COMMA else ",").encode("utf-8-sig")
+
+
+def as_workbook(sheets: dict[str, pd.DataFrame]) -> bytes:
+    """Text is stored as text, so none of it can run as a formula."""
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.utils import get_column_letter
+
+    def stored(value: Any) -> Any:
+        if isinstance(value, float) and np.isinf(value):
+            value = str(value)
+        if not isinstance(value, str):
+            return value
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        cell.data_type = "s"
+        return cell
+
+    book = Workbook(write_only=True)
+    for name, frame in sheets.items():
+        sheet = book.create_sheet(name)
+        sheet.freeze_panes = "A2"
+        for number, column in enumerate(frame, 1):
+            widest = max(len(str(value)) for value in [column, *frame[column][:50]])
+            is_text = frame[column].dtype.kind not in "biuf"
+            width = min(widest, 60) if is_text else max(len(str(column)), 9)
+            sheet.column_dimensions[get_column_letter(number)].width = width + 2
+        rows = frame[:MOST_ROWS].astype(object).where(frame.notna(), None).to_numpy().tolist()
+        for row in [list(frame), *rows]:
+            sheet.append(list(map(stored, row)))
+    book.save(content := io.BytesIO())
+    return content.getvalue()
 
 
 def as_path_file(paths: pd.DataFrame, name: str) -> bytes:

@@ -1,0 +1,60 @@
+"""The workbook that a reviewer gets."""
+
+import hashlib
+
+import openpyxl
+import pandas as pd
+import pytest
+from networks import command
+
+
+def sheets_of(file):
+    return pd.read_excel(file, sheet_name=None)
+
+
+def test_an_estimate_with_its_units_settings_and_fingerprints(yang):
+    file = yang.folder / "tables.xlsx"
+    counts = yang.counts.assign(station=["=1+1", "bell\a", *map(str, range(12))], screenline="@a")
+    summary = yang.estimate("--workbook", file, "--uncertainty", "--junctions=8", counts=counts)
+    sheets = sheets_of(file)
+    for name in "links", "counts", "turns", "zones":
+        saved = yang.table(f"new_{name}").select_dtypes(float).dropna(axis=1)
+        shared = saved.columns.intersection(sheets[name].columns)
+        assert len(shared) > 1 and sheets[name][shared].to_numpy() == pytest.approx(saved[shared])
+    assert {*sheets["contents"]["sheet"]} > {"fit", "screenlines", "trade_off", "reading"}
+
+    def value(sheet, key):
+        return sheets[sheet].set_index("key")["value"][key]
+
+    assert value("summary", "trips.after") == pytest.approx(summary["trips"]["after"])
+    assert value("settings", "junctions.1") == 8 and value("versions", "numpy")
+    assert len(value("fingerprints", "observations")) == 64
+    of_counts = hashlib.sha256((yang.folder.parent / "counts.csv").read_bytes()).hexdigest()
+    assert dict(sheets["files"].to_numpy())["counts.csv"] == of_counts
+    units = sheets["units"].set_index(["sheet", "column"])["unit"]
+    assert units["links", "adjusted_flow_ab"] == units["fit", "rmse_after"] == "vehicles"
+    assert units["fit", "percent_rmse_after"] == "per cent"
+    assert units["largest_movers", "change"] == "trips"
+    assert units["road_types", "vehicle_distance_after"] == "vehicles times metres"
+
+    cells = [cell for sheet in openpyxl.load_workbook(file) for row in sheet for cell in row]
+    assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
+    assert "give --overwrite" in yang.refusal("--workbook", file, name="b")
+    assert "must end in .xlsx" in yang.refusal("--workbook", yang.folder / "a.csv", name="b")
+
+
+def test_a_comparison_and_a_forecast(yang, tmp_path):
+    yang.counts.to_excel(counts := tmp_path / "counts.xlsx", index=False)
+    yang.estimate(counts=counts)
+    assert yang.command("compare", "--with=new", "--workbook", tmp_path / "a.xlsx")[0] == 0
+    moved = sheets_of(tmp_path / "a.xlsx")["largest_movers"]["change"].abs().max()
+    assert moved == pytest.approx(abs(yang.matrix() - yang.prior).max())
+
+    yang.add_matrix("future", trips=1.2 * yang.prior)
+    flags = "forecast", yang.folder, "--estimate=new", "--forecast=future", "--name=later"
+    assert "is an input" in command(*flags, "--overwrite", "--workbook", counts)[2]
+    assert command(*flags, "--workbook", tmp_path / "b.xlsx")[0] == 0
+    sheets = sheets_of(tmp_path / "b.xlsx")
+    volumes = yang.table("later_links")["volume_ab"].tolist()
+    assert sheets["links"]["volume_ab"].tolist() == pytest.approx(volumes)
+    assert {*sheets["files"]["file"]} == {"prior.omx", "new.omx", "future.omx", "counts.xlsx"}
