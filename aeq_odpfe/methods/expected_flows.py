@@ -24,7 +24,8 @@ def expected_traffic(task: Task, fit: Fit) -> Traffic:
     route_error = weights.route_errors.traffic(weights.route_errors.likeliest(fit.multipliers))
     observed = task.observed
     left = observed["count"] - fit.estimate.modelled - observed.of_traffic(route_error)
-    local_error = left * weights.network_variance / weights.count_variance
+    # All that is not the count's own error is local, and so is what the rounds left unsettled.
+    local_error = left - (weights.count_variance - weights.network_variance) * fit.multipliers
     at_sites = CountedSites(observed, assigned).traffic(local_error)
     is_turn = ~is_match(observed.turns)
     turns = observed.turns[is_turn]
