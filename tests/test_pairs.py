@@ -105,6 +105,8 @@ def values_of(features):
 
 
 def may_go_together(features):
+    if {"sample", "sector_totals"} <= set(features):  # two values of one option
+        return False
     try:
         make_settings(values_of(features))
     except InputError:
@@ -312,6 +314,8 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
 
     outputs = values.keys() & {"report", "workbook", "layers", "reading", "path_flows"}
     assert all(Path(tmp_path, values[key]).stat().st_size > 1000 for key in outputs)
+    if outputs & {"report", "workbook"}:
+        the_contributions_add_up_to_the_saved_change(study, new)
     if "path_flows" in values:
         travelling = sum(between_zones(matrix).sum() for matrix in new.values())
         assert pd.read_csv(tmp_path / "paths.csv")["flow"].sum() == pytest.approx(travelling)
@@ -331,6 +335,14 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     (again := tmp_path / "again.yml").write_text(json.dumps(yaml.safe_load(out) | without_outputs))
     estimated(again, "--name=again", "--overwrite")
     assert all(np.array_equal(matrix, new[key]) for key, matrix in study.saved("again").items())
+
+
+def the_contributions_add_up_to_the_saved_change(study, new):
+    parts = study.case.table("new_contributions").query("subject == 'production'")
+    for (core, zone), trips in parts.groupby(["class", "origin"])["trips"].sum().items():
+        change = sum(new[key] - study.priors[key] for key in new if key[1] == core)
+        assert trips == pytest.approx(change[int(zone) - 1].sum())
+    assert len(parts)
 
 
 def summary_is_what_was_saved(study, summary, new):

@@ -164,7 +164,7 @@ def _spare_memory(model: Model, settings: Settings, observations: int, also: Arr
         cells = sum(int(np.count_nonzero(prior)) for prior in model.priors)
     if settings.max_end_change is not None:  # the solver has a row for each trip end
         observations += 2 * zones * len(model.classes)
-    has_standard_errors = bool(settings.report or settings.uncertainty)
+    has_standard_errors = bool(settings.report or settings.workbook or settings.uncertainty)
     size = Size(
         zones=zones,
         classes=len(model.classes),
@@ -233,6 +233,7 @@ def inputs_of_job(settings: Settings) -> Inputs:
                 periods = [period.name for period in model.periods]
                 tables = ["_turns"] * bool(settings.junctions)
                 tables += ["_times"] * (settings.travel_times is not None)
+                tables += ["_contributions"] * bool(settings.report or settings.workbook)
                 files = model.source.files
                 check_name(folder, settings.name, periods, tables, settings.overwrite, files)
         with findings.collecting():

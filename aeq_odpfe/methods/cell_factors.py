@@ -126,6 +126,13 @@ class CellResponse:
         in_parallel_slices(respond, len(gradient))
         return demand, slope
 
+    def secant(self, gradient: Array) -> Array:
+        """Each cell's change, over its gradient."""
+        gradient = self._timing.pooled(gradient)
+        demand, tangent = self._alone(gradient)
+        change = demand - self._alone(np.zeros(len(gradient)))[0]
+        return np.divide(change, gradient, out=tangent, where=np.abs(change) > 1e-9 * self.trips)
+
     def typical_slope(self, gradient: Array) -> Array:
         """The slope of each cell's trips by its gradient, for the cross-validation.
 
@@ -133,11 +140,8 @@ class CellResponse:
         this is the geometric mean of the secant and the tangent. A cell at its limit has no
         tangent, and yet comes away from there if its gradient falls enough.
         """
-        gradient = self._timing.pooled(gradient)
-        demand, tangent = self._alone(gradient)
-        change = demand - self._alone(np.zeros(len(gradient)))[0]
-        is_moved = np.abs(change) > 1e-9 * self.trips
-        secant = np.divide(change, gradient, out=tangent.copy(), where=is_moved)
+        secant = self.secant(gradient)
+        demand, tangent = self._alone(self._timing.pooled(gradient))
         is_held = (demand <= self.cells.lower) | (demand >= self.cells.upper)
         return np.where(is_held, AT_A_LIMIT * secant, np.sqrt(secant * tangent))
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..model.observations import Observations
 from ..paths.jacobian import Jacobian
 from ..paths.period_jacobian import PeriodJacobian
 from ..paths.route_shares import cost_identical_routes
@@ -44,6 +45,15 @@ class LeftOut:
 
     more_misfit: Array  # how much more the matrix would miss it
     route_error: Array
+
+
+def without_idle(
+    observed: Observations, modelled: Array, count_variance: Array, binding: Array | bool
+) -> Array:
+    """T, with no weight on the observations that are bounds, but for those that are binding."""
+    is_idle = (observed["sign"] != 0) & ~np.asarray(binding)
+    vast = 1e12 * (count_variance + observed["count"] ** 2 + modelled**2)
+    return np.where(is_idle, vast, count_variance)
 
 
 class LinearModel:
@@ -162,11 +172,8 @@ class LinearModel:
         return weights.route_error(multipliers) + of_levels
 
     def without_bounds(self, weights: Weights, binding: Array | bool = False) -> Array:
-        """T, with no weight on the observations that are bounds, but for those that are binding."""
-        observed = self.task.observed
-        is_idle = (observed["sign"] != 0) & ~np.asarray(binding)
-        vast = 1e12 * (weights.count_variance + observed["count"] ** 2 + self.estimate.modelled**2)
-        return np.where(is_idle, vast, weights.count_variance)
+        modelled = self.estimate.modelled
+        return without_idle(self.task.observed, modelled, weights.count_variance, binding)
 
     @stage("weights")
     def left_out(self, weights: Weights, multipliers: Array) -> LeftOut:

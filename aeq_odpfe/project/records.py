@@ -31,6 +31,7 @@ TABLES = {
     "_zones": "Estimated trip ends with standard errors",
     "_sites": "Where to count next",
     "_turns": "Turning volumes",
+    "_contributions": "The observations that changed each zone, sector pair and largest mover",
     "_times": "Observed and modelled travel times",
 }
 ALWAYS_RESERVED = "_links", "_counts", "_zones", "_sites"

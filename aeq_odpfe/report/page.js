@@ -30,14 +30,16 @@ for (const heading of document.querySelectorAll(".sortable th")) {
   });
 }
 
-const counts = document.getElementById("counts");
-document.getElementById("search")?.addEventListener("input", (event) => {
-  const wanted = event.target.value.toLowerCase();
-  for (const row of counts.tBodies[0].rows) {
-    row.hidden = ![...row.cells].some((cell) => cell.textContent.toLowerCase().includes(wanted));
-  }
-});
+for (const search of document.querySelectorAll("input[type=search]")) {
+  search.addEventListener("input", () => {
+    const wanted = search.value.toLowerCase();
+    for (const row of document.getElementById(search.dataset.table).tBodies[0].rows) {
+      row.hidden = ![...row.cells].some((cell) => cell.textContent.toLowerCase().includes(wanted));
+    }
+  });
+}
 
+const counts = document.getElementById("counts");
 document.getElementById("export")?.addEventListener("click", () => {
   // A spreadsheet would run text that begins as a formula does.
   const asText = (text) => `"${text.replace(/^\s*[=+\-@]/, "'$&").replaceAll('"', '""')}"`;

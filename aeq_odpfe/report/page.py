@@ -30,6 +30,7 @@ from . import charts as draw
 from .map import network_map, route_error_map, time_change_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
 from .turning_diagrams import movements_of_comparison, turning_section
+from .reasons import reasons_of
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ def estimate_page(
         "real_errors": real_errors,
         "suspects": _with_road_names(tables["suspects"], links),
         "record": record,
+        "reasons": reasons_of(_with_road_names(tables["contributions"], links)),
         "about_weights": list(about_weights(contents.summary)),
     }
     if contents.summary["routes"] and context["map"]:

@@ -8,6 +8,7 @@ from warnings import warn
 import pandas as pd
 
 from ..assessment.before_after import BeforeAfter
+from ..assessment.contributions import contributions_table
 from ..assessment.fit_against_change import trade_off_table
 from ..assessment.flow_tables import paths_table
 from ..assessment.route_findings import corridors_table, route_findings, with_route_errors
@@ -34,7 +35,7 @@ from ..support.runtime import current, running
 from .comparison import TABLES, Comparison
 from .saved_parts import Part, bundle_of, new_cores, run_record
 
-OF_AN_ESTIMATE = "suspects", "corridors", "rounds", "trade_off", "time_changes"
+OF_AN_ESTIMATE = "suspects", "corridors", "rounds", "trade_off", "time_changes", "contributions"
 
 
 class PeriodResult(Comparison):
@@ -151,6 +152,13 @@ class Result(Comparison):
             return trade_off_table(self._outcome.task, self._outcome.fit)
 
     @cached_property
+    def contributions(self) -> pd.DataFrame:
+        """The observations that did most to change each zone, sector pair and largest mover. It is
+        worked out when first asked for, and from then on saved."""
+        with running(self._settings.threads):
+            return contributions_table(self._pair, self._outcome, self.counts)
+
+    @cached_property
     def path_flows(self) -> pd.DataFrame:
         """One row for each path, with its flow and links. They are listed when first asked for."""
         inputs = self._joint.inputs
@@ -205,6 +213,8 @@ class Result(Comparison):
         parts = [Part(each._pair, each.matrices, each.links) for each in periods]
         whole = Part(self._joint, self.matrices, self.links)
         others = {"_turns": self.turns, "_times": self.travel_times}
+        if "contributions" in vars(self):
+            others["_contributions"] = self.contributions
         return bundle_of(whole, parts, self.counts, others, self.summary, uncertainty)
 
     def _of_period(self, number: int) -> "PeriodResult":

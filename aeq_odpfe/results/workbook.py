@@ -25,6 +25,7 @@ OWN_UNITS = {
     "trip_end_change": {"before|after|change": "trips"},
     "largest_movers": {"^(before|after|change)$": "trips"},
     "zones": {"production|attraction": "trips"},
+    "contributions": {"^(before|change|trips)$": "trips", "^count": OF_ROW, "^share$": "share"},
 }
 UNITS = {
     "percent|^acceptable$|^preferable$": "per cent",

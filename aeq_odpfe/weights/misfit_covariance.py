@@ -22,6 +22,7 @@ from ..support.linear_algebra import (
     add_scaled,
     cholesky_inverse,
     cholesky_solve,
+    matmul,
     robust_cholesky,
     times_own_transpose,
 )
@@ -165,6 +166,10 @@ class MisfitCovariance:
         means = np.bincount(row, self._weight * values)
         solved = self._solve_rows(means)
         return self._weight * solved[row] + self._precision * (values - means[row])
+
+    def solve_by_row(self, values: Array) -> Array:
+        """K⁻¹ values, for values that are rows x columns."""
+        return self._weight[:, None] * matmul(self.row_inverse, values)[self.row]
 
     @cached_property
     def row_inverse(self) -> Array:

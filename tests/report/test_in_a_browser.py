@@ -116,3 +116,12 @@ def test_the_map_has_an_a4_page_to_itself(page):
     assert figure.evaluate("e => getComputedStyle(e).breakBefore") == "page"
     assert figure.bounding_box()["height"] < (297 - 24) / 25.4 * 96
     assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) > 3
+
+
+def test_a_zone_is_looked_up_with_the_counts_that_moved_it(page, reported):
+    page.fill("[data-table=reasons]", "from zone 12")
+    (row,) = page.locator("#reasons tbody tr:visible").all()
+    saved = reported.table("new_contributions").query("subject == 'production' and origin == '12'")
+    first = saved.iloc[0]
+    assert f"{first.share:.0%} {first.site}" in row.inner_text()
+    assert sum(map(int, re.findall(r"(-?\d+)%", row.inner_text()))) == pytest.approx(100, abs=2)
