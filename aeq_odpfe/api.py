@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, Literal, Unpack
 from warnings import warn
 
 from . import jobs
-from .estimation import run_comparison, run_estimation
+from .comparing import run_comparison
+from .estimation import run_estimation
 from .forecasting.carrying import save_carried
 from .forecasting.growth import Totals
 from .forecasting.outlook import Forecast
@@ -124,21 +125,23 @@ def _periods(names: list[str], hours: float | Mapping[str, float] | None) -> dic
 def compare(
     project: Project | FilePath,
     before: str,
-    after: str,
+    after: str | Sequence[str],
     counts: Tables | None = None,
     **options: Unpack[CompareOptions],
 ) -> Comparison:
-    """Assign two matrices of a project and judge both against counts, with no estimation.
+    """Assign matrices of a project and judge them against the same counts, with no estimation.
 
     Args:
         project: An open AequilibraE project, or its folder.
         before: The name of one of its matrices.
-        after: The name of another, with the same cores.
+        after: The name of another matrix or of an estimate, with the same cores, or a list of
+            those.
         counts: The link counts: a data frame, a path, or a list of those.
         **options: The command's flags with underscores, which describe the assignment.
 
     Returns:
-        The fit of each matrix, and the change from one to the other.
+        The fit of `before` and of the last matrix, and the change from one to the other. Its
+        `candidates` has a column for every matrix.
 
     Raises:
         InputError: With one message for each fault in the inputs.
@@ -153,8 +156,10 @@ def compare(
         refusal="compare() takes no {}. It estimates nothing, and its result can write a report.",
     )
     settings = make_settings({**options, "matrix": before, "counts": counts})
+    names = [after] if isinstance(after, str | Path) else after
     with running(settings.threads):
-        return run_comparison(project_folder(project, settings.scenario), settings, after)
+        folder = project_folder(project, settings.scenario)
+        return run_comparison(folder, settings, list(map(str, names)))
 
 
 @listing_options(ForecastOptions, FORECAST_OPTIONS)

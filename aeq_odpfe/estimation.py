@@ -1,14 +1,13 @@
 """The pipeline: inputs -> paths, weights and GLS -> link times -> limits -> the check -> result."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from .assessment.before_after import BeforeAfter
 from .calibration.calibrate import calibrate
 from .closing_assignment import checked, rough_values
-from .inputs.gathering import Inputs, inputs_of_comparison, with_every_u_turn_banned
+from .inputs.gathering import Inputs, with_every_u_turn_banned
 from .methods.decoupled import decouple
 from .methods.estimate import Estimate, Task
 from .methods.expected_flows import expected_traffic
@@ -17,9 +16,7 @@ from .methods.limit_search import LimitsReport, meet_limits, with_control_totals
 from .methods.outcome import Outcome, outcome_of
 from .model.control_totals import with_bounds
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
-from .results.comparison import Comparison
 from .results.result import Result
-from .settings.options import Settings
 from .support.arrays import Array
 from .support.limits import BYTES_PER_PATH_ARC
 from .support.runtime import scaled_progress
@@ -122,11 +119,3 @@ def _estimated(
     if inputs.observations.samples and outcome.best and outcome.best.weights.route_errors:
         real = expected_traffic(outcome.task, outcome.best)
     return BeforeAfter.of(inputs, matrices, before, after, time_factor, real)
-
-
-def run_comparison(folder: Path, settings: Settings, other: str) -> Comparison:
-    """Of the prior and the matrix called `other`."""
-    inputs, matrices = inputs_of_comparison(folder, settings, other)
-    before = checked(inputs, PRIOR, inputs.cells.prior)
-    after = checked(inputs, NEW_MATRIX, inputs.cells.pick(matrices))
-    return Comparison(BeforeAfter.of(inputs, matrices, before, after))

@@ -14,6 +14,7 @@ from ..settings.file import read_settings_file, with_absolute_paths
 from ..settings.forecast_options import ForecastSettings
 from ..settings.options import Settings
 from ..settings.validation import make_settings
+from ..summary.candidates import candidate_lines
 from ..summary.keys import JobSummary
 from ..summary.text import reading_lines, summary_text
 from ..support.errors import Findings, InputError
@@ -107,16 +108,20 @@ def locate(
 
 
 def compare(
-    other: str, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+    others: list[str],
+    config: str | None = None,
+    json: bool = False,
+    quiet: bool = False,
+    **flags: Any,
 ) -> None:
-    """judge two matrices against counts, without estimating"""
+    """judge matrices against the same counts, without estimating"""
     job = _one_job(config, flags, required=("project", "matrix"))
     report = flags.get("report")  # a settings file's report and layers are the estimate's
     layers = flags.get("layers")
     workbook = flags.get("workbook")
     if report:
         check_target(Path(report), job.overwrite)
-    from ..estimation import run_comparison
+    from ..comparing import run_comparison
     from ..inputs.gathering import check_output
     from ..project.folder import project_folder
     from ..support.runtime import running
@@ -124,7 +129,9 @@ def compare(
     check_output(job, layers, suffixes=(".gpkg",))
     check_output(job, workbook, suffixes=(".xlsx",))
     with showing_progress(quiet, lines=True) as progress, running(job.threads, progress):
-        comparison = run_comparison(project_folder(job.project, job.scenario), job, other)
+        comparison = run_comparison(
+            project_folder(job.project, job.scenario), job, list(dict.fromkeys(others))
+        )
         if report:
             comparison.report(report, overwrite=job.overwrite)
         if workbook:
@@ -182,7 +189,14 @@ def batch(
             summaries = jobs.run_all(all_jobs, client.get_executor(pure=False), workers)
     else:
         summaries = jobs.run_all(all_jobs, None, workers)
-    print(dumps({"jobs": summaries}) if json else "\n\n".join(map(_job_text, summaries)))
+    from ..comparing import candidates_of_jobs
+    from ..summary.headline import for_json
+
+    candidates = for_json(candidates_of_jobs(summaries).to_dict())
+    texts = list(map(_job_text, summaries))
+    if candidates:
+        texts.append("\n".join(candidate_lines(candidates)))
+    print(dumps({"jobs": summaries, "candidates": candidates}) if json else "\n\n".join(texts))
     faults = [EXIT[summary["status"]] for summary in summaries if summary["status"] != "saved"]
     return min(faults, default=0)
 

@@ -101,10 +101,11 @@ def _add_locate(parser: ArgumentParser) -> None:
 def _add_compare(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--with",
-        dest="other",
+        dest="others",
+        action="append",
         metavar="NAME",
         required=True,
-        help="the matrix to set beside --matrix",
+        help="a matrix or an estimate to set beside --matrix; may be repeated",
     )
     _add_job(parser, OF_COMPARE)
 

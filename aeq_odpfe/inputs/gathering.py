@@ -270,15 +270,18 @@ def inputs_of_assignments(assignments: list[TrafficAssignment], settings: Settin
 
 
 def inputs_of_comparison(
-    folder: Path, settings: Settings, other: str
-) -> tuple[Inputs, list[Array]]:
-    """Also returns the matrix called `other`, for each class."""
+    folder: Path, settings: Settings, names: Iterable[str]
+) -> tuple[Inputs, dict[str, list[Array]]]:
+    """Also returns the matrices of those names, each by class."""
     findings = Findings()
     model = read_project(folder, settings, findings)
-    matrices = [
-        as_demand(values, model.network.zones, f"'{other}'", settings.nan_as_zero)
-        for values in read_matrices(model, other, settings, may_share=False)
-    ]
+    matrices = {
+        name: [
+            as_demand(values, model.network.zones, f"'{name}'", settings.nan_as_zero)
+            for values in read_matrices(model, name, settings, may_share=False)
+        ]
+        for name in names
+    }
     without_controls = replace(
         settings,
         solver="auto",
@@ -293,5 +296,5 @@ def inputs_of_comparison(
         prior_std=None,
         path_flows=None,
     )
-    also = np.stack(matrices) > 0
+    also = np.any([np.stack(by_class) > 0 for by_class in matrices.values()], axis=0)
     return read_inputs(model, without_controls, findings, also, bans_every_u_turn=True), matrices

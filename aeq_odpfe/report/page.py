@@ -23,14 +23,15 @@ from ..assessment.road_types import GroupedCounts
 from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
 from ..observations.speeds import Speeds
 from ..project.links import read_roads
+from ..summary.candidates import candidate_rows
 from ..summary.keys import Summary
 from ..summary.text import fates_line, figure, whose_flows
 from ..summary.times import NOT_MEASURED
 from . import charts as draw
 from .map import network_map, route_error_map, time_change_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
-from .turning_diagrams import movements_of_comparison, turning_section
 from .reasons import reasons_of
+from .turning_diagrams import movements_of_comparison, turning_section
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,8 @@ def estimate_page(
         "spreads": list(relative_errors(uncertainty)),
         "real_errors": real_errors,
         "suspects": _with_road_names(tables["suspects"], links),
-        "record": record,
         "reasons": reasons_of(_with_road_names(tables["contributions"], links)),
+        "record": record,
         "about_weights": list(about_weights(contents.summary)),
     }
     if contents.summary["routes"] and context["map"]:
@@ -103,6 +104,7 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts)
     hours = pair.hours[""]
     periods = counts.get("period", pd.Series([""])).unique()
     has_geh = any(map(pair.hours.has_geh, periods))
+    candidates = summary.get("candidates", {})
     bias = list(bias_by_road_type(contents.grouped))
     return {
         "tables": contents.tables,
@@ -110,6 +112,7 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts)
         "priors": _priors(pair),
         "summary": summary,
         "is_estimate": False,
+        "candidates": list(candidate_rows(candidates)) if len(candidates) > 2 else [],
         "convergence": None,
         "trade_off": None,
         "route_map": None,

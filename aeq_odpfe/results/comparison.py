@@ -43,6 +43,7 @@ class Comparison:
         counts: One row for each observation, with its modelled value `before` and `after`.
         links: One row for each link, with its counts and its flows before and after.
         travel_times: One row for each observed time, with the modelled one `before` and `after`.
+        candidates: From `compare`, a column for each matrix and a row for each measure.
         warnings: What the user should know of the inputs and of the run.
     """
 
@@ -53,6 +54,7 @@ class Comparison:
         self.counts: pd.DataFrame = counts_table(pair)
         self.links: pd.DataFrame = links_table(pair, self._of_whole_day)
         self.travel_times: pd.DataFrame = travel_times_table(self._joint)
+        self.candidates: pd.DataFrame = pd.DataFrame()
         self.warnings: list[str] = [
             *pair.implausible_counts,
             *pair.inputs.warnings,
@@ -67,6 +69,8 @@ class Comparison:
         summary = comparison_summary(self._joint, self.counts, self.warnings)
         summary["travel_times"] = for_json(list(travel_time_fit(self.travel_times)))
         summary["periods"] = {name: period.summary for name, period in self.periods.items()}
+        if len(self.candidates):
+            summary["candidates"] = for_json(self.candidates.to_dict())
         return summary
 
     @cached_property
@@ -192,7 +196,8 @@ class Comparison:
         return workbook_of(tables, record, files, inputs.settings)
 
     def _all_tables(self) -> dict[str, pd.DataFrame]:
-        return {name: getattr(self, name) for name in (*TABLES, "trip_end_change", "reading")}
+        tables = {name: getattr(self, name) for name in (*TABLES, "trip_end_change", "reading")}
+        return {"candidates": self.candidates.reset_index(allow_duplicates=True), **tables}
 
     def _layers(self, links: pd.DataFrame) -> bytes:
         from ..report.layers import layers_of, with_period

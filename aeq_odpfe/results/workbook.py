@@ -15,6 +15,7 @@ OF_ROW = "vehicles or trips, as the row's kind and units say"
 # The first pattern that a column's name holds gives its unit. By table, and then for all.
 OWN_UNITS = {
     "counts": {"^(count|std|before|after|in_solver|std_used|predicted|expected)$": OF_ROW},
+    "candidates": {"": "as the measure says: trips, per cent, counts, or for RMSE vehicles"},
     "reading": {"^count$": OF_ROW},
     "travel_times": {"^(observed|std|free_flow|before|after)$": "{time}"},
     "matrix_change": {"^(before|after|intercept)$": "trips, or {length} for trip lengths"},
@@ -24,8 +25,8 @@ OWN_UNITS = {
     "sector_change": {"^(before|after|change)$": "trips"},
     "trip_end_change": {"before|after|change": "trips"},
     "largest_movers": {"^(before|after|change)$": "trips"},
-    "zones": {"production|attraction": "trips"},
     "contributions": {"^(before|change|trips)$": "trips", "^count": OF_ROW, "^share$": "share"},
+    "zones": {"production|attraction": "trips"},
 }
 UNITS = {
     "percent|^acceptable$|^preferable$": "per cent",

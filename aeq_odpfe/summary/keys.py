@@ -108,6 +108,8 @@ class Summary(TypedDict, total=False):
     travel_times: list[TravelTimeFit]
     expansion: dict[str, float]  # by table, the factor of each sample
     periods: dict[str, "Summary"]  # with `periods:`, by name; the rest is then of the whole day
+    # Of a comparison alone.
+    candidates: dict[str, dict[str, float | None]]  # by matrix and measure
     # Of an estimate, and not of a comparison.
     method: str
     aim: str

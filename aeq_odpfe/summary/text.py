@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from ..assessment.criteria import has_geh
 from ..settings.definition import as_flag
 from ..support.errors import plural
+from .candidates import candidate_lines
 from .keys import ControlTotals, FitSummary, RoutesSummary, Summary, TableReading
 from .times import calibration_lines, travel_time_lines
 
@@ -37,6 +38,9 @@ def figure(value: float | None, digits: int = 0) -> str:
 def summary_text(summary: Summary) -> str:
     is_estimate = "method" in summary
     lines = [_method_line(summary)] if is_estimate else []
+    if len(candidates := summary.get("candidates", {})) > 2:
+        prior, *_, last = candidates
+        lines += [*candidate_lines(candidates), "", f"From '{prior}' to '{last}':"]
     lines += [*_fit_lines(summary), _trips_line(summary)]
     for name, of_period in summary.get("periods", {}).items():
         lines += _period_lines(name, of_period)

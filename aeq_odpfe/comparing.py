@@ -1,0 +1,107 @@
+"""Judging matrices against the same counts: in a comparison, or after a batch."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .assessment.before_after import BeforeAfter
+from .assessment.candidates import Candidate, candidates_table
+from .closing_assignment import checked
+from .inputs.gathering import Inputs, inputs_of_comparison
+from .model.traffic import NEW_MATRIX, PRIOR
+from .project.assignment import on_arcs
+from .project.folder import read_table
+from .project.records import stored_links, stored_records
+from .results.comparison import Comparison
+from .settings.options import Settings
+from .summary.keys import JobSummary
+from .support.arrays import Array
+from .support.errors import InputError, plural
+
+SAME_PRIOR = 0.02  # of its values at the counts: no more than two assignments of it differ by
+
+
+def run_comparison(folder: Path, settings: Settings, names: Sequence[str]) -> Comparison:
+    """Of the prior and the last of these matrices, with them all as its `candidates`."""
+    if not names or len(set(names)) < len(names):
+        raise InputError("Name each matrix to compare with once, and at least one.")
+    inputs, matrices = inputs_of_comparison(folder, settings, names)
+    estimates = {name: of for name, of in stored_records(folder).items() if "settings" in of}
+    before = checked(inputs, PRIOR, inputs.cells.prior)
+    candidates = []
+    warnings = []
+    for name in names:
+        factor = _time_factor(folder, name, estimates.get(name), inputs)
+        model = inputs.model if factor is None else inputs.model.with_times(factor)
+        demand = inputs.cells.pick(matrices[name])
+        after = checked(replace(inputs, model=model), NEW_MATRIX, demand)
+        comparison = Comparison(BeforeAfter.of(inputs, matrices.pop(name), before, after, factor))
+        counts = comparison.counts
+        trips = comparison.summary["trips"]
+        held_out = counts["held_out"] if counts["held_out"].any() else None
+        if name in estimates:
+            held_out = _never_fitted(counts, stored=read_table(folder, f"{name}_counts"))
+            if seen := int((counts["held_out"] & ~held_out).sum()):
+                warnings.append(
+                    f"'{name}' was fitted to {seen:,} held-out {plural('count', seen)}, which "
+                    "cannot test it. Hold out the stations that its estimate held out."
+                )
+        if factor is not None:
+            warnings.append(f"'{name}' is assigned on its own calibrated times.")
+        candidates.append(Candidate(name, counts, trips["after"], trips["moved"], held_out))
+
+    prior = Candidate.prior_of(candidates[0], _name_of_prior(settings), trips["before"])
+    comparison.candidates = candidates_table([prior, *candidates])
+    comparison.warnings += warnings
+    return comparison
+
+
+def _name_of_prior(settings: Settings) -> str:
+    return Path(settings.matrix).name if settings.matrix and not settings.periods else "prior"
+
+
+def _time_factor(
+    folder: Path, name: str, record: dict[str, Any] | None, inputs: Inputs
+) -> Array | None:
+    """By arc, that of an estimate with calibrated times, unless the settings name their field."""
+    calibration = record and record["summary"].get("calibration")
+    named = {period.time_field.lower() for period in inputs.settings.by_period}
+    if not calibration or named & set(calibration["fields"]):
+        return None
+    network = inputs.model.network
+    links = stored_links(folder, name).set_index("link_id")
+    links = links.reindex(np.unique(network.of_links.link_id))
+    factor = on_arcs(network.of_links, links, "time_factor")
+    return 1 + network.from_links(np.where(factor > 0, factor - 1, 0.0))
+
+
+def _never_fitted(counts: pd.DataFrame, stored: pd.DataFrame) -> pd.Series:
+    """By count: whether an estimate that saved that table had nothing at its site."""
+    fitted = stored[stored["held_out"] == 0]
+    return ~(counts["kind"] + counts["site"]).isin(fitted["kind"] + fitted["site"])
+
+
+def candidates_of_jobs(summaries: Sequence[JobSummary]) -> pd.DataFrame:
+    """From the tables that they saved. Their prior is among them, if they have the same."""
+    saved = [summary for summary in summaries if "error" not in summary]
+    if len(saved) < 2:
+        return pd.DataFrame()
+    candidates = []
+    for job in saved:
+        counts = read_table(Path(job["folder"]), f"{job['name']}_counts")
+        trips = job["trips"]
+        candidates.append(
+            Candidate(job["name"], counts, trips["after"], trips["moved"], counts["held_out"])
+        )
+    priors = [
+        Candidate.prior_of(candidate, "prior", job["trips"]["before"])
+        for candidate, job in zip(candidates, saved, strict=True)
+    ]
+    table = candidates_table([*priors, *candidates])
+    of_priors = table.iloc[:, : len(priors)].filter(regex="trips|rmse", axis=0)
+    has_one_prior = np.allclose(of_priors, of_priors.iloc[:, :1], rtol=SAME_PRIOR)
+    return candidates_table([*priors[:has_one_prior], *candidates])
