@@ -26,7 +26,7 @@ from ..project.links import read_roads
 from ..summary.candidates import candidate_rows
 from ..summary.keys import Summary
 from ..summary.text import fates_line, figure, whose_flows
-from ..summary.times import NOT_MEASURED
+from ..summary.time_lines import NOT_MEASURED
 from . import charts as draw
 from .map import network_map, route_error_map, time_change_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria

@@ -8,7 +8,7 @@ from ..settings.definition import as_flag
 from ..support.errors import plural
 from .candidates import candidate_lines
 from .keys import ControlTotals, FitSummary, RoutesSummary, Summary, TableReading
-from .times import calibration_lines, travel_time_lines
+from .time_lines import calibration_lines, travel_time_lines
 
 SET_NAMES = {"fitted": "Fitted", "held_out": "Held-out"}
 KIND_NAMES = {"link": "counts", "turn": "turns", "plate match": "matches"}  # all others are totals

@@ -1,4 +1,4 @@
-"""What the summary says of calibrated and of observed times."""
+"""The figures and warnings of a calibration."""
 
 from collections.abc import Iterator
 
@@ -9,13 +9,9 @@ from ..calibration.calibrate import Calibration
 from ..methods.estimate import Task
 from ..model.geh_and_rmse import percent_rmse
 from ..project.time_fields import time_fields
-from .keys import CalibrationSummary, TravelTimeFit
+from .keys import CalibrationSummary
 
 CHANGED = 1.05  # a factor
-NOT_MEASURED = (
-    "Factors from counts alone are not measured speeds. They stand in for whatever else turns "
-    "drivers from the model's routes, and do not make a scheme's effect any truer."
-)
 
 
 def calibration_summary(
@@ -52,35 +48,3 @@ def calibration_warnings(calibration: Calibration | None) -> Iterator[str]:
             "That happens where roads have too little congestion for routes to share traffic. "
             "Check the capacities and the delay function, or raise --max-time-change."
         )
-
-
-def calibration_lines(calibration: CalibrationSummary, has_travel_times: bool) -> Iterator[str]:
-    fields = ", ".join(f"'{name}'" for name in calibration["fields"])
-    if not calibration["share_changed"]:
-        yield f"No link time changes by over 5%. The times are saved as the field {fields}."
-        return
-    yield (
-        f"{calibration['share_changed']:.0%} of the link times change by over 5%, and "
-        f"{calibration['share_at_limit']:.0%} reach their limit. Assign the new matrix with the "
-        f"time field {fields}."
-    )
-    if fit := calibration["percent_rmse"].get("fitted"):
-        yield (
-            f"On the fitted counts, %RMSE is {fit['times'] or 0:.1f} with the new times alone. A "
-            f"new matrix alone gives {fit['matrix'] or 0:.1f}, and moves "
-            f"{calibration['moved_by_matrix_alone']:.1%} of the trips."
-        )
-    if not has_travel_times:
-        yield NOT_MEASURED
-
-
-def travel_time_lines(fits: list[TravelTimeFit]) -> Iterator[str]:
-    for fit in fits:
-        line = (
-            f"{'Held-out' if fit['held_out'] else 'Observed'} {fit['kind']} times "
-            f"({fit['times']:,}): {fit['percent_within_before']:.0f}% -> "
-            f"{fit['percent_within_after']:.0f}% within 15%"
-        )
-        if fit["meets_tag"] is not None:
-            line += f" or a minute, which {'meets' if fit['meets_tag'] else 'misses'} TAG's test"
-        yield line
