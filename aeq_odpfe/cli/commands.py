@@ -193,9 +193,9 @@ def batch(
     from ..summary.headline import for_json
 
     candidates = for_json(candidates_of_jobs(summaries).to_dict())
-    texts = list(map(_job_text, summaries))
+    texts = [f"=== Job '{job['name']}' ===\n{_job_text(job)}" for job in summaries]
     if candidates:
-        texts.append("\n".join(candidate_lines(candidates)))
+        texts.append("\n".join(["=== The jobs side by side ===", *candidate_lines(candidates)]))
     print(dumps({"jobs": summaries, "candidates": candidates}) if json else "\n\n".join(texts))
     faults = [EXIT[summary["status"]] for summary in summaries if summary["status"] != "saved"]
     return min(faults, default=0)
@@ -301,13 +301,17 @@ def _job_text(summary: JobSummary) -> str:
     name = summary["name"]
     if "error" in summary:
         return f"Job '{name}' {summary['status']}: {summary['error']}"
-    saved = _matrices_named(name, summary["periods"])
-    lines = [summary_text(summary), f"Saved {saved} and table '{name}_links'"]
+    saved = [f"Saved {_matrices_named(name, summary['periods'])} and table '{name}_links'"]
+    advice = []
     if summary["report"]:
-        lines.append(f"Report: {summary['report']}")
+        saved.append(f"Report: {summary['report']}")
+    else:
+        advice.append("For a reviewer, add --report FILE.html and --workbook FILE.xlsx.")
     if summary["status"] == "poor fit":
-        lines.append("The fit is worse than --max-rmse allows.")
-    return "\n".join(lines)
+        advice.append("The fit is worse than --max-rmse allows.")
+    else:
+        advice.append(f"For a later year's traffic, give --estimate {name} to aeq-odpfe forecast.")
+    return summary_text(summary, saved, advice)
 
 
 def _matrices_named(name: str, periods: Iterable[str]) -> str:

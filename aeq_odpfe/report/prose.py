@@ -11,6 +11,7 @@ from ..summary.keys import FitSummary, Summary
 from ..summary.text import (
     WHY_LOOSER,
     control_totals_line,
+    error_to_quote,
     expansion_lines,
     figure,
     has_route_errors,
@@ -50,18 +51,12 @@ def conclusions(summary: Summary) -> Iterator[str]:
         yield f"Without the suspect counts, it is {rest}%."
     if held_out := summary["fit"].get("held_out"):
         yield _of_fit(held_out, "counts that were held out")
-    if validated := summary.get("cross_validated"):
-        yield (
-            f"On a count that was not used, expect {figure(validated['percent_rmse'], 1)}%: that "
-            "is the error when each station is predicted from all the others."
-        )
+    if is_estimate:
+        yield error_to_quote(summary)
+    if summary.get("cross_validated"):
+        yield "That is the error when each station is predicted from all the others."
         if held_out:
-            yield _why_they_differ(summary)
-    elif is_estimate and not held_out:
-        yield (
-            "No counts were held out, so nothing here shows how well the matrix predicts counts "
-            "that it was not fitted to. Run with --hold-out 0.2 to find out."
-        )
+            yield "The held-out figure measures the same on fewer counts, and so varies by chance."
     if (routes := summary.get("routes")) and has_route_errors(routes):
         yield (
             f"About {routes['misfit_shares']['routes']:.0%} of the prior's misfit comes from the "
@@ -72,19 +67,6 @@ def conclusions(summary: Summary) -> Iterator[str]:
             f"No count sees {summary['unseen_share']:.0%} of the trips; those can move only along "
             "with similar trips that are seen."
         )
-
-
-def _why_they_differ(summary: Summary) -> str:
-    """The errors on held-out and on cross-validated counts."""
-    if summary.get("suspects"):
-        return (
-            "That takes in the suspect counts, which the held-out ones may lack. Mend those, and "
-            "then quote it for roads that were not counted."
-        )
-    return (
-        "Quote that for roads that were not counted. The held-out figure measures the same, but "
-        "on fewer counts, and so varies by chance."
-    )
 
 
 def _of_fit(fit: FitSummary, which: str) -> str:

@@ -1,7 +1,7 @@
 """The summary as text, for the terminal and for `print`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ..assessment.criteria import has_geh
 from ..settings.definition import as_flag
@@ -19,43 +19,94 @@ WHY_LOOSER = (
     "The fit is looser than with --aim counts, because traffic that the routes put on the wrong "
     "roads is not booked as trips."
 )
-# The kinds of error that the text gives, by their keys in the summary.
-ERROR_NAMES = {
-    "each cell": "single cells",
-    "each trip": "single cells (Poisson)",
-    "total": "total",
-    "origins": "origins",
-    "destinations": "destinations",
-    "zones": "both ends of a zone",
-    "network": "network",
-}
+AIMS = {"counts": "to fit the counts", "trips": "to be nearest the true trips"}
 
 
 def figure(value: float | None, digits: int = 0) -> str:
     return "n/a" if value is None or math.isnan(value) else f"{value:,.{digits}f}"
 
 
-def summary_text(summary: Summary) -> str:
-    is_estimate = "method" in summary
-    lines = [_method_line(summary)] if is_estimate else []
+def summary_text(summary: Summary, saved: Sequence[str] = (), advice: Sequence[str] = ()) -> str:
+    """A job adds what it has `saved`, and its own `advice`."""
+    parts = {
+        "What happened": [*_change_lines(summary), *saved],
+        "How good it is": list(_quality_lines(summary)),
+        "What to do next": [*_warning_lines(summary["warnings"]), *_advice(summary), *advice],
+    }
+    texts = ["\n".join([f"== {title} ==", *lines]) for title, lines in parts.items() if lines]
     if len(candidates := summary.get("candidates", {})) > 2:
         prior, *_, last = candidates
-        lines += [*candidate_lines(candidates), "", f"From '{prior}' to '{last}':"]
-    lines += [*_fit_lines(summary), _trips_line(summary)]
-    for name, of_period in summary.get("periods", {}).items():
-        lines += _period_lines(name, of_period)
-    lines += expansion_lines(summary)
-    lines += travel_time_lines(summary["travel_times"])
+        texts[:0] = "\n".join(candidate_lines(candidates)), f"From '{prior}' to '{last}':"
+    return "\n\n".join(texts)
+
+
+def _change_lines(summary: Summary) -> Iterator[str]:
+    is_estimate = "method" in summary
     if is_estimate:
-        lines += _estimate_lines(summary)
+        how = ", by the paper's decoupled method" * (summary["method"] == "decoupled")
+        yield f"{summary['cells']:,} cells were estimated {AIMS[summary['aim']]}{how}."
+    yield _trips_line(summary)
+    trips = summary["trips"]
+    unchanged = {"intrazonal": trips["intrazonal"], "unreachable": trips["unreachable"]}
+    kept = [f"{total:,.1f} {kind}" for kind, total in unchanged.items() if total]
+    if kept and is_estimate:
+        yield f"Kept as in the prior: {' and '.join(kept)} trips"
+    if totals := summary.get("control_totals"):
+        yield control_totals_line(totals)
+    yield from expansion_lines(summary)
+    if calibration := summary.get("calibration"):
+        yield from calibration_lines(calibration, has_travel_times=bool(summary["travel_times"]))
     for reading in summary["reading"]:
         if reading["fates"]["used"] < reading["rows"]:
-            lines.append(f"{reading['file']}: {fates_line(reading)}")
-    warnings = summary["warnings"]
-    lines += [f"Warning: {warning}" for warning in warnings[:MOST_WARNINGS]]
+            yield f"{reading['file']}: {fates_line(reading)}"
+
+
+def _quality_lines(summary: Summary) -> Iterator[str]:
+    yield from _fit_lines(summary)
+    if "method" in summary:
+        yield error_to_quote(summary)
+    for name, of_period in summary.get("periods", {}).items():
+        yield from _period_lines(name, of_period)
+    yield from travel_time_lines(summary["travel_times"])
+    if "coverage" in summary:
+        yield f"The paths cover {summary['coverage']:.1%} of the new matrix's equilibrium flow"
+    if routes := summary.get("routes"):
+        yield from _routes_lines(routes)
+    if summary.get("unseen_share") is not None:
+        yield f"No count sees {summary['unseen_share']:.0%} of the trips"
+
+
+def error_to_quote(summary: Summary) -> str:
+    """The cross-validated one rests on more counts than the held-out one."""
+    if validated := summary.get("cross_validated"):
+        error = f"the cross-validated %RMSE of {figure(validated['percent_rmse'], 1)}"
+    elif held_out := summary["fit"].get("held_out"):
+        error = f"the held-out %RMSE of {figure(held_out['percent_rmse_after'], 1)}"
+    else:
+        return "Nothing here shows the error on roads that were not counted. Give --hold-out 0.2."
+    inflated = ", which the suspect counts inflate" * bool(validated and summary["suspects"])
+    return f"For roads that were not counted, quote {error}{inflated}."
+
+
+def _warning_lines(warnings: list[str]) -> Iterator[str]:
+    yield from (f"Warning: {warning}" for warning in warnings[:MOST_WARNINGS])
     if len(warnings) > MOST_WARNINGS:
-        lines.append(f"There are {len(warnings) - MOST_WARNINGS} more; see --json or the report.")
-    return "\n".join(lines)
+        yield f"There are {len(warnings) - MOST_WARNINGS} more; see --json or the report."
+
+
+def _advice(summary: Summary) -> Iterator[str]:
+    if summary.get("suspects"):
+        yield "Check the suspect counts at their source, and estimate again if any was wrong."
+    if not ((routes := summary.get("routes")) and has_route_errors(routes)):
+        return
+    yield "Check the network on these corridors:"
+    for corridor in routes["corridors"][:MOST_CORRIDORS]:
+        road = f"{corridor['road']}, " if corridor["road"] else ""
+        yield (
+            f"  {road}node {corridor['from_node']} to {corridor['to_node']}: the routes put "
+            f"{abs(corridor['route_error']):,.0f} vehicles too "
+            f"{'few' if corridor['route_error'] > 0 else 'many'} in its {corridor['flow']:,.0f}"
+        )
 
 
 def expansion_lines(summary: Summary) -> Iterator[str]:
@@ -107,15 +158,6 @@ def _period_lines(name: str, summary: Summary) -> Iterator[str]:
         yield line
 
 
-def _method_line(summary: Summary) -> str:
-    how = f"{summary['rounds']} rounds" if "rounds" in summary else f"solver {summary['solver']}"
-    aim = " for the true trips" if summary["aim"] == "trips" else ""
-    return (
-        f"Method {summary['method']}{aim}, {how}: {summary['cells']:,} cells, {summary['paths']:,} "
-        f"paths, objective {summary['objective']:,.6g}"
-    )
-
-
 def _fit_lines(summary: Summary) -> Iterator[str]:
     shows_geh = has_geh(summary["period_hours"]) and any(
         fit["percent_geh_below_5_after"] is not None for fit in summary["fit"].values()
@@ -148,35 +190,8 @@ def _fit_lines(summary: Summary) -> Iterator[str]:
     if summary.get("suspects"):
         rest = figure(summary["percent_rmse_without_suspects"], 1)
         yield f"  (%RMSE of the fitted counts without the suspect ones: {rest})"
-    if "rmse_in_solver" in summary:
-        inside = figure(summary["rmse_in_solver"], 1)
-        yield f"  (RMSE inside the solver, which is no test: {inside})"
     if not is_checked or of_prior["reused_from"]:
         yield whose_flows(summary)
-
-
-def _estimate_lines(summary: Summary) -> Iterator[str]:
-    trips = summary["trips"]
-    unchanged = {"intrazonal": trips["intrazonal"], "unreachable": trips["unreachable"]}
-    if kept := [f"{total:,.1f} {kind}" for kind, total in unchanged.items() if total]:
-        yield f"Kept as in the prior: {' and '.join(kept)} trips"
-    if totals := summary["control_totals"]:
-        yield control_totals_line(totals)
-    if "coverage" in summary:
-        yield (
-            f"The paths cover {summary['coverage']:.1%} of the equilibrium flow; KKT residual "
-            f"{summary['kkt_residual']:.1e}"
-        )
-    if sizes := summary["weights"]:
-        parts = [f"{name} {sizes[key]:.0%}" for key, name in ERROR_NAMES.items() if sizes.get(key)]
-        parts.append(f"a typical count {summary['count_error'] or 0:.0%}")
-        yield f"Errors chosen from the data: {', '.join(parts)}"
-    if calibration := summary["calibration"]:
-        yield from calibration_lines(calibration, has_travel_times=bool(summary["travel_times"]))
-    if routes := summary.get("routes"):
-        yield from _routes_lines(routes)
-    if summary["unseen_share"] is not None:
-        yield f"No count sees {summary['unseen_share']:.0%} of the trips"
 
 
 def control_totals_line(totals: ControlTotals) -> str:
@@ -201,14 +216,6 @@ def _routes_lines(routes: RoutesSummary) -> Iterator[str]:
         if percent is not None
     ]
     yield f"With the route error added to the flows, %RMSE is {', '.join(errors)}"
-    yield "Check the network on these corridors:"
-    for corridor in routes["corridors"][:MOST_CORRIDORS]:
-        road = f"{corridor['road']}, " if corridor["road"] else ""
-        yield (
-            f"  {road}node {corridor['from_node']} to {corridor['to_node']}: the routes put "
-            f"{abs(corridor['route_error']):,.0f} vehicles too "
-            f"{'few' if corridor['route_error'] > 0 else 'many'} in its {corridor['flow']:,.0f}"
-        )
 
 
 def has_route_errors(routes: RoutesSummary) -> bool:
