@@ -42,7 +42,7 @@ def test_the_keywords_are_in_step_with_the_options():
     positional = {"estimate", "forecast", "name"}
     assert set(keywords.ForecastOptions.__annotations__) == set(FORECAST_OPTIONS) - positional
     unsettled = {key for key, option in OPTIONS.items() if option.group not in (JOB, MODEL)}
-    by_methods = {"report", "layers", "reading", "path_flows", "max_rmse"}
+    by_methods = {"report", "layers", "reading", "path_flows", "max_rmse", "workbook"}
     assert set(keywords.EstimateOptions.__annotations__) == unsettled - by_methods
     for key, annotation in keywords.JobOptions.__annotations__.items():
         if OPTIONS[key].choices and key != "vdf":  # AequilibraE's users write that in capitals
@@ -60,7 +60,7 @@ def test_each_argument_has_a_type_and_is_documented(name):
 
 
 def test_the_summarys_type_has_its_keys(shared_yang):
-    keys = set()
+    keys = {"candidates"}  # only a comparison of several matrices has it
     for method in "iterated", "decoupled":
         result = aeq_odpfe.estimate(shared_yang.assignment(), shared_yang.counts, method=method)
         assert isinstance(result, aeq_odpfe.Result) and isinstance(result, aeq_odpfe.Comparison)

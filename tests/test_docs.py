@@ -61,12 +61,12 @@ def run_examples(page):
 @for_2
 def test_the_first_job_the_readme_and_the_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_examples(FIRST_JOB) > 10 and run_examples(ROOT / "README.md") == 2
+    assert run_examples(FIRST_JOB) > 10 and run_examples(ROOT / "README.md") == 1
     with host.opened("demo") as project:
         assert host.procedure(project, "odpfe").keywords["config"] == "odpfe.yml"
         saved = host.matrices_in(project)
         counts = project.results.get_results("adjusted_counts")
-    assert {"adjusted", "am", "am_adjusted"} < saved
+    assert {"adjusted", "base", "year_2040"} < saved
     causes = sorted(counts.query("suspect == 1")["cause"])
     assert causes == ["about double", "about double", "about zero"]
     assert "is in use" in command("example", tmp_path)[2]

@@ -112,7 +112,7 @@ def test_matrix_takes_the_place_of_the_classes_own(yang):
 @pytest.mark.parametrize(
     "arguments",
     [
-        "compare --with a --with b",
+        "compare --with a --matrix a --matrix b",
         "estimate --max-change 0.1 --max-change=0.2",
         "check --config a.yml --config b.yml",
         "estimate --hold-out --hold-out 0.2",
