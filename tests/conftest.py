@@ -32,6 +32,12 @@ def eight_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
 
 
+@pytest.fixture
+def few_draws(monkeypatch):
+    """For tests that do not judge the standard errors, whose draws take most of a small run."""
+    monkeypatch.setattr("aeq_odpfe.assessment.standard_errors.DRAWS", (96, 96))
+
+
 def _fixtures(build, within=""):
     """A case that is built once, and a copy of it for each test that writes."""
 

@@ -29,9 +29,13 @@ def figures(line):
     return [float(text.replace(",", "")) for text in re.findall(r"\d[\d,]*\.?\d*", line)]
 
 
-def run_examples(page):
+def run_examples(page, skipped=()):
     """Blocks with a title are files, those in sh and python are run, and those in text have lines
-    that the last command printed. Returns their number."""
+    that the last command printed. Returns their number.
+
+    AequilibraE's closing assignment stops short of equilibrium, at a point that depends on the
+    processor. That moves the smaller errors by up to a few percent of themselves.
+    """
     blocks = re.findall(
         r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
     )
@@ -43,10 +47,12 @@ def run_examples(page):
             exec(text, {})
         elif language == "text":
             for line in text.splitlines():
-                assert figures(printed[outline(line)]) == pytest.approx(figures(line), rel=0.05)
+                assert figures(printed[outline(line)]) == pytest.approx(figures(line), rel=0.1)
         else:
             assert language == "sh"
             for program, *arguments in map(shlex.split, text.replace("\\\n", "").splitlines()):
+                if arguments[0] in skipped:
+                    continue
                 if program == "aeq-odpfe":
                     status, out, err = command(*arguments)
                     assert status == 0, err
@@ -59,17 +65,36 @@ def run_examples(page):
 
 
 @for_2
-def test_the_first_job_the_readme_and_the_example(tmp_path, monkeypatch):
+def test_the_first_study_and_the_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_examples(FIRST_JOB) > 10 and run_examples(ROOT / "README.md") == 1
+    assert run_examples(FIRST_JOB) > 10
     with host.opened("demo") as project:
         assert host.procedure(project, "odpfe").keywords["config"] == "odpfe.yml"
         saved = host.matrices_in(project)
         counts = project.results.get_results("adjusted_counts")
-    assert {"adjusted", "base", "year_2040"} < saved
+    assert {"adjusted", "mended", "later", "carried"} < saved
     causes = sorted(counts.query("suspect == 1")["cause"])
     assert causes == ["about double", "about double", "about zero"]
     assert "is in use" in command("example", tmp_path)[2]
+
+
+@for_2
+def test_the_readme(grid, tmp_path, monkeypatch):
+    """On a smaller project than the example, with the same names in it."""
+    monkeypatch.chdir(tmp_path)
+    grid.add_matrix("forecast", trips=1.2 * grid.prior)
+    grid.counts.to_csv(grid.folder / "counts.csv", index=False)
+    demo = grid.at(grid.folder.rename("demo"))
+    assert run_examples(ROOT / "README.md", skipped=["example"]) == 1
+    assert demo.matrix("year_2040").sum() == pytest.approx(1.2 * demo.matrix("base").sum())
+
+
+@pytest.mark.skipif(IS_2, reason="the wheel's test runs the script for AequilibraE 2")
+def test_the_example_and_its_script_on_1_7(tmp_path):
+    assert "Saved matrix 'adjusted'" in command("example", tmp_path / "demo")[1]
+    if CAN_OPEN_PROJECTS:
+        printed = subprocess.check_output([sys.executable, tmp_path / "demo/update.py"], text=True)
+        assert "The forecast goes from" in printed
 
 
 @for_2
@@ -90,6 +115,12 @@ def test_links_lead_somewhere():
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
                 anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
                 assert anchor in anchors, f"{page.name} links to {file}#{anchor}"
+
+
+def test_the_manual_stays_short():
+    assert (
+        sum(len(page.read_text("utf-8").split()) for page in [ROOT / "README.md", *PAGES]) <= 22_000
+    )
 
 
 def test_the_list_of_options_is_up_to_date():

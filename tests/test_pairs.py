@@ -286,6 +286,7 @@ def test_every_limit_binds(shared_sioux, tmp_path):
     assert fit["percent_rmse_after"] < limits["target_rmse"] < fit["percent_rmse_before"]
 
 
+@pytest.mark.usefixtures("few_draws")
 @pytest.mark.parametrize("features", list(covering_runs()), ids="+".join)
 def test_what_must_always_hold(shared_sioux, tmp_path, features):
     study = Study.of(shared_sioux, tmp_path, features)

@@ -17,6 +17,8 @@ from aeq_odpfe import InputError
 
 GROWTH = np.outer([1.5, 1, 1.1, 1, 0.8], [1, 1.2, 1, 1, 1])
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 @pytest.fixture
 def study(village):

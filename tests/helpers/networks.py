@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import sqlite3
 from contextlib import closing, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field, replace
@@ -134,7 +135,9 @@ class Case:
             return db.execute(sql).fetchall()
 
     def sql(self, statement, *values):
-        with closing(connect_spatial(self.folder / "project_database.sqlite")) as db, db:
+        is_plain = re.match(r"PRAGMA|SELECT [\w, ]+ FROM", statement)  # SpatiaLite is slow to load
+        connect = sqlite3.connect if is_plain else connect_spatial
+        with closing(connect(self.folder / "project_database.sqlite")) as db, db:
             return db.execute(statement, values).fetchall()
 
     def table(self, name):
