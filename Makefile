@@ -7,7 +7,7 @@ PIP = $(VENV)/bin/pip $(INSTALL)
 PYTEST = bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # What touches AequilibraE. It is tested on 1.7 as well.
 OF_HOST = calibration/test_time_fields.py project released results forecasting/test_forecast.py paths/test_paths.py test_jobs.py \
-	test_docs.py::test_a_wheel_and_a_git_url_install
+	test_docs.py::test_the_example_and_its_script_on_1_7
 QUICK = assessment counts forecasting methods/test_paper.py paths released solvers tables weights
 
 # $(call apt,PACKAGES) installs those that are missing.
@@ -15,24 +15,23 @@ apt = if command -v dpkg >/dev/null && [ "$$(dpkg -s $(1) 2>/dev/null | grep -c 
 	sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); $$sudo apt-get update -qq && \
 	$$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $(1) >/dev/null; fi
 
-.PHONY: demo test quick lint system
+.PHONY: demo test test-2.0 test-1.7 quick lint compiled system browser-and-qgis
 
 demo: $(VENV)/installed
 	$(VENV)/bin/aeq-odpfe example example_project
 
-test: $(VENV)/installed $(VENV_1_7)/installed
-	@$(call apt,git chromium fonts-dejavu-core python3-qgis qgis-providers)
-	$(PIP) --editable '.[test]'
-	$(VENV)/bin/python -m compileall -q aeq_odpfe
+test: test-2.0 test-1.7
+
+test-2.0: compiled $(VENV_1_7)/installed browser-and-qgis
 	OTHER_PYTHON=$(abspath $(VENV_1_7))/bin/python $(VENV)/$(PYTEST)
+
+test-1.7: compiled $(VENV_1_7)/installed
 	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/$(PYTEST) $(addprefix tests/,$(OF_HOST))
 
-quick: $(VENV)/installed
-	$(PIP) --editable '.[test]'
+quick: $(VENV)/tools
 	$(VENV)/$(PYTEST) $(addprefix tests/,$(QUICK))
 
-lint: $(VENV)/installed
-	$(PIP) --editable '.[lint]'
+lint: $(VENV)/tools
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
@@ -40,6 +39,18 @@ lint: $(VENV)/installed
 
 system:
 	@$(call apt,python3-venv libsqlite3-mod-spatialite)
+
+browser-and-qgis: | system
+	@$(call apt,git chromium fonts-dejavu-core python3-qgis qgis-providers)
+
+$(VENV)/tools: $(VENV)/installed
+	$(PIP) --editable '.[test,lint]'
+	touch $@
+
+# Otherwise each of the tests' workers would compile the same kernels.
+compiled: $(VENV)/tools
+	$(VENV)/bin/python -m compileall -q aeq_odpfe
+	$(VENV)/bin/pytest -q tests/forecasting/test_against_real_drivers.py
 
 $(VENV)/installed: pyproject.toml constraints.txt | system
 	$(PYTHON) -m venv $(VENV)
