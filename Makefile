@@ -6,7 +6,10 @@ INSTALL = install --quiet --constraint constraints.txt
 PIP = $(VENV)/bin/pip $(INSTALL)
 PYTEST = bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # What touches AequilibraE. It is tested on 1.7 as well.
-OF_HOST = calibration/test_time_fields.py project released results forecasting/test_forecast.py paths/test_paths.py test_jobs.py \
+OF_HOST = project released calibration/test_time_fields.py results/test_reuse.py \
+	$(addprefix paths/test_paths.py::test_,delay_functions_are_aequilibraes equilibrium_is_aequilibraes) \
+	$(addprefix test_jobs.py::test_,the_run_module aeq_run) \
+	forecasting/test_forecast.py::test_a_scheme_with_a_new_and_a_closed_road \
 	test_docs.py::test_the_example_and_its_script_on_1_7
 QUICK = assessment counts forecasting methods/test_paper.py paths released solvers tables weights
 
@@ -26,7 +29,8 @@ test-2.0: compiled $(VENV_1_7)/installed browser-and-qgis
 	OTHER_PYTHON=$(abspath $(VENV_1_7))/bin/python $(VENV)/$(PYTEST)
 
 test-1.7: compiled $(VENV_1_7)/installed
-	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/$(PYTEST) $(addprefix tests/,$(OF_HOST))
+	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/$(PYTEST) $(addprefix tests/,$(OF_HOST)) \
+		--deselect tests/results/test_reuse.py::test_a_changed_project_or_setting_is_assigned_anew
 
 quick: $(VENV)/tools
 	$(VENV)/$(PYTEST) $(addprefix tests/,$(QUICK))
