@@ -369,7 +369,9 @@ def summary_is_what_was_saved(study, summary, new):
 def without_growth_a_forecast_gives_today_back(study, project, scenario):
     flags = "--estimate=new", "--forecast=model", "--name=later", "--json", "--quiet", *scenario
     status, out, err = command("forecast", project, *flags)
-    assert status == 0 and json.loads(out)["warnings"] == [], err + out
+    assert status == 0, err
+    of_hold_out = ["--hold-out none" in warning for warning in json.loads(out)["warnings"]]
+    assert of_hold_out == [True] * ("hold_out" in study.values)
     carried = study.saved("later")
     assert all(np.array_equal(matrix, carried[key]) for key, matrix in study.saved("new").items())
     later, base = study.case.table("later_links"), study.case.table("new_links")

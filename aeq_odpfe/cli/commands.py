@@ -309,6 +309,8 @@ def _job_text(summary: JobSummary) -> str:
         advice.append("For a reviewer, add --report FILE.html and --workbook FILE.xlsx.")
     if summary["status"] == "poor fit":
         advice.append("The fit is worse than --max-rmse allows.")
+    elif "held_out" in summary["fit"]:
+        advice.append("Before a forecast, estimate once more on all counts, with --hold-out none.")
     else:
         advice.append(f"For a later year's traffic, give --estimate {name} to aeq-odpfe forecast.")
     return summary_text(summary, saved, advice)

@@ -1,5 +1,6 @@
 """Reading a saved estimate again: its model, its observations and its matrix."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,7 +24,7 @@ from ..settings.forecast_options import ForecastSettings
 from ..settings.options import JOB, MODEL, OPTIONS, OUTPUT, Settings
 from ..settings.parsers import node_ids
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError
+from ..support.errors import Findings, InputError, plural
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
 SET_ASIDE = "gamma max_change target_rmse costs tolerance max_paths solver "
@@ -83,6 +84,15 @@ class SavedEstimate:
         names = [f"{self.name}_{period}" if period else self.name for period in self.links]
         own = [file for name, file in matrix_files(self.folder).items() if name in names]
         return [*self.model.source.files, *own]
+
+    def unused_counts(self) -> Iterator[str]:
+        """A warning, since the tables show those counts beside volumes that never saw them."""
+        if held := int(read_table(self.folder, f"{self.name}_counts")["held_out"].sum()):
+            yield (
+                f"'{self.name}' held out {held:,} {plural('count', held)}, which today's volumes "
+                "therefore do not follow. Once it has passed that test, estimate again with "
+                "--hold-out none, and forecast from that."
+            )
 
     def inputs(self) -> Inputs:
         """From its files if they still give the same observations, and else from its own table."""

@@ -33,6 +33,7 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
     findings = Findings()
     with stage("read"):
         saved = SavedEstimate.read(folder, asked)
+        findings.warnings += saved.unused_counts()
         named = asked.junctions or saved.junctions
         networks = _networks(saved, asked, findings)
         matrix = _matrix(saved, asked, networks)

@@ -194,7 +194,7 @@ def _warn_of_repeats(entries: list[Entry], settings: Settings, findings: Finding
 
 def _hold_out(entries: list[Entry], share: float | str, findings: Findings) -> None:
     """Whole stations, drawn the same way whatever the order of the rows."""
-    held = {entry.station for entry in entries if entry.measured.held_out}
+    held = {entry.station for entry in entries if entry.measured.held_out and share != "none"}
     if share == "marked" and entries and not held:
         findings.errors.append(
             "--hold-out found no marked rows. Give a share, or a hold_out column."

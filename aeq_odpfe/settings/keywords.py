@@ -99,7 +99,7 @@ class JudgingOptions(TypedDict, total=False):
     search_radius: float | None
     decimal: Literal["point", "comma"] | None
     encoding: str | None
-    hold_out: float | Literal["marked"] | None
+    hold_out: float | Literal["marked", "none"] | None
     background: Names | None
     nan_as_zero: bool | None
     check: Literal["both", "after", "none"] | None

@@ -257,7 +257,8 @@ class Settings:
     encoding: str | None = option(DATA, "code page of text files, as cp1250", metavar="NAME")
     hold_out: float | str = option(
         DATA,
-        "share of stations to keep out of the fit, besides those marked in the file",
+        "share of stations to keep out of the fit, besides those marked in the file; none fits "
+        "those too",
         held_share,
         default=0.0,
         metavar="SHARE",

@@ -152,6 +152,8 @@ def cost_source(value: Any) -> str:
 def held_share(value: Any) -> float | str:
     if value is True or value == "marked":
         return "marked"
+    if value == "none":
+        return "none"
     return number(0, 1)(value)
 
 

@@ -331,3 +331,15 @@ def test_a_matrix_that_is_in_doubt_is_refused(study, tmp_path):
         aeq_odpfe.forecast(study.folder, "day", "future")
     with pytest.raises(InputError, match="'future' has no core 'am'"):
         aeq_odpfe.carry_over(study.folder, "both", "day", "future", "twice")
+
+
+def test_counts_that_were_held_out_are_named_until_they_are_fitted(village):
+    counts = village.counts.assign(hold_out=["yes"] + ["no"] * (len(village.counts) - 1))
+    flags = "--check=none", "--overwrite"
+    assert "held_out" in village.estimate(*flags, counts=counts)["fit"]
+    assert "--hold-out none" in str(forecast(village, "prior", name="first").warnings)
+
+    village.estimate(*flags, "--hold-out=none", counts=counts)
+    village.estimate(*flags, name="unmarked")
+    assert np.array_equal(village.matrix(), village.matrix("unmarked"))
+    assert forecast(village, "prior").warnings == []
