@@ -1,6 +1,6 @@
 """Judging matrices against the same counts: in a comparison, or after a batch."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from .assessment.before_after import BeforeAfter
 from .assessment.candidates import Candidate, candidates_table
+from .assessment.criteria import has_geh
 from .closing_assignment import checked
 from .inputs.gathering import Inputs, inputs_of_comparison
 from .model.traffic import NEW_MATRIX, PRIOR
@@ -51,13 +52,25 @@ def run_comparison(folder: Path, settings: Settings, names: Sequence[str]) -> Co
                     "cannot test it. Hold out the stations that its estimate held out."
                 )
         if factor is not None:
-            warnings.append(f"'{name}' is assigned on its own calibrated times.")
-        candidates.append(Candidate(name, counts, trips["after"], trips["moved"], held_out))
+            field = next(iter(estimates[name]["summary"]["calibration"]["fields"]))
+            warnings.append(
+                f"'{name}' is assigned on its own calibrated times. Its figures hold only if you "
+                f"assign it on them too, as with the time field '{field}'."
+            )
+        validated = _cross_validated(estimates.get(name, {}).get("summary", {}))
+        candidates.append(
+            Candidate(name, counts, trips["after"], trips["moved"], held_out, validated)
+        )
 
     prior = Candidate.prior_of(candidates[0], _name_of_prior(settings), trips["before"])
-    comparison.candidates = candidates_table([prior, *candidates])
+    comparison.candidates = candidates_table([prior, *candidates], has_geh(settings.period_hours))
     comparison.warnings += warnings
     return comparison
+
+
+def _cross_validated(summary: Mapping[str, Any]) -> float | None:
+    validated = summary.get("cross_validated")
+    return validated["percent_rmse"] if validated else None
 
 
 def _name_of_prior(settings: Settings) -> str:
@@ -95,13 +108,21 @@ def candidates_of_jobs(summaries: Sequence[JobSummary]) -> pd.DataFrame:
         counts = read_table(Path(job["folder"]), f"{job['name']}_counts")
         trips = job["trips"]
         candidates.append(
-            Candidate(job["name"], counts, trips["after"], trips["moved"], counts["held_out"])
+            Candidate(
+                name=job["name"],
+                counts=counts,
+                trips=trips["after"],
+                moved=trips["moved"],
+                held_out=counts["held_out"],
+                cross_validated=_cross_validated(job),
+            )
         )
     priors = [
         Candidate.prior_of(candidate, "prior", job["trips"]["before"])
         for candidate, job in zip(candidates, saved, strict=True)
     ]
-    table = candidates_table([*priors, *candidates])
-    of_priors = table.iloc[:, : len(priors)].filter(regex="trips|rmse", axis=0)
+    is_hourly = all(has_geh(job["period_hours"]) for job in saved)
+    table = candidates_table([*priors, *candidates], is_hourly)
+    of_priors = table.iloc[:, : len(priors)].filter(regex="trips|rmse", axis=0).dropna()
     has_one_prior = np.allclose(of_priors, of_priors.iloc[:, :1], rtol=SAME_PRIOR)
-    return candidates_table([*priors[:has_one_prior], *candidates])
+    return candidates_table([*priors[:has_one_prior], *candidates], is_hourly)

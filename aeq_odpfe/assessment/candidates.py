@@ -20,6 +20,7 @@ class Candidate:
     trips: float
     moved: float | None
     held_out: pd.Series | None  # by count: whether it never saw that, if this is known
+    cross_validated: float | None = None  # an estimate's own %RMSE, on its own counts
 
     @classmethod
     def prior_of(cls, other: "Candidate", name: str, trips: float) -> "Candidate":
@@ -28,7 +29,7 @@ class Candidate:
         return cls(name=name, counts=counts, trips=trips, moved=0.0, held_out=None)
 
 
-def candidates_table(candidates: Sequence[Candidate]) -> pd.DataFrame:
+def candidates_table(candidates: Sequence[Candidate], has_geh: bool) -> pd.DataFrame:
     """A row for each measure, and a column for each candidate. A count that only some of them held
     out is in neither set, since it would test those and flatter the others."""
     tables = [_by_count(candidate) for candidate in candidates]
@@ -43,12 +44,15 @@ def candidates_table(candidates: Sequence[Candidate]) -> pd.DataFrame:
         {
             "trips": candidate.trips,
             "percent_moved": np.nan if candidate.moved is None else 100 * candidate.moved,
-            **dict(_fit(table, sets)),
+            **dict(_fit(table, sets, has_geh)),
+            "cross_validated_percent_rmse": candidate.cross_validated,
         }
         for candidate, table in zip(candidates, tables, strict=True)
     ]
     names = _distinct([candidate.name for candidate in candidates])
-    return pd.DataFrame(columns, index=names).T.dropna(how="all").rename_axis("measure")
+    return (
+        pd.DataFrame(columns, index=names, dtype=float).T.dropna(how="all").rename_axis("measure")
+    )
 
 
 def _by_count(candidate: Candidate) -> pd.DataFrame:
@@ -64,7 +68,7 @@ def _by_count(candidate: Candidate) -> pd.DataFrame:
     return table.set_index([*SAME_COUNT, repeat], drop=False)
 
 
-def _fit(table: pd.DataFrame, sets: dict[str, Array]) -> Iterator[tuple[str, float]]:
+def _fit(table: pd.DataFrame, sets: dict[str, Array], has_geh: bool) -> Iterator[tuple[str, float]]:
     for name, is_in in sets.items():
         part = table[headline_of(table, among=is_in)]
         if len(part):
@@ -73,7 +77,8 @@ def _fit(table: pd.DataFrame, sets: dict[str, Array]) -> Iterator[tuple[str, flo
             yield f"{name}_counts", len(part)
             yield f"{name}_rmse", rmse(modelled - count)
             yield f"{name}_percent_rmse", percent_rmse(modelled, count)
-            yield f"{name}_percent_geh_below_5", 100 * (part["geh_after"].dropna() < 5).mean()
+            if has_geh:
+                yield f"{name}_percent_geh_below_5", 100 * (part["geh_after"].dropna() < 5).mean()
     if mixed := np.count_nonzero(~(sets["fitted"] | sets["held_out"])):
         yield "held_out_by_some", int(mixed)
 

@@ -13,6 +13,7 @@ for key, name in SETS.items():
         f"{key}_percent_geh_below_5": (f"{name}: % with GEH < 5", 0),
     }
 MEASURES["held_out_by_some"] = "Left out: held out by some", 0
+MEASURES["cross_validated_percent_rmse"] = "Cross-validated: %RMSE", 1
 
 Candidates = dict[str, dict[str, float | None]]  # by name and measure
 

@@ -52,6 +52,7 @@ def test_a_batch_ends_with_each_job_s_fit_to_the_counts_that_all_have(batch):
             assert figures[f"{name}_counts"] == len(part) == {"fitted": 30, "held_out": 8}[name]
             rmse = np.sqrt(np.mean((part["after"] - part["count"]) ** 2))
             assert figures[f"{name}_rmse"] == pytest.approx(rmse)
+        assert figures["cross_validated_percent_rmse"] == job["cross_validated"]["percent_rmse"]
         assert figures["trips"] == pytest.approx(case.matrix(job["name"]).sum())
 
 
@@ -62,9 +63,17 @@ def test_a_comparison_gives_the_same_table_with_the_estimates_own_hold_out_and_t
     comparison = compared(case, counts.drop(columns="hold_out"), names)
     expected = pd.DataFrame(printed["candidates"]).filter(regex="trips|moved|rmse|counts", axis=0)
     found = comparison.candidates.loc[expected.index]
-    assert found.to_numpy() == pytest.approx(expected.to_numpy(), rel=0.01)
+    assert found.to_numpy() == pytest.approx(expected.to_numpy(float), rel=0.01, nan_ok=True)
     on_its_field = compared(case, counts, "tuned", time_field="tuned").candidates["tuned"]
     assert on_its_field["held_out_rmse"] == pytest.approx(found["tuned"]["held_out_rmse"], rel=0.01)
+
+
+@pytest.mark.parametrize(("hours", "has_geh"), [(1, True), (24, False)])
+def test_geh_judges_no_daily_model(batch, hours, has_geh):
+    case, counts, _ = batch
+    assert (
+        "GEH" in str(compared(case, counts, ["free", "limited"], period_hours=hours))
+    ) == has_geh
 
 
 def test_a_count_that_an_estimate_was_fitted_to_is_no_test_of_it(batch):
