@@ -31,7 +31,7 @@ def estimate(
     job = _one_job(config, flags, jobs.REQUIRED)
     with showing_progress(quiet, lines=True) as progress:
         summary = jobs.store(job, jobs.compute(job, progress))
-    print(dumps(summary) if json else _job_text(summary))
+    print(dumps(summary) if json else _job_text(summary, job.workbook))
     return EXIT[summary["status"]]
 
 
@@ -154,10 +154,14 @@ def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any
         return
     name = flags["name"]
     tables = [f"'{name}_links'", *(f"'{name}_{scheme}_links'" for scheme in found.schemes)]
+    if len(found.turns):
+        tables += [table.replace("_links'", "_turns'") for table in tables]
     print(found)
     print(f"Saved {_matrices_named(name, found.periods)}, and the volumes in {', '.join(tables)}")
     if found.summary["report"]:
         print(f"Report: {found.summary['report']}")
+    if flags.get("workbook"):
+        print(f"Workbook: {flags['workbook']}")
 
 
 def carry_over(project: str, scenario: str | None = None, json: bool = False, **flags: Any) -> None:
@@ -297,7 +301,7 @@ def _dask_client(address: str) -> Any:
         ) from None
 
 
-def _job_text(summary: JobSummary) -> str:
+def _job_text(summary: JobSummary, workbook: str | None = None) -> str:
     name = summary["name"]
     if "error" in summary:
         return f"Job '{name}' {summary['status']}: {summary['error']}"
@@ -305,8 +309,11 @@ def _job_text(summary: JobSummary) -> str:
     advice = []
     if summary["report"]:
         saved.append(f"Report: {summary['report']}")
+        advice.append("Read what needs attention in the report, which also applies the criteria.")
     else:
         advice.append("For a reviewer, add --report FILE.html and --workbook FILE.xlsx.")
+    if workbook:
+        saved.append(f"Workbook: {workbook}")
     if summary["status"] == "poor fit":
         advice.append("The fit is worse than --max-rmse allows.")
     elif "held_out" in summary["fit"]:

@@ -12,6 +12,7 @@ from ..summary.text import (
     WHY_LOOSER,
     control_totals_line,
     error_to_quote,
+    why_the_errors_differ,
     expansion_lines,
     figure,
     has_route_errors,
@@ -55,8 +56,7 @@ def conclusions(summary: Summary) -> Iterator[str]:
         yield error_to_quote(summary)
     if summary.get("cross_validated"):
         yield "That is the error when each station is predicted from all the others."
-        if held_out:
-            yield "The held-out figure measures the same on fewer counts, and so varies by chance."
+    yield from why_the_errors_differ(summary)
     if (routes := summary.get("routes")) and has_route_errors(routes):
         yield (
             f"About {routes['misfit_shares']['routes']:.0%} of the prior's misfit comes from the "
@@ -131,7 +131,7 @@ def missed_criteria(tables: dict[str, pd.DataFrame], hours: float | None) -> Ite
 def bias_by_road_type(grouped: GroupedCounts) -> Iterator[str]:
     def named(group: str) -> str:
         """A bare number would read as a count."""
-        return f"{grouped.field} {group}" if group[0].isdigit() else group
+        return f"a road of {grouped.field} {group}" if group[0].isdigit() else group
 
     biases = [
         f"{named(group)} gets {abs(bias):.0%} {'more' if bias > 0 else 'less'}"

@@ -65,6 +65,7 @@ def _quality_lines(summary: Summary) -> Iterator[str]:
     yield from _fit_lines(summary)
     if "method" in summary:
         yield error_to_quote(summary)
+        yield from why_the_errors_differ(summary)
     for name, of_period in summary.get("periods", {}).items():
         yield from _period_lines(name, of_period)
     yield from travel_time_lines(summary["travel_times"])
@@ -86,6 +87,17 @@ def error_to_quote(summary: Summary) -> str:
         return "Nothing here shows the error on roads that were not counted. Give --hold-out 0.2."
     inflated = ", which the suspect counts inflate" * bool(validated and summary["suspects"])
     return f"For roads that were not counted, quote {error}{inflated}."
+
+
+def why_the_errors_differ(summary: Summary) -> Iterator[str]:
+    """The prior saw neither set of counts, so it shows which is the harder."""
+    fit = summary["fit"]
+    if summary.get("cross_validated") and "held_out" in fit and "fitted" in fit:
+        yield (
+            "The held-out error measures the same on fewer, other counts. The prior's %RMSE is "
+            f"{figure(fit['held_out']['percent_rmse_before'], 1)} on those, and "
+            f"{figure(fit['fitted']['percent_rmse_before'], 1)} on the cross-validated ones."
+        )
 
 
 def _warning_lines(warnings: list[str]) -> Iterator[str]:

@@ -142,9 +142,10 @@ class Table:
         """One of these sets of columns. `hint` is a further remedy."""
         if any(all(column in self for column in choice) for choice in choices):
             return
-        fewest_missing = min(sum(column not in self for column in choice) for choice in choices)
-        remedy = "Rename them, or map them with --columns."
-        if len(self.unread) < fewest_missing:
+        missing = min(([name for name in of if name not in self] for of in choices), key=len)
+        mapping = ",".join(f"{name}=YOURS" for name in missing)
+        remedy = f"Rename them, or map them with --columns {mapping}."
+        if len(self.unread) < len(missing):
             remedy = "Add those that it lacks."
         has = "It has" if self.sheet.has_header else "It has no header, so they are called"
         raise InputError(
