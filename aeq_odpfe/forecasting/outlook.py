@@ -13,7 +13,7 @@ from ..project.records import stored_record
 from ..project.save import Bundle
 from ..results.reruns import fingerprints_of
 from ..results.saved_parts import LIBRARIES
-from ..results.workbook import workbook_of
+from ..results.workbook import with_whole_assignment, workbook_of
 from ..settings.definition import as_values
 from ..settings.forecast_options import ForecastSettings
 from ..summary.headline import for_json
@@ -132,7 +132,8 @@ class Forecast(Outlook):
     def _workbook(self) -> bytes:
         tables = {key[1:]: table for key, table in self._bundle().tables.items()}
         record = self._record()
-        record["estimate"] = stored_record(self._saved.folder, self._saved.name)["settings"]
+        of_estimate = stored_record(self._saved.folder, self._saved.name)["settings"]
+        record["estimate"] = with_whole_assignment(of_estimate)
         record["fingerprints"] = fingerprints_of(self._saved.model)
         files = input_files(self._saved.model, self._saved.settings)
         files = list(dict.fromkeys([*files, *self._saved.files, *self._matrix.files]))

@@ -12,10 +12,10 @@ from ..summary.text import (
     WHY_LOOSER,
     control_totals_line,
     error_to_quote,
-    why_the_errors_differ,
     expansion_lines,
     figure,
     has_route_errors,
+    why_the_errors_differ,
 )
 from ..weights.choice import ROUTES_ARE_RIGHT
 from ..weights.error_kinds import EACH_CELL, NETWORK, ZONES

@@ -26,7 +26,7 @@ from ..support.files import check_target, write_whole
 from ..support.runtime import running
 from .reruns import fingerprints_of_inputs, hash_of
 from .saved_parts import run_record
-from .workbook import workbook_of
+from .workbook import with_whole_assignment, workbook_of
 
 TABLES = [
     *("counts", "links", "fit", "volume_groups", "road_types", "screenlines"),
@@ -190,6 +190,7 @@ class Comparison:
         for name, period in self.periods.items():
             tables |= {f"{name}_{key}": getattr(period, key) for key in ("links", "fit")}
         record = {"summary": self.summary, **run_record(inputs)}
+        record["settings"] = with_whole_assignment(record["settings"])
         record["fingerprints"] = fingerprints_of_inputs(inputs)
         record["fingerprints"]["new trips"] = hash_of(self._joint.after.matrices)
         files = input_files(inputs.model, inputs.settings)

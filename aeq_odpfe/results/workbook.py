@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..settings.options import Settings
+from ..settings.options import MODEL, OPTIONS, Settings
 from ..tables.writing import MOST_ROWS, as_workbook
 
 OF_ROW = "vehicles or trips, as the row's kind and units say"
@@ -23,12 +23,13 @@ OWN_UNITS = {
     "trade_off": {"^moved$": "share of the trips", "^tag_": "share of TAG's allowance"},
     "rounds": {"^moved$": "share of the trips"},
     "sector_change": {"^(before|after|change)$": "trips"},
-    "trip_end_change": {"before|after|change": "trips"},
+    "trip_end_change": {"before|after": "trips", "change": "trips, produced plus attracted"},
     "largest_movers": {"^(before|after|change)$": "trips"},
     "contributions": {"^(before|change|trips)$": "trips", "^count": OF_ROW, "^share$": "share"},
     "zones": {"production|attraction": "trips"},
 }
 UNITS = {
+    "objective": "none",
     "percent|^acceptable$|^preferable$": "per cent",
     "geh": "GEH, on hourly flows if the period is known",
     "^speed_": "km/h",
@@ -78,6 +79,12 @@ def workbook_of(
             **dict(zip(names, tables.values(), strict=True)),
         }
     )
+
+
+def with_whole_assignment(values: dict[str, Any]) -> dict[str, Any]:
+    """Saved settings omit the defaults, which a reviewer has to see."""
+    of_model = {key: of.default for key, of in OPTIONS.items() if of.group == MODEL and of.default}
+    return of_model | values
 
 
 def _sheet_names(names: list[str]) -> list[str]:

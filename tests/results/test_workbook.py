@@ -28,6 +28,7 @@ def test_an_estimate_with_its_units_settings_and_fingerprints(yang):
 
     assert value("summary", "trips.after") == pytest.approx(summary["trips"]["after"])
     assert value("settings", "junctions.1") == 8 and value("versions", "numpy")
+    assert value("settings", "time_field") == "free_flow_time"
     assert len(value("fingerprints", "observations")) == 64
     of_counts = hashlib.sha256((yang.folder.parent / "counts.csv").read_bytes()).hexdigest()
     assert dict(sheets["files"].to_numpy())["counts.csv"] == of_counts
