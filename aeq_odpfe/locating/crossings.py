@@ -1,6 +1,8 @@
 """The ways across a junction of several nodes, from a link in to a link out."""
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from ..model.network import Network
 from ..support.arrays import Array
@@ -23,11 +25,16 @@ class Crossings:
         by_length = np.where(metres > 0, metres / WIDEST_JUNCTION, np.inf)
         by_time = network.delay[:, 0] / (QUICK * np.median(network.delay[:, 0]))
         self.share = np.column_stack([by_length, by_time])
+        arcs = np.ones(network.arcs), (network.head, network.tail)
+        self.backwards = csr_array(arcs, shape=(network.nodes, network.nodes))
 
     def routes(self, arc_in: int, arc_out: int, within: set[int] | None = None) -> list[Route]:
         """All that pass no node twice, over short links or else `within` these node ids."""
         network = self.network
         ends = {network.link_id[arc_in], network.link_id[arc_out]}
+        links_to_go = dijkstra(
+            self.backwards, indices=network.tail[arc_out], unweighted=True, limit=MOST_INNER_LINKS
+        )
         routes = []
         waiting: list[Route] = [(arc_in,)]
         while waiting:
@@ -40,10 +47,12 @@ class Crossings:
             for arc in range(self.first_out[node], self.first_out[node + 1]):
                 if network.head[arc] in passed or network.link_id[arc] in ends:
                     continue
+                if len(route) + links_to_go[network.head[arc]] > MOST_INNER_LINKS:
+                    continue
                 if within is not None:
                     is_inside = network.ends[arc, 1] in within
                 else:
                     is_inside = self.share[[*route[1:], arc]].sum(axis=0).min() <= 1
-                if is_inside and len(route) <= MOST_INNER_LINKS:
+                if is_inside:
                     waiting.append((*route, arc))
         return sorted(routes)
