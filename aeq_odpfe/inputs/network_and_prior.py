@@ -12,7 +12,7 @@ from ..model.network import Model
 from ..project.arcs import Arcs
 from ..project.assignment import on_arcs
 from ..project.engine import DelayInputs, ModeArcs
-from ..project.folder import read_centroids, read_table
+from ..project.folder import PROJECT_DB, read_centroids, read_table
 from ..project.link_table import read_arcs
 from ..project.links import link_fields
 from ..project.matrices import has_matrix, read_matrix, read_other_matrix
@@ -22,6 +22,7 @@ from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
 from ..settings.parsers import name_in_period
 from ..settings.sources import filtered, own_options, with_options
 from ..support.arrays import Array
+from ..support.database import kept_open
 from ..support.errors import Findings, InputError, first_few
 
 
@@ -29,7 +30,11 @@ def read_project(
     folder: Path, settings: Settings, findings: Findings, priors_in: Path | None = None
 ) -> Model:
     """The priors may be in another project or scenario, which may have other zones."""
-    priors_in = priors_in or folder
+    with kept_open(folder / PROJECT_DB):
+        return _model_in(folder, settings, findings, priors_in or folder)
+
+
+def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: Path) -> Model:
     settings = _with_priors_of_periods(priors_in, settings)
     by_period = settings.by_period
     classes = [_classes_of(of_period) for of_period in by_period]

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from .errors import InputError
 from .limits import refuse_if_over
 
 LOCK_SECONDS = 10.0
+_kept_open: ContextVar[tuple[Path, sqlite3.Connection] | None] = ContextVar("open", default=None)
 
 
 def quoted(name: str) -> str:
@@ -39,7 +41,21 @@ def connected(file: Path) -> Iterator[sqlite3.Connection]:
         yield db
 
 
+@contextmanager
+def kept_open(file: Path) -> Iterator[None]:
+    """For many queries. Each new connection parses all of a project's triggers first."""
+    with connected(file) as db:
+        before = _kept_open.set((file, db))
+        try:
+            yield
+        finally:
+            _kept_open.reset(before)
+
+
 def query(file: Path, sql: str, *values: Any) -> pd.DataFrame:
+    if (kept := _kept_open.get()) and kept[0] == file:
+        with explaining_sqlite(file):
+            return as_frame(kept[1].execute(sql, values))
     with connected(file) as db:
         return as_frame(db.execute(sql, values))
 
