@@ -29,7 +29,7 @@ test-2.0: compiled $(VENV_1_7)/installed browser-and-qgis
 	OTHER_PYTHON=$(abspath $(VENV_1_7))/bin/python $(VENV)/$(PYTEST)
 
 test-1.7: compiled $(VENV_1_7)/installed
-	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/$(PYTEST) $(addprefix tests/,$(OF_HOST)) \
+	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/bin/pytest -q $(addprefix tests/,$(OF_HOST)) \
 		--deselect tests/results/test_reuse.py::test_a_changed_project_or_setting_is_assigned_anew
 
 quick: $(VENV)/tools

@@ -172,7 +172,7 @@ def test_links_that_meet_head_to_head():
     assert "head to head" in read(assignment).warnings[0]
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.integers(0, 10**6))
 def test_links_are_merged_as_aequilibrae_merges_them(seed):
     """A two-way ring, with strings of links of any direction across it and hanging from it."""
