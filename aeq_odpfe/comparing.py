@@ -19,6 +19,7 @@ from .project.folder import read_table
 from .project.records import stored_links, stored_records
 from .results.comparison import Comparison
 from .settings.options import Settings
+from .settings.priors import is_matrix_unused
 from .summary.keys import JobSummary
 from .support.arrays import Array
 from .support.errors import InputError, plural
@@ -74,7 +75,9 @@ def _cross_validated(summary: Mapping[str, Any]) -> float | None:
 
 
 def _name_of_prior(settings: Settings) -> str:
-    return Path(settings.matrix).name if settings.matrix and not settings.periods else "prior"
+    if not settings.matrix or settings.periods or is_matrix_unused(settings):
+        return "prior"
+    return Path(settings.matrix).name
 
 
 def _time_factor(

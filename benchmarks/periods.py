@@ -48,6 +48,7 @@ def prepare(case):
     daily = counts.assign(count=sum(TRIPS.values()) * counts["count"])
     pd.concat([daily, *peaks]).to_csv(case / "day.csv", index=False)
     together = settings | {"periods": periods, "counts": "day.csv"}
+    del together["matrix"]
     (case / "day.yml").write_text(yaml.safe_dump(together))
 
 

@@ -257,5 +257,8 @@ def _brief(value: Any) -> str:
 
 def _priors(pair: BeforeAfter) -> list[str]:
     """By name. Those of a TrafficAssignment, or of classes, are left to the table of settings."""
-    periods = pair.inputs.model.source.settings.get("periods") or [vars(pair.inputs.settings)]
+    settings = pair.inputs.settings
+    if all(of.classes and all(users.matrix for users in of.classes) for of in settings.by_period):
+        return []
+    periods = pair.inputs.model.source.settings.get("periods") or [vars(settings)]
     return list(dict.fromkeys(_brief(of["matrix"]) for of in periods if of.get("matrix")))

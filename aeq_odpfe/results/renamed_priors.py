@@ -12,7 +12,7 @@ from ..inputs.network_and_prior import read_project
 from ..project.matrices import has_matrix, matrix_files
 from ..settings.definition import IN_MEMORY, build
 from ..settings.options import Settings
-from ..settings.validation import own_priors
+from ..settings.priors import own_priors
 from ..support.errors import Findings, InputError
 
 MOST_TRIALS = 50

@@ -9,6 +9,7 @@ from dataclasses import fields
 
 from .definition import as_flag
 from .options import OPTIONS, VDF_PARAMETERS, ClassSettings, PeriodSettings, Settings
+from .priors import is_matrix_unused
 
 OF_METHOD = {"max_paths": "decoupled", "max_rounds": "iterated"}
 OF_TRAFFIC_COUNTS = "count_factor", "zero_is_missing", "repeats"
@@ -35,6 +36,9 @@ def _reasons(settings: Settings) -> Iterator[tuple[str, str]]:
             yield key, "there are no traffic counts"
     if not settings.calibrate_times:
         yield "max_time_change", "there is no --calibrate-times"
+
+    if is_matrix_unused(settings):
+        yield "matrix", f"each {'period' if settings.periods else 'class'} states its own"
 
     periods = settings.by_period
     classes = [users for period in periods for users in period.classes or [ClassSettings()]]

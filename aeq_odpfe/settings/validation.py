@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from ..support.errors import InputError
 from .definition import as_flag, build
 from .idle import idle_options
-from .options import OBSERVATIONS, OPTIONS, ClassSettings, PeriodSettings, Settings
-from .parsers import name_in_period
+from .options import OBSERVATIONS, OPTIONS, Settings
+from .priors import with_priors
 from .sources import FURTHER_OPTIONS, OF_ANY, own_options
 
 
@@ -50,55 +49,12 @@ def make_settings(
             "one period. Leave it out, or estimate each period by itself."
         )
     settings = replace(settings, method=method)
+    settings = with_priors(settings, is_overridden=values.get("matrix") is not None)
     idle = idle_options(settings)
     problems += [f"{idle[key]} Leave it out." for key in values if key in idle]
     if problems:
         raise InputError(*problems)
-    return _with_priors(settings, is_overridden=values.get("matrix") is not None)
-
-
-def own_priors(settings: Settings) -> list[str]:
-    """Those that the periods and classes name, if they leave none to `matrix`."""
-    periods = zip(settings.periods or [PeriodSettings()], settings.by_period, strict=True)
-    own = [
-        users.matrix or stated.matrix
-        for stated, period in periods
-        for users in period.classes or [ClassSettings()]
-    ]
-    return [] if None in own else list(map(str, own))
-
-
-def _with_priors(settings: Settings, is_overridden: bool) -> Settings:
-    """Where each period or class names its own prior, `matrix` takes the place of those."""
-    own = set(map(_short, own_priors(settings)))
-    if settings.matrix is None or not own or _short(settings.matrix) in own:
-        return settings
-
-    def without_priors(classes: tuple[ClassSettings, ...] | None) -> Any:
-        return classes and tuple(replace(users, matrix=None) for users in classes)
-
-    periods = tuple(
-        replace(
-            period,
-            matrix=name_in_period(settings.matrix, str(period.name)),
-            classes=without_priors(period.classes),
-        )
-        for period in settings.periods
-    )
-    if not is_overridden and not (periods and {_short(period.matrix) for period in periods} == own):
-        raise InputError(
-            f"The `matrix` '{settings.matrix}' would not be used, as each "
-            f"{'period' if periods else 'class'} names its own. Take out that line, or theirs."
-        )
-    matrix = None if periods else settings.matrix
-    return replace(
-        settings, matrix=matrix, periods=periods, classes=without_priors(settings.classes)
-    )
-
-
-def _short(matrix: str | None) -> str:
-    """Saved settings have a file's whole path, and a name as the project spells it."""
-    return Path(str(matrix)).name.casefold()
+    return settings
 
 
 def _missing(settings: Settings, required: tuple[str, ...]) -> Iterator[str]:

@@ -99,8 +99,39 @@ def test_matrix_stands_for_one_of_each_period(yang, tmp_path, names_its_own):
     both = aeq_odpfe.compare(yang.folder, "other", "old", yang.counts, periods=periods).summary
     assert (both["trips"]["before"], both["trips"]["after"]) == pytest.approx((7, 3))
     if names_its_own:
-        assert "'other' would not be used" in job(yang, matrix="other", periods=periods)[2]
-        assert job(yang, matrix="old", periods=periods, name="same")[0] == 0
+        same = summary_of(yang, matrix="old", periods=periods, name="same")
+        assert "no effect" not in str(same["warnings"])
+
+
+OWN = [{"name": "a", "matrix": "prior"}, {"name": "b", "matrix": "second"}]
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"periods": OWN},
+        {"classes": OWN},
+        {"periods": [{"name": "am", "classes": OWN}]},
+        {"periods": [{"name": "am"}], "classes": OWN},
+    ],
+)
+def test_a_settings_files_matrix_yields_to_those_of_its_parts(yang, tmp_path, parts):
+    """Such files ran in earlier releases, so they get a warning and no refusal."""
+    yang.add_matrix("second", trips=yang.prior)
+    yang.add_matrix("unused", trips=3 * yang.prior)
+    summary = summary_of(yang, f"--report={tmp_path}/r.html", matrix="unused", **parts)
+    assert summary["trips"]["before"] == 2 * yang.prior.sum()
+    assert "--matrix has no effect" in str(summary["warnings"])
+    assert "“unused”" not in (tmp_path / "r.html").read_text()
+
+    compared = summary_of(yang, "--with=new", verb="compare", matrix="unused", **parts)
+    assert compared["trips"]["before"] == summary["trips"]["before"]
+    assert "unused" not in str(compared["candidates"])
+
+    status, settings, _ = command("settings", yang.folder, "new")
+    assert status == 0 and "unused" not in settings
+    (again := tmp_path / "again.yml").write_text(settings)
+    assert command("estimate", "--config", again, "--overwrite")[0] == 0
 
 
 def test_matrix_takes_the_place_of_the_classes_own(yang):
