@@ -23,6 +23,7 @@ from ..assessment.road_types import GroupedCounts
 from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
 from ..observations.speeds import Speeds
 from ..project.links import read_roads
+from ..settings.priors import are_priors_by_class
 from ..summary.candidates import candidate_rows
 from ..summary.keys import Summary
 from ..summary.text import fates_line, figure, whose_flows
@@ -258,7 +259,7 @@ def _brief(value: Any) -> str:
 def _priors(pair: BeforeAfter) -> list[str]:
     """By name. Those of a TrafficAssignment, or of classes, are left to the table of settings."""
     settings = pair.inputs.settings
-    if all(of.classes and all(users.matrix for users in of.classes) for of in settings.by_period):
+    if are_priors_by_class(settings):
         return []
     periods = pair.inputs.model.source.settings.get("periods") or [vars(settings)]
     return list(dict.fromkeys(_brief(of["matrix"]) for of in periods if of.get("matrix")))

@@ -19,6 +19,14 @@ def own_priors(settings: Settings) -> list[str]:
     return [] if None in own else list(map(str, own))
 
 
+def are_priors_by_class(settings: Settings) -> bool:
+    """Whether every period has classes, and each of those names its own prior."""
+    for period in settings.by_period:
+        if not period.classes or not all(users.matrix for users in period.classes):
+            return False
+    return True
+
+
 def is_matrix_unused(settings: Settings) -> bool:
     """Whether the periods and classes all name other priors than `matrix` does."""
     own = set(map(_short, own_priors(settings)))
@@ -42,8 +50,10 @@ def with_priors(settings: Settings, is_overridden: bool) -> Settings:
         )
         for period in settings.periods
     )
-    are_the_same = {_short(of.matrix) for of in periods} == set(map(_short, own_priors(settings)))
-    if not is_overridden and not are_the_same:
+    # `matrix: base` beside the periods' base_am and base_pm says the same thing twice.
+    implied = {_short(period.matrix) for period in periods}
+    stated = set(map(_short, own_priors(settings)))
+    if not is_overridden and implied != stated:
         return settings
     matrix = None if periods else settings.matrix
     return replace(
