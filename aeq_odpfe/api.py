@@ -37,7 +37,7 @@ from .settings.options import Settings
 from .settings.validation import make_settings
 from .solvers.bare_model import solve
 from .summary.keys import JobSummary
-from .support.errors import InputError, did_you_mean
+from .support.errors import did_you_mean, refusal
 from .support.runtime import running, showing_progress
 
 __all__ = [
@@ -87,12 +87,14 @@ def estimate(
     _refuse_others(
         options,
         known=EstimateOptions,
-        refusal="estimate() takes no {}. The model is set on the assignment, and the result has "
+        message="estimate() takes no {}. The model is set on the assignment, and the result has "
         "methods to save, report and export.",
     )
     assignments = list(assignment.values()) if isinstance(assignment, Mapping) else [assignment]
     if not assignments:
-        raise InputError("The mapping of periods is empty. Give it an assignment for each.")
+        raise refusal(
+            "no_periods", "The mapping of periods is empty. Give it an assignment for each."
+        )
     values: dict[str, Any] = {
         **stopping_rule(assignments[0]),
         **options,
@@ -105,10 +107,10 @@ def estimate(
         return run_estimation(inputs_of_assignments(assignments, settings))
 
 
-def _refuse_others(options: Mapping[str, Any], known: type, refusal: str) -> None:
+def _refuse_others(options: Mapping[str, Any], known: type, message: str) -> None:
     others = set(Settings.__dataclass_fields__) - set(known.__annotations__)
     if misplaced := sorted(others & set(options)):
-        raise InputError(refusal.format(", ".join(misplaced)))
+        raise refusal("misplaced_option", message.format(", ".join(misplaced)), ids=misplaced)
 
 
 def _periods(names: list[str], hours: float | Mapping[str, float] | None) -> dict[str, Any]:
@@ -116,7 +118,10 @@ def _periods(names: list[str], hours: float | Mapping[str, float] | None) -> dic
     if not isinstance(hours, Mapping):
         return {"periods": [{"name": name} for name in names]}
     for name in hours.keys() - set(names):
-        raise InputError(f"period_hours: there is no period '{name}'. {did_you_mean(name, names)}")
+        raise refusal(
+            "unknown_period",
+            f"period_hours: there is no period '{name}'. {did_you_mean(name, names)}",
+        )
     periods = [{"name": name, "period_hours": hours.get(name)} for name in names]
     return {"periods": periods, "period_hours": None}
 
@@ -153,7 +158,7 @@ def compare(
     _refuse_others(
         options,
         known=CompareOptions,
-        refusal="compare() takes no {}. It estimates nothing, and its result can write a report.",
+        message="compare() takes no {}. It estimates nothing, and its result can write a report.",
     )
     settings = make_settings({**options, "matrix": before, "counts": counts})
     names = [after] if isinstance(after, str | Path) else after

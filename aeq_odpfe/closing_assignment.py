@@ -16,6 +16,7 @@ from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
 from .results.reruns import earlier_assignment, fingerprint_of, remember
 from .support.arrays import Array
+from .support.errors import Finding
 from .support.runtime import stage
 
 CHECKED = {"both": (PRIOR, NEW_MATRIX), "after": (NEW_MATRIX,), "none": ()}
@@ -37,7 +38,7 @@ def checked(inputs: Inputs, which: str, demand: Array, ours: Assigned | None = N
     return replace(theirs, traffic=replace(theirs.traffic, on_turns=ours.traffic.on_turns))
 
 
-def against_the_prior(inputs: Inputs) -> list[str]:
+def against_the_prior(inputs: Inputs) -> list[Finding]:
     """The warnings that need the prior's flows, for `aeq-odpfe check`. Rough flows will do."""
     observed = inputs.observations
     modelled = rough_values(inputs)

@@ -22,7 +22,7 @@ from .settings.options import Settings
 from .settings.priors import is_matrix_unused
 from .summary.keys import JobSummary
 from .support.arrays import Array
-from .support.errors import InputError, plural
+from .support.errors import Finding, plural, refusal
 
 SAME_PRIOR = 0.02  # of its values at the counts: no more than two assignments of it differ by
 
@@ -30,7 +30,9 @@ SAME_PRIOR = 0.02  # of its values at the counts: no more than two assignments o
 def run_comparison(folder: Path, settings: Settings, names: Sequence[str]) -> Comparison:
     """Of the prior and the last of these matrices, with them all as its `candidates`."""
     if not names or len(set(names)) < len(names):
-        raise InputError("Name each matrix to compare with once, and at least one.")
+        raise refusal(
+            "nothing_to_compare", "Name each matrix to compare with once, and at least one."
+        )
     inputs, matrices = inputs_of_comparison(folder, settings, names)
     estimates = {name: of for name, of in stored_records(folder).items() if "settings" in of}
     before = checked(inputs, PRIOR, inputs.cells.prior)
@@ -49,14 +51,21 @@ def run_comparison(folder: Path, settings: Settings, names: Sequence[str]) -> Co
             held_out = _never_fitted(counts, stored=read_table(folder, f"{name}_counts"))
             if seen := int((counts["held_out"] & ~held_out).sum()):
                 warnings.append(
-                    f"'{name}' was fitted to {seen:,} held-out {plural('count', seen)}, which "
-                    "cannot test it. Hold out the stations that its estimate held out."
+                    Finding(
+                        "held_out_was_fitted",
+                        f"'{name}' was fitted to {seen:,} held-out {plural('count', seen)}, which "
+                        "cannot test it. Hold out the stations that its estimate held out.",
+                    )
                 )
         if factor is not None:
             field = next(iter(estimates[name]["summary"]["calibration"]["fields"]))
             warnings.append(
-                f"'{name}' is assigned on its own calibrated times. Its figures hold only if you "
-                f"assign it on them too, as with the time field '{field}'."
+                Finding(
+                    "on_calibrated_times",
+                    f"'{name}' is assigned on its own calibrated times. Its figures hold only if "
+                    f"you assign it on them too, as with the time field '{field}'.",
+                    ids=[field],
+                )
             )
         validated = _cross_validated(estimates.get(name, {}).get("summary", {}))
         candidates.append(

@@ -21,7 +21,7 @@ from .settings.file import from_folder, read_settings_file
 from .settings.options import Settings
 from .settings.validation import make_settings
 from .summary.keys import JobSummary
-from .support.errors import Findings, InputError
+from .support.errors import Finding, Findings, InputError, as_records, listed
 from .support.runtime import Progress
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
         "name": settings.name,
         "status": "poor fit" if is_poor else "saved",
         **summary,
-        "warnings": [*saved.warnings, *summary["warnings"]],
+        **listed([*saved.warnings, *summary["warnings"]]),
         "folder": str(folder),
         "report": settings.report
         and str(saved.renamed.get(Path(settings.report), settings.report)),
@@ -99,7 +99,7 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
         try:
             jobs.append(make_settings(overrides, REQUIRED, in_file=values))
         except InputError as error:
-            findings.errors += [f"{file}, job {number}: {problem}" for problem in error.problems]
+            findings.errors += error.within(f"{file}, job {number}")
 
     matrices = Counter(
         (job.project, job.scenario or "root", str(job.name).casefold()) for job in jobs
@@ -115,7 +115,7 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
     fields = Counter((job.project, job.scenario or "root", job.calibrate_times) for job in jobs)
     clashes += [name for (_, _, name), writers in fields.items() if name and writers > 1]
     for name in clashes:
-        findings.errors.append(f"{file}: several jobs write '{name}'. Give each its own.")
+        findings.refuse("same_output", f"{file}: several jobs write '{name}'. Give each its own.")
     findings.stop_on_errors()
     return jobs
 
@@ -132,6 +132,7 @@ def run_all(jobs: list[Settings], executor: Executor | None, workers: int) -> li
                     summaries.append(_saved(job, futures.pop(0)))
                 except InputError as error:
                     summaries.append(JobSummary(name=name, status="refused", error=str(error)))
+                    summaries[-1]["findings"] = as_records(error.problems)
                 except Exception as error:  # one job's fault must not lose the others
                     summaries.append(JobSummary(name=name, status="failed", error=repr(error)))
         finally:
@@ -145,8 +146,8 @@ def _saved(job: Settings, future: "Future[Computed]") -> JobSummary:
     if not isinstance(future.exception(), BrokenExecutor):
         return store(job, future.result())
     summary = store(job, _work(job))
-    summary["warnings"].insert(0, "The executor lost a worker, so this job was computed locally.")
-    return summary
+    lost = Finding("worker_lost", "The executor lost a worker, so this job was computed locally.")
+    return cast(JobSummary, {**summary, **listed([lost, *summary["warnings"]])})
 
 
 def _work(settings: Settings) -> Computed:

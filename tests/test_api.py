@@ -2,12 +2,14 @@
 
 import inspect
 import os
+import pickle
 import subprocess
 import sys
 import typing
 from pathlib import Path
 
 import pytest
+from findings import refusing
 
 import aeq_odpfe
 from aeq_odpfe.settings import keywords
@@ -19,6 +21,8 @@ from aeq_odpfe.summary.keys import Summary
 FUNCTIONS = "estimate", "compare", "forecast", "carry_over", "run_jobs", "solve"
 SCRIPT = """\
 import aeq_odpfe
+import pickle
+from findings import refusing
 assignment = object()
 
 result: aeq_odpfe.Result = aeq_odpfe.estimate(assignment, "counts.csv", max_change=0.1)
@@ -82,3 +86,12 @@ def test_mypy_finds_the_slips_in_a_users_script(tmp_path):
     wrong = {number for number, line in enumerate(SCRIPT.splitlines(), 1) if "# wrong" in line}
     assert flagged == wrong, output
     assert 'did you mean "max_change"?' in output
+
+
+def test_a_refusal_has_its_code_and_rows_in_python_in_json_and_in_another_process(yang):
+    counts = yang.counts.assign(link_id=[1, 99, *range(3, 15)])
+    with refusing("unknown_link") as found:
+        aeq_odpfe.estimate(yang.assignment(), yang.write("counts.csv", counts))
+    copy = pickle.loads(pickle.dumps(found[0]))
+    for problem in found[0], copy, yang.refused(counts=counts)[0]:
+        assert (problem.code, problem.rows, problem) == ("unknown_link", [3], found[0])

@@ -13,6 +13,7 @@ from ..model.traffic import Assigned, Traffic
 from ..observations.assembly import as_observations
 from ..observations.plausibility import implausible_counts, out_of_scale
 from ..support.arrays import Array
+from ..support.errors import Finding
 from .hours import Hours
 
 
@@ -72,7 +73,7 @@ class BeforeAfter:
         )
 
     @cached_property
-    def implausible_counts(self) -> list[str]:
+    def implausible_counts(self) -> list[Finding]:
         return list(implausible_counts(self.inputs.observations, self.before.modelled))
 
     @property

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..model.network import Model
 from ..model.observations import Observations
+from ..support.errors import Finding
 
 
-def periods_without_evidence(model: Model, observations: Observations) -> Iterator[str]:
+def periods_without_evidence(model: Model, observations: Observations) -> Iterator[Finding]:
     """A warning for the periods that nothing sees, and for those that are only seen together."""
     if len(model.periods) < 2:
         return
@@ -18,14 +19,18 @@ def periods_without_evidence(model: Model, observations: Observations) -> Iterat
     for period in np.sort(first):
         alike = names[group == group[period]]
         if not in_period[:, period].any():
-            yield (
+            yield Finding(
+                "period_not_observed",
                 f"No observation is of {' or '.join(alike)}. Those trips have no evidence of their "
                 "own, and follow half of the change that the other periods share. Add counts of "
-                "that time, or keep it as it is with --frozen."
+                "that time, or keep it as it is with --frozen.",
+                ids=alike,
             )
         elif len(alike) > 1:
-            yield (
+            yield Finding(
+                "periods_counted_together",
                 f"The periods {', '.join(alike)} are only counted together, so they have no "
                 "evidence of their own and keep the prior's profile. A few counts by period would "
-                "correct their levels."
+                "correct their levels.",
+                ids=alike,
             )

@@ -11,7 +11,7 @@ from ..inputs.gathering import Inputs
 from ..observations.speeds import Speeds
 from ..project.links import road_names
 from ..support.arrays import Array
-from ..support.errors import first_few
+from ..support.errors import Finding, first_few
 from ..support.runtime import announce
 from .before_after import BeforeAfter
 
@@ -140,7 +140,7 @@ def changes_by_link(arcs: pd.DataFrame, corridors: pd.DataFrame) -> pd.DataFrame
     return links.join(listed).astype({"corridor": "Int64", "gain": float}).reset_index()
 
 
-def impossible_speeds(inputs: Inputs) -> Iterator[str]:
+def impossible_speeds(inputs: Inputs) -> Iterator[Finding]:
     """Only a run that is about the times speaks of them."""
     if not inputs.settings.calibrate_times and inputs.travel_times is None:
         return
@@ -154,7 +154,9 @@ def impossible_speeds(inputs: Inputs) -> Iterator[str]:
         (speed > fastest, f"over {fastest:g}"),
     ):
         if len(links := np.unique(model.network.link_id[is_judged & is_off])):
-            yield (
+            yield Finding(
+                "impossible_speeds",
                 f"The coded speed is {how} km/h on links {first_few(links)}, which can hardly be "
-                "right. Correct their times or lengths, since no calibration makes up for that."
+                "right. Correct their times or lengths, since no calibration makes up for that.",
+                ids=links,
             )

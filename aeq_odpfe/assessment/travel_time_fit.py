@@ -8,7 +8,7 @@ import pandas as pd
 from ..equilibrium.delay_functions import congested_times
 from ..model.geh_and_rmse import percent_rmse
 from ..observations.speeds import Speeds
-from ..support.errors import first_few
+from ..support.errors import Finding, first_few
 from .before_after import BeforeAfter
 from .count_fit import STAGES
 from .criteria import TAG_JOURNEYS, TAG_OF_JOURNEY_TIME
@@ -48,17 +48,20 @@ def travel_time_fit(table: pd.DataFrame) -> Iterator[dict[str, object]]:
         yield fit | {"meets_tag": meets_tag if kind == "journey" else None}
 
 
-def travel_time_warnings(table: pd.DataFrame) -> Iterator[str]:
+def travel_time_warnings(table: pd.DataFrame) -> Iterator[Finding]:
     if table.empty:
         return
     ratio = (table["observed"] / table["before"]).median()
     if not 1 / FAR_OFF < ratio < FAR_OFF:
-        yield (
+        yield Finding(
+            "times_off_scale",
             f"The observed travel times are about {ratio:.2g} times the modelled ones. Are they "
-            "for the same period? A speed is taken to be in km/h, unless its column is speed_mph."
+            "for the same period? A speed is taken to be in km/h, unless its column is speed_mph.",
         )
     if len(too_slow := table[table["free_flow"] > FASTER_THAN_FREE_FLOW * table["observed"]]):
-        yield (
+        yield Finding(
+            "faster_than_free_flow",
             "Traffic was observed far faster than the coded free flow: "
-            f"{first_few(too_slow['site'])}. Correct those links' times, or the observations."
+            f"{first_few(too_slow['site'])}. Correct those links' times, or the observations.",
+            ids=too_slow["site"],
         )

@@ -12,12 +12,12 @@ from ..model.cells import Cells
 from ..model.network import Model, Network, UserClass
 from ..model.observations import Observations
 from ..support.arrays import Array
-from ..support.errors import first_few, plural
+from ..support.errors import Finding, first_few, plural
 
 
 def uncrossed_counts(
     model: Model, cells: Cells, observed: Observations, is_crossed: Array, only_zones: bool = False
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """Warnings. `is_crossed` says by observation whether any cell's path enters it.
 
     `only_zones` is for rough flows, which miss some routes.
@@ -29,17 +29,21 @@ def uncrossed_counts(
     zones = _empty_zones_behind(model, cells, missed)
     if (is_explained := zones.any(axis=1)).any():
         named = model.network.zones[zones.any(axis=0)]
-        yield (
+        yield Finding(
+            "empty_zone",
             f"The prior has no trips from, or none to, {plural('zone', len(named))} "
             f"{first_few(named)}, yet these counts have traffic there: "
             f"{first_few(missed['site'][is_explained])}. Give the prior some trips there, or let "
-            "its empty cells fill with --grow-zeros."
+            "its empty cells fill with --grow-zeros.",
+            ids=named,
         )
     if not (is_explained.all() or only_zones):
-        yield (
+        yield Finding(
+            "uncrossed_counts",
             "No path crosses these counts, so no matrix can fit them: "
             f"{first_few(missed['site'][~is_explained])}. Check the link times and connectors "
-            "there."
+            "there.",
+            ids=missed["site"][~is_explained],
         )
 
 

@@ -2,10 +2,11 @@
 
 import atexit
 import gc
+import json
 import os
 import sys
 
-from ..support.errors import InputError
+from ..support.errors import InputError, verdict_of
 from .commands import EXIT
 from .flags import make_parser
 
@@ -23,6 +24,9 @@ def main(arguments: list[str] | None = None) -> int:
             print(f"Warning: {warning}", file=sys.stderr)
         for problem in error.problems:
             print(f"Error: {problem}", file=sys.stderr)
+        if values.get("json"):
+            verdict = verdict_of(error.problems, error.warnings)
+            print(json.dumps({"status": "refused", **verdict, "reading": []}))
         return EXIT["refused"]
     except BrokenPipeError:  # as with `| head`; the work is done by then
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

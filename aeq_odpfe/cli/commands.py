@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from ..settings.validation import make_settings
 from ..summary.candidates import candidate_lines
 from ..summary.keys import JobSummary
 from ..summary.text import reading_lines, summary_text
-from ..support.errors import Findings, InputError
+from ..support.errors import Findings, InputError, listed, refusal, verdict_of
 from ..support.files import check_target, write_whole
 from ..support.runtime import showing_progress
 
@@ -39,7 +39,7 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
     """show how the inputs are read, and list every problem with them, without estimating"""
     all_jobs = _jobs(config, flags, required=("project", "matrix"))
     if "reading" in flags and len(all_jobs) > 1:
-        raise InputError(f"--reading is for one job, and {config} lists several.")
+        raise refusal("several_jobs", f"--reading is for one job, and {config} lists several.")
     from ..closing_assignment import against_the_prior
     from ..inputs.gathering import inputs_of_job
     from ..observations.account import reading_table
@@ -70,13 +70,13 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
                 f"{len(inputs.cells):,} cells are ready."
             )
         except InputError as error:
-            findings.errors += [prefix + problem for problem in error.problems]
+            findings.errors += [each.reworded(prefix + each) for each in error.problems]
             warnings = error.warnings
-        findings.warnings += [prefix + warning for warning in warnings]
-    if json:
-        print(dumps(asdict(findings) | {"reading": readings}))
+        findings.warnings += [each.reworded(prefix + each) for each in warnings]
     findings.stop_on_errors()
-    if not json:
+    if json:
+        print(dumps(verdict_of([], findings.warnings) | {"reading": readings}))
+    else:
         print("\n".join([*lines, *(f"Warning: {each}" for each in findings.warnings), *verdicts]))
     return 0
 
@@ -87,7 +87,7 @@ def locate(
     """place counts on the network, and write the placing for you to check"""
     job = _one_job(config, flags, required=("project",))
     if len(job.counts) != 1:
-        raise InputError("locate takes one table. Give it with --counts.")
+        raise refusal("one_table_needed", "locate takes one table. Give it with --counts.")
     from ..counts import located
     from ..inputs.gathering import check_output
     from ..project.folder import project_folder
@@ -98,7 +98,7 @@ def locate(
     write_whole({Path(output): table.as_file(Path(output).suffix)})
     totals = table.totals()
     if json:
-        print(dumps({**totals, "output": output, "warnings": table.warnings}))
+        print(dumps({**totals, "output": output, **listed(table.warnings)}))
         return
     for warning in table.warnings:
         print(f"Warning: {warning}")
@@ -173,7 +173,7 @@ def carry_over(project: str, scenario: str | None = None, json: bool = False, **
 
     totals, warnings = save_carried(project_folder(project, scenario), **flags)
     if json:
-        print(dumps({"name": flags["name"], **totals, "warnings": warnings}))
+        print(dumps({"name": flags["name"], **totals, **listed(warnings)}))
         return
     for warning in warnings:
         print(f"Warning: {warning}")
@@ -284,7 +284,9 @@ def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) 
 def _one_job(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> Settings:
     all_jobs = _jobs(config, flags, required)
     if len(all_jobs) > 1:
-        raise InputError(f"{config} lists several jobs. Run them with: aeq-odpfe batch {config}")
+        raise refusal(
+            "several_jobs", f"{config} lists several jobs. Run them with: aeq-odpfe batch {config}"
+        )
     return all_jobs[0]
 
 
@@ -294,10 +296,12 @@ def _dask_client(address: str) -> Any:
 
         return Client(address, timeout=10)
     except ImportError:
-        raise InputError("--dask needs Dask. Install it with: pip install distributed") from None
+        raise refusal(
+            "no_dask", "--dask needs Dask. Install it with: pip install distributed"
+        ) from None
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check the address."
+        raise refusal(
+            "no_scheduler", f"No Dask scheduler answers at {address} ({error}). Check the address."
         ) from None
 
 

@@ -13,7 +13,7 @@ from ..project.folder import is_project
 from ..project.register import register_hook
 from ..project.versions import installed_engine
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..support.files import explaining
 
 SCRIPT = "update.py"
@@ -34,7 +34,9 @@ def build_example(folder: Path) -> Path:
         other_files = {file.name for file in folder.glob("[!._]*")} - set(FILES)
         other_files -= {file.name for file in folder.glob("update_*.py")}
         if folder.is_file() or other_files:
-            raise InputError(f"{folder} is in use. Name a new or empty folder for the example.")
+            raise refusal(
+                "folder_in_use", f"{folder} is in use. Name a new or empty folder for the example."
+            )
         _build(folder)
     return folder / "odpfe.yml"
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from ..counts.columns import COLUMNS
 from ..settings.options import OF_COMPARE, OPTIONS, table
 from ..settings.parsers import Parser, flag
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..support.files import check_target, write_whole
 from ..tables.values import header_key
 
@@ -31,7 +31,7 @@ hasProcessingProvider=yes
 
 def write_plugin(file: Path, overwrite: bool) -> None:
     if file.suffix.lower() != ".zip":
-        raise InputError(f"The name of {file} must end in .zip.")
+        raise refusal("wrong_suffix", f"The name of {file} must end in .zip.")
     check_target(file, overwrite)
     options = {
         option.name: {

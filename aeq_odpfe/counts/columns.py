@@ -11,7 +11,7 @@ from ..model.network import AB, BA, BOTH
 from ..project.folder import read_table
 from ..project.links import read_link_field
 from ..settings.options import Settings
-from ..support.errors import Findings, InputError, did_you_mean
+from ..support.errors import Findings, did_you_mean, refusal
 from ..tables.filters import with_own_rows
 from ..tables.formats import read_file
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, from_frame
@@ -106,13 +106,15 @@ def open_sheet(
     known = {*known_columns(settings), *OF_TRAVEL_TIMES, *OF_PLATES}
     for ours in renamed:
         if ours not in [*known, "trips"] and not ours.startswith("count:"):
-            raise InputError(
-                f"--columns: we have no column '{ours}'. {did_you_mean(ours, COLUMNS)}"
+            raise refusal(
+                "unknown_column",
+                f"--columns: we have no column '{ours}'. {did_you_mean(ours, COLUMNS)}",
             )
     for ours in {key.split(":")[0] for key in settings.values or {}} - set(known):
-        raise InputError(
+        raise refusal(
+            "unknown_column",
             f"--values takes our name of a column, and we have none called '{ours}'. "
-            f"{did_you_mean(ours, COLUMNS)} --columns maps your names to ours."
+            f"{did_you_mean(ours, COLUMNS)} --columns maps your names to ours.",
         )
     if isinstance(source, pd.DataFrame):
         return from_frame("the data frame", source)
@@ -150,7 +152,9 @@ def as_given(sheet: Sheet, name: str) -> str:
 
 def _from_project(source: str, folder: Path | None) -> pd.DataFrame:
     if folder is None:
-        raise InputError(f"Reading {source} needs a project. Use TrafficAssignment(project).")
+        raise refusal(
+            "project_needed", f"Reading {source} needs a project. Use TrafficAssignment(project)."
+        )
     kind, name = source.split(":", 1)
     return read_table(folder, name) if kind == "project" else _link_fields(folder, name)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import InputError, refusal
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, LON_LAT, are_degrees
 from ..tables.table import Table
 
@@ -48,6 +48,7 @@ def lon_lat_of(table: Table, settings: Settings, among: Array, is_needed: bool) 
     for row in np.flatnonzero(is_given & ~is_on_earth).tolist():
         table.error(
             row,
+            "not_on_earth",
             "the coordinates give no longitude and latitude. Check that they are not swapped. "
             "For projected ones, name their system with --crs.",
         )
@@ -65,9 +66,10 @@ def _system_of(
     if given and (system is None or (system.is_geographic and not could_be_degrees)):
         return given
     if implied is None or system is None:
-        raise InputError(
+        raise refusal(
+            "crs_needed",
             f"{table.name} does not say what system its coordinates are in. Give it with "
-            f"--crs, as EPSG:27700, or as {LON_LAT} for longitude and latitude."
+            f"--crs, as EPSG:27700, or as {LON_LAT} for longitude and latitude.",
         )
     if not given or (wanted := _transformer(given).source_crs).equals(
         system, ignore_axis_order=True
@@ -75,10 +77,11 @@ def _system_of(
         return implied
     if wanted.is_geographic and not is_stated:
         return given
-    table.findings.warnings.append(
+    table.findings.warn(
+        "crs_overruled",
         f"{table.name} is read as {system.name.split(' (with')[0]}, which "
         f"{'it states' if is_stated else 'its longitudes and latitudes suggest'}, and not as --crs "
-        f"{given[:40]}. If that is wrong, give its coordinates as the columns x and y."
+        f"{given[:40]}. If that is wrong, give its coordinates as the columns x and y.",
     )
     return implied
 
@@ -97,6 +100,7 @@ def _transformer(crs: str) -> Any:
     try:
         return Transformer.from_crs(crs, LON_LAT, always_xy=True)
     except ProjError:
-        raise InputError(
-            f"The coordinate system '{crs[:60]}' is unknown. Name it with --crs, as EPSG:27700."
+        raise refusal(
+            "unknown_crs",
+            f"The coordinate system '{crs[:60]}' is unknown. Name it with --crs, as EPSG:27700.",
         ) from None

@@ -12,7 +12,7 @@ from ..locating.compass import (
 )
 from ..model.network import AB, BA, BOTH
 from ..support.arrays import Array
-from ..support.errors import InputError, first_few
+from ..support.errors import first_few, refusal
 from ..tables.table import Table
 from ..tables.values import as_word, header_key, with_plain_signs
 
@@ -72,8 +72,8 @@ def _ask_about_pairs(table: Table, column: str) -> None:
         f"--values {as_totals}."
     )
     if has_both_orders:
-        raise InputError(question)
-    table.findings.warnings.append(f"{question} Until then it is taken as both ways.")
+        raise refusal("heading_pairs", question)
+    table.findings.warn("heading_pairs", f"{question} Until then it is taken as both ways.")
 
 
 def refuse_codes(table: Table, rows: list[int]) -> None:
@@ -84,9 +84,10 @@ def refuse_codes(table: Table, rows: list[int]) -> None:
     is_used = any(words[row] in numbers for row in rows)
     if is_used and are_small and any(map(int, numbers)):
         example = ",".join(f"heading:{code}=..." for code in numbers[:2])
-        raise InputError(
+        raise refusal(
+            "heading_codes",
             f"{table.name}: the headings {first_few(numbers)} look like codes, and as degrees they "
-            f"would all be north. Say what each means with --values {example}, as N, NE or both."
+            f"would all be north. Say what each means with --values {example}, as N, NE or both.",
         )
 
 
@@ -107,6 +108,7 @@ def join_heading_and_turn(table: Table) -> None:
         if not is_heading and not key.endswith(("b", "bound")):
             table.error(
                 row,
+                "unclear_approach",
                 f"the approach '{heading}' may be the side that traffic comes from, or the way "
                 f"that it goes. Say which, as with --values heading:{heading}=SB.",
             )

@@ -102,6 +102,7 @@ def warn_of_several_days(table: Table, site: Array, intervals: Intervals) -> Non
     for row in _first_of_each(site, days.to_numpy() > 1):
         table.warn(
             row,
+            "several_days",
             f"this site's sum runs over {days[row]} days. For the mean of the days' sums give "
             "--repeats daily-mean, or choose one day with --where.",
         )
@@ -124,6 +125,7 @@ def warn_of_repeated_times(
     for row in _first_of_each(site, is_repeated):
         table.warn(
             row,
+            "repeated_time",
             "this row's time comes twice or more at its site, and all are added up. If the data "
             "were exported twice, remove the copies.",
         )
@@ -142,6 +144,7 @@ def warn_of_gaps(table: Table, site: Array, intervals: Intervals, is_asked: bool
     for row in _first_of_each(site, is_gap.to_numpy()[interval]):
         table.warn(
             row,
+            "counter_down",
             "this count is zero between busy intervals, as if the counter was down, so its sum is "
             'too low. To skip the sums that have a zero in them, give --values "count:0=".',
         )

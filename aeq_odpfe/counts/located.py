@@ -19,7 +19,7 @@ from ..project.folder import require_modes
 from ..project.links import read_roads
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError
+from ..support.errors import Finding, Findings, refusal
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import Table
 from ..tables.values import as_number, header_key, tidied
@@ -41,7 +41,7 @@ class Located:
     added: pd.DataFrame
     lon_lat: Array  # of each site, or else of its link
     decimal: str
-    warnings: list[str]
+    warnings: list[Finding]
 
     def totals(self) -> dict[str, int]:
         status = self.added["status"]
@@ -79,7 +79,10 @@ def locate(source: Any, folder: Path, settings: Settings) -> Located:
         added = _added_columns(roads, _with_named_links(table, roads, placings))
     findings.stop_on_errors()
     if not len(table):
-        raise InputError(f"{table.name} holds no counts. At least one row with a value is needed.")
+        raise refusal(
+            "no_observations",
+            f"{table.name} holds no counts. At least one row with a value is needed.",
+        )
 
     kept = _one_row_a_direction(counts)
     given = _given_columns(counts, lon_lat)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..matrices.square_table import TRANSPOSED, has_figures
 from ..settings.options import Settings
-from ..support.errors import Findings, InputError
+from ..support.errors import Findings, refusal
 from ..tables.sheet import Column, Row, Sheet
 from ..tables.stray_rows import TOTAL
 from ..tables.table import Table, places_of
@@ -46,9 +46,10 @@ def pairs_sheet(
         sheet = replace(sheet, rows=[first, *sheet.rows], has_header=False, header_row=None)
     is_bare = not sheet.has_header and bool(_label(sheet.rows[0].cell(0)))  # a corner may be blank
     if is_bare and len(sheet.header) == len(header):
-        findings.warnings.append(
+        findings.warn(
+            "no_header",
             f"{sheet.name} has no header, so its columns are taken for from, to and count. If they "
-            "are not, add a header."
+            "are not, add a header.",
         )
         return replace(sheet, header=header)
     square = open_sheet(
@@ -112,9 +113,11 @@ def _cells(square: Sheet, rows: list[Row], labels: set[str]) -> list[Row]:
         if is_total(row.cell(0)):
             continue
         if square.is_text and len(row.cells) <= places[-1]:
-            raise InputError(
+            raise refusal(
+                "row_cut_short",
                 f"{square.name}, row {row.number}: it ends before the last column, as if it was "
-                "cut short. Give it a value or a blank for each."
+                "cut short. Give it a value or a blank for each.",
+                rows=[row.number],
             )
         _check_totals(square, row, places, totals)
         for place in places:
@@ -132,9 +135,11 @@ def _check_totals(square: Sheet, row: Row, places: list[int], totals: list[int])
     slack = 0.01 * shown + len(values)
     for total in (as_number(tidied(row.cell(place)), POINT) for place in totals):
         if total is not None and None not in values and abs(total - shown) > slack:
-            raise InputError(
+            raise refusal(
+                "wrong_total",
                 f"{square.name}, row {row.number}: its total is {total:,g}, but its values add up "
-                f"to {shown:,g}. Check that no column is missing."
+                f"to {shown:,g}. Check that no column is missing.",
+                rows=[row.number],
             )
 
 

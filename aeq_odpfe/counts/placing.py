@@ -12,7 +12,7 @@ from ..locating.sites import PLACED, UNPLACED, UNSURE, Placing, Site
 from ..model.network import AB, BA, Model
 from ..project.links import read_link_field, read_roads
 from ..settings.options import Settings
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..tables.table import Table, offer_of_values
 from .coordinates import has_coordinates, lon_lat_of
 from .directions import UNSTATED, directions_of, refuse_codes
@@ -20,7 +20,9 @@ from .directions import UNSTATED, directions_of, refuse_codes
 
 def road_map_of(model: Model) -> RoadMap:
     if model.source.folder is None:
-        raise InputError("Placing counts needs a project. Use TrafficAssignment(project).")
+        raise refusal(
+            "project_needed", "Placing counts needs a project. Use TrafficAssignment(project)."
+        )
     links = read_roads(model.source.folder)
     open_links = model.network.link_id[model.is_open.any(axis=0)]
     return RoadMap(links[links["link_id"].isin(open_links)])
@@ -59,6 +61,7 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
         if heading is None:
             table.error(
                 row,
+                "unknown_value",
                 f"heading '{word[:40]}' is unknown. Write N, NB or degrees, leave it blank for "
                 f"both ways, or {offer_of_values('heading', word)}.",
             )
@@ -69,6 +72,7 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
             if can_be_placed(table, settings):
                 table.error(
                     row,
+                    "direction_without_link",
                     "AB and BA mean nothing without a link_id. Give a heading such "
                     f"as NB, or {offer_of_values('direction', given[row])}.",
                 )
@@ -141,11 +145,16 @@ def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bo
             elif counts[row] == 0:  # for a direction that the link does not have
                 placeholders.append(row)
             else:
-                table.error(row, f"{placing.reason}. Check the id, or give AB or BA.")
+                table.error(
+                    row,
+                    "heading_against_link",
+                    f"{placing.reason}. Check the id, or give AB or BA.",
+                )
     if all(placing and placing.status == UNPLACED for placing in placings):
-        raise InputError(
+        raise refusal(
+            "none_placed",
             f"No count of {table.name} could be placed: for the first, {doubts[0]}. Check --crs, "
-            "--station-field and --search-radius, and that lon and lat are not swapped."
+            "--station-field and --search-radius, and that lon and lat are not swapped.",
         )
     _report(table, doubts, may_leave_out)
     unplaced = [number for row in doubts for number in table.source_rows(row)]
@@ -169,11 +178,15 @@ def _check_opposites(table: Table, roads: RoadMap) -> None:
             first, second = roads.overall_bearing(links) + 180 * (roads.direction[links] < 0)
             if directions[row] in (AB, BA):
                 table.error(
-                    row, "opposite_link_id needs direction 0, for both ways. Else clear it."
+                    row,
+                    "wrong_opposite",
+                    "opposite_link_id needs direction 0, for both ways. Else clear it.",
                 )
             elif roads.direction[links].all() and angle_between(first, second) < 90:
                 table.error(
-                    row, "opposite_link_id runs the same way as link_id. Correct or clear it."
+                    row,
+                    "wrong_opposite",
+                    "opposite_link_id runs the same way as link_id. Correct or clear it.",
                 )
 
 
@@ -196,10 +209,14 @@ def _report(table: Table, doubts: dict[int, str], is_allowed: bool) -> None:
             f"row {table.row_numbers[row]}, as {why}" for row, why in doubts.items()
         )
         examples = "; ".join(list(listed)[:3]) + ("; and others" if len(listed) > 3 else "")
-        table.findings.warnings.append(
+        table.findings.warn(
+            "not_placed",
             f"{table.name}: {len(doubts):,} of {len(table):,} counts are unsure or unplaced, and "
-            f"are left out: {examples}. {remedy}"
+            f"are left out: {examples}. {remedy}",
+            rows=table.row_numbers[list(doubts)],
         )
     else:
         for row, reason in doubts.items():
-            table.error(row, f"a total needs all its links, but {reason}. {remedy}")
+            table.error(
+                row, "total_not_placed", f"a total needs all its links, but {reason}. {remedy}"
+            )

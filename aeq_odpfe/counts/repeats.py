@@ -9,7 +9,7 @@ import pandas as pd
 from ..locating.compass import HEADINGS, MOVEMENTS
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import YES_NO, Table
 from ..tables.values import as_number, as_word, header_key, with_plain_signs
@@ -48,7 +48,8 @@ def merge_repeats(table: Table, settings: Settings) -> None:
     site, intervals, others = _sites_and_times(table, settings)
     if (is_total := subtotals(table, site, intervals, others)).any():
         table.skip(
-            dict.fromkeys(np.flatnonzero(is_total).tolist(), "this row is a total of others")
+            "stray_row",
+            dict.fromkeys(np.flatnonzero(is_total).tolist(), "this row is a total of others"),
         )
         site, intervals, others = _sites_and_times(table, settings)
     if settings.repeats != "mean":
@@ -79,20 +80,22 @@ def _sum_by_site(table: Table, site: Array) -> None:
     for row in np.flatnonzero((rows != usual) & ~is_blank).tolist():
         table.warn(
             row,
+            "uneven_sum",
             f"this site sums {rows[row]} rows, where most sum {usual}. If the rows are "
             "intervals, check that none is missing or there twice.",
         )
     for row in np.flatnonzero(is_blank).tolist():
-        table.warn(row, "a count of this site is blank, so its sum is skipped.")
+        table.warn(row, "blank_in_sum", "a count of this site is blank, so its sum is skipped.")
     table.drop(np.flatnonzero(is_blank).tolist(), "a count of its site is blank")
 
 
 def _sum_by_day(table: Table, site: Array, intervals: Intervals) -> None:
     """Without the days that lack some of their site's usual rows."""
     if intervals.day is None:
-        raise InputError(
+        raise refusal(
+            "dates_needed",
             f"--repeats daily-mean needs a column of dates, and {table.name} has none that we "
-            "know. Call it date, or give --repeats sum with a --count-factor of 1 / the days."
+            "know. Call it date, or give --repeats sum with a --count-factor of 1 / the days.",
         )
     day = groups_of(site, intervals.day)
     site = site[np.unique(day, return_index=True)[1]]
@@ -100,7 +103,7 @@ def _sum_by_day(table: Table, site: Array, intervals: Intervals) -> None:
     usual = pd.Series(rows).groupby(site).transform(lambda of_site: of_site.mode().max())
     is_short = (rows < usual.to_numpy()) | table.is_blank("count")
     reason = "this day lacks some of its site's counts"
-    table.skip(dict.fromkeys(np.flatnonzero(is_short).tolist(), reason))
+    table.skip("short_day", dict.fromkeys(np.flatnonzero(is_short).tolist(), reason))
 
 
 def _merge(table: Table, group: Array, how: str) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..support.errors import Finding, Findings, did_you_mean, first_few, refusal
 from ..tables.filters import conditions_by_place, rows_where
 from ..tables.layers import GEOMETRY_X, with_places_from_text
 from ..tables.sheet import Column, Sheet
@@ -45,21 +45,33 @@ class Unfolded:
     all_rows: Array  # the numbers of those below the header, before any were filtered
 
 
-def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[str]:
+def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[Finding]:
     """A message for each column that --columns or --where names, and no table has."""
     names = first_few(each.table.name for each in tables)
     renamed = IN_OTHER_TABLES.union(*(each.table.renamed for each in tables))
     for ours, theirs in sorted((settings.columns or {}).items()):
         if tables and ours not in renamed:
-            yield f"--columns: no column '{theirs}' is in {names}. {_remedy(theirs, tables)}"
+            yield Finding(
+                "unknown_column",
+                f"--columns: no column '{theirs}' is in {names}. {_remedy(theirs, tables)}",
+                ids=[theirs],
+            )
     is_there = IN_OTHER_TABLES.union(*(each.table.columns for each in tables))
     is_there |= {"heading"} if "movement" in is_there else set()  # that of an approach
     for ours in sorted({key.split(":")[0] for key in settings.values or {}} - is_there):
         if tables:
-            yield f"--values: {names} has no column for '{ours}'. Name yours with --columns."
+            yield Finding(
+                "unknown_column",
+                f"--values: {names} has no column for '{ours}'. Name yours with --columns.",
+                ids=[ours],
+            )
     for name in dict.fromkeys(condition.split("=")[0] for condition in settings.where):
         if tables and not any(name in each.filtered_by for each in tables):
-            yield f"--where: no column '{name}' is in {names}. {_remedy(name, tables)}"
+            yield Finding(
+                "unknown_column",
+                f"--where: no column '{name}' is in {names}. {_remedy(name, tables)}",
+                ids=[name],
+            )
 
 
 def _remedy(expression: str, tables: list[Unfolded]) -> str:
@@ -107,7 +119,9 @@ def unfolded(
             table.fill(column.target, _sum_of(table, column))
             table.notes[f"{column.target} from"] = [_name_of(table, column)] * len(table)
     if counts and "count" in used and not any(column.option == "count" for column in counts):
-        raise InputError("--columns gives both count and count:LABEL. Leave one of them out.")
+        raise refusal(
+            "clashing_options", "--columns gives both count and count:LABEL. Leave one of them out."
+        )
     column_of_row = _unfold(table, counts, settings) if counts else np.zeros(len(table), int)
     _say_what_was_added(table, counts, settings)
     findings.warnings += ignored_columns(table, filtered_by, settings)
@@ -166,7 +180,9 @@ def _sum_of(table: Table, column: ValueColumn) -> Array:
     is_blank = np.array([table.is_blank(name) for name in names])
     for name, blanks in zip(names, is_blank, strict=True):
         for row in np.flatnonzero(blanks & ~is_blank.all(axis=0)).tolist():
-            table.warn(row, f"{name} is blank, so the sum is not known and is skipped.")
+            table.warn(
+                row, "blank_in_sum", f"{name} is blank, so the sum is not known and is skipped."
+            )
     return np.sum([table.numbers(name) for name in names], axis=0)
 
 
@@ -174,9 +190,10 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
     """Give each value a row of its own. Returns the index of each new row's column."""
     values = np.column_stack([_sum_of(table, column) for column in columns])
     if "std" in table and len(columns) > 1:
-        raise InputError(
+        raise refusal(
+            "one_std_for_several",
             f"{table.name} has one std for several columns of counts. Remove it, and give "
-            "--count-error; or give each count a row."
+            "--count-error; or give each count a row.",
         )
     is_located = was_located(table.sheet)  # then `direction` has the last word
     if not is_located:
@@ -187,7 +204,7 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
     is_counted = np.array([np.bincount(site, ~np.isnan(column))[site] > 0 for column in values.T]).T
     for row in np.flatnonzero(~is_counted.any(axis=1)).tolist():
         if not table.is_faulty(row):
-            table.warn(row, "the count is blank, so the row is skipped.")
+            table.warn(row, "blank_value", "the count is blank, so the row is skipped.")
 
     rows, column_of_row = np.nonzero(is_counted)
     table.take(rows)
@@ -224,7 +241,11 @@ def _clear_placeholders(table: Table, columns: list[ValueColumn], values: Array)
         is_against = of_link * int(column.states.get("direction", 0)) == -1
         for row in np.flatnonzero(is_against & (values[:, number] > 0)).tolist():
             name = table.header[column.parts[0]]
-            table.error(row, f"{name} has a count, but the direction is the other. Correct one.")
+            table.error(
+                row,
+                "against_one_way",
+                f"{name} has a count, but the direction is the other. Correct one.",
+            )
         values[is_against, number] = np.nan
 
 
@@ -232,13 +253,14 @@ def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Sett
     named = (settings.columns or {}).get("count", "")
     read = [_name_of(table, column) for column in columns]
     if len(read) > 1 and header_key(named) in map(header_key, read):
-        table.findings.warnings.append(
+        table.findings.warn(
+            "partners_read",
             f"{table.name}: '{named}' is named for one direction, so {first_few(read)} are each "
-            f"read as their own. For one alone, give it a label, as count:AB=am_ab."
+            f"read as their own. For one alone, give it a label, as count:AB=am_ab.",
         )
 
 
-def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> Iterator[str]:
+def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> Iterator[Finding]:
     """A warning for each that we do not read, though it plainly says which rows are meant."""
     in_use = set(map(header_key, [*filtered_by, *(settings.columns or {}).values()]))
     for place in table.unread:
@@ -250,17 +272,20 @@ def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> 
         meanings = {word: YES_NO.get(word.casefold()) for word in words}
         if key in SWITCHES and 1 - SWITCHES[key] in meanings.values():
             wanted = [word for word in words if meanings[word] == SWITCHES[key]]
-            yield (
+            yield Finding(
+                "switch_column",
                 f"{table.name}: the column '{name}' switches some rows off, but all rows are "
-                f"used. Give --where {name}={wanted[0] if wanted else int(SWITCHES[key])}."
+                f"used. Give --where {name}={wanted[0] if wanted else int(SWITCHES[key])}.",
             )
         elif key in PERIODS and len(words) > 1 and settings.repeats != "sum":
-            yield (
+            yield Finding(
+                "several_periods",
                 f"{table.name}: the column '{name}' holds {first_few(words, 5)}, but all rows are "
-                f"taken for the matrix's period. Choose with --where {name}={words[0]}."
+                f"taken for the matrix's period. Choose with --where {name}={words[0]}.",
             )
         elif OTHER_BOUNDS.fullmatch(key) and 1 in meanings.values():
-            yield (
+            yield Finding(
+                "bound_not_read",
                 f"{table.name}: the column '{name}' is not read. If it goes with your counts, "
-                f"give --columns upper_bound_flag={name}."
+                f"give --columns upper_bound_flag={name}.",
             )

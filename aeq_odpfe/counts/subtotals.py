@@ -41,6 +41,7 @@ def subtotals(
                 kept = np.setdiff1d(label[site == site[rows[0]]], label[rows])
                 table.warn(
                     rows[0],
+                    "likely_total",
                     "this row equals the sum of others of its site, and is merged with them. If it "
                     f'is their total, give --where "{table.header[place]}='
                     f'{",".join(words[number] for number in kept)}".',

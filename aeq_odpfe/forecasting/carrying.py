@@ -19,7 +19,7 @@ from ..settings.forecast_options import WAYS
 from ..settings.options import Settings
 from ..settings.parsers import name_in_period, names, number
 from ..support.arrays import Array
-from ..support.errors import InputError, first_few, plural
+from ..support.errors import Finding, InputError, first_few, plural, refusal
 from ..support.runtime import running
 from .formulas import USUAL_CAP, carried
 from .growth import Carried, Totals, against_pivoting, totals_of
@@ -36,7 +36,7 @@ def save_carried(
     periods: str | Sequence[str] | None = None,
     overwrite: bool = False,
     lookup: str | None = None,
-) -> tuple[Totals, list[str]]:
+) -> tuple[Totals, list[Finding]]:
     """The arguments are those of `aeq_odpfe.carry_over`. Also returns warnings."""
     cap = checked_cap(by, cap)
     folder = project_folder(project)
@@ -66,8 +66,12 @@ def save_carried(
     warnings = list(against_pivoting(parts, cap)) if by == "ratio" else []
     if new_zones := totals["new_zones"]:
         warnings.append(
-            f"The base year has no trips in {plural('zone', len(new_zones))} "
-            f"{first_few(new_zones)}, so the forecast's trips there pass unchanged."
+            Finding(
+                "new_zones",
+                f"The base year has no trips in {plural('zone', len(new_zones))} "
+                f"{first_few(new_zones)}, so the forecast's trips there pass unchanged.",
+                ids=new_zones,
+            )
         )
     bundle = Bundle(
         matrices=matrices,
@@ -82,13 +86,15 @@ def save_carried(
 
 def checked_cap(by: str, cap: float | str | None) -> float:
     if by not in WAYS:
-        raise InputError(f"--by must be ratio, difference or pivot, not {by!r}.")
+        raise refusal("bad_value", f"--by must be ratio, difference or pivot, not {by!r}.")
     if cap is not None and by != "pivot":
-        raise InputError("--cap belongs to --by pivot. Give that too, or leave it out.")
+        raise refusal(
+            "clashing_options", "--cap belongs to --by pivot. Give that too, or leave it out."
+        )
     try:
         return float(number(1)(USUAL_CAP if cap is None else cap))
     except ValueError as error:
-        raise InputError(f"--cap {error}, not {cap!r}.") from None
+        raise refusal("bad_value", f"--cap {error}, not {cap!r}.") from None
 
 
 def _settings_of(folder: Path, adjusted: str, periods: str | Sequence[str] | None) -> Settings:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..assessment.matrix_change import largest_movers
 from ..support.arrays import Array
+from ..support.errors import Finding
 from .formulas import carried
 
 MOST_CELLS = 5
@@ -105,7 +106,7 @@ def _new_zones(parts: list[Carried]) -> list[int]:
     return sorted(later - earlier)
 
 
-def against_pivoting(parts: list[Carried], cap: float) -> Iterator[str]:
+def against_pivoting(parts: list[Carried], cap: float) -> Iterator[Finding]:
     """A warning, if these were carried by ratio and that gives much else than pivoting."""
     in_all = 0.0
     worst = []
@@ -123,9 +124,10 @@ def against_pivoting(parts: list[Carried], cap: float) -> Iterator[str]:
     total = sum(part.forecast.sum() for part in parts)
     in_a_cell, example = max(worst)
     if in_all > MUCH_IN_ALL * total or in_a_cell > MUCH_IN_A_CELL:
-        yield (
+        yield Finding(
+            "ratio_differs",
             f"Some cells grow more than {cap:g} times, and the ratio passes the base year's factor "
-            f"on to all of that. Pivoting would differ by {in_all:,.0f} trips. {example}"
+            f"on to all of that. Pivoting would differ by {in_all:,.0f} trips. {example}",
         )
 
 

@@ -14,7 +14,7 @@ from ..settings.forecast_options import ForecastSettings
 from ..settings.parsers import name_in_period
 from ..settings.sources import filtered
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, first_few, plural
+from ..support.errors import Finding, Findings, first_few, plural, refusal
 from .carrying import checked_cap
 from .formulas import carried
 from .growth import Carried
@@ -26,7 +26,7 @@ class LaterMatrix:
     parts: list[Carried]  # by class
     to_save: dict[str, SavedMatrix]  # by suffix
     files: list[Path]
-    warnings: list[str]
+    warnings: list[Finding]
 
     def on_zones(self, zones: Array) -> list[Array]:
         return [on_other_zones(part.new.clip(0), part.zones, zones) for part in self.parts]
@@ -64,7 +64,10 @@ def later_matrix(
         for users, adjusted in zip(model.classes[classes], saved.adjusted[classes], strict=True):
             core = _core_of(users, future, is_of_one_class)
             if core in new_cores:
-                raise InputError(f"Matrix '{future.name}' needs a core '{users.core}' of its own.")
+                raise refusal(
+                    "unknown_core",
+                    f"Matrix '{future.name}' needs a core '{users.core}' of its own.",
+                )
             what = f"'{future.name}'"
             forecast = as_demand(future.on_zones(core, zones), zones, what, nan_as_zero=None)
             _require_zones(future.name, users.prior + adjusted, model.network.zones, zones)
@@ -78,7 +81,9 @@ def later_matrix(
         to_save[period and f"_{period}"] = SavedMatrix(new_cores, future.order)
         files += [future.file] if future.file else []
     if not any(part.forecast.sum() > part.forecast.trace() for part in parts):
-        raise InputError(f"Matrix '{asked.forecast}' has no trips between zones. Check its cores.")
+        raise refusal(
+            "no_trips", f"Matrix '{asked.forecast}' has no trips between zones. Check its cores."
+        )
     return LaterMatrix(parts=parts, to_save=to_save, files=files, warnings=of_reading.warnings)
 
 
@@ -95,9 +100,10 @@ def _found(saved: SavedEstimate, name: str, period: str, folders: list[Path]) ->
             continue
         first, *others = files.values()
         if not all(filecmp.cmp(first, other, shallow=False) for other in others):
-            raise InputError(
+            raise refusal(
+                "ambiguous_matrix",
                 f"'{each}' is both {first} and {others[0]}, and they differ. Give --forecast the "
-                "file that you mean."
+                "file that you mean.",
             )
         return next(iter(files)), each
     return folders[0], names[0]
@@ -110,16 +116,19 @@ def _core_of(users: UserClass, future: Matrix, is_of_one_class: bool) -> str:
     for core in users.core, users.name:
         if core in future.cores:
             return core
-    raise InputError(
+    raise refusal(
+        "unknown_core",
         f"Matrix '{future.name}' has no core '{users.core}'. It needs one for each of the "
-        f"estimate's, and has: {first_few(future.cores)}."
+        f"estimate's, and has: {first_few(future.cores)}.",
     )
 
 
 def _require_zones(name: str, trips: Array, zones: Array, later_zones: Array) -> None:
     lost = np.setdiff1d(zones[trips.any(axis=0) | trips.any(axis=1)], later_zones)
     if len(lost):
-        raise InputError(
+        raise refusal(
+            "zones_differ",
             f"Matrix '{name}' lacks the base year's {plural('zone', len(lost))} {first_few(lost)}. "
-            "Number the zones alike in both years, and leave a zone that is gone empty."
+            "Number the zones alike in both years, and leave a zone that is gone empty.",
+            ids=lost,
         )

@@ -17,6 +17,7 @@ from ..results.workbook import with_whole_assignment, workbook_of
 from ..settings.definition import as_values
 from ..settings.forecast_options import ForecastSettings
 from ..summary.headline import for_json
+from ..support.errors import Finding, listed
 from ..support.files import check_target, write_whole
 from ..support.runtime import current
 from .changes import changes_of
@@ -79,7 +80,7 @@ class Forecast(Outlook):
         today: Today,
         now: Volumes,
         later: dict[str, Volumes],
-        warnings: list[str],
+        warnings: list[Finding],
     ) -> None:
         """`later` has the later year under a blank name, and then the schemes."""
         super().__init__(later[""], saved, today, matrix)
@@ -87,7 +88,7 @@ class Forecast(Outlook):
         self.schemes: dict[str, Outlook] = {
             name: Outlook(own, saved, today, matrix) for name, own in later.items() if name
         }
-        self.warnings: list[str] = warnings
+        self.warnings: list[Finding] = warnings
         if asked.by == "ratio":
             self.warnings += against_pivoting(matrix.parts, USUAL_CAP)
         self.summary: dict[str, Any] = for_json(
@@ -101,7 +102,7 @@ class Forecast(Outlook):
                 "today": totals_of_traffic(now),
                 "later": _summary_of(self),
                 "schemes": {name: _summary_of(scheme) for name, scheme in self.schemes.items()},
-                "warnings": self.warnings,
+                **listed(self.warnings),
                 "seconds": {name: round(spent, 4) for name, spent in current().seconds.items()},
             }
         )

@@ -24,7 +24,7 @@ from ..settings.forecast_options import ForecastSettings
 from ..settings.options import JOB, MODEL, OPTIONS, OUTPUT, Settings
 from ..settings.parsers import node_ids
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, plural
+from ..support.errors import Finding, Findings, InputError, plural, refusal
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
 SET_ASIDE = "gamma max_change target_rmse costs tolerance max_paths solver "
@@ -52,10 +52,12 @@ class SavedEstimate:
         model = read_project(folder, settings, findings)
         findings.stop_on_errors()
         if parts := changed_parts(record, model):
-            raise InputError(
+            raise refusal(
+                "model_changed",
                 f"The {' and '.join(parts)} of '{name}' are not those that the project gives now, "
                 "so its counts do not belong to this model. Estimate again, or undo the change. "
-                "Build later networks and schemes in scenarios of their own."
+                "Build later networks and schemes in scenarios of their own.",
+                ids=parts,
             )
         as_saved = replace(settings, lookup=None)
         periods = ["", *(period.name for period in model.periods)]
@@ -85,13 +87,14 @@ class SavedEstimate:
         own = [file for name, file in matrix_files(self.folder).items() if name in names]
         return [*self.model.source.files, *own]
 
-    def unused_counts(self) -> Iterator[str]:
+    def unused_counts(self) -> Iterator[Finding]:
         """A warning, since the tables show those counts beside volumes that never saw them."""
         if held := int(read_table(self.folder, f"{self.name}_counts")["held_out"].sum()):
-            yield (
+            yield Finding(
+                "counts_held_out",
                 f"'{self.name}' held out {held:,} {plural('count', held)}, which today's volumes "
                 "therefore do not follow. Once it has passed that test, estimate again with "
-                "--hold-out none, and forecast from that."
+                "--hold-out none, and forecast from that.",
             )
 
     def inputs(self) -> Inputs:
@@ -105,9 +108,10 @@ class SavedEstimate:
         fitted = stored[stored["held_out"] == 0]
         counts = fitted[fitted["link_id"].notna() & (fitted["kind"] == "link")]
         if counts.empty:
-            raise InputError(
+            raise refusal(
+                "observations_lost",
                 f"The observations of '{self.name}' are not in their files any more, and it has no "
-                "link counts to go by. Estimate again, with the observations in files."
+                "link counts to go by. Estimate again, with the observations in files.",
             )
         kept = {key for key, option in OPTIONS.items() if option.group in (JOB, MODEL)}
         kept |= {"aim", "method", "check", "uncertainty", "threads", "max_memory", "nan_as_zero"}
@@ -116,9 +120,10 @@ class SavedEstimate:
             Settings(**{key: getattr(self.settings, key) for key in kept}),
             counts=(counts.filter(OF_A_COUNT.split()),),
         )
-        warning = (
+        warning = Finding(
+            "observations_lost",
             f"The observations of '{self.name}' are not in files as they were. Its saved link "
-            f"counts are used, and {len(fitted) - len(counts):,} others are not."
+            f"counts are used, and {len(fitted) - len(counts):,} others are not.",
         )
         inputs = read_inputs(self.model, settings, Findings())
         return replace(inputs, warnings=[warning] * (len(counts) < len(fitted)))
@@ -135,9 +140,10 @@ def _settings_of(name: str, values: dict[str, Any], asked: ForecastSettings) -> 
     }
     for mark, what in lacks.items():
         if mark in str(of_model):
-            raise InputError(
+            raise refusal(
+                "cannot_be_repeated",
                 f"'{name}' was estimated with {what}, so a forecast cannot repeat its assignment. "
-                "Estimate from what the project holds, or use carry-over and assign by yourself."
+                "Estimate from what the project holds, or use carry-over and assign by yourself.",
             )
     kept = {
         key: value

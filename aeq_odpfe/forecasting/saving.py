@@ -8,7 +8,7 @@ from ..project.folder import project_folder
 from ..project.save import save_bundle
 from ..settings.definition import build
 from ..settings.forecast_options import ForecastSettings
-from ..support.errors import InputError
+from ..support.errors import listed, refusal
 from ..support.files import write_whole
 from ..support.runtime import Progress, announce, running
 from .outlook import Forecast
@@ -19,7 +19,9 @@ def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -
     """`project` is an open one, or its folder. Without a `name`, it is left as it is."""
     asked = build(ForecastSettings, values)
     if not asked.estimate or not asked.forecast:
-        raise InputError("A forecast needs a saved estimate, and the later year's matrix.")
+        raise refusal(
+            "option_needed", "A forecast needs a saved estimate, and the later year's matrix."
+        )
     folder = project_folder(project, asked.scenario)
     with running(asked.threads, progress):
         forecast = run_forecast(folder, asked)
@@ -36,5 +38,5 @@ def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -
     else:
         write_whole(files)
     report = asked.report and str(renamed.get(Path(asked.report), asked.report))
-    forecast.summary |= {"report": report, "warnings": forecast.warnings}
+    forecast.summary |= {"report": report, **listed(forecast.warnings)}
     return forecast

@@ -13,7 +13,7 @@ from ..model.network import Model
 from ..project.folder import is_project, scenario_folders
 from ..project.records import awkward_name, check_name
 from ..settings.forecast_options import ForecastSettings
-from ..support.errors import Findings, InputError, did_you_mean, first_few, plural
+from ..support.errors import Finding, Findings, InputError, did_you_mean, first_few, plural, refusal
 from ..support.files import check_target
 from ..support.runtime import announce, release_memory, scaled_progress, stage
 from .later_matrix import LaterMatrix, later_matrix
@@ -89,8 +89,9 @@ def _folder_of(where: str, project: Path) -> Path:
         return scenarios[where]
     if is_project(Path(where)):
         return Path(where).absolute()
-    raise InputError(
-        f"'{where}' is neither a scenario nor a project's folder. {did_you_mean(where, scenarios)}"
+    raise refusal(
+        "unknown_scenario",
+        f"'{where}' is neither a scenario nor a project's folder. {did_you_mean(where, scenarios)}",
     )
 
 
@@ -101,26 +102,32 @@ def _matrix(
     folders = [saved.folder, networks[LATER].source.folder or saved.folder]
     matrix = later_matrix(saved, asked, folders, np.union1d(zones, saved.model.network.zones))
     if unknown := matrix.zones_beyond(zones):
-        raise InputError(
+        raise refusal(
+            "zones_differ",
             f"'{asked.forecast}' has trips in the {plural('zone', len(unknown))} "
             f"{first_few(unknown)}, which no later network has as a centroid. Add it with its "
-            "connectors in a scenario, and name that with --network."
+            "connectors in a scenario, and name that with --network.",
+            ids=unknown,
         )
     return matrix
 
 
 def _what_it_lacks(
     model: Model, matrix: LaterMatrix, named: tuple[int, ...] | str
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     if zones := matrix.zones_beyond(model.network.zones):
-        yield (
+        yield Finding(
+            "zones_lacking",
             f"It lacks the {plural('zone', len(zones))} {first_few(zones)}, whose trips are left "
-            "out. A scheme's effect then includes those trips."
+            "out. A scheme's effect then includes those trips.",
+            ids=zones,
         )
     if named != "all" and len(nodes := np.setdiff1d(named, nodes_named(model, named))):
-        yield (
+        yield Finding(
+            "junctions_lacking",
             f"It lacks the {plural('junction', len(nodes))} {first_few(nodes)}. If a node has "
-            "another id there, name that too."
+            "another id there, name that too.",
+            ids=nodes,
         )
 
 
@@ -136,15 +143,23 @@ def _check_outputs(
     for file, suffixes in zip(outputs, [(".html", ".htm"), (".gpkg",), (".xlsx",)], strict=True):
         with findings.collecting():
             if file and Path(file).suffix.lower() not in suffixes:
-                raise InputError(f"The name of {file} must end in {' or '.join(suffixes)}.")
+                raise refusal(
+                    "wrong_suffix", f"The name of {file} must end in {' or '.join(suffixes)}."
+                )
             if file and Path(file).resolve() in map(Path.resolve, read):
-                raise InputError(f"{file} is an input, which is never replaced. Choose another.")
+                raise refusal(
+                    "replaces_input",
+                    f"{file} is an input, which is never replaced. Choose another.",
+                )
             if file:
                 check_target(Path(file), asked.overwrite)
     periods = [period.name for period in saved.model.periods]
     tables = table_suffixes(list(asked.scheme or {}), periods, has_turns)
     if len({suffix.casefold() for suffix in tables}) < len(tables):
-        findings.errors.append("A scheme has the name of a period. Call it otherwise: NAME=WHERE.")
+        findings.refuse(
+            "scheme_named_as_period",
+            "A scheme has the name of a period. Call it otherwise: NAME=WHERE.",
+        )
     if asked.name:
         findings.warnings += awkward_name(asked.name)
         inputs = *saved.files, *matrix.files
@@ -154,11 +169,11 @@ def _check_outputs(
 
 
 def _pass_on(own: Findings, findings: Findings, name: str) -> None:
-    findings.errors += [f"In {_title(name)}: {message}" for message in own.errors]
-    for message in own.warnings:
-        message = message.replace(NOT_ASSIGNED, "They are missing from the volumes and the totals.")
+    findings.errors += InputError(*own.errors).within(f"In {_title(name)}")
+    for warning in own.warnings:
+        message = warning.replace(NOT_ASSIGNED, "They are missing from the volumes and the totals.")
         if not any(said.endswith(message) for said in findings.warnings):
-            findings.warnings.append(f"In {_title(name)}: {message}")
+            findings.warnings.append(warning.reworded(f"In {_title(name)}: {message}"))
 
 
 def _title(name: str) -> str:

@@ -30,10 +30,11 @@ def limits_of(
         with findings.collecting():
             upper = np.fmin(upper, read_matrices(model, settings.upper, settings))
     if (is_wrong := (lower > upper) | np.isinf(lower)).any():
-        findings.errors.append(
+        findings.refuse(
+            "limits_cross",
             f"The lower limit is above the upper in cells "
             f"{cells_named(is_wrong, model.network.zones)}. Check --lower, --upper and "
-            "--max-factor."
+            "--max-factor.",
         )
     return lower, upper
 
@@ -70,7 +71,11 @@ def _freeze(
         if not sector_column or not (sector := words[sector_column][row]):
             return None
         if sectors is None:
-            table.error(row, "naming a sector needs --sectors, a table of zone and sector.")
+            table.error(
+                row,
+                "sectors_needed",
+                "naming a sector needs --sectors, a table of zone and sector.",
+            )
             return None
         return np.flatnonzero(sectors.of_zone == sector_index(table, sectors, row, sector))
 

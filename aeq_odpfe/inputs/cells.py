@@ -36,9 +36,10 @@ def find_cells(
     lower, upper = limits_of(model, prior, settings, findings)
     stays = frozen_pairs(model, settings, sectors, findings) | ~travels
     if (is_outside := stays & ((prior < lower) | (prior > upper))).any():
-        findings.errors.append(
+        findings.refuse(
+            "prior_outside_limits",
             f"Cells {cells_named(is_outside, zones)} are frozen, intrazonal or without a path, "
-            "and their prior is outside --lower or --upper. Widen the limits there."
+            "and their prior is outside --lower or --upper. Widen the limits there.",
         )
     lower[stays] = prior[stays]
     upper[stays] = prior[stays]
@@ -65,14 +66,15 @@ def find_cells(
         of_day = np.array([users.of_day for users in model.classes])
         cells = cells.with_day(of_day, model.period_of_class)
     if not len(cells) and not findings.errors:
-        findings.errors.append(
+        findings.refuse(
+            "no_trips",
             "The prior has no trips between zones. A prior with trips is needed, or else give "
-            "--grow-zeros to let empty cells fill."
+            "--grow-zeros to let empty cells fill.",
         )
     if len(cells) and not cells.movable.any():
         names = first_few(users.name for users in model.classes)
-        findings.errors.append(
-            f"Every cell of {names} is frozen or background. Free some to estimate."
+        findings.refuse(
+            "all_frozen", f"Every cell of {names} is frozen or background. Free some to estimate."
         )
     return cells
 
@@ -116,11 +118,17 @@ def _report_stranded(model: Model, is_stranded: Array, findings: Findings) -> No
     if blocked:
         message += f" {blocked:,.1f} of them would have one with --through-centroids."
     if blocked > MOST_BLOCKED * total:
-        findings.errors.append(f"{message} Give that option, or mend the connectors.")
+        findings.refuse(
+            "blocked_centroids",
+            f"{message} Give that option, or mend the connectors.",
+            ids=culprits,
+        )
     elif lost >= total * (1 - 1e-9):
-        findings.errors.append(f"{message} Check the mode and the connectors.")
+        findings.refuse(
+            "unreachable_trips", f"{message} Check the mode and the connectors.", ids=culprits
+        )
     else:
-        findings.warnings.append(f"{message} {NOT_ASSIGNED}")
+        findings.warn("unreachable_trips", f"{message} {NOT_ASSIGNED}", ids=culprits)
 
 
 def _bans_in_the_way(links: Network, users: UserClass, pairs: Array) -> list[str]:

@@ -11,12 +11,12 @@ from ..model.control_totals import END, Bound, held
 from ..model.network import Model
 from ..settings.definition import as_flag
 from ..settings.options import Settings
-from ..support.errors import first_few
+from ..support.errors import Finding, first_few
 
 
 def clashing_limits(
     model: Model, cells: Cells, bounds: list[Bound], settings: Settings
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """A message for the fewest control totals that cannot be met."""
     options = list(dict.fromkeys(bound.option for bound in bounds))
     if not _broken(model, cells, bounds):
@@ -29,9 +29,11 @@ def clashing_limits(
                 limits = " and ".join(
                     f"{as_flag(key)} {getattr(settings, key):g}" for key in chosen
                 )
-                yield (
+                yield Finding(
+                    "clashing_limits",
                     f"{limits} cannot hold together with {' and '.join(map(as_flag, of_cells))}, "
-                    f"which force a larger change in {first_few(broken, 5)}. Widen one of them."
+                    f"which force a larger change in {first_few(broken, 5)}. Widen one of them.",
+                    ids=chosen,
                 )
                 return
 

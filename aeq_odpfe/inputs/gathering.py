@@ -34,7 +34,7 @@ from ..settings.idle import idle_options
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, first_few
+from ..support.errors import Finding, Findings, InputError, first_few, refusal
 from ..support.files import check_target
 from ..support.limits import (
     QUICK_TABLE_BYTES,
@@ -64,7 +64,7 @@ class Inputs:
     prior_std: Array | None  # by cell, where it is stated
     times: Array | None  # by arc, where the costs come from a stored assignment
     spare_bytes: float
-    warnings: list[str]
+    warnings: list[Finding]
     prior_assigned: dict[int, Assigned | None] = field(
         default_factory=dict
     )  # by period, by the user
@@ -82,7 +82,7 @@ def read_inputs(
     pairs that are to be cells though their prior is zero."""
     findings.warnings += idle_options(settings).values()
     if findings.errors and (large := _large_tables(settings)):
-        findings.warnings.append(f"Not read yet, as that takes long: {first_few(large)}.")
+        findings.warn("not_read_yet", f"Not read yet, as that takes long: {first_few(large)}.")
         findings.stop_on_errors()
     sectors = read_sectors(model, settings, findings)
     entries, of_times, accounts = read_entries(model, settings, sectors, findings)
@@ -192,10 +192,11 @@ def _prior_std(model: Model, cells: Cells, settings: Settings) -> Array | None:
     is_wrong = cells.movable & ~((std > 0) & (std < np.inf))
     if is_wrong.any():
         matrices = [cells.as_matrix(is_wrong, number) for number in range(len(model.classes))]
-        raise InputError(
+        raise refusal(
+            "bad_prior_std",
             f"--prior-std '{settings.prior_std}' is not above zero in cells "
             f"{cells_named(np.stack(matrices), model.network.zones)}. Give them a standard error, "
-            "or keep them with --frozen."
+            "or keep them with --frozen.",
         )
     return std
 
@@ -204,9 +205,10 @@ def _check_solver(cells: Cells, solver: str) -> None:
     if solver == "acpfe":
         refuse_if_large(len(cells))
     if solver != "auto" and (cells.lower.any() or np.isfinite(cells.upper).any()):
-        raise InputError(
+        raise refusal(
+            "solver_without_bounds",
             f"{solver.upper()} knows no bound but zero, so it cannot keep frozen cells, "
-            "background classes or limits. Use --solver auto."
+            "background classes or limits. Use --solver auto.",
         )
 
 
@@ -249,10 +251,12 @@ def check_output(settings: Settings, name: str | None, suffixes: tuple[str, ...]
         return
     file = Path(name)
     if file.suffix.lower() not in suffixes:
-        raise InputError(f"The name of {name} must end in {' or '.join(suffixes)}.")
+        raise refusal("wrong_suffix", f"The name of {name} must end in {' or '.join(suffixes)}.")
     sources = _files_among([*settings.input_tables, settings.matrix])
     if any(source.resolve() == file.resolve() for source in sources):
-        raise InputError(f"{name} is an input, which is never replaced. Choose another name.")
+        raise refusal(
+            "replaces_input", f"{name} is an input, which is never replaced. Choose another name."
+        )
     check_target(file, settings.overwrite)
 
 

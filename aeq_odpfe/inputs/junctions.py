@@ -5,7 +5,7 @@ import numpy as np
 from ..model.junctions import Junctions
 from ..model.network import Model
 from ..support.arrays import Array
-from ..support.errors import InputError, first_few, plural
+from ..support.errors import first_few, plural, refusal
 
 
 def nodes_named(model: Model, named: tuple[int, ...] | str) -> Array:
@@ -22,7 +22,9 @@ def require_junctions(models: list[Model], named: tuple[int, ...] | str) -> None
     """Each has to be in one of these networks at least."""
     found = {node for model in models for node in nodes_named(model, named).tolist()}
     if named != "all" and (unknown := [node for node in named if node not in found]):
-        raise InputError(
+        raise refusal(
+            "unknown_junction",
             f"--junctions: no link that is open to the traffic has the "
-            f"{plural('node', len(unknown))} {first_few(unknown)}. Check the ids."
+            f"{plural('node', len(unknown))} {first_few(unknown)}. Check the ids.",
+            ids=unknown,
         )

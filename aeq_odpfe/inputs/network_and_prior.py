@@ -23,7 +23,7 @@ from ..settings.parsers import name_in_period
 from ..settings.sources import filtered, own_options, with_options
 from ..support.arrays import Array
 from ..support.database import kept_open
-from ..support.errors import Findings, InputError, first_few
+from ..support.errors import Findings, first_few, refusal
 
 
 def read_project(
@@ -79,8 +79,9 @@ def _with_priors_of_periods(folder: Path, settings: Settings) -> Settings:
 def _classes_of(settings: Settings) -> list[ClassSettings]:
     classes = [_completed(users, settings) for users in settings.classes or [ClassSettings()]]
     if any(users.matrix is None for users in classes):
-        raise InputError(
-            "Each class and period needs a prior: give it a `matrix`, or give --matrix for all."
+        raise refusal(
+            "option_needed",
+            "Each class and period needs a prior: give it a `matrix`, or give --matrix for all.",
         )
     return classes
 
@@ -137,16 +138,18 @@ def _cores(
         if core.casefold() == str(of_class.name).casefold():
             return (core,)
     if is_shared:
-        raise InputError(
+        raise refusal(
+            "several_cores",
             f"Class '{of_class.name}' shares matrix '{matrix.name}' and names none of its cores. "
-            f"Give it a `core` from: {first_few(matrix.cores)}."
+            f"Give it a `core` from: {first_few(matrix.cores)}.",
         )
     if len(matrix.cores) > 2:
         _refuse_a_total(matrix)
     if len(matrix.cores) > 1:
-        findings.warnings.append(
+        findings.warn(
+            "several_cores",
             f"All cores of '{matrix.name}' are assigned together: {first_few(matrix.cores)}. "
-            "Choose with --core if that is not meant."
+            "Choose with --core if that is not meant.",
         )
     return tuple(matrix.cores)
 
@@ -155,10 +158,11 @@ def _refuse_a_total(matrix: Matrix) -> None:
     total = np.nansum(list(matrix.cores.values()), axis=0)
     for name, values in matrix.cores.items():
         if np.allclose(2 * np.nan_to_num(values), total, rtol=1e-3):
-            raise InputError(
+            raise refusal(
+                "core_is_total",
                 f"Core '{name}' of '{matrix.name}' is the sum of the others, so their trips "
                 f"would count twice. Choose with --core from: {first_few(matrix.cores)}. If "
-                "that is chance, name them all there."
+                "that is chance, name them all there.",
             )
 
 
@@ -166,8 +170,9 @@ def _delay_inputs(arcs: Arcs, settings: Settings) -> DelayInputs:
     def parameter(key: str, default: float | None) -> Array:
         value = default if getattr(settings, key) is None else getattr(settings, key)
         if value is None:
-            arcs.findings.errors.append(
-                f"--vdf {settings.vdf} needs {as_flag(key)}, a number or a link field."
+            arcs.findings.refuse(
+                "option_needed",
+                f"--vdf {settings.vdf} needs {as_flag(key)}, a number or a link field.",
             )
             value = 1.0  # lets the other checks go on
         return arcs.field(value, as_flag(key))
@@ -211,7 +216,10 @@ def read_times(model: Model, name: str) -> Array:
     """By arc, the congested times of a stored assignment. Links that it left out had no flow."""
     table = read_table(_folder_of(model, f"result '{name}'"), name).rename(columns=str.lower)
     if not {"link_id", "congested_time_ab", "congested_time_ba"} <= set(table):
-        raise InputError(f"'{name}' has no congested times. Name a traffic assignment's result.")
+        raise refusal(
+            "not_an_assignment",
+            f"'{name}' has no congested times. Name a traffic assignment's result.",
+        )
     network = model.network.of_links
     links = table.drop_duplicates("link_id").set_index("link_id")
     times = on_arcs(network, links.reindex(np.unique(network.link_id)), "congested_time")
@@ -220,16 +228,20 @@ def read_times(model: Model, name: str) -> Array:
     too_fast = np.unique(network.link_id[is_stored & (times < 0.99 * free_flow)])
     if len(too_fast) or not is_stored.any():
         which = f" (links {first_few(too_fast)})" if len(too_fast) else ""
-        raise InputError(
+        raise refusal(
+            "times_below_free_flow",
             f"Result '{name}' has times below free flow{which}, so it comes from another network "
-            "or time field. Check --time-field, or use --costs prior."
+            "or time field. Check --time-field, or use --costs prior.",
+            ids=too_fast,
         )
     return model.network.from_links(np.where(is_stored, times, free_flow))
 
 
 def _folder_of(model: Model, wanted: str) -> Path:
     if model.source.folder is None:
-        raise InputError(f"Reading {wanted} needs a project. Use TrafficAssignment(project).")
+        raise refusal(
+            "project_needed", f"Reading {wanted} needs a project. Use TrafficAssignment(project)."
+        )
     return model.source.folder
 
 

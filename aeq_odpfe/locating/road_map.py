@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import refusal
 from .compass import bearing_of
 from .road_types import class_of, count_odds
 
@@ -107,7 +107,8 @@ class RoadMap:
     def require_degrees(self) -> None:
         """For placing points."""
         if not self.is_in_degrees:
-            raise InputError(
+            raise refusal(
+                "project_not_in_degrees",
                 "The project's coordinates are not longitudes and latitudes, so no point can be "
-                "placed on it. Give the counts link ids, nodes or stations, or reproject it."
+                "placed on it. Give the counts link ids, nodes or stations, or reproject it.",
             )

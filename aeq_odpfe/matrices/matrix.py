@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.network import ZoneOrder
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..support.errors import Finding, Findings, InputError, did_you_mean, first_few, refusal
 from .stored import StoredMatrix
 from .zone_lookups import NO_ID, zone_order
 
@@ -23,10 +23,12 @@ class Matrix:
         """A copy of the core, in the order of the centroids. Its spare zones must be empty."""
         rows = self.order.row_of_centroid
         if len(lost := self._other_rows_with_trips(core, rows)):
-            raise InputError(
+            raise refusal(
+                "zones_differ",
                 f"The zones of matrix '{self.name}' do not match. Only in it: "
                 f"{first_few(self.order.zones[lost])}. They have trips, but are no "
-                "centroids. Add them to the network, or empty their rows and columns."
+                "centroids. Add them to the network, or empty their rows and columns.",
+                ids=self.order.zones[lost],
             )
         return np.asarray(self.cores[core], float)[np.ix_(rows, rows)]
 
@@ -34,10 +36,12 @@ class Matrix:
         """A copy of the core on a forecast's zones, with no trips in those that it lacks."""
         rows = np.flatnonzero(np.isin(self.order.zones, zones))
         if len(lost := self._other_rows_with_trips(core, rows)):
-            raise InputError(
+            raise refusal(
+                "zones_differ",
                 f"The zones of matrix '{self.name}' do not match. Only in it: "
                 f"{first_few(self.order.zones[lost])}. They have trips, and the forecast lacks "
-                "them. Number the zones alike in both years."
+                "them. Number the zones alike in both years.",
+                ids=self.order.zones[lost],
             )
         return on_other_zones(self.cores[core], self.order.zones, zones)
 
@@ -59,8 +63,9 @@ class Matrix:
 
     def _other_rows_with_trips(self, core: str, rows: Array) -> Array:
         if core not in self.cores:
-            raise InputError(
-                f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}"
+            raise refusal(
+                "unknown_core",
+                f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}",
             )
         values = self.cores[core]
         others = np.setdiff1d(np.arange(len(values)), rows)
@@ -108,7 +113,8 @@ def as_demand(values: Array, zones: Array, name: str, nan_as_zero: bool | None) 
     def refuse(is_wrong: Array, kind: str, remedy: str) -> None:
         if is_wrong.any():
             cells = cells_named(is_wrong, zones)
-            problems.append(f"Matrix {name} has {kind} cells: {cells}. {remedy}")
+            message = f"Matrix {name} has {kind} cells: {cells}. {remedy}"
+            problems.append(Finding(f"{kind.lower()}_cells", message))
 
     option = "" if nan_as_zero is None else ", or read them as zero with --nan-as-zero"
     refuse(np.isnan(values), "NaN", f"Fill them{option}.")

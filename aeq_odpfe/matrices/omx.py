@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from ..model.network import ZoneOrder
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import refusal
 from .stored import StoredMatrix, refuse_large_matrix
 
 # The attribute that tells our files. AequilibraE 2 wants the earlier one for itself.
@@ -27,9 +27,10 @@ def read_omx(file: Path, max_memory: float | None) -> StoredMatrix:
     with h5py.File(file, "r") as omx:
         data = dict(omx.get("data", {}))
         if groups := [name for name, values in data.items() if isinstance(values, h5py.Group)]:
-            raise InputError(
+            raise refusal(
+                "unreadable_matrix",
                 f"{file}: '{groups[0]}' is a group and no core, as comes of a / in a core's name. "
-                "Write the file again without that sign."
+                "Write the file again without that sign.",
             )
         sparse = dict(omx.get("sparse", {}))
         sizes = [values.shape[0] for values in data.values()]
@@ -42,8 +43,9 @@ def read_omx(file: Path, max_memory: float | None) -> StoredMatrix:
         data |= {core: _as_dense(group) for core, group in sparse.items()}
         for core, values in data.items():
             if values.shape != (size, size):
-                raise InputError(
-                    f"{file}: core '{core}' needs one row and column for each zone id."
+                raise refusal(
+                    "unreadable_matrix",
+                    f"{file}: core '{core}' needs one row and column for each zone id.",
                 )
         lookups = dict(omx.get("lookup", {}))
         return StoredMatrix(

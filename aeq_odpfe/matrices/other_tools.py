@@ -7,7 +7,7 @@ from decimal import Decimal
 from itertools import product, takewhile
 from pathlib import Path
 
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..support.files import decode
 from ..support.limits import MAX_FILE_BYTES, refuse_if_over
 from ..tables.sheet import Row, Sheet
@@ -28,7 +28,10 @@ def as_trip_list(file: Path, encoding: str | None) -> Sheet | None:
     with file.open("rb") as stream:
         start = stream.read(100_000).replace(b"\0", b"").decode("ascii", errors="ignore")
     if re.match(r".{0,4}\$B[IKL]", start, re.DOTALL):
-        raise InputError(f"{file} is a binary Visum matrix. Save it in the format $O, or as OMX.")
+        raise refusal(
+            "unsupported_format",
+            f"{file} is a binary Visum matrix. Save it in the format $O, or as OMX.",
+        )
     tool = next((tool for tool, (sign, _) in FORMATS.items() if re.search(sign, start)), None)
     if tool is None:
         return None
@@ -41,9 +44,10 @@ def as_trip_list(file: Path, encoding: str | None) -> Sheet | None:
             raise ValueError("it lists no cells")
     except (ValueError, IndexError) as error:
         cause = "it ends too soon" if isinstance(error, IndexError) else error
-        raise InputError(
+        raise refusal(
+            "unreadable_matrix",
             f"{file} looks like a matrix of {tool}, but {cause}. Export it as OMX, or as a "
-            "table of origin, destination and trips."
+            "table of origin, destination and trips.",
         ) from None
     return Sheet(str(file), header=header.cells, rows=rows, is_text=True)
 

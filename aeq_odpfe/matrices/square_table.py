@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, first_few
+from ..support.errors import Findings, first_few, refusal
 from ..tables.formats import read_file
 from ..tables.sheet import Row, Sheet
 from ..tables.values import COMMA, POINT, DecimalVote, as_number, as_word, says_missing, tidied
@@ -61,9 +61,11 @@ def square_table(
         (set(origin) - set(destination), "column"),
     ):
         if lacking:
-            findings.warnings.append(
+            findings.warn(
+                "matrix_cut_short",
                 f"{sheet.name} has no {what} for the zones {first_few(sorted(lacking))}, so it "
-                "gives them no trips that way. Check that it was not cut short."
+                "gives them no trips that way. Check that it was not cut short.",
+                ids=sorted(lacking),
             )
     zones = np.array(list(dict.fromkeys([*origin, *destination])))
     trips = np.zeros((len(zones), len(zones)))
@@ -120,9 +122,11 @@ def _refuse_short_rows(sheet: Sheet, rows: list[Row], places: list[int]) -> None
         return
     has_blanks = any(row.cell(place) == "" for row in rows for place in places)
     if not has_blanks or any(row.cell(places[-1]) == "" for row in rows):
-        raise InputError(
+        raise refusal(
+            "row_cut_short",
             f"{sheet.name}, row {short[0].number}: it ends before the last zone, as if it was cut "
-            "short. Give it a value for each zone."
+            "short. Give it a value for each zone.",
+            rows=[short[0].number],
         )
 
 
@@ -133,15 +137,21 @@ def _numbers(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | No
     for place, cells in zip(places, columns, strict=True):
         sheet.require_values(place)
         if merged := sheet.merged.get(place, set()) & {row.number for row in rows}:
-            raise InputError(f"{sheet.name}, row {min(merged)}: trips are merged. Part the cells.")
+            raise refusal(
+                "merged_cells",
+                f"{sheet.name}, row {min(merged)}: trips are merged. Part the cells.",
+                rows=merged,
+            )
         vote.add((row.number for row in rows), cells, is_quantity=True)
     decimal = decimal or vote.winner(sheet.name, sheet.point_is_likely)
     numbers = [[as_number(cell or 0, decimal) for cell in cells] for cells in columns]
     values = np.array(numbers, float)
     for column, row in np.argwhere(np.isnan(values))[:1]:
-        raise InputError(
+        raise refusal(
+            "not_a_number",
             f"{sheet.name}, row {rows[row].number}: '{str(columns[column][row])[:40]}' is not a "
-            f"number with a decimal {decimal}. Correct it."
+            f"number with a decimal {decimal}. Correct it.",
+            rows=[rows[row].number],
         )
     for column, place in enumerate(places):
         for row in np.flatnonzero(values[column] == 0).tolist():
@@ -159,13 +169,18 @@ def _without_totals(
         is_zone[-1] = False  # even if it is numbered, as 9999
     for column in np.flatnonzero(~is_zone):
         if not _is_total(values[:, column], values[:, is_zone]):
-            raise InputError(
+            raise refusal(
+                "wrong_total",
                 f"{sheet.name}: '{labels[column] or ''}' is no zone id, and its figures are not "
-                "the total of the zones. Correct it, or remove it."
+                "the total of the zones. Correct it, or remove it.",
             )
     zones = [label for label, is_kept in zip(labels, is_zone, strict=True) if is_kept]
     if twice := [zone for zone, times in Counter(zones).items() if times > 1]:
-        raise InputError(f"{sheet.name} has zones twice: {first_few(twice)}. Keep each once.")
+        raise refusal(
+            "zone_twice",
+            f"{sheet.name} has zones twice: {first_few(twice)}. Keep each once.",
+            ids=twice,
+        )
     return values[:, is_zone], zones
 
 

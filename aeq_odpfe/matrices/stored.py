@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import InputError, refusal
 from ..support.limits import MAX_ZONES, spare_bytes
 
 
@@ -26,10 +26,15 @@ def explaining_matrix(file: Path) -> Iterator[None]:
     except InputError:
         raise
     except (OSError, LookupError, TypeError, ValueError) as error:
-        raise InputError(f"{file} cannot be read: {error}. Export the matrix again.") from error
+        raise refusal(
+            "unreadable_matrix", f"{file} cannot be read: {error}. Export the matrix again."
+        ) from error
 
 
 def refuse_large_matrix(file: Path, zones: int, cores: int, max_memory: float | None) -> None:
     if zones > MAX_ZONES:
-        raise InputError(f"{file} has {zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some.")
+        raise refusal(
+            "too_many_zones",
+            f"{file} has {zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some.",
+        )
     spare_bytes(16 * int(zones) ** 2 * cores, max_memory, f"the cores of {file.name}")

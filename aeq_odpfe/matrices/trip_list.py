@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..support.errors import Findings, did_you_mean, first_few, refusal
 from ..tables.filters import conditions_by_place, with_own_rows
 from ..tables.formats import read_file
 from ..tables.sheet import Column, Sheet
@@ -47,9 +47,10 @@ def read_trip_list(
         may_be_square &= not settings.where
         if may_be_square and (square := square_table(source, sheet, centroids, settings, findings)):
             if sheet.hidden_rows or sheet.hidden_columns:
-                findings.warnings.append(
+                findings.warn(
+                    "hidden_cells_read",
                     f"{sheet.name} has hidden rows or columns. They are read, as a square table "
-                    "needs all its zones."
+                    "needs all its zones.",
                 )
             return square
         if is_a_list:
@@ -60,9 +61,11 @@ def read_trip_list(
     others = [str(name) for at, name in enumerate(sheet.header) if name and at not in in_use]
     cores = _columns_of_trips(others, settings) if len(of_ends) == len(ENDS) else []
     if cores and (unread := [name for name in others if name not in cores]):
-        findings.warnings.append(
+        findings.warn(
+            "columns_not_read",
             f"{sheet.name}: the columns {first_few(unread)} are not read. Name any that hold trips "
-            "with --core."
+            "with --core.",
+            ids=unread,
         )
     known = ENDS | dict.fromkeys(cores, Column("quantity"))
     with Table(sheet, known, renamed, settings.decimal, own_findings, settings.values) as table:
@@ -73,7 +76,9 @@ def read_trip_list(
         trips = {core: table.numbers(core) for core in cores}
         for row in np.flatnonzero(np.isnan(ends).any(axis=0)).tolist():
             if not table.is_faulty(row):
-                table.error(row, "the origin or the destination is blank. Give both.")
+                table.error(
+                    row, "zone_needed", "the origin or the destination is blank. Give both."
+                )
     own_findings.stop_on_errors()
 
     if any_zones:
@@ -83,17 +88,21 @@ def read_trip_list(
     is_lost = ~is_inside & (np.array(list(trips.values())) > 0).any(axis=0)
     if is_lost.any():
         unknown = np.setdiff1d([ids[is_lost] for ids in ends], centroids).astype(np.int64)
-        raise InputError(
+        raise refusal(
+            "zones_differ",
             f"{table.name}, row {table.row_numbers[is_lost][0]}: the zones {first_few(unknown)} "
-            "have trips, but are no centroids. Correct their ids, or remove those rows."
+            "have trips, but are no centroids. Correct their ids, or remove those rows.",
+            rows=table.row_numbers[is_lost],
+            ids=unknown,
         )
     size = len(centroids)
     cell = (origin * size + destination)[is_inside]
     if repeats := len(cell) - len(np.unique(cell)):
         first_core = np.nan_to_num(next(iter(trips.values())))
-        findings.warnings.append(
+        findings.warn(
+            "repeated_pairs",
             f"{table.name}: {repeats:,} rows repeat a pair of zones, and their trips are added up."
-            + _parts_of(table, first_core)
+            + _parts_of(table, first_core),
         )
     matrices = {
         core.replace("/", "_"): np.bincount(cell, values[is_inside], size**2).reshape(size, size)
@@ -116,10 +125,11 @@ def _parts_of(table: Table, trips: Array) -> str:
         if is_total and (
             len(words) > 2 or TOTAL.match(whole) or whole.casefold().startswith("all")
         ):
-            raise InputError(
+            raise refusal(
+                "total_among_parts",
                 f"{table.name}: the rows with '{whole}' under '{name}' are the sum of the others, "
                 f"so their trips would count twice. Choose with --matrix-where {name}=... from: "
-                f"{first_few(words)}."
+                f"{first_few(words)}.",
             )
         sentence = sentence or (
             f" The column '{name}' holds {first_few(words, 5)}. To keep some of them, give "
@@ -153,9 +163,10 @@ def _is_about_square(sheet: Sheet, zones: int) -> bool:
 def _with_usual_names(sheet: Sheet, findings: Findings) -> Sheet:
     """Those of a list without a header, as SATURN, Cube and TransCAD write it."""
     header = [*ENDS, *(sheet.header[2:] if len(sheet.header) > 3 else ["trips"])]
-    findings.warnings.append(
+    findings.warn(
+        "no_header",
         f"{sheet.name} has no header, so its columns are taken for {first_few(header)}. If they "
-        "are not, add a header."
+        "are not, add a header.",
     )
     return replace(sheet, header=header)
 
@@ -167,8 +178,9 @@ def _columns_of_trips(names: list[str], settings: Settings) -> list[str]:
     wanted += [core for users in settings.classes for core in users.core or [str(users.name)]]
     for core in named or settings.core or ():
         if header_key(core) not in map(header_key, names) and len(names) > 1:
-            raise InputError(
-                f"The list of trips has no column '{core}'. {did_you_mean(core, names)}"
+            raise refusal(
+                "unknown_core",
+                f"The list of trips has no column '{core}'. {did_you_mean(core, names)}",
             )
     for choice in named, wanted, *([name] for name in TRIPS):
         chosen = [name for name in names if name in choice]
@@ -176,8 +188,9 @@ def _columns_of_trips(names: list[str], settings: Settings) -> list[str]:
         if chosen := [name for name in names if name in chosen or header_key(name) in loose]:
             return chosen
     if len(names) > 1:
-        raise InputError(
+        raise refusal(
+            "several_cores",
             f"The list of trips has the columns {first_few(names)} besides origin and destination. "
-            "Name those that hold trips with --core."
+            "Name those that hold trips with --core.",
         )
     return names

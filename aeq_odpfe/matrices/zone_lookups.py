@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.network import ZoneOrder
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..support.errors import Findings, did_you_mean, first_few, refusal
 from .stored import StoredMatrix
 
 ASCENDING = "ascending"
@@ -34,33 +34,41 @@ def zone_order(
     }
     if wanted and wanted not in stored.lookups and wanted != ASCENDING:
         known = [*stored.lookups, ASCENDING]
-        raise InputError(f"Matrix '{name}' has no lookup '{wanted}'. {did_you_mean(wanted, known)}")
+        raise refusal(
+            "unknown_lookup",
+            f"Matrix '{name}' has no lookup '{wanted}'. {did_you_mean(wanted, known)}",
+        )
     if wanted and wanted not in ids and wanted != ASCENDING:
-        raise InputError(f"{_unusable(name, stored, [wanted])} Name another with --lookup.")
+        raise refusal(
+            "unusable_lookup", f"{_unusable(name, stored, [wanted])} Name another with --lookup."
+        )
     if not ids or (wanted == ASCENDING and wanted not in ids):
         by_position = _ids_by_position(name, stored, centroids, wanted, findings)
         for key, listed in ids.items():
             if _fits(listed, centroids) and not np.array_equal(listed, by_position):
-                findings.warnings.append(
+                findings.warn(
+                    "lookup_overruled",
                     f"The lookup '{key}' of matrix '{name}' holds the centroids in another order, "
-                    "and --lookup ascending overrules it. Leave that out if the lookup is right."
+                    "and --lookup ascending overrules it. Leave that out if the lookup is right.",
                 )
         ids = {NEW_LOOKUP: by_position}
 
     fitting = [key for key, listed in ids.items() if _fits(listed, centroids)]
     if wanted in ids and wanted not in fitting:
-        raise InputError(_mismatch(name, ids[wanted], centroids))
+        raise refusal("zones_differ", _mismatch(name, ids[wanted], centroids))
     if not fitting:
         closest = max(ids.values(), key=lambda listed: np.isin(centroids, listed).sum())
-        raise InputError(_mismatch(name, closest, centroids))
+        raise refusal("zones_differ", _mismatch(name, closest, centroids))
 
     def chosen(axis: int) -> str:
         options = [key for key in fitting if stored.axis_of.get(key, axis) == axis] or fitting
         places = {_places(ids[key], centroids).tobytes() for key in options}
         if wanted not in options and len(places) > 1:
-            raise InputError(
+            raise refusal(
+                "ambiguous_lookup",
                 f"The lookups {first_few(options)} of matrix '{name}' hold the zones in different "
-                "orders. Say which is right with --lookup."
+                "orders. Say which is right with --lookup.",
+                ids=options,
             )
         return wanted if wanted and wanted in options else options[0]
 
@@ -106,24 +114,27 @@ def _ids_by_position(
 ) -> Array:
     if wanted == ASCENDING:
         if stored.size != len(centroids):
-            raise InputError(
+            raise refusal(
+                "unusable_lookup",
                 f"Matrix '{name}' has {stored.size:,} rows, and the network {len(centroids):,} "
-                "centroids, so --lookup ascending cannot pair them. Add a lookup of zone ids."
+                "centroids, so --lookup ascending cannot pair them. Add a lookup of zone ids.",
             )
         return np.sort(centroids)
     for key, values in stored.lookups.items():
         if values.shape != (stored.size,):  # it may well hold the ids, and in any order
-            raise InputError(
+            raise refusal(
+                "unusable_lookup",
                 f"The lookup '{key}' of matrix '{name}' has the shape {values.shape}. Store it as "
-                f"a plain list of {stored.size:,} ids."
+                f"a plain list of {stored.size:,} ids.",
             )
     fault = _unusable(name, stored, list(stored.lookups))
     if not 1 <= centroids.min() <= centroids.max() <= stored.size:
-        raise InputError(
+        raise refusal(
+            "unusable_lookup",
             f"{fault} Add one with an id for each row; or give --lookup ascending if its rows are "
-            "the centroids in ascending order."
+            "the centroids in ascending order.",
         )
-    findings.warnings.append(f"{fault} Its rows are taken to be the zones 1 to {stored.size:,}.")
+    findings.warn("no_lookup", f"{fault} Its rows are taken to be the zones 1 to {stored.size:,}.")
     return np.arange(1, stored.size + 1)
 
 

@@ -11,6 +11,7 @@ from ..model.traffic import Assigned
 from ..settings.definition import as_flag
 from ..settings.options import Settings
 from ..support.arrays import Array
+from ..support.errors import Finding, Findings
 from .estimate import Estimate, Task
 from .iterated import Fit
 from .trade_off import part_of_change, reach
@@ -26,7 +27,7 @@ MOST_CHECKS = 3
 @dataclass(frozen=True)
 class LimitsReport:
     are_met: bool | None = None  # None if there are no limits
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,26 +60,30 @@ def meet_limits(
         after = None
     after = after or limits.assign(fit.estimate)
 
-    warnings = []
+    findings = Findings()
     is_met = True
     moved = task.moved(fit.estimate.demand)
     if most is not None and moved > most:
         is_met = False
-        warnings.append(
+        findings.warn(
+            "limit_not_met",
             f"--max-change {most:g} cannot be met: bringing the prior within --lower and --upper "
-            f"already moves {moved:.1%} of the trips. Nothing else was changed."
+            f"already moves {moved:.1%} of the trips. Nothing else was changed.",
         )
     elif most is not None and uses_all and moved < NEAR_ENOUGH * most:
-        warnings.append(
+        findings.warn(
+            "limit_not_used",
             f"--max-change {most:g} is not used up: {moved:.1%} of the trips moved, and moving "
-            "more fits the counts no better."
+            "more fits the counts no better.",
         )
     if target is not None and not (reached := limits.assigned_rmse(fit, after)) <= target:
         is_met = False
         why = "--max-change allows no more." if is_cut_short else limits.obstacle(fit, target)
-        warnings.append(f"--target-rmse {target:g} was not met: %RMSE is {reached:.3g}. {why}")
+        findings.warn(
+            "limit_not_met", f"--target-rmse {target:g} was not met: %RMSE is {reached:.3g}. {why}"
+        )
     has_limits = target is not None or most is not None
-    report = LimitsReport(are_met=is_met if has_limits else None, warnings=tuple(warnings))
+    report = LimitsReport(are_met=is_met if has_limits else None, warnings=tuple(findings.warnings))
     return Landing(fit=fit, after=after, limits=report)
 
 
@@ -88,7 +93,10 @@ def with_control_totals(report: LimitsReport, task: Task, estimate: Estimate) ->
         return report
     broken = [bound for bound in task.control_totals if bound.is_broken(estimate.demand).any()]
     warnings = [
-        f"{as_flag(option)} is not quite met, as the limits leave almost no room. Widen them."
+        Finding(
+            "limit_not_met",
+            f"{as_flag(option)} is not quite met, as the limits leave almost no room. Widen them.",
+        )
         for option in dict.fromkeys(bound.option for bound in broken)
     ]
     are_met = report.are_met is not False and not broken

@@ -84,7 +84,9 @@ def measurements(
     counts = table.numbers(column)
     std = table.numbers("std")
     for row in np.flatnonzero(std == 0).tolist():
-        table.error(row, "std is zero. Give a small standard error instead, or leave it blank.")
+        table.error(
+            row, "zero_std", "std is zero. Give a small standard error instead, or leave it blank."
+        )
     sign = np.nan_to_num(table.choice("bound", SIGNS, "upper, lower or nothing"))
     sign[table.choice("upper_bound_flag", YES_NO, "true or false") == 1] = 1
     is_pce = {"": float(settings.units == "pce"), "vehicles": 0, "veh": 0, "pce": 1, "pcu": 1}
@@ -123,7 +125,7 @@ def filled_measurements(
     """Without the rows that have no value."""
     is_blank = table.is_blank(column)
     for row in np.flatnonzero(is_blank).tolist():
-        table.warn(row, f"the {column} is blank, so the row is skipped.")
+        table.warn(row, "blank_value", f"the {column} is blank, so the row is skipped.")
     every_row = measurements(table, model, settings, column)
     return [measured for measured in every_row if not is_blank[measured.row]]
 
@@ -138,6 +140,7 @@ def _periods(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
         for part in sorted(unknown if parts - WHOLE_DAY else ()):
             table.error(
                 row,
+                "unknown_period",
                 f"there is no period '{part}'. {did_you_mean(part, known)} A blank is the whole "
                 f"day, and am+pm two periods. Or {offer_of_values('period', word)}.",
             )
@@ -158,7 +161,7 @@ def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
         parts = {word} if word in known else set(re.split(SEPARATORS, word)) - {""}
         for part in sorted(parts - set(known)):
             remedy = f"{did_you_mean(part, known)} Or {offer_of_values('class', word)}."
-            table.error(row, f"there is no class '{part}'. {remedy}")
+            table.error(row, "unknown_class", f"there is no class '{part}'. {remedy}")
         is_counted = np.array([bool(parts & aliases) for aliases in names], float)
         yield "+".join(sorted(parts)), is_counted if is_counted.any() else everything
 
@@ -174,9 +177,10 @@ def _names_of_classes(table: Table, model: Model, used: set[str]) -> list[set[st
         ]
     taken = {"", ALL_CLASSES, *names[0], *map(str.casefold, model.source.other_cores)}
     if all(aliases == names[0] for aliases in names) and len(used) == 1 and not used & taken:
-        table.findings.warnings.append(
+        table.findings.warn(
+            "class_assumed",
             f"{table.name}: class '{min(used)}' is taken to be the only one, "
-            f"'{model.classes[0].name}'."
+            f"'{model.classes[0].name}'.",
         )
         names = [aliases | used for aliases in names]
     return names

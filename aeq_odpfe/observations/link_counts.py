@@ -94,20 +94,34 @@ def link_totals(table: Table, model: Model, settings: Settings) -> Iterator[Entr
         arcs = [arc for measured in members for arc in finder.of_row(measured)]
         stated = [measured for measured in members if not np.isnan(measured.count)]
         if not name:
-            table.error(first.row, f"the {column} is blank. Give it on every row of a total.")
+            table.error(
+                first.row,
+                "total_without_name",
+                f"the {column} is blank. Give it on every row of a total.",
+            )
         elif len({measured.count for measured in stated}) > 1:
             table.error(
-                stated[0].row, f"'{name}' has different counts on its rows. Give its total once."
+                stated[0].row,
+                "total_stated_twice",
+                f"'{name}' has different counts on its rows. Give its total once.",
             )
         elif len(set(arcs)) < len(arcs):
-            table.error(first.row, f"'{name}' lists a link twice. Remove one of the rows.")
+            table.error(
+                first.row,
+                "link_twice_in_total",
+                f"'{name}' lists a link twice. Remove one of the rows.",
+            )
         elif not stated:
             if classes_of_name[name.casefold()] > 1 and first.classes == ALL_CLASSES:
                 table.error(
-                    first.row, f"'{name}' has several classes or periods. Give them on every row."
+                    first.row,
+                    "total_of_several_kinds",
+                    f"'{name}' has several classes or periods. Give them on every row.",
                 )
             table.warn(
-                first.row, f"'{name}' has no count for class {first.classes}, so it is skipped."
+                first.row,
+                "blank_value",
+                f"'{name}' has no count for class {first.classes}, so it is skipped.",
             )
         elif arcs:
             rows = [number for member in members for number in member.trace.rows]

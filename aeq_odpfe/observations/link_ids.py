@@ -43,8 +43,8 @@ class ArcFinder:
         values = [self._ids[column][measured.row] for column in columns]
         return [] if np.isnan(values).any() else [int(value) for value in values]
 
-    def refuse(self, measured: Measurement, message: str) -> list[int]:
-        self.table.error(measured.row, message)
+    def refuse(self, measured: Measurement, code: str, message: str) -> list[int]:
+        self.table.error(measured.row, code, message)
         return []
 
     def of_row(self, measured: Measurement) -> list[int]:
@@ -66,11 +66,12 @@ class ArcFinder:
             return []
         else:
             return self.refuse(
-                measured, "no link is named. Give link_id, or from_node and to_node."
+                measured, "site_needed", "no link is named. Give link_id, or from_node and to_node."
             )
         if direction == BOTH and len(arcs) == 1:
             self.table.warn(
                 measured.row,
+                "both_ways_on_one_way",
                 "a count of both directions stands on a one-way link, and is taken as that "
                 "link's alone. It is suspect if it is the total of a divided road: then name the "
                 "other carriageway under opposite_link_id.",
@@ -82,7 +83,11 @@ class ArcFinder:
         arcs = self._between.get((nodes[0], nodes[1]), [])
         if link in self.network.link_id[arcs]:
             return [link]
-        self.table.warn(measured.row, "link_id is not that of the nodes, and the nodes are used.")
+        self.table.warn(
+            measured.row,
+            "nodes_overrule_link",
+            "link_id is not that of the nodes, and the nodes are used.",
+        )
         return []
 
     def _with_opposite(self, measured: Measurement, arcs: list[int], link: int) -> list[int]:
@@ -91,6 +96,7 @@ class ArcFinder:
         if len(arcs) > 1 or len(opposite) > 1 or opposite == arcs:
             return self.refuse(
                 measured,
+                "wrong_opposite",
                 "link_id and opposite_link_id must be two one-way links. Correct or clear one.",
             )
         return arcs + opposite if opposite else []
@@ -102,7 +108,9 @@ class ArcFinder:
         arcs = [arc_of[link, way] for way in (AB, BA) if (link, way) in arc_of]
         if not arcs:
             return self.refuse(
-                measured, f"link {link} is not in the network. Check the id and the scenario."
+                measured,
+                "unknown_link",
+                f"link {link} is not in the network. Check the id and the scenario.",
             )
         if not self._if_open(measured, arcs, f"link {link}"):
             return []
@@ -110,17 +118,23 @@ class ArcFinder:
             along = [arc for arc in arcs if [self.from_node[arc], self.to_node[arc]] == nodes]
             if fault := self._contradiction(link, arcs[0], direction, nodes):
                 return self.refuse(
-                    measured, f"{fault}. Correct the id, the direction or the nodes."
+                    measured,
+                    "link_contradicts_nodes",
+                    f"{fault}. Correct the id, the direction or the nodes.",
                 )
             if direction == UNSTATED:
                 return along
         if direction == UNSTATED and len(arcs) > 1:
-            return self.refuse(measured, "the link is two-way. Give a direction: AB, BA or both.")
+            return self.refuse(
+                measured,
+                "direction_needed",
+                "the link is two-way. Give a direction: AB, BA or both.",
+            )
         if direction in (AB, BA):
             arcs = [arc for arc in arcs if self.network.direction[arc] == direction]
         other_way = DIRECTION_NAMES[BA if direction == AB else AB]
         fault = f"link {link} is one-way the other way. Its direction is {other_way}."
-        return arcs or self.refuse(measured, fault)
+        return arcs or self.refuse(measured, "against_one_way", fault)
 
     def _contradiction(self, link: int, arc: int, direction: float, nodes: list[int]) -> str:
         """How the row's direction or nodes contradict the link, which has this arc; or blank."""
@@ -145,14 +159,20 @@ class ArcFinder:
         name = f"the link from node {start} to {end}"
         if not ahead and not back:
             return self.refuse(
-                measured, f"no link open to the mode joins nodes {start} and {end}. Check the ids."
+                measured,
+                "unknown_link",
+                f"no link open to the mode joins nodes {start} and {end}. Check the ids.",
             )
         if not ahead and not both_ways:
-            return self.refuse(measured, f"{name} is one-way the other way. Swap them.")
+            return self.refuse(
+                measured, "against_one_way", f"{name} is one-way the other way. Swap them."
+            )
         if len(ahead) > 1:
             links = first_few(self.network.link_id[ahead])
             self.table.warn(
-                measured.row, f"links {links} all join these nodes, so it counts their sum."
+                measured.row,
+                "parallel_links",
+                f"links {links} all join these nodes, so it counts their sum.",
             )
         return self._if_open(measured, ahead + back if both_ways else ahead, name)
 
@@ -162,5 +182,7 @@ class ArcFinder:
             return arcs
         modes = first_few(dict.fromkeys(self.model.classes[number].mode for number in counted))
         return self.refuse(
-            measured, f"{name} is closed to mode {modes}. Open it, or remove the count."
+            measured,
+            "closed_link",
+            f"{name} is closed to mode {modes}. Open it, or remove the count.",
         )

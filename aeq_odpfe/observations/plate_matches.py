@@ -53,7 +53,11 @@ def plate_matches(
             site = f"{start} to {end}"
             yield Entry(measured=measured, kind=PLATE_MATCH, site=site, sums=Sum.TURNS, terms=terms)
         elif first and second and measured.count and not measured.sign:
-            table.warn(measured.row, "a site seen twice has seen two trips, so that is skipped.")
+            table.warn(
+                measured.row,
+                "site_seen_twice",
+                "a site seen twice has seen two trips, so that is skipped.",
+            )
 
 
 class _Sites:
@@ -77,6 +81,7 @@ class _Sites:
         if name.casefold() not in self.stations:
             self.table.error(
                 measured.row,
+                "unknown_station",
                 f"no link count has the station '{name}'. {did_you_mean(name, self.stations)} "
                 "Give each camera's own count that station, or name from_link and to_link.",
             )

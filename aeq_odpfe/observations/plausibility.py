@@ -11,7 +11,7 @@ import pandas as pd
 from ..model.network import Model
 from ..model.observations import ON_ROADS, Observations
 from ..support.arrays import Array
-from ..support.errors import first_few
+from ..support.errors import Finding, first_few
 from .entries import Entry, Sum
 
 FEWEST_COUNTS = 3
@@ -30,7 +30,7 @@ STANDARD_ERRORS = 3.5  # by which the two sides may differ
 USUAL_ERROR = 0.05  # of a count without a std
 
 
-def implausible_counts(observations: Observations, of_prior: Array) -> Iterator[str]:
+def implausible_counts(observations: Observations, of_prior: Array) -> Iterator[Finding]:
     """Warnings. `of_prior` is the value of each observation when the prior is assigned."""
     is_judged = _is_judged(observations)
     if not is_judged.any():
@@ -38,15 +38,16 @@ def implausible_counts(observations: Observations, of_prior: Array) -> Iterator[
     is_busy = of_prior > BUSY * of_prior[is_judged].mean()
     is_odd_zero = is_judged & is_busy & (observations["count"] == 0)
     if is_odd_zero.sum() >= max(FEWEST_COUNTS, MANY_ZEROS * is_judged.sum()):
-        yield (
+        yield Finding(
+            "zero_counts",
             f"{is_odd_zero.sum():,} of {is_judged.sum():,} counts are zero where the prior has "
             f"traffic: {first_few(observations['site'][is_odd_zero], 3)}. They take trips out of "
-            "the matrix. If zero stands for not counted, give --zero-is-missing."
+            "the matrix. If zero stands for not counted, give --zero-is-missing.",
         )
     yield from out_of_scale(observations, of_prior)
 
 
-def out_of_scale(observations: Observations, of_prior: Array) -> list[str]:
+def out_of_scale(observations: Observations, of_prior: Array) -> list[Finding]:
     """A warning for each table, kind, class and period whose total and most of whose values differ
     from the prior's. A bound counts where the prior breaks it."""
     table = observations.table.assign(prior=of_prior)
@@ -63,7 +64,9 @@ def out_of_scale(observations: Observations, of_prior: Array) -> list[str]:
     of_flag = table["table"].isin(SCALED_BY_FLAG).sum()
     all_alike = of_flag == sum(part["table"].isin(SCALED_BY_FLAG).sum() for part, _ in far)
     has_repeats = bool(observations.table.duplicated(["sum", "period"]).any())
-    return [_warning(part, ratio, all_alike, has_repeats) for part, ratio in far]
+    return [
+        Finding("off_scale", _warning(part, ratio, all_alike, has_repeats)) for part, ratio in far
+    ]
 
 
 def _warning(part: pd.DataFrame, ratio: float, all_alike: bool, has_repeats: bool) -> str:
@@ -105,7 +108,7 @@ class _Side:
     is_all_counted: Array
 
 
-def unbalanced_nodes(entries: list[Entry], model: Model) -> list[str]:
+def unbalanced_nodes(entries: list[Entry], model: Model) -> list[Finding]:
     """A warning for each node where all links on one side are counted, and the other has more."""
     of_same_classes = defaultdict(list)
     for entry in entries:
@@ -118,7 +121,7 @@ def unbalanced_nodes(entries: list[Entry], model: Model) -> list[str]:
     ]
 
 
-def _conflicts(entries: list[Entry], model: Model) -> Iterator[str]:
+def _conflicts(entries: list[Entry], model: Model) -> Iterator[Finding]:
     """Among counts of single arcs, all of the same classes."""
     network = model.network
     first = entries[0].measured
@@ -150,8 +153,10 @@ def _conflicts(entries: list[Entry], model: Model) -> Iterator[str]:
     is_junction = ~np.isin(node_id, network.zones)  # trips begin and end at the others
     for node in np.flatnonzero((too_much_in | too_much_out) & is_junction):
         is_around = ((head == node) | (tail == node)) & ~np.isnan(count)
-        yield (
+        yield Finding(
+            "counts_conflict",
             f"Counts conflict at node {node_id[node]} (class {first.classes}{in_period}): "
             f"{entering.total[node]:,.0f} in and {leaving.total[node]:,.0f} out. No demand fits "
-            f"them all; check links {first_few(np.unique(network.link_id[is_around]))}."
+            f"them all; check links {first_few(np.unique(network.link_id[is_around]))}.",
+            ids=[node_id[node]],
         )

@@ -16,7 +16,7 @@ from ..counts.reshaping import unfolded, unused_options
 from ..model.network import Model, Sectors
 from ..model.observations import ON_ROADS
 from ..settings.options import Settings
-from ..support.errors import Findings, InputError, first_few
+from ..support.errors import Finding, Findings, first_few, refusal
 from ..support.limits import MAX_OBSERVATIONS
 from ..tables.sheet import Column
 from ..tables.table import Table
@@ -114,10 +114,12 @@ def read_entries(
     findings.errors += unused_options(tables, settings)
     names = first_few(each.table.name for each in tables)
     if tables and not entries and len(findings.errors) == earlier_errors:
-        findings.errors.append(f"{names} holds no counts. At least one row with a value is needed.")
+        findings.refuse(
+            "no_observations", f"{names} holds no counts. At least one row with a value is needed."
+        )
     for account in accounts if entries and len(findings.errors) == earlier_errors else ():
         if not account.entries:
-            findings.warnings.append(f"{account.file} gives no observation. Check its values.")
+            findings.warn("empty_table", f"{account.file} gives no observation. Check its values.")
     _warn_of_repeats(entries, settings, findings)
     _hold_out(entries, settings.hold_out, findings)
     if len(findings.errors) == earlier_errors:
@@ -135,9 +137,10 @@ def _reshape(table: Table, key: str, settings: Settings, so_far: int) -> None:
     if key in ("sector_totals", "plate_matches"):
         read_suppressed(table)
         if settings.repeats and any(table.notes[SUPPRESSED]):
-            raise InputError(
+            raise refusal(
+                "suppressed_not_merged",
                 f"{table.name} has suppressed values, so its rows cannot be merged. Leave out "
-                "`repeats`, or give it one row for each pair."
+                "`repeats`, or give it one row for each pair.",
             )
     merge_repeats(table, settings)
     scale_counts(table, settings, keeps_rows=lists_links)
@@ -154,25 +157,27 @@ def _mark(entries: list[Entry], key: str, is_sample: bool) -> None:
         entry.measured = replace(entry.measured, record=own * is_sample)
 
 
-def _samples_without_a_level(entries: list[Entry], settings: Settings) -> Iterator[str]:
+def _samples_without_a_level(entries: list[Entry], settings: Settings) -> Iterator[Finding]:
     for key in settings.expand:
         own = [entry for entry in entries if entry.table == key and not entry.is_held_out]
         values = [entry.measured.count for entry in own if not entry.measured.sign]
         if any(entry.sums is Sum.LENGTH_SHARES for entry in own):
-            yield f"--expand {key} has no effect on shares. Leave it out."
+            yield Finding("idle_option", f"--expand {key} has no effect on shares. Leave it out.")
         elif len(values) < 2 or not any(values):
-            yield (
+            yield Finding(
+                "sample_too_small",
                 f"--expand {key} needs two fitted values or more that are no bounds, and some "
-                "trips, since one value alone only gives the factor."
+                "trips, since one value alone only gives the factor.",
             )
 
 
 def _refuse_too_many(table: Table, so_far: int) -> None:
     if so_far + len(table) > MAX_OBSERVATIONS:
-        raise InputError(
+        raise refusal(
+            "too_many_observations",
             f"{table.name} brings the observations to {so_far + len(table):,}, and the limit is "
             f"{MAX_OBSERVATIONS:,}. Merge the rows of a site with --repeats, or keep some "
-            "with --where."
+            "with --where.",
         )
 
 
@@ -186,9 +191,11 @@ def _warn_of_repeats(entries: list[Entry], settings: Settings, findings: Finding
         remedy = "If they are parts of a count, such as lanes or quarter hours, give --repeats sum."
         if settings.repeats:
             remedy = "--repeats merges only rows with the same station and coordinates."
-        findings.warnings.append(
+        findings.warn(
+            "repeated_sites",
             f"These sites appear twice or more, and each row counts: {first_few(repeated)}. So "
-            f"they are in effect averaged, not added. {remedy}"
+            f"they are in effect averaged, not added. {remedy}",
+            ids=repeated,
         )
 
 
@@ -196,15 +203,15 @@ def _hold_out(entries: list[Entry], share: float | str, findings: Findings) -> N
     """Whole stations, drawn the same way whatever the order of the rows."""
     held = {entry.station for entry in entries if entry.measured.held_out and share != "none"}
     if share == "marked" and entries and not held:
-        findings.errors.append(
-            "--hold-out found no marked rows. Give a share, or a hold_out column."
+        findings.refuse(
+            "none_marked", "--hold-out found no marked rows. Give a share, or a hold_out column."
         )
     if isinstance(share, float) and share > 0:
         held |= _drawn(entries, share, held)
     for entry in entries:
         entry.is_held_out = entry.station in held
     if entries and all(entry.is_held_out for entry in entries):
-        findings.errors.append("Every observation is held out. Leave some for the fit.")
+        findings.refuse("all_held_out", "Every observation is held out. Leave some for the fit.")
 
 
 def _drawn(entries: list[Entry], share: float, marked: set[str]) -> set[str]:

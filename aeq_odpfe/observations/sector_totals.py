@@ -13,7 +13,7 @@ from ..matrices.trip_list import ENDS
 from ..model.network import Model, Sectors
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import InputError, did_you_mean
+from ..support.errors import did_you_mean, refusal
 from ..support.limits import MAX_OBSERVATIONS
 from ..tables.sheet import Column
 from ..tables.table import Table
@@ -47,7 +47,9 @@ def sector_totals(
     ends = [table.words(name) for name in list(PAIR_COLUMNS)[2 * is_named :][:2]]
     zones = Sectors(list(map(str, model.network.zones.tolist())), np.arange(len(model.priors[0])))
     if is_named and not sectors:
-        raise InputError("--sector-totals needs --sectors, a table of zone and sector.")
+        raise refusal(
+            "sectors_needed", "--sector-totals needs --sectors, a table of zone and sector."
+        )
     areas = sectors if sectors and (is_named or _are_sectors(ends, sectors, zones)) else zones
     pairs = list(_pairs(table, model, settings, ends, areas, is_of_zones=areas is zones))
 
@@ -84,7 +86,7 @@ def _pairs(
                 fault = f"there is no sector '{name}'. {did_you_mean(name, areas.names)}"
                 if is_of_zones:
                     fault = f"'{name}' is no zone of the network. Name sectors with --sectors."
-                table.error(measured.row, fault)
+                table.error(measured.row, "unknown_sector", fault)
         if not table.is_faulty(measured.row):
             yield _Pair(place[names[0].casefold()], place[names[1].casefold()], measured)
 
@@ -107,7 +109,11 @@ def _by_sectors(
     is_suppressed = table.notes[SUPPRESSED]
     for _, _, measured in pairs:
         if measured.sign and not is_suppressed[measured.row]:
-            table.error(measured.row, "a bound cannot be added up. Give it for a pair of sectors.")
+            table.error(
+                measured.row,
+                "bound_not_added",
+                "a bound cannot be added up. Give it for a pair of sectors.",
+            )
     prior = np.tensordot(first.weights, model.priors, 1)
     shown, guessed, record = _whole_matrix(pairs, is_suppressed, prior)
 
@@ -121,9 +127,10 @@ def _by_sectors(
         members[of_pair[start, end]].append(measured)
     observed = np.flatnonzero((guesses <= totals) & (totals + has_trips > 0))
     if len(observed) > MAX_OBSERVATIONS:
-        raise InputError(
+        raise refusal(
+            "too_many_observations",
             f"{table.name} has {len(observed):,} pairs with trips, and the limit is "
-            f"{MAX_OBSERVATIONS:,}. Give --sectors, and it is added up to those."
+            f"{MAX_OBSERVATIONS:,}. Give --sectors, and it is added up to those.",
         )
     for key in observed.tolist():
         rows = members[key]

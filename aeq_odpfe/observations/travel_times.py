@@ -14,7 +14,7 @@ from ..counts.trace import number_text
 from ..model.network import Model
 from ..model.travel_times import TravelTimes
 from ..settings.options import Settings
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, measurements
 from .link_counts import on_link
@@ -52,7 +52,11 @@ def travel_times(table: Table, model: Model, settings: Settings) -> list[Entry]:
         name = names[measured.row]
         if not name and not measured.count > 0:
             if not table.is_faulty(measured.row):
-                table.warn(measured.row, f"the {column} is blank or zero, so the row is skipped.")
+                table.warn(
+                    measured.row,
+                    "blank_value",
+                    f"the {column} is blank or zero, so the row is skipped.",
+                )
         elif arcs := finder.of_row(measured):
             alike[name.casefold() or frozenset(arcs), measured.periods].append(_Row(measured, arcs))
 
@@ -88,7 +92,9 @@ class _Reader:
         arcs = rows[0].arcs
         time = self._mean_time(rows, self.speeds.metres[arcs].mean())
         if not time > 0:
-            self.table.warn(rows[0].measured.row, "the link has no length, so the row is skipped.")
+            self.table.warn(
+                rows[0].measured.row, "no_length", "the link has no length, so the row is skipped."
+            )
             return []
         return [replace(on_link(self.model.network, self._merged(rows, time), arcs), kind=OF_LINK)]
 
@@ -110,7 +116,7 @@ class _Reader:
         else:
             fault = f"lacks a {self.column}. Give one for the whole of it, or one on every row"
         if not any(self.table.is_faulty(row.measured.row) for row in rows):
-            self.table.error(rows[0].measured.row, f"the journey '{name}' {fault}.")
+            self.table.error(rows[0].measured.row, "bad_journey", f"the journey '{name}' {fault}.")
         return []
 
     def _is_one_way_through(self, arcs: list[int]) -> bool:
@@ -125,10 +131,11 @@ class _Reader:
         if self.column in ("travel_time", "time"):
             return float(values.mean())
         if self.speeds.unit is None:
-            raise InputError(
+            raise refusal(
+                "unknown_time_unit",
                 f"{self.table.name} has {self.column}, but the links' lengths and times give no "
                 "road speeds in seconds, minutes or hours, so the unit of the time field is not "
-                "known. Give a column travel_time in that unit."
+                "known. Give a column travel_time in that unit.",
             )
         if self.column in KILOMETRES:
             minutes = 0.06 * metres / (KILOMETRES[self.column] * values)
@@ -154,16 +161,20 @@ class _Reader:
     def require_plausible(self, entries: list[Entry]) -> None:
         if not entries:
             if not any(map(self.table.is_faulty, range(len(self.table)))):
-                raise InputError(f"{self.table.name} holds no times. Give it a row with a value.")
+                raise refusal(
+                    "no_observations",
+                    f"{self.table.name} holds no times. Give it a row with a value.",
+                )
             return
         observed = as_travel_times(entries, self.model)
         free_flow = np.array([period.network.delay[:, 0] for period in self.model.by_period])
         ratio = float(np.median(observed["observed"] / observed.modelled(free_flow)))
         if not PLAUSIBLE[0] <= ratio <= PLAUSIBLE[1]:
-            raise InputError(
+            raise refusal(
+                "times_off_scale",
                 f"The times of {self.table.name} are about {number_text(float(f'{ratio:.2g}'))} "
                 "times those at free flow, so they are in another unit or of other links. With "
-                "--columns, say that yours holds seconds, minutes, speed in km/h or speed_mph."
+                "--columns, say that yours holds seconds, minutes, speed in km/h or speed_mph.",
             )
 
 

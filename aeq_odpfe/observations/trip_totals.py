@@ -7,7 +7,7 @@ import numpy as np
 from ..model.cells import Cells
 from ..model.network import Model, Sectors
 from ..settings.options import Settings
-from ..support.errors import InputError, did_you_mean, first_few
+from ..support.errors import Finding, did_you_mean, first_few, refusal
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, filled_measurements, measurements
 
@@ -33,7 +33,7 @@ def trip_ends(table: Table, model: Model, settings: Settings) -> Iterator[Entry]
             if not is_blank[measured.row]:
                 yield from trip_end(table, model, measured, column, zone_ids[measured.row])
     for row in np.flatnonzero(table.is_blank("production") & table.is_blank("attraction")).tolist():
-        table.warn(row, "both trip ends are blank, so the row is skipped.")
+        table.warn(row, "blank_value", "both trip ends are blank, so the row is skipped.")
 
 
 def trip_lengths(table: Table, model: Model, settings: Settings) -> Iterator[Entry]:
@@ -46,9 +46,11 @@ def trip_lengths(table: Table, model: Model, settings: Settings) -> Iterator[Ent
         start = starts[measured.row]
         end = ends[measured.row]
         if start >= end:
-            table.error(measured.row, "to_length is not above from_length. Correct the band.")
+            table.error(
+                measured.row, "bad_band", "to_length is not above from_length. Correct the band."
+            )
         elif column == "share" and measured.count > 1:
-            table.error(measured.row, "the share is above 1. Write 0.25 for 25%.")
+            table.error(measured.row, "bad_share", "the share is above 1. Write 0.25 for 25%.")
         else:
             yield Entry(
                 measured=measured,
@@ -59,16 +61,17 @@ def trip_lengths(table: Table, model: Model, settings: Settings) -> Iterator[Ent
             )
 
 
-def empty_bands(entries: list[Entry], cells: Cells, distance_field: str) -> Iterator[str]:
+def empty_bands(entries: list[Entry], cells: Cells, distance_field: str) -> Iterator[Finding]:
     """A message for each band of trip length that is to have trips, and holds no cell."""
     for entry in entries:
         if entry.kind == "trip length" and entry.measured.count > 0 and len(cells):
             start, end = entry.terms[0]
             if not ((start <= cells.length) & (cells.length < end)).any():
-                yield (
+                yield Finding(
+                    "empty_band",
                     f"{entry.measured.source}: no trip is of that length. By '{distance_field}' "
                     f"they run from {cells.length.min():,.6g} to {cells.length.max():,.6g}. "
-                    "Check the units."
+                    "Check the units.",
                 )
 
 
@@ -77,7 +80,9 @@ def sector_index(table: Table, sectors: Sectors, row: int, name: str) -> int | N
     folded = [known.casefold() for known in sectors.names]
     if name.casefold() in folded:
         return folded.index(name.casefold())
-    table.error(row, f"there is no sector '{name}'. {did_you_mean(name, sectors.names)}")
+    table.error(
+        row, "unknown_sector", f"there is no sector '{name}'. {did_you_mean(name, sectors.names)}"
+    )
     return None
 
 
@@ -87,9 +92,13 @@ def zone_index(table: Table, model: Model, row: int, zone_id: float) -> int | No
     if len(matches):
         return int(matches[0])
     if not np.isnan(zone_id):
-        table.error(row, f"zone {zone_id:.0f} is not a centroid of the network. Check the id.")
+        table.error(
+            row,
+            "unknown_zone",
+            f"zone {zone_id:.0f} is not a centroid of the network. Check the id.",
+        )
     elif not table.is_faulty(row):
-        table.error(row, "the zone is blank. Give its id.")
+        table.error(row, "zone_needed", "the zone is blank. Give its id.")
     return None
 
 
@@ -106,10 +115,14 @@ def sectors_of(table: Table, model: Model) -> Sectors:
         spelling.setdefault(name.casefold(), name)
         sector = list(spelling).index(name.casefold())
         if of_zone[zone] not in (-1, sector):
-            table.error(row, f"zone {zones[zone]} is in two sectors. Keep one of its rows.")
+            table.error(
+                row, "zone_twice", f"zone {zones[zone]} is in two sectors. Keep one of its rows."
+            )
         of_zone[zone] = sector
     if (of_zone < 0).any():
-        raise InputError(
-            f"{table.name} gives no sector for zones {first_few(zones[of_zone < 0])}. Add them."
+        raise refusal(
+            "zones_without_sector",
+            f"{table.name} gives no sector for zones {first_few(zones[of_zone < 0])}. Add them.",
+            ids=zones[of_zone < 0],
         )
     return Sectors(names=list(spelling.values()), of_zone=of_zone)

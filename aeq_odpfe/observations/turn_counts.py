@@ -55,7 +55,11 @@ def turn_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entr
             by_compass.append(measured)
             continue
         else:
-            finder.refuse(measured, "no turn is named. Give from_link and to_link, or three nodes.")
+            finder.refuse(
+                measured,
+                "site_needed",
+                "no turn is named. Give from_link and to_link, or three nodes.",
+            )
             continue
         if arcs_in and arcs_out:
             yield from _turn(finder, crossings, measured, site, arcs_in, arcs_out)
@@ -79,6 +83,7 @@ def _place_junctions(table: Table, model: Model, settings: Settings) -> None:
     for row in unplaced:
         table.warn(
             row,
+            "not_placed",
             "no one junction lies clearly at this point, so it is left out. Give its node, or a "
             "wider --search-radius.",
         )
@@ -118,13 +123,22 @@ def _turn(
     if not junctions:
         finder.refuse(
             measured,
+            "links_not_adjacent",
             f"the turn from {site} joins links that are not adjacent that way, nor joined by "
             "the short links of one junction. Check the ids.",
         )
     elif len(junctions) > 1:
-        finder.refuse(measured, "these links meet at both ends. Say at which with via_node.")
+        finder.refuse(
+            measured,
+            "via_node_needed",
+            "these links meet at both ends. Say at which with via_node.",
+        )
     elif fault := _other_nodes(finder, measured, routes[0]):
-        finder.refuse(measured, f"the turn from {site} {fault}. Correct the links or the nodes.")
+        finder.refuse(
+            measured,
+            "link_contradicts_nodes",
+            f"the turn from {site} {fault}. Correct the links or the nodes.",
+        )
     else:
         entry_node, _ = junctions.pop()
         if inner := [arc for route in routes for arc in route[1:-1]]:
@@ -159,6 +173,7 @@ def _entry(
     if measured.count > 0:
         finder.table.warn(
             measured.row,
+            "banned_turn",
             f"this turn is banned by {first_few(dict.fromkeys(chain(*bans.values())))}, so its "
             "count is left out. If drivers do make it, lift the ban.",
         )
@@ -196,11 +211,21 @@ def _compass_turns(
         if header_key(words[measured.row]) not in MOVEMENTS:
             shown = words[measured.row][:40]
             offer = offer_of_values("movement", shown)
-            table.error(measured.row, f"movement '{shown}' is unknown. Write as NBL, or {offer}.")
+            table.error(
+                measured.row,
+                "unknown_value",
+                f"movement '{shown}' is unknown. Write as NBL, or {offer}.",
+            )
         elif not re.fullmatch(r"\d+([ +;]+\d+)*", word):
-            table.error(measured.row, f"node '{word[:40]}' is no id. Write 12, or 12+13+14.")
+            table.error(
+                measured.row, "bad_node_id", f"node '{word[:40]}' is no id. Write 12, or 12+13+14."
+            )
         elif unknown := [node for node in nodes if node not in junctions]:
-            table.error(measured.row, f"node {unknown[0]} is on no road of the mode. Check the id.")
+            table.error(
+                measured.row,
+                "unknown_node",
+                f"node {unknown[0]} is on no road of the mode. Check the id.",
+            )
         else:
             at_junction[nodes].append(measured)
 
@@ -222,6 +247,7 @@ def _compass_turns(
                 if measured.count > 0:  # a T-junction has zeros for its missing leg
                     table.warn(
                         measured.row,
+                        "no_such_leg",
                         f"{name} is left out, as {reason}. If the junction has several nodes, "
                         "list them as 12+13; or give from_link and to_link.",
                     )

@@ -15,7 +15,7 @@ from ..equilibrium.shortest_paths import Graph, heap_pop, heap_push, shortest_tr
 from ..model.cells import Cells
 from ..model.network import Model
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..support.kernels import kernel
 from ..support.runtime import in_parallel
 from .pathset import PathBlock, Paths, arc_type, in_cell_order
@@ -52,9 +52,10 @@ def cost_identical_paths(
         for result in in_parallel(partial(search, routing, user_class), routing.batches)
     ]
     if room[0] < 0:
-        raise InputError(
+        raise refusal(
+            "too_many_paths",
             f"A tolerance of {tolerance:g} gives paths with more than {most_arcs:,} links in all, "
-            "too many for the memory. Lower --tolerance or --max-paths."
+            "too many for the memory. Lower --tolerance or --max-paths.",
         )
     blocks = in_cell_order([block for block, _ in searches])
     return blocks, sum(capped for _, capped in searches)

@@ -10,7 +10,7 @@ import pandas as pd
 from ..model.network import Network
 from ..settings.options import VDF_PARAMETERS
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..support.errors import Findings, did_you_mean, first_few, refusal
 from .engine import DelayInputs, ModeArcs
 from .own_delay import own_delay_faults
 
@@ -30,7 +30,9 @@ class Arcs:
         for own in of_classes:
             keys = "link_id", "direction", "zones"
             if not all(np.array_equal(getattr(own, key), getattr(first, key)) for key in keys):
-                raise InputError("The classes' graphs must have the same links and centroids.")
+                raise refusal(
+                    "graphs_differ", "The classes' graphs must have the same links and centroids."
+                )
         self.findings = findings
         self.zones = first.zones
         self._link_id = first.link_id
@@ -42,10 +44,12 @@ class Arcs:
         coded = np.stack([own.ends for own in of_classes])
         routed = np.stack([own.routed_ends for own in of_classes])
         if (is_rerouted := (routed != coded).any(axis=(0, 2))).any():
-            findings.warnings.append(
+            findings.warn(
+                "links_merged",
                 f"One-way links among {first_few(np.unique(first.link_id[is_rerouted]))} meet head "
                 "to head or tail to tail, yet AequilibraE 1.7 merges them into a two-way road and "
-                "sends traffic along it. Check their directions."
+                "sends traffic along it. Check their directions.",
+                ids=np.unique(first.link_id[is_rerouted]),
             )
         self.is_open = coded[:, :, 0] != coded[:, :, 1]  # classes x arcs
         first_open = self.is_open.argmax(axis=0), np.arange(len(first.link_id))
@@ -66,8 +70,10 @@ class Arcs:
         column = name if name in frame else name.lower()  # a user may add any name to a graph
         if column not in frame:
             known = self._fields or list(frame)
-            self.findings.errors.append(
-                f"{option}: links have no field '{name}'. {did_you_mean(name, known)}"
+            self.findings.refuse(
+                "unknown_field",
+                f"{option}: links have no field '{name}'. {did_you_mean(name, known)}",
+                ids=[name],
             )
             return np.ones(len(self.place))
         return pd.to_numeric(frame[column], errors="coerce").to_numpy(float)
@@ -76,7 +82,9 @@ class Arcs:
         """Of every arc that is open to some class."""
         wrong = np.unique(self._link_id[~is_sound & self.is_open.any(axis=0)])
         if len(wrong):
-            self.findings.errors.append(f"{fault} on links {first_few(wrong)}. {remedy}")
+            self.findings.refuse(
+                "bad_link_values", f"{fault} on links {first_few(wrong)}. {remedy}", ids=wrong
+            )
 
     def network(self, inputs: DelayInputs, distance_field: str) -> Network:
         self._check(inputs)

@@ -8,7 +8,7 @@ import pandas as pd
 from ..model.network import Model, Network
 from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..support.arrays import Array
-from ..support.errors import InputError, first_few
+from ..support.errors import first_few, refusal
 from ..support.process_wide import no_warnings
 from ..support.runtime import announce
 from .engine import Run
@@ -57,9 +57,10 @@ def _require_all_trips(network: Network, flows: Array, trips: list[Array]) -> No
         has_left = leaving >= demand.sum(axis=1) * (1 - 1e-6) - 1e-6
         if not has_left.all():
             zones = first_few(network.zones[~has_left])
-            raise InputError(
+            raise refusal(
+                "trips_left_out",
                 f"AequilibraE's assignment left out trips from zones {zones}. Check their "
-                "connectors, or try --through-centroids."
+                "connectors, or try --through-centroids.",
             )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..support.arrays import Array
 from ..support.database import query, table_names, whole_table
-from ..support.errors import InputError, did_you_mean
+from ..support.errors import did_you_mean, refusal
 
 PROJECT_DB = "project_database.sqlite"
 RESULTS_DB = "results_database.sqlite"
@@ -22,11 +22,16 @@ def project_folder(project: Any, scenario: str | None = None) -> Path:
     scenario if none is named."""
     folder = Path(getattr(project, "project_base_path", project)).absolute()
     if not is_project(folder):
-        raise InputError(f"{folder} is not an AequilibraE project: it has no {PROJECT_DB}.")
+        raise refusal(
+            "not_a_project", f"{folder} is not an AequilibraE project: it has no {PROJECT_DB}."
+        )
     if scenario is not None:
         known = scenario_folders(folder)
         if scenario not in known:
-            raise InputError(f"There is no scenario '{scenario}'. {did_you_mean(scenario, known)}")
+            raise refusal(
+                "unknown_scenario",
+                f"There is no scenario '{scenario}'. {did_you_mean(scenario, known)}",
+            )
         folder = known[scenario]
     return folder
 
@@ -50,14 +55,18 @@ def read_table(folder: Path, name: str) -> pd.DataFrame:
         known += table_names(file)
         if name.lower() in map(str.lower, known):
             return whole_table(file, name)
-    raise InputError(f"The project has no table '{name}'. {did_you_mean(name, known)}")
+    raise refusal(
+        "unknown_table", f"The project has no table '{name}'. {did_you_mean(name, known)}"
+    )
 
 
 def read_centroids(folder: Path) -> Array:
     file = folder / PROJECT_DB
     ids = query(file, "SELECT node_id FROM nodes WHERE is_centroid = 1 ORDER BY node_id")
     if ids.empty:
-        raise InputError(f"{file} has no centroids. Set is_centroid = 1 on the zones' nodes.")
+        raise refusal(
+            "no_centroids", f"{file} has no centroids. Set is_centroid = 1 on the zones' nodes."
+        )
     return ids["node_id"].to_numpy("int64")
 
 
@@ -68,4 +77,6 @@ def read_modes(folder: Path) -> list[str]:
 def require_modes(folder: Path, modes: list[str]) -> None:
     known = read_modes(folder)
     for mode in set(modes) - set(known):
-        raise InputError(f"The project has no mode '{mode}'. {did_you_mean(mode, known)}")
+        raise refusal(
+            "unknown_mode", f"The project has no mode '{mode}'. {did_you_mean(mode, known)}"
+        )

@@ -20,7 +20,7 @@ from ..model.traffic import Assigned
 from ..settings.definition import DATA_FRAME, IN_MEMORY, as_values
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError
+from ..support.errors import Findings, refusal
 from ..support.process_wide import no_warnings
 from ..support.runtime import stage
 from .arcs import Arcs
@@ -48,17 +48,19 @@ def read_assignments(assignments: list[Any], settings: Settings, findings: Findi
     """One for each period, or else just one. It copies what it needs, and leaves them alone."""
     theirs = [installed_engine().read(assignment, findings) for assignment in assignments]
     if any(assignment.algorithm == "all-or-nothing" for assignment in assignments):
-        findings.warnings.append(
+        findings.warn(
+            "all_or_nothing",
             "The assignment is all-or-nothing, but the matrix is fitted to an equilibrium, and all "
-            "flows here are those of one. For routes that ignore congestion, set alpha to 0."
+            "flows here are those of one. For routes that ignore congestion, set alpha to 0.",
         )
     folder = _folder_of(theirs[0])
     given = [[_given_class(each, folder) for each in of.classes] for of in theirs]
     for period, classes in zip(settings.periods, given, strict=False):
         if not np.array_equal(classes[0].arcs.zones, given[0][0].arcs.zones):
-            raise InputError(
+            raise refusal(
+                "zones_differ",
                 f"The periods '{settings.periods[0].name}' and '{period.name}' have different "
-                "zones. Give all graphs and priors the same centroids, in the same order."
+                "zones. Give all graphs and priors the same centroids, in the same order.",
             )
     all_arcs = Arcs([each.arcs for of in given for each in of], findings, settings.method)
     models = []

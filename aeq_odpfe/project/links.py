@@ -9,7 +9,7 @@ import pandas as pd
 from ..model.network import AB, BA, BOTH
 from ..support.arrays import Array
 from ..support.database import as_frame, explaining_sqlite, query, quoted
-from ..support.errors import InputError, did_you_mean
+from ..support.errors import did_you_mean, refusal
 from ..support.runtime import once_a_run
 from .folder import PROJECT_DB
 from .spatialite import connect_spatial
@@ -67,7 +67,11 @@ def read_link_field(
     """By direction and link id. `option` is what named the field."""
     known = link_columns(folder)
     if not (columns := _columns_of(name.lower(), known, pair_first)):
-        raise InputError(f"{option}: links have no field '{name}'. {did_you_mean(name, known)}")
+        raise refusal(
+            "unknown_field",
+            f"{option}: links have no field '{name}'. {did_you_mean(name, known)}",
+            ids=[name],
+        )
     sql = f"SELECT link_id, {', '.join(map(quoted, columns.values()))} FROM links"
     links = query(folder / PROJECT_DB, sql)
     return {

@@ -16,7 +16,7 @@ from ..matrices.zone_lookups import centroids_in
 from ..settings.options import Settings
 from ..settings.sources import own_options
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..support.errors import Findings, InputError, did_you_mean, first_few, refusal
 from .versions import MATRIX_READERS, store_of
 
 MATRIX_SUFFIXES = ".omx", *MATRIX_READERS
@@ -53,9 +53,11 @@ def read_matrix(
     if not is_matrix_file(file):
         stored = read_trip_list(name, file, centroids, settings, findings, any_zones)
     elif idle := sorted(own.keys() - {"factor"}):
-        raise InputError(
+        raise refusal(
+            "idle_option",
             f"Matrix '{name}' is no list of trips, so its {first_few(idle)} cannot apply. Leave "
-            "that out, and any --matrix-where. --core chooses among its cores."
+            "that out, and any --matrix-where. --core chooses among its cores.",
+            ids=idle,
         )
     else:
         stored = read_matrix_file(file, settings.max_memory)
@@ -100,8 +102,9 @@ def find_matrix(folder: Path, name: str) -> tuple[str, Path]:
     )
     if matches:
         if not files[matches[0]].is_file():
-            raise InputError(
-                f"The file of matrix '{name}' is missing. Restore {files[matches[0]]}."
+            raise refusal(
+                "matrix_file_missing",
+                f"The file of matrix '{name}' is missing. Restore {files[matches[0]]}.",
             )
         return matches[0], files[matches[0]]
     for path in name, name.rpartition("#")[0]:
@@ -115,7 +118,11 @@ def find_matrix(folder: Path, name: str) -> tuple[str, Path]:
             return present, files[present]
     known = dict.fromkeys([*files, *(file.stem for file in unregistered_files(folder))])
     nor_file = ", nor is there such a file" if Path(name).suffix else ""
-    raise InputError(f"The project has no matrix '{name}'{nor_file}. {did_you_mean(name, known)}")
+    raise refusal(
+        "unknown_matrix",
+        f"The project has no matrix '{name}'{nor_file}. {did_you_mean(name, known)}",
+        ids=[name],
+    )
 
 
 def file_holding(folder: Path, wanted: StoredMatrix) -> Path | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import refusal
 
 SHARES_OF_CAPACITY = np.linspace(0, 3, 121)
 ROUNDING = 1e-9
@@ -22,7 +22,7 @@ def own_delay_faults(
             with np.errstate(all="ignore"):
                 return own_delay(share * capacity)
         except Exception as error:
-            raise InputError(f"{what} fails: {error!r}. Mend it.") from error
+            raise refusal("delay_function_fails", f"{what} fails: {error!r}. Mend it.") from error
 
     times = times_at(0.0)
     is_positive = np.isfinite(times) & (times > 0)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..matrices.omx import is_our_file
 from ..support.database import query, quoted
-from ..support.errors import InputError, did_you_mean
+from ..support.errors import Finding, did_you_mean, refusal
 from .folder import RESULTS_DB, scenario_folders
 from .store import PROCEDURE, MatrixRecord, Store
 from .versions import store_of
@@ -60,7 +60,9 @@ def stored_record(folder: Path, name: str) -> dict[str, Any]:
             len(scenario_folders(folder)) > 1
         )
         choices = did_you_mean(name, records)
-        raise InputError(f"The project has no estimate '{name}'. {choices}{elsewhere}")
+        raise refusal(
+            "unknown_estimate", f"The project has no estimate '{name}'. {choices}{elsewhere}"
+        )
     return records[name]
 
 
@@ -143,19 +145,23 @@ def files_to_replace(
     files = [obstacle.file for obstacle in obstacles if obstacle.file]
     protected = {file.resolve() for file in inputs}
     if any((store.matrices / file).resolve() in protected for file in files):
-        raise InputError(
-            f"'{name}' is the prior or another input, which is never replaced. Choose another name."
+        raise refusal(
+            "replaces_input",
+            f"'{name}' is the prior or another input, which is never replaced. Choose another "
+            "name.",
         )
     for obstacle in obstacles:
         if not obstacle.is_ours:
-            raise InputError(
+            raise refusal(
+                "name_in_the_way",
                 f"The project's {obstacle.what} is in the way of '{name}', and only an earlier "
-                "estimate of exactly that name can be replaced. Choose another name."
+                "estimate of exactly that name can be replaced. Choose another name.",
             )
     if obstacles and not overwrite:
-        raise InputError(
+        raise refusal(
+            "name_taken",
             f"The project already has the {obstacles[0].what}. Choose another name, or give "
-            "--overwrite."
+            "--overwrite.",
         )
     return files
 
@@ -208,12 +214,15 @@ def _same(name: str, other: str) -> bool:
     return name.casefold() == other.casefold()
 
 
-def awkward_name(name: str) -> list[str]:
+def awkward_name(name: str) -> list[Finding]:
     """A warning, for a name that we allow and AequilibraE does not always quote."""
     if name.isidentifier():
         return []
     plain = ("m" if name[0].isdigit() else "") + name.replace("-", "_")
     return [
-        f"The name '{name}' begins with a digit or has a hyphen, so AequilibraE and QAequilibraE "
-        f"may fail to load its tables. A name such as '{plain}' is safe."
+        Finding(
+            "awkward_name",
+            f"The name '{name}' begins with a digit or has a hyphen, so AequilibraE and "
+            f"QAequilibraE may fail to load its tables. A name such as '{plain}' is safe.",
+        )
     ]

@@ -17,7 +17,7 @@ from typing import Any
 
 import yaml
 
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..support.files import write_whole
 from .folder import project_folder, scenario_folders
 from .versions import installed_engine, store_of
@@ -30,8 +30,9 @@ def register_hook(project: Path, config: str | None) -> None:
     root = project_folder(project)
     settings_file = Path(config).absolute() if config else root / "odpfe.yml"
     if not settings_file.is_file():
-        raise InputError(
-            f"There is no settings file {settings_file}. Write it, or name one with --config."
+        raise refusal(
+            "no_file",
+            f"There is no settings file {settings_file}. Write it, or name one with --config.",
         )
     if settings_file.resolve().is_relative_to(root.resolve()):
         settings_file = settings_file.resolve().relative_to(root.resolve())
@@ -55,8 +56,9 @@ def _read(file: Path) -> bytes:
 def _default_parameters(file: Path) -> bytes:
     """All of them, as AequilibraE does not add to a file what it lacks."""
     if not isinstance(store_of(file.parent), installed_engine().own_store):
-        raise InputError(
-            f"{file} is missing. Copy it from the package of the project's own AequilibraE."
+        raise refusal(
+            "no_file",
+            f"{file} is missing. Copy it from the package of the project's own AequilibraE.",
         )
     return (Path(str(files("aequilibrae"))) / file.name).read_bytes()
 
@@ -69,8 +71,8 @@ def _edited(file: Path, data: bytes, edit: Callable[[str], str]) -> bytes:
     try:
         text = edit(text.replace(line_end, "\n"))
     except (SyntaxError, ValueError, yaml.YAMLError) as error:
-        raise InputError(
-            f"{file} was left as it is: {error}. Mend that, and register again."
+        raise refusal(
+            "cannot_register", f"{file} was left as it is: {error}. Mend that, and register again."
         ) from None
     return mark + text.replace("\n", line_end).encode(errors="surrogateescape")
 

@@ -25,6 +25,7 @@ from ..settings.definition import build
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.database import insert, quoted
+from ..support.errors import Finding
 from ..support.files import explaining, flush, written
 from ..support.process_wide import uninterrupted
 from ..support.runtime import stage
@@ -56,7 +57,7 @@ class Bundle:
 
 
 class Saved(NamedTuple):
-    warnings: list[str]
+    warnings: list[Finding]
     renamed: dict[Path, Path]  # the files that had to go beside their old versions
 
 
@@ -73,19 +74,27 @@ def save_bundle(
         finishing = partial(to_the_end.enter_context, uninterrupted(f"'{name}' is saved, whole."))
         warnings, left_pending = _save(bundle, store, name, overwrite, before_commit=finishing)
     warnings += [
-        f"The new matrix is in matrices/{file}. matrices/{file.split('.')[0]}.omx could not be "
-        "replaced and does not hold it, most likely because another program has it open. Close "
-        "that, and the next save renames the file."
+        Finding(
+            "matrix_pending",
+            f"The new matrix is in matrices/{file}. matrices/{file.split('.')[0]}.omx could not be "
+            "replaced and does not hold it, most likely because another program has it open. Close "
+            "that, and the next save renames the file.",
+        )
         for file in left_pending
     ]
     for file, other in renamed.items():
-        warnings.append(f"Another program holds {file}, so the new one was written as {other}.")
+        warnings.append(
+            Finding(
+                "file_renamed",
+                f"Another program holds {file}, so the new one was written as {other}.",
+            )
+        )
     return Saved(warnings=warnings, renamed=renamed)
 
 
 def _save(
     bundle: Bundle, store: Store, name: str, overwrite: bool, before_commit: Callable[[], Any]
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[Finding], list[str]]:
     """Returns any warnings, and the files that still have their pending names."""
     run = _Run(name=name, id=uuid4().hex, timestamp=datetime.now().isoformat(" ", "seconds"))
     with store.connected(to_write=True) as db:

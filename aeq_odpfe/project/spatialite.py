@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..support.errors import InputError
+from ..support.errors import refusal
 from .importing import import_aequilibrae
 
 # By `sys.platform`.
@@ -52,15 +52,17 @@ def require_spatialite() -> None:
         finally:
             connection.close()
     except AttributeError:
-        raise InputError(
+        raise refusal(
+            "no_sqlite_extensions",
             "This Python's sqlite3 cannot load extensions, so AequilibraE cannot open a project. "
-            + WHICH_PYTHON.get(sys.platform, WHICH_PYTHON["linux"])
+            + WHICH_PYTHON.get(sys.platform, WHICH_PYTHON["linux"]),
         ) from None
     except (sqlite3.OperationalError, OSError, HTTPException, BadZipFile) as error:
-        raise InputError(
+        raise refusal(
+            "no_spatialite",
             f"SpatiaLite could not be loaded ({error}), and AequilibraE cannot open a project "
             f"without it. {HOW_TO_GET.get(sys.platform, HOW_TO_GET['linux'])} If it lies in a "
-            "folder of its own, name that in the environment variable AEQ_SPATIALITE_DIR."
+            "folder of its own, name that in the environment variable AEQ_SPATIALITE_DIR.",
         ) from None
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..model.turn_rules import TurnRules
 from ..support.arrays import Array
+from ..support.errors import Finding
 
 PROCEDURE = "aeq_odpfe"
 
@@ -45,7 +46,7 @@ class Store(ABC):
         """The present name of each matrix that had another before an upgrade, as far as known."""
         return {}
 
-    def field_warnings(self, field: str, links: pd.DataFrame) -> list[str]:
+    def field_warnings(self, field: str, links: pd.DataFrame) -> list[Finding]:
         """`links` has all columns of that field."""
         return []
 

@@ -15,7 +15,7 @@ from ..model.network import Model
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.database import connected, quoted
-from ..support.errors import InputError
+from ..support.errors import Finding, refusal
 from .folder import PROJECT_DB
 from .links import SUFFIXES
 from .store import Store
@@ -70,15 +70,19 @@ def write_fields(
     fields: Sequence[TimeField],
     matrix: str,
     overwrite: bool,
-) -> list[str]:
+) -> list[Finding]:
     """Within the save's transaction. Returns any warnings."""
     warnings = []
     for field in fields:
         earlier = _earlier_matrix(db, schema, field.name, fields, overwrite)
         if earlier not in (None, matrix):
             warnings.append(
-                f"The link field '{field.name}' now goes with '{matrix}', and no longer with "
-                f"'{earlier}'. Estimate that again with a field of its own, if you still need it."
+                Finding(
+                    "field_reassigned",
+                    f"The link field '{field.name}' now goes with '{matrix}', and no longer with "
+                    f"'{earlier}'. Estimate that again with a field of its own, if you still need "
+                    "it.",
+                )
             )
         columns = _columns(db, schema)
         coded = store.columns_of(field.coded, columns)
@@ -103,9 +107,10 @@ def _earlier_matrix(
 ) -> str | None:
     """That whose times this field holds, if it exists. Refuses one that may not be replaced."""
     if name in {field.coded for field in fields}:
-        raise InputError(
+        raise refusal(
+            "replaces_input",
             f"--calibrate-times: '{name}' is the time field, which is never changed. Choose "
-            "another name."
+            "another name.",
         )
     if not {name, *(name + suffix for suffix in SUFFIXES.values())} & set(_columns(db, schema)):
         return None
@@ -115,14 +120,16 @@ def _earlier_matrix(
         [_as_documented(name)],
     ).fetchone()
     if not described or not str(described[0]).startswith(OURS) or name in _columns(db, schema):
-        raise InputError(
+        raise refusal(
+            "field_of_user",
             f"--calibrate-times: the links have a field '{name}' of yours, which is never "
-            "changed. Choose another name."
+            "changed. Choose another name.",
         )
     if not overwrite:
-        raise InputError(
+        raise refusal(
+            "field_taken",
             f"--calibrate-times: the links already have calibrated times in '{name}'. Choose "
-            "another name, or give --overwrite."
+            "another name, or give --overwrite.",
         )
     return str(described[0]).removeprefix(OURS)
 

@@ -15,7 +15,7 @@ from ..model.turn_rules import NODES
 from ..settings.definition import as_values
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, did_you_mean, first_few
+from ..support.errors import Finding, Findings, did_you_mean, first_few
 from .arcs import Arcs
 from .engine import ModeArcs
 
@@ -48,9 +48,10 @@ def model_of(
         beyond_time = _cost_beyond_time(arcs, network, each, number)
         fixed_cost += beyond_time
         if settings.calibrate_times and np.any(beyond_time * arcs.is_open[number, arcs.place]):
-            arcs.findings.errors.append(
+            arcs.findings.refuse(
+                "calibration_with_cost_field",
                 f"--calibrate-times changes the time field, but a class chooses its routes by "
-                f"'{each.settings.cost_field}'. Give what that has beyond time as a fixed cost."
+                f"'{each.settings.cost_field}'. Give what that has beyond time as a fixed cost.",
             )
         arcs.findings.errors += _restrictions_without_links(each)
         for core in each.settings.core:
@@ -72,14 +73,15 @@ def model_of(
                 )
             )
     if len({users.core.lower() for users in classes}) < len(classes):
-        arcs.findings.errors.append(
-            "Two classes have the same matrix and core. Give each its own name."
+        arcs.findings.refuse(
+            "classes_alike", "Two classes have the same matrix and core. Give each its own name."
         )
     arcs.findings.errors += _alike_but_for_case(classes)
     if settings.calibrate_times and network.own_delay:
-        arcs.findings.errors.append(
+        arcs.findings.refuse(
+            "calibration_with_own_delay",
             "--calibrate-times cannot change the times inside a delay function of your own. Use "
-            "one of AequilibraE's, or leave the option out."
+            "one of AequilibraE's, or leave the option out.",
         )
 
     first = given[0].matrix
@@ -93,7 +95,7 @@ def model_of(
     return Model(network=network, classes=tuple(classes), source=source)
 
 
-def _restrictions_without_links(given: GivenClass) -> Iterator[str]:
+def _restrictions_without_links(given: GivenClass) -> Iterator[Finding]:
     rules = given.arcs.turn_rules
     if not len(rules):
         return
@@ -101,21 +103,23 @@ def _restrictions_without_links(given: GivenClass) -> Iterator[str]:
     nodes = rules.rows[NODES].to_numpy().tolist()
     is_stale = [not {(start, via), (via, end)} <= links for start, via, end in nodes]
     if any(is_stale):
-        yield (
+        yield Finding(
+            "stale_restrictions",
             f"The turn restrictions {first_few(rules.named(np.flatnonzero(is_stale)))} have no "
             f"links that mode {given.settings.mode} may drive that way, and AequilibraE refuses "
-            "them too. Delete those rows, or take the mode out of them."
+            "them too. Delete those rows, or take the mode out of them.",
         )
 
 
-def _alike_but_for_case(classes: list[UserClass]) -> Iterator[str]:
+def _alike_but_for_case(classes: list[UserClass]) -> Iterator[Finding]:
     """A count may call a class by its name or its core, in any case."""
     for one, other in combinations(classes, 2):
         for name, others in product({one.name, one.core}, {other.name, other.core}):
             if name != others and name.casefold() == others.casefold():
-                yield (
+                yield Finding(
+                    "classes_alike",
                     f"The classes '{name}' and '{others}' differ only by case, so a count of "
-                    "either would be of both. Rename one."
+                    "either would be of both. Rename one.",
                 )
 
 
@@ -124,8 +128,9 @@ def with_periods(models: list[Model], settings: Settings, findings: Findings) ->
     classes = [users for model in models for users in model.classes]
     known = [name for users in classes for name in (users.name, users.core)]
     for name in sorted(set(settings.background) - set(known)):
-        findings.errors.append(
-            f"--background: there is no class '{name}'. {did_you_mean(name, known)}"
+        findings.refuse(
+            "unknown_class",
+            f"--background: there is no class '{name}'. {did_you_mean(name, known)}",
         )
     findings.warnings += _without_trips(models, settings)
     if not settings.periods:
@@ -146,7 +151,7 @@ def with_periods(models: list[Model], settings: Settings, findings: Findings) ->
     return joined(periods, settled)
 
 
-def _without_trips(models: list[Model], settings: Settings) -> Iterator[str]:
+def _without_trips(models: list[Model], settings: Settings) -> Iterator[Finding]:
     """Periods and classes. The others would take up their part of each count."""
     if settings.grow_zeros:
         return
@@ -159,9 +164,10 @@ def _without_trips(models: list[Model], settings: Settings) -> Iterator[str]:
         elif stated:
             empty.append(f"period '{stated.name}'")
     if empty:
-        yield (
+        yield Finding(
+            "empty_class",
             f"The prior has no trips of {first_few(empty)}, so the others take up that part of "
-            "each count. Check the matrices and their cores."
+            "each count. Check the matrices and their cores.",
         )
 
 

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ..support.database import query
-from ..support.errors import InputError
+from ..support.errors import refusal
 from .engine import Engine
 from .folder import PROJECT_DB
 from .importing import import_aequilibrae
@@ -23,8 +23,9 @@ MATRIX_READERS = {".aem": read_aem}  # for other formats than OMX
 def store_of(folder: Path) -> Store:
     schema = int(query(folder / PROJECT_DB, "PRAGMA user_version").iat[0, 0])
     if schema not in STORES:
-        raise InputError(
-            f"{folder} is from a newer AequilibraE than we know. Use a later release of aeq_odpfe."
+        raise refusal(
+            "newer_project",
+            f"{folder} is from a newer AequilibraE than we know. Use a later release of aeq_odpfe.",
         )
     return STORES[schema](folder)
 

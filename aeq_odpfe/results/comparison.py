@@ -22,6 +22,7 @@ from ..summary.headline import comparison_summary, for_json
 from ..summary.keys import Summary
 from ..summary.text import summary_text
 from ..summary.warnings import assignment_warnings
+from ..support.errors import Finding
 from ..support.files import check_target, write_whole
 from ..support.runtime import running
 from .reruns import fingerprints_of_inputs, hash_of
@@ -55,7 +56,7 @@ class Comparison:
         self.links: pd.DataFrame = links_table(pair, self._of_whole_day)
         self.travel_times: pd.DataFrame = travel_times_table(self._joint)
         self.candidates: pd.DataFrame = pd.DataFrame()
-        self.warnings: list[str] = [
+        self.warnings: list[Finding] = [
             *pair.implausible_counts,
             *pair.inputs.warnings,
             *travel_time_warnings(self.travel_times),

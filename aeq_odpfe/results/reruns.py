@@ -25,7 +25,7 @@ from ..project.records import stored_links, stored_records
 from ..settings.definition import DATA_FRAME, OWN_FUNCTION, build
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError
+from ..support.errors import Finding, Findings, InputError
 from ..support.runtime import running
 
 RECORD_KEY = "prior_flows"
@@ -191,12 +191,18 @@ def fingerprints_of_inputs(inputs: Inputs) -> dict[str, str]:
     return fingerprints
 
 
-def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str]:
+def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[Finding]:
     values = record["settings"]
     if frames := [key for key, value in values.items() if DATA_FRAME in str(value)]:
-        yield f"It had a data frame for {', '.join(frames)}. Put a file or a field in its place."
+        yield Finding(
+            "had_data_frame",
+            f"It had a data frame for {', '.join(frames)}. Put a file or a field in its place.",
+            ids=frames,
+        )
     if values.get("vdf") == OWN_FUNCTION:
-        yield "It had a delay function of your own, which only Python can hand over."
+        yield Finding(
+            "had_own_delay", "It had a delay function of your own, which only Python can hand over."
+        )
         return
     if MODEL_KEY not in record or {"preload", "periods"} & set(frames):
         return
@@ -204,14 +210,18 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[str
     try:
         model = read_project(folder, settings, Findings())
     except InputError as error:
-        yield f"Its model cannot be read from the project. {error.problems[0]}"
+        yield Finding(
+            "model_unreadable", f"Its model cannot be read from the project. {error.problems[0]}"
+        )
         return
     then = record[MODEL_KEY]
     parts = changed_parts(record, model)
     if parts:
-        yield (
+        yield Finding(
+            "model_changed",
             f"Its {' and '.join(parts)} were not those that the project gives now. They were "
-            "changed in memory, as by exclude_links, or the project has changed since."
+            "changed in memory, as by exclude_links, or the project has changed since.",
+            ids=parts,
         )
     elif not frames and "observations" in then:
         yield from _changed_inputs(then, model, settings)
@@ -226,15 +236,19 @@ def changed_parts(record: dict[str, Any], model: Model) -> list[str]:
     return parts
 
 
-def _changed_inputs(then: dict[str, str], model: Model, settings: Settings) -> Iterator[str]:
+def _changed_inputs(then: dict[str, str], model: Model, settings: Settings) -> Iterator[Finding]:
     try:
         with running():
             now = fingerprints_of_inputs(read_inputs(model, settings, Findings()))
     except InputError as error:
-        yield f"Its inputs cannot be read. {error.problems[0]}"
+        yield Finding("inputs_unreadable", f"Its inputs cannot be read. {error.problems[0]}")
         return
     if parts := _changed(then, now):
-        yield f"Its {' and '.join(parts)} were not those that the files give now."
+        yield Finding(
+            "inputs_changed",
+            f"Its {' and '.join(parts)} were not those that the files give now.",
+            ids=parts,
+        )
 
 
 def _changed(then: dict[str, str], now: dict[str, str]) -> list[str]:

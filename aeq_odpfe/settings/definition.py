@@ -70,14 +70,20 @@ def build(record_type: type[Record], values: Mapping[str, Any]) -> Record:
     for given, value in values.items():
         key = str(given).replace("-", "_")
         if key not in options:
-            findings.errors.append(f"'{given}' is not a setting. {did_you_mean(key, options)}")
+            findings.refuse(
+                "unknown_option",
+                f"'{given}' is not a setting. {did_you_mean(key, options)}",
+                ids=[given],
+            )
         elif value is not None:
             try:
                 parsed[key] = options[key].parse(value)
             except InputError as error:
-                findings.errors += [f"{key}: {problem}" for problem in error.problems]
+                findings.errors += error.within(key)
             except ValueError as error:
-                findings.errors.append(f"{as_flag(key)} {error}, not {reprlib.repr(value)}.")
+                findings.refuse(
+                    "bad_value", f"{as_flag(key)} {error}, not {reprlib.repr(value)}.", ids=[key]
+                )
     findings.stop_on_errors()
     return record_type(**parsed)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..support.errors import InputError
+from ..support.errors import InputError, refusal
 from ..support.files import decode
 from ..support.limits import MAX_SETTINGS_BYTES
 from .definition import DATA_FRAME, build
@@ -20,14 +20,17 @@ NO_PATHS = "project:", "links:", DATA_FRAME  # how other sources of tables begin
 def read_settings_file(file: Path) -> list[Values]:
     """The options of each job, with paths resolved beside the file."""
     if not file.is_file():
-        raise InputError(f"There is no settings file {file}. Check the path.")
+        raise refusal("no_file", f"There is no settings file {file}. Check the path.")
     if file.stat().st_size > MAX_SETTINGS_BYTES:
-        raise InputError(f"{file} is over {MAX_SETTINGS_BYTES:,} bytes. Is it the settings file?")
+        raise refusal(
+            "too_large", f"{file} is over {MAX_SETTINGS_BYTES:,} bytes. Is it the settings file?"
+        )
     values = _load_yaml(file)
     jobs = values.pop("jobs", []) if isinstance(values, dict) else None
     if not isinstance(jobs, list) or not all(isinstance(job, dict) for job in jobs):
-        raise InputError(
-            f"{file} must hold lines of `key: value`, and under `jobs` a list of such."
+        raise refusal(
+            "bad_settings_file",
+            f"{file} must hold lines of `key: value`, and under `jobs` a list of such.",
         )
     shared = _checked(values, file)
     return [shared | _checked(job, file) for job in jobs or [{}]]
@@ -41,9 +44,11 @@ def _load_yaml(file: Path) -> Any:
             seen = set()
             for key, _ in node.value:
                 if _as_key(key.value) in seen and key.value != "<<":
-                    raise InputError(
+                    raise refusal(
+                        "key_twice",
                         f"{file}, line {key.start_mark.line + 1}: '{key.value}' is given "
-                        "twice. Keep one."
+                        "twice. Keep one.",
+                        rows=[key.start_mark.line + 1],
                     )
                 seen.add(_as_key(key.value))
             return super().construct_mapping(node, deep)
@@ -56,9 +61,10 @@ def _load_yaml(file: Path) -> Any:
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{file}, line {mark.line + 1}" if mark else file
-        raise InputError(
+        raise refusal(
+            "bad_settings_file",
             f"{where}: this is not valid YAML ({getattr(error, 'problem', error)}). Indent with "
-            "spaces, and put Windows paths in single quotes."
+            "spaces, and put Windows paths in single quotes.",
         ) from None
 
 
@@ -71,7 +77,7 @@ def _checked(values: Values, file: Path) -> Values:
     try:
         build(Settings, values)
     except InputError as error:
-        raise InputError(*(f"{file}: {problem}" for problem in error.problems)) from None
+        raise InputError(*error.within(file)) from None
     return from_folder(values, file.parent)
 
 

@@ -7,6 +7,7 @@ one file may serve several jobs and commands.
 from collections.abc import Iterator
 from dataclasses import fields
 
+from ..support.errors import Finding
 from .definition import as_flag
 from .options import OPTIONS, VDF_PARAMETERS, ClassSettings, PeriodSettings, Settings
 from .priors import is_matrix_unused
@@ -15,10 +16,10 @@ OF_METHOD = {"max_paths": "decoupled", "max_rounds": "iterated"}
 OF_TRAFFIC_COUNTS = "count_factor", "zero_is_missing", "repeats"
 
 
-def idle_options(settings: Settings) -> dict[str, str]:
+def idle_options(settings: Settings) -> dict[str, Finding]:
     """A sentence for each that differs from its default, and would change nothing."""
     return {
-        key: f"{as_flag(key)} has no effect, as {reason}."
+        key: Finding("idle_option", f"{as_flag(key)} has no effect, as {reason}.", ids=[key])
         for key, reason in _reasons(settings)
         if getattr(settings, key) != OPTIONS[key].default
     }

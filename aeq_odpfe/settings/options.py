@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..support.errors import InputError, did_you_mean
+from ..support.errors import did_you_mean, refusal
 from .definition import build, list_of, option, options_of
 from .parsers import (
     conditions,
@@ -63,7 +63,11 @@ def table(value: Any) -> Any:
         own["factor"] = own.pop("count_factor")
     known = [*OF_ANY, *FURTHER_OPTIONS["counts"]]
     for key in sorted(own.keys() - set(known)):
-        raise InputError(f"'{key}' is not an option for reading. {did_you_mean(key, known)}")
+        raise refusal(
+            "unknown_option",
+            f"'{key}' is not an option for reading. {did_you_mean(key, known)}",
+            ids=[key],
+        )
     parsed = build(Settings, {LONG_NAMES.get(key, key): each for key, each in own.items()})
     return with_options(file, {key: getattr(parsed, LONG_NAMES.get(key, key)) for key in own})
 

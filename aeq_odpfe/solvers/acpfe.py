@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..support.kernels import kernel
 from .problem import Optimum, Problem
 
@@ -26,9 +26,10 @@ class _FreeSet(NamedTuple):
 
 def refuse_if_large(paths: int) -> None:
     if paths > MAX_PATHS:
-        raise InputError(
+        raise refusal(
+            "too_many_paths",
             f"ACPFE frees one path at a time and is limited to {MAX_PATHS:,} paths; this problem "
-            f"has at least {paths:,}. The solver 'auto' reaches the same optimum."
+            f"has at least {paths:,}. The solver 'auto' reaches the same optimum.",
         )
 
 

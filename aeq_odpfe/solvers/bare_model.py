@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, hstack, sparray, spmatrix
 
 from ..support.arrays import Array
-from ..support.errors import InputError, did_you_mean
+from ..support.errors import did_you_mean, refusal
 from ..support.runtime import running, stage
 from .acpfe import acpfe
 from .covariance import Covariance
@@ -84,14 +84,18 @@ def solve(
         print(solution.demand)
     """
     if solver not in SOLVERS:
-        raise InputError(f"There is no solver '{solver}'. {did_you_mean(str(solver), SOLVERS)}")
+        raise refusal(
+            "bad_value", f"There is no solver '{solver}'. {did_you_mean(str(solver), SOLVERS)}"
+        )
     try:
         on_counts = csr_array(delta, dtype=float)
         on_pairs = csr_array(m, dtype=float)
         counts = np.array(counts, float)
         prior = np.array(prior, float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"delta, m, counts and prior must be arrays of numbers: {error}") from None
+        raise refusal(
+            "bad_arrays", f"delta, m, counts and prior must be arrays of numbers: {error}"
+        ) from None
     _check(on_counts, on_pairs, counts, prior)
     problem = _as_problem(
         rows=on_counts.T.tocsr(),
@@ -125,16 +129,19 @@ def optimise(problem: Problem, solver: str) -> Optimum:
 def _check(delta: csr_array, m: csr_array, counts: Array, prior: Array) -> None:
     paths = delta.shape[-1]
     if delta.ndim != 2 or delta.shape != (*counts.shape, paths) or m.shape != (*prior.shape, paths):
-        raise InputError(
+        raise refusal(
+            "bad_arrays",
             f"delta is {delta.shape} and m {m.shape}, for counts {counts.shape} and a prior "
-            f"{prior.shape}. They need a row for each count and pair, and a column for each path."
+            f"{prior.shape}. They need a row for each count and pair, and a column for each path.",
         )
     arrays = {"delta": delta.data, "m": m.data, "counts": counts, "prior": prior}
     for name, values in arrays.items():
         if not np.isfinite(values).all():
-            raise InputError(f"{name} holds NaN or infinite values. Remove or fill them.")
+            raise refusal(
+                "bad_arrays", f"{name} holds NaN or infinite values. Remove or fill them."
+            )
     if not (paths and counts.size and prior.size):
-        raise InputError("At least one path, one count and one pair are needed.")
+        raise refusal("bad_arrays", "At least one path, one count and one pair are needed.")
 
 
 def _as_problem(

@@ -9,7 +9,7 @@ from scipy.linalg import cho_factor, cho_solve, eigh
 from scipy.sparse import block_diag, csr_array, issparse
 
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import refusal
 from ..support.linear_algebra import Cholesky
 from ..support.sparse import GramTerm, gram
 
@@ -24,16 +24,18 @@ class Covariance:
         """From a number, a vector or a full matrix."""
         full = np.asarray(value.toarray() if issparse(value) else value, float)
         if full.shape not in ((), (size,), (size, size)):
-            raise InputError(f"{name} must be a number, {size} variances or {size} x {size}.")
+            raise refusal(
+                "bad_covariance", f"{name} must be a number, {size} variances or {size} x {size}."
+            )
         variance = np.broadcast_to(np.diagonal(full) if full.ndim == 2 else full, size).copy()
         if not np.isfinite(full).all() or (variance <= 0).any():
-            raise InputError(f"{name} must be finite, with variances above zero.")
+            raise refusal("bad_covariance", f"{name} must be finite, with variances above zero.")
         if full.ndim < 2 or np.count_nonzero(full) == size:
             return cls(variance)
         correlation = full / np.sqrt(np.outer(variance, variance))
         values, vectors = eigh(correlation)
         if not np.allclose(correlation, correlation.T, atol=1e-10) or values[0] <= 1e-12:
-            raise InputError(f"{name} must be symmetric and positive definite.")
+            raise refusal("bad_covariance", f"{name} must be symmetric and positive definite.")
         shared = np.sqrt(variance)[:, None] * vectors * np.sqrt(values - values[0])
         return cls(values[0] * variance, csr_array(shared))
 

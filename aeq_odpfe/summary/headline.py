@@ -14,6 +14,7 @@ from ..model.control_totals import at_their_limits, zones_at_limit
 from ..model.geh_and_rmse import percent_rmse, regression, rmse
 from ..model.observations import headline_of
 from ..model.traffic import Assigned
+from ..support.errors import Finding, listed
 from ..weights.error_kinds import EACH_CELL, EACH_TRIP, UNUSED
 from .keys import (
     AssignmentSummary,
@@ -26,7 +27,7 @@ from .keys import (
 from .reading import reading_summary
 
 
-def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[str]) -> Summary:
+def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[Finding]) -> Summary:
     summary = {
         "fit": overall_fit(counts, pair.hours),
         "period_hours": pair.hours[""],
@@ -36,7 +37,7 @@ def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[s
             "before": _assignment(pair.before.assigned),
             "after": _assignment(pair.after.assigned),
         },
-        "warnings": warnings,
+        **listed(warnings),
         "reading": reading_summary(pair.inputs),
         "expansion": {
             name: pair.inputs.observations["factor"][is_in][0]

@@ -2,6 +2,8 @@
 
 from typing import Any, Literal, TypedDict
 
+from ..support.errors import Finding
+
 
 class FitSummary(TypedDict):
     counts: int
@@ -103,7 +105,8 @@ class Summary(TypedDict, total=False):
     trips: TripsSummary
     cells: int
     assignment: dict[str, AssignmentSummary]  # for "before" and "after"
-    warnings: list[str]
+    warnings: list[Finding]
+    findings: list[dict[str, Any]]  # the same, with the code, rows and ids of each
     reading: list[TableReading]
     travel_times: list[TravelTimeFit]
     expansion: dict[str, float]  # by table, the factor of each sample

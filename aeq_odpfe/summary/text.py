@@ -100,7 +100,7 @@ def why_the_errors_differ(summary: Summary) -> Iterator[str]:
         )
 
 
-def _warning_lines(warnings: list[str]) -> Iterator[str]:
+def _warning_lines(warnings: Sequence[str]) -> Iterator[str]:
     yield from (f"Warning: {warning}" for warning in warnings[:MOST_WARNINGS])
     if len(warnings) > MOST_WARNINGS:
         yield f"There are {len(warnings) - MOST_WARNINGS} more; see --json or the report."

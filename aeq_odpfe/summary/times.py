@@ -9,6 +9,7 @@ from ..calibration.calibrate import Calibration
 from ..methods.estimate import Task
 from ..model.geh_and_rmse import percent_rmse
 from ..project.time_fields import time_fields
+from ..support.errors import Finding
 from .keys import CalibrationSummary
 
 CHANGED = 1.05  # a factor
@@ -41,10 +42,11 @@ def calibration_summary(
     )
 
 
-def calibration_warnings(calibration: Calibration | None) -> Iterator[str]:
+def calibration_warnings(calibration: Calibration | None) -> Iterator[Finding]:
     if calibration and calibration.is_given_up and calibration.trust > 0.5:
-        yield (
+        yield Finding(
+            "calibration_given_up",
             "The counts did not move the link times, since the assignment was no better for it. "
             "That happens where roads have too little congestion for routes to share traffic. "
-            "Check the capacities and the delay function, or raise --max-time-change."
+            "Check the capacities and the delay function, or raise --max-time-change.",
         )

@@ -10,7 +10,7 @@ from ..assessment.suspects import worst_suspects_first
 from ..assessment.uncrossed_counts import uncrossed_counts
 from ..methods.outcome import Outcome
 from ..model.traffic import NEW_MATRIX, OURS, PRIOR
-from ..support.errors import first_few
+from ..support.errors import Finding, first_few
 from ..weights.choice import ROUTES_ARE_WRONG
 from ..weights.error_kinds import NETWORK
 
@@ -18,30 +18,37 @@ LEAST_COVERAGE = 0.9
 WIDEST_OWN_GAP = 1e-4
 
 
-def assignment_warnings(pair: BeforeAfter) -> Iterator[str]:
+def assignment_warnings(pair: BeforeAfter) -> Iterator[Finding]:
     for name, assigned in (PRIOR, pair.before.assigned), (NEW_MATRIX, pair.after.assigned):
         if assigned.by == OURS:
             if assigned.gap > WIDEST_OWN_GAP:
-                yield (
+                yield Finding(
+                    "gap_not_met",
                     f"Our own equilibrium of the {name} stopped at a gap of {assigned.gap:.1e}, so "
-                    "its fit is approximate. Use --check both."
+                    "its fit is approximate. Use --check both.",
                 )
         elif not assigned.gap <= assigned.target_gap and assigned.iterations > 1:
-            yield (
+            yield Finding(
+                "gap_not_met",
                 f"AequilibraE's assignment of the {name} stopped at a gap of "
                 f"{assigned.gap:.1e}, short of {assigned.target_gap:g}, so its fit is "
-                "approximate. Raise --max-iterations."
+                "approximate. Raise --max-iterations.",
             )
 
 
-def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFrame) -> Iterator[str]:
+def estimation_warnings(
+    pair: BeforeAfter, outcome: Outcome, counts: pd.DataFrame
+) -> Iterator[Finding]:
     inputs = pair.inputs
     details = outcome.details
     if not details["converged"]:
         remedy = "Check for weights that are too tight."
         if details.get("rounds") == inputs.settings.max_rounds:
             remedy = "Raise --max-rounds."
-        yield f"The estimation did not converge: its stopping rule was not met. {remedy}"
+        yield Finding(
+            "not_converged",
+            f"The estimation did not converge: its stopping rule was not met. {remedy}",
+        )
     yield from uncrossed_counts(inputs.model, inputs.cells, inputs.observations, outcome.is_crossed)
     yield from _of_counts(counts)
     yield from periods_without_evidence(inputs.model, inputs.observations)
@@ -50,36 +57,44 @@ def estimation_warnings(pair: BeforeAfter, outcome: Outcome, counts: pd.DataFram
     is_booked_as_trips = inputs.settings.aim == "counts" and network_error > ROUTES_ARE_WRONG
     is_booked_as_trips &= not inputs.settings.calibrate_times
     if is_booked_as_trips and not pair.implausible_counts:  # which are the likelier cause
-        yield (
+        yield Finding(
+            "wrong_routes",
             f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "
             "the counting explains. That points at link times or connectors, and the new matrix "
             "takes up their error, so it is likely to be further from the true trips than the "
             "prior. --aim trips estimates those and shows where the routes are wrong, and "
             "--calibrate-times puts much of that error into the link times. For a later year's "
-            "traffic use `forecast`, which carries the routes' errors along."
+            "traffic use `forecast`, which carries the routes' errors along.",
         )
     if details.get("capped_pairs"):
-        yield (
-            f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their cheapest paths."
+        yield Finding(
+            "paths_capped",
+            f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their cheapest "
+            "paths.",
         )
     if details.get("coverage", 1) < LEAST_COVERAGE:
-        yield (
+        yield Finding(
+            "low_coverage",
             f"The paths cover only {details['coverage']:.0%} of the new matrix's equilibrium "
-            "flow. The iterated method does not have this fault."
+            "flow. The iterated method does not have this fault.",
         )
 
 
-def _of_counts(counts: pd.DataFrame) -> Iterator[str]:
+def _of_counts(counts: pd.DataFrame) -> Iterator[Finding]:
     if len(suspects := worst_suspects_first(counts)):
         named = (
             f"{row.site} ({row.cause})" if row.cause else row.site for row in suspects.itertuples()
         )
-        yield (
+        yield Finding(
+            "suspect_counts",
             f"Suspect counts, which the others contradict: {first_few(named, 5)}. They were "
-            "down-weighted."
+            "down-weighted.",
+            ids=suspects["site"],
         )
     if len(down_weighted := counts.query("weight < 0.5 and ~suspect")):
-        yield (
+        yield Finding(
+            "down_weighted",
             "These counts were down-weighted, as they miss what the others predict by more "
-            f"than their errors allow, if not by much: {first_few(down_weighted['site'], 5)}."
+            f"than their errors allow, if not by much: {first_few(down_weighted['site'], 5)}.",
+            ids=down_weighted["site"],
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .errors import InputError
+from .errors import refusal
 from .limits import refuse_if_over
 
 LOCK_SECONDS = 10.0
@@ -28,14 +28,14 @@ def explaining_sqlite(file: Path) -> Iterator[None]:
         remedy = "Check that it is sound, that you may write to it and that the disk has room."
         if "locked" in str(error):
             remedy = "Finish any edits in QGIS or other programs that hold it, and run again."
-        raise InputError(f"{file}: {error}. {remedy}") from error
+        raise refusal("database_error", f"{file}: {error}. {remedy}") from error
 
 
 @contextmanager
 def connected(file: Path) -> Iterator[sqlite3.Connection]:
     """Transactions are left to the caller."""
     if not file.is_file():  # connecting would create it
-        raise InputError(f"There is no database {file}. Check the project.")
+        raise refusal("no_file", f"There is no database {file}. Check the project.")
     with explaining_sqlite(file), closing(sqlite3.connect(file, LOCK_SECONDS)) as db:
         db.isolation_level = None
         yield db

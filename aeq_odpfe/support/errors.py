@@ -1,20 +1,68 @@
-"""Refusing input, and telling the user everything that is wrong at once."""
+"""Refusing input, and telling the user everything that is wrong at once.
 
-from collections.abc import Iterable, Iterator
+A run gives the right result or is refused. A warning is only for a result that is right.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from typing import Any, Self
+
+
+class Finding(str):
+    """The message of a refusal or a warning, with what a program can go by.
+
+    Attributes:
+        code: The kind of finding. It stays the same when the wording changes.
+        rows: The rows of the user's table that it is about, as the user sees them numbered.
+        ids: The links, zones, sites or names that it is about.
+    """
+
+    code: str
+    rows: list[int]
+    ids: list[Any]
+
+    def __new__(
+        cls, code: str, message: str, rows: Iterable[int] = (), ids: Iterable[Any] = ()
+    ) -> Self:
+        finding = super().__new__(cls, message)
+        finding.code = code
+        finding.rows = list(map(int, rows))
+        finding.ids = [each.item() if hasattr(each, "item") else each for each in ids]
+        return finding
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Finding, (self.code, str(self), self.rows, self.ids)
+
+    def reworded(self, message: str) -> "Finding":
+        return Finding(self.code, message, self.rows, self.ids)
+
+
+def as_records(findings: Iterable[Finding]) -> list[dict[str, Any]]:
+    """Return the findings in the form that the JSON output has them."""
+    return [{**vars(finding), "message": str(finding)} for finding in findings]
+
+
+def listed(warnings: list[Finding]) -> dict[str, Any]:
+    """Return the two keys under which every summary has its warnings."""
+    return {"warnings": warnings, "findings": as_records(warnings)}
+
+
+def verdict_of(errors: Sequence[Finding], warnings: Sequence[Finding]) -> dict[str, Any]:
+    """Return what a check or a refused run prints as JSON."""
+    return {"errors": errors, "warnings": warnings, "findings": as_records([*errors, *warnings])}
 
 
 class InputError(ValueError):
     """Input that is refused.
 
     Attributes:
-        problems: One message for each fault.
+        problems: One message for each fault, with its `code`, `rows` and `ids`.
         warnings: What else was noticed before the run stopped.
     """
 
-    def __init__(self, *problems: str, warnings: Iterable[str] = ()) -> None:
+    def __init__(self, *problems: Finding, warnings: Iterable[Finding] = ()) -> None:
         super().__init__(*problems)
         self.problems = problems
         self.warnings = list(warnings)
@@ -22,13 +70,30 @@ class InputError(ValueError):
     def __str__(self) -> str:
         return "\n".join(self.problems)
 
+    def within(self, place: object) -> list[Finding]:
+        """Return its problems, each beginning with the file or the job that it was found in."""
+        return [problem.reworded(f"{place}: {problem}") for problem in self.problems]
+
+
+def refusal(
+    code: str, message: str, rows: Iterable[int] = (), ids: Iterable[Any] = ()
+) -> InputError:
+    """Return the error to raise for one fault, after which nothing more can be read."""
+    return InputError(Finding(code, message, rows, ids))
+
 
 @dataclass
 class Findings:
     """What the checks found: errors stop the run, warnings go into its result."""
 
-    errors: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    errors: list[Finding] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
+
+    def refuse(self, code: str, message: str, **about: Iterable[Any]) -> None:
+        self.errors.append(Finding(code, message, **about))
+
+    def warn(self, code: str, message: str, **about: Iterable[Any]) -> None:
+        self.warnings.append(Finding(code, message, **about))
 
     @contextmanager
     def collecting(self) -> Iterator[None]:

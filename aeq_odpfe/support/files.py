@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 from uuid import uuid4
 
-from .errors import InputError
+from .errors import Finding, refusal
 
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it begins
@@ -22,11 +22,13 @@ BYTE_ORDER_MARKS = {
 
 def check_target(file: Path, overwrite: bool) -> None:
     if not file.parent.is_dir():
-        raise InputError(f"There is no folder {file.parent} for {file.name}. Create it first.")
+        raise refusal(
+            "no_folder", f"There is no folder {file.parent} for {file.name}. Create it first."
+        )
     if file.is_dir():
-        raise InputError(f"{file} is a folder. Name a file.")
+        raise refusal("output_is_folder", f"{file} is a folder. Name a file.")
     if file.exists() and not overwrite:
-        raise InputError(f"{file} exists. Choose another name, or give --overwrite.")
+        raise refusal("file_exists", f"{file} exists. Choose another name, or give --overwrite.")
 
 
 def flush(file: Path) -> None:
@@ -39,9 +41,10 @@ def explaining(file: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
+        raise refusal(
+            "not_written",
             f"{file} could not be written: {error.strerror or error}. Check that the disk has "
-            "room, that you may write there, and that no other program holds the file."
+            "room, that you may write there, and that no other program holds the file.",
         ) from error
 
 
@@ -84,7 +87,7 @@ def write_whole(contents: dict[Path, bytes]) -> None:
 @dataclass(frozen=True)
 class Decoded:
     text: str
-    warning: str | None  # if the code page had to be assumed
+    warning: Finding | None  # if the code page had to be assumed
 
 
 def decode(file: Path, encoding: str | None = None) -> Decoded:
@@ -94,16 +97,19 @@ def decode(file: Path, encoding: str | None = None) -> Decoded:
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"--encoding '{encoding}' is unknown. Try cp1252 or utf-8.") from None
+        raise refusal(
+            "bad_value", f"--encoding '{encoding}' is unknown. Try cp1252 or utf-8."
+        ) from None
     except UnicodeDecodeError as error:
         if encoding:
-            raise InputError(
-                f"{file} is not {encoding} text ({error}). Check --encoding."
+            raise refusal(
+                "wrong_encoding", f"{file} is not {encoding} text ({error}). Check --encoding."
             ) from None
         text = data.decode("cp1252", errors="replace")
-        warning = (
+        warning = Finding(
+            "code_page_assumed",
             f"{file} is not UTF-8 and was read as Windows-1252. If names look wrong, give "
-            "--encoding."
+            "--encoding.",
         )
     return Decoded(text=text.replace("\ufeff", "").rstrip("\x1a\x00\r\n") + "\n", warning=warning)
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from .errors import InputError
+from .errors import refusal
 
 MAX_ZONES = 10_000
 MAX_OBSERVATIONS = 20_000
@@ -25,9 +25,10 @@ def refuse_if_over(
     name: object, size: int, limit: int = MAX_TABLE_ROWS, unit: str = "rows"
 ) -> None:
     if size > limit:
-        raise InputError(
+        raise refusal(
+            "too_large",
             f"{name} has {size:,} {unit}, and the limit is {limit:,}. Cut it down to the "
-            "sites and the period that are modelled."
+            "sites and the period that are modelled.",
         )
 
 
@@ -40,9 +41,10 @@ def refuse_long_path_list(cells: int, hops: float, spare: float) -> None:
         fault = f"which takes about {needed / 1e9:.1f} GB more, where {spare / 1e9:.1f} GB are left"
     else:
         return
-    raise InputError(
+    raise refusal(
+        "too_many_paths",
         f"The path flows would list {cells:,} paths or more, {fault}. Leave out "
-        "--path-flows: the matrix and the link flows do not need them."
+        "--path-flows: the matrix and the link flows do not need them.",
     )
 
 
@@ -84,10 +86,11 @@ def spare_bytes(needed: float, max_gb: float | None, what: str) -> float:
     """Refuses the run if there are none."""
     allowed = max_gb * 1e9 if max_gb else _available()
     if needed > allowed:
-        raise InputError(
+        raise refusal(
+            "out_of_memory",
             f"This run needs about {needed / 1e9:.1f} GB of memory for {what}, and has "
             f"{allowed / 1e9:.1f} GB. Use fewer classes, cells or counts, or a larger machine. "
-            "--max-memory sets the limit."
+            "--max-memory sets the limit.",
         )
     return allowed - needed
 

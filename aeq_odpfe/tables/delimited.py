@@ -8,7 +8,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from ..support.errors import InputError
+from ..support.errors import refusal
 from .header import TITLE_ROWS, HeaderScore
 from .sheet import Row
 
@@ -86,7 +86,9 @@ def rows_of(file: Path, text: str, separator: str) -> list[Row]:
     for cells in reader:
         more_lines = reader.line_num - line
         if more_lines > 10 or (more_lines and has_odd_quote and separator in "".join(cells)):
-            raise InputError(f"{file}, row {line}: a quotation mark is never closed. Remove it.")
+            raise refusal(
+                "open_quote", f"{file}, row {line}: a quotation mark is never closed. Remove it."
+            )
         rows.append(Row(line, [sys.intern(cell.strip()) for cell in cells]))
         line = reader.line_num + 1
     return rows

@@ -8,7 +8,7 @@ from enum import Enum
 from functools import cached_property
 from typing import Any
 
-from ..support.errors import Findings, InputError, did_you_mean, first_few
+from ..support.errors import Finding, Findings, did_you_mean, first_few, refusal
 from .clock import DAY
 from .ranges import Range, Value, overlap
 from .sheet import Row, Sheet
@@ -108,14 +108,17 @@ class _Column:
             for end in (first, last or first)
         )
         if low and not high and sort is not Sort.OTHER and self._sort_of(last) is not sort:
-            raise InputError(f"--where {self.name}={text}: write both ends as {sort.value} is.")
+            raise refusal(
+                "bad_range", f"--where {self.name}={text}: write both ends as {sort.value} is."
+            )
         if not low or not high:
             return None
         wanted = Range(low.start, high.start)
         if wanted.wraps and not self._goes_round(sort):
-            raise InputError(
+            raise refusal(
+                "bad_range",
                 f"--where {self.name}={text}: only a range of times or weekdays may fall. Write "
-                f"{last}..{first}, or two ranges with a comma between."
+                f"{last}..{first}, or two ranges with a comma between.",
             )
         return wanted
 
@@ -205,8 +208,9 @@ def with_own_rows(
     wanted, names = conditions_by_place(where, sheet.place_of)
     for name in sorted({condition.split("=")[0] for condition in where} - names):
         known = [str(each).lower() for each in sheet.header if each]
-        raise InputError(
-            f"{sheet.name} has no column '{name}' to filter by. {did_you_mean(name, known)}"
+        raise refusal(
+            "unknown_column",
+            f"{sheet.name} has no column '{name}' to filter by. {did_you_mean(name, known)}",
         )
     return rows_where(sheet, wanted, dates, findings)
 
@@ -226,9 +230,10 @@ def rows_where(
         columns = [_Column(str(name), set(tidy.values()), order) for order in orders]
         wanted, *otherwise = (column.meeting(texts) for column in columns)
         if otherwise and otherwise[0] != wanted:
-            raise InputError(
+            raise refusal(
+                "unclear_dates",
                 f"--where {name}={texts[0]}: nothing in that or in {sheet.name} tells day from "
-                "month. Say which with --dates day-first or --dates month-first."
+                "month. Say which with --dates day-first or --dates month-first.",
             )
         for part in parts:
             _refuse_unclear(sheet, rows, place, unclear=columns[0].not_understood(part))
@@ -237,9 +242,10 @@ def rows_where(
         kept = [row for row in rows if tidy[_hashable(row.cell(place))] in wanted]
         if rows and not kept:
             present = dict.fromkeys(as_word(tidied(row.cell(place))) for row in rows)
-            raise InputError(
+            raise refusal(
+                "nothing_left",
                 f"--where: no row of {sheet.name} is left with {name} = {', '.join(texts)}. That "
-                f"column holds: {first_few(present)}. {sheet.note_of_hidden_rows}".rstrip()
+                f"column holds: {first_few(present)}. {sheet.note_of_hidden_rows}".rstrip(),
             )
         rows = kept
     return replace(sheet, rows=rows)
@@ -253,27 +259,33 @@ def _refuse_unclear(sheet: Sheet, rows: list[Row], place: int, unclear: dict[Cel
     """Such a row may well be one of those that are wanted."""
     for row in rows if unclear else ():
         if (cell := tidied(row.cell(place))) in unclear:
-            raise InputError(
+            raise refusal(
+                "unclear_time",
                 f"{sheet.name}, row {row.number}: --where cannot tell when '{str(cell)[:40]}' "
                 f"under '{sheet.header[place]}' is. Write it as {unclear[cell].value} is, or "
-                "remove the row."
+                "remove the row.",
+                rows=[row.number],
             )
 
 
-def _cut_intervals(sheet: Sheet, column: _Column, text: str, kept: set[Cell]) -> Iterator[str]:
+def _cut_intervals(sheet: Sheet, column: _Column, text: str, kept: set[Cell]) -> Iterator[Finding]:
     cut = column.cut_by(text)
     for fate, is_kept in ("kept whole", True), ("left out", False):
         if cells := [f"'{cell}'" for cell in cut if (cell in kept) == is_kept]:
-            yield (
+            yield Finding(
+                "cut_interval",
                 f"--where {column.name}={text} does not hold all of {first_few(cells, 3)} in "
                 f"{sheet.name}, whose rows are {fate}. Give a range from the start of one "
-                "interval to the end of another."
+                "interval to the end of another.",
+                ids=cut,
             )
 
 
-def _idle_choices(sheet: Sheet, name: str, column: _Column, texts: list[str]) -> Iterator[str]:
+def _idle_choices(sheet: Sheet, name: str, column: _Column, texts: list[str]) -> Iterator[Finding]:
     """A warning, if some of the values that are wanted match no row. They may be misspelt."""
     words = set(map(_plainly, column.cells))
     parts = [part for text in texts if _plainly(text) not in words for part in _choices(text)]
     if column.cells and (idle := [f"'{part}'" for part in parts if not column.matching(part)]):
-        yield f"--where: no row of {sheet.name} has {name} = {' or '.join(idle)}."
+        yield Finding(
+            "unmatched_choice", f"--where: no row of {sheet.name} has {name} = {' or '.join(idle)}."
+        )

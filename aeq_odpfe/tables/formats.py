@@ -7,7 +7,7 @@ import zipfile
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from ..support.errors import InputError, first_few
+from ..support.errors import Finding, InputError, first_few, refusal
 from ..support.files import Decoded, decode
 from ..support.limits import MAX_FILE_BYTES, refuse_if_over
 from . import layers
@@ -28,15 +28,16 @@ def read_file(source: str, score: HeaderScore, encoding: str | None) -> Sheet:
         name, part = source.rsplit("#", 1)
         file = Path(name)
     if not file.is_file():
-        raise InputError(f"There is no file {file}. Check the path.")
+        raise refusal("no_file", f"There is no file {file}. Check the path.")
     try:
         return _by_content(file, part, score, encoding)
     except InputError:
         raise
     except Exception as error:  # each format's library has its own kinds
-        raise InputError(
+        raise refusal(
+            "unreadable_file",
             f"{file} cannot be read ({error}). Save it again as CSV, .xlsx, Parquet, GeoPackage, "
-            "GeoJSON or a shapefile."
+            "GeoJSON or a shapefile.",
         ) from error
 
 
@@ -54,9 +55,14 @@ def _by_content(file: Path, part: str | None, score: HeaderScore, encoding: str 
     if start.startswith(b"\0\0\x27\x0a") or (file.suffix.lower() == ".dbf" and b"\0" in start):
         return layers.from_shapefile(file, encoding)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{file} is an old or encrypted workbook. Save it as .xlsx or CSV.")
+        raise refusal(
+            "unsupported_format",
+            f"{file} is an old or encrypted workbook. Save it as .xlsx or CSV.",
+        )
     if start.startswith((b"BZh", b"\xfd7zXZ", b"7z\xbc", b"Rar!")):
-        raise InputError(f"{file} is an archive other than ZIP or gzip. Unpack it.")
+        raise refusal(
+            "unsupported_format", f"{file} is an archive other than ZIP or gzip. Unpack it."
+        )
     decoded = decode(file, encoding)
     if re.match(r'\s*\{\s*"', decoded.text):
         return replace(layers.from_geojson(file, decoded.text), warning=decoded.warning)
@@ -100,14 +106,17 @@ def _from_copy(
     copy: Path, shown: str, part: str | None, score: HeaderScore, encoding: str | None
 ) -> Sheet:
     """Of what was unpacked. Messages call it `shown`."""
+
+    def as_shown(finding: Finding) -> Finding:
+        return finding.reworded(finding.replace(str(copy), shown))
+
     if _start_of(copy).startswith(GZIP):
-        raise InputError(f"{shown} is packed twice. Unpack it.")
+        raise refusal("unsupported_format", f"{shown} is packed twice. Unpack it.")
     try:
         sheet = read_file(f"{copy}#{part}" if part else str(copy), score, encoding)
     except InputError as error:
-        raise InputError(str(error).replace(str(copy), shown)) from None
-    warning = sheet.warning and sheet.warning.replace(str(copy), shown)
-    return replace(sheet, name=shown, warning=warning)
+        raise InputError(*map(as_shown, error.problems)) from None
+    return replace(sheet, name=shown, warning=as_shown(sheet.warning) if sheet.warning else None)
 
 
 def _table_in_archive(
@@ -121,12 +130,16 @@ def _table_in_archive(
         tables = [member for member in visible if member.suffix.lower() == suffix]
         tables = [path for path in tables if wanted in (None, str(path), path.name, path.stem)]
         if len(tables) > 1:
-            raise InputError(f"{file} holds {first_few(tables)}. Name one, as {file.name}#NAME.")
+            raise refusal(
+                "several_tables",
+                f"{file} holds {first_few(tables)}. Name one, as {file.name}#NAME.",
+            )
         if tables:
             return tables[0]
-    raise InputError(
+    raise refusal(
+        "unknown_table",
         f"{file} holds no {f'table {wanted!r}' if wanted else 'table that we read'}, but "
-        f"{first_few(visible)}. Give a shapefile, a GeoPackage, .xlsx or CSV."
+        f"{first_few(visible)}. Give a shapefile, a GeoPackage, .xlsx or CSV.",
     )
 
 

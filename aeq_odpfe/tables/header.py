@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
-from ..support.errors import InputError
+from ..support.errors import refusal
 from .sheet import Row, Sheet
 from .values import COMMA, POINT, as_number, tidied
 
@@ -18,7 +18,9 @@ def sheet_of_rows(name: str, rows: list[Row], score: HeaderScore) -> Sheet:
     """Its header is one row or two, and what stands above that is dropped."""
     rows = [row for row in rows if any(cell not in (None, "") for cell in row.cells)]
     if not rows:
-        raise InputError(f"{name} is empty. It needs a header, and a row for each value.")
+        raise refusal(
+            "empty_file", f"{name} is empty. It needs a header, and a row for each value."
+        )
     first_rows = rows[:TITLE_ROWS]
     top = _likeliest_header(first_rows, score)
     while below := _table_below(first_rows, top, score):

@@ -14,7 +14,7 @@ import shapely
 
 from ..support.arrays import Array
 from ..support.database import query, whole_table
-from ..support.errors import InputError, did_you_mean, first_few
+from ..support.errors import Finding, did_you_mean, first_few, refusal
 from ..support.limits import refuse_if_over
 from .gdal import read_shapefile
 from .sheet import Row, Sheet, sheet_of_frame
@@ -50,7 +50,9 @@ def from_shapefile(file: Path, encoding: str | None) -> Sheet:
     """Or from its DBF."""
     tables = [other for other in parts_of(file) if other.suffix.lower() == ".dbf"]
     if not tables:
-        raise InputError(f"{file} has no .dbf beside it, which holds its table. Copy that too.")
+        raise refusal(
+            "no_file", f"{file} has no .dbf beside it, which holds its table. Copy that too."
+        )
     with tables[0].open("rb") as stream:
         refuse_if_over(file, int.from_bytes(stream.read(8)[4:], "little"))
     layer = read_shapefile(file.absolute(), encoding)
@@ -64,7 +66,7 @@ def from_shapefile(file: Path, encoding: str | None) -> Sheet:
     return replace(sheet, warning=warning)
 
 
-def _in_likeliest_code_page(file: Path, frame: pd.DataFrame) -> tuple[pd.DataFrame, str | None]:
+def _in_likeliest_code_page(file: Path, frame: pd.DataFrame) -> tuple[pd.DataFrame, Finding | None]:
     """GDAL takes a table that states none for Latin-1, though most are UTF-8 today."""
 
     def as_utf8(cell: Any) -> Any:
@@ -73,7 +75,8 @@ def _in_likeliest_code_page(file: Path, frame: pd.DataFrame) -> tuple[pd.DataFra
     try:
         return frame.map(as_utf8).rename(columns=as_utf8), None
     except UnicodeError:
-        return frame, f"{file} does not state its code page. If names look wrong, give --encoding."
+        message = f"{file} does not state its code page. If names look wrong, give --encoding."
+        return frame, Finding("code_page_assumed", message)
 
 
 def parts_of(file: Path) -> list[Path]:
@@ -84,7 +87,9 @@ def from_geojson(file: Path, text: str) -> Sheet:
     collection = json.loads(text)
     features = [collection] if collection.get("type") == "Feature" else collection.get("features")
     if not isinstance(features, list):
-        raise InputError(f"{file} is JSON, but not GeoJSON. Save it as GeoJSON or CSV.")
+        raise refusal(
+            "unsupported_format", f"{file} is JSON, but not GeoJSON. Save it as GeoJSON or CSV."
+        )
     frame = pd.DataFrame([feature.get("properties") or {} for feature in features], dtype=object)
     geometries = np.array([json.dumps(feature.get("geometry")) for feature in features], object)
     shapes = shapely.from_geojson(geometries, on_invalid="ignore")
@@ -116,11 +121,14 @@ def from_geopackage(file: Path, layer: str | None) -> Sheet:
     kinds = dict(query(file, sql, "features", "attributes").itertuples(index=False))
     layers = sorted(set(kinds) - {"layer_styles"})
     if layer is None and len(layers) != 1:
-        raise InputError(
-            f"{file} has the layers {first_few(layers)}. Name one, as {file.name}#LAYER."
+        raise refusal(
+            "several_tables",
+            f"{file} has the layers {first_few(layers)}. Name one, as {file.name}#LAYER.",
         )
     if layer is not None and layer not in layers:
-        raise InputError(f"{file} has no layer '{layer}'. {did_you_mean(layer, layers)}")
+        raise refusal(
+            "unknown_table", f"{file} has no layer '{layer}'. {did_you_mean(layer, layers)}"
+        )
     layer = layer or layers[0]
     name = f"{file}#{layer}"
     frame = whole_table(file, layer)

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from ..support.errors import InputError, first_few, plural
+from ..support.errors import Finding, first_few, plural, refusal
 from ..support.limits import refuse_if_over
 from .values import header_key
 
@@ -29,7 +29,7 @@ class Sheet:
     header: list[Any]
     rows: list[Row]
     point_is_likely: bool = True  # as the decimal mark, where the numbers do not tell
-    warning: str | None = None
+    warning: Finding | None = None
     crs: str | None = None  # of its geometry, if that is known
     is_crs_implied: bool = False  # by the format or by the figures, and not stated
     is_text: bool = False  # where a separator within a value shifts the cells after it
@@ -55,7 +55,10 @@ class Sheet:
         places = self.places_like(name)
         if len({str(self.header[place]) for place in places}) > 1:
             spellings = " or ".join(f"'{self.header[place]}'" for place in places)
-            raise InputError(f"{self.name}: '{name}' could be {spellings}. Name one exactly so.")
+            raise refusal(
+                "ambiguous_column",
+                f"{self.name}: '{name}' could be {spellings}. Name one exactly so.",
+            )
         return places[0] if places else None
 
     def places_like(self, name: str, in_any_case: bool = False) -> list[int]:
@@ -80,10 +83,12 @@ class Sheet:
         """Of a column that is read."""
         unknown = self.formulas.get(place)
         if unknown and (rows := [row.number for row in self.rows if row.number in unknown]):
-            raise InputError(
+            raise refusal(
+                "formula_without_value",
                 f"{self.name}, {plural('row', len(rows))} {first_few(rows)}: "
                 f"'{self.header[place]}' holds a formula whose value is not stored. Open the "
-                "workbook in Excel or LibreOffice, recalculate it, and save it."
+                "workbook in Excel or LibreOffice, recalculate it, and save it.",
+                rows=rows,
             )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, first_few, plural
+from ..support.errors import Finding, Findings, first_few, plural, refusal
 from .sheet import Column, Row, Sheet
 from .stray_rows import stray_rows
 from .values import (
@@ -49,15 +49,18 @@ class Table:
         self.name = sheet.name
         self.header = sheet.header
         self.findings = findings
-        self._errors: dict[str, set[int]] = defaultdict(set)  # the rows with each message
-        self._warnings: dict[str, set[int]] = defaultdict(set)
+        # The rows with each code and message.
+        self._errors: dict[tuple[str, str], set[int]] = defaultdict(set)
+        self._warnings: dict[tuple[str, str], set[int]] = defaultdict(set)
         self._faulty: set[int] = set()
         self.notes: dict[str, list[Any]] = {}  # by row, on how it came to be
         self.factors: dict[str, float] = {}  # by which columns were scaled
         # By the number of a file's row: why it was dropped, and its last warning.
         self.reasons: dict[int, str] = {}
         self.remarks: dict[int, str] = {}
-        findings.warnings += filter(None, [sheet.warning, sheet.note_of_hidden_rows])
+        findings.warnings += filter(None, [sheet.warning])
+        if hidden := [row.number for row in sheet.hidden_rows]:
+            findings.warn("hidden_rows", sheet.note_of_hidden_rows, rows=hidden)
 
         self.renamed = {ours for ours, theirs in renamed.items() if sheet.places_like(theirs)}
         self.rows = _data_rows(sheet)
@@ -67,17 +70,18 @@ class Table:
         for place in self.places.values():
             sheet.require_values(place)
         if unseen := sorted(sheet.hidden_columns.intersection(self.places.values())):
-            findings.warnings.append(
+            findings.warn(
+                "hidden_column",
                 f"{self.name}: {first_few(self.header[place] for place in unseen)} is read, though "
-                "the workbook hides that column. If it is not meant, delete it."
+                "the workbook hides that column. If it is not meant, delete it.",
             )
         self._values = values or {}
         self._cells = self._cells_of(self.rows)
         self.take(np.flatnonzero(np.any([~self.is_blank(name) for name in self._cells], axis=0)))
         self.decimal = decimal or self._decimal_mark(known, sheet.point_is_likely)
-        self.skip(stray_rows(self._cells, self.rows, known, self.decimal))
+        self.skip("stray_row", stray_rows(self._cells, self.rows, known, self.decimal))
         if sheet.hidden_rows:
-            self.skip(self._totals_with_hidden_rows())
+            self.skip("stray_row", self._totals_with_hidden_rows())
 
     def _cells_of(self, rows: list[Row]) -> dict[str, list[Cell]]:
         return {
@@ -111,6 +115,7 @@ class Table:
                 for row in np.flatnonzero(is_merged & ~self.is_blank(ours)).tolist():
                     self.error(
                         row,
+                        "merged_cells",
                         f"'{self.header[place]}' is merged with the row above, so it may be the "
                         "value of each row or of both. Give each row its own, or make them one.",
                     )
@@ -148,9 +153,11 @@ class Table:
         if len(self.unread) < len(missing):
             remedy = "Add those that it lacks."
         has = "It has" if self.sheet.has_header else "It has no header, so they are called"
-        raise InputError(
+        raise refusal(
+            "columns_needed",
             f"{self.name} needs the columns {'; or '.join(map(', '.join, choices))}. {has}: "
-            f"{first_few(filter(None, self.header), 20)}. {remedy}{hint}"
+            f"{first_few(filter(None, self.header), 20)}. {remedy}{hint}",
+            ids=missing,
         )
 
     def take(self, places: Array) -> None:
@@ -167,10 +174,10 @@ class Table:
         if rows:
             self.take(np.setdiff1d(np.arange(len(self)), rows))
 
-    def skip(self, reasons: dict[int, str]) -> None:
+    def skip(self, code: str, reasons: dict[int, str]) -> None:
         """Drop these rows, with a warning."""
         for row, reason in reasons.items():
-            self.warn(row, f"{reason}, so it is skipped.")
+            self.warn(row, code, f"{reason}, so it is skipped.")
             self.reasons |= dict.fromkeys(self.source_rows(row), reason)
         if reasons:
             self.take(np.setdiff1d(np.arange(len(self)), list(reasons)))
@@ -209,10 +216,16 @@ class Table:
             value = as_number(cell, self.decimal)
             if value is None or not abs(value) < 1e15 or (whole and value % 1):
                 shown = str(cell)[:40]
-                self.error(row, f"{column} '{shown}' is not {kind}. Correct it, or remove the row.")
+                self.error(
+                    row,
+                    "not_a_number",
+                    f"{column} '{shown}' is not {kind}. Correct it, or remove the row.",
+                )
             elif value < 0:
                 self.error(
-                    row, f"{column} is negative. Correct it, or leave it blank if it is missing."
+                    row,
+                    "negative_value",
+                    f"{column} is negative. Correct it, or leave it blank if it is missing.",
                 )
             else:
                 values[row] = value
@@ -232,7 +245,11 @@ class Table:
         for row, cell in zip(rows, cells, strict=True):
             if (value := as_number(cell, decimal)) is None:
                 shown = str(self._cells[column][row])[:40]
-                self.error(row, f"{column} '{shown}' is not a number. Write it as -71.25 is.")
+                self.error(
+                    row,
+                    "not_a_number",
+                    f"{column} '{shown}' is not a number. Write it as -71.25 is.",
+                )
             else:
                 values[row] = value
         return values
@@ -254,7 +271,7 @@ class Table:
         values = np.array([meanings.get(plain[word], math.nan) for word in words])
         for row in np.flatnonzero(np.isnan(values)).tolist():
             remedy = f"Write {allowed}, or {offer_of_values(column, words[row])}."
-            self.error(row, f"{column} '{words[row][:40]}' is unknown. {remedy}")
+            self.error(row, "unknown_value", f"{column} '{words[row][:40]}' is unknown. {remedy}")
         return values
 
     def is_blank(self, column: str) -> Array:
@@ -262,12 +279,12 @@ class Table:
             return np.ones(len(self), bool)
         return np.array([cell == "" for cell in self._cells[column]], bool)
 
-    def error(self, row: int, message: str) -> None:
-        self._errors[message].add(self.row_numbers[row])
+    def error(self, row: int, code: str, message: str) -> None:
+        self._errors[code, message].add(self.row_numbers[row])
         self._faulty.add(self.row_numbers[row])
 
-    def warn(self, row: int, message: str) -> None:
-        self._warnings[message].add(self.row_numbers[row])
+    def warn(self, row: int, code: str, message: str) -> None:
+        self._warnings[code, message].add(self.row_numbers[row])
         for number in self.source_rows(row):
             self.remarks[number] = message
 
@@ -281,11 +298,12 @@ class Table:
         self.findings.errors += self._lines(self._errors)
         self.findings.warnings += self._lines(self._warnings)
 
-    def _lines(self, rows_with: dict[str, set[int]]) -> Iterator[str]:
+    def _lines(self, rows_with: dict[tuple[str, str], set[int]]) -> Iterator[Finding]:
         """One for all rows with the same message."""
-        for message in sorted(rows_with, key=lambda message: min(rows_with[message])):
-            rows = sorted(rows_with[message])
-            yield f"{self.name}, {plural('row', len(rows))} {first_few(rows)}: {message}"
+        for code, message in sorted(rows_with, key=lambda key: min(rows_with[key])):
+            rows = sorted(rows_with[code, message])
+            where = f"{self.name}, {plural('row', len(rows))} {first_few(rows)}"
+            yield Finding(code, f"{where}: {message}", rows)
 
     def source_rows(self, row: int) -> list[int]:
         """The numbers of the file's rows that it was made from."""
@@ -310,9 +328,11 @@ def _data_rows(sheet: Sheet) -> list[Row]:
     width = len(sheet.header)
     too_long = [row.number for row in rows if any(tidied(cell) != "" for cell in row.cells[width:])]
     if too_long and sheet.is_text:  # in a workbook, they are notes beside the table
-        raise InputError(
+        raise refusal(
+            "row_too_long",
             f"{sheet.name}, row {first_few(too_long)}: more values than the header has names. Put "
-            "quotes around values that hold the separator, such as numbers with a comma."
+            "quotes around values that hold the separator, such as numbers with a comma.",
+            rows=too_long,
         )
     return rows
 
@@ -332,7 +352,10 @@ def places_of(sheet: Sheet, known: dict[str, Column], renamed: dict[str, str]) -
             alike = sheet.places_like(name, in_any_case=name != renamed.get(ours))
             if free := [place for place in alike if claimed_by.get(place, ours) == ours]:
                 if len(free) > 1:
-                    raise InputError(f"{sheet.name} has two columns named '{name}'. Remove one.")
+                    raise refusal(
+                        "ambiguous_column",
+                        f"{sheet.name} has two columns named '{name}'. Remove one.",
+                    )
                 places[ours] = free[0]
                 break
     return places

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..support.errors import InputError
+from ..support.errors import refusal
 
 POINT = "point"
 COMMA = "comma"
@@ -118,8 +118,9 @@ class DecimalVote:
         is_unknown = not any(self.votes.values()) and not point_is_likely
         if self.ambiguous and (is_contested or is_unknown):
             row, text = self.ambiguous
-            raise InputError(
+            raise refusal(
+                "unclear_decimal",
                 f"{table_name}, row {row}: '{text}' may hold a decimal mark or a thousands "
-                "separator. Say which with --decimal point or --decimal comma."
+                "separator. Say which with --decimal point or --decimal comma.",
             )
         return self.leader or POINT

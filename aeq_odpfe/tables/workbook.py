@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..support.errors import InputError, did_you_mean, first_few
+from ..support.errors import did_you_mean, first_few, refusal
 from ..support.limits import MAX_SHEET_CELLS
 from .header import TITLE_ROWS, HeaderScore, sheet_of_rows
 from .sheet import Row, Sheet
@@ -32,7 +32,9 @@ def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
         shown = {name: sheet for name, sheet in sheets.items() if sheet.sheet_state == "visible"}
         wanted = wanted or _sheet_with_the_table(file, shown or sheets, score)
         if wanted not in sheets:
-            raise InputError(f"{file} has no sheet '{wanted}'. {did_you_mean(wanted, sheets)}")
+            raise refusal(
+                "unknown_table", f"{file} has no sheet '{wanted}'. {did_you_mean(wanted, sheets)}"
+            )
         values = sheets[wanted].iter_rows(values_only=True)
         rows = list(_rows(f"{file}#{wanted}", values))
         xml = archive.read(sheets[wanted]._worksheet_path)
@@ -86,9 +88,10 @@ def _rows(name: str, values: Iterable[tuple[Any, ...]]) -> Iterator[Row]:
         filled = _up_to_last_value(cells)
         size += len(filled)
         if size > MAX_SHEET_CELLS:
-            raise InputError(
+            raise refusal(
+                "too_large",
                 f"{name} has over {MAX_SHEET_CELLS:,} cells by row {number:,}. Delete what stands "
-                "to the right of the table, or save the table as CSV."
+                "to the right of the table, or save the table as CSV.",
             )
         yield Row(number, list(map(_as_shown, filled)))
 
@@ -160,8 +163,9 @@ def _sheet_with_the_table(file: Path, sheets: dict[str, Any], score: HeaderScore
         scores[name] = max((score(list(_up_to_last_value(cells))) for cells in top), default=0)
     with_tables = [name for name, known_columns in scores.items() if known_columns >= 2]
     if len(with_tables) > 1:
-        raise InputError(
+        raise refusal(
+            "several_tables",
             f"{file} has tables on the sheets {first_few(with_tables)}. Name one, as "
-            f"{file.name}#SHEET."
+            f"{file.name}#SHEET.",
         )
     return max(scores, key=lambda name: scores[name])

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import openmatrix
 import pandas as pd
+from findings import refused
 from host import host
 
 from aeq_odpfe.cli import main
@@ -100,6 +101,9 @@ class Case:
         status, out, err = self.command("estimate", "--name", name, "--quiet", *flags, **inputs)
         assert (status, out) == (2, "")
         return err
+
+    def refused(self, *flags, name="new", **inputs):
+        return refused(*self.command("estimate", "--name", name, "--json", *flags, **inputs))
 
     def matrix(self, name="new", core="trips"):
         with openmatrix.open_file(str(self.folder / "matrices" / f"{name}.omx")) as file:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from ...support.arrays import Array
 from ...support.database import connected, insert, query, table_names
-from ...support.errors import InputError
+from ...support.errors import refusal
 from ...support.files import flush
 from ..folder import PROJECT_DB, RESULTS_DB
 from ..store import MatrixRecord, Store
@@ -34,8 +34,10 @@ class Store17(Store):
             query(self._file, "SELECT 1 FROM turn_restrictions LIMIT 1")
         )
         if has_turns or ("links" in tables and "results" not in tables):
-            raise InputError(
-                f"{folder} is from a pre-release of AequilibraE 2. Run Project.upgrade on it first."
+            raise refusal(
+                "upgrade_needed",
+                f"{folder} is from a pre-release of AequilibraE 2. Run Project.upgrade on it "
+                "first.",
             )
 
     def matrix_files(self) -> dict[str, Path]:
@@ -57,8 +59,9 @@ class Store17(Store):
             if "reference_table" not in [
                 row[1] for row in db.execute("PRAGMA table_info(results)")
             ]:
-                raise InputError(
-                    f"{self.folder} is from an older AequilibraE. Run project.upgrade() first."
+                raise refusal(
+                    "upgrade_needed",
+                    f"{self.folder} is from an older AequilibraE. Run project.upgrade() first.",
                 )
             results = self.folder / RESULTS_DB
             is_there = to_write or results.is_file()

@@ -12,7 +12,7 @@ from ...matrices.stored import StoredMatrix
 from ...matrices.zone_lookups import NEW_LOOKUP
 from ...settings.options import VDF_PARAMETERS, ClassSettings
 from ...support.arrays import Array
-from ...support.errors import Findings, InputError
+from ...support.errors import Finding, Findings, refusal
 from ..engine import DelayInputs, ModeArcs, Run, TheirAssignment, TheirClass
 from .merged_links import merged_ends
 
@@ -27,7 +27,10 @@ NEEDED = {
 
 def read(assignment: Any, findings: Findings) -> TheirAssignment:
     if missing := [call for key, call in NEEDED.items() if not getattr(assignment, key, None)]:
-        raise InputError(f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.")
+        raise refusal(
+            "not_an_assignment",
+            f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.",
+        )
     findings.warnings += _set_too_late(assignment)
     delay = DelayInputs(
         vdf=assignment.vdf.function.lower(),
@@ -48,7 +51,7 @@ def read(assignment: Any, findings: Findings) -> TheirAssignment:
     )
 
 
-def _set_too_late(assignment: Any) -> Iterator[str]:
+def _set_too_late(assignment: Any) -> Iterator[Finding]:
     """`set_algorithm` hands the solver what is set at that moment, and nothing later."""
     solver = getattr(assignment, "assignment", None)
     if solver is None:
@@ -63,9 +66,11 @@ def _set_too_late(assignment: Any) -> Iterator[str]:
         "classes": (list(map(id, solver.traffic_classes)), list(map(id, assignment.classes))),
     }
     if late := [name for name, pair in then_and_now.items() if not np.array_equal(*pair)]:
-        yield (
+        yield Finding(
+            "set_too_late",
             f"The assignment's {' and '.join(late)} changed after set_algorithm. We use them as "
-            "they are now, but its execute() would not. Call set_algorithm again."
+            "they are now, but its execute() would not. Call set_algorithm again.",
+            ids=late,
         )
 
 

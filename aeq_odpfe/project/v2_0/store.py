@@ -18,7 +18,7 @@ from ...matrices.omx import attributes_of, is_our_file
 from ...model.turn_rules import TurnRules
 from ...support.arrays import Array
 from ...support.database import connected, query
-from ...support.errors import InputError
+from ...support.errors import Finding, InputError
 from ...support.files import explaining
 from ..folder import PROJECT_DB, RESULTS_DB, ROOT, scenario_folders
 from ..store import PROCEDURE, MatrixRecord, Store
@@ -48,7 +48,7 @@ class Store20(Store):
     def columns_of(self, field: str, columns: list[str]) -> tuple[str, str] | None:
         return columns_of(field, columns)
 
-    def field_warnings(self, field: str, links: pd.DataFrame) -> list[str]:
+    def field_warnings(self, field: str, links: pd.DataFrame) -> list[Finding]:
         return hidden_field(field, links)
 
     def routed_ends(self, link_id: Array, ends: Array, zones: Array) -> Array:

@@ -13,7 +13,7 @@ from ...matrices.stored import StoredMatrix
 from ...settings.definition import OWN_FUNCTION
 from ...settings.options import VDF_PARAMETERS, ClassSettings
 from ...support.arrays import Array
-from ...support.errors import Findings, InputError
+from ...support.errors import Findings, refusal
 from ..engine import DelayInputs, ModeArcs, Run, TheirAssignment, TheirClass, arcs_of_links
 from .fields import columns_of, hidden_field
 from .turn_restrictions import rules_of_mode
@@ -24,14 +24,19 @@ def read(assignment: Any, findings: Findings) -> TheirAssignment:
     from aequilibrae.traffic import TrafficAssignment
 
     if not isinstance(assignment, TrafficAssignment):
-        raise InputError(f"A TrafficAssignment is needed, and not a {type(assignment).__name__}.")
+        raise refusal(
+            "not_an_assignment",
+            f"A TrafficAssignment is needed, and not a {type(assignment).__name__}.",
+        )
     network = assignment.network
     for field in {traffic.fixed_cost_field for traffic in assignment.classes} - {None}:
         findings.warnings += hidden_field(field, network.links)
     try:
         delay, stated = _delay_inputs(assignment)
     except ValueError as error:  # the links were edited
-        raise InputError(f"The assignment's network is not sound: {error}.") from None
+        raise refusal(
+            "unsound_network", f"The assignment's network is not sound: {error}."
+        ) from None
     active = get_active_project(must_exist=False)
     return TheirAssignment(
         project=assignment.project or active,
