@@ -3,6 +3,7 @@
 import json
 
 import pandas as pd
+from findings import warned
 
 from aeq_odpfe.inputs.gathering import inputs_of_job
 from aeq_odpfe.settings.validation import make_settings
@@ -25,6 +26,12 @@ def warnings_of(case, *flags, **inputs):
     status, out, err = case.command("check", "--json", *flags, **inputs)
     assert status == 0, err
     return "\n".join(json.loads(out)["warnings"])
+
+
+def warnings_in(case, *flags, **inputs):
+    status, out, err = case.command("check", "--json", *flags, **inputs)
+    assert status == 0, err
+    return warned(out)
 
 
 def table(text):
