@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from findings import Found, options_in, refusing
 from pyogrio import raw
 from pyproj import Transformer
 from reading import as_read, inputs_of, table
 from village import METRES, lon_lat
-
-from aeq_odpfe import InputError
 
 LON, LAT = lon_lat(5, 250)  # on Church Lane, link 16
 READ = {"link 16 AB": 460}
@@ -56,26 +55,25 @@ def test_crs_is_obeyed_or_its_clash_reported(shared_village, tmp_path):
     def warnings(counts, crs):
         inputs = inputs_of(shared_village, counts=counts, crs=crs, search_radius=30)
         assert inputs.observations["site"].tolist() == list(READ)
-        return " ".join(inputs.warnings)
+        return Found(inputs.warnings)
 
     for code in 4277, 27700:  # degrees that lie 100 m off, and metres
         lon, lat = in_system(code)
         rows = pd.DataFrame({"lon": [lon], "lat": lat, "heading": "N", "count": 460})
         assert not warnings(rows, f"EPSG:{code}")
     rows = rows.assign(lon=LON, lat=LAT)
-    assert "is read as WGS 84, which its longitudes" in warnings(rows, "EPSG:27700")
+    assert "WGS 84" in warnings(rows, "EPSG:27700")["crs_overruled"]
 
     point = {"type": "Point", "coordinates": in_system(27700)}
     feature = {"type": "Feature", "properties": {"heading": "N", "count": 460}, "geometry": point}
     (tmp_path / "a.geojson").write_text(json.dumps(feature))
     assert not warnings(tmp_path / "a.geojson", "EPSG:27700")
     point_layer().to_crs(27700).to_file(tmp_path / "a.shp")
-    assert "which it states, and not as --crs EPSG:32630" in warnings(
-        tmp_path / "a.shp", "EPSG:32630"
-    )
+    clash = warnings(tmp_path / "a.shp", "EPSG:32630")["crs_overruled"]
+    assert "British National Grid" in clash and "--crs EPSG:32630" in clash
     (tmp_path / "a.prj").write_text('LOCAL_CS["Unknown",UNIT["Meter",1.0]]')
     assert not warnings(tmp_path / "a.shp", "EPSG:27700")
-    with pytest.raises(InputError, match="does not say what system"):
+    with refusing("crs_needed"):
         warnings(tmp_path / "a.shp", None)
 
 
@@ -98,7 +96,8 @@ def test_layers_of_less_usual_kinds(shared_village, tmp_path):
         (tmp_path / "b.cpg").unlink()
         inputs = inputs_of(shared_village, counts=tmp_path / "b.shp")
         assert inputs.observations["station"][0] == "Müllerstraße"
-        assert ("--encoding" in str(inputs.warnings)) == (encoding == "cp1252")
+        assert ("code_page_assumed" in Found(inputs.warnings).codes) == (encoding == "cp1252")
+    assert "--encoding" in options_in(Found(inputs.warnings)["code_page_assumed"])
 
 
 def test_a_project_in_metres(shared_village, tmp_path):
@@ -110,5 +109,5 @@ def test_a_project_in_metres(shared_village, tmp_path):
     assert as_read(case, counts) == {"link 1 AB": 700, "link 2 BA": 300, "link 16 BA": 200}
     turns = table("node EBL \n 11 90")
     assert as_read(case, turns=turns) == {"node 11 EBL, link 1 to 16": 90}
-    with pytest.raises(InputError, match="project's coordinates are not longitudes"):
+    with refusing("project_not_in_degrees"):
         as_read(case, table("x y heading count \n 500005 5540250 N 460"))

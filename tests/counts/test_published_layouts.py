@@ -5,6 +5,7 @@ import shlex
 import geopandas
 import pandas as pd
 import pytest
+from findings import warned
 from networks import command
 from village import lon_lat, trips
 
@@ -121,9 +122,9 @@ def test_a_layout_reaches_the_true_matrix(village, layout, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     flags = shlex.split(layout(village, tmp_path))
     status, out, err = command(
-        "estimate", village.folder, "--matrix", "prior", "--name", "new", *flags
+        "estimate", village.folder, "--matrix", "prior", "--name", "new", "--json", *flags
     )
-    assert status == 0 and "Warning" not in out, out + err
+    assert status == 0 and not warned(out), out + err
     counts = village.table("new_counts").query("bound == ''")
     assert len(counts) >= 10 and (counts["before"] / counts["count"]).tolist() == pytest.approx(
         [0.8] * len(counts)

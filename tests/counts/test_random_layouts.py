@@ -118,4 +118,4 @@ def test_they_read_back_alike(
     assert read.to_dict() == pytest.approx(peak.to_dict())
     (account,) = inputs.accounts
     assert sum(account.rows.values()) == len(table) and 3 * account.rows["filtered"] == len(table)
-    assert all("a total of others" in warning for warning in inputs.warnings)
+    assert all(warning.code == "stray_row" for warning in inputs.warnings)

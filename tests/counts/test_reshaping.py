@@ -1,19 +1,20 @@
 """Sums of columns and rows, filters and factors; and what is plainly a mistake."""
 
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from findings import Found, options_in, refusing, warned
 from hypothesis import given
 from hypothesis import strategies as st
 from networks import command
-from reading import as_read, inputs_of, table, warnings_of
+from reading import as_read, inputs_of, table, warnings_in
 from village import sites
 
 import aeq_odpfe
-from aeq_odpfe import InputError
 
 BY_DIRECTION = {"link 1 AB": 10, "link 1 BA": 20, "link 4 AB": 30, "link 7 BA": 40}
 
@@ -66,9 +67,8 @@ def test_a_sum_with_a_gap_is_skipped_and_not_taken_for_less(shared_village):
         "link 3 AB": 1,
         "link 5 AB": 1,
     }
-    warnings = "\n".join(inputs_of(shared_village, counts=rows, repeats="sum").warnings)
-    assert "row 3: a count of this site is blank" in warnings
-    assert "row 7: this site sums 1 rows, where most sum 2" in warnings
+    found = Found(inputs_of(shared_village, counts=rows, repeats="sum").warnings)
+    assert (found["blank_in_sum"].rows, found["uneven_sum"].rows) == ([3], [7])
     means = as_read(shared_village, rows, repeats="mean", zero_is_missing=True)
     assert means == {"link 4 AB": 1.5, "link 7 BA": 3, "link 3 AB": 1, "link 5 AB": 1}
 
@@ -121,22 +121,20 @@ def test_where_compares_values(shared_village, cells, where, kept):
 
 
 @pytest.mark.parametrize(
-    "options, message",
+    "options, code, rows, named",
     [
-        ({"where": "dya=Mon"}, "--where: no column 'dya' .* Did you mean 'day'"),
-        (
-            {"where": "day=Sun"},
-            "no row of the data frame is left with day = Sun. That column holds: Mon",
-        ),
-        ({"where": "day>=3"}, "--where must be as day=Tue"),
-        ({"columns": "count=h07+h09"}, r"no column 'h07\+h09' .* Did you mean 'h07'"),
-        ({"columns": "count=h07+day"}, "row 1: column day 'Mon' is not a number"),
-        ({"columns": "count:bus=h07,count:tram=h07"}, "there is no class 'bus'"),
+        ({"where": "dya=Mon"}, "unknown_column", [], ["--where", "'dya'", "'day'"]),
+        ({"where": "day=Sun"}, "nothing_left", [], ["day", "Sun", "Mon"]),
+        ({"where": "day>=3"}, "bad_value", [], ["--where", "day>=3"]),
+        ({"columns": "count=h07+h09"}, "unknown_column", [], ["'h07+h09'", "'h07'"]),
+        ({"columns": "count=h07+day"}, "not_a_number", [1], ["day", "'Mon'"]),
+        ({"columns": "count:bus=h07,count:tram=h07"}, "unknown_class", [1], ["'bus'"]),
     ],
 )
-def test_faults_in_the_options(shared_village, options, message):
-    with pytest.raises(InputError, match=message):
+def test_faults_in_the_options(shared_village, options, code, rows, named):
+    with refusing(code) as found:
         as_read(shared_village, table("link_id day count h07 \n 4 Mon 1 2"), **options)
+    assert found.rows(code) == rows and all(each in found[0] for each in named)
 
 
 def test_flags_file_and_python_agree_and_are_recorded(village):
@@ -159,17 +157,18 @@ def test_flags_file_and_python_agree_and_are_recorded(village):
 
 def test_many_raw_rows_reduce_to_few_observations(village):
     raw = village.write("raw.csv", pd.concat([village.counts] * 1500))
-    assert "Merge the rows of a site with --repeats" in village.refusal(counts=raw)
+    assert "--repeats" in options_in(village.refused(counts=raw)["too_many_observations"])
     assert list(as_read(village, raw, repeats="mean").values()) == village.counts["count"].tolist()
 
 
 def test_a_field_that_is_zero_where_nothing_was_counted(sioux):
     counts = sioux.counts.assign(count=sioux.counts["count"].where(sioux.counts.index % 4 == 0, 0))
-    for warnings in (
-        warnings_of(sioux, counts=counts),
-        sioux.estimate("--check", "none", counts=counts)["warnings"][0],
+    for warning in (
+        warnings_in(sioux, counts=counts)["zero_counts"],
+        warned(sioux.estimate("--check", "none", counts=counts))[0],
     ):
-        assert "57 of 76 counts are zero" in warnings and "--zero-is-missing" in warnings
+        assert warning.code == "zero_counts" and "57" in warning and "76" in warning
+        assert "--zero-is-missing" in options_in(warning)
     summary = sioux.estimate("--zero-is-missing", "--check", "none", counts=counts, name="b")
     assert summary["trips"]["after"] == pytest.approx(sioux.truth.sum(), rel=0.05)
     assert summary["fit"]["fitted"]["counts"] == 19 and not summary["warnings"]
@@ -179,29 +178,26 @@ def test_a_field_that_is_zero_where_nothing_was_counted(sioux):
 def test_counts_of_another_period(village, factor):
     counts = village.counts.assign(count=0.8 * factor * village.counts["count"])
     summary = village.estimate(counts=counts)
-    for warnings in warnings_of(village, counts=counts), "".join(summary["warnings"]):
-        assert f"about {factor} times the prior's flows" in warnings
-        assert "--count-factor" in warnings and "link times" not in warnings
-    assert warnings_of(village, "--count-factor", 1 / factor, counts=counts) == ""
+    for found in warnings_in(village, counts=counts), warned(summary):
+        assert str(factor) in found["off_scale"].split()
+        assert "--count-factor" in options_in(found["off_scale"])
+        assert not {"wrong_routes", "uncrossed_counts"} & set(found.codes)
+    assert not warnings_in(village, "--count-factor", 1 / factor, counts=counts)
 
 
 def test_repeated_rows_are_said_to_be_averaged(village):
-    assert "averaged, not added" in warnings_of(village, counts=pd.concat([village.counts] * 2))
+    found = warnings_in(village, counts=pd.concat([village.counts] * 2))
+    assert len(found["repeated_sites"].ids) == len(village.counts)
 
 
 @pytest.mark.parametrize(
-    "row, message",
-    [
-        ("1 AB 11 10", "link 1 does not run from 11 to 10 in direction AB"),
-        ("1 BA 10 11", "link 1 does not run from 10 to 11 in direction BA"),
-        ("1 AB 12 11", "link 1 does not run from 12 to 11"),
-        ("1 both 12 11", "link 1 does not run from 12 to 11"),
-        ("4 _ 31 30", "link 4 does not run from 31 to 30"),
-    ],
+    "row", ["1 AB 11 10", "1 BA 10 11", "1 AB 12 11", "1 both 12 11", "4 _ 31 30"]
 )
-def test_ids_and_nodes_that_contradict_each_other(shared_village, row, message):
-    with pytest.raises(InputError, match=message):
+def test_ids_and_nodes_that_contradict_each_other(shared_village, row):
+    with refusing("link_contradicts_nodes") as found:
         as_read(shared_village, table(f"link_id direction from_node to_node count \n {row} 1"))
+    assert set(re.findall(r"\d+", row)) <= set(re.findall(r"\d+", found[0]))
+    assert found[0].rows == [1]
 
 
 def test_ids_and_nodes_that_agree(shared_village):
@@ -217,23 +213,28 @@ def test_in_gmns_measurements_the_nodes_name_the_link(shared_village):
     )
     assert as_read(shared_village, counts) == {"link 1 BA": 1, "link 16 AB": 2}
     (warning,) = inputs_of(shared_village, counts=counts).warnings
-    assert "rows 1, 2: link_id is not that of the nodes" in warning
+    assert (warning.code, warning.rows) == ("nodes_overrule_link", [1, 2])
 
 
 @pytest.mark.parametrize(
-    "column, values, remedy",
+    "column, values, code, remedy",
     [
-        ("activate", [1, 0], "--where activate=1"),
-        ("Exclude", ["no", "yes"], "--where Exclude=no"),
-        ("demand_period", ["AM", "PM"], "--where demand_period=AM"),
-        ("upper_bound_flag2", [0, 1], "--columns upper_bound_flag=upper_bound_flag2"),
+        ("activate", [1, 0], "switch_column", "--where activate=1"),
+        ("Exclude", ["no", "yes"], "switch_column", "--where Exclude=no"),
+        ("demand_period", ["AM", "PM"], "several_periods", "--where demand_period=AM"),
+        (
+            "upper_bound_flag2",
+            [0, 1],
+            "bound_not_read",
+            "--columns upper_bound_flag=upper_bound_flag2",
+        ),
     ],
 )
-def test_columns_that_would_be_ignored(village, column, values, remedy):
+def test_columns_that_would_be_ignored(village, column, values, code, remedy):
     counts = village.counts.assign(**{column: np.resize(values, len(village.counts))})
-    assert remedy in warnings_of(village, counts=counts)
-    assert warnings_of(village, *remedy.split(), counts=counts) == ""
-    assert warnings_of(village, counts=counts.assign(**{column: values[0]})) == ""
+    assert remedy in warnings_in(village, counts=counts)[code]
+    assert not warnings_in(village, *remedy.split(), counts=counts)
+    assert not warnings_in(village, counts=counts.assign(**{column: values[0]}))
 
 
 def test_a_title_above_a_header_of_unknown_names(village):
@@ -241,14 +242,15 @@ def test_a_title_above_a_header_of_unknown_names(village):
         (file := village.folder / "a.csv").write_text(
             "County survey\nID,WAY,AADT\n1,AB,9\n".replace(",", separator)
         )
-        assert "It has: ID, WAY, AADT" in village.refusal(counts=file)
+        assert "ID, WAY, AADT" in village.refused(counts=file)["columns_needed"]
 
 
 def test_a_zero_for_the_direction_that_a_link_lacks(shared_village):
     counts = table("link_id direction EB WB \n 4 1 500 0 \n 7 -1 0 400")
     assert as_read(shared_village, counts) == {"link 4 AB": 500, "link 7 BA": 400}
-    with pytest.raises(InputError, match="link 4 is one-way to the east"):
+    with refusing("heading_against_link") as found:
         as_read(shared_village, counts.assign(WB=9))
+    assert found[0].rows == [1]
 
 
 def test_repeats_do_not_merge_the_places_of_a_station(shared_village):
@@ -258,7 +260,8 @@ def test_repeats_do_not_merge_the_places_of_a_station(shared_village):
 
 def test_a_mean_over_periods_is_warned_of(village):
     counts = pd.concat([village.counts.assign(period=period) for period in ("AM", "PM")])
-    assert "--where period=AM" in warnings_of(village, "--repeats", "mean", counts=counts)
+    found = warnings_in(village, "--repeats", "mean", counts=counts)
+    assert "--where period=AM" in found["several_periods"]
 
 
 def test_a_gap_in_a_column_for_a_direction_is_no_short_sum(shared_village):
@@ -272,7 +275,5 @@ def test_a_row_of_totals_is_not_added_to_its_parts(shared_village):
 
 
 def test_a_choice_that_matches_no_row_is_warned_of(village):
-    warnings = warnings_of(
-        village, "--where", "day=Tue,Wedn", counts=village.counts.assign(day="Tue")
-    )
-    assert warnings.endswith("has day = 'Wedn'.")
+    found = warnings_in(village, "--where", "day=Tue,Wedn", counts=village.counts.assign(day="Tue"))
+    assert "Wedn" in found["unmatched_choice"] and "Tue" not in found["unmatched_choice"]

@@ -4,9 +4,8 @@ import datetime as dt
 
 import pandas as pd
 import pytest
+from findings import Found, refusing
 from reading import inputs_of
-
-from aeq_odpfe import InputError
 
 PLACES = {"counts": {"link_id": 1, "direction": "AB"}, "turns": {"from_link": 1, "to_link": 2}}
 TUESDAY = dt.datetime(2025, 4, 8, 8)
@@ -17,7 +16,7 @@ pytestmark = pytest.mark.parametrize("kind", PLACES)
 def read(case, kind, table, **options):
     """The counts, and all warnings."""
     inputs = inputs_of(case, **{kind: pd.DataFrame(table).assign(**PLACES[kind])}, **options)
-    return inputs.observations["count"].tolist(), " ".join(inputs.warnings)
+    return inputs.observations["count"].tolist(), Found(inputs.warnings)
 
 
 def days_later(days, moments=QUARTERS):
@@ -50,7 +49,7 @@ def test_conditions_on_one_column_all_hold(shared_village, kind, spelling):
         ["stamp=2025-04-08 08:00", "stamp=2025-04-09 08:00"],
         ["stamp=Tue..Wed", "stamp=8 AM", "stamp=1.4.2025..30.4.2025"],
     ):
-        assert read(shared_village, kind, table, where=where, repeats="mean") == ([1200], "")
+        assert read(shared_village, kind, table, where=where, repeats="mean") == ([1200], [])
 
 
 def test_day_or_month_is_asked_only_where_it_matters(shared_village, kind):
@@ -61,8 +60,9 @@ def test_day_or_month_is_asked_only_where_it_matters(shared_village, kind):
 
     assert mean("date=08/04/2025") == [100]
     assert mean("date=01/04/2025..30/04/2025") == [200]
-    with pytest.raises(InputError, match="--dates day-first or --dates month-first"):
+    with refusing("unclear_dates") as found:
         mean("date=2025-04-01..2025-04-30")
+    assert "--dates day-first" in found[0] and "--dates month-first" in found[0]
     assert mean("date=2025-04-01..2025-04-30", dates="month-first") == [900]
 
 
@@ -72,26 +72,27 @@ def test_a_sum_over_several_days(shared_village, kind):
     for when in {"stamp": stamps}, in_parts, {"when": [f"{stamp:%A}" for stamp in stamps]}:
         table = when | {"count": [190, 200, 201, 209, 240, 250, 251, 259, 1, 2, 4]}
         counts, warnings = read(shared_village, kind, table, repeats="sum")
-        assert counts == [1807] and "runs over 3 days" in warnings and "daily-mean" in warnings
+        assert counts == [1807] and "3" in warnings["several_days"]
+        assert "--repeats daily-mean" in warnings["several_days"]
         counts, warnings = read(shared_village, kind, table, repeats="daily-mean")
-        assert counts == [900] and "row 9: this day lacks some of its site's counts" in warnings
+        assert counts == [900] and warnings["short_day"].rows == [9]
     night = {"stamp": [TUESDAY + dt.timedelta(hours=hour) for hour in (15, 16)], "count": [60, 45]}
-    assert read(shared_village, kind, night, repeats="sum") == ([105], "")
-    with pytest.raises(InputError, match="needs a column of dates"):
+    assert read(shared_village, kind, night, repeats="sum") == ([105], [])
+    with refusing("dates_needed"):
         read(shared_village, kind, {"count": [1, 2]}, repeats="daily-mean")
 
 
 def test_repeated_times_and_a_counter_that_was_down(shared_village, kind):
     twice = {"id": range(8), "stamp": QUARTERS * 2, "count": 200}
-    assert "time comes twice" in read(shared_village, kind, twice, repeats="sum")[1]
+    assert read(shared_village, kind, twice, repeats="sum")[1]["repeated_time"].rows == [1]
     lanes = twice | {"lane": [1] * 4 + [2] * 4}
-    assert read(shared_village, kind, lanes, repeats="sum") == ([1600], "")
+    assert read(shared_village, kind, lanes, repeats="sum") == ([1600], [])
 
     down = {"stamp": [*QUARTERS, *days_later(1)], "count": [295, 0, 0, 305, 300, 290, 310, 301]}
-    assert "row 2: this count is zero" in read(shared_village, kind, down, repeats="daily-mean")[1]
+    assert read(shared_village, kind, down, repeats="daily-mean")[1]["counter_down"].rows == [2]
     assert read(shared_village, kind, down, repeats="daily-mean", values="count:0=")[0] == [1201]
     quiet = {"stamp": QUARTERS, "count": [3, 0, 1, 5]}
-    assert read(shared_village, kind, quiet, repeats="sum") == ([9], "")
+    assert read(shared_village, kind, quiet, repeats="sum") == ([9], [])
 
 
 def test_rows_that_total_others_in_any_language(shared_village, kind):
@@ -102,19 +103,20 @@ def test_rows_that_total_others_in_any_language(shared_village, kind):
     assert read(shared_village, kind, by_time, repeats="sum")[0] == [177]
 
     hungarian = {"sáv": [1, 2, "Befelé", "Kifelé", "Összesen"], "count": counts}
-    assert 'give --where "sáv=1,2"' in read(shared_village, kind, hungarian, repeats="sum")[1]
+    _, warnings = read(shared_village, kind, hungarian, repeats="sum")
+    assert '--where "sáv=1,2"' in warnings["likely_total"]
     two_stations = pd.concat(
         pd.DataFrame(hungarian).assign(station=name, count=[factor * each for each in counts])
         for name, factor in (("A", 1), ("B", 2))
     )
     assert read(shared_village, kind, two_stations, repeats="sum")[0] == [1770, 3540]
     by_chance = {"class of vehicle": ["van", "bus", "car"], "count": [2, 3, 5]}
-    assert read(shared_village, kind, by_chance, repeats="sum") == ([10], "")
+    assert read(shared_village, kind, by_chance, repeats="sum") == ([10], [])
 
 
 def test_times_without_a_colon(shared_village, kind):
     table = {"Time": ["0700", "0715", "0800"] * 2, "count": [190, 195, 1, 180, 200, 2]}
     counts, warnings = read(shared_village, kind, table, repeats="sum", where="Time=07:00..07:45")
-    assert counts == [765] and "time comes twice" in warnings
+    assert counts == [765] and warnings["repeated_time"].rows == [1]
     numbered = {"Interval": range(50, 170), "count": 10}
-    assert read(shared_village, kind, numbered, repeats="sum") == ([1200], "")
+    assert read(shared_village, kind, numbered, repeats="sum") == ([1200], [])

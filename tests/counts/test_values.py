@@ -2,10 +2,9 @@
 
 import pandas as pd
 import pytest
+from findings import options_in, refusing
 from reading import as_read, inputs_of, table
 from village import sites
-
-from aeq_odpfe import InputError
 
 # Church Lane, link 16, is drawn northwards, and High Street, link 1, eastwards.
 BY_DIRECTION = {"link 16 AB": 460, "link 16 BA": 350, "link 1 AB": 1200, "link 1 BA": 570}
@@ -22,8 +21,9 @@ def test_from_one_point_to_another(shared_village, column):
     pairs = with_words(column, ["SN", "NS", "W-E", "E-W"])
     offer = f"{column}:SN=N,{column}:NS=S,{column}:W-E=E,{column}:E-W=W"
     for kind in "counts", "link_totals":
-        with pytest.raises(InputError, match=f"or both ways. Say which with --values {offer} or"):
+        with refusing("heading_pairs") as found:
             as_read(shared_village, **{kind: pairs.assign(name=list("abcd"))})
+        assert f"--values {offer} " in found[0]
     assert as_read(shared_village, pairs, values=offer) == BY_DIRECTION
 
 
@@ -31,22 +31,26 @@ def test_words_for_both_ways(shared_village):
     for word in "NS", "N/S", "NORTHBOUND AND SOUTHBOUND", "NB & SB", "S<->N", "SN":
         inputs = inputs_of(shared_village, counts=sites((5, 250, word, 810)))
         assert inputs.observations["site"].tolist() == ["link 16 both ways"]
-        assert ("--values heading:SN=N" in str(inputs.warnings)) == (word == "SN")
+        asked = [each for each in inputs.warnings if each.code == "heading_pairs"]
+        assert ["--values heading:SN=N" in each for each in asked] == [True] * (word == "SN")
 
 
 def test_small_whole_numbers_are_no_degrees(shared_village):
     codes = with_words("heading", [1, 5, "03", 7.0])
     for kind in "counts", "link_totals":
-        with pytest.raises(InputError, match="look like codes.* --values heading:03=...,"):
+        with refusing("heading_codes") as found:
             as_read(shared_village, **{kind: codes.assign(name=list("abcd"))})
-    with pytest.raises(InputError, match="the headings 03, 7 look like codes"):
+        assert "--values heading:03=...," in found[0]
+    with refusing("heading_codes") as found:
         as_read(shared_village, codes, values="heading:1=N,heading:5=S")
+    assert "03, 7" in found[0] and "heading:1" not in found[0]
     assert as_read(shared_village, codes, values="heading:1=N,5=S,3=E,7=W") == BY_DIRECTION
     assert as_read(shared_village, with_words("heading", [5, 185, 90, 270])) == BY_DIRECTION
 
     one_two = with_words("direction", [1, 2, 1, 2])
-    with pytest.raises(InputError, match='--values "direction:2=..."'):
+    with refusing("unknown_value") as found:
         as_read(shared_village, one_two)
+    assert found[0].rows == [2, 4] and '--values "direction:2=..."' in found[0]
     assert as_read(shared_village, one_two, values={"direction": {2: "BA"}}) == BY_DIRECTION
 
 
@@ -54,8 +58,9 @@ def test_each_column_of_counts_with_its_own_headings(shared_village):
     rows = [(5, 250, "N", "S", 460, 350), (-250, 5, "O", "W", 1200, 570)]
     counts = sites(*rows, columns=["way1", "way2", "flow1", "flow2"])
     columns = "count:way1=flow1,count:way2=flow2"
-    with pytest.raises(InputError, match='--values "heading:O=..."'):
+    with refusing("unknown_value") as found:
         as_read(shared_village, counts, columns=columns)
+    assert found[0].rows == [2] and '--values "heading:O=..."' in found[0]
     assert as_read(shared_village, counts, columns=columns, values="heading:O=E") == BY_DIRECTION
 
 
@@ -74,7 +79,9 @@ def test_any_of_our_columns(shared_village):
         == 40
     )
 
-    with pytest.raises(InputError, match="none called 'way'.* --columns maps"):
+    with refusing("unknown_column") as found:
         as_read(shared_village, counts, values="way:1=N")
-    with pytest.raises(InputError, match="has no column for 'heading'"):
+    assert "'way'" in found[0] and "--columns" in options_in(found[0])
+    with refusing("unknown_column") as found:
         as_read(shared_village, shared_village.counts, values="heading:1=N")
+    assert found[0].ids == ["heading"]

@@ -8,7 +8,8 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
-from reading import as_read, inputs_of
+from findings import Found, options_in, refusing
+from reading import as_read, inputs_of, warnings_in
 
 from aeq_odpfe import InputError
 from aeq_odpfe.tables.workbook import from_workbook
@@ -68,8 +69,10 @@ def test_a_title_notes_and_a_total_row(shared_village, tmp_path, kind):
     rows = [["Volume"], header, [*first, None, "peak hour"], second, total, ["Source: the city"]]
     assert read(shared_village, kind, workbook(tmp_path, rows)) == [700, 500]
     total[-1] = 1300
-    with pytest.raises(InputError, match="row 5: "):
+    with pytest.raises(InputError) as caught:
         read(shared_village, kind, workbook(tmp_path, rows))
+    found = Found(caught.value.problems)
+    assert found.rows("site_needed" if kind == "link_totals" else "not_a_number") == [5]
 
 
 @each_kind
@@ -83,15 +86,15 @@ def test_text_in_a_zip_or_gzip(shared_village, tmp_path, kind):
 
 @each_kind
 def test_a_formula_needs_its_value(shared_village, tmp_path, kind):
-    message = "row 3: '.*' holds a formula whose value is not stored"
     for stored in b"<v/>", b"<v>0</v>", b"<v>500</v>":  # as openpyxl, XlsxWriter and Excel do
         file = workbook(tmp_path, rows_of(kind, second="=400+100"))
         file = edited(file, rb"</f><v ?/>|</f><v></v>", b"</f>" + stored)
         if b"500" in stored:
             assert read(shared_village, kind, file) == [700, 500]
         else:
-            with pytest.raises(InputError, match=message):
+            with refusing("formula_without_value") as found:
                 read(shared_village, kind, file)
+            assert found[0].rows == [3]
 
 
 @pytest.mark.parametrize("kind", list(KINDS)[:4])
@@ -110,8 +113,9 @@ def test_a_merged_origin_is_read_and_a_merged_count_refused(shared_village, tmp_
     rows[2][0] = None
     assert read(shared_village, "matrix", workbook(tmp_path, rows, ["A2:A3"])) == [700, 500]
     for kind in "counts", "turns", "matrix":
-        with pytest.raises(InputError, match="row 3: '.*' is merged with the row above"):
+        with refusing("merged_cells") as found:
             read(shared_village, kind, workbook(tmp_path, rows_of(kind), ["C2:C3"]))
+        assert found[0].rows == [3]
     rows = [["name", "link_id", "direction", "count"], ["a", 1, 1, 900], [None, 2, 1, None]]
     file = workbook(tmp_path, rows, ["A2:A3", "D2:D3"])
     assert as_read(shared_village, link_totals=file) == {"a": 900}
@@ -124,16 +128,19 @@ def test_an_exact_header_comes_before_a_loose_one(shared_village, tmp_path, kind
     rows += [[*row[:-1], 9, row[-1], 100, 1] for row in (first, second)] + [[*first, 8, 1, 0]]
     (file := tmp_path / "c.csv").write_bytes(as_text(rows))
     assert read(shared_village, kind, file, columns="count=< 6m", where="Valid=1") == [700, 500]
-    with pytest.raises(InputError, match="'6m' could be '>= 6m' or '< 6m'"):
+    with refusing("ambiguous_column") as found:
         read(shared_village, kind, file, columns="count=6m")
+    assert "'>= 6m'" in found[0] and "'< 6m'" in found[0]
 
 
 def test_only_remedies_that_can_work(shared_village, tmp_path):
     file = workbook(tmp_path, [["Volume"], ["Time", "Cars"], ["08:00", 1200]])
-    with pytest.raises(InputError, match="It has: Time, Cars. .* --station-field"):
+    with refusing("columns_needed") as found:
         as_read(shared_village, file, columns="count=Cars")
-    with pytest.raises(InputError, match="It has: link_id. Add those that it lacks.$"):
+    assert "Time, Cars" in found[0] and "--station-field" in options_in(found[0])
+    with refusing("columns_needed") as found:
         as_read(shared_village, workbook(tmp_path, [["link_id"], [1]]))
+    assert found[0].ids == ["count"] and not options_in(found[0])
 
 
 def test_what_lies_far_to_the_right_of_a_table(tmp_path, monkeypatch):
@@ -149,8 +156,9 @@ def test_what_lies_far_to_the_right_of_a_table(tmp_path, monkeypatch):
 
     book.active.cell(3, 16384).value = "x"
     book.save(file)
-    with pytest.raises(InputError, match="over 100 cells by row 3"):
+    with refusing("too_large") as found:
         from_workbook(file, None, score=len)
+    assert re.findall(r"\d+", found[0].partition("counts.xlsx")[2]) == ["100", "3"]
 
 
 def with_hidden(file, rows=(), columns=""):
@@ -179,10 +187,12 @@ def test_what_is_hidden_is_accounted_for(shared_village, tmp_path):
     _, out, _ = shared_village.command("check", counts=file)
     assert "3 rows gave 2 observations" in out
     assert "Skipped: row 4 (this row is hidden in the workbook)" in out
-    assert "row 4: this row is hidden or filtered" in out
-    assert "link_id is read, though the workbook hides that column" in out
-    with pytest.raises(InputError, match="no row .* row 4: this row is hidden"):
+    warnings = warnings_in(shared_village, counts=file)
+    assert warnings["hidden_rows"].rows == [4] and "link_id" in warnings["hidden_column"]
+    assert all(warning in out for warning in warnings)
+    with refusing("nothing_left") as found:
         as_read(shared_village, file, where="link_id=3")
+    assert warnings["hidden_rows"] in found[0]
 
 
 def test_a_square_table_keeps_its_hidden_zones(shared_village, tmp_path):
@@ -190,4 +200,4 @@ def test_a_square_table_keeps_its_hidden_zones(shared_village, tmp_path):
     file = with_hidden(workbook(tmp_path, rows), rows=[3], columns="C")
     inputs = inputs_of(shared_village, counts=shared_village.counts, matrix=str(file))
     assert inputs.model.priors[0].tolist() == [row[1:] for row in rows[1:]]
-    assert "has hidden rows or columns. They are read" in " ".join(inputs.warnings)
+    assert "hidden_cells_read" in Found(inputs.warnings).codes

@@ -7,9 +7,8 @@ import zipfile
 import geopandas
 import pytest
 import shapely
+from findings import refusing
 from reading import as_read
-
-from aeq_odpfe import InputError
 
 EXPECTED = {"link 1 AB": 12.5, "link 2 BA": 7}
 
@@ -51,20 +50,25 @@ def test_each_form_in_a_process_that_has_spatialite(shared_village, shapefile):
 def test_an_archive_with_several_tables(shared_village, shapefile):
     archive = zipped(shapefile, "am", "pm")
     assert as_read(shared_village, f"{archive}#pm") == EXPECTED
-    with pytest.raises(InputError, match="holds am.SHP, pm.SHP. Name one"):
+    with refusing("several_tables") as found:
         as_read(shared_village, archive)
-    with pytest.raises(InputError, match="holds no table 'md'"):
+    assert "am.SHP, pm.SHP" in found[0]
+    with refusing("unknown_table") as found:
         as_read(shared_village, f"{archive}#md")
+    assert "'md'" in found[0]
 
 
 def test_parts_that_are_missing(shared_village, shapefile):
     shapefile.with_suffix(".shx").unlink()
-    with pytest.raises(InputError, match="a.shp cannot be read .*a.shx"):
+    with refusing("unreadable_file") as found:
         as_read(shared_village, shapefile)
+    assert "a.shp" in found[0] and "a.shx" in found[0]
     shapefile.with_suffix(".dbf").rename(shapefile.with_name("alone.dbf"))
     assert as_read(shared_village, shapefile.with_name("alone.dbf")) == EXPECTED
-    with pytest.raises(InputError, match="has no .dbf beside it"):
+    with refusing("no_file") as found:
         as_read(shared_village, shapefile)
+    assert ".dbf" in found[0]
     shapefile.write_text('{"counts": [1, 2]}')
-    with pytest.raises(InputError, match="is JSON, but not GeoJSON"):
+    with refusing("unsupported_format") as found:
         as_read(shared_village, shapefile)
+    assert "GeoJSON" in found[0]

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from findings import refusing
 from networks import command
-from reading import as_read, inputs_of, table, warnings_of
+from reading import as_read, inputs_of, table, warnings_in
 
 import aeq_odpfe
-from aeq_odpfe import InputError
 from aeq_odpfe.settings.definition import as_values
 from aeq_odpfe.settings.validation import make_settings
 
@@ -47,20 +47,31 @@ def test_sectors_and_frozen_cells_can_be_filtered(yang):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code", "ids", "named"),
     [
-        ({"turns": {"where": "a=1"}}, "must have a `file`"),
-        ({"turns": {"file": "t.csv", "factr": 2}}, "Did you mean 'factor'"),
-        ({"turns": {"file": "t.csv", "factor": -1}}, "must be a number above 0"),
-        ({"trip_ends": {"file": "t.csv", "repeats": "sum"}}, "`repeats` has no effect"),
-        ({"matrix": {"file": "prior", "where": "a=1"}}, "is no list of trips"),
-        ({"matrix_where": "a=1"}, "is no list of trips"),
-        ({"trip_ends": {"file": table("zone production \n 1 3"), "where": "a=1"}}, "no column 'a'"),
+        ({"turns": {"where": "a=1"}}, "bad_value", ["turns"], "`file`"),
+        ({"turns": {"file": "t.csv", "factr": 2}}, "unknown_option", ["factr"], "'factor'"),
+        ({"turns": {"file": "t.csv", "factor": -1}}, "bad_value", ["count_factor"], "-1"),
+        (
+            {"trip_ends": {"file": "t.csv", "repeats": "sum"}},
+            "idle_option",
+            ["repeats"],
+            "trip_ends",
+        ),
+        ({"matrix": {"file": "prior", "where": "a=1"}}, "idle_option", ["where"], "'prior'"),
+        ({"matrix_where": "a=1"}, "idle_option", ["where"], "'prior'"),
+        (
+            {"trip_ends": {"file": table("zone production \n 1 3"), "where": "a=1"}},
+            "unknown_column",
+            ["a"],
+            "--where",
+        ),
     ],
 )
-def test_options_that_cannot_apply_are_refused(shared_yang, options, message):
-    with pytest.raises(InputError, match=message):
+def test_options_that_cannot_apply_are_refused(shared_yang, options, code, ids, named):
+    with refusing(code) as found:
         inputs_of(shared_yang, counts=shared_yang.counts, **options)
+    assert found[code].ids == ids and named in found[code]
 
 
 def trip_list(case, **shares):
@@ -73,12 +84,14 @@ def trip_list(case, **shares):
 
 def test_a_list_of_trips_is_filtered_and_never_added_to_its_own_total(yang):
     file = trip_list(yang, morning=1, evening=2, day=3)
-    assert "'day' under 'part' are the sum of the others" in yang.refusal(matrix=file)
+    total = yang.refused(matrix=file)["total_among_parts"]
+    assert "'day'" in total and "'part'" in total
     found = yang.estimate("--matrix-where", "part=morning", matrix=file)
     assert (found["trips"]["before"], found["warnings"]) == (600, [])
-    assert "no column 'prat'" in yang.refusal("--matrix-where=prat=a", matrix=file, name="b")
+    found = yang.refused("--matrix-where=prat=a", matrix=file, name="b")
+    assert "'prat'" in found["unknown_column"]
     file = trip_list(yang, work=0.5, other=0.5)
-    assert "--matrix-where part=work" in warnings_of(yang, matrix=file)
+    assert "--matrix-where part=work" in warnings_in(yang, matrix=file)["repeated_pairs"]
 
 
 def test_periods_and_a_forecast_share_one_list_and_the_settings_repeat_the_run(yang):

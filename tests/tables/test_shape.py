@@ -4,11 +4,11 @@ import csv
 import io
 
 import pytest
+from findings import refusing
 from hypothesis import given
 from hypothesis import strategies as st
 from reading import as_read
 
-from aeq_odpfe import InputError
 from aeq_odpfe.counts.columns import open_sheet
 from aeq_odpfe.settings.options import Settings
 
@@ -63,7 +63,8 @@ def test_the_first_row_of_values(tmp_path, text, cells):
 
 def test_counts_without_a_header(shared_village, tmp_path):
     (file := tmp_path / "counts.csv").write_text("1,AB,700\n2,BA,500\n")
-    with pytest.raises(InputError, match="no header, so they are called: column 1, column 2"):
+    with refusing("columns_needed") as found:
         as_read(shared_village, file)
+    assert "column 1, column 2" in found[0]
     columns = "link_id=column 1,direction=column 2,count=column 3"
     assert as_read(shared_village, file, columns=columns) == {"link 1 AB": 700, "link 2 BA": 500}

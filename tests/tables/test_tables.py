@@ -1,5 +1,6 @@
 """Tables as people save and type them."""
 
+import re
 import subprocess
 import sys
 
@@ -7,11 +8,11 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+from findings import refusing
 from hypothesis import given
 from hypothesis import strategies as st
 from networks import command
 
-from aeq_odpfe import InputError
 from aeq_odpfe.counts.columns import open_table
 from aeq_odpfe.settings.options import Settings
 from aeq_odpfe.support.errors import Findings
@@ -97,8 +98,9 @@ def test_other_formats(tmp_path):
     )
     points.to_file(tmp_path / "a.gpkg", layer="pm")
     assert read(tmp_path / "a.gpkg#pm") == EXPECTED
-    with pytest.raises(InputError, match="layers am, pm. Name one"):
+    with refusing("several_tables") as found:
         read(tmp_path / "a.gpkg")
+    assert "am, pm" in found[0]
 
 
 def test_a_geopackage_in_a_fresh_process(shared_yang, tmp_path):
@@ -128,28 +130,26 @@ def test_tables_and_fields_of_the_project(yang):
 
 
 @pytest.mark.parametrize(
-    "content, message",
+    "content, code, rows, named",
     [
-        (
-            b"link_id;count\n1;1.234\n",
-            "row 2: '1.234' may hold a decimal mark or a thousands separator",
-        ),
-        (b"link_id;count\n1;1.5\n2;1,5\n", "row 3: count '1,5' is not a number"),
-        (b"link_id,count\n1,1,234\n", "row 2: more values than the header has names"),
-        (b"link_id,count,Count\n1,2,3\n", "two columns named 'count'"),
-        (b"id,aadt\n1,2\n", "needs the columns link_id, count. It has: id, aadt"),
-        (b"link_id,count\n1.5,2\n", "row 2: link_id '1.5' is not a whole number"),
-        (b"link_id,count\n1,inf\n", "row 2: count 'inf' is not a number"),
-        (b'link_id,count,station\n1,2,"A\n2,3,B\n', "row 2: a quotation mark is never closed"),
-        (b"", "is empty"),
-        (b"PK\x03\x04 broken", "cannot be read"),
-        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "cannot be read"),
+        (b"link_id;count\n1;1.234\n", "unclear_decimal", [], "2.*'1.234'"),
+        (b"link_id;count\n1;1.5\n2;1,5\n", "not_a_number", [3], "count.*'1,5'"),
+        (b"link_id,count\n1,1,234\n", "row_too_long", [2], ""),
+        (b"link_id,count,Count\n1,2,3\n", "ambiguous_column", [], "'count'"),
+        (b"id,aadt\n1,2\n", "columns_needed", [], "link_id, count.*id, aadt"),
+        (b"link_id,count\n1.5,2\n", "not_a_number", [2], "link_id.*'1.5'"),
+        (b"link_id,count\n1,inf\n", "not_a_number", [2], "count.*'inf'"),
+        (b'link_id,count,station\n1,2,"A\n2,3,B\n', "open_quote", [], "2"),
+        (b"", "empty_file", [], ""),
+        (b"PK\x03\x04 broken", "unreadable_file", [], ""),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "unreadable_file", [], ""),
     ],
 )
-def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
+def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, code, rows, named):
     (tmp_path / "a.csv").write_bytes(content)
-    with pytest.raises(InputError, match=f"a.csv.*{message}"):
+    with refusing(code) as found:
         read(tmp_path / "a.csv")
+    assert found[code].rows == rows and re.search(f"a.csv.*{named}", found[code])
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):
@@ -160,26 +160,28 @@ def test_options_settle_what_is_ambiguous(tmp_path):
 def test_files_past_the_limits(tmp_path, yang):
     with (tmp_path / "a.csv").open("wb") as file:
         file.truncate(200_000_001)
-    with pytest.raises(InputError, match="the limit is 200,000,000"):
+    with refusing("too_large") as found:
         read(tmp_path / "a.csv")
-    assert "the limit is 20,000" in yang.refusal(counts=pd.concat([yang.counts] * 1500))
+    assert "200,000,000" in found[0]
+    assert "20,000" in yang.refused(counts=pd.concat([yang.counts] * 1500))["too_many_observations"]
 
 
 @pytest.mark.parametrize(
-    "text, message",
+    "text, code, rows, named",
     [
-        ("gama: 1", "'gama' is not a setting. Did you mean 'gamma'?"),
-        ("classes: [{nme: car}]", "classes: 'nme' is not a setting. Did you mean 'name'?"),
-        ("gamma: 1\ngamma: 2", "line 2: 'gamma' is given twice"),
-        ("gamma: lots", "--gamma must be a number above 0"),
-        ("a: [", "not valid YAML"),
-        ("- a", "must hold lines of"),
-        ("solver: acpfe\nmethod: iterated", "belongs to --method decoupled"),
+        ("gama: 1", "unknown_option", [], ["'gama'", "'gamma'"]),
+        ("classes: [{nme: car}]", "unknown_option", [], ["classes", "'nme'", "'name'"]),
+        ("gamma: 1\ngamma: 2", "key_twice", [2], ["'gamma'"]),
+        ("gamma: lots", "bad_value", [], ["--gamma", "'lots'"]),
+        ("a: [", "bad_settings_file", [], ["YAML"]),
+        ("- a", "bad_settings_file", [], ["key: value"]),
+        ("solver: acpfe\nmethod: iterated", "clashing_options", [], ["--method decoupled"]),
     ],
 )
-def test_faults_in_a_settings_file(shared_yang, tmp_path, text, message):
+def test_faults_in_a_settings_file(shared_yang, tmp_path, text, code, rows, named):
     (tmp_path / "a.yml").write_text(text)
-    assert message in shared_yang.refusal("--config", tmp_path / "a.yml")
+    fault = shared_yang.refused("--config", tmp_path / "a.yml")[code]
+    assert fault.rows == rows and all(each in fault for each in named)
 
 
 def test_paths_resolve_beside_the_settings_file_and_flags_override_it(yang, monkeypatch):

@@ -2,10 +2,10 @@
 
 import pandas as pd
 import pytest
+from findings import Found, refusing
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aeq_odpfe import InputError
 from aeq_odpfe.support.errors import Findings
 from aeq_odpfe.tables.filters import rows_where
 from aeq_odpfe.tables.sheet import sheet_of_frame
@@ -27,7 +27,7 @@ def kept(cells, *conditions, name="Time"):
     sheet = sheet_of_frame("counts", pd.DataFrame({name: cells}))
     findings = Findings()
     rows = rows_where(sheet, {0: list(conditions)}, None, findings).rows
-    return [row.cells[0] for row in rows], " ".join(findings.warnings)
+    return [row.cells[0] for row in rows], Found(findings.warnings)
 
 
 @pytest.mark.parametrize(
@@ -77,46 +77,50 @@ def test_a_time_is_understood_whole(text, hour, hours):
 
 @pytest.mark.parametrize("odd", ["7:75", "7:15-8:1", "07:15 08:15", "715", "7:5"])
 def test_a_time_that_is_not_is_refused(odd):
-    with pytest.raises(InputError, match=f"row 3: --where cannot tell when '{odd}'"):
+    with refusing("unclear_time") as found:
         kept(["07:00", "07:30", odd], "07:00..08:00")
+    assert found[0].rows == [3] and odd in found[0]
 
 
 def test_a_date_that_is_not_understood_is_refused_but_a_label_is_not():
-    with pytest.raises(InputError, match="row 2: --where cannot tell when '8 Mai 2025'"):
+    with refusing("unclear_time") as found:
         kept(["8 Apr 2025", "8 Mai 2025"], "2025-04-01..2025-05-31")
+    assert found[0].rows == [2] and "8 Mai 2025" in found[0]
     cells = ["07:00", "07:30", "08:30", "Total", "24h", "12H(7-19)", ""]
-    assert kept(cells, "07:00..08:00") == (cells[:2], "")
+    assert kept(cells, "07:00..08:00") == (cells[:2], [])
 
 
 def test_an_interval_has_to_lie_within_the_range():
     for hour in "07:00..08:00", "07:00..07:59", "0700..0800", "7am..8am":
-        assert kept(QUARTERS, hour) == (QUARTERS[1:5], "")
-    assert kept(QUARTERS, "07:00..07:30") == (QUARTERS[1:3], "")
-    assert kept(QUARTERS, "07:15") == kept(QUARTERS, "07:15-07:30") == (["07:15-07:30"], "")
-    assert kept(["07:00-08:00", "07:00-19:00"], "07:00..08:00") == (["07:00-08:00"], "")
+        assert kept(QUARTERS, hour) == (QUARTERS[1:5], [])
+    assert kept(QUARTERS, "07:00..07:30") == (QUARTERS[1:3], [])
+    assert kept(QUARTERS, "07:15") == kept(QUARTERS, "07:15-07:30") == (["07:15-07:30"], [])
+    assert kept(["07:00-08:00", "07:00-19:00"], "07:00..08:00") == (["07:00-08:00"], [])
     dated = [f"2025-04-08 {quarter}" for quarter in QUARTERS]
-    assert kept(dated, "2025-04-08 07:00..2025-04-08 08:00") == (dated[1:5], "")
+    assert kept(dated, "2025-04-08 07:00..2025-04-08 08:00") == (dated[1:5], [])
 
 
 def test_a_range_that_cuts_an_interval_is_warned_of():
-    cells, warning = kept(QUARTERS, "07:00..07:45")
-    assert cells == QUARTERS[1:5] and "'07:45-08:00' in counts, whose rows are kept" in warning
-    cells, warning = kept(QUARTERS, "07:10..07:45")
-    assert cells == QUARTERS[2:4] and "'07:00-07:15' in counts, whose rows are left" in warning
+    cells, warnings = kept(QUARTERS, "07:00..07:45")
+    assert cells == QUARTERS[1:5] and warnings["cut_interval"].ids == ["07:45-08:00"]
+    cells, warnings = kept(QUARTERS, "07:10..07:45")
+    assert cells == QUARTERS[2:4] and warnings["cut_interval"].ids == ["07:00-07:15"]
 
 
 def test_a_range_may_wrap_round():
-    assert kept(HOURS, "19:00..06:00") == (HOURS[:7] + HOURS[19:], "")
+    assert kept(HOURS, "19:00..06:00") == (HOURS[:7] + HOURS[19:], [])
     assert kept(HOURS, "10:00..11:00", "23:00..01:00")[0] == [HOURS[n] for n in (0, 1, 10, 11, 23)]
     assert kept(HOURS, "19:00..06:00", "05:00..12:00")[0] == HOURS[5:7]
     assert kept(range(24), "22..1", name="hour")[0] == [0, 1, 22, 23]
     week = [f"2025-04-{day:02}" for day in range(6, 13)]
-    assert kept(week, "Sun..Thu") == (week[:5], "")
+    assert kept(week, "Sun..Thu") == (week[:5], [])
     for cells, falling in (week, "2025-04-09..2025-04-07"), ([2020, 2025], "2024..2021"):
-        with pytest.raises(InputError, match="only a range of times or weekdays may fall"):
+        with refusing("bad_range") as found:
             kept(cells, falling, name="when")
-    with pytest.raises(InputError, match="write both ends as 07:15 is"):
+        assert "..".join(reversed(falling.split(".."))) in found[0]
+    with refusing("bad_range") as found:
         kept(HOURS, "07:00..late")
+    assert "07:00..late" in found[0] and "late..07:00" not in found[0]
 
 
 def test_what_only_the_whole_column_tells():
@@ -127,7 +131,7 @@ def test_what_only_the_whole_column_tells():
     assert kept(["0", "15", "", "100", "1500"], "00:00..00:45")[0] == ["0", "15"]
     assert kept(["0", "0.25", "0.5"], "00:00..06:00")[0] == ["0", "0.25"]
     for unclear in [7, 8, 9], [7.0, 7.25, 7.5]:
-        with pytest.raises(InputError, match="no row of counts is left"):
+        with refusing("nothing_left"):
             kept(unclear, "07:00..08:00")
 
 
@@ -166,4 +170,4 @@ def test_any_spelling_and_any_range_keep_the_right_rows(spelt, step, first, hour
     is_point = spelt in POINTS
     cells = [spelt(at) if is_point else spelt(at, at + step) for at in starts]
     right = [cells[at // step] for at in starts if (at - 60 * first) % 1440 < 60 * hours + is_point]
-    assert kept(cells, f"{first}:00..{(first + hours) % 24}:00") == (right, "")
+    assert kept(cells, f"{first}:00..{(first + hours) % 24}:00") == (right, [])
