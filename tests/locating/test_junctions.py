@@ -4,11 +4,11 @@ import re
 
 import pandas as pd
 import pytest
+from findings import refusing
 from reading import as_read, inputs_of, table
 from village import lon_lat, trips
 
 import aeq_odpfe
-from aeq_odpfe import InputError
 
 WEST, EAST, NORTH, SOUTH = [1], [2, 4], [3], [5]
 
@@ -56,21 +56,22 @@ def test_a_leg_that_the_network_lacks_is_left_out(shared_village):
     turns = table("node EBT NBT NBL \n 20 5 7 0")
     assert list(as_read(shared_village, turns=turns)) == ["node 20 EBT, link 9 to 15"]
     (warning,) = inputs_of(shared_village, turns=turns).warnings
-    assert "row 1: NBT is left out, as no road arrives going north" in warning
+    assert (warning.code, warning.rows) == ("no_such_leg", [1]) and "NBT" in warning
 
 
 @pytest.mark.parametrize(
-    "turns, message",
+    "turns, code, named",
     [
-        ("node NBL \n 99 1", "node 99 is on no road"),
-        ("node NBL \n Main 1", "node 'Main' is no id"),
-        ("node movement count \n 11 left 1", "movement 'left' is unknown"),
-        ("from_link to_link count \n 2 9 1", "not adjacent"),
+        ("node NBL \n 99 1", "unknown_node", "99"),
+        ("node NBL \n Main 1", "bad_node_id", "'Main'"),
+        ("node movement count \n 11 left 1", "unknown_value", "'left'"),
+        ("from_link to_link count \n 2 9 1", "links_not_adjacent", "link 2 to 9"),
     ],
 )
-def test_faults(shared_village, turns, message):
-    with pytest.raises(InputError, match=message):
+def test_faults(shared_village, turns, code, named):
+    with refusing(code) as found:
         inputs_of(shared_village, turns=table(turns))
+    assert found[code].rows == [1] and named in found[code]
 
 
 def test_a_junction_is_measured_in_metres_whatever_the_distance_field(village):
@@ -91,8 +92,9 @@ def test_the_usual_exports_of_turning_counts(shared_village, tmp_path):
         text = f"node,{header},count\n11,Northbound,Right,260\n11,NB,L,150\n11,NB,left turn,50"
         assert read(text, repeats="sum") == expected
     legs = "node,approach,turn,count\n11,South,R,260\n11,South,L,200"
-    with pytest.raises(InputError, match="side that traffic comes from.* --values heading:South="):
+    with refusing("unclear_approach") as found:
         read(legs)
+    assert found[0].rows == [2, 3] and "--values heading:South=" in found[0]
     assert read(legs, values="heading:South=NB") == expected
 
     two_rows = ",,Northbound,,\nnode,Start,Right,Left,Total\n11,8:00 AM,260,200,460"
@@ -106,5 +108,6 @@ def test_nodes_that_contradict_a_turns_links(shared_village):
     assert as_read(shared_village, turns=table(f"{header} \n 1 16 10 11 14 90")) == {
         "link 1 to 16": 90
     }
-    with pytest.raises(InputError, match="link 1 to 16 has the to_node 14, and not 15"):
+    with refusing("link_contradicts_nodes") as found:
         as_read(shared_village, turns=table(f"{header} \n 1 16 10 11 15 90"))
+    assert found[0].rows == [1] and all(each in found[0] for each in ("to_node", "14", "15"))

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from findings import refused, refusing
 from hypothesis import given
 from hypothesis import strategies as st
 from networks import command
 from pyproj import Transformer
-from reading import as_read, inputs_of, table, warnings_of
+from reading import as_read, inputs_of, table, warnings_in
 from village import lon_lat, sites, trips
 
 import aeq_odpfe
-from aeq_odpfe import InputError
 from aeq_odpfe.locating.points import place_points
 from aeq_odpfe.locating.road_map import RoadMap
 from aeq_odpfe.locating.road_types import is_same_name
@@ -76,31 +76,44 @@ def test_points_in_each_form(shared_village, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "counts, options, message",
+    "counts, options, code, rows, named",
     [
-        (table("x y count \n 430000 434000 1"), {}, "Give it with --crs"),
-        (table("x y count \n 430000 434000 1"), {"crs": "grid"}, "'grid' is unknown"),
-        (table("lon lat count \n 430000 434000 1"), {}, "row 1: the coordinates give no longitude"),
-        (table("lon lat count \n 53.8 -1.5 1"), {}, "lon and lat are not swapped"),
-        (table("lon lat count \n 1W 53 1"), {}, "row 1: lon '1W' is not a number"),
-        (sites((0, 250, "up", 1)), {}, "heading 'up' is unknown"),
-        (sites((0, 250, 1, 1), columns=["direction", "count"]), {}, "nothing without a link_id"),
-        (table("link_id heading count \n 4 W 1"), {}, "link 4 is one-way to the east"),
-        (table("link_id heading count \n 1 N 1"), {}, "link 1 runs east and west, not north"),
-        (table("link_id opposite_link_id count \n 4 9 1"), {}, "must be two one-way links"),
-        (table("station count \n 101 1"), {"station_field": "stm"}, "Did you mean 'stn'"),
+        (table("x y count \n 430000 434000 1"), {}, "crs_needed", [], "--crs"),
+        (table("x y count \n 430000 434000 1"), {"crs": "grid"}, "unknown_crs", [], "'grid'"),
+        (table("lon lat count \n 430000 434000 1"), {}, "not_on_earth", [1], "--crs"),
+        (table("lon lat count \n 53.8 -1.5 1"), {}, "none_placed", [], "--crs"),
+        (table("lon lat count \n 1W 53 1"), {}, "not_a_number", [1], "'1W'"),
+        (sites((0, 250, "up", 1)), {}, "unknown_value", [1], "'up'"),
+        (
+            sites((0, 250, 1, 1), columns=["direction", "count"]),
+            {},
+            "direction_without_link",
+            [1],
+            "link_id",
+        ),
+        (table("link_id heading count \n 4 W 1"), {}, "heading_against_link", [1], "east"),
+        (table("link_id heading count \n 1 N 1"), {}, "heading_against_link", [1], "north"),
+        (
+            table("link_id opposite_link_id count \n 4 9 1"),
+            {},
+            "wrong_opposite",
+            [1],
+            "opposite_link_id",
+        ),
+        (table("station count \n 101 1"), {"station_field": "stm"}, "unknown_field", [], "'stn'"),
     ],
 )
-def test_what_cannot_be_placed_is_named(shared_village, counts, options, message):
-    with pytest.raises(InputError, match=message):
+def test_what_cannot_be_placed_is_named(shared_village, counts, options, code, rows, named):
+    with refusing(code) as found:
         as_read(shared_village, counts, **options)
+    assert found[code].rows == rows and named in found[code]
 
 
 def test_never_a_connector_or_a_closed_link(shared_village):
     counts = sites((-650, 0, "E", 1), (200, -500, "E", 2), (-250, 0, "E", 3))
     assert as_read(shared_village, counts) == {"link 1 AB": 3}
     (warning,) = inputs_of(shared_village, counts=counts).warnings
-    assert "2 of 3 counts are unsure or unplaced, and are left out: row 1, as no road" in warning
+    assert (warning.code, warning.rows) == ("not_placed", [1, 2]) and "100 m" in warning
 
 
 def test_a_compass_direction_with_a_link_id(shared_village):
@@ -115,7 +128,7 @@ def test_stations_on_a_link_field(village):
     counts = table("station heading count \n 0101 W 1 \n 102 _ 2 \n 102 E 3 \n 103 _ 4 \n 999 _ 5")
     expected = {"link 1 BA": 1, "links 4, 7": 2, "link 4 AB": 3, "link 9 both ways": 4}
     assert as_read(village, counts, station_field="stn") == expected
-    assert "no link carries" in warnings_of(village, "--station-field", "STN", counts=counts)
+    assert warnings_in(village, "--station-field", "STN", counts=counts)["not_placed"].rows == [6]
     village.sql("UPDATE links SET stn = 103 WHERE link_id = 16")
     assert "link 9 both ways" not in as_read(village, counts, station_field="stn")
 
@@ -132,8 +145,9 @@ def test_a_total_needs_all_its_links(shared_village):
     )
     observed = inputs_of(shared_village, link_totals=links).observations
     assert observed["count"].tolist() == [9] and observed.on_arcs[0].nnz == 2
-    with pytest.raises(InputError, match="row 2: a total needs all its links"):
+    with refusing("total_not_placed") as found:
         inputs_of(shared_village, link_totals=links.assign(lat=[links.lat[0], 50]))
+    assert found[0].rows == [2]
 
 
 @pytest.mark.parametrize("output", ["placed.csv", "placed.gpkg"])
@@ -151,7 +165,8 @@ def test_locate_correct_and_feed_back(village, output):
     assert "fits too" in placed["reason"][6] and placed["station"][0] == "007"
     assert placed["note"][0] == ("=1+1" if output.endswith("gpkg") else "'=1+1")
     assert as_read(village, file) == PLACED
-    assert "it is marked unsure" in warnings_of(village, counts=file)
+    left_out = warnings_in(village, counts=file)["not_placed"]
+    assert left_out.rows == ([7, 8] if output.endswith("gpkg") else [8, 9])
 
     placed.loc[6, ["link_id", "direction", "status"]] = 17, 0, "placed"
     assert as_read(village, placed) == PLACED | {"link 17 both ways": 7}
@@ -159,9 +174,10 @@ def test_locate_correct_and_feed_back(village, output):
         village, pd.DataFrame(placed).drop(columns="geometry", errors="ignore"), output="again.csv"
     )
     assert as_read(village, again) == as_read(village, placed)
-    assert "exists" in command("locate", village.folder, "--counts", again, "--output", file)[2]
+    flags = "--counts", again, "--output", file
+    assert refused(*command("locate", village.folder, *flags, "--json")).codes == ["file_exists"]
     flags = "--counts", again, "--output", again, "--overwrite"
-    assert "is an input" in command("locate", village.folder, *flags)[2]
+    assert refused(*command("locate", village.folder, *flags, "--json")).codes == ["replaces_input"]
 
 
 def test_a_located_table_takes_the_options_of_its_source(village):
@@ -293,12 +309,11 @@ def test_a_correction_overrules_the_name_of_a_column(village):
     assert as_read(village, corrected, columns="count=vol") == {"link 2 BA": 5, "link 2 AB": 6}
 
 
-@pytest.mark.parametrize(
-    "row, message", [("5 1 7", "needs direction 0"), ("7 0 8", "the same way")]
-)
-def test_an_opposite_that_a_correction_left_behind(shared_village, row, message):
-    with pytest.raises(InputError, match=message):
+@pytest.mark.parametrize("row, named", [("5 1 7", "direction"), ("7 0 8", "link_id")])
+def test_an_opposite_that_a_correction_left_behind(shared_village, row, named):
+    with refusing("wrong_opposite") as found:
         as_read(shared_village, table(f"link_id direction opposite_link_id count \n {row} 1"))
+    assert found[0].rows == [1] and named in found[0].replace("opposite_link_id", "")
 
 
 def test_a_table_that_names_its_arcs_needs_no_heading(shared_village):

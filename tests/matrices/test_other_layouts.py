@@ -1,12 +1,13 @@
 """The prior as a square table, and in the text formats of other tools."""
 
+import re
+
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from findings import refusing
 from reading import inputs_of
-
-from aeq_odpfe import InputError
 
 TRIPS = np.zeros((5, 5))
 TRIPS[0, 1:4] = 400, 240.5, 3
@@ -51,19 +52,20 @@ def test_a_square_table(shared_village, tmp_path, name):
 
 
 def test_faults_in_a_square_table(shared_village, tmp_path):
-    faults = {
-        "'Total' is no zone id, and its figures are not": SQUARE.assign(Total=SQUARE[1] + 7),
-        "row 3: 'many' is not a number": SQUARE.astype(object).replace(1160, "many"),
-        "has zones twice: 4": SQUARE.rename(index={5: 4}),
-        "Missing from it: 5. Only in it: 7": SQUARE.rename(index={5: 7}, columns={5: 7}),
-        "zone ids in its first row": SQUARE.rename(index="Z{}".format, columns="Z{}".format),
-        "'' is no zone id": SQUARE.rename(columns={1: ""}).rename_axis("zone"),
-        "needs the columns origin": SQUARE.rename(columns="Z{}".format),
-    }
-    for message, square in faults.items():
+    faults = [
+        ("wrong_total", [], "'Total'", SQUARE.assign(Total=SQUARE[1] + 7)),
+        ("not_a_number", [3], "'many'", SQUARE.astype(object).replace(1160, "many")),
+        ("zone_twice", [], "4", SQUARE.rename(index={5: 4})),
+        ("zones_differ", [], "5.*7", SQUARE.rename(index={5: 7}, columns={5: 7})),
+        ("columns_needed", [], "Z1", SQUARE.rename(index="Z{}".format, columns="Z{}".format)),
+        ("wrong_total", [], "''", SQUARE.rename(columns={1: ""}).rename_axis("zone")),
+        ("columns_needed", [], "origin", SQUARE.rename(columns="Z{}".format)),
+    ]
+    for code, rows, named, square in faults:
         square.to_csv(tmp_path / "square.csv")
-        with pytest.raises(InputError, match=message):
+        with refusing(code) as found:
             prior_of(shared_village, tmp_path / "square.csv")
+        assert found[code].rows == rows and re.search(f"square.csv.*{named}", found[code])
 
 
 def lines(pattern, factor=1):
@@ -88,8 +90,9 @@ def test_the_text_formats_of_other_tools(shared_village, tmp_path, name):
     (tmp_path / name).write_text(TEXTS[name])
     assert np.array_equal(prior_of(shared_village, tmp_path / name), TRIPS)
     (tmp_path / name).write_text(TEXTS[name].replace("1160.0", "").replace("580.0", ""))
-    with pytest.raises(InputError, match="looks like a matrix of .*, but .* Export it as OMX"):
+    with refusing("unreadable_matrix") as found:
         prior_of(shared_village, tmp_path / name)
+    assert re.search(f"{name}.*(Visum|Emme|TNTP).*OMX", found[0])
 
 
 def test_omx_files_of_other_libraries(shared_village, tmp_path):
@@ -101,8 +104,9 @@ def test_omx_files_of_other_libraries(shared_village, tmp_path):
     assert np.array_equal(prior_of(shared_village, tmp_path / "java.omx"), TRIPS)
     with h5py.File(tmp_path / "group.omx", "w") as omx:
         omx["data/am/car"] = TRIPS
-    with pytest.raises(InputError, match="'am' is a group and no core"):
+    with refusing("unreadable_matrix") as found:
         prior_of(shared_village, tmp_path / "group.omx")
+    assert "'am'" in found[0]
 
 
 @pytest.mark.parametrize("title", ["", "Trips\n", "Morning, cars\n\n"])
@@ -119,18 +123,21 @@ def test_a_list_without_a_header_loses_nothing(shared_village, tmp_path):
     assert prior_of(shared_village, file)[:3, :3].tolist() == [[0, 3, 0], [0, 0, 1], [2, 0, 0]]
     for first in "2,3\n", "2,3,NA\n":
         file.write_text(first + lines("{},{},{}"))
-        with pytest.raises(InputError, match="NaN cells: 2 to 3"):
+        with refusing("nan_cells") as found:
             prior_of(shared_village, file)
+        assert "2 to 3" in found[0]
     file.write_text(lines("{},{},1,{}"))
-    with pytest.raises(InputError, match="columns column 3, column 4 besides"):
+    with refusing("several_cores") as found:
         prior_of(shared_village, file)
+    assert "column 3, column 4" in found[0]
     assert np.array_equal(prior_of(shared_village, file, core="column 4"), TRIPS)
 
 
 def test_names_that_hold_our_words(shared_village, tmp_path):
     header = "Survey Month,Origin Zone No,Destination Zone No,Mean Trips,All Origin Trips\n"
     (file := tmp_path / "list.csv").write_text(header + lines("May,{},{},{},9"))
-    with pytest.raises(InputError, match="It has: Survey Month, Origin Zone No, Destination Zone"):
+    with refusing("columns_needed") as found:
         prior_of(shared_village, file)
+    assert "Survey Month, Origin Zone No, Destination Zone" in found[0]
     columns = "origin=Origin Zone No,destination=Destination Zone No,trips=Mean Trips"
     assert np.array_equal(prior_of(shared_village, file, columns=columns), TRIPS)

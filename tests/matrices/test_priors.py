@@ -1,17 +1,19 @@
 """The prior as it comes: by path, as a list, and with any lookups."""
 
+import re
+
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from findings import options_in, refusing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import command
-from reading import inputs_of
+from reading import inputs_of, warnings_in
 from scipy.sparse import csr_array
 
 import aeq_odpfe
-from aeq_odpfe import InputError
 
 IDS = np.arange(1, 6)
 NAMES = np.array([b"West", b"East", b"North", b"Mill", b"South"])
@@ -45,8 +47,8 @@ def test_by_path_or_lying_in_the_folder(village, tmp_path, monkeypatch):
     file = write_omx(village.folder / "matrices" / "AM.omx", {"taz": IDS}, trips=village.truth)
     for name in "am", "AM.omx", file:
         assert np.array_equal(prior_of(village, name), village.truth)
-    assert "is the prior or another input" in village.refusal("--overwrite", matrix="am", name="AM")
-    assert "nor is there such a file" in village.refusal(matrix="pm.omx")
+    assert village.refused("--overwrite", matrix="am", name="AM").codes == ["replaces_input"]
+    assert village.refused(matrix="pm.omx")["unknown_matrix"].ids == ["pm.omx"]
 
     monkeypatch.chdir(tmp_path)
     write_omx(tmp_path / "prior", {"taz": IDS}, trips=village.truth)
@@ -76,17 +78,18 @@ def test_a_list_of_trips(shared_village, tmp_path):
     assert np.array_equal(read(pd.concat([listed, listed])), 2 * case.prior)
     classes = listed.rename(columns={"trips": "car"}).assign(time=5)
     assert np.array_equal(read(classes, core="car"), case.prior)
-    faults = {
-        "Name those that hold trips with --core": classes,
-        "row 6: the zones 9 have trips, but are no centroids": listed.replace({"origin": {2: 9}}),
-        "row 2: trips is negative": listed.assign(
-            trips=listed["trips"].where(listed.index > 0, -1)
-        ),
-        "needs the columns origin, destination, trips": listed.drop(columns="origin"),
-    }
-    for message, table in faults.items():
-        with pytest.raises(InputError, match=message):
-            read(table)
+    with refusing("several_cores") as found:
+        read(classes)
+    assert "--core" in options_in(found[0])
+    with refusing("zones_differ") as found:
+        read(listed.replace({"origin": {2: 9}}))
+    assert (found[0].rows, found[0].ids) == ([6, 7, 8, 9], [9])
+    with refusing("negative_value") as found:
+        read(listed.assign(trips=listed["trips"].where(listed.index > 0, -1)))
+    assert found[0].rows == [2]
+    with refusing("columns_needed") as found:
+        read(listed.drop(columns="origin"))
+    assert "origin" in found[0].ids
 
 
 @settings(max_examples=15)
@@ -125,43 +128,42 @@ def test_lookups_that_disagree_have_to_be_chosen_from(shared_village, tmp_path):
     file = write_omx(
         tmp_path / "a.omx", {"index": IDS, "taz": IDS[::-1]}, trips=shared_village.prior
     )
-    with pytest.raises(InputError, match="index, taz .* different orders. Say which .* --lookup"):
+    with refusing("ambiguous_lookup") as found:
         prior_of(shared_village, file)
+    assert found[0].ids == ["index", "taz"] and "--lookup" in options_in(found[0])
     assert np.array_equal(
         prior_of(shared_village, file, lookup="taz"), shared_village.prior[::-1, ::-1]
     )
-    with pytest.raises(InputError, match="no lookup 'tas'. Did you mean 'taz'"):
+    with refusing("unknown_lookup") as found:
         prior_of(shared_village, file, lookup="tas")
+    assert "'tas'" in found[0] and "'taz'" in found[0]
 
 
 def test_without_a_lookup(village, tmp_path):
     file = write_omx(tmp_path / "a.omx", {"name": NAMES}, trips=village.prior)
     inputs = inputs_of(village, counts=village.counts, matrix=file)
-    assert "taken to be the zones 1 to 5" in inputs.warnings[0]
+    assert inputs.warnings[0].code == "no_lookup" and "1 to 5" in inputs.warnings[0]
     assert np.array_equal(inputs.model.priors[0], village.prior)
     village.sql("UPDATE nodes SET node_id = 500 WHERE node_id = 5")
-    assert "or give --lookup ascending" in village.refusal(matrix=file)
+    assert "--lookup ascending" in village.refused(matrix=file)["unusable_lookup"]
     assert np.array_equal(prior_of(village, file, lookup="ascending"), village.prior)
 
 
 @pytest.mark.parametrize(
-    "lookups, size, message",
+    "lookups, size, code, named",
     [
-        (
-            {"a": [GAP, GAP, 3, 4, 51], "b": [1, 2, 3, 4, 51]},
-            5,
-            "Missing from it: 5. Only in it: 51.",
-        ),
-        ({"taz": [1, 2, 3, 4, 4]}, 5, "In it twice: 4."),
-        ({"taz": [1, 2, 3, 4, 5, 6]}, 6, "Only in it: 6. They have trips"),
-        ({"taz": IDS[:, None]}, 5, r"lookup 'taz' .* has the shape \(5, 1\)"),
+        ({"a": [GAP, GAP, 3, 4, 51], "b": [1, 2, 3, 4, 51]}, 5, "zones_differ", r"\D*5\D+51\D*$"),
+        ({"taz": [1, 2, 3, 4, 4]}, 5, "zones_differ", r"\D*5\D+4\D*$"),
+        ({"taz": [1, 2, 3, 4, 5, 6]}, 6, "zones_differ", r"\D*6\D*$"),
+        ({"taz": IDS[:, None]}, 5, "unusable_lookup", r".*\(5, 1\)"),
     ],
 )
-def test_zones_that_do_not_match(shared_village, tmp_path, lookups, size, message):
-    with pytest.raises(InputError, match=message):
+def test_zones_that_do_not_match(shared_village, tmp_path, lookups, size, code, named):
+    with refusing(code) as found:
         prior_of(
             shared_village, write_omx(tmp_path / "a.omx", lookups, trips=np.ones((size, size)))
         )
+    assert re.search(f"a.omx{named}", found[code])
 
 
 @pytest.mark.parametrize("missing", [-1, 99999, -3.4e38])
@@ -172,8 +174,9 @@ def test_a_stated_missing_value_is_nan(shared_village, tmp_path, missing):
     file = write_omx(
         tmp_path / "a.omx", {"taz": IDS, "zone_name": NAMES}, {"NA": [missing]}, trips=trips
     )
-    with pytest.raises(InputError, match="NaN cells: 1 to 4.* --nan-as-zero"):
+    with refusing("nan_cells") as found:
         prior_of(case, file)
+    assert "1 to 4" in found[0] and "--nan-as-zero" in options_in(found[0])
     assert np.array_equal(prior_of(case, file, nan_as_zero=True), trips * (trips != trips[0, 3]))
 
 
@@ -188,10 +191,10 @@ def test_refusals_name_their_way_out(village):
     village.add_matrix(
         "a", low=0.3 * village.prior, mid=0.5 * village.prior, high=0.2 * village.prior
     )
-    assert "name them all there" in village.refusal(matrix="a")
+    assert "--core" in options_in(village.refused(matrix="a")["core_is_total"])
     village.estimate("--core", "low,mid,high", matrix="a")
     village.add_matrix("b", trips=0 * village.prior)
-    assert "--grow-zeros" in village.refusal(matrix="b", name="c")
+    assert "--grow-zeros" in options_in(village.refused(matrix="b", name="c")["no_trips"])
     village.estimate("--grow-zeros", 100, matrix="b", name="c")
 
 
@@ -209,15 +212,16 @@ def test_a_list_of_several_classes_in_every_command(village):
     aeq_odpfe.carry_over(village.folder, str(file), "new", str(file), "carried")
     assert village.matrix("carried", "van") == pytest.approx(village.matrix("new", "van"))
     assert village.command("compare", "--with", file, matrix="new")[0] == 0
-    assert "no column 'vam'. Did you mean 'van'?" in village.refusal(
-        "--core", "car,vam", matrix=file
-    )
-    assert "van are not read" in village.command("check", "--core", "car", matrix=file)[1]
+    unknown = village.refused("--core", "car,vam", matrix=file)["unknown_core"]
+    assert "'vam'" in unknown and "'van'" in unknown
+    assert warnings_in(village, "--core", "car", matrix=file)["columns_not_read"].ids == ["van"]
 
 
 def test_overruling_a_lookup_is_warned_of(village):
     village.add_matrix("back", IDS[::-1], trips=village.prior[::-1, ::-1])
-    assert "overrules it" in village.command("check", "--lookup", "ascending", matrix="back")[1]
+    assert (
+        "'taz'" in warnings_in(village, "--lookup", "ascending", matrix="back")["lookup_overruled"]
+    )
 
 
 def test_sparse_cores_beside_dense_ones(village, tmp_path):
@@ -231,5 +235,6 @@ def test_sparse_cores_beside_dense_ones(village, tmp_path):
     assert np.array_equal(prior_of(village, file, core="van"), village.prior)
     with h5py.File(file, "a") as omx:
         omx["sparse/car/col_index"][0] = 9
-    with pytest.raises(InputError, match="a.omx cannot be read"):
+    with refusing("unreadable_matrix") as found:
         prior_of(village, file)
+    assert "a.omx" in found[0]

@@ -1,13 +1,15 @@
 """No matrix file loses trips without a word."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+from findings import Found, refusing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reading import inputs_of
 
-from aeq_odpfe import InputError
 from aeq_odpfe.matrices.other_tools import as_trip_list
 
 SQUARE = pd.DataFrame(np.arange(101.0, 126).reshape(5, 5), range(1, 6), range(1, 6))
@@ -23,7 +25,7 @@ def read(shared_village, tmp_path):
         (file := tmp_path / "matrix.txt").write_text(text)
         case = shared_village
         inputs = inputs_of(case, counts=case.counts, matrix=str(file), **options)
-        return inputs.model.priors[0], " ".join(inputs.warnings)
+        return inputs.model.priors[0], Found(inputs.warnings)
 
     return prior_and_warnings
 
@@ -45,25 +47,27 @@ def test_what_is_read_whole(read, text):
 
 
 @pytest.mark.parametrize(
-    "text, cause",
+    "text, named",
     [
-        (VISION + "$ZONE:NO;NAME\n1;a\n", "of Visum, but it does not hold just one list of OD"),
-        ("$S;D3\n0 24\n1\n1 2 3\n", r"its format is \$S"),
-        ("$ON\n1 2 3\n$ON\n2 1 4\n", "a second matrix starts in line 3"),
-        ("$O;D3\n0 24\n1.0\n", "it lists no cells"),
-        ("$O;D3\n0 24\n", "it ends too soon"),
-        (ROWS.format(3), "line 6 states 7 trips, and its cells add up to 3"),
-        (EMME + "am 0\n all all: 2\n 1 2: 10\n", "line 3 gives trips to all zones"),
-        (EMME + "am 0\n 1 2: 10\n all 3: 7\n", "line 4 gives trips to all zones"),
-        (EMME + "am 0\n 1 2: 10\n 2", "line 4 has an origin and no trips"),
-        (EMME + "name=am descr=peak default = 5\n 1 2: 10\n", "default value is not zero"),
-        (EMME + '"am peak" 5 cars\n 1 2: 10\n', "default value is not zero"),
-        (TNTP.format(600.0) + "Origin 1\n2 : 100.0; 3 : 1", "states 600 trips, .* add up to 101"),
+        (VISION + "$ZONE:NO;NAME\n1;a\n", "Visum.*FROMZONENO"),
+        ("$S;D3\n0 24\n1\n1 2 3\n", r"\$S"),
+        ("$ON\n1 2 3\n$ON\n2 1 4\n", r"Visum\D+3\D*$"),
+        ("$O;D3\n0 24\n1.0\n", r"Visum\D*$"),
+        ("$O;D3\n0 24\n", r"Visum\D*$"),
+        (ROWS.format(3), r"Visum\D+6\D+7\D+3\D*$"),
+        (EMME + "am 0\n all all: 2\n 1 2: 10\n", r"Emme\D+3\D*$"),
+        (EMME + "am 0\n 1 2: 10\n all 3: 7\n", r"Emme\D+4\D*$"),
+        (EMME + "am 0\n 1 2: 10\n 2", r"Emme\D+4\D*$"),
+        (EMME + "name=am descr=peak default = 5\n 1 2: 10\n", "Emme.*default"),
+        (EMME + '"am peak" 5 cars\n 1 2: 10\n', "Emme.*default"),
+        (TNTP.format(600.0) + "Origin 1\n2 : 100.0; 3 : 1", r"TNTP\D+2\D+600\D+101\D*$"),
     ],
 )
-def test_what_is_refused(read, text, cause):
-    with pytest.raises(InputError, match=cause):
+def test_what_is_refused(read, text, named):
+    """With the tool, and any line and figures."""
+    with refusing("unreadable_matrix") as found:
         read(text)
+    assert re.search(named, found[0])
 
 
 @settings(max_examples=30)
@@ -76,8 +80,9 @@ def test_a_total_allows_for_rounding_and_not_for_a_lost_cell(tmp_path_factory, t
     rounded = [round(value, digits) for value in trips]
     assert [row.cells[2] for row in as_trip_list(file, None).rows] == rounded
     file.write_text(top + " ".join(cells[:-1]))
-    with pytest.raises(InputError, match="line 2 states"):
+    with refusing("unreadable_matrix") as found:
         as_trip_list(file, None)
+    assert re.search(r"TNTP\D+2\b", found[0])
 
 
 @pytest.mark.parametrize("word", ["NaN", "NA", "#N/A", "null", "", "-"])
@@ -87,16 +92,18 @@ def test_a_missing_cell_of_a_square_table_is_no_zero(read, word):
     is_missing = len(word) > 1
     assert np.array_equal(read(text, nan_as_zero=is_missing)[0], square.fillna(0))
     if is_missing:
-        with pytest.raises(InputError, match="NaN cells: 1 to 2"):
+        with refusing("nan_cells") as found:
             read(text)
+        assert "1 to 2" in found[0]
 
 
 def test_a_square_table_that_was_cut_short(read):
     text = SQUARE.to_csv()
-    with pytest.raises(InputError, match="row 6: it ends before the last zone"):
+    with refusing("row_cut_short") as found:
         read(text[: text.index(",124")])
-    assert "no row for the zones 5" in read(SQUARE[:4].to_csv())[1]
-    with pytest.raises(InputError, match="its figures are not the total"):
+    assert found[0].rows == [6]
+    assert read(SQUARE[:4].to_csv())[1]["matrix_cut_short"].ids == [5]
+    with refusing("wrong_total"):
         read(text.replace("110.0", "110.0,77"))
     without_diagonal = SQUARE.mask(np.eye(5, dtype=bool))
     trimmed = without_diagonal.to_csv().replace(",\n", "\n")
