@@ -108,7 +108,7 @@ def test_without_congestion_the_times_stay_and_a_warning_says_why(counts):
     result = estimate(empty, counts, calibrate_times="tuned")
     assert np.array_equal(result.matrices["trips"], estimate(empty, counts).matrices["trips"])
     assert (result.links["time_factor_ab"] == 1).all()
-    assert "too little congestion" in result.warnings[-1]
+    assert result.warnings[-1].code == "calibration_given_up"
 
 
 def test_held_out_counts_and_the_order_of_rows_play_no_part(city, counts, calibrated):

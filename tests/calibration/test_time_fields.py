@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from city import busy_city, some_counts
+from findings import options_in, refused, refusing, warned
 from host import IS_2, host
 from networks import Users, assigned, command, rmse
 
@@ -37,20 +38,26 @@ def test_only_our_own_field_is_replaced_and_only_when_asked(either):
     either.sql("UPDATE links SET modes = 'w' WHERE link_id = 8")
     counts = either.counts.query("link_id != 8")
     before = either.sql("SELECT * FROM links")
+
+    def refused_for(*flags, name="new"):
+        return either.refused(*flags, name=name, counts=counts)
+
     for name in "capacity", "Distance", "name":
-        assert "a field" in either.refusal("--calibrate-times", name, "--overwrite", counts=counts)
-    assert "is the time field" in either.refusal("--calibrate-times=free_flow_time", counts=counts)
+        assert (
+            name.lower() in refused_for("--calibrate-times", name, "--overwrite")["field_of_user"]
+        )
+    assert "free_flow_time" in refused_for("--calibrate-times=free_flow_time")["replaces_input"]
     for name in "x; DROP TABLE links", 'a"b', "time_ab", "id", "1st":
-        assert "--calibrate-times must" in either.refusal("--calibrate-times", name, counts=counts)
+        assert refused_for("--calibrate-times", name)["bad_value"].ids == ["calibrate_times"]
 
     either.estimate("--calibrate-times=tuned", counts=counts)
     assert [row[:-2] for row in either.sql("SELECT * FROM links")] == before
     assert field(either, "tuned_ab")[7] == 5  # of another mode
-    assert "give --overwrite" in either.refusal("--calibrate-times=tuned", name="b", counts=counts)
+    assert "--overwrite" in refused_for("--calibrate-times=tuned", name="b")["field_taken"]
     flags = "--calibrate-times=tuned", "--overwrite"
-    assert "is the time field" in either.refusal(*flags, "--time-field=tuned", counts=counts)
-    assert "no longer with" not in str(either.estimate(*flags, counts=counts)["warnings"])
-    assert "no longer with 'new'" in either.estimate(*flags, name="b", counts=counts)["warnings"][0]
+    assert "'tuned'" in refused_for(*flags, "--time-field=tuned")["replaces_input"]
+    assert "field_reassigned" not in warned(either.estimate(*flags, counts=counts)).codes
+    assert "'new'" in warned(either.estimate(*flags, name="b", counts=counts))["field_reassigned"]
 
 
 def test_periods_with_their_own_times_get_a_field_each(yang):
@@ -66,14 +73,17 @@ def test_periods_with_their_own_times_get_a_field_each(yang):
 
 def test_what_cannot_be_calibrated_is_refused_by_name(yang):
     flag = "--calibrate-times=tuned"
-    assert "--method decoupled" in yang.refusal(flag, "--method=decoupled")
-    assert "--gamma" in yang.refusal(flag, "--gamma=1")
-    assert "chooses its routes by 'distance'" in yang.refusal(flag, "--cost-field=distance")
-    assert "there is no --calibrate-times" in yang.refusal("--max-time-change=0.1")
+    assert "--method decoupled" in yang.refused(flag, "--method=decoupled")["clashing_options"]
+    assert "--gamma" in yang.refused(flag, "--gamma=1")["clashing_options"]
+    assert (
+        "'distance'" in yang.refused(flag, "--cost-field=distance")["calibration_with_cost_field"]
+    )
+    idle = yang.refused("--max-time-change=0.1")["idle_option"]
+    assert options_in(idle) == {"--max-time-change", "--calibrate-times"}
     job = {"project": str(yang.folder), "matrix": "prior", "counts": "counts.csv"}
     jobs = {**job, "calibrate_times": "t", "jobs": [{"name": "a"}, {"name": "b"}]}
     (file := yang.folder.parent / "jobs.yml").write_text(json.dumps(jobs))
-    assert "several jobs write 't'" in command("batch", file)[2]
+    assert "'t'" in refused(*command("batch", file, "--json"))["same_output"]
 
 
 @pytest.mark.skipif(not IS_2, reason="only AequilibraE 2 gives a class a cost of its own")
@@ -81,5 +91,6 @@ def test_an_assignment_whose_class_goes_by_another_cost_is_refused(shared_yang):
     assignment = shared_yang.assignment(
         classes=[Users("car", {"trips": shared_yang.prior}, cost="capacity")]
     )
-    with pytest.raises(aeq_odpfe.InputError, match="routes by 'capacity'"):
+    with refusing("calibration_with_cost_field") as found:
         aeq_odpfe.estimate(assignment, shared_yang.counts, calibrate_times="tuned")
+    assert "'capacity'" in found[0]

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from findings import options_in
 from host import host
 from networks import rmse
-from reading import inputs_of, table, warnings_of
+from reading import inputs_of, table, warnings_in
 
 import aeq_odpfe
 
@@ -31,8 +32,8 @@ def as_read(case, text, **options):
     return dict(zip(times["site"], times["observed"], strict=True))
 
 
-def refusal(case, text):
-    return case.refusal("--travel-times", case.write("times.csv", table(text)))
+def problems(case, text):
+    return case.refused("--travel-times", case.write("times.csv", table(text)))
 
 
 @pytest.mark.parametrize("per_minute", [1, 60, 1 / 60])
@@ -68,32 +69,34 @@ def test_a_journey_has_its_time_once_or_on_each_link(town):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("text", "code", "rows", "named"),
     [
-        ("journey link_id time \n a 2 9 \n a 12 _", "row 2: the journey 'a' is not one unbroken"),
-        ("journey link_id time \n a 2 9 \n a 9 _ \n a 12 8", "row 2: the journey 'a' lacks a time"),
-        ("link_id time \n 1 600 \n 5 300", "in another unit"),
-        ("link_id time \n 99 5", "row 2: link 99 is not in the network"),
-        ("link_id travel_time \n 1 4:35", "row 2: travel_time '4:35' is not a number"),
-        ("link_id delay \n 1 5", "needs the columns link_id, travel_time"),
-        ("link_id time \n 1 0", "holds no times"),
+        ("journey link_id time \n a 2 9 \n a 12 _", "bad_journey", [2], "'a'"),
+        ("journey link_id time \n a 2 9 \n a 9 _ \n a 12 8", "bad_journey", [2], "'a'"),
+        ("link_id time \n 1 600 \n 5 300", "times_off_scale", [], "--columns"),
+        ("link_id time \n 99 5", "unknown_link", [2], "99"),
+        ("link_id travel_time \n 1 4:35", "not_a_number", [2], "'4:35'"),
+        ("link_id delay \n 1 5", "columns_needed", [], "link_id, travel_time"),
+        ("link_id time \n 1 0", "no_observations", [], "times.csv"),
     ],
 )
-def test_faults_are_named(town, text, message):
-    assert message in refusal(town, text)
+def test_faults_are_named(town, text, code, rows, named):
+    fault = problems(town, text)[code]
+    assert fault.rows == rows and named in fault
 
 
 def test_speeds_need_lengths_that_mean_something(yang):
     yang.sql("UPDATE links SET free_flow_time = distance")
-    assert "unit of the time field is not known" in refusal(yang, "link_id speed \n 1 50")
+    assert problems(yang, "link_id speed \n 1 50").codes == ["unknown_time_unit"]
 
 
 def test_coded_speeds_that_cannot_be_right_are_named(town):
     town.sql("UPDATE links SET free_flow_time = free_flow_time / 10 WHERE link_id = 9")
     town.sql("UPDATE links SET free_flow_time = free_flow_time * 10 WHERE link_id = 11")
-    found = warnings_of(town, "--calibrate-times=tuned")
-    assert "over 160 km/h on links 9," in found and "under 5 km/h on links 11," in found
-    assert "km/h" not in warnings_of(town)
+    found = warnings_in(town, "--calibrate-times=tuned")
+    slow, fast = (each for each in found if each.code == "impossible_speeds")
+    assert (slow.ids, fast.ids) == ([11], [9]) and "5 km/h" in slow and "160 km/h" in fast
+    assert "impossible_speeds" not in warnings_in(town).codes
 
 
 def test_modelled_times_are_aequilibraes_and_judged_by_tags_test(yang):
@@ -176,7 +179,7 @@ def test_the_decoupled_method_takes_observed_times_as_its_costs(yang):
 
     assert "7" in links_used("--costs=counts") - links_used()
     assert yang.table("new_times")["observed"].tolist() == [13, 13, 40]
-    assert "needs --travel-times" in yang.refusal("--costs=observed")
+    assert "--travel-times" in options_in(yang.refused("--costs=observed")["option_needed"])
 
 
 def test_a_journey_includes_its_turn_penalties_and_its_period(yang):

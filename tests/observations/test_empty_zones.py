@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from reading import table, warnings_of
+from findings import options_in, warned
+from reading import table, warnings_in
 
 
 @pytest.mark.parametrize("axis", [0, 1])
@@ -12,10 +13,10 @@ def test_it_is_named_with_a_remedy_that_works(village, axis):
     np.moveaxis(prior, axis, 0)[3] = 0
     village.add_matrix("prior", trips=prior)
     site = "link 14 AB" if axis else "link 14 BA"
-    message = f"none to, zone 4, yet these counts have traffic there: {site}"
-    assert message in warnings_of(village)
-    warnings = " ".join(village.estimate("--check=none")["warnings"])
-    assert message in warnings and "--grow-zeros" in warnings and "No path" not in warnings
+    for found in warnings_in(village), warned(village.estimate("--check=none")):
+        assert found["empty_zone"].ids == [4] and site in found["empty_zone"]
+        assert "--grow-zeros" in options_in(found["empty_zone"])
+        assert "uncrossed_counts" not in found.codes
 
     village.estimate("--check=none", "--grow-zeros=50", "--prior-error=2", name="grown")
     assert village.matrix("grown").sum(1 - axis)[3] == pytest.approx(
@@ -27,5 +28,5 @@ def test_for_trip_ends_and_turns(village):
     village.add_matrix("prior", trips=village.prior * [[1], [1], [0], [1], [1]])
     ends = village.write("ends.csv", table("zone production \n 3 500"))
     turns = village.write("turns.csv", table("from_link to_link count \n 16 1 80"))
-    warnings = warnings_of(village, "--trip-ends", ends, "--turns", turns)
-    assert "there: link 16 BA, link 16 to 1, zone 3." in warnings
+    warning = warnings_in(village, "--trip-ends", ends, "--turns", turns)["empty_zone"]
+    assert warning.ids == [3] and "link 16 BA, link 16 to 1, zone 3" in warning

@@ -182,10 +182,10 @@ def test_limits_hold_exactly_and_within_the_solve(yang, method):
     new = yang.matrix()
     assert new[0, 2] <= 190 and np.all(new >= yang.prior / 2)
     assert new[:2, 2:].ravel() == pytest.approx([190, 210, 62.5, 80], abs=0.01)
-    assert "Use --solver auto" in yang.refusal("--solver", "acpfe", *flags, name="b")
-    assert "lower limit is above the upper in cells 1 to 3" in yang.refusal(
-        "--lower", "most", "--max-factor", 1.01, name="b"
-    )
+    found = yang.refused("--solver", "acpfe", *flags, name="b")
+    assert "--solver auto" in found["solver_without_bounds"]
+    found = yang.refused("--lower", "most", "--max-factor", 1.01, name="b")
+    assert "1 to 3" in found["limits_cross"]
 
 
 @methods

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from city import busy_city, city_case, some_counts
+from findings import options_in, refusing, warned
 from networks import rmse
-from reading import as_read, inputs_of, table, warnings_of
+from reading import as_read, inputs_of, table, warnings_in
 from scipy.optimize import minimize
 
 import aeq_odpfe
-from aeq_odpfe import InputError
+from aeq_odpfe.summary.text import summary_text
 
 OF_ZONE = np.arange(24) // 4
 MEMBERS = np.eye(6)[OF_ZONE]
@@ -127,18 +128,19 @@ def test_marks_and_blanks_are_below_the_least_that_is_shown(shared_yang, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("text", "code", "rows", "named"),
     [
-        (",West,East,Total\nWest,8,12,90\nEast,1,2,3", "row 2: its total is 90"),
-        (",West,East\nWest,8,12\nEast,1", "row 3: it ends before the last column"),
-        (",West,East,Eest\nWest,8,12,1\nEast,1,2,3", "there is no sector 'Eest'"),
-        ("origin,destination,count\n1,3,5\n1,99,5", "row 3: '99' is no zone"),
+        (",West,East,Total\nWest,8,12,90\nEast,1,2,3", "wrong_total", [2], "90"),
+        (",West,East\nWest,8,12\nEast,1", "row_cut_short", [3], "a.csv"),
+        (",West,East,Eest\nWest,8,12,1\nEast,1,2,3", "unknown_sector", [2, 3], "'Eest'"),
+        ("origin,destination,count\n1,3,5\n1,99,5", "unknown_sector", [3], "'99'"),
     ],
 )
-def test_faults_of_a_table_of_pairs_are_named(shared_yang, tmp_path, text, message):
+def test_faults_of_a_table_of_pairs_are_named(shared_yang, tmp_path, text, code, rows, named):
     (file := tmp_path / "a.csv").write_text(text)
-    with pytest.raises(InputError, match=message):
+    with refusing(code) as found:
         inputs_of(shared_yang, sector_totals=file, sectors=TWO_SECTORS)
+    assert found[code].rows == rows and named in found[code]
 
 
 @pytest.mark.parametrize(("least", "weight"), [(1, 1), (1, 12.5), (5, 1)])
@@ -165,23 +167,29 @@ def test_pairs_of_zones_need_no_sectors(shared_yang):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code", "named"),
     [
-        ({"expand": "phones"}, "must be among counts"),
-        ({"expand": "turns"}, "needs --turns"),
-        ({"expand": "trip_ends", "trip_ends": table("zone production \n 1 9")}, "two fitted"),
+        ({"expand": "phones"}, "bad_value", "'phones'"),
+        ({"expand": "turns"}, "option_needed", "--turns"),
+        (
+            {"expand": "trip_ends", "trip_ends": table("zone production \n 1 9")},
+            "sample_too_small",
+            "trip_ends",
+        ),
         (
             {
                 "expand": "trip-lengths",
                 "trip_lengths": table("from_length to_length share \n 0 _ 1"),
             },
-            "no effect on shares",
+            "idle_option",
+            "--expand trip_lengths",
         ),
     ],
 )
-def test_what_cannot_be_expanded_is_refused(shared_yang, options, message):
-    with pytest.raises(InputError, match=message):
+def test_what_cannot_be_expanded_is_refused(shared_yang, options, code, named):
+    with refusing(code) as found:
         inputs_of(shared_yang, counts=shared_yang.counts, **options)
+    assert named in found[code]
 
 
 def matches_on(paths, sites):
@@ -266,33 +274,37 @@ def test_cameras_may_be_the_stations_of_the_counts_in_a_square_table(yang):
     square.to_csv(file := yang.folder / "plates.csv")
     report = yang.folder / "report.html"
     found = yang.estimate("--plate-matches", file, "--report", report, counts=counts)
-    assert "seen twice" in found["warnings"][0] and "Plate matches" in report.read_text()
+    assert warned(found)["site_seen_twice"].rows == [2] and "Plate matches" in report.read_text()
     rows = yang.table("new_counts").query("kind == 'plate match'").set_index("site")
     assert len(rows) == 6 and rows["after"]["Cam 9 to Cam 2"] == 0
     assert rows["after"]["Cam 2 to Cam 9"] == pytest.approx(125, abs=5)
     empty = yang.write("empty.csv", table("from_link to_link count \n 2 9 _"))
-    assert "empty.csv gives no observation" in warnings_of(yang, "--plate-matches", empty)
+    assert "empty.csv" in warnings_in(yang, "--plate-matches", empty)["empty_table"]
     wrong = yang.write("wrong.csv", table("from_site to_site matches \n A B 3"))
-    assert "no link count has the station 'A'" in yang.refusal("--plate-matches", wrong, name="b")
+    assert "'A'" in yang.refused("--plate-matches", wrong, name="b")["unknown_station"]
 
 
 def test_each_kind_that_is_out_of_scale_is_named_with_its_own_remedy(sioux):
-    def warned(flag, rows, *flags):
-        return warnings_of(sioux, flag, sioux.write("far.csv", rows), *flags)
+    def checked(flag, rows, *flags):
+        return warnings_in(sioux, flag, sioux.write("far.csv", rows), *flags)
 
     ends = pd.DataFrame({"zone": sioux.zones, "production": 12.5 * sioux.prior.sum(axis=1)})
-    found = warned("--trip-ends", ends)
-    assert "productions are about 12 times" in found and "{file: far.csv, factor: 0.08}" in found
+    found = checked("--trip-ends", ends)["off_scale"]
+    assert "12" in found.split() and "trip_ends: {file: far.csv, factor: 0.08}" in found
     sample = phones(sioux, rate=0.18)["sector_totals"].reset_index()
     sectors = "--sectors", sioux.write("sectors.csv", SECTORS)
-    assert "give --expand sector_totals" in warned("--sector-totals", sample, *sectors)
-    assert warned("--sector-totals", sample, *sectors, "--expand=sector_totals") == ""
+    assert "--expand sector_totals" in checked("--sector-totals", sample, *sectors)["off_scale"]
+    assert not checked("--sector-totals", sample, *sectors, "--expand=sector_totals")
     turns = table("from_link to_link count \n 2 6 0.13 \n 2 7 0.87")
-    assert "They look like shares" in warned("--turns", turns)
-    found = warned("--turns", turns.assign(count=[200, 300]))
-    assert "turns: {file: far.csv" in found and "--count-factor" not in found
+    of_shares = checked("--turns", turns)["off_scale"]  # no factor would mend those
+    assert "factor:" not in of_shares and not options_in(of_shares)
+    found = checked("--turns", turns.assign(count=[200, 300]))["off_scale"]
+    assert "turns: {file: far.csv" in found and "--count-factor" not in options_in(found)
 
     for aim in "counts", "trips":
         far = "--trip-ends", sioux.write("far.csv", ends), "--check=none"
-        _, out, _ = sioux.command("estimate", *far, "--aim", aim, "--name", aim)
-        assert "12 times" in out and "link times" not in out and "Check the network" not in out
+        summary = sioux.estimate(*far, "--aim", aim, name=aim)
+        found, out = warned(summary), summary_text(summary)
+        assert "12" in found["off_scale"].split() and found["off_scale"] in out
+        assert not {"wrong_routes", "uncrossed_counts"} & set(found.codes)
+        assert "Check the network" not in out

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+from findings import refusing
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, cholesky
 from scipy.optimize import lsq_linear, minimize, nnls
 from scipy.sparse import csr_array
 
-from aeq_odpfe import InputError, solve
+from aeq_odpfe import solve
 from aeq_odpfe.solvers.covariance import Covariance
 from aeq_odpfe.solvers.exact import exact
 from aeq_odpfe.solvers.problem import Problem
@@ -157,21 +158,23 @@ def test_limits_bounds_and_shared_errors_are_met_inside_the_solve(seed, one_path
 
 def test_acpfe_refuses_a_large_problem_and_names_auto():
     wide = csr_array(np.ones((1, 5001)))
-    with pytest.raises(InputError, match="5,000 paths.*'auto'"):
+    with refusing("too_many_paths") as found:
         solve(wide, wide, [1], [1], solver="acpfe")
+    assert "5,000" in found[0] and "'auto'" in found[0]
 
 
 @pytest.mark.parametrize(
-    "change, message",
+    "change, code, named",
     [
-        ({"counts": [1, 2, 3]}, "a row for each count"),
-        ({"prior": [np.nan, 1]}, "prior holds NaN"),
-        ({"count_cov": 0}, "count_cov must be finite, with variances above zero"),
-        ({"prior_cov": [1, 2, 3]}, "prior_cov must be a number"),
-        ({"prior_cov": [[1, 2], [2, 1]]}, "positive definite"),
-        ({"solver": "sacpf"}, "Did you mean 'sacpfe'"),
+        ({"counts": [1, 2, 3]}, "bad_arrays", "(3,)"),
+        ({"prior": [np.nan, 1]}, "bad_arrays", "prior NaN"),
+        ({"count_cov": 0}, "bad_covariance", "count_cov"),
+        ({"prior_cov": [1, 2, 3]}, "bad_covariance", "prior_cov 2"),
+        ({"prior_cov": [[1, 2], [2, 1]]}, "bad_covariance", "prior_cov"),
+        ({"solver": "sacpf"}, "bad_value", "'sacpfe'"),
     ],
 )
-def test_bad_input(change, message):
-    with pytest.raises(InputError, match=message):
+def test_bad_input(change, code, named):
+    with refusing(code) as found:
         solve(**{"delta": np.eye(2), "m": np.eye(2), "counts": [1, 2], "prior": [1, 2], **change})
+    assert all(each in found[code] for each in named.split())
