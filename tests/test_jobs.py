@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from findings import refused, refusing
 from host import host
 from networks import command
 
 import aeq_odpfe
+from aeq_odpfe.cli.commands import register
 
 SHARED = "project: project\nmatrix: prior\nthrough_centroids: true\ngap: 1e-3\noverwrite: true\n"
 JOBS = (
@@ -31,6 +33,7 @@ def test_a_batch_is_the_same_wherever_it_runs(sioux):
 
     def taken(summaries):
         assert [s["status"] for s in summaries] == ["saved", "refused", "poor fit"]
+        assert [finding["code"] for finding in summaries[1]["findings"]] == ["no_file"]
         assert "none.csv" in summaries[1]["error"]
         matrices = [sioux.matrix(name) for name in ("am", "pm")]
         for name in "am", "pm":
@@ -47,7 +50,8 @@ def test_a_batch_is_the_same_wherever_it_runs(sioux):
     ) as cluster:
         _, out, _ = command("batch", file, "--json", "--dask", cluster.scheduler_address)
     assert np.array_equal(taken(json.loads(out)["jobs"]), serial)
-    assert "aeq-odpfe batch" in command("estimate", "--config", file)[2]
+    found = refused(*command("estimate", "--config", file, "--json"))
+    assert "aeq-odpfe batch" in found["several_jobs"]
 
 
 def test_a_script_can_run_jobs_without_a_main_guard(yang):
@@ -63,7 +67,7 @@ def test_a_script_can_run_jobs_without_a_main_guard(yang):
 
 def test_jobs_may_not_share_a_name(tmp_path):
     (tmp_path / "a.yml").write_text(SHARED + "counts: a.csv\njobs: [{name: am}, {name: AM}]")
-    assert "several jobs write 'am'" in command("batch", tmp_path / "a.yml")[2]
+    assert "'am'" in refused(*command("batch", tmp_path / "a.yml", "--json"))["same_output"]
 
 
 def test_the_exit_status_tells_of_a_poor_fit(yang):
@@ -98,7 +102,7 @@ def test_the_run_module(configured):
         assert host.matrix_in(project, "tight", "trips").sum() == pytest.approx(606, abs=0.2)
         assert len(project.results.get_results("tight_links")) == 14
         assert host.procedure(project, "example_function_with_kwargs")
-        with pytest.raises(RuntimeError, match="no matrix 'none'"):
+        with pytest.raises(RuntimeError, match="'none'"):
             odpfe(matrix="none")
 
 
@@ -147,5 +151,7 @@ def test_registering_does_not_replace_a_users_function(configured):
     files[0].write_text("def odpfe(): return 1\n")
     files[1].write_text("run:\n")
     before = [file.read_bytes() for file in files]
-    assert "already has something called odpfe" in command("register", configured.folder)[2]
+    with refusing("cannot_register") as found:
+        register(str(configured.folder))
+    assert str(files[0]) in found[0]
     assert [file.read_bytes() for file in files] == before

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from findings import options_in, warned
 from networks import Case, assert_adding_up, command, rmse, zonal_prior
 from reading import table
 from scipy.sparse import csr_array
@@ -309,7 +310,10 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     fitted = summary_is_what_was_saved(study, summary, new)
     is_met = fitted <= values.get("target_rmse", np.inf)
     assert summary["limits_met"] in ((True, None) if is_met else (False,))
-    assert is_met or "--target-rmse 12 was not met" in str(summary["warnings"])
+    assert is_met or any(
+        each.code == "limit_not_met" and "--target-rmse" in options_in(each)
+        for each in warned(summary)
+    )
     judged = summary["fit"].get("held_out", summary["fit"]["fitted"])["percent_rmse_after"]
     assert (status == 3) == (judged > values.get("max_rmse", np.inf))
 
@@ -370,7 +374,7 @@ def without_growth_a_forecast_gives_today_back(study, project, scenario):
     flags = "--estimate=new", "--forecast=model", "--name=later", "--json", "--quiet", *scenario
     status, out, err = command("forecast", project, *flags)
     assert status == 0, err
-    of_hold_out = ["--hold-out none" in warning for warning in json.loads(out)["warnings"]]
+    of_hold_out = [warning.code == "counts_held_out" for warning in warned(out)]
     assert of_hold_out == [True] * ("hold_out" in study.values)
     carried = study.saved("later")
     assert all(np.array_equal(matrix, carried[key]) for key, matrix in study.saved("new").items())

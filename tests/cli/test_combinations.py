@@ -1,14 +1,18 @@
 """Options and inputs that are each sound, and go wrong only together."""
 
 import json
+import re
 
 import pandas as pd
 import pytest
+from findings import refused, refusing, warned
 from networks import command
 from reading import table
 
 import aeq_odpfe
 from aeq_odpfe.cli import main
+from aeq_odpfe.project.records import stored_record
+from aeq_odpfe.results.reruns import obstacles_to_repeating
 from aeq_odpfe.settings.definition import as_flag
 
 
@@ -30,8 +34,8 @@ def summary_of(case, *flags, **settings):
 @pytest.mark.parametrize("second", [{"name": "Car", "core": "b"}, {"name": "van", "core": "CAR"}])
 def test_classes_that_differ_only_by_case(yang, second):
     yang.add_matrix("two", a=yang.prior, b=yang.prior, CAR=yang.prior)
-    status, _, err = job(yang, matrix="two", classes=[{"name": "car", "core": "a"}, second])
-    assert status == 2 and "differ only by case" in err
+    found = refused(*job(yang, matrix="two", classes=[{"name": "car", "core": "a"}, second]))
+    assert found.codes == ["classes_alike"] and "'car'" in found[0]
 
 
 def test_an_empty_period_or_class_is_named(yang):
@@ -39,7 +43,7 @@ def test_an_empty_period_or_class_is_named(yang):
     yang.add_matrix("empty", car=0 * yang.prior, van=0 * yang.prior)
     periods = [{"name": "am", "matrix": "full"}, {"name": "pm", "matrix": "empty"}]
     summary = summary_of(yang, periods=periods, classes=[{"name": "car"}, {"name": "van"}])
-    assert "no trips of class 'van' in period 'am', period 'pm', so" in str(summary["warnings"])
+    assert re.findall(r"'(\w+)'", warned(summary)["empty_class"]) == ["van", "am", "pm"]
 
 
 def test_a_refusal_does_not_wait_for_a_large_table(yang, tmp_path):
@@ -47,9 +51,11 @@ def test_a_refusal_does_not_wait_for_a_large_table(yang, tmp_path):
     faulty = yang.counts.assign(link_id=999)
     for repeats, is_read in (1, True), (5000, False):
         counts = pd.concat([faulty] * repeats)
-        status, _, err = yang.command("check", "--reading", taken, counts=counts)
-        assert status == 2 and "read.csv exists" in err
-        assert ("999" in err, "Not read yet" in err) == (is_read, not is_read)
+        status, out, err = yang.command("check", "--reading", taken, "--json", counts=counts)
+        found = refused(status, out, err)
+        assert "read.csv" in found["file_exists"]
+        assert ("unknown_link" in found.codes) == is_read
+        assert ("not_read_yet" in warned(out).codes) != is_read
 
 
 def test_the_saved_flows_of_each_class_balance_at_every_node(sioux):
@@ -77,15 +83,15 @@ def test_the_saved_flows_of_each_class_balance_at_every_node(sioux):
 )
 def test_an_option_without_effect(yang, option, others):
     ((key, value),) = option.items()
-    said = f"{as_flag(key)} has no effect"
-    status, _, err = job(yang, as_flag(key), value, matrix="prior", **others)
-    assert status == 2 and said in err
-    assert said in str(summary_of(yang, matrix="prior", **option, **others)["warnings"])
+    found = refused(*job(yang, as_flag(key), value, matrix="prior", **others))
+    assert found["idle_option"].ids == [key]
+    assert warned(summary_of(yang, matrix="prior", **option, **others))["idle_option"].ids == [key]
 
 
 def test_compare_takes_no_option_of_an_estimate(shared_yang):
-    with pytest.raises(aeq_odpfe.InputError, match="takes no max_change"):
+    with refusing("misplaced_option") as found:
         aeq_odpfe.compare(shared_yang.folder, "prior", "prior", shared_yang.counts, max_change=0.1)
+    assert found[0].ids == ["max_change"]
 
 
 @pytest.mark.parametrize("names_its_own", [True, False])
@@ -100,7 +106,7 @@ def test_matrix_stands_for_one_of_each_period(yang, tmp_path, names_its_own):
     assert (both["trips"]["before"], both["trips"]["after"]) == pytest.approx((7, 3))
     if names_its_own:
         same = summary_of(yang, matrix="old", periods=periods, name="same")
-        assert "no effect" not in str(same["warnings"])
+        assert "idle_option" not in warned(same).codes
 
 
 OWN = [{"name": "a", "matrix": "prior"}, {"name": "b", "matrix": "second"}]
@@ -121,7 +127,7 @@ def test_a_settings_files_matrix_yields_to_those_of_its_parts(yang, tmp_path, pa
     yang.add_matrix("unused", trips=3 * yang.prior)
     summary = summary_of(yang, f"--report={tmp_path}/r.html", matrix="unused", **parts)
     assert summary["trips"]["before"] == 2 * yang.prior.sum()
-    assert "--matrix has no effect" in str(summary["warnings"])
+    assert warned(summary)["idle_option"].ids == ["matrix"]
     assert "“unused”" not in (tmp_path / "r.html").read_text()
 
     compared = summary_of(yang, "--with=new", verb="compare", matrix="unused", **parts)
@@ -158,8 +164,8 @@ def test_a_flag_that_is_given_twice(arguments, capsys):
 
 
 def test_a_column_or_a_value_that_is_given_twice(yang):
-    assert "'count' once" in yang.refusal("--columns=count=a", "--columns=count=b")
-    assert "'heading:1' once" in yang.refusal("--values=heading:1=N,1=S")
+    assert "'count'" in yang.refused("--columns=count=a", "--columns=count=b")["bad_value"]
+    assert "'heading:1'" in yang.refused("--values=heading:1=N,1=S")["bad_value"]
 
 
 TURNS = table("from_link to_link count \n 1 5 200 \n 2 9 125 \n 4 9 140 \n 12 13 112 \n 12 14 106")
@@ -184,16 +190,19 @@ def test_a_periods_line_calls_turns_turns(shared_yang):
 
 
 def test_settings_warns_of_a_file_that_has_changed(yang):
-    def warning():
-        return command("settings", yang.folder, "new")[2]
+    def obstacles():
+        found = list(obstacles_to_repeating(yang.folder, stored_record(yang.folder, "new")))
+        err = command("settings", yang.folder, "new")[2]
+        assert len(err.splitlines()) == len(found) and all(each in err for each in found)
+        return {each.code: each.ids for each in found}
 
     frozen = yang.write("frozen.csv", table("origin \n 1"))
     yang.estimate(f"--frozen={frozen}", "--check=none")
     yang.write("counts.csv", yang.counts[::-1])
-    assert warning() == ""
+    assert obstacles() == {}
     yang.write("frozen.csv", table("origin \n 2"))
-    assert "Its limits on cells were not" in warning()
+    assert obstacles() == {"inputs_changed": ["limits on cells"]}
     file = yang.write("counts.csv", yang.counts.assign(count=yang.counts["count"] + 1))
-    assert "Its observations and limits on cells were not" in warning()
+    assert obstacles() == {"inputs_changed": ["observations", "limits on cells"]}
     file.unlink()
-    assert "Its inputs cannot be read" in warning()
+    assert obstacles() == {"inputs_unreadable": []}

@@ -1,10 +1,13 @@
 """Situations that users of matrix estimation have reported."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+from findings import options_in, refused, warned
 from networks import command
-from reading import warnings_of
+from reading import warnings_in
 
 
 def with_row(case, **row):
@@ -13,19 +16,16 @@ def with_row(case, **row):
 
 def test_zones_that_do_not_match(yang):
     yang.add_matrix("prior", [1, 2, 3, 44], trips=yang.prior)
-    assert "Missing from it: 4. Only in it: 44." in yang.refusal()
+    assert re.findall(r"\d+", yang.refused()["zones_differ"]) == ["4", "44"]
 
 
 def test_nan_and_negative_cells(yang):
     prior = yang.prior.copy()
     prior[2, 0], prior[3, 1] = np.nan, -1
     yang.add_matrix("prior", trips=prior)
-    message = yang.refusal()
-    assert (
-        "NaN cells: 3 to 1" in message
-        and "--nan-as-zero" in message
-        and "negative cells: 4 to 2" in message
-    )
+    found = yang.refused()
+    assert "3 to 1" in found["nan_cells"] and "--nan-as-zero" in options_in(found["nan_cells"])
+    assert "4 to 2" in found["negative_cells"]
     prior[3, 1] = 0
     yang.add_matrix("prior", trips=prior)
     yang.estimate("--nan-as-zero")
@@ -39,41 +39,33 @@ def test_cut_off_zones_keep_their_trips(yang):
     prior[2, [0, 1, 3]] = 4
     yang.add_matrix("prior", trips=prior)
     summary = yang.estimate()
-    assert (
-        summary["trips"]["unreachable"] == 12
-        and "3 cells to or from zone 3 " in summary["warnings"][0]
-    )
+    warning = warned(summary)["unreachable_trips"]
+    assert summary["trips"]["unreachable"] == 12 and warning.ids == [3]
+    assert re.findall(r"\d[\d.]*", warning) == ["12.0", "612", "3", "3"]
     assert np.array_equal(yang.matrix()[2], prior[2])
 
 
 def test_demand_that_blocked_centroids_would_lose(sioux):
     file = sioux.write("counts.csv", sioux.counts)
-    status, _, err = command(
-        "estimate", sioux.folder, "--matrix", "prior", "--counts", file, "--name", "a"
-    )
-    assert status == 2 and "--through-centroids" in err
+    flags = "--matrix", "prior", "--counts", file, "--name", "a", "--json"
+    found = refused(*command("estimate", sioux.folder, *flags))
+    assert "--through-centroids" in options_in(found["blocked_centroids"])
 
 
 def test_demand_that_cannot_travel_at_all(yang):
     yang.add_matrix("prior", trips=yang.prior.T)
-    assert "600.0 of 600 trips are unreachable" in yang.refusal()
+    assert "600.0" in yang.refused()["unreachable_trips"]
 
 
 def test_four_kinds_of_uncountable_link(yang):
-    assert "row 16: link 99 is not in the network" in yang.refusal(
-        counts=with_row(yang, link_id=99)
-    )
-    assert "row 16: link 5 is one-way the other way" in yang.refusal(
-        counts=with_row(yang, link_id=5, direction=-1)
-    )
+    assert yang.refused(counts=with_row(yang, link_id=99))["unknown_link"].rows == [16]
+    against = with_row(yang, link_id=5, direction=-1)
+    assert yang.refused(counts=against)["against_one_way"].rows == [16]
     summary = yang.estimate(counts=with_row(yang, link_id=8))
-    assert any(
-        "No path crosses these counts, so no matrix can fit them: link 8 AB" in w
-        for w in summary["warnings"]
-    )
+    assert warned(summary)["uncrossed_counts"].ids == ["link 8 AB"]
     assert yang.table("new_counts").iloc[-1][["count", "in_solver"]].tolist() == [5, 0]
     yang.sql("UPDATE links SET modes = 'w', capacity_ab = NULL WHERE link_id = 8")
-    assert "row 9: link 8 is closed to mode c" in yang.refusal(name="b")
+    assert yang.refused(name="b")["closed_link"].rows == [9]
 
 
 def test_counts_are_vehicles_unless_declared_pce(yang):
@@ -90,9 +82,10 @@ def test_counts_are_vehicles_unless_declared_pce(yang):
 def test_zero_and_null_times_and_capacities(yang):
     yang.sql("UPDATE links SET free_flow_time = 0 WHERE link_id = 3")
     yang.sql("UPDATE links SET capacity_ab = NULL WHERE link_id IN (5, 7)")
-    message = yang.refusal()
-    assert "'free_flow_time' is zero, negative or NULL on links 3." in message
-    assert "'capacity' is zero, negative or NULL on links 5, 7." in message
+    found = yang.refused()
+    ids = {tuple(problem.ids): problem for problem in found}
+    assert found.codes == ["bad_link_values"]
+    assert "free_flow_time" in ids[(3,)] and "'capacity'" in ids[5, 7]
 
 
 @pytest.mark.parametrize("method", ["iterated", "decoupled"])
@@ -112,14 +105,15 @@ def test_directional_and_two_way_counts_in_one_file(grid, method):
     assert first["error_tot"] == pytest.approx(
         first["adjusted_flow_ab"] + first["adjusted_flow_ba"] - totals["count"][0]
     )
-    assert "the link is two-way" in grid.refusal(counts=totals.drop(columns="direction"), name="b")
+    found = grid.refused(counts=totals.drop(columns="direction"), name="b")
+    assert found.codes == ["direction_needed"]
 
 
 def test_a_two_way_total_on_one_carriageway(sioux):
     counts = sioux.counts.copy()
     counts.loc[27, ["direction", "count"]] = 0, counts["count"][27] + counts["count"][42]
     summary = sioux.estimate("--gap", 1e-3, counts=counts)
-    assert "row 29: a count of both directions stands on a one-way link" in summary["warnings"][0]
+    assert warned(summary)["both_ways_on_one_way"].rows == [29]
     row = sioux.table("new_counts").iloc[27]
     assert (row["count"], row["suspect"], row["cause"]) == (
         pytest.approx(counts["count"][27]),
@@ -132,33 +126,28 @@ def test_a_turn_between_links_that_are_not_adjacent(yang):
     turns = yang.write(
         "turns.csv", pd.DataFrame({"from_link": [1, 1], "to_link": [5, 7], "count": 9})
     )
-    assert (
-        "turns.csv, row 3: the turn from link 1 to 7 joins links that are not adjacent"
-        in yang.refusal("--turns", turns)
-    )
+    problem = yang.refused("--turns", turns)["links_not_adjacent"]
+    assert problem.rows == [3] and "turns.csv" in problem
 
 
 def test_the_causes_of_a_poor_fit_are_told_apart(yang):
     counts = yang.counts.copy()
     counts.loc[12, "count"] = 400
-    assert "Counts conflict at node 9 (class all): 218 in and 506 out" in warnings_of(
-        yang, counts=counts
-    )
-    assert warnings_of(yang) == ""
+    conflict = warnings_in(yang, counts=counts)["counts_conflict"]
+    assert conflict.ids == [9] and "218" in conflict and "506" in conflict
+    assert warnings_in(yang) == []
     summary = yang.estimate("--max-rounds", 1)
-    assert not summary["converged"] and "did not converge" in summary["warnings"][0]
-    assert (
-        "Raise --max-iterations"
-        in yang.estimate("--max-iterations", 2, "--gap", 1e-9, name="b")["warnings"][0]
-    )
+    assert not summary["converged"] and "not_converged" in warned(summary).codes
+    first = warned(yang.estimate("--max-iterations", 2, "--gap", 1e-9, name="b"))[0]
+    assert first.code == "gap_not_met" and "--max-iterations" in options_in(first)
 
 
 def test_negative_zero_and_blank_counts(yang):
-    assert "row 16: count is negative" in yang.refusal(counts=with_row(yang, link_id=1, count=-3))
+    assert yang.refused(counts=with_row(yang, link_id=1, count=-3))["negative_value"].rows == [16]
     summary = yang.estimate(
         "--gamma", 1e-6, counts=pd.DataFrame({"link_id": [3, 1], "count": [0, np.nan]})
     )
-    assert "row 3: the count is blank, so the row is skipped" in summary["warnings"][0]
+    assert warned(summary)["blank_value"].rows == [3]
     assert yang.matrix()[1, 3] == pytest.approx(0, abs=0.01)
 
 
@@ -166,24 +155,20 @@ def test_a_site_that_appears_twice(yang):
     summary = yang.estimate(
         "--gamma", 1, counts=pd.DataFrame({"link_id": [3, 3], "count": [190, 220]})
     )
-    assert "appear twice or more, and each row counts: link 3 AB" in summary["warnings"][0]
+    assert warned(summary)["repeated_sites"].ids == ["link 3 AB"]
     assert yang.matrix()[1, 3] == pytest.approx((160 + 190 + 220) / 3)
 
 
 def test_no_counts_or_no_prior(yang):
-    assert "holds no counts" in yang.refusal(counts=yang.counts.iloc[:0])
-    assert (
-        "Counts are needed"
-        in command("estimate", yang.folder, "--matrix", "prior", "--name", "a")[2]
-    )
-    assert (
-        "--matrix is needed"
-        in command("estimate", yang.folder, "--counts", "x.csv", "--name", "a")[2]
-    )
-    assert "no matrix 'prio'. Did you mean 'prior'?" in yang.refusal(matrix="prio")
+    assert yang.refused(counts=yang.counts.iloc[:0]).codes == ["no_observations"]
+    for lacking, given in {"counts": "--matrix=prior", "matrix": "--counts=x.csv"}.items():
+        found = refused(*command("estimate", yang.folder, given, "--name", "a", "--json"))
+        assert found["option_needed"].ids == [lacking]
+    unknown = yang.refused(matrix="prio")["unknown_matrix"]
+    assert unknown.ids == ["prio"] and "'prior'" in unknown
     yang.add_matrix("prior", trips=0 * yang.prior)
-    assert "A prior with trips is needed" in yang.refusal()
-    assert "not an AequilibraE project" in yang.at(yang.folder / "matrices").refusal()
+    assert yang.refused().codes == ["no_trips"]
+    assert yang.at(yang.folder / "matrices").refused().codes == ["not_a_project"]
 
 
 def test_check_lists_every_problem_at_once_and_writes_nothing(yang):
@@ -196,45 +181,37 @@ def test_check_lists_every_problem_at_once_and_writes_nothing(yang):
     )
     yang.add_matrix("prior", trips=-yang.prior)
     files = {file: file.read_bytes() for file in yang.folder.rglob("*") if file.is_file()}
-    status, _, err = yang.command(
-        "check", "--name", "prior", "--alpha", "alfa", "--turns", "none.csv", counts=counts
-    )
-    problems = [
-        "on links 3",
-        "negative cells",
-        "link 99",
-        "direction 'up'",
-        "count 'many'",
-        "no field 'alfa'",
-        "none.csv",
-        "is the prior",
-    ]
-    assert status == 2 and [problem for problem in problems if problem not in err] == []
+    flags = "--name", "prior", "--alpha", "alfa", "--turns", "none.csv", "--json"
+    found = refused(*yang.command("check", *flags, counts=counts))
+    assert found["bad_link_values"].ids == [3] and found["unknown_field"].ids == ["alfa"]
+    assert found["unknown_link"].rows == [16] and "none.csv" in found["no_file"]
+    assert found["unknown_value"].rows == found["not_a_number"].rows == [17]
+    assert {"negative_cells", "replaces_input"} <= set(found.codes)
     assert files == {file: file.read_bytes() for file in yang.folder.rglob("*") if file.is_file()}
 
 
 def test_a_run_beyond_the_memory_is_refused_with_its_need(yang):
-    assert "needs about 0.4 GB of memory" in yang.refusal("--max-memory", 0.1)
+    assert "0.4 GB" in yang.refused("--max-memory", 0.1)["out_of_memory"]
 
 
 def test_a_core_that_sums_the_others(yang):
     yang.add_matrix("prior", car=yang.prior, van=yang.prior / 3, total=yang.prior * 4 / 3)
-    assert "'total' of 'prior' is the sum of the others" in yang.refusal()
+    assert "'total'" in yang.refused()["core_is_total"]
 
 
 def test_mix_ups_that_would_fit_the_wrong_thing(yang):
     bands = yang.write(
         "bands.csv", pd.DataFrame({"from_length": [0], "to_length": 5, "share": 0.5})
     )
-    assert "no trip is of that length" in yang.refusal("--trip-lengths", bands)
-    assert "no column 'AM'" in yang.refusal("--columns", "count=AM")
-    assert "no class 'truck'" in yang.refusal(
-        counts=with_row(yang, link_id=1, **{"class": "truck"})
-    )
+    assert yang.refused("--trip-lengths", bands).codes == ["empty_band"]
+    assert yang.refused("--columns", "count=AM")["unknown_column"].ids == ["AM"]
+    trucks = with_row(yang, link_id=1, **{"class": "truck"})
+    assert yang.refused(counts=trucks)["unknown_class"].rows == [16]
     yang.add_matrix("two", car=yang.prior, truck=yang.prior / 9)
     (file := yang.folder / "a.yml").write_text("classes: [{name: Car}, {name: lorry}]")
-    assert "Class 'lorry' shares matrix 'two'" in yang.refusal("--config", file, matrix="two")
-    assert "no core 'car'" in yang.command("compare", "--with", "prior", matrix="two")[2]
+    assert "'lorry'" in yang.refused("--config", file, matrix="two")["several_cores"]
+    found = refused(*yang.command("compare", "--with", "prior", "--json", matrix="two"))
+    assert "'car'" in found["unknown_core"]
 
 
 def test_what_one_row_of_a_total_states_holds_for_all(yang):
@@ -248,11 +225,16 @@ def test_what_one_row_of_a_total_states_holds_for_all(yang):
 
 def test_a_run_is_refused_for_size_before_any_route_is_searched(yang, monkeypatch):
     monkeypatch.delattr("aeq_odpfe.equilibrium.shortest_paths._skim")
-    assert "4 zones, 4 cells and 14 counts" in yang.refusal("--max-memory", 0.1)
+    problem = yang.refused("--max-memory", 0.1)["out_of_memory"]
+    assert re.findall(r"(?<![\d.])\d+(?![\d.])", problem) == [
+        "4",
+        "4",
+        "14",
+    ]  # zones, cells, counts
 
 
 def test_path_flows_past_the_limit_are_refused_before_estimating(yang, monkeypatch):
     monkeypatch.setattr("aeq_odpfe.support.limits.MAX_LISTED_CELLS", 3)
-    err = yang.refusal("--path-flows", yang.folder.parent / "paths.csv")
-    assert "4 paths or more, and the limit is 3" in err and "Leave out --path-flows" in err
+    problem = yang.refused("--path-flows", yang.folder.parent / "paths.csv")["too_many_paths"]
+    assert re.findall(r"\d+", problem) == ["4", "3"] and "--path-flows" in options_in(problem)
     yang.estimate()
