@@ -1,10 +1,12 @@
 """Carrying an adjustment to a forecast. The expected cells are worked out by hand."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from findings import options_in, refused, warned
 from networks import command, yang_demand
 
 import aeq_odpfe
@@ -27,10 +29,8 @@ def test_carrying_over_to_a_forecast(yang, by, cells):
     status, out, _ = command("carry-over", yang.folder, *flags, "--name", "new")
     assert status == 0 and ("added 3.0" in out) == (by == "difference")
     assert np.array_equal(yang.matrix(), yang_demand(cells))
-    assert (
-        "never replaced"
-        in command("carry-over", yang.folder, *flags, "--name", "future", "--overwrite")[2]
-    )
+    flags += "--name", "future", "--overwrite", "--json"
+    assert refused(*command("carry-over", yang.folder, *flags)).codes == ["replaces_input"]
 
 
 def carry(case, *flags, base, fitted, future, zones=None):
@@ -38,7 +38,7 @@ def carry(case, *flags, base, fitted, future, zones=None):
         case.add_matrix(name, zones=case.zones[: len(values)], trips=np.array(values, float))
     case.add_matrix("future", zones=zones, trips=np.array(future, float))
     status, out, err = command("carry-over", case.folder, *NAMES, "--overwrite", "--json", *flags)
-    return json.loads(out) if status == 0 else err
+    return json.loads(out) if status == 0 else refused(status, out, err)
 
 
 @pytest.mark.parametrize(
@@ -66,13 +66,14 @@ def test_the_pivot_on_zero_and_other_cells(yang, prior, adjusted, forecast, pivo
 def test_the_cap_and_the_ratios_warning(yang):
     cells = {"base": [1, 100, 100, 100], "fitted": [8, 100, 100, 90], "future": [50, 110, 110, 110]}
     matrices = {name: yang_demand(values) for name, values in cells.items()}
-    (warning,) = carry(yang, **matrices)["warnings"]
-    assert "Cell 1 to 3 becomes 400.0, where --by pivot gives 85.0." in warning
+    (warning,) = warned(carry(yang, **matrices))
+    assert warning.code == "ratio_differs"
+    assert re.search(r"1 to 3\D+400\.0\D+85\.0", warning)
     assert not carry(yang, "--by=pivot", "--cap=2", **matrices)["warnings"]
     assert yang.matrix()[0, 2] == 8 * 2 + 48
     assert not carry(yang, **matrices | {"future": 2 * matrices["base"]})["warnings"]
-    assert "--cap belongs to --by pivot" in carry(yang, "--cap=2", **matrices)
-    assert "at least 1, not '0.5'" in carry(yang, "--by=pivot", "--cap=0.5", **matrices)
+    assert options_in(carry(yang, "--cap=2", **matrices)["clashing_options"]) == {"--cap", "--by"}
+    assert "'0.5'" in carry(yang, "--by=pivot", "--cap=0.5", **matrices)["bad_value"]
 
 
 def test_growth_and_the_largest_changes(village):
@@ -100,18 +101,20 @@ def test_zones_that_the_base_year_lacks(village, tmp_path):
     totals = carry(village, base=base, fitted=2 * base, future=np.full((5, 5), 30))
     expected = np.pad(np.full((4, 4), 60), (0, 1), constant_values=30)
     assert np.array_equal(village.matrix(), expected) and totals["new_zones"] == [5]
-    assert "no trips in zone 5, so the forecast's trips there pass unchanged" in str(totals)
+    assert warned(totals)["new_zones"].ids == [5]
 
     base = np.full((5, 5), 10.0)
     matrices = {"base": base, "fitted": 2 * base, "future": np.full((6, 6), 30)}
     assert carry(village, zones=[77, 5, 4, 3, 2, 1], **matrices)["new_zones"] == [77]
     assert np.array_equal(village.matrix(), np.pad(6 * base, (1, 0), constant_values=30))
-    assert "Only in it: 5. They have trips" in carry(village, zones=[77, 6, 4, 3, 2, 1], **matrices)
+    assert carry(village, zones=[77, 6, 4, 3, 2, 1], **matrices)["zones_differ"].ids == [5]
 
     listed = pd.DataFrame({"origin": [1, 77], "destination": [2, 1], "trips": 30})
-    with pytest.warns(UserWarning, match="zone 77"):
+    with pytest.warns(UserWarning) as caught:
         file = str(village.write("future.csv", listed))
         assert aeq_odpfe.carry_over(village.folder, "base", "fitted", file, "b")["after"] == 90
+    warning = caught.pop(UserWarning).message.args[0]
+    assert (warning.code, warning.ids) == ("new_zones", [77])
 
 
 @pytest.mark.parametrize("in_cores", [False, True])

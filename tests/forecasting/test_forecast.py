@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -6,6 +7,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+from findings import Found, options_in, refused, refusing
 from host import IS_2, host
 from networks import assert_adding_up, command
 from reading import table
@@ -13,7 +15,6 @@ from schemes import add_link, add_node, scenario
 from village import lon_lat, trips
 
 import aeq_odpfe
-from aeq_odpfe import InputError
 
 GROWTH = np.outer([1.5, 1, 1.1, 1, 0.8], [1, 1.2, 1, 1, 1])
 
@@ -159,8 +160,9 @@ def test_a_new_zone(study):
     future = np.pad(study.prior, (0, 1))
     future[5, 0] = 300
     study.add_matrix("larger", zones=[1, 2, 3, 4, 5, 6], trips=future)
-    with pytest.raises(InputError, match="trips in the zone 6, which no later network has"):
+    with refusing("zones_differ") as problems:
         forecast(study, "larger")
+    assert problems[0].ids == [6]
     found = forecast(study, "larger", network="town")
     assert by_link(found.links, "growth_tot")[[26, 14, 9, 1, 15]].tolist() == pytest.approx(
         [300] * 4 + [0], abs=0.01
@@ -170,7 +172,8 @@ def test_a_new_zone(study):
     assert by_link(as_scheme.schemes["homes"].links, "effect_tot")[14] == pytest.approx(
         300, abs=0.01
     )
-    assert "It lacks the zone 6, whose trips are left out" in str(as_scheme)
+    lacking = [each for each in as_scheme.warnings if each.code == "zones_lacking"]
+    assert [each.ids for each in lacking] == [[6]] and lacking[0] in str(as_scheme)
 
 
 def test_classes_periods_and_turns_together(sioux, tmp_path, eight_cores):
@@ -215,7 +218,7 @@ def test_classes_periods_and_turns_together(sioux, tmp_path, eight_cores):
     pd.testing.assert_frame_equal(
         again.schemes["ban"].links, found.schemes["ban"].links, rtol=1e-4, atol=0.5
     )
-    with pytest.raises(InputError, match="A scheme has the name of a period"):
+    with refusing("scheme_named_as_period"):
         forecast(sioux, name="other", scheme="am=ban")
 
 
@@ -232,36 +235,35 @@ def test_from_an_estimate_whose_observations_are_in_no_file(village):
         result.save(project, "new")
         found = aeq_odpfe.forecast(project, "new", "future", "later")
         assert "later" in host.matrices_in(project)
-    assert "saved link counts are used, and 1 others are not" in found.warnings[0]
+    assert re.findall(r"\d+", Found(found.warnings)["observations_lost"]) == ["1"]
     again = aeq_odpfe.forecast(village.folder, "filed", "future")
     for each in found, again:
         assert each.links["today_tot"].tolist() == pytest.approx(filed.links["today_tot"], rel=1e-3)
 
 
 def test_refusals(study, tmp_path):
-    def refusal(*flags, estimate="new", matrix="future", name="later"):
+    def problem(code, *flags, estimate="new", matrix="future", name="later"):
         names = "--estimate", estimate, "--forecast", matrix, "--name", name
-        status, _, err = command("forecast", study.folder, *names, "--quiet", *flags)
-        assert status == 2
-        return err
+        return refused(*command("forecast", study.folder, *names, "--json", *flags))[code]
 
     scenario(study, "bypass").sql("UPDATE links SET free_flow_time = NULL WHERE link_id = 9")
     study.add_matrix("smaller", zones=[1, 2, 3, 4], trips=study.prior[:4, :4])
     before = study.records(), study.matrix_files()
-    assert "no estimate 'prior'" in refusal(estimate="prior")
-    assert "no matrix 'futur'. Did you mean 'future'" in refusal(matrix="futur")
-    assert "lacks the base year's zone 5" in refusal(matrix="smaller")
-    assert "Did you mean 'bypass'" in refusal("--scheme=bypas")
-    assert "In the scheme 'b': 'free_flow_time' is" in refusal("--scheme=b=bypass")
-    assert "a name of its own" in refusal("--scheme=a=root", "--scheme=A=root")
-    assert "--growth-error must be a number" in refusal("--growth-error=20")
-    assert "--cap belongs to --by pivot" in refusal("--by=ratio", "--cap=3")
-    assert "has the node 77" in refusal("--junctions=77")
-    assert "must end in .html" in refusal("--report", tmp_path / "r.txt")
+    assert "'prior'" in problem("unknown_estimate", estimate="prior")
+    assert "'future'" in problem("unknown_matrix", matrix="futur")
+    assert problem("zones_differ", matrix="smaller").ids == [5]
+    assert "'bypass'" in problem("unknown_scenario", "--scheme=bypas")
+    in_scheme = problem("bad_link_values", "--scheme=b=bypass")
+    assert in_scheme.ids == [9] and "'b'" in in_scheme and "free_flow_time" in in_scheme
+    assert problem("bad_value", "--scheme=a=root", "--scheme=A=root").ids == ["scheme"]
+    assert problem("bad_value", "--growth-error=20").ids == ["growth_error"]
+    assert options_in(problem("clashing_options", "--by=ratio", "--cap=3")) == {"--cap", "--by"}
+    assert problem("unknown_junction", "--junctions=77").ids == [77]
+    assert ".html" in problem("wrong_suffix", "--report", tmp_path / "r.txt")
     for name in "new", "future", "prior":
-        assert "never replaced" in refusal("--overwrite", name=name)
+        assert f"'{name}'" in problem("replaces_input", "--overwrite", name=name)
     study.sql("UPDATE links SET capacity_ab = 100 WHERE link_id = 9")
-    assert "times and capacities of 'new' are not those" in refusal()
+    assert problem("model_changed").ids == ["times and capacities"]
     assert (study.records(), study.matrix_files()) == before
 
 
@@ -303,7 +305,8 @@ def test_a_zone_takes_its_error_to_a_new_connector_and_loses_it_with_its_trips(u
     assert not links["effect_ab"][[21, 22, 23, 24]].any()
     assert links["volume_ab"][70] == pytest.approx(by_link(found.links, "volume_ab")[25], abs=0.01)
     assert found.schemes["moved"].turns["effect"].tolist() == [0, 0]
-    assert "In the later year: It lacks the junction 50" in found.warnings[0]
+    lacking = Found(found.warnings)["junctions_lacking"]
+    assert lacking.ids == [50] and "'moved'" not in lacking
 
     uneven.add_matrix("gone", trips=uneven.prior * np.outer(*[[1, 1, 1, 1, 0]] * 2))
     emptied = by_link(forecast(uneven, "gone", None).links, "volume_tot")
@@ -319,7 +322,7 @@ def test_edited_observations_do_not_change_a_forecast(uneven):
 
 def test_a_matrix_that_is_in_doubt_is_refused(study, tmp_path):
     scenario(study, "y40").add_matrix("future", trips=2 * study.prior)
-    with pytest.raises(InputError, match="and they differ. Give --forecast the file"):
+    with refusing("ambiguous_matrix"):
         forecast(study, network="y40")
 
     study.add_matrix("both", am=0.4 * study.prior, pm=0.6 * study.prior)
@@ -327,17 +330,21 @@ def test_a_matrix_that_is_in_doubt_is_refused(study, tmp_path):
     (tmp_path / "job.yml").write_text(json.dumps(job))
     study.estimate("--config", tmp_path / "job.yml", matrix="both", name="day")
     assert aeq_odpfe.forecast(study.folder, "day", "both").summary["overall_growth"] == 0
-    with pytest.raises(InputError, match="'future' has no core 'am'"):
+    with refusing("unknown_core") as of_forecast:
         aeq_odpfe.forecast(study.folder, "day", "future")
-    with pytest.raises(InputError, match="'future' has no core 'am'"):
+    with refusing("unknown_core") as of_carrying:
         aeq_odpfe.carry_over(study.folder, "both", "day", "future", "twice")
+    assert all(
+        "'future'" in found[0] and "'am'" in found[0] for found in (of_forecast, of_carrying)
+    )
 
 
 def test_counts_that_were_held_out_are_named_until_they_are_fitted(village):
     counts = village.counts.assign(hold_out=["yes"] + ["no"] * (len(village.counts) - 1))
     flags = "--check=none", "--overwrite"
     assert "held_out" in village.estimate(*flags, counts=counts)["fit"]
-    assert "--hold-out none" in str(forecast(village, "prior", name="first").warnings)
+    warnings = Found(forecast(village, "prior", name="first").warnings)
+    assert "--hold-out none" in warnings["counts_held_out"]
 
     village.estimate(*flags, "--hold-out=none", counts=counts)
     village.estimate(*flags, name="unmarked")

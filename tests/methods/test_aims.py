@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from city import AVENUE, city_case, some_counts
+from findings import Found, options_in, refusing
 from host import host
 from networks import Users, rmse
 
@@ -53,8 +54,8 @@ def test_one_aim_fits_closer_and_the_other_comes_nearer_the_truth(city, for_trip
     assert error(city, for_trips) < 0.9 and error(city, for_counts) > 1.2
     loose, close = (r.summary["fit"]["fitted"]["rmse_after"] for r in (for_trips, for_counts))
     assert close < 0.7 * loose
-    assert any("--aim trips" in warning for warning in for_counts.warnings)
-    assert not any("--aim" in warning for warning in for_trips.warnings)
+    assert "--aim trips" in Found(for_counts.warnings)["wrong_routes"]
+    assert "wrong_routes" not in Found(for_trips.warnings).codes
     assert for_counts.summary["routes"] is None and for_counts.corridors.empty
 
 
@@ -234,5 +235,6 @@ def test_without_traffic_counts_there_are_no_route_errors_to_find(city):
 
 @pytest.mark.parametrize("other", [{"gamma": 1}, {"method": "decoupled"}, {"solver": "acpfe"}])
 def test_the_papers_model_has_no_route_errors(city, counts, other):
-    with pytest.raises(aeq_odpfe.InputError, match=f"--aim trips .* --{next(iter(other))}"):
+    with refusing("clashing_options") as found:
         estimate(city, counts, aim="trips", **other)
+    assert options_in(found["clashing_options"]) == {"--aim", f"--{next(iter(other))}"}

@@ -1,10 +1,12 @@
 """Limits on the change in trip ends, the total and the mean trip length."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from findings import options_in
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import rmse, zonal_prior
@@ -104,13 +106,14 @@ def test_limits_that_contradict_each_other_are_named(sioux):
     lower[2] = 1.2 * sioux.prior[2]
     sioux.add_matrix("least", trips=lower)
     flags = "--lower=least", "--max-total-change=0.001"
-    message = sioux.refusal(*flags, "--max-end-change=0.1")
-    assert "--max-end-change 0.1 cannot hold together with --lower" in message
-    assert "the production of zone 3." in message and "--max-total-change" not in message
+    problem = sioux.refused(*flags, "--max-end-change=0.1")["clashing_limits"]
+    assert options_in(problem) == {"--max-end-change", "--lower"}
+    assert re.findall(r"\d+(?:\.\d+)?", problem) == ["0.1", "3"] and "production" in problem
 
     frozen = sioux.write("frozen.csv", pd.DataFrame({"origin": np.setdiff1d(sioux.zones, 3)}))
-    message = sioux.refusal(*flags, "--max-end-change=0.3", f"--frozen={frozen}")
-    assert "--max-total-change 0.001 cannot hold together with --lower and --frozen" in message
+    problem = sioux.refused(*flags, "--max-end-change=0.3", f"--frozen={frozen}")["clashing_limits"]
+    assert options_in(problem) == {"--max-total-change", "--lower", "--frozen"}
+    assert problem.ids == ["max_total_change"] and "0.001" in problem
 
 
 @pytest.mark.parametrize("more", [{}, {"max_end_change": 0.05}])

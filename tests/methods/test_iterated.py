@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from findings import Found
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from networks import rmse, zonal_prior
@@ -173,9 +174,9 @@ def test_misfit_from_the_network_is_not_taken_for_count_error(wrong_network, som
     sizes, fit = found.summary["weights"], found.summary["fit"]["fitted"]
     assert sizes["counts, in proportion"] <= 0.08 and sizes["network"] > 0.15
     assert fit["rmse_after"] < 0.9 * fit["rmse_before"]
-    assert any("link times" in warning and "--aim trips" in warning for warning in found.warnings)
+    assert "--aim trips" in Found(found.warnings)["wrong_routes"]
     assert result.summary["weights"]["network"] < 0.04
-    assert not any("link times" in warning for warning in result.warnings)
+    assert "wrong_routes" not in Found(result.warnings).codes
 
 
 def test_cells_change_by_factors_and_are_not_emptied(wrong_network, some_counts):

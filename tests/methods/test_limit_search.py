@@ -1,9 +1,11 @@
 """--max-change, --target-rmse and the trade-off, judged by assignments of the tests' own."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from findings import Found, options_in, warned
 
 import aeq_odpfe
 
@@ -45,7 +47,7 @@ def test_max_change_is_used_up_and_not_passed(case, default, part):
     most = part * moved(case, default)
     result = estimate(case, max_change=most)
     assert moved(case, result) <= most and result.summary["limits_met"]
-    is_no_better = part > 1 and any("is not used up" in warning for warning in result.warnings)
+    is_no_better = part > 1 and "limit_not_used" in Found(result.warnings).codes
     assert moved(case, result) >= 0.9 * most or is_no_better
     # It fits no worse than the default's change scaled to the same size.
     scaled = case.prior + 0.995 * part * (default.matrices["trips"] - case.prior)
@@ -71,18 +73,21 @@ def test_the_prior_stands_if_that_is_what_is_asked(case, limit):
 
 
 @pytest.mark.parametrize(
-    ("options", "reason"),
+    ("options", "flags", "gives_share_at_limits"),
     [
-        ({}, "fits them no better"),
-        ({"max_factor": 1.05}, "at their limits"),
-        ({"max_change": 0.03}, "--max-change allows no more"),
+        ({}, set(), False),
+        ({"max_factor": 1.05}, set(), True),
+        ({"max_change": 0.03}, {"--max-change"}, False),
     ],
 )
-def test_a_target_out_of_reach_says_how_close_and_why(case, options, reason):
+def test_a_target_out_of_reach_says_how_close_and_why(case, options, flags, gives_share_at_limits):
     result = estimate(case, target_rmse=0.1, **options)
     reached = result.summary["fit"]["fitted"]["percent_rmse_after"]
-    (warning,) = (text for text in result.warnings if "--target-rmse 0.1 was not met" in text)
-    assert f"%RMSE is {reached:.3g}" in warning and reason in warning
+    warning = Found(result.warnings)["limit_not_met"]
+    figures = re.findall(r"\d+(?:\.\d+)?%?", warning)
+    assert figures[:2] == ["0.1", f"{reached:.3g}"]
+    assert [figure[-1] for figure in figures[2:]] == ["%"] * gives_share_at_limits
+    assert options_in(warning) == {"--target-rmse", *flags}
     assert result.summary["limits_met"] is False
     assert moved(case, result) <= options.get("max_change", np.inf)
 
@@ -91,9 +96,10 @@ def test_limits_on_cells_can_force_more_change(sioux):
     sioux.add_matrix("least", trips=1.2 * sioux.prior)
     summary = sioux.estimate("--lower", "least", "--max-change", "0.1", "--gap", "0.01")
     assert summary["trips"]["moved"] == pytest.approx(0.2) and summary["limits_met"] is False
-    assert any("already moves 20.0%" in text for text in summary["warnings"])
-    assert "belongs to --method iterated" in sioux.refusal("--max-change=0.1", "--solver=sacpfe")
-    assert "below 2" in sioux.refusal("--max-change", "10")
+    assert "20.0%" in warned(summary)["limit_not_met"]
+    clash = sioux.refused("--max-change=0.1", "--solver=sacpfe")["clashing_options"]
+    assert {"--max-change", "--method"} <= options_in(clash)
+    assert sioux.refused("--max-change", "10")["bad_value"].ids == ["max_change"]
 
 
 def test_the_trade_off_foretells_a_run_with_a_limit(case, default):

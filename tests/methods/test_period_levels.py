@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from findings import Found
 from networks import zonal_prior
 
 import aeq_odpfe
@@ -26,7 +27,7 @@ def test_counts_of_one_peak_take_nothing_from_the_other(shared_sioux, aim, seed)
     result = aeq_odpfe.estimate(periods_of(case, am=am, pm=pm), counts, aim=aim, check="none")
     assert result.periods["pm"].matrices["trips"].sum() == pytest.approx(case.truth.sum(), rel=0.06)
     assert 0.97 < factors(result)["am"] < factors(result)["pm"]
-    assert any("No observation is of am." in warning for warning in result.warnings)
+    assert Found(result.warnings)["period_not_observed"].ids == ["am"]
 
 
 @pytest.mark.parametrize("aim", ["counts", "trips"])
@@ -39,14 +40,14 @@ def test_daily_counts_raise_a_congested_period_as_much_as_a_quiet_one(shared_sio
     result = aeq_odpfe.estimate(periods, counts, aim=aim, check="none")
     peak, rest = factors(result).values()
     assert peak > 1.1 and peak == pytest.approx(rest, rel=0.02)
-    assert any("peak, rest are only counted together" in warning for warning in result.warnings)
+    assert Found(result.warnings)["periods_counted_together"].ids == ["peak", "rest"]
 
 
 def test_no_warning_where_each_period_is_counted(shared_yang):
     case = shared_yang
     counts = case.counts.assign(period=["am", "pm"] * 7)
     result = aeq_odpfe.estimate(periods_of(case, am=case.prior, pm=case.prior), counts)
-    assert not any("evidence" in warning for warning in result.warnings)
+    assert not {"period_not_observed", "periods_counted_together"} & {*Found(result.warnings).codes}
 
 
 def test_an_unseen_periods_total_is_the_less_certain(shared_sioux):

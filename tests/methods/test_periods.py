@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from findings import options_in, refused, refusing
 from networks import Users, command, rmse
 from pyogrio import read_dataframe
 from reading import table
@@ -72,7 +73,7 @@ def run(day, counts, verb="estimate", *flags, status=0, **options):
     config.write_text(yaml.safe_dump(settings_of(day, counts, **options)))
     ended, out, err = command(verb, "--config", config, "--json", "--quiet", *flags)
     assert ended == status, err
-    return err if status else json.loads(out)
+    return refused(ended, out, err) if status else json.loads(out)
 
 
 def saved(day, name="new"):
@@ -246,7 +247,7 @@ def test_all_periods_are_saved_or_none(day, monkeypatch):
             raise OSError("No space left on device")
 
     monkeypatch.setattr("aeq_odpfe.project.save.flush", fails_at_last)
-    assert "No space left" in run(day, day.daily, status=2, max_rounds=1)
+    assert "No space left" in run(day, day.daily, status=2, max_rounds=1)["not_written"]
     assert "new_am" not in day.case.matrix_files() and not day.case.records()
     assert not list((day.case.folder / "matrices").glob("new*"))
 
@@ -269,20 +270,21 @@ def test_from_python_with_classes_of_each_periods_own(day):
     assert paths["pm", "truck"] == pytest.approx(pm["truck"].sum())
 
     fewer = replace(day.cases["pm"], zones=day.case.zones[1:]).assignment(day.prior["pm"][1:, 1:])
-    with pytest.raises(aeq_odpfe.InputError, match="'am' and 'pm' have different zones"):
+    with refusing("zones_differ") as found:
         aeq_odpfe.estimate(periods | {"pm": fewer}, counts)
+    assert "'am'" in found[0] and "'pm'" in found[0]
 
 
 def test_mistakes(day):
-    def refusal(counts=day.daily, **options):
-        return run(day, counts, status=2, **options)
+    def problem(code, counts=day.daily, **options):
+        return run(day, counts, status=2, **options)[code]
 
-    message = "counts.csv, row 2: there is no period 'pn'."
-    assert message in refusal(day.daily.iloc[:1].assign(period="am+pn"))
+    unknown = problem("unknown_period", day.daily.iloc[:1].assign(period="am+pn"))
+    assert unknown.rows == [2] and "counts.csv" in unknown and "'pn'" in unknown
     day.case.add_matrix("fewer", zones=day.case.zones[1:], trips=day.prior["pm"][1:, 1:])
     periods = [PERIODS[0], PERIODS[1] | {"matrix": "fewer"}]
-    assert "The zones of matrix 'fewer' do not match" in refusal(periods=periods)
-    assert "a `name` of its own" in refusal(periods=[PERIODS[0], PERIODS[1] | {"name": "AM"}])
-    assert "such as am or off_peak" in refusal(periods=[PERIODS[0] | {"name": "std"}])
-    assert "which has one period" in refusal(method="decoupled")
-    assert "is the prior or another input" in refusal(name="prior", overwrite=True)
+    assert "'fewer'" in problem("zones_differ", periods=periods)
+    assert problem("period_names", periods=[PERIODS[0], PERIODS[1] | {"name": "AM"}])
+    assert "'std'" in problem("bad_value", periods=[PERIODS[0] | {"name": "std"}])
+    assert options_in(problem("clashing_options", method="decoupled")) == {"--method"}
+    assert "'prior'" in problem("replaces_input", name="prior", overwrite=True)

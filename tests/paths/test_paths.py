@@ -2,6 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from findings import options_in, refusing
 from host import host
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +10,6 @@ from networks import Case, Users, assigned, in_table_order, links_of, read, rmse
 from scipy.sparse import csr_array, eye_array, kronsum, vstack
 from scipy.sparse.csgraph import dijkstra
 
-from aeq_odpfe import InputError
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.equilibrium.bush_growth import grow
 from aeq_odpfe.equilibrium.bushes import load, shortest_bushes
@@ -104,8 +104,9 @@ def test_a_cluster_of_zero_cost_arcs_is_no_trap():
 
 def test_too_many_paths_are_refused():
     ladder = [(a, b, 1) for a, b in zip([0, *range(2, 22)], [*range(2, 22), 1], strict=True)] * 2
-    with pytest.raises(InputError, match="Lower --tolerance"):
+    with refusing("too_many_paths") as found:
         enumerate_paths(sorted(ladder), 22, 2, [(0, 1)], False, 0, room=10_000)
+    assert "--tolerance" in options_in(found[0])
 
 
 @pytest.mark.parametrize("vdf", VDFS)
