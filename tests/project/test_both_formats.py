@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from findings import warned
 from networks import Case, command, links_of
 from other_version import built_by_other
 from reading import inputs_of
@@ -29,10 +30,10 @@ def test_only_1_7_merges_links_that_meet_head_to_head(tmp_path, is_own, check):
     case = Case(links_of(rows), [1, 2], None, np.array([[0, 50.0], [0, 0]]), counts=counts)
     folder = tmp_path / "project"
     case = case.built(folder) if is_own else built_by_other(case.built, folder)
-    warnings = case.estimate(f"--check={check}")["warnings"]
+    warnings = warned(case.estimate(f"--check={check}"))
     expected = [50, 0, 50, 50, 0] if case.has_matrix_records else [50, 50, 50, 0, 0]
     assert case.table("new_links")["prior_flow_ab"].tolist() == pytest.approx(expected)
-    assert ("head to head" in str(warnings)) == case.has_matrix_records
+    assert ("links_merged" in warnings.codes) == case.has_matrix_records
 
 
 def test_a_plain_column_beside_a_pair(either):

@@ -5,13 +5,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from findings import Found, refusing, warned
 from host import host
 from networks import command
 from reading import inputs_of
 
 import aeq_odpfe
-from aeq_odpfe import InputError
+from aeq_odpfe.cli.commands import settings
+from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.run_hook import odpfe
+from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 
 def prior_flows(result):
@@ -21,12 +24,14 @@ def prior_flows(result):
 def test_settings_name_what_was_only_in_memory(yang):
     aeq_odpfe.estimate(yang.assignment(), yang.counts).save(yang.folder, "new")
     err = command("settings", yang.folder, "new")[2]
-    assert "a data frame for counts" in err and "no matrix '(in memory)'" in err
+    found = Found(obstacles_to_repeating(yang.folder, stored_record(yang.folder, "new")))
+    assert found["had_data_frame"].ids == ["counts"] and "(in memory)" in found["model_unreadable"]
+    assert all(obstacle in err for obstacle in found)
 
 
 def test_all_or_nothing_is_not_taken_for_an_equilibrium_in_silence(shared_yang):
     assignment = shared_yang.assignment(algorithm="all-or-nothing")
-    assert "all-or-nothing" in aeq_odpfe.estimate(assignment, shared_yang.counts).warnings[0]
+    assert aeq_odpfe.estimate(assignment, shared_yang.counts).warnings[0].code == "all_or_nothing"
 
 
 def test_scenarios_are_named_from_the_root(yang):
@@ -46,9 +51,10 @@ def test_scenarios_are_named_from_the_root(yang):
 
 @pytest.mark.parametrize("name", ["2024_am", "am-peak"])
 def test_names_that_aequilibrae_does_not_quote(yang, name):
-    assert "may fail to load its tables" in yang.estimate(name=name)["warnings"][0]
-    with pytest.warns(UserWarning, match="may fail to load its tables"):
+    assert name in warned(yang.estimate(name=name))["awkward_name"]
+    with pytest.warns(UserWarning) as caught:
         aeq_odpfe.estimate(yang.assignment(), yang.counts).save(yang.folder, name, overwrite=True)
+    assert caught.pop(UserWarning).message.args[0].code == "awkward_name"
 
 
 def test_link_fields_with_awkward_names(yang):
@@ -60,13 +66,15 @@ def test_link_fields_with_awkward_names(yang):
         assert set(
             inputs_of(yang, counts=yang.counts, capacity_field=name).model.network.delay[:, 1]
         ) == {7}
-    assert "no field 'grup'. Did you mean 'group'?" in yang.refusal("--capacity-field", "grup")
+    unknown = yang.refused("--capacity-field", "grup")["unknown_field"]
+    assert unknown.ids == ["grup"] and "'group'" in unknown
 
 
 def test_a_project_of_a_later_release(yang):
     yang.sql("PRAGMA user_version = 2")
-    for err in yang.refusal(), command("settings", yang.folder, "new")[2]:
-        assert "newer AequilibraE" in err
+    assert yang.refused().codes == ["newer_project"]
+    with refusing("newer_project"):
+        settings(str(yang.folder), "new")
 
 
 def test_a_centroid_without_a_link_and_with_the_highest_id(sioux):
@@ -75,14 +83,15 @@ def test_a_centroid_without_a_link_and_with_the_highest_id(sioux):
     )
     sioux.add_matrix("prior", [*sioux.zones, 25], trips=np.pad(sioux.prior, (0, 1), "edge"))
     summary = sioux.estimate("--gap=0.01", "--max-rounds=1")
-    assert "to or from zone 25 have no path" in summary["warnings"][0]
+    assert warned(summary)["unreachable_trips"].ids == [25]
 
 
 def test_conical_parameters_that_give_negative_times(shared_yang):
     options = {"counts": shared_yang.counts, "vdf": "conical", "alpha": 4}
     inputs_of(shared_yang, beta=7 / 6, **options)
-    with pytest.raises(InputError, match="times below zero at low flows on links 1, 2"):
+    with refusing("bad_link_values") as found:
         inputs_of(shared_yang, beta=4, **options)
+    assert found["bad_link_values"].ids[:2] == [1, 2]
 
 
 def test_what_a_project_offers(yang):

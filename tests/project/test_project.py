@@ -12,6 +12,7 @@ import numpy as np
 import openmatrix
 import pandas as pd
 import pytest
+from findings import refusing
 from host import host
 from networks import Case, Users, assigned, command, links_of, rmse, yang_demand
 
@@ -120,10 +121,11 @@ def test_python_leaves_the_assignment_alone_and_agrees_with_the_command(yang):
         )
         assert host.matrices_in(project) == {"prior", "scripted"}
         assert len(project.results.get_results("scripted_links")) == 14
-        with pytest.raises(aeq_odpfe.InputError, match="never replaced"):
+        with refusing("replaces_input"):
             result.save(project, "prior", overwrite=True)
-        with pytest.raises(aeq_odpfe.InputError, match="takes no vdf"):
+        with refusing("misplaced_option") as found:
             aeq_odpfe.estimate(assignment, counts, vdf="bpr2")
+        assert found[0].ids == ["vdf"]
     yang.estimate()
     assert np.array_equal(yang.matrix(), result.matrices["trips"])
     assert result.path_flows.groupby(["origin", "destination"])[
@@ -160,8 +162,10 @@ def test_each_source_of_costs(grid):
                 ]
                 < default["coverage"]
             )
-    assert "no table 'bse'. Did you mean 'base'" in grid.refusal("--costs", "result:bse")
-    assert "below free flow" in grid.refusal("--costs", "result:base", "--time-field", "capacity")
+    unknown = grid.refused("--costs", "result:bse")["unknown_table"]
+    assert "'bse'" in unknown and "'base'" in unknown
+    found = grid.refused("--costs", "result:base", "--time-field", "capacity")
+    assert found.codes == ["times_below_free_flow"]
 
 
 def test_the_cap_on_paths_is_reported(yang):
@@ -181,7 +185,7 @@ def test_a_scenario_is_read_and_written(yang):
         project.use_scenario("future")
         assert host.matrices_in(project) == {"prior", "new"}
         assert len(project.results.get_results("new_counts")) == 14
-    assert "Did you mean 'future'" in yang.refusal("--scenario", "futur")
+    assert "'future'" in yang.refused("--scenario", "futur")["unknown_scenario"]
 
 
 @pytest.mark.parametrize("method", ["iterated", "decoupled"])
@@ -233,7 +237,7 @@ def test_missing_spatialite_is_explained(yang, monkeypatch):
         raise sqlite3.OperationalError("mod_spatialite.so: cannot open shared object file")
 
     monkeypatch.setattr(spatialite_utils, "load_spatialite_extension", not_found)
-    assert "apt-get install libsqlite3-mod-spatialite" in yang.refusal()
+    assert "apt-get install libsqlite3-mod-spatialite" in yang.refused()["no_spatialite"]
 
 
 def test_a_graph_without_a_project():

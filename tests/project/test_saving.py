@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from findings import options_in, refusing
 from host import IS_2
 
 from aeq_odpfe import InputError
@@ -165,8 +166,9 @@ def test_locked_links_leave_neither_the_times_nor_the_matrix(yang, monkeypatch):
     monkeypatch.setattr(database, "LOCK_SECONDS", 0.1)
     with closing(sqlite3.connect(yang.folder / "project_database.sqlite")) as other:
         other.executescript("BEGIN; SELECT * FROM links")
-        with pytest.raises(InputError, match="locked. Finish any"):
+        with refusing("database_error") as found:
             save_bundle(bundle(1, has_times=True), yang.folder, "new", False)
+    assert "database is locked" in found[0]  # SQLite's own words
     assert stored(yang) is None and "tuned" not in str(yang.sql("PRAGMA table_info(links)"))
 
 
@@ -194,8 +196,9 @@ def test_a_locked_database(yang, monkeypatch, file, lock):
     is_written = yang.has_matrix_records or file.startswith("results")
     with closing(sqlite3.connect(yang.folder / file, isolation_level=None)) as other:
         other.executescript(lock)
-        with pytest.raises(InputError, match="locked. Finish any") if is_written else nullcontext():
+        with refusing("database_error") if is_written else nullcontext() as found:
             save_bundle(bundle(2), yang.folder, "new", True)
+    assert not is_written or "database is locked" in found[0]
     assert stored(yang) == (1 if is_written else 2) and len([*yang.folder.glob("matrices/*")]) == 3
 
 
@@ -211,19 +214,22 @@ def test_runs_that_save_at_once(yang, overwrite):
 
 
 def test_only_an_earlier_estimate_of_the_same_name_is_replaced(yang):
+    def in_the_way(name):
+        return yang.refused("--overwrite", name=name)["name_in_the_way"]
+
     yang.estimate()
-    assert "give --overwrite" in yang.refusal()
-    assert "in the way of 'NEW'" in yang.refusal("--overwrite", name="NEW")
-    assert "never replaced" in yang.refusal("--overwrite", name="Prior")
-    assert "never replaced" in yang.refusal("--overwrite", matrix="new")
+    assert "--overwrite" in options_in(yang.refused()["name_taken"])
+    assert "'NEW'" in in_the_way("NEW")
+    assert yang.refused("--overwrite", name="Prior").codes == ["replaces_input"]
+    assert yang.refused("--overwrite", matrix="new").codes == ["replaces_input"]
     yang.add_matrix("skims", time=yang.prior)
     if yang.has_matrix_records:
-        assert "matrix 'skims' is in the way" in yang.refusal("--overwrite", name="skims")
+        assert "skims.omx" not in in_the_way("skims")  # its record is named, and not its file
         yang.sql("DELETE FROM matrices WHERE name = 'skims'")
-    assert "file matrices/skims.omx is in the way" in yang.refusal("--overwrite", name="skims")
+    assert "matrices/skims.omx" in in_the_way("skims")
     with closing(sqlite3.connect(yang.folder / "results_database.sqlite")) as db:
         db.execute("CREATE TABLE Mine_Links (x)")
-    assert "table 'Mine_Links' is in the way" in yang.refusal("--overwrite", name="mine")
+    assert "Mine_Links" in in_the_way("mine")
 
     first = yang.matrix()
     yang.estimate("--overwrite", "--max-factor", 1.01)
@@ -231,25 +237,25 @@ def test_only_an_earlier_estimate_of_the_same_name_is_replaced(yang):
 
     # A matrix that the user has made from ours has all its attributes.
     shutil.copy(yang.folder / "matrices" / "new.omx", yang.folder / "matrices" / "scaled.omx")
-    assert "scaled.omx is in the way" in yang.refusal("--overwrite", name="scaled")
+    assert "scaled.omx" in in_the_way("scaled")
 
 
 @pytest.mark.parametrize(
     "name", ["../up", "a/b", "a\\b", 'x"; DROP TABLE links', "a.omx", "nul", "sqlite", "x" * 61, ""]
 )
 def test_names_that_could_escape_or_break(shared_yang, name):
-    assert "--name" in shared_yang.refusal(name=name)
-    with pytest.raises(InputError, match="--name"):
+    assert shared_yang.refused(name=name)["bad_value"].ids == ["name"]
+    with refusing("bad_value") as found:
         save_bundle(bundle(1), shared_yang.folder, name, False)
+    assert "--name" in options_in(found[0])
 
 
 def test_other_files_are_not_replaced_unasked(yang):
     (report := yang.folder / "report.html").write_text("mine")
-    assert "give --overwrite" in yang.refusal("--report", report)
-    assert "is an input" in yang.refusal(
-        "--overwrite", "--path-flows", yang.folder.parent / "counts.csv"
-    )
-    assert "no folder" in yang.refusal("--report", yang.folder / "none" / "a.html")
+    assert "--overwrite" in options_in(yang.refused("--report", report)["file_exists"])
+    counts = yang.folder.parent / "counts.csv"
+    assert yang.refused("--overwrite", "--path-flows", counts).codes == ["replaces_input"]
+    assert yang.refused("--report", yang.folder / "none" / "a.html").codes == ["no_folder"]
     assert report.read_text() == "mine"
 
 

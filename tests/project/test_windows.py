@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from aequilibrae.utils import spatialite_utils
+from findings import warned
 from host import host
 from networks import command
 from village import sites
@@ -42,18 +43,18 @@ def test_a_matrix_that_is_held_open(either, monkeypatch):
     old = yang.matrix()
     with monkeypatch.context() as patch:
         hold(patch, "new.omx")
-        (warning,) = yang.estimate("--overwrite")["warnings"]
+        (warning,) = warned(yang.estimate("--overwrite"))
         file = matrix_files(yang.folder)["new"]
-        assert (
-            f"is in matrices/{file.name}" in warning and "new.omx could not be replaced" in warning
-        )
+        assert warning.code == "matrix_pending"
+        assert f"matrices/{file.name}" in warning and "matrices/new.omx" in warning
         new = read_matrix_file(file).cores["trips"]
         assert np.array_equal(yang.matrix(), old) and new.sum() > 1.1 * old.sum()
     yang.estimate(name="next")
     assert np.array_equal(yang.matrix(), new)
-    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="could not be replaced"):
+    with monkeypatch.context() as patch, pytest.warns(UserWarning) as caught:
         hold(patch, "next.omx")
         aeq_odpfe.carry_over(yang.folder, "prior", "new", "prior", "next", overwrite=True)
+    assert caught.pop(UserWarning).message.args[0].code == "matrix_pending"
 
 
 def test_exports_that_are_held_open(yang, monkeypatch, tmp_path):
@@ -64,21 +65,20 @@ def test_exports_that_are_held_open(yang, monkeypatch, tmp_path):
     summary = yang.estimate("--overwrite", "--path-flows", files[0], "--report", files[1])
     assert [file.read_text() for file in files] == ["old", "old"]
     assert summary["report"] == str(tmp_path / "report_2.html")
-    assert f"written as {tmp_path / 'paths_2.csv'}" in "".join(summary["warnings"])
+    renamed = [warning for warning in warned(summary) if warning.code == "file_renamed"]
+    assert str(tmp_path / "paths_2.csv") in "".join(renamed)
     assert (tmp_path / "paths_2.csv").read_text().startswith("class,origin")
 
 
-@pytest.mark.parametrize(
-    "platform, advice", [("win32", "downloads it on first use"), ("darwin", "brew install")]
-)
+@pytest.mark.parametrize("platform, advice", [("win32", "gaia-gis.it"), ("darwin", "brew install")])
 def test_spatialite_that_cannot_be_had(yang, monkeypatch, platform, advice):
     def offline():
         monkeypatch.setattr("aeq_odpfe.project.spatialite.sys", SimpleNamespace(platform=platform))
         raise urllib.error.URLError("proxy")
 
     monkeypatch.setattr(spatialite_utils, "ensure_spatialite_binaries", offline)
-    err = yang.refusal()
-    assert advice in err and "AEQ_SPATIALITE_DIR" in err
+    problem = yang.refused()["no_spatialite"]
+    assert advice in problem and "AEQ_SPATIALITE_DIR" in problem
 
 
 def test_a_folder_with_a_drive_spaces_and_accents(village, tmp_path):

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from networks import Case, assigned, command, links_of, read
 
 import aeq_odpfe
+from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.v1_7.aem import read_aem
+from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 TOLLED = [2, 4]
 
@@ -75,10 +77,9 @@ def test_settings_say_when_they_cannot_repeat_a_run(yang, edit, part):
 
     status, out, err = command("settings", yang.folder, "new")
     assert status == 0
-    for text in out, err:
-        assert (
-            f"cannot repeat that run. Its {part} were not" in text if part else "Warn" not in text
-        )
+    found = list(obstacles_to_repeating(yang.folder, stored_record(yang.folder, "new")))
+    assert [(each.code, each.ids) for each in found] == [("model_changed", [part])] * bool(part)
+    assert (found[0] in out and found[0] in err) if part else err == ""
 
 
 def test_our_files_have_an_attribute_of_their_own(yang):
@@ -100,7 +101,7 @@ def test_settings_that_come_after_set_algorithm(shared_yang):
     assert not aeq_odpfe.estimate(assignment, shared_yang.counts, check="none").warnings
     assignment.set_vdf_parameters({"alpha": 1.5, "beta": 2})
     (warning, *_) = aeq_odpfe.estimate(assignment, shared_yang.counts, check="none").warnings
-    assert "parameters changed after set_algorithm" in warning
+    assert warning.code == "set_too_late" and "parameters" in warning.ids[-1]
 
 
 def test_flows_are_reused_from_classes_that_share_a_graph(shared_sioux):
@@ -121,14 +122,14 @@ def test_flows_are_reused_from_classes_that_share_a_graph(shared_sioux):
 def test_an_old_project_is_refused_before_computing(yang):
     yang.sql("DROP TABLE results")
     yang.sql("CREATE TABLE results (table_name, procedure, procedure_id, procedure_report)")
-    assert "project.upgrade()" in yang.refusal()
+    assert "project.upgrade()" in yang.refused()["upgrade_needed"]
 
 
 def test_a_pre_release_of_2(yang):
     yang.sql("CREATE TABLE turn_restrictions (from_node, via_node, to_node, penalty, modes)")
     assert yang.command("check")[0] == 0
     yang.sql("INSERT INTO turn_restrictions VALUES (1, 5, 3, NULL, 'c')")
-    assert "pre-release of AequilibraE 2" in yang.refusal()
+    assert "Project.upgrade" in yang.refused()["upgrade_needed"]
 
 
 @pytest.mark.parametrize("kind", [np.float64, np.float32, np.int32])
@@ -169,7 +170,7 @@ def test_links_that_meet_head_to_head():
     as_coded = aeq_odpfe.estimate(assignment, counts, method="decoupled")
     assert as_coded.path_flows["links"].item() == "1 2 3"
     assert as_coded.links["prior_flow_ab"].tolist() == [50, 0, 50, 50, 0]
-    assert "head to head" in read(assignment).warnings[0]
+    assert read(assignment).warnings[0].code == "links_merged"
 
 
 @settings(max_examples=25)

@@ -12,10 +12,12 @@ from aequilibrae import Project
 from aequilibrae.matrix import AequilibraeSparseMatrix
 from host import host
 from networks import command
-from reading import warnings_of
+from reading import warnings_in
 from scipy.sparse import csr_array
 
 import aeq_odpfe
+from aeq_odpfe.project.records import stored_record
+from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 
 def test_its_own_lists_show_what_we_save(yang):
@@ -79,10 +81,13 @@ def test_a_fixed_cost_that_the_upgrade_has_hidden(other):
     other.sql("UPDATE links SET fixed_cost = 9 * (link_id = 2)")
     other.estimate("--fixed-cost=fixed_cost")
     host.upgrade(other.folder)
-    assert "reads fixed_cost_ab" in warnings_of(other, "--fixed-cost=fixed_cost")
-    assert "Its fixed costs were not" in command("settings", other.folder, "new")[2]
+    hidden = warnings_in(other, "--fixed-cost=fixed_cost")["hidden_field"]
+    assert hidden.ids == ["fixed_cost"] and "fixed_cost_ab" in hidden
+    (obstacle,) = obstacles_to_repeating(other.folder, stored_record(other.folder, "new"))
+    assert (obstacle.code, obstacle.ids) == ("model_changed", ["fixed costs"])
+    assert obstacle in command("settings", other.folder, "new")[2]
     other.sql("UPDATE links SET fixed_cost_ab = fixed_cost, fixed_cost_ba = fixed_cost")
-    assert warnings_of(other, "--fixed-cost=fixed_cost") == ""
+    assert warnings_in(other, "--fixed-cost=fixed_cost") == []
     assert command("settings", other.folder, "new")[2] == ""
 
 

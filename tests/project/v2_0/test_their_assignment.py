@@ -7,12 +7,14 @@ import pytest
 from aequilibrae import Project
 from aequilibrae.matrix import AequilibraeSparseMatrix
 from aequilibrae.traffic import VDF, TrafficAssignment
+from findings import Found, refusing
 from host import host
 from networks import Users, assigned, command, read, rmse
 from scipy.sparse import csr_array
 
 import aeq_odpfe
-from aeq_odpfe import InputError
+from aeq_odpfe.project.records import stored_record
+from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 
 def with_a_threshold(out, flows, free, capacity, cores, slope):
@@ -59,7 +61,8 @@ def test_bpr_written_out_gives_the_matrix_of_bpr(yang):
     )
     assert own.matrices["trips"] == pytest.approx(usual.matrices["trips"], rel=1e-4)
     own.save(yang.folder, "new")
-    assert "a delay function of your own" in command("settings", yang.folder, "new")[2]
+    found = Found(obstacles_to_repeating(yang.folder, stored_record(yang.folder, "new")))
+    assert found["had_own_delay"] in command("settings", yang.folder, "new")[2]
 
 
 def with_the_opposite_flow(out, flows, free, capacity, cores):
@@ -67,17 +70,19 @@ def with_the_opposite_flow(out, flows, free, capacity, cores):
 
 
 @pytest.mark.parametrize(
-    ("function", "said"),
+    ("function", "code", "faults"),
     [
-        (with_the_opposite_flow, "depends on the flows of other links"),
-        ("fftime * (2 + sin(5 * link_flows / capacity))", "falls as the flow rises"),
-        ("fftime / (1 - link_flows / capacity)", "zero, negative or not finite"),
-        ("fftime * missing", "fails: KeyError"),
+        (with_the_opposite_flow, "bad_link_values", 1),
+        ("fftime * (2 + sin(5 * link_flows / capacity))", "bad_link_values", 1),
+        ("fftime / (1 - link_flows / capacity)", "bad_link_values", 2),  # infinite, then falling
+        ("fftime * missing", "delay_function_fails", 1),
     ],
 )
-def test_a_function_that_we_cannot_reproduce(shared_yang, function, said):
-    with pytest.raises(InputError, match=f"The delay function 'bpr' .*{said}"):
+def test_a_function_that_we_cannot_reproduce(shared_yang, function, code, faults):
+    with refusing(code) as found:
         aeq_odpfe.estimate(shared_yang.assignment(**own_vdf(function, {})), shared_yang.counts)
+    assert len(found) == faults and all("'bpr'" in problem for problem in found)
+    assert ("KeyError" in found[0]) == (code == "delay_function_fails")
 
 
 @pytest.mark.parametrize("aim", ["counts", "trips"])
@@ -126,7 +131,7 @@ def test_settings_repeat_a_run_whose_matrix_was_loaded_from_the_project(yang, tm
         result = aeq_odpfe.estimate(felt, yang.write("counts.csv", yang.counts))
         result.save(project, "new")
         again = aeq_odpfe.estimate(host.project_assignment(project, "new"), yang.counts)
-        with pytest.raises(InputError, match="'new' is the prior"):
+        with refusing("replaces_input"):
             again.save(project, "new", overwrite=True)
     status, out, err = command("settings", yang.folder, "new")
     assert (status, err) == (0, "") and "cost_field: felt" in out
@@ -150,5 +155,5 @@ def test_its_log_and_its_progress_are_left_alone(yang, capfd):
 
 
 def test_what_is_no_assignment(shared_yang):
-    with pytest.raises(InputError, match="A TrafficAssignment is needed, and not a str"):
+    with refusing("not_an_assignment"):
         aeq_odpfe.estimate("model", shared_yang.counts)

@@ -1,12 +1,14 @@
 """Turn penalties and bans, against the assignment of AequilibraE 2."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from aequilibrae import Project
+from findings import warned
 from host import host
 from networks import (
     Case,
@@ -23,6 +25,8 @@ from other_version import built_by_other
 from reading import table
 
 import aeq_odpfe
+from aeq_odpfe.project.records import stored_record
+from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 NODES = ["from_node", "via_node", "to_node"]
 GAP = {"gap": 2e-5}
@@ -143,20 +147,22 @@ def test_a_u_turn_that_only_congestion_makes_tempting():
 def test_messages_name_the_rows(village):
     restrict(village, table("from_node via_node to_node penalty modes \n 10 11 14 inf c"))
     turns = village.write("turns.csv", table("from_link to_link count \n 1 2 300 \n 1 16 80"))
-    said = " ".join(village.estimate("--turns", turns, "--junctions=11")["warnings"])
+    said = warned(village.estimate("--turns", turns, "--junctions=11"))["banned_turn"]
     banned = village.table("new_turns").query("banned == 1")
     assert banned[[*NODES, "prior_flow", "adjusted_flow"]].to_numpy().tolist() == [
         [10, 11, 14, 0, 0]
     ]
-    assert "row 3: this turn is banned by restriction 1 (nodes 10-11-14)" in said
+    assert said.rows == [3] and re.search(r"\b1\D+10-11-14", said)
     assert village.table("new_counts")["kind"].tolist().count("turn") == 1
 
     more = "from_node via_node to_node penalty modes \n 10 11 12 inf c \n 10 11 15 inf c"
     restrict(village, table(more))
-    assert "Its turn restrictions were not" in command("settings", village.folder, "new")[2]
-    said = " ".join(village.estimate(name="cut")["warnings"])
-    assert "from zone 1 have no path" in said and "2 (nodes 10-11-12)" in said
+    (obstacle,) = obstacles_to_repeating(village.folder, stored_record(village.folder, "new"))
+    assert (obstacle.code, obstacle.ids) == ("model_changed", ["turn restrictions"])
+    assert obstacle in command("settings", village.folder, "new")[2]
+    said = warned(village.estimate(name="cut"))["unreachable_trips"]
+    assert said.ids == [1] and re.search(r"\b2\D+10-11-12", said)
 
     village.sql("DELETE FROM links WHERE link_id = 16")
-    said = village.refusal(name="stale", counts=village.counts[:3])
-    assert "restrictions 1 (nodes 10-11-14) have no links" in said
+    said = village.refused(name="stale", counts=village.counts[:3])["stale_restrictions"]
+    assert re.search(r"\b1\D+10-11-14", said)
