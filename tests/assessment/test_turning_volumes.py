@@ -47,8 +47,8 @@ def test_they_are_saved_drawn_and_replaced(village, tmp_path):
 
     village.estimate("--overwrite")
     assert ("new_turns",) not in village.records()
-    assert "has the nodes 16, 99" in village.refusal("--junctions=11,16,99", name="other")
-    assert "must be all, or node ids" in village.refusal("--junctions=11;12", name="other")
+    assert village.refused("--junctions=11,16,99", name="other")["unknown_junction"].ids == [16, 99]
+    assert village.refused("--junctions=11;12", name="other")["bad_value"].ids == ["junctions"]
 
 
 def test_at_all_nodes_they_add_up_to_the_flows_of_aequilibrae(shared_grid):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from city import AVENUE, city_case, some_counts
+from findings import options_in
 from scipy.stats import linregress
 
 import aeq_odpfe
@@ -53,7 +54,8 @@ def test_fit_by_road_type_against_sums_done_separately(typed):
     # All links are of one link type, so bands of capacity stand in.
     bands = aeq_odpfe.compare(typed.folder, "prior", "truth", typed.counts, **OPTIONS).road_types
     assert len(bands) == 6 and bands["counts"][:5].sum() == bands["counts"][5] == len(typed.counts)
-    assert "--group-by: links have no field 'facilty'" in typed.refusal("--group-by", "facilty")
+    unknown = typed.refused("--group-by", "facilty")["unknown_field"]
+    assert unknown.ids == ["facilty"] and "--group-by" in options_in(unknown)
 
 
 @pytest.mark.parametrize("factor, is_biased", [(1, False), (1.4, True)])

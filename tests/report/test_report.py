@@ -9,6 +9,7 @@ import pandas as pd
 import pyogrio
 import pytest
 from city import AVENUE, busy_city, some_counts
+from findings import refusing
 from networks import command, rmse
 from schemes import add_link, scenario
 
@@ -46,7 +47,7 @@ def test_a_report_without_a_project(shared_yang, tmp_path):
     )
     result.report(tmp_path / "a.html")
     assert "How long is the modelled period?" in (tmp_path / "a.html").read_text()
-    with pytest.raises(aeq_odpfe.InputError, match="exists"):
+    with refusing("file_exists"):
         result.report(tmp_path / "a.html")
 
 

@@ -1,11 +1,13 @@
 """Several matrices side by side, from a comparison and from a batch."""
 
 import json
+import re
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+from findings import Found, refusing
 from networks import command
 
 import aeq_odpfe
@@ -83,7 +85,8 @@ def test_a_count_that_an_estimate_was_fitted_to_is_no_test_of_it(batch):
     comparison = compared(case, others, ["plain", "limited"])
     sizes = comparison.candidates["plain"][["held_out_counts", "held_out_by_some", "fitted_counts"]]
     assert sizes.tolist() == [2, 8 + 6, 22]
-    assert "'limited' was fitted to 8 held-out counts" in str(comparison.warnings)
+    warning = Found(comparison.warnings)["held_out_was_fitted"]
+    assert "'limited'" in warning and re.findall(r"\d+", warning) == ["8"]
 
 
 def test_the_command_prints_reports_and_tabulates_them(batch, tmp_path):
@@ -95,5 +98,5 @@ def test_the_command_prints_reports_and_tabulates_them(batch, tmp_path):
     sheet = pd.read_excel(tmp_path / "a.xlsx", "candidates", index_col="measure")
     figure = f"{sheet['free']['held_out_rmse']:,.1f}"
     assert figure in out and f">{figure}<" in (tmp_path / "a.html").read_text()
-    with pytest.raises(aeq_odpfe.InputError, match="at least one"):
+    with refusing("nothing_to_compare"):
         compared(case, counts, [])

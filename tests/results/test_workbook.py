@@ -5,6 +5,7 @@ import hashlib
 import openpyxl
 import pandas as pd
 import pytest
+from findings import options_in, refused
 from networks import command
 
 
@@ -40,8 +41,8 @@ def test_an_estimate_with_its_units_settings_and_fingerprints(yang):
 
     cells = [cell for sheet in openpyxl.load_workbook(file) for row in sheet for cell in row]
     assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
-    assert "give --overwrite" in yang.refusal("--workbook", file, name="b")
-    assert "must end in .xlsx" in yang.refusal("--workbook", yang.folder / "a.csv", name="b")
+    assert "--overwrite" in options_in(yang.refused("--workbook", file, name="b")["file_exists"])
+    assert ".xlsx" in yang.refused("--workbook", yang.folder / "a.csv", name="b")["wrong_suffix"]
 
 
 def test_a_comparison_and_a_forecast(yang, tmp_path):
@@ -53,7 +54,8 @@ def test_a_comparison_and_a_forecast(yang, tmp_path):
 
     yang.add_matrix("future", trips=1.2 * yang.prior)
     flags = "forecast", yang.folder, "--estimate=new", "--forecast=future", "--name=later"
-    assert "is an input" in command(*flags, "--overwrite", "--workbook", counts)[2]
+    found = refused(*command(*flags, "--overwrite", "--workbook", counts, "--json"))
+    assert found.codes == ["replaces_input"]
     assert command(*flags, "--workbook", tmp_path / "b.xlsx")[0] == 0
     sheets = sheets_of(tmp_path / "b.xlsx")
     volumes = yang.table("later_links")["volume_ab"].tolist()

@@ -18,6 +18,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from findings import warned
 from numba.core.dispatcher import Dispatcher
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -102,7 +103,7 @@ def test_a_forked_worker_after_an_assignment(yang):
         watch.start()
         (job,) = aeq_odpfe.run_jobs(batch_of(yang, one={"threads": 2}), pool)
         watch.cancel()
-    assert job["status"] == "saved" and not any("lost a worker" in each for each in job["warnings"])
+    assert job["status"] == "saved" and "worker_lost" not in warned(job).codes
 
 
 def test_a_job_that_is_killed_stops_no_other(yang):
@@ -126,7 +127,7 @@ def test_a_pool_that_loses_a_worker(yang):
             exec, f"import os, time; time.sleep(1); os.kill(os.getpid(), {signal.SIGKILL:d})"
         )
         (job,) = aeq_odpfe.run_jobs(batch_of(yang, one={"check": "none"}), pool)
-    assert job["status"] == "saved" and "lost a worker" in job["warnings"][0]
+    assert job["status"] == "saved" and warned(job)[0].code == "worker_lost"
 
 
 def test_runs_that_overlap_leave_the_process_as_it_was():
@@ -225,4 +226,4 @@ def test_a_folder_called_qgis(yang, tmp_path):
     flags = [yang.folder, "--matrix=prior", "--counts", yang.write("counts.csv", yang.counts)]
     program = [sys.executable, "-m", "aeq_odpfe", "check", *flags]
     done = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and f"takes the folder {tmp_path / 'qgis'} for QGIS" in done.stderr
+    assert done.returncode == 0 and str(tmp_path / "qgis") in done.stderr
