@@ -36,7 +36,7 @@ def pairs_sheet(
         is_square = _are_labels(list(source), labels) and _label(source.columns[0]) in labels
         source = source.rename_axis(index="from").reset_index() if is_square else source
     header = [*list(ends)[:2], "count"]
-    sheet = open_sheet(source, folder, settings, more_names=_names_of(ends))
+    sheet = open_sheet(source, folder, settings, more_names=_names_of(ends)).with_hidden_rows()
     has_ends = len(places_of(sheet, ends, settings.columns or {})) >= 2
     if has_ends and not _are_labels(sheet.header[1:], labels):
         return sheet
@@ -55,7 +55,7 @@ def pairs_sheet(
     square = open_sheet(
         source, folder, settings, is_header=lambda row: _are_labels(row[1:], labels)
     )
-    rows = sorted([*square.rows, *square.hidden_rows], key=lambda row: row.number)
+    rows = square.with_hidden_rows().rows
     if side := _place_of_side(square, rows, labels):
         square = replace(square, header=_with_first(square.header, side))
         rows = [row._replace(cells=_with_first(row.cells, side)) for row in rows]

@@ -14,7 +14,7 @@ from ..settings.forecast_options import ForecastSettings
 from ..settings.parsers import name_in_period
 from ..settings.sources import filtered
 from ..support.arrays import Array
-from ..support.errors import Finding, Findings, first_few, plural, refusal
+from ..support.errors import Finding, first_few, plural, refusal
 from .carrying import checked_cap
 from .formulas import carried
 from .growth import Carried
@@ -49,14 +49,14 @@ def later_matrix(
     parts = []
     to_save = {}
     files = []
-    of_reading = Findings()
+    warnings: list[Finding] = []
     for number, period in enumerate([each.name for each in model.periods] or [""]):
         classes = model.classes_of(number)
         cores = [users.core for users in model.classes[classes]]
         folder, name = _found(saved, asked.forecast, period, folders)
         settings = replace(saved.settings, lookup=asked.lookup, core=tuple(cores))
         source = filtered(name, asked.matrix_where)
-        future = read_other_matrix(folder, source, centroids, settings, True, of_reading)
+        future = read_other_matrix(folder, source, centroids, settings, True, warnings)
         future = future.with_spare_zones()
         is_of_one_class = len(cores if name != asked.forecast else model.classes) == 1
         zones = future.order.zones[future.order.row_of_centroid]
@@ -84,7 +84,7 @@ def later_matrix(
         raise refusal(
             "no_trips", f"Matrix '{asked.forecast}' has no trips between zones. Check its cores."
         )
-    return LaterMatrix(parts=parts, to_save=to_save, files=files, warnings=of_reading.warnings)
+    return LaterMatrix(parts=parts, to_save=to_save, files=files, warnings=warnings)
 
 
 def _found(saved: SavedEstimate, name: str, period: str, folders: list[Path]) -> tuple[Path, str]:

@@ -48,7 +48,7 @@ class SavedEstimate:
         name = asked.estimate
         record = stored_record(folder, name)
         settings = _settings_of(name, with_present_names(folder, record), asked)
-        findings = Findings()
+        findings = Findings(is_answered=True)
         model = read_project(folder, settings, findings)
         findings.stop_on_errors()
         if parts := changed_parts(record, model):
@@ -101,7 +101,7 @@ class SavedEstimate:
         """From its files if they still give the same observations, and else from its own table."""
         stored = read_table(self.folder, f"{self.name}_counts")
         with suppress(InputError):
-            inputs = read_inputs(self.model, self.settings, Findings())
+            inputs = read_inputs(self.model, self.settings, Findings(is_answered=True))
             if _are_the_same(inputs.observations.table, stored):
                 return replace(inputs, warnings=[])
 
@@ -125,7 +125,7 @@ class SavedEstimate:
             f"The observations of '{self.name}' are not in files as they were. Its saved link "
             f"counts are used, and {len(fitted) - len(counts):,} others are not.",
         )
-        inputs = read_inputs(self.model, settings, Findings())
+        inputs = read_inputs(self.model, settings, Findings(is_answered=True))
         return replace(inputs, warnings=[warning] * (len(counts) < len(fitted)))
 
 

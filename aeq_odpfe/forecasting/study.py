@@ -13,7 +13,7 @@ from ..model.network import Model
 from ..project.folder import is_project, scenario_folders
 from ..project.records import awkward_name, check_name
 from ..settings.forecast_options import ForecastSettings
-from ..support.errors import Finding, Findings, InputError, did_you_mean, first_few, plural, refusal
+from ..support.errors import Finding, Findings, did_you_mean, first_few, plural, refusal
 from ..support.files import check_target
 from ..support.runtime import announce, release_memory, scaled_progress, stage
 from .later_matrix import LaterMatrix, later_matrix
@@ -74,7 +74,7 @@ def _networks(
     places = {LATER: asked.network, **(asked.scheme or {})}
     networks = {}
     for name, where in places.items():
-        own = Findings()
+        own = Findings(is_answered=True)
         with own.collecting():
             folder = _folder_of(where, saved.folder) if where else saved.folder
             networks[name] = read_project(folder, saved.settings, own, priors_in=saved.folder)
@@ -169,7 +169,7 @@ def _check_outputs(
 
 
 def _pass_on(own: Findings, findings: Findings, name: str) -> None:
-    findings.errors += InputError(*own.errors).within(f"In {_title(name)}")
+    findings.errors += own.as_error().within(f"In {_title(name)}")
     for warning in own.warnings:
         message = warning.replace(NOT_ASSIGNED, "They are missing from the volumes and the totals.")
         if not any(said.endswith(message) for said in findings.warnings):

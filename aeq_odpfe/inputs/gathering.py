@@ -34,7 +34,7 @@ from ..settings.idle import idle_options
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..support.arrays import Array
-from ..support.errors import Finding, Findings, InputError, first_few, refusal
+from ..support.errors import Finding, Findings, first_few, refusal
 from ..support.files import check_target
 from ..support.limits import (
     QUICK_TABLE_BYTES,
@@ -131,7 +131,8 @@ def read_inputs(
 
 
 def with_every_u_turn_banned(inputs: Inputs) -> Inputs:
-    again = read_inputs(inputs.model.on_links, inputs.settings, Findings(), bans_every_u_turn=True)
+    findings = Findings(is_answered=True)
+    again = read_inputs(inputs.model.on_links, inputs.settings, findings, bans_every_u_turn=True)
     return replace(again, warnings=inputs.warnings)
 
 
@@ -226,7 +227,7 @@ def inputs_of_job(settings: Settings) -> Inputs:
         check_output(settings, settings.layers, suffixes=(".gpkg",))
     with findings.collecting():
         check_output(settings, settings.reading, suffixes=(".csv",))
-    try:
+    with findings.collecting():
         with stage("read"):
             model = read_project(folder, settings, findings)
         if settings.name:
@@ -241,9 +242,7 @@ def inputs_of_job(settings: Settings) -> Inputs:
         with findings.collecting():
             check_fields(folder, time_fields(model, settings), settings.overwrite)
         return read_inputs(model, settings, findings)
-    except InputError as error:
-        problems = dict.fromkeys([*findings.errors, *error.problems])
-        raise InputError(*problems, warnings=findings.warnings) from None
+    raise findings.as_error()
 
 
 def check_output(settings: Settings, name: str | None, suffixes: tuple[str, ...]) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..equilibrium.shortest_paths import skims_of
 from ..matrices.matrix import Matrix
+from ..matrices.stored import refuse_large_matrix
 from ..model.network import Model
 from ..project.arcs import Arcs
 from ..project.assignment import on_arcs
@@ -45,6 +46,7 @@ def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: P
         findings=findings,
     )
     zones = next(iter(by_mode.values())).zones
+    refuse_large_matrix(folder, len(zones), cores=1, max_memory=settings.max_memory)
     given = [
         _given(priors_in, by_mode, zones, of_period, its_classes, findings)
         for of_period, its_classes in zip(by_period, classes, strict=True)
@@ -131,7 +133,7 @@ def _completed(of_class: ClassSettings, settings: Settings) -> ClassSettings:
 def _cores(
     of_class: ClassSettings, matrix: Matrix, is_shared: bool, findings: Findings
 ) -> tuple[str, ...]:
-    """Those that the class names, or else the one of its own name, or else all."""
+    """Return the cores that the class names, or else the one of its own name, or the only one."""
     if of_class.core:
         return of_class.core
     for core in matrix.cores:
@@ -143,27 +145,15 @@ def _cores(
             f"Class '{of_class.name}' shares matrix '{matrix.name}' and names none of its cores. "
             f"Give it a `core` from: {first_few(matrix.cores)}.",
         )
-    if len(matrix.cores) > 2:
-        _refuse_a_total(matrix)
     if len(matrix.cores) > 1:
-        findings.warn(
+        findings.ask(
             "several_cores",
-            f"All cores of '{matrix.name}' are assigned together: {first_few(matrix.cores)}. "
-            "Choose with --core if that is not meant.",
+            f"Matrix '{matrix.name}' has the cores {first_few(matrix.cores)}, which may be classes "
+            "or periods, or a total or a skim. Name those to assign with --core, with commas "
+            "between.",
+            ids=matrix.cores,
         )
     return tuple(matrix.cores)
-
-
-def _refuse_a_total(matrix: Matrix) -> None:
-    total = np.nansum(list(matrix.cores.values()), axis=0)
-    for name, values in matrix.cores.items():
-        if np.allclose(2 * np.nan_to_num(values), total, rtol=1e-3):
-            raise refusal(
-                "core_is_total",
-                f"Core '{name}' of '{matrix.name}' is the sum of the others, so their trips "
-                f"would count twice. Choose with --core from: {first_few(matrix.cores)}. If "
-                "that is chance, name them all there.",
-            )
 
 
 def _delay_inputs(arcs: Arcs, settings: Settings) -> DelayInputs:

@@ -29,7 +29,9 @@ def square_table(
         source, lambda cells: len(ids.intersection(map(as_id, cells))), settings.encoding
     )
     rows = [
-        row for row in _all_rows(sheet) if as_id(row.cell(0)) or any(map(tidied, row.cells[1:]))
+        row
+        for row in sheet.with_hidden_rows().rows
+        if as_id(row.cell(0)) or any(map(tidied, row.cells[1:]))
     ]
     if not rows:
         return None
@@ -61,31 +63,29 @@ def square_table(
         (set(origin) - set(destination), "column"),
     ):
         if lacking:
-            findings.warn(
+            findings.ask(
                 "matrix_cut_short",
-                f"{sheet.name} has no {what} for the zones {first_few(sorted(lacking))}, so it "
-                "gives them no trips that way. Check that it was not cut short.",
+                f"{sheet.name} has no {what} for the zones {first_few(sorted(lacking))}, as if it "
+                f"was cut short. If they have no trips that way, give each a {what} of zeros.",
                 ids=sorted(lacking),
             )
-    zones = np.array(list(dict.fromkeys([*origin, *destination])))
+    # AequilibraE assigns only a matrix that has just the centroids, in ascending order.
+    zones = np.union1d(origin, destination)
     trips = np.zeros((len(zones), len(zones)))
     places = pd.Index(zones).get_indexer
     trips[np.ix_(places(origin), places(destination))] = values.T
-    return StoredMatrix(size=len(zones), cores={"trips": trips}, lookups={NEW_LOOKUP: zones})
+    is_kept = np.isin(zones, centroids) | (trips > 0).any(axis=0) | (trips > 0).any(axis=1)
+    cores = {"trips": trips[np.ix_(is_kept, is_kept)]}
+    return StoredMatrix(size=int(is_kept.sum()), cores=cores, lookups={NEW_LOOKUP: zones[is_kept]})
 
 
 def _with_origins_as_header(sheet: Sheet, ids: set[str]) -> Sheet | None:
     """SATURN and TUBA write each origin before its trips, and no row of destinations."""
-    origins = [as_id(row.cell(0)) for row in _all_rows(sheet)]
+    origins = [as_id(row.cell(0)) for row in sheet.with_hidden_rows().rows]
     is_each_once = len(set(origins)) == len(origins) == len(sheet.header) - 1
     if sheet.has_header or not is_each_once or not all(origins) or not ids <= set(origins):
         return None
     return replace(sheet, header=["", *origins])
-
-
-def _all_rows(sheet: Sheet) -> list[Row]:
-    """Hidden ones too, since a zone without its row would have no trips."""
-    return sorted([*sheet.rows, *sheet.hidden_rows], key=lambda row: row.number)
 
 
 def as_id(cell: Any) -> str:
@@ -107,7 +107,7 @@ def _without_labels(source: str, zones: int, settings: Settings) -> StoredMatrix
         return sum(has_figures([Row(0, cells)], place) for place in range(len(cells)))
 
     whole = read_file(source, figures_in, settings.encoding)
-    rows = [Row(whole.header_row or 0, whole.header), *_all_rows(whole)]
+    rows = [Row(whole.header_row or 0, whole.header), *whole.with_hidden_rows().rows]
     if len(rows) != zones or len(whole.header) != zones or not has_figures(rows[:1], 0):
         return None
     _refuse_short_rows(whole, rows, places=list(range(zones)))

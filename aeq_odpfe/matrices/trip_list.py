@@ -1,5 +1,6 @@
 """A matrix that comes as a table of origin, destination and trips."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from ..tables.table import Table, places_of
 from ..tables.values import header_key
 from .other_tools import as_trip_list
 from .square_table import as_id, square_table
-from .stored import StoredMatrix
+from .stored import StoredMatrix, refuse_large_matrix
 from .zone_lookups import NEW_LOOKUP
 
 ENDS = {
@@ -26,6 +27,7 @@ ENDS = {
 }
 TRIPS = "trips", "volume", "demand", "flow", "count"
 MOST_PARTS = 100
+FEW_ROWS = 0.02  # of a list
 
 
 def read_trip_list(
@@ -36,22 +38,23 @@ def read_trip_list(
     findings: Findings,
     any_zones: bool,
 ) -> StoredMatrix:
-    """Pairs that are not listed have no trips, and rows of one pair add up. A table that is no such
-    list may be a square one."""
+    """Pairs that are not listed have no trips. A table that is no such list may be a square one."""
     renamed = {ours: name for ours, name in (settings.columns or {}).items() if ours in ENDS}
     sheet = as_trip_list(file, settings.encoding) or _sheet_of(source, settings)
-    own_findings = Findings(warnings=findings.warnings)
+    if sheet.hidden_rows:
+        findings.warn(
+            "hidden_rows_read",
+            f"{sheet.name} has hidden rows. A matrix needs them all, so they are read.",
+        )
+    sheet = sheet.with_hidden_rows()
+    own_findings = Findings(
+        warnings=findings.warnings, questions=findings.questions, is_answered=findings.is_answered
+    )
     if len(places_of(sheet, ENDS, renamed)) < len(ENDS):
         is_a_list = not sheet.has_header and _starts_with_two_zones(sheet, centroids)
         may_be_square = not is_a_list or _is_about_square(sheet, len(centroids))
         may_be_square &= not settings.where
         if may_be_square and (square := square_table(source, sheet, centroids, settings, findings)):
-            if sheet.hidden_rows or sheet.hidden_columns:
-                findings.warn(
-                    "hidden_cells_read",
-                    f"{sheet.name} has hidden rows or columns. They are read, as a square table "
-                    "needs all its zones.",
-                )
             return square
         if is_a_list:
             sheet = _with_usual_names(sheet, findings)
@@ -79,10 +82,12 @@ def read_trip_list(
                 table.error(
                     row, "zone_needed", "the origin or the destination is blank. Give both."
                 )
-    own_findings.stop_on_errors()
+    if own_findings.errors:
+        raise own_findings.as_error()
 
     if any_zones:
         centroids = np.union1d(centroids, np.array(ends, np.int64))
+    refuse_large_matrix(file, len(centroids), len(cores), settings.max_memory)
     origin, destination = (pd.Index(centroids).get_indexer(ids) for ids in ends)
     is_inside = (origin >= 0) & (destination >= 0)
     is_lost = ~is_inside & (np.array(list(trips.values())) > 0).any(axis=0)
@@ -96,34 +101,72 @@ def read_trip_list(
             ids=unknown,
         )
     size = len(centroids)
-    cell = (origin * size + destination)[is_inside]
-    if repeats := len(cell) - len(np.unique(cell)):
-        first_core = np.nan_to_num(next(iter(trips.values())))
-        findings.warn(
-            "repeated_pairs",
-            f"{table.name}: {repeats:,} rows repeat a pair of zones, and their trips are added up."
-            + _parts_of(table, first_core),
-        )
+    cell = np.where(is_inside, origin * size + destination, -1)
+    chosen = conditions_by_place(settings.where, sheet.place_of)[0]
+    is_read = is_inside & ~_copies(table, cell, trips, findings)
+    _ask_about_repeats(
+        table, cell, is_read, sum(map(np.nan_to_num, trips.values())), chosen, findings
+    )
+    _ask_if_cut_short(table, ends, findings)
     matrices = {
-        core.replace("/", "_"): np.bincount(cell, values[is_inside], size**2).reshape(size, size)
+        core.replace("/", "_"): np.bincount(cell[is_read], values[is_read], size**2).reshape(
+            size, size
+        )
         for core, values in trips.items()
     }
     return StoredMatrix(size=size, cores=matrices, lookups={NEW_LOOKUP: centroids})
 
 
-def _parts_of(table: Table, trips: Array) -> str:
-    """A sentence on a column that parts the list. Refuses one that has a total among its parts."""
-    sentence = ""
+def _copies(table: Table, cell: Array, trips: dict[str, Array], findings: Findings) -> Array:
+    """Return by row whether it is a copy, as in a list that was exported twice. In a list of single
+    trips, equal rows are no copies. They are told by coming now twice and now more often."""
+    if len(np.unique(cell)) == len(cell):
+        return np.zeros(len(cell), bool)
+    keys = np.column_stack([cell, *(table.coded(place)[0] for place in table.unread)])
+    rows = pd.DataFrame(np.column_stack([*trips.values(), keys]))
+    times = rows.value_counts(dropna=False)
+    is_copy = rows.duplicated().to_numpy()
+    are_single_trips = times[times > 1].nunique() > 1 or rows[0].nunique() == 1
+    are_single_trips |= len(np.unique(keys, axis=0)) < len(times)
+    if are_single_trips or not is_copy.any():
+        return np.zeros(len(cell), bool)
+    findings.warn(
+        "exact_copies",
+        f"{table.name}: {is_copy.sum():,} rows are exact copies of others, so they are skipped.",
+        rows=table.row_numbers[is_copy],
+    )
+    return is_copy
+
+
+def _ask_about_repeats(
+    table: Table,
+    cell: Array,
+    is_read: Array,
+    trips: Array,
+    chosen: Collection[int],
+    findings: Findings,
+) -> None:
+    """Rows of one pair add up, unless a column tells them apart that the user has not `chosen`
+    from. Its values may be periods or years as well as purposes."""
+    cell = cell[is_read]
+    pairs = len(np.unique(cell))
+    if pairs == len(cell):
+        return
+    findings.warn(
+        "repeated_pairs",
+        f"{table.name}: {len(cell) - pairs:,} rows repeat a pair of zones, and their trips are "
+        "added up.",
+    )
     for place in table.unread:
         codes, words = table.coded(place)
-        totals = np.bincount(codes, trips)
         name = table.header[place]
-        if not 1 < len(words) <= MOST_PARTS:
+        if len(words) > MOST_PARTS or len(np.unique(cell * len(words) + codes[is_read])) == pairs:
             continue
+        totals = np.bincount(codes, trips * is_read)
         whole = words[totals.argmax()]
-        is_total = np.isclose(2 * totals.max(), totals.sum(), rtol=1e-3)
-        if is_total and (
-            len(words) > 2 or TOTAL.match(whole) or whole.casefold().startswith("all")
+        is_named_so = TOTAL.match(whole) or whole.casefold().startswith("all")
+        if np.isclose(2 * totals.max(), totals.sum(), rtol=1e-3) and (
+            len(words) > 2 or is_named_so
         ):
             raise refusal(
                 "total_among_parts",
@@ -131,11 +174,31 @@ def _parts_of(table: Table, trips: Array) -> str:
                 f"so their trips would count twice. Choose with --matrix-where {name}=... from: "
                 f"{first_few(words)}.",
             )
-        sentence = sentence or (
-            f" The column '{name}' holds {first_few(words, 5)}. To keep some of them, give "
-            f"--matrix-where {name}={words[0]}."
+        if place not in chosen:
+            findings.ask(
+                "several_parts",
+                f"{table.name} lists a pair of zones once for each '{name}': "
+                f"{first_few(words, 5)}. Keep one with --matrix-where {name}={words[0]}, or add "
+                "them all up with "
+                f'--matrix-where "{name}=*".',
+                ids=[name],
+            )
+
+
+def _ask_if_cut_short(table: Table, ends: list[Array], findings: Findings) -> None:
+    """A list in the order of its origins that was cut short lacks the last zones' rows, though
+    trips go to them as they do to the others."""
+    origin, destination = ends
+    is_beyond = destination > origin.max(initial=0)
+    is_in_order = len(origin) and (np.diff(origin) >= 0).all()
+    if is_in_order and is_beyond.mean() > FEW_ROWS and np.isin(origin, destination).mean() > 0.9:
+        zones = np.unique(destination[is_beyond]).astype(int)
+        findings.ask(
+            "matrix_cut_short",
+            f"{table.name} ends before the trips from the zones {first_few(zones)}, as if it was "
+            f"cut short. If they have none, add a row from {zones[-1]} with 0 trips.",
+            ids=zones,
         )
-    return sentence
 
 
 def _sheet_of(source: str, settings: Settings) -> Sheet:

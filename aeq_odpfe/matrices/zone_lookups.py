@@ -134,7 +134,16 @@ def _ids_by_position(
             f"{fault} Add one with an id for each row; or give --lookup ascending if its rows are "
             "the centroids in ascending order.",
         )
-    findings.warn("no_lookup", f"{fault} Its rows are taken to be the zones 1 to {stored.size:,}.")
+    if stored.lookups:
+        findings.ask(
+            "unusable_lookup",
+            f"{fault} Its labels may stand in any order. Store the zones' ids in it, or give "
+            "--lookup ascending if its rows are the centroids in ascending order.",
+        )
+    else:
+        findings.warn(
+            "no_lookup", f"{fault} Its rows are taken to be the zones 1 to {stored.size:,}."
+        )
     return np.arange(1, stored.size + 1)
 
 

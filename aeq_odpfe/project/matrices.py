@@ -3,20 +3,19 @@
 import os
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..matrices.matrix import Matrix, matrix_of
-from ..matrices.omx import omx_core_names, read_omx
+from ..matrices.omx import is_our_file, omx_core_names, read_omx
 from ..matrices.stored import StoredMatrix, explaining_matrix
 from ..matrices.trip_list import read_trip_list
 from ..matrices.zone_lookups import centroids_in
 from ..settings.options import Settings
 from ..settings.sources import own_options
 from ..support.arrays import Array
-from ..support.errors import Findings, InputError, did_you_mean, first_few, refusal
+from ..support.errors import Finding, Findings, InputError, did_you_mean, first_few, refusal
 from .versions import MATRIX_READERS, store_of
 
 MATRIX_SUFFIXES = ".omx", *MATRIX_READERS
@@ -75,17 +74,23 @@ def read_other_matrix(
     centroids: Array,
     settings: Settings,
     any_zones: bool = False,
-    findings: Findings | None = None,
+    warnings: list[Finding] | None = None,
 ) -> Matrix:
-    """One that goes with the prior. It need not have the lookup that is named for that."""
-    findings = findings or Findings()
-    read = partial(read_matrix, folder, name, centroids, findings=findings, any_zones=any_zones)
+    """Read one that goes with the prior. It need not have the lookup that is named for that."""
+
+    def read(lookup: str | None) -> Matrix:
+        findings = Findings(warnings=[] if warnings is None else warnings)
+        by_lookup = replace(settings, lookup=lookup)
+        matrix = read_matrix(folder, name, centroids, by_lookup, findings, any_zones)
+        findings.stop_on_errors()
+        return matrix
+
     try:
-        return read(replace(settings, lookup=None))
+        return read(lookup=None)
     except InputError:
         if not settings.lookup:
             raise
-    return read(settings)
+    return read(settings.lookup)
 
 
 def has_matrix(folder: Path, name: str) -> bool:
@@ -100,6 +105,15 @@ def find_matrix(folder: Path, name: str) -> tuple[str, Path]:
     matches = (
         [name] if name in files else [known for known in files if known.lower() == name.lower()]
     )
+    former = {old.lower(): new for old, new in store_of(folder).former_names().items()}
+    meant = former.get(name.lower(), "")
+    if matches and meant in files and meant != matches[0] and not is_our_file(files[matches[0]]):
+        raise refusal(
+            "ambiguous_matrix",
+            f"'{name}' meant {files[meant].name} before AequilibraE upgraded the project, and "
+            f"there is a file {files[matches[0]].name} too. Give the name of the file that you "
+            "mean.",
+        )
     if matches:
         if not files[matches[0]].is_file():
             raise refusal(
@@ -113,9 +127,8 @@ def find_matrix(folder: Path, name: str) -> tuple[str, Path]:
     for file in _files_in_folder(folder):
         if name.lower() in (file.name.lower(), file.stem.lower()):
             return name, file
-    for former, present in store_of(folder).former_names().items():
-        if former.lower() == name.lower() and present in files:
-            return present, files[present]
+    if meant in files:
+        return meant, files[meant]
     known = dict.fromkeys([*files, *(file.stem for file in unregistered_files(folder))])
     nor_file = ", nor is there such a file" if Path(name).suffix else ""
     raise refusal(

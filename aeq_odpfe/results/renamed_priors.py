@@ -27,7 +27,8 @@ def with_present_names(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     lost = sorted({name for name in _priors(values) if not has_matrix(folder, name)} - {IN_MEMORY})
     if not lost:
         return values
-    present = list(matrix_files(folder))
+    files = matrix_files(folder).items()
+    present = [name if has_matrix(folder, name) else file.name for name, file in files]
     candidates = [
         sorted(present, key=lambda other: -SequenceMatcher(a=name, b=other).ratio())
         for name in lost

@@ -84,10 +84,18 @@ def refusal(
 
 @dataclass
 class Findings:
-    """What the checks found: errors stop the run, warnings go into its result."""
+    """What the checks found: errors and questions stop the run, warnings go into its result."""
 
     errors: list[Finding] = field(default_factory=list)
+    questions: list[Finding] = field(default_factory=list)
     warnings: list[Finding] = field(default_factory=list)
+    is_answered: bool = False  # as for the inputs of a saved estimate, which are read again
+
+    def ask(self, code: str, message: str, **about: Iterable[Any]) -> None:
+        """Refuse input that can be read in two ways, until the user has said which is meant. The
+        caller goes on with one of them, so that all else is checked too."""
+        if not self.is_answered:
+            self.questions.append(Finding(code, message, **about))
 
     def refuse(self, code: str, message: str, **about: Iterable[Any]) -> None:
         self.errors.append(Finding(code, message, **about))
@@ -103,9 +111,12 @@ class Findings:
         except InputError as error:
             self.errors += error.problems
 
+    def as_error(self) -> InputError:
+        return InputError(*dict.fromkeys([*self.errors, *self.questions]), warnings=self.warnings)
+
     def stop_on_errors(self) -> None:
-        if self.errors:
-            raise InputError(*dict.fromkeys(self.errors), warnings=self.warnings)
+        if self.errors or self.questions:
+            raise self.as_error()
 
 
 def first_few(items: Iterable[object], most: int = 10) -> str:

@@ -61,7 +61,9 @@ class _Column:
         return kept
 
     def matching(self, text: str) -> set[Cell]:
-        """`text` is a value or LOW..HIGH, or several such with commas between."""
+        """`text` is a value or LOW..HIGH, or several such with commas between, or * for all."""
+        if text.strip() == "*":
+            return self.cells
         word = _plainly(tidied(text))
         same = {cell for cell in self.cells if _plainly(cell) == word}
         if len(parts := _choices(text)) > 1:

@@ -3,7 +3,7 @@
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -49,6 +49,11 @@ class Sheet:
             f"{self.name}, {plural('row', len(numbers))} {first_few(numbers)}: this row is hidden "
             "or filtered in the workbook, so it is skipped. To use it, show it."
         )
+
+    def with_hidden_rows(self) -> "Sheet":
+        """Return it with all its rows, for a matrix, in which a missing row means no trips."""
+        rows = sorted([*self.rows, *self.hidden_rows], key=lambda row: row.number)
+        return replace(self, rows=rows, hidden_rows=[])
 
     def place_of(self, name: str) -> int | None:
         """Of the column with this name, or else with another spelling of it."""
