@@ -91,8 +91,8 @@ IN_EVERY_RUN = {
 }
 EXEMPT = {
     "They end with the reading of a file.": "lookup core matrix_where nan_as_zero columns values "
-    "where dates repeats count_factor zero_is_missing crs station_field search_radius decimal "
-    "encoding",
+    "where dates repeats count_factor zero_is_missing zero_is_count crs station_field "
+    "search_radius decimal encoding",
     "They end in the links' costs.": "mode time_field capacity_field vdf alpha beta tau length pce",
     "They leave the result as it is.": "overwrite threads max_memory",
     "The paper's solvers take no limits, and are held against its tables.": "solver",

@@ -160,7 +160,7 @@ def _from_project(source: str, folder: Path | None) -> pd.DataFrame:
 
 
 def _link_fields(folder: Path, name: str) -> pd.DataFrame:
-    """NAME_ab and NAME_ba are counts by direction. NAME alone counts both directions."""
+    """NAME_ab and NAME_ba are counts by direction. NAME alone counts all that a link has."""
     source = f"links:{name}"
     of_link = read_link_field(folder, "direction", source)[BOTH]
     named_way = {"_ab": AB, "_ba": BA}.get(name.lower()[-3:], BOTH)
@@ -169,8 +169,9 @@ def _link_fields(folder: Path, name: str) -> pd.DataFrame:
         direction = way or named_way
         # A zero for the direction that a one-way link lacks is just a placeholder.
         counts = counts[~((of_link.reindex(counts.index) * direction < 0) & (counts == 0))].dropna()
+        ways = direction or of_link[counts.index].array
         parts.append(
-            pd.DataFrame({"link_id": counts.index, "direction": direction, "count": counts.array})
+            pd.DataFrame({"link_id": counts.index, "direction": ways, "count": counts.array})
         )
     return pd.concat(parts)
 

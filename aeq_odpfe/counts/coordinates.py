@@ -14,6 +14,7 @@ from ..tables.table import Table
 GEOMETRY = GEOMETRY_X, GEOMETRY_Y
 DEGREES = "lon", "lat"
 PROJECTED = "x", "y"
+SAME_PLACE, SAME_REGION = 1e-4, 0.5  # degrees: about 10 metres, and 50 kilometres
 
 
 def has_coordinates(table: Table) -> bool:
@@ -77,11 +78,17 @@ def _system_of(
         return implied
     if wanted.is_geographic and not is_stated:
         return given
-    table.findings.warn(
-        "crs_overruled",
-        f"{table.name} is read as {system.name.split(' (with')[0]}, which "
-        f"{'it states' if is_stated else 'its longitudes and latitudes suggest'}, and not as --crs "
-        f"{given[:40]}. If that is wrong, give its coordinates as the columns x and y.",
+    # --crs may be meant for another table, unless it too puts these sites in the same region.
+    (lon, lat), (other_lon, other_lat) = (
+        _transformer(crs).transform(np.nanmedian(x), np.nanmedian(y)) for crs in (implied, given)
+    )
+    is_in_doubt = SAME_PLACE < np.hypot(lon - other_lon, lat - other_lat) < SAME_REGION
+    (table.findings.ask if is_in_doubt else table.findings.warn)(
+        "crs_contradicted" if is_in_doubt else "crs_overruled",
+        f"{table.name} is in {system.name.split(' (with')[0]}, as "
+        f"{'it states' if is_stated else 'its longitudes and latitudes suggest'}, and not in --crs "
+        f"{given[:40]}. Leave that out for this table, or give its coordinates as the columns x "
+        "and y.",
     )
     return implied
 

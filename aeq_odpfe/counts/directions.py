@@ -71,9 +71,7 @@ def _ask_about_pairs(table: Table, column: str) -> None:
         f"mean from the one to the other, or both ways. Say which with --values {as_headings} or "
         f"--values {as_totals}."
     )
-    if has_both_orders:
-        raise refusal("heading_pairs", question)
-    table.findings.warn("heading_pairs", f"{question} Until then it is taken as both ways.")
+    table.findings.ask("heading_pairs", question, ids=pairs)
 
 
 def refuse_codes(table: Table, rows: list[int]) -> None:

@@ -21,6 +21,8 @@ from ..tables.values import POINT, as_number, header_key
 # As header keys, for columns that hold just a number.
 PARTS_OF_DAY = {"year", "yr", "month", "m", "day", "d", "date", "datum", "jour", "fecha", "dag"}
 PARTS_OF_TIME = {"hour", "hr", "hh", "mm", "minute", "time", "stunde", "heure", "hora", "interval"}
+PERIODS = {"period", "demandperiod", "timeperiod", "timeofday", "tod", "peak", "scenarioindex"}
+MISSING_PART = 0.75  # of its neighbours: an interval with less, and with fewer rows, lacks a lane
 BUSY = 30  # vehicles in an interval, beside which a zero is a counter that was down
 
 
@@ -30,7 +32,7 @@ class Intervals:
 
     day: Array | None
     time: Array | None  # in its order over the day
-    has_clock: bool  # so that a time is not just an hour with several rows
+    seconds: Array | None  # by the clock, if a time is not just an hour with several rows
     places: list[int]  # of their columns
 
     @classmethod
@@ -54,6 +56,8 @@ class Intervals:
                 named_days[place] = codes
             if _mostly([each is not None for each in seconds], codes) and len(set(seconds)) > 1:
                 clocks[place] = np.array([each or 0 for each in seconds])[codes]
+            elif key in PERIODS:
+                named_times[place] = codes
             elif key in PARTS_OF_TIME:
                 named_times[place] = np.array([as_number(w, POINT) or 0 for w in words])[codes]
         days_by = [*dates.values()][:1] or [*named_days.values()]
@@ -61,7 +65,7 @@ class Intervals:
         return cls(
             day=groups_of(*days_by) if days_by else None,
             time=groups_of(*times_by) if times_by else None,
-            has_clock=bool(clocks),
+            seconds=next(iter(clocks.values()), None),
             places=[*dates, *named_days, *clocks, *named_times],
         )
 
@@ -91,7 +95,7 @@ def groups_of(*keys: Array) -> Array:
     return group
 
 
-def warn_of_several_days(table: Table, site: Array, intervals: Intervals) -> None:
+def refuse_several_days(table: Table, site: Array, intervals: Intervals) -> None:
     """A period that runs over midnight has two dates, but no time twice."""
     if intervals.day is None:
         return
@@ -100,7 +104,7 @@ def warn_of_several_days(table: Table, site: Array, intervals: Intervals) -> Non
         pd.Series(intervals.day).groupby(slot).transform("nunique").groupby(site).transform("max")
     )
     for row in _first_of_each(site, days.to_numpy() > 1):
-        table.warn(
+        table.error(
             row,
             "several_days",
             f"this site's sum runs over {days[row]} days. For the mean of the days' sums give "
@@ -108,46 +112,57 @@ def warn_of_several_days(table: Table, site: Array, intervals: Intervals) -> Non
         )
 
 
-def warn_of_repeated_times(
-    table: Table, site: Array, intervals: Intervals, others: dict[int, tuple[Array, list[str]]]
+def refuse_repeated_times(
+    table: Table, site: Array, intervals: Intervals, labels: list[Array], factor: float | None
 ) -> None:
-    """Lanes or classes may share a time, if some column other than a running number names them."""
-    if not intervals.known:
+    """Lanes or classes may share a time, if one of the `labels` tells them apart. Without that, a
+    `factor` of 1 or less says what their sum is worth."""
+    if intervals.seconds is None:
         return
-    labels = [codes for codes, words in others.values() if len(words) < len(table)]
-    keys = [site, *intervals.known, *labels]
-    if not intervals.has_clock:
-        keys.append(np.nan_to_num(table.numbers("count")))
-    group = groups_of(*keys)
-    is_repeated = np.bincount(group)[group] > 1
-    if not intervals.has_clock:  # equal counts may be chance, unless all are there twice
-        is_repeated &= np.bincount(site, ~is_repeated)[site] == 0
-    for row in _first_of_each(site, is_repeated):
-        table.warn(
+    group = groups_of(site, *intervals.known, *labels)
+    rows = np.bincount(group)[group]
+    if factor and factor <= 1 and rows.min() == rows.max():
+        return
+    for row in _first_of_each(site, rows > 1):
+        table.error(
             row,
             "repeated_time",
-            "this row's time comes twice or more at its site, and all are added up. If the data "
-            "were exported twice, remove the copies.",
+            "this row's time comes again at its site with another count, which may be of another "
+            "lane, day or export. Add a column that says so, or remove the row. If all are lanes, "
+            "give --count-factor 1.",
         )
 
 
-def warn_of_gaps(table: Table, site: Array, intervals: Intervals, is_asked: bool) -> None:
-    """Zeros between busy intervals. Without times, only if that `is_asked` by --zero-is-missing."""
-    if intervals.time is None and not is_asked:
-        return
-    when = [np.arange(len(table))] if intervals.time is None else intervals.known
+def counter_was_down(table: Table, site: Array, intervals: Intervals, adds_up: bool) -> Array:
+    """Return by row whether its interval is zero, or lacks a lane, between busy ones. Each row is
+    an interval of its own, unless the rows of one time are added up."""
+    when = (
+        intervals.known
+        if adds_up and intervals.known
+        else [*intervals.known, np.arange(len(table))]
+    )
     interval = groups_of(site, *when)
-    _, first_row = np.unique(interval, return_index=True)
+    of_site = site[np.unique(interval, return_index=True)[1]]
     counts = pd.Series(np.bincount(interval, table.numbers("count")))
-    busy = counts.where(counts != 0).groupby(site[first_row])
-    is_gap = (counts == 0) & (np.fmin(busy.ffill(), busy.bfill()) >= BUSY)
-    for row in _first_of_each(site, is_gap.to_numpy()[interval]):
-        table.warn(
-            row,
-            "counter_down",
-            "this count is zero between busy intervals, as if the counter was down, so its sum is "
-            'too low. To skip the sums that have a zero in them, give --values "count:0=".',
-        )
+    rows = pd.Series(np.bincount(interval))
+    is_whole = (counts != 0) & (rows == rows.groupby(of_site).transform("max"))
+    whole = counts.where(is_whole).groupby(of_site)
+    neighbours = np.fmin(whole.ffill(), whole.bfill())
+    is_gap = ~is_whole & (neighbours >= BUSY) & (counts < MISSING_PART * neighbours)
+    return np.asarray(is_gap)[interval]
+
+
+def intervals_lacking(site: Array, intervals: Intervals) -> Array:
+    """Return by row how many times of day its site has fewer than most sites. It is zero for one
+    that covers as long a time in intervals of another length."""
+    clock = intervals.time if intervals.seconds is None else intervals.seconds
+    times = pd.DataFrame({"site": site, "time": clock}).drop_duplicates().sort_values("time")
+    number = times.groupby("site").size()
+    usual = number.mode().max()
+    steps = times.groupby("site")["time"].diff().groupby(times["site"])
+    span = (number * steps.min()).where(steps.min() == steps.max())
+    is_as_long = (span == span[number == usual].median()) & (intervals.seconds is not None)
+    return (usual - number).where(~is_as_long, 0).to_numpy()[site]
 
 
 def _first_of_each(site: Array, is_chosen: Array) -> list[int]:

@@ -1,6 +1,6 @@
 """Merging the rows of one site, and scaling the counts."""
 
-from collections import Counter
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,11 @@ from .columns import was_located
 from .directions import DIRECTIONS
 from .intervals import (
     Intervals,
+    counter_was_down,
     groups_of,
-    warn_of_gaps,
-    warn_of_repeated_times,
-    warn_of_several_days,
+    intervals_lacking,
+    refuse_repeated_times,
+    refuse_several_days,
 )
 from .subtotals import subtotals
 
@@ -36,57 +37,149 @@ KINDS_OF_COUNT = (
 COORDINATES = "lon", "lat", "x", "y", GEOMETRY_X, GEOMETRY_Y
 
 
+# As header keys: columns that only number the rows, and those that name the parts of a count.
+RUNNING_NUMBER = re.compile(
+    r"(ogc)?f?id|objectid|index|unnamed\d*|(row|record)(id|no|number)?|n[or]"
+)
+PARTS = re.compile("lane|class|veh|type|detect|loop|channel|spur|voie|carril")
+
+
 class Merging(NamedTuple):
     how: str  # sum or mean
     parts: Array
 
 
-def merge_repeats(table: Table, settings: Settings) -> None:
-    """One row for each site, with the sum or the mean of its rows, or the mean of its days."""
-    if not settings.repeats or "count" not in table or not len(table):
+def merge_repeats(table: Table, settings: Settings, chosen: set[int], adds_up: bool) -> None:
+    """Leave one row for each site, with the sum or the mean of its rows, or the mean of its days.
+
+    `chosen` are the places of the columns that --where names. Without --repeats, only copies go.
+    A table that `adds_up` has its rows summed later on, whatever that option says.
+    """
+    if "count" not in table or not len(table):
         return
-    site, intervals, others = _sites_and_times(table, settings)
-    if (is_total := subtotals(table, site, intervals, others)).any():
-        table.skip(
-            "stray_row",
-            dict.fromkeys(np.flatnonzero(is_total).tolist(), "this row is a total of others"),
-        )
-        site, intervals, others = _sites_and_times(table, settings)
-    if settings.repeats != "mean":
-        warn_of_repeated_times(table, site, intervals, others)
-        warn_of_gaps(table, site, intervals, is_asked=settings.zero_is_missing)
+    if not settings.repeats and len(sites_of_rows(table, settings)[1]) == len(table):
+        return
+    sites = _Sites.of(table, settings)
+    is_copy = _copies(table, sites, may_be_parts=adds_up or bool(settings.repeats))
+    sites = sites.without(is_copy, "exact_copies", "this row is an exact copy of another")
+    if not settings.repeats:
+        return
+    is_total = subtotals(table, sites.site, sites.intervals, sites.others, chosen)
+    sites = sites.without(is_total, "stray_row", "this row is a total of others")
+    is_summed = settings.repeats != "mean"
+    may_have_gaps = sites.intervals.time is not None or not is_summed or settings.zero_is_missing
+    if may_have_gaps and not settings.zero_is_count:
+        _blank_the_gaps(table, counter_was_down(table, sites.site, sites.intervals, is_summed))
     if settings.repeats == "sum":
-        warn_of_several_days(table, site, intervals)
-        _sum_by_site(table, site)
+        refuse_several_days(table, sites.site, sites.intervals)
+    if is_summed:
+        refuse_repeated_times(
+            table, sites.site, sites.intervals, sites.labels(), settings.count_factor
+        )
+        sites = _whole_sums(table, sites, chosen)
+    if settings.repeats == "sum":
+        _sum_by_site(table, sites.site)
         return
     if settings.repeats == "daily-mean":
-        _sum_by_day(table, site, intervals)
+        _sum_by_day(table, sites.site, sites.intervals)
     _skip_zeros(table, settings)  # only now, as a zero among the parts of a sum is no gap
     _merge(table, sites_of_rows(table, settings)[0], how="mean")
 
 
-def _sites_and_times(
-    table: Table, settings: Settings
-) -> tuple[Array, Intervals, dict[int, tuple[Array, list[str]]]]:
-    """Also returns the unread columns, coded."""
-    others = {place: table.coded(place) for place in table.unread}
-    return sites_of_rows(table, settings)[0], Intervals.of(table, others), others
+class _Sites(NamedTuple):
+    """What tells the rows of a table apart. The arrays are by row."""
+
+    table: Table
+    settings: Settings
+    site: Array
+    intervals: Intervals
+    others: dict[int, tuple[Array, list[str]]]  # the unread columns, coded
+
+    @classmethod
+    def of(cls, table: Table, settings: Settings) -> "_Sites":
+        others = {place: table.coded(place) for place in table.unread}
+        site = sites_of_rows(table, settings)[0]
+        return cls(table, settings, site, Intervals.of(table, others), others)
+
+    def without(self, is_skipped: Array, code: str, reason: str) -> "_Sites":
+        self.table.skip(code, dict.fromkeys(np.flatnonzero(is_skipped).tolist(), reason))
+        return self.of(self.table, self.settings) if is_skipped.any() else self
+
+    def labels(self) -> list[Array]:
+        """Return the columns as they were written, but for those that only number the rows."""
+        table = self.table
+        translated = {key.partition(":")[0] for key in self.settings.values or {}} - {"count"}
+        labels = [table.coded(table.places[name])[0] for name in translated & table.places.keys()]
+        for place, (codes, words) in self.others.items():
+            is_named_so = RUNNING_NUMBER.fullmatch(header_key(table.header[place]))
+            if len(words) < len(table) or not (is_named_so or self.intervals.seconds is not None):
+                labels.append(codes)
+        return labels
+
+
+def _copies(table: Table, sites: _Sites, may_be_parts: bool) -> Array:
+    """Return by row whether it repeats an earlier one. Parts of a count can be equal by chance, so
+    there it takes the same time by the clock, or all of a site's rows equally often."""
+    slot = groups_of(sites.site, *sites.intervals.known, *sites.labels())
+    content = groups_of(slot, np.nan_to_num(table.numbers("count"), nan=-1))
+    is_repeat = pd.Series(content).duplicated().to_numpy()
+    if not may_be_parts or not is_repeat.any():
+        return is_repeat
+    times = np.bincount(content)[content]
+    rows = pd.DataFrame({"slot": slot, "content": content, "times": times})
+    distinct = rows.groupby(sites.site).transform("nunique")
+    is_all_alike = times.min() == times.max() and sites.site.max() > 1
+    is_copied = (distinct["times"] == 1) & ((distinct["content"] > 1) | is_all_alike)
+    if sites.intervals.seconds is not None:
+        is_copied |= distinct["content"] == distinct["slot"]
+    return is_repeat & is_copied.to_numpy()
+
+
+def _blank_the_gaps(table: Table, is_gap: Array) -> None:
+    for row in np.flatnonzero(is_gap).tolist():
+        table.put(row, "count", "")
+        table.warn(
+            row,
+            "counter_down",
+            "this count is taken as missing, as the counter seems to have been down between busy "
+            "intervals. If it was not, give --zero-is-count.",
+        )
+
+
+def _whole_sums(table: Table, sites: _Sites, chosen: set[int]) -> _Sites:
+    """Skip the sites that lack some intervals, and refuse those whose sums may not be alike."""
+    first_rows = np.unique(sites.site, return_index=True)[1]
+    if sites.intervals.time is not None:
+        lacking = intervals_lacking(sites.site, sites.intervals)
+        for row in first_rows[lacking[first_rows] < 0].tolist():
+            table.error(
+                row,
+                "uneven_sum",
+                "this site covers a longer time than most. Keep the matrix's period with --where.",
+            )
+        return sites.without(lacking > 0, "short_sum", "this site lacks some of the intervals")
+
+    names = [header_key(table.header[place]) for place in sites.others]
+    if sites.intervals.known or chosen & sites.others.keys() or any(map(PARTS.search, names)):
+        return sites
+    rows = pd.Series(np.bincount(sites.site))
+    for row in first_rows[rows != rows.mode().max()].tolist():
+        table.error(
+            row,
+            "uneven_sum",
+            "this site has another number of rows than most, which is right for lanes and wrong "
+            'for intervals. Call their column lane or time, or say with --where "COLUMN=*" that '
+            "all its rows add up.",
+        )
+    return sites
 
 
 def _sum_by_site(table: Table, site: Array) -> None:
-    rows = _merge(table, site, how="sum")
-    usual = Counter(rows.tolist()).most_common(1)[0][0]
-    is_blank = table.is_blank("count")
-    for row in np.flatnonzero((rows != usual) & ~is_blank).tolist():
-        table.warn(
-            row,
-            "uneven_sum",
-            f"this site sums {rows[row]} rows, where most sum {usual}. If the rows are "
-            "intervals, check that none is missing or there twice.",
-        )
-    for row in np.flatnonzero(is_blank).tolist():
+    _merge(table, site, how="sum")
+    blank = np.flatnonzero(table.is_blank("count")).tolist()
+    for row in blank:
         table.warn(row, "blank_in_sum", "a count of this site is blank, so its sum is skipped.")
-    table.drop(np.flatnonzero(is_blank).tolist(), "a count of its site is blank")
+    table.drop(blank, "a count of its site is blank")
 
 
 def _sum_by_day(table: Table, site: Array, intervals: Intervals) -> None:
@@ -174,7 +267,7 @@ def _meaning(table: Table, column: str, word: str) -> object:
 def scale_counts(table: Table, settings: Settings, keeps_rows: bool) -> None:
     """With `keeps_rows`, a missing count leaves its row, which lists a link of a total."""
     _skip_zeros(table, settings, keeps_rows)
-    if settings.count_factor != 1:
+    if settings.count_factor:
         for column in "count", "std", "production", "attraction":
             table.scale(column, settings.count_factor)
 

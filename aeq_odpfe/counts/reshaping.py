@@ -22,15 +22,17 @@ from ..tables.table import YES_NO, Table
 from ..tables.values import header_key, tidied
 from .columns import COLUMNS, as_given, known_columns, open_sheet, was_located
 from .directions import DIRECTIONS, read_directions
+from .intervals import PERIODS
 from .repeats import sites_of_rows
 from .value_columns import ValueColumn, value_columns
 
 # The columns of sectors, frozen cells and lists of trips.
 IN_OTHER_TABLES = {"zone", "sector", "origin", "destination", "trips"}
-# As header keys. A switch has the value that puts a row to use.
-SWITCHES = dict.fromkeys(["activate", "active", "enabled", "use", "include", "valid"], 1.0)
-SWITCHES |= dict.fromkeys(["exclude", "excluded", "ignore", "disabled", "skip"], 0.0)
-PERIODS = "period", "demandperiod", "timeperiod", "timeofday", "tod", "scenarioindex"
+# As header keys: the names of a column that puts a row to use, and of one that takes it out.
+SWITCHES_ON = re.compile("(is)?(activate|active|enabled?|used?|included?|valid|keep)(count|flag)?")
+SWITCHES_OFF = re.compile(
+    "(is)?(excluded?|ignored?|disabled?|skip|invalid|inactive|omit|drop|removed?|rejected)(count|flag)?"
+)
 OTHER_BOUNDS = re.compile(r"upperboundflag([2-9]|\d\d+)")
 
 
@@ -42,6 +44,7 @@ class Unfolded:
     columns: list[ValueColumn]  # those that were unfolded
     column_of_row: Array  # an index into `columns`
     filtered_by: set[str]  # the columns of --where that the table has
+    chosen: set[int]  # their places
     all_rows: Array  # the numbers of those below the header, before any were filtered
 
 
@@ -124,11 +127,14 @@ def unfolded(
         )
     column_of_row = _unfold(table, counts, settings) if counts else np.zeros(len(table), int)
     _say_what_was_added(table, counts, settings)
-    findings.warnings += ignored_columns(table, filtered_by, settings)
+    chosen = {place for name in filtered_by for place in sheet.places_like(as_given(sheet, name))}
+    table.notes["column"] = column_of_row.tolist()
+    _heed_other_columns(table, chosen, settings)
     return Unfolded(
         table,
         columns=counts,
-        column_of_row=column_of_row,
+        column_of_row=np.array(table.notes["column"], int),
+        chosen=chosen,
         filtered_by=filtered_by,
         all_rows=all_rows,
     )
@@ -260,32 +266,58 @@ def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Sett
         )
 
 
-def ignored_columns(table: Table, filtered_by: set[str], settings: Settings) -> Iterator[Finding]:
-    """A warning for each that we do not read, though it plainly says which rows are meant."""
-    in_use = set(map(header_key, [*filtered_by, *(settings.columns or {}).values()]))
+def _heed_other_columns(table: Table, chosen: set[int], settings: Settings) -> None:
+    """Some columns are none of ours, but plainly say which rows are meant. Those that the user has
+    `chosen` from with --where are left to that."""
+    renamed = settings.columns or {}
     for place in table.unread:
         name = table.header[place]
         key = header_key(name)
-        if key in in_use or not (key in SWITCHES or key in PERIODS or OTHER_BOUNDS.fullmatch(key)):
+        if place in chosen or key in map(header_key, renamed.values()):
             continue
-        words = [word for word in table.coded(place)[1] if word]
-        meanings = {word: YES_NO.get(word.casefold()) for word in words}
-        if key in SWITCHES and 1 - SWITCHES[key] in meanings.values():
-            wanted = [word for word in words if meanings[word] == SWITCHES[key]]
-            yield Finding(
-                "switch_column",
-                f"{table.name}: the column '{name}' switches some rows off, but all rows are "
-                f"used. Give --where {name}={wanted[0] if wanted else int(SWITCHES[key])}.",
-            )
-        elif key in PERIODS and len(words) > 1 and settings.repeats != "sum":
-            yield Finding(
-                "several_periods",
-                f"{table.name}: the column '{name}' holds {first_few(words, 5)}, but all rows are "
-                f"taken for the matrix's period. Choose with --where {name}={words[0]}.",
-            )
-        elif OTHER_BOUNDS.fullmatch(key) and 1 in meanings.values():
-            yield Finding(
+        if SWITCHES_ON.fullmatch(key) or SWITCHES_OFF.fullmatch(key):
+            _heed_switch(table, place, off=float(not SWITCHES_ON.fullmatch(key)))
+        elif key in PERIODS and len(words := list(filter(None, table.coded(place)[1]))) > 1:
+            is_summed = settings.repeats in ("sum", "daily-mean")
+            if not is_summed or len(table) < 1.5 * len(sites_of_rows(table, settings)[1]):
+                table.findings.ask(
+                    "several_periods",
+                    f"{table.name}: the column '{name}' holds {first_few(words, 5)}. Choose the "
+                    f"period of the matrix with --where {name}={words[0]}, or all with "
+                    f'--where "{name}=*".',
+                    ids=[name],
+                )
+        elif (
+            OTHER_BOUNDS.fullmatch(key) and "count" in renamed and "upper_bound_flag" not in renamed
+        ):
+            table.findings.ask(
                 "bound_not_read",
-                f"{table.name}: the column '{name}' is not read. If it goes with your counts, "
-                f"give --columns upper_bound_flag={name}.",
+                f"{table.name}: the column '{name}' may mark your counts as upper bounds. Name the "
+                "column that does, as with --columns upper_bound_flag=NAME.",
             )
+    statuses = enumerate(map(header_key, table.words("status")))
+    off = [row for row, status in statuses if SWITCHES_OFF.fullmatch(status)]
+    table.skip("switched_off", dict.fromkeys(off, "its status switches this row off"))
+
+
+def _heed_switch(table: Table, place: int, off: float) -> None:
+    """Skip the rows whose cell there means `off`, which is 1 for yes or 0 for no. A blank means no,
+    or else yes where all other cells say no."""
+    codes, words = table.coded(place)
+    name = table.header[place]
+    meanings = {word: YES_NO.get(word.casefold()) for word in words if word}
+    stated = set(meanings.values())
+    blank = 0.0 if off or 1.0 in stated else 1.0
+    is_off = np.array([meanings.get(word, blank) == off for word in words], bool)
+    is_unclear = None in stated or (not off and "" in words and len(stated) > 1)
+    if is_unclear and (off in stated or off):
+        table.findings.ask(
+            "unclear_switch",
+            f"{table.name}: the column '{name}' may switch rows off, but holds "
+            f"{first_few((word or 'blanks' for word in words), 5)}. Name the values to keep with "
+            f'--where {name}=..., or all with --where "{name}=*".',
+            ids=[name],
+        )
+    elif not is_unclear:
+        rows = np.flatnonzero(is_off[codes]).tolist()
+        table.skip("switched_off", dict.fromkeys(rows, f"'{name}' switches this row off"))

@@ -16,11 +16,15 @@ TOTALS = {"total", "totals", "sum", "grand total"}
 
 
 def subtotals(
-    table: Table, site: Array, intervals: Intervals, others: dict[int, tuple[Array, list[str]]]
+    table: Table,
+    site: Array,
+    intervals: Intervals,
+    others: dict[int, tuple[Array, list[str]]],
+    chosen: set[int],
 ) -> Array:
     """By row, whether it is one. It is if it is labelled Total, or if the figures leave no doubt.
 
-    Where they only suggest it, the table gets a warning.
+    Where they only suggest it, it is refused, unless the user has `chosen` from that column.
     """
     counts = np.nan_to_num(table.numbers("count"))
     is_total = np.zeros(len(table), bool)
@@ -37,14 +41,15 @@ def subtotals(
             is_named_so = any(map(TOTAL.match, its_words))
             if is_named_so or (is_the_rule and len(found) > 1 and all(map(_is_name, its_words))):
                 is_total[rows] = True
-            elif is_the_rule:
+            elif is_the_rule and place not in chosen:
                 kept = np.setdiff1d(label[site == site[rows[0]]], label[rows])
-                table.warn(
+                name = table.header[place]
+                parts = ",".join(words[number] for number in kept)
+                table.error(
                     rows[0],
                     "likely_total",
-                    "this row equals the sum of others of its site, and is merged with them. If it "
-                    f'is their total, give --where "{table.header[place]}='
-                    f'{",".join(words[number] for number in kept)}".',
+                    "this row equals the sum of others of its site. If it is their total, give "
+                    f'--where "{name}={parts}", and else --where "{name}=*".',
                 )
     return is_total
 

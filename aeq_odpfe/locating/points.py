@@ -13,7 +13,7 @@ from scipy.special import expit, ndtr
 
 from ..support.arrays import Array
 from .compass import angle_between, point_name
-from .road_map import RoadMap
+from .road_map import OPPOSITE, WIDEST_MEDIAN, RoadMap
 from .road_types import ODDS, RAMP, class_of, is_same_name
 from .sites import PLACED, UNPLACED, UNSURE, Placing, Site
 
@@ -24,11 +24,9 @@ FAR_OFF = 0.05  # the share of the points that err three times as much
 MID_BLOCK = 0.7  # the share that stand on the middle half of their link; the rest stand anywhere
 SHORT_LINK = 40.0
 NEAR_ENOUGH = 30.0  # or four times the error
-WIDEST_MEDIAN = 100.0  # between two carriageways
 # Degrees between a heading and a road. A northbound route may run north-east for a while.
 FITS = 50.0
 MAY_FIT = 80.0
-OPPOSITE = 145.0  # between two carriageways
 SAME_NAME = 100.0  # the factor on a road's weight, whose class then counts for less
 OTHER_CLASS = 0.1
 

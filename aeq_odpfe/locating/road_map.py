@@ -10,11 +10,13 @@ from scipy.sparse.csgraph import connected_components
 
 from ..support.arrays import Array
 from ..support.errors import refusal
-from .compass import bearing_of
+from .compass import angle_between, bearing_of
 from .road_types import class_of, count_odds
 
 EARTH_RADIUS = 6_371_000.0
 TANGENT = 8.0  # metres each way, over which a link's bearing at a point is taken
+WIDEST_MEDIAN = 100.0  # between two carriageways
+OPPOSITE = 145.0  # between two carriageways
 
 
 class RoadMap:
@@ -87,6 +89,18 @@ class RoadMap:
         point, road = tree.query(shapely.points(points), "dwithin", distance=radius)
         order = np.lexsort((self.link_id[roads[road]], point))
         return point[order], roads[road[order]]
+
+    def is_divided(self, link_id: int) -> bool:
+        """Say whether a one-way link of the same type and name runs back beside this one."""
+        if (link := self.place_of.get(link_id)) is None:
+            return False
+        is_alike = (self.link_type == self.link_type[link]) & (self.name == self.name[link])
+        alike = np.flatnonzero(is_alike & (self.direction != 0))
+        middle = shapely.line_interpolate_point(self.line[link], 0.5, normalized=True)
+        beside = np.r_[link, alike[shapely.dwithin(self.line[alike], middle, WIDEST_MEDIAN)]]
+        along = shapely.line_locate_point(self.line[beside], middle)
+        travel = self.bearing_at(beside, along) + 180 * (self.direction[beside] < 0)
+        return bool((angle_between(travel, travel[0]) > OPPOSITE).any())
 
     @cached_property
     def stretch(self) -> Array:

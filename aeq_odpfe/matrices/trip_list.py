@@ -71,6 +71,7 @@ def read_trip_list(
             ids=unread,
         )
     known = ENDS | dict.fromkeys(cores, Column("quantity"))
+    sheet = replace(sheet, hidden_columns=frozenset())  # it has no other trips to be meant
     with Table(sheet, known, renamed, settings.decimal, own_findings, settings.values) as table:
         hint = " A square table needs the zone ids in its first row and its first column."
         table.require([*ENDS, *(cores or ["trips"])], hint=hint)

@@ -70,6 +70,8 @@ class Entry:
     link_id: float = np.nan  # of a count on one link
     direction: float = np.nan
     table: str = ""  # the option that named it
+    settings: Settings = Settings()  # by which that was read
+    is_in_doubt: bool = False  # whether its rows add up, so that its scale cannot be judged
     is_held_out: bool = False  # with the rest of its station
 
     @property
@@ -167,7 +169,7 @@ def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
 
 
 def _names_of_classes(table: Table, model: Model, used: set[str]) -> list[set[str]]:
-    """What a table may call each class. If both have just one, they are taken to be the same."""
+    """Return what a table may call each class. If both have just one, they may be the same."""
     names = [{users.name.casefold(), users.core.casefold()} for users in model.classes]
     if model.periods:  # a class may go by its name in any period
         by_day = list(zip(names, model.classes, strict=True))
@@ -177,10 +179,12 @@ def _names_of_classes(table: Table, model: Model, used: set[str]) -> list[set[st
         ]
     taken = {"", ALL_CLASSES, *names[0], *map(str.casefold, model.source.other_cores)}
     if all(aliases == names[0] for aliases in names) and len(used) == 1 and not used & taken:
-        table.findings.warn(
-            "class_assumed",
-            f"{table.name}: class '{min(used)}' is taken to be the only one, "
-            f"'{model.classes[0].name}'.",
+        only = model.classes[0].name
+        table.findings.ask(
+            "other_class",
+            f"{table.name} has the class '{min(used)}', and the model only "
+            f"'{only}'. If they are the same traffic, give --values class:{min(used)}={only}.",
+            ids=used,
         )
         names = [aliases | used for aliases in names]
     return names

@@ -52,7 +52,7 @@ def link_counts(table: Table, model: Model, settings: Settings) -> Iterator[Entr
             yield from trip_end(table, model, measured, "production", origins[row])
         elif types[row] == ATTRACTION:
             yield from trip_end(table, model, measured, "attraction", destinations[row])
-        elif types[row] == ON_LINK and (arcs := finder.of_row(measured)):
+        elif types[row] == ON_LINK and (arcs := finder.of_count(measured)):
             yield on_link(model.network, measured, arcs)
 
 

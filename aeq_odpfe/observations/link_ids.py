@@ -1,10 +1,13 @@
 """From the way that a row names a link to its arcs."""
 
 from collections import defaultdict
+from functools import cached_property
 
 import numpy as np
 
 from ..counts.directions import UNSTATED, directions_of
+from ..counts.placing import road_map_of
+from ..locating.road_map import RoadMap
 from ..model.network import AB, BA, BOTH, Model
 from ..support.errors import first_few
 from ..tables.table import Table
@@ -47,6 +50,11 @@ class ArcFinder:
         self.table.error(measured.row, code, message)
         return []
 
+    def of_count(self, measured: Measurement) -> list[int]:
+        arcs = self.of_row(measured)
+        is_of_both = len(arcs) == 1 and self._direction[measured.row] == BOTH
+        return self._with_the_way_back(measured, arcs[0]) if is_of_both else arcs
+
     def of_row(self, measured: Measurement) -> list[int]:
         direction = self._direction[measured.row]
         link = self.ids(measured, "link_id")
@@ -68,15 +76,34 @@ class ArcFinder:
             return self.refuse(
                 measured, "site_needed", "no link is named. Give link_id, or from_node and to_node."
             )
-        if direction == BOTH and len(arcs) == 1:
+        return arcs
+
+    def _with_the_way_back(self, measured: Measurement, arc: int) -> list[int]:
+        """Return the arcs for a count of both directions that names a one-way link. A link back
+        between the same nodes is its other direction, unless that has a row of its own."""
+        backs = self._between.get((self.to_node[arc], self.from_node[arc]), [])
+        backs = [back for back in backs if self.model.is_open[:, back].any()]
+        others = self.network.link_id[backs].tolist()
+        if len(backs) == 1 and others[0] not in self._ids["link_id"]:
             self.table.warn(
                 measured.row,
-                "both_ways_on_one_way",
-                "a count of both directions stands on a one-way link, and is taken as that "
-                "link's alone. It is suspect if it is the total of a divided road: then name the "
-                "other carriageway under opposite_link_id.",
+                "way_back_added",
+                "a count of both directions names a one-way link, so the link back is counted too.",
             )
-        return arcs
+            return [arc, *backs]
+        if not backs and not (self._roads and self._roads.is_divided(self.network.link_id[arc])):
+            return [arc]
+        return self.refuse(
+            measured,
+            "both_ways_on_one_way",
+            "a count of both directions names one carriageway of two. Name the other under "
+            "opposite_link_id, or give the direction AB if the count is of this link alone. For "
+            "all rows, --values direction:both=AB,0=AB does that.",
+        )
+
+    @cached_property
+    def _roads(self) -> RoadMap | None:
+        return road_map_of(self.model) if self.model.source.folder else None
 
     def _unless_placeholder(self, measured: Measurement, link: int, nodes: list[int]) -> list[int]:
         """In GMNS measurements the nodes name the link, and link_id may be a placeholder."""

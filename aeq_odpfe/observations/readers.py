@@ -1,6 +1,5 @@
 """Reading all of a run's tables of observations. `_kinds` lists the kinds."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,7 @@ from ..counts.columns import OF_TRAVEL_TIMES, open_table
 from ..counts.directions import join_heading_and_turn
 from ..counts.pairs import SUPPRESSED, pairs_sheet, read_suppressed
 from ..counts.repeats import merge_repeats, scale_counts
-from ..counts.reshaping import unfolded, unused_options
+from ..counts.reshaping import Unfolded, unfolded, unused_options
 from ..model.network import Model, Sectors
 from ..model.observations import ON_ROADS
 from ..settings.options import Settings
@@ -21,9 +20,10 @@ from ..support.limits import MAX_OBSERVATIONS
 from ..tables.sheet import Column
 from ..tables.table import Table
 from .account import Account, account_of
-from .entries import Entry, Sum
+from .entries import ALL_CLASSES, Entry, Sum
 from .link_counts import link_counts, link_totals
 from .plate_matches import PLATE_COLUMNS, SITE_COLUMNS, plate_matches, stations_of
+from .repeated_sites import ReadTable, one_for_each_site
 from .sector_totals import PAIR_COLUMNS, labels_of, record_of, sector_totals
 from .travel_times import travel_times
 from .trip_totals import sectors_of, trip_ends, trip_lengths
@@ -89,7 +89,7 @@ def read_entries(
     entries: list[Entry] = []
     times: list[Entry] = []
     tables = []
-    accounts = []
+    read: list[ReadTable] = []
     for key, kind in _kinds(model, sectors, entries):
         for source in settings.counts if key == "counts" else [getattr(settings, key)]:
             lacks_sectors = key == "sector_totals" and settings.sectors is not None and not sectors
@@ -105,11 +105,13 @@ def read_entries(
                 tables.append(unfolded(sheet, folder, own, findings, is_traffic, kind.own_columns))
                 findings.errors += unused_options(tables[-1:], Settings().for_table(source))
                 with tables[-1].table as table:
-                    _reshape(table, key, own, so_far=len(entries))
+                    _reshape(tables[-1], key, own, so_far=len(entries))
                     of_table = list(kind.read(table, model, own))
-                _mark(of_table, key, is_sample=key in settings.expand)
+                    if key != "travel_times":
+                        _ask_about_preload(table, of_table, model, own)
+                _mark(of_table, key, own)
                 (times if key == "travel_times" else entries).extend(of_table)
-                accounts.append(account_of(tables[-1], of_table, own))
+                read.append(ReadTable(key, tables[-1], own, of_table))
 
     findings.errors += unused_options(tables, settings)
     names = first_few(each.table.name for each in tables)
@@ -117,18 +119,26 @@ def read_entries(
         findings.refuse(
             "no_observations", f"{names} holds no counts. At least one row with a value is needed."
         )
-    for account in accounts if entries and len(findings.errors) == earlier_errors else ():
-        if not account.entries:
-            findings.warn("empty_table", f"{account.file} gives no observation. Check its values.")
-    _warn_of_repeats(entries, settings, findings)
+    for each in read if entries and len(findings.errors) == earlier_errors else ():
+        if not each.entries:
+            name = each.unfolded.table.name
+            findings.ask(
+                "empty_table", f"{name} gives no observation. Check its values, or leave it out."
+            )
+    entries = one_for_each_site([each for each in read if each.key != "travel_times"], findings)
+    accounts = [account_of(each.unfolded, each.entries, each.settings) for each in read]
     _hold_out(entries, settings.hold_out, findings)
     if len(findings.errors) == earlier_errors:
         findings.errors += _samples_without_a_level(entries, settings)
     return entries, times, accounts
 
 
-def _reshape(table: Table, key: str, settings: Settings, so_far: int) -> None:
+def _reshape(unfolded: Unfolded, key: str, settings: Settings, so_far: int) -> None:
     """To a row for each observation, or for each of its links."""
+    table = unfolded.table
+    is_added_up = key == "sector_totals" and (
+        settings.sectors is not None or key in settings.expand
+    )
     lists_links = key in ("link_totals", "travel_times")  # and may give the value on every row
     if not lists_links:
         table.refuse_merged_quantities()
@@ -142,19 +152,43 @@ def _reshape(table: Table, key: str, settings: Settings, so_far: int) -> None:
                 f"{table.name} has suppressed values, so its rows cannot be merged. Leave out "
                 "`repeats`, or give it one row for each pair.",
             )
-    merge_repeats(table, settings)
+    if not lists_links:
+        merge_repeats(table, settings, unfolded.chosen, adds_up=is_added_up)
     scale_counts(table, settings, keeps_rows=lists_links)
-    is_added_up = key == "sector_totals" and settings.sectors is not None
     if not (lists_links or is_added_up):
         _refuse_too_many(table, so_far)
 
 
-def _mark(entries: list[Entry], key: str, is_sample: bool) -> None:
+def _ask_about_preload(
+    table: Table, entries: list[Entry], model: Model, settings: Settings
+) -> None:
+    """A counter sees the preloaded traffic too, unless the user has taken that off."""
+    has_preload = np.any([period.network.preload > 0 for period in model.by_period], axis=0)
+    if settings.units or not has_preload.any():
+        return
+    is_unstated = table.is_blank("units")
+    unclear = [
+        entry
+        for entry in entries
+        if entry.sums is Sum.ARCS and has_preload[entry.terms].any()
+        if entry.measured.classes == ALL_CLASSES and is_unstated[entry.measured.row]
+    ]
+    if unclear:
+        table.findings.ask(
+            "preload_unclear",
+            f"{table.name} has counts on links with a preload, as {unclear[0].site}. Give --units "
+            "pce if they include it, and --units vehicles if they are of the matrix's trips alone.",
+            rows=[entry.measured.trace.rows[0] for entry in unclear],
+        )
+
+
+def _mark(entries: list[Entry], key: str, settings: Settings) -> None:
     record = record_of(np.array([of.measured.count for of in entries if not of.measured.sign]))
     for entry in entries:
         entry.table = key
+        entry.settings = settings
         own = entry.measured.record or record
-        entry.measured = replace(entry.measured, record=own * is_sample)
+        entry.measured = replace(entry.measured, record=own * (key in settings.expand))
 
 
 def _samples_without_a_level(entries: list[Entry], settings: Settings) -> Iterator[Finding]:
@@ -178,24 +212,6 @@ def _refuse_too_many(table: Table, so_far: int) -> None:
             f"{table.name} brings the observations to {so_far + len(table):,}, and the limit is "
             f"{MAX_OBSERVATIONS:,}. Merge the rows of a site with --repeats, or keep some "
             "with --where.",
-        )
-
-
-def _warn_of_repeats(entries: list[Entry], settings: Settings, findings: Findings) -> None:
-    alike = defaultdict(list)
-    for entry in entries:
-        measured = entry.measured
-        key = entry.sums, frozenset(entry.terms), measured.weights.tobytes(), measured.sign
-        alike[key].append(entry.site)
-    if repeated := [sites[0] for sites in alike.values() if len(sites) > 1]:
-        remedy = "If they are parts of a count, such as lanes or quarter hours, give --repeats sum."
-        if settings.repeats:
-            remedy = "--repeats merges only rows with the same station and coordinates."
-        findings.warn(
-            "repeated_sites",
-            f"These sites appear twice or more, and each row counts: {first_few(repeated)}. So "
-            f"they are in effect averaged, not added. {remedy}",
-            ids=repeated,
         )
 
 

@@ -60,7 +60,7 @@ def read_matrix(
         )
     else:
         stored = read_matrix_file(file, settings.max_memory)
-    if settings.count_factor != 1:
+    if settings.count_factor:
         cores = {core: settings.count_factor * trips for core, trips in stored.cores.items()}
         stored = replace(stored, cores=cores)
     if any_zones:

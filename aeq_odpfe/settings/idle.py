@@ -13,7 +13,7 @@ from .options import OPTIONS, VDF_PARAMETERS, ClassSettings, PeriodSettings, Set
 from .priors import is_matrix_unused
 
 OF_METHOD = {"max_paths": "decoupled", "max_rounds": "iterated"}
-OF_TRAFFIC_COUNTS = "count_factor", "zero_is_missing", "repeats"
+OF_TRAFFIC_COUNTS = "count_factor", "zero_is_missing", "zero_is_count", "repeats"
 
 
 def idle_options(settings: Settings) -> dict[str, Finding]:

@@ -94,6 +94,7 @@ class JudgingOptions(TypedDict, total=False):
     repeats: Literal["sum", "mean", "daily-mean"] | None
     count_factor: float | None
     zero_is_missing: bool | None
+    zero_is_count: bool | None
     crs: str | None
     station_field: str | None
     search_radius: float | None

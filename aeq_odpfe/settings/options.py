@@ -212,7 +212,11 @@ class Settings:
     distance_field: str = option(
         DATA, "link field for trip lengths", default="distance", metavar="FIELD"
     )
-    units: str = option(DATA, "what is counted", default="vehicles", choices=("vehicles", "pce"))
+    units: str | None = option(
+        DATA,
+        "what is counted; vehicles if not given, and pce includes a preload",
+        choices=("vehicles", "pce"),
+    )
     columns: dict[str, str] | None = option(
         DATA,
         "your names for our columns, as link_id=ID,count=h07+h08 or count:NB=north,count:car=cars",
@@ -240,10 +244,14 @@ class Settings:
         "merge the rows of one site; daily-mean is the mean over days of each day's sum",
         choices=("sum", "mean", "daily-mean"),
     )
-    count_factor: float = option(
-        DATA, "multiply the traffic counts by this", positive, default=1.0, metavar="X"
+    count_factor: float | None = option(
+        DATA,
+        "multiply the traffic counts by this; 1 says that their scale is right",
+        positive,
+        metavar="X",
     )
     zero_is_missing: bool = option(DATA, "skip the counts that are zero", flag, default=False)
+    zero_is_count: bool = option(DATA, "fit them, even on busy roads", flag, default=False)
     crs: str | None = option(
         DATA, "coordinate system of the columns x and y, as EPSG:27700", metavar="SYSTEM"
     )

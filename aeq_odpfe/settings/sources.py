@@ -6,7 +6,7 @@ KEY = "aeq_odpfe_reading"  # among a data frame's attributes
 OF_ANY = "where", "columns", "values", "dates", "decimal", "encoding"
 OF_PLACES = "crs", "station_field", "search_radius"
 OF_VALUES = "factor", "units"
-OF_COUNTS = *OF_VALUES, "zero_is_missing"
+OF_COUNTS = *OF_VALUES, "zero_is_missing", "zero_is_count"
 # By the option that names a table: what else it may state for itself.
 FURTHER_OPTIONS = {
     "counts": (*OF_COUNTS, *OF_PLACES, "repeats"),

@@ -44,6 +44,8 @@ def _missing(settings: Settings, required: tuple[str, ...]) -> Iterator[Finding]
         yield Finding(
             "option_needed", "--costs observed needs --travel-times, a table of times or speeds."
         )
+    if settings.zero_is_missing and settings.zero_is_count:
+        yield Finding("clashing_options", "Give either --zero-is-missing or --zero-is-count.")
     for key in settings.expand:
         if key not in given:
             yield Finding(

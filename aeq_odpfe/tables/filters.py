@@ -239,8 +239,8 @@ def rows_where(
             )
         for part in parts:
             _refuse_unclear(sheet, rows, place, unclear=columns[0].not_understood(part))
-            findings.warnings += _cut_intervals(sheet, columns[0], part, kept=wanted)
-        findings.warnings += _idle_choices(sheet, name, columns[0], texts)
+            findings.errors += _cut_intervals(sheet, columns[0], part)
+        findings.errors += _idle_choices(sheet, name, columns[0], texts)
         kept = [row for row in rows if tidy[_hashable(row.cell(place))] in wanted]
         if rows and not kept:
             present = dict.fromkeys(as_word(tidied(row.cell(place))) for row in rows)
@@ -270,24 +270,23 @@ def _refuse_unclear(sheet: Sheet, rows: list[Row], place: int, unclear: dict[Cel
             )
 
 
-def _cut_intervals(sheet: Sheet, column: _Column, text: str, kept: set[Cell]) -> Iterator[Finding]:
-    cut = column.cut_by(text)
-    for fate, is_kept in ("kept whole", True), ("left out", False):
-        if cells := [f"'{cell}'" for cell in cut if (cell in kept) == is_kept]:
-            yield Finding(
-                "cut_interval",
-                f"--where {column.name}={text} does not hold all of {first_few(cells, 3)} in "
-                f"{sheet.name}, whose rows are {fate}. Give a range from the start of one "
-                "interval to the end of another.",
-                ids=cut,
-            )
+def _cut_intervals(sheet: Sheet, column: _Column, text: str) -> Iterator[Finding]:
+    if cut := column.cut_by(text):
+        yield Finding(
+            "cut_interval",
+            f"--where {column.name}={text} holds only a part of {first_few(cut, 3)} in "
+            f"{sheet.name}. Give a range from the start of one interval to the end of another.",
+            ids=cut,
+        )
 
 
 def _idle_choices(sheet: Sheet, name: str, column: _Column, texts: list[str]) -> Iterator[Finding]:
-    """A warning, if some of the values that are wanted match no row. They may be misspelt."""
+    """Values that are wanted and match no row may be misspelt, and would leave the sums short."""
     words = set(map(_plainly, column.cells))
     parts = [part for text in texts if _plainly(text) not in words for part in _choices(text)]
     if column.cells and (idle := [f"'{part}'" for part in parts if not column.matching(part)]):
         yield Finding(
-            "unmatched_choice", f"--where: no row of {sheet.name} has {name} = {' or '.join(idle)}."
+            "unmatched_choice",
+            f"--where: no row of {sheet.name} has {name} = {' or '.join(idle)}. Correct that, or "
+            "leave it out.",
         )

@@ -27,6 +27,8 @@ from .values import (
 YES_NO = dict.fromkeys(["1", "true", "yes", "y", "x", "t"], 1.0)
 YES_NO |= dict.fromkeys(["", "0", "false", "no", "n", "f"], 0.0)
 
+CHANGE_THE_FIT = "class", "period", "units", "bound", "upper_bound_flag", "hold_out"
+
 
 class Table:
     """Use it in a `with` block, at whose end the faults of its rows go to `findings`.
@@ -69,12 +71,15 @@ class Table:
         self.places = places_of(sheet, known, renamed)
         for place in self.places.values():
             sheet.require_values(place)
-        if unseen := sorted(sheet.hidden_columns.intersection(self.places.values())):
-            findings.warn(
-                "hidden_column",
-                f"{self.name}: {first_few(self.header[place] for place in unseen)} is read, though "
-                "the workbook hides that column. If it is not meant, delete it.",
-            )
+        for ours, place in self.places.items():
+            changes_the_fit = known[ours].holds == "quantity" or ours in CHANGE_THE_FIT
+            if place in sheet.hidden_columns and changes_the_fit and ours not in self.renamed:
+                findings.ask(
+                    "hidden_column",
+                    f"{self.name}: the workbook hides the column '{self.header[place]}'. If it is "
+                    f"meant, give --columns {ours}={self.header[place]}, and else delete it.",
+                    ids=[self.header[place]],
+                )
         self._values = values or {}
         self._cells = self._cells_of(self.rows)
         self.take(np.flatnonzero(np.any([~self.is_blank(name) for name in self._cells], axis=0)))
