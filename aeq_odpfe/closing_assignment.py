@@ -4,23 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .assessment.period_evidence import periods_without_evidence
-from .assessment.time_changes import impossible_speeds
-from .assessment.uncrossed_counts import uncrossed_counts
 from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
 from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
-from .observations.plausibility import implausible_counts
 from .paths.class_balance import balanced
 from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
 from .results.reruns import earlier_assignment, fingerprint_of, remember
 from .support.arrays import Array
-from .support.errors import Finding
 from .support.runtime import stage
 
 CHECKED = {"both": (PRIOR, NEW_MATRIX), "after": (NEW_MATRIX,), "none": ()}
-ROUGH_GAP = 0.01
 PROGRESS = {PRIOR: 0.6, NEW_MATRIX: 0.75}
 
 
@@ -36,28 +30,6 @@ def checked(inputs: Inputs, which: str, demand: Array, ours: Assigned | None = N
     # AequilibraE has no turning flows, so those alone come from our own equilibrium.
     theirs = _by_aequilibrae(inputs, which, demand)
     return replace(theirs, traffic=replace(theirs.traffic, on_turns=ours.traffic.on_turns))
-
-
-def against_the_prior(inputs: Inputs) -> list[Finding]:
-    """The warnings that need the prior's flows, for `aeq-odpfe check`. Rough flows will do."""
-    observed = inputs.observations
-    modelled = rough_values(inputs)
-    is_crossed = modelled != observed.offset
-    return [
-        *implausible_counts(observed, modelled),
-        *uncrossed_counts(inputs.model, inputs.cells, observed, is_crossed, only_zones=True),
-        *periods_without_evidence(inputs.model, observed),
-        *impossible_speeds(inputs),
-    ]
-
-
-def rough_values(inputs: Inputs) -> Array:
-    """Those of the observations at the prior."""
-    observed = inputs.observations
-    prior = inputs.cells.prior
-    equilibrium = equilibrate(inputs.model, inputs.cells, prior, gap=ROUGH_GAP)
-    traffic = traffic_of(inputs.model, inputs.cells, equilibrium, observed.turns)
-    return observed.plain_values(traffic, prior)
 
 
 def _by_us(inputs: Inputs, demand: Array) -> Assigned:

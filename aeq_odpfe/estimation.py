@@ -6,7 +6,7 @@ import numpy as np
 
 from .assessment.before_after import BeforeAfter
 from .calibration.calibrate import calibrate
-from .closing_assignment import checked, rough_values
+from .closing_assignment import checked
 from .inputs.gathering import Inputs, with_every_u_turn_banned
 from .methods.decoupled import decouple
 from .methods.estimate import Estimate, Task
@@ -28,7 +28,7 @@ def run_estimation(inputs: Inputs) -> Result:
         _by_decoupled_method if inputs.settings.method == "decoupled" else _by_iterated_method
     )
     if inputs.observations.samples:  # a first guess at their factors
-        inputs = replace(inputs, observations=inputs.observations.expanded(rough_values(inputs)))
+        inputs = replace(inputs, observations=inputs.observations.expanded(inputs.of_prior))
     try:
         return by_method(inputs, _task_of(inputs))
     except BannedUTurnTaken:

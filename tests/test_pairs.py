@@ -58,6 +58,7 @@ FEATURES = {
     "trip_ends": {"trip_ends": "trip_ends.csv"},
     "sector_totals": {"sector_totals": "sector_totals.csv", "sectors": "sectors.csv"},
     "trip_lengths": {"trip_lengths": "trip_lengths.csv"},
+    "rescaled": {"rescale_prior": True},
     "hold_out": {"hold_out": 0.2},
     "max_change": {"max_change": 0.08},
     "target_rmse": {"target_rmse": 12},
@@ -94,7 +95,7 @@ EXEMPT = {
     "where dates repeats count_factor zero_is_missing zero_is_count crs station_field "
     "search_radius decimal encoding",
     "They end in the links' costs.": "mode time_field capacity_field vdf alpha beta tau length pce",
-    "They leave the result as it is.": "overwrite threads max_memory",
+    "They leave the result as it is.": "overwrite threads max_memory max_unreachable",
     "The paper's solvers take no limits, and are held against its tables.": "solver",
 }
 MOST_IN_A_RUN = 9  # with more, the limits would hide each other

@@ -1,7 +1,6 @@
 """Two matrices with their traffic: what every table of a comparison is made from."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,9 +10,7 @@ from ..model.observations import Observations
 from ..model.periods import day_totals, whole_day
 from ..model.traffic import Assigned, Traffic
 from ..observations.assembly import as_observations
-from ..observations.plausibility import implausible_counts, out_of_scale
 from ..support.arrays import Array
-from ..support.errors import Finding
 from .hours import Hours
 
 
@@ -72,13 +69,9 @@ class BeforeAfter:
             hours=Hours.of(inputs.model, inputs.settings.period_hours),
         )
 
-    @cached_property
-    def implausible_counts(self) -> list[Finding]:
-        return list(implausible_counts(self.inputs.observations, self.before.modelled))
-
     @property
     def is_out_of_scale(self) -> bool:
-        return bool(out_of_scale(self.inputs.observations, self.before.modelled))
+        return any(warning.code == "off_scale" for warning in self.inputs.warnings)
 
     @property
     def changes(self) -> list[ClassChange]:

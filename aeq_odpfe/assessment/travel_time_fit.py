@@ -13,8 +13,7 @@ from .before_after import BeforeAfter
 from .count_fit import STAGES
 from .criteria import TAG_JOURNEYS, TAG_OF_JOURNEY_TIME
 
-FAR_OFF = 1.3  # a factor on the median time
-FASTER_THAN_FREE_FLOW = 1.5  # likewise, on a single one
+FASTER_THAN_FREE_FLOW = 1.5  # a factor on a single time
 
 
 def travel_times_table(pair: BeforeAfter) -> pd.DataFrame:
@@ -51,13 +50,6 @@ def travel_time_fit(table: pd.DataFrame) -> Iterator[dict[str, object]]:
 def travel_time_warnings(table: pd.DataFrame) -> Iterator[Finding]:
     if table.empty:
         return
-    ratio = (table["observed"] / table["before"]).median()
-    if not 1 / FAR_OFF < ratio < FAR_OFF:
-        yield Finding(
-            "times_off_scale",
-            f"The observed travel times are about {ratio:.2g} times the modelled ones. Are they "
-            "for the same period? A speed is taken to be in km/h, unless its column is speed_mph.",
-        )
     if len(too_slow := table[table["free_flow"] > FASTER_THAN_FREE_FLOW * table["observed"]]):
         yield Finding(
             "faster_than_free_flow",

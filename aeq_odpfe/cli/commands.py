@@ -10,7 +10,7 @@ from typing import Any
 from .. import jobs
 from ..project.spatialite import use_capable_sqlite
 from ..settings.definition import build
-from ..settings.file import read_settings_file, with_absolute_paths
+from ..settings.file import read_settings_file, with_absolute_paths, with_mappings
 from ..settings.forecast_options import ForecastSettings
 from ..settings.options import Settings
 from ..settings.validation import make_settings
@@ -40,7 +40,8 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
     all_jobs = _jobs(config, flags, required=("project", "matrix"))
     if "reading" in flags and len(all_jobs) > 1:
         raise refusal("several_jobs", f"--reading is for one job, and {config} lists several.")
-    from ..closing_assignment import against_the_prior
+    from ..assessment.period_evidence import periods_without_evidence
+    from ..assessment.time_changes import impossible_speeds
     from ..inputs.gathering import inputs_of_job
     from ..observations.account import reading_table
     from ..summary.reading import priors_lines, reading_summary
@@ -56,7 +57,8 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
         try:
             with running(job.threads):
                 inputs = inputs_of_job(job)
-                warnings = [*against_the_prior(inputs), *inputs.warnings]
+                warnings = [*inputs.warnings, *impossible_speeds(inputs)]
+                warnings += periods_without_evidence(inputs.model, inputs.observations)
                 of_job = reading_summary(inputs)
                 if "reading" in flags:  # that of a settings file is the estimate's
                     table = reading_table(inputs.accounts, inputs.model)
@@ -275,7 +277,7 @@ def qgis_plugin(file: str, overwrite: bool = False) -> None:
 
 def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> list[Settings]:
     in_file = read_settings_file(Path(config)) if config else [{}]
-    overrides = with_absolute_paths(flags, Path())
+    overrides = with_absolute_paths(with_mappings(flags), Path())
     all_jobs = [make_settings(overrides, required, in_file=values) for values in in_file]
     use_capable_sqlite()
     return all_jobs

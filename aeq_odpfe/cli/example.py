@@ -18,6 +18,7 @@ from ..support.files import explaining
 
 SCRIPT = "update.py"
 FILES = "counts.csv", "sectors.csv", "odpfe.yml", SCRIPT
+CUT_OFF = 64  # the zone from which no car can leave
 TRIPS = 45_000  # in the morning's peak hour
 
 
@@ -76,5 +77,6 @@ def synthetic_demand(zones: pd.DataFrame) -> SyntheticDemand:
 
     shared_error = rng.normal(0, 0.2, (size, 1)) + rng.normal(0, 0.2, size) - 0.02 * distance
     prior = 0.9 * truth * np.exp(shared_error + rng.normal(0, 0.2, (size, size)))
+    prior[zones["zone"] == CUT_OFF] = 0
     growth = rng.uniform(1.0, 1.2, size)
     return SyntheticDemand(truth=truth, prior=prior, forecast=prior * np.outer(growth, growth))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..inputs.network_and_prior import free_flow_lengths
 from ..matrices.matrix import Matrix, as_demand
+from ..model.network import class_label
 from ..project.folder import project_folder, read_centroids
 from ..project.matrices import read_other_matrix
 from ..project.records import stored_records
@@ -40,7 +41,9 @@ def save_carried(
     """The arguments are those of `aeq_odpfe.carry_over`. Also returns warnings."""
     cap = checked_cap(by, cap)
     folder = project_folder(project)
-    settings = _settings_of(folder, adjusted, periods)
+    record = stored_records(folder).get(adjusted.removesuffix(".omx").removesuffix("_{period}"), {})
+    factors = record.get("summary", {}).get("prior_factors", {})
+    settings = _settings_of(record.get("settings", {}), periods)
     periods = [str(period.name) for period in settings.periods]
     # Periods may be the cores of one matrix, and the forecast is then one matrix too.
     is_in_cores = len({(of.matrix, of.classes) for of in settings.by_period}) == 1 < len(periods)
@@ -56,7 +59,7 @@ def save_carried(
             given = [each if each in whole else name_in_period(each, period) for each in given]
         base, estimate, future = _read(folder, given, lookup)
         cores = of_period.core if is_in_cores else None
-        of_cores = list(_carried(base, estimate, future, period, cores, by, cap))
+        of_cores = list(_carried(base, estimate, future, period, cores, by, cap, factors))
         parts += of_cores
         new = {part.core: future.order.as_stored(part.new.clip(0)) for part in of_cores}
         matrices[period and f"_{period}"] = SavedMatrix(new, future.order)
@@ -97,10 +100,8 @@ def checked_cap(by: str, cap: float | str | None) -> float:
         raise refusal("bad_value", f"--cap {error}, not {cap!r}.") from None
 
 
-def _settings_of(folder: Path, adjusted: str, periods: str | Sequence[str] | None) -> Settings:
-    """The periods and the network's fields, as the estimate of that name had them, if it is one."""
-    name = adjusted.removesuffix(".omx").removesuffix("_{period}")
-    stored = stored_records(folder).get(name, {}).get("settings", {})
+def _settings_of(stored: dict[str, Any], periods: str | Sequence[str] | None) -> Settings:
+    """The periods and the network's fields, as an estimate's `stored` settings have them."""
     kept = (
         "periods",
         "matrix",
@@ -134,7 +135,9 @@ def _carried(
     cores: Sequence[str] | None,
     by: str,
     cap: float,
+    factors: dict[str, float],
 ) -> Iterator[Carried]:
+    """`factors` are those by which the estimate rescaled the demand model's trips."""
     zones = future.order.zones[future.order.row_of_centroid]
 
     def trips(matrix: Matrix, core: str) -> Array:
@@ -144,6 +147,9 @@ def _carried(
 
     for core in cores or future.cores:
         prior, adjusted, forecast = (trips(matrix, core) for matrix in (base, estimate, future))
+        own_core = next(iter(estimate.cores)) if len(estimate.cores) == 1 else core
+        scale = factors.get(class_label(own_core, period), 1)
+        prior, forecast = scale * prior, scale * forecast
         new = carried(prior, adjusted, forecast, by, cap)
         yield Carried(period, core, zones, prior, adjusted, forecast, new)
 

@@ -69,7 +69,9 @@ def later_matrix(
                     f"Matrix '{future.name}' needs a core '{users.core}' of its own.",
                 )
             what = f"'{future.name}'"
-            forecast = as_demand(future.on_zones(core, zones), zones, what, nan_as_zero=None)
+            forecast = users.scale * as_demand(
+                future.on_zones(core, zones), zones, what, nan_as_zero=None
+            )
             _require_zones(future.name, users.prior + adjusted, model.network.zones, zones)
             prior, estimate = (
                 on_other_zones(trips, model.network.zones, zones)

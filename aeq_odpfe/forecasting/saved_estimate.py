@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..assessment.flow_tables import BOUNDS
 from ..inputs.gathering import Inputs, read_inputs
-from ..inputs.network_and_prior import read_matrices, read_project
+from ..inputs.network_and_prior import model_of_record, read_matrices
 from ..matrices.matrix import as_demand
 from ..model.network import Model
 from ..project.folder import read_table
@@ -28,7 +28,7 @@ from ..support.errors import Finding, Findings, InputError, plural, refusal
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
 SET_ASIDE = "gamma max_change target_rmse costs tolerance max_paths solver "
-SET_ASIDE += "calibrate_times max_time_change travel_times"
+SET_ASIDE += "calibrate_times max_time_change travel_times rescale_prior"
 OF_A_COUNT = "link_id direction count std class units station bound period"
 
 
@@ -49,7 +49,7 @@ class SavedEstimate:
         record = stored_record(folder, name)
         settings = _settings_of(name, with_present_names(folder, record), asked)
         findings = Findings(is_answered=True)
-        model = read_project(folder, settings, findings)
+        model = model_of_record(folder, settings, record, findings)
         findings.stop_on_errors()
         if parts := changed_parts(record, model):
             raise refusal(

@@ -14,7 +14,7 @@ from ..support.arrays import Array
 from ..support.errors import Findings, first_few, plural
 from .cell_limits import frozen_pairs, limits_of
 
-MOST_BLOCKED = 0.01  # the share of the trips that blocked centroids may strand
+MOST_UNREACHABLE = 0.01  # of the trips
 NOT_ASSIGNED = "They keep their prior value and are not assigned."
 
 
@@ -31,7 +31,7 @@ def find_cells(
     skims = _skims_by_class(model)
     has_path = np.array([np.isfinite(skim.cost) for skim in skims])
     travels = has_path & ~np.eye(len(zones), dtype=bool)
-    _report_stranded(model, (prior > 0) & ~has_path, findings)
+    _report_stranded(model, (prior > 0) & ~has_path, settings.max_unreachable, findings)
 
     lower, upper = limits_of(model, prior, settings, findings)
     stays = frozen_pairs(model, settings, sectors, findings) | ~travels
@@ -89,7 +89,9 @@ def _skims_by_class(model: Model) -> list[Skims]:
     return [skims[user_class] for user_class in sorted(skims)]
 
 
-def _report_stranded(model: Model, is_stranded: Array, findings: Findings) -> None:
+def _report_stranded(
+    model: Model, is_stranded: Array, allowed: float | None, findings: Findings
+) -> None:
     if not is_stranded.any():
         return
     total = sum(prior.sum() - prior.trace() for prior in model.priors)
@@ -117,15 +119,16 @@ def _report_stranded(model: Model, is_stranded: Array, findings: Findings) -> No
         message += f" The turn restrictions {first_few(dict.fromkeys(bans))} ban their way."
     if blocked:
         message += f" {blocked:,.1f} of them would have one with --through-centroids."
-    if blocked > MOST_BLOCKED * total:
-        findings.refuse(
-            "blocked_centroids",
-            f"{message} Give that option, or mend the connectors.",
+    allowed = MOST_UNREACHABLE if allowed is None else allowed
+    if lost >= total * (1 - 1e-9):
+        findings.refuse("no_paths", f"{message} Check the mode and the connectors.")
+    elif lost > allowed * total:
+        remedy = "Give that option, or mend the connectors" if blocked else "Mend the network there"
+        findings.ask(
+            "blocked_centroids" if blocked else "unreachable_trips",
+            f"{message} {remedy}, or allow it with --max-unreachable "
+            f"{np.ceil(100 * lost / total) / 100:g}.",
             ids=culprits,
-        )
-    elif lost >= total * (1 - 1e-9):
-        findings.refuse(
-            "unreachable_trips", f"{message} Check the mode and the connectors.", ids=culprits
         )
     else:
         findings.warn("unreachable_trips", f"{message} {NOT_ASSIGNED}", ids=culprits)

@@ -17,11 +17,11 @@ from ..model.network import Model, Sectors
 from ..model.observations import Observations
 from ..model.traffic import Assigned
 from ..model.travel_times import TravelTimes
-from ..observations.account import Account
+from ..observations.account import Account, account_of
 from ..observations.assembly import as_observations
 from ..observations.entries import Entry
 from ..observations.plausibility import unbalanced_nodes
-from ..observations.readers import read_entries, read_sectors
+from ..observations.readers import entries_of, hold_out, read_entries, read_sectors
 from ..observations.travel_times import as_travel_times
 from ..observations.trip_totals import empty_bands
 from ..project import TrafficAssignment
@@ -44,10 +44,27 @@ from ..support.limits import (
     spare_bytes,
 )
 from ..support.runtime import stage
+from .against_prior import (
+    RoughPrior,
+    ask_about_capacities,
+    ask_about_other_cores,
+    ask_about_scales,
+    ask_about_times,
+    dead_counters,
+    scale_of_prior,
+)
+from .cell_limits import frozen_pairs
 from .cells import find_cells
 from .clashing_limits import clashing_limits
+from .empty_prior import ask_about_empty_classes, ask_about_empty_zones
 from .junctions import require_junctions
 from .network_and_prior import read_matrices, read_project, read_times
+
+RESCALING_STEPS = 5
+# The codes of the faults with which an assignment would mean nothing.
+OF_THE_MODEL = {"bad_link_values", "unknown_field", "option_needed", "stale_restrictions"}
+OF_THE_MODEL |= {"nan_cells", "negative_cells", "infinite_cells", "zones_differ", "unknown_core"}
+OF_THE_MODEL |= {"blocked_centroids", "no_paths", "no_trips"}
 
 
 @dataclass(frozen=True)
@@ -59,6 +76,7 @@ class Inputs:
     entries: list[Entry]
     accounts: list[Account]
     observations: Observations
+    of_prior: Array  # by observation, its value in a rough assignment of the prior
     travel_times: TravelTimes | None
     sectors: Sectors | None
     prior_std: Array | None  # by cell, where it is stated
@@ -85,12 +103,29 @@ def read_inputs(
         findings.warn("not_read_yet", f"Not read yet, as that takes long: {first_few(large)}.")
         findings.stop_on_errors()
     sectors = read_sectors(model, settings, findings)
-    entries, of_times, accounts = read_entries(model, settings, sectors, findings)
-    findings.warnings += unbalanced_nodes(entries, model)
+    tables, of_times = read_entries(model, settings, sectors, findings)
+    entries = entries_of(tables)
     # The decoupled method lists paths that no equilibrium takes, so nothing would show a U-turn.
     model = expanded(model, bans_every_u_turn or settings.method == "decoupled")
     spare = _spare_memory(model, settings, len(entries), also)  # before any route is searched
+    if settings.rescale_prior:
+        model = _rescaled(model, settings, sectors, entries, findings)
     cells = find_cells(model, settings, sectors, findings, also)
+    of_prior = np.zeros(len(entries))
+    if _can_be_assigned(cells, entries, findings):
+        rough = RoughPrior.of(
+            model, cells, as_observations(entries, model, cells, sectors), entries
+        )
+        _ask_about_prior(rough, settings, sectors, of_times, findings, is_estimated=also is False)
+        dead = dict.fromkeys(
+            map(id, dead_counters(rough, entries, findings)), "its counter was dead"
+        )
+        of_prior = rough.table["prior"].to_numpy()[[id(entry) not in dead for entry in entries]]
+        for table in tables:
+            table.set_aside(dead)
+        entries = entries_of(tables)
+        hold_out(entries, settings.hold_out, findings)  # as if those had never been there
+    findings.warnings += unbalanced_nodes(entries, model)
     bounds = [] if findings.errors else control_totals(model, cells, settings)
     findings.errors += clashing_limits(model, cells, bounds, settings)
     findings.errors += empty_bands(entries, cells, settings.distance_field)
@@ -119,7 +154,8 @@ def read_inputs(
         cells=cells,
         control_totals=bounds,
         entries=entries,
-        accounts=accounts,
+        accounts=[account_of(of.unfolded, of.entries, of.settings) for of in tables],
+        of_prior=of_prior,
         observations=as_observations(entries, model, cells, sectors),
         travel_times=as_travel_times(of_times, model) if of_times else None,
         sectors=sectors,
@@ -130,10 +166,64 @@ def read_inputs(
     )
 
 
+def _can_be_assigned(cells: Cells, entries: list[Entry], findings: Findings) -> bool:
+    problems = [*findings.errors, *findings.questions]
+    return bool(len(cells) and entries) and not any(each.code in OF_THE_MODEL for each in problems)
+
+
+def _rescaled(
+    model: Model,
+    settings: Settings,
+    sectors: Sectors | None,
+    entries: list[Entry],
+    findings: Findings,
+) -> Model:
+    """Return the model with its prior at the level of the counts. That changes the congestion, and
+    so the routes, which is why it takes a few steps."""
+    # The first step has next to no congestion, where a prior that is too high would have a jam.
+    first = 100 / (model.estimated_trips or 1)
+    factors = np.array([1.0 if users.background else first for users in model.classes])
+    for _ in range(RESCALING_STEPS):
+        scaled = model.rescaled(factors)
+        own = Findings(errors=list(findings.errors))
+        cells = find_cells(scaled, replace(settings, lower=None, upper=None), sectors, own)
+        if not _can_be_assigned(cells, entries, own):
+            break
+        observed = as_observations(entries, scaled, cells, sectors)
+        step = scale_of_prior(RoughPrior.of(scaled, cells, observed, entries))
+        factors *= step.astype(np.float32)  # rounded, or the order of the counts could show
+        if np.allclose(step, 1, atol=0.01):
+            break
+    return model.rescaled(factors)
+
+
+def _ask_about_prior(
+    rough: RoughPrior,
+    settings: Settings,
+    sectors: Sectors | None,
+    times: list[Entry],
+    findings: Findings,
+    is_estimated: bool,
+) -> None:
+    model, cells, observed = rough.model, rough.cells, rough.observed
+    ask_about_scales(rough, settings, findings)
+    ask_about_capacities(rough, settings, findings)
+    if times:
+        is_stated = not times[0].is_in_doubt
+        ask_about_times(rough, as_travel_times(times, model), is_stated, settings, findings)
+    if is_estimated:
+        frozen = frozen_pairs(model, settings, sectors, Findings())
+        missed = observed.where(observed.missed(is_crossed=rough.by_class.sum(axis=0) != 0))
+        ask_about_other_cores(rough, findings)
+        ask_about_empty_classes(model, cells, observed, frozen, findings)
+        ask_about_empty_zones(model, cells, missed, frozen, findings)
+
+
 def with_every_u_turn_banned(inputs: Inputs) -> Inputs:
     findings = Findings(is_answered=True)
-    again = read_inputs(inputs.model.on_links, inputs.settings, findings, bans_every_u_turn=True)
-    return replace(again, warnings=inputs.warnings)
+    settings = replace(inputs.settings, rescale_prior=False)
+    again = read_inputs(inputs.model.on_links, settings, findings, bans_every_u_turn=True)
+    return replace(again, settings=inputs.settings, warnings=inputs.warnings)
 
 
 def _large_tables(settings: Settings) -> list[Path]:
@@ -176,7 +266,9 @@ def _spare_memory(model: Model, settings: Settings, observations: int, also: Arr
         periods=len(model.by_period),
         observations=observations,
         standard_errors=has_standard_errors,
-        route_errors=has_standard_errors or settings.aim == "trips",
+        route_errors=has_standard_errors
+        or settings.aim == "trips"
+        or bool(settings.calibrate_times),
     )
     what = f"{size.zones:,} zones, {size.cells:,} cells and {observations:,} counts"
     return spare_bytes(bytes_needed(size), settings.max_memory, what)

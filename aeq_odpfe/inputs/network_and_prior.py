@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from ..project.links import link_fields
 from ..project.matrices import has_matrix, read_matrix, read_other_matrix
 from ..project.user_classes import GivenClass, model_of, with_periods
 from ..settings.definition import as_flag, storable
-from ..settings.options import VDF_PARAMETERS, ClassSettings, Settings
+from ..settings.options import USUAL_CAPACITY, VDF_PARAMETERS, ClassSettings, Settings
 from ..settings.parsers import name_in_period
 from ..settings.sources import filtered, own_options, with_options
 from ..support.arrays import Array
@@ -115,7 +116,7 @@ def _given(
 def _fields(settings: Settings, all_classes: list[ClassSettings]) -> list[str]:
     named = [
         settings.time_field,
-        settings.capacity_field,
+        settings.capacity_field or USUAL_CAPACITY,
         settings.distance_field,
         settings.preload,
     ]
@@ -167,12 +168,13 @@ def _delay_inputs(arcs: Arcs, settings: Settings) -> DelayInputs:
             value = 1.0  # lets the other checks go on
         return arcs.field(value, as_flag(key))
 
+    capacity_field = settings.capacity_field or USUAL_CAPACITY
     return DelayInputs(
         vdf=settings.vdf,
         time_field=settings.time_field,
         time=arcs.field(settings.time_field, "--time-field"),
-        capacity_field=settings.capacity_field,
-        capacity=arcs.field(settings.capacity_field, "--capacity-field"),
+        capacity_field=capacity_field,
+        capacity=arcs.field(capacity_field, "--capacity-field"),
         parameters=[parameter(key, usual) for key, usual in VDF_PARAMETERS[settings.vdf].items()],
         preload=np.nan_to_num(arcs.field(settings.preload or 0.0, "--preload")),
     )
@@ -249,3 +251,12 @@ def free_flow_lengths(folder: Path, settings: Settings) -> pd.DataFrame:
     skims = skims_of(network, closed, through_centroids=bool(users.through_centroids))
     has_route = np.isfinite(skims.cost) & ~np.eye(len(network.zones), dtype=bool)
     return pd.DataFrame(np.where(has_route, skims.length, np.nan), network.zones, network.zones)
+
+
+def model_of_record(
+    folder: Path, settings: Settings, record: dict[str, Any], findings: Findings
+) -> Model:
+    """Read the model of a saved estimate again, with its prior scaled as it was then."""
+    model = read_project(folder, settings, findings)
+    factors = record["summary"].get("prior_factors", {})
+    return model.rescaled(factors.get(label, 1) for label in model.labels) if factors else model

@@ -1,6 +1,6 @@
 """The network and its zones, the classes that travel on it, and where they came from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -156,6 +156,11 @@ class UserClass:
     period: int = 0
     of_day: int = 0  # with periods: the class of the whole day that it is a part of
     turn_rules: TurnRules = field(default_factory=TurnRules)
+    scale: float = 1.0  # by which --rescale-prior has multiplied the prior
+
+
+def class_label(core: str, period: str) -> str:
+    return f"{core} in {period}" if period else core
 
 
 @dataclass(frozen=True)
@@ -245,16 +250,31 @@ class Model:
         return np.isfinite([users.fixed_cost for users in self.classes])
 
     @property
+    def labels(self) -> list[str]:
+        """Return what each class is called over the whole day."""
+        periods = [period.name for period in self.periods] or [""]
+        return [class_label(users.core, periods[users.period]) for users in self.classes]
+
+    @property
     def priors(self) -> list[Array]:
         return [users.prior for users in self.classes]
 
     def with_priors(self, matrices: list[Array]) -> "Model":
         """One for each class."""
-        classes = [replace(of, prior=own) for of, own in zip(self.classes, matrices, strict=True)]
-        periods = [
-            replace(period, model=period.model.with_priors(matrices[self.classes_of(number)]))
-            for number, period in enumerate(self.periods)
-        ]
+        pairs = zip(self.classes, matrices, strict=True)
+        return self._with_classes([replace(users, prior=own) for users, own in pairs])
+
+    def rescaled(self, factors: Iterable[float]) -> "Model":
+        """Return the model with each class's prior multiplied by its factor."""
+        pairs = zip(self.classes, map(float, factors), strict=True)
+        return self._with_classes([replace(of, prior=by * of.prior, scale=by) for of, by in pairs])
+
+    def _with_classes(self, classes: list[UserClass]) -> "Model":
+        periods = []
+        for number, period in enumerate(self.periods):
+            pairs = zip(period.model.classes, classes[self.classes_of(number)], strict=True)
+            own = tuple(replace(of, prior=new.prior, scale=new.scale) for of, new in pairs)
+            periods.append(replace(period, model=replace(period.model, classes=own)))
         return replace(self, classes=tuple(classes), periods=tuple(periods))
 
     def with_times(self, factor: Array) -> "Model":

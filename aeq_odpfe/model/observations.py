@@ -128,6 +128,10 @@ class Observations(Sums):
     def headline(self) -> Array:
         return headline_of(self.table, among=self["sign"] == 0)
 
+    def missed(self, is_crossed: Array) -> Array:
+        """Return by observation whether it asks for traffic, and no path crosses it."""
+        return (self["count"] > self.offset) & (self["sign"] < 1) & ~is_crossed
+
     def where(self, mask: Array) -> "Observations":
         kept = np.flatnonzero(mask)
         return Observations(

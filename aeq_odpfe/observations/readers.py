@@ -19,7 +19,6 @@ from ..support.errors import Finding, Findings, first_few, refusal
 from ..support.limits import MAX_OBSERVATIONS
 from ..tables.sheet import Column
 from ..tables.table import Table
-from .account import Account, account_of
 from .entries import ALL_CLASSES, Entry, Sum
 from .link_counts import link_counts, link_totals
 from .plate_matches import PLATE_COLUMNS, SITE_COLUMNS, plate_matches, stations_of
@@ -83,8 +82,8 @@ def read_sectors(model: Model, settings: Settings, findings: Findings) -> Sector
 
 def read_entries(
     model: Model, settings: Settings, sectors: Sectors | None, findings: Findings
-) -> tuple[list[Entry], list[Entry], list[Account]]:
-    """Returns the observations of traffic and trips, the travel times, and each table's account."""
+) -> tuple[list[ReadTable], list[Entry]]:
+    """Return each table with its observations, and the travel times once more by themselves."""
     earlier_errors = len(findings.errors)
     entries: list[Entry] = []
     times: list[Entry] = []
@@ -125,12 +124,17 @@ def read_entries(
             findings.ask(
                 "empty_table", f"{name} gives no observation. Check its values, or leave it out."
             )
-    entries = one_for_each_site([each for each in read if each.key != "travel_times"], findings)
-    accounts = [account_of(each.unfolded, each.entries, each.settings) for each in read]
-    _hold_out(entries, settings.hold_out, findings)
+    one_for_each_site([each for each in read if each.key != "travel_times"], findings)
+    entries = entries_of(read)
+    hold_out(entries, settings.hold_out, findings)
     if len(findings.errors) == earlier_errors:
         findings.errors += _samples_without_a_level(entries, settings)
-    return entries, times, accounts
+    return read, times
+
+
+def entries_of(tables: list[ReadTable]) -> list[Entry]:
+    """Return the observations of traffic and trips."""
+    return [entry for table in tables if table.key != "travel_times" for entry in table.entries]
 
 
 def _reshape(unfolded: Unfolded, key: str, settings: Settings, so_far: int) -> None:
@@ -215,7 +219,7 @@ def _refuse_too_many(table: Table, so_far: int) -> None:
         )
 
 
-def _hold_out(entries: list[Entry], share: float | str, findings: Findings) -> None:
+def hold_out(entries: list[Entry], share: float | str, findings: Findings) -> None:
     """Whole stations, drawn the same way whatever the order of the rows."""
     held = {entry.station for entry in entries if entry.measured.held_out and share != "none"}
     if share == "marked" and entries and not held:

@@ -22,9 +22,17 @@ class ReadTable:
     settings: Settings  # by which it was read
     entries: list[Entry]
 
+    def set_aside(self, reasons: dict[int, str]) -> None:
+        """Take out some entries, which are given by `id`, each with the reason for its rows."""
+        for entry in self.entries:
+            if id(entry) in reasons:
+                rows = entry.measured.trace.rows
+                self.unfolded.table.reasons |= dict.fromkeys(rows, reasons[id(entry)])
+        self.entries = [entry for entry in self.entries if id(entry) not in reasons]
 
-def one_for_each_site(tables: list[ReadTable], findings: Findings) -> list[Entry]:
-    """Return the first observation of each site, and take the others out of their tables. Copies
+
+def one_for_each_site(tables: list[ReadTable], findings: Findings) -> None:
+    """Keep the first observation of each site, and take the others out of their tables. Copies
     count once. Values that differ are averaged, if the user has said how rows merge."""
     of_site = defaultdict(list)
     for table in tables:
@@ -35,7 +43,7 @@ def one_for_each_site(tables: list[ReadTable], findings: Findings) -> list[Entry
             of_site[key].append((table, entry))
 
     sites = defaultdict(list)
-    spare = set()
+    spare: dict[int, str] = {}
     for members in of_site.values():
         if len(members) == 1:
             continue
@@ -44,15 +52,12 @@ def one_for_each_site(tables: list[ReadTable], findings: Findings) -> list[Entry
         sites[code].append(entries)
         _average_into_first(entries)
         entries[0].is_in_doubt = code == "repeated_sites"
-        for table, entry in members[1:]:
-            spare.add(id(entry))
-            reason = f"its site is that of {entries[0].measured.source}, and enters only once"
-            table.unfolded.table.reasons |= dict.fromkeys(entry.measured.trace.rows, reason)
+        reason = f"its site is that of {entries[0].measured.source}, and enters only once"
+        spare |= dict.fromkeys(map(id, entries[1:]), reason)
     for table in tables:
-        table.entries = [entry for entry in table.entries if id(entry) not in spare]
+        table.set_aside(spare)
     for code, alike in sites.items():
         _report(code, alike, findings)
-    return [entry for table in tables for entry in table.entries]
 
 
 def _kind_of_repeat(members: list[tuple[ReadTable, Entry]]) -> str:

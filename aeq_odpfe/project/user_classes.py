@@ -132,7 +132,6 @@ def with_periods(models: list[Model], settings: Settings, findings: Findings) ->
             "unknown_class",
             f"--background: there is no class '{name}'. {did_you_mean(name, known)}",
         )
-    findings.warnings += _without_trips(models, settings)
     if not settings.periods:
         return models[0]
 
@@ -149,26 +148,6 @@ def with_periods(models: list[Model], settings: Settings, findings: Findings) ->
         }
         settled["periods"].append(as_values(stated) | of_period)
     return joined(periods, settled)
-
-
-def _without_trips(models: list[Model], settings: Settings) -> Iterator[Finding]:
-    """Periods and classes. The others would take up their part of each count."""
-    if settings.grow_zeros:
-        return
-    empty = []
-    for stated, model in zip(settings.periods or [None], models, strict=True):
-        cores = [users.core for users in model.classes if not users.prior.any()]
-        if len(cores) < len(model.classes):
-            when = f" in period '{stated.name}'" if stated else ""
-            empty += [f"class '{core}'{when}" for core in cores]
-        elif stated:
-            empty.append(f"period '{stated.name}'")
-    if empty:
-        yield Finding(
-            "empty_class",
-            f"The prior has no trips of {first_few(empty)}, so the others take up that part of "
-            "each count. Check the matrices and their cores.",
-        )
 
 
 def _short_name(matrix: Matrix) -> str:

@@ -15,6 +15,7 @@ from ..summary.text import (
     expansion_lines,
     figure,
     has_route_errors,
+    rescaling_lines,
     why_the_errors_differ,
 )
 from ..weights.choice import ROUTES_ARE_RIGHT
@@ -44,7 +45,7 @@ def conclusions(summary: Summary) -> Iterator[str]:
             f"The link times were calibrated too, and {calibration['share_changed']:.0%} of them "
             "changed by over 5%."
         )
-    yield from (f"{line}." for line in expansion_lines(summary))
+    yield from (f"{line}." for line in (*rescaling_lines(summary), *expansion_lines(summary)))
     if fitted := summary["fit"].get("fitted"):
         yield _of_fit(fitted, "counts that were used" if is_estimate else "counts")
     if summary.get("suspects"):

@@ -57,7 +57,6 @@ class Comparison:
         self.travel_times: pd.DataFrame = travel_times_table(self._joint)
         self.candidates: pd.DataFrame = pd.DataFrame()
         self.warnings: list[Finding] = [
-            *pair.implausible_counts,
             *pair.inputs.warnings,
             *travel_time_warnings(self.travel_times),
             *impossible_speeds(self._joint.inputs),

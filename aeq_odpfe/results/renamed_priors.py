@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.network_and_prior import read_project
+from ..inputs.network_and_prior import model_of_record
 from ..project.matrices import has_matrix, matrix_files
 from ..settings.definition import IN_MEMORY, build
 from ..settings.options import Settings
@@ -36,7 +36,7 @@ def with_present_names(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     for names in islice(product(*candidates), MOST_TRIALS):
         renamed = _renamed(values, dict(zip(lost, names, strict=True)))
         with suppress(InputError):
-            model = read_project(folder, build(Settings, renamed), Findings())
+            model = model_of_record(folder, build(Settings, renamed), record, Findings())
             if np.isclose(np.sum(model.priors), record["summary"]["trips"]["before"], rtol=1e-12):
                 return renamed
     return values

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..inputs.gathering import Inputs, read_inputs
-from ..inputs.network_and_prior import read_project
+from ..inputs.network_and_prior import model_of_record
 from ..model.network import Model, Network
 from ..model.observations import IN_UNITS_OF_COUNT
 from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
@@ -206,9 +206,10 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[Fin
         return
     if MODEL_KEY not in record or {"preload", "periods"} & set(frames):
         return
-    settings = build(Settings, values)
+    settings = replace(build(Settings, values), rescale_prior=False)
     try:
-        model = read_project(folder, settings, Findings())
+        model = model_of_record(folder, settings, record, findings := Findings())
+        findings.stop_on_errors()
     except InputError as error:
         yield Finding(
             "model_unreadable", f"Its model cannot be read from the project. {error.problems[0]}"

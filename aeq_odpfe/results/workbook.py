@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..settings.options import MODEL, OPTIONS, Settings
+from ..settings.options import MODEL, OPTIONS, USUAL_CAPACITY, Settings
 from ..tables.writing import MOST_ROWS, as_workbook
 
 OF_ROW = "vehicles or trips, as the row's kind and units say"
@@ -84,7 +84,7 @@ def workbook_of(
 def with_whole_assignment(values: dict[str, Any]) -> dict[str, Any]:
     """Saved settings omit the defaults, which a reviewer has to see."""
     of_model = {key: of.default for key, of in OPTIONS.items() if of.group == MODEL and of.default}
-    return of_model | values
+    return of_model | {"capacity_field": USUAL_CAPACITY} | values
 
 
 def _sheet_names(names: list[str]) -> list[str]:

@@ -25,7 +25,7 @@ def read_settings_file(file: Path) -> list[Values]:
         raise refusal(
             "too_large", f"{file} is over {MAX_SETTINGS_BYTES:,} bytes. Is it the settings file?"
         )
-    values = _load_yaml(file)
+    values = _load_yaml(decode(file).text, file)
     jobs = values.pop("jobs", []) if isinstance(values, dict) else None
     if not isinstance(jobs, list) or not all(isinstance(job, dict) for job in jobs):
         raise refusal(
@@ -36,7 +36,19 @@ def read_settings_file(file: Path) -> list[Values]:
     return [shared | _checked(job, file) for job in jobs or [{}]]
 
 
-def _load_yaml(file: Path) -> Any:
+def with_mappings(flags: Values) -> Values:
+    """Read flags that give a table its own options, as in --turns "{file: a.csv, factor: 2}"."""
+
+    def read(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(read, value))
+        is_mapping = isinstance(value, str) and value.startswith("{file:")
+        return _load_yaml(value, source=value) if is_mapping else value
+
+    return {key: read(value) for key, value in flags.items()}
+
+
+def _load_yaml(text: str, source: object) -> Any:
     import yaml
 
     class Loader(yaml.SafeLoader):
@@ -46,7 +58,7 @@ def _load_yaml(file: Path) -> Any:
                 if _as_key(key.value) in seen and key.value != "<<":
                     raise refusal(
                         "key_twice",
-                        f"{file}, line {key.start_mark.line + 1}: '{key.value}' is given "
+                        f"{source}, line {key.start_mark.line + 1}: '{key.value}' is given "
                         "twice. Keep one.",
                         rows=[key.start_mark.line + 1],
                     )
@@ -57,10 +69,10 @@ def _load_yaml(file: Path) -> Any:
     for tag in "int", "float", "timestamp":
         Loader.add_constructor(f"tag:yaml.org,2002:{tag}", lambda _, node: node.value)
     try:
-        return yaml.load(decode(file).text, Loader)
+        return yaml.load(text, Loader)
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
-        where = f"{file}, line {mark.line + 1}" if mark else file
+        where = f"{source}, line {mark.line + 1}" if mark else source
         raise refusal(
             "bad_settings_file",
             f"{where}: this is not valid YAML ({getattr(error, 'problem', error)}). Indent with "

@@ -95,6 +95,7 @@ class JudgingOptions(TypedDict, total=False):
     count_factor: float | None
     zero_is_missing: bool | None
     zero_is_count: bool | None
+    rescale_prior: bool | None
     crs: str | None
     station_field: str | None
     search_radius: float | None
@@ -102,6 +103,7 @@ class JudgingOptions(TypedDict, total=False):
     encoding: str | None
     hold_out: float | Literal["marked", "none"] | None
     background: Names | None
+    max_unreachable: float | None
     nan_as_zero: bool | None
     check: Literal["both", "after", "none"] | None
     gap: float | None

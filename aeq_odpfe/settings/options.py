@@ -48,6 +48,7 @@ OBSERVATIONS = (
     *("counts", "link_totals", "turns", "plate_matches"),
     *("trip_ends", "sector_totals", "trip_lengths"),
 )
+USUAL_CAPACITY = "capacity"
 LONG_NAMES = {"factor": "count_factor"}  # of a table's own options, as the flags have them
 
 
@@ -158,7 +159,9 @@ class Settings:
 
     mode: str = option(MODEL, "mode of the network", default="c", metavar="ID")
     time_field: str = option(MODEL, "free-flow time", default="free_flow_time", metavar="FIELD")
-    capacity_field: str = option(MODEL, "capacity", default="capacity", metavar="FIELD")
+    capacity_field: str | None = option(
+        MODEL, "capacity over the matrix's period; `capacity` if not given", metavar="FIELD"
+    )
     vdf: str = option(MODEL, "volume-delay function", default="bpr", choices=tuple(VDF_PARAMETERS))
     alpha: float | str | None = option(
         MODEL, "its alpha; 0.15 for BPR", number_or_field, metavar="NUMBER|FIELD"
@@ -252,6 +255,12 @@ class Settings:
     )
     zero_is_missing: bool = option(DATA, "skip the counts that are zero", flag, default=False)
     zero_is_count: bool = option(DATA, "fit them, even on busy roads", flag, default=False)
+    rescale_prior: bool = option(
+        DATA,
+        "the counts are right and the prior's level is not, so scale it first",
+        flag,
+        default=False,
+    )
     crs: str | None = option(
         DATA, "coordinate system of the columns x and y, as EPSG:27700", metavar="SYSTEM"
     )
@@ -351,6 +360,12 @@ class Settings:
     )
     grow_zeros: float | None = option(
         CONTROLS, "let zero cells move as if they held this many trips", positive, metavar="TRIPS"
+    )
+    max_unreachable: float | None = option(
+        CONTROLS,
+        "share of the trips that may have no path; 0.01 if not given",
+        number(0, 1),
+        metavar="SHARE",
     )
     nan_as_zero: bool = option(CONTROLS, "read NaN cells of the prior as zero", flag, default=False)
 
@@ -483,4 +498,5 @@ OPTIONS = options_of(Settings)
 
 OF_COMPARE = [key for key in OPTIONS if OPTIONS[key].group in (JOB, MODEL, DATA) and key != "name"]
 OF_COMPARE += ["nan_as_zero", "check", "gap", "max_iterations", "threads", "period_hours"]
+OF_COMPARE += ["max_unreachable", "max_memory"]
 OF_COMPARE += ["report", "workbook", "layers", "junctions", "group_by"]

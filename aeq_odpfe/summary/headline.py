@@ -28,10 +28,12 @@ from .reading import reading_summary
 
 
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[Finding]) -> Summary:
+    classes = zip(pair.inputs.model.labels, pair.inputs.model.classes, strict=True)
     summary = {
         "fit": overall_fit(counts, pair.hours),
         "period_hours": pair.hours[""],
         "trips": _trips(pair),
+        "prior_factors": {label: of.scale for label, of in classes if of.scale != 1},
         "cells": len(pair.inputs.cells),
         "assignment": {
             "before": _assignment(pair.before.assigned),

@@ -103,6 +103,7 @@ class Summary(TypedDict, total=False):
     fit: dict[str, FitSummary]  # for "fitted" and "held_out"
     period_hours: float | None
     trips: TripsSummary
+    prior_factors: dict[str, float]  # by class, those of `rescale_prior`
     cells: int
     assignment: dict[str, AssignmentSummary]  # for "before" and "after"
     warnings: list[Finding]

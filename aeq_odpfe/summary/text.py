@@ -45,6 +45,7 @@ def _change_lines(summary: Summary) -> Iterator[str]:
     if is_estimate:
         how = ", by the paper's decoupled method" * (summary["method"] == "decoupled")
         yield f"{summary['cells']:,} cells were estimated {AIMS[summary['aim']]}{how}."
+    yield from rescaling_lines(summary)
     yield _trips_line(summary)
     trips = summary["trips"]
     unchanged = {"intrazonal": trips["intrazonal"], "unreachable": trips["unreachable"]}
@@ -119,6 +120,11 @@ def _advice(summary: Summary) -> Iterator[str]:
             f"{abs(corridor['route_error']):,.0f} vehicles too "
             f"{'few' if corridor['route_error'] > 0 else 'many'} in its {corridor['flow']:,.0f}"
         )
+
+
+def rescaling_lines(summary: Summary) -> Iterator[str]:
+    if factors := [f"{label} by {by:.4g}" for label, by in summary["prior_factors"].items()]:
+        yield f"The prior was scaled first, and all change is from that: {', '.join(factors)}"
 
 
 def expansion_lines(summary: Summary) -> Iterator[str]:

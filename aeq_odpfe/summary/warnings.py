@@ -7,7 +7,6 @@ import pandas as pd
 from ..assessment.before_after import BeforeAfter
 from ..assessment.period_evidence import periods_without_evidence
 from ..assessment.suspects import worst_suspects_first
-from ..assessment.uncrossed_counts import uncrossed_counts
 from ..methods.outcome import Outcome
 from ..model.traffic import NEW_MATRIX, OURS, PRIOR
 from ..support.errors import Finding, first_few
@@ -49,14 +48,22 @@ def estimation_warnings(
             "not_converged",
             f"The estimation did not converge: its stopping rule was not met. {remedy}",
         )
-    yield from uncrossed_counts(inputs.model, inputs.cells, inputs.observations, outcome.is_crossed)
+    if len(
+        uncrossed := inputs.observations["site"][inputs.observations.missed(outcome.is_crossed)]
+    ):
+        yield Finding(
+            "uncrossed_counts",
+            f"No path crosses these counts, so no matrix can fit them: {first_few(uncrossed)}. "
+            "Check the link times and connectors there.",
+            ids=uncrossed,
+        )
     yield from _of_counts(counts)
     yield from periods_without_evidence(inputs.model, inputs.observations)
 
     network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
     is_booked_as_trips = inputs.settings.aim == "counts" and network_error > ROUTES_ARE_WRONG
     is_booked_as_trips &= not inputs.settings.calibrate_times
-    if is_booked_as_trips and not pair.implausible_counts:  # which are the likelier cause
+    if is_booked_as_trips and not pair.is_out_of_scale:  # which are the likelier cause
         yield Finding(
             "wrong_routes",
             f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "

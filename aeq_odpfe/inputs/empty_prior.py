@@ -1,6 +1,8 @@
-"""Counts that no trip of the prior passes, and the empty zones that would explain them."""
+"""Classes and zones that have no trips in the prior, though the counts have their traffic.
 
-from collections.abc import Iterator
+A cell that is zero stays zero, so the other cells would take up that traffic.
+"""
+
 from dataclasses import replace
 
 import numpy as np
@@ -12,38 +14,48 @@ from ..model.cells import Cells
 from ..model.network import Model, Network, UserClass
 from ..model.observations import Observations
 from ..support.arrays import Array
-from ..support.errors import Finding, first_few, plural
+from ..support.errors import Findings, first_few, plural
+
+NOTABLE = 0.01  # of the trips
+REMEDY = "let its empty cells fill with --grow-zeros, or keep them empty with --frozen."
 
 
-def uncrossed_counts(
-    model: Model, cells: Cells, observed: Observations, is_crossed: Array, only_zones: bool = False
-) -> Iterator[Finding]:
-    """Warnings. `is_crossed` says by observation whether any cell's path enters it.
+def ask_about_empty_classes(
+    model: Model, cells: Cells, observed: Observations, frozen: Array, findings: Findings
+) -> None:
+    """`frozen` is by class, origin and destination."""
+    is_counted = (observed.fitted & (observed["count"] > 0)) @ observed.in_class
+    has_cells = np.bincount(cells.user_class, cells.size, len(model.classes)) > 0
+    empty = [
+        label
+        for number, label in enumerate(model.labels)
+        if is_counted[number] and not has_cells[number] and not frozen[number].all()
+    ]
+    if empty:
+        findings.ask(
+            "empty_class",
+            f"The prior has no trips of {first_few(empty)}, so the others would take up that part "
+            f"of each count. Check its cores, or {REMEDY}",
+            ids=empty,
+        )
 
-    `only_zones` is for rough flows, which miss some routes.
-    """
-    is_missed = (observed["count"] > observed.offset) & (observed["sign"] < 1) & ~is_crossed
-    if not is_missed.any():
-        return
-    missed = observed.where(is_missed)
+
+def ask_about_empty_zones(
+    model: Model, cells: Cells, missed: Observations, frozen: Array, findings: Findings
+) -> None:
+    """`missed` are the observations that have traffic where the prior has none."""
     zones = _empty_zones_behind(model, cells, missed)
-    if (is_explained := zones.any(axis=1)).any():
+    zones &= ~(frozen.all(axis=(0, 1)) | frozen.all(axis=(0, 2)))
+    if zones.any():
         named = model.network.zones[zones.any(axis=0)]
-        yield Finding(
+        explained = missed.where(zones.sum(axis=1) > 0)
+        is_notable = explained["count"].max() > NOTABLE * model.estimated_trips
+        (findings.ask if is_notable else findings.warn)(
             "empty_zone",
             f"The prior has no trips from, or none to, {plural('zone', len(named))} "
             f"{first_few(named)}, yet these counts have traffic there: "
-            f"{first_few(missed['site'][is_explained])}. Give the prior some trips there, or let "
-            "its empty cells fill with --grow-zeros.",
+            f"{first_few(explained['site'])}. Give the prior some trips there, {REMEDY}",
             ids=named,
-        )
-    if not (is_explained.all() or only_zones):
-        yield Finding(
-            "uncrossed_counts",
-            "No path crosses these counts, so no matrix can fit them: "
-            f"{first_few(missed['site'][~is_explained])}. Check the link times and connectors "
-            "there.",
-            ids=missed["site"][~is_explained],
         )
 
 
@@ -53,7 +65,7 @@ def _empty_zones_behind(model: Model, cells: Cells, missed: Observations) -> Arr
     zones = np.zeros((len(missed), cells.zones), bool)
     leaving, arriving = cells.trip_ends(cells.size, len(model.classes))
     for kind, ends in ("production", leaving), ("attraction", arriving):
-        for number, zone in np.argwhere(ends == 0):
+        for number, zone in np.argwhere((ends == 0) & ends.any(axis=1, keepdims=True)):
             users = model.classes[number]
             zones[:, zone] |= (missed["kind"] == kind) & (
                 missed["site"] == f"zone {network.zones[zone]}"
