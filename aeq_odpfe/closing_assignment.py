@@ -6,7 +6,7 @@ import numpy as np
 
 from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
-from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
+from .model.traffic import CHECKED, NEW_MATRIX, PRIOR, Assigned, Traffic
 from .paths.class_balance import balanced
 from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
@@ -14,7 +14,9 @@ from .results.reruns import earlier_assignment, fingerprint_of, remember
 from .support.arrays import Array
 from .support.runtime import stage
 
-CHECKED = {"both": (PRIOR, NEW_MATRIX), "after": (NEW_MATRIX,), "none": ()}
+NO_EQUILIBRIUM = (
+    1e-3  # the gap beyond which our own flows stand in, if the assignment was cut short
+)
 PROGRESS = {PRIOR: 0.6, NEW_MATRIX: 0.75}
 
 
@@ -22,13 +24,15 @@ def checked(inputs: Inputs, which: str, demand: Array, ours: Assigned | None = N
     """`which` is PRIOR or NEW_MATRIX. `ours` is our own equilibrium of `demand`, if at hand."""
     has_turns = len(inputs.observations.turns) > 0
     is_checked = which in CHECKED[inputs.settings.check]
-    if is_checked and not has_turns:
-        return _by_aequilibrae(inputs, which, demand)
+    theirs = _by_aequilibrae(inputs, which, demand) if is_checked else None
+    if theirs and not theirs.gap <= max(NO_EQUILIBRIUM, theirs.target_gap):
+        theirs = None
+    if theirs and not has_turns:
+        return theirs
     ours = ours or _by_us(inputs, demand)
-    if not is_checked:
+    if theirs is None:
         return replace(ours, traffic=balanced(inputs.model, inputs.cells, demand, ours.traffic))
     # AequilibraE has no turning flows, so those alone come from our own equilibrium.
-    theirs = _by_aequilibrae(inputs, which, demand)
     return replace(theirs, traffic=replace(theirs.traffic, on_turns=ours.traffic.on_turns))
 
 

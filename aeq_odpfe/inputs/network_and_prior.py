@@ -26,6 +26,7 @@ from ..settings.sources import filtered, own_options, with_options
 from ..support.arrays import Array
 from ..support.database import kept_open
 from ..support.errors import Findings, first_few, refusal
+from .delay_fields import delay_fields, own_parameters
 
 
 def read_project(
@@ -40,10 +41,12 @@ def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: P
     settings = _with_priors_of_periods(priors_in, settings)
     by_period = settings.by_period
     classes = [_classes_of(of_period) for of_period in by_period]
+    of_delay = delay_fields(folder, settings)
+    wanted = [*map(_fields, by_period, classes), *of_delay.values()]
     by_mode = read_arcs(
         folder,
         modes=[str(users.mode) for of_period in classes for users in of_period],
-        wanted=[field for fields in map(_fields, by_period, classes) for field in fields],
+        wanted=[field for fields in wanted for field in fields],
         findings=findings,
     )
     zones = next(iter(by_mode.values())).zones
@@ -54,13 +57,14 @@ def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: P
     ]
     of_classes = [each.arcs for of_period in given for each in of_period]
     all_arcs = Arcs(of_classes, findings, settings.method, list(link_fields(folder)))
+    parameters: dict[str, Any] = own_parameters(all_arcs, of_delay, settings.vdf)
     models = []
     for number, arcs in enumerate(all_arcs.parted(list(map(len, given)))):
-        of_period = by_period[number]
+        of_period = replace(by_period[number], **parameters)
         network = arcs.network(_delay_inputs(arcs, of_period), settings.distance_field)
         # A file is recorded by its whole path, so that the run can be repeated from anywhere.
         named = [each for each in given[number] if each.settings.matrix == of_period.matrix]
-        settled = {}
+        settled = dict(parameters)
         if named:
             own = own_options(of_period.matrix)
             settled["matrix"] = storable(with_options(named[0].matrix.name, own))

@@ -16,7 +16,7 @@ from .network import NO_LINK, Expansion, Model, Network
 from .u_turns import tempting_u_turns
 
 FREE, BANNED = 0, 1  # the first two kinds of turn; a kind is a cost for each class
-OF_A_TURN = 0.0, 1.0, 0.0, 1.0, 1.0  # its row of `Network.delay`: no time, at any load
+OF_A_TURN = 0.0, 1e30, 0.0, 1.0, 1.0  # its row of `Network.delay`: no time, at any load
 
 
 def expanded(model: Model, bans_every_u_turn: bool = False) -> Model:

@@ -10,6 +10,7 @@ OURS = "aeq_odpfe"
 AEQUILIBRAE = "AequilibraE"
 PRIOR = "prior"
 NEW_MATRIX = "new matrix"
+CHECKED = {"both": (PRIOR, NEW_MATRIX), "after": (NEW_MATRIX,), "none": ()}  # by --check
 
 
 @dataclass(frozen=True)

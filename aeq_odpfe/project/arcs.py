@@ -76,7 +76,11 @@ class Arcs:
                 ids=[name],
             )
             return np.ones(len(self.place))
-        return pd.to_numeric(frame[column], errors="coerce").to_numpy(float)
+        values = pd.to_numeric(frame[column], errors="coerce").to_numpy(float)
+        is_blank = frame[column].isna() | frame[column].eq("")
+        is_number = is_blank.to_numpy() | ~np.isnan(values)
+        self.require(is_number, f"'{name}' is text", "Give them numbers, with a decimal point.")
+        return np.where(is_number, values, 1.0)  # lets the other checks go on
 
     def require(self, is_sound: Array, fault: str, remedy: str) -> None:
         """Of every arc that is open to some class."""

@@ -48,10 +48,10 @@ def arcs_of_links(
     a_to_b = np.c_[a_node, np.where(is_open, b_node, a_node)][row]
     ends = np.where(is_ab[:, None], a_to_b, a_to_b[:, ::-1])
 
-    def numbers(column: str) -> Array:
-        return pd.to_numeric(links[column], errors="coerce").to_numpy(float)[row]
+    def cells(column: str) -> Array:
+        return links[column].to_numpy()[row]
 
-    by_arc = {name: np.where(is_ab, numbers(ab), numbers(ba)) for name, (ab, ba) in fields.items()}
+    by_arc = {name: np.where(is_ab, cells(ab), cells(ba)) for name, (ab, ba) in fields.items()}
     return ModeArcs(
         link_id=links["link_id"].to_numpy(np.int64)[row],
         direction=2 * is_ab - 1,

@@ -38,6 +38,8 @@ ROUNDING = 1e-9
 
 def stopping_rule(assignment: Any) -> dict[str, Any]:
     """As our options. A gap of zero, which runs all iterations, leaves us our own."""
+    if getattr(assignment, "algorithm", None) == "all-or-nothing":  # which stops at once
+        return {}
     return {
         "gap": getattr(assignment, "rgap_target", None) or None,
         "max_iterations": getattr(assignment, "max_iter", None),
@@ -47,12 +49,6 @@ def stopping_rule(assignment: Any) -> dict[str, Any]:
 def read_assignments(assignments: list[Any], settings: Settings, findings: Findings) -> Model:
     """One for each period, or else just one. It copies what it needs, and leaves them alone."""
     theirs = [installed_engine().read(assignment, findings) for assignment in assignments]
-    if any(assignment.algorithm == "all-or-nothing" for assignment in assignments):
-        findings.warn(
-            "all_or_nothing",
-            "The assignment is all-or-nothing, but the matrix is fitted to an equilibrium, and all "
-            "flows here are those of one. For routes that ignore congestion, set alpha to 0.",
-        )
     folder = _folder_of(theirs[0])
     given = [[_given_class(each, folder) for each in of.classes] for of in theirs]
     for period, classes in zip(settings.periods, given, strict=False):

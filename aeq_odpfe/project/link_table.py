@@ -11,7 +11,7 @@ from ..support.database import query, quoted
 from ..support.errors import Findings
 from .engine import ModeArcs, arcs_of_links
 from .folder import PROJECT_DB, read_centroids, require_modes
-from .links import STRUCTURE, link_columns, link_fields
+from .links import STRUCTURE, columns_of_field, link_columns
 from .spatialite import require_spatialite
 from .versions import store_of
 
@@ -23,13 +23,14 @@ def read_arcs(
     require_spatialite()  # now, and not after the computing
     require_modes(folder, modes)
     store = store_of(folder)
-    known = link_fields(folder)
-    fields = {name: known[name] for name in map(str.lower, wanted) if name in known}
-    plain = fields.keys() & link_columns(folder)
+    known = link_columns(folder, as_spelt=True)
+    fields = {name: pair for name in wanted if (pair := columns_of_field(store, name, known))}
+    plain = fields.keys() & known
     columns = list(dict.fromkeys([*STRUCTURE, *plain, *chain(*fields.values())]))
     links = query(folder / PROJECT_DB, f"SELECT {', '.join(map(quoted, columns))} FROM links")
     links.columns = pd.Index(columns)
-    findings.warnings += [text for name in fields for text in store.field_warnings(name, links)]
+    for name in fields:
+        store.check_field(name, links, findings)
     zones = read_centroids(folder)
 
     by_mode = {}

@@ -13,6 +13,7 @@ from ..support.errors import did_you_mean, refusal
 from ..support.runtime import once_a_run
 from .folder import PROJECT_DB
 from .spatialite import connect_spatial
+from .store import Store
 from .versions import store_of
 
 ROADS = """
@@ -61,6 +62,15 @@ def link_fields(folder: Path) -> dict[str, tuple[str, str]]:
     return {name: pair for name, pair in fields.items() if pair}
 
 
+def columns_of_field(store: Store, name: str, columns: list[str]) -> tuple[str, str] | None:
+    """Return those of the `columns` that hold a field for AB and for BA. AequilibraE tells TOLL
+    from toll, so another letter case counts only if there is no field as it is spelt."""
+    spelling = {column.lower(): column for column in columns}
+    in_any_case = store.columns_of(name.lower(), list(spelling))
+    loosely = in_any_case and (spelling[in_any_case[0]], spelling[in_any_case[1]])
+    return store.columns_of(name, columns) or loosely
+
+
 def read_link_field(
     folder: Path, name: str, option: str, pair_first: bool = False
 ) -> dict[int, pd.Series]:
@@ -80,8 +90,9 @@ def read_link_field(
     }
 
 
-def link_columns(folder: Path) -> list[str]:
-    return list(query(folder / PROJECT_DB, "PRAGMA table_info(links)")["name"].str.lower())
+def link_columns(folder: Path, as_spelt: bool = False) -> list[str]:
+    names = query(folder / PROJECT_DB, "PRAGMA table_info(links)")["name"]
+    return list(names if as_spelt else names.str.lower())
 
 
 def _columns_of(name: str, columns: list[str], pair_first: bool = False) -> dict[int, str]:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..matrices.omx import is_our_file
+from ..settings.options import VDF_PARAMETERS
 from ..support.database import query, quoted
 from ..support.errors import Finding, did_you_mean, refusal
 from .folder import RESULTS_DB, scenario_folders
@@ -63,6 +64,12 @@ def stored_record(folder: Path, name: str) -> dict[str, Any]:
         raise refusal(
             "unknown_estimate", f"The project has no estimate '{name}'. {choices}{elsewhere}"
         )
+    # Earlier releases left these out where they were the usual ones, whatever the links had.
+    stated = records[name]["settings"]
+    usual = VDF_PARAMETERS.get(stated.get("vdf", "bpr"), {})
+    stated |= {key: value for key, value in usual.items() if value and key not in stated}
+    if "prior_factors" not in records[name]["summary"]:
+        stated.setdefault("units", "vehicles")
     return records[name]
 
 

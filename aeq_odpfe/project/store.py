@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..model.turn_rules import TurnRules
 from ..support.arrays import Array
-from ..support.errors import Finding
+from ..support.errors import Findings
 
 PROCEDURE = "aeq_odpfe"
 
@@ -46,9 +46,9 @@ class Store(ABC):
         """The present name of each matrix that had another before an upgrade, as far as known."""
         return {}
 
-    def field_warnings(self, field: str, links: pd.DataFrame) -> list[Finding]:
+    def check_field(self, field: str, links: pd.DataFrame, findings: Findings) -> None:
         """`links` has all columns of that field."""
-        return []
+        return
 
     def turn_rules(self, mode: str) -> TurnRules:
         return TurnRules()

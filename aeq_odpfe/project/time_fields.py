@@ -17,7 +17,7 @@ from ..support.arrays import Array
 from ..support.database import connected, quoted
 from ..support.errors import Finding, refusal
 from .folder import PROJECT_DB
-from .links import SUFFIXES
+from .links import SUFFIXES, columns_of_field
 from .store import Store
 
 OURS = "Free-flow time, calibrated by aeq_odpfe with the matrix "
@@ -42,7 +42,7 @@ def time_fields(
     fields = [
         TimeField(
             name=settings.calibrate_times,
-            coded=period.source.settings.get("time_field", stated.time_field).lower(),
+            coded=period.source.settings.get("time_field", stated.time_field),
             link_id=period.network.link_id[is_open],
             direction=period.network.direction[is_open],
             time=period.network.delay[is_open, 0],
@@ -84,11 +84,11 @@ def write_fields(
                     "it.",
                 )
             )
-        columns = _columns(db, schema)
-        coded = store.columns_of(field.coded, columns)
+        columns = [row[1] for row in db.execute(f"PRAGMA {schema}.table_info(links)")]
+        coded = columns_of_field(store, field.coded, columns)
         for place, (direction, suffix) in enumerate(SUFFIXES.items()):
             column = quoted(field.name + suffix)
-            if field.name + suffix not in columns:
+            if field.name + suffix not in map(str.lower, columns):
                 db.execute(f"ALTER TABLE {schema}.links ADD COLUMN {column} NUMERIC")
             setting = f"UPDATE {schema}.links SET {column} ="
             db.execute(f"{setting} {quoted(coded[place]) if coded else 'NULL'}")
@@ -106,7 +106,7 @@ def _earlier_matrix(
     db: sqlite3.Connection, schema: str, name: str, fields: Sequence[TimeField], overwrite: bool
 ) -> str | None:
     """That whose times this field holds, if it exists. Refuses one that may not be replaced."""
-    if name in {field.coded for field in fields}:
+    if name in {field.coded.lower() for field in fields}:
         raise refusal(
             "replaces_input",
             f"--calibrate-times: '{name}' is the time field, which is never changed. Choose "

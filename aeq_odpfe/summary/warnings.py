@@ -8,7 +8,7 @@ from ..assessment.before_after import BeforeAfter
 from ..assessment.period_evidence import periods_without_evidence
 from ..assessment.suspects import worst_suspects_first
 from ..methods.outcome import Outcome
-from ..model.traffic import NEW_MATRIX, OURS, PRIOR
+from ..model.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR
 from ..support.errors import Finding, first_few
 from ..weights.choice import ROUTES_ARE_WRONG
 from ..weights.error_kinds import NETWORK
@@ -20,13 +20,19 @@ WIDEST_OWN_GAP = 1e-4
 def assignment_warnings(pair: BeforeAfter) -> Iterator[Finding]:
     for name, assigned in (PRIOR, pair.before.assigned), (NEW_MATRIX, pair.after.assigned):
         if assigned.by == OURS:
+            if name in CHECKED[pair.inputs.settings.check]:
+                yield Finding(
+                    "check_cut_short",
+                    f"AequilibraE's assignment of the {name} stopped far from an equilibrium, so "
+                    "the flows are those of our own. Raise --max-iterations.",
+                )
             if assigned.gap > WIDEST_OWN_GAP:
                 yield Finding(
                     "gap_not_met",
                     f"Our own equilibrium of the {name} stopped at a gap of {assigned.gap:.1e}, so "
                     "its fit is approximate. Use --check both.",
                 )
-        elif not assigned.gap <= assigned.target_gap and assigned.iterations > 1:
+        elif not assigned.gap <= assigned.target_gap:
             yield Finding(
                 "gap_not_met",
                 f"AequilibraE's assignment of the {name} stopped at a gap of "

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ def read(assignment: Any, findings: Findings) -> TheirAssignment:
             "not_an_assignment",
             f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.",
         )
-    findings.warnings += _set_too_late(assignment)
+    findings.errors += _set_too_late(assignment)
     delay = DelayInputs(
         vdf=assignment.vdf.function.lower(),
         time_field=assignment.time_field,
@@ -43,6 +44,10 @@ def read(assignment: Any, findings: Findings) -> TheirAssignment:
     )
     parameters = assignment._config.get("VDF parameters", {})
     stated = {key: value for key, value in parameters.items() if key in VDF_PARAMETERS[delay.vdf]}
+    if assignment.algorithm == "all-or-nothing":  # BPR without its alpha
+        stated = {"alpha": 0.0, "beta": 4.0}
+        everywhere = [np.full(len(delay.time), value) for value in stated.values()]
+        delay = replace(delay, vdf="bpr", parameters=everywhere)
     return TheirAssignment(
         project=assignment.project,
         classes=list(map(_their_class, assignment.classes)),
@@ -68,8 +73,8 @@ def _set_too_late(assignment: Any) -> Iterator[Finding]:
     if late := [name for name, pair in then_and_now.items() if not np.array_equal(*pair)]:
         yield Finding(
             "set_too_late",
-            f"The assignment's {' and '.join(late)} changed after set_algorithm. We use them as "
-            "they are now, but its execute() would not. Call set_algorithm again.",
+            f"The assignment's {' and '.join(late)} changed after set_algorithm, so its execute() "
+            "would use the earlier ones. Call set_algorithm again.",
             ids=late,
         )
 

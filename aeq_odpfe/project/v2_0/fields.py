@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from ...support.errors import Finding
+from ...support.errors import Findings
 
 
 def columns_of(field: str, columns: Collection[str]) -> tuple[str, str] | None:
@@ -12,20 +12,17 @@ def columns_of(field: str, columns: Collection[str]) -> tuple[str, str] | None:
     return (ab, ba) if ab in columns and ba in columns else None
 
 
-def hidden_field(field: str, links: pd.DataFrame) -> list[Finding]:
-    """A warning, if empty columns hide a plain one. The upgrade adds such for `fixed_cost`."""
+def ask_if_hidden(field: str, links: pd.DataFrame, findings: Findings) -> None:
+    """Refuse a plain column that empty ones hide. The upgrade adds such for `fixed_cost`."""
     pair = [f"{field}_ab", f"{field}_ba"]
     if not {field, *pair} <= set(links):
-        return []
+        return
     has_values = links[[field, *pair]].apply(pd.to_numeric, errors="coerce").fillna(0).any()
-    if has_values[pair].any() or not has_values[field]:
-        return []
-    return [
-        Finding(
+    if has_values[field] and not has_values[pair].any():
+        findings.ask(
             "hidden_field",
             f"The link field '{field}' has values, but AequilibraE 2 reads {pair[0]} and {pair[1]} "
-            "in its place, and so do we. Those are empty or zero, as its upgrade leaves them. To "
-            "use the values, copy them into both.",
+            "in its place. Those are empty or zero, as its upgrade leaves them. Copy the values "
+            "into both, or leave out the option, such as --fixed-cost, that names the field.",
             ids=[field],
         )
-    ]

@@ -18,11 +18,11 @@ from ...matrices.omx import attributes_of, is_our_file
 from ...model.turn_rules import TurnRules
 from ...support.arrays import Array
 from ...support.database import connected, query
-from ...support.errors import Finding, InputError
+from ...support.errors import Findings, InputError
 from ...support.files import explaining
 from ..folder import PROJECT_DB, RESULTS_DB, ROOT, scenario_folders
 from ..store import PROCEDURE, MatrixRecord, Store
-from .fields import columns_of, hidden_field
+from .fields import ask_if_hidden, columns_of
 from .results_database import create_results
 from .turn_restrictions import rules_of_mode
 
@@ -48,8 +48,8 @@ class Store20(Store):
     def columns_of(self, field: str, columns: list[str]) -> tuple[str, str] | None:
         return columns_of(field, columns)
 
-    def field_warnings(self, field: str, links: pd.DataFrame) -> list[Finding]:
-        return hidden_field(field, links)
+    def check_field(self, field: str, links: pd.DataFrame, findings: Findings) -> None:
+        ask_if_hidden(field, links, findings)
 
     def routed_ends(self, link_id: Array, ends: Array, zones: Array) -> Array:
         return ends

@@ -15,7 +15,7 @@ from ...settings.options import VDF_PARAMETERS, ClassSettings
 from ...support.arrays import Array
 from ...support.errors import Findings, refusal
 from ..engine import DelayInputs, ModeArcs, Run, TheirAssignment, TheirClass, arcs_of_links
-from .fields import columns_of, hidden_field
+from .fields import ask_if_hidden, columns_of
 from .turn_restrictions import rules_of_mode
 
 
@@ -30,7 +30,7 @@ def read(assignment: Any, findings: Findings) -> TheirAssignment:
         )
     network = assignment.network
     for field in {traffic.fixed_cost_field for traffic in assignment.classes} - {None}:
-        findings.warnings += hidden_field(field, network.links)
+        ask_if_hidden(field, network.links, findings)
     try:
         delay, stated = _delay_inputs(assignment)
     except ValueError as error:  # the links were edited
@@ -67,8 +67,9 @@ def _delay_inputs(assignment: Any) -> tuple[DelayInputs, dict[str, Any]]:
 
     time_field, capacity_field = assignment.time_field, assignment.capacity_field
     sources = dict(assignment._vdf_sources)
-    if assignment.vdf is None:  # plain all-or-nothing, which BPR is without its alpha
+    if assignment.vdf is None:
         time_field = capacity_field = assignment.classes[0].cost
+    if assignment.vdf is None or assignment.algorithm == "all-or-nothing":  # BPR without its alpha
         name, sources = "bpr", {"alpha": 0.0, "beta": 4.0}
     else:
         names = {vdf.func: name for name, vdf in builtin_vdfs().items()}
@@ -143,6 +144,12 @@ def _arcs_of(traffic: Any, network: Any, zones: Array) -> ModeArcs:
         if name in (traffic.cost, traffic.fixed_cost_field) or is_numeric_dtype(links[pair[0]])
     }
     arcs = arcs_of_links(links, network.mode_mask(traffic.mode), zones, fields)
+    if len(arcs.link_id) != len(network.link_ids):
+        raise refusal(
+            "unsound_network",
+            "The links or their directions have changed since the assignment's network was built. "
+            "Build it again from the changed links.",
+        )
     allows_u_turns = traffic.graph_options.get("allow_uturns", network.allow_uturns)
     rules = rules_of_mode(network.turn_restrictions, traffic.mode, allows_u_turns)
     return replace(arcs, turn_rules=rules)
@@ -155,7 +162,11 @@ def flows_of(assignment: Any) -> Array:
 
 def last_run(assignment: Any) -> Run | None:
     solver = assignment.assignment
-    if solver is None or assignment.vdf is None or not solver.convergence_report["time"]:
+    if (
+        solver is None
+        or assignment.algorithm == "all-or-nothing"
+        or not solver.convergence_report["time"]
+    ):
         return None
     order = _order(assignment.network)
     flows = flows_of(assignment)
