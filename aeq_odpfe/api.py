@@ -164,7 +164,7 @@ def compare(
     names = [after] if isinstance(after, str | Path) else after
     with running(settings.threads):
         folder = project_folder(project, settings.scenario)
-        return run_comparison(folder, settings, list(map(str, names)))
+        return run_comparison(folder, settings, list(map(str, names)), outputs={})
 
 
 @listing_options(ForecastOptions, FORECAST_OPTIONS)

@@ -16,29 +16,36 @@ from .inputs.gathering import Inputs, inputs_of_comparison
 from .model.traffic import NEW_MATRIX, PRIOR
 from .project.assignment import on_arcs
 from .project.folder import read_table
-from .project.records import stored_links, stored_records
+from .project.records import parts_of_another_run, stored_links, stored_records
+from .project.time_fields import lost_times
 from .results.comparison import Comparison
 from .settings.options import Settings
 from .settings.priors import is_matrix_unused
 from .summary.keys import JobSummary
 from .support.arrays import Array
-from .support.errors import Finding, plural, refusal
+from .support.errors import Finding, Findings, plural, refusal
 
 SAME_PRIOR = 0.02  # of its values at the counts: no more than two assignments of it differ by
 
 
-def run_comparison(folder: Path, settings: Settings, names: Sequence[str]) -> Comparison:
-    """Of the prior and the last of these matrices, with them all as its `candidates`."""
+def run_comparison(
+    folder: Path, settings: Settings, names: Sequence[str], outputs: Mapping[str, Any]
+) -> Comparison:
+    """Of the prior and the last of these matrices, with them all as its `candidates`. `outputs` are
+    the files that will be written of it, by their options."""
     if not names or len(set(names)) < len(names):
         raise refusal(
             "nothing_to_compare", "Name each matrix to compare with once, and at least one."
         )
-    inputs, matrices = inputs_of_comparison(folder, settings, names)
+    inputs, matrices = inputs_of_comparison(folder, settings, names, outputs)
     estimates = {name: of for name, of in stored_records(folder).items() if "settings" in of}
+    for name in estimates.keys() & set(names):
+        Findings(errors=list(parts_of_another_run(folder, name, estimates[name]))).stop_on_errors()
     before = checked(inputs, PRIOR, inputs.cells.prior)
     candidates = []
     warnings = []
     for name in names:
+        lost = list(lost_times(folder, name, estimates[name])) if name in estimates else []
         factor = _time_factor(folder, name, estimates.get(name), inputs)
         model = inputs.model if factor is None else inputs.model.with_times(factor)
         demand = inputs.cells.pick(matrices[name])
@@ -57,16 +64,14 @@ def run_comparison(folder: Path, settings: Settings, names: Sequence[str]) -> Co
                         "cannot test it. Hold out the stations that its estimate held out.",
                     )
                 )
-        if factor is not None:
+        warnings += lost
+        if factor is not None and not lost:
             field = next(iter(estimates[name]["summary"]["calibration"]["fields"]))
-            warnings.append(
-                Finding(
-                    "on_calibrated_times",
-                    f"'{name}' is assigned on its own calibrated times. Its figures hold only if "
-                    f"you assign it on them too, as with the time field '{field}'.",
-                    ids=[field],
-                )
+            message = (
+                f"'{name}' is assigned on its own calibrated times. Its figures hold only if you "
+                f"assign it on them too, as with the time field '{field}'."
             )
+            warnings.append(Finding("on_calibrated_times", message, ids=[field]))
         validated = _cross_validated(estimates.get(name, {}).get("summary", {}))
         candidates.append(
             Candidate(name, counts, trips["after"], trips["moved"], held_out, validated)

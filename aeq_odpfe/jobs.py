@@ -8,7 +8,6 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -101,23 +100,17 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
         except InputError as error:
             findings.errors += error.within(f"{file}, job {number}")
 
-    matrices = Counter(
-        (job.project, job.scenario or "root", str(job.name).casefold()) for job in jobs
-    )
-    files = Counter(
-        name
-        for job in jobs
-        for name in (job.report, job.path_flows, job.layers, job.reading, job.workbook)
-        if name
-    )
-    clashes = [name for (_, _, name), writers in matrices.items() if writers > 1]
-    clashes += [name for name, writers in files.items() if writers > 1]
-    fields = Counter((job.project, job.scenario or "root", job.calibrate_times) for job in jobs)
-    clashes += [name for (_, _, name), writers in fields.items() if name and writers > 1]
-    for name in clashes:
-        findings.refuse("same_output", f"{file}: several jobs write '{name}'. Give each its own.")
     findings.stop_on_errors()
+    refuse_clashes(jobs, file)
     return jobs
+
+
+def refuse_clashes(jobs: list[Settings], file: Path) -> None:
+    """No job of a settings file may replace that file, or what another one reads or writes."""
+    from .project.guard import clashes
+
+    if problems := dict.fromkeys(clashes(jobs, file)):
+        raise InputError(*InputError(*problems).within(file))
 
 
 def run_all(jobs: list[Settings], executor: Executor | None, workers: int) -> list[JobSummary]:

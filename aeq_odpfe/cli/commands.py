@@ -2,14 +2,13 @@
 
 import sys
 from collections.abc import Iterable
-from dataclasses import replace
 from json import dumps
 from pathlib import Path
 from typing import Any
 
 from .. import jobs
 from ..project.spatialite import use_capable_sqlite
-from ..settings.definition import build
+from ..settings.definition import as_values, build
 from ..settings.file import read_settings_file, with_absolute_paths, with_mappings
 from ..settings.forecast_options import ForecastSettings
 from ..settings.options import Settings
@@ -18,7 +17,7 @@ from ..summary.candidates import candidate_lines
 from ..summary.keys import JobSummary
 from ..summary.text import reading_lines, summary_text
 from ..support.errors import Findings, InputError, listed, refusal, verdict_of
-from ..support.files import check_target, write_whole
+from ..support.files import write_whole
 from ..support.runtime import showing_progress
 
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3}
@@ -91,12 +90,15 @@ def locate(
     if len(job.counts) != 1:
         raise refusal("one_table_needed", "locate takes one table. Give it with --counts.")
     from ..counts import located
-    from ..inputs.gathering import check_output
     from ..project.folder import project_folder
+    from ..project.guard import Guard, Sources
 
+    folder = project_folder(job.project, job.scenario)
+    findings = Findings()
+    guard = Guard(folder, Sources.of(as_values(job), folder, [Path(config)] if config else []))
     # A settings file's `overwrite` is meant for the estimate, and not for hours of corrections.
-    check_output(replace(job, overwrite=flags.get("overwrite", False)), output, located.SUFFIXES)
-    table = located.locate(job.counts[0], project_folder(job.project, job.scenario), job)
+    guard.check_files({"output": output}, flags.get("overwrite", False), findings)
+    table = located.locate(job.counts[0], folder, job, findings)
     write_whole({Path(output): table.as_file(Path(output).suffix)})
     totals = table.totals()
     if json:
@@ -118,28 +120,21 @@ def compare(
 ) -> None:
     """judge matrices against the same counts, without estimating"""
     job = _one_job(config, flags, required=("project", "matrix"))
-    report = flags.get("report")  # a settings file's report and layers are the estimate's
-    layers = flags.get("layers")
-    workbook = flags.get("workbook")
-    if report:
-        check_target(Path(report), job.overwrite)
+
     from ..comparing import run_comparison
-    from ..inputs.gathering import check_output
     from ..project.folder import project_folder
     from ..support.runtime import running
 
-    check_output(job, layers, suffixes=(".gpkg",))
-    check_output(job, workbook, suffixes=(".xlsx",))
+    folder = project_folder(job.project, job.scenario)
     with showing_progress(quiet, lines=True) as progress, running(job.threads, progress):
-        comparison = run_comparison(
-            project_folder(job.project, job.scenario), job, list(dict.fromkeys(others))
-        )
-        if report:
-            comparison.report(report, overwrite=job.overwrite)
-        if workbook:
-            comparison.workbook(workbook, overwrite=job.overwrite)
-        if layers:
-            write_whole({Path(layers): comparison._layers(comparison.links)})
+        # A settings file's report, workbook and layers are the estimate's.
+        comparison = run_comparison(folder, job, list(dict.fromkeys(others)), outputs=flags)
+        contents = {
+            "report": lambda: comparison._html().encode(),
+            "workbook": comparison._workbook,
+            "layers": lambda: comparison._layers(comparison.links),
+        }
+        write_whole({Path(flags[key]): made() for key, made in contents.items() if key in flags})
     print(dumps(comparison.summary) if json else comparison)
 
 
@@ -242,6 +237,8 @@ def contents(project: str, scenario: str | None = None, json: bool = False) -> N
     if json:
         print(dumps(listed))
         return
+    for warning in listed["warnings"]:
+        print(f"Warning: {warning}")
     for name, cores in listed["matrices"].items():
         print(f"Matrix {name}, with the cores {', '.join(cores)}")
     print(f"Estimates: {', '.join(listed['estimates']) or 'none'}")
@@ -280,6 +277,8 @@ def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) 
     overrides = with_absolute_paths(with_mappings(flags), Path())
     all_jobs = [make_settings(overrides, required, in_file=values) for values in in_file]
     use_capable_sqlite()
+    if config:
+        jobs.refuse_clashes(all_jobs, Path(config))
     return all_jobs
 
 

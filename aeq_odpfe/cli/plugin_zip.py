@@ -33,6 +33,11 @@ def write_plugin(file: Path, overwrite: bool) -> None:
     if file.suffix.lower() != ".zip":
         raise refusal("wrong_suffix", f"The name of {file} must end in .zip.")
     check_target(file, overwrite)
+    if file.exists() and not (
+        zipfile.is_zipfile(file) and zipfile.Path(file, f"{FOLDER}/").exists()
+    ):
+        message = f"{file} is not this plugin, so it is never replaced. Choose another name."
+        raise refusal("replaces_input", message)
     options = {
         option.name: {
             "about": option.about,

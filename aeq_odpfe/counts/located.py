@@ -30,7 +30,6 @@ from .directions import UNSTATED, directions_of
 from .placing import can_be_placed, placings_of, sites_of
 from .reshaping import Unfolded, unfolded, unused_options
 
-SUFFIXES = ".csv", ".gpkg"
 ADDED = "link_id direction opposite_link_id status reason distance_m link_name link_bearing"
 ADDED += " link_lon link_lat"
 
@@ -56,9 +55,8 @@ class Located:
         return as_layers([Layer("counts", pd.concat([typed, self.added], axis=1), points, "Point")])
 
 
-def locate(source: Any, folder: Path, settings: Settings) -> Located:
+def locate(source: Any, folder: Path, settings: Settings, findings: Findings) -> Located:
     settings = settings.for_table(source)
-    findings = Findings()
     modes = [each.mode or settings.mode for each in settings.classes] or [settings.mode]
     require_modes(folder, modes)
     links = read_roads(folder)

@@ -12,6 +12,7 @@ from ..inputs.network_and_prior import free_flow_lengths
 from ..matrices.matrix import Matrix, as_demand
 from ..model.network import class_label
 from ..project.folder import project_folder, read_centroids
+from ..project.guard import Sources
 from ..project.matrices import read_other_matrix
 from ..project.records import stored_records
 from ..project.save import Bundle, SavedMatrix, save_bundle
@@ -80,7 +81,7 @@ def save_carried(
         matrices=matrices,
         tables={},
         records={},
-        inputs=tuple(files),
+        sources=Sources(files=files),
         periods=tuple(periods),
         description=f"'{forecast}' with the change from '{prior}' to '{adjusted}', by {by}",
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inputs.gathering import input_files
+from ..project.guard import Guard, Sources
 from ..project.records import stored_record
 from ..project.save import Bundle
 from ..results.reruns import fingerprints_of
@@ -18,7 +18,7 @@ from ..settings.definition import as_values
 from ..settings.forecast_options import ForecastSettings
 from ..summary.headline import for_json
 from ..support.errors import Finding, listed
-from ..support.files import check_target, write_whole
+from ..support.files import write_whole
 from ..support.runtime import current
 from .changes import changes_of
 from .formulas import USUAL_CAP
@@ -81,10 +81,12 @@ class Forecast(Outlook):
         now: Volumes,
         later: dict[str, Volumes],
         warnings: list[Finding],
+        sources: Sources,
     ) -> None:
         """`later` has the later year under a blank name, and then the schemes."""
         super().__init__(later[""], saved, today, matrix)
         self._saved, self._asked, self._matrix = saved, asked, matrix
+        self._sources = sources
         self.schemes: dict[str, Outlook] = {
             name: Outlook(own, saved, today, matrix) for name, own in later.items() if name
         }
@@ -117,7 +119,7 @@ class Forecast(Outlook):
             file: Where to write it.
             overwrite: Whether to replace a file that is there.
         """
-        check_target(Path(file), overwrite)
+        Guard(self._saved.folder, self._sources).check_file(Path(file), overwrite)
         write_whole({Path(file): self._html().encode()})
 
     def workbook(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -127,7 +129,7 @@ class Forecast(Outlook):
             file: Where to write it, as .xlsx.
             overwrite: Whether to replace a file that is there.
         """
-        check_target(Path(file), overwrite)
+        Guard(self._saved.folder, self._sources).check_file(Path(file), overwrite)
         write_whole({Path(file): self._workbook()})
 
     def _workbook(self) -> bytes:
@@ -136,9 +138,7 @@ class Forecast(Outlook):
         of_estimate = stored_record(self._saved.folder, self._saved.name)["settings"]
         record["estimate"] = with_whole_assignment(of_estimate)
         record["fingerprints"] = fingerprints_of(self._saved.model)
-        files = input_files(self._saved.model, self._saved.settings)
-        files = list(dict.fromkeys([*files, *self._saved.files, *self._matrix.files]))
-        return workbook_of(tables, record, files, self._saved.settings)
+        return workbook_of(tables, record, self._sources.files, self._saved.settings)
 
     def _shown(self) -> list[Any]:
         from ..report.forecast import Shown  # Plotly is slow to import
@@ -181,7 +181,7 @@ class Forecast(Outlook):
             matrices=self._matrix.to_save,
             tables=tables | {"_changes": pd.concat(changes, ignore_index=True)},
             records={"_links": self._record()},
-            inputs=(*self._saved.files, *self._matrix.files),
+            sources=self._sources,
             periods=tuple(self.periods),
             description=f"Forecast of '{Path(self._asked.forecast).name}' by '{self._saved.name}'",
         )

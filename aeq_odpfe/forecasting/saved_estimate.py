@@ -15,8 +15,8 @@ from ..inputs.network_and_prior import model_of_record, read_matrices
 from ..matrices.matrix import as_demand
 from ..model.network import Model
 from ..project.folder import read_table
-from ..project.matrices import matrix_files
-from ..project.records import stored_links, stored_record
+from ..project.guard import Sources
+from ..project.records import parts_of_another_run, stored_links, stored_record
 from ..results.renamed_priors import with_present_names
 from ..results.reruns import changed_parts
 from ..settings.definition import DATA_FRAME, IN_MEMORY, OWN_FUNCTION, build
@@ -48,7 +48,7 @@ class SavedEstimate:
         name = asked.estimate
         record = stored_record(folder, name)
         settings = _settings_of(name, with_present_names(folder, record), asked)
-        findings = Findings(is_answered=True)
+        findings = Findings(list(parts_of_another_run(folder, name, record)), is_answered=True)
         model = model_of_record(folder, settings, record, findings)
         findings.stop_on_errors()
         if parts := changed_parts(record, model):
@@ -81,11 +81,12 @@ class SavedEstimate:
         )
 
     @property
-    def files(self) -> list[Path]:
-        """Of its priors and its own matrices."""
-        names = [f"{self.name}_{period}" if period else self.name for period in self.links]
-        own = [file for name, file in matrix_files(self.folder).items() if name in names]
-        return [*self.model.source.files, *own]
+    def sources(self) -> Sources:
+        """Return all that it rests on, and its own matrices and tables."""
+        record = stored_record(self.folder, self.name)
+        values = record["settings"] | {"with": self.name}
+        sources = Sources.of(values, self.folder, self.model.source.files)
+        return replace(sources, tables={*sources.tables, f"{self.name}_links".lower()})
 
     def unused_counts(self) -> Iterator[Finding]:
         """A warning, since the tables show those counts beside volumes that never saw them."""

@@ -1,20 +1,20 @@
 """The pipeline: a saved estimate -> today's traffic -> the later year -> its schemes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..inputs.cells import NOT_ASSIGNED
-from ..inputs.gathering import input_files
 from ..inputs.junctions import nodes_named, require_junctions
 from ..inputs.network_and_prior import read_project
 from ..model.network import Model
-from ..project.folder import is_project, scenario_folders
+from ..project.folder import PROJECT_DB, is_project, scenario_folders
+from ..project.guard import Guard, Sources
 from ..project.records import awkward_name, check_name
 from ..settings.forecast_options import ForecastSettings
 from ..support.errors import Finding, Findings, did_you_mean, first_few, plural, refusal
-from ..support.files import check_target
 from ..support.runtime import announce, release_memory, scaled_progress, stage
 from .later_matrix import LaterMatrix, later_matrix
 from .modelled import modelled
@@ -38,7 +38,8 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
         networks = _networks(saved, asked, findings)
         matrix = _matrix(saved, asked, networks)
         findings.warnings += dict.fromkeys(matrix.warnings)
-        _check_outputs(saved, asked, matrix, has_turns=bool(named), findings=findings)
+        sources = _sources(saved, matrix, networks)
+        _check_outputs(saved, asked, sources, has_turns=bool(named), findings=findings)
         require_junctions([saved.model, *networks.values()], named)
         base = Situation.of(saved.model.with_priors(saved.adjusted), named, None, Findings())
         later: dict[str, Situation] = {}
@@ -64,7 +65,7 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
         earlier = volumes.get(LATER, now)
         assigned = modelled(situation, earlier.modelled, today.wrong_routes)
         volumes[name] = volumes_later(situation, assigned, earlier, today, asked.growth_error)
-    return Forecast(saved, asked, matrix, today, now, volumes, findings.warnings)
+    return Forecast(saved, asked, matrix, today, now, volumes, findings.warnings, sources)
 
 
 def _networks(
@@ -131,28 +132,22 @@ def _what_it_lacks(
         )
 
 
+def _sources(saved: SavedEstimate, matrix: LaterMatrix, networks: dict[str, Model]) -> Sources:
+    others = {model.source.folder for model in networks.values()} - {saved.folder}
+    databases = [folder / PROJECT_DB for folder in sorted(filter(None, others))]
+    sources = saved.sources
+    return replace(sources, files=list(dict.fromkeys([*sources.files, *matrix.files, *databases])))
+
+
 def _check_outputs(
     saved: SavedEstimate,
     asked: ForecastSettings,
-    matrix: LaterMatrix,
+    sources: Sources,
     has_turns: bool,
     findings: Findings,
 ) -> None:
-    read = [*input_files(saved.model, saved.settings), *matrix.files]
-    outputs = asked.report, asked.layers, asked.workbook
-    for file, suffixes in zip(outputs, [(".html", ".htm"), (".gpkg",), (".xlsx",)], strict=True):
-        with findings.collecting():
-            if file and Path(file).suffix.lower() not in suffixes:
-                raise refusal(
-                    "wrong_suffix", f"The name of {file} must end in {' or '.join(suffixes)}."
-                )
-            if file and Path(file).resolve() in map(Path.resolve, read):
-                raise refusal(
-                    "replaces_input",
-                    f"{file} is an input, which is never replaced. Choose another.",
-                )
-            if file:
-                check_target(Path(file), asked.overwrite)
+    guard = Guard(saved.folder, sources, asked.name)
+    guard.check_files(vars(asked), asked.overwrite, findings)
     periods = [period.name for period in saved.model.periods]
     tables = table_suffixes(list(asked.scheme or {}), periods, has_turns)
     if len({suffix.casefold() for suffix in tables}) < len(tables):
@@ -162,10 +157,8 @@ def _check_outputs(
         )
     if asked.name:
         findings.warnings += awkward_name(asked.name)
-        inputs = *saved.files, *matrix.files
         with findings.collecting():
-            check_name(saved.folder, asked.name, periods, tables, asked.overwrite, inputs)
-    findings.stop_on_errors()
+            check_name(saved.folder, asked.name, periods, tables, asked.overwrite, guard.refuse)
 
 
 def _pass_on(own: Findings, findings: Findings, name: str) -> None:

@@ -1,7 +1,6 @@
 """Gathering all that a run starts from: for a job, a TrafficAssignment or a comparison."""
 
-import os
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -27,15 +26,16 @@ from ..observations.trip_totals import empty_bands
 from ..project import TrafficAssignment
 from ..project.folder import project_folder
 from ..project.given_assignment import executed_flows, read_assignments
+from ..project.guard import Guard, Sources
 from ..project.links import read_link_field
 from ..project.records import awkward_name, check_name
 from ..project.time_fields import check_fields, time_fields
+from ..settings.definition import as_values
 from ..settings.idle import idle_options
 from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..support.arrays import Array
 from ..support.errors import Finding, Findings, first_few, refusal
-from ..support.files import check_target
 from ..support.limits import (
     QUICK_TABLE_BYTES,
     Size,
@@ -70,6 +70,7 @@ OF_THE_MODEL |= {"blocked_centroids", "no_paths", "no_trips"}
 @dataclass(frozen=True)
 class Inputs:
     settings: Settings
+    sources: Sources
     model: Model
     cells: Cells
     control_totals: list[Bound]
@@ -150,6 +151,9 @@ def read_inputs(
     findings.stop_on_errors()
     return Inputs(
         settings=settings,
+        sources=Sources.of(
+            as_values(settings) | model.source.settings, model.source.folder, model.source.files
+        ),
         model=model,
         cells=cells,
         control_totals=bounds,
@@ -227,23 +231,8 @@ def with_every_u_turn_banned(inputs: Inputs) -> Inputs:
 
 
 def _large_tables(settings: Settings) -> list[Path]:
-    return [
-        file
-        for file in _files_among(settings.input_tables)
-        if os.path.isfile(file) and file.stat().st_size > QUICK_TABLE_BYTES  # noqa: PTH113
-    ]
-
-
-def input_files(model: Model, settings: Settings) -> list[Path]:
-    """Those of the priors, and of the tables."""
-    files = [*model.source.files, *_files_among(settings.input_tables)]
-    return [file for file in dict.fromkeys(files) if os.path.isfile(file)]  # noqa: PTH113
-
-
-def _files_among(sources: Iterable[Any]) -> list[Path]:
-    """Each name as it is, and without the sheet or layer that it may end in."""
-    named = [source for source in sources if isinstance(source, str)]
-    return [Path(name) for source in named for name in (source, source.rpartition("#")[0])]
+    files = Sources.of(as_values(settings), folder=None).files
+    return [file for file in files if file.is_file() and file.stat().st_size > QUICK_TABLE_BYTES]
 
 
 def _spare_memory(model: Model, settings: Settings, observations: int, also: Array | bool) -> float:
@@ -306,49 +295,26 @@ def _check_solver(cells: Cells, solver: str) -> None:
 
 
 def inputs_of_job(settings: Settings) -> Inputs:
-    """Checks the outputs' names too, and refuses with every problem at once."""
+    """Also refuses now all that saving would refuse after the computing."""
     folder = project_folder(settings.project, settings.scenario)
     findings = Findings()
-    with findings.collecting():
-        check_output(settings, settings.report, suffixes=(".html", ".htm"))
-    with findings.collecting():
-        check_output(settings, settings.path_flows, suffixes=(".csv", ".parquet"))
-    with findings.collecting():
-        check_output(settings, settings.workbook, suffixes=(".xlsx",))
-    with findings.collecting():
-        check_output(settings, settings.layers, suffixes=(".gpkg",))
-    with findings.collecting():
-        check_output(settings, settings.reading, suffixes=(".csv",))
+    guard = Guard(folder, Sources.of(as_values(settings), folder), settings.name)
+    guard.check_files(vars(settings), settings.overwrite, findings)
+    if settings.name:
+        findings.warnings += awkward_name(settings.name)
+        periods = [str(period.name) for period in settings.periods]
+        tables = ["_turns"] * bool(settings.junctions)
+        tables += ["_times"] * (settings.travel_times is not None)
+        tables += ["_contributions"] * bool(settings.report or settings.workbook)
+        with findings.collecting():
+            check_name(folder, settings.name, periods, tables, settings.overwrite, guard.refuse)
     with findings.collecting():
         with stage("read"):
             model = read_project(folder, settings, findings)
-        if settings.name:
-            findings.warnings += awkward_name(settings.name)
-            with findings.collecting():
-                periods = [period.name for period in model.periods]
-                tables = ["_turns"] * bool(settings.junctions)
-                tables += ["_times"] * (settings.travel_times is not None)
-                tables += ["_contributions"] * bool(settings.report or settings.workbook)
-                files = model.source.files
-                check_name(folder, settings.name, periods, tables, settings.overwrite, files)
         with findings.collecting():
-            check_fields(folder, time_fields(model, settings), settings.overwrite)
+            check_fields(folder, time_fields(model, settings), settings.overwrite, guard)
         return read_inputs(model, settings, findings)
     raise findings.as_error()
-
-
-def check_output(settings: Settings, name: str | None, suffixes: tuple[str, ...]) -> None:
-    if not name:
-        return
-    file = Path(name)
-    if file.suffix.lower() not in suffixes:
-        raise refusal("wrong_suffix", f"The name of {name} must end in {' or '.join(suffixes)}.")
-    sources = _files_among([*settings.input_tables, settings.matrix])
-    if any(source.resolve() == file.resolve() for source in sources):
-        raise refusal(
-            "replaces_input", f"{name} is an input, which is never replaced. Choose another name."
-        )
-    check_target(file, settings.overwrite)
 
 
 def inputs_of_assignments(assignments: list[TrafficAssignment], settings: Settings) -> Inputs:
@@ -365,19 +331,31 @@ def inputs_of_assignments(assignments: list[TrafficAssignment], settings: Settin
 
 
 def inputs_of_comparison(
-    folder: Path, settings: Settings, names: Iterable[str]
+    folder: Path, settings: Settings, names: Sequence[str], outputs: Mapping[str, Any]
 ) -> tuple[Inputs, dict[str, list[Array]]]:
-    """Also returns the matrices of those names, each by class."""
+    """Also returns the matrices of those names, each by class. `outputs` are the files to write."""
     findings = Findings()
-    model = read_project(folder, settings, findings)
-    matrices = {
-        name: [
-            as_demand(values, model.network.zones, f"'{name}'", settings.nan_as_zero)
-            for values in read_matrices(model, name, settings, may_share=False)
-        ]
-        for name in names
-    }
-    without_controls = replace(
+    sources = Sources.of(as_values(settings) | {"with": names}, folder)
+    Guard(folder, sources).check_files(outputs, settings.overwrite, findings)
+    with findings.collecting():
+        model = read_project(folder, settings, findings)
+        matrices = {
+            name: [
+                as_demand(values, model.network.zones, f"'{name}'", settings.nan_as_zero)
+                for values in read_matrices(model, name, settings, may_share=False)
+            ]
+            for name in names
+        }
+        also = np.any([np.stack(by_class) > 0 for by_class in matrices.values()], axis=0)
+        inputs = read_inputs(
+            model, _without_controls(settings), findings, also, bans_every_u_turn=True
+        )
+        return replace(inputs, sources=sources), matrices
+    raise findings.as_error()
+
+
+def _without_controls(settings: Settings) -> Settings:
+    return replace(
         settings,
         solver="auto",
         frozen=None,
@@ -391,5 +369,3 @@ def inputs_of_comparison(
         prior_std=None,
         path_flows=None,
     )
-    also = np.any([np.stack(by_class) > 0 for by_class in matrices.values()], axis=0)
-    return read_inputs(model, without_controls, findings, also, bans_every_u_turn=True), matrices

@@ -2,13 +2,14 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict
 
-from ..support.errors import InputError
+from ..support.errors import Finding, InputError, as_records
 from .folder import read_modes, scenario_folders
 from .links import STRUCTURE, has_numbers, link_fields
 from .matrices import core_names, matrix_files, unregistered_files
-from .records import stored_records
+from .records import parts_of_another_run, saved_estimates
+from .time_fields import lost_times
 
 
 class Contents(TypedDict):
@@ -18,6 +19,8 @@ class Contents(TypedDict):
     scenarios: list[str]
     numeric_fields: list[str]  # of the links; a pair of _ab and _ba is one
     link_fields: list[str]  # all of them
+    warnings: list[Finding]
+    findings: list[dict[str, Any]]
 
 
 def contents_of(folder: Path) -> Contents:
@@ -27,9 +30,16 @@ def contents_of(folder: Path) -> Contents:
         with suppress(InputError):  # a file that is missing or broken is no choice
             matrices[name] = core_names(file)
     fields = {name: each for name, each in link_fields(folder).items() if name not in STRUCTURE}
+    estimates = saved_estimates(folder)
+    checks = parts_of_another_run, lost_times
+    warnings = [
+        each for pair in estimates.items() for check in checks for each in check(folder, *pair)
+    ]
     return Contents(
+        warnings=warnings,
+        findings=as_records(warnings),
         matrices=matrices,
-        estimates=[name for name, record in stored_records(folder).items() if "settings" in record],
+        estimates=list(estimates),
         modes=read_modes(folder),
         scenarios=list(scenario_folders(folder)),
         numeric_fields=[name for name, each in fields.items() if has_numbers(folder, each)],

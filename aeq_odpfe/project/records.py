@@ -4,8 +4,9 @@ Letter case makes no difference, as in Windows and SQLite.
 """
 
 import json
+import re
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,21 +36,53 @@ TABLES = {
     "_contributions": "The observations that changed each zone, sector pair and largest mover",
     "_times": "Observed and modelled travel times",
 }
+Keep = Callable[[str, Path | str], None]  # `Guard.refuse`, which stops at an input
 ALWAYS_RESERVED = "_links", "_counts", "_zones", "_sites"
 
 
 def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
     """By name, the settings, versions and summary that were saved with each estimate, and with
     each period of one what it takes to reuse its flows."""
-    sql = "SELECT table_name, procedure_report FROM results WHERE procedure = ?"
+    sql = "SELECT table_name, procedure_id, procedure_report FROM results WHERE procedure = ?"
     records = {}
     with store_of(folder).connected() as db:
         rows = db.execute(sql, [PROCEDURE]).fetchall()
-    for table, text in rows:
+    for table, run, text in rows:
         if table.endswith("_links"):
             with suppress(TypeError, ValueError):  # one damaged record must not stop other runs
-                records[table.removesuffix("_links")] = dict(json.loads(text))
+                records[table.removesuffix("_links")] = dict(
+                    json.loads(text), run=str(run)[:RUN_ID_LENGTH]
+                )
     return records
+
+
+def saved_estimates(folder: Path) -> dict[str, dict[str, Any]]:
+    """Return by name the records of the estimates that still have a matrix."""
+    files = store_of(folder).matrix_files()
+
+    def has_matrix(name: str, record: dict[str, Any]) -> bool:
+        names = [f"{name}_{period}" for period in record["summary"].get("periods", ())] or [name]
+        return any(each in files and files[each].is_file() for each in names)
+
+    records = stored_records(folder).items()
+    return {name: of for name, of in records if "settings" in of and has_matrix(name, of)}
+
+
+def parts_of_another_run(folder: Path, name: str, record: dict[str, Any]) -> Iterator[Finding]:
+    """A save over two databases is not rolled back whole if the project is moved after a kill."""
+    sql = "SELECT sql FROM sqlite_master WHERE name = ?"
+    texts = (
+        query(folder / RESULTS_DB, sql, f"{name}_links")["sql"].tolist()
+        if (folder / RESULTS_DB).is_file()
+        else []
+    )
+    if not texts or re.findall(r"/\* run (\w+) \*/", texts[0]) not in ([], [record["run"]]):
+        yield Finding(
+            "mixed_result",
+            f"The tables of '{name}' are missing or of another run than its matrix, as after a "
+            "kill. Estimate it again, with --overwrite.",
+            ids=[name],
+        )
 
 
 def stored_record(folder: Path, name: str) -> dict[str, Any]:
@@ -128,21 +161,18 @@ def check_name(
     periods: Sequence[str],
     tables: Iterable[str],
     overwrite: bool,
-    inputs: tuple[Path, ...],
+    keep: Keep,
 ) -> None:
     """Refuses now what saving would refuse after the computing."""
     store = store_of(folder)
     with store.connected() as db:
-        files_to_replace(store, db, parts_of(store, db, name, periods, tables), overwrite, inputs)
+        files_to_replace(store, db, parts_of(store, db, name, periods, tables), overwrite, keep)
 
 
 def files_to_replace(
-    store: Store, db: sqlite3.Connection, parts: Parts, overwrite: bool, inputs: tuple[Path, ...]
+    store: Store, db: sqlite3.Connection, parts: Parts, overwrite: bool, keep: Keep
 ) -> list[str]:
-    """Those of an earlier result of this name. Refuses all else that is in the way.
-
-    `inputs` are the files that must stay.
-    """
+    """Those of an earlier result of this name. Refuses all else that is in the way."""
     name = parts.name
     tables = [row[0] for row in db.execute(f"SELECT name FROM {store.tables_schema}.sqlite_master")]
     obstacles = [
@@ -150,13 +180,10 @@ def files_to_replace(
         *_tables_in_the_way(db, tables, parts),
     ]
     files = [obstacle.file for obstacle in obstacles if obstacle.file]
-    protected = {file.resolve() for file in inputs}
-    if any((store.matrices / file).resolve() in protected for file in files):
-        raise refusal(
-            "replaces_input",
-            f"'{name}' is the prior or another input, which is never replaced. Choose another "
-            "name.",
-        )
+    for file in files:
+        keep("file", store.matrices / file)
+    for suffix in parts.tables:
+        keep("table", name + suffix)
     for obstacle in obstacles:
         if not obstacle.is_ours:
             raise refusal(

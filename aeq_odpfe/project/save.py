@@ -7,6 +7,7 @@ names, and any later save can finish that step.
 
 import json
 import sqlite3
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ from ..support.files import explaining, flush, written
 from ..support.process_wide import uninterrupted
 from ..support.runtime import stage
 from .folder import project_folder
+from .guard import Guard, Sources
 from .records import FORMAT, MATRICES, TABLES, Parts, description_of, files_to_replace, parts_of
 from .store import PROCEDURE, MatrixRecord, Store
 from .time_fields import TimeField, write_fields
@@ -50,7 +52,7 @@ class Bundle:
     matrices: dict[str, SavedMatrix]
     tables: dict[str, pd.DataFrame]
     records: dict[str, dict[str, Any]]  # of some of the tables, as JSON
-    inputs: tuple[Path, ...]  # files that must not be replaced
+    sources: Sources  # which must not be replaced
     periods: tuple[str, ...] = ()
     description: str = ""
     time_fields: tuple[TimeField, ...] = ()
@@ -68,12 +70,15 @@ def save_bundle(
     """`project` is an open one, or its folder. `files` go with the result, as a report does."""
     store = store_of(project_folder(project))
     build(Settings, {"name": name or "?"})  # refuses an unsafe name
-    with ExitStack() as to_the_end, written(files or {}, may_rename=True) as renamed:
-        if not isinstance(project, str | PathLike):
-            to_the_end.enter_context(installed_engine().saving_into(project))
+    guard = Guard(store.folder, bundle.sources, name)
+    for file in files or {}:
+        guard.check_file(file, overwrite=True)  # another job may have been saved since the check
+    with ExitStack() as to_the_end, written(files or {}, is_committed=True) as placed:
+        if opened := _as_open_project(project, store.folder):
+            to_the_end.enter_context(installed_engine().saving_into(opened))
         finishing = partial(to_the_end.enter_context, uninterrupted(f"'{name}' is saved, whole."))
-        warnings, left_pending = _save(bundle, store, name, overwrite, before_commit=finishing)
-    warnings += [
+        left_pending = _save(bundle, store, name, overwrite, guard, before_commit=finishing)
+    warnings = [
         Finding(
             "matrix_pending",
             f"The new matrix is in matrices/{file}. matrices/{file.split('.')[0]}.omx could not be "
@@ -82,28 +87,37 @@ def save_bundle(
         )
         for file in left_pending
     ]
-    for file, other in renamed.items():
-        warnings.append(
-            Finding(
-                "file_renamed",
-                f"Another program holds {file}, so the new one was written as {other}.",
-            )
-        )
-    return Saved(warnings=warnings, renamed=renamed)
+    return Saved(warnings=warnings + placed.warnings, renamed=placed.renamed)
+
+
+def _as_open_project(project: Any, folder: Path) -> Any:
+    """Return the project if the caller's script has it open, though we were given its folder."""
+    if not isinstance(project, str | PathLike):
+        return project
+    if context := sys.modules.get("aequilibrae.context"):
+        active = context.get_active_project(must_exist=False)
+        with suppress(OSError):
+            return active if active and folder.samefile(active.project_base_path) else None
+    return None
 
 
 def _save(
-    bundle: Bundle, store: Store, name: str, overwrite: bool, before_commit: Callable[[], Any]
-) -> tuple[list[Finding], list[str]]:
-    """Returns any warnings, and the files that still have their pending names."""
+    bundle: Bundle,
+    store: Store,
+    name: str,
+    overwrite: bool,
+    guard: Guard,
+    before_commit: Callable[[], Any],
+) -> list[str]:
+    """Returns the files that still have their pending names."""
     run = _Run(name=name, id=uuid4().hex, timestamp=datetime.now().isoformat(" ", "seconds"))
     with store.connected(to_write=True) as db:
         links = store.links_schema(db) if bundle.time_fields else ""
         try:
             db.execute("BEGIN IMMEDIATE")
             parts = parts_of(store, db, name, bundle.periods, bundle.tables)
-            old_files = files_to_replace(store, db, parts, overwrite, bundle.inputs)
-            warnings = write_fields(store, db, links, bundle.time_fields, name, overwrite)
+            old_files = files_to_replace(store, db, parts, overwrite, guard.refuse)
+            write_fields(store, db, links, bundle.time_fields, (name, run.id), overwrite, guard)
             _remove(store, db, parts)
             _write_matrices(store, db, bundle, run)
             _write_tables(store, db, bundle, run)
@@ -119,8 +133,8 @@ def _save(
         with suppress(sqlite3.Error, OSError):
             db.rollback()
             files = [record.file_name for record in store.matrix_records(db, name)]
-            return warnings, [file for file in files if run.id in file]
-    return warnings, []
+            return [file for file in files if run.id in file]
+    return []
 
 
 class _Run(NamedTuple):
@@ -160,7 +174,7 @@ def _write_tables(store: Store, db: sqlite3.Connection, bundle: Bundle, run: _Ru
     for suffix, frame in bundle.tables.items():
         table = f"{store.tables_schema}.{quoted(run.name + suffix)}"
         columns = [f"{quoted(key)} {SQL_TYPES.get(frame[key].dtype.kind, 'TEXT')}" for key in frame]
-        db.execute(f"CREATE TABLE {table} ({', '.join(columns)})")
+        db.execute(f"CREATE TABLE {table} ({', '.join(columns)} /* run {run.id} */)")
         rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
         db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(columns))})", rows)
         insert(

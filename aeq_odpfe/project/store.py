@@ -42,6 +42,10 @@ class Store(ABC):
     def columns_of(self, field: str, columns: list[str]) -> tuple[str, str] | None:
         """Those of the link table that an assignment reads for AB and for BA."""
 
+    @abstractmethod
+    def described_as(self, field: str) -> str:
+        """The key under which AequilibraE keeps the description of a pair of link columns."""
+
     def former_names(self) -> dict[str, str]:
         """The present name of each matrix that had another before an upgrade, as far as known."""
         return {}

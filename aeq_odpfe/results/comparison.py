@@ -16,14 +16,14 @@ from ..assessment.screenlines import screenlines, ways_across
 from ..assessment.time_changes import impossible_speeds
 from ..assessment.travel_time_fit import travel_time_fit, travel_time_warnings, travel_times_table
 from ..assessment.turning_volumes import turns_table
-from ..inputs.gathering import input_files
 from ..observations.account import reading_table
+from ..project.guard import Guard
 from ..summary.headline import comparison_summary, for_json
 from ..summary.keys import Summary
 from ..summary.text import summary_text
 from ..summary.warnings import assignment_warnings
 from ..support.errors import Finding
-from ..support.files import check_target, write_whole
+from ..support.files import write_whole
 from ..support.runtime import running
 from .reruns import fingerprints_of_inputs, hash_of
 from .saved_parts import run_record
@@ -171,7 +171,7 @@ class Comparison:
             file: Where to write it.
             overwrite: Whether to replace a file that is there.
         """
-        check_target(Path(file), overwrite)
+        self._guard().check_file(Path(file), overwrite)
         write_whole({Path(file): self._html().encode()})
 
     def workbook(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -181,8 +181,12 @@ class Comparison:
             file: Where to write it, as .xlsx.
             overwrite: Whether to replace a file that is there.
         """
-        check_target(Path(file), overwrite)
+        self._guard().check_file(Path(file), overwrite)
         write_whole({Path(file): self._workbook()})
+
+    def _guard(self) -> Guard:
+        inputs = self._joint.inputs
+        return Guard(inputs.model.source.folder, inputs.sources)
 
     def _workbook(self) -> bytes:
         inputs = self._joint.inputs
@@ -193,8 +197,7 @@ class Comparison:
         record["settings"] = with_whole_assignment(record["settings"])
         record["fingerprints"] = fingerprints_of_inputs(inputs)
         record["fingerprints"]["new trips"] = hash_of(self._joint.after.matrices)
-        files = input_files(inputs.model, inputs.settings)
-        return workbook_of(tables, record, files, inputs.settings)
+        return workbook_of(tables, record, inputs.sources.files, inputs.settings)
 
     def _all_tables(self) -> dict[str, pd.DataFrame]:
         tables = {name: getattr(self, name) for name in (*TABLES, "trip_end_change", "reading")}

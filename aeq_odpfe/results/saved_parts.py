@@ -81,7 +81,7 @@ def bundle_of(
         matrices=matrices,
         tables=tables,
         records=records,
-        inputs=model.source.files,
+        sources=whole.pair.inputs.sources,
         periods=tuple(names),
         time_fields=time_fields(model, whole.pair.inputs.settings, whole.pair.after.time_factor),
     )

@@ -67,7 +67,11 @@ def workbook_of(
         for sheet, (name, table) in zip(names, tables.items(), strict=True)
         for column in table.select_dtypes("number")
     ]
-    hashes = [(file.name, hashlib.sha256(file.read_bytes()).hexdigest()) for file in files]
+    hashes = [
+        (file.name, hashlib.sha256(file.read_bytes()).hexdigest())
+        for file in files
+        if file.is_file()
+    ]
     return as_workbook(
         {
             "contents": pd.DataFrame(contents, columns=["sheet", "table", "rows", "of_rows"]),

@@ -486,12 +486,6 @@ class Settings:
     def closing_iterations(self) -> int:
         return self.max_iterations or 1000
 
-    @property
-    def input_tables(self) -> list[Any]:
-        """All that are given."""
-        single = [getattr(self, key) for key, each in OPTIONS.items() if each.parse is table]
-        return [*self.counts, *(source for source in single if source is not None)]
-
 
 OPTIONS = options_of(Settings)
 

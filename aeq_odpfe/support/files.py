@@ -1,15 +1,16 @@
 """Reading text files however they were saved, and writing files whole or not at all."""
 
 import codecs
+import glob
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from uuid import uuid4
 
-from .errors import Finding, refusal
+from .errors import Finding, InputError, refusal
 
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it begins
@@ -48,35 +49,60 @@ def explaining(file: Path) -> Iterator[None]:
         ) from error
 
 
+@dataclass
+class Placed:
+    """The files that could not take their names, and the names that some took instead."""
+
+    warnings: list[Finding] = field(default_factory=list)
+    renamed: dict[Path, Path] = field(default_factory=dict)
+
+
 @contextmanager
-def written(contents: dict[Path, bytes], may_rename: bool = False) -> Iterator[dict[Path, Path]]:
+def written(contents: dict[Path, bytes], is_committed: bool = False) -> Iterator[Placed]:
     """The files go to disk before the block, and take their names once it has succeeded.
 
-    Windows cannot replace a file that is open. With `may_rename`, the new one then goes beside it,
-    and the dict that the block is given gets its name.
+    If the block `is_committed` by then, a file's failure no longer refuses the run. Windows cannot
+    replace a file that is open, so the new one then goes beside it.
     """
+    of_killed_runs = [
+        draft
+        for file in contents
+        for draft in file.parent.glob(f".{glob.escape(file.name)}.{'[0-9a-f]' * 8}.draft")
+    ]
     drafts = {file: file.with_name(f".{file.name}.{uuid4().hex[:8]}.draft") for file in contents}
-    renamed: dict[Path, Path] = {}
+    placed = Placed()
     try:
         for file, draft in drafts.items():
             with explaining(file):
                 draft.write_bytes(contents[file])
                 flush(draft)
-        yield renamed
+        yield placed
         for file, draft in drafts.items():
-            with explaining(file):
-                try:
-                    draft.replace(file)
-                except PermissionError:
-                    if not may_rename:
-                        raise
-                    others = (file.with_stem(f"{file.stem}_{number}") for number in count(2))
-                    renamed[file] = draft.replace(
-                        next(path for path in others if not path.exists())
-                    )
+            try:
+                with explaining(file):
+                    _rename(draft, file, placed if is_committed else None)
+            except InputError as error:
+                if not is_committed:
+                    raise
+                placed.warnings += error.within("The result is saved, but not all its files")
+        for draft in of_killed_runs:
+            with suppress(OSError):
+                draft.unlink()
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
+
+
+def _rename(draft: Path, file: Path, placed: Placed | None) -> None:
+    try:
+        draft.replace(file)
+    except PermissionError:
+        if placed is None:
+            raise
+        others = (file.with_stem(f"{file.stem}_{number}") for number in count(2))
+        placed.renamed[file] = draft.replace(next(path for path in others if not path.exists()))
+        message = f"Another program holds {file}, so the new one is {placed.renamed[file]}."
+        placed.warnings.append(Finding("file_renamed", message))
 
 
 def write_whole(contents: dict[Path, bytes]) -> None:

@@ -50,6 +50,9 @@ class Store17(Store):
             return field, field
         return pair if set(pair) <= set(columns) else None
 
+    def described_as(self, field: str) -> str:
+        return re.sub("_ab|_ba", "", field)  # wherever they stand
+
     def routed_ends(self, link_id: Array, ends: Array, zones: Array) -> Array:
         return merged_ends(link_id, ends, zones)
 

@@ -48,6 +48,9 @@ class Store20(Store):
     def columns_of(self, field: str, columns: list[str]) -> tuple[str, str] | None:
         return columns_of(field, columns)
 
+    def described_as(self, field: str) -> str:
+        return f"{field}_*"
+
     def check_field(self, field: str, links: pd.DataFrame, findings: Findings) -> None:
         ask_if_hidden(field, links, findings)
 
