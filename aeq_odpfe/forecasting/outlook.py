@@ -159,7 +159,9 @@ class Forecast(Outlook):
     def _html(self) -> str:
         from ..report.forecast import forecast_page
 
-        return forecast_page(self._shown(), self.summary, self._record(), self._saved.settings)
+        return forecast_page(
+            self._shown(), self.summary, self._record(), self._saved.settings, self._sources.files
+        )
 
     def _layers(self) -> bytes:
         from ..report.forecast import forecast_layers

@@ -37,7 +37,11 @@ class Shown(NamedTuple):
 
 
 def forecast_page(
-    outlooks: list[Shown], summary: dict[str, Any], record: dict[str, Any], settings: Settings
+    outlooks: list[Shown],
+    summary: dict[str, Any],
+    record: dict[str, Any],
+    settings: Settings,
+    files: list[Path],
 ) -> str:
     """`outlooks` begin with the later year, and `settings` are the estimate's."""
     charts = Charts()
@@ -53,7 +57,7 @@ def forecast_page(
         "counted": counted,
         "against_uniform": charts.add(_against_uniform(counted)) if len(counted) else None,
     }
-    return rendered("forecast.html", context, charts)
+    return rendered("forecast.html", context, charts, files)
 
 
 def _section(shown: Shown, without: Shown, charts: Charts) -> dict[str, Any]:

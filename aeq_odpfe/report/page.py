@@ -28,6 +28,7 @@ from ..summary.candidates import candidate_rows
 from ..summary.keys import Summary
 from ..summary.text import fates_line, figure, whose_flows
 from ..summary.time_lines import NOT_MEASURED
+from ..support.files import without_folders
 from . import charts as draw
 from .map import network_map, route_error_map, time_change_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
@@ -59,9 +60,8 @@ class Charts:
 
 def comparison_page(contents: Contents) -> str:
     charts = Charts()
-    return rendered(
-        "page.html", _comparison_context(contents, _links_with_lines(contents), charts), charts
-    )
+    context = _comparison_context(contents, _links_with_lines(contents), charts)
+    return rendered("page.html", context, charts, contents.pair.inputs.sources.files)
 
 
 def estimate_page(
@@ -93,7 +93,7 @@ def estimate_page(
     if len(tables["rounds"]):
         context["convergence"] = charts.add(draw.convergence(tables["rounds"]))
         context["trade_off"] = charts.add(draw.trade_off(tables["trade_off"]))
-    return rendered("page.html", context, charts)
+    return rendered("page.html", context, charts, contents.pair.inputs.sources.files)
 
 
 def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts) -> dict[str, Any]:
@@ -226,10 +226,12 @@ def _change_charts(pair: BeforeAfter, charts: Charts) -> dict[str, list[Markup]]
     return rows
 
 
-def rendered(template: str, context: dict[str, Any], charts: Charts) -> str:
+def rendered(template: str, context: dict[str, Any], charts: Charts, files: list[Path]) -> str:
+    """`files` are the inputs, whose folders the page leaves out."""
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
+        finalize=without_folders(files),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -251,9 +253,7 @@ def _brief(value: Any) -> str:
         return "; ".join(map(_brief, value))
     if isinstance(value, dict):
         return ", ".join(f"{key} {_brief(item)}" for key, item in value.items())
-    if isinstance(value, str) and Path(value).is_absolute():
-        return Path(value).name
-    return str(value)
+    return str(without_folders([])(value))
 
 
 def _priors(pair: BeforeAfter) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ..settings.options import MODEL, OPTIONS, USUAL_CAPACITY, Settings
+from ..support.files import without_folders
 from ..tables.writing import MOST_ROWS, as_workbook
 
 OF_ROW = "vehicles or trips, as the row's kind and units say"
@@ -65,10 +66,10 @@ def workbook_of(
     units = [
         (sheet, column, _unit(name, str(column)).format(**words))
         for sheet, (name, table) in zip(names, tables.items(), strict=True)
-        for column in table.select_dtypes("number")
+        for column in table.select_dtypes("number").columns
     ]
     hashes = [
-        (file.name, hashlib.sha256(file.read_bytes()).hexdigest())
+        (str(file), hashlib.sha256(file.read_bytes()).hexdigest())
         for file in files
         if file.is_file()
     ]
@@ -81,7 +82,8 @@ def workbook_of(
             },
             "files": pd.DataFrame(hashes, columns=["file", "sha256"]),
             **dict(zip(names, tables.values(), strict=True)),
-        }
+        },
+        as_shown=without_folders(files),
     )
 
 

@@ -3,15 +3,18 @@
 import codecs
 import glob
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
+from typing import Any
 from uuid import uuid4
 
 from .errors import Finding, InputError, refusal
 
+WHOLE_PATH = re.compile(r"(/[^\s/][^/]*/|[A-Za-z]:[\\/]|\\\\)[^\s/\\].*")  # on any system
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it begins
     codecs.BOM_UTF32_BE: "utf-32",
@@ -152,3 +155,21 @@ def _unmarked_utf16(data: bytes) -> str | None:
     if max(even_zeros, odd_zeros) <= len(start) // 4:
         return None
     return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+
+
+def without_folders(files: Iterable[Path]) -> Callable[[Any], Any]:
+    """Return a function that shortens any of these files in a text to its name, for what is handed
+    on. A text that is a whole path is shortened too, and other values are left as they are."""
+    names: dict[str, str] = {}
+    for file in files:
+        alike = sum(name.partition(" (")[0] == file.name for name in names.values())
+        names.setdefault(str(file), f"{file.name} ({alike + 1})" if alike else file.name)
+    known = re.compile("|".join(map(re.escape, sorted(names, key=len, reverse=True))) or "(?!)")
+
+    def shortened(value: Any) -> Any:
+        if not isinstance(value, str) or hasattr(value, "__html__"):
+            return value
+        text = known.sub(lambda match: names[match[0]], value)
+        return PureWindowsPath(text).name if WHOLE_PATH.fullmatch(text) else text
+
+    return shortened

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .gdal import as_geopackage
 from .values import COMMA, POINT
 
 FORMULA = re.compile(r"[=+\-@\t\r](?![\d.,]*\Z)")
+NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 MOST_ROWS = 2**20 - 1  # of a sheet, below its header
 RESERVED = "fid", "geom"  # a GeoPackage's own columns
 
@@ -32,11 +34,10 @@ def as_csv(frame: pd.DataFrame, decimal: str = POINT) -> bytes:
     return text.to_csv(index=False, sep=";" if decimal == COMMA else ",").encode("utf-8-sig")
 
 
-def as_workbook(sheets: dict[str, pd.DataFrame]) -> bytes:
+def as_workbook(sheets: dict[str, pd.DataFrame], as_shown: Callable[[str], str] = str) -> bytes:
     """Text is stored as text, so none of it can run as a formula."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     from openpyxl.utils import get_column_letter
 
     def stored(value: Any) -> Any:
@@ -44,7 +45,7 @@ def as_workbook(sheets: dict[str, pd.DataFrame]) -> bytes:
             value = str(value)
         if not isinstance(value, str):
             return value
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        cell = WriteOnlyCell(sheet, NOT_IN_XML.sub(" ", as_shown(value)))
         cell.data_type = "s"
         return cell
 
@@ -52,12 +53,12 @@ def as_workbook(sheets: dict[str, pd.DataFrame]) -> bytes:
     for name, frame in sheets.items():
         sheet = book.create_sheet(name)
         sheet.freeze_panes = "A2"
-        for number, column in enumerate(frame, 1):
-            widest = max(len(str(value)) for value in [column, *frame[column][:50]])
-            is_text = frame[column].dtype.kind not in "biuf"
+        for number, (column, values) in enumerate(frame.items(), 1):
+            widest = max(len(str(value)) for value in [column, *values[:50]])
+            is_text = values.dtype.kind not in "biuf"
             width = min(widest, 60) if is_text else max(len(str(column)), 9)
             sheet.column_dimensions[get_column_letter(number)].width = width + 2
-        rows = frame[:MOST_ROWS].astype(object).where(frame.notna(), None).to_numpy().tolist()
+        rows = frame[:MOST_ROWS].astype(object).to_numpy(object, na_value=None).tolist()
         for row in [list(frame), *rows]:
             sheet.append(list(map(stored, row)))
     book.save(content := io.BytesIO())

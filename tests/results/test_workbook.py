@@ -1,12 +1,15 @@
 """The workbook that a reviewer gets."""
 
 import hashlib
+import shutil
 
 import openpyxl
 import pandas as pd
 import pytest
 from findings import options_in, refused
 from networks import command
+
+import aeq_odpfe
 
 
 def sheets_of(file):
@@ -61,3 +64,37 @@ def test_a_comparison_and_a_forecast(yang, tmp_path):
     volumes = yang.table("later_links")["volume_ab"].tolist()
     assert sheets["links"]["volume_ab"].tolist() == pytest.approx(volumes)
     assert {*sheets["files"]["file"]} == {"prior.omx", "new.omx", "future.omx", "counts.xlsx"}
+
+
+def test_what_is_handed_on_has_no_path_of_the_machine(yang, tmp_path):
+    private = tmp_path / "R&D 'private'"
+    for year in "2024", "2025":
+        (private / year).mkdir(parents=True)
+    blank = pd.DataFrame({"link_id": [1]})
+    pd.concat([yang.counts[:7], blank]).to_csv(first := private / "2024/counts.csv", index=False)
+    pd.concat([yang.counts[7:], blank]).to_excel(second := private / "2025/counts.xlsx")
+    pd.DataFrame(yang.prior, yang.zones, yang.zones).to_csv(prior := private / "prior.csv")
+    later = shutil.copy(prior, private / "2025/prior.csv")
+    scheme = shutil.copytree(yang.folder, private / "scheme")
+
+    def outputs(name):
+        return "--report", tmp_path / f"{name}.html", "--workbook", tmp_path / f"{name}.xlsx"
+
+    inputs = {"counts": first, "matrix": prior}
+    yang.estimate("--counts", second, "--reading", private / "r.csv", *outputs("a"), **inputs)
+    assert yang.command("compare", "--with", later, *outputs("b"), **inputs)[0] == 0
+    flags = "--estimate=new", "--name=later", "--forecast", later, f"--scheme=s={scheme}"
+    assert command("forecast", yang.folder, *flags, "--network", scheme, *outputs("c"))[0] == 0
+    for name in "abc":
+        sheets = pd.read_excel(tmp_path / f"{name}.xlsx", sheet_name=None)
+        texts = [(tmp_path / f"{name}.html").read_text(), *(of.to_csv() for of in sheets.values())]
+        assert not [text for text in texts if tmp_path.name in text or "&#39;private" in text]
+        assert {"counts.csv", "prior.csv"} <= set(sheets["files"]["file"])
+        assert sheets["files"]["file"].is_unique
+
+
+def test_odd_names_still_give_a_workbook_that_opens(yang, tmp_path):
+    yang.add_matrix("measure", trips=yang.truth)
+    counts = yang.counts.assign(station=[f"S{link}\uffff\x01" for link in range(14)])
+    aeq_odpfe.compare(yang.folder, "prior", "measure", counts).workbook(tmp_path / "a.xlsx")
+    assert pd.read_excel(tmp_path / "a.xlsx", "counts")["station"][0].strip() == "S0"
