@@ -278,7 +278,8 @@ def run_jobs(
 
     Returns:
         A summary of each job, in their order. Its `status` is "saved", "poor fit" (saved, but
-        above `max_rmse`), "refused" or "failed". The last two come with an `error`.
+        beyond a limit), "incomplete" (saved, but with a warning to act on), "refused" or "failed".
+        The last two come with an `error`.
 
     Raises:
         InputError: If the file is unsound. One job's fault does not stop the others.

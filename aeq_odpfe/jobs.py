@@ -20,7 +20,7 @@ from .settings.file import from_folder, read_settings_file
 from .settings.options import Settings
 from .settings.validation import make_settings
 from .summary.keys import JobSummary
-from .support.errors import Finding, Findings, InputError, as_records, listed
+from .support.errors import Finding, Findings, InputError, as_records, falls_short, listed
 from .support.runtime import Progress
 
 if TYPE_CHECKING:
@@ -77,11 +77,13 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
     judged = summary["fit"].get("held_out") or summary["fit"].get("fitted") or {}
     error = judged.get("percent_rmse_after")
     is_poor = settings.max_rmse is not None and (error is None or error > settings.max_rmse)
+    warnings = [*saved.warnings, *summary["warnings"]]
+    status = "incomplete" if falls_short(warnings) else "saved"
     job = {
         "name": settings.name,
-        "status": "poor fit" if is_poor else "saved",
+        "status": "poor fit" if is_poor or summary["limits_met"] is False else status,
         **summary,
-        **listed([*saved.warnings, *summary["warnings"]]),
+        **listed(warnings),
         "folder": str(folder),
         "report": settings.report
         and str(saved.renamed.get(Path(settings.report), settings.report)),

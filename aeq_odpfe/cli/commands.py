@@ -16,11 +16,11 @@ from ..settings.validation import make_settings
 from ..summary.candidates import candidate_lines
 from ..summary.keys import JobSummary
 from ..summary.text import reading_lines, summary_text
-from ..support.errors import Findings, InputError, listed, refusal, verdict_of
+from ..support.errors import Finding, Findings, InputError, falls_short, listed, refusal, verdict_of
 from ..support.files import write_whole
 from ..support.runtime import showing_progress
 
-EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3}
+EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3, "incomplete": 3}
 
 
 def estimate(
@@ -138,7 +138,7 @@ def compare(
     print(dumps(comparison.summary) if json else comparison)
 
 
-def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any) -> None:
+def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any) -> int:
     """give a later year's traffic from an estimate, with and without schemes"""
     build(ForecastSettings, flags)
     use_capable_sqlite()
@@ -148,7 +148,7 @@ def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any
         found = save_forecast(project, flags, progress)
     if json:
         print(dumps(found.summary))
-        return
+        return _status_of(found.warnings)
     name = flags["name"]
     tables = [f"'{name}_links'", *(f"'{name}_{scheme}_links'" for scheme in found.schemes)]
     if len(found.turns):
@@ -159,9 +159,10 @@ def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any
         print(f"Report: {found.summary['report']}")
     if flags.get("workbook"):
         print(f"Workbook: {flags['workbook']}")
+    return _status_of(found.warnings)
 
 
-def carry_over(project: str, scenario: str | None = None, json: bool = False, **flags: Any) -> None:
+def carry_over(project: str, scenario: str | None = None, json: bool = False, **flags: Any) -> int:
     """apply a base year's adjustment to a forecast matrix"""
     use_capable_sqlite()
     from ..forecasting.carrying import save_carried
@@ -171,12 +172,13 @@ def carry_over(project: str, scenario: str | None = None, json: bool = False, **
     totals, warnings = save_carried(project_folder(project, scenario), **flags)
     if json:
         print(dumps({"name": flags["name"], **totals, **listed(warnings)}))
-        return
+        return _status_of(warnings)
     for warning in warnings:
         print(f"Warning: {warning}")
     saved = _matrices_named(flags["name"], totals["periods"])
     print(f"Saved {saved}. Trips {totals['before']:,.0f} -> {totals['after']:,.0f}")
     print("\n".join(totals_text(totals)))
+    return _status_of(warnings)
 
 
 def batch(
@@ -272,6 +274,10 @@ def qgis_plugin(file: str, overwrite: bool = False) -> None:
     print(f"Wrote {file}. In QGIS: Plugins > Manage and Install Plugins > Install from ZIP.")
 
 
+def _status_of(warnings: list[Finding]) -> int:
+    return EXIT["incomplete" if falls_short(warnings) else "saved"]
+
+
 def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> list[Settings]:
     in_file = read_settings_file(Path(config)) if config else [{}]
     overrides = with_absolute_paths(with_mappings(flags), Path())
@@ -319,7 +325,9 @@ def _job_text(summary: JobSummary, workbook: str | None = None) -> str:
         advice.append("For a reviewer, add --report FILE.html and --workbook FILE.xlsx.")
     if workbook:
         saved.append(f"Workbook: {workbook}")
-    if summary["status"] == "poor fit":
+    if falls_short(summary["warnings"]):
+        advice.append("The result is not as it was asked for, as the warnings say.")
+    elif summary["status"] == "poor fit":
         advice.append("The fit is worse than --max-rmse allows.")
     elif "held_out" in summary["fit"]:
         advice.append("Before a forecast, estimate once more on all counts, with --hold-out none.")

@@ -19,7 +19,7 @@ def make_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="aeq-odpfe",
         description="Adjust a trip matrix of an AequilibraE project to traffic counts.",
-        epilog="Exit status: 0 done, 1 a job failed, 2 input refused, 3 above --max-rmse.",
+        epilog="Exit status: 0 done, 1 a job failed, 2 input refused, 3 saved but not as asked.",
     )
     parser.add_argument(
         "--version", action=_Version, nargs=0, default=SUPPRESS, help="show the version"

@@ -136,7 +136,7 @@ class Summary(TypedDict, total=False):
 
 class JobSummary(Summary, total=False):
     name: str
-    status: Literal["saved", "poor fit", "refused", "failed"]
+    status: Literal["saved", "poor fit", "incomplete", "refused", "failed"]
     error: str
     folder: str
     report: str | None

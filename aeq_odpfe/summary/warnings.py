@@ -9,11 +9,14 @@ from ..assessment.period_evidence import periods_without_evidence
 from ..assessment.suspects import worst_suspects_first
 from ..methods.outcome import Outcome
 from ..model.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR
+from ..settings.options import OPTIONS
 from ..support.errors import Finding, first_few
 from ..weights.choice import ROUTES_ARE_WRONG
 from ..weights.error_kinds import NETWORK
 
 LEAST_COVERAGE = 0.9
+SETTLED = 0.01  # of the trips, moved in the last round
+NO_EQUILIBRIUM = 0.01  # a gap
 WIDEST_OWN_GAP = 1e-4
 
 
@@ -28,7 +31,7 @@ def assignment_warnings(pair: BeforeAfter) -> Iterator[Finding]:
                 )
             if assigned.gap > WIDEST_OWN_GAP:
                 yield Finding(
-                    "gap_not_met",
+                    "not_converged" if assigned.gap > NO_EQUILIBRIUM else "gap_not_met",
                     f"Our own equilibrium of the {name} stopped at a gap of {assigned.gap:.1e}, so "
                     "its fit is approximate. Use --check both.",
                 )
@@ -47,11 +50,15 @@ def estimation_warnings(
     inputs = pair.inputs
     details = outcome.details
     if not details["converged"]:
-        remedy = "Check for weights that are too tight."
-        if details.get("rounds") == inputs.settings.max_rounds:
-            remedy = "Raise --max-rounds."
+        has_all_rounds = details.get("rounds") == inputs.settings.max_rounds
+        remedy = (
+            "Raise --max-rounds." if has_all_rounds else "Check for weights that are too tight."
+        )
+        # It is as asked if the user has cut the rounds short, or if the matrix all but stands.
+        is_as_asked = has_all_rounds and inputs.settings.max_rounds < OPTIONS["max_rounds"].default
+        is_settled = len(outcome.rounds) and outcome.rounds["moved"].iloc[-1] < SETTLED
         yield Finding(
-            "not_converged",
+            "stopped_early" if is_as_asked or is_settled else "not_converged",
             f"The estimation did not converge: its stopping rule was not met. {remedy}",
         )
     if len(

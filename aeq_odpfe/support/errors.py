@@ -9,6 +9,9 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any, Self
 
+# The codes with which a result is saved, but not as it was asked for. The exit status is then 3.
+SHORTFALLS = {"limit_not_met", "not_converged", "matrix_pending", "file_renamed", "not_written"}
+
 
 class Finding(str):
     """The message of a refusal or a warning, with what a program can go by.
@@ -47,6 +50,10 @@ def as_records(findings: Iterable[Finding]) -> list[dict[str, Any]]:
 def listed(warnings: list[Finding]) -> dict[str, Any]:
     """Return the two keys under which every summary has its warnings."""
     return {"warnings": warnings, "findings": as_records(warnings)}
+
+
+def falls_short(warnings: Iterable[Finding]) -> bool:
+    return any(warning.code in SHORTFALLS for warning in warnings)
 
 
 def verdict_of(errors: Sequence[Finding], warnings: Sequence[Finding]) -> dict[str, Any]:
