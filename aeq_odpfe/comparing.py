@@ -10,7 +10,7 @@ import pandas as pd
 
 from .assessment.before_after import BeforeAfter
 from .assessment.candidates import Candidate, candidates_table
-from .assessment.criteria import has_geh
+from .assessment.criteria import has_hourly_test
 from .closing_assignment import checked
 from .inputs.gathering import Inputs, inputs_of_comparison
 from .model.traffic import NEW_MATRIX, PRIOR
@@ -78,7 +78,9 @@ def run_comparison(
         )
 
     prior = Candidate.prior_of(candidates[0], _name_of_prior(settings), trips["before"])
-    comparison.candidates = candidates_table([prior, *candidates], has_geh(settings.period_hours))
+    comparison.candidates = candidates_table(
+        [prior, *candidates], has_hourly_test(settings.period_hours)
+    )
     comparison.warnings += warnings
     return comparison
 
@@ -138,7 +140,7 @@ def candidates_of_jobs(summaries: Sequence[JobSummary]) -> pd.DataFrame:
         Candidate.prior_of(candidate, "prior", job["trips"]["before"])
         for candidate, job in zip(candidates, saved, strict=True)
     ]
-    is_hourly = all(has_geh(job["period_hours"]) for job in saved)
+    is_hourly = all(has_hourly_test(job["period_hours"]) for job in saved)
     table = candidates_table([*priors, *candidates], is_hourly)
     of_priors = table.iloc[:, : len(priors)].filter(regex="trips|rmse", axis=0).dropna()
     has_one_prior = np.allclose(of_priors, of_priors.iloc[:, :1], rtol=SAME_PRIOR)

@@ -122,7 +122,7 @@ class BeforeAfter:
             ),
             before=part(self.before),
             after=part(self.after),
-            hours=Hours({"": inputs.model.periods[period].hours}, is_strict=True),
+            hours=Hours({"": inputs.model.periods[period].hours}),
         )
 
     def whole_day(self) -> "BeforeAfter":

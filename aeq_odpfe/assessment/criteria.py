@@ -47,8 +47,3 @@ LONGEST_PEAK = 4.0  # hours
 
 def has_hourly_test(hours: float | None) -> bool:
     return hours is not None and hours <= LONGEST_PEAK
-
-
-def has_geh(hours: float | None) -> bool:
-    """Without a period, the flows may well be hourly."""
-    return hours is None or has_hourly_test(hours)

@@ -14,9 +14,9 @@ class Regression(NamedTuple):
 
 
 def geh(modelled: Array, count: Array, hours: Array | float | None) -> Array:
-    """√(2 (m - c)² / (m + c)) on hourly flows. Without a period, flows are taken as they are."""
+    """√(2 (m - c)² / (m + c)) on hourly flows. Without a period it is not known."""
     squared = 2 * (modelled - count) ** 2 / np.maximum(modelled + count, 1e-12)
-    return np.sqrt(squared if hours is None else squared / hours)
+    return np.sqrt(squared / (np.nan if hours is None else hours))
 
 
 def meets_tag(modelled: Array, count: Array, hours: Array | float) -> Array:

@@ -32,7 +32,7 @@ OWN_UNITS = {
 UNITS = {
     "objective": "none",
     "percent|^acceptable$|^preferable$": "per cent",
-    "geh": "GEH, on hourly flows if the period is known",
+    "geh": "GEH, on hourly flows",
     "^speed_": "km/h",
     "^vehicle_distance": "vehicles times {length}",
     "^length$": "{length}",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from ..assessment.criteria import has_geh
+from ..assessment.criteria import has_hourly_test
 from ..settings.definition import as_flag
 from ..support.errors import plural
 from .candidates import candidate_lines
@@ -177,7 +177,7 @@ def _period_lines(name: str, summary: Summary) -> Iterator[str]:
 
 
 def _fit_lines(summary: Summary) -> Iterator[str]:
-    shows_geh = has_geh(summary["period_hours"]) and any(
+    shows_geh = has_hourly_test(summary["period_hours"]) and any(
         fit["percent_geh_below_5_after"] is not None for fit in summary["fit"].values()
     )
 

@@ -103,3 +103,16 @@ def test_change_to_the_matrix():
         after[:2, 2:].sum(),
     ]
     assert largest_movers(before, after, np.arange(5))["change"][0] == (after - before).max()
+
+
+def test_geh_is_blank_until_the_hours_are_known(yang):
+    printed = yang.command("estimate", "--name=new")[1]
+    summary = yang.estimate("--period-hours=3", name="peak")
+    assert "GEH" not in printed and summary["fit"]["fitted"]["percent_geh_below_5_after"] == 100
+    for table in "links", "counts":
+        assert yang.table(f"new_{table}").filter(like="geh").isna().all(axis=None)
+    saved = yang.table("peak_counts")
+    hourly = (saved["before"] - saved["count"]) ** 2 * 2 / (saved["before"] + saved["count"]) / 3
+    assert saved["geh_before"].tolist() == pytest.approx(
+        np.sqrt(hourly.fillna(0)).tolist(), abs=1e-6
+    )
