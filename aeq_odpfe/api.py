@@ -208,11 +208,12 @@ def carry_over(
     forecast: str,
     name: str,
     *,
-    by: Literal["ratio", "difference", "pivot"] = "ratio",
+    by: Literal["ratio", "difference", "pivot"] = "pivot",
     overwrite: bool = False,
     lookup: str | None = None,
     cap: float | None = None,
     periods: Names | None = None,
+    growth: float | None = None,
 ) -> Totals:
     """Apply a base year's adjustment to a forecast, and save that as a new matrix.
 
@@ -228,6 +229,7 @@ def carry_over(
         cap: That of "pivot", which is 5 unless given.
         periods: Those to carry, if not all that `adjusted` was estimated with. Each matrix is then
             NAME_period, unless its name has {period} in it.
+        growth: The factor by which the trips grow, if that is over 3 or under a third.
         overwrite: Whether to replace a matrix of that name that this package wrote.
         lookup: The lookup of zone ids, for a matrix that has several in different orders.
 
@@ -253,6 +255,7 @@ def carry_over(
         periods=periods,
         overwrite=overwrite,
         lookup=lookup,
+        growth=growth,
     )
     for message in warnings:
         warn(message, stacklevel=2)

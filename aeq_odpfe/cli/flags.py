@@ -125,7 +125,7 @@ def _add_carry_over(parser: ArgumentParser) -> None:
     }
     for name, about in matrices.items():
         parser.add_argument(f"--{name}", metavar="NAME", required=True, help=about)
-    parser.add_argument("--by", choices=["ratio", "difference", "pivot"], help="ratio if not given")
+    parser.add_argument("--by", choices=["ratio", "difference", "pivot"], help="pivot if not given")
     parser.add_argument(
         "--cap", metavar="K", help="pivot: growth beyond K times the prior is added; 5 if not given"
     )
@@ -136,6 +136,7 @@ def _add_carry_over(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help=JSON_HELP)
     _add_options(parser, ["scenario", "lookup", "overwrite"])
+    _add_options(parser, ["growth"], FORECAST_OPTIONS)
 
 
 def _add_contents(parser: ArgumentParser) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,14 @@ from ..project.matrices import read_other_matrix
 from ..project.records import stored_records
 from ..project.save import Bundle, SavedMatrix, save_bundle
 from ..settings.definition import build
-from ..settings.forecast_options import WAYS
+from ..settings.forecast_options import WAYS, ForecastSettings
 from ..settings.options import Settings
 from ..settings.parsers import name_in_period, names, number
 from ..support.arrays import Array
-from ..support.errors import Finding, InputError, first_few, plural, refusal
+from ..support.errors import Finding, Findings, InputError, first_few, plural, refusal
 from ..support.runtime import running
 from .formulas import USUAL_CAP, carried
-from .growth import Carried, Totals, against_pivoting, totals_of
+from .growth import Carried, Totals, against_pivoting, ask_about_growth, totals_of
 
 
 def save_carried(
@@ -33,14 +34,17 @@ def save_carried(
     adjusted: str,
     forecast: str,
     name: str,
-    by: str = "ratio",
+    by: str = "pivot",
     cap: float | str | None = None,
     periods: str | Sequence[str] | None = None,
     overwrite: bool = False,
     lookup: str | None = None,
+    growth: float | str | None = None,
 ) -> tuple[Totals, list[Finding]]:
     """The arguments are those of `aeq_odpfe.carry_over`. Also returns warnings."""
     cap = checked_cap(by, cap)
+    growth = build(ForecastSettings, {"growth": growth}).growth
+    prior, adjusted, forecast = map(_as_name, (prior, adjusted, forecast))
     folder = project_folder(project)
     record = stored_records(folder).get(adjusted.removesuffix(".omx").removesuffix("_{period}"), {})
     factors = record.get("summary", {}).get("prior_factors", {})
@@ -66,6 +70,8 @@ def save_carried(
         matrices[period and f"_{period}"] = SavedMatrix(new, future.order)
         files += [matrix.file for matrix in (base, estimate, future) if matrix.file]
 
+    ask_about_growth(parts, growth, findings := Findings())
+    findings.stop_on_errors()
     totals = totals_of(parts, _trip_lengths(folder, settings))
     warnings = list(against_pivoting(parts, cap)) if by == "ratio" else []
     if new_zones := totals["new_zones"]:
@@ -86,6 +92,16 @@ def save_carried(
         description=f"'{forecast}' with the change from '{prior}' to '{adjusted}', by {by}",
     )
     return totals, warnings + save_bundle(bundle, project, name, overwrite).warnings
+
+
+def _as_name(matrix: object) -> str:
+    if not isinstance(matrix, str | PathLike):
+        raise refusal(
+            "bad_value",
+            "carry_over takes each matrix by its name or its file, and not as a "
+            f"{type(matrix).__name__}. Save it in the project first.",
+        )
+    return str(matrix)
 
 
 def checked_cap(by: str, cap: float | str | None) -> float:

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..assessment.matrix_change import largest_movers
+from ..model.network import class_label
 from ..support.arrays import Array
-from ..support.errors import Finding
+from ..support.errors import Finding, Findings
 from .formulas import carried
 
 MOST_CELLS = 5
+MOST_GROWTH = 3.0  # times, or that many times less
+LARGE_CLASS = 0.1  # of the trips
 # Pivoting differs much by this share of all trips, or in one cell by so many mean cells.
 MUCH_IN_ALL = 0.01
 MUCH_IN_A_CELL = 10.0
@@ -104,6 +107,34 @@ def _new_zones(parts: list[Carried]) -> list[int]:
     later = set().union(*(with_trips(part.zones, part.forecast) for part in parts))
     earlier = set().union(*(with_trips(part.zones, part.prior + part.adjusted) for part in parts))
     return sorted(later - earlier)
+
+
+def ask_about_growth(parts: list[Carried], stated: float | None, findings: Findings) -> None:
+    """Refuse a later matrix that seems to be of another period or unit than the base year's. Each
+    period is judged, and each class that has a good part of the trips."""
+    trips = pd.DataFrame(
+        {
+            "of": class_label(part.core, part.period),
+            "period": part.period,
+            "then": part.prior.sum(),
+            "later": part.forecast.sum(),
+        }
+        for part in parts
+    )
+    years = ["then", "later"]
+    is_large = (trips[years] > LARGE_CLASS * trips[years].sum()).any(axis=1)
+    judged = pd.concat(
+        [trips.groupby("period")[years].sum(), trips[is_large].set_index("of")[years]]
+    )
+    growth = (judged["later"] / judged["then"]).dropna()
+    low, high = sorted([1, stated or 1])
+    for name, factor in growth[~growth.between(low / MOST_GROWTH, high * MOST_GROWTH)][:1].items():
+        findings.ask(
+            "growth_off_scale",
+            f"The later matrix has {factor:.2g} times the base year's "
+            f"trips{name and ' of '}{name}, as if it were of another period or unit. Give the "
+            f"matrix that goes with the prior, or state that growth with --growth {factor:.2g}.",
+        )
 
 
 def against_pivoting(parts: list[Carried], cap: float) -> Iterator[Finding]:

@@ -61,7 +61,6 @@ def _growth(situation: Situation) -> Array:
     """By period, the factor on the trips since the earlier situation. A scheme has none."""
 
     def trips(of: Situation) -> Array:
-        by_class = np.bincount(of.cells.user_class, of.cells.prior, len(of.model.classes))
-        return of.model.period_totals(by_class).clip(1e-9)
+        return of.model.period_totals(of.trips).clip(1e-9)
 
     return trips(situation) / trips(situation if situation.is_scheme else situation.first)

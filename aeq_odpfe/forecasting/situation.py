@@ -40,6 +40,7 @@ class Situation:
         named: tuple[int, ...] | str,
         earlier: "Situation | None",
         findings: Findings,
+        max_unreachable: float | None = None,
     ) -> "Situation":
         """`named` are the junctions."""
         model = expanded(model)
@@ -47,7 +48,7 @@ class Situation:
         junctions = junctions_named(model, named)
         return cls(
             model=model,
-            cells=find_cells(free, Settings(), None, findings),
+            cells=find_cells(free, Settings(max_unreachable=max_unreachable), None, findings),
             junctions=junctions,
             earlier=earlier,
             same=_same_sites(earlier, junctions) if earlier else np.empty(0, int),
@@ -105,6 +106,11 @@ class Situation:
         same = self.same[: self.arcs]
         own = hash_array(hash_array(links.ends[:, 0]) + hash_array(links.ends[:, 1]))
         return np.where(same == NEW, own, self.earlier.road_key[same])
+
+    @property
+    def trips(self) -> Array:
+        """Return by class those that travel on the network."""
+        return np.bincount(self.cells.user_class, self.cells.prior, len(self.model.classes))
 
     def trip_ends(self, zones: Array) -> Array:
         """classes x these zones: the trips that leave or arrive by the network."""

@@ -1,12 +1,11 @@
 """The pipeline: a saved estimate -> today's traffic -> the later year -> its schemes."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..inputs.cells import NOT_ASSIGNED
+from ..inputs.cells import MOST_UNREACHABLE, NOT_ASSIGNED
 from ..inputs.junctions import nodes_named, require_junctions
 from ..inputs.network_and_prior import read_project
 from ..model.network import Model
@@ -14,8 +13,10 @@ from ..project.folder import PROJECT_DB, is_project, scenario_folders
 from ..project.guard import Guard, Sources
 from ..project.records import awkward_name, check_name
 from ..settings.forecast_options import ForecastSettings
-from ..support.errors import Finding, Findings, did_you_mean, first_few, plural, refusal
+from ..support.arrays import Array
+from ..support.errors import Findings, did_you_mean, first_few, plural, refusal
 from ..support.runtime import announce, release_memory, scaled_progress, stage
+from .growth import ask_about_growth
 from .later_matrix import LaterMatrix, later_matrix
 from .modelled import modelled
 from .outlook import Forecast, table_suffixes
@@ -38,15 +39,20 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
         networks = _networks(saved, asked, findings)
         matrix = _matrix(saved, asked, networks)
         findings.warnings += dict.fromkeys(matrix.warnings)
+        ask_about_growth(matrix.parts, asked.growth, findings)
         sources = _sources(saved, matrix, networks)
         _check_outputs(saved, asked, sources, has_turns=bool(named), findings=findings)
         require_junctions([saved.model, *networks.values()], named)
         base = Situation.of(saved.model.with_priors(saved.adjusted), named, None, Findings())
+        allowed = asked.max_unreachable
+        if allowed is None:
+            allowed = MOST_UNREACHABLE + 1 - base.cells.prior.sum() / _between_zones(saved.adjusted)
         later: dict[str, Situation] = {}
         for name, model in networks.items():
-            own = Findings(warnings=list(_what_it_lacks(model, matrix, named)))
+            earlier_one = later.get(LATER, base)
+            own = _what_it_lacks(model, earlier_one.model, matrix, named, allowed)
             with_trips = model.with_priors(matrix.on_zones(model.network.zones))
-            later[name] = Situation.of(with_trips, named, later.get(LATER, base), own)
+            later[name] = Situation.of(with_trips, named, earlier_one, own, allowed)
             _pass_on(own, findings, name)
         findings.stop_on_errors()
         inputs = saved.inputs()
@@ -113,23 +119,38 @@ def _matrix(
     return matrix
 
 
+def _between_zones(matrices: list[Array]) -> float:
+    return float(sum(trips.sum() - trips.trace() for trips in matrices))
+
+
 def _what_it_lacks(
-    model: Model, matrix: LaterMatrix, named: tuple[int, ...] | str
-) -> Iterator[Finding]:
+    model: Model, earlier: Model, matrix: LaterMatrix, named: tuple[int, ...] | str, allowed: float
+) -> Findings:
+    """A zone that only a scheme has brings its trips along. One that is gone would lose them, which
+    is `allowed` for that share of all trips."""
+    findings = Findings()
     if zones := matrix.zones_beyond(model.network.zones):
-        yield Finding(
+        with_those_gone = np.union1d(model.network.zones, earlier.network.zones)
+        kept, all_trips = (
+            _between_zones(matrix.on_zones(of)) for of in (model.network.zones, with_those_gone)
+        )
+        is_allowed = kept >= (1 - allowed) * all_trips
+        (findings.warn if is_allowed else findings.ask)(
             "zones_lacking",
             f"It lacks the {plural('zone', len(zones))} {first_few(zones)}, whose trips are left "
-            "out. A scheme's effect then includes those trips.",
+            "out. A scheme's effect then includes those trips."
+            + " Add the centroids, or allow that loss with --max-unreachable."
+            * (not is_allowed),
             ids=zones,
         )
     if named != "all" and len(nodes := np.setdiff1d(named, nodes_named(model, named))):
-        yield Finding(
+        findings.warn(
             "junctions_lacking",
             f"It lacks the {plural('junction', len(nodes))} {first_few(nodes)}. If a node has "
             "another id there, name that too.",
             ids=nodes,
         )
+    return findings
 
 
 def _sources(saved: SavedEstimate, matrix: LaterMatrix, networks: dict[str, Model]) -> Sources:

@@ -57,8 +57,14 @@ def volumes_later(
     """Of the later year from today's, or of a scheme from the later year's."""
     inherited = situation.inherited
     before = inherited(earlier.by_class)
-    in_the_model = modelled.of_drivers - inherited(earlier.modelled.of_drivers)
-    by_class = _balanced(situation, before + in_the_model, _at_zones(situation, modelled, earlier))
+    error = before - inherited(earlier.modelled.of_drivers)
+    # Fewer trips keep less of the error, or it would empty the roads that the model overloads.
+    kept = ((situation.trips + 1e-9) / (earlier.situation.trips + 1e-9)).clip(0, 1)
+    by_class = _balanced(
+        situation,
+        modelled.of_drivers + kept[:, None] * error,
+        _at_zones(situation, modelled, earlier),
+    )
     is_unchanged = (np.abs(by_class - before) < NO_EFFECT) & (by_class > 0)
     by_class[is_unchanged] = before[is_unchanged]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
 from ..support.arrays import Array
@@ -15,6 +15,7 @@ from .turns import NO_ARC, as_turns
 LEAST_SEED = 1e-3  # vehicles on a turn that is open, so that it can grow where the arms need it
 TRICKLE = 1e-8  # of an arm's traffic begins or ends there, which grows only where no turn can serve
 NOTHING = 1e-6  # vehicles
+RIDGE = 1e-13
 MOST_STEPS = 200
 
 
@@ -109,7 +110,9 @@ def _furness(volumes: Array, on_arms: csr_array, totals: Array, node_of_arm: Arr
         missing = totals - on_arms @ volumes
         if np.all(np.abs(missing) <= NOTHING):
             break
-        step = spsolve((on_arms * volumes @ on_arms.T).tocsc(), missing)
+        slopes = on_arms * volumes @ on_arms.T
+        # Without the ridge, one junction whose trickles have dwindled would make all steps NaN.
+        step = spsolve((slopes + diags_array(RIDGE * slopes.diagonal())).tocsc(), missing)
         longest = np.ones(node_of_arm.max() + 1)
         np.maximum.at(longest, node_of_arm, np.abs(step))
         volumes = volumes * np.exp(on_arms.T @ (step / longest[node_of_arm]))

@@ -7,7 +7,7 @@ from typing import Any
 
 from .definition import option, options_of
 from .options import CONTROLS, JOB, Settings, matrix_name
-from .parsers import number, path
+from .parsers import number, path, positive
 
 GROWTH_ERROR = 0.2  # docs/forecasts.md has the evidence
 WAYS = "ratio", "difference", "pivot"
@@ -66,6 +66,16 @@ class ForecastSettings:
         number(0, 1),
         default=GROWTH_ERROR,
         metavar="SHARE",
+    )
+    growth: float | None = option(
+        CONTROLS,
+        "the factor by which the trips grow, if over 3 or under a third",
+        positive,
+        metavar="X",
+    )
+    max_unreachable: float | None = _as_in_an_estimate(
+        "max_unreachable",
+        "share of the trips that may have no path; 0.01 more than today if not given",
     )
     by: str = option(CONTROLS, "how the adjustment is carried over", default="pivot", choices=WAYS)
     cap: float | None = option(

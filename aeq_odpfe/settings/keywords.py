@@ -166,6 +166,8 @@ class ForecastOptions(TypedDict, total=False):
     network: FilePath | None
     scheme: Mapping[str, FilePath] | Sequence[str] | str | None
     growth_error: float | None
+    growth: float | None
+    max_unreachable: float | None
     by: Literal["ratio", "difference", "pivot"] | None
     cap: float | None
     lookup: str | None
