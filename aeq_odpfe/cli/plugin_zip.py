@@ -10,7 +10,7 @@ from pathlib import Path
 from ..counts.columns import COLUMNS
 from ..settings.options import OF_COMPARE, OPTIONS, table
 from ..settings.parsers import Parser, flag
-from ..support.errors import refusal
+from ..support.errors import SHORTFALLS, refusal
 from ..support.files import check_target, write_whole
 from ..tables.values import header_key
 
@@ -56,6 +56,7 @@ def write_plugin(file: Path, overwrite: bool) -> None:
         "options": options,
         "of_compare": OF_COMPARE,
         "columns": columns,
+        "shortfalls": sorted(SHORTFALLS),
     }
     sources = Path(__file__).parents[1] / "qgis_plugin"
     buffer = io.BytesIO()

@@ -6,9 +6,10 @@ from typing import Any, TypedDict
 
 from ..support.errors import Finding, InputError, as_records
 from .folder import read_modes, scenario_folders
+from .guard import Guard, Sources
 from .links import STRUCTURE, has_numbers, link_fields
 from .matrices import core_names, matrix_files, unregistered_files
-from .records import parts_of_another_run, saved_estimates
+from .records import parts_of_another_run
 from .time_fields import lost_times
 
 
@@ -19,6 +20,7 @@ class Contents(TypedDict):
     scenarios: list[str]
     numeric_fields: list[str]  # of the links; a pair of _ab and _ba is one
     link_fields: list[str]  # all of them
+    kept_files: list[str]  # which no output may replace
     warnings: list[Finding]
     findings: list[dict[str, Any]]
 
@@ -30,12 +32,14 @@ def contents_of(folder: Path) -> Contents:
         with suppress(InputError):  # a file that is missing or broken is no choice
             matrices[name] = core_names(file)
     fields = {name: each for name, each in link_fields(folder).items() if name not in STRUCTURE}
-    estimates = saved_estimates(folder)
+    guard = Guard(folder, Sources())
+    estimates = guard.estimates
     checks = parts_of_another_run, lost_times
     warnings = [
         each for pair in estimates.items() for check in checks for each in check(folder, *pair)
     ]
     return Contents(
+        kept_files=list(map(str, dict.fromkeys(guard.files))),
         warnings=warnings,
         findings=as_records(warnings),
         matrices=matrices,

@@ -102,9 +102,14 @@ class Guard:
     def __init__(self, folder: Path | None, sources: Sources, name: str | None = None) -> None:
         """`name` is that of the result to be saved, which may replace its own earlier parts."""
         self._folder = folder
+        scenarios = scenario_folders(folder).values() if folder else ()
+        self._of_project = [
+            file for each in scenarios for part in OF_A_PROJECT for file in each.glob(part)
+        ]
+        self.files = list(self._of_project)  # all that it keeps
         self._owners: dict[tuple[str, object], str] = {}
         self.estimates = saved_estimates(folder) if folder else {}
-        for scenario in scenario_folders(folder).values() if folder else ():
+        for scenario in scenarios:
             with suppress(InputError):  # another scenario may be broken
                 self._keep_estimates(scenario, name)
         self._keep(sources, "an input of this run, which is never replaced")
@@ -121,6 +126,7 @@ class Guard:
     def _keep(self, sources: Sources, why: str) -> None:
         shapefiles = [file for file in sources.files if file.suffix.lower() in OF_A_SHAPEFILE]
         parts = [file.with_suffix(suffix) for file in shapefiles for suffix in OF_A_SHAPEFILE]
+        self.files += [*sources.files, *parts]
         self._owners |= {("file", _identity(file)): why for file in [*sources.files, *parts]}
         self._owners |= {("table", name): why for name in sources.tables}
         self._owners |= {("link field", name): why for name in sources.fields}
@@ -135,9 +141,7 @@ class Guard:
     def check_file(self, file: Path, overwrite: bool) -> None:
         """Refuse a report or an export that could not be written, or may not be."""
         self.refuse("file", file)
-        scenarios = scenario_folders(self._folder).values() if self._folder else ()
-        own = [each for folder in scenarios for part in OF_A_PROJECT for each in folder.glob(part)]
-        if _identity(file) in map(_identity, own):
+        if _identity(file) in map(_identity, self._of_project):
             message = f"The file {file} is a part of the project. Choose another name."
             raise refusal("replaces_input", message, ids=[str(file)])
         check_target(file, overwrite)

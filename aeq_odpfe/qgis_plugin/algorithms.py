@@ -126,8 +126,7 @@ class Check(Algorithm):
     ID = "check"
     TITLE = "Check the inputs"
     HELP = f"""Shows how the counts are read, lists every problem with them, the project and its \
-prior matrix, and changes nothing. It fails if an estimate would be refused. It warns of what \
-looks like a mistake, such as counts for another period.
+prior matrix, and changes nothing. It fails if an estimate would be refused.
 
 {ABOUT_COUNTS}"""
 
@@ -212,11 +211,12 @@ as _am."""
         yield from form.project()
         for key, label in self.MATRICES.items():
             yield form.chosen_from("matrices", key.upper(), label)
-        yield QgsProcessingParameterEnum("BY", "Carry it over by", CARRY_BY, defaultValue=0)
+        yield QgsProcessingParameterEnum("BY", "Carry it over by", CARRY_BY, defaultValue=2)
         yield QgsProcessingParameterString("CAP", "Cap of the pivot; 5 if blank", optional=True)
         yield form.option("name", "Name of the new matrix", optional=False)
         yield form.option("overwrite", "Replace an earlier result of that name")
         yield form.folded(form.option("lookup"))
+        yield form.growth()
 
     def outputs(self) -> Iterator[Any]:
         yield QgsProcessingOutputString("NEW_MATRIX", "Name of the new matrix")
@@ -228,8 +228,9 @@ as _am."""
             arguments.append(
                 f"--{key}={self.parameterAsString(values, key.upper(), context).strip()}"
             )
-        if cap := self.parameterAsString(values, "CAP", context).strip():
-            arguments.append(f"--cap={cap}")
+        for name in "CAP", "GROWTH":
+            if text := self.parameterAsString(values, name, context).strip():
+                arguments.append(f"--{name.lower()}={text}")
         totals = self.run_command(arguments, values, context, feedback)
         if totals is None:
             return {}

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import os
 import time
 from pathlib import Path
 from typing import Any, Iterator
 
 from processing.core.ProcessingResults import resultsList
-from qgis.core import QgsProcessingAlgorithm, QgsProcessingOutputFile
+from qgis.core import (
+    QgsProcessingAlgorithm,
+    QgsProcessingException,
+    QgsProcessingOutputFile,
+    QgsProviderRegistry,
+)
 
 from . import engine, form
 from .counts import ExportedCounts
+from .engine import ENGINE
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -74,6 +81,7 @@ class Algorithm(QgsProcessingAlgorithm):
         for warning in counts.warnings if counts else []:
             feedback.pushWarning(warning)
         reword = counts.reword if counts else str
+        self._keep_inputs(project, values, context)
         summary = engine.run([*arguments, *(counts.flags if counts else [])], feedback, reword)
         if summary is None:
             self.report = ""
@@ -87,7 +95,33 @@ class Algorithm(QgsProcessingAlgorithm):
             feedback.pushInfo(line)
         for warning in summary["warnings"]:
             feedback.pushWarning(reword(warning))
+        short = [of["message"] for of in summary["findings"] if of["code"] in ENGINE["shortfalls"]]
+        if short or summary.get("status") == "poor fit":  # so that a model does not go on with it
+            why = short or ["The fit is worse than max_rmse allows."]
+            raise QgsProcessingException("\n".join(["It is saved, but not as asked.", *why]))
+        self._keep_inputs(project, values, context)  # which now include those of a settings file
         return summary
+
+    def _keep_inputs(self, project: Path, values: dict[str, Any], context: Any) -> None:
+        """QGIS writes the layers itself, and the command sees only a copy of the counts."""
+        targets: list[str] = []
+        for output in self.destinationParameterDefinitions():
+            value: Any = values.get(output.name())
+            target = value.sink.staticValue() if hasattr(value, "sink") else value
+            targets += [target] if os.path.isfile(str(target)) else []  # noqa: PTH113
+        if not targets:
+            return
+        inputs = [value for value in self.parameterDefinitions() if value.type() == "file"]
+        files = [self.parameterAsFile(values, each.name(), context) for each in inputs]
+        if layer := values.get("COUNTS") and self.parameterAsVectorLayer(values, "COUNTS", context):
+            parts = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
+            files.append(parts.get("path", ""))
+        files += engine.ask(["contents", str(project)]).get("kept_files", [])
+        for target in targets:
+            if any(Path(file).is_file() and Path(file).samefile(target) for file in files):
+                raise QgsProcessingException(
+                    f"{target} is an input, which is never replaced. Choose another name."
+                )
 
     def with_report(self, results: dict[str, Any]) -> dict[str, Any]:
         return {**results, "REPORT": self.report} if self.report else results

@@ -23,7 +23,14 @@ from .form import FIELDS
 LON_LAT = "EPSG:4326"
 # A field that has one of the command's names is read only if the form names it, but for these.
 READ_BY_NAME = "heading road road_type lon lat x y status opposite_link_id"
-CHANGE_THE_FIT = "std", "class", "bound", "units", "hold_out"
+# These change the fit, so they are read too if their values show that they are ours.
+CHANGE_THE_FIT = {
+    "std": r"[\d.,]+",
+    "class": "cars?|autos?|trucks?|lorr(y|ies)|[hl]gvs?|vans?|bus(es)?|motorcycles?|light|heavy",
+    "bound": "upper|lower|max|min",
+    "units": "veh(icles)?|pc[eu]",
+    "hold_out": "1|true|yes|[txy]",
+}
 MAY_NAME_A_DIRECTION = re.compile("ab|ba|[nsew]b|bound", re.IGNORECASE)
 
 
@@ -72,6 +79,13 @@ def export_counts(
                 raise QgsProcessingException(
                     f"Layer '{source.sourceName()}' has no field '{field}'."
                 )
+
+    for column, pattern in CHANGE_THE_FIT.items() if not keeps_all else ():
+        for name in names:
+            is_free = _key(name) in ENGINE["columns"][column] and name not in chosen.values()
+            words = map(_as_text, source.uniqueValues(names.index(name), 100)) if is_free else []
+            if any(re.fullmatch(pattern, word, re.IGNORECASE) for word in words):
+                chosen.setdefault(column, name)
 
     file = str(Path(QgsProcessingUtils.generateTempFilename("counts.csv")))
     flags = [f"--counts={file}"]

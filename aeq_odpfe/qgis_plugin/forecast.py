@@ -30,7 +30,7 @@ NAME=FOLDER takes one from another project.
 
 The carried matrix and the tables NAME_links and NAME_SCHEME_links are saved in the project. The \
 report shows every scheme, and the layers show the later year and the first scheme."""
-    TEXTS = "ESTIMATE", "FORECAST", "NETWORK", "GROWTH_ERROR", "CAP"
+    TEXTS = "ESTIMATE", "FORECAST", "NETWORK", "GROWTH_ERROR", "GROWTH", "CAP"
 
     def parameters(self) -> Iterator[Any]:
         yield from form.project()
@@ -47,7 +47,8 @@ report shows every scheme, and the layers show the later year and the first sche
         yield form.folded(QgsProcessingParameterEnum("BY", label, CARRY_BY, defaultValue=0))
         label = "Cap of the pivot; 5 if blank"
         yield form.folded(QgsProcessingParameterString("CAP", label, optional=True))
-        for key in "matrix_where", "lookup", "threads", "max_memory":
+        yield form.growth()
+        for key in "max_unreachable", "matrix_where", "lookup", "threads", "max_memory":
             yield form.folded(form.option(key))
         yield from layers.sinks(layers.OF_FORECAST + layers.OF_SCHEME)
         yield form.report()

@@ -43,7 +43,7 @@ USUAL_FIELDS = "count", "link_id", "direction", "heading"
 ASSIGNMENT = {
     "mode": "Mode",
     "time_field": "Free-flow time field of the links",
-    "capacity_field": "Capacity field of the links",
+    "capacity_field": "Capacity field of the links; capacity if blank",
     "vdf": "Volume-delay function",
     "alpha": "Alpha: a number or a link field",
     "beta": "Beta: a number or a link field",
@@ -60,6 +60,8 @@ LISTS.update(dict.fromkeys(NUMERIC.split(), "numeric_fields"))
 # The forms have these in another shape, or they need a settings file.
 OTHERWISE = "project counts report layers reading classes periods path_flows max_rmse uncertainty"
 OTHERWISE += " workbook"
+# Models and scripts of earlier releases hold these, which were the defaults and said nothing.
+FORMER_DEFAULTS = {"count_factor": "1", "capacity_field": "capacity", "units": "vehicles"}
 
 
 def project() -> Iterator[Any]:
@@ -112,6 +114,11 @@ def advanced(algorithm: Any, keys: Collection[str]) -> Iterator[Any]:
         is_there = algorithm.parameterDefinition(_name_of(key)) or key in OTHERWISE.split()
         if key in keys and not is_there:
             yield folded(option(key))
+
+
+def growth() -> Any:
+    label = "Factor by which the trips grow, if over 3 or under a third"
+    return folded(QgsProcessingParameterString("GROWTH", label, optional=True))
 
 
 def report() -> Any:
@@ -178,6 +185,7 @@ def flags(algorithm: Any, values: dict[str, Any], context: Any) -> Iterator[str]
         config := algorithm.parameterAsFile(values, "CONFIG", context)
     ):
         yield f"--config={config}"
+    is_of_earlier_form = values.get("DISTANCE_FIELD") and values.get("RESCALE_PRIOR") is None
     for key, about in ENGINE["options"].items():
         name = _name_of(key)
         flag = "--" + key.replace("_", "-")
@@ -190,5 +198,6 @@ def flags(algorithm: Any, values: dict[str, Any], context: Any) -> Iterator[str]
         value = algorithm.parameterAsString(values, name, context).strip()
         if value and about["choices"]:
             value = about["choices"][algorithm.parameterAsEnum(values, name, context)]
-        if value and value not in (str(about["default"]), _default_of(key)):
+        former = FORMER_DEFAULTS.get(key) if is_of_earlier_form else None
+        if value and value not in (str(about["default"]), _default_of(key), former):
             yield f"{flag}={value}"

@@ -50,6 +50,23 @@ seen["periods"] = {"fields": results["OUTPUT"].fields().names(), "log": feedback
 refused = BASE | {"NAME": "refused"}
 seen["bad matrix"] = desktop.refusal("estimate", refused | {"MATRIX": "prio"})
 seen["bad counts"] = desktop.refusal("estimate", refused | {"COUNT_FIELD": "direction"})
+
+# Ten times the counts, with a field of bounds that the form does not name.
+daily = {"COUNTS": str(out.parent / "tenfold.csv"), "COUNT_FIELD": "count"}
+to_check = {key: value for key, value in BASE.items() if key not in ("OUTPUT", "REPORT")} | daily
+earlier_form = {"COUNT_FACTOR": "1", "UNITS": 0, "DISTANCE_FIELD": "distance"}
+seen["off scale"] = [
+    desktop.refusal("check", to_check | more)
+    for more in ({}, earlier_form, {"COUNT_FACTOR": "1"}, {"COUNT_FACTOR": "0.1"})
+]
+rescaled = {"NAME": "rescaled", "RESCALE_PRIOR": True, "CAPACITY_FIELD": "capacity", "CHECK": 2}
+desktop.run("estimate", BASE | daily | rescaled | {"ALPHA": "0"})
+seen["onto inputs"] = [
+    desktop.refusal("check", to_check | {"READING": daily["COUNTS"], "COUNT_FACTOR": "1"}),
+    desktop.refusal("estimate", refused | {"OUTPUT": str(out.parent / "daily.csv")}),
+]
+missed = {"NAME": "missed", "TARGET_RMSE": "0.01", "MAX_CHANGE": "0.01", "CHECK": 2}
+seen["limit missed"] = desktop.refusal("estimate", BASE | missed)
 ProcessingConfig.setSettingValue("AEQ_ODPFE_PYTHON", str(out / "no-python"))
 seen["bad python"] = desktop.refusal("estimate", refused)
 ProcessingConfig.setSettingValue("AEQ_ODPFE_PYTHON", "")

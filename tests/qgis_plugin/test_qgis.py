@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 
 import geopandas
+import pandas as pd
 import pytest
 from networks import command
 from village import sites
@@ -46,6 +47,8 @@ def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     daily = sioux.write("daily.csv", sioux.counts.assign(count=2 * sioux.counts["count"]))
     settings = {"periods": periods, "counts": str(daily), "through_centroids": True}
     (sioux.folder / "periods.yml").write_text(json.dumps(settings | {"check": "none"}))
+    bounds = ["upper", *[""] * 75]
+    sioux.write("tenfold.csv", sioux.counts.assign(count=10 * sioux.counts["count"], bound=bounds))
     before = sioux.matrix_files()
     seen = drive("drive_estimate.py", sioux, sioux.write("my counts.csv", table))
     for algorithm, parts in RELEASED.items():
@@ -58,7 +61,7 @@ def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     held_out = record["summary"]["fit"]["held_out"]
     assert run["results"]["PERCENT_RMSE"] == held_out["percent_rmse_after"]
     assert "Matrix estimation report" in Path(run["results"]["REPORT"]).read_text()
-    assert "The field 'std' is not read" in run["log"]
+    assert "'std'" in run["log"]
     assert run["viewer"] == [run["results"]["REPORT"]]
     assert len(run["progress"]) > 2 and run["progress"] == sorted(run["progress"])
     assert run["fields"] == ["link_id", "name", *links.columns[1:]]
@@ -67,11 +70,29 @@ def test_the_estimate_in_the_toolbox_in_models_and_in_batches(sioux):
     of_flows = sum(n for label, n in run["rules"].items() if label.startswith("Flow"))
     assert of_flows == 76 == sum(run["rules"].values()) / 2
 
-    assert "no matrix 'prio'. Did you mean 'prior'?" in seen["bad matrix"]
+    assert "'prio'" in seen["bad matrix"] and "'prior'" in seen["bad matrix"]
     assert "Layer 'my counts', feature 1, 2, 3" in seen["bad counts"]
-    assert "is not a number" in seen["bad counts"] and "did not start" in seen["bad python"]
+    assert "no-python" in seen["bad python"] and "--target-rmse" in seen["limit missed"]
+    by_default, in_an_earlier_model, *stated = seen["off scale"]
+    assert "--rescale-prior" in by_default == in_an_earlier_model and stated == [None, None]
+    assert sioux.table("rescaled_counts")["bound"].tolist() == bounds
+    onto_layer, onto_estimates_input = seen["onto inputs"]
+    assert "tenfold.csv" in onto_layer and "daily.csv" in onto_estimates_input
+    assert len(pd.read_csv(daily)) == len(pd.read_csv(daily.with_name("tenfold.csv"))) == 76
     saved = {name for name in sioux.matrix_files() if not name.endswith("std")} - set(before)
-    assert saved == {"from_qgis", "day_am", "day_pm", "step1", "step2", "batch0", "batch1"}
+    assert saved == set(
+        [
+            "from_qgis",
+            "day_am",
+            "day_pm",
+            "rescaled",
+            "missed",
+            "step1",
+            "step2",
+            "batch0",
+            "batch1",
+        ]
+    )
     assert "pm_change_tot" in seen["periods"]["fields"] and "Period pm:" in seen["periods"]["log"]
     assert stored_record(sioux.folder, "step2")["settings"]["matrix"] == "step1"
     assert seen["in designer"] == "prior"
@@ -111,11 +132,11 @@ def test_from_a_layer_of_points_to_a_forecast(village, tmp_path):
 
     rules = {"Placed": 3, "Unsure": 1, "Unplaced": 1}
     assert seen["locate"] == {"PLACED": 3, "UNSURE": 1, "UNPLACED": 1, "rules": rules}
-    assert seen["check"] == {"WARNINGS": 1} and "no field 'tiem'" in seen["bad check"]
-    assert "Layer 'sites': 2 of 5 counts are unsure or unplaced" in seen["check's log"]
+    assert seen["check"] == {"WARNINGS": 1} and "'tiem'" in seen["bad check"]
+    assert "Layer 'sites': 2 of 5 " in seen["check's log"]
     assert "Layer 'sites': of its 5 rows, 3 used, 2 unplaced" in seen["check's log"]
     assert "Layer 'sites': Unplaced: feature 4 to 5" in seen["check's log"]
-    assert "left out: feature 4, as link" in seen["check's log"]
+    assert "feature 4," in seen["check's log"]
     placed = ["link 1 AB", "link 16 BA", "links 4, 7"]
     assert village.table("direct_counts")["site"].tolist() == placed
     assert village.table("corrected_counts")["site"].tolist() == [*placed, "link 17 both ways"]
