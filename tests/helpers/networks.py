@@ -97,11 +97,6 @@ class Case:
         assert status == 0, err
         return json.loads(out)
 
-    def refusal(self, *flags, name="new", **inputs):
-        status, out, err = self.command("estimate", "--name", name, "--quiet", *flags, **inputs)
-        assert (status, out) == (2, "")
-        return err
-
     def refused(self, *flags, name="new", **inputs):
         return refused(*self.command("estimate", "--name", name, "--json", *flags, **inputs))
 
@@ -255,7 +250,7 @@ def read(assignment, counts=None, **options):
     if counts is None:
         arc = host.open_arcs(assignment).iloc[:1]
         counts = arc.assign(count=1.0)
-    s, found = make_settings({"counts": counts, **options}), Findings()
+    s, found = make_settings({"counts": counts, **options}), Findings(is_answered=True)
     return read_inputs(read_assignments([assignment], s, found), s, found)
 
 

@@ -1,7 +1,5 @@
 """What the command makes of its inputs, without an estimate."""
 
-import json
-
 import pandas as pd
 from findings import warned
 
@@ -10,7 +8,10 @@ from aeq_odpfe.settings.validation import make_settings
 
 
 def inputs_of(case, **options):
+    """The tests' counts are any numbers that tell the rows apart, so their scale is stated."""
     values = {"project": case.folder, "matrix": "prior", "through_centroids": case.through}
+    if any(options.get(key) is not None for key in ("counts", "turns", "link_totals")):
+        values["count_factor"] = 1
     return inputs_of_job(make_settings(values | options))
 
 
@@ -20,12 +21,6 @@ def as_read(case, counts=None, **options):
     names = table["site"] + (" " + table["class"]).replace(" all", "")
     assert names.is_unique
     return dict(zip(names, table["count"], strict=True))
-
-
-def warnings_of(case, *flags, **inputs):
-    status, out, err = case.command("check", "--json", *flags, **inputs)
-    assert status == 0, err
-    return "\n".join(json.loads(out)["warnings"])
 
 
 def warnings_in(case, *flags, **inputs):

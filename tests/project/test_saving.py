@@ -20,6 +20,7 @@ from host import IS_2
 
 from aeq_odpfe import InputError
 from aeq_odpfe.model.network import ZoneOrder
+from aeq_odpfe.project.guard import Sources
 from aeq_odpfe.project.matrices import matrix_files
 from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.save import Bundle, SavedMatrix, save_bundle
@@ -44,7 +45,7 @@ def bundle(value, extras=True, rows=3, has_times=False):
     matrices = dict.fromkeys(["", "_std"] if extras else [""], SavedMatrix(cores, order))
     times = TimeField("tuned", "free_flow_time", np.array([3]), np.array([1]), np.array([value]))
     tables = {"_links": table, "_counts": table}
-    return Bundle(matrices, tables, {}, (), time_fields=(times,) * has_times)
+    return Bundle(matrices, tables, {}, Sources(), time_fields=(times,) * has_times)
 
 
 def stored(case):
