@@ -32,8 +32,8 @@ test-1.7: compiled $(VENV_1_7)/installed
 	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/bin/pytest -q $(addprefix tests/,$(OF_HOST)) \
 		--deselect tests/results/test_reuse.py::test_a_changed_project_or_setting_is_assigned_anew
 
-quick: $(VENV)/tools
-	$(VENV)/$(PYTEST) $(addprefix tests/,$(QUICK))
+quick: $(VENV)/tools $(VENV_1_7)/installed
+	OTHER_PYTHON=$(abspath $(VENV_1_7))/bin/python $(VENV)/$(PYTEST) $(addprefix tests/,$(QUICK))
 
 lint: $(VENV)/tools
 	$(VENV)/bin/ruff check .

@@ -106,9 +106,6 @@ def test_the_run_module(configured):
             odpfe(matrix="none")
 
 
-@pytest.mark.skipif(
-    sys.modules["sqlite3"].__name__ != "sqlite3", reason="aeq cannot open a project on this Python"
-)
 def test_aeq_run(configured):
     command("register", configured.folder)
     aeq = [Path(sys.executable).with_name("aeq"), "-p", configured.folder, "run", "odpfe"]

@@ -183,8 +183,6 @@ def test_the_decoupled_method_takes_observed_times_as_its_costs(yang):
 
 
 def test_a_journey_includes_its_turn_penalties_and_its_period(yang):
-    if yang.has_matrix_records:
-        pytest.skip("only AequilibraE 2 has turn penalties")
     periods = [{"name": "am", "preload": "capacity"}, {"name": "pm"}]
     (config := yang.folder / "job.yml").write_text(json.dumps({"periods": periods}))
     yang.sql(

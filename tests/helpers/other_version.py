@@ -8,8 +8,6 @@ import pickle
 import subprocess
 from pathlib import Path
 
-import pytest
-
 SCRIPT = """
 import pickle, sys
 function, *arguments = pickle.load(sys.stdin.buffer)
@@ -19,9 +17,7 @@ open(sys.argv[1], "wb").write(pickle.dumps(function(*arguments)))
 
 def built_by_other(function, folder, *more):
     """What `function(folder, *more)` returns there. It has to be one of the helpers."""
-    if not (python := os.environ.get("OTHER_PYTHON")):
-        assert not os.environ.get("CI"), "OTHER_PYTHON is needed"
-        pytest.skip("needs OTHER_PYTHON")
+    assert (python := os.environ.get("OTHER_PYTHON")), "Set OTHER_PYTHON, as `make test` does."
     answer = Path(folder).with_suffix(".pickle")
     subprocess.run(
         [python, "-c", SCRIPT, answer],

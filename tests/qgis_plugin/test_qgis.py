@@ -17,15 +17,6 @@ QGIS_PYTHON = os.environ.get("QGIS_PYTHON", "/usr/bin/python3")
 RELEASED = json.loads((Path(__file__).parents[1] / "released" / "qgis.json").read_text())
 
 
-def has_qgis():
-    return Path(QGIS_PYTHON).exists() and not subprocess.call(
-        [QGIS_PYTHON, "-c", "import qgis.core"], stderr=subprocess.DEVNULL
-    )
-
-
-pytestmark = pytest.mark.skipif(not os.environ.get("CI") and not has_qgis(), reason="needs QGIS")
-
-
 def drive(script, case, counts):
     """What the script saw in QGIS."""
     out = case.folder.parent / "qgis"

@@ -1,15 +1,11 @@
 """The report as a reviewer uses it, on a network whose roads are pairs of one-way links."""
 
-import os
 import re
 import shutil
 
 import pandas as pd
 import pytest
 
-pytestmark = pytest.mark.skipif(
-    not os.environ.get("CI") and not shutil.which("chromium"), reason="needs Chromium"
-)
 SOUTHBOUND, NORTHBOUND = [7, 10, 25, 22], [35, 31, 26, 47]
 INBOUND, OUTBOUND = [25, 32, 43, 48, 51], [26, 27, 28, 29, 30]  # around node 10
 

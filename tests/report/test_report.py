@@ -1,7 +1,6 @@
 """The statistics, against sums done separately, and the page in a real browser."""
 
 import json
-import os
 import shutil
 
 import numpy as np
@@ -51,9 +50,6 @@ def test_a_report_without_a_project(shared_yang, tmp_path):
         result.report(tmp_path / "a.html")
 
 
-@pytest.mark.skipif(
-    not os.environ.get("CI") and not shutil.which("chromium"), reason="needs Chromium"
-)
 def test_the_page_in_a_browser(grid):
     from playwright.sync_api import sync_playwright
 
@@ -116,9 +112,6 @@ def test_the_page_in_a_browser(grid):
         assert page.locator("img").count() == 0
 
 
-@pytest.mark.skipif(
-    not os.environ.get("CI") and not shutil.which("chromium"), reason="needs Chromium"
-)
 def test_a_forecast_with_its_junctions_in_a_browser(village, tmp_path):
     from playwright.sync_api import sync_playwright
 
@@ -139,9 +132,6 @@ def test_a_forecast_with_its_junctions_in_a_browser(village, tmp_path):
         assert page.locator("#outlook1 table").first.inner_text().count("\n40\t") == 1
 
 
-@pytest.mark.skipif(
-    not os.environ.get("CI") and not shutil.which("chromium"), reason="needs Chromium"
-)
 def test_calibrated_and_observed_times_in_a_browser(tmp_path):
     from playwright.sync_api import sync_playwright
 

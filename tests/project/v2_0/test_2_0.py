@@ -136,8 +136,6 @@ assert sys.modules["sqlite3"].__name__ == "pysqlite3"
 
 @pytest.mark.parametrize("how", PROCESSES)
 def test_the_first_import(yang, how):
-    if how == "without extensions":
-        pytest.importorskip("pysqlite3")
     start = "import signal, sys, aeq_odpfe\nfolder, counts = sys.argv[1:]\n"
     start += "compare = lambda: aeq_odpfe.compare(folder, 'prior', 'prior', counts)\n"
     arguments = yang.folder, yang.write("counts.csv", yang.counts)
