@@ -94,7 +94,7 @@ def test_a_sum_never_doubles(shared_yang, clean):
         ("likely_total", with_total, {"where": "lane=1,2"}, 1),
     ):
         with refusing(code):
-            as_read(shared_yang, counts, repeats="sum")
+            as_read(shared_yang, counts, repeats="sum", count_factor=None)
         read = as_read(shared_yang, counts, **{"repeats": "sum"} | remedy)
         assert list(read.values()) == pytest.approx(list(share * clean["count"]), abs=2.01)
     assert as_read(shared_yang, pd.concat([clean, clean]), repeats="sum") == by_site(clean)

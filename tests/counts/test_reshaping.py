@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from findings import Found, options_in, refusing, warned
+from findings import Found, options_in, refused, refusing
 from hypothesis import given
 from hypothesis import strategies as st
 from networks import command
@@ -54,7 +54,7 @@ def test_columns_for_classes(village):
     counts = table("link_id direction cars taxis lorries \n 1 AB 5 6 7 \n 2 BA 1 2 _")
     columns = {"count:car": "cars+taxis", "count:hgv": "lorries"}
     expected = {"link 1 AB car": 11, "link 1 AB hgv": 7, "link 2 BA car": 3}
-    assert as_read(village, counts, matrix="two", columns=columns) == expected
+    assert as_read(village, counts, matrix="two", core="car,hgv", columns=columns) == expected
 
 
 def test_a_sum_with_a_gap_is_skipped_and_not_taken_for_less(shared_village):
@@ -62,13 +62,17 @@ def test_a_sum_with_a_gap_is_skipped_and_not_taken_for_less(shared_village):
     assert as_read(shared_village, columns, columns="count=h07+H08") == {"link 4 AB": 3}
     assert set(as_read(shared_village, columns, columns="count=a+b").values()) == {9}
     rows = table("link_id count \n 4 1 \n 4 2 \n 7 3 \n 7 _ \n 3 1 \n 3 0 \n 5 1")
+    with refusing("uneven_sum") as found:
+        as_read(shared_village, rows, repeats="sum")
+    assert found[0].rows == [7]
+    rows["lane"] = [1, 2, 1, 2, 1, 2, 1]
     assert as_read(shared_village, rows, repeats="sum") == {
         "link 4 AB": 3,
         "link 3 AB": 1,
         "link 5 AB": 1,
     }
     found = Found(inputs_of(shared_village, counts=rows, repeats="sum").warnings)
-    assert (found["blank_in_sum"].rows, found["uneven_sum"].rows) == ([3], [7])
+    assert found["blank_in_sum"].rows == [3]
     means = as_read(shared_village, rows, repeats="mean", zero_is_missing=True)
     assert means == {"link 4 AB": 1.5, "link 7 BA": 3, "link 3 AB": 1, "link 5 AB": 1}
 
@@ -80,14 +84,20 @@ def test_merged_rows_are_those_of_pandas(shared_village, seed, how):
         {
             "link_id": rng.choice([1, 2, 9], 40),
             "direction": rng.choice(["AB", "1", "ba", "-1"], 40),
-            "day": rng.integers(1, 4, 40),
+            "batch": rng.integers(1, 4, 40),
+            "lane": range(40),
             "count": rng.integers(0, 99, 40),
             "std": 3.0,
         }
     )
-    options = {"where": {"day": [1, 3]}, "repeats": how, "count_factor": 2.5}
+    options = {
+        "where": {"batch": [1, 3]},
+        "repeats": how,
+        "count_factor": 2.5,
+        "zero_is_count": True,
+    }
     read = inputs_of(shared_village, counts=rows, **options).observations.table
-    kept = rows.query("day != 2").replace({"direction": {"AB": 1, "1": 1, "ba": -1, "-1": -1}})
+    kept = rows.query("batch != 2").replace({"direction": {"AB": 1, "1": 1, "ba": -1, "-1": -1}})
     groups = kept.groupby(["link_id", "direction"], sort=False)["count"]
     assert read["count"].tolist() == pytest.approx(2.5 * groups.agg(how).to_numpy())
     power = 0.5 if how == "sum" else -0.5
@@ -139,10 +149,10 @@ def test_faults_in_the_options(shared_village, options, code, rows, named):
 
 def test_flags_file_and_python_agree_and_are_recorded(village):
     flows = village.counts.assign(a=village.counts["count"] / 8, b=village.counts["count"] / 8)
-    counts = pd.concat([flows.assign(day=day).drop(columns="count") for day in (1, 2, 3)])
-    options = {"columns": {"count": "a+b"}, "where": {"day": [1, 2]}, "repeats": "sum"}
+    counts = pd.concat([flows.assign(lane=lane).drop(columns="count") for lane in (1, 2, 3)])
+    options = {"columns": {"count": "a+b"}, "where": {"lane": [1, 2]}, "repeats": "sum"}
     options |= {"count_factor": 2, "zero_is_missing": True}
-    flags = "--columns count=a+b --where day=1 --where day=2 --repeats sum --count-factor 2"
+    flags = "--columns count=a+b --where lane=1 --where lane=2 --repeats sum --count-factor 2"
     village.estimate(*flags.split(), "--zero-is-missing", counts=counts)
     assert village.table("new_counts")["count"].tolist() == village.counts["count"].tolist()
     result = aeq_odpfe.estimate(village.assignment(), counts, **options)
@@ -156,19 +166,19 @@ def test_flags_file_and_python_agree_and_are_recorded(village):
 
 
 def test_many_raw_rows_reduce_to_few_observations(village):
-    raw = village.write("raw.csv", pd.concat([village.counts] * 1500))
+    surveys = [village.counts.assign(survey=number) for number in range(1500)]
+    raw = village.write("raw.csv", pd.concat(surveys))
     assert "--repeats" in options_in(village.refused(counts=raw)["too_many_observations"])
     assert list(as_read(village, raw, repeats="mean").values()) == village.counts["count"].tolist()
 
 
 def test_a_field_that_is_zero_where_nothing_was_counted(sioux):
     counts = sioux.counts.assign(count=sioux.counts["count"].where(sioux.counts.index % 4 == 0, 0))
-    for warning in (
-        warnings_in(sioux, counts=counts)["zero_counts"],
-        warned(sioux.estimate("--check", "none", counts=counts))[0],
+    for found in (
+        refused(*sioux.command("check", "--json", counts=counts)),
+        sioux.refused(counts=counts),
     ):
-        assert warning.code == "zero_counts" and "57" in warning and "76" in warning
-        assert "--zero-is-missing" in options_in(warning)
+        assert found.codes == ["zero_counts"] and "--zero-is-missing" in options_in(found[0])
     summary = sioux.estimate("--zero-is-missing", "--check", "none", counts=counts, name="b")
     assert summary["trips"]["after"] == pytest.approx(sioux.truth.sum(), rel=0.05)
     assert summary["fit"]["fitted"]["counts"] == 19 and not summary["warnings"]
@@ -177,17 +187,11 @@ def test_a_field_that_is_zero_where_nothing_was_counted(sioux):
 @pytest.mark.parametrize("factor", [0.1, 10])
 def test_counts_of_another_period(village, factor):
     counts = village.counts.assign(count=0.8 * factor * village.counts["count"])
-    summary = village.estimate(counts=counts)
-    for found in warnings_in(village, counts=counts), warned(summary):
-        assert str(factor) in found["off_scale"].split()
-        assert "--count-factor" in options_in(found["off_scale"])
-        assert not {"wrong_routes", "uncrossed_counts"} & set(found.codes)
+    checked = refused(*village.command("check", "--json", counts=counts))
+    for found in checked, village.refused(counts=counts):
+        assert found.codes == ["off_scale"] and str(factor) in found[0].split()
+        assert "--count-factor" in options_in(found[0])
     assert not warnings_in(village, "--count-factor", 1 / factor, counts=counts)
-
-
-def test_repeated_rows_are_said_to_be_averaged(village):
-    found = warnings_in(village, counts=pd.concat([village.counts] * 2))
-    assert len(found["repeated_sites"].ids) == len(village.counts)
 
 
 @pytest.mark.parametrize(
@@ -209,18 +213,26 @@ def test_ids_and_nodes_that_agree(shared_village):
 
 def test_in_gmns_measurements_the_nodes_name_the_link(shared_village):
     counts = table(
-        "measurement_type link_id from_node_id to_node_id count \n link 7 11 10 1 \n link 7 11 14 2"
+        "measurement_type link_id from_node_id to_node_id count \n"
+        "link 7 11 10 500 \n link 7 11 14 400"
     )
-    assert as_read(shared_village, counts) == {"link 1 BA": 1, "link 16 AB": 2}
+    assert as_read(shared_village, counts) == {"link 1 BA": 500, "link 16 AB": 400}
     (warning,) = inputs_of(shared_village, counts=counts).warnings
     assert (warning.code, warning.rows) == ("nodes_overrule_link", [1, 2])
+
+
+@pytest.mark.parametrize("column, on, off", [("activate", 1, 0), ("Exclude", "no", "yes")])
+def test_rows_that_are_switched_off_are_named(village, column, on, off):
+    counts = village.counts.assign(**{column: np.resize([on, off], len(village.counts))})
+    lines = list(range(3, len(counts) + 2, 2))
+    assert warnings_in(village, counts=counts)["switched_off"].rows == lines
+    assert not warnings_in(village, "--where", f"{column}={on}", counts=counts)
+    assert not warnings_in(village, counts=counts.assign(**{column: on}))
 
 
 @pytest.mark.parametrize(
     "column, values, code, remedy",
     [
-        ("activate", [1, 0], "switch_column", "--where activate=1"),
-        ("Exclude", ["no", "yes"], "switch_column", "--where Exclude=no"),
         ("demand_period", ["AM", "PM"], "several_periods", "--where demand_period=AM"),
         (
             "upper_bound_flag2",
@@ -232,7 +244,7 @@ def test_in_gmns_measurements_the_nodes_name_the_link(shared_village):
 )
 def test_columns_that_would_be_ignored(village, column, values, code, remedy):
     counts = village.counts.assign(**{column: np.resize(values, len(village.counts))})
-    assert remedy in warnings_in(village, counts=counts)[code]
+    assert remedy in village.refused(counts=counts)[code]
     assert not warnings_in(village, *remedy.split(), counts=counts)
     assert not warnings_in(village, counts=counts.assign(**{column: values[0]}))
 
@@ -254,14 +266,15 @@ def test_a_zero_for_the_direction_that_a_link_lacks(shared_village):
 
 
 def test_repeats_do_not_merge_the_places_of_a_station(shared_village):
-    counts = sites((-250, 0, "E", 1), (-250, 0, "E", 2), (1300, 0, "E", 4)).assign(station="A")
+    counts = sites((-250, 0, "E", 1), (-250, 0, "E", 2), (1300, 0, "E", 4))
+    counts = counts.assign(station="A", lane=[1, 2, 1])
     assert as_read(shared_village, counts, repeats="sum") == {"link 1 AB": 3, "link 9 AB": 4}
 
 
-def test_a_mean_over_periods_is_warned_of(village):
+def test_a_mean_over_periods_is_refused(village):
     counts = pd.concat([village.counts.assign(period=period) for period in ("AM", "PM")])
-    found = warnings_in(village, "--repeats", "mean", counts=counts)
-    assert "--where period=AM" in found["several_periods"]
+    found = village.refused("--repeats", "mean", counts=counts)
+    assert found["several_periods"].ids == ["period"]
 
 
 def test_a_gap_in_a_column_for_a_direction_is_no_short_sum(shared_village):
@@ -274,6 +287,6 @@ def test_a_row_of_totals_is_not_added_to_its_parts(shared_village):
     assert as_read(shared_village, counts, repeats="sum") == {"link 4 AB": 3, "link 7 BA": 5}
 
 
-def test_a_choice_that_matches_no_row_is_warned_of(village):
-    found = warnings_in(village, "--where", "day=Tue,Wedn", counts=village.counts.assign(day="Tue"))
+def test_a_choice_that_matches_no_row_is_refused(village):
+    found = village.refused("--where", "day=Tue,Wedn", counts=village.counts.assign(day="Tue"))
     assert "Wedn" in found["unmatched_choice"] and "Tue" not in found["unmatched_choice"]

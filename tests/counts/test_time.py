@@ -14,9 +14,11 @@ pytestmark = pytest.mark.parametrize("kind", PLACES)
 
 
 def read(case, kind, table, **options):
-    """The counts, and all warnings."""
+    """The counts, and all warnings but that of their scale, since they are any numbers."""
     inputs = inputs_of(case, **{kind: pd.DataFrame(table).assign(**PLACES[kind])}, **options)
-    return inputs.observations["count"].tolist(), Found(inputs.warnings)
+    return inputs.observations["count"].tolist(), Found(
+        each for each in inputs.warnings if each.code != "off_scale"
+    )
 
 
 def days_later(days, moments=QUARTERS):
@@ -71,9 +73,9 @@ def test_a_sum_over_several_days(shared_village, kind):
     in_parts = {"Yr": 2025, "M": 4, "D": [s.day for s in stamps], "MM": [s.minute for s in stamps]}
     for when in {"stamp": stamps}, in_parts, {"when": [f"{stamp:%A}" for stamp in stamps]}:
         table = when | {"count": [190, 200, 201, 209, 240, 250, 251, 259, 1, 2, 4]}
-        counts, warnings = read(shared_village, kind, table, repeats="sum")
-        assert counts == [1807] and "3" in warnings["several_days"]
-        assert "--repeats daily-mean" in warnings["several_days"]
+        with refusing("several_days") as found:
+            read(shared_village, kind, table, repeats="sum")
+        assert found[0].rows == [1] and "--repeats daily-mean" in found[0]
         counts, warnings = read(shared_village, kind, table, repeats="daily-mean")
         assert counts == [900] and warnings["short_day"].rows == [9]
     night = {"stamp": [TUESDAY + dt.timedelta(hours=hour) for hour in (15, 16)], "count": [60, 45]}
@@ -84,12 +86,18 @@ def test_a_sum_over_several_days(shared_village, kind):
 
 def test_repeated_times_and_a_counter_that_was_down(shared_village, kind):
     twice = {"id": range(8), "stamp": QUARTERS * 2, "count": 200}
-    assert read(shared_village, kind, twice, repeats="sum")[1]["repeated_time"].rows == [1]
+    counts, warnings = read(shared_village, kind, twice, repeats="sum")
+    assert counts == [800] and warnings["exact_copies"].rows == [5, 6, 7, 8]
+    revised = twice | {"count": [60] * 4 + [65] * 4}
+    with refusing("repeated_time") as found:
+        read(shared_village, kind, revised, repeats="sum", count_factor=None)
+    assert found[0].rows == [1]
     lanes = twice | {"lane": [1] * 4 + [2] * 4}
     assert read(shared_village, kind, lanes, repeats="sum") == ([1600], [])
 
     down = {"stamp": [*QUARTERS, *days_later(1)], "count": [295, 0, 0, 305, 300, 290, 310, 301]}
-    assert read(shared_village, kind, down, repeats="daily-mean")[1]["counter_down"].rows == [2]
+    counts, warnings = read(shared_village, kind, down, repeats="daily-mean")
+    assert counts == [1201] and warnings["counter_down"].rows == [2, 3]
     assert read(shared_village, kind, down, repeats="daily-mean", values="count:0=")[0] == [1201]
     quiet = {"stamp": QUARTERS, "count": [3, 0, 1, 5]}
     assert read(shared_village, kind, quiet, repeats="sum") == ([9], [])
@@ -103,20 +111,24 @@ def test_rows_that_total_others_in_any_language(shared_village, kind):
     assert read(shared_village, kind, by_time, repeats="sum")[0] == [177]
 
     hungarian = {"sáv": [1, 2, "Befelé", "Kifelé", "Összesen"], "count": counts}
-    _, warnings = read(shared_village, kind, hungarian, repeats="sum")
-    assert '--where "sáv=1,2"' in warnings["likely_total"]
+    with refusing("likely_total") as found:
+        read(shared_village, kind, hungarian, repeats="sum")
+    assert '--where "sáv=1,2"' in found[0]
     two_stations = pd.concat(
         pd.DataFrame(hungarian).assign(station=name, count=[factor * each for each in counts])
         for name, factor in (("A", 1), ("B", 2))
     )
-    assert read(shared_village, kind, two_stations, repeats="sum")[0] == [1770, 3540]
+    assert read(shared_village, kind, two_stations, repeats="sum")[0] == [(1770 + 3540) / 2]
     by_chance = {"class of vehicle": ["van", "bus", "car"], "count": [2, 3, 5]}
     assert read(shared_village, kind, by_chance, repeats="sum") == ([10], [])
 
 
 def test_times_without_a_colon(shared_village, kind):
     table = {"Time": ["0700", "0715", "0800"] * 2, "count": [190, 195, 1, 180, 200, 2]}
-    counts, warnings = read(shared_village, kind, table, repeats="sum", where="Time=07:00..07:45")
-    assert counts == [765] and warnings["repeated_time"].rows == [1]
+    options = {"repeats": "sum", "where": "Time=07:00..07:45"}
+    with refusing("repeated_time") as found:
+        read(shared_village, kind, table, count_factor=None, **options)
+    assert found[0].rows == [1]
+    assert read(shared_village, kind, table, count_factor=1, **options) == ([765], [])
     numbered = {"Interval": range(50, 170), "count": 10}
     assert read(shared_village, kind, numbered, repeats="sum") == ([1200], [])

@@ -28,11 +28,14 @@ def test_from_one_point_to_another(shared_village, column):
 
 
 def test_words_for_both_ways(shared_village):
-    for word in "NS", "N/S", "NORTHBOUND AND SOUTHBOUND", "NB & SB", "S<->N", "SN":
+    for word in "NS", "N/S", "NORTHBOUND AND SOUTHBOUND", "NB & SB", "S<->N":
         inputs = inputs_of(shared_village, counts=sites((5, 250, word, 810)))
         assert inputs.observations["site"].tolist() == ["link 16 both ways"]
-        asked = [each for each in inputs.warnings if each.code == "heading_pairs"]
-        assert ["--values heading:SN=N" in each for each in asked] == [True] * (word == "SN")
+    unclear = sites((5, 250, "SN", 810))
+    with refusing("heading_pairs") as found:
+        as_read(shared_village, unclear)
+    assert found[0].ids == ["SN"]
+    assert as_read(shared_village, unclear, values="heading:SN=both") == {"link 16 both ways": 810}
 
 
 def test_small_whole_numbers_are_no_degrees(shared_village):
@@ -73,7 +76,7 @@ def test_any_of_our_columns(shared_village):
     read = as_read(shared_village, turns=turns, values="movement:9=EBL")
     assert read == {"node 11 EBL, link 1 to 16": 90}
     listed = shared_village.write("list.csv", table("origin destination trips \n West 2 40"))
-    options = {"matrix": str(listed), "values": "origin:West=1"}
+    options = {"matrix": str(listed), "values": "origin:West=1", "grow_zeros": 1}
     assert (
         inputs_of(shared_village, counts=shared_village.counts, **options).model.priors[0][0, 1]
         == 40
