@@ -15,7 +15,7 @@ WEST, EAST, NORTH, SOUTH = [1], [2, 4], [3], [5]
 
 def of_the_truth(case, turns):
     case.add_matrix("truth", trips=case.truth)
-    comparison = aeq_odpfe.compare(case.folder, "truth", "truth", turns=turns)
+    comparison = aeq_odpfe.compare(case.folder, "truth", "truth", turns=turns, count_factor=1)
     return comparison.counts["after"].tolist()
 
 
@@ -45,7 +45,7 @@ def test_entry_to_exit_at_a_roundabout(village):
 @pytest.mark.parametrize("method", ["iterated", "decoupled"])
 def test_such_a_count_moves_just_its_own_trips(village, method):
     turns = village.write("turns.csv", table("from_link to_link count \n 15 14 500"))
-    flags = "--turns", turns, "--gamma", 1e-6, "--method", method
+    flags = "--turns", turns, "--gamma", 1e-6, "--method", method, "--count-factor", 1
     village.estimate(*flags, counts=village.counts.query("link_id == 16").assign(hold_out=1))
     expected = village.prior.copy()
     expected[1, 3] = 500
@@ -53,7 +53,7 @@ def test_such_a_count_moves_just_its_own_trips(village, method):
 
 
 def test_a_leg_that_the_network_lacks_is_left_out(shared_village):
-    turns = table("node EBT NBT NBL \n 20 5 7 0")
+    turns = table("node EBT NBT NBL \n 20 500 7 0")
     assert list(as_read(shared_village, turns=turns)) == ["node 20 EBT, link 9 to 15"]
     (warning,) = inputs_of(shared_village, turns=turns).warnings
     assert (warning.code, warning.rows) == ("no_such_leg", [1]) and "NBT" in warning
@@ -89,7 +89,8 @@ def test_the_usual_exports_of_turning_counts(shared_village, tmp_path):
         return {re.sub(r"N(ORTH)?B(OUND)?(.)[A-Z]*", r"NB\3", site): n for site, n in sites.items()}
 
     for header in "heading,movement", "direction,turn", "Approach,Turn":
-        text = f"node,{header},count\n11,Northbound,Right,260\n11,NB,L,150\n11,NB,left turn,50"
+        text = f"node,{header},lane,count\n11,Northbound,Right,1,260\n"
+        text += "11,NB,L,2,150\n11,NB,left turn,3,50"
         assert read(text, repeats="sum") == expected
     legs = "node,approach,turn,count\n11,South,R,260\n11,South,L,200"
     with refusing("unclear_approach") as found:

@@ -110,8 +110,8 @@ def test_what_cannot_be_placed_is_named(shared_village, counts, options, code, r
 
 
 def test_never_a_connector_or_a_closed_link(shared_village):
-    counts = sites((-650, 0, "E", 1), (200, -500, "E", 2), (-250, 0, "E", 3))
-    assert as_read(shared_village, counts) == {"link 1 AB": 3}
+    counts = sites((-650, 0, "E", 1), (200, -500, "E", 2), (-250, 0, "E", 700))
+    assert as_read(shared_village, counts) == {"link 1 AB": 700}
     (warning,) = inputs_of(shared_village, counts=counts).warnings
     assert (warning.code, warning.rows) == ("not_placed", [1, 2]) and "100 m" in warning
 
@@ -128,7 +128,8 @@ def test_stations_on_a_link_field(village):
     counts = table("station heading count \n 0101 W 1 \n 102 _ 2 \n 102 E 3 \n 103 _ 4 \n 999 _ 5")
     expected = {"link 1 BA": 1, "links 4, 7": 2, "link 4 AB": 3, "link 9 both ways": 4}
     assert as_read(village, counts, station_field="stn") == expected
-    assert warnings_in(village, "--station-field", "STN", counts=counts)["not_placed"].rows == [6]
+    found = warnings_in(village, "--station-field", "STN", "--count-factor=1", counts=counts)
+    assert found["not_placed"].rows == [6]
     village.sql("UPDATE links SET stn = 103 WHERE link_id = 16")
     assert "link 9 both ways" not in as_read(village, counts, station_field="stn")
 
@@ -165,7 +166,7 @@ def test_locate_correct_and_feed_back(village, output):
     assert "fits too" in placed["reason"][6] and placed["station"][0] == "007"
     assert placed["note"][0] == ("=1+1" if output.endswith("gpkg") else "'=1+1")
     assert as_read(village, file) == PLACED
-    left_out = warnings_in(village, counts=file)["not_placed"]
+    left_out = warnings_in(village, "--count-factor=1", counts=file)["not_placed"]
     assert left_out.rows == ([7, 8] if output.endswith("gpkg") else [8, 9])
 
     placed.loc[6, ["link_id", "direction", "status"]] = 17, 0, "placed"
@@ -265,11 +266,11 @@ def test_a_site_finds_its_arm_and_direction_at_any_bearing(bearing, along, aside
     assert place(roads, east, north, heading=heading) == ("placed", 1, -1 if is_inward else 1)
 
 
-def test_two_sites_on_one_link_stay_two_once_located(village):
+def test_two_sites_on_one_link_are_not_added_up_once_located(village):
     counts = sites(*[(-350, 3, "E", 300), (-150, 3, "E", 320)] * 2)
     for source in counts, locate(village, counts):
         observed = inputs_of(village, counts=source, repeats="sum").observations
-        assert observed["count"].tolist() == [600, 640]
+        assert observed["count"].tolist() == [(600 + 640) / 2]
 
 
 def test_rows_that_name_nodes_keep_their_direction_once_located(village):
