@@ -18,7 +18,9 @@ SQUARE = pd.DataFrame(TRIPS, range(1, 6), range(1, 6))
 
 
 def prior_of(case, file, **options):
-    return inputs_of(case, counts=case.counts, matrix=str(file), **options).model.priors[0]
+    """Some zones have no trips here, though the counts have traffic there."""
+    inputs = inputs_of(case, counts=case.counts, matrix=str(file), grow_zeros=1, **options)
+    return inputs.model.priors[0]
 
 
 def with_totals(square, label="Total"):

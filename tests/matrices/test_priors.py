@@ -75,7 +75,9 @@ def test_a_list_of_trips(shared_village, tmp_path):
 
     assert np.array_equal(read(listed), case.prior)
     assert np.array_equal(read(listed.set_axis(["O", "D", "AM car"], axis=1)[::-1]), case.prior)
-    assert np.array_equal(read(pd.concat([listed, listed])), 2 * case.prior)
+    assert np.array_equal(read(pd.concat([listed, listed])), case.prior)
+    more = listed.assign(trips=listed["trips"] / 2)
+    assert np.array_equal(read(pd.concat([listed, more])), 1.5 * case.prior)
     classes = listed.rename(columns={"trips": "car"}).assign(time=5)
     assert np.array_equal(read(classes, core="car"), case.prior)
     with refusing("several_cores") as found:
@@ -140,7 +142,10 @@ def test_lookups_that_disagree_have_to_be_chosen_from(shared_village, tmp_path):
 
 
 def test_without_a_lookup(village, tmp_path):
-    file = write_omx(tmp_path / "a.omx", {"name": NAMES}, trips=village.prior)
+    labelled = write_omx(tmp_path / "b.omx", {"name": NAMES}, trips=village.prior)
+    with refusing("unusable_lookup"):
+        prior_of(village, labelled)
+    file = write_omx(tmp_path / "a.omx", {}, trips=village.prior)
     inputs = inputs_of(village, counts=village.counts, matrix=file)
     assert inputs.warnings[0].code == "no_lookup" and "1 to 5" in inputs.warnings[0]
     assert np.array_equal(inputs.model.priors[0], village.prior)
@@ -191,7 +196,7 @@ def test_refusals_name_their_way_out(village):
     village.add_matrix(
         "a", low=0.3 * village.prior, mid=0.5 * village.prior, high=0.2 * village.prior
     )
-    assert "--core" in options_in(village.refused(matrix="a")["core_is_total"])
+    assert "--core" in options_in(village.refused(matrix="a")["several_cores"])
     village.estimate("--core", "low,mid,high", matrix="a")
     village.add_matrix("b", trips=0 * village.prior)
     assert "--grow-zeros" in options_in(village.refused(matrix="b", name="c")["no_trips"])
@@ -200,8 +205,9 @@ def test_refusals_name_their_way_out(village):
 
 @pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
 def test_many_cores(village):
-    village.add_matrix("a", **{f"c{number}": village.prior / 23 for number in range(23)})
-    village.estimate("--uncertainty", "--check", "after", matrix="a")
+    cores = {f"c{number}": village.prior / 23 for number in range(23)}
+    village.add_matrix("a", **cores)
+    village.estimate("--core", ",".join(cores), "--uncertainty", "--check", "after", matrix="a")
     assert len(village.table("new_links").columns) > 23 * 6
 
 
@@ -211,7 +217,7 @@ def test_a_list_of_several_classes_in_every_command(village):
     village.estimate("--core", "car,van", matrix=file)
     aeq_odpfe.carry_over(village.folder, str(file), "new", str(file), "carried")
     assert village.matrix("carried", "van") == pytest.approx(village.matrix("new", "van"))
-    assert village.command("compare", "--with", file, matrix="new")[0] == 0
+    assert village.command("compare", "--with", file, "--core=car,van", matrix="new")[0] == 0
     unknown = village.refused("--core", "car,vam", matrix=file)["unknown_core"]
     assert "'vam'" in unknown and "'van'" in unknown
     assert warnings_in(village, "--core", "car", matrix=file)["columns_not_read"].ids == ["van"]
@@ -231,7 +237,8 @@ def test_sparse_cores_beside_dense_ones(village, tmp_path):
         group = omx.create_group("sparse/car")
         group.update(row_index=cars.indptr, col_index=cars.indices, data=cars.data)
         group.attrs["FORMAT"] = "csr"
-    assert np.array_equal(prior_of(village, file, core="car"), cars.toarray())
+    of_cars = {"core": "car", "columns": "count:car=count", "grow_zeros": 1}
+    assert np.array_equal(prior_of(village, file, **of_cars), cars.toarray())
     assert np.array_equal(prior_of(village, file, core="van"), village.prior)
     with h5py.File(file, "a") as omx:
         omx["sparse/car/col_index"][0] = 9

@@ -24,7 +24,7 @@ def read(shared_village, tmp_path):
     def prior_and_warnings(text, **options):
         (file := tmp_path / "matrix.txt").write_text(text)
         case = shared_village
-        inputs = inputs_of(case, counts=case.counts, matrix=str(file), **options)
+        inputs = inputs_of(case, counts=case.counts, matrix=str(file), grow_zeros=1, **options)
         return inputs.model.priors[0], Found(inputs.warnings)
 
     return prior_and_warnings
@@ -102,7 +102,9 @@ def test_a_square_table_that_was_cut_short(read):
     with refusing("row_cut_short") as found:
         read(text[: text.index(",124")])
     assert found[0].rows == [6]
-    assert read(SQUARE[:4].to_csv())[1]["matrix_cut_short"].ids == [5]
+    with refusing("matrix_cut_short") as found:
+        read(SQUARE[:4].to_csv())
+    assert found[0].ids == [5]
     with refusing("wrong_total"):
         read(text.replace("110.0", "110.0,77"))
     without_diagonal = SQUARE.mask(np.eye(5, dtype=bool))
