@@ -33,7 +33,7 @@ def rows_of(kind, first=700, second=500):
 def read(case, kind, file, **options):
     """The two values."""
     if kind == "matrix":
-        prior = inputs_of(case, counts=case.counts, matrix=str(file)).model.priors[0]
+        prior = inputs_of(case, counts=case.counts, matrix=str(file), grow_zeros=1).model.priors[0]
         assert np.count_nonzero(prior) == 2
         return prior[0, 1:3].tolist()
     sites = as_read(case, **{kind: file}, **options)
@@ -172,7 +172,7 @@ def with_hidden(file, rows=(), columns=""):
     return file
 
 
-@each_kind
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "matrix"])
 @pytest.mark.parametrize("total", [1200, 10_200])
 def test_hidden_rows_and_sheets_are_not_read(shared_village, tmp_path, kind, total):
     header, first, second = rows_of(kind)
@@ -181,14 +181,25 @@ def test_hidden_rows_and_sheets_are_not_read(shared_village, tmp_path, kind, tot
     assert read(shared_village, kind, with_hidden(file, rows=[3])) == [700, 500]
 
 
+def test_a_list_of_trips_keeps_its_hidden_rows_but_not_its_hidden_sheets(shared_village, tmp_path):
+    def with_total(total):
+        file = workbook(tmp_path, [*rows_of("matrix"), ["Total", None, total]])
+        return with_hidden(file, rows=[3])
+
+    assert read(shared_village, "matrix", with_total(1200)) == [700, 500]
+    with refusing("not_a_number") as found:
+        read(shared_village, "matrix", with_total(700))
+    assert found[0].rows == [4]
+
+
 def test_what_is_hidden_is_accounted_for(shared_village, tmp_path):
     rows = [*rows_of("counts"), [3, "AB", 9000]]
     file = with_hidden(workbook(tmp_path, rows), rows=[4], columns="A")
     _, out, _ = shared_village.command("check", counts=file)
     assert "3 rows gave 2 observations" in out
-    assert "Skipped: row 4 (this row is hidden in the workbook)" in out
+    assert "Skipped: row 4 (" in out
     warnings = warnings_in(shared_village, counts=file)
-    assert warnings["hidden_rows"].rows == [4] and "link_id" in warnings["hidden_column"]
+    assert warnings.codes == ["hidden_rows"] and warnings["hidden_rows"].rows == [4]
     assert all(warning in out for warning in warnings)
     with refusing("nothing_left") as found:
         as_read(shared_village, file, where="link_id=3")
@@ -200,4 +211,4 @@ def test_a_square_table_keeps_its_hidden_zones(shared_village, tmp_path):
     file = with_hidden(workbook(tmp_path, rows), rows=[3], columns="C")
     inputs = inputs_of(shared_village, counts=shared_village.counts, matrix=str(file))
     assert inputs.model.priors[0].tolist() == [row[1:] for row in rows[1:]]
-    assert "hidden_cells_read" in Found(inputs.warnings).codes
+    assert "hidden_rows_read" in Found(inputs.warnings).codes

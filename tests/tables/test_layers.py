@@ -42,7 +42,7 @@ def test_each_form_in_a_process_that_has_spatialite(shared_village, shapefile):
     archive = zipped(shapefile, "../data/Counts", "__MACOSX/._Counts")
     for file in shapefile, shapefile.with_suffix(".dbf"), archive, geojson:
         assert as_read(shared_village, file) == EXPECTED
-    flags = [shared_village.folder, "--matrix", "prior", "--counts", archive]
+    flags = [shared_village.folder, "--matrix", "prior", "--counts", archive, "--count-factor=1"]
     out = subprocess.check_output([sys.executable, "-m", "aeq_odpfe", "check", *flags], text=True)
     assert out.endswith("2 observations and 20 cells are ready.\n")
 

@@ -61,7 +61,7 @@ def test_sectors_and_frozen_cells_can_be_filtered(yang):
         ({"matrix": {"file": "prior", "where": "a=1"}}, "idle_option", ["where"], "'prior'"),
         ({"matrix_where": "a=1"}, "idle_option", ["where"], "'prior'"),
         (
-            {"trip_ends": {"file": table("zone production \n 1 3"), "where": "a=1"}},
+            {"trip_ends": {"file": table("zone production \n 1 300"), "where": "a=1"}},
             "unknown_column",
             ["a"],
             "--where",
@@ -91,7 +91,8 @@ def test_a_list_of_trips_is_filtered_and_never_added_to_its_own_total(yang):
     found = yang.refused("--matrix-where=prat=a", matrix=file, name="b")
     assert "'prat'" in found["unknown_column"]
     file = trip_list(yang, work=0.5, other=0.5)
-    assert "--matrix-where part=work" in warnings_in(yang, matrix=file)["repeated_pairs"]
+    assert yang.refused(matrix=file, name="b")["several_parts"].ids == ["part"]
+    assert "repeated_pairs" in warnings_in(yang, "--matrix-where=part=*", matrix=file).codes
 
 
 def test_periods_and_a_forecast_share_one_list_and_the_settings_repeat_the_run(yang):

@@ -163,7 +163,8 @@ def test_files_past_the_limits(tmp_path, yang):
     with refusing("too_large") as found:
         read(tmp_path / "a.csv")
     assert "200,000,000" in found[0]
-    assert "20,000" in yang.refused(counts=pd.concat([yang.counts] * 1500))["too_many_observations"]
+    surveys = pd.concat(yang.counts.assign(survey=number) for number in range(1500))
+    assert "20,000" in yang.refused(counts=surveys)["too_many_observations"]
 
 
 @pytest.mark.parametrize(

@@ -23,11 +23,11 @@ HOURS = [f"{hour:02}:00" for hour in range(24)]
 
 
 def kept(cells, *conditions, name="Time"):
-    """The cells that are left, and all warnings."""
+    """The cells that are left, and all errors and warnings."""
     sheet = sheet_of_frame("counts", pd.DataFrame({name: cells}))
     findings = Findings()
     rows = rows_where(sheet, {0: list(conditions)}, None, findings).rows
-    return [row.cells[0] for row in rows], Found(findings.warnings)
+    return [row.cells[0] for row in rows], Found([*findings.errors, *findings.warnings])
 
 
 @pytest.mark.parametrize(
@@ -100,11 +100,11 @@ def test_an_interval_has_to_lie_within_the_range():
     assert kept(dated, "2025-04-08 07:00..2025-04-08 08:00") == (dated[1:5], [])
 
 
-def test_a_range_that_cuts_an_interval_is_warned_of():
-    cells, warnings = kept(QUARTERS, "07:00..07:45")
-    assert cells == QUARTERS[1:5] and warnings["cut_interval"].ids == ["07:45-08:00"]
-    cells, warnings = kept(QUARTERS, "07:10..07:45")
-    assert cells == QUARTERS[2:4] and warnings["cut_interval"].ids == ["07:00-07:15"]
+def test_a_range_that_cuts_an_interval_is_refused():
+    cells, found = kept(QUARTERS, "07:00..07:45")
+    assert cells == QUARTERS[1:5] and found["cut_interval"].ids == ["07:45-08:00"]
+    cells, found = kept(QUARTERS, "07:10..07:45")
+    assert cells == QUARTERS[2:4] and found["cut_interval"].ids == ["07:00-07:15"]
 
 
 def test_a_range_may_wrap_round():
