@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from city import busy_city, city_case, some_counts
-from findings import options_in, refusing, warned
+from findings import options_in, refused, refusing, warned
 from networks import rmse
 from reading import as_read, inputs_of, table, warnings_in
 from scipy.optimize import minimize
@@ -108,10 +108,15 @@ WRITERS = {
 }
 
 
+def with_totals(case, file):
+    """They are any numbers that tell the cells apart, so their scale is stated."""
+    return inputs_of(case, sector_totals={"file": file, "factor": 1}, sectors=TWO_SECTORS)
+
+
 @pytest.mark.parametrize("name", WRITERS)
 def test_sector_totals_in_each_shape(shared_yang, tmp_path, name):
     WRITERS[name](tmp_path / name)
-    read = inputs_of(shared_yang, sector_totals=tmp_path / name, sectors=TWO_SECTORS)
+    read = with_totals(shared_yang, tmp_path / name)
     found = read.observations.table.set_index("site")[["count", "sign"]].T.to_dict("list")
     assert found == {
         "west to west": [5, 1],
@@ -123,7 +128,7 @@ def test_sector_totals_in_each_shape(shared_yang, tmp_path, name):
 
 def test_marks_and_blanks_are_below_the_least_that_is_shown(shared_yang, tmp_path):
     (file := tmp_path / "a.csv").write_text(",West,East\nWest,*,12\nEast,,NA\n")
-    found = inputs_of(shared_yang, sector_totals=file, sectors=TWO_SECTORS).observations
+    found = with_totals(shared_yang, file).observations
     assert (found["count"].tolist(), found["sign"].tolist()) == ([12, 12, 12], [1, 0, 1])
 
 
@@ -139,7 +144,7 @@ def test_marks_and_blanks_are_below_the_least_that_is_shown(shared_yang, tmp_pat
 def test_faults_of_a_table_of_pairs_are_named(shared_yang, tmp_path, text, code, rows, named):
     (file := tmp_path / "a.csv").write_text(text)
     with refusing(code) as found:
-        inputs_of(shared_yang, sector_totals=file, sectors=TWO_SECTORS)
+        with_totals(shared_yang, file)
     assert found[code].rows == rows and named in found[code]
 
 
@@ -279,31 +284,34 @@ def test_cameras_may_be_the_stations_of_the_counts_in_a_square_table(yang):
     assert len(rows) == 6 and rows["after"]["Cam 9 to Cam 2"] == 0
     assert rows["after"]["Cam 2 to Cam 9"] == pytest.approx(125, abs=5)
     empty = yang.write("empty.csv", table("from_link to_link count \n 2 9 _"))
-    assert "empty.csv" in warnings_in(yang, "--plate-matches", empty)["empty_table"]
+    assert "empty.csv" in yang.refused("--plate-matches", empty, name="b")["empty_table"]
     wrong = yang.write("wrong.csv", table("from_site to_site matches \n A B 3"))
     assert "'A'" in yang.refused("--plate-matches", wrong, name="b")["unknown_station"]
 
 
 def test_each_kind_that_is_out_of_scale_is_named_with_its_own_remedy(sioux):
-    def checked(flag, rows, *flags):
-        return warnings_in(sioux, flag, sioux.write("far.csv", rows), *flags)
+    def problem(flag, rows, *flags):
+        far = flag, sioux.write("far.csv", rows)
+        return refused(*sioux.command("check", "--json", *far, *flags))["off_scale"]
 
     ends = pd.DataFrame({"zone": sioux.zones, "production": 12.5 * sioux.prior.sum(axis=1)})
-    found = checked("--trip-ends", ends)["off_scale"]
-    assert "12" in found.split() and "trip_ends: {file: far.csv, factor: 0.08}" in found
+    found = problem("--trip-ends", ends)
+    assert found.ids == ["trip_ends"] and options_in(found) == {"--trip-ends", "--rescale-prior"}
+    assert "12" in found.split() and "{file: far.csv, factor: 0.08" in found
     sample = phones(sioux, rate=0.18)["sector_totals"].reset_index()
     sectors = "--sectors", sioux.write("sectors.csv", SECTORS)
-    assert "--expand sector_totals" in checked("--sector-totals", sample, *sectors)["off_scale"]
-    assert not checked("--sector-totals", sample, *sectors, "--expand=sector_totals")
-    turns = table("from_link to_link count \n 2 6 0.13 \n 2 7 0.87")
-    of_shares = checked("--turns", turns)["off_scale"]  # no factor would mend those
-    assert "factor:" not in of_shares and not options_in(of_shares)
-    found = checked("--turns", turns.assign(count=[200, 300]))["off_scale"]
-    assert "turns: {file: far.csv" in found and "--count-factor" not in options_in(found)
+    found = problem("--sector-totals", sample, *sectors)
+    assert found.ids == ["sector_totals"] and "--expand sector_totals" in found
+    expanded = "--sector-totals", sioux.write("far.csv", sample), "--expand=sector_totals"
+    assert not warnings_in(sioux, *expanded, *sectors)
+    turns = table("from_link to_link count \n 2 6 200 \n 2 7 300")
+    for rows in turns, turns.assign(count=[0.13, 0.87]):
+        found = problem("--turns", rows)
+        assert found.ids == ["turns"] and "--turns" in options_in(found)
 
+    as_it_is = f"{{file: {sioux.write('far.csv', ends)}, factor: 1}}"
     for aim in "counts", "trips":
-        far = "--trip-ends", sioux.write("far.csv", ends), "--check=none"
-        summary = sioux.estimate(*far, "--aim", aim, name=aim)
+        summary = sioux.estimate("--trip-ends", as_it_is, "--check=none", "--aim", aim, name=aim)
         found, out = warned(summary), summary_text(summary)
         assert "12" in found["off_scale"].split() and found["off_scale"] in out
         assert not {"wrong_routes", "uncrossed_counts"} & set(found.codes)
