@@ -1,7 +1,6 @@
 """Options and inputs that are each sound, and go wrong only together."""
 
 import json
-import re
 
 import pandas as pd
 import pytest
@@ -42,8 +41,9 @@ def test_an_empty_period_or_class_is_named(yang):
     yang.add_matrix("full", car=yang.prior, van=0 * yang.prior)
     yang.add_matrix("empty", car=0 * yang.prior, van=0 * yang.prior)
     periods = [{"name": "am", "matrix": "full"}, {"name": "pm", "matrix": "empty"}]
-    summary = summary_of(yang, periods=periods, classes=[{"name": "car"}, {"name": "van"}])
-    assert re.findall(r"'(\w+)'", warned(summary)["empty_class"]) == ["van", "am", "pm"]
+    found = refused(*job(yang, periods=periods, classes=[{"name": "car"}, {"name": "van"}]))
+    assert found.codes == ["empty_class"]
+    assert found[0].ids == ["van in am", "car in pm", "van in pm"]
 
 
 def test_a_refusal_does_not_wait_for_a_large_table(yang, tmp_path):
@@ -99,13 +99,14 @@ def test_matrix_stands_for_one_of_each_period(yang, tmp_path, names_its_own):
     for name, factor in {"old_am": 1, "old_pm": 2, "other_am": 3, "other_pm": 4}.items():
         yang.add_matrix(name, trips=factor * yang.prior / 600)
     periods = [{"name": p, "matrix": f"old_{p}" if names_its_own else None} for p in ("am", "pm")]
-    summary = summary_of(yang, "--matrix=other", f"--report={tmp_path}/r.html", periods=periods)
+    usual = {"periods": periods, "count_factor": 1}
+    summary = summary_of(yang, "--matrix=other", f"--report={tmp_path}/r.html", **usual)
     assert summary["trips"]["before"] == pytest.approx(7)
     assert "prior “other_am”, “other_pm”" in (tmp_path / "r.html").read_text()
-    both = aeq_odpfe.compare(yang.folder, "other", "old", yang.counts, periods=periods).summary
+    both = aeq_odpfe.compare(yang.folder, "other", "old", yang.counts, **usual).summary
     assert (both["trips"]["before"], both["trips"]["after"]) == pytest.approx((7, 3))
     if names_its_own:
-        same = summary_of(yang, matrix="old", periods=periods, name="same")
+        same = summary_of(yang, matrix="old", name="same", **usual)
         assert "idle_option" not in warned(same).codes
 
 
@@ -143,7 +144,8 @@ def test_a_settings_files_matrix_yields_to_those_of_its_parts(yang, tmp_path, pa
 def test_matrix_takes_the_place_of_the_classes_own(yang):
     yang.add_matrix("both", car=2 * yang.prior, van=yang.prior)
     classes = [{"name": name, "matrix": "prior"} for name in ("car", "van")]
-    assert summary_of(yang, "--matrix=both", classes=classes)["trips"]["before"] == 1800
+    summary = summary_of(yang, "--matrix=both", "--count-factor=3", classes=classes)
+    assert summary["trips"]["before"] == 1800
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def test_cut_off_zones_keep_their_trips(yang):
     prior = yang.prior.copy()
     prior[2, [0, 1, 3]] = 4
     yang.add_matrix("prior", trips=prior)
-    summary = yang.estimate()
+    summary = yang.estimate("--max-unreachable=0.02")
     warning = warned(summary)["unreachable_trips"]
     assert summary["trips"]["unreachable"] == 12 and warning.ids == [3]
     assert re.findall(r"\d[\d.]*", warning) == ["12.0", "612", "3", "3"]
@@ -54,14 +54,16 @@ def test_demand_that_blocked_centroids_would_lose(sioux):
 
 def test_demand_that_cannot_travel_at_all(yang):
     yang.add_matrix("prior", trips=yang.prior.T)
-    assert "600.0" in yang.refused()["unreachable_trips"]
+    for flags in [], ["--max-unreachable=0.99"]:
+        found = yang.refused(*flags)
+        assert found.codes == ["no_paths"] and "600.0" in found[0]
 
 
 def test_four_kinds_of_uncountable_link(yang):
     assert yang.refused(counts=with_row(yang, link_id=99))["unknown_link"].rows == [16]
     against = with_row(yang, link_id=5, direction=-1)
     assert yang.refused(counts=against)["against_one_way"].rows == [16]
-    summary = yang.estimate(counts=with_row(yang, link_id=8))
+    summary = yang.estimate(counts=with_row(yang, link_id=8).drop(index=7))
     assert warned(summary)["uncrossed_counts"].ids == ["link 8 AB"]
     assert yang.table("new_counts").iloc[-1][["count", "in_solver"]].tolist() == [5, 0]
     yang.sql("UPDATE links SET modes = 'w', capacity_ab = NULL WHERE link_id = 8")
@@ -99,7 +101,8 @@ def test_directional_and_two_way_counts_in_one_file(grid, method):
             ),
         ]
     )
-    fit = grid.estimate("--method", method, "--gap", 1e-3, counts=mixed)["fit"]["fitted"]
+    flags = "--method", method, "--gap", 1e-3, "--zero-is-count"
+    fit = grid.estimate(*flags, counts=mixed)["fit"]["fitted"]
     assert fit["counts"] == 270 and fit["rmse_after"] < fit["rmse_before"] / 2
     first = grid.table("new_links").iloc[0]
     assert first["error_tot"] == pytest.approx(
@@ -112,8 +115,8 @@ def test_directional_and_two_way_counts_in_one_file(grid, method):
 def test_a_two_way_total_on_one_carriageway(sioux):
     counts = sioux.counts.copy()
     counts.loc[27, ["direction", "count"]] = 0, counts["count"][27] + counts["count"][42]
-    summary = sioux.estimate("--gap", 1e-3, counts=counts)
-    assert warned(summary)["both_ways_on_one_way"].rows == [29]
+    assert sioux.refused(counts=counts)["both_ways_on_one_way"].rows == [29]
+    sioux.estimate("--gap", 1e-3, "--values=direction:0=AB", counts=counts)
     row = sioux.table("new_counts").iloc[27]
     assert (row["count"], row["suspect"], row["cause"]) == (
         pytest.approx(counts["count"][27]),
@@ -137,26 +140,26 @@ def test_the_causes_of_a_poor_fit_are_told_apart(yang):
     assert conflict.ids == [9] and "218" in conflict and "506" in conflict
     assert warnings_in(yang) == []
     summary = yang.estimate("--max-rounds", 1)
-    assert not summary["converged"] and "not_converged" in warned(summary).codes
+    assert not summary["converged"] and "stopped_early" in warned(summary).codes
     first = warned(yang.estimate("--max-iterations", 2, "--gap", 1e-9, name="b"))[0]
-    assert first.code == "gap_not_met" and "--max-iterations" in options_in(first)
+    assert first.code == "check_cut_short" and "--max-iterations" in options_in(first)
 
 
 def test_negative_zero_and_blank_counts(yang):
     assert yang.refused(counts=with_row(yang, link_id=1, count=-3))["negative_value"].rows == [16]
-    summary = yang.estimate(
-        "--gamma", 1e-6, counts=pd.DataFrame({"link_id": [3, 1], "count": [0, np.nan]})
-    )
+    counts = pd.DataFrame({"link_id": [3, 1], "count": [0, np.nan]})
+    assert yang.refused(counts=counts)["zero_counts"].rows == [2]
+    summary = yang.estimate("--gamma", 1e-6, "--zero-is-count", counts=counts)
     assert warned(summary)["blank_value"].rows == [3]
     assert yang.matrix()[1, 3] == pytest.approx(0, abs=0.01)
 
 
 def test_a_site_that_appears_twice(yang):
-    summary = yang.estimate(
-        "--gamma", 1, counts=pd.DataFrame({"link_id": [3, 3], "count": [190, 220]})
-    )
-    assert warned(summary)["repeated_sites"].ids == ["link 3 AB"]
-    assert yang.matrix()[1, 3] == pytest.approx((160 + 190 + 220) / 3)
+    counts = pd.DataFrame({"link_id": [3, 3], "count": [190, 220]})
+    problem = yang.refused(counts=counts)["repeated_sites"]
+    assert (problem.ids, problem.rows) == (["link 3 AB"], [2, 3])
+    yang.estimate("--gamma", 1, "--repeats=mean", counts=counts)
+    assert yang.matrix()[1, 3] == pytest.approx((160 + (190 + 220) / 2) / 2)
 
 
 def test_no_counts_or_no_prior(yang):
@@ -196,7 +199,9 @@ def test_a_run_beyond_the_memory_is_refused_with_its_need(yang):
 
 def test_a_core_that_sums_the_others(yang):
     yang.add_matrix("prior", car=yang.prior, van=yang.prior / 3, total=yang.prior * 4 / 3)
-    assert "'total'" in yang.refused()["core_is_total"]
+    found = yang.refused()
+    assert found["several_cores"].ids == ["car", "total", "van"]
+    assert found.codes == ["several_cores"]
 
 
 def test_mix_ups_that_would_fit_the_wrong_thing(yang):
