@@ -34,16 +34,19 @@ def reused(summary):
     return summary["assignment"]["before"]["reused_from"]
 
 
-@pytest.mark.parametrize("matrix", ["prior", "demand_mc"])
-def test_a_second_run_takes_the_saved_flows(sioux, runs, matrix):
-    assert reused(sioux.estimate(*FLAGS, matrix=matrix)) is None
+@pytest.mark.parametrize(
+    ("matrix", "cores"), [("prior", "trips"), ("demand_mc", "car,motorcycle,trucks")]
+)
+def test_a_second_run_takes_the_saved_flows(sioux, runs, matrix, cores):
+    flags = *FLAGS, "--core", cores
+    assert reused(sioux.estimate(*flags, matrix=matrix)) is None
     first = sioux.table("new_links").filter(like="prior_flow")
     for name in "new", "other":
-        summary = sioux.estimate(*FLAGS, matrix=matrix, name=name, counts=sioux.counts[::2])
+        summary = sioux.estimate(*flags, matrix=matrix, name=name, counts=sioux.counts[::2])
         assert reused(summary) == "the estimate 'new'"
         assert sioux.table(f"{name}_links").filter(like="prior_flow").equals(first)
     assert len(runs) == 4
-    out = sioux.command("estimate", "--name", "new", *FLAGS, matrix=matrix)[1]
+    out = sioux.command("estimate", "--name", "new", *flags, matrix=matrix)[1]
     assert "flows are reused from the estimate" in out
 
 
@@ -88,10 +91,10 @@ def edit(change):
 )
 def test_a_changed_project_or_setting_is_assigned_anew(sioux, runs, change):
     counts = sioux.counts.query("link_id > 7")
-    sioux.estimate(*FLAGS, counts=counts)
-    flags = FLAGS
+    flags = *FLAGS, "--units=vehicles"
+    sioux.estimate(*flags, counts=counts)
     if isinstance(change, str):
-        flags = {flag.partition("=")[0]: flag for flag in (*FLAGS, change)}.values()
+        flags = {flag.partition("=")[0]: flag for flag in (*flags, change)}.values()
     else:
         change(sioux)
     assert reused(sioux.estimate(*flags, counts=counts)) is None and len(runs) == 4
@@ -128,7 +131,8 @@ def executed(shared_grid):
 
 
 def estimate(case, assignment, **options):
-    return aeq_odpfe.estimate(assignment, case.counts[::9], max_rounds=1, **options)
+    counts = case.counts[::9]
+    return aeq_odpfe.estimate(assignment, counts, max_rounds=1, units="vehicles", **options)
 
 
 def test_an_assignment_that_was_run_is_not_run_again(shared_grid, executed, runs):
