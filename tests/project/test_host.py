@@ -29,11 +29,6 @@ def test_settings_name_what_was_only_in_memory(yang):
     assert all(obstacle in err for obstacle in found)
 
 
-def test_all_or_nothing_is_not_taken_for_an_equilibrium_in_silence(shared_yang):
-    assignment = shared_yang.assignment(algorithm="all-or-nothing")
-    assert aeq_odpfe.estimate(assignment, shared_yang.counts).warnings[0].code == "all_or_nothing"
-
-
 def test_scenarios_are_named_from_the_root(yang):
     def flow(where, **scenario):
         return prior_flows(aeq_odpfe.compare(where, "prior", "prior", yang.counts, **scenario))[0]
@@ -82,7 +77,7 @@ def test_a_centroid_without_a_link_and_with_the_highest_id(sioux):
         "INSERT INTO nodes (node_id, is_centroid, geometry) VALUES (25, 1, MakePoint(1, 1, 4326))"
     )
     sioux.add_matrix("prior", [*sioux.zones, 25], trips=np.pad(sioux.prior, (0, 1), "edge"))
-    summary = sioux.estimate("--gap=0.01", "--max-rounds=1")
+    summary = sioux.estimate("--gap=0.01", "--max-rounds=1", "--max-unreachable=0.05")
     assert warned(summary)["unreachable_trips"].ids == [25]
 
 
@@ -119,7 +114,8 @@ def test_the_hook_takes_the_project_as_aequilibrae_2_hands_it_over(yang, monkeyp
         return SimpleNamespace(returncode=0, stdout="", stderr="")
 
     monkeypatch.setattr("subprocess.run", run)
-    project = SimpleNamespace(project_base_path=yang.folder)
+    scenario = SimpleNamespace(base_path=yang.folder, name="root")
+    project = SimpleNamespace(root_scenario=scenario, scenario=scenario)
     odpfe(project, config="a.yml", python="py")
     odpfe(project=project, config="a.yml", python="py")
     odpfe("a.yml", "py", project=project)

@@ -80,7 +80,7 @@ def test_an_awkward_network_with_a_shuffled_prior(awkward, method):
 
 def test_the_reported_fit_is_aequilibraes_of_the_saved_matrix(sioux):
     counts = sioux.counts.iloc[::3]
-    summary = sioux.estimate(*PAPER, counts=counts, matrix="prior")
+    summary = sioux.estimate(*PAPER, "--period-hours=1", counts=counts, matrix="prior")
     with host.opened(sioux.folder) as project:
         flows = assigned(host.project_assignment(project, "new", True, gap=1e-4))["count"]
         table = project.results.get_results("new_links")
@@ -164,7 +164,7 @@ def test_each_source_of_costs(grid):
             )
     unknown = grid.refused("--costs", "result:bse")["unknown_table"]
     assert "'bse'" in unknown and "'base'" in unknown
-    found = grid.refused("--costs", "result:base", "--time-field", "capacity")
+    found = grid.refused("--costs", "result:base", "--time-field", "capacity", "--zero-is-count")
     assert found.codes == ["times_below_free_flow"]
 
 

@@ -1,5 +1,6 @@
 """What Windows does differently, as far as it can be played on another system."""
 
+import json
 import runpy
 import shutil
 import subprocess
@@ -37,13 +38,20 @@ def hold(monkeypatch, *names):
     monkeypatch.setattr(Path, "unlink", refusing(Path.unlink))
 
 
+def saved_otherwise(case, *flags):
+    """The summary of an estimate that is saved, but not as it was asked for."""
+    status, out, err = case.command("estimate", "--name=new", "--json", "--overwrite", *flags)
+    assert status == 3, err
+    return json.loads(out)
+
+
 def test_a_matrix_that_is_held_open(either, monkeypatch):
     yang = either
     yang.estimate("--max-factor", 1.001)
     old = yang.matrix()
     with monkeypatch.context() as patch:
         hold(patch, "new.omx")
-        (warning,) = warned(yang.estimate("--overwrite"))
+        (warning,) = warned(saved_otherwise(yang))
         file = matrix_files(yang.folder)["new"]
         assert warning.code == "matrix_pending"
         assert f"matrices/{file.name}" in warning and "matrices/new.omx" in warning
@@ -62,7 +70,7 @@ def test_exports_that_are_held_open(yang, monkeypatch, tmp_path):
     for file in files:
         file.write_text("old")
     hold(monkeypatch, "paths.csv", "report.html")
-    summary = yang.estimate("--overwrite", "--path-flows", files[0], "--report", files[1])
+    summary = saved_otherwise(yang, "--path-flows", files[0], "--report", files[1])
     assert [file.read_text() for file in files] == ["old", "old"]
     assert summary["report"] == str(tmp_path / "report_2.html")
     renamed = [warning for warning in warned(summary) if warning.code == "file_renamed"]
@@ -111,12 +119,10 @@ def test_windows_paths_in_a_settings_file(monkeypatch):
     assert resolved["counts"] == [counts[0], r"C:\My model\..\pm.csv", *counts[2:]]
 
 
-@pytest.mark.parametrize("version", ["1.4", "2.0"])
-def test_the_hook_without_a_console_and_in_other_versions(monkeypatch, tmp_path, version):
-    project = SimpleNamespace(project_base_path=str(tmp_path), matrices=SimpleNamespace())
-    if version == "2.0":
-        scenario = SimpleNamespace(base_path=tmp_path, name="root")
-        vars(project).update(root_scenario=scenario, scenario=scenario, results=SimpleNamespace())
+def test_the_hook_without_a_console(monkeypatch, tmp_path):
+    scenario = SimpleNamespace(base_path=tmp_path, name="root")
+    project = SimpleNamespace(root_scenario=scenario, scenario=scenario)
+    vars(project).update(matrices=SimpleNamespace(), results=SimpleNamespace())
     calls = []
 
     def run(arguments, **options):
@@ -129,4 +135,4 @@ def test_the_hook_without_a_console_and_in_other_versions(monkeypatch, tmp_path,
     assert hook(python=sys.executable, where={"day": [1, 2], "on": 1}) == "Saved"
     ((arguments, stdin),) = calls
     assert stdin == subprocess.DEVNULL and "--where=day=1,day=2,on=1" in arguments
-    assert ("--scenario=root" in arguments) == (version == "2.0")
+    assert "--scenario=root" in arguments

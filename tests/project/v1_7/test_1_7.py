@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from aequilibrae import AequilibraeMatrix, Project, TrafficClass
+from findings import refusing
 from host_1_7 import configured, graph_of, matrix_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -100,8 +101,9 @@ def test_settings_that_come_after_set_algorithm(shared_yang):
     assignment = shared_yang.assignment()
     assert not aeq_odpfe.estimate(assignment, shared_yang.counts, check="none").warnings
     assignment.set_vdf_parameters({"alpha": 1.5, "beta": 2})
-    (warning, *_) = aeq_odpfe.estimate(assignment, shared_yang.counts, check="none").warnings
-    assert warning.code == "set_too_late" and "parameters" in warning.ids[-1]
+    with refusing("set_too_late") as found:
+        aeq_odpfe.estimate(assignment, shared_yang.counts, check="none")
+    assert found[0].ids == ["parameters"]
 
 
 def test_flows_are_reused_from_classes_that_share_a_graph(shared_sioux):
@@ -192,7 +194,9 @@ def test_links_are_merged_as_aequilibrae_merges_them(seed):
     assignment = case.assignment(parameters={"alpha": 0, "beta": 1})
     counts = pd.DataFrame({"link_id": [1], "direction": 1, "count": [5]})
     for check in "none", "both":
-        ours = aeq_odpfe.estimate(assignment, counts, check=check, max_rounds=1).links
+        ours = aeq_odpfe.estimate(
+            assignment, counts, count_factor=1, check=check, max_rounds=1
+        ).links
         theirs = case.flows(case.prior, parameters={"alpha": 0, "beta": 1})
         total = theirs.groupby("link_id")["count"].sum().reindex(ours["link_id"], fill_value=0)
         assert ours["prior_flow_tot"].tolist() == pytest.approx(total.tolist(), abs=0.01)

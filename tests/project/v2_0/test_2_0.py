@@ -81,10 +81,10 @@ def test_a_fixed_cost_that_the_upgrade_has_hidden(other):
     other.sql("UPDATE links SET fixed_cost = 9 * (link_id = 2)")
     other.estimate("--fixed-cost=fixed_cost")
     host.upgrade(other.folder)
-    hidden = warnings_in(other, "--fixed-cost=fixed_cost")["hidden_field"]
+    hidden = other.refused("--fixed-cost=fixed_cost", name="b")["hidden_field"]
     assert hidden.ids == ["fixed_cost"] and "fixed_cost_ab" in hidden
     (obstacle,) = obstacles_to_repeating(other.folder, stored_record(other.folder, "new"))
-    assert (obstacle.code, obstacle.ids) == ("model_changed", ["fixed costs"])
+    assert obstacle.code == "model_unreadable" and hidden in obstacle
     assert obstacle in command("settings", other.folder, "new")[2]
     other.sql("UPDATE links SET fixed_cost_ab = fixed_cost, fixed_cost_ba = fixed_cost")
     assert warnings_in(other, "--fixed-cost=fixed_cost") == []

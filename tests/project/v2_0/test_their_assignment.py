@@ -50,7 +50,7 @@ def test_a_delay_function_of_ones_own(shared_grid, name, check):
     options = own_vdf(*OWN[name]) | {"gap": 2e-5}
     theirs = case.flows(case.prior, **options)["count"]
     assert rmse(case.flows(case.prior, gap=1e-3)["count"] - theirs) > 0.05 * theirs.mean()
-    ours = prior_flows(case, case.assignment(**options), check=check)
+    ours = prior_flows(case, case.assignment(**options), check=check, zero_is_count=True)
     assert rmse(ours - theirs) < 0.015 * theirs.mean()
 
 
@@ -103,7 +103,8 @@ def test_costs_above_and_below_the_time_with_modes_tolls_and_a_preload(shared_gr
     for check in "none", "both":
         for core in "car", "truck":
             theirs = assigned(case.assignment(**options), core)["count"]
-            ours = prior_flows(case, case.assignment(**options), f"_{core}", check=check, aim=aim)
+            stated = {"check": check, "aim": aim, "units": "vehicles", "zero_is_count": True}
+            ours = prior_flows(case, case.assignment(**options), f"_{core}", **stated)
             assert rmse(ours - theirs) < 0.03 * theirs.mean()
 
 

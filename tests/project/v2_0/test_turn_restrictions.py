@@ -76,7 +76,8 @@ def test_each_mode_has_its_own_turns(shared_grid, number, through, allow_uturns)
     assert rmse(theirs["count"] - without["count"]) > 0.03 * theirs["count"].mean()
     fresh = case.assignment(classes=classes, **GAP, **turns)
     for assignment, check in (fresh, "none"), (fresh, "both"), (executed, "both"):
-        result = aeq_odpfe.estimate(assignment, case.counts[::9], max_rounds=1, check=check)
+        options = {"max_rounds": 1, "check": check, "count_factor": 0.5}
+        result = aeq_odpfe.estimate(assignment, case.counts[::9], **options)
         links = result.links.eval(
             "\n".join(
                 f"pce_{x} = prior_flow_car_{x} + 2.5 * prior_flow_truck_{x}" for x in ("ab", "ba")
@@ -160,7 +161,7 @@ def test_messages_name_the_rows(village):
     (obstacle,) = obstacles_to_repeating(village.folder, stored_record(village.folder, "new"))
     assert (obstacle.code, obstacle.ids) == ("model_changed", ["turn restrictions"])
     assert obstacle in command("settings", village.folder, "new")[2]
-    said = warned(village.estimate(name="cut"))["unreachable_trips"]
+    said = village.refused(name="cut")["unreachable_trips"]
     assert said.ids == [1] and re.search(r"\b2\D+10-11-12", said)
 
     village.sql("DELETE FROM links WHERE link_id = 16")
