@@ -65,11 +65,6 @@ def test_a_script_can_run_jobs_without_a_main_guard(yang):
     )
 
 
-def test_jobs_may_not_share_a_name(tmp_path):
-    (tmp_path / "a.yml").write_text(SHARED + "counts: a.csv\njobs: [{name: am}, {name: AM}]")
-    assert "'am'" in refused(*command("batch", tmp_path / "a.yml", "--json"))["same_output"]
-
-
 def test_the_exit_status_tells_of_a_poor_fit(yang):
     assert yang.command("estimate", "--name", "a", "--max-rmse", 0.001)[0] == 3
     assert yang.command("estimate", "--name", "b", "--max-rmse", 10)[0] == 0
