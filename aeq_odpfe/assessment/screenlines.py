@@ -6,6 +6,7 @@ import pandas as pd
 from ..locating.compass import point_name
 from ..model.geh_and_rmse import percent_change
 from ..model.network import AB, BA, Model
+from ..model.observations import BETWEEN_SCREENLINES
 from ..project.links import read_node_points
 from ..support.arrays import Array
 from .count_fit import STAGES
@@ -14,6 +15,12 @@ from .criteria import TAG_WITHIN
 WHOLE = "all"
 SETS = {(False,): "fitted", (True,): "held out", (False, True): "partly held out"}
 COLUMNS = ["screenline", "class", "set", "count", *STAGES, "counts", "direction"]
+
+
+def by_screenline(counts: pd.DataFrame) -> pd.DataFrame:
+    """Return the counts with a row for each screenline that they lie on."""
+    names = counts["screenline"].str.split(BETWEEN_SCREENLINES, regex=False)
+    return counts.assign(screenline=names).explode("screenline", ignore_index=True)
 
 
 def screenlines(counts: pd.DataFrame, ways: pd.Series | None = None) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..locating.compass import HEADINGS, MOVEMENTS
+from ..model.observations import on_screenlines
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import refusal
@@ -23,7 +24,7 @@ from .intervals import (
     refuse_repeated_times,
     refuse_several_days,
 )
-from .subtotals import subtotals
+from .subtotals import labelled_as_totals, subtotals
 
 # The columns in which the rows of one site agree. Coordinates count only where nothing else does.
 NAMES_OF_SITE = (
@@ -60,6 +61,7 @@ def merge_repeats(table: Table, settings: Settings, chosen: set[int], adds_up: b
     if not settings.repeats and len(sites_of_rows(table, settings)[1]) == len(table):
         return
     sites = _Sites.of(table, settings)
+    _share_marks(table, sites.site)
     is_copy = _copies(table, sites, may_be_parts=adds_up or bool(settings.repeats))
     sites = sites.without(is_copy, "exact_copies", "this row is an exact copy of another")
     if not settings.repeats:
@@ -117,6 +119,16 @@ class _Sites(NamedTuple):
         return labels
 
 
+def _share_marks(table: Table, site: Array) -> None:
+    """Give each row the screenlines of its whole site, and hold it out if any of those rows is."""
+    if "screenline" in table:
+        names = pd.Series(table.words("screenline")).groupby(site)
+        table.fill("screenline", names.transform(on_screenlines))
+    if "hold_out" in table:
+        is_held_out = np.bincount(site, table.choice("hold_out", YES_NO, "yes or no") == 1)[site]
+        table.fill("hold_out", np.where(is_held_out, "yes", ""))
+
+
 def _copies(table: Table, sites: _Sites, may_be_parts: bool) -> Array:
     """Return by row whether it repeats an earlier one. Parts of a count can be equal by chance, so
     there it takes the same time by the clock, or all of a site's rows equally often."""
@@ -150,7 +162,8 @@ def _whole_sums(table: Table, sites: _Sites, chosen: set[int]) -> _Sites:
     """Skip the sites that lack some intervals, and refuse those whose sums may not be alike."""
     first_rows = np.unique(sites.site, return_index=True)[1]
     if sites.intervals.time is not None:
-        lacking = intervals_lacking(sites.site, sites.intervals)
+        is_a_total = labelled_as_totals(table, sites.others)
+        lacking = intervals_lacking(sites.site, sites.intervals) * ~is_a_total
         for row in first_rows[lacking[first_rows] < 0].tolist():
             table.error(
                 row,
@@ -207,7 +220,6 @@ def _merge(table: Table, group: Array, how: str) -> Array:
     known_rows = np.bincount(group, is_known)
     total = np.bincount(group, np.nan_to_num(counts))
     std = np.sqrt(np.bincount(group[is_known], table.numbers("std")[is_known] ** 2, len(rows)))
-    is_held_out = np.bincount(group, table.choice("hold_out", YES_NO, "yes or no") == 1) > 0
 
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(rows))[:-1]
     members = [of[is_known[of]] if how == "mean" and is_known[of].any() else of for of in members]
@@ -223,7 +235,6 @@ def _merge(table: Table, group: Array, how: str) -> Array:
     divisor = known_rows.clip(1) if how == "mean" else 1
     table.fill("count", np.where(is_whole, total / divisor, np.nan))
     table.fill("std", np.where(is_whole, std / divisor, np.nan))
-    table.fill("hold_out", np.where(is_held_out, "yes", ""))
     return rows
 
 

@@ -29,7 +29,7 @@ def subtotals(
     counts = np.nan_to_num(table.numbers("count"))
     is_total = np.zeros(len(table), bool)
     for place, (label, words) in others.items():
-        is_called_so = np.array([word.lower() in TOTALS for word in words])[label]
+        is_called_so = labelled_as_totals(table, {place: (label, words)})
         has_other_rows = np.isin(site, site[~is_called_so])
         is_total |= is_called_so & has_other_rows
 
@@ -51,6 +51,14 @@ def subtotals(
                     "this row equals the sum of others of its site. If it is their total, give "
                     f'--where "{name}={parts}", and else --where "{name}=*".',
                 )
+    return is_total
+
+
+def labelled_as_totals(table: Table, others: dict[int, tuple[Array, list[str]]]) -> Array:
+    """Return by row whether one of these coded columns calls it a total."""
+    is_total = np.zeros(len(table), bool)
+    for label, words in others.values():
+        is_total |= np.array([word.lower() in TOTALS for word in words])[label]
     return is_total
 
 

@@ -1,5 +1,6 @@
 """The one mechanism: every observation is a weighted sum of arc flows, turn flows or cells."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from ..support.sparse import summing_matrix
 from .traffic import Traffic
 
 PLATE_MATCH = "plate match"
+BETWEEN_SCREENLINES = " | "
 ON_ROADS = ("link", "link total", "turn", PLATE_MATCH)  # the kinds that are traffic counts
 IN_UNITS_OF_COUNT = ["count", "std", "record", "guess_error", "factor"]
 
@@ -207,3 +209,8 @@ def headline_of(table: pd.DataFrame, among: Array | bool = True) -> Array:
         if (narrower := chosen & np.asarray(is_preferred)).any():
             chosen = narrower
     return chosen
+
+
+def on_screenlines(names: Iterable[str]) -> str:
+    """Return the `screenline` of a site that lies on all of these."""
+    return BETWEEN_SCREENLINES.join(sorted(set(names) - {""}))

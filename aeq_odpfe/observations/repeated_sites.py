@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..counts.reshaping import Unfolded
+from ..model.observations import on_screenlines
 from ..settings.options import Settings
 from ..settings.sources import FURTHER_OPTIONS
 from ..support.errors import Findings, first_few
@@ -34,13 +35,13 @@ class ReadTable:
 def one_for_each_site(tables: list[ReadTable], findings: Findings) -> None:
     """Keep the first observation of each site, and take the others out of their tables. Copies
     count once. Values that differ are averaged, if the user has said how rows merge."""
-    of_site = defaultdict(list)
+    of_site: dict[object, list[tuple[ReadTable, Entry]]] = defaultdict(list)
     for table in tables:
         for entry in table.entries:
             measured = entry.measured
             bound = measured.sign and (measured.sign, measured.count)
             key = entry.kind, entry.sums, frozenset(entry.terms), measured.weights.tobytes(), bound
-            of_site[key].append((table, entry))
+            of_site[id(entry) if entry.is_in_doubt else key].append((table, entry))
 
     sites = defaultdict(list)
     spare: dict[int, str] = {}
@@ -81,6 +82,7 @@ def _average_into_first(entries: list[Entry]) -> None:
     entries[0].measured = replace(
         first,
         count=float(np.mean(counts)),
+        screenline=on_screenlines(entry.measured.screenline for entry in entries),
         held_out=any(entry.measured.held_out for entry in entries),
         trace=first.trace._replace(steps=steps),
     )

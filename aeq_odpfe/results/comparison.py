@@ -12,7 +12,7 @@ from ..assessment.before_after import BeforeAfter, ClassChange
 from ..assessment.count_fit import fit_table, volume_groups
 from ..assessment.flow_tables import counts_table, links_table
 from ..assessment.road_types import GroupedCounts, fit_by_group, grouped_counts
-from ..assessment.screenlines import screenlines, ways_across
+from ..assessment.screenlines import by_screenline, screenlines, ways_across
 from ..assessment.time_changes import impossible_speeds
 from ..assessment.travel_time_fit import travel_time_fit, travel_time_warnings, travel_times_table
 from ..assessment.turning_volumes import turns_table
@@ -131,7 +131,7 @@ class Comparison:
     @cached_property
     def screenlines(self) -> pd.DataFrame:
         """The observed and modelled totals of each screenline, whole and by direction."""
-        counts = self._of_whole_day
+        counts = by_screenline(self._of_whole_day)
         return screenlines(counts, ways_across(counts, self._pair.inputs.model))
 
     @cached_property
