@@ -16,15 +16,10 @@ def odpfe(*given, config="odpfe.yml", python="python", project=None, **options):
         from aequilibrae.context import get_active_project
 
         project = get_active_project()
-    if hasattr(project, "root_scenario"):
-        root = Path(project.root_scenario.base_path).absolute()
-        scenario = project.scenario.name
-    else:  # AequilibraE has had scenarios since 1.5
-        root = Path(project.project_base_path).absolute()
-        scenario = None
+    root = Path(project.root_scenario.base_path).absolute()
     command = [python, "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe"]
     command += ["estimate", str(root), "--quiet"]
-    options = {"config": root / config, "scenario": scenario, **options}
+    options = {"config": root / config, "scenario": project.scenario.name, **options}
     for key, value in options.items():
         flag = "--" + key.replace("_", "-")
         if isinstance(value, dict):

@@ -15,7 +15,7 @@ from ..model.geh_and_rmse import percent_rmse, regression, rmse
 from ..model.observations import headline_of
 from ..model.traffic import Assigned
 from ..support.errors import Finding, listed
-from ..weights.error_kinds import EACH_CELL, EACH_TRIP, UNUSED
+from ..weights.error_kinds import EACH_CELL, EACH_TRIP
 from .keys import (
     AssignmentSummary,
     ControlTotals,
@@ -128,7 +128,7 @@ def _error_sizes(outcome: Outcome) -> dict[str, float]:
         sizes[EACH_CELL] = weights.cell_error
         # As the relative error of the cell of a typical trip.
         sizes[EACH_TRIP] = np.sqrt(np.sum(weights.trip_variance * trips) / (trips @ trips))
-    return sizes | dict.fromkeys(UNUSED, 0.0) if sizes else {}
+    return sizes
 
 
 def for_json(value: Any) -> Any:

@@ -55,12 +55,3 @@ KINDS = {
     # Each cell puts too much or too little on its own routes, where the loadings show a choice.
     STRAY_TRIPS: Kind(typical=0.03),
 }
-
-# The summary lists these at size 0, for the programs that look them up there.
-UNUSED = (
-    "cost bands",
-    "towards reverse cell",
-    "towards reverse pattern",
-    "counts, as the root",
-    "counts, constant",
-)

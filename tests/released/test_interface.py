@@ -1,8 +1,4 @@
-"""What commits 3177a53, 9bce26d and 4b0fe07 released, tested through the public interface alone.
-
-`interface.json` was listed by the code of 4b0fe07, holds all that the others had, and may only
-grow.
-"""
+"""The names that the manual of the last release, 47adbb6, shows. `interface.json` lists them."""
 
 import inspect
 import json
@@ -67,6 +63,7 @@ def test_settings_keys(tmp_path):
 def printed_objects(case):
     """What each command prints with --json."""
     carry = "--prior", "prior", "--adjusted", "new", "--forecast", "prior", "--name", "later"
+    forecast = "--estimate", "new", "--forecast", "prior", "--name", "outlook"
     batch = case.folder / "jobs.yml"
     batch.write_text("{project: ., matrix: prior, counts: ../counts.csv, name: job, check: none}")
     located = case.folder.parent / "located.csv"
@@ -86,6 +83,7 @@ def printed_objects(case):
         "check": case.command("check", "--json"),
         "locate": command("locate", case.folder, "--counts", counts, "--output", located, "--json"),
         "carry-over": command("carry-over", case.folder, *carry, "--json"),
+        "forecast": command("forecast", case.folder, *forecast, "--json"),
         "contents": command("contents", case.folder, "--json"),
         "batch": command("batch", batch, "--json"),
     }
@@ -107,7 +105,9 @@ def returned_objects(case):
     sectors = pd.DataFrame({"zone": [1, 2, 3, 4], "sector": list("AABB")})
     result = aeq_odpfe.estimate(case.assignment(), case.counts, sectors=sectors, period_hours=1)
     day = aeq_odpfe.estimate(dict.fromkeys(["am", "pm"], case.assignment()), case.counts)
+    case.estimate()
     return {
+        "forecast": aeq_odpfe.forecast(case.folder, "new", "prior"),
         "result": result,
         "period": day.periods["am"],
         "uncertainty": result.uncertainty,
@@ -117,8 +117,8 @@ def returned_objects(case):
     }
 
 
-def test_attributes_and_their_columns(shared_yang):
-    objects = returned_objects(shared_yang)
+def test_attributes_and_their_columns(yang):
+    objects = returned_objects(yang)
     for kind, attributes in RELEASED["attributes"].items():
         assert not missing(attributes, dir(objects[kind]))
     for name, columns in RELEASED["frames"].items():
