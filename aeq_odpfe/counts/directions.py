@@ -42,6 +42,11 @@ def read_directions(table: Table, may_be_degrees: bool = False) -> None:
             arriving = {word: heading_of_arrow(word) or word for word in set(words)}
             table.fill(column, [arriving[word] for word in words])
 
+    rows = zip(*map(table.words, ("link_id", "direction", "heading")), strict=True)
+    for row, (link_id, direction, heading) in enumerate(rows):
+        if link_id and heading and not direction and is_both_ways(heading):
+            table.put(row, "direction", "0")
+
     directions = table.words("direction")
     meanings = {}
     for word in set(directions):
@@ -72,6 +77,7 @@ def _ask_about_pairs(table: Table, column: str) -> None:
         f"--values {as_totals}."
     )
     table.findings.ask("heading_pairs", question, ids=pairs)
+    table.fill(column, ["NS" if word in pairs else word for word in words])
 
 
 def refuse_codes(table: Table, rows: list[int]) -> None:

@@ -287,14 +287,14 @@ def _heed_other_columns(table: Table, chosen: set[int], settings: Settings) -> N
                     f'--where "{name}=*".',
                     ids=[name],
                 )
-        elif (
-            OTHER_BOUNDS.fullmatch(key) and "count" in renamed and "upper_bound_flag" not in renamed
-        ):
-            table.findings.ask(
-                "bound_not_read",
-                f"{table.name}: the column '{name}' may mark your counts as upper bounds. Name the "
-                "column that does, as with --columns upper_bound_flag=NAME.",
-            )
+        elif OTHER_BOUNDS.fullmatch(key) and "upper_bound_flag" not in renamed:
+            is_set = any(YES_NO.get(word.casefold()) == 1 for word in table.coded(place)[1])
+            if is_set and ("count" in renamed or "upper_bound_flag" not in table):
+                table.findings.ask(
+                    "bound_not_read",
+                    f"{table.name}: the column '{name}' may mark your counts as upper bounds. Name "
+                    f"the column that does, as with --columns upper_bound_flag={name}.",
+                )
     statuses = enumerate(map(header_key, table.words("status")))
     off = [row for row, status in statuses if SWITCHES_OFF.fullmatch(status)]
     table.skip("switched_off", dict.fromkeys(off, "its status switches this row off"))

@@ -120,10 +120,14 @@ def _ratio(rows: pd.DataFrame) -> float:
     return float(rows["count"].sum() / rows["prior"].sum())
 
 
-def ask_about_scales(rough: RoughPrior, settings: Settings, findings: Findings) -> None:
+def ask_about_scales(
+    rough: RoughPrior, settings: Settings, findings: Findings, is_estimated: bool
+) -> None:
     """Refuse each table, kind, class and period that is far from the prior, in its total and in
-    most of its values or in a good part of them. A factor that the user has stated settles it."""
+    most of its values or in a good part of them. A factor that the user has stated settles it.
+    A comparison only reports the misfit, and so is not refused."""
     judged = rough.judged
+    judged = judged.assign(is_stated=judged["is_stated"] | (not is_estimated))
     for _, part in judged.groupby(["table", "file", *OF_ONE_KIND], sort=False):
         ratios = part["count"] / part["prior"]
         is_enough = len(part) >= min(FEWEST_COUNTS, len(judged)) and not part["sign"].any()
@@ -153,9 +157,11 @@ def _report_scale(part: pd.DataFrame, subject: str, settings: Settings, findings
     of_prior = "flows" if first["kind"] in ON_ROADS else "trips"
     found = f"{subject} are about {ratio:g} times the prior's {of_prior}."
     if first["is_stated"]:
-        findings.warn("off_scale", f"{found} They are fitted as their factor says.", ids=[key])
+        findings.warn("off_scale", f"{found} They are taken as they are.", ids=[key])
         return
-    own_factor = f"{{file: {Path(first['file']).name}, factor: {1 / ratio:.2g}}}"
+    own_factor = f"{{file: FILE, factor: {1 / ratio:.2g}}}"
+    if first["file"] != "the data frame":
+        own_factor = own_factor.replace("FILE", Path(first["file"]).name)
     remedy = f'scale that table with --{key.replace("_", "-")} "{own_factor}"'
     if key in SCALED_BY_FLAG:
         remedy = f"scale all traffic counts with --count-factor, or {remedy}"
@@ -261,6 +267,6 @@ def ask_about_times(
     (findings.ask if is_relied_on and not is_stated else findings.warn)(
         "times_far_from_model",
         f"The observed travel times are about {ratio:.2g} times the modelled ones. Check their "
-        "period, and say what their column holds, as with --columns speed_mph=speed, speed=speed "
-        "for km/h, or travel_time=travel_time for the unit of the time field.",
+        "period, and say what their column holds, as with --columns speed_mph=speed, or "
+        "speed=speed for km/h.",
     )

@@ -121,7 +121,7 @@ def _report_stranded(
         message += f" {blocked:,.1f} of them would have one with --through-centroids."
     allowed = MOST_UNREACHABLE if allowed is None else allowed
     if lost >= total * (1 - 1e-9):
-        findings.refuse("no_paths", f"{message} Check the mode and the connectors.")
+        findings.refuse("no_paths", f"{message} Check the mode and the connectors.", ids=culprits)
     elif lost > allowed * total:
         remedy = "Give that option, or mend the connectors" if blocked else "Mend the network there"
         findings.ask(

@@ -64,7 +64,7 @@ RESCALING_STEPS = 5
 # The codes of the faults with which an assignment would mean nothing.
 OF_THE_MODEL = {"bad_link_values", "unknown_field", "option_needed", "stale_restrictions"}
 OF_THE_MODEL |= {"nan_cells", "negative_cells", "infinite_cells", "zones_differ", "unknown_core"}
-OF_THE_MODEL |= {"blocked_centroids", "no_paths", "no_trips"}
+OF_THE_MODEL |= {"blocked_centroids", "no_paths", "no_trips", "matrix_cut_short"}
 
 
 @dataclass(frozen=True)
@@ -171,8 +171,8 @@ def read_inputs(
 
 
 def _can_be_assigned(cells: Cells, entries: list[Entry], findings: Findings) -> bool:
-    problems = [*findings.errors, *findings.questions]
-    return bool(len(cells) and entries) and not any(each.code in OF_THE_MODEL for each in problems)
+    codes = {problem.code for problem in findings.problems}
+    return bool(len(cells) and entries) and not codes & OF_THE_MODEL
 
 
 def _rescaled(
@@ -210,7 +210,7 @@ def _ask_about_prior(
     is_estimated: bool,
 ) -> None:
     model, cells, observed = rough.model, rough.cells, rough.observed
-    ask_about_scales(rough, settings, findings)
+    ask_about_scales(rough, settings, findings, is_estimated)
     ask_about_capacities(rough, settings, findings)
     if times:
         is_stated = not times[0].is_in_doubt

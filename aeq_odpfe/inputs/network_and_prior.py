@@ -158,7 +158,11 @@ def _cores(
             "between.",
             ids=matrix.cores,
         )
-    return tuple(matrix.cores)
+    # The other checks go on without a total, which would make all counts look too low.
+    totals = {core: np.nansum(trips) for core, trips in matrix.cores.items()}
+    half = sum(totals.values()) / 2
+    is_part = {core: len(totals) < 3 or not np.isclose(totals[core], half) for core in totals}
+    return tuple(filter(is_part.get, matrix.cores)) or tuple(matrix.cores)
 
 
 def _delay_inputs(arcs: Arcs, settings: Settings) -> DelayInputs:

@@ -71,7 +71,7 @@ class Entry:
     direction: float = np.nan
     table: str = ""  # the option that named it
     settings: Settings = Settings()  # by which that was read
-    is_in_doubt: bool = False  # whether its rows add up, or which unit a time is in
+    is_in_doubt: bool = False  # its rows have a fault, or the unit of its speed is a guess
     is_held_out: bool = False  # with the rest of its station
 
     @property

@@ -29,6 +29,7 @@ from .trip_totals import sectors_of, trip_ends, trip_lengths
 from .turn_counts import turn_counts
 
 Reader = Callable[[Table, Model, Settings], Iterable[Entry]]
+MISREAD = "heading_pairs", "unknown_column", "unmatched_choice"  # after which no row can be trusted
 FOR_TRAFFIC = "count_factor", "zero_is_missing", "repeats"
 
 
@@ -95,6 +96,7 @@ def read_entries(
             if source is None or lacks_sectors:
                 continue
             own = settings.for_table(source, tuple(set(FOR_TRAFFIC) - set(kind.has_flags)))
+            known = findings.problems
             with findings.collecting():
                 is_traffic = key in ("counts", "turns")
                 folder = model.source.folder
@@ -107,6 +109,11 @@ def read_entries(
                     _reshape(tables[-1], key, own, so_far=len(entries))
                     of_table = list(kind.read(table, model, own))
                     if key != "travel_times":
+                        is_unclear = any(
+                            of.code in MISREAD for of in findings.problems if of not in known
+                        )
+                        for entry in of_table:  # which further checks would only misjudge
+                            entry.is_in_doubt = is_unclear or table.is_faulty(entry.measured.row)
                         _ask_about_preload(table, of_table, model, own)
                 _mark(of_table, key, own)
                 (times if key == "travel_times" else entries).extend(of_table)

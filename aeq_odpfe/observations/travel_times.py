@@ -25,7 +25,6 @@ from .speeds import Speeds
 OF_LINK, OF_JOURNEY = "time on", "journey"  # the kinds
 VALUES = [name for name in OF_TRAVEL_TIMES if name != "journey"]  # the first that is there is read
 KILOMETRES = {"speed": 1.0, "speed_mph": 1.609344}
-NO_UNIT = "speed", "time", "traveltime", "journeytime"  # as header keys
 PLAUSIBLE = 0.3, 8.0  # the median of the observed times, over the free-flow times
 DURATION = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 
@@ -67,9 +66,7 @@ def travel_times(table: Table, model: Model, settings: Settings) -> list[Entry]:
         name = names[rows[0].measured.row]
         entries += reader.journey(name, rows) if name else reader.link(rows)
     reader.require_plausible(entries)
-    is_named_plainly = (
-        column in table.places and header_key(table.header[table.places[column]]) in NO_UNIT
-    )
+    is_named_plainly = column == "speed" == header_key(table.header[table.places.get(column, 0)])
     for entry in entries:
         entry.is_in_doubt = is_named_plainly and column not in table.renamed
     return entries

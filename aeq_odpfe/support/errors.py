@@ -118,8 +118,12 @@ class Findings:
         except InputError as error:
             self.errors += error.problems
 
+    @property
+    def problems(self) -> list[Finding]:
+        return list(dict.fromkeys([*self.errors, *self.questions]))
+
     def as_error(self) -> InputError:
-        return InputError(*dict.fromkeys([*self.errors, *self.questions]), warnings=self.warnings)
+        return InputError(*self.problems, warnings=self.warnings)
 
     def stop_on_errors(self) -> None:
         if self.errors or self.questions:

@@ -240,7 +240,6 @@ def rows_where(
         for part in parts:
             _refuse_unclear(sheet, rows, place, unclear=columns[0].not_understood(part))
             findings.errors += _cut_intervals(sheet, columns[0], part)
-        findings.errors += _idle_choices(sheet, name, columns[0], texts)
         kept = [row for row in rows if tidy[_hashable(row.cell(place))] in wanted]
         if rows and not kept:
             present = dict.fromkeys(as_word(tidied(row.cell(place))) for row in rows)
@@ -249,6 +248,7 @@ def rows_where(
                 f"--where: no row of {sheet.name} is left with {name} = {', '.join(texts)}. That "
                 f"column holds: {first_few(present)}. {sheet.note_of_hidden_rows}".rstrip(),
             )
+        findings.errors += _idle_choices(sheet, name, columns[0], texts)
         rows = kept
     return replace(sheet, rows=rows)
 

@@ -294,7 +294,7 @@ class Table:
             self.remarks[number] = message
 
     def is_faulty(self, row: int) -> bool:
-        return self.row_numbers[row] in self._faulty
+        return not self._faulty.isdisjoint([self.row_numbers[row], *self.source_rows(row)])
 
     def __enter__(self) -> "Table":
         return self
