@@ -64,8 +64,3 @@ shared_other, other = _fixtures(lambda folder: built_by_other(yang_case, folder)
 def either(request):
     """The paper's network, in a project of each version of AequilibraE."""
     return request.getfixturevalue(request.param)
-
-
-@pytest.fixture
-def yang_of_1_7(request):
-    return request.getfixturevalue("other" if IS_2 else "yang")

@@ -1,7 +1,7 @@
-"""A result and a run hook that each release saved, on the paper's network.
+"""What each release saved, on the paper's network.
 
 `format_1` has a folder for each, with all that it wrote into the project. Paths stand there as
-PROJECT_FOLDER.
+PROJECT_FOLDER. The projects are of AequilibraE 1.7, unless the folder's name ends in 2.0.
 """
 
 import json
@@ -9,6 +9,7 @@ import shutil
 import sqlite3
 import sys
 from contextlib import closing
+from importlib.resources import files
 from itertools import product
 from pathlib import Path
 
@@ -19,23 +20,38 @@ from networks import command
 
 import aeq_odpfe
 
-RELEASES = "3177a53", "9bce26d", "4b0fe07"
+DEFAULT_PARAMETERS = files("aequilibrae") / "parameters.yml"
 UPGRADES = [False, True] if IS_2 else [False]
 
 
-@pytest.fixture(params=list(product(RELEASES, UPGRADES)), ids=str)
-def case(yang_of_1_7, request):
+def stored_by(*releases):
+    """Each as it was saved, and after AequilibraE's upgrade of the project."""
+    return [*product([*releases, "47adbb6"], UPGRADES), ("47adbb6-2.0", False)]
+
+
+ALL = stored_by("3177a53", "9bce26d", "4b0fe07")
+# AequilibraE opens only the projects of its own format.
+OPENABLE = [each for each in ALL if (each[1] or each[0].endswith("2.0")) == IS_2]
+
+
+@pytest.fixture(params=ALL, ids=str)
+def case(request):
     release, is_upgraded = request.param
     saved = Path(__file__).with_name("format_1") / release
-    yang = yang_of_1_7
+    yang = request.getfixturevalue("yang" if release.endswith("2.0") == IS_2 else "other")
 
     def text(name):
         return (saved / name).read_text().replace("PROJECT_FOLDER", yang.folder.as_posix())
 
     for file in saved.glob("*.omx"):
         shutil.copy(file, yang.folder / "matrices")
-    shutil.copy(saved / "odpfe.yml", yang.folder)
+    for file in saved / "odpfe.yml", *saved.glob("*.csv"):
+        shutil.copy(file, yang.folder)
+    if (saved / "links.sql").exists():
+        for statement in text("links.sql").splitlines():
+            yang.sql(statement)
     yang.counts.to_csv(yang.folder / "counts.csv", index=False)
+    (yang.folder / "results_database.sqlite").unlink(missing_ok=True)
     with closing(sqlite3.connect(yang.folder / "results_database.sqlite")) as db:
         db.executescript(text("results.sql"))
     for table, rows in json.loads(text("records.json")).items():
@@ -46,7 +62,7 @@ def case(yang_of_1_7, request):
     with (yang.folder / "run" / "__init__.py").open("a") as module:
         module.write("\n\n" + text("run_hook.txt"))
     file = yang.folder / "parameters.yml"
-    parameters = yaml.safe_load(file.read_text())
+    parameters = yaml.safe_load((file if file.exists() else DEFAULT_PARAMETERS).read_text())
     parameters["run"]["odpfe"] = {"config": "odpfe.yml", "python": sys.executable}
     file.write_text(yaml.safe_dump(parameters))
     if is_upgraded:
@@ -67,11 +83,11 @@ def test_its_settings_repeat_it_and_it_can_be_replaced(case, tmp_path):
     (tmp_path / "again.yml").write_text(command("settings", case.folder, "released")[1])
     assert command("estimate", "--config", tmp_path / "again.yml")[0] == 0
     assert case.matrix("released") == pytest.approx(before, rel=0.02)
-    files = {file.name for file in (case.folder / "matrices").glob("released*")}
-    assert files == {"released.omx", "released_std.omx"}
+    names = {file.name for file in (case.folder / "matrices").glob("released*")}
+    assert names == {"released.omx", "released_std.omx"}
 
 
-@pytest.mark.parametrize("case", list(product(["4b0fe07"], UPGRADES)), indirect=True)
+@pytest.mark.parametrize("case", stored_by("4b0fe07"), indirect=True, ids=str)
 def test_periods_are_carried_repeated_and_replaced(case, tmp_path):
     before = case.matrix("day_pm")
     for period in "am", "pm":
@@ -87,18 +103,43 @@ def test_periods_are_carried_repeated_and_replaced(case, tmp_path):
     assert len(list((case.folder / "matrices").glob("day*"))) == 4
 
 
-def test_its_hook_runs_and_register_replaces_it(case):
-    def runs(name):
-        with host.opened(case.folder) as project:
-            return f"Saved matrix '{name}'" in host.procedure(project, "odpfe")(name=name)
+@pytest.mark.parametrize("case", stored_by(), indirect=True, ids=str)
+def test_calibrated_times_are_assigned_repeated_and_replaced(case, tmp_path):
+    def times():
+        return [time for (time,) in case.sql("SELECT tuned_ab FROM links")]
 
-    can_be_opened = case.has_matrix_records != IS_2
-    module = case.folder / "run" / "__init__.py"
-    if can_be_opened and (not IS_2 or "project=None" in module.read_text()):
-        assert runs("hooked")
+    saved, before = case.table("timed_links")["adjusted_flow_ab"], times()
+    comparison = aeq_odpfe.compare(case.folder, "prior", "timed", case.counts, gap=1e-6)
+    assert comparison.links["adjusted_flow_ab"].tolist() == pytest.approx(saved.tolist(), abs=2)
+    (tmp_path / "again.yml").write_text(command("settings", case.folder, "timed")[1])
+    assert command("estimate", "--config", tmp_path / "again.yml")[0] == 0
+    assert times() == pytest.approx(before, rel=0.05)
+
+
+@pytest.mark.parametrize("case", stored_by(), indirect=True, ids=str)
+def test_a_saved_forecast_is_made_again_in_its_place(case):
+    before = case.table("outlook_links")["volume_ab"].tolist()
+    case.add_matrix("future", trips=1.1 * case.prior)
+    aeq_odpfe.forecast(case.folder, "released", "future", "outlook", overwrite=True)
+    assert case.table("outlook_links")["volume_ab"].tolist() == pytest.approx(before, abs=6)
+
+
+def run_hook(case, name):
+    with host.opened(case.folder) as project:
+        return host.procedure(project, "odpfe")(name=name)
+
+
+# The hooks of the first two releases were written before AequilibraE 2, which calls them otherwise.
+@pytest.mark.parametrize("case", OPENABLE[2 if IS_2 else 0 :], indirect=True, ids=str)
+def test_its_hook_runs(case):
+    assert "Saved matrix 'hooked'" in run_hook(case, "hooked")
+
+
+@pytest.mark.parametrize("case", OPENABLE, indirect=True, ids=str)
+def test_register_replaces_its_hook(case):
     assert command("register", case.folder)[0] == 0
-    assert module.read_text().count("def odpfe") == 1
-    assert not can_be_opened or runs("again")
+    assert (case.folder / "run" / "__init__.py").read_text().count("def odpfe") == 1
+    assert "Saved matrix 'again'" in run_hook(case, "again")
 
 
 def test_a_forecast_starts_from_it(case):

@@ -1,0 +1,16 @@
+ALTER TABLE links ADD COLUMN tuned_ab NUMERIC;
+ALTER TABLE links ADD COLUMN tuned_ba NUMERIC;
+UPDATE links SET tuned_ab = 15, tuned_ba = 12 WHERE link_id = 1;
+UPDATE links SET tuned_ab = 5, tuned_ba = 4 WHERE link_id = 2;
+UPDATE links SET tuned_ab = 13.75, tuned_ba = 11 WHERE link_id = 3;
+UPDATE links SET tuned_ab = 4.999357515039056, tuned_ba = 4 WHERE link_id = 4;
+UPDATE links SET tuned_ab = 15, tuned_ba = 12 WHERE link_id = 5;
+UPDATE links SET tuned_ab = 3.6582122648385997, tuned_ba = 3 WHERE link_id = 6;
+UPDATE links SET tuned_ab = 13.413444971074865, tuned_ba = 11 WHERE link_id = 7;
+UPDATE links SET tuned_ab = 6.097020441397666, tuned_ba = 5 WHERE link_id = 8;
+UPDATE links SET tuned_ab = 12.5, tuned_ba = 10 WHERE link_id = 9;
+UPDATE links SET tuned_ab = 4.877616353118133, tuned_ba = 4 WHERE link_id = 10;
+UPDATE links SET tuned_ab = 4.877616353118133, tuned_ba = 4 WHERE link_id = 11;
+UPDATE links SET tuned_ab = 15, tuned_ba = 12 WHERE link_id = 12;
+UPDATE links SET tuned_ab = 4.877616353118133, tuned_ba = 4 WHERE link_id = 13;
+UPDATE links SET tuned_ab = 3.6582122648385997, tuned_ba = 3 WHERE link_id = 14;
