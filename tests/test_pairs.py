@@ -48,7 +48,7 @@ FEATURES = {
     "background": {"background": "truck"},
     "toll": {"fixed_cost": "charge", "fixed_cost_multiplier": 2, "vot": 4},
     "cost": {"cost_field": "cost"},
-    "preload": {"preload": "buses"},
+    "preload": {"preload": "buses", "units": "vehicles"},
     "pce": {"units": "pce"},
     "scenario": {"scenario": "other"},
     "link_totals": {"link_totals": "link_totals.csv"},
@@ -183,6 +183,13 @@ class Study:
         (folder / "job.yml").write_text(json.dumps(values))
         return cls(case, values, priors)
 
+    def rescale(self, factors):
+        """Limits refer to the prior as it was scaled."""
+        assert bool(factors) == ("rescale_prior" in self.values)
+        keys = [key for key in self.priors if key[1] != self.values.get("background")]
+        for key, factor in zip(keys, factors.values(), strict=True) if factors else ():
+            self.priors[key] = factor * self.priors[key]
+
     def saved(self, name):
         return {key: self.case.matrix(name + key[0], key[1]) for key in self.priors}
 
@@ -240,6 +247,7 @@ def broken_limits(study, new, limits):
     def of_ends(matrix):
         return np.r_[matrix.sum(axis=0), matrix.sum(axis=1)]
 
+    least, most = study.saved("least"), study.saved("most")
     for key, prior in study.priors.items():
         size = np.where(prior, prior, limits.get("grow_zeros", 0))
         factor = limits.get("max_factor", np.inf)
@@ -256,8 +264,8 @@ def broken_limits(study, new, limits):
             )
             if "max_factor" in limits
             else True,
-            "lower": np.all(new[key] >= 0.95 * prior - SLACK),
-            "upper": np.all(new[key] <= 1.2 * prior + 20 + SLACK),
+            "lower": np.all(new[key] >= least[key] - SLACK),
+            "upper": np.all(new[key] <= most[key] + SLACK),
             "frozen": is_kept and new[key][9, 15] == prior[9, 15],
             "background": key[1] != "truck" or np.array_equal(new[key], prior),
             "max_change": moved(study, new) <= limits.get("max_change", 0),
@@ -283,7 +291,8 @@ def test_every_limit_binds(shared_sioux, tmp_path):
     limits = values_of(FEATURES)
     controls = {key for key in OPTIONS if OPTIONS[key].group == "Controls"}
     broken = set(broken_limits(study, study.saved("new"), limits))
-    assert controls - broken == {"target_rmse", "grow_zeros", "nan_as_zero", "max_time_change"}
+    others = {"target_rmse", "grow_zeros", "nan_as_zero", "max_time_change"}
+    assert controls - broken == others | {"max_unreachable"}
     fit = summary["fit"]["fitted"]
     assert fit["percent_rmse_after"] < limits["target_rmse"] < fit["percent_rmse_before"]
 
@@ -295,6 +304,7 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     values = study.values
     inputs = {file: file.read_bytes() for file in tmp_path.rglob("*.omx")}
     status, summary = estimated(tmp_path / "job.yml")
+    study.rescale(summary["prior_factors"])
     assert all(file.read_bytes() == content for file, content in inputs.items())
 
     new = study.saved("new")
@@ -316,7 +326,8 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
         for each in warned(summary)
     )
     judged = summary["fit"].get("held_out", summary["fit"]["fitted"])["percent_rmse_after"]
-    assert (status == 3) == (judged > values.get("max_rmse", np.inf))
+    falls_short = not is_met or "not_converged" in warned(summary).codes
+    assert (status == 3) == (falls_short or judged > values.get("max_rmse", np.inf))
 
     outputs = values.keys() & {"report", "workbook", "layers", "reading", "path_flows"}
     assert all(Path(tmp_path, values[key]).stat().st_size > 1000 for key in outputs)
@@ -339,7 +350,8 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     assert (status, err) == (0, "")
     without_outputs = dict.fromkeys([*outputs, "uncertainty"])
     (again := tmp_path / "again.yml").write_text(json.dumps(yaml.safe_load(out) | without_outputs))
-    estimated(again, "--name=again", "--overwrite")
+    own_field = ["--calibrate-times=again"] * ("calibrate_times" in values)
+    estimated(again, "--name=again", *own_field)
     assert all(np.array_equal(matrix, new[key]) for key, matrix in study.saved("again").items())
 
 
@@ -365,7 +377,7 @@ def summary_is_what_was_saved(study, summary, new):
         fit = summary["fit"]["held_out" if is_held_out else "fitted"]
         for stage in "before", "after":
             assert fit[f"rmse_{stage}"] == pytest.approx(rmse(rows[stage] - rows["count"]))
-    if "units" not in study.values:
+    if study.values.get("units") != "pce":
         flows = study.case.table("new_links").set_index("link_id")["adjusted_flow_ab"]
         assert flows[daily["link_id"]].tolist() == pytest.approx(daily["after"].tolist())
     return summary["fit"]["fitted"]["percent_rmse_after"]

@@ -19,7 +19,13 @@ def test_the_turns_of_a_crossroads_are_the_trips_added_up_by_hand(village, tmp_p
     village.add_matrix("truth", trips=village.truth)
     counts = table("from_link to_link count \n 1 16 70 \n 1 16 90 \n 9 14 500")
     turns = aeq_odpfe.compare(
-        village.folder, "prior", "truth", turns=counts, junctions=[11, 3]
+        village.folder,
+        "prior",
+        "truth",
+        turns=counts,
+        junctions=[11, 3],
+        repeats="mean",
+        count_factor=1,
     ).turns
     crossroads = turns.query("via_node == 11").set_index(["from_link", "to_link"])
     assert len(crossroads) == 12 and crossroads["count"].dropna().to_dict() == {(1, 16): 80}
@@ -65,7 +71,7 @@ def test_at_all_nodes_they_add_up_to_the_flows_of_aequilibrae(shared_grid):
 
 def test_expected_volumes_follow_a_counted_junction(shared_grid):
     """The real drivers shun one turn, which no matrix can explain."""
-    options = {"junctions": 55, "check": "none"}
+    options = {"junctions": 55, "check": "none", "zero_is_count": True}
     plain = aeq_odpfe.estimate(shared_grid.assignment(), shared_grid.counts, **options).turns
     counted = plain[["from_link", "to_link"]].assign(count=plain["adjusted_flow"] + 1)
     counted.loc[counted["count"].idxmax(), "count"] *= 0.5

@@ -114,7 +114,7 @@ def test_without_congestion_the_times_stay_and_a_warning_says_why(counts):
 def test_held_out_counts_and_the_order_of_rows_play_no_part(city, counts, calibrated):
     others = city.counts[~city.counts["link_id"].isin(counts["link_id"])][:40]
     given = pd.concat([counts[::-1], others.assign(count=9999, hold_out="yes")])
-    again = estimate(city, given, calibrate_times="tuned")
+    again = estimate(city, given, calibrate_times="tuned", count_factor=1)
     change = abs(again.matrices["trips"] - calibrated.matrices["trips"]).sum()
     assert change < 0.005 * city.truth.sum()
     assert again.links["time_factor_ab"].to_numpy() == pytest.approx(

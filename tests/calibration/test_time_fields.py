@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from city import busy_city, some_counts
-from findings import options_in, refused, refusing, warned
+from findings import options_in, refused, refusing
 from host import IS_2, host
 from networks import Users, assigned, command, rmse
 
@@ -46,18 +46,17 @@ def test_only_our_own_field_is_replaced_and_only_when_asked(either):
         assert (
             name.lower() in refused_for("--calibrate-times", name, "--overwrite")["field_of_user"]
         )
-    assert "free_flow_time" in refused_for("--calibrate-times=free_flow_time")["replaces_input"]
+    assert "free_flow_time" in refused_for("--calibrate-times=free_flow_time")["field_of_user"]
     for name in "x; DROP TABLE links", 'a"b', "time_ab", "id", "1st":
         assert refused_for("--calibrate-times", name)["bad_value"].ids == ["calibrate_times"]
 
     either.estimate("--calibrate-times=tuned", counts=counts)
     assert [row[:-2] for row in either.sql("SELECT * FROM links")] == before
     assert field(either, "tuned_ab")[7] == 5  # of another mode
-    assert "--overwrite" in refused_for("--calibrate-times=tuned", name="b")["field_taken"]
     flags = "--calibrate-times=tuned", "--overwrite"
-    assert "'tuned'" in refused_for(*flags, "--time-field=tuned")["replaces_input"]
-    assert "field_reassigned" not in warned(either.estimate(*flags, counts=counts)).codes
-    assert "'new'" in warned(either.estimate(*flags, name="b", counts=counts))["field_reassigned"]
+    assert "tuned" in refused_for(*flags, "--time-field=tuned")["replaces_input"]
+    either.estimate(*flags, counts=counts)
+    assert "'new'" in refused_for(*flags, name="b")["replaces_input"]
 
 
 def test_periods_with_their_own_times_get_a_field_each(yang):

@@ -191,7 +191,7 @@ def test_a_journey_includes_its_turn_penalties_and_its_period(yang):
     )
     rows = [(period, link) for period in ("am", "pm", "") for link in (1, 5)]
     times = pd.DataFrame(rows, columns=["period", "link_id"]).assign(journey="a", time=30)
-    flags = "--config", config, "--travel-times", yang.write("times.csv", times)
+    flags = "--config", config, "--units=vehicles", "--travel-times", yang.write("times.csv", times)
     yang.estimate(*flags, counts=yang.counts.eval("count = 2 * count"))
     am, pm, day = yang.table("new_times")["after"]
     flows = yang.table("new_pm_links").set_index("link_id")["adjusted_flow_ab"][[1, 5]]

@@ -59,20 +59,24 @@ def carry(case, *flags, base, fitted, future, zones=None):
 def test_the_pivot_on_zero_and_other_cells(yang, prior, adjusted, forecast, pivoted):
     """The eight cases, and for two of them growth beyond the cap."""
     base, fitted, future = (yang_demand([cell, 1, 1, 1]) for cell in (prior, adjusted, forecast))
-    carry(yang, "--by=pivot", base=base, fitted=fitted, future=future)
+    growth = f"--growth={future.sum() / base.sum()}"
+    carry(yang, growth, base=base, fitted=fitted, future=future)
     assert np.array_equal(yang.matrix(), yang_demand([pivoted, 1, 1, 1]))
 
 
 def test_the_cap_and_the_ratios_warning(yang):
     cells = {"base": [1, 100, 100, 100], "fitted": [8, 100, 100, 90], "future": [50, 110, 110, 110]}
     matrices = {name: yang_demand(values) for name, values in cells.items()}
-    (warning,) = warned(carry(yang, **matrices))
+    (warning,) = warned(carry(yang, "--by=ratio", **matrices))
     assert warning.code == "ratio_differs"
     assert re.search(r"1 to 3\D+400\.0\D+85\.0", warning)
     assert not carry(yang, "--by=pivot", "--cap=2", **matrices)["warnings"]
     assert yang.matrix()[0, 2] == 8 * 2 + 48
-    assert not carry(yang, **matrices | {"future": 2 * matrices["base"]})["warnings"]
-    assert options_in(carry(yang, "--cap=2", **matrices)["clashing_options"]) == {"--cap", "--by"}
+    assert not carry(yang, "--by=ratio", **matrices | {"future": 2 * matrices["base"]})["warnings"]
+    assert options_in(carry(yang, "--by=ratio", "--cap=2", **matrices)["clashing_options"]) == {
+        "--cap",
+        "--by",
+    }
     assert "'0.5'" in carry(yang, "--by=pivot", "--cap=0.5", **matrices)["bad_value"]
 
 
@@ -98,21 +102,24 @@ def test_growth_and_the_largest_changes(village):
 def test_zones_that_the_base_year_lacks(village, tmp_path):
     """On a network that has the new zone, and on one that has not."""
     base = np.full((4, 4), 10.0)
-    totals = carry(village, base=base, fitted=2 * base, future=np.full((5, 5), 30))
-    expected = np.pad(np.full((4, 4), 60), (0, 1), constant_values=30)
+    totals = carry(village, base=base, fitted=2 * base, future=np.full((5, 5), 15))
+    expected = np.pad(np.full((4, 4), 30), (0, 1), constant_values=15)
     assert np.array_equal(village.matrix(), expected) and totals["new_zones"] == [5]
     assert warned(totals)["new_zones"].ids == [5]
 
     base = np.full((5, 5), 10.0)
-    matrices = {"base": base, "fitted": 2 * base, "future": np.full((6, 6), 30)}
+    matrices = {"base": base, "fitted": 2 * base, "future": np.full((6, 6), 15)}
     assert carry(village, zones=[77, 5, 4, 3, 2, 1], **matrices)["new_zones"] == [77]
-    assert np.array_equal(village.matrix(), np.pad(6 * base, (1, 0), constant_values=30))
+    assert np.array_equal(village.matrix(), np.pad(3 * base, (1, 0), constant_values=15))
     assert carry(village, zones=[77, 6, 4, 3, 2, 1], **matrices)["zones_differ"].ids == [5]
 
     listed = pd.DataFrame({"origin": [1, 77], "destination": [2, 1], "trips": 30})
     with pytest.warns(UserWarning) as caught:
         file = str(village.write("future.csv", listed))
-        assert aeq_odpfe.carry_over(village.folder, "base", "fitted", file, "b")["after"] == 90
+        assert (
+            aeq_odpfe.carry_over(village.folder, "base", "fitted", file, "b", growth=0.24)["after"]
+            == 90
+        )
     warning = caught.pop(UserWarning).message.args[0]
     assert (warning.code, warning.ids) == ("new_zones", [77])
 

@@ -261,7 +261,7 @@ def test_refusals(study, tmp_path):
     assert problem("unknown_junction", "--junctions=77").ids == [77]
     assert ".html" in problem("wrong_suffix", "--report", tmp_path / "r.txt")
     for name in "new", "future", "prior":
-        assert f"'{name}'" in problem("replaces_input", "--overwrite", name=name)
+        assert f"{name}.omx" in problem("replaces_input", "--overwrite", name=name)
     study.sql("UPDATE links SET capacity_ab = 100 WHERE link_id = 9")
     assert problem("model_changed").ids == ["times and capacities"]
     assert (study.records(), study.matrix_files()) == before

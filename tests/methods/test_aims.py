@@ -198,6 +198,7 @@ def test_every_kind_of_observation_with_classes_and_limits(city, counts):
         trip_ends=pd.DataFrame({"zone": city.zones[:5], "production": productions, "std": 1}),
         frozen=pd.DataFrame({"zone": [40]}),
         max_factor=2,
+        count_factor=1,
         aim="trips",
         check="none",
     )

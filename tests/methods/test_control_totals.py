@@ -126,6 +126,7 @@ def test_no_change_in_the_mean_length_of_two_classes(sioux, more):
     sioux.add_matrix("two", **prior)
     flags = [f"{as_flag(key)}={value}" for key, value in more.items()]
     flags += "--max-length-change=0", "--distance-field=free_flow_time", "--check=none"
+    flags.append("--core=car,truck")
     assert sioux.estimate(*flags, matrix="two")["limits_met"]
     new = {core: sioux.matrix(core=core) for core in prior}
     for cores in ["car"], ["truck"], ["car", "truck"]:

@@ -62,7 +62,8 @@ def test_wrong_counts_are_listed_and_do_not_bend_the_matrix(shared_grid):
     exact = estimate(shared_grid, shared_grid.counts, shared_grid.truth, check="none", max_change=0)
     counts = shared_grid.counts.assign(count=exact.counts["before"].round())
     counts = noisy(counts, np.random.default_rng(1))
-    clean, wrong = estimate(shared_grid, counts).matrices["trips"], counts.copy()
+    clean = estimate(shared_grid, counts, zero_is_count=True).matrices["trips"]
+    wrong = counts.copy()
     pairs = counts["count"].to_numpy().reshape(-1, 2)
     swapped = 2 * np.argmax(np.abs(pairs[:, 0] - pairs[:, 1])) + np.arange(2)
     doubled, dead = counts.drop(swapped).nlargest(9, "count").index[::8]
@@ -71,7 +72,7 @@ def test_wrong_counts_are_listed_and_do_not_bend_the_matrix(shared_grid):
         3,
         *counts["count"][swapped[::-1]],
     )
-    found = estimate(shared_grid, wrong)
+    found = estimate(shared_grid, wrong, zero_is_count=True)
     causes = {doubled: "about double", dead: "about zero"} | dict.fromkeys(
         swapped, "direction swapped"
     )
@@ -82,7 +83,8 @@ def test_wrong_counts_are_listed_and_do_not_bend_the_matrix(shared_grid):
 @pytest.mark.parametrize("method", ["iterated", "decoupled"])
 def test_held_out_stations_have_no_say(shared_grid, method):
     counts = noisy(shared_grid.counts, np.random.default_rng(2)).iloc[:160]
-    drawn = estimate(shared_grid, counts, hold_out=0.25, method=method)
+    options = {"method": method, "zero_is_count": True, "count_factor": 1}
+    drawn = estimate(shared_grid, counts, hold_out=0.25, **options)
     held = drawn.counts["held_out"].to_numpy()
     assert held.sum() == 40 == drawn.summary["fit"]["held_out"]["counts"] and np.array_equal(
         held[::2], held[1::2]
@@ -91,7 +93,7 @@ def test_held_out_stations_have_no_say(shared_grid, method):
         hold_out=held & (counts["direction"] > 0), count=counts["count"].where(~held, 1e5)
     )
     assert np.array_equal(
-        estimate(shared_grid, marked, method=method).matrices["trips"], drawn.matrices["trips"]
+        estimate(shared_grid, marked, **options).matrices["trips"], drawn.matrices["trips"]
     )
 
 
@@ -181,13 +183,13 @@ def test_misfit_from_the_network_is_not_taken_for_count_error(wrong_network, som
 
 def test_cells_change_by_factors_and_are_not_emptied(wrong_network, some_counts):
     prior = wrong_network.prior
-    new = estimate(wrong_network, some_counts.assign(count=0.4 * some_counts["count"]))
+    new = estimate(wrong_network, some_counts, count_factor=0.4)
     assert (new.matrices["trips"][prior > 0] / prior[prior > 0]).min() > 1e-3
 
 
 def test_firm_evidence_all_but_empties_a_cell(shared_yang):
     counts = pd.DataFrame({"link_id": [3], "count": [0], "std": [0.01]})
-    assert estimate(shared_yang, counts).matrices["trips"][1, 3] < 0.5
+    assert estimate(shared_yang, counts, zero_is_count=True).matrices["trips"][1, 3] < 0.5
 
 
 @settings(max_examples=25, phases=[Phase.generate])
@@ -202,10 +204,16 @@ def test_any_counts_give_a_sound_matrix(shared_sioux, seed, weights, limits, sca
     rng = np.random.default_rng(seed)
     weights = weights if "gamma" in weights else weights | {"aim": aim}
     counts = shared_sioux.counts.sample(rng.integers(1, 60), random_state=rng)
-    counts["count"] *= scale * rng.lognormal(0, rng.choice([0.01, 1]), len(counts))
-    prior = shared_sioux.prior * (rng.random((24, 24)) < rng.choice([0.05, 1]))
+    counts["count"] *= rng.lognormal(0, rng.choice([0.01, 1]), len(counts))
+    is_kept = rng.random((24, 24)) < rng.choice([0.05, 1])
+    prior = shared_sioux.prior * (is_kept | np.roll(np.eye(24, dtype=bool), 1, axis=1))
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        found = estimate(shared_sioux, counts, prior, max_iterations=2, **weights, **limits)
+        stated = {
+            "count_factor": scale,
+        }
+        found = estimate(
+            shared_sioux, counts, prior, max_iterations=2, **stated, **weights, **limits
+        )
     new = found.matrices["trips"]
     assert np.isfinite(new).all() and new.min() >= 0 and np.isfinite(found.objective)
     if "max_factor" in limits:

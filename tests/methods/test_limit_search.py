@@ -1,5 +1,6 @@
 """--max-change, --target-rmse and the trade-off, judged by assignments of the tests' own."""
 
+import json
 import re
 from dataclasses import replace
 
@@ -94,7 +95,10 @@ def test_a_target_out_of_reach_says_how_close_and_why(case, options, flags, give
 
 def test_limits_on_cells_can_force_more_change(sioux):
     sioux.add_matrix("least", trips=1.2 * sioux.prior)
-    summary = sioux.estimate("--lower", "least", "--max-change", "0.1", "--gap", "0.01")
+    flags = "--name=new", "--json", "--lower=least", "--max-change=0.1", "--gap=0.01"
+    status, out, _ = sioux.command("estimate", *flags)
+    summary = json.loads(out)
+    assert status == 3
     assert summary["trips"]["moved"] == pytest.approx(0.2) and summary["limits_met"] is False
     assert "20.0%" in warned(summary)["limit_not_met"]
     clash = sioux.refused("--max-change=0.1", "--solver=sacpfe")["clashing_options"]

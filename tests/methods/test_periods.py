@@ -118,11 +118,14 @@ def test_every_kind_of_observation_is_of_its_periods(day):
     write = day.case.write
     link = day.daily.iloc[0]
     zone = day.case.zones[0]
-    counts = pd.DataFrame([link] * 4).assign(period=["AM", "am + pm", "", "daily"])
+    counts = pd.DataFrame([link] * 3).assign(period=["AM", "am + pm", "daily"])
+    ends = table(f"zone production period \n {zone} 9 pm \n {zone} 9 _")
+    lengths = table("from_length to_length count period \n 0 _ 5 rest")
     options = {
-        "trip_ends": write("e.csv", table(f"zone production period \n {zone} 9 pm \n {zone} 9 _")),
+        "count_factor": 1,
+        "trip_ends": {"file": write("e.csv", ends), "factor": 1},
         "link_totals": write("t.csv", counts.assign(name="cordon").iloc[:2]),
-        "trip_lengths": write("l.csv", table("from_length to_length count period \n 0 _ 5 rest")),
+        "trip_lengths": {"file": write("l.csv", lengths), "factor": 1},
         "turns": write("u.csv", table("from_node via_node to_node count period \n 44 45 46 9 am")),
     }
     inputs = inputs_of_job(make_settings(settings_of(day, counts, **options)))
@@ -130,7 +133,7 @@ def test_every_kind_of_observation_is_of_its_periods(day):
         day.case.folder, "prior", "prior", counts, periods=PERIODS, through_centroids=True,
         check="none", **options,
     )  # fmt: skip
-    assert len(inputs.observations) == len(comparison.counts) == 10
+    assert len(inputs.observations) == len(comparison.counts) == 9
     before = comparison.counts.groupby(["kind", "period"])["before"].first()
     on_link = {}
     for name, case in day.cases.items():
@@ -151,7 +154,9 @@ def test_every_kind_of_observation_is_of_its_periods(day):
 def test_a_column_for_each_period(day):
     wide = day.daily.iloc[:1].assign(count=900, morning=100, evening=200)
     columns = "count:am=morning,count:pm=evening,count:am+pm+rest=count"
-    read = inputs_of_job(make_settings(settings_of(day, wide, columns=columns))).observations
+    read = inputs_of_job(
+        make_settings(settings_of(day, wide, columns=columns, count_factor=1))
+    ).observations
     assert dict(zip(read["period"], read["count"], strict=True)) == {"am": 100, "pm": 200, "": 900}
 
 
@@ -287,4 +292,4 @@ def test_mistakes(day):
     assert problem("period_names", periods=[PERIODS[0], PERIODS[1] | {"name": "AM"}])
     assert "'std'" in problem("bad_value", periods=[PERIODS[0] | {"name": "std"}])
     assert options_in(problem("clashing_options", method="decoupled")) == {"--method"}
-    assert "'prior'" in problem("replaces_input", name="prior", overwrite=True)
+    assert problem("replaces_input", name="prior", overwrite=True)

@@ -35,7 +35,7 @@ def test_counts_of_another_scale_are_refused_until_it_is_stated(shared_sioux, fa
 def test_a_part_of_a_table_in_another_scale(shared_sioux):
     counts = times(shared_sioux.counts, np.where(np.arange(76) % 3, 1, 12))
     with refusing("off_scale"):
-        as_read(shared_sioux, counts)
+        as_read(shared_sioux, counts, count_factor=None)
 
 
 def test_a_sample_is_expanded_or_has_its_own_factor_also_from_a_flag(sioux):
