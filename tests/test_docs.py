@@ -19,7 +19,6 @@ from aeq_odpfe.methods.iterated import iterate
 ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 FIRST_JOB = ROOT / "docs" / "first-job.md"
-CAN_OPEN_PROJECTS = sys.modules["sqlite3"].__name__ == "sqlite3"
 for_2 = pytest.mark.skipif(not IS_2, reason="the manual is written for AequilibraE 2")
 
 
@@ -62,7 +61,7 @@ def run_examples(page, skipped=()):
                     status, out, err = command(*arguments)
                     assert status == 0, err
                     printed = {outline(line): line for line in out.splitlines()}
-                elif CAN_OPEN_PROJECTS:
+                else:
                     subprocess.run(
                         [Path(sys.executable).with_name(program), *arguments], check=True
                     )
@@ -83,7 +82,7 @@ def test_the_first_study_and_the_example(tmp_path, monkeypatch, few_draws):
     assert {"adjusted", "mended", "later", "carried"} < saved
     causes = sorted(counts.query("suspect == 1")["cause"])
     assert causes == ["about double", "about double", "about zero"]
-    assert "is in use" in command("example", tmp_path)[2]
+    assert command("example", tmp_path)[0] == 2  # the folder is in use
 
 
 @for_2
@@ -91,7 +90,7 @@ def test_the_readme(grid, tmp_path, monkeypatch):
     """On a smaller project than the example, with the same names in it."""
     monkeypatch.chdir(tmp_path)
     grid.add_matrix("forecast", trips=1.2 * grid.prior)
-    grid.counts.to_csv(grid.folder / "counts.csv", index=False)
+    grid.counts[grid.counts["count"] > 0].to_csv(grid.folder / "counts.csv", index=False)
     demo = grid.at(grid.folder.rename("demo"))
     assert run_examples(ROOT / "README.md", skipped=["example"]) == 1
     assert demo.matrix("year_2040").sum() == pytest.approx(1.2 * demo.matrix("base").sum())
@@ -100,9 +99,8 @@ def test_the_readme(grid, tmp_path, monkeypatch):
 @pytest.mark.skipif(IS_2, reason="the wheel's test runs the script for AequilibraE 2")
 def test_the_example_and_its_script_on_1_7(tmp_path):
     assert "Saved matrix 'adjusted'" in command("example", tmp_path / "demo")[1]
-    if CAN_OPEN_PROJECTS:
-        printed = subprocess.check_output([sys.executable, tmp_path / "demo/update.py"], text=True)
-        assert "The forecast goes from" in printed
+    printed = subprocess.check_output([sys.executable, tmp_path / "demo/update.py"], text=True)
+    assert "The forecast goes from" in printed
 
 
 @for_2
@@ -113,7 +111,7 @@ def test_the_other_pages(tmp_path, monkeypatch):
 
 
 def test_links_lead_somewhere():
-    for page in ROOT / "README.md", *PAGES:
+    for page in ROOT / "README.md", ROOT / "CHANGELOG.md", *PAGES:
         for file, anchor in re.findall(
             r"(?<!\")\]\((?!http)([^#)]*)#?([^)]*)", page.read_text("utf-8")
         ):
@@ -175,5 +173,4 @@ def test_a_wheel_and_a_git_url_install(tmp_path):
     assert "Saved matrix 'adjusted'" in run(
         tmp_path / "wheel/bin/aeq-odpfe", "example", "demo", env=env
     )
-    if CAN_OPEN_PROJECTS:
-        assert "The forecast goes from" in run(sys.executable, "demo/update.py", env=env)
+    assert "The forecast goes from" in run(sys.executable, "demo/update.py", env=env)
