@@ -179,7 +179,7 @@ def forecast(
 
     Args:
         project: An open AequilibraE project, or its folder.
-        estimate: The name of an estimate that is saved in it, with either aim.
+        estimate: The name of an estimate that is saved in it, with any aim.
         forecast: The demand model's own matrix of the later year, by its name or as a file.
         name: Under this the carried matrix and the tables are saved, such as NAME_links. Without
             it, the project is left as it is.

@@ -1,16 +1,16 @@
-"""The pipeline: inputs -> paths, weights and GLS -> link times -> limits -> the check -> result."""
+"""The pipeline: inputs -> true trips and expected flows -> link times -> the aim -> the check."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from .assessment.before_after import BeforeAfter
-from .calibration.calibrate import calibrate
+from .calibration.calibrate import calibrate, room_for_times
 from .closing_assignment import checked
 from .inputs.gathering import Inputs, with_every_u_turn_banned
+from .methods.approach import Approach
 from .methods.decoupled import decouple
 from .methods.estimate import Estimate, Task
-from .methods.expected_flows import expected_traffic
 from .methods.iterated import iterate
 from .methods.limit_search import LimitsReport, meet_limits, with_control_totals
 from .methods.outcome import Outcome, outcome_of
@@ -66,25 +66,27 @@ def _task_of(inputs: Inputs) -> Task:
 def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
     cells = inputs.cells
     settings = inputs.settings
-    with scaled_progress(0.4 if settings.calibrate_times else 1.0):
-        start, fit = iterate(task, settings.aim, settings.max_rounds)
-    _require_lawful(start.traffic, fit.estimate.traffic)
-    best = fit
+    room = room_for_times(task, settings, inputs.travel_times) if settings.calibrate_times else None
+    is_measured = room is not None and bool(room.centre.any())
+    first = task.with_times(room.centre) if room and is_measured else task
+    with scaled_progress(0.7 if room else 1.0):
+        start, true_trips = iterate(first, settings.max_rounds)
+    _require_lawful(start.traffic, true_trips.estimate.traffic)
+    approach = Approach.of(first, true_trips, settings.aim)
     calibration = None
-    if settings.calibrate_times:
-        task, fit, best, calibration = calibrate(
-            task, fit, start.traffic, settings, inputs.travel_times
-        )
+    if room:
+        approach, calibration = calibrate(task, room, approach)
     began_at_prior = np.all((cells.lower <= cells.prior) & (cells.prior <= cells.upper))
-    before = checked(inputs, PRIOR, cells.prior, ours=start if began_at_prior else None)
+    ours = start if began_at_prior and not is_measured else None
+    before = checked(inputs, PRIOR, cells.prior, ours=ours)
 
     def assign(estimate: Estimate) -> Assigned:
-        on_its_times = replace(inputs, model=task.model)
+        on_its_times = replace(inputs, model=approach.task.model)
         return checked(on_its_times, NEW_MATRIX, estimate.demand, ours=estimate.assigned)
 
-    landing = meet_limits(task, settings, fit, before, assign)
-    _require_lawful(landing.fit.estimate.traffic)
-    outcome = outcome_of(task, inputs.observations, start, best, fit, landing.fit)
+    landing = meet_limits(approach, settings, before, assign)
+    _require_lawful(landing.adjusted.estimate.traffic)
+    outcome = outcome_of(approach, landing.adjusted, inputs.observations, start)
     limits = with_control_totals(landing.limits, task, outcome.estimate)
     time_factor = calibration.factor if calibration else None
     pair = _estimated(inputs, outcome, before, landing.after, time_factor)
@@ -115,7 +117,5 @@ def _estimated(
     time_factor: Array | None = None,
 ) -> BeforeAfter:
     matrices = inputs.cells.place(outcome.estimate.demand, inputs.model.priors)
-    real = None
-    if inputs.observations.samples and outcome.best and outcome.best.weights.route_errors:
-        real = expected_traffic(outcome.task, outcome.best)
+    real = outcome.approach.expected if outcome.approach and outcome.weights.route_errors else None
     return BeforeAfter.of(inputs, matrices, before, after, time_factor, real)

@@ -1,4 +1,4 @@
-"""Both aims against Spiess's (1990), on priors that are wrong in several ways.
+"""The default and the close fit against Spiess's (1990), on priors that are wrong in several ways.
 
     python benchmarks/accuracy.py TNTP [NETWORK ...]
 
@@ -22,7 +22,7 @@ from aeq_odpfe.settings.validation import make_settings
 from aeq_odpfe.support.errors import Findings
 from aeq_odpfe.support.runtime import running
 
-AIMS = "counts", "trips"
+AIMS = "balanced", "counts"
 CASES = "zonal", "cell", "bands", "sectors", "survey", "wrong times"
 
 

@@ -1,4 +1,4 @@
-"""A forecast with one scheme, as a multiple of an estimate with --aim trips and --check none.
+"""A forecast with one scheme, as a multiple of an estimate with --check none.
 
     python benchmarks/forecast.py CASE [--repeats 3]
 
@@ -43,7 +43,7 @@ if __name__ == "__main__":
         flags = "--estimate", "timed", "--forecast", later, "--scheme", f"wider={scheme}"
         flags += "--name", "later", "--overwrite", "--json", "--quiet"
         for _ in range(arguments.repeats):
-            peer = estimate(case, "--aim", "trips", "--check", "none")
+            peer = estimate(case, "--check", "none")
             run = timed("-m", "aeq_odpfe", "forecast", case / "project", *flags)
             stages = (f"{stage} {spent:.1f}" for stage, spent in run.summary["seconds"].items())
             print(

@@ -40,7 +40,7 @@ def coverage(file):
     counts = pd.read_csv(values["counts"])
     held = pd.concat([held_out_counts(values, counts, fold) for fold in range(5)])
     error = (held["after"] - held["count"]).abs()
-    # With the aim "trips", the standard error is that of the expected flow.
+    # The standard error is that of the expected flow.
     off_centre = (held.get("expected_flow", held["after"]) - held["count"]).abs()
     inside = {
         "90% interval of the standard error": off_centre <= NINETY * held["flow_std"],

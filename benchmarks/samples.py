@@ -83,7 +83,7 @@ if __name__ == "__main__":
     parser.add_argument("network", type=Path)
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--wrong-times", action="store_true", help="coded times are off by 15%%")
-    parser.add_argument("--aim", default="counts")
+    parser.add_argument("--aim", default="balanced")
     arguments = parser.parse_args()
     network = Network.read(arguments.network)
     of_truth = network.assignment(network.truth), network.roads()[:20]

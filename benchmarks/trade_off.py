@@ -1,4 +1,4 @@
-"""How far the report's chart of fit against change lies from true reruns with the same weights.
+"""How far the report's chart of fit against change lies from true reruns at the same settings.
 
 python benchmarks/trade_off.py SETTINGS.yml
 """
@@ -10,21 +10,17 @@ import pandas as pd
 
 from aeq_odpfe.estimation import run_estimation
 from aeq_odpfe.inputs.gathering import inputs_of_job
-from aeq_odpfe.methods.iterated import refit
 from aeq_odpfe.model.geh_and_rmse import percent_rmse
 from aeq_odpfe.settings.file import read_settings_file
 from aeq_odpfe.settings.validation import make_settings
 from aeq_odpfe.support.runtime import running
-from aeq_odpfe.weights.regularisation import regularised
 
 
 def differences(result):
     task = result._outcome.task
-    fit = result._outcome.fit
     judged = task.observed.headline
     for point in result.trade_off.query("count_weight > 0 and not this_run").itertuples():
-        weights = regularised(fit.weights, 1 / point.count_weight, task.weigher)
-        rerun = refit(task, fit, weights, max_rounds=20).estimate
+        rerun = result._outcome.approach.at(point.count_weight).estimate
         rmse = percent_rmse(rerun.modelled[judged], task.observed["count"][judged])
         yield {
             "count weight": point.count_weight,

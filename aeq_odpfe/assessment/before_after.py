@@ -116,7 +116,7 @@ class BeforeAfter:
                 model=inputs.model.periods[period].model,
                 cells=inputs.cells.only(classes),
                 observations=replace(observations, table=observations.table.assign(period="")),
-                travel_times=None,
+                time_entries=[],
                 accounts=[],
                 warnings=[],
             ),

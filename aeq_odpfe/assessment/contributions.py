@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..methods.gain import gain_of
+from ..methods.gain import gains_of
 from ..methods.outcome import Outcome
 from ..model.cells import Cells
 from ..support.arrays import Array
@@ -42,14 +42,14 @@ class _Subjects(NamedTuple):
 
 def contributions_table(day: BeforeAfter, outcome: Outcome, counts: pd.DataFrame) -> pd.DataFrame:
     """For each sum that changed, rows whose `trips` add up to its `change`."""
-    gain = gain_of(outcome)
+    gains = gains_of(outcome)
     fitted = counts[~counts["held_out"]].filter(OF_AN_OBSERVATION).rename(columns=OF_AN_OBSERVATION)
     tables = []
     for change in day.changes:
         for subjects in _subjects_of(day, change):
             group = _by_cell(subjects, outcome.task.cells, change.number)
-            parts = gain.parts(group, subjects.groups)[: len(fitted)]
-            tables.append(_rows(_totals(subjects, change), parts, fitted))
+            parts = np.sum([gain.parts(group, subjects.groups) for gain in gains], axis=0)
+            tables.append(_rows(_totals(subjects, change), parts[: len(fitted)], fitted))
     return pd.concat(tables, ignore_index=True)
 
 

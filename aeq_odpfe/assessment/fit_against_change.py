@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from ..methods.approach import Adjusted, Approach
 from ..methods.estimate import Task
-from ..methods.iterated import Fit
-from ..methods.trade_off_curve import Point, along_the_curve
 from ..model.geh_and_rmse import percent_rmse
 from ..support.arrays import Array
 from ..support.runtime import stage
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 from .matrix_change import matrix_change, trip_length_matrices
 
+DIALS = 0.0, 0.25, 0.5, 0.75, 1.0, 3.0, 12.0
 # The columns for TAG's limits on change, and the measures that each stands for.
 TAG_GROUPS = {
     "tag_cells": ["cells"],
@@ -21,22 +21,27 @@ TAG_GROUPS = {
 
 
 @stage("trade-off")
-def trade_off_table(task: Task, fit: Fit) -> pd.DataFrame:
-    """A row for the prior, one for this run, and some for other weights on the counts."""
-    rows = [_row(task, point) for point in along_the_curve(task, fit)]
+def trade_off_table(approach: Approach, this_run: Adjusted) -> pd.DataFrame:
+    """Return a row for the prior, one for this run, and some for other settings of the dial. Those
+    take two rounds each, where a run takes four."""
+    rows = [_row(approach, this_run) | {"this_run": True}]
+    for dial in DIALS:
+        if not dial or not 1 / 1.2 < this_run.dial / dial < 1.2:
+            rows.append(_row(approach, approach.at(dial, rounds=2)) | {"this_run": False})
     return pd.DataFrame(rows).sort_values("moved", kind="stable", ignore_index=True)
 
 
-def _row(task: Task, point: Point) -> dict[str, float | bool]:
+def _row(approach: Approach, adjusted: Adjusted) -> dict[str, float]:
+    task, estimate = approach.task, adjusted.estimate
     judged = task.observed.headline
     count = task.observed["count"][judged]
+    misses = approach.cross_validated(estimate.traffic)[judged]
     return {
-        "moved": task.moved(point.demand),
-        "percent_rmse": percent_rmse(count - point.misfit[judged], count),
-        "percent_rmse_cross_validated": percent_rmse(count - point.cross_validated[judged], count),
-        "count_weight": point.count_weight,
-        **_tag_allowance_used(task, point.demand),
-        "this_run": point.is_this_run,
+        "moved": task.moved(estimate.demand),
+        "percent_rmse": percent_rmse(estimate.modelled[judged], count),
+        "percent_rmse_cross_validated": percent_rmse(count - misses, count),
+        "count_weight": adjusted.dial,
+        **_tag_allowance_used(task, estimate.demand),
     }
 
 

@@ -1,4 +1,4 @@
-"""What `--aim trips` finds of the routes: their errors, and the corridors with most of those."""
+"""What an estimate finds of the routes: their errors, and the corridors with most of those."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ..methods.expected_flows import expected_traffic
-from ..methods.outcome import Outcome
+from ..methods.approach import Approach
+from ..methods.estimate import Estimate
 from ..model.network import Network
 from ..project.links import read_roads
 from ..support.arrays import Array
@@ -34,21 +34,19 @@ class RouteFindings:
     error_at_counts: Array  # likewise
 
 
-def route_findings(pair: BeforeAfter, outcome: Outcome) -> RouteFindings:
-    """A limit on fit or change moves the matrix, and leaves what is known of the routes alone."""
-    best = outcome.best
-    assert best is not None and outcome.unlimited is not None
-    expected = expected_traffic(outcome.task, best)
+def route_findings(pair: BeforeAfter, approach: Approach, estimate: Estimate) -> RouteFindings:
+    """The error is that of an assignment of the true trips, however far the `estimate` has then
+    gone to make up for it."""
+    best = approach.true_trips.estimate
     observations = pair.inputs.observations
-    expected_count = observations.modelled(expected, best.estimate.demand)
+    expected_count = observations.modelled(approach.expected, best.demand)
     by_period = pair.inputs.model.period_totals
-    held_back = outcome.unlimited.estimate.traffic.on_arcs - outcome.estimate.traffic.on_arcs
+    made_up = estimate.traffic.on_arcs - approach.assigned.traffic.on_arcs
     return RouteFindings(
-        error=by_period(expected.on_arcs - held_back - pair.after.assigned.flows),
-        expected_flow=by_period(expected.on_arcs),
+        error=by_period(approach.expected.on_arcs + made_up - pair.after.assigned.flows),
+        expected_flow=by_period(approach.expected.on_arcs),
         expected_count=expected_count,
-        error_at_counts=expected_count
-        - observations.modelled(best.estimate.traffic, best.estimate.demand),
+        error_at_counts=expected_count - observations.modelled(best.traffic, best.demand),
     )
 
 

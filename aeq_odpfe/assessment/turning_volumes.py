@@ -5,7 +5,8 @@ import pandas as pd
 
 from ..equilibrium.algorithm_b import equilibrate
 from ..inputs.junctions import junctions_named
-from ..methods.expected_flows import expected_on_turns, expected_traffic
+from ..methods.approach import Approach
+from ..methods.expected_flows import expected_on_turns
 from ..methods.outcome import Outcome
 from ..model.junctions import Junctions
 from ..model.network import NO_LINK, Model
@@ -36,20 +37,18 @@ def turns_table(pair: BeforeAfter, outcome: Outcome | None = None) -> pd.DataFra
         return junctions.fitted(junctions.with_trip_ends(ours), on_links)
 
     volumes = {"prior_flow": turning(pair.before), "adjusted_flow": turning(pair.after)}
-    if outcome and pair.inputs.settings.aim == "trips":
-        volumes["expected_flow"] = expected_volumes(junctions, outcome)
+    if outcome and outcome.approach:
+        volumes["expected_flow"] = expected_volumes(junctions, outcome.approach)
     columns = counted_turns(junctions, pair.inputs.observations)
     for name, by_class in volumes.items():
         columns |= totals_by_class_and_period(model, name, by_class)
     return movements_table(junctions, columns)
 
 
-def expected_volumes(junctions: Junctions, outcome: Outcome) -> Array:
-    """classes x movements, for an estimate of the true trips."""
-    best = outcome.best
-    assert best is not None
-    on_arcs = expected_traffic(outcome.task, best).on_arcs
-    on_turns = expected_on_turns(outcome.task, best, junctions.runs)
+def expected_volumes(junctions: Junctions, approach: Approach) -> Array:
+    """Return the best estimate of the real traffic, as classes x movements."""
+    on_arcs = approach.expected.on_arcs
+    on_turns = expected_on_turns(approach.true_trips, approach.expected, junctions.runs)
     volumes = junctions.with_trip_ends(Traffic(on_arcs=on_arcs, on_turns=on_turns))
     return junctions.fitted(volumes, on_arcs[:, junctions.model.network.link_arcs])
 

@@ -7,10 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..methods.expected_flows import expected_traffic
-from ..methods.iterated import roughly_true_trips
 from ..methods.outcome import Outcome
-from ..model.traffic import with_day
 from ..support.arrays import Array
 from .before_after import BeforeAfter
 from .flow_tables import cells_table, class_columns
@@ -25,8 +22,8 @@ class Uncertainty:
     Attributes:
         cells: For each cell its `trips`, their `std`, and the share that a count has `seen`.
         trip_ends: For each class and zone, the `production` and `attraction`, each with a `_std`.
-        links: For each link and direction, the `flow` and its `std`. With the aim "trips", that is
-            the standard error of the `expected_flow`. With periods, both are of the day, and
+        links: For each link and direction, the `flow` and its `std`. With the iterated method, that
+            is the standard error of the `expected_flow`. With periods, both are of the day, and
             `std_am` and so on are those of each period.
         next_sites: The links where a new count would cut the variance of the flows most,
             spread over the network, each with its `road`, `lon` and `lat`.
@@ -41,26 +38,19 @@ class Uncertainty:
 
 
 def _errors_of(outcome: Outcome) -> StandardErrors:
-    """Those of the best estimate of the true trips, widened by how far the matrix is from that."""
-    task = outcome.task
-    best = outcome.best
-    if best is None:
-        return standard_errors(task, outcome.estimate, outcome.weights)
+    """Return those of the true trips, widened by how far the matrix is from them."""
+    if not (best := outcome.true_trips):
+        return standard_errors(outcome.task, outcome.estimate, outcome.weights)
     task = best.linear.task  # which has the times that it was estimated on
-    if best.weights.plain_share:  # plain weights are made to fit, and describe no real errors
-        best = roughly_true_trips(task, near=best.estimate.equilibrium)
     errors = standard_errors(task, best.estimate, best.weights)
-
     off = outcome.estimate.demand - best.estimate.demand
     productions_off, attractions_off = task.cells.trip_ends(off, len(task.model.classes))
-    real = expected_traffic(task, best)
-    flows_off = with_day(task.model.period_totals(outcome.estimate.traffic.on_arcs - real.on_arcs))
+    trust = best.weights.trust  # less of it leaves the prior's errors as large as they were
     return replace(
         errors,
-        cells=np.hypot(errors.cells, off),
-        productions=np.hypot(errors.productions, productions_off),
-        attractions=np.hypot(errors.attractions, attractions_off),
-        arcs=errors.arcs if outcome.weights.route_errors else np.hypot(errors.arcs, flows_off),
+        cells=np.hypot(errors.cells / trust, off),
+        productions=np.hypot(errors.productions / trust, productions_off),
+        attractions=np.hypot(errors.attractions / trust, attractions_off),
     )
 
 
@@ -135,9 +125,9 @@ def cross_validated_spread(outcome: Outcome) -> RelativeError | None:
     """Of the link counts' errors, when each station is left out."""
     observed = outcome.task.observed
     is_judged = observed.headline & observed.on_roads & (observed["count"] > 0)
-    if outcome.fit is None or not is_judged.any():
+    if outcome.cross_validated is None or not is_judged.any():
         return None
-    errors = np.abs(outcome.fit.cross_validated[is_judged])
+    errors = np.abs(outcome.cross_validated[is_judged])
     return _spread("Link flows", errors, observed["count"][is_judged])
 
 

@@ -1,7 +1,7 @@
-"""The link times and the matrix together.
+"""Calibrating the link times, between the estimate of the true trips and the aim's own step.
 
-The aim "trips" says what the traffic is, on all roads. The times then move until the assignment
-gives that traffic, as far as it predicts unused counts better than the matrix alone does.
+That estimate says what the traffic is, on all roads. The times then move until its assignment gives
+that traffic, as far as this predicts unused counts better than the matrix alone does.
 """
 
 from dataclasses import dataclass, replace
@@ -9,30 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..equilibrium.algorithm_b import equilibrate, usual_gap
+from ..equilibrium.algorithm_b import equilibrate
+from ..methods.approach import Approach
+from ..methods.approach_problem import uncounted_roads
+from ..methods.cell_factors import Factors
 from ..methods.estimate import Estimate, Task
-from ..methods.expected_flows import expected_traffic
-from ..methods.iterated import Fit, iterate
-from ..methods.linear_model import LinearModel
+from ..methods.iterated import Fit
 from ..model.network import NO_LINK
 from ..model.traffic import Traffic
 from ..model.travel_times import TravelTimes
-from ..paths.loading import traffic_of
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.runtime import announce, scaled_progress, stage
+from ..support.runtime import announce, stage
 from .corridors import corridors_of
 from .from_counts import GAP, Room, TimeSteps
 from .from_travel_times import measured_factors
 
-TIME_STEPS = 12, 8, 6, 6, 6, 12  # with a step of the matrix between each two
-MATRIX_STEPS = 1.0, 0.8, 0.6, 0.4, 0.25
-WEIGHING_STEPS = 3, 3  # before the first steps of the matrix
+TIME_STEPS = 50
 LEAST_LOAD = 0.25  # of the mean count
 LEAST_CHOICE = 0.1  # a corridor whose traffic has less choice of route than this keeps its time
-# Without congestion, an assignment cannot share traffic between tied routes as the steps did. If
-# the misfit then grows by this factor, the steps are given up.
-FIT_LOST = 1.5
+# Without congestion, a plain assignment cannot share traffic between tied routes as the steps did.
+# They are given up if it keeps less than this share of what they gained.
+LEAST_KEPT = 0.9
 
 
 class Alone(NamedTuple):
@@ -50,162 +48,89 @@ class Calibration:
     times_alone: Alone  # the prior on the new times
 
 
-class Calibrated(NamedTuple):
-    task: Task  # with the new times
-    fit: Fit
-    true_trips: Fit  # before any time moved towards the expected flows
-    calibration: Calibration
-
-
-@stage("calibrate")
-def calibrate(
-    task: Task, coded: Fit, prior: Traffic, settings: Settings, travel_times: TravelTimes | None
-) -> Calibrated:
-    """`coded` is the estimate on the times as they are, and `prior` the prior's traffic there."""
-    room = _room(task, coded, prior, travel_times, limit=np.log1p(settings.max_time_change))
-    log_factor = room.centre
-    on_new_times = replace(task, model=task.model.with_times(np.exp(log_factor)))
-    fit = _estimated(on_new_times, coded, settings.aim, settings) if log_factor.any() else coded
-    true_trips = fit
-    if fit.weights.wrong_routes and settings.aim == "counts":
-        true_trips = _estimated(on_new_times, fit, "trips", settings)
-
-    is_given_up = False
-    if trust := _trust(task, fit, true_trips):
-        wanted = _wanted_load(task, fit, true_trips, trust)
-        moved, together = _together(task, room, fit, true_trips, wanted, trust)
-        gain = _gain(together, fit, wanted)
-        is_given_up = gain <= 0 or _misfit(together) > FIT_LOST * _misfit(fit)
-        if not is_given_up:
-            log_factor = moved
-            misses = fit.cross_validated - gain * trust * _foreseen_misses(fit, true_trips)
-            on_new_times, fit = _cross_validated_as(together, misses)
-
-    start = task.within_limits(task.cells.prior)
-    times_alone = Alone(prior, start)
-    if log_factor.any():
-        model = on_new_times.model
-        at_prior = equilibrate(model, task.cells, start, fit.estimate.equilibrium, GAP)
-        times_alone = Alone(traffic_of(model, task.cells, at_prior, task.observed.turns), start)
-        misfit = task.observed["count"] - task.observed.modelled(*times_alone)
-        fit = replace(fit, prior_misfit=misfit)
-    calibration = Calibration(
-        factor=np.exp(log_factor),
-        corridor=room.corridor,
-        trust=trust,
-        is_given_up=is_given_up,
-        matrix_alone=Alone(coded.estimate.traffic, coded.estimate.demand),
-        times_alone=times_alone,
-    )
-    return Calibrated(task=on_new_times, fit=fit, true_trips=true_trips, calibration=calibration)
-
-
-def _room(
-    task: Task, coded: Fit, prior: Traffic, travel_times: TravelTimes | None, limit: float
-) -> Room:
-    model = task.model
+def room_for_times(task: Task, settings: Settings, travel_times: TravelTimes | None) -> Room:
+    """Return how the times may move. Observed times set their centre."""
+    model, cells, observed = task.model, task.cells, task.observed
     network = model.network
-    of_links = corridors_of(network.of_links, prior.on_arcs.sum(axis=0)[network.link_arcs])
+    limit = np.log1p(settings.max_time_change)
+    prior = Estimate.of(task, Factors.none(cells, task.weigher.shared), start=None)
+    flows = prior.traffic.on_arcs.sum(axis=0)
+    of_links = corridors_of(network.of_links, flows[network.link_arcs])
     changes = model.is_open.any(axis=0) & (network.link_id != NO_LINK)
     corridor = np.where(changes, network.from_links(of_links), -1)
     if travel_times is None or travel_times["held_out"].all():
         return Room(corridor, np.zeros(network.arcs), np.ones(corridor.max() + 1), limit)
-    load = coded.estimate.equilibrium.load
+
+    # Their delays are judged at the level of the counts, which the prior may be far from.
+    judged = observed.headline
+    level = (observed["count"][judged].sum() + 1) / (prior.modelled[judged].sum() + 1)
+    demand = task.within_limits(level * cells.prior)
+    load = equilibrate(model, cells, demand, prior.equilibrium, GAP).load
     measured = measured_factors(model, travel_times.fitted, load, corridor, limit)
     # The other half stands in for the drivers' spread over the routes, which no clock measures.
     return Room(corridor, measured.log_factor, (1 + measured.variance_left) / 2, limit)
 
 
-def _estimated(task: Task, near: Fit, aim: str, settings: Settings) -> Fit:
-    with scaled_progress(0.7):
-        return iterate(task, aim, settings.max_rounds, start=near.estimate.equilibrium)[1]
+@stage("calibrate")
+def calibrate(coded: Task, room: Room, first: Approach) -> tuple[Approach, Calibration]:
+    """Return the approach on the new times. The `first` is on the times at the room's centre."""
+    log_factor, approach = room.centre, first
+    is_given_up = False
+    if trust := _trust(first.true_trips):
+        load = first.assigned.equilibrium.load
+        wanted = (1 - trust) * load + trust * coded.model.load_of(first.expected.on_arcs)
+        times = _moved_times(coded, room, first, wanted)
+        moved = first.on_times_of(coded.with_times(times.log_factor), near=times.equilibrium)
+        model, demand = moved.task.model, moved.assigned.demand
+        plain = equilibrate(model, coded.cells, demand, gap=GAP, tie_break=0.0)
+        loads = load, moved.assigned.equilibrium.load, plain.load
+        before, after, plainly = (_distance(coded, each, wanted) for each in loads)
+        is_given_up = before - plainly <= LEAST_KEPT * max(before - after, 0)
+        if not is_given_up:
+            log_factor, approach = times.log_factor, moved
+
+    near = first.assigned.equilibrium
+    matrix_alone = (first.on_times_of(coded, near) if room.centre.any() else first).at(1.0).estimate
+    times_alone = approach.at(0.0).estimate
+    return approach, Calibration(
+        factor=np.exp(log_factor),
+        corridor=room.corridor,
+        trust=trust,
+        is_given_up=is_given_up,
+        matrix_alone=Alone(matrix_alone.traffic, matrix_alone.demand),
+        times_alone=Alone(times_alone.traffic, times_alone.demand),
+    )
 
 
-def _foreseen_misses(fit: Fit, true_trips: Fit) -> Array:
-    """By observation, with its station left out: what the expected flows add to the matrix's."""
-    return fit.cross_validated - (true_trips.cross_validated - true_trips.predicted_route_error)
+def _trust(true_trips: Fit) -> float:
+    """Return how far the routes' errors bear out: the slope of each left-out station's miss on the
+    route error that the others predict there. It is zero where the routes are right."""
+    observed = true_trips.linear.task.observed
+    predicted = true_trips.predicted_route_error * observed.at_sites * (observed["sign"] == 0)
+    weighted = predicted * true_trips.weights.error_sizes.robust_weight
+    slope = weighted @ true_trips.cross_validated / max(weighted @ predicted, 1e-300)
+    return float(np.clip(slope, 0, 1) * true_trips.weights.wrong_routes)
 
 
-def _trust(task: Task, fit: Fit, true_trips: Fit) -> float:
-    """The slope of the matrix's misses on the foreseen ones. It is zero where the routes are right,
-    and where the expected flows predict nothing."""
-    observed = task.observed
-    foreseen = _foreseen_misses(fit, true_trips) * observed.at_sites * (observed["sign"] == 0)
-    weighted = foreseen * true_trips.weights.error_sizes.robust_weight
-    slope = weighted @ fit.cross_validated / max(weighted @ foreseen, 1e-300)
-    return float(np.clip(slope, 0, 1) * fit.weights.wrong_routes)
-
-
-def _wanted_load(task: Task, fit: Fit, true_trips: Fit, trust: float) -> Array:
-    expected = task.model.load_of(expected_traffic(task, true_trips).on_arcs)
-    return (1 - trust) * fit.estimate.equilibrium.load + trust * expected
-
-
-def _together(
-    task: Task, room: Room, fit: Fit, true_trips: Fit, wanted: Array, trust: float
-) -> tuple[Array, Fit]:
-    """The log factors, and the fit on them. The true trips stay as they are. A matrix for the
-    counts starts from them, and takes up what the times leave."""
-    routes = true_trips.weights.route_errors
+def _moved_times(coded: Task, room: Room, first: Approach, wanted: Array) -> TimeSteps:
+    """Return the times at which the true trips come nearest the `wanted` load."""
+    routes = first.true_trips.weights.route_errors
     assert routes is not None
     least_load = LEAST_LOAD * routes.mean_volume * wanted.sum(axis=1) / wanted.sum()
-    demand = (1 - trust) * fit.estimate.demand + trust * true_trips.estimate.demand
-    demand = task.within_limits(demand.clip(task.cells.lower, task.cells.upper))
     choice = np.zeros(len(room.freedom) + 1)
     np.maximum.at(choice, room.corridor, routes.choice.on_arcs.max(axis=0))
     room = replace(room, freedom=room.freedom * (choice[:-1] > LEAST_CHOICE))
-    times = TimeSteps(task, room, wanted, least_load, start=fit.estimate.equilibrium)
-    weights = fit.weights
-    multipliers = fit.multipliers
-    shared_errors = fit.estimate.factors.shared_errors
-    for number, steps in enumerate(TIME_STEPS):
-        announce(0.35 + 0.03 * number, f"Calibrating the times, pass {number + 1}")
-        if number and fit is not true_trips:
-            estimate = Estimate.at(task, times.equilibrium, shared_errors)
-            linear = LinearModel(task, estimate, weights.route_sensitivity)
-            if number <= len(WEIGHING_STEPS):  # the routes are now less wrong than they were
-                weights = linear.weigh(weights, WEIGHING_STEPS[number - 1], judges_routes=True)
-                linear = LinearModel(task, estimate, weights.route_sensitivity)
-            solution = linear.solve(weights, multipliers, precondition=None)
-            factors = estimate.factors.towards(solution.factors, MATRIX_STEPS[number - 1])
-            multipliers = solution.multipliers
-            shared_errors = factors.shared_errors
-            demand = task.demand_of(factors)[0]
-        times.take(steps, demand)
-
-    task = replace(task, model=times.model)
-    settled = equilibrate(task.model, task.cells, demand, times.equilibrium, usual_gap(task.model))
-    estimate = Estimate.at(task, settled, shared_errors)
-    linear = LinearModel(task, estimate, weights.route_sensitivity, weights.route_errors)
-    fit = replace(fit, estimate=estimate, linear=linear, weights=weights, multipliers=multipliers)
-    return times.log_factor, fit
+    times = TimeSteps(coded, room, wanted, least_load, start=first.assigned.equilibrium)
+    for number in range(TIME_STEPS):
+        announce(
+            0.35 + 0.15 * number / TIME_STEPS, f"Calibrating the times, pass {number // 10 + 1}"
+        )
+        times.take_step()
+    return times
 
 
-def _misfit(fit: Fit) -> float:
-    observed = fit.linear.task.observed
-    return float(np.linalg.norm((observed["count"] - fit.estimate.modelled)[observed.headline]))
-
-
-def _gain(together: Fit, fit: Fit, wanted: Array) -> float:
-    """The share of the way to their wanted flows that the uncounted roads have come."""
-    task = fit.linear.task
-    is_unseen = task.model.network.is_road & ~task.observed.counted_arcs
-    judged = is_unseen if is_unseen.any() else task.model.network.is_road
-
-    def distance(of: Fit) -> float:
-        return float(np.linalg.norm((of.estimate.equilibrium.load - wanted)[:, judged]))
-
-    return 1 - distance(together) / max(distance(fit), 1e-300)
-
-
-def _cross_validated_as(fit: Fit, cross_validated: Array) -> tuple[Task, Fit]:
-    """The times have seen every count, so leaving one out of the matrix alone would flatter them.
-    The task keeps the difference, for any fit with other weights."""
-    task = fit.linear.task
-    left_out = fit.linear.left_out(fit.weights, fit.multipliers)
-    flattering = task.observed["count"] - fit.estimate.modelled + left_out.more_misfit
-    task = replace(task, seen_by_times=cross_validated - flattering)
-    linear = LinearModel(
-        task, fit.estimate, fit.weights.route_sensitivity, fit.weights.route_errors
-    )
-    return task, replace(fit, linear=linear, cross_validated=cross_validated)
+def _distance(task: Task, load: Array, wanted: Array) -> float:
+    """Return how far this load on the uncounted roads is from the wanted one."""
+    roads = uncounted_roads(task)
+    roads = roads if roads.any() else task.model.network.is_road
+    return float(np.linalg.norm((load - wanted)[:, roads]))

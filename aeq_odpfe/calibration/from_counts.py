@@ -62,20 +62,18 @@ class TimeSteps:
     def model(self) -> Model:
         return self.task.model.with_times(np.exp(self.log_factor))
 
-    def take(self, steps: int, demand: Array) -> None:
-        for _ in range(steps):
-            if demand is self.equilibrium.demand:  # a new matrix is first assigned as it is
-                self._move_times()
-            last = self.equilibrium
-            self.equilibrium = equilibrate(
-                model=self.model,
-                cells=self.task.cells,
-                demand=demand,
-                start=last,
-                gap=GAP,
-                stiffness=STIFFNESS / np.maximum(self._size, last.load),
-            )
-            self._foreseen = 2 * self.equilibrium.load - last.load
+    def take_step(self) -> None:
+        self._move_times()
+        last = self.equilibrium
+        self.equilibrium = equilibrate(
+            model=self.model,
+            cells=self.task.cells,
+            demand=last.demand,
+            start=last,
+            gap=GAP,
+            stiffness=STIFFNESS / np.maximum(self._size, last.load),
+        )
+        self._foreseen = 2 * self.equilibrium.load - last.load
 
     def _move_times(self) -> None:
         room = self.room

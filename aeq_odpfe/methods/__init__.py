@@ -1,1 +1,2 @@
-"""The two methods. Start at `iterated.py`, the default, or at `decoupled.py`, the paper's."""
+"""The two methods. The default is `iterated.py` and then `approach.py`, and the paper's is
+`decoupled.py`."""

@@ -13,14 +13,13 @@ from ..support.arrays import Array
 from ..support.kernels import kernel
 from ..support.runtime import in_parallel_slices
 from ..weights.shared_errors import SharedErrors
+from ..weights.timing import Timing
 from ..weights.weights import Weights
 
 MOST_SHARED = 2.0  # in logarithms: the shared factor bends away from this, as from a cell's limits
-# A relative change well below this is all but dropped, where it would only make up for the network.
-# The change then goes to the cells with the steepest gradient, and fewer trips move.
-THRESHOLD = 0.8
+
 AT_A_LIMIT = 0.4  # of the secant; this matches refits without the counts, on real models
-MOST_SPECIFIC = 10.0  # where the routes are wrong, a cell's specific factor bends away from this
+MOST_SPECIFIC = 10.0  # a restrained cell's specific factor bends away from this
 
 
 @dataclass(frozen=True)
@@ -79,25 +78,49 @@ class SharedFactor:
 class CellResponse:
     """Each cell's trips as a rising function of its gradient, with the shared factor held."""
 
-    def __init__(self, cells: Cells, weights: Weights, trips: Array) -> None:
-        """`trips` has each cell's size times its shared factor."""
+    def __init__(
+        self,
+        cells: Cells,
+        trips: Array,
+        relative_variance: Array,
+        threshold: float = 0.0,
+        restraint: Array | float = 0.0,
+        stated_variance: Array | None = None,
+    ) -> None:
+        """
+        Args:
+            cells: Those that respond.
+            trips: By cell, what its specific factor multiplies.
+            relative_variance: By cell, its variance over those trips.
+            threshold: A relative change well below this is all but dropped.
+            restraint: By cell, from 0 to 1. At 1 its factor stays under `MOST_SPECIFIC`.
+            stated_variance: By cell. With it, trips are added instead, as in the paper.
+        """
         self.cells = cells
-        self.weights = weights
         self.trips = trips
-        self._of_pair = cells.over_the_day(trips)
-        self._timing = weights.timing(trips, cells)
+        self._relative_variance = relative_variance
+        self._threshold = threshold
+        self._restraint = np.broadcast_to(restraint, len(cells))
+        self._stated_variance = stated_variance
+        self.timing = Timing(cells, trips, is_stated=stated_variance is not None)
         self._at_rest: Array | float = 0.0
         if cells.day:
             self._at_rest = np.clip(cells.prior - cells.size + trips, cells.lower, cells.upper)
 
+    @classmethod
+    def of(cls, cells: Cells, weights: Weights, trips: Array) -> "CellResponse":
+        """Return the response under S. `trips` has each cell's size times its shared factor."""
+        variance = weights.cell_error**2 * cells.over_the_day(trips)
+        return cls(cells, trips, variance, stated_variance=weights.stated_variance)
+
     def __call__(self, gradient: Array) -> tuple[Array, Array]:
         """The trips, and their derivative by the gradient if all of a pair's periods have it."""
-        demand, slope = self._alone(self._timing.pooled(gradient))
-        return self._timing.spread(demand, base=self._at_rest), slope
+        demand, slope = self._alone(self.timing.pooled(gradient))
+        return self.timing.spread(demand, base=self._at_rest), slope
 
     def _alone(self, gradient: Array) -> tuple[Array, Array]:
         cells = self.cells
-        stated = self.weights.stated_variance
+        stated = self._stated_variance
         if stated is not None:  # the paper's model, which adds trips
             wanted = cells.prior + stated * gradient
             is_free = (cells.lower < wanted) & (wanted < cells.upper)
@@ -105,17 +128,14 @@ class CellResponse:
 
         demand = np.empty(len(gradient))
         slope = np.empty(len(gradient))
-        # Either may be one number. The kernel gets a plain copy of a slice, which it reads fastest.
-        trip_variance = np.broadcast_to(self.weights.trip_variance, len(cells))
-        restraint = np.broadcast_to(self.weights.restraint, len(cells))
 
         def respond(part: slice) -> None:
             _multiplied(
                 gradient=gradient[part],
                 trips=self.trips[part],
-                cell_variance=self.weights.cell_error**2 * self._of_pair[part],
-                trip_variance=trip_variance[part].copy(),
-                restraint=restraint[part].copy(),
+                variance=self._relative_variance[part],
+                threshold=self._threshold,
+                restraint=self._restraint[part].copy(),  # the kernel reads a plain array fastest
                 offset=cells.prior[part] - cells.size[part],  # not zero where a zero cell may grow
                 lower=cells.lower[part],
                 upper=cells.upper[part],
@@ -128,7 +148,7 @@ class CellResponse:
 
     def secant(self, gradient: Array) -> Array:
         """Each cell's change, over its gradient."""
-        gradient = self._timing.pooled(gradient)
+        gradient = self.timing.pooled(gradient)
         demand, tangent = self._alone(gradient)
         change = demand - self._alone(np.zeros(len(gradient)))[0]
         return np.divide(change, gradient, out=tangent, where=np.abs(change) > 1e-9 * self.trips)
@@ -141,7 +161,7 @@ class CellResponse:
         tangent, and yet comes away from there if its gradient falls enough.
         """
         secant = self.secant(gradient)
-        demand, tangent = self._alone(self._timing.pooled(gradient))
+        demand, tangent = self._alone(self.timing.pooled(gradient))
         is_held = (demand <= self.cells.lower) | (demand >= self.cells.upper)
         return np.where(is_held, AT_A_LIMIT * secant, np.sqrt(secant * tangent))
 
@@ -150,8 +170,8 @@ class CellResponse:
 def _multiplied(
     gradient: Array,
     trips: Array,
-    cell_variance: Array,
-    trip_variance: Array,
+    variance: Array,
+    threshold: float,
     restraint: Array,
     offset: Array,
     lower: Array,
@@ -161,16 +181,16 @@ def _multiplied(
 ) -> None:
     """Fill in `demand` and `slope`.
 
-    GLS would change a cell by the share u = variance x pull / trips. The factor is instead
+    GLS would change a cell by the share u = variance x gradient. The factor is instead
     (u/4 + √(1 + u²/16))⁴. That is about exp(u), so it stays above zero, but its tails are only
     powers, so that no cell is all but emptied or blown up. A restraint of 1 also bends it away
     from MOST_SPECIFIC.
     """
     for cell in range(len(gradient)):
-        poisson_change = trip_variance[cell] * gradient[cell]
-        kept = poisson_change**2 / (poisson_change**2 + THRESHOLD**2)
-        change = cell_variance[cell] * gradient[cell] + kept * poisson_change
-        change_slope = cell_variance[cell] + trip_variance[cell] * kept * (3 - 2 * kept)
+        linear = variance[cell] * gradient[cell]
+        kept = linear**2 / (linear**2 + threshold**2) if threshold else 1.0
+        change = kept * linear
+        change_slope = variance[cell] * kept * (3 - 2 * kept)
         root = np.sqrt(1 + change**2 / 16)
         fourth_root = root + abs(change) / 4
         fourth_root = fourth_root if change > 0 else 1 / fourth_root

@@ -1,6 +1,6 @@
 """What is to be estimated, and a matrix on the way there with its equilibrium."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,8 +25,10 @@ class Task:
     observed: Observations  # those that are fitted, and then the control totals
     weigher: Weigher
     control_totals: list[Bound]
-    # By observation: how much nearer calibrated times have brought it, through its own station.
-    seen_by_times: Array | float = 0.0
+
+    def with_times(self, log_factor: Array) -> "Task":
+        """Return the task with the free-flow time of each arc scaled."""
+        return replace(self, model=self.model.with_times(np.exp(log_factor)))
 
     def within_limits(self, demand: Array) -> Array:
         return held(demand, self.cells, self.control_totals)

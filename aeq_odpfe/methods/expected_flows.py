@@ -16,7 +16,7 @@ from .iterated import Fit
 
 
 def expected_traffic(task: Task, fit: Fit) -> Traffic:
-    """It balances at the nodes, and is never below zero. A route error takes traffic counts."""
+    """Return it as traffic that could be. Where the routes are right, it is the assigned."""
     weights = fit.weights
     assigned = fit.estimate.traffic
     if weights.route_errors is None:
@@ -33,8 +33,10 @@ def expected_traffic(task: Task, fit: Fit) -> Traffic:
     of_turns *= ~observed.counted_arcs
     on_arcs = assigned.on_arcs + route_error.on_arcs + at_sites.on_arcs + of_turns
     is_counted = observed.counted_arcs | np.isin(np.arange(on_arcs.shape[1]), turns)
+    links = task.model.network.link_arcs
+    on_arcs[:, links] = balanced_at_nodes(task.model.on_links, on_arcs[:, links], is_counted[links])
     return Traffic(
-        on_arcs=balanced_at_nodes(task.model, on_arcs, is_held=is_counted),
+        on_arcs=on_arcs.clip(0),
         on_turns=(assigned.on_turns + route_error.on_turns + at_sites.on_turns).clip(0),
     )
 
@@ -51,14 +53,14 @@ def _on_their_arms(turns: Array, errors: Traffic) -> Array:
     return total / junctions.clip(1)
 
 
-def expected_on_turns(task: Task, fit: Fit, turns: Array) -> Array:
+def expected_on_turns(fit: Fit, expected: Traffic, turns: Array) -> Array:
     """classes x turns, for any turns, counted or not. It leaves out the stray trips."""
+    task = fit.linear.task
     on_turns = traffic_of(task.model, task.cells, fit.estimate.equilibrium, turns).on_turns
     if routes := fit.weights.route_errors:
         on_turns += routes.on_other_turns(task.model, turns, routes.likeliest(fit.multipliers))
-    counted = expected_traffic(task, fit).on_turns
     place = {tuple(run[run != NO_ARC]): number for number, run in enumerate(turns)}
-    for run, volumes in zip(task.observed.turns, counted.T, strict=True):
+    for run, volumes in zip(task.observed.turns, expected.on_turns.T, strict=True):
         if (number := place.get(tuple(run[run != NO_ARC]))) is not None:
             on_turns[:, number] = volumes
     return on_turns.clip(0)

@@ -4,12 +4,13 @@ So each misfit adds its own part, which is what the sum would lose if that obser
 with the prior. Control totals are left out of K, so the parts tell what the observations asked for.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..model.control_totals import CONTROL_TOTAL
+from ..model.observations import Observations
 from ..paths.jacobian import Jacobian
 from ..paths.pathset import PathBlock, cell_of_paths, path_incidence, shares_of
 from ..support.arrays import Array
@@ -17,6 +18,7 @@ from ..support.linear_algebra import matmul
 from ..support.sparse import summing_matrix
 from ..weights.misfit_covariance import Block, MisfitCovariance, ProjectedErrors, projected_errors
 from ..weights.shared_errors import SharedErrors
+from .approach_problem import Problem
 from .cell_factors import CellResponse
 from .iterated import Fit
 from .linear_model import LinearModel, without_idle
@@ -50,15 +52,45 @@ class Gain:
         return self.misfit[:, None] * self.covariance.solve_by_row(together[:, :groups])
 
 
-def gain_of(outcome: Outcome) -> Gain:
-    if outcome.fit:
-        return _at_equilibrium(outcome, outcome.fit)
-    return _on_listed_paths(outcome, outcome.blocks or [])
+def gains_of(outcome: Outcome) -> list[Gain]:
+    """Return one for each stage that has changed the matrix. Their parts add up."""
+    if not (outcome.approach and outcome.adjusted):
+        return [_on_listed_paths(outcome, outcome.blocks or [])]
+    problem = outcome.approach.problem(outcome.adjusted.dial)
+    of_true_trips = _at_equilibrium(outcome, outcome.approach.true_trips)
+    gains = [replace(of_true_trips, misfit=problem.share * of_true_trips.misfit)]
+    if problem.pull:
+        gains.append(_of_approach(outcome, problem, outcome.adjusted.multipliers))
+    return gains
+
+
+def _of_approach(outcome: Outcome, problem: Problem, multipliers: Array) -> Gain:
+    """The pull of the uncounted roads follows from the counts too. So this stage is told as if the
+    counts alone had asked for the change that it made on their roads."""
+    task = outcome.task
+    linear = LinearModel(
+        task, outcome.estimate, outcome.weights.route_sensitivity, most_rows=np.inf
+    )
+    secant = problem.respond.secant(problem.gradient(linear, multipliers))
+    signal = linear.signal(secant, number=0)
+    variance = problem.variance[: len(task.observed)]
+    binding = _is_binding(task.observed, multipliers[: len(variance)])
+    firm = without_idle(task.observed, outcome.estimate.modelled, variance / 100, binding)
+    return Gain(
+        misfit=linear.jacobian.times(outcome.estimate.demand - problem.start),
+        block=linear.blocks[0],
+        covariance=MisfitCovariance(linear.blocks[0], signal, firm),
+        specific=problem.respond.timing.spread(secant),
+        shared=SharedErrors.none(task.cells),
+        shared_sizes={},
+        loading=np.zeros(len(task.cells)),
+        projected=ProjectedErrors(squares={}, factors={}),
+    )
 
 
 def _at_equilibrium(outcome: Outcome, fit: Fit) -> Gain:
     """The cells do not respond in a straight line, so S holds their secants."""
-    task = outcome.task
+    task = fit.linear.task
     weights = fit.weights
     shared = task.weigher.shared
     trips = fit.estimate.shared_factor.trips
@@ -71,7 +103,7 @@ def _at_equilibrium(outcome: Outcome, fit: Fit) -> Gain:
         most_rows=np.inf,
     )
     gradient = fit.linear.jacobian.transposed_times(fit.multipliers)
-    secant = CellResponse(task.cells, weights, trips).secant(gradient)
+    secant = CellResponse.of(task.cells, weights, trips).secant(gradient)
     relative = shared.times(fit.estimate.factors.shared_errors)
     is_moved = np.abs(relative) > 1e-6
     return Gain(
@@ -115,9 +147,13 @@ def _on_listed_paths(outcome: Outcome, paths: list[PathBlock]) -> Gain:
 def _count_variance(outcome: Outcome) -> Array:
     observed = outcome.task.observed
     modelled = outcome.estimate.modelled
-    pull = outcome.fit.multipliers if outcome.fit else observed["count"] - modelled
-    binding = (pull * observed["sign"] < 0) & (observed["kind"] != CONTROL_TOTAL)
+    pull = outcome.true_trips.multipliers if outcome.true_trips else observed["count"] - modelled
+    binding = _is_binding(observed, pull)
     return without_idle(observed, modelled, outcome.weights.count_variance, binding)
+
+
+def _is_binding(observed: Observations, multipliers: Array) -> Array:
+    return (multipliers * observed["sign"] < 0) & (observed["kind"] != CONTROL_TOTAL)
 
 
 def _block_of(on_cells: csr_array) -> Block:

@@ -1,19 +1,17 @@
-"""The iterated method: the GLS estimator in a loop with the equilibrium.
+"""The estimate of the true trips: the GLS estimator in a loop with the equilibrium.
 
 Each round linearises the assignment about the present matrix, solves the GLS problem towards the
 original prior, and takes a step of a set length that way. There is no line search, so the result
 moves smoothly with the inputs.
 """
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..equilibrium.algorithm_b import Equilibrium
 from ..model.cells import Cells
-from ..model.traffic import Assigned
-from ..paths.stochastic_loading import SIDE_BY_SIDE
+from ..model.traffic import Assigned, Traffic
 from ..support.arrays import Array, ramp
 from ..support.runtime import announce, release_memory
 from ..weights.route_errors import LOADINGS_OF_A_SET, RouteErrors
@@ -29,8 +27,6 @@ WEIGHING_STEPS = (4, 3, 3)
 STILL_MOVING = 0.05
 SETTLED = 0.025
 FADED = 0.01  # of a step: a round with no more than this would change next to nothing
-GAP_OF_ROUGH_TRIPS = 1e-4  # these two are for `roughly_true_trips`
-ROUGH_WEIGHING_STEPS = (3, 3)
 
 
 @dataclass(frozen=True)
@@ -54,6 +50,7 @@ class Fit:
     cross_validated: Array  # each observation, less its prediction from all other stations
     predicted_route_error: Array  # at each observation, from all other stations
     prior_misfit: Array  # each observation, less its value at the prior
+    prior_traffic: Traffic
     rounds: list[Round]
     converged: bool
 
@@ -61,85 +58,55 @@ class Fit:
         return pd.DataFrame(map(asdict, self.rounds))
 
 
-def iterate(
-    task: Task,
-    aim: str,
-    max_rounds: int,
-    start: Equilibrium | None = None,
-    loadings: int = LOADINGS_OF_A_SET,
-    weighing_steps: tuple[int, ...] = WEIGHING_STEPS,
-) -> tuple[Assigned, Fit]:
-    """Estimate from the prior, choosing the weights on the way. Also returns its traffic."""
+def iterate(task: Task, max_rounds: int, loadings: int = LOADINGS_OF_A_SET) -> tuple[Assigned, Fit]:
+    """Estimate the true trips, choosing the weights on the way. Also return the prior's traffic.
+
+    The first rounds take the routes to be right. If the counts show that they are not, the prior is
+    loaded at random link times to learn how they err, and the rounds start again.
+    """
     announce(0.05, "Equilibrating the prior")
-    prior = Estimate.of(task, Factors.none(task.cells, task.weigher.shared), start)
-    before = prior.assigned
-    route_errors = None
-    if aim == "trips" and task.observed.on_roads.any():
-        announce(0.08, "Loading the prior at random link times")
-        route_errors = RouteErrors.of(
-            task.model, task.cells, task.observed, prior.equilibrium, prior.traffic, loadings
-        )
-    rounds = _Rounds(
-        task=task,
-        prior_misfit=task.observed["count"] - prior.modelled,
-        estimate=prior,
-        route_errors=route_errors,
-        weights=None,
-        multipliers=np.zeros(len(task.observed)),
+    none = Factors.none(task.cells, task.weigher.shared)
+    rounds = _Rounds(task, Estimate.of(task, none, start=None), route_errors=None)
+    before = rounds.estimate.assigned
+    if fit := rounds.run(max_rounds):
+        return before, fit
+
+    announce(0.25, "Loading the prior at random link times")
+    prior = Estimate.of(task, none, start=rounds.estimate.equilibrium)
+    del rounds  # its bushes take much room
+    route_errors = RouteErrors.of(
+        task.model, task.cells, task.observed, prior.equilibrium, prior.traffic, loadings
     )
-    del prior  # its bushes take much room
-    return before, rounds.run(max_rounds, weighing_steps)
+    rounds = _Rounds(task, prior, route_errors)
+    del prior
+    fit = rounds.run(max_rounds)
+    assert fit is not None
+    return before, fit
 
 
-def roughly_true_trips(task: Task, near: Equilibrium) -> Fit:
-    """The aim "trips", in about half the time. It is close enough to judge another matrix by."""
-    _, fit = iterate(
-        task,
-        aim="trips",
-        max_rounds=len(ROUGH_WEIGHING_STEPS),
-        start=replace(near, target_gap=max(near.target_gap, GAP_OF_ROUGH_TRIPS)),
-        loadings=SIDE_BY_SIDE,
-        weighing_steps=ROUGH_WEIGHING_STEPS,
-    )
-    return fit
-
-
-def refit(task: Task, start: Fit, weights: Weights, max_rounds: int) -> Fit:
-    """Estimate again from an earlier fit, with other weights."""
-    # A looser T calls for smaller multipliers, but not in proportion, as the misfit grows too.
-    multipliers = start.multipliers * np.sqrt(start.weights.regularisation / weights.regularisation)
-    rounds = _Rounds(
-        task=task,
-        prior_misfit=start.prior_misfit,
-        estimate=start.estimate,
-        route_errors=weights.route_errors,
-        weights=weights,
-        multipliers=multipliers,
-    )
-    return rounds.run(max_rounds, weighing_steps=())
-
-
-@dataclass
 class _Rounds:
     """What one round hands to the next."""
 
-    task: Task
-    prior_misfit: Array
-    estimate: Estimate
-    route_errors: RouteErrors | None
-    weights: Weights | None
-    multipliers: Array
+    def __init__(self, task: Task, prior: Estimate, route_errors: RouteErrors | None) -> None:
+        self.task = task
+        self.prior_misfit = task.observed["count"] - prior.modelled
+        self.prior_traffic = prior.traffic
+        self.estimate = prior
+        self.route_errors = route_errors
+        self.weights: Weights | None = None
+        self.multipliers = np.zeros(len(task.observed))
 
-    def run(self, max_rounds: int, weighing_steps: tuple[int, ...]) -> Fit:
+    def run(self, max_rounds: int) -> Fit | None:
+        """Return None as soon as the routes turn out wrong, unless their errors are at hand."""
         task = self.task
-        is_first_fit = self.weights is None
+        weighing_steps = WEIGHING_STEPS[:max_rounds]
         rounds: list[Round] = []
         fading = 1.0
         precondition = None
         while fading > FADED and len(rounds) < max_rounds:
             number = len(rounds) + 1
-            if is_first_fit:
-                announce(0.5 - 0.4 * 0.8 ** (number - 1), f"Round {number}")
+            start = 0.3 if self.route_errors else 0.1
+            announce(0.5 - (0.5 - start) * 0.8 ** (number - 1), f"Round {number}")
             linear = None  # frees the old one first, as a large model has no room for two
             linear = self._linearised()
             if self.weights is None or number <= len(weighing_steps):
@@ -148,6 +115,8 @@ class _Rounds:
                     steps=weighing_steps[number - 1],
                     judges_routes=number == len(weighing_steps),
                 )
+                if self.weights.wrong_routes and not self.route_errors:
+                    return None
                 if self.weights.wrong_routes:  # which lowers θ, and so changes J
                     linear = None
                     linear = self._linearised()
@@ -158,11 +127,8 @@ class _Rounds:
             precondition = solution.precondition
             self.multipliers = solution.multipliers
 
-            # The steps fall, so the rounds average out what the routes do between them. Plain
-            # weights come with the last weighing and change the objective, so the steps start anew.
-            rounds_before_plain = max(len(weighing_steps) - 1, 0)
-            age = number - 1 - weights.plain_share * rounds_before_plain
-            step = fading / (1 + (age / 4) ** 2)
+            # The steps fall, so the rounds average out what the routes do between them.
+            step = fading / (1 + ((number - 1) / 4) ** 2)
             rounds.append(self._take_step(number, weights, solution.factors, step))
             is_solved = solution.converged
             del solution  # its factors take much room
@@ -180,6 +146,7 @@ class _Rounds:
             cross_validated=misfit + left_out.more_misfit,
             predicted_route_error=left_out.route_error,
             prior_misfit=self.prior_misfit,
+            prior_traffic=self.prior_traffic,
             rounds=rounds,
             converged=is_solved and fading <= FADED,
         )

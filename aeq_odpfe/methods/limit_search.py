@@ -12,9 +12,9 @@ from ..settings.definition import as_flag
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Finding, Findings
+from .approach import Adjusted, Approach
 from .estimate import Estimate, Task
-from .iterated import Fit
-from .trade_off import part_of_change, reach
+from .trade_off import reach
 
 # Each aim lies inside its limit, and further inside once the check has disagreed.
 OF_MAX_CHANGE = 0.995
@@ -32,37 +32,38 @@ class LimitsReport:
 
 @dataclass(frozen=True)
 class Landing:
-    fit: Fit
+    adjusted: Adjusted
     after: Assigned
     limits: LimitsReport
 
 
 def meet_limits(
-    task: Task,
+    approach: Approach,
     settings: Settings,
-    fit: Fit,
     before: Assigned,
     assign: Callable[[Estimate], Assigned],
 ) -> Landing:
-    """`fit` has the default weights, and `before` is the prior's traffic. `assign` is the closing
-    assignment. If both limits are given and cannot both be met, the limit on change holds."""
-    limits = _Limits(task, settings.max_rounds, assign)
+    """Return the aim's own matrix, or the one at the limits. `before` is the prior's traffic, and
+    `assign` the closing assignment. If both limits cannot be met, that on change holds."""
+    task = approach.task
+    adjusted = approach.at(1.0)
+    limits = _Limits(task, approach, assign)
     target = settings.target_rmse
     most = settings.max_change
     after = None
     if target is not None:
-        fit, after = limits.least_change(fit, before, target)
-    is_cut_short = most is not None and task.moved(fit.estimate.demand) > most
+        adjusted, after = limits.least_change(adjusted, before, target)
+    is_cut_short = most is not None and task.moved(adjusted.estimate.demand) > most
     # A closer fit is no better estimate of the true trips, so that aim leaves the rest unused.
-    uses_all = target is None and settings.aim == "counts"
+    uses_all = target is None and settings.aim != "trips"
     if most is not None and (uses_all or is_cut_short):
-        fit = limits.closest_fit(fit, most)
+        adjusted = limits.closest_fit(adjusted, most)
         after = None
-    after = after or limits.assign(fit.estimate)
+    after = after or limits.assign(adjusted.estimate)
 
     findings = Findings()
     is_met = True
-    moved = task.moved(fit.estimate.demand)
+    moved = task.moved(adjusted.estimate.demand)
     if most is not None and moved > most:
         is_met = False
         findings.warn(
@@ -76,15 +77,15 @@ def meet_limits(
             f"--max-change {most:g} is not used up: {moved:.1%} of the trips moved, and moving "
             "more fits the counts no better.",
         )
-    if target is not None and not (reached := limits.assigned_rmse(fit, after)) <= target:
+    if target is not None and not (reached := limits.assigned_rmse(adjusted, after)) <= target:
         is_met = False
-        why = "--max-change allows no more." if is_cut_short else limits.obstacle(fit, target)
+        why = "--max-change allows no more." if is_cut_short else limits.obstacle(adjusted, target)
         findings.warn(
             "limit_not_met", f"--target-rmse {target:g} was not met: %RMSE is {reached:.3g}. {why}"
         )
     has_limits = target is not None or most is not None
     report = LimitsReport(are_met=is_met if has_limits else None, warnings=tuple(findings.warnings))
-    return Landing(fit=fit, after=after, limits=report)
+    return Landing(adjusted=adjusted, after=after, limits=report)
 
 
 def with_control_totals(report: LimitsReport, task: Task, estimate: Estimate) -> LimitsReport:
@@ -106,72 +107,73 @@ def with_control_totals(report: LimitsReport, task: Task, estimate: Estimate) ->
 @dataclass(frozen=True)
 class _Limits:
     task: Task
-    max_rounds: int
+    approach: Approach
     assign: Callable[[Estimate], Assigned]
 
-    def closest_fit(self, fit: Fit, most: float) -> Fit:
+    def closest_fit(self, adjusted: Adjusted, most: float) -> Adjusted:
         if not most:
-            return part_of_change(self.task, fit, 0.0)
+            return self.approach.at(0.0)
         return reach(
-            task=self.task,
-            start=fit,
+            approach=self.approach,
+            start=adjusted,
             progress=lambda estimate: self.task.moved(estimate.demand) / (OF_MAX_CHANGE * most),
             misfit=self.our_rmse,
-            max_rounds=self.max_rounds,
         )
 
-    def least_change(self, fit: Fit, before: Assigned, target: float) -> tuple[Fit, Assigned]:
+    def least_change(
+        self, adjusted: Adjusted, before: Assigned, target: float
+    ) -> tuple[Adjusted, Assigned]:
         """Our own equilibrium guides the search. Where the check disagrees, it aims again."""
         if self._rmse(self.task.observed.modelled(before.traffic, self.task.cells.prior)) <= target:
-            fit = part_of_change(self.task, fit, 0.0)
-            after = self.assign(fit.estimate)
-            if self.assigned_rmse(fit, after) <= target:
-                return fit, after
+            adjusted = self.approach.at(0.0)
+            after = self.assign(adjusted.estimate)
+            if self.assigned_rmse(adjusted, after) <= target:
+                return adjusted, after
 
         aim = OF_TARGET_RMSE * target
         for _ in range(MOST_CHECKS):
-            fit = self._reach_rmse(fit, aim)
-            after = self.assign(fit.estimate)
-            ours = self.our_rmse(fit.estimate)
-            assigned = self.assigned_rmse(fit, after)
+            adjusted = self._reach_rmse(adjusted, aim)
+            after = self.assign(adjusted.estimate)
+            ours = self.our_rmse(adjusted.estimate)
+            assigned = self.assigned_rmse(adjusted, after)
             # What the two assignments differ by is independent of the misfit, so squares add.
             squared_aim = (AT_SECOND_TRY * target) ** 2 - (assigned**2 - ours**2)
             is_out_of_reach = squared_aim <= 0 or (ours > 1.01 * aim and assigned > target)
             if NEAR_ENOUGH * target <= assigned <= target or is_out_of_reach:
                 break
             aim = np.sqrt(squared_aim)
-        return fit, after
+        return adjusted, after
 
-    def _reach_rmse(self, fit: Fit, aim: float) -> Fit:
+    def _reach_rmse(self, adjusted: Adjusted, aim: float) -> Adjusted:
         return reach(
-            task=self.task,
-            start=fit,
+            approach=self.approach,
+            start=adjusted,
             progress=lambda estimate: aim / max(self.our_rmse(estimate), 1e-12),
             misfit=self.our_rmse,
-            max_rounds=self.max_rounds,
         )
 
     def our_rmse(self, estimate: Estimate) -> float:
         return self._rmse(estimate.modelled)
 
-    def assigned_rmse(self, fit: Fit, after: Assigned) -> float:
-        return self._rmse(self.task.observed.modelled(after.traffic, fit.estimate.demand))
+    def assigned_rmse(self, adjusted: Adjusted, after: Assigned) -> float:
+        return self._rmse(self.task.observed.modelled(after.traffic, adjusted.estimate.demand))
 
     def _rmse(self, modelled: Array, among: Array | bool = True) -> float:
         """%RMSE, for a value of each fitted observation."""
         judged = self.task.observed.headline & among
         return percent_rmse(modelled[judged], self.task.observed["count"][judged])
 
-    def obstacle(self, fit: Fit, target: float) -> str:
+    def obstacle(self, adjusted: Adjusted, target: float) -> str:
         """Why the closest fit is not close enough."""
-        estimate = fit.estimate
+        estimate = adjusted.estimate
         cells = self.task.cells
         if (ours := self.our_rmse(estimate)) <= target:
             return (
                 f"Our own equilibrium gives {ours:.3g}, so the rest comes from AequilibraE's "
                 "assignment. Tighten --gap, or look for routes that tie."
             )
-        trusted = self._rmse(estimate.modelled, among=fit.weights.error_sizes.robust_weight > 0.5)
+        weight = self.approach.true_trips.weights.error_sizes.robust_weight
+        trusted = self._rmse(estimate.modelled, among=weight > 0.5)
         if trusted <= target:
             return f"Without the down-weighted counts it is {trusted:.3g}. Mend or remove those."
         if reached := at_their_limits(self.task.control_totals, estimate.demand):

@@ -151,16 +151,19 @@ class LinearModel:
                 self.estimate.shared_factor.trips, self.task.cells
             )
         return [
-            MisfitCovariance(block, self._signal(weights, cell_variance, number), count_variance)
+            MisfitCovariance(block, self.signal(cell_variance, number, weights), count_variance)
             for number, block in enumerate(self.blocks)
         ]
 
-    def _signal(self, weights: Weights, cell_variance: Array, number: int) -> Array:
-        """K without the diagonal of T, on the block of that number."""
-        sizes = weights.shared_sizes | (weights.route_errors.sizes if weights.route_errors else {})
+    def signal(self, cell_variance: Array, number: int, weights: Weights | None = None) -> Array:
+        """Return K without the diagonal of T, on the block of that number. The errors that cells
+        share, and those of the routes, are those of the `weights`."""
         signal = self.blocks[number].project(cell_variance)
-        if any(sizes.values()):
-            self._projected[number].add_to(signal, sizes)
+        if weights:
+            routes = weights.route_errors
+            sizes = weights.shared_sizes | (routes.sizes if routes else {})
+            if any(sizes.values()):
+                self._projected[number].add_to(signal, sizes)
         if self.sample_levels.size:
             levels = self.sample_levels[self.blocks[number].distinct]
             signal += levels @ levels.T
@@ -180,7 +183,7 @@ class LinearModel:
         """It takes the cells to respond in a straight line from the optimum, which has these
         multipliers."""
         observed = self.task.observed
-        respond = CellResponse(self.task.cells, weights, self.estimate.shared_factor.trips)
+        respond = CellResponse.of(self.task.cells, weights, self.estimate.shared_factor.trips)
         variance = respond.typical_slope(self.jacobian.transposed_times(multipliers))
         route_error = weights.route_error(multipliers) + np.zeros(len(observed))
         binding = multipliers * observed["sign"] < 0
@@ -197,7 +200,7 @@ class LinearModel:
                 of_station[rows] = covariance.station_effect(of_routes, errors[rows], station)
         of_matrix = errors - weights.count_variance * multipliers - of_station
         return LeftOut(
-            more_misfit=of_matrix + self.task.seen_by_times,
+            more_misfit=of_matrix,
             route_error=route_error - of_station,
         )
 
@@ -284,19 +287,17 @@ class LinearModel:
             route_error=partial(self._shared_misfit, weights),
             times=self.jacobian.times,
             transposed_times=self.jacobian.transposed_times,
-            respond=CellResponse(self.task.cells, weights, trips),
+            respond=CellResponse.of(self.task.cells, weights, trips),
             shared_change=lambda gradient: self._change_by(self._shared_errors(weights, gradient)),
             preconditioner=partial(self._preconditioner, weights),
         )
         return solve_dual(problem, guess, precondition)
 
     def _preconditioner(self, weights: Weights, slope: Array) -> Preconditioner:
-        """`slope` is each cell's by its gradient. It can be zero at the start, and then mislead."""
-        trips = self.estimate.shared_factor.trips
-        variance = slope + 0.05 * weights.trip_variance * trips * self.task.cells.movable
+        """`slope` is each cell's by its gradient."""
         return newton_step(
             blocks=self.blocks,
-            signal_of=partial(self._signal, weights, variance),
+            signal_of=partial(self.signal, slope, weights=weights),
             count_variance=weights.count_variance,
             sign=self.task.observed["sign"],
         )

@@ -13,6 +13,7 @@ from ..paths.pathset import PathBlock
 from ..paths.route_shares import cost_identical_routes, count_paths
 from ..support.arrays import Array
 from ..weights.weights import Weights
+from .approach import Adjusted, Approach
 from .estimate import Estimate, Task
 from .iterated import Fit, objective
 
@@ -27,21 +28,26 @@ class Outcome:
     details: dict[str, Any]  # for the summary
     in_solver: Array  # the estimator's own value of every observation, held out or not
     is_crossed: Array  # whether any of its paths enters that observation
-    fit: Fit | None = None  # of the iterated method
-    unlimited: Fit | None = None  # that, before --max-change or --target-rmse moved it
-    best: Fit | None = None  # that, before calibrated times took up the routes' errors
+    # These three are of the iterated method.
+    approach: Approach | None = None
+    adjusted: Adjusted | None = None
+    cross_validated: Array | None = None  # by fitted observation, its miss without its station
     blocks: list[PathBlock] | None = None  # the decoupled method's paths, with their shares
 
     @property
+    def true_trips(self) -> Fit | None:
+        return self.approach.true_trips if self.approach else None
+
+    @property
     def rounds(self) -> pd.DataFrame:
-        return self.fit.rounds_table() if self.fit else pd.DataFrame()
+        return self.true_trips.rounds_table() if self.true_trips else pd.DataFrame()
 
 
 def outcome_of(
-    task: Task, observations: Observations, before: Assigned, best: Fit, unlimited: Fit, fit: Fit
+    approach: Approach, adjusted: Adjusted, observations: Observations, before: Assigned
 ) -> Outcome:
-    """Of the iterated method. `observations` include those held out."""
-    estimate = fit.estimate
+    """Return that of the iterated method. `observations` include those held out."""
+    task, fit, estimate = approach.task, approach.true_trips, adjusted.estimate
     routes = cost_identical_routes(task.cells, estimate.equilibrium)
     one_each = np.ones(len(task.cells))
     passing = loaded(task.cells, estimate.equilibrium, routes, one_each, observations.turns)
@@ -56,11 +62,11 @@ def outcome_of(
         before=before,
         estimate=estimate,
         weights=fit.weights,
-        objective=objective(task, fit.weights, estimate, fit.multipliers),
+        objective=objective(task, fit.weights, fit.estimate, fit.multipliers),
         details=details,
         in_solver=observations.modelled(estimate.traffic, estimate.demand),
         is_crossed=observations.plain_values(passing, one_each) != observations.offset,
-        fit=fit,
-        unlimited=unlimited,
-        best=best,
+        approach=approach,
+        adjusted=adjusted,
+        cross_validated=approach.cross_validated(estimate.traffic),
     )

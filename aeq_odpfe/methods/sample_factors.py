@@ -8,14 +8,12 @@ from .outcome import Outcome
 
 
 def relative_errors_of_factors(outcome: Outcome) -> dict[str, float]:
-    """By table. A sample's level is one more error, whose variance K tells as it does any other's.
-    Plain weights describe no real errors, so the likelihood's own stand in for them."""
+    """By table. A sample's level is one more error, whose variance K tells."""
     task = outcome.task
     if not task.observed.samples:
         return {}
-    weights = outcome.weights.default
-    weights = weights.before_plain or weights
-    fit = outcome.fit
+    weights = outcome.weights
+    fit = outcome.true_trips
     linear = fit.linear if fit else LinearModel(task, outcome.estimate, FIRST_SENSITIVITY)
     levels = np.array([outcome.estimate.modelled * of for of in task.observed.samples.values()])
     if are_free := bool(linear.sample_levels.size):

@@ -33,9 +33,9 @@ assigned, it fits traffic counts. The prior and the network's own fields are lef
 
 {ABOUT_COUNTS}
 
-The aim "counts" gives the closest fit on the network as it is. The aim "trips" leaves the \
-errors of the routes out of the matrix, and gives them as a layer. That matrix is nearer the true \
-trips. "Forecast the traffic" works from either. With a new link field, the free-flow times \
+Where the assignment's routes are wrong, the aim "balanced" goes as near the counts as does the \
+trips no harm. "counts" gives the closest fit, and "trips" leaves the routes' errors out of the \
+matrix. "Forecast the traffic" works from any. With a new link field, the free-flow times \
 are calibrated along with the matrix and saved there. Assign the new matrix with that field.
 
 Points that cannot be placed for sure are left out. Use "Locate counts" to see and correct those.
@@ -52,7 +52,7 @@ The first run compiles for about half a minute. Assignments are by AequilibraE."
         yield from form.counts()
         yield form.option("name", "Name of the new matrix", optional=False)
         yield form.option("overwrite", "Replace an earlier estimate of that name")
-        yield form.option("aim", "Aim: fit the counts, or estimate the true trips")
+        yield form.option("aim", "Aim: how far to go towards the counts")
         yield form.option("calibrate_times", "New link field, to calibrate the times too")
         yield form.option("max_change", "Most trips to move, as a share such as 0.1")
         yield form.option("target_rmse", "%RMSE to reach with the least change")

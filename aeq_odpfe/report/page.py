@@ -26,7 +26,7 @@ from ..project.links import read_roads
 from ..settings.priors import are_priors_by_class
 from ..summary.candidates import candidate_rows
 from ..summary.keys import Summary
-from ..summary.text import fates_line, figure, whose_flows
+from ..summary.text import fates_line, figure, has_route_errors, whose_flows
 from ..summary.time_lines import NOT_MEASURED
 from ..support.files import without_folders
 from . import charts as draw
@@ -85,7 +85,11 @@ def estimate_page(
         "record": record,
         "about_weights": list(about_weights(contents.summary)),
     }
-    if contents.summary["routes"] and context["map"]:
+    routes = contents.summary["routes"]
+    context["has_routes"] = routes and (
+        contents.summary["aim"] == "trips" or has_route_errors(routes)
+    )
+    if context["has_routes"] and context["map"] and len(tables["corridors"]):
         context["route_map"] = charts.add(route_error_map(links, tables["corridors"]))
     if len(changed_times) and context["map"]:
         with_lines = changed_times.merge(links[["link_id", "wkb"]])
@@ -116,6 +120,7 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts)
         "candidates": list(candidate_rows(candidates)) if len(candidates) > 2 else [],
         "convergence": None,
         "trade_off": None,
+        "has_routes": False,
         "route_map": None,
         "time_map": None,
         "time_charts": _time_charts(contents.tables["travel_times"], charts),

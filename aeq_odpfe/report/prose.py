@@ -9,17 +9,17 @@ from ..assessment.road_types import GroupedCounts, biased_groups
 from ..assessment.travel_time_fit import travel_time_fit
 from ..summary.keys import FitSummary, Summary
 from ..summary.text import (
-    WHY_LOOSER,
     control_totals_line,
     error_to_quote,
     expansion_lines,
     figure,
     has_route_errors,
     rescaling_lines,
+    what_was_left_unfitted,
     why_the_errors_differ,
 )
 from ..weights.choice import ROUTES_ARE_RIGHT
-from ..weights.error_kinds import EACH_CELL, NETWORK, ZONES
+from ..weights.error_kinds import EACH_CELL, LINK_TIMES, NETWORK, ZONES
 
 SHARED = {
     "total": "its total",
@@ -61,7 +61,7 @@ def conclusions(summary: Summary) -> Iterator[str]:
     if (routes := summary.get("routes")) and has_route_errors(routes):
         yield (
             f"About {routes['misfit_shares']['routes']:.0%} of the prior's misfit comes from the "
-            f"routes. {WHY_LOOSER}"
+            f"routes. {what_was_left_unfitted(summary)}"
         )
     if summary.get("unseen_share") is not None:
         yield (
@@ -157,7 +157,7 @@ def about_weights(summary: Summary) -> Iterator[str]:
         "allows for errors in the counting and in the network."
     )
     network = sizes.get(NETWORK, 0)
-    if summary["routes"]:
+    if LINK_TIMES in sizes:
         yield "The routes' errors come on top of that, and were sized from the counts too."
     elif network >= ROUTES_ARE_RIGHT:
         yield (

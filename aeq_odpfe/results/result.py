@@ -11,7 +11,12 @@ from ..assessment.before_after import BeforeAfter
 from ..assessment.contributions import contributions_table
 from ..assessment.fit_against_change import trade_off_table
 from ..assessment.flow_tables import paths_table
-from ..assessment.route_findings import corridors_table, route_findings, with_route_errors
+from ..assessment.route_findings import (
+    RouteFindings,
+    corridors_table,
+    route_findings,
+    with_route_errors,
+)
 from ..assessment.suspects import with_suspects, worst_suspects_first
 from ..assessment.time_changes import arcs_table, changed_corridors, changes_by_link
 from ..assessment.turning_volumes import turns_table
@@ -82,8 +87,9 @@ class Result(Comparison):
         self.rounds: pd.DataFrame = outcome.rounds
         self.counts = with_suspects(self.counts, pair, outcome)
         self._factor_errors = relative_errors_of_factors(outcome)
-        self._routes = route_findings(pair, outcome) if self._settings.aim == "trips" else None
-        if self._routes:
+        self._routes: RouteFindings | None = None
+        if outcome.approach:
+            self._routes = route_findings(pair, outcome.approach, outcome.estimate)
             self.links = with_route_errors(
                 self.links, pair.inputs.model.network, self._routes, periods=slice(None)
             )
@@ -96,7 +102,8 @@ class Result(Comparison):
     def summary(self) -> Summary:
         """The headline figures, as a dict that holds only what JSON can."""
         summary = Summary(method=str(self._settings.method), limits_met=self._limits.are_met)
-        summary["aim"] = self._settings.aim
+        is_plain_gls = self._settings.gamma or not self._outcome.approach
+        summary["aim"] = "counts" if is_plain_gls else self._settings.aim
         summary["routes"] = None
         if self._routes:
             routes = routes_summary(self._joint, self._outcome, self._routes)
@@ -120,8 +127,8 @@ class Result(Comparison):
 
     @cached_property
     def corridors(self) -> pd.DataFrame:
-        """The runs of links with the most route error. It is empty unless `aim` is "trips"."""
-        if not self._routes:
+        """The runs of links with the most route error. It is empty where the routes are right."""
+        if not (self._routes and self._outcome.weights.route_errors):
             return pd.DataFrame()
         corridors = corridors_table(self._pair, self._routes)
         return corridors[:0] if self._pair.is_out_of_scale else corridors  # the likelier cause
@@ -146,10 +153,10 @@ class Result(Comparison):
     def trade_off(self) -> pd.DataFrame:
         """Fit and cross-validated error against the share of trips moved, by our own equilibrium.
         It is worked out when first asked for, and is empty for the decoupled method."""
-        if self._outcome.fit is None:
+        if not (self._outcome.approach and self._outcome.adjusted):
             return pd.DataFrame()
         with running(self._settings.threads):
-            return trade_off_table(self._outcome.task, self._outcome.fit)
+            return trade_off_table(self._outcome.approach, self._outcome.adjusted)
 
     @cached_property
     def contributions(self) -> pd.DataFrame:

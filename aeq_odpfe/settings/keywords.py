@@ -116,7 +116,7 @@ class JudgingOptions(TypedDict, total=False):
 
 
 class EstimateOptions(JudgingOptions, total=False):
-    aim: Literal["counts", "trips"] | None
+    aim: Literal["counts", "trips", "balanced"] | None
     calibrate_times: str | None
     max_time_change: float | None
     gamma: float | None

@@ -288,9 +288,10 @@ class Settings:
 
     aim: str = option(
         WEIGHTS,
-        "fit the counts on the network as it is, or estimate the true trips",
-        default="counts",
-        choices=("counts", "trips"),
+        "where the routes are wrong: fit the counts closely, estimate the true trips, or go as "
+        "near the counts as does the trips no harm",
+        default="balanced",
+        choices=("counts", "trips", "balanced"),  # QGIS's models store the place of a choice
     )
     calibrate_times: str | None = option(
         WEIGHTS,

@@ -15,7 +15,7 @@ from ..model.geh_and_rmse import percent_rmse, regression, rmse
 from ..model.observations import headline_of
 from ..model.traffic import Assigned
 from ..support.errors import Finding, listed
-from ..weights.error_kinds import EACH_CELL, EACH_TRIP
+from ..weights.error_kinds import EACH_CELL
 from .keys import (
     AssignmentSummary,
     ControlTotals,
@@ -25,6 +25,8 @@ from .keys import (
     TripsSummary,
 )
 from .reading import reading_summary
+
+BOOTSTRAPS = 500
 
 
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[Finding]) -> Summary:
@@ -108,14 +110,28 @@ def _control_totals(outcome: Outcome) -> ControlTotals | None:
 
 
 def _cross_validated(outcome: Outcome) -> CrossValidation | None:
-    """The error on a count that was not used: each station, predicted from all the others."""
+    """Return the error on a count that was not used: each station, predicted from all the others.
+
+    Its 90% interval is for the chance in which stations were counted, as a bootstrap of them shows.
+    """
     observed = outcome.task.observed
-    if outcome.fit is None or not observed.headline.any():
+    judged = observed.headline
+    if outcome.cross_validated is None or not judged.any():
         return None
-    count = observed["count"][observed.headline]
-    errors = outcome.fit.cross_validated[observed.headline]
+    count = observed["count"][judged]
+    errors = outcome.cross_validated[judged]
+    rows = pd.DataFrame({"squares": errors**2, "count": count, "rows": 1})
+    stations = rows.groupby(observed["station"][judged]).sum().to_numpy()
+    rng = np.random.default_rng(0)
+    samples = [rng.choice(stations, len(stations)).sum(axis=0) for _ in range(BOOTSTRAPS)]
+    squares, total, number = np.transpose(samples)
+    low, high = np.quantile(100 * np.sqrt(squares * number) / total.clip(1e-9), [0.05, 0.95])
     return CrossValidation(
-        counts=len(count), rmse=rmse(errors), percent_rmse=percent_rmse(count - errors, count)
+        counts=len(count),
+        rmse=rmse(errors),
+        percent_rmse=percent_rmse(count - errors, count),
+        percent_rmse_low=low,
+        percent_rmse_high=high,
     )
 
 
@@ -124,10 +140,8 @@ def _error_sizes(outcome: Outcome) -> dict[str, float]:
     weights = outcome.weights
     sizes = weights.error_sizes.sizes | weights.shared_sizes
     if EACH_CELL in sizes:
-        trips = outcome.task.cells.size
         sizes[EACH_CELL] = weights.cell_error
-        # As the relative error of the cell of a typical trip.
-        sizes[EACH_TRIP] = np.sqrt(np.sum(weights.trip_variance * trips) / (trips @ trips))
+
     return sizes
 
 
@@ -160,7 +174,7 @@ def routes_summary(pair: BeforeAfter, outcome: Outcome, found: RouteFindings) ->
     squares = {name: part @ part for name, part in parts.items()}
     total = sum(squares.values()) or np.nan
 
-    best = outcome.best
+    best = outcome.true_trips
     assert best is not None
     left_out = (best.cross_validated - best.predicted_route_error)[outcome.task.observed.headline]
     return RoutesSummary(

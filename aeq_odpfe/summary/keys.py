@@ -40,6 +40,8 @@ class CrossValidation(TypedDict):
     counts: int
     rmse: float
     percent_rmse: float
+    percent_rmse_low: float  # and its 90% interval
+    percent_rmse_high: float
 
 
 class TableReading(TypedDict):
@@ -117,7 +119,7 @@ class Summary(TypedDict, total=False):
     # Of an estimate, and not of a comparison.
     method: str
     aim: str
-    routes: RoutesSummary | None  # with the aim "trips"
+    routes: RoutesSummary | None  # of the iterated method
     calibration: CalibrationSummary | None  # with `calibrate_times`
     expansion_std: dict[str, float]
     objective: float

@@ -15,11 +15,11 @@ KIND_NAMES = {"link": "counts", "turn": "turns", "plate match": "matches"}  # al
 MOST_WARNINGS = 12
 MOST_CORRIDORS = 3
 NOTABLE_SHARE = 0.05  # of the prior's misfit
-WHY_LOOSER = (
-    "The fit is looser than with --aim counts, because traffic that the routes put on the wrong "
-    "roads is not booked as trips."
-)
-AIMS = {"counts": "to fit the counts", "trips": "to be nearest the true trips"}
+AIMS = {
+    "balanced": "to near the counts without harm to the trips",
+    "counts": "to fit the counts",
+    "trips": "to be nearest the true trips",
+}
 
 
 def figure(value: float | None, digits: int = 0) -> str:
@@ -73,7 +73,7 @@ def _quality_lines(summary: Summary) -> Iterator[str]:
     if "coverage" in summary:
         yield f"The paths cover {summary['coverage']:.1%} of the new matrix's equilibrium flow"
     if routes := summary.get("routes"):
-        yield from _routes_lines(routes)
+        yield from _routes_lines(summary, routes)
     if summary.get("unseen_share") is not None:
         yield f"No count sees {summary['unseen_share']:.0%} of the trips"
 
@@ -82,6 +82,8 @@ def error_to_quote(summary: Summary) -> str:
     """The cross-validated one rests on more counts than the held-out one."""
     if validated := summary.get("cross_validated"):
         error = f"the cross-validated %RMSE of {figure(validated['percent_rmse'], 1)}"
+        low, high = validated["percent_rmse_low"], validated["percent_rmse_high"]
+        error += f" (90% interval {figure(low, 1)} to {figure(high, 1)})"
     elif held_out := summary["fit"].get("held_out"):
         error = f"the held-out %RMSE of {figure(held_out['percent_rmse_after'], 1)}"
     else:
@@ -222,18 +224,32 @@ def control_totals_line(totals: ControlTotals) -> str:
     return f"Control totals at their limit: {', '.join(reached) or 'none'}"
 
 
-def _routes_lines(routes: RoutesSummary) -> Iterator[str]:
+def _routes_lines(summary: Summary, routes: RoutesSummary) -> Iterator[str]:
     shares = [f"{name} {share or 0:.0%}" for name, share in routes["misfit_shares"].items()]
-    yield f"The prior's misfit is put down to: {', '.join(shares)}"
     if not has_route_errors(routes):
         return
-    yield WHY_LOOSER
+    yield f"The prior's misfit is put down to: {', '.join(shares)}"
+    yield what_was_left_unfitted(summary)
     errors = [
         f"{percent:.1f} {which.replace('_', '-')}"
         for which, percent in routes["expected_percent_rmse"].items()
         if percent is not None
     ]
-    yield f"With the route error added to the flows, %RMSE is {', '.join(errors)}"
+    yield f"For the expected flows, %RMSE is {', '.join(errors)}"
+
+
+def what_was_left_unfitted(summary: Summary) -> str:
+    """Return the one sentence on how the matrix has dealt with wrong routes."""
+    if summary["aim"] == "counts":
+        return (
+            "As --aim counts asks, the routes' errors are booked as trips, so the cells may be "
+            "further from the true trips than the prior's."
+        )
+    left = figure(summary["fit"]["fitted"]["percent_rmse_after"], 1)
+    return (
+        f"A %RMSE of {left} is left unfitted, mostly as traffic that the assignment puts on the "
+        "wrong roads. --aim counts or --target-rmse fits it, at a cost to the cells."
+    )
 
 
 def has_route_errors(routes: RoutesSummary) -> bool:

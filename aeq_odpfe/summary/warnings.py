@@ -11,8 +11,6 @@ from ..methods.outcome import Outcome
 from ..model.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR
 from ..settings.options import OPTIONS
 from ..support.errors import Finding, first_few
-from ..weights.choice import ROUTES_ARE_WRONG
-from ..weights.error_kinds import NETWORK
 
 LEAST_COVERAGE = 0.9
 SETTLED = 0.01  # of the trips, moved in the last round
@@ -73,19 +71,6 @@ def estimation_warnings(
     yield from _of_counts(counts)
     yield from periods_without_evidence(inputs.model, inputs.observations)
 
-    network_error = outcome.weights.error_sizes.sizes.get(NETWORK, 0)
-    is_booked_as_trips = inputs.settings.aim == "counts" and network_error > ROUTES_ARE_WRONG
-    is_booked_as_trips &= not inputs.settings.calibrate_times
-    if is_booked_as_trips and not pair.is_out_of_scale:  # which are the likelier cause
-        yield Finding(
-            "wrong_routes",
-            f"A typical count is missed by {network_error:.0%} in ways that neither the prior nor "
-            "the counting explains. That points at link times or connectors, and the new matrix "
-            "takes up their error, so it is likely to be further from the true trips than the "
-            "prior. --aim trips estimates those and shows where the routes are wrong, and "
-            "--calibrate-times puts much of that error into the link times. For a later year's "
-            "traffic use `forecast`, which carries the routes' errors along.",
-        )
     if details.get("capped_pairs"):
         yield Finding(
             "paths_capped",

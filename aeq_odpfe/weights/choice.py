@@ -1,6 +1,7 @@
 """From what the user states and what the counts say, to the weights of one round.
 
-The likelihood sizes every kind of error. Where the routes are wrong, `aims.py` goes on from there.
+The likelihood sizes every kind of error. Errors of the prior can mimic those of the routes, so as
+far as the routes are wrong, the sizes that it finds for the prior are then corrected.
 """
 
 from dataclasses import replace
@@ -13,9 +14,8 @@ from ..model.observations import Observations
 from ..settings.options import Settings
 from ..support.arrays import Array, ramp
 from ..support.runtime import heartbeat, stage
-from .aims import for_the_counts, for_the_true_trips
-from .count_errors import CountErrors, TwoWayCounts
-from .error_kinds import COUNTS, EACH_CELL, NETWORK
+from .count_errors import CountErrors, TwoWayCounts, network_variance
+from .error_kinds import COUNTS, EACH_CELL, KINDS, NETWORK, TOTAL, TRIP_LENGTHS, WIDE_SPREAD
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
 from .misfit_covariance import Block, ProjectedErrors
 from .period_levels import PeriodLevels
@@ -23,10 +23,15 @@ from .route_errors import RouteErrors
 from .shared_errors import SharedErrors
 from .weights import Weights
 
-FEWEST_STATIONS = 8  # for judging one of them by the others
+FEWEST_STATIONS = 8  # for judging the routes, or one station by the others
 # The routes count as wrong by degrees, as their error at the mean count goes from one to the other.
 ROUTES_ARE_RIGHT = 0.03
 ROUTES_ARE_WRONG = 0.10
+# The share of the way back to their typical sizes that the prior's errors then go. Without it, real
+# forecasts are 3% worse.
+TO_TYPICAL = 0.75
+# The size of the routes' errors other than those between close routes. Agencies' models have 0.4.
+ROUTES_ARE_VERY_WRONG = 0.52
 NO_SAY = 1e4  # the relative error of a bound, which then has no part in sizing the errors
 
 
@@ -46,6 +51,8 @@ class Weigher:
         self.observed = observed
         self.settings = settings
         self.station = pd.factorize(observed["station"])[0]
+        is_counted = observed.on_roads & (observed["sign"] == 0)
+        self.has_enough_stations = len(np.unique(self.station[is_counted])) >= FEWEST_STATIONS
         self.stated_variance = None if prior_std is None else prior_std**2
         self.levels = None
         self.shared = SharedErrors.none(cells)
@@ -85,14 +92,17 @@ class Weigher:
 
         route_errors = route_errors and route_errors.with_sizes(error_sizes.sizes)
         weights = self._weights_of(error_sizes, count_errors, route_errors)
-        wrong_routes = judges_routes * self._wrong_routes(weights, count_errors)
-        if not wrong_routes:
+        if not (judges_routes and self.has_enough_stations):
             return weights
-        count_variance = weights.count_variance + wrong_routes**2 * count_errors.of_matches
-        weights = replace(weights, wrong_routes=wrong_routes, count_variance=count_variance)
-        if route_errors:
-            return for_the_true_trips(weights)
-        return for_the_counts(weights, self.cells, self.observed, jacobian, trips, count_errors)
+        error = self._error_of_routes(weights, count_errors, modelled)
+        wrong = float(
+            ramp(np.log(error + 1e-9), np.log(ROUTES_ARE_RIGHT), np.log(ROUTES_ARE_WRONG))
+        )
+        if not wrong:
+            return weights
+        count_variance = weights.count_variance + wrong**2 * count_errors.of_matches
+        weights = replace(weights, wrong_routes=wrong, count_variance=count_variance)
+        return _for_wrong_routes(weights)
 
     def _weights_of(
         self, error_sizes: ErrorSizes, count_errors: CountErrors, route_errors: RouteErrors | None
@@ -113,13 +123,22 @@ class Weigher:
             error_sizes=error_sizes,
         )
 
-    def _wrong_routes(self, weights: Weights, count_errors: CountErrors) -> float:
-        variance = weights.error_sizes.sizes.get(NETWORK, ROUTES_ARE_RIGHT) ** 2
+    def _error_of_routes(
+        self, weights: Weights, count_errors: CountErrors, modelled: Array
+    ) -> float:
+        """Return the routes' standard error at the mean count, as a share of that count."""
+        sizes = weights.error_sizes.sizes
+        if NETWORK not in sizes:
+            return 0.0
+        at_sites = self.observed.at_sites & (self.observed["sign"] == 0)
         if weights.route_errors:
             relative = weights.route_errors.scatter() / count_errors.mean_volume**2
-            variance += relative[self.observed.at_sites].mean()
-        log_error = np.log(variance) / 2
-        return float(ramp(log_error, np.log(ROUTES_ARE_RIGHT), np.log(ROUTES_ARE_WRONG)))
+            return float(np.sqrt(sizes[NETWORK] ** 2 + relative[at_sites].mean()))
+        # Without R, the likelihood may instead blame the cells and doubt count after count.
+        unit = np.sqrt(network_variance(count_errors.volume, count_errors.mean_volume))
+        misses = np.abs(self.observed["count"] - modelled) / unit
+        is_often_missed = np.quantile(misses[at_sites], 0.9, method="lower") > 2 * ROUTES_ARE_WRONG
+        return ROUTES_ARE_WRONG if is_often_missed else sizes[NETWORK]
 
     def _misfit_model(
         self,
@@ -142,8 +161,6 @@ class Weigher:
             ]
         is_bound = self.observed["sign"] != 0
         vast = (NO_SAY * (count_errors.volume + count_errors.mean_volume)) ** 2
-        could_be_judged = self.observed.on_roads & ~is_bound
-        has_enough = len(np.unique(self.station[could_be_judged])) >= FEWEST_STATIONS
         return MisfitModel(
             misfit=misfit * ~is_bound,
             blocks=blocks,
@@ -153,5 +170,32 @@ class Weigher:
             noises=count_errors.by_kind,
             station=self.station,
             two_way=TwoWayCounts.of(self.observed, misfit, count_errors.volume),
-            is_judged=could_be_judged & (crossing > 0) & has_enough,
+            is_judged=self.observed.on_roads
+            & ~is_bound
+            & (crossing > 0)
+            & self.has_enough_stations,
         )
+
+
+def _for_wrong_routes(weights: Weights) -> Weights:
+    """Return the weights with the prior's errors nearer their typical sizes.
+
+    Long detours, and errors that no loading explains, pass for wrong trips most easily. Where those
+    are very large, the counts are trusted less, and least of all on the number and the length of
+    the trips, which a detour that all drivers make would mimic.
+    """
+    share = TO_TYPICAL * weights.wrong_routes
+    sizes = weights.error_sizes.sizes
+    far_off = np.hypot(sizes.get(WIDE_SPREAD, 0.0), sizes[NETWORK]) / ROUTES_ARE_VERY_WRONG
+    trust = float((1 + weights.wrong_routes * far_off**6) ** -0.5)
+
+    def corrected(kind: str, size: float) -> float:
+        power = 3 if kind in (TOTAL, TRIP_LENGTHS) else 1
+        return size and trust**power * size ** (1 - share) * KINDS[kind].typical ** share
+
+    return replace(
+        weights,
+        trust=trust,
+        cell_error=corrected(EACH_CELL, weights.cell_error),
+        shared_sizes={kind: corrected(kind, size) for kind, size in weights.shared_sizes.items()},
+    )

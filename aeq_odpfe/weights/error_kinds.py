@@ -11,7 +11,7 @@ class Kind(NamedTuple):
 
 
 EACH_CELL = "each cell"
-EACH_TRIP = "each trip"  # of plain weights, and not sized by the counts
+TRIP_LENGTHS = "trend with cost"
 TOTAL = "total"
 ZONES = "zones"
 PERIOD_LEVELS = "period levels"
@@ -35,7 +35,7 @@ KINDS = {
     "destinations": Kind(typical=0.1),
     ZONES: Kind(typical=0.1),
     "sector pairs": Kind(typical=0.05),  # only with --sectors, which says what belongs together
-    "trend with cost": Kind(typical=0.1),  # priors often have too many short trips
+    TRIP_LENGTHS: Kind(typical=0.1),  # priors often have too many short trips
     "trend with size": Kind(typical=0.05),  # or are too flat or too peaked
     # A surveyed prior is lumpier than the truth.
     GRAVITY_MODEL: Kind(typical=0.15),
@@ -44,7 +44,7 @@ KINDS = {
     "towards balanced ends": Kind(typical=0.3),
     # No misfit can tell a count's own error from the network's. Counters do not err by more.
     COUNTS: Kind(typical=0.05, most=0.08),
-    # Of the routes. `--aim counts` has only the first.
+    # Of the routes. Where those are right, there is only the first.
     NETWORK: Kind(typical=0.02),  # on one link alone; it takes what the others cannot
     # The mean of each set of loadings, less the equilibrium: drivers use more routes than that.
     NARROW_SPREAD: Kind(typical=0.3, most=3.0),

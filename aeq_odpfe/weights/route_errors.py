@@ -1,4 +1,4 @@
-"""R: the covariance of the routes' errors, which `--aim trips` adds to T.
+"""R: the covariance of the routes' errors, which is added to T where the routes are wrong.
 
 A route error is traffic that an assignment of even the true trips would put on the wrong roads.
 Each kind is a set of ways in which the flows could be off, worked out once, from the prior.
@@ -118,8 +118,8 @@ class RouteErrors:
             sizes=dict.fromkeys([*shifts, STRAY_TRIPS], 1.0),
         )
 
-    def with_sizes(self, sizes: dict[str, float], factor: float = 1.0) -> "RouteErrors":
-        return replace(self, sizes={kind: factor * sizes[kind] for kind in self.sizes})
+    def with_sizes(self, sizes: dict[str, float]) -> "RouteErrors":
+        return replace(self, sizes={kind: sizes[kind] for kind in self.sizes})
 
     def projected_on(self, block: Block) -> ProjectedErrors:
         """R's terms on the rows of a block, each at size 1."""

@@ -1,6 +1,6 @@
 """S and T, as one round uses them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ..model.cells import Cells
 from ..support.arrays import Array
@@ -18,7 +18,7 @@ class Weights:
     """S = diag(specific variance) + Q U diag(shared sizes²) Uᵀ Q, and T = diag(count_variance) + R.
 
     Q holds the cells. Unless it is stated, the specific variance of a cell of q trips is
-    (cell_error x q)² + trip_variance x q. With periods that holds for the pair: see `timing.py`.
+    (cell_error x q)². With periods that holds for the pair: see `timing.py`.
     """
 
     stated_variance: Array | None  # by cell
@@ -26,21 +26,16 @@ class Weights:
     shared_sizes: dict[str, float]
     count_variance: Array
     network_variance: Array  # the part of that which is the network's error, and not the count's
-    route_errors: RouteErrors | None  # R, with `--aim trips`
+    route_errors: RouteErrors | None  # R, where the routes are wrong
     error_sizes: ErrorSizes
     wrong_routes: float = 0.0  # from 0, where the counts show the routes to be right, to 1
-    plain_share: float = 0.0  # how far these are plain weights, which alone have the next three
-    trip_variance: Array | float = 0.0  # by cell
-    restraint: Array | float = 0.0  # by cell: 1 holds its specific factor under ten
-    before_plain: "Weights | None" = None
-    regularisation: float = 1.0
-    unregularised: "Weights | None" = None
+    trust: float = 1.0  # in the counts; where the routes are very wrong, it has scaled S down
 
     def cell_variance(self, trips: Array, cells: Cells) -> Array:
         if self.stated_variance is not None:
             return self.stated_variance * cells.movable
         of_pair = cells.over_the_day(trips)
-        return trips * (self.cell_error**2 * of_pair + self.trip_variance) * cells.movable
+        return trips * self.cell_error**2 * of_pair * cells.movable
 
     def timing(self, trips: Array, cells: Cells) -> Timing:
         return Timing(cells, trips, is_stated=self.stated_variance is not None)
@@ -49,20 +44,7 @@ class Weights:
         """R multipliers."""
         return self.route_errors.times(multipliers) if self.route_errors else 0.0
 
-    def with_relative_errors(self, factor: float) -> "Weights":
-        """With the errors of cells, and those that cells share, scaled by this."""
-        return replace(
-            self,
-            cell_error=factor * self.cell_error,
-            shared_sizes={kind: factor * size for kind, size in self.shared_sizes.items()},
-        )
-
     @property
     def route_sensitivity(self) -> float:
         """θ times the mean trip cost. A wrong network says little of rerouting."""
         return SENSITIVITY * (1 - self.wrong_routes) ** 2
-
-    @property
-    def default(self) -> "Weights":
-        """Those that the data chose, and so the best guess at the true errors."""
-        return self.unregularised or self

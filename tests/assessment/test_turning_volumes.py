@@ -70,14 +70,15 @@ def test_at_all_nodes_they_add_up_to_the_flows_of_aequilibrae(shared_grid):
 
 
 def test_expected_volumes_follow_a_counted_junction(shared_grid):
-    """The real drivers shun one turn, which no matrix can explain."""
+    """The real drivers shun one turn, and miss the model's flows elsewhere too."""
     options = {"junctions": 55, "check": "none", "zero_is_count": True}
     plain = aeq_odpfe.estimate(shared_grid.assignment(), shared_grid.counts, **options).turns
     counted = plain[["from_link", "to_link"]].assign(count=plain["adjusted_flow"] + 1)
     counted.loc[counted["count"].idxmax(), "count"] *= 0.5
     links = shared_grid.counts[::4]
+    links = links.assign(count=links["count"] * np.random.default_rng(0).normal(1, 0.15, 90))
     turns = aeq_odpfe.estimate(
-        shared_grid.assignment(), links, turns=counted.dropna(), aim="trips", **options
+        shared_grid.assignment(), links, turns=counted.dropna(), **options
     ).turns
     errors = turns[["adjusted_flow", "expected_flow"]].sub(turns["count"], axis=0).abs().sum()
     assert len(turns) == 12  # no traffic begins or ends there

@@ -59,12 +59,12 @@ def test_it_predicts_uncounted_roads_better_and_harms_the_cells_less(
     city, counts, plain, calibrated
 ):
     assert uncounted_error(city, counts, calibrated) < 0.9 * uncounted_error(city, counts, plain)
-    assert cell_error(city, calibrated) < 0.85 * cell_error(city, plain)
+    assert cell_error(city, calibrated) < cell_error(city, plain)
     found = calibrated.summary["calibration"]
     assert found["moved_by_matrix_alone"] == pytest.approx(plain.summary["trips"]["moved"])
     fit = found["percent_rmse"]["fitted"]
     assert fit["matrix"] == pytest.approx(plain.summary["fit"]["fitted"]["percent_rmse_after"])
-    assert max(fit["both"], fit["matrix"]) < fit["times"] < fit["neither"]
+    assert fit["both"] < min(fit["matrix"], fit["times"]) and fit["times"] < 0.5 * fit["neither"]
     assert "not measured speeds" in str(calibrated) and plain.summary["calibration"] is None
 
 

@@ -1,4 +1,4 @@
-"""The two aims, on a synthetic city whose drivers do not take the model's routes."""
+"""The three aims, on a synthetic city whose drivers do not take the model's routes."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from city import AVENUE, city_case, some_counts
-from findings import Found, options_in, refusing
+from findings import options_in, refusing
 from host import host
 from networks import Users, rmse
 
@@ -34,6 +34,11 @@ def for_trips(city, counts):
 
 @pytest.fixture(scope="module")
 def for_counts(city, counts):
+    return estimate(city, counts, aim="counts")
+
+
+@pytest.fixture(scope="module")
+def for_balanced(city, counts):
     return estimate(city, counts)
 
 
@@ -50,13 +55,57 @@ def largest_factor(prior, result):
     return (result.matrices["trips"][prior > 0] / prior[prior > 0]).max()
 
 
-def test_one_aim_fits_closer_and_the_other_comes_nearer_the_truth(city, for_trips, for_counts):
-    assert error(city, for_trips) < 0.9 and error(city, for_counts) > 1.2
-    loose, close = (r.summary["fit"]["fitted"]["rmse_after"] for r in (for_trips, for_counts))
-    assert close < 0.7 * loose
-    assert "--aim trips" in Found(for_counts.warnings)["wrong_routes"]
-    assert "wrong_routes" not in Found(for_trips.warnings).codes
-    assert for_counts.summary["routes"] is None and for_counts.corridors.empty
+def test_the_default_lies_between_the_true_trips_and_a_close_fit(
+    city, for_trips, for_balanced, for_counts
+):
+    results = for_trips, for_balanced, for_counts
+    errors = [error(city, result) for result in results]
+    assert errors[0] < 0.9 and errors[1] < 1 and errors[2] > 1.2
+    loose, middle, close = (result.summary["fit"]["fitted"]["rmse_after"] for result in results)
+    assert close < 0.7 * middle and middle < 0.9 * loose
+    assert for_balanced.summary["aim"] == "balanced"
+    assert options_in(str(for_balanced)) >= {"--aim", "--target-rmse"}
+
+
+def test_all_aims_rest_on_one_estimate_of_the_traffic(for_trips, for_balanced, for_counts):
+    for result in for_balanced, for_counts:
+        for column in "expected_flow", "route_error":
+            assert by_direction(result, column) == pytest.approx(
+                by_direction(for_trips, column), abs=1
+            )
+
+
+def test_the_default_is_the_optimum_of_its_objective(city, counts, for_balanced):
+    """The city has no congestion, so flows are linear in the trips. At the optimum, each cell's
+    factor on the true trips then follows from the misses that are left on its route."""
+    approach = for_balanced._outcome.approach
+    problem, found = approach.problem(1.0), for_balanced._outcome.estimate
+    flows = np.r_[found.modelled, found.traffic.on_arcs[0, problem.roads.arcs]]
+    gradient = problem.gradient(
+        approach.linearised(found), (problem.target - flows) / problem.variance
+    )
+    change = problem.cell_variance * gradient
+    factor = found.demand / approach.true_trips.estimate.demand
+    assert factor == pytest.approx((change / 4 + np.hypot(1, change / 4)) ** 4, abs=0.01)
+    assert factor.std() > 0.05
+
+
+def test_limits_turn_the_same_dial_as_the_aims(city, counts, for_balanced):
+    moved, fit = for_balanced.summary["trips"]["moved"], for_balanced.summary["fit"]["fitted"]
+    for limit in {"max_change": moved / 0.995}, {"target_rmse": fit["percent_rmse_after"] / 0.99}:
+        apart = estimate(city, counts, **limit).matrices["trips"] - for_balanced.matrices["trips"]
+        assert abs(apart).sum() < 0.002 * city.prior.sum()
+    closer = estimate(city, counts, target_rmse=0.5 * fit["percent_rmse_after"])
+    assert closer.summary["limits_met"] and error(city, closer) > error(city, for_balanced)
+
+
+def test_very_wrong_routes_do_not_pass_for_a_change_in_the_total(city, counts):
+    """The prior is right. The counts are of a quarter more traffic, and wildly off road by road."""
+    noise = np.random.default_rng(0).lognormal(0, 0.7, counts["link_id"].max() + 1)
+    detoured = counts.assign(count=counts["count"] * noise[counts["link_id"]])
+    assert detoured["count"].sum() > 1.2 * counts["count"].sum()
+    result = estimate(city, detoured, city.truth, aim="trips", count_factor=1)
+    assert result.matrices["trips"].sum() == pytest.approx(city.truth.sum(), rel=0.08)
 
 
 def test_the_route_error_is_found_on_uncounted_links(city, counts, for_trips, for_counts):
@@ -95,7 +144,7 @@ def test_the_misfit_is_split_as_it_was_made(city, counts, for_trips):
     assert for_trips.summary["routes"]["misfit_shares"] == pytest.approx(true_shares, abs=0.05)
 
 
-@pytest.mark.parametrize("aim", ["trips", "counts"])
+@pytest.mark.parametrize("aim", ["trips", "balanced", "counts"])
 def test_intervals_cover_the_truth_where_routes_are_wrong(city, request, aim):
     known = request.getfixturevalue(f"for_{aim}").uncertainty
     cells, ends = known.cells, known.trip_ends
@@ -104,7 +153,7 @@ def test_intervals_cover_the_truth_where_routes_are_wrong(city, request, aim):
     surprises = [
         (cells["trips"] - true_cells) / cells["std"],
         (ends["production"] - city.truth.sum(axis=1)) / ends["production_std"],
-        (links.get("expected_flow", links["flow"]) - links["count"]) / links["std"],
+        (links["expected_flow"] - links["count"]) / links["std"],
     ]
     assert all(0.78 <= np.mean(surprise.abs() <= 1.645) <= 0.98 for surprise in surprises)
     assert (cells["std"] / cells["trips"]).median() < 0.7
@@ -117,7 +166,7 @@ def test_the_intervals_of_a_sampled_prior_cover_its_small_cells(city, counts):
     assert np.mean(missed.abs() <= 1.645 * cells["std"]) > 0.8
 
 
-@pytest.mark.parametrize("options", [{"aim": "trips"}, {"max_factor": 1.5}])
+@pytest.mark.parametrize("options", [{"aim": "trips"}, {}, {"aim": "counts", "max_factor": 1.5}])
 def test_the_cross_validated_error_is_that_of_refits(city, counts, options):
     streets = counts["link_id"].unique()
     held = pd.concat(
@@ -129,10 +178,11 @@ def test_the_cross_validated_error_is_that_of_refits(city, counts, options):
     summary = estimate(city, counts, **options).summary
     real = rmse(held["after"] - held["count"])
     assert summary["cross_validated"]["rmse"] == pytest.approx(real, rel=0.1)
-    if summary["routes"]:
-        real = 100 * rmse(held["expected"] - held["count"]) / held["count"].mean()
-        reported = summary["routes"]["expected_percent_rmse"]["cross_validated"]
-        assert reported == pytest.approx(real, rel=0.2)
+    low, high = (summary["cross_validated"][f"percent_rmse_{end}"] for end in ("low", "high"))
+    assert low < 100 * real / held["count"].mean() < high < 2 * low
+    real = 100 * rmse(held["expected"] - held["count"]) / held["count"].mean()
+    reported = summary["routes"]["expected_percent_rmse"]["cross_validated"]
+    assert reported == pytest.approx(real, rel=0.2)
 
 
 def test_halves_of_two_way_totals_are_not_taken_for_exact_counts(city, counts):
@@ -147,13 +197,14 @@ def test_halves_of_two_way_totals_are_not_taken_for_exact_counts(city, counts):
     assert abs(difference).sum() < 0.02 * daily.prior.sum() and error(daily, halves) < 0.9
 
 
-def test_where_the_routes_are_right_the_aims_agree(city, counts):
+def test_where_the_routes_are_right_the_aims_agree_and_nothing_is_loaded(city, counts, monkeypatch):
+    monkeypatch.delattr("aeq_odpfe.weights.route_errors.random_loadings")
     right = counts[["link_id", "direction"]].merge(city.flows(city.truth))
     right["count"] *= np.random.default_rng(0).normal(1, 0.04, len(right))
-    one, other = (estimate(city, right, aim=aim) for aim in ("counts", "trips"))
-    change = abs(one.matrices["trips"] - city.prior).sum()
-    assert abs(other.matrices["trips"] - one.matrices["trips"]).sum() < 0.15 * change
-    assert other.summary["routes"]["misfit_shares"]["routes"] < 0.05 and "looser" not in str(other)
+    first, *others = (estimate(city, right, aim=aim) for aim in ("balanced", "counts", "trips"))
+    for other in others:
+        assert np.array_equal(other.matrices["trips"], first.matrices["trips"])
+    assert error(city, first) < 0.9 and first.corridors.empty and "--aim" not in str(first)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +213,9 @@ def test_where_the_routes_are_right_the_aims_agree(city, counts):
 )
 def test_no_cell_grows_tenfold_unless_the_user_asks(city, counts, asked, passes_ten):
     prior = city.prior * np.where(np.arange(40) < 8, 0.05, 1)[:, None]
-    assert (largest_factor(prior, estimate(city, counts, prior, **asked)) > 10) == passes_ten
+    assert (
+        largest_factor(prior, estimate(city, counts, prior, aim="counts", **asked)) > 10
+    ) == passes_ten
 
 
 def test_every_kind_of_observation_with_classes_and_limits(city, counts):

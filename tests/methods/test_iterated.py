@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from findings import Found
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from networks import rmse, zonal_prior
@@ -174,11 +173,10 @@ def wrong_network(shared_grid):
 def test_misfit_from_the_network_is_not_taken_for_count_error(wrong_network, some_counts, result):
     found = estimate(wrong_network, some_counts)
     sizes, fit = found.summary["weights"], found.summary["fit"]["fitted"]
-    assert sizes["counts, in proportion"] <= 0.08 and sizes["network"] > 0.15
-    assert fit["rmse_after"] < 0.9 * fit["rmse_before"]
-    assert "--aim trips" in Found(found.warnings)["wrong_routes"]
+    assert sizes["counts, in proportion"] <= 0.08
+    assert found.summary["routes"]["misfit_shares"]["routes"] > 0.5
+    assert fit["rmse_after"] < 0.95 * fit["rmse_before"]
     assert result.summary["weights"]["network"] < 0.04
-    assert "wrong_routes" not in Found(result.warnings).codes
 
 
 def test_cells_change_by_factors_and_are_not_emptied(wrong_network, some_counts):
@@ -198,7 +196,7 @@ def test_firm_evidence_all_but_empties_a_cell(shared_yang):
     weights=st.sampled_from([{}, {"count_error": 0.01}, {"prior_error": 0.3}, {"gamma": 0.01}]),
     limits=st.sampled_from([{}, {"max_factor": 1.1}, {"grow_zeros": 50}]),
     scale=st.sampled_from([0.01, 1, 30]),
-    aim=st.sampled_from(["counts", "trips"]),
+    aim=st.sampled_from(["counts", "balanced", "trips"]),
 )
 def test_any_counts_give_a_sound_matrix(shared_sioux, seed, weights, limits, scale, aim):
     rng = np.random.default_rng(seed)

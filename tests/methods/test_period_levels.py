@@ -17,7 +17,7 @@ def factors(result):
     return {name: of["after"] / of["before"] for name, of in trips.items()}
 
 
-@pytest.mark.parametrize("aim", ["counts", "trips"])
+@pytest.mark.parametrize("aim", ["counts", "balanced"])
 @pytest.mark.parametrize("seed", range(3))
 def test_counts_of_one_peak_take_nothing_from_the_other(shared_sioux, aim, seed):
     case = shared_sioux
@@ -30,7 +30,7 @@ def test_counts_of_one_peak_take_nothing_from_the_other(shared_sioux, aim, seed)
     assert Found(result.warnings)["period_not_observed"].ids == ["am"]
 
 
-@pytest.mark.parametrize("aim", ["counts", "trips"])
+@pytest.mark.parametrize("aim", ["counts", "balanced"])
 def test_daily_counts_raise_a_congested_period_as_much_as_a_quiet_one(shared_sioux, aim):
     case = shared_sioux
     errors = zonal_prior(np.ones((24, 24)), np.random.default_rng(5))

@@ -80,7 +80,7 @@ def saved(day, name="new"):
     return {period: day.case.matrix(f"{name}_{period}") for period in HOURS}
 
 
-@pytest.mark.parametrize("aim", ["counts", "trips"])
+@pytest.mark.parametrize("aim", ["counts", "balanced"])
 def test_a_few_peak_counts_correct_a_periods_level_everywhere(day, aim):
     summary = run(day, day.counts, aim=aim)
     for name, matrix in saved(day).items():

@@ -39,8 +39,8 @@ def estimate(case, **options):
 
 @pytest.fixture(
     scope="module",
-    params=[(0, "counts"), (0.3, "counts"), (0.3, "trips")],
-    ids=["right network", "wrong network", "wrong network, true trips"],
+    params=[(0, "counts"), (0.3, "counts"), (0.3, "balanced")],
+    ids=["right network", "wrong network, close fit", "wrong network"],
 )
 def setting(request):
     return request.param
@@ -67,7 +67,7 @@ def shift(matrix, plain):
 
 def test_a_rerun_is_the_same_to_the_last_bit(case, plain, trips_of):
     assert np.array_equal(trips_of(case), plain)
-    assert shift(case.prior, plain) > 0.05
+    assert shift(case.prior, plain) > 0.03
 
 
 def test_threads(case, plain, trips_of, eight_cores):

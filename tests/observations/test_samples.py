@@ -241,7 +241,7 @@ def test_modelled_matches_are_those_of_the_listed_paths(city, sites, survey, met
     assert (listed > 5).sum() > 10 and rmse(found - listed) < 0.01 * rmse(listed)
 
 
-@pytest.mark.parametrize("aim", ["counts", "trips"])
+@pytest.mark.parametrize("aim", ["counts", "balanced"])
 def test_plates_find_their_match_rate_and_mend_the_trips_that_they_see(city, sites, survey, aim):
     counts = city.flows(city.truth)[::23]
     seen = survey.assign(count=np.random.default_rng(0).poisson(0.6 * survey["count"]))
@@ -255,7 +255,7 @@ def test_plates_find_their_match_rate_and_mend_the_trips_that_they_see(city, sit
     assert errors[0] < 0.7 * errors[1]
 
 
-@pytest.mark.parametrize("aim", ["counts", "trips"])
+@pytest.mark.parametrize("aim", ["counts", "balanced"])
 def test_plates_of_drivers_on_other_routes_do_little_harm(city, survey, aim):
     city_case(real := np.zeros((440, 440)))
     one, other = (
@@ -314,5 +314,5 @@ def test_each_kind_that_is_out_of_scale_is_named_with_its_own_remedy(sioux):
         summary = sioux.estimate("--trip-ends", as_it_is, "--check=none", "--aim", aim, name=aim)
         found, out = warned(summary), summary_text(summary)
         assert "12" in found["off_scale"].split() and found["off_scale"] in out
-        assert not {"wrong_routes", "uncrossed_counts"} & set(found.codes)
+        assert "uncrossed_counts" not in found.codes
         assert "Check the network" not in out

@@ -85,7 +85,7 @@ def test_a_function_that_we_cannot_reproduce(shared_yang, function, code, faults
     assert ("KeyError" in found[0]) == (code == "delay_function_fails")
 
 
-@pytest.mark.parametrize("aim", ["counts", "trips"])
+@pytest.mark.parametrize("aim", ["counts", "balanced"])
 def test_costs_above_and_below_the_time_with_modes_tolls_and_a_preload(shared_grid, aim):
     rng = np.random.default_rng(0)
     links = shared_grid.links.assign(
