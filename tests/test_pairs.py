@@ -29,6 +29,7 @@ CLASSES = {"car": 0.85, "truck": 0.15}  # with their shares of the trips
 PERIODS = {"am": 0.4, "pm": 0.6}
 FEATURES = {
     "trips": {"aim": "trips"},
+    "close_fit": {"aim": "counts"},
     "calibrated": {"calibrate_times": "tuned", "max_time_change": 0.04},
     "travel_times": {"travel_times": "travel_times.csv"},
     "decoupled": {"method": "decoupled", "max_paths": 50},
@@ -80,6 +81,7 @@ FEATURES = {
     "uncertainty": {"uncertainty": True},
     "max_rmse": {"max_rmse": 10},
 }
+TWO_VALUES_OF_AN_OPTION = {"sample", "sector_totals"}, {"trips", "close_fit"}
 NEEDS = {"background": "classes"}
 IN_EVERY_RUN = {
     "project": "project",
@@ -107,7 +109,7 @@ def values_of(features):
 
 
 def may_go_together(features):
-    if {"sample", "sector_totals"} <= set(features):  # two values of one option
+    if any(of_one <= set(features) for of_one in TWO_VALUES_OF_AN_OPTION):
         return False
     try:
         make_settings(values_of(features))
@@ -205,8 +207,10 @@ class Study:
 
 
 def tables_of(case, values):
-    """Counts that miss by much show the routes to be wrong, so that the times have to move."""
-    noise = np.random.default_rng(0).normal(1, 0.2 if "calibrate_times" in values else 0.04, 38)
+    """Counts that miss by much show the routes to be wrong, so that the aims differ and the times
+    have to move. That goes for each aim that is named, and for half of the other runs."""
+    is_wrong = values.keys() & {"calibrate_times", "aim"} or len(values) % 2
+    noise = np.random.default_rng(0).normal(1, 0.2 if is_wrong else 0.04, 38)
     counts = case.counts[::2]
     counts = counts.assign(count=counts["count"] * noise)
     if "periods" in values:
@@ -387,12 +391,11 @@ def without_growth_a_forecast_gives_today_back(study, project, scenario):
     flags = "--estimate=new", "--forecast=model", "--name=later", "--json", "--quiet", *scenario
     status, out, err = command("forecast", project, *flags)
     assert status == 0, err
-    of_hold_out = [warning.code == "counts_held_out" for warning in warned(out)]
-    assert of_hold_out == [True] * ("hold_out" in study.values)
+    assert not warned(out)
     carried = study.saved("later")
     assert all(np.array_equal(matrix, carried[key]) for key, matrix in study.saved("new").items())
     later, base = study.case.table("later_links"), study.case.table("new_links")
     assert later["volume_ab"].tolist() == later["today_ab"].tolist()
-    if "expected_flow_ab" in base:
+    if "expected_flow_ab" in base and "hold_out" not in study.values:
         assert later["volume_ab"].tolist() == pytest.approx(base["expected_flow_ab"], abs=0.01)
     assert later["count_ab"].equals(base["count_ab"])

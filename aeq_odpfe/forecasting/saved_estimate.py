@@ -1,6 +1,5 @@
 """Reading a saved estimate again: its model, its observations and its matrix."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,25 +9,28 @@ import numpy as np
 import pandas as pd
 
 from ..assessment.flow_tables import BOUNDS
-from ..inputs.gathering import Inputs, read_inputs
+from ..inputs.gathering import Inputs, assembled, read_inputs
 from ..inputs.network_and_prior import model_of_record, read_matrices
 from ..matrices.matrix import as_demand
 from ..model.network import Model
-from ..project.folder import read_table
+from ..project.folder import RESULTS_DB, read_table
 from ..project.guard import Sources
 from ..project.records import parts_of_another_run, stored_links, stored_record
 from ..results.renamed_priors import with_present_names
-from ..results.reruns import changed_parts
+from ..results.reruns import changed_parts, has_same_limits
+from ..results.saved_inputs import SavedInputs
 from ..settings.definition import DATA_FRAME, IN_MEMORY, OWN_FUNCTION, build
 from ..settings.forecast_options import ForecastSettings
-from ..settings.options import JOB, MODEL, OPTIONS, OUTPUT, Settings
+from ..settings.options import DATA, MODEL, OPTIONS, OUTPUT, Settings
 from ..settings.parsers import node_ids
 from ..support.arrays import Array
-from ..support.errors import Finding, Findings, InputError, plural, refusal
+from ..support.database import query, quoted, table_names
+from ..support.errors import Findings, InputError, refusal
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
-SET_ASIDE = "gamma max_change target_rmse costs tolerance max_paths solver "
+SET_ASIDE = "gamma costs tolerance max_paths solver "
 SET_ASIDE += "calibrate_times max_time_change travel_times rescale_prior"
+OF_THE_MATRIX = "frozen", "lower", "upper", "prior_std", "sectors"
 OF_A_COUNT = "link_id direction count std class units station bound period"
 
 
@@ -38,7 +40,8 @@ class SavedEstimate:
     folder: Path
     aim: str
     junctions: tuple[int, ...] | str
-    settings: Settings  # that estimate the true trips from the same inputs
+    settings: Settings  # that estimate it again, on the coded times
+    stored: SavedInputs | None
     model: Model  # with the prior
     adjusted: list[Array]  # by class
     links: dict[str, pd.DataFrame]  # by period, and under "" the whole day's; by link id
@@ -47,9 +50,16 @@ class SavedEstimate:
     def read(cls, folder: Path, asked: ForecastSettings) -> "SavedEstimate":
         name = asked.estimate
         record = stored_record(folder, name)
-        settings = _settings_of(name, with_present_names(folder, record), asked)
+        stored = None
+        if f"{name}_inputs" in table_names(folder / RESULTS_DB):
+            stored = SavedInputs.of(
+                query(folder / RESULTS_DB, f"SELECT * FROM {quoted(name + '_inputs')}")
+            )
+        priors = stored.priors if stored else []
+        values = record["settings"] if priors else with_present_names(folder, record)
+        settings = _settings_of(name, values, asked, has_priors=bool(priors))
         findings = Findings(list(parts_of_another_run(folder, name, record)), is_answered=True)
-        model = model_of_record(folder, settings, record, findings)
+        model = model_of_record(folder, settings, record, findings, priors)
         findings.stop_on_errors()
         if parts := changed_parts(record, model):
             raise refusal(
@@ -64,7 +74,8 @@ class SavedEstimate:
         return cls(
             name=name,
             folder=folder,
-            aim=record["settings"].get("aim", "counts"),
+            aim=record["summary"].get("aim", "counts"),
+            stored=stored,
             junctions=node_ids(record["settings"].get("junctions", ())),
             settings=settings,
             model=model,
@@ -88,49 +99,55 @@ class SavedEstimate:
         sources = Sources.of(values, self.folder, self.model.source.files)
         return replace(sources, tables={*sources.tables, f"{self.name}_links".lower()})
 
-    def unused_counts(self) -> Iterator[Finding]:
-        """A warning, since the tables show those counts beside volumes that never saw them."""
-        if held := int(read_table(self.folder, f"{self.name}_counts")["held_out"].sum()):
-            yield Finding(
-                "counts_held_out",
-                f"'{self.name}' held out {held:,} {plural('count', held)}, which today's volumes "
-                "therefore do not follow. Once it has passed that test, estimate again with "
-                "--hold-out none, and forecast from that.",
-            )
+    @property
+    def has_held_out(self) -> bool:
+        return bool(read_table(self.folder, f"{self.name}_counts")["held_out"].any())
 
     def inputs(self) -> Inputs:
-        """From its files if they still give the same observations, and else from its own table."""
+        """Return them with all their observations fitted, the held-out ones too. Without those, the
+        saved matrix holds, and only the true trips are needed."""
+        settings = self.settings
+        if not self.has_held_out:
+            settings = replace(settings, aim="trips", max_change=None, target_rmse=None)
+        if self.stored:
+            return self.stored.inputs(self.model, settings)
+        inputs = self._of_an_earlier_release()
+        entries = [replace(entry, is_held_out=False) for entry in inputs.entries]
+        given = inputs.cells, entries, inputs.sectors, inputs.prior_std
+        return assembled(inputs.model, settings, *given)
+
+    def _of_an_earlier_release(self) -> Inputs:
+        """Those saved no inputs. Their files serve if they are as they were, and so does their
+        table of counts if it has all that they read."""
         stored = read_table(self.folder, f"{self.name}_counts")
-        with suppress(InputError):
-            inputs = read_inputs(self.model, self.settings, Findings(is_answered=True))
-            if _are_the_same(inputs.observations.table, stored):
-                return replace(inputs, warnings=[])
-
-        fitted = stored[stored["held_out"] == 0]
-        counts = fitted[fitted["link_id"].notna() & (fitted["kind"] == "link")]
-        if counts.empty:
-            raise refusal(
-                "observations_lost",
-                f"The observations of '{self.name}' are not in their files any more, and it has no "
-                "link counts to go by. Estimate again, with the observations in files.",
-            )
-        kept = {key for key, option in OPTIONS.items() if option.group in (JOB, MODEL)}
-        kept |= {"aim", "method", "check", "uncertainty", "threads", "max_memory", "nan_as_zero"}
-        kept |= {"distance_field", "count_error", "prior_error", "background", "grow_zeros"}
-        settings = replace(
-            Settings(**{key: getattr(self.settings, key) for key in kept}),
-            counts=(counts.filter(OF_A_COUNT.split()),),
-        )
-        warning = Finding(
+        settings = replace(self.settings, zero_is_count=not self.settings.zero_is_missing)
+        are_on_links = (stored["link_id"].notna() & (stored["kind"] == "link")).all()
+        sources = [settings]
+        if are_on_links and all(getattr(settings, key) is None for key in OF_THE_MATRIX):
+            plain: dict[str, Any] = {
+                key: of.default for key, of in OPTIONS.items() if of.group == DATA
+            }
+            plain |= {"counts": (stored.filter(OF_A_COUNT.split()),), "zero_is_count": True}
+            del plain["distance_field"]
+            sources.append(replace(settings, **plain))
+        record = stored_record(self.folder, self.name)
+        for source in sources:
+            with suppress(InputError):
+                inputs = read_inputs(self.model, source, Findings(is_answered=True))
+                is_same = _are_the_same(inputs.observations.table, stored)
+                if source is not settings or (is_same and has_same_limits(record, inputs)):
+                    return inputs
+        raise refusal(
             "observations_lost",
-            f"The observations of '{self.name}' are not in files as they were. Its saved link "
-            f"counts are used, and {len(fitted) - len(counts):,} others are not.",
+            f"'{self.name}' was saved by an earlier release, and its observations or limits are "
+            f"not in their files as they were. `aeq-odpfe settings PROJECT {self.name}` prints its "
+            "settings. Correct the files' names there, and estimate again with that as --config.",
         )
-        inputs = read_inputs(self.model, settings, Findings(is_answered=True))
-        return replace(inputs, warnings=[warning] * (len(counts) < len(fitted)))
 
 
-def _settings_of(name: str, values: dict[str, Any], asked: ForecastSettings) -> Settings:
+def _settings_of(
+    name: str, values: dict[str, Any], asked: ForecastSettings, has_priors: bool
+) -> Settings:
     of_model = {
         key: values[key] for key in values if OPTIONS[key].group == MODEL or key == "matrix"
     }
@@ -139,6 +156,9 @@ def _settings_of(name: str, values: dict[str, Any], asked: ForecastSettings) -> 
         IN_MEMORY: "a prior that no file holds",
         DATA_FRAME: "a preload that no link field holds",
     }
+    if has_priors:
+        del lacks[IN_MEMORY]
+        of_model.pop("matrix", None)
     for mark, what in lacks.items():
         if mark in str(of_model):
             raise refusal(
@@ -153,7 +173,6 @@ def _settings_of(name: str, values: dict[str, Any], asked: ForecastSettings) -> 
     }
     return replace(
         build(Settings, kept),
-        aim="trips",
         method="iterated",
         check="none",
         uncertainty=True,

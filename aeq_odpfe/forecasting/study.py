@@ -34,7 +34,6 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
     findings = Findings()
     with stage("read"):
         saved = SavedEstimate.read(folder, asked)
-        findings.warnings += saved.unused_counts()
         named = asked.junctions or saved.junctions
         networks = _networks(saved, asked, findings)
         matrix = _matrix(saved, asked, networks)
@@ -43,25 +42,18 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
         sources = _sources(saved, matrix, networks)
         _check_outputs(saved, asked, sources, has_turns=bool(named), findings=findings)
         require_junctions([saved.model, *networks.values()], named)
-        base = Situation.of(saved.model.with_priors(saved.adjusted), named, None, Findings())
-        allowed = asked.max_unreachable
-        if allowed is None:
-            allowed = MOST_UNREACHABLE + 1 - base.cells.prior.sum() / _between_zones(saved.adjusted)
-        later: dict[str, Situation] = {}
-        for name, model in networks.items():
-            earlier_one = later.get(LATER, base)
-            own = _what_it_lacks(model, earlier_one.model, matrix, named, allowed)
-            with_trips = model.with_priors(matrix.on_zones(model.network.zones))
-            later[name] = Situation.of(with_trips, named, earlier_one, own, allowed)
-            _pass_on(own, findings, name)
+        base, later = _situations(saved, asked, networks, matrix, findings)
         findings.stop_on_errors()
         inputs = saved.inputs()
 
     with scaled_progress(0.5):
         today = today_of(saved, inputs, named)
-    findings.warnings += inputs.warnings
     del inputs
     release_memory()
+    if today.refitted:  # the change that the model shows heeds the held-out counts too
+        refitted = replace(saved, adjusted=today.refitted)
+        carried = _matrix(refitted, asked, networks)
+        base, later = _situations(refitted, asked, networks, carried, Findings())
 
     announce(0.5, "Assigning today's trips")
     now = volumes_today(base, modelled(base, None, today.wrong_routes), today)
@@ -74,17 +66,43 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
     return Forecast(saved, asked, matrix, today, now, volumes, findings.warnings, sources)
 
 
+def _situations(
+    saved: SavedEstimate,
+    asked: ForecastSettings,
+    networks: dict[str, Model],
+    matrix: LaterMatrix,
+    findings: Findings,
+) -> tuple[Situation, dict[str, Situation]]:
+    """Return today's network with its trips, and each later one with its own."""
+    named = asked.junctions or saved.junctions
+    base = Situation.of(saved.model.with_priors(saved.adjusted), named, None, Findings())
+    allowed = asked.max_unreachable
+    if allowed is None:
+        allowed = MOST_UNREACHABLE + 1 - base.cells.prior.sum() / _between_zones(saved.adjusted)
+    later: dict[str, Situation] = {}
+    for name, model in networks.items():
+        earlier_one = later.get(LATER, base)
+        own = _what_it_lacks(model, earlier_one.model, matrix, named, allowed)
+        with_trips = model.with_priors(matrix.on_zones(model.network.zones))
+        later[name] = Situation.of(with_trips, named, earlier_one, own, allowed)
+        _pass_on(own, findings, name)
+    return base, later
+
+
 def _networks(
     saved: SavedEstimate, asked: ForecastSettings, findings: Findings
 ) -> dict[str, Model]:
     """The later year's, and then each scheme's."""
     places = {LATER: asked.network, **(asked.scheme or {})}
+    priors = saved.stored.priors if saved.stored else None
     networks = {}
     for name, where in places.items():
         own = Findings(is_answered=True)
         with own.collecting():
             folder = _folder_of(where, saved.folder) if where else saved.folder
-            networks[name] = read_project(folder, saved.settings, own, priors_in=saved.folder)
+            networks[name] = read_project(
+                folder, saved.settings, own, priors_in=priors or saved.folder
+            )
         _pass_on(Findings(errors=own.errors), findings, name)
     findings.stop_on_errors()
     return networks

@@ -9,11 +9,10 @@ from ..assessment.turning_volumes import counted_turns, expected_volumes
 from ..estimation import run_estimation
 from ..inputs.gathering import Inputs
 from ..inputs.junctions import junctions_named
-from ..methods.expected_flows import expected_traffic
 from ..model.node_balance import balanced_at_nodes
 from ..project.assignment import on_arcs
 from ..support.arrays import Array
-from ..weights.error_kinds import KINDS, LINK_TIMES
+from ..weights.error_kinds import KINDS, LINK_TIMES, NETWORK
 from .saved_estimate import SavedEstimate
 
 
@@ -22,6 +21,7 @@ class Today:
     """By site, as `situation.py` has them."""
 
     volumes: Array  # classes x sites
+    refitted: list[Array] | None  # by class, the matrix with the held-out counts fitted too
     link_std: Array  # the whole day's row, then each period's
     turn_counts: dict[str, Array]  # by column and movement
     wrong_routes: float  # from 0, where the counts show drivers to keep to the equilibrium, to 1
@@ -30,34 +30,39 @@ class Today:
 
 
 def today_of(saved: SavedEstimate, inputs: Inputs, named: tuple[int, ...] | str) -> Today:
-    """The expected flows of the aim "trips", whichever aim the estimate had. `named` are the
-    junctions."""
+    """Return the expected flows of the saved inputs. `named` are the junctions."""
     outcome = run_estimation(inputs)._outcome
-    task = outcome.task
-    best = outcome.best
-    assert best is not None
+    approach = outcome.approach
+    assert approach is not None
+    task, best = approach.task, approach.true_trips
     link_arcs = task.model.network.link_arcs
-    expected = _as_saved(saved, expected_traffic(task, best).on_arcs[:, link_arcs])
+    expected = _as_saved(saved, approach.expected.on_arcs[:, link_arcs])
     on_links = balanced_at_nodes(saved.model, expected)  # which earlier releases' were not
     link_std = standard_errors(task, best.estimate, best.weights).arcs[:, link_arcs]
     junctions = junctions_named(task.model, named)
-    on_turns = expected_volumes(junctions, outcome) if named else junctions.is_open * 0.0
-    routes = best.weights.route_errors
+    on_turns = expected_volumes(junctions, approach) if named else junctions.is_open * 0.0
+    sizes = best.weights.error_sizes.sizes
+    is_judged = task.weigher.has_enough_stations  # else the routes are as wrong as usual
+    usual = sizes.get(NETWORK, 0.0) if is_judged else KINDS[LINK_TIMES].typical
     return Today(
         volumes=np.c_[on_links, junctions.fitted(on_turns, on_links)],
+        refitted=task.cells.place(outcome.estimate.demand, task.model.priors)
+        if saved.has_held_out
+        else None,
         link_std=link_std,
         turn_counts=counted_turns(junctions_named(inputs.model, named), inputs.observations),
-        wrong_routes=best.weights.wrong_routes if routes else 1.0,
-        time_error=routes.sizes[LINK_TIMES] if routes else KINDS[LINK_TIMES].typical,
+        wrong_routes=best.weights.wrong_routes if is_judged else 1.0,
+        time_error=sizes.get(LINK_TIMES, usual),
         relative_error=float(np.linalg.norm(link_std[0]) / np.linalg.norm(on_links.sum(axis=0))),
     )
 
 
 def _as_saved(saved: SavedEstimate, volumes: Array) -> Array:
-    """Expected flows that were saved have been reviewed, so they hold, in these classes' shares."""
+    """Return the expected flows that were saved, in these classes' shares. They have been reviewed,
+    so they hold, unless counts were held out of them."""
     model = saved.model
     tables = [saved.links[period.name] for period in model.periods] or [saved.links[""]]
-    if "expected_flow_ab" not in tables[0]:
+    if saved.has_held_out or "expected_flow_ab" not in tables[0]:
         return volumes
     totals = np.nan_to_num([on_arcs(model.network, links, "expected_flow") for links in tables])
     shares = (volumes + 1e-9) * model.is_open

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,7 @@ class Inputs:
     accounts: list[Account]
     observations: Observations
     of_prior: Array  # by observation, its value in a rough assignment of the prior
-    travel_times: TravelTimes | None
+    time_entries: list[Entry]
     sectors: Sectors | None
     prior_std: Array | None  # by cell, where it is stated
     times: Array | None  # by arc, where the costs come from a stored assignment
@@ -87,6 +88,10 @@ class Inputs:
     prior_assigned: dict[int, Assigned | None] = field(
         default_factory=dict
     )  # by period, by the user
+
+    @cached_property
+    def travel_times(self) -> TravelTimes | None:
+        return as_travel_times(self.time_entries, self.model) if self.time_entries else None
 
 
 @stage("read")
@@ -161,7 +166,7 @@ def read_inputs(
         accounts=[account_of(of.unfolded, of.entries, of.settings) for of in tables],
         of_prior=of_prior,
         observations=as_observations(entries, model, cells, sectors),
-        travel_times=as_travel_times(of_times, model) if of_times else None,
+        time_entries=of_times,
         sectors=sectors,
         prior_std=prior_std,
         times=times,
@@ -223,11 +228,42 @@ def _ask_about_prior(
         ask_about_empty_zones(model, cells, missed, frozen, findings)
 
 
+def assembled(
+    model: Model,
+    settings: Settings,
+    cells: Cells,
+    entries: list[Entry],
+    sectors: Sectors | None,
+    prior_std: Array | None,
+) -> Inputs:
+    """Return the inputs of observations that were read and checked before."""
+    observations = as_observations(entries, model, cells, sectors)
+    of_prior = np.zeros(len(entries))
+    if observations.samples:
+        of_prior = RoughPrior.of(model, cells, observations, entries).table["prior"].to_numpy()
+    return Inputs(
+        settings=settings,
+        sources=Sources(),
+        model=model,
+        cells=cells,
+        control_totals=control_totals(model, cells, settings),
+        entries=entries,
+        accounts=[],
+        observations=observations,
+        of_prior=of_prior,
+        time_entries=[],
+        sectors=sectors,
+        prior_std=_prior_std(model, cells, settings) if prior_std is None else prior_std,
+        times=None,
+        spare_bytes=_spare_memory(model, settings, len(entries), also=False),
+        warnings=[],
+    )
+
+
 def with_every_u_turn_banned(inputs: Inputs) -> Inputs:
-    findings = Findings(is_answered=True)
-    settings = replace(inputs.settings, rescale_prior=False)
-    again = read_inputs(inputs.model.on_links, settings, findings, bans_every_u_turn=True)
-    return replace(again, settings=inputs.settings, warnings=inputs.warnings)
+    model = expanded(inputs.model.on_links, bans_every_u_turn=True)
+    observations = as_observations(inputs.entries, model, inputs.cells, inputs.sectors)
+    return replace(inputs, model=model, observations=observations)
 
 
 def _large_tables(settings: Settings) -> list[Path]:
@@ -255,9 +291,7 @@ def _spare_memory(model: Model, settings: Settings, observations: int, also: Arr
         periods=len(model.by_period),
         observations=observations,
         standard_errors=has_standard_errors,
-        route_errors=has_standard_errors
-        or settings.aim == "trips"
-        or bool(settings.calibrate_times),
+        route_errors=settings.method != "decoupled" and not settings.gamma,
     )
     what = f"{size.zones:,} zones, {size.cells:,} cells and {observations:,} counts"
     return spare_bytes(bytes_needed(size), settings.max_memory, what)
@@ -303,7 +337,7 @@ def inputs_of_job(settings: Settings) -> Inputs:
     if settings.name:
         findings.warnings += awkward_name(settings.name)
         periods = [str(period.name) for period in settings.periods]
-        tables = ["_turns"] * bool(settings.junctions)
+        tables = ["_inputs"] + ["_turns"] * bool(settings.junctions)
         tables += ["_times"] * (settings.travel_times is not None)
         tables += ["_contributions"] * bool(settings.report or settings.workbook)
         with findings.collecting():

@@ -1,5 +1,6 @@
 """From a project and the settings to a `Model`, and to the other matrices and times of a run."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,17 +29,20 @@ from ..support.database import kept_open
 from ..support.errors import Findings, first_few, refusal
 from .delay_fields import delay_fields, own_parameters
 
+Priors = Path | list[Matrix]  # the folder that has them, or a saved one for each core in turn
+
 
 def read_project(
-    folder: Path, settings: Settings, findings: Findings, priors_in: Path | None = None
+    folder: Path, settings: Settings, findings: Findings, priors_in: Priors | None = None
 ) -> Model:
-    """The priors may be in another project or scenario, which may have other zones."""
+    """The priors may be of another project or scenario, which may have other zones."""
     with kept_open(folder / PROJECT_DB):
         return _model_in(folder, settings, findings, priors_in or folder)
 
 
-def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: Path) -> Model:
-    settings = _with_priors_of_periods(priors_in, settings)
+def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: Priors) -> Model:
+    if isinstance(priors_in, Path):
+        settings = _with_priors_of_periods(priors_in, settings)
     by_period = settings.by_period
     classes = [_classes_of(of_period) for of_period in by_period]
     of_delay = delay_fields(folder, settings)
@@ -51,10 +55,14 @@ def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: P
     )
     zones = next(iter(by_mode.values())).zones
     refuse_large_matrix(folder, len(zones), cores=1, max_memory=settings.max_memory)
-    given = [
-        _given(priors_in, by_mode, zones, of_period, its_classes, findings)
-        for of_period, its_classes in zip(by_period, classes, strict=True)
-    ]
+    if isinstance(priors_in, Path):
+        given = [
+            _given(priors_in, by_mode, zones, of_period, its_classes, findings)
+            for of_period, its_classes in zip(by_period, classes, strict=True)
+        ]
+    else:
+        saved = (matrix.for_centroids(zones) for matrix in priors_in)
+        given = [[_as_saved(users, by_mode, saved) for users in of_period] for of_period in classes]
     of_classes = [each.arcs for of_period in given for each in of_period]
     all_arcs = Arcs(of_classes, findings, settings.method, list(link_fields(folder)))
     parameters: dict[str, Any] = own_parameters(all_arcs, of_delay, settings.vdf)
@@ -115,6 +123,17 @@ def _given(
         arcs = by_mode[str(users.mode)]
         given.append(GivenClass(arcs=arcs, matrix=matrix, settings=replace(users, core=cores)))
     return given
+
+
+def _as_saved(
+    users: ClassSettings, by_mode: dict[str, ModeArcs], saved: Iterator[Matrix]
+) -> GivenClass:
+    """Return the class with as many of the `saved` priors as it has cores."""
+    own = [next(saved) for _ in users.core or range(1)]
+    cores = users.core or tuple(own[0].cores)
+    trips = [values for matrix in own for values in matrix.cores.values()]
+    matrix = replace(own[0], name=str(users.matrix), cores=dict(zip(cores, trips, strict=True)))
+    return GivenClass(by_mode[str(users.mode)], matrix, replace(users, core=cores))
 
 
 def _fields(settings: Settings, all_classes: list[ClassSettings]) -> list[str]:
@@ -262,9 +281,15 @@ def free_flow_lengths(folder: Path, settings: Settings) -> pd.DataFrame:
 
 
 def model_of_record(
-    folder: Path, settings: Settings, record: dict[str, Any], findings: Findings
+    folder: Path,
+    settings: Settings,
+    record: dict[str, Any],
+    findings: Findings,
+    priors: Sequence[Matrix] = (),
 ) -> Model:
-    """Read the model of a saved estimate again, with its prior scaled as it was then."""
-    model = read_project(folder, settings, findings)
+    """Read the model of a saved estimate again, with its prior scaled as it was then. Any `priors`
+    that were saved with it are scaled already."""
+    model = read_project(folder, settings, findings, list(priors))
     factors = record["summary"].get("prior_factors", {})
-    return model.rescaled(factors.get(label, 1) for label in model.labels) if factors else model
+    scaled = model.rescaled(factors.get(label, 1) for label in model.labels) if factors else model
+    return scaled.with_priors(model.priors) if priors else scaled

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..matrices.omx import is_our_file
-from ..settings.options import VDF_PARAMETERS
+from ..settings.options import OPTIONS, VDF_PARAMETERS
 from ..support.database import query, quoted
 from ..support.errors import Finding, did_you_mean, refusal
 from .folder import RESULTS_DB, scenario_folders
@@ -35,6 +35,7 @@ TABLES = {
     "_turns": "Turning volumes",
     "_contributions": "The observations that changed each zone, sector pair and largest mover",
     "_times": "Observed and modelled travel times",
+    "_inputs": "The inputs of a matrix estimation as they were read, for a forecast",
 }
 Keep = Callable[[str, Path | str], None]  # `Guard.refuse`, which stops at an input
 ALWAYS_RESERVED = "_links", "_counts", "_zones", "_sites"
@@ -103,6 +104,8 @@ def stored_record(folder: Path, name: str) -> dict[str, Any]:
     stated |= {key: value for key, value in usual.items() if value and key not in stated}
     if "prior_factors" not in records[name]["summary"]:
         stated.setdefault("units", "vehicles")
+    if (aim := records[name]["summary"].get("aim", "counts")) != OPTIONS["aim"].default:
+        stated.setdefault("aim", aim)
     return records[name]
 
 

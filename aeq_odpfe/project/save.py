@@ -170,10 +170,15 @@ def _write_matrices(store: Store, db: sqlite3.Connection, bundle: Bundle, run: _
         store.add_matrix(db, record)
 
 
+def _sql_type(column: pd.Series) -> str:
+    is_binary = pd.api.types.infer_dtype(column) == "bytes"
+    return "BLOB" if is_binary else SQL_TYPES.get(column.dtype.kind, "TEXT")
+
+
 def _write_tables(store: Store, db: sqlite3.Connection, bundle: Bundle, run: _Run) -> None:
     for suffix, frame in bundle.tables.items():
         table = f"{store.tables_schema}.{quoted(run.name + suffix)}"
-        columns = [f"{quoted(key)} {SQL_TYPES.get(frame[key].dtype.kind, 'TEXT')}" for key in frame]
+        columns = [f"{quoted(key)} {_sql_type(frame[key])}" for key in frame]
         db.execute(f"CREATE TABLE {table} ({', '.join(columns)} /* run {run.id} */)")
         rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
         db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(columns))})", rows)

@@ -237,6 +237,13 @@ def changed_parts(record: dict[str, Any], model: Model) -> list[str]:
     return parts
 
 
+def has_same_limits(record: dict[str, Any], inputs: Inputs) -> bool:
+    """Return whether all but the observations is as in the run of this record."""
+    return not set(_changed(record.get(MODEL_KEY, {}), fingerprints_of_inputs(inputs))) - {
+        "observations"
+    }
+
+
 def _changed_inputs(then: dict[str, str], model: Model, settings: Settings) -> Iterator[Finding]:
     try:
         with running():

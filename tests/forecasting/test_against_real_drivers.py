@@ -36,7 +36,7 @@ def test_two_congested_roads_split_as_the_formula_says():
     assert found.mean.on_arcs[0, 0] == pytest.approx(expected, rel=0.04)
 
 
-@pytest.mark.parametrize("aim", ["trips", "counts"])
+@pytest.mark.parametrize("aim", ["trips", "balanced"])
 def test_volumes_effects_and_turns_with_their_ranges(grid, aim):
     rng = np.random.default_rng(1)
     time_factor = rng.lognormal(0, 0.15, 1000)

@@ -1,5 +1,4 @@
 import json
-import re
 import shutil
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from findings import Found, options_in, refused, refusing
-from host import IS_2, host
+from host import IS_2
 from networks import assert_adding_up, command
 from reading import table
 from schemes import add_link, add_node, scenario
@@ -222,25 +221,6 @@ def test_classes_periods_and_turns_together(sioux, tmp_path, eight_cores):
         forecast(sioux, name="other", scheme="am=ban")
 
 
-def test_from_an_estimate_whose_observations_are_in_no_file(village):
-    village.add_matrix("future", trips=village.prior * GROWTH)
-    village.estimate(name="filed")
-    filed = aeq_odpfe.forecast(village.folder, "filed", "future")
-    village.write("counts.csv", village.counts.assign(count=1))
-    with host.opened(village.folder) as project:
-        ends = table("zone production \n 1 700")
-        result = aeq_odpfe.estimate(
-            host.project_assignment(project), village.counts, trip_ends=ends
-        )
-        result.save(project, "new")
-        found = aeq_odpfe.forecast(project, "new", "future", "later")
-        assert "later" in host.matrices_in(project)
-    assert re.findall(r"\d+", Found(found.warnings)["observations_lost"]) == ["1"]
-    again = aeq_odpfe.forecast(village.folder, "filed", "future")
-    for each in found, again:
-        assert each.links["today_tot"].tolist() == pytest.approx(filed.links["today_tot"], rel=1e-3)
-
-
 def test_refusals(study, tmp_path):
     def problem(code, *flags, estimate="new", matrix="future", name="later"):
         names = "--estimate", estimate, "--forecast", matrix, "--name", name
@@ -337,16 +317,3 @@ def test_a_matrix_that_is_in_doubt_is_refused(study, tmp_path):
     assert all(
         "'future'" in found[0] and "'am'" in found[0] for found in (of_forecast, of_carrying)
     )
-
-
-def test_counts_that_were_held_out_are_named_until_they_are_fitted(village):
-    counts = village.counts.assign(hold_out=["yes"] + ["no"] * (len(village.counts) - 1))
-    flags = "--check=none", "--overwrite"
-    assert "held_out" in village.estimate(*flags, counts=counts)["fit"]
-    warnings = Found(forecast(village, "prior", name="first").warnings)
-    assert "--hold-out none" in warnings["counts_held_out"]
-
-    village.estimate(*flags, "--hold-out=none", counts=counts)
-    village.estimate(*flags, name="unmarked")
-    assert np.array_equal(village.matrix(), village.matrix("unmarked"))
-    assert forecast(village, "prior").warnings == []

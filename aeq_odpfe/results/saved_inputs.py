@@ -1,0 +1,138 @@
+"""The inputs of an estimate as they were read, which are saved with it as the table NAME_inputs.
+
+A forecast goes by these, so it needs no file of the base year. The table holds one NumPy archive
+in pieces. Of the user's tables, only the observations that were used are in it.
+"""
+
+import io
+import json
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..counts.trace import Trace
+from ..inputs.cells import find_cells
+from ..inputs.gathering import Inputs, assembled
+from ..matrices.matrix import Matrix
+from ..model.expansion import expanded
+from ..model.network import Model, Network, Sectors, ZoneOrder
+from ..observations.entries import Entry, Measurement, Sum
+from ..settings.definition import IN_MEMORY
+from ..settings.options import Settings
+from ..support.arrays import Array
+from ..support.errors import Findings
+
+PIECE = 2**26  # bytes; SQLite takes no value of over a gigabyte
+OF_CELLS = "lower", "upper", "size"
+OF_AN_ENTRY = "kind", "site", "default_station", "link_id", "direction", "table"
+OF_A_MEASUREMENT = [of.name for of in fields(Measurement) if of.name not in ("trace", "source")]
+
+
+def inputs_table(inputs: Inputs) -> pd.DataFrame:
+    """Return the table to save. It has a matrix only where the project and settings give none."""
+    model, cells, settings = inputs.model, inputs.cells, inputs.settings
+    by_cell = {}
+    if any(source is not None for source in (settings.frozen, settings.lower, settings.upper)):
+        by_cell = {name: getattr(cells, name) for name in OF_CELLS}
+    if settings.prior_std:
+        by_cell["prior_std"] = inputs.prior_std
+    classes = range(len(model.classes))
+    arrays: dict[str, Any] = {
+        name: [cells.as_matrix(values, number) for number in classes]
+        for name, values in by_cell.items()
+    }
+    if not _has_its_priors(model):
+        arrays["priors"] = model.priors
+    text = {
+        "entries": [_as_record(entry, model.network.of_links) for entry in inputs.entries],
+        "sectors": inputs.sectors and vars(inputs.sectors),
+        "cores": [users.core.removeprefix(f"{users.name}_") for users in model.classes],
+        "zones": model.network.zones,
+    }
+    encoded = json.dumps(text, default=lambda value: value.tolist()).encode()
+    np.savez_compressed(archive := io.BytesIO(), text=np.frombuffer(encoded, np.uint8), **arrays)
+    data = archive.getvalue()
+    return pd.DataFrame({"piece": [data[at : at + PIECE] for at in range(0, len(data), PIECE)]})
+
+
+def _has_its_priors(model: Model) -> bool:
+    """Return whether they are all matrices of the project, which move with it."""
+    source = model.source
+    if not (source.folder and source.files) or IN_MEMORY in str(source.settings):
+        return False
+    return all(file.parent == source.folder / "matrices" for file in source.files)
+
+
+def _as_record(entry: Entry, links: Network) -> dict[str, Any]:
+    """Arcs are named by link and direction, since their order depends on how they were read."""
+    terms = entry.terms
+    if entry.sums in (Sum.ARCS, Sum.TURNS):
+        terms = [[_name_of(arc, links) for arc in np.atleast_1d(term)] for term in terms]
+    return {
+        "entry": {name: getattr(entry, name) for name in OF_AN_ENTRY},
+        "measured": {name: getattr(entry.measured, name) for name in OF_A_MEASUREMENT},
+        "sums": entry.sums.name,
+        "terms": terms,
+    }
+
+
+def _name_of(arc: int, links: Network) -> tuple[int, int] | int:
+    """A negative one is a mark, such as that for any way between the two sites of a match."""
+    return arc if arc < 0 else (links.link_id[arc], links.direction[arc])
+
+
+def _as_entry(record: dict[str, Any], links: Network) -> Entry:
+    sums = Sum[record["sums"]]
+    terms = [tuple(term) if isinstance(term, list) else term for term in record["terms"]]
+    if sums in (Sum.ARCS, Sum.TURNS):
+        runs = [
+            tuple(arc if isinstance(arc, int) else links.arc_of[arc[0], arc[1]] for arc in term)
+            for term in terms
+        ]
+        terms = runs if sums is Sum.TURNS else [arc for (arc,) in runs]
+    measured: dict[str, Any] = {
+        name: np.array(value) if isinstance(value, list) else value
+        for name, value in record["measured"].items()
+    }
+    measurement = Measurement(**measured, source="", trace=Trace([], "", ""))
+    return Entry(measured=measurement, sums=sums, terms=terms, **record["entry"])
+
+
+@dataclass(frozen=True)
+class SavedInputs:
+    text: dict[str, Any]
+    matrices: dict[str, Array]  # each is classes x zones x zones
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "SavedInputs":
+        arrays = dict(np.load(io.BytesIO(b"".join(table["piece"]))))
+        return cls(text=json.loads(arrays.pop("text").tobytes()), matrices=arrays)
+
+    @property
+    def priors(self) -> list[Matrix]:
+        """Return a matrix for each class, or none if the project has them."""
+        zones = np.array(self.text["zones"])
+        order = ZoneOrder(zones, "taz", other_lookups={}, row_of_centroid=np.arange(len(zones)))
+        saved = zip(self.text["cores"], self.matrices.get("priors", ()), strict=False)
+        return [Matrix("prior", None, order, {core: trips}) for core, trips in saved]
+
+    def inputs(self, model: Model, settings: Settings) -> Inputs:
+        """Return them for this model, with no observation held out."""
+        entries = [_as_entry(record, model.network) for record in self.text["entries"]]
+        model = expanded(model)
+        sectors = None
+        if saved := self.text["sectors"]:
+            sectors = Sectors(saved["names"], np.array(saved["of_zone"]))
+        plain = replace(settings, frozen=None, lower=None, upper=None)
+        if "size" in self.matrices:
+            plain = replace(plain, grow_zeros=None)
+        cells = find_cells(model, plain, None, Findings(), also=self.matrices.get("size", 0) > 0)
+        by_cell = {name: cells.pick(list(values)) for name, values in self.matrices.items()}
+        cells = replace(cells, **{name: by_cell[name] for name in OF_CELLS if name in by_cell})  # type: ignore[arg-type]
+        if cells.day:
+            cells = cells.with_day(
+                np.array([of.of_day for of in model.classes]), model.period_of_class
+            )
+        return assembled(model, settings, cells, entries, sectors, by_cell.get("prior_std"))
