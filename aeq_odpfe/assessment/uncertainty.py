@@ -79,11 +79,12 @@ def uncertainty_of(
             "std": errors.arcs[0],
         }
     )
-    if routes:
-        arcs["expected_flow"] = routes.expected_flow.sum(axis=0)
     for period, std in zip(model.periods, errors.arcs[1:], strict=False):
         arcs[f"std_{period.name}"] = std
     sites = arcs.iloc[errors.next_sites.arcs].reset_index(drop=True)
+    expected = routes.expected_flow.sum(axis=0) if routes else None
+    if expected is not None:
+        arcs["expected_flow"] = expected
     return Uncertainty(
         cells=cells.assign(trips=after.demand, std=errors.cells, seen=errors.seen),
         trip_ends=pd.DataFrame(trip_ends),
@@ -93,6 +94,7 @@ def uncertainty_of(
             road=errors.next_sites.road,
             lon=errors.next_sites.lon_lat[:, 0],
             lat=errors.next_sites.lon_lat[:, 1],
+            **({} if expected is None else {"expected_flow": expected[errors.next_sites.arcs]}),
         ),
         unseen_share=float(1 - after.demand @ errors.seen / (after.demand.sum() or 1)),
     )

@@ -86,10 +86,12 @@ class Junctions:
         """
         arcs, on_arms = self._arms
         node_of_arm = (on_arms @ self.node / on_arms.sum(axis=1)).round().astype(int)
+        # Away from the zones, even turns that all but vanish come before a trickle.
+        trickle = np.where(self.node < len(self.model.network.zones), TRICKLE, TRICKLE**2)
         fitted = np.zeros(volumes.shape)
         for number, is_open in enumerate(self.is_open if len(arcs) else ()):
             totals = on_links[number, arcs].clip(NOTHING)
-            least = np.where(self.is_turn, LEAST_SEED * is_open, TRICKLE * (totals @ on_arms))
+            least = np.where(self.is_turn, LEAST_SEED * is_open, trickle * (totals @ on_arms))
             seed = np.maximum(volumes[number] * is_open, least)
             fitted[number] = _furness(seed, on_arms, totals, node_of_arm)
         return np.where(fitted < np.where(self.is_turn, 10 * NOTHING, 0.01), 0.0, fitted)

@@ -53,6 +53,7 @@ def balanced_at_nodes(
             excess = rows @ own - np.pad(wanted, (0, is_tight.sum()))
             own -= weight * (spsolve((square + diags_array(give)).tocsc(), excess) @ rows)
             is_settled = own.min() > -LEAST and (stranded @ own).max(initial=0) <= LEAST
+            freedom[own < -LEAST] *= HELD  # or an empty arc is pushed below zero again and again
             own = own.clip(0)
             if is_settled:
                 break

@@ -94,7 +94,8 @@ def _with_errors(links: pd.DataFrame, uncertainty: Uncertainty | None, column: s
         return links
     std = uncertainty.links.pivot(index="link_id", columns="direction", values=column)
     std = std.reindex(columns=[AB, BA]).fillna(0.0).set_axis(["std_ab", "std_ba"], axis=1)
-    return links.join(std, on="link_id")
+    of_routes = links.filter(regex="^(route_error|expected_flow)_")  # these come last
+    return links.drop(columns=list(of_routes)).join(std, on="link_id").join(of_routes)
 
 
 def _error_cores(inputs: Inputs, cells: pd.DataFrame) -> dict[str, Array]:

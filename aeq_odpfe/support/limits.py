@@ -75,7 +75,7 @@ def bytes_needed(size: Size) -> float:
         needed += 12 * size.observations * min(size.observations, LARGE_BLOCK)
     if size.route_errors:
         needed += (
-            5000 * size.arcs * (size.classes + 1) + 20 * size.zones * size.nodes * size.routings
+            5000 * size.arcs * (size.classes + 1) + 45 * size.zones * size.nodes * size.routings
         )
     if size.standard_errors:
         needed += min(5e8, 5000 * size.cells) + 50 * size.cells + 30 * size.observations**2

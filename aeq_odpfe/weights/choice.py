@@ -25,7 +25,7 @@ from .weights import Weights
 
 FEWEST_STATIONS = 8  # for judging the routes, or one station by the others
 # The routes count as wrong by degrees, as their error at the mean count goes from one to the other.
-ROUTES_ARE_RIGHT = 0.03
+ROUTES_ARE_RIGHT = 0.05  # less cannot be told from the errors of counting
 ROUTES_ARE_WRONG = 0.10
 # The share of the way back to their typical sizes that the prior's errors then go. Without it, real
 # forecasts are 3% worse.

@@ -145,7 +145,7 @@ def test_calibration_finds_the_real_times_and_predicts_uncounted_links_better(sh
         return rmse((flows - real["count"]).drop(counts.index))
 
     found = links(travel_times=probes)
-    assert error(found) < 0.95 * error(links())
+    assert error(found) < min(error(links()), 0.25 * rmse(real["count"]))
     miss = np.log(found["time_factor_ab"] / factor)
     was_probed = found["link_id"] % 3 > 0
     assert rmse(miss[was_probed]) < 0.5 * rmse(np.log(factor))

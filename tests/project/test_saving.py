@@ -265,7 +265,7 @@ def test_the_stored_format(yang):
     yang.estimate("--uncertainty")
     assert yang.matrix_files() == {name: f"{name}.omx" for name in ("prior", "new", "new_std")}
     assert yang.records("table_name, procedure") == [
-        (f"new_{part}", "aeq_odpfe") for part in ("counts", "links", "sites", "zones")
+        (f"new_{part}", "aeq_odpfe") for part in ("counts", "inputs", "links", "sites", "zones")
     ]
     if yang.has_matrix_records:
         sql = "SELECT cores, procedure FROM matrices WHERE name LIKE 'new%' ORDER BY name"
@@ -279,6 +279,7 @@ def test_the_stored_format(yang):
         *(f"{field}_{way}" for field in fields for way in ("ab", "ba", "tot")),
         "std_ab",
         "std_ba",
+        *(f"{of}_{way}" for of in ("route_error", "expected_flow") for way in ("ab", "ba", "tot")),
     ]
     assert list(yang.table("new_links")) == columns
     record = stored_record(yang.folder, "new")

@@ -132,7 +132,7 @@ def test_from_a_layer_of_points_to_a_forecast(village, tmp_path):
     assert village.table("direct_counts")["site"].tolist() == placed
     assert village.table("corrected_counts")["site"].tolist() == [*placed, "link 17 both ways"]
 
-    assert seen["route errors"] == 23 and not seen["has route errors"]
+    assert seen["route errors"] == 23 and seen["has route errors"]
     assert seen["calibrated times"] == 22  # all but the footpath
     assert 0.09 < seen["moved"] <= 0.1 and seen["compare"] == [pytest.approx(seen["moved"]), 20]
     assert seen["estimate"] == {

@@ -122,7 +122,7 @@ def test_the_report_and_layers_of_the_true_trips_show_the_routes_errors(tmp_path
     summary = city.estimate("--aim", "trips", "--hold-out", "0.2", *files, counts=some_counts(city))
     routes = summary["routes"]
     text = text_of(tmp_path / "a.html")
-    assert f"Routes {routes['misfit_shares']['routes']:.0%}" in text and "fit is looser" in text
+    assert f"Routes {routes['misfit_shares']['routes']:.0%}" in text and "--target-rmse" in text
     assert routes["corridors"][0]["road"] == name and f"1 {html.escape(name)}" in text
 
     links = city.table("new_links")
