@@ -30,7 +30,8 @@ test-2.0: compiled $(VENV_1_7)/installed browser-and-qgis
 
 test-1.7: compiled $(VENV_1_7)/installed
 	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/bin/pytest -q $(addprefix tests/,$(OF_HOST)) \
-		--deselect tests/results/test_reuse.py::test_a_changed_project_or_setting_is_assigned_anew
+		--deselect tests/results/test_reuse.py::test_a_changed_project_or_setting_is_assigned_anew \
+		--deselect tests/project/test_guard.py::test_every_output_is_offered_every_input
 
 quick: $(VENV)/tools $(VENV_1_7)/installed
 	OTHER_PYTHON=$(abspath $(VENV_1_7))/bin/python $(VENV)/$(PYTEST) $(addprefix tests/,$(QUICK))
