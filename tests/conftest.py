@@ -22,8 +22,9 @@ collect_ignore = ["project/v1_7" if IS_2 else "project/v2_0"]
 
 
 def pytest_collection_modifyitems(items):
-    """The longest file goes first, or one worker would be left alone with it at the end."""
-    items.sort(key=lambda item: item.path.name != "test_docs.py")
+    """The longest files go first, or one worker would be left alone with one at the end."""
+    longest = "test_docs.py", "test_pairs.py", "test_saving.py"
+    items.sort(key=lambda item: item.path.name not in longest)
 
 
 @pytest.fixture

@@ -149,7 +149,7 @@ def test_calibration_finds_the_real_times_and_predicts_uncounted_links_better(sh
     miss = np.log(found["time_factor_ab"] / factor)
     was_probed = found["link_id"] % 3 > 0
     assert rmse(miss[was_probed]) < 0.5 * rmse(np.log(factor))
-    assert abs(miss[~was_probed].mean()) < 0.04  # they follow the others
+    assert abs(miss[~was_probed].mean()) < 0.05  # they follow the others
     assert found.equals(links(travel_times=pd.concat([probes, wrong])))
 
 

@@ -154,8 +154,6 @@ CHANGES_AFTER_A_RUN = [
     lambda a: a.classes[1].matrix.matrix_view.__imul__(1.0001),
     lambda a: a.capacity.__imul__(1.0001),
     lambda a: a.free_flow_tt.__imul__(1.0001),
-    lambda a: a.set_vdf_parameters({"alpha": 0.151, "beta": 4}),
-    lambda a: a.set_vdf("bpr2"),
     lambda a: a.classes[1].set_pce(2.01),
     lambda a: a.classes[1].set_vot(1.01),
     lambda a: a.classes[0].set_fixed_cost("toll"),

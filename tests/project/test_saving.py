@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from findings import options_in, refusing
-from host import IS_2
 
 from aeq_odpfe import InputError
 from aeq_odpfe.model.network import ZoneOrder
@@ -28,7 +27,6 @@ from aeq_odpfe.project.time_fields import TimeField
 from aeq_odpfe.support import database
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
-once = pytest.mark.skipif(not IS_2, reason="a save goes by the format, and both are tested on 2.0")
 
 
 @pytest.fixture
@@ -107,7 +105,6 @@ def fill_disk():
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
-@once
 @pytest.mark.parametrize("fault", [kill, fill_disk])
 @pytest.mark.parametrize("old", [None, 1])
 def test_a_fault_at_every_step(yang, old, fault):
@@ -142,7 +139,6 @@ def test_a_fault_at_every_step(yang, old, fault):
     assert outcomes == {old, 2} and step > 25
 
 
-@once
 @pytest.mark.parametrize("fault", [kill, fill_disk])
 def test_calibrated_times_go_with_their_matrix_whatever_the_fault(yang, fault):
     outcomes = set()
