@@ -60,7 +60,7 @@ class TimeSteps:
 
     @property
     def model(self) -> Model:
-        return self.task.model.with_times(np.exp(self.log_factor))
+        return self.task.with_times(self.log_factor).model
 
     def take_step(self) -> None:
         self._move_times()

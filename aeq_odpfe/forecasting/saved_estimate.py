@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from ..settings.forecast_options import ForecastSettings
 from ..settings.options import DATA, MODEL, OPTIONS, OUTPUT, Settings
 from ..settings.parsers import node_ids
 from ..support.arrays import Array
-from ..support.database import query, quoted, table_names
+from ..support.database import table_names, whole_table
 from ..support.errors import Findings, InputError, refusal
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
@@ -52,9 +53,7 @@ class SavedEstimate:
         record = stored_record(folder, name)
         stored = None
         if f"{name}_inputs" in table_names(folder / RESULTS_DB):
-            stored = SavedInputs.of(
-                query(folder / RESULTS_DB, f"SELECT * FROM {quoted(name + '_inputs')}")
-            )
+            stored = SavedInputs.of(whole_table(folder / RESULTS_DB, f"{name}_inputs"))
         priors = stored.priors if stored else []
         values = record["settings"] if priors else with_present_names(folder, record)
         settings = _settings_of(name, values, asked, has_priors=bool(priors))
@@ -99,7 +98,7 @@ class SavedEstimate:
         sources = Sources.of(values, self.folder, self.model.source.files)
         return replace(sources, tables={*sources.tables, f"{self.name}_links".lower()})
 
-    @property
+    @cached_property
     def has_held_out(self) -> bool:
         return bool(read_table(self.folder, f"{self.name}_counts")["held_out"].any())
 

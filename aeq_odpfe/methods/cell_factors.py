@@ -17,7 +17,6 @@ from ..weights.timing import Timing
 from ..weights.weights import Weights
 
 MOST_SHARED = 2.0  # in logarithms: the shared factor bends away from this, as from a cell's limits
-
 AT_A_LIMIT = 0.4  # of the secant; this matches refits without the counts, on real models
 MOST_SPECIFIC = 10.0  # a restrained cell's specific factor bends away from this
 

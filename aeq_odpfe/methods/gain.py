@@ -75,6 +75,7 @@ def _of_approach(outcome: Outcome, problem: Problem, multipliers: Array) -> Gain
     signal = linear.signal(secant, number=0)
     variance = problem.variance[: len(task.observed)]
     binding = _is_binding(task.observed, multipliers[: len(variance)])
+    # The change is known, and has no error of its own. So T is only kept to make K invertible.
     firm = without_idle(task.observed, outcome.estimate.modelled, variance / 100, binding)
     return Gain(
         misfit=linear.jacobian.times(outcome.estimate.demand - problem.start),

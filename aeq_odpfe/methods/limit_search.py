@@ -47,7 +47,7 @@ def meet_limits(
     `assign` the closing assignment. If both limits cannot be met, that on change holds."""
     task = approach.task
     adjusted = approach.at(1.0)
-    limits = _Limits(task, approach, assign)
+    limits = _Limits(approach, assign)
     target = settings.target_rmse
     most = settings.max_change
     after = None
@@ -106,9 +106,12 @@ def with_control_totals(report: LimitsReport, task: Task, estimate: Estimate) ->
 
 @dataclass(frozen=True)
 class _Limits:
-    task: Task
     approach: Approach
     assign: Callable[[Estimate], Assigned]
+
+    @property
+    def task(self) -> Task:
+        return self.approach.task
 
     def closest_fit(self, adjusted: Adjusted, most: float) -> Adjusted:
         if not most:
