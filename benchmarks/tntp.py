@@ -156,7 +156,9 @@ class Network:
     def counts(self, cover, rng, noise=0.05):
         """Noisy counts, and the true flows on the other roads."""
         counted = self.roads().sample(frac=cover, random_state=rng).sort_index()
-        noisy = counted.assign(count=counted["count"] * rng.normal(1, noise, len(counted)))
+        noisy = counted.assign(
+            count=counted["count"] * rng.normal(1, noise, len(counted)).clip(0.05)
+        )
         return noisy, self.roads().drop(counted.index)
 
     def matrix(self, demand):
@@ -240,8 +242,10 @@ if __name__ == "__main__":
         "--cover", type=float, default=0.3, help="share of the roads that is counted"
     )
     parser.add_argument("--split", type=int, default=1, help="make each zone this many")
+    parser.add_argument("--noise", type=float, default=0.05, help="relative error of the counts")
     args, rng = parser.parse_args(), np.random.default_rng(1)
     network = Network.read(args.network)
     if args.split > 1:
         network = network.split(args.split)
-    network.write(args.out, network.prior(args.prior, rng), *network.counts(args.cover, rng))
+    prior = network.prior(args.prior, rng)
+    network.write(args.out, prior, *network.counts(args.cover, rng, args.noise))
