@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..equilibrium.algorithm_b import equilibrate
+from ..model.traffic import Traffic
 from ..paths.loading import traffic_of
 from ..paths.stochastic_equilibrium import STEPS, stochastic_equilibrium
 from ..support.arrays import Array
@@ -45,12 +46,14 @@ def modelled(situation: Situation, earlier: Modelled | None, wrong_routes: float
         first_load=model.network.from_links(load[:, : situation.arcs]),
         steps=STEPS if wrong_routes else 1,
     )
+    of_drivers = situation.on_sites(Traffic(draws.on_arcs.mean(-1), draws.on_turns.mean(-1)))
+    of_drivers[:, : situation.arcs] = mean[:, model.network.link_arcs]
     on_links = draws.on_arcs[:, model.network.link_arcs]
     on_turns = draws.on_turns * junctions.is_open[:, junctions.is_turn, None]
     of_trip_ends = (0, 0), (0, int(np.sum(~junctions.is_turn))), (0, 0)
     return Modelled(
         plain=plain,
-        of_drivers=plain + wrong_routes * (situation.on_sites(mean) - plain),
+        of_drivers=plain + wrong_routes * (situation.adding_up(of_drivers) - plain),
         draws=model.period_totals(np.hstack([on_links, np.pad(on_turns, of_trip_ends)])),
         first_load=load,
         vehicle_time=vehicle_time,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from pandas.util import hash_array
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ..equilibrium.delay_functions import CAPACITY, FREE_FLOW_TIME
 from ..model.network import Network
@@ -41,29 +41,31 @@ def random_costs(
     seeds: range,
 ) -> Array:
     """arcs x seeds. `delay` is the part of each arc's `cost` that congestion causes."""
-    rng = np.random.default_rng(seeds.start)
+    of_delays, *of_waves = _standard_normal(hash_array(np.arange(5, dtype=np.uint64)), seeds)
 
-    def alike_for(values: Array, width: float, size: float) -> Array | float:
-        """A wave of random length and phase, which has this standard deviation and is smooth in
-        the values."""
-        frequency = rng.normal(0, 1 / width, len(seeds))
-        phase = rng.uniform(0, 2 * np.pi, len(seeds))
-        return size and size * np.sqrt(2) * np.cos(np.outer(np.log(values), frequency) + phase)
+    def alike_for(values: Array, width: float, frequency: Array, phase: Array) -> Array:
+        """A wave of random length and phase, which is smooth in the values and has a standard
+        deviation of 1."""
+        position = (np.log(values) / width).astype(np.float32)
+        return 2**0.5 * np.cos(np.outer(position, frequency) + 2 * np.pi * ndtr(phase))
 
-    speed = network.length.clip(1e-9) / network.delay[:, FREE_FLOW_TIME]
-    of_type = alike_for(network.delay[:, CAPACITY], ALIKE_CAPACITY, errors.by_capacity)
-    of_type += alike_for(speed, ALIKE_SPEED, errors.by_speed)
-    of_road = errors.each_road * _standard_normal(road_key, seeds)
-    log_factor = np.where(is_connector[:, None], ON_CONNECTORS * of_road, of_road + of_type)
-    more_delay = np.outer(delay, rng.lognormal(0, errors.of_delays, len(seeds)) - 1)
-    return ((cost[:, None] + more_delay) * np.exp(log_factor)).astype(np.float32)
+    log_factor = errors.each_road * _standard_normal(road_key, seeds)
+    log_factor[is_connector] *= ON_CONNECTORS
+    if errors.by_capacity or errors.by_speed:
+        capacity = network.delay[:, CAPACITY]
+        speed = network.length.clip(1e-9) / network.delay[:, FREE_FLOW_TIME]
+        of_type = errors.by_capacity * alike_for(capacity, ALIKE_CAPACITY, *of_waves[:2])
+        of_type += errors.by_speed * alike_for(speed, ALIKE_SPEED, *of_waves[2:])
+        log_factor += of_type * ~is_connector[:, None]
+    more_delay = np.outer(delay.astype(np.float32), np.expm1(errors.of_delays * of_delays))
+    return (cost.astype(np.float32)[:, None] + more_delay) * np.exp(log_factor)
 
 
 def _standard_normal(keys: Array, seeds: range) -> Array:
     """keys x seeds. Equal keys get equal numbers."""
     mixed = keys[:, None] + hash_array(np.array(seeds, np.uint64))
     bits = hash_array(mixed.ravel()).reshape(mixed.shape) >> 12
-    return ndtri((bits + 0.5) / 2**52)
+    return ndtri((bits + 0.5) / 2**52).astype(np.float32)
 
 
 def road_keys(network: Network) -> Array:

@@ -48,10 +48,8 @@ def cache_folder() -> Path | None:
     """None if there is nowhere to write. Each run then compiles anew."""
     digest = hashlib.sha256()
     for file in sorted(PACKAGE.rglob("*.py")):
-        if (
-            b"@kernel\n" in (code := file.read_bytes().replace(b"\r", b""))
-            or file.stem == "kernels"
-        ):
+        code = file.read_bytes().replace(b"\r", b"")
+        if b"@kernel\n" in code or b"from numba" in code:
             digest.update(code)
     name = PREFIX + digest.hexdigest()[:16]
     beside_code = PACKAGE / "__pycache__"

@@ -17,10 +17,11 @@ from ..model.observations import Observations, Sums
 from ..model.traffic import Traffic
 from ..paths.incidence import Incidence
 from ..paths.loading import loaded
-from ..paths.random_times import TimeErrors
+from ..paths.random_times import TimeErrors, road_keys
 from ..paths.route_shares import cost_identical_routes
-from ..paths.stochastic_loading import random_loadings
+from ..paths.stochastic_loading import RandomLoadings
 from ..support.arrays import Array
+from ..support.runtime import stage
 from .error_kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
 from .misfit_covariance import Block, ProjectedErrors
 
@@ -82,9 +83,7 @@ class RouteErrors:
     ) -> "RouteErrors":
         """From the prior's `equilibrium`, and its `traffic`. All sizes are 1."""
         shifts = {}
-        sets = random_loadings(
-            model, cells, equilibrium, observed.turns, list(LOADINGS.values()), loadings_of_a_set
-        )
+        sets = _sets_of_loadings(model, cells, equilibrium, observed.turns, loadings_of_a_set)
         for (spread, scatter), loadings in zip(LOADINGS, sets, strict=True):
             on_arcs = _mean_and_scatter(loadings.on_arcs, traffic.on_arcs)
             on_turns = _mean_and_scatter(loadings.on_turns, traffic.on_turns)
@@ -187,7 +186,7 @@ class RouteErrors:
         """The route error on turns that are not counted, by the same loadings over again."""
         state = self.equilibrium
         draws = len(causes.by_kind[LINK_TIMES])
-        sets = random_loadings(model, self.cells, state, turns, list(LOADINGS.values()), draws)
+        sets = _sets_of_loadings(model, self.cells, state, turns, draws)
         usual = loaded(self.cells, state, self.routes, state.demand, turns).on_turns
         errors = np.zeros(usual.shape)
         for kinds, loadings in zip(LOADINGS, sets, strict=True):
@@ -196,6 +195,18 @@ class RouteErrors:
             ):
                 errors += shifts @ causes.by_kind[kind].astype(np.float32)
         return errors
+
+
+@stage("routes")
+def _sets_of_loadings(
+    model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array, draws: int
+) -> list[Traffic]:
+    """Return for each of LOADINGS the equilibrium's demand, loaded `draws` times."""
+    loadings = RandomLoadings(model, cells, equilibrium.demand, road_keys(model.network.of_links))
+    return [
+        loadings.at(equilibrium.times, errors, range(number * draws, (number + 1) * draws), turns)
+        for number, errors in enumerate(LOADINGS.values())
+    ]
 
 
 def _route_choice(scatter: Array, flows: Array) -> Array:

@@ -33,7 +33,7 @@ def test_two_congested_roads_split_as_the_formula_says():
         inputs.model, inputs.cells, as_turns([]), keys, np.array([[400.0, 600]])
     )
     expected = brentq(lambda flow: on_the_first(flow) - flow, 0, 1000)
-    assert found.mean.on_arcs[0, 0] == pytest.approx(expected, rel=0.04)
+    assert found.mean[0, 0] == pytest.approx(expected, rel=0.04)
 
 
 @pytest.mark.parametrize("aim", ["trips", "balanced"])

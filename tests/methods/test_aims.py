@@ -198,7 +198,7 @@ def test_halves_of_two_way_totals_are_not_taken_for_exact_counts(city, counts):
 
 
 def test_where_the_routes_are_right_the_aims_agree_and_nothing_is_loaded(city, counts, monkeypatch):
-    monkeypatch.delattr("aeq_odpfe.weights.route_errors.random_loadings")
+    monkeypatch.delattr("aeq_odpfe.weights.route_errors.RandomLoadings")
     right = counts[["link_id", "direction"]].merge(city.flows(city.truth))
     right["count"] *= np.random.default_rng(0).normal(1, 0.04, len(right))
     first, *others = (estimate(city, right, aim=aim) for aim in ("balanced", "counts", "trips"))

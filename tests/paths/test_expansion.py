@@ -16,9 +16,9 @@ from aeq_odpfe.model import u_turns
 from aeq_odpfe.model.expansion import expanded
 from aeq_odpfe.model.turns import as_turns
 from aeq_odpfe.paths.loading import loaded, traffic_of
-from aeq_odpfe.paths.random_times import TimeErrors
+from aeq_odpfe.paths.random_times import TimeErrors, road_keys
 from aeq_odpfe.paths.route_shares import cost_identical_routes
-from aeq_odpfe.paths.stochastic_loading import random_loadings
+from aeq_odpfe.paths.stochastic_loading import RandomLoadings
 from aeq_odpfe.settings.options import Settings
 from aeq_odpfe.support.errors import Findings
 
@@ -48,7 +48,8 @@ def agrees_with_every_walk(plain, **how):
         lawful = np.isfinite(plain.turn_costs(plain.network.turns)[0])
         runs = as_turns(list(map(model.network.run_of, plain.network.turns[lawful].tolist())))
         exact = loaded(cells, state, state.bushes, cells.prior, runs)
-        (drawn,) = random_loadings(model, cells, state, runs, [TimeErrors(each_road=0.0)], 64)
+        loadings = RandomLoadings(model, cells, cells.prior, road_keys(plain.network))
+        drawn = loadings.at(state.times, TimeErrors(each_road=0.0), range(32), runs)
         drawn = replace(drawn, on_arcs=drawn.on_arcs[..., 0], on_turns=drawn.on_turns[..., 0])
         cost = state.times[0] + np.nan_to_num(users.fixed_cost, posinf=0)
         link_id = plain.network.link_id

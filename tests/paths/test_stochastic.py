@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import dijkstra
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.model.turns import LATER, as_turns
 from aeq_odpfe.paths.random_times import TimeErrors, random_costs, road_keys
-from aeq_odpfe.paths.stochastic_loading import random_loadings
+from aeq_odpfe.paths.stochastic_loading import RandomLoadings
+from aeq_odpfe.support.runtime import running
 
 ERRORS = TimeErrors(each_road=0.5, by_capacity=0.3, by_speed=0.2, of_delays=1.0)
 
@@ -44,7 +45,8 @@ def test_each_loading_is_that_of_scipys_shortest_paths(seed, through):
     runs += [(a, b, rng.choice(np.flatnonzero(tail == head[b]))) for a, b in runs[:10]]
     runs += [(a, LATER, b) for a, b in rng.choice(network.arcs, (200, 2)) if a != b]
     state = equilibrate(model, cells, cells.prior)
-    (found,) = random_loadings(model, cells, state, as_turns(runs), [ERRORS], draws=64)
+    loadings = RandomLoadings(model, cells, cells.prior, road_keys(network))
+    found = loadings.at(state.times, ERRORS, range(64), as_turns(runs))
 
     is_connector = (np.minimum(tail, head) < 5) & (not through)
     delay = state.times[0] - network.delay[:, 0]
@@ -94,3 +96,47 @@ def test_a_new_link_leaves_the_errors_of_distant_roads_alone(shared_grid):
     links.loc[len(links)] = links.iloc[0].to_dict() | {"b_node": 12, "link_id": 999}
     kept = keys(shared_grid) & keys(replace(shared_grid, links=links))
     assert len(kept) > 0.7 * len(shared_grid.links)
+
+
+def loadings_of(case, threads=1, turns=False):
+    inputs = read(case.assignment())
+    model, cells, network = inputs.model, inputs.cells, inputs.model.network
+    loadings = RandomLoadings(model, cells, cells.prior, road_keys(network))
+    with running(threads):
+        runs = network.turns if turns else as_turns([])
+        return network, loadings.at(network.delay[None, :, 0], ERRORS, range(96), runs)
+
+
+def test_the_flows_are_the_same_on_any_number_of_threads(shared_grid, eight_cores, monkeypatch):
+    monkeypatch.setattr("aeq_odpfe.paths.stochastic_loading.ORIGINS_AT_ONCE", 5)
+    _, alone = loadings_of(shared_grid, turns=True)
+    for threads in 2, 7:
+        _, shared = loadings_of(shared_grid, threads, turns=True)
+        assert np.array_equal(shared.on_arcs, alone.on_arcs)
+        assert np.array_equal(shared.on_turns, alone.on_turns)
+    assert loadings_of(shared_grid)[1].on_arcs == pytest.approx(alone.on_arcs, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_trip_goes_round_a_connector_that_takes_no_time(seed):
+    """Where zones may be passed, rounding would hide the cost of going in and out again."""
+    rng = np.random.default_rng(seed)
+    node = 100 + np.arange(36).reshape(6, 6)
+    pairs = [pair for row in (*node, *node.T) for pair in zip(row, row[1:], strict=False)]
+    rows = [(a, b, rng.uniform(1, 30), 100) for a, b in pairs]
+    rows += [(zone, end, 1e-7, 100) for zone, end in enumerate(node.ravel(), 1)]
+    trips = rng.uniform(1, 9, (36, 36)) * ~np.eye(36, dtype=bool)
+    network, found = loadings_of(
+        Case(links_of(rows, direction=0), np.arange(1, 37), None, trips, True)
+    )
+    leaving = np.flatnonzero(network.tail < 36)
+    expected = np.tile(trips.sum(axis=1)[network.tail[leaving], None], 96)
+    assert found.on_arcs[0, leaving] == pytest.approx(expected, rel=1e-5)
+
+
+def test_zones_that_are_joined_directly_are_not_passed():
+    rows = [(1, 2, 1, 100), (2, 3, 1, 100), (1, 4, 50, 100), (4, 3, 50, 100), (3, 1, 1, 100)]
+    trips = np.array([[0, 1.0, 10], [0, 0, 100], [1000, 0, 0]])
+    network, found = loadings_of(Case(links_of(rows), [1, 2, 3], None, trips))
+    by_link = found.on_arcs[0, np.argsort(network.link_id)]
+    assert (by_link.T == [1, 100, 10, 10, 1000]).all()
