@@ -89,9 +89,9 @@ def corridors(
             "counted": is_counted,
         }
     )[network.is_road & ((flow > 0) | (route_error != 0))]
-    roads = arcs.groupby(["one_end", "other_end"], as_index=False).agg(
+    by_road = arcs.groupby(["one_end", "other_end"], as_index=False)
+    roads = by_road.agg(
         link_id=("link_id", "min"),
-        link_ids=("link_id", lambda ids: " ".join(map(str, np.unique(ids)))),
         length=("length", "max"),
         flow=("flow", "sum"),
         route_error=("route_error", "sum"),
@@ -100,12 +100,15 @@ def corridors(
     roads["name"] = roads["link_id"].map(names).astype(object).fillna("").astype(str)
     ends = roads[["one_end", "other_end"]]
     runs = list(runs_of_like_roads(ends, roads["route_error"].to_numpy()))
-    rows = [_row(roads.loc[run], *nodes) for run, nodes in runs]
-    table = pd.DataFrame(rows, columns=COLUMNS.split())
-    largest = (table["route_error"] * table["length"]).abs().sort_values(ascending=False)
-    listed = largest.index[:CORRIDORS]
     members = [run for run, _ in runs]
-    others = table.reindex([_competing_run(roads, members, number) for number in listed])
+    weight = (roads["route_error"] * roads["length"]).to_numpy()
+    listed = np.argsort([-abs(weight[run].sum()) for run in members], kind="stable")[:CORRIDORS]
+    competing = [_competing_run(roads, members, number) for number in listed]
+    link_ids = arcs["link_id"].set_axis(by_road.ngroup()).sort_values()
+    shown = sorted({*listed, *competing} - {-1})
+    rows = [_row(roads.loc[members[number]], link_ids, *runs[number][1]) for number in shown]
+    table = pd.DataFrame(rows, index=shown, columns=COLUMNS.split())
+    others = table.reindex(competing)
     nodes = others[["from_node", "to_node"]].astype("Int64").astype(str)
     by_nodes = "nodes " + nodes["from_node"] + " to " + nodes["to_node"]
     return (
@@ -165,7 +168,8 @@ def runs_of_like_roads(
         yield [*back[::-1], start, *forward], [first_node, last_node]
 
 
-def _row(run: pd.DataFrame, from_node: int, to_node: int) -> dict[str, object]:
+def _row(run: pd.DataFrame, link_ids: pd.Series, from_node: int, to_node: int) -> dict[str, object]:
+    """`link_ids` are by the number of their road."""
     weights = run["length"] + 1e-9
     flow = np.average(run["flow"], weights=weights)
     route_error = np.average(run["route_error"], weights=weights)
@@ -179,5 +183,5 @@ def _row(run: pd.DataFrame, from_node: int, to_node: int) -> dict[str, object]:
         "route_error": route_error,
         "percent": 100 * route_error / (flow or np.nan),
         "counted": int(run["counted"].sum()),
-        "link_ids": " ".join(run["link_ids"]),
+        "link_ids": " ".join(map(str, link_ids[run.index].unique())),
     }

@@ -1,6 +1,7 @@
 """The report's maps. They have no background tiles, so that they work offline."""
 
 import math
+from collections import defaultdict
 from html import escape
 from itertools import compress, pairwise
 from typing import Any, NamedTuple
@@ -82,7 +83,7 @@ def route_error_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
     assigned, expected, error = flows.groupby(road).transform("sum").to_numpy().T
     _outline_both(chart, lines, links, corridors)
     is_large = _draw_differences(chart, lines, error, ROUTE_ERROR)
-    names = _of_roads(list(map(link_name, links.to_dict("records"))), road)
+    names = _of_roads(list(map(link_name, links[["link_id", "name"]].to_dict("records"))), road)
     labels = [
         f"{names[row]}<br>Both ways: assigned {figure(assigned[row])}, "
         f"expected {figure(expected[row])}"
@@ -121,7 +122,10 @@ def _roads(middles: Array) -> Array:
 
 def _of_roads(labels: list[str], road: Array) -> Array:
     """By link, the labels of all the links of its road."""
-    return pd.Series(labels).groupby(road).transform("<br>".join).to_numpy()
+    by_road = defaultdict(list)
+    for number, label in zip(road, labels, strict=True):
+        by_road[number].append(label)
+    return np.array(["<br>".join(by_road[number]) for number in road], object)
 
 
 def _outline_both(
