@@ -20,7 +20,7 @@ from ..model.traffic import Traffic
 from ..model.travel_times import TravelTimes
 from ..settings.options import Settings
 from ..support.arrays import Array
-from ..support.runtime import announce, stage
+from ..support.runtime import announce, stage, with_progress
 from .corridors import corridors_of
 from .from_counts import GAP, Room, TimeSteps
 from .from_travel_times import measured_factors
@@ -121,10 +121,8 @@ def _moved_times(coded: Task, room: Room, first: Approach, wanted: Array) -> Tim
     np.maximum.at(choice, room.corridor, routes.choice.on_arcs.max(axis=0))
     room = replace(room, freedom=room.freedom * (choice[:-1] > LEAST_CHOICE))
     times = TimeSteps(coded, room, wanted, least_load, start=first.assigned.equilibrium)
-    for number in range(TIME_STEPS):
-        announce(
-            0.35 + 0.15 * number / TIME_STEPS, f"Calibrating the times, pass {number // 10 + 1}"
-        )
+    announce(0.4, "Calibrating the times")
+    for _ in with_progress(range(TIME_STEPS)):
         times.take_step()
     return times
 

@@ -12,6 +12,7 @@ from ..settings.definition import as_flag
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Finding, Findings
+from ..support.runtime import announce
 from .approach import Adjusted, Approach
 from .estimate import Estimate, Task
 from .trade_off import reach
@@ -46,6 +47,7 @@ def meet_limits(
     """Return the aim's own matrix, or the one at the limits. `before` is the prior's traffic, and
     `assign` the closing assignment. If both limits cannot be met, that on change holds."""
     task = approach.task
+    announce(0.5, "Moving towards the expected flows")
     adjusted = approach.at(1.0)
     limits = _Limits(approach, assign)
     target = settings.target_rmse

@@ -4,8 +4,8 @@ import ctypes
 import os
 import sys
 import time
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import Context, ContextVar
@@ -18,6 +18,7 @@ T = TypeVar("T")
 Progress = Callable[[float, str], None]  # the share of the run that is done, and what is going on
 BAR = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
 SECONDS_BETWEEN_LINES = 5
+LONG_STAGE = 1.0  # seconds, from which the time left is shown
 SLICE = 2**15  # items, for `in_parallel_slices`
 LARGE_RUN = 1e9  # bytes
 
@@ -34,11 +35,19 @@ class Run:
     doing: str = ""
     scale: float = 1.0  # of what is announced
     told: set[str] = field(default_factory=set)
+    loops: list["Loop"] = field(default_factory=list)  # that are under way, the outermost first
 
     def tell_once(self, text: str) -> None:
         if self.progress and text not in self.told:
             self.told.add(text)
             self.progress(self.done, text)
+
+
+@dataclass
+class Loop:
+    began: float
+    items: int
+    done: int = 0
 
 
 _current: ContextVar[Run | None] = ContextVar("run", default=None)
@@ -99,8 +108,11 @@ def in_parallel(
             results[number] = function(item)
 
     helpers = [run.pool.submit(work) for _ in range(threads - 1)]
-    # A thread that only waited would be slow to wake. Like the others, it works outside the run.
-    Context().run(work)
+    try:
+        # A thread that only waited would be slow to wake. Like the others, it is outside the run.
+        Context().run(work)
+    finally:
+        deque(waiting, maxlen=0)  # after Ctrl-C, the others find nothing more to do
     for helper in helpers:
         helper.result()
     return [results[number] for number, _ in numbered]
@@ -160,7 +172,34 @@ def heartbeat() -> None:
     """Repeat the last announcement, so that a long stage is seen to be alive."""
     run = current()
     if run.progress and run.doing:
-        run.progress(run.done, run.doing)
+        run.progress(run.done, run.doing + _time_left(run.loops))
+
+
+def with_progress(items: Collection[T]) -> Iterator[T]:
+    """Yield items of work that take about equally long, and show the time that they have left.
+    Such a loop within another tells how far the outer one's item is."""
+    loops = current().loops
+    loop = Loop(began=time.monotonic(), items=len(items))
+    depth = len(loops)
+    loops.append(loop)
+    try:
+        for item in items:
+            heartbeat()
+            yield item
+            loop.done += 1
+    finally:
+        del loops[depth:]
+
+
+def _time_left(loops: list[Loop]) -> str:
+    share = 0.0
+    for loop in reversed(loops):
+        share = (loop.done + share) / loop.items
+    if not share or (spent := time.monotonic() - loops[0].began) < LONG_STAGE:
+        return ""
+    seconds = spent * (1 - share) / share
+    left = f"{seconds / 60:.0f} min" if seconds > 100 else f"{max(seconds, 1):.0f} s"
+    return f" ({share:.0%} done, about {left} left)"
 
 
 @contextmanager
@@ -173,13 +212,14 @@ def showing_progress(quiet: bool = False, *, lines: bool = False) -> Iterator[Pr
 
     def show(done: float, text: str) -> None:
         nonlocal last_text, last_time
-        is_due = text != last_text or time.monotonic() > last_time + SECONDS_BETWEEN_LINES
+        doing = text.partition(" (")[0]
+        is_due = doing != last_text or time.monotonic() > last_time + SECONDS_BETWEEN_LINES
         if not bar.disable:
             bar.n = done
             bar.set_description_str(text)
         elif lines and is_due and not quiet:
             print(f"[{done:4.0%}] {text}", file=sys.stderr, flush=True)
-            last_text = text
+            last_text = doing
             last_time = time.monotonic()
 
     with tqdm(total=1, bar_format=BAR, leave=False, disable=quiet or None) as bar:
