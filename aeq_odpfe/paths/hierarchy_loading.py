@@ -88,14 +88,15 @@ def _back_up_the_descent(ways: Ways, least_cost: Array, waiting: Array, on_ways:
     take the first way that gave the node its least cost."""
     for node in ways.descent[::-1]:
         trips = row(waiting, node)
+        if not lanes_below(in_all_lanes(0), trips):
+            continue
         least = row(least_cost, node)
         for way in range(ways.first_down[node], ways.first_down[node + 1]):
             upper = ways.upper[way]
             flow = where_equal(row(least_cost, upper) + row(ways.cost, way), least, trips)
-            if lanes_below(in_all_lanes(0), flow):
-                trips = trips - flow
-                _add(waiting, upper, flow)
-                _add(on_ways, way, flow)
+            trips = trips - flow
+            _add(waiting, upper, flow)
+            _add(on_ways, way, flow)
         set_row(waiting, node, trips)
 
 

@@ -14,14 +14,15 @@ from ..model.cells import Cells
 from ..model.network import Model
 from ..model.traffic import Traffic
 from ..support.arrays import Array
-from ..support.runtime import stage
+from ..support.runtime import stage, with_progress
 from .loading import NO_TURNS
 from .random_times import TimeErrors
 from .stochastic_loading import RandomLoadings
 
 DRIVERS = TimeErrors(each_road=0.25)  # how they misjudge link times
 STEPS = 12
-DRAWS_OF_A_STEP = 64
+DRAWS_OF_A_STEP = 32
+LAST_DRAWS = 64  # which also give the turns, and the scatter
 
 
 class StochasticTraffic(NamedTuple):
@@ -38,13 +39,14 @@ def stochastic_equilibrium(
     networks = [period.network for period in model.by_period]
     load = first_load.copy()
     mean = np.zeros((len(model.classes), model.network.arcs))
-    for step in range(1, steps + 1):
+    for step in with_progress(range(1, steps + 1)):
         times = [
             times_and_slopes(network, own + network.preload)[0]
             for network, own in zip(networks, load, strict=True)
         ]
-        seeds = range(step * DRAWS_OF_A_STEP, (step + 1) * DRAWS_OF_A_STEP)
-        draws = loadings.at(np.array(times), DRIVERS, seeds, turns if step == steps else NO_TURNS)
+        size, wanted = (LAST_DRAWS, turns) if step == steps else (DRAWS_OF_A_STEP, NO_TURNS)
+        first_seed = step * DRAWS_OF_A_STEP
+        draws = loadings.at(np.array(times), DRIVERS, range(first_seed, first_seed + size), wanted)
         on_arcs = draws.on_arcs.mean(axis=-1, dtype=float)
         # Later steps count for more, so that the first guess is soon forgotten.
         mean += (on_arcs - mean) * 2 / (step + 1)

@@ -16,14 +16,14 @@ from ..model.network import Model
 from ..model.traffic import Traffic
 from ..support.arrays import Array
 from ..support.lanes import LANES
-from ..support.runtime import current, heartbeat, in_parallel
+from ..support.runtime import current, in_parallel, with_progress
 from .hierarchy import Ways, hierarchy_of, ways_at
 from .hierarchy_loading import load_origins
 from .random_times import TimeErrors, random_costs
 
 # Origins are the unit of work for threads in groups of this size. That does not depend on the
 # machine, so neither do the flows.
-ORIGINS_AT_ONCE = 128
+ORIGINS_AT_ONCE = 160
 # Of the mean trip's cost. A circle of cheaper arcs would be lost in the rounding of float32.
 LEAST_COST = 2e-5
 
@@ -58,17 +58,16 @@ class RandomLoadings:
         )
         sets = [slice(first, first + LANES) for first in range(0, len(seeds), LANES)]
         threads = current().threads
-        for routing, trips in zip(self._routings, self._trips, strict=True):
+        for routing, trips in with_progress(list(zip(self._routings, self._trips, strict=True))):
             load = partial(self._load, routing, trips, turns)
             drawn = partial(self._ways, routing, times[routing.period], errors)
-            for first in range(0, len(sets), threads):  # each set's ways take much room
+            for first in with_progress(range(0, len(sets), threads)):  # ways take much room
                 in_hand = sets[first : first + threads]
                 ways = in_parallel(drawn, [seeds[draws] for draws in in_hand])
                 parts = in_parallel(load, product(ways, self._groups))
                 for (draws, _), part in zip(product(in_hand, self._groups), parts, strict=True):
                     total.on_arcs[routing.classes, :, draws] += part.on_arcs
                     total.on_turns[routing.classes, :, draws] += part.on_turns
-                heartbeat()
         return total
 
     def _load(
