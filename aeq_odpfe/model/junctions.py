@@ -63,6 +63,12 @@ class Junctions:
         return np.where(arc_in == NO_ARC, links.tail[arc_out], links.head[arc_in])
 
     @cached_property
+    def node_id(self) -> Array:
+        ends = self.model.network.of_links.ends
+        arc_in, arc_out = self.movements.T
+        return np.where(arc_in == NO_ARC, ends[arc_out, 0], ends[arc_in, 1])
+
+    @cached_property
     def runs(self) -> Array:
         """The turns, as the kernels take them."""
         turns = self.movements[self.is_turn].tolist()
@@ -110,11 +116,14 @@ def _furness(volumes: Array, on_arms: csr_array, totals: Array, node_of_arm: Arr
     scaling in turn crawls where a turn has to start from nothing."""
     for _ in range(MOST_STEPS):
         missing = totals - on_arms @ volumes
-        if np.all(np.abs(missing) <= NOTHING):
+        # Most junctions settle in a few steps, and are then left out.
+        is_off = np.isin(node_of_arm, node_of_arm[np.abs(missing) > NOTHING])
+        if not is_off.any():
             break
+        on_arms, totals, node_of_arm = on_arms[is_off], totals[is_off], node_of_arm[is_off]
         slopes = on_arms * volumes @ on_arms.T
         # Without the ridge, one junction whose trickles have dwindled would make all steps NaN.
-        step = spsolve((slopes + diags_array(RIDGE * slopes.diagonal())).tocsc(), missing)
+        step = spsolve((slopes + diags_array(RIDGE * slopes.diagonal())).tocsc(), missing[is_off])
         longest = np.ones(node_of_arm.max() + 1)
         np.maximum.at(longest, node_of_arm, np.abs(step))
         volumes = volumes * np.exp(on_arms.T @ (step / longest[node_of_arm]))
