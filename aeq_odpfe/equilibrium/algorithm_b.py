@@ -10,12 +10,12 @@ import numpy as np
 from ..model.cells import Cells
 from ..model.network import Model
 from ..support.arrays import Array
-from ..support.runtime import heartbeat, in_parallel, stage
+from ..support.runtime import heartbeat, in_parallel, stage, with_progress
 from .bush_growth import Growth, grow
 from .bushes import Bushes, load, shortest_bushes
 from .delay_functions import delay_table, times_and_slopes, vdf_code
 from .flow_shifts import LOAD, TIME, Segments, paired_segments, shift, update_shares
-from .routing import MOST_WAVES, Routing, routings_of
+from .routing import MOST_WAVES, Routing, routings_of, same_ways
 
 MAX_SWEEPS = 100
 MAX_PASSES = 30  # of shifts alone, after each sweep
@@ -36,6 +36,14 @@ class Equilibrium:
     target_gap: float
     sweeps: int
     seconds: float
+
+    def as_start_for(self, model: Model) -> "Equilibrium | None":
+        """Return it as a start for another model, unless that has other arcs, or opens them to
+        other classes."""
+        routings = routings_of(model)
+        if len(routings) == len(self.routings) and all(map(same_ways, routings, self.routings)):
+            return replace(self, routings=routings)
+        return None
 
 
 def usual_gap(model: Model) -> float:
@@ -188,8 +196,9 @@ class _Assignment:
             heartbeat()
         self.batches = [started[number] for number in range(len(work))]
 
-    def sweep(self) -> float:
-        """Grow each bush and shift flow within it. Returns the relative gap met on the way."""
+    def sweep(self, gap: float) -> float:
+        """Grow each bush and shift flow within it. Returns the relative gap met on the way, which
+        is to fall to `gap`."""
         total_cost = 0.0
         least_cost = 0.0
         self._set_load(self.state[:, LOAD])
@@ -203,7 +212,9 @@ class _Assignment:
                 self._shift(batch, slack=0.0)
             heartbeat()
         self.total_cost = total_cost
-        return 1 - least_cost / total_cost if total_cost else 0.0
+        reached = 1 - least_cost / total_cost if total_cost else 0.0
+        self.rebalance(gap=max(reached / 20, gap / 4))
+        return reached
 
     def rebalance(self, gap: float) -> None:
         """Shift flow between the known segments until they are within `gap` of each other."""
@@ -216,12 +227,13 @@ class _Assignment:
 
     def settle(self, gap: float) -> _Settled:
         """Sweep over the origins until the relative gap is at most `gap`."""
-        reached = np.inf
-        sweeps = 0
-        while reached > gap and sweeps < MAX_SWEEPS:
-            reached = self.sweep()
-            self.rebalance(gap=max(reached / 20, gap / 4))
-            sweeps += 1
+        reached = self.sweep(gap)
+        sweeps = 1
+        # The gap falls by about the same factor in each sweep.
+        for on_the_way in with_progress(np.geomspace(max(reached, gap), gap, 11)[1:]):
+            while reached > on_the_way and sweeps < MAX_SWEEPS:
+                reached = self.sweep(gap)
+                sweeps += 1
 
         in_parallel(_Batch.update_shares, self.batches)
         self._set_load(self.state[:, LOAD])

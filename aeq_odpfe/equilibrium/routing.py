@@ -60,3 +60,14 @@ def routings_of(model: Model) -> list[Routing]:
         )
         for (period, through_centroids, _), classes in alike.items()
     ]
+
+
+def same_ways(one: Routing, other: Routing) -> bool:
+    """Return whether the bushes of the one can serve the other, whatever their costs."""
+    return (
+        one.classes == other.classes
+        and list(map(len, one.batches)) == list(map(len, other.batches))
+        and one.graph.blocked == other.graph.blocked
+        and np.array_equal([one.graph.tail, one.graph.head], [other.graph.tail, other.graph.head])
+        and np.array_equal(np.isfinite(one.fixed_cost), np.isfinite(other.fixed_cost))
+    )

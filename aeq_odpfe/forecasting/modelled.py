@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..equilibrium.algorithm_b import equilibrate
+from ..equilibrium.algorithm_b import Equilibrium, equilibrate
 from ..model.traffic import Traffic
 from ..paths.loading import traffic_of
 from ..paths.stochastic_equilibrium import STEPS, stochastic_equilibrium
@@ -19,16 +19,17 @@ class Modelled:
     draws: Array  # periods x sites x loadings: what wrong link times would do to it
     first_load: Array  # periods x sites: the PCE that the stochastic equilibrium began with
     vehicle_time: float  # on the links, in the user equilibrium
+    equilibrium: Equilibrium | None  # for the next to start from; no scheme has a next
 
 
 def modelled(situation: Situation, earlier: Modelled | None, wrong_routes: float) -> Modelled:
     model = situation.model
     cells = situation.cells
     junctions = situation.junctions
-    equilibrium = equilibrate(model, cells, cells.prior)
+    start = earlier.equilibrium.as_start_for(model) if earlier and earlier.equilibrium else None
+    equilibrium = equilibrate(model, cells, cells.prior, start)
     traffic = traffic_of(model, cells, equilibrium, junctions.runs)
     vehicle_time = float(np.sum(model.period_totals(traffic.on_arcs) * equilibrium.times))
-    del equilibrium  # its bushes take much room
     if traffic.takes_banned_u_turn:
         return modelled(situation.with_every_u_turn_banned(), earlier, wrong_routes)
     plain = situation.adding_up(situation.on_sites(traffic))
@@ -57,6 +58,7 @@ def modelled(situation: Situation, earlier: Modelled | None, wrong_routes: float
         draws=model.period_totals(np.hstack([on_links, np.pad(on_turns, of_trip_ends)])),
         first_load=load,
         vehicle_time=vehicle_time,
+        equilibrium=None if situation.is_scheme else equilibrium,
     )
 
 
