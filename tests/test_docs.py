@@ -7,14 +7,11 @@ import shlex
 import shutil
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import pytest
 from host import IS_2, host
 from networks import command
-
-from aeq_odpfe.methods.iterated import iterate
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
@@ -71,9 +68,7 @@ def run_examples(page, skipped=()):
 @for_2
 def test_the_first_study_and_the_example(tmp_path, monkeypatch, few_draws):
     monkeypatch.chdir(tmp_path)
-    # Fewer random loadings take half the time, and move the forecast's totals by 0.2 points.
-    monkeypatch.setattr("aeq_odpfe.forecasting.modelled.STEPS", 2)
-    monkeypatch.setattr("aeq_odpfe.estimation.iterate", partial(iterate, loadings=64))
+
     assert run_examples(FIRST_JOB) > 10
     with host.opened("demo") as project:
         assert host.procedure(project, "odpfe").keywords["config"] == "odpfe.yml"

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..equilibrium.algorithm_b import equilibrate
+from ..equilibrium.algorithm_b import Equilibrium, equilibrate
 from ..model.cells import Cells
 from ..model.network import Model
 from ..model.observations import ON_ROADS, Observations
@@ -44,8 +44,7 @@ class RoughPrior:
     cells: Cells
     observed: Observations
     by_class: Array  # classes x observations: what the class's trips add to each
-    load: Array  # periods x arcs, in PCE
-    times: Array  # likewise
+    equilibrium: Equilibrium
     table: pd.DataFrame  # of the observations, with their value at the `prior`
 
     @classmethod
@@ -62,7 +61,7 @@ class RoughPrior:
             is_share=[entry.sums is Sum.LENGTH_SHARES for entry in entries],
             is_in_doubt=[entry.is_in_doubt for entry in entries],
         )
-        return cls(model, cells, observed, by_class, equilibrium.load, equilibrium.times, table)
+        return cls(model, cells, observed, by_class, equilibrium, table)
 
     @property
     def judged(self) -> pd.DataFrame:
@@ -207,7 +206,11 @@ def ask_about_capacities(rough: RoughPrior, settings: Settings, findings: Findin
     judged = rough.judged
     as_counted = min(_ratio(judged), 1) if len(judged) else 1  # else the prior is the one at fault
     of_periods = zip(
-        rough.model.by_period, settings.by_period, rough.load, rough.times, strict=True
+        rough.model.by_period,
+        settings.by_period,
+        rough.equilibrium.load,
+        rough.equilibrium.times,
+        strict=True,
     )
     for model, stated, load, times in of_periods:
         if stated.capacity_field or "capacity_field" in model.source.settings:
@@ -259,7 +262,7 @@ def ask_about_times(
     rough: RoughPrior, times: TravelTimes, is_stated: bool, settings: Settings, findings: Findings
 ) -> None:
     """Refuse to work from times that are far from the model's, unless their unit `is_stated`."""
-    ratio = float(np.median(times["observed"] / times.modelled(rough.times)))
+    ratio = float(np.median(times["observed"] / times.modelled(rough.equilibrium.times)))
     if 1 / TIMES_FAR_OFF < ratio < TIMES_FAR_OFF:
         return
     are_costs = settings.method == "decoupled" and settings.costs in (None, "observed")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..equilibrium.algorithm_b import Equilibrium, usual_gap
 from ..equilibrium.routing import routings_of
 from ..matrices.matrix import as_demand, cells_named
 from ..model.cells import Cells
@@ -88,6 +89,13 @@ class Inputs:
     prior_assigned: dict[int, Assigned | None] = field(
         default_factory=dict
     )  # by period, by the user
+    rough_equilibria: list[Equilibrium] = field(default_factory=list)  # the prior's, or none
+
+    def take_rough_equilibrium(self) -> Equilibrium | None:
+        """Return it just once, as its bushes are too large to keep."""
+        if not self.rough_equilibria:
+            return None
+        return replace(self.rough_equilibria.pop(), target_gap=usual_gap(self.model))
 
     @cached_property
     def travel_times(self) -> TravelTimes | None:
@@ -113,11 +121,12 @@ def read_inputs(
     entries = entries_of(tables)
     # The decoupled method lists paths that no equilibrium takes, so nothing would show a U-turn.
     model = expanded(model, bans_every_u_turn or settings.method == "decoupled")
-    spare = _spare_memory(model, settings, len(entries), also)  # before any route is searched
+    spare = spare_memory(model, settings, len(entries), also)  # before any route is searched
     if settings.rescale_prior:
         model = _rescaled(model, settings, sectors, entries, findings)
     cells = find_cells(model, settings, sectors, findings, also)
     of_prior = np.zeros(len(entries))
+    rough = None
     if _can_be_assigned(cells, entries, findings):
         rough = RoughPrior.of(
             model, cells, as_observations(entries, model, cells, sectors), entries
@@ -154,6 +163,7 @@ def read_inputs(
         with findings.collecting():
             refuse_long_path_list(len(cells), cells.hops, spare)
     findings.stop_on_errors()
+    is_iterated = also is False and settings.method == "iterated"
     return Inputs(
         settings=settings,
         sources=Sources.of(
@@ -172,6 +182,7 @@ def read_inputs(
         times=times,
         spare_bytes=spare,
         warnings=findings.warnings,
+        rough_equilibria=[rough.equilibrium] if rough and is_iterated else [],
     )
 
 
@@ -255,7 +266,7 @@ def assembled(
         sectors=sectors,
         prior_std=_prior_std(model, cells, settings) if prior_std is None else prior_std,
         times=None,
-        spare_bytes=_spare_memory(model, settings, len(entries), also=False),
+        spare_bytes=spare_memory(model, settings, len(entries), also=False),
         warnings=[],
     )
 
@@ -263,7 +274,7 @@ def assembled(
 def with_every_u_turn_banned(inputs: Inputs) -> Inputs:
     model = expanded(inputs.model.on_links, bans_every_u_turn=True)
     observations = as_observations(inputs.entries, model, inputs.cells, inputs.sectors)
-    return replace(inputs, model=model, observations=observations)
+    return replace(inputs, model=model, observations=observations, rough_equilibria=[])
 
 
 def _large_tables(settings: Settings) -> list[Path]:
@@ -271,7 +282,7 @@ def _large_tables(settings: Settings) -> list[Path]:
     return [file for file in files if file.is_file() and file.stat().st_size > QUICK_TABLE_BYTES]
 
 
-def _spare_memory(model: Model, settings: Settings, observations: int, also: Array | bool) -> float:
+def spare_memory(model: Model, settings: Settings, observations: int, also: Array | bool) -> float:
     """Refuses a run that does not fit."""
     zones = len(model.network.zones)
     if settings.grow_zeros or settings.lower:

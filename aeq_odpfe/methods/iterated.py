@@ -10,11 +10,13 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
+from ..equilibrium.algorithm_b import Equilibrium
 from ..model.cells import Cells
 from ..model.traffic import Assigned, Traffic
 from ..support.arrays import Array, ramp
 from ..support.runtime import announce, release_memory
-from ..weights.route_errors import LOADINGS_OF_A_SET, RouteErrors
+from ..weights.error_kinds import NETWORK
+from ..weights.route_errors import RouteErrors
 from ..weights.weights import FIRST_SENSITIVITY, Weights
 from .cell_factors import Factors
 from .estimate import Estimate, Task
@@ -23,6 +25,9 @@ from .linear_model import LinearModel
 # Steps of the likelihood in the first rounds, after which the weights stand. The network is judged
 # in the last of them alone: until the matrix is near, J's own error looks like the network's.
 WEIGHING_STEPS = (4, 3, 3)
+# Unless that error is above this in the second round. Real models then have 0.13 to 0.29, and
+# right routes under 0.05. In the first round the two overlap.
+SURELY_WRONG = 0.12
 # The steps fade out as a round's change falls from one share of the whole change to the other.
 STILL_MOVING = 0.05
 SETTLED = 0.025
@@ -58,24 +63,26 @@ class Fit:
         return pd.DataFrame(map(asdict, self.rounds))
 
 
-def iterate(task: Task, max_rounds: int, loadings: int = LOADINGS_OF_A_SET) -> tuple[Assigned, Fit]:
+def iterate(task: Task, max_rounds: int, rough: Equilibrium | None = None) -> tuple[Assigned, Fit]:
     """Estimate the true trips, choosing the weights on the way. Also return the prior's traffic.
 
     The first rounds take the routes to be right. If the counts show that they are not, the prior is
-    loaded at random link times to learn how they err, and the rounds start again.
+    loaded at random link times to learn how they err, and the rounds start again. The prior's
+    equilibrium goes on from the `rough` one, if there is one.
     """
     announce(0.05, "Equilibrating the prior")
     none = Factors.none(task.cells, task.weigher.shared)
-    rounds = _Rounds(task, Estimate.of(task, none, start=None), route_errors=None)
+    rounds = _Rounds(task, Estimate.of(task, none, start=rough), route_errors=None)
+    del rough  # its bushes take much room
     before = rounds.estimate.assigned
     if fit := rounds.run(max_rounds):
         return before, fit
 
     announce(0.25, "Loading the prior at random link times")
-    prior = Estimate.of(task, none, start=rounds.estimate.equilibrium)
-    del rounds  # its bushes take much room
+    prior = rounds.prior or Estimate.of(task, none, start=rounds.estimate.equilibrium)
+    del rounds
     route_errors = RouteErrors.of(
-        task.model, task.cells, task.observed, prior.equilibrium, prior.traffic, loadings
+        task.model, task.cells, task.observed, prior.equilibrium, prior.traffic
     )
     rounds = _Rounds(task, prior, route_errors)
     del prior
@@ -91,6 +98,7 @@ class _Rounds:
         self.task = task
         self.prior_misfit = task.observed["count"] - prior.modelled
         self.prior_traffic = prior.traffic
+        self.prior: Estimate | None = prior  # until the second step, as it takes much room
         self.estimate = prior
         self.route_errors = route_errors
         self.weights: Weights | None = None
@@ -115,7 +123,9 @@ class _Rounds:
                     steps=weighing_steps[number - 1],
                     judges_routes=number == len(weighing_steps),
                 )
-                if self.weights.wrong_routes and not self.route_errors:
+                of_network = self.weights.error_sizes.sizes.get(NETWORK, 0.0)
+                is_wrong = self.weights.wrong_routes or (number > 1 and of_network > SURELY_WRONG)
+                if is_wrong and task.weigher.has_enough_stations and not self.route_errors:
                     return None
                 if self.weights.wrong_routes:  # which lowers θ, and so changes J
                     linear = None
@@ -158,6 +168,7 @@ class _Rounds:
     def _take_step(self, number: int, weights: Weights, target: Factors, step: float) -> Round:
         task = self.task
         before = self.estimate
+        self.prior = before if number == 1 and not self.route_errors else None
         factors = before.factors.towards(target, step)
         self.estimate = Estimate.of(task, factors, before.equilibrium)
         release_memory()

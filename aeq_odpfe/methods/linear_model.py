@@ -83,6 +83,12 @@ class LinearModel:
         self.blocks = self._blocks_of(most_rows or LARGE_BLOCK)
         self._is_small = sum(len(block.distinct) for block in self.blocks) <= SMALL_BLOCK
 
+    def in_one_block(self, sensitivity: float) -> "LinearModel":
+        """Return this model, or if it takes K in several blocks a like one that has all of K."""
+        if len(self.blocks) == 1:
+            return self
+        return LinearModel(self.task, self.estimate, sensitivity, self.route_errors, np.inf)
+
     def moved_to(self, estimate: Estimate) -> "LinearModel":
         """With the same J, and the same shared errors in K."""
         moved = copy(self)
@@ -104,7 +110,7 @@ class LinearModel:
         if not (routes := self.route_errors):
             return projected
         return [
-            terms | routes.projected_on(block)
+            terms | routes.projected_on(block, is_small)
             for terms, block in zip(projected, blocks, strict=True)
         ]
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
@@ -138,7 +139,7 @@ def _fingerprints(jacobian: Jacobian, route_error: Array | float) -> Array:
     differs = np.diff(probe[order]) > 1e-12 * np.abs(probe).max()
     fingerprint = np.empty(len(probe), int)
     fingerprint[order] = np.concatenate([[0], np.cumsum(differs)])
-    return fingerprint
+    return pd.factorize(fingerprint)[0]  # in the observations' order, whatever the probe gave
 
 
 class MisfitCovariance:

@@ -4,7 +4,7 @@ A route error is traffic that an assignment of even the true trips would put on 
 Each kind is a set of ways in which the flows could be off, worked out once, from the prior.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,8 +20,9 @@ from ..paths.loading import loaded
 from ..paths.random_times import TimeErrors, road_keys
 from ..paths.route_shares import cost_identical_routes
 from ..paths.stochastic_loading import RandomLoadings
-from ..support.arrays import Array
-from ..support.runtime import stage
+from ..support.arrays import Array, random_signs
+from ..support.linear_algebra import times_own_transpose
+from ..support.runtime import stage, with_progress
 from .error_kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
 from .misfit_covariance import Block, ProjectedErrors
 
@@ -70,6 +71,7 @@ class RouteErrors:
     mean_volume: float  # of the traffic counts
     stray_variance: Array  # by cell, at size 1
     sizes: dict[str, float]
+    _last_projected: dict[tuple[bytes, bool], ProjectedErrors] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -79,11 +81,10 @@ class RouteErrors:
         observed: Observations,
         equilibrium: Equilibrium,
         traffic: Traffic,
-        loadings_of_a_set: int,
     ) -> "RouteErrors":
         """From the prior's `equilibrium`, and its `traffic`. All sizes are 1."""
         shifts = {}
-        sets = _sets_of_loadings(model, cells, equilibrium, observed.turns, loadings_of_a_set)
+        sets = _sets_of_loadings(model, cells, equilibrium, observed.turns)
         for (spread, scatter), loadings in zip(LOADINGS, sets, strict=True):
             on_arcs = _mean_and_scatter(loadings.on_arcs, traffic.on_arcs)
             on_turns = _mean_and_scatter(loadings.on_turns, traffic.on_turns)
@@ -120,12 +121,16 @@ class RouteErrors:
     def with_sizes(self, sizes: dict[str, float]) -> "RouteErrors":
         return replace(self, sizes={kind: sizes[kind] for kind in self.sizes})
 
-    def projected_on(self, block: Block) -> ProjectedErrors:
-        """R's terms on the rows of a block, each at size 1."""
-        return ProjectedErrors(
-            squares={STRAY_TRIPS: self.incidence.gram(self.stray_variance, block.distinct)},
-            factors={kind: shifts[block.distinct] for kind, shifts in self.on_counts.items()},
-        )
+    def projected_on(self, block: Block, is_small: bool) -> ProjectedErrors:
+        """R's terms on the rows of a block, each at size 1. Most rounds have the same rows."""
+        if (rows := (block.distinct.tobytes(), is_small)) not in self._last_projected:
+            self._last_projected.clear()
+            squares = {STRAY_TRIPS: self.incidence.gram(self.stray_variance, block.distinct)}
+            factors = {kind: shifts[block.distinct] for kind, shifts in self.on_counts.items()}
+            if is_small:  # squares are added up faster
+                squares |= {kind: times_own_transpose(factors.pop(kind)) for _, kind in LOADINGS}
+            self._last_projected[rows] = ProjectedErrors(squares=squares, factors=factors)
+        return self._last_projected[rows]
 
     def scatter(self) -> Array:
         """The variance of each count's route error, but for the spreads. Each of those is one
@@ -161,7 +166,7 @@ class RouteErrors:
                 kind: self.sizes[kind] * rng.standard_normal(shifts.shape[1:])
                 for kind, shifts in self.on_counts.items()
             },
-            stray_trips=stray_std * rng.standard_normal(len(stray_std)),
+            stray_trips=stray_std * random_signs(rng, len(stray_std)),
         )
 
     def at_counts(self, causes: Causes) -> Array:
@@ -185,8 +190,7 @@ class RouteErrors:
     def on_other_turns(self, model: Model, turns: Array, causes: Causes) -> Array:
         """The route error on turns that are not counted, by the same loadings over again."""
         state = self.equilibrium
-        draws = len(causes.by_kind[LINK_TIMES])
-        sets = _sets_of_loadings(model, self.cells, state, turns, draws)
+        sets = _sets_of_loadings(model, self.cells, state, turns)
         usual = loaded(self.cells, state, self.routes, state.demand, turns).on_turns
         errors = np.zeros(usual.shape)
         for kinds, loadings in zip(LOADINGS, sets, strict=True):
@@ -199,13 +203,14 @@ class RouteErrors:
 
 @stage("routes")
 def _sets_of_loadings(
-    model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array, draws: int
+    model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array
 ) -> list[Traffic]:
-    """Return for each of LOADINGS the equilibrium's demand, loaded `draws` times."""
+    """Return for each of LOADINGS the equilibrium's demand, loaded LOADINGS_OF_A_SET times."""
+    draws = LOADINGS_OF_A_SET
     loadings = RandomLoadings(model, cells, equilibrium.demand, road_keys(model.network.of_links))
     return [
         loadings.at(equilibrium.times, errors, range(number * draws, (number + 1) * draws), turns)
-        for number, errors in enumerate(LOADINGS.values())
+        for number, errors in enumerate(with_progress(LOADINGS.values()))
     ]
 
 

@@ -292,3 +292,11 @@ def test_the_papers_model_has_no_route_errors(city, counts, other):
     with refusing("clashing_options") as found:
         estimate(city, counts, aim="trips", **other)
     assert options_in(found["clashing_options"]) == {"--aim", f"--{next(iter(other))}"}
+
+
+def test_congestion_does_not_pass_for_wrong_routes(sioux, monkeypatch):
+    """From a prior that is far too low, the first linear model is a poor one."""
+    sioux.add_matrix("low", trips=0.6 * sioux.prior)
+    monkeypatch.delattr("aeq_odpfe.weights.route_errors.RandomLoadings")
+    summary = sioux.estimate("--check=none", "--count-factor=1", matrix="low")
+    assert summary["fit"]["fitted"]["percent_rmse_after"] < 5
