@@ -7,7 +7,7 @@ from ..methods.approach import Adjusted, Approach
 from ..methods.estimate import Task
 from ..model.geh_and_rmse import percent_rmse
 from ..support.arrays import Array
-from ..support.runtime import stage
+from ..support.runtime import announce, stage, with_progress
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 from .matrix_change import matrix_change, trip_length_matrices
 
@@ -22,12 +22,17 @@ TAG_GROUPS = {
 
 @stage("trade-off")
 def trade_off_table(approach: Approach, this_run: Adjusted) -> pd.DataFrame:
-    """Return a row for the prior, one for this run, and some for other settings of the dial. Those
-    take two rounds each, where a run takes four."""
+    """Return a row for the prior, one for this run, and some for other settings of the dial. Each
+    of those takes one round from its neighbour, where a run takes four."""
+    announce(0.9, "Tracing the fit against the change")
     rows = [_row(approach, this_run) | {"this_run": True}]
-    for dial in DIALS:
-        if not dial or not 1 / 1.2 < this_run.dial / dial < 1.2:
-            rows.append(_row(approach, approach.at(dial, rounds=2)) | {"this_run": False})
+    dials = [dial for dial in DIALS if not dial or not 1 / 1.2 < this_run.dial / dial < 1.2]
+    lower = [dial for dial in dials if dial <= this_run.dial]
+    for outwards in with_progress([lower[::-1], dials[len(lower) :]]):
+        adjusted = this_run
+        for dial in with_progress(outwards):
+            adjusted = approach.roughly_at(dial, near=adjusted)
+            rows.append(_row(approach, adjusted) | {"this_run": False})
     return pd.DataFrame(rows).sort_values("moved", kind="stable", ignore_index=True)
 
 

@@ -10,7 +10,8 @@ change by factors, as in `cell_factors.py`. The aim sets the pull and w, and a l
 change turns one dial along the same path.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ import numpy as np
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate
 from ..model.traffic import Traffic
 from ..support.arrays import Array
-from ..support.runtime import announce
+from ..support.runtime import with_progress
 from .approach_problem import Counts, Problem, Roads, uncounted_roads, variance_of_a_trip
 from .estimate import Estimate, Task
 from .expected_flows import expected_traffic
@@ -27,6 +28,7 @@ from .iterated import Fit
 from .linear_model import LinearModel
 
 STEPS = 1.0, 0.7, 0.5, 0.35  # they fall, so that the rounds average out what the routes do
+ROUGH_GAP = 10  # times the usual
 LARGE_MISFIT = 0.36  # of the mean count; the routes of agencies' models leave 0.25 to 0.4
 
 
@@ -80,17 +82,25 @@ class Approach:
         assigned = Estimate.at(task, equilibrium, self.assigned.factors.shared_errors)
         return Approach(task, self.true_trips, self.expected, self.aim, assigned)
 
-    def at(self, dial: float, rounds: int = len(STEPS)) -> Adjusted:
+    def at(self, dial: float) -> Adjusted:
         """Return the matrix at this setting of the dial."""
+        return self._rounds(dial, self.assigned, STEPS)
+
+    def roughly_at(self, dial: float, near: Adjusted) -> Adjusted:
+        """Return about that matrix, by one round from that of a setting nearby."""
+        gap = ROUGH_GAP * self.assigned.equilibrium.target_gap
+        estimate = near.estimate
+        start = replace(estimate, equilibrium=replace(estimate.equilibrium, target_gap=gap))
+        return self._rounds(dial, start, steps=[1.0])
+
+    def _rounds(self, dial: float, estimate: Estimate, steps: Sequence[float]) -> Adjusted:
         task = self.task
         problem = self.problem(dial)
         multipliers = np.zeros(len(problem.target))
         if not problem.pull:
-            return Adjusted(dial, self._assigned(problem.start, self.assigned), multipliers)
-        estimate = self.assigned
+            return Adjusted(dial, self._assigned(problem.start, estimate), multipliers)
         precondition = None
-        for number, step in enumerate(STEPS[:rounds], 1):
-            announce(0.5, f"Moving towards the expected flows, round {number}")
+        for step in with_progress(steps):
             optimum = problem.solve(self.linearised(estimate), multipliers, precondition)
             multipliers, precondition = optimum.multipliers, optimum.precondition
             demand = estimate.demand + step * (optimum.demand - estimate.demand)
