@@ -8,19 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..methods.estimate import Estimate, Task
+from ..equilibrium.bushes import Bushes
+from ..methods.estimate import Task
 from ..methods.expected_flows import CountedSites
 from ..methods.linear_model import LinearModel
 from ..model.cells import Cells
 from ..model.traffic import with_day
-from ..paths.flow_changes import CHANGES_AT_ONCE, flow_changes, seen_shares
+from ..paths.flow_changes import CHANGES_AT_ONCE, flow_changes
 from ..paths.route_shares import cost_identical_routes
-from ..support.arrays import Array
-from ..support.runtime import announce, in_parallel, stage
+from ..support.arrays import Array, random_signs
+from ..support.runtime import announce, in_parallel, stage, with_progress
 from ..weights.count_errors import network_variance
 from ..weights.error_kinds import NETWORK
 from ..weights.weights import Weights
-from .next_sites import NextSites, next_sites
 
 DRAWS = 96, 1000  # the fewest, on a large model, and the most
 # Each thread that draws holds several arrays of all cells. Beyond two, threads x cells stays below:
@@ -30,14 +30,12 @@ FEWEST_SINGLE_RECORDS = 10
 
 @dataclass(frozen=True)
 class StandardErrors:
-    """And what goes with them."""
-
     cells: Array
     productions: Array  # by class and zone
     attractions: Array
     arcs: Array  # of all vehicles, with the routes' errors: the day's row, then each period's
-    seen: Array  # the share of each cell's trips that pass a fitted count
-    next_sites: NextSites
+    flow_draws: Array  # arcs x draws, whose product with their transpose is the flows' covariance
+    routes: list[list[Bushes]]  # the cost-identical ones
 
 
 @dataclass(frozen=True)
@@ -50,22 +48,27 @@ class _Draw:
     route_error: Array  # likewise
 
 
+def usual_draws(task: Task) -> int:
+    draws = int(np.clip(1e7 // (len(task.cells) + 5 * task.model.network.arcs + 10_000), *DRAWS))
+    return draws - draws % CHANGES_AT_ONCE
+
+
 @stage("uncertainty")
-def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> StandardErrors:
+def standard_errors(linear: LinearModel, weights: Weights, draws: int) -> StandardErrors:
+    """Return those of the matrix about which the assignment is `linear`."""
+    announce(0.94, "Working out standard errors")
+    task, estimate = linear.task, linear.estimate
     cells = task.cells
     arcs = task.model.network.arcs
-    posterior = _Posterior(task, estimate, weights)
+    posterior = _Posterior(linear.in_one_block(weights.route_sensitivity), weights)
     routes = cost_identical_routes(cells, estimate.equilibrium)
-    draws = int(np.clip(1e7 // (len(cells) + 5 * arcs + 10_000), *DRAWS))
-    draws -= draws % CHANGES_AT_ONCE
     of_cells = _sampling_variance(cells, estimate.demand) * (weights.stated_variance is None)
     productions, attractions = cells.trip_ends(of_cells, len(task.model.classes))
     of_arcs = posterior.variance_of_uncounted_arcs()
     flows = np.empty((arcs, draws))
     changes = np.empty((CHANGES_AT_ONCE, len(cells)), np.float32)
     threads = max(2, MOST_CELLS_IN_HAND // len(cells))
-    for first in range(0, draws, CHANGES_AT_ONCE):
-        announce(0.94 + 0.04 * first / draws, "Working out standard errors")
+    for first in with_progress(range(0, draws, CHANGES_AT_ONCE)):
         seeds = range(first, first + CHANGES_AT_ONCE)
         drawn = in_parallel(
             lambda seed: posterior.draw(seed, into=changes[seed % CHANGES_AT_ONCE]), seeds, threads
@@ -79,15 +82,14 @@ def standard_errors(task: Task, estimate: Estimate, weights: Weights) -> Standar
             attractions += draw.attractions**2 / draws
             of_arcs += with_day(gained[..., number] + draw.route_error) ** 2 / draws
 
-    on_roads = task.observed.where(task.observed.on_roads)
     return StandardErrors(
         # A limit caps the error: no spread within a range exceeds half of it.
         cells=np.minimum(np.sqrt(of_cells), (cells.upper - cells.lower) / 2),
         productions=np.sqrt(productions),
         attractions=np.sqrt(attractions),
         arcs=np.sqrt(of_arcs),
-        seen=seen_shares(cells, estimate.equilibrium, routes, on_roads),
-        next_sites=next_sites(task, estimate, weights, flows),
+        flow_draws=flows,
+        routes=routes,
     )
 
 
@@ -107,18 +109,13 @@ def _sampling_variance(cells: Cells, demand: Array) -> Array:
 class _Posterior:
     """The errors that are left once the counts are known."""
 
-    def __init__(self, task: Task, estimate: Estimate, weights: Weights) -> None:
+    def __init__(self, linear: LinearModel, weights: Weights) -> None:
+        task, estimate = linear.task, linear.estimate
         cells = task.cells
         self.task = task
         self.estimate = estimate
         self.weights = weights
-        self.linear = LinearModel(
-            task=task,
-            estimate=estimate,
-            sensitivity=weights.route_sensitivity,
-            route_errors=weights.route_errors,
-            most_rows=np.inf,
-        )
+        self.linear = linear
         count_variance = self.linear.without_bounds(weights)
         self._counting_std = np.sqrt(np.maximum(count_variance - weights.network_variance, 0))
         self._cell_std = np.sqrt(weights.cell_variance(estimate.shared_factor.trips, cells))
@@ -135,7 +132,7 @@ class _Posterior:
         routes = self.weights.route_errors
         loading = self.estimate.shared_factor.slope
         rng = np.random.default_rng(seed)
-        error = self._timing.spread(self._cell_std * rng.standard_normal(len(cells)))
+        error = self._timing.spread(self._cell_std * random_signs(rng, len(cells)))
         error += loading * shared.times(rng.normal(0, self._shared_std))
         local_error = rng.normal(0, np.sqrt(self.weights.network_variance))
         misfit = jacobian.times(error) + local_error + rng.normal(0, self._counting_std)

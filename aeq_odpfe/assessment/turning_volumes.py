@@ -23,8 +23,11 @@ SITE = ["arc_in", "arc_out"]
 ORDER_OF_TURNS = ["via_node", "from_link", "to_link"]
 
 
-def turns_table(pair: BeforeAfter, outcome: Outcome | None = None) -> pd.DataFrame:
-    """AequilibraE has no turning flows, so ours are fitted to the flows of its links."""
+def turns_table(
+    pair: BeforeAfter, outcome: Outcome | None = None, expected: Array | None = None
+) -> pd.DataFrame:
+    """AequilibraE has no turning flows, so ours are fitted to the flows of its links. `expected`
+    is from `expected_volumes`."""
     model = pair.inputs.model
     cells = pair.inputs.cells
     junctions = junctions_named(model, pair.inputs.settings.junctions)
@@ -37,8 +40,8 @@ def turns_table(pair: BeforeAfter, outcome: Outcome | None = None) -> pd.DataFra
         return junctions.fitted(junctions.with_trip_ends(ours), on_links)
 
     volumes = {"prior_flow": turning(pair.before), "adjusted_flow": turning(pair.after)}
-    if outcome and outcome.approach:
-        volumes["expected_flow"] = expected_volumes(junctions, outcome.approach)
+    if expected is not None:
+        volumes["expected_flow"] = expected
     columns = counted_turns(junctions, pair.inputs.observations)
     for name, by_class in volumes.items():
         columns |= totals_by_class_and_period(model, name, by_class)
@@ -64,7 +67,7 @@ def movements_table(junctions: Junctions, columns: dict[str, Array]) -> pd.DataF
     table = pd.DataFrame(
         {
             "from_node": where_it_has(arc_in, links.ends[:, 0]),
-            "via_node": np.where(arc_in == NO_ARC, links.ends[arc_out, 0], links.ends[arc_in, 1]),
+            "via_node": junctions.node_id,
             "to_node": where_it_has(arc_out, links.ends[:, 1]),
             "from_link": where_it_has(arc_in, links.link_id),
             "to_link": where_it_has(arc_out, links.link_id),

@@ -7,12 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..methods.linear_model import LinearModel
 from ..methods.outcome import Outcome
+from ..paths.flow_changes import seen_shares
 from ..support.arrays import Array
+from ..support.runtime import stage
 from .before_after import BeforeAfter
 from .flow_tables import cells_table, class_columns
+from .next_sites import NextSites, next_sites
 from .route_findings import RouteFindings
-from .standard_errors import StandardErrors, standard_errors
+from .standard_errors import StandardErrors, standard_errors, usual_draws
 
 
 @dataclass(frozen=True)
@@ -37,30 +41,38 @@ class Uncertainty:
     unseen_share: float
 
 
-def _errors_of(outcome: Outcome) -> StandardErrors:
-    """Return those of the true trips, widened by how far the matrix is from them."""
-    if not (best := outcome.true_trips):
-        return standard_errors(outcome.task, outcome.estimate, outcome.weights)
-    task = best.linear.task  # which has the times that it was estimated on
-    errors = standard_errors(task, best.estimate, best.weights)
-    off = outcome.estimate.demand - best.estimate.demand
+def _errors_of(outcome: Outcome) -> tuple[StandardErrors, Array, NextSites]:
+    """Return those of the true trips, widened by how far the matrix is from them. With them come
+    the share of each cell that a count sees, and the sites to count next."""
+    weights = outcome.weights
+    if best := outcome.true_trips:
+        linear = best.linear  # which has the times that it was estimated on
+    else:
+        linear = LinearModel(outcome.task, outcome.estimate, weights.route_sensitivity)
+    task, estimate = linear.task, linear.estimate
+    errors = standard_errors(linear, weights, usual_draws(task))
+    on_roads = task.observed.where(task.observed.on_roads)
+    off = outcome.estimate.demand - estimate.demand
     productions_off, attractions_off = task.cells.trip_ends(off, len(task.model.classes))
-    trust = best.weights.trust  # less of it leaves the prior's errors as large as they were
-    return replace(
+    trust = weights.trust  # less of it leaves the prior's errors as large as they were
+    widened = replace(
         errors,
         cells=np.hypot(errors.cells / trust, off),
         productions=np.hypot(errors.productions / trust, productions_off),
         attractions=np.hypot(errors.attractions / trust, attractions_off),
     )
+    seen = seen_shares(task.cells, estimate.equilibrium, errors.routes, on_roads)
+    return widened, seen, next_sites(task, estimate, weights, errors.flow_draws)
 
 
+@stage("uncertainty")
 def uncertainty_of(
     pair: BeforeAfter, outcome: Outcome, routes: RouteFindings | None
 ) -> Uncertainty:
     model = pair.inputs.model
     network = model.network
     after = pair.after
-    errors = _errors_of(outcome)
+    errors, seen, chosen = _errors_of(outcome)
     cells = cells_table(model, pair.inputs.cells)
     classes = np.arange(len(model.classes))
     trip_ends = {
@@ -81,22 +93,22 @@ def uncertainty_of(
     )
     for period, std in zip(model.periods, errors.arcs[1:], strict=False):
         arcs[f"std_{period.name}"] = std
-    sites = arcs.iloc[errors.next_sites.arcs].reset_index(drop=True)
+    sites = arcs.iloc[chosen.arcs].reset_index(drop=True)
     expected = routes.expected_flow.sum(axis=0) if routes else None
     if expected is not None:
         arcs["expected_flow"] = expected
     return Uncertainty(
-        cells=cells.assign(trips=after.demand, std=errors.cells, seen=errors.seen),
+        cells=cells.assign(trips=after.demand, std=errors.cells, seen=seen),
         trip_ends=pd.DataFrame(trip_ends),
         links=arcs.iloc[network.link_arcs].sort_values(["link_id", "direction"], ignore_index=True),
         next_sites=sites.assign(
-            percent_variance_cut=100 * errors.next_sites.variance_cut,
-            road=errors.next_sites.road,
-            lon=errors.next_sites.lon_lat[:, 0],
-            lat=errors.next_sites.lon_lat[:, 1],
-            **({} if expected is None else {"expected_flow": expected[errors.next_sites.arcs]}),
+            percent_variance_cut=100 * chosen.variance_cut,
+            road=chosen.road,
+            lon=chosen.lon_lat[:, 0],
+            lat=chosen.lon_lat[:, 1],
+            **({} if expected is None else {"expected_flow": expected[chosen.arcs]}),
         ),
-        unseen_share=float(1 - after.demand @ errors.seen / (after.demand.sum() or 1)),
+        unseen_share=float(1 - after.demand @ seen / (after.demand.sum() or 1)),
     )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from ..project.guard import Guard, Sources
 from ..project.records import stored_record
 from ..project.save import Bundle
+from ..results.base_year import BaseYear
 from ..results.reruns import fingerprints_of
 from ..results.saved_parts import LIBRARIES
 from ..results.workbook import with_whole_assignment, workbook_of
@@ -27,7 +28,6 @@ from .later_matrix import LaterMatrix
 from .saved_estimate import SavedEstimate
 from .tables import DAY, links_table, turns_table
 from .text import forecast_text, totals_of_traffic
-from .today import Today
 from .volumes import Volumes
 
 
@@ -42,7 +42,7 @@ class Outlook:
     """
 
     def __init__(
-        self, volumes: Volumes, saved: SavedEstimate, today: Today, matrix: LaterMatrix
+        self, volumes: Volumes, saved: SavedEstimate, today: BaseYear, matrix: LaterMatrix
     ) -> None:
         situation = volumes.situation
 
@@ -77,7 +77,7 @@ class Forecast(Outlook):
         saved: SavedEstimate,
         asked: ForecastSettings,
         matrix: LaterMatrix,
-        today: Today,
+        today: BaseYear,
         now: Volumes,
         later: dict[str, Volumes],
         warnings: list[Finding],

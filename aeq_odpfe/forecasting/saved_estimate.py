@@ -105,7 +105,7 @@ class SavedEstimate:
     def inputs(self) -> Inputs:
         """Return them with all their observations fitted, the held-out ones too. Without those, the
         saved matrix holds, and only the true trips are needed."""
-        settings = self.settings
+        settings = replace(self.settings, junctions=self.junctions)
         if not self.has_held_out:
             settings = replace(settings, aim="trips", max_change=None, target_rmse=None)
         if self.stored:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..inputs.cells import MOST_UNREACHABLE, NOT_ASSIGNED
+from ..inputs.gathering import spare_memory
 from ..inputs.junctions import nodes_named, require_junctions
 from ..inputs.network_and_prior import read_project
 from ..model.network import Model
@@ -22,7 +23,7 @@ from .modelled import modelled
 from .outlook import Forecast, table_suffixes
 from .saved_estimate import SavedEstimate
 from .situation import Situation
-from .today import today_of
+from .today import estimated_again
 from .volumes import Volumes, volumes_later, volumes_today
 
 LATER = ""  # the later year's name among the schemes'
@@ -44,22 +45,24 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
         require_junctions([saved.model, *networks.values()], named)
         base, later = _situations(saved, asked, networks, matrix, findings)
         findings.stop_on_errors()
-        inputs = saved.inputs()
+        spare_memory(base.model, saved.settings, observations=0, also=False)
 
-    with scaled_progress(0.5):
-        today = today_of(saved, inputs, named)
-    del inputs
-    release_memory()
-    if today.refitted:  # the change that the model shows heeds the held-out counts too
-        refitted = replace(saved, adjusted=today.refitted)
-        carried = _matrix(refitted, asked, networks)
-        base, later = _situations(refitted, asked, networks, carried, Findings())
+    today = saved.stored.base_year if saved.stored else None
+    start = 0.1 if today else 0.5
+    if today is None:
+        with scaled_progress(start):
+            refitted, today = estimated_again(saved, saved.inputs())
+        release_memory()
+        if refitted is not saved:  # the change that the model shows heeds the held-out counts too
+            carried = _matrix(refitted, asked, networks)
+            base, later = _situations(refitted, asked, networks, carried, Findings())
 
-    announce(0.5, "Assigning today's trips")
+    announce(start, "Assigning today's trips")
+    today = today.on(base.junctions)
     now = volumes_today(base, modelled(base, None, today.wrong_routes), today)
     volumes: dict[str, Volumes] = {}
     for number, (name, situation) in enumerate(later.items(), 1):
-        announce(0.5 + 0.45 * number / (len(later) + 1), f"Assigning {_title(name)}")
+        announce(start + (0.95 - start) * number / (len(later) + 1), f"Assigning {_title(name)}")
         earlier = volumes.get(LATER, now)
         assigned = modelled(situation, earlier.modelled, today.wrong_routes)
         volumes[name] = volumes_later(situation, assigned, earlier, today, asked.growth_error)

@@ -68,15 +68,15 @@ def _places_of_closed_arcs(scheme: Situation) -> pd.DataFrame:
     return pd.DataFrame(places.values(), list(places), ["link_id", "direction"], dtype=int)
 
 
-def turns_table(volumes: Volumes, counts: dict[str, Array]) -> pd.DataFrame:
-    """`counts` are by today's movements. A period's columns begin with its name."""
+def turns_table(volumes: Volumes, counts: Array) -> pd.DataFrame:
+    """`counts` are as in `BaseYear`. A period's columns begin with its name."""
     situation = volumes.situation
     prefixes = {DAY: ""} | dict(enumerate(f"{period.name}_" for period in situation.model.periods))
 
     def table(of: Volumes, sites_of: Callable[..., pd.DataFrame], is_closed: Array) -> pd.DataFrame:
         columns = {"closed": is_closed}
         for period, prefix in prefixes.items():
-            sites = sites_of(of, period, {"count": counts[f"{prefix}count"]}, situation.first.arcs)
+            sites = sites_of(of, period, {"count": counts[period + 1]}, situation.first.arcs)
             for name, values in _with_ranges(dict(sites[of.situation.arcs :].items())).items():
                 columns[prefix + name] = values.to_numpy()
         return movements_table(of.situation.junctions, columns)

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..model.node_balance import balanced_at_nodes, zone_inflows
 from ..model.traffic import with_day
+from ..results.base_year import BaseYear
 from ..support.arrays import Array
 from .modelled import Modelled
 from .situation import Situation
-from .today import Today
 
 NO_EFFECT = 0.01  # vehicles; less is the solvers' noise
 
@@ -34,25 +34,29 @@ class Volumes:
     today_draws: Array
 
 
-def volumes_today(situation: Situation, modelled: Modelled, today: Today) -> Volumes:
+def volumes_today(situation: Situation, modelled: Modelled, today: BaseYear) -> Volumes:
+    """Turns that the estimate does not know are the model's, fitted to the estimate's arms."""
+    of_the_model = modelled.of_drivers[:, situation.arcs :]
+    on_turns = np.where(np.isnan(today.turn_volumes), of_the_model, today.turn_volumes)
+    volumes = situation.adding_up(np.c_[today.volumes, on_turns])
     of_links = today.link_std**2
-    variance = np.c_[of_links, _variance_of_turns(situation, modelled, today, of_links)]
+    variance = np.c_[of_links, _variance_of_turns(situation, modelled, today, volumes)]
     return Volumes(
         situation=situation,
         modelled=modelled,
         earlier=None,
-        by_class=today.volumes,
+        by_class=volumes,
         variance=variance,
-        change=np.zeros(today.volumes.shape),
+        change=np.zeros(volumes.shape),
         change_variance=np.zeros(variance.shape),
-        today=today.volumes,
+        today=volumes,
         today_variance=variance,
         today_draws=modelled.draws,
     )
 
 
 def volumes_later(
-    situation: Situation, modelled: Modelled, earlier: Volumes, today: Today, growth_error: float
+    situation: Situation, modelled: Modelled, earlier: Volumes, today: BaseYear, growth_error: float
 ) -> Volumes:
     """Of the later year from today's, or of a scheme from the later year's."""
     inherited = situation.inherited
@@ -68,10 +72,12 @@ def volumes_later(
     is_unchanged = (np.abs(by_class - before) < NO_EFFECT) & (by_class > 0)
     by_class[is_unchanged] = before[is_unchanged]
 
+    relative_error = np.linalg.norm(today.link_std[0]) / np.linalg.norm(today.volumes.sum(axis=0))
+
     def variance_of_change(since: Array, draws: Array) -> Array:
         """Wrong link times would change it, and it is of trips that are as unsure as today's."""
         of_routes = today.time_error**2 * _by_period(modelled.draws - draws).var(axis=-1)
-        return of_routes + (today.relative_error * _totals(situation, by_class - since)) ** 2
+        return of_routes + (relative_error * _totals(situation, by_class - since)) ** 2
 
     today_here, today_variance = inherited(earlier.today), inherited(earlier.today_variance)
     today_draws = inherited(earlier.today_draws)
@@ -112,20 +118,20 @@ def _balanced(situation: Situation, volumes: Array, at_zones: Array) -> Array:
 
 
 def _variance_of_turns(
-    situation: Situation, modelled: Modelled, today: Today, of_links: Array
+    situation: Situation, modelled: Modelled, today: BaseYear, volumes: Array
 ) -> Array:
     """A turn has its share of its arms' variance. Unless it is counted, wrong link times would also
     split the arms' traffic otherwise."""
     junctions = situation.junctions
-    on_links, on_turns = np.hsplit(_totals(situation, today.volumes), [situation.arcs])
+    on_links, on_turns = np.hsplit(_totals(situation, volumes), [situation.arcs])
     arms = junctions.movements[junctions.is_turn].T
     share = on_turns[:, junctions.is_turn][:, None] / on_links[:, arms].clip(1)
     draws = _by_period(modelled.draws)
     of_turns = draws[:, situation.arcs :][:, junctions.is_turn]
     of_split = (of_turns[:, None] - share[..., None] * draws[:, arms]).var(axis=-1).mean(axis=1)
-    is_counted = np.any([~np.isnan(counts) for counts in today.turn_counts.values()], axis=0)
+    is_counted = np.isfinite(today.turn_counts).sum(axis=0) > 0
     variance = np.zeros(on_turns.shape)
-    variance[:, junctions.is_turn] = (share * of_links[:, arms]).mean(axis=1)
+    variance[:, junctions.is_turn] = (share * today.link_std[:, arms] ** 2).mean(axis=1)
     variance[:, junctions.is_turn] += (
         today.time_error**2 * of_split * ~is_counted[junctions.is_turn]
     )

@@ -59,11 +59,18 @@ def expected_on_turns(fit: Fit, expected: Traffic, turns: Array) -> Array:
     on_turns = traffic_of(task.model, task.cells, fit.estimate.equilibrium, turns).on_turns
     if routes := fit.weights.route_errors:
         on_turns += routes.on_other_turns(task.model, turns, routes.likeliest(fit.multipliers))
+    counted = expected_on_counted_turns(task, expected, turns)
+    return np.where(np.isnan(counted), on_turns, counted).clip(0)
+
+
+def expected_on_counted_turns(task: Task, expected: Traffic, turns: Array) -> Array:
+    """Return classes x turns, with NaN for those that are not counted."""
+    on_turns = np.full((len(task.model.classes), len(turns)), np.nan)
     place = {tuple(run[run != NO_ARC]): number for number, run in enumerate(turns)}
     for run, volumes in zip(task.observed.turns, expected.on_turns.T, strict=True):
         if (number := place.get(tuple(run[run != NO_ARC]))) is not None:
             on_turns[:, number] = volumes
-    return on_turns.clip(0)
+    return on_turns
 
 
 class CountedSites:

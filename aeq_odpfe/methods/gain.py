@@ -96,13 +96,7 @@ def _at_equilibrium(outcome: Outcome, fit: Fit) -> Gain:
     shared = task.weigher.shared
     trips = fit.estimate.shared_factor.trips
     slope = fit.estimate.shared_factor.slope
-    linear = LinearModel(
-        task=task,
-        estimate=fit.estimate,
-        sensitivity=weights.route_sensitivity,
-        route_errors=weights.route_errors,
-        most_rows=np.inf,
-    )
+    linear = fit.linear.in_one_block(weights.route_sensitivity)
     gradient = fit.linear.jacobian.transposed_times(fit.multipliers)
     secant = CellResponse.of(task.cells, weights, trips).secant(gradient)
     relative = shared.times(fit.estimate.factors.shared_errors)

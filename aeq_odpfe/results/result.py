@@ -19,9 +19,10 @@ from ..assessment.route_findings import (
 )
 from ..assessment.suspects import with_suspects, worst_suspects_first
 from ..assessment.time_changes import arcs_table, changed_corridors, changes_by_link
-from ..assessment.turning_volumes import turns_table
+from ..assessment.turning_volumes import expected_volumes, turns_table
 from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
 from ..calibration.calibrate import Calibration
+from ..inputs.junctions import junctions_named
 from ..methods.limit_search import LimitsReport
 from ..methods.outcome import Outcome
 from ..methods.sample_factors import relative_errors_of_factors
@@ -37,7 +38,9 @@ from ..summary.warnings import estimation_warnings
 from ..support.arrays import Array
 from ..support.limits import refuse_long_path_list
 from ..support.runtime import current, running
+from .base_year import BaseYear
 from .comparison import TABLES, Comparison
+from .saved_inputs import inputs_table
 from .saved_parts import Part, bundle_of, new_cores, run_record
 
 OF_AN_ESTIMATE = "suspects", "corridors", "rounds", "trade_off", "time_changes", "contributions"
@@ -212,7 +215,29 @@ class Result(Comparison):
         return tables
 
     def _turns_table(self) -> pd.DataFrame:
-        return turns_table(self._joint, self._outcome)
+        return turns_table(self._joint, self._outcome, self._expected_turns)
+
+    @cached_property
+    def _expected_turns(self) -> Array | None:
+        if not (self._outcome.approach and self._settings.junctions):
+            return None
+        junctions = junctions_named(self._joint.inputs.model, self._settings.junctions)
+        return expected_volumes(junctions, self._outcome.approach)
+
+    def _base_year(self) -> BaseYear:
+        assert self._outcome.approach is not None
+        inputs, approach = self._joint.inputs, self._outcome.approach
+        with running(self._settings.threads):
+            return BaseYear.of(inputs, approach, self._expected_turns, self._uncertainty)
+
+    @property
+    def _serves_forecasts(self) -> bool:
+        """Whether it is the best estimate of the traffic that its inputs allow. If not, or if its
+        standard errors would take far more memory than it did, a forecast estimates again."""
+        best = self._outcome.true_trips
+        if best is None or self._settings.gamma or len(best.linear.blocks) > 1:
+            return False
+        return bool(self._joint.inputs.observations.fitted.all())
 
     def _bundle(self) -> Bundle:
         uncertainty = self.uncertainty if self._settings.uncertainty else self._uncertainty
@@ -222,6 +247,8 @@ class Result(Comparison):
         others = {"_turns": self.turns, "_times": self.travel_times}
         if "contributions" in vars(self):
             others["_contributions"] = self.contributions
+        base_year = self._base_year() if self._serves_forecasts else None
+        others["_inputs"] = inputs_table(self._joint.inputs, base_year)
         return bundle_of(whole, parts, self.counts, others, self.summary, uncertainty)
 
     def _of_period(self, number: int) -> "PeriodResult":

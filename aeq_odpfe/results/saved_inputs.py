@@ -1,4 +1,4 @@
-"""The inputs of an estimate as they were read, which are saved with it as the table NAME_inputs.
+"""The table NAME_inputs: an estimate's inputs as they were read, and its base year's traffic.
 
 A forecast goes by these, so it needs no file of the base year. The table holds one NumPy archive
 in pieces. Of the user's tables, only the observations that were used are in it.
@@ -23,14 +23,16 @@ from ..settings.definition import IN_MEMORY
 from ..settings.options import Settings
 from ..support.arrays import Array
 from ..support.errors import Findings
+from .base_year import BaseYear
 
 PIECE = 2**26  # bytes; SQLite takes no value of over a gigabyte
+OF_BASE_YEAR = "base_year_"
 OF_CELLS = "lower", "upper", "size"
 OF_AN_ENTRY = "kind", "site", "default_station", "link_id", "direction", "table"
 OF_A_MEASUREMENT = [of.name for of in fields(Measurement) if of.name not in ("trace", "source")]
 
 
-def inputs_table(inputs: Inputs) -> pd.DataFrame:
+def inputs_table(inputs: Inputs, base_year: BaseYear | None) -> pd.DataFrame:
     """Return the table to save. It has a matrix only where the project and settings give none."""
     model, cells, settings = inputs.model, inputs.cells, inputs.settings
     by_cell = {}
@@ -45,6 +47,8 @@ def inputs_table(inputs: Inputs) -> pd.DataFrame:
     }
     if not _has_its_priors(model):
         arrays["priors"] = model.priors
+    if base_year:
+        arrays |= {OF_BASE_YEAR + name: values for name, values in vars(base_year).items()}
     text = {
         "entries": [_as_record(entry, model.network.of_links) for entry in inputs.entries],
         "sectors": inputs.sectors and vars(inputs.sectors),
@@ -104,11 +108,15 @@ def _as_entry(record: dict[str, Any], links: Network) -> Entry:
 class SavedInputs:
     text: dict[str, Any]
     matrices: dict[str, Array]  # each is classes x zones x zones
+    base_year: BaseYear | None
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "SavedInputs":
         arrays = dict(np.load(io.BytesIO(b"".join(table["piece"]))))
-        return cls(text=json.loads(arrays.pop("text").tobytes()), matrices=arrays)
+        text = json.loads(arrays.pop("text").tobytes())
+        names = [name for name in arrays if name.startswith(OF_BASE_YEAR)]
+        parts = {name.removeprefix(OF_BASE_YEAR): arrays.pop(name)[()] for name in names}
+        return cls(text=text, matrices=arrays, base_year=BaseYear(**parts) if parts else None)
 
     @property
     def priors(self) -> list[Matrix]:

@@ -18,7 +18,6 @@ from ..settings.file import with_absolute_paths
 from ..summary.keys import Summary
 from ..support.arrays import Array
 from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of_inputs, record_entry
-from .saved_inputs import inputs_table
 
 LIBRARIES = "aeq_odpfe", "aequilibrae", "numpy", "scipy", "numba", "pandas"
 
@@ -61,7 +60,6 @@ def bundle_of(
     names = [period.name for period in model.periods]
     matrices = {}
     tables = {"_links": _with_errors(whole.links, uncertainty, "std"), "_counts": counts}
-    tables["_inputs"] = inputs_table(whole.pair.inputs)
     records = {"_links": run_record(whole.pair.inputs) | {"summary": summary}}
     records["_links"][MODEL_KEY] = fingerprints_of_inputs(whole.pair.inputs)
     for number, part in enumerate(periods or [whole]):

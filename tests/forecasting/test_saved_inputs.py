@@ -4,6 +4,7 @@ import json
 import shutil
 import sqlite3
 from contextlib import closing
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ import pytest
 from findings import refusing
 from host import host
 from reading import table
+from schemes import scenario
 
 import aeq_odpfe
+from aeq_odpfe.forecasting import modelled
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 
@@ -103,3 +106,43 @@ def test_counts_that_were_held_out_are_heeded(sioux, limit):
     sioux.estimate("--check=none", *limit, "--hold-out=0.3", counts=noisy(sioux))
     assert not np.allclose(sioux.matrix(), sioux.matrix("all"), rtol=0.01)
     pd.testing.assert_frame_equal(volumes(sioux.folder), volumes(sioux.folder, "all"), atol=0.5)
+
+
+def test_a_forecast_estimates_nothing_and_assigns_each_situation_once(sioux, monkeypatch):
+    sioux.add_matrix("future", trips=1.2 * sioux.prior)
+    turns = sioux.write("turns.csv", table("from_link to_link count \n 2 6 3600"))
+    sioux.estimate("--check=none", "--turns", turns, "--junctions=10", counts=noisy(sioux))
+    for name in "one", "two":
+        scenario(sioux, name).sql("UPDATE links SET capacity_ab = 9000 WHERE link_id = 29")
+    monkeypatch.delattr("aeq_odpfe.forecasting.today.run_estimation")
+    spy = Mock(wraps=modelled.stochastic_equilibrium)
+    monkeypatch.setattr(modelled, "stochastic_equilibrium", spy)
+    found = aeq_odpfe.forecast(
+        sioux.folder, "new", "future", scheme=["one", "two"], junctions="all"
+    )
+    assert spy.call_count == 4
+
+    saved = sioux.table("new_links")["expected_flow_ab"]
+    assert found.links["today_ab"].tolist() == pytest.approx(saved)
+    by_turn = found.turns.dropna(subset=["from_link", "to_link"]).set_index(
+        ["from_link", "to_link"]
+    )
+    named = sioux.table("new_turns").dropna(subset=["from_link", "to_link"])
+    today = by_turn["today"][list(zip(named["from_link"], named["to_link"], strict=True))]
+    assert today.tolist() == pytest.approx(named["expected_flow"], abs=0.1)
+    assert by_turn["count"].dropna().to_dict() == {(2, 6): 3600}
+    assert by_turn["today"][2, 6] == pytest.approx(3600, rel=0.2)
+
+
+def test_an_equilibrium_that_goes_on_from_the_last_is_that_of_a_fresh_start(sioux, monkeypatch):
+    sioux.add_matrix("future", trips=1.2 * sioux.prior)
+    sioux.estimate("--check=none")
+    scenario(sioux, "wider").sql("UPDATE links SET capacity_ab = 9000 WHERE link_id = 29")
+
+    def assigned():
+        found = aeq_odpfe.forecast(sioux.folder, "new", "future", scheme="wider")
+        return found.schemes["wider"].links["assigned_ab"].tolist()
+
+    warm = assigned()
+    monkeypatch.setattr(modelled.Equilibrium, "as_start_for", lambda *_: None)
+    assert assigned() == pytest.approx(warm, rel=1e-4)
