@@ -8,10 +8,11 @@ to 30%, and one link in fifty gets half as much capacity again. The runs are:
   default    the estimate
   trips      the estimate with --aim trips
   report     the estimate with --report
-  forecast   of the default estimate, with the scheme
+  forecast   of the last estimate, with the scheme
   junctions  likewise, with --junctions all
 
-With --against, that revision of the repository makes each run too, right after this one.
+With --against, that revision of the repository makes each run too, right after this one. For
+RUN:OTHER it makes the other run instead, and for RUN: none.
 """
 
 import argparse
@@ -46,8 +47,8 @@ def add_growth_and_scheme(case):
 
 
 def arguments_of(run, case):
-    estimate = "estimate", "--config", case / "odpfe.yml", "--check", "none", "--name", run
-    forecast = "forecast", case / "project", "--estimate", "default", "--name", run
+    estimate = "estimate", "--config", case / "odpfe.yml", "--check", "none", "--name", "timed"
+    forecast = "forecast", case / "project", "--estimate", "timed", "--name", "later"
     forecast += "--forecast", case / "later.omx", "--scheme", f"wider={case / 'scheme'}"
     return {
         "default": estimate,
@@ -82,12 +83,13 @@ def measure(case, sources, runs, repeats, with_peer):
             add_growth_and_scheme(copy)
         peer = peer_seconds(copies["now"]) if with_peer else float("nan")
         print(f"{case.name}: one assignment takes {peer:.1f} s")
-        for run in runs:
-            times = {name: [] for name in sources}
+        for asked in runs:
+            pair = zip(sources, (asked.split(":")[0], asked.split(":")[-1]), strict=False)
+            times = {(name, run): [] for name, run in pair if run}
             for _ in range(repeats):
-                for name, source in sources.items():
-                    times[name].append(timed_with(source, run, copies[name]))
-            for name, timings in times.items():
+                for name, run in times:
+                    times[name, run].append(timed_with(sources[name], run, copies[name]))
+            for (name, run), timings in times.items():
                 seconds = median(each.seconds for each in timings)
                 stages = timings[-1].summary["seconds"].items()
                 print(
@@ -103,7 +105,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("cases", type=Path, nargs="+")
-    parser.add_argument("--runs", nargs="+", choices=RUNS, default=RUNS)
+    parser.add_argument("--runs", nargs="+", metavar="RUN", default=RUNS)
     parser.add_argument("--against", metavar="REVISION")
     parser.add_argument("--no-peer", action="store_true", help="give seconds and memory alone")
     parser.add_argument("--repeats", type=int, default=1, help="the median is given")
