@@ -24,14 +24,14 @@ class StationLink(NamedTuple):
 
 def place_on_link(roads: RoadMap, link: int, heading: float) -> Placing:
     """A one-way link needs no heading, so there it only must not point the other way."""
-    placing = _by_heading(roads, link, heading)
+    placing = _placed_by_heading(roads, link, heading)
     travel = roads.overall_bearing(np.array([link]))[0] + 180 * (roads.direction[link] < 0)
     if roads.direction[link] and angle_between(travel, heading) <= 180 - WIDEST_ANGLE:
         return replace(placing, status=PLACED, reason="")
     return placing
 
 
-def _by_heading(roads: RoadMap, link: int, heading: float) -> Placing:
+def _placed_by_heading(roads: RoadMap, link: int, heading: float) -> Placing:
     """On this link, in the direction that the compass gives."""
     bearing = float(roads.overall_bearing(np.array([link]))[0])
     to_b = float(angle_between(bearing, heading))
@@ -83,7 +83,7 @@ def place_by_station(roads: RoadMap, site: Site, carriers: list[StationLink]) ->
     bearing = dict(zip(links, roads.overall_bearing(np.array(links)).tolist(), strict=True))
     travel = {link: bearing[link] + 180 * (way_of[link] < 0) for link in links}
     if site.heading is not None:
-        options = {link: _by_heading(roads, link, site.heading) for link in links}
+        options = {link: _placed_by_heading(roads, link, site.heading) for link in links}
         ahead = [
             link
             for link, placing in options.items()

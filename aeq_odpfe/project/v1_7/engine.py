@@ -17,7 +17,7 @@ from ...support.errors import Findings
 from ...support.runtime import current
 from ..engine import Engine, Progress, Run, TheirAssignment
 from ..roads import PARAMETER_FIELDS, Roads
-from . import their_assignment
+from .their_assignment import flows_of, read_their_assignment, their_last_run
 from .store import Store17
 
 QUIET = logging.getLogger("aeq_odpfe.aequilibrae")
@@ -31,10 +31,10 @@ class Engine17(Engine):
     example_script = "update_1_7.py"
 
     def read(self, assignment: Any, findings: Findings) -> TheirAssignment:
-        return their_assignment.read(assignment, findings)
+        return read_their_assignment(assignment, findings)
 
     def last_run(self, assignment: Any) -> Run | None:
-        return their_assignment.last_run(assignment)
+        return their_last_run(assignment)
 
     def assign(
         self,
@@ -74,7 +74,7 @@ class Engine17(Engine):
         solver.logger = QUIET
         assignment.execute(log_specification=False)
         flows = np.zeros((len(trips), network.arcs))
-        flows[:, arcs] = their_assignment.flows_of(assignment)
+        flows[:, arcs] = flows_of(assignment)
         return Run(flows, assignment.algorithm, gap=float(solver.rgap), iterations=solver.iter)
 
     @contextmanager

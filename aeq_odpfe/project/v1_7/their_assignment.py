@@ -26,7 +26,7 @@ NEEDED = {
 }
 
 
-def read(assignment: Any, findings: Findings) -> TheirAssignment:
+def read_their_assignment(assignment: Any, findings: Findings) -> TheirAssignment:
     if missing := [call for key, call in NEEDED.items() if not getattr(assignment, key, None)]:
         raise refusal(
             "not_an_assignment",
@@ -144,7 +144,7 @@ def flows_of(assignment: Any) -> Array:
     return np.array(flows, float)
 
 
-def last_run(assignment: Any) -> Run | None:
+def their_last_run(assignment: Any) -> Run | None:
     solver = assignment.assignment
     if solver is None or not solver.iter or not solver.convergence_report["time"]:
         return None

@@ -19,7 +19,7 @@ from ...support.errors import Findings
 from ...support.runtime import current
 from ..engine import Engine, Progress, Run, TheirAssignment
 from ..roads import PARAMETER_FIELDS, Roads
-from . import their_assignment
+from .their_assignment import flows_of, read_their_assignment, their_last_run
 from .store import Store20
 
 FIRST_MODE = 0x100  # each class gets a letter of its own from here on
@@ -31,10 +31,10 @@ class Engine20(Engine):
     example_script = "update.py"
 
     def read(self, assignment: Any, findings: Findings) -> TheirAssignment:
-        return their_assignment.read(assignment, findings)
+        return read_their_assignment(assignment, findings)
 
     def last_run(self, assignment: Any) -> Run | None:
-        return their_assignment.last_run(assignment)
+        return their_last_run(assignment)
 
     def assign(
         self,
@@ -76,7 +76,7 @@ class Engine20(Engine):
                 log_specification=False,
             )
         flows = np.zeros((len(trips), model.network.arcs))
-        flows[:, arcs] = their_assignment.flows_of(assignment)
+        flows[:, arcs] = flows_of(assignment)
         solver = assignment.assignment
         return Run(flows, assignment.algorithm, gap=float(solver.rgap), iterations=solver.iter)
 

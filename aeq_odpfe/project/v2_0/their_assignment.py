@@ -19,7 +19,7 @@ from .fields import ask_if_hidden, columns_of
 from .turn_restrictions import rules_of_mode
 
 
-def read(assignment: Any, findings: Findings) -> TheirAssignment:
+def read_their_assignment(assignment: Any, findings: Findings) -> TheirAssignment:
     from aequilibrae.context import get_active_project
     from aequilibrae.traffic import TrafficAssignment
 
@@ -160,7 +160,7 @@ def flows_of(assignment: Any) -> Array:
     return np.vstack([results.link_loads.T for results in assignment.class_results.values()])
 
 
-def last_run(assignment: Any) -> Run | None:
+def their_last_run(assignment: Any) -> Run | None:
     solver = assignment.assignment
     if (
         solver is None
