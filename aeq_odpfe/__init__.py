@@ -7,7 +7,7 @@ private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .support.errors import InputError
+from .core.errors import InputError
 
 __all__ = [
     "Comparison",

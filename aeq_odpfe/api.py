@@ -10,6 +10,22 @@ from warnings import warn
 
 from . import jobs
 from .comparing import run_comparison
+from .core.errors import did_you_mean, refusal
+from .core.forecast_options import FORECAST_OPTIONS
+from .core.keywords import (
+    CompareOptions,
+    EstimateOptions,
+    FilePath,
+    ForecastOptions,
+    JobOptions,
+    Names,
+    Tables,
+    WithOptions,
+    listing_options,
+)
+from .core.options import Settings
+from .core.runtime import running, showing_progress
+from .core.validation import make_settings
 from .estimation import run_estimation
 from .forecasting.carrying import save_carried
 from .forecasting.growth import Totals
@@ -21,24 +37,8 @@ from .project.folder import project_folder
 from .project.given_assignment import stopping_rule
 from .results.comparison import Comparison
 from .results.result import Result
-from .settings.forecast_options import FORECAST_OPTIONS
-from .settings.keywords import (
-    CompareOptions,
-    EstimateOptions,
-    FilePath,
-    ForecastOptions,
-    JobOptions,
-    Names,
-    Tables,
-    WithOptions,
-    listing_options,
-)
-from .settings.options import Settings
-from .settings.validation import make_settings
 from .solvers.bare_model import solve
 from .summary.keys import JobSummary
-from .support.errors import did_you_mean, refusal
-from .support.runtime import running, showing_progress
 
 __all__ = [
     "Comparison",

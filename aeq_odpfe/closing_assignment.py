@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from .core.arrays import Array
+from .core.runtime import stage
+from .core.traffic import CHECKED, NEW_MATRIX, PRIOR, Assigned, Traffic
 from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
-from .model.traffic import CHECKED, NEW_MATRIX, PRIOR, Assigned, Traffic
 from .paths.class_balance import balanced
 from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
 from .results.reruns import earlier_assignment, fingerprint_of, remember
-from .support.arrays import Array
-from .support.runtime import stage
 
 NO_EQUILIBRIUM = (
     1e-3  # the gap beyond which our own flows stand in, if the assignment was cut short

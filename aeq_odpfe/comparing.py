@@ -12,18 +12,18 @@ from .assessment.before_after import BeforeAfter
 from .assessment.candidates import Candidate, candidates_table
 from .assessment.criteria import has_hourly_test
 from .closing_assignment import checked
+from .core.arrays import Array
+from .core.errors import Finding, Findings, plural, refusal
+from .core.options import Settings
+from .core.traffic import NEW_MATRIX, PRIOR
+from .core.validation import is_matrix_unused
 from .inputs.gathering import Inputs, inputs_of_comparison
-from .model.traffic import NEW_MATRIX, PRIOR
 from .project.assignment import on_arcs
 from .project.folder import read_table
 from .project.records import parts_of_another_run, stored_links, stored_records
 from .project.time_fields import lost_times
 from .results.comparison import Comparison
-from .settings.options import Settings
-from .settings.priors import is_matrix_unused
 from .summary.keys import JobSummary
-from .support.arrays import Array
-from .support.errors import Finding, Findings, plural, refusal
 
 SAME_PRIOR = 0.02  # of its values at the counts: no more than two assignments of it differ by
 

@@ -7,6 +7,11 @@ import numpy as np
 from .assessment.before_after import BeforeAfter
 from .calibration.calibrate import calibrate, room_for_times
 from .closing_assignment import checked
+from .core.arrays import Array
+from .core.control_totals import with_bounds
+from .core.limits import BYTES_PER_PATH_ARC
+from .core.runtime import scaled_progress
+from .core.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
 from .inputs.gathering import Inputs, with_every_u_turn_banned
 from .methods.approach import Approach
 from .methods.decoupled import decouple
@@ -14,12 +19,7 @@ from .methods.estimate import Estimate, Task
 from .methods.iterated import iterate
 from .methods.limit_search import LimitsReport, meet_limits, with_control_totals
 from .methods.outcome import Outcome, outcome_of
-from .model.control_totals import with_bounds
-from .model.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
 from .results.result import Result
-from .support.arrays import Array
-from .support.limits import BYTES_PER_PATH_ARC
-from .support.runtime import scaled_progress
 from .weights.choice import Weigher
 
 

@@ -14,14 +14,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+from .core.errors import Finding, Findings, InputError, as_records, falls_short, listed
+from .core.option_types import build
+from .core.options import Settings
+from .core.runtime import Progress
+from .core.settings_file import from_folder, read_settings_file
+from .core.validation import make_settings
 from .project.spatialite import use_capable_sqlite
-from .settings.definition import build
-from .settings.file import from_folder, read_settings_file
-from .settings.options import Settings
-from .settings.validation import make_settings
 from .summary.keys import JobSummary
-from .support.errors import Finding, Findings, InputError, as_records, falls_short, listed
-from .support.runtime import Progress
 
 if TYPE_CHECKING:
     from .project.save import Bundle
@@ -39,9 +39,9 @@ class Computed:
 
 def compute(settings: Settings, progress: Progress | None = None) -> Computed:
     """Writes nothing, so it can run anywhere that sees the project's files."""
+    from .core.runtime import announce, running, stage
     from .estimation import run_estimation
     from .inputs.gathering import inputs_of_job
-    from .support.runtime import announce, running, stage
     from .tables.writing import as_csv, as_path_file
 
     files = {}

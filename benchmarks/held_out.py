@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from aeq_odpfe.assessment.uncertainty import cross_validated_spread
+from aeq_odpfe.core.runtime import running
+from aeq_odpfe.core.settings_file import read_settings_file
+from aeq_odpfe.core.validation import make_settings
 from aeq_odpfe.estimation import run_estimation
 from aeq_odpfe.inputs.gathering import inputs_of_job
-from aeq_odpfe.settings.file import read_settings_file
-from aeq_odpfe.settings.validation import make_settings
-from aeq_odpfe.support.runtime import running
 
 NINETY = 1.645
 

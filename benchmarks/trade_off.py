@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from aeq_odpfe.core.runtime import running
+from aeq_odpfe.core.settings_file import read_settings_file
+from aeq_odpfe.core.traffic import percent_rmse
+from aeq_odpfe.core.validation import make_settings
 from aeq_odpfe.estimation import run_estimation
 from aeq_odpfe.inputs.gathering import inputs_of_job
-from aeq_odpfe.model.geh_and_rmse import percent_rmse
-from aeq_odpfe.settings.file import read_settings_file
-from aeq_odpfe.settings.validation import make_settings
-from aeq_odpfe.support.runtime import running
 
 
 def differences(result):

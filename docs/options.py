@@ -3,9 +3,9 @@
 from itertools import groupby
 from pathlib import Path
 
-from aeq_odpfe.settings.definition import as_flag, options_of
-from aeq_odpfe.settings.forecast_options import FORECAST_OPTIONS
-from aeq_odpfe.settings.options import OPTIONS, ClassSettings, PeriodSettings
+from aeq_odpfe.core.forecast_options import FORECAST_OPTIONS
+from aeq_odpfe.core.option_types import as_flag, options_of
+from aeq_odpfe.core.options import OPTIONS, ClassSettings, PeriodSettings
 
 INTRODUCTION = """# Options
 

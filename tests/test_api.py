@@ -12,10 +12,10 @@ import pytest
 from findings import refusing
 
 import aeq_odpfe
-from aeq_odpfe.settings import keywords
-from aeq_odpfe.settings.definition import options_of
-from aeq_odpfe.settings.forecast_options import FORECAST_OPTIONS
-from aeq_odpfe.settings.options import JOB, MODEL, OPTIONS, ClassSettings
+from aeq_odpfe.core import keywords
+from aeq_odpfe.core.forecast_options import FORECAST_OPTIONS
+from aeq_odpfe.core.option_types import options_of
+from aeq_odpfe.core.options import JOB, MODEL, OPTIONS, ClassSettings
 from aeq_odpfe.summary.keys import Summary
 
 FUNCTIONS = "estimate", "compare", "forecast", "carry_over", "run_jobs", "solve"

@@ -22,8 +22,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe import InputError
-from aeq_odpfe.settings.options import OPTIONS
-from aeq_odpfe.settings.validation import make_settings
+from aeq_odpfe.core.options import OPTIONS
+from aeq_odpfe.core.validation import make_settings
 
 CLASSES = {"car": 0.85, "truck": 0.15}  # with their shares of the trips
 PERIODS = {"am": 0.4, "pm": 0.6}

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.network import Model, day_totals, whole_day
+from ..core.observations import Observations
+from ..core.traffic import Assigned, Traffic
 from ..inputs.gathering import Inputs
-from ..model.network import Model
-from ..model.observations import Observations
-from ..model.periods import day_totals, whole_day
-from ..model.traffic import Assigned, Traffic
 from ..observations.assembly import as_observations
-from ..support.arrays import Array
 from .hours import Hours
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..model.geh_and_rmse import percent_rmse, rmse
-from ..model.observations import headline_of
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.observations import headline_of
+from ..core.traffic import percent_rmse, rmse
 
 SAME_COUNT = ["kind", "site", "class", "period", "units", "observed"]
 

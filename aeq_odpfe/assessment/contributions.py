@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.cells import Cells
 from ..methods.gain import gains_of
 from ..methods.outcome import Outcome
-from ..model.cells import Cells
-from ..support.arrays import Array
 from .before_after import BeforeAfter, ClassChange
 from .matrix_change import largest_movers
 

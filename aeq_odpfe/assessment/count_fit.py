@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model.geh_and_rmse import meets_tag, percent_rmse, regression, rmse
-from ..model.observations import headline_of
+from ..core.observations import headline_of
+from ..core.traffic import meets_tag, percent_rmse, regression, rmse
 from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, VolumeGroup, has_hourly_test
 from .hours import Hours
 

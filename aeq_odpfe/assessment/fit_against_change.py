@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.runtime import announce, stage, with_progress
+from ..core.traffic import percent_rmse
 from ..methods.approach import Adjusted, Approach
 from ..methods.estimate import Task
-from ..model.geh_and_rmse import percent_rmse
-from ..support.arrays import Array
-from ..support.runtime import announce, stage, with_progress
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 from .matrix_change import matrix_change, trip_length_matrices
 

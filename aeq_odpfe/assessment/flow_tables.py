@@ -5,11 +5,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..model.cells import Cells
-from ..model.network import AB, BA, BOTH, NO_LINK, Model, Network
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.network import AB, BA, BOTH, NO_LINK, Model, Network
 from ..observations.entries import ALL_CLASSES
 from ..paths.pathset import PathBlock, cell_of_paths, shares_of
-from ..support.arrays import Array
 from .before_after import BeforeAfter
 from .count_fit import STAGES
 

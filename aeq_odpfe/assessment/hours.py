@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ..model.geh_and_rmse import geh
-from ..model.network import Model
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.network import Model
+from ..core.traffic import geh
 from .criteria import has_hourly_test
 
 

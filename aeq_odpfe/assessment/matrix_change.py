@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model.cells import Cells
-from ..model.geh_and_rmse import percent_change, regression
-from ..model.network import Model, Sectors
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.network import Model, Sectors
+from ..core.traffic import percent_change, regression
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 
 

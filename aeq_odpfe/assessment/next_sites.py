@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.control_totals import CONTROL_TOTAL
+from ..core.linear_algebra import matmul
+from ..core.network import Model
 from ..locating.road_map import RoadMap
 from ..methods.estimate import Estimate, Task
-from ..model.control_totals import CONTROL_TOTAL
-from ..model.network import Model
 from ..project.links import read_roads
-from ..support.arrays import Array
-from ..support.linear_algebra import matmul
 from ..weights.weights import Weights
 
 SITES = 20

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.network import Model
-from ..model.observations import Observations
-from ..support.errors import Finding
+from ..core.errors import Finding
+from ..core.network import Model
+from ..core.observations import Observations
 
 
 def periods_without_evidence(model: Model, observations: Observations) -> Iterator[Finding]:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..model.geh_and_rmse import percent_change, percent_rmse
-from ..model.network import Model
-from ..model.observations import Observations
+from ..core.arrays import Array
+from ..core.network import Model
+from ..core.observations import Observations
+from ..core.traffic import percent_change, percent_rmse
 from ..project.links import read_link_field
-from ..support.arrays import Array
 from ..tables.values import POINT, as_number, as_word, tidied
 from .count_fit import STAGES
 

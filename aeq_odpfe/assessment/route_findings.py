@@ -9,11 +9,11 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from ..core.arrays import Array
+from ..core.network import Network
 from ..methods.approach import Approach
 from ..methods.estimate import Estimate
-from ..model.network import Network
 from ..project.links import read_roads
-from ..support.arrays import Array
 from .before_after import BeforeAfter
 from .flow_tables import by_link
 

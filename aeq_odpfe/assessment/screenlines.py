@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.network import AB, BA, Model
+from ..core.observations import BETWEEN_SCREENLINES
+from ..core.traffic import percent_change
 from ..locating.compass import point_name
-from ..model.geh_and_rmse import percent_change
-from ..model.network import AB, BA, Model
-from ..model.observations import BETWEEN_SCREENLINES
 from ..project.links import read_node_points
-from ..support.arrays import Array
 from .count_fit import STAGES
 from .criteria import TAG_WITHIN
 

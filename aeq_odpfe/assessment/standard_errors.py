@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.arrays import Array, random_signs
+from ..core.cells import Cells
+from ..core.runtime import announce, in_parallel, stage, with_progress
+from ..core.traffic import with_day
 from ..equilibrium.bushes import Bushes
 from ..methods.estimate import Task
 from ..methods.expected_flows import CountedSites
 from ..methods.linear_model import LinearModel
-from ..model.cells import Cells
-from ..model.traffic import with_day
 from ..paths.flow_changes import CHANGES_AT_ONCE, flow_changes
 from ..paths.route_shares import cost_identical_routes
-from ..support.arrays import Array, random_signs
-from ..support.runtime import announce, in_parallel, stage, with_progress
 from ..weights.count_errors import network_variance
 from ..weights.error_kinds import NETWORK
 from ..weights.weights import Weights

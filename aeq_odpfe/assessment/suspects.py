@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.network import AB, BA, Network
+from ..core.observations import Observations
 from ..methods.outcome import Outcome
-from ..model.network import AB, BA, Network
-from ..model.observations import Observations
-from ..support.arrays import Array
 from ..weights.likelihood import OUTLIER
 from .before_after import BeforeAfter
 

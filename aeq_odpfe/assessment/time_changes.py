@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.calibrate import Calibration
+from ..core.arrays import Array
+from ..core.errors import Finding, first_few
+from ..core.runtime import announce
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate
 from ..inputs.gathering import Inputs
 from ..observations.speeds import Speeds
 from ..project.links import road_names
-from ..support.arrays import Array
-from ..support.errors import Finding, first_few
-from ..support.runtime import announce
 from .before_after import BeforeAfter
 
 CORRIDORS = 10

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ..core.errors import Finding, first_few
+from ..core.traffic import percent_rmse
 from ..equilibrium.delay_functions import congested_times
-from ..model.geh_and_rmse import percent_rmse
 from ..observations.speeds import Speeds
-from ..support.errors import Finding, first_few
 from .before_after import BeforeAfter
 from .count_fit import STAGES
 from .criteria import TAG_JOURNEYS, TAG_OF_JOURNEY_TIME

@@ -3,19 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.junctions import Junctions
+from ..core.network import NO_LINK, Model, day_totals, whole_day
+from ..core.observations import Observations
+from ..core.traffic import Traffic
+from ..core.turns import NO_ARC
 from ..equilibrium.algorithm_b import equilibrate
 from ..inputs.junctions import junctions_named
 from ..methods.approach import Approach
 from ..methods.expected_flows import expected_on_turns
 from ..methods.outcome import Outcome
-from ..model.junctions import Junctions
-from ..model.network import NO_LINK, Model
-from ..model.observations import Observations
-from ..model.periods import day_totals, whole_day
-from ..model.traffic import Traffic
-from ..model.turns import NO_ARC
 from ..paths.loading import traffic_of
-from ..support.arrays import Array
 from .before_after import BeforeAfter, Loaded
 from .flow_tables import counts_by_site
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.runtime import stage
 from ..methods.linear_model import LinearModel
 from ..methods.outcome import Outcome
 from ..paths.flow_changes import seen_shares
-from ..support.arrays import Array
-from ..support.runtime import stage
 from .before_after import BeforeAfter
 from .flow_tables import cells_table, class_columns
 from .next_sites import NextSites, next_sites

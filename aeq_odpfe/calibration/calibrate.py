@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.network import NO_LINK
+from ..core.observations import TravelTimes
+from ..core.options import Settings
+from ..core.runtime import announce, stage, with_progress
+from ..core.traffic import Traffic
 from ..equilibrium.algorithm_b import equilibrate
 from ..methods.approach import Approach
 from ..methods.approach_problem import uncounted_roads
 from ..methods.cell_factors import Factors
 from ..methods.estimate import Estimate, Task
 from ..methods.iterated import Fit
-from ..model.network import NO_LINK
-from ..model.traffic import Traffic
-from ..model.travel_times import TravelTimes
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.runtime import announce, stage, with_progress
 from .corridors import corridors_of
 from .from_counts import GAP, Room, TimeSteps
 from .from_travel_times import measured_factors

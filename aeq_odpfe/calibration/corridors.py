@@ -5,9 +5,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from ..model.network import Network
+from ..core.arrays import Array
+from ..core.network import Network
 from ..paths.random_times import road_keys
-from ..support.arrays import Array
 
 MINOR = 0.3  # a side road ends a corridor if it has more than this share of its traffic
 

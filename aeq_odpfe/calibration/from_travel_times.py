@@ -11,12 +11,12 @@ import pandas as pd
 from scipy.sparse import csr_array, hstack
 from scipy.sparse.linalg import lsmr
 
+from ..core.arrays import Array
+from ..core.linear_algebra import summing_matrix
+from ..core.network import Model, Network
+from ..core.observations import TravelTimes
 from ..equilibrium.delay_functions import CAPACITY, FREE_FLOW_TIME, congested_times
-from ..model.network import Model, Network
-from ..model.travel_times import TravelTimes
 from ..paths.random_times import ALIKE_CAPACITY, ALIKE_SPEED
-from ..support.arrays import Array
-from ..support.sparse import summing_matrix
 
 OF_OBSERVATION = 0.1  # the relative error of a time without a std
 OF_DELAY = 0.3  # and that of the modelled delay, since the flows and the delay function err

@@ -6,7 +6,7 @@ import json
 import os
 import sys
 
-from ..support.errors import InputError, verdict_of
+from ..core.errors import InputError, verdict_of
 from .commands import EXIT
 from .flags import make_parser
 

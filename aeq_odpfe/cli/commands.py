@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from .. import jobs
+from ..core.errors import Finding, Findings, InputError, falls_short, listed, refusal, verdict_of
+from ..core.files import write_whole
+from ..core.forecast_options import ForecastSettings
+from ..core.option_types import as_values, build
+from ..core.options import Settings
+from ..core.runtime import showing_progress
+from ..core.settings_file import read_settings_file, with_absolute_paths, with_mappings
+from ..core.validation import make_settings
 from ..project.spatialite import use_capable_sqlite
-from ..settings.definition import as_values, build
-from ..settings.file import read_settings_file, with_absolute_paths, with_mappings
-from ..settings.forecast_options import ForecastSettings
-from ..settings.options import Settings
-from ..settings.validation import make_settings
 from ..summary.candidates import candidate_lines
 from ..summary.keys import JobSummary
 from ..summary.text import reading_lines, summary_text
-from ..support.errors import Finding, Findings, InputError, falls_short, listed, refusal, verdict_of
-from ..support.files import write_whole
-from ..support.runtime import showing_progress
 
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3, "incomplete": 3}
 
@@ -41,10 +41,10 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
         raise refusal("several_jobs", f"--reading is for one job, and {config} lists several.")
     from ..assessment.period_evidence import periods_without_evidence
     from ..assessment.time_changes import impossible_speeds
+    from ..core.runtime import running
     from ..inputs.gathering import inputs_of_job
     from ..observations.account import reading_table
     from ..summary.reading import priors_lines, reading_summary
-    from ..support.runtime import running
     from ..tables.writing import as_csv
 
     findings = Findings()
@@ -122,8 +122,8 @@ def compare(
     job = _one_job(config, flags, required=("project", "matrix"))
 
     from ..comparing import run_comparison
+    from ..core.runtime import running
     from ..project.folder import project_folder
-    from ..support.runtime import running
 
     folder = project_folder(job.project, job.scenario)
     with showing_progress(quiet, lines=True) as progress, running(job.threads, progress):

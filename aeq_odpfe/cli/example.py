@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.errors import refusal
+from ..core.files import explaining
 from ..project.example import create_coquimbo
 from ..project.folder import is_project
 from ..project.register import register_hook
 from ..project.versions import installed_engine
-from ..support.arrays import Array
-from ..support.errors import refusal
-from ..support.files import explaining
 
 SCRIPT = "update.py"
 FILES = "counts.csv", "sectors.csv", "odpfe.yml", SCRIPT

@@ -4,10 +4,9 @@ from argparse import SUPPRESS, Action, ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import Any
 
-from ..settings.definition import Option, as_flag
-from ..settings.forecast_options import FORECAST_OPTIONS, schemes
-from ..settings.options import OF_COMPARE, OPTIONS, tables
-from ..settings.parsers import conditions, flag, pairs, translations
+from ..core.forecast_options import FORECAST_OPTIONS, schemes
+from ..core.option_types import Option, as_flag, conditions, flag, pairs, translations
+from ..core.options import OF_COMPARE, OPTIONS, tables
 from . import commands
 
 JSON_HELP = "print one JSON object and nothing else"

@@ -7,11 +7,11 @@ import zipfile
 from importlib.metadata import version
 from pathlib import Path
 
+from ..core.errors import SHORTFALLS, refusal
+from ..core.files import check_target, write_whole
+from ..core.option_types import Parser, flag
+from ..core.options import OF_COMPARE, OPTIONS, table
 from ..counts.columns import COLUMNS
-from ..settings.options import OF_COMPARE, OPTIONS, table
-from ..settings.parsers import Parser, flag
-from ..support.errors import SHORTFALLS, refusal
-from ..support.files import check_target, write_whole
 from ..tables.values import header_key
 
 FOLDER = "aeq_odpfe_qgis"

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from ..core.errors import Findings, did_you_mean, refusal
+from ..core.network import AB, BA, BOTH
+from ..core.options import Settings
 from ..locating.compass import HEADINGS, MOVEMENTS
-from ..model.network import AB, BA, BOTH
 from ..project.folder import read_table
 from ..project.links import read_link_field
-from ..settings.options import Settings
-from ..support.errors import Findings, did_you_mean, refusal
 from ..tables.filters import with_own_rows
 from ..tables.formats import read_file
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, from_frame

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import InputError, refusal
+from ..core.arrays import Array
+from ..core.errors import InputError, refusal
+from ..core.options import Settings
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y, LON_LAT, are_degrees
 from ..tables.table import Table
 

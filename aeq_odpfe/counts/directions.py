@@ -2,6 +2,9 @@
 
 import re
 
+from ..core.arrays import Array
+from ..core.errors import first_few, refusal
+from ..core.network import AB, BA, BOTH
 from ..locating.compass import (
     HEADINGS,
     LETTERS,
@@ -10,9 +13,6 @@ from ..locating.compass import (
     is_both_ways,
     pair_of_points,
 )
-from ..model.network import AB, BA, BOTH
-from ..support.arrays import Array
-from ..support.errors import first_few, refusal
 from ..tables.table import Table
 from ..tables.values import as_word, header_key, with_plain_signs
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from ..tables.table import Table
 from ..tables.times import (
     from_serial,

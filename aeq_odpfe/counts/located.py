@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings, refusal
+from ..core.network import BA, BOTH
+from ..core.options import Settings
 from ..locating.road_map import RoadMap
 from ..locating.sites import PLACED, UNPLACED, UNSURE, Placing
-from ..model.network import BA, BOTH
 from ..project.folder import require_modes
 from ..project.links import read_roads
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, refusal
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import Table
 from ..tables.values import as_number, header_key, tidied

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.errors import Findings, refusal
+from ..core.options import Settings
 from ..matrices.square_table import TRANSPOSED, has_figures
-from ..settings.options import Settings
-from ..support.errors import Findings, refusal
 from ..tables.sheet import Column, Row, Sheet
 from ..tables.stray_rows import TOTAL
 from ..tables.table import Table, places_of

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.errors import refusal
+from ..core.network import AB, BA, Model
+from ..core.options import Settings
 from ..locating.compass import angle_between, heading_of
 from ..locating.named_links import links_by_station, place_by_station, place_on_link, station_key
 from ..locating.points import place_points
 from ..locating.road_map import RoadMap
 from ..locating.sites import PLACED, UNPLACED, UNSURE, Placing, Site
-from ..model.network import AB, BA, Model
 from ..project.links import read_link_field, read_roads
-from ..settings.options import Settings
-from ..support.errors import refusal
 from ..tables.table import Table, offer_of_values
 from .coordinates import has_coordinates, lon_lat_of
 from .directions import UNSTATED, directions_of, refuse_codes

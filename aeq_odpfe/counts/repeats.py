@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.errors import refusal
+from ..core.observations import on_screenlines
+from ..core.options import Settings
 from ..locating.compass import HEADINGS, MOVEMENTS
-from ..model.observations import on_screenlines
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import refusal
 from ..tables.layers import GEOMETRY_X, GEOMETRY_Y
 from ..tables.table import YES_NO, Table
 from ..tables.values import as_number, as_word, header_key, with_plain_signs

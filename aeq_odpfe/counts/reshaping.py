@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, did_you_mean, first_few, refusal
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings, did_you_mean, first_few, refusal
+from ..core.options import Settings
 from ..tables.filters import conditions_by_place, rows_where
 from ..tables.layers import GEOMETRY_X, with_places_from_text
 from ..tables.sheet import Column, Sheet

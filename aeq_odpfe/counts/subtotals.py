@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from ..tables.stray_rows import TOTAL
 from ..tables.table import Table
 from ..tables.times import DAY_FIRST, Moment, moment_of, weekday_of

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from ..tables.table import Table
 from ..tables.values import tidied
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.cells import Cells
-from ..model.network import Model
-from ..support.arrays import Array
-from ..support.runtime import heartbeat, in_parallel, stage, with_progress
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.network import Model
+from ..core.runtime import heartbeat, in_parallel, stage, with_progress
 from .bush_growth import Growth, grow
 from .bushes import Bushes, load, shortest_bushes
 from .delay_functions import delay_table, times_and_slopes, vdf_code

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.kernels import kernel
+from ..core.arrays import Array
+from ..core.kernels import kernel
 from .bushes import Bushes, bush_flows, room_for
 from .shortest_paths import Graph, shortest_tree_near
 

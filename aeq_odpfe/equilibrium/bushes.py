@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.kernels import kernel
+from ..core.arrays import Array
+from ..core.kernels import kernel
 from .shortest_paths import Graph, shortest_tree
 
 

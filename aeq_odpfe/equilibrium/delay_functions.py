@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..model.network import Model, Network
-from ..settings.options import VDF_PARAMETERS
-from ..support.arrays import Array
-from ..support.kernels import kernel
+from ..core.arrays import Array
+from ..core.kernels import kernel
+from ..core.network import Model, Network
+from ..core.options import VDF_PARAMETERS
 
 BPR, BPR2, CONICAL, INRETS, AKCELIK = range(5)  # the order of VDF_PARAMETERS
 # Columns of the table of arcs. The three parameters are those that VDF_PARAMETERS lists.

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.cells import Cells
-from ..model.network import NO_LINK, Model
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.network import NO_LINK, Model
 from .shortest_paths import Graph, graph_of
 
 MOST_BATCHES = 64

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.network import Network
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.runtime import in_parallel
+from ..core.arrays import Array
+from ..core.kernels import kernel
+from ..core.network import Network
+from ..core.runtime import in_parallel
 
 
 class Graph(NamedTuple):

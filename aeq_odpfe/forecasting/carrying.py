@@ -9,21 +9,20 @@ from typing import Any
 
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings, InputError, first_few, plural, refusal
+from ..core.forecast_options import WAYS, ForecastSettings
+from ..core.network import class_label
+from ..core.option_types import build, name_in_period, names, number
+from ..core.options import Settings
+from ..core.runtime import running
 from ..inputs.network_and_prior import free_flow_lengths
 from ..matrices.matrix import Matrix, as_demand
-from ..model.network import class_label
 from ..project.folder import project_folder, read_centroids
 from ..project.guard import Sources
 from ..project.matrices import read_other_matrix
 from ..project.records import stored_records
 from ..project.save import Bundle, SavedMatrix, save_bundle
-from ..settings.definition import build
-from ..settings.forecast_options import WAYS, ForecastSettings
-from ..settings.options import Settings
-from ..settings.parsers import name_in_period, names, number
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, InputError, first_few, plural, refusal
-from ..support.runtime import running
 from .formulas import USUAL_CAP, carried
 from .growth import Carried, Totals, against_pivoting, ask_about_growth, totals_of
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..model.network import Model
-from ..model.turn_rules import NODES
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.network import Model
+from ..core.turns import NODES
 from .same_roads import NEW
 from .situation import Situation
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 
 USUAL_CAP = 5.0
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..assessment.matrix_change import largest_movers
-from ..model.network import class_label
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings
+from ..core.network import class_label
 from .formulas import carried
 
 MOST_CELLS = 5

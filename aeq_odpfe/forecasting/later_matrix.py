@@ -6,15 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import Finding, first_few, plural, refusal
+from ..core.forecast_options import ForecastSettings
+from ..core.network import UserClass
+from ..core.option_types import filtered, name_in_period
 from ..matrices.matrix import Matrix, as_demand, on_other_zones
-from ..model.network import UserClass
 from ..project.matrices import find_matrix, has_matrix, read_other_matrix
 from ..project.save import SavedMatrix
-from ..settings.forecast_options import ForecastSettings
-from ..settings.parsers import name_in_period
-from ..settings.sources import filtered
-from ..support.arrays import Array
-from ..support.errors import Finding, first_few, plural, refusal
 from .carrying import checked_cap
 from .formulas import carried
 from .growth import Carried

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.traffic import Traffic
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate
-from ..model.traffic import Traffic
 from ..paths.loading import traffic_of
 from ..paths.stochastic_equilibrium import STEPS, stochastic_equilibrium
-from ..support.arrays import Array
 from .situation import Situation
 
 

@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.errors import Finding, listed
+from ..core.files import write_whole
+from ..core.forecast_options import ForecastSettings
+from ..core.option_types import as_values
+from ..core.runtime import current
 from ..project.guard import Guard, Sources
 from ..project.records import stored_record
 from ..project.save import Bundle
@@ -15,12 +20,7 @@ from ..results.base_year import BaseYear
 from ..results.reruns import fingerprints_of
 from ..results.saved_parts import LIBRARIES
 from ..results.workbook import with_whole_assignment, workbook_of
-from ..settings.definition import as_values
-from ..settings.forecast_options import ForecastSettings
 from ..summary.headline import for_json
-from ..support.errors import Finding, listed
-from ..support.files import write_whole
-from ..support.runtime import current
 from .changes import changes_of
 from .formulas import USUAL_CAP
 from .growth import Carried, against_pivoting, totals_of

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..model.network import AB, Model
+from ..core.arrays import Array
+from ..core.network import AB, Model
 from ..project.links import read_roads
-from ..support.arrays import Array
 
 NEW = -1
 NEAR = 5 / 111_320  # five metres, in degrees

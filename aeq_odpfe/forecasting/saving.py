@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..core.errors import listed, refusal
+from ..core.files import write_whole
+from ..core.forecast_options import ForecastSettings
+from ..core.option_types import build
+from ..core.runtime import Progress, announce, running
 from ..project.folder import project_folder
 from ..project.save import save_bundle
-from ..settings.definition import build
-from ..settings.forecast_options import ForecastSettings
-from ..support.errors import listed, refusal
-from ..support.files import write_whole
-from ..support.runtime import Progress, announce, running
 from .outlook import Forecast
 from .study import run_forecast
 

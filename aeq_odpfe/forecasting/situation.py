@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_array
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.errors import Findings
+from ..core.expansion import expanded
+from ..core.junctions import Junctions
+from ..core.network import Model
+from ..core.options import Settings
+from ..core.traffic import Traffic
+from ..core.turns import NO_ARC
 from ..inputs.cells import find_cells
 from ..inputs.junctions import junctions_named
-from ..model.cells import Cells
-from ..model.expansion import expanded
-from ..model.junctions import Junctions
-from ..model.network import Model
-from ..model.traffic import Traffic
-from ..model.turns import NO_ARC
 from ..paths.random_times import road_keys
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Findings
 from .same_roads import NEW, closed_arcs, earlier_arcs
 
 

@@ -9,10 +9,9 @@ from scipy.special import ndtri
 
 from ..assessment.flow_tables import SUFFIXES
 from ..assessment.turning_volumes import ORDER_OF_TURNS, movements_table
-from ..model.network import AB, BA
-from ..model.periods import day_totals, whole_day
+from ..core.arrays import Array
+from ..core.network import AB, BA, day_totals, whole_day
 from ..project.assignment import on_arcs
-from ..support.arrays import Array
 from .situation import Situation
 from .volumes import Volumes
 

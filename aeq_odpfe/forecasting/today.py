@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.junctions import balanced_at_nodes
 from ..estimation import run_estimation
 from ..inputs.gathering import Inputs
-from ..model.node_balance import balanced_at_nodes
 from ..project.assignment import on_arcs
 from ..results.base_year import BaseYear
-from ..support.arrays import Array
 from .saved_estimate import SavedEstimate
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.node_balance import balanced_at_nodes, zone_inflows
-from ..model.traffic import with_day
+from ..core.arrays import Array
+from ..core.junctions import balanced_at_nodes, zone_inflows
+from ..core.traffic import with_day
 from ..results.base_year import BaseYear
-from ..support.arrays import Array
 from .modelled import Modelled
 from .situation import Situation
 

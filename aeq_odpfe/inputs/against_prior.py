@@ -9,17 +9,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.errors import Findings, first_few
+from ..core.network import Model
+from ..core.observations import ON_ROADS, Observations, TravelTimes
+from ..core.options import Settings
+from ..core.traffic import Traffic
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.observations import ON_ROADS, Observations
-from ..model.traffic import Traffic
-from ..model.travel_times import TravelTimes
 from ..observations.entries import ALL_CLASSES, Entry, Sum
 from ..paths.loading import traffic_of
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Findings, first_few
 
 ROUGH_GAP = 0.01
 FEWEST_COUNTS = 3

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import Findings
+from ..core.network import Model, Sectors
+from ..core.options import Settings
 from ..counts.columns import open_table
 from ..matrices.matrix import cells_named
-from ..model.network import Model, Sectors
 from ..observations.entries import measurements
 from ..observations.trip_totals import sector_index, zone_index
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Findings
 from ..tables.table import Table
 from .network_and_prior import read_matrices
 

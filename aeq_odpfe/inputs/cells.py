@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.errors import Findings, first_few, plural
+from ..core.network import Model, Network, Sectors, UserClass
+from ..core.options import Settings
 from ..equilibrium.bushes import shortest_bushes
 from ..equilibrium.routing import routings_of
 from ..equilibrium.shortest_paths import Skims, graph_of, skims_of
 from ..matrices.matrix import cells_named
-from ..model.cells import Cells
-from ..model.network import Model, Network, Sectors, UserClass
 from ..paths.loading import turn_flows
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Findings, first_few, plural
 from .cell_limits import frozen_pairs, limits_of
 
 MOST_UNREACHABLE = 0.01  # of the trips

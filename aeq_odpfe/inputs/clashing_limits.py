@@ -6,12 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
-from ..model.cells import Cells
-from ..model.control_totals import END, Bound, held
-from ..model.network import Model
-from ..settings.definition import as_flag
-from ..settings.options import Settings
-from ..support.errors import Finding, first_few
+from ..core.cells import Cells
+from ..core.control_totals import END, Bound, held
+from ..core.errors import Finding, first_few
+from ..core.network import Model
+from ..core.option_types import as_flag
+from ..core.options import Settings
 
 
 def clashing_limits(

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.errors import first_few
+from ..core.option_types import as_flag
+from ..core.options import VDF_PARAMETERS, Settings
 from ..project.arcs import Arcs
 from ..project.links import has_numbers, link_fields
-from ..settings.definition import as_flag
-from ..settings.options import VDF_PARAMETERS, Settings
-from ..support.errors import first_few
 
 # As AequilibraE and the agencies call them. Its examples have b and power, after the TNTP files.
 NAMES = {

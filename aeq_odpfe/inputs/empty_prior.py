@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.errors import Findings, first_few, plural
+from ..core.network import Model, Network, UserClass
+from ..core.observations import Observations
 from ..equilibrium.bushes import bush_flows, shortest_bushes
 from ..equilibrium.delay_functions import FREE_FLOW_TIME
 from ..equilibrium.shortest_paths import graph_of
-from ..model.cells import Cells
-from ..model.network import Model, Network, UserClass
-from ..model.observations import Observations
-from ..support.arrays import Array
-from ..support.errors import Findings, first_few, plural
 
 NOTABLE = 0.01  # of the trips
 REMEDY = "let its empty cells fill with --grow-zeros, or keep them empty with --frozen."

@@ -8,16 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.control_totals import Bound, control_totals
+from ..core.errors import Finding, Findings, first_few, refusal
+from ..core.expansion import expanded
+from ..core.limits import QUICK_TABLE_BYTES, Size, bytes_needed, refuse_long_path_list, spare_bytes
+from ..core.network import Model, Sectors
+from ..core.observations import Observations, TravelTimes
+from ..core.option_types import as_values
+from ..core.options import Settings
+from ..core.runtime import stage
+from ..core.traffic import Assigned
+from ..core.validation import idle_options
 from ..equilibrium.algorithm_b import Equilibrium, usual_gap
 from ..equilibrium.routing import routings_of
 from ..matrices.matrix import as_demand, cells_named
-from ..model.cells import Cells
-from ..model.control_totals import Bound, control_totals
-from ..model.expansion import expanded
-from ..model.network import Model, Sectors
-from ..model.observations import Observations
-from ..model.traffic import Assigned
-from ..model.travel_times import TravelTimes
 from ..observations.account import Account, account_of
 from ..observations.assembly import as_observations
 from ..observations.entries import Entry
@@ -32,20 +38,7 @@ from ..project.guard import Guard, Sources
 from ..project.links import read_link_field
 from ..project.records import awkward_name, check_name
 from ..project.time_fields import check_fields, time_fields
-from ..settings.definition import as_values
-from ..settings.idle import idle_options
-from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, first_few, refusal
-from ..support.limits import (
-    QUICK_TABLE_BYTES,
-    Size,
-    bytes_needed,
-    refuse_long_path_list,
-    spare_bytes,
-)
-from ..support.runtime import stage
 from .against_prior import (
     RoughPrior,
     ask_about_capacities,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..model.junctions import Junctions
-from ..model.network import Model
-from ..support.arrays import Array
-from ..support.errors import first_few, plural, refusal
+from ..core.arrays import Array
+from ..core.errors import first_few, plural, refusal
+from ..core.junctions import Junctions
+from ..core.network import Model
 
 
 def nodes_named(model: Model, named: tuple[int, ...] | str) -> Array:

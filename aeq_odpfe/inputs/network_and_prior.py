@@ -8,10 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.database import kept_open
+from ..core.errors import Findings, first_few, refusal
+from ..core.network import Model
+from ..core.option_types import (
+    as_flag,
+    filtered,
+    name_in_period,
+    own_options,
+    storable,
+    with_options,
+)
+from ..core.options import USUAL_CAPACITY, VDF_PARAMETERS, ClassSettings, Settings
 from ..equilibrium.shortest_paths import skims_of
 from ..matrices.matrix import Matrix
 from ..matrices.stored import refuse_large_matrix
-from ..model.network import Model
 from ..project.arcs import Arcs
 from ..project.assignment import on_arcs
 from ..project.engine import DelayInputs, ModeArcs
@@ -20,13 +32,6 @@ from ..project.link_table import read_arcs
 from ..project.links import link_fields
 from ..project.matrices import has_matrix, read_matrix, read_other_matrix
 from ..project.user_classes import GivenClass, model_of, with_periods
-from ..settings.definition import as_flag, storable
-from ..settings.options import USUAL_CAPACITY, VDF_PARAMETERS, ClassSettings, Settings
-from ..settings.parsers import name_in_period
-from ..settings.sources import filtered, own_options, with_options
-from ..support.arrays import Array
-from ..support.database import kept_open
-from ..support.errors import Findings, first_few, refusal
 from .delay_fields import delay_fields, own_parameters
 
 Priors = Path | list[Matrix]  # the folder that has them, or a saved one for each core in turn

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from ..tables.values import header_key
 
 POINTS = "north", "northeast", "east", "southeast", "south", "southwest", "west", "northwest"

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ..model.network import Network
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.network import Network
 
 Route = tuple[int, ...]  # arcs, from the one in to the one out
 # The links between an entry and an exit are one junction if they add up to no more than so many

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from .compass import Movement, angle_between, point_name
 from .road_map import RoadMap
 

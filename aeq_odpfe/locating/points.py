@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 from scipy.special import expit, ndtr
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from .compass import angle_between, point_name
 from .road_map import OPPOSITE, WIDEST_MEDIAN, RoadMap
 from .road_types import ODDS, RAMP, class_of, is_same_name

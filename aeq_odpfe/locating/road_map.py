@@ -8,8 +8,8 @@ import shapely
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from ..support.arrays import Array
-from ..support.errors import refusal
+from ..core.arrays import Array
+from ..core.errors import refusal
 from .compass import angle_between, bearing_of
 from .road_types import class_of, count_odds
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 
 RAMP = "ramp"
 # Words of OpenStreetMap and of functional classes. The first class that has one is taken.

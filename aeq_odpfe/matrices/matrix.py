@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model.network import ZoneOrder
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, InputError, did_you_mean, first_few, refusal
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings, InputError, did_you_mean, first_few, refusal
+from ..core.network import ZoneOrder
 from .stored import StoredMatrix
 from .zone_lookups import NO_ID, zone_order
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.network import ZoneOrder
-from ..support.arrays import Array
-from ..support.errors import refusal
+from ..core.arrays import Array
+from ..core.errors import refusal
+from ..core.network import ZoneOrder
 from .stored import StoredMatrix, refuse_large_matrix
 
 # The attribute that tells our files. AequilibraE 2 wants the earlier one for itself.

@@ -7,9 +7,9 @@ from decimal import Decimal
 from itertools import product, takewhile
 from pathlib import Path
 
-from ..support.errors import refusal
-from ..support.files import decode
-from ..support.limits import MAX_FILE_BYTES, refuse_if_over
+from ..core.errors import refusal
+from ..core.files import decode
+from ..core.limits import MAX_FILE_BYTES, refuse_if_over
 from ..tables.sheet import Row, Sheet
 
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Findings, first_few, refusal
+from ..core.arrays import Array
+from ..core.errors import Findings, first_few, refusal
+from ..core.options import Settings
 from ..tables.formats import read_file
 from ..tables.sheet import Row, Sheet
 from ..tables.values import COMMA, POINT, DecimalVote, as_number, as_word, says_missing, tidied

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..support.arrays import Array
-from ..support.errors import InputError, refusal
-from ..support.limits import MAX_ZONES, spare_bytes
+from ..core.arrays import Array
+from ..core.errors import InputError, refusal
+from ..core.limits import MAX_ZONES, spare_bytes
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Findings, did_you_mean, first_few, refusal
+from ..core.arrays import Array
+from ..core.errors import Findings, did_you_mean, first_few, refusal
+from ..core.options import Settings
 from ..tables.filters import conditions_by_place, with_own_rows
 from ..tables.formats import read_file
 from ..tables.sheet import Column, Sheet

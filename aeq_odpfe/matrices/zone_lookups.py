@@ -8,9 +8,9 @@ import re
 
 import numpy as np
 
-from ..model.network import ZoneOrder
-from ..support.arrays import Array
-from ..support.errors import Findings, did_you_mean, first_few, refusal
+from ..core.arrays import Array
+from ..core.errors import Findings, did_you_mean, first_few, refusal
+from ..core.network import ZoneOrder
 from .stored import StoredMatrix
 
 ASCENDING = "ascending"

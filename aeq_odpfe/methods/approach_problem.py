@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
+from ..core.arrays import Array
+from ..core.observations import Sums
+from ..core.runtime import stage
+from ..core.traffic import Traffic
 from ..equilibrium.algorithm_b import Equilibrium
-from ..model.observations import Sums
-from ..model.traffic import Traffic
 from ..paths.incidence import Incidence
 from ..paths.loading import NO_TURNS
 from ..paths.route_shares import cost_identical_routes
 from ..solvers.dual import DualOptimum, DualProblem, Preconditioner, solve_dual
-from ..support.arrays import Array
-from ..support.runtime import stage
 from ..weights.count_errors import mean_of_kind
 from .cell_factors import CellResponse
 from .estimate import Task

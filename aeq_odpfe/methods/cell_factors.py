@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.cells import Cells
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.runtime import in_parallel_slices
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.kernels import kernel
+from ..core.runtime import in_parallel_slices
 from ..weights.shared_errors import SharedErrors
 from ..weights.timing import Timing
 from ..weights.weights import Weights

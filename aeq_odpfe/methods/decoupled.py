@@ -5,12 +5,14 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.network import Model
+from ..core.observations import Observations, TravelTimes
+from ..core.options import Settings
+from ..core.runtime import announce, in_parallel, stage
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate, usual_gap
 from ..equilibrium.delay_functions import times_and_slopes, total_load
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.observations import Observations
-from ..model.travel_times import TravelTimes
 from ..paths.decomposition import equilibrium_paths
 from ..paths.enumeration import cost_identical_paths
 from ..paths.pathset import (
@@ -22,13 +24,10 @@ from ..paths.pathset import (
     union,
     with_shares,
 )
-from ..settings.options import Settings
 from ..solvers.acpfe import refuse_if_large
 from ..solvers.bare_model import optimise
 from ..solvers.covariance import Covariance
 from ..solvers.problem import Problem
-from ..support.arrays import Array
-from ..support.runtime import announce, in_parallel, stage
 from ..weights.weights import FIRST_SENSITIVITY, Weights
 from .estimate import Estimate, Task
 from .iterated import WEIGHING_STEPS

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.control_totals import Bound, held
+from ..core.network import Model
+from ..core.observations import Observations
+from ..core.traffic import Assigned, Traffic
 from ..equilibrium.algorithm_b import Equilibrium, equilibrate
-from ..model.cells import Cells
-from ..model.control_totals import Bound, held
-from ..model.network import Model
-from ..model.observations import Observations
-from ..model.traffic import Assigned, Traffic
 from ..paths.loading import as_assigned, traffic_of
-from ..support.arrays import Array
 from ..weights.choice import Weigher
 from .cell_factors import Factors, SharedFactor
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from ..model.node_balance import balanced_at_nodes
-from ..model.observations import Observations
-from ..model.traffic import Traffic
-from ..model.turns import NO_ARC, is_match
+from ..core.arrays import Array
+from ..core.junctions import balanced_at_nodes
+from ..core.observations import Observations
+from ..core.traffic import Traffic
+from ..core.turns import NO_ARC, is_match
 from ..paths.loading import traffic_of
-from ..support.arrays import Array
 from .estimate import Task
 from .iterated import Fit
 

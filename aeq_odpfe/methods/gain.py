@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.control_totals import CONTROL_TOTAL
-from ..model.observations import Observations
+from ..core.arrays import Array
+from ..core.control_totals import CONTROL_TOTAL
+from ..core.linear_algebra import matmul, summing_matrix
+from ..core.observations import Observations
 from ..paths.jacobian import Jacobian
 from ..paths.pathset import PathBlock, cell_of_paths, path_incidence, shares_of
-from ..support.arrays import Array
-from ..support.linear_algebra import matmul
-from ..support.sparse import summing_matrix
 from ..weights.misfit_covariance import Block, MisfitCovariance, ProjectedErrors, projected_errors
 from ..weights.shared_errors import SharedErrors
 from .approach_problem import Problem

@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array, ramp
+from ..core.cells import Cells
+from ..core.runtime import announce, release_memory
+from ..core.traffic import Assigned, Traffic
 from ..equilibrium.algorithm_b import Equilibrium
-from ..model.cells import Cells
-from ..model.traffic import Assigned, Traffic
-from ..support.arrays import Array, ramp
-from ..support.runtime import announce, release_memory
 from ..weights.error_kinds import NETWORK
 from ..weights.route_errors import RouteErrors
 from ..weights.weights import FIRST_SENSITIVITY, Weights

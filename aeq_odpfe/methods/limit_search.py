@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.control_totals import at_their_limits
-from ..model.geh_and_rmse import percent_rmse
-from ..model.traffic import Assigned
-from ..settings.definition import as_flag
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings
-from ..support.runtime import announce
+from ..core.arrays import Array
+from ..core.control_totals import at_their_limits
+from ..core.errors import Finding, Findings
+from ..core.option_types import as_flag
+from ..core.options import Settings
+from ..core.runtime import announce
+from ..core.traffic import Assigned, percent_rmse
 from .approach import Adjusted, Approach
 from .estimate import Estimate, Task
 from .trade_off import reach

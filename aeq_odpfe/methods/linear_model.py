@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..model.observations import Observations
+from ..core.arrays import Array, ramp
+from ..core.limits import LARGE_BLOCK, SMALL_BLOCK
+from ..core.observations import Observations
+from ..core.runtime import release_memory, stage
 from ..paths.jacobian import Jacobian
 from ..paths.period_jacobian import PeriodJacobian
 from ..paths.route_shares import cost_identical_routes
 from ..solvers.dual import DualOptimum, DualProblem, Preconditioner, solve_dual
-from ..support.arrays import Array, ramp
-from ..support.limits import LARGE_BLOCK, SMALL_BLOCK
-from ..support.runtime import release_memory, stage
 from ..weights.misfit_covariance import (
     Block,
     MisfitCovariance,

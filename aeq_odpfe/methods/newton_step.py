@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
+from ..core.arrays import Array
 from ..solvers.dual import Preconditioner
-from ..support.arrays import Array
 from ..weights.misfit_covariance import Block, MisfitCovariance
 
 MOST_EXCHANGES = 100  # of bounds, between binding and idle, for one step

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model.observations import Observations
-from ..model.traffic import Assigned
+from ..core.arrays import Array
+from ..core.observations import Observations
+from ..core.traffic import Assigned
 from ..paths.loading import loaded
 from ..paths.pathset import PathBlock
 from ..paths.route_shares import cost_identical_routes, count_paths
-from ..support.arrays import Array
 from ..weights.weights import Weights
 from .approach import Adjusted, Approach
 from .estimate import Estimate, Task

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from scipy.optimize import brentq
 
-from ..support.runtime import announce
+from ..core.runtime import announce
 from .approach import Adjusted, Approach
 from .estimate import Estimate
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.network import BA, BOTH, Model
+from ..core.options import Settings
 from ..counts.reshaping import Unfolded
 from ..locating.compass import point_name
 from ..locating.road_map import RoadMap
 from ..locating.sites import UNPLACED
-from ..model.network import BA, BOTH, Model
 from ..project.links import read_roads
-from ..settings.options import Settings
-from ..support.arrays import Array
 from .entries import Entry
 
 FATES = USED, MERGED, FILTERED, SKIPPED, NOT_PLACED = (

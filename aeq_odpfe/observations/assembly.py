@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from ..model.cells import Cells
-from ..model.network import Model, Network, Sectors
-from ..model.observations import Observations, Sums
-from ..model.turns import as_turns
-from ..support.arrays import Array
-from ..support.sparse import summing_matrix
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.linear_algebra import summing_matrix
+from ..core.network import Model, Network, Sectors
+from ..core.observations import Observations, Sums
+from ..core.turns import as_turns
 from .entries import ALL_CLASSES, Entry, Sum
 
 

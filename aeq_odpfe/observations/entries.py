@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import did_you_mean
+from ..core.network import Model
+from ..core.options import Settings
 from ..counts.trace import Trace, trace_of
-from ..model.network import Model
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import did_you_mean
 from ..tables.table import YES_NO, Table, offer_of_values
 
 SIGNS = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.errors import first_few
+from ..core.network import BOTH, Model, Network
+from ..core.options import Settings
 from ..counts.placing import can_be_placed, place_rows
-from ..model.network import BOTH, Model, Network
-from ..settings.options import Settings
-from ..support.errors import first_few
 from ..tables.table import Table
 from .entries import ALL_CLASSES, Entry, Measurement, Sum, filled_measurements, measurements
 from .link_ids import DIRECTION_NAMES, ArcFinder

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..core.errors import first_few
+from ..core.network import AB, BA, BOTH, Model
 from ..counts.directions import UNSTATED, directions_of
 from ..counts.placing import road_map_of
 from ..locating.road_map import RoadMap
-from ..model.network import AB, BA, BOTH, Model
-from ..support.errors import first_few
 from ..tables.table import Table
 from ..tables.values import header_key
 from .entries import Measurement

@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 
+from ..core.errors import did_you_mean
+from ..core.network import Model
+from ..core.observations import PLATE_MATCH
+from ..core.options import Settings
+from ..core.turns import LATER
 from ..counts.directions import DIRECTIONS
-from ..model.network import Model
-from ..model.observations import PLATE_MATCH
-from ..model.turns import LATER
-from ..settings.options import Settings
-from ..support.errors import did_you_mean
 from ..tables.sheet import Column
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, filled_measurements

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..model.network import Model
-from ..support.arrays import Array
-from ..support.errors import Finding, first_few
+from ..core.arrays import Array
+from ..core.errors import Finding, first_few
+from ..core.network import Model
 from .entries import Entry, Sum
 
 STANDARD_ERRORS = 3.5  # by which the two sides may differ

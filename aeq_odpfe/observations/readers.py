@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.errors import Finding, Findings, first_few, refusal
+from ..core.limits import MAX_OBSERVATIONS
+from ..core.network import Model, Sectors
+from ..core.observations import ON_ROADS
+from ..core.options import Settings
 from ..counts.columns import OF_TRAVEL_TIMES, open_table
 from ..counts.directions import join_heading_and_turn
 from ..counts.pairs import SUPPRESSED, pairs_sheet, read_suppressed
 from ..counts.repeats import merge_repeats, scale_counts
 from ..counts.reshaping import Unfolded, unfolded, unused_options
-from ..model.network import Model, Sectors
-from ..model.observations import ON_ROADS
-from ..settings.options import Settings
-from ..support.errors import Finding, Findings, first_few, refusal
-from ..support.limits import MAX_OBSERVATIONS
 from ..tables.sheet import Column
 from ..tables.table import Table
 from .entries import ALL_CLASSES, Entry, Sum

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.errors import Findings, first_few
+from ..core.observations import on_screenlines
+from ..core.option_types import FURTHER_OPTIONS
+from ..core.options import Settings
 from ..counts.reshaping import Unfolded
-from ..model.observations import on_screenlines
-from ..settings.options import Settings
-from ..settings.sources import FURTHER_OPTIONS
-from ..support.errors import Findings, first_few
 from .entries import Entry
 
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import did_you_mean, refusal
+from ..core.limits import MAX_OBSERVATIONS
+from ..core.network import Model, Sectors
+from ..core.options import Settings
 from ..counts.pairs import SUPPRESSED
 from ..counts.trace import number_text
 from ..matrices.trip_list import ENDS
-from ..model.network import Model, Sectors
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import did_you_mean, refusal
-from ..support.limits import MAX_OBSERVATIONS
 from ..tables.sheet import Column
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, filled_measurements

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.network import BOTH, Model
+from ..core.arrays import Array
+from ..core.network import BOTH, Model
+from ..core.options import Settings
 from ..project.links import read_link_field
-from ..settings.options import Settings
-from ..support.arrays import Array
 
 MINUTES = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
 USUAL_SPEEDS = 5.0, 200.0  # km/h, of a median road. Only one unit can put it between them.

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from ..core.errors import refusal
+from ..core.network import Model
+from ..core.observations import TravelTimes
+from ..core.options import Settings
 from ..counts.columns import OF_TRAVEL_TIMES
 from ..counts.placing import can_be_placed, place_rows
 from ..counts.trace import number_text
-from ..model.network import Model
-from ..model.travel_times import TravelTimes
-from ..settings.options import Settings
-from ..support.errors import refusal
 from ..tables.table import Table
 from ..tables.values import header_key
 from .entries import Entry, Measurement, Sum, measurements

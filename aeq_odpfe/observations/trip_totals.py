@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.cells import Cells
-from ..model.network import Model, Sectors
-from ..settings.options import Settings
-from ..support.errors import Finding, did_you_mean, first_few, refusal
+from ..core.cells import Cells
+from ..core.errors import Finding, did_you_mean, first_few, refusal
+from ..core.network import Model, Sectors
+from ..core.options import Settings
 from ..tables.table import Table
 from .entries import Entry, Measurement, Sum, filled_measurements, measurements
 

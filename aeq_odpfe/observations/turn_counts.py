@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import first_few
+from ..core.network import BOTH, Model
+from ..core.options import Settings
 from ..counts.coordinates import has_coordinates, lon_lat_of
 from ..counts.placing import road_map_of
 from ..locating.compass import MOVEMENTS
 from ..locating.crossings import Crossings, Route
 from ..locating.junctions import Junctions, NoSuchLeg
 from ..locating.sites import UNPLACED
-from ..model.network import BOTH, Model
 from ..project.links import read_link_field
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import first_few
 from ..tables.table import Table, offer_of_values
 from ..tables.values import header_key
 from .entries import Entry, Measurement, Sum, filled_measurements

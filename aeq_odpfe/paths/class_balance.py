@@ -10,11 +10,11 @@ import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.traffic import Traffic
-from ..support.arrays import Array
-from ..support.sparse import summing_matrix
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.linear_algebra import summing_matrix
+from ..core.network import Model
+from ..core.traffic import Traffic
 
 SLACK = 1e-9  # of a node's traffic; without it, the system would be singular
 

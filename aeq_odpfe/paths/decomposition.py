@@ -6,14 +6,14 @@ where an origin's traffic merges.
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.kernels import kernel
+from ..core.network import Model
+from ..core.runtime import in_parallel
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes, bush_flows, room_for
 from ..equilibrium.shortest_paths import Graph
-from ..model.cells import Cells
-from ..model.network import Model
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.runtime import in_parallel
 from .pathset import PathBlock, Paths, arc_type, in_cell_order
 
 ROUNDING = 1e-9  # of a cell

@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.errors import refusal
+from ..core.kernels import kernel
+from ..core.network import Model
+from ..core.runtime import in_parallel
 from ..equilibrium.bushes import room_for
 from ..equilibrium.routing import Routing, routings_of
 from ..equilibrium.shortest_paths import Graph, heap_pop, heap_push, shortest_tree
-from ..model.cells import Cells
-from ..model.network import Model
-from ..support.arrays import Array
-from ..support.errors import refusal
-from ..support.kernels import kernel
-from ..support.runtime import in_parallel
 from .pathset import PathBlock, Paths, arc_type, in_cell_order
 
 ROUNDING = 1e-12  # relative: sums of the same costs in another order still count as equal

@@ -4,16 +4,16 @@ from functools import partial
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.kernels import kernel
+from ..core.observations import Sums
+from ..core.runtime import in_parallel
+from ..core.turns import LATER, NO_ARC, turning_share, turning_shares
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes
 from ..equilibrium.routing import Routing
 from ..equilibrium.shortest_paths import Graph
-from ..model.cells import Cells
-from ..model.observations import Sums
-from ..model.turns import LATER, NO_ARC, turning_share, turning_shares
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.runtime import in_parallel
 from .incidence import sites_of
 from .passages import Sites
 

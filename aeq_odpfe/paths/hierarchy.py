@@ -15,10 +15,18 @@ from scipy.sparse import csr_array, eye_array, triu
 from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import splu
 
+from ..core.arrays import Array
+from ..core.kernels import (
+    LANES,
+    in_all_lanes,
+    kernel,
+    lanes_below,
+    least_of,
+    row,
+    set_row,
+    where_equal,
+)
 from ..equilibrium.shortest_paths import Graph
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.lanes import LANES, in_all_lanes, lanes_below, least_of, row, set_row, where_equal
 
 UP, DOWN = 0, 1
 

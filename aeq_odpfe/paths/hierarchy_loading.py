@@ -7,11 +7,19 @@ their arcs at the end, or after each origin if turns are wanted.
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.kernels import (
+    LANES,
+    in_all_lanes,
+    kernel,
+    lanes_below,
+    least_of,
+    row,
+    set_row,
+    where_equal,
+)
+from ..core.turns import LATER, NO_ARC
 from ..equilibrium.shortest_paths import Graph
-from ..model.turns import LATER, NO_ARC
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.lanes import LANES, in_all_lanes, lanes_below, least_of, row, set_row, where_equal
 from .hierarchy import Hierarchy, Ways
 
 

@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.linear_algebra import add_transpose
+from ..core.observations import Sums
+from ..core.runtime import current, heartbeat, in_parallel
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes
 from ..equilibrium.routing import Routing
-from ..model.cells import Cells
-from ..model.observations import Sums
-from ..support.arrays import Array
-from ..support.linear_algebra import add_transpose
-from ..support.runtime import current, heartbeat, in_parallel
 from .passages import (
     Sites,
     SparseRows,

@@ -13,14 +13,14 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.sparse import csr_array
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.linear_algebra import add_transpose, matmul, robust_cholesky
+from ..core.network import Model
+from ..core.observations import Sums
+from ..core.runtime import stage
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.observations import Sums
-from ..support.arrays import Array
-from ..support.linear_algebra import add_transpose, matmul, robust_cholesky
-from ..support.runtime import stage
 from .incidence import Incidence
 
 MOST_RESPONDING = 700  # only the most congested arcs' times respond

@@ -9,16 +9,16 @@ from functools import partial
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.kernels import kernel
+from ..core.network import Model
+from ..core.runtime import heartbeat, in_parallel, stage
+from ..core.traffic import OURS, Assigned, Traffic
+from ..core.turns import as_turns, turning_shares
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes, bush_flows, load
 from ..equilibrium.shortest_paths import Graph
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.traffic import OURS, Assigned, Traffic
-from ..model.turns import as_turns, turning_shares
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.runtime import heartbeat, in_parallel, stage
 from .route_shares import cost_identical_routes
 
 SCALING_PASSES = 50

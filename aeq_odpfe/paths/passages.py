@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.kernels import kernel
+from ..core.turns import turning_shares
 from ..equilibrium.bushes import Bushes, bush_flows, room_for
 from ..equilibrium.shortest_paths import Graph
-from ..model.turns import turning_shares
-from ..support.arrays import Array
-from ..support.kernels import kernel
 
 ROUNDING = 1e-7  # of a trip: what is left where two ways pass the same arcs
 

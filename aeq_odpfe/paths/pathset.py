@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, vstack
 
-from ..model.network import Network
-from ..model.observations import Observations
-from ..model.turns import NO_ARC, is_match
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.runtime import in_parallel
+from ..core.arrays import Array
+from ..core.kernels import kernel
+from ..core.network import Network
+from ..core.observations import Observations
+from ..core.runtime import in_parallel
+from ..core.turns import NO_ARC, is_match
 
 
 class Paths(NamedTuple):

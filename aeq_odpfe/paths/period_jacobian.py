@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.network import Model
+from ..core.observations import Observations
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.observations import Observations
-from ..support.arrays import Array
 from .jacobian import Jacobian
 
 

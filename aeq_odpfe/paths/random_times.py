@@ -11,9 +11,9 @@ import pandas as pd
 from pandas.util import hash_array
 from scipy.special import ndtr, ndtri
 
+from ..core.arrays import Array
+from ..core.network import Network
 from ..equilibrium.delay_functions import CAPACITY, FREE_FLOW_TIME
-from ..model.network import Network
-from ..support.arrays import Array
 
 ON_CONNECTORS = 2.0  # their times err this many times as much, as a zone's trips start all over it
 # Roads err alike if the logarithms of their capacities, or of their speeds, are about this close.

@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.kernels import kernel
+from ..core.runtime import in_parallel, stage
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes, room_for
 from ..equilibrium.routing import Routing
 from ..equilibrium.shortest_paths import Graph, shortest_tree_near
-from ..model.cells import Cells
-from ..support.arrays import Array
-from ..support.kernels import kernel
-from ..support.runtime import in_parallel, stage
 
 # ε, as a share of the mean trip cost. It lies well above the error of the equilibrium's costs.
 TOLERANCE = 0.004

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.network import Model
+from ..core.runtime import stage, with_progress
+from ..core.traffic import Traffic
 from ..equilibrium.delay_functions import times_and_slopes
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.traffic import Traffic
-from ..support.arrays import Array
-from ..support.runtime import stage, with_progress
 from .loading import NO_TURNS
 from .random_times import TimeErrors
 from .stochastic_loading import RandomLoadings

@@ -9,14 +9,14 @@ from itertools import product
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.kernels import LANES
+from ..core.network import Model
+from ..core.runtime import current, in_parallel, with_progress
+from ..core.traffic import Traffic
 from ..equilibrium.delay_functions import FREE_FLOW_TIME
 from ..equilibrium.routing import Routing, routings_of
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.traffic import Traffic
-from ..support.arrays import Array
-from ..support.lanes import LANES
-from ..support.runtime import current, in_parallel, with_progress
 from .hierarchy import Ways, hierarchy_of, ways_at
 from .hierarchy_loading import load_origins
 from .random_times import TimeErrors, random_costs

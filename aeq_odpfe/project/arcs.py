@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..model.network import Network
-from ..settings.options import VDF_PARAMETERS
-from ..support.arrays import Array
-from ..support.errors import Findings, did_you_mean, first_few, refusal
+from ..core.arrays import Array
+from ..core.errors import Findings, did_you_mean, first_few, refusal
+from ..core.network import Network
+from ..core.options import VDF_PARAMETERS
 from .engine import DelayInputs, ModeArcs
 from .own_delay import own_delay_faults
 

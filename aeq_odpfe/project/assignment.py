@@ -5,12 +5,11 @@ import time
 import numpy as np
 import pandas as pd
 
-from ..model.network import Model, Network
-from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
-from ..support.arrays import Array
-from ..support.errors import first_few, refusal
-from ..support.process_wide import no_warnings
-from ..support.runtime import announce
+from ..core.arrays import Array
+from ..core.errors import first_few, refusal
+from ..core.network import Model, Network
+from ..core.runtime import announce, no_warnings
+from ..core.traffic import AEQUILIBRAE, Assigned, Traffic
 from .engine import Run
 from .roads import roads_of
 from .versions import installed_engine

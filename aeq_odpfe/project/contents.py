@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypedDict
 
-from ..support.errors import Finding, InputError, as_records
+from ..core.errors import Finding, InputError, as_records
 from .folder import read_modes, scenario_folders
 from .guard import Guard, Sources
 from .links import STRUCTURE, has_numbers, link_fields

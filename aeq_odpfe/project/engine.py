@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.errors import Findings
+from ..core.network import Model
+from ..core.options import ClassSettings
+from ..core.turns import TurnRules
 from ..matrices.stored import StoredMatrix
-from ..model.network import Model
-from ..model.turn_rules import TurnRules
-from ..settings.options import ClassSettings
-from ..support.arrays import Array
-from ..support.errors import Findings
 from .roads import Roads
 from .store import Store
 

@@ -8,9 +8,9 @@ from uuid import uuid4
 
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.database import insert
 from ..matrices.zone_lookups import NEW_LOOKUP
-from ..support.arrays import Array
-from ..support.database import insert
 from .folder import PROJECT_DB
 from .spatialite import connect_spatial, require_spatialite
 from .store import MatrixRecord, Store

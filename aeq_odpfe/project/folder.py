@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..support.arrays import Array
-from ..support.database import query, table_names, whole_table
-from ..support.errors import did_you_mean, refusal
+from ..core.arrays import Array
+from ..core.database import query, table_names, whole_table
+from ..core.errors import did_you_mean, refusal
 
 PROJECT_DB = "project_database.sqlite"
 RESULTS_DB = "results_database.sqlite"

@@ -10,19 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import Findings, refusal
+from ..core.network import Model
+from ..core.option_types import DATA_FRAME, IN_MEMORY, as_values
+from ..core.options import Settings
+from ..core.runtime import no_warnings, stage
+from ..core.traffic import Assigned
 from ..equilibrium.delay_functions import times_and_slopes, total_load
 from ..equilibrium.shortest_paths import skims_of
 from ..matrices.matrix import matrix_of
 from ..matrices.omx import with_missing_as_nan
 from ..matrices.stored import StoredMatrix
-from ..model.network import Model
-from ..model.traffic import Assigned
-from ..settings.definition import DATA_FRAME, IN_MEMORY, as_values
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Findings, refusal
-from ..support.process_wide import no_warnings
-from ..support.runtime import stage
 from .arcs import Arcs
 from .assignment import assigned_by
 from .engine import Run, TheirAssignment, TheirClass

@@ -13,12 +13,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..settings.definition import IN_MEMORY, as_flag, as_values
-from ..settings.file import MATRICES, NO_PATHS
-from ..settings.options import OPTIONS, Settings, table, tables
-from ..settings.parsers import name_in_period
-from ..support.errors import Finding, Findings, InputError, refusal
-from ..support.files import check_target
+from ..core.errors import Finding, Findings, InputError, refusal
+from ..core.files import check_target
+from ..core.option_types import IN_MEMORY, as_flag, as_values, name_in_period
+from ..core.options import OPTIONS, Settings, table, tables
+from ..core.settings_file import MATRICES, NO_PATHS
 from .folder import project_folder, scenario_folders
 from .matrices import find_matrix
 from .records import MATRICES as SAVED_MATRICES

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from typing import Any
 from warnings import warn
 
-from ..support.process_wide import handlers_kept
+from ..core.runtime import handlers_kept
 
 TAKEN_OVER = "SIGINT", "SIGHUP", "SIGALRM", "SIGQUIT"
 _lock = threading.Lock()

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..support.database import query, quoted
-from ..support.errors import Findings
+from ..core.database import query, quoted
+from ..core.errors import Findings
 from .engine import ModeArcs, arcs_of_links
 from .folder import PROJECT_DB, read_centroids, require_modes
 from .links import STRUCTURE, columns_of_field, link_columns

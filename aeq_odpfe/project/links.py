@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..model.network import AB, BA, BOTH
-from ..support.arrays import Array
-from ..support.database import as_frame, explaining_sqlite, query, quoted
-from ..support.errors import did_you_mean, refusal
-from ..support.runtime import once_a_run
+from ..core.arrays import Array
+from ..core.database import as_frame, explaining_sqlite, query, quoted
+from ..core.errors import did_you_mean, refusal
+from ..core.network import AB, BA, BOTH
+from ..core.runtime import once_a_run
 from .folder import PROJECT_DB
 from .spatialite import connect_spatial
 from .store import Store

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings, InputError, did_you_mean, first_few, refusal
+from ..core.option_types import own_options
+from ..core.options import Settings
 from ..matrices.matrix import Matrix, matrix_of
 from ..matrices.omx import is_our_file, omx_core_names, read_omx
 from ..matrices.stored import StoredMatrix, explaining_matrix
 from ..matrices.trip_list import read_trip_list
 from ..matrices.zone_lookups import centroids_in
-from ..settings.options import Settings
-from ..settings.sources import own_options
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, InputError, did_you_mean, first_few, refusal
 from .versions import MATRIX_READERS, store_of
 
 MATRIX_SUFFIXES = ".omx", *MATRIX_READERS

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.errors import refusal
+from ..core.arrays import Array
+from ..core.errors import refusal
 
 SHARES_OF_CAPACITY = np.linspace(0, 3, 121)
 ROUNDING = 1e-9

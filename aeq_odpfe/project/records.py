@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..core.database import query, quoted
+from ..core.errors import Finding, did_you_mean, refusal
+from ..core.options import OPTIONS, VDF_PARAMETERS
 from ..matrices.omx import is_our_file
-from ..settings.options import OPTIONS, VDF_PARAMETERS
-from ..support.database import query, quoted
-from ..support.errors import Finding, did_you_mean, refusal
 from .folder import RESULTS_DB, scenario_folders
 from .store import PROCEDURE, MatrixRecord, Store
 from .versions import store_of

@@ -17,8 +17,8 @@ from typing import Any
 
 import yaml
 
-from ..support.errors import refusal
-from ..support.files import write_whole
+from ..core.errors import refusal
+from ..core.files import write_whole
 from .folder import project_folder, scenario_folders
 from .versions import installed_engine, store_of
 

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ..model.network import AB, BA, BOTH, NO_LINK, Model
-from ..model.turn_rules import NODES, TurnRules
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.network import AB, BA, BOTH, NO_LINK, Model
+from ..core.turns import NODES, TurnRules
 
 PARAMETER_FIELDS = "first", "second", "third"
 NO_ARC = -1

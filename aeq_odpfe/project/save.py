@@ -20,16 +20,15 @@ from uuid import uuid4
 
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.database import insert, quoted
+from ..core.errors import Finding
+from ..core.files import explaining, flush, written
+from ..core.network import ZoneOrder
+from ..core.option_types import build
+from ..core.options import Settings
+from ..core.runtime import stage, uninterrupted
 from ..matrices.omx import as_omx
-from ..model.network import ZoneOrder
-from ..settings.definition import build
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.database import insert, quoted
-from ..support.errors import Finding
-from ..support.files import explaining, flush, written
-from ..support.process_wide import uninterrupted
-from ..support.runtime import stage
 from .folder import project_folder
 from .guard import Guard, Sources
 from .records import FORMAT, MATRICES, TABLES, Parts, description_of, files_to_replace, parts_of

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..support.errors import refusal
+from ..core.errors import refusal
 from .importing import import_aequilibrae
 
 # By `sys.platform`.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..model.turn_rules import TurnRules
-from ..support.arrays import Array
-from ..support.errors import Findings
+from ..core.arrays import Array
+from ..core.errors import Findings
+from ..core.turns import TurnRules
 
 PROCEDURE = "aeq_odpfe"
 

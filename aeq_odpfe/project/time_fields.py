@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.network import Model
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.database import connected, quoted
-from ..support.errors import Finding, refusal
+from ..core.arrays import Array
+from ..core.database import connected, quoted
+from ..core.errors import Finding, refusal
+from ..core.network import Model
+from ..core.options import Settings
 from .folder import PROJECT_DB
 from .guard import Guard
 from .links import SUFFIXES, columns_of_field

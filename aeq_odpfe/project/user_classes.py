@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings, did_you_mean, first_few
+from ..core.network import Model, Network, Period, Source, UserClass, joined
+from ..core.option_types import as_values
+from ..core.options import Settings
+from ..core.turns import NODES
 from ..matrices.matrix import Matrix, as_demand
-from ..model.network import Model, Network, Period, Source, UserClass
-from ..model.periods import joined
-from ..model.turn_rules import NODES
-from ..settings.definition import as_values
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, did_you_mean, first_few
 from .arcs import Arcs
 from .engine import ModeArcs
 

@@ -4,8 +4,8 @@ that is installed. Either engine serves either store."""
 from importlib.metadata import version
 from pathlib import Path
 
-from ..support.database import query
-from ..support.errors import refusal
+from ..core.database import query
+from ..core.errors import refusal
 from .engine import Engine
 from .folder import PROJECT_DB
 from .importing import import_aequilibrae

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from ..core.arrays import Array
 from ..project.links import read_roads
-from ..support.arrays import Array
 from ..tables.writing import Layer
 
 METRES_A_DEGREE = 111_320.0

@@ -11,7 +11,7 @@ import plotly.graph_objects as go
 
 from ..assessment.fit_against_change import tag_limits
 from ..assessment.matrix_change import used_cells
-from ..support.arrays import Array
+from ..core.arrays import Array
 from .style import AFTER, BEFORE, HELD_OUT, INK, PURPLE, SUSPECT, TEAL, empty_chart
 
 MARKERS: dict[str, dict[str, Any]] = {

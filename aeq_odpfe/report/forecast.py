@@ -11,8 +11,8 @@ import plotly.graph_objects as go
 import shapely
 
 from ..assessment.route_findings import runs_of_like_roads
+from ..core.options import Settings
 from ..project.links import read_roads
-from ..settings.options import Settings
 from ..summary.text import figure
 from ..tables.writing import Layer, as_layers
 from .arms import turns_layer

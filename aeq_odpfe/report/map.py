@@ -11,9 +11,9 @@ import pandas as pd
 import plotly.graph_objects as go
 import shapely
 
+from ..core.arrays import Array
+from ..core.errors import first_few
 from ..summary.text import figure
-from ..support.arrays import Array
-from ..support.errors import first_few
 from .style import INK, PURPLE, SUSPECT, TEAL, empty_chart
 
 

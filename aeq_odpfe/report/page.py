@@ -21,14 +21,14 @@ from ..assessment.count_fit import STAGES
 from ..assessment.hours import Hours
 from ..assessment.road_types import GroupedCounts
 from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
+from ..core.files import without_folders
+from ..core.validation import are_priors_by_class
 from ..observations.speeds import Speeds
 from ..project.links import read_roads
-from ..settings.priors import are_priors_by_class
 from ..summary.candidates import candidate_rows
 from ..summary.keys import Summary
 from ..summary.text import fates_line, figure, has_route_errors, whose_flows
 from ..summary.time_lines import NOT_MEASURED
-from ..support.files import without_folders
 from . import charts as draw
 from .map import network_map, route_error_map, time_change_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria

@@ -13,9 +13,9 @@ from scipy.cluster.hierarchy import DisjointSet
 from ..assessment.before_after import BeforeAfter
 from ..assessment.flow_tables import counts_by_site
 from ..assessment.turning_volumes import SITE, turning_counts
+from ..core.errors import plural
 from ..project.links import read_roads
 from ..summary.text import figure
-from ..support.errors import plural
 from .arms import arms_at
 from .style import AFTER, HELD_OUT, PURPLE, SUSPECT, TEAL
 

@@ -9,14 +9,14 @@ import pandas as pd
 from ..assessment.standard_errors import standard_errors
 from ..assessment.turning_volumes import counted_turns, turning_counts
 from ..assessment.uncertainty import Uncertainty
+from ..core.arrays import Array
+from ..core.junctions import Junctions
+from ..core.network import Network
+from ..core.turns import NO_ARC
 from ..inputs.gathering import Inputs
 from ..inputs.junctions import nodes_named
 from ..methods.approach import Approach
 from ..methods.expected_flows import expected_on_counted_turns
-from ..model.junctions import Junctions
-from ..model.network import Network
-from ..model.turns import NO_ARC
-from ..support.arrays import Array
 from ..weights.error_kinds import KINDS, LINK_TIMES, NETWORK
 
 DRAWS = 48  # for the links' standard errors, each of which is then exact to a tenth

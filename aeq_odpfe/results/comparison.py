@@ -16,15 +16,15 @@ from ..assessment.screenlines import by_screenline, screenlines, ways_across
 from ..assessment.time_changes import impossible_speeds
 from ..assessment.travel_time_fit import travel_time_fit, travel_time_warnings, travel_times_table
 from ..assessment.turning_volumes import turns_table
+from ..core.errors import Finding
+from ..core.files import write_whole
+from ..core.runtime import running
 from ..observations.account import reading_table
 from ..project.guard import Guard
 from ..summary.headline import comparison_summary, for_json
 from ..summary.keys import Summary
 from ..summary.text import summary_text
 from ..summary.warnings import assignment_warnings
-from ..support.errors import Finding
-from ..support.files import write_whole
-from ..support.runtime import running
 from .reruns import fingerprints_of_inputs, hash_of
 from .saved_parts import run_record
 from .workbook import with_whole_assignment, workbook_of

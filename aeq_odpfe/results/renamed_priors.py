@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.errors import Findings, InputError
+from ..core.option_types import IN_MEMORY, build
+from ..core.options import Settings
+from ..core.validation import own_priors
 from ..inputs.network_and_prior import model_of_record
 from ..project.matrices import has_matrix, matrix_files
-from ..settings.definition import IN_MEMORY, build
-from ..settings.options import Settings
-from ..settings.priors import own_priors
-from ..support.errors import Findings, InputError
 
 MOST_TRIALS = 50
 

@@ -15,18 +15,18 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings, InputError
+from ..core.network import Model, Network
+from ..core.observations import IN_UNITS_OF_COUNT
+from ..core.option_types import DATA_FRAME, OWN_FUNCTION, build
+from ..core.options import Settings
+from ..core.runtime import running
+from ..core.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..inputs.gathering import Inputs, read_inputs
 from ..inputs.network_and_prior import model_of_record
-from ..model.network import Model, Network
-from ..model.observations import IN_UNITS_OF_COUNT
-from ..model.traffic import AEQUILIBRAE, Assigned, Traffic
 from ..project.assignment import on_arcs
 from ..project.records import stored_links, stored_records
-from ..settings.definition import DATA_FRAME, OWN_FUNCTION, build
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, InputError
-from ..support.runtime import running
 
 RECORD_KEY = "prior_flows"
 MOST_REMEMBERED = 24  # two for each period of a few runs

@@ -22,6 +22,9 @@ from ..assessment.time_changes import arcs_table, changed_corridors, changes_by_
 from ..assessment.turning_volumes import expected_volumes, turns_table
 from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
 from ..calibration.calibrate import Calibration
+from ..core.arrays import Array
+from ..core.limits import refuse_long_path_list
+from ..core.runtime import current, running
 from ..inputs.junctions import junctions_named
 from ..methods.limit_search import LimitsReport
 from ..methods.outcome import Outcome
@@ -35,9 +38,6 @@ from ..summary.headline import estimation_summary, for_json, routes_summary
 from ..summary.keys import Summary
 from ..summary.times import calibration_summary, calibration_warnings
 from ..summary.warnings import estimation_warnings
-from ..support.arrays import Array
-from ..support.limits import refuse_long_path_list
-from ..support.runtime import current, running
 from .base_year import BaseYear
 from .comparison import TABLES, Comparison
 from .saved_inputs import inputs_table

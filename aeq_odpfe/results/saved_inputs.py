@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
+from ..core.errors import Findings
+from ..core.expansion import expanded
+from ..core.network import Model, Network, Sectors, ZoneOrder
+from ..core.option_types import IN_MEMORY
+from ..core.options import Settings
 from ..counts.trace import Trace
 from ..inputs.cells import find_cells
 from ..inputs.gathering import Inputs, assembled
 from ..matrices.matrix import Matrix
-from ..model.expansion import expanded
-from ..model.network import Model, Network, Sectors, ZoneOrder
 from ..observations.entries import Entry, Measurement, Sum
-from ..settings.definition import IN_MEMORY
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.errors import Findings
 from .base_year import BaseYear
 
 PIECE = 2**26  # bytes; SQLite takes no value of over a gigabyte

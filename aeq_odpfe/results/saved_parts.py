@@ -9,14 +9,14 @@ import pandas as pd
 
 from ..assessment.before_after import BeforeAfter
 from ..assessment.uncertainty import Uncertainty
+from ..core.arrays import Array
+from ..core.network import AB, BA, Model
+from ..core.option_types import as_values
+from ..core.settings_file import with_absolute_paths
 from ..inputs.gathering import Inputs
-from ..model.network import AB, BA, Model
 from ..project.save import Bundle, SavedMatrix
 from ..project.time_fields import time_fields
-from ..settings.definition import as_values
-from ..settings.file import with_absolute_paths
 from ..summary.keys import Summary
-from ..support.arrays import Array
 from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of_inputs, record_entry
 
 LIBRARIES = "aeq_odpfe", "aequilibrae", "numpy", "scipy", "numba", "pandas"

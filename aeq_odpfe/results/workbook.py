@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..settings.options import MODEL, OPTIONS, USUAL_CAPACITY, Settings
-from ..support.files import without_folders
+from ..core.files import without_folders
+from ..core.options import MODEL, OPTIONS, USUAL_CAPACITY, Settings
 from ..tables.writing import MOST_ROWS, as_workbook
 
 OF_ROW = "vehicles or trips, as the row's kind and units say"

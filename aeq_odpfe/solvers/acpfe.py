@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.errors import refusal
-from ..support.kernels import kernel
+from ..core.arrays import Array
+from ..core.errors import refusal
+from ..core.kernels import kernel
 from .problem import Optimum, Problem
 
 MAX_PATHS = 5000

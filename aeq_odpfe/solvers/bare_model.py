@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, hstack, sparray, spmatrix
 
-from ..support.arrays import Array
-from ..support.errors import did_you_mean, refusal
-from ..support.runtime import running, stage
+from ..core.arrays import Array
+from ..core.errors import did_you_mean, refusal
+from ..core.runtime import running, stage
 from .acpfe import acpfe
 from .covariance import Covariance
 from .exact import exact

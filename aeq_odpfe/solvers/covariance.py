@@ -8,10 +8,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 from scipy.sparse import block_diag, csr_array, issparse
 
-from ..support.arrays import Array
-from ..support.errors import refusal
-from ..support.linear_algebra import Cholesky
-from ..support.sparse import GramTerm, gram
+from ..core.arrays import Array
+from ..core.errors import refusal
+from ..core.linear_algebra import Cholesky, GramTerm, gram
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.runtime import heartbeat
+from ..core.arrays import Array
+from ..core.runtime import heartbeat
 
 Operator = Callable[[Array], Array]
 # From F and λ to Newton's step: K⁻¹ F, roughly, and such that λ keeps its signs.

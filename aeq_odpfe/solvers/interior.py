@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from .newton import Newton
 from .problem import Optimum, Problem
 

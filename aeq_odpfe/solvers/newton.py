@@ -9,9 +9,16 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.sparse import csr_array
 
-from ..support.arrays import Array
-from ..support.linear_algebra import cholesky_solve, matmul, robust_cholesky
-from ..support.sparse import GramTerm, cross_product, gram, summing_matrix
+from ..core.arrays import Array
+from ..core.linear_algebra import (
+    GramTerm,
+    cholesky_solve,
+    cross_product,
+    gram,
+    matmul,
+    robust_cholesky,
+    summing_matrix,
+)
 from .problem import Problem
 
 

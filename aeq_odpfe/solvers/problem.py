@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ..support.arrays import Array
-from ..support.sparse import summing_matrix
+from ..core.arrays import Array
+from ..core.linear_algebra import summing_matrix
 from .covariance import Covariance
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from .newton import Newton
 from .problem import Optimum, Problem
 

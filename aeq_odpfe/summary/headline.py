@@ -9,12 +9,11 @@ from ..assessment.before_after import BeforeAfter
 from ..assessment.count_fit import overall_fit
 from ..assessment.matrix_change import used_cells
 from ..assessment.route_findings import RouteFindings
+from ..core.control_totals import at_their_limits, zones_at_limit
+from ..core.errors import Finding, listed
+from ..core.observations import headline_of
+from ..core.traffic import Assigned, percent_rmse, regression, rmse
 from ..methods.outcome import Outcome
-from ..model.control_totals import at_their_limits, zones_at_limit
-from ..model.geh_and_rmse import percent_rmse, regression, rmse
-from ..model.observations import headline_of
-from ..model.traffic import Assigned
-from ..support.errors import Finding, listed
 from ..weights.error_kinds import EACH_CELL
 from .keys import (
     AssignmentSummary,

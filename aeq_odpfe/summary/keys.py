@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, TypedDict
 
-from ..support.errors import Finding
+from ..core.errors import Finding
 
 
 class FitSummary(TypedDict):

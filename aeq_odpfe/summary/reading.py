@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import first_few, plural
+from ..core.network import Model
 from ..counts.trace import number_text
 from ..inputs.gathering import Inputs
-from ..model.network import Model
 from ..observations.account import Account, as_ranges, whereabouts
 from ..observations.entries import ALL_CLASSES, Entry
-from ..support.arrays import Array
-from ..support.errors import first_few, plural
 from ..tables.values import header_key
 from .keys import TableReading
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..assessment.criteria import has_hourly_test
-from ..settings.definition import as_flag
-from ..support.errors import plural
+from ..core.errors import plural
+from ..core.option_types import as_flag
 from .candidates import candidate_lines
 from .keys import ControlTotals, FitSummary, RoutesSummary, Summary, TableReading
 from .time_lines import calibration_lines, travel_time_lines

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..assessment.before_after import BeforeAfter
 from ..calibration.calibrate import Calibration
+from ..core.errors import Finding
+from ..core.traffic import percent_rmse
 from ..methods.estimate import Task
-from ..model.geh_and_rmse import percent_rmse
 from ..project.time_fields import time_fields
-from ..support.errors import Finding
 from .keys import CalibrationSummary
 
 CHANGED = 1.05  # a factor

@@ -7,10 +7,10 @@ import pandas as pd
 from ..assessment.before_after import BeforeAfter
 from ..assessment.period_evidence import periods_without_evidence
 from ..assessment.suspects import worst_suspects_first
+from ..core.errors import Finding, first_few
+from ..core.options import OPTIONS
+from ..core.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR
 from ..methods.outcome import Outcome
-from ..model.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR
-from ..settings.options import OPTIONS
-from ..support.errors import Finding, first_few
 
 LEAST_COVERAGE = 0.9
 SETTLED = 0.01  # of the trips, moved in the last round

@@ -8,7 +8,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from ..support.errors import refusal
+from ..core.errors import refusal
 from .header import TITLE_ROWS, HeaderScore
 from .sheet import Row
 

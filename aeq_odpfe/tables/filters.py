@@ -8,7 +8,7 @@ from enum import Enum
 from functools import cached_property
 from typing import Any
 
-from ..support.errors import Finding, Findings, did_you_mean, first_few, refusal
+from ..core.errors import Finding, Findings, did_you_mean, first_few, refusal
 from .clock import DAY
 from .ranges import Range, Value, overlap
 from .sheet import Row, Sheet

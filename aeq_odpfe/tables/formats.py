@@ -7,9 +7,9 @@ import zipfile
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from ..support.errors import Finding, InputError, first_few, refusal
-from ..support.files import Decoded, decode
-from ..support.limits import MAX_FILE_BYTES, refuse_if_over
+from ..core.errors import Finding, InputError, first_few, refusal
+from ..core.files import Decoded, decode
+from ..core.limits import MAX_FILE_BYTES, refuse_if_over
 from . import layers
 from .delimited import rows_of, separator_of
 from .header import HeaderScore, sheet_of_rows

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
-from ..support.errors import refusal
+from ..core.errors import refusal
 from .sheet import Row, Sheet
 from .values import COMMA, POINT, as_number, tidied
 

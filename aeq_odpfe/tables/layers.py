@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..support.arrays import Array
-from ..support.database import query, whole_table
-from ..support.errors import Finding, did_you_mean, first_few, refusal
-from ..support.limits import refuse_if_over
+from ..core.arrays import Array
+from ..core.database import query, whole_table
+from ..core.errors import Finding, did_you_mean, first_few, refusal
+from ..core.limits import refuse_if_over
 from .gdal import read_shapefile
 from .sheet import Row, Sheet, sheet_of_frame
 from .values import Cell, header_key, tidied

@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from ..support.errors import Finding, first_few, plural, refusal
-from ..support.limits import refuse_if_over
+from ..core.errors import Finding, first_few, plural, refusal
+from ..core.limits import refuse_if_over
 from .values import header_key
 
 

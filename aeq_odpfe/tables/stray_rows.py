@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from .sheet import Column, Row
 from .values import COMMA, POINT, Cell, as_number, tidied
 

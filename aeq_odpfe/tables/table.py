@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..support.arrays import Array
-from ..support.errors import Finding, Findings, first_few, plural, refusal
+from ..core.arrays import Array
+from ..core.errors import Finding, Findings, first_few, plural, refusal
 from .sheet import Column, Row, Sheet
 from .stray_rows import stray_rows
 from .values import (

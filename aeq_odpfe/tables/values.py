@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..support.errors import refusal
+from ..core.errors import refusal
 
 POINT = "point"
 COMMA = "comma"

@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..support.errors import did_you_mean, first_few, refusal
-from ..support.limits import MAX_SHEET_CELLS
+from ..core.errors import did_you_mean, first_few, refusal
+from ..core.limits import MAX_SHEET_CELLS
 from .header import TITLE_ROWS, HeaderScore, sheet_of_rows
 from .sheet import Row, Sheet
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..support.arrays import Array
+from ..core.arrays import Array
 from .gdal import as_geopackage
 from .values import COMMA, POINT
 

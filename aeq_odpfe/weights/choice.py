@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..model.cells import Cells
-from ..model.observations import Observations
-from ..settings.options import Settings
-from ..support.arrays import Array, ramp
-from ..support.runtime import heartbeat, stage
+from ..core.arrays import Array, ramp
+from ..core.cells import Cells
+from ..core.observations import Observations
+from ..core.options import Settings
+from ..core.runtime import heartbeat, stage
 from .count_errors import CountErrors, TwoWayCounts, network_variance
 from .error_kinds import COUNTS, EACH_CELL, KINDS, NETWORK, TOTAL, TRIP_LENGTHS, WIDE_SPREAD
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..model.control_totals import CONTROL_TOTAL
-from ..model.observations import PLATE_MATCH, Observations
-from ..settings.options import Settings
-from ..support.arrays import Array, ramp
+from ..core.arrays import Array, ramp
+from ..core.control_totals import CONTROL_TOTAL
+from ..core.observations import PLATE_MATCH, Observations
+from ..core.options import Settings
 from .error_kinds import COUNTS, NETWORK
 
 # A count's standard error goes with its volume, and the network's with the root of that. On a quiet

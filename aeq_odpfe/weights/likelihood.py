@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Array, ramp
-from ..support.linear_algebra import matmul
+from ..core.arrays import Array, ramp
+from ..core.linear_algebra import matmul
 from .count_errors import TwoWayCounts
 from .error_kinds import COUNTS, KINDS
 from .misfit_covariance import Block, MisfitCovariance, ProjectedErrors

@@ -16,10 +16,9 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
-from ..model.cells import Cells
-from ..paths.jacobian import Jacobian
-from ..support.arrays import Array
-from ..support.linear_algebra import (
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.linear_algebra import (
     add_scaled,
     cholesky_inverse,
     cholesky_solve,
@@ -27,6 +26,7 @@ from ..support.linear_algebra import (
     robust_cholesky,
     times_own_transpose,
 )
+from ..paths.jacobian import Jacobian
 from .error_kinds import ZONES
 from .shared_errors import SharedErrors
 

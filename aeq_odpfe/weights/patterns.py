@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.kernels import kernel
+from ..core.arrays import Array
+from ..core.kernels import kernel
 from .error_kinds import GRAVITY_MODEL, LOCAL_PATTERN, TOTAL
 
 

@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.cells import Cells
-from ..model.observations import Observations
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.observations import Observations
 from .error_kinds import KINDS, PERIOD_LEVELS
 
 OF_UNSEEN_PERIODS = 0.5  # the correlation of their shared errors with those of the others

@@ -9,20 +9,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..core.arrays import Array, random_signs
+from ..core.cells import Cells
+from ..core.linear_algebra import times_own_transpose
+from ..core.network import Model
+from ..core.observations import Observations, Sums
+from ..core.runtime import stage, with_progress
+from ..core.traffic import Traffic
 from ..equilibrium.algorithm_b import Equilibrium
 from ..equilibrium.bushes import Bushes
-from ..model.cells import Cells
-from ..model.network import Model
-from ..model.observations import Observations, Sums
-from ..model.traffic import Traffic
 from ..paths.incidence import Incidence
 from ..paths.loading import loaded
 from ..paths.random_times import TimeErrors, road_keys
 from ..paths.route_shares import cost_identical_routes
 from ..paths.stochastic_loading import RandomLoadings
-from ..support.arrays import Array, random_signs
-from ..support.linear_algebra import times_own_transpose
-from ..support.runtime import stage, with_progress
 from .error_kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
 from .misfit_covariance import Block, ProjectedErrors
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..model.cells import Cells
-from ..support.arrays import Array
-from ..support.kernels import kernel
+from ..core.arrays import Array
+from ..core.cells import Cells
+from ..core.kernels import kernel
 from .error_kinds import PERIOD_LEVELS, ZONES
 from .patterns import ClassCells, patterns_of
 from .period_levels import PeriodLevels

@@ -11,8 +11,8 @@ whole day then change all periods of a pair by one factor, as far as they take t
 
 import numpy as np
 
-from ..model.cells import Cells
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.cells import Cells
 
 OF_EACH_PERIOD = 0.2  # w
 

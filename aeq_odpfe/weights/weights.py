@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..model.cells import Cells
-from ..support.arrays import Array
+from ..core.arrays import Array
+from ..core.cells import Cells
 from .likelihood import ErrorSizes
 from .route_errors import RouteErrors
 from .timing import Timing

@@ -9,8 +9,8 @@ from aeq_odpfe.assessment.count_fit import fit_table, volume_groups
 from aeq_odpfe.assessment.hours import Hours
 from aeq_odpfe.assessment.matrix_change import largest_movers, matrix_change, sector_change
 from aeq_odpfe.assessment.screenlines import screenlines
-from aeq_odpfe.model.geh_and_rmse import geh, meets_tag
-from aeq_odpfe.model.network import Sectors
+from aeq_odpfe.core.network import Sectors
+from aeq_odpfe.core.traffic import geh, meets_tag
 
 MARKUP = '</script><img src=x onerror="document.title=1"><b>Elm</b> & %{x}'
 

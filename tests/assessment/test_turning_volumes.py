@@ -9,7 +9,7 @@ from reading import table
 from village import trips
 
 import aeq_odpfe
-from aeq_odpfe.model.junctions import Junctions
+from aeq_odpfe.core.junctions import Junctions
 
 # At the village's crossroads, the zones beyond each link.
 BEYOND = {1: [1], 2: [2, 4], 16: [3], 17: [5]}

@@ -239,7 +239,7 @@ def test_a_run_is_refused_for_size_before_any_route_is_searched(yang, monkeypatc
 
 
 def test_path_flows_past_the_limit_are_refused_before_estimating(yang, monkeypatch):
-    monkeypatch.setattr("aeq_odpfe.support.limits.MAX_LISTED_CELLS", 3)
+    monkeypatch.setattr("aeq_odpfe.core.limits.MAX_LISTED_CELLS", 3)
     problem = yang.refused("--path-flows", yang.folder.parent / "paths.csv")["too_many_paths"]
     assert re.findall(r"\d+", problem) == ["4", "3"] and "--path-flows" in options_in(problem)
     yang.estimate()

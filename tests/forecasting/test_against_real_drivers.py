@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import aeq_odpfe
-from aeq_odpfe.model.turns import as_turns
+from aeq_odpfe.core.turns import as_turns
 from aeq_odpfe.paths.random_times import road_keys
 from aeq_odpfe.paths.stochastic_equilibrium import stochastic_equilibrium
 

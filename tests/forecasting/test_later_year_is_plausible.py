@@ -11,7 +11,7 @@ from networks import command
 from scipy.sparse import csr_array
 
 import aeq_odpfe
-from aeq_odpfe.model.junctions import LEAST_SEED, NOTHING, TRICKLE, _furness
+from aeq_odpfe.core.junctions import LEAST_SEED, NOTHING, TRICKLE, _furness
 
 
 @pytest.mark.parametrize("growth", [12, 0.1])

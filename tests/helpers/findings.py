@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import pytest
 
 from aeq_odpfe import InputError
-from aeq_odpfe.support.errors import Finding
+from aeq_odpfe.core.errors import Finding
 
 
 class Found(list):

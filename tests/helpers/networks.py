@@ -243,9 +243,9 @@ def sioux_falls_case(folder):
 
 def read(assignment, counts=None, **options):
     """The product's own arrays, for tests of the numerical parts."""
+    from aeq_odpfe.core.errors import Findings
+    from aeq_odpfe.core.validation import make_settings
     from aeq_odpfe.inputs.gathering import read_inputs
-    from aeq_odpfe.settings.validation import make_settings
-    from aeq_odpfe.support.errors import Findings
 
     if counts is None:
         arc = host.open_arcs(assignment).iloc[:1]

@@ -3,8 +3,8 @@
 import pandas as pd
 from findings import warned
 
+from aeq_odpfe.core.validation import make_settings
 from aeq_odpfe.inputs.gathering import inputs_of_job
-from aeq_odpfe.settings.validation import make_settings
 
 
 def inputs_of(case, **options):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from networks import Case, links_of, read
 
-from aeq_odpfe.model.turn_rules import NODES, TurnRules
+from aeq_odpfe.core.turns import NODES, TurnRules
 
 UNCONGESTED = {"parameters": {"alpha": 0, "beta": 1}}
 

@@ -16,8 +16,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 import aeq_odpfe
-from aeq_odpfe.model.control_totals import held
-from aeq_odpfe.settings.definition import as_flag
+from aeq_odpfe.core.control_totals import held
+from aeq_odpfe.core.option_types import as_flag
 
 
 def changes(case, new):

@@ -15,11 +15,11 @@ from pyogrio import read_dataframe
 from reading import table
 
 import aeq_odpfe
+from aeq_odpfe.core.validation import make_settings
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.inputs.gathering import inputs_of_job
 from aeq_odpfe.paths.period_jacobian import PeriodJacobian
 from aeq_odpfe.paths.route_shares import cost_identical_routes
-from aeq_odpfe.settings.validation import make_settings
 from aeq_odpfe.weights.timing import OF_EACH_PERIOD, Timing
 
 HOURS = {"am": 2, "pm": 3, "rest": 19}

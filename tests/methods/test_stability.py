@@ -8,8 +8,8 @@ import pytest
 from networks import Case, Users, links_of, read
 
 import aeq_odpfe
+from aeq_odpfe.core.runtime import running
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.support.runtime import running
 
 
 def city(time_error):

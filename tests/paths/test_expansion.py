@@ -9,18 +9,18 @@ from hypothesis import strategies as st
 from networks import Case, links_of, read
 from turning import UNCONGESTED, cheapest_walk, random_model, with_rules
 
+from aeq_odpfe.core import expansion as u_turns
+from aeq_odpfe.core.errors import Findings
+from aeq_odpfe.core.expansion import expanded
+from aeq_odpfe.core.options import Settings
+from aeq_odpfe.core.turns import as_turns
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.equilibrium.shortest_paths import skims_of
 from aeq_odpfe.inputs.cells import find_cells
-from aeq_odpfe.model import u_turns
-from aeq_odpfe.model.expansion import expanded
-from aeq_odpfe.model.turns import as_turns
 from aeq_odpfe.paths.loading import loaded, traffic_of
 from aeq_odpfe.paths.random_times import TimeErrors, road_keys
 from aeq_odpfe.paths.route_shares import cost_identical_routes
 from aeq_odpfe.paths.stochastic_loading import RandomLoadings
-from aeq_odpfe.settings.options import Settings
-from aeq_odpfe.support.errors import Findings
 
 
 def cells_of(model):

@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from networks import Users, in_table_order, links_of, read, rmse
 from scipy.sparse import eye_array
 
+from aeq_odpfe.core.runtime import running
+from aeq_odpfe.core.turns import LATER, NO_ARC
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.model.turns import LATER, NO_ARC
 from aeq_odpfe.paths import route_shares
 from aeq_odpfe.paths.flow_changes import CHANGES_AT_ONCE, flow_changes, seen_shares
 from aeq_odpfe.paths.incidence import Incidence
 from aeq_odpfe.paths.jacobian import Jacobian
 from aeq_odpfe.paths.route_shares import cost_identical_routes, count_paths
-from aeq_odpfe.support.runtime import running
 
 
 def town(seed, has_plates):

@@ -8,8 +8,8 @@ from networks import read
 from scipy.optimize import linprog
 from turning import random_model
 
+from aeq_odpfe.core.junctions import balanced_at_nodes, zone_inflows
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.model.node_balance import balanced_at_nodes, zone_inflows
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,8 @@ from networks import Case, Users, assigned, in_table_order, links_of, read, rmse
 from scipy.sparse import csr_array, eye_array, kronsum, vstack
 from scipy.sparse.csgraph import dijkstra
 
+from aeq_odpfe.core.cells import Cells
+from aeq_odpfe.core.network import Model, Network, UserClass
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.equilibrium.bush_growth import grow
 from aeq_odpfe.equilibrium.bushes import load, shortest_bushes
@@ -17,8 +19,6 @@ from aeq_odpfe.equilibrium.delay_functions import times_and_slopes
 from aeq_odpfe.equilibrium.flow_shifts import paired_segments, update_shares
 from aeq_odpfe.equilibrium.shortest_paths import graph_of as kernel_graph
 from aeq_odpfe.equilibrium.shortest_paths import shortest_tree_near
-from aeq_odpfe.model.cells import Cells
-from aeq_odpfe.model.network import Model, Network, UserClass
 from aeq_odpfe.paths.decomposition import equilibrium_paths
 from aeq_odpfe.paths.enumeration import cost_identical_paths
 from aeq_odpfe.paths.loading import traffic_of

@@ -12,11 +12,11 @@ from networks import Case, Users, links_of, read
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from aeq_odpfe.core.runtime import running
+from aeq_odpfe.core.turns import LATER, as_turns
 from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.model.turns import LATER, as_turns
 from aeq_odpfe.paths.random_times import TimeErrors, random_costs, road_keys
 from aeq_odpfe.paths.stochastic_loading import RandomLoadings
-from aeq_odpfe.support.runtime import running
 
 ERRORS = TimeErrors(each_road=0.5, by_capacity=0.3, by_speed=0.2, of_delays=1.0)
 

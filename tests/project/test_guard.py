@@ -15,11 +15,11 @@ from host import IS_2, host
 from networks import command
 
 import aeq_odpfe
+from aeq_odpfe.core.forecast_options import FORECAST_OPTIONS
+from aeq_odpfe.core.option_types import path
+from aeq_odpfe.core.options import OPTIONS
+from aeq_odpfe.core.settings_file import MATRICES
 from aeq_odpfe.project.guard import OF_FIELDS, OF_TABLES, SUFFIXES
-from aeq_odpfe.settings.file import MATRICES
-from aeq_odpfe.settings.forecast_options import FORECAST_OPTIONS
-from aeq_odpfe.settings.options import OPTIONS
-from aeq_odpfe.settings.parsers import path
 
 
 def contents(folder):

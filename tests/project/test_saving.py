@@ -18,13 +18,13 @@ import pytest
 from findings import options_in, refusing
 
 from aeq_odpfe import InputError
-from aeq_odpfe.model.network import ZoneOrder
+from aeq_odpfe.core import database
+from aeq_odpfe.core.network import ZoneOrder
 from aeq_odpfe.project.guard import Sources
 from aeq_odpfe.project.matrices import matrix_files
 from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.save import Bundle, SavedMatrix, save_bundle
 from aeq_odpfe.project.time_fields import TimeField
-from aeq_odpfe.support import database
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
 

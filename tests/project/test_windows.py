@@ -18,9 +18,9 @@ from networks import command
 from village import sites
 
 import aeq_odpfe
+from aeq_odpfe.core import settings_file
 from aeq_odpfe.project import run_hook
 from aeq_odpfe.project.matrices import matrix_files, read_matrix_file
-from aeq_odpfe.settings import file as settings_file
 
 
 def hold(monkeypatch, *names):

@@ -12,8 +12,8 @@ from networks import command
 from reading import as_read, inputs_of, table, warnings_in
 
 import aeq_odpfe
-from aeq_odpfe.settings.definition import as_values
-from aeq_odpfe.settings.validation import make_settings
+from aeq_odpfe.core.option_types import as_values
+from aeq_odpfe.core.validation import make_settings
 
 
 def test_a_tables_own_options_replace_the_flags_for_it_alone(yang):

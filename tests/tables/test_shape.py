@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reading import as_read
 
+from aeq_odpfe.core.options import Settings
 from aeq_odpfe.counts.columns import open_sheet
-from aeq_odpfe.settings.options import Settings
 
 NAMES = ["Survey Day", "Origin Station Name", "Link Ref No", "Way", "Lane count total"]
 PLACES = ["Mill", "Route 66 north", "link 2; mast 4; Eastbound", "E 7 St, at 3 Ave"]

@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from networks import command
 
+from aeq_odpfe.core.errors import Findings
+from aeq_odpfe.core.options import Settings
 from aeq_odpfe.counts.columns import open_table
-from aeq_odpfe.settings.options import Settings
-from aeq_odpfe.support.errors import Findings
 
 CLEAN = "link_id,direction,count,station\n1,1,1225.5,Peñuelas\n12,1,980,B\n"
 EXPECTED = [[1, 12], [1225.5, 980], ["Peñuelas", "B"]]

@@ -6,7 +6,7 @@ from findings import Found, refusing
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aeq_odpfe.support.errors import Findings
+from aeq_odpfe.core.errors import Findings
 from aeq_odpfe.tables.filters import rows_where
 from aeq_odpfe.tables.sheet import sheet_of_frame
 from aeq_odpfe.tables.times import DAY_FIRST, moment_of

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.arrays import Array
+from ...core.errors import Findings
+from ...core.network import Model
+from ...core.options import VDF_PARAMETERS
+from ...core.runtime import current
 from ...equilibrium.shortest_paths import graph_of
-from ...model.network import Model
-from ...settings.options import VDF_PARAMETERS
-from ...support.arrays import Array
-from ...support.errors import Findings
-from ...support.runtime import current
 from ..engine import Engine, Progress, Run, TheirAssignment
 from ..roads import PARAMETER_FIELDS, Roads
-from .their_assignment import flows_of, read_their_assignment, their_last_run
 from .store import Store17
+from .their_assignment import flows_of, read_their_assignment, their_last_run
 
 QUIET = logging.getLogger("aeq_odpfe.aequilibrae")
 QUIET.addHandler(logging.NullHandler())

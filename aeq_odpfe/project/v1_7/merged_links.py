@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...support.arrays import Array
+from ...core.arrays import Array
 from ..roads import between_zones
 
 Step = tuple[int, int]  # a link, and the node from which a series enters it

@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...support.arrays import Array
-from ...support.database import connected, insert, query, table_names
-from ...support.errors import refusal
-from ...support.files import flush
+from ...core.arrays import Array
+from ...core.database import connected, insert, query, table_names
+from ...core.errors import refusal
+from ...core.files import flush
 from ..folder import PROJECT_DB, RESULTS_DB
 from ..store import MatrixRecord, Store
 from .merged_links import merged_ends

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Array
+from ...core.errors import Finding, Findings, refusal
+from ...core.options import VDF_PARAMETERS, ClassSettings
 from ...matrices.stored import StoredMatrix
 from ...matrices.zone_lookups import NEW_LOOKUP
-from ...settings.options import VDF_PARAMETERS, ClassSettings
-from ...support.arrays import Array
-from ...support.errors import Finding, Findings, refusal
 from ..engine import DelayInputs, ModeArcs, Run, TheirAssignment, TheirClass
 from .merged_links import merged_ends
 

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.arrays import Array
+from ...core.errors import Findings
+from ...core.network import Model, Network
+from ...core.options import VDF_PARAMETERS
+from ...core.runtime import current
 from ...equilibrium.delay_functions import FREE_FLOW_TIME, times_and_slopes
-from ...model.network import Model, Network
-from ...settings.options import VDF_PARAMETERS
-from ...support.arrays import Array
-from ...support.errors import Findings
-from ...support.runtime import current
 from ..engine import Engine, Progress, Run, TheirAssignment
 from ..roads import PARAMETER_FIELDS, Roads
-from .their_assignment import flows_of, read_their_assignment, their_last_run
 from .store import Store20
+from .their_assignment import flows_of, read_their_assignment, their_last_run
 
 FIRST_MODE = 0x100  # each class gets a letter of its own from here on
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from ...support.errors import Findings
+from ...core.errors import Findings
 
 
 def columns_of(field: str, columns: Collection[str]) -> tuple[str, str] | None:

@@ -14,12 +14,12 @@ from uuid import uuid4
 
 import pandas as pd
 
+from ...core.arrays import Array
+from ...core.database import connected, query
+from ...core.errors import Findings, InputError
+from ...core.files import explaining
+from ...core.turns import TurnRules
 from ...matrices.omx import attributes_of, is_our_file
-from ...model.turn_rules import TurnRules
-from ...support.arrays import Array
-from ...support.database import connected, query
-from ...support.errors import Findings, InputError
-from ...support.files import explaining
 from ..folder import PROJECT_DB, RESULTS_DB, ROOT, scenario_folders
 from ..store import PROCEDURE, MatrixRecord, Store
 from .fields import ask_if_hidden, columns_of

@@ -9,11 +9,11 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 from scipy.sparse import issparse
 
+from ...core.arrays import Array
+from ...core.errors import Findings, refusal
+from ...core.option_types import OWN_FUNCTION
+from ...core.options import VDF_PARAMETERS, ClassSettings
 from ...matrices.stored import StoredMatrix
-from ...settings.definition import OWN_FUNCTION
-from ...settings.options import VDF_PARAMETERS, ClassSettings
-from ...support.arrays import Array
-from ...support.errors import Findings, refusal
 from ..engine import DelayInputs, ModeArcs, Run, TheirAssignment, TheirClass, arcs_of_links
 from .fields import ask_if_hidden, columns_of
 from .turn_restrictions import rules_of_mode

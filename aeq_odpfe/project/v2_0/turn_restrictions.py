@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...model.turn_rules import NODES, TurnRules
+from ...core.turns import NODES, TurnRules
 
 
 def rules_of_mode(table: pd.DataFrame | None, mode: str, allows_u_turns: bool) -> TurnRules:

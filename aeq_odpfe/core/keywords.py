@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 from pandas import DataFrame
 
-from .definition import Option
+from .option_types import Option
 from .options import OPTIONS
 
 FilePath: TypeAlias = str | PathLike[str]

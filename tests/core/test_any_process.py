@@ -23,9 +23,8 @@ from numba.core.dispatcher import Dispatcher
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import aeq_odpfe
-from aeq_odpfe.support import limits
-from aeq_odpfe.support.process_wide import no_warnings
-from aeq_odpfe.support.runtime import in_parallel, running
+from aeq_odpfe.core import limits
+from aeq_odpfe.core.runtime import in_parallel, no_warnings, running
 
 PACKAGE = Path(aeq_odpfe.__file__).parent
 # A kernel that calls one of another file.

@@ -4,19 +4,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..support.errors import did_you_mean, refusal
-from .definition import build, list_of, option, options_of
-from .parsers import (
+from .errors import did_you_mean, refusal
+from .option_types import (
+    FURTHER_OPTIONS,
+    OF_ANY,
+    build,
     conditions,
     cost_source,
     flag,
     held_share,
+    list_of,
     names,
     new_field,
     new_name,
     node_ids,
     number,
     number_or_field,
+    option,
+    options_of,
+    own_options,
     pairs,
     path,
     period_name,
@@ -24,8 +30,8 @@ from .parsers import (
     text,
     translations,
     whole,
+    with_options,
 )
-from .sources import FURTHER_OPTIONS, OF_ANY, own_options, with_options
 
 # In the order of the codes in delay_functions.py, and of the parameters in AequilibraE.
 VDF_PARAMETERS: dict[str, dict[str, float | None]] = {  # with their defaults

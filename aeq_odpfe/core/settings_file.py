@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..support.errors import InputError, refusal
-from ..support.files import decode
-from ..support.limits import MAX_SETTINGS_BYTES
-from .definition import DATA_FRAME, build
+from .errors import InputError, refusal
+from .files import decode
+from .limits import MAX_SETTINGS_BYTES
+from .option_types import DATA_FRAME, build, path
 from .options import OPTIONS, Settings, table, tables
-from .parsers import path
 
 Values = dict[str, Any]
 MATRICES = {"matrix", "lower", "upper", "prior_std"}

@@ -4,8 +4,8 @@ import threading
 
 import pytest
 
-from aeq_odpfe.support import runtime
-from aeq_odpfe.support.runtime import announce, in_parallel, running, with_progress
+from aeq_odpfe.core import runtime
+from aeq_odpfe.core.runtime import announce, in_parallel, running, with_progress
 
 
 def test_loops_within_loops_tell_the_time_left(monkeypatch):

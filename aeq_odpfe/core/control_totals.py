@@ -12,12 +12,12 @@ import pandas as pd
 from scipy.sparse import vstack
 from scipy.sparse.linalg import lsmr
 
-from ..settings.options import Settings
-from ..support.arrays import Array
-from ..support.sparse import summing_matrix
+from .arrays import Array
 from .cells import Cells
+from .linear_algebra import summing_matrix
 from .network import Model
 from .observations import Observations
+from .options import Settings
 
 END, TOTAL, LENGTH = LIMITS = "max_end_change", "max_total_change", "max_length_change"
 CONTROL_TOTAL = "control total"

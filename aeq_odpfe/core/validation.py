@@ -1,15 +1,123 @@
-"""Which options need one another, and which exclude one another."""
+"""Which options need one another, and which exclude one another.
+
+Which prior holds, where `matrix` names one and the periods or classes name theirs.
+
+Options that a run would pass over.
+
+Given as a flag or a keyword, such an option is refused. In a settings file it gets a warning, since
+one file may serve several jobs and commands.
+"""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
-from ..support.errors import Finding, InputError
-from .definition import as_flag, build
-from .idle import idle_options
-from .options import OBSERVATIONS, OPTIONS, Settings
-from .priors import with_priors
-from .sources import FURTHER_OPTIONS, OF_ANY, own_options
+from .errors import Finding, InputError
+from .option_types import FURTHER_OPTIONS, OF_ANY, as_flag, build, name_in_period, own_options
+from .options import OBSERVATIONS, OPTIONS, VDF_PARAMETERS, ClassSettings, PeriodSettings, Settings
+
+OF_METHOD = {"max_paths": "decoupled", "max_rounds": "iterated"}
+OF_TRAFFIC_COUNTS = "count_factor", "zero_is_missing", "zero_is_count", "repeats"
+
+
+def own_priors(settings: Settings) -> list[str]:
+    """Those that the periods and classes name, if they leave none to `matrix`."""
+    periods = zip(settings.periods or [PeriodSettings()], settings.by_period, strict=True)
+    own = [
+        users.matrix or stated.matrix
+        for stated, period in periods
+        for users in period.classes or [ClassSettings()]
+    ]
+    return [] if None in own else list(map(str, own))
+
+
+def are_priors_by_class(settings: Settings) -> bool:
+    """Whether every period has classes, and each of those names its own prior."""
+    for period in settings.by_period:
+        if not period.classes or not all(users.matrix for users in period.classes):
+            return False
+    return True
+
+
+def is_matrix_unused(settings: Settings) -> bool:
+    """Whether the periods and classes all name other priors than `matrix` does."""
+    own = set(map(_short, own_priors(settings)))
+    return settings.matrix is not None and bool(own) and _short(settings.matrix) not in own
+
+
+def with_priors(settings: Settings, is_overridden: bool) -> Settings:
+    """A `matrix` that overrides the settings file takes the place of the priors named there. One
+    that stands in the file itself yields to them, as its other keys do."""
+    if settings.matrix is None or not is_matrix_unused(settings):
+        return settings
+
+    def without_priors(classes: tuple[ClassSettings, ...] | None) -> Any:
+        return classes and tuple(replace(users, matrix=None) for users in classes)
+
+    periods = tuple(
+        replace(
+            period,
+            matrix=name_in_period(settings.matrix, str(period.name)),
+            classes=without_priors(period.classes),
+        )
+        for period in settings.periods
+    )
+    # `matrix: base` beside the periods' base_am and base_pm says the same thing twice.
+    implied = {_short(period.matrix) for period in periods}
+    stated = set(map(_short, own_priors(settings)))
+    if not is_overridden and implied != stated:
+        return settings
+    matrix = None if periods else settings.matrix
+    return replace(
+        settings, matrix=matrix, periods=periods, classes=without_priors(settings.classes)
+    )
+
+
+def _short(matrix: str | None) -> str:
+    """Saved settings have a file's whole path, and a name as the project spells it."""
+    return Path(str(matrix)).name.casefold()
+
+
+def idle_options(settings: Settings) -> dict[str, Finding]:
+    """A sentence for each that differs from its default, and would change nothing."""
+    return {
+        key: Finding("idle_option", f"{as_flag(key)} has no effect, as {reason}.", ids=[key])
+        for key, reason in _reasons(settings)
+        if getattr(settings, key) != OPTIONS[key].default
+    }
+
+
+def _reasons(settings: Settings) -> Iterator[tuple[str, str]]:
+    for key, method in OF_METHOD.items():
+        if settings.method != method:
+            yield key, f"it belongs to --method {method}"
+    for key in "alpha", "beta", "tau", "length":
+        if key not in VDF_PARAMETERS[settings.vdf]:
+            yield key, f"--vdf {settings.vdf} has no such parameter"
+    if not settings.counts and settings.turns is None and settings.link_totals is None:
+        for key in OF_TRAFFIC_COUNTS:
+            yield key, "there are no traffic counts"
+    if not settings.calibrate_times:
+        yield "max_time_change", "there is no --calibrate-times"
+
+    if is_matrix_unused(settings):
+        yield "matrix", f"each {'period' if settings.periods else 'class'} states its own"
+
+    periods = settings.by_period
+    classes = [users for period in periods for users in period.classes or [ClassSettings()]]
+    if not any([*(each.fixed_cost for each in periods), *(each.fixed_cost for each in classes)]):
+        for key in "vot", "fixed_cost_multiplier":
+            yield key, "there is no --fixed-cost"
+    for key in _stated_by_all(classes, ClassSettings):
+        yield key, "each class states its own"
+    for key in _stated_by_all(list(settings.periods), PeriodSettings):
+        yield key, "each period states its own"
+
+
+def _stated_by_all(parts: list[ClassSettings] | list[PeriodSettings], kind: type) -> list[str]:
+    keys = [each.name for each in fields(kind) if each.name not in ("name", "matrix")]
+    return [key for key in keys if parts and all(getattr(part, key) is not None for part in parts)]
 
 
 def make_settings(

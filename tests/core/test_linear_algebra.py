@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from aeq_odpfe.support.linear_algebra import (
+from aeq_odpfe.core.linear_algebra import (
     add_scaled,
     add_transpose,
     cholesky_inverse,
     robust_cholesky,
     times_own_transpose,
 )
-from aeq_odpfe.support.runtime import running
+from aeq_odpfe.core.runtime import running
 
 
 @pytest.mark.parametrize("rows", [1, 33, 520])  # within a tile, across tiles, and among threads

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.kernels import kernel
+from .arrays import Array
+from .kernels import kernel
 
 BY_CELL = "user_class", "origin", "destination", "prior", "size", "lower", "upper", "cost", "length"
 

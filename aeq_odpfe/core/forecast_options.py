@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .definition import option, options_of
+from .option_types import number, option, options_of, path, positive
 from .options import CONTROLS, JOB, Settings, matrix_name
-from .parsers import number, path, positive
 
 GROWTH_ERROR = 0.2  # docs/forecasts.md has the evidence
 WAYS = "ratio", "difference", "pivot"

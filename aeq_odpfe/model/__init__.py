@@ -1,1 +1,0 @@
-"""A transport model as plain arrays: all that the numerical code knows of a project."""

@@ -1,1 +1,0 @@
-"""What every folder may use. Nothing here knows of traffic."""
