@@ -7,12 +7,11 @@ import numpy as np
 from .core.arrays import Array
 from .core.runtime import stage
 from .core.traffic import CHECKED, NEW_MATRIX, PRIOR, Assigned, Traffic
-from .equilibrium.algorithm_b import equilibrate
 from .inputs.gathering import Inputs
-from .paths.class_balance import balanced
-from .paths.loading import as_assigned, traffic_of
 from .project.assignment import assign
 from .results.reruns import earlier_assignment, fingerprint_of, remember
+from .routes.equilibrium import equilibrate
+from .routes.loading import as_assigned, balanced, traffic_of
 
 NO_EQUILIBRIUM = (
     1e-3  # the gap beyond which our own flows stand in, if the assignment was cut short

@@ -17,10 +17,10 @@ import aeq_odpfe
 from aeq_odpfe.core.errors import Findings
 from aeq_odpfe.core.runtime import running
 from aeq_odpfe.core.validation import make_settings
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.inputs.gathering import read_inputs
-from aeq_odpfe.paths.incidence import Incidence
 from aeq_odpfe.project.given_assignment import read_assignments
+from aeq_odpfe.routes.equilibrium import equilibrate
+from aeq_odpfe.routes.incidence import Incidence
 
 AIMS = "balanced", "counts"
 CASES = "zonal", "cell", "bands", "sectors", "survey", "wrong times"

@@ -9,7 +9,7 @@ from ..core.arrays import Array
 from ..core.cells import Cells
 from ..core.network import AB, BA, BOTH, NO_LINK, Model, Network
 from ..observations.entries import ALL_CLASSES
-from ..paths.pathset import PathBlock, cell_of_paths, shares_of
+from ..routes.delta_and_m import PathBlock, cell_of_paths, shares_of
 from .before_after import BeforeAfter
 from .count_fit import STAGES
 

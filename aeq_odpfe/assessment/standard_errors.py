@@ -12,12 +12,12 @@ from ..core.arrays import Array, random_signs
 from ..core.cells import Cells
 from ..core.runtime import announce, in_parallel, stage, with_progress
 from ..core.traffic import with_day
-from ..equilibrium.bushes import Bushes
 from ..methods.estimate import Task
 from ..methods.expected_flows import CountedSites
 from ..methods.linear_model import LinearModel
-from ..paths.flow_changes import CHANGES_AT_ONCE, flow_changes
-from ..paths.route_shares import cost_identical_routes
+from ..routes.bushes import Bushes
+from ..routes.cost_identical_paths import cost_identical_routes
+from ..routes.flow_changes import CHANGES_AT_ONCE, flow_changes
 from ..weights.count_errors import network_variance
 from ..weights.error_kinds import NETWORK
 from ..weights.weights import Weights

@@ -9,10 +9,10 @@ from ..calibration.calibrate import Calibration
 from ..core.arrays import Array
 from ..core.errors import Finding, first_few
 from ..core.runtime import announce
-from ..equilibrium.algorithm_b import Equilibrium, equilibrate
 from ..inputs.gathering import Inputs
 from ..observations.speeds import Speeds
 from ..project.links import road_names
+from ..routes.equilibrium import Equilibrium, equilibrate
 from .before_after import BeforeAfter
 
 CORRIDORS = 10

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..core.errors import Finding, first_few
 from ..core.traffic import percent_rmse
-from ..equilibrium.delay_functions import congested_times
 from ..observations.speeds import Speeds
+from ..routes.delay_functions import congested_times
 from .before_after import BeforeAfter
 from .count_fit import STAGES
 from .criteria import TAG_JOURNEYS, TAG_OF_JOURNEY_TIME

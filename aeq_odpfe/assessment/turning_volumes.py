@@ -9,12 +9,12 @@ from ..core.network import NO_LINK, Model, day_totals, whole_day
 from ..core.observations import Observations
 from ..core.traffic import Traffic
 from ..core.turns import NO_ARC
-from ..equilibrium.algorithm_b import equilibrate
 from ..inputs.junctions import junctions_named
 from ..methods.approach import Approach
 from ..methods.expected_flows import expected_on_turns
 from ..methods.outcome import Outcome
-from ..paths.loading import traffic_of
+from ..routes.equilibrium import equilibrate
+from ..routes.loading import traffic_of
 from .before_after import BeforeAfter, Loaded
 from .flow_tables import counts_by_site
 

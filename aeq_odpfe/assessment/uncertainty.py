@@ -11,7 +11,7 @@ from ..core.arrays import Array
 from ..core.runtime import stage
 from ..methods.linear_model import LinearModel
 from ..methods.outcome import Outcome
-from ..paths.flow_changes import seen_shares
+from ..routes.flow_changes import seen_shares
 from .before_after import BeforeAfter
 from .flow_tables import cells_table, class_columns
 from .next_sites import NextSites, next_sites

@@ -15,12 +15,12 @@ from ..core.observations import TravelTimes
 from ..core.options import Settings
 from ..core.runtime import announce, stage, with_progress
 from ..core.traffic import Traffic
-from ..equilibrium.algorithm_b import equilibrate
 from ..methods.approach import Approach
 from ..methods.approach_problem import uncounted_roads
 from ..methods.cell_factors import Factors
 from ..methods.estimate import Estimate, Task
 from ..methods.iterated import Fit
+from ..routes.equilibrium import equilibrate
 from .corridors import corridors_of
 from .from_counts import GAP, Room, TimeSteps
 from .from_travel_times import measured_factors

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Array
 from ..core.network import Network
-from ..paths.random_times import road_keys
+from ..routes.stochastic import road_keys
 
 MINOR = 0.3  # a side road ends a corridor if it has more than this share of its traffic
 

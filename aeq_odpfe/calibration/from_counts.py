@@ -12,9 +12,9 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.network import Model
-from ..equilibrium.algorithm_b import Equilibrium, equilibrate
-from ..equilibrium.delay_functions import FREE_FLOW_TIME
 from ..methods.estimate import Task
+from ..routes.delay_functions import FREE_FLOW_TIME
+from ..routes.equilibrium import Equilibrium, equilibrate
 
 STEP = 0.1  # in log time, for flows that are off by all of their size
 STIFFNESS = 0.15  # the share by which a time is raised where its flow would double in one step

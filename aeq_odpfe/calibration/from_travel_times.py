@@ -15,8 +15,8 @@ from ..core.arrays import Array
 from ..core.linear_algebra import summing_matrix
 from ..core.network import Model, Network
 from ..core.observations import TravelTimes
-from ..equilibrium.delay_functions import CAPACITY, FREE_FLOW_TIME, congested_times
-from ..paths.random_times import ALIKE_CAPACITY, ALIKE_SPEED
+from ..routes.delay_functions import CAPACITY, FREE_FLOW_TIME, congested_times
+from ..routes.stochastic import ALIKE_CAPACITY, ALIKE_SPEED
 
 OF_OBSERVATION = 0.1  # the relative error of a time without a std
 OF_DELAY = 0.3  # and that of the modelled delay, since the flows and the delay function err

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.traffic import Traffic
-from ..equilibrium.algorithm_b import Equilibrium, equilibrate
-from ..paths.loading import traffic_of
-from ..paths.stochastic_equilibrium import STEPS, stochastic_equilibrium
+from ..routes.equilibrium import Equilibrium, equilibrate
+from ..routes.loading import traffic_of
+from ..routes.stochastic import STEPS, stochastic_equilibrium
 from .situation import Situation
 
 

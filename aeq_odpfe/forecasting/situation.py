@@ -21,7 +21,7 @@ from ..core.traffic import Traffic
 from ..core.turns import NO_ARC
 from ..inputs.cells import find_cells
 from ..inputs.junctions import junctions_named
-from ..paths.random_times import road_keys
+from ..routes.stochastic import road_keys
 from .same_roads import NEW, closed_arcs, earlier_arcs
 
 

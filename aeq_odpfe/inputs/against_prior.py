@@ -16,9 +16,9 @@ from ..core.network import Model
 from ..core.observations import ON_ROADS, Observations, TravelTimes
 from ..core.options import Settings
 from ..core.traffic import Traffic
-from ..equilibrium.algorithm_b import Equilibrium, equilibrate
 from ..observations.entries import ALL_CLASSES, Entry, Sum
-from ..paths.loading import traffic_of
+from ..routes.equilibrium import Equilibrium, equilibrate
+from ..routes.loading import traffic_of
 
 ROUGH_GAP = 0.01
 FEWEST_COUNTS = 3

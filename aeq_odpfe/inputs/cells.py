@@ -7,11 +7,10 @@ from ..core.cells import Cells
 from ..core.errors import Findings, first_few, plural
 from ..core.network import Model, Network, Sectors, UserClass
 from ..core.options import Settings
-from ..equilibrium.bushes import shortest_bushes
-from ..equilibrium.routing import routings_of
-from ..equilibrium.shortest_paths import Skims, graph_of, skims_of
 from ..matrices.matrix import cells_named
-from ..paths.loading import turn_flows
+from ..routes.bushes import shortest_bushes
+from ..routes.loading import turn_flows
+from ..routes.shortest_paths import Skims, graph_of, routings_of, skims_of
 from .cell_limits import frozen_pairs, limits_of
 
 MOST_UNREACHABLE = 0.01  # of the trips

@@ -12,9 +12,9 @@ from ..core.cells import Cells
 from ..core.errors import Findings, first_few, plural
 from ..core.network import Model, Network, UserClass
 from ..core.observations import Observations
-from ..equilibrium.bushes import bush_flows, shortest_bushes
-from ..equilibrium.delay_functions import FREE_FLOW_TIME
-from ..equilibrium.shortest_paths import graph_of
+from ..routes.bushes import bush_flows, shortest_bushes
+from ..routes.delay_functions import FREE_FLOW_TIME
+from ..routes.shortest_paths import graph_of
 
 NOTABLE = 0.01  # of the trips
 REMEDY = "let its empty cells fill with --grow-zeros, or keep them empty with --frozen."

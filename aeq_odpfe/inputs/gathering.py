@@ -21,8 +21,6 @@ from ..core.options import Settings
 from ..core.runtime import stage
 from ..core.traffic import Assigned
 from ..core.validation import idle_options
-from ..equilibrium.algorithm_b import Equilibrium, usual_gap
-from ..equilibrium.routing import routings_of
 from ..matrices.matrix import as_demand, cells_named
 from ..observations.account import Account, account_of
 from ..observations.assembly import as_observations
@@ -38,6 +36,8 @@ from ..project.guard import Guard, Sources
 from ..project.links import read_link_field
 from ..project.records import awkward_name, check_name
 from ..project.time_fields import check_fields, time_fields
+from ..routes.equilibrium import Equilibrium, usual_gap
+from ..routes.shortest_paths import routings_of
 from ..solvers.acpfe import refuse_if_large
 from .against_prior import (
     RoughPrior,

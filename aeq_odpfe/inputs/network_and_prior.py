@@ -21,7 +21,6 @@ from ..core.option_types import (
     with_options,
 )
 from ..core.options import USUAL_CAPACITY, VDF_PARAMETERS, ClassSettings, Settings
-from ..equilibrium.shortest_paths import skims_of
 from ..matrices.matrix import Matrix
 from ..matrices.stored import refuse_large_matrix
 from ..project.arcs import Arcs
@@ -32,6 +31,7 @@ from ..project.link_table import read_arcs
 from ..project.links import link_fields
 from ..project.matrices import has_matrix, read_matrix, read_other_matrix
 from ..project.user_classes import GivenClass, model_of, with_periods
+from ..routes.shortest_paths import skims_of
 from .delay_fields import delay_fields, own_parameters
 
 Priors = Path | list[Matrix]  # the folder that has them, or a saved one for each core in turn

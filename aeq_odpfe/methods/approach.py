@@ -20,7 +20,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.runtime import with_progress
 from ..core.traffic import Traffic
-from ..equilibrium.algorithm_b import Equilibrium, equilibrate
+from ..routes.equilibrium import Equilibrium, equilibrate
 from .approach_problem import Counts, Problem, Roads, uncounted_roads, variance_of_a_trip
 from .estimate import Estimate, Task
 from .expected_flows import expected_traffic

@@ -11,10 +11,10 @@ from ..core.arrays import Array
 from ..core.observations import Sums
 from ..core.runtime import stage
 from ..core.traffic import Traffic
-from ..equilibrium.algorithm_b import Equilibrium
-from ..paths.incidence import Incidence
-from ..paths.loading import NO_TURNS
-from ..paths.route_shares import cost_identical_routes
+from ..routes.cost_identical_paths import cost_identical_routes
+from ..routes.equilibrium import Equilibrium
+from ..routes.incidence import Incidence
+from ..routes.loading import NO_TURNS
 from ..solvers.dual import DualOptimum, DualProblem, Preconditioner, solve_dual
 from ..weights.count_errors import mean_of_kind
 from .cell_factors import CellResponse

@@ -11,19 +11,19 @@ from ..core.network import Model
 from ..core.observations import Observations, TravelTimes
 from ..core.options import Settings
 from ..core.runtime import announce, in_parallel, stage
-from ..equilibrium.algorithm_b import Equilibrium, equilibrate, usual_gap
-from ..equilibrium.delay_functions import times_and_slopes, total_load
-from ..paths.decomposition import equilibrium_paths
-from ..paths.enumeration import cost_identical_paths
-from ..paths.pathset import (
+from ..routes.decomposition import equilibrium_paths
+from ..routes.delay_functions import times_and_slopes, total_load
+from ..routes.delta_and_m import (
     PathBlock,
     cell_of_paths,
+    cost_identical_paths,
     is_among,
     path_incidence,
     shares_of,
     union,
     with_shares,
 )
+from ..routes.equilibrium import Equilibrium, equilibrate, usual_gap
 from ..solvers.acpfe import refuse_if_large
 from ..solvers.bare_model import optimise
 from ..solvers.covariance import Covariance

@@ -10,8 +10,8 @@ from ..core.control_totals import Bound, held
 from ..core.network import Model
 from ..core.observations import Observations
 from ..core.traffic import Assigned, Traffic
-from ..equilibrium.algorithm_b import Equilibrium, equilibrate
-from ..paths.loading import as_assigned, traffic_of
+from ..routes.equilibrium import Equilibrium, equilibrate
+from ..routes.loading import as_assigned, traffic_of
 from ..weights.choice import Weigher
 from .cell_factors import Factors, SharedFactor
 

@@ -10,7 +10,7 @@ from ..core.junctions import balanced_at_nodes
 from ..core.observations import Observations
 from ..core.traffic import Traffic
 from ..core.turns import NO_ARC, is_match
-from ..paths.loading import traffic_of
+from ..routes.loading import traffic_of
 from .estimate import Task
 from .iterated import Fit
 

@@ -13,8 +13,8 @@ from ..core.arrays import Array
 from ..core.control_totals import CONTROL_TOTAL
 from ..core.linear_algebra import matmul, summing_matrix
 from ..core.observations import Observations
-from ..paths.jacobian import Jacobian
-from ..paths.pathset import PathBlock, cell_of_paths, path_incidence, shares_of
+from ..routes.delta_and_m import PathBlock, cell_of_paths, path_incidence, shares_of
+from ..routes.jacobian import Jacobian
 from ..weights.misfit_covariance import Block, MisfitCovariance, ProjectedErrors, projected_errors
 from ..weights.shared_errors import SharedErrors
 from .approach_problem import Problem

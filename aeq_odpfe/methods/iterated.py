@@ -14,7 +14,7 @@ from ..core.arrays import Array, ramp
 from ..core.cells import Cells
 from ..core.runtime import announce, release_memory
 from ..core.traffic import Assigned, Traffic
-from ..equilibrium.algorithm_b import Equilibrium
+from ..routes.equilibrium import Equilibrium
 from ..weights.error_kinds import NETWORK
 from ..weights.route_errors import RouteErrors
 from ..weights.weights import FIRST_SENSITIVITY, Weights

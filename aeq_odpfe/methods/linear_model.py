@@ -10,9 +10,8 @@ from ..core.arrays import Array, ramp
 from ..core.limits import LARGE_BLOCK, SMALL_BLOCK
 from ..core.observations import Observations
 from ..core.runtime import release_memory, stage
-from ..paths.jacobian import Jacobian
-from ..paths.period_jacobian import PeriodJacobian
-from ..paths.route_shares import cost_identical_routes
+from ..routes.cost_identical_paths import cost_identical_routes
+from ..routes.jacobian import Jacobian, PeriodJacobian
 from ..solvers.dual import DualOptimum, DualProblem, Preconditioner, solve_dual
 from ..weights.misfit_covariance import (
     Block,

@@ -9,9 +9,9 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.observations import Observations
 from ..core.traffic import Assigned
-from ..paths.loading import loaded
-from ..paths.pathset import PathBlock
-from ..paths.route_shares import cost_identical_routes, count_paths
+from ..routes.cost_identical_paths import cost_identical_routes, count_paths
+from ..routes.delta_and_m import PathBlock
+from ..routes.loading import loaded
 from ..weights.weights import Weights
 from .approach import Adjusted, Approach
 from .estimate import Estimate, Task

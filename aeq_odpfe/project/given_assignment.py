@@ -17,11 +17,11 @@ from ..core.option_types import DATA_FRAME, IN_MEMORY, as_values
 from ..core.options import Settings
 from ..core.runtime import no_warnings, stage
 from ..core.traffic import Assigned
-from ..equilibrium.delay_functions import times_and_slopes, total_load
-from ..equilibrium.shortest_paths import skims_of
 from ..matrices.matrix import matrix_of
 from ..matrices.omx import with_missing_as_nan
 from ..matrices.stored import StoredMatrix
+from ..routes.delay_functions import times_and_slopes, total_load
+from ..routes.shortest_paths import skims_of
 from .arcs import Arcs
 from .assignment import assigned_by
 from .engine import Run, TheirAssignment, TheirClass

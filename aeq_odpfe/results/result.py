@@ -29,11 +29,11 @@ from ..inputs.junctions import junctions_named
 from ..methods.limit_search import LimitsReport
 from ..methods.outcome import Outcome
 from ..methods.sample_factors import relative_errors_of_factors
-from ..paths.decomposition import equilibrium_paths
-from ..paths.loading import routes_of_traffic
 from ..project import Project
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
+from ..routes.decomposition import equilibrium_paths
+from ..routes.loading import routes_of_traffic
 from ..summary.headline import estimation_summary, for_json, routes_summary
 from ..summary.keys import Summary
 from ..summary.times import calibration_summary, calibration_warnings

@@ -26,7 +26,7 @@ from ..core.linear_algebra import (
     robust_cholesky,
     times_own_transpose,
 )
-from ..paths.jacobian import Jacobian
+from ..routes.jacobian import Jacobian
 from .error_kinds import ZONES
 from .shared_errors import SharedErrors
 

@@ -16,13 +16,12 @@ from ..core.network import Model
 from ..core.observations import Observations, Sums
 from ..core.runtime import stage, with_progress
 from ..core.traffic import Traffic
-from ..equilibrium.algorithm_b import Equilibrium
-from ..equilibrium.bushes import Bushes
-from ..paths.incidence import Incidence
-from ..paths.loading import loaded
-from ..paths.random_times import TimeErrors, road_keys
-from ..paths.route_shares import cost_identical_routes
-from ..paths.stochastic_loading import RandomLoadings
+from ..routes.bushes import Bushes
+from ..routes.cost_identical_paths import cost_identical_routes
+from ..routes.equilibrium import Equilibrium
+from ..routes.incidence import Incidence
+from ..routes.loading import loaded
+from ..routes.stochastic import RandomLoadings, TimeErrors, road_keys
 from .error_kinds import LINK_TIMES, NARROW_SPREAD, ROAD_SPEEDS, STRAY_TRIPS, WIDE_SPREAD
 from .misfit_covariance import Block, ProjectedErrors
 

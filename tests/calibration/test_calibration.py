@@ -10,7 +10,7 @@ from networks import links_of, read, rmse
 
 import aeq_odpfe
 from aeq_odpfe.calibration.corridors import corridors_of
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.routes.equilibrium import equilibrate
 
 
 @pytest.fixture(scope="module")

@@ -229,7 +229,7 @@ def test_what_one_row_of_a_total_states_holds_for_all(yang):
 
 
 def test_a_run_is_refused_for_size_before_any_route_is_searched(yang, monkeypatch):
-    monkeypatch.delattr("aeq_odpfe.equilibrium.shortest_paths._skim")
+    monkeypatch.delattr("aeq_odpfe.routes.shortest_paths._skim")
     problem = yang.refused("--max-memory", 0.1)["out_of_memory"]
     assert re.findall(r"(?<![\d.])\d+(?![\d.])", problem) == [
         "4",

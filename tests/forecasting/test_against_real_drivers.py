@@ -10,8 +10,7 @@ from scipy.special import ndtr
 
 import aeq_odpfe
 from aeq_odpfe.core.turns import as_turns
-from aeq_odpfe.paths.random_times import road_keys
-from aeq_odpfe.paths.stochastic_equilibrium import stochastic_equilibrium
+from aeq_odpfe.routes.stochastic import road_keys, stochastic_equilibrium
 
 
 def test_two_congested_roads_split_as_the_formula_says():

@@ -6,7 +6,7 @@ import pytest
 from networks import YANG, in_table_order, read, rmse, yang_demand
 
 import aeq_odpfe
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.routes.equilibrium import equilibrate
 
 TRACKS = ["153", "15894", "17894", "15864", "17864", "27893", "27853", "264"]  # Table 2
 # Prior, γ, Table 3's matrix, and Table 4's path flows for SACPFE. The tables need γ = 0.01.

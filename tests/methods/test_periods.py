@@ -16,10 +16,10 @@ from reading import table
 
 import aeq_odpfe
 from aeq_odpfe.core.validation import make_settings
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
 from aeq_odpfe.inputs.gathering import inputs_of_job
-from aeq_odpfe.paths.period_jacobian import PeriodJacobian
-from aeq_odpfe.paths.route_shares import cost_identical_routes
+from aeq_odpfe.routes.cost_identical_paths import cost_identical_routes
+from aeq_odpfe.routes.equilibrium import equilibrate
+from aeq_odpfe.routes.jacobian import PeriodJacobian
 from aeq_odpfe.weights.timing import OF_EACH_PERIOD, Timing
 
 HOURS = {"am": 2, "pm": 3, "rest": 19}
@@ -161,7 +161,9 @@ def test_a_column_for_each_period(day):
 
 
 def test_j_and_the_covariance_of_a_pairs_periods(day, monkeypatch):
-    monkeypatch.setattr("aeq_odpfe.paths.route_shares.TOLERANCE", 1e-6)  # no new route opens
+    monkeypatch.setattr(
+        "aeq_odpfe.routes.cost_identical_paths.TOLERANCE", 1e-6
+    )  # no new route opens
     inputs = inputs_of_job(make_settings(settings_of(day, day.counts.iloc[85:])))
     model, cells, observed = inputs.model, inputs.cells, inputs.observations
     state = equilibrate(model, cells, cells.prior, gap=1e-12)

@@ -9,7 +9,7 @@ from networks import Case, Users, links_of, read
 
 import aeq_odpfe
 from aeq_odpfe.core.runtime import running
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.routes.equilibrium import equilibrate
 
 
 def city(time_error):

@@ -14,7 +14,7 @@ from ...core.errors import Findings
 from ...core.network import Model
 from ...core.options import VDF_PARAMETERS
 from ...core.runtime import current
-from ...equilibrium.shortest_paths import graph_of
+from ...routes.shortest_paths import graph_of
 from ..engine import Engine, Progress, Run, TheirAssignment
 from ..roads import PARAMETER_FIELDS, Roads
 from .store import Store17

@@ -16,7 +16,7 @@ from ...core.errors import Findings
 from ...core.network import Model, Network
 from ...core.options import VDF_PARAMETERS
 from ...core.runtime import current
-from ...equilibrium.delay_functions import FREE_FLOW_TIME, times_and_slopes
+from ...routes.delay_functions import FREE_FLOW_TIME, times_and_slopes
 from ..engine import Engine, Progress, Run, TheirAssignment
 from ..roads import PARAMETER_FIELDS, Roads
 from .store import Store20

@@ -15,9 +15,8 @@ from ..core.cells import Cells
 from ..core.linear_algebra import add_transpose
 from ..core.observations import Sums
 from ..core.runtime import current, heartbeat, in_parallel
-from ..equilibrium.algorithm_b import Equilibrium
-from ..equilibrium.bushes import Bushes
-from ..equilibrium.routing import Routing
+from .bushes import Bushes
+from .equilibrium import Equilibrium
 from .passages import (
     Sites,
     SparseRows,
@@ -30,6 +29,7 @@ from .passages import (
     sums_below,
     sums_by_group,
 )
+from .shortest_paths import Routing
 
 
 @dataclass(frozen=True)

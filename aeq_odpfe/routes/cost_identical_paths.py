@@ -14,10 +14,9 @@ from ..core.arrays import Array
 from ..core.cells import Cells
 from ..core.kernels import kernel
 from ..core.runtime import in_parallel, stage
-from ..equilibrium.algorithm_b import Equilibrium
-from ..equilibrium.bushes import Bushes, room_for
-from ..equilibrium.routing import Routing
-from ..equilibrium.shortest_paths import Graph, shortest_tree_near
+from .bushes import Bushes, room_for
+from .equilibrium import Equilibrium
+from .shortest_paths import Graph, Routing, shortest_tree_near
 
 # ε, as a share of the mean trip cost. It lies well above the error of the equilibrium's costs.
 TOLERANCE = 0.004

@@ -14,9 +14,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe.core.runtime import running
 from aeq_odpfe.core.turns import LATER, as_turns
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.paths.random_times import TimeErrors, random_costs, road_keys
-from aeq_odpfe.paths.stochastic_loading import RandomLoadings
+from aeq_odpfe.routes.equilibrium import equilibrate
+from aeq_odpfe.routes.stochastic import RandomLoadings, TimeErrors, random_costs, road_keys
 
 ERRORS = TimeErrors(each_road=0.5, by_capacity=0.3, by_speed=0.2, of_delays=1.0)
 
@@ -108,7 +107,7 @@ def loadings_of(case, threads=1, turns=False):
 
 
 def test_the_flows_are_the_same_on_any_number_of_threads(shared_grid, eight_cores, monkeypatch):
-    monkeypatch.setattr("aeq_odpfe.paths.stochastic_loading.ORIGINS_AT_ONCE", 5)
+    monkeypatch.setattr("aeq_odpfe.routes.stochastic.ORIGINS_AT_ONCE", 5)
     _, alone = loadings_of(shared_grid, turns=True)
     for threads in 2, 7:
         _, shared = loadings_of(shared_grid, threads, turns=True)

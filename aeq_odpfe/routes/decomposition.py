@@ -11,10 +11,10 @@ from ..core.cells import Cells
 from ..core.kernels import kernel
 from ..core.network import Model
 from ..core.runtime import in_parallel
-from ..equilibrium.algorithm_b import Equilibrium
-from ..equilibrium.bushes import Bushes, bush_flows, room_for
-from ..equilibrium.shortest_paths import Graph
-from .pathset import PathBlock, Paths, arc_type, in_cell_order
+from .bushes import Bushes, bush_flows, room_for
+from .delta_and_m import PathBlock, Paths, arc_type, in_cell_order
+from .equilibrium import Equilibrium
+from .shortest_paths import Graph
 
 ROUNDING = 1e-9  # of a cell
 

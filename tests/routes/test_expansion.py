@@ -14,13 +14,12 @@ from aeq_odpfe.core.errors import Findings
 from aeq_odpfe.core.expansion import expanded
 from aeq_odpfe.core.options import Settings
 from aeq_odpfe.core.turns import as_turns
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.equilibrium.shortest_paths import skims_of
 from aeq_odpfe.inputs.cells import find_cells
-from aeq_odpfe.paths.loading import loaded, traffic_of
-from aeq_odpfe.paths.random_times import TimeErrors, road_keys
-from aeq_odpfe.paths.route_shares import cost_identical_routes
-from aeq_odpfe.paths.stochastic_loading import RandomLoadings
+from aeq_odpfe.routes.cost_identical_paths import cost_identical_routes
+from aeq_odpfe.routes.equilibrium import equilibrate
+from aeq_odpfe.routes.loading import loaded, traffic_of
+from aeq_odpfe.routes.shortest_paths import skims_of
+from aeq_odpfe.routes.stochastic import RandomLoadings, TimeErrors, road_keys
 
 
 def cells_of(model):

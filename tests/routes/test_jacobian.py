@@ -13,12 +13,12 @@ from scipy.sparse import eye_array
 
 from aeq_odpfe.core.runtime import running
 from aeq_odpfe.core.turns import LATER, NO_ARC
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.paths import route_shares
-from aeq_odpfe.paths.flow_changes import CHANGES_AT_ONCE, flow_changes, seen_shares
-from aeq_odpfe.paths.incidence import Incidence
-from aeq_odpfe.paths.jacobian import Jacobian
-from aeq_odpfe.paths.route_shares import cost_identical_routes, count_paths
+from aeq_odpfe.routes import cost_identical_paths as route_shares
+from aeq_odpfe.routes.cost_identical_paths import cost_identical_routes, count_paths
+from aeq_odpfe.routes.equilibrium import equilibrate
+from aeq_odpfe.routes.flow_changes import CHANGES_AT_ONCE, flow_changes, seen_shares
+from aeq_odpfe.routes.incidence import Incidence
+from aeq_odpfe.routes.jacobian import Jacobian
 
 
 def town(seed, has_plates):

@@ -12,17 +12,14 @@ from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe.core.cells import Cells
 from aeq_odpfe.core.network import Model, Network, UserClass
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
-from aeq_odpfe.equilibrium.bush_growth import grow
-from aeq_odpfe.equilibrium.bushes import load, shortest_bushes
-from aeq_odpfe.equilibrium.delay_functions import times_and_slopes
-from aeq_odpfe.equilibrium.flow_shifts import paired_segments, update_shares
-from aeq_odpfe.equilibrium.shortest_paths import graph_of as kernel_graph
-from aeq_odpfe.equilibrium.shortest_paths import shortest_tree_near
-from aeq_odpfe.paths.decomposition import equilibrium_paths
-from aeq_odpfe.paths.enumeration import cost_identical_paths
-from aeq_odpfe.paths.loading import traffic_of
-from aeq_odpfe.paths.pathset import cell_of_paths, shares_of
+from aeq_odpfe.routes.bushes import grow, load, shortest_bushes
+from aeq_odpfe.routes.decomposition import equilibrium_paths
+from aeq_odpfe.routes.delay_functions import times_and_slopes
+from aeq_odpfe.routes.delta_and_m import cell_of_paths, cost_identical_paths, shares_of
+from aeq_odpfe.routes.equilibrium import equilibrate, paired_segments, update_shares
+from aeq_odpfe.routes.loading import traffic_of
+from aeq_odpfe.routes.shortest_paths import graph_of as kernel_graph
+from aeq_odpfe.routes.shortest_paths import shortest_tree_near
 
 VDFS = {
     "bpr": {"alpha": 0.5, "beta": 3.3},

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from turning import random_model
 
 from aeq_odpfe.core.junctions import balanced_at_nodes, zone_inflows
-from aeq_odpfe.equilibrium.algorithm_b import equilibrate
+from aeq_odpfe.routes.equilibrium import equilibrate
 
 
 @pytest.fixture(scope="module")

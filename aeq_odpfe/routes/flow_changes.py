@@ -10,12 +10,11 @@ from ..core.kernels import kernel
 from ..core.observations import Sums
 from ..core.runtime import in_parallel
 from ..core.turns import LATER, NO_ARC, turning_share, turning_shares
-from ..equilibrium.algorithm_b import Equilibrium
-from ..equilibrium.bushes import Bushes
-from ..equilibrium.routing import Routing
-from ..equilibrium.shortest_paths import Graph
+from .bushes import Bushes
+from .equilibrium import Equilibrium
 from .incidence import sites_of
 from .passages import Sites
+from .shortest_paths import Graph, Routing
 
 CHANGES_AT_ONCE = 8  # which take little longer than one
 

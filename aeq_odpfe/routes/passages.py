@@ -15,8 +15,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.kernels import kernel
 from ..core.turns import turning_shares
-from ..equilibrium.bushes import Bushes, bush_flows, room_for
-from ..equilibrium.shortest_paths import Graph
+from .bushes import Bushes, bush_flows, room_for
+from .shortest_paths import Graph
 
 ROUNDING = 1e-7  # of a trip: what is left where two ways pass the same arcs
 

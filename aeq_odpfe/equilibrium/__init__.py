@@ -1,1 +1,0 @@
-"""The user equilibrium, by Algorithm B. Start at `algorithm_b.py`."""
