@@ -27,6 +27,7 @@ from .core.options import Settings
 from .core.runtime import running, showing_progress
 from .core.validation import make_settings
 from .estimation import run_estimation
+from .estimator.bare_model import solve
 from .forecasting.carrying import save_carried
 from .forecasting.growth import Totals
 from .forecasting.outlook import Forecast
@@ -37,7 +38,6 @@ from .project.folder import project_folder
 from .project.given_assignment import stopping_rule
 from .results.comparison import Comparison
 from .results.result import Result
-from .solvers.bare_model import solve
 from .summary.keys import JobSummary
 
 __all__ = [

@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from .assessment.before_after import BeforeAfter
-from .calibration.calibrate import calibrate, room_for_times
 from .closing_assignment import checked
 from .core.arrays import Array
 from .core.control_totals import with_bounds
 from .core.limits import BYTES_PER_PATH_ARC
 from .core.runtime import scaled_progress
 from .core.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
+from .estimator.approach import Approach
+from .estimator.calibration import calibrate, room_for_times
+from .estimator.decoupled import decouple
+from .estimator.iterated import iterate
+from .estimator.limit_search import LimitsReport, meet_limits, with_control_totals
+from .estimator.outcome import Outcome, outcome_of
+from .estimator.task import Estimate, Task
+from .estimator.weights import Weigher
 from .inputs.gathering import Inputs, with_every_u_turn_banned
-from .methods.approach import Approach
-from .methods.decoupled import decouple
-from .methods.estimate import Estimate, Task
-from .methods.iterated import iterate
-from .methods.limit_search import LimitsReport, meet_limits, with_control_totals
-from .methods.outcome import Outcome, outcome_of
 from .results.result import Result
-from .weights.choice import Weigher
 
 
 def run_estimation(inputs: Inputs) -> Result:

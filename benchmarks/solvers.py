@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 from tntp import Network
 
 import aeq_odpfe
-from aeq_odpfe.solvers.acpfe import MAX_PATHS
+from aeq_odpfe.estimator.acpfe import MAX_PATHS
 
 GAMMA = 0.01
 OPTIMA = {"SiouxFalls": 59452.3411, "Anaheim": 10803.2794, "Winnipeg": 514.098517}

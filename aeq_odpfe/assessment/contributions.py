@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.cells import Cells
-from ..methods.gain import gains_of
-from ..methods.outcome import Outcome
+from ..estimator.gain import gains_of
+from ..estimator.outcome import Outcome
 from .before_after import BeforeAfter, ClassChange
 from .matrix_change import largest_movers
 

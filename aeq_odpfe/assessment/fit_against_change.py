@@ -6,8 +6,8 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.runtime import announce, stage, with_progress
 from ..core.traffic import percent_rmse
-from ..methods.approach import Adjusted, Approach
-from ..methods.estimate import Task
+from ..estimator.approach import Adjusted, Approach
+from ..estimator.task import Task
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 from .matrix_change import matrix_change, trip_length_matrices
 

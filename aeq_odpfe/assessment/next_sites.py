@@ -13,10 +13,10 @@ from ..core.arrays import Array
 from ..core.control_totals import CONTROL_TOTAL
 from ..core.linear_algebra import matmul
 from ..core.network import Model
+from ..estimator.task import Estimate, Task
+from ..estimator.weights import Weights
 from ..locating.road_map import RoadMap
-from ..methods.estimate import Estimate, Task
 from ..project.links import read_roads
-from ..weights.weights import Weights
 
 SITES = 20
 SAME_TRAFFIC = 0.5  # the correlation of two links' errors, from which they are one stretch

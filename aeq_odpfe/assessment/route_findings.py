@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..core.arrays import Array
 from ..core.network import Network
-from ..methods.approach import Approach
-from ..methods.estimate import Estimate
+from ..estimator.approach import Approach
+from ..estimator.task import Estimate
 from ..project.links import read_roads
 from .before_after import BeforeAfter
 from .flow_tables import by_link

@@ -12,15 +12,14 @@ from ..core.arrays import Array, random_signs
 from ..core.cells import Cells
 from ..core.runtime import announce, in_parallel, stage, with_progress
 from ..core.traffic import with_day
-from ..methods.estimate import Task
-from ..methods.expected_flows import CountedSites
-from ..methods.linear_model import LinearModel
+from ..estimator.error_kinds import NETWORK, network_variance
+from ..estimator.expected_flows import CountedSites
+from ..estimator.linear_model import LinearModel
+from ..estimator.task import Task
+from ..estimator.weights import Weights
 from ..routes.bushes import Bushes
 from ..routes.cost_identical_paths import cost_identical_routes
 from ..routes.flow_changes import CHANGES_AT_ONCE, flow_changes
-from ..weights.count_errors import network_variance
-from ..weights.error_kinds import NETWORK
-from ..weights.weights import Weights
 
 DRAWS = 96, 1000  # the fewest, on a large model, and the most
 # Each thread that draws holds several arrays of all cells. Beyond two, threads x cells stays below:

@@ -6,8 +6,8 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.network import AB, BA, Network
 from ..core.observations import Observations
-from ..methods.outcome import Outcome
-from ..weights.likelihood import OUTLIER
+from ..estimator.likelihood import OUTLIER
+from ..estimator.outcome import Outcome
 from .before_after import BeforeAfter
 
 MATERIAL = 0.2  # of the volume: a smaller miss is no fault worth a visit, however sure we are

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..calibration.calibrate import Calibration
 from ..core.arrays import Array
 from ..core.errors import Finding, first_few
 from ..core.runtime import announce
+from ..estimator.calibration import Calibration
 from ..inputs.gathering import Inputs
 from ..observations.speeds import Speeds
 from ..project.links import road_names

@@ -9,10 +9,10 @@ from ..core.network import NO_LINK, Model, day_totals, whole_day
 from ..core.observations import Observations
 from ..core.traffic import Traffic
 from ..core.turns import NO_ARC
+from ..estimator.approach import Approach
+from ..estimator.expected_flows import expected_on_turns
+from ..estimator.outcome import Outcome
 from ..inputs.junctions import junctions_named
-from ..methods.approach import Approach
-from ..methods.expected_flows import expected_on_turns
-from ..methods.outcome import Outcome
 from ..routes.equilibrium import equilibrate
 from ..routes.loading import traffic_of
 from .before_after import BeforeAfter, Loaded

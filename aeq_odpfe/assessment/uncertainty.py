@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.runtime import stage
-from ..methods.linear_model import LinearModel
-from ..methods.outcome import Outcome
+from ..estimator.linear_model import LinearModel
+from ..estimator.outcome import Outcome
 from ..routes.flow_changes import seen_shares
 from .before_after import BeforeAfter
 from .flow_tables import cells_table, class_columns

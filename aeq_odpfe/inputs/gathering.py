@@ -21,6 +21,7 @@ from ..core.options import Settings
 from ..core.runtime import stage
 from ..core.traffic import Assigned
 from ..core.validation import idle_options
+from ..estimator.acpfe import refuse_if_large
 from ..matrices.matrix import as_demand, cells_named
 from ..observations.account import Account, account_of
 from ..observations.assembly import as_observations
@@ -38,7 +39,6 @@ from ..project.records import awkward_name, check_name
 from ..project.time_fields import check_fields, time_fields
 from ..routes.equilibrium import Equilibrium, usual_gap
 from ..routes.shortest_paths import routings_of
-from ..solvers.acpfe import refuse_if_large
 from .against_prior import (
     RoughPrior,
     ask_about_capacities,

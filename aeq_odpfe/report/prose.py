@@ -7,6 +7,8 @@ import pandas as pd
 from ..assessment.criteria import TAG_LINKS
 from ..assessment.road_types import GroupedCounts, biased_groups
 from ..assessment.travel_time_fit import travel_time_fit
+from ..estimator.error_kinds import EACH_CELL, LINK_TIMES, NETWORK, ZONES
+from ..estimator.weights import ROUTES_ARE_RIGHT
 from ..summary.keys import FitSummary, Summary
 from ..summary.text import (
     control_totals_line,
@@ -18,8 +20,6 @@ from ..summary.text import (
     what_was_left_unfitted,
     why_the_errors_differ,
 )
-from ..weights.choice import ROUTES_ARE_RIGHT
-from ..weights.error_kinds import EACH_CELL, LINK_TIMES, NETWORK, ZONES
 
 SHARED = {
     "total": "its total",

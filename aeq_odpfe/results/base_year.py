@@ -13,11 +13,11 @@ from ..core.arrays import Array
 from ..core.junctions import Junctions
 from ..core.network import Network
 from ..core.turns import NO_ARC
+from ..estimator.approach import Approach
+from ..estimator.error_kinds import KINDS, LINK_TIMES, NETWORK
+from ..estimator.expected_flows import expected_on_counted_turns
 from ..inputs.gathering import Inputs
 from ..inputs.junctions import nodes_named
-from ..methods.approach import Approach
-from ..methods.expected_flows import expected_on_counted_turns
-from ..weights.error_kinds import KINDS, LINK_TIMES, NETWORK
 
 DRAWS = 48  # for the links' standard errors, each of which is then exact to a tenth
 

@@ -21,14 +21,13 @@ from ..assessment.suspects import with_suspects, worst_suspects_first
 from ..assessment.time_changes import arcs_table, changed_corridors, changes_by_link
 from ..assessment.turning_volumes import expected_volumes, turns_table
 from ..assessment.uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
-from ..calibration.calibrate import Calibration
 from ..core.arrays import Array
 from ..core.limits import refuse_long_path_list
 from ..core.runtime import current, running
+from ..estimator.calibration import Calibration
+from ..estimator.limit_search import LimitsReport
+from ..estimator.outcome import Outcome, relative_errors_of_factors
 from ..inputs.junctions import junctions_named
-from ..methods.limit_search import LimitsReport
-from ..methods.outcome import Outcome
-from ..methods.sample_factors import relative_errors_of_factors
 from ..project import Project
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle

@@ -13,8 +13,8 @@ from ..core.control_totals import at_their_limits, zones_at_limit
 from ..core.errors import Finding, listed
 from ..core.observations import headline_of
 from ..core.traffic import Assigned, percent_rmse, regression, rmse
-from ..methods.outcome import Outcome
-from ..weights.error_kinds import EACH_CELL
+from ..estimator.error_kinds import EACH_CELL
+from ..estimator.outcome import Outcome
 from .keys import (
     AssignmentSummary,
     ControlTotals,

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..assessment.before_after import BeforeAfter
-from ..calibration.calibrate import Calibration
 from ..core.errors import Finding
 from ..core.traffic import percent_rmse
-from ..methods.estimate import Task
+from ..estimator.calibration import Calibration
+from ..estimator.task import Task
 from ..project.time_fields import time_fields
 from .keys import CalibrationSummary
 

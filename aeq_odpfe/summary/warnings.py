@@ -10,7 +10,7 @@ from ..assessment.suspects import worst_suspects_first
 from ..core.errors import Finding, first_few
 from ..core.options import OPTIONS
 from ..core.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR
-from ..methods.outcome import Outcome
+from ..estimator.outcome import Outcome
 
 LEAST_COVERAGE = 0.9
 SETTLED = 0.01  # of the trips, moved in the last round

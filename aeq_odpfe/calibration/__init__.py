@@ -1,1 +1,0 @@
-"""Calibrating the link times along with the matrix."""

@@ -1,0 +1,1 @@
+"""The GLS estimators, with their weights and their solvers."""

@@ -1,1 +1,0 @@
-"""S and T: as the user states them, and otherwise chosen from the counts."""
