@@ -20,7 +20,7 @@ from .core.options import Settings
 from .core.runtime import Progress
 from .core.settings_file import from_folder, read_settings_file
 from .core.validation import make_settings
-from .project.spatialite import use_capable_sqlite
+from .project.importing import use_capable_sqlite
 from .summary.keys import JobSummary
 
 if TYPE_CHECKING:

@@ -29,7 +29,7 @@ import numpy as np
 import openmatrix
 from speed import peer_seconds, timed
 
-from aeq_odpfe.project.spatialite import connect_spatial
+from aeq_odpfe.project.importing import connect_spatial
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 RUNS = "default", "trips", "report", "forecast", "junctions"

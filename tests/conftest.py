@@ -1,7 +1,7 @@
 import os
 import shutil
 
-from aeq_odpfe.project.spatialite import use_capable_sqlite
+from aeq_odpfe.project.importing import use_capable_sqlite
 
 os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")

@@ -15,7 +15,7 @@ from ..core.options import Settings
 from ..core.runtime import showing_progress
 from ..core.settings_file import read_settings_file, with_absolute_paths, with_mappings
 from ..core.validation import make_settings
-from ..project.spatialite import use_capable_sqlite
+from ..project.importing import use_capable_sqlite
 from ..summary.candidates import candidate_lines
 from ..summary.keys import JobSummary
 from ..summary.text import reading_lines, summary_text

@@ -7,9 +7,9 @@ from ..core.errors import Findings
 from ..core.network import Model, Sectors
 from ..core.options import Settings
 from ..counts.columns import open_table
-from ..matrices.matrix import cells_named
 from ..observations.entries import measurements
 from ..observations.trip_totals import sector_index, zone_index
+from ..project.matrix import cells_named
 from ..tables.table import Table
 from .network_and_prior import read_matrices
 

@@ -7,7 +7,7 @@ from ..core.cells import Cells
 from ..core.errors import Findings, first_few, plural
 from ..core.network import Model, Network, Sectors, UserClass
 from ..core.options import Settings
-from ..matrices.matrix import cells_named
+from ..project.matrix import cells_named
 from ..routes.bushes import shortest_bushes
 from ..routes.loading import turn_flows
 from ..routes.shortest_paths import Skims, graph_of, routings_of, skims_of

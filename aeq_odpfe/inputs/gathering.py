@@ -22,7 +22,6 @@ from ..core.runtime import stage
 from ..core.traffic import Assigned
 from ..core.validation import idle_options
 from ..estimator.acpfe import refuse_if_large
-from ..matrices.matrix import as_demand, cells_named
 from ..observations.account import Account, account_of
 from ..observations.assembly import as_observations
 from ..observations.entries import Entry
@@ -31,10 +30,11 @@ from ..observations.readers import entries_of, hold_out, read_entries, read_sect
 from ..observations.travel_times import as_travel_times
 from ..observations.trip_totals import empty_bands
 from ..project import TrafficAssignment
+from ..project.assignment import executed_flows, read_assignments
 from ..project.folder import project_folder
-from ..project.given_assignment import executed_flows, read_assignments
 from ..project.guard import Guard, Sources
 from ..project.links import read_link_field
+from ..project.matrix import as_demand, cells_named
 from ..project.records import awkward_name, check_name
 from ..project.time_fields import check_fields, time_fields
 from ..routes.equilibrium import Equilibrium, usual_gap

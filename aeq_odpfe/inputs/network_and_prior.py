@@ -21,15 +21,14 @@ from ..core.option_types import (
     with_options,
 )
 from ..core.options import USUAL_CAPACITY, VDF_PARAMETERS, ClassSettings, Settings
-from ..matrices.matrix import Matrix
-from ..matrices.stored import refuse_large_matrix
+from ..matrices.reading import read_matrix, read_other_matrix
 from ..project.arcs import Arcs
 from ..project.assignment import on_arcs
 from ..project.engine import DelayInputs, ModeArcs
 from ..project.folder import PROJECT_DB, read_centroids, read_table
-from ..project.link_table import read_arcs
-from ..project.links import link_fields
-from ..project.matrices import has_matrix, read_matrix, read_other_matrix
+from ..project.links import link_fields, read_arcs
+from ..project.matrices import has_matrix
+from ..project.matrix import Matrix, refuse_large_matrix
 from ..project.user_classes import GivenClass, model_of, with_periods
 from ..routes.shortest_paths import skims_of
 from .delay_fields import delay_fields, own_parameters

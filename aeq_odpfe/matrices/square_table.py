@@ -11,11 +11,10 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.errors import Findings, first_few, refusal
 from ..core.options import Settings
+from ..project.matrix import NEW_LOOKUP, StoredMatrix
 from ..tables.formats import read_file
 from ..tables.sheet import Row, Sheet
 from ..tables.values import COMMA, POINT, DecimalVote, as_number, as_word, says_missing, tidied
-from .stored import StoredMatrix
-from .zone_lookups import NEW_LOOKUP
 
 TRANSPOSED = re.compile(r"(to|dest\w*)\W+(from|orig)", re.IGNORECASE)  # in the corner
 

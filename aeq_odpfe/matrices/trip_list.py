@@ -10,6 +10,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.errors import Findings, did_you_mean, first_few, refusal
 from ..core.options import Settings
+from ..project.matrix import NEW_LOOKUP, StoredMatrix, refuse_large_matrix
 from ..tables.filters import conditions_by_place, with_own_rows
 from ..tables.formats import read_file
 from ..tables.sheet import Column, Sheet
@@ -18,8 +19,6 @@ from ..tables.table import Table, places_of
 from ..tables.values import header_key
 from .other_tools import as_trip_list
 from .square_table import as_id, square_table
-from .stored import StoredMatrix, refuse_large_matrix
-from .zone_lookups import NEW_LOOKUP
 
 ENDS = {
     "origin": Column("number", ("o_zone_id", "orig", "from", "from_zone", "otaz", "o", "i")),

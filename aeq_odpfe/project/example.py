@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.database import insert
-from ..matrices.zone_lookups import NEW_LOOKUP
 from .folder import PROJECT_DB
-from .spatialite import connect_spatial, require_spatialite
+from .importing import connect_spatial, require_spatialite
+from .matrix import NEW_LOOKUP
 from .store import MatrixRecord, Store
 from .versions import installed_engine, store_of
 

@@ -1,18 +1,25 @@
-"""A project's links: their fields, and how they lie on the ground."""
+"""A project's links: their fields, and how they lie on the ground.
+
+From a project's links to the arcs of each mode, with just the fields that a run needs.
+"""
 
 import re
 from contextlib import closing
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
 from ..core.database import as_frame, explaining_sqlite, query, quoted
-from ..core.errors import did_you_mean, refusal
+from ..core.errors import Findings, did_you_mean, refusal
 from ..core.network import AB, BA, BOTH
 from ..core.runtime import once_a_run
-from .folder import PROJECT_DB
-from .spatialite import connect_spatial
+from .engine import ModeArcs, arcs_of_links
+from .folder import PROJECT_DB, read_centroids, require_modes
+from .importing import connect_spatial, require_spatialite
 from .store import Store
 from .versions import store_of
 
@@ -27,6 +34,35 @@ ROADS = """
 STRUCTURE = "link_id", "a_node", "b_node", "direction", "modes"
 SUFFIXES = {AB: "_ab", BA: "_ba"}
 NO_FIELDS = "geometry", "ogc_fid"
+
+
+def read_arcs(
+    folder: Path, modes: list[str], wanted: list[str], findings: Findings
+) -> dict[str, ModeArcs]:
+    """By mode. Fields that are `wanted` and missing are left for `Arcs.field` to report."""
+    require_spatialite()  # now, and not after the computing
+    require_modes(folder, modes)
+    store = store_of(folder)
+    known = link_columns(folder, as_spelt=True)
+    fields = {name: pair for name in wanted if (pair := columns_of_field(store, name, known))}
+    plain = fields.keys() & known
+    columns = list(dict.fromkeys([*STRUCTURE, *plain, *chain(*fields.values())]))
+    links = query(folder / PROJECT_DB, f"SELECT {', '.join(map(quoted, columns))} FROM links")
+    links.columns = pd.Index(columns)
+    for name in fields:
+        store.check_field(name, links, findings)
+    zones = read_centroids(folder)
+
+    by_mode = {}
+    for mode in sorted(set(modes)):
+        is_open = np.asarray(links["modes"].str.contains(mode, regex=False, na=False))
+        arcs = arcs_of_links(links, is_open, zones, fields)
+        by_mode[mode] = replace(
+            arcs,
+            routed_ends=store.routed_ends(arcs.link_id, arcs.ends, zones),
+            turn_rules=store.turn_rules(mode),
+        )
+    return by_mode
 
 
 @once_a_run

@@ -2,20 +2,13 @@
 
 import os
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.errors import Finding, Findings, InputError, did_you_mean, first_few, refusal
-from ..core.option_types import own_options
-from ..core.options import Settings
-from ..matrices.matrix import Matrix, matrix_of
-from ..matrices.omx import is_our_file, omx_core_names, read_omx
-from ..matrices.stored import StoredMatrix, explaining_matrix
-from ..matrices.trip_list import read_trip_list
-from ..matrices.zone_lookups import centroids_in
+from ..core.errors import InputError, did_you_mean, refusal
+from .matrix import StoredMatrix, explaining_matrix
+from .omx import is_our_file, omx_core_names, read_omx
 from .versions import MATRIX_READERS, store_of
 
 MATRIX_SUFFIXES = ".omx", *MATRIX_READERS
@@ -34,63 +27,6 @@ def _files_in_folder(folder: Path) -> list[Path]:
     """OMX before AEM."""
     files = sorted((folder / "matrices").glob("*"))
     return [file for suffix in MATRIX_SUFFIXES for file in files if file.suffix.lower() == suffix]
-
-
-def read_matrix(
-    folder: Path,
-    name: str,
-    centroids: Array,
-    settings: Settings,
-    findings: Findings,
-    any_zones: bool = False,
-) -> Matrix:
-    """`name` is that of a matrix of the project; or else of a file in its folder of matrices; or
-    else the path of a matrix or of a list of trips. With `any_zones` it may be of another year."""
-    settings = settings.for_table(name, without=("where", "count_factor"))
-    own = own_options(name)
-    name, file = find_matrix(folder, str(name))
-    if not is_matrix_file(file):
-        stored = read_trip_list(name, file, centroids, settings, findings, any_zones)
-    elif idle := sorted(own.keys() - {"factor"}):
-        raise refusal(
-            "idle_option",
-            f"Matrix '{name}' is no list of trips, so its {first_few(idle)} cannot apply. Leave "
-            "that out, and any --matrix-where. --core chooses among its cores.",
-            ids=idle,
-        )
-    else:
-        stored = read_matrix_file(file, settings.max_memory)
-    if settings.count_factor:
-        cores = {core: settings.count_factor * trips for core, trips in stored.cores.items()}
-        stored = replace(stored, cores=cores)
-    if any_zones:
-        centroids = centroids_in(stored, centroids)
-    return matrix_of(name, file, stored, centroids, settings.lookup, findings)
-
-
-def read_other_matrix(
-    folder: Path,
-    name: str,
-    centroids: Array,
-    settings: Settings,
-    any_zones: bool = False,
-    warnings: list[Finding] | None = None,
-) -> Matrix:
-    """Read one that goes with the prior. It need not have the lookup that is named for that."""
-
-    def read(lookup: str | None) -> Matrix:
-        findings = Findings(warnings=[] if warnings is None else warnings)
-        by_lookup = replace(settings, lookup=lookup)
-        matrix = read_matrix(folder, name, centroids, by_lookup, findings, any_zones)
-        findings.stop_on_errors()
-        return matrix
-
-    try:
-        return read(lookup=None)
-    except InputError:
-        if not settings.lookup:
-            raise
-    return read(settings.lookup)
 
 
 def has_matrix(folder: Path, name: str) -> bool:

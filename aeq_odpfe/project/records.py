@@ -17,8 +17,8 @@ import pandas as pd
 from ..core.database import query, quoted
 from ..core.errors import Finding, did_you_mean, refusal
 from ..core.options import OPTIONS, VDF_PARAMETERS
-from ..matrices.omx import is_our_file
 from .folder import RESULTS_DB, scenario_folders
+from .omx import is_our_file
 from .store import PROCEDURE, MatrixRecord, Store
 from .versions import store_of
 

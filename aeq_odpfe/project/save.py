@@ -28,9 +28,9 @@ from ..core.network import ZoneOrder
 from ..core.option_types import build
 from ..core.options import Settings
 from ..core.runtime import stage, uninterrupted
-from ..matrices.omx import as_omx
 from .folder import project_folder
 from .guard import Guard, Sources
+from .omx import as_omx
 from .records import FORMAT, MATRICES, TABLES, Parts, description_of, files_to_replace, parts_of
 from .store import PROCEDURE, MatrixRecord, Store
 from .time_fields import TimeField, write_fields

@@ -14,9 +14,9 @@ from ..core.network import Model, Network, Period, Source, UserClass, joined
 from ..core.option_types import as_values
 from ..core.options import Settings
 from ..core.turns import NODES
-from ..matrices.matrix import Matrix, as_demand
 from .arcs import Arcs
 from .engine import ModeArcs
+from .matrix import Matrix, as_demand
 
 LEAST_COST = 1e-6  # of the free-flow time
 

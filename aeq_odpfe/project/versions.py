@@ -7,14 +7,13 @@ from pathlib import Path
 from ..core.database import query
 from ..core.errors import refusal
 from .engine import Engine
+from .engine_1_7 import Engine17
+from .engine_2_0 import Engine20
 from .folder import PROJECT_DB
 from .importing import import_aequilibrae
 from .store import Store
-from .v1_7.aem import read_aem
-from .v1_7.engine import Engine17
-from .v1_7.store import Store17
-from .v2_0.engine import Engine20
-from .v2_0.store import Store20
+from .store_1_7 import Store17, read_aem
+from .store_2_0 import Store20
 
 STORES: dict[int, type[Store]] = {0: Store17, 1: Store20}  # by the database's user_version
 MATRIX_READERS = {".aem": read_aem}  # for other formats than OMX

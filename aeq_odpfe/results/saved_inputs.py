@@ -21,8 +21,8 @@ from ..core.options import Settings
 from ..counts.trace import Trace
 from ..inputs.cells import find_cells
 from ..inputs.gathering import Inputs, assembled
-from ..matrices.matrix import Matrix
 from ..observations.entries import Entry, Measurement, Sum
+from ..project.matrix import Matrix
 from .base_year import BaseYear
 
 PIECE = 2**26  # bytes; SQLite takes no value of over a gigabyte

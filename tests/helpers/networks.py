@@ -15,8 +15,8 @@ from findings import refused
 from host import host
 
 from aeq_odpfe.cli import main
-from aeq_odpfe.project.given_assignment import read_assignments
-from aeq_odpfe.project.spatialite import connect_spatial
+from aeq_odpfe.project.assignment import read_assignments
+from aeq_odpfe.project.importing import connect_spatial
 
 
 def command(*arguments):

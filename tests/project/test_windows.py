@@ -81,7 +81,7 @@ def test_exports_that_are_held_open(yang, monkeypatch, tmp_path):
 @pytest.mark.parametrize("platform, advice", [("win32", "gaia-gis.it"), ("darwin", "brew install")])
 def test_spatialite_that_cannot_be_had(yang, monkeypatch, platform, advice):
     def offline():
-        monkeypatch.setattr("aeq_odpfe.project.spatialite.sys", SimpleNamespace(platform=platform))
+        monkeypatch.setattr("aeq_odpfe.project.importing.sys", SimpleNamespace(platform=platform))
         raise urllib.error.URLError("proxy")
 
     monkeypatch.setattr(spatialite_utils, "ensure_spatialite_binaries", offline)

@@ -13,7 +13,7 @@ from networks import Case, assigned, command, links_of, read
 
 import aeq_odpfe
 from aeq_odpfe.project.records import stored_record
-from aeq_odpfe.project.v1_7.aem import read_aem
+from aeq_odpfe.project.store_1_7 import read_aem
 from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 TOLLED = [2, 4]

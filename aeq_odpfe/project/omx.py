@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from ..core.arrays import Array
 from ..core.errors import refusal
 from ..core.network import ZoneOrder
-from .stored import StoredMatrix, refuse_large_matrix
+from .matrix import StoredMatrix, refuse_large_matrix
 
 # The attribute that tells our files. AequilibraE 2 wants the earlier one for itself.
 MARK = "aeq_odpfe_written_by"

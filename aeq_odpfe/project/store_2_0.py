@@ -2,33 +2,103 @@
 
 So no record can point at a pending file. Instead the transaction that makes a result also makes a
 table of the files that are still to be renamed. Whichever run finds that table finishes the work.
+
+In AequilibraE 2, a field's column for one direction goes before its plain column.
+
+The results database as AequilibraE 2 expects it. A new project has none.
+
+From a table of turn restrictions, a project's or a Network's, to the rules of one mode.
 """
 
 import os
 import re
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
+import numpy as np
 import pandas as pd
 
-from ...core.arrays import Array
-from ...core.database import connected, query
-from ...core.errors import Findings, InputError
-from ...core.files import explaining
-from ...core.turns import TurnRules
-from ...matrices.omx import attributes_of, is_our_file
-from ..folder import PROJECT_DB, RESULTS_DB, ROOT, scenario_folders
-from ..store import PROCEDURE, MatrixRecord, Store
-from .fields import ask_if_hidden, columns_of
-from .results_database import create_results
-from .turn_restrictions import rules_of_mode
+from ..core.arrays import Array
+from ..core.database import connected, query
+from ..core.errors import Findings, InputError
+from ..core.files import explaining
+from ..core.turns import NODES, TurnRules
+from .folder import PROJECT_DB, RESULTS_DB, ROOT, scenario_folders
+from .omx import attributes_of, is_our_file
+from .store import PROCEDURE, MatrixRecord, Store
+
+SCHEMA_VERSION = 1
+RECORDS = """CREATE TABLE results (
+    scenario TEXT, year TEXT, table_name TEXT NOT NULL PRIMARY KEY, reference_table TEXT,
+    procedure TEXT NOT NULL, procedure_id TEXT NOT NULL, procedure_report TEXT NOT NULL,
+    timestamp DATETIME DEFAULT current_timestamp, description TEXT)"""
+IS_THERE = "{}.table_name IN (SELECT name FROM sqlite_master WHERE type = 'table')"
+NEW_IS_MISSING = f"NOT {IS_THERE.format('NEW')}", "results table does not exist"
+OLD_IS_THERE = IS_THERE.format("OLD"), "results table still exists"
+# A record stands only as long as its table does. By name: the event, and the condition to refuse.
+GUARDS = {
+    "require_table_on_insert": ("INSERT", *NEW_IS_MISSING),
+    "require_table_on_update": ("UPDATE", *NEW_IS_MISSING),
+    "require_table_on_delete": ("DELETE", *OLD_IS_THERE),
+    "require_absent_old_table_on_update": (
+        "UPDATE OF table_name",
+        f"OLD.table_name != NEW.table_name AND {OLD_IS_THERE[0]}",
+        OLD_IS_THERE[1],
+    ),
+}
 
 # A file that does not end in .omx is not listed, so AequilibraE never meets a half-written one.
 PENDING = re.compile(r"(?P<name>.+)\.[0-9a-f]{32}\.pending(?P<of_1_7>\.omx)?")
 TO_RENAME = "aeq_odpfe_to_rename"  # a matrix's name, and its pending file or NULL if it is to go
+
+
+def columns_of(field: str, columns: Collection[str]) -> tuple[str, str] | None:
+    ab, ba = (own if own in columns else field for own in (f"{field}_ab", f"{field}_ba"))
+    return (ab, ba) if ab in columns and ba in columns else None
+
+
+def ask_if_hidden(field: str, links: pd.DataFrame, findings: Findings) -> None:
+    """Refuse a plain column that empty ones hide. The upgrade adds such for `fixed_cost`."""
+    pair = [f"{field}_ab", f"{field}_ba"]
+    if not {field, *pair} <= set(links):
+        return
+    has_values = links[[field, *pair]].apply(pd.to_numeric, errors="coerce").fillna(0).any()
+    if has_values[field] and not has_values[pair].any():
+        findings.ask(
+            "hidden_field",
+            f"The link field '{field}' has values, but AequilibraE 2 reads {pair[0]} and {pair[1]} "
+            "in its place. Those are empty or zero, as its upgrade leaves them. Copy the values "
+            "into both, or leave out the option, such as --fixed-cost, that names the field.",
+            ids=[field],
+        )
+
+
+def create_results(db: sqlite3.Connection) -> None:
+    db.execute("BEGIN")
+    db.execute(RECORDS)
+    for name, (event, condition, refusal) in GUARDS.items():
+        db.execute(
+            f"CREATE TRIGGER aequilibrae_results_{name} BEFORE {event} ON results "
+            f"WHEN {condition} BEGIN SELECT RAISE(ABORT, '{refusal}'); END"
+        )
+    db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+    db.execute("COMMIT")
+
+
+def rules_of_mode(table: pd.DataFrame | None, mode: str, allows_u_turns: bool) -> TurnRules:
+    """A blank penalty is a ban. Of rows for the same turn, a ban holds, or else the last."""
+    if table is None:
+        return TurnRules(allows_u_turns=allows_u_turns)
+    rows = table[NODES].astype(np.int64)
+    rows["penalty"] = pd.to_numeric(table["penalty"]).astype(float).fillna(np.inf)
+    rows["id"] = table.get("restriction_id", table.index)
+    if "modes" in table:
+        rows = rows.loc[[mode in str(modes) for modes in table["modes"].fillna("")]]
+    rows = rows.sort_values("penalty", key=np.isinf, kind="stable")
+    return TurnRules(rows.drop_duplicates(NODES, keep="last").sort_values(NODES), allows_u_turns)
 
 
 class Store20(Store):

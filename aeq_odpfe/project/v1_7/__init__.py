@@ -1,1 +1,0 @@
-"""All that is peculiar to AequilibraE 1.7 and its projects."""

@@ -1,1 +1,0 @@
-"""All that is peculiar to AequilibraE 2 and its projects."""
