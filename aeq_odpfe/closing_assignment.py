@@ -7,8 +7,8 @@ import numpy as np
 from .core.arrays import Array
 from .core.runtime import stage
 from .core.traffic import CHECKED, NEW_MATRIX, PRIOR, Assigned, Traffic
-from .inputs.gathering import Inputs
 from .project.assignment import assign
+from .read.inputs import Inputs
 from .results.reruns import earlier_assignment, fingerprint_of, remember
 from .routes.equilibrium import equilibrate
 from .routes.loading import as_assigned, balanced, traffic_of

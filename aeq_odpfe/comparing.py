@@ -17,11 +17,11 @@ from .core.errors import Finding, Findings, plural, refusal
 from .core.options import Settings
 from .core.traffic import NEW_MATRIX, PRIOR
 from .core.validation import is_matrix_unused
-from .inputs.gathering import Inputs, inputs_of_comparison
 from .project.assignment import on_arcs
 from .project.folder import read_table
 from .project.records import parts_of_another_run, stored_links, stored_records
 from .project.time_fields import lost_times
+from .read.inputs import Inputs, inputs_of_comparison
 from .results.comparison import Comparison
 from .summary.keys import JobSummary
 

@@ -19,7 +19,7 @@ from .estimator.limit_search import LimitsReport, meet_limits, with_control_tota
 from .estimator.outcome import Outcome, outcome_of
 from .estimator.task import Estimate, Task
 from .estimator.weights import Weigher
-from .inputs.gathering import Inputs, with_every_u_turn_banned
+from .read.inputs import Inputs, with_every_u_turn_banned
 from .results.result import Result
 
 

@@ -41,8 +41,8 @@ def compute(settings: Settings, progress: Progress | None = None) -> Computed:
     """Writes nothing, so it can run anywhere that sees the project's files."""
     from .core.runtime import announce, running, stage
     from .estimation import run_estimation
-    from .inputs.gathering import inputs_of_job
-    from .tables.writing import as_csv, as_path_file
+    from .output.writing import as_csv, as_path_file
+    from .read.inputs import inputs_of_job
 
     files = {}
     with running(settings.threads, progress):

@@ -17,8 +17,8 @@ import aeq_odpfe
 from aeq_odpfe.core.errors import Findings
 from aeq_odpfe.core.runtime import running
 from aeq_odpfe.core.validation import make_settings
-from aeq_odpfe.inputs.gathering import read_inputs
 from aeq_odpfe.project.assignment import read_assignments
+from aeq_odpfe.read.inputs import read_inputs
 from aeq_odpfe.routes.equilibrium import equilibrate
 from aeq_odpfe.routes.incidence import Incidence
 

@@ -17,11 +17,11 @@ import shapely
 from aeq_odpfe.cli.example import synthetic_demand
 from aeq_odpfe.core.errors import Findings
 from aeq_odpfe.core.options import Settings
-from aeq_odpfe.inputs.cells import find_cells
-from aeq_odpfe.inputs.network_and_prior import read_project
 from aeq_odpfe.project.example import create_coquimbo
 from aeq_odpfe.project.folder import read_table
 from aeq_odpfe.project.links import read_node_points, read_roads
+from aeq_odpfe.read.cells import find_cells
+from aeq_odpfe.read.network_and_prior import read_project
 from aeq_odpfe.routes.equilibrium import equilibrate
 
 STATIONS, SCREENLINE = 200, -29.89  # a latitude

@@ -17,7 +17,7 @@ from aeq_odpfe.core.runtime import running
 from aeq_odpfe.core.settings_file import read_settings_file
 from aeq_odpfe.core.validation import make_settings
 from aeq_odpfe.estimation import run_estimation
-from aeq_odpfe.inputs.gathering import inputs_of_job
+from aeq_odpfe.read.inputs import inputs_of_job
 
 NINETY = 1.645
 

@@ -13,10 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from aeq_odpfe.locating.points import place_points
-from aeq_odpfe.locating.road_map import RoadMap
-from aeq_odpfe.locating.sites import PLACED, Site
 from aeq_odpfe.project.links import read_roads
+from aeq_odpfe.read.locating import place_points
+from aeq_odpfe.read.road_map import PLACED, RoadMap, Site
 
 SITES = 5000
 

@@ -8,8 +8,8 @@ from ..core.arrays import Array
 from ..core.network import Model, day_totals, whole_day
 from ..core.observations import Observations
 from ..core.traffic import Assigned, Traffic
-from ..inputs.gathering import Inputs
-from ..observations.assembly import as_observations
+from ..read.assembly import as_observations
+from ..read.inputs import Inputs
 from .hours import Hours
 
 

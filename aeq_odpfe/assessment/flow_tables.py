@@ -8,7 +8,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.cells import Cells
 from ..core.network import AB, BA, BOTH, NO_LINK, Model, Network
-from ..observations.entries import ALL_CLASSES
+from ..read.entries import ALL_CLASSES
 from ..routes.delta_and_m import PathBlock, cell_of_paths, shares_of
 from .before_after import BeforeAfter
 from .count_fit import STAGES

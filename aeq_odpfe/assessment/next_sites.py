@@ -15,8 +15,8 @@ from ..core.linear_algebra import matmul
 from ..core.network import Model
 from ..estimator.task import Estimate, Task
 from ..estimator.weights import Weights
-from ..locating.road_map import RoadMap
 from ..project.links import read_roads
+from ..read.road_map import RoadMap
 
 SITES = 20
 SAME_TRAFFIC = 0.5  # the correlation of two links' errors, from which they are one stretch

@@ -11,7 +11,7 @@ from ..core.network import Model
 from ..core.observations import Observations
 from ..core.traffic import percent_change, percent_rmse
 from ..project.links import read_link_field
-from ..tables.values import POINT, as_number, as_word, tidied
+from ..read.values import POINT, as_number, as_word, tidied
 from .count_fit import STAGES
 
 ALL = "all"

@@ -7,8 +7,8 @@ from ..core.arrays import Array
 from ..core.network import AB, BA, Model
 from ..core.observations import BETWEEN_SCREENLINES
 from ..core.traffic import percent_change
-from ..locating.compass import point_name
 from ..project.links import read_node_points
+from ..read.directions import point_name
 from .count_fit import STAGES
 from .criteria import TAG_WITHIN
 

@@ -9,9 +9,9 @@ from ..core.arrays import Array
 from ..core.errors import Finding, first_few
 from ..core.runtime import announce
 from ..estimator.calibration import Calibration
-from ..inputs.gathering import Inputs
-from ..observations.speeds import Speeds
 from ..project.links import road_names
+from ..read.inputs import Inputs
+from ..read.travel_times import Speeds
 from ..routes.equilibrium import Equilibrium, equilibrate
 from .before_after import BeforeAfter
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..core.errors import Finding, first_few
 from ..core.traffic import percent_rmse
-from ..observations.speeds import Speeds
+from ..read.travel_times import Speeds
 from ..routes.delay_functions import congested_times
 from .before_after import BeforeAfter
 from .count_fit import STAGES

@@ -12,7 +12,7 @@ from ..core.turns import NO_ARC
 from ..estimator.approach import Approach
 from ..estimator.expected_flows import expected_on_turns
 from ..estimator.outcome import Outcome
-from ..inputs.junctions import junctions_named
+from ..read.inputs import junctions_named
 from ..routes.equilibrium import equilibrate
 from ..routes.loading import traffic_of
 from .before_after import BeforeAfter, Loaded

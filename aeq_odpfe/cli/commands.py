@@ -42,10 +42,10 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
     from ..assessment.period_evidence import periods_without_evidence
     from ..assessment.time_changes import impossible_speeds
     from ..core.runtime import running
-    from ..inputs.gathering import inputs_of_job
-    from ..observations.account import reading_table
+    from ..output.writing import as_csv
+    from ..read.account import reading_table
+    from ..read.inputs import inputs_of_job
     from ..summary.reading import priors_lines, reading_summary
-    from ..tables.writing import as_csv
 
     findings = Findings()
     readings = []
@@ -89,7 +89,7 @@ def locate(
     job = _one_job(config, flags, required=("project",))
     if len(job.counts) != 1:
         raise refusal("one_table_needed", "locate takes one table. Give it with --counts.")
-    from ..counts import located
+    from ..output import located
     from ..project.folder import project_folder
     from ..project.guard import Guard, Sources
 

@@ -11,8 +11,8 @@ from ..core.errors import SHORTFALLS, refusal
 from ..core.files import check_target, write_whole
 from ..core.option_types import Parser, flag
 from ..core.options import OF_COMPARE, OPTIONS, table
-from ..counts.columns import COLUMNS
-from ..tables.values import header_key
+from ..read.columns import COLUMNS
+from ..read.values import header_key
 
 FOLDER = "aeq_odpfe_qgis"
 KINDS_OF_FIELD: dict[Parser, str] = {flag: "flag", table: "file"}

@@ -16,13 +16,12 @@ from ..core.network import class_label
 from ..core.option_types import build, name_in_period, names, number
 from ..core.options import Settings
 from ..core.runtime import running
-from ..inputs.network_and_prior import free_flow_lengths
-from ..matrices.reading import read_other_matrix
 from ..project.folder import project_folder, read_centroids
 from ..project.guard import Sources
 from ..project.matrix import Matrix, as_demand
 from ..project.records import stored_records
 from ..project.save import Bundle, SavedMatrix, save_bundle
+from ..read.network_and_prior import free_flow_lengths, read_other_matrix
 from .formulas import USUAL_CAP, carried
 from .growth import Carried, Totals, against_pivoting, ask_about_growth, totals_of
 

@@ -11,10 +11,10 @@ from ..core.errors import Finding, first_few, plural, refusal
 from ..core.forecast_options import ForecastSettings
 from ..core.network import UserClass
 from ..core.option_types import filtered, name_in_period
-from ..matrices.reading import read_other_matrix
 from ..project.matrices import find_matrix, has_matrix
 from ..project.matrix import Matrix, as_demand, on_other_zones
 from ..project.save import SavedMatrix
+from ..read.network_and_prior import read_other_matrix
 from .carrying import checked_cap
 from .formulas import carried
 from .growth import Carried

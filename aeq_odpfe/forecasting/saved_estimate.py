@@ -17,12 +17,12 @@ from ..core.forecast_options import ForecastSettings
 from ..core.network import Model
 from ..core.option_types import DATA_FRAME, IN_MEMORY, OWN_FUNCTION, build, node_ids
 from ..core.options import DATA, MODEL, OPTIONS, OUTPUT, Settings
-from ..inputs.gathering import Inputs, assembled, read_inputs
-from ..inputs.network_and_prior import model_of_record, read_matrices
 from ..project.folder import RESULTS_DB, read_table
 from ..project.guard import Sources
 from ..project.matrix import as_demand
 from ..project.records import parts_of_another_run, stored_links, stored_record
+from ..read.inputs import Inputs, assembled, read_inputs
+from ..read.network_and_prior import model_of_record, read_matrices
 from ..results.renamed_priors import with_present_names
 from ..results.reruns import changed_parts, has_same_limits
 from ..results.saved_inputs import SavedInputs

@@ -19,8 +19,8 @@ from ..core.network import Model
 from ..core.options import Settings
 from ..core.traffic import Traffic
 from ..core.turns import NO_ARC
-from ..inputs.cells import find_cells
-from ..inputs.junctions import junctions_named
+from ..read.cells import find_cells
+from ..read.inputs import junctions_named
 from ..routes.stochastic import road_keys
 from .same_roads import NEW, closed_arcs, earlier_arcs
 

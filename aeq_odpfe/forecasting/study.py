@@ -10,13 +10,12 @@ from ..core.errors import Findings, did_you_mean, first_few, plural, refusal
 from ..core.forecast_options import ForecastSettings
 from ..core.network import Model
 from ..core.runtime import announce, release_memory, scaled_progress, stage
-from ..inputs.cells import MOST_UNREACHABLE, NOT_ASSIGNED
-from ..inputs.gathering import spare_memory
-from ..inputs.junctions import nodes_named, require_junctions
-from ..inputs.network_and_prior import read_project
 from ..project.folder import PROJECT_DB, is_project, scenario_folders
 from ..project.guard import Guard, Sources
 from ..project.records import awkward_name, check_name
+from ..read.cells import MOST_UNREACHABLE, NOT_ASSIGNED
+from ..read.inputs import nodes_named, require_junctions, spare_memory
+from ..read.network_and_prior import read_project
 from .growth import ask_about_growth
 from .later_matrix import LaterMatrix, later_matrix
 from .modelled import modelled

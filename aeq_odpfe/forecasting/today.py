@@ -7,8 +7,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.junctions import balanced_at_nodes
 from ..estimation import run_estimation
-from ..inputs.gathering import Inputs
 from ..project.assignment import on_arcs
+from ..read.inputs import Inputs
 from ..results.base_year import BaseYear
 from .saved_estimate import SavedEstimate
 

@@ -7,8 +7,8 @@ import pandas as pd
 import shapely
 
 from ..core.arrays import Array
+from ..output.writing import Layer
 from ..project.links import read_roads
-from ..tables.writing import Layer
 
 METRES_A_DEGREE = 111_320.0
 REACH = 40.0  # metres along an arm, and at most:

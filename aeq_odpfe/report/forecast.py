@@ -12,9 +12,9 @@ import shapely
 
 from ..assessment.route_findings import runs_of_like_roads
 from ..core.options import Settings
+from ..output.writing import Layer, as_layers
 from ..project.links import read_roads
 from ..summary.text import figure
-from ..tables.writing import Layer, as_layers
 from .arms import turns_layer
 from .layers import with_period
 from .map import HOVER, difference_map, link_name

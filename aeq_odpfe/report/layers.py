@@ -6,8 +6,8 @@ import shapely
 
 from ..assessment.before_after import BeforeAfter
 from ..assessment.matrix_change import largest_movers
+from ..output.writing import Layer, as_layers
 from ..project.links import read_node_points, read_roads
-from ..tables.writing import Layer, as_layers
 from .arms import turns_layer
 
 DESIRE_LINES = 100  # for each class

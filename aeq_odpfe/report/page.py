@@ -23,8 +23,8 @@ from ..assessment.road_types import GroupedCounts
 from ..assessment.uncertainty import RelativeError, Uncertainty, relative_errors
 from ..core.files import without_folders
 from ..core.validation import are_priors_by_class
-from ..observations.speeds import Speeds
 from ..project.links import read_roads
+from ..read.travel_times import Speeds
 from ..summary.candidates import candidate_rows
 from ..summary.keys import Summary
 from ..summary.text import fates_line, figure, has_route_errors, whose_flows

@@ -16,8 +16,7 @@ from ..core.turns import NO_ARC
 from ..estimator.approach import Approach
 from ..estimator.error_kinds import KINDS, LINK_TIMES, NETWORK
 from ..estimator.expected_flows import expected_on_counted_turns
-from ..inputs.gathering import Inputs
-from ..inputs.junctions import nodes_named
+from ..read.inputs import Inputs, nodes_named
 
 DRAWS = 48  # for the links' standard errors, each of which is then exact to a tenth
 

@@ -19,8 +19,8 @@ from ..assessment.turning_volumes import turns_table
 from ..core.errors import Finding
 from ..core.files import write_whole
 from ..core.runtime import running
-from ..observations.account import reading_table
 from ..project.guard import Guard
+from ..read.account import reading_table
 from ..summary.headline import comparison_summary, for_json
 from ..summary.keys import Summary
 from ..summary.text import summary_text

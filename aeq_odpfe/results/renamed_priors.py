@@ -12,8 +12,8 @@ from ..core.errors import Findings, InputError
 from ..core.option_types import IN_MEMORY, build
 from ..core.options import Settings
 from ..core.validation import own_priors
-from ..inputs.network_and_prior import model_of_record
 from ..project.matrices import has_matrix, matrix_files
+from ..read.network_and_prior import model_of_record
 
 MOST_TRIALS = 50
 

@@ -23,10 +23,10 @@ from ..core.option_types import DATA_FRAME, OWN_FUNCTION, build
 from ..core.options import Settings
 from ..core.runtime import running
 from ..core.traffic import AEQUILIBRAE, Assigned, Traffic
-from ..inputs.gathering import Inputs, read_inputs
-from ..inputs.network_and_prior import model_of_record
 from ..project.assignment import on_arcs
 from ..project.records import stored_links, stored_records
+from ..read.inputs import Inputs, read_inputs
+from ..read.network_and_prior import model_of_record
 
 RECORD_KEY = "prior_flows"
 MOST_REMEMBERED = 24  # two for each period of a few runs

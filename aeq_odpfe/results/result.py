@@ -27,10 +27,10 @@ from ..core.runtime import current, running
 from ..estimator.calibration import Calibration
 from ..estimator.limit_search import LimitsReport
 from ..estimator.outcome import Outcome, relative_errors_of_factors
-from ..inputs.junctions import junctions_named
 from ..project import Project
 from ..project.records import awkward_name
 from ..project.save import Bundle, save_bundle
+from ..read.inputs import junctions_named
 from ..routes.decomposition import equilibrium_paths
 from ..routes.loading import routes_of_traffic
 from ..summary.headline import estimation_summary, for_json, routes_summary

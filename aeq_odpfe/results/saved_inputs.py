@@ -18,11 +18,10 @@ from ..core.expansion import expanded
 from ..core.network import Model, Network, Sectors, ZoneOrder
 from ..core.option_types import IN_MEMORY
 from ..core.options import Settings
-from ..counts.trace import Trace
-from ..inputs.cells import find_cells
-from ..inputs.gathering import Inputs, assembled
-from ..observations.entries import Entry, Measurement, Sum
 from ..project.matrix import Matrix
+from ..read.cells import find_cells
+from ..read.entries import Entry, Measurement, Sum, Trace
+from ..read.inputs import Inputs, assembled
 from .base_year import BaseYear
 
 PIECE = 2**26  # bytes; SQLite takes no value of over a gigabyte

@@ -13,9 +13,9 @@ from ..core.arrays import Array
 from ..core.network import AB, BA, Model
 from ..core.option_types import as_values
 from ..core.settings_file import with_absolute_paths
-from ..inputs.gathering import Inputs
 from ..project.save import Bundle, SavedMatrix
 from ..project.time_fields import time_fields
+from ..read.inputs import Inputs
 from ..summary.keys import Summary
 from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of_inputs, record_entry
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.files import without_folders
 from ..core.options import MODEL, OPTIONS, USUAL_CAPACITY, Settings
-from ..tables.writing import MOST_ROWS, as_workbook
+from ..output.writing import MOST_ROWS, as_workbook
 
 OF_ROW = "vehicles or trips, as the row's kind and units say"
 # The first pattern that a column's name holds gives its unit. By table, and then for all.

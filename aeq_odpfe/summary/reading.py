@@ -7,11 +7,10 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import first_few, plural
 from ..core.network import Model
-from ..counts.trace import number_text
-from ..inputs.gathering import Inputs
-from ..observations.account import Account, as_ranges, whereabouts
-from ..observations.entries import ALL_CLASSES, Entry
-from ..tables.values import header_key
+from ..read.account import Account, as_ranges, whereabouts
+from ..read.entries import ALL_CLASSES, Entry, number_text
+from ..read.inputs import Inputs
+from ..read.values import header_key
 from .keys import TableReading
 
 EXAMPLES = 4

@@ -17,7 +17,7 @@ from reading import table
 import aeq_odpfe
 from aeq_odpfe.core.validation import make_settings
 from aeq_odpfe.estimator.weights import OF_EACH_PERIOD, Timing
-from aeq_odpfe.inputs.gathering import inputs_of_job
+from aeq_odpfe.read.inputs import inputs_of_job
 from aeq_odpfe.routes.cost_identical_paths import cost_identical_routes
 from aeq_odpfe.routes.equilibrium import equilibrate
 from aeq_odpfe.routes.jacobian import PeriodJacobian

@@ -245,7 +245,7 @@ def read(assignment, counts=None, **options):
     """The product's own arrays, for tests of the numerical parts."""
     from aeq_odpfe.core.errors import Findings
     from aeq_odpfe.core.validation import make_settings
-    from aeq_odpfe.inputs.gathering import read_inputs
+    from aeq_odpfe.read.inputs import read_inputs
 
     if counts is None:
         arc = host.open_arcs(assignment).iloc[:1]

@@ -4,7 +4,7 @@ import pandas as pd
 from findings import warned
 
 from aeq_odpfe.core.validation import make_settings
-from aeq_odpfe.inputs.gathering import inputs_of_job
+from aeq_odpfe.read.inputs import inputs_of_job
 
 
 def inputs_of(case, **options):

@@ -14,7 +14,7 @@ from aeq_odpfe.core.errors import Findings
 from aeq_odpfe.core.expansion import expanded
 from aeq_odpfe.core.options import Settings
 from aeq_odpfe.core.turns import as_turns
-from aeq_odpfe.inputs.cells import find_cells
+from aeq_odpfe.read.cells import find_cells
 from aeq_odpfe.routes.cost_identical_paths import cost_identical_routes
 from aeq_odpfe.routes.equilibrium import equilibrate
 from aeq_odpfe.routes.loading import loaded, traffic_of

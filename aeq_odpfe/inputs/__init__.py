@@ -1,1 +1,0 @@
-"""Reading and checking all that a run needs, before any computing."""

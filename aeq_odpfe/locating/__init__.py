@@ -1,1 +1,0 @@
-"""Placing counts on the network: by coordinates, compass direction, station or junction."""

@@ -1,0 +1,1 @@
+"""From users' files to observations and cells, with every check on them."""

@@ -1,0 +1,212 @@
+"""What words and codes for a direction mean. Where they could mean two things, the user says.
+
+Compass directions as agencies write them. Bearings are degrees, clockwise from north.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import first_few, refusal
+from ..core.network import AB, BA, BOTH
+from .table import Table
+from .values import as_word, header_key, with_plain_signs
+
+POINTS = "north", "northeast", "east", "southeast", "south", "southwest", "west", "northwest"
+LETTERS = "n", "ne", "e", "se", "s", "sw", "w", "nw"
+# The keys of these tables are in lower case, without spaces or signs.
+HEADINGS = {
+    word: 45.0 * number
+    for number, (name, letters) in enumerate(zip(POINTS, LETTERS, strict=True))
+    for word in (letters, letters + "b", name, name + "bound", letters + "bound")
+}
+BOTH_WAYS = {"both", "bothways", "twoway", "2way", "combined", "c", "total", "bidirectional"}
+
+UNSTATED = 9
+DIRECTIONS: dict[str, float] = {
+    "": UNSTATED,
+    **dict.fromkeys(["1", "+1", "ab"], AB),
+    **dict.fromkeys(["-1", "ba"], BA),
+    **dict.fromkeys(["0", "both"], BOTH),
+}
+LARGEST_CODE = 10
+
+
+BOTH_WAYS |= {"ns", "sn", "ew", "we", "nbsb", "sbnb", "ebwb", "wbeb"}
+TURNS = {
+    **dict.fromkeys(["l", "lt", "left", "leftturn"], -90.0),
+    **dict.fromkeys(["t", "th", "thru", "through", "straight", "ahead"], 0.0),
+    **dict.fromkeys(["r", "rt", "right", "rightturn"], 90.0),
+    **dict.fromkeys(["u", "ut", "uturn"], 180.0),
+}
+
+
+class Movement(NamedTuple):
+    heading: float  # of the traffic as it arrives
+    turn: float  # to the right
+
+
+MOVEMENTS = {
+    word + turn: Movement(heading=heading, turn=angle)
+    for word, heading in HEADINGS.items()
+    if word.endswith(("b", "bound"))
+    for turn, angle in TURNS.items()
+}
+
+
+def is_both_ways(word: str) -> bool:
+    if not word or header_key(word) in BOTH_WAYS:
+        return True
+    return len(_opposites(word, r"\s+and\s+|\s*(?:<-*>|↔|[&+/-])\s*")) == 2
+
+
+def heading_of_arrow(word: str) -> str | None:
+    """N for S->N."""
+    return next(reversed(_opposites(word, r"\s+to\s+|\s*(?:[-=]*>|→)\s*")), None)
+
+
+def pair_of_points(word: str) -> tuple[str, str] | None:
+    """For NS, N-S or north/south, which may or may not be from the one to the other."""
+    joined = re.fullmatch(r"([nsew])([nsew])", word, re.IGNORECASE)
+    points = _opposites("-".join(joined.groups()) if joined else word, r"\s*[-/_ ]\s*")
+    if not points or any(point.lower().endswith(("b", "bound")) for point in points):
+        return None
+    first, second = (LETTERS[round(HEADINGS[header_key(point)] / 45)].upper() for point in points)
+    return first, second
+
+
+def _opposites(word: str, between: str) -> list[str]:
+    """The two compass directions in it, if they are opposite."""
+    parts = re.split(between, word, flags=re.IGNORECASE)
+    headings = [HEADINGS.get(part.lower(), np.nan) for part in parts]
+    return parts if len(parts) == 2 and angle_between(*headings) == 180 else []
+
+
+def heading_of(word: str) -> float | None:
+    """NaN for both ways, and None if it is no heading."""
+    if is_both_ways(word):
+        return np.nan
+    if degrees := re.fullmatch(r"(\d+([.,]\d*)?)\s*(°|deg|degrees)?", word.casefold()):
+        value = float(degrees[1].replace(",", "."))
+        return value % 360 if value <= 360 else None
+    return HEADINGS.get(header_key(word))
+
+
+def angle_between(first: Array | float, second: Array | float) -> Array:
+    """From 0 to 180."""
+    return np.abs((np.asarray(first) - second + 180) % 360 - 180)
+
+
+def bearing_of(steps: Array) -> Array:
+    """Of each step east and north."""
+    return np.degrees(np.arctan2(steps[..., 0], steps[..., 1])) % 360
+
+
+def point_name(bearing: float) -> str:
+    return POINTS[round(bearing / 45) % 8]
+
+
+def directions_of(table: Table) -> Array:
+    return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")
+
+
+def read_directions(table: Table, may_be_degrees: bool = False) -> None:
+    """Agencies write N, NB or S->N under `direction` as well as under `heading`."""
+    for column in "direction", "heading":
+        if column in table:
+            words = table.words(column)
+            plain = {word: with_plain_signs(word) for word in set(words)}
+            table.fill(column, [plain[word] for word in words])
+            _ask_about_pairs(table, column)
+            words = table.words(column)
+            arriving = {word: heading_of_arrow(word) or word for word in set(words)}
+            table.fill(column, [arriving[word] for word in words])
+
+    rows = zip(*map(table.words, ("link_id", "direction", "heading")), strict=True)
+    for row, (link_id, direction, heading) in enumerate(rows):
+        if link_id and heading and not direction and is_both_ways(heading):
+            table.put(row, "direction", "0")
+
+    directions = table.words("direction")
+    meanings = {}
+    for word in set(directions):
+        is_other = may_be_degrees and word.casefold() not in DIRECTIONS
+        if word and is_both_ways(word):
+            meanings[word] = "0", ""
+        elif header_key(word) in HEADINGS or is_other:
+            meanings[word] = "", word
+    if meanings:
+        stated = zip(directions, table.words("heading"), strict=True)
+        pairs = [meanings.get(direction, (direction, heading)) for direction, heading in stated]
+        table.fill("direction", [direction for direction, _ in pairs])
+        table.fill("heading", [heading for _, heading in pairs])
+
+
+def _ask_about_pairs(table: Table, column: str) -> None:
+    """NS is both ways of a road in some countries, and from north to south in others."""
+    words = table.words(column)
+    pairs = {word: pair for word in dict.fromkeys(words) if (pair := pair_of_points(word))}
+    has_both_orders = any(pair[::-1] in pairs.values() for pair in pairs.values())
+    if not has_both_orders and all(first[0] in "NE" for first, _ in pairs.values()):
+        return
+    as_headings = ",".join(f"{column}:{word}={second}" for word, (_, second) in pairs.items())
+    as_totals = ",".join(f"{column}:{word}=both" for word in pairs)
+    question = (
+        f"{table.name}: {first_few(pairs)} under '{table.header[table.places.get(column, 0)]}' may "
+        f"mean from the one to the other, or both ways. Say which with --values {as_headings} or "
+        f"--values {as_totals}."
+    )
+    table.findings.ask("heading_pairs", question, ids=pairs)
+    table.fill(column, ["NS" if word in pairs else word for word in words])
+
+
+def refuse_codes(table: Table, rows: list[int]) -> None:
+    """Headings that are all small whole numbers are codes, which as degrees would all be north."""
+    words = table.words("heading")
+    numbers = sorted({word for word in words if re.fullmatch(r"\d+([.,]\d*)?", word)})
+    are_small = all(word.isdigit() and int(word) <= LARGEST_CODE for word in numbers)
+    is_used = any(words[row] in numbers for row in rows)
+    if is_used and are_small and any(map(int, numbers)):
+        example = ",".join(f"heading:{code}=..." for code in numbers[:2])
+        raise refusal(
+            "heading_codes",
+            f"{table.name}: the headings {first_few(numbers)} look like codes, and as degrees they "
+            f"would all be north. Say what each means with --values {example}, as N, NE or both.",
+        )
+
+
+def join_heading_and_turn(table: Table) -> None:
+    """From Northbound and Left, in two columns, to the movement NBL."""
+    turns = table.words("movement") if "movement" in table else _column_called(table, "turn")
+    if not any(header_key(word) in TURNS for word in set(turns)):
+        return
+    is_heading = "heading" in table and not table.is_blank("heading").all()
+    arriving = table.words("heading") if is_heading else _column_called(table, "approach")
+    arriving = list(map(as_word, table.translated("heading", list(arriving))))
+    movements = []
+    for row, (heading, turn) in enumerate(zip(arriving, turns, strict=True)):
+        key = header_key(heading)
+        if header_key(turn) not in TURNS or key not in HEADINGS:
+            movements.append(f"{heading} {turn}" if header_key(turn) in TURNS else turn)
+            continue
+        if not is_heading and not key.endswith(("b", "bound")):
+            table.error(
+                row,
+                "unclear_approach",
+                f"the approach '{heading}' may be the side that traffic comes from, or the way "
+                f"that it goes. Say which, as with --values heading:{heading}=SB.",
+            )
+        short = min((word for word in TURNS if TURNS[word] == TURNS[header_key(turn)]), key=len)
+        movements.append(f"{LETTERS[round(HEADINGS[key] / 45)]}b{short}")
+    table.fill("movement", movements)
+
+
+def _column_called(table: Table, name: str) -> list[str]:
+    """One that is ours only in a table of turns."""
+    if (place := table.sheet.place_of(name)) is None:
+        return [""] * len(table)
+    table.places[name] = place
+    codes, words = table.coded(place)
+    return [words[code] for code in codes]

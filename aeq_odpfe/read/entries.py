@@ -1,0 +1,232 @@
+"""One observation, and the columns that all kinds of observation share.
+
+How a row's value came about, in the words of the user's file.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import did_you_mean
+from ..core.network import Model
+from ..core.options import Settings
+from .table import YES_NO, Table, offer_of_values
+from .values import tidied
+
+SHOWN = 4  # of the values that were merged
+
+SIGNS = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}
+ALL_CLASSES = "all"
+WHOLE_DAY = {"all", "daily"}
+SEPARATORS = r"\s*[+,;|]\s*"
+
+
+class Trace(NamedTuple):
+    rows: list[int]  # as the user sees them
+    as_written: str  # where it was counted
+    steps: str  # what was done to the value
+
+
+def trace_of(table: Table, row: int, column: str, value: float) -> Trace:
+    """`value` is that of `column`, when all is done."""
+    cells = []
+    for ours, place in table.places.items():
+        is_value = ours in table.known and table.known[ours].holds == "quantity"
+        if not is_value and (cell := tidied(table.rows[row].cell(place))) != "":
+            shown = cell[:40] if isinstance(cell, str) else f"{cell:.10g}"
+            cells.append(f"{table.header[place]} {shown}")
+
+    name = table.header[table.places[column]] if column in table.places else column
+    name = table.notes[f"{column} from"][row] if f"{column} from" in table.notes else name
+    factor = table.factors.get(column, 1.0)
+    mergings = table.notes["steps"][row] if "steps" in table.notes else ()
+    steps = [f"{each.how} of {_first_values(each.parts)}" for each in mergings]
+    if len(steps) > 1:
+        steps[0] += " on the first day"
+    steps = steps or [number_text(value / factor)]
+    if factor != 1:
+        steps.append(f"times {factor:g}")
+    return Trace(table.source_rows(row), ", ".join(cells), f"{name}: {'; '.join(steps)}")
+
+
+def _first_values(values: Array) -> str:
+    shown = ", ".join(map(number_text, values[:SHOWN]))
+    return f"{shown} and {len(values) - SHOWN:,} more" if len(values) > SHOWN else shown
+
+
+def number_text(value: float) -> str:
+    return f"{value:.10g}" if abs(value) < 1 else f"{round(value, 2):.10g}"
+
+
+class Sum(Enum):
+    """What an observation adds up. `assembly.py` turns each into rows of the problem."""
+
+    ARCS = auto()  # flows; a term is an arc
+    TURNS = auto()  # flows; a term is a turn or a pair of arcs, as `model/turns.py` has them
+    ORIGINS = auto()  # trips; a term is a zone
+    DESTINATIONS = auto()
+    SECTOR_PAIRS = auto()  # trips; a term is from_sector x the number of sectors + to_sector
+    ZONE_PAIRS = auto()  # likewise, with zones
+    LENGTHS = auto()  # trips; the one term is a band, from its start up to its end
+    LENGTH_SHARES = auto()  # the same, as a share of all trips
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What a row of a table says, apart from where it was observed."""
+
+    row: int  # its place in the table
+    source: str  # the file and the row, for messages
+    trace: Trace
+    count: float  # NaN where it is blank or faulty
+    std: float  # NaN if it is not stated
+    sign: float  # 1 for an upper bound, -1 for a lower one, and else 0
+    station: str
+    screenline: str
+    classes: str  # as the results name them
+    periods: str  # likewise, and blank for all
+    all_day: Array  # by class: 1, the PCE, or 0 if the class is not counted
+    in_period: Array  # by period
+    weights: Array  # by class: `all_day`, but 0 in the other periods
+    in_pce: bool
+    held_out: bool
+    record: float = 0.0  # in a sample: what one trip that was seen adds to the count
+    guess_error: float = 0.0  # of a part of the count that was filled in
+
+
+@dataclass
+class Entry:
+    """One observation, on its way from a table's row to a row of the problem."""
+
+    measured: Measurement
+    kind: str  # as the results name it
+    site: str
+    sums: Sum
+    terms: list[Any]
+    default_station: str = ""  # else each site is a station of its own
+    link_id: float = np.nan  # of a count on one link
+    direction: float = np.nan
+    table: str = ""  # the option that named it
+    settings: Settings = Settings()  # by which that was read
+    is_in_doubt: bool = False  # its rows have a fault, or the unit of its speed is a guess
+    is_held_out: bool = False  # with the rest of its station
+
+    @property
+    def station(self) -> str:
+        return self.measured.station or self.default_station or f"{self.kind} {self.site}"
+
+
+def measurements(
+    table: Table, model: Model, settings: Settings, column: str = "count"
+) -> list[Measurement]:
+    """One for each row. `column` holds the observed value."""
+    counts = table.numbers(column)
+    std = table.numbers("std")
+    for row in np.flatnonzero(std == 0).tolist():
+        table.error(
+            row, "zero_std", "std is zero. Give a small standard error instead, or leave it blank."
+        )
+    sign = np.nan_to_num(table.choice("bound", SIGNS, "upper, lower or nothing"))
+    sign[table.choice("upper_bound_flag", YES_NO, "true or false") == 1] = 1
+    is_pce = {"": float(settings.units == "pce"), "vehicles": 0, "veh": 0, "pce": 1, "pcu": 1}
+    in_pce = table.choice("units", is_pce, "vehicles or pce") == 1
+    held_out = table.choice("hold_out", YES_NO, "yes or no") == 1
+    stations = table.words("station")
+    screenlines = table.words("screenline")
+    periods = list(_periods(table, model))
+    period_of_class = model.period_of_class
+    pce = np.where(in_pce[:, None], model.pce, 1.0)
+    return [
+        Measurement(
+            row=row,
+            source=f"{table.name}, row {table.row_numbers[row]}",
+            trace=trace_of(table, row, column, counts[row]),
+            count=counts[row],
+            std=std[row],
+            sign=sign[row],
+            station=stations[row],
+            screenline=screenlines[row],
+            classes=label,
+            periods=periods[row][0],
+            all_day=is_counted * pce[row],
+            in_period=periods[row][1],
+            weights=is_counted * pce[row] * periods[row][1][period_of_class],
+            in_pce=in_pce[row],
+            held_out=held_out[row],
+        )
+        for row, (label, is_counted) in enumerate(_classes(table, model))
+    ]
+
+
+def filled_measurements(
+    table: Table, model: Model, settings: Settings, column: str = "count"
+) -> list[Measurement]:
+    """Without the rows that have no value."""
+    is_blank = table.is_blank(column)
+    for row in np.flatnonzero(is_blank).tolist():
+        table.warn(row, "blank_value", f"the {column} is blank, so the row is skipped.")
+    every_row = measurements(table, model, settings, column)
+    return [measured for measured in every_row if not is_blank[measured.row]]
+
+
+def _periods(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
+    """For each row, a label for its periods, and whether it is of each."""
+    names = np.array([period.name for period in model.periods] or [""])
+    known = [name.casefold() for name in names]
+    for row, word in enumerate(table.words("period")):
+        parts = set(re.split(SEPARATORS, word.casefold())) - {""}
+        unknown = parts - set(known)
+        for part in sorted(unknown if parts - WHOLE_DAY else ()):
+            table.error(
+                row,
+                "unknown_period",
+                f"there is no period '{part}'. {did_you_mean(part, known)} A blank is the whole "
+                f"day, and am+pm two periods. Or {offer_of_values('period', word)}.",
+            )
+        is_in = np.isin(known, list(parts)) | bool(unknown or not parts)
+        yield "" if is_in.all() else "+".join(names[is_in]), is_in
+
+
+def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
+    """For each row, a label for its classes, and 1 or 0 for each class of the model."""
+    words = [word.casefold() for word in table.words("class")]
+    names = _names_of_classes(table, model, used=set(words))
+    known = sorted(set().union(*names))
+    everything = np.ones(len(names))
+    for row, word in enumerate(words):
+        if word in ("", ALL_CLASSES) and word not in known:
+            yield ALL_CLASSES, everything
+            continue
+        parts = {word} if word in known else set(re.split(SEPARATORS, word)) - {""}
+        for part in sorted(parts - set(known)):
+            remedy = f"{did_you_mean(part, known)} Or {offer_of_values('class', word)}."
+            table.error(row, "unknown_class", f"there is no class '{part}'. {remedy}")
+        is_counted = np.array([bool(parts & aliases) for aliases in names], float)
+        yield "+".join(sorted(parts)), is_counted if is_counted.any() else everything
+
+
+def _names_of_classes(table: Table, model: Model, used: set[str]) -> list[set[str]]:
+    """Return what a table may call each class. If both have just one, they may be the same."""
+    names = [{users.name.casefold(), users.core.casefold()} for users in model.classes]
+    if model.periods:  # a class may go by its name in any period
+        by_day = list(zip(names, model.classes, strict=True))
+        names = [
+            set().union(*(aliases for aliases, other in by_day if other.of_day == users.of_day))
+            for users in model.classes
+        ]
+    taken = {"", ALL_CLASSES, *names[0], *map(str.casefold, model.source.other_cores)}
+    if all(aliases == names[0] for aliases in names) and len(used) == 1 and not used & taken:
+        only = model.classes[0].name
+        table.findings.ask(
+            "other_class",
+            f"{table.name} has the class '{min(used)}', and the model only "
+            f"'{only}'. If they are the same traffic, give --values class:{min(used)}={only}.",
+            ids=used,
+        )
+        names = [aliases | used for aliases in names]
+    return names

@@ -1,1 +1,0 @@
-"""From any file to clean columns. Nothing here knows of traffic."""
