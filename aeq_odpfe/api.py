@@ -32,13 +32,13 @@ from .forecasting.carrying import save_carried
 from .forecasting.growth import Totals
 from .forecasting.outlook import Forecast
 from .forecasting.saving import save_forecast
+from .output.comparison import Comparison
+from .output.result import Result
+from .output.summary_keys import JobSummary
 from .project import Project, TrafficAssignment
 from .project.assignment import stopping_rule
 from .project.folder import project_folder
 from .read.inputs import inputs_of_assignments
-from .results.comparison import Comparison
-from .results.result import Result
-from .summary.keys import JobSummary
 
 __all__ = [
     "Comparison",

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .assessment.before_after import BeforeAfter
-from .assessment.candidates import Candidate, candidates_table
-from .assessment.criteria import has_hourly_test
-from .closing_assignment import checked
 from .core.arrays import Array
 from .core.errors import Finding, Findings, plural, refusal
 from .core.options import Settings
 from .core.traffic import NEW_MATRIX, PRIOR
 from .core.validation import is_matrix_unused
+from .output.before_after import BeforeAfter
+from .output.candidates import Candidate, candidates_table
+from .output.closing_assignment import checked
+from .output.comparison import Comparison
+from .output.criteria import has_hourly_test
+from .output.summary_keys import JobSummary
 from .project.assignment import on_arcs
 from .project.folder import read_table
 from .project.records import parts_of_another_run, stored_links, stored_records
 from .project.time_fields import lost_times
 from .read.inputs import Inputs, inputs_of_comparison
-from .results.comparison import Comparison
-from .summary.keys import JobSummary
 
 SAME_PRIOR = 0.02  # of its values at the counts: no more than two assignments of it differ by
 

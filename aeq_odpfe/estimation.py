@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .assessment.before_after import BeforeAfter
-from .closing_assignment import checked
 from .core.arrays import Array
 from .core.control_totals import with_bounds
 from .core.limits import BYTES_PER_PATH_ARC
@@ -19,8 +17,10 @@ from .estimator.limit_search import LimitsReport, meet_limits, with_control_tota
 from .estimator.outcome import Outcome, outcome_of
 from .estimator.task import Estimate, Task
 from .estimator.weights import Weigher
+from .output.before_after import BeforeAfter
+from .output.closing_assignment import checked
+from .output.result import Result
 from .read.inputs import Inputs, with_every_u_turn_banned
-from .results.result import Result
 
 
 def run_estimation(inputs: Inputs) -> Result:

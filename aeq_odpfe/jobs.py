@@ -20,8 +20,8 @@ from .core.options import Settings
 from .core.runtime import Progress
 from .core.settings_file import from_folder, read_settings_file
 from .core.validation import make_settings
+from .output.summary_keys import JobSummary
 from .project.importing import use_capable_sqlite
-from .summary.keys import JobSummary
 
 if TYPE_CHECKING:
     from .project.save import Bundle

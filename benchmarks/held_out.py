@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from aeq_odpfe.assessment.uncertainty import cross_validated_spread
 from aeq_odpfe.core.runtime import running
 from aeq_odpfe.core.settings_file import read_settings_file
 from aeq_odpfe.core.validation import make_settings
 from aeq_odpfe.estimation import run_estimation
+from aeq_odpfe.output.uncertainty import cross_validated_spread
 from aeq_odpfe.read.inputs import inputs_of_job
 
 NINETY = 1.645

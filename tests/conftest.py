@@ -36,7 +36,7 @@ def eight_cores(monkeypatch):
 @pytest.fixture
 def few_draws(monkeypatch):
     """For tests that do not judge the standard errors, whose draws take most of a small run."""
-    monkeypatch.setattr("aeq_odpfe.assessment.standard_errors.DRAWS", (96, 96))
+    monkeypatch.setattr("aeq_odpfe.output.standard_errors.DRAWS", (96, 96))
 
 
 def _fixtures(build, within=""):

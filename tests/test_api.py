@@ -16,7 +16,7 @@ from aeq_odpfe.core import keywords
 from aeq_odpfe.core.forecast_options import FORECAST_OPTIONS
 from aeq_odpfe.core.option_types import options_of
 from aeq_odpfe.core.options import JOB, MODEL, OPTIONS, ClassSettings
-from aeq_odpfe.summary.keys import Summary
+from aeq_odpfe.output.summary_keys import Summary
 
 FUNCTIONS = "estimate", "compare", "forecast", "carry_over", "run_jobs", "solve"
 SCRIPT = """\

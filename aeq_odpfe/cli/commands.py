@@ -15,10 +15,9 @@ from ..core.options import Settings
 from ..core.runtime import showing_progress
 from ..core.settings_file import read_settings_file, with_absolute_paths, with_mappings
 from ..core.validation import make_settings
+from ..output.summary_keys import JobSummary
+from ..output.summary_text import candidate_lines, reading_lines, summary_text
 from ..project.importing import use_capable_sqlite
-from ..summary.candidates import candidate_lines
-from ..summary.keys import JobSummary
-from ..summary.text import reading_lines, summary_text
 
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3, "incomplete": 3}
 
@@ -39,13 +38,13 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
     all_jobs = _jobs(config, flags, required=("project", "matrix"))
     if "reading" in flags and len(all_jobs) > 1:
         raise refusal("several_jobs", f"--reading is for one job, and {config} lists several.")
-    from ..assessment.period_evidence import periods_without_evidence
-    from ..assessment.time_changes import impossible_speeds
     from ..core.runtime import running
+    from ..output.summary import priors_lines, reading_summary
+    from ..output.times import impossible_speeds
+    from ..output.warnings import periods_without_evidence
     from ..output.writing import as_csv
     from ..read.account import reading_table
     from ..read.inputs import inputs_of_job
-    from ..summary.reading import priors_lines, reading_summary
 
     findings = Findings()
     readings = []
@@ -193,7 +192,7 @@ def batch(
     else:
         summaries = jobs.run_all(all_jobs, None, workers)
     from ..comparing import candidates_of_jobs
-    from ..summary.headline import for_json
+    from ..output.summary import for_json
 
     candidates = for_json(candidates_of_jobs(summaries).to_dict())
     texts = [f"=== Job '{job['name']}' ===\n{_job_text(job)}" for job in summaries]
@@ -209,10 +208,9 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
     use_capable_sqlite()
     import yaml
 
+    from ..output.reruns import obstacles_to_repeating, with_present_names
     from ..project.folder import project_folder
     from ..project.records import stored_record
-    from ..results.renamed_priors import with_present_names
-    from ..results.reruns import obstacles_to_repeating
 
     folder = project_folder(project, scenario)
     record = stored_record(folder, name)

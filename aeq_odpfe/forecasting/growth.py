@@ -7,10 +7,10 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from ..assessment.matrix_change import largest_movers
 from ..core.arrays import Array
 from ..core.errors import Finding, Findings
 from ..core.network import class_label
+from ..output.matrix_change import largest_movers
 from .formulas import carried
 
 MOST_CELLS = 5

@@ -13,14 +13,14 @@ from ..core.files import write_whole
 from ..core.forecast_options import ForecastSettings
 from ..core.option_types import as_values
 from ..core.runtime import current
+from ..output.reruns import fingerprints_of
+from ..output.saved_inputs import BaseYear
+from ..output.saved_parts import LIBRARIES
+from ..output.summary import for_json
+from ..output.workbook import with_whole_assignment, workbook_of
 from ..project.guard import Guard, Sources
 from ..project.records import stored_record
 from ..project.save import Bundle
-from ..results.base_year import BaseYear
-from ..results.reruns import fingerprints_of
-from ..results.saved_parts import LIBRARIES
-from ..results.workbook import with_whole_assignment, workbook_of
-from ..summary.headline import for_json
 from .changes import changes_of
 from .formulas import USUAL_CAP
 from .growth import Carried, against_pivoting, totals_of
@@ -141,7 +141,7 @@ class Forecast(Outlook):
         return workbook_of(tables, record, self._sources.files, self._saved.settings)
 
     def _shown(self) -> list[Any]:
-        from ..report.forecast import Shown  # Plotly is slow to import
+        from ..output.forecast_report import Shown  # Plotly is slow to import
 
         outlooks = {"": self, **self.schemes}
         return [
@@ -157,14 +157,14 @@ class Forecast(Outlook):
         ]
 
     def _html(self) -> str:
-        from ..report.forecast import forecast_page
+        from ..output.forecast_report import forecast_page
 
         return forecast_page(
             self._shown(), self.summary, self._record(), self._saved.settings, self._sources.files
         )
 
     def _layers(self) -> bytes:
-        from ..report.forecast import forecast_layers
+        from ..output.forecast_report import forecast_layers
 
         return forecast_layers(self._shown())
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..assessment.flow_tables import BOUNDS
 from ..core.arrays import Array
 from ..core.database import table_names, whole_table
 from ..core.errors import Findings, InputError, refusal
@@ -17,15 +16,15 @@ from ..core.forecast_options import ForecastSettings
 from ..core.network import Model
 from ..core.option_types import DATA_FRAME, IN_MEMORY, OWN_FUNCTION, build, node_ids
 from ..core.options import DATA, MODEL, OPTIONS, OUTPUT, Settings
+from ..output.flow_tables import BOUNDS
+from ..output.reruns import changed_parts, has_same_limits, with_present_names
+from ..output.saved_inputs import SavedInputs
 from ..project.folder import RESULTS_DB, read_table
 from ..project.guard import Sources
 from ..project.matrix import as_demand
 from ..project.records import parts_of_another_run, stored_links, stored_record
 from ..read.inputs import Inputs, assembled, read_inputs
 from ..read.network_and_prior import model_of_record, read_matrices
-from ..results.renamed_priors import with_present_names
-from ..results.reruns import changed_parts, has_same_limits
-from ..results.saved_inputs import SavedInputs
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
 SET_ASIDE = "gamma costs tolerance max_paths solver "

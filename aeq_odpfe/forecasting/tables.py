@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..assessment.flow_tables import SUFFIXES
-from ..assessment.turning_volumes import ORDER_OF_TURNS, movements_table
 from ..core.arrays import Array
 from ..core.network import AB, BA, day_totals, whole_day
+from ..output.flow_tables import SUFFIXES
+from ..output.turning_volumes import ORDER_OF_TURNS, movements_table
 from ..project.assignment import on_arcs
 from .situation import Situation
 from .volumes import Volumes

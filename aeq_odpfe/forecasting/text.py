@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..summary.text import figure
+from ..output.summary_text import figure
 from .volumes import Volumes
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.junctions import balanced_at_nodes
 from ..estimation import run_estimation
+from ..output.saved_inputs import BaseYear
 from ..project.assignment import on_arcs
 from ..read.inputs import Inputs
-from ..results.base_year import BaseYear
 from .saved_estimate import SavedEstimate
 
 

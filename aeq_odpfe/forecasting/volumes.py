@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.junctions import balanced_at_nodes, zone_inflows
 from ..core.traffic import with_day
-from ..results.base_year import BaseYear
+from ..output.saved_inputs import BaseYear
 from .modelled import Modelled
 from .situation import Situation
 

@@ -11,8 +11,8 @@ from reading import table
 import aeq_odpfe
 from aeq_odpfe.cli import main
 from aeq_odpfe.core.option_types import as_flag
+from aeq_odpfe.output.reruns import obstacles_to_repeating
 from aeq_odpfe.project.records import stored_record
-from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 
 def job(case, *flags, verb="estimate", **settings):

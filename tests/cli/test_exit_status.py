@@ -21,7 +21,7 @@ def test_a_limit_that_is_not_met(yang, flags):
 
 def test_rounds_that_end_while_the_matrix_still_moves(sioux, monkeypatch):
     assert "stopped_early" in warned(sioux.estimate("--max-rounds=1", name="asked")).codes
-    monkeypatch.setattr("aeq_odpfe.summary.warnings.SETTLED", 0.0)
+    monkeypatch.setattr("aeq_odpfe.output.warnings.SETTLED", 0.0)
     monkeypatch.setattr("aeq_odpfe.estimator.iterated.FADED", -1.0)
     status, out, _ = sioux.command("estimate", "--name=new", "--json", "--check=none")
     assert (status, json.loads(out)["status"]) == (3, "incomplete")

@@ -13,7 +13,7 @@ from reading import as_read, inputs_of, table, warnings_in
 from scipy.optimize import minimize
 
 import aeq_odpfe
-from aeq_odpfe.summary.text import summary_text
+from aeq_odpfe.output.summary_text import summary_text
 
 OF_ZONE = np.arange(24) // 4
 MEMBERS = np.eye(6)[OF_ZONE]

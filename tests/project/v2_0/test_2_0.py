@@ -16,8 +16,8 @@ from reading import warnings_in
 from scipy.sparse import csr_array
 
 import aeq_odpfe
+from aeq_odpfe.output.reruns import obstacles_to_repeating
 from aeq_odpfe.project.records import stored_record
-from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 
 def test_its_own_lists_show_what_we_save(yang):

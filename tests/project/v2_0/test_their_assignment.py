@@ -13,8 +13,8 @@ from networks import Users, assigned, command, read, rmse
 from scipy.sparse import csr_array
 
 import aeq_odpfe
+from aeq_odpfe.output.reruns import obstacles_to_repeating
 from aeq_odpfe.project.records import stored_record
-from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 
 def with_a_threshold(out, flows, free, capacity, cores, slope):

@@ -25,8 +25,8 @@ from other_version import built_by_other
 from reading import table
 
 import aeq_odpfe
+from aeq_odpfe.output.reruns import obstacles_to_repeating
 from aeq_odpfe.project.records import stored_record
-from aeq_odpfe.results.reruns import obstacles_to_repeating
 
 NODES = ["from_node", "via_node", "to_node"]
 GAP = {"gap": 2e-5}

@@ -1,1 +1,0 @@
-"""Judging a matrix: its fit, its change, suspect counts and uncertainty, as tables."""

@@ -1,0 +1,1 @@
+"""The tables of a result, and their renderings as text, a report, a workbook and layers."""

@@ -1,0 +1,228 @@
+"""The report's charts, as Plotly figures.
+
+The look that all charts share.
+"""
+
+from functools import partial
+from html import escape
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from ..core.arrays import Array
+from .matrix_change import tag_limits, used_cells
+
+BEFORE = "#a3abb5"
+AFTER = "#1f5fa8"
+HELD_OUT = "#d9730d"
+SUSPECT = "#b3261e"
+TEAL = "#2a9d8f"
+PURPLE = "#8e5ea2"
+INK = "#22282f"
+GRID = "#e8ebee"
+
+MARKERS: dict[str, dict[str, Any]] = {
+    "Fitted": {"color": AFTER},
+    "Held out": {"color": HELD_OUT, "symbol": "diamond", "size": 7},
+    "Suspect": {"color": SUSPECT, "symbol": "x", "size": 8},
+}
+MOST_POINTS = 3000
+FACTOR_EDGES = 0.25, 0.5, 0.8, 0.95, 1.05, 1.25, 2, 4
+
+
+def empty_chart(x_title: str, y_title: str, height: int = 330) -> go.Figure:
+    axis = {"gridcolor": GRID, "zerolinecolor": BEFORE, "automargin": True, "ticklabelstandoff": 4}
+    return go.Figure().update_layout(
+        template="none",
+        height=height,
+        margin={"l": 50, "r": 12, "t": 30, "b": 40},
+        font={"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        legend={"orientation": "h", "x": 0, "y": 1.0, "yanchor": "bottom"},
+        xaxis={"title": x_title, **axis},
+        yaxis={"title": y_title, **axis},
+        hovermode="closest",
+    )
+
+
+def _square_chart(x_title: str, y_title: str, largest: float) -> go.Figure:
+    """Equal axes, with the line on which the two agree."""
+    top = 1.05 * (largest or 1)
+    chart = empty_chart(x_title, y_title).update_xaxes(range=[0, top]).update_yaxes(range=[0, top])
+    return chart.add_shape(
+        type="line", x0=0, y0=0, x1=top, y1=top, line={"color": INK, "width": 1}, layer="below"
+    )
+
+
+def _add_dots(
+    chart: go.Figure, x: Array, y: Array, name: str, labels: list[str], **marker: Any
+) -> None:
+    chart.add_scatter(
+        x=np.asarray(x, np.float32),
+        y=np.asarray(y, np.float32),
+        name=name,
+        mode="markers",
+        marker={"size": 6, "opacity": 0.75, **marker},
+        hovertext=[escape(label, quote=False) for label in labels],  # Plotly reads tags in text
+        hovertemplate="%{hovertext}<br>%{x:,.1f} \u2192 %{y:,.1f}<extra></extra>",
+    )
+
+
+def fit_scatter(counts: pd.DataFrame, stage: str) -> go.Figure:
+    largest = counts[["count", "before", "after"]].max(axis=None)
+    chart = _square_chart("Observed", f"Modelled, {stage}", largest)
+    is_suspect = counts.get("suspect", np.zeros(len(counts), bool))
+    group = np.select([counts["held_out"], is_suspect], ["Held out", "Suspect"], "Fitted")
+    for name, part in counts.groupby(group):
+        labels = (part["site"] + " " + part["road"]).tolist()
+        _add_dots(chart, part["count"], part[stage], name, labels, **MARKERS[name])
+    return chart.update_layout(showlegend=True)
+
+
+def geh_curves(counts: pd.DataFrame) -> go.Figure:
+    chart = empty_chart("GEH", "% of counts below")
+    steps = np.linspace(0, max(15, np.quantile(counts["geh_before"], 0.9)), 150)
+    for is_held_out, part in counts.groupby("held_out"):
+        name = "Held out" if is_held_out else "Fitted"
+        for stage, dash in ("before", "dot"), ("after", "solid"):
+            chart.add_scatter(
+                x=steps,
+                y=100 * np.searchsorted(np.sort(part[f"geh_{stage}"]), steps) / len(part),
+                name=f"{name}, {stage}",
+                line={"color": MARKERS[name]["color"], "dash": dash},
+                hovertemplate="%{y:.0f}% below %{x:.1f}",
+            )
+    chart.update_layout(legend={"orientation": "v", "x": 1, "xanchor": "right", "y": 0.02})
+    return chart.add_vline(5, line={"color": BEFORE, "width": 1}).update_yaxes(range=[0, 102])
+
+
+def cell_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
+    """On logarithmic axes, or a few large cells would leave the rest a smudge. It has the largest
+    cells and a sample of the others, since millions would sink the page."""
+    size = np.maximum(before, after)
+    np.fill_diagonal(size, 0)
+    used = np.flatnonzero(size)
+    used = used[np.argsort(-size.flat[used], kind="stable")]
+    # The smallest cells, which hold a thousandth of the trips, can span many powers of ten.
+    trips_so_far = np.cumsum(size.flat[used])
+    used = used[: np.searchsorted(trips_so_far, 0.999 * size.sum()) + 1]
+    largest, rest = np.split(used, [MOST_POINTS // 6])
+    shown = np.r_[largest, np.random.default_rng(0).permutation(rest)[: MOST_POINTS - len(largest)]]
+    least = size.flat[used].min(initial=size.max() or 1) / 3
+    span = np.log10([least, 1.5 * (size.max() or 1)]).tolist()
+    axis = {"type": "log", "range": span, "dtick": 1, "tickformat": ",~r"}
+    chart = empty_chart("Trips in the cell, before", "Trips in the cell, after")
+    chart.update_xaxes(axis).update_yaxes(axis)
+    low, high = 10 ** np.array(span)
+    chart.add_shape(type="line", x0=low, y0=low, x1=high, y1=high, line={"color": INK, "width": 1})
+    labels = [f"{zones[cell // len(zones)]} to {zones[cell % len(zones)]}" for cell in shown]
+    name = f"{len(shown):,} of {np.count_nonzero(size):,} cells"
+    x, y = (matrix.flat[shown].clip(least) for matrix in (before, after))
+    _add_dots(chart, x, y, name, labels, color=AFTER, size=3.5, opacity=0.45)
+    return chart.update_layout(showlegend=bool(np.count_nonzero(size) > len(shown)))
+
+
+def factor_bars(before: Array, after: Array) -> go.Figure:
+    """How many of the prior's trips are in cells that changed by each factor."""
+    before, after = used_cells(before, after)
+    is_filled = before > 0
+    band = np.searchsorted(FACTOR_EDGES, after[is_filled] / before[is_filled])
+    trips = np.bincount(band, before[is_filled], len(FACTOR_EDGES) + 1)
+    labels = [f"{low:g} to<br>{high:g}" for low, high in pairwise(FACTOR_EDGES)]
+    chart = empty_chart("Factor on the cell", "% of the prior's trips")
+    chart.add_bar(
+        x=[f"under<br>{FACTOR_EDGES[0]:g}", *labels, f"over<br>{FACTOR_EDGES[-1]:g}"],
+        y=100 * trips / (trips.sum() or 1),
+        marker_color=[PURPLE] * 4 + [BEFORE] + [TEAL] * 4,
+        texttemplate="%{y:.0f}%",
+        textposition="outside",
+        cliponaxis=False,
+        hoverinfo="skip",
+    )
+    return chart.update_xaxes(type="category", tickangle=0, tickfont_size=11).update_layout(
+        bargap=0.15
+    )
+
+
+def trip_end_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
+    largest = max(matrix.sum(axis).max() for matrix in (before, after) for axis in (0, 1))
+    chart = _square_chart("Trip ends, before", "Trip ends, after", largest)
+    add = partial(_add_dots, chart, labels=[f"Zone {zone}" for zone in zones])
+    add(before.sum(axis=1), after.sum(axis=1), "Productions", color=AFTER)
+    add(
+        before.sum(axis=0),
+        after.sum(axis=0),
+        "Attractions",
+        color=TEAL,
+        symbol="square-open",
+        size=8,
+    )
+    return chart
+
+
+def trip_length_bars(before: Array, after: Array, length: Array, unit: str) -> go.Figure:
+    """The arrays are by cell."""
+    longest = np.quantile(length, 0.99, weights=before + after, method="inverted_cdf") or 1
+    edges = np.linspace(0, longest, 21)
+    chart = empty_chart(f"Trip length, {escape(unit)}", "% of trips")
+    for name, trips, colour in ("Before", before, BEFORE), ("After", after, AFTER):
+        chart.add_bar(
+            x=(edges[1:] + edges[:-1]) / 2,
+            y=100 * np.histogram(length, edges, weights=trips)[0] / (trips.sum() or 1),
+            name=name,
+            marker_color=colour,
+            hovertemplate="%{y:.1f}%",
+        )
+    return chart.update_layout(bargap=0.15)
+
+
+def trade_off(curve: pd.DataFrame) -> go.Figure:
+    chart = empty_chart("Trips moved, %", "%RMSE", height=360)
+    chart.update_xaxes(rangemode="tozero").update_yaxes(rangemode="tozero")
+    lines = {"percent_rmse": "Fitted counts", "percent_rmse_cross_validated": "Cross-validated"}
+    for (column, name), colour in zip(lines.items(), (AFTER, HELD_OUT), strict=True):
+        chart.add_scatter(
+            x=100 * curve["moved"],
+            y=curve[column],
+            name=name,
+            line_color=colour,
+            mode="lines+markers",
+            hovertemplate="%{x:.1f}% moved, %RMSE %{y:.1f}<extra></extra>",
+        )
+    this_run = curve[curve["this_run"]].iloc[0]
+    chart.add_scatter(
+        x=[100 * this_run["moved"]] * len(lines),
+        y=this_run[list(lines)].tolist(),
+        name="This run",
+        mode="markers",
+        marker={"symbol": "circle-open", "size": 16, "color": INK, "line_width": 2},
+        hoverinfo="skip",
+    )
+    limits = sorted(tag_limits(curve).items(), key=lambda limit: limit[1])
+    for number, (column, moved) in enumerate(limits):
+        chart.add_vline(100 * moved, line={"color": BEFORE, "width": 1, "dash": "dash"})
+        chart.add_annotation(
+            text="TAG: " + column.removeprefix("tag_").replace("_", " "),
+            x=100 * moved,
+            xanchor="left",
+            y=0.02 + 0.07 * (len(limits) - 1 - number),  # in steps, so that labels cannot overlap
+            yref="paper",
+            bgcolor="white",
+            showarrow=False,
+        )
+    return chart
+
+
+def convergence(rounds: pd.DataFrame) -> go.Figure:
+    chart = empty_chart("Round", "Objective", height=260)
+    chart.update_xaxes(dtick=1).update_yaxes(rangemode="tozero")
+    for column, name, colour in (
+        ("objective_before", "At its start", BEFORE),
+        ("objective", "At its end", AFTER),
+    ):
+        chart.add_scatter(
+            x=rounds["round"], y=rounds[column], name=name, line_color=colour, mode="lines+markers"
+        )
+    return chart

@@ -1,0 +1,232 @@
+"""What `compare` returns, and what every `Result` is too."""
+
+from collections.abc import Callable
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from ..core.errors import Finding
+from ..core.files import write_whole
+from ..core.runtime import running
+from ..project.guard import Guard
+from ..read.account import reading_table
+from . import matrix_change as measure
+from .before_after import BeforeAfter, ClassChange
+from .count_fit import (
+    GroupedCounts,
+    by_screenline,
+    fit_by_group,
+    fit_table,
+    grouped_counts,
+    screenlines,
+    volume_groups,
+    ways_across,
+)
+from .flow_tables import counts_table, links_table
+from .reruns import fingerprints_of_inputs, hash_of
+from .saved_parts import run_record
+from .summary import comparison_summary, for_json
+from .summary_keys import Summary
+from .summary_text import summary_text
+from .times import impossible_speeds, travel_time_fit, travel_time_warnings, travel_times_table
+from .turning_volumes import turns_table
+from .warnings import assignment_warnings
+from .workbook import with_whole_assignment, workbook_of
+
+TABLES = [
+    *("counts", "links", "fit", "volume_groups", "road_types", "screenlines"),
+    *("matrix_change", "sector_change", "largest_movers", "turns", "travel_times"),
+]
+
+
+class Comparison:
+    """Two matrices, judged against the same counts. `print` gives its summary as text.
+
+    With periods, it is of the whole day, and `periods` has each of them.
+
+    Attributes:
+        counts: One row for each observation, with its modelled value `before` and `after`.
+        links: One row for each link, with its counts and its flows before and after.
+        travel_times: One row for each observed time, with the modelled one `before` and `after`.
+        candidates: From `compare`, a column for each matrix and a row for each measure.
+        warnings: What the user should know of the inputs and of the run.
+    """
+
+    def __init__(self, pair: BeforeAfter) -> None:
+        self._joint = pair
+        self._pair = pair = pair.whole_day()
+        self._zones = pair.inputs.model.network.zones
+        self.counts: pd.DataFrame = counts_table(pair)
+        self.links: pd.DataFrame = links_table(pair, self._of_whole_day)
+        self.travel_times: pd.DataFrame = travel_times_table(self._joint)
+        self.candidates: pd.DataFrame = pd.DataFrame()
+        self.warnings: list[Finding] = [
+            *pair.inputs.warnings,
+            *travel_time_warnings(self.travel_times),
+            *impossible_speeds(self._joint.inputs),
+            *assignment_warnings(pair),
+        ]
+
+    @property
+    def summary(self) -> Summary:
+        """The headline figures, as a dict that holds only what JSON can."""
+        summary = comparison_summary(self._joint, self.counts, self.warnings)
+        summary["travel_times"] = for_json(list(travel_time_fit(self.travel_times)))
+        summary["periods"] = {name: period.summary for name, period in self.periods.items()}
+        if len(self.candidates):
+            summary["candidates"] = for_json(self.candidates.to_dict())
+        return summary
+
+    @cached_property
+    def periods(self) -> dict[str, "Comparison"]:
+        """By name, each period by itself, with its own counts. It is empty without periods."""
+        periods = enumerate(self._joint.inputs.model.periods)
+        return {period.name: self._of_period(number) for number, period in periods}
+
+    def _of_period(self, number: int) -> "Comparison":
+        return Comparison(self._joint.of_period(number))
+
+    @property
+    def _of_whole_day(self) -> pd.DataFrame:
+        return self.counts[self._pair.inputs.observations["period"] == ""]
+
+    def __str__(self) -> str:
+        return summary_text(self.summary)
+
+    @cached_property
+    def reading(self) -> pd.DataFrame:
+        """How each observation came from the rows of its file, and why others were left out."""
+        return reading_table(self._pair.inputs.accounts, self._pair.inputs.model)
+
+    @cached_property
+    def turns(self) -> pd.DataFrame:
+        """The volume of every turn at `junctions`. It is worked out when first asked for."""
+        settings = self._joint.inputs.settings
+        if not settings.junctions:
+            return pd.DataFrame()
+        with running(settings.threads):
+            return self._turns_table()
+
+    def _turns_table(self) -> pd.DataFrame:
+        return turns_table(self._joint)
+
+    @cached_property
+    def fit(self) -> pd.DataFrame:
+        """RMSE, GEH, slope and R² of the fitted and the held-out counts, by kind and class."""
+        return fit_table(self.counts, self._pair.hours)
+
+    @cached_property
+    def volume_groups(self) -> pd.DataFrame:
+        """%RMSE of the link counts in Florida's groups of daily volume, with its limits."""
+        return volume_groups(self._of_whole_day, self._pair.hours[""])
+
+    @cached_property
+    def road_types(self) -> pd.DataFrame:
+        """Bias, %RMSE and vehicle-distance of the link counts, by link type or by `group_by`."""
+        return fit_by_group(self._grouped.counts)
+
+    @cached_property
+    def _grouped(self) -> GroupedCounts:
+        inputs = self._pair.inputs
+        return grouped_counts(
+            self.counts, inputs.observations, inputs.model, inputs.settings.group_by
+        )
+
+    @cached_property
+    def screenlines(self) -> pd.DataFrame:
+        """The observed and modelled totals of each screenline, whole and by direction."""
+        counts = by_screenline(self._of_whole_day)
+        return screenlines(counts, ways_across(counts, self._pair.inputs.model))
+
+    @cached_property
+    def matrix_change(self) -> pd.DataFrame:
+        """TAG's measures of change to cells, trip ends and trip lengths, by class."""
+        lengths = measure.trip_length_matrices(self._pair.inputs.model, self._pair.inputs.cells)
+        return self._by_class(
+            lambda of: measure.matrix_change(of.before, of.after, lengths[of.number])
+        )
+
+    @cached_property
+    def sector_change(self) -> pd.DataFrame:
+        """The trips between each pair of sectors. It is empty unless `sectors` was given."""
+        sectors = self._pair.inputs.sectors
+        if not sectors:
+            return pd.DataFrame()
+        return self._by_class(lambda of: measure.sector_change(of.before, of.after, sectors))
+
+    @cached_property
+    def trip_end_change(self) -> pd.DataFrame:
+        """The production and the attraction of each zone, before and after."""
+        return self._by_class(lambda of: measure.trip_end_change(of.before, of.after, self._zones))
+
+    @cached_property
+    def largest_movers(self) -> pd.DataFrame:
+        """The cells that changed by most trips."""
+        return self._by_class(lambda of: measure.largest_movers(of.before, of.after, self._zones))
+
+    def _by_class(self, table_of: Callable[[ClassChange], pd.DataFrame]) -> pd.DataFrame:
+        parts = {change.core: table_of(change) for change in self._pair.changes}
+        return pd.concat(parts, names=["class", None]).reset_index("class").reset_index(drop=True)
+
+    def report(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the report, as one HTML file that opens offline.
+
+        Args:
+            file: Where to write it.
+            overwrite: Whether to replace a file that is there.
+        """
+        self._guard().check_file(Path(file), overwrite)
+        write_whole({Path(file): self._html().encode()})
+
+    def workbook(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write every table as a workbook, with its units, the settings and the inputs' hashes.
+
+        Args:
+            file: Where to write it, as .xlsx.
+            overwrite: Whether to replace a file that is there.
+        """
+        self._guard().check_file(Path(file), overwrite)
+        write_whole({Path(file): self._workbook()})
+
+    def _guard(self) -> Guard:
+        inputs = self._joint.inputs
+        return Guard(inputs.model.source.folder, inputs.sources)
+
+    def _workbook(self) -> bytes:
+        inputs = self._joint.inputs
+        tables = self._all_tables()
+        for name, period in self.periods.items():
+            tables |= {f"{name}_{key}": getattr(period, key) for key in ("links", "fit")}
+        record = {"summary": self.summary, **run_record(inputs)}
+        record["settings"] = with_whole_assignment(record["settings"])
+        record["fingerprints"] = fingerprints_of_inputs(inputs)
+        record["fingerprints"]["new trips"] = hash_of(self._joint.after.matrices)
+        return workbook_of(tables, record, inputs.sources.files, inputs.settings)
+
+    def _all_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {name: getattr(self, name) for name in (*TABLES, "trip_end_change", "reading")}
+        return {"candidates": self.candidates.reset_index(allow_duplicates=True), **tables}
+
+    def _layers(self, links: pd.DataFrame) -> bytes:
+        from .layers import layers_of, with_period
+
+        ends = self.trip_end_change
+        for name, period in self.periods.items():
+            links = with_period(links, period.links, name, key="link_id")
+            of_zones = (
+                period.trip_end_change.drop(columns=["class", "percent"]).groupby("zone").sum()
+            )
+            ends = with_period(ends, of_zones.reset_index(), name, key="zone")
+        return layers_of(self._pair, links, self.counts, ends, self.turns, self._changed_times)
+
+    @property
+    def _changed_times(self) -> pd.DataFrame:
+        return pd.DataFrame()
+
+    def _html(self) -> str:
+        from .page import Contents, comparison_page  # Plotly is slow to import
+
+        tables = {name: getattr(self, name) for name in TABLES}
+        return comparison_page(Contents(self._pair, self.summary, tables, self._grouped))

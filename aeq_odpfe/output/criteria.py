@@ -1,0 +1,85 @@
+"""How long the observations last, which decides whether GEH means anything for them.
+
+The published figures that a model is held to.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..core.arrays import Array
+from ..core.network import Model
+from ..core.traffic import geh
+
+
+class VolumeGroup(NamedTuple):
+    """Florida's limits on %RMSE."""
+
+    start: float  # vehicles a day
+    acceptable: float
+    preferable: float
+
+
+FLORIDA_GROUPS = [
+    VolumeGroup(start=0, acceptable=100, preferable=45),
+    VolumeGroup(start=5_000, acceptable=45, preferable=35),
+    VolumeGroup(start=10_000, acceptable=35, preferable=27),
+    VolumeGroup(start=15_000, acceptable=30, preferable=25),
+    VolumeGroup(start=20_000, acceptable=27, preferable=15),
+    VolumeGroup(start=30_000, acceptable=25, preferable=15),
+    VolumeGroup(start=50_000, acceptable=20, preferable=10),
+    VolumeGroup(start=60_000, acceptable=19, preferable=10),
+]
+FLORIDA_OVERALL = VolumeGroup(start=0, acceptable=45, preferable=35)
+
+
+class RegressionLimit(NamedTuple):
+    """The UK's TAG M3.1, on the new matrix against the prior."""
+
+    slope_within: float  # of 1
+    least_r2: float
+
+
+TAG_REGRESSION = {
+    "cells": RegressionLimit(slope_within=0.02, least_r2=0.95),
+    "productions": RegressionLimit(slope_within=0.01, least_r2=0.98),
+    "attractions": RegressionLimit(slope_within=0.01, least_r2=0.98),
+}
+TAG_LINKS = 85.0  # the per cent of counts that have to meet the criterion
+TAG_JOURNEYS = 85.0  # likewise, of journeys
+TAG_OF_JOURNEY_TIME = 0.15
+TAG_WITHIN = 5.0  # per cent, for screenlines, sectors and trip lengths
+# TAG's test of counts, and GEH, are for hourly flows. The mean hour of a longer period than a peak
+# has so little traffic that a poor model passes.
+LONGEST_PEAK = 4.0  # hours
+
+
+def has_hourly_test(hours: float | None) -> bool:
+    return hours is not None and hours <= LONGEST_PEAK
+
+
+@dataclass(frozen=True)
+class Hours:
+    by_period: dict[str, float | None]  # with a blank for the whole
+
+    @classmethod
+    def of(cls, model: Model, hours: float | None) -> "Hours":
+        """`hours` are those of a model without periods."""
+        if not model.periods:
+            return cls({"": hours})
+        by_period = {period.name: period.hours for period in model.periods}
+        return cls(by_period | {"": _total(list(by_period.values()))})
+
+    def __getitem__(self, periods: str) -> float | None:
+        """Of a label such as am+pm."""
+        return _total([self.by_period[name] for name in periods.split("+")])
+
+    def has_geh(self, periods: str = "") -> bool:
+        return has_hourly_test(self[periods])
+
+    def geh(self, modelled: Array, count: Array, periods: str = "") -> Array:
+        """It is blank unless the period is known, and no longer than a peak."""
+        return geh(modelled, count, self[periods] if self.has_geh(periods) else None)
+
+
+def _total(hours: list[float | None]) -> float | None:
+    return None if None in hours else sum(filter(None, hours))

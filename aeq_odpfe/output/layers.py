@@ -1,0 +1,113 @@
+"""A comparison as the layers of a GeoPackage.
+
+Where the arms of junctions lie on the ground.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..core.arrays import Array
+from ..project.links import read_node_points, read_roads
+from .before_after import BeforeAfter
+from .matrix_change import largest_movers
+from .writing import Layer, as_layers
+
+METRES_A_DEGREE = 111_320.0
+REACH = 40.0  # metres along an arm, and at most:
+OF_A_LINK = 0.4
+ASIDE = 0.15  # a turn's line lies this share of the reach to the right of the road's
+
+DESIRE_LINES = 100  # for each class
+OF_SUSPECTS = "site link_id direction station class count predicted after surprise weight cause"
+
+
+def arms_at(folder: Path, link_id: Array, node: Array) -> tuple[Array, Array]:
+    """Each node's longitude and latitude, and the metres east and north to a point a little way
+    along the link. Both are complex numbers."""
+    roads = read_roads(folder).set_index("link_id").loc[link_id]
+    lines = shapely.from_wkb(roads["wkb"].to_numpy())
+    lines = np.where(roads["a_node"] == node, lines, shapely.reverse(lines))
+    reach = np.minimum(OF_A_LINK * shapely.length(lines), REACH / METRES_A_DEGREE)
+    points = shapely.get_point(lines, 0), shapely.line_interpolate_point(lines, reach)
+    place, along = (shapely.get_x(each) + 1j * shapely.get_y(each) for each in points)
+    step = (along - place) * METRES_A_DEGREE
+    return place, step.real * _narrowing(place) + 1j * step.imag
+
+
+def _narrowing(place: Array) -> Array:
+    return np.cos(np.radians(place.imag.clip(-80, 80)))
+
+
+def turns_layer(folder: Path, table: pd.DataFrame, name: str = "turns") -> Layer:
+    """Each turn as a curve from its entry to its exit."""
+    turns = table.dropna(subset=["from_link", "to_link"])
+    node = turns["via_node"].to_numpy()
+    place, start = arms_at(folder, turns["from_link"].to_numpy(int), node)
+    _, end = arms_at(folder, turns["to_link"].to_numpy(int), node)
+    start, end = start * (1 + ASIDE * 1j), end * (1 - ASIDE * 1j)
+    bend = ASIDE * 1j * (start - end) / 2
+    t = np.linspace(0, 1, 9)[:, None]
+    curves = ((1 - t) ** 2 * start + 2 * t * (1 - t) * bend + t**2 * end) / METRES_A_DEGREE
+    points = np.dstack([(place.real + curves.real / _narrowing(place)).T, (place + curves).imag.T])
+    return Layer(name, turns, shapely.linestrings(points), "LineString")
+
+
+def layers_of(
+    pair: BeforeAfter,
+    links: pd.DataFrame,
+    counts: pd.DataFrame,
+    ends: pd.DataFrame,
+    turns: pd.DataFrame,
+    changed_times: pd.DataFrame,
+) -> bytes:
+    """`ends` are the trip ends. Only an estimate has suspects."""
+    model = pair.inputs.model
+    assert model.source.folder is not None
+    roads = read_roads(model.source.folder).set_index("link_id").loc[links["link_id"]]
+    lines = pd.Series(shapely.from_wkb(roads["wkb"].to_numpy()), roads.index)
+    centroid = read_node_points(model.source.folder)
+
+    named = links.copy()
+    named.insert(1, "name", roads["name"].to_numpy())
+    movers = pd.concat(
+        largest_movers(change.before, change.after, model.network.zones, DESIRE_LINES).assign(
+            **{"class": change.core}
+        )
+        for change in pair.changes
+    )
+    from_to = np.stack([centroid.loc[movers[end]] for end in ("origin", "destination")], axis=1)
+    layers = [
+        Layer("links", named, lines.to_numpy(), "LineString"),
+        Layer("trip_ends", ends, shapely.points(centroid.loc[ends["zone"]].to_numpy()), "Point"),
+        Layer("desire_lines", movers, shapely.linestrings(from_to), "LineString"),
+    ]
+    if "route_error_tot" in links:
+        columns = named.filter(
+            regex="^(link_id|name)$|^(adjusted_flow|route_error|expected_flow)_(ab|ba|tot)$"
+        )
+        layers.append(Layer("route_errors", columns, lines.to_numpy(), "LineString"))
+    if len(changed_times):
+        own_lines = lines[changed_times["link_id"]].to_numpy()
+        layers.append(Layer("time_changes", changed_times, own_lines, "LineString"))
+    if "suspect" in counts:
+        layers.append(_suspects(counts, pair, lines))
+    if len(turns):
+        layers.append(turns_layer(model.source.folder, turns))
+    return as_layers(layers)
+
+
+def _suspects(counts: pd.DataFrame, pair: BeforeAfter, lines: pd.Series) -> Layer:
+    """Each at the middle of one of its links."""
+    rows = np.flatnonzero(counts["suspect"])
+    arcs = pair.inputs.observations.one_arc_each()[rows]
+    own_lines = lines[pair.inputs.model.network.link_id[arcs]].to_numpy()
+    points = shapely.line_interpolate_point(own_lines, 0.5, normalized=True)
+    return Layer("suspects", counts.iloc[rows][OF_SUSPECTS.split()], points, "Point")
+
+
+def with_period(day: pd.DataFrame, period: pd.DataFrame, name: str, key: str) -> pd.DataFrame:
+    """With the period's columns too, under its name. Those that it has no value in are left out."""
+    return day.join(period.set_index(key).dropna(axis=1, how="all").add_prefix(f"{name}_"), on=key)

@@ -1,0 +1,220 @@
+"""Junctions as turning diagrams. Points on the page are complex numbers, with north up."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from string import ascii_uppercase
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import DisjointSet
+
+from ..core.errors import plural
+from ..project.links import read_roads
+from .before_after import BeforeAfter
+from .charts import AFTER, HELD_OUT, PURPLE, SUSPECT, TEAL
+from .flow_tables import counts_by_site
+from .layers import arms_at
+from .summary_text import figure
+from .turning_volumes import SITE, turning_counts
+
+MOST_DIAGRAMS = 60
+RADIUS = 62  # of the junction, in a picture that reaches 150 from its middle
+LANE = 12
+ONE_LEG = np.radians(30)  # an entry and an exit this close are the halves of a divided road
+LEAST_APART = np.radians(55)
+COLOURS = AFTER, HELD_OUT, TEAL, PURPLE, SUSPECT
+HEADINGS = {
+    "count": "Count",
+    "prior_flow": "Before",
+    "adjusted_flow": "After",
+    "expected_flow": "Expected",
+    "today": "Today",
+    "volume": "Later",
+    "range": "Range",
+    "effect": "Effect",
+}
+
+
+class Diagram(NamedTuple):
+    title: str
+    legs: list[dict[str, Any]]
+    turns: list[dict[str, Any]]  # rows of the table, with how each is drawn
+
+
+@dataclass
+class _Leg:
+    bearing: float  # anticlockwise from east
+    entries: list[int] = field(default_factory=list)  # link ids
+    exits: list[int] = field(default_factory=list)
+
+
+def counted_movements(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
+    """The turning counts, like rows of the table of turns, with a `title` for each diagram.
+    `exit_node` differs from `via_node` at a junction of several nodes."""
+    links = pair.inputs.model.network.of_links
+    rows = turning_counts(pair.inputs.model, pair.inputs.observations)
+    names = {"before": "prior_flow", "after": "adjusted_flow", "expected": "expected_flow"}
+    rows = rows.join(counts.filter(items=names).rename(columns=names))
+    rows = rows.assign(via_node=links.ends[rows["arc_in"], 1])
+    rows = rows.assign(exit_node=links.ends[rows["arc_out"], 0])
+    parts = []
+    for (title, period), part in rows.groupby([_titles(rows), "period"], sort=False):
+        site = [*SITE, "via_node", "exit_node"]
+        columns = part.filter(items=["count", *names.values()])
+        table = pd.DataFrame({name: counts_by_site(part, site, name) for name in columns})
+        table = table.reset_index().assign(title=title + f", {period}" * bool(period))
+        from_link, to_link = links.link_id[table[SITE].to_numpy().T]
+        parts.append(table.assign(from_link=from_link, to_link=to_link))
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+
+
+def _titles(turns: pd.DataFrame) -> pd.Series:
+    """Nodes are one junction if a counted turn enters at one and leaves at the other."""
+    junctions = DisjointSet([*turns["via_node"], *turns["exit_node"]])
+    for entry, way_out in zip(turns["via_node"], turns["exit_node"], strict=True):
+        junctions.merge(entry, way_out)
+
+    def title(node: int) -> str:
+        nodes = sorted(junctions.subset(node))
+        return f"{plural('Node', len(nodes))} {', '.join(map(str, nodes))}"
+
+    return turns["via_node"].map(title)
+
+
+def named_movements(turns: pd.DataFrame, volume: str) -> pd.DataFrame:
+    """The busiest junction first. Nodes with one way on from each arm come last."""
+    if turns.empty:
+        return turns
+    turns = turns.dropna(subset=["from_link", "to_link"])
+    by_node = turns.groupby("via_node")
+    rank = by_node[volume].transform("sum") * (by_node[volume].transform("size") > 2)
+    turns = turns.assign(title="Node " + turns["via_node"].astype(str), exit_node=turns["via_node"])
+    return turns.loc[rank.sort_values(ascending=False, kind="stable").index]
+
+
+def movements_of_comparison(pair: BeforeAfter, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Counted junctions first. A named one has all its turns, and not just those counted."""
+    counted = counted_movements(pair, tables["counts"])
+    named = named_movements(tables["turns"], "adjusted_flow")
+    if counted.empty or named.empty:
+        return named if counted.empty else counted
+    is_named = counted["title"].isin(named["title"])
+    is_counted = named["title"].isin(counted["title"])
+    return pd.concat([named[is_counted], counted[~is_named], named[~is_counted]], ignore_index=True)
+
+
+def turning_section(
+    folder: Path | None, movements: pd.DataFrame, volume: str, about: str
+) -> dict[str, Any] | None:
+    """For junctions.html, with a diagram of the column `volume` for each `title`."""
+    if movements.empty:
+        return None
+    filled = movements.dropna(axis=1, how="all")
+    return {
+        "about": about,
+        "diagrams": list(_diagrams(folder, movements, volume)),
+        "total": movements["title"].nunique(),
+        "columns": {column: heading for column, heading in HEADINGS.items() if column in filled},
+    }
+
+
+def _diagrams(folder: Path | None, movements: pd.DataFrame, volume: str) -> Iterator[Diagram]:
+    names = read_roads(folder).set_index("link_id")["name"].dropna() if folder else pd.Series()
+    for title in movements["title"].unique()[:MOST_DIAGRAMS]:
+        turns = movements[movements["title"] == title]
+        legs = _legs_of(folder, turns)
+        labels = [
+            {
+                "letter": ascii_uppercase[number % 26],
+                "links": sorted({*leg.entries, *leg.exits}),
+                "road": str(names.get([*leg.entries, *leg.exits][0], "")),
+                "colour": COLOURS[number % len(COLOURS)],
+                "at": _xy(138 * np.exp(1j * leg.bearing)),
+                "line": _path("ML", np.array([RADIUS, 128]) * np.exp(1j * leg.bearing)),
+            }
+            for number, leg in enumerate(legs)
+        ]
+        yield Diagram(title, labels, list(_drawn(turns, legs, labels, volume)))
+
+
+def _legs_of(folder: Path | None, turns: pd.DataFrame) -> list[_Leg]:
+    """Clockwise from north. Without a project they lie evenly, in the order of their ids."""
+    entries = turns.drop_duplicates("from_link")[["from_link", "via_node"]].to_numpy(int)
+    exits = turns.drop_duplicates("to_link")[["to_link", "exit_node"]].to_numpy(int)
+    link_id, node = np.vstack([entries, exits]).T
+    ids, rank = np.unique(link_id, return_inverse=True)
+    way = arms_at(folder, link_id, node)[1] if folder else 1j ** (1 - 4 * rank / len(ids))
+    legs: list[_Leg] = []
+    for arm, (link, bearing) in enumerate(zip(link_id.tolist(), np.angle(way), strict=True)):
+        if arm < len(entries):
+            legs.append(_Leg(bearing, entries=[link]))
+            continue
+        same = [leg for leg in legs if link in leg.entries]
+        near = [
+            leg
+            for leg in legs
+            if leg.entries
+            and not leg.exits
+            and leg.entries[0] not in exits[:, 0]
+            and np.cos(leg.bearing - bearing) > np.cos(ONE_LEG)
+        ]
+        if same or near:
+            (same or near)[0].exits.append(link)
+        else:
+            legs.append(_Leg(bearing, exits=[link]))
+    legs.sort(key=lambda leg: (2 - leg.bearing) % (2 * np.pi))
+    _spread(legs)
+    return legs
+
+
+def _spread(legs: list[_Leg]) -> None:
+    """Push neighbours apart, until their numbers have room."""
+    least = min(LEAST_APART, 2 * np.pi / len(legs))
+    for _ in range(50 * (len(legs) > 1)):
+        for one, other in zip(legs, [*legs[1:], legs[0]], strict=True):
+            lack = max(least - (one.bearing - other.bearing + 1e-9) % (2 * np.pi), 0)
+            one.bearing += lack / 2
+            other.bearing -= lack / 2
+
+
+def _drawn(
+    turns: pd.DataFrame, legs: list[_Leg], labels: list[dict[str, Any]], volume: str
+) -> Iterator[dict[str, Any]]:
+    """Each turn has a lane of its own on both legs, on the right of the road."""
+    entry = {link: number for number, leg in enumerate(legs) for link in leg.entries}
+    way_out = {link: number for number, leg in enumerate(legs) for link in leg.exits}
+    turns = turns.assign(entry=turns["from_link"].map(entry), way_out=turns["to_link"].map(way_out))
+    turns = turns.assign(rightward=(turns["way_out"] - turns["entry"]) % len(legs))
+    turns = turns.sort_values(["entry", "rightward"])
+    lanes_in = turns.groupby("entry").cumcount()
+    lanes_out = turns.groupby("way_out")["rightward"].rank(method="first") - 1
+    most = turns[volume].max() or 1
+    for row, lane_in, lane_out in zip(turns.to_dict("records"), lanes_in, lanes_out, strict=True):
+        back, on = (np.exp(1j * legs[row[key]].bearing) for key in ("entry", "way_out"))
+        start = back * (RADIUS + 1j * LANE * (lane_in + 0.7))
+        end = on * (RADIUS - 1j * LANE * (lane_out + 0.7))
+        pull = max(0.4 * abs(end - start), 12)
+        width = 0.8 + 7 * row[volume] / most
+        head = on * np.array([2.5j + width / 2 * 1j, 9, -2.5j - width / 2 * 1j])
+        is_leftward = back.real < -1e-6
+        yield row | {
+            "route": f"{labels[row['entry']]['letter']} → {labels[row['way_out']]['letter']}",
+            "colour": labels[row["entry"]]["colour"],
+            "curve": _path("MC  ", np.array([start, start - pull * back, end - pull * on, end])),
+            "arrow": _path("MLL", end + head),
+            "width": round(width, 1),
+            "label": "banned" if row.get("banned") is True else figure(row[volume]),
+            "at": _xy(start + 4 * back),
+            "angle": round(-np.degrees(np.angle(-back if is_leftward else back))),
+            "anchor": "end" if is_leftward else "start",
+        }
+
+
+def _xy(point: complex) -> str:
+    return f"{point.real:.1f},{-point.imag:.1f}"
+
+
+def _path(commands: str, points: Any) -> str:
+    return " ".join(command + _xy(point) for command, point in zip(commands, points, strict=True))

@@ -1,0 +1,260 @@
+"""The standard errors as tables.
+
+Where to count next.
+
+By variance alone, the best sites would all lie on the busiest motorway. A survey wants them spread,
+so each site rules out those on the same stretch of road, and those close by.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.control_totals import CONTROL_TOTAL
+from ..core.linear_algebra import matmul
+from ..core.network import Model
+from ..core.runtime import stage
+from ..estimator.linear_model import LinearModel
+from ..estimator.outcome import Outcome
+from ..estimator.task import Estimate, Task
+from ..estimator.weights import Weights
+from ..project.links import read_roads
+from ..read.road_map import RoadMap
+from ..routes.flow_changes import seen_shares
+from .before_after import BeforeAfter
+from .flow_tables import cells_table, class_columns
+from .route_findings import RouteFindings
+from .standard_errors import StandardErrors, standard_errors, usual_draws
+
+SITES = 20
+SAME_TRAFFIC = 0.5  # the correlation of two links' errors, from which they are one stretch
+SPACING = 0.15  # of the median distance of the roads from the network's centre
+PER_ROAD = 2  # sites with one name
+
+
+@dataclass(frozen=True)
+class NextSites:
+    arcs: Array  # the best first
+    variance_cut: Array  # the share of all arcs' variance that each of them removes
+    road: Array  # the link's name, which is blank without a project
+    lon_lat: Array  # of its middle
+
+
+def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -> NextSites:
+    """Greedily, the counts that most cut the trace of the flows' covariance.
+
+    That covariance is draws drawsᵀ, where `draws` is arcs x draws.
+    """
+    volume = estimate.traffic.on_arcs.sum(axis=0)
+    arcs = np.flatnonzero(task.model.network.is_road & ~task.observed.counted_arcs & (volume > 0))
+    noise = _variance_of_new_counts(task, weights, volume[arcs])
+    inner = matmul(draws.T, draws)
+    total = inner.trace()
+    candidates = draws[arcs]
+    reach = matmul(candidates, inner)
+    spread = _Spread(task.model, arcs, draws)
+    chosen: list[int] = []
+    cuts = []
+    while len(chosen) < SITES and spread.is_open.any() and total > 0:
+        variance = np.einsum("ij,ij->i", candidates, candidates) + noise
+        # Even errors that are unrelated seem, in so few draws, to share a little.
+        by_chance = (variance - noise) * inner.trace() / (len(inner) - len(chosen))
+        gain = (np.einsum("ij,ij->i", reach, candidates) - by_chance).clip(0) / variance
+        best = int(np.argmax(np.where(spread.is_open, gain, -1)))
+        spread.take(best)
+        chosen.append(best)
+        cuts.append(gain[best] / total)
+        # The new count shrinks all draws along the one direction x that it measures.
+        x = candidates[best] / np.sqrt(variance[best] + np.sqrt(variance[best] * noise[best]))
+        along = candidates @ x
+        candidates -= np.outer(along, x)
+        reach -= np.outer(along * (2 - x @ x), x @ inner)
+        reach -= np.outer(reach @ x, x)
+        inner -= np.outer(inner @ x, x)
+        inner -= np.outer(x, x @ inner)
+    return NextSites(
+        arcs=arcs[chosen],
+        variance_cut=np.array(cuts),
+        road=spread.names[chosen],
+        lon_lat=spread.lon_lat[chosen],
+    )
+
+
+class _Spread:
+    """Which of the candidate arcs may still be chosen."""
+
+    def __init__(self, model: Model, arcs: Array, draws: Array) -> None:
+        network = model.network
+        self.is_open = np.ones(len(arcs), bool)
+        self._errors = draws[arcs] / np.linalg.norm(draws[arcs], axis=1, keepdims=True).clip(1e-300)
+        self._ends = np.sort(network.ends[arcs], axis=1)
+        self.names = np.full(len(arcs), "", object)
+        self._places = np.zeros((len(arcs), 2))
+        self.lon_lat = np.full((len(arcs), 2), np.nan)
+        self._spacing = 0.0
+        self._sites_on: Counter[str] = Counter()
+        if model.source.folder and len(arcs):
+            roads = RoadMap(read_roads(model.source.folder))
+            links = np.array([roads.place_of.get(link, 0) for link in network.link_id[arcs]])
+            self.names = roads.name[links]
+            self._places = roads.point_at(links, roads.length[links] / 2)
+            self.lon_lat = roads.in_degrees(self._places).round(6)
+            from_centre = np.linalg.norm(self._places - np.median(self._places, axis=0), axis=1)
+            self._spacing = SPACING * float(np.median(from_centre))
+
+    def take(self, site: int) -> None:
+        self.is_open &= np.abs(self._errors @ self._errors[site]) < SAME_TRAFFIC
+        self.is_open &= (self._ends != self._ends[site]).any(axis=1)  # and its other direction
+        self.is_open &= np.linalg.norm(self._places - self._places[site], axis=1) >= self._spacing
+        name = self.names[site]
+        self._sites_on[name] += 1
+        if name and self._sites_on[name] >= PER_ROAD:
+            self.is_open &= self.names != name
+
+
+def _variance_of_new_counts(task: Task, weights: Weights, volume: Array) -> Array:
+    """They are taken to be as exact, for their size, as the present ones, but a trickle is not to
+    be trusted."""
+    is_users = task.observed["kind"] != CONTROL_TOTAL
+    counts = task.observed["count"][is_users]
+    variance = weights.count_variance * weights.error_sizes.robust_weight
+    if weights.route_errors:
+        variance += weights.route_errors.scatter()
+    relative = np.median(np.sqrt(variance[is_users]) / counts.clip(1))
+    return (relative * (volume + 0.1 * counts.mean())) ** 2 + volume + 1e-12
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Standard errors of an estimate, and what no count sees.
+
+    Attributes:
+        cells: For each cell its `trips`, their `std`, and the share that a count has `seen`.
+        trip_ends: For each class and zone, the `production` and `attraction`, each with a `_std`.
+        links: For each link and direction, the `flow` and its `std`. With the iterated method, that
+            is the standard error of the `expected_flow`. With periods, both are of the day, and
+            `std_am` and so on are those of each period.
+        next_sites: The links where a new count would cut the variance of the flows most,
+            spread over the network, each with its `road`, `lon` and `lat`.
+        unseen_share: The share of the trips that pass no fitted count.
+    """
+
+    cells: pd.DataFrame
+    trip_ends: pd.DataFrame
+    links: pd.DataFrame
+    next_sites: pd.DataFrame
+    unseen_share: float
+
+
+def _errors_of(outcome: Outcome) -> tuple[StandardErrors, Array, NextSites]:
+    """Return those of the true trips, widened by how far the matrix is from them. With them come
+    the share of each cell that a count sees, and the sites to count next."""
+    weights = outcome.weights
+    if best := outcome.true_trips:
+        linear = best.linear  # which has the times that it was estimated on
+    else:
+        linear = LinearModel(outcome.task, outcome.estimate, weights.route_sensitivity)
+    task, estimate = linear.task, linear.estimate
+    errors = standard_errors(linear, weights, usual_draws(task))
+    on_roads = task.observed.where(task.observed.on_roads)
+    off = outcome.estimate.demand - estimate.demand
+    productions_off, attractions_off = task.cells.trip_ends(off, len(task.model.classes))
+    trust = weights.trust  # less of it leaves the prior's errors as large as they were
+    widened = replace(
+        errors,
+        cells=np.hypot(errors.cells / trust, off),
+        productions=np.hypot(errors.productions / trust, productions_off),
+        attractions=np.hypot(errors.attractions / trust, attractions_off),
+    )
+    seen = seen_shares(task.cells, estimate.equilibrium, errors.routes, on_roads)
+    return widened, seen, next_sites(task, estimate, weights, errors.flow_draws)
+
+
+@stage("uncertainty")
+def uncertainty_of(
+    pair: BeforeAfter, outcome: Outcome, routes: RouteFindings | None
+) -> Uncertainty:
+    model = pair.inputs.model
+    network = model.network
+    after = pair.after
+    errors, seen, chosen = _errors_of(outcome)
+    cells = cells_table(model, pair.inputs.cells)
+    classes = np.arange(len(model.classes))
+    trip_ends = {
+        **class_columns(model, np.repeat(classes, len(network.zones))),
+        "zone": np.tile(network.zones, len(classes)),
+        "production": np.sum(after.matrices, axis=2).ravel(),
+        "production_std": errors.productions.ravel(),
+        "attraction": np.sum(after.matrices, axis=1).ravel(),
+        "attraction_std": errors.attractions.ravel(),
+    }
+    arcs = pd.DataFrame(
+        {
+            "link_id": network.link_id,
+            "direction": network.direction,
+            "flow": after.assigned.flows.sum(axis=0),
+            "std": errors.arcs[0],
+        }
+    )
+    for period, std in zip(model.periods, errors.arcs[1:], strict=False):
+        arcs[f"std_{period.name}"] = std
+    sites = arcs.iloc[chosen.arcs].reset_index(drop=True)
+    expected = routes.expected_flow.sum(axis=0) if routes else None
+    if expected is not None:
+        arcs["expected_flow"] = expected
+    return Uncertainty(
+        cells=cells.assign(trips=after.demand, std=errors.cells, seen=seen),
+        trip_ends=pd.DataFrame(trip_ends),
+        links=arcs.iloc[network.link_arcs].sort_values(["link_id", "direction"], ignore_index=True),
+        next_sites=sites.assign(
+            percent_variance_cut=100 * chosen.variance_cut,
+            road=chosen.road,
+            lon=chosen.lon_lat[:, 0],
+            lat=chosen.lon_lat[:, 1],
+            **({} if expected is None else {"expected_flow": expected[chosen.arcs]}),
+        ),
+        unseen_share=float(1 - after.demand @ seen / (after.demand.sum() or 1)),
+    )
+
+
+class RelativeError(NamedTuple):
+    """The standard errors, in per cent, that half and nine tenths of the trips stay within."""
+
+    name: str
+    half: float
+    most: float
+
+
+def relative_errors(uncertainty: Uncertainty) -> Iterator[RelativeError]:
+    ends = uncertainty.trip_ends
+    links = uncertainty.links
+    tables = {
+        "Cells": uncertainty.cells[["trips", "std"]],
+        "Productions": ends[["production", "production_std"]],
+        "Attractions": ends[["attraction", "attraction_std"]],
+        "Link flows": links[["expected_flow" if "expected_flow" in links else "flow", "std"]],
+    }
+    for name, table in tables.items():
+        trips, std = table[table.iloc[:, 0] > 0].to_numpy().T
+        if len(trips):
+            yield _spread(name, std, trips)
+
+
+def cross_validated_spread(outcome: Outcome) -> RelativeError | None:
+    """Of the link counts' errors, when each station is left out."""
+    observed = outcome.task.observed
+    is_judged = observed.headline & observed.on_roads & (observed["count"] > 0)
+    if outcome.cross_validated is None or not is_judged.any():
+        return None
+    errors = np.abs(outcome.cross_validated[is_judged])
+    return _spread("Link flows", errors, observed["count"][is_judged])
+
+
+def _spread(name: str, errors: Array, trips: Array) -> RelativeError:
+    half, most = np.quantile(errors / trips, [0.5, 0.9], weights=trips, method="inverted_cdf")
+    return RelativeError(name=name, half=100 * half, most=100 * most)

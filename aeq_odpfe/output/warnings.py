@@ -1,0 +1,182 @@
+"""What a user should know of a run, beyond the faults in its inputs.
+
+Periods of which the observations say nothing of their own.
+
+The figures and warnings of a calibration.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import Finding, first_few
+from ..core.network import Model
+from ..core.observations import Observations
+from ..core.options import OPTIONS
+from ..core.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR, percent_rmse
+from ..estimator.calibration import Calibration
+from ..estimator.outcome import Outcome
+from ..estimator.task import Task
+from ..project.time_fields import time_fields
+from .before_after import BeforeAfter
+from .summary_keys import CalibrationSummary
+from .suspects import worst_suspects_first
+
+CHANGED = 1.05  # a factor
+
+LEAST_COVERAGE = 0.9
+SETTLED = 0.01  # of the trips, moved in the last round
+NO_EQUILIBRIUM = 0.01  # a gap
+WIDEST_OWN_GAP = 1e-4
+
+
+def periods_without_evidence(model: Model, observations: Observations) -> Iterator[Finding]:
+    """A warning for the periods that nothing sees, and for those that are only seen together."""
+    if len(model.periods) < 2:
+        return
+    in_period = observations.in_period[observations.fitted]
+    names = np.array([period.name for period in model.periods])
+    _, first, group = np.unique(in_period, axis=1, return_index=True, return_inverse=True)
+    for period in np.sort(first):
+        alike = names[group == group[period]]
+        if not in_period[:, period].any():
+            yield Finding(
+                "period_not_observed",
+                f"No observation is of {' or '.join(alike)}. Those trips have no evidence of their "
+                "own, and follow half of the change that the other periods share. Add counts of "
+                "that time, or keep it as it is with --frozen.",
+                ids=alike,
+            )
+        elif len(alike) > 1:
+            yield Finding(
+                "periods_counted_together",
+                f"The periods {', '.join(alike)} are only counted together, so they have no "
+                "evidence of their own and keep the prior's profile. A few counts by period would "
+                "correct their levels.",
+                ids=alike,
+            )
+
+
+def calibration_summary(
+    pair: BeforeAfter, task: Task, calibration: Calibration
+) -> CalibrationSummary:
+    inputs = pair.inputs
+    observed = inputs.observations
+    modelled = {
+        "neither": pair.before.modelled,
+        "times": observed.modelled(*calibration.times_alone),
+        "matrix": observed.modelled(*calibration.matrix_alone),
+        "both": pair.after.modelled,
+    }
+    fit = {}
+    for name, among in ("fitted", observed.fitted), ("held_out", ~observed.fitted):
+        if len(rows := np.flatnonzero(among)[observed.where(among).headline]):
+            count = observed["count"][rows]
+            fit[name] = {key: percent_rmse(of[rows], count) for key, of in modelled.items()}
+    change = np.abs(np.log(calibration.factor[calibration.corridor >= 0]))
+    return CalibrationSummary(
+        fields=[field.name for field in time_fields(inputs.model, inputs.settings)],
+        trust=calibration.trust,
+        share_changed=np.mean(change > np.log(CHANGED)),
+        share_at_limit=np.mean(change > 0.999 * np.log1p(inputs.settings.max_time_change)),
+        percent_rmse=fit,
+        moved_by_matrix_alone=task.moved(calibration.matrix_alone.demand),
+    )
+
+
+def calibration_warnings(calibration: Calibration | None) -> Iterator[Finding]:
+    if calibration and calibration.is_given_up and calibration.trust > 0.5:
+        yield Finding(
+            "calibration_given_up",
+            "The counts did not move the link times, since the assignment was no better for it. "
+            "That happens where roads have too little congestion for routes to share traffic. "
+            "Check the capacities and the delay function, or raise --max-time-change.",
+        )
+
+
+def assignment_warnings(pair: BeforeAfter) -> Iterator[Finding]:
+    for name, assigned in (PRIOR, pair.before.assigned), (NEW_MATRIX, pair.after.assigned):
+        if assigned.by == OURS:
+            if name in CHECKED[pair.inputs.settings.check]:
+                yield Finding(
+                    "check_cut_short",
+                    f"AequilibraE's assignment of the {name} stopped far from an equilibrium, so "
+                    "the flows are those of our own. Raise --max-iterations.",
+                )
+            if assigned.gap > WIDEST_OWN_GAP:
+                yield Finding(
+                    "not_converged" if assigned.gap > NO_EQUILIBRIUM else "gap_not_met",
+                    f"Our own equilibrium of the {name} stopped at a gap of {assigned.gap:.1e}, so "
+                    "its fit is approximate. Use --check both.",
+                )
+        elif not assigned.gap <= assigned.target_gap:
+            yield Finding(
+                "gap_not_met",
+                f"AequilibraE's assignment of the {name} stopped at a gap of "
+                f"{assigned.gap:.1e}, short of {assigned.target_gap:g}, so its fit is "
+                "approximate. Raise --max-iterations.",
+            )
+
+
+def estimation_warnings(
+    pair: BeforeAfter, outcome: Outcome, counts: pd.DataFrame
+) -> Iterator[Finding]:
+    inputs = pair.inputs
+    details = outcome.details
+    if not details["converged"]:
+        has_all_rounds = details.get("rounds") == inputs.settings.max_rounds
+        remedy = (
+            "Raise --max-rounds." if has_all_rounds else "Check for weights that are too tight."
+        )
+        # It is as asked if the user has cut the rounds short, or if the matrix all but stands.
+        is_as_asked = has_all_rounds and inputs.settings.max_rounds < OPTIONS["max_rounds"].default
+        is_settled = len(outcome.rounds) and outcome.rounds["moved"].iloc[-1] < SETTLED
+        yield Finding(
+            "stopped_early" if is_as_asked or is_settled else "not_converged",
+            f"The estimation did not converge: its stopping rule was not met. {remedy}",
+        )
+    if len(
+        uncrossed := inputs.observations["site"][inputs.observations.missed(outcome.is_crossed)]
+    ):
+        yield Finding(
+            "uncrossed_counts",
+            f"No path crosses these counts, so no matrix can fit them: {first_few(uncrossed)}. "
+            "Check the link times and connectors there.",
+            ids=uncrossed,
+        )
+    yield from _of_counts(counts)
+    yield from periods_without_evidence(inputs.model, inputs.observations)
+
+    if details.get("capped_pairs"):
+        yield Finding(
+            "paths_capped",
+            f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their cheapest "
+            "paths.",
+        )
+    if details.get("coverage", 1) < LEAST_COVERAGE:
+        yield Finding(
+            "low_coverage",
+            f"The paths cover only {details['coverage']:.0%} of the new matrix's equilibrium "
+            "flow. The iterated method does not have this fault.",
+        )
+
+
+def _of_counts(counts: pd.DataFrame) -> Iterator[Finding]:
+    if len(suspects := worst_suspects_first(counts)):
+        named = (
+            f"{row.site} ({row.cause})" if row.cause else row.site for row in suspects.itertuples()
+        )
+        yield Finding(
+            "suspect_counts",
+            f"Suspect counts, which the others contradict: {first_few(named, 5)}. They were "
+            "down-weighted.",
+            ids=suspects["site"],
+        )
+    if len(down_weighted := counts.query("weight < 0.5 and ~suspect")):
+        yield Finding(
+            "down_weighted",
+            "These counts were down-weighted, as they miss what the others predict by more "
+            f"than their errors allow, if not by much: {first_few(down_weighted['site'], 5)}.",
+            ids=down_weighted["site"],
+        )

@@ -1,1 +1,0 @@
-"""The HTML report and the map layers, drawn from the tables that they are handed."""

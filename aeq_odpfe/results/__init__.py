@@ -1,1 +1,0 @@
-"""What the public functions return, and what is saved of it."""
