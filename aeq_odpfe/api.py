@@ -28,10 +28,10 @@ from .core.runtime import running, showing_progress
 from .core.validation import make_settings
 from .estimation import run_estimation
 from .estimator.bare_model import solve
-from .forecasting.carrying import save_carried
 from .forecasting.growth import Totals
+from .forecasting.later_matrix import save_carried
 from .forecasting.outlook import Forecast
-from .forecasting.saving import save_forecast
+from .forecasting.study import save_forecast
 from .output.comparison import Comparison
 from .output.result import Result
 from .output.summary_keys import JobSummary

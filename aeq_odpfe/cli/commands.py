@@ -141,7 +141,7 @@ def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any
     """give a later year's traffic from an estimate, with and without schemes"""
     build(ForecastSettings, flags)
     use_capable_sqlite()
-    from ..forecasting.saving import save_forecast
+    from ..forecasting.study import save_forecast
 
     with showing_progress(quiet, lines=True) as progress:
         found = save_forecast(project, flags, progress)
@@ -164,8 +164,8 @@ def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any
 def carry_over(project: str, scenario: str | None = None, json: bool = False, **flags: Any) -> int:
     """apply a base year's adjustment to a forecast matrix"""
     use_capable_sqlite()
-    from ..forecasting.carrying import save_carried
     from ..forecasting.growth import totals_text
+    from ..forecasting.later_matrix import save_carried
     from ..project.folder import project_folder
 
     totals, warnings = save_carried(project_folder(project, scenario), **flags)

@@ -1,4 +1,7 @@
-"""What carrying over did: the growth with and without it, and the cells that it changed most."""
+"""What carrying over did: the growth with and without it, and the cells that it changed most.
+
+What becomes of a forecast's cells. The arrays all have one shape.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +14,8 @@ from ..core.arrays import Array
 from ..core.errors import Finding, Findings
 from ..core.network import class_label
 from ..output.matrix_change import largest_movers
-from .formulas import carried
+
+USUAL_CAP = 5.0
 
 MOST_CELLS = 5
 MOST_GROWTH = 3.0  # times, or that many times less
@@ -19,6 +23,21 @@ LARGE_CLASS = 0.1  # of the trips
 # Pivoting differs much by this share of all trips, or in one cell by so many mean cells.
 MUCH_IN_ALL = 0.01
 MUCH_IN_A_CELL = 10.0
+
+
+def carried(prior: Array, adjusted: Array, forecast: Array, by: str, cap: float) -> Array:
+    """Before negative cells are set to zero. Where the prior is zero there is no ratio.
+
+    Pivoting takes the ratio only up to `cap` times the prior, and adds the growth beyond that as it
+    is. So a factor that was found for a handful of trips is not put on a new town.
+    """
+    by_difference = (forecast - prior) + adjusted
+    if by == "difference":
+        return by_difference
+    scaled = np.minimum(forecast, cap * prior) if by == "pivot" else forecast
+    growth = np.divide(scaled, prior, out=np.zeros(prior.shape), where=prior > 0)
+    by_ratio = growth * adjusted
+    return np.where(prior > 0, by_ratio + (forecast - scaled), by_difference)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""Reading a saved estimate again: its model, its observations and its matrix."""
+"""Today's best estimate of the traffic, for an estimate that did not save it.
+
+Reading a saved estimate again: its model, its observations and its matrix.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,12 +16,15 @@ from ..core.arrays import Array
 from ..core.database import table_names, whole_table
 from ..core.errors import Findings, InputError, refusal
 from ..core.forecast_options import ForecastSettings
+from ..core.junctions import balanced_at_nodes
 from ..core.network import Model
 from ..core.option_types import DATA_FRAME, IN_MEMORY, OWN_FUNCTION, build, node_ids
 from ..core.options import DATA, MODEL, OPTIONS, OUTPUT, Settings
+from ..estimation import run_estimation
 from ..output.flow_tables import BOUNDS
 from ..output.reruns import changed_parts, has_same_limits, with_present_names
-from ..output.saved_inputs import SavedInputs
+from ..output.saved_inputs import BaseYear, SavedInputs
+from ..project.assignment import on_arcs
 from ..project.folder import RESULTS_DB, read_table
 from ..project.guard import Sources
 from ..project.matrix import as_demand
@@ -28,6 +34,8 @@ from ..read.network_and_prior import model_of_record, read_matrices
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
 SET_ASIDE = "gamma costs tolerance max_paths solver "
+
+
 SET_ASIDE += "calibrate_times max_time_change travel_times rescale_prior"
 OF_THE_MATRIX = "frozen", "lower", "upper", "prior_std", "sectors"
 OF_A_COUNT = "link_id direction count std class units station bound period"
@@ -187,3 +195,25 @@ def _are_the_same(observed: pd.DataFrame, stored: pd.DataFrame) -> bool:
         return sorted(words.join(numbers).to_csv(index=False).splitlines())
 
     return rows(observed.assign(bound=observed["sign"].map(BOUNDS))) == rows(stored)
+
+
+def estimated_again(saved: SavedEstimate, inputs: Inputs) -> tuple[SavedEstimate, BaseYear]:
+    """Return the estimate and its base year. If it held counts out, both now heed those too."""
+    result = run_estimation(inputs)
+    base_year = result._base_year()
+    if saved.has_held_out:
+        return replace(saved, adjusted=result._joint.after.matrices), base_year
+    volumes = balanced_at_nodes(saved.model, _as_saved(saved, base_year.volumes))
+    return saved, replace(base_year, volumes=volumes)
+
+
+def _as_saved(saved: SavedEstimate, volumes: Array) -> Array:
+    """Return any expected flows that were saved, in these classes' shares. They have been reviewed,
+    so they hold."""
+    model = saved.model
+    tables = [saved.links[period.name] for period in model.periods] or [saved.links[""]]
+    if "expected_flow_ab" not in tables[0]:
+        return volumes
+    totals = np.nan_to_num([on_arcs(model.network, links, "expected_flow") for links in tables])
+    shares = (volumes + 1e-9) * model.is_open
+    return shares * (totals / model.period_totals(shares).clip(1e-300))[model.period_of_class]

@@ -1,13 +1,19 @@
-"""One network with its trips: today, the later year, or a scheme.
+"""The list of all that differs between two networks, for the user to check.
+
+Which arcs of a changed network are roads of the earlier one, whatever their ids.
+
+One network with its trips: today, the later year, or a scheme.
 
 A *site* is a direction of a link, or else a movement at a junction. The links' come first.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import shapely
 from pandas.util import hash_array
 
 from ..core.arrays import Array
@@ -15,14 +21,106 @@ from ..core.cells import Cells
 from ..core.errors import Findings
 from ..core.expansion import expanded
 from ..core.junctions import Junctions
-from ..core.network import Model
+from ..core.network import AB, Model
 from ..core.options import Settings
 from ..core.traffic import Traffic
-from ..core.turns import NO_ARC
+from ..core.turns import NO_ARC, NODES
+from ..project.links import read_roads
 from ..read.cells import find_cells
 from ..read.inputs import junctions_named
 from ..routes.stochastic import road_keys
-from .same_roads import NEW, closed_arcs, earlier_arcs
+
+NEW = -1
+NEAR = 5 / 111_320  # five metres, in degrees
+ALONG = np.array([0.1, 0.5, 0.9])  # the points of a link that have to lie on earlier roads
+LEAST_AGREEMENT = np.cos(np.radians(30))  # of the two headings
+
+IDS = ["link_id", "former_link_id", "node"]
+
+
+def earlier_arcs(earlier: Model, later: Model) -> Array:
+    """For each arc of the later links, the earlier one or NEW. The parts of a split link all have
+    the same, and a link that was merged has that at its middle."""
+    old, new = _arcs_of(earlier), _arcs_of(later)
+    same = np.full(later.network.of_links.arcs, NEW)
+    ways = (
+        ["link_id", "from_node", "to_node"],
+        None,
+        ["from_node", "to_node"],
+        ["link_id", "from_node"],
+        ["link_id", "to_node"],
+    )
+    for keys in ways:
+        old, new = old[~old["arc"].isin(same)], new[same[new["arc"]] == NEW]
+        if old.empty or new.empty:
+            break
+        pairs = new.merge(old, on=keys, suffixes=("", "_old")) if keys else _on_the_ground(old, new)
+        pairs = pairs.drop_duplicates("arc")
+        same[pairs["arc"]] = pairs["arc_old"]
+    return same
+
+
+def _arcs_of(model: Model) -> pd.DataFrame:
+    """Those that are open, each with its line in the direction driven."""
+    links = model.network.of_links
+    assert model.source.folder is not None
+    wkb = read_roads(model.source.folder).set_index("link_id")["wkb"][links.link_id]
+    lines = shapely.from_wkb(wkb.to_numpy())
+    arcs = pd.DataFrame(
+        {
+            "arc": np.arange(links.arcs),
+            "link_id": links.link_id,
+            "from_node": links.ends[:, 0],
+            "to_node": links.ends[:, 1],
+            "time": links.delay[:, 0],
+            "line": np.where(links.direction == AB, lines, shapely.reverse(lines)),
+        }
+    )
+    return arcs[model.on_links.is_open.any(axis=0)]
+
+
+def _on_the_ground(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """Pairs of `arc` and `arc_old`, the likeliest first."""
+    old_lines, new_lines = old["line"].to_numpy(), new["line"].to_numpy()
+    tree = shapely.STRtree(old_lines)
+    points = shapely.line_interpolate_point(new_lines[:, None], ALONG, normalized=True)
+    is_near = np.zeros(points.size, bool)
+    is_near[tree.query(points.ravel(), "dwithin", NEAR)[0]] = True
+    lies_on_roads = np.asarray(is_near.reshape(points.shape).all(axis=1))
+
+    row, old_row = tree.query(points[:, 1], "dwithin", NEAR)
+    lines, others, middle = new_lines[row], old_lines[old_row], points[row, 1]
+    agreement = np.cos(_heading(lines, middle) - _heading(others, middle))
+    pairs = pd.DataFrame(
+        {
+            "arc": new["arc"].to_numpy()[row],
+            "arc_old": old["arc"].to_numpy()[old_row],
+            "distance": np.round(10 * shapely.distance(middle, others) / NEAR),
+            "other_ends": np.round(shapely.hausdorff_distance(lines, others) / NEAR),
+            "other_time": np.abs(new["time"].to_numpy()[row] - old["time"].to_numpy()[old_row]),
+        }
+    )
+    pairs = pairs[lies_on_roads[row] & (agreement > LEAST_AGREEMENT)]
+    return pairs.sort_values(["distance", "other_ends", "other_time"])
+
+
+def _heading(lines: Array, points: Array) -> Array:
+    along = shapely.line_locate_point(lines, points)
+    start, end = (
+        shapely.line_interpolate_point(lines, (along + step).clip(0)) for step in (-NEAR, NEAR)
+    )
+    east = shapely.get_x(end) - shapely.get_x(start)
+    return np.arctan2(shapely.get_y(end) - shapely.get_y(start), east)
+
+
+def closed_arcs(earlier: Model, later: Model, same: Array) -> Array:
+    """By earlier arc: whether it is gone, and not just merged into another link."""
+    old, new = earlier.network.of_links, later.network.of_links
+    gone, kept = _arcs_of(earlier), _arcs_of(later)
+    gone = gone[~gone["arc"].isin(same)]
+    has_other_ends = (same != NEW) & (new.ends != old.ends[same]).any(axis=1)
+    merged = _on_the_ground(kept[has_other_ends[kept["arc"]]], gone)["arc"]
+    return np.isin(np.arange(old.arcs), np.setdiff1d(gone["arc"], merged))
 
 
 @dataclass(frozen=True)
@@ -142,3 +240,53 @@ def _same_sites(earlier: Situation, junctions: Junctions) -> Array:
     turns = np.where(has_new_arm | (place < 0), NEW, earlier.arcs + place)
     # Straight on where a link was split is that link.
     return np.r_[arcs, np.where(former[:, 0] == former[:, 1], former[:, 0], turns)]
+
+
+def changes_of(situation: Situation) -> pd.DataFrame:
+    """A row for each `change` of a link or at a node. A link is new or closed if one of its
+    directions is."""
+    assert situation.earlier is not None
+    earlier, later = situation.earlier.model.on_links, situation.model.on_links
+    same = situation.same[: situation.arcs]
+    is_closed = situation.closed[: situation.earlier.arcs]
+    is_gone = earlier.is_open.any(axis=0) & ~np.isin(np.arange(len(is_closed)), same)
+    former = earlier.network.link_id
+    zones = np.setdiff1d(later.network.zones, earlier.network.zones)
+    parts = [
+        _changed_links(earlier, later, same),
+        pd.DataFrame({"change": "closed", "former_link_id": former[is_closed]}),
+        pd.DataFrame({"change": "merged", "former_link_id": former[is_gone & ~is_closed]}),
+        pd.DataFrame({"change": "new zone", "node": zones}),
+        pd.DataFrame({"change": "turn restriction", "node": list(_other_turns(earlier, later))}),
+    ]
+    table = pd.concat(parts).astype(dict.fromkeys(IDS, "Int64")).drop_duplicates()
+    return table.sort_values(["change", *IDS], ignore_index=True)
+
+
+def _changed_links(earlier: Model, later: Model, same: Array) -> pd.DataFrame:
+    old, new = earlier.network, later.network
+    is_edited = np.zeros(new.arcs, bool)
+    for then, now in zip(earlier.by_period, later.by_period, strict=True):
+        is_alike = np.isclose(now.network.delay, then.network.delay[same], equal_nan=True)
+        is_edited |= ~is_alike.all(axis=1) | (now.network.preload != then.network.preload[same])
+    for users_then, users in zip(earlier.classes, later.classes, strict=True):
+        is_edited |= ~np.isclose(users.fixed_cost, users_then.fixed_cost[same])
+    kinds = {
+        "new": same == NEW,
+        "split": np.bincount(same[same != NEW], minlength=old.arcs)[same] > 1,
+        "renumbered": old.link_id[same] != new.link_id,
+        "reconnected": (old.ends[same] != new.ends).any(axis=1),
+        "edited": is_edited,
+    }
+    change = np.select(list(kinds.values()), list(kinds), "")
+    former = pd.Series(old.link_id[same], dtype="Int64").mask(same == NEW)
+    table = pd.DataFrame({"change": change, "link_id": new.link_id, "former_link_id": former})
+    return table[later.is_open.any(axis=0) & (change != "")]
+
+
+def _other_turns(earlier: Model, later: Model) -> Iterator[int]:
+    """The nodes whose penalties or bans differ."""
+    for classes in zip(earlier.classes, later.classes, strict=True):
+        rows = (users.turn_rules.rows[[*NODES, "penalty"]] for users in classes)
+        then, now = (set(own.itertuples(index=False)) for own in rows)
+        yield from (row.via_node for row in then ^ now)

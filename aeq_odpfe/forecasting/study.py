@@ -1,31 +1,64 @@
-"""The pipeline: a saved estimate -> today's traffic -> the later year -> its schemes."""
+"""The pipeline: a saved estimate -> today's traffic -> the later year -> its schemes.
 
+From the options of a forecast to its saved tables and files.
+"""
+
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import Findings, did_you_mean, first_few, plural, refusal
+from ..core.errors import Findings, did_you_mean, first_few, listed, plural, refusal
+from ..core.files import write_whole
 from ..core.forecast_options import ForecastSettings
 from ..core.network import Model
-from ..core.runtime import announce, release_memory, scaled_progress, stage
-from ..project.folder import PROJECT_DB, is_project, scenario_folders
+from ..core.option_types import build
+from ..core.runtime import Progress, announce, release_memory, running, scaled_progress, stage
+from ..project.folder import PROJECT_DB, is_project, project_folder, scenario_folders
 from ..project.guard import Guard, Sources
 from ..project.records import awkward_name, check_name
+from ..project.save import save_bundle
 from ..read.cells import MOST_UNREACHABLE, NOT_ASSIGNED
 from ..read.inputs import nodes_named, require_junctions, spare_memory
 from ..read.network_and_prior import read_project
 from .growth import ask_about_growth
 from .later_matrix import LaterMatrix, later_matrix
-from .modelled import modelled
 from .outlook import Forecast, table_suffixes
-from .saved_estimate import SavedEstimate
+from .saved_estimate import SavedEstimate, estimated_again
 from .situation import Situation
-from .today import estimated_again
-from .volumes import Volumes, volumes_later, volumes_today
+from .volumes import Volumes, modelled, volumes_later, volumes_today
 
 LATER = ""  # the later year's name among the schemes'
+
+
+def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -> Forecast:
+    """`project` is an open one, or its folder. Without a `name`, it is left as it is."""
+    asked = build(ForecastSettings, values)
+    if not asked.estimate or not asked.forecast:
+        raise refusal(
+            "option_needed", "A forecast needs a saved estimate, and the later year's matrix."
+        )
+    folder = project_folder(project, asked.scenario)
+    with running(asked.threads, progress):
+        forecast = run_forecast(folder, asked)
+        announce(0.96, "Saving")
+        files = {Path(asked.report): forecast._html().encode()} if asked.report else {}
+        files |= {Path(asked.layers): forecast._layers()} if asked.layers else {}
+        files |= {Path(asked.workbook): forecast._workbook()} if asked.workbook else {}
+    renamed = {}
+    if asked.name:
+        into = project if folder == project_folder(project) else folder
+        saved = save_bundle(forecast._bundle(), into, asked.name, asked.overwrite, files)
+        forecast.warnings += saved.warnings
+        renamed = saved.renamed
+    else:
+        write_whole(files)
+    report = asked.report and str(renamed.get(Path(asked.report), asked.report))
+    forecast.summary |= {"report": report, **listed(forecast.warnings)}
+    return forecast
 
 
 def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:

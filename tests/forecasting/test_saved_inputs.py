@@ -15,7 +15,7 @@ from reading import table
 from schemes import scenario
 
 import aeq_odpfe
-from aeq_odpfe.forecasting import modelled
+from aeq_odpfe.forecasting import volumes as modelled
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 
@@ -114,7 +114,7 @@ def test_a_forecast_estimates_nothing_and_assigns_each_situation_once(sioux, mon
     sioux.estimate("--check=none", "--turns", turns, "--junctions=10", counts=noisy(sioux))
     for name in "one", "two":
         scenario(sioux, name).sql("UPDATE links SET capacity_ab = 9000 WHERE link_id = 29")
-    monkeypatch.delattr("aeq_odpfe.forecasting.today.run_estimation")
+    monkeypatch.delattr("aeq_odpfe.forecasting.saved_estimate.run_estimation")
     spy = Mock(wraps=modelled.stochastic_equilibrium)
     monkeypatch.setattr(modelled, "stochastic_equilibrium", spy)
     found = aeq_odpfe.forecast(
