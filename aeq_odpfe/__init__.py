@@ -23,7 +23,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .api import (
+    from .interface.api import (
         Comparison,
         Forecast,
         Result,

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from aeq_odpfe.cli.example import synthetic_demand
 from aeq_odpfe.core.errors import Findings
 from aeq_odpfe.core.options import Settings
+from aeq_odpfe.interface.example import synthetic_demand
 from aeq_odpfe.project.example import create_coquimbo
 from aeq_odpfe.project.folder import read_table
 from aeq_odpfe.project.links import read_node_points, read_roads

@@ -14,7 +14,7 @@ import pandas as pd
 from findings import refused
 from host import host
 
-from aeq_odpfe.cli import main
+from aeq_odpfe.interface.cli import main
 from aeq_odpfe.project.assignment import read_assignments
 from aeq_odpfe.project.importing import connect_spatial
 

@@ -11,7 +11,7 @@ from networks import command
 from reading import inputs_of
 
 import aeq_odpfe
-from aeq_odpfe.cli.commands import settings
+from aeq_odpfe.interface.commands import settings
 from aeq_odpfe.output.reruns import obstacles_to_repeating
 from aeq_odpfe.project.records import stored_record
 from aeq_odpfe.project.run_hook import odpfe

@@ -14,7 +14,7 @@ import pytest
 from networks import command
 
 import aeq_odpfe
-from aeq_odpfe.cli import main
+from aeq_odpfe.interface.cli import main
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 

@@ -10,8 +10,8 @@ from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 from pandas import DataFrame
 
-from .option_types import Option
-from .options import OPTIONS
+from ..core.option_types import Option
+from ..core.options import OPTIONS
 
 FilePath: TypeAlias = str | PathLike[str]
 WithOptions: TypeAlias = Mapping[str, Any]  # a `file`, and its own options for reading

@@ -12,10 +12,10 @@ import pytest
 from findings import refusing
 
 import aeq_odpfe
-from aeq_odpfe.core import keywords
 from aeq_odpfe.core.forecast_options import FORECAST_OPTIONS
 from aeq_odpfe.core.option_types import options_of
 from aeq_odpfe.core.options import JOB, MODEL, OPTIONS, ClassSettings
+from aeq_odpfe.interface import keywords
 from aeq_odpfe.output.summary_keys import Summary
 
 FUNCTIONS = "estimate", "compare", "forecast", "carry_over", "run_jobs", "solve"

@@ -8,11 +8,27 @@ from pathlib import Path
 from typing import Any, Literal, Unpack
 from warnings import warn
 
+from ..comparing import run_comparison
+from ..core.errors import did_you_mean, refusal
+from ..core.forecast_options import FORECAST_OPTIONS
+from ..core.options import Settings
+from ..core.runtime import running, showing_progress
+from ..core.validation import make_settings
+from ..estimation import run_estimation
+from ..estimator.bare_model import solve
+from ..forecasting.growth import Totals
+from ..forecasting.later_matrix import save_carried
+from ..forecasting.outlook import Forecast
+from ..forecasting.study import save_forecast
+from ..output.comparison import Comparison
+from ..output.result import Result
+from ..output.summary_keys import JobSummary
+from ..project import Project, TrafficAssignment
+from ..project.assignment import stopping_rule
+from ..project.folder import project_folder
+from ..read.inputs import inputs_of_assignments
 from . import jobs
-from .comparing import run_comparison
-from .core.errors import did_you_mean, refusal
-from .core.forecast_options import FORECAST_OPTIONS
-from .core.keywords import (
+from .keywords import (
     CompareOptions,
     EstimateOptions,
     FilePath,
@@ -23,22 +39,6 @@ from .core.keywords import (
     WithOptions,
     listing_options,
 )
-from .core.options import Settings
-from .core.runtime import running, showing_progress
-from .core.validation import make_settings
-from .estimation import run_estimation
-from .estimator.bare_model import solve
-from .forecasting.growth import Totals
-from .forecasting.later_matrix import save_carried
-from .forecasting.outlook import Forecast
-from .forecasting.study import save_forecast
-from .output.comparison import Comparison
-from .output.result import Result
-from .output.summary_keys import JobSummary
-from .project import Project, TrafficAssignment
-from .project.assignment import stopping_rule
-from .project.folder import project_folder
-from .read.inputs import inputs_of_assignments
 
 __all__ = [
     "Comparison",

@@ -14,17 +14,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from .core.errors import Finding, Findings, InputError, as_records, falls_short, listed
-from .core.option_types import build
-from .core.options import Settings
-from .core.runtime import Progress
-from .core.settings_file import from_folder, read_settings_file
-from .core.validation import make_settings
-from .output.summary_keys import JobSummary
-from .project.importing import use_capable_sqlite
+from ..core.errors import Finding, Findings, InputError, as_records, falls_short, listed
+from ..core.option_types import build
+from ..core.options import Settings
+from ..core.runtime import Progress
+from ..core.settings_file import from_folder, read_settings_file
+from ..core.validation import make_settings
+from ..output.summary_keys import JobSummary
+from ..project.importing import use_capable_sqlite
 
 if TYPE_CHECKING:
-    from .project.save import Bundle
+    from ..project.save import Bundle
 
 REQUIRED = "project", "matrix", "name"
 
@@ -39,10 +39,10 @@ class Computed:
 
 def compute(settings: Settings, progress: Progress | None = None) -> Computed:
     """Writes nothing, so it can run anywhere that sees the project's files."""
-    from .core.runtime import announce, running, stage
-    from .estimation import run_estimation
-    from .output.writing import as_csv, as_path_file
-    from .read.inputs import inputs_of_job
+    from ..core.runtime import announce, running, stage
+    from ..estimation import run_estimation
+    from ..output.writing import as_csv, as_path_file
+    from ..read.inputs import inputs_of_job
 
     files = {}
     with running(settings.threads, progress):
@@ -66,8 +66,8 @@ def compute(settings: Settings, progress: Progress | None = None) -> Computed:
 
 def store(settings: Settings, computed: Computed) -> JobSummary:
     """Save a job's outputs, and return its summary."""
-    from .project.folder import project_folder
-    from .project.save import save_bundle
+    from ..project.folder import project_folder
+    from ..project.save import save_bundle
 
     folder = project_folder(settings.project, settings.scenario)
     saved = save_bundle(
@@ -109,7 +109,7 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
 
 def refuse_clashes(jobs: list[Settings], file: Path) -> None:
     """No job of a settings file may replace that file, or what another one reads or writes."""
-    from .project.guard import clashes
+    from ..project.guard import clashes
 
     if problems := dict.fromkeys(clashes(jobs, file)):
         raise InputError(*InputError(*problems).within(file))

@@ -9,8 +9,8 @@ from networks import command
 from reading import table
 
 import aeq_odpfe
-from aeq_odpfe.cli import main
 from aeq_odpfe.core.option_types import as_flag
+from aeq_odpfe.interface.cli import main
 from aeq_odpfe.output.reruns import obstacles_to_repeating
 from aeq_odpfe.project.records import stored_record
 

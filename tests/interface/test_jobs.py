@@ -15,7 +15,7 @@ from host import host
 from networks import command
 
 import aeq_odpfe
-from aeq_odpfe.cli.commands import register
+from aeq_odpfe.interface.commands import register
 
 SHARED = "project: project\nmatrix: prior\nthrough_centroids: true\ngap: 1e-3\noverwrite: true\n"
 JOBS = (

@@ -6,7 +6,6 @@ from json import dumps
 from pathlib import Path
 from typing import Any
 
-from .. import jobs
 from ..core.errors import Finding, Findings, InputError, falls_short, listed, refusal, verdict_of
 from ..core.files import write_whole
 from ..core.forecast_options import ForecastSettings
@@ -18,6 +17,7 @@ from ..core.validation import make_settings
 from ..output.summary_keys import JobSummary
 from ..output.summary_text import candidate_lines, reading_lines, summary_text
 from ..project.importing import use_capable_sqlite
+from . import jobs
 
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3, "incomplete": 3}
 

@@ -1,0 +1,1 @@
+"""The ways in: the command, the Python functions, jobs and the QGIS plugin."""
