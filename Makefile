@@ -6,13 +6,13 @@ INSTALL = install --quiet --constraint constraints.txt
 PIP = $(VENV)/bin/pip $(INSTALL)
 PYTEST = bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # What touches AequilibraE. It is tested on 1.7 as well. Saving goes by the format, and 2.0 tests both.
-OF_HOST = project released/test_interface.py calibration/test_time_fields.py results/test_reuse.py \
-	$(addprefix paths/test_paths.py::test_,delay_functions_are_aequilibraes equilibrium_is_aequilibraes) \
+OF_HOST = project released/test_interface.py estimator/test_time_fields.py output/test_reuse.py \
+	$(addprefix routes/test_paths.py::test_,delay_functions_are_aequilibraes equilibrium_is_aequilibraes) \
 	$(addprefix released/test_format_1.py::test_,it_opens_whole its_hook_runs register_replaces_its_hook) \
-	$(addprefix test_jobs.py::test_,the_run_module aeq_run) \
+	$(addprefix interface/test_jobs.py::test_,the_run_module aeq_run) \
 	forecasting/test_forecast.py::test_a_scheme_with_a_new_and_a_closed_road \
 	test_docs.py::test_the_example_and_its_script_on_1_7
-QUICK = assessment counts forecasting methods/test_paper.py paths released solvers tables weights
+QUICK = routes read forecasting released $(addprefix estimator/test_,paper.py solvers.py weights.py)
 
 # $(call apt,PACKAGES) installs those that are missing.
 apt = if command -v dpkg >/dev/null && [ "$$(dpkg -s $(1) 2>/dev/null | grep -c 'ok installed')" != $(words $(1)) ]; then \
@@ -31,7 +31,7 @@ test-2.0: compiled $(VENV_1_7)/installed browser-and-qgis
 
 test-1.7: compiled $(VENV_1_7)/installed
 	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/bin/pytest -q $(addprefix tests/,$(OF_HOST)) \
-		--deselect tests/results/test_reuse.py::test_a_changed_project_or_setting_is_assigned_anew \
+		--deselect tests/output/test_reuse.py::test_a_changed_project_or_setting_is_assigned_anew \
 		--deselect tests/project/test_saving.py --deselect tests/project/test_guard.py::test_every_output_is_offered_every_input
 
 quick: $(VENV)/tools $(VENV_1_7)/installed

@@ -1,7 +1,7 @@
 """Origin-destination matrix estimation from traffic counts, for AequilibraE.
 
-The names in `__all__` are the public interface, and `api.py` documents them. All modules are
-private.
+The names in `__all__` are the public interface, and `interface/api.py` documents them. All
+modules are private.
 """
 
 from importlib import import_module
@@ -40,7 +40,7 @@ else:
         """Import on first use, so that the command can answer --help without loading NumPy."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(".api", __name__), name)
+        return getattr(import_module(".interface.api", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -220,8 +220,8 @@ def later_matrix(
     to_save = {}
     files = []
     warnings: list[Finding] = []
-    for number, period in enumerate([each.name for each in model.periods] or [""]):
-        classes = model.classes_of(number)
+    for place, period in enumerate([each.name for each in model.periods] or [""]):
+        classes = model.classes_of(place)
         cores = [users.core for users in model.classes[classes]]
         folder, name = _found(saved, asked.forecast, period, folders)
         settings = replace(saved.settings, lookup=asked.lookup, core=tuple(cores))

@@ -58,7 +58,7 @@ def write_plugin(file: Path, overwrite: bool) -> None:
         "columns": columns,
         "shortfalls": sorted(SHORTFALLS),
     }
-    sources = Path(__file__).parents[1] / "qgis_plugin"
+    sources = Path(__file__).with_name("qgis_plugin")
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for source in sorted(sources.glob("*.py")):

@@ -28,6 +28,7 @@ from .criteria import (
     has_hourly_test,
 )
 
+STAGES = "before", "after"
 ALL = "all"
 USUAL_FIELD = "link_type"
 MOST_GROUPS = 12  # a numeric field with more values is cut into bands
@@ -41,7 +42,6 @@ WHOLE = "all"
 SETS = {(False,): "fitted", (True,): "held out", (False, True): "partly held out"}
 COLUMNS = ["screenline", "class", "set", "count", *STAGES, "counts", "direction"]
 
-STAGES = "before", "after"
 
 
 class GroupedCounts(NamedTuple):

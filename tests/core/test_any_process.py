@@ -30,7 +30,7 @@ PACKAGE = Path(aeq_odpfe.__file__).parent
 # A kernel that calls one of another file.
 CALLER = """
 from .callee import doubled
-from .support.kernels import kernel
+from .core.kernels import kernel
 
 @kernel
 def total(x):
@@ -39,7 +39,7 @@ def total(x):
 CALLEE = CALLER.replace("from .callee import doubled", "").replace("total", "doubled", 1)
 SCRIPT = """
 from aeq_odpfe.caller import total
-from aeq_odpfe.support.runtime import running
+from aeq_odpfe.core.runtime import running
 with running(progress=lambda done, text: print(text)):
     print(total(10))
 """

@@ -127,7 +127,7 @@ except KeyboardInterrupt:
     "without extensions": """
 import sqlite3
 sqlite3.Connection = type("Connection", (), {})
-from aeq_odpfe.cli import main
+from aeq_odpfe.interface.cli import main
 assert main(["compare", folder, "--matrix=prior", "--with=prior", "--counts", counts]) == 0
 assert sys.modules["sqlite3"].__name__ == "pysqlite3"
 """,

@@ -14,7 +14,7 @@ from village import sites
 from aeq_odpfe.project.records import stored_record
 
 QGIS_PYTHON = os.environ.get("QGIS_PYTHON", "/usr/bin/python3")
-RELEASED = json.loads((Path(__file__).parents[1] / "released" / "qgis.json").read_text())
+RELEASED = json.loads((Path(__file__).parents[2] / "released" / "qgis.json").read_text())
 
 
 def drive(script, case, counts):
