@@ -28,7 +28,7 @@ def run_estimation(inputs: Inputs) -> Result:
         _by_decoupled_method if inputs.settings.method == "decoupled" else _by_iterated_method
     )
     if inputs.observations.samples:  # a first guess at their factors
-        inputs = replace(inputs, observations=inputs.observations.expanded(inputs.of_prior))
+        inputs = replace(inputs, observations=inputs.observations.expanded(inputs.prior_values))
     try:
         return by_method(inputs, _task_of(inputs))
     except BannedUTurnTaken:

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from aeq_odpfe.project.links import read_roads
-from aeq_odpfe.read.locating import place_points
-from aeq_odpfe.read.road_map import PLACED, RoadMap, Site
+from aeq_odpfe.read.locating import PLACED, Site, place_points
+from aeq_odpfe.read.road_map import RoadMap
 
 SITES = 5000
 

@@ -1,11 +1,13 @@
-"""The one mechanism: every observation is a weighted sum of arc flows, turn flows or cells.
+"""Observations as the estimator sees them.
 
-Observed travel times, each of a link or of a journey over several.
+Every count or total is a weighted sum of arc flows, turning flows and cells, so the numerical code
+need not know what kind it is. Observed travel times are sums of arc times, and are kept apart.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -22,80 +24,40 @@ IN_UNITS_OF_COUNT = ["count", "std", "record", "guess_error", "factor"]
 
 
 @dataclass(frozen=True)
-class TravelTimes:
-    """`table` has a row for each: kind, site, link_id, direction, period, held_out, observed, std
-    (NaN if not stated) and source. Times are in the unit of the time field."""
-
-    table: pd.DataFrame
-    on_arcs: csr_array  # observations x arcs: the part of each arc's time that it takes
-    of_periods: Array  # observations x periods: the share of its vehicles that are of each
-    at_turns: Array  # the penalties on its way
-
-    def __getitem__(self, column: str) -> Array:
-        return self.table[column].to_numpy()
-
-    @property
-    def is_journey(self) -> Array:
-        return np.asarray(self["kind"] == "journey")
-
-    def modelled(self, times: Array) -> Array:
-        """`times` is periods x arcs."""
-        return self.at_turns + self.by_arc(times).sum(axis=1)
-
-    def by_arc(self, values: Array) -> csr_array:
-        """observations x arcs: what each takes of these values, which are periods x arcs."""
-        rows, arcs = self.on_arcs.tocoo().coords
-        taken = self.on_arcs.data * np.sum(self.of_periods[rows] * values.T[arcs], axis=1)
-        return csr_array((taken, (rows, arcs)), shape=self.on_arcs.shape)
-
-    @property
-    def fitted(self) -> "TravelTimes":
-        kept = np.flatnonzero(~self["held_out"])
-        return TravelTimes(
-            table=self.table.iloc[kept],
-            on_arcs=self.on_arcs[kept],
-            of_periods=self.of_periods[kept],
-            at_turns=self.at_turns[kept],
-        )
-
-
-@dataclass(frozen=True)
 class Sums:
-    """Sums that the trips enter. Each matrix has a row for each sum."""
+    """Weighted sums of arc flows, turning flows and cells. Each matrix has a row for each sum."""
 
     on_arcs: list[csr_array]  # for each class: sums x arcs
     on_turns: list[csr_array]  # for each class: sums x turns
-    turns: Array  # as `model/turns.py` describes them
+    turns: Array  # as `turns.py` describes them
     on_cells: csr_array  # sums x cells
 
     def __len__(self) -> int:
         return int(self.on_cells.shape[0])
 
-    def followed_by(self, on_arcs: list[csr_array]) -> "Sums":
-        """With more sums, which are over arcs alone."""
-        more = on_arcs[0].shape[0]
-        return Sums(
-            on_arcs=[
-                vstack(pair, format="csr") for pair in zip(self.on_arcs, on_arcs, strict=True)
-            ],
-            on_turns=[_padded(rows, more) for rows in self.on_turns],
-            turns=self.turns,
-            on_cells=_padded(self.on_cells, more),
-        )
+    def followed_by(
+        self, on_arcs: Sequence[csr_array] = (), on_cells: csr_array | None = None
+    ) -> "Sums":
+        """Return these sums with more rows below them. The new rows add up either arcs, with a
+        matrix for each class in `on_arcs`, or cells."""
+        more = (on_arcs[0] if on_cells is None else on_cells).shape[0]
 
-    def followed_by_cell_sums(self, on_cells: csr_array) -> "Sums":
-        more = on_cells.shape[0]
+        def longer(rows: csr_array, new: csr_array | None = None) -> csr_array:
+            zeros = csr_array((more, rows.shape[1]))
+            return vstack([rows, zeros if new is None else new], format="csr")
+
         return Sums(
-            on_arcs=[_padded(rows, more) for rows in self.on_arcs],
-            on_turns=[_padded(rows, more) for rows in self.on_turns],
+            on_arcs=[longer(rows, new) for rows, new in zip_longest(self.on_arcs, on_arcs)],
+            on_turns=[longer(rows) for rows in self.on_turns],
             turns=self.turns,
-            on_cells=vstack([self.on_cells, on_cells], format="csr"),
+            on_cells=longer(self.on_cells, on_cells),
         )
 
     def take(self, rows: Array) -> "Sums":
+        """Return the sums that have the given row numbers."""
         return Sums(
-            on_arcs=[of_class[rows] for of_class in self.on_arcs],
-            on_turns=[of_class[rows] for of_class in self.on_turns],
+            on_arcs=[matrix[rows] for matrix in self.on_arcs],
+            on_turns=[matrix[rows] for matrix in self.on_turns],
             turns=self.turns,
             on_cells=self.on_cells[rows],
         )
@@ -103,13 +65,17 @@ class Sums:
 
 @dataclass(frozen=True)
 class Observations(Sums):
-    """`table` has a row for each: kind, site, source, count, std (NaN if not stated), sign (1 for
-    an upper bound, -1 for a lower), station, screenline, class, period (blank for all), units,
-    held_out, link_id, direction, table (the option that named it) and sum (the same for those that
-    differ only in their periods).
+    """All counts and totals of a run: what each one adds up, and what was observed.
 
-    In a sample, `record` is the trips that one record stands for, and else zero. Its counts have
-    been multiplied by `factor`."""
+    `table` has a row for each observation, with the columns kind, site, source, count, std (NaN if
+    not stated), sign (1 for an upper bound, -1 for a lower), station, screenline, class, period
+    (blank for all), units, held_out, link_id, direction, table (the option that named its file) and
+    sum (a number shared by observations that differ only in their periods).
+
+    A sample is a table that sees an unknown share of the trips. There, `record` is the trips that
+    one record stands for, and elsewhere it is zero. A sample's counts have been multiplied by
+    `factor`, and `guess_error` is the standard error of any part of a count that was filled in.
+    """
 
     table: pd.DataFrame
     offset: Array  # what no cell can change: preloads, and trips that do not travel
@@ -122,40 +88,52 @@ class Observations(Sums):
 
     @property
     def on_roads(self) -> Array:
+        """Return by observation whether it counts vehicles on roads, and not trips between
+        zones."""
         return np.isin(self["kind"], ON_ROADS)
 
     @property
     def at_sites(self) -> Array:
-        """The traffic counts by which the routes are judged. Matches are far smaller than those."""
+        """Return by observation whether it is a traffic count by which the routes are judged. Plate
+        matches are far smaller than other counts, so they serve only if there is nothing else."""
         is_counted = self.on_roads & (self["kind"] != PLATE_MATCH)
         return is_counted if is_counted.any() else self.on_roads
 
     @cached_property
     def samples(self) -> dict[str, Array]:
-        """By table, the observations that are in it."""
+        """Return, for each table that is a sample, a mask of its observations."""
         names = dict.fromkeys(self["table"][self["record"] > 0])
         return {name: self["table"] == name for name in names}
 
     def free_levels(self, modelled: Array) -> Array:
-        """observations x samples: how the values change with each one's unknown factor.
+        """Return observations x samples: how the `modelled` values change with each sample's
+        unknown expansion factor.
 
-        At size 1 such an error is all but free, so a sample tells of the trips' pattern, and not of
-        their level. Where nothing else tells of that, none is free, and the prior's level stays.
+        As an error of size 1 such a factor is all but free, so a sample tells of the trips' pattern
+        and not of their level. Where no other observation tells of the level, the result has no
+        columns, and the prior's level stays.
         """
         levels = [modelled * is_in for is_in in self.samples.values() if self._has_level]
         return np.reshape(levels, (len(levels), len(self))).T
 
     @property
     def _has_level(self) -> bool:
+        """Return whether any fitted observation tells of the level of traffic, as samples and
+        bounds do not."""
         return bool((self.fitted & (self["record"] == 0) & (self["sign"] == 0)).any())
 
     def expanded(self, values: Array) -> "Observations":
-        """With each sample scaled to the total of these `plain_values`."""
+        """Return the observations with each sample scaled up to the total that it has in `values`,
+        which are by observation as `plain_values` gives them."""
         table = self.table.copy()
-        table[IN_UNITS_OF_COUNT] = table[IN_UNITS_OF_COUNT].mul(self._factors(values), axis=0)
+        table[IN_UNITS_OF_COUNT] = table[IN_UNITS_OF_COUNT].mul(
+            self._sample_factors(values), axis=0
+        )
         return replace(self, table=table)
 
-    def _factors(self, values: Array) -> Array:
+    def _sample_factors(self, values: Array) -> Array:
+        """Return by observation the factor that brings its sample's counts to their total in
+        `values`. The factor is 1 outside samples."""
         factors = np.ones(len(self))
         for is_in in self.samples.values():
             sets_level = is_in & self.fitted & (self["sign"] == 0)
@@ -165,17 +143,22 @@ class Observations(Sums):
 
     @property
     def fitted(self) -> Array:
+        """Return by observation whether it enters the fit, and is not held out for validation."""
         return ~self["held_out"]
 
     @property
     def headline(self) -> Array:
+        """Return a mask of the observations by which a fit is summed up. Bounds are never among
+        them."""
         return headline_of(self.table, among=self["sign"] == 0)
 
     def missed(self, is_crossed: Array) -> Array:
-        """Return by observation whether it asks for traffic, and no path crosses it."""
+        """Return by observation whether it has traffic that no trip can supply, since no path
+        crosses it. `is_crossed` is by observation."""
         return (self["count"] > self.offset) & (self["sign"] < 1) & ~is_crossed
 
     def where(self, mask: Array) -> "Observations":
+        """Return the observations for which `mask` is true."""
         kept = np.flatnonzero(mask)
         return Observations(
             **vars(self.take(kept)),
@@ -188,11 +171,12 @@ class Observations(Sums):
 
     @property
     def counted_arcs(self) -> Array:
-        """By arc: whether it has a link count."""
+        """Return by arc whether it has a link count."""
         return np.sum([rows.T @ (self["kind"] == "link") for rows in self.on_arcs], axis=0) > 0
 
     def one_arc_each(self) -> Array:
-        """For each traffic count an arc that it counts, which for a turn is the one out."""
+        """Return for each traffic count one arc that it counts, to show it on a map. For a turn
+        that is the arc out."""
         arcs = np.zeros(len(self), int)
         for on_arcs, on_turns in zip(self.on_arcs, self.on_turns, strict=True):
             row, arc = on_arcs.nonzero()
@@ -202,15 +186,19 @@ class Observations(Sums):
         return arcs
 
     def modelled(self, traffic: Traffic, demand: Array) -> Array:
-        """A sample has no level of its own, so its values are scaled to its total."""
+        """Return the model's value of each observation, to compare with its count. A sample has no
+        level of its own, so its values are scaled to the total of its counts."""
         values = self.plain_values(traffic, demand)
-        return values / self._factors(values) if self.samples and self._has_level else values
+        return values / self._sample_factors(values) if self.samples and self._has_level else values
 
     def plain_values(self, traffic: Traffic, demand: Array) -> Array:
+        """Return each observation's sum for the given flows and `demand` by cell, with no scaling
+        of samples."""
         return self.offset + self.on_cells @ demand + self.of_traffic(traffic)
 
     def of_traffic(self, traffic: Traffic) -> Array:
-        """What this traffic adds to each. Its arrays may have a further, last axis."""
+        """Return what the flows on arcs and turns add to each observation. The arrays of `traffic`
+        may have a further, last axis, which the result then has too."""
         all_rows = *self.on_arcs, *self.on_turns
         all_flows = *traffic.on_arcs, *traffic.on_turns
         return np.sum([rows @ flows for rows, flows in zip(all_rows, all_flows, strict=True)], 0)
@@ -218,18 +206,18 @@ class Observations(Sums):
     def with_cell_sums(
         self, on_cells: csr_array, table: pd.DataFrame, offset: Array, in_period: Array
     ) -> "Observations":
-        """With more rows after these, which are over cells alone. `table` may lack columns, and
-        numbers its sums from 0."""
+        """Return the observations with more rows below them that add up cells, as control totals
+        do. Their `table` may lack columns, and numbers its sums from 0."""
         all_day = self.all_day
         first_sum = self["sum"].max() + 1 if all_day is None else len(all_day)
         if all_day is not None:
-            of_periods = summing_matrix(table["sum"].to_numpy(), table["sum"].max() + 1)
-            all_day = all_day.followed_by_cell_sums(of_periods @ on_cells)
+            over_periods = summing_matrix(table["sum"].to_numpy(), table["sum"].max() + 1)
+            all_day = all_day.followed_by(on_cells=over_periods @ on_cells)
         blank = {"class": "", "period": "", "held_out": False, "table": ""}
         blank |= {"record": 0.0, "guess_error": 0.0, "factor": 1.0}
         table = table.assign(**blank, sum=first_sum + table["sum"])
         return Observations(
-            **vars(self.followed_by_cell_sums(on_cells)),
+            **vars(self.followed_by(on_cells=on_cells)),
             table=pd.concat([self.table, table], ignore_index=True),
             offset=np.concatenate([self.offset, offset]),
             in_period=np.vstack([self.in_period, in_period]),
@@ -238,13 +226,54 @@ class Observations(Sums):
         )
 
 
-def _padded(rows: csr_array, more: int) -> csr_array:
-    return vstack([rows, csr_array((more, rows.shape[1]))], format="csr")
+@dataclass(frozen=True)
+class TravelTimes:
+    """Observed travel times, each of one link or of a journey over several.
+
+    `table` has a row for each, with the columns kind, site, link_id, direction, period, held_out,
+    observed, std (NaN if not stated) and source. Times are in the unit of the time field.
+    """
+
+    table: pd.DataFrame
+    on_arcs: csr_array  # observations x arcs: the part of each arc's time that it takes
+    period_shares: Array  # observations x periods: the share of its vehicles in each
+    at_turns: Array  # by observation: the turn penalties on its way
+
+    def __getitem__(self, column: str) -> Array:
+        return self.table[column].to_numpy()
+
+    @property
+    def is_journey(self) -> Array:
+        """Return by observation whether it is the time of a journey, and not of one link."""
+        return np.asarray(self["kind"] == "journey")
+
+    def modelled(self, times: Array) -> Array:
+        """Return the model's time for each observation, given the arcs' `times` as periods x
+        arcs."""
+        return self.at_turns + self.by_arc(times).sum(axis=1)
+
+    def by_arc(self, values: Array) -> csr_array:
+        """Return observations x arcs: what each arc adds to each observation. `values` are periods
+        x arcs, and are averaged over the observation's periods."""
+        rows, arcs = self.on_arcs.tocoo().coords
+        taken = self.on_arcs.data * np.sum(self.period_shares[rows] * values.T[arcs], axis=1)
+        return csr_array((taken, (rows, arcs)), shape=self.on_arcs.shape)
+
+    @property
+    def fitted(self) -> "TravelTimes":
+        """Return the travel times that are not held out for validation."""
+        kept = np.flatnonzero(~self["held_out"])
+        return TravelTimes(
+            table=self.table.iloc[kept],
+            on_arcs=self.on_arcs[kept],
+            period_shares=self.period_shares[kept],
+            at_turns=self.at_turns[kept],
+        )
 
 
 def headline_of(table: pd.DataFrame, among: Array | bool = True) -> Array:
-    """The rows by which a fit is summed up: link counts, and of those the whole day's, as far as
-    there are any."""
+    """Return a mask of the rows of a table of counts by which a fit is summed up. Of the rows
+    `among`, these are the link counts, and of those the whole day's, as far as there are any."""
     chosen = np.ones(len(table), bool) & among
     for is_preferred in table["kind"] == "link", table.get("period", "") == "":
         if (narrower := chosen & np.asarray(is_preferred)).any():
@@ -253,5 +282,6 @@ def headline_of(table: pd.DataFrame, among: Array | bool = True) -> Array:
 
 
 def on_screenlines(names: Iterable[str]) -> str:
-    """Return the `screenline` of a site that lies on all of these."""
+    """Return the text for the column `screenline` of a site that lies on all the named
+    screenlines."""
     return BETWEEN_SCREENLINES.join(sorted(set(names) - {""}))

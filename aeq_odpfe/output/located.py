@@ -19,11 +19,12 @@ from ..core.options import Settings
 from ..project.folder import require_modes
 from ..project.links import read_roads
 from ..read.columns import GIVEN, was_located
-from ..read.directions import UNSTATED, directions_of
+from ..read.directions import UNSTATED, as_driven, directions_of
 from ..read.layers import GEOMETRY_X, GEOMETRY_Y
+from ..read.locating import PLACED, UNPLACED, UNSURE, Placing
 from ..read.placing import can_be_placed, lon_lat_of, placings_of, sites_of
 from ..read.reshaping import Unfolded, unfolded, unused_options
-from ..read.road_map import PLACED, UNPLACED, UNSURE, Placing, RoadMap
+from ..read.road_map import RoadMap
 from ..read.table import Table
 from ..read.values import as_number, header_key, tidied
 from .writing import Layer, as_csv, as_layers
@@ -34,6 +35,8 @@ ADDED += " link_lon link_lat"
 
 @dataclass(frozen=True)
 class Located:
+    """A table of counts with where each row was placed. `given` and `added` have the same rows."""
+
     given: pd.DataFrame  # the user's columns, as they were
     added: pd.DataFrame
     lon_lat: Array  # of each site, or else of its link
@@ -41,10 +44,13 @@ class Located:
     warnings: list[Finding]
 
     def totals(self) -> dict[str, int]:
+        """Return how many rows are placed, unsure and unplaced."""
         status = self.added["status"]
         return {name: int((status == name).sum()) for name in (PLACED, UNSURE, UNPLACED)}
 
     def as_file(self, suffix: str) -> bytes:
+        """Return the table as the bytes of a CSV file if the suffix is .csv, and else of a
+        GeoPackage of points."""
         if suffix.lower() == ".csv":
             return as_csv(pd.concat([self.given, self.added], axis=1), self.decimal)
         typed = self.given.apply(_as_numbers, decimal=self.decimal)
@@ -54,6 +60,8 @@ class Located:
 
 
 def locate(source: Any, folder: Path, settings: Settings, findings: Findings) -> Located:
+    """Place the rows of a table of counts on the project's links, and return them for the user to
+    check. Unlike an estimate, this keeps the rows that are unsure or unplaced."""
     settings = settings.for_table(source)
     modes = [each.mode or settings.mode for each in settings.classes] or [settings.mode]
     require_modes(folder, modes)
@@ -75,12 +83,12 @@ def locate(source: Any, folder: Path, settings: Settings, findings: Findings) ->
         added = _added_columns(roads, _with_named_links(table, roads, placings))
     findings.stop_on_errors()
     if not len(table):
-        raise refusal(
-            "no_observations",
-            f"{table.name} holds no counts. At least one row with a value is needed.",
-        )
+        fault = f"{table.name} holds no counts. At least one row with a value is needed."
+        raise refusal("no_observations", fault)
 
-    kept = _one_row_a_direction(counts)
+    # One row is kept for each direction. Columns for classes stay side by side, at the same place.
+    keys = zip(table.row_numbers, table.words("heading"), table.words("direction"), strict=True)
+    kept = np.flatnonzero(~pd.Series(list(keys)).duplicated())
     given = _given_columns(counts, lon_lat)
     on_link = added[["link_lon", "link_lat"]].to_numpy()
     return Located(
@@ -95,11 +103,11 @@ def locate(source: Any, folder: Path, settings: Settings, findings: Findings) ->
 def _with_named_links(
     table: Table, roads: RoadMap, placings: list[Placing | None]
 ) -> list[Placing]:
-    """Rows that needed no placing keep their link, and are only checked."""
+    """Return a placing for every row. A row that needed none keeps the link that it names, which is
+    only checked."""
     link_ids = table.numbers("link_id", whole=True)
     opposite_ids = table.numbers("opposite_link_id", whole=True)
     directions = np.nan_to_num(directions_of(table), nan=UNSTATED)
-
     nodes = np.column_stack([table.numbers(end, whole=True) for end in ("from_node", "to_node")])
 
     def as_named(row: int) -> Placing:
@@ -110,10 +118,10 @@ def _with_named_links(
         link_id = int(link_ids[row])
         if (link := roads.place_of.get(link_id)) is None:
             return Placing(UNPLACED, f"link {link_id} is not open to the mode", link_id=link_id)
-        of_link = int(roads.direction[link])
-        direction = of_link if directions[row] == UNSTATED else int(directions[row])
-        doubt = f"link {link_id} is one-way the other way" if of_link * direction < 0 else ""
-        if directions[row] == UNSTATED and not of_link:
+        link_direction = int(roads.direction[link])
+        direction = link_direction if directions[row] == UNSTATED else int(directions[row])
+        doubt = f"link {link_id} is one-way the other way" if link_direction * direction < 0 else ""
+        if directions[row] == UNSTATED and not link_direction:
             doubt = "the link is two-way, and no direction is given"
         opposite = None if np.isnan(opposite_ids[row]) else int(opposite_ids[row])
         return replace(Placing.at_middle(roads, link, direction, doubt), opposite_link_id=opposite)
@@ -122,7 +130,8 @@ def _with_named_links(
 
 
 def _by_nodes(roads: RoadMap, nodes: Array, link_id: float, direction: float) -> Placing:
-    """With a link id, AB and BA are the link's. Without one, BA reverses the nodes."""
+    """Return the placing of a row that names two nodes. With a link id, AB and BA are the link's
+    own directions. Without one, BA reverses the nodes."""
     start, end = nodes[::-1] if direction == BA and np.isnan(link_id) else nodes
     along = (roads.ends == [start, end]).all(axis=1) * 1 - (roads.ends == [end, start]).all(axis=1)
     fits = (along != 0) & ((roads.link_id == link_id) | np.isnan(link_id))
@@ -142,31 +151,24 @@ def _by_nodes(roads: RoadMap, nodes: Array, link_id: float, direction: float) ->
 
 
 def _added_columns(roads: RoadMap, placings: list[Placing]) -> pd.DataFrame:
+    """Return the columns `ADDED`: each row's link and status, and the link's name, bearing and
+    point there."""
     table = pd.DataFrame(map(vars, placings), columns=list(Placing.__dataclass_fields__))
     table = table.astype({"link_id": "Int64", "direction": "Int64", "opposite_link_id": "Int64"})
     on_map = table[table["along"].notna()]
     links = on_map["link_id"].map(roads.place_of).to_numpy(int)
     along = on_map["along"].to_numpy(float)
-    lon, lat = roads.in_degrees(roads.point_at(links, along)).round(7).T
-    bearing = roads.bearing_at(links, along) + 180 * (on_map["direction"].to_numpy(int) < 0)
-    of_links = {
-        "link_name": roads.name[links],
-        "link_bearing": bearing.round() % 360,
-        "link_lon": lon,
-        "link_lat": lat,
-    }
-    table = table.join(pd.DataFrame(of_links, index=on_map.index))
+    place = on_map[[]].assign(link_name=roads.name[links])
+    bearing = as_driven(roads.bearing_at(links, along), on_map["direction"].to_numpy(int))
+    place["link_bearing"] = bearing.round() % 360
+    place[["link_lon", "link_lat"]] = roads.in_degrees(roads.point_at(links, along)).round(7)
+    table = table.join(place)
     return table.assign(distance_m=table["distance"].astype(float).round(1))[ADDED.split()]
 
 
-def _one_row_a_direction(counts: Unfolded) -> Array:
-    """Columns for classes stay side by side, since they share their place."""
-    table = counts.table
-    keys = zip(table.row_numbers, table.words("heading"), table.words("direction"), strict=True)
-    return np.flatnonzero(~pd.Series(list(keys)).duplicated())
-
-
 def _given_columns(counts: Unfolded, lon_lat: Array) -> pd.DataFrame:
+    """Return the user's own columns as they were. One that is named like an added column gets a
+    prefix, and a table without lon and lat gets those."""
     table = counts.table
     cells = [[row.cell(place) for place in range(len(table.header))] for row in table.rows]
     given = pd.DataFrame(cells, dtype=object)
@@ -194,7 +196,8 @@ def _given_columns(counts: Unfolded, lon_lat: Array) -> pd.DataFrame:
 
 
 def _as_numbers(column: pd.Series, decimal: str) -> pd.Series:
-    """The column as numbers, if all of it is. An id such as 007 stays text."""
+    """Return the column as numbers if all its cells are numbers, and else as it is. An id such as
+    007 stays text."""
     cells = [tidied(cell) for cell in column]
     numbers = [np.nan if cell == "" else as_number(cell, decimal) for cell in cells]
     if None in numbers or any(re.match(r"0\d|\d{16}", str(cell)) for cell in cells):

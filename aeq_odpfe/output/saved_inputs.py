@@ -1,14 +1,12 @@
 """The table NAME_inputs: an estimate's inputs as they were read, and its base year's traffic.
 
-A forecast goes by these, so it needs no file of the base year. The table holds one NumPy archive
-in pieces. Of the user's tables, only the observations that were used are in it.
-
-What a forecast needs of an estimate: the best estimate of the traffic, and how sure it is.
+A forecast goes by these, so it needs no file of the base year. The table holds one NumPy archive in
+pieces. Of the user's tables, only the observations that were used are in it.
 """
 
 import io
 import json
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +25,7 @@ from ..estimator.error_kinds import KINDS, LINK_TIMES, NETWORK
 from ..estimator.expected_flows import expected_on_counted_turns
 from ..project.matrix import Matrix
 from ..read.cells import find_cells
-from ..read.entries import Entry, Measurement, Sum, Trace
+from ..read.entries import Entry, Sum
 from ..read.inputs import Inputs, assembled, nodes_named
 from .standard_errors import standard_errors
 from .turning_volumes import counted_turns, turning_counts
@@ -36,16 +34,24 @@ from .uncertainty import Uncertainty
 DRAWS = 48  # for the links' standard errors, each of which is then exact to a tenth
 
 PIECE = 2**26  # bytes; SQLite takes no value of over a gigabyte
-OF_BASE_YEAR = "base_year_"
-OF_CELLS = "lower", "upper", "size"
-OF_AN_ENTRY = "kind", "site", "default_station", "link_id", "direction", "table"
-OF_A_MEASUREMENT = [of.name for of in fields(Measurement) if of.name not in ("trace", "source")]
+BASE_YEAR_PREFIX = "base_year_"
+CELL_FIELDS = "lower", "upper", "size"
+# The fields of an `Entry` that are stored, under two keys. Every release has to find them so.
+STORED_FIELDS = {
+    "entry": "kind site default_station link_id direction table",
+    "measured": "row count std sign station screenline classes periods all_day in_period weights "
+    "in_pce held_out record guess_error",
+}
 
 
 @dataclass(frozen=True)
 class BaseYear:
-    """Arcs are the directions of links. The movements are those at the junctions that the estimate
-    named, and at those where it had turning counts."""
+    """The best estimate of the base year's traffic and how sure it is, from which a forecast
+    starts.
+
+    Arcs are the directions of links. The movements are those at the junctions that the estimate
+    named, and at those where it had turning counts.
+    """
 
     arcs: Array  # x 2: the link id and direction of each
     volumes: Array  # classes x arcs
@@ -64,15 +70,16 @@ class BaseYear:
         at_named: Array | None,
         uncertainty: Uncertainty | None,
     ) -> "BaseYear":
-        """`at_named` has the expected volumes at the junctions that were named. Any `uncertainty`
-        saves working out the standard errors."""
+        """Return the base year of a finished estimate. `at_named` has the expected volumes at the
+        junctions of --junctions, as classes x movements. Any `uncertainty` saves working out the
+        standard errors again."""
         model, best = inputs.model, approach.true_trips
         links = model.network.of_links
         arcs = _names_of_arcs(links)
         if uncertainty:
             by_arc = uncertainty.links.set_index(["link_id", "direction"]).loc[arcs]
-            of_periods = [f"std_{period.name}" for period in model.periods] or ["std"]
-            link_std = by_arc[["std", *of_periods]].to_numpy().T
+            by_period = [f"std_{period.name}" for period in model.periods] or ["std"]
+            link_std = by_arc[["std", *by_period]].to_numpy().T
         else:
             errors = standard_errors(best.linear, best.weights, DRAWS)
             link_std = errors.arcs[:, model.network.link_arcs]
@@ -102,14 +109,18 @@ class BaseYear:
         )
 
     def on(self, junctions: Junctions) -> "BaseYear":
-        """Return it for these movements, and in the order of their network's arcs. That order
-        depends on how the network was read, and so does whether it has other modes' links."""
+        """Return the base year for the movements of `junctions`, in the order of their network's
+        arcs.
+
+        That order depends on how the network was read, and so does whether it has other modes'
+        links.
+        """
         arcs = _names_of_arcs(junctions.model.network.of_links)
-        own_arc = pd.MultiIndex.from_arrays(self.arcs.T).get_indexer(arcs)
-        wanted = np.where(junctions.movements == NO_ARC, NO_ARC, own_arc[junctions.movements])
+        saved_arc = pd.MultiIndex.from_arrays(self.arcs.T).get_indexer(arcs)
+        wanted = np.where(junctions.movements == NO_ARC, NO_ARC, saved_arc[junctions.movements])
         known = pd.MultiIndex.from_arrays(self.movements.T)
-        own_movement = known.get_indexer(pd.MultiIndex.from_arrays(wanted.T))
-        own_movement[(wanted == NO_ARC).sum(1) > (junctions.movements == NO_ARC).sum(1)] = -1
+        saved_movement = known.get_indexer(pd.MultiIndex.from_arrays(wanted.T))
+        saved_movement[(wanted == NO_ARC).sum(1) > (junctions.movements == NO_ARC).sum(1)] = -1
 
         def taken(values: Array, places: Array, missing: Any) -> Array:
             return np.pad(values, ((0, 0), (0, 1)), constant_values=missing)[:, places]
@@ -117,24 +128,26 @@ class BaseYear:
         return replace(
             self,
             arcs=arcs.to_frame().to_numpy(),
-            volumes=taken(self.volumes, own_arc, missing=0.0),
-            link_std=taken(self.link_std, own_arc, missing=0.0),
+            volumes=taken(self.volumes, saved_arc, missing=0.0),
+            link_std=taken(self.link_std, saved_arc, missing=0.0),
             movements=junctions.movements,
-            turn_volumes=taken(self.turn_volumes, own_movement, missing=np.nan),
-            turn_counts=taken(self.turn_counts, own_movement, missing=np.nan),
+            turn_volumes=taken(self.turn_volumes, saved_movement, missing=np.nan),
+            turn_counts=taken(self.turn_counts, saved_movement, missing=np.nan),
         )
 
 
 def _names_of_arcs(links: Network) -> pd.MultiIndex:
+    """Return each arc's link id and direction, which name it however the network was read."""
     return pd.MultiIndex.from_arrays([links.link_id, links.direction])
 
 
 def inputs_table(inputs: Inputs, base_year: BaseYear | None) -> pd.DataFrame:
-    """Return the table to save. It has a matrix only where the project and settings give none."""
+    """Return the table NAME_inputs to save. It has a matrix only where the project and the settings
+    cannot give that matrix again."""
     model, cells, settings = inputs.model, inputs.cells, inputs.settings
     by_cell = {}
     if any(source is not None for source in (settings.frozen, settings.lower, settings.upper)):
-        by_cell = {name: getattr(cells, name) for name in OF_CELLS}
+        by_cell = {name: getattr(cells, name) for name in CELL_FIELDS}
     if settings.prior_std:
         by_cell["prior_std"] = inputs.prior_std
     classes = range(len(model.classes))
@@ -145,7 +158,7 @@ def inputs_table(inputs: Inputs, base_year: BaseYear | None) -> pd.DataFrame:
     if not _has_its_priors(model):
         arrays["priors"] = model.priors
     if base_year:
-        arrays |= {OF_BASE_YEAR + name: values for name, values in vars(base_year).items()}
+        arrays |= {BASE_YEAR_PREFIX + name: values for name, values in vars(base_year).items()}
     text = {
         "entries": [_as_record(entry, model.network.of_links) for entry in inputs.entries],
         "sectors": inputs.sectors and vars(inputs.sectors),
@@ -159,7 +172,8 @@ def inputs_table(inputs: Inputs, base_year: BaseYear | None) -> pd.DataFrame:
 
 
 def _has_its_priors(model: Model) -> bool:
-    """Return whether they are all matrices of the project, which move with it."""
+    """Return whether all priors are matrices of the project, which move with it and need no
+    saving."""
     source = model.source
     if not (source.folder and source.files) or IN_MEMORY in str(source.settings):
         return False
@@ -167,64 +181,52 @@ def _has_its_priors(model: Model) -> bool:
 
 
 def _as_record(entry: Entry, links: Network) -> dict[str, Any]:
-    """Arcs are named by link and direction, since their order depends on how they were read."""
+    """Return an entry as it is stored in JSON. Arcs are named by link and direction, since their
+    order depends on how they were read."""
+
+    def named(arc: int) -> tuple[int, int] | int:
+        # A negative one is a mark, such as that for any way between the two sites of a match.
+        return arc if arc < 0 else (links.link_id[arc], links.direction[arc])
+
     terms = entry.terms
     if entry.sums in (Sum.ARCS, Sum.TURNS):
-        terms = [[_name_of(arc, links) for arc in np.atleast_1d(term)] for term in terms]
-    return {
-        "entry": {name: getattr(entry, name) for name in OF_AN_ENTRY},
-        "measured": {name: getattr(entry.measured, name) for name in OF_A_MEASUREMENT},
-        "sums": entry.sums.name,
-        "terms": terms,
+        terms = [list(map(named, np.atleast_1d(term))) for term in terms]
+    record = {
+        key: {name: getattr(entry, name) for name in names.split()}
+        for key, names in STORED_FIELDS.items()
     }
-
-
-def _name_of(arc: int, links: Network) -> tuple[int, int] | int:
-    """A negative one is a mark, such as that for any way between the two sites of a match."""
-    return arc if arc < 0 else (links.link_id[arc], links.direction[arc])
-
-
-def _as_entry(record: dict[str, Any], links: Network) -> Entry:
-    sums = Sum[record["sums"]]
-    terms = [tuple(term) if isinstance(term, list) else term for term in record["terms"]]
-    if sums in (Sum.ARCS, Sum.TURNS):
-        runs = [
-            tuple(arc if isinstance(arc, int) else links.arc_of[arc[0], arc[1]] for arc in term)
-            for term in terms
-        ]
-        terms = runs if sums is Sum.TURNS else [arc for (arc,) in runs]
-    measured: dict[str, Any] = {
-        name: np.array(value) if isinstance(value, list) else value
-        for name, value in record["measured"].items()
-    }
-    measurement = Measurement(**measured, source="", trace=Trace([], "", ""))
-    return Entry(measured=measurement, sums=sums, terms=terms, **record["entry"])
+    return {**record, "sums": entry.sums.name, "terms": terms}
 
 
 @dataclass(frozen=True)
 class SavedInputs:
+    """The contents of a table NAME_inputs. `text` is its JSON, with the entries, sectors, cores and
+    zones."""
+
     text: dict[str, Any]
     matrices: dict[str, Array]  # each is classes x zones x zones
     base_year: BaseYear | None
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "SavedInputs":
+        """Return the contents of a table that `inputs_table` made."""
         arrays = dict(np.load(io.BytesIO(b"".join(table["piece"]))))
         text = json.loads(arrays.pop("text").tobytes())
-        names = [name for name in arrays if name.startswith(OF_BASE_YEAR)]
-        parts = {name.removeprefix(OF_BASE_YEAR): arrays.pop(name)[()] for name in names}
+        names = [name for name in arrays if name.startswith(BASE_YEAR_PREFIX)]
+        parts = {name.removeprefix(BASE_YEAR_PREFIX): arrays.pop(name)[()] for name in names}
         return cls(text=text, matrices=arrays, base_year=BaseYear(**parts) if parts else None)
 
     @property
     def priors(self) -> list[Matrix]:
-        """Return a matrix for each class, or none if the project has them."""
+        """Return the saved prior of each class, or an empty list if the project has the priors."""
         zones = np.array(self.text["zones"])
         order = ZoneOrder(zones, "taz", other_lookups={}, row_of_centroid=np.arange(len(zones)))
         saved = zip(self.text["cores"], self.matrices.get("priors", ()), strict=False)
         return [Matrix("prior", None, order, {core: trips}) for core, trips in saved]
 
     def inputs(self, model: Model, settings: Settings) -> Inputs:
-        """Return them for this model, with no observation held out."""
+        """Return the saved observations and limits as inputs on the model, with no observation held
+        out."""
         entries = [_as_entry(record, model.network) for record in self.text["entries"]]
         model = expanded(model)
         sectors = None
@@ -235,9 +237,26 @@ class SavedInputs:
             plain = replace(plain, grow_zeros=None)
         cells = find_cells(model, plain, None, Findings(), also=self.matrices.get("size", 0) > 0)
         by_cell = {name: cells.pick(list(values)) for name, values in self.matrices.items()}
-        cells = replace(cells, **{name: by_cell[name] for name in OF_CELLS if name in by_cell})  # type: ignore[arg-type]
+        limits: dict[str, Any] = {name: by_cell[name] for name in CELL_FIELDS if name in by_cell}
+        cells = replace(cells, **limits)
         if cells.day:
-            cells = cells.with_day(
-                np.array([of.of_day for of in model.classes]), model.period_of_class
-            )
+            of_day = np.array([users.of_day for users in model.classes])
+            cells = cells.with_day(of_day, model.period_of_class)
         return assembled(model, settings, cells, entries, sectors, by_cell.get("prior_std"))
+
+
+def _as_entry(record: dict[str, Any], links: Network) -> Entry:
+    """Return the entry that `_as_record` stored, with its arcs numbered as in `links`."""
+    sums = Sum[record["sums"]]
+    terms = [tuple(term) if isinstance(term, list) else term for term in record["terms"]]
+    if sums in (Sum.ARCS, Sum.TURNS):
+        runs = [
+            tuple(arc if isinstance(arc, int) else links.arc_of[arc[0], arc[1]] for arc in term)
+            for term in terms
+        ]
+        terms = runs if sums is Sum.TURNS else [arc for (arc,) in runs]
+    values: dict[str, Any] = {
+        name: np.array(value) if isinstance(value, list) else value
+        for name, value in (record["entry"] | record["measured"]).items()
+    }
+    return Entry(**values, sums=sums, terms=terms)

@@ -89,13 +89,12 @@ def _examples(entries: list[Entry]) -> list[Entry]:
 
 def _example_lines(entries: list[Entry], model: Model) -> Iterator[str]:
     for entry, where in zip(entries, whereabouts(entries, model), strict=True):
-        measured = entry.measured
         site = entry.site if entry.kind == "link" else f"{entry.kind} {entry.site}"
-        classes = "" if measured.classes == ALL_CLASSES else measured.classes
-        result = ", ".join(filter(None, [site, where, classes, measured.periods]))
+        classes = "" if entry.classes == ALL_CLASSES else entry.classes
+        result = ", ".join(filter(None, [site, where, classes, entry.periods]))
         yield (
-            f"From {_rows_text(measured.trace.rows)}: {measured.trace.as_written}; "
-            f"{measured.trace.steps} => {result}: {number_text(measured.count)}"
+            f"From {_rows_text(entry.file_rows)}: {entry.as_written}; "
+            f"{entry.steps} => {result}: {number_text(entry.count)}"
         )
 
 

@@ -2,106 +2,122 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.network import BA, BOTH, Model
+from ..core.network import BOTH, Model
 from ..core.options import Settings
 from ..project.links import read_roads
-from .directions import point_name
-from .entries import Entry
+from .directions import as_driven, point_name
+from .entries import Entry, file_rows_of
+from .locating import UNPLACED
 from .reshaping import Unfolded
-from .road_map import UNPLACED, RoadMap
+from .road_map import RoadMap
 
-FATES = USED, MERGED, FILTERED, SKIPPED, NOT_PLACED = (
-    "used",
-    "merged",
-    "filtered",
-    "skipped",
-    "unplaced",
-)
-OF_READING = (
+USED, MERGED, FILTERED, SKIPPED = "used", "merged", "filtered", "skipped"
+FATES = USED, MERGED, FILTERED, SKIPPED, UNPLACED
+READING_COLUMNS = (
     "file rows fate reason as_written steps kind site where link_id direction class period count"
 )
 
 
-@dataclass(frozen=True)
 class Account:
-    file: str
-    header_row: int | None
-    columns: dict[str, str]  # the user's, with our name for each that is read
-    rows: dict[str, int]  # how many had each fate
-    left_out: list[tuple[str, str, Array]]  # a fate, its reason, and the rows
-    entries: list[Entry]
+    """What became of each row of one table of observations. It keeps none of the table's cells.
 
+    Attributes:
+        columns: The user's headers, each with our name for it, or blank if it is not read.
+        entries: The observations that the table gives.
+    """
 
-def account_of(unfolded: Unfolded, entries: list[Entry], settings: Settings) -> Account:
-    """A row with several values is used if any of them is."""
-    table = unfolded.table
-    sources = [entry.measured.trace.rows for entry in entries]
-    alone = np.unique([rows[0] for rows in sources if len(rows) == 1])
-    merged = np.setdiff1d([row for rows in sources if len(rows) > 1 for row in rows], alone)
-    kept = np.array([row.number for row in table.sheet.rows], int)
+    def __init__(self, unfolded: Unfolded, entries: list[Entry], settings: Settings) -> None:
+        table = unfolded.table
+        self.file = table.name
+        self.header_row = table.sheet.header_row
+        self.entries = entries
+        # A column that was added up or given a row of its own goes by its header among ours.
+        read_as = {place: "count" if " " in ours else ours for ours, place in table.places.items()}
+        self.columns = {
+            str(name): read_as.get(place, "") for place, name in enumerate(table.header) if name
+        }
+        self._reasons = table.remarks | table.reasons
+        self._rows_read = np.array([row.number for row in table.sheet.rows], int)
+        self._unread: list[tuple[str, str, Array]] = []
+        if len(filtered := np.setdiff1d(unfolded.all_rows, self._rows_read)):
+            where = [each for each in settings.where if each.split("=")[0] in unfolded.filtered_by]
+            self._unread.append((FILTERED, f"not {' and '.join(where)}", filtered))
+        if hidden := [row.number for row in table.sheet.hidden_rows]:
+            self._unread.append((SKIPPED, "this row is hidden in the workbook", np.array(hidden)))
 
-    by_reason = defaultdict(list)
-    for row in np.setdiff1d(kept, np.r_[alone, merged]).tolist():
-        reason = table.reasons.get(row) or table.remarks.get(row) or "it is no row of counts"
-        by_reason[reason.partition(", so ")[0]].append(row)
-    left_out = []
-    if len(filtered := np.setdiff1d(unfolded.all_rows, kept)):
-        conditions = [each for each in settings.where if each.split("=")[0] in unfolded.filtered_by]
-        left_out.append((FILTERED, f"not {' and '.join(conditions)}", filtered))
-    if hidden := [row.number for row in table.sheet.hidden_rows]:
-        left_out.append((SKIPPED, "this row is hidden in the workbook", np.array(hidden)))
-    for reason, rows in by_reason.items():
-        fate = NOT_PLACED if reason == UNPLACED else SKIPPED
-        left_out.append((fate, "" if fate == NOT_PLACED else reason, np.array(rows)))
+    def set_aside(self, reasons: dict[Entry, str]) -> None:
+        """Take out the entries that are keys of `reasons`, and note each one's reason for its rows.
+        This is done while reading, before `left_out` or `rows` is asked for."""
+        for entry in self.entries:
+            if entry in reasons:
+                self._reasons |= dict.fromkeys(entry.file_rows, reasons[entry])
+        self.entries = [entry for entry in self.entries if entry not in reasons]
 
-    numbers = dict.fromkeys(FATES, 0) | {USED: len(alone), MERGED: len(merged)}
-    for fate, _, of_fate in left_out:
-        numbers[fate] += len(of_fate)
-    # A column that was added up or given a row of its own goes by its header among ours.
-    read_as = {place: "count" if " " in ours else ours for ours, place in table.places.items()}
-    columns = {str(name): read_as.get(at, "") for at, name in enumerate(table.header) if name}
-    return Account(table.name, table.sheet.header_row, columns, numbers, left_out, entries)
+    @cached_property
+    def left_out(self) -> list[tuple[str, str, Array]]:
+        """Return the rows that gave no observation, in groups of a fate, its reason and the rows'
+        numbers."""
+        by_reason = defaultdict(list)
+        for row in np.setdiff1d(self._rows_read, file_rows_of(self.entries)).tolist():
+            reason = self._reasons.get(row) or "it is no row of counts"
+            by_reason[reason.partition(", so ")[0]].append(row)
+        return self._unread + [
+            (UNPLACED, "", np.array(rows)) if why == UNPLACED else (SKIPPED, why, np.array(rows))
+            for why, rows in by_reason.items()
+        ]
+
+    @cached_property
+    def rows(self) -> dict[str, int]:
+        """Return how many of the file's rows had each fate. A row with several values is used if
+        any of them is."""
+        alone = {entry.file_rows[0] for entry in self.entries if len(entry.file_rows) == 1}
+        merged = set(file_rows_of(self.entries)) - alone
+        numbers = dict.fromkeys(FATES, 0) | {USED: len(alone), MERGED: len(merged)}
+        for fate, _, rows in self.left_out:
+            numbers[fate] += len(rows)
+        return numbers
 
 
 def reading_table(accounts: list[Account], model: Model) -> pd.DataFrame:
-    """A row for each observation, and one for each reason why rows were left out."""
+    """Return the table that shows users how their files were read. It has a row for each
+    observation, and one for each reason why rows were left out."""
     lines: list[dict[str, Any]] = []
     for account in accounts:
         for entry, where in zip(account.entries, whereabouts(account.entries, model), strict=True):
-            measured = entry.measured
             line = {
                 "file": account.file,
-                "rows": as_ranges(measured.trace.rows),
-                "fate": MERGED if len(measured.trace.rows) > 1 else USED,
-                "as_written": measured.trace.as_written,
-                "steps": measured.trace.steps,
+                "rows": as_ranges(entry.file_rows),
+                "fate": MERGED if len(entry.file_rows) > 1 else USED,
+                "as_written": entry.as_written,
+                "steps": entry.steps,
                 "kind": entry.kind,
                 "site": entry.site,
                 "where": where,
                 "link_id": entry.link_id,
                 "direction": entry.direction,
-                "class": measured.classes,
-                "period": measured.periods,
-                "count": measured.count,
+                "class": entry.classes,
+                "period": entry.periods,
+                "count": entry.count,
             }
             lines.append(line)
         for fate, reason, rows in account.left_out:
             lines.append(
                 {"file": account.file, "rows": as_ranges(rows), "fate": fate, "reason": reason}
             )
-    table = pd.DataFrame(lines, columns=OF_READING.split())
+    table = pd.DataFrame(lines, columns=READING_COLUMNS.split())
     return table.astype({"link_id": "Int64", "direction": "Int64"})
 
 
 def whereabouts(entries: list[Entry], model: Model) -> list[str]:
-    """For a count of one link, as "northbound on Church Lane". It is blank for the others."""
+    """Return where each count of one link lies, as "northbound on Church Lane". The text is blank
+    for other entries, and without a project."""
     link_ids = [entry.link_id for entry in entries]
     if not model.source.folder or np.isnan(link_ids).all():
         return [""] * len(entries)
@@ -112,18 +128,18 @@ def whereabouts(entries: list[Entry], model: Model) -> list[str]:
     roads = RoadMap(links)
     bearings = roads.overall_bearing(np.arange(len(roads.link_id)))
 
-    def of(entry: Entry) -> str:
+    def in_words(entry: Entry) -> str:
         if (link := roads.place_of.get(entry.link_id)) is None:
             return ""
-        heading = point_name(bearings[link] + 180 * (entry.direction == BA))
+        heading = point_name(as_driven(bearings[link], entry.direction))
         words = [] if entry.direction == BOTH else [f"{heading}bound"]
         return " ".join(words + [f"on {roads.name[link]}"] * bool(roads.name[link]))
 
-    return list(map(of, entries))
+    return list(map(in_words, entries))
 
 
 def as_ranges(rows: Sequence[int] | Array, most: int | None = None) -> str:
-    """As "2 to 5, 9", with no more than so many parts."""
+    """Return row numbers as a text such as "2 to 5, 9", cut short after `most` ranges."""
     if not len(numbers := np.unique(rows)):
         return "none"
     breaks = np.flatnonzero(np.diff(numbers) > 1)

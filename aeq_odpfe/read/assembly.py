@@ -1,6 +1,5 @@
-"""From entries to the rows of the least squares problem."""
+"""Turning entries into the sparse rows of the least squares problem, which `Observations` holds."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,23 +18,29 @@ from .entries import ALL_CLASSES, Entry, Sum
 def as_observations(
     entries: list[Entry], model: Model, cells: Cells, sectors: Sectors | None
 ) -> Observations:
-    in_period = np.array([entry.measured.in_period for entry in entries])
-    weights = np.array([entry.measured.weights for entry in entries])  # entries x classes
+    """Return the entries as the estimator needs them: each one's weights on the arcs, turns and
+    cells, and a table of what was observed."""
+    in_period = np.array([entry.in_period for entry in entries])
+    weights = np.array([entry.weights for entry in entries])  # entries x classes
     sums, offset = _sums_of(entries, model, cells, sectors, weights)
-    sum_of_entry = pd.factorize(pd.Series(map(_what_it_sums, entries)))[0]
+    # Entries that differ only in their periods are parts of one sum over the day.
+    keys = [(e.sums, frozenset(e.terms), e.all_day.tobytes(), _share(e)) for e in entries]
+    sum_of_entry = pd.factorize(pd.Series(keys))[0]
     all_day = None
     if cells.day:
         distinct = [entries[first] for first in np.unique(sum_of_entry, return_index=True)[1]]
-        of_day = np.array([entry.measured.all_day for entry in distinct])
+        of_day = np.array([entry.all_day for entry in distinct])
         all_day, _ = _sums_of(distinct, model, cells, sectors, of_day)
 
-    with_preload = [
-        entry.measured.in_pce and entry.measured.classes == ALL_CLASSES for entry in entries
-    ]
+    with_preload = [entry.in_pce and entry.classes == ALL_CLASSES for entry in entries]
     preloads = np.column_stack([period.network.preload for period in model.by_period])
     preloaded = np.sum(_on_arcs(entries, model.network) @ preloads * in_period, axis=1)
     table = pd.DataFrame(map(_line_of_table, entries))
-    table[["count", "std"]] = table[["count", "std"]].mul(_trips_in_a_unit(entries, cells), axis=0)
+    # A share is counted in trips, as that share of the prior's total.
+    for row, entry in enumerate(entries):
+        if entry.sums is Sum.LENGTH_SHARES:
+            table.loc[row, ["count", "std"]] *= entry.weights[cells.user_class] @ cells.prior
+            offset[row] += table.loc[row, "count"]
     table["sum"] = sum_of_entry
     return Observations(
         **vars(sums),
@@ -50,46 +55,40 @@ def as_observations(
 def _sums_of(
     entries: list[Entry], model: Model, cells: Cells, sectors: Sectors | None, weights: Array
 ) -> tuple[Sums, Array]:
-    """Also returns what the trips that do not travel add to each."""
+    """Return the entries' sums, and by entry what the trips that do not travel add to its sum.
+    `weights` is entries x classes."""
     turns = sorted({turn for entry in entries if entry.sums is Sum.TURNS for turn in entry.terms})
     column_of = {turn: column for column, turn in enumerate(turns)}
-    by_zones = _sums_over_zones(entries, model, cells, sectors, weights)
-    by_lengths = _sums_over_lengths(entries, cells, weights)
+    by_zones, not_travelling = _sums_over_zones(entries, model, cells, sectors, weights)
     sums = Sums(
         on_arcs=_by_class(_on_arcs(entries, model.network), weights),
         on_turns=_by_class(_terms(entries, Sum.TURNS, len(turns), column_of), weights),
         turns=as_turns(list(map(model.network.run_of, turns))),
-        on_cells=by_zones.on_cells + by_lengths.on_cells,
+        on_cells=by_zones + _sums_over_lengths(entries, cells, weights),
     )
-    return sums, by_zones.offset + by_lengths.offset
-
-
-def _what_it_sums(entry: Entry) -> tuple[Any, ...]:
-    """But for its periods."""
-    share = entry.measured.count if entry.sums is Sum.LENGTH_SHARES else 0
-    return entry.sums, frozenset(entry.terms), entry.measured.all_day.tobytes(), share
+    return sums, not_travelling
 
 
 def _line_of_table(entry: Entry) -> dict[str, Any]:
-    measured = entry.measured
+    """Return the entry's row of `Observations.table`."""
     return {
         "kind": entry.kind,
         "site": entry.site,
-        "source": measured.source,
-        "count": measured.count,
-        "std": measured.std,
-        "sign": measured.sign,
-        "station": entry.station,
-        "screenline": measured.screenline,
-        "class": measured.classes,
-        "period": measured.periods,
-        "units": "pce" if measured.in_pce else "vehicles",
+        "source": entry.source,
+        "count": entry.count,
+        "std": entry.std,
+        "sign": entry.sign,
+        "station": entry.station_or_site,
+        "screenline": entry.screenline,
+        "class": entry.classes,
+        "period": entry.periods,
+        "units": "pce" if entry.in_pce else "vehicles",
         "held_out": entry.is_held_out,
         "link_id": entry.link_id,
         "direction": entry.direction,
         "table": entry.table,
-        "record": measured.record,
-        "guess_error": measured.guess_error,
+        "record": entry.record,
+        "guess_error": entry.guess_error,
         "factor": 1.0,
     }
 
@@ -97,7 +96,8 @@ def _line_of_table(entry: Entry) -> dict[str, Any]:
 def _terms(
     entries: list[Entry], sums: Sum, size: int, column_of: dict[Any, int] | None = None
 ) -> csr_array:
-    """entries x size, with 1 for each term. Without `column_of`, a term is its own column."""
+    """Return entries x size, with 1 for each term of the entries that add up `sums`. `column_of`
+    gives each term's column, and without it a term is its own column."""
     pairs = [
         (row, column_of[term] if column_of else term)
         for row, entry in enumerate(entries)
@@ -110,35 +110,34 @@ def _terms(
 
 
 def _on_arcs(entries: list[Entry], network: Network) -> csr_array:
-    """Entries know only the arcs of links."""
+    """Return entries x arcs, with 1 where an entry counts the arc. Entries number only the arcs of
+    links, whereas the network may have arcs for turns too."""
     return _terms(entries, Sum.ARCS, network.arcs, dict(enumerate(network.link_arcs.tolist())))
 
 
 def _by_class(rows: csr_array, weights: Array) -> list[csr_array]:
-    """For each class, the rows times the weight that each entry gives that class."""
+    """Return for each class the `rows`, each multiplied by the weight that its entry gives that
+    class."""
     each = np.arange(len(weights))
     return [summing_matrix(each, len(each), of_class) @ rows for of_class in weights.T]
 
 
 def _over_cells(rows: csr_array, key: Array, cells: Cells, weights: Array) -> csr_array:
-    """From entries x keys to entries x cells. Each cell has one key, such as its origin."""
+    """Return entries x cells, from `rows` that are entries x keys. `key` gives each cell's one key,
+    such as its origin."""
     total = csr_array((len(weights), len(cells)))
     if rows.nnz:
-        for user_class, own_rows in enumerate(_by_class(rows, weights)):
-            is_own = (cells.user_class == user_class).astype(float)
-            total += own_rows @ summing_matrix(key, rows.shape[1], is_own)
+        for user_class, class_rows in enumerate(_by_class(rows, weights)):
+            is_in_class = (cells.user_class == user_class).astype(float)
+            total += class_rows @ summing_matrix(key, rows.shape[1], is_in_class)
     return total
-
-
-@dataclass(frozen=True)
-class _CellSums:
-    on_cells: csr_array  # entries x cells
-    offset: Array  # by entry: what no cell can change
 
 
 def _sums_over_zones(
     entries: list[Entry], model: Model, cells: Cells, sectors: Sectors | None, weights: Array
-) -> _CellSums:
+) -> tuple[csr_array, Array]:
+    """Return entries x cells for the trip ends and the totals between zones or sectors. Also return
+    by entry the trips in its sum that are no cells, such as intrazonal ones."""
     origin, destination = np.indices((cells.zones, cells.zones), sparse=True)
     key_of_pair = {Sum.ORIGINS: origin, Sum.DESTINATIONS: destination}
     if any(entry.sums is Sum.ZONE_PAIRS for entry in entries):
@@ -157,37 +156,30 @@ def _sums_over_zones(
         keys = np.broadcast_to(keys, (cells.zones, cells.zones))
         on_cells += _over_cells(rows, keys[cells.origin, cells.destination], cells, weights)
         not_travelling = cells.place(np.zeros(len(cells)), model.priors)
-        for own_rows, trips in zip(_by_class(rows, weights), not_travelling, strict=True):
-            offset += own_rows @ np.bincount(keys.ravel(), trips.ravel(), size)
-    return _CellSums(on_cells=on_cells, offset=offset)
+        for class_rows, trips in zip(_by_class(rows, weights), not_travelling, strict=True):
+            offset += class_rows @ np.bincount(keys.ravel(), trips.ravel(), size)
+    return on_cells, offset
 
 
-def _sums_over_lengths(entries: list[Entry], cells: Cells, weights: Array) -> _CellSums:
-    """For a share, the band's trips less that share of all trips should be zero. Adding that share
-    of the prior's total to both sides makes the row read like a count."""
+def _sums_over_lengths(entries: list[Entry], cells: Cells, weights: Array) -> csr_array:
+    """Return entries x cells for the bands of trip length.
+
+    For a share, the band's trips less that share of all trips should be zero. `as_observations`
+    adds that share of the prior's total to both sides, which makes the row read like a count.
+    """
     bands = {
         row: entry.terms[0]
         for row, entry in enumerate(entries)
         if entry.sums in (Sum.LENGTHS, Sum.LENGTH_SHARES)
     }
     edges = np.unique([0.0, *(edge for band in bands.values() for edge in band)])
-    is_inside = np.zeros((len(entries), len(edges)))
+    by_interval = np.zeros((len(entries), len(edges)))
     for row, (start, end) in bands.items():
-        is_inside[row] = (start <= edges) & (edges < end)
-    share = np.array(
-        [entry.measured.count if entry.sums is Sum.LENGTH_SHARES else 0.0 for entry in entries]
-    )
+        by_interval[row] = ((start <= edges) & (edges < end)) - _share(entries[row])
     interval = np.searchsorted(edges, cells.length, side="right") - 1
-    return _CellSums(
-        on_cells=_over_cells(csr_array(is_inside - share[:, None]), interval, cells, weights),
-        offset=share * _trips_in_a_unit(entries, cells),
-    )
+    return _over_cells(csr_array(by_interval), interval, cells, weights)
 
 
-def _trips_in_a_unit(entries: list[Entry], cells: Cells) -> Array:
-    """By entry: the prior's total for a share, and 1 for all else."""
-    trips = np.ones(len(entries))
-    for row, entry in enumerate(entries):
-        if entry.sums is Sum.LENGTH_SHARES:
-            trips[row] = entry.measured.weights[cells.user_class] @ cells.prior
-    return trips
+def _share(entry: Entry) -> float:
+    """Return the share of all trips that the entry states, or 0 if it states a number of trips."""
+    return entry.count if entry.sums is Sum.LENGTH_SHARES else 0.0

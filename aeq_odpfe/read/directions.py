@@ -1,10 +1,14 @@
-"""What words and codes for a direction mean. Where they could mean two things, the user says.
+"""The words and codes that agencies use for directions, and the arithmetic of the compass.
 
-Compass directions as agencies write them. Bearings are degrees, clockwise from north.
+A direction is AB, BA or both ways of a link. A heading is where the traffic goes by the compass.
+Headings and bearings are in degrees, clockwise from north. Where a word could mean two things, the
+user is asked.
 """
 
 import re
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +27,7 @@ HEADINGS = {
     for word in (letters, letters + "b", name, name + "bound", letters + "bound")
 }
 BOTH_WAYS = {"both", "bothways", "twoway", "2way", "combined", "c", "total", "bidirectional"}
+BOTH_WAYS |= {"ns", "sn", "ew", "we", "nbsb", "sbnb", "ebwb", "wbeb"}
 
 UNSTATED = 9
 DIRECTIONS: dict[str, float] = {
@@ -34,7 +39,6 @@ DIRECTIONS: dict[str, float] = {
 LARGEST_CODE = 10
 
 
-BOTH_WAYS |= {"ns", "sn", "ew", "we", "nbsb", "sbnb", "ebwb", "wbeb"}
 TURNS = {
     **dict.fromkeys(["l", "lt", "left", "leftturn"], -90.0),
     **dict.fromkeys(["t", "th", "thru", "through", "straight", "ahead"], 0.0),
@@ -43,97 +47,34 @@ TURNS = {
 }
 
 
-class Movement(NamedTuple):
-    heading: float  # of the traffic as it arrives
-    turn: float  # to the right
-
-
+# For NBL and the like: the heading of the traffic as it arrives, and its turn to the right.
 MOVEMENTS = {
-    word + turn: Movement(heading=heading, turn=angle)
+    word + turn: (heading, angle)
     for word, heading in HEADINGS.items()
     if word.endswith(("b", "bound"))
     for turn, angle in TURNS.items()
 }
 
 
-def is_both_ways(word: str) -> bool:
-    if not word or header_key(word) in BOTH_WAYS:
-        return True
-    return len(_opposites(word, r"\s+and\s+|\s*(?:<-*>|↔|[&+/-])\s*")) == 2
-
-
-def heading_of_arrow(word: str) -> str | None:
-    """N for S->N."""
-    return next(reversed(_opposites(word, r"\s+to\s+|\s*(?:[-=]*>|→)\s*")), None)
-
-
-def pair_of_points(word: str) -> tuple[str, str] | None:
-    """For NS, N-S or north/south, which may or may not be from the one to the other."""
-    joined = re.fullmatch(r"([nsew])([nsew])", word, re.IGNORECASE)
-    points = _opposites("-".join(joined.groups()) if joined else word, r"\s*[-/_ ]\s*")
-    if not points or any(point.lower().endswith(("b", "bound")) for point in points):
-        return None
-    first, second = (LETTERS[round(HEADINGS[header_key(point)] / 45)].upper() for point in points)
-    return first, second
-
-
-def _opposites(word: str, between: str) -> list[str]:
-    """The two compass directions in it, if they are opposite."""
-    parts = re.split(between, word, flags=re.IGNORECASE)
-    headings = [HEADINGS.get(part.lower(), np.nan) for part in parts]
-    return parts if len(parts) == 2 and angle_between(*headings) == 180 else []
-
-
-def heading_of(word: str) -> float | None:
-    """NaN for both ways, and None if it is no heading."""
-    if is_both_ways(word):
-        return np.nan
-    if degrees := re.fullmatch(r"(\d+([.,]\d*)?)\s*(°|deg|degrees)?", word.casefold()):
-        value = float(degrees[1].replace(",", "."))
-        return value % 360 if value <= 360 else None
-    return HEADINGS.get(header_key(word))
-
-
-def angle_between(first: Array | float, second: Array | float) -> Array:
-    """From 0 to 180."""
-    return np.abs((np.asarray(first) - second + 180) % 360 - 180)
-
-
-def bearing_of(steps: Array) -> Array:
-    """Of each step east and north."""
-    return np.degrees(np.arctan2(steps[..., 0], steps[..., 1])) % 360
-
-
-def point_name(bearing: float) -> str:
-    return POINTS[round(bearing / 45) % 8]
-
-
-def directions_of(table: Table) -> Array:
-    return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")
-
-
 def read_directions(table: Table, may_be_degrees: bool = False) -> None:
-    """Agencies write N, NB or S->N under `direction` as well as under `heading`."""
+    """Sort a table's words into the columns `direction` and `heading`, since agencies write N, NB
+    or S->N under either. With `may_be_degrees`, all that is no direction is taken for a heading."""
     for column in "direction", "heading":
         if column in table:
-            words = table.words(column)
-            plain = {word: with_plain_signs(word) for word in set(words)}
-            table.fill(column, [plain[word] for word in words])
+            _reword(table, column, with_plain_signs)
             _ask_about_pairs(table, column)
-            words = table.words(column)
-            arriving = {word: heading_of_arrow(word) or word for word in set(words)}
-            table.fill(column, [arriving[word] for word in words])
+            _reword(table, column, _without_arrow)
 
     rows = zip(*map(table.words, ("link_id", "direction", "heading")), strict=True)
     for row, (link_id, direction, heading) in enumerate(rows):
-        if link_id and heading and not direction and is_both_ways(heading):
+        if link_id and heading and not direction and _is_both_ways(heading):
             table.put(row, "direction", "0")
 
     directions = table.words("direction")
     meanings = {}
     for word in set(directions):
         is_other = may_be_degrees and word.casefold() not in DIRECTIONS
-        if word and is_both_ways(word):
+        if word and _is_both_ways(word):
             meanings[word] = "0", ""
         elif header_key(word) in HEADINGS or is_other:
             meanings[word] = "", word
@@ -144,10 +85,20 @@ def read_directions(table: Table, may_be_degrees: bool = False) -> None:
         table.fill("heading", [heading for _, heading in pairs])
 
 
+def _reword(table: Table, column: str, reworded: Callable[[str], str]) -> None:
+    table.fill(column, map(cache(reworded), table.words(column)))
+
+
+def _without_arrow(word: str) -> str:
+    """Return the heading that an arrow points to, as N for S->N. Other words stay as they are."""
+    return next(reversed(_opposites(word, r"\s+to\s+|\s*(?:[-=]*>|→)\s*")), word)
+
+
 def _ask_about_pairs(table: Table, column: str) -> None:
-    """NS is both ways of a road in some countries, and from north to south in others."""
+    """Ask what NS and the like mean, since that is both ways of a road in some countries and from
+    north to south in others. A table with only NS and EW is taken to mean both ways."""
     words = table.words(column)
-    pairs = {word: pair for word in dict.fromkeys(words) if (pair := pair_of_points(word))}
+    pairs = {word: pair for word in dict.fromkeys(words) if (pair := _pair_of_points(word))}
     has_both_orders = any(pair[::-1] in pairs.values() for pair in pairs.values())
     if not has_both_orders and all(first[0] in "NE" for first, _ in pairs.values()):
         return
@@ -162,8 +113,51 @@ def _ask_about_pairs(table: Table, column: str) -> None:
     table.fill(column, ["NS" if word in pairs else word for word in words])
 
 
+def _pair_of_points(word: str) -> tuple[str, str] | None:
+    """Return the two opposite compass points of NS, N-S or north/south, and None for other
+    words."""
+    joined = re.fullmatch(r"([nsew])([nsew])", word, re.IGNORECASE)
+    points = _opposites("-".join(joined.groups()) if joined else word, r"\s*[-/_ ]\s*")
+    if not points or any(point.lower().endswith(("b", "bound")) for point in points):
+        return None
+    first, second = (LETTERS[round(HEADINGS[header_key(point)] / 45)].upper() for point in points)
+    return first, second
+
+
+def _is_both_ways(word: str) -> bool:
+    """Return whether the word means both directions of a road, as a blank does."""
+    if not word or header_key(word) in BOTH_WAYS:
+        return True
+    return len(_opposites(word, r"\s+and\s+|\s*(?:<-*>|↔|[&+/-])\s*")) == 2
+
+
+def _opposites(word: str, between: str) -> list[str]:
+    """Return the two headings on either side of the pattern `between` if they are opposite, and
+    else an empty list."""
+    parts = re.split(between, word, flags=re.IGNORECASE)
+    headings = [HEADINGS.get(part.lower(), np.nan) for part in parts]
+    return parts if len(parts) == 2 and angle_between(*headings) == 180 else []
+
+
+def directions_of(table: Table) -> Array:
+    """Return each row's direction: AB, BA, BOTH or UNSTATED, or NaN for an unknown word."""
+    return table.choice("direction", DIRECTIONS, "1 or AB, -1 or BA, 0 or both, or N, NB and so on")
+
+
+def heading_of(word: str) -> float | None:
+    """Return the word's heading in degrees, NaN if it means both ways, and None if it is no
+    heading."""
+    if _is_both_ways(word):
+        return np.nan
+    if degrees := re.fullmatch(r"(\d+([.,]\d*)?)\s*(°|deg|degrees)?", word.casefold()):
+        value = float(degrees[1].replace(",", "."))
+        return value % 360 if value <= 360 else None
+    return HEADINGS.get(header_key(word))
+
+
 def refuse_codes(table: Table, rows: list[int]) -> None:
-    """Headings that are all small whole numbers are codes, which as degrees would all be north."""
+    """Refuse headings that are all small whole numbers, if any of the `rows` needs one. They are an
+    agency's codes, and as degrees they would all be north."""
     words = table.words("heading")
     numbers = sorted({word for word in words if re.fullmatch(r"\d+([.,]\d*)?", word)})
     are_small = all(word.isdigit() and int(word) <= LARGEST_CODE for word in numbers)
@@ -178,7 +172,8 @@ def refuse_codes(table: Table, rows: list[int]) -> None:
 
 
 def join_heading_and_turn(table: Table) -> None:
-    """From Northbound and Left, in two columns, to the movement NBL."""
+    """Fill the column `movement` with NBL and the like, where a table has Northbound and Left in
+    two columns."""
     turns = table.words("movement") if "movement" in table else _column_called(table, "turn")
     if not any(header_key(word) in TURNS for word in set(turns)):
         return
@@ -204,9 +199,32 @@ def join_heading_and_turn(table: Table) -> None:
 
 
 def _column_called(table: Table, name: str) -> list[str]:
-    """One that is ours only in a table of turns."""
+    """Return the words of a column that has a meaning only in a table of turns, and note it as
+    read. They are blank if the table has no such column."""
     if (place := table.sheet.place_of(name)) is None:
         return [""] * len(table)
     table.places[name] = place
     codes, words = table.coded(place)
     return [words[code] for code in codes]
+
+
+def angle_between(first: Array | float, second: Array | float) -> Array:
+    """Return the smaller angle between two bearings, from 0 to 180 degrees."""
+    return np.abs((np.asarray(first) - second + 180) % 360 - 180)
+
+
+def bearing_of(steps: Array) -> Array:
+    """Return the bearing of each step. The last axis of `steps` holds the distances east and
+    north."""
+    return np.degrees(np.arctan2(steps[..., 0], steps[..., 1])) % 360
+
+
+def as_driven(bearing: Array | float, direction: Array | float) -> Any:
+    """Return the heading of the traffic in a `direction` of a link, given the link's `bearing` from
+    A to B."""
+    return bearing + 180 * (direction == BA)
+
+
+def point_name(bearing: float) -> str:
+    """Return the name of the nearest of the eight compass points, such as "northeast"."""
+    return POINTS[round(bearing / 45) % 8]

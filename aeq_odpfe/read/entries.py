@@ -1,130 +1,106 @@
-"""One observation, and the columns that all kinds of observation share.
-
-How a row's value came about, in the words of the user's file.
-"""
+"""The record of one observation, and the reading of the columns that all kinds of observation
+share."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import did_you_mean
-from ..core.network import Model
+from ..core.network import Model, Sectors
 from ..core.options import Settings
 from .table import YES_NO, Table, offer_of_values
 from .values import tidied
-
-SHOWN = 4  # of the values that were merged
 
 SIGNS = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}
 ALL_CLASSES = "all"
 WHOLE_DAY = {"all", "daily"}
 SEPARATORS = r"\s*[+,;|]\s*"
-
-
-class Trace(NamedTuple):
-    rows: list[int]  # as the user sees them
-    as_written: str  # where it was counted
-    steps: str  # what was done to the value
-
-
-def trace_of(table: Table, row: int, column: str, value: float) -> Trace:
-    """`value` is that of `column`, when all is done."""
-    cells = []
-    for ours, place in table.places.items():
-        is_value = ours in table.known and table.known[ours].holds == "quantity"
-        if not is_value and (cell := tidied(table.rows[row].cell(place))) != "":
-            shown = cell[:40] if isinstance(cell, str) else f"{cell:.10g}"
-            cells.append(f"{table.header[place]} {shown}")
-
-    name = table.header[table.places[column]] if column in table.places else column
-    name = table.notes[f"{column} from"][row] if f"{column} from" in table.notes else name
-    factor = table.factors.get(column, 1.0)
-    mergings = table.notes["steps"][row] if "steps" in table.notes else ()
-    steps = [f"{each.how} of {_first_values(each.parts)}" for each in mergings]
-    if len(steps) > 1:
-        steps[0] += " on the first day"
-    steps = steps or [number_text(value / factor)]
-    if factor != 1:
-        steps.append(f"times {factor:g}")
-    return Trace(table.source_rows(row), ", ".join(cells), f"{name}: {'; '.join(steps)}")
-
-
-def _first_values(values: Array) -> str:
-    shown = ", ".join(map(number_text, values[:SHOWN]))
-    return f"{shown} and {len(values) - SHOWN:,} more" if len(values) > SHOWN else shown
-
-
-def number_text(value: float) -> str:
-    return f"{value:.10g}" if abs(value) < 1 else f"{round(value, 2):.10g}"
+SHOWN = 4  # of the values that were merged
 
 
 class Sum(Enum):
     """What an observation adds up. `assembly.py` turns each into rows of the problem."""
 
     ARCS = auto()  # flows; a term is an arc
-    TURNS = auto()  # flows; a term is a turn or a pair of arcs, as `model/turns.py` has them
+    TURNS = auto()  # flows; a term is a turn or a pair of arcs, as `core/turns.py` has them
     ORIGINS = auto()  # trips; a term is a zone
     DESTINATIONS = auto()
     SECTOR_PAIRS = auto()  # trips; a term is from_sector x the number of sectors + to_sector
-    ZONE_PAIRS = auto()  # likewise, with zones
+    ZONE_PAIRS = auto()  # trips; a term is origin x the number of zones + destination
     LENGTHS = auto()  # trips; the one term is a band, from its start up to its end
     LENGTH_SHARES = auto()  # the same, as a share of all trips
 
 
-@dataclass(frozen=True)
-class Measurement:
-    """What a row of a table says, apart from where it was observed."""
+@dataclass(eq=False)
+class Entry:
+    """One observation, from the moment that its row is read until it is a row of `Observations`.
 
+    `row_entries` fills in what the row says and where it came from. The reader of its kind of table
+    then adds what it observes.
+    """
+
+    # What the row says.
     row: int  # its place in the table
-    source: str  # the file and the row, for messages
-    trace: Trace
     count: float  # NaN where it is blank or faulty
     std: float  # NaN if it is not stated
     sign: float  # 1 for an upper bound, -1 for a lower one, and else 0
     station: str
     screenline: str
     classes: str  # as the results name them
-    periods: str  # likewise, and blank for all
+    periods: str  # as the results name them, and blank for all
     all_day: Array  # by class: 1, the PCE, or 0 if the class is not counted
     in_period: Array  # by period
     weights: Array  # by class: `all_day`, but 0 in the other periods
     in_pce: bool
-    held_out: bool
+    held_out: bool  # the user has marked it so
     record: float = 0.0  # in a sample: what one trip that was seen adds to the count
     guess_error: float = 0.0  # of a part of the count that was filled in
-
-
-@dataclass
-class Entry:
-    """One observation, on its way from a table's row to a row of the problem."""
-
-    measured: Measurement
-    kind: str  # as the results name it
-    site: str
-    sums: Sum
-    terms: list[Any]
-    default_station: str = ""  # else each site is a station of its own
+    # Where it came from, for messages and the account.
+    table: str = ""  # the option that named its file
+    settings: Settings = Settings()  # by which the file was read
+    source: str = ""  # the file and the row
+    file_rows: list[int] = field(default_factory=list)  # numbered as the user sees them
+    as_written: str = ""  # the cells that say where it was counted
+    steps: str = ""  # what was done to the value
+    # What it observes.
+    kind: str = ""  # as the results name it
+    site: str = ""
+    sums: Sum = Sum.ARCS
+    terms: list[Any] = field(default_factory=list)
+    default_station: str = ""
     link_id: float = np.nan  # of a count on one link
     direction: float = np.nan
-    table: str = ""  # the option that named it
-    settings: Settings = Settings()  # by which that was read
+    # What the checks decide.
     is_in_doubt: bool = False  # its rows have a fault, or the unit of its speed is a guess
     is_held_out: bool = False  # with the rest of its station
 
     @property
-    def station(self) -> str:
-        return self.measured.station or self.default_station or f"{self.kind} {self.site}"
+    def station_or_site(self) -> str:
+        """Return the name of the station that the entry belongs to, and is held out with. Without a
+        stated or a default station, each site is a station of its own."""
+        return self.station or self.default_station or f"{self.kind} {self.site}"
 
 
-def measurements(
-    table: Table, model: Model, settings: Settings, column: str = "count"
-) -> list[Measurement]:
-    """One for each row. `column` holds the observed value."""
+@dataclass(frozen=True)
+class Context:
+    """All that the reader of a table of observations may need besides the table."""
+
+    model: Model
+    settings: Settings  # with the table's own options in place of the run's
+    sectors: Sectors | None
+    option: str = ""  # that named the table
+    earlier: list[Entry] = field(default_factory=list)  # from the tables that were read before
+
+
+def row_entries(table: Table, context: Context, column: str = "count") -> list[Entry]:
+    """Return an entry for each row of the table, with its value, class, period and the like, but no
+    site yet. `column` holds the observed value. Faults are reported to the table."""
+    model = context.model
     counts = table.numbers(column)
     std = table.numbers("std")
     for row in np.flatnonzero(std == 0).tolist():
@@ -133,7 +109,13 @@ def measurements(
         )
     sign = np.nan_to_num(table.choice("bound", SIGNS, "upper, lower or nothing"))
     sign[table.choice("upper_bound_flag", YES_NO, "true or false") == 1] = 1
-    is_pce = {"": float(settings.units == "pce"), "vehicles": 0, "veh": 0, "pce": 1, "pcu": 1}
+    is_pce = {
+        "": float(context.settings.units == "pce"),
+        "vehicles": 0,
+        "veh": 0,
+        "pce": 1,
+        "pcu": 1,
+    }
     in_pce = table.choice("units", is_pce, "vehicles or pce") == 1
     held_out = table.choice("hold_out", YES_NO, "yes or no") == 1
     stations = table.words("station")
@@ -142,10 +124,8 @@ def measurements(
     period_of_class = model.period_of_class
     pce = np.where(in_pce[:, None], model.pce, 1.0)
     return [
-        Measurement(
+        Entry(
             row=row,
-            source=f"{table.name}, row {table.row_numbers[row]}",
-            trace=trace_of(table, row, column, counts[row]),
             count=counts[row],
             std=std[row],
             sign=sign[row],
@@ -158,24 +138,33 @@ def measurements(
             weights=is_counted * pce[row] * periods[row][1][period_of_class],
             in_pce=in_pce[row],
             held_out=held_out[row],
+            table=context.option,
+            settings=context.settings,
+            source=f"{table.name}, row {table.row_numbers[row]}",
+            file_rows=table.source_rows(row),
+            as_written=_as_written(table, row),
+            steps=_steps(table, row, column, counts[row]),
         )
         for row, (label, is_counted) in enumerate(_classes(table, model))
     ]
 
 
-def filled_measurements(
-    table: Table, model: Model, settings: Settings, column: str = "count"
-) -> list[Measurement]:
-    """Without the rows that have no value."""
+def filled_row_entries(table: Table, context: Context, column: str = "count") -> list[Entry]:
+    """Return the `row_entries` that have a value, and warn of the rows that have none."""
     is_blank = table.is_blank(column)
     for row in np.flatnonzero(is_blank).tolist():
         table.warn(row, "blank_value", f"the {column} is blank, so the row is skipped.")
-    every_row = measurements(table, model, settings, column)
-    return [measured for measured in every_row if not is_blank[measured.row]]
+    return [entry for entry in row_entries(table, context, column) if not is_blank[entry.row]]
+
+
+def file_rows_of(entries: list[Entry]) -> list[int]:
+    """Return the numbers of all the file's rows behind the entries, for an entry that merges
+    them."""
+    return [number for entry in entries for number in entry.file_rows]
 
 
 def _periods(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
-    """For each row, a label for its periods, and whether it is of each."""
+    """Yield for each row a label for its periods, and by period whether the row covers it."""
     names = np.array([period.name for period in model.periods] or [""])
     known = [name.casefold() for name in names]
     for row, word in enumerate(table.words("period")):
@@ -188,12 +177,13 @@ def _periods(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
                 f"there is no period '{part}'. {did_you_mean(part, known)} A blank is the whole "
                 f"day, and am+pm two periods. Or {offer_of_values('period', word)}.",
             )
-        is_in = np.isin(known, list(parts)) | bool(unknown or not parts)
+        is_in = np.array([name in parts for name in known]) | bool(unknown or not parts)
         yield "" if is_in.all() else "+".join(names[is_in]), is_in
 
 
 def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
-    """For each row, a label for its classes, and 1 or 0 for each class of the model."""
+    """Yield for each row a label for its classes, and by class of the model 1 if the row counts it
+    and else 0."""
     words = [word.casefold() for word in table.words("class")]
     names = _names_of_classes(table, model, used=set(words))
     known = sorted(set().union(*names))
@@ -211,7 +201,9 @@ def _classes(table: Table, model: Model) -> Iterator[tuple[str, Array]]:
 
 
 def _names_of_classes(table: Table, model: Model, used: set[str]) -> list[set[str]]:
-    """Return what a table may call each class. If both have just one, they may be the same."""
+    """Return by class the names that a table may give it. `used` are the names in the table. If the
+    table and the model have one class each under different names, the user is asked whether they
+    are the same."""
     names = [{users.name.casefold(), users.core.casefold()} for users in model.classes]
     if model.periods:  # a class may go by its name in any period
         by_day = list(zip(names, model.classes, strict=True))
@@ -230,3 +222,40 @@ def _names_of_classes(table: Table, model: Model, used: set[str]) -> list[set[st
         )
         names = [aliases | used for aliases in names]
     return names
+
+
+def _as_written(table: Table, row: int) -> str:
+    """Return the row's cells other than its values, in the words of the user's file."""
+    cells = []
+    for ours, place in table.places.items():
+        is_value = ours in table.known and table.known[ours].holds == "quantity"
+        if not is_value and (cell := tidied(table.rows[row].cell(place))) != "":
+            shown = cell[:40] if isinstance(cell, str) else f"{cell:.10g}"
+            cells.append(f"{table.header[place]} {shown}")
+    return ", ".join(cells)
+
+
+def _steps(table: Table, row: int, column: str, value: float) -> str:
+    """Return in words how the row's final `value` came from the file, as "volume: sum of 3, 4;
+    times 2"."""
+    name = table.header[table.places[column]] if column in table.places else column
+    name = table.notes[f"{column} from"][row] if f"{column} from" in table.notes else name
+    factor = table.factors.get(column, 1.0)
+    mergings = table.notes["steps"][row] if "steps" in table.notes else ()
+    steps = [f"{each.how} of {_first_values(each.parts)}" for each in mergings]
+    if len(steps) > 1:
+        steps[0] += " on the first day"
+    steps = steps or [number_text(value / factor)]
+    if factor != 1:
+        steps.append(f"times {factor:g}")
+    return f"{name}: {'; '.join(steps)}"
+
+
+def _first_values(values: Array) -> str:
+    shown = ", ".join(map(number_text, values[:SHOWN]))
+    return f"{shown} and {len(values) - SHOWN:,} more" if len(values) > SHOWN else shown
+
+
+def number_text(value: float) -> str:
+    """Return a number as text for a message, with at most two decimals unless it is below 1."""
+    return f"{value:.10g}" if abs(value) < 1 else f"{round(value, 2):.10g}"

@@ -1,15 +1,12 @@
-"""Placing a point on the road that it most likely counts.
+"""Finding the link and direction of a count site: from a point, a heading or a station.
 
-Each road near the point gets a weight: the chance that a counter on it would be recorded there,
-times what the heading, the road's class and its name say. A site is sure if one stretch of road has
-nearly all of the weight.
-
-Placing a count whose link is named, by its id or by a station that the links also carry.
+For a point, each road nearby gets a weight: the chance that a counter on it would be recorded
+there, times what the heading, the road's class and its name say. A site is sure if one stretch of
+road has nearly all of the weight.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,26 +14,16 @@ import shapely
 from scipy.special import expit, ndtr
 
 from ..core.arrays import Array
-from .directions import angle_between, point_name
-from .road_map import (
-    ODDS,
-    OPPOSITE,
-    PLACED,
-    RAMP,
-    UNPLACED,
-    UNSURE,
-    WIDEST_MEDIAN,
-    Placing,
-    RoadMap,
-    Site,
-    class_of,
-    is_same_name,
-)
+from ..core.network import AB
+from .directions import angle_between, as_driven, point_name
+from .road_map import ODDS, OPPOSITE, RAMP, WIDEST_MEDIAN, RoadMap, is_same_name, road_class_of
 from .values import as_word, tidied
+
+PLACED, UNSURE, UNPLACED = "placed", "unsure", "unplaced"
 
 # Both are degrees.
 WIDEST_ANGLE = 70.0  # between a link and the heading that gives its direction
-RUNS_BACK = 120.0
+RUNS_BACK = 120.0  # between the two carriageways of a station
 
 SURE = 0.85  # of the weight
 # Distances are in metres. The error of the points is judged from the file, starting from this.
@@ -52,124 +39,69 @@ SAME_NAME = 100.0  # the factor on a road's weight, whose class then counts for 
 OTHER_CLASS = 0.1
 
 
-class StationLink(NamedTuple):
-    link: int  # its place on the map
-    direction: int  # the link's own, or that of the field if there is one for each
+@dataclass(frozen=True)
+class Site:
+    """What a row says of where it was counted. All that it does not say is None or blank. Rows with
+    the same site are placed once."""
+
+    link_id: int | None = None
+    direction: int | None = None  # 1, -1 or 0, as for a link
+    heading: float | None = None
+    station: str = ""
+    lon_lat: tuple[float, float] | None = None
+    road: str = ""
+    road_type: str = ""
 
 
-def place_on_link(roads: RoadMap, link: int, heading: float) -> Placing:
-    """A one-way link needs no heading, so there it only must not point the other way."""
-    placing = _placed_by_heading(roads, link, heading)
-    travel = roads.overall_bearing(np.array([link]))[0] + 180 * (roads.direction[link] < 0)
-    if roads.direction[link] and angle_between(travel, heading) <= 180 - WIDEST_ANGLE:
-        return replace(placing, status=PLACED, reason="")
-    return placing
+@dataclass(frozen=True)
+class Placing:
+    """Where a site turned out to be. Its status is PLACED, UNSURE or UNPLACED."""
 
+    status: str
+    reason: str = ""  # for any doubt
+    link_id: int | None = None
+    direction: int | None = None
+    opposite_link_id: int | None = None  # the other carriageway, for a count of both ways
+    along: float = np.nan  # metres from the link's A node
+    distance: float = np.nan  # metres from the site
 
-def _placed_by_heading(roads: RoadMap, link: int, heading: float) -> Placing:
-    """On this link, in the direction that the compass gives."""
-    bearing = float(roads.overall_bearing(np.array([link]))[0])
-    to_b = float(angle_between(bearing, heading))
-    way = 1 if to_b < 90 else -1
-    name = f"link {roads.link_id[link]}"
-    doubt = ""
-    if min(to_b, 180 - to_b) > WIDEST_ANGLE:
-        ends = point_name(bearing), point_name(bearing + 180)
-        doubt = f"{name} runs {ends[0]} and {ends[1]}, not {point_name(heading)}"
-    elif roads.direction[link] == -way:
-        doubt = f"{name} is one-way to the {point_name(heading + 180)}"
-    return Placing.at_middle(roads, link, int(roads.direction[link]) or way, doubt)
+    def with_opposite(self, roads: RoadMap, link: int) -> "Placing":
+        """Return the placing as a count of both ways, whose other carriageway is `link`."""
+        return replace(self, direction=0, opposite_link_id=int(roads.link_id[link]))
 
-
-def station_key(name: object) -> str:
-    """The same for 12, 12.0 and 0012, since a file and a link field seldom store an id alike."""
-    word = as_word(tidied(name)).casefold()
-    return word.lstrip("0") if word.isdigit() else word
-
-
-def links_by_station(roads: RoadMap, fields: dict[int, pd.Series]) -> dict[str, list[StationLink]]:
-    """`fields` has the stations by link id: under 0, or under 1 and -1 for a pair of fields."""
-    links = defaultdict(list)
-    for way, stations in fields.items():
-        for link_id, station in stations.dropna().items():
-            link = roads.place_of.get(link_id)
-            if link is not None and way * roads.direction[link] >= 0 and station_key(station):
-                carrier = StationLink(link=link, direction=way or int(roads.direction[link]))
-                links[station_key(station)].append(carrier)
-    return dict(links)
-
-
-def place_by_station(roads: RoadMap, site: Site, carriers: list[StationLink]) -> Placing:
-    """Several links may carry a station: the two carriageways, or links one after another. Of
-    those that follow each other, the longest is taken."""
-    if not carriers:
-        return Placing(UNPLACED, "no link carries its station")
-    ways = defaultdict(set)
-    for carrier in carriers:
-        ways[carrier.link].add(carrier.direction)
-    links = sorted(ways, key=lambda link: (-roads.length[link], roads.link_id[link]))
-    way_of = {link: sum(ways[link]) for link in links}  # AB and BA add up to both
-    listed = ", ".join(map(str, sorted(roads.link_id[links])))
-    longest = links[0]
-    if site.direction:
-        doubt = f"AB and BA differ on links {listed}" if len(links) > 1 else ""
-        return Placing.at_middle(roads, longest, site.direction, doubt)
-
-    bearing = dict(zip(links, roads.overall_bearing(np.array(links)).tolist(), strict=True))
-    travel = {link: bearing[link] + 180 * (way_of[link] < 0) for link in links}
-    if site.heading is not None:
-        options = {link: _placed_by_heading(roads, link, site.heading) for link in links}
-        ahead = [
-            link
-            for link, placing in options.items()
-            if not placing.reason and way_of[link] in (0, placing.direction)
-        ]
-        if not ahead:
-            return Placing(UNPLACED, f"none of links {listed} runs {point_name(site.heading)}")
-        back = []
-        placing = options[ahead[0]]
-    else:
-        back = [
-            link
-            for link in links
-            if way_of[longest] and way_of[link]
-            if angle_between(travel[link], travel[longest]) > RUNS_BACK
-        ]
-        ahead = [link for link in links if link not in back]
-        placing = Placing.at_middle(roads, longest, way_of[longest])
-        if back:
-            placing = placing.with_opposite(roads, back[0])
-    if _follow_each_other(roads, ahead) and _follow_each_other(roads, back):
-        return placing
-    doubt = f"links {listed} carry its station, and are not one road"
-    return replace(placing, status=UNSURE, reason=doubt)
-
-
-def _follow_each_other(roads: RoadMap, links: list[int]) -> bool:
-    """Whether they form one line, which has a node more than it has links, and no fork."""
-    _, links_there = np.unique(roads.ends[links], return_counts=True)
-    return not links or (len(links_there) == len(links) + 1 and links_there.max() <= 2)
+    @classmethod
+    def at_middle(cls, roads: RoadMap, link: int, direction: int, reason: str = "") -> "Placing":
+        """Return a placing at the middle of a link, which is unsure if a `reason` is given."""
+        return cls(
+            status=UNSURE if reason else PLACED,
+            reason=reason,
+            link_id=int(roads.link_id[link]),
+            direction=direction,
+            along=roads.length[link] / 2,
+        )
 
 
 @dataclass(frozen=True)
 class _Nearby:
-    """Pairs of a site and a road, sorted by site."""
+    """The candidates for some sites. Each array is by pair of a site and a road near it, sorted by
+    site."""
 
     site: Array
     link: Array
     along: Array  # from the A node to the nearest point of the link
     distance: Array
     beyond: Array  # the part of that distance which runs on past an end, towards B
-    bearing: Array  # there, from A to B
     way: Array  # the direction that suits the heading, or else the link's own
+    travel: Array  # the bearing of the traffic in that direction, at the nearest point
     angle: Array  # between that and the heading
 
     def __getitem__(self, pairs: slice) -> "_Nearby":
-        return _Nearby(**{each.name: getattr(self, each.name)[pairs] for each in fields(self)})
+        return _Nearby(**{name: values[pairs] for name, values in vars(self).items()})
 
 
 def place_points(roads: RoadMap, sites: list[Site], radius: float) -> list[Placing]:
-    """No road further than `radius` from a site is looked at."""
+    """Return the likeliest link and direction for each site that has a point. No road further than
+    `radius` metres from a site is looked at."""
     nearby = _nearby(roads, sites, radius)
     error = _error_of_points(nearby)
     weight = _by_position(roads, nearby, error) * _by_heading(nearby.angle)
@@ -186,6 +118,7 @@ def place_points(roads: RoadMap, sites: list[Site], radius: float) -> list[Placi
 
 
 def _nearby(roads: RoadMap, sites: list[Site], radius: float) -> _Nearby:
+    """Return all roads within `radius` metres of each site, with how the site lies to each."""
     points = roads.in_metres(np.array([site.lon_lat for site in sites]))
     site, link = roads.near(points, radius)
     along = shapely.line_locate_point(roads.line[link], shapely.points(points)[site])
@@ -204,14 +137,15 @@ def _nearby(roads: RoadMap, sites: list[Site], radius: float) -> _Nearby:
         along=along,
         distance=np.linalg.norm(offset, axis=1),
         beyond=is_at_end * np.sum(offset * ahead, axis=1),
-        bearing=bearing,
         way=way,
+        travel=as_driven(bearing, way),
         angle=np.nan_to_num(np.where(way > 0, to_b, 180 - to_b)),
     )
 
 
 def _error_of_points(nearby: _Nearby) -> float:
-    """The standard deviation across the road. It takes in how roughly the network is drawn."""
+    """Return the standard deviation of the points across their roads, in metres, as the distances
+    to the nearest roads show it. It takes in how roughly the network is drawn."""
     nearest = np.full(nearby.site.max(initial=0) + 1, np.inf)
     fits = nearby.angle < FITS
     np.minimum.at(nearest, nearby.site[fits], nearby.distance[fits])
@@ -220,7 +154,8 @@ def _error_of_points(nearby: _Nearby) -> float:
 
 
 def _by_position(roads: RoadMap, nearby: _Nearby, error: float) -> Array:
-    """The density of the point, if its counter is somewhere on the link.
+    """Return by candidate the probability density of the site's point, if its counter is somewhere
+    on that link. `error` is the points' standard deviation in metres.
 
     Agencies count a road once between junctions, mostly well clear of them. A very short link is
     part of a junction, and is seldom counted.
@@ -239,17 +174,20 @@ def _by_position(roads: RoadMap, nearby: _Nearby, error: float) -> Array:
 
 
 def _by_heading(angle: Array) -> Array:
+    """Return a weight from 0 to 1 for each `angle` between a site's heading and a road."""
     return (angle < 90) * (0.97 * expit((FITS - angle) / 4) + 0.03 * expit((MAY_FIT - angle) / 4))
 
 
 def _by_class_and_name(roads: RoadMap, links: Array, site: Site) -> Array:
+    """Return a weight for each of the `links`, by how often such roads are counted and whether its
+    type and name are those that the site states."""
     odds = roads.odds[links]
     if site.road_type:
         is_same = np.array(
             [name.lower() == site.road_type.lower() for name in roads.link_type[links]]
         )
-        if not is_same.any() and class_of(site.road_type):
-            is_same = roads.road_class[links] == class_of(site.road_type)
+        if not is_same.any() and road_class_of(site.road_type):
+            is_same = roads.road_class[links] == road_class_of(site.road_type)
         odds = np.where(is_same, 1.0, OTHER_CLASS * odds)
     if site.road:
         has_name = [is_same_name(site.road, name) for name in roads.name[links]]
@@ -258,6 +196,8 @@ def _by_class_and_name(roads: RoadMap, links: Array, site: Site) -> Array:
 
 
 def _choose(roads: RoadMap, site: Site, near: _Nearby, weight: Array, furthest: float) -> Placing:
+    """Return the placing of one site on the heaviest of its candidates. It is unsure if another
+    road fits too, or if the road is over `furthest` metres away or runs another way."""
     if not weight.any():
         return Placing(UNPLACED, f"no road near it runs {point_name(site.heading or 0)}")
     stretch = roads.stretch[near.link, (near.way < 0).astype(int)]
@@ -286,21 +226,21 @@ def _choose(roads: RoadMap, site: Site, near: _Nearby, weight: Array, furthest: 
     elif near.distance[best] > furthest:
         doubt = f"the road is {near.distance[best]:.0f} m away"
     elif near.angle[best] > (FITS + MAY_FIT) / 2:
-        doubt = f"the road runs {point_name(near.bearing[best] + 180 * (near.way[best] < 0))} here"
+        doubt = f"the road runs {point_name(near.travel[best])} here"
     return replace(placing, status=UNSURE, reason=doubt) if doubt else placing
 
 
 def _likeliest(stretch: Array, weight: Array) -> int:
-    """The heaviest link of the heaviest stretch."""
-    of_stretch = (stretch[:, None] == stretch) @ weight
-    return int(np.argmax(weight * (stretch == stretch[np.argmax(of_stretch)])))
+    """Return the place among the candidates of the heaviest link of the heaviest stretch."""
+    stretch_weight = (stretch[:, None] == stretch) @ weight
+    return int(np.argmax(weight * (stretch == stretch[np.argmax(stretch_weight)])))
 
 
 def _other_carriageway(roads: RoadMap, near: _Nearby, best: int) -> tuple[int | None, str]:
-    """The one-way link that runs back beside the best, if any; and any doubt about it."""
+    """Return the candidate that is the other carriageway of the one-way link `best`, or None. Also
+    return any doubt about that, in words."""
     link = near.link[best]
-    travel = near.bearing + 180 * (near.way < 0)
-    runs_back = (near.way != 0) & (angle_between(travel, travel[best]) > OPPOSITE)
+    runs_back = (near.way != 0) & (angle_between(near.travel, near.travel[best]) > OPPOSITE)
     is_abreast = np.abs(near.beyond) < USUAL_ERROR
     is_no_side_street = roads.odds[near.link] >= ODDS[RAMP] * roads.odds[link]
     is_beside = is_abreast & is_no_side_street & (near.distance < WIDEST_MEDIAN)
@@ -318,8 +258,108 @@ def _other_carriageway(roads: RoadMap, near: _Nearby, best: int) -> tuple[int | 
 
 
 def _is_same_road(roads: RoadMap, link: int, other: int) -> bool:
-    """Two ramps side by side are two roads."""
+    """Return whether two links have the same name and type. Two ramps side by side are still two
+    roads."""
     name = roads.name[link]
     has_name = name == roads.name[other] or is_same_name(name, roads.name[other])
     has_type = roads.link_type[link] == roads.link_type[other]
     return bool(has_name and has_type and roads.road_class[link] != RAMP)
+
+
+def place_on_link(roads: RoadMap, link: int, heading: float) -> Placing:
+    """Return the placing of a count whose link is named and whose direction is a compass heading. A
+    one-way link needs no heading, so there the heading only must not point the other way."""
+    placing = _placed_by_heading(roads, link, heading)
+    travel = roads.heading(link, roads.direction[link])
+    if roads.direction[link] and angle_between(travel, heading) <= 180 - WIDEST_ANGLE:
+        return replace(placing, status=PLACED, reason="")
+    return placing
+
+
+def _placed_by_heading(roads: RoadMap, link: int, heading: float) -> Placing:
+    """Return a placing in the direction of the link that suits the heading. It is unsure if the
+    link runs across the heading, or is one-way against it."""
+    bearing = roads.heading(link, AB)
+    to_b = float(angle_between(bearing, heading))
+    way = 1 if to_b < 90 else -1
+    name = f"link {roads.link_id[link]}"
+    doubt = ""
+    if min(to_b, 180 - to_b) > WIDEST_ANGLE:
+        ends = point_name(bearing), point_name(bearing + 180)
+        doubt = f"{name} runs {ends[0]} and {ends[1]}, not {point_name(heading)}"
+    elif roads.direction[link] == -way:
+        doubt = f"{name} is one-way to the {point_name(heading + 180)}"
+    return Placing.at_middle(roads, link, int(roads.direction[link]) or way, doubt)
+
+
+def station_key(name: object) -> str:
+    """Return a key for a station's id that is the same for 12, 12.0 and 0012, since a file and a
+    link field seldom store an id alike."""
+    word = as_word(tidied(name)).casefold()
+    return word.lstrip("0") if word.isdigit() else word
+
+
+def links_by_station(roads: RoadMap, fields: dict[int, pd.Series]) -> dict[str, dict[int, int]]:
+    """Return for each station's key the links that carry it, each with its direction. `fields` has
+    the stations by link id: under 0, or under 1 and -1 for a pair of fields."""
+    links: dict[str, dict[int, int]] = defaultdict(dict)
+    for way, stations in fields.items():
+        for link_id, station in stations.dropna().items():
+            link = roads.place_of.get(link_id)
+            key = station_key(station)
+            if link is not None and way * roads.direction[link] >= 0 and key:
+                direction = way or int(roads.direction[link])
+                links[key][link] = links[key].get(link, 0) + direction  # AB and BA add up to both
+    return dict(links)
+
+
+def place_by_station(roads: RoadMap, site: Site, way_of: dict[int, int]) -> Placing:
+    """Return the placing of a site on the links that carry its station, which `way_of` gives with
+    their directions.
+
+    Several links may carry a station: the two carriageways, or links one after another. Of those
+    that follow each other, the longest is taken.
+    """
+    if not way_of:
+        return Placing(UNPLACED, "no link carries its station")
+    links = sorted(way_of, key=lambda link: (-roads.length[link], roads.link_id[link]))
+    listed = ", ".join(map(str, sorted(roads.link_id[links])))
+    longest = links[0]
+    if site.direction:
+        doubt = f"AB and BA differ on links {listed}" if len(links) > 1 else ""
+        return Placing.at_middle(roads, longest, site.direction, doubt)
+
+    if site.heading is not None:
+        options = {link: _placed_by_heading(roads, link, site.heading) for link in links}
+        ahead = [
+            link
+            for link, placing in options.items()
+            if not placing.reason and way_of[link] in (0, placing.direction)
+        ]
+        if not ahead:
+            return Placing(UNPLACED, f"none of links {listed} runs {point_name(site.heading)}")
+        back = []
+        placing = options[ahead[0]]
+    else:
+        travel = {link: roads.heading(link, way_of[link]) for link in links}
+        back = [
+            link
+            for link in links
+            if way_of[longest] and way_of[link]
+            if angle_between(travel[link], travel[longest]) > RUNS_BACK
+        ]
+        ahead = [link for link in links if link not in back]
+        placing = Placing.at_middle(roads, longest, way_of[longest])
+        if back:
+            placing = placing.with_opposite(roads, back[0])
+    if _follow_each_other(roads, ahead) and _follow_each_other(roads, back):
+        return placing
+    doubt = f"links {listed} carry its station, and are not one road"
+    return replace(placing, status=UNSURE, reason=doubt)
+
+
+def _follow_each_other(roads: RoadMap, links: list[int]) -> bool:
+    """Return whether the links form one line, which has a node more than it has links, and no
+    fork."""
+    _, links_there = np.unique(roads.ends[links], return_counts=True)
+    return not links or (len(links_there) == len(links) + 1 and links_there.max() <= 2)

@@ -1,6 +1,7 @@
 """Giving a link and a direction to the rows of a table that lack them.
 
-The longitude and latitude of a table's rows, from its geometry or its columns.
+This module reads what the rows say of their sites, such as coordinates in any system, and writes
+the outcome back into the table. `locating.py` finds the links.
 """
 
 from contextlib import suppress
@@ -11,13 +12,16 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, refusal
-from ..core.network import AB, BA, Model
+from ..core.network import AB, BA
 from ..core.options import Settings
-from ..project.links import read_link_field, read_roads
+from ..project.links import read_link_field
+from . import locating
 from .directions import UNSTATED, angle_between, directions_of, heading_of, refuse_codes
+from .entries import Context
 from .layers import GEOMETRY_X, GEOMETRY_Y, LON_LAT, are_degrees
-from .locating import links_by_station, place_by_station, place_on_link, place_points, station_key
-from .road_map import PLACED, UNPLACED, UNSURE, Placing, RoadMap, Site
+from .locating import PLACED, UNPLACED, UNSURE, Placing, Site
+from .network_and_prior import folder_of
+from .road_map import RoadMap
 from .table import Table, offer_of_values
 
 GEOMETRY = GEOMETRY_X, GEOMETRY_Y
@@ -26,119 +30,113 @@ PROJECTED = "x", "y"
 SAME_PLACE, SAME_REGION = 1e-4, 0.5  # degrees: about 10 metres, and 50 kilometres
 
 
-def has_coordinates(table: Table) -> bool:
-    return any(x in table and y in table for x, y in (GEOMETRY, DEGREES, PROJECTED))
+def place_rows(table: Table, context: Context, may_leave_out: bool) -> None:
+    """Fill in the table's link_id and direction from its points, stations and headings. A row whose
+    place is not sure is left out with a warning if `may_leave_out`, and else refused."""
+    model, settings = context.model, context.settings
+    folder = model.source.folder
+    statuses = enumerate(map(str.lower, table.words("status")))  # as `locate` wrote them
+    marked = {row: f"it is marked {word}" for row, word in statuses if word in (UNSURE, UNPLACED)}
+    _report_unsure(table, marked, may_leave_out)
+    table.drop(list(marked), UNPLACED)
+    if folder and not table.is_blank("opposite_link_id").all():
+        _check_opposites(table, RoadMap.of(model))
+    lacks_links = (table.is_blank("link_id") & table.is_blank("from_node")).all()
+    if folder and has_coordinates(table) and lacks_links and not settings.station_field:
+        RoadMap.of(model).require_degrees()  # before --crs is asked for, which could not help
+    sites = sites_of(table, settings)
+    needs_map = folder or any(site and site.link_id is None for site in sites)
+    if not (any(sites) and needs_map):
+        return
+    placings = placings_of(sites, RoadMap.of(model), folder_of(model, "Placing counts"), settings)
+    for column in "link_id", "direction", "opposite_link_id":
+        as_given = zip(placings, table.words(column), strict=True)
+        table.fill(column, [getattr(new, column) if new else word for new, word in as_given])
 
-
-def lon_lat_of(table: Table, settings: Settings, among: Array, is_needed: bool) -> Array:
-    """rows x 2, and NaN where a row has none. Only the rows `among` are read.
-
-    Columns that the user named come first, then the geometry, then lon and lat, then x and y.
-    Unless they are needed, coordinates in an unknown system are passed over.
-    """
-    lon_lat = np.full((len(table), 2), np.nan)
-    stated = {GEOMETRY: table.sheet.crs, DEGREES: LON_LAT, PROJECTED: None}
-    present = [pair for pair in stated if all(column in table for column in pair)]
-    present.sort(
-        key=lambda pair: (not table.renamed & set(pair), not (stated[pair] or settings.crs))
-    )
-    if not present or not among.any():
-        return lon_lat
-    pair = present[0]
-    if not (stated[pair] or settings.crs or is_needed):
-        return lon_lat
-
-    x, y = (table.coordinates(column, among, is_in_degrees=pair == DEGREES) for column in pair)
-    given = None if pair != PROJECTED and PROJECTED in present else settings.crs  # it is theirs
-    is_stated = pair == GEOMETRY and not table.sheet.is_crs_implied
-    crs = _system_of(table, stated[pair], given, is_stated, x, y)
-    lon, lat = (x, y) if crs == LON_LAT else _transformer(crs).transform(x.tolist(), y.tolist())
-    is_given = ~np.isnan(x) & ~np.isnan(y)
-    is_on_earth = are_degrees(np.array(lon), np.array(lat))
-    for row in np.flatnonzero(is_given & ~is_on_earth).tolist():
-        table.error(
-            row,
-            "not_on_earth",
-            "the coordinates give no longitude and latitude. Check that they are not swapped. "
-            "For projected ones, name their system with --crs.",
-        )
-    return np.where(is_on_earth[:, None], np.column_stack([lon, lat]), np.nan)
-
-
-def _system_of(
-    table: Table, implied: str | None, given: str | None, is_stated: bool, x: Array, y: Array
-) -> str:
-    """`implied` is the table's, by its names or as its layer `is_stated`; `given` is --crs."""
-    could_be_degrees = bool(are_degrees(x, y)[~np.isnan(x + y)].all())
-    if implied == LON_LAT and not given:
-        return LON_LAT
-    system = _known_system(implied)
-    if given and (system is None or (system.is_geographic and not could_be_degrees)):
-        return given
-    if implied is None or system is None:
+    doubts = {}
+    placeholders = []
+    counts = table.numbers("count")
+    for row, (site, placing) in enumerate(zip(sites, placings, strict=True)):
+        if site and placing and placing.status != PLACED:
+            if site.link_id is None:
+                doubts[row] = placing.reason
+            elif counts[row] == 0:  # for a direction that the link does not have
+                placeholders.append(row)
+            else:
+                fault = f"{placing.reason}. Check the id, or give AB or BA."
+                table.error(row, "heading_against_link", fault)
+    if all(placing and placing.status == UNPLACED for placing in placings):
         raise refusal(
-            "crs_needed",
-            f"{table.name} does not say what system its coordinates are in. Give it with "
-            f"--crs, as EPSG:27700, or as {LON_LAT} for longitude and latitude.",
+            "none_placed",
+            f"No count of {table.name} could be placed: for the first, {doubts[0]}. Check --crs, "
+            "--station-field and --search-radius, and that lon and lat are not swapped.",
         )
-    if not given or (wanted := _transformer(given).source_crs).equals(
-        system, ignore_axis_order=True
-    ):
-        return implied
-    if wanted.is_geographic and not is_stated:
-        return given
-    # --crs may be meant for another table, unless it too puts these sites in the same region.
-    (lon, lat), (other_lon, other_lat) = (
-        _transformer(crs).transform(np.nanmedian(x), np.nanmedian(y)) for crs in (implied, given)
-    )
-    is_in_doubt = SAME_PLACE < np.hypot(lon - other_lon, lat - other_lat) < SAME_REGION
-    (table.findings.ask if is_in_doubt else table.findings.warn)(
-        "crs_contradicted" if is_in_doubt else "crs_overruled",
-        f"{table.name} is in {system.name.split(' (with')[0]}, as "
-        f"{'it states' if is_stated else 'its longitudes and latitudes suggest'}, and not in --crs "
-        f"{given[:40]}. Leave that out for this table, or give its coordinates as the columns x "
-        "and y.",
-    )
-    return implied
+    _report_unsure(table, doubts, may_leave_out)
+    unplaced = [number for row in doubts for number in table.source_rows(row)]
+    table.drop([*doubts, *placeholders], "a zero for a direction that the link lacks")
+    table.reasons |= dict.fromkeys(unplaced, UNPLACED)
 
 
-def _known_system(crs: str | None) -> Any:
-    """None unless it can be turned into longitude and latitude."""
-    with suppress(InputError):
-        return _transformer(crs).source_crs if crs else None
-    return None
+def _check_opposites(table: Table, roads: RoadMap) -> None:
+    """Refuse rows whose opposite_link_id cannot be the other carriageway. A row that was corrected
+    by hand may still have the opposite of its old link."""
+    pairs = [table.numbers(column, whole=True) for column in ("link_id", "opposite_link_id")]
+    directions = directions_of(table)
+    for row, link_ids in enumerate(zip(*pairs, strict=True)):
+        if all(link_id in roads.place_of for link_id in link_ids):
+            links = np.array([roads.place_of[link_id] for link_id in link_ids])
+            first, second = map(roads.heading, links, roads.direction[links])
+            if directions[row] in (AB, BA):
+                fault = "needs direction 0, for both ways. Else clear it."
+            elif roads.direction[links].all() and angle_between(first, second) < 90:
+                fault = "runs the same way as link_id. Correct or clear it."
+            else:
+                continue
+            table.error(row, "wrong_opposite", f"opposite_link_id {fault}")
 
 
-def _transformer(crs: str) -> Any:
-    from pyproj import Transformer
-    from pyproj.exceptions import ProjError
-
-    try:
-        return Transformer.from_crs(crs, LON_LAT, always_xy=True)
-    except ProjError:
-        raise refusal(
-            "unknown_crs",
-            f"The coordinate system '{crs[:60]}' is unknown. Name it with --crs, as EPSG:27700.",
-        ) from None
-
-
-def road_map_of(model: Model) -> RoadMap:
-    if model.source.folder is None:
-        raise refusal(
-            "project_needed", "Placing counts needs a project. Use TrafficAssignment(project)."
+def _report_unsure(table: Table, doubts: dict[int, str], may_leave_out: bool) -> None:
+    """Warn of the rows that could not be placed, or refuse them. `doubts` has the reason for each
+    row."""
+    if not doubts:
+        return
+    remedy = "`aeq-odpfe locate` writes the placing for you to correct."
+    if may_leave_out:
+        listed = dict.fromkeys(
+            f"row {table.row_numbers[row]}, as {why}" for row, why in doubts.items()
         )
-    links = read_roads(model.source.folder)
-    open_links = model.network.link_id[model.is_open.any(axis=0)]
-    return RoadMap(links[links["link_id"].isin(open_links)])
+        examples = "; ".join(list(listed)[:3]) + ("; and others" if len(listed) > 3 else "")
+        table.findings.warn(
+            "not_placed",
+            f"{table.name}: {len(doubts):,} of {len(table):,} counts are unsure or unplaced, and "
+            f"are left out: {examples}. {remedy}",
+            rows=table.row_numbers[list(doubts)],
+        )
+    else:
+        for row, reason in doubts.items():
+            table.error(
+                row, "total_not_placed", f"a total needs all its links, but {reason}. {remedy}"
+            )
 
 
 def can_be_placed(table: Table, settings: Settings) -> bool:
+    """Return whether the table has coordinates, or stations that a link field carries too."""
     return has_coordinates(table) or bool(settings.station_field and "station" in table)
 
 
+def site_columns(table: Table, settings: Settings) -> list[list[str]]:
+    """Return the sets of columns that can name a row's link, one of which the table needs."""
+    return [[]] if can_be_placed(table, settings) else [["link_id"], ["from_node", "to_node"]]
+
+
+def has_coordinates(table: Table) -> bool:
+    """Return whether the table has a geometry, or a pair of columns of coordinates."""
+    return any(x in table and y in table for x, y in (GEOMETRY, DEGREES, PROJECTED))
+
+
 def sites_of(table: Table, settings: Settings) -> list[Site | None]:
-    """For each row that needs placing. The others name their link and direction, or their nodes,
-    or are at fault."""
+    """Return by row the site to look for. It is None for a row that names its link and direction or
+    its nodes, and for a row at fault."""
     link_ids = table.numbers("link_id", whole=True)
     directions = directions_of(table)
     is_by_nodes = ~table.is_blank("from_node") & ~table.is_blank("to_node")
@@ -195,132 +193,117 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
 def placings_of(
     sites: list[Site | None], roads: RoadMap, folder: Path, settings: Settings
 ) -> list[Placing | None]:
-    """A station that no link carries is placed by its coordinates, if it has any."""
+    """Return where each site lies, or None where there is no site or its link is unknown. A station
+    that no link carries is placed by its coordinates, if it has any."""
     stations = {}
     if settings.station_field:
         fields = read_link_field(folder, settings.station_field, "--station-field")
-        stations = links_by_station(roads, fields)
-    placed: dict[Site | None, Placing | None] = {None: None}
+        stations = locating.links_by_station(roads, fields)
+    placed: dict[Site | None, Placing | None] = {}
     points = []
     for site in dict.fromkeys(filter(None, sites)):
-        carriers = stations.get(station_key(site.station), [])
+        carriers = stations.get(locating.station_key(site.station), {})
         if site.link_id is not None and site.heading is not None:
             link = roads.place_of.get(site.link_id)  # an unknown link is refused later
-            placed[site] = None if link is None else place_on_link(roads, link, site.heading)
+            if link is not None:
+                placed[site] = locating.place_on_link(roads, link, site.heading)
         elif carriers or (site.station and (site.direction or not site.lon_lat)):
-            placed[site] = place_by_station(roads, site, carriers)
+            placed[site] = locating.place_by_station(roads, site, carriers)
         elif site.lon_lat:
             points.append(site)
         else:
             placed[site] = Placing(UNPLACED, "it has no coordinates")
     if points:
         roads.require_degrees()
-        placed |= zip(points, place_points(roads, points, settings.search_radius), strict=True)
-    return [placed[site] for site in sites]
+        placings = locating.place_points(roads, points, settings.search_radius)
+        placed |= zip(points, placings, strict=True)
+    return [placed.get(site) for site in sites]
 
 
-def place_rows(table: Table, model: Model, settings: Settings, may_leave_out: bool) -> None:
-    """Fill in link_id and direction. Rows that are not sure are left out, or else refused."""
-    marked = _marked_as_doubtful(table)
-    _report(table, marked, may_leave_out)
-    table.drop(list(marked), UNPLACED)
-    if model.source.folder and not table.is_blank("opposite_link_id").all():
-        _check_opposites(table, road_map_of(model))
-    if model.source.folder and has_coordinates(table) and table.is_blank("link_id").all():
-        _require_degrees(table, model, settings)
-    sites = sites_of(table, settings)
-    needs_map = model.source.folder or any(site and site.link_id is None for site in sites)
-    if not (any(sites) and needs_map):
-        return
-    roads = road_map_of(model)
-    assert model.source.folder is not None
-    placings = placings_of(sites, roads, model.source.folder, settings)
-    for column in "link_id", "direction", "opposite_link_id":
-        as_given = zip(placings, table.words(column), strict=True)
-        table.fill(column, [getattr(found, column) if found else word for found, word in as_given])
+def lon_lat_of(table: Table, settings: Settings, among: Array, is_needed: bool) -> Array:
+    """Return rows x 2: each row's longitude and latitude, or NaN. Only the rows `among` are read.
 
-    doubts = {}
-    placeholders = []
-    counts = table.numbers("count")
-    for row, (site, placing) in enumerate(zip(sites, placings, strict=True)):
-        if site and placing and placing.status != PLACED:
-            if site.link_id is None:
-                doubts[row] = placing.reason
-            elif counts[row] == 0:  # for a direction that the link does not have
-                placeholders.append(row)
-            else:
-                table.error(
-                    row,
-                    "heading_against_link",
-                    f"{placing.reason}. Check the id, or give AB or BA.",
-                )
-    if all(placing and placing.status == UNPLACED for placing in placings):
+    Columns that the user named come first, then the geometry, then lon and lat, then x and y.
+    Coordinates in an unknown system are refused if `is_needed`, and else passed over.
+    """
+    stated = {GEOMETRY: table.sheet.crs, DEGREES: LON_LAT, PROJECTED: None}
+    present = [pair for pair in stated if all(column in table for column in pair)]
+    present.sort(
+        key=lambda pair: (not table.renamed & set(pair), not (stated[pair] or settings.crs))
+    )
+    if not (present and among.any() and (stated[present[0]] or settings.crs or is_needed)):
+        return np.full((len(table), 2), np.nan)
+
+    pair = present[0]
+    x, y = (table.coordinates(column, among, is_in_degrees=pair == DEGREES) for column in pair)
+    given = None if pair != PROJECTED and PROJECTED in present else settings.crs  # it is theirs
+    is_stated = pair == GEOMETRY and not table.sheet.is_crs_implied
+    crs = _system_of(table, stated[pair], given, is_stated, x, y)
+    lon, lat = (x, y) if crs == LON_LAT else _transformer(crs).transform(x.tolist(), y.tolist())
+    is_given = ~np.isnan(x) & ~np.isnan(y)
+    is_on_earth = are_degrees(np.array(lon), np.array(lat))
+    for row in np.flatnonzero(is_given & ~is_on_earth).tolist():
+        table.error(
+            row,
+            "not_on_earth",
+            "the coordinates give no longitude and latitude. Check that they are not swapped. "
+            "For projected ones, name their system with --crs.",
+        )
+    return np.where(is_on_earth[:, None], np.column_stack([lon, lat]), np.nan)
+
+
+def _system_of(
+    table: Table, implied: str | None, given: str | None, is_stated: bool, x: Array, y: Array
+) -> str:
+    """Return the coordinate system of `x` and `y`, and report it if the table and --crs disagree.
+
+    `given` is --crs. `implied` is the table's own system, which its layer states if `is_stated`,
+    and else its columns' names or its format suggest.
+    """
+    could_be_degrees = bool(are_degrees(x, y)[~np.isnan(x + y)].all())
+    if implied == LON_LAT and not given:
+        return LON_LAT
+    system = None
+    with suppress(InputError):
+        system = _transformer(implied).source_crs if implied else None
+    if given and (system is None or (system.is_geographic and not could_be_degrees)):
+        return given
+    if implied is None or system is None:
         raise refusal(
-            "none_placed",
-            f"No count of {table.name} could be placed: for the first, {doubts[0]}. Check --crs, "
-            "--station-field and --search-radius, and that lon and lat are not swapped.",
+            "crs_needed",
+            f"{table.name} does not say what system its coordinates are in. Give it with "
+            f"--crs, as EPSG:27700, or as {LON_LAT} for longitude and latitude.",
         )
-    _report(table, doubts, may_leave_out)
-    unplaced = [number for row in doubts for number in table.source_rows(row)]
-    table.drop([*doubts, *placeholders], "a zero for a direction that the link lacks")
-    table.reasons |= dict.fromkeys(unplaced, UNPLACED)
+    if not given or (wanted := _transformer(given).source_crs).equals(
+        system, ignore_axis_order=True
+    ):
+        return implied
+    if wanted.is_geographic and not is_stated:
+        return given
+    # --crs may be meant for another table, unless it too puts these sites in the same region.
+    (lon, lat), (other_lon, other_lat) = (
+        _transformer(crs).transform(np.nanmedian(x), np.nanmedian(y)) for crs in (implied, given)
+    )
+    is_in_doubt = SAME_PLACE < np.hypot(lon - other_lon, lat - other_lat) < SAME_REGION
+    (table.findings.ask if is_in_doubt else table.findings.warn)(
+        "crs_contradicted" if is_in_doubt else "crs_overruled",
+        f"{table.name} is in {system.name.split(' (with')[0]}, as "
+        f"{'it states' if is_stated else 'its longitudes and latitudes suggest'}, and not in --crs "
+        f"{given[:40]}. Leave that out for this table, or give its coordinates as the columns x "
+        "and y.",
+    )
+    return implied
 
 
-def _require_degrees(table: Table, model: Model, settings: Settings) -> None:
-    """Before --crs is asked for, which could not help."""
-    if not settings.station_field and table.is_blank("from_node").all():
-        road_map_of(model).require_degrees()
+def _transformer(crs: str) -> Any:
+    """Return pyproj's transformer from a coordinate system to longitude and latitude."""
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
 
-
-def _check_opposites(table: Table, roads: RoadMap) -> None:
-    """A row that was corrected by hand may still have the opposite of its old link."""
-    pairs = [table.numbers(column, whole=True) for column in ("link_id", "opposite_link_id")]
-    directions = directions_of(table)
-    for row, link_ids in enumerate(zip(*pairs, strict=True)):
-        if all(link_id in roads.place_of for link_id in link_ids):
-            links = np.array([roads.place_of[link_id] for link_id in link_ids])
-            first, second = roads.overall_bearing(links) + 180 * (roads.direction[links] < 0)
-            if directions[row] in (AB, BA):
-                table.error(
-                    row,
-                    "wrong_opposite",
-                    "opposite_link_id needs direction 0, for both ways. Else clear it.",
-                )
-            elif roads.direction[links].all() and angle_between(first, second) < 90:
-                table.error(
-                    row,
-                    "wrong_opposite",
-                    "opposite_link_id runs the same way as link_id. Correct or clear it.",
-                )
-
-
-def _marked_as_doubtful(table: Table) -> dict[int, str]:
-    """The rows that `locate` marked as unsure or unplaced, each with that as its reason."""
-    return {
-        row: f"it is marked {word}"
-        for row, word in enumerate(map(str.lower, table.words("status")))
-        if word in (UNSURE, UNPLACED)
-    }
-
-
-def _report(table: Table, doubts: dict[int, str], is_allowed: bool) -> None:
-    """`doubts` has the reason for each row."""
-    if not doubts:
-        return
-    remedy = "`aeq-odpfe locate` writes the placing for you to correct."
-    if is_allowed:
-        listed = dict.fromkeys(
-            f"row {table.row_numbers[row]}, as {why}" for row, why in doubts.items()
-        )
-        examples = "; ".join(list(listed)[:3]) + ("; and others" if len(listed) > 3 else "")
-        table.findings.warn(
-            "not_placed",
-            f"{table.name}: {len(doubts):,} of {len(table):,} counts are unsure or unplaced, and "
-            f"are left out: {examples}. {remedy}",
-            rows=table.row_numbers[list(doubts)],
-        )
-    else:
-        for row, reason in doubts.items():
-            table.error(
-                row, "total_not_placed", f"a total needs all its links, but {reason}. {remedy}"
-            )
+    try:
+        return Transformer.from_crs(crs, LON_LAT, always_xy=True)
+    except ProjError:
+        raise refusal(
+            "unknown_crs",
+            f"The coordinate system '{crs[:60]}' is unknown. Name it with --crs, as EPSG:27700.",
+        ) from None

@@ -1,13 +1,10 @@
-"""What a row says of where it was counted, and where that turns out to be.
+"""The links of a network as lines on a flat map, in metres and with north up.
 
-What a road's class and name say about whether a count lies on it.
-
-The links of a network as lines on a flat map, in metres and with north up.
+The map also knows each road's class and name, which tell how likely a count is to lie on it.
 """
 
 import re
 import unicodedata
-from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 from functools import cached_property, lru_cache
 
@@ -19,7 +16,10 @@ from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Array
 from ..core.errors import refusal
-from .directions import angle_between, bearing_of
+from ..core.network import Model
+from ..project.links import read_roads
+from .directions import angle_between, as_driven, bearing_of
+from .network_and_prior import folder_of
 
 RAMP = "ramp"
 # Words of OpenStreetMap and of functional classes. The first class that has one is taken.
@@ -39,64 +39,22 @@ COMMON_WORDS = re.compile(
 
 EARTH_RADIUS = 6_371_000.0
 TANGENT = 8.0  # metres each way, over which a link's bearing at a point is taken
-WIDEST_MEDIAN = 100.0  # between two carriageways
-OPPOSITE = 145.0  # between two carriageways
-
-
-PLACED = "placed"
-UNSURE = "unsure"
-UNPLACED = "unplaced"
-
-
-@lru_cache(maxsize=1024)
-def class_of(road_type: str) -> str:
-    """Blank if it is unknown."""
-    return next(
-        (name for name, words in CLASSES.items() if re.search(words, road_type.lower())), ""
-    )
-
-
-def count_odds(road_class: Array, capacity: Array, is_road: Array) -> Array:
-    """By link. Where its type says nothing, its capacity tells a main road from a minor one."""
-    known = capacity[is_road & (capacity > 0)]
-    of_main_road = np.quantile(known, 0.75) if len(known) else np.nan
-    by_capacity = np.nan_to_num((capacity / of_main_road) ** 2, nan=1.0).clip(0.05, 1)
-    by_class = np.array([ODDS.get(name, np.nan) for name in road_class])
-    return np.where(np.isnan(by_class), by_capacity, by_class)
-
-
-@lru_cache(maxsize=2**16)
-def is_same_name(first: str, second: str) -> bool:
-    """Whether one holds all the telling words of the other. Words may be misspelt, but not
-    numbers."""
-    shorter, longer = sorted([_telling_words(first), _telling_words(second)], key=len)
-    return bool(shorter) and all(any(_is_like(word, other) for other in longer) for word in shorter)
-
-
-def _telling_words(name: str) -> list[str]:
-    plain = "".join(
-        letter
-        for letter in unicodedata.normalize("NFKD", name)
-        if not unicodedata.combining(letter)
-    )
-    words = re.findall(r"\d+|[^\W\d_]+", plain.casefold())
-    return [word for word in words if not COMMON_WORDS.fullmatch(word)] or words
-
-
-def _is_like(word: str, other: str) -> bool:
-    return word == other or (word.isalpha() and SequenceMatcher(None, word, other).ratio() > 0.85)
+WIDEST_MEDIAN = 100.0  # metres between two carriageways
+OPPOSITE = 145.0  # degrees between two carriageways, at least
 
 
 class RoadMap:
-    """Arrays are by link, and methods take links by their place in them."""
+    """The geometry of some links. Its arrays are by link, and its methods take links by their place
+    in those arrays, which `place_of` gives for a link id."""
 
     def __init__(self, links: pd.DataFrame) -> None:
-        """`links` are those open to the mode, as `read_roads` gives them."""
+        """Draw the `links`, which are rows of `read_roads`. Links without a line are left out."""
         lines = shapely.force_2d(shapely.from_wkb(links["wkb"].to_numpy()))
         has_line = shapely.length(lines) > 0
         links = links[has_line]
         points = shapely.get_coordinates(lines)
         self._centre = np.median(points, axis=0)
+        self._scale = float(EARTH_RADIUS * np.cos(np.radians(self._centre[1])))
         # SpatiaLite takes metres or feet for degrees without a word. They serve for bearings.
         self.is_in_degrees = bool((np.abs(points) <= [360, 90]).all())
         self.line = shapely.transform(lines[has_line], self.in_metres)
@@ -106,7 +64,7 @@ class RoadMap:
         self.ends = links[["a_node", "b_node"]].to_numpy()
         self.name = links["name"].fillna("").astype(str).to_numpy()
         self.link_type = links["link_type"].fillna("").astype(str).to_numpy()
-        self.road_class = np.array([class_of(name) for name in self.link_type], object)
+        self.road_class = np.array([road_class_of(name) for name in self.link_type], object)
         capacity = pd.to_numeric(links["capacity"], errors="coerce").to_numpy(float)
         self.place_of = {link: place for place, link in enumerate(self.link_id.tolist())}
 
@@ -116,10 +74,17 @@ class RoadMap:
         self.is_road = ~is_named_so & (
             ~touches_centroid | (touches_centroid.sum() > 0.9 * len(links))
         )
-        self.odds = count_odds(self.road_class, capacity, self.is_road)
+        self.odds = _count_odds(self.road_class, capacity, self.is_road)
+
+    @classmethod
+    def of(cls, model: Model) -> "RoadMap":
+        """Return the map of the links that are open to any of the model's classes."""
+        links = read_roads(folder_of(model, "Placing counts"))
+        return cls(links[links["link_id"].isin(model.network.link_id[model.is_open.any(axis=0)])])
 
     def in_metres(self, lon_lat: Array) -> Array:
-        """Mercator's projection, which keeps bearings, at the network's own scale."""
+        """Return points x 2 on the map, from longitudes and latitudes. The projection is
+        Mercator's, which keeps bearings, and is true to scale at the network's centre."""
         if not self.is_in_degrees:
             return lon_lat
         east = np.radians((lon_lat[:, 0] - self._centre[0] + 180) % 360 - 180)
@@ -127,31 +92,35 @@ class RoadMap:
         return self._scale * np.column_stack([east, north])
 
     def in_degrees(self, metres: Array) -> Array:
+        """Return the longitudes and latitudes of points on the map, as points x 2."""
         if not self.is_in_degrees:
             return metres
         east, north = (metres / self._scale).T
         lon = (np.degrees(east) + self._centre[0] + 180) % 360 - 180
         return np.column_stack([lon, np.degrees(np.arctan(np.sinh(north)))])
 
-    @property
-    def _scale(self) -> float:
-        return float(EARTH_RADIUS * np.cos(np.radians(self._centre[1])))
-
     def point_at(self, links: Array, along: Array) -> Array:
-        """`along` is in metres from each link's A node."""
+        """Return links x 2: the point on each link that lies `along` metres from its A node."""
         points = shapely.line_interpolate_point(self.line[links], along.clip(0))
         return shapely.get_coordinates(points)
 
     def bearing_at(self, links: Array, along: Array, reach: Array | float = TANGENT) -> Array:
-        """From A to B."""
+        """Return each link's bearing from A to B, taken over `reach` metres on either side of the
+        point that lies `along` metres from its A node."""
         return bearing_of(self.point_at(links, along + reach) - self.point_at(links, along - reach))
 
     def overall_bearing(self, links: Array) -> Array:
+        """Return the bearing of the straight line from each link's A node to its B node."""
         half = self.length[links] / 2
         return self.bearing_at(links, half, reach=half)
 
+    def heading(self, link: int, direction: int) -> float:
+        """Return the overall heading of the traffic in one direction of one link."""
+        return float(as_driven(self.overall_bearing(np.array([link]))[0], direction))
+
     def near(self, points: Array, radius: float) -> tuple[Array, Array]:
-        """All pairs of a point and a road within `radius`, as the places of each."""
+        """Return all pairs of a point and a road within `radius` metres of it, as two arrays of
+        places, sorted by point. Centroid connectors are no roads."""
         roads = np.flatnonzero(self.is_road)
         tree = shapely.STRtree(self.line[roads])
         point, road = tree.query(shapely.points(points), "dwithin", distance=radius)
@@ -159,7 +128,8 @@ class RoadMap:
         return point[order], roads[road[order]]
 
     def is_divided(self, link_id: int) -> bool:
-        """Say whether a one-way link of the same type and name runs back beside this one."""
+        """Return whether the link is one carriageway of a divided road: whether a one-way link of
+        the same type and name runs back beside it."""
         if (link := self.place_of.get(link_id)) is None:
             return False
         is_alike = (self.link_type == self.link_type[link]) & (self.name == self.name[link])
@@ -167,13 +137,17 @@ class RoadMap:
         middle = shapely.line_interpolate_point(self.line[link], 0.5, normalized=True)
         beside = np.r_[link, alike[shapely.dwithin(self.line[alike], middle, WIDEST_MEDIAN)]]
         along = shapely.line_locate_point(self.line[beside], middle)
-        travel = self.bearing_at(beside, along) + 180 * (self.direction[beside] < 0)
+        travel = as_driven(self.bearing_at(beside, along), self.direction[beside])
         return bool((angle_between(travel, travel[0]) > OPPOSITE).any())
 
     @cached_property
     def stretch(self) -> Array:
-        """links x 2, for AB and BA: a number that is the same for all that carry the same traffic,
-        because no junction lies between them. A two-way road may be drawn as two one-way links."""
+        """Return links x 2: the number of the stretch of road that AB and BA of each link belong
+        to.
+
+        The arcs of a stretch carry the same traffic, because no junction lies between them. A
+        two-way road may be drawn as two one-way links.
+        """
         arcs = pd.DataFrame({"tail": self.ends.ravel(), "head": self.ends[:, ::-1].ravel()})
         is_open = np.column_stack([self.direction >= 0, self.direction <= 0]).ravel()
         neighbours = arcs.groupby("tail")["head"].nunique()
@@ -187,7 +161,8 @@ class RoadMap:
         return connected_components(graph, directed=False)[1].reshape(-1, 2)
 
     def require_degrees(self) -> None:
-        """For placing points."""
+        """Refuse a project whose coordinates are not longitudes and latitudes, as no point can be
+        placed on it."""
         if not self.is_in_degrees:
             raise refusal(
                 "project_not_in_degrees",
@@ -196,38 +171,44 @@ class RoadMap:
             )
 
 
-@dataclass(frozen=True)
-class Site:
-    """All that is not given is None or blank. Rows with the same site are placed once."""
-
-    link_id: int | None = None
-    direction: int | None = None  # 1, -1 or 0, as for a link
-    heading: float | None = None
-    station: str = ""
-    lon_lat: tuple[float, float] | None = None
-    road: str = ""
-    road_type: str = ""
+@lru_cache(maxsize=1024)
+def road_class_of(road_type: str) -> str:
+    """Return which of the `CLASSES` a type of road belongs to, or a blank if its words are
+    unknown."""
+    return next(
+        (name for name, words in CLASSES.items() if re.search(words, road_type.lower())), ""
+    )
 
 
-@dataclass(frozen=True)
-class Placing:
-    status: str
-    reason: str = ""  # for any doubt
-    link_id: int | None = None
-    direction: int | None = None
-    opposite_link_id: int | None = None  # the other carriageway, for a count of both ways
-    along: float = np.nan  # metres from the link's A node
-    distance: float = np.nan  # metres from the site
+def _count_odds(road_class: Array, capacity: Array, is_road: Array) -> Array:
+    """Return by link how likely a metre of it is to have a count, from 0 to 1. Where its type says
+    nothing, its capacity tells a main road from a minor one."""
+    known = capacity[is_road & (capacity > 0)]
+    of_main_road = np.quantile(known, 0.75) if len(known) else np.nan
+    by_capacity = np.nan_to_num((capacity / of_main_road) ** 2, nan=1.0).clip(0.05, 1)
+    by_class = np.array([ODDS.get(name, np.nan) for name in road_class])
+    return np.where(np.isnan(by_class), by_capacity, by_class)
 
-    def with_opposite(self, roads: RoadMap, link: int) -> "Placing":
-        return replace(self, direction=0, opposite_link_id=int(roads.link_id[link]))
 
-    @classmethod
-    def at_middle(cls, roads: RoadMap, link: int, direction: int, reason: str = "") -> "Placing":
-        return cls(
-            status=UNSURE if reason else PLACED,
-            reason=reason,
-            link_id=int(roads.link_id[link]),
-            direction=direction,
-            along=roads.length[link] / 2,
-        )
+@lru_cache(maxsize=2**16)
+def is_same_name(first: str, second: str) -> bool:
+    """Return whether two names are of the same road, in that one holds all the telling words of the
+    other. Words may be misspelt, but numbers may not."""
+    shorter, longer = sorted([_telling_words(first), _telling_words(second)], key=len)
+    return bool(shorter) and all(any(_is_like(word, other) for other in longer) for word in shorter)
+
+
+def _telling_words(name: str) -> list[str]:
+    """Return the words of a road's name without accents, and without Street, North and the like
+    unless it has no others."""
+    plain = "".join(
+        letter
+        for letter in unicodedata.normalize("NFKD", name)
+        if not unicodedata.combining(letter)
+    )
+    words = re.findall(r"\d+|[^\W\d_]+", plain.casefold())
+    return [word for word in words if not COMMON_WORDS.fullmatch(word)] or words
+
+
+def _is_like(word: str, other: str) -> bool:
+    return word == other or (word.isalpha() and SequenceMatcher(None, word, other).ratio() > 0.85)

@@ -16,8 +16,8 @@ from reading import as_read, inputs_of, table, warnings_in
 from village import lon_lat, sites, trips
 
 import aeq_odpfe
-from aeq_odpfe.read.locating import place_points
-from aeq_odpfe.read.road_map import RoadMap, Site, is_same_name
+from aeq_odpfe.read.locating import Site, place_points
+from aeq_odpfe.read.road_map import RoadMap, is_same_name
 
 POINTS = [(-250, 6, "EB", 1), (150, -4, "E", 2), (150, -4, "270", 3), (700, 20, "westbound", 4)]
 POINTS += [(5, 250, "", 5), (700, 0, "", 6)]
