@@ -17,11 +17,13 @@ _kept_open: ContextVar[tuple[Path, sqlite3.Connection] | None] = ContextVar("ope
 
 
 def quoted(name: str) -> str:
+    """Return the name of a table or a column in quotes, so that SQL takes any text as a name."""
     return '"' + name.replace('"', '""') + '"'
 
 
 @contextmanager
 def explaining_sqlite(file: Path) -> Iterator[None]:
+    """Turn an error of SQLite within a block into a refusal that names the file and the remedy."""
     try:
         yield
     except (sqlite3.Error, pd.errors.DatabaseError) as error:
@@ -33,7 +35,7 @@ def explaining_sqlite(file: Path) -> Iterator[None]:
 
 @contextmanager
 def connected(file: Path) -> Iterator[sqlite3.Connection]:
-    """Transactions are left to the caller."""
+    """Open a database that exists for the length of a block. The caller begins any transaction."""
     if not file.is_file():  # connecting would create it
         raise refusal("no_file", f"There is no database {file}. Check the project.")
     with explaining_sqlite(file), closing(sqlite3.connect(file, LOCK_SECONDS)) as db:
@@ -43,7 +45,10 @@ def connected(file: Path) -> Iterator[sqlite3.Connection]:
 
 @contextmanager
 def kept_open(file: Path) -> Iterator[None]:
-    """For many queries. Each new connection parses all of a project's triggers first."""
+    """Let all queries of a file within a block share one connection.
+
+    Each new connection would first parse all of a project's triggers, which is slow.
+    """
     with connected(file) as db:
         before = _kept_open.set((file, db))
         try:
@@ -53,6 +58,7 @@ def kept_open(file: Path) -> Iterator[None]:
 
 
 def query(file: Path, sql: str, *values: Any) -> pd.DataFrame:
+    """Return the rows that an SQL query finds in a file. `values` fill its question marks."""
     if (kept := _kept_open.get()) and kept[0] == file:
         with explaining_sqlite(file):
             return as_frame(kept[1].execute(sql, values))
@@ -61,19 +67,24 @@ def query(file: Path, sql: str, *values: Any) -> pd.DataFrame:
 
 
 def as_frame(rows: sqlite3.Cursor) -> pd.DataFrame:
+    """Return the rows of a cursor as a data frame, with the query's names for the columns."""
     return pd.DataFrame(rows.fetchall(), columns=[column[0] for column in rows.description])
 
 
 def table_names(file: Path) -> list[str]:
+    """Return the names of a database's tables and views, or none if the file is missing."""
     sql = "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
     return query(file, sql)["name"].tolist() if file.is_file() else []
 
 
 def whole_table(file: Path, name: str) -> pd.DataFrame:
+    """Return all the rows of a table, or refuse it if it has too many."""
     refuse_if_over(f"{file}#{name}", query(file, f"SELECT count(*) FROM {quoted(name)}").iat[0, 0])
     return query(file, f"SELECT * FROM {quoted(name)}")
 
 
 def insert(db: sqlite3.Connection, table: str, **values: object) -> None:
+    """Add one row to a table. The names of the table and its columns must be ours, and not a
+    user's."""
     placeholders = ", ".join(f":{column}" for column in values)
     db.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({placeholders})", values)

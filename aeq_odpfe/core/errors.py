@@ -39,6 +39,7 @@ class Finding(str):
         return Finding, (self.code, str(self), self.rows, self.ids)
 
     def reworded(self, message: str) -> "Finding":
+        """Return the same finding with another message."""
         return Finding(self.code, message, self.rows, self.ids)
 
 
@@ -53,6 +54,7 @@ def listed(warnings: list[Finding]) -> dict[str, Any]:
 
 
 def falls_short(warnings: Iterable[Finding]) -> bool:
+    """Return whether any warning says that the result is saved, but not as it was asked for."""
     return any(warning.code in SHORTFALLS for warning in warnings)
 
 
@@ -78,7 +80,7 @@ class InputError(ValueError):
         return "\n".join(self.problems)
 
     def within(self, place: object) -> list[Finding]:
-        """Return its problems, each beginning with the file or the job that it was found in."""
+        """Return the problems, each beginning with the file or the job that it was found in."""
         return [problem.reworded(f"{place}: {problem}") for problem in self.problems]
 
 
@@ -105,9 +107,11 @@ class Findings:
             self.questions.append(Finding(code, message, **about))
 
     def refuse(self, code: str, message: str, **about: Iterable[Any]) -> None:
+        """Note an error, which stops the run once the other checks are done."""
         self.errors.append(Finding(code, message, **about))
 
     def warn(self, code: str, message: str, **about: Iterable[Any]) -> None:
+        """Note a warning, which goes into the result."""
         self.warnings.append(Finding(code, message, **about))
 
     @contextmanager
@@ -120,18 +124,21 @@ class Findings:
 
     @property
     def problems(self) -> list[Finding]:
+        """The errors and the questions, each once."""
         return list(dict.fromkeys([*self.errors, *self.questions]))
 
     def as_error(self) -> InputError:
+        """Return the error that refuses the run, with all the problems and warnings so far."""
         return InputError(*self.problems, warnings=self.warnings)
 
     def stop_on_errors(self) -> None:
+        """Refuse the run if there is any error or open question."""
         if self.errors or self.questions:
             raise self.as_error()
 
 
 def first_few(items: Iterable[object], most: int = 10) -> str:
-    """A list for a message: the first few items, and how many more there are."""
+    """Return a list for a message: the first few items, and how many more there are."""
     listed = list(items)
     if not listed:
         return "none"
@@ -142,11 +149,13 @@ def first_few(items: Iterable[object], most: int = 10) -> str:
 
 
 def plural(noun: str, number: int) -> str:
+    """Return a noun with an s at its end, unless the number is one."""
     return noun if number == 1 else f"{noun}s"
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
-    """The remedy for an unknown name."""
+    """Return the remedy for an unknown name: the nearest known one, or else the names to choose
+    from."""
     choices = list(known)
     if close := get_close_matches(word.lower(), choices, n=1):
         return f"Did you mean '{close[0]}'?"

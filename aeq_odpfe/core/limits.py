@@ -16,7 +16,7 @@ MAX_TABLE_ROWS = 2_000_000
 MAX_SHEET_CELLS = 30_000_000
 QUICK_TABLE_BYTES = 500_000  # a larger table is not read once a refusal is certain
 MAX_SETTINGS_BYTES = 1_000_000
-SMALL_BLOCK = 3500  # the rows of K that are factorised at once: see weights/misfit_covariance.py
+SMALL_BLOCK = 3500  # the rows of K that are factorised at once: see misfit_covariance.py
 LARGE_BLOCK = 12_000
 BYTES_PER_PATH_ARC = 100  # in the decoupled method, with all its copies
 
@@ -24,6 +24,7 @@ BYTES_PER_PATH_ARC = 100  # in the decoupled method, with all its copies
 def refuse_if_over(
     name: object, size: int, limit: int = MAX_TABLE_ROWS, unit: str = "rows"
 ) -> None:
+    """Refuse a table or a file whose size is over its limit."""
     if size > limit:
         raise refusal(
             "too_large",
@@ -33,7 +34,10 @@ def refuse_if_over(
 
 
 def refuse_long_path_list(cells: int, hops: float, spare: float) -> None:
-    """Each cell has a path at least. `hops` is the number of links on all their shortest ones."""
+    """Refuse to list the path flows if they would be too many, or need more than `spare` bytes.
+
+    Each cell has at least one path, and `hops` is the number of links on all their shortest paths.
+    """
     needed = 400 * cells + 35 * hops
     if cells > MAX_LISTED_CELLS:
         fault = f"and the limit is {MAX_LISTED_CELLS:,}"
@@ -65,7 +69,7 @@ class Size:
 
 
 def bytes_needed(size: Size) -> float:
-    """An upper estimate, fitted to the peaks in docs/performance.md."""
+    """Return an upper estimate of a run's memory, fitted to the peaks in docs/performance.md."""
     needed = 4e8 + 40 * size.zones**2 * size.classes + 200 * size.cells
     if size.periods > 1:  # for the cells of the whole day, and each period's share of K
         needed += (60 + 4 * size.periods) * size.cells + 2e7 * size.periods
@@ -83,7 +87,10 @@ def bytes_needed(size: Size) -> float:
 
 
 def spare_bytes(needed: float, max_gb: float | None, what: str) -> float:
-    """Refuses the run if there are none."""
+    """Return the memory that is left beyond the bytes `needed` for `what`, or refuse the run.
+
+    The limit is `max_gb` gigabytes if that is given, and else what the machine has free.
+    """
     allowed = max_gb * 1e9 if max_gb else _available()
     if needed > allowed:
         raise refusal(
@@ -96,11 +103,13 @@ def spare_bytes(needed: float, max_gb: float | None, what: str) -> float:
 
 
 def _available() -> float:
+    """Return the bytes that this process may use: the free memory, within a container's or job's
+    limit."""
     import psutil
 
     free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-    by_processor = _of_slurm("MEM_PER_CPU") * _of_slurm("CPUS_ON_NODE")
-    mebibytes = _of_slurm("MEM_PER_NODE") or by_processor  # 0 for all that the node has
+    by_processor = _slurm_number("MEM_PER_CPU") * _slurm_number("CPUS_ON_NODE")
+    mebibytes = _slurm_number("MEM_PER_NODE") or by_processor  # 0 for all that the node has
     limits = [mebibytes * 2**20] if mebibytes else []
     for file in _limits_of_control_groups():
         with suppress(OSError, ValueError):  # it may be missing, or say "max"
@@ -108,14 +117,18 @@ def _available() -> float:
     return float(min([free, *limits]))
 
 
-def _of_slurm(name: str) -> int:
+def _slurm_number(name: str) -> int:
+    """Return a number that the Slurm scheduler has put in the environment, or 0 if it has not."""
     value = os.environ.get(f"SLURM_{name}", "")
     return int(value) if value.isdigit() else 0
 
 
 def _limits_of_control_groups() -> Iterator[Path]:
-    """A container, a Slurm job or a systemd unit may have less than its host. The limit can stand
-    on the process's group or on any above it, in either version of Linux's control groups."""
+    """Yield the files in which Linux may state a limit on this process's memory.
+
+    A container, a Slurm job or a systemd unit may have less than its host. The limit can stand on
+    the process's control group or on any above it, in either version of those groups.
+    """
     lines = ["0::/", "0:memory:/"]
     with suppress(OSError):
         lines += Path("/proc/self/cgroup").read_text().splitlines()

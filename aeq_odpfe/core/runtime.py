@@ -1,9 +1,6 @@
-"""Threads, the clock and the progress of one run, which is shown on standard error.
+"""What one run has while it lasts: its threads, its clock and its progress on standard error.
 
-Settings of the whole process, which runs in several threads change and must leave as they were.
-
-Each of these context managers restores what it saw on entry. Where two overlap, that is the other's
-change. So the first to enter makes the change, and the last to leave undoes it.
+The last functions change the whole process for a while, and leave it as they found it.
 """
 
 import ctypes
@@ -21,11 +18,6 @@ from contextvars import Context, ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-_lock = threading.Lock()
-_users: Counter[str] = Counter()
-_undoing: dict[str, ExitStack] = {}
-
-
 T = TypeVar("T")
 Progress = Callable[[float, str], None]  # the share of the run that is done, and what is going on
 BAR = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
@@ -34,90 +26,17 @@ LONG_STAGE = 1.0  # seconds, from which the time left is shown
 SLICE = 2**15  # items, for `in_parallel_slices`
 LARGE_RUN = 1e9  # bytes
 
-
-@contextmanager
-def _shared(name: str, change: Callable[[ExitStack], Any]) -> Iterator[None]:
-    with _lock:
-        if not _users[name]:
-            _undoing[name] = ExitStack()
-            change(_undoing[name])
-        _users[name] += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users[name] -= 1
-            if not _users[name]:
-                _undoing.pop(name).close()
-
-
-def no_warnings() -> AbstractContextManager[None]:
-    return _shared(
-        "warnings", lambda stack: stack.enter_context(warnings.catch_warnings(action="ignore"))
-    )
-
-
-def blas_threads(most: int) -> AbstractContextManager[None]:
-    """A lower limit of the user's stays."""
-    import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
-    from threadpoolctl import ThreadpoolController
-
-    def set_threads(library: Any, threads: int) -> None:
-        library.set_num_threads(threads)
-        # From threadpoolctl 3.8 on, no other thread could else undo it.
-        if release := getattr(library, "clear_controlling_thread", None):
-            release()
-
-    def limit(stack: ExitStack) -> None:
-        for library in ThreadpoolController().select(user_api="blas").lib_controllers:
-            # NumPy and SciPy each bring a BLAS whose idle threads spin. Two such pools starve
-            # each other.
-            threads = 1 if "numpy.libs" in library.filepath else most
-            stack.callback(set_threads, library, library.num_threads)
-            set_threads(library, min(threads, library.num_threads))
-
-    return _shared("blas", limit)
-
-
-@contextmanager
-def handlers_kept(signals: list[int]) -> Iterator[None]:
-    """Those of the operating system, which a library can set without Python knowing."""
-    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
-    put = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
-        ("PyOS_setsig", ctypes.pythonapi)
-    )
-    before = {number: get(number) for number in signals}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            if get(number) != handler:
-                put(number, handler)
-
-
-@contextmanager
-def uninterrupted(done: str) -> Iterator[None]:
-    """Ctrl-C waits for the end of the block, and then tells what is `done`."""
-    usual = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(usual):
-        yield
-        return
-    interrupts = []
-    with handlers_kept([signal.SIGINT]):
-        signal.signal(signal.SIGINT, lambda *_: interrupts.append(True))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, usual)
-    if interrupts:
-        try:
-            signal.raise_signal(signal.SIGINT)
-        except KeyboardInterrupt:
-            raise KeyboardInterrupt(done) from None
+_current: ContextVar["Run | None"] = ContextVar("run", default=None)
+# For `_shared`: how many runs rely on each change to the process, and how to undo it.
+_lock = threading.Lock()
+_users: Counter[str] = Counter()
+_undoing: dict[str, ExitStack] = {}
 
 
 @dataclass
 class Run:
+    """The state of one run, which any function in it can reach through `current`."""
+
     threads: int = 1
     pool: ThreadPoolExecutor | None = None
     progress: Progress | None = None
@@ -131,6 +50,7 @@ class Run:
     loops: list["Loop"] = field(default_factory=list)  # that are under way, the outermost first
 
     def tell_once(self, text: str) -> None:
+        """Show a remark in place of the progress, the first time that it is made."""
         if self.progress and text not in self.told:
             self.told.add(text)
             self.progress(self.done, text)
@@ -138,29 +58,29 @@ class Run:
 
 @dataclass
 class Loop:
+    """How far a loop of `with_progress` has come, and when it began."""
+
     began: float
     items: int
     done: int = 0
 
 
-_current: ContextVar[Run | None] = ContextVar("run", default=None)
-
-
 def current() -> Run:
+    """Return the run that is under way, or outside any run a silent one with a single thread."""
     return _current.get() or Run()
 
 
 @contextmanager
 def running(threads: int | None = None, progress: Progress | None = None) -> Iterator[Run]:
-    """Begin a run, or join the one that is under way."""
+    """Begin a run on at most `threads` processor cores, or join the run that is under way."""
     if (outer := _current.get()) is not None:
         yield outer
         return
     from .kernels import when_compiling  # numba is slow to import
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    of_environment = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    usual = int(of_environment) if of_environment.isdigit() else 0
+    stated = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    usual = int(stated) if stated.isdigit() else 0
     threads = min(threads or usual or cores or 1, cores or 1)
     with ThreadPoolExecutor(threads) as pool, blas_threads(threads):
         run = Run(threads=threads, pool=pool, progress=progress)
@@ -173,7 +93,7 @@ def running(threads: int | None = None, progress: Progress | None = None) -> Ite
 
 
 def once_a_run(function: Callable[..., T]) -> Callable[..., T]:
-    """For reading what a run needs in several places. None of them may change the result."""
+    """Make a function remember its results until the run ends. No caller may change them."""
 
     def remembering(*arguments: Any) -> T:
         known = current().known
@@ -187,7 +107,10 @@ def once_a_run(function: Callable[..., T]) -> Callable[..., T]:
 def in_parallel(
     function: Callable[[Any], T], items: Iterable[Any], most_threads: int | None = None
 ) -> list[T]:
-    """The results, in order. Each thread takes the next item as soon as it is free."""
+    """Apply a function to each item on the run's threads, and return the results in order.
+
+    Each thread takes the next item as soon as it is free.
+    """
     run = current()
     numbered = list(enumerate(items))
     threads = min(run.threads, most_threads or run.threads, len(numbered))
@@ -212,13 +135,13 @@ def in_parallel(
 
 
 def in_parallel_slices(function: Callable[[slice], None], size: int) -> None:
-    """For work on each of `size` items by itself, in slices whose arrays stay in the cache."""
+    """Call a function on slices that cover `size` items, each small enough to stay in the cache."""
     in_parallel(function, (slice(first, first + SLICE) for first in range(0, size, SLICE)))
 
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
-    """Book the time to `name` alone, and not to the stage around it."""
+    """Book a block's time to the stage `name` alone, and not to the stage around it."""
     run = current()
     start = time.perf_counter()
     run.stages.append(name)
@@ -232,8 +155,11 @@ def stage(name: str) -> Iterator[None]:
 
 
 def release_memory() -> None:
-    """Linux keeps what threads have freed for those threads alone, so a large run would hold a
-    third more than it uses. A small run keeps it, since getting it back takes time."""
+    """Hand freed memory back to Linux, if the run is large.
+
+    Linux keeps what threads have freed for those threads alone, so a large run would hold a third
+    more than it uses. A small run keeps it, since getting it back takes time.
+    """
     import psutil
 
     is_large = psutil.Process().memory_info().rss > LARGE_RUN
@@ -243,6 +169,7 @@ def release_memory() -> None:
 
 
 def announce(done: float, text: str) -> None:
+    """Show what the run is doing, and the share of it that is `done`, which never goes back."""
     run = current()
     run.done = max(run.scale * done, run.done)
     run.doing = text
@@ -251,7 +178,8 @@ def announce(done: float, text: str) -> None:
 
 @contextmanager
 def scaled_progress(share: float) -> Iterator[None]:
-    """For a whole pipeline that is only the first part of this run."""
+    """Scale down the progress of a block, where a whole pipeline is just the first `share` of a
+    run."""
     run = current()
     outer = run.scale
     run.scale = outer * share
@@ -270,7 +198,9 @@ def heartbeat() -> None:
 
 def with_progress(items: Collection[T]) -> Iterator[T]:
     """Yield items of work that take about equally long, and show the time that they have left.
-    Such a loop within another tells how far the outer one's item is."""
+
+    Such a loop within another tells how far the outer loop's item has come.
+    """
     loops = current().loops
     loop = Loop(began=time.monotonic(), items=len(items))
     depth = len(loops)
@@ -285,6 +215,7 @@ def with_progress(items: Collection[T]) -> Iterator[T]:
 
 
 def _time_left(loops: list[Loop]) -> str:
+    """Return a remark on the time that nested loops have left, or nothing while they are young."""
     share = 0.0
     for loop in reversed(loops):
         share = (loop.done + share) / loop.items
@@ -297,7 +228,10 @@ def _time_left(loops: list[Loop]) -> str:
 
 @contextmanager
 def showing_progress(quiet: bool = False, *, lines: bool = False) -> Iterator[Progress]:
-    """A bar in a terminal. Elsewhere, if `lines`, a line now and then, which QGIS reads."""
+    """Yield a function that shows progress as a bar in a terminal.
+
+    Without a terminal it prints a line now and then if `lines` is set, and QGIS reads those.
+    """
     from tqdm import tqdm
 
     last_text = ""
@@ -317,3 +251,91 @@ def showing_progress(quiet: bool = False, *, lines: bool = False) -> Iterator[Pr
 
     with tqdm(total=1, bar_format=BAR, leave=False, disable=quiet or None) as bar:
         yield show
+
+
+@contextmanager
+def _shared(name: str, change: Callable[[ExitStack], Any]) -> Iterator[None]:
+    """Make a change to the whole process for as long as any thread is within this block.
+
+    A plain context manager restores what it saw on entry. Where two runs overlap, that is the
+    other's change. So the first to enter makes the change, and the last to leave undoes it.
+    """
+    with _lock:
+        if not _users[name]:
+            _undoing[name] = ExitStack()
+            change(_undoing[name])
+        _users[name] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users[name] -= 1
+            if not _users[name]:
+                _undoing.pop(name).close()
+
+
+def no_warnings() -> AbstractContextManager[None]:
+    """Silence Python's warnings within a block, safely even for runs in several threads."""
+    return _shared(
+        "warnings", lambda stack: stack.enter_context(warnings.catch_warnings(action="ignore"))
+    )
+
+
+def blas_threads(most: int) -> AbstractContextManager[None]:
+    """Limit the threads of linear algebra within a block. A user's lower limit stays."""
+    import scipy.linalg  # noqa: F401  (loads the BLAS whose threads we set)
+    from threadpoolctl import ThreadpoolController
+
+    def set_threads(library: Any, threads: int) -> None:
+        library.set_num_threads(threads)
+        # From threadpoolctl 3.8 on, no other thread could else undo it.
+        if release := getattr(library, "clear_controlling_thread", None):
+            release()
+
+    def limit(stack: ExitStack) -> None:
+        for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+            # NumPy and SciPy each bring a BLAS whose idle threads spin. Two such pools starve
+            # each other.
+            threads = 1 if "numpy.libs" in library.filepath else most
+            stack.callback(set_threads, library, library.num_threads)
+            set_threads(library, min(threads, library.num_threads))
+
+    return _shared("blas", limit)
+
+
+@contextmanager
+def handlers_kept(signals: list[int]) -> Iterator[None]:
+    """Restore the operating system's handlers of signals, which a library can set behind Python's
+    back."""
+    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    put = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+        ("PyOS_setsig", ctypes.pythonapi)
+    )
+    before = {number: get(number) for number in signals}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            if get(number) != handler:
+                put(number, handler)
+
+
+@contextmanager
+def uninterrupted(done: str) -> Iterator[None]:
+    """Hold back Ctrl-C until the end of a block, and then raise it with the message `done`."""
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield
+        return
+    interrupts = []
+    with handlers_kept([signal.SIGINT]):
+        signal.signal(signal.SIGINT, lambda *_: interrupts.append(True))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)
+    if interrupts:
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(done) from None

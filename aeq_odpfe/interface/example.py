@@ -24,13 +24,15 @@ TRIPS = 45_000  # in the morning's peak hour
 
 @dataclass(frozen=True)
 class SyntheticDemand:
+    """The example's three matrices, each of zones by zones."""
+
     truth: Array
     prior: Array  # errs as real ones do
     forecast: Array  # grown from the prior
 
 
 def build_example(folder: Path) -> Path:
-    """Returns the settings file. An example that is already there is left as it is."""
+    """Build the example project unless the folder holds it, and return its settings file."""
     if not (is_project(folder) and all((folder / name).is_file() for name in FILES)):
         other_files = {file.name for file in folder.glob("[!._]*")} - set(FILES)
         other_files -= {file.name for file in folder.glob("update_*.py")}
@@ -43,6 +45,8 @@ def build_example(folder: Path) -> Path:
 
 
 def _build(folder: Path) -> None:
+    """Build the project in a scratch folder and then copy it, so that a failure leaves nothing
+    behind."""
     package = Path(__file__).parents[1]
     source = package / "example_files"
     if not source.is_dir():  # in a clone, and not a wheel
@@ -63,7 +67,10 @@ def _build(folder: Path) -> None:
 
 
 def synthetic_demand(zones: pd.DataFrame) -> SyntheticDemand:
-    """`zones` has each zone's population, and x and y in kilometres."""
+    """Return true trips from a gravity model, a prior with errors, and a forecast grown from that.
+
+    `zones` has each zone's id, its population, and x and y in kilometres.
+    """
     rng = np.random.default_rng(2005)
     size = len(zones)
     people = zones["population"].to_numpy()

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, cast
 from ..core.errors import Finding, Findings, InputError, as_records, falls_short, listed
 from ..core.option_types import build
 from ..core.options import Settings
-from ..core.runtime import Progress
+from ..core.runtime import Progress, announce, running, stage
 from ..core.settings_file import from_folder, read_settings_file
 from ..core.validation import make_settings
 from ..output.summary_keys import JobSummary
@@ -31,15 +31,14 @@ REQUIRED = "project", "matrix", "name"
 
 @dataclass(frozen=True)
 class Computed:
-    """A job's outputs, not yet written."""
+    """The matrices, tables and files of a job that has been estimated and is not yet saved."""
 
     bundle: "Bundle"
     files: dict[Path, bytes]
 
 
 def compute(settings: Settings, progress: Progress | None = None) -> Computed:
-    """Writes nothing, so it can run anywhere that sees the project's files."""
-    from ..core.runtime import announce, running, stage
+    """Estimate a job. Nothing is written, so any machine that sees the project can do this."""
     from ..estimation import run_estimation
     from ..output.writing import as_csv, as_path_file
     from ..read.inputs import inputs_of_job
@@ -92,6 +91,8 @@ def store(settings: Settings, computed: Computed) -> JobSummary:
 
 
 def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
+    """Return the settings of each job of a file, or refuse the file with the faults of all its
+    jobs."""
     build(Settings, overrides)
     overrides = from_folder(dict(overrides), Path())  # a worker may stand in another folder
     findings = Findings()
@@ -108,7 +109,7 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
 
 
 def refuse_clashes(jobs: list[Settings], file: Path) -> None:
-    """No job of a settings file may replace that file, or what another one reads or writes."""
+    """Refuse a job that would replace its settings file, or what another job reads or writes."""
     from ..project.guard import clashes
 
     if problems := dict.fromkeys(clashes(jobs, file)):
@@ -116,7 +117,10 @@ def refuse_clashes(jobs: list[Settings], file: Path) -> None:
 
 
 def run_all(jobs: list[Settings], executor: Executor | None, workers: int) -> list[JobSummary]:
-    """`executor`, or else a pool of `workers`, has them computed, and this process saves them."""
+    """Compute the jobs, save each from this process, and return their summaries in order.
+
+    Without an executor, `workers` jobs are computed at a time on this machine.
+    """
     summaries = []
     with ThreadPoolExecutor(max(workers, 1)) as local:
         futures = [(executor or local).submit(_work, job) for job in jobs]
@@ -137,7 +141,10 @@ def run_all(jobs: list[Settings], executor: Executor | None, workers: int) -> li
 
 
 def _saved(job: Settings, future: "Future[Computed]") -> JobSummary:
-    """A pool that loses one worker gives up all its jobs, and does not say whose worker it was."""
+    """Save a job once it is computed, and compute it here if the executor has broken down.
+
+    A pool that loses one worker gives up all its jobs, and does not say whose worker that was.
+    """
     if not isinstance(future.exception(), BrokenExecutor):
         return store(job, future.result())
     summary = store(job, _work(job))
@@ -146,8 +153,11 @@ def _saved(job: Settings, future: "Future[Computed]") -> JobSummary:
 
 
 def _work(settings: Settings) -> Computed:
-    """In a new process, whoever calls this. AequilibraE's OpenMP hangs in one that was forked,
-    multiprocessing would run the caller's script again, and a job that is killed stops no other."""
+    """Compute a job in a new Python process of its own, whichever thread or worker calls this.
+
+    AequilibraE's OpenMP hangs in a forked process, and multiprocessing would run the caller's
+    script again. With a process each, a job that is killed stops no other.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "job")
         file.write_bytes(pickle.dumps(settings))
@@ -167,7 +177,8 @@ def _work(settings: Settings) -> Computed:
 
 
 def _serve() -> None:
-    """Replace the job in the file that the process was given by its outputs, or by its refusal."""
+    """Run in the process that `_work` starts: replace the job in its file by the outputs or the
+    refusal."""
     file = Path(sys.argv[1])
     use_capable_sqlite()
     outcome: Computed | InputError

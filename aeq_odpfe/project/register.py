@@ -1,7 +1,7 @@
-"""Adding the estimator to a project's run module.
+"""Adding the estimator to a project's run module, so that `project.run.odpfe()` works.
 
-AequilibraE's `write_back` would drop the comments of parameters.yml, so we edit the text, and
-check that nothing else in it has changed.
+A YAML library that writes parameters.yml anew would drop its comments or change its layout. So we
+edit the text, and check that nothing else in it has changed.
 """
 
 import ast
@@ -27,6 +27,10 @@ END = "# End of what `aeq-odpfe register` writes."
 
 
 def register_hook(project: Path, config: str | None) -> None:
+    """Copy `run_hook.py` into the project's run module, and list it in each scenario's parameters.
+
+    `config` is the settings file that the hook uses, or else the project's odpfe.yml.
+    """
     root = project_folder(project)
     settings_file = Path(config).absolute() if config else root / "odpfe.yml"
     if not settings_file.is_file():
@@ -54,7 +58,7 @@ def _read(file: Path) -> bytes:
 
 
 def _default_parameters(file: Path) -> bytes:
-    """All of them, as AequilibraE does not add to a file what it lacks."""
+    """Return AequilibraE's own parameters.yml, whole, since it adds nothing that a file lacks."""
     if not isinstance(store_of(file.parent), installed_engine().own_store):
         raise refusal(
             "no_file",
@@ -64,7 +68,8 @@ def _default_parameters(file: Path) -> bytes:
 
 
 def _edited(file: Path, data: bytes, edit: Callable[[str], str]) -> bytes:
-    """Whatever its encoding and line ends, the bytes that we do not touch stay as they are."""
+    """Return a file's bytes with its text edited. All others stay, whatever the encoding or line
+    ends."""
     mark = codecs.BOM_UTF8 if data.startswith(codecs.BOM_UTF8) else b""
     text = data.removeprefix(mark).decode(errors="surrogateescape")
     line_end = "\r\n" if text.count("\r\n") == text.count("\n") > 0 else "\n"
@@ -78,11 +83,14 @@ def _edited(file: Path, data: bytes, edit: Callable[[str], str]) -> bytes:
 
 
 def _parsable(text: str) -> str:
-    """Of the same length, with a stand-in for each byte that was not UTF-8."""
+    """Return a text of the same length that parsers take, with an x for each byte that was not
+    UTF-8."""
     return re.sub("[\ud800-\udfff]", "x", text)
 
 
 def _with_function(text: str) -> str:
+    """Return the run module's text with our function at its end, or in the place of our earlier
+    one."""
     before = text + "\n\n" if text else ""
     after = ""
     if ours := re.search(f"{re.escape(BEGIN)}.*?{re.escape(END)}\r?\n?", text, re.DOTALL):
@@ -95,6 +103,7 @@ def _with_function(text: str) -> str:
 
 
 def _defines_odpfe(statement: ast.stmt) -> bool:
+    """Return whether a statement of the run module defines, imports or uses the name odpfe."""
     is_definition = hasattr(statement, "name")  # whose inner names are its own
     nodes = [statement] if is_definition else ast.walk(statement)
     names = (getattr(node, key, None) for node in nodes for key in ("name", "asname", "id"))
@@ -102,6 +111,7 @@ def _defines_odpfe(statement: ast.stmt) -> bool:
 
 
 def _with_entry(text: str, entry: dict[str, str]) -> str:
+    """Return the text of parameters.yml with our entry under `run:`, keeping the user's keys."""
     parameters = yaml.safe_load(_parsable(text))
     if not isinstance(parameters, dict) or not isinstance(parameters.get("run") or {}, dict):
         raise ValueError("it is not a set of AequilibraE's parameters")
@@ -127,13 +137,14 @@ def _with_entry(text: str, entry: dict[str, str]) -> str:
 
 
 def _item(mapping: Any, name: str) -> tuple[Any, Any]:
-    """The YAML nodes of a key and its value, or else two Nones."""
+    """Return the YAML nodes of a key and its value, or two Nones if the mapping lacks that key."""
     items = mapping.value if isinstance(mapping, yaml.MappingNode) else []
     return next(((key, value) for key, value in items if key.value == name), (None, None))
 
 
 def _end_of(node: Any) -> int:
-    """Its place in the text. A block's own end would take in the comments after it."""
+    """Return where a YAML node ends in the text. A block's own end would take in the comments after
+    it."""
     while isinstance(node, yaml.CollectionNode) and not node.flow_style:
         node = node.value[-1][1] if isinstance(node, yaml.MappingNode) else node.value[-1]
     return node.end_mark.index
