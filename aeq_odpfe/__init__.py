@@ -23,17 +23,10 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .interface.api import (
-        Comparison,
-        Forecast,
-        Result,
-        carry_over,
-        compare,
-        estimate,
-        forecast,
-        run_jobs,
-        solve,
-    )
+    from .forecasting.outlook import Forecast
+    from .interface.api import carry_over, compare, estimate, forecast, run_jobs, solve
+    from .output.comparison import Comparison
+    from .output.result import Result
 else:
 
     def __getattr__(name: str) -> Any:

@@ -125,8 +125,9 @@ def test_the_manual_stays_short():
 
 
 def test_the_list_of_options_is_up_to_date():
-    page = runpy.run_path(str(ROOT / "docs" / "options.py"))["page"]()
-    assert (ROOT / "docs" / "options.md").read_text("utf-8") == page, "Run: python docs/options.py"
+    script = runpy.run_path(str(ROOT / "docs" / "options.py"))
+    for file, text in (ROOT / "docs" / "options.md", "page"), (script["KEYWORDS_FILE"], "keywords"):
+        assert file.read_text("utf-8") == script[text](), "Run: python docs/options.py"
 
 
 def test_a_wheel_and_a_git_url_install(tmp_path):

@@ -1,24 +1,25 @@
-"""The options of a forecast. Those that an estimate has too mean the same here."""
+"""The options of a forecast and of a carry-over. Those that an estimate has too mean the same."""
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
-from .option_types import number, option, options_of, path, positive
-from .options import CONTROLS, JOB, Settings, matrix_name
+from . import option_types as kinds
+from .option_types import kind, number, option, option_group, options_of, path
+from .options import JOB, OPTIONS, matrix_name
 
 GROWTH_ERROR = 0.2  # docs/forecasts.md has the evidence
 WAYS = "ratio", "difference", "pivot"
 
 
+@kind("NAME[=WHERE]", "Mapping[str, FilePath] | Sequence[str] | str", repeatable=True)
 def schemes(value: Any) -> dict[str, str]:
-    """By name, the scenario or folder that has each."""
+    """Return the scenario or the project's folder that holds each scheme, by the scheme's name."""
     if isinstance(value, Mapping):
         pairs = [(str(name), path(where)) for name, where in value.items()]
     else:
-        items = value if isinstance(value, list | tuple) else [value]
-        pairs = [str(item).partition("=")[::2] for item in items]
+        pairs = [str(item).partition("=")[::2] for item in kinds.as_list(value)]
     if not all(re.fullmatch(r"\w[\w-]{0,39}", name) for name, _ in pairs):
         raise ValueError("must be NAME or NAME=WHERE, with up to 40 letters, digits or _ in NAME")
     if len({name.casefold() for name, _ in pairs}) < len(pairs):
@@ -26,73 +27,83 @@ def schemes(value: Any) -> dict[str, str]:
     return {name: where or name for name, where in pairs}
 
 
-def later_matrix(value: Any) -> Any:
+@kind("MATRIX", "FilePath | WithOptions", offers="matrices")
+def matrix_or_file(value: Any) -> Any:
+    """Return a matrix's name or path, which Python may also give as a `Path`."""
     return matrix_name(value) if isinstance(value, Mapping) else path(value)
 
 
+estimate_name = replace(kinds.text, metavar="NEW", offers="estimates")
+other_network = replace(path, metavar="WHERE", offers="scenarios")
+
+
 def _as_in_an_estimate(key: str, about: str = "") -> Any:
-    original = Settings.__dataclass_fields__[key]
-    about = about or original.metadata["about"]
-    return field(default=original.default, metadata=original.metadata | {"about": about})
+    """Declare an option that an estimate has too, with another help text if `about` is given."""
+    same = OPTIONS[key]
+    return option(about or same.about, same.parse, default=same.default, metavar=same.metavar)
 
 
-@dataclass(frozen=True)
-class ForecastSettings:
-    estimate: str = option(JOB, "the saved estimate of the base year", metavar="NEW")
-    forecast: str = option(
-        JOB, "the demand model's own matrix of the later year", later_matrix, metavar="MATRIX"
+@option_group(JOB)
+class CarryingSettings:
+    """How a base year's adjustment is carried to a later year's matrix, and where that is saved."""
+
+    forecast: str = option("the demand model's own matrix of the later year", matrix_or_file)
+    lookup: str | None = _as_in_an_estimate(
+        "lookup", "that matrix's lookup of zone ids, if in doubt"
     )
-    matrix_where: tuple[str, ...] = _as_in_an_estimate(
-        "matrix_where", "keep just these rows of it, if it is a list of trips"
-    )
-    name: str | None = _as_in_an_estimate("name", "name of the carried matrix and the tables")
+    name: str | None = _as_in_an_estimate("name", "name of the carried matrix and any tables")
+    overwrite: bool = _as_in_an_estimate("overwrite", "replace an earlier result of that name")
     scenario: str | None = _as_in_an_estimate("scenario", "scenario that has the estimate")
-    network: str | None = option(
-        JOB,
-        "scenario or project with the later year's network, if it differs",
-        path,
-        metavar="WHERE",
-    )
-    scheme: dict[str, str] | None = option(
-        JOB,
-        "a scheme, and its scenario or project; give it once for each",
-        schemes,
-        metavar="NAME[=WHERE]",
-    )
-    growth_error: float = option(
-        CONTROLS,
-        "relative standard error of the growth factor in that matrix",
-        number(0, 1),
-        default=GROWTH_ERROR,
-        metavar="SHARE",
+    by: str = option("how the adjustment is carried over", kinds.one_of(*WAYS), default="pivot")
+    cap: float | None = option(
+        "pivot: growth beyond K times the prior is added; 5 if not given", number(1, shown="K")
     )
     growth: float | None = option(
-        CONTROLS,
-        "the factor by which the trips grow, if over 3 or under a third",
-        positive,
-        metavar="X",
+        "the factor by which the trips grow, if over 3 or under a third", kinds.positive
+    )
+
+
+@option_group(JOB)
+class CarryOverSettings(CarryingSettings):
+    """The options of `carry-over`, which needs only matrices and no saved estimate."""
+
+    prior: str = option("the base-year prior", matrix_or_file)
+    adjusted: str = option("the base-year estimate", matrix_or_file)
+    periods: tuple[str, ...] | None = option(
+        "carry NAME_am and so on; if not given, those that --adjusted was estimated with",
+        kinds.names,
+    )
+
+
+@option_group(JOB)
+class ForecastSettings(CarryingSettings):
+    """The options of `forecast`, which also assigns the carried matrix to each later network."""
+
+    estimate: str = option("the saved estimate of the base year", estimate_name)
+    matrix_where: tuple[str, ...] = _as_in_an_estimate(
+        "matrix_where", "keep just these rows of --forecast, if it is a list of trips"
+    )
+    network: str | None = option(
+        "scenario or project with the later year's network, if it differs", other_network
+    )
+    scheme: dict[str, str] | None = option(
+        "a scheme, and its scenario or project; give it once for each", schemes
+    )
+    growth_error: float = option(
+        "relative standard error of the growth factor in --forecast",
+        number(0, 1, shown="SHARE"),
+        default=GROWTH_ERROR,
     )
     max_unreachable: float | None = _as_in_an_estimate(
         "max_unreachable",
         "share of the trips that may have no path; 0.01 more than today if not given",
-    )
-    by: str = option(CONTROLS, "how the adjustment is carried over", default="pivot", choices=WAYS)
-    cap: float | None = option(
-        CONTROLS,
-        "pivot: growth beyond K times the prior is added; 5 if not given",
-        number(1),
-        metavar="K",
-    )
-    lookup: str | None = _as_in_an_estimate(
-        "lookup", "that matrix's lookup of zone ids, if in doubt"
     )
     junctions: tuple[int, ...] | str = _as_in_an_estimate(
         "junctions", "nodes whose turns to give; else those of the estimate"
     )
     report: str | None = _as_in_an_estimate("report")
     workbook: str | None = _as_in_an_estimate("workbook")
-    layers: str | None = option(JOB, "write the tables as map layers", path, metavar="FILE.gpkg")
-    overwrite: bool = _as_in_an_estimate("overwrite", "replace an earlier result of that name")
+    layers: str | None = _as_in_an_estimate("layers", "write the tables as map layers")
     threads: int | None = _as_in_an_estimate("threads")
     max_memory: float | None = _as_in_an_estimate("max_memory")
 

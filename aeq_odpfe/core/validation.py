@@ -1,11 +1,8 @@
-"""Which options need one another, and which exclude one another.
+"""The checks of options against one another, once each has a sound value by itself.
 
-Which prior holds, where `matrix` names one and the periods or classes name theirs.
-
-Options that a run would pass over.
-
-Given as a flag or a keyword, such an option is refused. In a settings file it gets a warning, since
-one file may serve several jobs and commands.
+Some options need another, and some exclude one. An option that the run would pass over is idle. It
+is refused as a flag or a keyword, but in a settings file it only gets a warning, since one file may
+serve several jobs and commands.
 """
 
 from collections.abc import Iterator, Mapping
@@ -14,110 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from .errors import Finding, InputError
-from .option_types import FURTHER_OPTIONS, OF_ANY, as_flag, build, name_in_period, own_options
+from .option_types import (
+    FOR_ANY_TABLE,
+    FURTHER_OPTIONS,
+    as_flag,
+    build,
+    name_in_period,
+    own_options,
+)
 from .options import OBSERVATIONS, OPTIONS, VDF_PARAMETERS, ClassSettings, PeriodSettings, Settings
-
-OF_METHOD = {"max_paths": "decoupled", "max_rounds": "iterated"}
-OF_TRAFFIC_COUNTS = "count_factor", "zero_is_missing", "zero_is_count", "repeats"
-
-
-def own_priors(settings: Settings) -> list[str]:
-    """Those that the periods and classes name, if they leave none to `matrix`."""
-    periods = zip(settings.periods or [PeriodSettings()], settings.by_period, strict=True)
-    own = [
-        users.matrix or stated.matrix
-        for stated, period in periods
-        for users in period.classes or [ClassSettings()]
-    ]
-    return [] if None in own else list(map(str, own))
-
-
-def are_priors_by_class(settings: Settings) -> bool:
-    """Whether every period has classes, and each of those names its own prior."""
-    for period in settings.by_period:
-        if not period.classes or not all(users.matrix for users in period.classes):
-            return False
-    return True
-
-
-def is_matrix_unused(settings: Settings) -> bool:
-    """Whether the periods and classes all name other priors than `matrix` does."""
-    own = set(map(_short, own_priors(settings)))
-    return settings.matrix is not None and bool(own) and _short(settings.matrix) not in own
-
-
-def with_priors(settings: Settings, is_overridden: bool) -> Settings:
-    """A `matrix` that overrides the settings file takes the place of the priors named there. One
-    that stands in the file itself yields to them, as its other keys do."""
-    if settings.matrix is None or not is_matrix_unused(settings):
-        return settings
-
-    def without_priors(classes: tuple[ClassSettings, ...] | None) -> Any:
-        return classes and tuple(replace(users, matrix=None) for users in classes)
-
-    periods = tuple(
-        replace(
-            period,
-            matrix=name_in_period(settings.matrix, str(period.name)),
-            classes=without_priors(period.classes),
-        )
-        for period in settings.periods
-    )
-    # `matrix: base` beside the periods' base_am and base_pm says the same thing twice.
-    implied = {_short(period.matrix) for period in periods}
-    stated = set(map(_short, own_priors(settings)))
-    if not is_overridden and implied != stated:
-        return settings
-    matrix = None if periods else settings.matrix
-    return replace(
-        settings, matrix=matrix, periods=periods, classes=without_priors(settings.classes)
-    )
-
-
-def _short(matrix: str | None) -> str:
-    """Saved settings have a file's whole path, and a name as the project spells it."""
-    return Path(str(matrix)).name.casefold()
-
-
-def idle_options(settings: Settings) -> dict[str, Finding]:
-    """A sentence for each that differs from its default, and would change nothing."""
-    return {
-        key: Finding("idle_option", f"{as_flag(key)} has no effect, as {reason}.", ids=[key])
-        for key, reason in _reasons(settings)
-        if getattr(settings, key) != OPTIONS[key].default
-    }
-
-
-def _reasons(settings: Settings) -> Iterator[tuple[str, str]]:
-    for key, method in OF_METHOD.items():
-        if settings.method != method:
-            yield key, f"it belongs to --method {method}"
-    for key in "alpha", "beta", "tau", "length":
-        if key not in VDF_PARAMETERS[settings.vdf]:
-            yield key, f"--vdf {settings.vdf} has no such parameter"
-    if not settings.counts and settings.turns is None and settings.link_totals is None:
-        for key in OF_TRAFFIC_COUNTS:
-            yield key, "there are no traffic counts"
-    if not settings.calibrate_times:
-        yield "max_time_change", "there is no --calibrate-times"
-
-    if is_matrix_unused(settings):
-        yield "matrix", f"each {'period' if settings.periods else 'class'} states its own"
-
-    periods = settings.by_period
-    classes = [users for period in periods for users in period.classes or [ClassSettings()]]
-    if not any([*(each.fixed_cost for each in periods), *(each.fixed_cost for each in classes)]):
-        for key in "vot", "fixed_cost_multiplier":
-            yield key, "there is no --fixed-cost"
-    for key in _stated_by_all(classes, ClassSettings):
-        yield key, "each class states its own"
-    for key in _stated_by_all(list(settings.periods), PeriodSettings):
-        yield key, "each period states its own"
-
-
-def _stated_by_all(parts: list[ClassSettings] | list[PeriodSettings], kind: type) -> list[str]:
-    keys = [each.name for each in fields(kind) if each.name not in ("name", "matrix")]
-    return [key for key in keys if parts and all(getattr(part, key) is not None for part in parts)]
 
 
 def make_settings(
@@ -125,10 +27,18 @@ def make_settings(
     required: tuple[str, ...] = (),
     in_file: Mapping[str, Any] | None = None,
 ) -> Settings:
-    """`values` override those `in_file`. Raises one `InputError` with every problem."""
+    """Return the settings of one run, with its method and its priors settled.
+
+    `values` are the flags or keywords, and override the keys `in_file`. The options `required` must
+    be in one or the other. One InputError lists every problem.
+    """
     settings = build(Settings, {**(in_file or {}), **values})
     method = settings.method or ("decoupled" if _decoupled_flags(settings) else "iterated")
-    problems = [*_missing(settings, required), *_clashing_weights(settings), *_of_periods(settings)]
+    problems = [
+        *_missing(settings, required),
+        *_clashing_weights(settings),
+        *_faults_of_periods(settings),
+    ]
     problems += _not_for_their_tables(settings)
     problems += [Finding("clashing_options", text) for text in _against_method(settings, method)]
     settings = replace(settings, method=method)
@@ -141,6 +51,7 @@ def make_settings(
 
 
 def _missing(settings: Settings, required: tuple[str, ...]) -> Iterator[Finding]:
+    """Yield a finding for each option that the run or another option needs and lacks."""
     for key in required:
         is_left_to_parts = key == "matrix" and (settings.classes or settings.periods)
         if getattr(settings, key) is None and not is_left_to_parts:
@@ -181,12 +92,12 @@ def _against_method(settings: Settings, method: str) -> Iterator[str]:
                 "fit against change by --gamma."
             )
     decoupling = (*decoupled_flags, "--method decoupled")[0]
-    of_routes = "--aim trips" if settings.aim == "trips" else "--calibrate-times"
+    asking = "--aim trips" if settings.aim == "trips" else "--calibrate-times"
     has_route_errors = settings.aim == "trips" or settings.calibrate_times
     if has_route_errors and (method == "decoupled" or settings.gamma):
         other = "--gamma" if settings.gamma else decoupling
         yield (
-            f"{of_routes} sizes the routes' errors from the counts, and {other} asks for the "
+            f"{asking} sizes the routes' errors from the counts, and {other} asks for the "
             "paper's model, which has none. Leave one of the two out."
         )
     if len(settings.periods) > 1 and method == "decoupled":
@@ -197,6 +108,7 @@ def _against_method(settings: Settings, method: str) -> Iterator[str]:
 
 
 def _decoupled_flags(settings: Settings) -> list[str]:
+    """Return the flags that were given and that imply the paper's decoupled method."""
     flags = [as_flag(key) for key in ("costs", "tolerance") if getattr(settings, key) is not None]
     if settings.solver != "auto":
         flags.append(f"--solver {settings.solver}")
@@ -204,10 +116,15 @@ def _decoupled_flags(settings: Settings) -> list[str]:
 
 
 def _not_for_their_tables(settings: Settings) -> Iterator[Finding]:
-    parts = [settings, *settings.periods, *(of for at in settings.by_period for of in at.classes)]
+    """Yield a finding for each of a table's own options that its kind of table cannot use."""
+    parts = [
+        settings,
+        *settings.periods,
+        *(users for period in settings.by_period for users in period.classes),
+    ]
     for key, value in (item for part in parts for item in vars(part).items()):
         kind = "matrix" if key in ("lower", "upper", "prior_std") else key
-        usable = {*OF_ANY, *FURTHER_OPTIONS.get(kind, ())}
+        usable = {*FOR_ANY_TABLE, *FURTHER_OPTIONS.get(kind, ())}
         for source in value if key == "counts" else [value]:
             for option in sorted(own_options(source).keys() - usable):
                 yield Finding(
@@ -218,6 +135,7 @@ def _not_for_their_tables(settings: Settings) -> Iterator[Finding]:
 
 
 def _clashing_weights(settings: Settings) -> Iterator[Finding]:
+    """Yield a finding if two options both state the weights of the counts or the prior."""
     stated = [key for key in ("gamma", "prior_error", "prior_std") if getattr(settings, key)]
     if settings.gamma and settings.count_error:
         stated.append("count_error")
@@ -228,7 +146,8 @@ def _clashing_weights(settings: Settings) -> Iterator[Finding]:
         )
 
 
-def _of_periods(settings: Settings) -> Iterator[Finding]:
+def _faults_of_periods(settings: Settings) -> Iterator[Finding]:
+    """Yield a finding if the periods lack names of their own, or name a prior that is not used."""
     names = [str(period.name).casefold() for period in settings.periods]
     if len(set(names)) < len(names) or any(period.name is None for period in settings.periods):
         yield Finding("period_names", "periods: each needs a `name` of its own, such as am or pm.")
@@ -239,3 +158,107 @@ def _of_periods(settings: Settings) -> Iterator[Finding]:
                 f"periods: the `matrix` of '{period.name}' would not be used, as each class names "
                 "its own. Give the period its own `classes`, or take the matrices out of those.",
             )
+
+
+def idle_options(settings: Settings) -> dict[str, Finding]:
+    """Return a finding for each option that differs from its default and would change nothing."""
+    return {
+        key: Finding("idle_option", f"{as_flag(key)} has no effect, as {reason}.", ids=[key])
+        for key, reason in _reasons_to_be_idle(settings)
+        if getattr(settings, key) != OPTIONS[key].default
+    }
+
+
+def _reasons_to_be_idle(settings: Settings) -> Iterator[tuple[str, str]]:
+    """Yield each option that this run would pass over, given or not, with the reason."""
+    for key, method in ("max_paths", "decoupled"), ("max_rounds", "iterated"):
+        if settings.method != method:
+            yield key, f"it belongs to --method {method}"
+    for key in "alpha", "beta", "tau", "length":
+        if key not in VDF_PARAMETERS[settings.vdf]:
+            yield key, f"--vdf {settings.vdf} has no such parameter"
+    if not settings.counts and settings.turns is None and settings.link_totals is None:
+        for key in "count_factor", "zero_is_missing", "zero_is_count", "repeats":
+            yield key, "there are no traffic counts"
+    if not settings.calibrate_times:
+        yield "max_time_change", "there is no --calibrate-times"
+
+    if is_matrix_unused(settings):
+        yield "matrix", f"each {'period' if settings.periods else 'class'} states its own"
+
+    periods = settings.by_period
+    classes = [users for period in periods for users in period.classes or [ClassSettings()]]
+    if not any([*(each.fixed_cost for each in periods), *(each.fixed_cost for each in classes)]):
+        for key in "vot", "fixed_cost_multiplier":
+            yield key, "there is no --fixed-cost"
+    for key in _stated_by_all(classes, ClassSettings):
+        yield key, "each class states its own"
+    for key in _stated_by_all(list(settings.periods), PeriodSettings):
+        yield key, "each period states its own"
+
+
+def _stated_by_all(parts: list[ClassSettings] | list[PeriodSettings], kind: type) -> list[str]:
+    """Return the options that every class, or every period, states for itself."""
+    keys = [each.name for each in fields(kind) if each.name not in ("name", "matrix")]
+    return [key for key in keys if parts and all(getattr(part, key) is not None for part in parts)]
+
+
+def own_priors(settings: Settings) -> list[str]:
+    """Return the priors that the periods and classes name, or none if any relies on --matrix."""
+    periods = zip(settings.periods or [PeriodSettings()], settings.by_period, strict=True)
+    own = [
+        users.matrix or stated.matrix
+        for stated, period in periods
+        for users in period.classes or [ClassSettings()]
+    ]
+    return [] if None in own else list(map(str, own))
+
+
+def are_priors_by_class(settings: Settings) -> bool:
+    """Return whether every period has classes, and every class names its own prior."""
+    for period in settings.by_period:
+        if not period.classes or not all(users.matrix for users in period.classes):
+            return False
+    return True
+
+
+def is_matrix_unused(settings: Settings) -> bool:
+    """Return whether the periods and classes all name other priors than --matrix does."""
+    own = set(map(_bare_name, own_priors(settings)))
+    return settings.matrix is not None and bool(own) and _bare_name(settings.matrix) not in own
+
+
+def with_priors(settings: Settings, is_overridden: bool) -> Settings:
+    """Settle which prior holds where --matrix names one and the periods or classes name others.
+
+    A --matrix that overrides the settings file takes the place of the priors named there. A
+    `matrix` in the file itself yields to them, as the file's other keys do.
+    """
+    if settings.matrix is None or not is_matrix_unused(settings):
+        return settings
+
+    def without_priors(classes: tuple[ClassSettings, ...] | None) -> Any:
+        return classes and tuple(replace(users, matrix=None) for users in classes)
+
+    periods = tuple(
+        replace(
+            period,
+            matrix=name_in_period(settings.matrix, str(period.name)),
+            classes=without_priors(period.classes),
+        )
+        for period in settings.periods
+    )
+    # `matrix: base` beside the periods' base_am and base_pm says the same thing twice.
+    implied = {_bare_name(period.matrix) for period in periods}
+    stated = set(map(_bare_name, own_priors(settings)))
+    if not is_overridden and implied != stated:
+        return settings
+    matrix = None if periods else settings.matrix
+    return replace(
+        settings, matrix=matrix, periods=periods, classes=without_priors(settings.classes)
+    )
+
+
+def _bare_name(matrix: str | None) -> str:
+    """Return a matrix's name without its folder or capitals, in which saved settings may differ."""
+    return Path(str(matrix)).name.casefold()

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, TypeVar, Unpack
 from warnings import warn
 
 from ..comparing import run_comparison
 from ..core.errors import did_you_mean, refusal
 from ..core.forecast_options import FORECAST_OPTIONS
-from ..core.options import Settings
+from ..core.option_types import Option
+from ..core.options import OPTIONS
 from ..core.runtime import running, showing_progress
 from ..core.validation import make_settings
 from ..estimation import run_estimation
-from ..estimator.bare_model import solve
+from ..estimator.bare_model import solve as solve  # the package offers it with those below
 from ..forecasting.growth import Totals
 from ..forecasting.later_matrix import save_carried
 from ..forecasting.outlook import Forecast
@@ -37,20 +39,33 @@ from .keywords import (
     Names,
     Tables,
     WithOptions,
-    listing_options,
 )
 
-__all__ = [
-    "Comparison",
-    "Forecast",
-    "Result",
-    "carry_over",
-    "compare",
-    "estimate",
-    "forecast",
-    "run_jobs",
-    "solve",
-]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def listing_options(
+    keywords: type, options: dict[str, Option] = OPTIONS
+) -> Callable[[Function], Function]:
+    """Return a decorator that spells out a function's `**options` in its signature and its help.
+
+    Notebooks go by those two, whereas editors go by the annotation.
+    """
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        parameters = list(signature.parameters.values())[:-1]
+        lines = [inspect.cleandoc(function.__doc__ or ""), "", "Options:"]
+        for name, annotation in keywords.__annotations__.items():
+            kind = inspect.Parameter.KEYWORD_ONLY
+            default = options[name].default
+            parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
+            lines.append(f"    {name}: {options[name].about}")
+        function.__dict__["__signature__"] = signature.replace(parameters=parameters)
+        function.__doc__ = "\n".join(lines)
+        return function
+
+    return decorate
 
 
 @listing_options(EstimateOptions)
@@ -95,11 +110,7 @@ def estimate(
         raise refusal(
             "no_periods", "The mapping of periods is empty. Give it an assignment for each."
         )
-    values: dict[str, Any] = {
-        **stopping_rule(assignments[0]),
-        **options,
-        "counts": counts,
-    }
+    values: dict[str, Any] = {**stopping_rule(assignments[0]), **options, "counts": counts}
     if isinstance(assignment, Mapping):
         values |= _periods(list(assignment), options.get("period_hours"))
     settings = make_settings(values)
@@ -108,13 +119,13 @@ def estimate(
 
 
 def _refuse_others(options: Mapping[str, Any], known: type, message: str) -> None:
-    others = set(Settings.__dataclass_fields__) - set(known.__annotations__)
-    if misplaced := sorted(others & set(options)):
+    """Refuse options that exist but are not among a function's keywords, the TypedDict `known`."""
+    if misplaced := sorted((options.keys() & OPTIONS.keys()) - known.__annotations__.keys()):
         raise refusal("misplaced_option", message.format(", ".join(misplaced)), ids=misplaced)
 
 
 def _periods(names: list[str], hours: float | Mapping[str, float] | None) -> dict[str, Any]:
-    """As a settings file would say them."""
+    """Return the periods of a mapping of assignments, as a settings file would state them."""
     if not isinstance(hours, Mapping):
         return {"periods": [{"name": name} for name in names]}
     for name in hours.keys() - set(names):
@@ -181,8 +192,8 @@ def forecast(
         project: An open AequilibraE project, or its folder.
         estimate: The name of an estimate that is saved in it, with any aim.
         forecast: The demand model's own matrix of the later year, by its name or as a file.
-        name: Under this the carried matrix and the tables are saved, such as NAME_links. Without
-            it, the project is left as it is.
+        name: The name under which to save the carried matrix and tables such as NAME_links.
+            Without a name, the project is left as it is.
         **options: The command's flags with underscores. `scheme` is a list of scenarios, or maps
             each scheme's name to its scenario or project.
 
@@ -226,9 +237,9 @@ def carry_over(
         by: By "ratio", a cell becomes forecast x adjusted / prior. By "difference", and wherever
             the prior is zero, it becomes forecast + adjusted - prior, and not less than zero. By
             "pivot", the ratio holds up to `cap` x prior, and any more of the forecast is added.
-        cap: That of "pivot", which is 5 unless given.
-        periods: Those to carry, if not all that `adjusted` was estimated with. Each matrix is then
-            NAME_period, unless its name has {period} in it.
+        cap: The multiple of the prior up to which "pivot" goes by the ratio. It is 5 unless given.
+        periods: The periods to carry, if not all that `adjusted` was estimated with. Each matrix
+            is then NAME_period, unless its name has {period} in it.
         growth: The factor by which the trips grow, if that is over 3 or under a third.
         overwrite: Whether to replace a matrix of that name that this package wrote.
         lookup: The lookup of zone ids, for a matrix that has several in different orders.

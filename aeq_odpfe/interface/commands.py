@@ -1,29 +1,76 @@
-"""What each command does. Their docstrings are the help texts."""
+"""What each command does, and which options it takes.
+
+The docstring of a command's function is its line in the help. Each function imports the pipeline
+only once its flags are found to be in order.
+"""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import nullcontext
+from dataclasses import dataclass
 from json import dumps
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import Finding, Findings, InputError, falls_short, listed, refusal, verdict_of
 from ..core.files import write_whole
-from ..core.forecast_options import ForecastSettings
-from ..core.option_types import as_values, build
-from ..core.options import Settings
-from ..core.runtime import showing_progress
+from ..core.forecast_options import CarryOverSettings, ForecastSettings
+from ..core.option_types import FOR_ANY_TABLE, FOR_PLACING, Option, as_values, build, options_of
+from ..core.options import OPTIONS, Settings
+from ..core.runtime import running, showing_progress
 from ..core.settings_file import read_settings_file, with_absolute_paths, with_mappings
 from ..core.validation import make_settings
 from ..output.summary_keys import JobSummary
 from ..output.summary_text import candidate_lines, reading_lines, summary_text
-from ..project.importing import use_capable_sqlite
 from . import jobs
 
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3, "incomplete": 3}
+# The project is given by position, and only a settings file can list classes and periods.
+FLAGS = [option for key, option in OPTIONS.items() if key not in ("project", "classes", "periods")]
+FOR_LOCATING = "scenario", "counts", "overwrite", "mode", *FOR_ANY_TABLE, *FOR_PLACING
+JOB_USAGE = "--matrix NAME --counts FILE"
+COMMANDS: dict[str, "Command"] = {}  # by name, in the order of this file
 
 
+@dataclass(frozen=True)
+class Command:
+    """A command's function and its options, from which its flags and its form in QGIS follow."""
+
+    run: Callable[..., int | None]
+    options: Collection[Option]
+    required: tuple[str, ...] = ()
+    usage: str | None = None  # only for the commands that read a job, whose flags are many
+
+
+def command(options: Collection[Option] = (), **details: Any) -> Callable[[Any], Any]:
+    """Return a decorator that lists a function in `COMMANDS`, with the options that it takes.
+
+    The function's parameters without a default are the command's arguments by position.
+    """
+
+    def listing(function: Any) -> Any:
+        COMMANDS[function.__name__.replace("_", "-")] = Command(function, options, **details)
+        return function
+
+    return listing
+
+
+def _picked(*keys: str) -> list[Option]:
+    return [option for option in FLAGS if option.name in keys]
+
+
+@command()
+def example(folder: str) -> int:
+    """build the example project in a folder, and estimate on it"""
+    from .example import build_example
+
+    print(f"Building the example in {folder}.", file=sys.stderr)
+    return estimate(config=str(build_example(Path(folder))))
+
+
+@command(FLAGS, usage=JOB_USAGE)
 def estimate(
-    config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+    *, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
 ) -> int:
     """adjust a matrix to counts, and save it in the project"""
     job = _one_job(config, flags, jobs.REQUIRED)
@@ -33,12 +80,14 @@ def estimate(
     return EXIT[summary["status"]]
 
 
-def check(config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any) -> int:
+@command(FLAGS, usage=JOB_USAGE)
+def check(
+    *, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+) -> int:
     """show how the inputs are read, and list every problem with them, without estimating"""
     all_jobs = _jobs(config, flags, required=("project", "matrix"))
     if "reading" in flags and len(all_jobs) > 1:
         raise refusal("several_jobs", f"--reading is for one job, and {config} lists several.")
-    from ..core.runtime import running
     from ..output.summary import priors_lines, reading_summary
     from ..output.times import impossible_speeds
     from ..output.warnings import periods_without_evidence
@@ -57,13 +106,13 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
                 inputs = inputs_of_job(job)
                 warnings = [*inputs.warnings, *impossible_speeds(inputs)]
                 warnings += periods_without_evidence(inputs.model, inputs.observations)
-                of_job = reading_summary(inputs)
+                reading = reading_summary(inputs)
                 if "reading" in flags:  # that of a settings file is the estimate's
                     table = reading_table(inputs.accounts, inputs.model)
                     write_whole({Path(flags["reading"]): as_csv(table)})
-            readings += of_job
+            readings += reading
             lines += [
-                prefix + line for line in (*priors_lines(inputs.model), *reading_lines(of_job))
+                prefix + line for line in (*priors_lines(inputs.model), *reading_lines(reading))
             ]
             verdicts.append(
                 f"{prefix}{len(inputs.observations):,} observations and "
@@ -81,8 +130,9 @@ def check(config: str | None = None, json: bool = False, quiet: bool = False, **
     return 0
 
 
+@command(_picked(*FOR_LOCATING), usage="--counts FILE --output FILE")
 def locate(
-    output: str, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
+    *, output: str, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
 ) -> None:
     """place counts on the network, and write the placing for you to check"""
     job = _one_job(config, flags, required=("project",))
@@ -110,7 +160,9 @@ def locate(
         print("To use such a row, correct its link_id and direction, and set its status to placed.")
 
 
+@command([option for option in FLAGS if option.in_compare], usage=JOB_USAGE)
 def compare(
+    *,
     others: list[str],
     config: str | None = None,
     json: bool = False,
@@ -121,7 +173,6 @@ def compare(
     job = _one_job(config, flags, required=("project", "matrix"))
 
     from ..comparing import run_comparison
-    from ..core.runtime import running
     from ..project.folder import project_folder
 
     folder = project_folder(job.project, job.scenario)
@@ -137,33 +188,24 @@ def compare(
     print(dumps(comparison.summary) if json else comparison)
 
 
-def forecast(project: str, json: bool = False, quiet: bool = False, **flags: Any) -> int:
+@command(options_of(ForecastSettings).values(), required=("estimate", "forecast", "name"))
+def forecast(project: str, *, json: bool = False, quiet: bool = False, **flags: Any) -> int:
     """give a later year's traffic from an estimate, with and without schemes"""
     build(ForecastSettings, flags)
-    use_capable_sqlite()
     from ..forecasting.study import save_forecast
 
     with showing_progress(quiet, lines=True) as progress:
-        found = save_forecast(project, flags, progress)
-    if json:
-        print(dumps(found.summary))
-        return _status_of(found.warnings)
-    name = flags["name"]
-    tables = [f"'{name}_links'", *(f"'{name}_{scheme}_links'" for scheme in found.schemes)]
-    if len(found.turns):
-        tables += [table.replace("_links'", "_turns'") for table in tables]
-    print(found)
-    print(f"Saved {_matrices_named(name, found.periods)}, and the volumes in {', '.join(tables)}")
-    if found.summary["report"]:
-        print(f"Report: {found.summary['report']}")
-    if flags.get("workbook"):
-        print(f"Workbook: {flags['workbook']}")
-    return _status_of(found.warnings)
+        later = save_forecast(project, flags, progress)
+    print(dumps(later.summary) if json else _forecast_text(later, flags))
+    return _status_of(later.warnings)
 
 
-def carry_over(project: str, scenario: str | None = None, json: bool = False, **flags: Any) -> int:
+@command(options_of(CarryOverSettings).values(), required=("prior", "adjusted", "forecast", "name"))
+def carry_over(
+    project: str, scenario: str | None = None, *, json: bool = False, **flags: Any
+) -> int:
     """apply a base year's adjustment to a forecast matrix"""
-    use_capable_sqlite()
+    build(CarryOverSettings, flags)
     from ..forecasting.growth import totals_text
     from ..forecasting.later_matrix import save_carried
     from ..project.folder import project_folder
@@ -180,17 +222,14 @@ def carry_over(project: str, scenario: str | None = None, json: bool = False, **
     return _status_of(warnings)
 
 
+@command(_picked("overwrite", "threads", "max_rmse"))
 def batch(
-    file: str, dask: str | None = None, json: bool = False, workers: int = 2, **flags: Any
+    file: str, dask: str | None = None, workers: int = 2, *, json: bool = False, **flags: Any
 ) -> int:
     """run all jobs of a settings file"""
-    use_capable_sqlite()
     all_jobs = jobs.read_jobs(Path(file), flags)
-    if dask:
-        with _dask_client(dask) as client:
-            summaries = jobs.run_all(all_jobs, client.get_executor(pure=False), workers)
-    else:
-        summaries = jobs.run_all(all_jobs, None, workers)
+    with _dask_client(dask) if dask else nullcontext() as client:
+        summaries = jobs.run_all(all_jobs, client and client.get_executor(pure=False), workers)
     from ..comparing import candidates_of_jobs
     from ..output.summary import for_json
 
@@ -203,9 +242,9 @@ def batch(
     return min(faults, default=0)
 
 
+@command(_picked("scenario"))
 def settings(project: str, name: str, scenario: str | None = None) -> None:
     """print the settings of a saved estimate, as a file to repeat it with"""
-    use_capable_sqlite()
     import yaml
 
     from ..output.reruns import obstacles_to_repeating, with_present_names
@@ -227,35 +266,27 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
     print(yaml.safe_dump(values, sort_keys=False), end="")
 
 
-def contents(project: str, scenario: str | None = None, json: bool = False) -> None:
+@command(_picked("scenario"))
+def contents(project: str, scenario: str | None = None, *, json: bool = False) -> None:
     """list a project's matrices, estimates, modes, scenarios and link fields"""
-    use_capable_sqlite()
     from ..project.contents import contents_of
     from ..project.folder import project_folder
 
-    listed = contents_of(project_folder(project, scenario))
+    held = contents_of(project_folder(project, scenario))
     if json:
-        print(dumps(listed))
+        print(dumps(held))
         return
-    for warning in listed["warnings"]:
+    for warning in held["warnings"]:
         print(f"Warning: {warning}")
-    for name, cores in listed["matrices"].items():
+    for name, cores in held["matrices"].items():
         print(f"Matrix {name}, with the cores {', '.join(cores)}")
-    print(f"Estimates: {', '.join(listed['estimates']) or 'none'}")
-    print(f"Modes: {', '.join(listed['modes'])}")
-    print(f"Scenarios: {', '.join(listed['scenarios'])}")
-    print(f"Numeric link fields: {', '.join(listed['numeric_fields'])}")
+    print(f"Estimates: {', '.join(held['estimates']) or 'none'}")
+    print(f"Modes: {', '.join(held['modes'])}")
+    print(f"Scenarios: {', '.join(held['scenarios'])}")
+    print(f"Numeric link fields: {', '.join(held['numeric_fields'])}")
 
 
-def example(folder: str) -> int:
-    """build the example project in a folder, and estimate on it"""
-    use_capable_sqlite()
-    from .example import build_example
-
-    print(f"Building the example in {folder}.", file=sys.stderr)
-    return estimate(config=str(build_example(Path(folder))))
-
-
+@command()
 def register(project: str, config: str | None = None) -> None:
     """make project.run.odpfe() and `aeq run odpfe` work in a project"""
     from ..project.register import register_hook
@@ -264,29 +295,32 @@ def register(project: str, config: str | None = None) -> None:
     print(f"Registered. Run it with: aeq -p {project} run odpfe")
 
 
+@command(_picked("overwrite"))
 def qgis_plugin(file: str, overwrite: bool = False) -> None:
     """write the QGIS plugin, set up for this Python environment"""
     from .plugin_zip import write_plugin
 
-    write_plugin(Path(file), overwrite)
+    write_plugin(Path(file), overwrite, {name: each.options for name, each in COMMANDS.items()})
     print(f"Wrote {file}. In QGIS: Plugins > Manage and Install Plugins > Install from ZIP.")
 
 
 def _status_of(warnings: list[Finding]) -> int:
+    """Return the exit status of a result that was saved with these warnings."""
     return EXIT["incomplete" if falls_short(warnings) else "saved"]
 
 
 def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> list[Settings]:
+    """Return the settings of each job of a settings file, or of the one that the flags describe."""
     in_file = read_settings_file(Path(config)) if config else [{}]
     overrides = with_absolute_paths(with_mappings(flags), Path())
     all_jobs = [make_settings(overrides, required, in_file=values) for values in in_file]
-    use_capable_sqlite()
     if config:
         jobs.refuse_clashes(all_jobs, Path(config))
     return all_jobs
 
 
 def _one_job(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) -> Settings:
+    """Return the settings of the only job, and refuse a settings file that lists several."""
     all_jobs = _jobs(config, flags, required)
     if len(all_jobs) > 1:
         raise refusal(
@@ -296,6 +330,7 @@ def _one_job(config: str | None, flags: dict[str, Any], required: tuple[str, ...
 
 
 def _dask_client(address: str) -> Any:
+    """Connect to a Dask scheduler, or say what is missing."""
     try:
         from distributed import Client
 
@@ -311,18 +346,17 @@ def _dask_client(address: str) -> Any:
 
 
 def _job_text(summary: JobSummary, workbook: str | None = None) -> str:
+    """Return what the console shows of a job: its summary, what was saved and what to do next."""
     name = summary["name"]
     if "error" in summary:
         return f"Job '{name}' {summary['status']}: {summary['error']}"
     saved = [f"Saved {_matrices_named(name, summary['periods'])} and table '{name}_links'"]
+    saved += _files_named(summary["report"], workbook)
     advice = []
     if summary["report"]:
-        saved.append(f"Report: {summary['report']}")
         advice.append("Read what needs attention in the report, which also applies the criteria.")
     else:
         advice.append("For a reviewer, add --report FILE.html and --workbook FILE.xlsx.")
-    if workbook:
-        saved.append(f"Workbook: {workbook}")
     if falls_short(summary["warnings"]):
         advice.append("The result is not as it was asked for, as the warnings say.")
     elif summary["status"] == "poor fit":
@@ -334,6 +368,25 @@ def _job_text(summary: JobSummary, workbook: str | None = None) -> str:
     return summary_text(summary, saved, advice)
 
 
+def _forecast_text(later: Any, flags: dict[str, Any]) -> str:
+    """Return what the console shows of a `Forecast`, with the names of all that was saved."""
+    name = flags["name"]
+    tables = [f"'{name}_links'", *(f"'{name}_{scheme}_links'" for scheme in later.schemes)]
+    if len(later.turns):
+        tables += [table.replace("_links'", "_turns'") for table in tables]
+    saved = f"Saved {_matrices_named(name, later.periods)}, and the volumes in {', '.join(tables)}"
+    return "\n".join(
+        [str(later), saved, *_files_named(later.summary["report"], flags.get("workbook"))]
+    )
+
+
+def _files_named(report: str | None, workbook: str | None) -> list[str]:
+    """Return a line for the report and one for the workbook, if they were written."""
+    files = {"Report": report, "Workbook": workbook}
+    return [f"{kind}: {file}" for kind, file in files.items() if file]
+
+
 def _matrices_named(name: str, periods: Iterable[str]) -> str:
+    """Return the words that name a result's matrix, or its matrix of each period."""
     matrices = [f"'{name}_{period}'" for period in periods]
     return f"matrices {', '.join(matrices)}" if matrices else f"matrix '{name}'"

@@ -1,17 +1,13 @@
-"""The options as the keyword arguments of the public functions, for editors and type checkers.
+"""The types of the public functions' keywords, for editors and type checkers.
 
-A test keeps these in step with `options.py`.
+`python docs/options.py` writes this file from the declarations in `core/options.py`.
 """
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+from typing import Any, Literal, TypeAlias, TypedDict
 
 from pandas import DataFrame
-
-from ..core.option_types import Option
-from ..core.options import OPTIONS
 
 FilePath: TypeAlias = str | PathLike[str]
 WithOptions: TypeAlias = Mapping[str, Any]  # a `file`, and its own options for reading
@@ -19,10 +15,11 @@ TableSource: TypeAlias = FilePath | DataFrame | WithOptions
 MatrixSource: TypeAlias = str | WithOptions
 Tables: TypeAlias = TableSource | Sequence[TableSource]
 Names: TypeAlias = str | Sequence[str]  # a list, or one text with commas between
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class ClassOptions(TypedDict, total=False):
+    """The keywords of one class."""
+
     name: str | None
     matrix: MatrixSource | None
     core: Names | None
@@ -36,6 +33,8 @@ class ClassOptions(TypedDict, total=False):
 
 
 class PeriodOptions(TypedDict, total=False):
+    """The keywords of one period."""
+
     name: str | None
     matrix: MatrixSource | None
     core: Names | None
@@ -48,12 +47,12 @@ class PeriodOptions(TypedDict, total=False):
 
 
 class AssignmentOptions(TypedDict, total=False):
-    """What a `TrafficAssignment` would settle."""
+    """The keywords that a `TrafficAssignment` would settle."""
 
     scenario: str | None
     matrix_where: Mapping[str, object] | Names | None
-    lookup: str | None
     core: Names | None
+    lookup: str | None
     mode: str | None
     time_field: str | None
     capacity_field: str | None
@@ -74,17 +73,17 @@ class AssignmentOptions(TypedDict, total=False):
 
 
 class JudgingOptions(TypedDict, total=False):
-    """The observations, and how a matrix is held against them."""
+    """The keywords that hold a matrix against the observations."""
 
     link_totals: TableSource | None
     turns: TableSource | None
     plate_matches: TableSource | None
-    expand: Names | None
     trip_ends: TableSource | None
     sector_totals: TableSource | None
     trip_lengths: TableSource | None
     travel_times: TableSource | None
     sectors: TableSource | None
+    expand: Names | None
     distance_field: str | None
     units: Literal["vehicles", "pce"] | None
     columns: Mapping[str, str] | Names | None
@@ -110,16 +109,16 @@ class JudgingOptions(TypedDict, total=False):
     max_iterations: int | None
     threads: int | None
     max_memory: float | None
-    period_hours: float | Mapping[str, float] | None
     junctions: Sequence[int] | int | str | None
     group_by: str | None
+    period_hours: float | Mapping[str, float] | None
 
 
 class EstimateOptions(JudgingOptions, total=False):
+    """The keywords of `estimate`."""
+
     aim: Literal["counts", "trips", "balanced"] | None
     calibrate_times: str | None
-    max_time_change: float | None
-    gamma: float | None
     count_error: float | None
     prior_error: float | None
     prior_std: MatrixSource | None
@@ -128,12 +127,14 @@ class EstimateOptions(JudgingOptions, total=False):
     max_end_change: float | None
     max_total_change: float | None
     max_length_change: float | None
+    max_time_change: float | None
     frozen: TableSource | None
     max_factor: float | None
     lower: MatrixSource | None
     upper: MatrixSource | None
     grow_zeros: float | None
     method: Literal["iterated", "decoupled"] | None
+    gamma: float | None
     costs: str | None
     tolerance: float | None
     max_paths: int | None
@@ -143,10 +144,12 @@ class EstimateOptions(JudgingOptions, total=False):
 
 
 class CompareOptions(AssignmentOptions, JudgingOptions, total=False):
-    pass
+    """The keywords of `compare`."""
 
 
 class JobOptions(AssignmentOptions, EstimateOptions, total=False):
+    """The keywords of `run_jobs`."""
+
     project: FilePath | None
     matrix: MatrixSource | None
     counts: Tables | None
@@ -161,42 +164,22 @@ class JobOptions(AssignmentOptions, EstimateOptions, total=False):
 
 
 class ForecastOptions(TypedDict, total=False):
+    """The keywords of `forecast`."""
+
+    lookup: str | None
+    overwrite: bool | None
     scenario: str | None
+    by: Literal["ratio", "difference", "pivot"] | None
+    cap: float | None
+    growth: float | None
     matrix_where: Mapping[str, object] | Names | None
     network: FilePath | None
     scheme: Mapping[str, FilePath] | Sequence[str] | str | None
     growth_error: float | None
-    growth: float | None
     max_unreachable: float | None
-    by: Literal["ratio", "difference", "pivot"] | None
-    cap: float | None
-    lookup: str | None
     junctions: Sequence[int] | int | str | None
     report: FilePath | None
     workbook: FilePath | None
     layers: FilePath | None
-    overwrite: bool | None
     threads: int | None
     max_memory: float | None
-
-
-def listing_options(
-    keywords: type, options: dict[str, Option] = OPTIONS
-) -> Callable[[Function], Function]:
-    """Spell out a function's `**options` in its signature and its help. Notebooks go by those,
-    where editors go by the annotation."""
-
-    def decorate(function: Function) -> Function:
-        signature = inspect.signature(function)
-        parameters = list(signature.parameters.values())[:-1]
-        lines = [inspect.cleandoc(function.__doc__ or ""), "", "Options:"]
-        for name, annotation in keywords.__annotations__.items():
-            kind = inspect.Parameter.KEYWORD_ONLY
-            default = options[name].default
-            parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
-            lines.append(f"    {name}: {options[name].about}")
-        function.__dict__["__signature__"] = signature.replace(parameters=parameters)
-        function.__doc__ = "\n".join(lines)
-        return function
-
-    return decorate

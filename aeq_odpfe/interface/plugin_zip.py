@@ -4,18 +4,19 @@ import io
 import json
 import sys
 import zipfile
+from collections.abc import Collection
 from importlib.metadata import version
 from pathlib import Path
 
 from ..core.errors import SHORTFALLS, refusal
 from ..core.files import check_target, write_whole
-from ..core.option_types import Parser, flag
-from ..core.options import OF_COMPARE, OPTIONS, table
+from ..core.option_types import Option, flag
+from ..core.options import OPTIONS, table
 from ..read.columns import COLUMNS
 from ..read.values import header_key
 
 FOLDER = "aeq_odpfe_qgis"
-KINDS_OF_FIELD: dict[Parser, str] = {flag: "flag", table: "file"}
+KINDS_OF_FIELD = {flag: "flag", table: "file"}
 METADATA = """[general]
 name=Matrix estimation (aeq_odpfe)
 description=Adjusts a matrix of an AequilibraE project to traffic counts
@@ -29,7 +30,12 @@ hasProcessingProvider=yes
 """  # noqa: E501
 
 
-def write_plugin(file: Path, overwrite: bool) -> None:
+def write_plugin(file: Path, overwrite: bool, commands: dict[str, Collection[Option]]) -> None:
+    """Write the plugin as a ZIP file that QGIS installs.
+
+    The plugin cannot import this package, so its `engine.json` tells it of this Python, of the
+    options that each of the `commands` takes, and of the names of columns.
+    """
     if file.suffix.lower() != ".zip":
         raise refusal("wrong_suffix", f"The name of {file} must end in .zip.")
     check_target(file, overwrite)
@@ -38,14 +44,16 @@ def write_plugin(file: Path, overwrite: bool) -> None:
     ):
         message = f"{file} is not this plugin, so it is never replaced. Choose another name."
         raise refusal("replaces_input", message)
-    options = {
-        option.name: {
+    options = {option.name: option for each in commands.values() for option in each} | OPTIONS
+    fields = {
+        key: {
             "about": option.about,
             "default": option.default or None,
-            "choices": option.choices,
+            "choices": option.parse.choices,
+            "offers": option.parse.offers,
             "kind": KINDS_OF_FIELD.get(option.parse, "text"),
         }
-        for option in OPTIONS.values()
+        for key, option in options.items()
     }
     columns = {
         name: [header_key(word) for word in (name, *column.other_names)]
@@ -53,8 +61,8 @@ def write_plugin(file: Path, overwrite: bool) -> None:
     }
     engine = {
         "python": sys.executable,
-        "options": options,
-        "of_compare": OF_COMPARE,
+        "options": fields,
+        "commands": {name: [option.name for option in each] for name, each in commands.items()},
         "columns": columns,
         "shortfalls": sorted(SHORTFALLS),
     }

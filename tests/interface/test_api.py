@@ -3,6 +3,7 @@
 import inspect
 import os
 import pickle
+import re
 import subprocess
 import sys
 import typing
@@ -16,6 +17,7 @@ from aeq_odpfe.core.forecast_options import FORECAST_OPTIONS
 from aeq_odpfe.core.option_types import options_of
 from aeq_odpfe.core.options import JOB, MODEL, OPTIONS, ClassSettings
 from aeq_odpfe.interface import keywords
+from aeq_odpfe.interface.cli import main
 from aeq_odpfe.output.summary_keys import Summary
 
 FUNCTIONS = "estimate", "compare", "forecast", "carry_over", "run_jobs", "solve"
@@ -49,9 +51,20 @@ def test_the_keywords_are_in_step_with_the_options():
     by_methods = {"report", "layers", "reading", "path_flows", "max_rmse", "workbook"}
     assert set(keywords.EstimateOptions.__annotations__) == unsettled - by_methods
     for key, annotation in keywords.JobOptions.__annotations__.items():
-        if OPTIONS[key].choices and key != "vdf":  # AequilibraE's users write that in capitals
+        if (
+            OPTIONS[key].parse.choices and key != "vdf"
+        ):  # AequilibraE's users write that in capitals
             literal, _ = typing.get_args(annotation)
-            assert typing.get_args(literal) == OPTIONS[key].choices
+            assert typing.get_args(literal) == OPTIONS[key].parse.choices
+
+
+def test_the_help_begins_with_a_dozen_options_and_ends_with_the_papers_and_the_rare(capsys):
+    with pytest.raises(SystemExit):
+        main(["estimate", "--help"])
+    sections = capsys.readouterr().out.split("\n\n")[4:]
+    usual, *_, paper, rare = (re.findall(r"^  (--[\w-]+)", each, re.MULTILINE) for each in sections)
+    assert len(usual) == 12 and {"--matrix", "--counts", "--name", "--report"} < set(usual)
+    assert {"--gamma", "--solver"} < set(paper) and "--tau" in rare
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -7,6 +7,7 @@ from typing import Any
 
 
 def classFactory(_interface: Any) -> Any:
+    """Return the plugin. QGIS calls this function by its name."""
     from .provider import Plugin
 
     return Plugin()

@@ -5,27 +5,40 @@ from __future__ import annotations
 import os
 import time
 from pathlib import Path
-from typing import Any, Iterator
+from typing import Any, Iterator, NamedTuple
 
 from processing.core.ProcessingResults import resultsList
 from qgis.core import (
     QgsProcessingAlgorithm,
     QgsProcessingException,
     QgsProcessingOutputFile,
+    QgsProcessingUtils,
     QgsProviderRegistry,
 )
 
 from . import engine, form
-from .counts import ExportedCounts
+from .counts import ExportedCounts, export_counts
 from .engine import ENGINE
 
 
+class Run(NamedTuple):
+    """What QGIS gave to one run of an algorithm, and the files to and from the command."""
+
+    values: dict[str, Any]
+    context: Any
+    feedback: Any
+    counts: ExportedCounts
+    layers_file: str
+
+
 class Algorithm(QgsProcessingAlgorithm):
+    """A form for one command. Each subclass says what it asks for and what it hands back."""
+
     ID = ""
     TITLE = ""
     HELP = ""
+    KEEPS_ALL_FIELDS = False  # of the layer of counts
     report = ""
-    reading = ""
 
     def name(self) -> str:
         return self.ID
@@ -39,12 +52,29 @@ class Algorithm(QgsProcessingAlgorithm):
     def createInstance(self) -> Algorithm:
         return type(self)()
 
+    def command(self) -> str:
+        """Return the name of the command that the algorithm runs."""
+        return self.ID.replace("_", "-")
+
     def parameters(self) -> Iterator[Any]:
+        """Yield the fields of the form, in order."""
         raise NotImplementedError
 
     def outputs(self) -> Iterator[Any]:
-        """Other than its layers and its report."""
-        return iter(())
+        """Yield the figures and names that a model can pass on, besides the layers and files."""
+        raise NotImplementedError
+
+    def own_flags(self, run: Run) -> list[str]:
+        """Return the flags that do not follow from the form's options."""
+        return []
+
+    def results(self, run: Run, summary: dict[str, Any]) -> dict[str, Any]:
+        """Load the layers and return all outputs. `summary` is the command's JSON."""
+        raise NotImplementedError
+
+    def text(self, run: Run, name: str) -> str:
+        """Return what was typed into a field."""
+        return self.parameterAsString(run.values, name, run.context).strip()
 
     def initAlgorithm(self, _config: Any = None) -> None:
         for parameter in self.parameters():
@@ -56,54 +86,41 @@ class Algorithm(QgsProcessingAlgorithm):
         for output in self.outputs():
             self.addOutput(output)
 
-    def run_command(
-        self,
-        arguments: list[str],
-        values: dict[str, Any],
-        context: Any,
-        feedback: Any,
-        counts: ExportedCounts | None = None,
-    ) -> dict[str, Any] | None:
-        """With the project, the counts and the form's options. None if the user cancelled."""
+    def processAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> Any:
         project = Path(self.parameterAsFile(values, "PROJECT_FOLDER", context)).absolute()
-        arguments = [*arguments, *form.flags(self, values, context)]
-        if counts and any(flag.startswith("--crs=") for flag in counts.flags):  # the layer has one
-            arguments = [flag for flag in arguments if not flag.startswith("--crs=")]
-        arguments.insert(1, str(project))
-        if self.parameterDefinition("REPORT"):
-            self.report = self.parameterAsFileOutput(values, "REPORT", context)
-        if self.report:
-            arguments.append(f"--report={self.report}")
-        if self.parameterDefinition("READING"):
-            self.reading = self.parameterAsFileOutput(values, "READING", context)
-        if self.reading:
-            arguments.append(f"--reading={self.reading}")
-        for warning in counts.warnings if counts else []:
+        counts = export_counts(self, values, context)
+        layers_file = QgsProcessingUtils.generateTempFilename("layers.gpkg")
+        run = Run(values, context, feedback, counts, layers_file)
+        flags = [*self.own_flags(run), *form.flags(self, values, context)]
+        if any(flag.startswith("--crs=") for flag in counts.flags):  # the layer has its own
+            flags = [flag for flag in flags if not flag.startswith("--crs=")]
+        files = {}
+        for name in filter(self.parameterDefinition, ["REPORT", "READING"]):
+            if file := self.parameterAsFileOutput(values, name, context):
+                files[name] = file
+                flags.append(f"--{name.lower()}={file}")
+        for warning in counts.warnings:
             feedback.pushWarning(warning)
-        reword = counts.reword if counts else str
+
         self._keep_inputs(project, values, context)
-        summary = engine.run([*arguments, *(counts.flags if counts else [])], feedback, reword)
+        arguments = [self.command(), str(project), *flags, *counts.flags]
+        summary = engine.run(arguments, feedback, counts.reword)
         if summary is None:
-            self.report = ""
-            return None
-        self.report = summary.get("report") or self.report
-        for reading in summary.get("reading", []):
-            fates = ", ".join(f"{rows} {fate}" for fate, rows in reading["fates"].items() if rows)
-            for line in [f"of its {reading['rows']} rows, {fates}", *reading["lines"]]:
-                feedback.pushInfo(reword(f"{reading['file']}: {line}"))
-        for line in _figures(summary):
-            feedback.pushInfo(line)
-        for warning in summary["warnings"]:
-            feedback.pushWarning(reword(warning))
-        short = [of["message"] for of in summary["findings"] if of["code"] in ENGINE["shortfalls"]]
-        if short or summary.get("status") == "poor fit":  # so that a model does not go on with it
-            why = short or ["The fit is worse than max_rmse allows."]
-            raise QgsProcessingException("\n".join(["It is saved, but not as asked.", *why]))
+            return {}
+        _log(summary, run)
+        _stop_if_not_as_asked(summary)
         self._keep_inputs(project, values, context)  # which now include those of a settings file
-        return summary
+        self.report = summary.get("report") or files.get("REPORT", "")
+        if self.report:
+            files["REPORT"] = self.report
+        return {**self.results(run, summary), **files}
 
     def _keep_inputs(self, project: Path, values: dict[str, Any], context: Any) -> None:
-        """QGIS writes the layers itself, and the command sees only a copy of the counts."""
+        """Refuse an output that would replace an input.
+
+        The command cannot check this: QGIS writes the layers itself, and the command sees only a
+        copy of the counts.
+        """
         targets: list[str] = []
         for output in self.destinationParameterDefinitions():
             value: Any = values.get(output.name())
@@ -123,9 +140,6 @@ class Algorithm(QgsProcessingAlgorithm):
                     f"{target} is an input, which is never replaced. Choose another name."
                 )
 
-    def with_report(self, results: dict[str, Any]) -> dict[str, Any]:
-        return {**results, "REPORT": self.report} if self.report else results
-
     def postProcessAlgorithm(self, _context: Any, feedback: Any) -> dict[str, Any]:
         if self.report:
             resultsList.addResult(self.icon(), "Matrix report", time.localtime(), self.report)
@@ -134,7 +148,28 @@ class Algorithm(QgsProcessingAlgorithm):
         return {}
 
 
+def _log(summary: dict[str, Any], run: Run) -> None:
+    """Write to QGIS's log how the tables were read, the main figures and the warnings."""
+    for reading in summary.get("reading", []):
+        fates = ", ".join(f"{rows} {fate}" for fate, rows in reading["fates"].items() if rows)
+        for line in [f"of its {reading['rows']} rows, {fates}", *reading["lines"]]:
+            run.feedback.pushInfo(run.counts.reword(f"{reading['file']}: {line}"))
+    for line in _figures(summary):
+        run.feedback.pushInfo(line)
+    for warning in summary["warnings"]:
+        run.feedback.pushWarning(run.counts.reword(warning))
+
+
+def _stop_if_not_as_asked(summary: dict[str, Any]) -> None:
+    """Fail where the result is saved but falls short, so that a model does not go on with it."""
+    why = [each["message"] for each in summary["findings"] if each["code"] in ENGINE["shortfalls"]]
+    if why or summary.get("status") == "poor fit":
+        why = why or ["The fit is worse than max_rmse allows."]
+        raise QgsProcessingException("\n".join(["It is saved, but not as asked.", *why]))
+
+
 def _figures(summary: dict[str, Any]) -> Iterator[str]:
+    """Yield a line for the trips that moved and for each fit, in all and by period."""
     if "trips" in summary:
         trips = summary["trips"]
         yield (

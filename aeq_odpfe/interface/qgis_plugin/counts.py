@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import csv
 import re
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Sequence
 
 from qgis.core import (
     NULL,
@@ -34,16 +33,18 @@ CHANGE_THE_FIT = {
 MAY_NAME_A_DIRECTION = re.compile("ab|ba|[nsew]b|bound", re.IGNORECASE)
 
 
-@dataclass
-class ExportedCounts:
-    file: str
-    layer_name: str
-    feature_ids: list[int]  # by row of the file, less its header
-    flags: list[str]
-    warnings: list[str]
+class ExportedCounts(NamedTuple):
+    """The CSV copy of a layer of counts, with the flags that read it; empty without a layer."""
+
+    file: str = ""
+    layer_name: str = ""
+    feature_ids: Sequence[int] = ()  # by row of the file, less its header
+    flags: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
     def reword(self, message: str) -> str:
-        """With the layer and its features in place of the file and its rows."""
+        """Return a message that speaks of the layer and its features, in place of the file and its
+        rows."""
         if not self.file or self.file not in message:
             return message
 
@@ -59,38 +60,20 @@ class ExportedCounts:
         return message.replace("`aeq-odpfe locate`", '"Locate counts"')
 
 
-def export_counts(
-    algorithm: Any, values: dict[str, Any], context: Any, keeps_all: bool = False
-) -> ExportedCounts:
-    if not values.get("COUNTS") and values.get("CONFIG"):
-        return ExportedCounts("", "", feature_ids=[], flags=[], warnings=[])
+def export_counts(algorithm: Any, values: dict[str, Any], context: Any) -> ExportedCounts:
+    """Write the form's layer of counts as a CSV file, with its chosen fields under our names."""
+    is_left_to_file = not values.get("COUNTS") and values.get("CONFIG")
+    if is_left_to_file or not algorithm.parameterDefinition("COUNTS"):
+        return ExportedCounts()
     source = algorithm.parameterAsSource(values, "COUNTS", context)
     if source is None:
         raise QgsProcessingException(algorithm.invalidSourceError(values, "COUNTS"))
     names = source.fields().names()
-    chosen = {}
-    for column in FIELDS:
-        parameter = f"{column.upper()}_FIELD"
-        if algorithm.parameterDefinition(parameter):
-            field = algorithm.parameterAsString(values, parameter, context)
-            if field in names:
-                chosen[column] = field
-            elif field and field != column:
-                raise QgsProcessingException(
-                    f"Layer '{source.sourceName()}' has no field '{field}'."
-                )
-
-    for column, pattern in CHANGE_THE_FIT.items() if not keeps_all else ():
-        for name in names:
-            is_free = _key(name) in ENGINE["columns"][column] and name not in chosen.values()
-            words = map(_as_text, source.uniqueValues(names.index(name), 100)) if is_free else []
-            if any(re.fullmatch(pattern, word, re.IGNORECASE) for word in words):
-                chosen.setdefault(column, name)
-
+    chosen = _chosen_fields(algorithm, source, values, context)
     file = str(Path(QgsProcessingUtils.generateTempFilename("counts.csv")))
     flags = [f"--counts={file}"]
     unread = {"fid"} | {key for column in chosen for key in ENGINE["columns"][column]}
-    if "count" in chosen and not keeps_all:
+    if "count" in chosen and not algorithm.KEEPS_ALL_FIELDS:
         for column in ENGINE["columns"].keys() - set(READ_BY_NAME.split()):
             unread.update(ENGINE["columns"][column])
     columns = {name: name for name in names if _key(name) not in unread}
@@ -117,16 +100,40 @@ def export_counts(
             cells = [_as_text(feature[field]) for field in columns.values()]
             rows.writerow(cells + _place(feature.geometry(), to_lon_lat))
             feature_ids.append(feature.id())
-    return ExportedCounts(
-        file, source.sourceName(), feature_ids=feature_ids, flags=flags, warnings=warnings
-    )
+    return ExportedCounts(file, source.sourceName(), feature_ids, flags, warnings)
+
+
+def _chosen_fields(
+    algorithm: Any, source: Any, values: dict[str, Any], context: Any
+) -> dict[str, str]:
+    """Return the layer's field for each of our columns that the form names or its values show."""
+    names = source.fields().names()
+    chosen = {}
+    for column in FIELDS:
+        parameter = f"{column.upper()}_FIELD"
+        if algorithm.parameterDefinition(parameter):
+            field = algorithm.parameterAsString(values, parameter, context)
+            if field in names:
+                chosen[column] = field
+            elif field and field != column:
+                message = f"Layer '{source.sourceName()}' has no field '{field}'."
+                raise QgsProcessingException(message)
+    for column, pattern in () if algorithm.KEEPS_ALL_FIELDS else CHANGE_THE_FIT.items():
+        for name in names:
+            is_free = _key(name) in ENGINE["columns"][column] and name not in chosen.values()
+            words = map(_as_text, source.uniqueValues(names.index(name), 100)) if is_free else []
+            if any(re.fullmatch(pattern, word, re.IGNORECASE) for word in words):
+                chosen.setdefault(column, name)
+    return chosen
 
 
 def _key(name: str) -> str:
+    """Return a field's name as the command compares it: its letters and digits, in lower case."""
     return re.sub(r"[\W_]", "", name.casefold())
 
 
 def _as_text(cell: Any) -> str:
+    """Return the value of a feature's field as one line of text."""
     if cell is None or cell == NULL:
         return ""
     if isinstance(cell, bool):  # as QGIS 3.44 types a column that has only 1 and 0
@@ -138,7 +145,8 @@ def _as_text(cell: Any) -> str:
 
 
 def _place(geometry: Any, to_lon_lat: Any) -> list[Any]:
-    """A line stands for its middle."""
+    """Return a feature's longitude and latitude, or nothing if it has none. A line gives its
+    middle."""
     if to_lon_lat is None or geometry.isEmpty():
         return []
     is_line = geometry.type() == QgsWkbTypes.GeometryType.LineGeometry

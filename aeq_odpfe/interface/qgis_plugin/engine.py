@@ -23,10 +23,13 @@ WHERE = "Name it under Settings > Options > Processing > Providers > Matrix esti
 
 
 def python() -> str:
+    """Return the interpreter that has aeq_odpfe: the user's choice, or the one that wrote the
+    plugin."""
     return str(ProcessingConfig.getSetting(PYTHON_SETTING) or ENGINE["python"])
 
 
 def _start(arguments: list[str], stdout: Any, stderr: Any) -> subprocess.Popen[bytes]:
+    """Start the command with --json, in an environment without QGIS's own libraries."""
     return subprocess.Popen(
         [python(), "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe", *arguments, "--json"],
         stdin=subprocess.DEVNULL,
@@ -38,7 +41,8 @@ def _start(arguments: list[str], stdout: Any, stderr: Any) -> subprocess.Popen[b
 
 
 def ask(arguments: list[str]) -> dict[str, Any]:
-    """For a form, which has to go on working: the answer is empty if anything goes wrong."""
+    """Return the JSON of a quick command, or nothing if it fails, since a form has to go on
+    working."""
     try:
         with _start(arguments, subprocess.PIPE, subprocess.DEVNULL) as child:
             try:
@@ -50,8 +54,11 @@ def ask(arguments: list[str]) -> dict[str, Any]:
 
 
 def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> dict[str, Any] | None:
-    """The command's summary, or None if the user cancelled. Saving is all or nothing, so the
-    child can be killed at any time."""
+    """Run a command while showing its progress, and return its JSON, or None if the user cancelled.
+
+    Saving is all or nothing, so the child can be killed at any time. A refusal is raised after
+    `reword` has put it in QGIS's terms.
+    """
     # Files, since a pipe cannot be polled on Windows.
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "out")

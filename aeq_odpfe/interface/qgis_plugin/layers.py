@@ -1,4 +1,4 @@
-"""From the layers that the command wrote to the algorithm's outputs."""
+"""Copying the layers of the command's GeoPackage to the outputs that the user chose."""
 
 from __future__ import annotations
 
@@ -15,12 +15,15 @@ from qgis.core import (
 )
 
 from . import styles
+from .base_algorithm import Run
 
 LINES = QgsProcessing.SourceType.TypeVectorLine
 POINTS = QgsProcessing.SourceType.TypeVectorPoint
 
 
 class Output(NamedTuple):
+    """One layer that an algorithm can give, with its field in the form and its style."""
+
     parameter: str
     layer: str  # in the command's GeoPackage
     title: str
@@ -38,10 +41,10 @@ ROUTE_ERRORS = Output("ROUTE_ERRORS", "route_errors", "Route errors", LINES, sty
 TIMES = Output("TIME_CHANGES", "time_changes", "Calibrated times", LINES, styles.time_changes)
 TURNS = Output("TURNING_VOLUMES", "turns", "Turning volumes", LINES, styles.turns)
 LOCATED = Output("OUTPUT", "counts", "Located counts", POINTS, styles.located)
-OF_ESTIMATE = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS, TURNS, TIMES]
-OF_COMPARISON = [LINKS, ZONES, DESIRE_LINES, TURNS]
-OF_FORECAST = [Output("OUTPUT", "links", "Later volumes and growth", LINES, styles.growth), TURNS]
-OF_SCHEME = [
+ESTIMATED = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS, TURNS, TIMES]
+COMPARED = [LINKS, ZONES, DESIRE_LINES, TURNS]
+LATER_YEAR = [Output("OUTPUT", "links", "Later volumes and growth", LINES, styles.growth), TURNS]
+WITH_SCHEME = [
     Output("EFFECT", "links", "Effect of the scheme", LINES, styles.effect),
     Output("SCHEME_TURNS", "turns", "Turning volumes with the scheme", LINES, styles.turns),
 ]
@@ -49,22 +52,20 @@ _stylists: list[_Stylist] = []  # QGIS does not keep them alive, and a batch has
 
 
 def sinks(outputs: list[Output]) -> Iterator[Any]:
+    """Yield a field of the form for each layer. All but the main one may be skipped."""
     for output in outputs:
         yield QgsProcessingParameterFeatureSink(
             output.parameter, output.title, output.kind, optional=output.parameter != "OUTPUT"
         )
 
 
-def load(
-    algorithm: Any,
-    values: dict[str, Any],
-    context: Any,
-    file: str,
-    outputs: list[Output],
-    subject: str,
-) -> dict[str, str]:
-    """Returns where each output went. `subject` begins the names of the layers."""
+def load(algorithm: Any, run: Run, outputs: list[Output], subject: str) -> dict[str, str]:
+    """Copy each layer to its output, and return where each went, by the output's name.
+
+    A layer that QGIS then loads gets its style, and a name that begins with `subject`.
+    """
     destinations = {}
+    file = run.layers_file
     sublayers = QgsProviderRegistry.instance().providerMetadata("ogr").querySublayers(file)
     for output in outputs:
         if output.layer not in [each.name() for each in sublayers]:  # not every run has them all
@@ -73,7 +74,7 @@ def load(
         fields = QgsFields(layer.fields())
         fields.remove(0)  # the GeoPackage's own fid
         sink, destination = algorithm.parameterAsSink(
-            values, output.parameter, context, fields, layer.wkbType(), layer.crs()
+            run.values, output.parameter, run.context, fields, layer.wkbType(), layer.crs()
         )
         if sink is None:
             continue
@@ -83,15 +84,17 @@ def load(
             feature.setAttributes(source.attributes()[1:])
             sink.addFeature(feature)
         destinations[output.parameter] = destination
-        if context.willLoadLayerOnCompletion(destination):
+        if run.context.willLoadLayerOnCompletion(destination):
             _stylists.append(_Stylist(output.style))
-            details = context.layerToLoadOnCompletionDetails(destination)
+            details = run.context.layerToLoadOnCompletionDetails(destination)
             details.name = f"{subject}: {output.title.lower()}"
             details.setPostProcessor(_stylists[-1])
     return destinations
 
 
 class _Stylist(QgsProcessingLayerPostProcessorInterface):
+    """Styles a layer once QGIS has loaded it."""
+
     def __init__(self, style: Callable[[Any], None]) -> None:
         super().__init__()
         self.style = style

@@ -34,6 +34,8 @@ class ListWidget:
 
 
 class _ListWrapper(QgsAbstractProcessingParameterWidgetWrapper):
+    """An editable list that is filled anew when the project, the scenario or the matrix changes."""
+
     def __init__(self, parameter: Any, dialog_type: Any, choices: str) -> None:
         super().__init__(parameter, dialog_type)
         self._choices = choices
@@ -50,7 +52,7 @@ class _ListWrapper(QgsAbstractProcessingParameterWidgetWrapper):
 
     @property
     def _box(self) -> QComboBox:
-        """Asked for anew each time, as QGIS wraps the widget again once it has it."""
+        """The list itself. It is asked for each time, as QGIS wraps it again once it has it."""
         return self.wrappedWidget()
 
     def _has_changed(self, _text: str) -> None:
@@ -82,6 +84,7 @@ class _ListWrapper(QgsAbstractProcessingParameterWidgetWrapper):
         )
 
     def _refill(self, *_: Any) -> None:
+        """Offer what the chosen project has, and keep the text that is typed."""
         contents = contents_of(self._value_of("PROJECT_FOLDER"), self._value_of("SCENARIO").strip())
         if self._choices == "cores":
             items = contents.get("matrices", {}).get(self._value_of("MATRIX"), [])
@@ -97,8 +100,11 @@ class _ListWrapper(QgsAbstractProcessingParameterWidgetWrapper):
 
 
 def contents_of(project: str, scenario: str) -> dict[str, Any]:
-    """Empty until the project and the scenario exist. The command is asked once for each state of
-    the project, as that takes a second."""
+    """Return a project's matrices, modes and link fields, or nothing until it and the scenario
+    exist.
+
+    The command takes a second, so it is asked only once for each state of the project's files.
+    """
     folder = Path(project)
     if scenario not in ("", "root"):
         folder = folder / "scenarios" / scenario
@@ -112,4 +118,5 @@ def contents_of(project: str, scenario: str) -> dict[str, Any]:
 
 @lru_cache(maxsize=16)
 def _asked(_python: str, folder: str, _changed: tuple[int, ...]) -> dict[str, Any]:
+    """Ask the command for a project's contents. The unused arguments are the keys of the cache."""
     return engine.ask(["contents", folder])

@@ -8,6 +8,8 @@ from .engine import PYTHON_SETTING
 
 
 class Provider(QgsProcessingProvider):
+    """The group of our algorithms in the Processing toolbox."""
+
     def id(self) -> str:
         return "aeq_odpfe"
 
@@ -31,6 +33,8 @@ class Provider(QgsProcessingProvider):
 
 
 class Plugin:
+    """What QGIS loads and unloads. It only adds the provider and removes it again."""
+
     provider = None
 
     def initProcessing(self) -> None:

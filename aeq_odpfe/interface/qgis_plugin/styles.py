@@ -19,9 +19,9 @@ from qgis.core import (
 
 INK = "#22282f"
 # The colours of a rise and of a fall.
-OF_FLOWS = "#2a9d8f", "#8e5ea2"
-OF_ROUTES = "#1f5fa8", "#c0392b"
-OF_TRIPS = "#495057", "#e64980"
+FLOW_COLOURS = "#2a9d8f", "#8e5ea2"
+ROUTE_COLOURS = "#1f5fa8", "#c0392b"
+TRIP_COLOURS = "#495057", "#e64980"
 # The count's worse direction, as a share of the count.
 AB, BA, BOTH = (f'"error_{way}" / max("count_{way}", 1)' for way in ("ab", "ba", "tot"))
 ERROR = f"if(abs({BA}) > abs({AB}), {BA}, coalesce({AB}, {BA}, {BOTH}))"
@@ -37,13 +37,15 @@ ON_LINK = 'make_point("link_lon", "link_lat")'
 
 
 class Rule(NamedTuple):
+    """One entry of a layer's legend: the features that meet `condition` are drawn with `symbol`."""
+
     label: str
     condition: str
     symbol: Any
 
 
 class Step(NamedTuple):
-    """A class of changes."""
+    """One band of rises or falls, such as flows that are up by 100 or more."""
 
     label: str
     condition: str
@@ -52,40 +54,47 @@ class Step(NamedTuple):
 
 
 def links(layer: Any) -> None:
-    rules = _link_rules(layer, "change_tot", "Flow changes", ("Flow up", "Flow down"), OF_FLOWS)
+    """Draw each link by its change in flow, with a dot that shows the error at its count."""
+    rules = _link_rules(layer, "change_tot", "Flow changes", ("Flow up", "Flow down"), FLOW_COLOURS)
     for label, condition, colour, size in ERRORS:
-        mark = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"})
-        mark.setSubSymbol(_marker(colour, size))
         symbol = QgsLineSymbol()
-        symbol.changeSymbolLayer(0, mark)
+        symbol.changeSymbolLayer(0, _on_line(_marker(colour, size)))
         rules.append(Rule(label, condition, symbol))
     _draw(layer, rules)
 
 
 def growth(layer: Any) -> None:
+    """Draw each link by its growth from today to the later year."""
     words = "Volume up", "Volume down"
-    _draw(layer, _link_rules(layer, "growth_tot", "Volume changes", words, OF_FLOWS))
+    _draw(layer, _link_rules(layer, "growth_tot", "Volume changes", words, FLOW_COLOURS))
 
 
 def effect(layer: Any) -> None:
+    """Draw each link by the change in volume that a scheme makes."""
     words = "With the scheme, up", "With the scheme, down"
-    _draw(layer, _link_rules(layer, "effect_tot", "The scheme changes it", words, OF_FLOWS))
+    _draw(layer, _link_rules(layer, "effect_tot", "The scheme changes it", words, FLOW_COLOURS))
 
 
 def route_errors(layer: Any) -> None:
+    """Draw each link by the traffic that the assignment's routes put on it wrongly."""
     words = "Routes put too few", "Routes put too many"
-    _draw(layer, _link_rules(layer, "route_error_tot", "Routes are off", words, OF_ROUTES))
+    _draw(layer, _link_rules(layer, "route_error_tot", "Routes are off", words, ROUTE_COLOURS))
 
 
 def time_changes(layer: Any) -> None:
+    """Draw each link by the change in its calibrated time, labelled with its corridor."""
     words = "Per cent slower,", "Per cent faster,"
-    _draw(layer, _link_rules(layer, "percent", "Per cent changed,", words, OF_ROUTES[::-1]))
+    _draw(layer, _link_rules(layer, "percent", "Per cent changed,", words, ROUTE_COLOURS[::-1]))
     _label(layer, '"corridor"')
 
 
 def _link_rules(
     layer: Any, field: str, small: str, words: tuple[str, str], colours: tuple[str, str]
 ) -> list[Rule]:
+    """Return rules that draw links thicker the more `field` differs from zero.
+
+    `small` names the links that hardly differ. `words` and `colours` are for a rise and a fall.
+    """
     unit = _unit_of(layer, field)
     is_small = f'abs("{field}") < {unit / 2}'
     rules = [Rule(f"{small} by under {unit / 2:g}", is_small, _line("#cfd4da", 0.15))]
@@ -96,55 +105,53 @@ def _link_rules(
 
 
 def trip_ends(layer: Any) -> None:
+    """Draw each zone as a square, larger the more its trip ends change."""
     unit = _unit_of(layer, "change")
     small = f'abs("change") < {unit / 2}'
     rules = [
         Rule(f"Trip ends change by under {unit / 2:g}", small, _marker("#cfd4da", 1.2, "square"))
     ]
-    for step in _steps(("Trip ends up", "Trip ends down"), "change", unit, OF_TRIPS):
+    for step in _steps(("Trip ends up", "Trip ends down"), "change", unit, TRIP_COLOURS):
         symbol = _marker(step.colour, (2, 3.2, 4.8)[step.size], "square")
         rules.append(Rule(step.label, step.condition, symbol))
     _draw(layer, rules)
 
 
 def desire_lines(layer: Any) -> None:
+    """Draw an arrow for each of the largest changes between two zones."""
     rules = []
-    for step in _steps(
-        ("Trips up", "Trips down"), "change", _unit_of(layer, "change"), OF_TRIPS, least=0
-    ):
+    unit = _unit_of(layer, "change")
+    for step in _steps(("Trips up", "Trips down"), "change", unit, TRIP_COLOURS, least=0):
         symbol = _line(step.colour, (0.3, 0.8, 1.6)[step.size])
-        arrow = QgsMarkerLineSymbolLayer.create({"placement": "centralpoint"})
-        arrow.setSubSymbol(
-            _marker(step.colour, (2, 3.2, 4.8)[step.size], "filled_arrowhead", step.colour)
-        )
-        symbol.appendSymbolLayer(arrow)
+        arrow = _marker(step.colour, (2, 3.2, 4.8)[step.size], "filled_arrowhead", step.colour)
+        symbol.appendSymbolLayer(_on_line(arrow))
         symbol.setOpacity(0.7)
         rules.append(Rule(step.label, step.condition, symbol))
     _draw(layer, rules)
 
 
 def turns(layer: Any) -> None:
-    """Those of an estimate, or of a forecast."""
+    """Draw each turn of an estimate or a forecast as an arrow whose width shows its volume."""
     field = "volume" if "volume" in layer.fields().names() else "adjusted_flow"
     symbol = _line("#1f5fa8", 0.5)
     width = f'0.2 + 0.4 * min("{field}" / {_unit_of(layer, field)}, 5)'
     symbol.setDataDefinedWidth(QgsProperty.fromExpression(width))
-    arrow = QgsMarkerLineSymbolLayer.create({"placement": "lastvertex"})
-    arrow.setSubSymbol(_marker("#1f5fa8", 3, "triangle", "#1f5fa8"))
-    arrow.subSymbol().setAngle(90)
-    symbol.appendSymbolLayer(arrow)
+    arrow = _marker("#1f5fa8", 3, "triangle", "#1f5fa8")
+    arrow.setAngle(90)
+    symbol.appendSymbolLayer(_on_line(arrow, "lastvertex"))
     banned = Rule("Banned", '"banned" = 1', _line("#c0392b", 0.2))
     _draw(layer, [Rule("Turning volume", '"banned" = 0', symbol), banned])
     _label(layer, f'format_number("{field}", 0)', largest_scale=3000)
 
 
 def suspects(layer: Any) -> None:
+    """Mark each suspect count, labelled with what was counted and what was predicted."""
     _draw(layer, [Rule("Suspect count", "", _marker("#ffd400", 5, "triangle"))])
     _label(layer, "round(\"count\") || ' counted, ' || round(\"predicted\") || ' predicted'")
 
 
 def located(layer: Any) -> None:
-    """A line leads from each site to its link, where an arrow shows the direction."""
+    """Draw each site by its status, with a line to its link and an arrow for its direction."""
     rules = []
     for status, colour in STATUSES.items():
         symbol = _marker(colour, 2.4 if status == "placed" else 3.6)
@@ -171,16 +178,15 @@ def located(layer: Any) -> None:
 
 
 def _unit_of(layer: Any, field: str) -> float:
-    """A round number, about a quarter of the largest changes."""
-    changes = sorted(abs(feature[field]) for feature in layer.getFeatures() if feature[field]) or [
-        4
-    ]
-    return float(f"{changes[len(changes) * 98 // 100] / 4:.1g}")
+    """Return a round number that is about a quarter of the largest values of a field."""
+    changes = sorted(abs(feature[field]) for feature in layer.getFeatures() if feature[field])
+    return float(f"{changes[len(changes) * 98 // 100] / 4:.1g}") if changes else 1.0
 
 
 def _steps(
     words: tuple[str, str], field: str, unit: float, colours: tuple[str, str], least: float = 0.5
 ) -> Iterator[Step]:
+    """Yield three bands of rises and three of falls, from `least`, 2 and 4 times the unit."""
     edges = [unit * factor for factor in (least, 2, 4, 1e12)]
     for sign, word, colour in (1, words[0], colours[0]), (-1, words[1], colours[1]):
         for size in range(3):
@@ -203,7 +209,15 @@ def _marker(colour: str, size: float, shape: str = "circle", outline: str = INK)
     return QgsMarkerSymbol.createSimple(properties)
 
 
+def _on_line(marker: Any, placement: str = "centralpoint") -> Any:
+    """Return a part of a line's symbol that draws a marker at one place along the line."""
+    part = QgsMarkerLineSymbolLayer.create({"placement": placement})
+    part.setSubSymbol(marker)
+    return part
+
+
 def _generated(expression: str, symbol: Any) -> Any:
+    """Return a part of a symbol that is drawn at the geometry which an expression gives."""
     kind = "Line" if isinstance(symbol, QgsLineSymbol) else "Marker"
     generator = QgsGeometryGeneratorSymbolLayer.create(
         {"geometryModifier": expression, "SymbolType": kind}
@@ -213,7 +227,7 @@ def _generated(expression: str, symbol: Any) -> Any:
 
 
 def _draw(layer: Any, rules: list[Rule]) -> None:
-    """Later rules lie on top."""
+    """Draw a layer by these rules, of which the later ones lie on top."""
     root = QgsRuleBasedRenderer.Rule(None)
     for level, rule in enumerate(rules):
         for part in rule.symbol.symbolLayers():
@@ -223,6 +237,7 @@ def _draw(layer: Any, rules: list[Rule]) -> None:
 
 
 def _label(layer: Any, expression: str, largest_scale: float = 0) -> None:
+    """Label a layer's features, only on maps closer than 1:`largest_scale` if that is given."""
     settings = QgsPalLayerSettings()
     settings.fieldName = expression
     settings.isExpression = True
