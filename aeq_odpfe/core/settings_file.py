@@ -1,4 +1,4 @@
-"""The settings file: every option in YAML, for one job or for several."""
+"""Reading a settings file, which states the options of one job or of several in YAML."""
 
 import os
 from collections.abc import Mapping
@@ -14,10 +14,11 @@ from .options import OPTIONS, Settings, table, tables
 Values = dict[str, Any]
 MATRICES = {"matrix", "lower", "upper", "prior_std"}
 NO_PATHS = "project:", "links:", DATA_FRAME  # how other sources of tables begin
+RETIRED_TABLE_KEYS = {"count_factor": "factor"}  # which files of earlier releases may hold
 
 
 def read_settings_file(file: Path) -> list[Values]:
-    """The options of each job, with paths resolved beside the file."""
+    """Return the options of each job in a file, with relative paths taken from its folder."""
     if not file.is_file():
         raise refusal("no_file", f"There is no settings file {file}. Check the path.")
     if file.stat().st_size > MAX_SETTINGS_BYTES:
@@ -48,6 +49,10 @@ def with_mappings(flags: Values) -> Values:
 
 
 def _load_yaml(text: str, source: object) -> Any:
+    """Parse YAML with numbers left as text, and refuse a key that is given twice.
+
+    `source` is the file or the flag that messages name.
+    """
     import yaml
 
     class Loader(yaml.SafeLoader):
@@ -62,7 +67,9 @@ def _load_yaml(text: str, source: object) -> Any:
                         rows=[key.start_mark.line + 1],
                     )
                 seen.add(_as_key(key.value))
-            return super().construct_mapping(node, deep)
+            mapping = super().construct_mapping(node, deep)
+            renamed = RETIRED_TABLE_KEYS if "file" in mapping else {}
+            return {renamed.get(_as_key(key), key): value for key, value in mapping.items()}
 
     # Names such as 2024_01, 007 or 2024-01-31 stay as typed; the options read numbers from text.
     for tag in "int", "float", "timestamp":
@@ -84,6 +91,7 @@ def _as_key(name: Any) -> str:
 
 
 def _checked(values: Values, file: Path) -> Values:
+    """Return one job's options with absolute paths, or refuse them in the name of their file."""
     values = {_as_key(key): value for key, value in values.items()}
     try:
         build(Settings, values)
@@ -93,12 +101,12 @@ def _checked(values: Values, file: Path) -> Values:
 
 
 def from_folder(values: Values, folder: Path) -> Values:
-    """So that they mean the same files wherever they are used."""
+    """Return options whose tables and matrices mean the same files from any working folder."""
     return with_absolute_paths(_with_matrix_files(values, folder), folder)
 
 
 def _with_matrix_files(values: Values, folder: Path) -> Values:
-    """A matrix is a name in the project, unless it is a file beside the settings."""
+    """Return options in which each matrix that is a file in `folder` has its absolute path."""
     values = dict(values)
     for key in MATRICES.intersection(values):
         values[key] = _matrix_file(values[key], folder)
@@ -109,6 +117,7 @@ def _with_matrix_files(values: Values, folder: Path) -> Values:
 
 
 def _matrix_file(value: Any, folder: Path) -> Any:
+    """Return a matrix's absolute path, or else its name, which then means one in the project."""
     if isinstance(value, Mapping):
         return {**value, "file": _matrix_file(value["file"], folder)}
     file = folder / str(value).partition("#")[0]
@@ -117,7 +126,7 @@ def _matrix_file(value: Any, folder: Path) -> Any:
 
 
 def with_absolute_paths(values: Values, folder: Path) -> Values:
-    """With each relative path taken from `folder`."""
+    """Return options in which each relative path of a table or an output starts from `folder`."""
 
     def resolve(value: Any) -> Any:
         if isinstance(value, list | tuple):

@@ -13,6 +13,7 @@ from reading import as_read, inputs_of, table, warnings_in
 
 import aeq_odpfe
 from aeq_odpfe.core.option_types import as_values
+from aeq_odpfe.core.settings_file import read_settings_file
 from aeq_odpfe.core.validation import make_settings
 
 
@@ -120,6 +121,21 @@ def test_periods_and_a_forecast_share_one_list_and_the_settings_repeat_the_run(y
     ):
         found = aeq_odpfe.forecast(yang.folder, "peak", **later)
         assert found.summary["matrix"]["before"] == pytest.approx(300)
+
+
+def test_a_retired_key_opens_in_a_settings_file_and_is_refused_in_python(tmp_path):
+    (file := tmp_path / "old.yml").write_text(
+        "count_factor: 3\ncounts: [{file: a.csv, count_factor: 2}]\n"
+        "jobs: [{periods: [{name: am, matrix: {file: prior, count-factor: 4}}]}]"
+    )
+    (values,) = read_settings_file(file)
+    stated = as_values(make_settings({}, in_file=values))
+    assert stated["count_factor"] == 3
+    assert stated["counts"] == [{"file": str(tmp_path / "a.csv"), "factor": 2}]
+    assert stated["periods"][0]["matrix"] == {"file": "prior", "factor": 4}
+    with refusing("unknown_option") as found:
+        make_settings({"counts": {"file": "a.csv", "count_factor": 2}})
+    assert "'factor'" in found[0]
 
 
 def test_own_options_survive_being_sent_to_a_worker():
