@@ -108,7 +108,7 @@ def _add_command(choices: Any, name: str, command: Command) -> ArgumentParser:
         headings = USUAL, *groups, PAPER, RARE
         # The help leaves out a heading that has no flags.
         sections = {heading: parser.add_argument_group(heading) for heading in headings}
-    for option in command.options:
+    for option in sorted(command.options, key=lambda each: each.name not in command.required):
         section = sections.get(option.apart or option.group, parser)
         _add_option(section, option, required=option.name in command.required)
     return parser

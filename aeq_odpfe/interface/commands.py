@@ -21,7 +21,6 @@ from ..core.runtime import running, showing_progress
 from ..core.settings_file import read_settings_file, with_absolute_paths, with_mappings
 from ..core.validation import make_settings
 from ..output.summary_keys import JobSummary
-from ..output.summary_text import candidate_lines, reading_lines, summary_text
 from . import jobs
 
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3, "incomplete": 3}
@@ -89,6 +88,7 @@ def check(
     if "reading" in flags and len(all_jobs) > 1:
         raise refusal("several_jobs", f"--reading is for one job, and {config} lists several.")
     from ..output.summary import priors_lines, reading_summary
+    from ..output.summary_text import reading_lines
     from ..output.times import impossible_speeds
     from ..output.warnings import periods_without_evidence
     from ..output.writing import as_csv
@@ -232,6 +232,7 @@ def batch(
         summaries = jobs.run_all(all_jobs, client and client.get_executor(pure=False), workers)
     from ..comparing import candidates_of_jobs
     from ..output.summary import for_json
+    from ..output.summary_text import candidate_lines
 
     candidates = for_json(candidates_of_jobs(summaries).to_dict())
     texts = [f"=== Job '{job['name']}' ===\n{_job_text(job)}" for job in summaries]
@@ -347,6 +348,8 @@ def _dask_client(address: str) -> Any:
 
 def _job_text(summary: JobSummary, workbook: str | None = None) -> str:
     """Return what the console shows of a job: its summary, what was saved and what to do next."""
+    from ..output.summary_text import summary_text
+
     name = summary["name"]
     if "error" in summary:
         return f"Job '{name}' {summary['status']}: {summary['error']}"
