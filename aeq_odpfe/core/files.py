@@ -24,102 +24,17 @@ BYTE_ORDER_MARKS = {
 }
 
 
-def check_target(file: Path, overwrite: bool) -> None:
-    if not file.parent.is_dir():
-        raise refusal(
-            "no_folder", f"There is no folder {file.parent} for {file.name}. Create it first."
-        )
-    if file.is_dir():
-        raise refusal("output_is_folder", f"{file} is a folder. Name a file.")
-    if file.exists() and not overwrite:
-        raise refusal("file_exists", f"{file} exists. Choose another name, or give --overwrite.")
-
-
-def flush(file: Path) -> None:
-    with file.open("rb+") as stream:
-        os.fsync(stream.fileno())
-
-
-@contextmanager
-def explaining(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise refusal(
-            "not_written",
-            f"{file} could not be written: {error.strerror or error}. Check that the disk has "
-            "room, that you may write there, and that no other program holds the file.",
-        ) from error
-
-
-@dataclass
-class Placed:
-    """The files that could not take their names, and the names that some took instead."""
-
-    warnings: list[Finding] = field(default_factory=list)
-    renamed: dict[Path, Path] = field(default_factory=dict)
-
-
-@contextmanager
-def written(contents: dict[Path, bytes], is_committed: bool = False) -> Iterator[Placed]:
-    """The files go to disk before the block, and take their names once it has succeeded.
-
-    If the block `is_committed` by then, a file's failure no longer refuses the run. Windows cannot
-    replace a file that is open, so the new one then goes beside it.
-    """
-    of_killed_runs = [
-        draft
-        for file in contents
-        for draft in file.parent.glob(f".{glob.escape(file.name)}.{'[0-9a-f]' * 8}.draft")
-    ]
-    drafts = {file: file.with_name(f".{file.name}.{uuid4().hex[:8]}.draft") for file in contents}
-    placed = Placed()
-    try:
-        for file, draft in drafts.items():
-            with explaining(file):
-                draft.write_bytes(contents[file])
-                flush(draft)
-        yield placed
-        for file, draft in drafts.items():
-            try:
-                with explaining(file):
-                    _rename(draft, file, placed if is_committed else None)
-            except InputError as error:
-                if not is_committed:
-                    raise
-                placed.warnings += error.within("The result is saved, but not all its files")
-        for draft in of_killed_runs:
-            with suppress(OSError):
-                draft.unlink()
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
-
-
-def _rename(draft: Path, file: Path, placed: Placed | None) -> None:
-    try:
-        draft.replace(file)
-    except PermissionError:
-        if placed is None:
-            raise
-        others = (file.with_stem(f"{file.stem}_{number}") for number in count(2))
-        placed.renamed[file] = draft.replace(next(path for path in others if not path.exists()))
-        message = f"Another program holds {file}, so the new one is {placed.renamed[file]}."
-        placed.warnings.append(Finding("file_renamed", message))
-
-
-def write_whole(contents: dict[Path, bytes]) -> None:
-    with written(contents):
-        pass
-
-
 @dataclass(frozen=True)
 class Decoded:
+    """The text of a file, with a warning if its code page had to be assumed."""
+
     text: str
-    warning: Finding | None  # if the code page had to be assumed
+    warning: Finding | None
 
 
 def decode(file: Path, encoding: str | None = None) -> Decoded:
+    """Return a file's text. Unicode is recognised, and any other file is read as Windows-1252
+    unless the user has stated its `encoding`."""
     data = file.read_bytes()
     encoding = _marked_encoding(data) or encoding or _unmarked_utf16(data)
     warning = None
@@ -157,9 +72,107 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
 
 
+def check_target(file: Path, overwrite: bool) -> None:
+    """Refuse an output file that cannot be written, or that exists and may not be overwritten."""
+    if not file.parent.is_dir():
+        raise refusal(
+            "no_folder", f"There is no folder {file.parent} for {file.name}. Create it first."
+        )
+    if file.is_dir():
+        raise refusal("output_is_folder", f"{file} is a folder. Name a file.")
+    if file.exists() and not overwrite:
+        raise refusal("file_exists", f"{file} exists. Choose another name, or give --overwrite.")
+
+
+@dataclass
+class Placements:
+    """What became of written files: warnings of any that could not take their names, and the names
+    that some took instead."""
+
+    warnings: list[Finding] = field(default_factory=list)
+    renamed: dict[Path, Path] = field(default_factory=dict)
+
+
+@contextmanager
+def written(contents: dict[Path, bytes], is_committed: bool = False) -> Iterator[Placements]:
+    """Write files whole or not at all, around a block that saves the rest of a result.
+
+    Drafts go to disk before the block, and take their names once it has succeeded. If the block's
+    work `is_committed` by then, a file's failure only gives a warning. Windows cannot replace a
+    file that is open, so the new one then goes beside it.
+    """
+    of_killed_runs = [
+        draft
+        for file in contents
+        for draft in file.parent.glob(f".{glob.escape(file.name)}.{'[0-9a-f]' * 8}.draft")
+    ]
+    drafts = {file: file.with_name(f".{file.name}.{uuid4().hex[:8]}.draft") for file in contents}
+    placements = Placements()
+    try:
+        for file, draft in drafts.items():
+            with explaining(file):
+                draft.write_bytes(contents[file])
+                flush(draft)
+        yield placements
+        for file, draft in drafts.items():
+            try:
+                with explaining(file):
+                    _rename(draft, file, placements if is_committed else None)
+            except InputError as error:
+                if not is_committed:
+                    raise
+                placements.warnings += error.within("The result is saved, but not all its files")
+        for draft in of_killed_runs:
+            with suppress(OSError):
+                draft.unlink()
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+
+
+def write_whole(contents: dict[Path, bytes]) -> None:
+    """Write the bytes of each file, so that no failure leaves a file half written."""
+    with written(contents):
+        pass
+
+
+def _rename(draft: Path, file: Path, placements: Placements | None) -> None:
+    """Give a draft its file's name. If another program holds that file and there are `placements`
+    to note it in, give the draft a numbered name instead."""
+    try:
+        draft.replace(file)
+    except PermissionError:
+        if placements is None:
+            raise
+        others = (file.with_stem(f"{file.stem}_{number}") for number in count(2))
+        placements.renamed[file] = draft.replace(next(path for path in others if not path.exists()))
+        message = f"Another program holds {file}, so the new one is {placements.renamed[file]}."
+        placements.warnings.append(Finding("file_renamed", message))
+
+
+def flush(file: Path) -> None:
+    """Wait until a file is on the disk, so that a power cut cannot leave it incomplete."""
+    with file.open("rb+") as stream:
+        os.fsync(stream.fileno())
+
+
+@contextmanager
+def explaining(file: Path) -> Iterator[None]:
+    """Turn a failure to write a file within the block into a refusal that names the remedy."""
+    try:
+        yield
+    except OSError as error:
+        raise refusal(
+            "not_written",
+            f"{file} could not be written: {error.strerror or error}. Check that the disk has "
+            "room, that you may write there, and that no other program holds the file.",
+        ) from error
+
+
 def without_folders(files: Iterable[Path]) -> Callable[[Any], Any]:
-    """Return a function that shortens any of these files in a text to its name, for what is handed
-    on. A text that is a whole path is shortened too, and other values are left as they are."""
+    """Return a function that shortens any of these files in a text to its name, so that reports do
+    not give away the user's folders. A text that is a whole path is shortened too, and values other
+    than text are left as they are."""
     names: dict[str, str] = {}
     for file in files:
         alike = sum(name.partition(" (")[0] == file.name for name in names.values())

@@ -1,4 +1,7 @@
-"""A data frame as a file that is safe to open in a spreadsheet, or as a layer."""
+"""Turning data frames into the bytes of files: CSV, workbooks, Parquet and GeoPackages.
+
+Users' text stays text in all of them, so that no spreadsheet runs it as a formula.
+"""
 
 import io
 import re
@@ -20,7 +23,8 @@ RESERVED = "fid", "geom"  # a GeoPackage's own columns
 
 
 def as_csv(frame: pd.DataFrame, decimal: str = POINT) -> bytes:
-    """With a decimal comma, the separator is a semicolon."""
+    """Return a table as a CSV file that Excel opens rightly. With a decimal comma, the separator is
+    a semicolon."""
 
     def as_text(cell: Any) -> Any:
         if isinstance(cell, str):
@@ -35,7 +39,8 @@ def as_csv(frame: pd.DataFrame, decimal: str = POINT) -> bytes:
 
 
 def as_workbook(sheets: dict[str, pd.DataFrame], as_shown: Callable[[str], str] = str) -> bytes:
-    """Text is stored as text, so none of it can run as a formula."""
+    """Return an .xlsx file with a sheet for each table. Each text passes through `as_shown` and is
+    stored as text, so that none can run as a formula."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.utils import get_column_letter
@@ -66,7 +71,8 @@ def as_workbook(sheets: dict[str, pd.DataFrame], as_shown: Callable[[str], str] 
 
 
 def as_path_file(paths: pd.DataFrame, name: str) -> bytes:
-    """Parquet or CSV, by the name. There can be millions of paths, too many for `as_csv`."""
+    """Return the path flows as Parquet or as CSV, whichever the file's `name` ends in. There can be
+    millions of paths, which is too many for `as_csv`."""
     if name.lower().endswith(".parquet"):
         return paths.to_parquet(index=False)
     as_text = {"class": paths["class"].map(_no_formula), "links": "[" + paths["links"] + "]"}
@@ -74,11 +80,13 @@ def as_path_file(paths: pd.DataFrame, name: str) -> bytes:
 
 
 def _no_formula(text: str) -> str:
-    """A spreadsheet would take a leading sign for a formula."""
+    """Return the text with an apostrophe in front, if a spreadsheet would take it for a formula."""
     return "'" + text if FORMULA.match(text) else text
 
 
 class Layer(NamedTuple):
+    """One layer of a map: a table of attributes, and a shape for each of its rows."""
+
     name: str
     frame: pd.DataFrame
     shapes: Array  # in longitude and latitude
@@ -86,7 +94,7 @@ class Layer(NamedTuple):
 
 
 def as_layers(layers: list[Layer]) -> bytes:
-    """A GeoPackage."""
+    """Return a GeoPackage that holds these layers."""
 
     def for_gdal(layer: Layer) -> dict[str, Any]:
         columns = {
@@ -101,7 +109,7 @@ def as_layers(layers: list[Layer]) -> bytes:
 
 
 def _masked(values: pd.Series) -> Array:
-    """With blanks masked, so that they become NULL and whole numbers stay whole."""
+    """Return a column with its blanks masked, so that they become NULL and integers stay whole."""
     kind = values.dtype.kind
     if kind in "biuf":
         filled = values.to_numpy(float if kind == "f" else np.int64, na_value=0)

@@ -24,7 +24,8 @@ Rows = Iterator[Row]  # the header, and then the cells
 
 
 def as_trip_list(file: Path, encoding: str | None) -> Sheet | None:
-    """None unless the file is in one of these formats."""
+    """Return a matrix file of Visum, SUMO, Emme or TNTP as a sheet of origin, destination and
+    trips. For any other file, return None."""
     with file.open("rb") as stream:
         start = stream.read(100_000).replace(b"\0", b"").decode("ascii", errors="ignore")
     if re.match(r".{0,4}\$B[IKL]", start, re.DOTALL):
@@ -53,20 +54,27 @@ def as_trip_list(file: Path, encoding: str | None) -> Sheet | None:
 
 
 def _figure(number: int, word: str) -> float:
+    """Return a word as a float. `number` is that of its line, for the message if it is no
+    number."""
     if not re.fullmatch(f"{NUMBER}|nan", word, re.IGNORECASE):
         raise ValueError(f"'{word[:40]}' in line {number} is no number")
     return float(word)
 
 
 def _pairs(number: int, text: str) -> list[tuple[str, str]]:
-    """The destinations of one origin with their trips, from 20: 400.0; 30: 240.0."""
+    """Return the destinations of one origin with their trips, from text like 20: 400.0; 30:
+    240.0."""
     if PAIR.sub("", text).strip(" ;\t"):
         raise ValueError(f"line {number} is not a list of zones and trips")
     return PAIR.findall(text)
 
 
 def _check_total(number: int, stated: str, parts: list[str], factor: float = 1) -> None:
-    """Each figure may have been rounded. Some programs state zero for a total they do not know."""
+    """Raise an error unless the `parts` add up to the total that line `number` has `stated`.
+
+    Each figure may have been rounded, and the total may include the file's `factor`. Some programs
+    state zero for a total that they do not know.
+    """
 
     def last_digit(figure: str) -> float:
         return 10.0 ** int(Decimal(figure).as_tuple().exponent)
@@ -83,6 +91,7 @@ def _check_total(number: int, stated: str, parts: list[str], factor: float = 1) 
 
 
 def _tntp(lines: Lines) -> Rows:
+    """Yield the header and the cells of a TNTP file, which lists each origin's destinations."""
     yield Row(0, HEADER)
     origin = ""
     all_trips = []
@@ -98,6 +107,7 @@ def _tntp(lines: Lines) -> Rows:
 
 
 def _emme(lines: Lines) -> Rows:
+    """Yield the header and the cells of an Emme batch file that holds one full matrix."""
     headers = [line for _, line in lines if re.match(r"a\s", line)]
     if len(headers) != 1 or not re.match(r"a\s+(matrix\s*=\s*)?mf", headers[0]):
         raise ValueError("it does not hold just one full matrix")
@@ -118,7 +128,8 @@ def _emme(lines: Lines) -> Rows:
 
 
 def _emme_default(header: str) -> float:
-    """From default=5, or else from the word after the matrix's number and its name."""
+    """Return the trips that an Emme matrix has in unlisted cells. Its header states them as
+    default=5, or as the word after the matrix's number and name."""
     words = re.findall(r"""(?:"[^"]*"|'[^']*'|\S)+""", re.sub(r"\s*=\s*", "=", header))
     named = [word.partition("=")[2] for word in words if word.lower().startswith("default=")]
     default = "".join(named[:1] or words[3:4]).strip("'\"")
@@ -126,6 +137,8 @@ def _emme_default(header: str) -> float:
 
 
 def _visum(lines: Lines) -> Rows:
+    """Yield the header and the cells of a matrix in Visum's format $O, which lists cells, or $V,
+    which has all of them row by row. SUMO uses the same formats."""
     kind = lines[0][1].split(";")[0]
     if kind[1] not in "OV":
         raise ValueError(f"its format is {kind[:2]}, and only $O and $V are read")
@@ -160,7 +173,8 @@ def _visum(lines: Lines) -> Rows:
 
 
 def _visum_list(lines: Lines) -> Rows:
-    """A file of attributes or of demand has tables, each below a line such as $ODPAIR:A;B;C."""
+    """Yield the header and the rows of the list of OD pairs in a Visum file of attributes or
+    demand. Each table in such a file stands below a line like $ODPAIR:A;B;C."""
     lines = [(number, line) for number, line in lines if not line.startswith("*")]
     is_of_pairs = re.compile(r"\$.*\b(FROMZONENO|VONBEZNR)\b", re.IGNORECASE).match
     starts = [place for place, (_, line) in enumerate(lines) if is_of_pairs(line)]

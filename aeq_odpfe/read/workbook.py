@@ -21,6 +21,8 @@ NEVER_CALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
 def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
+    """Return the table on the `wanted` sheet of an .xlsx file, or else on the visible sheet with
+    most known names of columns, which `score` counts."""
     import openpyxl
 
     with file.open("rb") as stream, zipfile.ZipFile(file) as archive:
@@ -50,38 +52,24 @@ def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
     return _with_hidden_apart(sheet, xml, margin)
 
 
-def _cut_margin(rows: list[Row]) -> int:
-    """The empty columns to the left of everything. Returns how many there were."""
-    starts = (
-        next((place for place, cell in enumerate(row.cells) if cell is not None), None)
-        for row in rows
-    )
-    margin = min((start for start in starts if start is not None), default=0)
-    for row in rows:
-        del row.cells[:margin]
-    return margin
-
-
-def _with_hidden_apart(sheet: Sheet, xml: bytes, margin: int) -> Sheet:
-    """A filter hides rows just as the user does."""
-    numbers = set()
-    places: set[int] = set()
-    for kind, attributes in HIDDEN.findall(xml):
-        stated = {name: int(value) for name, value in re.findall(rb'(\w+)="(\d+)"', attributes)}
-        if kind == b"row":
-            numbers.add(stated[b"r"])
-        else:
-            first, last = (stated[end] - 1 - margin for end in (b"min", b"max"))
-            places.update(place for place in range(len(sheet.header)) if first <= place <= last)
-    return replace(
-        sheet,
-        rows=[row for row in sheet.rows if row.number not in numbers],
-        hidden_rows=[row for row in sheet.rows if row.number in numbers],
-        hidden_columns=frozenset(places),
-    )
+def _sheet_with_the_table(file: Path, sheets: dict[str, Any], score: HeaderScore) -> str:
+    """Return the name of the sheet with most known names. Tables on several sheets are refused."""
+    scores = {}
+    for name, sheet in sheets.items():
+        top = sheet.iter_rows(max_row=TITLE_ROWS, values_only=True)
+        scores[name] = max((score(list(_up_to_last_value(cells))) for cells in top), default=0)
+    with_tables = [name for name, known_columns in scores.items() if known_columns >= 2]
+    if len(with_tables) > 1:
+        raise refusal(
+            "several_tables",
+            f"{file} has tables on the sheets {first_few(with_tables)}. Name one, as "
+            f"{file.name}#SHEET.",
+        )
+    return max(scores, key=lambda name: scores[name])
 
 
 def _rows(name: str, values: Iterable[tuple[Any, ...]]) -> Iterator[Row]:
+    """Yield a sheet's rows with their numbers, and refuse a sheet with too many cells to hold."""
     size = 0
     for number, cells in enumerate(values, 1):
         filled = _up_to_last_value(cells)
@@ -96,7 +84,8 @@ def _rows(name: str, values: Iterable[tuple[Any, ...]]) -> Iterator[Row]:
 
 
 def _up_to_last_value(cells: tuple[Any, ...]) -> tuple[Any, ...]:
-    """A cell that only has a format may lie thousands of columns to the right."""
+    """Return a row's cells without the empty ones at its end. A cell that has only a format may lie
+    thousands of columns to the right."""
     unseen = len(cells) - cells.count(None)
     end = 0
     while unseen:
@@ -106,7 +95,8 @@ def _up_to_last_value(cells: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _as_shown(cell: Any) -> Any:
-    """Excel's fill handle lets times drift by milliseconds, so that 07:00 is 06:59:59.995."""
+    """Return a cell with any time rounded to whole seconds. Excel's fill handle lets times drift,
+    so that what shows as 07:00 is stored as 06:59:59.995."""
     if isinstance(cell, dt.timedelta):
         return dt.timedelta(seconds=round(cell.total_seconds()))
     if isinstance(cell, dt.time):
@@ -117,7 +107,8 @@ def _as_shown(cell: Any) -> Any:
 
 
 def _mark_formulas(rows: list[Row], xml: bytes, is_calculated: bool) -> dict[int, set[int]]:
-    """Those without a true value. Programs other than spreadsheets store none, or a zero."""
+    """Put "=" in the cells whose formulas have no true value, and return their rows' numbers by
+    column. Programs other than spreadsheets store no value for a formula, or a zero."""
     from openpyxl.utils import column_index_from_string
 
     formulas = defaultdict(set)
@@ -133,7 +124,8 @@ def _mark_formulas(rows: list[Row], xml: bytes, is_calculated: bool) -> dict[int
 
 
 def _fill_merged(rows: list[Row], xml: bytes, formulas: dict[int, set[int]]) -> dict[int, set[int]]:
-    """Each row of a range gets its value, in the range's first column."""
+    """Copy the value of each merged range down its first column, and return the numbers of the rows
+    so filled, by column. A copied formula without a value is added to `formulas`."""
     from openpyxl.utils import range_boundaries
 
     merged = defaultdict(set)
@@ -155,16 +147,33 @@ def _set(row: Row, place: int, value: Any) -> None:
     row.cells[place] = value
 
 
-def _sheet_with_the_table(file: Path, sheets: dict[str, Any], score: HeaderScore) -> str:
-    scores = {}
-    for name, sheet in sheets.items():
-        top = sheet.iter_rows(max_row=TITLE_ROWS, values_only=True)
-        scores[name] = max((score(list(_up_to_last_value(cells))) for cells in top), default=0)
-    with_tables = [name for name, known_columns in scores.items() if known_columns >= 2]
-    if len(with_tables) > 1:
-        raise refusal(
-            "several_tables",
-            f"{file} has tables on the sheets {first_few(with_tables)}. Name one, as "
-            f"{file.name}#SHEET.",
-        )
-    return max(scores, key=lambda name: scores[name])
+def _cut_margin(rows: list[Row]) -> int:
+    """Remove the empty columns to the left of everything, and return how many there were."""
+    starts = (
+        next((place for place, cell in enumerate(row.cells) if cell is not None), None)
+        for row in rows
+    )
+    margin = min((start for start in starts if start is not None), default=0)
+    for row in rows:
+        del row.cells[:margin]
+    return margin
+
+
+def _with_hidden_apart(sheet: Sheet, xml: bytes, margin: int) -> Sheet:
+    """Return the sheet with its hidden or filtered rows set apart, and its hidden columns noted.
+    `margin` is the number of columns that were cut off at the left."""
+    numbers = set()
+    places: set[int] = set()
+    for kind, attributes in HIDDEN.findall(xml):
+        stated = {name: int(value) for name, value in re.findall(rb'(\w+)="(\d+)"', attributes)}
+        if kind == b"row":
+            numbers.add(stated[b"r"])
+        else:
+            first, last = (stated[end] - 1 - margin for end in (b"min", b"max"))
+            places.update(place for place in range(len(sheet.header)) if first <= place <= last)
+    return replace(
+        sheet,
+        rows=[row for row in sheet.rows if row.number not in numbers],
+        hidden_rows=[row for row in sheet.rows if row.number in numbers],
+        hidden_columns=frozenset(places),
+    )
