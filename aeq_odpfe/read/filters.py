@@ -1,20 +1,22 @@
-"""Keeping some rows of a sheet. What the user writes is compared as a value, and never run.
+"""Keeping the rows of a sheet that --where asks for.
 
-What a range such as 07:00..08:00 or Sun..Thu holds, of single values and of intervals.
+A condition is a value such as Tue, a range such as 07:00..08:00, or several with commas between. It
+is compared with the cells as a date, a time, a weekday or a number, and is never run as code.
 """
 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..core.errors import Finding, Findings, did_you_mean, first_few, refusal
-from .sheet import Row, Sheet
+from ..core.errors import Findings, did_you_mean, first_few, refusal
+from ..core.options import Settings
+from .sheet import Sheet
 from .times import (
     DAY,
     HOUR,
@@ -29,20 +31,144 @@ from .times import (
     shape_of,
     weekday_of,
 )
-from .values import COMMA, POINT, Cell, as_number, as_word, header_key, tidied, with_plain_signs
+from .values import Cell, as_any_number, as_word, header_key, plain_word, tidied
 
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 OTHER_CYCLES = {"hh", "day", "weekday", "dayofweek", "dow", "week", "month"}  # as header keys
 
 
+def rows_where(
+    sheet: Sheet, conditions: dict[int, list[str]], dates: str | None, findings: Findings
+) -> Sheet:
+    """Return the sheet with only the rows that meet all conditions.
+
+    `conditions` has the texts after each "=", by the place of their column, and `dates` is the
+    option --dates. A filter that would leave a sum short without saying so is refused.
+    """
+    kept = list(range(len(sheet.rows)))
+    for place, texts in conditions.items():
+        kept = _rows_meeting(sheet, kept, place, texts, dates, findings)
+    return replace(sheet, rows=[sheet.rows[at] for at in kept])
+
+
+def with_rows_chosen(sheet: Sheet, settings: Settings, findings: Findings) -> Sheet:
+    """Return the sheet with only the rows that `settings.where` keeps. These conditions are meant
+    for this one table, so a column that it lacks is refused."""
+    for name in sorted(filtered_columns(settings.where)):
+        if sheet.place_of(name) is None:
+            known = [str(each).lower() for each in sheet.header if each]
+            raise refusal(
+                "unknown_column",
+                f"{sheet.name} has no column '{name}' to filter by. {did_you_mean(name, known)}",
+            )
+    conditions = conditions_by_place(settings.where, sheet.place_of)
+    return rows_where(sheet, conditions, settings.dates, findings)
+
+
+def conditions_by_place(
+    where: tuple[str, ...], place_of: Callable[[str], int | None]
+) -> dict[int, list[str]]:
+    """Return the texts after each "=" of --where, by the place of their column. Conditions on
+    columns that `place_of` does not find are left out."""
+    wanted = defaultdict(list)
+    for condition in where:
+        name, value = condition.split("=", 1)
+        if (place := place_of(name)) is not None:
+            wanted[place].append(value)
+    return wanted
+
+
+def filtered_columns(where: tuple[str, ...]) -> list[str]:
+    """Return the names of the columns that --where has conditions on, each once."""
+    return list(dict.fromkeys(condition.split("=")[0] for condition in where))
+
+
+def _rows_meeting(
+    sheet: Sheet,
+    kept: list[int],
+    place: int,
+    texts: list[str],
+    dates: str | None,
+    findings: Findings,
+) -> list[int]:
+    """Return those of the rows `kept` so far, given by their index in the sheet, whose cell in the
+    column at `place` meets the conditions `texts`."""
+    sheet.require_values(place)
+    cells = sheet.column(place)
+    column, wanted = _wanted_cells(sheet, place, set(cells), texts, dates)
+    for choice in _choices(*texts):
+        unclear = column.not_understood(choice)
+        if unclear and (rows := [at for at in kept if cells[at] in unclear]):
+            raise sheet.refusal(  # as the row may well be one of those that are wanted
+                [sheet.rows[rows[0]].number],
+                "unclear_time",
+                f"--where cannot tell when '{str(cells[rows[0]])[:40]}' under '{column.name}' "
+                f"is. Write it as {column.sort_of(choice).value} is, or remove the row.",
+            )
+        if cut := column.cut_by(choice):
+            findings.refuse(
+                "cut_interval",
+                f"--where {column.name}={choice} holds only a part of {first_few(cut, 3)} in "
+                f"{sheet.name}. Give a range from the start of one interval to the end of another.",
+                ids=cut,
+            )
+    left = [at for at in kept if cells[at] in wanted]
+    if kept and not left:
+        present = dict.fromkeys(as_word(cells[at]) for at in kept)
+        message = (
+            f"--where: no row of {sheet.name} is left with {column.name} = "
+            f"{', '.join(texts)}. That column holds: {first_few(present)}."
+        )
+        raise refusal("nothing_left", " ".join([message, *sheet.hidden_rows_warnings]))
+    if cells and (idle := column.unmatched(texts)):
+        findings.refuse(
+            "unmatched_choice",
+            f"--where: no row of {sheet.name} has {column.name} = {' or '.join(idle)}. "
+            "Correct that, or leave it out.",
+        )
+    return left
+
+
+def _wanted_cells(
+    sheet: Sheet, place: int, cells: set[Cell], texts: list[str], dates: str | None
+) -> tuple["_FilteredColumn", set[Cell]]:
+    """Return a column with its order of day and month settled, and those of its distinct `cells`
+    that meet the conditions `texts`. If the order is unknown and matters, refuse to guess."""
+    name = str(sheet.header[place])
+    ends = [end.strip() for part in _choices(*texts) for end in part.split("..")]
+    orders = [dates] if dates else possible_orders([*cells, *ends])
+    columns = [_FilteredColumn(name, cells, order) for order in orders]
+    wanted, *otherwise = (column.meeting(texts) for column in columns)
+    if otherwise and otherwise[0] != wanted:
+        raise refusal(
+            "unclear_dates",
+            f"--where {name}={texts[0]}: nothing in that or in {sheet.name} tells day from "
+            "month. Say which with --dates day-first or --dates month-first.",
+        )
+    return columns[0], wanted
+
+
+class Sort(Enum):
+    """The sort of value that a condition asks about, with an example of each for messages."""
+
+    DATE = "2025-04-08"
+    TIME = "07:15"
+    DATE_AND_TIME = "2025-04-08 07:15"
+    WEEKDAY = "Tue"
+    OTHER = "7"
+
+
 class Value(NamedTuple):
+    """A cell as a number that can be compared: a day, a weekday, a time in seconds or a figure."""
+
     start: float
     length: float = 0  # of an interval, in seconds
 
 
 @dataclass(frozen=True)
 class Range:
-    """It includes both ends. If it falls, it wraps round, as a night does round midnight."""
+    """The values from `low` to `high`, both included. A range that falls wraps round, as
+    19:00..06:00 does round midnight."""
 
     low: float
     high: float
@@ -53,12 +179,14 @@ class Range:
 
     @property
     def pieces(self) -> list[tuple[float, float]]:
+        """The range as one or two rising pairs of bounds."""
         if self.wraps:
             return [(self.low, math.inf), (-math.inf, self.high)]
         return [(self.low, self.high)]
 
     def holds(self, value: Value) -> bool:
-        """An interval has to lie within it. A single time names the intervals that start then."""
+        """Return whether a value, or the whole of an interval, lies within the range. A range of a
+        single time holds the intervals that start then."""
         if not value.length or self.low == self.high:
             return any(low <= value.start <= high for low, high in self.pieces)
         start = self._seconds(self.low, value.start)
@@ -72,7 +200,8 @@ class Range:
         return start >= 0 and (is_within or completes_an_hour)
 
     def cuts(self, value: Value) -> bool:
-        """Whether an interval lies across an end. A longer one, such as a day's total, does not."""
+        """Return whether an interval lies across an end of the range. An interval that is longer
+        than the range, such as a day's total, is not taken to be cut."""
         reach = self._seconds(self.low, self.high)
         if not value.length or not reach:
             return False
@@ -86,104 +215,103 @@ class Range:
         return (until - since) % DAY if self.wraps else until - since
 
 
-def overlap(ranges: list[Range]) -> bool:
-    """Ranges that only touch, as 7..8 and 8..9, are not taken to."""
-    has_one_value = any(each.low == each.high for each in ranges)
-    for pieces in product(*(each.pieces for each in ranges)):
-        lows, highs = zip(*pieces, strict=True)
-        if max(lows) < min(highs) or (has_one_value and max(lows) == min(highs)):
-            return True
-    return False
-
-
-class Sort(Enum):
-    """What a condition asks about, with an example."""
-
-    DATE = "2025-04-08"
-    TIME = "07:15"
-    DATE_AND_TIME = "2025-04-08 07:15"
-    WEEKDAY = "Tue"
-    OTHER = "7"
-
-
 @dataclass(frozen=True)
-class _Column:
-    """The distinct cells of one, under one order of day and month."""
+class _FilteredColumn:
+    """The distinct cells of a column that --where names, read in one order of day and month."""
 
     name: str
     cells: set[Cell]
     order: str
 
     def meeting(self, conditions: list[str]) -> set[Cell]:
-        """All conditions hold. But those that no cell could meet together, such as day=Tue and
-        day=Wed, can only be meant as a choice."""
+        """Return the cells that meet all conditions. Conditions that no cell could meet together,
+        such as day=Tue and day=Wed, are taken as a choice."""
         by_sort = defaultdict(list)
         for condition in conditions:
-            sort = self._sort_of(condition)
+            sort = self.sort_of(condition)
             by_sort[Sort.DATE if sort is Sort.DATE_AND_TIME else sort].append(condition)
         kept = set(self.cells)
         for alike in by_sort.values():
             each = [self.matching(condition) for condition in alike]
-            kept &= set.intersection(*each) if self._overlap(alike) else set.union(*each)
+            kept &= set.intersection(*each) if self._can_all_hold(alike) else set.union(*each)
         return kept
 
     def matching(self, text: str) -> set[Cell]:
-        """`text` is a value or LOW..HIGH, or several such with commas between, or * for all."""
+        """Return the cells that meet one condition. `text` is a value or LOW..HIGH, or several of
+        these with commas between, or * for all."""
         if text.strip() == "*":
             return self.cells
-        word = _plainly(tidied(text))
-        same = {cell for cell in self.cells if _plainly(cell) == word}
+        word = plain_word(tidied(text))
+        same = {cell for cell in self.cells if plain_word(cell) == word}
         if len(parts := _choices(text)) > 1:
             return same.union(*map(self.matching, parts))
         if not (wanted := self._range(text)):
             return same
-        values = self._values(self._sort_of(text))
+        values = self._values(self.sort_of(text))
         return same | {cell for cell, value in values.items() if wanted.holds(value)}
 
     def cut_by(self, text: str) -> list[Cell]:
-        """The intervals that lie across an end of this range."""
+        """Return the cells whose intervals lie across an end of the range `text`."""
         if not (wanted := self._range(text)):
             return []
-        values = self._values(self._sort_of(text))
+        values = self._values(self.sort_of(text))
         return sorted((cell for cell, value in values.items() if wanted.cuts(value)), key=str)
 
-    def not_understood(self, text: str) -> dict[Cell, Sort]:
-        """Cells that are plainly of the sort that `text` asks about, unlike a label or a note."""
-        if (sort := self._sort_of(text)) is Sort.OTHER:
-            return {}
+    def not_understood(self, text: str) -> set[Cell]:
+        """Return the cells that look like the dates or times that `text` asks about, but cannot be
+        read. A label such as Total is not among them."""
+        if (sort := self.sort_of(text)) is Sort.OTHER:
+            return set()
         values = self._values(sort)
         shapes = set(map(shape_of, values))
 
         def is_of_the_sort(cell: Cell) -> bool:
             if sort in (Sort.TIME, Sort.DATE_AND_TIME) and is_like_a_time(cell):
                 return bool(values) or sort is Sort.TIME
-            is_a_figure = bool(values) and sort is Sort.TIME and _number(cell) is not None
+            is_a_figure = bool(values) and sort is Sort.TIME and as_any_number(cell) is not None
             return is_a_figure or (shape_of(cell) in shapes and bool(re.search(r"\d", str(cell))))
 
-        return dict.fromkeys(filter(is_of_the_sort, self.cells - values.keys()), sort)
+        return set(filter(is_of_the_sort, self.cells - values.keys()))
 
-    def _overlap(self, conditions: list[str]) -> bool:
-        if any(len(_choices(text)) > 1 for text in conditions):
+    def unmatched(self, texts: list[str]) -> list[str]:
+        """Return, in quotes, the choices that match no cell. Such a choice may be misspelt, and
+        would leave the sums short."""
+        words = set(map(plain_word, self.cells))
+        parts = _choices(*(text for text in texts if plain_word(text) not in words))
+        return [f"'{part}'" for part in parts if not self.matching(part)]
+
+    def _can_all_hold(self, conditions: list[str]) -> bool:
+        """Return whether the conditions are all single ranges that overlap. Ranges that only touch,
+        as 7..8 and 8..9 do, are not taken to overlap."""
+        if len(_choices(*conditions)) > len(conditions) or not all(map(self._range, conditions)):
             return False
         ranges = [wanted for text in conditions if (wanted := self._range(text))]
-        return len(ranges) == len(conditions) and overlap(ranges)
+        has_one_value = any(each.low == each.high for each in ranges)
+        for pieces in product(*(each.pieces for each in ranges)):
+            lows, highs = zip(*pieces, strict=True)
+            if max(lows) < min(highs) or (has_one_value and max(lows) == min(highs)):
+                return True
+        return False
 
     def _range(self, text: str) -> Range | None:
-        """None if it is just a word."""
+        """Return the range that `text` states, which may be of one value, or None for a mere
+        word."""
         first, _, last = map(str.strip, text.partition(".."))
-        sort = self._sort_of(text)
+        sort = self.sort_of(text)
         low, high = (
             _value(end, moment_of(end, self.order, is_a_time=sort is Sort.TIME), sort)
             for end in (first, last or first)
         )
-        if low and not high and sort is not Sort.OTHER and self._sort_of(last) is not sort:
+        if low and not high and sort is not Sort.OTHER and self.sort_of(last) is not sort:
             raise refusal(
                 "bad_range", f"--where {self.name}={text}: write both ends as {sort.value} is."
             )
         if not low or not high:
             return None
         wanted = Range(low.start, high.start)
-        if wanted.wraps and not self._goes_round(sort):
+        is_a_cycle = names_times(self.name) or header_key(self.name) in OTHER_CYCLES
+        goes_round = is_a_cycle if sort is Sort.OTHER else sort in (Sort.TIME, Sort.WEEKDAY)
+        if wanted.wraps and not goes_round:
             raise refusal(
                 "bad_range",
                 f"--where {self.name}={text}: only a range of times or weekdays may fall. Write "
@@ -191,19 +319,15 @@ class _Column:
             )
         return wanted
 
-    def _goes_round(self, sort: Sort) -> bool:
-        if sort is Sort.OTHER:
-            return names_times(self.name) or header_key(self.name) in OTHER_CYCLES
-        return sort in (Sort.TIME, Sort.WEEKDAY)
-
-    def _sort_of(self, text: str) -> Sort:
+    def sort_of(self, text: str) -> Sort:
+        """Return the sort of value that a condition asks about, judged by its first value."""
         first = _choices(text)[0].partition("..")[0].strip()
         has_date = any(moment_of(first, order).date for order in ORDERS) and not first.isdigit()
         moment = moment_of(first, self.order)
         has_time = moment.seconds is not None and not moment.length
         if has_date and not moment.length:
             return Sort.DATE_AND_TIME if has_time else Sort.DATE
-        if has_time and re.fullmatch(r"\d[\d:.h ]*([ap]\.? ?m?\.?)?", _plainly(first)):
+        if has_time and re.fullmatch(r"\d[\d:.h ]*([ap]\.? ?m?\.?)?", plain_word(first)):
             return Sort.TIME
         if re.fullmatch(r"\d\d?\.?\d\d", first) and len(first) > 2 and self._has_worded_times:
             return Sort.TIME
@@ -211,7 +335,8 @@ class _Column:
 
     @cached_property
     def _has_worded_times(self) -> bool:
-        """Such as 0700-0715, which cannot be compared with 0700 as numbers are."""
+        """Whether the column holds times such as 0700-0715, which cannot be compared with 0700 as
+        numbers can."""
         return names_times(self.name) and not self._values(Sort.OTHER)
 
     @cached_property
@@ -219,16 +344,17 @@ class _Column:
         return moments_of(self.cells, self.order)
 
     def _values(self, sort: Sort) -> dict[Cell, Value]:
-        """Of the cells that have one of this sort."""
+        """Return each cell's value of this sort, leaving out the cells that have none."""
         moments = {} if sort is Sort.OTHER else self._moments
-        values = (_value(cell, moments.get(cell, Moment(None, None)), sort) for cell in self.cells)
-        return {cell: value for cell, value in zip(self.cells, values, strict=True) if value}
+        values = {cell: _value(cell, moments.get(cell, Moment()), sort) for cell in self.cells}
+        return {cell: value for cell, value in values.items() if value}
 
 
 def _value(cell: Cell, moment: Moment, sort: Sort) -> Value | None:
+    """Return a cell, whose date and time are `moment`, as a value of this sort, or else None."""
     date, seconds, length = moment
     if sort is Sort.OTHER:
-        number = TRUTH.get(str(cell).casefold(), _number(cell))
+        number = TRUTH.get(str(cell).casefold(), as_any_number(cell))
         return None if number is None else Value(number)
     if sort is Sort.WEEKDAY:
         weekday = date.weekday() if date else weekday_of(cell)
@@ -242,118 +368,9 @@ def _value(cell: Cell, moment: Moment, sort: Sort) -> Value | None:
     return Value(date.toordinal() * DAY + (seconds or 0), length)
 
 
-def _number(cell: Cell) -> float | None:
-    number = as_number(cell, POINT)
-    return as_number(cell, COMMA) if number is None else number
-
-
-def _plainly(cell: Cell) -> str:
-    return as_word(with_plain_signs(str(cell))).casefold()
-
-
-def _choices(text: str) -> list[str]:
-    """The comma of Apr 8, 2025 parts none."""
-    return re.split(r",(?! \d{4}\b)" if re.search(r"[a-z]\.? \d", text) else ",", text)
-
-
-def conditions_by_place(
-    where: tuple[str, ...], place_of: Callable[[str], int | None]
-) -> tuple[dict[int, list[str]], set[str]]:
-    """Those whose column is there. Also returns the names of those columns."""
-    wanted: dict[int, list[str]] = {}
-    names = set()
-    for condition in where:
-        name, value = condition.split("=", 1)
-        if (place := place_of(name)) is not None:
-            wanted.setdefault(place, []).append(value)
-            names.add(name)
-    return wanted, names
-
-
-def with_own_rows(
-    sheet: Sheet, where: tuple[str, ...], dates: str | None, findings: Findings
-) -> Sheet:
-    """For conditions that are this table's own, and so have to apply."""
-    wanted, names = conditions_by_place(where, sheet.place_of)
-    for name in sorted({condition.split("=")[0] for condition in where} - names):
-        known = [str(each).lower() for each in sheet.header if each]
-        raise refusal(
-            "unknown_column",
-            f"{sheet.name} has no column '{name}' to filter by. {did_you_mean(name, known)}",
-        )
-    return rows_where(sheet, wanted, dates, findings)
-
-
-def rows_where(
-    sheet: Sheet, conditions: dict[int, list[str]], dates: str | None, findings: Findings
-) -> Sheet:
-    """`conditions` are by the place of their column, and `dates` is the user's --dates."""
-    rows = sheet.rows
-    for place, texts in conditions.items():
-        sheet.require_values(place)
-        name = sheet.header[place]
-        tidy = {cell: tidied(cell) for cell in {_hashable(row.cell(place)) for row in sheet.rows}}
-        parts = [part for text in texts for part in _choices(text)]
-        ends = [end.strip() for part in parts for end in part.split("..")]
-        orders = [dates] if dates else possible_orders([*tidy.values(), *ends])
-        columns = [_Column(str(name), set(tidy.values()), order) for order in orders]
-        wanted, *otherwise = (column.meeting(texts) for column in columns)
-        if otherwise and otherwise[0] != wanted:
-            raise refusal(
-                "unclear_dates",
-                f"--where {name}={texts[0]}: nothing in that or in {sheet.name} tells day from "
-                "month. Say which with --dates day-first or --dates month-first.",
-            )
-        for part in parts:
-            _refuse_unclear(sheet, rows, place, unclear=columns[0].not_understood(part))
-            findings.errors += _cut_intervals(sheet, columns[0], part)
-        kept = [row for row in rows if tidy[_hashable(row.cell(place))] in wanted]
-        if rows and not kept:
-            present = dict.fromkeys(as_word(tidied(row.cell(place))) for row in rows)
-            raise refusal(
-                "nothing_left",
-                f"--where: no row of {sheet.name} is left with {name} = {', '.join(texts)}. That "
-                f"column holds: {first_few(present)}. {sheet.note_of_hidden_rows}".rstrip(),
-            )
-        findings.errors += _idle_choices(sheet, name, columns[0], texts)
-        rows = kept
-    return replace(sheet, rows=rows)
-
-
-def _hashable(cell: Any) -> Any:
-    return cell if isinstance(cell, str | int | float) else tidied(cell)
-
-
-def _refuse_unclear(sheet: Sheet, rows: list[Row], place: int, unclear: dict[Cell, Sort]) -> None:
-    """Such a row may well be one of those that are wanted."""
-    for row in rows if unclear else ():
-        if (cell := tidied(row.cell(place))) in unclear:
-            raise refusal(
-                "unclear_time",
-                f"{sheet.name}, row {row.number}: --where cannot tell when '{str(cell)[:40]}' "
-                f"under '{sheet.header[place]}' is. Write it as {unclear[cell].value} is, or "
-                "remove the row.",
-                rows=[row.number],
-            )
-
-
-def _cut_intervals(sheet: Sheet, column: _Column, text: str) -> Iterator[Finding]:
-    if cut := column.cut_by(text):
-        yield Finding(
-            "cut_interval",
-            f"--where {column.name}={text} holds only a part of {first_few(cut, 3)} in "
-            f"{sheet.name}. Give a range from the start of one interval to the end of another.",
-            ids=cut,
-        )
-
-
-def _idle_choices(sheet: Sheet, name: str, column: _Column, texts: list[str]) -> Iterator[Finding]:
-    """Values that are wanted and match no row may be misspelt, and would leave the sums short."""
-    words = set(map(_plainly, column.cells))
-    parts = [part for text in texts if _plainly(text) not in words for part in _choices(text)]
-    if column.cells and (idle := [f"'{part}'" for part in parts if not column.matching(part)]):
-        yield Finding(
-            "unmatched_choice",
-            f"--where: no row of {sheet.name} has {name} = {' or '.join(idle)}. Correct that, or "
-            "leave it out.",
-        )
+def _choices(*texts: str) -> list[str]:
+    """Split conditions at their commas, but not at the comma in a date such as Apr 8, 2025."""
+    choices = []
+    for text in texts:
+        choices += re.split(r",(?! \d{4}\b)" if re.search(r"[a-z]\.? \d", text) else ",", text)
+    return choices

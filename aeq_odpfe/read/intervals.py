@@ -1,10 +1,10 @@
-"""Rows that add up other rows of their site, whatever they are called.
+"""The site, day and time of each row of a counter's export, and the checks that these allow.
 
-The day and the time of each row of a counter's export, and what they show of a sum.
+Before a site's rows are added up, they are searched for several days, repeated times, gaps where
+the counter was down, missing intervals, and totals that would count twice.
 """
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from .times import (
 )
 from .values import POINT, as_number, header_key
 
-# As header keys, for columns that hold just a number.
+# The names of columns that give the day or the time as a number or a word, as header keys.
 PARTS_OF_DAY = {"year", "yr", "month", "m", "day", "d", "date", "datum", "jour", "fecha", "dag"}
 PARTS_OF_TIME = {"hour", "hr", "hh", "mm", "minute", "time", "stunde", "heure", "hora", "interval"}
 PERIODS = {"period", "demandperiod", "timeperiod", "timeofday", "tod", "peak", "scenarioindex"}
@@ -35,23 +35,27 @@ CHANCE = 0.05  # that some set would add up to a row by luck
 TOTALS = {"total", "totals", "sum", "grand total"}
 
 
-@dataclass(frozen=True)
-class Intervals:
-    """Arrays are by row, and the same for rows of one day or time. None if that is not known."""
+class Readings:
+    """The rows of a table of counts, with the site, the day and the time of each.
 
-    day: Array | None
-    time: Array | None  # in its order over the day
-    seconds: Array | None  # by the clock, if a time is not just an hour with several rows
-    places: list[int]  # of their columns
+    `site`, `day` and `time` have a number for each row, which is the same for rows of one site, day
+    or time. `time` rises over the day, and `seconds` is the time since midnight where the table has
+    a clock. Each is None if no column gives it, and `when` lists those of `day` and `time` that are
+    known.
 
-    @classmethod
-    def of(cls, table: Table, others: dict[int, tuple[Array, list[str]]]) -> "Intervals":
-        """`others` are the unread columns, coded. The first with dates gives the day."""
+    `others` has the columns that are none of ours, by place, as `Table.coded` gives them. The day
+    and the time are sought among these, and the first with dates or clock times wins.
+    """
+
+    def __init__(self, table: Table, site: Array) -> None:
+        self.table = table
+        self.site = site
+        self.others = {place: table.coded(place) for place in table.unread}
         dates = {}
         named_days = {}
         clocks = {}
         named_times = {}
-        for place, (codes, words) in others.items():
+        for place, (codes, words) in self.others.items():
             key = header_key(table.header[place])
             if re.search("dat[eu]|time|stamp|start", key):
                 words = [str(from_serial(word)) for word in words]
@@ -71,20 +75,35 @@ class Intervals:
                 named_times[place] = np.array([as_number(w, POINT) or 0 for w in words])[codes]
         days_by = [*dates.values()][:1] or [*named_days.values()]
         times_by = [*clocks.values()][:1] or [*named_times.values()]
-        return cls(
-            day=groups_of(*days_by) if days_by else None,
-            time=groups_of(*times_by) if times_by else None,
-            seconds=next(iter(clocks.values()), None),
-            places=[*dates, *named_days, *clocks, *named_times],
-        )
+        self.day = groups_of(*days_by) if days_by else None
+        self.time = groups_of(*times_by) if times_by else None
+        self.seconds = next(iter(clocks.values()), None)
+        self.when = [part for part in (self.day, self.time) if part is not None]
+        self.places_of_when = [*dates, *named_days, *clocks, *named_times]
 
-    @property
-    def known(self) -> list[Array]:
-        return [part for part in (self.day, self.time) if part is not None]
+    def without(self, is_skipped: Array, code: str, reason: str) -> "Readings":
+        """Skip the rows in a mask with a warning, and return the readings that are left."""
+        if not is_skipped.any():
+            return self
+        self.table.skip(is_skipped, code, reason)
+        return Readings(self.table, pd.factorize(self.site[~is_skipped])[0])
+
+    def first_rows(self, is_chosen: Array) -> Array:
+        """Return the place of each site's first row among those in the mask `is_chosen`."""
+        rows = np.flatnonzero(is_chosen)
+        return rows[first_of_groups(self.site[rows])]
+
+    def labelled_as_totals(self, *places: int) -> Array:
+        """Return by row whether one of the columns at these places calls the row a total."""
+        is_total = np.zeros(len(self.site), bool)
+        for label, words in (self.others[place] for place in places):
+            is_total |= np.array([word.lower() in TOTALS for word in words])[label]
+        return is_total
 
 
 def _all_as_times(words: list[str], order: str) -> tuple[int | None, ...]:
-    """Such as 0700. Empty if some number is no time, as where the intervals are just numbered."""
+    """Return each word, such as 0700, in seconds since midnight. The result is empty if some number
+    is no time, as where the intervals are just numbered."""
     moments = moments_of(words, order)
     if any(word.isdigit() and moments[word].seconds is None for word in words):
         return ()
@@ -92,28 +111,33 @@ def _all_as_times(words: list[str], order: str) -> tuple[int | None, ...]:
 
 
 def _mostly(is_so: list[bool], codes: Array) -> bool:
+    """Return whether half of the rows or more have a code for which `is_so` is true."""
     return bool(np.mean(np.array(is_so)[codes]) >= 0.5)
 
 
 def groups_of(*keys: Array) -> Array:
-    """A number for each row, the same where all keys are, and in their order."""
-    group = np.zeros(len(keys[0]), np.int64)
-    for key in keys:
-        distinct, rank = np.unique(key, return_inverse=True)
-        group = np.unique(group * len(distinct) + rank, return_inverse=True)[1]
-    return group
+    """Return a number for each row, from 0, which is the same for rows that agree in all `keys`.
+    Each key has a value for each row, and the numbers follow the keys' order."""
+    frame = pd.DataFrame(dict(enumerate(keys)))
+    return frame.groupby(list(frame)).ngroup().to_numpy()
 
 
-def refuse_several_days(table: Table, site: Array, intervals: Intervals) -> None:
-    """A period that runs over midnight has two dates, but no time twice."""
-    if intervals.day is None:
+def first_of_groups(group: Array) -> Array:
+    """Return the place of each group's first row, given the group of each row."""
+    return np.unique(group, return_index=True)[1]
+
+
+def refuse_several_days(readings: Readings) -> None:
+    """Refuse the sites whose sum would take the same time of day from several days. A period that
+    runs over midnight has two dates but no time twice, and so passes."""
+    if readings.day is None:
         return
-    slot = site if intervals.time is None else groups_of(site, intervals.time)
-    days = (
-        pd.Series(intervals.day).groupby(slot).transform("nunique").groupby(site).transform("max")
-    )
-    for row in _first_of_each(site, days.to_numpy() > 1):
-        table.error(
+    site = readings.site
+    slot = site if readings.time is None else groups_of(site, readings.time)
+    days_of_slot = pd.Series(readings.day).groupby(slot).transform("nunique")
+    days = days_of_slot.groupby(site).transform("max")
+    for row in readings.first_rows(days > 1):
+        readings.table.error(
             row,
             "several_days",
             f"this site's sum runs over {days[row]} days. For the mean of the days' sums give "
@@ -121,20 +145,18 @@ def refuse_several_days(table: Table, site: Array, intervals: Intervals) -> None
         )
 
 
-def refuse_repeated_times(
-    table: Table, site: Array, intervals: Intervals, labels: list[Array], factor: float | None
-) -> None:
-    """Lanes or classes may share a time, if one of the `labels` tells them apart. Without that, a
-    `factor` of 1 or less says what their sum is worth."""
-    if intervals.seconds is None:
-        return
-    group = groups_of(site, *intervals.known, *labels)
+def refuse_repeated_times(readings: Readings, labels: list[Array], factor: float | None) -> None:
+    """Refuse the sites that have two rows for one time by the clock.
+
+    Lanes or classes may share a time if one of the `labels`, each with a code for every row, tells
+    them apart. So may all rows alike, if a --count-factor of 1 or less says what their sum is
+    worth.
+    """
+    group = groups_of(readings.site, *readings.when, *labels)
     rows = np.bincount(group)[group]
-    if factor and factor <= 1 and rows.min() == rows.max():
-        return
-    for row in _first_of_each(site, rows > 1):
-        table.error(
-            row,
+    if not (factor and factor <= 1 and rows.min() == rows.max()):
+        readings.table.error(
+            readings.first_rows(rows > 1),
             "repeated_time",
             "this row's time comes again at its site with another count, which may be of another "
             "lane, day or export. Add a column that says so, or remove the row. If all are lanes, "
@@ -142,17 +164,13 @@ def refuse_repeated_times(
         )
 
 
-def counter_was_down(table: Table, site: Array, intervals: Intervals, adds_up: bool) -> Array:
-    """Return by row whether its interval is zero, or lacks a lane, between busy ones. Each row is
-    an interval of its own, unless the rows of one time are added up."""
-    when = (
-        intervals.known
-        if adds_up and intervals.known
-        else [*intervals.known, np.arange(len(table))]
-    )
-    interval = groups_of(site, *when)
-    of_site = site[np.unique(interval, return_index=True)[1]]
-    counts = pd.Series(np.bincount(interval, table.numbers("count")))
+def counter_was_down(readings: Readings, adds_up: bool) -> Array:
+    """Return by row whether its interval is zero, or lacks a lane, between busy intervals. Each row
+    is an interval of its own, unless `adds_up` says that the rows of one time are summed."""
+    each_row = [] if adds_up and readings.when else [np.arange(len(readings.site))]
+    interval = groups_of(readings.site, *readings.when, *each_row)
+    of_site = readings.site[first_of_groups(interval)]
+    counts = pd.Series(np.bincount(interval, readings.table.numbers("count")))
     rows = pd.Series(np.bincount(interval))
     is_whole = (counts != 0) & (rows == rows.groupby(of_site).transform("max"))
     whole = counts.where(is_whole).groupby(of_site)
@@ -161,43 +179,35 @@ def counter_was_down(table: Table, site: Array, intervals: Intervals, adds_up: b
     return np.asarray(is_gap)[interval]
 
 
-def intervals_lacking(site: Array, intervals: Intervals) -> Array:
-    """Return by row how many times of day its site has fewer than most sites. It is zero for one
-    that covers as long a time in intervals of another length."""
-    clock = intervals.time if intervals.seconds is None else intervals.seconds
+def intervals_lacking(readings: Readings) -> Array:
+    """Return by row how many fewer times of day its site has than most sites have. The number is
+    zero for a site that covers as long a time in intervals of another length."""
+    site = readings.site
+    clock = readings.time if readings.seconds is None else readings.seconds
     times = pd.DataFrame({"site": site, "time": clock}).drop_duplicates().sort_values("time")
     number = times.groupby("site").size()
     usual = number.mode().max()
     steps = times.groupby("site")["time"].diff().groupby(times["site"])
     span = (number * steps.min()).where(steps.min() == steps.max())
-    is_as_long = (span == span[number == usual].median()) & (intervals.seconds is not None)
+    is_as_long = (span == span[number == usual].median()) & (readings.seconds is not None)
     return (usual - number).where(~is_as_long, 0).to_numpy()[site]
 
 
-def _first_of_each(site: Array, is_chosen: Array) -> list[int]:
-    rows = np.flatnonzero(is_chosen)
-    return list(rows[np.unique(site[rows], return_index=True)[1]])
+def subtotals(readings: Readings, chosen: set[int]) -> Array:
+    """Return by row whether it is a total of other rows of its site, such as of all lanes.
 
-
-def subtotals(
-    table: Table,
-    site: Array,
-    intervals: Intervals,
-    others: dict[int, tuple[Array, list[str]]],
-    chosen: set[int],
-) -> Array:
-    """By row, whether it is one. It is if it is labelled Total, or if the figures leave no doubt.
-
-    Where they only suggest it, it is refused, unless the user has `chosen` from that column.
+    A total is known by its label, or by figures that leave no doubt. A row whose figures only
+    suggest a total is refused, unless its column is among the places `chosen` with --where.
     """
+    table, site = readings.table, readings.site
     counts = np.nan_to_num(table.numbers("count"))
     is_total = np.zeros(len(table), bool)
-    for place, (label, words) in others.items():
-        is_called_so = labelled_as_totals(table, {place: (label, words)})
+    for place, (label, words) in readings.others.items():
+        is_called_so = readings.labelled_as_totals(place)
         has_other_rows = np.isin(site, site[~is_called_so])
         is_total |= is_called_so & has_other_rows
 
-        sums_by_site = _sums_by_site(counts, site, intervals, place, label, words)
+        sums_by_site = _sums_by_site(readings, counts, place)
         found = [rows for rows in sums_by_site if len(rows)]
         is_the_rule = 2 * len(found) >= len(sums_by_site)
         for rows in found:
@@ -218,29 +228,20 @@ def subtotals(
     return is_total
 
 
-def labelled_as_totals(table: Table, others: dict[int, tuple[Array, list[str]]]) -> Array:
-    """Return by row whether one of these coded columns calls it a total."""
-    is_total = np.zeros(len(table), bool)
-    for label, words in others.values():
-        is_total |= np.array([word.lower() in TOTALS for word in words])[label]
-    return is_total
-
-
-def _sums_by_site(
-    counts: Array, site: Array, intervals: Intervals, place: int, label: Array, words: list[str]
-) -> list[Array]:
-    """For each site with three labels or more in the column at `place`: the rows whose figures are
-    the sum of other labels'. Each row's `label` is an index into `words`."""
-    is_time = place in intervals.places
+def _sums_by_site(readings: Readings, counts: Array, place: int) -> list[Array]:
+    """Return, for each site with three labels or more in the column at `place`, the rows whose
+    `counts` are the sum of other labels' counts."""
+    label, words = readings.others[place]
+    is_time = place in readings.places_of_when
     is_name = np.array([_is_name(word) for word in words])
     has_few_codes = len(words) <= MOST_LABELS and not is_time
     if len(words) < 3 or not (is_name.any() or has_few_codes):
         return []
 
-    when = groups_of(site) if is_time else groups_of(site, *intervals.known)
+    when = readings.site if is_time else groups_of(readings.site, *readings.when)
     frame = pd.DataFrame({"label": label, "when": when, "count": counts})
     sums = []
-    for rows in frame.groupby(site).indices.values():
+    for rows in frame.groupby(readings.site).indices.values():
         if len(set(label[rows])) < 3:
             continue
         figures = frame.iloc[rows].pivot_table(
@@ -252,15 +253,16 @@ def _sums_by_site(
 
 
 def _is_name(word: str) -> bool:
-    """And no number, date or time."""
-    is_moment = moment_of(word, DAY_FIRST) != Moment(None, None) or weekday_of(word) is not None
+    """Return whether a word is a name, and not a blank, a number, a date or a time."""
+    is_moment = moment_of(word, DAY_FIRST) != Moment() or weekday_of(word) is not None
     return bool(word) and as_number(word, POINT) is None and not is_moment
 
 
 def _adding_up(figures: pd.DataFrame, words: list[str], among: Array | None) -> list[int]:
-    """The labels whose column of `figures`, which has a row for each interval, is a sum of others.
+    """Return the labels whose column of `figures` is the sum of some other columns.
 
-    Only those `among` may be, if it is given.
+    `figures` is intervals x labels, and a label is an index into `words`. If the mask `among` is
+    given, only the labels in it can be totals.
     """
     figures = figures.loc[:, figures.any()]
     # The largest first, and of two equal ones the likelier to be a total.

@@ -23,10 +23,10 @@ from .account import Account
 from .columns import OF_TRAVEL_TIMES, open_table
 from .directions import join_heading_and_turn
 from .entries import ALL_CLASSES, Context, Entry, Sum
-from .pairs import SUPPRESSED, pairs_sheet, read_suppressed
 from .repeats import merge_repeats, scale_counts
 from .reshaping import Unfolded, unfolded, unused_options
 from .sheet import Column
+from .square_table import SUPPRESSED, pairs_sheet, read_suppressed
 from .table import Table
 from .travel_times import travel_times
 from .turn_counts import turn_counts

@@ -1,12 +1,12 @@
-"""From a table as an agency publishes it to one row for each observation.
+"""From a table as an agency publishes it to a table with one observed value in each row.
 
-The steps are: keep the rows of --where, add up columns, give each direction or class a row, merge
-the rows of a site, and scale. `aeq-odpfe locate` stops after the third.
+The steps are to keep the rows of --where, to add up columns, and to give each direction, class or
+period a row of its own. `repeats.py` then merges the rows of each site.
 """
 
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +15,15 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import Finding, Findings, did_you_mean, first_few, refusal
 from ..core.options import Settings
-from .columns import (
-    COLUMNS,
-    ValueColumn,
-    as_given,
-    known_columns,
-    open_sheet,
-    value_columns,
-    was_located,
-)
-from .directions import DIRECTIONS, read_directions
-from .filters import conditions_by_place, rows_where
+from .columns import COLUMNS, PERIOD, as_given, known_columns, open_sheet, was_located
+from .directions import DIRECTIONS, HEADINGS, MOVEMENTS, read_directions
+from .filters import conditions_by_place, filtered_columns, rows_where
 from .intervals import PERIODS
 from .layers import GEOMETRY_X, with_places_from_text
 from .repeats import sites_of_rows
 from .sheet import Column, Sheet
 from .table import YES_NO, Table
-from .values import header_key, tidied
+from .values import POINT, as_number, header_key, tidied
 
 # The columns of sectors, frozen cells and lists of trips.
 IN_OTHER_TABLES = {"zone", "sector", "origin", "destination", "trips"}
@@ -41,11 +33,37 @@ SWITCHES_OFF = re.compile(
     "(is)?(excluded?|ignored?|disabled?|skip|invalid|inactive|omit|drop|removed?|rejected)(count|flag)?"
 )
 OTHER_BOUNDS = re.compile(r"upperboundflag([2-9]|\d\d+)")
+NO_PLACE = "class", "period"  # what a label can state without changing where the count is
+WAYS = {"ab": "1", "ba": "-1"}
+# As in am_ab, AB_Flow, FlowAB and NB count.
+MARKS = "ab|ba|nb|sb|eb|wb|northbound|southbound|eastbound|westbound"
+MARKED_NAMES = [
+    re.compile(rf"(?P<rest>.*[\W_\d])(?P<mark>{MARKS})", re.IGNORECASE),
+    re.compile(rf"(?P<mark>{MARKS})(?P<rest>[\W_\d].*|)", re.IGNORECASE),
+    re.compile(r"(?P<rest>.*[a-z])(?P<mark>AB|BA)"),
+    re.compile(r"(?P<mark>AB|BA)(?P<rest>[A-Z][a-z].*)"),
+]
+
+
+@dataclass(frozen=True)
+class ValueColumn:
+    """One observed value in each row, which is one of the user's columns or the sum of several."""
+
+    parts: tuple[int, ...]  # their places in the header
+    target: str = "count"
+    states: dict[str, str] = field(default_factory=dict)  # such as the direction or the class
+    option: str | None = None  # its key in --columns
+    heading_from: int | None = None  # the place of a column with its heading in each row
+
+    @property
+    def place_stated(self) -> dict[str, str]:
+        """The direction, heading or movement that the column's name or label states."""
+        return {name: word for name, word in self.states.items() if name not in NO_PLACE}
 
 
 @dataclass(frozen=True)
 class Unfolded:
-    """A table with one value a row."""
+    """A table with one observed value in each row, and a record of how it was reshaped."""
 
     table: Table
     columns: list[ValueColumn]  # those that were unfolded
@@ -53,41 +71,6 @@ class Unfolded:
     filtered_by: set[str]  # the columns of --where that the table has
     chosen: set[int]  # their places
     all_rows: Array  # the numbers of those below the header, before any were filtered
-
-
-def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[Finding]:
-    """A message for each column that --columns or --where names, and no table has."""
-    names = first_few(each.table.name for each in tables)
-    renamed = IN_OTHER_TABLES.union(*(each.table.renamed for each in tables))
-    for ours, theirs in sorted((settings.columns or {}).items()):
-        if tables and ours not in renamed:
-            yield Finding(
-                "unknown_column",
-                f"--columns: no column '{theirs}' is in {names}. {_remedy(theirs, tables)}",
-                ids=[theirs],
-            )
-    is_there = IN_OTHER_TABLES.union(*(each.table.columns for each in tables))
-    is_there |= {"heading"} if "movement" in is_there else set()  # that of an approach
-    for ours in sorted({key.split(":")[0] for key in settings.values or {}} - is_there):
-        if tables:
-            yield Finding(
-                "unknown_column",
-                f"--values: {names} has no column for '{ours}'. Name yours with --columns.",
-                ids=[ours],
-            )
-    for name in dict.fromkeys(condition.split("=")[0] for condition in settings.where):
-        if tables and not any(name in each.filtered_by for each in tables):
-            yield Finding(
-                "unknown_column",
-                f"--where: no column '{name}' is in {names}. {_remedy(name, tables)}",
-                ids=[name],
-            )
-
-
-def _remedy(expression: str, tables: list[Unfolded]) -> str:
-    known = [str(name).lower() for each in tables for name in each.table.header if name]
-    missing = [name for name in expression.split("+") if name.strip().lower() not in known]
-    return did_you_mean(missing[0] if missing else expression, known)
 
 
 def unfolded(
@@ -98,13 +81,19 @@ def unfolded(
     is_traffic: bool,
     own_columns: dict[str, Column] | None = None,
 ) -> Unfolded:
+    """Open a table of observations, keep the rows of --where, and give each value a row.
+
+    `source` and `folder` are as for `open_sheet`. Only a table that `is_traffic`, of link or turn
+    counts, can have a column for each direction or class. `own_columns` are known in this kind of
+    table alone.
+    """
     sheet = open_sheet(source, folder, settings)
     all_rows = np.array([row.number for row in sheet.rows], int)
     sheet, filtered_by = _filtered(sheet, settings, findings)
     renamed = {ours: as_given(sheet, name) for ours, name in (settings.columns or {}).items()}
     sheet, in_one_column = _with_places(sheet, renamed)
     periods = [str(period.name) for period in settings.periods]
-    columns = value_columns(sheet, renamed, is_traffic, periods)
+    columns = _value_columns(sheet, renamed, is_traffic, periods)
     known = known_columns(settings) | (own_columns or {})
     used = {column.option for column in columns if column.option} | in_one_column
     if was_located(sheet):
@@ -132,10 +121,9 @@ def unfolded(
         raise refusal(
             "clashing_options", "--columns gives both count and count:LABEL. Leave one of them out."
         )
-    column_of_row = _unfold(table, counts, settings) if counts else np.zeros(len(table), int)
+    table.notes["column"] = _unfold(table, counts, settings) if counts else [0] * len(table)
     _say_what_was_added(table, counts, settings)
     chosen = {place for name in filtered_by for place in sheet.places_like(as_given(sheet, name))}
-    table.notes["column"] = column_of_row.tolist()
     _heed_other_columns(table, chosen, settings)
     return Unfolded(
         table,
@@ -147,20 +135,50 @@ def unfolded(
     )
 
 
+def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[Finding]:
+    """Yield an error for each column that --columns, --values or --where names and no table has."""
+    if not tables:
+        return
+    names = first_few(each.table.name for each in tables)
+    header = [str(name).lower() for each in tables for name in each.table.header if name]
+
+    def no_such_column(option: str, name: str) -> Finding:
+        missing = (part for part in name.split("+") if part.strip().lower() not in header)
+        remedy = did_you_mean(next(missing, name), header)
+        message = f"{option}: no column '{name}' is in {names}. {remedy}"
+        return Finding("unknown_column", message, ids=[name])
+
+    renamed = IN_OTHER_TABLES.union(*(each.table.renamed for each in tables))
+    for ours, theirs in sorted((settings.columns or {}).items()):
+        if ours not in renamed:
+            yield no_such_column("--columns", theirs)
+    is_there = IN_OTHER_TABLES.union(*(each.table.columns for each in tables))
+    is_there |= {"heading"} if "movement" in is_there else set()  # that of an approach
+    for ours in sorted({key.split(":")[0] for key in settings.values or {}} - is_there):
+        message = f"--values: {names} has no column for '{ours}'. Name yours with --columns."
+        yield Finding("unknown_column", message, ids=[ours])
+    for name in filtered_columns(settings.where):
+        if not any(name in each.filtered_by for each in tables):
+            yield no_such_column("--where", name)
+
+
 def _filtered(sheet: Sheet, settings: Settings, findings: Findings) -> tuple[Sheet, set[str]]:
-    """Also returns the columns of --where that the sheet has."""
+    """Return the sheet with only the rows of --where, and the columns of --where that it has. A
+    condition may be meant for another of the run's tables, so a missing column is no fault here."""
 
     def place_of(name: str) -> int | None:
-        places = (sheet.place_of(as_given(sheet, each)) for each in (name, renamed.get(name, name)))
+        names = name, (settings.columns or {}).get(name, name)
+        places = (sheet.place_of(as_given(sheet, each)) for each in names)
         return next((place for place in places if place is not None), None)
 
-    renamed = settings.columns or {}
-    wanted, names = conditions_by_place(settings.where, place_of)
-    return rows_where(sheet, wanted, settings.dates, findings), names
+    names = {name for name in filtered_columns(settings.where) if place_of(name) is not None}
+    conditions = conditions_by_place(settings.where, place_of)
+    return rows_where(sheet, conditions, settings.dates, findings), names
 
 
 def _with_places(sheet: Sheet, renamed: dict[str, str]) -> tuple[Sheet, set[str]]:
-    """With a geometry if one column holds it. Also returns those of ours that name it."""
+    """Return the sheet with coordinates added, if one column holds them as text such as WKT. Also
+    return those of lon, lat, x and y by which --columns named that column."""
     named = {ours: renamed[ours] for ours in ("lon", "lat", "x", "y") if ours in renamed}
     names = [GEOMETRY_X, "lon", "x", *COLUMNS["lon"].other_names, *COLUMNS["x"].other_names]
     has_coordinates = any(sheet.places_like(name) for name in names) and not named
@@ -170,8 +188,125 @@ def _with_places(sheet: Sheet, renamed: dict[str, str]) -> tuple[Sheet, set[str]
     return with_places, set() if with_places is sheet else set(named)
 
 
+def _value_columns(
+    sheet: Sheet, renamed: dict[str, str], is_traffic: bool, periods: list[str]
+) -> list[ValueColumn]:
+    """Return the observed values that have to be added up or given rows of their own.
+
+    `renamed` is --columns, with keys such as count or count:LABEL, and `periods` are the names of
+    the run's periods. A table with one plain column of counts has no such values.
+    """
+    columns = []
+    for ours, theirs in renamed.items():
+        target, *labels = ours.split(":")
+        if COLUMNS.get(target, PERIOD).holds != "quantity" or (labels and not is_traffic):
+            continue
+        parts = _places_of_sum(sheet, theirs)
+        if is_traffic and ours == "count" and (by_direction := _by_direction(sheet, theirs)):
+            columns += by_direction
+        elif parts and (labels or len(parts) > 1):
+            headings = [label for label in labels if _names_a_column(sheet, label, renamed)]
+            states: dict[str, str] = {}
+            for label in labels:
+                states |= {"heading": label} if label in headings else _stated_by(label, periods)
+            is_open = is_traffic and target == "count" and not states.keys() - set(NO_PLACE)
+            marks = {_direction_and_stem(sheet.header[place])[0] for place in parts}
+            if is_open and marks == set(WAYS):
+                states["direction"] = "0"
+            elif is_open and (mark := _common_mark(sheet, parts)):
+                states |= _stated_by(mark)
+            heading_from = sheet.place_of(headings[0]) if headings else None
+            columns.append(ValueColumn(parts, target, states, ours, heading_from))
+
+    names = [renamed.get("count", "count"), "count", *COLUMNS["count"].other_names]
+    has_counts = any(sheet.place_of(name) is not None for name in names)
+    if is_traffic and not has_counts and all(each.target != "count" for each in columns):
+        columns += _named_for_directions(sheet)
+    return columns
+
+
+def _places_of_sum(sheet: Sheet, expression: str) -> tuple[int, ...]:
+    """Return the places of the columns in NAME or NAME+NAME, or none if the sheet lacks any."""
+    places = [sheet.place_of(name) for name in expression.split("+")]
+    whole = sheet.place_of(expression)
+    if whole is not None and (None in places or "+" in str(sheet.header[whole])):
+        return (whole,)
+    return () if None in places else tuple(place for place in places if place is not None)
+
+
+def _names_a_column(sheet: Sheet, label: str, renamed: dict[str, str]) -> bool:
+    """Return whether a label names a column of headings, as in count:way1=flow1. In count:car=car,
+    the label is a class instead."""
+    of_counts = {place for theirs in renamed.values() for place in _places_of_sum(sheet, theirs)}
+    place = sheet.place_of(label)
+    if place is None or place in of_counts or "class" not in _stated_by(label):
+        return False
+    numbers = [as_number(tidied(row.cell(place)), POINT) for row in sheet.rows[:100]]
+    return all(number is None or number <= 360 for number in numbers)
+
+
+def _stated_by(label: str, periods: Sequence[str] = ()) -> dict[str, str]:
+    """Return what a label such as AM, NB or truck states, as one of our columns and its value."""
+    key = header_key(label)
+    if set(map(header_key, label.split("+"))) <= set(map(header_key, periods)):
+        return {"period": label}
+    if key in WAYS:
+        return {"direction": WAYS[key]}
+    if key in HEADINGS:
+        return {"heading": key}
+    if key in MOVEMENTS:
+        return {"movement": key}
+    return {"class": label}
+
+
+def _direction_and_stem(name: object) -> tuple[str, str]:
+    """Split a column's name such as am_ab into a direction, which may be blank, and the rest."""
+    for pattern in MARKED_NAMES:
+        if match := pattern.fullmatch(str(name).strip()):
+            return match["mark"].lower(), header_key(match["rest"])
+    return "", header_key(name)
+
+
+def _common_mark(sheet: Sheet, parts: tuple[int, ...]) -> str:
+    """Return the direction that all these columns have in their names, or else a blank."""
+    marks = {_direction_and_stem(sheet.header[place])[0] for place in parts}
+    return marks.pop() if len(marks) == 1 else ""
+
+
+def _by_direction(sheet: Sheet, expression: str) -> list[ValueColumn]:
+    """Return a value for each direction that the sheet has of a column or a sum of columns. Both
+    `am` and `am_ab` stand for am_ab and am_ba, and points of the compass work in the same way."""
+    if parts := _places_of_sum(sheet, expression):
+        if not _common_mark(sheet, parts):
+            return []
+        stems = [_direction_and_stem(sheet.header[place])[1] for place in parts]
+    else:
+        stems = [header_key(name) for name in expression.split("+")]
+    place_of = {_direction_and_stem(name): place for place, name in enumerate(sheet.header)}
+    return [
+        ValueColumn(
+            parts=tuple(place_of[mark, stem] for stem in stems),
+            states=_stated_by(mark),
+            option="count",
+        )
+        for mark in MARKS.split("|")
+        if all((mark, stem) in place_of for stem in stems)
+    ]
+
+
+def _named_for_directions(sheet: Sheet) -> list[ValueColumn]:
+    """Return the counts of a table that has no column called count. They are the columns NBL, NBT
+    and so on, or else NB and SB, or else count_ab and count_ba."""
+    keys = list(map(header_key, sheet.header))
+    for labels in MOVEMENTS, [*WAYS, *(word for word in HEADINGS if len(word) > 1)]:
+        if places := [place for place, key in enumerate(keys) if key in labels]:
+            return [ValueColumn((place,), states=_stated_by(keys[place])) for place in places]
+    return _by_direction(sheet, "count") or _by_direction(sheet, "volume")
+
+
 def _values_for(sheet: Sheet, settings: Settings, parts: Iterable[str]) -> dict[str, str]:
-    """Those of `count` hold for each of its parts. `locate` has written some columns anew."""
+    """Return --values as it holds for this sheet. What it says of `count` holds for each of the
+    `parts` too, and it no longer holds for the columns that `locate` has written anew."""
     anew = ("link_id:", "direction:") if was_located(sheet) else ()
     values = {
         key: ours for key, ours in (settings.values or {}).items() if not key.startswith(anew)
@@ -181,26 +316,28 @@ def _values_for(sheet: Sheet, settings: Settings, parts: Iterable[str]) -> dict[
 
 
 def _part_name(sheet: Sheet, place: int) -> str:
+    """Return the name by which the table and its messages know one part of a sum."""
     return f"column {sheet.header[place]}"
 
 
 def _name_of(table: Table, column: ValueColumn) -> str:
+    """Return a value's name in the user's words, such as cars+trucks."""
     return "+".join(str(table.header[place]) for place in column.parts)
 
 
 def _sum_of(table: Table, column: ValueColumn) -> Array:
+    """Return by row the sum of a value's parts, which is NaN where any part is blank."""
     names = [_part_name(table.sheet, place) for place in column.parts]
-    is_blank = np.array([table.is_blank(name) for name in names])
-    for name, blanks in zip(names, is_blank, strict=True):
-        for row in np.flatnonzero(blanks & ~is_blank.all(axis=0)).tolist():
-            table.warn(
-                row, "blank_in_sum", f"{name} is blank, so the sum is not known and is skipped."
-            )
+    is_all_blank = np.all([table.is_blank(name) for name in names], axis=0)
+    for name in names:
+        message = f"{name} is blank, so the sum is not known and is skipped."
+        table.warn(table.is_blank(name) & ~is_all_blank, "blank_in_sum", message)
     return np.sum([table.numbers(name) for name in names], axis=0)
 
 
-def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Array:
-    """Give each value a row of its own. Returns the index of each new row's column."""
+def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> list[int]:
+    """Give each value of a row a row of its own, with the direction, class or period that its
+    column states. Return, for each new row, its index into `columns`."""
     values = np.column_stack([_sum_of(table, column) for column in columns])
     if "std" in table and len(columns) > 1:
         raise refusal(
@@ -213,7 +350,7 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
         _clear_placeholders(table, columns, values)
 
     # A blank is a gap only where other rows of its site have a value in that column.
-    site, _ = sites_of_rows(table, settings)
+    site = sites_of_rows(table, settings)
     is_counted = np.array([np.bincount(site, ~np.isnan(column))[site] > 0 for column in values.T]).T
     for row in np.flatnonzero(~is_counted.any(axis=1)).tolist():
         if not table.is_faulty(row):
@@ -222,17 +359,17 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
     rows, column_of_row = np.nonzero(is_counted)
     table.take(rows)
     table.fill("count", values[rows, column_of_row])
+    origins = [columns[number] for number in column_of_row.tolist()]
     names = [_name_of(table, column) for column in columns]
     table.notes["count from"] = [names[number] for number in column_of_row.tolist()]
     stated = {name for column in columns for name in column.states}
     for name in stated - {"direction"} if is_located else stated:
-        pairs = zip(column_of_row.tolist(), table.words(name), strict=True)
-        table.fill(name, [columns[number].states.get(name, word) for number, word in pairs])
+        pairs = zip(origins, table.words(name), strict=True)
+        table.fill(name, [column.states.get(name, word) for column, word in pairs])
     if any(column.heading_from is not None for column in columns) and not is_located:
-        places = [columns[number].heading_from for number in column_of_row.tolist()]
         cells = [
-            "" if at is None else tidied(row.cell(at))
-            for row, at in zip(table.rows, places, strict=True)
+            "" if column.heading_from is None else tidied(row.cell(column.heading_from))
+            for row, column in zip(table.rows, origins, strict=True)
         ]
         table.fill("direction", table.translated("direction", table.translated("heading", cells)))
         table.fill("heading", [""] * len(table))
@@ -240,29 +377,25 @@ def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> Arr
     elif "heading" in stated and not is_located:
         # Beside NB and SB, `direction` is the link's own. Beside one alone, AB or BA still holds.
         kept = ("1", "-1", "ab", "ba") if len(columns) == 1 else ()
-        table.fill(
-            "direction", [word if word.lower() in kept else "" for word in table.words("direction")]
-        )
-    return column_of_row
+        words = table.words("direction")
+        table.fill("direction", [word if word.lower() in kept else "" for word in words])
+    return column_of_row.tolist()
 
 
 def _clear_placeholders(table: Table, columns: list[ValueColumn], values: Array) -> None:
-    """Beside am_ab and am_ba, `direction` is the link's own. A one-way link often has a zero for
-    the direction that it lacks. `values` is rows x columns."""
+    """Blank the zeros that one-way links have for the direction that they lack, and refuse a count
+    there. `values` is rows x columns. Beside am_ab and am_ba, `direction` is the link's own."""
     of_link = np.array([DIRECTIONS.get(word.casefold(), 0) for word in table.words("direction")])
     for number, column in enumerate(columns):
         is_against = of_link * int(column.states.get("direction", 0)) == -1
-        for row in np.flatnonzero(is_against & (values[:, number] > 0)).tolist():
-            name = table.header[column.parts[0]]
-            table.error(
-                row,
-                "against_one_way",
-                f"{name} has a count, but the direction is the other. Correct one.",
-            )
+        name = table.header[column.parts[0]]
+        message = f"{name} has a count, but the direction is the other. Correct one."
+        table.error(is_against & (values[:, number] > 0), "against_one_way", message)
         values[is_against, number] = np.nan
 
 
 def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Settings) -> None:
+    """Warn if --columns names the counts of one direction, and those of the others are read too."""
     named = (settings.columns or {}).get("count", "")
     read = [_name_of(table, column) for column in columns]
     if len(read) > 1 and header_key(named) in map(header_key, read):
@@ -274,8 +407,8 @@ def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Sett
 
 
 def _heed_other_columns(table: Table, chosen: set[int], settings: Settings) -> None:
-    """Some columns are none of ours, but plainly say which rows are meant. Those that the user has
-    `chosen` from with --where are left to that."""
+    """Act on columns that are none of ours but plainly say which rows are meant, such as `active`
+    or `peak`. The columns at the places `chosen` are left to --where."""
     renamed = settings.columns or {}
     for place in table.unread:
         name = table.header[place]
@@ -286,7 +419,7 @@ def _heed_other_columns(table: Table, chosen: set[int], settings: Settings) -> N
             _heed_switch(table, place, off=float(not SWITCHES_ON.fullmatch(key)))
         elif key in PERIODS and len(words := list(filter(None, table.coded(place)[1]))) > 1:
             is_summed = settings.repeats in ("sum", "daily-mean")
-            if not is_summed or len(table) < 1.5 * len(sites_of_rows(table, settings)[1]):
+            if not is_summed or len(table) < 1.5 * len(set(sites_of_rows(table, settings))):
                 table.findings.ask(
                     "several_periods",
                     f"{table.name}: the column '{name}' holds {first_few(words, 5)}. Choose the "
@@ -304,12 +437,15 @@ def _heed_other_columns(table: Table, chosen: set[int], settings: Settings) -> N
                 )
     statuses = enumerate(map(header_key, table.words("status")))
     off = [row for row, status in statuses if SWITCHES_OFF.fullmatch(status)]
-    table.skip("switched_off", dict.fromkeys(off, "its status switches this row off"))
+    table.skip(off, "switched_off", "its status switches this row off")
 
 
 def _heed_switch(table: Table, place: int, off: float) -> None:
-    """Skip the rows whose cell there means `off`, which is 1 for yes or 0 for no. A blank means no,
-    or else yes where all other cells say no."""
+    """Skip the rows that the yes-or-no column at `place` switches off, or ask if it is unclear.
+
+    `off` is the answer that switches a row off: 1 for yes or 0 for no. A blank means no, except in
+    a column such as `active` whose other cells all say no.
+    """
     codes, words = table.coded(place)
     name = table.header[place]
     meanings = {word: YES_NO.get(word.casefold()) for word in words if word}
@@ -326,5 +462,4 @@ def _heed_switch(table: Table, place: int, off: float) -> None:
             ids=[name],
         )
     elif not is_unclear:
-        rows = np.flatnonzero(is_off[codes]).tolist()
-        table.skip("switched_off", dict.fromkeys(rows, f"'{name}' switches this row off"))
+        table.skip(is_off[codes], "switched_off", f"'{name}' switches this row off")

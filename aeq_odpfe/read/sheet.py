@@ -1,38 +1,72 @@
-"""Finding a table's header below its titles and notes, or finding that it has none.
+"""A sheet, which is a table's cells as they came, and the search for its header.
 
-A table's cells as they came, under their header.
+Every format of file is first turned into a `Sheet`. Agencies put titles and notes above a table,
+split its header over two rows, or give it none, and `sheet_of_rows` sorts that out.
 """
 
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from ..core.errors import Finding, first_few, plural, refusal
+from ..core.errors import Finding, InputError, first_few, plural, refusal
 from ..core.limits import refuse_if_over
-from .values import COMMA, POINT, as_number, header_key, tidied
+from .values import Cell, header_key, is_figure, tidied
 
 HeaderScore = Callable[[list[Any]], int]  # how many of a row's cells are known column names
 TITLE_ROWS = 50  # the most that may stand above the header
 
 
+def _exactly(name: Any) -> str:
+    return " ".join(unicodedata.normalize("NFC", str(name)).split())
+
+
+def _in_any_case(name: Any) -> str:
+    return _exactly(name).casefold()
+
+
+SPELLINGS = _exactly, _in_any_case, header_key  # of a column's name, from strict to loose
+
+
 class Row(NamedTuple):
+    """One row of a file, with its number there, so that messages can point to it."""
+
     number: int  # as the user sees it
     cells: list[Any]
 
     def cell(self, place: int) -> Any:
-        """A row may end before the header does."""
+        """Return the cell in the column at `place`, from 0, or None if the row ends before that."""
         return self.cells[place] if place < len(self.cells) else None
+
+    @property
+    def width(self) -> int:
+        """The number of cells that are filled."""
+        return sum(cell not in (None, "") for cell in self.cells)
+
+    @property
+    def extent(self) -> int:
+        """The number of cells up to the last one that is filled."""
+        return max(place for place, cell in enumerate(self.cells, 1) if cell not in (None, ""))
+
+    @property
+    def figures(self) -> int:
+        """The number of cells that hold numbers."""
+        return sum(map(is_figure, self.cells))
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """A table's header and rows as the user wrote them, with what its format says about them.
+
+    A column's "place" is its position in the header, from 0.
+    """
+
     name: str
     header: list[Any]
     rows: list[Row]
@@ -49,22 +83,15 @@ class Sheet:
     hidden_rows: list[Row] = field(default_factory=list)  # which are not among `rows`
     hidden_columns: frozenset[int] = frozenset()
 
-    @property
-    def note_of_hidden_rows(self) -> str:
-        """Blank if it has none."""
-        numbers = [row.number for row in self.hidden_rows]
-        return bool(numbers) * (
-            f"{self.name}, {plural('row', len(numbers))} {first_few(numbers)}: this row is hidden "
-            "or filtered in the workbook, so it is skipped. To use it, show it."
-        )
-
     def with_hidden_rows(self) -> "Sheet":
-        """Return it with all its rows, for a matrix, in which a missing row means no trips."""
+        """Return the sheet with its hidden rows shown, as a matrix needs. There, a missing row
+        would be taken for no trips."""
         rows = sorted([*self.rows, *self.hidden_rows], key=lambda row: row.number)
         return replace(self, rows=rows, hidden_rows=[])
 
     def place_of(self, name: str) -> int | None:
-        """Of the column with this name, or else with another spelling of it."""
+        """Return the place of the column with this name in any spelling, or None if there is none.
+        A name that fits columns of different names equally well is refused."""
         places = self.places_like(name)
         if len({str(self.header[place]) for place in places}) > 1:
             spellings = " or ".join(f"'{self.header[place]}'" for place in places)
@@ -75,37 +102,63 @@ class Sheet:
         return places[0] if places else None
 
     def places_like(self, name: str, in_any_case: bool = False) -> list[int]:
-        """Those of exactly this name; or else in another letter case; or else with other signs."""
-        for spelt, places in self._places_by_spelling[in_any_case:]:
-            if found := places.get(spelt(name)):
-                return found
-        return []
+        """Return the places of the columns with exactly this name, or else with this name in
+        another letter case, or else with other signs. `in_any_case` takes the first two together.
+        """
+        spellings = SPELLINGS[1:] if in_any_case else SPELLINGS
+        found = (self._places_by_spelling.get((spelt, spelt(name))) for spelt in spellings)
+        return next(filter(None, found), [])
 
     @cached_property
-    def _places_by_spelling(self) -> list[tuple[Callable[[Any], str], dict[str, list[int]]]]:
-        by_spelling: list[Any] = []
-        for spelt in _exactly, _in_any_case, header_key:
-            places = defaultdict(list)
-            for place, name in enumerate(self.header):
-                if name is not None and spelt(name):
-                    places[spelt(name)].append(place)
-            by_spelling.append((spelt, dict(places)))
-        return by_spelling
+    def _places_by_spelling(self) -> dict[tuple[object, str], list[int]]:
+        places: dict[tuple[object, str], list[int]] = defaultdict(list)
+        for spelt, (place, name) in product(SPELLINGS, enumerate(self.header)):
+            if name is not None and spelt(name):
+                places[spelt, spelt(name)].append(place)
+        return places
 
     def require_values(self, place: int) -> None:
-        """Of a column that is read."""
+        """Refuse the column at `place` if it has formulas whose values the workbook lacks."""
         unknown = self.formulas.get(place)
         if unknown and (rows := [row.number for row in self.rows if row.number in unknown]):
-            raise refusal(
+            raise self.refusal(
+                rows,
                 "formula_without_value",
-                f"{self.name}, {plural('row', len(rows))} {first_few(rows)}: "
                 f"'{self.header[place]}' holds a formula whose value is not stored. Open the "
                 "workbook in Excel or LibreOffice, recalculate it, and save it.",
-                rows=rows,
             )
+
+    def column(self, place: int) -> list[Cell]:
+        """Return the tidied cells of the column at `place`, one for each row."""
+        return [tidied(row.cell(place)) for row in self.rows]
+
+    @property
+    def hidden_rows_warnings(self) -> list[Finding]:
+        """The warning that a workbook's hidden rows are skipped, or none if it hides no rows."""
+        rows = [row.number for row in self.hidden_rows]
+        fate = "this row is hidden or filtered in the workbook, so it is skipped."
+        return [self.finding(rows, "hidden_rows", f"{fate} To use it, show it.")] if rows else []
+
+    def finding(self, rows: Collection[int], code: str, message: str) -> Finding:
+        """Return a finding whose message begins with the sheet's name and these rows' numbers."""
+        where = f"{self.name}, {plural('row', len(rows))} {first_few(sorted(rows))}"
+        return Finding(code, f"{where}: {message}", sorted(rows))
+
+    def refusal(self, rows: Collection[int], code: str, message: str) -> InputError:
+        """Return the error to raise for a fault in the rows with these numbers."""
+        return InputError(self.finding(rows, code, message))
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that we know, with what it holds and the names that other tools give it."""
+
+    holds: Literal["quantity", "number", "text"]  # a number is an id, say, and never in thousands
+    other_names: tuple[str, ...] = ()  # as other tools call it; ours wins where a table has both
 
 
 def sheet_of_frame(name: str, frame: pd.DataFrame) -> Sheet:
+    """Return a data frame as a sheet. A named index becomes columns, and rows count from 1."""
     refuse_if_over(name, len(frame))
     if any(level is not None and level not in frame for level in frame.index.names):
         frame = frame.reset_index()
@@ -114,24 +167,11 @@ def sheet_of_frame(name: str, frame: pd.DataFrame) -> Sheet:
     return Sheet(name=name, header=list(frame.columns), rows=rows)
 
 
-def _exactly(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFC", str(name)).split())
-
-
-def _in_any_case(name: Any) -> str:
-    return _exactly(name).casefold()
-
-
-@dataclass(frozen=True)
-class Column:
-    """One that we know."""
-
-    holds: Literal["quantity", "number", "text"]  # a number is an id, say, and never in thousands
-    other_names: tuple[str, ...] = ()  # as other tools call it; ours wins where a table has both
-
-
 def sheet_of_rows(name: str, rows: list[Row], score: HeaderScore) -> Sheet:
-    """Its header is one row or two, and what stands above that is dropped."""
+    """Return a file's rows as a sheet, without the titles and notes above its header.
+
+    `score` counts the known names in a row. The header may take up one row or two, or be missing.
+    """
     rows = [row for row in rows if any(cell not in (None, "") for cell in row.cells)]
     if not rows:
         raise refusal(
@@ -142,10 +182,10 @@ def sheet_of_rows(name: str, rows: list[Row], score: HeaderScore) -> Sheet:
     while below := _table_below(first_rows, top, score):
         top = below + _likeliest_header(first_rows[below:], score)
     header = rows[top].cells
-    if not score(header) and _is_like_the_next(rows, top):
+    if not score(header) and _holds_values(rows, top):
         return _without_header(name, rows, top)
     for number, (upper, lower) in enumerate(pairwise(first_rows), 1):
-        if not _figures(lower) and abs(number - top) <= 1:
+        if not lower.figures and abs(number - top) <= 1:
             both = _two_rows_as_one(upper, lower, score)
             if score(both) > max(score(header), 1):
                 return Sheet(name, both, rows[number + 1 :], header_row=lower.number)
@@ -153,64 +193,66 @@ def sheet_of_rows(name: str, rows: list[Row], score: HeaderScore) -> Sheet:
 
 
 def _likeliest_header(rows: list[Row], score: HeaderScore) -> int:
-    """The row with most known names; or else the first that is as wide as most."""
-    merits = [(score(row.cells), 0 if _figures(row) else _width(row)) for row in rows]
+    """Return the index of the row with most known names. If no name is known, the header is the
+    first row that is as wide as most."""
+    merits = [(score(row.cells), 0 if row.figures else row.width) for row in rows]
     if max(merits)[0]:
         return merits.index(max(merits))
-    usual = Counter(map(_width, reversed(rows))).most_common(1)[0][0]
+    usual = Counter(row.width for row in reversed(rows)).most_common(1)[0][0]
     # A header may lack one name, as in the corner of a square table.
-    widths = [min(_extent(row), _width(row) + (_width(row) > 1)) for row in rows]
+    widths = [min(row.extent, row.width + (row.width > 1)) for row in rows]
     return next(number for number, width in enumerate(widths) if width >= usual)
 
 
 def _table_below(rows: list[Row], top: int, score: HeaderScore) -> int | None:
-    """Where the table starts, if the row `top` only heads a title or a few lines about the site."""
+    """Return the index of the row where the table really starts, if the row `top` only heads a
+    title or a few lines about the site. Otherwise return None."""
     header = rows[top]
     rows_of_values = 0
     for number, (row, below) in enumerate(pairwise(rows[top + 1 :]), top + 1):
-        if _extent(header) == 1 and not rows_of_values and _figures(row) == _width(row) > 2:
+        if header.extent == 1 and not rows_of_values and row.figures == row.width > 2:
             return number
         is_a_repeat = row.cells == header.cells or score(row.cells) == score(header.cells) > 1
-        is_a_header = not _figures(row) and _figures(below) and not is_a_repeat
-        is_wider = min(_width(row), _extent(below)) > _extent(header)
-        is_set_apart = (
-            row.number > rows[number - 1].number + 1 and _width(row) >= _extent(below) > 1
-        )
+        is_a_header = not row.figures and below.figures and not is_a_repeat
+        is_wider = min(row.width, below.extent) > header.extent
+        is_set_apart = row.number > rows[number - 1].number + 1 and row.width >= below.extent > 1
         if is_a_header and is_wider and (rows_of_values <= 1 or score(header.cells) <= 1):
             return number
-        if is_a_header and is_set_apart and number == top + 2 and not _has_gaps(row):
+        has_gaps = "" in map(tidied, row.cells[: row.extent])
+        if is_a_header and is_set_apart and number == top + 2 and not has_gaps:
             return number
-        rows_of_values += bool(_figures(row)) and not _is_a_name_and_its_value(row)
+        is_a_name_and_its_value = row.extent == 2 and not is_figure(row.cell(0))
+        rows_of_values += bool(row.figures) and not is_a_name_and_its_value
     return None
 
 
-def _is_a_name_and_its_value(row: Row) -> bool:
-    return _extent(row) == 2 and not _figures(row._replace(cells=row.cells[:1]))
-
-
-def _is_like_the_next(rows: list[Row], top: int) -> bool:
-    """Whether this row is one of values: it starts with two, or has digits where the next has."""
-    if _figures(rows[top]._replace(cells=rows[top].cells[:2])) == 2:
+def _holds_values(rows: list[Row], top: int) -> bool:
+    """Return whether the row `top` holds values and no names. Such a row starts with two numbers,
+    or has digits in the same cells as the next row."""
+    first = rows[top]
+    if is_figure(first.cell(0)) and is_figure(first.cell(1)):
         return True
     digits = [
-        [bool(re.search(r"\d", str(tidied(cell)))) for cell in row.cells[: _extent(row)]]
+        [bool(re.search(r"\d", str(tidied(cell)))) for cell in row.cells[: row.extent]]
         for row in rows[top : top + 2]
     ]
-    starts_with_one = digits[0][0] or tidied(rows[top].cell(0)) == tidied(rows[-1].cell(0)) != ""
+    starts_with_one = digits[0][0] or tidied(first.cell(0)) == tidied(rows[-1].cell(0)) != ""
     is_alike = all(one == other for one, other in zip(digits[0], digits[-1], strict=False))
-    return _figures(rows[top]) > 0 and starts_with_one and is_alike
+    return first.figures > 0 and starts_with_one and is_alike
 
 
 def _without_header(name: str, rows: list[Row], top: int) -> Sheet:
-    """A shorter row of figures above the others is no title, but a row that lacks some."""
-    top = next((n for n, row in enumerate(rows[:top]) if _figures(row) == _width(row) > 1), top)
-    width = max(map(_extent, rows[top : top + TITLE_ROWS]))
+    """Return a sheet whose columns are called column 1, column 2 and so on. A shorter row of
+    figures above the others is kept, since it is no title but a row that lacks some values."""
+    top = next((n for n, row in enumerate(rows[:top]) if row.figures == row.width > 1), top)
+    width = max(row.extent for row in rows[top : top + TITLE_ROWS])
     header = [f"column {number}" for number in range(1, width + 1)]
     return Sheet(name=name, header=header, rows=rows[top:], has_header=False)
 
 
 def _two_rows_as_one(upper: Row, lower: Row, score: HeaderScore) -> list[Any]:
-    """A name in the upper row holds for the blanks to its right, as Northbound over Left, Right."""
+    """Return the names of a header that takes up two rows. A name in the upper row also holds for
+    the blanks to its right, as Northbound does over Left and Right."""
     header = []
     above = ""
     for place in range(max(len(upper.cells), len(lower.cells))):
@@ -219,21 +261,3 @@ def _two_rows_as_one(upper: Row, lower: Row, score: HeaderScore) -> list[Any]:
         both = f"{above} {name}".strip()
         header.append(name if above == name or score([name]) > score([both]) else both)
     return header
-
-
-def _width(row: Row) -> int:
-    return sum(cell not in (None, "") for cell in row.cells)
-
-
-def _extent(row: Row) -> int:
-    """Up to its last value."""
-    return max(place for place, cell in enumerate(row.cells, 1) if cell not in (None, ""))
-
-
-def _has_gaps(row: Row) -> bool:
-    return any(tidied(cell) == "" for cell in row.cells[: _extent(row)])
-
-
-def _figures(row: Row) -> int:
-    cells = map(tidied, row.cells)
-    return sum(any(as_number(cell, mark) is not None for mark in (POINT, COMMA)) for cell in cells)

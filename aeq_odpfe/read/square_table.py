@@ -1,8 +1,14 @@
-"""A matrix that comes as a square table, with a row for each origin. It may have totals."""
+"""Square tables, which have a row for each origin and a column for each destination.
+
+`square_matrix` reads a matrix of zones, in which a blank means no trips. `pairs_sheet` reads
+observed trips between sectors or cameras, in which a blank is a small value that was suppressed.
+Either kind may have totals, or a corner that says that its rows are the destinations.
+"""
 
 import re
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,17 +18,26 @@ from ..core.arrays import Array
 from ..core.errors import Findings, first_few, refusal
 from ..core.options import Settings
 from ..project.matrix import NEW_LOOKUP, StoredMatrix
+from .columns import open_sheet
 from .formats import read_file
-from .sheet import Row, Sheet
-from .values import COMMA, POINT, DecimalVote, as_number, as_word, says_missing, tidied
+from .sheet import Column, Row, Sheet
+from .table import TOTAL, Table, places_of
+from .values import POINT, DecimalVote, as_number, as_word, is_figure, says_missing, tidied
 
 TRANSPOSED = re.compile(r"(to|dest\w*)\W+(from|orig)", re.IGNORECASE)  # in the corner
+BELOW = re.compile(r"(?:<=?|≤|under|less than)\s*(.+)", re.IGNORECASE)
+MARKS = re.compile(r"\*+|\[?[xcs]\]?|\.\.+|…|:|supp\w*|masked|redacted", re.IGNORECASE)
+SUPPRESSED = "suppressed"  # the note on each row
 
 
-def square_table(
+def square_matrix(
     source: str, as_it_came: Sheet, centroids: Array, settings: Settings, findings: Findings
 ) -> StoredMatrix | None:
-    """None if the file holds no such table. `as_it_came`, its header was not sought among ids."""
+    """Return the matrix in a square table of zones, or None if the file holds no such table.
+
+    `as_it_came` is the file as it was read in search of a list of trips. It is read again here,
+    with the row that has most ids of `centroids` as its header.
+    """
     ids = set(map(str, centroids.tolist()))
     sheet = _with_origins_as_header(as_it_came, ids) or read_file(
         source, lambda cells: len(ids.intersection(map(as_id, cells))), settings.encoding
@@ -45,10 +60,10 @@ def square_table(
     if len(shared) < max(2, len(columns) / 2) or len(set(origins.values())) < len(origins) / 2:
         return _without_labels(source, len(centroids), settings)
 
-    _refuse_short_rows(sheet, [rows[number] for number in origins], places=list(columns))
+    _refuse_short_rows(sheet, [rows[at] for at in origins], list(columns), may_drop_blanks=True)
     others = [place for place in range(1, len(header)) if place not in columns]
-    figures = [place for place in others if has_figures(rows, place)]
-    values = _numbers(sheet, rows, [*columns, *figures], settings.decimal)
+    figures = [place for place in others if _has_figures(rows, place)]
+    values = _trips_in(sheet, rows, [*columns, *figures], settings.decimal)
     values, destination = _without_totals(
         sheet, values, [*columns.values(), *(header[p] for p in figures)], centroids
     )
@@ -57,19 +72,16 @@ def square_table(
     if TRANSPOSED.match(str(header[0])):
         values, origin, destination = values.T, destination, origin
 
-    for lacking, what in (
-        (set(destination) - set(origin), "row"),
-        (set(origin) - set(destination), "column"),
-    ):
-        if lacking:
-            findings.ask(
-                "matrix_cut_short",
-                f"{sheet.name} has no {what} for the zones {first_few(sorted(lacking))}, as if it "
-                f"was cut short. If they have no trips that way, give each a {what} of zeros.",
-                ids=sorted(lacking),
-            )
     # AequilibraE assigns only a matrix that has just the centroids, in ascending order.
     zones = np.union1d(origin, destination)
+    for what, present in ("row", origin), ("column", destination):
+        if lacking := np.setdiff1d(zones, present).tolist():
+            findings.ask(
+                "matrix_cut_short",
+                f"{sheet.name} has no {what} for the zones {first_few(lacking)}, as if it "
+                f"was cut short. If they have no trips that way, give each a {what} of zeros.",
+                ids=lacking,
+            )
     trips = np.zeros((len(zones), len(zones)))
     places = pd.Index(zones).get_indexer
     trips[np.ix_(places(origin), places(destination))] = values.T
@@ -78,8 +90,16 @@ def square_table(
     return StoredMatrix(size=int(is_kept.sum()), cores=cores, lookups={NEW_LOOKUP: zones[is_kept]})
 
 
+def as_id(cell: Any) -> str:
+    """Return a cell as a zone's id in text, or a blank unless the cell is a whole number."""
+    number = as_number(as_word(tidied(cell)), POINT)
+    return str(int(number)) if number is not None and number % 1 == 0 else ""
+
+
 def _with_origins_as_header(sheet: Sheet, ids: set[str]) -> Sheet | None:
-    """SATURN and TUBA write each origin before its trips, and no row of destinations."""
+    """Return the sheet with its origins as its header too, if it is laid out as SATURN and TUBA
+    write it, and else None. These put each origin before its trips, and have no row of
+    destinations."""
     origins = [as_id(row.cell(0)) for row in sheet.with_hidden_rows().rows]
     is_each_once = len(set(origins)) == len(origins) == len(sheet.header) - 1
     if sheet.has_header or not is_each_once or not all(origins) or not ids <= set(origins):
@@ -87,71 +107,35 @@ def _with_origins_as_header(sheet: Sheet, ids: set[str]) -> Sheet | None:
     return replace(sheet, header=["", *origins])
 
 
-def as_id(cell: Any) -> str:
-    """Blank unless it is a whole number."""
-    number = as_number(as_word(tidied(cell)), POINT)
-    return str(int(number)) if number is not None and number % 1 == 0 else ""
-
-
-def has_figures(rows: list[Row], place: int) -> bool:
-    """And not the zones' names, say."""
-    cells = (tidied(row.cell(place)) for row in rows)
-    return any(as_number(cell, mark) is not None for cell in cells for mark in (POINT, COMMA))
-
-
 def _without_labels(source: str, zones: int, settings: Settings) -> StoredMatrix | None:
-    """Bare figures, whose zones the rule for a matrix without a lookup settles."""
-
-    def figures_in(cells: list[Any]) -> int:
-        return sum(has_figures([Row(0, cells)], place) for place in range(len(cells)))
-
-    whole = read_file(source, figures_in, settings.encoding)
+    """Return the matrix in a table of `zones` x `zones` bare figures, or None if the file is not
+    one. The matrix has no lookup, so the rule for such matrices settles its zones."""
+    whole = read_file(source, lambda cells: sum(map(is_figure, cells)), settings.encoding)
     rows = [Row(whole.header_row or 0, whole.header), *whole.with_hidden_rows().rows]
-    if len(rows) != zones or len(whole.header) != zones or not has_figures(rows[:1], 0):
+    if len(rows) != zones or len(whole.header) != zones or not is_figure(whole.header[0]):
         return None
-    _refuse_short_rows(whole, rows, places=list(range(zones)))
-    trips = _numbers(whole, rows, list(range(zones)), settings.decimal)
+    places = list(range(zones))
+    _refuse_short_rows(whole, rows, places, may_drop_blanks=True)
+    trips = _trips_in(whole, rows, places, settings.decimal)
     return StoredMatrix(size=zones, cores={"trips": trips}, lookups={})
 
 
-def _refuse_short_rows(sheet: Sheet, rows: list[Row], places: list[int]) -> None:
-    """Unless the file writes its zeros as blanks, and drops those at the end of every row."""
-    short = [row for row in rows if len(row.cells) <= places[-1]]
-    if not sheet.is_text or not short:
-        return
-    has_blanks = any(row.cell(place) == "" for row in rows for place in places)
-    if not has_blanks or any(row.cell(places[-1]) == "" for row in rows):
-        raise refusal(
-            "row_cut_short",
-            f"{sheet.name}, row {short[0].number}: it ends before the last zone, as if it was cut "
-            "short. Give it a value for each zone.",
-            rows=[short[0].number],
-        )
-
-
-def _numbers(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | None) -> Array:
-    """rows x places, with zero for an empty cell or a dash, and NaN for NA and its like."""
+def _trips_in(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | None) -> Array:
+    """Return the trips in the columns at `places`, as rows x places. An empty cell or a dash gives
+    zero, and NA or the like gives NaN."""
     vote = DecimalVote()
     columns = [[tidied(row.cell(place)) for row in rows] for place in places]
     for place, cells in zip(places, columns, strict=True):
         sheet.require_values(place)
         if merged := sheet.merged.get(place, set()) & {row.number for row in rows}:
-            raise refusal(
-                "merged_cells",
-                f"{sheet.name}, row {min(merged)}: trips are merged. Part the cells.",
-                rows=merged,
-            )
+            raise sheet.refusal(merged, "merged_cells", "trips are merged. Part the cells.")
         vote.add((row.number for row in rows), cells, is_quantity=True)
     decimal = decimal or vote.winner(sheet.name, sheet.point_is_likely)
     numbers = [[as_number(cell or 0, decimal) for cell in cells] for cells in columns]
     values = np.array(numbers, float)
     for column, row in np.argwhere(np.isnan(values))[:1]:
-        raise refusal(
-            "not_a_number",
-            f"{sheet.name}, row {rows[row].number}: '{str(columns[column][row])[:40]}' is not a "
-            f"number with a decimal {decimal}. Correct it.",
-            rows=[rows[row].number],
-        )
+        fault = f"'{str(columns[column][row])[:40]}' is not a number with a decimal {decimal}."
+        raise sheet.refusal([rows[row].number], "not_a_number", f"{fault} Correct it.")
     for column, place in enumerate(places):
         for row in np.flatnonzero(values[column] == 0).tolist():
             if says_missing(rows[row].cell(place)):
@@ -162,7 +146,8 @@ def _numbers(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | No
 def _without_totals(
     sheet: Sheet, values: Array, labels: list[Any], centroids: Array
 ) -> tuple[Array, list[int]]:
-    """The columns that are zones, and their ids. Any other has to be their total."""
+    """Return the columns of `values` that are zones, and the ids of those zones. `labels` has one
+    label for each column, and a column that is no zone has to be the total of the zones."""
     is_zone = np.array([isinstance(label, int) for label in labels])
     if labels[-1] not in centroids.tolist() and _is_total(values[:, -1], values[:, :-1]):
         is_zone[-1] = False  # even if it is numbered, as 9999
@@ -184,10 +169,166 @@ def _without_totals(
 
 
 def _is_total(total: Array, parts: Array) -> bool:
-    """Each may have been rounded, and the corner of the totals may be blank."""
+    """Return whether `total` holds the row sums of `parts`, which is rows x columns. Each figure
+    may have been rounded, and the corner where the totals meet may be blank."""
     slack = 0.5 * parts.shape[1] ** 0.5 + 0.5 + 1e-3 * total
     excess = total - np.nansum(parts, axis=1)
     # A total may include what is missing from its parts, or be missing itself.
     is_sum = np.where(np.isnan(parts).any(axis=1), excess >= -slack, np.abs(excess) <= slack)
     is_sum |= np.isnan(total)
     return bool(np.nansum(total) and is_sum[:-1].all() and (is_sum[-1] or not total[-1]))
+
+
+def pairs_sheet(
+    source: Any,
+    folder: Path | None,
+    settings: Settings,
+    findings: Findings,
+    labels: set[str],
+    ends: dict[str, Column],
+) -> Sheet:
+    """Return observed trips between pairs of sectors or cameras as a sheet with a row for each
+    pair, whether the source is a list or a square table.
+
+    `labels` are the names that may stand at a square table's sides, in lower case. `ends` are the
+    columns that may name a pair in a list, and a square table is given the first two.
+    """
+    if isinstance(source, pd.DataFrame) and _are_labels(list(source.index), labels):
+        is_square = _are_labels(list(source), labels) and _label(source.columns[0]) in labels
+        source = source.rename_axis(index="from").reset_index() if is_square else source
+    header = [*list(ends)[:2], "count"]
+    names = [name for ours, column in ends.items() for name in (ours, *column.other_names)]
+    sheet = open_sheet(source, folder, settings, more_names=names).with_hidden_rows()
+    has_ends = len(places_of(sheet, ends, settings.columns or {})) >= 2
+    if has_ends and not _are_labels(sheet.header[1:], labels):
+        return sheet
+    starts_with_a_pair = {*map(_label, sheet.header[:2])} <= labels
+    is_like_a_list = len(sheet.header) == 3 and {*map(_label, sheet.column(0))} <= labels
+    if sheet.has_header and starts_with_a_pair and is_like_a_list:  # the "header" is its first row
+        first = Row(sheet.header_row or 0, sheet.header)
+        sheet = replace(sheet, rows=[first, *sheet.rows], has_header=False, header_row=None)
+    is_bare = not sheet.has_header and bool(_label(sheet.rows[0].cell(0)))  # a corner may be blank
+    if is_bare and len(sheet.header) == len(header):
+        findings.warn(
+            "no_header",
+            f"{sheet.name} has no header, so its columns are taken for from, to and count. If they "
+            "are not, add a header.",
+        )
+        return replace(sheet, header=header)
+    square = open_sheet(
+        source, folder, settings, score=lambda row: 2 * _are_labels(row[1:], labels)
+    )
+    rows = square.with_hidden_rows().rows
+    if side := _place_of_side(square, rows, labels):
+        square = replace(square, header=_with_first(square.header, side))
+        rows = [row._replace(cells=_with_first(row.cells, side)) for row in rows]
+    sides = square.header[1:], [row.cell(0) for row in rows]
+    if all(_are_labels(side, labels) for side in sides):
+        return replace(
+            square, header=header, rows=_listed_cells(square, rows, labels), hidden_rows=[]
+        )
+    return sheet
+
+
+def _label(cell: Any) -> str:
+    return as_word(tidied(cell)).casefold()
+
+
+def _are_labels(cells: list[Any], labels: set[str]) -> bool:
+    """Return whether most of these cells are known labels. A few may be unknown, so that a later
+    message can name them."""
+    words = [word for word in map(_label, cells) if word]
+    return len(set(words) & labels) >= max(2, len(words) / 2)
+
+
+def _place_of_side(square: Sheet, rows: list[Row], labels: set[str]) -> int:
+    """Return the place of the column that names the rows, which is nearly always the first."""
+    others = [place for place, name in enumerate(square.header) if _label(name) not in labels]
+    sides = (place for place in others if _are_labels([row.cell(place) for row in rows], labels))
+    return next(sides, 0) if _label(square.header[0]) in labels else 0
+
+
+def _with_first(cells: list[Any], place: int) -> list[Any]:
+    """Return the cells with the one at `place` moved to the front."""
+    return [*cells[place : place + 1], *cells[:place], *cells[place + 1 :]]
+
+
+def _listed_cells(square: Sheet, rows: list[Row], labels: set[str]) -> list[Row]:
+    """Return a row of origin, destination and value for each cell of a square table. A blank
+    becomes the mark * of a suppressed value, while NA stays as not observed."""
+
+    def is_total(cell: Any) -> bool:
+        return _label(cell) not in labels and bool(TOTAL.match(_label(cell)) or not _label(cell))
+
+    header = list(square.header)
+    if len(rows[0].cells) == len(header) + 1 and _label(header[0]) in labels:
+        header.insert(0, "")  # R writes no corner
+    places = [place for place, name in enumerate(header) if place and not is_total(name)]
+    places = [at for at in places if _label(header[at]) in labels or _has_figures(rows, at)]
+    totals = [at for at, name in enumerate(header) if at and _label(name) and is_total(name)]
+    rows = [row for row in rows if not is_total(row.cell(0))]
+    _refuse_short_rows(square, rows, places, may_drop_blanks=False)
+    order = -1 if TRANSPOSED.match(str(header[0])) else 1
+    cells = []
+    for row in rows:
+        _check_totals(square, row, places, totals)
+        for place in places:
+            square.require_values(place)
+            value = row.cell(place)
+            value = "*" if tidied(value) == "" and not says_missing(value) else value
+            cells.append(Row(row.number, [*(row.cell(0), header[place])[::order], value]))
+    return cells
+
+
+def _check_totals(square: Sheet, row: Row, places: list[int], totals: list[int]) -> None:
+    """Refuse a row whose cells at `totals` differ from the sum of those at `places`. A row with a
+    suppressed value is not checked, since its total may hold more than is shown."""
+    values = [as_number(tidied(row.cell(place)), POINT) for place in places]
+    shown = sum(value or 0 for value in values)
+    slack = 0.01 * shown + len(values)
+    for total in (as_number(tidied(row.cell(place)), POINT) for place in totals):
+        if total is not None and None not in values and abs(total - shown) > slack:
+            fault = f"its total is {total:,g}, but its values add up to {shown:,g}."
+            remedy = "Check that no column is missing."
+            raise square.refusal([row.number], "wrong_total", f"{fault} {remedy}")
+
+
+def read_suppressed(table: Table) -> None:
+    """Turn the suppressed counts of a table into upper bounds. <5 is bounded by 5, and a mark such
+    as * by the least value that the table shows."""
+    words = table.words("count")
+    numbers = np.array([as_number(word, table.decimal) for word in words], float)
+    least = np.min(numbers[numbers > 0], initial=np.inf)
+    limits = {}
+    for row, word in enumerate(words):
+        if below := BELOW.fullmatch(word):
+            limits[row] = below[1]
+        elif MARKS.fullmatch(word):
+            limits[row] = least if least < np.inf else ""
+    table.notes[SUPPRESSED] = [row in limits for row in range(len(table))]
+    for row, limit in limits.items():
+        table.put(row, "count", limit)
+        table.put(row, "bound", "upper")
+
+
+def _has_figures(rows: list[Row], place: int) -> bool:
+    """Return whether the column at `place` holds any number, unlike one of the zones' names."""
+    return any(is_figure(row.cell(place)) for row in rows)
+
+
+def _refuse_short_rows(
+    sheet: Sheet, rows: list[Row], places: list[int], may_drop_blanks: bool
+) -> None:
+    """Refuse a text file in which a row ends before the last of the columns at `places`.
+
+    With `may_drop_blanks`, a file passes if it writes zeros as blanks and drops those at the end of
+    every row.
+    """
+    short = [row.number for row in rows if len(row.cells) <= places[-1]]
+    if not sheet.is_text or not short:
+        return
+    has_blanks = any(row.cell(place) == "" for row in rows for place in places)
+    if not (may_drop_blanks and has_blanks) or any(row.cell(places[-1]) == "" for row in rows):
+        fault = "it ends before the last column, as if it was cut short."
+        remedy = "Give it a value or a blank for each."
+        raise sheet.refusal(short[:1], "row_cut_short", f"{fault} {remedy}")

@@ -16,8 +16,8 @@ from ..core.errors import Finding, did_you_mean, first_few, refusal
 from ..core.limits import MAX_OBSERVATIONS
 from ..core.network import Model, Sectors
 from .entries import Context, Entry, Sum, file_rows_of, filled_row_entries, number_text, row_entries
-from .pairs import SUPPRESSED
 from .sheet import Column
+from .square_table import SUPPRESSED
 from .table import Table
 from .trip_list import ENDS
 
