@@ -13,18 +13,20 @@ from pathlib import Path
 from typing import Any
 
 
-def read_shapefile(file: Path, encoding: str | None) -> dict[str, Any]:
-    """Its `columns` by name, its `geometry` as WKB and its `crs`. A DBF alone has only columns."""
-    return dict(_in_own_process(_read, file=str(file), encoding=encoding))
+def read_layer(file: Path, layer: str | None = None, encoding: str | None = None) -> dict[str, Any]:
+    """Return a layer's `columns` by name, its `geometry` as WKB and its `crs`. Curves come as
+    lines, and a DBF file without its shapefile has only columns."""
+    return dict(_in_own_process(_read, file=str(file.absolute()), layer=layer, encoding=encoding))
 
 
 def as_geopackage(layers: list[dict[str, Any]]) -> bytes:
-    """Each layer has a `name`, `columns` as masked arrays, `wkb` in longitude and latitude, and the
-    `kind` of that geometry."""
+    """Return the bytes of a GeoPackage. Each layer has a `name`, `columns` as masked arrays, `wkb`
+    in longitude and latitude, and the `kind` of that geometry."""
     return bytes(_in_own_process(_write, layers=layers))
 
 
 def _in_own_process(function: Any, **arguments: Any) -> Any:
+    """Return what one of this file's functions gives when it is called in a new process."""
     process = subprocess.run(
         [sys.executable, "-P", "-W", "ignore", __file__],
         input=pickle.dumps((function.__name__, arguments)),
@@ -38,10 +40,10 @@ def _in_own_process(function: Any, **arguments: Any) -> Any:
     return pickle.loads(process.stdout)
 
 
-def _read(file: str, encoding: str | None) -> dict[str, Any]:
+def _read(file: str, layer: str | None, encoding: str | None) -> dict[str, Any]:
     from pyogrio import raw
 
-    about, _, geometry, values = raw.read(file, encoding=encoding, force_2d=True)
+    about, _, geometry, values = raw.read(file, layer=layer, encoding=encoding, force_2d=True)
     columns = dict(zip(about["fields"], values, strict=True))
     return {"columns": columns, "geometry": geometry, "crs": about["crs"]}
 
