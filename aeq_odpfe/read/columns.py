@@ -67,7 +67,7 @@ COLUMNS = {
     "upper_bound_flag": Column("text", ("upper_bound_flag1",)),
 }
 # Only a table of travel times has these. In one of counts, `time` is the time of day.
-OF_TRAVEL_TIMES = {
+TRAVEL_TIME_COLUMNS = {
     "journey": Column("text", ("journey_id",)),
     "seconds": Column("quantity", ("travel_time_seconds",)),
     "minutes": Column("quantity", ("travel_time_minutes",)),
@@ -113,7 +113,7 @@ def open_sheet(
     if isinstance(source, Sheet):
         return source
     renamed = settings.columns or {}
-    known = {*known_columns(settings), *OF_TRAVEL_TIMES, *PLATE_NAMES}
+    known = {*known_columns(settings), *TRAVEL_TIME_COLUMNS, *PLATE_NAMES}
     for ours in renamed:
         if ours not in [*known, "trips"] and not ours.startswith("count:"):
             raise refusal(

@@ -20,7 +20,7 @@ from ..core.option_types import FURTHER_OPTIONS
 from ..core.options import Settings
 from . import link_counts, trip_totals
 from .account import Account
-from .columns import OF_TRAVEL_TIMES, open_table
+from .columns import TRAVEL_TIME_COLUMNS, open_table
 from .directions import join_heading_and_turn
 from .entries import ALL_CLASSES, Context, Entry, Sum
 from .repeats import merge_repeats, scale_counts
@@ -68,7 +68,7 @@ KINDS = {
         columns=link_counts.PLATE_COLUMNS,
         pairs=(link_counts.SITE_COLUMNS, link_counts.counted_stations),
     ),
-    "travel_times": TableKind(travel_times, columns=OF_TRAVEL_TIMES, lists_links=True),
+    "travel_times": TableKind(travel_times, columns=TRAVEL_TIME_COLUMNS, lists_links=True),
 }
 
 

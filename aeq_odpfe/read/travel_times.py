@@ -15,7 +15,7 @@ from ..core.observations import TravelTimes
 from ..core.options import Settings
 from ..project.links import read_link_field
 from .arc_finder import ArcFinder, on_link
-from .columns import OF_TRAVEL_TIMES
+from .columns import TRAVEL_TIME_COLUMNS
 from .entries import Context, Entry, file_rows_of, number_text, row_entries
 from .placing import place_rows, site_columns
 from .table import Table
@@ -25,7 +25,9 @@ MINUTES = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
 USUAL_SPEEDS = 5.0, 200.0  # km/h, of a median road. Only one unit can put it between them.
 
 LINK_TIME, JOURNEY = "time on", "journey"  # the kinds
-VALUES = [name for name in OF_TRAVEL_TIMES if name != "journey"]  # the first that is there is read
+VALUES = [
+    name for name in TRAVEL_TIME_COLUMNS if name != "journey"
+]  # the first that is there is read
 IN_MODEL_UNIT = "travel_time", "time"  # the columns that are in the unit of the time field
 KILOMETRES = {"speed": 1.0, "speed_mph": 1.609344}
 PLAUSIBLE = 0.3, 8.0  # the median of the observed times, over the free-flow times
