@@ -188,10 +188,10 @@ class ArcFinder:
 def on_link(network: Network, entry: Entry, arcs: list[int], kind: str = "link") -> Entry:
     """Return a copy of the entry that observes the given arcs of one road, with its site named
     after their link and direction."""
-    links = np.unique(network.link_id[arcs])
-    ends = network.ends[arcs[0]]
+    links = sorted(set(network.link_id[arcs].tolist()))
+    low, high = sorted(network.ends[arcs[0]].tolist())
     entry = replace(entry, kind=kind, site=f"links {first_few(links)}", terms=arcs)
-    entry.default_station = f"nodes {ends.min()}-{ends.max()}"
+    entry.default_station = f"nodes {low}-{high}"
     if len(links) == 1:
         entry.link_id = links[0]
         entry.direction = int(network.direction[arcs[0]]) if len(arcs) == 1 else BOTH
