@@ -25,7 +25,7 @@ from ..core.runtime import running
 from ..project.folder import project_folder, read_centroids
 from ..project.guard import Sources
 from ..project.matrices import find_matrix, has_matrix
-from ..project.matrix import Matrix, as_demand, on_other_zones
+from ..project.matrix import Matrix, on_other_zones
 from ..project.records import stored_records
 from ..project.save import Bundle, SavedMatrix, save_bundle
 from ..read.network_and_prior import free_flow_lengths, read_other_matrix
@@ -173,7 +173,7 @@ def _carried(
     def trips(matrix: Matrix, core: str) -> Array:
         if len(matrix.cores) == len(future.cores) == 1 and not cores:
             (core,) = matrix.cores
-        return as_demand(matrix.on_zones(core, zones), zones, f"'{matrix.name}'", nan_as_zero=None)
+        return matrix.demand_on(core, zones)
 
     for core in cores or future.cores:
         prior, adjusted, forecast = (trips(matrix, core) for matrix in (base, estimate, future))
@@ -238,10 +238,7 @@ def later_matrix(
                     "unknown_core",
                     f"Matrix '{future.name}' needs a core '{users.core}' of its own.",
                 )
-            what = f"'{future.name}'"
-            forecast = users.scale * as_demand(
-                future.on_zones(core, zones), zones, what, nan_as_zero=None
-            )
+            forecast = users.scale * future.demand_on(core, zones)
             _require_zones(future.name, users.prior + adjusted, model.network.zones, zones)
             prior, estimate = (
                 on_other_zones(trips, model.network.zones, zones)

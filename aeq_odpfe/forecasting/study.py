@@ -19,7 +19,6 @@ from ..core.option_types import build
 from ..core.runtime import Progress, announce, release_memory, running, scaled_progress, stage
 from ..project.folder import PROJECT_DB, is_project, project_folder, scenario_folders
 from ..project.guard import Guard, Sources
-from ..project.records import awkward_name, check_name
 from ..project.save import save_bundle
 from ..read.cells import MOST_UNREACHABLE, NOT_ASSIGNED
 from ..read.inputs import nodes_named, require_junctions, spare_memory
@@ -221,7 +220,6 @@ def _check_outputs(
     findings: Findings,
 ) -> None:
     guard = Guard(saved.folder, sources, asked.name)
-    guard.check_files(vars(asked), asked.overwrite, findings)
     periods = [period.name for period in saved.model.periods]
     tables = table_suffixes(list(asked.scheme or {}), periods, has_turns)
     if len({suffix.casefold() for suffix in tables}) < len(tables):
@@ -229,10 +227,7 @@ def _check_outputs(
             "scheme_named_as_period",
             "A scheme has the name of a period. Call it otherwise: NAME=WHERE.",
         )
-    if asked.name:
-        findings.warnings += awkward_name(asked.name)
-        with findings.collecting():
-            check_name(saved.folder, asked.name, periods, tables, asked.overwrite, guard.refuse)
+    guard.check_outputs(asked, periods, tables, findings)
 
 
 def _pass_on(own: Findings, findings: Findings, name: str) -> None:

@@ -1,6 +1,8 @@
-"""The only code that touches AequilibraE's objects and a project's own tables.
+"""All the code that touches AequilibraE's objects or a project's own files.
 
-What differs between its versions lies in `v1_7/` and `v2_0/`, behind `store.py` and `engine.py`.
+Whatever differs between versions 1.7 and 2.0 of AequilibraE lies behind two interfaces. A *store*
+(`store.py`) reads and writes a project's folder, and an *engine* (`engine.py`) reads and runs
+traffic assignments. `versions.py` chooses one of each.
 """
 
 from typing import Any, TypeAlias

@@ -1,4 +1,4 @@
-"""What a project offers for the options that name something in it."""
+"""Lists what a project holds, so that a user or the QGIS form can choose from it."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -8,12 +8,15 @@ from ..core.errors import Finding, InputError, as_records
 from .folder import read_modes, scenario_folders
 from .guard import Guard, Sources
 from .links import STRUCTURE, has_numbers, link_fields
-from .matrices import core_names, matrix_files, unregistered_files
+from .matrices import matrix_files, unregistered_files
+from .matrix_formats import core_names
 from .records import parts_of_another_run
 from .time_fields import lost_times
 
 
 class Contents(TypedDict):
+    """The names in a project that options can refer to, as the command `contents` prints them."""
+
     matrices: dict[str, list[str]]  # with their cores
     estimates: list[str]
     modes: list[str]
@@ -26,6 +29,8 @@ class Contents(TypedDict):
 
 
 def contents_of(folder: Path) -> Contents:
+    """Return a project's contents, with a warning for each saved estimate that is no longer
+    whole."""
     files = {file.stem: file for file in unregistered_files(folder)} | matrix_files(folder)
     matrices = {}
     for name, file in sorted(files.items()):

@@ -1,10 +1,7 @@
-"""AequilibraE 1.7, where that is installed.
-
-A TrafficAssignment that the user set up with AequilibraE 1.7.
-"""
+"""The engine for AequilibraE 1.7. `engine.py` says what each of its methods has to do."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import replace
@@ -20,21 +17,24 @@ from ..core.network import Model
 from ..core.options import VDF_PARAMETERS, ClassSettings
 from ..core.runtime import current
 from ..routes.shortest_paths import graph_of
+from . import Project
+from .arcs import DelayInputs, ModeArcs
 from .engine import (
+    NO_DELAY,
     PARAMETER_FIELDS,
-    DelayInputs,
+    AssignmentSetup,
+    ClassSetup,
     Engine,
-    ModeArcs,
-    Progress,
-    Roads,
-    Run,
-    TheirAssignment,
-    TheirClass,
+    GapSignal,
+    LastRun,
+    LinkTable,
+    OnGap,
+    link_table,
 )
 from .matrix import NEW_LOOKUP, StoredMatrix
 from .store_1_7 import Store17, merged_ends
 
-# What it must have, and the call that sets it.
+# What a TrafficAssignment must have, and the call that sets each.
 NEEDED = {
     "classes": "set_classes",
     "vdf_parameters": "set_vdf and set_vdf_parameters",
@@ -42,41 +42,119 @@ NEEDED = {
     "time_field": "set_time_field",
 }
 
-QUIET = logging.getLogger("aeq_odpfe.aequilibrae")
+QUIET = logging.getLogger("aeq_odpfe.aequilibrae")  # for AequilibraE to log our runs into
+QUIET.addHandler(logging.NullHandler())
+QUIET.propagate = False
 
 
-def read_their_assignment(assignment: Any, findings: Findings) -> TheirAssignment:
-    if missing := [call for key, call in NEEDED.items() if not getattr(assignment, key, None)]:
-        raise refusal(
-            "not_an_assignment",
-            f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.",
+class Engine17(Engine):
+    """Reads and runs the assignments of AequilibraE 1.7, which knows no turn restrictions."""
+
+    own_store = Store17
+    heeds_turns = False
+    example_script = "update_1_7.py"
+
+    def read(self, assignment: Any, findings: Findings) -> AssignmentSetup:
+        if missing := [call for key, call in NEEDED.items() if not getattr(assignment, key, None)]:
+            raise refusal(
+                "not_an_assignment",
+                f"A configured TrafficAssignment is needed. Call {', '.join(missing)}.",
+            )
+        findings.errors += _set_too_late(assignment)
+        delay = DelayInputs(
+            vdf=assignment.vdf.function.lower(),
+            time_field=assignment.time_field,
+            time=assignment.free_flow_tt,
+            capacity_field=assignment.capacity_field,
+            capacity=assignment.capacity,
+            parameters=list(assignment.vdf_parameters),
+            preload=_preload(assignment),
         )
-    findings.errors += _set_too_late(assignment)
-    delay = DelayInputs(
-        vdf=assignment.vdf.function.lower(),
-        time_field=assignment.time_field,
-        time=assignment.free_flow_tt,
-        capacity_field=assignment.capacity_field,
-        capacity=assignment.capacity,
-        parameters=list(assignment.vdf_parameters),
-        preload=_preload(assignment),
-    )
-    parameters = assignment._config.get("VDF parameters", {})
-    stated = {key: value for key, value in parameters.items() if key in VDF_PARAMETERS[delay.vdf]}
-    if assignment.algorithm == "all-or-nothing":  # BPR without its alpha
-        stated = {"alpha": 0.0, "beta": 4.0}
-        everywhere = [np.full(len(delay.time), value) for value in stated.values()]
-        delay = replace(delay, vdf="bpr", parameters=everywhere)
-    return TheirAssignment(
-        project=assignment.project,
-        classes=list(map(_their_class, assignment.classes)),
-        delay=delay,
-        stated=stated | {"vdf": delay.vdf},
-    )
+        parameters = assignment._config.get("VDF parameters", {})
+        stated = {key: parameters[key] for key in parameters if key in VDF_PARAMETERS[delay.vdf]}
+        if assignment.algorithm == "all-or-nothing":
+            stated = NO_DELAY
+            everywhere = [np.full(len(delay.time), value) for value in stated.values()]
+            delay = replace(delay, vdf="bpr", parameters=everywhere)
+        return AssignmentSetup(
+            project=assignment.project,
+            classes=list(map(_class_setup, assignment.classes)),
+            delay=delay,
+            stated=stated | {"vdf": delay.vdf},
+        )
+
+    def last_run(self, assignment: Any) -> LastRun | None:
+        solver = assignment.assignment
+        # Results that no longer fit their graph or matrix fail to be read.
+        with suppress(AttributeError, LookupError, TypeError, ValueError):
+            classes = assignment.classes
+            if solver.iter and all(_has_same_trips(traffic, classes) for traffic in classes):
+                return LastRun(
+                    flows=_flows_of(assignment),
+                    times=solver.congested_time,
+                    fixed_costs=[
+                        each.fixed_cost for each in classes for _ in each.matrix.view_names
+                    ],
+                )
+        return None
+
+    def assign(
+        self, model: Model, trips: list[Array], gap: float, max_iterations: int, on_gap: OnGap
+    ) -> tuple[Any, Array]:
+        from aequilibrae.paths import TrafficAssignment
+
+        network = model.network
+        table = link_table(model)
+        assignment = TrafficAssignment()
+        for number, demand in enumerate(trips):
+            assignment.add_class(_traffic_class(table, model, number, demand))
+        keys = assignment.classes[0].graph.graph.sort_values("__supernet_id__")
+        arcs = table.arcs_of(keys["link_id"], keys["direction"])
+        for traffic, users in zip(assignment.classes, model.classes, strict=True):
+            traffic.fixed_cost[:] = np.nan_to_num(users.fixed_cost[arcs], posinf=0)
+        assignment.set_vdf(network.vdf)
+        parameters = zip(VDF_PARAMETERS[network.vdf], PARAMETER_FIELDS, strict=False)
+        assignment.set_vdf_parameters(dict(parameters))
+        assignment.set_capacity_field("capacity")
+        assignment.set_time_field("time")
+        assignment.set_cores(current().threads)
+        assignment.max_iter = max_iterations
+        assignment.rgap_target = gap
+        if network.preload.any():
+            preload = keys[["link_id", "direction"]].assign(preload=network.preload[arcs])
+            assignment.add_preload(pd.DataFrame(preload))
+        # With a preload, its Frank-Wolfe methods miss the equilibrium.
+        assignment.set_algorithm("msa" if network.preload.any() else "bfw")
+
+        solver = assignment.assignment
+        solver.signal = GapSignal(solver, on_gap)
+        solver.logger = QUIET
+        assignment.execute(log_specification=False)
+        flows = np.zeros((len(trips), network.arcs))
+        flows[:, arcs] = _flows_of(assignment)
+        return assignment, flows
+
+    @contextmanager
+    def saving_into(self, project: Project) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            project.matrices.reload()
+            project.results.reload()
+
+    def create_example(self, folder: Path, name: str) -> None:
+        from aequilibrae.utils.create_example import create_example
+
+        project = create_example(folder, name)
+        try:
+            project.upgrade()  # or else AequilibraE 2 could not upgrade it
+        finally:
+            project.close()
 
 
 def _set_too_late(assignment: Any) -> Iterator[Finding]:
-    """`set_algorithm` hands the solver what is set at that moment, and nothing later."""
+    """Yield a refusal if the assignment changed after `set_algorithm`, which hands the solver what
+    is set at that moment and nothing later."""
     solver = getattr(assignment, "assignment", None)
     if solver is None:
         return
@@ -99,12 +177,14 @@ def _set_too_late(assignment: Any) -> Iterator[Finding]:
 
 
 def _preload(assignment: Any) -> Array:
+    """Return by arc the sum of the assignment's preloads, in PCE."""
     if assignment.preloads is None:
         return np.zeros(len(assignment.capacity))
     return assignment.preloads.drop(columns=["link_id", "direction"]).sum(axis=1).to_numpy()
 
 
-def _their_class(traffic: Any) -> TheirClass:
+def _class_setup(traffic: Any) -> ClassSetup:
+    """Return how one of the user's TrafficClass objects is set up."""
     settings = ClassSettings(
         name=traffic._id,
         core=tuple(traffic.matrix.view_names),
@@ -116,7 +196,7 @@ def _their_class(traffic: Any) -> TheirClass:
         through_centroids=not traffic.graph.block_centroid_flows,
     )
     file = traffic.matrix.file_path
-    return TheirClass(
+    return ClassSetup(
         arcs=_arcs_of(traffic.graph),
         settings=settings,
         matrix=_matrix_of(traffic.matrix),
@@ -126,6 +206,7 @@ def _their_class(traffic: Any) -> TheirClass:
 
 
 def _arcs_of(graph: Any) -> ModeArcs:
+    """Return the arcs of an AequilibraE Graph, with its nodes' ids in place of their indices."""
     frame = graph.graph.sort_values("__supernet_id__", ignore_index=True)
     frame = frame.loc[:, ~frame.columns.duplicated()]  # from x beside x_ab and x_ba
     link_id = frame["link_id"].to_numpy(np.int64)
@@ -141,19 +222,20 @@ def _arcs_of(graph: Any) -> ModeArcs:
     )
 
 
-def _matrix_of(theirs: Any) -> StoredMatrix:
-    """The cores in the view are taken from there, as the user may have edited them."""
-    zones = np.array(theirs.index, np.int64)
-    view = np.asarray(theirs.matrix_view).reshape(len(zones), len(zones), len(theirs.view_names))
-    others = [core for core in theirs.names if core not in theirs.view_names]
-    cores = {core: np.array(theirs.get_matrix(core), float) for core in others}
-    cores |= {core: view[:, :, number] for number, core in enumerate(theirs.view_names)}
-    lookup = getattr(theirs, "current_index", None) or NEW_LOOKUP
+def _matrix_of(matrix: Any) -> StoredMatrix:
+    """Return the cores of an AequilibraeMatrix. The assigned cores are taken from its computational
+    view, where the user may have edited them."""
+    zones = np.array(matrix.index, np.int64)
+    view = np.asarray(matrix.matrix_view).reshape(len(zones), len(zones), len(matrix.view_names))
+    others = [core for core in matrix.names if core not in matrix.view_names]
+    cores = {core: np.array(matrix.get_matrix(core), float) for core in others}
+    cores |= {core: view[:, :, number] for number, core in enumerate(matrix.view_names)}
+    lookup = getattr(matrix, "current_index", None) or NEW_LOOKUP
     return StoredMatrix(size=len(zones), cores=cores, lookups={lookup: zones})
 
 
-def flows_of(assignment: Any) -> Array:
-    """Vehicles, by core and arc."""
+def _flows_of(assignment: Any) -> Array:
+    """Return the vehicles of an executed assignment, as cores x arcs."""
     flows = []
     for traffic in assignment.classes:
         keys = traffic.graph.graph.sort_values("__supernet_id__")
@@ -163,28 +245,9 @@ def flows_of(assignment: Any) -> Array:
     return np.array(flows, float)
 
 
-def their_last_run(assignment: Any) -> Run | None:
-    solver = assignment.assignment
-    if solver is None or not solver.iter or not solver.convergence_report["time"]:
-        return None
-    # Results that no longer fit their graph or matrix fail to be read.
-    with suppress(AttributeError, LookupError, TypeError, ValueError):
-        classes = assignment.classes
-        if all(_has_same_trips(traffic, classes) for traffic in classes):
-            return Run(
-                flows=flows_of(assignment),
-                algorithm=assignment.algorithm,
-                gap=float(solver.rgap),
-                iterations=solver.iter,
-                seconds=solver.convergence_report["time"][-1],
-                times=solver.congested_time,
-                fixed_costs=[each.fixed_cost for each in classes for _ in each.matrix.view_names],
-            )
-    return None
-
-
 def _has_same_trips(traffic: Any, classes: list[Any]) -> bool:
-    """Whether its last all-or-nothing loading comes out the same with today's matrix and graph."""
+    """Return whether a class's last all-or-nothing loading comes out the same with its present
+    matrix and graph, which shows that neither has been edited since."""
     from aequilibrae.paths import AssignmentResults, allOrNothing
 
     # Classes that share a graph leave the last one's costs in it.
@@ -202,90 +265,18 @@ def _has_same_trips(traffic: Any, classes: list[Any]) -> bool:
     return bool(np.allclose(again.link_loads * traffic.pce, last, rtol=1e-11, atol=1e-9))
 
 
-QUIET.addHandler(logging.NullHandler())
-QUIET.propagate = False
-
-
-class Engine17(Engine):
-    own_store = Store17
-    heeds_turns = False
-    example_script = "update_1_7.py"
-
-    def read(self, assignment: Any, findings: Findings) -> TheirAssignment:
-        return read_their_assignment(assignment, findings)
-
-    def last_run(self, assignment: Any) -> Run | None:
-        return their_last_run(assignment)
-
-    def assign(
-        self,
-        roads: Roads,
-        model: Model,
-        trips: list[Array],
-        gap: float,
-        max_iterations: int,
-        on_iteration: Callable[[float], None],
-    ) -> Run:
-        from aequilibrae.paths import TrafficAssignment
-
-        network = model.network
-        assignment = TrafficAssignment()
-        for number, demand in enumerate(trips):
-            assignment.add_class(_traffic_class(roads, model, number, demand))
-        keys = assignment.classes[0].graph.graph.sort_values("__supernet_id__")
-        arcs = roads.arcs_of(keys["link_id"], keys["direction"])
-        for traffic, users in zip(assignment.classes, model.classes, strict=True):
-            traffic.fixed_cost[:] = np.nan_to_num(users.fixed_cost[arcs], posinf=0)
-        assignment.set_vdf(network.vdf)
-        parameters = zip(VDF_PARAMETERS[network.vdf], PARAMETER_FIELDS, strict=False)
-        assignment.set_vdf_parameters(dict(parameters))
-        assignment.set_capacity_field("capacity")
-        assignment.set_time_field("time")
-        assignment.set_cores(current().threads)
-        assignment.max_iter = max_iterations
-        assignment.rgap_target = gap
-        if network.preload.any():
-            preload = keys[["link_id", "direction"]].assign(preload=network.preload[arcs])
-            assignment.add_preload(pd.DataFrame(preload))
-        # With a preload, its Frank-Wolfe methods miss the equilibrium.
-        assignment.set_algorithm("msa" if network.preload.any() else "bfw")
-
-        solver = assignment.assignment
-        solver.signal = Progress(solver, on_iteration)
-        solver.logger = QUIET
-        assignment.execute(log_specification=False)
-        flows = np.zeros((len(trips), network.arcs))
-        flows[:, arcs] = flows_of(assignment)
-        return Run(flows, assignment.algorithm, gap=float(solver.rgap), iterations=solver.iter)
-
-    @contextmanager
-    def saving_into(self, project: Any) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            project.matrices.reload()
-            project.results.reload()
-
-    def create_example(self, folder: Path, name: str) -> None:
-        from aequilibrae.utils.create_example import create_example
-
-        project = create_example(folder, name)
-        try:
-            project.upgrade()  # or else AequilibraE 2 could not upgrade it
-        finally:
-            project.close()
-
-
-def _traffic_class(roads: Roads, model: Model, number: int, demand: Array) -> Any:
+def _traffic_class(table: LinkTable, model: Model, number: int, demand: Array) -> Any:
+    """Return a TrafficClass, with a graph and a matrix of its own, for the model's class of this
+    `number`."""
     from aequilibrae.matrix import AequilibraeMatrix
     from aequilibrae.paths import Graph, TrafficClass
 
     users = model.classes[number]
-    links = roads.links
+    links = table.links
     # All classes need the same links, so a closed one becomes a loop.
-    links = links.assign(b_node=links["b_node"].where(roads.is_open[number], links["a_node"]))
+    links = links.assign(b_node=links["b_node"].where(table.is_open[number], links["a_node"]))
     # It fails on zones that have no link and the highest ids. They have no trips to assign.
-    zones = roads.zones[roads.zones <= links[["a_node", "b_node"]].max(axis=None)]
+    zones = table.zones[table.zones <= links[["a_node", "b_node"]].max(axis=None)]
     graph = Graph(QUIET)
     graph.mode = users.mode
     graph.network = links
@@ -306,7 +297,8 @@ def _traffic_class(roads: Roads, model: Model, number: int, demand: Array) -> An
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Building a graph warns of centroids that are cut off. We report those that matter."""
+    """Silence the warnings of cut-off centroids while a graph is built. We report those that
+    matter."""
     logger = logging.getLogger("aequilibrae")
     handler = logging.NullHandler()
     logger.addHandler(handler)

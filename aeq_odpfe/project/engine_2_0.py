@@ -1,7 +1,4 @@
-"""AequilibraE 2, where that is installed.
-
-A TrafficAssignment that the user set up with AequilibraE 2.
-"""
+"""The engine for AequilibraE 2. `engine.py` says what each of its methods has to do."""
 
 import logging
 import shutil
@@ -24,60 +21,132 @@ from ..core.option_types import OWN_FUNCTION
 from ..core.options import VDF_PARAMETERS, ClassSettings
 from ..core.runtime import current
 from ..routes.delay_functions import FREE_FLOW_TIME, times_and_slopes
+from . import Project
+from .arcs import DelayInputs, ModeArcs, arcs_of_links
 from .engine import (
+    NO_DELAY,
     PARAMETER_FIELDS,
-    DelayInputs,
+    AssignmentSetup,
+    ClassSetup,
     Engine,
-    ModeArcs,
-    Progress,
-    Roads,
-    Run,
-    TheirAssignment,
-    TheirClass,
-    arcs_of_links,
+    GapSignal,
+    LastRun,
+    LinkTable,
+    OnGap,
+    link_table,
 )
 from .matrix import StoredMatrix
-from .store_2_0 import Store20, ask_if_hidden, columns_of, rules_of_mode
+from .store_2_0 import Store20, rules_of_mode
 
 FIRST_MODE = 0x100  # each class gets a letter of its own from here on
 
 
-def read_their_assignment(assignment: Any, findings: Findings) -> TheirAssignment:
-    from aequilibrae.context import get_active_project
-    from aequilibrae.traffic import TrafficAssignment
+class Engine20(Engine):
+    """Reads and runs the assignments of AequilibraE 2, which heeds turn restrictions itself."""
 
-    if not isinstance(assignment, TrafficAssignment):
-        raise refusal(
-            "not_an_assignment",
-            f"A TrafficAssignment is needed, and not a {type(assignment).__name__}.",
+    own_store = Store20
+    heeds_turns = True
+    example_script = "update.py"
+
+    def read(self, assignment: Any, findings: Findings) -> AssignmentSetup:
+        from aequilibrae.context import get_active_project
+        from aequilibrae.traffic import TrafficAssignment
+
+        if not isinstance(assignment, TrafficAssignment):
+            raise refusal(
+                "not_an_assignment",
+                f"A TrafficAssignment is needed, and not a {type(assignment).__name__}.",
+            )
+        network = assignment.network
+        for field in {traffic.fixed_cost_field for traffic in assignment.classes} - {None}:
+            Store20.check_field(field, network.links, findings)
+        try:
+            delay, stated = _delay_inputs(assignment)
+        except ValueError as error:  # the links were edited
+            raise refusal(
+                "unsound_network", f"The assignment's network is not sound: {error}."
+            ) from None
+        classes = [_class_setup(each, network, delay.time_field) for each in assignment.classes]
+        return AssignmentSetup(
+            project=assignment.project or get_active_project(must_exist=False),
+            is_project_named=assignment.project is not None,
+            classes=classes,
+            delay=delay,
+            stated=stated,
         )
-    network = assignment.network
-    for field in {traffic.fixed_cost_field for traffic in assignment.classes} - {None}:
-        ask_if_hidden(field, network.links, findings)
-    try:
-        delay, stated = _delay_inputs(assignment)
-    except ValueError as error:  # the links were edited
-        raise refusal(
-            "unsound_network", f"The assignment's network is not sound: {error}."
-        ) from None
-    active = get_active_project(must_exist=False)
-    return TheirAssignment(
-        project=assignment.project or active,
-        is_project_named=assignment.project is not None,
-        classes=[
-            _their_class(traffic, network, delay.time_field) for traffic in assignment.classes
-        ],
-        delay=delay,
-        stated=stated,
-    )
+
+    def last_run(self, assignment: Any) -> LastRun | None:
+        if assignment.algorithm == "all-or-nothing":
+            return None
+        order = _order(assignment.network)
+        flows = _flows_of(assignment)
+        if flows.shape[1] != len(order):
+            return None
+        classes = zip(assignment.classes, assignment.class_results.values(), strict=False)
+        penalties = sum(traffic.pce * results.total_turn_penalty for traffic, results in classes)
+        times = assignment.congested_time[order]
+        return LastRun(flows[:, order], times, turn_penalties=penalties, is_gap_exact=True)
+
+    def assign(
+        self, model: Model, trips: list[Array], gap: float, max_iterations: int, on_gap: OnGap
+    ) -> tuple[Any, Array]:
+        from aequilibrae.traffic import TrafficAssignment
+
+        class Watched(TrafficAssignment):
+            """Reports its gaps to us. The solver to listen to is made only within `execute`."""
+
+            def __setattr__(self, name: str, value: Any) -> None:
+                if name == "assignment" and value is not None:
+                    value.signal = GapSignal(value, on_gap)
+                super().__setattr__(name, value)
+
+        table = link_table(model)
+        network = _network(table, model)
+        arcs = table.arcs_of(network.link_ids, network.directions)
+        vdf = _delay_function(model.network, arcs)
+        assignment = Watched(
+            network=network,
+            classes=[_traffic_class(table, model, *numbered) for numbered in enumerate(trips)],
+            time_field="time",
+            capacity_field="capacity",
+            vdf=vdf,
+            name_mapping=dict(zip(vdf.spec, PARAMETER_FIELDS, strict=False)),
+            algorithm="bfw",
+            preload=model.network.preload[arcs] if model.network.preload.any() else None,
+        )
+        with _quietly():
+            assignment.execute(
+                max_iterations=max_iterations,
+                rgap=gap,
+                cores=current().threads,
+                log_specification=False,
+            )
+        flows = np.zeros((len(trips), model.network.arcs))
+        flows[:, arcs] = _flows_of(assignment)
+        return assignment, flows
+
+    @contextmanager
+    def saving_into(self, project: Project) -> Iterator[None]:
+        # An open project refuses a results database that it has not made itself.
+        _ = project.results
+        yield
+
+    def create_example(self, folder: Path, name: str) -> None:
+        from aequilibrae.examples import create_example
+
+        create_example(folder, name).close()
+        for backup in folder.glob(".aequilibrae-backup-*"):  # it upgrades what it unpacks
+            shutil.rmtree(backup)
 
 
 def _order(network: Any) -> Array:
-    """The place of each arc in AequilibraE's arrays."""
+    """Return the indices that sort AequilibraE's arrays by link id, with BA before AB."""
     return np.lexsort((network.directions, network.link_ids))
 
 
 def _delay_inputs(assignment: Any) -> tuple[DelayInputs, dict[str, Any]]:
+    """Return the assignment's delay function with its inputs by arc, and the options that would
+    state that function in a settings file."""
     from aequilibrae.traffic.vdf import builtin_vdfs
 
     network = assignment.network
@@ -92,8 +161,8 @@ def _delay_inputs(assignment: Any) -> tuple[DelayInputs, dict[str, Any]]:
     sources = dict(assignment._vdf_sources)
     if assignment.vdf is None:
         time_field = capacity_field = assignment.classes[0].cost
-    if assignment.vdf is None or assignment.algorithm == "all-or-nothing":  # BPR without its alpha
-        name, sources = "bpr", {"alpha": 0.0, "beta": 4.0}
+    if assignment.vdf is None or assignment.algorithm == "all-or-nothing":
+        name, sources = "bpr", NO_DELAY
     else:
         names = {vdf.func: name for name, vdf in builtin_vdfs().items()}
         name = names.get(assignment.vdf.func, OWN_FUNCTION)
@@ -115,7 +184,8 @@ def _delay_inputs(assignment: Any) -> tuple[DelayInputs, dict[str, Any]]:
 
 
 def _own_delay(vdf: Any, order: Array, **inputs: Array) -> Callable[[Array], Array]:
-    """The function gets its arrays in AequilibraE's order, which it may rely on."""
+    """Wrap a user's own VDF as a function from loads to times by arc. The VDF still gets its arrays
+    in AequilibraE's order, which it may rely on."""
     back = np.argsort(order)
 
     def times_at(load: Array) -> Array:
@@ -127,6 +197,7 @@ def _own_delay(vdf: Any, order: Array, **inputs: Array) -> Callable[[Array], Arr
 
 
 def _preload(assignment: Any) -> Array:
+    """Return the assignment's preload in PCE, by arc in AequilibraE's order."""
     network = assignment.network
     preload = assignment.preload
     if isinstance(preload, pd.DataFrame):
@@ -136,7 +207,8 @@ def _preload(assignment: Any) -> Array:
     return np.zeros(len(network.link_ids)) if preload is None else np.array(preload, float)
 
 
-def _their_class(traffic: Any, network: Any, time_field: str) -> TheirClass:
+def _class_setup(traffic: Any, network: Any, time_field: str) -> ClassSetup:
+    """Return how one of the user's TrafficClass objects is set up."""
     zones = np.array(traffic.demand.index, np.int64)
     cores = {core: own.toarray() if issparse(own) else own for core, own in traffic.demand.items()}
     settings = ClassSettings(
@@ -150,7 +222,7 @@ def _their_class(traffic: Any, network: Any, time_field: str) -> TheirClass:
         fixed_cost_multiplier=float(traffic.fixed_cost_multiplier),
         through_centroids=not traffic.graph_options["block_centroid_flows"],
     )
-    return TheirClass(
+    return ClassSetup(
         arcs=_arcs_of(traffic, network, zones),
         settings=settings,
         matrix=StoredMatrix(len(zones), cores=cores, lookups={traffic.demand.index_name: zones}),
@@ -159,12 +231,14 @@ def _their_class(traffic: Any, network: Any, time_field: str) -> TheirClass:
 
 
 def _arcs_of(traffic: Any, network: Any, zones: Array) -> ModeArcs:
+    """Return the arcs, numeric link fields and turn restrictions that a traffic class meets."""
     links = network.links
-    columns = {name: pair for name in network.fields if (pair := columns_of(name, links.columns))}
+    needed = traffic.cost, traffic.fixed_cost_field
     fields = {
         name: pair
-        for name, pair in columns.items()
-        if name in (traffic.cost, traffic.fixed_cost_field) or is_numeric_dtype(links[pair[0]])
+        for name in network.fields
+        if (pair := Store20.columns_of(name, links.columns))
+        if name in needed or is_numeric_dtype(links[pair[0]])
     }
     arcs = arcs_of_links(links, network.mode_mask(traffic.mode), zones, fields)
     if len(arcs.link_id) != len(network.link_ids):
@@ -178,138 +252,41 @@ def _arcs_of(traffic: Any, network: Any, zones: Array) -> ModeArcs:
     return replace(arcs, turn_rules=rules)
 
 
-def flows_of(assignment: Any) -> Array:
-    """Vehicles by core, and by arc in AequilibraE's order."""
+def _flows_of(assignment: Any) -> Array:
+    """Return the vehicles of an executed assignment, as cores x arcs in AequilibraE's order."""
     return np.vstack([results.link_loads.T for results in assignment.class_results.values()])
 
 
-def their_last_run(assignment: Any) -> Run | None:
-    solver = assignment.assignment
-    if (
-        solver is None
-        or assignment.algorithm == "all-or-nothing"
-        or not solver.convergence_report["time"]
-    ):
-        return None
-    order = _order(assignment.network)
-    flows = flows_of(assignment)
-    if flows.shape[1] != len(order):
-        return None
-    return Run(
-        flows=flows[:, order],
-        algorithm=assignment.algorithm,
-        gap=float(solver.rgap),
-        iterations=solver.iter,
-        seconds=solver.convergence_report["time"][-1],
-        times=assignment.congested_time[order],
-        turn_penalties=sum(
-            traffic.pce * results.total_turn_penalty
-            for traffic, results in zip(
-                assignment.classes, assignment.class_results.values(), strict=False
-            )
-        ),
-        is_gap_exact=True,
-    )
-
-
-class Engine20(Engine):
-    own_store = Store20
-    heeds_turns = True
-    example_script = "update.py"
-
-    def read(self, assignment: Any, findings: Findings) -> TheirAssignment:
-        return read_their_assignment(assignment, findings)
-
-    def last_run(self, assignment: Any) -> Run | None:
-        return their_last_run(assignment)
-
-    def assign(
-        self,
-        roads: Roads,
-        model: Model,
-        trips: list[Array],
-        gap: float,
-        max_iterations: int,
-        on_iteration: Callable[[float], None],
-    ) -> Run:
-        from aequilibrae.traffic import TrafficAssignment
-
-        class Watched(TrafficAssignment):
-            """Its solver is made only within `execute`."""
-
-            def __setattr__(self, name: str, value: Any) -> None:
-                if name == "assignment" and value is not None:
-                    value.signal = Progress(value, on_iteration)
-                super().__setattr__(name, value)
-
-        network = _network(roads, model)
-        arcs = roads.arcs_of(network.link_ids, network.directions)
-        vdf = _delay_function(model.network, arcs)
-        assignment = Watched(
-            network=network,
-            classes=[_traffic_class(roads, model, number, own) for number, own in enumerate(trips)],
-            time_field="time",
-            capacity_field="capacity",
-            vdf=vdf,
-            name_mapping=dict(zip(vdf.spec, PARAMETER_FIELDS, strict=False)),
-            algorithm="bfw",
-            preload=model.network.preload[arcs] if model.network.preload.any() else None,
-        )
-        with _quietly():
-            assignment.execute(
-                max_iterations=max_iterations,
-                rgap=gap,
-                cores=current().threads,
-                log_specification=False,
-            )
-        flows = np.zeros((len(trips), model.network.arcs))
-        flows[:, arcs] = flows_of(assignment)
-        solver = assignment.assignment
-        return Run(flows, assignment.algorithm, gap=float(solver.rgap), iterations=solver.iter)
-
-    @contextmanager
-    def saving_into(self, project: Any) -> Iterator[None]:
-        # An open project refuses a results database that it has not made itself.
-        _ = project.results
-        yield
-
-    def create_example(self, folder: Path, name: str) -> None:
-        from aequilibrae.examples import create_example
-
-        create_example(folder, name).close()
-        for backup in folder.glob(".aequilibrae-backup-*"):  # it upgrades what it unpacks
-            shutil.rmtree(backup)
-
-
 def _mode(number: int) -> str:
+    """Return a mode letter for the class of this number alone, so that it can have its own
+    links."""
     return chr(FIRST_MODE + number)
 
 
-def _network(roads: Roads, model: Model) -> Any:
+def _network(table: LinkTable, model: Model) -> Any:
+    """Return an AequilibraE Network in which each class has its own mode, costs and turn rules."""
     from aequilibrae.routing import Network
 
-    links = roads.links.assign(modes="")
     time = model.network.delay[:, FREE_FLOW_TIME]
-    for number, users in enumerate(model.classes):
-        links["modes"] += np.where(roads.is_open[number], _mode(number), "")
-        cost = time + np.nan_to_num(users.fixed_cost, posinf=0)
-        links = links.assign(**roads.field(f"cost{number}", cost))
     modes = list(map(_mode, range(len(model.classes))))
-    of_classes = [
-        roads.turn_restrictions(users.turn_rules, number).assign(modes=_mode(number))
-        for number, users in enumerate(model.classes)
-        if len(users.turn_rules)
-    ]
-    turns = pd.concat(of_classes, ignore_index=True) if of_classes else None
-    return Network(links, modes=modes, centroids=roads.zones, turn_restrictions=turns)
+    table.links["modes"] = ""
+    by_class = []
+    for number, (users, mode) in enumerate(zip(model.classes, modes, strict=True)):
+        table.links["modes"] += np.where(table.is_open[number], mode, "")
+        table.set_field(f"cost{number}", time + np.nan_to_num(users.fixed_cost, posinf=0))
+        if len(users.turn_rules):
+            by_class.append(table.turn_restrictions(users.turn_rules, number).assign(modes=mode))
+    turns = pd.concat(by_class, ignore_index=True) if by_class else None
+    return Network(table.links, modes=modes, centroids=table.zones, turn_restrictions=turns)
 
 
-def _traffic_class(roads: Roads, model: Model, number: int, trips: Array) -> Any:
+def _traffic_class(table: LinkTable, model: Model, number: int, trips: Array) -> Any:
+    """Return a TrafficClass that assigns `trips` as the model's class of this `number`."""
     from aequilibrae.matrix import AequilibraeMatrix
     from aequilibrae.traffic import TrafficClass
 
     users = model.classes[number]
-    demand = AequilibraeMatrix(index=roads.zones)
+    demand = AequilibraeMatrix(index=table.zones)
     demand[f"trips{number}"] = trips
     return TrafficClass(
         mode=_mode(number),
@@ -324,7 +301,8 @@ def _traffic_class(roads: Roads, model: Model, number: int, trips: Array) -> Any
 
 
 def _delay_function(network: Network, arcs: Array) -> Any:
-    """`arcs` are ours, in AequilibraE's order."""
+    """Return the network's delay function as an AequilibraE VDF. `arcs` lists our arcs in
+    AequilibraE's order."""
     from aequilibrae.traffic.vdf import VDF, builtin_vdfs
 
     if network.own_delay is None:
@@ -348,7 +326,8 @@ def _delay_function(network: Network, arcs: Array) -> Any:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """It would write our run into the log of the user's project. We report what matters."""
+    """Keep this thread's assignment out of the log of the user's project. We report what
+    matters."""
     logger = logging.getLogger("aequilibrae.traffic.linear_approximation")
     ours = threading.get_ident()
 

@@ -1,19 +1,18 @@
-"""AequilibraE's Coquimbo project, made ready for assignment."""
+"""Creates AequilibraE's example project of Coquimbo, made ready for assignment."""
 
 from collections.abc import Callable
 from contextlib import closing
-from datetime import datetime
 from pathlib import Path
-from uuid import uuid4
 
 import pandas as pd
 
 from ..core.arrays import Array
 from ..core.database import insert
+from ..core.network import ZoneOrder
 from .folder import PROJECT_DB
 from .importing import connect_spatial, require_spatialite
 from .matrix import NEW_LOOKUP
-from .store import MatrixRecord, Store
+from .save import SavedMatrix, Stamp, write_matrix
 from .versions import installed_engine, store_of
 
 # It ships without times and capacities. These are invented: km/h, and vehicles an hour each way.
@@ -31,7 +30,8 @@ ZONES = """SELECT node_id, population, ST_X(n.geometry) * 96.5 AS x, ST_Y(n.geom
 
 
 def create_coquimbo(folder: Path, demand: Callable[[pd.DataFrame], dict[str, Array]]) -> None:
-    """`demand` makes the matrices from a table of the zones."""
+    """Create the project in `folder`, with invented speeds and capacities. `demand` makes the
+    matrices by name, from a table of each `zone` with its `population`, and `x` and `y` in km."""
     require_spatialite()
     installed_engine().create_example(folder, "coquimbo")
     (folder / "gtfs_coquimbo.zip").unlink()
@@ -52,28 +52,11 @@ def create_coquimbo(folder: Path, demand: Callable[[pd.DataFrame], dict[str, Arr
                 [speed, capacity, capacity, kind],
             )
         zones = pd.DataFrame(db.execute(ZONES).fetchall(), columns=["zone", "population", "x", "y"])
+    store = store_of(folder)
+    order = ZoneOrder(zones["zone"].to_numpy(), NEW_LOOKUP, {}, zones.index.to_numpy())
     for name, trips in demand(zones).items():
-        _add_matrix(store_of(folder), name, zones["zone"].to_numpy(), trips)
-
-
-def _add_matrix(store: Store, name: str, zones: Array, trips: Array) -> None:
-    """As one of the user's own, which no estimate may replace."""
-    import openmatrix
-
-    run_id = uuid4().hex
-    record = MatrixRecord(
-        name=name,
-        file_name=store.pending_file(name, run_id).name,
-        procedure="example",
-        procedure_id=run_id,
-        timestamp=datetime.now().isoformat(" ", "seconds"),
-        description="Synthetic car trips in the morning peak hour",
-    )
-    store.matrices.mkdir(exist_ok=True)
-    with openmatrix.open_file(str(store.matrices / record.file_name), "w") as omx:
-        omx.create_matrix("car", obj=trips)
-        omx.create_mapping(NEW_LOOKUP, zones)
-        omx.attrs.update(store.file_attributes(record))
-    with store.connected(to_write=True) as db:
-        store.add_matrix(db, record)
-        store.tidy(db, old_files=[])
+        # Under another procedure it counts as the user's own, which no estimate may replace.
+        stamp = Stamp(name, "Synthetic car trips in the morning peak hour", procedure="example")
+        with store.connected(to_write=True) as db:
+            write_matrix(store, db, SavedMatrix({"car": trips}, order), stamp)
+            store.tidy(db)

@@ -1,6 +1,6 @@
-"""Reading a project's folder without opening it.
+"""Reads a project's folder and its plain tables without opening the project.
 
-`Project.open` deletes unconnected nodes, creates files and takes the write lock.
+AequilibraE's `Project.open` deletes unconnected nodes, creates files and takes the write lock.
 """
 
 from pathlib import Path
@@ -18,8 +18,8 @@ ROOT = "root"
 
 
 def project_folder(project: Any, scenario: str | None = None) -> Path:
-    """The folder of a scenario. `project` is an open one or a path, and stands for its active
-    scenario if none is named."""
+    """Return the folder of one of a project's scenarios. `project` is an open project or a path,
+    and stands for its active scenario if none is named."""
     folder = Path(getattr(project, "project_base_path", project)).absolute()
     if not is_project(folder):
         raise refusal(
@@ -37,11 +37,12 @@ def project_folder(project: Any, scenario: str | None = None) -> Path:
 
 
 def is_project(folder: Path) -> bool:
+    """Return whether the folder holds an AequilibraE project or one of its scenarios."""
     return (folder / PROJECT_DB).is_file()
 
 
 def scenario_folders(folder: Path) -> dict[str, Path]:
-    """By name, those of the project of which `folder` is the root or a scenario."""
+    """Return by name the folders of all scenarios of a project, from the folder of any of them."""
     if folder.parent.name == "scenarios" and is_project(folder.parents[1]):
         folder = folder.parents[1]
     others = sorted(file.parent for file in folder.glob(f"scenarios/*/{PROJECT_DB}"))
@@ -49,7 +50,7 @@ def scenario_folders(folder: Path) -> dict[str, Path]:
 
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:
-    """A table of the project's database, or else of its results."""
+    """Return a whole table from the project's database, or else from its database of results."""
     known: list[str] = []
     for file in folder / PROJECT_DB, folder / RESULTS_DB:
         known += table_names(file)
@@ -61,6 +62,8 @@ def read_table(folder: Path, name: str) -> pd.DataFrame:
 
 
 def read_centroids(folder: Path) -> Array:
+    """Return the node ids of the project's centroids in ascending order, as AequilibraE has
+    them."""
     file = folder / PROJECT_DB
     ids = query(file, "SELECT node_id FROM nodes WHERE is_centroid = 1 ORDER BY node_id")
     if ids.empty:
@@ -71,10 +74,12 @@ def read_centroids(folder: Path) -> Array:
 
 
 def read_modes(folder: Path) -> list[str]:
+    """Return the letters of the project's modes."""
     return list(query(folder / PROJECT_DB, "SELECT mode_id FROM modes")["mode_id"])
 
 
 def require_modes(folder: Path, modes: list[str]) -> None:
+    """Refuse any mode that the project does not have."""
     known = read_modes(folder)
     for mode in set(modes) - set(known):
         raise refusal(

@@ -1,14 +1,14 @@
-"""Making sure that SpatiaLite loads, which AequilibraE needs to read a project.
+"""Imports AequilibraE safely, and makes sure that SpatiaLite loads.
 
-Importing AequilibraE, which takes a second and meddles with the process that it is in.
+The import takes a second and meddles with the process, so it is put off until needed. AequilibraE
+cannot read a project without SpatiaLite.
 """
 
-import importlib
 import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,7 +18,7 @@ from warnings import warn
 from ..core.errors import refusal
 from ..core.runtime import handlers_kept
 
-TAKEN_OVER = "SIGINT", "SIGHUP", "SIGALRM", "SIGQUIT"
+TAKEN_OVER = "SIGINT", "SIGHUP", "SIGALRM", "SIGQUIT"  # by importing AequilibraE 2
 _lock = threading.Lock()
 
 # By `sys.platform`.
@@ -36,7 +36,7 @@ WHICH_PYTHON = {
 
 
 def import_aequilibrae() -> None:
-    """To be called before any other import of it."""
+    """Import AequilibraE without its side effects. Call this before any other import of it."""
     with _lock:
         if "aequilibrae" not in sys.modules:
             with _without_a_false_qgis(), _with_signals_left_alone():
@@ -45,6 +45,8 @@ def import_aequilibrae() -> None:
 
 @contextmanager
 def _without_a_false_qgis() -> Iterator[None]:
+    """Hide a mere folder called qgis during the import, and warn of it. AequilibraE would take the
+    folder for QGIS itself, and fail."""
     qgis = None if "qgis" in sys.modules else find_spec("qgis")
     if qgis is None or qgis.origin:
         yield
@@ -63,8 +65,11 @@ def _without_a_false_qgis() -> Iterator[None]:
 
 @contextmanager
 def _with_signals_left_alone() -> Iterator[None]:
-    """cysignals, which AequilibraE 2 imports, sets handlers of its own in Python and beneath it.
-    The first fails outside the main thread, and the second holds even for ignored signals."""
+    """Keep the process's signal handlers during the import.
+
+    cysignals, which AequilibraE 2 imports, sets handlers of its own in Python and beneath it. The
+    first fails outside the main thread, and the second holds even for ignored signals.
+    """
     set_handler = signal.signal
     importer = threading.get_ident()
 
@@ -82,21 +87,23 @@ def _with_signals_left_alone() -> Iterator[None]:
 
 
 def use_capable_sqlite() -> None:
-    """Swap in pysqlite3 if need be. For processes that we own, before AequilibraE is imported."""
+    """Put pysqlite3 in the place of a sqlite3 that cannot load extensions. Call this only in
+    processes that we own, and before AequilibraE is imported."""
     import sqlite3
 
     if hasattr(sqlite3.Connection, "enable_load_extension") or "aequilibrae" in sys.modules:
         return
     try:
-        sys.modules["sqlite3"] = importlib.import_module("pysqlite3")
-        sys.modules["sqlite3.dbapi2"] = importlib.import_module("pysqlite3.dbapi2")
+        sys.modules["sqlite3"] = import_module("pysqlite3")
+        sys.modules["sqlite3.dbapi2"] = import_module("pysqlite3.dbapi2")
     except ImportError:
         return  # require_spatialite says what to do
     vars(sys.modules["sqlite3"]).setdefault("SQLITE_LIMIT_VARIABLE_NUMBER", 9)  # for AequilibraE 2
 
 
 def require_spatialite() -> None:
-    """AequilibraE swallows a failed load, and later fails with a puzzling message."""
+    """Refuse to go on, and say what to install, if SpatiaLite cannot be loaded. AequilibraE
+    swallows a failed load, and later fails with a puzzling message."""
     import sqlite3
     from http.client import HTTPException  # these two are of a download that fails
     from zipfile import BadZipFile
@@ -105,11 +112,8 @@ def require_spatialite() -> None:
     from aequilibrae.utils.spatialite_utils import connect_spatialite
 
     try:
-        connection = connect_spatialite(":memory:")
-        try:
-            connection.execute("SELECT spatialite_version()")
-        finally:
-            connection.close()
+        with closing(connect_spatialite(":memory:")) as db:
+            db.execute("SELECT spatialite_version()")
     except AttributeError:
         raise refusal(
             "no_sqlite_extensions",
@@ -126,6 +130,7 @@ def require_spatialite() -> None:
 
 
 def connect_spatial(file: Path) -> Any:
+    """Return a connection to a database with SpatiaLite's functions loaded."""
     require_spatialite()
     from aequilibrae.utils.spatialite_utils import connect_spatialite
 

@@ -1,11 +1,7 @@
-"""A project's links: their fields, and how they lie on the ground.
-
-From a project's links to the arcs of each mode, with just the fields that a run needs.
-"""
+"""Reads a project's links: their arcs for each mode, their fields, and their geometry."""
 
 import re
 from contextlib import closing
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -17,7 +13,7 @@ from ..core.database import as_frame, explaining_sqlite, query, quoted
 from ..core.errors import Findings, did_you_mean, refusal
 from ..core.network import AB, BA, BOTH
 from ..core.runtime import once_a_run
-from .engine import ModeArcs, arcs_of_links
+from .arcs import ModeArcs, arcs_of_links
 from .folder import PROJECT_DB, read_centroids, require_modes
 from .importing import connect_spatial, require_spatialite
 from .store import Store
@@ -39,11 +35,12 @@ NO_FIELDS = "geometry", "ogc_fid"
 def read_arcs(
     folder: Path, modes: list[str], wanted: list[str], findings: Findings
 ) -> dict[str, ModeArcs]:
-    """By mode. Fields that are `wanted` and missing are left for `Arcs.field` to report."""
+    """Return the arcs of each mode, with just the link fields that are `wanted`. A field that the
+    links lack is left out, for `Arcs.field` to report."""
     require_spatialite()  # now, and not after the computing
     require_modes(folder, modes)
     store = store_of(folder)
-    known = link_columns(folder, as_spelt=True)
+    known = _link_columns(folder, as_spelt=True)
     fields = {name: pair for name in wanted if (pair := columns_of_field(store, name, known))}
     plain = fields.keys() & known
     columns = list(dict.fromkeys([*STRUCTURE, *plain, *chain(*fields.values())]))
@@ -56,51 +53,22 @@ def read_arcs(
     by_mode = {}
     for mode in sorted(set(modes)):
         is_open = np.asarray(links["modes"].str.contains(mode, regex=False, na=False))
-        arcs = arcs_of_links(links, is_open, zones, fields)
-        by_mode[mode] = replace(
-            arcs,
-            routed_ends=store.routed_ends(arcs.link_id, arcs.ends, zones),
-            turn_rules=store.turn_rules(mode),
-        )
+        by_mode[mode] = store.as_routed(arcs_of_links(links, is_open, zones, fields), mode)
     return by_mode
 
 
-@once_a_run
-def read_roads(folder: Path) -> pd.DataFrame:
-    """One row a link, with its line as WKB in longitude and latitude."""
-    return _spatial_query(folder, ROADS)
-
-
-def road_names(folder: Path | None, link_id: Array) -> Array:
-    """Blank for a link that has none, and without a project."""
-    names = read_roads(folder).set_index("link_id")["name"] if folder else pd.Series()
-    return names.astype(object).reindex(link_id).fillna("").astype(str).to_numpy()
-
-
-def read_node_points(folder: Path) -> pd.DataFrame:
-    """The lon and lat of each node, by its id."""
-    sql = "SELECT node_id, ST_X(geometry) AS lon, ST_Y(geometry) AS lat FROM nodes"
-    return _spatial_query(folder, sql).set_index("node_id")
-
-
-def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
-    file = folder / PROJECT_DB
-    with explaining_sqlite(file), closing(connect_spatial(file)) as db:
-        return as_frame(db.execute(sql))
-
-
 def link_fields(folder: Path) -> dict[str, tuple[str, str]]:
-    """The columns for AB and BA of each field that an assignment can name, in lower case."""
+    """Return the columns for AB and BA of each field that an assignment can name, in lower case."""
     store = store_of(folder)
-    columns = link_columns(folder)
+    columns = _link_columns(folder)
     names = dict.fromkeys(re.sub("_(ab|ba)$", "", column) for column in columns)
     fields = {name: store.columns_of(name, columns) for name in names if name not in NO_FIELDS}
     return {name: pair for name, pair in fields.items() if pair}
 
 
 def columns_of_field(store: Store, name: str, columns: list[str]) -> tuple[str, str] | None:
-    """Return those of the `columns` that hold a field for AB and for BA. AequilibraE tells TOLL
-    from toll, so another letter case counts only if there is no field as it is spelt."""
+    """Return which of the links' `columns` hold a field for AB and for BA, if any. AequilibraE
+    tells TOLL from toll, so another letter case counts only if no field is spelt as given."""
     spelling = {column.lower(): column for column in columns}
     in_any_case = store.columns_of(name.lower(), list(spelling))
     loosely = in_any_case and (spelling[in_any_case[0]], spelling[in_any_case[1]])
@@ -110,41 +78,66 @@ def columns_of_field(store: Store, name: str, columns: list[str]) -> tuple[str, 
 def read_link_field(
     folder: Path, name: str, option: str, pair_first: bool = False
 ) -> dict[int, pd.Series]:
-    """By direction and link id. `option` is what named the field."""
-    known = link_columns(folder)
-    if not (columns := _columns_of(name.lower(), known, pair_first)):
+    """Return a link field's values by direction, each as a series by link id.
+
+    A plain column comes under BOTH, and NAME_ab and NAME_ba under AB and BA. Where the links have
+    both kinds, the plain column is read unless `pair_first`. `option` is the flag that named the
+    field, for messages.
+    """
+    known = _link_columns(folder)
+    field = name.lower()
+    single = {BOTH: field} if field in known else {}
+    pair = {way: field + suffix for way, suffix in SUFFIXES.items() if field + suffix in known}
+    if not (columns := (pair or single) if pair_first else (single or pair)):
         raise refusal(
             "unknown_field",
             f"{option}: links have no field '{name}'. {did_you_mean(name, known)}",
             ids=[name],
         )
     sql = f"SELECT link_id, {', '.join(map(quoted, columns.values()))} FROM links"
-    links = query(folder / PROJECT_DB, sql)
-    return {
-        way: pd.Series(links.iloc[:, place].to_numpy(), links.iloc[:, 0])
-        for place, way in enumerate(columns, 1)
-    }
+    link_id, *values = (column for _, column in query(folder / PROJECT_DB, sql).items())
+    return {way: pd.Series(values[place].to_numpy(), link_id) for place, way in enumerate(columns)}
 
 
-def link_columns(folder: Path, as_spelt: bool = False) -> list[str]:
+def _link_columns(folder: Path, as_spelt: bool = False) -> list[str]:
     names = query(folder / PROJECT_DB, "PRAGMA table_info(links)")["name"]
     return list(names if as_spelt else names.str.lower())
 
 
-def _columns_of(name: str, columns: list[str], pair_first: bool = False) -> dict[int, str]:
-    """By direction: the column of that name under BOTH, or else NAME_ab and NAME_ba."""
-    single = {BOTH: name} if name in columns else {}
-    pair = {way: name + suffix for way, suffix in SUFFIXES.items() if name + suffix in columns}
-    return (pair or single) if pair_first else (single or pair)
-
-
 def has_numbers(folder: Path, columns: tuple[str, ...]) -> bool:
+    """Return whether any link has a number in one of these columns."""
     tests = " OR ".join(f"typeof({quoted(column)}) IN ('integer', 'real')" for column in columns)
     return not query(folder / PROJECT_DB, f"SELECT 1 FROM links WHERE {tests} LIMIT 1").empty
 
 
 def has_links(folder: Path, link_id: Array, ends: Array) -> bool:
-    """Whether the project has all these arcs, between the same nodes."""
+    """Return whether the project has all these arcs' links, between the same nodes. `ends` is arcs
+    x 2."""
     links = query(folder / PROJECT_DB, "SELECT link_id, a_node, b_node FROM links")
     nodes = links.set_index("link_id").reindex(link_id).to_numpy(float)
     return bool((ends[:, :, None] == nodes[:, None, :]).any(axis=2).all())
+
+
+@once_a_run
+def read_roads(folder: Path) -> pd.DataFrame:
+    """Return a table with a row for each link, whose line is WKB in longitude and latitude."""
+    return _spatial_query(folder, ROADS)
+
+
+def road_names(folder: Path | None, link_id: Array) -> Array:
+    """Return the road name of each link. It is blank for a link without one, and without a
+    project."""
+    names = read_roads(folder).set_index("link_id")["name"] if folder else pd.Series()
+    return names.astype(object).reindex(link_id).fillna("").astype(str).to_numpy()
+
+
+def read_node_points(folder: Path) -> pd.DataFrame:
+    """Return a table of each node's `lon` and `lat`, indexed by its id."""
+    sql = "SELECT node_id, ST_X(geometry) AS lon, ST_Y(geometry) AS lat FROM nodes"
+    return _spatial_query(folder, sql).set_index("node_id")
+
+
+def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
+    file = folder / PROJECT_DB
+    with explaining_sqlite(file), closing(connect_spatial(file)) as db:
+        return as_frame(db.execute(sql))

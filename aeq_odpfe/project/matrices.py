@@ -1,4 +1,4 @@
-"""Finding a matrix by its name in a project, and reading it."""
+"""Finds the file of a matrix from the name that a user gives it."""
 
 import os
 from contextlib import suppress
@@ -7,56 +7,36 @@ from pathlib import Path
 import numpy as np
 
 from ..core.errors import InputError, did_you_mean, refusal
-from .matrix import StoredMatrix, explaining_matrix
-from .omx import is_our_file, omx_core_names, read_omx
-from .versions import MATRIX_READERS, store_of
-
-MATRIX_SUFFIXES = ".omx", *MATRIX_READERS
-
-
-def matrix_files(folder: Path) -> dict[str, Path]:
-    return store_of(folder).matrix_files()
-
-
-def unregistered_files(folder: Path) -> list[Path]:
-    recorded = set(matrix_files(folder).values())
-    return [file for file in _files_in_folder(folder) if file not in recorded]
-
-
-def _files_in_folder(folder: Path) -> list[Path]:
-    """OMX before AEM."""
-    files = sorted((folder / "matrices").glob("*"))
-    return [file for suffix in MATRIX_SUFFIXES for file in files if file.suffix.lower() == suffix]
-
-
-def has_matrix(folder: Path, name: str) -> bool:
-    with suppress(InputError):
-        return bool(find_matrix(folder, name))
-    return False
+from .matrix import StoredMatrix
+from .matrix_formats import MATRIX_SUFFIXES, core_names, is_our_file, read_matrix_file
+from .versions import store_of
 
 
 def find_matrix(folder: Path, name: str) -> tuple[str, Path]:
-    """The name by which the matrix is found again, and its file."""
+    """Return the name under which a matrix can be found again, and its file.
+
+    `name` is tried as a matrix of the project, as a path, as a file in the project's folder of
+    matrices, and last as the name that a matrix had before AequilibraE upgraded the project.
+    """
     files = matrix_files(folder)
-    matches = (
-        [name] if name in files else [known for known in files if known.lower() == name.lower()]
-    )
+    in_any_case = (known for known in files if known.lower() == name.lower())
+    match = name if name in files else next(in_any_case, None)
     former = {old.lower(): new for old, new in store_of(folder).former_names().items()}
     meant = former.get(name.lower(), "")
-    if matches and meant in files and meant != matches[0] and not is_our_file(files[matches[0]]):
+    if match and meant in files and meant != match and not is_our_file(files[match]):
         raise refusal(
             "ambiguous_matrix",
             f"'{name}' meant {files[meant].name} before AequilibraE upgraded the project, and "
-            f"there is a file {files[matches[0]].name} too. Give the name of the file that you "
+            f"there is a file {files[match].name} too. Give the name of the file that you "
             "mean.",
         )
-    if matches:
-        if not files[matches[0]].is_file():
+    if match:
+        if not files[match].is_file():
             raise refusal(
                 "matrix_file_missing",
-                f"The file of matrix '{name}' is missing. Restore {files[matches[0]]}.",
+                f"The file of matrix '{name}' is missing. Restore {files[match]}.",
             )
-        return matches[0], files[matches[0]]
+        return match, files[match]
     for path in name, name.rpartition("#")[0]:
         if os.path.isfile(path):  # noqa: PTH113  (which never raises)
             return str(Path(name).absolute()), Path(path).absolute()
@@ -74,30 +54,38 @@ def find_matrix(folder: Path, name: str) -> tuple[str, Path]:
     )
 
 
+def has_matrix(folder: Path, name: str) -> bool:
+    """Return whether `find_matrix` finds a matrix of this name."""
+    with suppress(InputError):
+        return bool(find_matrix(folder, name))
+    return False
+
+
+def matrix_files(folder: Path) -> dict[str, Path]:
+    """Return the file of each matrix that the project lists, by the matrix's name."""
+    return store_of(folder).matrix_files()
+
+
+def unregistered_files(folder: Path) -> list[Path]:
+    """Return the matrix files that lie in the project's folder but that the project does not
+    list."""
+    recorded = set(matrix_files(folder).values())
+    return [file for file in _files_in_folder(folder) if file not in recorded]
+
+
+def _files_in_folder(folder: Path) -> list[Path]:
+    """Return the files in the project's folder of matrices, with OMX before AEM."""
+    files = sorted((folder / "matrices").glob("*"))
+    return [file for suffix in MATRIX_SUFFIXES for file in files if file.suffix.lower() == suffix]
+
+
 def file_holding(folder: Path, wanted: StoredMatrix) -> Path | None:
-    """A matrix in memory does not say where it was loaded from, but its trips do."""
+    """Return the project's matrix file that has exactly these cores' trips, if there is one. A
+    matrix in memory does not say where it was loaded from."""
     for file in matrix_files(folder).values():
         with suppress(InputError):
             if set(wanted.cores) <= set(core_names(file)):
                 cores = read_matrix_file(file).cores
-                if all(np.array_equal(cores[core], own) for core, own in wanted.cores.items()):
+                if all(np.array_equal(cores[core], wanted.cores[core]) for core in wanted.cores):
                     return file
     return None
-
-
-def is_matrix_file(file: Path) -> bool:
-    import h5py
-
-    return file.suffix.lower() in MATRIX_SUFFIXES or h5py.is_hdf5(file)
-
-
-def read_matrix_file(file: Path, max_memory: float | None = None) -> StoredMatrix:
-    with explaining_matrix(file):
-        return MATRIX_READERS.get(file.suffix.lower(), read_omx)(file, max_memory)
-
-
-def core_names(file: Path) -> list[str]:
-    if file.suffix.lower() in MATRIX_READERS:
-        return list(read_matrix_file(file).cores)
-    with explaining_matrix(file):
-        return omx_core_names(file)

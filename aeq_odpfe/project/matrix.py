@@ -1,16 +1,11 @@
-"""A matrix whose zones are known, and the checks on its cells.
+"""Matches a matrix's rows to the network's zones, and checks its cells.
 
-A matrix as a file holds it, before its zones are known.
-
-Which of a matrix's lookups holds the zone ids. One rule serves every matrix that we read.
-
-A lookup fits if it has each centroid once. Its other entries are spare zones or gaps. Lookups that
-fit have to agree, unless the file says that one is for the rows and one for the columns.
+One rule says which lookup holds the zone ids, for every matrix that we read. A lookup fits if it
+has each centroid once, and its other entries are spare zones or gaps. Lookups that fit have to
+agree, unless the file says that one is for the rows and one for the columns.
 """
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -29,6 +24,8 @@ ROWS, COLUMNS = range(2)
 
 @dataclass(frozen=True)
 class StoredMatrix:
+    """A square matrix as its file holds it, before we know which zone each row is."""
+
     size: int
     cores: dict[str, Array]  # NaN where a value is missing
     lookups: dict[str, Array]  # as they are stored
@@ -36,40 +33,86 @@ class StoredMatrix:
     missing_value: dict[str, float] = field(default_factory=dict)  # by core, as the file has it
 
 
-@contextmanager
-def explaining_matrix(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, LookupError, TypeError, ValueError) as error:
-        raise refusal(
-            "unreadable_matrix", f"{file} cannot be read: {error}. Export the matrix again."
-        ) from error
+@dataclass(frozen=True)
+class Matrix:
+    """A matrix whose rows have been matched to zones. It may have spare zones besides the network's
+    centroids."""
+
+    name: str
+    file: Path | None
+    order: ZoneOrder
+    cores: dict[str, Array]  # in that order
+
+    @property
+    def centroids(self) -> Array:
+        """The ids of the matrix's zones without the spare ones, in the network's order."""
+        return self.order.zones[self.order.row_of_centroid]
+
+    def aligned(self, core: str) -> Array:
+        """Return a copy of a core in the order of the centroids. Spare zones must be empty."""
+        rows = self.order.row_of_centroid
+        fault = "but are no centroids. Add them to the network, or empty their rows and columns."
+        self._require_all_trips_in(rows, core, fault)
+        return np.asarray(self.cores[core], float)[np.ix_(rows, rows)]
+
+    def demand_on(self, core: str, zones: Array) -> Array:
+        """Return a core's checked trips on a forecast's `zones`. Zones that the matrix lacks get no
+        trips, and zones that the forecast lacks must have none."""
+        rows = np.flatnonzero(np.isin(self.order.zones, zones))
+        fault = "and the forecast lacks them. Number the zones alike in both years."
+        self._require_all_trips_in(rows, core, fault)
+        trips = on_other_zones(self.cores[core], self.order.zones, zones)
+        return as_demand(trips, zones, f"'{self.name}'", nan_as_zero=None)
+
+    def for_centroids(self, zones: Array) -> "Matrix":
+        """Return the matrix for another network, which may lack some of its zones or have more."""
+        centroids = self.centroids
+        if np.array_equal(centroids, zones):
+            return self
+        cores = {core: on_other_zones(self.aligned(core), centroids, zones) for core in self.cores}
+        order = ZoneOrder(zones, self.order.lookup, {}, row_of_centroid=np.arange(len(zones)))
+        return replace(self, order=order, cores=cores)
+
+    def with_spare_zones(self) -> "Matrix":
+        """Return the matrix with every spare zone that has trips counted among its centroids."""
+        rows = self.order.row_of_centroid
+        spare = np.concatenate([self._other_rows_with_trips(core, rows) for core in self.cores])
+        rows = np.r_[rows, np.unique(spare[self.order.zones[spare] != NO_ID])]
+        return replace(self, order=replace(self.order, row_of_centroid=rows))
+
+    def _require_all_trips_in(self, rows: Array, core: str, fault: str) -> None:
+        if len(lost := self.order.zones[self._other_rows_with_trips(core, rows)]):
+            raise refusal(
+                "zones_differ",
+                f"The zones of matrix '{self.name}' do not match. Only in it: {first_few(lost)}. "
+                f"They have trips, {fault}",
+                ids=lost,
+            )
+
+    def _other_rows_with_trips(self, core: str, rows: Array) -> Array:
+        """Return the rows, other than `rows`, of the zones that send or receive trips in a core."""
+        if core not in self.cores:
+            raise refusal(
+                "unknown_core",
+                f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}",
+            )
+        values = self.cores[core]
+        others = np.setdiff1d(np.arange(len(values)), rows)
+        return others[(values[others] > 0).any(axis=1) | (values[:, others] > 0).any(axis=0)]
 
 
-def refuse_large_matrix(file: Path, zones: int, cores: int, max_memory: float | None) -> None:
-    if zones > MAX_ZONES:
-        raise refusal(
-            "too_many_zones",
-            f"{file} has {zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some.",
-        )
-    spare_bytes(16 * int(zones) ** 2 * cores, max_memory, f"the cores of {file.name}")
-
-
-def zone_order(
-    name: str, stored: StoredMatrix, centroids: Array, wanted: str | None, findings: Findings
-) -> tuple[ZoneOrder, Array | None]:
-    """Also the columns in the order of the rows, where they stand in another.
-
-    `wanted` is the user's --lookup.
-    """
-    usable = {
-        key: values for key, values in stored.lookups.items() if values.shape == (stored.size,)
-    }
-    ids = {
-        key: listed for key, values in usable.items() if (listed := _as_ids(values)).max() > NO_ID
-    }
+def matrix_of(
+    name: str,
+    file: Path | None,
+    stored: StoredMatrix,
+    centroids: Array,
+    wanted: str | None,
+    findings: Findings,
+) -> Matrix:
+    """Return a stored matrix with its rows matched to the `centroids`, and its columns in the order
+    of its rows. `wanted` is the lookup that the user named with --lookup, if any."""
+    usable = {key: each for key, each in stored.lookups.items() if each.shape == (stored.size,)}
+    ids = {key: listed for key in usable if (listed := _as_ids(usable[key])).max() > NO_ID}
     if wanted and wanted not in stored.lookups and wanted != ASCENDING:
         known = [*stored.lookups, ASCENDING]
         raise refusal(
@@ -99,6 +142,7 @@ def zone_order(
         raise refusal("zones_differ", _mismatch(name, closest, centroids))
 
     def chosen(axis: int) -> str:
+        """Return the lookup that holds the zone ids along the rows, or along the columns."""
         options = [key for key in fitting if stored.axis_of.get(key, axis) == axis] or fitting
         places = {_places(ids[key], centroids).tobytes() for key in options}
         if wanted not in options and len(places) > 1:
@@ -112,32 +156,30 @@ def zone_order(
 
     for_rows = chosen(ROWS)
     rows = _places(ids[for_rows], centroids)
-    own_columns = _places(ids[chosen(COLUMNS)], centroids)
+    centroid_columns = _places(ids[chosen(COLUMNS)], centroids)
     others = {key: values for key, values in usable.items() if key != for_rows}
-    columns = None
-    if not np.array_equal(rows, own_columns):
+    cores = stored.cores
+    if not np.array_equal(rows, centroid_columns):
         everything = np.arange(stored.size)
         columns = np.empty(stored.size, int)
-        columns[rows] = own_columns
-        columns[np.setdiff1d(everything, rows)] = np.setdiff1d(everything, own_columns)
-        others |= {
-            key: listed[columns] for key, listed in others.items() if stored.axis_of.get(key)
-        }
-    order = ZoneOrder(
-        zones=ids[for_rows], lookup=for_rows, other_lookups=others, row_of_centroid=rows
-    )
-    return order, columns
+        columns[rows] = centroid_columns
+        columns[np.setdiff1d(everything, rows)] = np.setdiff1d(everything, centroid_columns)
+        cores = {core: values[:, columns] for core, values in cores.items()}
+        others |= {key: others[key][columns] for key in others if stored.axis_of.get(key)}
+    order = ZoneOrder(ids[for_rows], lookup=for_rows, other_lookups=others, row_of_centroid=rows)
+    return Matrix(name=name, file=file, order=order, cores=cores)
 
 
 def centroids_in(stored: StoredMatrix, centroids: Array) -> Array:
-    """Those that its fullest lookup has; or all, if none has any."""
+    """Return the centroids that the matrix's fullest lookup has, or all if no lookup has any. A
+    matrix of another year need not have every zone of the network."""
     lookups = [_as_ids(values) for values in stored.lookups.values() if values.ndim == 1]
     held = [centroids[np.isin(centroids, ids)] for ids in lookups]
     return max(filter(len, held), key=len, default=centroids)
 
 
 def _as_ids(values: Array) -> Array:
-    """NO_ID for a name, or for what fills a gap."""
+    """Return a lookup's entries as whole numbers, with NO_ID for a name or for what fills a gap."""
 
     def as_id(value: object) -> int:
         text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
@@ -150,6 +192,8 @@ def _as_ids(values: Array) -> Array:
 def _ids_by_position(
     name: str, stored: StoredMatrix, centroids: Array, wanted: str | None, findings: Findings
 ) -> Array:
+    """Return zone ids for a matrix whose lookups give none: the centroids in ascending order if the
+    user asks for that, or else 1, 2, 3 and so on where that is safe."""
     if wanted == ASCENDING:
         if stored.size != len(centroids):
             raise refusal(
@@ -186,6 +230,7 @@ def _ids_by_position(
 
 
 def _unusable(name: str, stored: StoredMatrix, lookups: list[str]) -> str:
+    """Return a sentence that says why these lookups hold no zone ids."""
     faults = []
     for key in lookups:
         shape = stored.lookups[key].shape
@@ -195,15 +240,18 @@ def _unusable(name: str, stored: StoredMatrix, lookups: list[str]) -> str:
 
 
 def _fits(ids: Array, centroids: Array) -> bool:
+    """Return whether a lookup's `ids` have each centroid exactly once."""
     return bool(np.array_equal(np.sort(ids[np.isin(ids, centroids)]), np.sort(centroids)))
 
 
 def _places(ids: Array, centroids: Array) -> Array:
+    """Return the position of each centroid among a lookup's `ids`."""
     order = np.argsort(ids, kind="stable")
     return order[np.searchsorted(ids[order], centroids)]
 
 
 def _mismatch(name: str, ids: Array, centroids: Array) -> str:
+    """Return the message that lists how a lookup's `ids` differ from the centroids."""
     distinct, times = np.unique(ids[ids != NO_ID], return_counts=True)
     sentences = [
         f"The zones of matrix '{name}' do not match.",
@@ -215,100 +263,18 @@ def _mismatch(name: str, ids: Array, centroids: Array) -> str:
     return " ".join([*sentences, "Give the matrix one row and column for each centroid."])
 
 
-@dataclass(frozen=True)
-class Matrix:
-    name: str
-    file: Path | None
-    order: ZoneOrder
-    cores: dict[str, Array]  # in that order
-
-    def aligned(self, core: str) -> Array:
-        """A copy of the core, in the order of the centroids. Its spare zones must be empty."""
-        rows = self.order.row_of_centroid
-        if len(lost := self._other_rows_with_trips(core, rows)):
-            raise refusal(
-                "zones_differ",
-                f"The zones of matrix '{self.name}' do not match. Only in it: "
-                f"{first_few(self.order.zones[lost])}. They have trips, but are no "
-                "centroids. Add them to the network, or empty their rows and columns.",
-                ids=self.order.zones[lost],
-            )
-        return np.asarray(self.cores[core], float)[np.ix_(rows, rows)]
-
-    def on_zones(self, core: str, zones: Array) -> Array:
-        """A copy of the core on a forecast's zones, with no trips in those that it lacks."""
-        rows = np.flatnonzero(np.isin(self.order.zones, zones))
-        if len(lost := self._other_rows_with_trips(core, rows)):
-            raise refusal(
-                "zones_differ",
-                f"The zones of matrix '{self.name}' do not match. Only in it: "
-                f"{first_few(self.order.zones[lost])}. They have trips, and the forecast lacks "
-                "them. Number the zones alike in both years.",
-                ids=self.order.zones[lost],
-            )
-        return on_other_zones(self.cores[core], self.order.zones, zones)
-
-    def for_centroids(self, zones: Array) -> "Matrix":
-        """For a network that may lack some of its zones, or have more."""
-        own_zones = self.order.zones[self.order.row_of_centroid]
-        if np.array_equal(own_zones, zones):
-            return self
-        cores = {core: on_other_zones(self.aligned(core), own_zones, zones) for core in self.cores}
-        order = ZoneOrder(zones, self.order.lookup, {}, row_of_centroid=np.arange(len(zones)))
-        return replace(self, order=order, cores=cores)
-
-    def with_spare_zones(self) -> "Matrix":
-        """With those that have trips taken for centroids."""
-        rows = self.order.row_of_centroid
-        spare = np.concatenate([self._other_rows_with_trips(core, rows) for core in self.cores])
-        rows = np.r_[rows, np.unique(spare[self.order.zones[spare] != NO_ID])]
-        return replace(self, order=replace(self.order, row_of_centroid=rows))
-
-    def _other_rows_with_trips(self, core: str, rows: Array) -> Array:
-        if core not in self.cores:
-            raise refusal(
-                "unknown_core",
-                f"'{self.name}' has no core '{core}'. {did_you_mean(core, self.cores)}",
-            )
-        values = self.cores[core]
-        others = np.setdiff1d(np.arange(len(values)), rows)
-        return others[(values[others] > 0).any(axis=1) | (values[:, others] > 0).any(axis=0)]
-
-
 def on_other_zones(values: Array, zones: Array, others: Array) -> Array:
-    """A copy without the zones that `others` lacks, and with no trips in those that it adds."""
+    """Return a copy of a square array moved from `zones` to the zones `others`. It loses the zones
+    that `others` lacks, and has no trips in the zones that `others` adds."""
     _, rows, places = np.intersect1d(zones, others, return_indices=True)
     moved = np.zeros((len(others), len(others)))
     moved[np.ix_(places, places)] = values[np.ix_(rows, rows)]
     return moved
 
 
-def matrix_of(
-    name: str,
-    file: Path | None,
-    stored: StoredMatrix,
-    centroids: Array,
-    lookup: str | None,
-    findings: Findings,
-) -> Matrix:
-    order, columns = zone_order(name, stored, centroids, lookup, findings)
-    cores = stored.cores
-    if columns is not None:
-        cores = {core: values[:, columns] for core, values in cores.items()}
-    return Matrix(name=name, file=file, order=order, cores=cores)
-
-
-def cells_named(is_named: Array, zones: Array) -> str:
-    """For a message. `is_named` is one matrix, or one for each class."""
-    pairs = np.argwhere(is_named.reshape(-1, len(zones), len(zones)).any(axis=0))
-    named = ", ".join(
-        f"{zones[origin]} to {zones[destination]}" for origin, destination in pairs[:5]
-    )
-    return f"{named} and {len(pairs) - 5:,} more" if len(pairs) > 5 else named
-
-
 def as_demand(values: Array, zones: Array, name: str, nan_as_zero: bool | None) -> Array:
-    """Refuses cells that are no number of trips. `nan_as_zero` is None without such an option."""
+    """Return a core's `values`, or refuse the cells that are NaN, negative or infinite.
+    `nan_as_zero` is None for a matrix to which the option --nan-as-zero does not apply."""
     if nan_as_zero:
         values = np.where(np.isnan(values), 0.0, values)
     problems = []
@@ -326,3 +292,21 @@ def as_demand(values: Array, zones: Array, name: str, nan_as_zero: bool | None) 
     if problems:
         raise InputError(*problems)
     return values
+
+
+def cells_named(is_named: Array, zones: Array) -> str:
+    """Return the first few marked cells as "origin to destination", for a message. `is_named` is
+    zones x zones, or classes x zones x zones."""
+    pairs = np.argwhere(is_named.reshape(-1, len(zones), len(zones)).any(axis=0))
+    named = ", ".join(f"{origin} to {destination}" for origin, destination in zones[pairs[:5]])
+    return f"{named} and {len(pairs) - 5:,} more" if len(pairs) > 5 else named
+
+
+def refuse_large_matrix(file: Path, zones: int, cores: int, max_memory: float | None) -> None:
+    """Refuse a matrix that has too many zones, or whose cores would not fit into memory."""
+    if zones > MAX_ZONES:
+        raise refusal(
+            "too_many_zones",
+            f"{file} has {zones:,} zones, and the limit is {MAX_ZONES:,}. Merge some.",
+        )
+    spare_bytes(16 * int(zones) ** 2 * cores, max_memory, f"the cores of {file.name}")

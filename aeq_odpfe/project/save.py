@@ -1,4 +1,4 @@
-"""Saving a result into a project, whole or not at all.
+"""Saves a result into a project, whole or not at all.
 
 A result is a file or two, and some tables with their records. The files are first written under
 pending names. One transaction then makes the result. Only after that do the files take their own
@@ -8,11 +8,9 @@ names, and any later save can finish that step.
 import json
 import sqlite3
 import sys
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,23 +28,26 @@ from ..core.options import Settings
 from ..core.runtime import stage, uninterrupted
 from .folder import project_folder
 from .guard import Guard, Sources
-from .omx import as_omx
-from .records import FORMAT, MATRICES, TABLES, Parts, description_of, files_to_replace, parts_of
+from .matrix_formats import MARK, OWN_NAME, WRITER, as_omx
+from .records import FORMAT, MATRICES, TABLES, ResultParts, parts_of
 from .store import PROCEDURE, MatrixRecord, Store
-from .time_fields import TimeField, write_fields
+from .time_fields import LinkFields, TimeField
 from .versions import installed_engine, store_of
 
 SQL_TYPES = {"i": "INTEGER", "u": "INTEGER", "b": "INTEGER", "f": "REAL"}  # by NumPy's kind
 
 
 class SavedMatrix(NamedTuple):
+    """The cores of a matrix that is to be saved, and the zones of their rows."""
+
     cores: dict[str, Array]
     order: ZoneOrder
 
 
 @dataclass(frozen=True)
 class Bundle:
-    """All that is saved, small enough to be sent between processes. The keys are suffixes."""
+    """All that is saved of a result, in a form small enough to send between processes. Matrices,
+    tables and records are keyed by the suffix that follows the result's name."""
 
     matrices: dict[str, SavedMatrix]
     tables: dict[str, pd.DataFrame]
@@ -58,15 +59,41 @@ class Bundle:
 
 
 class Saved(NamedTuple):
+    """What the user has to be told after a save that succeeded."""
+
     warnings: list[Finding]
     renamed: dict[Path, Path]  # the files that had to go beside their old versions
+
+
+class Stamp:
+    """The name, run id and time that all parts of one save share, by which they are later known to
+    belong together."""
+
+    def __init__(self, name: str, description: str, procedure: str = PROCEDURE) -> None:
+        self.name = name
+        self.description = description
+        self.procedure = procedure
+        self.id = uuid4().hex
+        self.timestamp = datetime.now().isoformat(" ", "seconds")
+
+    def record_of(self, suffix: str, usual: dict[str, str]) -> dict[str, Any]:
+        """Return the columns that the records of matrices and tables have in common, for the part
+        with this suffix. `usual` has descriptions by suffix, which serve a period's parts too."""
+        description = self.description or usual[max(filter(suffix.endswith, usual), key=len)]
+        return {
+            "procedure": self.procedure,
+            "procedure_id": self.id + suffix,
+            "timestamp": self.timestamp,
+            "description": description,
+        }
 
 
 @stage("save")
 def save_bundle(
     bundle: Bundle, project: Any, name: str, overwrite: bool, files: dict[Path, bytes] | None = None
 ) -> Saved:
-    """`project` is an open one, or its folder. `files` go with the result, as a report does."""
+    """Save a result under `name` into an open project, or into a project's folder. `files` are
+    written with the result or not at all, as a report is."""
     store = store_of(project_folder(project))
     build(Settings, {"name": name or "?"})  # refuses an unsafe name
     guard = Guard(store.folder, bundle.sources, name)
@@ -75,8 +102,8 @@ def save_bundle(
     with ExitStack() as to_the_end, written(files or {}, is_committed=True) as placed:
         if opened := _as_open_project(project, store.folder):
             to_the_end.enter_context(installed_engine().saving_into(opened))
-        finishing = partial(to_the_end.enter_context, uninterrupted(f"'{name}' is saved, whole."))
-        left_pending = _save(bundle, store, name, overwrite, guard, before_commit=finishing)
+        stamp = Stamp(name, bundle.description)
+        left_pending = _save(bundle, store, stamp, overwrite, guard, to_the_end)
     warnings = [
         Finding(
             "matrix_pending",
@@ -90,7 +117,7 @@ def save_bundle(
 
 
 def _as_open_project(project: Any, folder: Path) -> Any:
-    """Return the project if the caller's script has it open, though we were given its folder."""
+    """Return the project if the caller's script has it open, even if we were given its folder."""
     if not isinstance(project, str | PathLike):
         return project
     if context := sys.modules.get("aequilibrae.context"):
@@ -101,94 +128,88 @@ def _as_open_project(project: Any, folder: Path) -> Any:
 
 
 def _save(
-    bundle: Bundle,
-    store: Store,
-    name: str,
-    overwrite: bool,
-    guard: Guard,
-    before_commit: Callable[[], Any],
+    bundle: Bundle, store: Store, stamp: Stamp, overwrite: bool, guard: Guard, to_the_end: ExitStack
 ) -> list[str]:
-    """Returns the files that still have their pending names."""
-    run = _Run(name=name, id=uuid4().hex, timestamp=datetime.now().isoformat(" ", "seconds"))
+    """Make the result in one transaction, and return the files that could not be given their final
+    names. From just before the commit until `to_the_end` closes, interrupts have to wait."""
     with store.connected(to_write=True) as db:
-        links = store.links_schema(db) if bundle.time_fields else ""
+        links = LinkFields(store, db, schema=store.links_schema(db) if bundle.time_fields else "")
         try:
             db.execute("BEGIN IMMEDIATE")
-            parts = parts_of(store, db, name, bundle.periods, bundle.tables)
-            old_files = files_to_replace(store, db, parts, overwrite, guard.refuse)
-            write_fields(store, db, links, bundle.time_fields, (name, run.id), overwrite, guard)
+            parts = parts_of(store, db, stamp.name, bundle.periods, bundle.tables)
+            guard.check_name(stamp.name, parts, overwrite)
+            for field in bundle.time_fields:
+                links.require_room(field.name, overwrite, guard)
+                links.write(field, stamp.name, stamp.id)
             _remove(store, db, parts)
-            _write_matrices(store, db, bundle, run)
-            _write_tables(store, db, bundle, run)
-            before_commit()
+            for suffix, matrix in bundle.matrices.items():
+                write_matrix(store, db, matrix, stamp, suffix)
+            for suffix in bundle.tables:
+                _add_table(store, db, bundle, stamp, suffix)
+            to_the_end.enter_context(uninterrupted(f"'{stamp.name}' is saved, whole."))
             db.execute("COMMIT")
         except BaseException:
             with suppress(sqlite3.Error, OSError):
                 db.rollback()
-                store.tidy(db, old_files=[])
+                store.tidy(db)
             raise
         with suppress(sqlite3.Error, OSError):  # the result stands, under its pending names
-            store.tidy(db, old_files)
+            store.tidy(db, old_files=[old.file for old in parts.in_the_way if old.file])
         with suppress(sqlite3.Error, OSError):
             db.rollback()
-            files = [record.file_name for record in store.matrix_records(db, name)]
-            return [file for file in files if run.id in file]
+            files = [record.file_name for record in store.matrix_records(db, stamp.name)]
+            return [file for file in files if stamp.id in file]
     return []
 
 
-class _Run(NamedTuple):
-    name: str
-    id: str
-    timestamp: str
+def _remove(store: Store, db: sqlite3.Connection, parts: ResultParts) -> None:
+    """Remove the matrices and tables of an earlier result, within the save's transaction."""
+    for matrix in parts.matrices:
+        store.remove_matrix(db, matrix)
+    for table in parts.tables:
+        db.execute(f"DROP TABLE IF EXISTS {store.tables_schema}.{quoted(table)}")
+        db.execute("DELETE FROM results WHERE table_name = ?", [table])
 
 
-def _remove(store: Store, db: sqlite3.Connection, parts: Parts) -> None:
-    for suffix in parts.matrices:
-        store.remove_matrix(db, parts.name + suffix)
-    for suffix in parts.tables:
-        db.execute(f"DROP TABLE IF EXISTS {store.tables_schema}.{quoted(parts.name + suffix)}")
-        db.execute("DELETE FROM results WHERE table_name = ?", [parts.name + suffix])
+def write_matrix(
+    store: Store, db: sqlite3.Connection, matrix: SavedMatrix, stamp: Stamp, suffix: str = ""
+) -> None:
+    """Write a matrix to its pending file, and enter it in the project. Only a matrix of our own
+    procedure gets the mark that lets a later result replace it."""
+    name = stamp.name + suffix
+    file = store.matrices / f"{name}.{stamp.id}{store.pending_suffix}"
+    about = stamp.record_of(suffix, MATRICES)
+    attributes = {key: about[key] for key in store.record_in_file}
+    if stamp.procedure == PROCEDURE:
+        attributes |= {MARK: WRITER, OWN_NAME: name}
+    with explaining(file.parent):
+        file.parent.mkdir(exist_ok=True)
+        file.write_bytes(as_omx(matrix.cores, matrix.order, attributes))
+        flush(file)
+    store.add_matrix(db, MatrixRecord(name, file.name, cores=len(matrix.cores), **about))
 
 
-def _write_matrices(store: Store, db: sqlite3.Connection, bundle: Bundle, run: _Run) -> None:
-    for suffix, (cores, order) in bundle.matrices.items():
-        file = store.pending_file(run.name + suffix, run.id)
-        record = MatrixRecord(
-            name=run.name + suffix,
-            file_name=file.name,
-            procedure=PROCEDURE,
-            procedure_id=run.id + suffix,
-            cores=len(cores),
-            timestamp=run.timestamp,
-            description=bundle.description or description_of(suffix, MATRICES),
-        )
-        with explaining(file.parent):
-            file.parent.mkdir(exist_ok=True)
-            file.write_bytes(as_omx(cores, order, record.name, store.file_attributes(record)))
-            flush(file)
-        store.add_matrix(db, record)
+def _add_table(
+    store: Store, db: sqlite3.Connection, bundle: Bundle, stamp: Stamp, suffix: str
+) -> None:
+    """Write the bundle's table of this suffix and its record. A comment in the table's definition
+    names the run, so that tables of another run than the matrix are noticed."""
+    frame = bundle.tables[suffix]
+    table = f"{store.tables_schema}.{quoted(stamp.name + suffix)}"
+    columns = [f"{quoted(key)} {_sql_type(frame[key])}" for key in frame]
+    db.execute(f"CREATE TABLE {table} ({', '.join(columns)} /* run {stamp.id} */)")
+    rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(columns))})", rows)
+    insert(
+        db,
+        "results",
+        table_name=stamp.name + suffix,
+        procedure_report=json.dumps({"format": FORMAT, **bundle.records.get(suffix, {})}),
+        reference_table="links" if suffix.endswith("_links") else None,
+        **stamp.record_of(suffix, TABLES),
+    )
 
 
 def _sql_type(column: pd.Series) -> str:
     is_binary = pd.api.types.infer_dtype(column) == "bytes"
     return "BLOB" if is_binary else SQL_TYPES.get(column.dtype.kind, "TEXT")
-
-
-def _write_tables(store: Store, db: sqlite3.Connection, bundle: Bundle, run: _Run) -> None:
-    for suffix, frame in bundle.tables.items():
-        table = f"{store.tables_schema}.{quoted(run.name + suffix)}"
-        columns = [f"{quoted(key)} {_sql_type(frame[key])}" for key in frame]
-        db.execute(f"CREATE TABLE {table} ({', '.join(columns)} /* run {run.id} */)")
-        rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-        db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(columns))})", rows)
-        insert(
-            db,
-            "results",
-            table_name=run.name + suffix,
-            procedure=PROCEDURE,
-            procedure_id=run.id + suffix,
-            procedure_report=json.dumps({"format": FORMAT, **bundle.records.get(suffix, {})}),
-            timestamp=run.timestamp,
-            description=bundle.description or description_of(suffix, TABLES),
-            reference_table="links" if suffix.endswith("_links") else None,
-        )

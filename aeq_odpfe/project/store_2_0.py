@@ -1,35 +1,31 @@
-"""A project of AequilibraE 2. A matrix is just its file, and the results database has the records.
+"""The store for projects of AequilibraE 2.
 
-So no record can point at a pending file. Instead the transaction that makes a result also makes a
-table of the files that are still to be renamed. Whichever run finds that table finishes the work.
-
-In AequilibraE 2, a field's column for one direction goes before its plain column.
-
-The results database as AequilibraE 2 expects it. A new project has none.
-
-From a table of turn restrictions, a project's or a Network's, to the rules of one mode.
+A matrix is just its file there, so no record can point at a pending file. Instead, the transaction
+that makes a result also makes a table of the files that are still to be renamed. Whichever run
+finds that table finishes the work.
 """
 
 import os
-import re
 import sqlite3
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
 from ..core.database import connected, query
 from ..core.errors import Findings, InputError
 from ..core.files import explaining
 from ..core.turns import NODES, TurnRules
+from .arcs import ModeArcs
 from .folder import PROJECT_DB, RESULTS_DB, ROOT, scenario_folders
-from .omx import attributes_of, is_our_file
-from .store import PROCEDURE, MatrixRecord, Store
+from .matrix_formats import attributes_of, is_our_file
+from .store import PENDING, PROCEDURE, MatrixRecord, Store
 
+# The results database as AequilibraE 2 expects it. A new project has none.
 SCHEMA_VERSION = 1
 RECORDS = """CREATE TABLE results (
     scenario TEXT, year TEXT, table_name TEXT NOT NULL PRIMARY KEY, reference_table TEXT,
@@ -50,89 +46,61 @@ GUARDS = {
     ),
 }
 
-# A file that does not end in .omx is not listed, so AequilibraE never meets a half-written one.
-PENDING = re.compile(r"(?P<name>.+)\.[0-9a-f]{32}\.pending(?P<of_1_7>\.omx)?")
 TO_RENAME = "aeq_odpfe_to_rename"  # a matrix's name, and its pending file or NULL if it is to go
 
 
-def columns_of(field: str, columns: Collection[str]) -> tuple[str, str] | None:
-    ab, ba = (own if own in columns else field for own in (f"{field}_ab", f"{field}_ba"))
-    return (ab, ba) if ab in columns and ba in columns else None
-
-
-def ask_if_hidden(field: str, links: pd.DataFrame, findings: Findings) -> None:
-    """Refuse a plain column that empty ones hide. The upgrade adds such for `fixed_cost`."""
-    pair = [f"{field}_ab", f"{field}_ba"]
-    if not {field, *pair} <= set(links):
-        return
-    has_values = links[[field, *pair]].apply(pd.to_numeric, errors="coerce").fillna(0).any()
-    if has_values[field] and not has_values[pair].any():
-        findings.ask(
-            "hidden_field",
-            f"The link field '{field}' has values, but AequilibraE 2 reads {pair[0]} and {pair[1]} "
-            "in its place. Those are empty or zero, as its upgrade leaves them. Copy the values "
-            "into both, or leave out the option, such as --fixed-cost, that names the field.",
-            ids=[field],
-        )
-
-
-def create_results(db: sqlite3.Connection) -> None:
-    db.execute("BEGIN")
-    db.execute(RECORDS)
-    for name, (event, condition, refusal) in GUARDS.items():
-        db.execute(
-            f"CREATE TRIGGER aequilibrae_results_{name} BEFORE {event} ON results "
-            f"WHEN {condition} BEGIN SELECT RAISE(ABORT, '{refusal}'); END"
-        )
-    db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
-    db.execute("COMMIT")
-
-
-def rules_of_mode(table: pd.DataFrame | None, mode: str, allows_u_turns: bool) -> TurnRules:
-    """A blank penalty is a ban. Of rows for the same turn, a ban holds, or else the last."""
-    if table is None:
-        return TurnRules(allows_u_turns=allows_u_turns)
-    rows = table[NODES].astype(np.int64)
-    rows["penalty"] = pd.to_numeric(table["penalty"]).astype(float).fillna(np.inf)
-    rows["id"] = table.get("restriction_id", table.index)
-    if "modes" in table:
-        rows = rows.loc[[mode in str(modes) for modes in table["modes"].fillna("")]]
-    rows = rows.sort_values("penalty", key=np.isinf, kind="stable")
-    return TurnRules(rows.drop_duplicates(NODES, keep="last").sort_values(NODES), allows_u_turns)
-
-
 class Store20(Store):
+    """A project of AequilibraE 2. `Store` says what each method has to do."""
+
     tables_schema = "main"
+    pending_suffix = ".pending"  # AequilibraE lists only .omx, so it meets no half-written file
+    record_in_file = "procedure", "procedure_id", "timestamp", "description"
 
     def matrix_files(self) -> dict[str, Path]:
         pending: dict[str, str | None] = {}
         if any(PENDING.fullmatch(file.name) for file in self.matrices.glob("*.pending*")):
             with self.connected() as db:
                 with suppress(sqlite3.Error, OSError):  # a project may be read-only
-                    self.tidy(db, old_files=[])
+                    self.tidy(db)
                 db.rollback()
                 pending = self._to_rename(db)
         files = {file.stem: file for file in sorted(self.matrices.glob("*.omx"))}
         return files | {name: self.matrices / file for name, file in pending.items() if file}
 
-    def columns_of(self, field: str, columns: list[str]) -> tuple[str, str] | None:
-        return columns_of(field, columns)
+    @staticmethod
+    def columns_of(field: str, columns: Collection[str]) -> tuple[str, str] | None:
+        """Return a field's columns for AB and BA. A direction's own goes before the plain one."""
+        ab, ba = (name if name in columns else field for name in (f"{field}_ab", f"{field}_ba"))
+        return (ab, ba) if ab in columns and ba in columns else None
 
     def described_as(self, field: str) -> str:
         return f"{field}_*"
 
-    def check_field(self, field: str, links: pd.DataFrame, findings: Findings) -> None:
-        ask_if_hidden(field, links, findings)
+    @staticmethod
+    def check_field(field: str, links: pd.DataFrame, findings: Findings) -> None:
+        """Refuse a plain column that empty _ab and _ba columns hide, as they hide `fixed_cost`
+        after AequilibraE's upgrade."""
+        pair = [f"{field}_ab", f"{field}_ba"]
+        if not {field, *pair} <= set(links):
+            return
+        has_values = links[[field, *pair]].apply(pd.to_numeric, errors="coerce").fillna(0).any()
+        if has_values[field] and not has_values[pair].any():
+            findings.ask(
+                "hidden_field",
+                f"The link field '{field}' has values, but AequilibraE 2 reads {pair[0]} and "
+                f"{pair[1]} in its place. Those are empty or zero, as its upgrade leaves them. "
+                "Copy the values into both, or leave out the option, such as --fixed-cost, that "
+                "names the field.",
+                ids=[field],
+            )
 
-    def routed_ends(self, link_id: Array, ends: Array, zones: Array) -> Array:
-        return ends
-
-    def turn_rules(self, mode: str) -> TurnRules:
+    def as_routed(self, arcs: ModeArcs, mode: str) -> ModeArcs:
         file = self.folder / PROJECT_DB
         columns = "restriction_id, from_node, via_node, to_node, penalty, modes"
         table = query(file, f"SELECT {columns} FROM turn_restrictions")
         allowing = "SELECT 1 FROM about WHERE infoname = 'allow_uturns' AND infovalue = '1'"
-        return rules_of_mode(table, mode, allows_u_turns=not query(file, allowing).empty)
+        rules = rules_of_mode(table, mode, allows_u_turns=not query(file, allowing).empty)
+        return replace(arcs, turn_rules=rules)
 
     def former_names(self) -> dict[str, str]:
         names: dict[str, str] = {}
@@ -154,7 +122,7 @@ class Store20(Store):
                 yield db
         else:
             with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
-                create_results(db)
+                _create_results(db)
                 yield db
 
     def links_schema(self, db: sqlite3.Connection) -> str:
@@ -162,54 +130,49 @@ class Store20(Store):
         return "project"
 
     def matrix_records(self, db: sqlite3.Connection, name: str) -> list[MatrixRecord]:
-        """Only ours. Any other file is in the way by its name alone."""
-        files: dict[str, str | None] = {
-            file.stem: file.name for file in self.matrices.glob("*.omx")
-        }
+        """Return records only of the matrices that we wrote, from their files' attributes. Any
+        other file is in the way by its name alone."""
+        files = {file.stem: file.name for file in self.matrices.glob("*.omx")}
         records = []
-        for own_name, file_name in (files | self._to_rename(db)).items():
-            if file_name and own_name.casefold().startswith(name.casefold()):
+        for matrix, file_name in (files | self._to_rename(db)).items():
+            if file_name and matrix.casefold().startswith(name.casefold()):
                 file = self.matrices / file_name
                 run = attributes_of(file).get("procedure_id")
                 if run and is_our_file(file):
-                    records.append(MatrixRecord(own_name, file_name, PROCEDURE, run))
+                    records.append(MatrixRecord(matrix, file_name, PROCEDURE, run))
         return records
 
     def remove_matrix(self, db: sqlite3.Connection, name: str) -> None:
-        _note(db, name, pending=None)
-
-    def pending_file(self, name: str, run_id: str) -> Path:
-        return self.matrices / f"{name}.{run_id}.pending"
+        _note_renaming(db, name, pending=None)
 
     def add_matrix(self, db: sqlite3.Connection, record: MatrixRecord) -> None:
-        _note(db, record.name, pending=record.file_name)
+        _note_renaming(db, record.name, pending=record.file_name)
 
-    def file_attributes(self, record: MatrixRecord) -> dict[str, str]:
-        keys = "procedure", "procedure_id", "timestamp", "description"
-        return {key: getattr(record, key) for key in keys}
-
-    def tidy(self, db: sqlite3.Connection, old_files: list[str]) -> None:
-        """Every save holds the write lock while it has pending files that the table lacks, so
-        those that are found here are no one's. Each step may be done twice."""
+    def tidy(self, db: sqlite3.Connection, old_files: Collection[Path] = ()) -> None:
+        """Carry out the table of renamings, in steps that may safely be done twice. Every save
+        holds the write lock while it has pending files that the table lacks, so any found here are
+        abandoned."""
         db.execute("BEGIN IMMEDIATE")
         to_rename = self._to_rename(db)
         for file in self.matrices.glob("*"):
             if (pending := PENDING.fullmatch(file.name)) and file.name not in to_rename.values():
-                if pending["of_1_7"] and "procedure_id" in attributes_of(file):
-                    to_rename.setdefault(pending["name"], file.name)  # upgraded as it was
+                if pending["omx"] and "procedure_id" in attributes_of(file):
+                    to_rename.setdefault(pending["name"], file.name)  # 1.7 left it pending
                 else:
                     file.unlink()
         # Pending files go last, since they tell a reader that there is work left.
         for name in sorted(to_rename, key=lambda name: bool(to_rename[name])):
             with suppress(PermissionError):  # on Windows, another program has the file open
                 self._finish(name, to_rename[name])
-        if _has_table(db) and not self._to_rename(db):
+        if _has_renamings(db) and not self._to_rename(db):
             db.execute(f"DROP TABLE {TO_RENAME}")
             db.execute("COMMIT")
         else:
             db.execute("ROLLBACK")  # an empty commit waits for readers too
 
     def _finish(self, name: str, pending: str | None) -> None:
+        """Put the `pending` file in a matrix's place, or without one delete the matrix. A file that
+        we did not write is left alone."""
         final = self.matrices / f"{name}.omx"
         if final.exists() and not is_our_file(final):
             return
@@ -219,8 +182,8 @@ class Store20(Store):
             final.unlink(missing_ok=True)
 
     def _to_rename(self, db: sqlite3.Connection) -> dict[str, str | None]:
-        """The rows of the table that have not been carried out yet."""
-        rows = db.execute(f"SELECT name, pending FROM {TO_RENAME}") if _has_table(db) else []
+        """Return the renamings that have not been carried out yet, by the matrix's name."""
+        rows = db.execute(f"SELECT name, pending FROM {TO_RENAME}") if _has_renamings(db) else []
         return {
             name: pending
             for name, pending in rows
@@ -232,23 +195,39 @@ class Store20(Store):
         }
 
 
-def _has_table(db: sqlite3.Connection) -> bool:
+def rules_of_mode(table: pd.DataFrame | None, mode: str, allows_u_turns: bool) -> TurnRules:
+    """Return one mode's turn rules from the turn restrictions of a project or a Network. A blank
+    penalty is a ban. Of several rows for one turn, a ban holds, or else the last row."""
+    if table is None:
+        return TurnRules(allows_u_turns=allows_u_turns)
+    rows = table[NODES].astype(np.int64)
+    rows["penalty"] = pd.to_numeric(table["penalty"]).astype(float).fillna(np.inf)
+    rows["id"] = table.get("restriction_id", table.index)
+    if "modes" in table:
+        rows = rows.loc[[mode in str(modes) for modes in table["modes"].fillna("")]]
+    rows = rows.sort_values("penalty", key=np.isinf, kind="stable")
+    return TurnRules(rows.drop_duplicates(NODES, keep="last").sort_values(NODES), allows_u_turns)
+
+
+def _has_renamings(db: sqlite3.Connection) -> bool:
     return bool(db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [TO_RENAME]).fetchall())
 
 
-def _note(db: sqlite3.Connection, name: str, pending: str | None) -> None:
+def _note_renaming(db: sqlite3.Connection, name: str, pending: str | None) -> None:
+    """Note that a matrix is to be replaced by the `pending` file, or without one to be deleted."""
     db.execute(f"CREATE TABLE IF NOT EXISTS {TO_RENAME} (name TEXT PRIMARY KEY, pending TEXT)")
     db.execute(f"INSERT OR REPLACE INTO {TO_RENAME} VALUES (?, ?)", [name, pending])
 
 
 def _create_whole(file: Path) -> None:
-    """AequilibraE cannot use a results database that lacks its table, even an empty file."""
+    """Create the results database as a draft, and then put it in place. AequilibraE cannot use one
+    that lacks its table of records, so no other program may meet it half made."""
     draft = file.with_name(f".{file.name}.{uuid4().hex[:8]}.draft")
     try:
         with explaining(file):
             draft.touch()
             with connected(draft) as db:
-                create_results(db)
+                _create_results(db)
             try:
                 os.link(draft, file)  # which leaves alone one that another run has just made
             except OSError:
@@ -256,3 +235,16 @@ def _create_whole(file: Path) -> None:
                     draft.rename(file)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _create_results(db: sqlite3.Connection) -> None:
+    """Create the table of records and its triggers, as AequilibraE 2 would."""
+    db.execute("BEGIN")
+    db.execute(RECORDS)
+    for name, (event, condition, refusal) in GUARDS.items():
+        db.execute(
+            f"CREATE TRIGGER aequilibrae_results_{name} BEFORE {event} ON results "
+            f"WHEN {condition} BEGIN SELECT RAISE(ABORT, '{refusal}'); END"
+        )
+    db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+    db.execute("COMMIT")

@@ -1,4 +1,5 @@
-"""From the classes as they were given, each with its arcs and a matrix, to a `Model`."""
+"""Builds a `Model` from the traffic classes as the user gave them, each with its arcs and
+matrix."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,9 +14,7 @@ from ..core.errors import Finding, Findings, did_you_mean, first_few
 from ..core.network import Model, Network, Period, Source, UserClass, joined
 from ..core.option_types import as_values
 from ..core.options import Settings
-from ..core.turns import NODES
-from .arcs import Arcs
-from .engine import ModeArcs
+from .arcs import Arcs, ModeArcs, has_both_arms
 from .matrix import Matrix, as_demand
 
 LEAST_COST = 1e-6  # of the free-flow time
@@ -23,7 +22,8 @@ LEAST_COST = 1e-6  # of the free-flow time
 
 @dataclass(frozen=True)
 class GivenClass:
-    """Each of its cores becomes a `UserClass`."""
+    """A traffic class as the settings or a TrafficAssignment give it. Each core of its matrix that
+    it assigns becomes one `UserClass` of the model."""
 
     arcs: ModeArcs
     matrix: Matrix
@@ -39,7 +39,8 @@ def model_of(
     settings: Settings,
     settled: dict[str, Any],
 ) -> Model:
-    """`settled` is what a TrafficAssignment fixed, as a settings file would say it."""
+    """Return the model of one period, and note the faults of its classes in `arcs.findings`.
+    `settled` has the options that reading has fixed, to be saved with the estimate."""
     cores = [core for each in given for core in each.settings.core]
     classes = []
     for number, each in enumerate(given):
@@ -94,36 +95,9 @@ def model_of(
     return Model(network=network, classes=tuple(classes), source=source)
 
 
-def _restrictions_without_links(given: GivenClass) -> Iterator[Finding]:
-    rules = given.arcs.turn_rules
-    if not len(rules):
-        return
-    links = set(map(tuple, given.arcs.ends.tolist()))
-    nodes = rules.rows[NODES].to_numpy().tolist()
-    is_stale = [not {(start, via), (via, end)} <= links for start, via, end in nodes]
-    if any(is_stale):
-        yield Finding(
-            "stale_restrictions",
-            f"The turn restrictions {first_few(rules.named(np.flatnonzero(is_stale)))} have no "
-            f"links that mode {given.settings.mode} may drive that way, and AequilibraE refuses "
-            "them too. Delete those rows, or take the mode out of them.",
-        )
-
-
-def _alike_but_for_case(classes: list[UserClass]) -> Iterator[Finding]:
-    """A count may call a class by its name or its core, in any case."""
-    for one, other in combinations(classes, 2):
-        for name, others in product({one.name, one.core}, {other.name, other.core}):
-            if name != others and name.casefold() == others.casefold():
-                yield Finding(
-                    "classes_alike",
-                    f"The classes '{name}' and '{others}' differ only by case, so a count of "
-                    "either would be of both. Rename one.",
-                )
-
-
 def with_periods(models: list[Model], settings: Settings, findings: Findings) -> Model:
-    """From a model for each of the settings' periods, or else the only one."""
+    """Join the models of the settings' periods into one, or return the only model if there are no
+    periods. A --background class that none of them has is refused."""
     classes = [users for model in models for users in model.classes]
     known = [name for users in classes for name in (users.name, users.core)]
     for name in sorted(set(settings.background) - set(known)):
@@ -139,25 +113,18 @@ def with_periods(models: list[Model], settings: Settings, findings: Findings) ->
     for stated, model in zip(settings.periods, models, strict=True):
         hours = stated.period_hours or settings.period_hours
         periods.append(Period(name=str(stated.name), hours=hours, model=model))
-        of_period = {
-            key: value for key, value in model.source.settings.items() if key in vars(stated)
-        }
-        settled |= {
-            key: value for key, value in model.source.settings.items() if key not in of_period
-        }
-        settled["periods"].append(as_values(stated) | of_period)
+        settled["periods"].append(as_values(stated))
+        for key, value in model.source.settings.items():
+            section = settled["periods"][-1] if key in vars(stated) else settled
+            section[key] = value
     return joined(periods, settled)
 
 
-def _short_name(matrix: Matrix) -> str:
-    return Path(matrix.name).stem if Path(matrix.name).is_absolute() else matrix.name
-
-
 def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
-    """By arc, in units of time. It is infinite where the arc is closed to the class."""
+    """Return by arc a class's tolls in units of time, with infinity where the arc is closed to
+    it."""
     users = given.settings
-    if given.fixed_cost is not None:
-        in_time = given.fixed_cost
+    if (in_time := given.fixed_cost) is not None:
         arcs.require(in_time >= 0, "TrafficClass.fixed_cost is NaN or negative", "Correct it.")
         return np.where(arcs.is_open[number], np.nan_to_num(in_time).clip(0), np.inf)
     toll = np.nan_to_num(arcs.field(users.fixed_cost or 0.0, "--fixed-cost", number))
@@ -169,7 +136,8 @@ def _fixed_cost(arcs: Arcs, given: GivenClass, number: int) -> Array:
 def _cost_beyond_time(
     arcs: Arcs, network: Network, given: GivenClass, number: int
 ) -> Array | float:
-    """By arc of the network: the class's own cost less the free-flow time. It may be negative."""
+    """Return by arc of the network how far a class's own cost field exceeds the free-flow time. The
+    difference may be negative, and is zero for a class without such a field."""
     if (name := given.settings.cost_field) is None:
         return 0.0
     cost = arcs.field(name, "--cost-field", number)
@@ -181,7 +149,38 @@ def _cost_beyond_time(
 
 
 def _prior(arcs: Arcs, matrix: Matrix, core: str, nan_as_zero: bool) -> Array:
+    """Return one core's trips in the order of the centroids, and note any faults of its cells."""
     with arcs.findings.collecting():
         values = matrix.aligned(core)
         return as_demand(values, arcs.zones, f"'{matrix.name}', core '{core}',", nan_as_zero)
     return np.zeros((len(arcs.zones), len(arcs.zones)))  # lets the other checks go on
+
+
+def _short_name(matrix: Matrix) -> str:
+    """Return a matrix's name, without the folder and suffix if it was given as a file."""
+    return Path(matrix.name).stem if Path(matrix.name).is_absolute() else matrix.name
+
+
+def _restrictions_without_links(given: GivenClass) -> Iterator[Finding]:
+    """Yield a refusal if any turn restriction names links that the class's mode may not drive."""
+    rules = given.arcs.turn_rules
+    if len(rules) and (is_stale := ~has_both_arms(rules.rows, given.arcs.ends)).any():
+        yield Finding(
+            "stale_restrictions",
+            f"The turn restrictions {first_few(rules.named(np.flatnonzero(is_stale)))} have no "
+            f"links that mode {given.settings.mode} may drive that way, and AequilibraE refuses "
+            "them too. Delete those rows, or take the mode out of them.",
+        )
+
+
+def _alike_but_for_case(classes: list[UserClass]) -> Iterator[Finding]:
+    """Yield a refusal for class names that differ only by letter case, since a count may call a
+    class by its name or its core in any case."""
+    for one, other in combinations(classes, 2):
+        for name, others in product({one.name, one.core}, {other.name, other.core}):
+            if name != others and name.casefold() == others.casefold():
+                yield Finding(
+                    "classes_alike",
+                    f"The classes '{name}' and '{others}' differ only by case, so a count of "
+                    "either would be of both. Rename one.",
+                )

@@ -1,5 +1,7 @@
-"""Two choices, each by itself: the store by a project's format, and the engine by the AequilibraE
-that is installed. Either engine serves either store."""
+"""Chooses the store by a project's format, and the engine by the installed AequilibraE.
+
+The two choices are independent, so either version can estimate for a project of either format.
+"""
 
 from importlib.metadata import version
 from pathlib import Path
@@ -12,14 +14,14 @@ from .engine_2_0 import Engine20
 from .folder import PROJECT_DB
 from .importing import import_aequilibrae
 from .store import Store
-from .store_1_7 import Store17, read_aem
+from .store_1_7 import Store17
 from .store_2_0 import Store20
 
 STORES: dict[int, type[Store]] = {0: Store17, 1: Store20}  # by the database's user_version
-MATRIX_READERS = {".aem": read_aem}  # for other formats than OMX
 
 
 def store_of(folder: Path) -> Store:
+    """Return the store that reads and writes the project in this folder."""
     schema = int(query(folder / PROJECT_DB, "PRAGMA user_version").iat[0, 0])
     if schema not in STORES:
         raise refusal(
@@ -30,5 +32,6 @@ def store_of(folder: Path) -> Store:
 
 
 def installed_engine() -> Engine:
+    """Import AequilibraE, and return the engine for its version."""
     import_aequilibrae()
     return Engine17() if version("aequilibrae").startswith("1.") else Engine20()

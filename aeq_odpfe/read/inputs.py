@@ -33,7 +33,6 @@ from ..project.folder import project_folder
 from ..project.guard import Guard, Sources
 from ..project.links import read_link_field
 from ..project.matrix import as_demand, cells_named
-from ..project.records import awkward_name, check_name
 from ..project.time_fields import check_fields, time_fields
 from ..routes.equilibrium import Equilibrium, usual_gap
 from ..routes.shortest_paths import routings_of
@@ -102,15 +101,11 @@ def inputs_of_job(settings: Settings) -> Inputs:
     folder = project_folder(settings.project, settings.scenario)
     findings = Findings()
     guard = Guard(folder, Sources.of(as_values(settings), folder), settings.name)
-    guard.check_files(vars(settings), settings.overwrite, findings)
-    if settings.name:
-        findings.warnings += awkward_name(settings.name)
-        periods = [str(period.name) for period in settings.periods]
-        tables = ["_inputs"] + ["_turns"] * bool(settings.junctions)
-        tables += ["_times"] * (settings.travel_times is not None)
-        tables += ["_contributions"] * bool(settings.report or settings.workbook)
-        with findings.collecting():
-            check_name(folder, settings.name, periods, tables, settings.overwrite, guard.refuse)
+    periods = [str(period.name) for period in settings.periods]
+    tables = ["_inputs"] + ["_turns"] * bool(settings.junctions)
+    tables += ["_times"] * (settings.travel_times is not None)
+    tables += ["_contributions"] * bool(settings.report or settings.workbook)
+    guard.check_outputs(settings, periods, tables, findings)
     with findings.collecting():
         with stage("read"):
             model = read_project(folder, settings, findings)

@@ -23,13 +23,13 @@ from ..core.option_types import (
     with_options,
 )
 from ..core.options import USUAL_CAPACITY, VDF_PARAMETERS, ClassSettings, Settings
-from ..project.arcs import Arcs
+from ..project.arcs import Arcs, DelayInputs, ModeArcs
 from ..project.assignment import on_arcs
-from ..project.engine import DelayInputs, ModeArcs
 from ..project.folder import PROJECT_DB, read_centroids, read_table
 from ..project.links import has_numbers, link_fields, read_arcs
-from ..project.matrices import find_matrix, has_matrix, is_matrix_file, read_matrix_file
+from ..project.matrices import find_matrix, has_matrix
 from ..project.matrix import Matrix, centroids_in, matrix_of, refuse_large_matrix
+from ..project.matrix_formats import is_matrix_file, read_matrix_file
 from ..project.user_classes import GivenClass, model_of, with_periods
 from ..routes.shortest_paths import skims_of
 from .trip_list import read_trip_list

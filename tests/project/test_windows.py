@@ -20,7 +20,8 @@ from village import sites
 import aeq_odpfe
 from aeq_odpfe.core import settings_file
 from aeq_odpfe.project import run_hook
-from aeq_odpfe.project.matrices import matrix_files, read_matrix_file
+from aeq_odpfe.project.matrices import matrix_files
+from aeq_odpfe.project.matrix_formats import read_matrix_file
 
 
 def hold(monkeypatch, *names):

@@ -13,8 +13,8 @@ from networks import Case, assigned, command, links_of, read
 
 import aeq_odpfe
 from aeq_odpfe.output.reruns import obstacles_to_repeating
+from aeq_odpfe.project.matrix_formats import read_aem
 from aeq_odpfe.project.records import stored_record
-from aeq_odpfe.project.store_1_7 import read_aem
 
 TOLLED = [2, 4]
 
