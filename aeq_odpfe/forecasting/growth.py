@@ -1,7 +1,4 @@
-"""What carrying over did: the growth with and without it, and the cells that it changed most.
-
-What becomes of a forecast's cells. The arrays all have one shape.
-"""
+"""Sums up a carried matrix: its growth with and without the adjustment, and its largest changes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,38 +8,23 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.errors import Finding, Findings
+from ..core.errors import Findings
 from ..core.network import class_label
 from ..output.matrix_change import largest_movers
 
-USUAL_CAP = 5.0
-
-MOST_CELLS = 5
+MOST_CELLS = 5  # that are listed as having changed most
 MOST_GROWTH = 3.0  # times, or that many times less
 LARGE_CLASS = 0.1  # of the trips
-# Pivoting differs much by this share of all trips, or in one cell by so many mean cells.
-MUCH_IN_ALL = 0.01
-MUCH_IN_A_CELL = 10.0
-
-
-def carried(prior: Array, adjusted: Array, forecast: Array, by: str, cap: float) -> Array:
-    """Before negative cells are set to zero. Where the prior is zero there is no ratio.
-
-    Pivoting takes the ratio only up to `cap` times the prior, and adds the growth beyond that as it
-    is. So a factor that was found for a handful of trips is not put on a new town.
-    """
-    by_difference = (forecast - prior) + adjusted
-    if by == "difference":
-        return by_difference
-    scaled = np.minimum(forecast, cap * prior) if by == "pivot" else forecast
-    growth = np.divide(scaled, prior, out=np.zeros(prior.shape), where=prior > 0)
-    by_ratio = growth * adjusted
-    return np.where(prior > 0, by_ratio + (forecast - scaled), by_difference)
 
 
 @dataclass(frozen=True)
 class Carried:
-    """One core of one period. The matrices are on the forecast's zones."""
+    """The four matrices of one class in one period, all on the later year's `zones`.
+
+    `prior` and `adjusted` are the base year's trips before and after estimation. `forecast` is the
+    demand model's matrix of the later year, and `new` is that matrix with the adjustment carried
+    over.
+    """
 
     period: str
     core: str
@@ -54,13 +36,15 @@ class Carried:
 
 
 class Growth(TypedDict):
-    """Of the forecast over the base year, as shares."""
+    """The growth of some figure from the base year to the later year, as a share: 0.1 is 10%."""
 
     unadjusted: float | None  # forecast over prior
     adjusted: float | None  # the new matrix over the base year's estimate
 
 
 class Totals(TypedDict):
+    """The summary of a carried matrix, as `carry_over` returns it."""
+
     before: float  # the forecast's trips
     after: float
     floored: float  # what setting negative cells to zero added
@@ -72,15 +56,15 @@ class Totals(TypedDict):
 
 
 def totals_of(parts: list[Carried], length: pd.DataFrame, has_periods: bool = True) -> Totals:
-    """`length` is by origin and destination id, and NaN where it is not known."""
+    """Return the summary of these classes together, and of each period if `has_periods`. `length`
+    has the trips' lengths by origin and destination id, and NaN where they are not known."""
     trips = np.zeros(4)
     travelling = np.zeros(4)
     distance = np.zeros(4)
     for part in parts:
         known = length.reindex(index=part.zones, columns=part.zones).to_numpy(float)
-        for number, matrix in enumerate(
-            [part.prior, part.forecast, part.adjusted, part.new.clip(0)]
-        ):
+        matrices = part.prior, part.forecast, part.adjusted, part.new.clip(0)
+        for number, matrix in enumerate(matrices):
             trips[number] += matrix.sum()
             travelling[number] += matrix[~np.isnan(known)].sum()
             distance[number] += np.nansum(matrix * known)
@@ -99,6 +83,8 @@ def totals_of(parts: list[Carried], length: pd.DataFrame, has_periods: bool = Tr
 
 
 def _growth(values: Array) -> Growth:
+    """Return the growth of a figure from its `values` in the prior, the forecast, the adjusted
+    matrix and the new one."""
     prior, forecast, adjusted, new = values.tolist()
     return Growth(
         unadjusted=forecast / prior - 1 if prior else None,
@@ -107,6 +93,7 @@ def _growth(values: Array) -> Growth:
 
 
 def _largest_changes(parts: list[Carried]) -> list[dict[str, Any]]:
+    """Return the few cells of any class that carrying over changed most, the largest first."""
     movers = pd.concat(
         largest_movers(part.forecast, part.new.clip(0), part.zones, MOST_CELLS).assign(
             core=part.core, period=part.period
@@ -118,22 +105,24 @@ def _largest_changes(parts: list[Carried]) -> list[dict[str, Any]]:
 
 
 def _new_zones(parts: list[Carried]) -> list[int]:
-    """Those with trips in the forecast, and none in the base year."""
+    """Return the zones that have trips in the later year and none in the base year."""
+    later = (zones_with_trips(part.forecast, part.zones) for part in parts)
+    earlier = (zones_with_trips(part.prior + part.adjusted, part.zones) for part in parts)
+    return sorted(set().union(*later).difference(*earlier))
 
-    def with_trips(zones: Array, matrix: Array) -> set[int]:
-        return set(zones[matrix.any(axis=0) | matrix.any(axis=1)].tolist())
 
-    later = set().union(*(with_trips(part.zones, part.forecast) for part in parts))
-    earlier = set().union(*(with_trips(part.zones, part.prior + part.adjusted) for part in parts))
-    return sorted(later - earlier)
+def zones_with_trips(trips: Array, zones: Array) -> set[int]:
+    """Return the ids of the zones that send or receive any trips in a square matrix."""
+    return set(zones[trips.any(axis=0) | trips.any(axis=1)].tolist())
 
 
 def ask_about_growth(parts: list[Carried], stated: float | None, findings: Findings) -> None:
-    """Refuse a later matrix that seems to be of another period or unit than the base year's. Each
-    period is judged, and each class that has a good part of the trips."""
+    """Refuse a later matrix whose growth suggests another period or unit than the base year's,
+    unless the user has `stated` such a growth factor. Each period is judged, and each large
+    class."""
     trips = pd.DataFrame(
         {
-            "of": class_label(part.core, part.period),
+            "class": class_label(part.core, part.period),
             "period": part.period,
             "then": part.prior.sum(),
             "later": part.forecast.sum(),
@@ -142,9 +131,8 @@ def ask_about_growth(parts: list[Carried], stated: float | None, findings: Findi
     )
     years = ["then", "later"]
     is_large = (trips[years] > LARGE_CLASS * trips[years].sum()).any(axis=1)
-    judged = pd.concat(
-        [trips.groupby("period")[years].sum(), trips[is_large].set_index("of")[years]]
-    )
+    by_period = trips.groupby("period")[years].sum()
+    judged = pd.concat([by_period, trips[is_large].set_index("class")[years]])
     growth = (judged["later"] / judged["then"]).dropna()
     low, high = sorted([1, stated or 1])
     for name, factor in growth[~growth.between(low / MOST_GROWTH, high * MOST_GROWTH)][:1].items():
@@ -156,37 +144,12 @@ def ask_about_growth(parts: list[Carried], stated: float | None, findings: Findi
         )
 
 
-def against_pivoting(parts: list[Carried], cap: float) -> Iterator[Finding]:
-    """A warning, if these were carried by ratio and that gives much else than pivoting."""
-    in_all = 0.0
-    worst = []
-    for part in parts:
-        pivoted = carried(part.prior, part.adjusted, part.forecast, "pivot", cap)
-        apart = np.abs(part.new - pivoted)
-        in_all += apart.sum()
-        cell = np.unravel_index(apart.argmax(), apart.shape)
-        mean_cell = part.forecast.sum() / max(np.count_nonzero(part.forecast), 1)
-        example = (
-            f"Cell {part.zones[cell[0]]} to {part.zones[cell[1]]} becomes {part.new[cell]:,.1f}, "
-            f"where --by pivot gives {pivoted[cell]:,.1f}."
-        )
-        worst.append((apart[cell] / (mean_cell or 1), example))
-    total = sum(part.forecast.sum() for part in parts)
-    in_a_cell, example = max(worst)
-    if in_all > MUCH_IN_ALL * total or in_a_cell > MUCH_IN_A_CELL:
-        yield Finding(
-            "ratio_differs",
-            f"Some cells grow more than {cap:g} times, and the ratio passes the base year's factor "
-            f"on to all of that. Pivoting would differ by {in_all:,.0f} trips. {example}",
-        )
-
-
 def totals_text(totals: Totals) -> Iterator[str]:
+    """Yield the lines in which the command `carry-over` prints a carried matrix's summary."""
+
     def both(growth: Growth) -> str:
-        without, with_it = (
-            "n/a" if share is None else f"{share:+.1%}"
-            for share in (growth["unadjusted"], growth["adjusted"])
-        )
+        shares = growth["unadjusted"], growth["adjusted"]
+        without, with_it = ("n/a" if share is None else f"{share:+.1%}" for share in shares)
         return f"{with_it} with the adjustment, and {without} without"
 
     if totals["floored"]:

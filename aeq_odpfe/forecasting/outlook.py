@@ -1,7 +1,4 @@
-"""What `forecast` returns, and what is saved of it.
-
-A forecast's totals, and its summary in words.
-"""
+"""What `aeq_odpfe.forecast` returns: the later year's tables, their summary and their files."""
 
 from importlib.metadata import version
 from os import PathLike
@@ -23,9 +20,8 @@ from ..output.summary import for_json
 from ..output.summary_text import figure
 from ..output.workbook import with_whole_assignment, workbook_of
 from ..project.guard import Guard, Sources
-from ..project.records import stored_record
 from ..project.save import Bundle
-from .growth import USUAL_CAP, Carried, against_pivoting, totals_of
+from .growth import Carried, totals_of
 from .later_matrix import LaterMatrix
 from .saved_estimate import SavedEstimate
 from .situation import changes_of
@@ -33,56 +29,13 @@ from .tables import DAY, links_table, turns_table
 from .volumes import Volumes
 
 
-def totals_of_traffic(volumes: Volumes) -> dict[str, float]:
-    """Distances and times are in the units of the links' fields."""
-    situation = volumes.situation
-    length = np.nan_to_num(situation.model.network.of_links.length)
-
-    def distance(by_class: Any) -> float:
-        return float(by_class[:, : situation.arcs].sum(axis=0) @ length)
-
-    return {
-        "trips": float(situation.cells.prior.sum()),
-        "distance": distance(volumes.by_class),
-        "assigned_distance": distance(volumes.modelled.plain),
-        "assigned_time": volumes.modelled.vehicle_time,
-    }
-
-
-def forecast_text(summary: dict[str, Any]) -> str:
-    def line(title: str, totals: dict[str, Any], since: dict[str, Any]) -> str:
-        trips, distance, time = (
-            f"{totals[key] / since[key] - 1:+.{digits}%}" if since[key] else "n/a"
-            for key, digits in (("trips", 1), ("distance", 2), ("assigned_time", 2))
-        )
-        changes = ", ".join(f"{number:,} {kind}" for kind, number in totals["changes"].items())
-        return (
-            f"{title}: trips {trips}, vehicle-distance {distance}, vehicle-time {time}"
-            + f"\n  In its network: {changes}" * bool(changes)
-        )
-
-    today, later = summary["today"], summary["later"]
-    lines = [
-        f"Forecast from '{summary['estimate']}'. Trips on the network "
-        f"{figure(today['trips'])} -> {figure(later['trips'])}",
-        line("The later year against today", later, today),
-        *(
-            line(f"Scheme '{name}' against that", own, later)
-            for name, own in summary["schemes"].items()
-        ),
-        f"Ranges are of 90%, with an error of {summary['growth_error']:.0%} in the growth.",
-        *(f"Warning: {warning}" for warning in summary["warnings"]),
-    ]
-    return "\n".join(lines)
-
-
 class Outlook:
     """The later year's traffic, without any scheme or with one.
 
     Attributes:
         links: One row for each link, with its count, today's volume, the later one and its range.
-        periods: By name, that table for each period.
-        turns: Likewise for each turn at the junctions. It is empty without any.
+        periods: The same table for each period, by the period's name.
+        turns: The same figures for each turn at the junctions, or no rows without junctions.
         changes: The links and zones that differ from today's, or in a scheme from the later year's.
     """
 
@@ -95,24 +48,20 @@ class Outlook:
             return links_table(volumes, number, saved.links[name], _growth(matrix.parts, name))
 
         periods = [period.name for period in saved.model.periods]
-        self._folder = situation.model.source.folder
-        self._totals = totals_of_traffic(volumes)
+        self._folder = situation.model.source.folder or saved.folder
         self.links: pd.DataFrame = table(DAY, "")
         self.periods = {name: table(number, name) for number, name in enumerate(periods)}
         self.turns: pd.DataFrame = turns_table(volumes, today.turn_counts)
         self.changes: pd.DataFrame = changes_of(situation)
-
-    def _tables(self, has_turns: bool) -> dict[str, pd.DataFrame]:
-        """By suffix."""
-        tables = {f"_{name}_links": links for name, links in self.periods.items()}
-        return {"_links": self.links} | tables | ({"_turns": self.turns} if has_turns else {})
+        changes = self.changes["change"].value_counts().to_dict()
+        self._totals = _traffic_totals(volumes) | {"changes": changes}
 
 
 class Forecast(Outlook):
     """The later year without a scheme, and each scheme. `print` gives its summary as text.
 
     Attributes:
-        schemes: By name, each with its own `links`, `periods`, `turns` and `changes`.
+        schemes: Each scheme by its name, with its own `links`, `periods`, `turns` and `changes`.
         summary: The headline figures, as a dict that holds only what JSON can.
         warnings: What the user should know of the inputs and of the run.
     """
@@ -128,34 +77,33 @@ class Forecast(Outlook):
         warnings: list[Finding],
         sources: Sources,
     ) -> None:
-        """`later` has the later year under a blank name, and then the schemes."""
+        """`now` has today's volumes. `later` has the later year's under a blank name, and then each
+        scheme's."""
         super().__init__(later[""], saved, today, matrix)
         self._saved, self._asked, self._matrix = saved, asked, matrix
         self._sources = sources
         self.schemes: dict[str, Outlook] = {
-            name: Outlook(own, saved, today, matrix) for name, own in later.items() if name
+            name: Outlook(later[name], saved, today, matrix) for name in later if name
         }
-        self.warnings: list[Finding] = warnings
-        if asked.by == "ratio":
-            self.warnings += against_pivoting(matrix.parts, USUAL_CAP)
+        self.warnings: list[Finding] = [*warnings, *matrix.against_pivoting()]
         self.summary: dict[str, Any] = for_json(
             {
                 "name": asked.name,
                 "estimate": saved.name,
-                "aim": saved.aim,
+                "aim": saved.record["summary"].get("aim", "counts"),
                 "growth_error": asked.growth_error,
                 "overall_growth": _growth(matrix.parts, period="") - 1,
                 "matrix": totals_of(matrix.parts, length=pd.DataFrame()),
-                "today": totals_of_traffic(now),
-                "later": _summary_of(self),
-                "schemes": {name: _summary_of(scheme) for name, scheme in self.schemes.items()},
+                "today": _traffic_totals(now),
+                "later": self._totals,
+                "schemes": {name: scheme._totals for name, scheme in self.schemes.items()},
                 **listed(self.warnings),
                 "seconds": {name: round(spent, 4) for name, spent in current().seconds.items()},
             }
         )
 
     def __str__(self) -> str:
-        return forecast_text(self.summary)
+        return _as_text(self.summary)
 
     def report(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the report, as one HTML file that opens offline.
@@ -180,25 +128,18 @@ class Forecast(Outlook):
     def _workbook(self) -> bytes:
         tables = {key[1:]: table for key, table in self._bundle().tables.items()}
         record = self._record()
-        of_estimate = stored_record(self._saved.folder, self._saved.name)["settings"]
-        record["estimate"] = with_whole_assignment(of_estimate)
+        record["estimate"] = with_whole_assignment(self._saved.record["settings"])
         record["fingerprints"] = fingerprints_of(self._saved.model)
         return workbook_of(tables, record, self._sources.files, self._saved.settings)
 
     def _shown(self) -> list[Any]:
+        """Return what the report and the map layers show of the later year and of each scheme."""
         from ..output.forecast_report import Shown  # Plotly is slow to import
 
         outlooks = {"": self, **self.schemes}
         return [
-            Shown(
-                name,
-                of._folder or self._saved.folder,
-                of.links,
-                of.periods,
-                of.turns.query("not closed"),
-                of.changes,
-            )
-            for name, of in outlooks.items()
+            Shown(name, it._folder, it.links, it.periods, it.turns.query("not closed"), it.changes)
+            for name, it in outlooks.items()
         ]
 
     def _html(self) -> str:
@@ -214,16 +155,20 @@ class Forecast(Outlook):
         return forecast_layers(self._shown())
 
     def _record(self) -> dict[str, Any]:
+        """Return the options, versions and summary that are saved with the forecast."""
         versions = {name: version(name) for name in LIBRARIES}
         return {"forecast": as_values(self._asked), "versions": versions, "summary": self.summary}
 
     def _bundle(self) -> Bundle:
+        """Return the carried matrix and all tables, ready to be saved into the project."""
         has_turns = bool(self._asked.junctions or self._saved.junctions)
-        tables = self._tables(has_turns)
-        changes = [self.changes.assign(scheme="")]
-        for name, scheme in self.schemes.items():
-            tables |= {f"_{name}{key}": own for key, own in scheme._tables(has_turns).items()}
-            changes.append(scheme.changes.assign(scheme=name))
+        tables: dict[str, pd.DataFrame] = {}
+        changes = []
+        for name, outlook in {"": self, **self.schemes}.items():
+            suffixes = table_suffixes(name, list(self.periods), has_turns)
+            frames = outlook.links, *outlook.periods.values(), outlook.turns
+            tables |= dict(zip(suffixes, frames, strict=False))
+            changes.append(outlook.changes.assign(scheme=name))
         return Bundle(
             matrices=self._matrix.to_save,
             tables=tables | {"_changes": pd.concat(changes, ignore_index=True)},
@@ -234,15 +179,33 @@ class Forecast(Outlook):
         )
 
 
-def table_suffixes(schemes: list[str], periods: list[str], has_turns: bool) -> list[str]:
-    """Of all that a forecast saves."""
-    of_each = ["_links", *(f"_{period}_links" for period in periods), *["_turns"] * has_turns]
-    starts = ["", *(f"_{scheme}" for scheme in schemes)]
-    return ["_changes", *(start + suffix for start in starts for suffix in of_each)]
+def table_suffixes(scheme: str, periods: list[str], has_turns: bool) -> list[str]:
+    """Return the suffixes of one scheme's saved tables: links, each period's links, and any turns.
+    The later year without a scheme has a blank name."""
+    suffixes = ["_links", *(f"_{period}_links" for period in periods), *["_turns"] * has_turns]
+    return [f"_{scheme}{suffix}" for suffix in suffixes] if scheme else suffixes
+
+
+def _traffic_totals(volumes: Volumes) -> dict[str, float]:
+    """Return the network's trips, vehicle-distance and vehicle-time, in the units of the links'
+    fields."""
+    situation = volumes.situation
+    length = np.nan_to_num(situation.model.network.of_links.length)
+
+    def distance(by_class: Any) -> float:
+        return float(by_class[:, : situation.arcs].sum(axis=0) @ length)
+
+    return {
+        "trips": float(situation.cells.prior.sum()),
+        "distance": distance(volumes.by_class),
+        "assigned_distance": distance(volumes.modelled.plain),
+        "assigned_time": volumes.modelled.vehicle_time,
+    }
 
 
 def _growth(parts: list[Carried], period: str) -> float:
-    """The factor on the demand model's trips between zones, in a period or else the day."""
+    """Return the factor by which the demand model's trips between zones grow in a period, or in the
+    whole day if `period` is blank."""
     parts = [part for part in parts if period in ("", part.period)]
     before, after = (
         sum(np.sum(getattr(part, year)) - np.trace(getattr(part, year)) for part in parts)
@@ -251,5 +214,27 @@ def _growth(parts: list[Carried], period: str) -> float:
     return float(after / before) if before else np.nan
 
 
-def _summary_of(outlook: Outlook) -> dict[str, Any]:
-    return outlook._totals | {"changes": outlook.changes["change"].value_counts().to_dict()}
+def _as_text(summary: dict[str, Any]) -> str:
+    """Return a forecast's summary in words, as the command prints it."""
+
+    def line(title: str, totals: dict[str, Any], since: dict[str, Any]) -> str:
+        trips, distance, time = (
+            f"{totals[key] / since[key] - 1:+.{digits}%}" if since[key] else "n/a"
+            for key, digits in (("trips", 1), ("distance", 2), ("assigned_time", 2))
+        )
+        changes = ", ".join(f"{number:,} {kind}" for kind, number in totals["changes"].items())
+        return (
+            f"{title}: trips {trips}, vehicle-distance {distance}, vehicle-time {time}"
+            + f"\n  In its network: {changes}" * bool(changes)
+        )
+
+    today, later, schemes = summary["today"], summary["later"], summary["schemes"]
+    lines = [
+        f"Forecast from '{summary['estimate']}'. Trips on the network "
+        f"{figure(today['trips'])} -> {figure(later['trips'])}",
+        line("The later year against today", later, today),
+        *(line(f"Scheme '{name}' against that", schemes[name], later) for name in schemes),
+        f"Ranges are of 90%, with an error of {summary['growth_error']:.0%} in the growth.",
+        *(f"Warning: {warning}" for warning in summary["warnings"]),
+    ]
+    return "\n".join(lines)

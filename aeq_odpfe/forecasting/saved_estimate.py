@@ -1,6 +1,7 @@
-"""Today's best estimate of the traffic, for an estimate that did not save it.
+"""Reads a saved estimate back for a forecast: its model, its matrix and its observations.
 
-Reading a saved estimate again: its model, its observations and its matrix.
+An estimate usually saved its best estimate of today's traffic too. Where it did not, that is
+estimated again here.
 """
 
 from contextlib import suppress
@@ -34,18 +35,19 @@ from ..read.network_and_prior import model_of_record, read_matrices
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
 SET_ASIDE = "gamma costs tolerance max_paths solver "
-
-
 SET_ASIDE += "calibrate_times max_time_change travel_times rescale_prior"
-OF_THE_MATRIX = "frozen", "lower", "upper", "prior_std", "sectors"
-OF_A_COUNT = "link_id direction count std class units station bound period"
+# Options that a table of counts cannot restore, and the columns that it can.
+LIMITS_AND_SECTORS = "frozen", "lower", "upper", "prior_std", "sectors"
+COUNT_COLUMNS = "link_id direction count std class units station bound period"
 
 
 @dataclass(frozen=True)
 class SavedEstimate:
+    """An estimate of the base year, as a project holds it."""
+
     name: str
     folder: Path
-    aim: str
+    record: dict[str, Any]
     junctions: tuple[int, ...] | str
     settings: Settings  # that estimate it again, on the coded times
     stored: SavedInputs | None
@@ -55,6 +57,8 @@ class SavedEstimate:
 
     @classmethod
     def read(cls, folder: Path, asked: ForecastSettings) -> "SavedEstimate":
+        """Read the estimate that a forecast names. It is refused if the project's network or priors
+        have changed since it was made."""
         name = asked.estimate
         record = stored_record(folder, name)
         stored = None
@@ -79,7 +83,7 @@ class SavedEstimate:
         return cls(
             name=name,
             folder=folder,
-            aim=record["summary"].get("aim", "counts"),
+            record=record,
             stored=stored,
             junctions=node_ids(record["settings"].get("junctions", ())),
             settings=settings,
@@ -98,49 +102,48 @@ class SavedEstimate:
 
     @property
     def sources(self) -> Sources:
-        """Return all that it rests on, and its own matrices and tables."""
-        record = stored_record(self.folder, self.name)
-        values = record["settings"] | {"with": self.name}
+        """All that the estimate rests on, and its own matrices and table of links. A forecast may
+        replace none of them."""
+        values = self.record["settings"] | {"with": self.name}
         sources = Sources.of(values, self.folder, self.model.source.files)
         return replace(sources, tables={*sources.tables, f"{self.name}_links".lower()})
 
     @cached_property
     def has_held_out(self) -> bool:
+        """Whether the estimate kept some counts out of the fit, to test itself on them."""
         return bool(read_table(self.folder, f"{self.name}_counts")["held_out"].any())
 
     def inputs(self) -> Inputs:
-        """Return them with all their observations fitted, the held-out ones too. Without those, the
-        saved matrix holds, and only the true trips are needed."""
+        """Return the inputs for estimating again, with the held-out counts fitted too. If none were
+        held out, the saved matrix stands, and only the estimate of the true trips is asked for."""
         settings = replace(self.settings, junctions=self.junctions)
         if not self.has_held_out:
             settings = replace(settings, aim="trips", max_change=None, target_rmse=None)
         if self.stored:
             return self.stored.inputs(self.model, settings)
-        inputs = self._of_an_earlier_release()
+        inputs = self._inputs_read_again()
         entries = [replace(entry, is_held_out=False) for entry in inputs.entries]
         given = inputs.cells, entries, inputs.sectors, inputs.prior_std
         return assembled(inputs.model, settings, *given)
 
-    def _of_an_earlier_release(self) -> Inputs:
-        """Those saved no inputs. Their files serve if they are as they were, and so does their
-        table of counts if it has all that they read."""
+    def _inputs_read_again(self) -> Inputs:
+        """Return the inputs of an estimate from a release that did not save them. The original
+        files serve if they are unchanged, or else the saved table of counts if it has all that was
+        read."""
         stored = read_table(self.folder, f"{self.name}_counts")
         settings = replace(self.settings, zero_is_count=not self.settings.zero_is_missing)
         are_on_links = (stored["link_id"].notna() & (stored["kind"] == "link")).all()
         sources = [settings]
-        if are_on_links and all(getattr(settings, key) is None for key in OF_THE_MATRIX):
-            plain: dict[str, Any] = {
-                key: of.default for key, of in OPTIONS.items() if of.group == DATA
-            }
-            plain |= {"counts": (stored.filter(OF_A_COUNT.split()),), "zero_is_count": True}
+        if are_on_links and all(getattr(settings, key) is None for key in LIMITS_AND_SECTORS):
+            plain = {key: option.default for key, option in OPTIONS.items() if option.group == DATA}
+            plain |= {"counts": (stored.filter(COUNT_COLUMNS.split()),), "zero_is_count": True}
             del plain["distance_field"]
             sources.append(replace(settings, **plain))
-        record = stored_record(self.folder, self.name)
         for source in sources:
             with suppress(InputError):
                 inputs = read_inputs(self.model, source, Findings(is_answered=True))
                 is_same = _are_the_same(inputs.observations.table, stored)
-                if source is not settings or (is_same and has_same_limits(record, inputs)):
+                if source is not settings or (is_same and has_same_limits(self.record, inputs)):
                     return inputs
         raise refusal(
             "observations_lost",
@@ -150,55 +153,9 @@ class SavedEstimate:
         )
 
 
-def _settings_of(
-    name: str, values: dict[str, Any], asked: ForecastSettings, has_priors: bool
-) -> Settings:
-    of_model = {
-        key: values[key] for key in values if OPTIONS[key].group == MODEL or key == "matrix"
-    }
-    lacks = {
-        OWN_FUNCTION: "a delay function of your own",
-        IN_MEMORY: "a prior that no file holds",
-        DATA_FRAME: "a preload that no link field holds",
-    }
-    if has_priors:
-        del lacks[IN_MEMORY]
-        of_model.pop("matrix", None)
-    for mark, what in lacks.items():
-        if mark in str(of_model):
-            raise refusal(
-                "cannot_be_repeated",
-                f"'{name}' was estimated with {what}, so a forecast cannot repeat its assignment. "
-                "Estimate from what the project holds, or use carry-over and assign by yourself.",
-            )
-    kept = {
-        key: value
-        for key, value in values.items()
-        if key not in SET_ASIDE.split() and OPTIONS[key].group != OUTPUT
-    }
-    return replace(
-        build(Settings, kept),
-        method="iterated",
-        check="none",
-        uncertainty=True,
-        threads=asked.threads,
-        max_memory=asked.max_memory,
-    )
-
-
-def _are_the_same(observed: pd.DataFrame, stored: pd.DataFrame) -> bool:
-    def rows(table: pd.DataFrame) -> list[str]:
-        numbers = table[["count", "std"]].astype(float).div(table.get("factor", 1), axis=0)
-        numbers = numbers.round(6).assign(held_out=table["held_out"].astype(float))
-        words = table[["kind", "site", "class", "units", "station", "bound"]].fillna("")
-        words["period"] = table.get("period", "")
-        return sorted(words.join(numbers).to_csv(index=False).splitlines())
-
-    return rows(observed.assign(bound=observed["sign"].map(BOUNDS))) == rows(stored)
-
-
 def estimated_again(saved: SavedEstimate, inputs: Inputs) -> tuple[SavedEstimate, BaseYear]:
-    """Return the estimate and its base year. If it held counts out, both now heed those too."""
+    """Estimate today's traffic again, and return the estimate and its base year. If counts were
+    held out, the estimate that is returned has a new matrix, which heeds those too."""
     result = run_estimation(inputs)
     base_year = result._base_year()
     if saved.has_held_out:
@@ -208,8 +165,9 @@ def estimated_again(saved: SavedEstimate, inputs: Inputs) -> tuple[SavedEstimate
 
 
 def _as_saved(saved: SavedEstimate, volumes: Array) -> Array:
-    """Return any expected flows that were saved, in these classes' shares. They have been reviewed,
-    so they hold."""
+    """Return the expected flows that the estimate saved, split among the classes as `volumes` are,
+    or `volumes` if it saved none. Saved flows have been reviewed, so they stand. Both arrays are
+    classes x arcs."""
     model = saved.model
     tables = [saved.links[period.name] for period in model.periods] or [saved.links[""]]
     if "expected_flow_ab" not in tables[0]:
@@ -217,3 +175,48 @@ def _as_saved(saved: SavedEstimate, volumes: Array) -> Array:
     totals = np.nan_to_num([on_arcs(model.network, links, "expected_flow") for links in tables])
     shares = (volumes + 1e-9) * model.is_open
     return shares * (totals / model.period_totals(shares).clip(1e-300))[model.period_of_class]
+
+
+def _settings_of(
+    name: str, values: dict[str, Any], asked: ForecastSettings, has_priors: bool
+) -> Settings:
+    """Return the settings that repeat the estimate, from its stored `values`. An estimate is
+    refused if it rested on something that only the user's Python session had."""
+    keys = [key for key in values if OPTIONS[key].group == MODEL or key == "matrix"]
+    lacks = {
+        OWN_FUNCTION: "a delay function of your own",
+        IN_MEMORY: "a prior that no file holds",
+        DATA_FRAME: "a preload that no link field holds",
+    }
+    if has_priors:
+        del lacks[IN_MEMORY]
+        keys = [key for key in keys if key != "matrix"]
+    for mark, what in lacks.items():
+        if mark in str([values[key] for key in keys]):
+            raise refusal(
+                "cannot_be_repeated",
+                f"'{name}' was estimated with {what}, so a forecast cannot repeat its assignment. "
+                "Estimate from what the project holds, or use carry-over and assign by yourself.",
+            )
+    kept = [key for key in values if key not in SET_ASIDE.split() and OPTIONS[key].group != OUTPUT]
+    return replace(
+        build(Settings, {key: values[key] for key in kept}),
+        method="iterated",
+        check="none",
+        uncertainty=True,
+        threads=asked.threads,
+        max_memory=asked.max_memory,
+    )
+
+
+def _are_the_same(observed: pd.DataFrame, stored: pd.DataFrame) -> bool:
+    """Return whether the observations as read now are those in the estimate's table of counts."""
+
+    def rows(table: pd.DataFrame) -> list[str]:
+        numbers = table[["count", "std"]].astype(float).div(table.get("factor", 1), axis=0)
+        numbers = numbers.round(6).assign(held_out=table["held_out"].astype(float))
+        words = table[["kind", "site", "class", "units", "station", "bound"]].fillna("")
+        words["period"] = table.get("period", "")
+        return sorted(words.join(numbers).to_csv(index=False).splitlines())
+
+    return rows(observed.assign(bound=observed["sign"].map(BOUNDS))) == rows(stored)

@@ -1,10 +1,8 @@
-"""The list of all that differs between two networks, for the user to check.
+"""One network with its trips, and how it differs from the network before it.
 
-Which arcs of a changed network are roads of the earlier one, whatever their ids.
-
-One network with its trips: today, the later year, or a scheme.
-
-A *site* is a direction of a link, or else a movement at a junction. The links' come first.
+A *situation* is today, the later year or a scheme. A *site* is a direction of a link, or else a
+movement at a junction, and the links' sites come first. Roads are matched between networks by their
+ids, their nodes and their geometry, since an edit may renumber, split or merge links.
 """
 
 from collections.abc import Iterator
@@ -38,9 +36,142 @@ LEAST_AGREEMENT = np.cos(np.radians(30))  # of the two headings
 IDS = ["link_id", "former_link_id", "node"]
 
 
+@dataclass(frozen=True)
+class Situation:
+    """A network with its trips, whose sites are matched to those of the `earlier` situation."""
+
+    model: Model  # whose priors are the trips
+    cells: Cells
+    junctions: Junctions
+    earlier: "Situation | None"  # that it is a change of
+    same: Array  # by site: the earlier one, or NEW
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        named: tuple[int, ...] | str,
+        earlier: "Situation | None",
+        findings: Findings,
+        max_unreachable: float | None = None,
+    ) -> "Situation":
+        """Return the situation of a model whose priors are its trips. `named` are the junctions
+        whose turns are wanted, and `max_unreachable` is the share of trips that may have no
+        route."""
+        model = expanded(model)
+        classes = tuple(replace(users, background=False) for users in model.classes)
+        free = replace(model, classes=classes)
+        junctions = junctions_named(model, named)
+        return cls(
+            model=model,
+            cells=find_cells(free, Settings(max_unreachable=max_unreachable), None, findings),
+            junctions=junctions,
+            earlier=earlier,
+            same=_same_sites(earlier, junctions) if earlier else np.empty(0, int),
+        )
+
+    def with_every_u_turn_banned(self) -> "Situation":
+        """Return the situation with the ban on U-turns built in at every node. That is needed only
+        once an assignment has taken a banned one."""
+        model = expanded(self.model.on_links, bans_every_u_turn=True)
+        return replace(self, model=model, junctions=replace(self.junctions, model=model))
+
+    @property
+    def arcs(self) -> int:
+        """The number of sites that are links."""
+        return self.model.network.of_links.arcs
+
+    @cached_property
+    def is_open(self) -> Array:
+        """Whether each class may drive each site, as classes x sites."""
+        return np.c_[self.model.on_links.is_open, self.junctions.is_open]
+
+    @property
+    def first(self) -> "Situation":
+        """Today's situation, from which the later year and its schemes descend."""
+        return self.earlier.first if self.earlier else self
+
+    @property
+    def is_scheme(self) -> bool:
+        """Whether this is a scheme, as opposed to today or the later year without one."""
+        return self.earlier is not None and self.earlier is not self.first
+
+    @cached_property
+    def closed(self) -> Array:
+        """Whether each earlier site is a link that is closed here, or a movement that used one."""
+        assert self.earlier is not None
+        on_links = closed_arcs(self.earlier.model, self.model, self.same[: self.arcs])
+        movements = self.earlier.junctions.movements
+        return np.r_[on_links, (on_links[movements] & (movements != NO_ARC)).any(axis=1)]
+
+    def inherited(self, values: Array, of_new: float = 0.0) -> Array:
+        """Return `values`, whose second axis is by earlier site, by this situation's sites. New
+        sites get the value `of_new`."""
+        taken = values[:, self.same]
+        taken[:, self.same == NEW] = of_new
+        return taken
+
+    def from_today(self, values: Array) -> Array:
+        """Return values by today's sites as values by this situation's, with NaN for new sites."""
+        if self.earlier is None:
+            return values
+        return self.inherited(self.earlier.from_today(values)[None], of_new=np.nan)[0]
+
+    @cached_property
+    def road_key(self) -> Array:
+        """The seed of each link arc's random errors. A road keeps its seed in every year and
+        scheme, so that chance does not pass for an effect."""
+        links = self.model.network.of_links
+        if self.earlier is None:
+            return road_keys(links)
+        same = self.same[: self.arcs]
+        new_key = hash_array(hash_array(links.ends[:, 0]) + hash_array(links.ends[:, 1]))
+        return np.where(same == NEW, new_key, self.earlier.road_key[same])
+
+    @property
+    def trips(self) -> Array:
+        """Each class's total of the trips that travel on the network."""
+        return np.bincount(self.cells.user_class, self.cells.prior, len(self.model.classes))
+
+    def trip_ends(self, zones: Array) -> Array:
+        """Return the trips that leave or reach each of `zones` by the network, as classes x
+        zones."""
+        leaving, arriving = self.cells.trip_ends(self.cells.prior, len(self.model.classes))
+        return self.at_zones(leaving + arriving, zones)
+
+    def at_zones(self, values: Array, zones: Array) -> Array:
+        """Return `values`, whose last axis is by this network's zones, by other `zones`. A zone
+        that this network lacks gets zero."""
+        place = pd.Index(self.model.network.zones).get_indexer(zones)
+        return values[..., place] * (place >= 0)
+
+    def on_sites(self, traffic: Traffic) -> Array:
+        """Return an assignment's flows on links and turns as classes x sites."""
+        on_links = traffic.on_arcs[:, self.model.network.link_arcs]
+        return np.c_[on_links, self.junctions.with_trip_ends(traffic)]
+
+    def adding_up(self, volumes: Array) -> Array:
+        """Return `volumes` (classes x sites) with the turns fitted to the flows on their arms."""
+        on_links, on_turns = np.hsplit(volumes, [self.arcs])
+        return np.c_[on_links, self.junctions.fitted(on_turns, on_links)]
+
+
+def _same_sites(earlier: Situation, junctions: Junctions) -> Array:
+    """Return for each site of the network that has these `junctions` the earlier site, or NEW."""
+    arcs = earlier_arcs(earlier.model, junctions.model)
+    movements = junctions.movements
+    has_new_arm = ((movements != NO_ARC) & (arcs[movements] == NEW)).any(axis=1)
+    former = np.where(movements == NO_ARC, NO_ARC, arcs[movements])
+    known = pd.MultiIndex.from_arrays(earlier.junctions.movements.T)
+    place = known.get_indexer(pd.MultiIndex.from_arrays(former.T))
+    turns = np.where(has_new_arm | (place < 0), NEW, earlier.arcs + place)
+    # Straight on where a link was split is that link.
+    return np.r_[arcs, np.where(former[:, 0] == former[:, 1], former[:, 0], turns)]
+
+
 def earlier_arcs(earlier: Model, later: Model) -> Array:
-    """For each arc of the later links, the earlier one or NEW. The parts of a split link all have
-    the same, and a link that was merged has that at its middle."""
+    """Return for each arc of the later links the earlier arc of the same road, or NEW. The parts of
+    a split link all get the same arc, and a merged link gets the arc at its middle."""
     old, new = _arcs_of(earlier), _arcs_of(later)
     same = np.full(later.network.of_links.arcs, NEW)
     ways = (
@@ -61,7 +192,7 @@ def earlier_arcs(earlier: Model, later: Model) -> Array:
 
 
 def _arcs_of(model: Model) -> pd.DataFrame:
-    """Those that are open, each with its line in the direction driven."""
+    """Return a table of a model's open arcs, each with its line in the direction driven."""
     links = model.network.of_links
     assert model.source.folder is not None
     wkb = read_roads(model.source.folder).set_index("link_id")["wkb"][links.link_id]
@@ -80,7 +211,8 @@ def _arcs_of(model: Model) -> pd.DataFrame:
 
 
 def _on_the_ground(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """Pairs of `arc` and `arc_old`, the likeliest first."""
+    """Return the pairs of a new `arc` and an `arc_old` that lie along each other and head the same
+    way, with the likeliest pairs first."""
     old_lines, new_lines = old["line"].to_numpy(), new["line"].to_numpy()
     tree = shapely.STRtree(old_lines)
     points = shapely.line_interpolate_point(new_lines[:, None], ALONG, normalized=True)
@@ -105,6 +237,7 @@ def _on_the_ground(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
 
 
 def _heading(lines: Array, points: Array) -> Array:
+    """Return the direction of each line near its point, in radians from east."""
     along = shapely.line_locate_point(lines, points)
     start, end = (
         shapely.line_interpolate_point(lines, (along + step).clip(0)) for step in (-NEAR, NEAR)
@@ -114,7 +247,8 @@ def _heading(lines: Array, points: Array) -> Array:
 
 
 def closed_arcs(earlier: Model, later: Model, same: Array) -> Array:
-    """By earlier arc: whether it is gone, and not just merged into another link."""
+    """Return for each earlier arc whether it is gone, and not just merged into another link. `same`
+    is what `earlier_arcs` returned."""
     old, new = earlier.network.of_links, later.network.of_links
     gone, kept = _arcs_of(earlier), _arcs_of(later)
     gone = gone[~gone["arc"].isin(same)]
@@ -123,128 +257,9 @@ def closed_arcs(earlier: Model, later: Model, same: Array) -> Array:
     return np.isin(np.arange(old.arcs), np.setdiff1d(gone["arc"], merged))
 
 
-@dataclass(frozen=True)
-class Situation:
-    model: Model  # whose priors are the trips
-    cells: Cells
-    junctions: Junctions
-    earlier: "Situation | None"  # that it is a change of
-    same: Array  # by site: the earlier one, or NEW
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        named: tuple[int, ...] | str,
-        earlier: "Situation | None",
-        findings: Findings,
-        max_unreachable: float | None = None,
-    ) -> "Situation":
-        """`named` are the junctions."""
-        model = expanded(model)
-        free = replace(model, classes=tuple(replace(of, background=False) for of in model.classes))
-        junctions = junctions_named(model, named)
-        return cls(
-            model=model,
-            cells=find_cells(free, Settings(max_unreachable=max_unreachable), None, findings),
-            junctions=junctions,
-            earlier=earlier,
-            same=_same_sites(earlier, junctions) if earlier else np.empty(0, int),
-        )
-
-    def with_every_u_turn_banned(self) -> "Situation":
-        model = expanded(self.model.on_links, bans_every_u_turn=True)
-        return replace(self, model=model, junctions=replace(self.junctions, model=model))
-
-    @property
-    def arcs(self) -> int:
-        """The number of sites that are links."""
-        return self.model.network.of_links.arcs
-
-    @cached_property
-    def is_open(self) -> Array:
-        """classes x sites."""
-        return np.c_[self.model.on_links.is_open, self.junctions.is_open]
-
-    @property
-    def first(self) -> "Situation":
-        """Today."""
-        return self.earlier.first if self.earlier else self
-
-    @property
-    def is_scheme(self) -> bool:
-        return self.earlier is not None and self.earlier is not self.first
-
-    @cached_property
-    def closed(self) -> Array:
-        """By earlier site: the links that are closed here, and the movements that used them."""
-        assert self.earlier is not None
-        on_links = closed_arcs(self.earlier.model, self.model, self.same[: self.arcs])
-        movements = self.earlier.junctions.movements
-        return np.r_[on_links, (on_links[movements] & (movements != NO_ARC)).any(axis=1)]
-
-    def inherited(self, values: Array, of_new: float = 0.0) -> Array:
-        """From the earlier sites, along the second axis, to these."""
-        taken = values[:, self.same]
-        taken[:, self.same == NEW] = of_new
-        return taken
-
-    def from_today(self, values: Array) -> Array:
-        """From today's sites to these, with NaN for new ones."""
-        if self.earlier is None:
-            return values
-        return self.inherited(self.earlier.from_today(values)[None], of_new=np.nan)[0]
-
-    @cached_property
-    def road_key(self) -> Array:
-        """A road has the same random numbers in every year and scheme."""
-        links = self.model.network.of_links
-        if self.earlier is None:
-            return road_keys(links)
-        same = self.same[: self.arcs]
-        own = hash_array(hash_array(links.ends[:, 0]) + hash_array(links.ends[:, 1]))
-        return np.where(same == NEW, own, self.earlier.road_key[same])
-
-    @property
-    def trips(self) -> Array:
-        """Return by class those that travel on the network."""
-        return np.bincount(self.cells.user_class, self.cells.prior, len(self.model.classes))
-
-    def trip_ends(self, zones: Array) -> Array:
-        """classes x these zones: the trips that leave or arrive by the network."""
-        leaving, arriving = self.cells.trip_ends(self.cells.prior, len(self.model.classes))
-        return self.at_zones(leaving + arriving, zones)
-
-    def at_zones(self, values: Array, zones: Array) -> Array:
-        """From its own zones, along the last axis, to these. Those that it lacks get zero."""
-        place = pd.Index(self.model.network.zones).get_indexer(zones)
-        return values[..., place] * (place >= 0)
-
-    def on_sites(self, traffic: Traffic) -> Array:
-        on_links = traffic.on_arcs[:, self.model.network.link_arcs]
-        return np.c_[on_links, self.junctions.with_trip_ends(traffic)]
-
-    def adding_up(self, volumes: Array) -> Array:
-        """With the turns fitted to their arms."""
-        on_links, on_turns = np.hsplit(volumes, [self.arcs])
-        return np.c_[on_links, self.junctions.fitted(on_turns, on_links)]
-
-
-def _same_sites(earlier: Situation, junctions: Junctions) -> Array:
-    arcs = earlier_arcs(earlier.model, junctions.model)
-    movements = junctions.movements
-    has_new_arm = ((movements != NO_ARC) & (arcs[movements] == NEW)).any(axis=1)
-    former = np.where(movements == NO_ARC, NO_ARC, arcs[movements])
-    known = pd.MultiIndex.from_arrays(earlier.junctions.movements.T)
-    place = known.get_indexer(pd.MultiIndex.from_arrays(former.T))
-    turns = np.where(has_new_arm | (place < 0), NEW, earlier.arcs + place)
-    # Straight on where a link was split is that link.
-    return np.r_[arcs, np.where(former[:, 0] == former[:, 1], former[:, 0], turns)]
-
-
 def changes_of(situation: Situation) -> pd.DataFrame:
-    """A row for each `change` of a link or at a node. A link is new or closed if one of its
-    directions is."""
+    """Return a table of all that differs from the earlier network, for the user to check. It has a
+    row for each `change` of a link or at a node. A link is new or closed if either direction is."""
     assert situation.earlier is not None
     earlier, later = situation.earlier.model.on_links, situation.model.on_links
     same = situation.same[: situation.arcs]
@@ -264,6 +279,7 @@ def changes_of(situation: Situation) -> pd.DataFrame:
 
 
 def _changed_links(earlier: Model, later: Model, same: Array) -> pd.DataFrame:
+    """Return a row for each open arc that is new, split, renumbered, reconnected or edited."""
     old, new = earlier.network, later.network
     is_edited = np.zeros(new.arcs, bool)
     for then, now in zip(earlier.by_period, later.by_period, strict=True):
@@ -285,8 +301,8 @@ def _changed_links(earlier: Model, later: Model, same: Array) -> pd.DataFrame:
 
 
 def _other_turns(earlier: Model, later: Model) -> Iterator[int]:
-    """The nodes whose penalties or bans differ."""
+    """Yield the nodes whose turn penalties or bans differ between two networks."""
     for classes in zip(earlier.classes, later.classes, strict=True):
         rows = (users.turn_rules.rows[[*NODES, "penalty"]] for users in classes)
-        then, now = (set(own.itertuples(index=False)) for own in rows)
+        then, now = (set(table.itertuples(index=False)) for table in rows)
         yield from (row.via_node for row in then ^ now)

@@ -1,12 +1,9 @@
-"""The pipeline: a saved estimate -> today's traffic -> the later year -> its schemes.
-
-From the options of a forecast to its saved tables and files.
-"""
+"""Runs a forecast: from a saved estimate to today's traffic, the later year, and its schemes."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +31,8 @@ LATER = ""  # the later year's name among the schemes'
 
 
 def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -> Forecast:
-    """`project` is an open one, or its folder. Without a `name`, it is left as it is."""
+    """Run the forecast that the options in `values` describe, write its files, and save it into the
+    project if it has a `name`. `project` is an open project or its folder."""
     asked = build(ForecastSettings, values)
     if not asked.estimate or not asked.forecast:
         raise refusal(
@@ -61,20 +59,20 @@ def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -
 
 
 def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
-    """Every input is read and checked first. Nothing is written."""
+    """Return the forecast from an estimate in the project at `folder`. Every input and output is
+    checked before the computing, and nothing is written."""
     announce(0.0, "Reading the estimate and the networks")
     findings = Findings()
     with stage("read"):
         saved = SavedEstimate.read(folder, asked)
-        named = asked.junctions or saved.junctions
-        networks = _networks(saved, asked, findings)
-        matrix = _matrix(saved, asked, networks)
+        study = Study(saved, asked, _networks(saved, asked, findings))
+        matrix = study.later_matrix()
         findings.warnings += dict.fromkeys(matrix.warnings)
         ask_about_growth(matrix.parts, asked.growth, findings)
-        sources = _sources(saved, matrix, networks)
-        _check_outputs(saved, asked, sources, has_turns=bool(named), findings=findings)
-        require_junctions([saved.model, *networks.values()], named)
-        base, later = _situations(saved, asked, networks, matrix, findings)
+        sources = study.sources(matrix)
+        study.check_outputs(sources, findings)
+        require_junctions([saved.model, *study.networks.values()], study.junctions)
+        base, later = study.situations(matrix, findings)
         findings.stop_on_errors()
         spare_memory(base.model, saved.settings, observations=0, also=False)
 
@@ -85,8 +83,8 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
             refitted, today = estimated_again(saved, saved.inputs())
         release_memory()
         if refitted is not saved:  # the change that the model shows heeds the held-out counts too
-            carried = _matrix(refitted, asked, networks)
-            base, later = _situations(refitted, asked, networks, carried, Findings())
+            study = study._replace(saved=refitted)
+            base, later = study.situations(study.later_matrix(), Findings())
 
     announce(start, "Assigning today's trips")
     today = today.on(base.junctions)
@@ -100,49 +98,96 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
     return Forecast(saved, asked, matrix, today, now, volumes, findings.warnings, sources)
 
 
-def _situations(
-    saved: SavedEstimate,
-    asked: ForecastSettings,
-    networks: dict[str, Model],
-    matrix: LaterMatrix,
-    findings: Findings,
-) -> tuple[Situation, dict[str, Situation]]:
-    """Return today's network with its trips, and each later one with its own."""
-    named = asked.junctions or saved.junctions
-    base = Situation.of(saved.model.with_priors(saved.adjusted), named, None, Findings())
-    allowed = asked.max_unreachable
-    if allowed is None:
-        allowed = MOST_UNREACHABLE + 1 - base.cells.prior.sum() / _between_zones(saved.adjusted)
-    later: dict[str, Situation] = {}
-    for name, model in networks.items():
-        earlier_one = later.get(LATER, base)
-        own = _what_it_lacks(model, earlier_one.model, matrix, named, allowed)
-        with_trips = model.with_priors(matrix.on_zones(model.network.zones))
-        later[name] = Situation.of(with_trips, named, earlier_one, own, allowed)
-        _pass_on(own, findings, name)
-    return base, later
+class Study(NamedTuple):
+    """The estimate, options and networks from which a forecast is made."""
+
+    saved: SavedEstimate
+    asked: ForecastSettings
+    networks: dict[str, Model]  # the later year's, and then each scheme's
+
+    @property
+    def junctions(self) -> tuple[int, ...] | str:
+        """The nodes whose turns are forecast: those asked for, or else the estimate's."""
+        return self.asked.junctions or self.saved.junctions
+
+    def later_matrix(self) -> LaterMatrix:
+        """Return the later year's adjusted matrix, or refuse it if it has trips in a zone that no
+        later network has."""
+        saved, asked, networks = self
+        zones = np.unique(np.concatenate([model.network.zones for model in networks.values()]))
+        folders = [saved.folder, networks[LATER].source.folder or saved.folder]
+        matrix = later_matrix(saved, asked, folders, np.union1d(zones, saved.model.network.zones))
+        if unknown := matrix.zones_beyond(zones):
+            raise refusal(
+                "zones_differ",
+                f"'{asked.forecast}' has trips in the {plural('zone', len(unknown))} "
+                f"{first_few(unknown)}, which no later network has as a centroid. Add it with its "
+                "connectors in a scenario, and name that with --network.",
+                ids=unknown,
+            )
+        return matrix
+
+    def sources(self, matrix: LaterMatrix) -> Sources:
+        """Return all that the forecast reads, which none of its outputs may replace."""
+        others = {model.source.folder for model in self.networks.values()} - {self.saved.folder}
+        databases = [folder / PROJECT_DB for folder in sorted(filter(None, others))]
+        sources = self.saved.sources
+        files = [*sources.files, *matrix.files, *databases]
+        return replace(sources, files=list(dict.fromkeys(files)))
+
+    def check_outputs(self, sources: Sources, findings: Findings) -> None:
+        """Note now, before the computing, whatever saving the forecast would refuse."""
+        saved, asked, networks = self
+        periods = [period.name for period in saved.model.periods]
+        tables = ["_changes"]
+        for name in networks:
+            tables += table_suffixes(name, periods, has_turns=bool(self.junctions))
+        if len({suffix.casefold() for suffix in tables}) < len(tables):
+            findings.refuse(
+                "scheme_named_as_period",
+                "A scheme has the name of a period. Call it otherwise: NAME=WHERE.",
+            )
+        Guard(saved.folder, sources, asked.name).check_outputs(asked, periods, tables, findings)
+
+    def situations(
+        self, matrix: LaterMatrix, findings: Findings
+    ) -> tuple[Situation, dict[str, Situation]]:
+        """Return today's network with its trips, and by name each later network with its own."""
+        saved, asked, networks = self
+        today = saved.model.with_priors(saved.adjusted)
+        base = Situation.of(today, self.junctions, None, Findings())
+        allowed = asked.max_unreachable
+        if allowed is None:
+            allowed = MOST_UNREACHABLE + 1 - base.cells.prior.sum() / _between_zones(saved.adjusted)
+        later: dict[str, Situation] = {}
+        for name, model in networks.items():
+            earlier = later.get(LATER, base)
+            noted = _missing_nodes(model, earlier.model, matrix, self.junctions, allowed)
+            with_trips = model.with_priors(matrix.on_zones(model.network.zones))
+            later[name] = Situation.of(with_trips, self.junctions, earlier, noted, allowed)
+            _pass_on(noted, findings, name)
+        return base, later
 
 
 def _networks(
     saved: SavedEstimate, asked: ForecastSettings, findings: Findings
 ) -> dict[str, Model]:
-    """The later year's, and then each scheme's."""
+    """Read the later year's network and then each scheme's, and return their models by name."""
     places = {LATER: asked.network, **(asked.scheme or {})}
-    priors = saved.stored.priors if saved.stored else None
+    priors = (saved.stored.priors if saved.stored else None) or saved.folder
     networks = {}
     for name, where in places.items():
-        own = Findings(is_answered=True)
-        with own.collecting():
+        noted = Findings(is_answered=True)
+        with noted.collecting():
             folder = _folder_of(where, saved.folder) if where else saved.folder
-            networks[name] = read_project(
-                folder, saved.settings, own, priors_in=priors or saved.folder
-            )
-        _pass_on(Findings(errors=own.errors), findings, name)
+            networks[name] = read_project(folder, saved.settings, noted, priors_in=priors)
+        _pass_on(Findings(errors=noted.errors), findings, name)
     findings.stop_on_errors()
     return networks
 
 
 def _folder_of(where: str, project: Path) -> Path:
+    """Return the folder of the scenario or the other project that `where` names."""
     scenarios = scenario_folders(project)
     if where in scenarios:
         return scenarios[where]
@@ -154,39 +199,24 @@ def _folder_of(where: str, project: Path) -> Path:
     )
 
 
-def _matrix(
-    saved: SavedEstimate, asked: ForecastSettings, networks: dict[str, Model]
-) -> LaterMatrix:
-    zones = np.unique(np.concatenate([model.network.zones for model in networks.values()]))
-    folders = [saved.folder, networks[LATER].source.folder or saved.folder]
-    matrix = later_matrix(saved, asked, folders, np.union1d(zones, saved.model.network.zones))
-    if unknown := matrix.zones_beyond(zones):
-        raise refusal(
-            "zones_differ",
-            f"'{asked.forecast}' has trips in the {plural('zone', len(unknown))} "
-            f"{first_few(unknown)}, which no later network has as a centroid. Add it with its "
-            "connectors in a scenario, and name that with --network.",
-            ids=unknown,
-        )
-    return matrix
-
-
 def _between_zones(matrices: list[Array]) -> float:
+    """Return the total of the matrices' trips, without those that stay within a zone."""
     return float(sum(trips.sum() - trips.trace() for trips in matrices))
 
 
-def _what_it_lacks(
+def _missing_nodes(
     model: Model, earlier: Model, matrix: LaterMatrix, named: tuple[int, ...] | str, allowed: float
 ) -> Findings:
-    """A zone that only a scheme has brings its trips along. One that is gone would lose them, which
-    is `allowed` for that share of all trips."""
+    """Return findings on the zones with trips, and the `named` junctions, that a network lacks.
+
+    A zone that only a scheme has brings its trips along. A zone of the `earlier` network that is
+    gone loses its trips, which is `allowed` for that share of all trips.
+    """
     findings = Findings()
     if zones := matrix.zones_beyond(model.network.zones):
         with_those_gone = np.union1d(model.network.zones, earlier.network.zones)
-        kept, all_trips = (
-            _between_zones(matrix.on_zones(of)) for of in (model.network.zones, with_those_gone)
-        )
-        is_allowed = kept >= (1 - allowed) * all_trips
+        kept = _between_zones(matrix.on_zones(model.network.zones))
+        is_allowed = kept >= (1 - allowed) * _between_zones(matrix.on_zones(with_those_gone))
         (findings.warn if is_allowed else findings.ask)(
             "zones_lacking",
             f"It lacks the {plural('zone', len(zones))} {first_few(zones)}, whose trips are left "
@@ -205,34 +235,11 @@ def _what_it_lacks(
     return findings
 
 
-def _sources(saved: SavedEstimate, matrix: LaterMatrix, networks: dict[str, Model]) -> Sources:
-    others = {model.source.folder for model in networks.values()} - {saved.folder}
-    databases = [folder / PROJECT_DB for folder in sorted(filter(None, others))]
-    sources = saved.sources
-    return replace(sources, files=list(dict.fromkeys([*sources.files, *matrix.files, *databases])))
-
-
-def _check_outputs(
-    saved: SavedEstimate,
-    asked: ForecastSettings,
-    sources: Sources,
-    has_turns: bool,
-    findings: Findings,
-) -> None:
-    guard = Guard(saved.folder, sources, asked.name)
-    periods = [period.name for period in saved.model.periods]
-    tables = table_suffixes(list(asked.scheme or {}), periods, has_turns)
-    if len({suffix.casefold() for suffix in tables}) < len(tables):
-        findings.refuse(
-            "scheme_named_as_period",
-            "A scheme has the name of a period. Call it otherwise: NAME=WHERE.",
-        )
-    guard.check_outputs(asked, periods, tables, findings)
-
-
-def _pass_on(own: Findings, findings: Findings, name: str) -> None:
-    findings.errors += own.as_error().within(f"In {_title(name)}")
-    for warning in own.warnings:
+def _pass_on(noted: Findings, findings: Findings, name: str) -> None:
+    """Add what was `noted` of one later network to the run's findings, each with the network's
+    name. A warning that an earlier network gave already is not repeated."""
+    findings.errors += noted.as_error().within(f"In {_title(name)}")
+    for warning in noted.warnings:
         message = warning.replace(NOT_ASSIGNED, "They are missing from the volumes and the totals.")
         if not any(said.endswith(message) for said in findings.warnings):
             findings.warnings.append(warning.reworded(f"In {_title(name)}: {message}"))

@@ -1,4 +1,4 @@
-"""The forecast's volumes as tables of links and turns."""
+"""Lays a forecast's volumes out as tables of links and of turns, with their ranges."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +20,12 @@ DAY = -1  # in place of a period's number
 
 
 def links_table(volumes: Volumes, period: int, counts: pd.DataFrame, growth: float) -> pd.DataFrame:
-    """`counts` is the estimate's table of links, and `growth` the factor on all trips."""
+    """Return a row for each link with its count, its volumes and their ranges, by direction and in
+    total. A scheme's table has the links that it closes too.
+
+    `period` is a period's number or DAY. `counts` is the estimate's table of links, and `growth` is
+    the factor on all trips, which gives the column `uniform` for comparison.
+    """
     situation = volumes.situation
     today = situation.first.model.network.of_links
     of_today = {
@@ -43,15 +48,40 @@ def links_table(volumes: Volumes, period: int, counts: pd.DataFrame, growth: flo
     count, of_link, directions = (ways.pop(name) for name in of_today)
     is_whole = directions.count(axis=1) == directions.max(axis=1)
     count["tot"] = of_link.max(axis=1).where(is_whole)
-    parts = {name: own.assign(tot=own.sum(axis=1)).fillna(0.0) for name, own in ways.items()}
+    parts = {name: way.assign(tot=way.sum(axis=1)).fillna(0.0) for name, way in ways.items()}
     parts = {"count": count, **_with_ranges(parts), "uniform": growth * count}
     columns = [part.add_prefix(f"{name}_") for name, part in parts.items()]
     return pd.concat(columns, axis=1).copy().reset_index()  # the copy spares a warning
 
 
+def turns_table(volumes: Volumes, counts: Array) -> pd.DataFrame:
+    """Return a row for each movement at the junctions, with its count, volumes and ranges. A
+    period's columns begin with its name. `counts` has the turning counts of the whole day and then
+    of each period, by today's movement."""
+    situation = volumes.situation
+    prefixes = {DAY: ""} | dict(enumerate(f"{period.name}_" for period in situation.model.periods))
+
+    def table(
+        year: Volumes, sites_of: Callable[..., pd.DataFrame], is_closed: Array
+    ) -> pd.DataFrame:
+        columns = {"closed": is_closed}
+        for period, prefix in prefixes.items():
+            sites = sites_of(year, period, {"count": counts[period + 1]}, situation.first.arcs)
+            for name, values in _with_ranges(dict(sites[year.situation.arcs :].items())).items():
+                columns[prefix + name] = values.to_numpy()
+        return movements_table(year.situation.junctions, columns)
+
+    turns = table(volumes, _sites, np.zeros(len(situation.junctions.node), bool))
+    if volumes.earlier and situation.is_scheme:
+        is_closed = situation.closed[volumes.earlier.situation.arcs :]
+        closed = table(volumes.earlier, _closed_sites, is_closed).query("closed")
+        turns = pd.concat([turns, closed]).sort_values(ORDER_OF_TURNS, ignore_index=True)
+    return turns
+
+
 def _places_of_closed_arcs(scheme: Situation) -> pd.DataFrame:
-    """By earlier arc, its link id and direction in the scheme's table. One whose id has gone to
-    another road has no place."""
+    """Return the link id and direction under which each arc that a scheme closes is listed, indexed
+    by the earlier arc. An arc whose link id has gone to another road is left out."""
     assert scheme.earlier is not None
     old, new = scheme.earlier.model.network.of_links, scheme.model.network.of_links
     as_drawn = np.where(new.direction[:, None] == AB, new.ends, new.ends[:, ::-1])
@@ -67,29 +97,9 @@ def _places_of_closed_arcs(scheme: Situation) -> pd.DataFrame:
     return pd.DataFrame(places.values(), list(places), ["link_id", "direction"], dtype=int)
 
 
-def turns_table(volumes: Volumes, counts: Array) -> pd.DataFrame:
-    """`counts` are as in `BaseYear`. A period's columns begin with its name."""
-    situation = volumes.situation
-    prefixes = {DAY: ""} | dict(enumerate(f"{period.name}_" for period in situation.model.periods))
-
-    def table(of: Volumes, sites_of: Callable[..., pd.DataFrame], is_closed: Array) -> pd.DataFrame:
-        columns = {"closed": is_closed}
-        for period, prefix in prefixes.items():
-            sites = sites_of(of, period, {"count": counts[period + 1]}, situation.first.arcs)
-            for name, values in _with_ranges(dict(sites[of.situation.arcs :].items())).items():
-                columns[prefix + name] = values.to_numpy()
-        return movements_table(of.situation.junctions, columns)
-
-    turns = table(volumes, _sites, np.zeros(len(situation.junctions.node), bool))
-    if volumes.earlier and situation.is_scheme:
-        is_closed = situation.closed[volumes.earlier.situation.arcs :]
-        closed = table(volumes.earlier, _closed_sites, is_closed).query("closed")
-        turns = pd.concat([turns, closed]).sort_values(ORDER_OF_TURNS, ignore_index=True)
-    return turns
-
-
 def _sites(volumes: Volumes, period: int, of_today: dict[str, Array], first: int) -> pd.DataFrame:
-    """With these values of today's sites, which begin at the site `first`."""
+    """Return a row for each site, with its figures and the columns `of_today`. Those columns have
+    values for a run of today's sites, which begins at the site `first`."""
     situation = volumes.situation
     sites = np.arange(situation.first.is_open.shape[1])
     known = pd.DataFrame(of_today, dtype=float).rename(lambda site: first + site).reindex(sites)
@@ -100,14 +110,16 @@ def _sites(volumes: Volumes, period: int, of_today: dict[str, Array], first: int
 def _closed_sites(
     without: Volumes, period: int, of_today: dict[str, Array], first: int
 ) -> pd.DataFrame:
-    """Each site of the year `without` a scheme, as it would be if the scheme closed it."""
+    """Return a row for each site of the year `without` a scheme, with the figures that the site
+    would have if the scheme closed it."""
     sites = _sites(without, period, of_today, first).drop(columns="growth")
     emptied = dict.fromkeys(sites.columns.drop([*of_today, "today"]), 0.0)
     return sites.assign(**emptied, effect=-sites["volume"], effect_std=sites["std"])
 
 
 def _figures(volumes: Volumes, period: int) -> dict[str, Array]:
-    """By site, in vehicles."""
+    """Return the volumes, changes and standard errors of a period or the DAY, in vehicles by
+    site."""
     situation = volumes.situation
     model = situation.model
     classes = slice(None) if period == DAY else model.classes_of(period)
@@ -126,12 +138,12 @@ def _figures(volumes: Volumes, period: int) -> dict[str, Array]:
     by_class = zip(model.classes[classes], volumes.by_class[classes], strict=True)
     if period == DAY and model.periods:
         by_class = zip(whole_day(model).classes, day_totals(model, volumes.by_class), strict=True)
-    of_classes = {f"volume_{users.core}": own for users, own in by_class}
+    of_classes = {f"volume_{users.core}": flows for users, flows in by_class}
     return figures | (of_classes if len(of_classes) > 1 else {})
 
 
 def _with_ranges(figures: dict[str, Any]) -> dict[str, Any]:
-    """In place of the standard errors."""
+    """Return the figures with each standard error replaced by the two ends of its 90% range."""
     columns = {}
     for name, values in figures.items():
         if name == "std":

@@ -1,8 +1,7 @@
-"""The forecast itself: today's best estimate, plus the change that the model shows.
+"""Works out the forecast itself: today's best estimate, plus the change that the model shows.
 
-The model's error on each road lasts for years, so it cancels in the change.
-
-A situation's traffic as the model has it, before anything that the counts showed.
+The model's error on each road lasts for years, so it cancels in the change. A *site* is a direction
+of a link or a movement at a junction, as in `situation.py`.
 """
 
 from dataclasses import dataclass
@@ -23,15 +22,43 @@ NO_EFFECT = 0.01  # vehicles; less is the solvers' noise
 
 @dataclass(frozen=True)
 class Modelled:
+    """A situation's traffic as the model assigns it, before any correction from the counts."""
+
     plain: Array  # classes x sites: the user equilibrium
-    of_drivers: Array  # likewise, spread over the routes as far as the counts show drivers to be
-    draws: Array  # periods x sites x loadings: what wrong link times would do to it
+    of_drivers: Array  # classes x sites: spread over the routes as the counts show drivers to be
+    draws: Array  # periods x sites x loadings: the flows under random errors in link times
     first_load: Array  # periods x sites: the PCE that the stochastic equilibrium began with
     vehicle_time: float  # on the links, in the user equilibrium
     equilibrium: Equilibrium | None  # for the next to start from; no scheme has a next
 
 
+@dataclass(frozen=True)
+class Volumes:
+    """The best estimate of a situation's traffic, with its change and their variances.
+
+    Volumes and changes are classes x sites. Variances have a row for the whole day and then one for
+    each period, and a column for each site.
+    """
+
+    situation: Situation
+    modelled: Modelled
+    earlier: "Volumes | None"
+    by_class: Array  # vehicles
+    variance: Array
+    change: Array  # by class, since the earlier situation
+    change_variance: Array
+    # These are today's, on this situation's sites:
+    today: Array
+    today_variance: Array
+    today_draws: Array
+
+
 def modelled(situation: Situation, earlier: Modelled | None, wrong_routes: float) -> Modelled:
+    """Assign a situation's trips, starting from the `earlier` situation's assignment if any.
+
+    `wrong_routes` is from 0, where the counts show drivers to keep to the user equilibrium, to 1,
+    where they spread over the routes as in the stochastic equilibrium.
+    """
     model = situation.model
     cells = situation.cells
     junctions = situation.junctions
@@ -72,33 +99,18 @@ def modelled(situation: Situation, earlier: Modelled | None, wrong_routes: float
 
 
 def _growth(situation: Situation) -> Array:
-    """By period, the factor on the trips since the earlier situation. A scheme has none."""
+    """Return by period the factor by which the trips have grown since today. For a scheme it is 1,
+    since a scheme starts from the later year."""
 
-    def trips(of: Situation) -> Array:
-        return of.model.period_totals(of.trips).clip(1e-9)
+    def trips(year: Situation) -> Array:
+        return year.model.period_totals(year.trips).clip(1e-9)
 
     return trips(situation) / trips(situation if situation.is_scheme else situation.first)
 
 
-@dataclass(frozen=True)
-class Volumes:
-    """A situation's traffic by site. Variances have the whole day's row, then each period's."""
-
-    situation: Situation
-    modelled: Modelled
-    earlier: "Volumes | None"
-    by_class: Array
-    variance: Array
-    change: Array  # by class, since the earlier situation
-    change_variance: Array
-    # These are today's, on this situation's sites:
-    today: Array
-    today_variance: Array
-    today_draws: Array
-
-
 def volumes_today(situation: Situation, modelled: Modelled, today: BaseYear) -> Volumes:
-    """Turns that the estimate does not know are the model's, fitted to the estimate's arms."""
+    """Return today's volumes from the estimate's base year. Turns that the estimate does not know
+    are taken from the model, and fitted to the estimate's flows on their arms."""
     of_the_model = modelled.of_drivers[:, situation.arcs :]
     on_turns = np.where(np.isnan(today.turn_volumes), of_the_model, today.turn_volumes)
     volumes = situation.adding_up(np.c_[today.volumes, on_turns])
@@ -121,7 +133,11 @@ def volumes_today(situation: Situation, modelled: Modelled, today: BaseYear) -> 
 def volumes_later(
     situation: Situation, modelled: Modelled, earlier: Volumes, today: BaseYear, growth_error: float
 ) -> Volumes:
-    """Of the later year from today's, or of a scheme from the later year's."""
+    """Return the later year's volumes from today's, or a scheme's from the later year's.
+
+    Each site keeps the model's `earlier` error there, and the flows are then balanced at the nodes.
+    `growth_error` is the relative standard error of the demand model's growth factor.
+    """
     inherited = situation.inherited
     before = inherited(earlier.by_class)
     error = before - inherited(earlier.modelled.of_drivers)
@@ -138,7 +154,8 @@ def volumes_later(
     relative_error = np.linalg.norm(today.link_std[0]) / np.linalg.norm(today.volumes.sum(axis=0))
 
     def variance_of_change(since: Array, draws: Array) -> Array:
-        """Wrong link times would change it, and it is of trips that are as unsure as today's."""
+        """Return the variance of the change from the volumes `since`, whose random loadings are
+        `draws`. Wrong link times would alter the change, and its trips are as unsure as today's."""
         of_routes = today.time_error**2 * _by_period(modelled.draws - draws).var(axis=-1)
         return of_routes + (relative_error * _totals(situation, by_class - since)) ** 2
 
@@ -163,7 +180,9 @@ def volumes_later(
 
 
 def _at_zones(situation: Situation, modelled: Modelled, earlier: Volumes) -> Array:
-    """A zone keeps its error whatever its connectors, but loses it along with its trips."""
+    """Return the net inflows at the zones that the balancing has to meet, as `zone_inflows` has
+    them. A zone keeps the model's error whatever its connectors, but loses it along with its
+    trips."""
     zones = situation.model.network.zones
     then = earlier.situation
     error = (earlier.by_class - earlier.modelled.of_drivers)[:, : then.arcs]
@@ -174,7 +193,8 @@ def _at_zones(situation: Situation, modelled: Modelled, earlier: Volumes) -> Arr
 
 
 def _balanced(situation: Situation, volumes: Array, at_zones: Array) -> Array:
-    """What would be negative, or was on a link that is now closed, moves to the roads around."""
+    """Return `volumes` (classes x sites) balanced at every node. Flow that would be negative, or
+    that was on a link which is now closed, moves to the roads around."""
     on_links, on_turns = np.hsplit(volumes * situation.is_open, [situation.arcs])
     on_links = balanced_at_nodes(situation.model.on_links, on_links, at_zones=at_zones)
     return situation.adding_up(np.c_[on_links, on_turns])
@@ -183,8 +203,9 @@ def _balanced(situation: Situation, volumes: Array, at_zones: Array) -> Array:
 def _variance_of_turns(
     situation: Situation, modelled: Modelled, today: BaseYear, volumes: Array
 ) -> Array:
-    """A turn has its share of its arms' variance. Unless it is counted, wrong link times would also
-    split the arms' traffic otherwise."""
+    """Return the variance of today's movements, for the whole day and each period. A turn has its
+    share of its arms' variance. Unless it is counted, it also has the variance from wrong link
+    times, which would split the arms' traffic otherwise."""
     junctions = situation.junctions
     on_links, on_turns = np.hsplit(_totals(situation, volumes), [situation.arcs])
     arms = junctions.movements[junctions.is_turn].T
@@ -202,9 +223,10 @@ def _variance_of_turns(
 
 
 def _totals(situation: Situation, by_class: Array) -> Array:
+    """Sum values by class into a row for the whole day and then one for each period."""
     return with_day(situation.model.period_totals(by_class))
 
 
 def _by_period(draws: Array) -> Array:
-    """With the whole day first."""
+    """Return random loadings by period with the whole day's sum put in front."""
     return np.concatenate([draws.sum(axis=0, keepdims=True), draws])
