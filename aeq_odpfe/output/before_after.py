@@ -1,16 +1,19 @@
 """Two matrices with their traffic: what every table of a comparison is made from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.network import Model, day_totals, whole_day
 from ..core.observations import Observations
-from ..core.traffic import Assigned, Traffic
+from ..core.traffic import Assigned, Traffic, geh
 from ..read.assembly import as_observations
 from ..read.inputs import Inputs
-from .criteria import Hours
+from .criteria import has_hourly_test
+
+STAGES = "before", "after"
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,7 @@ class Loaded:
         return coded if self.time_factor is None else coded.with_times(self.time_factor)
 
 
-@dataclass(frozen=True)
-class ClassChange:
+class ClassChange(NamedTuple):
     """The two matrices of one class that is estimated."""
 
     number: int
@@ -38,8 +40,32 @@ class ClassChange:
 
 
 @dataclass(frozen=True)
-class BeforeAfter:
-    inputs: Inputs
+class Hours:
+    """The length of each period, which decides whether GEH means anything for its counts."""
+
+    by_period: dict[str, float | None]  # None if unknown; a blank name stands for all periods
+
+    @classmethod
+    def of(cls, model: Model, hours: float | None) -> "Hours":
+        """Return the lengths of the model's periods, or `hours` for a model without periods."""
+        if not model.periods:
+            return cls({"": hours})
+        by_period = {period.name: period.hours for period in model.periods}
+        return cls(by_period | {"": _total(list(by_period.values()))})
+
+    def __getitem__(self, periods: str) -> float | None:
+        """Return the total length of the periods in a label such as "am+pm"."""
+        return _total([self.by_period[name] for name in periods.split("+")])
+
+    def geh(self, modelled: Array, count: Array, periods: str = "") -> Array:
+        """Return each count's GEH, or NaN unless the periods are known to last at most a peak."""
+        return geh(modelled, count, self[periods] if has_hourly_test(self[periods]) else None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BeforeAfter(Inputs):
+    """The inputs of a run, together with the prior and a new matrix as they were assigned."""
+
     before: Loaded
     after: Loaded
     hours: Hours
@@ -54,94 +80,83 @@ class BeforeAfter:
         time_factor: Array | None = None,
         real: Traffic | None = None,
     ) -> "BeforeAfter":
-        """Of the prior and these `matrices`, which give any samples their factors. `real` is the
-        best estimate of their traffic, if that is not the assigned."""
+        """Return the prior of `inputs` beside the new `matrices`, one for each class.
+
+        Any samples among the observations are expanded to the level of the new matrices. Their
+        traffic is taken to be `real` for that purpose, or else the assigned traffic `after`.
+        """
         if inputs.observations.samples:
             values = _observations(inputs, matrices).plain_values(
                 real or after.traffic, inputs.cells.pick(matrices)
             )
             inputs = replace(inputs, observations=inputs.observations.expanded(values))
         return cls(
-            inputs=inputs,
+            **{field.name: getattr(inputs, field.name) for field in fields(Inputs)},
             before=_loaded(inputs, inputs.model.priors, before),
             after=replace(_loaded(inputs, matrices, after), time_factor=time_factor),
             hours=Hours.of(inputs.model, inputs.settings.period_hours),
         )
 
     @property
-    def is_out_of_scale(self) -> bool:
-        return any(warning.code == "off_scale" for warning in self.inputs.warnings)
-
-    @property
     def changes(self) -> list[ClassChange]:
+        """The two matrices of each class, but for the classes that are only background traffic."""
+        before, after = self.before.matrices, self.after.matrices
         return [
-            ClassChange(
-                number=number,
-                core=users.core,
-                before=self.before.matrices[number],
-                after=self.after.matrices[number],
-            )
-            for number, users in enumerate(self.inputs.model.classes)
+            ClassChange(number, users.core, before[number], after[number])
+            for number, users in enumerate(self.model.classes)
             if not users.background
         ]
 
     def of_period(self, period: int) -> "BeforeAfter":
-        """With the observations of just that period."""
-        inputs = self.inputs
-        classes = inputs.model.classes_of(period)
-        in_period = inputs.observations.in_period
+        """Return the part for one period, with the observations that cover that period alone."""
+        classes = self.model.classes_of(period)
+        in_period = self.observations.in_period
         is_kept = in_period[:, period] & (in_period.sum(axis=1) == 1)
-        observations = inputs.observations.where(is_kept)
+        observations = self.observations.where(is_kept)
 
         def part(loaded: Loaded) -> Loaded:
-            assigned = (
-                loaded.assigned.periods[period] if loaded.assigned.periods else loaded.assigned
-            )
-            traffic = Traffic.without_turns(loaded.assigned.flows[classes])
+            whole = loaded.assigned
+            assigned = whole.periods[period] if whole.periods else whole
             return replace(
                 loaded,
                 matrices=loaded.matrices[classes],
-                demand=loaded.demand[inputs.cells.of_classes(classes)],
-                assigned=replace(assigned, traffic=traffic),
+                demand=loaded.demand[self.cells.of_classes(classes)],
+                assigned=replace(assigned, traffic=Traffic.without_turns(whole.flows[classes])),
                 modelled=loaded.modelled[is_kept],
             )
 
-        return BeforeAfter(
-            inputs=replace(
-                inputs,
-                settings=replace(
-                    inputs.settings.by_period[period], junctions=(), calibrate_times=None
-                ),
-                model=inputs.model.periods[period].model,
-                cells=inputs.cells.only(classes),
-                observations=replace(observations, table=observations.table.assign(period="")),
-                time_entries=[],
-                accounts=[],
-                warnings=[],
-            ),
+        return replace(
+            self,
+            settings=replace(self.settings.by_period[period], junctions=(), calibrate_times=None),
+            model=self.model.periods[period].model,
+            cells=self.cells.only(classes),
+            observations=replace(observations, table=observations.table.assign(period="")),
+            time_entries=[],
+            accounts=[],
+            warnings=[],
             before=part(self.before),
             after=part(self.after),
-            hours=Hours({"": inputs.model.periods[period].hours}),
+            hours=Hours({"": self.model.periods[period].hours}),
         )
 
     def whole_day(self) -> "BeforeAfter":
-        """With each class's periods added up. It keeps all observations."""
-        model = self.inputs.model
-        day = self.inputs.cells.day
+        """Return the totals of each class over all periods, with all the observations."""
+        day = self.cells.day
         if day is None:
             return self
 
         def summed(loaded: Loaded) -> Loaded:
-            flows = np.array(day_totals(model, loaded.assigned.flows))
+            flows = np.array(day_totals(self.model, loaded.assigned.flows))
             return replace(
                 loaded,
-                matrices=day_totals(model, loaded.matrices),
+                matrices=day_totals(self.model, loaded.matrices),
                 demand=np.bincount(day.pair, loaded.demand),
                 assigned=replace(loaded.assigned, traffic=Traffic.without_turns(flows)),
             )
 
-        inputs = replace(self.inputs, model=whole_day(model), cells=day.cells)
-        return replace(self, inputs=inputs, before=summed(self.before), after=summed(self.after))
+        before, after = summed(self.before), summed(self.after)
+        model = whole_day(self.model)
+        return replace(self, model=model, cells=day.cells, before=before, after=after)
 
 
 def _observations(inputs: Inputs, matrices: list[Array]) -> Observations:
@@ -160,3 +175,7 @@ def _loaded(inputs: Inputs, matrices: list[Array], assigned: Assigned) -> Loaded
         assigned=assigned,
         modelled=observations.plain_values(assigned.traffic, demand),
     )
+
+
+def _total(hours: list[float | None]) -> float | None:
+    return None if None in hours else sum(filter(None, hours))

@@ -57,15 +57,15 @@ class Comparison:
     def __init__(self, pair: BeforeAfter) -> None:
         self._joint = pair
         self._pair = pair = pair.whole_day()
-        self._zones = pair.inputs.model.network.zones
+        self._zones = pair.model.network.zones
         self.counts: pd.DataFrame = counts_table(pair)
         self.links: pd.DataFrame = links_table(pair, self._of_whole_day)
         self.travel_times: pd.DataFrame = travel_times_table(self._joint)
         self.candidates: pd.DataFrame = pd.DataFrame()
         self.warnings: list[Finding] = [
-            *pair.inputs.warnings,
+            *pair.warnings,
             *travel_time_warnings(self.travel_times),
-            *impossible_speeds(self._joint.inputs),
+            *impossible_speeds(self._joint),
             *assignment_warnings(pair),
         ]
 
@@ -82,7 +82,7 @@ class Comparison:
     @cached_property
     def periods(self) -> dict[str, "Comparison"]:
         """By name, each period by itself, with its own counts. It is empty without periods."""
-        periods = enumerate(self._joint.inputs.model.periods)
+        periods = enumerate(self._joint.model.periods)
         return {period.name: self._of_period(number) for number, period in periods}
 
     def _of_period(self, number: int) -> "Comparison":
@@ -90,7 +90,7 @@ class Comparison:
 
     @property
     def _of_whole_day(self) -> pd.DataFrame:
-        return self.counts[self._pair.inputs.observations["period"] == ""]
+        return self.counts[self._pair.observations["period"] == ""]
 
     def __str__(self) -> str:
         return summary_text(self.summary)
@@ -98,12 +98,12 @@ class Comparison:
     @cached_property
     def reading(self) -> pd.DataFrame:
         """How each observation came from the rows of its file, and why others were left out."""
-        return reading_table(self._pair.inputs.accounts, self._pair.inputs.model)
+        return reading_table(self._pair.accounts, self._pair.model)
 
     @cached_property
     def turns(self) -> pd.DataFrame:
         """The volume of every turn at `junctions`. It is worked out when first asked for."""
-        settings = self._joint.inputs.settings
+        settings = self._joint.settings
         if not settings.junctions:
             return pd.DataFrame()
         with running(settings.threads):
@@ -129,7 +129,7 @@ class Comparison:
 
     @cached_property
     def _grouped(self) -> GroupedCounts:
-        inputs = self._pair.inputs
+        inputs = self._pair
         return grouped_counts(
             self.counts, inputs.observations, inputs.model, inputs.settings.group_by
         )
@@ -138,12 +138,12 @@ class Comparison:
     def screenlines(self) -> pd.DataFrame:
         """The observed and modelled totals of each screenline, whole and by direction."""
         counts = by_screenline(self._of_whole_day)
-        return screenlines(counts, ways_across(counts, self._pair.inputs.model))
+        return screenlines(counts, ways_across(counts, self._pair.model))
 
     @cached_property
     def matrix_change(self) -> pd.DataFrame:
         """TAG's measures of change to cells, trip ends and trip lengths, by class."""
-        lengths = measure.trip_length_matrices(self._pair.inputs.model, self._pair.inputs.cells)
+        lengths = measure.trip_length_matrices(self._pair.model, self._pair.cells)
         return self._by_class(
             lambda of: measure.matrix_change(of.before, of.after, lengths[of.number])
         )
@@ -151,7 +151,7 @@ class Comparison:
     @cached_property
     def sector_change(self) -> pd.DataFrame:
         """The trips between each pair of sectors. It is empty unless `sectors` was given."""
-        sectors = self._pair.inputs.sectors
+        sectors = self._pair.sectors
         if not sectors:
             return pd.DataFrame()
         return self._by_class(lambda of: measure.sector_change(of.before, of.after, sectors))
@@ -191,11 +191,11 @@ class Comparison:
         write_whole({Path(file): self._workbook()})
 
     def _guard(self) -> Guard:
-        inputs = self._joint.inputs
+        inputs = self._joint
         return Guard(inputs.model.source.folder, inputs.sources)
 
     def _workbook(self) -> bytes:
-        inputs = self._joint.inputs
+        inputs = self._joint
         tables = self._all_tables()
         for name, period in self.periods.items():
             tables |= {f"{name}_{key}": getattr(period, key) for key in ("links", "fit")}

@@ -54,13 +54,13 @@ def contributions_table(day: BeforeAfter, outcome: Outcome, counts: pd.DataFrame
 
 
 def _subjects_of(day: BeforeAfter, change: ClassChange) -> Iterator[_Subjects]:
-    zones = day.inputs.model.network.zones
+    zones = day.model.network.zones
     destination = np.arange(len(zones))
     origin = destination[:, None]
     shape = change.before.shape
     yield _Subjects("production", zones, "", np.broadcast_to(origin, shape), len(zones))
     yield _Subjects("attraction", "", zones, np.broadcast_to(destination, shape), len(zones))
-    if sectors := day.inputs.sectors:
+    if sectors := day.sectors:
         size = len(sectors.names)
         pair = sectors.of_zone[origin] * size + sectors.of_zone[destination]
         ends = np.repeat(sectors.names, size), np.tile(sectors.names, size)

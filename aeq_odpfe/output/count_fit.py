@@ -19,16 +19,9 @@ from ..core.traffic import meets_tag, percent_change, percent_rmse, regression, 
 from ..project.links import read_link_field, read_node_points
 from ..read.directions import point_name
 from ..read.values import POINT, as_number, as_word, tidied
-from .criteria import (
-    FLORIDA_GROUPS,
-    FLORIDA_OVERALL,
-    TAG_WITHIN,
-    Hours,
-    VolumeGroup,
-    has_hourly_test,
-)
+from .before_after import STAGES, Hours
+from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, TAG_WITHIN, VolumeGroup, has_hourly_test
 
-STAGES = "before", "after"
 ALL = "all"
 USUAL_FIELD = "link_type"
 MOST_GROUPS = 12  # a numeric field with more values is cut into bands
@@ -41,7 +34,6 @@ STANDARD_ERRORS = 2.5
 WHOLE = "all"
 SETS = {(False,): "fitted", (True,): "held out", (False, True): "partly held out"}
 COLUMNS = ["screenline", "class", "set", "count", *STAGES, "counts", "direction"]
-
 
 
 class GroupedCounts(NamedTuple):

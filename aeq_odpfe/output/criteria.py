@@ -3,12 +3,7 @@
 The published figures that a model is held to.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
-
-from ..core.arrays import Array
-from ..core.network import Model
-from ..core.traffic import geh
 
 
 class VolumeGroup(NamedTuple):
@@ -55,31 +50,3 @@ LONGEST_PEAK = 4.0  # hours
 
 def has_hourly_test(hours: float | None) -> bool:
     return hours is not None and hours <= LONGEST_PEAK
-
-
-@dataclass(frozen=True)
-class Hours:
-    by_period: dict[str, float | None]  # with a blank for the whole
-
-    @classmethod
-    def of(cls, model: Model, hours: float | None) -> "Hours":
-        """`hours` are those of a model without periods."""
-        if not model.periods:
-            return cls({"": hours})
-        by_period = {period.name: period.hours for period in model.periods}
-        return cls(by_period | {"": _total(list(by_period.values()))})
-
-    def __getitem__(self, periods: str) -> float | None:
-        """Of a label such as am+pm."""
-        return _total([self.by_period[name] for name in periods.split("+")])
-
-    def has_geh(self, periods: str = "") -> bool:
-        return has_hourly_test(self[periods])
-
-    def geh(self, modelled: Array, count: Array, periods: str = "") -> Array:
-        """It is blank unless the period is known, and no longer than a peak."""
-        return geh(modelled, count, self[periods] if self.has_geh(periods) else None)
-
-
-def _total(hours: list[float | None]) -> float | None:
-    return None if None in hours else sum(filter(None, hours))

@@ -10,8 +10,7 @@ from ..core.cells import Cells
 from ..core.network import AB, BA, BOTH, NO_LINK, Model, Network
 from ..read.entries import ALL_CLASSES
 from ..routes.delta_and_m import PathBlock, cell_of_paths, shares_of
-from .before_after import BeforeAfter
-from .count_fit import STAGES
+from .before_after import STAGES, BeforeAfter
 
 SUFFIXES = {AB: "ab", BA: "ba", BOTH: "tot"}
 BOUNDS = {0: "", 1: "upper", -1: "lower"}
@@ -22,11 +21,11 @@ COUNT_COLUMNS = (
 
 def counts_table(pair: BeforeAfter) -> pd.DataFrame:
     """One row an observation."""
-    table = pair.inputs.observations.table.astype({"link_id": "Int64", "direction": "Int64"})
+    table = pair.observations.table.astype({"link_id": "Int64", "direction": "Int64"})
     table["bound"] = table["sign"].map(BOUNDS)
     by_period = table.groupby("period").indices
-    more = ["period"] * bool(pair.inputs.settings.periods)
-    more += ["factor"] * bool(pair.inputs.settings.expand)
+    more = ["period"] * bool(pair.settings.periods)
+    more += ["factor"] * bool(pair.settings.expand)
     table = table[COUNT_COLUMNS.split() + more]
     table = table.assign(before=pair.before.modelled, after=pair.after.modelled)
     for stage in STAGES:
@@ -40,7 +39,7 @@ def counts_table(pair: BeforeAfter) -> pd.DataFrame:
 
 def links_table(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
     """One row a link, in the pairs of columns that QAequilibraE draws."""
-    model = pair.inputs.model
+    model = pair.model
     network = model.network
     before = pair.before.assigned.flows
     after = pair.after.assigned.flows

@@ -64,7 +64,7 @@ def layers_of(
     changed_times: pd.DataFrame,
 ) -> bytes:
     """`ends` are the trip ends. Only an estimate has suspects."""
-    model = pair.inputs.model
+    model = pair.model
     assert model.source.folder is not None
     roads = read_roads(model.source.folder).set_index("link_id").loc[links["link_id"]]
     lines = pd.Series(shapely.from_wkb(roads["wkb"].to_numpy()), roads.index)
@@ -102,8 +102,8 @@ def layers_of(
 def _suspects(counts: pd.DataFrame, pair: BeforeAfter, lines: pd.Series) -> Layer:
     """Each at the middle of one of its links."""
     rows = np.flatnonzero(counts["suspect"])
-    arcs = pair.inputs.observations.one_arc_each()[rows]
-    own_lines = lines[pair.inputs.model.network.link_id[arcs]].to_numpy()
+    arcs = pair.observations.one_arc_each()[rows]
+    own_lines = lines[pair.model.network.link_id[arcs]].to_numpy()
     points = shapely.line_interpolate_point(own_lines, 0.5, normalized=True)
     return Layer("suspects", counts.iloc[rows][OF_SUSPECTS.split()], points, "Point")
 

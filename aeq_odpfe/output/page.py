@@ -25,10 +25,10 @@ from ..project.links import read_roads
 from ..read.travel_times import Speeds
 from . import charts as draw
 from . import criteria
-from .before_after import BeforeAfter
+from .before_after import STAGES, BeforeAfter, Hours
 from .contributions import SUBJECT
-from .count_fit import STAGES, GroupedCounts
-from .criteria import Hours
+from .count_fit import GroupedCounts
+from .criteria import has_hourly_test
 from .maps import network_map, route_error_map, time_change_map
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
 from .summary_keys import Summary
@@ -115,7 +115,7 @@ class Charts:
 def comparison_page(contents: Contents) -> str:
     charts = Charts()
     context = _comparison_context(contents, _links_with_lines(contents), charts)
-    return rendered("page.html", context, charts, contents.pair.inputs.sources.files)
+    return rendered("page.html", context, charts, contents.pair.sources.files)
 
 
 def estimate_page(
@@ -151,18 +151,18 @@ def estimate_page(
     if len(tables["rounds"]):
         context["convergence"] = charts.add(draw.convergence(tables["rounds"]))
         context["trade_off"] = charts.add(draw.trade_off(tables["trade_off"]))
-    return rendered("page.html", context, charts, contents.pair.inputs.sources.files)
+    return rendered("page.html", context, charts, contents.pair.sources.files)
 
 
 def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts) -> dict[str, Any]:
     pair = contents.pair
-    model = pair.inputs.model
-    settings = pair.inputs.settings
+    model = pair.model
+    settings = pair.settings
     summary = contents.summary
     counts = _with_road_names(contents.tables["counts"], links)
     hours = pair.hours[""]
     periods = counts.get("period", pd.Series([""])).unique()
-    has_geh = any(map(pair.hours.has_geh, periods))
+    has_geh = any(has_hourly_test(pair.hours[each]) for each in periods)
     candidates = summary.get("candidates", {})
     bias = list(bias_by_road_type(contents.grouped))
     return {
@@ -195,7 +195,7 @@ def _comparison_context(contents: Contents, links: pd.DataFrame, charts: Charts)
         "has_classes": len(model.classes) > 1,
         "fit_charts": _fit_charts(counts, charts, pair.hours),
         "change_charts": _change_charts(pair, charts),
-        "map": _map(links, counts, charts, has_geh=pair.hours.has_geh()),
+        "map": _map(links, counts, charts, has_geh=has_hourly_test(hours)),
         "turning": turning_section(
             folder=model.source.folder,
             movements=movements_of_comparison(pair, contents.tables),
@@ -220,7 +220,7 @@ def length_unit(field: str) -> _Unit:
 def _links_with_lines(contents: Contents) -> pd.DataFrame:
     """With each link's `name`, and its line as `wkb`. Without a project, both are blank."""
     links = contents.tables["links"]
-    if not (folder := contents.pair.inputs.model.source.folder):
+    if not (folder := contents.pair.model.source.folder):
         return links.assign(name="", wkb=None)
     links = links.merge(read_roads(folder)[["link_id", "name", "wkb"]], how="left")
     return links.assign(name=links["name"].fillna("").astype(str))
@@ -237,7 +237,7 @@ def _fit_charts(counts: pd.DataFrame, charts: Charts, hours: Hours) -> dict[str,
     rows = {}
     for (kind, users, periods), part in exact.groupby(["kind", "class", "period"], sort=False):
         drawn = [draw.fit_scatter(part, stage) for stage in STAGES]
-        if hours.has_geh(periods) and kind in ("link", "turn"):
+        if has_hourly_test(hours[periods]) and kind in ("link", "turn"):
             drawn.append(draw.geh_curves(part))
         heading = f"{kind.capitalize()}{'es' if kind.endswith('ch') else 's'}, {users} traffic"
         if "period" in counts:
@@ -262,9 +262,9 @@ def _time_charts(times: pd.DataFrame, charts: Charts) -> list[Markup]:
 
 def _change_charts(pair: BeforeAfter, charts: Charts) -> dict[str, list[Markup]]:
     """The charts of each core."""
-    unit = length_unit(pair.inputs.settings.distance_field)
-    cells = pair.inputs.cells
-    zones = pair.inputs.model.network.zones
+    unit = length_unit(pair.settings.distance_field)
+    cells = pair.cells
+    zones = pair.model.network.zones
     rows = {}
     for change in pair.changes:
         drawn = [
@@ -317,8 +317,8 @@ def _brief(value: Any) -> str:
 
 def _priors(pair: BeforeAfter) -> list[str]:
     """By name. Those of a TrafficAssignment, or of classes, are left to the table of settings."""
-    settings = pair.inputs.settings
+    settings = pair.settings
     if are_priors_by_class(settings):
         return []
-    periods = pair.inputs.model.source.settings.get("periods") or [vars(settings)]
+    periods = pair.model.source.settings.get("periods") or [vars(settings)]
     return list(dict.fromkeys(_brief(of["matrix"]) for of in periods if of.get("matrix")))

@@ -49,7 +49,7 @@ class PeriodResult(Comparison):
     def __init__(self, pair: BeforeAfter) -> None:
         super().__init__(pair)
         self.matrices: dict[str, Array] = new_cores(pair)
-        self.zones: Array = pair.inputs.model.source.order.zones
+        self.zones: Array = pair.model.source.order.zones
 
 
 class Result(Comparison):
@@ -73,11 +73,11 @@ class Result(Comparison):
         self._calibration = calibration
         self._outcome = outcome
         self._limits = limits
-        self._settings = pair.inputs.settings
+        self._settings = pair.settings
         self._seconds = current().seconds
         self._uncertainty: Uncertainty | None = None
         self.matrices: dict[str, Array] = new_cores(self._pair)
-        self.zones: Array = pair.inputs.model.source.order.zones
+        self.zones: Array = pair.model.source.order.zones
         self.objective: float = outcome.objective
         self.rounds: pd.DataFrame = outcome.rounds
         self.counts = with_suspects(self.counts, pair, outcome)
@@ -86,7 +86,7 @@ class Result(Comparison):
         if outcome.approach:
             self._routes = route_findings(pair, outcome.approach, outcome.estimate)
             self.links = with_route_errors(
-                self.links, pair.inputs.model.network, self._routes, periods=slice(None)
+                self.links, pair.model.network, self._routes, periods=slice(None)
             )
             self.counts["expected"] = self._routes.expected_count
         of_estimation = estimation_warnings(pair, outcome, self.counts)
@@ -126,7 +126,8 @@ class Result(Comparison):
         if not (self._routes and self._outcome.weights.route_errors):
             return pd.DataFrame()
         corridors = corridors_table(self._pair, self._routes)
-        return corridors[:0] if self._pair.is_out_of_scale else corridors  # the likelier cause
+        is_off_scale = any(warning.code == "off_scale" for warning in self._pair.warnings)
+        return corridors[:0] if is_off_scale else corridors  # the scale is the likelier cause
 
     @cached_property
     def time_changes(self) -> pd.DataFrame:
@@ -163,17 +164,17 @@ class Result(Comparison):
     @cached_property
     def path_flows(self) -> pd.DataFrame:
         """One row for each path, with its flow and links. They are listed when first asked for."""
-        inputs = self._joint.inputs
-        given = inputs.model, inputs.cells, self._outcome.estimate.equilibrium
+        pair = self._joint
+        given = pair.model, pair.cells, self._outcome.estimate.equilibrium
         # The fewest paths would give the links their flows, but not the plate matches theirs.
         lists_all = self._settings.plate_matches is not None and not self._outcome.blocks
-        paths = self._outcome.details["paths"] if lists_all else len(inputs.cells)
-        hops = inputs.cells.hops * paths // max(len(inputs.cells), 1)
-        refuse_long_path_list(paths, hops, inputs.spare_bytes)
+        paths = self._outcome.details["paths"] if lists_all else len(pair.cells)
+        hops = pair.cells.hops * paths // max(len(pair.cells), 1)
+        refuse_long_path_list(paths, hops, pair.spare_bytes)
         with running(self._settings.threads):
             routes = routes_of_traffic(*given) if lists_all else None
             blocks = self._outcome.blocks or equilibrium_paths(*given, routes)
-        return paths_table(inputs.model, inputs.cells, blocks, self._joint.after.demand)
+        return paths_table(pair.model, pair.cells, blocks, self._joint.after.demand)
 
     @property
     def uncertainty(self) -> Uncertainty:
@@ -213,14 +214,14 @@ class Result(Comparison):
     def _expected_turns(self) -> Array | None:
         if not (self._outcome.approach and self._settings.junctions):
             return None
-        junctions = junctions_named(self._joint.inputs.model, self._settings.junctions)
+        junctions = junctions_named(self._joint.model, self._settings.junctions)
         return expected_volumes(junctions, self._outcome.approach)
 
     def _base_year(self) -> BaseYear:
         assert self._outcome.approach is not None
-        inputs, approach = self._joint.inputs, self._outcome.approach
+        pair, approach = self._joint, self._outcome.approach
         with running(self._settings.threads):
-            return BaseYear.of(inputs, approach, self._expected_turns, self._uncertainty)
+            return BaseYear.of(pair, approach, self._expected_turns, self._uncertainty)
 
     @property
     def _serves_forecasts(self) -> bool:
@@ -229,7 +230,7 @@ class Result(Comparison):
         best = self._outcome.true_trips
         if best is None or self._settings.gamma or len(best.linear.blocks) > 1:
             return False
-        return bool(self._joint.inputs.observations.fitted.all())
+        return bool(self._joint.observations.fitted.all())
 
     def _bundle(self) -> Bundle:
         uncertainty = self.uncertainty if self._settings.uncertainty else self._uncertainty
@@ -240,14 +241,14 @@ class Result(Comparison):
         if "contributions" in vars(self):
             others["_contributions"] = self.contributions
         base_year = self._base_year() if self._serves_forecasts else None
-        others["_inputs"] = inputs_table(self._joint.inputs, base_year)
+        others["_inputs"] = inputs_table(self._joint, base_year)
         return bundle_of(whole, parts, self.counts, others, self.summary, uncertainty)
 
     def _of_period(self, number: int) -> "PeriodResult":
         period = PeriodResult(self._joint.of_period(number))
         period.counts = self.counts.loc[period.counts.index].drop(columns="period")
         if self._routes:
-            network = self._pair.inputs.model.network
+            network = self._pair.model.network
             period.links = with_route_errors(
                 period.links, network, self._routes, periods=slice(number, number + 1)
             )
@@ -264,5 +265,5 @@ class Result(Comparison):
             uncertainty=uncertainty,
             real_errors=cross_validated_spread(self._outcome),
             changed_times=self._changed_times,
-            record=run_record(self._joint.inputs),
+            record=run_record(self._joint),
         )

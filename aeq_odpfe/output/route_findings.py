@@ -38,9 +38,9 @@ def route_findings(pair: BeforeAfter, approach: Approach, estimate: Estimate) ->
     """The error is that of an assignment of the true trips, however far the `estimate` has then
     gone to make up for it."""
     best = approach.true_trips.estimate
-    observations = pair.inputs.observations
+    observations = pair.observations
     expected_count = observations.modelled(approach.expected, best.demand)
-    by_period = pair.inputs.model.period_totals
+    by_period = pair.model.period_totals
     made_up = estimate.traffic.on_arcs - approach.assigned.traffic.on_arcs
     return RouteFindings(
         error=by_period(approach.expected.on_arcs + made_up - pair.after.assigned.flows),
@@ -61,12 +61,12 @@ def with_route_errors(
 
 
 def corridors_table(pair: BeforeAfter, found: RouteFindings) -> pd.DataFrame:
-    folder = pair.inputs.model.source.folder
+    folder = pair.model.source.folder
     return corridors(
-        network=pair.inputs.model.network,
+        network=pair.model.network,
         route_error=found.error.sum(axis=0),
         flow=pair.after.assigned.flows.sum(axis=0),
-        is_counted=pair.inputs.observations.counted_arcs,
+        is_counted=pair.observations.counted_arcs,
         names=read_roads(folder).set_index("link_id")["name"] if folder else pd.Series(),
     )
 

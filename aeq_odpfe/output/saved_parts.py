@@ -34,7 +34,7 @@ def run_record(inputs: Inputs) -> dict[str, Any]:
 
 def new_cores(pair: BeforeAfter) -> dict[str, Array]:
     """Each core of the new matrix, in the prior's order of zones."""
-    model = pair.inputs.model
+    model = pair.model
     return _by_core(model, pair.after.matrices) | model.source.other_cores
 
 
@@ -56,18 +56,18 @@ def bundle_of(
 ) -> Bundle:
     """With periods, each has its matrices and links. The other tables are of them all, and those
     of `others` are saved unless they are empty."""
-    model = whole.pair.inputs.model
+    model = whole.pair.model
     names = [period.name for period in model.periods]
     matrices = {}
     tables = {"_links": _with_errors(whole.links, uncertainty, "std"), "_counts": counts}
-    records = {"_links": run_record(whole.pair.inputs) | {"summary": summary}}
-    records["_links"][MODEL_KEY] = fingerprints_of_inputs(whole.pair.inputs)
+    records = {"_links": run_record(whole.pair) | {"summary": summary}}
+    records["_links"][MODEL_KEY] = fingerprints_of_inputs(whole.pair)
     for number, part in enumerate(periods or [whole]):
         suffix = f"_{names[number]}" if periods else ""
-        of_part = part.pair.inputs
+        of_part = part.pair
         matrices[suffix] = SavedMatrix(part.cores, of_part.model.source.order)
         if uncertainty:
-            rows = whole.pair.inputs.cells.of_classes(model.classes_of(number))
+            rows = whole.pair.cells.of_classes(model.classes_of(number))
             errors = _error_cores(of_part, uncertainty.cells.iloc[rows])
             matrices[f"{suffix}_std"] = SavedMatrix(errors, of_part.model.source.order)
         if periods:
@@ -81,9 +81,9 @@ def bundle_of(
         matrices=matrices,
         tables=tables,
         records=records,
-        sources=whole.pair.inputs.sources,
+        sources=whole.pair.sources,
         periods=tuple(names),
-        time_fields=time_fields(model, whole.pair.inputs.settings, whole.pair.after.time_factor),
+        time_fields=time_fields(model, whole.pair.settings, whole.pair.after.time_factor),
     )
 
 

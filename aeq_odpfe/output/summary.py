@@ -111,22 +111,22 @@ def priors_lines(model: Model) -> Iterator[str]:
 
 
 def comparison_summary(pair: BeforeAfter, counts: pd.DataFrame, warnings: list[Finding]) -> Summary:
-    classes = zip(pair.inputs.model.labels, pair.inputs.model.classes, strict=True)
+    classes = zip(pair.model.labels, pair.model.classes, strict=True)
     summary = {
         "fit": overall_fit(counts, pair.hours),
         "period_hours": pair.hours[""],
         "trips": _trips(pair),
         "prior_factors": {label: of.scale for label, of in classes if of.scale != 1},
-        "cells": len(pair.inputs.cells),
+        "cells": len(pair.cells),
         "assignment": {
             "before": _assignment(pair.before.assigned),
             "after": _assignment(pair.after.assigned),
         },
         **listed(warnings),
-        "reading": reading_summary(pair.inputs),
+        "reading": reading_summary(pair),
         "expansion": {
-            name: pair.inputs.observations["factor"][is_in][0]
-            for name, is_in in pair.inputs.observations.samples.items()
+            name: pair.observations["factor"][is_in][0]
+            for name, is_in in pair.observations.samples.items()
         },
     }
     return for_json(summary)
@@ -238,7 +238,7 @@ def for_json(value: Any) -> Any:
 
 
 def routes_summary(pair: BeforeAfter, outcome: Outcome, found: RouteFindings) -> RoutesSummary:
-    observations = pair.inputs.observations
+    observations = pair.observations
     count = observations["count"]
     fitted = np.flatnonzero(observations.fitted)[np.flatnonzero(outcome.task.observed.headline)]
     held_out = np.flatnonzero(~observations.fitted)

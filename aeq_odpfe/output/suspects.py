@@ -30,7 +30,7 @@ def with_suspects(counts: pd.DataFrame, pair: BeforeAfter, outcome: Outcome) -> 
     of_fitted = of_fitted.iloc[: len(fitted)].set_axis(fitted)  # without the control totals
     counts = counts.assign(in_solver=outcome.in_solver).join(of_fitted)
     # The estimator worked with a first guess at each sample's factor.
-    observed = pair.inputs.observations
+    observed = pair.observations
     for name, is_in in observed.samples.items():
         first_guess = outcome.task.observed["factor"][outcome.task.observed.samples[name]][0]
         scaled = ["in_solver", "std_used", "predicted"]
@@ -41,7 +41,7 @@ def with_suspects(counts: pd.DataFrame, pair: BeforeAfter, outcome: Outcome) -> 
     volume = np.maximum(count, predicted) + 0.25 * np.median(count)
     is_material = np.abs(count - predicted) > MATERIAL * volume
     is_outlier = counts["surprise"].abs().to_numpy() > OUTLIER
-    is_suspect = is_outlier & is_material & pair.inputs.observations.on_roads
+    is_suspect = is_outlier & is_material & pair.observations.on_roads
     # The two directions of a road that miss alike are suspect together.
     alike = [counts["station"], counts["class"], np.sign(count - predicted)]
     is_suspect |= (
@@ -54,10 +54,10 @@ def with_suspects(counts: pd.DataFrame, pair: BeforeAfter, outcome: Outcome) -> 
 
 def _causes(counts: pd.DataFrame, pair: BeforeAfter, suspects: Array) -> Array:
     """By observation. It is blank where none is seen."""
-    observed = pair.inputs.observations
+    observed = pair.observations
     count = observed["count"]
     predicted = counts["predicted"].to_numpy().clip(0)
-    arcs, arcs_back = _counted_and_opposite_arcs(pair.inputs.model.network, observed)
+    arcs, arcs_back = _counted_and_opposite_arcs(pair.model.network, observed)
     causes = np.full(len(counts), "", object)
     for row in suspects:
         ratio = count[row] / max(predicted[row], 1e-9)

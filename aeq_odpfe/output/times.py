@@ -18,8 +18,7 @@ from ..read.inputs import Inputs
 from ..read.travel_times import Speeds
 from ..routes.delay_functions import congested_times
 from ..routes.equilibrium import Equilibrium, equilibrate
-from .before_after import BeforeAfter
-from .count_fit import STAGES
+from .before_after import STAGES, BeforeAfter
 from .criteria import TAG_JOURNEYS, TAG_OF_JOURNEY_TIME
 
 FASTER_THAN_FREE_FLOW = 1.5  # a factor on a single time
@@ -38,14 +37,14 @@ COLUMNS = (
 def travel_times_table(pair: BeforeAfter) -> pd.DataFrame:
     """A row for each site. TAG allows a journey 15% or a minute. Nearly any single link would pass
     by that minute, so a link has only the 15%."""
-    observed = pair.inputs.travel_times
+    observed = pair.travel_times
     if observed is None:
         return pd.DataFrame()
-    model = pair.inputs.model
+    model = pair.model
     table = observed.table.drop(columns=[] if model.periods else "period")
     no_load = np.zeros((len(model.by_period), model.network.arcs))
     table["free_flow"] = observed.modelled(congested_times(model, no_load))
-    minute = np.nan_to_num(Speeds.of(model, pair.inputs.settings).minute)
+    minute = np.nan_to_num(Speeds.of(model, pair.settings).minute)
     allowed = np.maximum(TAG_OF_JOURNEY_TIME * table["observed"], minute * observed.is_journey)
     for stage, loaded in zip(STAGES, (pair.before, pair.after), strict=True):
         times = congested_times(loaded.assigned_on(model), model.load_of(loaded.assigned.flows))
@@ -80,9 +79,9 @@ def travel_time_warnings(table: pd.DataFrame) -> Iterator[Finding]:
 
 def arcs_table(pair: BeforeAfter, calibration: Calibration) -> pd.DataFrame:
     """A row for each arc that could change, by its number. Times are the first period's."""
-    model = pair.inputs.model
+    model = pair.model
     network = model.network
-    speeds = Speeds.of(model, pair.inputs.settings)
+    speeds = Speeds.of(model, pair.settings)
     arcs = pd.DataFrame(
         {
             "link_id": network.link_id,
@@ -106,7 +105,7 @@ def changed_corridors(
 ) -> pd.DataFrame:
     """The largest changes first, by vehicle-time. Each is undone by itself, and the matrix assigned
     again, to see what it does. Flows are of both directions, and are means along the corridor."""
-    model = pair.inputs.model
+    model = pair.model
     roads = arcs_table(pair, calibration).query("is_road")
     change = np.abs(np.log(roads["factor"]))
     weight = (change * roads["time"] * roads["flow"])[change > np.log(NOTABLE)]
@@ -116,7 +115,7 @@ def changed_corridors(
     for corridor in largest.index[largest > 0]:
         announce(0.9, "Finding what each changed corridor competes with")
         undone = model.with_times(np.where(calibration.corridor == corridor, 1, calibration.factor))
-        without = equilibrate(undone, pair.inputs.cells, equilibrium.demand, equilibrium, GAP)
+        without = equilibrate(undone, pair.cells, equilibrium.demand, equilibrium, GAP)
         roads["gain"] = (equilibrium.load - without.load).sum(axis=0)[roads.index]
         rows.append(_row(roads, corridor))
     return pd.DataFrame(rows, columns=COLUMNS.split())

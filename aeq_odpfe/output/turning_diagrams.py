@@ -53,8 +53,8 @@ class _Leg:
 def counted_movements(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
     """The turning counts, like rows of the table of turns, with a `title` for each diagram.
     `exit_node` differs from `via_node` at a junction of several nodes."""
-    links = pair.inputs.model.network.of_links
-    rows = turning_counts(pair.inputs.model, pair.inputs.observations)
+    links = pair.model.network.of_links
+    rows = turning_counts(pair.model, pair.observations)
     names = {"before": "prior_flow", "after": "adjusted_flow", "expected": "expected_flow"}
     rows = rows.join(counts.filter(items=names).rename(columns=names))
     rows = rows.assign(via_node=links.ends[rows["arc_in"], 1])

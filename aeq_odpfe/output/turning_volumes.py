@@ -27,9 +27,9 @@ def turns_table(
 ) -> pd.DataFrame:
     """AequilibraE has no turning flows, so ours are fitted to the flows of its links. `expected`
     is from `expected_volumes`."""
-    model = pair.inputs.model
-    cells = pair.inputs.cells
-    junctions = junctions_named(model, pair.inputs.settings.junctions)
+    model = pair.model
+    cells = pair.cells
+    junctions = junctions_named(model, pair.settings.junctions)
 
     def turning(loaded: Loaded) -> Array:
         start = outcome.estimate.equilibrium if outcome else None
@@ -41,7 +41,7 @@ def turns_table(
     volumes = {"prior_flow": turning(pair.before), "adjusted_flow": turning(pair.after)}
     if expected is not None:
         volumes["expected_flow"] = expected
-    columns = counted_turns(junctions, pair.inputs.observations)
+    columns = counted_turns(junctions, pair.observations)
     for name, by_class in volumes.items():
         columns |= totals_by_class_and_period(model, name, by_class)
     return movements_table(junctions, columns)

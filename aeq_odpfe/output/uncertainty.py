@@ -179,11 +179,11 @@ def _errors_of(outcome: Outcome) -> tuple[StandardErrors, Array, NextSites]:
 def uncertainty_of(
     pair: BeforeAfter, outcome: Outcome, routes: RouteFindings | None
 ) -> Uncertainty:
-    model = pair.inputs.model
+    model = pair.model
     network = model.network
     after = pair.after
     errors, seen, chosen = _errors_of(outcome)
-    cells = cells_table(model, pair.inputs.cells)
+    cells = cells_table(model, pair.cells)
     classes = np.arange(len(model.classes))
     trip_ends = {
         **class_columns(model, np.repeat(classes, len(network.zones))),

@@ -1,4 +1,4 @@
-"""What a user should know of a run, beyond the faults in its inputs.
+"""What a user should know of a run, beyond the faults in its pair.
 
 Periods of which the observations say nothing of their own.
 
@@ -61,8 +61,7 @@ def periods_without_evidence(model: Model, observations: Observations) -> Iterat
 def calibration_summary(
     pair: BeforeAfter, task: Task, calibration: Calibration
 ) -> CalibrationSummary:
-    inputs = pair.inputs
-    observed = inputs.observations
+    observed = pair.observations
     modelled = {
         "neither": pair.before.modelled,
         "times": observed.modelled(*calibration.times_alone),
@@ -76,10 +75,10 @@ def calibration_summary(
             fit[name] = {key: percent_rmse(of[rows], count) for key, of in modelled.items()}
     change = np.abs(np.log(calibration.factor[calibration.corridor >= 0]))
     return CalibrationSummary(
-        fields=[field.name for field in time_fields(inputs.model, inputs.settings)],
+        fields=[field.name for field in time_fields(pair.model, pair.settings)],
         trust=calibration.trust,
         share_changed=np.mean(change > np.log(CHANGED)),
-        share_at_limit=np.mean(change > 0.999 * np.log1p(inputs.settings.max_time_change)),
+        share_at_limit=np.mean(change > 0.999 * np.log1p(pair.settings.max_time_change)),
         percent_rmse=fit,
         moved_by_matrix_alone=task.moved(calibration.matrix_alone.demand),
     )
@@ -98,7 +97,7 @@ def calibration_warnings(calibration: Calibration | None) -> Iterator[Finding]:
 def assignment_warnings(pair: BeforeAfter) -> Iterator[Finding]:
     for name, assigned in (PRIOR, pair.before.assigned), (NEW_MATRIX, pair.after.assigned):
         if assigned.by == OURS:
-            if name in CHECKED[pair.inputs.settings.check]:
+            if name in CHECKED[pair.settings.check]:
                 yield Finding(
                     "check_cut_short",
                     f"AequilibraE's assignment of the {name} stopped far from an equilibrium, so "
@@ -122,23 +121,20 @@ def assignment_warnings(pair: BeforeAfter) -> Iterator[Finding]:
 def estimation_warnings(
     pair: BeforeAfter, outcome: Outcome, counts: pd.DataFrame
 ) -> Iterator[Finding]:
-    inputs = pair.inputs
     details = outcome.details
     if not details["converged"]:
-        has_all_rounds = details.get("rounds") == inputs.settings.max_rounds
+        has_all_rounds = details.get("rounds") == pair.settings.max_rounds
         remedy = (
             "Raise --max-rounds." if has_all_rounds else "Check for weights that are too tight."
         )
         # It is as asked if the user has cut the rounds short, or if the matrix all but stands.
-        is_as_asked = has_all_rounds and inputs.settings.max_rounds < OPTIONS["max_rounds"].default
+        is_as_asked = has_all_rounds and pair.settings.max_rounds < OPTIONS["max_rounds"].default
         is_settled = len(outcome.rounds) and outcome.rounds["moved"].iloc[-1] < SETTLED
         yield Finding(
             "stopped_early" if is_as_asked or is_settled else "not_converged",
             f"The estimation did not converge: its stopping rule was not met. {remedy}",
         )
-    if len(
-        uncrossed := inputs.observations["site"][inputs.observations.missed(outcome.is_crossed)]
-    ):
+    if len(uncrossed := pair.observations["site"][pair.observations.missed(outcome.is_crossed)]):
         yield Finding(
             "uncrossed_counts",
             f"No path crosses these counts, so no matrix can fit them: {first_few(uncrossed)}. "
@@ -146,7 +142,7 @@ def estimation_warnings(
             ids=uncrossed,
         )
     yield from _of_counts(counts)
-    yield from periods_without_evidence(inputs.model, inputs.observations)
+    yield from periods_without_evidence(pair.model, pair.observations)
 
     if details.get("capped_pairs"):
         yield Finding(

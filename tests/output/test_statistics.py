@@ -7,8 +7,8 @@ from scipy.stats import linregress
 
 from aeq_odpfe.core.network import Sectors
 from aeq_odpfe.core.traffic import geh, meets_tag
+from aeq_odpfe.output.before_after import Hours
 from aeq_odpfe.output.count_fit import fit_table, screenlines, volume_groups
-from aeq_odpfe.output.criteria import Hours
 from aeq_odpfe.output.matrix_change import largest_movers, matrix_change, sector_change
 
 MARKUP = '</script><img src=x onerror="document.title=1"><b>Elm</b> & %{x}'
