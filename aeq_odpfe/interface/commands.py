@@ -89,8 +89,7 @@ def check(
         raise refusal("several_jobs", f"--reading is for one job, and {config} lists several.")
     from ..output.summary import priors_lines, reading_summary
     from ..output.summary_text import reading_lines
-    from ..output.times import impossible_speeds
-    from ..output.warnings import periods_without_evidence
+    from ..output.warnings import impossible_speeds, periods_without_evidence
     from ..output.writing import as_csv
     from ..read.account import reading_table
     from ..read.inputs import inputs_of_job

@@ -21,18 +21,18 @@ from .count_fit import (
     fit_table,
     grouped_counts,
     screenlines,
+    travel_time_fit,
     volume_groups,
     ways_across,
 )
-from .flow_tables import counts_table, links_table
+from .flow_tables import counts_table, links_table, travel_times_table
 from .reruns import fingerprints_of_inputs, hash_of
 from .saved_parts import run_record
 from .summary import comparison_summary, for_json
 from .summary_keys import Summary
 from .summary_text import summary_text
-from .times import impossible_speeds, travel_time_fit, travel_time_warnings, travel_times_table
 from .turning_volumes import turns_table
-from .warnings import assignment_warnings
+from .warnings import assignment_warnings, impossible_speeds, travel_time_warnings
 from .workbook import with_whole_assignment, workbook_of
 
 TABLES = [

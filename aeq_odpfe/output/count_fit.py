@@ -20,7 +20,14 @@ from ..project.links import read_link_field, read_node_points
 from ..read.directions import point_name
 from ..read.values import POINT, as_number, as_word, tidied
 from .before_after import STAGES, Hours
-from .criteria import FLORIDA_GROUPS, FLORIDA_OVERALL, TAG_WITHIN, VolumeGroup, has_hourly_test
+from .criteria import (
+    FLORIDA_GROUPS,
+    FLORIDA_OVERALL,
+    TAG_JOURNEYS,
+    TAG_WITHIN,
+    VolumeGroup,
+    has_hourly_test,
+)
 
 ALL = "all"
 USUAL_FIELD = "link_type"
@@ -261,3 +268,15 @@ def volume_groups(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
         rows.append(whose | {"volume": "all"} | figures(part, FLORIDA_OVERALL))
     columns = "set class volume counts percent_rmse_before percent_rmse_after acceptable preferable"
     return pd.DataFrame(rows, columns=columns.split())
+
+
+def travel_time_fit(table: pd.DataFrame) -> Iterator[dict[str, object]]:
+    """For the links and the journeys, with those that were held out by themselves."""
+    for (kind, is_held_out), rows in table.groupby(["kind", "held_out"]) if len(table) else ():
+        fit: dict[str, object] = {"kind": kind, "held_out": is_held_out, "times": len(rows)}
+        for stage in STAGES:
+            fit[f"percent_bias_{stage}"] = 100 * (rows[stage].sum() / rows["observed"].sum() - 1)
+            fit[f"percent_rmse_{stage}"] = percent_rmse(rows[stage], rows["observed"])
+            fit[f"percent_within_{stage}"] = 100 * rows[f"within_{stage}"].mean()
+        meets_tag = bool(100 * rows["within_after"].mean() > TAG_JOURNEYS)
+        yield fit | {"meets_tag": meets_tag if kind == "journey" else None}

@@ -9,8 +9,11 @@ from ..core.arrays import Array
 from ..core.cells import Cells
 from ..core.network import AB, BA, BOTH, NO_LINK, Model, Network
 from ..read.entries import ALL_CLASSES
+from ..read.travel_times import Speeds
+from ..routes.delay_functions import congested_times
 from ..routes.delta_and_m import PathBlock, cell_of_paths, shares_of
 from .before_after import STAGES, BeforeAfter
+from .criteria import TAG_OF_JOURNEY_TIME
 
 SUFFIXES = {AB: "ab", BA: "ba", BOTH: "tot"}
 BOUNDS = {0: "", 1: "upper", -1: "lower"}
@@ -121,3 +124,22 @@ def paths_table(model: Model, cells: Cells, blocks: list[PathBlock], demand: Arr
     cell = cell_of_paths(blocks)
     table = cells_table(model, cells).iloc[cell].reset_index(drop=True)
     return table.assign(flow=shares_of(blocks) * demand[cell], links=links)
+
+
+def travel_times_table(pair: BeforeAfter) -> pd.DataFrame:
+    """A row for each site. TAG allows a journey 15% or a minute. Nearly any single link would pass
+    by that minute, so a link has only the 15%."""
+    observed = pair.travel_times
+    if observed is None:
+        return pd.DataFrame()
+    model = pair.model
+    table = observed.table.drop(columns=[] if model.periods else "period")
+    no_load = np.zeros((len(model.by_period), model.network.arcs))
+    table["free_flow"] = observed.modelled(congested_times(model, no_load))
+    minute = np.nan_to_num(Speeds.of(model, pair.settings).minute)
+    allowed = np.maximum(TAG_OF_JOURNEY_TIME * table["observed"], minute * observed.is_journey)
+    for stage, loaded in zip(STAGES, (pair.before, pair.after), strict=True):
+        times = congested_times(loaded.assigned_on(model), model.load_of(loaded.assigned.flows))
+        table[stage] = observed.modelled(times)
+        table[f"within_{stage}"] = np.abs(table[stage] - table["observed"]) <= allowed
+    return table

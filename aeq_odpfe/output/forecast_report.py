@@ -13,10 +13,10 @@ import shapely
 from ..core.options import Settings
 from ..project.links import read_roads
 from .charts import AFTER, BEFORE, empty_chart
+from .corridors import runs_of_like_roads
 from .layers import turns_layer, with_period
 from .maps import HOVER, difference_map, link_name
 from .page import Charts, length_unit, rendered
-from .route_findings import runs_of_like_roads
 from .summary_text import figure
 from .turning_diagrams import named_movements, turning_section
 from .writing import Layer, as_layers

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..estimator.error_kinds import EACH_CELL, LINK_TIMES, NETWORK, ZONES
 from ..estimator.weights import ROUTES_ARE_RIGHT
-from .count_fit import GroupedCounts, biased_groups
+from .count_fit import GroupedCounts, biased_groups, travel_time_fit
 from .criteria import TAG_LINKS
 from .summary_keys import FitSummary, Summary
 from .summary_text import (
@@ -19,7 +19,6 @@ from .summary_text import (
     what_was_left_unfitted,
     why_the_errors_differ,
 )
-from .times import travel_time_fit
 
 SHARED = {
     "total": "its total",

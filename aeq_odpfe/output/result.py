@@ -22,15 +22,21 @@ from ..routes.loading import routes_of_traffic
 from .before_after import BeforeAfter
 from .comparison import TABLES, Comparison
 from .contributions import contributions_table
+from .corridors import (
+    RouteFindings,
+    corridors_of_route_error,
+    corridors_of_time_change,
+    route_findings,
+    time_changes_by_link,
+    with_route_errors,
+)
 from .flow_tables import paths_table
 from .matrix_change import trade_off_table
-from .route_findings import RouteFindings, corridors_table, route_findings, with_route_errors
 from .saved_inputs import BaseYear, inputs_table
 from .saved_parts import Part, bundle_of, new_cores, run_record
 from .summary import estimation_summary, for_json, routes_summary
 from .summary_keys import Summary
 from .suspects import with_suspects, worst_suspects_first
-from .times import arcs_table, changed_corridors, changes_by_link
 from .turning_volumes import expected_volumes, turns_table
 from .uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
 from .warnings import calibration_summary, calibration_warnings, estimation_warnings
@@ -125,7 +131,7 @@ class Result(Comparison):
         """The runs of links with the most route error. It is empty where the routes are right."""
         if not (self._routes and self._outcome.weights.route_errors):
             return pd.DataFrame()
-        corridors = corridors_table(self._pair, self._routes)
+        corridors = corridors_of_route_error(self._pair, self._routes)
         is_off_scale = any(warning.code == "off_scale" for warning in self._pair.warnings)
         return corridors[:0] if is_off_scale else corridors  # the scale is the likelier cause
 
@@ -137,13 +143,13 @@ class Result(Comparison):
             return pd.DataFrame()
         with running(self._settings.threads):
             equilibrium = self._outcome.estimate.equilibrium
-            return changed_corridors(self._joint, self._calibration, equilibrium)
+            return corridors_of_time_change(self._joint, self._calibration, equilibrium)
 
     @property
     def _changed_times(self) -> pd.DataFrame:
         if self._calibration is None:
             return pd.DataFrame()
-        return changes_by_link(arcs_table(self._joint, self._calibration), self.time_changes)
+        return time_changes_by_link(self._joint, self._calibration, self.time_changes)
 
     @cached_property
     def trade_off(self) -> pd.DataFrame:

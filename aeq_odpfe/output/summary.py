@@ -22,9 +22,9 @@ from ..read.entries import ALL_CLASSES, Entry, number_text
 from ..read.inputs import Inputs
 from ..read.values import header_key
 from .before_after import BeforeAfter
+from .corridors import RouteFindings
 from .count_fit import overall_fit
 from .matrix_change import used_cells
-from .route_findings import RouteFindings
 from .summary_keys import (
     AssignmentSummary,
     ControlTotals,

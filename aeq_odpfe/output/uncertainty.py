@@ -27,8 +27,8 @@ from ..project.links import read_roads
 from ..read.road_map import RoadMap
 from ..routes.flow_changes import seen_shares
 from .before_after import BeforeAfter
+from .corridors import RouteFindings
 from .flow_tables import cells_table, class_columns
-from .route_findings import RouteFindings
 from .standard_errors import StandardErrors, standard_errors, usual_draws
 
 SITES = 20

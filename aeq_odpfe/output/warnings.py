@@ -19,6 +19,8 @@ from ..estimator.calibration import Calibration
 from ..estimator.outcome import Outcome
 from ..estimator.task import Task
 from ..project.time_fields import time_fields
+from ..read.inputs import Inputs
+from ..read.travel_times import Speeds
 from .before_after import BeforeAfter
 from .summary_keys import CalibrationSummary
 from .suspects import worst_suspects_first
@@ -29,6 +31,9 @@ LEAST_COVERAGE = 0.9
 SETTLED = 0.01  # of the trips, moved in the last round
 NO_EQUILIBRIUM = 0.01  # a gap
 WIDEST_OWN_GAP = 1e-4
+FASTER_THAN_FREE_FLOW = 1.5  # a factor on a single time
+POSSIBLE_SPEEDS = 5.0, 160.0  # km/h
+SHORT = 100.0  # metres: the time of a shorter link may well stand for a junction
 
 
 def periods_without_evidence(model: Model, observations: Observations) -> Iterator[Finding]:
@@ -176,3 +181,37 @@ def _of_counts(counts: pd.DataFrame) -> Iterator[Finding]:
             f"than their errors allow, if not by much: {first_few(down_weighted['site'], 5)}.",
             ids=down_weighted["site"],
         )
+
+
+def travel_time_warnings(table: pd.DataFrame) -> Iterator[Finding]:
+    if table.empty:
+        return
+    if len(too_slow := table[table["free_flow"] > FASTER_THAN_FREE_FLOW * table["observed"]]):
+        yield Finding(
+            "faster_than_free_flow",
+            "Traffic was observed far faster than the coded free flow: "
+            f"{first_few(too_slow['site'])}. Correct those links' times, or the observations.",
+            ids=too_slow["site"],
+        )
+
+
+def impossible_speeds(inputs: Inputs) -> Iterator[Finding]:
+    """Only a run that is about the times speaks of them."""
+    if not inputs.settings.calibrate_times and inputs.travel_times is None:
+        return
+    model = inputs.model
+    speeds = Speeds.of(model, inputs.settings)
+    speed = speeds.of_times(speeds.metres, model.network.delay[:, 0])
+    is_judged = model.network.is_road & model.is_open.any(axis=0) & (speeds.metres >= SHORT)
+    slowest, fastest = POSSIBLE_SPEEDS
+    for is_off, how in (
+        (speed < slowest, f"under {slowest:g}"),
+        (speed > fastest, f"over {fastest:g}"),
+    ):
+        if len(links := np.unique(model.network.link_id[is_judged & is_off])):
+            yield Finding(
+                "impossible_speeds",
+                f"The coded speed is {how} km/h on links {first_few(links)}, which can hardly be "
+                "right. Correct their times or lengths, since no calibration makes up for that.",
+                ids=links,
+            )
