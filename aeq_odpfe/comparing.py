@@ -1,7 +1,7 @@
-"""Judging matrices against the same counts: in a comparison, or after a batch."""
+"""Judging several matrices against the same counts, in a comparison or after a batch."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,16 @@ import pandas as pd
 
 from .core.arrays import Array
 from .core.errors import Finding, Findings, plural, refusal
+from .core.observations import headline_of
 from .core.options import Settings
 from .core.traffic import NEW_MATRIX, PRIOR
 from .core.validation import is_matrix_unused
 from .output.before_after import BeforeAfter
-from .output.candidates import Candidate, candidates_table
 from .output.closing_assignment import checked
 from .output.comparison import Comparison
+from .output.count_fit import MEASURES
 from .output.criteria import has_hourly_test
-from .output.summary_keys import JobSummary
+from .output.summary_keys import CrossValidation, JobSummary
 from .project.assignment import on_arcs
 from .project.folder import read_table
 from .project.records import parts_of_another_run, stored_links, stored_records
@@ -27,12 +28,34 @@ from .read.inputs import Inputs, inputs_of_comparison
 
 SAME_PRIOR = 0.02  # of its values at the counts: no more than two assignments of it differ by
 
+SAME_COUNT = ["kind", "site", "class", "period", "units", "observed"]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One of the matrices that are set side by side."""
+
+    name: str
+    counts: pd.DataFrame  # a table of counts, with the matrix's own values as `after`
+    trips: Mapping[str, Any]  # that part of its summary
+    held_out: pd.Series | None  # by count: whether the matrix never saw it, if that is known
+    cross_validated: CrossValidation | None = None  # of an estimate, on its own counts
+
+    def prior(self, name: str) -> "Candidate":
+        """Return the prior with which this matrix was compared, as a candidate itself."""
+        counts = self.counts.assign(after=self.counts["before"])
+        counts["geh_after"] = counts["geh_before"]
+        return Candidate(name, counts, {"after": self.trips["before"], "moved": 0.0}, held_out=None)
+
 
 def run_comparison(
     folder: Path, settings: Settings, names: Sequence[str], outputs: Mapping[str, Any]
 ) -> Comparison:
-    """Of the prior and the last of these matrices, with them all as its `candidates`. `outputs` are
-    the files that will be written of it, by their options."""
+    """Return the comparison of the prior with the last of the named matrices.
+
+    Its table of `candidates` has the prior and all of those matrices. `outputs` names the files
+    that will be written, by their options, so that they can be checked first.
+    """
     if not names or len(set(names)) < len(names):
         raise refusal(
             "nothing_to_compare", "Name each matrix to compare with once, and at least one."
@@ -45,49 +68,25 @@ def run_comparison(
     candidates = []
     warnings = []
     for name in names:
-        lost = list(lost_times(folder, name, estimates[name])) if name in estimates else []
-        factor = _time_factor(folder, name, estimates.get(name), inputs)
+        record = estimates.get(name)
+        factor = _time_factor(folder, name, record, inputs)
         model = inputs.model if factor is None else inputs.model.with_times(factor)
         demand = inputs.cells.pick(matrices[name])
         after = checked(replace(inputs, model=model), NEW_MATRIX, demand)
         comparison = Comparison(BeforeAfter.of(inputs, matrices.pop(name), before, after, factor))
         counts = comparison.counts
-        trips = comparison.summary["trips"]
         held_out = counts["held_out"] if counts["held_out"].any() else None
-        if name in estimates:
+        if record:
             held_out = _never_fitted(counts, stored=read_table(folder, f"{name}_counts"))
-            if seen := int((counts["held_out"] & ~held_out).sum()):
-                warnings.append(
-                    Finding(
-                        "held_out_was_fitted",
-                        f"'{name}' was fitted to {seen:,} held-out {plural('count', seen)}, which "
-                        "cannot test it. Hold out the stations that its estimate held out.",
-                    )
-                )
-        warnings += lost
-        if factor is not None and not lost:
-            field = next(iter(estimates[name]["summary"]["calibration"]["fields"]))
-            message = (
-                f"'{name}' is assigned on its own calibrated times. Its figures hold only if you "
-                f"assign it on them too, as with the time field '{field}'."
-            )
-            warnings.append(Finding("on_calibrated_times", message, ids=[field]))
-        validated = _cross_validated(estimates.get(name, {}).get("summary", {}))
-        candidates.append(
-            Candidate(name, counts, trips["after"], trips["moved"], held_out, validated)
-        )
+            warnings += _held_out_but_fitted(name, int((counts["held_out"] & ~held_out).sum()))
+            warnings += _notes_on_times(folder, name, record, is_calibrated=factor is not None)
+        validated = record["summary"].get("cross_validated") if record else None
+        candidates.append(Candidate(name, counts, comparison.summary["trips"], held_out, validated))
 
-    prior = Candidate.prior_of(candidates[0], _name_of_prior(settings), trips["before"])
-    comparison.candidates = candidates_table(
-        [prior, *candidates], has_hourly_test(settings.period_hours)
-    )
+    candidates.insert(0, candidates[0].prior(_name_of_prior(settings)))
+    comparison.candidates = candidates_table(candidates, has_hourly_test(settings.period_hours))
     comparison.warnings += warnings
     return comparison
-
-
-def _cross_validated(summary: Mapping[str, Any]) -> float | None:
-    validated = summary.get("cross_validated")
-    return validated["percent_rmse"] if validated else None
 
 
 def _name_of_prior(settings: Settings) -> str:
@@ -99,7 +98,8 @@ def _name_of_prior(settings: Settings) -> str:
 def _time_factor(
     folder: Path, name: str, record: dict[str, Any] | None, inputs: Inputs
 ) -> Array | None:
-    """By arc, that of an estimate with calibrated times, unless the settings name their field."""
+    """Return the factor that an estimate's calibration put on each arc's time. It is None if there
+    was no calibration, or if the settings already name the field of calibrated times."""
     calibration = record and record["summary"].get("calibration")
     named = {period.time_field.lower() for period in inputs.settings.by_period}
     if not calibration or named & set(calibration["fields"]):
@@ -112,36 +112,111 @@ def _time_factor(
 
 
 def _never_fitted(counts: pd.DataFrame, stored: pd.DataFrame) -> pd.Series:
-    """By count: whether an estimate that saved that table had nothing at its site."""
+    """Return for each count whether an estimate was fitted to nothing at that site. `stored` is the
+    table of counts that the estimate saved."""
     fitted = stored[stored["held_out"] == 0]
     return ~(counts["kind"] + counts["site"]).isin(fitted["kind"] + fitted["site"])
 
 
+def _held_out_but_fitted(name: str, counts: int) -> Iterator[Finding]:
+    """Yield a warning if the estimate was fitted to some of the counts that are now held out."""
+    if counts:
+        yield Finding(
+            "held_out_was_fitted",
+            f"'{name}' was fitted to {counts:,} held-out {plural('count', counts)}, which "
+            "cannot test it. Hold out the stations that its estimate held out.",
+        )
+
+
+def _notes_on_times(
+    folder: Path, name: str, record: dict[str, Any], is_calibrated: bool
+) -> list[Finding]:
+    """Return a warning if an estimate's calibrated times are lost, or if it is judged on them."""
+    lost = list(lost_times(folder, name, record))
+    if lost or not is_calibrated:
+        return lost
+    field = next(iter(record["summary"]["calibration"]["fields"]))
+    message = (
+        f"'{name}' is assigned on its own calibrated times. Its figures hold only if you "
+        f"assign it on them too, as with the time field '{field}'."
+    )
+    return [Finding("on_calibrated_times", message, ids=[field])]
+
+
 def candidates_of_jobs(summaries: Sequence[JobSummary]) -> pd.DataFrame:
-    """From the tables that they saved. Their prior is among them, if they have the same."""
+    """Return the table of candidates for the jobs of a batch, from the counts that they saved. The
+    prior is among the candidates if all the jobs had the same one."""
     saved = [summary for summary in summaries if "error" not in summary]
     if len(saved) < 2:
         return pd.DataFrame()
     candidates = []
     for job in saved:
         counts = read_table(Path(job["folder"]), f"{job['name']}_counts")
-        trips = job["trips"]
-        candidates.append(
-            Candidate(
-                name=job["name"],
-                counts=counts,
-                trips=trips["after"],
-                moved=trips["moved"],
-                held_out=counts["held_out"],
-                cross_validated=_cross_validated(job),
-            )
-        )
-    priors = [
-        Candidate.prior_of(candidate, "prior", job["trips"]["before"])
-        for candidate, job in zip(candidates, saved, strict=True)
-    ]
+        held_out, validated = counts["held_out"], job["cross_validated"]
+        candidates.append(Candidate(job["name"], counts, job["trips"], held_out, validated))
+    priors = [candidate.prior("prior") for candidate in candidates]
     is_hourly = all(has_hourly_test(job["period_hours"]) for job in saved)
     table = candidates_table([*priors, *candidates], is_hourly)
     of_priors = table.iloc[:, : len(priors)].filter(regex="trips|rmse", axis=0).dropna()
     has_one_prior = np.allclose(of_priors, of_priors.iloc[:, :1], rtol=SAME_PRIOR)
     return candidates_table([*priors[:has_one_prior], *candidates], is_hourly)
+
+
+def candidates_table(candidates: Sequence[Candidate], has_geh: bool) -> pd.DataFrame:
+    """Return a table with a row for each measure and a column for each candidate.
+
+    It rests on the counts that all candidates have. A count that only some of them held out is in
+    neither set, since it would test those candidates and flatter the others.
+    """
+    tables = [_by_count(candidate) for candidate in candidates]
+    shared = tables[0].index
+    for table in tables[1:]:
+        shared = shared.intersection(table.index)
+    tables = [table.loc[shared] for table in tables]
+    known = [table["unseen"] for table in tables if "unseen" in table]
+    share_unseen = np.mean(known or [np.zeros(len(shared))], axis=0)
+    sets = {"fitted": share_unseen == 0, "held_out": share_unseen == 1}
+    columns = []
+    for candidate, table in zip(candidates, tables, strict=True):
+        trips, moved = candidate.trips["after"], candidate.trips["moved"]
+        column = {"trips": trips, "percent_moved": None if moved is None else 100 * moved}
+        column |= _fit(table, sets, has_geh)
+        validated = candidate.cross_validated
+        column["cross_validated_percent_rmse"] = validated and validated["percent_rmse"]
+        columns.append(column)
+    table = pd.DataFrame(columns, _distinct([each.name for each in candidates]), dtype=float)
+    return table.T.dropna(how="all").rename_axis("measure")
+
+
+def _by_count(candidate: Candidate) -> pd.DataFrame:
+    """Return a candidate's counts under an index by which another candidate's can be matched. The
+    counts of a sample are matched as they were before their expansion."""
+    table = candidate.counts.assign(
+        period=candidate.counts.get("period", ""),
+        observed=(candidate.counts["count"] / candidate.counts.get("factor", 1)).round(6),
+    )
+    if candidate.held_out is not None:
+        table["unseen"] = candidate.held_out.astype(bool)
+    table = table[table["bound"] == ""]
+    repeat = table.groupby(SAME_COUNT, dropna=False).cumcount()
+    return table.set_index([*SAME_COUNT, repeat], drop=False)
+
+
+def _fit(table: pd.DataFrame, sets: dict[str, Array], has_geh: bool) -> Iterator[tuple[str, float]]:
+    """Yield each measure of one matrix's fit to the fitted and to the held-out counts, by name."""
+    measures = ["rmse", "percent_rmse"] + ["percent_geh_below_5"] * has_geh
+    for name, is_in in sets.items():
+        if len(part := table[headline_of(table, among=is_in)]):
+            yield f"{name}_counts", len(part)
+            for measure in measures:
+                yield f"{name}_{measure}", MEASURES[measure](part, "after")
+    if mixed := np.count_nonzero(~(sets["fitted"] | sets["held_out"])):
+        yield "held_out_by_some", int(mixed)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Return the names, with a number added to each that repeats an earlier one."""
+    return [
+        f"{name} ({names[:place].count(name) + 1})" if name in names[:place] else name
+        for place, name in enumerate(names)
+    ]

@@ -129,10 +129,7 @@ class Comparison:
 
     @cached_property
     def _grouped(self) -> GroupedCounts:
-        inputs = self._pair
-        return grouped_counts(
-            self.counts, inputs.observations, inputs.model, inputs.settings.group_by
-        )
+        return grouped_counts(self._pair, self.counts)
 
     @cached_property
     def screenlines(self) -> pd.DataFrame:

@@ -1,11 +1,10 @@
-"""Tables of the fit to the counts. Each is made from the table of counts.
+"""The fit to the counts: in all, by volume, by type of road and by screenline.
 
-The fit by type of road, or by any other link field.
-
-Counts summed by their screenline, as a whole and in each direction.
+Each table is made from the table of counts, in which `before` and `after` are the modelled values
+of the prior and of the new matrix.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,12 +13,12 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.network import AB, BA, Model
-from ..core.observations import BETWEEN_SCREENLINES, Observations, headline_of
+from ..core.observations import BETWEEN_SCREENLINES, headline_of
 from ..core.traffic import meets_tag, percent_change, percent_rmse, regression, rmse
 from ..project.links import read_link_field, read_node_points
 from ..read.directions import point_name
 from ..read.values import POINT, as_number, as_word, tidied
-from .before_after import STAGES, Hours
+from .before_after import STAGES, BeforeAfter, Hours
 from .criteria import (
     FLORIDA_GROUPS,
     FLORIDA_OVERALL,
@@ -38,20 +37,127 @@ FEWEST_STATIONS = 6
 LEAST_BIAS = 0.1
 STANDARD_ERRORS = 2.5
 
-WHOLE = "all"
 SETS = {(False,): "fitted", (True,): "held out", (False, True): "partly held out"}
-COLUMNS = ["screenline", "class", "set", "count", *STAGES, "counts", "direction"]
+SCREENLINE_COLUMNS = ["screenline", "class", "set", "count", *STAGES, "counts", "direction"]
+
+# Each measure of fit takes rows of the table of counts, and the column of their modelled values.
+MEASURES: dict[str, Callable[[pd.DataFrame, str], float]] = {
+    "rmse": lambda rows, stage: rmse(rows[stage] - rows["count"]),
+    "percent_rmse": lambda rows, stage: percent_rmse(rows[stage], rows["count"]),
+    "percent_bias": lambda rows, stage: float(percent_change(*rows[["count", stage]].sum())),
+    "slope": lambda rows, stage: regression(rows["count"], rows[stage]).slope,
+    "r2": lambda rows, stage: regression(rows["count"], rows[stage]).r2,
+    "vehicle_distance": lambda rows, stage: rows[stage] @ rows["length"],
+    "percent_geh_below_5": lambda rows, stage: 100 * (rows[f"geh_{stage}"].dropna() < 5).mean(),
+    "percent_meeting_tag": lambda rows, stage: _percent_meeting_tag(rows, stage),
+    "percent_within": lambda rows, stage: 100 * rows[f"within_{stage}"].mean(),
+}
+
+
+def fit_table(counts: pd.DataFrame, hours: Hours) -> pd.DataFrame:
+    """Return the fit of each set, kind and class of counts, and of each period if there are any."""
+    keys = ["set", "kind", "class"] + ["period"] * ("period" in counts)
+    rows = []
+    for values, part in _judged(counts).groupby(keys):
+        whose = dict(zip(keys, values, strict=True))
+        figures = _headline_figures(part, hours, has_criterion=whose["kind"] in ("link", "turn"))
+        rows.append(whose | figures | before_and_after(part, "slope", "r2"))
+    return pd.DataFrame(rows)
+
+
+def overall_fit(counts: pd.DataFrame, hours: Hours) -> dict[str, dict[str, Any]]:
+    """Return the summary's figures for the "fitted" and the "held_out" counts. They are those of
+    the whole day's link counts, where there are such counts."""
+    fits = {}
+    for which, part in _judged(counts).groupby("set"):
+        headline = part[headline_of(part)]
+        kinds = {"kinds": sorted(set(headline["kind"]))}
+        fits[which.replace(" ", "_")] = (
+            _headline_figures(headline, hours, has_criterion=True) | kinds
+        )
+    return fits
+
+
+def travel_time_fit(times: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """Yield the fit to the observed times of links and of journeys, with held-out times apart."""
+    for (kind, is_held_out), rows in times.groupby(["kind", "held_out"]) if len(times) else ():
+        fit = {"kind": kind, "held_out": is_held_out, "times": len(rows)}
+        like_counts = rows.assign(count=rows["observed"])
+        fit |= before_and_after(like_counts, "percent_bias", "percent_rmse", "percent_within")
+        meets_tag = bool(fit["percent_within_after"] > TAG_JOURNEYS)
+        yield fit | {"meets_tag": meets_tag if kind == "journey" else None}
+
+
+def before_and_after(counts: pd.DataFrame, *measures: str) -> dict[str, float]:
+    """Return the named `MEASURES` of these counts, under keys such as "rmse_before"."""
+    return {
+        f"{name}_{stage}": MEASURES[name](counts, stage) for stage in STAGES for name in measures
+    }
+
+
+def _judged(counts: pd.DataFrame) -> pd.DataFrame:
+    """Return the counts that are not mere bounds, each with its `set`: fitted or held out. A bound
+    has no error to speak of."""
+    exact = counts[counts["bound"] == ""]
+    sets = np.where(exact["held_out"], "held out", "fitted")
+    return exact.assign(set=sets, period=exact.get("period", ""))
+
+
+def _headline_figures(counts: pd.DataFrame, hours: Hours, has_criterion: bool) -> dict[str, float]:
+    """Return the number of these counts, their RMSE, and the shares that pass GEH and TAG's test.
+    The last is NaN unless TAG has a criterion for such counts and for periods of their length."""
+    length = np.array([hours[periods] or np.nan for periods in counts["period"]])
+    has_test = has_criterion and all(has_hourly_test(each) for each in np.unique(length))
+    counts = counts.assign(hours=length if has_test else np.nan)
+    measures = "rmse", "percent_rmse", "percent_geh_below_5", "percent_meeting_tag"
+    return {"counts": len(counts), **before_and_after(counts, *measures)}
+
+
+def _percent_meeting_tag(counts: pd.DataFrame, stage: str) -> float:
+    if counts["hours"].isna().any():
+        return np.nan
+    return 100 * np.mean(meets_tag(*counts[[stage, "count", "hours"]].to_numpy().T))
+
+
+def volume_groups(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
+    """Return the %RMSE of the link counts in Florida's bands of daily volume, with its limits.
+
+    Counts of a period of fewer `hours` are scaled to a day, but only to place them in a band.
+    """
+    starts = [group.start for group in FLORIDA_GROUPS]
+    labels = [f"{start:,} to {end:,}" for start, end in pairwise(starts)]
+    labels.append(f"{starts[-1]:,} and over")
+
+    def figures(part: pd.DataFrame, limits: VolumeGroup) -> dict[str, float]:
+        return {
+            "counts": len(part),
+            **before_and_after(part, "percent_rmse"),
+            "acceptable": limits.acceptable if hours else np.nan,
+            "preferable": limits.preferable if hours else np.nan,
+        }
+
+    rows = []
+    for (which, users), part in _judged(counts).query("kind == 'link'").groupby(["set", "class"]):
+        whose = {"set": which, "class": users}
+        daily = part["count"] * 24 / (hours or 24)
+        for band, group in part.groupby(np.searchsorted(starts, daily, side="right") - 1):
+            rows.append(whose | {"volume": labels[band]} | figures(group, FLORIDA_GROUPS[band]))
+        rows.append(whose | {"volume": ALL} | figures(part, FLORIDA_OVERALL))
+    columns = "set class volume counts percent_rmse_before percent_rmse_after acceptable preferable"
+    return pd.DataFrame(rows, columns=columns.split())
 
 
 class GroupedCounts(NamedTuple):
+    """The link counts of the whole day, in groups by the value of a link field."""
+
     counts: pd.DataFrame  # those on links, with the `group` and the `length` of each one's link
     field: str
 
 
-def grouped_counts(
-    counts: pd.DataFrame, observed: Observations, model: Model, field: str | None
-) -> GroupedCounts:
-    """Without a `field`, by the link type; or by the capacity if all are of one type."""
+def grouped_counts(pair: BeforeAfter, counts: pd.DataFrame) -> GroupedCounts:
+    """Return the link counts grouped by the field of --group-by. Without that option they are
+    grouped by link type, or by capacity if all their links are of one type."""
+    model, observed, field = pair.model, pair.observations, pair.settings.group_by
     network = model.network
     is_link_count = ((counts["kind"] == "link") & (counts["bound"] == "")).to_numpy()
     is_link_count = is_link_count & (observed["period"] == "")
@@ -70,6 +176,7 @@ def grouped_counts(
 
 
 def _groups(values: pd.Series) -> Array:
+    """Return a group's label for each value. Many different numbers are cut into bands."""
     numbers = pd.to_numeric(values, errors="coerce")
     if numbers.nunique() <= MOST_GROUPS or numbers.count() < values.count():
         return np.array([as_word(tidied(value)) or "(blank)" for value in values], object)
@@ -80,54 +187,50 @@ def _groups(values: pd.Series) -> Array:
 
 
 def fit_by_group(grouped: pd.DataFrame) -> pd.DataFrame:
-    """For each class, a row for each group, the highest or else the busiest first, and one for
-    all. Fitted and held-out counts are taken together."""
+    """Return the fit of each class on each group of roads, and on all of them together.
+
+    Fitted and held-out counts are taken together. The highest or busiest group comes first.
+    """
     rows = []
     for users, of_class in grouped.groupby("class"):
         parts = sorted(of_class.groupby("group"), key=_rank, reverse=True)
         for group, part in [*parts, (ALL, of_class)]:
-            rows.append({"class": users, "group": group, **_figures(part)})
+            row = {"class": users, "group": group, "counts": len(part)}
+            row["mean_count"] = part["count"].mean()
+            row["vehicle_distance"] = part["count"] @ part["length"]
+            row |= before_and_after(part, "percent_bias", "percent_rmse", "vehicle_distance")
+            rows.append(row)
     return pd.DataFrame(rows)
 
 
 def _rank(item: tuple[str, pd.DataFrame]) -> tuple[float, float]:
+    """Return a group's key for sorting: the number that its label begins with, and its mean
+    count."""
     group, part = item
     number = as_number(group.partition(" to ")[0], POINT)
     return -np.inf if number is None else number, part["count"].mean()
 
 
-def _figures(part: pd.DataFrame) -> dict[str, float]:
-    count = part["count"].to_numpy()
-    length = part["length"].to_numpy()
-    figures = {"counts": len(part), "mean_count": count.mean(), "vehicle_distance": count @ length}
-    for stage in STAGES:
-        modelled = part[stage].to_numpy()
-        figures |= {
-            f"percent_bias_{stage}": float(percent_change(count.sum(), modelled.sum())),
-            f"percent_rmse_{stage}": percent_rmse(modelled, count),
-            f"vehicle_distance_{stage}": modelled @ length,
-        }
-    return figures
-
-
 def biased_groups(grouped: pd.DataFrame) -> Iterator[tuple[str, float]]:
-    """The groups that the prior loads differently from the rest, each with its flow over its
-    counts as a share of theirs, less 1. The rows of a station err together, and so are one."""
+    """Yield each group of roads that the prior clearly loads more or less than the other roads.
+
+    With the group comes its bias: its ratio of flow to count over the others' ratio, less 1. The
+    counts of one station err together, so they are taken as one.
+    """
     stations = grouped.groupby(["group", "station"])[["count", "before"]].sum()
     for group in stations.index.unique("group"):
         is_member = stations.index.get_level_values("group") == group
         if min(is_member.sum(), (~is_member).sum()) >= FEWEST_STATIONS:
             inside, inside_variance = _log_ratio(stations[is_member])
             rest, rest_variance = _log_ratio(stations[~is_member])
-            is_clear = abs(inside - rest) > STANDARD_ERRORS * np.sqrt(
-                inside_variance + rest_variance
-            )
+            std = np.sqrt(inside_variance + rest_variance)
+            is_clear = abs(inside - rest) > STANDARD_ERRORS * std
             if is_clear and abs(bias := np.expm1(inside - rest)) > LEAST_BIAS:
                 yield group, float(bias)
 
 
 def _log_ratio(stations: pd.DataFrame) -> tuple[float, float]:
-    """The logarithm of total flow over total count, and its variance."""
+    """Return the logarithm of the stations' total flow over their total count, and its variance."""
     flow = stations["before"].sum()
     count = stations["count"].sum()
     if not (flow and count):
@@ -137,31 +240,37 @@ def _log_ratio(stations: pd.DataFrame) -> tuple[float, float]:
 
 
 def by_screenline(counts: pd.DataFrame) -> pd.DataFrame:
-    """Return the counts with a row for each screenline that they lie on."""
+    """Return the counts with one row for each screenline that a count lies on."""
     names = counts["screenline"].str.split(BETWEEN_SCREENLINES, regex=False)
     return counts.assign(screenline=names).explode("screenline", ignore_index=True)
 
 
 def screenlines(counts: pd.DataFrame, ways: pd.Series | None = None) -> pd.DataFrame:
-    """With the totals over several links. A line is judged whole, whichever of its counts are held
-    out. `ways` says how each count crosses its line, as far as that is known."""
+    """Return the observed and modelled totals of each screenline, whole and by direction.
+
+    An observed total over several links is a screenline too. A line is judged whole, whichever of
+    its counts are held out. `ways` says how each count crosses its line, where that is known.
+    """
     judged = counts[counts["bound"] == ""]
     names = judged["screenline"].mask(judged["kind"] == "link total", judged["site"])
     judged = judged.assign(screenline=names, way=ways).query("screenline != ''")
     rows = []
     for (name, users, _), line in judged.groupby(["screenline", "class", "kind"]):
         parts = list(line.groupby("way")) if line["way"].notna().all() else []
-        for way, part in [(WHOLE, line), *(parts if len(parts) > 1 else [])]:
+        for way, part in [(ALL, line), *(parts if len(parts) > 1 else [])]:
             which = SETS[tuple(sorted(set(part["held_out"])))]
             rows.append([name, users, which, *part[["count", *STAGES]].sum(), len(part), way])
-    lines = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(["count", *STAGES], float))
+    lines = pd.DataFrame(rows, columns=SCREENLINE_COLUMNS).astype(
+        dict.fromkeys(["count", *STAGES], float)
+    )
     for stage in STAGES:
         lines[f"percent_{stage}"] = percent_change(lines["count"], lines[stage])
     return lines.assign(meets_tag=lines["percent_after"].abs() <= TAG_WITHIN)
 
 
 def ways_across(counts: pd.DataFrame, model: Model) -> pd.Series:
-    """For the counts of one direction that are on a screenline. It takes a project's nodes."""
+    """Return the way in which each count crosses its screenline, such as "inbound" or "northbound".
+    The way is None for a count of both directions, and for all without a project's nodes."""
     ways = pd.Series(None, counts.index, object)
     on_lines = counts[(counts["screenline"] != "") & counts["direction"].isin([AB, BA])]
     if on_lines.empty or not model.source.folder:
@@ -170,10 +279,8 @@ def ways_across(counts: pd.DataFrame, model: Model) -> pd.Series:
     squeeze = np.cos(np.radians(nodes["lat"].mean().clip(-80, 80)))
     places = squeeze * nodes["lon"] + 1j * nodes["lat"]
     for _, line in on_lines.groupby("screenline"):
-        arcs = [
-            model.network.arc_of[arc]
-            for arc in zip(line["link_id"], line["direction"], strict=True)
-        ]
+        links = zip(line["link_id"], line["direction"], strict=True)
+        arcs = [model.network.arc_of[link] for link in links]
         start, end = (places[ids].to_numpy() for ids in model.network.ends[arcs].T)
         ways[line.index] = _ways(
             middle=(start + end) / 2, heading=np.exp(1j * np.angle(end - start))
@@ -182,7 +289,11 @@ def ways_across(counts: pd.DataFrame, model: Model) -> pd.Series:
 
 
 def _ways(middle: Array, heading: Array) -> Array:
-    """Places are complex numbers. A cordon's roads point at its centre, and a line's run alike."""
+    """Return the way of each link across one screenline, from its middle and its heading.
+
+    Both are complex numbers, with north imaginary. The line is taken for a cordon if its links
+    point at their common centre more than they run alike.
+    """
     across = np.exp(0.5j * np.angle(np.sum(heading**2)))
     along_axis = (heading / across).real
     outward = (heading / np.exp(1j * np.angle(middle - middle.mean()))).real
@@ -192,91 +303,3 @@ def _ways(middle: Array, heading: Array) -> Array:
     return np.array(
         [f"{point_name((bearing + 180 * (part < 0)) % 360)}bound" for part in along_axis]
     )
-
-
-def _judged(counts: pd.DataFrame) -> pd.DataFrame:
-    """With the `set` of each. Observations that are only bounds have no error to speak of."""
-    exact = counts[counts["bound"] == ""]
-    sets = np.where(exact["held_out"], "held out", "fitted")
-    return exact.assign(set=sets, period=exact.get("period", ""))
-
-
-def _fit_of(counts: pd.DataFrame, hours: Hours, has_criterion: bool) -> dict[str, float]:
-    count = counts["count"].to_numpy()
-    length = np.array([hours[periods] or np.nan for periods in counts["period"]])
-    has_test = has_criterion and all(has_hourly_test(each) for each in np.unique(length))
-    figures: dict[str, float] = {"counts": len(count)}
-    for stage in STAGES:
-        modelled = counts[stage].to_numpy()
-        geh = counts[f"geh_{stage}"]
-        meeting_tag = 100 * np.mean(meets_tag(modelled, count, length)) if has_test else np.nan
-        figures |= {
-            f"rmse_{stage}": rmse(modelled - count),
-            f"percent_rmse_{stage}": percent_rmse(modelled, count),
-            f"percent_geh_below_5_{stage}": 100 * (geh.dropna() < 5).mean(),
-            f"percent_meeting_tag_{stage}": meeting_tag,
-        }
-    return figures
-
-
-def fit_table(counts: pd.DataFrame, hours: Hours) -> pd.DataFrame:
-    """A row for each set, kind and class, and for each period if the counts have any."""
-    keys = ["set", "kind", "class"] + ["period"] * ("period" in counts)
-    rows = []
-    for values, part in _judged(counts).groupby(keys):
-        whose = dict(zip(keys, values, strict=True))
-        figures = _fit_of(part, hours, has_criterion=whose["kind"] in ("link", "turn"))
-        for stage in STAGES:
-            line = regression(part["count"].to_numpy(), part[stage].to_numpy())
-            figures |= {f"slope_{stage}": line.slope, f"r2_{stage}": line.r2}
-        rows.append(whose | figures)
-    return pd.DataFrame(rows)
-
-
-def overall_fit(counts: pd.DataFrame, hours: Hours) -> dict[str, dict[str, Any]]:
-    """For "fitted" and "held_out"."""
-    fits = {}
-    for which, part in _judged(counts).groupby("set"):
-        headline = part[headline_of(part)]
-        kinds = {"kinds": sorted(set(headline["kind"]))}
-        fits[which.replace(" ", "_")] = _fit_of(headline, hours, has_criterion=True) | kinds
-    return fits
-
-
-def volume_groups(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
-    """Link counts in Florida's daily bands. A shorter period is scaled to 24 hours for grouping."""
-    starts = [group.start for group in FLORIDA_GROUPS]
-    labels = [f"{start:,} to {end:,}" for start, end in pairwise(starts)]
-    labels.append(f"{starts[-1]:,} and over")
-
-    def figures(part: pd.DataFrame, limits: VolumeGroup) -> dict[str, float]:
-        count = part["count"].to_numpy()
-        return {
-            "counts": len(part),
-            "percent_rmse_before": percent_rmse(part["before"].to_numpy(), count),
-            "percent_rmse_after": percent_rmse(part["after"].to_numpy(), count),
-            "acceptable": limits.acceptable if hours else np.nan,
-            "preferable": limits.preferable if hours else np.nan,
-        }
-
-    rows = []
-    for (which, users), part in _judged(counts).query("kind == 'link'").groupby(["set", "class"]):
-        whose = {"set": which, "class": users}
-        daily = part["count"] * 24 / (hours or 24)
-        for band, group in part.groupby(np.searchsorted(starts, daily, side="right") - 1):
-            rows.append(whose | {"volume": labels[band]} | figures(group, FLORIDA_GROUPS[band]))
-        rows.append(whose | {"volume": "all"} | figures(part, FLORIDA_OVERALL))
-    columns = "set class volume counts percent_rmse_before percent_rmse_after acceptable preferable"
-    return pd.DataFrame(rows, columns=columns.split())
-
-
-def travel_time_fit(table: pd.DataFrame) -> Iterator[dict[str, object]]:
-    """For the links and the journeys, with those that were held out by themselves."""
-    for (kind, is_held_out), rows in table.groupby(["kind", "held_out"]) if len(table) else ():
-        fit: dict[str, object] = {"kind": kind, "held_out": is_held_out, "times": len(rows)}
-        for stage in STAGES:
-            fit[f"percent_bias_{stage}"] = 100 * (rows[stage].sum() / rows["observed"].sum() - 1)
-            fit[f"percent_rmse_{stage}"] = percent_rmse(rows[stage], rows["observed"])
-            fit[f"percent_within_{stage}"] = 100 * rows[f"within_{stage}"].mean()
-        meets_tag = bool(100 * rows["within_after"].mean() > TAG_JOURNEYS)
-        yield fit | {"meets_tag": meets_tag if kind == "journey" else None}

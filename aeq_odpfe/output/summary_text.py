@@ -23,7 +23,7 @@ from .summary_keys import (
 
 SETS = {"fitted": "Fitted", "held_out": "Held out"}
 # By measure, its label and its decimals.
-MEASURES = {"trips": ("Trips", 0), "percent_moved": ("% of trips moved", 1)}
+CANDIDATE_ROWS = {"trips": ("Trips", 0), "percent_moved": ("% of trips moved", 1)}
 
 NOT_MEASURED = (
     "Factors from counts alone are not measured speeds. They stand in for whatever else turns "
@@ -43,14 +43,14 @@ AIMS = {
 
 
 for key, name in SETS.items():
-    MEASURES |= {
+    CANDIDATE_ROWS |= {
         f"{key}_counts": (f"{name}: counts", 0),
         f"{key}_rmse": (f"{name}: RMSE", 1),
         f"{key}_percent_rmse": (f"{name}: %RMSE", 1),
         f"{key}_percent_geh_below_5": (f"{name}: % with GEH < 5", 0),
     }
-MEASURES["held_out_by_some"] = "Left out: held out by some", 0
-MEASURES["cross_validated_percent_rmse"] = "Cross-validated: %RMSE", 1
+CANDIDATE_ROWS["held_out_by_some"] = "Left out: held out by some", 0
+CANDIDATE_ROWS["cross_validated_percent_rmse"] = "Cross-validated: %RMSE", 1
 
 Candidates = dict[str, dict[str, float | None]]  # by name and measure
 
@@ -59,7 +59,7 @@ def candidate_rows(candidates: Candidates) -> Iterator[list[str]]:
     """The heading first."""
     yield ["", *candidates]
     for measure in next(iter(candidates.values())):
-        label, decimals = MEASURES[measure]
+        label, decimals = CANDIDATE_ROWS[measure]
         values = [figures[measure] for figures in candidates.values()]
         yield [label, *("n/a" if of is None else f"{of:,.{decimals}f}" for of in values)]
 
