@@ -27,7 +27,6 @@ from .project.time_fields import lost_times
 from .read.inputs import Inputs, inputs_of_comparison
 
 SAME_PRIOR = 0.02  # of its values at the counts: no more than two assignments of it differ by
-
 SAME_COUNT = ["kind", "site", "class", "period", "units", "observed"]
 
 
@@ -66,7 +65,7 @@ def run_comparison(
         Findings(errors=list(parts_of_another_run(folder, name, estimates[name]))).stop_on_errors()
     before = checked(inputs, PRIOR, inputs.cells.prior)
     candidates = []
-    warnings = []
+    warnings: list[Finding] = []
     for name in names:
         record = estimates.get(name)
         factor = _time_factor(folder, name, record, inputs)

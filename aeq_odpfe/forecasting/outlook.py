@@ -13,11 +13,10 @@ from ..core.files import write_whole
 from ..core.forecast_options import ForecastSettings
 from ..core.option_types import as_values
 from ..core.runtime import current
+from ..output.columns import figure
 from ..output.reruns import fingerprints_of
 from ..output.saved_inputs import BaseYear
-from ..output.saved_parts import LIBRARIES
-from ..output.summary import for_json
-from ..output.summary_text import figure
+from ..output.summary import LIBRARIES, for_json
 from ..output.workbook import with_whole_assignment, workbook_of
 from ..project.guard import Guard, Sources
 from ..project.save import Bundle

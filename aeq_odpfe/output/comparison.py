@@ -1,4 +1,4 @@
-"""What `compare` returns, and what every `Result` is too."""
+"""The class `Comparison`, which `compare` returns and which every `Result` extends."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -21,24 +21,24 @@ from .count_fit import (
     fit_table,
     grouped_counts,
     screenlines,
-    travel_time_fit,
     volume_groups,
     ways_across,
 )
 from .flow_tables import counts_table, links_table, travel_times_table
 from .reruns import fingerprints_of_inputs, hash_of
-from .saved_parts import run_record
-from .summary import comparison_summary, for_json
+from .summary import comparison_summary, for_json, run_record
 from .summary_keys import Summary
 from .summary_text import summary_text
 from .turning_volumes import turns_table
 from .warnings import assignment_warnings, impossible_speeds, travel_time_warnings
 from .workbook import with_whole_assignment, workbook_of
 
-TABLES = [
-    *("counts", "links", "fit", "volume_groups", "road_types", "screenlines"),
-    *("matrix_change", "sector_change", "largest_movers", "turns", "travel_times"),
-]
+
+class table(cached_property[pd.DataFrame]):
+    """Marks a method as one of a result's tables, which is worked out when first asked for.
+
+    That alone gives the table a sheet in the workbook, and hands it to the report's templates.
+    """
 
 
 class Comparison:
@@ -47,20 +47,14 @@ class Comparison:
     With periods, it is of the whole day, and `periods` has each of them.
 
     Attributes:
-        counts: One row for each observation, with its modelled value `before` and `after`.
-        links: One row for each link, with its counts and its flows before and after.
-        travel_times: One row for each observed time, with the modelled one `before` and `after`.
         candidates: From `compare`, a column for each matrix and a row for each measure.
         warnings: What the user should know of the inputs and of the run.
     """
 
     def __init__(self, pair: BeforeAfter) -> None:
-        self._joint = pair
+        self._joint = pair  # with each period's classes apart
         self._pair = pair = pair.whole_day()
         self._zones = pair.model.network.zones
-        self.counts: pd.DataFrame = counts_table(pair)
-        self.links: pd.DataFrame = links_table(pair, self._of_whole_day)
-        self.travel_times: pd.DataFrame = travel_times_table(self._joint)
         self.candidates: pd.DataFrame = pd.DataFrame()
         self.warnings: list[Finding] = [
             *pair.warnings,
@@ -72,8 +66,7 @@ class Comparison:
     @property
     def summary(self) -> Summary:
         """The headline figures, as a dict that holds only what JSON can."""
-        summary = comparison_summary(self._joint, self.counts, self.warnings)
-        summary["travel_times"] = for_json(list(travel_time_fit(self.travel_times)))
+        summary = comparison_summary(self._joint, self.counts, self.travel_times, self.warnings)
         summary["periods"] = {name: period.summary for name, period in self.periods.items()}
         if len(self.candidates):
             summary["candidates"] = for_json(self.candidates.to_dict())
@@ -85,22 +78,62 @@ class Comparison:
         periods = enumerate(self._joint.model.periods)
         return {period.name: self._of_period(number) for number, period in periods}
 
-    def _of_period(self, number: int) -> "Comparison":
-        return Comparison(self._joint.of_period(number))
-
-    @property
-    def _of_whole_day(self) -> pd.DataFrame:
-        return self.counts[self._pair.observations["period"] == ""]
-
     def __str__(self) -> str:
         return summary_text(self.summary)
 
-    @cached_property
-    def reading(self) -> pd.DataFrame:
-        """How each observation came from the rows of its file, and why others were left out."""
-        return reading_table(self._pair.accounts, self._pair.model)
+    @table
+    def counts(self) -> pd.DataFrame:
+        """One row for each observation, with its modelled value `before` and `after`."""
+        return counts_table(self._pair)
 
-    @cached_property
+    @table
+    def links(self) -> pd.DataFrame:
+        """One row for each link, with its counts and its flows before and after."""
+        return links_table(self._pair, self._of_whole_day)
+
+    @table
+    def fit(self) -> pd.DataFrame:
+        """RMSE, GEH, slope and R² of the fitted and the held-out counts, by kind and class."""
+        return fit_table(self.counts, self._pair.hours)
+
+    @table
+    def volume_groups(self) -> pd.DataFrame:
+        """%RMSE of the link counts in Florida's groups of daily volume, with its limits."""
+        return volume_groups(self._of_whole_day, self._pair.hours[""])
+
+    @table
+    def road_types(self) -> pd.DataFrame:
+        """Bias, %RMSE and vehicle-distance of the link counts, by link type or by `group_by`."""
+        return fit_by_group(self._grouped.counts)
+
+    @table
+    def screenlines(self) -> pd.DataFrame:
+        """The observed and modelled totals of each screenline, whole and by direction."""
+        counts = by_screenline(self._of_whole_day)
+        return screenlines(counts, ways_across(counts, self._pair.model))
+
+    @table
+    def matrix_change(self) -> pd.DataFrame:
+        """TAG's measures of change to cells, trip ends and trip lengths, by class."""
+        lengths = measure.trip_length_matrices(self._pair.model, self._pair.cells)
+        return self._by_class(
+            lambda of: measure.matrix_change(of.before, of.after, lengths[of.number])
+        )
+
+    @table
+    def sector_change(self) -> pd.DataFrame:
+        """The trips between each pair of sectors. It is empty unless `sectors` was given."""
+        sectors = self._pair.sectors
+        if not sectors:
+            return pd.DataFrame()
+        return self._by_class(lambda of: measure.sector_change(of.before, of.after, sectors))
+
+    @table
+    def largest_movers(self) -> pd.DataFrame:
+        """The cells that changed by most trips."""
+        return self._by_class(lambda of: measure.largest_movers(of.before, of.after, self._zones))
+
+    @table
     def turns(self) -> pd.DataFrame:
         """The volume of every turn at `junctions`. It is worked out when first asked for."""
         settings = self._joint.settings
@@ -109,63 +142,20 @@ class Comparison:
         with running(settings.threads):
             return self._turns_table()
 
-    def _turns_table(self) -> pd.DataFrame:
-        return turns_table(self._joint)
+    @table
+    def travel_times(self) -> pd.DataFrame:
+        """One row for each observed time, with the modelled one `before` and `after`."""
+        return travel_times_table(self._joint)
 
-    @cached_property
-    def fit(self) -> pd.DataFrame:
-        """RMSE, GEH, slope and R² of the fitted and the held-out counts, by kind and class."""
-        return fit_table(self.counts, self._pair.hours)
-
-    @cached_property
-    def volume_groups(self) -> pd.DataFrame:
-        """%RMSE of the link counts in Florida's groups of daily volume, with its limits."""
-        return volume_groups(self._of_whole_day, self._pair.hours[""])
-
-    @cached_property
-    def road_types(self) -> pd.DataFrame:
-        """Bias, %RMSE and vehicle-distance of the link counts, by link type or by `group_by`."""
-        return fit_by_group(self._grouped.counts)
-
-    @cached_property
-    def _grouped(self) -> GroupedCounts:
-        return grouped_counts(self._pair, self.counts)
-
-    @cached_property
-    def screenlines(self) -> pd.DataFrame:
-        """The observed and modelled totals of each screenline, whole and by direction."""
-        counts = by_screenline(self._of_whole_day)
-        return screenlines(counts, ways_across(counts, self._pair.model))
-
-    @cached_property
-    def matrix_change(self) -> pd.DataFrame:
-        """TAG's measures of change to cells, trip ends and trip lengths, by class."""
-        lengths = measure.trip_length_matrices(self._pair.model, self._pair.cells)
-        return self._by_class(
-            lambda of: measure.matrix_change(of.before, of.after, lengths[of.number])
-        )
-
-    @cached_property
-    def sector_change(self) -> pd.DataFrame:
-        """The trips between each pair of sectors. It is empty unless `sectors` was given."""
-        sectors = self._pair.sectors
-        if not sectors:
-            return pd.DataFrame()
-        return self._by_class(lambda of: measure.sector_change(of.before, of.after, sectors))
-
-    @cached_property
+    @table
     def trip_end_change(self) -> pd.DataFrame:
         """The production and the attraction of each zone, before and after."""
         return self._by_class(lambda of: measure.trip_end_change(of.before, of.after, self._zones))
 
-    @cached_property
-    def largest_movers(self) -> pd.DataFrame:
-        """The cells that changed by most trips."""
-        return self._by_class(lambda of: measure.largest_movers(of.before, of.after, self._zones))
-
-    def _by_class(self, table_of: Callable[[ClassChange], pd.DataFrame]) -> pd.DataFrame:
-        parts = {change.core: table_of(change) for change in self._pair.changes}
-        return pd.concat(parts, names=["class", None]).reset_index("class").reset_index(drop=True)
+    @table
+    def reading(self) -> pd.DataFrame:
+        """How each observation came from the rows of its file, and why other rows were left out."""
+        return reading_table(self._pair.accounts, self._pair.model)
 
     def report(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the report, as one HTML file that opens offline.
@@ -174,7 +164,7 @@ class Comparison:
             file: Where to write it.
             overwrite: Whether to replace a file that is there.
         """
-        self._guard().check_file(Path(file), overwrite)
+        Guard(self._pair.model.source.folder, self._pair.sources).check_file(Path(file), overwrite)
         write_whole({Path(file): self._html().encode()})
 
     def workbook(self, file: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -184,46 +174,63 @@ class Comparison:
             file: Where to write it, as .xlsx.
             overwrite: Whether to replace a file that is there.
         """
-        self._guard().check_file(Path(file), overwrite)
+        Guard(self._pair.model.source.folder, self._pair.sources).check_file(Path(file), overwrite)
         write_whole({Path(file): self._workbook()})
 
-    def _guard(self) -> Guard:
-        inputs = self._joint
-        return Guard(inputs.model.source.folder, inputs.sources)
+    def _tables(self, but: str = "") -> dict[str, pd.DataFrame]:
+        """Return every `table` by its name, in the order in which the classes define them."""
+        members = [each for cls in type(self).__mro__[::-1] for each in vars(cls).items()]
+        names = [name for name, member in members if isinstance(member, table) and name != but]
+        return {name: getattr(self, name) for name in names}
+
+    def _html(self) -> str:
+        from .page import Report  # Plotly is slow to import
+
+        return Report(self._pair, self.summary, self._tables(but="reading"), self._grouped).html()
 
     def _workbook(self) -> bytes:
-        inputs = self._joint
-        tables = self._all_tables()
+        pair = self._joint
+        tables = {"candidates": self.candidates.reset_index(allow_duplicates=True)} | self._tables()
         for name, period in self.periods.items():
-            tables |= {f"{name}_{key}": getattr(period, key) for key in ("links", "fit")}
-        record = {"summary": self.summary, **run_record(inputs)}
+            tables |= {f"{name}_links": period.links, f"{name}_fit": period.fit}
+        record = {"summary": self.summary, **run_record(pair)}
         record["settings"] = with_whole_assignment(record["settings"])
-        record["fingerprints"] = fingerprints_of_inputs(inputs)
-        record["fingerprints"]["new trips"] = hash_of(self._joint.after.matrices)
-        return workbook_of(tables, record, inputs.sources.files, inputs.settings)
+        record["fingerprints"] = fingerprints_of_inputs(pair)
+        record["fingerprints"]["new trips"] = hash_of(pair.after.matrices)
+        return workbook_of(tables, record, pair.sources.files, pair.settings)
 
-    def _all_tables(self) -> dict[str, pd.DataFrame]:
-        tables = {name: getattr(self, name) for name in (*TABLES, "trip_end_change", "reading")}
-        return {"candidates": self.candidates.reset_index(allow_duplicates=True), **tables}
+    def _of_period(self, number: int) -> "Comparison":
+        return Comparison(self._joint.of_period(number))
+
+    @property
+    def _of_whole_day(self) -> pd.DataFrame:
+        """The counts that cover all periods, which are all counts if there are no periods."""
+        return self.counts[self._pair.observations["period"] == ""]
+
+    @cached_property
+    def _grouped(self) -> GroupedCounts:
+        return grouped_counts(self._pair, self.counts)
+
+    def _turns_table(self) -> pd.DataFrame:
+        return turns_table(self._joint)
+
+    @property
+    def _changed_times(self) -> pd.DataFrame:
+        """The change in each link's time, for maps. Only a calibrated estimate has any."""
+        return pd.DataFrame()
+
+    def _by_class(self, table_of: Callable[[ClassChange], pd.DataFrame]) -> pd.DataFrame:
+        """Return the tables of all estimated classes one under another, with a column `class`."""
+        parts = {change.core: table_of(change) for change in self._pair.changes}
+        return pd.concat(parts, names=["class", None]).reset_index("class").reset_index(drop=True)
 
     def _layers(self, links: pd.DataFrame) -> bytes:
+        """Return the GeoPackage of map layers. `links` is the table of links as it is saved."""
         from .layers import layers_of, with_period
 
         ends = self.trip_end_change
         for name, period in self.periods.items():
             links = with_period(links, period.links, name, key="link_id")
-            of_zones = (
-                period.trip_end_change.drop(columns=["class", "percent"]).groupby("zone").sum()
-            )
-            ends = with_period(ends, of_zones.reset_index(), name, key="zone")
+            by_zone = period.trip_end_change.drop(columns=["class", "percent"]).groupby("zone")
+            ends = with_period(ends, by_zone.sum().reset_index(), name, key="zone")
         return layers_of(self._pair, links, self.counts, ends, self.turns, self._changed_times)
-
-    @property
-    def _changed_times(self) -> pd.DataFrame:
-        return pd.DataFrame()
-
-    def _html(self) -> str:
-        from .page import Contents, comparison_page  # Plotly is slow to import
-
-        tables = {name: getattr(self, name) for name in TABLES}
-        return comparison_page(Contents(self._pair, self.summary, tables, self._grouped))

@@ -16,7 +16,6 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from ..core.arrays import Array
-from ..core.network import Network
 from ..core.runtime import announce
 from ..estimator.approach import Approach
 from ..estimator.calibration import Calibration
@@ -25,7 +24,6 @@ from ..project.links import road_names
 from ..read.travel_times import Speeds
 from ..routes.equilibrium import Equilibrium, equilibrate
 from .before_after import BeforeAfter
-from .flow_tables import by_link
 
 CORRIDORS = 10
 MOST_TRACED = 200
@@ -73,18 +71,6 @@ def route_findings(pair: BeforeAfter, approach: Approach, estimate: Estimate) ->
         expected_count=expected_count,
         error_at_counts=expected_count - observations.modelled(best.traffic, best.demand),
     )
-
-
-def with_route_errors(
-    links: pd.DataFrame, network: Network, findings: RouteFindings, periods: slice
-) -> pd.DataFrame:
-    """Return the table of links with each link's route error and expected flow, summed over the
-    given periods."""
-    for name, values in ("route_error", findings.error), ("expected_flow", findings.expected_flow):
-        links = links.join(
-            by_link(network, values[periods].sum(axis=0)).add_prefix(f"{name}_"), on="link_id"
-        )
-    return links
 
 
 def corridors_of_route_error(pair: BeforeAfter, findings: RouteFindings) -> pd.DataFrame:

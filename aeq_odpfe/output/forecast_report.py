@@ -1,6 +1,5 @@
 """A forecast as a report, and as the layers of a GeoPackage."""
 
-from datetime import date
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +10,12 @@ import plotly.graph_objects as go
 import shapely
 
 from ..core.options import Settings
-from ..project.links import read_roads
 from .charts import AFTER, BEFORE, empty_chart
+from .columns import figure
 from .corridors import runs_of_like_roads
-from .layers import turns_layer, with_period
+from .layers import turns_layer, with_period, with_roads
 from .maps import HOVER, difference_map, link_name
-from .page import Charts, length_unit, rendered
-from .summary_text import figure
+from .page import length_unit, rendered
 from .turning_diagrams import named_movements, turning_section
 from .writing import Layer, as_layers
 
@@ -25,7 +23,8 @@ MOST_ROADS = 12
 
 
 class Shown(NamedTuple):
-    """The later year, whose name is blank, or a scheme."""
+    """The tables of the later year or of one scheme, and the folder of its network. The later year
+    has a blank name."""
 
     name: str
     folder: Path
@@ -42,39 +41,41 @@ def forecast_page(
     settings: Settings,
     files: list[Path],
 ) -> str:
-    """`outlooks` begin with the later year, and `settings` are the estimate's."""
-    charts = Charts()
-    later = _with_roads(outlooks[0], outlooks[0])
-    counted = _counted_roads(later)
+    """Return the report of a forecast as one HTML page.
+
+    `outlooks` begins with the later year. `settings` are those of the estimate, and `files` are the
+    inputs, which the page names without their folders.
+    """
+    later = outlooks[0]
+    counted = _counted_roads(with_roads(later.links, later.folder))
     context = {
         "summary": summary,
         "record": record,
-        "today": date.today().isoformat(),
         "length_unit": length_unit(settings.distance_field),
         "time_field": settings.time_field,
-        "outlooks": [_section(shown, outlooks[0], charts) for shown in outlooks],
+        "outlooks": [_section(outlook, later) for outlook in outlooks],
         "counted": counted,
-        "against_uniform": charts.add(_against_uniform(counted)) if len(counted) else None,
+        "against_uniform": _against_uniform(counted) if len(counted) else None,
     }
-    return rendered("forecast.html", context, charts, files)
+    return rendered("forecast.html", context, files)
 
 
-def _section(shown: Shown, without: Shown, charts: Charts) -> dict[str, Any]:
-    links = _with_roads(shown, without)
-    links["change"] = links["effect_tot" if shown.name else "growth_tot"]
-    labels = [
-        f"{figure(link['volume_tot'] - link['change'])} to {figure(link['volume_tot'])}"
-        for link in links.to_dict("records")
-    ]
-    title = "Effect of the scheme" if shown.name else "Growth since today"
-    turns = shown.turns.assign(range=list(map(_range, shown.turns["low"], shown.turns["high"])))
+def _section(outlook: Shown, without: Shown) -> dict[str, Any]:
+    """Return what the report shows of the later year or of one scheme. A link that the scheme
+    closes is drawn as it is in the year `without` it."""
+    links = with_roads(outlook.links, outlook.folder, without.folder)
+    links["change"] = links["effect_tot" if outlook.name else "growth_tot"]
+    title = "Effect of the scheme" if outlook.name else "Growth since today"
+    turns = outlook.turns.assign(
+        range=list(map(_range, outlook.turns["low"], outlook.turns["high"]))
+    )
     return {
-        "name": shown.name,
-        "map": charts.add(difference_map(links, "change", title, labels)),
+        "name": outlook.name,
+        "map": difference_map(links, title),
         "largest": _largest_changes(links),
-        "changes": {kind: _listed(rows) for kind, rows in shown.changes.groupby("change")},
+        "changes": {kind: _listed(rows) for kind, rows in outlook.changes.groupby("change")},
         "turning": turning_section(
-            folder=shown.folder,
+            folder=outlook.folder,
             movements=named_movements(turns, "volume"),
             volume="volume",
             about="The diagrams show the later volumes.",
@@ -82,16 +83,8 @@ def _section(shown: Shown, without: Shown, charts: Charts) -> dict[str, Any]:
     }
 
 
-def _with_roads(shown: Shown, without: Shown) -> pd.DataFrame:
-    """With each link's `name`, nodes and `wkb`. A closed one has those of the network `without`."""
-    roads = pd.concat([read_roads(shown.folder), read_roads(without.folder)])
-    roads = roads.drop_duplicates("link_id").filter(["link_id", "name", "a_node", "b_node", "wkb"])
-    links = shown.links.merge(roads, how="left")
-    return links.assign(name=links["name"].fillna("").astype(str))
-
-
 def _largest_changes(links: pd.DataFrame) -> pd.DataFrame:
-    """Of each run of links that change alike, the one that changes most."""
+    """Return the links that change most, with only one from each run of links that change alike."""
     change = links["change"].to_numpy()
     runs = islice(runs_of_like_roads(links[["a_node", "b_node"]], change), 10 * MOST_ROADS)
     largest = links.iloc[[run[np.argmax(np.abs(change[run]))] for run, _ in runs]]
@@ -103,25 +96,21 @@ def _largest_changes(links: pd.DataFrame) -> pd.DataFrame:
 
 
 def _counted_roads(links: pd.DataFrame) -> pd.DataFrame:
-    """Each count, first those where the forecast parts most from uniform growth."""
+    """Return a row for each count, beginning where the forecast parts most from uniform growth."""
     columns = ["count", "today", "volume", "low", "high", "uniform"]
     is_by_way = links[["count_ab", "count_ba"]].notna().any(axis=1)
-    parts = [
-        rows[["link_id", "name"]].assign(
-            way=way, **{key: rows[f"{key}_{suffix}"] for key in columns}
-        )
-        for rows, way, suffix in [
-            (links, "AB", "ab"),
-            (links, "BA", "ba"),
-            (links[~is_by_way], "both", "tot"),
-        ]
-    ]
+    ways = [(links, "AB", "ab"), (links, "BA", "ba"), (links[~is_by_way], "both", "tot")]
+    parts = []
+    for rows, way, suffix in ways:
+        of_way = {key: rows[f"{key}_{suffix}"] for key in columns}
+        parts.append(rows[["link_id", "name"]].assign(way=way, **of_way))
     counted = pd.concat(parts, ignore_index=True).dropna(subset="count")
     counted["apart"] = counted["volume"] - counted["uniform"]
     return counted.sort_values("apart", key=abs, ascending=False, kind="stable")
 
 
 def _against_uniform(counted: pd.DataFrame) -> go.Figure:
+    """Return a chart of each counted road's forecast against its count times the overall growth."""
     chart = empty_chart("Count times the overall growth", "Forecast volume", height=400)
     most = counted[["uniform", "volume"]].max(axis=None)
     chart.add_scatter(x=[0, most], y=[0, most], mode="lines", line_color=BEFORE, hoverinfo="skip")
@@ -141,6 +130,9 @@ def _range(low: float, high: float) -> str:
 
 
 def _listed(changes: pd.DataFrame) -> list[str]:
+    """Return the ids of the changed links or nodes as text, with a link's former id if it had
+    one."""
+
     def named(link: Any, former: Any, node: Any) -> str:
         if pd.isna(link):
             return str(former if pd.isna(node) else node)
@@ -150,16 +142,18 @@ def _listed(changes: pd.DataFrame) -> list[str]:
 
 
 def forecast_layers(outlooks: list[Shown]) -> bytes:
-    """`links` and `turns` are the later year's, and `NAME_links` and `NAME_turns` a scheme's."""
+    """Return a GeoPackage with the layers `links` and `turns` of the later year, and `NAME_links`
+    and `NAME_turns` of each scheme."""
     layers = []
-    for shown in outlooks:
-        prefix = shown.name and f"{shown.name}_"
-        links = _with_roads(shown, outlooks[0]).drop(columns=["a_node", "b_node"])
+    for outlook in outlooks:
+        prefix = outlook.name and f"{outlook.name}_"
+        links = with_roads(outlook.links, outlook.folder, outlooks[0].folder)
+        links = links.drop(columns=["a_node", "b_node"])
         links.insert(1, "name", links.pop("name"))
-        for name, of_period in shown.periods.items():
+        for name, of_period in outlook.periods.items():
             links = with_period(links, of_period, name, key="link_id")
         lines = shapely.from_wkb(links.pop("wkb").to_numpy())
         layers.append(Layer(f"{prefix}links", links, lines, "LineString"))
-        if len(shown.turns):
-            layers.append(turns_layer(shown.folder, shown.turns, f"{prefix}turns"))
+        if len(outlook.turns):
+            layers.append(turns_layer(outlook.folder, outlook.turns, f"{prefix}turns"))
     return as_layers(layers)

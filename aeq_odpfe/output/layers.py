@@ -111,3 +111,16 @@ def _suspects(counts: pd.DataFrame, pair: BeforeAfter, lines: pd.Series) -> Laye
 def with_period(day: pd.DataFrame, period: pd.DataFrame, name: str, key: str) -> pd.DataFrame:
     """With the period's columns too, under its name. Those that it has no value in are left out."""
     return day.join(period.set_index(key).dropna(axis=1, how="all").add_prefix(f"{name}_"), on=key)
+
+
+def with_roads(links: pd.DataFrame, *folders: Path | None) -> pd.DataFrame:
+    """Return the table of links with each link's `name`, its nodes, and its line as `wkb`.
+
+    These come from the first of the projects that has the link. Without one, they are blank.
+    """
+    if not any(folders):
+        return links.assign(name="", wkb=None)
+    roads = pd.concat([read_roads(folder) for folder in folders if folder])
+    roads = roads.drop_duplicates("link_id").filter(["link_id", "name", "a_node", "b_node", "wkb"])
+    links = links.merge(roads, how="left")
+    return links.assign(name=links["name"].fillna("").astype(str))

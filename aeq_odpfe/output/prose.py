@@ -1,4 +1,4 @@
-"""The report's sentences."""
+"""The sentences of the report that draw conclusions from a result's figures."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,7 @@ import pandas as pd
 
 from ..estimator.error_kinds import EACH_CELL, LINK_TIMES, NETWORK, ZONES
 from ..estimator.weights import ROUTES_ARE_RIGHT
+from .columns import quoted
 from .count_fit import GroupedCounts, biased_groups, travel_time_fit
 from .criteria import TAG_LINKS
 from .summary_keys import FitSummary, Summary
@@ -13,8 +14,8 @@ from .summary_text import (
     control_totals_line,
     error_to_quote,
     expansion_lines,
-    figure,
-    has_route_errors,
+    notable_routes,
+    percent_moved,
     rescaling_lines,
     what_was_left_unfitted,
     why_the_errors_differ,
@@ -29,11 +30,12 @@ SHARED = {
 
 
 def conclusions(summary: Summary) -> Iterator[str]:
-    """How far did the matrix move, and did the fit improve, on counts that were not used too?"""
+    """Yield the report's opening sentences: how far the matrix moved, and whether the fit improved,
+    also on counts that were not used."""
     is_estimate = "method" in summary
     trips = summary["trips"]
     yield (
-        f"The changes to the cells add up to {figure(100 * (trips['moved'] or 0), 1)}% of the "
+        f"The changes to the cells add up to {percent_moved(summary)}% of the "
         f"trips, and the total went from {trips['before']:,.0f} to {trips['after']:,.0f} "
         f"({trips['after'] / (trips['before'] or 1) - 1:+.1%})."
     )
@@ -46,18 +48,18 @@ def conclusions(summary: Summary) -> Iterator[str]:
         )
     yield from (f"{line}." for line in (*rescaling_lines(summary), *expansion_lines(summary)))
     if fitted := summary["fit"].get("fitted"):
-        yield _of_fit(fitted, "counts that were used" if is_estimate else "counts")
+        yield _fit_sentence(fitted, "counts that were used" if is_estimate else "counts")
     if summary.get("suspects"):
-        rest = figure(summary["percent_rmse_without_suspects"], 1)
+        rest = quoted(summary, "percent_rmse_without_suspects")
         yield f"Without the suspect counts, it is {rest}%."
     if held_out := summary["fit"].get("held_out"):
-        yield _of_fit(held_out, "counts that were held out")
+        yield _fit_sentence(held_out, "counts that were held out")
     if is_estimate:
         yield error_to_quote(summary)
     if summary.get("cross_validated"):
         yield "That is the error when each station is predicted from all the others."
     yield from why_the_errors_differ(summary)
-    if (routes := summary.get("routes")) and has_route_errors(routes):
+    if routes := notable_routes(summary):
         yield (
             f"About {routes['misfit_shares']['routes']:.0%} of the prior's misfit comes from the "
             f"routes. {what_was_left_unfitted(summary)}"
@@ -69,7 +71,8 @@ def conclusions(summary: Summary) -> Iterator[str]:
         )
 
 
-def _of_fit(fit: FitSummary, which: str) -> str:
+def _fit_sentence(fit: FitSummary, which: str) -> str:
+    """Return a sentence on how the fit changed on the set of counts that `which` describes."""
     if fit["rmse_after"] < 0.98 * fit["rmse_before"]:
         how = "improved"
     elif fit["rmse_after"] > 1.02 * fit["rmse_before"]:
@@ -78,12 +81,14 @@ def _of_fit(fit: FitSummary, which: str) -> str:
         how = "hardly changed"
     return (
         f"The fit {how} on the {fit['counts']:,} {which}: the typical error went from "
-        f"{figure(fit['percent_rmse_before'], 1)}% to {figure(fit['percent_rmse_after'], 1)}% "
+        f"{quoted(fit, 'percent_rmse_before')}% to {quoted(fit, 'percent_rmse_after')}% "
         "of the mean count."
     )
 
 
 def missed_criteria(tables: dict[str, pd.DataFrame], hours: float | None) -> Iterator[str]:
+    """Yield a sentence for each of TAG's and Florida's criteria that the new matrix misses. `hours`
+    is the length of the modelled period, if it is known."""
     if hours is None:
         yield (
             "How long is the modelled period? GEH is defined on hourly flows and Florida's bands "
@@ -129,8 +134,11 @@ def missed_criteria(tables: dict[str, pd.DataFrame], hours: float | None) -> Ite
 
 
 def bias_by_road_type(grouped: GroupedCounts) -> Iterator[str]:
+    """Yield a warning if the prior's assignment loads some types of road more than their counts
+    bear out, compared with the other roads."""
+
     def named(group: str) -> str:
-        """A bare number would read as a count."""
+        """Return the group's label, with its field if a bare number would read as a count."""
         return f"a road of {grouped.field} {group}" if group[0].isdigit() else group
 
     biases = [
@@ -146,7 +154,8 @@ def bias_by_road_type(grouped: GroupedCounts) -> Iterator[str]:
 
 
 def about_weights(summary: Summary) -> Iterator[str]:
-    """What the estimator took the errors to be, for a reader who does not know the method."""
+    """Yield sentences on how large the estimator took each kind of error to be, for a reader who
+    does not know the method."""
     sizes = summary["weights"]
     if not sizes:
         yield "All weights were stated; see the settings."

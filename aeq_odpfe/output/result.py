@@ -1,4 +1,4 @@
-"""What `estimate` returns."""
+"""The class `Result`, which `estimate` returns, and what is saved of it."""
 
 from functools import cached_property
 from os import PathLike
@@ -9,18 +9,20 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.limits import refuse_long_path_list
+from ..core.network import AB, BA, Model
 from ..core.runtime import current, running
 from ..estimator.calibration import Calibration
 from ..estimator.limit_search import LimitsReport
 from ..estimator.outcome import Outcome, relative_errors_of_factors
 from ..project import Project
 from ..project.records import awkward_name
-from ..project.save import Bundle, save_bundle
-from ..read.inputs import junctions_named
+from ..project.save import Bundle, SavedMatrix, save_bundle
+from ..project.time_fields import time_fields
+from ..read.inputs import Inputs, junctions_named
 from ..routes.decomposition import equilibrium_paths
 from ..routes.loading import routes_of_traffic
 from .before_after import BeforeAfter
-from .comparison import TABLES, Comparison
+from .comparison import Comparison, table
 from .contributions import contributions_table
 from .corridors import (
     RouteFindings,
@@ -28,20 +30,17 @@ from .corridors import (
     corridors_of_time_change,
     route_findings,
     time_changes_by_link,
-    with_route_errors,
 )
-from .flow_tables import paths_table
+from .flow_tables import by_link, paths_table
 from .matrix_change import trade_off_table
+from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of_inputs, record_entry
 from .saved_inputs import BaseYear, inputs_table
-from .saved_parts import Part, bundle_of, new_cores, run_record
-from .summary import estimation_summary, for_json, routes_summary
+from .summary import calibration_summary, estimation_summary, for_json, routes_summary, run_record
 from .summary_keys import Summary
 from .suspects import with_suspects, worst_suspects_first
 from .turning_volumes import expected_volumes, turns_table
 from .uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
-from .warnings import calibration_summary, calibration_warnings, estimation_warnings
-
-OF_AN_ESTIMATE = "suspects", "corridors", "rounds", "trade_off", "time_changes", "contributions"
+from .warnings import calibration_warnings, estimation_warnings
 
 
 class PeriodResult(Comparison):
@@ -54,7 +53,7 @@ class PeriodResult(Comparison):
 
     def __init__(self, pair: BeforeAfter) -> None:
         super().__init__(pair)
-        self.matrices: dict[str, Array] = new_cores(pair)
+        self.matrices: dict[str, Array] = _new_cores(pair)
         self.zones: Array = pair.model.source.order.zones
 
 
@@ -65,7 +64,6 @@ class Result(Comparison):
         matrices: The new matrix, as a zones x zones array for each core. With periods, their sum.
         zones: The ids of its rows and columns, in the prior's order.
         objective: The value of the GLS objective.
-        rounds: The course of the iterated method. It is empty for the decoupled one.
     """
 
     def __init__(
@@ -82,38 +80,35 @@ class Result(Comparison):
         self._settings = pair.settings
         self._seconds = current().seconds
         self._uncertainty: Uncertainty | None = None
-        self.matrices: dict[str, Array] = new_cores(self._pair)
+        self.matrices: dict[str, Array] = _new_cores(self._pair)
         self.zones: Array = pair.model.source.order.zones
         self.objective: float = outcome.objective
-        self.rounds: pd.DataFrame = outcome.rounds
         self.counts = with_suspects(self.counts, pair, outcome)
         self._factor_errors = relative_errors_of_factors(outcome)
         self._routes: RouteFindings | None = None
         if outcome.approach:
             self._routes = route_findings(pair, outcome.approach, outcome.estimate)
-            self.links = with_route_errors(
-                self.links, pair.model.network, self._routes, periods=slice(None)
-            )
             self.counts["expected"] = self._routes.expected_count
-        of_estimation = estimation_warnings(pair, outcome, self.counts)
-        self.warnings = [*limits.warnings, *self.warnings, *of_estimation]
+        self.links = self._with_route_errors(self.links, periods=slice(None))
+        self.warnings = [*limits.warnings, *self.warnings]
+        self.warnings += estimation_warnings(pair, outcome, self.counts)
         self.warnings += calibration_warnings(calibration)
 
     @property
     def summary(self) -> Summary:
         """The headline figures, as a dict that holds only what JSON can."""
-        summary = Summary(method=str(self._settings.method), limits_met=self._limits.are_met)
-        is_plain_gls = self._settings.gamma or not self._outcome.approach
-        summary["aim"] = "counts" if is_plain_gls else self._settings.aim
-        summary["routes"] = None
+        outcome = self._outcome
+        routes = calibration = None
         if self._routes:
-            routes = routes_summary(self._joint, self._outcome, self._routes)
-            summary["routes"] = for_json(routes | {"corridors": self.corridors.to_dict("records")})
-        summary["calibration"] = None
+            routes = routes_summary(self._joint, outcome, self._routes, self.corridors)
         if self._calibration:
-            of_times = calibration_summary(self._joint, self._outcome.task, self._calibration)
-            summary["calibration"] = for_json(of_times)
-        summary.update(estimation_summary(self._outcome, self.counts))
+            calibration = calibration_summary(self._joint, outcome.task, self._calibration)
+        is_plain_gls = self._settings.gamma or not outcome.approach
+        summary = Summary(method=str(self._settings.method), limits_met=self._limits.are_met)
+        summary["aim"] = "counts" if is_plain_gls else self._settings.aim
+        summary["routes"] = for_json(routes)
+        summary["calibration"] = for_json(calibration)
+        summary.update(estimation_summary(outcome, self.counts))
         summary.update(super().summary)
         factors = summary["expansion"].items()
         summary["expansion_std"] = {name: of * self._factor_errors[name] for name, of in factors}
@@ -121,12 +116,12 @@ class Result(Comparison):
         summary["seconds"] = {name: round(spent, 4) for name, spent in self._seconds.items()}
         return summary
 
-    @cached_property
+    @table
     def suspects(self) -> pd.DataFrame:
         """The rows of `counts` that the other counts contradict, the worst first."""
         return worst_suspects_first(self.counts)
 
-    @cached_property
+    @table
     def corridors(self) -> pd.DataFrame:
         """The runs of links with the most route error. It is empty where the routes are right."""
         if not (self._routes and self._outcome.weights.route_errors):
@@ -135,7 +130,21 @@ class Result(Comparison):
         is_off_scale = any(warning.code == "off_scale" for warning in self._pair.warnings)
         return corridors[:0] if is_off_scale else corridors  # the scale is the likelier cause
 
-    @cached_property
+    @table
+    def rounds(self) -> pd.DataFrame:
+        """The course of the iterated method. It is empty for the decoupled one."""
+        return self._outcome.rounds
+
+    @table
+    def trade_off(self) -> pd.DataFrame:
+        """Fit and cross-validated error against the share of trips moved, by our own equilibrium.
+        It is worked out when first asked for, and is empty for the decoupled method."""
+        if not (self._outcome.approach and self._outcome.adjusted):
+            return pd.DataFrame()
+        with running(self._settings.threads):
+            return trade_off_table(self._outcome.approach, self._outcome.adjusted)
+
+    @table
     def time_changes(self) -> pd.DataFrame:
         """The corridors whose times changed most, each with the road that it competes with. It is
         worked out when first asked for, and is empty without `calibrate_times`."""
@@ -145,22 +154,7 @@ class Result(Comparison):
             equilibrium = self._outcome.estimate.equilibrium
             return corridors_of_time_change(self._joint, self._calibration, equilibrium)
 
-    @property
-    def _changed_times(self) -> pd.DataFrame:
-        if self._calibration is None:
-            return pd.DataFrame()
-        return time_changes_by_link(self._joint, self._calibration, self.time_changes)
-
-    @cached_property
-    def trade_off(self) -> pd.DataFrame:
-        """Fit and cross-validated error against the share of trips moved, by our own equilibrium.
-        It is worked out when first asked for, and is empty for the decoupled method."""
-        if not (self._outcome.approach and self._outcome.adjusted):
-            return pd.DataFrame()
-        with running(self._settings.threads):
-            return trade_off_table(self._outcome.approach, self._outcome.adjusted)
-
-    @cached_property
+    @table
     def contributions(self) -> pd.DataFrame:
         """The observations that did most to change each zone, sector pair and largest mover. It is
         worked out when first asked for, and from then on saved."""
@@ -206,24 +200,49 @@ class Result(Comparison):
         for message in *of_saving.warnings, *awkward_name(name):
             warn(message, stacklevel=2)
 
-    def _all_tables(self) -> dict[str, pd.DataFrame]:
-        tables = super()._all_tables() | {name: getattr(self, name) for name in OF_AN_ESTIMATE}
-        if uncertainty := self.uncertainty if self._settings.uncertainty else self._uncertainty:
+    def _tables(self, but: str = "") -> dict[str, pd.DataFrame]:
+        tables = super()._tables(but)
+        if uncertainty := self._wanted_uncertainty:
             tables |= {"link_errors": uncertainty.links, "zones": uncertainty.trip_ends}
             tables["sites"] = uncertainty.next_sites
         return tables
+
+    @property
+    def _wanted_uncertainty(self) -> Uncertainty | None:
+        """The standard errors, if the settings ask for them or they have been worked out anyway."""
+        return self.uncertainty if self._settings.uncertainty else self._uncertainty
+
+    def _html(self) -> str:
+        from .page import Report  # Plotly is slow to import
+
+        tables = self._tables(but="reading")
+        # After the trade-off, which needs the memory, and before the summary, which quotes it.
+        uncertainty = self.uncertainty
+        report = Report(self._pair, self.summary, tables, self._grouped)
+        real_errors = cross_validated_spread(self._outcome)
+        report.add_estimate(uncertainty, real_errors, self._changed_times, run_record(self._joint))
+        return report.html()
+
+    @property
+    def _changed_times(self) -> pd.DataFrame:
+        if self._calibration is None:
+            return pd.DataFrame()
+        return time_changes_by_link(self._joint, self._calibration, self.time_changes)
 
     def _turns_table(self) -> pd.DataFrame:
         return turns_table(self._joint, self._outcome, self._expected_turns)
 
     @cached_property
     def _expected_turns(self) -> Array | None:
+        """The best estimate of the real turning volumes at the named junctions, as classes x
+        movements. It is None without junctions, and for the decoupled method."""
         if not (self._outcome.approach and self._settings.junctions):
             return None
         junctions = junctions_named(self._joint.model, self._settings.junctions)
         return expected_volumes(junctions, self._outcome.approach)
 
     def _base_year(self) -> BaseYear:
+        """Return the best estimate of today's traffic, from which a forecast starts."""
         assert self._outcome.approach is not None
         pair, approach = self._joint, self._outcome.approach
         with running(self._settings.threads):
@@ -231,45 +250,100 @@ class Result(Comparison):
 
     @property
     def _serves_forecasts(self) -> bool:
-        """Whether it is the best estimate of the traffic that its inputs allow. If not, or if its
-        standard errors would take far more memory than it did, a forecast estimates again."""
+        """Whether this is the best estimate of the traffic that its inputs allow, so that a
+        forecast can start from it. If it is not, or if its standard errors would take far more
+        memory than it did, a forecast estimates again."""
         best = self._outcome.true_trips
         if best is None or self._settings.gamma or len(best.linear.blocks) > 1:
             return False
         return bool(self._joint.observations.fitted.all())
 
     def _bundle(self) -> Bundle:
-        uncertainty = self.uncertainty if self._settings.uncertainty else self._uncertainty
-        periods = cast(list[PeriodResult], list(self.periods.values()))
-        parts = [Part(each._pair, each.matrices, each.links) for each in periods]
-        whole = Part(self._joint, self.matrices, self.links)
-        others = {"_turns": self.turns, "_times": self.travel_times}
+        """Return all that is saved, by the suffix to the estimate's name. Each period has its own
+        matrices and table of links, and the other tables cover all periods."""
+        pair, uncertainty = self._joint, self._wanted_uncertainty
+        optional = {"_turns": self.turns, "_times": self.travel_times}
         if "contributions" in vars(self):
-            others["_contributions"] = self.contributions
+            optional["_contributions"] = self.contributions
         base_year = self._base_year() if self._serves_forecasts else None
-        others["_inputs"] = inputs_table(self._joint, base_year)
-        return bundle_of(whole, parts, self.counts, others, self.summary, uncertainty)
+        optional["_inputs"] = inputs_table(pair, base_year)
 
-    def _of_period(self, number: int) -> "PeriodResult":
+        matrices = {}
+        tables = {"_links": _with_errors(self.links, uncertainty, "std"), "_counts": self.counts}
+        records = {"_links": run_record(pair) | {"summary": self.summary}}
+        records["_links"][MODEL_KEY] = fingerprints_of_inputs(pair)
+        parts = {f"_{name}": period for name, period in self.periods.items()} or {"": self}
+        for number, (suffix, part) in enumerate(parts.items()):
+            order = part._pair.model.source.order
+            matrices[suffix] = SavedMatrix(cast(PeriodResult, part).matrices, order)
+            if uncertainty:
+                cells = uncertainty.cells.iloc[pair.cells.of_classes(pair.model.classes_of(number))]
+                matrices[f"{suffix}_std"] = SavedMatrix(_error_cores(part._pair, cells), order)
+            if suffix:
+                tables[f"{suffix}_links"] = _with_errors(part.links, uncertainty, f"std{suffix}")
+            entry = record_entry(pair.model.network, part._pair.before.assigned)
+            records.setdefault(f"{suffix}_links", {})[RECORD_KEY] = entry
+        tables |= {suffix: rows for suffix, rows in optional.items() if len(rows)}
+        if uncertainty:
+            tables |= {"_zones": uncertainty.trip_ends, "_sites": uncertainty.next_sites}
+        return Bundle(
+            matrices=matrices,
+            tables=tables,
+            records=records,
+            sources=pair.sources,
+            periods=tuple(self.periods),
+            time_fields=time_fields(pair.model, pair.settings, pair.after.time_factor),
+        )
+
+    def _of_period(self, number: int) -> PeriodResult:
         period = PeriodResult(self._joint.of_period(number))
+        period.links = self._with_route_errors(period.links, periods=slice(number, number + 1))
         period.counts = self.counts.loc[period.counts.index].drop(columns="period")
-        if self._routes:
-            network = self._pair.model.network
-            period.links = with_route_errors(
-                period.links, network, self._routes, periods=slice(number, number + 1)
-            )
         return period
 
-    def _html(self) -> str:
-        from .page import Contents, estimate_page  # Plotly is slow to import
+    def _with_route_errors(self, links: pd.DataFrame, periods: slice) -> pd.DataFrame:
+        """Return the table of links with each link's route error and expected flow, summed over
+        the given periods. Only the iterated method has those."""
+        if routes := self._routes:
+            by_arc = {"route_error": routes.error, "expected_flow": routes.expected_flow}
+            for name, values in by_arc.items():
+                columns = by_link(self._pair.model.network, values[periods].sum(axis=0))
+                links = links.join(columns.add_prefix(f"{name}_"), on="link_id")
+        return links
 
-        tables = {name: getattr(self, name) for name in (*TABLES, *OF_AN_ESTIMATE)}
-        # After the trade-off, which needs the memory, and before the summary, which quotes it.
-        uncertainty = self.uncertainty
-        return estimate_page(
-            contents=Contents(self._pair, self.summary, tables, self._grouped),
-            uncertainty=uncertainty,
-            real_errors=cross_validated_spread(self._outcome),
-            changed_times=self._changed_times,
-            record=run_record(self._joint),
-        )
+
+def _new_cores(pair: BeforeAfter) -> dict[str, Array]:
+    """Return each core of the new matrix, in the prior's order of zones."""
+    model = pair.model
+    return _by_core(model, pair.after.matrices) | model.source.other_cores
+
+
+def _with_errors(links: pd.DataFrame, uncertainty: Uncertainty | None, column: str) -> pd.DataFrame:
+    """Return the table of links with `std_ab` and `std_ba`, if standard errors were worked out.
+    `column` names those of the day or of one period in the uncertainty's table of links."""
+    if uncertainty is None:
+        return links
+    std = uncertainty.links.pivot(index="link_id", columns="direction", values=column)
+    std = std.reindex(columns=[AB, BA]).fillna(0.0).set_axis(["std_ab", "std_ba"], axis=1)
+    of_routes = links.filter(regex="^(route_error|expected_flow)_")  # these come last
+    return links.drop(columns=list(of_routes)).join(std, on="link_id").join(of_routes)
+
+
+def _error_cores(inputs: Inputs, cells: pd.DataFrame) -> dict[str, Array]:
+    """Return the cores of the matrix of standard errors. Each class has its standard errors under
+    the name of its core, and as CORE_seen the share of each cell that passes a count."""
+    model = inputs.model
+    cores: dict[str, Array] = {}
+    for column, suffix in ("std", ""), ("seen", "_seen"):
+        values = cells[column].to_numpy()
+        matrices = [inputs.cells.as_matrix(values, number) for number in range(len(model.classes))]
+        cores |= {core + suffix: matrix for core, matrix in _by_core(model, matrices).items()}
+    return cores
+
+
+def _by_core(model: Model, matrices: list[Array]) -> dict[str, Array]:
+    """Return each class's matrix by the name of its core, in the prior's order of zones."""
+    return {
+        users.core: model.source.order.as_stored(matrix)
+        for users, matrix in zip(model.classes, matrices, strict=True)
+    }

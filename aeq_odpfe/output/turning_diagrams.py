@@ -14,9 +14,9 @@ from ..core.errors import plural
 from ..project.links import read_roads
 from .before_after import BeforeAfter
 from .charts import AFTER, HELD_OUT, PURPLE, SUSPECT, TEAL
+from .columns import figure
 from .flow_tables import counts_by_site
 from .layers import arms_at
-from .summary_text import figure
 from .turning_volumes import SITE, turning_counts
 
 MOST_DIAGRAMS = 60
@@ -25,16 +25,7 @@ LANE = 12
 ONE_LEG = np.radians(30)  # an entry and an exit this close are the halves of a divided road
 LEAST_APART = np.radians(55)
 COLOURS = AFTER, HELD_OUT, TEAL, PURPLE, SUSPECT
-HEADINGS = {
-    "count": "Count",
-    "prior_flow": "Before",
-    "adjusted_flow": "After",
-    "expected_flow": "Expected",
-    "today": "Today",
-    "volume": "Later",
-    "range": "Range",
-    "effect": "Effect",
-}
+VOLUMES = "count prior_flow adjusted_flow expected_flow today volume range effect"  # for the tables
 
 
 class Diagram(NamedTuple):
@@ -116,7 +107,7 @@ def turning_section(
         "about": about,
         "diagrams": list(_diagrams(folder, movements, volume)),
         "total": movements["title"].nunique(),
-        "columns": {column: heading for column, heading in HEADINGS.items() if column in filled},
+        "columns": [name for name in VOLUMES.split() if name in filled],
     }
 
 
@@ -200,7 +191,7 @@ def _drawn(
         head = on * np.array([2.5j + width / 2 * 1j, 9, -2.5j - width / 2 * 1j])
         is_leftward = back.real < -1e-6
         yield row | {
-            "route": f"{labels[row['entry']]['letter']} → {labels[row['way_out']]['letter']}",
+            "turn": f"{labels[row['entry']]['letter']} → {labels[row['way_out']]['letter']}",
             "colour": labels[row["entry"]]["colour"],
             "curve": _path("MC  ", np.array([start, start - pull * back, end - pull * on, end])),
             "arrow": _path("MLL", end + head),

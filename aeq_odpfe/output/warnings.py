@@ -14,18 +14,13 @@ from ..core.errors import Finding, first_few
 from ..core.network import Model
 from ..core.observations import Observations
 from ..core.options import OPTIONS
-from ..core.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR, percent_rmse
+from ..core.traffic import CHECKED, NEW_MATRIX, OURS, PRIOR
 from ..estimator.calibration import Calibration
 from ..estimator.outcome import Outcome
-from ..estimator.task import Task
-from ..project.time_fields import time_fields
 from ..read.inputs import Inputs
 from ..read.travel_times import Speeds
 from .before_after import BeforeAfter
-from .summary_keys import CalibrationSummary
 from .suspects import worst_suspects_first
-
-CHANGED = 1.05  # a factor
 
 LEAST_COVERAGE = 0.9
 SETTLED = 0.01  # of the trips, moved in the last round
@@ -61,32 +56,6 @@ def periods_without_evidence(model: Model, observations: Observations) -> Iterat
                 "correct their levels.",
                 ids=alike,
             )
-
-
-def calibration_summary(
-    pair: BeforeAfter, task: Task, calibration: Calibration
-) -> CalibrationSummary:
-    observed = pair.observations
-    modelled = {
-        "neither": pair.before.modelled,
-        "times": observed.modelled(*calibration.times_alone),
-        "matrix": observed.modelled(*calibration.matrix_alone),
-        "both": pair.after.modelled,
-    }
-    fit = {}
-    for name, among in ("fitted", observed.fitted), ("held_out", ~observed.fitted):
-        if len(rows := np.flatnonzero(among)[observed.where(among).headline]):
-            count = observed["count"][rows]
-            fit[name] = {key: percent_rmse(of[rows], count) for key, of in modelled.items()}
-    change = np.abs(np.log(calibration.factor[calibration.corridor >= 0]))
-    return CalibrationSummary(
-        fields=[field.name for field in time_fields(pair.model, pair.settings)],
-        trust=calibration.trust,
-        share_changed=np.mean(change > np.log(CHANGED)),
-        share_at_limit=np.mean(change > 0.999 * np.log1p(pair.settings.max_time_change)),
-        percent_rmse=fit,
-        moved_by_matrix_alone=task.moved(calibration.matrix_alone.demand),
-    )
 
 
 def calibration_warnings(calibration: Calibration | None) -> Iterator[Finding]:

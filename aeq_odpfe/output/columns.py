@@ -1,0 +1,221 @@
+"""The label, unit and format of every column that a result shows, each declared once.
+
+The console, the reports and the workbook all look a column up here. The summary's figures go by the
+same names. This module imports nothing heavy, since the command line loads it at start-up.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+# A unit or a label may name {length} or {time}, which stand for the units of the links' fields.
+VEHICLES = "vehicles"
+TRIPS = "trips"
+PERCENT = "per cent"
+RATIO = "ratio"
+ID = "id"
+NUMBER = "number"
+OF_ROW = "vehicles or trips, as the row's kind and units say"
+
+# Formats, for `str.format`.
+AS_IS = "{}"
+WHOLE = "{:,.0f}"
+TENTHS = "{:,.1f}"
+HUNDREDTHS = "{:,.2f}"
+SIGNED_PERCENT = "{:+.1f}%"
+
+ANY = "*"  # in place of a name, for all the columns of a table
+SUFFIX = re.compile("_(ab|ba|tot|before|after)$")  # these columns are declared without it
+
+
+class Column(NamedTuple):
+    """How a column is shown. A column of words has no unit."""
+
+    label: str = ""
+    unit: str = ""
+    form: str = AS_IS
+
+    @property
+    def is_quantity(self) -> bool:
+        """Whether its values are amounts, which are aligned on the right."""
+        return self.unit not in ("", ID)
+
+
+def _alike(names: str, unit: str, form: str = AS_IS) -> dict[str, Column]:
+    """Declare several columns of the same unit that no report heads with a label."""
+    return dict.fromkeys(names.split(), Column(unit=unit, form=form))
+
+
+COLUMNS = {
+    # What a row is about.
+    "rank": Column(),
+    "set": Column("Set"),
+    "kind": Column("Kind"),
+    "class": Column("Class"),
+    "period": Column("Period"),
+    "site": Column("Site"),
+    "station": Column("Station"),
+    "screenline": Column("Screenline"),
+    "road": Column("Road"),
+    "name": Column("Road"),
+    "nodes": Column("Between nodes"),
+    "turn": Column("Turn"),
+    "from_sector": Column("From"),
+    "to_sector": Column("To"),
+    "link_id": Column("Link", ID),
+    "direction": Column("Direction", ID),
+    "origin": Column("Origin", ID),
+    "destination": Column("Destination", ID),
+    **_alike("zone round node from_node via_node to_node from_link to_link former_link_id", ID),
+    **_alike("lon lat", "degrees"),
+    # Counts and flows.
+    "count": Column("Count", VEHICLES, WHOLE),
+    "before": Column("Before", VEHICLES, WHOLE),
+    "after": Column("After", VEHICLES, WHOLE),
+    "flow": Column("Flow", VEHICLES, WHOLE),
+    "prior_flow": Column("Before", VEHICLES, WHOLE),
+    "adjusted_flow": Column("After", VEHICLES, WHOLE),
+    "expected_flow": Column("Expected", VEHICLES, WHOLE),
+    "error": Column("Error", VEHICLES, WHOLE),
+    "error_size": Column("Its size", VEHICLES, WHOLE),
+    "std": Column("Std. error", VEHICLES, WHOLE),
+    "surprise": Column("Std. errors off", "standard errors", TENTHS),
+    "weight": Column("Weight kept", "share", HUNDREDTHS),
+    "cause": Column("Likely cause"),
+    "percent_variance_cut": Column("Variance cut", PERCENT, "{:,.1f}%"),
+    **_alike("change route_error", VEHICLES),
+    **_alike("factor time_factor step count_weight", RATIO),
+    # Measures of fit.
+    "counts": Column("Counts", NUMBER, WHOLE),
+    "times": Column("Times", NUMBER, WHOLE),
+    "mean_count": Column("Mean count", VEHICLES, WHOLE),
+    "rmse": Column("RMSE", VEHICLES, TENTHS),
+    "percent_rmse": Column("%RMSE", PERCENT, TENTHS),
+    "percent_bias": Column("Bias, %", PERCENT, TENTHS),
+    "slope": Column("Slope", RATIO, HUNDREDTHS),
+    "r2": Column("R²", RATIO, "{:,.3f}"),
+    "geh": Column("GEH", "GEH, on hourly flows", TENTHS),
+    "percent_geh_below_5": Column("% with GEH < 5", PERCENT, WHOLE),
+    "percent_meeting_tag": Column("% within TAG", PERCENT, WHOLE),
+    "percent_within": Column("% within", PERCENT, WHOLE),
+    "meets_tag": Column("TAG"),
+    "acceptable": Column("Acceptable", PERCENT, WHOLE),
+    "preferable": Column("Preferable", PERCENT, WHOLE),
+    "vehicle_distance": Column("Vehicle-distance, counted", "vehicles times {length}", WHOLE),
+    **_alike("percent_rmse_low percent_rmse_high", PERCENT, TENTHS),
+    **_alike("percent_rmse_cross_validated percent_rmse_without_suspects", PERCENT, TENTHS),
+    **_alike("objective gap", "none"),
+    # Changes to the matrix and to the network.
+    "trips": Column("Trips", TRIPS, WHOLE),
+    "percent": Column("Change", PERCENT, SIGNED_PERCENT),
+    "percent_moved": Column("% of trips moved", PERCENT, TENTHS),
+    "length": Column("Length, {length}", "{length}", TENTHS),
+    "counted": Column("Counted links", NUMBER, WHOLE),
+    "speed": Column("Speed, km/h", "km/h", WHOLE),
+    **_alike("production attraction production_std attraction_std", TRIPS),
+    **_alike("moved", "share of the trips"),
+    **_alike("tag_cells tag_trip_ends tag_trip_length", "share of TAG's allowance"),
+    **_alike("gain other_gain", "passenger car equivalents"),
+    # Forecasts.
+    "today": Column("Today", VEHICLES, WHOLE),
+    "volume": Column("Later", VEHICLES, WHOLE),
+    "range": Column("Range", VEHICLES),
+    "growth": Column("Growth", VEHICLES, WHOLE),
+    "effect": Column("Effect", VEHICLES, WHOLE),
+    "effect_range": Column("Range", VEHICLES),
+    "assigned": Column("Assigned", VEHICLES, WHOLE),
+    "uniform": Column("Count \u00d7 growth", VEHICLES, WHOLE),
+    "apart": Column("Apart", VEHICLES, WHOLE),
+}
+
+_OF_COUNTS = {
+    "count": Column("Observed", OF_ROW, WHOLE),
+    "before": Column("Before", OF_ROW, WHOLE),
+    "after": Column("After", OF_ROW, WHOLE),
+    "predicted": Column("Predicted", OF_ROW, WHOLE),
+    **_alike("std in_solver std_used expected", OF_ROW),
+}
+# The columns that mean something else in one table.
+BY_TABLE = {
+    "counts": _OF_COUNTS,
+    "suspects": _OF_COUNTS,
+    "reading": _OF_COUNTS,
+    "candidates": _alike(ANY, "as the measure says: trips, per cent, counts, or for RMSE vehicles"),
+    "fit": {"percent_geh_below_5": Column("% GEH < 5", PERCENT, WHOLE)},
+    "volume_groups": {"volume": Column("Volume"), "verdict": Column("Florida")},
+    "road_types": {
+        "group": Column(),
+        "modelled": Column("Modelled", "vehicles times {length}", WHOLE),
+        "error": Column("Error after", PERCENT, SIGNED_PERCENT),
+    },
+    "screenlines": {
+        "count": Column("Observed", VEHICLES, WHOLE),
+        "percent_before": Column("Error before", PERCENT, SIGNED_PERCENT),
+        "percent_after": Column("Error after", PERCENT, SIGNED_PERCENT),
+        "meets_tag": Column("TAG, 5%"),
+    },
+    "travel_times": {
+        "site": Column("Journey"),
+        "observed": Column("Observed", "{time}", HUNDREDTHS),
+        "free_flow": Column("Free flow", "{time}", HUNDREDTHS),
+        "before": Column("Before", "{time}", HUNDREDTHS),
+        "after": Column("After", "{time}", HUNDREDTHS),
+        "error": Column("Error", PERCENT, SIGNED_PERCENT),
+        **_alike("std", "{time}"),
+    },
+    "matrix_change": _alike("before after intercept", "trips, or {length} for trip lengths"),
+    "sector_change": {
+        "before": Column("Before", TRIPS, WHOLE),
+        "after": Column("After", TRIPS, WHOLE),
+        "meets_tag": Column("TAG, 5%"),
+    },
+    "trip_end_change": _alike("change", "trips, produced plus attracted"),
+    "largest_movers": {
+        "before": Column("Before", TRIPS, TENTHS),
+        "after": Column("After", TRIPS, TENTHS),
+        "change": Column("Change", TRIPS, TENTHS),
+    },
+    "contributions": {
+        **_alike("before change", TRIPS),
+        **_alike("count", OF_ROW),
+        **_alike("share", "share"),
+    },
+    "corridors": {
+        "flow": Column("Assigned", VEHICLES, WHOLE),
+        "verdict": Column("The routes put here"),
+        "other_road": Column("And the opposite on"),
+    },
+    "time_changes": {
+        "percent": Column("Time", PERCENT, SIGNED_PERCENT),
+        "verdict": Column("Effect"),
+    },
+}
+# The tables of links and turns also have a flow for each of the user's classes and periods.
+ANOTHER_FLOW = Column(unit=VEHICLES, form=WHOLE)
+
+
+def column(name: str, table: str = "") -> Column:
+    """Return the declaration of a column, as it is in that table."""
+    stem = SUFFIX.sub("", name)
+    of_table = BY_TABLE.get(table, {})
+    declared = of_table.get(name) or of_table.get(stem) or of_table.get(ANY)
+    return declared or COLUMNS.get(stem, ANOTHER_FLOW)
+
+
+def shown(value: Any, name: str, table: str = "") -> str:
+    """Return a value of the named column as text, or "n/a" if it is undefined."""
+    return "n/a" if _is_undefined(value) else column(name, table).form.format(value)
+
+
+def quoted(figures: Mapping[str, Any], name: str) -> str:
+    """Return one of a summary's figures as text, in the format of the column of the same name."""
+    return shown(figures[name], name)
+
+
+def figure(value: float | None, digits: int = 0) -> str:
+    """Return a number that belongs to no column as text, or "n/a" if it is undefined."""
+    return "n/a" if _is_undefined(value) else f"{value:,.{digits}f}"
+
+
+def _is_undefined(value: Any) -> bool:
+    return value is None or value != value  # only NaN differs from itself
