@@ -9,8 +9,7 @@ from scipy.special import ndtri
 
 from ..core.arrays import Array
 from ..core.network import AB, BA, day_totals, whole_day
-from ..output.flow_tables import SUFFIXES
-from ..output.turning_volumes import ORDER_OF_TURNS, movements_table
+from ..output.flow_tables import ORDER_OF_TURNS, SUFFIXES, movements_table
 from ..project.assignment import on_arcs
 from .situation import Situation
 from .volumes import Volumes

@@ -1,4 +1,7 @@
-"""Two matrices with their traffic: what every table of a comparison is made from."""
+"""Two matrices with their traffic, from which every table of a comparison is made.
+
+Elsewhere in this folder, a `pair` is a `BeforeAfter`.
+"""
 
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
@@ -18,7 +21,7 @@ STAGES = "before", "after"
 
 @dataclass(frozen=True)
 class Loaded:
-    """One matrix, assigned."""
+    """One matrix, with its assigned traffic and its value of each observation."""
 
     matrices: list[Array]  # zones x zones for each class, in the network's order
     demand: Array  # by cell
@@ -27,11 +30,12 @@ class Loaded:
     time_factor: Array | None = None  # by arc, if it was assigned on calibrated times
 
     def assigned_on(self, coded: Model) -> Model:
+        """Return the model with the link times on which this matrix was assigned."""
         return coded if self.time_factor is None else coded.with_times(self.time_factor)
 
 
 class ClassChange(NamedTuple):
-    """The two matrices of one class that is estimated."""
+    """The prior and the new matrix of one class that is estimated, as zones x zones."""
 
     number: int
     core: str
@@ -160,7 +164,8 @@ class BeforeAfter(Inputs):
 
 
 def _observations(inputs: Inputs, matrices: list[Array]) -> Observations:
-    """Trip ends take in the trips that do not travel, which are each matrix's own."""
+    """Return the observations as they apply to these matrices. An observed trip end takes in the
+    trips that do not travel, and each matrix has its own of those."""
     model = inputs.model.with_priors(matrices)
     own = as_observations(inputs.entries, model, inputs.cells, inputs.sectors)
     return replace(own, table=inputs.observations.table)

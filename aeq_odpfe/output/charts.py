@@ -1,7 +1,4 @@
-"""The report's charts, as Plotly figures.
-
-The look that all charts share.
-"""
+"""The report's charts, as Plotly figures, and the look that they share with its maps."""
 
 from functools import partial
 from html import escape
@@ -23,6 +20,7 @@ TEAL = "#2a9d8f"
 PURPLE = "#8e5ea2"
 INK = "#22282f"
 GRID = "#e8ebee"
+THIN = {"color": INK, "width": 1}  # the line on which the two axes agree
 
 MARKERS: dict[str, dict[str, Any]] = {
     "Fitted": {"color": AFTER},
@@ -33,44 +31,9 @@ MOST_POINTS = 3000
 FACTOR_EDGES = 0.25, 0.5, 0.8, 0.95, 1.05, 1.25, 2, 4
 
 
-def empty_chart(x_title: str, y_title: str, height: int = 330) -> go.Figure:
-    axis = {"gridcolor": GRID, "zerolinecolor": BEFORE, "automargin": True, "ticklabelstandoff": 4}
-    return go.Figure().update_layout(
-        template="none",
-        height=height,
-        margin={"l": 50, "r": 12, "t": 30, "b": 40},
-        font={"family": "system-ui, sans-serif", "size": 12, "color": INK},
-        legend={"orientation": "h", "x": 0, "y": 1.0, "yanchor": "bottom"},
-        xaxis={"title": x_title, **axis},
-        yaxis={"title": y_title, **axis},
-        hovermode="closest",
-    )
-
-
-def _square_chart(x_title: str, y_title: str, largest: float) -> go.Figure:
-    """Equal axes, with the line on which the two agree."""
-    top = 1.05 * (largest or 1)
-    chart = empty_chart(x_title, y_title).update_xaxes(range=[0, top]).update_yaxes(range=[0, top])
-    return chart.add_shape(
-        type="line", x0=0, y0=0, x1=top, y1=top, line={"color": INK, "width": 1}, layer="below"
-    )
-
-
-def _add_dots(
-    chart: go.Figure, x: Array, y: Array, name: str, labels: list[str], **marker: Any
-) -> None:
-    chart.add_scatter(
-        x=np.asarray(x, np.float32),
-        y=np.asarray(y, np.float32),
-        name=name,
-        mode="markers",
-        marker={"size": 6, "opacity": 0.75, **marker},
-        hovertext=[escape(label, quote=False) for label in labels],  # Plotly reads tags in text
-        hovertemplate="%{hovertext}<br>%{x:,.1f} \u2192 %{y:,.1f}<extra></extra>",
-    )
-
-
 def fit_scatter(counts: pd.DataFrame, stage: str) -> go.Figure:
+    """Return a chart of the modelled values of one stage, "before" or "after", against the
+    counts."""
     largest = counts[["count", "before", "after"]].max(axis=None)
     chart = _square_chart("Observed", f"Modelled, {stage}", largest)
     is_suspect = counts.get("suspect", np.zeros(len(counts), bool))
@@ -82,6 +45,7 @@ def fit_scatter(counts: pd.DataFrame, stage: str) -> go.Figure:
 
 
 def geh_curves(counts: pd.DataFrame) -> go.Figure:
+    """Return a chart of the share of counts below each value of GEH, before and after."""
     chart = empty_chart("GEH", "% of counts below")
     steps = np.linspace(0, max(15, np.quantile(counts["geh_before"], 0.9)), 150)
     for is_held_out, part in counts.groupby("held_out"):
@@ -99,8 +63,11 @@ def geh_curves(counts: pd.DataFrame) -> go.Figure:
 
 
 def cell_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
-    """On logarithmic axes, or a few large cells would leave the rest a smudge. It has the largest
-    cells and a sample of the others, since millions would sink the page."""
+    """Return a chart of each cell's trips after against before, from two zones x zones matrices.
+
+    The axes are logarithmic, or a few large cells would leave the rest a smudge. The chart has the
+    largest cells and a sample of the others, since millions would sink the page.
+    """
     size = np.maximum(before, after)
     np.fill_diagonal(size, 0)
     used = np.flatnonzero(size)
@@ -116,7 +83,7 @@ def cell_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
     chart = empty_chart("Trips in the cell, before", "Trips in the cell, after")
     chart.update_xaxes(axis).update_yaxes(axis)
     low, high = 10 ** np.array(span)
-    chart.add_shape(type="line", x0=low, y0=low, x1=high, y1=high, line={"color": INK, "width": 1})
+    chart.add_shape(type="line", x0=low, y0=low, x1=high, y1=high, line=THIN)
     labels = [f"{zones[cell // len(zones)]} to {zones[cell % len(zones)]}" for cell in shown]
     name = f"{len(shown):,} of {np.count_nonzero(size):,} cells"
     x, y = (matrix.flat[shown].clip(least) for matrix in (before, after))
@@ -125,7 +92,7 @@ def cell_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
 
 
 def factor_bars(before: Array, after: Array) -> go.Figure:
-    """How many of the prior's trips are in cells that changed by each factor."""
+    """Return a chart of the share of the prior's trips in cells that changed by each factor."""
     before, after = used_cells(before, after)
     is_filled = before > 0
     band = np.searchsorted(FACTOR_EDGES, after[is_filled] / before[is_filled])
@@ -141,29 +108,23 @@ def factor_bars(before: Array, after: Array) -> go.Figure:
         cliponaxis=False,
         hoverinfo="skip",
     )
-    return chart.update_xaxes(type="category", tickangle=0, tickfont_size=11).update_layout(
-        bargap=0.15
-    )
+    chart.update_xaxes(type="category", tickangle=0, tickfont_size=11)
+    return chart.update_layout(bargap=0.15)
 
 
 def trip_end_scatter(before: Array, after: Array, zones: Array) -> go.Figure:
+    """Return a chart of each zone's production and attraction, after against before."""
     largest = max(matrix.sum(axis).max() for matrix in (before, after) for axis in (0, 1))
     chart = _square_chart("Trip ends, before", "Trip ends, after", largest)
     add = partial(_add_dots, chart, labels=[f"Zone {zone}" for zone in zones])
     add(before.sum(axis=1), after.sum(axis=1), "Productions", color=AFTER)
-    add(
-        before.sum(axis=0),
-        after.sum(axis=0),
-        "Attractions",
-        color=TEAL,
-        symbol="square-open",
-        size=8,
-    )
+    square: dict[str, Any] = {"color": TEAL, "symbol": "square-open", "size": 8}
+    add(before.sum(axis=0), after.sum(axis=0), "Attractions", **square)
     return chart
 
 
 def trip_length_bars(before: Array, after: Array, length: Array, unit: str) -> go.Figure:
-    """The arrays are by cell."""
+    """Return a chart of the distribution of trip lengths. The three arrays are by cell."""
     longest = np.quantile(length, 0.99, weights=before + after, method="inverted_cdf") or 1
     edges = np.linspace(0, longest, 21)
     chart = empty_chart(f"Trip length, {escape(unit)}", "% of trips")
@@ -179,6 +140,7 @@ def trip_length_bars(before: Array, after: Array, length: Array, unit: str) -> g
 
 
 def trade_off(curve: pd.DataFrame) -> go.Figure:
+    """Return a chart of %RMSE against the share of trips moved, with TAG's limits marked."""
     chart = empty_chart("Trips moved, %", "%RMSE", height=360)
     chart.update_xaxes(rangemode="tozero").update_yaxes(rangemode="tozero")
     lines = {"percent_rmse": "Fitted counts", "percent_rmse_cross_validated": "Cross-validated"}
@@ -216,13 +178,46 @@ def trade_off(curve: pd.DataFrame) -> go.Figure:
 
 
 def convergence(rounds: pd.DataFrame) -> go.Figure:
+    """Return a chart of the objective at the start and end of each round."""
     chart = empty_chart("Round", "Objective", height=260)
     chart.update_xaxes(dtick=1).update_yaxes(rangemode="tozero")
-    for column, name, colour in (
-        ("objective_before", "At its start", BEFORE),
-        ("objective", "At its end", AFTER),
-    ):
-        chart.add_scatter(
-            x=rounds["round"], y=rounds[column], name=name, line_color=colour, mode="lines+markers"
-        )
+    add = partial(chart.add_scatter, x=rounds["round"], mode="lines+markers")
+    add(y=rounds["objective_before"], name="At its start", line_color=BEFORE)
+    add(y=rounds["objective"], name="At its end", line_color=AFTER)
     return chart
+
+
+def empty_chart(x_title: str, y_title: str, height: int = 330) -> go.Figure:
+    """Return a chart with the report's fonts, margins and axes, and nothing drawn on it."""
+    axis = {"gridcolor": GRID, "zerolinecolor": BEFORE, "automargin": True, "ticklabelstandoff": 4}
+    return go.Figure().update_layout(
+        template="none",
+        height=height,
+        margin={"l": 50, "r": 12, "t": 30, "b": 40},
+        font={"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        legend={"orientation": "h", "x": 0, "y": 1.0, "yanchor": "bottom"},
+        xaxis={"title": x_title, **axis},
+        yaxis={"title": y_title, **axis},
+        hovermode="closest",
+    )
+
+
+def _square_chart(x_title: str, y_title: str, largest: float) -> go.Figure:
+    """Return an empty chart with equal axes, and the line on which x and y agree."""
+    top = 1.05 * (largest or 1)
+    chart = empty_chart(x_title, y_title).update_xaxes(range=[0, top]).update_yaxes(range=[0, top])
+    return chart.add_shape(type="line", x0=0, y0=0, x1=top, y1=top, line=THIN, layer="below")
+
+
+def _add_dots(
+    chart: go.Figure, x: Array, y: Array, name: str, labels: list[str], **marker: Any
+) -> None:
+    chart.add_scatter(
+        x=np.asarray(x, np.float32),
+        y=np.asarray(y, np.float32),
+        name=name,
+        mode="markers",
+        marker={"size": 6, "opacity": 0.75, **marker},
+        hovertext=[escape(label, quote=False) for label in labels],  # Plotly reads tags in text
+        hovertemplate="%{hovertext}<br>%{x:,.1f} \u2192 %{y:,.1f}<extra></extra>",
+    )

@@ -1,4 +1,4 @@
-"""The traffic by which a matrix is judged."""
+"""The assignment by which a matrix is judged: AequilibraE's where possible, or else our own."""
 
 from dataclasses import replace
 
@@ -13,14 +13,16 @@ from ..routes.equilibrium import equilibrate
 from ..routes.loading import as_assigned, balanced, traffic_of
 from .reruns import earlier_assignment, fingerprint_of, remember
 
-NO_EQUILIBRIUM = (
-    1e-3  # the gap beyond which our own flows stand in, if the assignment was cut short
-)
+NO_EQUILIBRIUM = 1e-3  # the gap beyond which our flows stand in for an assignment cut short
 PROGRESS = {PRIOR: 0.6, NEW_MATRIX: 0.75}
 
 
 def checked(inputs: Inputs, which: str, demand: Array, ours: Assigned | None = None) -> Assigned:
-    """`which` is PRIOR or NEW_MATRIX. `ours` is our own equilibrium of `demand`, if at hand."""
+    """Return the traffic of a matrix, from AequilibraE's assignment if --check asks for that.
+
+    `which` is PRIOR or NEW_MATRIX, and `demand` is by cell. Our own equilibrium stands in if
+    AequilibraE's stops far short of equilibrium. Give it as `ours` if it is at hand.
+    """
     has_turns = len(inputs.observations.turns) > 0
     is_checked = which in CHECKED[inputs.settings.check]
     theirs = _by_aequilibrae(inputs, which, demand) if is_checked else None
@@ -43,6 +45,7 @@ def _by_us(inputs: Inputs, demand: Array) -> Assigned:
 
 @stage("check")
 def _by_aequilibrae(inputs: Inputs, which: str, demand: Array) -> Assigned:
+    """Return AequilibraE's assignment of all periods, with the gap of the worst of them."""
     periods = range(len(inputs.model.by_period))
     parts = tuple(_of_period(inputs, which, demand, period) for period in periods)
     if len(parts) == 1:
@@ -58,6 +61,8 @@ def _by_aequilibrae(inputs: Inputs, which: str, demand: Array) -> Assigned:
 
 
 def _of_period(inputs: Inputs, which: str, demand: Array, period: int) -> Assigned:
+    """Return AequilibraE's assignment of one period. The prior's is reused if the user has run it,
+    or if an earlier run assigned exactly the same inputs."""
     if which == PRIOR and (executed := inputs.prior_assigned.get(period)):
         return executed
     model = inputs.model.by_period[period]

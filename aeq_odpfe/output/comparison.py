@@ -24,12 +24,11 @@ from .count_fit import (
     volume_groups,
     ways_across,
 )
-from .flow_tables import counts_table, links_table, travel_times_table
+from .flow_tables import counts_table, links_table, travel_times_table, turns_table
 from .reruns import fingerprints_of_inputs, hash_of
 from .summary import comparison_summary, for_json, run_record
 from .summary_keys import Summary
 from .summary_text import summary_text
-from .turning_volumes import turns_table
 from .warnings import assignment_warnings, impossible_speeds, travel_time_warnings
 from .workbook import with_whole_assignment, workbook_of
 
@@ -189,6 +188,7 @@ class Comparison:
         return Report(self._pair, self.summary, self._tables(but="reading"), self._grouped).html()
 
     def _workbook(self) -> bytes:
+        """Return the workbook of all tables, with the record that lets a reviewer check the run."""
         pair = self._joint
         tables = {"candidates": self.candidates.reset_index(allow_duplicates=True)} | self._tables()
         for name, period in self.periods.items():

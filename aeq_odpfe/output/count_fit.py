@@ -1,4 +1,4 @@
-"""The fit to the counts: in all, by volume, by type of road and by screenline.
+"""The fit to the counts: in all, by volume, by type of road and by screenline, and the suspects.
 
 Each table is made from the table of counts, in which `before` and `after` are the modelled values
 of the prior and of the new matrix.
@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.network import AB, BA, Model
-from ..core.observations import BETWEEN_SCREENLINES, headline_of
+from ..core.network import AB, BA, Model, Network
+from ..core.observations import BETWEEN_SCREENLINES, Observations, headline_of
 from ..core.traffic import meets_tag, percent_change, percent_rmse, regression, rmse
+from ..estimator.likelihood import OUTLIER
+from ..estimator.outcome import Outcome
 from ..project.links import read_link_field, read_node_points
 from ..read.directions import point_name
 from ..read.values import POINT, as_number, as_word, tidied
@@ -37,6 +39,7 @@ FEWEST_STATIONS = 6
 LEAST_BIAS = 0.1
 STANDARD_ERRORS = 2.5
 
+# By the values that `held_out` has on a screenline.
 SETS = {(False,): "fitted", (True,): "held out", (False, True): "partly held out"}
 SCREENLINE_COLUMNS = ["screenline", "class", "set", "count", *STAGES, "counts", "direction"]
 
@@ -52,6 +55,10 @@ MEASURES: dict[str, Callable[[pd.DataFrame, str], float]] = {
     "percent_meeting_tag": lambda rows, stage: _percent_meeting_tag(rows, stage),
     "percent_within": lambda rows, stage: 100 * rows[f"within_{stage}"].mean(),
 }
+
+MATERIAL = 0.2  # of the volume: a smaller miss is no fault worth a visit, however sure we are
+NO_ARC_COUNTED = -1
+SWAPPED = "direction swapped"
 
 
 def fit_table(counts: pd.DataFrame, hours: Hours) -> pd.DataFrame:
@@ -114,6 +121,7 @@ def _headline_figures(counts: pd.DataFrame, hours: Hours, has_criterion: bool) -
 
 
 def _percent_meeting_tag(counts: pd.DataFrame, stage: str) -> float:
+    """Return the percentage of counts that meet TAG's test, or NaN if their `hours` are unknown."""
     if counts["hours"].isna().any():
         return np.nan
     return 100 * np.mean(meets_tag(*counts[[stage, "count", "hours"]].to_numpy().T))
@@ -303,3 +311,105 @@ def _ways(middle: Array, heading: Array) -> Array:
     return np.array(
         [f"{point_name((bearing + 180 * (part < 0)) % 360)}bound" for part in along_axis]
     )
+
+
+def with_suspects(counts: pd.DataFrame, pair: BeforeAfter, outcome: Outcome) -> pd.DataFrame:
+    """Return the table of counts with what the estimator made of each count.
+
+    A count is `suspect` if it is an outlier against what the other stations predict, and misses by
+    enough to matter. Its likely `cause` is named where one is seen.
+    """
+    weights = outcome.weights
+    of_fitted = pd.DataFrame(
+        {
+            "std_used": np.sqrt(weights.count_variance),
+            "weight": weights.error_sizes.robust_weight,
+            "predicted": outcome.task.observed["count"] - weights.error_sizes.deleted_residual,
+            "surprise": weights.error_sizes.standardised,  # the standardised residual
+        }
+    )
+    fitted = counts.index[~counts["held_out"]]
+    of_fitted = of_fitted.iloc[: len(fitted)].set_axis(fitted)  # without the control totals
+    counts = counts.assign(in_solver=outcome.in_solver).join(of_fitted)
+    # The estimator worked with a first guess at each sample's factor.
+    observed = pair.observations
+    for name, is_in in observed.samples.items():
+        first_guess = outcome.task.observed["factor"][outcome.task.observed.samples[name]][0]
+        scaled = ["in_solver", "std_used", "predicted"]
+        counts.loc[is_in, scaled] *= observed["factor"][is_in][0] / first_guess
+
+    count = counts["count"].to_numpy()
+    predicted = counts["predicted"].to_numpy().clip(0)
+    volume = np.maximum(count, predicted) + 0.25 * np.median(count)
+    is_material = np.abs(count - predicted) > MATERIAL * volume
+    is_outlier = counts["surprise"].abs().to_numpy() > OUTLIER
+    is_suspect = is_outlier & is_material & pair.observations.on_roads
+    # The two directions of a road that miss alike are suspect together.
+    alike = [counts["station"], counts["class"], np.sign(count - predicted)]
+    is_suspect |= (
+        is_material
+        & pd.Series(is_suspect, counts.index).groupby(alike).transform("any").eq(True).to_numpy()
+    )
+    causes = _causes(counts, pair, np.flatnonzero(is_suspect))
+    return counts.assign(suspect=is_suspect | (causes != ""), cause=causes)
+
+
+def _causes(counts: pd.DataFrame, pair: BeforeAfter, suspects: Array) -> Array:
+    """Return the likely cause of each observation's error, or a blank. `suspects` lists the rows to
+    look at."""
+    observed = pair.observations
+    count = observed["count"]
+    predicted = counts["predicted"].to_numpy().clip(0)
+    arcs, arcs_back = _counted_and_opposite_arcs(pair.model.network, observed)
+    causes = np.full(len(counts), "", object)
+    for row in suspects:
+        ratio = count[row] / max(predicted[row], 1e-9)
+        if arcs_back[row] != NO_ARC_COUNTED:
+            class_weights = np.array([rows[row, arcs[row]] for rows in observed.on_arcs])
+            flow_back = class_weights @ pair.after.assigned.flows[:, arcs_back[row]]
+            is_opposite = (arcs == arcs_back[row]) & (observed["class"] == observed["class"][row])
+            is_opposite &= observed["period"] == observed["period"][row]
+            if _is_swapped(count[row], predicted[row], flow_back, count[is_opposite]):
+                # Its partner may lie where no path passes, and so not have been judged.
+                causes[is_opposite] = SWAPPED
+                causes[row] = SWAPPED
+        if causes[row]:
+            continue
+        if ratio < 0.15:
+            causes[row] = "about zero"
+        elif 1.6 < ratio < 2.6:
+            causes[row] = "about double"
+    return causes
+
+
+def _is_swapped(count: float, predicted: float, flow_back: float, counts_back: Array) -> bool:
+    """Return whether a count seems to be that of the opposite direction, whose modelled flow is
+    `flow_back` and whose own counts, if it has any, are `counts_back`."""
+    near = abs(count - predicted) / 3
+    if not abs(count - flow_back) < near:
+        return False
+    if len(counts_back):  # then that one must be wrong the other way round
+        return bool(abs(counts_back[-1] - predicted) < near)
+    ratio = count / max(predicted, 1e-9)
+    return ratio > 0.1 and not 1.7 < ratio < 2.4  # those have likelier causes
+
+
+def _counted_and_opposite_arcs(network: Network, observed: Observations) -> tuple[Array, Array]:
+    """Return for each observation the single arc that it counts, and the arc that runs back. Either
+    is NO_ARC_COUNTED where there is none."""
+    arc_between = {tuple(ends): arc for arc, ends in enumerate(network.ends.tolist())}
+    arcs = np.full(len(observed), NO_ARC_COUNTED)
+    arcs_back = np.full(len(observed), NO_ARC_COUNTED)
+    for row in np.flatnonzero(np.isin(observed["direction"], [AB, BA])):
+        link = int(observed["link_id"][row])
+        direction = int(observed["direction"][row])
+        arcs[row] = network.arc_of[link, direction]
+        start, end = network.ends[arcs[row]]
+        on_another_link = arc_between.get((end, start), NO_ARC_COUNTED)
+        arcs_back[row] = network.arc_of.get((link, -direction), on_another_link)
+    return arcs, arcs_back
+
+
+def worst_suspects_first(counts: pd.DataFrame) -> pd.DataFrame:
+    """Return the suspect rows of the table of counts, the most surprising first."""
+    return counts[counts["suspect"]].sort_values("surprise", key=abs, ascending=False)

@@ -1,13 +1,10 @@
-"""How long the observations last, which decides whether GEH means anything for them.
-
-The published figures that a model is held to.
-"""
+"""The published criteria that a model is held to: the UK's TAG M3.1, and Florida's."""
 
 from typing import NamedTuple
 
 
 class VolumeGroup(NamedTuple):
-    """Florida's limits on %RMSE."""
+    """Florida's limits on %RMSE, for the counts from a daily volume upwards."""
 
     start: float  # vehicles a day
     acceptable: float
@@ -28,7 +25,7 @@ FLORIDA_OVERALL = VolumeGroup(start=0, acceptable=45, preferable=35)
 
 
 class RegressionLimit(NamedTuple):
-    """The UK's TAG M3.1, on the new matrix against the prior."""
+    """TAG's limits on the regression of the new matrix on the prior."""
 
     slope_within: float  # of 1
     least_r2: float
@@ -40,7 +37,7 @@ TAG_REGRESSION = {
     "attractions": RegressionLimit(slope_within=0.01, least_r2=0.98),
 }
 TAG_LINKS = 85.0  # the per cent of counts that have to meet the criterion
-TAG_JOURNEYS = 85.0  # likewise, of journeys
+TAG_JOURNEYS = 85.0  # the per cent of journeys that have to
 TAG_OF_JOURNEY_TIME = 0.15
 TAG_WITHIN = 5.0  # per cent, for screenlines, sectors and trip lengths
 # TAG's test of counts, and GEH, are for hourly flows. The mean hour of a longer period than a peak
@@ -49,4 +46,5 @@ LONGEST_PEAK = 4.0  # hours
 
 
 def has_hourly_test(hours: float | None) -> bool:
+    """Return whether GEH and TAG's test of counts apply to a period of this length."""
     return hours is not None and hours <= LONGEST_PEAK

@@ -1,7 +1,4 @@
-"""A comparison as the layers of a GeoPackage.
-
-Where the arms of junctions lie on the ground.
-"""
+"""A result as the map layers of a GeoPackage, and where its links and turns lie on the ground."""
 
 from pathlib import Path
 
@@ -24,37 +21,6 @@ DESIRE_LINES = 100  # for each class
 OF_SUSPECTS = "site link_id direction station class count predicted after surprise weight cause"
 
 
-def arms_at(folder: Path, link_id: Array, node: Array) -> tuple[Array, Array]:
-    """Each node's longitude and latitude, and the metres east and north to a point a little way
-    along the link. Both are complex numbers."""
-    roads = read_roads(folder).set_index("link_id").loc[link_id]
-    lines = shapely.from_wkb(roads["wkb"].to_numpy())
-    lines = np.where(roads["a_node"] == node, lines, shapely.reverse(lines))
-    reach = np.minimum(OF_A_LINK * shapely.length(lines), REACH / METRES_A_DEGREE)
-    points = shapely.get_point(lines, 0), shapely.line_interpolate_point(lines, reach)
-    place, along = (shapely.get_x(each) + 1j * shapely.get_y(each) for each in points)
-    step = (along - place) * METRES_A_DEGREE
-    return place, step.real * _narrowing(place) + 1j * step.imag
-
-
-def _narrowing(place: Array) -> Array:
-    return np.cos(np.radians(place.imag.clip(-80, 80)))
-
-
-def turns_layer(folder: Path, table: pd.DataFrame, name: str = "turns") -> Layer:
-    """Each turn as a curve from its entry to its exit."""
-    turns = table.dropna(subset=["from_link", "to_link"])
-    node = turns["via_node"].to_numpy()
-    place, start = arms_at(folder, turns["from_link"].to_numpy(int), node)
-    _, end = arms_at(folder, turns["to_link"].to_numpy(int), node)
-    start, end = start * (1 + ASIDE * 1j), end * (1 - ASIDE * 1j)
-    bend = ASIDE * 1j * (start - end) / 2
-    t = np.linspace(0, 1, 9)[:, None]
-    curves = ((1 - t) ** 2 * start + 2 * t * (1 - t) * bend + t**2 * end) / METRES_A_DEGREE
-    points = np.dstack([(place.real + curves.real / _narrowing(place)).T, (place + curves).imag.T])
-    return Layer(name, turns, shapely.linestrings(points), "LineString")
-
-
 def layers_of(
     pair: BeforeAfter,
     links: pd.DataFrame,
@@ -63,7 +29,11 @@ def layers_of(
     turns: pd.DataFrame,
     changed_times: pd.DataFrame,
 ) -> bytes:
-    """`ends` are the trip ends. Only an estimate has suspects."""
+    """Return a GeoPackage with the links, trip ends and largest changes between zones.
+
+    Route errors, changed times, suspect counts and turns get layers too, where the result has them.
+    `ends` is the table of the change in trip ends.
+    """
     model = pair.model
     assert model.source.folder is not None
     roads = read_roads(model.source.folder).set_index("link_id").loc[links["link_id"]]
@@ -100,7 +70,7 @@ def layers_of(
 
 
 def _suspects(counts: pd.DataFrame, pair: BeforeAfter, lines: pd.Series) -> Layer:
-    """Each at the middle of one of its links."""
+    """Return the layer of suspect counts, with each at the middle of one of its links."""
     rows = np.flatnonzero(counts["suspect"])
     arcs = pair.observations.one_arc_each()[rows]
     own_lines = lines[pair.model.network.link_id[arcs]].to_numpy()
@@ -108,8 +78,41 @@ def _suspects(counts: pd.DataFrame, pair: BeforeAfter, lines: pd.Series) -> Laye
     return Layer("suspects", counts.iloc[rows][OF_SUSPECTS.split()], points, "Point")
 
 
+def turns_layer(folder: Path, table: pd.DataFrame, name: str = "turns") -> Layer:
+    """Return a layer in which each turn is a curve from its entry to its exit."""
+    turns = table.dropna(subset=["from_link", "to_link"])
+    node = turns["via_node"].to_numpy()
+    place, start = arms_at(folder, turns["from_link"].to_numpy(int), node)
+    _, end = arms_at(folder, turns["to_link"].to_numpy(int), node)
+    start, end = start * (1 + ASIDE * 1j), end * (1 - ASIDE * 1j)
+    bend = ASIDE * 1j * (start - end) / 2
+    t = np.linspace(0, 1, 9)[:, None]
+    curves = ((1 - t) ** 2 * start + 2 * t * (1 - t) * bend + t**2 * end) / METRES_A_DEGREE
+    points = np.dstack([(place.real + curves.real / _narrowing(place)).T, (place + curves).imag.T])
+    return Layer(name, turns, shapely.linestrings(points), "LineString")
+
+
+def arms_at(folder: Path, link_id: Array, node: Array) -> tuple[Array, Array]:
+    """Return where these links leave these nodes, as two arrays of complex numbers: each node's
+    longitude and latitude, and the metres east and north to a point a little way along the link."""
+    roads = read_roads(folder).set_index("link_id").loc[link_id]
+    lines = shapely.from_wkb(roads["wkb"].to_numpy())
+    lines = np.where(roads["a_node"] == node, lines, shapely.reverse(lines))
+    reach = np.minimum(OF_A_LINK * shapely.length(lines), REACH / METRES_A_DEGREE)
+    points = shapely.get_point(lines, 0), shapely.line_interpolate_point(lines, reach)
+    place, along = (shapely.get_x(each) + 1j * shapely.get_y(each) for each in points)
+    step = (along - place) * METRES_A_DEGREE
+    return place, step.real * _narrowing(place) + 1j * step.imag
+
+
+def _narrowing(place: Array) -> Array:
+    """Return the length of a degree of longitude at each place, in degrees of latitude."""
+    return np.cos(np.radians(place.imag.clip(-80, 80)))
+
+
 def with_period(day: pd.DataFrame, period: pd.DataFrame, name: str, key: str) -> pd.DataFrame:
-    """With the period's columns too, under its name. Those that it has no value in are left out."""
+    """Return the day's table with a period's columns added, each with the period's name in front.
+    The rows are matched by the column `key`, and empty columns are left out."""
     return day.join(period.set_index(key).dropna(axis=1, how="all").add_prefix(f"{name}_"), on=key)
 
 

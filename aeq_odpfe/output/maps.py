@@ -154,10 +154,12 @@ class _Map:
         return np.array(["<br>".join(by_road[road]) for road in self.road], object)
 
     def add_points(self, points: Array, mode: str = "markers", **style: Any) -> None:
+        """Draw marks, or a line, at points that are given as rows of x and y."""
         x, y = points.astype(np.float32).T
         self.chart.add_scatter(x=x, y=y, mode=mode, **style)
 
     def add_lines(self, is_drawn: Array, name: str, colour: str, width: float, **more: Any) -> None:
+        """Draw the links that `is_drawn` selects, as one entry of the legend."""
         points, line = shapely.get_coordinates(self.lines[is_drawn], return_index=True)
         with_gaps = np.insert(points, np.flatnonzero(np.diff(line)) + 1, np.nan, axis=0)
         style = {"color": colour, "width": width}
@@ -215,6 +217,7 @@ class _Map:
         )
 
     def _among(self, link_ids: str) -> Array:
+        """Return by link whether it is among the ids, which are listed with spaces between."""
         return self.links["link_id"].isin(map(int, link_ids.split())).to_numpy()
 
 

@@ -1,9 +1,10 @@
-"""Tables of the change to the matrix. `before` and `after` are zones x zones.
+"""How the matrix changed, what fit that change bought, and which observations caused it.
 
-The table of fit against change.
+Throughout, `before` and `after` are one class's prior and new matrix, as zones x zones.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,10 @@ from ..core.network import Model, Sectors
 from ..core.runtime import announce, stage, with_progress
 from ..core.traffic import percent_change, percent_rmse, regression
 from ..estimator.approach import Adjusted, Approach
+from ..estimator.gain import gains_of
+from ..estimator.outcome import Outcome
 from ..estimator.task import Task
+from .before_after import BeforeAfter, ClassChange
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 
 DIALS = 0.0, 0.25, 0.5, 0.75, 1.0, 3.0, 12.0
@@ -25,24 +29,131 @@ TAG_GROUPS = {
     "tag_trip_length": ["mean trip length", "spread of trip length"],
 }
 
+MOST_NAMED = 5
+SUBJECT = "class", "subject", "origin", "destination"  # the columns that tell the sums apart
+OTHERS = "all other observations"
+REMAINDER = "limits and remainder"
+OF_AN_OBSERVATION = {
+    "kind": "kind",
+    "site": "site",
+    "link_id": "link_id",
+    "direction": "direction",
+    "class": "counted_class",
+    "period": "period",
+    "source": "source",
+    "count": "count",
+    "before": "count_before",
+}
+
+
+def matrix_change(before: Array, after: Array, length: Array) -> pd.DataFrame:
+    """Return a row for each of TAG's measures of change, with whether it is within TAG's figure.
+    `length` has each pair's trip length, and NaN for the pairs that do not travel."""
+    lines = {
+        "cells": regression(*used_cells(before, after)),
+        "productions": regression(before.sum(axis=1), after.sum(axis=1)),
+        "attractions": regression(before.sum(axis=0), after.sum(axis=0)),
+    }
+    rows: list[dict[str, Any]] = []
+    for measure, line in lines.items():
+        limit = TAG_REGRESSION[measure]
+        is_within = abs(line.slope - 1) <= limit.slope_within and line.r2 > limit.least_r2
+        rows.append({"measure": measure, **line._asdict(), "meets_tag": is_within})
+
+    totals_after = _totals(after, length)
+    for measure, old in _totals(before, length).items():
+        new = totals_after[measure]
+        percent = float(percent_change(old, new))
+        meets = None if measure == "total trips" else abs(percent) <= TAG_WITHIN
+        row = {"measure": measure, "before": old, "after": new}
+        rows.append(row | {"percent": percent, "meets_tag": meets})
+    return pd.DataFrame(rows)
+
+
+def used_cells(before: Array, after: Array) -> tuple[Array, Array]:
+    """Return the values before and after of the cells off the diagonal that have trips in either
+    matrix. The other cells would flatter R². The matrices may be stacked by class."""
+    is_used = ((before > 0) | (after > 0)) & ~np.eye(before.shape[-1], dtype=bool)
+    return before[is_used], after[is_used]
+
+
+def _totals(matrix: Array, length: Array) -> dict[str, float]:
+    """Return a matrix's total, and the mean and standard deviation of its trips' lengths."""
+    travels = ~np.isnan(length)
+    share = matrix[travels] / (matrix[travels].sum() or np.nan)
+    mean = share @ length[travels]
+    return {
+        "total trips": matrix.sum(),
+        "mean trip length": mean,
+        "spread of trip length": np.sqrt(share @ (length[travels] - mean) ** 2),
+    }
+
+
+def trip_length_matrices(model: Model, cells: Cells) -> list[Array]:
+    """Return each class's trip lengths as zones x zones, with NaN for pairs that do not travel."""
+    return cells.place(cells.length, [np.full(prior.shape, np.nan) for prior in model.priors])
+
+
+def sector_change(before: Array, after: Array, sectors: Sectors) -> pd.DataFrame:
+    """Return the trips between each pair of sectors, and whether they changed by TAG's 5% at
+    most."""
+    pair, origin, destination = _sector_pairs(sectors)
+    old = np.bincount(pair.ravel(), before.ravel(), len(origin))
+    new = np.bincount(pair.ravel(), after.ravel(), len(origin))
+    table = pd.DataFrame({"from_sector": origin, "to_sector": destination})
+    table = table.assign(before=old, after=new, percent=percent_change(old, new))
+    return table.assign(meets_tag=np.abs(new - old) <= TAG_WITHIN / 100 * old)
+
+
+def _sector_pairs(sectors: Sectors) -> tuple[Array, Array, Array]:
+    """Return the number of each cell's pair of sectors, as zones x zones, and the names of each
+    pair's origin and destination."""
+    size = len(sectors.names)
+    pair = sectors.of_zone[:, None] * size + sectors.of_zone
+    return pair, np.repeat(sectors.names, size), np.tile(sectors.names, size)
+
+
+def trip_end_change(before: Array, after: Array, zones: Array) -> pd.DataFrame:
+    """Return each zone's production and attraction, before and after."""
+    table = pd.DataFrame({"zone": zones})
+    for end, axis in ("production", 1), ("attraction", 0):
+        table[f"{end}_before"] = before.sum(axis)
+        table[f"{end}_after"] = after.sum(axis)
+    table["change"] = (after - before).sum(axis=1) + (after - before).sum(axis=0)
+    table["percent"] = percent_change(before.sum(1) + before.sum(0), after.sum(1) + after.sum(0))
+    return table
+
+
+def largest_movers(before: Array, after: Array, zones: Array, most: int = 15) -> pd.DataFrame:
+    """Return the cells that changed by the most trips, the largest change first."""
+    moved = np.abs(after - before).ravel()
+    top = np.argpartition(-moved, min(most, len(moved) - 1))[:most]
+    top = top[np.argsort(-moved[top], kind="stable")]
+    pairs = np.unravel_index(top[moved[top] > 0], before.shape)
+    table = pd.DataFrame({"origin": zones[pairs[0]], "destination": zones[pairs[1]]})
+    old, new = before[pairs], after[pairs]
+    return table.assign(before=old, after=new, change=new - old)
+
 
 @stage("trade-off")
 def trade_off_table(approach: Approach, this_run: Adjusted) -> pd.DataFrame:
-    """Return a row for the prior, one for this run, and some for other settings of the dial. Each
-    of those takes one round from its neighbour, where a run takes four."""
+    """Return the curve of fit against change, with a row for the prior, one for this run, and some
+    for other weights on the counts. Each of those others takes one round from its neighbour, where
+    a real run takes four."""
     announce(0.9, "Tracing the fit against the change")
-    rows = [_row(approach, this_run) | {"this_run": True}]
+    rows = [_point_of_trade_off(approach, this_run) | {"this_run": True}]
     dials = [dial for dial in DIALS if not dial or not 1 / 1.2 < this_run.dial / dial < 1.2]
     lower = [dial for dial in dials if dial <= this_run.dial]
     for outwards in with_progress([lower[::-1], dials[len(lower) :]]):
         adjusted = this_run
         for dial in with_progress(outwards):
             adjusted = approach.roughly_at(dial, near=adjusted)
-            rows.append(_row(approach, adjusted) | {"this_run": False})
+            rows.append(_point_of_trade_off(approach, adjusted) | {"this_run": False})
     return pd.DataFrame(rows).sort_values("moved", kind="stable", ignore_index=True)
 
 
-def _row(approach: Approach, adjusted: Adjusted) -> dict[str, float]:
+def _point_of_trade_off(approach: Approach, adjusted: Adjusted) -> dict[str, float]:
+    """Return the share of trips that one matrix moves, and its fit to the counts."""
     task, estimate = approach.task, adjusted.estimate
     judged = task.observed.headline
     count = task.observed["count"][judged]
@@ -57,8 +168,8 @@ def _row(approach: Approach, adjusted: Adjusted) -> dict[str, float]:
 
 
 def _tag_allowance_used(task: Task, demand: Array) -> dict[str, float]:
-    """1 is at the limit. Each figure grows about in step with the change, and is that of the
-    class that uses most."""
+    """Return how much of each of TAG's allowances for change a matrix uses, where 1 is all of it.
+    Each figure grows about in step with the change, and is that of the class that uses most."""
     matrices = task.cells.place(demand, task.model.priors)
     lengths = trip_length_matrices(task.model, task.cells)
     changes = pd.concat(
@@ -76,7 +187,7 @@ def _tag_allowance_used(task: Task, demand: Array) -> dict[str, float]:
 
 
 def tag_limits(table: pd.DataFrame) -> dict[str, float]:
-    """For each of TAG's limits that the curve crosses, the share moved where it first does."""
+    """Return the share of trips moved at which the trade-off first passes each of TAG's limits."""
     limits = {}
     for column in TAG_GROUPS:
         used = table[column].fillna(0).cummax()
@@ -85,100 +196,92 @@ def tag_limits(table: pd.DataFrame) -> dict[str, float]:
     return limits
 
 
-def used_cells(before: Array, after: Array) -> tuple[Array, Array]:
-    """The values of those off the diagonal with trips in either. The rest would flatter R².
+class _Subjects(NamedTuple):
+    """Sums of one class's cells whose change is to be explained, such as all productions."""
 
-    The matrices may be stacked by class.
+    kind: str
+    origin: Array | str  # by sum: a zone's id or a sector's name, and blank for all
+    destination: Array | str
+    group: Array  # zones x zones: the sum that each cell is in, or one more than the last
+    groups: int
+
+
+def contributions_table(day: BeforeAfter, outcome: Outcome, counts: pd.DataFrame) -> pd.DataFrame:
+    """Return the observations that moved each zone, sector pair and largest mover.
+
+    Each sum of cells that changed has rows whose `trips` add up to its `change`. `day` has the
+    matrices of the whole day, and `counts` is the table of counts.
     """
-    is_used = ((before > 0) | (after > 0)) & ~np.eye(before.shape[-1], dtype=bool)
-    return before[is_used], after[is_used]
+    gains = gains_of(outcome)
+    fitted = counts[~counts["held_out"]].filter(OF_AN_OBSERVATION).rename(columns=OF_AN_OBSERVATION)
+    tables = []
+    for change in day.changes:
+        for subjects in _subjects_of(day, change):
+            group = _by_cell(subjects, outcome.task.cells, change.number)
+            parts = np.sum([gain.parts(group, subjects.groups) for gain in gains], axis=0)
+            totals = _totals_of_subjects(subjects, change)
+            tables.append(_contribution_rows(totals, parts[: len(fitted)], fitted))
+    return pd.concat(tables, ignore_index=True)
 
 
-def matrix_change(before: Array, after: Array, length: Array) -> pd.DataFrame:
-    """TAG's measures, a row each. `length` is NaN for the pairs that do not travel."""
-    used_before, used_after = used_cells(before, after)
-    lines = {
-        "cells": regression(used_before, used_after),
-        "productions": regression(before.sum(axis=1), after.sum(axis=1)),
-        "attractions": regression(before.sum(axis=0), after.sum(axis=0)),
+def _subjects_of(day: BeforeAfter, change: ClassChange) -> Iterator[_Subjects]:
+    """Yield the productions, attractions, sector pairs and largest movers of one class."""
+    zones = day.model.network.zones
+    destination = np.arange(len(zones))
+    origin = destination[:, None]
+    shape = change.before.shape
+    yield _Subjects("production", zones, "", np.broadcast_to(origin, shape), len(zones))
+    yield _Subjects("attraction", "", zones, np.broadcast_to(destination, shape), len(zones))
+    if sectors := day.sectors:
+        pair, from_sector, to_sector = _sector_pairs(sectors)
+        yield _Subjects("sector pair", from_sector, to_sector, pair, len(from_sector))
+    movers = largest_movers(change.before, change.after, np.arange(len(zones)))
+    if len(movers):
+        mover = np.full(shape, len(movers), np.int32)
+        mover[movers["origin"], movers["destination"]] = np.arange(len(movers))
+        ends = zones[movers["origin"]], zones[movers["destination"]]
+        yield _Subjects("cell", *ends, mover, len(movers))
+
+
+def _by_cell(subjects: _Subjects, cells: Cells, user_class: int) -> Array:
+    """Return the number of the sum that each cell is in. The cells of other classes of the day get
+    one more than the last number."""
+    of_day = cells.day.cells.user_class[cells.day.pair] if cells.day else cells.user_class
+    group = subjects.group[cells.origin, cells.destination]
+    return np.where(of_day == user_class, group, subjects.groups).astype(np.int32)
+
+
+def _totals_of_subjects(subjects: _Subjects, change: ClassChange) -> pd.DataFrame:
+    """Return a row for each sum of cells, with its trips in the prior and their change."""
+
+    def summed(matrix: Array) -> Array:
+        return np.bincount(subjects.group.ravel(), matrix.ravel())[: subjects.groups]
+
+    table = {
+        "class": change.core,
+        "subject": subjects.kind,
+        "origin": subjects.origin,
+        "destination": subjects.destination,
+        "before": summed(change.before),
+        "change": summed(change.after - change.before),
     }
-    rows: list[dict[str, Any]] = []
-    for measure, line in lines.items():
-        limit = TAG_REGRESSION[measure]
-        is_within = abs(line.slope - 1) <= limit.slope_within and line.r2 > limit.least_r2
-        rows.append({"measure": measure, **line._asdict(), "meets_tag": is_within})
-
-    totals_after = _totals(after, length)
-    for measure, old in _totals(before, length).items():
-        new = totals_after[measure]
-        percent = float(percent_change(old, new))
-        meets = None if measure == "total trips" else abs(percent) <= TAG_WITHIN
-        rows.append(
-            {
-                "measure": measure,
-                "before": old,
-                "after": new,
-                "percent": percent,
-                "meets_tag": meets,
-            }
-        )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(table).astype({"origin": str, "destination": str})
 
 
-def _totals(matrix: Array, length: Array) -> dict[str, float]:
-    travels = ~np.isnan(length)
-    share = matrix[travels] / (matrix[travels].sum() or np.nan)
-    mean = share @ length[travels]
-    return {
-        "total trips": matrix.sum(),
-        "mean trip length": mean,
-        "spread of trip length": np.sqrt(share @ (length[travels] - mean) ** 2),
-    }
-
-
-def trip_length_matrices(model: Model, cells: Cells) -> list[Array]:
-    """For each class, as `matrix_change` takes it."""
-    return cells.place(cells.length, [np.full(prior.shape, np.nan) for prior in model.priors])
-
-
-def sector_change(before: Array, after: Array, sectors: Sectors) -> pd.DataFrame:
-    size = len(sectors.names)
-    pair = (sectors.of_zone[:, None] * size + sectors.of_zone).ravel()
-    old = np.bincount(pair, before.ravel(), size**2)
-    new = np.bincount(pair, after.ravel(), size**2)
-    return pd.DataFrame(
-        {
-            "from_sector": np.repeat(sectors.names, size),
-            "to_sector": np.tile(sectors.names, size),
-            "before": old,
-            "after": new,
-            "percent": percent_change(old, new),
-            "meets_tag": np.abs(new - old) <= TAG_WITHIN / 100 * old,
-        }
-    )
-
-
-def trip_end_change(before: Array, after: Array, zones: Array) -> pd.DataFrame:
-    table = pd.DataFrame({"zone": zones})
-    for end, axis in ("production", 1), ("attraction", 0):
-        table[f"{end}_before"] = before.sum(axis)
-        table[f"{end}_after"] = after.sum(axis)
-    table["change"] = (after - before).sum(axis=1) + (after - before).sum(axis=0)
-    table["percent"] = percent_change(before.sum(1) + before.sum(0), after.sum(1) + after.sum(0))
-    return table
-
-
-def largest_movers(before: Array, after: Array, zones: Array, most: int = 15) -> pd.DataFrame:
-    moved = np.abs(after - before).ravel()
-    top = np.argpartition(-moved, min(most, len(moved) - 1))[:most]
-    top = top[np.argsort(-moved[top], kind="stable")]
-    pairs = np.unravel_index(top[moved[top] > 0], before.shape)
-    return pd.DataFrame(
-        {
-            "origin": zones[pairs[0]],
-            "destination": zones[pairs[1]],
-            "before": before[pairs],
-            "after": after[pairs],
-            "change": after[pairs] - before[pairs],
-        }
-    )
+def _contribution_rows(
+    totals: pd.DataFrame, parts: Array, observations: pd.DataFrame
+) -> pd.DataFrame:
+    """Return rows that split each changed sum among the observations that did most, all the other
+    observations, and a remainder. `parts` is observations x sums, in trips."""
+    largest = np.argsort(-np.abs(parts), axis=0, kind="stable")[:MOST_NAMED]
+    named = np.take_along_axis(parts, largest, axis=0)
+    of_all = parts.sum(axis=0)
+    by_rank = [
+        observations.iloc[which].reset_index(drop=True).assign(trips=trips)
+        for which, trips in zip(largest, named, strict=True)
+    ]
+    by_rank.append(pd.DataFrame({"site": OTHERS, "trips": of_all - named.sum(axis=0)}))
+    by_rank.append(pd.DataFrame({"site": REMAINDER, "trips": totals["change"] - of_all}))
+    has_changed = totals["change"].abs() > 1e-6 * totals["before"]
+    rows = totals[has_changed].join(pd.concat(by_rank).sort_index(kind="stable"))
+    return rows.assign(share=rows["trips"] / rows["change"])

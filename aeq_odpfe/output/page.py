@@ -23,11 +23,11 @@ from . import charts as draw
 from . import criteria
 from .before_after import STAGES, BeforeAfter, Hours
 from .columns import column, figure, quoted, shown
-from .contributions import SUBJECT
 from .count_fit import GroupedCounts
 from .criteria import has_hourly_test
 from .layers import with_roads
 from .maps import network_map, route_error_map, time_change_map
+from .matrix_change import SUBJECT
 from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
 from .summary_keys import Summary
 from .summary_text import (
@@ -236,6 +236,7 @@ def _change_charts(pair: BeforeAfter) -> dict[str, list[go.Figure]]:
 
 
 def _map(links: pd.DataFrame, counts: pd.DataFrame, has_geh: bool) -> go.Figure | None:
+    """Return the map of the network, or None if its links have no lines."""
     if links["wkb"].isna().all():
         return None
     suspects = counts.query("suspect")["link_id"].dropna() if "suspect" in counts else []
@@ -260,6 +261,7 @@ def _reasons(contributions: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _observation_text(row: dict[str, Any]) -> str:
+    """Return an observation's site and road, with the prior's value and the observed one."""
     site = row["site"] if row["kind"] == "link" else f"{row['kind']} {row['site']}"
     whose = row["counted_class"] * (row["counted_class"] != "all")
     names = ", ".join(filter(None, [site, row["road"], whose, row.get("period")]))

@@ -23,7 +23,6 @@ from ..routes.decomposition import equilibrium_paths
 from ..routes.loading import routes_of_traffic
 from .before_after import BeforeAfter
 from .comparison import Comparison, table
-from .contributions import contributions_table
 from .corridors import (
     RouteFindings,
     corridors_of_route_error,
@@ -31,14 +30,13 @@ from .corridors import (
     route_findings,
     time_changes_by_link,
 )
-from .flow_tables import by_link, paths_table
-from .matrix_change import trade_off_table
+from .count_fit import with_suspects, worst_suspects_first
+from .flow_tables import by_link, expected_volumes, paths_table, turns_table
+from .matrix_change import contributions_table, trade_off_table
 from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of_inputs, record_entry
 from .saved_inputs import BaseYear, inputs_table
 from .summary import calibration_summary, estimation_summary, for_json, routes_summary, run_record
 from .summary_keys import Summary
-from .suspects import with_suspects, worst_suspects_first
-from .turning_volumes import expected_volumes, turns_table
 from .uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
 from .warnings import calibration_warnings, estimation_warnings
 

@@ -27,8 +27,8 @@ from ..project.matrix import Matrix
 from ..read.cells import find_cells
 from ..read.entries import Entry, Sum
 from ..read.inputs import Inputs, assembled, nodes_named
+from .flow_tables import counted_turns, turning_counts
 from .standard_errors import standard_errors
-from .turning_volumes import counted_turns, turning_counts
 from .uncertainty import Uncertainty
 
 DRAWS = 48  # for the links' standard errors, each of which is then exact to a tenth

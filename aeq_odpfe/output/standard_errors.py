@@ -1,7 +1,10 @@
 """What the counts leave unknown: the GLS covariance S - S Jᵀ K⁻¹ J S of the best estimate.
 
-That matrix has cells x cells entries, so we draw from it instead. A draw is a made-up error of
-the prior and of the routes, less what the estimator would recover of it from made-up noisy counts.
+S is the covariance of the prior's errors (cells x cells), J says how each observation changes with
+each cell (observations x cells), and K is the covariance of the prior's misfit (observations x
+observations). The result is too large to hold, so we draw from it instead. A draw is a made-up
+error of the prior and of the routes, less what the estimator would recover of it from made-up noisy
+counts.
 """
 
 from dataclasses import dataclass
@@ -29,6 +32,8 @@ FEWEST_SINGLE_RECORDS = 10
 
 @dataclass(frozen=True)
 class StandardErrors:
+    """The standard errors of the best estimate of the true trips and of their traffic."""
+
     cells: Array
     productions: Array  # by class and zone
     attractions: Array
@@ -39,7 +44,7 @@ class StandardErrors:
 
 @dataclass(frozen=True)
 class _Draw:
-    """What goes with one made-up error of the cells."""
+    """The errors of the trip ends and of the routes that go with one made-up error of the cells."""
 
     productions: Array
     attractions: Array
@@ -48,13 +53,14 @@ class _Draw:
 
 
 def usual_draws(task: Task) -> int:
+    """Return the number of draws to take, which is smaller on a larger model to save time."""
     draws = int(np.clip(1e7 // (len(task.cells) + 5 * task.model.network.arcs + 10_000), *DRAWS))
     return draws - draws % CHANGES_AT_ONCE
 
 
 @stage("uncertainty")
 def standard_errors(linear: LinearModel, weights: Weights, draws: int) -> StandardErrors:
-    """Return those of the matrix about which the assignment is `linear`."""
+    """Return the standard errors of the matrix about which `linear` approximates the assignment."""
     announce(0.94, "Working out standard errors")
     task, estimate = linear.task, linear.estimate
     cells = task.cells
@@ -93,8 +99,9 @@ def standard_errors(linear: LinearModel, weights: Weights, draws: int) -> Standa
 
 
 def _sampling_variance(cells: Cells, demand: Array) -> Array:
-    """That of a prior which was counted, as from tickets or a survey. It is large in small cells,
-    where the counts cannot see it. Many cells of such a prior hold just one record's trips."""
+    """Return the variance that each cell has from sampling, if the prior comes from tickets or a
+    survey. Such a prior is known by its many cells that hold just one record's trips. The variance
+    is large in small cells, where the counts cannot see it."""
     variance = np.zeros(len(cells))
     for user_class in np.unique(cells.user_class):
         of_class = cells.of_class(user_class)
@@ -106,7 +113,7 @@ def _sampling_variance(cells: Cells, demand: Array) -> Array:
 
 
 class _Posterior:
-    """The errors that are left once the counts are known."""
+    """Draws from the errors that are left in the cells and routes once the counts are known."""
 
     def __init__(self, linear: LinearModel, weights: Weights) -> None:
         task, estimate = linear.task, linear.estimate
@@ -124,7 +131,8 @@ class _Posterior:
         self._sites = CountedSites(task.observed, estimate.traffic)
 
     def draw(self, seed: int, into: Array) -> _Draw:
-        """The cells' errors are written `into` the given array."""
+        """Make one draw. Its error of each cell is written `into` the given array, to save
+        memory."""
         cells = self.task.cells
         shared = self.task.weigher.shared
         jacobian = self.linear.jacobian
@@ -166,7 +174,8 @@ class _Posterior:
         )
 
     def variance_of_uncounted_arcs(self) -> Array:
-        """That of their local errors, which no draw has and no count elsewhere tells of."""
+        """Return the variance of the local errors on uncounted arcs, which no draw has and no count
+        elsewhere tells of. There is a row for the day, and then one for each period."""
         flows = with_day(self.task.model.period_totals(self.estimate.traffic.on_arcs))
         if not self.weights.route_errors:
             return np.zeros(flows.shape)

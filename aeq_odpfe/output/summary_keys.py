@@ -6,6 +6,8 @@ from ..core.errors import Finding
 
 
 class FitSummary(TypedDict):
+    """The fit of the prior and of the new matrix to one set of counts."""
+
     counts: int
     kinds: list[str]  # of those observations, which are link counts if there are any
     rmse_before: float
@@ -19,6 +21,8 @@ class FitSummary(TypedDict):
 
 
 class TripsSummary(TypedDict):
+    """The totals of the prior and the new matrix, and how far the cells moved."""
+
     before: float
     after: float
     intrazonal: float
@@ -28,6 +32,8 @@ class TripsSummary(TypedDict):
 
 
 class AssignmentSummary(TypedDict):
+    """Who assigned a matrix, by which algorithm, and how near to equilibrium."""
+
     by: str  # "AequilibraE" or "aeq_odpfe"
     reused_from: str | None
     algorithm: str
@@ -37,6 +43,8 @@ class AssignmentSummary(TypedDict):
 
 
 class CrossValidation(TypedDict):
+    """The error on the counts when each station is predicted from all the others."""
+
     counts: int
     rmse: float
     percent_rmse: float
@@ -45,6 +53,8 @@ class CrossValidation(TypedDict):
 
 
 class TableReading(TypedDict):
+    """The account of how one table of observations was read."""
+
     file: str
     rows: int  # below its header
     fates: dict[str, int]  # how many were used, merged, filtered, skipped and unplaced
@@ -53,18 +63,24 @@ class TableReading(TypedDict):
 
 
 class ControlTotals(TypedDict):
+    """The limits on the change in totals that the estimate has reached."""
+
     at_limit: list[str]  # the keys of those options
     zones_at_limit: int
     zones: int
 
 
 class RoutesSummary(TypedDict, total=False):
+    """What the iterated method found of the errors in the assignment's routes."""
+
     misfit_shares: dict[str, float | None]  # of the prior's: "trips", "routes" and "counting"
     expected_percent_rmse: dict[str, float | None]  # "fitted", "held_out" and "cross_validated"
     corridors: list[dict[str, Any]]
 
 
 class CalibrationSummary(TypedDict):
+    """How far calibration changed the link times, and what the fit owes to that."""
+
     fields: list[str]
     trust: float  # from 0 to 1: how far the counts bear out the expected flows
     share_changed: float  # of the links' directions, by over 5%
@@ -75,6 +91,8 @@ class CalibrationSummary(TypedDict):
 
 
 class TravelTimeFit(TypedDict):
+    """The fit of the modelled times to one set of observed travel times."""
+
     kind: str  # "link" or "journey"
     held_out: bool
     times: int
@@ -88,6 +106,8 @@ class TravelTimeFit(TypedDict):
 
 
 class Summary(TypedDict, total=False):
+    """The headline figures of a comparison or an estimate."""
+
     # Of an estimate's method.
     paths: int
     converged: bool
@@ -137,6 +157,8 @@ class Summary(TypedDict, total=False):
 
 
 class JobSummary(Summary, total=False):
+    """The summary of a job that was run and saved, or the error that stopped it."""
+
     name: str
     status: Literal["saved", "poor fit", "incomplete", "refused", "failed"]
     error: str

@@ -1,4 +1,8 @@
-"""Junctions as turning diagrams. Points on the page are complex numbers, with north up."""
+"""Junctions as turning diagrams, for the template `junctions.html`.
+
+Points on the page are complex numbers, with north up. A table of movements is a table of turns that
+also has the `title` of each turn's diagram, and the `exit_node` at which the turn leaves.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,9 +19,8 @@ from ..project.links import read_roads
 from .before_after import BeforeAfter
 from .charts import AFTER, HELD_OUT, PURPLE, SUSPECT, TEAL
 from .columns import figure
-from .flow_tables import counts_by_site
+from .flow_tables import SITE, counts_by_site, turning_counts
 from .layers import arms_at
-from .turning_volumes import SITE, turning_counts
 
 MOST_DIAGRAMS = 60
 RADIUS = 62  # of the junction, in a picture that reaches 150 from its middle
@@ -29,6 +32,8 @@ VOLUMES = "count prior_flow adjusted_flow expected_flow today volume range effec
 
 
 class Diagram(NamedTuple):
+    """One junction, with all that the template needs to draw its legs and turns."""
+
     title: str
     legs: list[dict[str, Any]]
     turns: list[dict[str, Any]]  # rows of the table, with how each is drawn
@@ -36,14 +41,44 @@ class Diagram(NamedTuple):
 
 @dataclass
 class _Leg:
+    """One arm of a junction, with the links that enter and leave along it."""
+
     bearing: float  # anticlockwise from east
     entries: list[int] = field(default_factory=list)  # link ids
     exits: list[int] = field(default_factory=list)
 
 
+def turning_section(
+    folder: Path | None, movements: pd.DataFrame, volume: str, about: str
+) -> dict[str, Any] | None:
+    """Return the report's section on junctions, or None if there are no movements. The diagrams
+    show the column `volume`, and `about` is the sentence that says so."""
+    if movements.empty:
+        return None
+    filled = movements.dropna(axis=1, how="all")
+    return {
+        "about": about,
+        "diagrams": list(_diagrams(folder, movements, volume)),
+        "total": movements["title"].nunique(),
+        "columns": [name for name in VOLUMES.split() if name in filled],
+    }
+
+
+def movements_of_comparison(pair: BeforeAfter, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return the movements at the counted junctions, and then at the others that the user named. A
+    named junction has all its turns, and not just those that were counted."""
+    counted = counted_movements(pair, tables["counts"])
+    named = named_movements(tables["turns"], "adjusted_flow")
+    if counted.empty or named.empty:
+        return named if counted.empty else counted
+    is_named = counted["title"].isin(named["title"])
+    is_counted = named["title"].isin(counted["title"])
+    return pd.concat([named[is_counted], counted[~is_named], named[~is_counted]], ignore_index=True)
+
+
 def counted_movements(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
-    """The turning counts, like rows of the table of turns, with a `title` for each diagram.
-    `exit_node` differs from `via_node` at a junction of several nodes."""
+    """Return the turning counts as a table of movements. The `exit_node` differs from the
+    `via_node` at a junction of several nodes."""
     links = pair.model.network.of_links
     rows = turning_counts(pair.model, pair.observations)
     names = {"before": "prior_flow", "after": "adjusted_flow", "expected": "expected_flow"}
@@ -62,7 +97,8 @@ def counted_movements(pair: BeforeAfter, counts: pd.DataFrame) -> pd.DataFrame:
 
 
 def _titles(turns: pd.DataFrame) -> pd.Series:
-    """Nodes are one junction if a counted turn enters at one and leaves at the other."""
+    """Return the title of each turn's diagram. Two nodes are one junction if a counted turn enters
+    at one and leaves at the other."""
     junctions = DisjointSet([*turns["via_node"], *turns["exit_node"]])
     for entry, way_out in zip(turns["via_node"], turns["exit_node"], strict=True):
         junctions.merge(entry, way_out)
@@ -75,7 +111,8 @@ def _titles(turns: pd.DataFrame) -> pd.Series:
 
 
 def named_movements(turns: pd.DataFrame, volume: str) -> pd.DataFrame:
-    """The busiest junction first. Nodes with one way on from each arm come last."""
+    """Return a table of turns as movements, with the busiest junction first. Nodes that have only
+    one way on from each arm come last."""
     if turns.empty:
         return turns
     turns = turns.dropna(subset=["from_link", "to_link"])
@@ -85,33 +122,8 @@ def named_movements(turns: pd.DataFrame, volume: str) -> pd.DataFrame:
     return turns.loc[rank.sort_values(ascending=False, kind="stable").index]
 
 
-def movements_of_comparison(pair: BeforeAfter, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """Counted junctions first. A named one has all its turns, and not just those counted."""
-    counted = counted_movements(pair, tables["counts"])
-    named = named_movements(tables["turns"], "adjusted_flow")
-    if counted.empty or named.empty:
-        return named if counted.empty else counted
-    is_named = counted["title"].isin(named["title"])
-    is_counted = named["title"].isin(counted["title"])
-    return pd.concat([named[is_counted], counted[~is_named], named[~is_counted]], ignore_index=True)
-
-
-def turning_section(
-    folder: Path | None, movements: pd.DataFrame, volume: str, about: str
-) -> dict[str, Any] | None:
-    """For junctions.html, with a diagram of the column `volume` for each `title`."""
-    if movements.empty:
-        return None
-    filled = movements.dropna(axis=1, how="all")
-    return {
-        "about": about,
-        "diagrams": list(_diagrams(folder, movements, volume)),
-        "total": movements["title"].nunique(),
-        "columns": [name for name in VOLUMES.split() if name in filled],
-    }
-
-
 def _diagrams(folder: Path | None, movements: pd.DataFrame, volume: str) -> Iterator[Diagram]:
+    """Yield a diagram for each of the first junctions among the movements."""
     names = read_roads(folder).set_index("link_id")["name"].dropna() if folder else pd.Series()
     for title in movements["title"].unique()[:MOST_DIAGRAMS]:
         turns = movements[movements["title"] == title]
@@ -131,7 +143,8 @@ def _diagrams(folder: Path | None, movements: pd.DataFrame, volume: str) -> Iter
 
 
 def _legs_of(folder: Path | None, turns: pd.DataFrame) -> list[_Leg]:
-    """Clockwise from north. Without a project they lie evenly, in the order of their ids."""
+    """Return a junction's legs, clockwise from north. Without a project to give their bearings,
+    they lie evenly in the order of their links' ids."""
     entries = turns.drop_duplicates("from_link")[["from_link", "via_node"]].to_numpy(int)
     exits = turns.drop_duplicates("to_link")[["to_link", "exit_node"]].to_numpy(int)
     link_id, node = np.vstack([entries, exits]).T
@@ -161,7 +174,7 @@ def _legs_of(folder: Path | None, turns: pd.DataFrame) -> list[_Leg]:
 
 
 def _spread(legs: list[_Leg]) -> None:
-    """Push neighbours apart, until their numbers have room."""
+    """Push neighbouring legs apart, until the numbers beside them have room."""
     least = min(LEAST_APART, 2 * np.pi / len(legs))
     for _ in range(50 * (len(legs) > 1)):
         for one, other in zip(legs, [*legs[1:], legs[0]], strict=True):
@@ -173,7 +186,8 @@ def _spread(legs: list[_Leg]) -> None:
 def _drawn(
     turns: pd.DataFrame, legs: list[_Leg], labels: list[dict[str, Any]], volume: str
 ) -> Iterator[dict[str, Any]]:
-    """Each turn has a lane of its own on both legs, on the right of the road."""
+    """Yield each turn's row with its curve, arrow and label. A turn has a lane of its own on both
+    of its legs, on the right of the road."""
     entry = {link: number for number, leg in enumerate(legs) for link in leg.entries}
     way_out = {link: number for number, leg in enumerate(legs) for link in leg.exits}
     turns = turns.assign(entry=turns["from_link"].map(entry), way_out=turns["to_link"].map(way_out))
@@ -208,4 +222,5 @@ def _xy(point: complex) -> str:
 
 
 def _path(commands: str, points: Any) -> str:
+    """Return an SVG path, from one command letter for each point."""
     return " ".join(command + _xy(point) for command, point in zip(commands, points, strict=True))

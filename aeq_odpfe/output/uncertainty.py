@@ -1,14 +1,8 @@
-"""The standard errors as tables.
-
-Where to count next.
-
-By variance alone, the best sites would all lie on the busiest motorway. A survey wants them spread,
-so each site rules out those on the same stretch of road, and those close by.
-"""
+"""An estimate's standard errors as tables, and the sites where new counts would cut them most."""
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +23,7 @@ from ..routes.flow_changes import seen_shares
 from .before_after import BeforeAfter
 from .corridors import RouteFindings
 from .flow_tables import cells_table, class_columns
-from .standard_errors import StandardErrors, standard_errors, usual_draws
+from .standard_errors import standard_errors, usual_draws
 
 SITES = 20
 SAME_TRAFFIC = 0.5  # the correlation of two links' errors, from which they are one stretch
@@ -38,17 +32,84 @@ PER_ROAD = 2  # sites with one name
 
 
 @dataclass(frozen=True)
-class NextSites:
-    arcs: Array  # the best first
-    variance_cut: Array  # the share of all arcs' variance that each of them removes
-    road: Array  # the link's name, which is blank without a project
-    lon_lat: Array  # of its middle
+class Uncertainty:
+    """Standard errors of an estimate, and what no count sees.
+
+    Attributes:
+        cells: For each cell its `trips`, their `std`, and the share that a count has `seen`.
+        trip_ends: For each class and zone, the `production` and `attraction`, each with a `_std`.
+        links: For each link and direction, the `flow` and its `std`. With the iterated method, that
+            is the standard error of the `expected_flow`. With periods, both are of the day, and
+            `std_am` and so on are those of each period.
+        next_sites: The links where a new count would cut the variance of the flows most,
+            spread over the network, each with its `road`, `lon` and `lat`.
+        unseen_share: The share of the trips that pass no fitted count.
+    """
+
+    cells: pd.DataFrame
+    trip_ends: pd.DataFrame
+    links: pd.DataFrame
+    next_sites: pd.DataFrame
+    unseen_share: float
 
 
-def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -> NextSites:
-    """Greedily, the counts that most cut the trace of the flows' covariance.
+@stage("uncertainty")
+def uncertainty_of(
+    pair: BeforeAfter, outcome: Outcome, routes: RouteFindings | None
+) -> Uncertainty:
+    """Return the standard errors of an estimate's cells, trip ends and flows.
 
-    That covariance is draws drawsᵀ, where `draws` is arcs x draws.
+    They are those of the true trips, widened by how far the new matrix is from the true trips.
+    """
+    model, network, after = pair.model, pair.model.network, pair.after
+    weights = outcome.weights
+    if best := outcome.true_trips:
+        linear = best.linear  # which has the times that it was estimated on
+    else:
+        linear = LinearModel(outcome.task, outcome.estimate, weights.route_sensitivity)
+    task, estimate = linear.task, linear.estimate
+    errors = standard_errors(linear, weights, usual_draws(task))
+    on_roads = task.observed.where(task.observed.on_roads)
+    seen = seen_shares(task.cells, estimate.equilibrium, errors.routes, on_roads)
+
+    off = outcome.estimate.demand - estimate.demand
+    classes = np.arange(len(model.classes))
+    productions_off, attractions_off = task.cells.trip_ends(off, len(classes))
+    trust = weights.trust  # less of it leaves the prior's errors as large as they were
+    cells = {"trips": after.demand, "std": np.hypot(errors.cells / trust, off), "seen": seen}
+    trip_ends = {
+        **class_columns(model, np.repeat(classes, len(network.zones))),
+        "zone": np.tile(network.zones, len(classes)),
+        "production": np.sum(after.matrices, axis=2).ravel(),
+        "production_std": np.hypot(errors.productions / trust, productions_off).ravel(),
+        "attraction": np.sum(after.matrices, axis=1).ravel(),
+        "attraction_std": np.hypot(errors.attractions / trust, attractions_off).ravel(),
+    }
+
+    arcs = pd.DataFrame({"link_id": network.link_id, "direction": network.direction})
+    arcs = arcs.assign(flow=after.assigned.flows.sum(axis=0), std=errors.arcs[0])
+    for period, std in zip(model.periods, errors.arcs[1:], strict=False):
+        arcs[f"std_{period.name}"] = std
+    sites = next_sites(task, estimate, weights, errors.flow_draws)
+    sites = arcs.loc[sites.index].join(sites)
+    if routes:
+        arcs["expected_flow"] = routes.expected_flow.sum(axis=0)
+        sites["expected_flow"] = arcs.loc[sites.index, "expected_flow"]
+    return Uncertainty(
+        cells=cells_table(model, pair.cells).assign(**cells),
+        trip_ends=pd.DataFrame(trip_ends),
+        links=arcs.iloc[network.link_arcs].sort_values(["link_id", "direction"], ignore_index=True),
+        next_sites=sites.reset_index(drop=True),
+        unseen_share=float(1 - after.demand @ seen / (after.demand.sum() or 1)),
+    )
+
+
+def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -> pd.DataFrame:
+    """Return the arcs where new counts would most cut the variance of all flows, the best first.
+
+    `draws` is arcs x draws, and its product with its transpose is the covariance of the flows.
+    Sites are chosen one by one, each to cut the trace of that covariance most. The table is indexed
+    by arc.
     """
     volume = estimate.traffic.on_arcs.sum(axis=0)
     arcs = np.flatnonzero(task.model.network.is_road & ~task.observed.counted_arcs & (volume > 0))
@@ -77,16 +138,17 @@ def next_sites(task: Task, estimate: Estimate, weights: Weights, draws: Array) -
         reach -= np.outer(reach @ x, x)
         inner -= np.outer(inner @ x, x)
         inner -= np.outer(x, x @ inner)
-    return NextSites(
-        arcs=arcs[chosen],
-        variance_cut=np.array(cuts),
-        road=spread.names[chosen],
-        lon_lat=spread.lon_lat[chosen],
-    )
+    lon, lat = spread.lon_lat[chosen].T
+    sites = {"percent_variance_cut": 100 * np.array(cuts), "road": spread.names[chosen]}
+    return pd.DataFrame(sites | {"lon": lon, "lat": lat}, index=arcs[chosen])
 
 
 class _Spread:
-    """Which of the candidate arcs may still be chosen."""
+    """Keeps track of which candidate arcs may still be chosen as sites.
+
+    By variance alone, the best sites would all lie on the busiest motorway. A survey wants them
+    spread, so each site rules out the arcs on the same stretch of road, and those close by.
+    """
 
     def __init__(self, model: Model, arcs: Array, draws: Array) -> None:
         network = model.network
@@ -108,6 +170,7 @@ class _Spread:
             self._spacing = SPACING * float(np.median(from_centre))
 
     def take(self, site: int) -> None:
+        """Choose a candidate as a site, and rule out the candidates that are too like it."""
         self.is_open &= np.abs(self._errors @ self._errors[site]) < SAME_TRAFFIC
         self.is_open &= (self._ends != self._ends[site]).any(axis=1)  # and its other direction
         self.is_open &= np.linalg.norm(self._places - self._places[site], axis=1) >= self._spacing
@@ -118,8 +181,8 @@ class _Spread:
 
 
 def _variance_of_new_counts(task: Task, weights: Weights, volume: Array) -> Array:
-    """They are taken to be as exact, for their size, as the present ones, but a trickle is not to
-    be trusted."""
+    """Return the variance of a new count on arcs of these volumes. New counts are taken to be as
+    exact for their size as the present ones, but a trickle is not trusted."""
     is_users = task.observed["kind"] != CONTROL_TOTAL
     counts = task.observed["count"][is_users]
     variance = weights.count_variance * weights.error_sizes.robust_weight
@@ -129,101 +192,8 @@ def _variance_of_new_counts(task: Task, weights: Weights, volume: Array) -> Arra
     return (relative * (volume + 0.1 * counts.mean())) ** 2 + volume + 1e-12
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    """Standard errors of an estimate, and what no count sees.
-
-    Attributes:
-        cells: For each cell its `trips`, their `std`, and the share that a count has `seen`.
-        trip_ends: For each class and zone, the `production` and `attraction`, each with a `_std`.
-        links: For each link and direction, the `flow` and its `std`. With the iterated method, that
-            is the standard error of the `expected_flow`. With periods, both are of the day, and
-            `std_am` and so on are those of each period.
-        next_sites: The links where a new count would cut the variance of the flows most,
-            spread over the network, each with its `road`, `lon` and `lat`.
-        unseen_share: The share of the trips that pass no fitted count.
-    """
-
-    cells: pd.DataFrame
-    trip_ends: pd.DataFrame
-    links: pd.DataFrame
-    next_sites: pd.DataFrame
-    unseen_share: float
-
-
-def _errors_of(outcome: Outcome) -> tuple[StandardErrors, Array, NextSites]:
-    """Return those of the true trips, widened by how far the matrix is from them. With them come
-    the share of each cell that a count sees, and the sites to count next."""
-    weights = outcome.weights
-    if best := outcome.true_trips:
-        linear = best.linear  # which has the times that it was estimated on
-    else:
-        linear = LinearModel(outcome.task, outcome.estimate, weights.route_sensitivity)
-    task, estimate = linear.task, linear.estimate
-    errors = standard_errors(linear, weights, usual_draws(task))
-    on_roads = task.observed.where(task.observed.on_roads)
-    off = outcome.estimate.demand - estimate.demand
-    productions_off, attractions_off = task.cells.trip_ends(off, len(task.model.classes))
-    trust = weights.trust  # less of it leaves the prior's errors as large as they were
-    widened = replace(
-        errors,
-        cells=np.hypot(errors.cells / trust, off),
-        productions=np.hypot(errors.productions / trust, productions_off),
-        attractions=np.hypot(errors.attractions / trust, attractions_off),
-    )
-    seen = seen_shares(task.cells, estimate.equilibrium, errors.routes, on_roads)
-    return widened, seen, next_sites(task, estimate, weights, errors.flow_draws)
-
-
-@stage("uncertainty")
-def uncertainty_of(
-    pair: BeforeAfter, outcome: Outcome, routes: RouteFindings | None
-) -> Uncertainty:
-    model = pair.model
-    network = model.network
-    after = pair.after
-    errors, seen, chosen = _errors_of(outcome)
-    cells = cells_table(model, pair.cells)
-    classes = np.arange(len(model.classes))
-    trip_ends = {
-        **class_columns(model, np.repeat(classes, len(network.zones))),
-        "zone": np.tile(network.zones, len(classes)),
-        "production": np.sum(after.matrices, axis=2).ravel(),
-        "production_std": errors.productions.ravel(),
-        "attraction": np.sum(after.matrices, axis=1).ravel(),
-        "attraction_std": errors.attractions.ravel(),
-    }
-    arcs = pd.DataFrame(
-        {
-            "link_id": network.link_id,
-            "direction": network.direction,
-            "flow": after.assigned.flows.sum(axis=0),
-            "std": errors.arcs[0],
-        }
-    )
-    for period, std in zip(model.periods, errors.arcs[1:], strict=False):
-        arcs[f"std_{period.name}"] = std
-    sites = arcs.iloc[chosen.arcs].reset_index(drop=True)
-    expected = routes.expected_flow.sum(axis=0) if routes else None
-    if expected is not None:
-        arcs["expected_flow"] = expected
-    return Uncertainty(
-        cells=cells.assign(trips=after.demand, std=errors.cells, seen=seen),
-        trip_ends=pd.DataFrame(trip_ends),
-        links=arcs.iloc[network.link_arcs].sort_values(["link_id", "direction"], ignore_index=True),
-        next_sites=sites.assign(
-            percent_variance_cut=100 * chosen.variance_cut,
-            road=chosen.road,
-            lon=chosen.lon_lat[:, 0],
-            lat=chosen.lon_lat[:, 1],
-            **({} if expected is None else {"expected_flow": expected[chosen.arcs]}),
-        ),
-        unseen_share=float(1 - after.demand @ seen / (after.demand.sum() or 1)),
-    )
-
-
 class RelativeError(NamedTuple):
-    """The standard errors, in per cent, that half and nine tenths of the trips stay within."""
+    """The errors, in per cent, that half and nine tenths of the trips stay within."""
 
     name: str
     half: float
@@ -231,6 +201,7 @@ class RelativeError(NamedTuple):
 
 
 def relative_errors(uncertainty: Uncertainty) -> Iterator[RelativeError]:
+    """Yield the typical relative standard errors of the cells, trip ends and link flows."""
     ends = uncertainty.trip_ends
     links = uncertainty.links
     tables = {
@@ -242,19 +213,21 @@ def relative_errors(uncertainty: Uncertainty) -> Iterator[RelativeError]:
     for name, table in tables.items():
         trips, std = table[table.iloc[:, 0] > 0].to_numpy().T
         if len(trips):
-            yield _spread(name, std, trips)
+            yield _relative_error(name, std, trips)
 
 
 def cross_validated_spread(outcome: Outcome) -> RelativeError | None:
-    """Of the link counts' errors, when each station is left out."""
+    """Return the typical relative errors of the link counts when each station is left out, or None
+    for an estimate without cross-validation."""
     observed = outcome.task.observed
     is_judged = observed.headline & observed.on_roads & (observed["count"] > 0)
     if outcome.cross_validated is None or not is_judged.any():
         return None
     errors = np.abs(outcome.cross_validated[is_judged])
-    return _spread("Link flows", errors, observed["count"][is_judged])
+    return _relative_error("Link flows", errors, observed["count"][is_judged])
 
 
-def _spread(name: str, errors: Array, trips: Array) -> RelativeError:
+def _relative_error(name: str, errors: Array, trips: Array) -> RelativeError:
+    """Return the median and 90th percentile of the errors over the trips, weighted by the trips."""
     half, most = np.quantile(errors / trips, [0.5, 0.9], weights=trips, method="inverted_cdf")
     return RelativeError(name=name, half=100 * half, most=100 * most)

@@ -1,9 +1,4 @@
-"""What a user should know of a run, beyond the faults in its pair.
-
-Periods of which the observations say nothing of their own.
-
-The figures and warnings of a calibration.
-"""
+"""The warnings about a run's result, as distinct from the faults in its inputs."""
 
 from collections.abc import Iterator
 
@@ -20,7 +15,7 @@ from ..estimator.outcome import Outcome
 from ..read.inputs import Inputs
 from ..read.travel_times import Speeds
 from .before_after import BeforeAfter
-from .suspects import worst_suspects_first
+from .count_fit import worst_suspects_first
 
 LEAST_COVERAGE = 0.9
 SETTLED = 0.01  # of the trips, moved in the last round
@@ -31,8 +26,71 @@ POSSIBLE_SPEEDS = 5.0, 160.0  # km/h
 SHORT = 100.0  # metres: the time of a shorter link may well stand for a junction
 
 
+def estimation_warnings(
+    pair: BeforeAfter, outcome: Outcome, counts: pd.DataFrame
+) -> Iterator[Finding]:
+    """Yield warnings if the estimator did not converge, or could not use or trust some counts."""
+    details = outcome.details
+    if not details["converged"]:
+        has_all_rounds = details.get("rounds") == pair.settings.max_rounds
+        remedy = (
+            "Raise --max-rounds." if has_all_rounds else "Check for weights that are too tight."
+        )
+        # It is as asked if the user has cut the rounds short, or if the matrix all but stands.
+        is_as_asked = has_all_rounds and pair.settings.max_rounds < OPTIONS["max_rounds"].default
+        is_settled = len(outcome.rounds) and outcome.rounds["moved"].iloc[-1] < SETTLED
+        yield Finding(
+            "stopped_early" if is_as_asked or is_settled else "not_converged",
+            f"The estimation did not converge: its stopping rule was not met. {remedy}",
+        )
+    if len(uncrossed := pair.observations["site"][pair.observations.missed(outcome.is_crossed)]):
+        yield Finding(
+            "uncrossed_counts",
+            f"No path crosses these counts, so no matrix can fit them: {first_few(uncrossed)}. "
+            "Check the link times and connectors there.",
+            ids=uncrossed,
+        )
+    yield from _doubted_counts(counts)
+    yield from periods_without_evidence(pair.model, pair.observations)
+
+    if details.get("capped_pairs"):
+        yield Finding(
+            "paths_capped",
+            f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their cheapest "
+            "paths.",
+        )
+    if details.get("coverage", 1) < LEAST_COVERAGE:
+        yield Finding(
+            "low_coverage",
+            f"The paths cover only {details['coverage']:.0%} of the new matrix's equilibrium "
+            "flow. The iterated method does not have this fault.",
+        )
+
+
+def _doubted_counts(counts: pd.DataFrame) -> Iterator[Finding]:
+    """Yield warnings that name the suspect counts, and the others that lost much of their
+    weight."""
+    if len(suspects := worst_suspects_first(counts)):
+        named = (
+            f"{row.site} ({row.cause})" if row.cause else row.site for row in suspects.itertuples()
+        )
+        yield Finding(
+            "suspect_counts",
+            f"Suspect counts, which the others contradict: {first_few(named, 5)}. They were "
+            "down-weighted.",
+            ids=suspects["site"],
+        )
+    if len(down_weighted := counts.query("weight < 0.5 and ~suspect")):
+        yield Finding(
+            "down_weighted",
+            "These counts were down-weighted, as they miss what the others predict by more "
+            f"than their errors allow, if not by much: {first_few(down_weighted['site'], 5)}.",
+            ids=down_weighted["site"],
+        )
+
+
 def periods_without_evidence(model: Model, observations: Observations) -> Iterator[Finding]:
-    """A warning for the periods that nothing sees, and for those that are only seen together."""
+    """Yield warnings for periods that no observation covers, or that are only counted together."""
     if len(model.periods) < 2:
         return
     in_period = observations.in_period[observations.fitted]
@@ -58,17 +116,8 @@ def periods_without_evidence(model: Model, observations: Observations) -> Iterat
             )
 
 
-def calibration_warnings(calibration: Calibration | None) -> Iterator[Finding]:
-    if calibration and calibration.is_given_up and calibration.trust > 0.5:
-        yield Finding(
-            "calibration_given_up",
-            "The counts did not move the link times, since the assignment was no better for it. "
-            "That happens where roads have too little congestion for routes to share traffic. "
-            "Check the capacities and the delay function, or raise --max-time-change.",
-        )
-
-
 def assignment_warnings(pair: BeforeAfter) -> Iterator[Finding]:
+    """Yield a warning for each matrix whose assignment stopped short of its gap."""
     for name, assigned in (PRIOR, pair.before.assigned), (NEW_MATRIX, pair.after.assigned):
         if assigned.by == OURS:
             if name in CHECKED[pair.settings.check]:
@@ -92,67 +141,19 @@ def assignment_warnings(pair: BeforeAfter) -> Iterator[Finding]:
             )
 
 
-def estimation_warnings(
-    pair: BeforeAfter, outcome: Outcome, counts: pd.DataFrame
-) -> Iterator[Finding]:
-    details = outcome.details
-    if not details["converged"]:
-        has_all_rounds = details.get("rounds") == pair.settings.max_rounds
-        remedy = (
-            "Raise --max-rounds." if has_all_rounds else "Check for weights that are too tight."
-        )
-        # It is as asked if the user has cut the rounds short, or if the matrix all but stands.
-        is_as_asked = has_all_rounds and pair.settings.max_rounds < OPTIONS["max_rounds"].default
-        is_settled = len(outcome.rounds) and outcome.rounds["moved"].iloc[-1] < SETTLED
+def calibration_warnings(calibration: Calibration | None) -> Iterator[Finding]:
+    """Yield a warning if the counts called for other link times, and yet none were changed."""
+    if calibration and calibration.is_given_up and calibration.trust > 0.5:
         yield Finding(
-            "stopped_early" if is_as_asked or is_settled else "not_converged",
-            f"The estimation did not converge: its stopping rule was not met. {remedy}",
-        )
-    if len(uncrossed := pair.observations["site"][pair.observations.missed(outcome.is_crossed)]):
-        yield Finding(
-            "uncrossed_counts",
-            f"No path crosses these counts, so no matrix can fit them: {first_few(uncrossed)}. "
-            "Check the link times and connectors there.",
-            ids=uncrossed,
-        )
-    yield from _of_counts(counts)
-    yield from periods_without_evidence(pair.model, pair.observations)
-
-    if details.get("capped_pairs"):
-        yield Finding(
-            "paths_capped",
-            f"{details['capped_pairs']:,} pairs reached --max-paths, and keep their cheapest "
-            "paths.",
-        )
-    if details.get("coverage", 1) < LEAST_COVERAGE:
-        yield Finding(
-            "low_coverage",
-            f"The paths cover only {details['coverage']:.0%} of the new matrix's equilibrium "
-            "flow. The iterated method does not have this fault.",
-        )
-
-
-def _of_counts(counts: pd.DataFrame) -> Iterator[Finding]:
-    if len(suspects := worst_suspects_first(counts)):
-        named = (
-            f"{row.site} ({row.cause})" if row.cause else row.site for row in suspects.itertuples()
-        )
-        yield Finding(
-            "suspect_counts",
-            f"Suspect counts, which the others contradict: {first_few(named, 5)}. They were "
-            "down-weighted.",
-            ids=suspects["site"],
-        )
-    if len(down_weighted := counts.query("weight < 0.5 and ~suspect")):
-        yield Finding(
-            "down_weighted",
-            "These counts were down-weighted, as they miss what the others predict by more "
-            f"than their errors allow, if not by much: {first_few(down_weighted['site'], 5)}.",
-            ids=down_weighted["site"],
+            "calibration_given_up",
+            "The counts did not move the link times, since the assignment was no better for it. "
+            "That happens where roads have too little congestion for routes to share traffic. "
+            "Check the capacities and the delay function, or raise --max-time-change.",
         )
 
 
 def travel_time_warnings(table: pd.DataFrame) -> Iterator[Finding]:
+    """Yield a warning if traffic was observed far faster than the coded free flow allows."""
     if table.empty:
         return
     if len(too_slow := table[table["free_flow"] > FASTER_THAN_FREE_FLOW * table["observed"]]):
@@ -165,7 +166,8 @@ def travel_time_warnings(table: pd.DataFrame) -> Iterator[Finding]:
 
 
 def impossible_speeds(inputs: Inputs) -> Iterator[Finding]:
-    """Only a run that is about the times speaks of them."""
+    """Yield warnings for links whose coded speeds can hardly be right. Only a run that calibrates
+    or observes travel times gets them."""
     if not inputs.settings.calibrate_times and inputs.travel_times is None:
         return
     model = inputs.model
