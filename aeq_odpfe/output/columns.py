@@ -1,7 +1,7 @@
 """The label, unit and format of every column that a result shows, each declared once.
 
 The console, the reports and the workbook all look a column up here. The summary's figures go by the
-same names. This module imports nothing heavy, since the command line loads it at start-up.
+same names.
 """
 
 import re

@@ -1,7 +1,6 @@
 """The summary of a result as text, for the terminal and for `print`.
 
-The report reuses some of these sentences. The command line loads this module at start-up, so it
-imports nothing heavy.
+The report reuses some of these sentences.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
