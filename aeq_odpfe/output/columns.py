@@ -191,7 +191,7 @@ BY_TABLE = {
     },
 }
 # The tables of links and turns also have a flow for each of the user's classes and periods.
-ANOTHER_FLOW = Column(unit=VEHICLES, form=WHOLE)
+WITH_MORE_FLOWS = "links", "turns", "link_errors"
 
 
 def column(name: str, table: str = "") -> Column:
@@ -199,7 +199,8 @@ def column(name: str, table: str = "") -> Column:
     stem = SUFFIX.sub("", name)
     of_table = BY_TABLE.get(table, {})
     declared = of_table.get(name) or of_table.get(stem) or of_table.get(ANY)
-    return declared or COLUMNS.get(stem, ANOTHER_FLOW)
+    undeclared = Column(unit=VEHICLES, form=WHOLE) if table.endswith(WITH_MORE_FLOWS) else Column()
+    return declared or COLUMNS.get(stem, undeclared)
 
 
 def shown(value: Any, name: str, table: str = "") -> str:

@@ -41,6 +41,7 @@ def test_an_estimate_with_its_units_settings_and_fingerprints(yang):
     assert units["fit", "percent_rmse_after"] == "per cent"
     assert units["largest_movers", "change"] == "trips"
     assert units["road_types", "vehicle_distance_after"] == "vehicles times metres"
+    assert set(units[units.isna()].index) <= {("reading", "reason")}  # words, but all blank
 
     cells = [cell for sheet in openpyxl.load_workbook(file) for row in sheet for cell in row]
     assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
