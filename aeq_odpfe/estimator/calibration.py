@@ -31,7 +31,7 @@ from ..core.arrays import Array
 from ..core.linear_algebra import summing_matrix
 from ..core.network import NO_LINK, Model, Network
 from ..core.observations import TravelTimes
-from ..core.options import Settings
+from ..core.options import EstimatorSettings
 from ..core.runtime import announce, stage, with_progress
 from ..core.traffic import Traffic
 from ..routes.delay_functions import CAPACITY, FREE_FLOW_TIME, congested_times
@@ -219,7 +219,9 @@ class Calibration:
     times_alone: Alone  # the prior on the new times
 
 
-def room_for_times(task: Task, settings: Settings, travel_times: TravelTimes | None) -> Room:
+def room_for_times(
+    task: Task, settings: EstimatorSettings, travel_times: TravelTimes | None
+) -> Room:
     """Return how the times may move. Observed times set their centre."""
     model, cells, observed = task.model, task.cells, task.observed
     network = model.network

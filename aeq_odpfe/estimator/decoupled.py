@@ -9,7 +9,7 @@ from ..core.arrays import Array
 from ..core.cells import Cells
 from ..core.network import Model
 from ..core.observations import Observations, TravelTimes
-from ..core.options import Settings
+from ..core.options import EstimatorSettings
 from ..core.runtime import announce, in_parallel, stage
 from ..routes.decomposition import equilibrium_paths
 from ..routes.delay_functions import times_and_slopes, total_load
@@ -39,7 +39,7 @@ TOLERANCE = 1e-5  # the paper's
 def decouple(
     task: Task,
     observations: Observations,
-    settings: Settings,
+    settings: EstimatorSettings,
     times: Array | None,
     travel_times: TravelTimes | None,
     most_arcs: int,
@@ -157,7 +157,12 @@ def _with_sums(values: Array, rows: csr_array, sums: Array) -> Array:
 
 @stage("paths")
 def _paths(
-    model: Model, cells: Cells, times: Array, prior: Equilibrium, settings: Settings, most_arcs: int
+    model: Model,
+    cells: Cells,
+    times: Array,
+    prior: Equilibrium,
+    settings: EstimatorSettings,
+    most_arcs: int,
 ) -> tuple[list[PathBlock], int]:
     """Costs from noisy counts or a loose assignment miss many equilibrium paths, and a wider
     tolerance explodes. So by default the paths of the prior's own equilibrium are added."""

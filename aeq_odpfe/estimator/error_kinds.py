@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.arrays import Array, ramp
 from ..core.control_totals import CONTROL_TOTAL
 from ..core.observations import PLATE_MATCH, Observations
-from ..core.options import Settings
+from ..core.options import EstimatorSettings
 
 # A count's standard error goes with its volume, and the network's with the root of that. On a quiet
 # road neither falls to zero, as these shares of the mean volume are added.
@@ -95,7 +95,7 @@ class CountErrors:
     def of(
         cls,
         observed: Observations,
-        settings: Settings,
+        settings: EstimatorSettings,
         modelled: Array,
         misfit: Array,
         crossing: Array,
@@ -146,7 +146,7 @@ def mean_of_kind(observed: Observations, values: Array) -> Array:
 
 
 def _stated_std(
-    observed: Observations, settings: Settings, volume: Array, mean_volume: Array
+    observed: Observations, settings: EstimatorSettings, volume: Array, mean_volume: Array
 ) -> Array:
     """NaN where it is left to the counts."""
     std = observed["std"]

@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..core.control_totals import at_their_limits
 from ..core.errors import Finding, Findings
 from ..core.option_types import as_flag
-from ..core.options import Settings
+from ..core.options import EstimatorSettings
 from ..core.runtime import announce
 from ..core.traffic import Assigned, percent_rmse
 from .approach import Adjusted, Approach
@@ -77,7 +77,7 @@ class Landing:
 
 def meet_limits(
     approach: Approach,
-    settings: Settings,
+    settings: EstimatorSettings,
     before: Assigned,
     assign: Callable[[Estimate], Assigned],
 ) -> Landing:

@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..core.errors import Finding, Findings, did_you_mean, first_few
 from ..core.network import Model, Network, Period, Source, UserClass, joined
 from ..core.option_types import as_values
-from ..core.options import Settings
+from ..core.options import EstimatorSettings, Settings
 from .arcs import Arcs, ModeArcs, has_both_arms
 from .matrix import Matrix, as_demand
 
@@ -36,7 +36,7 @@ def model_of(
     arcs: Arcs,
     network: Network,
     given: list[GivenClass],
-    settings: Settings,
+    settings: EstimatorSettings,
     settled: dict[str, Any],
 ) -> Model:
     """Return the model of one period, and note the faults of its classes in `arcs.findings`.

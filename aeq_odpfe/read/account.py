@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.network import BOTH, Model
-from ..core.options import Settings
+from ..core.options import ReadingSettings
 from ..project.links import read_roads
 from .directions import as_driven, point_name
 from .entries import Entry, file_rows_of
@@ -33,7 +33,7 @@ class Account:
         entries: The observations that the table gives.
     """
 
-    def __init__(self, unfolded: Unfolded, entries: list[Entry], settings: Settings) -> None:
+    def __init__(self, unfolded: Unfolded, entries: list[Entry], settings: ReadingSettings) -> None:
         table = unfolded.table
         self.file = table.name
         self.header_row = table.sheet.header_row

@@ -15,7 +15,7 @@ from ..core.cells import Cells
 from ..core.errors import Findings, first_few, plural
 from ..core.network import Model, Network, Sectors, UserClass
 from ..core.observations import ON_ROADS, Observations
-from ..core.options import Settings
+from ..core.options import EstimatorSettings, ReadingSettings, Settings
 from ..routes.bushes import bush_flows, shortest_bushes
 from ..routes.delay_functions import FREE_FLOW_TIME
 from ..routes.equilibrium import equilibrate
@@ -124,7 +124,7 @@ def check_against_prior(
 
 
 def _ask_about_scales(
-    rough: RoughPrior, settings: Settings, findings: Findings, is_estimated: bool
+    rough: RoughPrior, settings: ReadingSettings, findings: Findings, is_estimated: bool
 ) -> None:
     """Refuse each table, kind, class and period that is far from the prior, either in its total and
     most of its values, or in a good part of them.
@@ -162,7 +162,9 @@ def _part_name(part: pd.DataFrame) -> str:
     return name + bool(first["period"]) * f" for {first['period']}" + f" in {first['file']}"
 
 
-def _report_scale(part: pd.DataFrame, subject: str, settings: Settings, findings: Findings) -> None:
+def _report_scale(
+    part: pd.DataFrame, subject: str, settings: ReadingSettings, findings: Findings
+) -> None:
     """Report that the rows in `part` are off scale, with the options that could put them right.
     `subject` begins the message."""
     first = part.iloc[0]
@@ -217,7 +219,7 @@ def _ask_about_capacities(rough: RoughPrior, settings: Settings, findings: Findi
 
 
 def _ask_about_times(
-    rough: RoughPrior, entries: list[Entry], settings: Settings, findings: Findings
+    rough: RoughPrior, entries: list[Entry], settings: EstimatorSettings, findings: Findings
 ) -> None:
     """Report observed travel times that are far from the model's. They are refused if the estimate
     relies on them and their unit is a guess."""

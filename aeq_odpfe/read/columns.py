@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.errors import Findings, did_you_mean, refusal
 from ..core.network import AB, BA, BOTH
-from ..core.options import Settings
+from ..core.options import AssignmentSettings, Settings
 from ..project.folder import read_table
 from ..project.links import read_link_field
 from .directions import HEADINGS, MOVEMENTS
@@ -81,7 +81,7 @@ GIVEN = "given_"  # what `locate` puts before a name of the user's that it needs
 PERIOD = Column("text", ("time_period", "demand_period"))
 
 
-def known_columns(settings: Settings) -> dict[str, Column]:
+def known_columns(settings: AssignmentSettings) -> dict[str, Column]:
     """Return the columns that we read, by our names. Unless the run has `periods`, a column of
     periods is the user's own, to filter or to sum by."""
     return COLUMNS | ({"period": PERIOD} if settings.periods else {})

@@ -15,7 +15,7 @@ from itertools import product
 from typing import NamedTuple
 
 from ..core.errors import Findings, did_you_mean, first_few, refusal
-from ..core.options import Settings
+from ..core.options import ReadingSettings
 from .sheet import Sheet
 from .times import (
     DAY,
@@ -51,7 +51,7 @@ def rows_where(
     return replace(sheet, rows=[sheet.rows[at] for at in kept])
 
 
-def with_rows_chosen(sheet: Sheet, settings: Settings, findings: Findings) -> Sheet:
+def with_rows_chosen(sheet: Sheet, settings: ReadingSettings, findings: Findings) -> Sheet:
     """Return the sheet with only the rows that `settings.where` keeps. These conditions are meant
     for this one table, so a column that it lacks is refused."""
     for name in sorted(filtered_columns(settings.where)):

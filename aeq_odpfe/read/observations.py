@@ -17,7 +17,7 @@ from ..core.limits import MAX_OBSERVATIONS
 from ..core.network import Model, Sectors
 from ..core.observations import ON_ROADS, on_screenlines
 from ..core.option_types import FURTHER_OPTIONS
-from ..core.options import Settings
+from ..core.options import ReadingSettings, Settings
 from . import link_counts, trip_totals
 from .account import Account
 from .columns import TRAVEL_TIME_COLUMNS, open_table
@@ -218,7 +218,7 @@ def _require_entries(accounts: list[Account], findings: Findings) -> None:
         findings.refuse("no_observations", fault)
 
 
-def _samples_without_a_level(entries: list[Entry], settings: Settings) -> Iterator[Finding]:
+def _samples_without_a_level(entries: list[Entry], settings: ReadingSettings) -> Iterator[Finding]:
     """Yield a refusal for each table of --expand that cannot tell of a pattern once its level is
     free."""
     for key in settings.expand:

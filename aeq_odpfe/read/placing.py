@@ -13,7 +13,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError, refusal
 from ..core.network import AB, BA
-from ..core.options import Settings
+from ..core.options import ReadingSettings
 from ..project.links import read_link_field
 from . import locating
 from .directions import UNSTATED, angle_between, directions_of, heading_of, refuse_codes
@@ -119,12 +119,12 @@ def _report_unsure(table: Table, doubts: dict[int, str], may_leave_out: bool) ->
             )
 
 
-def can_be_placed(table: Table, settings: Settings) -> bool:
+def can_be_placed(table: Table, settings: ReadingSettings) -> bool:
     """Return whether the table has coordinates, or stations that a link field carries too."""
     return has_coordinates(table) or bool(settings.station_field and "station" in table)
 
 
-def site_columns(table: Table, settings: Settings) -> list[list[str]]:
+def site_columns(table: Table, settings: ReadingSettings) -> list[list[str]]:
     """Return the sets of columns that can name a row's link, one of which the table needs."""
     return [[]] if can_be_placed(table, settings) else [["link_id"], ["from_node", "to_node"]]
 
@@ -134,7 +134,7 @@ def has_coordinates(table: Table) -> bool:
     return any(x in table and y in table for x, y in (GEOMETRY, DEGREES, PROJECTED))
 
 
-def sites_of(table: Table, settings: Settings) -> list[Site | None]:
+def sites_of(table: Table, settings: ReadingSettings) -> list[Site | None]:
     """Return by row the site to look for. It is None for a row that names its link and direction or
     its nodes, and for a row at fault."""
     link_ids = table.numbers("link_id", whole=True)
@@ -191,7 +191,7 @@ def sites_of(table: Table, settings: Settings) -> list[Site | None]:
 
 
 def placings_of(
-    sites: list[Site | None], roads: RoadMap, folder: Path, settings: Settings
+    sites: list[Site | None], roads: RoadMap, folder: Path, settings: ReadingSettings
 ) -> list[Placing | None]:
     """Return where each site lies, or None where there is no site or its link is unknown. A station
     that no link carries is placed by its coordinates, if it has any."""
@@ -220,7 +220,7 @@ def placings_of(
     return [placed.get(site) for site in sites]
 
 
-def lon_lat_of(table: Table, settings: Settings, among: Array, is_needed: bool) -> Array:
+def lon_lat_of(table: Table, settings: ReadingSettings, among: Array, is_needed: bool) -> Array:
     """Return rows x 2: each row's longitude and latitude, or NaN. Only the rows `among` are read.
 
     Columns that the user named come first, then the geometry, then lon and lat, then x and y.

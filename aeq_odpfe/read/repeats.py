@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.errors import refusal
 from ..core.observations import on_screenlines
-from ..core.options import Settings
+from ..core.options import ReadingSettings
 from .columns import was_located
 from .directions import DIRECTIONS, HEADINGS, MOVEMENTS
 from .intervals import (
@@ -53,7 +53,7 @@ class Merging(NamedTuple):
     parts: Array
 
 
-def merge_repeats(table: Table, settings: Settings, chosen: set[int], adds_up: bool) -> None:
+def merge_repeats(table: Table, settings: ReadingSettings, chosen: set[int], adds_up: bool) -> None:
     """Leave one row for each site, with the sum or the mean of its rows, or the mean of its days.
 
     Without --repeats, only exact copies are removed. `chosen` are the places of the columns that
@@ -83,7 +83,7 @@ def merge_repeats(table: Table, settings: Settings, chosen: set[int], adds_up: b
     _merge(table, sites_of_rows(table, settings), how="mean")
 
 
-def scale_counts(table: Table, settings: Settings, keeps_rows: bool) -> None:
+def scale_counts(table: Table, settings: ReadingSettings, keeps_rows: bool) -> None:
     """Multiply the observed values by --count-factor, after removing zeros that mean no count. With
     `keeps_rows`, the row of such a zero stays, since it lists a link of a total."""
     _skip_zeros(table, settings, keeps_rows)
@@ -92,7 +92,7 @@ def scale_counts(table: Table, settings: Settings, keeps_rows: bool) -> None:
             table.scale(column, settings.count_factor)
 
 
-def sites_of_rows(table: Table, settings: Settings) -> Array:
+def sites_of_rows(table: Table, settings: ReadingSettings) -> Array:
     """Return the site of each row, numbered from 0 in the order in which sites first appear."""
     names = [column for column in NAMES_OF_SITE.split() if column in table]
     # Two points that `locate` put on one link are still two sites.
@@ -135,7 +135,7 @@ def _share_marks(table: Table, site: Array) -> None:
         table.fill("hold_out", np.where(is_held_out, "yes", ""))
 
 
-def _labels(readings: Readings, settings: Settings) -> list[Array]:
+def _labels(readings: Readings, settings: ReadingSettings) -> list[Array]:
     """Return the columns that can tell a site's lanes or classes apart, each as a code for every
     row. Columns that only number the rows are left out."""
     table = readings.table
@@ -148,7 +148,7 @@ def _labels(readings: Readings, settings: Settings) -> list[Array]:
     return labels
 
 
-def _copies(readings: Readings, settings: Settings, may_be_parts: bool) -> Array:
+def _copies(readings: Readings, settings: ReadingSettings, may_be_parts: bool) -> Array:
     """Return by row whether it is an exact copy of an earlier row.
 
     Where rows `may_be_parts` of a sum, two can be equal by chance. They are then copies only if
@@ -169,7 +169,7 @@ def _copies(readings: Readings, settings: Settings, may_be_parts: bool) -> Array
     return is_repeat & is_copied.to_numpy()
 
 
-def _blank_the_gaps(readings: Readings, settings: Settings) -> None:
+def _blank_the_gaps(readings: Readings, settings: ReadingSettings) -> None:
     """Make blank the counts of the intervals in which the counter seems to have been down."""
     is_summed = settings.repeats != "mean"
     may_have_gaps = readings.time is not None or not is_summed or settings.zero_is_missing
@@ -185,7 +185,7 @@ def _blank_the_gaps(readings: Readings, settings: Settings) -> None:
         )
 
 
-def _whole_sums(readings: Readings, settings: Settings, chosen: set[int]) -> Readings:
+def _whole_sums(readings: Readings, settings: ReadingSettings, chosen: set[int]) -> Readings:
     """Return the readings without the sites that lack some intervals, so that all sums cover the
     same time. Sites whose sums may be too large, or unlike the others', are refused."""
     table, others = readings.table, readings.others
@@ -271,7 +271,7 @@ def _merge(table: Table, group: Array, how: str) -> None:
     table.fill("std", np.where(is_whole, std / divisor, np.nan))
 
 
-def _skip_zeros(table: Table, settings: Settings, keeps_rows: bool = False) -> None:
+def _skip_zeros(table: Table, settings: ReadingSettings, keeps_rows: bool = False) -> None:
     """Remove the counts of zero, if --zero-is-missing says that they stand for no count."""
     if settings.zero_is_missing and "count" in table:
         is_zero = table.numbers("count") == 0

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import Finding, Findings, did_you_mean, first_few, refusal
-from ..core.options import Settings
+from ..core.options import ReadingSettings, Settings
 from .columns import COLUMNS, PERIOD, as_given, known_columns, open_sheet, was_located
 from .directions import DIRECTIONS, HEADINGS, MOVEMENTS, read_directions
 from .filters import conditions_by_place, filtered_columns, rows_where
@@ -135,7 +135,7 @@ def unfolded(
     )
 
 
-def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[Finding]:
+def unused_options(tables: list[Unfolded], settings: ReadingSettings) -> Iterator[Finding]:
     """Yield an error for each column that --columns, --values or --where names and no table has."""
     if not tables:
         return
@@ -162,7 +162,9 @@ def unused_options(tables: list[Unfolded], settings: Settings) -> Iterator[Findi
             yield no_such_column("--where", name)
 
 
-def _filtered(sheet: Sheet, settings: Settings, findings: Findings) -> tuple[Sheet, set[str]]:
+def _filtered(
+    sheet: Sheet, settings: ReadingSettings, findings: Findings
+) -> tuple[Sheet, set[str]]:
     """Return the sheet with only the rows of --where, and the columns of --where that it has. A
     condition may be meant for another of the run's tables, so a missing column is no fault here."""
 
@@ -304,7 +306,7 @@ def _named_for_directions(sheet: Sheet) -> list[ValueColumn]:
     return _by_direction(sheet, "count") or _by_direction(sheet, "volume")
 
 
-def _values_for(sheet: Sheet, settings: Settings, parts: Iterable[str]) -> dict[str, str]:
+def _values_for(sheet: Sheet, settings: ReadingSettings, parts: Iterable[str]) -> dict[str, str]:
     """Return --values as it holds for this sheet. What it says of `count` holds for each of the
     `parts` too, and it no longer holds for the columns that `locate` has written anew."""
     anew = ("link_id:", "direction:") if was_located(sheet) else ()
@@ -335,7 +337,7 @@ def _sum_of(table: Table, column: ValueColumn) -> Array:
     return np.sum([table.numbers(name) for name in names], axis=0)
 
 
-def _unfold(table: Table, columns: list[ValueColumn], settings: Settings) -> list[int]:
+def _unfold(table: Table, columns: list[ValueColumn], settings: ReadingSettings) -> list[int]:
     """Give each value of a row a row of its own, with the direction, class or period that its
     column states. Return, for each new row, its index into `columns`."""
     values = np.column_stack([_sum_of(table, column) for column in columns])
@@ -394,7 +396,9 @@ def _clear_placeholders(table: Table, columns: list[ValueColumn], values: Array)
         values[is_against, number] = np.nan
 
 
-def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Settings) -> None:
+def _say_what_was_added(
+    table: Table, columns: list[ValueColumn], settings: ReadingSettings
+) -> None:
     """Warn if --columns names the counts of one direction, and those of the others are read too."""
     named = (settings.columns or {}).get("count", "")
     read = [_name_of(table, column) for column in columns]
@@ -406,7 +410,7 @@ def _say_what_was_added(table: Table, columns: list[ValueColumn], settings: Sett
         )
 
 
-def _heed_other_columns(table: Table, chosen: set[int], settings: Settings) -> None:
+def _heed_other_columns(table: Table, chosen: set[int], settings: ReadingSettings) -> None:
     """Act on columns that are none of ours but plainly say which rows are meant, such as `active`
     or `peak`. The columns at the places `chosen` are left to --where."""
     renamed = settings.columns or {}

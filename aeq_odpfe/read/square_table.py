@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.errors import Findings, first_few, refusal
-from ..core.options import Settings
+from ..core.options import ReadingSettings, Settings
 from ..project.matrix import NEW_LOOKUP, StoredMatrix
 from .columns import open_sheet
 from .formats import read_file
@@ -31,7 +31,7 @@ SUPPRESSED = "suppressed"  # the note on each row
 
 
 def square_matrix(
-    source: str, as_it_came: Sheet, centroids: Array, settings: Settings, findings: Findings
+    source: str, as_it_came: Sheet, centroids: Array, settings: ReadingSettings, findings: Findings
 ) -> StoredMatrix | None:
     """Return the matrix in a square table of zones, or None if the file holds no such table.
 
@@ -107,7 +107,7 @@ def _with_origins_as_header(sheet: Sheet, ids: set[str]) -> Sheet | None:
     return replace(sheet, header=["", *origins])
 
 
-def _without_labels(source: str, zones: int, settings: Settings) -> StoredMatrix | None:
+def _without_labels(source: str, zones: int, settings: ReadingSettings) -> StoredMatrix | None:
     """Return the matrix in a table of `zones` x `zones` bare figures, or None if the file is not
     one. The matrix has no lookup, so the rule for such matrices settles its zones."""
     whole = read_file(source, lambda cells: sum(map(is_figure, cells)), settings.encoding)

@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..core.errors import refusal
 from ..core.network import BOTH, Model
 from ..core.observations import TravelTimes
-from ..core.options import Settings
+from ..core.options import ReadingSettings
 from ..project.links import read_link_field
 from .arc_finder import ArcFinder, on_link
 from .columns import TRAVEL_TIME_COLUMNS
@@ -89,7 +89,7 @@ class Speeds:
     unit: str | None  # of the time field, if its speeds tell
 
     @classmethod
-    def of(cls, model: Model, settings: Settings) -> "Speeds":
+    def of(cls, model: Model, settings: ReadingSettings) -> "Speeds":
         """Return the arcs' lengths, with the unit of time in which the median road has a usual
         speed."""
         network = model.network

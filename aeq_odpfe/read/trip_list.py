@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.errors import Findings, did_you_mean, first_few, refusal
-from ..core.options import Settings
+from ..core.options import ReadingSettings, Settings
 from ..project.matrix import NEW_LOOKUP, StoredMatrix, refuse_large_matrix
 from .filters import conditions_by_place, with_rows_chosen
 from .formats import read_file
@@ -92,7 +92,7 @@ def read_trip_list(
     return StoredMatrix(size=size, cores=matrices, lookups={NEW_LOOKUP: centroids})
 
 
-def _sheet_of(source: str, settings: Settings) -> Sheet:
+def _sheet_of(source: str, settings: ReadingSettings) -> Sheet:
     """Return a file's table, with its header found by the usual names in lists of trips. A figure
     is no sign of a header, even if the user has given it as a column's name."""
     names = [*ENDS, *TRIPS, *(name for column in ENDS.values() for name in column.other_names)]
