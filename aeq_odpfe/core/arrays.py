@@ -1,4 +1,4 @@
-"""The type of every array, whose shapes the docstrings give, and a smooth switch."""
+"""The type of every array, and two small numerical helpers. Docstrings give the arrays' shapes."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ Array = NDArray[Any]
 
 
 def ramp(value: Array | float, start: float, end: float) -> Array:
-    """0 up to `start`, 1 from `end` on, and an S-curve between. With no jump, the matrix moves
-    smoothly with its inputs."""
+    """Return 0 up to `start`, 1 from `end` on, and an S-curve between. It serves in place of a
+    threshold, so that the matrix moves smoothly with its inputs."""
     along = np.clip((np.asarray(value) - start) / (end - start), 0, 1)
     return along * along * (3 - 2 * along)
 

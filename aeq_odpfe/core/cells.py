@@ -13,7 +13,8 @@ BY_CELL = "user_class", "origin", "destination", "prior", "size", "lower", "uppe
 
 @dataclass(frozen=True)
 class Cells:
-    """The origin-destination pairs that travel, sorted by class and origin: the vector q."""
+    """The pairs of zones that have trips and a path, for each class. These are the entries of the
+    paper's vector q, sorted by class and origin. Every array is by cell."""
 
     user_class: Array
     origin: Array
@@ -33,26 +34,29 @@ class Cells:
 
     @property
     def movable(self) -> Array:
+        """Return by cell whether its limits leave it room to change."""
         return self.lower < self.upper
 
     @cached_property
     def mean_cost(self) -> float:
-        """Of a trip at free flow, which sets the scale of costs."""
+        """Return the cost of the mean trip at free flow, which sets the scale of all costs."""
         return float(self.size @ self.cost / self.size.sum())
 
     def of_class(self, user_class: int) -> slice:
+        """Return the run of cells that belong to one class."""
         start, stop = np.searchsorted(self.user_class, np.array([0, 1], np.int32) + user_class)
         return slice(int(start), int(stop))
 
     def from_origins(self, user_class: int, origins: Array) -> slice:
-        """The cells of a class that leave a run of consecutive origins."""
+        """Return the cells of a class that leave a run of consecutive origins."""
         of_class = self.of_class(user_class)
         ends = np.array([origins[0], origins[-1] + 1], np.int32)
         start, stop = of_class.start + np.searchsorted(self.origin[of_class], ends)
         return slice(int(start), int(stop))
 
     def trip_ends(self, values: Array, classes: int) -> tuple[Array, Array]:
-        """The sums by origin and by destination, each as classes x zones."""
+        """Return the sums of the cells' values by origin and by destination, each as classes x
+        zones."""
         leaving, arriving = np.zeros((2, classes, self.zones))
         _add_trip_ends(self.user_class, self.origin, self.destination, values, leaving, arriving)
         return leaving, arriving
@@ -62,14 +66,14 @@ class Cells:
         return self.origin.astype(np.intp) * self.zones + self.destination
 
     def as_matrix(self, values: Array, user_class: int) -> Array:
-        """The values of one class's cells, as zones x zones with zeros elsewhere."""
+        """Return the values of one class's cells as zones x zones, with zeros elsewhere."""
         of_class = self.of_class(user_class)
         matrix = np.zeros(self.zones**2)
         matrix[self._place_in_matrix[of_class]] = values[of_class]
         return matrix.reshape(self.zones, self.zones)
 
     def pick(self, matrices: list[Array]) -> Array:
-        """These cells' values, from one matrix for each class."""
+        """Return the value of each cell, from one zones x zones matrix for each class."""
         return np.concatenate(
             [
                 matrix.take(self._place_in_matrix[self.of_class(user_class)])
@@ -78,7 +82,7 @@ class Cells:
         )
 
     def place(self, values: Array, matrices: list[Array]) -> list[Array]:
-        """Copies of the matrices with these cells set to `values`."""
+        """Return copies of the classes' matrices, with these cells set to `values`."""
         copies = [matrix.copy() for matrix in matrices]
         for user_class, matrix in enumerate(copies):
             of_class = self.of_class(user_class)
@@ -86,10 +90,11 @@ class Cells:
         return copies
 
     def of_classes(self, classes: slice) -> slice:
+        """Return the run of cells that belong to a run of classes, such as those of one period."""
         return slice(self.of_class(classes.start).start, self.of_class(classes.stop - 1).stop)
 
     def only(self, classes: slice) -> "Cells":
-        """Those of a run of classes, which are then numbered from 0."""
+        """Return the cells of a run of classes, with those classes numbered from 0."""
         kept = self.of_classes(classes)
         arrays = {name: getattr(self, name)[kept] for name in BY_CELL}
         arrays["user_class"] = arrays["user_class"] - np.int32(classes.start)
@@ -97,7 +102,8 @@ class Cells:
         return Cells(**arrays, hops=hops, zones=self.zones)
 
     def with_day(self, of_day: Array, period_of_class: Array) -> "Cells":
-        """Both arrays are by class. `of_day` is the class of the whole day that each belongs to."""
+        """Return these cells with their sums over the periods. `of_day` gives for each class the
+        class of the whole day that it is a part of."""
         place = of_day[self.user_class] * self.zones**2 + self._place_in_matrix
         places, pair = np.unique(place, return_inverse=True)
         indices = np.unravel_index(places, (of_day.max() + 1, self.zones, self.zones))
@@ -120,7 +126,7 @@ class Cells:
         return replace(self, day=Day(cells=summed, pair=pair, period=period))
 
     def over_the_day(self, values: Array) -> Array:
-        """For each cell, the sum over its pair's cells in all periods."""
+        """Return for each cell the sum of `values` over the same pair and class in all periods."""
         return np.bincount(self.day.pair, values)[self.day.pair] if self.day else values
 
 
@@ -140,7 +146,8 @@ def _add_trip_ends(
 
 @dataclass(frozen=True)
 class Day:
-    """How the cells of several periods add up to those of the whole day, the pairs."""
+    """The cells of the whole day, which are called pairs, and how those of the periods add up to
+    them."""
 
     cells: Cells
     pair: Array  # by cell of a period

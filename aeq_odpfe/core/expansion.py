@@ -4,8 +4,6 @@ A junction's node becomes one node for each arc in and one for each arc out, wit
 turn between them. Arcs whose turns all cost alike share a node, and a free turn that is the only
 way from or to a node needs no arc. A path may then pass a junction twice, by different nodes.
 
-The U-turns whose ban can change a route.
-
 A U-turn only ever pays as a way round a penalty or a ban. Banning all of them would take an arc for
 every turn of the network, so those are left open that lie too far from any restriction.
 """
@@ -30,7 +28,8 @@ OF_A_TURN = 0.0, 1e30, 0.0, 1.0, 1.0  # its row of `Network.delay`: no time, at 
 
 
 def tempting_u_turns(model: Model, costs: Array, is_banned_u_turn: Array) -> Array:
-    """By turn of the network. The other two arguments are classes x turns."""
+    """Return by turn of the network whether it is a banned U-turn that a route might take if it
+    were left open. `costs` and `is_banned_u_turn` are classes x turns."""
     network = model.network
     turns = network.turns
     nodes = network.nodes_of(turns)
@@ -49,7 +48,8 @@ def tempting_u_turns(model: Model, costs: Array, is_banned_u_turn: Array) -> Arr
 def _is_quicker(
     turns: Array, link_cost: Array, lawful: Array, is_u_turn: Array, restricted: Array
 ) -> Array:
-    """For each U-turn, whether it beats the lawful ways to make any of the `restricted` turns."""
+    """Return for each U-turn whether it beats the lawful ways round any of the `restricted`
+    turns."""
 
     def between_arcs(turn_cost: Array) -> csr_array:
         cost = turn_cost + link_cost[turns[:, 1]]
@@ -69,7 +69,7 @@ def _is_quicker(
 
 
 def expanded(model: Model, bans_every_u_turn: bool = False) -> Model:
-    """The model itself, if it has no turn restrictions."""
+    """Return the model with arcs for its restricted turns, or the model itself if it has none."""
     if not any(len(users.turn_rules) for users in model.classes):
         return model
     network = model.network
@@ -107,7 +107,8 @@ def expanded(model: Model, bans_every_u_turn: bool = False) -> Model:
 
 
 def _costs_to_heed(model: Model, bans_every_u_turn: bool) -> tuple[Array, Array]:
-    """classes x turns, and by turn whether it is a banned U-turn that is left open."""
+    """Return the turns' costs as classes x turns, and by turn whether it is a banned U-turn that is
+    left open."""
     turns = model.network.turns
     nodes = model.network.nodes_of(turns)
     costs = model.turn_costs(turns)
@@ -125,7 +126,8 @@ def _costs_to_heed(model: Model, bans_every_u_turn: bool) -> tuple[Array, Array]
 
 
 def _kinds_of(costs: Array) -> tuple[Array, Array]:
-    """classes x kinds, and the kind of each turn."""
+    """Group the turns that cost the same for all classes. Return the costs as classes x kinds, and
+    the kind of each turn."""
     usual = np.tile([0.0, np.inf], (len(costs), 1))
     kinds, first, kind = np.unique(np.c_[usual, costs], True, True, axis=1)
     return kinds[:, np.argsort(first)], np.argsort(np.argsort(first))[kind[2:]]
@@ -133,7 +135,8 @@ def _kinds_of(costs: Array) -> tuple[Array, Array]:
 
 @dataclass
 class _Layout:
-    """The ends of the links' arcs, then those of the turns'. The rest is by turn's arc."""
+    """The expanded network as it is being built. `tail` and `head` have the links' arcs and then
+    the turns', and the other lists only the turns'."""
 
     tail: list[int]
     head: list[int]
@@ -152,6 +155,7 @@ class _Layout:
 
 
 def _layout_of(model: Model, costs: Array, kind: Array) -> _Layout:
+    """Return the layout in which every junction with a restriction is split."""
     network = model.network
     zones = len(network.zones)
     via = network.head[network.turns[:, 0]]
@@ -182,7 +186,8 @@ def _split(
     kind_of: dict[tuple[int, ...], int],
     is_zone: bool,
 ) -> None:
-    """Within the junction, the entries are numbered from 0 and the exits after them."""
+    """Replace one node of the layout by entries, exits and the turns between them. Within the
+    junction, the entries are numbered from 0 and the exits after them."""
     rows = {arc: tuple(kind_of[arc, out] for out in arcs_out) for arc in arcs_in}
     entries = list(dict.fromkeys(rows.values()))
     columns = {out: tuple(row[way] for row in entries) for way, out in enumerate(arcs_out)}
@@ -221,8 +226,8 @@ def _split(
 
 
 def _merge_free_turns(turns: dict[tuple[int, int], int]) -> dict[int, int]:
-    """Takes out those that are an entry's only way on, or an exit's only way in. Returns the part
-    that each such entry or exit becomes one with."""
+    """Take out the free turns that are an entry's only way on, or an exit's only way in. Return the
+    part that each such entry or exit becomes one with."""
     merged: dict[int, int] = {}
     every_turn = list(turns)
     for side in 0, 1:
@@ -235,6 +240,7 @@ def _merge_free_turns(turns: dict[tuple[int, int], int]) -> dict[int, int]:
 
 
 def _network(expansion: Expansion, layout: _Layout, order: Array) -> Network:
+    """Return the network of this layout, with its arcs in this order."""
     links = expansion.of_links
     node_id = np.zeros(links.nodes, np.int64)
     node_id[links.tail], node_id[links.head] = links.ends.T

@@ -1,9 +1,8 @@
-"""Every turn at some nodes, and volumes for them that add up to those of the arms.
+"""Making volumes that were put together one by one into traffic that could be.
 
-Making volumes that were put together link by link into traffic that could be.
-
-All that enters a node leaves it, by turns that are allowed. So nothing ends at a plain node, turns
-back or stays on a dead end. The model is one of links, without arcs for its turns.
+On links, all that enters a node has to leave it by turns that are allowed. So nothing ends at a
+plain node, turns back or stays on a dead end. At a junction, the turns have to add up to the
+volumes of their arms. Arcs here are those of the network of links.
 """
 
 from dataclasses import dataclass
@@ -109,7 +108,8 @@ def _stranded_traffic(network: Network, turns: csr_array, is_usable: Array) -> c
 
 
 def zone_inflows(model: Model, volumes: Array) -> Array:
-    """classes x 2 x zones: what enters each of a zone's two nodes, less what leaves it."""
+    """Return what enters each zone less what leaves it, as classes x 2 x zones. A zone that no trip
+    passes counts as two nodes, one for the trips that leave and one for those that arrive."""
     network = model.network
     return np.array(
         [
@@ -124,7 +124,8 @@ def _nodes_of_zones(network: Network) -> Array:
 
 
 def _net_inflow(network: Network, through_centroids: bool) -> csr_array:
-    """nodes x arcs. Where no trip passes a zone, those that end there get a node of their own."""
+    """Return the matrix of nodes x arcs that gives what enters each node less what leaves it. Where
+    no trip passes a zone, those that end there get a node of their own."""
     zones = len(network.zones)
     ends_at_zone = (network.head < zones) & (not through_centroids)
     nodes = np.r_[network.head + network.nodes * ends_at_zone, network.tail]
@@ -135,7 +136,8 @@ def _net_inflow(network: Network, through_centroids: bool) -> csr_array:
 
 @dataclass(frozen=True)
 class Junctions:
-    """A movement is a turn, or else the traffic that begins or ends at the node on one arm.
+    """All the movements at some nodes. A movement is a turn, or else the traffic that begins or
+    ends at the node on one arm.
 
     Arcs are those of the network of links.
     """
@@ -146,7 +148,8 @@ class Junctions:
 
     @classmethod
     def at(cls, model: Model, nodes: Array) -> "Junctions":
-        """`nodes` are ids. Turns that a restriction bans are listed, and other U-turns are not."""
+        """Return the junctions at the nodes with these ids. Turns that a restriction bans are
+        listed, and other U-turns are not."""
         links = model.network.of_links
         is_arc_open = model.on_links.is_open
         is_arm = is_arc_open.any(axis=0) & (links.tail != links.head)
@@ -166,31 +169,32 @@ class Junctions:
 
     @cached_property
     def is_turn(self) -> Array:
-        """By movement. The turns come first."""
+        """Return by movement whether it is a turn. The turns come first."""
         return (self.movements != NO_ARC).all(axis=1)
 
     @cached_property
     def node(self) -> Array:
-        """By movement, as the network of links numbers them."""
+        """Return the node of each movement, as the network of links numbers it."""
         links = self.model.network.of_links
         arc_in, arc_out = self.movements.T
         return np.where(arc_in == NO_ARC, links.tail[arc_out], links.head[arc_in])
 
     @cached_property
     def node_id(self) -> Array:
+        """Return the id of each movement's node."""
         ends = self.model.network.of_links.ends
         arc_in, arc_out = self.movements.T
         return np.where(arc_in == NO_ARC, ends[arc_out, 0], ends[arc_in, 1])
 
     @cached_property
     def runs(self) -> Array:
-        """The turns, as the kernels take them."""
+        """Return the turns as runs of the model's arcs, which is how loadings take them."""
         turns = self.movements[self.is_turn].tolist()
         return as_turns(list(map(self.model.network.run_of, turns)))
 
     def with_trip_ends(self, traffic: Traffic) -> Array:
-        """classes x movements, for traffic on the `runs`. What the turns leave of an arm's traffic
-        begins or ends there, if the node is a zone."""
+        """Return the volumes as classes x movements, from traffic on the `runs`. What the turns
+        leave of an arm's traffic begins or ends there, if the node is a zone."""
         volumes = np.zeros(self.is_open.shape)
         volumes[:, self.is_turn] = traffic.on_turns
         volumes *= self.is_open
@@ -200,7 +204,7 @@ class Junctions:
         return np.where(self.is_turn, volumes, (left_over @ on_arms).clip(0) * at_zone)
 
     def fitted(self, volumes: Array, on_links: Array) -> Array:
-        """The nearest to these `volumes`, in proportion, that add up to the arms' traffic.
+        """Return the volumes nearest to these, in proportion, that add up to the arms' traffic.
 
         Both are by class. Where the arms do not balance, the difference begins or ends there.
         """
@@ -218,7 +222,8 @@ class Junctions:
 
     @cached_property
     def _arms(self) -> tuple[Array, csr_array]:
-        """The arc of each entry and exit, and which movements use it, as arms x movements."""
+        """Return the arc of each entry and exit, and which movements use it, as arms x
+        movements."""
         movement, side = np.nonzero(self.movements != NO_ARC)
         arms, arm = np.unique(2 * self.movements[movement, side] + side, return_inverse=True)
         shape = len(arms), len(self.movements)
@@ -226,8 +231,11 @@ class Junctions:
 
 
 def _furness(volumes: Array, on_arms: csr_array, totals: Array, node_of_arm: Array) -> Array:
-    """With one factor for each arm, so that each has its total. Newton's method finds them, since
-    scaling in turn crawls where a turn has to start from nothing."""
+    """Return the volumes scaled by one factor for each arm, so that each arm has its total.
+
+    This is Furness's problem. Newton's method finds the factors, since scaling in turn crawls where
+    a turn has to start from nothing.
+    """
     for _ in range(MOST_STEPS):
         missing = totals - on_arms @ volumes
         # Most junctions settle in a few steps, and are then left out.

@@ -1,7 +1,4 @@
-"""Dense products and factorisations, on all cores.
-
-Weighted products of tall sparse matrices, whose results are small and dense.
-"""
+"""Products and factorisations of matrices, on all cores and with the same result on any number."""
 
 from functools import partial
 from typing import NamedTuple
@@ -19,8 +16,9 @@ from .runtime import current, in_parallel
 Cholesky = tuple[Array, bool]  # as SciPy's `cho_solve` takes it: L, and True for lower
 
 
-class _Rows(NamedTuple):
-    """Row i has value[k] in column[k], for k from first[i] up to first[i + 1]."""
+class SparseRows(NamedTuple):
+    """A sparse matrix for kernels. Row i has value[k] in column[k], for k from first[i] up to
+    first[i + 1]."""
 
     first: Array
     column: Array
@@ -28,28 +26,29 @@ class _Rows(NamedTuple):
 
 
 class GramTerm(NamedTuple):
-    """Stands for matrixᵀ diag(weights) matrix."""
+    """One term of `gram`, which stands for matrixᵀ diag(weights) matrix."""
 
     matrix: csr_array
     weights: Array
 
 
 def summing_matrix(group: Array, groups: int, weights: Array | None = None) -> csr_array:
-    """groups x items: the matrix that adds up weighted items by group, as M adds up paths."""
+    """Return the matrix of groups x items that adds up weighted items by their group, as the
+    paper's M adds up paths by their cell."""
     items = np.arange(len(group), dtype=np.int32)
     data = np.ones(len(group)) if weights is None else weights
     return csr_array((data, (group.astype(np.int32), items)), shape=(groups, len(group)))
 
 
 def cross_product(left: csr_array, weights: Array, right: csr_array) -> Array:
-    """leftᵀ diag(weights) right."""
+    """Return leftᵀ diag(weights) right as a dense array, for two tall sparse matrices."""
     product = np.zeros((left.shape[1], right.shape[1]))
     _add_product(left, weights, right, half=False, out=product)
     return product
 
 
 def gram(terms: list[GramTerm]) -> Array:
-    """The sum of the terms."""
+    """Return the sum of the terms, as a dense square array."""
     columns = terms[0].matrix.shape[1]
     half_product = np.zeros((columns, columns))
     for term in terms:
@@ -58,16 +57,17 @@ def gram(terms: list[GramTerm]) -> Array:
 
 
 def _add_product(left: csr_array, weights: Array, right: csr_array, half: bool, out: Array) -> None:
-    """Each thread adds to its own rows of `out`, so the sums do not depend on their number."""
+    """Add leftᵀ diag(weights) right to `out`. Each thread adds to rows of its own, so the sums do
+    not depend on the number of threads."""
     threads = current().threads if left.nnz > 20_000 else 1
     owner = np.arange(len(out)) // 16 % threads
     add = partial(_add_own_rows, _rows(left), np.ascontiguousarray(weights, float), _rows(right))
     in_parallel(lambda thread: add(half, owner == thread, out), range(threads))
 
 
-def _rows(matrix: csr_array) -> _Rows:
-    """With set types, so that one compiled kernel serves."""
-    return _Rows(
+def _rows(matrix: csr_array) -> SparseRows:
+    """Return the matrix with set types, so that one compiled kernel serves."""
+    return SparseRows(
         first=matrix.indptr.astype(np.int64),
         column=matrix.indices.astype(np.int32, copy=False),
         value=matrix.data,
@@ -76,9 +76,10 @@ def _rows(matrix: csr_array) -> _Rows:
 
 @kernel
 def _add_own_rows(
-    left: _Rows, weights: Array, right: _Rows, half: bool, is_mine: Array, out: Array
+    left: SparseRows, weights: Array, right: SparseRows, half: bool, is_mine: Array, out: Array
 ) -> None:
-    """With `half`, left is right, and only H is added, where H + Hᵀ is the product."""
+    """Add the product to the rows of `out` that `is_mine` marks. With `half`, left and right are
+    the same, and only H is added, where H + Hᵀ is the product."""
     left_first, left_column, left_value = left
     first, column, value = right
     unsigned = np.uint64  # which spares the test for a negative index
@@ -103,7 +104,7 @@ def _add_own_rows(
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """a @ b on SciPy's BLAS, the one that runs on all cores (see `running`)."""
+    """Return a @ b by SciPy's BLAS, which a run lets use all cores, unlike NumPy's."""
     if b.ndim == 1 or not (a.size and b.size):
         return a @ b
     # BLAS reads by columns, so it is given bᵀ aᵀ, which needs no copy.
@@ -113,30 +114,30 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def _transposed_for_blas(matrix: Array) -> tuple[Array, bool]:
-    """An array in column order, and whether BLAS has to transpose it to get matrixᵀ."""
+    """Return an array in column order, and whether BLAS has to transpose it to get matrixᵀ."""
     if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
         return matrix, True
     return np.ascontiguousarray(matrix).T, False
 
 
 def times_own_transpose(a: Array) -> Array:
-    """a @ aᵀ, in half the time of `matmul`."""
+    """Return a @ aᵀ, in half the time that `matmul` would take."""
     for_blas, is_a_itself = _transposed_for_blas(a)
     return _symmetric(dsyrk(1.0, for_blas, trans=not is_a_itself, lower=True).T, adds=False)
 
 
 def add_scaled(total: Array, scale: float, term: Array) -> None:
-    """total += scale x term, without a third array of their size."""
+    """Add scale x term to `total` in place, which needs no third array of their size."""
     total[:] = daxpy(term.ravel(), total.ravel(), a=scale).reshape(total.shape)
 
 
 def add_transpose(square: Array) -> Array:
-    """square + squareᵀ, in place."""
+    """Add its transpose to a square array in place, and return it."""
     return _symmetric(square, adds=True)
 
 
 def _symmetric(square: Array, adds: bool) -> Array:
-    """In place: the upper triangle, with the lower one added if `adds`, on both sides."""
+    """Copy the upper triangle onto the lower in place, after adding the lower to it if `adds`."""
     threads = current().threads if len(square) > 500 else 1
     in_parallel(lambda thread: _mirror(square, adds, thread, threads), range(threads))
     return square
@@ -144,7 +145,7 @@ def _symmetric(square: Array, adds: bool) -> Array:
 
 @kernel
 def _mirror(square: Array, adds: bool, thread: int, threads: int) -> None:
-    """One thread's part, in tiles that fit the cache."""
+    """Do one thread's part of `_symmetric`, in tiles that fit the processor's cache."""
     size = len(square)
     for top in range(32 * thread, size, 32 * threads):
         for left in range(top, size, 32):
@@ -156,7 +157,8 @@ def _mirror(square: Array, adds: bool, thread: int, threads: int) -> None:
 
 
 def robust_cholesky(square: Array) -> Cholesky:
-    """Overwrites `square`. Where rounding has left it indefinite, its diagonal is raised."""
+    """Return the Cholesky factor of `square`, which is overwritten. Where rounding has left the
+    array indefinite, its diagonal is raised a little."""
     diagonal = square.diagonal().copy()
     for lift in 10.0 ** np.arange(-13, 0, 2):
         try:
@@ -168,13 +170,14 @@ def robust_cholesky(square: Array) -> Cholesky:
 
 
 def cholesky_inverse(cholesky: Cholesky) -> Array:
-    """(L Lᵀ)⁻¹."""
+    """Return the inverse of the matrix that has this Cholesky factor."""
     lower, _ = cholesky
     triangle, _ = dpotri(lower, lower=True)
     return _symmetric(triangle.T, adds=False)
 
 
 def cholesky_solve(cholesky: Cholesky, vector: Array) -> Array:
-    """(L Lᵀ)⁻¹ vector. Two calls of BLAS take half the time of LAPACK's one."""
+    """Solve L Lᵀ x = vector for the Cholesky factor L. Two calls of BLAS take half the time of
+    LAPACK's one."""
     lower, _ = cholesky
     return dtrsv(lower, dtrsv(lower, vector, lower=1), lower=1, trans=1)

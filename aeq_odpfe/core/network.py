@@ -1,7 +1,5 @@
-"""Joining the models of several periods into one, and summing that to the whole day.
-
-The network and its zones, the classes that travel on it, and where they came from.
-"""
+"""The network and its zones, the classes and periods that travel on it, and where they came
+from."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,7 +19,8 @@ NO_LINK = -1  # the link id of a turn's arc
 
 @dataclass(frozen=True)
 class ZoneOrder:
-    """The rows of a stored matrix, which may have spare zones besides the centroids."""
+    """The order of the zones in a stored matrix, which may have spare zones besides the
+    centroids."""
 
     zones: Array  # the id of each row
     lookup: str  # the name under which they are stored
@@ -29,7 +28,7 @@ class ZoneOrder:
     row_of_centroid: Array  # in the network's order
 
     def as_stored(self, matrix: Array) -> Array:
-        """From the network's order to this one."""
+        """Return a matrix that is in the network's order of zones in this order instead."""
         stored = np.zeros((len(self.zones), len(self.zones)))
         stored[np.ix_(self.row_of_centroid, self.row_of_centroid)] = matrix
         return stored
@@ -37,13 +36,15 @@ class ZoneOrder:
 
 @dataclass(frozen=True)
 class Sectors:
+    """The user's groups of zones."""
+
     names: list[str]
     of_zone: Array  # an index into `names`
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """How a network with arcs for its turns came from one of links alone. See `expansion.py`."""
+    """How a network with arcs for its turns came from one of links alone, by `expansion.py`."""
 
     of_links: "Network"
     link_arcs: Array  # the new number of each of its arcs
@@ -54,8 +55,8 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Network:
-    """Arcs, sorted by tail node. They are the directions of links, and any turns that had to become
-    arcs. Zone i is node i."""
+    """A directed graph of arcs, sorted by the node that they leave. An arc is one direction of a
+    link, or a turn that needs a cost of its own. Zone i is node i, and the arrays are by arc."""
 
     link_id: Array
     direction: Array  # 1 along the link, -1 against it
@@ -78,15 +79,16 @@ class Network:
 
     @property
     def of_links(self) -> "Network":
+        """Return the network without any arcs for turns."""
         return self.expansion.of_links if self.expansion else self
 
     @property
     def link_arcs(self) -> Array:
-        """The number here of each arc of `of_links`."""
+        """Return the number that each arc of `of_links` has in this network."""
         return self.expansion.link_arcs if self.expansion else np.arange(self.arcs)
 
     def with_times(self, factor: Array) -> "Network":
-        """With each arc's free-flow time multiplied."""
+        """Return the network with each arc's free-flow time multiplied by its factor."""
         delay = self.delay.copy()
         delay[:, 0] *= factor
         expansion = self.expansion and replace(
@@ -95,7 +97,8 @@ class Network:
         return replace(self, delay=delay, expansion=expansion)
 
     def from_links(self, values: Array) -> Array:
-        """From the arcs of `of_links`, along the last axis, to these. Turns' arcs get zero."""
+        """Return values for this network's arcs, from those for the arcs of `of_links` along the
+        last axis. The arcs of turns get zero."""
         if not self.expansion:
             return values
         widened = np.zeros((*values.shape[:-1], self.arcs), values.dtype)
@@ -103,7 +106,8 @@ class Network:
         return widened
 
     def run_of(self, route: Sequence[int]) -> tuple[int, ...]:
-        """The arcs here, for some of `of_links` that are driven one after another."""
+        """Return the arcs that a route takes in this network, turns included. The `route` is given
+        as arcs of `of_links`."""
         if not self.expansion:
             return tuple(route)
         if LATER in route:
@@ -116,7 +120,8 @@ class Network:
 
     @cached_property
     def turns(self) -> Array:
-        """turns x 2: each arc in, with each arc that leaves its head."""
+        """Return every turn as a row of two arcs: one that enters a node, and one that leaves
+        it."""
         is_link = self.tail != self.head
         arcs_in = np.flatnonzero(is_link)
         first_out = np.searchsorted(self.tail, np.arange(self.nodes + 1))
@@ -127,25 +132,27 @@ class Network:
         return np.c_[arc_in, arc_out][is_link[arc_out]]
 
     def nodes_of(self, turns: Array) -> Array:
-        """turns x 3: the ids of the nodes from, via and to."""
+        """Return the ids of the nodes from, via and to of each turn, as turns x 3."""
         return np.c_[self.ends[turns[:, 0]], self.ends[turns[:, 1], 1]]
 
     @cached_property
     def is_road(self) -> Array:
-        """By arc: all links but the connectors. Where nearly all touch a zone, they are roads."""
+        """Return by arc whether it is a link and no centroid connector. Where nearly all links
+        touch a zone, as in Sioux Falls, they all count as roads."""
         links = self.of_links
         is_connector = np.minimum(links.tail, links.head) < len(self.zones)
         return self.from_links(~is_connector | (is_connector.mean() > 0.9))
 
     @cached_property
     def arc_of(self) -> dict[tuple[int, int], int]:
+        """Return the number of the arc for each link id and direction."""
         keys = zip(self.link_id.tolist(), self.direction.tolist(), strict=True)
         return {key: arc for arc, key in enumerate(keys)}
 
 
 @dataclass(frozen=True)
 class UserClass:
-    """One matrix core and the way that it is assigned."""
+    """One core of the prior matrix, and the way that it is assigned."""
 
     name: str
     core: str
@@ -162,12 +169,14 @@ class UserClass:
 
 
 def class_label(core: str, period: str) -> str:
+    """Return what messages call a class, with its period if it has one."""
     return f"{core} in {period}" if period else core
 
 
 @dataclass(frozen=True)
 class Source:
-    """Where the model came from, which the new matrix has to match and must not replace."""
+    """Where the model came from. The new matrix has to match those files, and must not replace
+    them."""
 
     folder: Path | None  # of the project, or of its scenario
     files: tuple[Path, ...]  # of the priors
@@ -178,6 +187,8 @@ class Source:
 
 @dataclass(frozen=True)
 class Period:
+    """A part of the day, with its own classes and capacities."""
+
     name: str
     hours: float | None
     model: "Model"  # of this period alone
@@ -185,8 +196,11 @@ class Period:
 
 @dataclass(frozen=True)
 class Model:
-    """With periods, the classes are those of all periods in turn, and the network is the first's.
-    The others differ from it only in their delays and preloads."""
+    """The network with the classes that travel on it, as plain arrays.
+
+    With periods, the classes are those of all periods in turn, and the network is the first
+    period's. The others differ from it only in their delays and preloads.
+    """
 
     network: Network
     classes: tuple[UserClass, ...]
@@ -195,11 +209,12 @@ class Model:
 
     @property
     def by_period(self) -> list["Model"]:
+        """Return a model for each period, or just this one if it has no periods."""
         return [period.model for period in self.periods] or [self]
 
     @cached_property
     def on_links(self) -> "Model":
-        """Without the arcs of turns."""
+        """Return the model on the network without arcs for turns."""
         if not self.network.expansion:
             return self
         arcs = self.network.link_arcs
@@ -211,8 +226,8 @@ class Model:
         )
 
     def turn_costs(self, turns: Array) -> Array:
-        """classes x turns, for pairs of arcs of `on_links`. A ban costs infinitely much, and so
-        does passing a blocked centroid."""
+        """Return the penalties as classes x turns, for pairs of arcs of `on_links`. A ban costs
+        infinitely much, and so does passing a blocked centroid."""
         network = self.network.of_links
         nodes = network.nodes_of(turns)
         at_zone = network.head[turns[:, 0]] < len(network.zones)
@@ -226,6 +241,7 @@ class Model:
         )
 
     def classes_of(self, period: int) -> slice:
+        """Return the run of classes that travel in one period."""
         start, stop = np.searchsorted(self.period_of_class, [period, period + 1])
         return slice(int(start), int(stop))
 
@@ -234,12 +250,13 @@ class Model:
         return np.array([users.period for users in self.classes])
 
     def period_totals(self, by_class: Array) -> Array:
-        """The sum over the classes of each period."""
+        """Return the sum over the classes of each period, for an array whose first axis is by
+        class."""
         periods = range(len(self.by_period))
         return np.array([by_class[self.classes_of(period)].sum(axis=0) for period in periods])
 
     def load_of(self, flows: Array) -> Array:
-        """PCE by period and arc, from vehicles by class and arc."""
+        """Return the load in PCE by period and arc, from the vehicles by class and arc."""
         return self.period_totals(self.pce[:, None] * flows)
 
     @property
@@ -248,7 +265,7 @@ class Model:
 
     @cached_property
     def is_open(self) -> Array:
-        """classes x arcs."""
+        """Return whether each class may use each arc, as classes x arcs."""
         return np.isfinite([users.fixed_cost for users in self.classes])
 
     @property
@@ -262,7 +279,7 @@ class Model:
         return [users.prior for users in self.classes]
 
     def with_priors(self, matrices: list[Array]) -> "Model":
-        """One for each class."""
+        """Return the model with other trips, given as one matrix for each class."""
         pairs = zip(self.classes, matrices, strict=True)
         return self._with_classes([replace(users, prior=own) for users, own in pairs])
 
@@ -280,19 +297,21 @@ class Model:
         return replace(self, classes=tuple(classes), periods=tuple(periods))
 
     def with_times(self, factor: Array) -> "Model":
-        """By arc, a factor on its free-flow time in every period."""
+        """Return the model with each arc's free-flow time multiplied by its factor in every
+        period."""
         periods = [replace(of, model=of.model.with_times(factor)) for of in self.periods]
         return replace(self, network=self.network.with_times(factor), periods=tuple(periods))
 
     @cached_property
     def estimated_trips(self) -> float:
-        """Those of the prior between zones, but for background classes."""
+        """Return the prior's trips between zones, leaving out the background classes."""
         priors = [users.prior for users in self.classes if not users.background]
         return float(sum(prior.sum() - prior.trace() for prior in priors))
 
 
 def joined(periods: list[Period], settled: dict[str, Any]) -> Model:
-    """`settled` is for the model's source."""
+    """Return one model of all these periods. `settled` holds the settings that it records as its
+    source's."""
     models = [period.model for period in periods]
     names = _names_over_the_day(models)
     of_day = list(dict.fromkeys(name for of_period in names for name in of_period))
@@ -311,8 +330,11 @@ def joined(periods: list[Period], settled: dict[str, Any]) -> Model:
 
 
 def _names_over_the_day(models: list[Model]) -> list[list[str]]:
-    """By period and class. Classes of one name are one class of the day. Where periods have as many
-    classes as the first and none of its names, as with am_car and pm_car, they pair off in turn."""
+    """Return by period and class the name of the class of the whole day that it is a part of.
+
+    Classes of one name are one class of the day. Where a period has as many classes as the first
+    and none of its names, as with am_car and pm_car, they pair off in turn.
+    """
 
     def names_of(model: Model) -> list[str]:
         names = [users.name.casefold() for users in model.classes]
@@ -327,14 +349,15 @@ def _names_over_the_day(models: list[Model]) -> list[list[str]]:
 
 
 def day_totals(model: Model, by_class: Sequence[Array] | Array) -> list[Array]:
-    """For each class of the whole day, the sum over its periods."""
+    """Return for each class of the whole day the sum of its periods' values."""
     return [
         sum((by_class[number] for number in members), np.zeros(())) for members in _members(model)
     ]
 
 
 def whole_day(model: Model) -> Model:
-    """For tables alone: it cannot be assigned."""
+    """Return a model whose classes are summed over the periods. It serves for tables, and cannot be
+    assigned."""
     classes = []
     for members, prior in zip(_members(model), day_totals(model, model.priors), strict=True):
         parts = [model.classes[number] for number in members]
@@ -352,5 +375,6 @@ def whole_day(model: Model) -> Model:
 
 
 def _members(model: Model) -> list[Array]:
+    """Return for each class of the whole day the numbers of its classes in the periods."""
     of_day = np.array([users.of_day for users in model.classes])
     return [np.flatnonzero(of_day == number) for number in range(of_day.max() + 1)]

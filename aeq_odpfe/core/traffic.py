@@ -1,6 +1,6 @@
-"""The flows of an assigned matrix.
+"""The traffic of an assigned matrix, and the measures of its fit to counts.
 
-The measures of fit and change. `modelled` and `count` are vectors, by observation.
+In the formulas, m is a modelled flow, c its count, and n the number of counts.
 """
 
 from dataclasses import dataclass
@@ -18,19 +18,23 @@ CHECKED = {"both": (PRIOR, NEW_MATRIX), "after": (NEW_MATRIX,), "none": ()}  # b
 
 
 class Regression(NamedTuple):
+    """A straight line that was fitted by least squares."""
+
     slope: float
     intercept: float
     r2: float
 
 
 def geh(modelled: Array, count: Array, hours: Array | float | None) -> Array:
-    """√(2 (m - c)² / (m + c)) on hourly flows. Without a period it is not known."""
+    """Return the GEH statistic √(2 (m - c)² / (m + c)) of hourly flows. It is NaN if the `hours`
+    are not known."""
     squared = 2 * (modelled - count) ** 2 / np.maximum(modelled + count, 1e-12)
     return np.sqrt(squared / (np.nan if hours is None else hours))
 
 
 def meets_tag(modelled: Array, count: Array, hours: Array | float) -> Array:
-    """TAG M3.1: GEH below 5, or an error within what the hourly count allows."""
+    """Return by count whether it meets the test of TAG M3.1: a GEH below 5, or an error within what
+    the hourly count allows."""
     hourly = count / hours
     allowed = np.select([hourly < 700, hourly <= 2700], [100, 0.15 * hourly], 400)
     return (geh(modelled, count, hours) < 5) | (np.abs(modelled - count) / hours <= allowed)
@@ -41,7 +45,7 @@ def rmse(errors: Array) -> float:
 
 
 def percent_rmse(modelled: Array, count: Array) -> float:
-    """Florida's: 100 √(Σ (m - c)² / (n - 1)) over the mean count."""
+    """Return the %RMSE as Florida defines it: 100 √(Σ (m - c)² / (n - 1)) over the mean count."""
     if not count.sum():
         return np.nan
     mean_square = np.sum((modelled - count) ** 2) / max(len(count) - 1, 1)
@@ -49,12 +53,12 @@ def percent_rmse(modelled: Array, count: Array) -> float:
 
 
 def percent_change(before: Array | float, after: Array | float) -> Array:
-    """NaN where `before` is zero."""
+    """Return the change in per cent, which is NaN where `before` is zero."""
     return 100 * (after - before) / np.where(before, before, np.nan)
 
 
 def regression(x: Array, y: Array) -> Regression:
-    """The least squares line of y on x. Its figures are NaN where either does not vary."""
+    """Return the least squares line of y on x. Its figures are NaN where either does not vary."""
     if not len(x):
         return Regression(slope=np.nan, intercept=np.nan, r2=np.nan)
     dx = x - x.mean()
@@ -69,11 +73,11 @@ def regression(x: Array, y: Array) -> Regression:
 
 @dataclass(frozen=True)
 class Traffic:
-    """In vehicles."""
+    """The vehicles of each class on each arc, and on the turns that were asked for."""
 
     on_arcs: Array  # classes x arcs
     on_turns: Array  # classes x turns
-    takes_banned_u_turn: bool = False  # see u_turns.py
+    takes_banned_u_turn: bool = False  # see expansion.py
 
     @classmethod
     def without_turns(cls, on_arcs: Array) -> "Traffic":
@@ -82,7 +86,7 @@ class Traffic:
 
 @dataclass(frozen=True)
 class Assigned:
-    """The traffic of a matrix, and whose assignment it comes from."""
+    """The traffic of a matrix, with the program that assigned it and how well that converged."""
 
     traffic: Traffic
     by: str  # OURS or AEQUILIBRAE
@@ -97,10 +101,10 @@ class Assigned:
 
     @property
     def flows(self) -> Array:
-        """Vehicles by class and arc."""
+        """Return the vehicles by class and arc."""
         return self.traffic.on_arcs
 
 
 def with_day(by_period: Array) -> Array:
-    """With their sum as a first row."""
+    """Return the periods' rows below a first row with their sum, which is the whole day's."""
     return np.vstack([by_period.sum(axis=0), by_period])

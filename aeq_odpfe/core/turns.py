@@ -1,11 +1,10 @@
-"""Turns, as the kernels take them.
+"""Turns, and the penalties and bans on them.
 
 A turn is a run of arcs: the one in, any within the junction, and the one out. An array of turns has
 a row for each. Shorter ones are padded at the start, so that the last column is the arc out.
 
-A plate match is a turn of one arc, LATER and another. Any arcs may lie between its two.
-
-The penalties and bans on the turns of one class, as AequilibraE 2 applies them.
+A number-plate match is held as a turn of one arc, LATER and another. Any arcs may lie between its
+two.
 """
 
 from dataclasses import dataclass, field
@@ -24,8 +23,12 @@ LATER = -2
 
 @dataclass(frozen=True)
 class TurnRules:
-    """A row holds for all parallel links between its nodes. A turn that is not listed is free, but
-    for a U-turn, which returns to the node that it came from. Methods take turns x 3 node ids."""
+    """The penalties and bans on the turns of one class, as AequilibraE 2 applies them.
+
+    A row holds for all parallel links between its nodes. A turn that is not listed is free, but for
+    a U-turn, which returns to the node that it came from. Methods take `nodes` as turns x 3 node
+    ids.
+    """
 
     rows: pd.DataFrame = field(  # NODES, an infinite `penalty` for a ban, and the row's `id`
         default_factory=lambda: pd.DataFrame(columns=[*NODES, "penalty", "id"])
@@ -36,27 +39,30 @@ class TurnRules:
         return len(self.rows)
 
     def row_of(self, nodes: Array) -> Array:
-        """-1 for a turn that is not listed."""
+        """Return the row that lists each turn, or -1 for a turn that none does."""
         if not len(self) or not len(nodes):
             return np.full(len(nodes), -1)
         listed = pd.MultiIndex.from_frame(self.rows[NODES])
         return listed.get_indexer(pd.MultiIndex.from_arrays(nodes.T))
 
     def penalties(self, nodes: Array) -> Array:
+        """Return the penalty of each turn, which is infinite for a ban."""
         listed = np.append(self.rows["penalty"].to_numpy(float), 0.0)[self.row_of(nodes)]
         return np.where(self.is_banned_u_turn(nodes), np.inf, listed)
 
     def is_banned_u_turn(self, nodes: Array) -> Array:
-        """By the general rule, and not by a row."""
+        """Return by turn whether the general ban on U-turns closes it, with no row to say
+        otherwise."""
         return (nodes[:, 0] == nodes[:, 2]) & (self.row_of(nodes) < 0) & (not self.allows_u_turns)
 
     def named(self, rows: Array) -> list[str]:
-        """For messages."""
+        """Return these rows as a message names them, by their ids and nodes."""
         chosen = self.rows.iloc[rows][["id", *NODES]].itertuples(index=False)
         return [f"{number} (nodes {start}-{via}-{end})" for number, start, via, end in chosen]
 
 
 def as_turns(routes: list[tuple[int, ...]]) -> Array:
+    """Return runs of arcs as one padded array of turns."""
     turns = np.full((len(routes), max(map(len, routes), default=2)), NO_ARC, np.int64)
     for row, route in zip(turns, routes, strict=True):
         row[-len(route) :] = route
@@ -64,13 +70,14 @@ def as_turns(routes: list[tuple[int, ...]]) -> Array:
 
 
 def is_match(turns: Array) -> Array:
+    """Return by turn whether it is a number-plate match."""
     return np.asarray(turns[:, -2] == LATER)
 
 
 @kernel
 def turning_shares(turns: Array, tail: Array, head: Array, arcs: Array, share: Array) -> Array:
-    """Of an origin's trips on each turn's arc out, those that have made the turn. `arcs` are those
-    of the origin's bush, in their order, and `share` is theirs."""
+    """Return for each turn the share of an origin's trips on its arc out that have made the turn.
+    `arcs` are those of the origin's bush, in their order, and `share` is by those arcs."""
     made = np.zeros(len(turns))
     if not len(turns):
         return made
@@ -100,7 +107,8 @@ def turning_shares(turns: Array, tail: Array, head: Array, arcs: Array, share: A
 
 @kernel
 def turning_share(turn: Array, share_of: Array) -> float:
-    """That of one run of arcs. `share_of` has each arc's share in the origin's bush."""
+    """Return the share of an origin's trips on one turn's arc out that have made the turn.
+    `share_of` has each arc's share of the trips that reach its head."""
     share = 1.0
     for arc in turn[:-1]:
         if arc != NO_ARC:

@@ -1,10 +1,11 @@
-"""The first half of Dial's (2006) Algorithm B: a bush drops its unused arcs and gains shortcuts.
-
-Routes held by origin, so that no path has to be listed.
+"""Routes held by origin, so that no path has to be listed.
 
 An origin's bush is a set of arcs without a cycle. Each arc carries a share of the origin's trips
-that reach its head. A path's share of its cell is the product of the shares of its arcs. So a
-bush of about one arc a node stands for all paths to all destinations.
+that reach its head. A path's share of its cell is the product of the shares of its arcs. So a bush
+of about one arc a node stands for all paths to all destinations.
+
+`grow` is the first half of Dial's (2006) Algorithm B, in which a bush drops its unused arcs and
+gains shortcuts.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,7 @@ class Bushes(NamedTuple):
 
 @kernel
 def room_for(array: Array, size: int) -> Array:
-    """The array itself if it has that size, or else a longer copy."""
+    """Return the array itself if it has at least that size, or else a longer copy."""
     if size <= len(array):
         return array
     longer = np.empty(size + size // 2, array.dtype)
@@ -46,7 +47,7 @@ def room_for(array: Array, size: int) -> Array:
 
 @kernel
 def shortest_bushes(graph: Graph, cost: Array, origins: Array) -> Bushes:
-    """Each origin's shortest-path tree, as a bush."""
+    """Return each origin's shortest-path tree as a bush."""
     first = np.zeros(len(origins) + 1, np.int64)
     arcs = np.empty(len(origins) * len(graph.first_out), np.uint32)
     size = 0
@@ -80,7 +81,8 @@ def bush_flows(graph: Graph, arcs: Array, share: Array, trips: Array, flows: Arr
 
 @kernel
 def load(graph: Graph, bushes: Bushes, trips: Array) -> Array:
-    """The flow on each arc of the network, from these origins' rows of the matrix `trips`."""
+    """Return the flow on each arc of the network, from these origins' rows of the matrix
+    `trips`."""
     total = np.zeros(len(graph.tail))
     flows = np.empty(len(graph.tail))
     for i, origin in enumerate(bushes.origins):
@@ -93,6 +95,8 @@ def load(graph: Graph, bushes: Bushes, trips: Array) -> Array:
 
 
 class Growth(NamedTuple):
+    """Grown bushes, with the two totals of cost from which the relative gap follows."""
+
     bushes: Bushes
     total_cost: float  # of these origins' trips
     least_cost: float  # if they all took their shortest path
@@ -100,7 +104,7 @@ class Growth(NamedTuple):
 
 @kernel
 def grow(graph: Graph, cost: Array, bushes: Bushes, trips: Array) -> Growth:
-    """The bushes with the same flows, and with every arc of the shortest-path tree that closes
+    """Return bushes with the same flows, and with every arc of the shortest-path tree that closes
     no cycle. That arc is the last of those into its node. `trips` is the whole matrix."""
     first = np.zeros(len(bushes.origins) + 1, np.int64)
     new_arcs = np.empty(len(bushes.arcs) + 2 * len(graph.tail), np.uint32)

@@ -26,7 +26,8 @@ LEAST_WEIGHT = 1e-6
 
 @stage("paths")
 def cost_identical_routes(cells: Cells, equilibrium: Equilibrium) -> list[list[Bushes]]:
-    """For each routing and batch of origins, the bushes of the paths to its cells."""
+    """Return the cost-identical paths of all cells as bushes, for each routing and batch of
+    origins."""
     routes = []
     for routing, settled in zip(equilibrium.routings, equilibrium.bushes, strict=True):
         travels = np.zeros((cells.zones, cells.zones), bool)
@@ -41,7 +42,8 @@ def cost_identical_routes(cells: Cells, equilibrium: Equilibrium) -> list[list[B
 
 
 def _tolerances(routing: Routing, cost: Array, usual: float) -> Array:
-    """By arc. No cycle can be closed if its arcs' tolerances add up to no more than their costs.
+    """Return each arc's tolerance ε. It is lowered on cheap arcs, since no cycle can be closed if
+    its arcs' tolerances add up to no more than their costs.
 
     A turn may cost nothing, so the links into it lend it some of their cost: nearly all, if a link
     is the only way to its head and so never competes, and else half.
@@ -59,7 +61,8 @@ def _tolerances(routing: Routing, cost: Array, usual: float) -> Array:
 
 @kernel
 def _search(graph: Graph, cost: Array, tolerance: Array, travels: Array, settled: Bushes) -> Bushes:
-    """For the origins of `settled`, which are an equilibrium's bushes and only speed the search.
+    """Return the bushes of the cost-identical paths from the origins of `settled`. Those are an
+    equilibrium's bushes, and only speed the search.
 
     `travels` marks the pairs of zones that need paths.
     """
@@ -120,7 +123,7 @@ def _search(graph: Graph, cost: Array, tolerance: Array, travels: Array, settled
 
 
 def count_paths(cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]]) -> float:
-    """The number of cost-identical paths of all cells, which is that of Δ's columns."""
+    """Return the number of cost-identical paths of all cells, which is that of Δ's columns."""
     total = 0.0
     for routing, bushes in zip(equilibrium.routings, routes, strict=True):
         by_pair = np.vstack(in_parallel(partial(_count, routing.graph, cells.zones), bushes))
@@ -132,6 +135,7 @@ def count_paths(cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes
 
 @kernel
 def _count(graph: Graph, zones: int, bushes: Bushes) -> Array:
+    """Return the number of paths in these bushes from each origin to each zone."""
     by_pair = np.empty((len(bushes.origins), zones))
     for i, origin in enumerate(bushes.origins):
         paths_to = np.zeros(len(graph.first_out))

@@ -22,8 +22,8 @@ ROUNDING = 1e-9  # of a cell
 def equilibrium_paths(
     model: Model, cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]] | None = None
 ) -> list[PathBlock]:
-    """Every cell gets a path, whether it has trips or not. With `routes`, it gets all of their
-    paths in their own shares, which are many more."""
+    """Return a few paths that carry the equilibrium's flows, with at least one for every cell. If
+    `routes` are given, return all of their paths in their own shares, which are many more."""
     work = [
         (user_class, routing.graph, batch)
         for routing, bushes in zip(equilibrium.routings, routes or equilibrium.bushes, strict=True)
@@ -52,8 +52,10 @@ def equilibrium_paths(
 def _peel(
     graph: Graph, bushes: Bushes, origins: Array, destinations: Array, demand: Array, arcs: Array
 ) -> Paths:
-    """Each cell goes back from its destination along the arcs with the most flow left, and takes
-    what they can give, until all its trips have a path. `arcs` gives the type of the result."""
+    """Peel paths off the bushes' flows. Each cell goes back from its destination along the arcs
+    with the most flow left, and takes what they can give, until all its trips have a path. `arcs`
+    gives the type of the result.
+    """
     tail = graph.tail
     head = graph.head
     nodes = len(graph.first_out) - 1
@@ -120,7 +122,8 @@ def _peel(
 def _every_path(
     graph: Graph, bushes: Bushes, origins: Array, destinations: Array, demand: Array, arcs: Array
 ) -> Paths:
-    """By a search in depth, back from each cell's destination. The arguments are `_peel`'s."""
+    """List every path of the bushes, by a search in depth back from each cell's destination. The
+    arguments are those of `_peel`."""
     nodes = len(graph.first_out) - 1
     first_path = np.zeros(len(demand) + 1, np.int64)
     first_arc = np.zeros(1, np.int64)

@@ -17,11 +17,13 @@ POWERS = 0.01, 30
 
 
 def vdf_code(network: Network) -> int:
+    """Return the number by which the kernels know the network's volume-delay function."""
     return list(VDF_PARAMETERS).index(network.vdf)
 
 
 def delay_table(network: Network, load: Array, growth: Array | float = 0.0) -> Array:
-    """The table of arcs, with times that also grow by `growth` of free flow for each PCE.
+    """Return the parameters of each arc's delay function as a row. Each PCE also adds `growth`
+    times the free-flow time.
 
     No kernel can call a user's own function. So each arc then gets the BPR curve that has the same
     time at no load, and the same time and slope at `load`.
@@ -41,7 +43,7 @@ def delay_table(network: Network, load: Array, growth: Array | float = 0.0) -> A
 
 @kernel
 def time_and_slope(vdf: int, delay: Array, arc: int, load: float) -> tuple[float, float]:
-    """An arc's time at this load, and its derivative by the load."""
+    """Return an arc's time at this load, and the derivative of that time by the load."""
     free = delay[arc, FREE_FLOW_TIME]
     capacity = delay[arc, CAPACITY]
     alpha = delay[arc, FIRST]
@@ -88,7 +90,8 @@ def _on_all_arcs(vdf: int, delay: Array, load: Array) -> tuple[Array, Array]:
 def times_and_slopes(
     network: Network, load: Array, table: Array | None = None
 ) -> tuple[Array, Array]:
-    """At `load`, which is in PCE and includes the preload. `table` is its `delay_table`."""
+    """Return every arc's time and its derivative at `load`, which is in PCE and includes the
+    preload. `table` saves working out the `delay_table` again."""
     table = delay_table(network, load) if table is None else table
     times, slopes = _on_all_arcs(vdf_code(network), table, load)
     if network.own_delay:
@@ -97,12 +100,13 @@ def times_and_slopes(
 
 
 def total_load(model: Model, flows: Array) -> Array:
-    """PCE on each arc, from vehicles by class and arc."""
+    """Return the PCE on each arc with its preload, from the vehicles by class and arc."""
     return model.pce @ flows + model.network.preload
 
 
 def congested_times(model: Model, load: Array) -> Array:
-    """periods x arcs, at such a `load`, which is in PCE and lacks the preload."""
+    """Return the link times as periods x arcs. `load` has that shape too, is in PCE and lacks the
+    preload."""
     networks = [period.network for period in model.by_period]
     pairs = zip(networks, load, strict=True)
     return np.array([times_and_slopes(network, pce + network.preload)[0] for network, pce in pairs])

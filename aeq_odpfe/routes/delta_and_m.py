@@ -1,10 +1,13 @@
-"""The paper's section 4.1: every cycle-free path that costs about as much as the shortest.
+"""The paper's Δ and M, for a list of all the cost-identical paths.
 
-A path costs the shortest one plus the reduced costs of its arcs, which are zero on the tree.
-So we walk back from the destination along the tree, and queue each sidetrack that fits the
-budget. Taking the cheapest sidetrack next yields the paths in order of cost.
+Δ is observations x paths, and says what a trip on each path adds to each observation. M is cells x
+paths, and says which cell each path serves. `path_incidence` gives the one, and `cell_of_paths` the
+other.
 
-Listed paths, held as the compressed columns of the paper's Δ and M.
+`cost_identical_paths` lists every cycle-free path that costs about as much as the shortest, as in
+the paper's section 4.1. A path costs the shortest one plus the reduced costs of its arcs, which are
+zero on the tree. So we walk back from the destination along the tree, and queue each sidetrack that
+fits the budget. Taking the cheapest sidetrack next yields the paths in order of cost.
 """
 
 from dataclasses import dataclass, replace
@@ -31,8 +34,10 @@ NO_STEP = -1
 
 
 class Paths(NamedTuple):
-    """Cell c has paths first_path[c] up to first_path[c + 1]; path p has arcs[first_arc[p]] up
-    to arcs[first_arc[p + 1]], from the destination backwards, and carries share[p] of its cell."""
+    """A list of paths by cell. Cell c has the paths from first_path[c] up to first_path[c + 1].
+    Path p has the arcs from first_arc[p] up to first_arc[p + 1], from its destination backwards,
+    and carries share[p] of its cell's trips.
+    """
 
     first_path: Array
     first_arc: Array
@@ -42,14 +47,14 @@ class Paths(NamedTuple):
 
 @dataclass(frozen=True)
 class PathBlock:
-    """The paths of a run of cells of one class, from whole origins."""
+    """The paths of one class from a batch of origins."""
 
     user_class: int
     cells: slice
     paths: Paths
 
     def incidence(self, arcs: int) -> csr_array:
-        """Δᵀ: paths x arcs."""
+        """Return which arcs each path takes, as paths x arcs."""
         paths = self.paths
         columns = paths.arcs.astype(np.int32)
         first = paths.first_arc.astype(np.int32)
@@ -57,27 +62,30 @@ class PathBlock:
 
 
 def arc_type(network: Network) -> type:
-    """The smallest that holds an arc's number, since the arcs are most of the paths' memory."""
+    """Return the smallest type that holds an arc's number, since the arcs are most of the paths'
+    memory."""
     return np.uint16 if network.arcs < 2**16 else np.int32
 
 
 def in_cell_order(blocks: list[PathBlock]) -> list[PathBlock]:
-    """Without those that have no cells."""
+    """Return the blocks in the order of their cells, without those that have none."""
     filled = [block for block in blocks if block.cells.stop > block.cells.start]
     return sorted(filled, key=lambda block: block.cells.start)
 
 
 def cell_of_paths(blocks: list[PathBlock]) -> Array:
-    """M, as the cell of each path."""
+    """Return M, in the form of the cell that each path serves."""
     paths_in_cell = np.concatenate([np.diff(block.paths.first_path) for block in blocks])
     return np.repeat(np.arange(len(paths_in_cell), dtype=np.int32), paths_in_cell)
 
 
 def shares_of(blocks: list[PathBlock]) -> Array:
+    """Return each path's share of its cell's trips."""
     return np.concatenate([block.paths.share for block in blocks])
 
 
 def with_shares(blocks: list[PathBlock], shares: Array) -> list[PathBlock]:
+    """Return the same paths with other shares of their cells' trips."""
     cuts = np.cumsum([len(block.paths.share) for block in blocks])[:-1]
     return [
         replace(block, paths=block.paths._replace(share=part.copy()))
@@ -87,7 +95,7 @@ def with_shares(blocks: list[PathBlock], shares: Array) -> list[PathBlock]:
 
 @kernel
 def is_among(paths: Paths, others: Paths) -> Array:
-    """For each of `paths`, whether `others` has it too. Both are of the same cells."""
+    """Return for each of `paths` whether `others` has it too. Both lists are of the same cells."""
     is_shared = np.zeros(len(paths.share), np.bool_)
     for cell in range(len(paths.first_path) - 1):
         for path in range(paths.first_path[cell], paths.first_path[cell + 1]):
@@ -101,7 +109,7 @@ def is_among(paths: Paths, others: Paths) -> Array:
 
 
 def union(block: PathBlock, other: PathBlock) -> PathBlock:
-    """The paths of both, without flow."""
+    """Return the paths that either block has, each once and without flow."""
     given = block.paths
     added = other.paths
     # All paths, end to end, and those of them that are kept.
@@ -123,7 +131,8 @@ def union(block: PathBlock, other: PathBlock) -> PathBlock:
 
 
 def path_incidence(observed: Observations, blocks: list[PathBlock]) -> csr_array:
-    """Δᵀ: what a trip on each listed path adds to each observation."""
+    """Return Δᵀ, which is paths x observations: what a trip on each path adds to each
+    observation."""
     arcs = observed.on_arcs[0].shape[1]
     columns = [csr_array(rows.T) for rows in observed.on_arcs]
     on_cells = observed.on_cells.T.tocsr()
@@ -141,7 +150,7 @@ def path_incidence(observed: Observations, blocks: list[PathBlock]) -> csr_array
 
 
 def _turns_of(observed: Observations, block: PathBlock) -> csr_array:
-    """paths x turns."""
+    """Return which observed turns each path makes, as paths x turns."""
     paths = block.paths
     arcs_out = observed.turns[:, -1]
     ends_turn = np.zeros(observed.on_arcs[0].shape[1], bool)
@@ -170,7 +179,7 @@ def _turns_of(observed: Observations, block: PathBlock) -> csr_array:
 
 
 def _with_short_indices(matrix: csr_array) -> csr_array:
-    """The matrix with indices of 32 bits, which SciPy then keeps."""
+    """Return the matrix with indices of 32 bits, which SciPy then keeps."""
     indices = matrix.indices.astype(np.int32, copy=False)
     first = matrix.indptr.astype(np.int32, copy=False)
     return csr_array((matrix.data, indices, first), shape=matrix.shape)
@@ -179,7 +188,8 @@ def _with_short_indices(matrix: csr_array) -> csr_array:
 def cost_identical_paths(
     model: Model, cells: Cells, times: Array, tolerance: float, most_paths: int, most_arcs: int
 ) -> tuple[list[PathBlock], int]:
-    """The paths, cheapest first, and the number of cells that have more than `most_paths`."""
+    """List each cell's paths that cost at most the share `tolerance` more than its shortest, the
+    cheapest first. Also return the number of cells that have more than `most_paths`."""
     no_arcs: Array = np.empty(0, arc_type(model.network))
     room = np.array([most_arcs])  # shared by the threads: roughly right is enough
 
@@ -215,7 +225,8 @@ def cost_identical_paths(
 
 @kernel
 def _reduced_costs(graph: Graph, cost: Array, least_cost: Array, origin: int) -> Array:
-    """By arc. It is infinite for those that no path from this origin can take."""
+    """Return what each arc adds to the least cost of reaching its head. That is infinite for the
+    arcs that no path from this origin can take."""
     reduced = np.full(len(cost), np.inf)
     for arc in range(len(cost)):
         tail = graph.tail[arc]
@@ -228,7 +239,8 @@ def _reduced_costs(graph: Graph, cost: Array, least_cost: Array, origin: int) ->
 def _has_way_back(
     graph: Graph, reduced: Array, budget: float, is_taken: Array, start: int, origin: int
 ) -> bool:
-    """Spares us the countless dead ends in a cluster of zero-cost arcs that has one exit."""
+    """Return whether a path within the budget can still reach the origin from `start`. Asking first
+    spares the countless dead ends in a cluster of zero-cost arcs that has one exit."""
     seen = {np.int64(start)}
     stack = [np.int64(start)]
     while stack:
@@ -254,8 +266,10 @@ def _enumerate(
     arcs: Array,
     room: Array,
 ) -> tuple[Paths, int]:
-    """For cells sorted by origin. `arcs` gives the type of the result, and `room` holds the number
-    of arcs that may still be stored."""
+    """List the paths of cells that are sorted by origin, and count the cells that have too many.
+    `arcs` gives the type of the result, and `room` holds the number of arcs that may still be
+    stored.
+    """
     tail = graph.tail.astype(np.int64)
     first_in = graph.first_in
     first_path = np.zeros(len(origins) + 1, np.int64)

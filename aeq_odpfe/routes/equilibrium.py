@@ -1,6 +1,7 @@
-"""User equilibrium by Dial's (2006) Algorithm B, which can restart from an earlier one.
+"""User equilibrium by Dial's (2006) Algorithm B, which can restart from an earlier equilibrium.
 
-The second half of Algorithm B: within a bush, flow shifts from dearer to cheaper segments.
+Each sweep grows every origin's bush, and then shifts flow within it from dearer to cheaper
+segments.
 """
 
 import time
@@ -47,8 +48,10 @@ class Segments(NamedTuple):
 
 @kernel
 def paired_segments(graph: Graph, bushes: Bushes, trips: Array) -> Segments:
-    """For each arc into a node but the last: the busiest way back from that arc, and the way back
-    by last arcs, as far as they differ. `grow` has made that way the shortest."""
+    """Return the pairs between which flow can shift. For each arc into a node but the last, one
+    segment is the busiest way back from that arc, and the other the way back by last arcs, which
+    `grow` has made the shortest.
+    """
     tail = graph.tail
     head = graph.head
     nodes = len(graph.first_out) - 1
@@ -133,7 +136,7 @@ def paired_segments(graph: Graph, bushes: Bushes, trips: Array) -> Segments:
 def shift(
     segments: Segments, fixed_cost: Array, vdf: int, delay: Array, state: Array, slack: float
 ) -> float:
-    """One Newton step for each pair whose costs differ by more than `slack`.
+    """Shift flow by one Newton step within each pair whose costs differ by more than `slack`.
 
     Changes `segments.flows` and the table of arcs, `state`. Returns the excess cost that it met.
     """
@@ -188,6 +191,8 @@ def update_shares(bushes: Bushes, segments: Segments) -> None:
 
 @dataclass(frozen=True)
 class Equilibrium:
+    """A demand at user equilibrium, with the bushes from which another equilibrium can start."""
+
     demand: Array  # by cell
     routings: list[Routing]
     bushes: list[list[Bushes]]  # for each routing and batch of origins
@@ -209,8 +214,11 @@ class Equilibrium:
 
 
 def usual_gap(model: Model) -> float:
-    """What is left of the gap makes the matrix depend on the numbering of zones and links. So it
-    is tight, but wider on large models, where each digit doubles the time."""
+    """Return the relative gap to which this model is equilibrated.
+
+    What is left of the gap makes the matrix depend on the numbering of zones and links. So it is
+    tight, but wider on large models, where each digit doubles the time.
+    """
     size = len(model.network.zones) * model.network.nodes
     return float(np.clip(2e-7 * (size / 1e6) ** 2, 1e-8, 2e-5))
 
@@ -225,7 +233,7 @@ def equilibrate(
     tie_break: float = TIE_BREAK,
     stiffness: Array | None = None,
 ) -> Equilibrium:
-    """Each period by itself, to a relative gap of at most `gap`, or else that of `start`.
+    """Assign the demand of each period to a relative gap of at most `gap`, or else that of `start`.
 
     `stiffness` holds the loads near those of `start`. By period and arc, it is the share of the
     free-flow time that each PCE more adds.
@@ -271,7 +279,7 @@ class _Settled(NamedTuple):
 
 @dataclass
 class _Batch:
-    """Some origins of one routing, as the assignment works on them."""
+    """Some origins of one routing, which a thread works on together."""
 
     routing: Routing
     trips: Array  # the routing's whole matrix, in PCE
@@ -288,6 +296,8 @@ class _Batch:
             self.segments = None
 
     def grow(self, times: Array) -> Growth:
+        """Grow the bushes at these link times, and find the segments between which flow can
+        shift."""
         graph = self.routing.graph
         cost = times + self.routing.fixed_cost
         self.update_shares()
@@ -319,12 +329,12 @@ class _Assignment:
         self._set_load(self.network.preload)
 
     def _free_flow_time(self) -> float:
-        """Of all open arcs together."""
+        """Return the sum of the free-flow times of all open arcs."""
         is_open = np.isfinite([routing.fixed_cost for routing in self.routings]).any(axis=0)
         return float(self.network.delay[is_open, 0].sum())
 
     def hold_near(self, load: Array, stiffness: Array) -> None:
-        """The times grow more steeply, but stay as they were at this load."""
+        """Make the times grow more steeply about this load, while they stay as they were at it."""
         self.growth += stiffness
         self.rebate = stiffness * self.network.delay[:, 0] * (load + self.network.preload)
         self.routings = [
@@ -333,12 +343,14 @@ class _Assignment:
         ]
 
     def load_onto(self, bushes: list[list[Bushes]]) -> None:
+        """Start from the bushes of an earlier equilibrium, with their shares."""
         for routing, trips, parts in zip(self.routings, self.trips, bushes, strict=True):
             self.batches += [_Batch(routing, trips, part.origins, part) for part in parts]
         self._set_load(sum(in_parallel(_Batch.load, self.batches), self.network.preload))
 
     def load_shortest_paths(self) -> None:
-        """Wave by wave, each at the costs that those before it have caused."""
+        """Start from shortest paths. The origins are loaded in waves, each at the costs that the
+        earlier waves have caused."""
         work = [
             (routing, trips, origins)
             for routing, trips in zip(self.routings, self.trips, strict=True)
@@ -425,6 +437,7 @@ class _Assignment:
 
 
 def _waves(batches: int) -> list[range]:
-    """Each wave takes batches from all over the list, and so from all over the network."""
+    """Return the groups of batches that grow at the same costs. Each takes batches from all over
+    the list, and so from all over the network."""
     waves = int(np.clip(batches // 2, 1, MOST_WAVES))
     return [range(first, batches, waves) for first in range(waves)]

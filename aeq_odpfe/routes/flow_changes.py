@@ -26,8 +26,8 @@ def flow_changes(
     changes: Array,
     utility: Array,
 ) -> Array:
-    """The vehicles that each arc gains from small `changes` of the cells, and from small gains in
-    each arc's `utility`, which is -θ times its gain in time.
+    """Return the vehicles that each arc gains from small `changes` of the cells, and from small
+    gains in each arc's `utility`, which is -θ times its gain in time.
 
     `changes` is CHANGES_AT_ONCE x cells. `utility` and the result are periods x arcs x those.
     """
@@ -63,7 +63,8 @@ def _gained(
     more: Array,
     utility: Array,
 ) -> Array:
-    """An arc's share grows by the utility of the ways through it, less the mean at its head.
+    """Return those gains for one batch of origins. An arc's share grows by the utility of the ways
+    through it, less the mean utility at its head.
 
     The cells of origin i run from first_cell[i] up to first_cell[i + 1].
     """
@@ -104,7 +105,7 @@ def _gained(
 def seen_shares(
     cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]], counts: Sums
 ) -> Array:
-    """The share of each cell's trips that pass at least one of these counts."""
+    """Return the share of each cell's trips that pass at least one of these counts."""
     seen = np.empty(len(cells))
     for routing, bushes in zip(equilibrium.routings, routes, strict=True):
         for user_class in routing.classes:
@@ -117,6 +118,7 @@ def seen_shares(
 
 @kernel
 def _unseen(graph: Graph, sites: Sites, zones: int, bushes: Bushes) -> Array:
+    """Return the share of the trips from each origin to each zone that pass none of the sites."""
     by_pair = np.empty((len(bushes.origins), zones))
     for i, origin in enumerate(bushes.origins):
         # Of the trips that reach a node, the share not yet seen; and the part of it by each arc.

@@ -1,17 +1,14 @@
-"""All-or-nothing loadings on a contraction hierarchy, for many draws of the link times at once.
-
-Each origin takes one sweep up the hierarchy and one down, as in PHAST (Delling, Goldberg, Nowatzyk
-and Werneck, 2013). Its trips then go back the same way. The flows on shortcuts are shared out to
-their arcs at the end, or after each origin if turns are wanted.
-
-A contraction hierarchy, which finds the shortest paths of many draws of the link times at once.
+"""A contraction hierarchy, which loads the shortest paths of many draws of the link times at once.
 
 The nodes are ranked, and shortcuts are added until every shortest path can be told as edges that
 first climb in rank and then descend. The shortcuts do not depend on the costs, so they are found
 once. Each set of draws then gives them their costs, and keeps those that a shortest path may take.
-This is the customisable hierarchy of Dibbelt, Strasser and Wagner (2016).
+This is the customisable hierarchy of Dibbelt, Strasser and Wagner (2016). Edge e joins a lower node
+to an upper one. Its way up is number 2e, and its way down 2e + 1.
 
-Edge e joins a lower node to an upper one. Its way up is number 2e, and its way down 2e + 1.
+To load trips, each origin takes one sweep up the hierarchy and one down, as in PHAST (Delling,
+Goldberg, Nowatzyk and Werneck, 2013). Its trips then go back the same way. The flows on shortcuts
+are shared out to their arcs at the end, or after each origin if turns are wanted.
 """
 
 from typing import NamedTuple
@@ -39,8 +36,8 @@ UP, DOWN = 0, 1
 
 
 class Hierarchy(NamedTuple):
-    """Nodes are numbered by rank. A zone that no path may pass is two of the lowest: one that trips
-    leave, and one that they enter."""
+    """The edges of a hierarchy, whose nodes are numbered by rank. A zone that no path may pass is
+    two of the lowest nodes: one that trips leave, and one that they enter."""
 
     first_edge: Array  # the edges of lower node n run from first_edge[n] up to first_edge[n + 1]
     upper: Array  # by edge, rising within those of one lower node
@@ -69,6 +66,7 @@ class Ways(NamedTuple):
 
 
 def hierarchy_of(graph: Graph, zones: int) -> Hierarchy:
+    """Rank the graph's nodes, and add the shortcuts that any costs could need."""
     nodes = len(graph.first_out) - 1
     blocked = int(graph.blocked)
     arcs = np.flatnonzero(graph.tail != graph.head)
@@ -111,7 +109,8 @@ def _contracted(tail: Array, head: Array, nodes: int) -> tuple[Array, Array]:
 
 
 def ways_at(hierarchy: Hierarchy, arc_cost: Array) -> Ways:
-    """Return them for these costs, which are arcs x LANES and above zero."""
+    """Return the ways that shortest paths take at these costs, which are arcs x LANES and above
+    zero."""
     cost = _costs_of_ways(hierarchy, arc_cost)
     is_taken, is_on_descent = _taken_ways(hierarchy, cost)
     is_used = is_taken.copy()
@@ -157,6 +156,8 @@ def _triangles_of(hierarchy: Hierarchy, node: int) -> Array:
 
 @kernel
 def _try_detour(cost: Array, way: int, first: int, second: int) -> None:
+    """Lower the cost of a way to that of two others in a row, in the draws where those are
+    cheaper."""
     set_row(cost, way, least_of(row(cost, way), row(cost, first) + row(cost, second)))
 
 
@@ -235,7 +236,7 @@ def load_origins(
 ) -> tuple[Array, Array]:
     """Return the flows on arcs and on turns, by class and draw.
 
-    `trips` is classes x zones x zones, and `turns` are as `model/turns.py` describes them.
+    `trips` is classes x zones x zones, and `turns` are as `core/turns.py` describes them.
     """
     nodes = len(hierarchy.first_edge) - 1
     on_arcs = np.zeros((len(trips), len(graph.tail), LANES), np.float32)
@@ -384,7 +385,8 @@ def _add_turns(graph: Graph, turns: Array, flows: Array, on_arcs: Array, on_turn
 
 @kernel
 def _add_matches(graph: Graph, turns: Array, flows: Array, on_turns: Array) -> None:
-    """Likewise for the plate matches, by following each draw's path back from their second arc."""
+    """Add one origin's trips to the plate matches, by following each draw's path back from the
+    match's second arc."""
     for number in range(len(turns)):
         if turns[number, -2] != LATER:
             continue

@@ -12,14 +12,13 @@ from scipy.sparse import csr_array
 
 from ..core.arrays import Array
 from ..core.cells import Cells
-from ..core.linear_algebra import add_transpose
+from ..core.linear_algebra import SparseRows, add_transpose
 from ..core.observations import Sums
 from ..core.runtime import current, heartbeat, in_parallel
 from .bushes import Bushes
 from .equilibrium import Equilibrium
 from .passages import (
     Sites,
-    SparseRows,
     TurnChoices,
     half_gram,
     passages_of,
@@ -34,7 +33,7 @@ from .shortest_paths import Routing
 
 @dataclass(frozen=True)
 class _Tree:
-    """The rows of a run of cells: those of one class, from a batch of origins."""
+    """The rows of P for the cells of one class that leave a batch of origins."""
 
     cells: slice
     node: Array  # of each of those cells
@@ -46,6 +45,9 @@ class _Tree:
 
 
 class Incidence:
+    """The products with P, whose columns here are any sums over arcs, turns and cells, such as the
+    counts."""
+
     def __init__(
         self,
         cells: Cells,
@@ -54,7 +56,8 @@ class Incidence:
         columns: Sums,
         weights: Array,
     ) -> None:
-        """`weights`, by cell, stand for the flows in `scatter`."""
+        """The `routes` are the equilibrium's cost-identical ones. `weights` are by cell, and stand
+        for the paths' flows in `scatter`."""
         self.cells = len(cells)
         self.columns = len(columns)
         self._trees: list[_Tree] = []
@@ -73,7 +76,7 @@ class Incidence:
                 self._trees += in_parallel(build, bushes)
 
     def times(self, trips: Array) -> Array:
-        """P trips: from a value for each cell to one for each column."""
+        """Return P trips, which is what these trips of each cell add to each column."""
 
         def of_tree(tree: _Tree) -> Array:
             total = np.zeros(self.columns)
@@ -83,7 +86,8 @@ class Incidence:
         return np.sum(in_parallel(of_tree, self._trees), axis=0)
 
     def transposed_times(self, vector: Array) -> Array:
-        """Pᵀ vector: from a value for each column to one for each cell."""
+        """Return Pᵀ vector, which is for each cell the sum of the values that its mean trip
+        passes."""
         product = np.empty(self.cells)
         in_parallel(
             lambda tree: rows_times(
@@ -94,7 +98,8 @@ class Incidence:
         return product
 
     def gram(self, weights: Array, columns: Array) -> Array:
-        """P diag(weights) Pᵀ, among these columns."""
+        """Return P diag(weights) Pᵀ among these columns. It is their covariance if each cell errs
+        alone, with its weight as the variance."""
         place = self._places(columns)
         square = np.zeros((len(columns), len(columns)))
         below = in_parallel(
@@ -112,7 +117,7 @@ class Incidence:
         return add_transpose(square)
 
     def times_groups(self, weights: Array, group: Array, groups: int, columns: Array) -> Array:
-        """P times the weights of each group of cells alone: these columns x groups."""
+        """Return what each group of cells alone adds to these columns, as columns x groups."""
         place = self._places(columns)
         sums = np.zeros((groups, len(columns)))
         threads = current().threads
@@ -136,8 +141,12 @@ class Incidence:
         return sums.T
 
     def scatter(self, skipped: int) -> Array:
-        """Σ flow x (δ - p)(δ - p)ᵀ over all paths δ, where p is the column of P for the path's
-        cell. The first `skipped` rows are left out, and the rest must be sums over arcs."""
+        """Return Σ flow x (δ - p)(δ - p)ᵀ over all paths, which tells how freely traffic can move
+        between the columns.
+
+        δ is what a path adds to the columns, and p the mean of that over its cell's paths. The
+        first `skipped` rows are left out, and the rest must be sums over arcs.
+        """
         rows = np.zeros((self.columns - skipped, self.columns))
 
         def add_own_rows(numbers: Array) -> None:
@@ -152,7 +161,7 @@ class Incidence:
         return rows
 
     def _places(self, columns: Array) -> Array:
-        """Each column's place among `columns`, or else a number beyond them."""
+        """Return each column's place among `columns`, or else a number beyond them."""
         place = np.full(self.columns, len(columns), np.uint32)
         place[columns] = np.arange(len(columns))
         return place
@@ -167,6 +176,7 @@ def _tree_of(
     trips: Array,
     on_cells: csr_array | None,
 ) -> _Tree:
+    """Return the rows of the cells of one class that these bushes serve."""
     passages, choices = passages_of(routing.graph, sites, trips, bushes)
     of_batch = cells.from_origins(user_class, bushes.origins)
     node = passages.of_pair[cells.origin[of_batch] - bushes.origins[0], cells.destination[of_batch]]
@@ -193,6 +203,7 @@ def _tree_of(
 
 
 def _add_turn_choices(tree: _Tree, place: Array, rows: Array) -> None:
+    """Add to the scatter's `rows` the part that turns have in it."""
     choices = tree.choices
     if not len(choices.turn):
         return
@@ -214,6 +225,7 @@ def _sparse_rows(matrix: csr_array) -> SparseRows:
 
 
 def sites_of(sums: Sums, user_class: int) -> Sites:
+    """Return what a trip of this class adds to the sums, in the form that the kernels take."""
     order = np.argsort(sums.turns[:, -1], kind="stable")
     arcs = np.arange(sums.on_arcs[user_class].shape[1] + 1)
     return Sites(

@@ -1,14 +1,14 @@
-"""J for several periods. Each has its own equilibrium, and an observation adds up some of them.
+"""J: how the observations respond to demand, at an equilibrium.
 
-J: how the observations respond to demand, at an equilibrium.
-
-New trips first follow their cell's cost-identical paths, in the proportions P. That changes the
-link times by G dx, and traffic moves between those paths until they cost the same again:
+New trips dq first follow their cell's cost-identical paths, in the proportions P. The flows' change
+dx changes the link times by G dx, where G holds the slopes of the delay functions. Traffic then
+moves between those paths until they cost the same again:
 
     dx = P dq - W G dx,   W = θ Σ f (δ - p)(δ - p)ᵀ   over the paths δ, with flows f.
 
-As θ grows this becomes the derivative of the equilibrium. A finite θ keeps a path with little
-flow from giving up more than it has.
+Here p is the mean of δ over the paths of a cell. As the sensitivity θ grows, this becomes the
+derivative of the equilibrium. A finite θ keeps a path with little flow from giving up more than it
+has.
 """
 
 from collections.abc import Callable
@@ -32,8 +32,11 @@ MOST_RESPONDING = 700  # only the most congested arcs' times respond
 
 
 class Jacobian:
-    """J = [I response] P, where the columns of P are the observations and then the responding
-    arcs. It has observations x cells entries, and is never formed."""
+    """The products with J, which has observations x cells entries and is never formed.
+
+    J = [I response] P, where the columns of P are the observations and then the arcs whose times
+    respond.
+    """
 
     @stage("linearise")
     def __init__(
@@ -46,8 +49,8 @@ class Jacobian:
         sensitivity: float,
         period: int = 0,
     ) -> None:
-        """`routes` are the equilibrium's cost-identical ones. `sensitivity` is θ times the mean
-        cost of a trip. It is for the cells of one `period`."""
+        """Linearise the assignment of one `period`. `routes` are the equilibrium's cost-identical
+        ones, and `sensitivity` is θ times the mean cost of a trip."""
         self.cells = len(cells)
         self.observations = len(observations)
         self.theta = sensitivity / cells.mean_cost
@@ -74,25 +77,27 @@ class Jacobian:
             self._response = -cho_solve(self._settling, on_counts, check_finite=False).T
 
     def times(self, change: Array) -> Array:
-        """J change: from a value for each cell to one for each observation."""
+        """Return J change, which is what this change of the cells does to each observation."""
         return _with_rerouting(self.incidence.times(change), self._response)
 
     def without_rerouting(self, change: Array) -> Array:
-        """P change, on the observations."""
+        """Return what this change of the cells would do to each observation if no trip changed its
+        route."""
         return self.incidence.times(change)[: self.observations]
 
     def passing(self, values: Array) -> Array:
-        """Pᵀ values: for each cell, the sum over the observations that its trips pass."""
+        """Return for each cell the sum of the values of the observations that its trips pass."""
         return self.incidence.transposed_times(np.pad(values * 1.0, (0, len(self.responding))))
 
     def transposed_times(self, values: Array) -> Array:
-        """Jᵀ values: from a value for each observation to one for each cell."""
+        """Return Jᵀ values, which has a value for each cell, from a value for each observation."""
         if self._response is not None:
             values = np.concatenate([values, values @ self._response])
         return self.incidence.transposed_times(values)
 
     def gram(self, variance: Array, observations: Array) -> Array:
-        """J diag(variance) Jᵀ, among these observations."""
+        """Return J diag(variance) Jᵀ, the covariance that the cells' own errors give these
+        observations."""
         square = self.incidence.gram(variance, self._columns(observations))
         if (response := self._response_of(observations)) is None:
             return square
@@ -103,12 +108,14 @@ class Jacobian:
         return mixed
 
     def times_groups(self, change: Array, group: Array, groups: int, observations: Array) -> Array:
-        """J times the change of each group of cells alone: these observations x groups."""
+        """Return what the change of each group of cells alone does to these observations, as
+        observations x groups."""
         sums = self.incidence.times_groups(change, group, groups, self._columns(observations))
         return _with_rerouting(sums, self._response_of(observations))
 
     def utility_changes(self, change: Array) -> Array:
-        """-θ G dx, for a change of the cells, as one row with a value for each arc."""
+        """Return -θ G dx, by which this change of the cells makes each arc more attractive, as one
+        row."""
         utility = np.zeros((1, self._arcs))
         if self._response is not None:
             loads = self.incidence.times(change)[self.observations :]
@@ -124,7 +131,8 @@ class Jacobian:
 
 
 def _with_rerouting(values: Array, response: Array | None) -> Array:
-    """[I response] values."""
+    """Return the observations' values with the effect of rerouting. `values` has theirs without it,
+    and then those of the responding arcs."""
     if response is None:
         return values
     own, responding = np.split(values, [len(response)])
@@ -134,8 +142,8 @@ def _with_rerouting(values: Array, response: Array | None) -> Array:
 
 
 def _responding_arcs(load: Array, slopes: Array, most: int) -> tuple[Array, Array]:
-    """Those with the most marginal delay, and their slopes. The slopes fade to zero towards the
-    end of the list, so that nothing jumps when an arc joins it or leaves."""
+    """Return the arcs with the most marginal delay, and their slopes. The slopes fade to zero
+    towards the end of the list, so that nothing jumps when an arc joins it or leaves."""
     delay = slopes * load
     least = np.sort(delay)[::-1][most] if most < len(delay) else 0.0
     arcs = np.flatnonzero(delay > max(least * (1 + 1e-9), 1e-100))
@@ -143,14 +151,15 @@ def _responding_arcs(load: Array, slopes: Array, most: int) -> tuple[Array, Arra
 
 
 def _loads_on(model: Model, arcs: Array) -> list[csr_array]:
-    """For each class, the sums that give the PCE on these arcs."""
+    """Return for each class the sums that give its PCE on these arcs."""
     places = np.arange(len(arcs)), arcs
     shape = len(arcs), model.network.arcs
     return [csr_array((np.full(len(arcs), pce, float), places), shape) for pce in model.pce]
 
 
 class PeriodJacobian(Jacobian):
-    """It holds a `Jacobian` for each period, with one row for all observations of the same sum."""
+    """J for several periods, each of which has its own equilibrium. It holds a `Jacobian` for each
+    period, with one row for all observations that differ only in their periods."""
 
     def __init__(
         self,
@@ -191,7 +200,8 @@ class PeriodJacobian(Jacobian):
         return self._by_cell(Jacobian.transposed_times, values)
 
     def gram(self, variance: Array, observations: Array) -> Array:
-        """As `weights/timing.py` ties the periods of a pair together.
+        """Return the observations' covariance, where the periods of a pair of zones err together as
+        `Timing` in `estimator/weights.py` has it.
 
         The part that they share would need each pair's routes in two periods side by side. It is
         taken as if they were the same, which is near enough to size the errors and to precondition.
@@ -219,7 +229,7 @@ class PeriodJacobian(Jacobian):
         return total
 
     def utility_changes(self, change: Array) -> Array:
-        """A row for each period."""
+        """Return the gain in each arc's attractiveness, with a row for each period."""
         return np.vstack([part.jacobian.utility_changes(change) for part in self._parts])
 
     def _added_up(self, product: Callable[[Jacobian], Array]) -> Array:
@@ -234,6 +244,8 @@ class PeriodJacobian(Jacobian):
 
 
 class _Part(NamedTuple):
+    """One period's J, its cells, and the observations that cover it."""
+
     jacobian: Jacobian
     cells: slice
     is_in: Array  # by observation

@@ -2,11 +2,6 @@
 
 Only the total load of each arc is unique at an equilibrium. Its split into classes and turns is
 taken from the cost-identical paths, whose shares are first scaled to give those loads.
-
-Making each class's flows balance at every node, with each arc's load left as it is.
-
-The split of an equilibrium into classes is approximate (see `loading.py`), so a node can gain a few
-cars and lose a few trucks. The least exchange between the classes, arc by arc, mends that.
 """
 
 from dataclasses import replace
@@ -37,6 +32,12 @@ NO_TURNS = as_turns([])
 
 
 def balanced(model: Model, cells: Cells, demand: Array, traffic: Traffic) -> Traffic:
+    """Return the traffic with each class's flows in balance at every node, and each arc's load as
+    it was.
+
+    The split into classes is approximate, so a node can gain a few cars and lose a few trucks. The
+    least exchange between the classes, arc by arc, mends that.
+    """
     if len(model.classes) == len(model.by_period):
         return traffic
     network = model.network
@@ -56,7 +57,8 @@ def balanced(model: Model, cells: Cells, demand: Array, traffic: Traffic) -> Tra
 
 
 def _exchange(outflow: csr_array, loads: Array, excess: Array) -> Array:
-    """classes x arcs, with a sum of zero on each arc. `excess` is by class and node."""
+    """Return the load that each class gives up on each arc, as classes x arcs with a sum of zero on
+    each arc. `excess` is by class and node."""
     share = loads / loads.sum(axis=0).clip(1e-300)
     classes = range(len(loads))
     # The multinomial covariance of two classes' loads, taken to the nodes.
@@ -76,13 +78,14 @@ def _exchange(outflow: csr_array, loads: Array, excess: Array) -> Array:
 def traffic_of(
     model: Model, cells: Cells, equilibrium: Equilibrium, turns: Array = NO_TURNS
 ) -> Traffic:
-    """`turns` are as `model/turns.py` describes them."""
+    """Return the equilibrium's vehicles by class, on all arcs and on these turns."""
     traffic = _by_class_and_turn(model, cells, equilibrium, turns)
     return replace(traffic, takes_banned_u_turn=_takes_banned_u_turn(model, cells, equilibrium))
 
 
 def _takes_banned_u_turn(model: Model, cells: Cells, equilibrium: Equilibrium) -> bool:
-    """One of those that the network's expansion left open."""
+    """Return whether traffic takes one of the banned U-turns that the network's expansion left
+    open."""
     network = model.network
     if not network.expansion or not network.expansion.open_u_turns:
         return False
@@ -112,7 +115,7 @@ def _by_class_and_turn(
 
 
 def routes_of_traffic(model: Model, cells: Cells, equilibrium: Equilibrium) -> list[list[Bushes]]:
-    """The cost-identical ones, with shares that give the equilibrium's loads."""
+    """Return the cost-identical routes, with shares that give the equilibrium's loads."""
     routes = cost_identical_routes(cells, equilibrium)
     for period, period_load in enumerate(equilibrium.load):
         routings = {n: each for n, each in enumerate(equilibrium.routings) if each.period == period}
@@ -130,7 +133,7 @@ def routes_of_traffic(model: Model, cells: Cells, equilibrium: Equilibrium) -> l
 def loaded(
     cells: Cells, equilibrium: Equilibrium, routes: list[list[Bushes]], demand: Array, turns: Array
 ) -> Traffic:
-    """The traffic of `demand`, by cell, on these bushes at their present shares."""
+    """Return the traffic of `demand`, which is by cell, on these bushes at their present shares."""
     on_arcs = {}
     on_turns = {}
     for routing, bushes in zip(equilibrium.routings, routes, strict=True):
@@ -149,15 +152,19 @@ def loaded(
 
 
 def load_all(graph: Graph, bushes: list[Bushes], trips: Array) -> Array:
+    """Return the flow of a whole matrix on each arc, from the bushes of all batches of origins."""
     return np.sum(in_parallel(lambda batch: load(graph, batch, trips), bushes), axis=0)
 
 
 def _scaled(
     graphs: list[Graph], trips: list[Array], routes: list[list[Bushes]], wanted_load: Array
 ) -> list[list[Bushes]]:
-    """Proportional fitting: each arc gets one factor on its shares, the same for all origins and
-    classes, until it brings the equilibrium's part of the load into its head. The lists are by
-    routing."""
+    """Return the routes with shares that give the wanted load, by proportional fitting. The lists
+    are by routing.
+
+    Each arc gets one factor on its shares, the same for all origins and classes, until it brings
+    the equilibrium's part of the load into its head.
+    """
     head = graphs[0].head
     floor = 1e-7 * wanted_load.mean() + 1e-300
 
@@ -181,7 +188,8 @@ def _scaled(
 
 @kernel
 def _with_factors(graph: Graph, factor: Array, bushes: Bushes) -> Bushes:
-    """With each path's share scaled by the factors of its arcs, and each cell's total kept."""
+    """Return the bushes with each path's share scaled by the factors of its arcs, and each cell's
+    total kept."""
     tail = graph.tail
     head = graph.head
     share = np.empty(len(bushes.share))
@@ -200,6 +208,7 @@ def _with_factors(graph: Graph, factor: Array, bushes: Bushes) -> Bushes:
 
 @kernel
 def turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Array:
+    """Return the trips from these bushes' origins that make each turn."""
     total = np.zeros(len(turns))
     flows = np.empty(len(graph.tail))
     for i, origin in enumerate(bushes.origins):
@@ -216,6 +225,7 @@ def turn_flows(graph: Graph, turns: Array, trips: Array, bushes: Bushes) -> Arra
 
 
 def as_assigned(equilibrium: Equilibrium, traffic: Traffic) -> Assigned:
+    """Return our own equilibrium in the form in which AequilibraE's assignments are reported."""
     return Assigned(
         traffic=traffic,
         by=OURS,

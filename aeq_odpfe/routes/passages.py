@@ -14,6 +14,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.kernels import kernel
+from ..core.linear_algebra import SparseRows
 from ..core.turns import turning_shares
 from .bushes import Bushes, bush_flows, room_for
 from .shortest_paths import Graph
@@ -21,26 +22,19 @@ from .shortest_paths import Graph
 ROUNDING = 1e-7  # of a trip: what is left where two ways pass the same arcs
 
 
-class SparseRows(NamedTuple):
-    """Row i has value[k] in column[k], for k from first[i] up to first[i + 1]."""
-
-    first: Array
-    column: Array
-    value: Array
-
-
 class Sites(NamedTuple):
-    """What a trip adds to the columns, wherever it is observed."""
+    """What a trip adds to each column when it takes an arc or makes a turn."""
 
     columns: int
     on_arcs: SparseRows
     on_turns: SparseRows  # sorted by the arc out
     first_turn: Array  # the turns into arc b run from first_turn[b] up to first_turn[b + 1]
-    turns: Array  # as `model/turns.py` describes them
+    turns: Array  # as `core/turns.py` describes them
 
 
 class Passages(NamedTuple):
-    """The tree of a batch of origins. Node 0 is its root, and a node follows its parent."""
+    """The tree of steps for a batch of origins. Node 0 is its root, and each node comes after its
+    parent."""
 
     parent: Array
     steps: SparseRows
@@ -51,9 +45,12 @@ class Passages(NamedTuple):
 
 
 class TurnChoices(NamedTuple):
-    """The rest of that scatter, for the rows of turns. For each arc that leads up to the arc
-    out, a turn gains flow x (the row by that arc - the mean row at its head). A plate match leaves
-    out the choices between its two arcs."""
+    """The part of the paths' scatter that lies in the rows of turns, which `Passages.scatter`
+    lacks.
+
+    For each arc that leads up to the arc out, a turn gains flow x (the row by that arc - the mean
+    row at its head). A plate match leaves out the choices between its two arcs.
+    """
 
     turn: Array
     flow: Array
@@ -65,7 +62,8 @@ class TurnChoices(NamedTuple):
 def passages_of(
     graph: Graph, sites: Sites, trips: Array, bushes: Bushes
 ) -> tuple[Passages, TurnChoices]:
-    """`trips` is the whole matrix, and only weighs the scatter."""
+    """Build the tree of steps for these bushes. `trips` is the whole matrix, and only weighs the
+    scatter of the paths about their cell's mean."""
     tail = graph.tail
     head = graph.head
     on_arcs = sites.on_arcs
@@ -192,7 +190,7 @@ def passages_of(
 
 @kernel
 def sums_below(parent: Array, node: Array, weights: Array) -> Array:
-    """For each node of the tree, the sum of the weights that stand at it or below it."""
+    """Return for each node of the tree the sum of the weights that stand at it or below it."""
     total = np.zeros(len(parent))
     for i in range(len(node)):
         total[node[i]] += weights[i]
@@ -203,7 +201,7 @@ def sums_below(parent: Array, node: Array, weights: Array) -> Array:
 
 @kernel
 def sum_of_rows(parent: Array, steps: SparseRows, node: Array, weights: Array, out: Array) -> None:
-    """out += Σ weights[i] x the row of node[i]."""
+    """Add to `out` the sum over i of weights[i] x the row of node[i]."""
     first, column, value = steps
     total = sums_below(parent, node, weights)
     for at in range(len(parent)):
@@ -213,7 +211,7 @@ def sum_of_rows(parent: Array, steps: SparseRows, node: Array, weights: Array, o
 
 @kernel
 def rows_times(parent: Array, steps: SparseRows, node: Array, vector: Array, out: Array) -> None:
-    """out[i] = the row of node[i], times `vector`."""
+    """Set out[i] to the product of the row of node[i] and `vector`."""
     first, column, value = steps
     product = np.zeros(len(parent))
     for at in range(1, len(parent)):
@@ -235,7 +233,7 @@ def sums_by_group(
     place: Array,
     out: Array,
 ) -> None:
-    """out[group[i]] += weights[i] x the row of node[i]. Column c goes to place[c], if that is
+    """Add weights[i] x the row of node[i] to out[group[i]]. Column c goes to place[c], if that is
     within `out`."""
     first, column, value = steps
     width = out.shape[1]
@@ -295,7 +293,8 @@ def half_gram(
 
 @kernel
 def scatter_of_steps(steps: SparseRows, scatter: Array, skipped: int, out: Array) -> None:
-    """out += Σ scatter x step stepᵀ, on the rows from `skipped` to skipped + len(out)."""
+    """Add the sum of scatter x step stepᵀ over the nodes to `out`, which holds the rows from
+    `skipped` on."""
     first, column, value = steps
     for node in np.flatnonzero(scatter):
         for k in range(first[node], first[node + 1]):

@@ -1,7 +1,4 @@
-"""Classes that choose their routes alike share one set of bushes.
-
-Shortest-path trees.
-"""
+"""Shortest paths, and the groups of classes that share them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +16,7 @@ MOST_WAVES = 8  # the batches of a wave grow together, at the costs that the las
 
 
 class Graph(NamedTuple):
-    """A network as the kernels take it.
+    """A network in the form that the compiled loops take.
 
     Arcs first_out[n] up to first_out[n + 1] leave node n, and arcs_in[first_in[n]] up to
     arcs_in[first_in[n + 1]] enter it. The numbers are unsigned, which spares numba a test for a
@@ -35,6 +32,7 @@ class Graph(NamedTuple):
 
 
 def graph_of(network: Network, through_centroids: bool) -> Graph:
+    """Return the network's graph, in which paths may or may not pass through the centroids."""
     nodes = np.arange(network.nodes + 1)
     arcs_in = np.argsort(network.head, kind="stable")
     if network.expansion and network.expansion.closes_zones:
@@ -65,7 +63,7 @@ def heap_push(keys: Array, items: Array, size: int, key: float, item: int) -> in
 
 @kernel
 def heap_pop(keys: Array, items: Array, size: int) -> int:
-    """Drop the smallest entry, which stands at 0, and return the new size."""
+    """Drop the smallest entry of a binary heap, which stands at 0, and return its new size."""
     size -= 1
     key = keys[size]
     item = items[size]
@@ -86,7 +84,7 @@ def heap_pop(keys: Array, items: Array, size: int) -> int:
 
 @kernel
 def shortest_tree(graph: Graph, cost: Array, origin: int) -> tuple[Array, Array, Array]:
-    """Dijkstra's method.
+    """Find the shortest paths from one origin, by Dijkstra's method.
 
     Returns each node's least cost (infinite if it cannot be reached), the arc by which that
     enters it, and the reached nodes, nearest first.
@@ -123,7 +121,7 @@ def shortest_tree(graph: Graph, cost: Array, origin: int) -> tuple[Array, Array,
 
 @kernel
 def shortest_tree_near(graph: Graph, cost: Array, origin: int, bush: Array) -> tuple[Array, Array]:
-    """The least costs and arcs in of `shortest_tree`, found from the arcs of the origin's bush.
+    """Return the least costs and arcs in of `shortest_tree`, starting from the origin's bush.
 
     A bush near equilibrium holds nearly all of the tree. So its costs need only be corrected
     where an arc outside it is a shortcut, which is several times faster than starting afresh.
@@ -173,7 +171,8 @@ def shortest_tree_near(graph: Graph, cost: Array, origin: int, bush: Array) -> t
 
 
 class Skims(NamedTuple):
-    """Of the cheapest route between zones, each as zones x zones."""
+    """The cost, length and number of arcs of the cheapest route between zones, each as zones x
+    zones."""
 
     cost: Array  # infinite if there is no route
     length: Array
@@ -183,7 +182,7 @@ class Skims(NamedTuple):
 def skims_of(
     network: Network, fixed_cost: Array, through_centroids: bool, times: Array | None = None
 ) -> Skims:
-    """At these times, or else at free flow."""
+    """Return the skims at these link times, or else at free flow."""
     zones = len(network.zones)
     graph = graph_of(network, through_centroids)
     cost = (network.delay[:, 0] if times is None else times) + fixed_cost
@@ -215,7 +214,7 @@ def _skim(graph: Graph, cost: Array, arc_length: Array, origins: Array, skims: S
 
 @dataclass(frozen=True)
 class Routing:
-    """The classes that meet the same costs on the same graph."""
+    """The classes that meet the same costs on the same graph, and so share one set of routes."""
 
     classes: list[int]
     period: int
@@ -227,7 +226,7 @@ class Routing:
     batches: list[Array]
 
     def pce_matrix(self, model: Model, cells: Cells, demand: Array) -> Array:
-        """These classes' trips in PCE, zones x zones."""
+        """Return the trips of these classes together in PCE, as zones x zones."""
         total = np.zeros((cells.zones, cells.zones))
         for user_class in self.classes:
             trips = cells.as_matrix(demand, user_class)
@@ -237,6 +236,7 @@ class Routing:
 
 
 def routings_of(model: Model) -> list[Routing]:
+    """Return the model's classes in groups that choose their routes alike."""
     network = model.network
     alike: dict[tuple[int, bool, bytes], list[int]] = {}
     for number, users in enumerate(model.classes):

@@ -1,18 +1,9 @@
-"""A stochastic user equilibrium, by successive averages of loadings at random link times.
+"""Loadings at random link times, by Burrell's (1968) method, and their stochastic equilibrium.
 
-A deterministic equilibrium jumps from route to route when the network or the demand changes, where
-real drivers shift by degrees. The number of steps and each road's random numbers are fixed, so two
-runs differ only where their inputs reach.
-
-Link times that are wrong at random, as those of a real model are.
-
-A road's random numbers come from its place in the network's topology. So they stay the same when
-zones, nodes and links are renumbered, and when times or capacities are edited.
-
-Stochastic loading, by Burrell's (1968) method: all-or-nothing loadings at random link times.
-
-Their mean shows how drivers spread over routes, and their scatter what wrong link times do to the
-flows. The draws are loaded LANES at a time, on a contraction hierarchy.
+The mean of such loadings shows how drivers spread over routes, and their scatter what wrong link
+times do to the flows. A road's random numbers come from its place in the network's topology. So
+they stay the same when zones, nodes and links are renumbered, and when times or capacities are
+edited.
 """
 
 from dataclasses import dataclass
@@ -31,7 +22,7 @@ from ..core.kernels import LANES
 from ..core.network import Model, Network
 from ..core.runtime import current, in_parallel, stage, with_progress
 from ..core.traffic import Traffic
-from .delay_functions import CAPACITY, FREE_FLOW_TIME, times_and_slopes
+from .delay_functions import CAPACITY, FREE_FLOW_TIME, congested_times
 from .hierarchy import Ways, hierarchy_of, load_origins, ways_at
 from .loading import NO_TURNS
 from .shortest_paths import Routing, routings_of
@@ -50,7 +41,8 @@ LEAST_COST = 2e-5
 
 @dataclass(frozen=True)
 class TimeErrors:
-    """The standard deviation of each error's logarithm."""
+    """How wrong the link times are taken to be. Each figure is the standard deviation of an error's
+    logarithm."""
 
     each_road: float  # the same in both directions
     by_capacity: float = 0.0  # these two stand for the type of road, which a graph does not give
@@ -67,12 +59,13 @@ def random_costs(
     errors: TimeErrors,
     seeds: range,
 ) -> Array:
-    """arcs x seeds. `delay` is the part of each arc's `cost` that congestion causes."""
+    """Return the arcs' costs with random errors, as arcs x seeds. `delay` is the part of each arc's
+    `cost` that congestion causes."""
     of_delays, *of_waves = _standard_normal(hash_array(np.arange(5, dtype=np.uint64)), seeds)
 
     def alike_for(values: Array, width: float, frequency: Array, phase: Array) -> Array:
-        """A wave of random length and phase, which is smooth in the values and has a standard
-        deviation of 1."""
+        """Return errors that are alike for arcs with like values, with a standard deviation of 1.
+        Each draw is a wave of random length and phase."""
         position = (np.log(values) / width).astype(np.float32)
         return 2**0.5 * np.cos(np.outer(position, frequency) + 2 * np.pi * ndtr(phase))
 
@@ -89,14 +82,14 @@ def random_costs(
 
 
 def _standard_normal(keys: Array, seeds: range) -> Array:
-    """keys x seeds. Equal keys get equal numbers."""
+    """Return standard normal numbers as keys x seeds. Equal keys get equal numbers."""
     mixed = keys[:, None] + hash_array(np.array(seeds, np.uint64))
     bits = hash_array(mixed.ravel()).reshape(mixed.shape) >> 12
     return ndtri((bits + 0.5) / 2**52).astype(np.float32)
 
 
 def road_keys(network: Network) -> Array:
-    """A number for each arc, which only the other direction of its road shares."""
+    """Return a number for each arc, which only the other direction of its road shares."""
     node_key = _node_keys(network)
     ends = pd.DataFrame({"tail": node_key[network.tail], "head": node_key[network.head]})
     # The topology cannot tell parallel links apart, nor the two sides of a symmetric block.
@@ -106,8 +99,11 @@ def road_keys(network: Network) -> Array:
 
 
 def _node_keys(network: Network) -> Array:
-    """Weisfeiler and Leman's colouring: each node takes in its neighbours' keys, until no other
-    node has the same. It then keeps that key, so an edit of the network changes few others."""
+    """Return a number for each node that depends only on the topology around it.
+
+    This is Weisfeiler and Leman's colouring: each node takes in its neighbours' keys, until no
+    other node has the same. It then keeps that key, so an edit of the network changes few others.
+    """
     is_zone = np.arange(network.nodes) < len(network.zones)
     key = hash_array(is_zone.astype(np.uint64) + 1)
     distinct = 0
@@ -121,7 +117,7 @@ def _node_keys(network: Network) -> Array:
 
 
 class RandomLoadings:
-    """Loads one matrix at random link times, again and again."""
+    """One matrix on one network, ready to be loaded at random link times again and again."""
 
     def __init__(self, model: Model, cells: Cells, demand: Array, road_key: Array) -> None:
         """`demand` is by cell. A road's random numbers go by its key, which is by arc of links."""
@@ -170,7 +166,8 @@ class RandomLoadings:
         return Traffic(*load_origins(routing.graph, hierarchy, ways, origins, trips, turns))
 
     def _ways(self, routing: Routing, times: Array, errors: TimeErrors, seeds: range) -> Ways:
-        """A road errs alike in all periods, and a turn's penalty does not err."""
+        """Draw the link costs of these seeds, and return the hierarchy's ways at them. A road errs
+        alike in all periods, and a turn's penalty does not err."""
         model = self._model
         links = model.network.of_links
         link_arcs = model.network.link_arcs
@@ -197,6 +194,8 @@ LAST_DRAWS = 64  # which also give the turns, and the scatter
 
 
 class StochasticTraffic(NamedTuple):
+    """The flows of a stochastic equilibrium."""
+
     mean: Array  # classes x arcs
     last_draws: Traffic  # the last step's loadings, along the last axis; they alone have turns
 
@@ -205,19 +204,21 @@ class StochasticTraffic(NamedTuple):
 def stochastic_equilibrium(
     model: Model, cells: Cells, turns: Array, road_key: Array, first_load: Array, steps: int = STEPS
 ) -> StochasticTraffic:
-    """Of the cells' prior. `first_load` is a guess at the PCE, as periods x arcs."""
+    """Return the stochastic user equilibrium of the cells' prior, by successive averages.
+
+    A deterministic equilibrium jumps from route to route when the network or the demand changes,
+    where real drivers shift by degrees. The number of steps and each road's random numbers are
+    fixed, so two runs differ only where their inputs reach. `first_load` is a guess at the PCE, as
+    periods x arcs.
+    """
     loadings = RandomLoadings(model, cells, cells.prior, road_key)
-    networks = [period.network for period in model.by_period]
     load = first_load.copy()
     mean = np.zeros((len(model.classes), model.network.arcs))
     for step in with_progress(range(1, steps + 1)):
-        times = [
-            times_and_slopes(network, own + network.preload)[0]
-            for network, own in zip(networks, load, strict=True)
-        ]
+        times = congested_times(model, load)
         size, wanted = (LAST_DRAWS, turns) if step == steps else (DRAWS_OF_A_STEP, NO_TURNS)
         first_seed = step * DRAWS_OF_A_STEP
-        draws = loadings.at(np.array(times), DRIVERS, range(first_seed, first_seed + size), wanted)
+        draws = loadings.at(times, DRIVERS, range(first_seed, first_seed + size), wanted)
         on_arcs = draws.on_arcs.mean(axis=-1, dtype=float)
         # Later steps count for more, so that the first guess is soon forgotten.
         mean += (on_arcs - mean) * 2 / (step + 1)
