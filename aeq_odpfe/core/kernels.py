@@ -1,17 +1,15 @@
-"""Compiling the numerical loops, and keeping them for the next run.
+"""Compiling the numerical loops with numba, and keeping them for the next run.
 
 numba knows a kernel by its own file alone. After an upgrade it would run the old code of the
 kernels that it calls in other files. So they are kept in a folder named for all their files.
 
-A number for each of LANES draws, which a kernel handles as one with vector instructions.
-
-An array of lanes is C-ordered float32, with LANES columns. numba leaves such short loops
-unvectorised, so these few operations are written in LLVM's terms, which suit any processor.
+The second half gives kernels *lanes*: a number for each of LANES random draws, which the processor
+handles as one. An array of lanes is C-ordered float32, with LANES columns. numba leaves such short
+loops unvectorised, so these few operations are written in LLVM's terms.
 """
 
 import hashlib
 import operator
-import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -25,6 +23,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import event
 from numba.extending import intrinsic, models, overload, register_model
+from platformdirs import user_cache_dir
 
 LANES = 32
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -37,7 +36,74 @@ PREFIX = "aeq_odpfe-kernels-"
 LONGEST_NAME = 135  # of numba's files, with their folder. Windows allows a path 259 characters.
 
 
+def kernel(function: F) -> F:
+    """Compile a function when it is first called. It frees the GIL, so threads can run it on all
+    cores."""
+    folder = cache_folder()
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or usual)  # numba reads it now, and never again
+    try:
+        compiled = numba.njit(function, cache=bool(folder), nogil=True, error_model="numpy")
+    finally:
+        numba.config.CACHE_DIR = usual
+    if hasattr(compiled, "_cache"):
+        compiled._cache.save_overload = partial(_if_there_is_room, compiled._cache.save_overload)
+    return cast(F, compiled)
+
+
+def _if_there_is_room(save: Callable[..., None], *arguments: Any) -> None:
+    """Save a compiled kernel unless the disk is full, for which numba would end the run."""
+    with suppress(OSError):
+        save(*arguments)
+
+
+@cache
+def cache_folder() -> Path | None:
+    """Return the folder for this version's compiled kernels. If there is nowhere to write, return
+    None, and each run compiles anew."""
+    digest = hashlib.sha256()
+    for file in sorted(PACKAGE.rglob("*.py")):
+        code = file.read_bytes().replace(b"\r", b"")
+        if b"@kernel\n" in code or b"from numba" in code:
+            digest.update(code)
+    name = PREFIX + digest.hexdigest()[:16]
+    beside_code = PACKAGE / "__pycache__"
+    for parent in filter(None, (numba.config.CACHE_DIR, beside_code, user_cache_dir())):
+        folder = Path(parent, name)
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            # On Windows, tempfile would keep trying for hours where it may not write.
+            trial = folder / uuid4().hex.ljust(LONGEST_NAME, "_")
+            trial.touch()
+            trial.unlink()
+            for outdated in beside_code.glob(f"{PREFIX}*"):  # elsewhere, others may use them
+                if outdated.name != name:
+                    shutil.rmtree(outdated, ignore_errors=True)
+            return folder
+    return None
+
+
+@contextmanager
+def when_compiling(tell: Callable[[str], None]) -> Iterator[None]:
+    """Call `tell` with a line for the user, whenever a kernel is not in the cache."""
+    text = "Compiling, which only a first run does"
+    if not cache_folder():
+        text = "Compiling, as every run does until NUMBA_CACHE_DIR names a folder to write in"
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            tell(text)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
 class LanesType(types.Type):
+    """numba's type for one row of an array of lanes."""
+
     pass
 
 
@@ -77,6 +143,8 @@ def set_row(_: Any, rows: Any, number: Any, values: Any) -> Any:
 
 @intrinsic
 def in_all_lanes(_: Any, value: Any) -> Any:
+    """Return the same value in every lane."""
+
     def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
         first = builder.insert_element(ZEROS, given[0], ir.IntType(32)(0))
         return builder.shuffle_vector(first, ZEROS, ir.VectorType(ir.IntType(32), LANES)(None))
@@ -86,6 +154,8 @@ def in_all_lanes(_: Any, value: Any) -> Any:
 
 @intrinsic
 def least_of(_: Any, one: Any, other: Any) -> Any:
+    """Return the smaller of the two values in each lane."""
+
     def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *given), *given)
 
@@ -114,6 +184,8 @@ def lanes_below(_: Any, one: Any, other: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
+    """Let an arithmetic operator work lane by lane, with this instruction of LLVM."""
+
     @intrinsic
     def by_lane(_: Any, one: Any, other: Any) -> Any:
         def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
@@ -130,72 +202,3 @@ _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
-
-
-def kernel(function: F) -> F:
-    """Kernels free the GIL, so plain threads run them on all cores."""
-    folder = cache_folder()
-    usual = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or usual)  # numba reads it now, and never again
-    try:
-        compiled = numba.njit(function, cache=bool(folder), nogil=True, error_model="numpy")
-    finally:
-        numba.config.CACHE_DIR = usual
-    if hasattr(compiled, "_cache"):
-        compiled._cache.save_overload = partial(_if_there_is_room, compiled._cache.save_overload)
-    return cast(F, compiled)
-
-
-def _if_there_is_room(save: Callable[..., None], *arguments: Any) -> None:
-    """numba would end the run because of a full disk."""
-    with suppress(OSError):
-        save(*arguments)
-
-
-@cache
-def cache_folder() -> Path | None:
-    """None if there is nowhere to write. Each run then compiles anew."""
-    digest = hashlib.sha256()
-    for file in sorted(PACKAGE.rglob("*.py")):
-        code = file.read_bytes().replace(b"\r", b"")
-        if b"@kernel\n" in code or b"from numba" in code:
-            digest.update(code)
-    name = PREFIX + digest.hexdigest()[:16]
-    beside_code = PACKAGE / "__pycache__"
-    for parent in filter(None, (numba.config.CACHE_DIR, beside_code, _users_cache())):
-        folder = Path(parent, name)
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            # On Windows, tempfile would keep trying for hours where it may not write.
-            trial = folder / uuid4().hex.ljust(LONGEST_NAME, "_")
-            trial.touch()
-            trial.unlink()
-            for outdated in beside_code.glob(f"{PREFIX}*"):  # elsewhere, others may use them
-                if outdated.name != name:
-                    shutil.rmtree(outdated, ignore_errors=True)
-            return folder
-    return None
-
-
-def _users_cache() -> str | None:
-    home = os.environ.get("HOME")
-    named = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME")
-    return named or (home and f"{home}/.cache")
-
-
-@contextmanager
-def when_compiling(tell: Callable[[str], None]) -> Iterator[None]:
-    """Call `tell` with a line for the user, whenever a kernel is not in the cache."""
-    text = "Compiling, which only a first run does"
-    if not cache_folder():
-        text = "Compiling, as every run does until NUMBA_CACHE_DIR names a folder to write in"
-
-    class Listener(event.Listener):
-        def on_start(self, _: Any) -> None:
-            tell(text)
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
-        yield
