@@ -1,4 +1,23 @@
-"""The pipeline: inputs -> true trips and expected flows -> link times -> the aim -> the check."""
+"""The pipeline of an estimate, from checked inputs to a result.
+
+Both methods solve the generalised least squares (GLS) path flow estimator of Nie, Zhang and Recker
+(2005). For path flows f, counts x and the prior matrix q₀, that is
+
+    min ½ (x - Δf)ᵀ T⁻¹ (x - Δf) + ½ (Mf - q₀)ᵀ S⁻¹ (Mf - q₀),   f ≥ 0.
+
+Δ says which counts each path passes, and M which cell of the matrix it serves. T is the covariance
+of the counts' errors, and S that of the prior's.
+
+The decoupled method is the paper's own, and `estimator/decoupled.py` has it. It lists the paths
+into Δ and M in `routes/delta_and_m.py`, and solves once. Its three solvers are the paper's
+`estimator/acpfe.py` and `estimator/sacpfe.py`, and `estimator/interior_point.py`, which finds the
+same optimum at real size.
+
+The iterated method is the default. It holds Δ and M without listing a path, in
+`routes/incidence.py`, and solves in rounds with the equilibrium. Its steps are the true trips
+(`estimator/iterated.py`), any new link times (`estimator/calibration.py`), the aim
+(`estimator/approach.py`) and the user's limits (`estimator/limit_search.py`).
+"""
 
 from dataclasses import replace
 
@@ -24,6 +43,7 @@ from .read.inputs import Inputs, with_every_u_turn_banned
 
 
 def run_estimation(inputs: Inputs) -> Result:
+    """Estimate the matrix by the method that the settings name, and assign it for the check."""
     by_method = (
         _by_decoupled_method if inputs.settings.method == "decoupled" else _by_iterated_method
     )
@@ -36,7 +56,8 @@ def run_estimation(inputs: Inputs) -> Result:
 
 
 class BannedUTurnTaken(Exception):
-    """Congestion has made one of those worth taking that were left open. That is rare."""
+    """Raised when congestion has sent traffic round a banned U-turn that was left open to keep the
+    network small. The estimate then starts again with all of them closed."""
 
 
 def _require_lawful(*traffic: Traffic) -> None:
@@ -45,6 +66,7 @@ def _require_lawful(*traffic: Traffic) -> None:
 
 
 def _task_of(inputs: Inputs) -> Task:
+    """Return the problem that both methods solve, which leaves out the held-out observations."""
     fitted = inputs.observations.where(inputs.observations.fitted)
     fitted = with_bounds(fitted, inputs.cells, inputs.control_totals)
     weigher = Weigher(
@@ -64,15 +86,16 @@ def _task_of(inputs: Inputs) -> Task:
 
 
 def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
+    """Estimate the true trips, calibrate the times if asked, and go on to the aim and limits."""
     cells = inputs.cells
     settings = inputs.settings
     room = room_for_times(task, settings, inputs.travel_times) if settings.calibrate_times else None
     is_measured = room is not None and bool(room.centre.any())
-    first = task.with_times(room.centre) if room and is_measured else task
+    centred = task.with_times(room.centre) if room and is_measured else task
     with scaled_progress(0.7 if room else 1.0):
-        start, true_trips = iterate(first, settings.max_rounds, inputs.take_rough_equilibrium())
+        start, true_trips = iterate(centred, settings.max_rounds, inputs.take_rough_equilibrium())
     _require_lawful(start.traffic, true_trips.estimate.traffic)
-    approach = Approach.of(first, true_trips, settings.aim)
+    approach = Approach.of(centred, true_trips, settings.aim)
     calibration = None
     if room:
         approach, calibration = calibrate(task, room, approach)
@@ -94,6 +117,7 @@ def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
 
 
 def _by_decoupled_method(inputs: Inputs, task: Task) -> Result:
+    """Solve once on listed paths, as the paper does."""
     cells = inputs.cells
     outcome = decouple(
         task=task,
@@ -116,6 +140,7 @@ def _estimated(
     after: Assigned,
     time_factor: Array | None = None,
 ) -> BeforeAfter:
+    """Return the prior and the new matrix side by side, each with its traffic."""
     matrices = inputs.cells.place(outcome.estimate.demand, inputs.model.priors)
     real = outcome.approach.expected if outcome.approach and outcome.weights.route_errors else None
     return BeforeAfter.of(inputs, matrices, before, after, time_factor, real)

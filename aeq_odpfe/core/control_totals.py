@@ -32,7 +32,8 @@ MOST_AT_ONCE = 0.2  # of a cell
 
 @dataclass(frozen=True)
 class Bound:
-    """For each group of cells, Σ weight x trips is at most its `limit`, or at least."""
+    """One side of a limit. For each group of cells, the sum of weight x trips is at most the
+    group's `limit`, or at least that."""
 
     option: str
     name: str  # of a group's sum, with {} for its zone
@@ -44,19 +45,22 @@ class Bound:
     share: float
 
     def excess(self, demand: Array) -> Array:
-        """By group, how far its sum is beyond the limit."""
+        """Return by group how far its sum is beyond the limit."""
         sums = np.bincount(self.group, self.weight * demand, len(self.limit))
         return self.sign * (sums - self.limit)
 
     def is_broken(self, demand: Array) -> Array:
+        """Return by group whether its sum is beyond the limit by more than rounding."""
         return self.excess(demand) > ROUNDING * self.scale
 
     def is_reached(self, demand: Array) -> Array:
+        """Return by group whether its sum has used up nearly all of the allowed change."""
         slack = (NEAR * self.share + 10 * ROUNDING) * self.scale
         return (self.excess(demand) >= -slack) & (self.scale > 0)
 
     def fitted(self, demand: Array, cells: Cells) -> Array:
-        """With the cells of each sum that is beyond its limit scaled back, as far as they may."""
+        """Return the demand with the cells of each sum that is beyond its limit scaled back, as far
+        as their own limits allow."""
         push = -self.sign * self.weight
         is_free = np.where(push > 0, demand < cells.upper, demand > cells.lower)
         wanted = (self.excess(demand) + MARGIN * self.share * self.scale).clip(0)
@@ -66,7 +70,8 @@ class Bound:
 
 
 def control_totals(model: Model, cells: Cells, settings: Settings) -> list[Bound]:
-    """Trip ends and totals take in the trips that do not travel, and mean lengths do not."""
+    """Return the bounds that the user's limits set. Trip ends and totals include the trips that do
+    not travel on the network, and mean lengths do not."""
     if all(getattr(settings, option) is None for option in LIMITS):
         return []
     first_zone = cells.user_class * cells.zones
@@ -92,7 +97,8 @@ def control_totals(model: Model, cells: Cells, settings: Settings) -> list[Bound
 
 
 def _of_length(cells: Cells, group: Array, sign: int, share: float) -> Bound:
-    """A mean is below a limit if the trips' lengths less that limit add up to less than 0."""
+    """Return a bound on the mean trip length. A mean is below a limit if the trips' lengths, each
+    less that limit, add up to less than 0."""
     trips = np.bincount(group, cells.prior)
     mean = np.bincount(group, cells.prior * cells.length) / trips.clip(1e-300)
     relative = np.divide(cells.length, mean[group], out=np.ones(len(cells)), where=mean[group] > 0)
@@ -108,8 +114,9 @@ def _of_length(cells: Cells, group: Array, sign: int, share: float) -> Bound:
     )
 
 
-def held(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
-    """Nearly this demand, but within the cells' limits and the bounds, if those allow any."""
+def within_bounds(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
+    """Return a demand near this one that is within the cells' limits and the bounds, if those allow
+    any."""
     demand = demand.clip(cells.lower, cells.upper)
     for sweep in range(1, MOST_SWEEPS + 1):
         if not any(bound.is_broken(demand).any() for bound in bounds):
@@ -123,8 +130,10 @@ def held(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
 
 
 def _fitted_together(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
-    """The least change that puts every tight sum on its limit. Sums that are nearly the same, as
-    the mean length of one class and of all, undo each other when they are fitted in turn."""
+    """Return the demand after the least change that puts every tight sum on its limit. Sums that
+    are nearly the same, as the mean length of one class and of all, undo each other when they are
+    fitted in turn.
+    """
     rows = []
     wanted = []
     for bound in bounds:
@@ -141,8 +150,10 @@ def _fitted_together(demand: Array, cells: Cells, bounds: list[Bound]) -> Array:
 
 
 def with_bounds(observed: Observations, cells: Cells, bounds: list[Bound]) -> Observations:
-    """With a row after theirs for each sum that can change. Those of one zone and class in the
-    several periods are parts of one sum over the day, as counts by period are."""
+    """Return the observations with a further row for each bounded sum that can change. The sums of
+    one zone and class in several periods are parts of one sum over the day, as counts by period
+    are.
+    """
     period = cells.day.period if cells.day else np.zeros(len(cells), int)
     class_of_day = cells.day.cells.user_class[cells.day.pair] if cells.day else cells.user_class
     for number, bound in enumerate(bounds):
@@ -175,11 +186,12 @@ def with_bounds(observed: Observations, cells: Cells, bounds: list[Bound]) -> Ob
 
 
 def at_their_limits(bounds: list[Bound], demand: Array) -> list[str]:
-    """The options of those that are reached."""
+    """Return the options whose limits this demand has reached."""
     return list(dict.fromkeys(bound.option for bound in bounds if bound.is_reached(demand).any()))
 
 
 def zones_at_limit(bounds: list[Bound], demand: Array, zones: int) -> int:
-    """With their production or their attraction there, in any class or period."""
+    """Return the number of zones whose production or attraction has reached its limit, in any class
+    or period."""
     reached = [bound.is_reached(demand) for bound in bounds if bound.option == END]
     return int(np.reshape(reached, (-1, zones)).any(axis=0).sum())

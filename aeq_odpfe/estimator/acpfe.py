@@ -1,4 +1,5 @@
-"""The paper's ACPFE: Lawson and Hanson's active-set method on the normal equations Vf = b.
+"""ACPFE, the exact solver of Nie, Zhang and Recker (2005). It is Lawson and Hanson's active-set
+method on the normal equations Vf = b of `gls_problem.py`.
 
 The free paths stay linearly independent, so the pseudoinverse of their part of V is its
 inverse. We keep its Cholesky factor L, and update that as paths come and go.
@@ -17,7 +18,8 @@ MAX_PATHS = 5000
 
 
 class _FreeSet(NamedTuple):
-    """Each array is filled as far as there are free paths."""
+    """The paths that may have flow, with their factorisation. Each array is filled as far as there
+    are such paths."""
 
     paths: Array
     factor: Array  # L
@@ -25,6 +27,7 @@ class _FreeSet(NamedTuple):
 
 
 def refuse_if_large(paths: int) -> None:
+    """Refuse a problem with more paths than ACPFE can solve in good time."""
     if paths > MAX_PATHS:
         raise refusal(
             "too_many_paths",
@@ -34,7 +37,7 @@ def refuse_if_large(paths: int) -> None:
 
 
 def acpfe(problem: Problem) -> Optimum:
-    """An iteration frees one path."""
+    """Return the optimal path flows. An iteration frees one path, as in the paper's tables."""
     refuse_if_large(problem.paths)
     normal = np.empty((problem.paths, problem.paths))  # V
     for start in range(0, problem.paths, 256):
@@ -49,7 +52,8 @@ def acpfe(problem: Problem) -> Optimum:
 
 @kernel
 def _lawson_hanson(normal: Array, b: Array) -> tuple[Array, int, bool]:
-    """The flows, the number of iterations, and whether they are optimal."""
+    """Return the flows, the number of iterations, and whether the flows are optimal. `normal` is
+    V."""
     paths = len(b)
     free = _FreeSet(np.zeros(paths, np.int64), np.zeros((paths, paths)), np.zeros(paths))
     size = 0
@@ -93,7 +97,8 @@ def _append(free: _FreeSet, size: int, normal: Array, b: Array, path: int) -> bo
 
 @kernel
 def _move_to_optimum(free: _FreeSet, size: int, flows: Array) -> int:
-    """Of the free paths, dropping each that reaches zero on the way. Returns how many are left."""
+    """Move the flows to the optimum of the free paths, dropping each that reaches zero on the way.
+    Return how many are left."""
     while True:
         trial = free.forward[:size].copy()
         for i in range(size - 1, -1, -1):

@@ -6,10 +6,8 @@ moves on from t, and minimises
     pull⁻¹ Σ cells (q - t)² / t  +  Σ counts (y(q) - x)² / m  +  w Σ other roads (y(q) - e)² / m
 
 Here y(q) is what its assignment gives, e is the expected flow, and m is the mean count. Cells
-change by factors, as in `cell_factors.py`. The aim sets the pull and w, and a limit on fit or
-change turns one dial along the same path.
-
-The least squares problem of `approach.py`: its rows, its cells, and its solution.
+change by factors, as in `task.py`. The aim sets the pull and w, and a limit on fit or change turns
+one dial along the same path.
 """
 
 from collections.abc import Sequence
@@ -40,7 +38,7 @@ ROUGH_GAP = 10  # times the usual
 LARGE_MISFIT = 0.36  # of the mean count; the routes of agencies' models leave 0.25 to 0.4
 
 
-class Counts:
+class CountRows:
     """The observations as rows of the problem. Its arrays are by observation.
 
     Traffic counts pull the matrix towards them. What the true trips have taken from the other
@@ -76,8 +74,8 @@ class Counts:
         self.restraint = (1 - is_asked) * (cells.prior > 0) * np.isinf(cells.upper)
 
     def variance(self, looseness: float) -> Array:
-        """Return T. With no `looseness`, a count is met within its stated error, whatever the
-        routes do."""
+        """Return the variance of each row. With no `looseness`, a count is met within its stated
+        error, whatever the routes do."""
         of_routes = self.of_a_vehicle * self._mean_of_kind
         of_routes *= np.where(self._stated_std > 0, looseness, 1)
         pulled = (self._stated_std**2 + of_routes) / self._weights.error_sizes.robust_weight
@@ -85,8 +83,8 @@ class Counts:
 
 
 def variance_of_a_trip(task: Task) -> Array:
-    """Return it by cell, with a mean of 1. Unless it is stated, it is less in the large cells,
-    which models know best."""
+    """Return how freely each of a cell's trips may change, with a mean of 1. Unless the user has
+    stated it, that is less in the large cells, which models know best."""
     cells = task.cells
     if task.weigher.stated_variance is None:
         pairs, pair = (cells.day.cells, cells.day.pair) if cells.day else (cells, slice(None))
@@ -99,20 +97,22 @@ def variance_of_a_trip(task: Task) -> Array:
 
 
 def uncounted_roads(task: Task) -> Array:
+    """Return by arc whether it is an open road without a count."""
     network = task.model.network
     return network.is_road & task.model.is_open.any(axis=0) & ~task.observed.counted_arcs
 
 
-class Roads(NamedTuple):
-    """The uncounted roads, with all classes and periods added up."""
+class RoadRows(NamedTuple):
+    """The uncounted roads as rows of the problem, with all classes and periods added up."""
 
     arcs: Array
     expected: Array
     incidence: Incidence
 
     @classmethod
-    def of(cls, task: Task, equilibrium: Equilibrium, expected: Traffic) -> "Roads":
-        """Their P stays that of this equilibrium."""
+    def of(cls, task: Task, equilibrium: Equilibrium, expected: Traffic) -> "RoadRows":
+        """Return the roads with their expected flows. The cells keep the routes of this equilibrium
+        there."""
         classes = len(task.model.classes)
         arcs = np.flatnonzero(uncounted_roads(task))
         sums = Sums(
@@ -127,7 +127,7 @@ class Roads(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class ApproachProblem:
     """The objective at one setting of the dial. Its rows are the observations, then the `roads`."""
 
     task: Task
@@ -137,12 +137,13 @@ class Problem:
     cell_variance: Array  # for each of a cell's trips
     threshold: float
     restraint: Array  # by cell
-    roads: Roads | None
+    roads: RoadRows | None
     target: Array
     variance: Array
 
     @cached_property
     def respond(self) -> CellResponse:
+        """Return each cell's trips as a function of its gradient."""
         cells = self.task.cells
         return CellResponse(
             cells=cells,
@@ -153,10 +154,13 @@ class Problem:
         )
 
     def times(self, linear: LinearModel, change: Array) -> Array:
+        """Return what this change of the cells does to each row."""
         on_roads = self.roads.incidence.times(change) if self.roads else np.empty(0)
         return np.r_[linear.jacobian.times(change), on_roads]
 
     def gradient(self, linear: LinearModel, multipliers: Array) -> Array:
+        """Return for each cell how fast more trips would improve the fit, given the rows'
+        multipliers."""
         of_observed, of_roads = np.split(multipliers, [len(self.task.observed)])
         gradient = linear.jacobian.transposed_times(of_observed)
         if self.roads:
@@ -187,7 +191,8 @@ class Problem:
         return solve_dual(problem, guess, precondition)
 
     def _preconditioner(self, linear: LinearModel, slope: Array) -> Preconditioner:
-        """It is Newton's step for the observations, while each road stands alone."""
+        """Return a step that is Newton's for the observations, while each uncounted road stands
+        alone."""
         rows = len(self.task.observed)
         # Below the threshold the slope is zero, which would mislead.
         slope = slope + 0.05 * self.cell_variance * self.start * self.task.cells.movable
@@ -229,7 +234,7 @@ class Adjusted:
 
 
 class Approach:
-    """The path from the prior, past the aim's own matrix, to the closest fit."""
+    """The path of matrices from the prior, past the aim's own matrix, to the closest fit."""
 
     def __init__(
         self, task: Task, true_trips: Fit, expected: Traffic, aim: Aim, assigned: Estimate
@@ -243,6 +248,7 @@ class Approach:
 
     @classmethod
     def of(cls, task: Task, true_trips: Fit, aim: str) -> "Approach":
+        """Return the path from the estimate of the true trips, for the aim of this name."""
         expected = expected_traffic(task, true_trips)
         return cls(task, true_trips, expected, AIMS[aim], assigned=true_trips.estimate)
 
@@ -258,13 +264,16 @@ class Approach:
         return self._rounds(dial, self.assigned, STEPS)
 
     def roughly_at(self, dial: float, near: Adjusted) -> Adjusted:
-        """Return about that matrix, by one round from that of a setting nearby."""
+        """Return about the matrix at this setting of the dial, by one round from that of a setting
+        nearby."""
         gap = ROUGH_GAP * self.assigned.equilibrium.target_gap
         estimate = near.estimate
         start = replace(estimate, equilibrium=replace(estimate.equilibrium, target_gap=gap))
         return self._rounds(dial, start, steps=[1.0])
 
     def _rounds(self, dial: float, estimate: Estimate, steps: Sequence[float]) -> Adjusted:
+        """Go on from the estimate towards this setting's optimum, with an equilibrium after each
+        step."""
         task = self.task
         problem = self.problem(dial)
         multipliers = np.zeros(len(problem.target))
@@ -279,6 +288,7 @@ class Approach:
         return Adjusted(dial, estimate, multipliers)
 
     def linearised(self, estimate: Estimate) -> LinearModel:
+        """Return the assignment as a straight line through this estimate."""
         return LinearModel(self.task, estimate, self.true_trips.weights.route_sensitivity)
 
     def _assigned(self, demand: Array, near: Estimate) -> Estimate:
@@ -287,7 +297,7 @@ class Approach:
         equilibrium = equilibrate(self.task.model, self.task.cells, demand, near.equilibrium)
         return Estimate.at(self.task, equilibrium, near.factors.shared_errors)
 
-    def problem(self, dial: float) -> Problem:
+    def problem(self, dial: float) -> ApproachProblem:
         """Return the objective at this setting. Up to 1, the dial scales the start and the pull.
         Beyond that it adds to the pull, which on the other roads soon stays as it is."""
         aim = self.aim
@@ -308,7 +318,7 @@ class Approach:
             target = np.r_[target, roads.expected]
             variance = np.r_[variance, np.full(len(roads.arcs), of_a_road)]
         share = min(dial, 1) * (1 - wrong_routes * (1 - aim.start))
-        return Problem(
+        return ApproachProblem(
             task=self.task,
             share=share,
             start=self._start(share, level=min(dial, 1)),
@@ -322,12 +332,12 @@ class Approach:
         )
 
     @cached_property
-    def _counts(self) -> Counts:
-        return Counts(self.task, self.true_trips, self.assigned.modelled)
+    def _counts(self) -> CountRows:
+        return CountRows(self.task, self.true_trips, self.assigned.modelled)
 
     @cached_property
-    def _other_roads(self) -> Roads:
-        return Roads.of(self.task, self.assigned.equilibrium, self.expected)
+    def _other_roads(self) -> RoadRows:
+        return RoadRows.of(self.task, self.assigned.equilibrium, self.expected)
 
     def _start(self, share: float, level: float) -> Array:
         """Return the matrix at this `share` of the way from the prior to the true trips. No error

@@ -1,4 +1,5 @@
-"""The bare model: check the input, and hand it to a solver."""
+"""The public `solve`, which takes the paper's arrays with no project, and the choice of a
+solver."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -122,10 +123,12 @@ def solve(
 
 @stage("solve")
 def optimise(problem: Problem, solver: str) -> Optimum:
+    """Return the path flows that the solver of this name finds."""
     return SOLVERS[solver](problem.merged())
 
 
 def _check(delta: csr_array, m: csr_array, counts: Array, prior: Array) -> None:
+    """Refuse arrays whose shapes do not match, or that hold values which are not finite."""
     paths = delta.shape[-1]
     if delta.ndim != 2 or delta.shape != (*counts.shape, paths) or m.shape != (*prior.shape, paths):
         raise refusal(
@@ -151,7 +154,7 @@ def _as_problem(
     count_cov: Covariance,
     prior_cov: Covariance,
 ) -> Problem:
-    """`rows` is Δᵀ, and `pairs` is Mᵀ."""
+    """Return the problem in the form that the solvers take. `rows` is Δᵀ, and `pairs` is Mᵀ."""
     rows.sum_duplicates()
     pairs.eliminate_zeros()
     cell = pairs.indices

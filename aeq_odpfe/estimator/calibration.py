@@ -1,21 +1,9 @@
 """Calibrating the link times, between the estimate of the true trips and the aim's own step.
 
 That estimate says what the traffic is, on all roads. The times then move until its assignment gives
-that traffic, as far as this predicts unused counts better than the matrix alone does.
-
-Corridors: the runs of road whose times change together, in both directions.
-
-Link times at which the assignment gives the flows that the counts point to.
-
-Each step makes a corridor slower if it has too much traffic, and faster if it has too little. That
-is a gradient step on the dual of "these flows are an equilibrium". Its optimum has tied routes,
-between which a plain equilibrium would jump. So each equilibrium is held near the last, which makes
-this Chambolle and Pock's (2011) primal-dual method, and the result moves smoothly with the inputs.
-
-Factors on the free-flow times from observed travel times, by GLS.
-
-A coded time errs with all others, with the roads of its type, and with its corridor. So roads that
-were not observed follow those like them, and keep their place among the routes.
+that traffic, as far as this predicts unused counts better than the matrix alone does. They move by
+corridor, which is a run of road in both directions. Observed travel times, if there are any, say
+where they start.
 """
 
 from dataclasses import dataclass, replace
@@ -66,8 +54,8 @@ LEAST_KEPT = 0.9
 
 
 def corridors_of(network: Network, flow: Array) -> Array:
-    """A number for each arc of a network of links. A corridor goes on through a node where its two
-    roads are by far the busiest. Each connector is one by itself."""
+    """Return the number of each arc's corridor, in a network of links. A corridor goes on through a
+    node where its two roads are by far the busiest. Each connector is one by itself."""
     road, keys = pd.factorize(road_keys(network))
     arms = pd.DataFrame({"node": np.r_[network.tail, network.head], "road": np.tile(road, 2)})
     arms = arms[np.tile(network.is_road & (network.tail != network.head), 2)].drop_duplicates()
@@ -83,8 +71,8 @@ def corridors_of(network: Network, flow: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Room:
-    """How each corridor's log factor may move."""
+class RoomForTimes:
+    """How the logarithm of the factor on each corridor's time may move."""
 
     corridor: Array  # by arc, and -1 where the time stays
     centre: Array  # by arc: the log factor that travel times gave, or else zero
@@ -93,10 +81,17 @@ class Room:
 
 
 class TimeSteps:
-    """The factors, and the traffic at them, on their way."""
+    """Link times on their way to those at which the assignment gives the wanted flows.
+
+    Each step makes a corridor slower if it has too much traffic, and faster if it has too little.
+    That is a gradient step on the dual of "these flows are an equilibrium". Its optimum has tied
+    routes, between which a plain equilibrium would jump. So each equilibrium is held near the last,
+    which makes this Chambolle and Pock's (2011) primal-dual method, and the result moves smoothly
+    with the inputs.
+    """
 
     def __init__(
-        self, task: Task, room: Room, wanted: Array, least_load: Array, start: Equilibrium
+        self, task: Task, room: RoomForTimes, wanted: Array, least_load: Array, start: Equilibrium
     ) -> None:
         """`wanted` is periods x arcs, in PCE. By period, `least_load` keeps the misses of small
         flows from looking large."""
@@ -111,6 +106,7 @@ class TimeSteps:
 
     @property
     def log_factor(self) -> Array:
+        """Return the logarithm of the present factor on each arc's free-flow time."""
         room = self.room
         change = np.append(self._change, 0.0)[room.corridor]
         return np.clip(room.centre + change, -room.limit, room.limit)
@@ -120,6 +116,7 @@ class TimeSteps:
         return self.task.with_times(self.log_factor).model
 
     def take_step(self) -> None:
+        """Move the times once, and assign the trips at the new ones."""
         self._move_times()
         last = self.equilibrium
         self.equilibrium = equilibrate(
@@ -141,20 +138,28 @@ class TimeSteps:
         self._change = change.clip(-room.limit, room.limit)
 
     def _vehicle_time(self, load: Array) -> Array:
-        """By corridor, over all periods."""
+        """Return the time that this load spends on each corridor at free flow, over all periods."""
         return np.bincount(self.room.corridor + 1, np.sum(self._time * load, axis=0))[1:]
 
 
 @dataclass(frozen=True)
-class Measured:
+class MeasuredTimes:
+    """What observed travel times say of the coded ones."""
+
     log_factor: Array  # by arc
     variance_left: Array  # by corridor, as a share
 
 
 def measured_factors(
     model: Model, observed: TravelTimes, load: Array, corridor: Array, limit: float
-) -> Measured:
-    """`load` is periods x arcs, and `corridor` by arc."""
+) -> MeasuredTimes:
+    """Return the factors on the free-flow times that best explain the observed travel times, by
+    GLS.
+
+    A coded time errs with all others, with the roads of its type, and with its corridor. So roads
+    that were not observed follow those like them, and keep their place among the routes. `load` is
+    periods x arcs, and `corridor` by arc.
+    """
 
     def times_at(log_factor: Array) -> Array:
         return congested_times(model.with_times(np.exp(log_factor)), load)
@@ -179,18 +184,22 @@ def measured_factors(
         errors = lsmr(rows, miss + rows @ errors, damp=1.0, atol=1e-8, btol=1e-8, maxiter=2000)[0]
         log_factor = loadings @ errors
     information = (rows**2).sum(axis=0)[: corridor.max() + 1]
-    return Measured(log_factor=log_factor.clip(-limit, limit), variance_left=1 / (1 + information))
+    return MeasuredTimes(
+        log_factor=log_factor.clip(-limit, limit), variance_left=1 / (1 + information)
+    )
 
 
 def _errors_of_times(network: Network, corridor: Array) -> csr_array:
-    """arcs x errors. Those of the corridors come first."""
+    """Return how each error of the coded times shows on each arc, as arcs x errors. The corridors'
+    own errors come first."""
     changes = corridor >= 0
 
     def of_groups(group: Array, size: Array) -> csr_array:
         return csr_array(summing_matrix(group.clip(0), group.max() + 1, size * changes).T)
 
     def of_bands(values: Array, width: float) -> csr_array:
-        """A corridor is in one band, by the mean of its arcs."""
+        """Return an error for each band of these values. A corridor is in one band, by the mean of
+        its arcs."""
         mean = pd.Series(np.log(values)).groupby(corridor).transform("mean")
         return of_groups(pd.factorize((mean / width).round())[0], SHARED * network.is_road)
 
@@ -205,12 +214,16 @@ def _errors_of_times(network: Network, corridor: Array) -> csr_array:
 
 
 class Alone(NamedTuple):
+    """The result of changing only the matrix, or only the times, for comparison."""
+
     traffic: Traffic
     demand: Array
 
 
 @dataclass(frozen=True)
 class Calibration:
+    """The calibrated link times, and what the report says of them."""
+
     factor: Array  # by arc, on its free-flow time
     corridor: Array  # by arc, and -1 for those that no class takes, and for turns
     trust: float  # the share of the way to the expected flows that the counts bear out
@@ -221,7 +234,7 @@ class Calibration:
 
 def room_for_times(
     task: Task, settings: EstimatorSettings, travel_times: TravelTimes | None
-) -> Room:
+) -> RoomForTimes:
     """Return how the times may move. Observed times set their centre."""
     model, cells, observed = task.model, task.cells, task.observed
     network = model.network
@@ -232,7 +245,7 @@ def room_for_times(
     changes = model.is_open.any(axis=0) & (network.link_id != NO_LINK)
     corridor = np.where(changes, network.from_links(of_links), -1)
     if travel_times is None or travel_times["held_out"].all():
-        return Room(corridor, np.zeros(network.arcs), np.ones(corridor.max() + 1), limit)
+        return RoomForTimes(corridor, np.zeros(network.arcs), np.ones(corridor.max() + 1), limit)
 
     # Their delays are judged at the level of the counts, which the prior may be far from.
     judged = observed.headline
@@ -241,19 +254,21 @@ def room_for_times(
     load = equilibrate(model, cells, demand, prior.equilibrium, GAP).load
     measured = measured_factors(model, travel_times.fitted, load, corridor, limit)
     # The other half stands in for the drivers' spread over the routes, which no clock measures.
-    return Room(corridor, measured.log_factor, (1 + measured.variance_left) / 2, limit)
+    return RoomForTimes(corridor, measured.log_factor, (1 + measured.variance_left) / 2, limit)
 
 
 @stage("calibrate")
-def calibrate(coded: Task, room: Room, first: Approach) -> tuple[Approach, Calibration]:
-    """Return the approach on the new times. The `first` is on the times at the room's centre."""
-    log_factor, approach = room.centre, first
+def calibrate(
+    coded: Task, room: RoomForTimes, uncalibrated: Approach
+) -> tuple[Approach, Calibration]:
+    """Return the approach on the new times. `uncalibrated` is on the times at the room's centre."""
+    log_factor, approach = room.centre, uncalibrated
     is_given_up = False
-    if trust := _trust(first.true_trips):
-        load = first.assigned.equilibrium.load
-        wanted = (1 - trust) * load + trust * coded.model.load_of(first.expected.on_arcs)
-        times = _moved_times(coded, room, first, wanted)
-        moved = first.on_times_of(coded.with_times(times.log_factor), near=times.equilibrium)
+    if trust := _share_borne_out(uncalibrated.true_trips):
+        load = uncalibrated.assigned.equilibrium.load
+        wanted = (1 - trust) * load + trust * coded.model.load_of(uncalibrated.expected.on_arcs)
+        times = _moved_times(coded, room, uncalibrated, wanted)
+        moved = uncalibrated.on_times_of(coded.with_times(times.log_factor), near=times.equilibrium)
         model, demand = moved.task.model, moved.assigned.demand
         plain = equilibrate(model, coded.cells, demand, gap=GAP, tie_break=0.0)
         loads = load, moved.assigned.equilibrium.load, plain.load
@@ -262,8 +277,12 @@ def calibrate(coded: Task, room: Room, first: Approach) -> tuple[Approach, Calib
         if not is_given_up:
             log_factor, approach = times.log_factor, moved
 
-    near = first.assigned.equilibrium
-    matrix_alone = (first.on_times_of(coded, near) if room.centre.any() else first).at(1.0).estimate
+    near = uncalibrated.assigned.equilibrium
+    matrix_alone = (
+        (uncalibrated.on_times_of(coded, near) if room.centre.any() else uncalibrated)
+        .at(1.0)
+        .estimate
+    )
     times_alone = approach.at(0.0).estimate
     return approach, Calibration(
         factor=np.exp(log_factor),
@@ -275,7 +294,7 @@ def calibrate(coded: Task, room: Room, first: Approach) -> tuple[Approach, Calib
     )
 
 
-def _trust(true_trips: Fit) -> float:
+def _share_borne_out(true_trips: Fit) -> float:
     """Return how far the routes' errors bear out: the slope of each left-out station's miss on the
     route error that the others predict there. It is zero where the routes are right."""
     observed = true_trips.linear.task.observed
@@ -285,15 +304,17 @@ def _trust(true_trips: Fit) -> float:
     return float(np.clip(slope, 0, 1) * true_trips.weights.wrong_routes)
 
 
-def _moved_times(coded: Task, room: Room, first: Approach, wanted: Array) -> TimeSteps:
+def _moved_times(
+    coded: Task, room: RoomForTimes, uncalibrated: Approach, wanted: Array
+) -> TimeSteps:
     """Return the times at which the true trips come nearest the `wanted` load."""
-    routes = first.true_trips.weights.route_errors
+    routes = uncalibrated.true_trips.weights.route_errors
     assert routes is not None
     least_load = LEAST_LOAD * routes.mean_volume * wanted.sum(axis=1) / wanted.sum()
     choice = np.zeros(len(room.freedom) + 1)
     np.maximum.at(choice, room.corridor, routes.choice.on_arcs.max(axis=0))
     room = replace(room, freedom=room.freedom * (choice[:-1] > LEAST_CHOICE))
-    times = TimeSteps(coded, room, wanted, least_load, start=first.assigned.equilibrium)
+    times = TimeSteps(coded, room, wanted, least_load, start=uncalibrated.assigned.equilibrium)
     announce(0.4, "Calibrating the times")
     for _ in with_progress(range(TIME_STEPS)):
         times.take_step()

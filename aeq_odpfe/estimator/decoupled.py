@@ -1,4 +1,5 @@
-"""The paper's method: link costs, then cost-identical paths, then one GLS solve."""
+"""The decoupled method of Nie, Zhang and Recker (2005): link costs, then the cost-identical paths
+as Δ and M, then one GLS solve for the path flows."""
 
 from functools import partial
 
@@ -44,8 +45,8 @@ def decouple(
     travel_times: TravelTimes | None,
     most_arcs: int,
 ) -> Outcome:
-    """`observations` include those held out. `times` are those of a stored assignment, if the
-    costs come from one."""
+    """Estimate the matrix by the paper's method. `observations` include those that are held out.
+    `times` are the link times of a stored assignment, if the costs come from one."""
     model = task.model
     cells = task.cells
     observed = task.observed
@@ -119,7 +120,8 @@ def decouple(
 
 
 def _prior_covariance(task: Task, weights: Weights) -> Covariance:
-    """S. The solvers need a variance above zero even in the cells that cannot move."""
+    """Return S, the covariance of the prior's errors. The solvers need a variance above zero even
+    in the cells that cannot move."""
     cells = task.cells
     shared = task.weigher.shared
     diagonal = np.where(cells.movable, weights.cell_variance(cells.size, cells), 1.0)
@@ -132,7 +134,8 @@ def _prior_covariance(task: Task, weights: Weights) -> Covariance:
 
 
 def counted_flows(observed: Observations, flows: Array) -> Array:
-    """The flows, with the link counts put in."""
+    """Return the flows by class and arc, with the link counts in place of those on the counted
+    links."""
     links = observed.where((observed["kind"] == "link") & (observed["sign"] == 0))
     rows = hstack(links.on_arcs, format="csr")  # counts x (classes x arcs)
     rows.eliminate_zeros()
@@ -141,8 +144,8 @@ def counted_flows(observed: Observations, flows: Array) -> Array:
 
 
 def _with_sums(values: Array, rows: csr_array, sums: Array) -> Array:
-    """The values, scaled to give these sums. One of several terms is shared out as the values are,
-    and a narrower one then has the last word."""
+    """Return the values, scaled so that each of the `rows` adds up to its sum. A sum of several
+    terms is shared out as the values are, and a narrower sum then has the last word."""
     terms = np.diff(rows.indptr)
     for width in np.unique(terms)[::-1]:
         alike = np.flatnonzero(terms == width)
@@ -164,8 +167,11 @@ def _paths(
     settings: EstimatorSettings,
     most_arcs: int,
 ) -> tuple[list[PathBlock], int]:
-    """Costs from noisy counts or a loose assignment miss many equilibrium paths, and a wider
-    tolerance explodes. So by default the paths of the prior's own equilibrium are added."""
+    """Return the paths to solve on, and the number of cells whose list was cut short.
+
+    Costs from noisy counts or a loose assignment miss many equilibrium paths, and a wider tolerance
+    explodes. So by default the paths of the prior's own equilibrium are added.
+    """
     search = partial(cost_identical_paths, model, cells, most_paths=settings.max_paths)
     if settings.tolerance is not None:
         return search(times=times, tolerance=settings.tolerance, most_arcs=most_arcs)
@@ -181,7 +187,8 @@ def _paths(
 def _coverage(
     model: Model, cells: Cells, equilibrium: Equilibrium, blocks: list[PathBlock]
 ) -> float:
-    """The share of the adjusted matrix's equilibrium flow that runs on the estimator's paths."""
+    """Return the share of the adjusted matrix's equilibrium flow that runs on the estimator's
+    paths."""
     used = equilibrium_paths(model, cells, equilibrium)
     is_listed = [
         is_among(part.paths, block.paths) for part, block in zip(used, blocks, strict=True)

@@ -1,12 +1,8 @@
-"""Newton's step for the multipliers, by the blocks of K: the solver's preconditioner.
+"""The GLS problem of one round, solved in the space of the observations.
 
-The multiplier of an observation that is a bound has a set sign, and is zero unless the bound
-binds. Which bounds do is found here, on K's dense blocks, where a trial costs no product with J.
-
-The GLS problem of one round, solved in the space of the observations.
-
-At the optimum each observation has a multiplier λ = T⁻¹ (x - y), and each cell is a known, rising
-function of its entry in Jᵀλ, the gradient of the fit. So λ is the root of
+At the optimum each observation has a multiplier λ = T⁻¹ (x - y), for its count x, its modelled
+value y and their covariance T. Each cell q is a known, rising function of its entry in Jᵀλ, the
+gradient of the fit. So λ is the root of
 
     F(λ) = x - J q(Jᵀλ) - A λ - T λ,
 
@@ -14,7 +10,8 @@ where A λ is what the shared errors add. F is the slope of a concave function, 
 gradients climb. They need only products with J, and an approximate inverse of K = -F′.
 
 The multiplier of an observation that is a bound keeps its sign, and is zero where the bound is
-idle. No step leaves that region.
+idle. No step leaves that region. Which bounds bind is found on K's dense blocks, where a trial
+costs no product with J.
 """
 
 from collections.abc import Callable
@@ -41,6 +38,8 @@ MOST_EXCHANGES = 100  # of bounds, between binding and idle, for one step
 
 @dataclass(frozen=True)
 class DualProblem:
+    """The parts of F, most of which are given as functions."""
+
     counts: Array  # x
     count_variance: Array  # T's diagonal
     sign: Array  # 1 for an upper bound, -1 for a lower one, and else 0
@@ -54,6 +53,8 @@ class DualProblem:
 
 @dataclass(frozen=True)
 class DualOptimum:
+    """The multipliers at the root of F, and the cells that go with them."""
+
     multipliers: Array
     gradient: Array
     demand: Array  # q, without the shared change
@@ -65,12 +66,12 @@ class DualOptimum:
 def solve_dual(
     problem: DualProblem, guess: Array, precondition: Preconditioner | None = None
 ) -> DualOptimum:
-    """By Polak and Ribière's preconditioned conjugate gradients.
+    """Find the multipliers, by Polak and Ribière's preconditioned conjugate gradients.
 
     A `guess` of the multipliers is only the first direction to search, and `precondition`, from a
     like problem, is replaced if it is slow. So poor ones do no harm.
     """
-    point = _Point(problem)
+    point = _Multipliers(problem)
     if guess @ point.residual > 0:
         point.move_along(guess)
     for attempt in range(MOST_PRECONDITIONERS):
@@ -102,8 +103,8 @@ def solve_dual(
     )
 
 
-class _Point:
-    """The multipliers, from zero on, and all that follows from them."""
+class _Multipliers:
+    """The present multipliers, which start at zero, and all that follows from them."""
 
     def __init__(self, problem: DualProblem) -> None:
         self.problem = problem
@@ -116,6 +117,7 @@ class _Point:
 
     @property
     def is_optimal(self) -> bool:
+        """Return whether the duality gap is within the tolerance."""
         variance = self.problem.count_variance
         misfit = self.residual + variance * self.multipliers
         of_idle_bound = -self.multipliers * (misfit + self.residual)
@@ -123,12 +125,13 @@ class _Point:
         return bool(np.mean(gap) <= TOLERANCE)
 
     def within_signs(self, direction: Array) -> Array:
-        """Cut back where a whole step would turn the sign of a bound's multiplier."""
+        """Return the direction, cut back where a whole step would turn the sign of a bound's
+        multiplier."""
         turns = (self.multipliers + direction) * self.problem.sign > 0
         return np.where(turns, -self.multipliers, direction)
 
     def move_along(self, direction: Array) -> float:
-        """To the highest point that way. Returns the length of the step."""
+        """Move to the highest point in this direction, and return the length of the step."""
         problem = self.problem
         gradient_change = problem.transposed_times(direction)
         shared_change = problem.shared_change(gradient_change)
@@ -167,7 +170,8 @@ class _Line:
     end: float  # the length at which a bound's multiplier would turn its sign
 
     def summit(self, respond: Callable[[Array], tuple[Array, Array]]) -> tuple[float, Array, Array]:
-        """The length of the step, and the response there: by Newton's method, within a bracket."""
+        """Return the length of the best step, and the cells and their slopes there. It is found by
+        Newton's method, within a bracket."""
         at_start = self.rise + self.gradient_change @ self.demand
         shortest = 0.0
         longest = np.inf
@@ -195,7 +199,8 @@ class _Line:
 def newton_step(
     blocks: list[Block], signal_of: Callable[[int], Array], count_variance: Array, sign: Array
 ) -> Preconditioner:
-    """`signal_of` gives J S Jᵀ for the number of a block. The arrays are by observation."""
+    """Return the solver's preconditioner, which takes Newton's step on each block of K by itself.
+    `signal_of` gives J S Jᵀ for the number of a block. The arrays are by observation."""
     steps = [
         _BlockStep(block, signal_of(number), count_variance, sign)
         for number, block in enumerate(blocks)
@@ -212,7 +217,8 @@ def _by_blocks(steps: list["_BlockStep"], residual: Array, multipliers: Array) -
 
 
 class _BlockStep:
-    """Its arrays are by observation of the block."""
+    """Newton's step for the multipliers of one block. Its arrays are by observation of the
+    block."""
 
     def __init__(self, block: Block, signal: Array, count_variance: Array, sign: Array) -> None:
         self.observations = block.observations
@@ -234,8 +240,11 @@ class _BlockStep:
         return self._best_multipliers(misfit, start=multipliers) - multipliers
 
     def _best_multipliers(self, misfit: Array, start: Array) -> Array:
-        """Exchanging all the bounds that are wrong at once can go round in circles. So each
-        exchange goes only as far as the objective falls (Keerthi and DeCoste, 2005)."""
+        """Return the block's optimal multipliers, by exchanging bounds between binding and idle.
+
+        Exchanging all the bounds that are wrong at once can go round in circles. So each exchange
+        goes only as far as the objective falls (Keerthi and DeCoste, 2005).
+        """
         is_used = self._is_used if self._covariance else (self._sign == 0) | (start != 0)
         point = None
         for _ in range(MOST_EXCHANGES):
@@ -255,7 +264,8 @@ class _BlockStep:
         return np.where(target * self._sign > 0, 0.0, target)
 
     def _best_share(self, point: Array, target: Array, left: Array, left_at_target: Array) -> float:
-        """Of the way to `target`. The `left` arrays are the misfits that the two leave."""
+        """Return the share of the way from `point` to `target` at which the objective is least. The
+        `left` arrays are the misfits that the two leave."""
         gain = left - left_at_target
 
         def slope(share: float) -> float:
@@ -266,6 +276,8 @@ class _BlockStep:
         return brentq(slope, 0, 1) if slope(0) < 0 < slope(1) else 1.0
 
     def _binds(self, misfit: Array) -> Array:
+        """Return by observation whether it counts at this misfit, which a bound does only if it is
+        broken."""
         return (self._sign == 0) | (misfit * self._sign < 0)
 
     def _modelled(self, multipliers: Array) -> Array:
@@ -273,7 +285,7 @@ class _BlockStep:
         return (self._signal @ np.bincount(row, multipliers))[row]
 
     def _solved(self, values: Array, is_used: Array) -> Array:
-        """K⁻¹ values among the observations that are used, and zero for the others."""
+        """Return K⁻¹ values among the observations that are used, and zero for the others."""
         solved = np.zeros(len(values))
         if not is_used.any():
             return solved

@@ -1,7 +1,4 @@
-"""The diagonal of T: what each observation errs by on its own, or with the other direction.
-
-The kinds of error that can explain the misfit.
-"""
+"""The kinds of error that can explain the misfit, and what each observation errs by on its own."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,7 +24,8 @@ THE_SAME = 0.6
 
 
 class Kind(NamedTuple):
-    """Sizes are relative standard errors, and for the routes multiples of their shifts."""
+    """What is assumed of the size of one kind of error. Sizes are relative standard errors, and for
+    the routes multiples of their shifts."""
 
     typical: float  # it holds as long as the counts do not say otherwise
     most: float = 1.0  # a size bends away from this, and never reaches it
@@ -82,7 +80,8 @@ KINDS = {
 
 @dataclass(frozen=True)
 class CountErrors:
-    """Arrays are by observation."""
+    """The terms of each observation's own variance, which make the diagonal of T. The arrays are by
+    observation."""
 
     volume: Array
     mean_volume: Array  # of those of its kind and class
@@ -100,7 +99,8 @@ class CountErrors:
         misfit: Array,
         crossing: Array,
     ) -> "CountErrors":
-        """`misfit` is the prior's, and `crossing` the number of cells that pass each."""
+        """Return the terms for these observations. `misfit` is the prior's, and `crossing` the
+        number of cells that pass each."""
         # Going by a count alone would give those that happen to be low too much weight.
         volume = (modelled.clip(0) + observed["count"]) / 2
         mean_volume = mean_of_kind(observed, volume).clip(1e-3)
@@ -131,16 +131,19 @@ class CountErrors:
         )
 
     def variance_of(self, kind: str, sizes: dict[str, float]) -> Array:
+        """Return the variance that one kind of error gives each observation, at its size among
+        these."""
         return sizes.get(kind, 0.0) ** 2 * self.by_kind.get(kind, np.zeros(len(self.volume)))
 
 
 def network_variance(volume: Array, mean_volume: Array | float) -> Array:
-    """At size 1."""
+    """Return the variance of the network's local error on roads with these volumes, at a size of
+    1."""
     return mean_volume * ((1 - NETWORK_FLOOR) * volume + NETWORK_FLOOR * mean_volume)
 
 
 def mean_of_kind(observed: Observations, values: Array) -> Array:
-    """For each observation, the mean over those of its kind, class and period."""
+    """Return for each observation the mean of the values of those of its kind, class and period."""
     groups = [observed["kind"], observed["class"], observed["period"]]
     return pd.Series(values).groupby(groups).transform("mean").to_numpy()
 
@@ -148,7 +151,8 @@ def mean_of_kind(observed: Observations, values: Array) -> Array:
 def _stated_std(
     observed: Observations, settings: EstimatorSettings, volume: Array, mean_volume: Array
 ) -> Array:
-    """NaN where it is left to the counts."""
+    """Return the standard error that the user has stated for each observation, or NaN where the
+    counts are to choose it."""
     std = observed["std"]
     if settings.count_error:
         std = np.where(np.isnan(std), settings.count_error * (volume + 0.01 * mean_volume), std)
@@ -173,7 +177,8 @@ class TwoWayCounts:
 
     @classmethod
     def of(cls, observed: Observations, misfit: Array, volume: Array) -> "TwoWayCounts":
-        """`misfit` is the prior's. That of its total is taken out, as it is always symmetric."""
+        """Find the stations, and how alike the prior's `misfit` is in their two directions. The
+        misfit of its total is taken out first, as that is always alike."""
         table = pd.DataFrame({key: observed[key] for key in ("station", "class", "period")})
         table = table[(observed["kind"] == "link") & (observed["sign"] == 0)]
         group = table.groupby(list(table)).ngroup()

@@ -16,7 +16,8 @@ from .task import Task
 
 
 def expected_traffic(task: Task, fit: Fit) -> Traffic:
-    """Return it as traffic that could be. Where the routes are right, it is the assigned."""
+    """Return the expected flows, balanced at the nodes. Where the routes are right, they are the
+    assigned flows."""
     weights = fit.weights
     assigned = fit.estimate.traffic
     if weights.route_errors is None:
@@ -42,8 +43,8 @@ def expected_traffic(task: Task, fit: Fit) -> Traffic:
 
 
 def _on_their_arms(turns: Array, errors: Traffic) -> Array:
-    """Traffic that is found on a turn is on its arms too. An arc between two counted junctions gets
-    the mean of what they find."""
+    """Return the errors that turning counts show, by class and arc, since traffic on a turn is on
+    its arms too. An arc between two counted junctions gets the mean of what they show."""
     total = np.zeros(errors.on_arcs.shape)
     junctions = np.zeros(errors.on_arcs.shape[1])
     arcs_in = turns[np.arange(len(turns)), (turns != NO_ARC).argmax(axis=1)]
@@ -54,7 +55,8 @@ def _on_their_arms(turns: Array, errors: Traffic) -> Array:
 
 
 def expected_on_turns(fit: Fit, expected: Traffic, turns: Array) -> Array:
-    """classes x turns, for any turns, counted or not. It leaves out the stray trips."""
+    """Return the expected volumes as classes x turns, for any turns, counted or not. They leave out
+    the stray trips."""
     task = fit.linear.task
     on_turns = traffic_of(task.model, task.cells, fit.estimate.equilibrium, turns).on_turns
     if routes := fit.weights.route_errors:
@@ -64,7 +66,8 @@ def expected_on_turns(fit: Fit, expected: Traffic, turns: Array) -> Array:
 
 
 def expected_on_counted_turns(task: Task, expected: Traffic, turns: Array) -> Array:
-    """Return classes x turns, with NaN for those that are not counted."""
+    """Return the expected volumes as classes x turns, with NaN for the turns that are not
+    counted."""
     on_turns = np.full((len(task.model.classes), len(turns)), np.nan)
     place = {tuple(run[run != NO_ARC]): number for number, run in enumerate(turns)}
     for run, volumes in zip(task.observed.turns, expected.on_turns.T, strict=True):
@@ -74,7 +77,8 @@ def expected_on_counted_turns(task: Task, expected: Traffic, turns: Array) -> Ar
 
 
 class CountedSites:
-    """Puts an error at each link count and turning count back on the arcs or turns it counts.
+    """The arcs and turns that link counts and turning counts measure, for putting errors back on
+    them.
 
     A count of several classes or directions shares it out as the flows are. Where several counts
     have one arc, their mean holds.
@@ -92,6 +96,7 @@ class CountedSites:
         self._flows = flows / self._is_summed.sum(axis=1).clip(1)
 
     def traffic(self, errors: Array) -> Traffic:
+        """Return the traffic on arcs and turns that gives each count this error."""
         values = self._flows * (self._is_summed @ (errors / self._totals))
         classes, arcs = self._arcs
         return Traffic(

@@ -1,4 +1,5 @@
-"""Why sums of cells changed: the GLS change is S Jᵀ K⁻¹ d, for the prior's misfits d.
+"""Why sums of cells changed. The GLS change is S Jᵀ K⁻¹ d, where S is the prior's covariance, J how
+the observations respond to the cells, d the prior's misfits and K their covariance.
 
 So each misfit adds its own part, which is what the sum would lose if that observation had agreed
 with the prior. Control totals are left out of K, so the parts tell what the observations asked for.
@@ -15,7 +16,7 @@ from ..core.linear_algebra import matmul, summing_matrix
 from ..core.observations import Observations
 from ..routes.delta_and_m import PathBlock, cell_of_paths, path_incidence, shares_of
 from ..routes.jacobian import Jacobian
-from .approach import Problem
+from .approach import ApproachProblem
 from .iterated import Fit
 from .linear_model import LinearModel, without_idle
 from .misfit_covariance import Block, MisfitCovariance, ProjectedErrors, projected_errors
@@ -26,7 +27,7 @@ from .task import CellResponse
 
 @dataclass(frozen=True)
 class Gain:
-    """S Jᵀ K⁻¹, about an estimate."""
+    """The gain S Jᵀ K⁻¹ about an estimate, which turns misfits into changes of the cells."""
 
     misfit: Array  # d
     block: Block  # of all observations
@@ -38,7 +39,8 @@ class Gain:
     projected: ProjectedErrors
 
     def parts(self, group: Array, groups: int) -> Array:
-        """observations x groups: the trips that each adds to the cells of each group.
+        """Return the trips that each observation adds to the cells of each group, as observations x
+        groups.
 
         `group` is by cell, and is `groups` for the cells that are in none.
         """
@@ -52,7 +54,7 @@ class Gain:
 
 
 def gains_of(outcome: Outcome) -> list[Gain]:
-    """Return one for each stage that has changed the matrix. Their parts add up."""
+    """Return a gain for each stage that has changed the matrix. Their parts add up."""
     if not (outcome.approach and outcome.adjusted):
         return [_on_listed_paths(outcome, outcome.blocks or [])]
     problem = outcome.approach.problem(outcome.adjusted.dial)
@@ -63,9 +65,12 @@ def gains_of(outcome: Outcome) -> list[Gain]:
     return gains
 
 
-def _of_approach(outcome: Outcome, problem: Problem, multipliers: Array) -> Gain:
-    """The pull of the uncounted roads follows from the counts too. So this stage is told as if the
-    counts alone had asked for the change that it made on their roads."""
+def _of_approach(outcome: Outcome, problem: ApproachProblem, multipliers: Array) -> Gain:
+    """Return the gain of the step from the true trips towards the counts.
+
+    The pull of the uncounted roads follows from the counts too. So this stage is told as if the
+    counts alone had asked for the change that it made on their roads.
+    """
     task = outcome.task
     linear = LinearModel(
         task, outcome.estimate, outcome.weights.route_sensitivity, most_rows=np.inf
@@ -89,7 +94,8 @@ def _of_approach(outcome: Outcome, problem: Problem, multipliers: Array) -> Gain
 
 
 def _at_equilibrium(outcome: Outcome, fit: Fit) -> Gain:
-    """The cells do not respond in a straight line, so S holds their secants."""
+    """Return the gain of the estimate of the true trips. The cells do not respond in a straight
+    line, so S holds their secants."""
     task = fit.linear.task
     weights = fit.weights
     shared = task.weigher.shared
@@ -113,7 +119,8 @@ def _at_equilibrium(outcome: Outcome, fit: Fit) -> Gain:
 
 
 def _on_listed_paths(outcome: Outcome, paths: list[PathBlock]) -> Gain:
-    """Each pair keeps the shares that the solver gave its paths."""
+    """Return the gain of the decoupled method, with each cell's paths in the shares that the solver
+    gave them."""
     task = outcome.task
     cells = task.cells
     weights = outcome.weights
@@ -139,6 +146,7 @@ def _on_listed_paths(outcome: Outcome, paths: list[PathBlock]) -> Gain:
 
 
 def _count_variance(outcome: Outcome) -> Array:
+    """Return the observations' variances, with no weight on idle bounds or on control totals."""
     observed = outcome.task.observed
     modelled = outcome.estimate.modelled
     pull = outcome.true_trips.multipliers if outcome.true_trips else observed["count"] - modelled

@@ -1,17 +1,10 @@
-"""Newton's equations (V + Θ + MᵀΞM) d = g, solved in the space of the counts.
-
-Θ and Ξ are diagonal, and hold back paths and cells that are near or on a bound. Without the
-counts the matrix has one small block for each cell, with a known inverse N. By Woodbury's
-identity, what remains is one Cholesky factorisation of T + ΔNΔᵀ, however many paths there are.
-
-S and T, each as a diagonal plus shared factors: D + UUᵀ.
-
-The paper's equation 20, in the form that all solvers share:
+"""The paper's equation 20, in the form that its three solvers share:
 
     min ½ (x - Δf)ᵀ T⁻¹ (x - Δf) + ½ (Mf - q₀)ᵀ S⁻¹ (Mf - q₀),   f ≥ 0,   lower ≤ Mf ≤ upper
 
-f holds the path flows, x the counts and q₀ the prior. The gradient is Vf - b, where
-V = ΔᵀT⁻¹Δ + MᵀS⁻¹M.
+f holds the path flows, x the counts and q₀ the prior. Δ says which counts each path passes, and M
+which cell it serves. T and S are the covariances of the errors of the counts and of the prior. The
+gradient is Vf - b, where V = ΔᵀT⁻¹Δ + MᵀS⁻¹M and b = ΔᵀT⁻¹x + MᵀS⁻¹q₀.
 """
 
 from dataclasses import dataclass, replace
@@ -38,12 +31,16 @@ from ..core.linear_algebra import (
 
 @dataclass(frozen=True)
 class Covariance:
+    """S or T, held as D + UUᵀ: a diagonal D for each entry's own error, and factors U for the
+    errors that entries share."""
+
     diagonal: Array  # D
     factors: csr_array | None = None  # U: entries x factors
 
     @classmethod
     def of(cls, value: Any, size: int, name: str) -> "Covariance":
-        """From a number, a vector or a full matrix."""
+        """Return the covariance that a user gave as a number, a vector of variances or a full
+        matrix."""
         full = np.asarray(value.toarray() if issparse(value) else value, float)
         if full.shape not in ((), (size,), (size, size)):
             raise refusal(
@@ -62,7 +59,7 @@ class Covariance:
         return cls(values[0] * variance, csr_array(shared))
 
     def capacitance(self, weights: Array) -> Cholesky:
-        """The Cholesky factor of I + Uᵀ diag(weights) U."""
+        """Return the Cholesky factor of I + Uᵀ diag(weights) U, which Woodbury's identity needs."""
         inner = gram([GramTerm(matrix=self.factors, weights=weights)])
         inner[np.diag_indices_from(inner)] += 1
         return cho_factor(inner.T, lower=True, overwrite_a=True, check_finite=False)
@@ -72,7 +69,7 @@ class Covariance:
         return self.capacitance(1 / self.diagonal)
 
     def solve(self, values: Array) -> Array:
-        """The inverse times a vector, or the columns of a matrix, by Woodbury's identity."""
+        """Return the inverse times a vector or the columns of a matrix, by Woodbury's identity."""
         diagonal = self.diagonal if values.ndim == 1 else self.diagonal[:, None]
         if self.factors is None:
             return values / diagonal
@@ -80,14 +77,15 @@ class Covariance:
         return (values - self.factors @ shared) / diagonal
 
     def add_to(self, square: Array) -> None:
-        """square += D + UUᵀ."""
+        """Add this covariance to a dense square array, in place."""
         square[np.diag_indices_from(square)] += self.diagonal
         if self.factors is not None:
             dense = self.factors.toarray()
             square += dense @ dense.T
 
     def beside(self, other: "Covariance") -> "Covariance":
-        """That of both sets of entries, which are independent of each other."""
+        """Return the covariance of these entries followed by the other's, which are independent of
+        them."""
         parts = [
             csr_array((len(part.diagonal), 0)) if part.factors is None else part.factors
             for part in (self, other)
@@ -99,6 +97,8 @@ class Covariance:
 
 @dataclass(frozen=True)
 class Problem:
+    """The GLS problem on a list of paths."""
+
     rows: csr_array  # Δᵀ: paths x counts
     cell: Array  # of each path, which is M
     counts: Array
@@ -118,19 +118,21 @@ class Problem:
 
     @cached_property
     def m(self) -> csr_array:
-        """cells x paths."""
+        """Return M as a sparse matrix of cells x paths."""
         return summing_matrix(self.cell, self.cells)
 
     def link_flows(self, flows: Array) -> Array:
-        """Δf: from a value for each path to one for each count."""
+        """Return Δf, the flow that these path flows put on each count."""
         return self.rows.T @ flows
 
     def path_sums(self, values: Array) -> Array:
-        """Δᵀ values: from a value for each count to one for each path."""
+        """Return Δᵀ values, which is for each path the sum of the values of the counts that it
+        passes."""
         return self.rows @ values
 
     def evaluate(self, flows: Array) -> tuple[float, Array]:
-        """The objective, and its gradient. At the optimum, that holds the paper's multipliers λ."""
+        """Return the objective and its gradient. At the optimum, the gradient holds the paper's
+        multipliers λ."""
         misfit = self.link_flows(flows) - self.counts
         change = self.m @ flows - self.prior
         weighted_misfit = self.count_cov.solve(misfit)
@@ -146,14 +148,14 @@ class Problem:
 
     @cached_property
     def curvature(self) -> Array:
-        """About the diagonal of V, which sets the scale of each path."""
+        """Return about the diagonal of V, which sets the scale of each path's flow."""
         of_counts = self.rows.power(2) @ (1 / self.count_cov.diagonal)
         diagonal = of_counts + 1 / self.prior_cov.diagonal[self.cell]
         return np.where(diagonal > 0, diagonal, diagonal.max() or 1)
 
     def merged(self) -> "Problem":
-        """With the same optimum, and one row for all counts that the same paths pass, as on
-        links in series. The cost of solving goes with the cube of the rows."""
+        """Return a problem with the same optimum, and one row for all counts that the same paths
+        pass, as on links in series. The cost of solving goes with the cube of the rows."""
         if self.count_cov.factors is not None:
             return self
         fingerprint = self.rows.T @ np.random.default_rng(0).standard_normal((self.paths, 2))
@@ -166,8 +168,10 @@ class Problem:
         return replace(self, rows=rows, counts=counts, count_cov=Covariance(variance))
 
     def one_sided(self, side: Array) -> "Problem":
-        """Counts with side 1 become upper bounds, and with -1 lower bounds. Each gets a slack: one
-        more path, at the end and in a cell of its own, whose flow costs next to nothing."""
+        """Return the problem in which counts with side 1 are upper bounds, and those with -1 lower
+        bounds. Each gets a slack: one more path, at the end and in a cell of its own, whose flow
+        costs next to nothing.
+        """
         bounds = np.flatnonzero(side)
         if not len(bounds):
             return self
@@ -187,7 +191,8 @@ class Problem:
         )
 
     def kkt_residual(self, flows: Array) -> float:
-        """The largest move that a path would make on its own, relative to the largest flow."""
+        """Return how far these flows are from the optimum: the largest move that a path would make
+        on its own, over the largest flow."""
         gradient = self.gradient(flows)
         demand = self.m @ flows
         # A cell on a limit of the user's has a multiplier, which offsets its cheapest path's.
@@ -203,13 +208,16 @@ class Problem:
 
 @dataclass(frozen=True)
 class Optimum:
+    """The path flows that a solver found, and how it fared."""
+
     flows: Array  # by path
     iterations: int
     converged: bool = True
 
 
 class _Detours:
-    """Paths as differences from the first of their cell, which are far sparser than the paths."""
+    """The paths as differences from the first path of their cell, which are far sparser than the
+    paths."""
 
     def __init__(self, problem: Problem) -> None:
         rows = problem.rows
@@ -227,20 +235,26 @@ class _Detours:
             self.first_rows = summing_matrix(served, problem.cells) @ rows[first_path[served]]
 
     def mean(self, shares: Array) -> csr_array:
-        """cells x counts. With the first path added, it is the cell's row of proportions."""
+        """Return each cell's mean difference from its first path, as cells x counts."""
         return summing_matrix(self.cell, self.cells, shares[self.paths]) @ self.differences
 
 
 class Newton:
-    """Call `factor` for each Θ and Ξ, and then `solve` for each g."""
+    """Newton's equations (V + Θ + MᵀΞM) d = g, solved in the space of the counts.
+
+    Θ and Ξ are diagonal, and hold back paths and cells that are near or on a bound. Without the
+    counts the matrix has one small block for each cell, with a known inverse N. By Woodbury's
+    identity, what remains is one Cholesky factorisation of T + ΔNΔᵀ, however many paths there are.
+    Call `factor` for each Θ and Ξ, and then `solve` for each g.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._detours = _Detours(problem)
 
     def factor(self, freedom: Array, stiffness: Array | float = 0.0) -> None:
-        """`freedom` is 1/Θ, by path: zero fixes one, and infinity frees one that is alone in its
-        cell. `stiffness` is Ξ, by cell."""
+        """Factorise the equations. `freedom` is 1/Θ, by path: zero fixes a path, and infinity frees
+        one that is alone in its cell. `stiffness` is Ξ, by cell."""
         problem = self._problem
         detours = self._detours
         cell_freedom = np.bincount(problem.cell, freedom, problem.cells)
@@ -269,7 +283,7 @@ class Newton:
         self._cholesky = robust_cholesky(square)
 
     def _of_shared_errors(self, proportions: csr_array, resistance: Array) -> Array:
-        """Their part of ΔNΔᵀ."""
+        """Return the part of ΔNΔᵀ that comes from the errors which cells share."""
         prior_cov = self._problem.prior_cov
         # How much of a shared error reaches each cell.
         self._passed = self._variance * (1 / prior_cov.diagonal)
@@ -280,14 +294,15 @@ class Newton:
         return matmul(root.T, root)
 
     def solve(self, gradient: Array) -> Array:
-        """d, by path."""
+        """Return the step d for the gradient g. Both are by path."""
         problem = self._problem
         on_counts = problem.link_flows(self._without_counts(gradient))
         of_counts = problem.path_sums(cholesky_solve(self._cholesky, on_counts))
         return self._without_counts(gradient - of_counts)
 
     def _without_counts(self, gradient: Array) -> Array:
-        """N gradient: each cell moves as a whole, and its paths trade flow with each other."""
+        """Return N gradient, the step if there were no counts. Each cell moves as a whole, and its
+        paths trade flow with each other."""
         cell = self._problem.cell
         cells = self._problem.cells
         factors = self._problem.prior_cov.factors

@@ -1,9 +1,8 @@
-"""The solver `auto`: the exact optimum at real size.
+"""The solver `auto`, which finds the exact optimum of `gls_problem.py` at real size.
 
-Mehrotra's (1992) predictor-corrector interior-point method.
-
-Each bound has a slack and a multiplier, both kept above zero. At the optimum their product is
-zero, and the sum of those products bounds how far the objective is from it.
+It is Mehrotra's (1992) predictor-corrector interior-point method. Each bound has a slack and a
+multiplier, both kept above zero. At the optimum their product is zero, and the sum of those
+products bounds how far the objective is from it.
 """
 
 from dataclasses import dataclass
@@ -20,7 +19,8 @@ MAX_PIVOTS = 15
 
 
 class _Bounds:
-    """All bounds in one vector: the paths' zeros, the cells' lower limits, their upper ones."""
+    """All the bounds of a problem in one vector: the paths' zeros, then the cells' lower limits,
+    then their upper ones."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -31,23 +31,25 @@ class _Bounds:
         self.ceilings = np.flatnonzero(self.is_free & (problem.upper < np.inf))
 
     def slack(self, flows: Array) -> Array:
+        """Return how far these path flows are inside each bound."""
         problem = self.problem
         zeros = np.zeros(len(self.paths))
         at_no_flow = np.r_[zeros, -problem.lower[self.floors], problem.upper[self.ceilings]]
         return at_no_flow + self.slack_change(flows)
 
     def slack_change(self, step: Array) -> Array:
-        """From a value for each path to one for each bound."""
+        """Return how a step in the path flows changes the slack of each bound."""
         demand = self.problem.m @ step
         return np.r_[step[self.paths], demand[self.floors], -demand[self.ceilings]]
 
     def force(self, multipliers: Array) -> Array:
-        """The transpose of `slack_change`."""
+        """Return how hard the bounds' multipliers push on each path. It is the transpose of
+        `slack_change`."""
         on_paths, on_cells = self.split(multipliers, ceiling_sign=-1)
         return on_paths + on_cells[self.problem.cell]
 
     def split(self, values: Array, ceiling_sign: float = 1) -> tuple[Array, Array]:
-        """From a value for each bound to one for each path and one for each cell."""
+        """Return the bounds' values as one array by path and one by cell."""
         cuts = np.cumsum([len(self.paths), len(self.floors)])
         of_paths, of_floors, of_ceilings = np.split(values, cuts)
         on_paths = np.zeros(self.problem.paths)
@@ -58,7 +60,8 @@ class _Bounds:
         return on_paths, on_cells
 
     def inside(self, flows: Array, clearance: float) -> Array:
-        """Flows clear of all bounds, with about the demand of these."""
+        """Return path flows that are clear of all bounds, with about the same trips in each cell as
+        these."""
         problem = self.problem
         margin = np.minimum((problem.upper - problem.lower) / 4, clearance)
         demand = np.clip(np.abs(problem.m @ flows), problem.lower + margin, problem.upper - margin)
@@ -69,7 +72,7 @@ class _Bounds:
 
 @dataclass(frozen=True)
 class _Point:
-    """An iterate, or a direction from one."""
+    """A point on the way to the optimum, or a direction from one."""
 
     flows: Array  # by path
     slack: Array  # by bound
@@ -77,6 +80,7 @@ class _Point:
 
 
 def interior_point(problem: Problem, newton: Newton) -> Optimum:
+    """Return the optimal path flows, by steps that stay inside all bounds."""
     bounds = _Bounds(problem)
     # Holding each path back a little keeps the factorisation accurate to the end.
     damping = 1e-10 * problem.curvature * (bounds.paths_in_cell[problem.cell] > 1)
@@ -112,7 +116,8 @@ def interior_point(problem: Problem, newton: Newton) -> Optimum:
 def _starting_point(
     bounds: _Bounds, newton: Newton, variance: Array, frozen: Array, rounding: float
 ) -> _Point:
-    """One damped step that ignores the bounds makes a start that halves the number of steps."""
+    """Return a first point, by one damped step that ignores the bounds. It halves the number of
+    steps."""
     problem = bounds.problem
     by_counts = np.abs(problem.counts).sum() / (problem.rows.nnz or 1)
     clearance = (max(np.abs(problem.prior).mean(), by_counts) or 1.0) / 100
@@ -130,7 +135,8 @@ def _starting_point(
 
 
 def _possible_gain(bounds: _Bounds, point: _Point, gradient: Array, variance: Array) -> float:
-    """What a step that removed the rest of the gradient could gain, to first or second order."""
+    """Return what a step that removed the rest of the gradient could gain, to first or second
+    order."""
     problem = bounds.problem
     residual = gradient - bounds.force(point.multipliers)
     # A frozen cell has a multiplier of either sign, which takes up what its paths share.
@@ -142,7 +148,8 @@ def _possible_gain(bounds: _Bounds, point: _Point, gradient: Array, variance: Ar
 def _direction(
     bounds: _Bounds, newton: Newton, point: _Point, gradient: Array, target: Array
 ) -> _Point:
-    """Newton's, towards slack x multiplier = target."""
+    """Return Newton's direction towards the point where each slack times its multiplier equals its
+    target."""
     flows = newton.solve(bounds.force(target / point.slack) - gradient)
     slack = bounds.slack_change(flows)
     multipliers = (target - point.multipliers * slack) / point.slack - point.multipliers
@@ -150,14 +157,16 @@ def _direction(
 
 
 def _step_lengths(point: _Point, direction: _Point, share: float) -> tuple[float, float]:
-    """Primal and dual: 1, or else this share of the way to where the first value reaches zero."""
+    """Return the lengths of the step for the flows and for the multipliers. Each is 1, or else this
+    share of the way to where a first value reaches zero."""
     primal = share / max(-(direction.slack / point.slack).min(), share)
     dual = share / max(-(direction.multipliers / point.multipliers).min(), share)
     return primal, dual
 
 
 def _centring_target(point: _Point, predictor: _Point) -> Array:
-    """The less the predictor would gain, the more the corrector keeps away from the bounds."""
+    """Return the corrector's target for each bound. The less the predictor would gain, the more
+    that keeps away from the bounds."""
     primal, dual = _step_lengths(point, predictor, share=1.0)
     gap = point.slack @ point.multipliers
     slack = point.slack + primal * predictor.slack
@@ -169,7 +178,8 @@ def _centring_target(point: _Point, predictor: _Point) -> Array:
 def _polished(
     bounds: _Bounds, newton: Newton, flows: Array, is_closing: Array, to_beat: float
 ) -> Array:
-    """Put what is closing in on a bound exactly there, solve for the rest, and keep the better."""
+    """Put what is closing in on a bound exactly there, solve for the rest, and return the better of
+    the old and the new flows."""
     problem = bounds.problem
     of_paths, of_cells = bounds.split(is_closing)
     is_limited = (of_cells != 0) | ~bounds.is_free
@@ -190,6 +200,8 @@ def _polished(
 
 
 def exact(problem: Problem) -> Optimum:
+    """Return the optimal path flows. Where each cell has one path, a quicker method is tried
+    first."""
     newton = Newton(problem)
     has_one_path_a_cell = np.array_equal(problem.cell, np.arange(problem.cells))
     if has_one_path_a_cell:

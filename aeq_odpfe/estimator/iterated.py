@@ -35,6 +35,8 @@ FADED = 0.01  # of a step: a round with no more than this would change next to n
 
 @dataclass(frozen=True)
 class Round:
+    """One row of the table of rounds."""
+
     round: int
     objective_before: float
     objective: float
@@ -45,7 +47,7 @@ class Round:
 
 @dataclass(frozen=True)
 class Fit:
-    """Where the rounds ended."""
+    """The estimate of the true trips, with all that its last round knew."""
 
     estimate: Estimate
     linear: LinearModel  # the last round's
@@ -91,7 +93,7 @@ def iterate(task: Task, max_rounds: int, rough: Equilibrium | None = None) -> tu
 
 
 class _Rounds:
-    """What one round hands to the next."""
+    """The rounds of one attempt, and what each hands to the next."""
 
     def __init__(self, task: Task, prior: Estimate, route_errors: RouteErrors | None) -> None:
         self.task = task
@@ -104,7 +106,8 @@ class _Rounds:
         self.multipliers = np.zeros(len(task.observed))
 
     def run(self, max_rounds: int) -> Fit | None:
-        """Return None as soon as the routes turn out wrong, unless their errors are at hand."""
+        """Take rounds until the matrix has settled, and return the fit. Return None as soon as the
+        routes turn out wrong, unless their errors are at hand."""
         task = self.task
         weighing_steps = WEIGHING_STEPS[:max_rounds]
         rounds: list[Round] = []
@@ -165,6 +168,7 @@ class _Rounds:
         return LinearModel(self.task, self.estimate, sensitivity, self.route_errors)
 
     def _take_step(self, number: int, weights: Weights, target: Factors, step: float) -> Round:
+        """Move the matrix this share of the way to the target, and assign it."""
         task = self.task
         before = self.estimate
         self.prior = before if number == 1 and not self.route_errors else None
@@ -187,8 +191,12 @@ def _share_moved(cells: Cells, demand: Array) -> float:
 
 
 def objective(task: Task, weights: Weights, estimate: Estimate, multipliers: Array) -> float:
-    """½ (x - y)ᵀ T⁻¹ (x - y) + ½ (q - q₀)ᵀ S⁻¹ (q - q₀), for the estimate's split of the change
-    into shared errors and the cells' own, and for the route errors of these multipliers."""
+    """Return the GLS objective ½ (x - y)ᵀ T⁻¹ (x - y) + ½ (q - q₀)ᵀ S⁻¹ (q - q₀).
+
+    x holds the counts, y their modelled values, q the cells and q₀ the prior. It takes the
+    estimate's own split of the change into shared errors and the cells' own, and the route errors
+    of these multipliers.
+    """
     cells = task.cells
     route_error = weights.route_error(multipliers)
     misfit = estimate.modelled + route_error - task.observed["count"]

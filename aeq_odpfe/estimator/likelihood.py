@@ -25,7 +25,7 @@ MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 
 @dataclass(frozen=True)
 class MisfitModel:
-    """The misfit, and the terms of its covariance. Arrays are by observation."""
+    """The prior's misfit, and the terms of its covariance. The arrays are by observation."""
 
     misfit: Array
     blocks: list[Block]
@@ -39,10 +39,12 @@ class MisfitModel:
 
     @property
     def kinds(self) -> list[str]:
+        """Return the kinds of error whose sizes are to be chosen."""
         return [*self.projected[0].squares, *self.projected[0].factors, *self.noises]
 
     def with_stated_errors(self, loadings: Array) -> "MisfitModel":
-        """With more, as observations x errors, each of size 1."""
+        """Return the model with further errors of size 1, whose `loadings` are observations x
+        errors."""
         if not loadings.size:
             return self
         terms = [loadings[block.distinct] @ loadings[block.distinct].T for block in self.blocks]
@@ -50,12 +52,14 @@ class MisfitModel:
         return replace(self, stated_term=[a + b for a, b in zip(terms, stated, strict=True)])
 
     def noise(self, sizes: dict[str, float]) -> Array:
+        """Return each observation's own variance, if the errors have these sizes."""
         return self.stated_noise + sum(sizes[kind] ** 2 * self.noises[kind] for kind in self.noises)
 
 
 @dataclass(frozen=True)
 class ErrorSizes:
-    """What the counts say of the errors and of each other. Arrays are by observation."""
+    """What the counts say of the sizes of the errors, and of each other. The arrays are by
+    observation."""
 
     log_sizes: dict[str, float]  # before they are bent away from their most
     robust_weight: Array  # the share of its weight that a count keeps
@@ -64,6 +68,7 @@ class ErrorSizes:
 
     @property
     def sizes(self) -> dict[str, float]:
+        """Return the size of each kind of error, bent away from the most that it can have."""
         return {
             kind: float((np.exp(-2 * log_size) + KINDS[kind].most ** -2) ** -0.5)
             for kind, log_size in self.log_sizes.items()
@@ -71,6 +76,7 @@ class ErrorSizes:
 
 
 def first_guess(misfit_model: MisfitModel) -> ErrorSizes:
+    """Return the typical sizes, with every count trusted."""
     unknown = np.full(len(misfit_model.misfit), np.nan)
     return ErrorSizes(
         log_sizes={kind: np.log(KINDS[kind].typical) for kind in misfit_model.kinds},
@@ -81,7 +87,7 @@ def first_guess(misfit_model: MisfitModel) -> ErrorSizes:
 
 
 def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> ErrorSizes:
-    """One Newton step for the sizes, and each count judged anew, from one inverse of K."""
+    """Take one Newton step for the sizes, and judge each count anew, both from one inverse of K."""
     sizes = error_sizes.sizes
     noise = misfit_model.noise(sizes)
     two_way = misfit_model.two_way
@@ -121,7 +127,8 @@ def likelihood_step(misfit_model: MisfitModel, error_sizes: ErrorSizes) -> Error
 def _derivatives(
     misfit_model: MisfitModel, projected: ProjectedErrors, covariance: MisfitCovariance
 ) -> tuple[Array, Array]:
-    """The derivatives of twice the negative log-likelihood of one block, by each size².
+    """Return the slope and curvature of twice the negative log-likelihood of one block, by each
+    size².
 
     For a term A and a = K⁻¹ r, the slope is tr(K⁻¹ A) - aᵀ A a. The curvature is the average
     information (A a)ᵀ K⁻¹ (B a) of Gilmour, Thompson and Cullis (1995), which costs little more.
@@ -150,7 +157,8 @@ def _derivatives(
 
 
 def _newton_step(error_sizes: ErrorSizes, gradient: Array, information: Array) -> dict[str, float]:
-    """`gradient` and `information` are by size², and the step is taken in logarithms."""
+    """Return the logarithms of the sizes after one damped step. `gradient` and `information` are by
+    size²."""
     kinds = list(error_sizes.log_sizes)
     log_sizes = np.array(list(error_sizes.log_sizes.values()))
     squared = np.array(list(error_sizes.sizes.values())) ** 2
@@ -167,7 +175,8 @@ def _newton_step(error_sizes: ErrorSizes, gradient: Array, information: Array) -
 def _variance_to_judge_by(
     misfit_model: MisfitModel, error_sizes: ErrorSizes, variance: Array
 ) -> Array:
-    """That which each deleted residual would have if its count could be trusted."""
+    """Return the variance that each count's miss by the other stations would have if the count
+    could be trusted."""
     sizes = error_sizes.sizes
     noise = misfit_model.noise(sizes)
     of_prediction = np.maximum(variance - noise / error_sizes.robust_weight, 0)
@@ -177,6 +186,7 @@ def _variance_to_judge_by(
 
 
 def _standardised(deleted_residual: Array, variance: Array, is_judged: Array) -> Array:
+    """Return each count's miss by the other stations, in standard errors."""
     standardised = np.where(is_judged, deleted_residual / np.sqrt(variance), np.nan)
     if is_judged.any():  # stated errors may all be too small, and most counts right all the same
         standardised /= max(1.0, np.median(np.abs(standardised[is_judged])) / MEDIAN_OF_NORMAL)
@@ -184,6 +194,7 @@ def _standardised(deleted_residual: Array, variance: Array, is_judged: Array) ->
 
 
 def _robust_weight(standardised: Array) -> Array:
-    """Whole up to half of OUTLIER, half at OUTLIER, and then falling with the sixth power."""
+    """Return the share of its weight that each count keeps. It is whole up to half of OUTLIER, half
+    at OUTLIER, and then falls with the sixth power."""
     distance = np.abs(np.nan_to_num(standardised)) / OUTLIER
     return np.maximum(1 / (1 + ramp(distance, 0.5, 1.0) * distance**6), 1e-8)

@@ -1,7 +1,4 @@
-"""Meeting --max-change and --target-rmse, as judged on the assigned result.
-
-Turning the dial until the matrix is at a user's limit on fit or change.
-"""
+"""Meeting the user's limits on fit and change, by turning the dial of `approach.py`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,12 +32,14 @@ MOST_CHECKS = 3
 
 
 def reach(approach: Approach, start: Adjusted, progress: Progress, misfit: Misfit) -> Adjusted:
-    """Return the matrix whose progress is 1. If there is none, the closest fit falls short."""
+    """Return the matrix at which `progress` is 1, starting the search at `start`. If there is none,
+    return the closest fit, which falls short."""
     last = start
     excesses = {start.dial: progress(start.estimate) - 1}
 
     def excess(dial: float) -> float:
-        """Only the last trial is kept, as each takes much room."""
+        """Return how far the progress at this dial is beyond 1. Only the last trial is kept, as
+        each takes much room."""
         nonlocal last
         if dial not in excesses:
             announce(0.5, f"Meeting the limit, trial {len(excesses)}")
@@ -64,12 +63,16 @@ def reach(approach: Approach, start: Adjusted, progress: Progress, misfit: Misfi
 
 @dataclass(frozen=True)
 class LimitsReport:
+    """Whether the user's limits are met, with a warning for each that is not."""
+
     are_met: bool | None = None  # None if there are no limits
     warnings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
 class Landing:
+    """The matrix at which the search ended, with its closing assignment."""
+
     adjusted: Adjusted
     after: Assigned
     limits: LimitsReport
@@ -128,7 +131,8 @@ def meet_limits(
 
 
 def with_control_totals(report: LimitsReport, task: Task, estimate: Estimate) -> LimitsReport:
-    """They are checked once more, since their fitting takes a limited number of sweeps."""
+    """Return the report with a warning for each control total that the estimate breaks. That can
+    happen, since their fitting takes a limited number of sweeps."""
     if not task.control_totals:
         return report
     broken = [bound for bound in task.control_totals if bound.is_broken(estimate.demand).any()]
@@ -145,6 +149,9 @@ def with_control_totals(report: LimitsReport, task: Task, estimate: Estimate) ->
 
 @dataclass(frozen=True)
 class _Limits:
+    """The searches for the two limits. `assign` makes the closing assignment, by which a fit is
+    judged."""
+
     approach: Approach
     assign: Callable[[Estimate], Assigned]
 
@@ -153,6 +160,7 @@ class _Limits:
         return self.approach.task
 
     def closest_fit(self, adjusted: Adjusted, most: float) -> Adjusted:
+        """Return the best fit that moves at most the share `most` of the trips."""
         if not most:
             return self.approach.at(0.0)
         return reach(
@@ -165,7 +173,9 @@ class _Limits:
     def least_change(
         self, adjusted: Adjusted, before: Assigned, target: float
     ) -> tuple[Adjusted, Assigned]:
-        """Our own equilibrium guides the search. Where the check disagrees, it aims again."""
+        """Return the least change that reaches the target %RMSE, and its closing assignment. Our
+        own equilibrium guides the search, and where the closing assignment disagrees it aims again.
+        """
         if self._rmse(self.task.observed.modelled(before.traffic, self.task.cells.prior)) <= target:
             adjusted = self.approach.at(0.0)
             after = self.assign(adjusted.estimate)
@@ -201,12 +211,13 @@ class _Limits:
         return self._rmse(self.task.observed.modelled(after.traffic, adjusted.estimate.demand))
 
     def _rmse(self, modelled: Array, among: Array | bool = True) -> float:
-        """%RMSE, for a value of each fitted observation."""
+        """Return the %RMSE of these modelled values on the fitted link counts."""
         judged = self.task.observed.headline & among
         return percent_rmse(modelled[judged], self.task.observed["count"][judged])
 
     def obstacle(self, adjusted: Adjusted, target: float) -> str:
-        """Why the closest fit is not close enough."""
+        """Return a sentence on why even the closest fit misses the target, and what the user can
+        do."""
         estimate = adjusted.estimate
         cells = self.task.cells
         if (ours := self.our_rmse(estimate)) <= target:

@@ -22,7 +22,9 @@ FAR_FROM_LINEAR = 9.0, 25.0  # the mean square of what the linear model misses, 
 
 
 @dataclass(frozen=True)
-class Solution:
+class RoundOptimum:
+    """The optimum of one round, with what the next round can start from."""
+
     factors: Factors
     multipliers: Array
     precondition: Preconditioner | None
@@ -31,7 +33,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class LeftOut:
-    """By observation: what an estimate without its station would give there."""
+    """What an estimate without its station would give at each observation."""
 
     more_misfit: Array  # how much more the matrix would miss it
     route_error: Array
@@ -40,14 +42,20 @@ class LeftOut:
 def without_idle(
     observed: Observations, modelled: Array, count_variance: Array, binding: Array | bool
 ) -> Array:
-    """T, with no weight on the observations that are bounds, but for those that are binding."""
+    """Return the observations' variances, made vast for the bounds that do not bind, so that those
+    have no weight."""
     is_idle = (observed["sign"] != 0) & ~np.asarray(binding)
     vast = 1e12 * (count_variance + observed["count"] ** 2 + modelled**2)
     return np.where(is_idle, vast, count_variance)
 
 
 class LinearModel:
-    """modelled(q) ≈ modelled + J (q - demand)."""
+    """The assignment as a straight line through the present matrix: modelled(q) ≈ modelled + J (q -
+    demand).
+
+    It also gives K = J S Jᵀ + T, the covariance of the prior's misfit, for the covariances S of the
+    prior and T of the observations.
+    """
 
     def __init__(
         self,
@@ -57,7 +65,8 @@ class LinearModel:
         route_errors: RouteErrors | None = None,
         most_rows: float | None = None,
     ) -> None:
-        """`most_rows` limits the distinct observations in one block of K = J S Jᵀ + T."""
+        """Linearise about the estimate. `most_rows` limits the distinct observations in one block
+        of K."""
         release_memory()
         self.task = task
         self.estimate = estimate
@@ -80,7 +89,8 @@ class LinearModel:
         return LinearModel(self.task, self.estimate, sensitivity, self.route_errors, np.inf)
 
     def moved_to(self, estimate: Estimate) -> "LinearModel":
-        """With the same J, and the same shared errors in K."""
+        """Return this model about another estimate, with the same J and the same shared errors in
+        K."""
         moved = copy(self)
         moved.estimate = estimate
         return moved
@@ -95,6 +105,8 @@ class LinearModel:
 
     @stage("weights")
     def _projected_on(self, blocks: list[Block], is_small: bool) -> list[ProjectedErrors]:
+        """Return on each block the terms of K that come from the shared errors and the routes'
+        errors."""
         loading = self.estimate.shared_factor.slope
         projected = projected_errors(blocks, self.task.weigher.shared, loading, is_small)
         if not (routes := self.route_errors):
@@ -110,7 +122,7 @@ class LinearModel:
 
     @property
     def prior_misfit(self) -> Array:
-        """The observations, less what this linear model gives for the prior."""
+        """Return the observations, less what this linear model gives for the prior."""
         cells = self.task.cells
         estimate = self.estimate
         cell_change = estimate.demand - (cells.prior - cells.size + estimate.shared_factor.trips)
@@ -119,6 +131,8 @@ class LinearModel:
         return misfit + self.jacobian.times(cell_change + shared_change)
 
     def weigh(self, last: Weights | None, steps: int, judges_routes: bool) -> Weights:
+        """Return the weights after these steps of the likelihood, which go on from the `last`
+        weights."""
         if self._is_small:
             blocks = self.blocks
             projected = self._projected
@@ -141,7 +155,8 @@ class LinearModel:
     def covariances(
         self, weights: Weights, count_variance: Array, cell_variance: Array | None = None
     ) -> list[MisfitCovariance]:
-        """K on each block. `cell_variance`, by cell, stands in for that of the weights."""
+        """Return K on each block. `cell_variance` is by cell, and stands in for that of the
+        weights."""
         if cell_variance is None:
             cell_variance = weights.cell_variance(
                 self.estimate.shared_factor.trips, self.task.cells
@@ -166,18 +181,21 @@ class LinearModel:
         return signal
 
     def _shared_misfit(self, weights: Weights, multipliers: Array) -> Array:
-        """What the routes' errors and the samples' levels take up."""
+        """Return the part of each observation's misfit that the routes' errors and the samples'
+        levels take up."""
         of_levels = self.sample_levels @ (multipliers @ self.sample_levels)
         return weights.route_error(multipliers) + of_levels
 
     def without_bounds(self, weights: Weights, binding: Array | bool = False) -> Array:
+        """Return the observations' variances, with no weight on any bound but those that are
+        `binding`."""
         modelled = self.estimate.modelled
         return without_idle(self.task.observed, modelled, weights.count_variance, binding)
 
     @stage("weights")
     def left_out(self, weights: Weights, multipliers: Array) -> LeftOut:
-        """It takes the cells to respond in a straight line from the optimum, which has these
-        multipliers."""
+        """Return what each observation would be predicted as without its station. The cells are
+        taken to respond in a straight line from the optimum, which has these multipliers."""
         observed = self.task.observed
         respond = CellResponse.of(self.task.cells, weights, self.estimate.shared_factor.trips)
         variance = respond.typical_slope(self.jacobian.transposed_times(multipliers))
@@ -203,8 +221,9 @@ class LinearModel:
     @stage("solve")
     def solve(
         self, weights: Weights, multipliers: Array, precondition: Preconditioner | None
-    ) -> Solution:
-        """The factors that are best by this model. The other arguments are the last round's."""
+    ) -> RoundOptimum:
+        """Return the factors that are best by this linear model. `multipliers` and `precondition`
+        are the last round's, and only speed the search."""
         cells = self.task.cells
         estimate = self.estimate
         shared_change = self._change_by(estimate.factors.shared_errors)
@@ -212,7 +231,7 @@ class LinearModel:
         trips = estimate.shared_factor.trips
         optimum = self._optimum(weights, trips, linear_demand, multipliers, precondition)
         if not optimum.converged and self._fits_worse(weights, optimum):
-            return Solution(
+            return RoundOptimum(
                 factors=estimate.factors,
                 multipliers=multipliers,
                 precondition=None,
@@ -237,7 +256,7 @@ class LinearModel:
                     cell_factors += need * (
                         shared_factor.specific_factors(cells, exact.demand) - cell_factors
                     )
-        return Solution(
+        return RoundOptimum(
             factors=Factors(shared_errors=errors, specific=cell_factors),
             multipliers=optimum.multipliers,
             precondition=optimum.precondition,
@@ -245,7 +264,7 @@ class LinearModel:
         )
 
     def _fits_worse(self, weights: Weights, optimum: DualOptimum) -> bool:
-        """Whether an unconverged solution fits the counts worse than the present matrix."""
+        """Return whether an unconverged solution fits the counts worse than the present matrix."""
         variance = self.without_bounds(weights)
         now = self.task.observed["count"] - self.estimate.modelled
         now = now - self._shared_misfit(weights, optimum.multipliers)
@@ -253,6 +272,7 @@ class LinearModel:
         return bool(np.sum(then**2 / variance) > np.sum(now**2 / variance))
 
     def _shared_errors(self, weights: Weights, gradient: Array) -> Array:
+        """Return the likeliest shared errors, given each cell's gradient of the fit."""
         shared = self.task.weigher.shared
         variance = shared.by_column(weights.shared_sizes) ** 2
         if not variance.any():
@@ -260,7 +280,8 @@ class LinearModel:
         return variance * shared.transposed_times(self.estimate.shared_factor.slope * gradient)
 
     def _change_by(self, errors: Array) -> Array | float:
-        """The trips that these shared errors would add, if their effect were linear."""
+        """Return the trips that these shared errors would add to each cell, if their effect were
+        linear."""
         if not errors.any():
             return 0.0
         return self.estimate.shared_factor.slope * self.task.weigher.shared.times(errors)
@@ -273,8 +294,9 @@ class LinearModel:
         guess: Array,
         precondition: Preconditioner | None = None,
     ) -> DualOptimum:
-        """`trips` are what the specific factors multiply. `demand` is the present matrix, with
-        the change by the shared errors if those are to be found anew."""
+        """Solve the round's GLS problem. `trips` are what the specific factors multiply. `demand`
+        is the present matrix, with the change by the shared errors if those are to be found anew.
+        """
         observed = self.task.observed
         problem = DualProblem(
             counts=observed["count"] - self.estimate.modelled + self.jacobian.times(demand),
@@ -290,7 +312,7 @@ class LinearModel:
         return solve_dual(problem, guess, precondition)
 
     def _preconditioner(self, weights: Weights, slope: Array) -> Preconditioner:
-        """`slope` is each cell's by its gradient."""
+        """Return an approximate inverse of K, for cells that have this slope by their gradient."""
         return newton_step(
             blocks=self.blocks,
             signal_of=partial(self.signal, slope, weights=weights),

@@ -1,4 +1,5 @@
-"""K = J S Jᵀ + T, the covariance of the prior's misfit, in blocks of observations.
+"""K = J S Jᵀ + T, the covariance of the prior's misfit, in blocks of observations. S is the prior's
+covariance, T that of the observations, and J how they respond to the cells.
 
 Factorising K costs the cube of its rows. So observations that the same trips pass share one row,
 and where there are still many, K is taken in blocks of neighbours, as if each stood alone. Small
@@ -32,7 +33,8 @@ from .shared_errors import SharedErrors
 
 
 class Block:
-    """Some observations, and the prior's errors as they show in them."""
+    """Some observations whose part of K is factorised together. Those with the same row of J share
+    one row of it."""
 
     def __init__(self, jacobian: Jacobian, observations: Array, fingerprint: Array) -> None:
         self._fingerprint = fingerprint
@@ -44,17 +46,19 @@ class Block:
         self.distinct = observations[first]  # one for each row
 
     def only(self, is_kept: Array) -> "Block":
-        """`is_kept` is by observation of the block. The rows that are left keep their order."""
+        """Return the block with just some of its observations. The rows that are left keep their
+        order."""
         return Block(self.jacobian, self.observations[is_kept], self._fingerprint)
 
     def project(self, variance: Array) -> Array:
-        """J diag(variance) Jᵀ: rows x rows."""
+        """Return J diag(variance) Jᵀ, the covariance that the cells' own errors give the block's
+        rows."""
         return self.jacobian.gram(variance, self.distinct)
 
 
 @dataclass(frozen=True)
 class ProjectedErrors:
-    """J U Uᵀ Jᵀ on the rows of a block, for each kind of shared error at size 1."""
+    """The covariance that each kind of shared error gives the rows of a block, at a size of 1."""
 
     squares: dict[str, Array]  # for the groupings on a small block, which are added up often
     factors: dict[str, Array]  # for the rest: J U, which takes less room
@@ -63,7 +67,7 @@ class ProjectedErrors:
         return ProjectedErrors(self.squares | other.squares, self.factors | other.factors)
 
     def add_to(self, total: Array, sizes: dict[str, float]) -> None:
-        """The kinds that have a size."""
+        """Add to `total` the covariance of each kind that has a size in `sizes`."""
         for kind, square in self.squares.items():
             if sizes.get(kind):
                 add_scaled(total, scale=sizes[kind] ** 2, term=square)
@@ -75,7 +79,8 @@ class ProjectedErrors:
 def projected_errors(
     blocks: list[Block], shared: SharedErrors, loading: Array, is_small: bool
 ) -> list[ProjectedErrors]:
-    """`loading` is the change of each cell, in trips, for a relative change of 1."""
+    """Return for each block how the errors that cells share show in its rows. `loading` is the
+    change of each cell, in trips, for a relative change of 1."""
     jacobian = blocks[0].jacobian
     loading = shared.followed(loading)
     columns_of_kind = defaultdict(list)
@@ -110,7 +115,8 @@ def projected_errors(
 def blocks_of(
     jacobian: Jacobian, cells: Cells, station: Array, most_rows: float, route_error: Array | float
 ) -> list[Block]:
-    """Strips across the network's longest axis. The observations of a station stay together.
+    """Return the observations in blocks of about `most_rows` at most. Those are strips across the
+    network's longest axis, and the observations of a station stay together.
 
     `route_error` is any one that could occur. It tells apart the rows of R.
     """
@@ -133,7 +139,7 @@ def blocks_of(
 
 
 def _fingerprints(jacobian: Jacobian, route_error: Array | float) -> Array:
-    """A number for each observation, the same for those whose rows of J are the same."""
+    """Return a number for each observation, the same for those whose rows of J are the same."""
     probe = jacobian.times(np.random.default_rng(0).standard_normal(jacobian.cells)) + route_error
     order = np.argsort(probe)
     differs = np.diff(probe[order]) > 1e-12 * np.abs(probe).max()
@@ -162,19 +168,19 @@ class MisfitCovariance:
         self._solve_rows: Callable[[Array], Array] = partial(cholesky_solve, self._cholesky)
 
     def solve(self, values: Array) -> Array:
-        """K⁻¹ values, on the block's observations."""
+        """Return K⁻¹ values, for a value at each of the block's observations."""
         row = self.row
         means = np.bincount(row, self._weight * values)
         solved = self._solve_rows(means)
         return self._weight * solved[row] + self._precision * (values - means[row])
 
     def solve_by_row(self, values: Array) -> Array:
-        """K⁻¹ values, for values that are rows x columns."""
+        """Return K⁻¹ values by observation, for values that are the block's rows x any columns."""
         return self._weight[:, None] * matmul(self.row_inverse, values)[self.row]
 
     @cached_property
     def row_inverse(self) -> Array:
-        """K⁻¹, summed over the observations of each row."""
+        """Return K⁻¹, summed over the observations of each row."""
         return cholesky_inverse(self._cholesky)
 
     def ignore_differences(self, pairs: Array, share: float) -> None:
@@ -193,7 +199,7 @@ class MisfitCovariance:
         self._solve_rows = inverse.dot
 
     def inverse_at(self, first: Array, second: Array) -> Array:
-        """The entries of K⁻¹ for these pairs of the block's observations."""
+        """Return the entries of K⁻¹ for these pairs of the block's observations."""
         row = self.row
         between = self._weight[first] * self.row_inverse[row[first], row[second]]
         within = self._precision[first] * (row[first] == row[second])
@@ -201,7 +207,7 @@ class MisfitCovariance:
         return between * self._weight[second] + (diagonal - within * self._weight[second])
 
     def leave_stations_out(self, solved: Array, station: Array) -> tuple[Array, Array]:
-        """Each misfit less its prediction from all other stations, and the variance of that.
+        """Return each misfit less its prediction from all other stations, and the variance of that.
         `solved` is K⁻¹ misfit.
 
         For the observations s of a station, they are (K⁻¹)ₛₛ⁻¹ (K⁻¹ misfit)ₛ and that inverse's
@@ -219,7 +225,10 @@ class MisfitCovariance:
         return error, variance
 
     def station_effect(self, term: Array, error: Array, station: Array) -> Array:
-        """For a `term` A of K, on the rows: the part of A K⁻¹ misfit that each observation owes to
-        its own station. That is (A K⁻¹)ₛₛ errorₛ, with the errors of `leave_stations_out`."""
+        """Return the part of one kind of error that each observation owes to its own station.
+
+        For that kind's `term` A of K, the error is A K⁻¹ misfit. The part of station s is (A K⁻¹)ₛₛ
+        errorₛ, with the errors of `leave_stations_out`.
+        """
         by_station = csr_array((self._weight * error, (station, self.row)))
         return np.einsum("ij,ij->i", term[self.row], (by_station @ self.row_inverse)[station])

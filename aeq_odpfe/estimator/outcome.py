@@ -1,7 +1,4 @@
-"""How sure the factor of each sample is.
-
-What either method hands back.
-"""
+"""What either method hands back."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +21,9 @@ from .weights import FIRST_SENSITIVITY, Weights
 
 @dataclass(frozen=True)
 class Outcome:
+    """The new matrix, with what its method found out on the way. The tables of a result are made
+    from it."""
+
     task: Task
     before: Assigned  # our own equilibrium of the prior, within its limits
     estimate: Estimate
@@ -40,6 +40,8 @@ class Outcome:
 
     @property
     def true_trips(self) -> Fit | None:
+        """Return the iterated method's estimate of the true trips, or None for the decoupled
+        method."""
         return self.approach.true_trips if self.approach else None
 
     @property
@@ -50,7 +52,7 @@ class Outcome:
 def outcome_of(
     approach: Approach, adjusted: Adjusted, observations: Observations, before: Assigned
 ) -> Outcome:
-    """Return that of the iterated method. `observations` include those held out."""
+    """Return the outcome of the iterated method. `observations` include those that are held out."""
     task, fit, estimate = approach.task, approach.true_trips, adjusted.estimate
     routes = cost_identical_routes(task.cells, estimate.equilibrium)
     one_each = np.ones(len(task.cells))
@@ -77,7 +79,8 @@ def outcome_of(
 
 
 def relative_errors_of_factors(outcome: Outcome) -> dict[str, float]:
-    """By table. A sample's level is one more error, whose variance K tells."""
+    """Return the relative standard error of the expansion factor of each table that is a sample.
+    The factor is one more unknown error, whose variance the misfit's covariance tells."""
     task = outcome.task
     if not task.observed.samples:
         return {}

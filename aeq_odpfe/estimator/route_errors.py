@@ -52,7 +52,12 @@ class Causes:
 
 @dataclass(frozen=True)
 class RouteErrors:
-    """R = Σ size² x shifts shiftsᵀ + size² x P diag(stray variance) Pᵀ, on the traffic counts.
+    """The covariance R of the routes' errors on the traffic counts, and their effect on all roads.
+
+        R = Σ size² x shifts shiftsᵀ + size² x P diag(stray variance) Pᵀ
+
+    A shift is one way in which the flows could be off, from loadings at random link times. P says
+    which counts each cell's trips pass.
 
     Stray trips take up what the loadings miss: each cell puts too much or too little traffic on
     its routes, by itself, wherever there is a choice of route. They look like errors of single
@@ -81,7 +86,8 @@ class RouteErrors:
         equilibrium: Equilibrium,
         traffic: Traffic,
     ) -> "RouteErrors":
-        """From the prior's `equilibrium`, and its `traffic`. All sizes are 1."""
+        """Load the prior at random link times, about its `equilibrium` and its `traffic`. Return
+        the errors with all sizes at 1."""
         shifts = {}
         sets = _sets_of_loadings(model, cells, equilibrium, observed.turns)
         for (spread, scatter), loadings in zip(LOADINGS, sets, strict=True):
@@ -121,7 +127,8 @@ class RouteErrors:
         return replace(self, sizes={kind: sizes[kind] for kind in self.sizes})
 
     def projected_on(self, block: Block, is_small: bool) -> ProjectedErrors:
-        """R's terms on the rows of a block, each at size 1. Most rounds have the same rows."""
+        """Return R's terms on the rows of a block, each at size 1. Most rounds have the same rows,
+        so the last answer is kept."""
         if (rows := (block.distinct.tobytes(), is_small)) not in self._last_projected:
             self._last_projected.clear()
             squares = {STRAY_TRIPS: self.incidence.gram(self.stray_variance, block.distinct)}
@@ -132,23 +139,24 @@ class RouteErrors:
         return self._last_projected[rows]
 
     def scatter(self) -> Array:
-        """The variance of each count's route error, but for the spreads. Each of those is one
-        number, which the counts can never show to be small."""
+        """Return the variance of each count's route error, but for the two spreads. Each of those
+        is one number, which the counts can never show to be small."""
         total = self.sizes[STRAY_TRIPS] ** 2 * self.incidence.times(self.stray_variance)
         for _, kind in LOADINGS:
             total += self.sizes[kind] ** 2 * np.sum(self.on_counts[kind] ** 2, axis=1)
         return total
 
     def crossing(self) -> Array:
-        """About how many cells pass each count in the loadings, beyond the equilibrium's."""
+        """Return about how many more cells pass each count in the loadings than in the
+        equilibrium."""
         return self.on_counts[WIDE_SPREAD][:, 0].clip(0) / self.cells.size.mean()
 
     def times(self, multipliers: Array) -> Array:
-        """R multipliers: the route error at each observation."""
+        """Return R multipliers, which is the route error at each observation."""
         return self.at_counts(self.likeliest(multipliers))
 
     def likeliest(self, multipliers: Array) -> Causes:
-        """The causes that best explain a misfit, given T⁻¹ misfit."""
+        """Return the causes that best explain a misfit, given its multipliers T⁻¹ misfit."""
         gradient = self.incidence.transposed_times(multipliers)
         return Causes(
             by_kind={
@@ -159,6 +167,7 @@ class RouteErrors:
         )
 
     def drawn(self, rng: np.random.Generator) -> Causes:
+        """Draw causes at random, each with the size of its kind."""
         stray_std = self.sizes[STRAY_TRIPS] * np.sqrt(self.stray_variance)
         return Causes(
             by_kind={
@@ -169,13 +178,14 @@ class RouteErrors:
         )
 
     def at_counts(self, causes: Causes) -> Array:
+        """Return the error that these causes give each observation."""
         errors = self.incidence.times(causes.stray_trips)
         for kind, shifts in self.on_counts.items():
             errors += shifts @ causes.by_kind[kind]
         return errors
 
     def traffic(self, causes: Causes) -> Traffic:
-        """The route error on every arc and turn."""
+        """Return the error that these causes give every arc and counted turn."""
         turns = self.observed.turns
         stray = loaded(self.cells, self.equilibrium, self.routes, causes.stray_trips, turns)
         on_arcs = stray.on_arcs * self.choice.on_arcs
@@ -187,7 +197,8 @@ class RouteErrors:
         return Traffic(on_arcs=on_arcs, on_turns=on_turns)
 
     def on_other_turns(self, model: Model, turns: Array, causes: Causes) -> Array:
-        """The route error on turns that are not counted, by the same loadings over again."""
+        """Return the error that these causes give turns that are not counted, by making the same
+        loadings again."""
         state = self.equilibrium
         sets = _sets_of_loadings(model, self.cells, state, turns)
         usual = loaded(self.cells, state, self.routes, state.demand, turns).on_turns
@@ -214,7 +225,8 @@ def _sets_of_loadings(
 
 
 def _route_choice(scatter: Array, flows: Array) -> Array:
-    """0 where every loading gives the same flow, as on the only bridge, and else up to 1."""
+    """Return how far traffic has a choice of route at each site, up to 1. It is 0 where every
+    loading gives the same flow, as on the only bridge."""
     std = np.linalg.norm(scatter, axis=-1)
     return std / np.maximum(np.hypot(std, MUCH_CHOICE * flows), 1e-30)
 
@@ -224,7 +236,8 @@ def _scaled(rows: csr_array, by_column: Array) -> csr_array:
 
 
 def _mean_and_scatter(loadings: Array, at_equilibrium: Array) -> tuple[Array, Array]:
-    """Both as shifts from the equilibrium. `loadings` is overwritten."""
+    """Return the loadings' mean less the equilibrium, and their scatter about that mean. `loadings`
+    is overwritten."""
     mean = loadings.mean(axis=-1, keepdims=True, dtype=float)
     loadings -= mean
     loadings /= np.sqrt(loadings.shape[-1])

@@ -1,4 +1,5 @@
-"""The paper's SACPFE: solve without bounds, drop the negative paths for good, and repeat."""
+"""SACPFE, the heuristic of Nie, Zhang and Recker (2005): solve without bounds, drop the paths with
+negative flow for good, and repeat. `gls_problem.py` defines the symbols."""
 
 import numpy as np
 
@@ -7,7 +8,8 @@ from .gls_problem import Newton, Optimum, Problem
 
 
 def sacpfe(problem: Problem) -> Optimum:
-    """As in the paper's tables, an iteration is one round of dropping paths."""
+    """Return path flows near the optimum. As in the paper's tables, an iteration is one round of
+    dropping paths."""
     newton = Newton(problem)
     is_kept = np.ones(problem.paths, bool)
     rounds = 0
@@ -21,8 +23,12 @@ def sacpfe(problem: Problem) -> Optimum:
 
 
 def _minimum_norm(problem: Problem, newton: Newton, is_kept: Array) -> Array:
-    """V⁺b without an SVD. Steps with (V + εI)⁻¹ from zero never enter the null space of V, and
-    each cuts the rest of the error by ε over the smallest eigenvalue."""
+    """Return the smallest flows on the kept paths that solve Vf = b, which is V⁺b for the
+    pseudoinverse V⁺.
+
+    Steps with (V + εI)⁻¹ from zero never enter the null space of V, and each cuts the rest of the
+    error by ε over the smallest eigenvalue. So no singular values are needed.
+    """
     epsilon = 1e-7 * np.median(problem.curvature)
     newton.factor(freedom=is_kept / epsilon)
     flows = np.zeros(problem.paths)

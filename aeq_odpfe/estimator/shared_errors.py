@@ -1,19 +1,8 @@
 """U: the errors that cells of the prior share, as relative changes of those cells.
 
-U has a row for each cell and a column for each error. Each class has errors of its own, which
-all its periods share, but for their levels.
-
-Patterns in which a whole prior can be wrong. All are worked out from the prior itself.
-
-How a whole period of the prior can be too high or too low.
-
-Only observations can tell that. So the periods of a class that always enter the observations
-together form a group, as all do under daily counts, and each group has one level to estimate. A
-level raises its own periods and takes nothing from the others. Its variance is inverse to the
-group's share of the trips, so that a count of several groups changes them all by one factor.
-
-A period that no observation sees has some errors in common with the others, and nothing says how
-many. It follows them half of the way.
+U has a row for each cell and a column for each error. Such an error moves a zone's trips, a
+period's level, or a pattern that is worked out from the prior itself, such as too many short trips.
+Each class has errors of its own, which all its periods share, but for their levels.
 """
 
 from dataclasses import dataclass
@@ -43,17 +32,19 @@ class ClassCells:
 
 
 def patterns_of(cells: ClassCells) -> dict[str, Array]:
-    """For each pattern, the relative change of each cell that one unit of it brings."""
+    """Return for each pattern in which a prior can be wrong the relative change of each cell that
+    one unit of it brings."""
     trips = cells.trips
     rank = _rank_by_cost(cells)
     mean_cost = np.average(cells.cost, weights=trips)
 
     def centred(values: Array) -> Array:
-        """So that the pattern leaves the total alone."""
+        """Return the values less their mean, so that the pattern leaves the total alone."""
         return values - np.average(values, weights=trips)
 
     def towards(target: Array) -> Array:
-        """One unit goes about half the way there."""
+        """Return the pattern of which one unit takes the trips about half the way to this
+        target."""
         return centred(np.sqrt(target / trips))
 
     return {
@@ -67,7 +58,7 @@ def patterns_of(cells: ClassCells) -> dict[str, Array]:
 
 
 def _rank_by_cost(cells: ClassCells) -> Array:
-    """The share of the trips that are cheaper than each cell's. It is read off a histogram, so
+    """Return for each cell the share of the trips that are cheaper. It is read off a histogram, so
     that cells of one cost get one rank, in whatever order they stand."""
     fine_band = (4096 * np.sqrt(cells.cost / cells.cost.max()) + 0.5).astype(np.int32)
     in_band = np.bincount(fine_band, cells.trips)
@@ -75,17 +66,19 @@ def _rank_by_cost(cells: ClassCells) -> Array:
 
 
 def _bands(rank: Array, count: int) -> Array:
-    """Cost bands with equal shares of the trips."""
+    """Return each cell's cost band, among `count` bands with equal shares of the trips."""
     return (rank * count + 1e-9).astype(np.int32)
 
 
 def _gravity_model(cells: ClassCells, rank: Array) -> Array:
+    """Return the trips as a doubly constrained gravity model would have them."""
     keys = [cells.origin, cells.destination, _bands(rank, 20)]
     return _product_of_factors(cells.trips, keys, by_root=False)
 
 
 def _local_pattern(cells: ClassCells, rank: Array) -> Array:
-    """A gravity model with a further factor for each pair of districts, of about 40 cells."""
+    """Return the trips of a gravity model with a further factor for each pair of districts, of
+    about 40 cells."""
     districts = int(np.clip(np.sqrt(len(cells.trips) / 40), 1, 60))
     district = _districts(cells, districts)
     keys = [
@@ -100,7 +93,7 @@ def _local_pattern(cells: ClassCells, rank: Array) -> Array:
 
 
 def _product_of_factors(trips: Array, keys: list[Array], by_root: bool) -> Array:
-    """The trips, fitted as a product of one factor for each key."""
+    """Return the trips, fitted as a product of one factor for each key."""
     fitted = np.full(len(trips), trips.mean())
     sizes = [int(key.max()) + 1 for key in keys]
     for _ in range(8):
@@ -125,7 +118,7 @@ def _scale_groups(fitted: Array, trips: Array, group: Array, groups: int, by_roo
 
 
 def _districts(cells: ClassCells, districts: int) -> Array:
-    """Each zone's district. They form around busy centres that lie far apart."""
+    """Return each zone's district. The districts form around busy centres that lie far apart."""
     apart = np.full((cells.zones, cells.zones), cells.cost.max())
     apart[cells.origin, cells.destination] = cells.cost
     apart = np.minimum(apart, apart.T)
@@ -141,8 +134,8 @@ def _districts(cells: ClassCells, districts: int) -> Array:
 
 
 def _imbalance(cells: ClassCells) -> Array:
-    """How far each cell would have to move, in logarithms, for its zones to send as many trips as
-    they receive."""
+    """Return how far each cell would have to move, in logarithms, for its zones to send as many
+    trips as they receive."""
     leaving = np.bincount(cells.origin, cells.trips, cells.zones)
     arriving = np.bincount(cells.destination, cells.trips, cells.zones)
     has_both = (leaving > 0) & (arriving > 0)
@@ -151,6 +144,9 @@ def _imbalance(cells: ClassCells) -> Array:
 
 
 class PeriodLevels:
+    """How a whole period of the prior can be too high or too low. Periods that no observation tells
+    apart form a group, with one level."""
+
     def __init__(self, cells: Cells, observed: Observations) -> None:
         assert cells.day is not None
         self._day = cells.day
@@ -167,8 +163,8 @@ class PeriodLevels:
         self.following = np.where(is_seen, 1, OF_UNSEEN_PERIODS).astype(np.float32)  # by cell
 
     def patterns(self) -> Array:
-        """cells x periods: the relative change that one unit of each group's level brings. The
-        level of a class's only group is its total, which has a pattern of its own."""
+        """Return the relative change that one unit of each group's level brings, as cells x
+        periods. The level of a class's only group is its total, which has a pattern of its own."""
         groups = np.arange(self._periods)
         scale = self._scale(self._group)
         is_one_of_several = np.bincount(self._class_of_day, self._group)[self._class_of_day] > 0
@@ -176,8 +172,10 @@ class PeriodLevels:
         return level[:, None] * (self._group[:, None] == groups)
 
     def hidden_error(self, trips: Array, shared: Array, rng: np.random.Generator) -> Array:
-        """By cell, a made-up error that no observation shows: in how a group's `trips` divide among
-        its periods, and in what an unseen period has of its own. `shared` is a draw of U errors."""
+        """Draw an error of each cell that no observation shows: in how a group's `trips` divide
+        among its periods, and in what an unseen period has of its own. `shared` is a draw of the
+        cells' shared errors.
+        """
         shape = self._class_of_day.max() + 1, self._periods
         levels = rng.normal(0, KINDS[PERIOD_LEVELS].typical, shape)
         relative = levels[self._class_of_day, self._day.period] * self._scale_of_periods
@@ -191,7 +189,8 @@ class PeriodLevels:
         return self._scale(self._day.period)
 
     def _scale(self, part: Array) -> Array:
-        """By cell: the root of a mean part's trips over those of its own, within its class."""
+        """Return by cell the root of a mean part's trips over those of its own part, within its
+        class. So small periods err by more."""
         place = self._class_of_day * self._periods + part
         trips = np.bincount(place, self._size, (self._class_of_day.max() + 1) * self._periods)
         by_class = trips.reshape(-1, self._periods)
@@ -201,9 +200,12 @@ class PeriodLevels:
 
 @dataclass(frozen=True)
 class SharedErrors:
-    """A grouping, such as by origin, has a column for each group, with 1 in that group's cells. A
+    """The matrix U, held by its groupings and patterns.
+
+    A grouping, such as by origin, has a column for each group, with 1 in that group's cells. A
     pattern has one column for each class. The groupings' columns come first. Last come those of
-    zones, each of which is the sum of the zone's columns as an origin and as a destination."""
+    zones, each of which is the sum of the zone's columns as an origin and as a destination.
+    """
 
     kinds: list[str]  # the groupings, the patterns, and then ZONES
     kind: Array  # of each column, as an index into `kinds`
@@ -216,6 +218,7 @@ class SharedErrors:
 
     @classmethod
     def none(cls, cells: Cells) -> "SharedErrors":
+        """Return a U without columns, for a prior whose cells each err alone."""
         return cls(
             kinds=[],
             kind=np.empty(0, int),
@@ -230,7 +233,8 @@ class SharedErrors:
     def of(
         cls, estimated: Cells, sector: Array | None, levels: PeriodLevels | None
     ) -> "SharedErrors":
-        """`sector` is that of each zone, and `levels` are for a model with periods."""
+        """Return the errors that these cells may share. `sector` is that of each zone, and `levels`
+        are for a model with periods."""
         day = estimated.day
         cells = day.cells if day else estimated
         classes = int(cells.user_class.max()) + 1
@@ -284,22 +288,22 @@ class SharedErrors:
         return len(self.kind)
 
     def by_column(self, sizes: dict[str, float]) -> Array:
-        """Each column's standard deviation, from the size of each kind."""
+        """Return each column's standard deviation, from the size of each kind."""
         return np.array([sizes[kind] for kind in self.kinds])[self.kind]
 
     def times(self, errors: Array) -> Array:
-        """U errors: from a value for each column to one for each cell."""
+        """Return U errors, the relative change that these errors bring to each cell."""
         errors = errors.copy()
         errors[: 2 * self.zones] += np.tile(errors[self.columns - self.zones :], 2)
         product = _times(self.group, self.pattern, self.first_pattern, self.user_class, errors)
         return self.followed(product)
 
     def followed(self, values: Array) -> Array:
-        """Each cell's value, times the factor on its row."""
+        """Return each cell's value, scaled down in the periods that no observation sees."""
         return values if np.isscalar(self.following) else values * self.following
 
     def transposed_times(self, values: Array) -> Array:
-        """Uᵀ values: from a value for each cell to one for each column."""
+        """Return Uᵀ values, which has a sum for each error, from a value for each cell."""
         sums = np.zeros(self.columns)
         values = self.followed(values)
         _add_sums(self.group, self.pattern, self.first_pattern, self.user_class, values, sums)
@@ -307,6 +311,7 @@ class SharedErrors:
         return sums
 
     def as_sparse(self) -> csr_array:
+        """Return U as a sparse matrix, for the solvers on listed paths."""
         cells, patterns = self.pattern.shape
         of_patterns = self.first_pattern[self.user_class, None] + np.arange(patterns)
         of_zones = self.group[:2].T % self.zones + self.columns - self.zones

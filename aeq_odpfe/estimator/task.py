@@ -1,9 +1,8 @@
-"""What is to be estimated, and a matrix on the way there with its equilibrium.
+"""What is to be estimated, and a matrix on the way there.
 
-How the prior becomes the estimate: each cell is multiplied by two factors.
-
-One comes from the errors that cells share. The other is specific to the cell, and follows from its
-gradient: its entry in Jᵀ T⁻¹ (x - y), which is how fast more trips there would improve the fit.
+The prior becomes the estimate as each cell is multiplied by two factors. One comes from the errors
+that cells share. The other is specific to the cell, and follows from its gradient, which is how
+fast more trips there would improve the fit.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.cells import Cells
-from ..core.control_totals import Bound, held
+from ..core.control_totals import Bound, within_bounds
 from ..core.kernels import kernel
 from ..core.network import Model
 from ..core.observations import Observations
@@ -30,16 +29,19 @@ MOST_SPECIFIC = 10.0  # a restrained cell's specific factor bends away from this
 
 @dataclass(frozen=True)
 class Factors:
-    """A cell is its prior + its size x (shared factor x specific factor - 1), within its limits."""
+    """The unknowns of an estimate. A cell is its prior + its size x (shared factor x specific
+    factor - 1), within its limits."""
 
     shared_errors: Array  # by column of U
     specific: Array  # by cell
 
     @classmethod
     def none(cls, cells: Cells, shared: SharedErrors) -> "Factors":
+        """Return the factors that leave the prior as it is."""
         return cls(shared_errors=np.zeros(shared.columns), specific=np.ones(len(cells)))
 
     def towards(self, other: "Factors", step: float) -> "Factors":
+        """Return the factors that lie this share of the way to the other's."""
         return Factors(
             shared_errors=(1 - step) * self.shared_errors + step * other.shared_errors,
             specific=(1 - step) * self.specific + step * other.specific,
@@ -48,14 +50,15 @@ class Factors:
 
 @dataclass(frozen=True)
 class SharedFactor:
-    """By cell, what the shared errors make of it."""
+    """The trips that each cell would have with the shared errors alone."""
 
     trips: Array  # its size x the factor
     slope: Array  # the derivative of `trips` by the cell's entry in U errors
 
     @classmethod
     def of(cls, cells: Cells, shared: SharedErrors, errors: Array) -> "SharedFactor":
-        """The factor is exp(room x tanh(U errors / room)), for the room that the limits leave."""
+        """Return the effect of these shared errors. A cell's factor is exp(room x tanh(e / room)),
+        where e is the sum of its errors and room what its limits leave."""
         if not errors.any():
             return cls(trips=cells.size, slope=cells.size * cells.movable)
         relative = shared.times(errors)
@@ -75,9 +78,11 @@ class SharedFactor:
         return factor
 
     def demand(self, cells: Cells, specific: Array) -> Array:
+        """Return the cells with these specific factors on top, within their limits."""
         return np.clip(cells.prior - cells.size + self.trips * specific, cells.lower, cells.upper)
 
     def specific_factors(self, cells: Cells, demand: Array) -> Array:
+        """Return the specific factors that would give this demand."""
         return (demand - (cells.prior - cells.size)) / self.trips
 
 
@@ -115,16 +120,19 @@ class CellResponse:
 
     @classmethod
     def of(cls, cells: Cells, weights: Weights, trips: Array) -> "CellResponse":
-        """Return the response under S. `trips` has each cell's size times its shared factor."""
+        """Return the response that the prior's covariance S implies. `trips` has each cell's size
+        times its shared factor."""
         variance = weights.cell_error**2 * cells.over_the_day(trips)
         return cls(cells, trips, variance, stated_variance=weights.stated_variance)
 
     def __call__(self, gradient: Array) -> tuple[Array, Array]:
-        """The trips, and their derivative by the gradient if all of a pair's periods have it."""
+        """Return the trips of each cell, and their derivative by the gradient if all of a pair's
+        periods have the same."""
         demand, slope = self._alone(self.timing.pooled(gradient))
         return self.timing.spread(demand, base=self._at_rest), slope
 
     def _alone(self, gradient: Array) -> tuple[Array, Array]:
+        """Return the trips and their derivative if each period of a pair erred by itself."""
         cells = self.cells
         stated = self._stated_variance
         if stated is not None:  # the paper's model, which adds trips
@@ -153,14 +161,14 @@ class CellResponse:
         return demand, slope
 
     def secant(self, gradient: Array) -> Array:
-        """Each cell's change, over its gradient."""
+        """Return each cell's change over its gradient."""
         gradient = self.timing.pooled(gradient)
         demand, tangent = self._alone(gradient)
         change = demand - self._alone(np.zeros(len(gradient)))[0]
         return np.divide(change, gradient, out=tangent, where=np.abs(change) > 1e-9 * self.trips)
 
     def typical_slope(self, gradient: Array) -> Array:
-        """The slope of each cell's trips by its gradient, for the cross-validation.
+        """Return the slope of each cell's trips by its gradient, for the cross-validation.
 
         Leaving a count out takes all of the gradient from some cells and little from others. So
         this is the geometric mean of the secant and the tangent. A cell at its limit has no
@@ -214,7 +222,8 @@ def _multiplied(
 
 @dataclass(frozen=True)
 class Task:
-    """What stays the same from round to round."""
+    """The model, the cells and the observations of an estimate, which stay the same from round to
+    round."""
 
     model: Model
     cells: Cells
@@ -227,22 +236,23 @@ class Task:
         return replace(self, model=self.model.with_times(np.exp(log_factor)))
 
     def within_limits(self, demand: Array) -> Array:
-        return held(demand, self.cells, self.control_totals)
+        """Return a demand near this one that keeps all the user's limits."""
+        return within_bounds(demand, self.cells, self.control_totals)
 
     def demand_of(self, factors: Factors) -> tuple[Array, SharedFactor]:
-        """The matrix that has these factors, and its shared factor."""
+        """Return the cells that have these factors, and their shared factor."""
         shared_factor = SharedFactor.of(self.cells, self.weigher.shared, factors.shared_errors)
         return self.within_limits(shared_factor.demand(self.cells, factors.specific)), shared_factor
 
     def moved(self, demand: Array) -> float:
-        """The share of the trips: Σ |q - q₀| / Σ q₀."""
+        """Return the share of the trips that have moved, which is Σ |cell - prior| / Σ prior."""
         change = np.abs(demand - self.cells.prior).sum()
         return float(change / (self.model.estimated_trips or self.cells.size.sum()))
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A matrix, and its equilibrium."""
+    """A matrix with its equilibrium, and the value that this gives each observation."""
 
     factors: Factors
     shared_factor: SharedFactor
@@ -260,14 +270,15 @@ class Estimate:
 
     @classmethod
     def of(cls, task: Task, factors: Factors, start: Equilibrium | None) -> "Estimate":
-        """The matrix that has these factors."""
+        """Assign the matrix that has these factors, going on from the equilibrium `start`."""
         demand, shared_factor = task.demand_of(factors)
         equilibrium = equilibrate(task.model, task.cells, demand, start)
         return cls._with_traffic(task, factors, shared_factor, equilibrium)
 
     @classmethod
     def at(cls, task: Task, equilibrium: Equilibrium, shared_errors: Array) -> "Estimate":
-        """The matrix of this equilibrium. The cells' specific factors are what the shared leave."""
+        """Return the estimate whose matrix has this equilibrium. The cells' specific factors are
+        what the shared errors leave."""
         shared_factor = SharedFactor.of(task.cells, task.weigher.shared, shared_errors)
         specific = shared_factor.specific_factors(task.cells, equilibrium.demand)
         factors = Factors(shared_errors=shared_errors, specific=specific)

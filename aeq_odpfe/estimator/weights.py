@@ -1,19 +1,9 @@
-"""From what the user states and what the counts say, to the weights of one round.
+"""The weights of the GLS problem: S, the covariance of the prior's errors, and T, that of the
+observations.
 
-The likelihood sizes every kind of error. Errors of the prior can mimic those of the routes, so as
-far as the routes are wrong, the sizes that it finds for the prior are then corrected.
-
-How the periods of one pair err together.
-
-Most of a cell's error is that of its pair's trips over the whole day, and the rest is in their
-timing. For a pair with the variance V and the shares s of the periods, the covariance is
-
-    V (s sᵀ + w (diag(s) - s sᵀ)) = Mᵀ V diag(s) M,   M = (1 - √w) 1 sᵀ + √w I.
-
-So the periods can be solved for as if each erred alone, with M before and Mᵀ after. Counts of the
-whole day then change all periods of a pair by one factor, as far as they take the same routes.
-
-S and T, as one round uses them.
+What the user has not stated is chosen from the counts. The likelihood sizes every kind of error.
+Errors of the prior can mimic those of the routes, so as far as the routes are wrong, the sizes that
+it finds for the prior are then corrected.
 """
 
 from dataclasses import dataclass, replace
@@ -62,7 +52,17 @@ NO_SAY = 1e4  # the relative error of a bound, which then has no part in sizing 
 
 
 class Timing:
-    """M. With one period, or with a stated S, each cell errs alone and M is the identity."""
+    """How the periods of one pair of zones err together.
+
+    Most of a cell's error is that of its pair's trips over the whole day, and the share w is in
+    their timing. For a pair with the variance V and the shares s of the periods, the covariance is
+
+        V (s sᵀ + w (diag(s) - s sᵀ)) = Bᵀ V diag(s) B,   B = (1 - √w) 1 sᵀ + √w I.
+
+    So the periods can be solved for as if each erred alone, with B before and Bᵀ after. Counts of
+    the whole day then change all periods of a pair by one factor, as far as they take the same
+    routes. With one period, or with a stated S, each cell errs alone and B is the identity.
+    """
 
     def __init__(self, cells: Cells, trips: Array, is_stated: bool) -> None:
         self._cells = cells
@@ -73,17 +73,20 @@ class Timing:
             self._share = free_trips / cells.over_the_day(free_trips).clip(1e-300)
 
     def pooled(self, gradient: Array) -> Array:
-        """M gradient: each cell's, drawn towards the mean of its pair's."""
+        """Return B gradient, in which each cell's gradient is drawn towards the mean of its
+        pair's."""
         if not self._is_tied:
             return gradient
         mean = self._cells.over_the_day(self._share * gradient)
         return mean + self._alone * (gradient - mean)
 
     def spread(self, trips: Array, base: Array | float = 0.0) -> Array:
-        """With Mᵀ on their change from `base`: most of each cell's goes to all of its pair."""
+        """Return the trips with Bᵀ applied to their change from `base`, so that most of each cell's
+        change goes to all periods of its pair."""
         return self._scaled_about_profile(trips, base, self._alone)
 
     def unspread(self, change: Array) -> Array:
+        """Return the change that `spread` would turn into this one."""
         return self._scaled_about_profile(change, 0.0, 1 / self._alone)
 
     def _scaled_about_profile(self, trips: Array, base: Array | float, factor: float) -> Array:
@@ -95,10 +98,14 @@ class Timing:
 
 @dataclass(frozen=True)
 class Weights:
-    """S = diag(specific variance) + Q U diag(shared sizes²) Uᵀ Q, and T = diag(count_variance) + R.
+    """S and T, as one round uses them:
 
-    Q holds the cells. Unless it is stated, the specific variance of a cell of q trips is
-    (cell_error x q)². With periods that holds for the pair: see `timing.py`.
+        S = diag(specific variance) + Q U diag(shared sizes²) Uᵀ Q
+        T = diag(count_variance) + R
+
+    Q holds the cells, U the errors that they share, and R the covariance of the routes' errors.
+    Unless it is stated, the specific variance of a cell of q trips is (cell_error x q)². With
+    periods that holds for the whole day, as `Timing` explains.
     """
 
     stated_variance: Array | None  # by cell
@@ -112,6 +119,7 @@ class Weights:
     trust: float = 1.0  # in the counts; where the routes are very wrong, it has scaled S down
 
     def cell_variance(self, trips: Array, cells: Cells) -> Array:
+        """Return the variance of each cell's own error, if the cells have these trips."""
         if self.stated_variance is not None:
             return self.stated_variance * cells.movable
         of_pair = cells.over_the_day(trips)
@@ -121,17 +129,19 @@ class Weights:
         return Timing(cells, trips, is_stated=self.stated_variance is not None)
 
     def route_error(self, multipliers: Array) -> Array | float:
-        """R multipliers."""
+        """Return the route error at each observation that these multipliers imply, which is R
+        multipliers."""
         return self.route_errors.times(multipliers) if self.route_errors else 0.0
 
     @property
     def route_sensitivity(self) -> float:
-        """θ times the mean trip cost. A wrong network says little of rerouting."""
+        """Return how readily traffic is taken to change its route, as θ times the mean trip cost. A
+        wrong network says little of rerouting, so it falls to zero there."""
         return SENSITIVITY * (1 - self.wrong_routes) ** 2
 
 
 class Weigher:
-    """Chooses the weights. Each choice goes on from the last."""
+    """Chooses the weights in each of the first rounds, going on from its last choice."""
 
     def __init__(
         self,
@@ -170,9 +180,12 @@ class Weigher:
         steps: int,
         judges_routes: bool,
     ) -> Weights:
-        """`projected` are the shared errors and the routes' on each block, and `trips` each cell's
+        """Return the weights after these steps of the likelihood.
+
+        `projected` are the shared errors and the routes' on each block, and `trips` each cell's
         size times its shared factor. `modelled` is at the present matrix, and `misfit` is the
-        prior's. `sample_levels` are errors of a set size, as observations x samples."""
+        prior's. `sample_levels` are errors of a set size, as observations x samples.
+        """
         jacobian = blocks[0].jacobian
         crossing = jacobian.without_rerouting(self.cells.movable * 1.0)
         if route_errors:
@@ -202,7 +215,7 @@ class Weigher:
     def _weights_of(
         self, error_sizes: ErrorSizes, count_errors: CountErrors, route_errors: RouteErrors | None
     ) -> Weights:
-        """Those of the likelihood's sizes."""
+        """Return the weights that have exactly the sizes which the likelihood found."""
         sizes = error_sizes.sizes
         of_network = count_errors.variance_of(NETWORK, sizes)
         if not route_errors:  # a count with a stated error is then to be fitted within that
@@ -244,6 +257,8 @@ class Weigher:
         count_errors: CountErrors,
         crossing: Array,
     ) -> MisfitModel:
+        """Return the prior's misfit with every term of its covariance, for the likelihood to
+        size."""
         movable = self.cells.movable
         stated_term = None
         if self.stated_variance is not None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.cells import Cells
-from ..core.control_totals import END, Bound, held
+from ..core.control_totals import END, Bound, within_bounds
 from ..core.errors import Finding, Findings, did_you_mean, first_few, plural
 from ..core.network import Model, Network, Sectors, UserClass
 from ..core.option_types import as_flag
@@ -282,7 +282,7 @@ def clashing_limits(
 def _broken(model: Model, cells: Cells, bounds: list[Bound]) -> list[str]:
     """Return the names of the totals that stay beyond their limits, however near the prior the
     cells are kept."""
-    demand = held(cells.prior, cells, bounds)
+    demand = within_bounds(cells.prior, cells, bounds)
     names = []
     for bound in bounds:
         per_class = cells.zones if bound.option == END else 1

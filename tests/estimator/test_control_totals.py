@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 import aeq_odpfe
-from aeq_odpfe.core.control_totals import held
+from aeq_odpfe.core.control_totals import within_bounds
 from aeq_odpfe.core.option_types import as_flag
 
 
@@ -95,7 +95,7 @@ def test_any_matrix_is_brought_within_them(shared_sioux, limited, seed, which):
     inputs = limited[which]
     cells = inputs.cells
     demand = cells.prior * np.random.default_rng(seed).lognormal(0.2, 0.5, len(cells))
-    new = cells.as_matrix(held(demand, cells, inputs.control_totals), 0)
+    new = cells.as_matrix(within_bounds(demand, cells, inputs.control_totals), 0)
     of_ends, of_total, of_length = changes(shared_sioux, new)
     assert of_ends.max() <= 0.05 * which + 1e-9 and of_total <= 1e-9
     assert of_length <= 0.01 * which + 1e-9 and rmse(new - shared_sioux.prior) > 10
