@@ -34,7 +34,7 @@ from .linear_model import LinearModel
 from .task import CellResponse, Estimate, Task
 
 STEPS = 1.0, 0.7, 0.5, 0.35  # they fall, so that the rounds average out what the routes do
-ROUGH_GAP = 10  # times the usual
+ROUGH_GAP = 50  # times the usual
 LARGE_MISFIT = 0.36  # of the mean count; the routes of agencies' models leave 0.25 to 0.4
 
 
