@@ -154,6 +154,7 @@ def volume_groups(counts: pd.DataFrame, hours: float | None) -> pd.DataFrame:
     columns = "set class volume counts percent_rmse_before percent_rmse_after acceptable preferable"
     return pd.DataFrame(rows, columns=columns.split())
 
+
 class GroupedCounts(NamedTuple):
     """The link counts of the whole day, in groups by the value of a link field."""
 

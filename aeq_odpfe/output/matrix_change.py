@@ -21,7 +21,7 @@ from ..estimator.task import Task
 from .before_after import BeforeAfter, ClassChange
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 
-DIALS = 0.0, 0.25, 0.5, 0.75, 1.0, 3.0, 12.0
+DIALS = 0.0, 0.3, 0.6, 1.0, 3.0, 12.0
 # The columns for TAG's limits on change, and the measures that each stands for.
 TAG_GROUPS = {
     "tag_cells": ["cells"],
