@@ -248,21 +248,20 @@ def assembled(
 ) -> Inputs:
     """Return the inputs for entries that were read and checked before, as those of a saved estimate
     were."""
-    observations = as_observations(entries, model, cells, sectors)
-    prior_values = np.zeros(len(entries))
-    if observations.samples:
-        prior_values = RoughPrior(model, cells, entries, sectors).table["prior"].to_numpy()
+    spare = spare_memory(model, settings, len(entries), also=False)
+    rough = RoughPrior(model, cells, entries, sectors)
     return Inputs(
         settings=settings,
         model=model,
         cells=cells,
         control_totals=control_totals(model, cells, settings),
         entries=entries,
-        observations=observations,
-        prior_values=prior_values,
+        observations=rough.observed,
+        prior_values=rough.table["prior"].to_numpy(),
         sectors=sectors,
         prior_std=_prior_std(model, cells, settings) if prior_std is None else prior_std,
-        spare_bytes=spare_memory(model, settings, len(entries), also=False),
+        spare_bytes=spare,
+        rough_equilibria=[rough.equilibrium],
     )
 
 

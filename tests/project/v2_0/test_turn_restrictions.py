@@ -124,10 +124,11 @@ def test_aequilibrae_1_7_heeds_them_too_in_each_period(sioux):
     counts = sioux.write("counts.csv", sioux.counts[::4].assign(period="am"))
     job = {"project": str(sioux.folder), "periods": periods, "counts": str(counts)}
     (file := sioux.folder / "job.yml").write_text(json.dumps(job | {"through_centroids": True}))
-    assert built_by_other(estimate_job, file, "--name=new", "--max-rounds=2") == 0
+    assert built_by_other(estimate_job, file, "--name=new", "--max-rounds=2", "--gap=1e-5") == 0
     with Project(sioux.folder) as project:
         for name in "am", "pm":
-            theirs = assigned(host.project_assignment(project, f"new_{name}", through=True))
+            run = host.project_assignment(project, f"new_{name}", through=True, gap=1e-5)
+            theirs = assigned(run)
             assert apart(sioux.table(f"new_{name}_links"), "adjusted_flow", theirs) < 0.01
 
 
