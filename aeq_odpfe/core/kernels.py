@@ -64,7 +64,7 @@ def cache_folder() -> Path | None:
     digest = hashlib.sha256()
     for file in sorted(PACKAGE.rglob("*.py")):
         code = file.read_bytes().replace(b"\r", b"")
-        if b"@kernel\n" in code or b"from numba" in code:
+        if b"@kernel\n" in code or file.name == "kernels.py":
             digest.update(code)
     name = PREFIX + digest.hexdigest()[:16]
     beside_code = PACKAGE / "__pycache__"

@@ -74,7 +74,7 @@ def test_an_upgrade_and_nowhere_to_write(tmp_path):
 
 
 def test_kernels_take_nothing_from_a_file_without_one():
-    """A change there would not be noticed."""
+    """A change there would not be noticed, unless it is in kernels.py."""
     for file in PACKAGE.rglob("*.py"):
         if "@kernel\n" not in (code := file.read_text("utf-8")):
             continue
@@ -84,7 +84,7 @@ def test_kernels_take_nothing_from_a_file_without_one():
         for node in ast.parse(code).body:
             if isinstance(node, ast.ImportFrom) and node.level:
                 source = file.parents[node.level - 1] / f"{node.module.replace('.', '/')}.py"
-                if used & {name.name for name in node.names}:
+                if used & {name.name for name in node.names} and source.name != "kernels.py":
                     assert "@kernel\n" in source.read_text("utf-8"), (file, source)
 
 
