@@ -137,17 +137,21 @@ class Network:
 
     @cached_property
     def is_road(self) -> Array:
-        """Return by arc whether it is a link and no centroid connector. Where nearly all links
-        touch a zone, as in Sioux Falls, they all count as roads."""
+        """Return by arc whether it is a link and no centroid connector."""
         links = self.of_links
-        is_connector = np.minimum(links.tail, links.head) < len(self.zones)
-        return self.from_links(~is_connector | (is_connector.mean() > 0.9))
+        return self.from_links(are_roads(np.minimum(links.tail, links.head) < len(self.zones)))
 
     @cached_property
     def arc_of(self) -> dict[tuple[int, int], int]:
         """Return the number of the arc for each link id and direction."""
         keys = zip(self.link_id.tolist(), self.direction.tolist(), strict=True)
         return {key: arc for arc, key in enumerate(keys)}
+
+
+def are_roads(touches_zone: Array) -> Array:
+    """Return by link or arc whether it is a road and no centroid connector. Where nearly all touch
+    a zone, as in Sioux Falls, they all count as roads."""
+    return ~touches_zone | (touches_zone.sum() > 0.9 * len(touches_zone))
 
 
 @dataclass(frozen=True)

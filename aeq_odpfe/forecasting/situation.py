@@ -26,10 +26,11 @@ from ..core.turns import NO_ARC, NODES
 from ..project.links import read_roads
 from ..read.cells import find_cells
 from ..read.inputs import junctions_named
+from ..read.road_map import METRES_A_DEGREE
 from ..routes.stochastic import road_keys
 
 NEW = -1
-NEAR = 5 / 111_320  # five metres, in degrees
+NEAR = 5 / METRES_A_DEGREE  # five metres, in degrees
 ALONG = np.array([0.1, 0.5, 0.9])  # the points of a link that have to lie on earlier roads
 LEAST_AGREEMENT = np.cos(np.radians(30))  # of the two headings
 

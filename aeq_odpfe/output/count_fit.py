@@ -19,6 +19,7 @@ from ..estimator.likelihood import OUTLIER
 from ..estimator.outcome import Outcome
 from ..project.links import read_link_field, read_node_points
 from ..read.directions import point_name
+from ..read.road_map import longitude_scale
 from ..read.values import POINT, as_number, as_word, tidied
 from .before_after import STAGES, BeforeAfter, Hours
 from .criteria import (
@@ -284,7 +285,7 @@ def ways_across(counts: pd.DataFrame, model: Model) -> pd.Series:
     if on_lines.empty or not model.source.folder:
         return ways
     nodes = read_node_points(model.source.folder)
-    squeeze = np.cos(np.radians(nodes["lat"].mean().clip(-80, 80)))
+    squeeze = longitude_scale(nodes["lat"].mean())
     places = squeeze * nodes["lon"] + 1j * nodes["lat"]
     for _, line in on_lines.groupby("screenline"):
         links = zip(line["link_id"], line["direction"], strict=True)

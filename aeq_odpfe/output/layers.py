@@ -8,11 +8,11 @@ import shapely
 
 from ..core.arrays import Array
 from ..project.links import read_node_points, read_roads
+from ..read.road_map import METRES_A_DEGREE, longitude_scale
 from .before_after import BeforeAfter
 from .matrix_change import largest_movers
 from .writing import Layer, as_layers
 
-METRES_A_DEGREE = 111_320.0
 REACH = 40.0  # metres along an arm, and at most:
 OF_A_LINK = 0.4
 ASIDE = 0.15  # a turn's line lies this share of the reach to the right of the road's
@@ -88,7 +88,8 @@ def turns_layer(folder: Path, table: pd.DataFrame, name: str = "turns") -> Layer
     bend = ASIDE * 1j * (start - end) / 2
     t = np.linspace(0, 1, 9)[:, None]
     curves = ((1 - t) ** 2 * start + 2 * t * (1 - t) * bend + t**2 * end) / METRES_A_DEGREE
-    points = np.dstack([(place.real + curves.real / _narrowing(place)).T, (place + curves).imag.T])
+    lon = place.real + curves.real / longitude_scale(place.imag)
+    points = np.dstack([lon.T, (place + curves).imag.T])
     return Layer(name, turns, shapely.linestrings(points), "LineString")
 
 
@@ -102,12 +103,7 @@ def arms_at(folder: Path, link_id: Array, node: Array) -> tuple[Array, Array]:
     points = shapely.get_point(lines, 0), shapely.line_interpolate_point(lines, reach)
     place, along = (shapely.get_x(each) + 1j * shapely.get_y(each) for each in points)
     step = (along - place) * METRES_A_DEGREE
-    return place, step.real * _narrowing(place) + 1j * step.imag
-
-
-def _narrowing(place: Array) -> Array:
-    """Return the length of a degree of longitude at each place, in degrees of latitude."""
-    return np.cos(np.radians(place.imag.clip(-80, 80)))
+    return place, step.real * longitude_scale(place.imag) + 1j * step.imag
 
 
 def with_period(day: pd.DataFrame, period: pd.DataFrame, name: str, key: str) -> pd.DataFrame:

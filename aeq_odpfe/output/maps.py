@@ -18,6 +18,7 @@ import shapely
 
 from ..core.arrays import Array
 from ..core.errors import first_few
+from ..read.road_map import longitude_scale
 from .charts import INK, PURPLE, SUSPECT, TEAL, empty_chart
 from .columns import figure, quoted
 
@@ -140,7 +141,7 @@ class _Map:
         self.road = np.unique(self.middle.round(7), axis=0, return_inverse=True)[1].ravel()
 
         latitude = (south + north) / 2 if max(-south, north) <= 90 else 0  # else no degrees
-        stretch = 1 / np.cos(np.radians(np.clip(latitude, -80, 80)))
+        stretch = 1 / longitude_scale(latitude)
         self.chart = empty_chart("", "", height=680)
         self.chart.update_xaxes(visible=False)
         self.chart.update_yaxes(visible=False, scaleanchor="x", scaleratio=stretch)

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Array
 from ..core.errors import refusal
-from ..core.network import Model
+from ..core.network import Model, are_roads
 from ..project.links import read_roads
 from .directions import angle_between, as_driven, bearing_of
 from .network_and_prior import folder_of
@@ -38,6 +38,7 @@ COMMON_WORDS = re.compile(
 )
 
 EARTH_RADIUS = 6_371_000.0
+METRES_A_DEGREE = 111_320.0  # of latitude
 TANGENT = 8.0  # metres each way, over which a link's bearing at a point is taken
 WIDEST_MEDIAN = 100.0  # metres between two carriageways
 OPPOSITE = 145.0  # degrees between two carriageways, at least
@@ -68,12 +69,8 @@ class RoadMap:
         capacity = pd.to_numeric(links["capacity"], errors="coerce").to_numpy(float)
         self.place_of = {link: place for place, link in enumerate(self.link_id.tolist())}
 
-        # Where nearly all links touch a centroid, as in Sioux Falls, they are roads.
-        touches_centroid = links["touches_centroid"].to_numpy(bool)
-        is_named_so = np.array(["connector" in name.lower() for name in self.link_type], bool)
-        self.is_road = ~is_named_so & (
-            ~touches_centroid | (touches_centroid.sum() > 0.9 * len(links))
-        )
+        is_connector = np.array(["connector" in name.lower() for name in self.link_type], bool)
+        self.is_road = are_roads(links["touches_centroid"].to_numpy(bool)) & ~is_connector
         self.odds = _count_odds(self.road_class, capacity, self.is_road)
 
     @classmethod
@@ -169,6 +166,12 @@ class RoadMap:
                 "The project's coordinates are not longitudes and latitudes, so no point can be "
                 "placed on it. Give the counts link ids, nodes or stations, or reproject it.",
             )
+
+
+def longitude_scale(latitude: Array | float) -> Array:
+    """Return the length of a degree of longitude at a latitude, as a share of a degree of latitude.
+    Drawings that stay in degrees need this to keep the roads' angles."""
+    return np.cos(np.radians(np.clip(latitude, -80, 80)))
 
 
 @lru_cache(maxsize=1024)
