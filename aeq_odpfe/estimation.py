@@ -11,7 +11,7 @@ of the counts' errors, and S that of the prior's.
 The decoupled method is the paper's own, and `estimator/decoupled.py` has it. It lists the paths
 into Δ and M in `routes/delta_and_m.py`, and solves once. Its three solvers are the paper's
 `estimator/acpfe.py` and `estimator/sacpfe.py`, and `estimator/interior_point.py`, which finds the
-same optimum at real size.
+same optimum at real size. `estimator/bare_model.py` chooses among them.
 
 The iterated method is the default. It holds Δ and M without listing a path, in
 `routes/incidence.py`, and solves in rounds with the equilibrium. Its steps are the true trips

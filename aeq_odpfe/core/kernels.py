@@ -123,7 +123,7 @@ def _address(context: Any, builder: Any, rows: Any, number: Any) -> Any:
 
 @intrinsic
 def row(_: Any, rows: Any, number: Any) -> Any:
-    """Return that row of an array of lanes."""
+    """Return one row of an array that has a column for each of LANES random draws."""
 
     def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
         return builder.load(_address(context, builder, *given), align=4)
@@ -133,7 +133,7 @@ def row(_: Any, rows: Any, number: Any) -> Any:
 
 @intrinsic
 def set_row(_: Any, rows: Any, number: Any, values: Any) -> Any:
-    """Overwrite that row of an array of lanes."""
+    """Overwrite one row of an array that has a column for each of LANES random draws."""
 
     def code(context: Any, builder: Any, _: Any, given: Any) -> None:
         builder.store(given[2], _address(context, builder, *given[:2]), align=4)

@@ -45,11 +45,12 @@ class Passages(NamedTuple):
 
 
 class TurnChoices(NamedTuple):
-    """The part of the paths' scatter that lies in the rows of turns, which `Passages.scatter`
-    lacks.
+    """How a change of route before a junction changes the turn that is made there. J needs this to
+    reroute traffic between counted turns, and `Passages.scatter` has it only for arcs.
 
-    For each arc that leads up to the arc out, a turn gains flow x (the row by that arc - the mean
-    row at its head). A plate match leaves out the choices between its two arcs.
+    There is a record for each turn and each arc that leads up to its last. It sets what the turn's
+    `flow` has passed, coming by that arc, against what all trips at the arc's head have passed on
+    average. A plate match leaves out the choices between its two arcs.
     """
 
     turn: Array
