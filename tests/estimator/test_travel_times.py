@@ -134,23 +134,26 @@ def test_calibration_finds_the_real_times_and_predicts_uncounted_links_better(sh
     is_probed = real["link_id"] % 3 > 0
     probes = real.loc[is_probed, ["link_id", "direction", "time"]].eval("std = 0.02 * time")
     wrong = real.loc[~is_probed, ["link_id", "direction"]].assign(time=2.0, hold_out="yes")
-    counts = real.loc[::5, ["link_id", "direction", "count"]]
+    fifths = [real.loc[first::5, ["link_id", "direction", "count"]] for first in range(5)]
 
-    def links(**options):
+    def links(counts, **options):
         options |= {"calibrate_times": "tuned", "check": "none"}
         return aeq_odpfe.estimate(shared_grid.assignment(), counts, **options).links
 
-    def error(found):
+    def error(found, counts):
         flows = found[["adjusted_flow_ba", "adjusted_flow_ab"]].to_numpy().ravel()
         return rmse((flows - real["count"]).drop(counts.index))
 
-    found = links(travel_times=probes)
-    assert error(found) < min(error(links()), 0.25 * rmse(real["count"]))
+    # With any one set of counts, the probes' gain is no larger than its scatter.
+    probed = [links(counts, travel_times=probes) for counts in fifths]
+    without = np.mean([error(links(counts), counts) for counts in fifths])
+    assert np.mean(list(map(error, probed, fifths))) < min(without, 0.25 * rmse(real["count"]))
+    found = probed[0]
     miss = np.log(found["time_factor_ab"] / factor)
     was_probed = found["link_id"] % 3 > 0
     assert rmse(miss[was_probed]) < 0.5 * rmse(np.log(factor))
     assert abs(miss[~was_probed].mean()) < 0.05  # they follow the others
-    assert found.equals(links(travel_times=pd.concat([probes, wrong])))
+    assert found.equals(links(fifths[0], travel_times=pd.concat([probes, wrong])))
 
 
 def test_times_that_agree_within_their_error_change_nothing(shared_grid):
