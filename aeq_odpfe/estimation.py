@@ -93,7 +93,9 @@ def _by_iterated_method(inputs: Inputs, task: Task) -> Result:
     is_measured = room is not None and bool(room.centre.any())
     centred = task.with_times(room.centre) if room and is_measured else task
     with scaled_progress(0.7 if room else 1.0):
-        start, true_trips = iterate(centred, settings.max_rounds, inputs.take_rough_equilibrium())
+        start, true_trips = iterate(
+            centred, settings.max_rounds, inputs.take_rough_equilibrium(), inputs.spare_bytes
+        )
     _require_lawful(start.traffic, true_trips.estimate.traffic)
     approach = Approach.of(centred, true_trips, settings.aim)
     calibration = None

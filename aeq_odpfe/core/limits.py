@@ -60,12 +60,11 @@ class Size:
     classes: int
     cells: int
     nodes: int
-    arcs: int  # with those of turns
+    turns: int  # whose volumes are wanted
     routings: int  # groups of classes that route alike
     periods: int  # the classes, cells and routings are those of them all
     observations: int
     standard_errors: bool
-    route_errors: bool
 
 
 def bytes_needed(size: Size) -> float:
@@ -77,13 +76,24 @@ def bytes_needed(size: Size) -> float:
     needed += 85 * size.observations * min(size.observations + 700, SMALL_BLOCK)
     if size.observations > SMALL_BLOCK:
         needed += 12 * size.observations * min(size.observations, LARGE_BLOCK)
-    if size.route_errors:
-        needed += (
-            5000 * size.arcs * (size.classes + 1) + 45 * size.zones * size.nodes * size.routings
-        )
+    needed += 5000 * size.turns * (size.classes + 1)
     if size.standard_errors:
         needed += min(5e8, 5000 * size.cells) + 50 * size.cells + 30 * size.observations**2
     return needed
+
+
+def require_room_for_loadings(spare: float, arcs: int, zones: int, nodes: int) -> None:
+    """Refuse a run whose routes have turned out wrong, if their errors need over `spare` bytes.
+
+    `arcs` are counted once for each class, and `nodes` for each group of classes that route alike.
+    """
+    if (needed := 10_000 * arcs + 85 * zones * nodes) > spare:
+        raise refusal(
+            "out_of_memory",
+            f"The counts show wrong routes, which take about {needed / 1e9:.1f} GB more memory, "
+            f"where {spare / 1e9:.1f} GB are left. Use fewer classes or zones, or a larger "
+            "machine. --max-memory sets the limit.",
+        )
 
 
 def spare_bytes(needed: float, max_gb: float | None, what: str) -> float:

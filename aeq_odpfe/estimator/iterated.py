@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..core.arrays import Array, ramp
 from ..core.cells import Cells
+from ..core.limits import require_room_for_loadings
 from ..core.runtime import announce, release_memory
 from ..core.traffic import Assigned, Traffic
 from ..routes.equilibrium import Equilibrium
@@ -64,7 +65,9 @@ class Fit:
         return pd.DataFrame(map(asdict, self.rounds))
 
 
-def iterate(task: Task, max_rounds: int, rough: Equilibrium | None = None) -> tuple[Assigned, Fit]:
+def iterate(
+    task: Task, max_rounds: int, rough: Equilibrium | None, spare_bytes: float
+) -> tuple[Assigned, Fit]:
     """Estimate the true trips, choosing the weights on the way. Also return the prior's traffic.
 
     The first rounds take the routes to be right. If the counts show that they are not, the prior is
@@ -79,6 +82,12 @@ def iterate(task: Task, max_rounds: int, rough: Equilibrium | None = None) -> tu
     if fit := rounds.run(max_rounds):
         return before, fit
 
+    require_room_for_loadings(
+        spare=spare_bytes,
+        arcs=task.model.network.arcs * len(task.model.classes),
+        zones=task.cells.zones,
+        nodes=task.model.network.nodes * len(rounds.estimate.equilibrium.routings),
+    )
     announce(0.25, "Loading the prior at random link times")
     prior = rounds.prior or Estimate.of(task, none, start=rounds.estimate.equilibrium)
     del rounds

@@ -294,12 +294,11 @@ def spare_memory(model: Model, settings: Settings, observations: int, also: Arra
         classes=len(model.classes),
         cells=max(cells, int(np.count_nonzero(also))),
         nodes=model.network.nodes,
-        arcs=model.network.arcs + len(model.network.of_links.turns) * (settings.junctions == "all"),
+        turns=len(model.network.of_links.turns) * (settings.junctions == "all"),
         routings=len(routings_of(model)),
         periods=len(model.by_period),
         observations=observations,
         standard_errors=bool(settings.report or settings.workbook or settings.uncertainty),
-        route_errors=settings.method != "decoupled" and not settings.gamma,
     )
     what = f"{size.zones:,} zones, {size.cells:,} cells and {observations:,} counts"
     return spare_bytes(bytes_needed(size), settings.max_memory, what)

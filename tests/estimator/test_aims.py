@@ -300,3 +300,11 @@ def test_congestion_does_not_pass_for_wrong_routes(sioux, monkeypatch):
     monkeypatch.delattr("aeq_odpfe.estimator.route_errors.RandomLoadings")
     summary = sioux.estimate("--check=none", "--count-factor=1", matrix="low")
     assert summary["fit"]["fitted"]["percent_rmse_after"] < 5
+
+
+def test_only_wrong_routes_need_room_for_their_errors(sioux, monkeypatch):
+    monkeypatch.setattr("aeq_odpfe.read.inputs.spare_bytes", lambda *_: 1e5)
+    sioux.estimate("--check=none", name="right")
+    noise = np.random.default_rng(0).lognormal(0, 0.3, len(sioux.counts))
+    noisy = sioux.counts.assign(count=sioux.counts["count"] * noise)
+    assert sioux.refused("--check=none", counts=noisy).codes == ["out_of_memory"]
