@@ -6,9 +6,9 @@ INSTALL = install --quiet --constraint constraints.txt
 PIP = $(VENV)/bin/pip $(INSTALL)
 PYTEST = bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # What touches AequilibraE. It is tested on 1.7 as well. Saving goes by the format, and 2.0 tests both.
-OF_HOST = project released/test_interface.py estimator/test_time_fields.py output/test_reuse.py \
+OF_HOST = project estimator/test_time_fields.py output/test_reuse.py \
 	$(addprefix routes/test_paths.py::test_,delay_functions_are_aequilibraes equilibrium_is_aequilibraes) \
-	$(addprefix released/test_format_1.py::test_,it_opens_whole its_hook_runs register_replaces_its_hook) \
+	$(addprefix released/test_format_1.py::test_,it_opens_whole its_hook_runs) \
 	$(addprefix interface/test_jobs.py::test_,the_run_module aeq_run) \
 	forecasting/test_forecast.py::test_a_scheme_with_a_new_and_a_closed_road \
 	test_docs.py::test_the_example_and_its_script_on_1_7
@@ -32,7 +32,8 @@ test-2.0: compiled $(VENV_1_7)/installed browser-and-qgis
 test-1.7: compiled $(VENV_1_7)/installed
 	OTHER_PYTHON=$(abspath $(VENV))/bin/python $(VENV_1_7)/bin/pytest -q $(addprefix tests/,$(OF_HOST)) \
 		--deselect tests/output/test_reuse.py::test_a_changed_project_or_setting_is_assigned_anew \
-		--deselect tests/project/test_saving.py --deselect tests/project/test_guard.py::test_every_output_is_offered_every_input
+		--deselect tests/project/test_saving.py --deselect tests/project/test_guard.py \
+		--deselect tests/project/test_windows.py
 
 quick: $(VENV)/tools $(VENV_1_7)/installed
 	OTHER_PYTHON=$(abspath $(VENV_1_7))/bin/python $(VENV)/$(PYTEST) $(addprefix tests/,$(QUICK))

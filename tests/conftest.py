@@ -39,6 +39,13 @@ def few_draws(monkeypatch):
     monkeypatch.setattr("aeq_odpfe.output.standard_errors.DRAWS", (96, 96))
 
 
+@pytest.fixture(autouse=True)
+def rough_base_year(request, monkeypatch):
+    """Every saved estimate draws the errors of its base year, which only forecasts judge."""
+    if request.path.parent.name != "forecasting" and request.path.name != "test_docs.py":
+        monkeypatch.setattr("aeq_odpfe.output.saved_inputs.DRAWS", 8)
+
+
 def _fixtures(build, within=""):
     """A case that is built once, and a copy of it for each test that writes."""
 
