@@ -88,6 +88,14 @@ def running(threads: int | None = None, progress: Progress | None = None) -> Ite
         try:
             with when_compiling(run.tell_once):
                 yield run
+        except SystemError as error:
+            # numba raises this in place of a Ctrl-C that comes while a kernel runs.
+            cause = error.__cause__
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            raise
         finally:
             _current.reset(token)
 

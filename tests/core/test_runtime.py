@@ -1,7 +1,10 @@
 """The progress of a run, and stopping it."""
 
+import signal
 import threading
 
+import numba
+import numpy as np
 import pytest
 
 from aeq_odpfe.core import runtime
@@ -39,3 +42,22 @@ def test_after_ctrl_c_no_thread_begins_another_item(eight_cores):
             in_parallel(work, range(1000))
         has_stopped.set()
     assert len(begun) <= 3
+
+
+def test_ctrl_c_within_a_kernel_is_a_keyboard_interrupt():
+    @numba.njit(nogil=True)
+    def slow(steps):
+        total = np.zeros(1)
+        for step in range(steps):
+            total[0] += np.sin(step)
+        return total, total
+
+    slow(1)
+    usual = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), running():
+            signal.setitimer(signal.ITIMER_REAL, 0.05)
+            slow(30_000_000)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, usual)
