@@ -36,7 +36,7 @@ def test_fit_by_road_type_against_sums_done_separately(typed):
         typed.folder, "prior", "truth", typed.counts, group_by="Facility", **OPTIONS
     )
     length = dict(typed.sql("SELECT link_id, distance FROM links"))
-    fast = comparison.counts.query("link_id % 3 == 0")
+    fast = comparison.counts.query("link_id % 3 == 0", engine="python")
     metres = fast["link_id"].map(length)
     row = comparison.road_types.set_index("group").loc["fast"]
     assert row["counts"] == len(fast)
