@@ -78,7 +78,7 @@ def bytes_needed(size: Size) -> float:
         needed += 12 * size.observations * min(size.observations, LARGE_BLOCK)
     needed += 5000 * size.turns * (size.classes + 1)
     if size.standard_errors:
-        needed += min(5e8, 5000 * size.cells) + 50 * size.cells + 30 * size.observations**2
+        needed += min(5e8, 5000 * size.cells) + 80 * size.cells + 30 * size.observations**2
     return needed
 
 
