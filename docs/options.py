@@ -89,6 +89,7 @@ def typed_dict(name, about, options, bases="TypedDict"):
 def keywords():
     usable = [option for option in OPTIONS.values() if option.name not in NOT_KEYWORDS]
     settled = [option for option in usable if option.group in (JOB, MODEL)]
+    settled = [option for option in settled if option.in_compare]
     judging = [option for option in usable if option not in settled and option.in_compare]
     estimating = [option for option in usable if option not in settled + judging]
     of_jobs = [option for option in OPTIONS.values() if option not in usable]

@@ -131,6 +131,16 @@ class JobSettings:
         metavar="NAME",
         apart=USUAL,
     )
+    zone_data: Any = option(
+        "in place of a prior: each zone's land use, and `cordon` for external stations",
+        table,
+        in_compare=False,
+    )
+    update: str | None = option(
+        "go on from this estimate with newer counts, on its prior and with its settings",
+        replace(kinds.text, metavar="ESTIMATE", offers="estimates"),
+        in_compare=False,
+    )
     matrix_where: tuple[str, ...] = option(
         "keep just these rows of a list of trips, as part=morning", kinds.conditions
     )

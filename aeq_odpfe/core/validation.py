@@ -21,6 +21,10 @@ from .option_types import (
 )
 from .options import OBSERVATIONS, OPTIONS, VDF_PARAMETERS, ClassSettings, PeriodSettings, Settings
 
+OF_A_PRIOR: tuple[str, ...]
+OF_A_PRIOR = "matrix", "matrix_where", "core", "lookup", "classes", "periods", "background"
+OF_A_PRIOR += "rescale_prior", "grow_zeros", "nan_as_zero", "prior_error", "prior_std", "gamma"
+
 
 def make_settings(
     values: Mapping[str, Any],
@@ -38,6 +42,7 @@ def make_settings(
         *_missing(settings, required),
         *_clashing_weights(settings),
         *_faults_of_periods(settings),
+        *_against_zone_data(settings),
     ]
     problems += _not_for_their_tables(settings)
     problems += [Finding("clashing_options", text) for text in _against_method(settings, method)]
@@ -53,8 +58,8 @@ def make_settings(
 def _missing(settings: Settings, required: tuple[str, ...]) -> Iterator[Finding]:
     """Yield a finding for each option that the run or another option needs and lacks."""
     for key in required:
-        is_left_to_parts = key == "matrix" and (settings.classes or settings.periods)
-        if getattr(settings, key) is None and not is_left_to_parts:
+        has_other = settings.classes or settings.periods or settings.zone_data is not None
+        if getattr(settings, key) is None and not (key == "matrix" and has_other):
             name = "PROJECT" if key == "project" else as_flag(key)
             yield Finding("option_needed", f"{name} is needed: {OPTIONS[key].about}.", ids=[key])
     given = [key for key in OBSERVATIONS if getattr(settings, key) is not None]
@@ -144,6 +149,19 @@ def _clashing_weights(settings: Settings) -> Iterator[Finding]:
         yield Finding(
             "clashing_options", f"{both} both state the weights. Leave one out.", ids=stated
         )
+
+
+def _against_zone_data(settings: Settings) -> Iterator[Finding]:
+    """Yield a finding for each option that is of a prior, if there is land use in its place."""
+    for key in OF_A_PRIOR if settings.zone_data is not None else ():
+        if getattr(settings, key):
+            name = f"`{key}`" if key in ("classes", "periods") else as_flag(key)
+            yield Finding(
+                "clashing_options",
+                f"--zone-data takes the place of a prior, and gives one matrix of all vehicles "
+                f"with standard errors of its own. So it takes no {name}. Leave one out.",
+                ids=[key],
+            )
 
 
 def _faults_of_periods(settings: Settings) -> Iterator[Finding]:

@@ -117,6 +117,8 @@ class JudgingOptions(TypedDict, total=False):
 class EstimateOptions(JudgingOptions, total=False):
     """The keywords of `estimate`."""
 
+    zone_data: TableSource | None
+    update: str | None
     aim: Literal["counts", "trips", "balanced"] | None
     calibrate_times: str | None
     count_error: float | None

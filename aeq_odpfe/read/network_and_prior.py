@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.database import kept_open
 from ..core.errors import Finding, Findings, InputError, first_few, refusal
-from ..core.network import Model
+from ..core.network import Model, ZoneOrder
 from ..core.option_types import (
     as_flag,
     filtered,
@@ -51,10 +51,19 @@ def read_project(
     prior.
 
     `priors_in` may be the folder of another project or scenario, which may have other zones, or the
-    matrices that were saved with an estimate.
+    matrices that were saved with an estimate. With zone data the prior is empty for now.
     """
     with kept_open(folder / PROJECT_DB):
+        if settings.zone_data is not None and not (priors_in and isinstance(priors_in, list)):
+            zones = read_centroids(folder)
+            priors_in = [prior_in_memory(zones, "trips", np.zeros((len(zones), len(zones))))]
         return _model_in(folder, settings, findings, priors_in or folder)
+
+
+def prior_in_memory(zones: Array, core: str, trips: Array) -> Matrix:
+    """Return a matrix of one core that no file holds, with these zones in this order."""
+    order = ZoneOrder(zones, "taz", other_lookups={}, row_of_centroid=np.arange(len(zones)))
+    return Matrix("prior", None, order, {core: trips})
 
 
 def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: Priors) -> Model:
@@ -95,7 +104,7 @@ def _model_in(folder: Path, settings: Settings, findings: Findings, priors_in: P
         # A file is recorded by its whole path, so that the run can be repeated from anywhere.
         named = [each for each in given[number] if each.settings.matrix == of_period.matrix]
         settled = dict(parameters)
-        if named:
+        if named and of_period.matrix:
             own = own_options(of_period.matrix)
             settled["matrix"] = storable(with_options(named[0].matrix.name, own))
         models.append(model_of(folder, arcs, network, given[number], of_period, settled))
@@ -132,7 +141,7 @@ def _with_priors_of_periods(folder: Path, settings: Settings) -> Settings:
 def _classes_of(settings: Settings) -> list[ClassSettings]:
     """Return the full settings of each class of one period. A run that lists no classes has one."""
     classes = [_completed(users, settings) for users in settings.classes or [ClassSettings()]]
-    if any(users.matrix is None for users in classes):
+    if settings.zone_data is None and any(users.matrix is None for users in classes):
         fault = "Each class and period needs a prior: give it a `matrix`, or give --matrix for all."
         raise refusal("option_needed", fault)
     return classes
