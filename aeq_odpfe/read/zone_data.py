@@ -1,0 +1,170 @@
+"""Reading the zones' land use, and making a prior of it with a gravity model fitted to the
+counts."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.errors import Findings, first_few, plural, refusal
+from ..core.network import Model, Sectors
+from ..core.options import Settings
+from ..core.runtime import announce, stage
+from ..estimator.gravity import GravityModel, ZoneData, at_level_of_counts, step_towards_counts
+from ..routes.cost_identical_paths import cost_identical_routes
+from ..routes.equilibrium import equilibrate
+from ..routes.incidence import Incidence
+from ..routes.shortest_paths import skims_of
+from .against_prior import ROUGH_GAP, can_be_assigned
+from .assembly import as_observations
+from .cells import find_cells
+from .columns import open_sheet
+from .entries import Entry
+from .filters import with_rows_chosen
+from .sheet import Column, Sheet
+from .table import Table, places_of
+from .values import is_figure, tidied
+
+OWN_COLUMNS = {
+    "zone": Column("number", ("zone_id", "taz", "taz_id", "zone_no", "centroid", "node_id", "id")),
+    "cordon": Column("quantity", ("external", "external_volume", "cordon_volume")),
+}
+# Numbers that make no trips: labels, places, sizes, and means or shares.
+NO_LAND_USE = re.compile(
+    r"(.*_)?(f?id|objectid|code|type|name|district|sector|county|tract|year|x|y|lon|lat|longitude"
+    r"|latitude|easting|northing|acres|sqmi|km2|income|density|share|pct|percent|rate)"
+    r"|(shape_)?(area|leng|length|perimeter)|(avg|average|mean|median|med|pct|is|unnamed)_.*"
+)
+ROUNDS = 3  # with the equilibrium, after one at free flow
+STEPS = 3  # in each round
+
+
+def read_zone_data(
+    source: Any,
+    folder: Path | None,
+    zones: Array,
+    settings: Settings,
+    findings: Findings,
+    columns: list[str] | None = None,
+) -> ZoneData:
+    """Return the land use of these zones. It is in the given `columns`, or else in every column of
+    numbers that may be land use. A blank is zero, as long as its zone has some value."""
+    settings = settings.for_table(source, without=("where", "columns", "values"))
+    sheet = open_sheet(source, folder, settings, [*OWN_COLUMNS["zone"].other_names, "cordon"])
+    sheet = with_rows_chosen(sheet, settings, findings)
+    renamed = settings.columns or {}
+    taken = places_of(sheet, OWN_COLUMNS, renamed).values()
+    names = columns or _columns_of_land_use(sheet, but=set(taken))
+    known = OWN_COLUMNS | dict.fromkeys(names, Column("quantity"))
+    noted = Findings(warnings=findings.warnings)
+    with Table(sheet, known, renamed, settings.decimal, noted, settings.values) as table:
+        table.require(["zone", *names])
+        values = np.column_stack([table.numbers(name) for name in (*names, "cordon")])
+        is_empty = np.all([table.is_blank(name) for name in (*names, "cordon")], axis=0)
+        table.error(is_empty, "blank_value", "the zone has no value. Write 0 if it is empty.")
+        by_zone = _by_zone(table, np.nan_to_num(values), zones)
+    noted.stop_on_errors()
+
+    is_kept = by_zone[:, :-1].any(axis=0)
+    if not is_kept.any():
+        raise refusal(
+            "no_land_use",
+            f"{sheet.name} has no land use. It needs a column of numbers beside `zone`, such as "
+            "population, households or jobs.",
+        )
+    is_kept |= columns is not None
+    kept = np.array(names)[is_kept].tolist()
+    return ZoneData(columns=kept, land_use=by_zone[:, :-1][:, is_kept], cordon=by_zone[:, -1])
+
+
+def _columns_of_land_use(sheet: Sheet, but: set[int]) -> list[str]:
+    """Return the names of the columns that hold mostly numbers and are not known to be something
+    else. `but` has the places of those that are read otherwise."""
+    names = []
+    for place, name in enumerate(map(str, sheet.header)):
+        cells = [cell for row in sheet.rows if (cell := tidied(row.cell(place))) != ""]
+        plain = re.sub(r"\W+", "_", name.casefold()).strip("_")
+        is_other = place in but or not plain or NO_LAND_USE.fullmatch(plain)
+        if not is_other and 2 * sum(map(is_figure, cells)) >= len(cells) > 0:
+            names.append(name)
+    return names
+
+
+def _by_zone(table: Table, values: Array, zones: Array) -> Array:
+    """Return the rows' values in the order of the zones, each of which must have just one row."""
+    ids = pd.Series(table.numbers("zone", whole=True))
+    table.error(table.is_blank("zone"), "zone_needed", "the zone is blank. Give its id.")
+    is_twice = ids.duplicated(keep=False) & ids.notna()
+    table.error(is_twice.to_numpy(), "zone_twice", "the zone has several rows. Keep one.")
+    place = pd.Index(zones).get_indexer(ids)
+    is_lost = (place < 0) & ids.notna().to_numpy() & values.any(axis=1)
+    table.error(is_lost, "unknown_zone", "the zone is no centroid of the network. Check its id.")
+    if len(missing := np.setdiff1d(zones, ids)):
+        table.findings.refuse(
+            "zones_missing",
+            f"{table.name} lacks the {plural('zone', len(missing))} {first_few(missing)}. Give "
+            "each centroid a row, with its land use, or as `cordon` the vehicles that enter there.",
+            ids=missing,
+        )
+    by_zone = np.zeros((len(zones), values.shape[1]))
+    by_zone[place[place >= 0]] = values[place >= 0]
+    return by_zone
+
+
+def gravity_model(model: Model, zones: ZoneData, vector: Array | None = None) -> GravityModel:
+    """Return the gravity model on the free-flow costs of the model's only class."""
+    if len(model.classes) > 1 or model.periods:
+        raise refusal(
+            "zone_data_with_classes",
+            "--zone-data gives one matrix of all vehicles, so it takes no classes or periods. "
+            "Leave those out, or estimate each by itself from its own counts.",
+        )
+    (users,) = model.classes
+    skim = skims_of(model.network, users.fixed_cost, users.through_centroids).cost
+    return GravityModel.of(zones, skim, vector)
+
+
+@stage("gravity")
+def fitted_gravity_model(
+    model: Model,
+    settings: Settings,
+    sectors: Sectors | None,
+    entries: list[Entry],
+    findings: Findings,
+) -> GravityModel:
+    """Return the gravity model with its parameters fitted to the counts that are not held out. Its
+    trips change the congestion, and so the routes, which is why it takes a few rounds."""
+    announce(0.02, "Fitting the gravity model")
+    network, folder = model.network, model.source.folder
+    zones = read_zone_data(settings.zone_data, folder, network.zones, settings, findings)
+    gravity = gravity_model(model, zones)
+    model = model.with_priors([gravity.trips])
+    trial = Findings(errors=list(findings.errors))
+    cells = find_cells(model, replace(settings, lower=None, upper=None), sectors, trial)
+    if not can_be_assigned(cells, entries, trial):
+        return gravity
+    observed = as_observations(entries, model, cells, sectors)
+    is_exact = observed.fitted & (observed["sign"] == 0) & (observed["record"] == 0)
+    observed = observed.where(is_exact & observed.at_sites)
+    if not observed["count"].any():
+        raise refusal(
+            "no_level",
+            "--zone-data needs traffic counts that are not held out, and are no sample or bounds.",
+        )
+
+    equilibrium = usual = None
+    for _ in range(1 + ROUNDS):
+        trips = cells.pick([gravity.trips])
+        trips *= 1 if usual else 1 / trips.sum()  # too few trips for any congestion
+        equilibrium = equilibrate(model, cells, trips, start=equilibrium, gap=ROUGH_GAP / 10)
+        routes = cost_identical_routes(cells, equilibrium)
+        incidence = Incidence(cells, equilibrium, routes, observed, trips)
+        if not usual:
+            gravity = usual = at_level_of_counts(gravity, cells, observed, incidence)
+        for _ in range(STEPS):
+            gravity = step_towards_counts(gravity, usual, cells, observed, incidence)
+    return gravity
