@@ -19,6 +19,7 @@ class Contents(TypedDict):
 
     matrices: dict[str, list[str]]  # with their cores
     estimates: list[str]
+    about_estimates: dict[str, dict[str, Any]]  # the `date`, `parent` and `percent_rmse` of each
     modes: list[str]
     scenarios: list[str]
     numeric_fields: list[str]  # of the links; a pair of _ab and _ba is one
@@ -49,8 +50,21 @@ def contents_of(folder: Path) -> Contents:
         findings=as_records(warnings),
         matrices=matrices,
         estimates=list(estimates),
+        about_estimates={name: _about(record) for name, record in estimates.items()},
         modes=read_modes(folder),
         scenarios=list(scenario_folders(folder)),
         numeric_fields=[name for name, each in fields.items() if has_numbers(folder, each)],
         link_fields=list(fields),
     )
+
+
+def _about(record: dict[str, Any]) -> dict[str, Any]:
+    """Return when an estimate was saved, the estimate that it updates, and how well it fits."""
+    summary = record["summary"]
+    fit = {rows.replace("_", " "): of["percent_rmse_after"] for rows, of in summary["fit"].items()}
+    fit["cross-validated"] = (summary.get("cross_validated") or {}).get("percent_rmse")
+    return {
+        "date": str(record["date"])[:16],
+        "parent": record["settings"].get("update"),
+        "percent_rmse": {rows: error for rows, error in fit.items() if error is not None},
+    }

@@ -22,8 +22,16 @@ from ..core.options import OPTIONS, Settings, table, tables
 from ..core.settings_file import MATRICES, NO_PATHS
 from .folder import project_folder, scenario_folders
 from .matrices import find_matrix
+from .records import (
+    GRAVITY_FILE,
+    OF_GRAVITY,
+    TABLES,
+    ResultParts,
+    awkward_name,
+    parts_of,
+    saved_estimates,
+)
 from .records import MATRICES as SAVED_MATRICES
-from .records import TABLES, ResultParts, awkward_name, parts_of, saved_estimates
 from .versions import store_of
 
 # The options that name files to write, and what each file may end in.
@@ -124,19 +132,21 @@ class Guard:
         self,
         options: Settings | ForecastSettings,
         periods: Sequence[str],
-        tables: Iterable[str],
+        others: Sequence[str],
         findings: Findings,
     ) -> None:
         """Note now, before the computing, whatever saving would refuse of a run's files and its
-        result's name. `periods` and `tables` are as `parts_of` takes them."""
+        result's name. `periods` and `others` are as `parts_of` takes them."""
         self.check_files(vars(options), options.overwrite, findings)
         if options.name and self._folder:
             findings.warnings += awkward_name(options.name)
             with findings.collecting():
                 store = store_of(self._folder)
                 with store.connected() as db:
-                    parts = parts_of(store, db, options.name, periods, tables)
+                    parts = parts_of(store, db, options.name, periods, others)
                 self.check_name(options.name, parts, options.overwrite)
+                if OF_GRAVITY.keys() & others:
+                    self.check_file(self._folder / (options.name + GRAVITY_FILE), options.overwrite)
 
     def check_name(self, name: str, parts: ResultParts, overwrite: bool) -> None:
         """Refuse a result's name unless all its parts are free. With `overwrite`, the parts of an

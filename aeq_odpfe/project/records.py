@@ -7,7 +7,7 @@ as they do in Windows and SQLite.
 import json
 import re
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +26,8 @@ FORMAT = 1
 RUN_ID_LENGTH = 32  # a record's procedure_id is the run's id, and then the part's suffix
 # What follows the result's name in each of its parts, and the part's description.
 MATRICES = {"": "Adjusted demand", "_std": "Standard errors, and shares seen by a count"}
+OF_GRAVITY = {"_prior": "Gravity model fitted to counts", "_impedance": "Costs of a gravity model"}
+GRAVITY_FILE = "_gravity.mod"  # in the project's folder
 TABLES = {
     "_links": "Counts and flows before and after matrix estimation",
     "_counts": "Each observation of a matrix estimation",
@@ -33,6 +35,7 @@ TABLES = {
     "_sites": "Where to count next",
     "_turns": "Turning volumes",
     "_contributions": "The observations that changed each zone, sector pair and largest mover",
+    "_parameters": "What the counts tell of the demand model",
     "_times": "Observed and modelled travel times",
     "_inputs": "The inputs of a matrix estimation as they were read, for a forecast",
 }
@@ -80,17 +83,17 @@ def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
     """Return by name the record that was saved with each table of links.
 
     An estimate's record has its settings, versions and summary, a period's has what it takes to
-    reuse its flows, and a forecast's has its options. Each gains the id of its `run`.
+    reuse its flows, and a forecast's has its options. Each gains its `run` id and `date`.
     """
-    sql = "SELECT table_name, procedure_id, procedure_report FROM results WHERE procedure = ?"
+    sql = "SELECT table_name, procedure_id, timestamp, procedure_report FROM results"
     records = {}
     with store_of(folder).connected() as db:
-        rows = db.execute(sql, [PROCEDURE]).fetchall()
-    for table, run, text in rows:
+        rows = db.execute(f"{sql} WHERE procedure = ?", [PROCEDURE]).fetchall()
+    for table, run, date, text in rows:
         if table.endswith("_links"):
             with suppress(TypeError, ValueError):  # one damaged record must not stop other runs
                 name = table.removesuffix("_links")
-                records[name] = dict(json.loads(text), run=str(run)[:RUN_ID_LENGTH])
+                records[name] = dict(json.loads(text), run=str(run)[:RUN_ID_LENGTH], date=date)
     return records
 
 
@@ -131,12 +134,12 @@ class ResultParts(NamedTuple):
 
 
 def parts_of(
-    store: Store, db: sqlite3.Connection, name: str, periods: Sequence[str], tables: Iterable[str]
+    store: Store, db: sqlite3.Connection, name: str, periods: Sequence[str], others: Sequence[str]
 ) -> ResultParts:
     """Return the parts that a result called `name` takes, and what is in their way.
 
-    Those are the parts that every result reserves, those of its `periods`, the `tables` with these
-    further suffixes, and all parts of an earlier result of the name, which would go too.
+    Those are the parts that every result reserves, those of its `periods`, those with the
+    suffixes in `others`, and all parts of an earlier result of the name, which would go too.
     """
     matrix_records = store.matrix_records(db, name)
     table_records = db.execute("SELECT table_name, procedure, procedure_id FROM results").fetchall()
@@ -149,7 +152,8 @@ def parts_of(
     our_tables = [part for part, by, run in table_records if is_ours(part, by, run)]
     stems = [name, *(f"{name}_{period}" for period in periods)]
     matrices = [stem + suffix for stem in stems for suffix in MATRICES]
-    tables = [name + suffix for suffix in (*ALWAYS_RESERVED, *tables)]
+    matrices += [name + suffix for suffix in others if suffix in OF_GRAVITY]
+    tables = [name + suffix for suffix in (*ALWAYS_RESERVED, *others) if suffix not in OF_GRAVITY]
     tables += [f"{stem}_links" for stem in stems]
     matrices = list(dict.fromkeys(matrices + our_matrices))
     tables = list(dict.fromkeys(tables + our_tables))

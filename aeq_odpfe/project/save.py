@@ -9,7 +9,7 @@ import json
 import sqlite3
 import sys
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -29,7 +29,7 @@ from ..core.runtime import stage, uninterrupted
 from .folder import project_folder
 from .guard import Guard, Sources
 from .matrix_formats import MARK, OWN_NAME, WRITER, as_omx
-from .records import FORMAT, MATRICES, TABLES, ResultParts, parts_of
+from .records import FORMAT, MATRICES, OF_GRAVITY, TABLES, ResultParts, parts_of
 from .store import PROCEDURE, MatrixRecord, Store
 from .time_fields import LinkFields, TimeField
 from .versions import installed_engine, store_of
@@ -56,6 +56,12 @@ class Bundle:
     periods: tuple[str, ...] = ()
     description: str = ""
     time_fields: tuple[TimeField, ...] = ()
+    files: dict[str, bytes] = field(default_factory=dict)  # for the project's folder
+
+
+def gravity_file(beta: float) -> bytes:
+    """Return the file from which AequilibraE's `SyntheticGravityModel` loads the deterrence."""
+    return f"SyntheticGravityModel: {{function: EXPO, alpha: null, beta: {beta:.12e}}}\n".encode()
 
 
 class Saved(NamedTuple):
@@ -99,7 +105,10 @@ def save_bundle(
     guard = Guard(store.folder, bundle.sources, name)
     for file in files or {}:
         guard.check_file(file, overwrite=True)  # another job may have been saved since the check
-    with ExitStack() as to_the_end, written(files or {}, is_committed=True) as placed:
+    own = {store.folder / (name + suffix): content for suffix, content in bundle.files.items()}
+    for file in own:
+        guard.check_file(file, overwrite)
+    with ExitStack() as to_the_end, written(own | (files or {}), is_committed=True) as placed:
         if opened := _as_open_project(project, store.folder):
             to_the_end.enter_context(installed_engine().saving_into(opened))
         stamp = Stamp(name, bundle.description)
@@ -136,11 +145,12 @@ def _save(
         links = LinkFields(store, db, schema=store.links_schema(db) if bundle.time_fields else "")
         try:
             db.execute("BEGIN IMMEDIATE")
-            parts = parts_of(store, db, stamp.name, bundle.periods, bundle.tables)
+            others = [*bundle.tables, *(bundle.matrices.keys() & OF_GRAVITY)]
+            parts = parts_of(store, db, stamp.name, bundle.periods, others)
             guard.check_name(stamp.name, parts, overwrite)
-            for field in bundle.time_fields:
-                links.require_room(field.name, overwrite, guard)
-                links.write(field, stamp.name, stamp.id)
+            for times in bundle.time_fields:
+                links.require_room(times.name, overwrite, guard)
+                links.write(times, stamp.name, stamp.id)
             _remove(store, db, parts)
             for suffix, matrix in bundle.matrices.items():
                 write_matrix(store, db, matrix, stamp, suffix)
@@ -178,7 +188,7 @@ def write_matrix(
     procedure gets the mark that lets a later result replace it."""
     name = stamp.name + suffix
     file = store.matrices / f"{name}.{stamp.id}{store.pending_suffix}"
-    about = stamp.record_of(suffix, MATRICES)
+    about = stamp.record_of(suffix, MATRICES | OF_GRAVITY)
     attributes = {key: about[key] for key in store.record_in_file}
     if stamp.procedure == PROCEDURE:
         attributes |= {MARK: WRITER, OWN_NAME: name}
