@@ -31,15 +31,18 @@ from .core.traffic import NEW_MATRIX, PRIOR, Assigned, Traffic
 from .estimator.approach import Approach
 from .estimator.calibration import calibrate, room_for_times
 from .estimator.decoupled import decouple
-from .estimator.iterated import iterate
+from .estimator.iterated import WEIGHING_STEPS, iterate
 from .estimator.limit_search import LimitsReport, meet_limits, with_control_totals
 from .estimator.outcome import Outcome, outcome_of
 from .estimator.task import Estimate, Task
 from .estimator.weights import Weigher
+from .estimator.yearly_growth import growth_by_fit
 from .output.before_after import BeforeAfter
 from .output.closing_assignment import checked
 from .output.result import Result
+from .read.assembly import as_observations
 from .read.inputs import Inputs, with_every_u_turn_banned
+from .read.update import Update
 
 
 def run_estimation(inputs: Inputs) -> Result:
@@ -49,6 +52,8 @@ def run_estimation(inputs: Inputs) -> Result:
     )
     if inputs.observations.samples:  # a first guess at their factors
         inputs = replace(inputs, observations=inputs.observations.expanded(inputs.prior_values))
+    if inputs.update and not inputs.update.is_grown:
+        return run_estimation(_with_older_counts_grown(inputs, inputs.update))
     try:
         return by_method(inputs, _task_of(inputs))
     except BannedUTurnTaken:
@@ -65,6 +70,21 @@ def _require_lawful(*traffic: Traffic) -> None:
         raise BannedUTurnTaken
 
 
+def _with_older_counts_grown(inputs: Inputs, update: Update) -> Inputs:
+    """Return the inputs of an update with its older counts brought to this year. Their growth comes
+    from a first estimate of the true trips."""
+    task = _task_of(inputs)
+    with scaled_progress(0.3):
+        _, fit = iterate(
+            task, len(WEIGHING_STEPS), inputs.take_rough_equilibrium(), inputs.spare_bytes
+        )
+    is_older = np.zeros(len(task.observed), bool)  # which ends with any control totals
+    is_older[: inputs.observations.fitted.sum()] = update.grows[inputs.observations.fitted]
+    update = update.grown(growth_by_fit(update.growth, fit, is_older))
+    observations = as_observations(update.entries, inputs.model, inputs.cells, inputs.sectors)
+    return replace(inputs, update=update, entries=update.entries, observations=observations)
+
+
 def _task_of(inputs: Inputs) -> Task:
     """Return the problem that both methods solve, which leaves out the held-out observations."""
     fitted = inputs.observations.where(inputs.observations.fitted)
@@ -75,6 +95,7 @@ def _task_of(inputs: Inputs) -> Task:
         settings=inputs.settings,
         prior_std=inputs.prior_std,
         sector=inputs.sectors.of_zone if inputs.sectors else None,
+        gravity=inputs.gravity,
     )
     return Task(
         model=inputs.model,

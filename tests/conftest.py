@@ -43,7 +43,7 @@ def few_draws(monkeypatch):
 def rough_base_year(request, monkeypatch):
     """Every saved estimate draws the errors of its base year, which only forecasts judge."""
     if request.path.parent.name != "forecasting" and request.path.name != "test_docs.py":
-        monkeypatch.setattr("aeq_odpfe.output.saved_inputs.DRAWS", 8)
+        monkeypatch.setattr("aeq_odpfe.output.standard_errors.FEW_DRAWS", 8)
 
 
 def _fixtures(build, within=""):

@@ -69,6 +69,7 @@ class CountRows:
         self.target = np.where(self._is_pulled | is_idle_bound, count, modelled)
         of_all = (task.weigher.settings.count_error or 0.0) * modelled
         self._stated_std = np.where(np.isnan(observed["std"]), of_all, observed["std"])
+        self._guess_error = observed["guess_error"]
         is_firm = (self._stated_std > 0) & self._is_pulled
         is_asked = true_trips.linear.jacobian.passing(is_firm).clip(0, 1)
         self.restraint = (1 - is_asked) * (cells.prior > 0) * np.isinf(cells.upper)
@@ -78,7 +79,8 @@ class CountRows:
         error, whatever the routes do."""
         of_routes = self.of_a_vehicle * self._mean_of_kind
         of_routes *= np.where(self._stated_std > 0, looseness, 1)
-        pulled = (self._stated_std**2 + of_routes) / self._weights.error_sizes.robust_weight
+        of_counts = self._stated_std**2 + self._guess_error**2
+        pulled = (of_counts + of_routes) / self._weights.error_sizes.robust_weight
         return np.where(self._is_pulled, pulled, self._weights.count_variance)
 
 
@@ -306,6 +308,8 @@ class Approach:
         # The larger the routes' errors, the more harm a pull does. A close fit accepts that.
         caution = 1 if aim is CLOSE_FIT else np.hypot(1, (counts.misfit / LARGE_MISFIT) ** 2)
         strength = wrong_routes / caution
+        if aim is not CLOSE_FIT:  # a weak prior has less to lose
+            strength *= self.task.weigher.weakness
         usual_pull = max(aim.pull, BALANCED.pull)
         pull = strength * aim.pull * min(dial, 1) ** 2 + usual_pull * max(dial - 1, 0)
         pull_of_roads = aim.other_roads * min(pull, strength * usual_pull)

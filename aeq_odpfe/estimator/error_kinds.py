@@ -29,6 +29,7 @@ class Kind(NamedTuple):
 
     typical: float  # it holds as long as the counts do not say otherwise
     most: float = 1.0  # a size bends away from this, and never reaches it
+    spread: float = 1.2  # the standard deviation of a size's logarithm about the typical one
 
 
 EACH_CELL = "each cell"
@@ -38,6 +39,7 @@ ZONES = "zones"
 PERIOD_LEVELS = "period levels"
 GRAVITY_MODEL = "towards gravity model"
 LOCAL_PATTERN = "towards local pattern"
+GRAVITY_PARAMETERS = "gravity parameters"
 COUNTS = "counts, in proportion"
 NETWORK = "network"
 NARROW_SPREAD = "spread over close routes"
@@ -63,6 +65,8 @@ KINDS = {
     LOCAL_PATTERN: Kind(typical=0.1),
     # Zones that send far more trips than they receive are often wrong.
     "towards balanced ends": Kind(typical=0.3),
+    # A prior from land use was fitted to these same counts, so they cannot say how far off it is.
+    GRAVITY_PARAMETERS: Kind(typical=1.0, most=np.inf, spread=0.01),
     # No misfit can tell a count's own error from the network's. Counters do not err by more.
     COUNTS: Kind(typical=0.05, most=0.08),
     # Of the routes. Where those are right, there is only the first.

@@ -15,7 +15,6 @@ from ..core.linear_algebra import matmul
 from .error_kinds import COUNTS, KINDS, TwoWayCounts
 from .misfit_covariance import Block, MisfitCovariance, ProjectedErrors
 
-SPREAD = 1.2  # the standard deviation of a size's logarithm about the typical one
 OUTLIER = 3.5  # standard errors from its prediction, at which a count has lost half its weight
 # The prior or the network can be far off in one place, so their part in a prediction's error is
 # widened by this factor before a count is doubted.
@@ -162,12 +161,11 @@ def _newton_step(error_sizes: ErrorSizes, gradient: Array, information: Array) -
     kinds = list(error_sizes.log_sizes)
     log_sizes = np.array(list(error_sizes.log_sizes.values()))
     squared = np.array(list(error_sizes.sizes.values())) ** 2
-    most = np.array([KINDS[kind].most for kind in kinds])
-    typical = np.array([KINDS[kind].typical for kind in kinds])
+    typical, most, spread = np.reshape([KINDS[kind] for kind in kinds], (-1, 3)).T
     chain = squared * (1 - squared / most**2)  # half the derivative of size² by log size
-    gradient = chain * gradient + (log_sizes - np.log(typical)) / SPREAD**2
+    gradient = chain * gradient + (log_sizes - np.log(typical)) / spread**2
     # Adding the gradient's size to the curvature keeps the steps short far from the peak.
-    curvature = 2 * np.outer(chain, chain) * information + np.diag(SPREAD**-2 + np.abs(gradient))
+    curvature = 2 * np.outer(chain, chain) * information + np.diag(spread**-2 + np.abs(gradient))
     step = -np.linalg.solve(curvature, gradient).clip(-1, 1)
     return dict(zip(kinds, (log_sizes + step).tolist(), strict=True))
 

@@ -1,6 +1,7 @@
 """What either method hands back."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .approach import Adjusted, Approach
 from .iterated import Fit, objective
 from .linear_model import LinearModel
 from .task import Estimate, Task
-from .weights import FIRST_SENSITIVITY, Weights
+from .weights import Weights
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,14 @@ class Outcome:
         """Return the iterated method's estimate of the true trips, or None for the decoupled
         method."""
         return self.approach.true_trips if self.approach else None
+
+    @cached_property
+    def linear(self) -> LinearModel:
+        """Return the assignment as a straight line through the best estimate of the trips, on the
+        times that those were estimated on."""
+        if self.true_trips:
+            return self.true_trips.linear
+        return LinearModel(self.task, self.estimate, self.weights.route_sensitivity)
 
     @property
     def rounds(self) -> pd.DataFrame:
@@ -85,8 +94,7 @@ def relative_errors_of_factors(outcome: Outcome) -> dict[str, float]:
     if not task.observed.samples:
         return {}
     weights = outcome.weights
-    fit = outcome.true_trips
-    linear = fit.linear if fit else LinearModel(task, outcome.estimate, FIRST_SENSITIVITY)
+    linear = outcome.linear
     levels = np.array([outcome.estimate.modelled * of for of in task.observed.samples.values()])
     if are_free := bool(linear.sample_levels.size):
         levels = linear.sample_levels.T

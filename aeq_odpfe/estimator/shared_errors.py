@@ -15,7 +15,15 @@ from ..core.arrays import Array
 from ..core.cells import Cells
 from ..core.kernels import kernel
 from ..core.observations import Observations
-from .error_kinds import GRAVITY_MODEL, KINDS, LOCAL_PATTERN, PERIOD_LEVELS, TOTAL, ZONES
+from .error_kinds import (
+    GRAVITY_MODEL,
+    GRAVITY_PARAMETERS,
+    KINDS,
+    LOCAL_PATTERN,
+    PERIOD_LEVELS,
+    TOTAL,
+    ZONES,
+)
 
 OF_UNSEEN_PERIODS = 0.5  # the correlation of their shared errors with those of the others
 
@@ -231,10 +239,15 @@ class SharedErrors:
 
     @classmethod
     def of(
-        cls, estimated: Cells, sector: Array | None, levels: PeriodLevels | None
+        cls,
+        estimated: Cells,
+        sector: Array | None,
+        levels: PeriodLevels | None,
+        of_gravity: Array | None = None,
     ) -> "SharedErrors":
         """Return the errors that these cells may share. `sector` is that of each zone, and `levels`
-        are for a model with periods."""
+        are for a model with periods. For a prior from land use, `of_gravity` has the patterns that
+        the errors of its parameters give, as cells x errors."""
         day = estimated.day
         cells = day.cells if day else estimated
         classes = int(cells.user_class.max()) + 1
@@ -266,11 +279,13 @@ class SharedErrors:
         pattern = np.concatenate(by_class)[pair]
         kinds = [*groupings, *patterns]
         of_a_class = list(range(len(groupings), len(kinds)))
-        if levels:
-            of_levels = levels.patterns()
-            pattern = np.hstack([pattern, of_levels])
-            of_a_class += [len(kinds)] * of_levels.shape[1]
-            kinds.append(PERIOD_LEVELS)
+        of_levels = levels.patterns() if levels else None
+        further = {PERIOD_LEVELS: of_levels, GRAVITY_PARAMETERS: of_gravity}
+        for name, columns in further.items():
+            if columns is not None:
+                pattern = np.hstack([pattern, columns], dtype=np.float32)
+                of_a_class += [len(kinds)] * columns.shape[1]
+                kinds.append(name)
         first_pattern = len(kind) + len(of_a_class) * np.arange(classes)
         return cls(
             kinds=[*kinds, ZONES],

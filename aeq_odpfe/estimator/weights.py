@@ -19,6 +19,7 @@ from ..core.runtime import heartbeat, stage
 from .error_kinds import (
     COUNTS,
     EACH_CELL,
+    GRAVITY_PARAMETERS,
     KINDS,
     NETWORK,
     TOTAL,
@@ -28,6 +29,7 @@ from .error_kinds import (
     TwoWayCounts,
     network_variance,
 )
+from .gravity import GravityModel
 from .likelihood import ErrorSizes, MisfitModel, first_guess, likelihood_step
 from .misfit_covariance import Block, ProjectedErrors
 from .route_errors import RouteErrors
@@ -48,6 +50,7 @@ ROUTES_ARE_WRONG = 0.10
 TO_TYPICAL = 0.75
 # The size of the routes' errors other than those between close routes. Agencies' models have 0.4.
 ROUTES_ARE_VERY_WRONG = 0.52
+FROM_LAND_USE = 1.7  # such a prior errs by so many times as much as a typical one
 NO_SAY = 1e4  # the relative error of a bound, which then has no part in sizing the errors
 
 
@@ -150,11 +153,14 @@ class Weigher:
         settings: Settings,
         prior_std: Array | None,
         sector: Array | None,
+        gravity: GravityModel | None = None,
     ) -> None:
-        """`prior_std` is by cell, if S is stated. `sector` is that of each zone."""
+        """`prior_std` is by cell, if S is stated. `sector` is that of each zone, and `gravity` the
+        model that made the prior, if it is from land use."""
         self.cells = cells
         self.observed = observed
         self.settings = settings
+        self.weakness = 1.0 if settings.zone_data is None else FROM_LAND_USE
         self.station = pd.factorize(observed["station"])[0]
         is_counted = observed.on_roads & (observed["sign"] == 0)
         self.has_enough_stations = len(np.unique(self.station[is_counted])) >= FEWEST_STATIONS
@@ -164,7 +170,8 @@ class Weigher:
         if prior_std is None:
             with stage("weights"):
                 self.levels = PeriodLevels(cells, observed) if cells.day else None
-                self.shared = SharedErrors.of(cells, sector, self.levels)
+                of_gravity = gravity.slopes(cells) @ gravity.usual_errors if gravity else None
+                self.shared = SharedErrors.of(cells, sector, self.levels, of_gravity)
 
     @stage("weights")
     def weigh(
@@ -210,7 +217,7 @@ class Weigher:
             return weights
         count_variance = weights.count_variance + wrong**2 * count_errors.of_matches
         weights = replace(weights, wrong_routes=wrong, count_variance=count_variance)
-        return _for_wrong_routes(weights)
+        return _for_wrong_routes(weights, self.weakness)
 
     def _weights_of(
         self, error_sizes: ErrorSizes, count_errors: CountErrors, route_errors: RouteErrors | None
@@ -287,8 +294,8 @@ class Weigher:
         )
 
 
-def _for_wrong_routes(weights: Weights) -> Weights:
-    """Return the weights with the prior's errors nearer their typical sizes.
+def _for_wrong_routes(weights: Weights, weakness: float) -> Weights:
+    """Return the weights with the prior's errors nearer their typical sizes, times its `weakness`.
 
     Long detours, and errors that no loading explains, pass for wrong trips most easily. Where those
     are very large, the counts are trusted less, and least of all on the number and the length of
@@ -301,7 +308,8 @@ def _for_wrong_routes(weights: Weights) -> Weights:
 
     def corrected(kind: str, size: float) -> float:
         power = 3 if kind in (TOTAL, TRIP_LENGTHS) else 1
-        return size and trust**power * size ** (1 - share) * KINDS[kind].typical ** share
+        typical = KINDS[kind].typical * (1 if kind == GRAVITY_PARAMETERS else weakness)
+        return size and trust**power * size ** (1 - share) * typical**share
 
     return replace(
         weights,

@@ -12,14 +12,22 @@ from json import dumps
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import Finding, Findings, InputError, falls_short, listed, refusal, verdict_of
+from ..core.errors import (
+    Finding,
+    Findings,
+    InputError,
+    falls_short,
+    first_few,
+    listed,
+    refusal,
+    verdict_of,
+)
 from ..core.files import write_whole
 from ..core.forecast_options import CarryOverSettings, ForecastSettings
 from ..core.option_types import FOR_ANY_TABLE, FOR_PLACING, Option, as_values, build, options_of
 from ..core.options import OPTIONS, Settings
 from ..core.runtime import running, showing_progress
 from ..core.settings_file import read_settings_file, with_absolute_paths, with_mappings
-from ..core.validation import make_settings
 from ..output.summary_keys import JobSummary
 from . import jobs
 
@@ -259,7 +267,7 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
         values["scenario"] = scenario
     versions = ", ".join(f"{library} {number}" for library, number in record["versions"].items())
     print(f"# Made with {versions}")
-    for obstacle in obstacles_to_repeating(folder, record):
+    for obstacle in obstacles_to_repeating(folder, name, record):
         warning = f"Warning: These settings cannot repeat that run. {' '.join(obstacle.split())}"
         print(f"# {warning}")
         print(warning, file=sys.stderr)
@@ -280,7 +288,10 @@ def contents(project: str, scenario: str | None = None, *, json: bool = False) -
         print(f"Warning: {warning}")
     for name, cores in held["matrices"].items():
         print(f"Matrix {name}, with the cores {', '.join(cores)}")
-    print(f"Estimates: {', '.join(held['estimates']) or 'none'}")
+    for name, about in held["about_estimates"].items():
+        parent = f", an update of {about['parent']}" * bool(about["parent"])
+        fits = [f"{fit:.1f} {rows}" for rows, fit in about["percent_rmse"].items()]
+        print(f"Estimate {name}, of {about['date']}{parent}; %RMSE {first_few(fits)}")
     print(f"Modes: {', '.join(held['modes'])}")
     print(f"Scenarios: {', '.join(held['scenarios'])}")
     print(f"Numeric link fields: {', '.join(held['numeric_fields'])}")
@@ -313,7 +324,7 @@ def _jobs(config: str | None, flags: dict[str, Any], required: tuple[str, ...]) 
     """Return the settings of each job of a settings file, or of the one that the flags describe."""
     in_file = read_settings_file(Path(config)) if config else [{}]
     overrides = with_absolute_paths(with_mappings(flags), Path())
-    all_jobs = [make_settings(overrides, required, in_file=values) for values in in_file]
+    all_jobs = [jobs.settings_of(overrides, required, in_file=values) for values in in_file]
     if config:
         jobs.refuse_clashes(all_jobs, Path(config))
     return all_jobs

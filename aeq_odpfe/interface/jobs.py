@@ -37,6 +37,22 @@ class Computed:
     files: dict[Path, bytes]
 
 
+def settings_of(
+    values: Mapping[str, Any], required: tuple[str, ...], in_file: Mapping[str, Any]
+) -> Settings:
+    """Return a job's settings from its flags or keywords, and then from its settings file. What
+    those leave open, an update takes from its estimate."""
+    given = {key: value for key, value in {**in_file, **values}.items() if value is not None}
+    job = build(Settings, given)
+    if job.update and job.project:
+        from ..project.folder import project_folder
+        from ..read.update import inherited_options
+
+        folder = project_folder(job.project, job.scenario)
+        in_file = {**in_file, **inherited_options(folder, job.update, given)}
+    return make_settings(values, required, in_file)
+
+
 def compute(settings: Settings, progress: Progress | None = None) -> Computed:
     """Estimate a job. Nothing is written, so any machine that sees the project can do this."""
     from ..estimation import run_estimation
@@ -99,7 +115,7 @@ def read_jobs(file: Path, overrides: Mapping[str, Any]) -> list[Settings]:
     jobs = []
     for number, values in enumerate(read_settings_file(file), 1):
         try:
-            jobs.append(make_settings(overrides, REQUIRED, in_file=values))
+            jobs.append(settings_of(overrides, REQUIRED, in_file=values))
         except InputError as error:
             findings.errors += error.within(f"{file}, job {number}")
 

@@ -32,11 +32,13 @@ from ..project.matrices import has_matrix, matrix_files
 from ..project.records import stored_links, stored_records
 from ..read.inputs import Inputs, read_inputs
 from ..read.network_and_prior import model_of_record
+from ..read.update import Earlier
 
 # The keys in an estimate's record for its prior's assignment, and for its inputs' fingerprints.
 RECORD_KEY = "prior_flows"
 MODEL_KEY = "model"
 TURNS = "turn restrictions"
+PRIOR = "prior's trips"
 RECORDED = "fingerprint", "algorithm", "target_gap", "iterations", "seconds"  # of an assignment
 MOST_TRIALS = 50  # of matrices in the place of lost priors
 MOST_REMEMBERED = 24  # two for each period of a few runs
@@ -120,7 +122,7 @@ def _checksum(network: Network, flows: Array) -> str:
     return hash_of([flows[:, _by_link(network)] + 0.0])  # SQLite keeps no -0.0
 
 
-def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[Finding]:
+def obstacles_to_repeating(folder: Path, name: str, record: dict[str, Any]) -> Iterator[Finding]:
     """Yield a finding for each reason why the settings in a saved estimate's record would not give
     that estimate again."""
     values = record["settings"]
@@ -146,7 +148,12 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[Fin
             "model_unreadable", f"Its model cannot be read from the project. {error.problems[0]}"
         )
         return
-    if parts := changed_parts(record, model):
+    parts = changed_parts(record, model)
+    if settings.zone_data is not None:  # whose prior is made anew
+        parts = [part for part in parts if part != PRIOR]
+    if settings.update and settings.update not in stored_records(folder).keys() - {name}:
+        yield Finding("parent_lost", f"It went on from '{settings.update}', which is gone.")
+    elif parts:
         yield Finding(
             "model_changed",
             f"Its {' and '.join(parts)} were not those that the project gives now. They were "
@@ -162,7 +169,9 @@ def _changed_inputs(then: dict[str, str], model: Model, settings: Settings) -> I
     they had `then`."""
     try:
         with running():
-            now = fingerprints_of_inputs(read_inputs(model, settings, Findings()))
+            folder, parent = model.source.folder, settings.update
+            earlier = Earlier.read(folder, parent) if folder and parent else None
+            now = fingerprints_of_inputs(read_inputs(model, settings, Findings(), earlier=earlier))
     except InputError as error:
         yield Finding("inputs_unreadable", f"Its inputs cannot be read. {error.problems[0]}")
         return
@@ -210,7 +219,7 @@ def fingerprints_of(model: Model) -> dict[str, str]:
         "times and capacities": hash_of(delays),
         "fixed costs": hash_of([users.fixed_cost[arcs] for users in model.classes]),
         TURNS: hash_of([], _turn_rules_of(model)),
-        "prior's trips": hash_of([prior[in_order] for prior in model.priors]),
+        PRIOR: hash_of([prior[in_order] for prior in model.priors]),
     }
 
 
@@ -218,6 +227,8 @@ def fingerprints_of_inputs(inputs: Inputs) -> dict[str, str]:
     """Return the fingerprints of the model, and of the observations and limits read with it."""
     settings = inputs.settings
     observed = inputs.observations.table.drop(columns=["source", "sum"])
+    if inputs.update:  # whose older counts are in no file
+        observed = observed[inputs.update.ages == 0]
     observed[IN_UNITS_OF_COUNT] = observed[IN_UNITS_OF_COUNT].div(observed["factor"], axis=0)
     fingerprints = fingerprints_of(inputs.model) | {"observations": _hash_of_rows(observed)}
     if times := inputs.travel_times:

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import cast
 from warnings import warn
 
+import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
@@ -14,9 +15,10 @@ from ..core.runtime import current, running
 from ..estimator.calibration import Calibration
 from ..estimator.limit_search import LimitsReport
 from ..estimator.outcome import Outcome, relative_errors_of_factors
+from ..estimator.parameters import DemandParameters
 from ..project import Project
-from ..project.records import awkward_name
-from ..project.save import Bundle, SavedMatrix, save_bundle
+from ..project.records import GRAVITY_FILE, awkward_name
+from ..project.save import Bundle, SavedMatrix, gravity_file, save_bundle
 from ..project.time_fields import time_fields
 from ..read.inputs import Inputs, junctions_named
 from ..routes.decomposition import equilibrium_paths
@@ -31,11 +33,19 @@ from .corridors import (
     time_changes_by_link,
 )
 from .count_fit import with_suspects, worst_suspects_first
-from .flow_tables import by_link, expected_volumes, paths_table, turns_table
+from .flow_tables import by_link, class_columns, expected_volumes, paths_table, turns_table
 from .matrix_change import contributions_table, trade_off_table
 from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of_inputs, record_entry
 from .saved_inputs import BaseYear, inputs_table
-from .summary import calibration_summary, estimation_summary, for_json, routes_summary, run_record
+from .standard_errors import StandardErrors, standard_errors
+from .summary import (
+    calibration_summary,
+    estimation_summary,
+    for_json,
+    routes_summary,
+    run_record,
+    update_summary,
+)
 from .summary_keys import Summary
 from .uncertainty import Uncertainty, cross_validated_spread, uncertainty_of
 from .warnings import calibration_warnings, estimation_warnings
@@ -78,10 +88,13 @@ class Result(Comparison):
         self._settings = pair.settings
         self._seconds = current().seconds
         self._uncertainty: Uncertainty | None = None
+        self._errors: StandardErrors | None = None
         self.matrices: dict[str, Array] = _new_cores(self._pair)
         self.zones: Array = pair.model.source.order.zones
         self.objective: float = outcome.objective
         self.counts = with_suspects(self.counts, pair, outcome)
+        if pair.update:
+            self.counts["age"] = pair.update.ages
         self._factor_errors = relative_errors_of_factors(outcome)
         self._routes: RouteFindings | None = None
         if outcome.approach:
@@ -106,6 +119,9 @@ class Result(Comparison):
         summary["aim"] = "counts" if is_plain_gls else self._settings.aim
         summary["routes"] = for_json(routes)
         summary["calibration"] = for_json(calibration)
+        update, gravity = self._joint.update, self._joint.gravity
+        summary["update"] = for_json(update and update_summary(self._joint, update))
+        summary["land_use"] = gravity.zones.columns if gravity else None
         summary.update(estimation_summary(outcome, self.counts))
         summary.update(super().summary)
         factors = summary["expansion"].items()
@@ -127,6 +143,20 @@ class Result(Comparison):
         corridors = corridors_of_route_error(self._pair, self._routes)
         is_off_scale = any(warning.code == "off_scale" for warning in self._pair.warnings)
         return corridors[:0] if is_off_scale else corridors  # the scale is the likelier cause
+
+    @table
+    def since_parent(self) -> pd.DataFrame:
+        """The traffic on each link by the estimate that was updated and by this one, with the
+        largest change first. It is empty without `update`."""
+        if not (update := self._joint.update):
+            return pd.DataFrame()
+        years = {"parent_flow": update.links, "flow": self.links.set_index("link_id")}
+        is_expected = all("expected_flow_ab" in links for links in years.values())
+        flow = "expected_flow" if is_expected else "adjusted_flow"
+        both_ways = [f"{flow}_ab", f"{flow}_ba"]
+        flows = pd.DataFrame({name: links[both_ways].sum(axis=1) for name, links in years.items()})
+        flows["change"] = flows["flow"].sub(flows["parent_flow"], fill_value=0)
+        return flows.sort_values("change", key=abs, ascending=False).reset_index()
 
     @table
     def rounds(self) -> pd.DataFrame:
@@ -179,8 +209,34 @@ class Result(Comparison):
         """Standard errors. They are worked out when first asked for, and from then on saved."""
         if self._uncertainty is None:
             with running(self._settings.threads):
-                self._uncertainty = uncertainty_of(self._joint, self._outcome, self._routes)
+                self._errors = standard_errors(self._outcome, self._parameters, is_thorough=True)
+                given = self._joint, self._outcome, self._routes, self._errors
+                self._uncertainty = uncertainty_of(*given)
         return self._uncertainty
+
+    @table
+    def parameters(self) -> pd.DataFrame:
+        """What the counts tell of the demand model, by the true trips, with standard errors. It is
+        worked out when first asked for."""
+        with running(self._settings.threads):
+            errors = self._standard_errors
+            rows = self._parameters.table(errors.parameters if errors else np.nan)
+        classes = class_columns(self._joint.model, rows.pop("class").to_numpy(int))
+        return pd.DataFrame(classes).join(rows)
+
+    @cached_property
+    def _parameters(self) -> DemandParameters:
+        pair = self._joint
+        true_trips = (self._outcome.true_trips or self._outcome).estimate.demand
+        return DemandParameters.of(pair.model, pair.cells, true_trips, pair.sectors, pair.gravity)
+
+    @property
+    def _standard_errors(self) -> StandardErrors | None:
+        """Those behind `uncertainty` if that is wanted, and else from fewer draws. They are None if
+        even those would take far more memory than the estimate did."""
+        if not (self._wanted_uncertainty or self._errors) and len(self._outcome.linear.blocks) == 1:
+            self._errors = standard_errors(self._outcome, self._parameters, is_thorough=False)
+        return self._errors
 
     def save(
         self, project: Project | str | PathLike[str], name: str, *, overwrite: bool = False
@@ -244,7 +300,9 @@ class Result(Comparison):
         assert self._outcome.approach is not None
         pair, approach = self._joint, self._outcome.approach
         with running(self._settings.threads):
-            return BaseYear.of(pair, approach, self._expected_turns, self._uncertainty)
+            errors = self._standard_errors
+            errors = errors or standard_errors(self._outcome, self._parameters, is_thorough=False)
+            return BaseYear.of(pair, approach, self._expected_turns, errors.arcs)
 
     @property
     def _serves_forecasts(self) -> bool:
@@ -261,6 +319,7 @@ class Result(Comparison):
         matrices and table of links, and the other tables cover all periods."""
         pair, uncertainty = self._joint, self._wanted_uncertainty
         optional = {"_turns": self.turns, "_times": self.travel_times}
+        optional["_parameters"] = self.parameters
         if "contributions" in vars(self):
             optional["_contributions"] = self.contributions
         base_year = self._base_year() if self._serves_forecasts else None
@@ -281,6 +340,14 @@ class Result(Comparison):
                 tables[f"{suffix}_links"] = _with_errors(part.links, uncertainty, f"std{suffix}")
             entry = record_entry(pair.model.network, part._pair.before.assigned)
             records.setdefault(f"{suffix}_links", {})[RECORD_KEY] = entry
+        files = {}
+        if gravity := pair.gravity:
+            order = pair.model.source.order
+            matrices["_prior"] = SavedMatrix(_by_core(pair.model, pair.model.priors), order)
+            matrices["_impedance"] = SavedMatrix(
+                {"cost": order.as_stored(gravity.impedance)}, order
+            )
+            files[GRAVITY_FILE] = gravity_file(beta=gravity.figures()["deterrence", ""])
         tables |= {suffix: rows for suffix, rows in optional.items() if len(rows)}
         if uncertainty:
             tables |= {"_zones": uncertainty.trip_ends, "_sites": uncertainty.next_sites}
@@ -290,6 +357,7 @@ class Result(Comparison):
             records=records,
             sources=pair.sources,
             periods=tuple(self.periods),
+            files=files,
             time_fields=time_fields(pair.model, pair.settings, pair.after.time_factor),
         )
 

@@ -18,6 +18,8 @@ from ..core.traffic import with_day
 from ..estimator.error_kinds import NETWORK, network_variance
 from ..estimator.expected_flows import CountedSites
 from ..estimator.linear_model import LinearModel
+from ..estimator.outcome import Outcome
+from ..estimator.parameters import DemandParameters
 from ..estimator.task import Task
 from ..estimator.weights import Weights
 from ..routes.bushes import Bushes
@@ -25,6 +27,7 @@ from ..routes.cost_identical_paths import cost_identical_routes
 from ..routes.flow_changes import CHANGES_AT_ONCE, flow_changes
 
 DRAWS = 96, 1000  # the fewest, on a large model, and the most
+FEW_DRAWS = 48  # where no one asked for standard errors; each is then exact to a tenth
 # Each thread that draws holds several arrays of all cells. Beyond two, threads x cells stays below:
 MOST_CELLS_IN_HAND = 20_000_000
 FEWEST_SINGLE_RECORDS = 10
@@ -40,6 +43,7 @@ class StandardErrors:
     arcs: Array  # of all vehicles, with the routes' errors: the day's row, then each period's
     flow_draws: Array  # arcs x draws, whose product with their transpose is the flows' covariance
     routes: list[list[Bushes]]  # the cost-identical ones
+    parameters: Array  # of the demand model
 
 
 @dataclass(frozen=True)
@@ -50,26 +54,34 @@ class _Draw:
     attractions: Array
     utility: Array  # that the cells' errors give each arc, as periods x arcs
     route_error: Array  # likewise
+    parameters: Array
 
 
-def usual_draws(task: Task) -> int:
-    """Return the number of draws to take, which is smaller on a larger model to save time."""
+def _draws_to_take(task: Task, is_thorough: bool) -> int:
+    """Return the number of draws, which is smaller on a larger model to save time."""
+    if not is_thorough:
+        return FEW_DRAWS
     draws = int(np.clip(1e7 // (len(task.cells) + 5 * task.model.network.arcs + 10_000), *DRAWS))
     return draws - draws % CHANGES_AT_ONCE
 
 
 @stage("uncertainty")
-def standard_errors(linear: LinearModel, weights: Weights, draws: int) -> StandardErrors:
-    """Return the standard errors of the matrix about which `linear` approximates the assignment."""
+def standard_errors(
+    outcome: Outcome, parameters: DemandParameters, is_thorough: bool
+) -> StandardErrors:
+    """Return the standard errors of an outcome's best estimate of the trips."""
     announce(0.94, "Working out standard errors")
+    linear, weights = outcome.linear, outcome.weights
     task, estimate = linear.task, linear.estimate
+    draws = _draws_to_take(task, is_thorough)
     cells = task.cells
     arcs = task.model.network.arcs
-    posterior = _Posterior(linear.in_one_block(weights.route_sensitivity), weights)
+    posterior = _Posterior(linear.in_one_block(weights.route_sensitivity), weights, parameters)
     routes = cost_identical_routes(cells, estimate.equilibrium)
     of_cells = _sampling_variance(cells, estimate.demand) * (weights.stated_variance is None)
     productions, attractions = cells.trip_ends(of_cells, len(task.model.classes))
     of_arcs = posterior.variance_of_uncounted_arcs()
+    of_parameters = parameters.errors(np.zeros(len(cells)))
     flows = np.empty((arcs, draws))
     changes = np.empty((CHANGES_AT_ONCE, len(cells)), np.float32)
     threads = max(2, MOST_CELLS_IN_HAND // len(cells))
@@ -85,6 +97,7 @@ def standard_errors(linear: LinearModel, weights: Weights, draws: int) -> Standa
         for number, draw in enumerate(drawn):
             productions += draw.productions**2 / draws
             attractions += draw.attractions**2 / draws
+            of_parameters += draw.parameters**2 / draws
             of_arcs += with_day(gained[..., number] + draw.route_error) ** 2 / draws
 
     return StandardErrors(
@@ -95,6 +108,7 @@ def standard_errors(linear: LinearModel, weights: Weights, draws: int) -> Standa
         arcs=np.sqrt(of_arcs),
         flow_draws=flows,
         routes=routes,
+        parameters=np.sqrt(of_parameters) / weights.trust,
     )
 
 
@@ -115,13 +129,14 @@ def _sampling_variance(cells: Cells, demand: Array) -> Array:
 class _Posterior:
     """Draws from the errors that are left in the cells and routes once the counts are known."""
 
-    def __init__(self, linear: LinearModel, weights: Weights) -> None:
+    def __init__(self, linear: LinearModel, weights: Weights, parameters: DemandParameters) -> None:
         task, estimate = linear.task, linear.estimate
         cells = task.cells
         self.task = task
         self.estimate = estimate
         self.weights = weights
         self.linear = linear
+        self.parameters = parameters
         count_variance = self.linear.without_bounds(weights)
         self._counting_std = np.sqrt(np.maximum(count_variance - weights.network_variance, 0))
         self._cell_std = np.sqrt(weights.cell_variance(estimate.shared_factor.trips, cells))
@@ -171,6 +186,7 @@ class _Posterior:
             attractions=attractions,
             utility=jacobian.utility_changes(error),
             route_error=route_error,
+            parameters=self.parameters.errors(error),
         )
 
     def variance_of_uncounted_arcs(self) -> Array:

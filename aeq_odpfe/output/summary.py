@@ -28,6 +28,7 @@ from ..project.time_fields import time_fields
 from ..read.account import Account, as_ranges, whereabouts
 from ..read.entries import ALL_CLASSES, Entry, number_text
 from ..read.inputs import Inputs
+from ..read.update import Update
 from ..read.values import header_key
 from .before_after import BeforeAfter
 from .corridors import RouteFindings
@@ -42,6 +43,7 @@ from .summary_keys import (
     Summary,
     TableReading,
     TripsSummary,
+    UpdateSummary,
 )
 
 EXAMPLES = 4
@@ -227,6 +229,26 @@ def calibration_summary(
         share_at_limit=np.mean(change > 0.999 * np.log1p(pair.settings.max_time_change)),
         percent_rmse=fit,
         moved_by_matrix_alone=task.moved(calibration.matrix_alone.demand),
+    )
+
+
+def update_summary(pair: BeforeAfter, update: Update) -> UpdateSummary:
+    """Return what became of the years' counts, and how far the matrix is from the last."""
+    stations = pair.observations["station"]
+    growth, growth_std = update.growth.estimate()
+    moved = None
+    if update.matrices:
+        then, now = used_cells(np.stack(update.matrices), np.stack(pair.after.matrices))
+        moved = np.abs(now - then).sum() / then.sum()
+    return UpdateSummary(
+        parent=update.parent,
+        stations=len(set(stations[update.ages == 0])),
+        recounted=update.recounted,
+        older=len(set(stations[update.ages > 0])),
+        growth=growth,
+        growth_std=growth_std,
+        trips=update.trips,
+        moved=moved,
     )
 
 

@@ -90,6 +90,19 @@ class CalibrationSummary(TypedDict):
     moved_by_matrix_alone: float
 
 
+class UpdateSummary(TypedDict):
+    """What an update made of the years' counts, and what changed since the estimate before it."""
+
+    parent: str
+    stations: int  # counted this year
+    recounted: int  # of the parent's stations
+    older: int  # stations that stay
+    growth: float  # the factor on their counts
+    growth_std: float
+    trips: float  # the parent's
+    moved: float | None  # the share of those
+
+
 class TravelTimeFit(TypedDict):
     """The fit of the modelled times to one set of observed travel times."""
 
@@ -141,6 +154,8 @@ class Summary(TypedDict, total=False):
     aim: str
     routes: RoutesSummary | None  # of the iterated method
     calibration: CalibrationSummary | None  # with `calibrate_times`
+    update: UpdateSummary | None
+    land_use: list[str] | None  # with `zone_data`, the columns that were read
     expansion_std: dict[str, float]
     objective: float
     limits_met: bool | None

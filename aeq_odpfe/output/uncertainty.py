@@ -13,7 +13,6 @@ from ..core.control_totals import CONTROL_TOTAL
 from ..core.linear_algebra import matmul
 from ..core.network import Model
 from ..core.runtime import stage
-from ..estimator.linear_model import LinearModel
 from ..estimator.outcome import Outcome
 from ..estimator.task import Estimate, Task
 from ..estimator.weights import Weights
@@ -23,7 +22,7 @@ from ..routes.flow_changes import seen_shares
 from .before_after import BeforeAfter
 from .corridors import RouteFindings
 from .flow_tables import cells_table, class_columns
-from .standard_errors import standard_errors, usual_draws
+from .standard_errors import StandardErrors
 
 SITES = 20
 SAME_TRAFFIC = 0.5  # the correlation of two links' errors, from which they are one stretch
@@ -55,7 +54,7 @@ class Uncertainty:
 
 @stage("uncertainty")
 def uncertainty_of(
-    pair: BeforeAfter, outcome: Outcome, routes: RouteFindings | None
+    pair: BeforeAfter, outcome: Outcome, routes: RouteFindings | None, errors: StandardErrors
 ) -> Uncertainty:
     """Return the standard errors of an estimate's cells, trip ends and flows.
 
@@ -63,12 +62,7 @@ def uncertainty_of(
     """
     model, network, after = pair.model, pair.model.network, pair.after
     weights = outcome.weights
-    if best := outcome.true_trips:
-        linear = best.linear  # which has the times that it was estimated on
-    else:
-        linear = LinearModel(outcome.task, outcome.estimate, weights.route_sensitivity)
-    task, estimate = linear.task, linear.estimate
-    errors = standard_errors(linear, weights, usual_draws(task))
+    task, estimate = outcome.linear.task, outcome.linear.estimate
     on_roads = task.observed.where(task.observed.on_roads)
     seen = seen_shares(task.cells, estimate.equilibrium, errors.routes, on_roads)
 

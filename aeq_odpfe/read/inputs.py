@@ -27,12 +27,14 @@ from ..core.runtime import stage
 from ..core.traffic import Assigned
 from ..core.validation import idle_options
 from ..estimator.acpfe import refuse_if_large
+from ..estimator.gravity import GravityModel
 from ..project import TrafficAssignment
 from ..project.assignment import executed_flows, read_assignments
 from ..project.folder import project_folder
 from ..project.guard import Guard, Sources
 from ..project.links import read_link_field
 from ..project.matrix import as_demand, cells_named
+from ..project.records import OF_GRAVITY
 from ..project.time_fields import check_fields, time_fields
 from ..routes.equilibrium import Equilibrium, usual_gap
 from ..routes.shortest_paths import routings_of
@@ -47,10 +49,12 @@ from .against_prior import (
 from .assembly import as_observations
 from .cells import clashing_limits, find_cells
 from .entries import Entry
-from .network_and_prior import read_matrices, read_project, read_times
+from .network_and_prior import folder_of, read_matrices, read_project, read_times
 from .observations import entries_of, hold_out, read_observations, read_sectors, unbalanced_nodes
 from .travel_times import as_travel_times
 from .trip_totals import empty_bands
+from .update import Earlier, Update, refuse_own_estimate
+from .zone_data import fitted_gravity_model
 
 # A comparison only assigns matrices, so it has no use for these options of an estimate.
 ESTIMATE_ONLY = (
@@ -81,6 +85,8 @@ class Inputs:
     # By period, the prior's flows from an assignment that the user has executed.
     prior_assigned: dict[int, Assigned | None] = field(default_factory=dict)
     rough_equilibria: list[Equilibrium] = field(default_factory=list)  # the prior's, or none
+    gravity: GravityModel | None = None  # that made the prior, from zone data
+    update: Update | None = None
 
     def take_rough_equilibrium(self) -> Equilibrium | None:
         """Return the prior's rough equilibrium for the estimator to go on from. Its bushes are too
@@ -102,16 +108,19 @@ def inputs_of_job(settings: Settings) -> Inputs:
     findings = Findings()
     guard = Guard(folder, Sources.of(as_values(settings), folder), settings.name)
     periods = [str(period.name) for period in settings.periods]
-    tables = ["_inputs"] + ["_turns"] * bool(settings.junctions)
-    tables += ["_times"] * (settings.travel_times is not None)
-    tables += ["_contributions"] * bool(settings.report or settings.workbook)
-    guard.check_outputs(settings, periods, tables, findings)
+    parts = ["_inputs", "_parameters"] + ["_turns"] * bool(settings.junctions)
+    parts += ["_times"] * (settings.travel_times is not None)
+    parts += ["_contributions"] * bool(settings.report or settings.workbook)
+    parts += list(OF_GRAVITY) * (settings.zone_data is not None)
+    guard.check_outputs(settings, periods, parts, findings)
     with findings.collecting():
         with stage("read"):
-            model = read_project(folder, settings, findings)
+            earlier = Earlier.read(folder, settings.update) if settings.update else None
+            priors = earlier.priors(settings) if earlier else None
+            model = read_project(folder, settings, findings, priors)
         with findings.collecting():
             check_fields(folder, time_fields(model, settings), settings.overwrite, guard)
-        return read_inputs(model, settings, findings)
+        return _inputs_of_estimate(model, settings, findings, earlier)
     raise findings.as_error()
 
 
@@ -121,12 +130,28 @@ def inputs_of_assignments(assignments: list[TrafficAssignment], settings: Settin
     findings = Findings()
     with stage("read"):
         model = read_assignments(assignments, settings, findings)
-    inputs = read_inputs(model, settings, findings)
-    if settings.check != "both":
+        name = settings.update
+        earlier = Earlier.read(folder_of(model, "An update"), name) if name else None
+    inputs = _inputs_of_estimate(model, settings, findings, earlier)
+    if settings.check != "both" or inputs.gravity:
         return inputs
     by_period = zip(assignments, inputs.model.by_period, strict=True)
     executed = [executed_flows(*period, settings.closing_gap) for period in by_period]
     return replace(inputs, prior_assigned=dict(enumerate(executed)))
+
+
+def _inputs_of_estimate(
+    model: Model, settings: Settings, findings: Findings, earlier: Earlier | None
+) -> Inputs:
+    """Return the inputs of a new estimate, whose prior may not be an estimate itself."""
+    if settings.zone_data is None and not (earlier and earlier.has_same_prior(model)):
+        refuse_own_estimate(model, findings)
+        if earlier and settings.matrix == earlier.record["settings"].get("matrix"):
+            findings.warn(
+                "prior_changed",
+                f"The prior has other trips than it had for '{earlier.name}'. It is used as it is.",
+            )
+    return read_inputs(model, settings, findings, earlier=earlier)
 
 
 def inputs_of_comparison(
@@ -161,12 +186,13 @@ def read_inputs(
     findings: Findings,
     also: Array | bool = False,
     bans_every_u_turn: bool = False,
+    earlier: Earlier | None = None,
 ) -> Inputs:
     """Read the observations and limits for a model, and check them against it. Raise one
     `InputError` with every problem, including those already in `findings`.
 
     For a comparison, `also` is classes x zones x zones, and marks the pairs that are to be cells
-    though their prior is zero.
+    though their prior is zero. An update has the `earlier` estimate.
     """
     findings.warnings += idle_options(settings).values()
     if findings.errors and (large := _large_tables(settings)):
@@ -176,23 +202,33 @@ def read_inputs(
     accounts = read_observations(model, settings, sectors, findings)
     entries = entries_of(accounts)
     time_entries = entries_of(accounts, are_times=True)
+    older = earlier.observations(model, sectors, findings) if earlier else {}
     # The decoupled method lists paths that no equilibrium takes, so nothing would show a U-turn.
     model = expanded(model, bans_every_u_turn or settings.method == "decoupled")
-    spare = spare_memory(model, settings, len(entries), also)  # before any route is searched
-    if settings.rescale_prior:
-        model = rescaled_model(model, settings, sectors, entries, findings)
-    cells = find_cells(model, settings, sectors, findings, also)
-    prior_values = np.zeros(len(entries))
-    rough = None
-    if can_be_assigned(cells, entries, findings):
+    spare = spare_memory(model, settings, len(entries) + len(older), also)  # before any search
+    as_read = model
+    gravity = rough = update = None
+    for is_first in True, False:  # once more if some counters were dead, as if they were not there
+        noted = findings if is_first else Findings()
+        if earlier:
+            update = Update.of(earlier, older, entries, model, settings, noted)
+            entries = update.entries
+        if settings.zone_data is not None:
+            gravity = fitted_gravity_model(as_read, settings, sectors, entries, findings)
+            model = as_read.with_priors([gravity.trips])
+        elif settings.rescale_prior:
+            model = rescaled_model(as_read, settings, sectors, entries, findings)
+        cells = find_cells(model, settings, sectors, noted, also)
+        if not can_be_assigned(cells, entries, findings):
+            break
         rough = RoughPrior(model, cells, entries, sectors)
-        check_against_prior(rough, settings, time_entries, findings, is_estimated=also is False)
-        dead = dict.fromkeys(dead_counters(rough, entries, findings), "its counter was dead")
-        prior_values = rough.table["prior"].to_numpy()[[entry not in dead for entry in entries]]
+        check_against_prior(rough, settings, time_entries, noted, is_estimated=also is False)
+        if not (dead := dead_counters(rough, entries, findings) if is_first else []):
+            break
         for account in accounts:
-            account.set_aside(dead)
+            account.set_aside(dict.fromkeys(dead, "its counter was dead"))
         entries = entries_of(accounts)
-        hold_out(entries, settings.hold_out, findings)  # as if those had never been there
+        hold_out(entries, settings.hold_out, findings)
     findings.warnings += unbalanced_nodes(entries, model)
     bounds = [] if findings.errors else control_totals(model, cells, settings)
     findings.errors += clashing_limits(model, cells, bounds, settings)
@@ -226,7 +262,9 @@ def read_inputs(
         control_totals=bounds,
         entries=entries,
         accounts=accounts,
-        prior_values=prior_values,
+        prior_values=rough.table["prior"].to_numpy() if rough else np.zeros(len(entries)),
+        gravity=gravity,
+        update=update,
         observations=as_observations(entries, model, cells, sectors),
         time_entries=time_entries,
         sectors=sectors,
@@ -283,7 +321,7 @@ def spare_memory(model: Model, settings: Settings, observations: int, also: Arra
     """Return the bytes of memory that a run of this size leaves free, and refuse a run that does
     not fit."""
     zones = len(model.network.zones)
-    if settings.grow_zeros or settings.lower:
+    if settings.grow_zeros or settings.lower or settings.zone_data is not None:
         cells = len(model.classes) * zones**2
     else:
         cells = sum(int(np.count_nonzero(prior)) for prior in model.priors)
