@@ -22,7 +22,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from aeq_odpfe import InputError
-from aeq_odpfe.core.options import OPTIONS
+from aeq_odpfe.core.options import OBSERVATIONS, OPTIONS
 from aeq_odpfe.core.validation import make_settings
 
 CLASSES = {"car": 0.85, "truck": 0.15}  # with their shares of the trips
@@ -59,6 +59,7 @@ FEATURES = {
     "trip_ends": {"trip_ends": "trip_ends.csv"},
     "sector_totals": {"sector_totals": "sector_totals.csv", "sectors": "sectors.csv"},
     "trip_lengths": {"trip_lengths": "trip_lengths.csv"},
+    "land_use": {"zone_data": "zone_data.csv", "matrix": None},
     "rescaled": {"rescale_prior": True},
     "hold_out": {"hold_out": 0.2},
     "max_change": {"max_change": 0.08},
@@ -82,6 +83,7 @@ FEATURES = {
     "max_rmse": {"max_rmse": 10},
 }
 TWO_VALUES_OF_AN_OPTION = {"sample", "sector_totals"}, {"trips", "close_fit"}
+AROUND_THE_PRIOR = {"land_use", "lower"}, {"land_use", "upper"}  # which land use does not have
 NEEDS = {"background": "classes"}
 IN_EVERY_RUN = {
     "project": "project",
@@ -98,10 +100,12 @@ EXEMPT = {
     "search_radius decimal encoding",
     "They end in the links' costs.": "mode time_field capacity_field vdf alpha beta tau length pce",
     "They leave the result as it is.": "overwrite threads max_memory max_unreachable",
+    "Half of the runs are repeated as an update.": "update",
     "The paper's solvers take no limits, and are held against its tables.": "solver",
 }
 MOST_IN_A_RUN = 9  # with more, the limits would hide each other
 SLACK = 1e-8
+OF_ONE_YEAR = "project", "scenario", "travel_times", "expand", "max_time_change"
 
 
 def values_of(features):
@@ -109,7 +113,7 @@ def values_of(features):
 
 
 def may_go_together(features):
-    if any(of_one <= set(features) for of_one in TWO_VALUES_OF_AN_OPTION):
+    if any(of_one <= set(features) for of_one in (*TWO_VALUES_OF_AN_OPTION, *AROUND_THE_PRIOR)):
         return False
     try:
         make_settings(values_of(features))
@@ -231,6 +235,7 @@ def tables_of(case, values):
         "sectors": pd.DataFrame({"zone": case.zones, "sector": ["N"] * 12 + ["S"] * 12}),
         "sector_totals": table(f"from_sector to_sector count bound \n N S {north} lower"),
         "trip_lengths": table("from_length to_length share std \n 0 8 0.45 0.01"),
+        "zone_data": pd.DataFrame({"zone": case.zones, "people": case.truth.sum(axis=1) // 3}),
         "frozen": table("zone origin destination \n 1 _ _ \n _ 10 16"),
     }
 
@@ -309,6 +314,8 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     inputs = {file: file.read_bytes() for file in tmp_path.rglob("*.omx")}
     status, summary = estimated(tmp_path / "job.yml")
     study.rescale(summary["prior_factors"])
+    if "zone_data" in values:
+        study.priors = study.saved("new_prior")
     assert all(file.read_bytes() == content for file, content in inputs.items())
 
     new = study.saved("new")
@@ -355,6 +362,9 @@ def test_what_must_always_hold(shared_sioux, tmp_path, features):
     without_outputs = dict.fromkeys([*outputs, "uncertainty"])
     (again := tmp_path / "again.yml").write_text(json.dumps(yaml.safe_load(out) | without_outputs))
     own_field = ["--calibrate-times=again"] * ("calibrate_times" in values)
+    if len("".join(features)) % 2:  # an update with the same counts changes nothing either
+        tables = {key: values[key] for key in values.keys() & {*OBSERVATIONS, *OF_ONE_YEAR}}
+        again.write_text(json.dumps(tables | {"update": "new"}))
     estimated(again, "--name=again", *own_field)
     assert all(np.array_equal(matrix, new[key]) for key, matrix in study.saved("again").items())
 
@@ -388,7 +398,8 @@ def summary_is_what_was_saved(study, summary, new):
 
 
 def without_growth_a_forecast_gives_today_back(study, project, scenario):
-    flags = "--estimate=new", "--forecast=model", "--name=later", "--json", "--quiet", *scenario
+    prior = "new_prior" if "zone_data" in study.values else "model"
+    flags = "--estimate=new", f"--forecast={prior}", "--name=later", "--json", "--quiet", *scenario
     status, out, err = command("forecast", project, *flags)
     assert status == 0, err
     assert not warned(out)
