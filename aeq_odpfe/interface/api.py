@@ -29,6 +29,7 @@ from ..project import Project, TrafficAssignment
 from ..project.assignment import stopping_rule
 from ..project.folder import project_folder
 from ..read.inputs import inputs_of_assignments
+from ..read.update import inherited_beside
 from . import jobs
 from .keywords import (
     CompareOptions,
@@ -113,7 +114,12 @@ def estimate(
     values: dict[str, Any] = {**stopping_rule(assignments[0]), **options, "counts": counts}
     if isinstance(assignment, Mapping):
         values |= _periods(list(assignment), options.get("period_hours"))
-    settings = make_settings(values)
+    inherited = {}
+    if options.get("update"):
+        given = {key: value for key, value in values.items() if value is not None}
+        inherited = inherited_beside(assignments, given)
+    unsettled = inherited.keys() & EstimateOptions.__annotations__
+    settings = make_settings(values, in_file={key: inherited[key] for key in unsettled})
     with showing_progress() as progress, running(settings.threads, progress):
         return run_estimation(inputs_of_assignments(assignments, settings))
 

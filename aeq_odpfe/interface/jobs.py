@@ -49,7 +49,7 @@ def settings_of(
         from ..read.update import inherited_options
 
         folder = project_folder(job.project, job.scenario)
-        in_file = {**in_file, **inherited_options(folder, job.update, given)}
+        in_file = {**in_file, **inherited_options(folder, job.update, given.keys())}
     return make_settings(values, required, in_file)
 
 

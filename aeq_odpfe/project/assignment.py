@@ -69,6 +69,12 @@ def stopping_rule(assignment: Any) -> dict[str, Any]:
     }
 
 
+def folder_and_time_field(assignment: Any) -> tuple[Path | None, str]:
+    """Return the folder of an assignment's project, if it has one, and its field of times."""
+    setup = installed_engine().read(assignment, Findings())
+    return _folder_of(setup), setup.delay.time_field
+
+
 def _folder_of(setup: AssignmentSetup) -> Path | None:
     """Return the folder of the assignment's project, if it has one. A project that only happens to
     be open counts if it has the assignment's links."""

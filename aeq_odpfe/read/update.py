@@ -5,7 +5,7 @@ drift further each year. What it keeps of the earlier years is their counts.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from ..core.option_types import DATA_FRAME, as_flag, storable
 from ..core.options import OBSERVATIONS, Settings
 from ..core.validation import OF_A_PRIOR
 from ..estimator.yearly_growth import Growth, growth_at_stations
+from ..project.assignment import folder_and_time_field
 from ..project.folder import read_table
 from ..project.guard import SUFFIXES
 from ..project.matrix import Matrix, as_demand
@@ -37,7 +38,7 @@ COUNT_COLUMNS = "link_id direction count std class units station bound period"
 YEARLY_DRIFT = 0.07  # of a count, beside the growth of all; docs/updates.md has the evidence
 
 
-def inherited_options(folder: Path, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def inherited_options(folder: Path, name: str, given: Set[str]) -> dict[str, Any]:
     """Return the options that an update takes from the estimate `name`, unless they are `given`."""
     record = stored_record(folder, name)
     left_out = {*OF_ONE_RUN, *given}
@@ -45,7 +46,7 @@ def inherited_options(folder: Path, name: str, given: Mapping[str, Any]) -> dict
         left_out |= set(OF_A_PRIOR)
     if "matrix" in given:
         left_out.add("zone_data")
-    if given.keys() & {"zero_is_missing", "zero_is_count"}:
+    if given & {"zero_is_missing", "zero_is_count"}:
         left_out |= {"zero_is_missing", "zero_is_count"}
     options = {key: value for key, value in record["settings"].items() if key not in left_out}
     if options.get("hold_out") == "marked":
@@ -60,7 +61,7 @@ def inherited_options(folder: Path, name: str, given: Mapping[str, Any]) -> dict
             findings.refuse("option_needed", fault, ids=[key])
     # New times are calibrated from the coded ones, or their limit would widen every year.
     calibration = record["summary"].get("calibration")
-    if calibration and not given.keys() & {"calibrate_times", "time_field"}:
+    if calibration and not given & {"calibrate_times", "time_field"}:
         findings.errors += lost_times(folder, name, record)
         fields = calibration["fields"]
         if periods := options.get("periods"):
@@ -70,6 +71,24 @@ def inherited_options(folder: Path, name: str, given: Mapping[str, Any]) -> dict
         else:
             options["time_field"] = fields[0]
     findings.stop_on_errors()
+    return options
+
+
+def inherited_beside(assignments: list[Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that an update from Python takes from its estimate. The `assignments`
+    describe the model, and have to be on that estimate's times."""
+    folders, fields = zip(*map(folder_and_time_field, assignments), strict=True)
+    if not folders[0]:
+        raise refusal("project_needed", "An update needs the assignment's project to be open.")
+    options = inherited_options(folders[0], given["update"], given.keys() - {"periods"})
+    of_all = options.get("time_field", Settings.time_field)
+    then = {period.get("time_field", of_all) for period in options.get("periods", [{}])}
+    if then != set(fields) and "calibrate_times" not in given:
+        raise refusal(
+            "update_of_other_times",
+            f"'{given['update']}' has its times in {first_few(sorted(then))}. Make that the "
+            "assignment's time field, or give calibrate_times to fit them anew.",
+        )
     return options
 
 

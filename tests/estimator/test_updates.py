@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from city import city_case, some_counts
-from findings import refused, warned
+from findings import refused, refusing, warned
+from host import host
 from hypothesis import given
 from hypothesis import strategies as st
 from networks import command
@@ -116,6 +117,18 @@ def test_calibrated_times_are_kept_and_a_year_s_filter_is_not(city):
     assert refused(*run(case, "timed", odd.assign(year=2025)))["option_needed"].ids == ["where"]
     update(case, "timed", odd.assign(year=2025), "--where=year=2025")
     assert "time_field: tuned" in command("settings", case.folder, "next")[1]
+
+
+def test_from_python_it_keeps_the_limits_and_the_times(city):
+    case, _, odd = city
+    with host.opened(case.folder) as project:
+        assignment = host.project_assignment(project, through=case.through)
+        result = aeq_odpfe.estimate(assignment, odd, update="first")
+        update(case, "first", odd)
+        assert result.matrices["trips"] == pytest.approx(case.matrix("next"), rel=1e-4)
+        case.estimate("--check=none", "--calibrate-times=tuned", name="timed", counts=odd)
+        with refusing("update_of_other_times"):
+            aeq_odpfe.estimate(assignment, odd, update="timed")
 
 
 def test_a_network_that_has_lost_a_counted_link(city):

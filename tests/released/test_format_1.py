@@ -124,6 +124,16 @@ def test_a_saved_forecast_is_made_again_in_its_place(case):
     assert case.table("outlook_links")["volume_ab"].tolist() == pytest.approx(before, abs=6)
 
 
+@pytest.mark.parametrize("case", ALL[::2], indirect=True, ids=str)
+def test_it_is_updated_with_some_of_its_counts(case):
+    again = case.write("again.csv", case.counts[:3])
+    flags = "--update=released", "--counts", again, "--name=next", "--check=none"
+    assert command("estimate", case.folder, *flags)[0] == 0
+    counts = case.table("next_counts").set_index("link_id")
+    assert counts["age"].value_counts().to_dict() == {0: 3, 1: len(case.counts) - 3}
+    assert case.matrix("next") == pytest.approx(case.matrix("released"), rel=0.05)
+
+
 def run_hook(case, name):
     with host.opened(case.folder) as project:
         return host.procedure(project, "odpfe")(name=name)
