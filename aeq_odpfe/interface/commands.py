@@ -118,9 +118,10 @@ def check(
                     table = reading_table(inputs.accounts, inputs.model)
                     write_whole({Path(flags["reading"]): as_csv(table)})
             readings += reading
-            lines += [
-                prefix + line for line in (*priors_lines(inputs.model), *reading_lines(reading))
-            ]
+            about = [*priors_lines(inputs.model), *reading_lines(reading)]
+            if gravity := inputs.gravity:
+                about.insert(0, f"Land use: {', '.join(gravity.zones.columns)}")
+            lines += [prefix + line for line in about]
             verdicts.append(
                 f"{prefix}{len(inputs.observations):,} observations and "
                 f"{len(inputs.cells):,} cells are ready."
