@@ -27,7 +27,7 @@ from .entries import Entry
 from .filters import with_rows_chosen
 from .sheet import Column, Sheet
 from .table import Table, places_of
-from .values import is_figure, tidied
+from .values import is_figure, says_missing, tidied
 
 OWN_COLUMNS = {
     "zone": Column("number", ("zone_id", "taz", "taz_id", "zone_no", "centroid", "node_id", "id")),
@@ -66,6 +66,10 @@ def read_zone_data(
         values = np.column_stack([table.numbers(name) for name in (*names, "cordon")])
         is_empty = np.all([table.is_blank(name) for name in (*names, "cordon")], axis=0)
         table.error(is_empty, "blank_value", "the zone has no value. Write 0 if it is empty.")
+        for name in names:
+            cells = [row.cell(table.places[name]) for row in table.rows]
+            is_unknown = np.fromiter(map(says_missing, cells), bool) & ~(values[:, -1] > 0)
+            table.error(is_unknown, "blank_value", f"{name} is unknown. Give a number, or 0.")
         by_zone = _by_zone(table, np.nan_to_num(values), zones)
     noted.stop_on_errors()
 

@@ -126,11 +126,13 @@ def test_faulty_zone_data_is_refused_with_its_rows(town):
     case, zones, _ = town
     faulty = zones.astype(object).drop(index=[6, 7])
     faulty.loc[1, "jobs"], faulty.loc[2, "households"], faulty.loc[4, "zone"] = "many", -3, 4
+    faulty.loc[0, "jobs"] = faulty.loc[zones.index[-1], "jobs"] = "n/a"  # the last is a station
     faulty.loc[50] = 77, 0, 5, 5
     case.write("faulty.csv", faulty)
     found = refused(*from_land_use(case, zones="faulty.csv", verb="check"))
     assert {each.code: list(each.rows or each.ids) for each in found} == {
         "zones_missing": [5, 7, 8],
+        "blank_value": [2],
         "not_a_number": [3],
         "negative_value": [4],
         "zone_twice": [5, 6],
