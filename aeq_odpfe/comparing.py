@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .core.arrays import Array
-from .core.errors import Finding, Findings, plural, refusal
+from .core.errors import Finding, Findings, first_few, plural, refusal
+from .core.network import Model
 from .core.observations import headline_of
 from .core.options import Settings
 from .core.traffic import NEW_MATRIX, PRIOR
@@ -19,9 +20,11 @@ from .output.closing_assignment import checked
 from .output.comparison import Comparison
 from .output.count_fit import MEASURES
 from .output.criteria import has_hourly_test
+from .output.result import Result
 from .output.summary_keys import CrossValidation, JobSummary
 from .project.assignment import on_arcs
-from .project.folder import read_table
+from .project.folder import read_centroids, read_table
+from .project.in_memory import hold, is_named, name_for, zone_orders
 from .project.records import parts_of_another_run, stored_links, stored_records
 from .project.time_fields import lost_times
 from .read.inputs import Inputs, inputs_of_comparison
@@ -47,13 +50,72 @@ class Candidate:
         return Candidate(name, counts, {"after": self.trips["before"], "moved": 0.0}, held_out=None)
 
 
+def named_matrices(
+    given: Mapping[str, Any], periods: list[str], centroids: Array
+) -> dict[str, Any]:
+    """Return the name of each matrix of a call, by its role. Those in memory are held for the run.
+
+    A result stands for its new matrix, or in the role "prior" for its prior. The rows of a bare
+    array are those of the call's other matrices in memory, or else the `centroids`.
+    """
+    in_memory = {role: matrix for role, matrix in given.items() if not is_named(matrix)}
+    orders = [matrix.zones for matrix in in_memory.values() if isinstance(matrix, Result)]
+    orders += [*zone_orders(in_memory), centroids]
+    for role, matrix in in_memory.items():
+        if isinstance(matrix, Result):
+            matrix = _trips_of(matrix, role, periods)
+        hold(name_for(role), matrix, periods, orders)
+    return {role: name_for(role) if role in in_memory else given[role] for role in given}
+
+
+def _trips_of(result: Result, role: str, periods: list[str]) -> dict[str, Any]:
+    """Return a frame for each core of a result's new matrix, or of the prior as it was given. With
+    periods, return such a dict for each."""
+
+    def cores(model: Model, after: list[Array]) -> dict[str, pd.DataFrame]:
+        order = model.source.order
+        trips = [users.prior / users.scale for users in model.classes] if role == "prior" else after
+        names = (users.core for users in model.classes)
+        by_core = dict(zip(names, map(order.as_stored, trips), strict=True))
+        by_core |= model.source.other_cores
+        return {core: pd.DataFrame(own, order.zones, order.zones) for core, own in by_core.items()}
+
+    if bool(periods) != bool(result.periods):
+        raise refusal(
+            "unknown_period",
+            f"The result has the periods {first_few(result.periods)}, and this call has "
+            f"{first_few(periods)}. Give `periods` those of the result.",
+        )
+    parts = {name: part._pair for name, part in (result.periods or {"": result}).items()}
+    by_period = {name: cores(pair.model, pair.after.matrices) for name, pair in parts.items()}
+    return by_period.get("", by_period)
+
+
+def compare_given(
+    folder: Path, settings: Settings, before: Any, after: Sequence[Any]
+) -> Comparison:
+    """Return the comparison of matrices that are each named or in memory. The settings have
+    `before` as their matrix, under the name that it is held by."""
+    roles = [f"after {number}" for number in range(1, len(after) + 1)]
+    given = dict(zip(roles if len(after) != 1 else ["after"], after, strict=True))
+    periods = [str(period.name) for period in settings.periods]
+    _, *names = named_matrices({"before": before} | given, periods, read_centroids(folder)).values()
+    results = {name_for(role): each for role, each in given.items() if isinstance(each, Result)}
+    return run_comparison(folder, settings, list(map(str, names)), outputs={}, results=results)
+
+
 def run_comparison(
-    folder: Path, settings: Settings, names: Sequence[str], outputs: Mapping[str, Any]
+    folder: Path,
+    settings: Settings,
+    names: Sequence[str],
+    outputs: Mapping[str, Any],
+    results: Mapping[str, Result] = {},
 ) -> Comparison:
     """Return the comparison of the prior with the last of the named matrices.
 
     Its table of `candidates` has the prior and all of those matrices. `outputs` names the files
-    that will be written, by their options, so that they can be checked first.
+    that will be written, by their options, so that they can be checked first. `results` are the
+    estimates in memory that some of the names stand for.
     """
     if not names or len(set(names)) < len(names):
         raise refusal(
@@ -67,19 +129,20 @@ def run_comparison(
     candidates = []
     warnings: list[Finding] = []
     for name in names:
-        record = estimates.get(name)
-        factor = _time_factor(folder, name, record, inputs)
+        estimate = _estimate(folder, name, estimates.get(name), results.get(name))
+        factor = _time_factor(estimate, inputs) if estimate else None
         model = inputs.model if factor is None else inputs.model.with_times(factor)
         demand = inputs.cells.pick(matrices[name])
         after = checked(replace(inputs, model=model), NEW_MATRIX, demand)
         comparison = Comparison(BeforeAfter.of(inputs, matrices.pop(name), before, after, factor))
         counts = comparison.counts
         held_out = counts["held_out"] if counts["held_out"].any() else None
-        if record:
-            held_out = _never_fitted(counts, stored=read_table(folder, f"{name}_counts"))
+        if estimate:
+            held_out = _never_fitted(counts, stored=estimate.counts)
             warnings += _held_out_but_fitted(name, int((counts["held_out"] & ~held_out).sum()))
-            warnings += _notes_on_times(folder, name, record, is_calibrated=factor is not None)
-        validated = record["summary"].get("cross_validated") if record else None
+            lost = list(lost_times(folder, name, estimates[name])) if name in estimates else []
+            warnings += lost or ([] if factor is None else [_note_on_times(name, estimate)])
+        validated = estimate.summary.get("cross_validated") if estimate else None
         candidates.append(Candidate(name, counts, comparison.summary["trips"], held_out, validated))
 
     candidates.insert(0, candidates[0].prior(_name_of_prior(settings)))
@@ -94,18 +157,35 @@ def _name_of_prior(settings: Settings) -> str:
     return Path(settings.matrix).name
 
 
-def _time_factor(
-    folder: Path, name: str, record: dict[str, Any] | None, inputs: Inputs
-) -> Array | None:
+class Estimate(NamedTuple):
+    """What a comparison needs to know of a matrix that is an estimate, whether saved or not."""
+
+    summary: Mapping[str, Any]
+    links: pd.DataFrame
+    counts: pd.DataFrame
+
+
+def _estimate(
+    folder: Path, name: str, record: dict[str, Any] | None, result: Result | None
+) -> Estimate | None:
+    """Return the estimate of a `result` in memory or of a saved `record`, if there is either."""
+    if result:
+        return Estimate(result.summary, result.links, result.counts)
+    if record:
+        counts = read_table(folder, f"{name}_counts")
+        return Estimate(record["summary"], stored_links(folder, name), counts)
+    return None
+
+
+def _time_factor(estimate: Estimate, inputs: Inputs) -> Array | None:
     """Return the factor that an estimate's calibration put on each arc's time. It is None if there
     was no calibration, or if the settings already name the field of calibrated times."""
-    calibration = record and record["summary"].get("calibration")
+    calibration = estimate.summary.get("calibration")
     named = {period.time_field.lower() for period in inputs.settings.by_period}
     if not calibration or named & set(calibration["fields"]):
         return None
     network = inputs.model.network
-    links = stored_links(folder, name).set_index("link_id")
-    links = links.reindex(np.unique(network.of_links.link_id))
+    links = estimate.links.set_index("link_id").reindex(np.unique(network.of_links.link_id))
     factor = on_arcs(network.of_links, links, "time_factor")
     return 1 + network.from_links(np.where(factor > 0, factor - 1, 0.0))
 
@@ -127,19 +207,14 @@ def _held_out_but_fitted(name: str, counts: int) -> Iterator[Finding]:
         )
 
 
-def _notes_on_times(
-    folder: Path, name: str, record: dict[str, Any], is_calibrated: bool
-) -> list[Finding]:
-    """Return a warning if an estimate's calibrated times are lost, or if it is judged on them."""
-    lost = list(lost_times(folder, name, record))
-    if lost or not is_calibrated:
-        return lost
-    field = next(iter(record["summary"]["calibration"]["fields"]))
+def _note_on_times(name: str, estimate: Estimate) -> Finding:
+    """Return the warning that an estimate is judged on its calibrated times."""
+    field = next(iter(estimate.summary["calibration"]["fields"]))
     message = (
         f"'{name}' is assigned on its own calibrated times. Its figures hold only if you "
         f"assign it on them too, as with the time field '{field}'."
     )
-    return [Finding("on_calibrated_times", message, ids=[field])]
+    return Finding("on_calibrated_times", message, ids=[field])
 
 
 def candidates_of_jobs(summaries: Sequence[JobSummary]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, Unpack
 from warnings import warn
 
-from ..comparing import run_comparison
+from ..comparing import compare_given
 from ..core.errors import did_you_mean, refusal
 from ..core.forecast_options import FORECAST_OPTIONS
 from ..core.option_types import Option
@@ -28,6 +28,7 @@ from ..output.summary_keys import JobSummary
 from ..project import Project, TrafficAssignment
 from ..project.assignment import stopping_rule
 from ..project.folder import project_folder
+from ..project.in_memory import MatrixInMemory, is_named, name_for
 from ..read.inputs import inputs_of_assignments
 from ..read.update import inherited_beside
 from . import jobs
@@ -146,18 +147,18 @@ def _periods(names: list[str], hours: float | Mapping[str, float] | None) -> dic
 @listing_options(CompareOptions)
 def compare(
     project: Project | FilePath,
-    before: str,
-    after: str | Sequence[str],
+    before: str | Result | MatrixInMemory,
+    after: str | Result | MatrixInMemory | Sequence[str | Result | MatrixInMemory],
     counts: Tables | None = None,
     **options: Unpack[CompareOptions],
 ) -> Comparison:
-    """Assign matrices of a project and judge them against the same counts, with no estimation.
+    """Assign matrices to a project's network and judge them against the same counts.
 
     Args:
         project: An open AequilibraE project, or its folder.
-        before: The name of one of its matrices.
-        after: The name of another matrix or of an estimate, with the same cores, or a list of
-            those.
+        before: The name of one of its matrices, or a matrix in memory. That is a result, an
+            AequilibraeMatrix, an array, or a dict of those by core or by period.
+        after: Another matrix or an estimate, with the same cores, or a list of those.
         counts: The link counts: a data frame, a path, or a list of those.
         **options: The command's flags with underscores, which describe the assignment.
 
@@ -177,11 +178,12 @@ def compare(
         known=CompareOptions,
         message="compare() takes no {}. It estimates nothing, and its result can write a report.",
     )
-    settings = make_settings({**options, "matrix": before, "counts": counts})
-    names = [after] if isinstance(after, str | Path) else after
+    matrix = before if is_named(before) else name_for("before")
+    settings = make_settings({**options, "matrix": matrix, "counts": counts})
+    others = after if isinstance(after, list | tuple) else [after]
     with running(settings.threads):
         folder = project_folder(project, settings.scenario)
-        return run_comparison(folder, settings, list(map(str, names)), outputs={})
+        return compare_given(folder, settings, before, others)
 
 
 @listing_options(ForecastOptions, FORECAST_OPTIONS)

@@ -26,6 +26,7 @@ from ..core.options import USUAL_CAPACITY, VDF_PARAMETERS, ClassSettings, Settin
 from ..project.arcs import Arcs, DelayInputs, ModeArcs
 from ..project.assignment import on_arcs
 from ..project.folder import PROJECT_DB, read_centroids, read_table
+from ..project.in_memory import held_matrix, is_held
 from ..project.links import has_numbers, link_fields, read_arcs
 from ..project.matrices import find_matrix, has_matrix
 from ..project.matrix import Matrix, centroids_in, matrix_of, refuse_large_matrix
@@ -129,7 +130,9 @@ def model_of_record(
 def _with_priors_of_periods(folder: Path, settings: Settings) -> Settings:
     """Return the settings with a prior for each period. --matrix NAME stands for NAME_am and so on,
     unless there is a matrix of that very name."""
-    if not settings.periods or not settings.matrix or has_matrix(folder, settings.matrix):
+    if not settings.periods or not settings.matrix:
+        return settings
+    if is_held(settings.matrix) or has_matrix(folder, settings.matrix):
         return settings
     periods = [
         replace(period, matrix=period.matrix or name_in_period(settings.matrix, str(period.name)))
@@ -333,6 +336,8 @@ def _read_matrix(
     """
     settings = settings.for_table(name, without=("where", "count_factor"))
     own = own_options(name)
+    if held := held_matrix(name, None if any_zones else centroids):
+        return held
     name, file = find_matrix(folder, str(name))
     if not is_matrix_file(file):
         stored = read_trip_list(name, file, centroids, settings, findings, any_zones)
