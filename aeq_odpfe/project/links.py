@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.database import as_frame, explaining_sqlite, query, quoted
+from ..core.database import as_frame, explaining_sqlite, query, quoted, table_names
 from ..core.errors import Findings, did_you_mean, refusal
 from ..core.network import AB, BA, BOTH
 from ..core.runtime import once_a_run
@@ -135,6 +135,14 @@ def read_node_points(folder: Path) -> pd.DataFrame:
     """Return a table of each node's `lon` and `lat`, indexed by its id."""
     sql = "SELECT node_id, ST_X(geometry) AS lon, ST_Y(geometry) AS lat FROM nodes"
     return _spatial_query(folder, sql).set_index("node_id")
+
+
+def read_zone_outlines(folder: Path) -> dict[int, bytes]:
+    """Return by id the polygon of each zone that has one, as WKB in longitude and latitude."""
+    if "zones" not in table_names(folder / PROJECT_DB):
+        return {}
+    table = _spatial_query(folder, "SELECT zone_id, ST_AsBinary(geometry) FROM zones")
+    return dict(table.dropna().itertuples(index=False))
 
 
 def _spatial_query(folder: Path, sql: str) -> pd.DataFrame:
