@@ -7,7 +7,7 @@ from typing import Any
 
 from . import option_types as kinds
 from .option_types import kind, number, option, option_group, options_of, path
-from .options import JOB, OPTIONS, matrix_name
+from .options import JOB, OPTIONS, matrix_name, table
 
 GROWTH_ERROR = 0.2  # docs/forecasts.md has the evidence
 WAYS = "ratio", "difference", "pivot"
@@ -61,6 +61,7 @@ class CarryingSettings:
     growth: float | None = option(
         "the factor by which the trips grow, if over 3 or under a third", kinds.positive
     )
+    zone_changes: Any = option("table of `old` and `new` zones, where they differ", table)
 
 
 @option_group(JOB)

@@ -1,8 +1,8 @@
 """Sums up a carried matrix: its growth with and without the adjustment, and its largest changes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from ..core.arrays import Array
 from ..core.errors import Findings
 from ..core.network import class_label
 from ..output.matrix_change import largest_movers
+from .lineage import zone_changes_text
 
 MOST_CELLS = 5  # that are listed as having changed most
 MOST_GROWTH = 3.0  # times, or that many times less
@@ -52,6 +53,7 @@ class Totals(TypedDict):
     length_growth: Growth  # of the mean trip length
     largest_changes: list[dict[str, Any]]
     new_zones: list[int]
+    zone_changes: NotRequired[list[dict[str, Any]]]  # of all periods together
     periods: dict[str, "Totals"]
 
 
@@ -144,7 +146,7 @@ def ask_about_growth(parts: list[Carried], stated: float | None, findings: Findi
         )
 
 
-def totals_text(totals: Totals) -> Iterator[str]:
+def totals_text(totals: Mapping[str, Any]) -> Iterator[str]:
     """Yield the lines in which the command `carry-over` prints a carried matrix's summary."""
 
     def both(growth: Growth) -> str:
@@ -152,6 +154,7 @@ def totals_text(totals: Totals) -> Iterator[str]:
         without, with_it = ("n/a" if share is None else f"{share:+.1%}" for share in shares)
         return f"{with_it} with the adjustment, and {without} without"
 
+    yield from zone_changes_text(totals["zone_changes"])
     if totals["floored"]:
         yield f"Setting negative cells to zero added {totals['floored']:,.1f} of them."
     yield f"Growth in trips: {both(totals['trip_growth'])}"

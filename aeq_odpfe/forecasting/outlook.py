@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..core.errors import Finding, listed
 from ..core.files import write_whole
 from ..core.forecast_options import ForecastSettings
@@ -20,8 +21,9 @@ from ..output.summary import LIBRARIES, for_json
 from ..output.workbook import with_whole_assignment, workbook_of
 from ..project.guard import Guard, Sources
 from ..project.save import Bundle
-from .growth import Carried, totals_of
+from .growth import Carried
 from .later_matrix import LaterMatrix
+from .lineage import zone_changes_text
 from .saved_estimate import SavedEstimate
 from .situation import changes_of
 from .tables import DAY, links_table, turns_table
@@ -61,6 +63,9 @@ class Forecast(Outlook):
 
     Attributes:
         schemes: Each scheme by its name, with its own `links`, `periods`, `turns` and `changes`.
+        matrices: The carried matrix, as an array for each core, or such a dict for each period.
+        zones: The ids of its rows and columns, in the order of the later matrix.
+        zone_changes: A row for each `old` and `new` zone that were split, merged or renumbered.
         summary: The headline figures, as a dict that holds only what JSON can.
         warnings: What the user should know of the inputs and of the run.
     """
@@ -81,6 +86,10 @@ class Forecast(Outlook):
         super().__init__(later[""], saved, today, matrix)
         self._saved, self._asked, self._matrix = saved, asked, matrix
         self._sources = sources
+        matrices, zones = matrix.in_memory()
+        self.matrices: dict[str, Any] = matrices
+        self.zones: Array = zones
+        self.zone_changes: pd.DataFrame = matrix.zone_changes
         self.schemes: dict[str, Outlook] = {
             name: Outlook(later[name], saved, today, matrix) for name in later if name
         }
@@ -92,7 +101,7 @@ class Forecast(Outlook):
                 "aim": saved.record["summary"].get("aim", "counts"),
                 "growth_error": asked.growth_error,
                 "overall_growth": _growth(matrix.parts, period="") - 1,
-                "matrix": totals_of(matrix.parts, length=pd.DataFrame()),
+                "matrix": matrix.totals(lengths=pd.DataFrame()),
                 "today": _traffic_totals(now),
                 "later": self._totals,
                 "schemes": {name: scheme._totals for name, scheme in self.schemes.items()},
@@ -170,7 +179,9 @@ class Forecast(Outlook):
             changes.append(outlook.changes.assign(scheme=name))
         return Bundle(
             matrices=self._matrix.to_save,
-            tables=tables | {"_changes": pd.concat(changes, ignore_index=True)},
+            tables=tables
+            | {"_changes": pd.concat(changes, ignore_index=True)}
+            | self._matrix.tables,
             records={"_links": self._record()},
             sources=self._sources,
             periods=tuple(self.periods),
@@ -231,6 +242,7 @@ def _as_text(summary: dict[str, Any]) -> str:
     lines = [
         f"Forecast from '{summary['estimate']}'. Trips on the network "
         f"{figure(today['trips'])} -> {figure(later['trips'])}",
+        *zone_changes_text(summary["matrix"]["zone_changes"]),
         line("The later year against today", later, today),
         *(line(f"Scheme '{name}' against that", schemes[name], later) for name in schemes),
         f"Ranges are of 90%, with an error of {summary['growth_error']:.0%} in the growth.",

@@ -1,14 +1,15 @@
-"""Reads a saved estimate back for a forecast: its model, its matrix and its observations.
+"""Reads an estimate back for a forecast: its model, its matrix and its observations.
 
 An estimate usually saved its best estimate of today's traffic too. Where it did not, that is
-estimated again here.
+estimated again here. A result in memory is read from what it would save, so the two agree.
 """
 
+import json
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -20,15 +21,16 @@ from ..core.forecast_options import ForecastSettings
 from ..core.junctions import balanced_at_nodes
 from ..core.network import Model
 from ..core.option_types import DATA_FRAME, IN_MEMORY, OWN_FUNCTION, build, node_ids
-from ..core.options import DATA, MODEL, OPTIONS, OUTPUT, Settings
+from ..core.options import DATA, MODEL, OPTIONS, OUTPUT, VDF_PARAMETERS, Settings
 from ..estimation import run_estimation
 from ..output.flow_tables import BOUNDS
 from ..output.reruns import changed_parts, has_same_limits, with_present_names
+from ..output.result import Result
 from ..output.saved_inputs import BaseYear, SavedInputs
 from ..project.assignment import on_arcs
 from ..project.folder import RESULTS_DB, read_table
 from ..project.guard import Sources
-from ..project.matrix import as_demand
+from ..project.matrix import Matrix, as_demand, on_other_zones
 from ..project.records import parts_of_another_run, stored_links, stored_record
 from ..read.inputs import Inputs, assembled, read_inputs
 from ..read.network_and_prior import model_of_record, read_matrices
@@ -41,33 +43,84 @@ LIMITS_AND_SECTORS = "frozen", "lower", "upper", "prior_std", "sectors"
 COUNT_COLUMNS = "link_id direction count std class units station bound period"
 
 
+@dataclass
+class Stored:
+    """What an estimate has saved, or would save."""
+
+    record: dict[str, Any]
+    inputs: SavedInputs | None  # which the first releases did not save
+    counts: pd.DataFrame
+    links: dict[str, pd.DataFrame]  # by period, and under "" the whole day's
+    # The matrices and traffic of `estimated_again`, which a loop needs in each of its rounds.
+    refitted: tuple[list[Array], BaseYear] | None = None
+
+    @property
+    def priors(self) -> list[Matrix]:
+        """The prior of each class, or none if the project has them."""
+        return self.inputs.priors if self.inputs else []
+
+
+_of_results: WeakKeyDictionary[Result, Stored] = WeakKeyDictionary()
+
+
+def _stored_in(folder: Path, name: str) -> Stored:
+    """Return what the estimate of this name has saved in a project."""
+    record = stored_record(folder, name)
+    Findings(list(parts_of_another_run(folder, name, record))).stop_on_errors()
+    inputs = None
+    if f"{name}_inputs" in table_names(folder / RESULTS_DB):
+        inputs = SavedInputs.of(whole_table(folder / RESULTS_DB, f"{name}_inputs"))
+    stems = {"": name} | {each: f"{name}_{each}" for each in record["summary"].get("periods", ())}
+    links = {period: stored_links(folder, stem) for period, stem in stems.items()}
+    return Stored(record, inputs, read_table(folder, f"{name}_counts"), links)
+
+
+def _stored_of(result: Result) -> Stored:
+    """Return what a result would save, with its priors. It is worked out once for each result."""
+    if not isinstance(result, Result):
+        raise refusal(
+            "bad_value",
+            "The estimate must be the name of a saved one or a result of aeq_odpfe.estimate, and "
+            f"not a {type(result).__name__}. A matrix alone can be given to carry_over.",
+        )
+    if result not in _of_results:
+        bundle = result._bundle()
+        record = json.loads(json.dumps(bundle.records["_links"]))
+        usual = VDF_PARAMETERS.get(record["settings"].get("vdf", "bpr"), {})
+        record["settings"] = usual | {"aim": record["summary"]["aim"]} | record["settings"]
+        inputs = SavedInputs.of(bundle.tables["_inputs"])
+        inputs.matrices["priors"] = np.array(result._joint.model.priors)
+        links = {period: bundle.tables[f"_{period}_links"] for period in result.periods}
+        links[""] = bundle.tables["_links"]
+        _of_results[result] = Stored(record, inputs, result.counts, links)
+    return _of_results[result]
+
+
 @dataclass(frozen=True)
 class SavedEstimate:
-    """An estimate of the base year, as a project holds it."""
+    """An estimate of the base year, as a project holds it or would hold it."""
 
     name: str
     folder: Path
     record: dict[str, Any]
     junctions: tuple[int, ...] | str
     settings: Settings  # that estimate it again, on the coded times
-    stored: SavedInputs | None
+    stored: Stored
     model: Model  # with the prior
     adjusted: list[Array]  # by class
     links: dict[str, pd.DataFrame]  # by period, and under "" the whole day's; by link id
 
     @classmethod
-    def read(cls, folder: Path, asked: ForecastSettings) -> "SavedEstimate":
-        """Read the estimate that a forecast names. It is refused if the project's network or priors
-        have changed since it was made."""
+    def read(cls, folder: Path, asked: ForecastSettings, result: Result | None) -> "SavedEstimate":
+        """Read the estimate that a forecast names, or a `result` in memory. It is refused unless
+        the project's network and priors are those that it was made on."""
         name = asked.estimate
-        record = stored_record(folder, name)
-        stored = None
-        if f"{name}_inputs" in table_names(folder / RESULTS_DB):
-            stored = SavedInputs.of(whole_table(folder / RESULTS_DB, f"{name}_inputs"))
-        priors = stored.priors if stored else []
+        stored = _stored_in(folder, name) if result is None else _stored_of(result)
+        record = stored.record
+        priors = stored.priors
         values = record["settings"] if priors else with_present_names(folder, record)
         settings = _settings_of(name, values, asked, has_priors=bool(priors))
-        findings = Findings(list(parts_of_another_run(folder, name, record)), is_answered=True)
+        findings = Findings(is_answered=True)
         model = model_of_record(folder, settings, record, findings, priors)
         findings.stop_on_errors()
         if parts := changed_parts(record, model):
@@ -78,8 +131,13 @@ class SavedEstimate:
                 "Build later networks and schemes in scenarios of their own.",
                 ids=parts,
             )
-        as_saved = replace(settings, lookup=None)
-        periods = ["", *(period.name for period in model.periods)]
+        zones = model.network.zones
+        if result is None:
+            adjusted = read_matrices(model, name, replace(settings, lookup=None), may_share=False)
+        else:
+            own = result._joint.model.network.zones
+            adjusted = [on_other_zones(trips, own, zones) for trips in result._joint.after.matrices]
+        link_ids = np.unique(model.network.link_id)  # a graph in Python may lack other modes' links
         return cls(
             name=name,
             folder=folder,
@@ -88,17 +146,17 @@ class SavedEstimate:
             junctions=node_ids(record["settings"].get("junctions", ())),
             settings=settings,
             model=model,
-            adjusted=[
-                as_demand(values, model.network.zones, f"'{name}'", nan_as_zero=None)
-                for values in read_matrices(model, name, as_saved, may_share=False)
-            ],
+            adjusted=[as_demand(trips, zones, f"'{name}'", nan_as_zero=None) for trips in adjusted],
             links={
-                period: stored_links(folder, f"{name}_{period}" if period else name)
-                .set_index("link_id")
-                .reindex(np.unique(model.network.link_id))  # Python's may lack other modes'
-                for period in periods
+                period: links.set_index("link_id").reindex(link_ids)
+                for period, links in stored.links.items()
             },
         )
+
+    @property
+    def periods(self) -> list[str]:
+        """The names of the periods, if it has any."""
+        return [period.name for period in self.model.periods]
 
     @property
     def sources(self) -> Sources:
@@ -108,10 +166,10 @@ class SavedEstimate:
         sources = Sources.of(values, self.folder, self.model.source.files)
         return replace(sources, tables={*sources.tables, f"{self.name}_links".lower()})
 
-    @cached_property
+    @property
     def has_held_out(self) -> bool:
         """Whether the estimate kept some counts out of the fit, to test itself on them."""
-        return bool(read_table(self.folder, f"{self.name}_counts")["held_out"].any())
+        return bool(self.stored.counts["held_out"].any())
 
     def inputs(self) -> Inputs:
         """Return the inputs for estimating again, with the held-out counts fitted too. If none were
@@ -119,8 +177,8 @@ class SavedEstimate:
         settings = replace(self.settings, junctions=self.junctions)
         if not self.has_held_out:
             settings = replace(settings, aim="trips", max_change=None, target_rmse=None)
-        if self.stored:
-            return self.stored.inputs(self.model, settings)
+        if self.stored.inputs:
+            return self.stored.inputs.inputs(self.model, settings)
         inputs = self._inputs_read_again()
         entries = [replace(entry, is_held_out=False) for entry in inputs.entries]
         given = inputs.cells, entries, inputs.sectors, inputs.prior_std
@@ -130,7 +188,7 @@ class SavedEstimate:
         """Return the inputs of an estimate from a release that did not save them. The original
         files serve if they are unchanged, or else the saved table of counts if it has all that was
         read."""
-        stored = read_table(self.folder, f"{self.name}_counts")
+        stored = self.stored.counts
         settings = replace(self.settings, zero_is_count=not self.settings.zero_is_missing)
         are_on_links = (stored["link_id"].notna() & (stored["kind"] == "link")).all()
         sources = [settings]
@@ -153,13 +211,15 @@ class SavedEstimate:
         )
 
 
-def estimated_again(saved: SavedEstimate, inputs: Inputs) -> tuple[SavedEstimate, BaseYear]:
+def estimated_again(saved: SavedEstimate) -> tuple[SavedEstimate, BaseYear]:
     """Estimate today's traffic again, and return the estimate and its base year. If counts were
     held out, the estimate that is returned has a new matrix, which heeds those too."""
-    result = run_estimation(inputs)
-    base_year = result._base_year()
+    if saved.stored.refitted is None:
+        result = run_estimation(saved.inputs())
+        saved.stored.refitted = result._joint.after.matrices, result._base_year()
+    adjusted, base_year = saved.stored.refitted
     if saved.has_held_out:
-        return replace(saved, adjusted=result._joint.after.matrices), base_year
+        return replace(saved, adjusted=adjusted), base_year
     volumes = balanced_at_nodes(saved.model, _as_saved(saved, base_year.volumes))
     return saved, replace(base_year, volumes=volumes)
 

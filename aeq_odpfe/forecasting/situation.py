@@ -28,6 +28,8 @@ from ..read.cells import find_cells
 from ..read.inputs import junctions_named
 from ..read.road_map import METRES_A_DEGREE
 from ..routes.stochastic import road_keys
+from .lineage import as_shares, zone_changes
+from .restrictions import followed
 
 NEW = -1
 NEAR = 5 / METRES_A_DEGREE  # five metres, in degrees
@@ -45,14 +47,16 @@ class Situation:
     cells: Cells
     junctions: Junctions
     earlier: "Situation | None"  # that it is a change of
+    zone_pairs: pd.DataFrame  # of the earlier zones with these, as in `lineage.py`
+    connectors: pd.DataFrame  # of the zones that have changed, with the earlier ones
     same: Array  # by site: the earlier one, or NEW
+    share: Array  # by site: of the earlier one's traffic, which the parts of a split zone divide
 
     @classmethod
     def of(
         cls,
         model: Model,
         named: tuple[int, ...] | str,
-        earlier: "Situation | None",
         findings: Findings,
         max_unreachable: float | None = None,
     ) -> "Situation":
@@ -67,8 +71,26 @@ class Situation:
             model=model,
             cells=find_cells(free, Settings(max_unreachable=max_unreachable), None, findings),
             junctions=junctions,
+            earlier=None,
+            zone_pairs=pd.DataFrame(),
+            connectors=pd.DataFrame(),
+            same=np.empty(0, int),
+            share=np.empty(0),
+        )
+
+    def after(self, earlier: "Situation", zone_pairs: pd.DataFrame) -> "Situation":
+        """Return the situation as a change of an `earlier` one, with which its zones pair so."""
+        connectors = _earlier_connectors(earlier.model, self.model, zone_pairs)
+        arcs = earlier_arcs(earlier.model, self.model, connectors)
+        share = np.ones(self.arcs + 1)  # the last is for a movement without an arm
+        share[connectors["arc"]] = connectors["share"]
+        return replace(
+            self,
             earlier=earlier,
-            same=_same_sites(earlier, junctions) if earlier else np.empty(0, int),
+            zone_pairs=zone_pairs,
+            connectors=connectors,
+            same=same_sites(earlier, self.junctions, arcs),
+            share=np.r_[share[:-1], share[self.junctions.movements].prod(axis=1)],
         )
 
     def with_every_u_turn_banned(self) -> "Situation":
@@ -105,18 +127,21 @@ class Situation:
         movements = self.earlier.junctions.movements
         return np.r_[on_links, (on_links[movements] & (movements != NO_ARC)).any(axis=1)]
 
-    def inherited(self, values: Array, of_new: float = 0.0) -> Array:
+    def inherited(self, values: Array) -> Array:
         """Return `values`, whose second axis is by earlier site, by this situation's sites. New
-        sites get the value `of_new`."""
+        sites get zero."""
         taken = values[:, self.same]
-        taken[:, self.same == NEW] = of_new
+        taken.swapaxes(1, -1)[...] *= self.share
+        taken[:, self.same == NEW] = 0.0
         return taken
 
     def from_today(self, values: Array) -> Array:
-        """Return values by today's sites as values by this situation's, with NaN for new sites."""
+        """Return values by today's sites as values by this situation's, with NaN for new sites and
+        for those that have only a share of today's."""
         if self.earlier is None:
             return values
-        return self.inherited(self.earlier.from_today(values)[None], of_new=np.nan)[0]
+        is_whole = (self.same != NEW) & np.isclose(self.share, 1)
+        return np.where(is_whole, self.earlier.from_today(values)[self.same], np.nan)
 
     @cached_property
     def road_key(self) -> Array:
@@ -134,17 +159,19 @@ class Situation:
         """Each class's total of the trips that travel on the network."""
         return np.bincount(self.cells.user_class, self.cells.prior, len(self.model.classes))
 
-    def trip_ends(self, zones: Array) -> Array:
-        """Return the trips that leave or reach each of `zones` by the network, as classes x
-        zones."""
+    @property
+    def trip_ends(self) -> Array:
+        """The trips that leave or reach each zone by the network, as classes x zones."""
         leaving, arriving = self.cells.trip_ends(self.cells.prior, len(self.model.classes))
-        return self.at_zones(leaving + arriving, zones)
+        return leaving + arriving
 
-    def at_zones(self, values: Array, zones: Array) -> Array:
-        """Return `values`, whose last axis is by this network's zones, by other `zones`. A zone
-        that this network lacks gets zero."""
-        place = pd.Index(self.model.network.zones).get_indexer(zones)
-        return values[..., place] * (place >= 0)
+    def from_earlier_zones(self, values: Array) -> Array:
+        """Return `values`, whose last axis is by earlier zone, by this situation's zones. The parts
+        of a zone divide its value, merged zones add theirs up, and a new zone gets zero."""
+        assert self.earlier is not None
+        old, new = self.earlier.model.network.zones, self.model.network.zones
+        moved = values.reshape(-1, len(old)) @ as_shares(self.zone_pairs, old, new).T
+        return np.reshape(moved, (*values.shape[:-1], len(new)))
 
     def on_sites(self, traffic: Traffic) -> Array:
         """Return an assignment's flows on links and turns as classes x sites."""
@@ -157,9 +184,9 @@ class Situation:
         return np.c_[on_links, self.junctions.fitted(on_turns, on_links)]
 
 
-def _same_sites(earlier: Situation, junctions: Junctions) -> Array:
-    """Return for each site of the network that has these `junctions` the earlier site, or NEW."""
-    arcs = earlier_arcs(earlier.model, junctions.model)
+def same_sites(earlier: Situation, junctions: Junctions, arcs: Array) -> Array:
+    """Return for each site of the network that has these `junctions` the earlier site, or NEW.
+    `arcs` has that for its links."""
     movements = junctions.movements
     has_new_arm = ((movements != NO_ARC) & (arcs[movements] == NEW)).any(axis=1)
     former = np.where(movements == NO_ARC, NO_ARC, arcs[movements])
@@ -170,11 +197,37 @@ def _same_sites(earlier: Situation, junctions: Junctions) -> Array:
     return np.r_[arcs, np.where(former[:, 0] == former[:, 1], former[:, 0], turns)]
 
 
-def earlier_arcs(earlier: Model, later: Model) -> Array:
+def connectors_of(model: Model) -> pd.DataFrame:
+    """Return a row for each open `arc` of a connector, with its `zone` and its other `node`."""
+    links = model.network.of_links
+    is_leaving = links.tail < len(links.zones)
+    zone, node = np.where(is_leaving[:, None], links.ends, links.ends[:, ::-1]).T
+    arcs = {"zone": zone, "node": node, "is_leaving": is_leaving, "link_id": links.link_id}
+    is_connector = ~links.is_road & model.on_links.is_open.any(axis=0)
+    return pd.DataFrame(arcs)[is_connector].reset_index(names="arc")
+
+
+def _earlier_connectors(earlier: Model, later: Model, zone_pairs: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each connector `arc` of a zone that has changed, if its former zone had an
+    `arc_old` to the same node. `share` is its part of that connector's traffic."""
+    changes = zone_changes(zone_pairs, old=np.empty(0), new=np.empty(0))
+    changes = changes.astype({"old": int, "new": int})
+    pairs = connectors_of(later).merge(changes, left_on="zone", right_on="new")
+    old = connectors_of(earlier).rename(columns={"zone": "old"})
+    pairs = pairs.merge(old, on=["old", "node", "is_leaving"], suffixes=("", "_old"))
+    pairs["is_other_link"] = pairs["link_id"] != pairs["link_id_old"]
+    pairs = pairs.sort_values("is_other_link", kind="stable").drop_duplicates("arc")
+    return pairs.assign(share=pairs["share"] / pairs.groupby("arc_old")["share"].transform("sum"))
+
+
+def earlier_arcs(earlier: Model, later: Model, known: pd.DataFrame | None = None) -> Array:
     """Return for each arc of the later links the earlier arc of the same road, or NEW. The parts of
-    a split link all get the same arc, and a merged link gets the arc at its middle."""
+    a split link all get the same arc, and a merged link gets the arc at its middle. `known` has
+    pairs of an `arc` and an `arc_old` to begin with."""
     old, new = _arcs_of(earlier), _arcs_of(later)
     same = np.full(later.network.of_links.arcs, NEW)
+    if known is not None:
+        same[known["arc"]] = known["arc_old"]
     ways = (
         ["link_id", "from_node", "to_node"],
         None,
@@ -267,13 +320,16 @@ def changes_of(situation: Situation) -> pd.DataFrame:
     is_closed = situation.closed[: situation.earlier.arcs]
     is_gone = earlier.is_open.any(axis=0) & ~np.isin(np.arange(len(is_closed)), same)
     former = earlier.network.link_id
-    zones = np.setdiff1d(later.network.zones, earlier.network.zones)
+    zones = zone_changes(situation.zone_pairs, earlier.network.zones, later.network.zones)
+    junctions = list(_other_turns(earlier, later, same))
     parts = [
         _changed_links(earlier, later, same),
         pd.DataFrame({"change": "closed", "former_link_id": former[is_closed]}),
         pd.DataFrame({"change": "merged", "former_link_id": former[is_gone & ~is_closed]}),
-        pd.DataFrame({"change": "new zone", "node": zones}),
-        pd.DataFrame({"change": "turn restriction", "node": list(_other_turns(earlier, later))}),
+        pd.DataFrame(
+            {"change": zones["change"] + " zone", "node": zones["new"].fillna(zones["old"])}
+        ),
+        pd.DataFrame({"change": "turn restriction", "node": junctions}),
     ]
     table = pd.concat(parts).astype(dict.fromkeys(IDS, "Int64")).drop_duplicates()
     return table.sort_values(["change", *IDS], ignore_index=True)
@@ -301,9 +357,10 @@ def _changed_links(earlier: Model, later: Model, same: Array) -> pd.DataFrame:
     return table[later.is_open.any(axis=0) & (change != "")]
 
 
-def _other_turns(earlier: Model, later: Model) -> Iterator[int]:
+def _other_turns(earlier: Model, later: Model, same: Array) -> Iterator[int]:
     """Yield the nodes whose turn penalties or bans differ between two networks."""
-    for classes in zip(earlier.classes, later.classes, strict=True):
-        rows = (users.turn_rules.rows[[*NODES, "penalty"]] for users in classes)
+    for users_then, users in zip(earlier.classes, later.classes, strict=True):
+        as_before = followed(users_then.turn_rules, earlier.network, later.network, same)
+        rows = (rules.rows[[*NODES, "penalty"]] for rules in (as_before, users.turn_rules))
         then, now = (set(table.itertuples(index=False)) for table in rows)
         yield from (row.via_node for row in then ^ now)

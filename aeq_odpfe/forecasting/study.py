@@ -1,46 +1,61 @@
 """Runs a forecast: from a saved estimate to today's traffic, the later year, and its schemes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Array
-from ..core.errors import Findings, did_you_mean, first_few, listed, plural, refusal
+from ..core.errors import Finding, Findings, did_you_mean, first_few, listed, plural, refusal
 from ..core.files import write_whole
 from ..core.forecast_options import ForecastSettings
+from ..core.limits import require_room_for_loadings
 from ..core.network import Model
 from ..core.option_types import build
 from ..core.runtime import Progress, announce, release_memory, running, scaled_progress, stage
+from ..output.result import Result
 from ..project.folder import PROJECT_DB, is_project, project_folder, scenario_folders
 from ..project.guard import Guard, Sources
+from ..project.in_memory import hold, is_named, name_for
 from ..project.save import save_bundle
 from ..read.cells import MOST_UNREACHABLE, NOT_ASSIGNED
 from ..read.inputs import nodes_named, require_junctions, spare_memory
 from ..read.network_and_prior import read_project
+from ..routes.shortest_paths import routings_of
 from .growth import ask_about_growth
-from .later_matrix import LaterMatrix, later_matrix
+from .later_matrix import LaterMatrix, later_demand, trip_ends
+from .lineage import Lineage, read_zone_changes, sources_of_changes, zoning_of_matrix
 from .outlook import Forecast, table_suffixes
+from .restrictions import stale_restrictions, with_rules_followed
+from .rezoning import on_later_zones
 from .saved_estimate import SavedEstimate, estimated_again
-from .situation import Situation
+from .situation import Situation, earlier_arcs
 from .volumes import Volumes, modelled, volumes_later, volumes_today
+from .zoning import zoning_of
 
 LATER = ""  # the later year's name among the schemes'
 
 
 def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -> Forecast:
     """Run the forecast that the options in `values` describe, write its files, and save it into the
-    project if it has a `name`. `project` is an open project or its folder."""
-    asked = build(ForecastSettings, values)
+    project if it has a `name`. `project` is an open project or its folder. The `estimate` and the
+    `forecast` among the values may be in memory."""
+    in_memory = {
+        key: values[key]
+        for key in ("estimate", "forecast")
+        if values.get(key) is not None and not is_named(values[key])
+    }
+    asked = build(ForecastSettings, {**values, **{key: name_for(key) for key in in_memory}})
     if not asked.estimate or not asked.forecast:
         raise refusal(
             "option_needed", "A forecast needs a saved estimate, and the later year's matrix."
         )
     folder = project_folder(project, asked.scenario)
     with running(asked.threads, progress):
-        forecast = run_forecast(folder, asked)
+        forecast = run_forecast(folder, asked, **in_memory)
         announce(0.96, "Saving")
         files = {Path(asked.report): forecast._html().encode()} if asked.report else {}
         files |= {Path(asked.layers): forecast._layers()} if asked.layers else {}
@@ -58,33 +73,39 @@ def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -
     return forecast
 
 
-def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
+def run_forecast(
+    folder: Path, asked: ForecastSettings, estimate: Result | None = None, forecast: Any = None
+) -> Forecast:
     """Return the forecast from an estimate in the project at `folder`. Every input and output is
-    checked before the computing, and nothing is written."""
+    checked before the computing, and nothing is written. An `estimate` or a `forecast` matrix in
+    memory stands for the one that `asked` names."""
     announce(0.0, "Reading the estimate and the networks")
     findings = Findings()
     with stage("read"):
-        saved = SavedEstimate.read(folder, asked)
-        study = Study(saved, asked, _networks(saved, asked, findings))
-        matrix = study.later_matrix()
-        findings.warnings += dict.fromkeys(matrix.warnings)
+        saved = SavedEstimate.read(folder, asked, estimate)
+        networks = _networks(saved, asked, findings)
+        zonings = {name: zoning_of(model.source.folder) for name, model in networks.items()}
+        study = Study(saved, asked, networks, zonings)
+        if forecast is not None:
+            hold(asked.forecast, forecast, saved.periods, study.orders_of_zones(estimate))
+        matrix = study.later_matrix(findings)
         ask_about_growth(matrix.parts, asked.growth, findings)
         sources = study.sources(matrix)
         study.check_outputs(sources, findings)
-        require_junctions([saved.model, *study.networks.values()], study.junctions)
+        require_junctions([saved.model, *networks.values()], study.junctions)
         base, later = study.situations(matrix, findings)
         findings.stop_on_errors()
-        spare_memory(base.model, saved.settings, observations=0, also=False)
+        study.require_memory([base, *later.values()])
 
-    today = saved.stored.base_year if saved.stored else None
+    today = saved.stored.inputs.base_year if saved.stored.inputs else None
     start = 0.1 if today else 0.5
     if today is None:
         with scaled_progress(start):
-            refitted, today = estimated_again(saved, saved.inputs())
+            refitted, today = estimated_again(saved)
         release_memory()
         if refitted is not saved:  # the change that the model shows heeds the held-out counts too
             study = study._replace(saved=refitted)
-            base, later = study.situations(study.later_matrix(), Findings())
+            base, later = study.situations(study.later_matrix(Findings()), Findings())
 
     announce(start, "Assigning today's trips")
     today = today.on(base.junctions)
@@ -92,7 +113,9 @@ def run_forecast(folder: Path, asked: ForecastSettings) -> Forecast:
     volumes: dict[str, Volumes] = {}
     for number, (name, situation) in enumerate(later.items(), 1):
         announce(start + (0.95 - start) * number / (len(later) + 1), f"Assigning {_title(name)}")
-        earlier = volumes.get(LATER, now)
+        earlier = on_later_zones(
+            volumes.get(LATER, now), situation, study.junctions, today.wrong_routes
+        )
         assigned = modelled(situation, earlier.modelled, today.wrong_routes)
         volumes[name] = volumes_later(situation, assigned, earlier, today, asked.growth_error)
     return Forecast(saved, asked, matrix, today, now, volumes, findings.warnings, sources)
@@ -104,20 +127,36 @@ class Study(NamedTuple):
     saved: SavedEstimate
     asked: ForecastSettings
     networks: dict[str, Model]  # the later year's, and then each scheme's
+    zonings: dict[str, pd.DataFrame]  # of those
 
     @property
     def junctions(self) -> tuple[int, ...] | str:
         """The nodes whose turns are forecast: those asked for, or else the estimate's."""
         return self.asked.junctions or self.saved.junctions
 
-    def later_matrix(self) -> LaterMatrix:
+    def orders_of_zones(self, estimate: Result | None) -> list[Array]:
+        """Return the zones that the rows of a later array may have, the likeliest first. They are
+        the later network's, in the order of the `estimate`'s matrices if that has the same."""
+        orders = [model.network.zones for model in (*self.networks.values(), self.saved.model)]
+        if estimate and not len(np.setdiff1d(orders[0], estimate.zones)):
+            return [estimate.zones, *orders]
+        return orders
+
+    def later_matrix(self, findings: Findings) -> LaterMatrix:
         """Return the later year's adjusted matrix, or refuse it if it has trips in a zone that no
-        later network has."""
-        saved, asked, networks = self
-        zones = np.unique(np.concatenate([model.network.zones for model in networks.values()]))
+        later network can load."""
+        saved, asked, networks, zonings = self
         folders = [saved.folder, networks[LATER].source.folder or saved.folder]
-        matrix = later_matrix(saved, asked, folders, np.union1d(zones, saved.model.network.zones))
-        if unknown := matrix.zones_beyond(zones):
+        centroids = np.unique(np.concatenate(self.orders_of_zones(None)))
+        demands = later_demand(saved, asked, folders, centroids, findings)
+        trips = trip_ends(demands)
+        today = zoning_of(saved.folder)
+        stated = read_zone_changes(asked.zone_changes, saved.folder, findings)
+        zoning = zoning_of_matrix(today, list(zonings.values()), trips, stated, findings)
+        findings.warnings[:] = dict.fromkeys(findings.warnings)
+        matrix = LaterMatrix(demands, Lineage(today, zoning, trips, stated, asked.forecast), asked)
+        loaded = np.concatenate([matrix.lineage.loading(each)["old"] for each in zonings.values()])
+        if unknown := matrix.zones_beyond(loaded):
             raise refusal(
                 "zones_differ",
                 f"'{asked.forecast}' has trips in the {plural('zone', len(unknown))} "
@@ -131,14 +170,14 @@ class Study(NamedTuple):
         """Return all that the forecast reads, which none of its outputs may replace."""
         others = {model.source.folder for model in self.networks.values()} - {self.saved.folder}
         databases = [folder / PROJECT_DB for folder in sorted(filter(None, others))]
-        sources = self.saved.sources
+        sources = sources_of_changes(self.asked.zone_changes, self.saved.sources)
         files = [*sources.files, *matrix.files, *databases]
         return replace(sources, files=list(dict.fromkeys(files)))
 
     def check_outputs(self, sources: Sources, findings: Findings) -> None:
         """Note now, before the computing, whatever saving the forecast would refuse."""
-        saved, asked, networks = self
-        periods = [period.name for period in saved.model.periods]
+        saved, asked, networks, _ = self
+        periods = saved.periods
         tables = ["_changes"]
         for name in networks:
             tables += table_suffixes(name, periods, has_turns=bool(self.junctions))
@@ -153,20 +192,40 @@ class Study(NamedTuple):
         self, matrix: LaterMatrix, findings: Findings
     ) -> tuple[Situation, dict[str, Situation]]:
         """Return today's network with its trips, and by name each later network with its own."""
-        saved, asked, networks = self
+        saved, asked, networks, zonings = self
         today = saved.model.with_priors(saved.adjusted)
-        base = Situation.of(today, self.junctions, None, Findings())
+        base = Situation.of(today, self.junctions, Findings())
         allowed = asked.max_unreachable
         if allowed is None:
             allowed = MOST_UNREACHABLE + 1 - base.cells.prior.sum() / _between_zones(saved.adjusted)
         later: dict[str, Situation] = {}
+        lineage = matrix.lineage
+        loaded_before = lineage.pairs["new"].to_numpy()
         for name, model in networks.items():
-            earlier = later.get(LATER, base)
-            noted = _missing_nodes(model, earlier.model, matrix, self.junctions, allowed)
-            with_trips = model.with_priors(matrix.on_zones(model.network.zones))
-            later[name] = Situation.of(with_trips, self.junctions, earlier, noted, allowed)
+            loading = lineage.loading(zonings[name])
+            loaded = loading["old"].unique()
+            noted = _missing_zones(matrix, loaded, loaded_before, allowed)
+            noted.warnings += _missing_junctions(model, self.junctions)
+            with_trips = model.with_priors(matrix.loaded(loading, model.network.zones))
+            zone_pairs = lineage.between(zonings[LATER] if name else None, zonings[name])
+            situation = Situation.of(with_trips, self.junctions, noted, allowed)
+            later[name] = situation.after(later.get(LATER, base), zone_pairs)
             _pass_on(noted, findings, name)
+            if name == LATER:
+                loaded_before = loaded
         return base, later
+
+    def require_memory(self, situations: list[Situation]) -> None:
+        """Refuse the forecast unless each of its situations can be assigned and loaded at random
+        link times."""
+        settings = replace(self.saved.settings, junctions=self.junctions, uncertainty=False)
+        for model in (each.model for each in situations):
+            require_room_for_loadings(
+                spare=spare_memory(model, settings, observations=0, also=False),
+                arcs=model.network.arcs * len(model.classes),
+                zones=len(model.network.zones),
+                nodes=model.network.nodes * len(routings_of(model)),
+            )
 
 
 def _networks(
@@ -174,13 +233,19 @@ def _networks(
 ) -> dict[str, Model]:
     """Read the later year's network and then each scheme's, and return their models by name."""
     places = {LATER: asked.network, **(asked.scheme or {})}
-    priors = (saved.stored.priors if saved.stored else None) or saved.folder
-    networks = {}
+    priors = saved.stored.priors or saved.folder
+    networks: dict[str, Model] = {}
     for name, where in places.items():
         noted = Findings(is_answered=True)
         with noted.collecting():
             folder = _folder_of(where, saved.folder) if where else saved.folder
-            networks[name] = read_project(folder, saved.settings, noted, priors_in=priors)
+            model = read_project(folder, saved.settings, noted, priors_in=priors)
+            if stale := [error for error in noted.errors if error.code == "stale_restrictions"]:
+                for earlier in filter(None, (saved.model, networks.get(LATER))):
+                    model = with_rules_followed(model, earlier, earlier_arcs(earlier, model))
+                noted.errors = [error for error in noted.errors if error not in stale]
+                noted.errors += stale_restrictions(model)
+            networks[name] = model
         _pass_on(Findings(errors=noted.errors), findings, name)
     findings.stop_on_errors()
     return networks
@@ -204,19 +269,16 @@ def _between_zones(matrices: list[Array]) -> float:
     return float(sum(trips.sum() - trips.trace() for trips in matrices))
 
 
-def _missing_nodes(
-    model: Model, earlier: Model, matrix: LaterMatrix, named: tuple[int, ...] | str, allowed: float
-) -> Findings:
-    """Return findings on the zones with trips, and the `named` junctions, that a network lacks.
+def _missing_zones(matrix: LaterMatrix, loaded: Array, before: Array, allowed: float) -> Findings:
+    """Return a finding if the matrix has trips in zones that a network has not `loaded`.
 
-    A zone that only a scheme has brings its trips along. A zone of the `earlier` network that is
+    A zone that only a scheme has brings its trips along. A zone that was loaded `before` and is
     gone loses its trips, which is `allowed` for that share of all trips.
     """
     findings = Findings()
-    if zones := matrix.zones_beyond(model.network.zones):
-        with_those_gone = np.union1d(model.network.zones, earlier.network.zones)
-        kept = _between_zones(matrix.on_zones(model.network.zones))
-        is_allowed = kept >= (1 - allowed) * _between_zones(matrix.on_zones(with_those_gone))
+    if zones := matrix.zones_beyond(loaded):
+        with_those_gone = matrix.trips_between(np.union1d(loaded, before))
+        is_allowed = matrix.trips_between(loaded) >= (1 - allowed) * with_those_gone
         (findings.warn if is_allowed else findings.ask)(
             "zones_lacking",
             f"It lacks the {plural('zone', len(zones))} {first_few(zones)}, whose trips are left "
@@ -225,14 +287,18 @@ def _missing_nodes(
             * (not is_allowed),
             ids=zones,
         )
+    return findings
+
+
+def _missing_junctions(model: Model, named: tuple[int, ...] | str) -> Iterator[Finding]:
+    """Yield a warning if a network lacks some of the `named` junctions."""
     if named != "all" and len(nodes := np.setdiff1d(named, nodes_named(model, named))):
-        findings.warn(
+        yield Finding(
             "junctions_lacking",
             f"It lacks the {plural('junction', len(nodes))} {first_few(nodes)}. If a node has "
             "another id there, name that too.",
             ids=nodes,
         )
-    return findings
 
 
 def _pass_on(noted: Findings, findings: Findings, name: str) -> None:

@@ -183,11 +183,16 @@ def _at_zones(situation: Situation, modelled: Modelled, earlier: Volumes) -> Arr
     """Return the net inflows at the zones that the balancing has to meet, as `zone_inflows` has
     them. A zone keeps the model's error whatever its connectors, but loses it along with its
     trips."""
-    zones = situation.model.network.zones
     then = earlier.situation
     error = (earlier.by_class - earlier.modelled.of_drivers)[:, : then.arcs]
-    error = then.at_zones(zone_inflows(then.model.on_links, error), zones)
-    kept = (situation.trip_ends(zones) + 1e-9) / (then.trip_ends(zones) + 1e-9)
+    # Where zones have changed, the error of a connector goes to those that have kept it.
+    arcs, earlier_arcs = (situation.connectors[key].to_numpy() for key in ("arc", "arc_old"))
+    on_kept = np.zeros((len(error), situation.arcs))
+    on_kept[:, arcs] = error[:, earlier_arcs] * situation.share[arcs]
+    error[:, earlier_arcs] = 0.0
+    error = situation.from_earlier_zones(zone_inflows(then.model.on_links, error))
+    error += zone_inflows(situation.model.on_links, on_kept)
+    kept = (situation.trip_ends + 1e-9) / (situation.from_earlier_zones(then.trip_ends) + 1e-9)
     in_the_model = zone_inflows(situation.model.on_links, modelled.of_drivers[:, : situation.arcs])
     return in_the_model + error * kept.clip(0, 1)[:, None]
 

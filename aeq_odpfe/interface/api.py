@@ -18,8 +18,7 @@ from ..core.runtime import running, showing_progress
 from ..core.validation import make_settings
 from ..estimation import run_estimation
 from ..estimator.bare_model import solve as solve  # the package offers it with those below
-from ..forecasting.growth import Totals
-from ..forecasting.later_matrix import save_carried
+from ..forecasting.carry_over import CarriedMatrix, run_carry_over
 from ..forecasting.outlook import Forecast
 from ..forecasting.study import save_forecast
 from ..output.comparison import Comparison
@@ -40,6 +39,7 @@ from .keywords import (
     JobOptions,
     Names,
     Tables,
+    TableSource,
     WithOptions,
 )
 
@@ -189,24 +189,26 @@ def compare(
 @listing_options(ForecastOptions, FORECAST_OPTIONS)
 def forecast(
     project: Project | FilePath,
-    estimate: str,
-    forecast: FilePath | WithOptions,
+    estimate: str | Result,
+    forecast: FilePath | WithOptions | MatrixInMemory,
     name: str | None = None,
     **options: Unpack[ForecastOptions],
 ) -> Forecast:
-    """Give a later year's traffic, with and without schemes, from a saved estimate.
+    """Give a later year's traffic, with and without schemes, from an estimate.
 
     Args:
         project: An open AequilibraE project, or its folder.
-        estimate: The name of an estimate that is saved in it, with any aim.
-        forecast: The demand model's own matrix of the later year, by its name or as a file.
+        estimate: The name of an estimate that is saved in it, or a result, with any aim.
+        forecast: The demand model's own matrix of the later year, by its name, as a file or in
+            memory: an AequilibraeMatrix, an array, or a dict of those by core or by period.
         name: The name under which to save the carried matrix and tables such as NAME_links.
             Without a name, the project is left as it is.
         **options: The command's flags with underscores. `scheme` is a list of scenarios, or maps
             each scheme's name to its scenario or project.
 
     Returns:
-        The volumes of links and turns with their ranges, and each scheme's effect.
+        The volumes of links and turns with their ranges, each scheme's effect, and the carried
+        `matrices`.
 
     Raises:
         InputError: With one message for each fault in the inputs.
@@ -221,11 +223,11 @@ def forecast(
 
 
 def carry_over(
-    project: Project | FilePath,
-    prior: str,
-    adjusted: str,
-    forecast: str,
-    name: str,
+    project: Project | FilePath | None,
+    prior: str | Result | MatrixInMemory,
+    adjusted: str | Result | MatrixInMemory,
+    forecast: str | MatrixInMemory,
+    name: str | None = None,
     *,
     by: Literal["ratio", "difference", "pivot"] = "pivot",
     overwrite: bool = False,
@@ -233,15 +235,19 @@ def carry_over(
     cap: float | None = None,
     periods: Names | None = None,
     growth: float | None = None,
-) -> Totals:
-    """Apply a base year's adjustment to a forecast, and save that as a new matrix.
+    zone_changes: TableSource | None = None,
+) -> CarriedMatrix:
+    """Apply a base year's adjustment to a forecast.
+
+    Each matrix is given by its name or its file, or in memory: as an AequilibraeMatrix, an array,
+    or a dict of those by core or by period.
 
     Args:
-        project: An open AequilibraE project, or its folder.
-        prior: The name of the base year's matrix before estimation.
-        adjusted: The name of the base year's matrix after it.
-        forecast: The name of the matrix to adjust.
-        name: The name of the new matrix.
+        project: An open AequilibraE project or its folder. It may be None if no matrix has a name.
+        prior: The base year's matrix before estimation, or a result, which stands for its prior.
+        adjusted: The base year's matrix after it, or a result.
+        forecast: The matrix to adjust.
+        name: The name under which to save the new matrix. Without one, nothing is written.
         by: By "ratio", a cell becomes forecast x adjusted / prior. By "difference", and wherever
             the prior is zero, it becomes forecast + adjusted - prior, and not less than zero. By
             "pivot", the ratio holds up to `cap` x prior, and any more of the forecast is added.
@@ -249,13 +255,16 @@ def carry_over(
         periods: The periods to carry, if not all that `adjusted` was estimated with. Each matrix
             is then NAME_period, unless its name has {period} in it.
         growth: The factor by which the trips grow, if that is over 3 or under a third.
+        zone_changes: A table of `old` and `new` zones, for those that were split, merged or
+            renumbered.
         overwrite: Whether to replace a matrix of that name that this package wrote.
         lookup: The lookup of zone ids, for a matrix that has several in different orders.
 
     Returns:
         The forecast's trips `before` and `after`, and as `floored` those that were added by
         setting negative cells to zero. Also `trip_growth`, `length_growth`, `largest_changes`,
-        `new_zones`, and the same for each of the `periods`.
+        `new_zones`, the same for each of the `periods`, and `zone_changes`. This dict has the new
+        matrix as its attributes `matrices` and `zones`.
 
     Raises:
         InputError: If a matrix is missing or unsound, or the name is taken.
@@ -263,7 +272,7 @@ def carry_over(
     Example:
         aeq_odpfe.carry_over("model", "prior", "adjusted", "year_2040", "year_2040_adjusted")
     """
-    totals, warnings = save_carried(
+    matrix, warnings = run_carry_over(
         project=project,
         prior=prior,
         adjusted=adjusted,
@@ -275,10 +284,11 @@ def carry_over(
         overwrite=overwrite,
         lookup=lookup,
         growth=growth,
+        zone_changes=zone_changes,
     )
     for message in warnings:
         warn(message, stacklevel=2)
-    return totals
+    return matrix
 
 
 @listing_options(JobOptions)

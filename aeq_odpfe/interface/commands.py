@@ -214,11 +214,11 @@ def carry_over(
 ) -> int:
     """apply a base year's adjustment to a forecast matrix"""
     build(CarryOverSettings, flags)
+    from ..forecasting.carry_over import run_carry_over
     from ..forecasting.growth import totals_text
-    from ..forecasting.later_matrix import save_carried
     from ..project.folder import project_folder
 
-    totals, warnings = save_carried(project_folder(project, scenario), **flags)
+    totals, warnings = run_carry_over(project_folder(project, scenario), **flags)
     if json:
         print(dumps({"name": flags["name"], **totals, **listed(warnings)}))
         return _status_of(warnings)

@@ -174,6 +174,7 @@ class ForecastOptions(TypedDict, total=False):
     by: Literal["ratio", "difference", "pivot"] | None
     cap: float | None
     growth: float | None
+    zone_changes: TableSource | None
     matrix_where: Mapping[str, object] | Names | None
     network: FilePath | None
     scheme: Mapping[str, FilePath] | Sequence[str] | str | None

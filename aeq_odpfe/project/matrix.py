@@ -56,11 +56,10 @@ class Matrix:
         return np.asarray(self.cores[core], float)[np.ix_(rows, rows)]
 
     def demand_on(self, core: str, zones: Array) -> Array:
-        """Return a core's checked trips on a forecast's `zones`. Zones that the matrix lacks get no
-        trips, and zones that the forecast lacks must have none."""
+        """Return a core's checked trips on `zones`, which must include all that have trips. Zones
+        that the matrix lacks get none."""
         rows = np.flatnonzero(np.isin(self.order.zones, zones))
-        fault = "and the forecast lacks them. Number the zones alike in both years."
-        self._require_all_trips_in(rows, core, fault)
+        self._require_all_trips_in(rows, core, "and no id. Give each row with trips a zone id.")
         trips = on_other_zones(self.cores[core], self.order.zones, zones)
         return as_demand(trips, zones, f"'{self.name}'", nan_as_zero=None)
 

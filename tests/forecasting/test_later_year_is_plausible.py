@@ -1,6 +1,7 @@
 """A later matrix of another scale, trips that vanish, and demand that falls."""
 
 import shutil
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scipy.sparse import csr_array
 
 import aeq_odpfe
 from aeq_odpfe.core.junctions import LEAST_SEED, NOTHING, TRICKLE, _furness
+from aeq_odpfe.read import inputs
 
 
 @pytest.mark.parametrize("growth", [12, 0.1])
@@ -45,8 +47,6 @@ def test_carrying_over_pivots_unless_told_otherwise(yang):
     yang.add_matrix("adjusted", trips=adjusted)
     aeq_odpfe.carry_over(yang.folder, "small", "adjusted", "prior", "later")
     assert yang.matrix("later")[0, 2] == pytest.approx(5 * 6 + 180 - 5 * 2)
-    with refusing("bad_value"):
-        aeq_odpfe.carry_over(yang.folder, small, adjusted, yang.prior, "other")
 
 
 @pytest.mark.parametrize(
@@ -100,3 +100,14 @@ def test_turns_add_up_whatever_their_arms_carry(seed):
     seeds = np.maximum(rng.choice([0, 1e3, 1e5], 150) * is_open, least)
     volumes = _furness(seeds, on_arms, totals, np.arange(60) // 6)
     assert on_arms @ volumes == pytest.approx(totals, abs=0.01)
+
+
+def test_the_memory_for_all_turns_is_counted(grid, monkeypatch):
+    grid.estimate("--check=none")
+    spy = Mock(wraps=inputs.bytes_needed)
+    monkeypatch.setattr(inputs, "bytes_needed", spy)
+    with refusing("out_of_memory"):  # there is room for the equilibrium, but not for its loadings
+        aeq_odpfe.forecast(grid.folder, "new", "prior", max_memory=0.402)
+    with refusing("out_of_memory"):
+        aeq_odpfe.forecast(grid.folder, "new", "prior", max_memory=0.41, junctions="all")
+    assert [call.args[0].turns > 0 for call in spy.call_args_list] == [False, True]
