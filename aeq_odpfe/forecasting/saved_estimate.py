@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.database import table_names, whole_table
 from ..core.errors import Findings, InputError, refusal
 from ..core.forecast_options import ForecastSettings
 from ..core.junctions import balanced_at_nodes
@@ -28,7 +27,7 @@ from ..output.reruns import changed_parts, has_same_limits, with_present_names
 from ..output.result import Result
 from ..output.saved_inputs import BaseYear, SavedInputs
 from ..project.assignment import on_arcs
-from ..project.folder import RESULTS_DB, read_table
+from ..project.folder import read_table
 from ..project.guard import Sources
 from ..project.matrix import Matrix, as_demand, on_other_zones
 from ..project.records import parts_of_another_run, stored_links, stored_record
@@ -67,9 +66,7 @@ def _stored_in(folder: Path, name: str) -> Stored:
     """Return what the estimate of this name has saved in a project."""
     record = stored_record(folder, name)
     Findings(list(parts_of_another_run(folder, name, record))).stop_on_errors()
-    inputs = None
-    if f"{name}_inputs" in table_names(folder / RESULTS_DB):
-        inputs = SavedInputs.of(whole_table(folder / RESULTS_DB, f"{name}_inputs"))
+    inputs = SavedInputs.saved_with(folder, name)
     stems = {"": name} | {each: f"{name}_{each}" for each in record["summary"].get("periods", ())}
     links = {period: stored_links(folder, stem) for period, stem in stems.items()}
     return Stored(record, inputs, read_table(folder, f"{name}_counts"), links)
@@ -89,7 +86,7 @@ def _stored_of(result: Result) -> Stored:
         usual = VDF_PARAMETERS.get(record["settings"].get("vdf", "bpr"), {})
         record["settings"] = usual | {"aim": record["summary"]["aim"]} | record["settings"]
         inputs = SavedInputs.of(bundle.tables["_inputs"])
-        inputs.matrices["priors"] = np.array(result._joint.model.priors)
+        inputs.arrays["priors"] = np.array(result._joint.model.priors)
         links = {period: bundle.tables[f"_{period}_links"] for period in result.periods}
         links[""] = bundle.tables["_links"]
         _of_results[result] = Stored(record, inputs, result.counts, links)

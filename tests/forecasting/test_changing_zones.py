@@ -184,7 +184,7 @@ def test_what_cannot_be_told_is_refused_until_a_table_says(study):
         found = forecast(
             study, network="later", zone_changes=pd.DataFrame({"old": [old], "new": 6})
         )
-        assert found.matrices["trips"][5, 1] == pytest.approx(0.5 * GROWTH * trips[0, 1])
+        assert found.matrices["trips"][5, 0] == pytest.approx(0.5 * GROWTH * trips[0, 1])
 
 
 def test_carrying_over_by_a_table_with_classes_and_periods(study):
