@@ -81,6 +81,9 @@ class ForecastSettings(CarryingSettings):
     """The options of `forecast`, which also assigns the carried matrix to each later network."""
 
     estimate: str = option("the saved estimate of the base year", estimate_name)
+    zone_data: Any = _as_in_an_estimate(
+        "zone_data", "in place of --forecast: the later land use, for an estimate from zone data"
+    )
     matrix_where: tuple[str, ...] = _as_in_an_estimate(
         "matrix_where", "keep just these rows of --forecast, if it is a list of trips"
     )

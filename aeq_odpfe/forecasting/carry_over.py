@@ -14,7 +14,7 @@ from ..core.arrays import Array
 from ..core.errors import Finding, Findings, InputError, first_few, plural, refusal
 from ..core.forecast_options import ForecastSettings
 from ..core.network import class_label
-from ..core.option_types import build, name_in_period, names
+from ..core.option_types import as_values, build, name_in_period, names
 from ..core.options import Settings
 from ..core.runtime import running
 from ..output.result import Result
@@ -28,7 +28,7 @@ from ..project.save import Bundle, save_bundle
 from ..read.network_and_prior import free_flow_lengths, read_other_matrix
 from .growth import ask_about_growth
 from .later_matrix import Demand, LaterMatrix, only_core, trip_ends
-from .lineage import Lineage, read_zone_changes, sources_of_changes
+from .lineage import Lineage, read_zone_changes
 from .zoning import zoning_of
 
 
@@ -96,12 +96,11 @@ def run_carry_over(
     if name is not None:
         of_base = {"with": list(named.values()), "periods": [{"name": each} for each in periods]}
         description = "'{forecast}' with the change from '{prior}' to '{adjusted}'".format(**named)
-        sources = Sources.of(of_base, folder, later.files)
         bundle = Bundle(
             matrices=later.to_save,
             tables=later.tables,
             records={},
-            sources=sources_of_changes(asked.zone_changes, sources),
+            sources=Sources.of(as_values(asked) | of_base, folder, later.files),
             periods=tuple(periods),
             description=f"{description}, by {asked.by}",
         )

@@ -14,9 +14,7 @@ from scipy.sparse import csr_array
 
 from ..core.arrays import Array
 from ..core.errors import Findings, first_few, plural, refusal
-from ..core.option_types import storable
 from ..core.options import Settings
-from ..project.guard import Sources
 from ..read.columns import open_sheet
 from ..read.filters import with_rows_chosen
 from ..read.sheet import Column
@@ -285,12 +283,6 @@ def zone_changes_text(changes: list[dict[str, Any]]) -> Iterator[str]:
             for zone, partners in zones.items()
         ]
         yield f"{kind.capitalize()} {plural('zone', len(items))}: {first_few(items, 20)}"
-
-
-def sources_of_changes(source: Any, others: Sources) -> Sources:
-    """Return the `others` of a run's inputs together with the user's table of zones, if any."""
-    own = Sources.of({"sectors": storable(source)}, folder=None)  # named as any table is
-    return Sources([*others.files, *own.files], others.tables | own.tables, others.fields)
 
 
 def read_zone_changes(source: Any, folder: Path | None, findings: Findings) -> pd.DataFrame:

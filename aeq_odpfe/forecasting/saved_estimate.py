@@ -30,9 +30,9 @@ from ..project.assignment import on_arcs
 from ..project.folder import read_table
 from ..project.guard import Sources
 from ..project.matrix import Matrix, as_demand, on_other_zones
-from ..project.records import parts_of_another_run, stored_links, stored_record
+from ..project.records import parts_of_another_run, saved_estimates, stored_links, stored_record
 from ..read.inputs import Inputs, assembled, read_inputs
-from ..read.network_and_prior import model_of_record, read_matrices
+from ..read.network_and_prior import model_of_record, read_matrices, read_project
 
 # A forecast needs the best estimate of the traffic, which these would stand in the way of.
 SET_ASIDE = "gamma costs tolerance max_paths solver "
@@ -167,6 +167,27 @@ class SavedEstimate:
     def has_held_out(self) -> bool:
         """Whether the estimate kept some counts out of the fit, to test itself on them."""
         return bool(self.stored.counts["held_out"].any())
+
+    def coded_times(self) -> tuple[Settings, Array | None]:
+        """Return the settings by which to read a later network, and any factors for today's arcs.
+
+        An update runs on an earlier estimate's calibrated times, but a scheme is coded in the field
+        that those were made from. So that field is read, and each road keeps its factor.
+        """
+        settings = self.settings
+        fields = {period.time_field for period in settings.by_period}
+        for record in saved_estimates(self.folder).values() if settings.update else ():
+            if fields == set((record["summary"].get("calibration") or {}).get("fields", ())):
+                then = _settings_of(self.name, record["settings"], ForecastSettings(), True)
+                periods = tuple(
+                    replace(period, time_field=coded.time_field)
+                    for period, coded in zip(settings.periods, then.periods, strict=True)
+                )
+                settings = replace(settings, time_field=then.time_field, periods=periods)
+                model = read_project(self.folder, settings, Findings(), self.stored.priors)
+                factor = self.model.network.delay[:, 0] / model.network.delay[:, 0].clip(1e-300)
+                return settings, np.where(factor > 0, factor, 1.0)
+        return settings, None
 
     def inputs(self) -> Inputs:
         """Return the inputs for estimating again, with the held-out counts fitted too. If none were

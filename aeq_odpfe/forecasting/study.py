@@ -14,7 +14,7 @@ from ..core.files import write_whole
 from ..core.forecast_options import ForecastSettings
 from ..core.limits import require_room_for_loadings
 from ..core.network import Model
-from ..core.option_types import build
+from ..core.option_types import as_values, build
 from ..core.runtime import Progress, announce, release_memory, running, scaled_progress, stage
 from ..output.result import Result
 from ..project.folder import PROJECT_DB, is_project, project_folder, scenario_folders
@@ -26,13 +26,14 @@ from ..read.inputs import nodes_named, require_junctions, spare_memory
 from ..read.network_and_prior import read_project
 from ..routes.shortest_paths import routings_of
 from .growth import ask_about_growth
+from .later_land_use import OF_LAND_USE, trips_of_land_use
 from .later_matrix import LaterMatrix, later_demand, trip_ends
-from .lineage import Lineage, read_zone_changes, sources_of_changes, zoning_of_matrix
+from .lineage import Lineage, read_zone_changes, zoning_of_matrix
 from .outlook import Forecast, table_suffixes
 from .restrictions import stale_restrictions, with_rules_followed
 from .rezoning import on_later_zones
 from .saved_estimate import SavedEstimate, estimated_again
-from .situation import Situation, earlier_arcs
+from .situation import NEW, Situation, earlier_arcs
 from .volumes import Volumes, modelled, volumes_later, volumes_today
 from .zoning import zoning_of
 
@@ -49,9 +50,16 @@ def save_forecast(project: Any, values: Mapping[str, Any], progress: Progress) -
         if values.get(key) is not None and not is_named(values[key])
     }
     asked = build(ForecastSettings, {**values, **{key: name_for(key) for key in in_memory}})
+    if asked.zone_data is not None:
+        if asked.forecast or asked.matrix_where:
+            fault = "--zone-data takes the place of --forecast and --matrix-where. Leave one out."
+            raise refusal("clashing_options", fault)
+        asked = replace(asked, forecast=OF_LAND_USE)
     if not asked.estimate or not asked.forecast:
         raise refusal(
-            "option_needed", "A forecast needs a saved estimate, and the later year's matrix."
+            "option_needed",
+            "A forecast needs an estimate, and the later year's matrix as --forecast or its land "
+            "use as --zone-data.",
         )
     folder = project_folder(project, asked.scenario)
     with running(asked.threads, progress):
@@ -86,6 +94,8 @@ def run_forecast(
         networks = _networks(saved, asked, findings)
         zonings = {name: zoning_of(model.source.folder) for name, model in networks.items()}
         study = Study(saved, asked, networks, zonings)
+        if asked.zone_data is not None:
+            forecast = trips_of_land_use(saved, asked.zone_data, networks[LATER], findings)
         if forecast is not None:
             hold(asked.forecast, forecast, saved.periods, study.orders_of_zones(estimate))
         matrix = study.later_matrix(findings)
@@ -155,8 +165,15 @@ class Study(NamedTuple):
         zoning = zoning_of_matrix(today, list(zonings.values()), trips, stated, findings)
         findings.warnings[:] = dict.fromkeys(findings.warnings)
         matrix = LaterMatrix(demands, Lineage(today, zoning, trips, stated, asked.forecast), asked)
-        loaded = np.concatenate([matrix.lineage.loading(each)["old"] for each in zonings.values()])
-        if unknown := matrix.zones_beyond(loaded):
+        loadings = [matrix.lineage.loading(each) for each in zonings.values()]
+        if asked.zone_data is not None and len(ids := loadings[0].query("old != new")["old"]):
+            raise refusal(
+                "zones_differ",
+                f"--zone-data seems to number the {plural('zone', len(ids))} {first_few(ids)} "
+                "otherwise than the later network, which gives its costs. Number the two alike.",
+                ids=ids,
+            )
+        if unknown := matrix.zones_beyond(pd.concat(loadings)["old"].to_numpy()):
             raise refusal(
                 "zones_differ",
                 f"'{asked.forecast}' has trips in the {plural('zone', len(unknown))} "
@@ -170,9 +187,9 @@ class Study(NamedTuple):
         """Return all that the forecast reads, which none of its outputs may replace."""
         others = {model.source.folder for model in self.networks.values()} - {self.saved.folder}
         databases = [folder / PROJECT_DB for folder in sorted(filter(None, others))]
-        sources = sources_of_changes(self.asked.zone_changes, self.saved.sources)
-        files = [*sources.files, *matrix.files, *databases]
-        return replace(sources, files=list(dict.fromkeys(files)))
+        base = self.saved.sources
+        own = Sources.of(as_values(self.asked), None, [*base.files, *matrix.files, *databases])
+        return replace(base, files=own.files, tables=base.tables | own.tables)
 
     def check_outputs(self, sources: Sources, findings: Findings) -> None:
         """Note now, before the computing, whatever saving the forecast would refuse."""
@@ -234,12 +251,16 @@ def _networks(
     """Read the later year's network and then each scheme's, and return their models by name."""
     places = {LATER: asked.network, **(asked.scheme or {})}
     priors = saved.stored.priors or saved.folder
+    settings, time_factor = saved.coded_times()
     networks: dict[str, Model] = {}
     for name, where in places.items():
         noted = Findings(is_answered=True)
         with noted.collecting():
             folder = _folder_of(where, saved.folder) if where else saved.folder
-            model = read_project(folder, saved.settings, noted, priors_in=priors)
+            model = read_project(folder, settings, noted, priors_in=priors)
+            if time_factor is not None:
+                same = earlier_arcs(saved.model, model)
+                model = model.with_times(np.where(same == NEW, 1.0, time_factor[same]))
             if stale := [error for error in noted.errors if error.code == "stale_restrictions"]:
                 for earlier in filter(None, (saved.model, networks.get(LATER))):
                     model = with_rules_followed(model, earlier, earlier_arcs(earlier, model))

@@ -190,7 +190,7 @@ def compare(
 def forecast(
     project: Project | FilePath,
     estimate: str | Result,
-    forecast: FilePath | WithOptions | MatrixInMemory,
+    forecast: FilePath | WithOptions | MatrixInMemory | None = None,
     name: str | None = None,
     **options: Unpack[ForecastOptions],
 ) -> Forecast:
@@ -200,7 +200,8 @@ def forecast(
         project: An open AequilibraE project, or its folder.
         estimate: The name of an estimate that is saved in it, or a result, with any aim.
         forecast: The demand model's own matrix of the later year, by its name, as a file or in
-            memory: an AequilibraeMatrix, an array, or a dict of those by core or by period.
+            memory: an AequilibraeMatrix, an array, or a dict of those by core or by period. For an
+            estimate from land use, the option `zone_data` may take its place.
         name: The name under which to save the carried matrix and tables such as NAME_links.
             Without a name, the project is left as it is.
         **options: The command's flags with underscores. `scheme` is a list of scenarios, or maps

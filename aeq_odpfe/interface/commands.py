@@ -196,7 +196,7 @@ def compare(
     print(dumps(comparison.summary) if json else comparison)
 
 
-@command(options_of(ForecastSettings).values(), required=("estimate", "forecast", "name"))
+@command(options_of(ForecastSettings).values(), required=("estimate", "name"))
 def forecast(project: str, *, json: bool = False, quiet: bool = False, **flags: Any) -> int:
     """give a later year's traffic from an estimate, with and without schemes"""
     build(ForecastSettings, flags)

@@ -22,9 +22,11 @@ from ..core.turns import NO_ARC
 from ..estimator.approach import Approach
 from ..estimator.error_kinds import KINDS, LINK_TIMES, NETWORK
 from ..estimator.expected_flows import expected_on_counted_turns
+from ..estimator.gravity import GravityModel, ZoneData
 from ..read.archive import Archive, as_entry, as_record
 from ..read.cells import find_cells
 from ..read.inputs import Inputs, assembled, nodes_named
+from ..read.zone_data import gravity_model
 from .flow_tables import counted_turns, turning_counts
 
 BASE_YEAR_PREFIX = "base_year_"
@@ -136,6 +138,8 @@ def inputs_table(inputs: Inputs, base_year: BaseYear | None) -> pd.DataFrame:
     }
     if inputs.gravity or not _has_its_priors(model):
         arrays["priors"] = model.priors
+    if gravity := inputs.gravity:
+        arrays |= {"land_use": gravity.zones.land_use, "cordon": gravity.zones.cordon}
     if base_year:
         arrays |= {BASE_YEAR_PREFIX + name: values for name, values in vars(base_year).items()}
     text = {
@@ -171,10 +175,20 @@ class SavedInputs(Archive):
         }
         return BaseYear(**parts) if parts else None
 
+    def gravity(self, model: Model) -> GravityModel | None:
+        """Return the fitted gravity model on the estimate's `model`, if its prior came from one."""
+        if not self.text.get("gravity"):
+            return None
+        columns, vector = self.text["gravity"]
+        rows = pd.Index(self.text["zones"]).get_indexer(model.network.zones)
+        zones = ZoneData(columns, self.arrays["land_use"][rows], self.arrays["cordon"][rows])
+        return gravity_model(expanded(model), zones, np.array(vector))
+
     def inputs(self, model: Model, settings: Settings) -> Inputs:
         """Return the saved observations and limits as inputs on the model, with no observation held
         out."""
         entries = [as_entry(record, model.network) for record in self.text["entries"]]
+        gravity = self.gravity(model)
         model = expanded(model)
         sectors = None
         if saved := self.text["sectors"]:
@@ -190,4 +204,5 @@ class SavedInputs(Archive):
         if cells.day:
             of_day = np.array([users.of_day for users in model.classes])
             cells = cells.with_day(of_day, model.period_of_class)
-        return assembled(model, settings, cells, entries, sectors, by_cell.get("prior_std"))
+        inputs = assembled(model, settings, cells, entries, sectors, by_cell.get("prior_std"))
+        return replace(inputs, gravity=gravity)

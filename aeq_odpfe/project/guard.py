@@ -16,7 +16,7 @@ from typing import Any
 
 from ..core.errors import Finding, Findings, InputError, refusal
 from ..core.files import check_target
-from ..core.forecast_options import ForecastSettings
+from ..core.forecast_options import FORECAST_OPTIONS, ForecastSettings
 from ..core.option_types import IN_MEMORY, as_flag, as_values, name_in_period
 from ..core.options import OPTIONS, Settings, table, tables
 from ..core.settings_file import MATRICES, NO_PATHS
@@ -44,7 +44,7 @@ SUFFIXES = {
     "output": (".csv", ".gpkg"),
 }
 # The options that name tables, and those that name link fields to read.
-OF_TABLES = {key for key, option in OPTIONS.items() if option.parse in (table, tables)}
+OF_TABLES = {key for key, of in (OPTIONS | FORECAST_OPTIONS).items() if of.parse in (table, tables)}
 OF_FIELDS = {key for key, option in OPTIONS.items() if option.metavar.endswith("FIELD")}
 OF_FIELDS -= {"calibrate_times"}
 PROJECT_FILES = "*.sqlite", "parameters.yml", "matrices/*", "run/*.py"

@@ -1,0 +1,39 @@
+"""Applies an estimate's fitted gravity model to the land use of a later year."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..core.errors import Findings, refusal
+from ..core.expansion import expanded
+from ..core.network import Model
+from ..core.options import Settings
+from ..read.zone_data import gravity_model, read_zone_data
+from .saved_estimate import SavedEstimate
+
+OF_LAND_USE = "gravity model"  # the name of such a matrix in messages and reports
+
+
+def trips_of_land_use(
+    saved: SavedEstimate, source: Any, later: Model, findings: Findings
+) -> pd.DataFrame:
+    """Return the gravity model's trips as a frame of zones by zones. `source` is the table of land
+    use, and the `later` network gives the zones and the costs."""
+    fitted = saved.stored.inputs and saved.stored.inputs.gravity(saved.model)
+    if not fitted:
+        raise refusal(
+            "no_gravity_model",
+            f"'{saved.name}' was not estimated from --zone-data, so it has no trip rates. Give "
+            "--forecast your demand model's matrix of the later year.",
+        )
+    zones, folder, then = later.network.zones, later.source.folder, fitted.zones
+    land_use = read_zone_data(source, folder, zones, Settings(), findings, columns=then.columns)
+    if then.cordon.any() and not land_use.cordon.any():
+        raise refusal(
+            "columns_needed",
+            "--zone-data needs the column cordon, with the vehicles that enter at each external "
+            "station, as in the base year.",
+            ids=["cordon"],
+        )
+    trips = gravity_model(expanded(later), land_use, fitted.vector).trips
+    return pd.DataFrame(trips, index=zones, columns=zones)
