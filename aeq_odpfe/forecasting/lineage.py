@@ -192,7 +192,7 @@ def zoning_of_matrix(
     for other in networks:
         extra = other.drop(same_zones(home, other)["new"]).index.difference(home.index)
         home = pd.concat([home, other.loc[extra.intersection(now.index)]])
-    return home
+    return home.assign(is_of_scheme=~home.index.isin(same["old"]))
 
 
 def with_shares(pairs: pd.DataFrame, then: pd.Series, later: pd.Series) -> pd.DataFrame:

@@ -44,7 +44,7 @@ def zoning_of(folder: Path | None) -> pd.DataFrame:
     are the ids of the nodes that its connectors reach, and `gate_places` are where those lie.
     """
     if folder is None:
-        columns = [*XYZ, "point", "outline", "gates", "gate_places"]
+        columns = [*XYZ, "point", "outline", "gates", "gate_places", "is_of_scheme"]
         return pd.DataFrame(columns=columns, index=pd.Index([], dtype=int))
     zones = read_centroids(folder)
     nodes = read_node_points(folder)
@@ -57,6 +57,7 @@ def zoning_of(folder: Path | None) -> pd.DataFrame:
     lon, lat = np.radians(nodes.loc[zones].to_numpy(float).T)
     on_sphere = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     zoning = pd.DataFrame(EARTH_RADIUS * on_sphere, zones, XYZ).join(gates)
+    zoning["is_of_scheme"] = False  # until it turns out that only a scheme has the zone
     zoning["point"] = points = shapely.points(nodes.loc[zones].to_numpy(float))
     wkb = read_zone_outlines(folder)
     outlines = shapely.make_valid(shapely.from_wkb([wkb.get(zone) for zone in zones], "ignore"))
@@ -202,28 +203,30 @@ def _neighbours(zones: pd.DataFrame, is_new: Array, is_loose: Array, links: Arra
     """Return a row for each loose `zone` and each `other` zone near it in the other year, with the
     `odds` that the map gives for their being a pair. The `first` of the two is the old one. Zones
     are numbered by their rows in `zones`, and `links` are the known pairs."""
-    places = zones[XYZ].to_numpy(float)
-    is_placed = ~np.isnan(places[:, 0])
-    has_moved = np.zeros(len(zones), bool)
-    moves = np.linalg.norm(places[links[:, 0]] - places[links[:, 1]], axis=1)
-    has_moved[links[moves > SAME_PLACE]] = True
-    records = list(zones.itertuples())
-    years = [np.flatnonzero(is_placed & in_year) for in_year in (is_new, ~is_new)]
-    reach = np.ones(len(zones))  # about as far as a zone's three nearest neighbours
+    places, gates = zones[XYZ].to_numpy(float), zones["gate_places"].to_numpy()
+    then, now = links.T
+    has_stayed = np.linalg.norm(places[then] - places[now], axis=1) <= SAME_PLACE
+    is_intact = np.isin(np.arange(len(zones)), links[has_stayed & (gates[then] == gates[now])])
+    records = list(zones.assign(is_intact=is_intact).itertuples())
+    ids = zones.index.get_level_values(1)
+    are_ids_kept = 2 * np.sum(ids[then] == ids[now]) >= len(links)
+
     rows = []
-    for own in years:
-        if len(own) > 1:
+    years = [np.flatnonzero(~np.isnan(places[:, 0]) & in_year) for in_year in (is_new, ~is_new)]
+    if min(map(len, years)) > 1:
+        reach = np.ones(len(zones))  # about as far as a zone's three nearest neighbours
+        for own in years:
             reach[own] += KDTree(places[own]).query(places[own], min(4, len(own)))[0][:, 1:].mean(1)
-    for own, others in (years, years[::-1]) if min(map(len, years)) > 1 else ():
-        loose = own[is_loose[own]]
-        distances, nearest = KDTree(places[others]).query(
-            places[loose], min(NEIGHBOURS, len(others))
-        )
-        for (row, rank), other in np.ndenumerate(others[nearest]):
-            zone = loose[row]
-            distance = distances[row, rank] / max(reach[zone], reach[other])
-            odds = _odds_on_the_map(records[zone], records[other], distance)
-            rows.append((zone, other, odds + CLEAR / 2 * has_moved[other]))
+        for own, others in years, years[::-1]:
+            loose = own[is_loose[own]]
+            tree = KDTree(places[others])
+            distances, nearest = tree.query(places[loose], min(NEIGHBOURS, len(others)))
+            for (row, rank), other in np.ndenumerate(others[nearest]):
+                zone = loose[row]
+                distance = distances[row, rank] / max(reach[zone], reach[other])
+                odds = _odds_on_the_map(records[zone], records[other], distance)
+                odds += CLEAR / 2 * (are_ids_kept and ids[zone] == ids[other])
+                rows.append((zone, other, odds))
     table = pd.DataFrame(rows, columns=["zone", "other", "odds"])
     table = table.astype({"zone": int, "other": int, "odds": float})
     both = table[["zone", "other"]]
@@ -231,19 +234,23 @@ def _neighbours(zones: pd.DataFrame, is_new: Array, is_loose: Array, links: Arra
 
 
 def _odds_on_the_map(zone: Any, other: Any, distance: float) -> float:
-    """Return the odds that two zones of different years share ground, as a logarithm. They are rows
-    of their zonings, and the `distance` between them is 1 for usual neighbours."""
-    (_, own_id), (_, other_id) = zone.Index, other.Index
-    shared = 0.0
+    """Return the odds that a loose zone shares ground with one of the other year, as a logarithm.
+    They are rows of their zonings, and the `distance` between them is 1 for usual neighbours."""
+    shared, belonging = 0, 0.0
     if isinstance(zone.gates, frozenset) and isinstance(other.gates, frozenset):
-        by_ids = zone.gates & (other.gates | {other_id})
-        shared = max(len(by_ids), len(zone.gate_places & other.gate_places)) / len(zone.gates)
-    is_inside = isinstance(other.outline, shapely.Geometry) and other.outline.covers(zone.point)
-    belonging = max(shared, is_inside)
+        by_ids = zone.gates & (other.gates | {other.Index[1]})
+        shared = max(len(by_ids), len(zone.gate_places & other.gate_places))
+        belonging = shared / len(zone.gates)
+    if isinstance(other.outline, shapely.Geometry) and other.outline.covers(zone.point):
+        belonging = 1.0
     if distance > FARTHEST and not belonging:
         return -np.inf
     remoteness = distance**2 if belonging < 1 else min(distance**2, 1)
-    return 3 * belonging - 2 - remoteness + CLEAR / 2 * (own_id == other_id)
+    odds = belonging * (2 + max(shared, 1)) - 2 - remoteness
+    if not other.is_intact:  # it is gone, or has moved, or has other connectors
+        return odds + CLEAR * (0.5 + 1.5 * belonging)
+    # A zone that only a scheme has is most likely its development, unless the trips say otherwise.
+    return min(odds, shared - 3) if zone.is_of_scheme is True else odds
 
 
 class _Groups:
@@ -267,8 +274,9 @@ class _Groups:
         chosen, rivals = [], []
         while True:
             own, theirs = label[zone[changed]], label[other[changed]]
-            of_trips = self._odds_of_joining(self._trips[:, own], self._trips[:, theirs])
-            odds[changed] = np.where(own == theirs, -np.inf, of_map[changed] + of_trips)
+            trips = self._trips[:, own], self._trips[:, theirs]
+            joining = self._odds_of_joining(*trips, of_map[changed])
+            odds[changed] = np.where(own == theirs, -np.inf, joining)
             is_lone[changed] = ~self._trips[:, own].all(axis=0)
             if not (is_likely := odds > 0).any():
                 break
@@ -291,25 +299,26 @@ class _Groups:
         ends = pd.concat([chosen, ends], ignore_index=True).drop_duplicates("zone", keep=False)
         own = self._own_trips[:, ends["zone"]]
         rest = self._trips[:, self._label[ends["zone"]]] - own
-        ends["odds"] += self._odds_of_joining(own, rest.clip(0))
+        ends["odds"] = self._odds_of_joining(own, rest.clip(0), ends["odds"].to_numpy())
         ends["group"] = self._label[ends["zone"]]
         wrong = ends[(ends["odds"] < 0) & (rest > 1e-6 * own.sum(axis=0)).all(axis=0)]
         return wrong.sort_values("odds").drop_duplicates("group")[["first", "second"]]
 
-    def _odds_of_joining(self, own: Array, theirs: Array) -> Array:
-        """Return the odds that the trips give for joining groups that have these trips, then and
-        later, as logarithms."""
+    def _odds_of_joining(self, own: Array, theirs: Array, of_map: Array) -> Array:
+        """Return the odds for joining groups that have these trips, then and later, as logarithms.
+        `of_map` are the odds without the trips, which alone never give a zone a second partner."""
         is_lone, is_other_lone = ~own.all(axis=0), ~theirs.all(axis=0)
         surprise = self._growth.surprise
-        gain = surprise(*own) * ~is_lone + surprise(*theirs) - surprise(*own + theirs)
+        apart = surprise(*own) * ~is_lone + surprise(*theirs) * ~is_other_lone
+        gain = apart - surprise(*own + theirs)
         # Where one zone ends and another begins, the trips need only be roughly alike, since more
         # parts may follow. And whereas a zone may well be new, the ground of one cannot vanish.
         roughly = self._growth._replace(scatter=1.0).surprise(*own + theirs)
         is_gone = own[1] == 0
         odds = np.select(
             [is_lone & is_other_lone, is_lone],
-            [CLEAR - roughly, gain + CLEAR * is_gone],
-            gain - CLEAR,
+            [of_map + CLEAR - roughly, of_map + gain + CLEAR * is_gone],
+            of_map.clip(max=1) + gain - CLEAR,
         )
         return np.where((own + theirs).all(axis=0), odds, -np.inf)
 

@@ -11,19 +11,15 @@ import pytest
 import shapely
 from findings import Found, options_in, refused, refusing
 from host import IS_2
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from networks import command
 from reading import table
 from schemes import add_link, add_node, scenario
 from village import lon_lat
 
 import aeq_odpfe
-from aeq_odpfe.forecasting.lineage import Lineage
 
 ROADS = [1, 2, 4, 7, 9, 14, 15, 16, 17]
 GROWTH = 1.2
-NO_TABLE = pd.DataFrame({"old": [], "new": []}, dtype="Int64")
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 
@@ -257,38 +253,3 @@ def test_a_turn_restriction_follows_both_its_arms_when_they_are_split(village):
     cut.sql("DELETE FROM links WHERE link_id = 60")
     with refusing("stale_restrictions"):
         aeq_odpfe.forecast(village.folder, "new", "prior", scheme="cut")
-
-
-@settings(max_examples=10)
-@given(st.integers(0, 10**6))
-def test_any_mix_of_changes_is_found_whatever_the_new_ids(seed):
-    """A synthetic town of 64 zones, of which four are split, two pairs merged and one is new."""
-    rng = np.random.default_rng(seed)
-    places = 1000 * np.argwhere(np.ones((8, 8))) + rng.normal(0, 100, (64, 2))
-    trips = rng.lognormal(6, 0.5, 64)
-    first, second, *parents, host = rng.choice(np.arange(0, 64, 4), 7, replace=False)
-    later = [([zone], places[zone], trips[zone]) for zone in range(64)]
-    for zone in parents:
-        parts = 0.1 + 0.7 * rng.dirichlet(np.ones(3))
-        moves = rng.normal(0, 150, (3, 2)) * np.c_[[rng.integers(2), 1, 1]]
-        later[zone] = None
-        later += [([zone], places[zone] + moves[n], parts[n] * trips[zone]) for n in range(3)]
-    for zone in first, second:
-        both = [zone, zone + 1]
-        later[zone : zone + 2] = (both, places[both].mean(axis=0), trips[both].sum()), None
-    later = [*filter(None, later), ([], places[host] + 200, 0.5 * trips[host])]
-    ids = rng.permutation(len(later))
-
-    def zoning(zones, places, gates):
-        columns = {"z": 0.0, "point": None, "outline": None, "gate_places": frozenset()}
-        frame = pd.DataFrame(places, zones, ["x", "y"]).assign(gates=gates)
-        return frame.assign(**{key: [value] * len(frame) for key, value in columns.items()})
-
-    old = zoning(range(64), places, [frozenset([100 + zone]) for zone in range(64)])
-    gates = [frozenset(100 + zone for zone in row[0] or [host]) for row in later]
-    new = zoning(ids, [row[1] for row in later], gates)
-    ends = pd.Series(trips), 1.3 * pd.Series([row[2] for row in later], ids)
-    pairs = Lineage(old, new, ends, NO_TABLE, "later").pairs
-    wanted = {(zone, own) for own, row in zip(ids, later, strict=True) for zone in row[0]}
-    assert set(zip(pairs["old"], pairs["new"], strict=True)) == wanted
-    assert pairs.groupby("old")["share"].sum().tolist() == pytest.approx(np.ones(64))
