@@ -189,7 +189,7 @@ def with_loose_zones(
         ids[groups.making_up_a_loss(is_loose & is_new)],
         "may be new, or may have taken the trips that another zone has lost",
     )
-    added = pd.DataFrame(ids[chosen[["first", "second"]].to_numpy()], columns=["old", "new"])
+    added = pd.DataFrame(ids[chosen[["first", "second"]].to_numpy(int)], columns=["old", "new"])
     return pd.concat([known, added], ignore_index=True)
 
 

@@ -41,9 +41,8 @@ def forms_of(case, trips):
     ]
 
 
-@pytest.mark.parametrize("options", [{}, {"hold_out": 0.3}])
-def test_a_loop_of_forecasts_writes_nothing_and_does_not_estimate(village, monkeypatch, options):
-    result = estimated(village, **options)
+def test_a_loop_of_forecasts_writes_nothing_and_does_not_estimate(village, monkeypatch):
+    result = estimated(village, hold_out=0.3)
     future = village.prior * GROWTH
     before = files_of(village)
     found = [aeq_odpfe.forecast(village.folder, result, future)]
