@@ -69,6 +69,9 @@ def test_the_same_land_use_or_matrix_changes_nothing(town):
         options = {"zone_data": zones, "hold_out": 0.2, "check": "none"}
         result = aeq_odpfe.estimate(assignment, case.counts, **options)
     assert_unchanged(aeq_odpfe.forecast(case.folder, result, zone_data=zones))
+    result.save(case.folder, "held")
+    carried = aeq_odpfe.carry_over(None, result, result, case.matrix("held_prior"))
+    assert carried.matrices["trips"] == pytest.approx(result.matrices["trips"])
 
 
 def test_a_later_year_with_a_split_zone_and_a_new_one(town):
