@@ -62,6 +62,7 @@ class CarryingSettings:
         "the factor by which the trips grow, if over 3 or under a third", kinds.positive
     )
     zone_changes: Any = option("table of `old` and `new` zones, where they differ", table)
+    decimal: str | None = _as_in_an_estimate("decimal", "decimal mark of the tables of zones")
 
 
 @option_group(JOB)

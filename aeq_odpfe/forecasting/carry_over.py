@@ -78,7 +78,7 @@ def run_carry_over(
         trips = then, now = trip_ends(demands)
         # The project may have the zones of either year, and it places those that it has.
         zoning = zoning_of(None if then.index.equals(now.index) else folder)
-        stated = read_zone_changes(asked.zone_changes, folder, findings)
+        stated = read_zone_changes(asked, folder, findings)
         lineage = Lineage(zoning, zoning.reindex(now.index), trips, stated, named["forecast"])
         later = LaterMatrix(demands, lineage, asked)
         ask_about_growth(later.parts, asked.growth, findings)

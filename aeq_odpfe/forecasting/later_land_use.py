@@ -1,11 +1,10 @@
 """Applies an estimate's fitted gravity model to the land use of a later year."""
 
-from typing import Any
-
 import pandas as pd
 
 from ..core.errors import Findings, refusal
 from ..core.expansion import expanded
+from ..core.forecast_options import ForecastSettings
 from ..core.network import Model
 from ..core.options import Settings
 from ..read.zone_data import gravity_model, read_zone_data
@@ -15,10 +14,10 @@ OF_LAND_USE = "gravity model"  # the name of such a matrix in messages and repor
 
 
 def trips_of_land_use(
-    saved: SavedEstimate, source: Any, later: Model, findings: Findings
+    saved: SavedEstimate, asked: ForecastSettings, later: Model, findings: Findings
 ) -> pd.DataFrame:
-    """Return the gravity model's trips as a frame of zones by zones. `source` is the table of land
-    use, and the `later` network gives the zones and the costs."""
+    """Return the gravity model's trips as a frame of zones by zones. The `later` network gives the
+    zones and the costs."""
     fitted = saved.stored.inputs and saved.stored.inputs.gravity(saved.model)
     if not fitted:
         raise refusal(
@@ -27,7 +26,8 @@ def trips_of_land_use(
             "--forecast your demand model's matrix of the later year.",
         )
     zones, folder, then = later.network.zones, later.source.folder, fitted.zones
-    land_use = read_zone_data(source, folder, zones, Settings(), findings, columns=then.columns)
+    settings = Settings(decimal=asked.decimal)
+    land_use = read_zone_data(asked.zone_data, folder, zones, settings, findings, then.columns)
     if then.cordon.any() and not land_use.cordon.any():
         raise refusal(
             "columns_needed",

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 
 from ..core.arrays import Array
 from ..core.errors import Findings, first_few, plural, refusal
+from ..core.forecast_options import ForecastSettings
 from ..core.options import Settings
 from ..read.columns import open_sheet
 from ..read.filters import with_rows_chosen
@@ -285,12 +286,14 @@ def zone_changes_text(changes: list[dict[str, Any]]) -> Iterator[str]:
         yield f"{kind.capitalize()} {plural('zone', len(items))}: {first_few(items, 20)}"
 
 
-def read_zone_changes(source: Any, folder: Path | None, findings: Findings) -> pd.DataFrame:
+def read_zone_changes(
+    asked: ForecastSettings, folder: Path | None, findings: Findings
+) -> pd.DataFrame:
     """Return the user's table of `old` and `new` zones, either of which may be blank. It has no
-    rows if the `source` is None."""
-    if source is None:
+    rows if none is given."""
+    if (source := asked.zone_changes) is None:
         return by_id(np.empty(0)).astype("Int64")
-    settings = Settings().for_table(source)
+    settings = Settings(decimal=asked.decimal).for_table(source)
     renamed = {ours: name for ours, name in (settings.columns or {}).items() if ours in COLUMNS}
     names = [*COLUMNS, *renamed.values(), *COLUMNS["old"].other_names, *COLUMNS["new"].other_names]
     keys = set(map(header_key, names))

@@ -95,7 +95,7 @@ def run_forecast(
         zonings = {name: zoning_of(model.source.folder) for name, model in networks.items()}
         study = Study(saved, asked, networks, zonings)
         if asked.zone_data is not None:
-            forecast = trips_of_land_use(saved, asked.zone_data, networks[LATER], findings)
+            forecast = trips_of_land_use(saved, asked, networks[LATER], findings)
         if forecast is not None:
             hold(asked.forecast, forecast, saved.periods, study.orders_of_zones(estimate))
         matrix = study.later_matrix(findings)
@@ -161,7 +161,7 @@ class Study(NamedTuple):
         demands = later_demand(saved, asked, folders, centroids, findings)
         trips = trip_ends(demands)
         today = zoning_of(saved.folder)
-        stated = read_zone_changes(asked.zone_changes, saved.folder, findings)
+        stated = read_zone_changes(asked, saved.folder, findings)
         zoning = zoning_of_matrix(today, list(zonings.values()), trips, stated, findings)
         findings.warnings[:] = dict.fromkeys(findings.warnings)
         matrix = LaterMatrix(demands, Lineage(today, zoning, trips, stated, asked.forecast), asked)

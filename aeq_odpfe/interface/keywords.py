@@ -175,6 +175,7 @@ class ForecastOptions(TypedDict, total=False):
     cap: float | None
     growth: float | None
     zone_changes: TableSource | None
+    decimal: Literal["point", "comma"] | None
     zone_data: TableSource | None
     matrix_where: Mapping[str, object] | Names | None
     network: FilePath | None

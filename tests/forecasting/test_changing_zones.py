@@ -196,12 +196,13 @@ def test_carrying_over_by_a_table_with_classes_and_periods(study):
         study.add_matrix(f"c_{period}", [1, 7, 2, 3, 4], **later)
         wanted[period] = 1.5 * shares @ adjusted["van"] @ shares.T
 
-    def carry(rows):
+    def carry(rows, *flags):
         (file := study.folder.parent / "zones.csv").write_text("Old zone;New zone\n" + rows)
         names = "--prior=a", "--adjusted=b", "--forecast=c", "--name=d", "--periods=am,pm"
-        return command("carry-over", study.folder, *names, "--json", "--zone-changes", file)
+        return command("carry-over", study.folder, *names, "--json", "--zone-changes", file, *flags)
 
     assert refused(*carry("2;8\n"))["unknown_zone"].ids == [8]
+    assert refused(*carry("2;1.008\n", "--decimal=comma"))["unknown_zone"].ids == [1008]
     assert refused(*carry("2;1\n2;\n"))["zone_twice"].rows == [3]
     assert refused(*carry("2;x\n"))["not_a_number"].rows == [2]
     assert len(json.loads(carry("2;1\n2;7\n1;2\n5;2\n")[1])["zone_changes"]) == 4
