@@ -59,12 +59,13 @@ def named_matrices(
     array are those of the call's other matrices in memory, or else the `centroids`.
     """
     in_memory = {role: matrix for role, matrix in given.items() if not is_named(matrix)}
-    orders = [matrix.zones for matrix in in_memory.values() if isinstance(matrix, Result)]
-    orders += [*zone_orders(in_memory), centroids]
+    results = [matrix for matrix in in_memory.values() if isinstance(matrix, Result)]
+    orders = [*(result.zones for result in results), *zone_orders(in_memory), centroids]
+    cores = list(results[0].matrices) if results else []
     for role, matrix in in_memory.items():
         if isinstance(matrix, Result):
             matrix = _trips_of(matrix, role, periods)
-        hold(name_for(role), matrix, periods, orders)
+        hold(name_for(role), matrix, periods, orders, cores)
     return {role: name_for(role) if role in in_memory else given[role] for role in given}
 
 

@@ -97,7 +97,8 @@ def run_forecast(
         if asked.zone_data is not None:
             forecast = trips_of_land_use(saved, asked, networks[LATER], findings)
         if forecast is not None:
-            hold(asked.forecast, forecast, saved.periods, study.orders_of_zones(estimate))
+            cores = [users.core for users in saved.model.classes]
+            hold(asked.forecast, forecast, saved.periods, study.orders_of_zones(estimate), cores)
         matrix = study.later_matrix(findings)
         ask_about_growth(matrix.parts, asked.growth, findings)
         sources = study.sources(matrix)

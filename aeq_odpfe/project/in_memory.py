@@ -54,11 +54,15 @@ def held_matrix(name: str, centroids: Array | None) -> Matrix | None:
     return None
 
 
-def hold(name: str, given: MatrixInMemory, periods: Sequence[str], orders: list[Array]) -> None:
+def hold(
+    name: str, given: MatrixInMemory, periods: Sequence[str], orders: list[Array], cores: list[str]
+) -> None:
     """Keep a copy of a matrix under a `name`, or one for each of the `periods` if it is a dict of
-    those. An array has no zone ids, so it takes the first of the `orders` that is of its size."""
+    those. An array has no zone ids, so it takes the first of the `orders` that is of its size. It
+    is named as the estimate's core, if the `cores` are just one."""
+    core = cores[0] if len(cores) == 1 else ONLY_CORE
     if not (isinstance(given, dict) and given.keys() & set(periods)):
-        given = _cores_of(name, given, ONLY_CORE, orders)
+        given = _cores_of(name, given, core, orders)
         if not periods or given.keys() != set(periods):
             current().known[hold, name] = _as_stored(name, given)
             return
