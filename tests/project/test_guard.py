@@ -66,7 +66,7 @@ def study(yang, monkeypatch):
     values |= {key: f"{key}_{{period}}.csv" for key in MATRICES - {"matrix"}}
     of_class = {"name": "trips", "matrix": {"file": "of_class.csv", "factor": 1}}
     values["periods"] = [{"name": "am", "matrix": "am.csv"}, {"name": "pm", "classes": [of_class]}]
-    assert OF_TABLES | MATRICES - {"matrix"} <= values.keys()
+    assert (OF_TABLES | MATRICES) - {"matrix", "zone_data", "zone_changes"} <= values.keys()
     Path("job.yml").write_text(json.dumps(values))
     status, _, err = command("estimate", "--config=job.yml", "--name=base")
     assert status == 0, err
