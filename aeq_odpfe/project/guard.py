@@ -118,6 +118,8 @@ class Guard:
             sources = Sources.of(record["settings"], scenario)
             if name != replaced and (calibration := record["summary"].get("calibration")):
                 sources.fields.update(calibration["fields"])
+            if (parent := record["settings"].get("update", name)) != name:
+                sources.tables.add(f"{parent}_counts".lower())
             why = f"needed by the estimate '{name}', and is not replaced while that has its matrix"
             self._keep(scenario, sources, why)
 

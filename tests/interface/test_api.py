@@ -48,8 +48,9 @@ def test_the_keywords_are_in_step_with_the_options():
     positional = {"estimate", "forecast", "name"}
     assert set(keywords.ForecastOptions.__annotations__) == set(FORECAST_OPTIONS) - positional
     unsettled = {key for key, option in OPTIONS.items() if option.group not in (JOB, MODEL)}
+    of_job = {"zone_data", "update"}
     by_methods = {"report", "layers", "reading", "path_flows", "max_rmse", "workbook"}
-    assert set(keywords.EstimateOptions.__annotations__) == unsettled - by_methods
+    assert set(keywords.EstimateOptions.__annotations__) == unsettled - by_methods | of_job
     for key, annotation in keywords.JobOptions.__annotations__.items():
         if (
             OPTIONS[key].parse.choices and key != "vdf"

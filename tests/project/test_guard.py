@@ -156,7 +156,7 @@ def test_no_result_replaces_a_matrix_a_table_or_a_field_that_is_read(either):
 
 def test_what_a_saved_estimate_rests_on_is_kept_until_its_matrix_is_deleted(yang):
     yang.estimate(name="first")
-    yang.estimate(name="second", matrix="first")
+    yang.estimate("--update=first", name="second")
     shutil.copytree(
         shutil.copytree(yang.folder, yang.folder.parent / "copy"), yang.folder / "scenarios/other"
     )
