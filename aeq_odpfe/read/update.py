@@ -35,7 +35,7 @@ from .observations import entries_of, read_observations
 OF_ONE_RUN = {"project", "scenario", "name", "overwrite", "update", "calibrate_times"}
 OF_ONE_RUN |= {*SUFFIXES, *OBSERVATIONS, "travel_times", "expand", "max_time_change"}
 COUNT_COLUMNS = "link_id direction count std class units station bound period"
-YEARLY_DRIFT = 0.07  # of a count, beside the growth of all; docs/updates.md has the evidence
+YEARLY_DRIFT = 0.05  # of a count, beside the growth of all; docs/updates.md has the evidence
 
 
 def inherited_options(folder: Path, name: str, given: Set[str]) -> dict[str, Any]:
