@@ -196,8 +196,10 @@ def _reasons_to_be_idle(settings: Settings) -> Iterator[tuple[str, str]]:
         if key not in VDF_PARAMETERS[settings.vdf]:
             yield key, f"--vdf {settings.vdf} has no such parameter"
     if not settings.counts and settings.turns is None and settings.link_totals is None:
-        for key in "count_factor", "zero_is_missing", "zero_is_count", "repeats":
+        for key in "count_factor", "zero_is_missing", "zero_is_count":
             yield key, "there are no traffic counts"
+        if settings.plate_matches is None and settings.sector_totals is None:
+            yield "repeats", "there are no traffic counts"
     if not settings.calibrate_times:
         yield "max_time_change", "there is no --calibrate-times"
 

@@ -6,6 +6,7 @@ is shared: opening, reshaping, merging repeated sites and holding stations out.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +17,13 @@ from ..core.errors import Finding, Findings, first_few, refusal
 from ..core.limits import MAX_OBSERVATIONS
 from ..core.network import Model, Sectors
 from ..core.observations import ON_ROADS, on_screenlines
-from ..core.option_types import FURTHER_OPTIONS
 from ..core.options import ReadingSettings, Settings
 from . import link_counts, trip_totals
 from .account import Account
 from .columns import TRAVEL_TIME_COLUMNS, open_table
 from .directions import join_heading_and_turn
 from .entries import ALL_CLASSES, Context, Entry, Sum
-from .repeats import merge_repeats, scale_counts
+from .repeats import merge_repeats, scale_counts, sites_of_rows
 from .reshaping import Unfolded, unfolded, unused_options
 from .sheet import Column
 from .square_table import SUPPRESSED, pairs_sheet, read_suppressed
@@ -60,11 +60,13 @@ KINDS = {
     "trip_lengths": TableKind(trip_totals.trip_lengths),
     "sector_totals": TableKind(
         trip_totals.sector_totals,
+        flags=("repeats",),
         columns=trip_totals.PAIR_COLUMNS,
         pairs=(trip_totals.PAIR_COLUMNS, trip_totals.area_names),
     ),
     "plate_matches": TableKind(
         link_counts.plate_matches,
+        flags=("repeats",),
         columns=link_counts.PLATE_COLUMNS,
         pairs=(link_counts.SITE_COLUMNS, link_counts.counted_stations),
     ),
@@ -165,11 +167,13 @@ def _reshape(opened: Unfolded, context: Context) -> None:
         join_heading_and_turn(table)
     if KINDS[option].pairs:
         read_suppressed(table)
+        if len(set(sites_of_rows(table, settings))) == len(table):  # the flag is for other tables
+            settings = replace(settings, repeats=None)
         if settings.repeats and any(table.notes[SUPPRESSED]):
             raise refusal(
                 "suppressed_not_merged",
-                f"{table.name} has suppressed values, so its rows cannot be merged. Leave out "
-                "`repeats`, or give it one row for each pair.",
+                f"{table.name} has suppressed values, so its rows cannot be merged. Give it one "
+                "row for each pair, as with --where.",
             )
     adds_up = option == "sector_totals" and bool(context.sectors or option in settings.expand)
     merge_repeats(table, settings, opened.chosen, adds_up)
@@ -300,8 +304,8 @@ def _report_repeats(code: str, alike: list[list[Entry]], findings: Findings) -> 
         remedy = (
             "Give --repeats sum for lanes or intervals, and --repeats mean for several surveys."
         )
-    elif "repeats" in FURTHER_OPTIONS[first.table]:
-        remedy += " Or give that table its own `repeats`: sum or mean."
+    elif KINDS[first.table].pairs:
+        remedy += " Or give --repeats sum for intervals, and --repeats mean for several surveys."
     findings.ask(code, f"{found} {remedy}", rows=rows, ids=sites)
 
 

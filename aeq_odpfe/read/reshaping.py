@@ -106,7 +106,7 @@ def unfolded(
         for place in column.parts
     }
     known = known | dict.fromkeys(parts, Column("quantity"))
-    values = _values_for(sheet, settings, parts)
+    values = _values_for(sheet, settings, parts, is_traffic)
     table = Table(sheet, known, renamed | parts, settings.decimal, findings, values)
     table.renamed |= used
     read_directions(table)
@@ -150,7 +150,10 @@ def unused_options(tables: list[Unfolded], settings: ReadingSettings) -> Iterato
 
     renamed = IN_OTHER_TABLES.union(*(each.table.renamed for each in tables))
     for ours, theirs in sorted((settings.columns or {}).items()):
-        if ours not in renamed:
+        if ours not in renamed and theirs.lower() in header:
+            message = f"--columns: {names} has '{theirs}', but takes no {ours}. Leave it out."
+            yield Finding("unknown_column", message, ids=[theirs])
+        elif ours not in renamed:
             yield no_such_column("--columns", theirs)
     is_there = IN_OTHER_TABLES.union(*(each.table.columns for each in tables))
     is_there |= {"heading"} if "movement" in is_there else set()  # that of an approach
@@ -306,13 +309,17 @@ def _named_for_directions(sheet: Sheet) -> list[ValueColumn]:
     return _by_direction(sheet, "count") or _by_direction(sheet, "volume")
 
 
-def _values_for(sheet: Sheet, settings: ReadingSettings, parts: Iterable[str]) -> dict[str, str]:
+def _values_for(
+    sheet: Sheet, settings: ReadingSettings, parts: Iterable[str], is_traffic: bool
+) -> dict[str, str]:
     """Return --values as it holds for this sheet. What it says of `count` holds for each of the
     `parts` too, and it no longer holds for the columns that `locate` has written anew."""
     anew = ("link_id:", "direction:") if was_located(sheet) else ()
     values = {
         key: ours for key, ours in (settings.values or {}).items() if not key.startswith(anew)
     }
+    if is_traffic:  # where signal controllers write a star for what they do not count
+        values = {"count:*": ""} | values
     of_counts = {key[5:]: ours for key, ours in values.items() if key.startswith("count:")}
     return values | {part + key: ours for part in parts for key, ours in of_counts.items()}
 

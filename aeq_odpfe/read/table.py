@@ -245,7 +245,11 @@ class Table:
         kind = "a whole number" if whole else f"a number with a decimal {self.decimal}"
         for row in _as_places(~is_number & ~self.is_blank(column)):
             fault = f"{column} '{str(cells[row])[:40]}' is not {kind}."
-            self.error(row, "not_a_number", f"{fault} Correct it, or remove the row.")
+            remedy = "Correct it, or remove the row."
+            if not whole and not re.search(r"\d", word := str(cells[row])[:40]):
+                ours = "count" if " " in column else column  # a part of the count
+                remedy = f'Correct it, or make it a blank with --values "{ours}:{word}=".'
+            self.error(row, "not_a_number", f"{fault} {remedy}")
         remedy = "Correct it, or leave it blank if it is missing."
         self.error(is_number & (values < 0), "negative_value", f"{column} is negative. {remedy}")
         return np.where(is_number & (values >= 0), values, np.nan)
