@@ -44,14 +44,19 @@ TURNS = {
     **dict.fromkeys(["t", "th", "thru", "through", "straight", "ahead"], 0.0),
     **dict.fromkeys(["r", "rt", "right", "rightturn"], 90.0),
     **dict.fromkeys(["u", "ut", "uturn"], 180.0),
+    # At a fifth arm. Synchro's L2 and R2 are the sharper of two turns to one side.
+    **dict.fromkeys(["l2", "hardleft", "sharpleft"], -135.0),
+    **dict.fromkeys(["bearleft", "slightleft"], -45.0),
+    **dict.fromkeys(["bearright", "slightright"], 45.0),
+    **dict.fromkeys(["r2", "hardright", "sharpright"], 135.0),
 }
 
 
-# For NBL and the like: the heading of the traffic as it arrives, and its turn to the right.
+# For NBL, NEL and the like: the heading of the traffic as it arrives, and its turn to the right.
 MOVEMENTS = {
     word + turn: (heading, angle)
     for word, heading in HEADINGS.items()
-    if word.endswith(("b", "bound"))
+    if word.endswith(("b", "bound")) or word in LETTERS[1::2]
     for turn, angle in TURNS.items()
 }
 

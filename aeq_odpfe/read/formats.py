@@ -163,8 +163,18 @@ def _from_text(file: Path, decoded: Decoded, score: HeaderScore) -> Sheet:
     text = re.sub("\r+\n?", "\n", decoded.text)
     refuse_if_over(file, text.count("\n"))
     separator = _separator_of(text, score)
-    sheet = sheet_of_rows(str(file), _rows_of(file, text, separator), score)
+    sheet = sheet_of_rows(str(file), _volumes_of_utdf(_rows_of(file, text, separator)), score)
     return replace(sheet, is_text=True, point_is_likely=separator == ",", warning=decoded.warning)
+
+
+def _volumes_of_utdf(rows: list[Row]) -> list[Row]:
+    """Return just the turning volumes of a file in Synchro's combined format, which has several
+    tables one below another. The rows of any other file stay as they are."""
+    if not (rows and re.fullmatch(r"\[\w+\]", str(rows[0].cell(0)))):
+        return rows
+    volumes = [row for row in rows if row.cell(0) == "Volume"]
+    headers = [row for row in rows if volumes and row.cell(0) == "RECORDNAME" and row < volumes[0]]
+    return [headers[-1], *volumes] if headers else rows
 
 
 class _Merit(NamedTuple):

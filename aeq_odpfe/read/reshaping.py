@@ -34,6 +34,8 @@ SWITCHES_OFF = re.compile(
 )
 OTHER_BOUNDS = re.compile(r"upperboundflag([2-9]|\d\d+)")
 NO_PLACE = "class", "period"  # what a label can state without changing where the count is
+PLAIN_WORDS = "net", "set"  # which alone are no diagonal movements
+LIKE_A_MOVEMENT = re.compile(r"(([ns][ew]?|[ew])b|[ns][ew](?=[lru]|t[lr\d]))[ltru]{1,3}\d?")
 WAYS = {"ab": "1", "ba": "-1"}
 # As in am_ab, AB_Flow, FlowAB and NB count.
 MARKS = "ab|ba|nb|sb|eb|wb|northbound|southbound|eastbound|westbound"
@@ -259,7 +261,7 @@ def _stated_by(label: str, periods: Sequence[str] = ()) -> dict[str, str]:
         return {"direction": WAYS[key]}
     if key in HEADINGS:
         return {"heading": key}
-    if key in MOVEMENTS:
+    if key in MOVEMENTS and (key not in PLAIN_WORDS or label.isupper()):
         return {"movement": key}
     return {"class": label}
 
@@ -304,8 +306,9 @@ def _named_for_directions(sheet: Sheet) -> list[ValueColumn]:
     and so on, or else NB and SB, or else count_ab and count_ba."""
     keys = list(map(header_key, sheet.header))
     for labels in MOVEMENTS, [*WAYS, *(word for word in HEADINGS if len(word) > 1)]:
-        if places := [place for place, key in enumerate(keys) if key in labels]:
-            return [ValueColumn((place,), states=_stated_by(keys[place])) for place in places]
+        places = [place for place, key in enumerate(keys) if key in labels]
+        if len(places) > 1 or (places and keys[places[0]] not in PLAIN_WORDS):
+            return [ValueColumn((at,), states=_stated_by(keys[at].upper())) for at in places]
     return _by_direction(sheet, "count") or _by_direction(sheet, "volume")
 
 
@@ -421,6 +424,7 @@ def _heed_other_columns(table: Table, chosen: set[int], settings: ReadingSetting
     """Act on columns that are none of ours but plainly say which rows are meant, such as `active`
     or `peak`. The columns at the places `chosen` are left to --where."""
     renamed = settings.columns or {}
+    is_chosen = any(ours.startswith("count") for ours in renamed) or "count" in table.places
     for place in table.unread:
         name = table.header[place]
         key = header_key(name)
@@ -436,6 +440,15 @@ def _heed_other_columns(table: Table, chosen: set[int], settings: ReadingSetting
                     f"{table.name}: the column '{name}' holds {first_few(words, 5)}. Choose the "
                     f"period of the matrix with --where {name}={words[0]}, or all with "
                     f'--where "{name}=*".',
+                    ids=[name],
+                )
+        elif "movement" in table and not is_chosen and LIKE_A_MOVEMENT.fullmatch(key):
+            if any((as_number(word, table.decimal) or 0) > 0 for word in table.coded(place)[1]):
+                table.findings.ask(
+                    "movement_not_read",
+                    f"{table.name}: the column '{name}' looks like a turning count, but is none "
+                    "that is read. Call it as one movement, such as NBL, NBR2 or NET, or else "
+                    "name the columns to read, as with --columns count:NBL=NBL.",
                     ids=[name],
                 )
         elif OTHER_BOUNDS.fullmatch(key) and "upper_bound_flag" not in renamed:

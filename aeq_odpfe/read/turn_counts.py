@@ -33,6 +33,7 @@ NO_LEG = "a zero for a leg that the junction lacks"
 BANNED = "a turn that is banned"
 
 Route = tuple[int, ...]  # arcs, from the one in to the one out
+Movement = tuple[float, float]  # the heading of its approach, and its turn to the right
 # The links between an entry and an exit are one junction if they add up to no more than so many
 # metres, or to no more than this share of the time of the network's median link.
 WIDEST_JUNCTION = 300.0
@@ -41,6 +42,7 @@ MOST_INNER_LINKS = 10
 
 INNER_LINK = 50.0  # metres: a shorter link between one-way roads lies within the junction
 MOST_NODES = 12
+TURNS_BACK = 165.0  # degrees: a sharper turn is a U-turn
 LEG_REACH = 30.0  # metres of a leg, over which its bearing is taken
 WIDEST_ANGLE = 55.0  # degrees between a leg and the direction that names it
 CLEAR_LEAD = 20.0  # degrees by which it has to fit better than the next
@@ -156,11 +158,11 @@ class _TurnFinder(ArcFinder):
         for named, members in self._by_junction(entries, junctions).items():
             within = junctions.around(named[0]) if len(named) == 1 else set(named)
             turns = {entry: MOVEMENTS[header_key(self.movements[entry.row])] for entry in members}
-            headings = {heading for entry, (heading, _) in turns.items() if entry.count > 0}
+            counted = {turns[entry] for entry in members if entry.count > 0}
             for entry, (heading, turn) in turns.items():
                 name = self.movements[entry.row].upper()
                 try:
-                    legs = junctions.legs_of(within, heading, turn, headings)
+                    legs = junctions.legs_of(within, heading, turn, set(turns.values()), counted)
                     arc_in, arc_out = (arc_of[leg.link_id, leg.direction] for leg in legs)
                     if not (routes := self.crossings.routes(arc_in, arc_out, within)):
                         raise NoSuchLeg("the junction has no way from that entry to that exit")
@@ -349,23 +351,30 @@ class _JunctionLegs:
         return bool(self.roads.direction[self._links_at[node]].any())
 
     def legs_of(
-        self, nodes: set[int], heading: float, turn: float, headings: set[float]
+        self,
+        nodes: set[int],
+        heading: float,
+        turn: float,
+        listed: set[Movement],
+        counted: set[Movement],
     ) -> tuple[Leg, Leg]:
         """Return the legs in and out for traffic that arrives with a `heading` and makes a `turn`
         of so many degrees to the right. Raise `NoSuchLeg` if either is not clear.
 
-        `headings` are those of all approaches that were counted here, no two of which may share a
-        leg.
+        `listed` are all movements that the table has here, and `counted` those with traffic. No two
+        of them may take the same legs.
         """
         arriving, leaving = self._legs(nodes)
         way_in = _fitting(arriving, heading, f"arrives going {point_name(heading)}")
         off = angle_between(way_in.bearing, heading)
+        headings = {other for other, _ in counted}
         for other in headings - {heading}:
             its_leg = min(arriving, key=lambda leg: angle_between(leg.bearing, other))
-            if its_leg == way_in and angle_between(way_in.bearing, other) < off + CLEAR_LEAD:
+            is_as_near = angle_between(way_in.bearing, other) < off + CLEAR_LEAD
+            if its_leg == way_in and (is_as_near or heading not in headings):
                 raise NoSuchLeg(f"link {way_in.link_id} fits {point_name(other)}bound traffic too")
-        wanted = way_in.bearing + turn
-        return way_in, _fitting(leaving, wanted, f"leaves to the {point_name(wanted)}")
+        own, busy = ({of for way, of in each if way == heading} for each in (listed, counted))
+        return way_in, _way_out(way_in, leaving, turn, own, busy)
 
     def _legs(self, nodes: set[int]) -> tuple[list[Leg], list[Leg]]:
         """Return the legs that arrive at the junction of these nodes, and the legs that leave
@@ -386,6 +395,33 @@ class _JunctionLegs:
             if roads.direction[link] != outward:
                 arriving.append(Leg(link_id=link_id, direction=-outward, bearing=bearing + 180))
         return arriving, leaving
+
+
+def _way_out(
+    way_in: Leg, leaving: list[Leg], turn: float, listed: set[float], counted: set[float]
+) -> Leg:
+    """Return the leg that a `turn` takes. `listed` are all turns from this approach, and `counted`
+    those with traffic. Several to one side, as R and R2, take that side's legs in their order."""
+    wanted = way_in.bearing + turn
+    side = np.sign(turn) * (turn != 180)
+    bends = {leg: side * ((leg.bearing - way_in.bearing + 180) % 360 - 180) for leg in leaving}
+    onward = sorted((leg for leg in leaving if abs(bends[leg]) < TURNS_BACK), key=bends.__getitem__)
+    legs = [leg for leg in onward if bends[leg] > 0]
+    straightest = min(
+        leaving, key=lambda leg: angle_between(leg.bearing, way_in.bearing), default=None
+    )
+    for turns in listed, counted | {turn}:
+        to_side = sorted((each for each in turns if 0 < side * each < 180), key=abs)
+        if len(to_side) < 2 and (turn in counted or abs(turn) % 90 == 0):
+            # Of just three ways on, the middle one is the through movement, and no turn.
+            is_turn = abs(turn) == 90 and len(onward) == 3 and abs(bends[onward[1]]) <= WIDEST_ANGLE
+            exits = [leg for leg in leaving if not (is_turn and leg == onward[1])]
+            return _fitting(exits, wanted, f"leaves to the {point_name(wanted)}")
+        goes_on = 0 in counted or len(legs) > len(to_side)
+        exits = [leg for leg in legs if not (goes_on and leg == straightest)]
+        if len(exits) == len(to_side) > 1:
+            return exits[to_side.index(turn)]
+    raise NoSuchLeg("the roads to that side are not as many as the movements")
 
 
 def _fitting(legs: list[Leg], bearing: float, what: str) -> Leg:
