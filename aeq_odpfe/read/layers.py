@@ -25,6 +25,7 @@ GEOMETRY_Y = "geometry_y"
 LON_LAT = "EPSG:4326"
 ENVELOPE_BYTES = 0, 32, 48, 48, 64  # in a GeoPackage's geometry, by the code in its flags
 PAIR = re.compile(r"[(\[]?\s*([+-]?\d+\.\d+|0)\s*[,; ]\s*([+-]?\d+\.\d+|0)\s*[)\]]?")
+CUT_AT = 250  # characters: a list of points that is so long may have been cut short
 NAME_OF_PAIR = re.compile("geo|coord|locat|posit|point|lat.*l(on|ng)|l(on|ng).*lat")
 LON_FIRST = re.compile("l(on|ng).*lat|xy")
 
@@ -166,7 +167,22 @@ def _sheet_of_layer(name: str, frame: pd.DataFrame, shapes: Array, crs: str | No
     x, y = _places_of(shapes)
     if np.isfinite(x).any():
         frame = frame.assign(**{GEOMETRY_X: x, GEOMETRY_Y: y})
-    return replace(sheet_of_frame(name, frame), crs=crs)
+    lines = {number: line for number, line in enumerate(_lines_of(shapes), 1) if line}
+    return replace(sheet_of_frame(name, frame), crs=crs, lines=lines)
+
+
+def _lines_of(shapes: Array) -> Array:
+    """Return each shape that is a line as WKB, and None for the others. The parts of a line are
+    joined."""
+    lines = np.where(
+        (shapely.get_dimensions(shapes) == 1) & (shapely.length(shapes) > 0), shapes, None
+    )
+    for place in np.flatnonzero(shapely.get_num_geometries(lines) > 1):
+        lines[place] = shapely.line_merge(lines[place], directed=True)
+    points, line = shapely.get_coordinates(lines, return_index=True)
+    return shapely.to_wkb(
+        shapely.linestrings(points, indices=line, out=lines) if len(line) else lines
+    )
 
 
 def _places_of(shapes: Array) -> tuple[Array, Array]:
@@ -188,9 +204,11 @@ def with_places_from_text(sheet: Sheet, named: list[str]) -> Sheet:
         lon_first = bool(LON_FIRST.search(header_key(name)))
         if _shape_in(first, is_pair, lon_first) is None:
             continue
-        texts = sheet.column(place)
-        shape_of = {text: _shape_in(text, is_pair, lon_first) for text in set(texts)}
-        x, y = _places_of(np.array([shape_of[text] for text in texts], object))
+        code, texts = pd.factorize(np.array(sheet.column(place), object))
+        shapes = np.array([_shape_in(text, is_pair, lon_first) for text in texts], object)
+        x, y = (values[code] for values in _places_of(shapes))
+        numbered = zip(sheet.rows, _lines_of(shapes)[code], strict=True)
+        lines = {row.number: line for row, line in numbered if line}
         width = len(sheet.header)
         rows = [
             Row(row.number, [*map(row.cell, range(width)), *xy, *row.cells[width:]])
@@ -198,17 +216,20 @@ def with_places_from_text(sheet: Sheet, named: list[str]) -> Sheet:
         ]
         header = [*sheet.header, GEOMETRY_X, GEOMETRY_Y]
         crs = LON_LAT if are_degrees(x, y)[~np.isnan(x)].all() else None
-        return replace(sheet, header=header, rows=rows, crs=crs, is_crs_implied=True)
+        return replace(sheet, header=header, rows=rows, crs=crs, lines=lines, is_crs_implied=True)
     return sheet
 
 
 def _shape_in(cell: Cell, may_be_pair: bool, lon_first: bool) -> Any:
-    """Return the shape that a cell spells out, or None. Two numbers count only if the column
+    """Return the shape that a cell spells out, or None. Pairs of numbers count only if the column
     `may_be_pair`, and the latitude comes first unless `lon_first` or its size says otherwise."""
     text = str(cell)
-    if may_be_pair and (pair := PAIR.fullmatch(text)):
-        first, second = float(pair[1]), float(pair[2])
-        return shapely.Point((first, second) if lon_first or abs(first) > 90 else (second, first))
+    if may_be_pair and PAIR.match(text):
+        pairs = np.array(PAIR.findall(text), float)
+        pairs = pairs if lon_first or abs(pairs[0, 0]) > 90 else pairs[:, ::-1]
+        if len(pairs) > 1:
+            return shapely.LineString(pairs[:-1] if len(text) > CUT_AT else pairs)
+        return shapely.Point(pairs[0]) if PAIR.fullmatch(text) else None
     if re.match(r'\{.*"coordinates"', text):
         return shapely.from_geojson(text, on_invalid="ignore")
     if re.match(r"(multi)?(point|linestring)\b", text, re.IGNORECASE):

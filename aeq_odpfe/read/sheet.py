@@ -73,6 +73,7 @@ class Sheet:
     point_is_likely: bool = True  # as the decimal mark, where the numbers do not tell
     warning: Finding | None = None
     crs: str | None = None  # of its geometry, if that is known
+    lines: dict[int, bytes] = field(default_factory=dict)  # as WKB, by the number of their row
     is_crs_implied: bool = False  # by the format or by the figures, and not stated
     is_text: bool = False  # where a separator within a value shifts the cells after it
     header_row: int | None = None
