@@ -20,6 +20,9 @@ from .traffic import Traffic
 PLATE_MATCH = "plate match"
 BETWEEN_SCREENLINES = " | "
 ON_ROADS = ("link", "link total", "turn", PLATE_MATCH)  # the kinds that are traffic counts
+# A time is gross if it is off by this factor, and by this many robust standard deviations of all
+# the misses. Few times tell little of what is usual, so the factor grows by FEW / their number.
+GROSS_FACTOR, GROSS_DEVIATIONS, FEW = 2.5, 4.0, 10.0
 IN_UNITS_OF_COUNT = ["count", "std", "record", "guess_error", "factor"]
 
 
@@ -228,7 +231,7 @@ class Observations(Sums):
 
 @dataclass(frozen=True)
 class TravelTimes:
-    """Observed travel times, each of one link or of a journey over several.
+    """Observed travel times, each of a directed stretch of road: a link, a segment or a journey.
 
     `table` has a row for each, with the columns kind, site, link_id, direction, period, held_out,
     observed, std (NaN if not stated) and source. Times are in the unit of the time field.
@@ -238,6 +241,7 @@ class TravelTimes:
     on_arcs: csr_array  # observations x arcs: the part of each arc's time that it takes
     period_shares: Array  # observations x periods: the share of its vehicles in each
     at_turns: Array  # by observation: the turn penalties on its way
+    is_suspect: Array  # by observation: it is too far from the model to be believed
 
     def __getitem__(self, column: str) -> Array:
         return self.table[column].to_numpy()
@@ -259,15 +263,26 @@ class TravelTimes:
         taken = self.on_arcs.data * np.sum(self.period_shares[rows] * values.T[arcs], axis=1)
         return csr_array((taken, (rows, arcs)), shape=self.on_arcs.shape)
 
+    def are_gross(self, modelled: Array, free_flow: Array) -> Array:
+        """Return by observation whether it is far from the model, beyond the level and the scatter
+        of the others. The modelled delay may be wrong, so any time down to `free_flow` is near."""
+        observed = self["observed"]
+        miss = np.log(observed / observed.clip(np.minimum(free_flow, modelled), modelled))
+        level = np.median(np.r_[miss, 0])
+        scatter = 1.4826 * np.median(np.abs(miss - level))
+        most = max(np.log(GROSS_FACTOR + FEW / len(miss)), GROSS_DEVIATIONS * scatter)
+        return np.asarray(np.minimum(np.abs(miss - level), np.abs(miss)) > most)
+
     @property
     def fitted(self) -> "TravelTimes":
-        """Return the travel times that are not held out for validation."""
-        kept = np.flatnonzero(~self["held_out"])
+        """Return the travel times that are neither held out for validation nor suspect."""
+        kept = np.flatnonzero(~self["held_out"] & ~self.is_suspect)
         return TravelTimes(
             table=self.table.iloc[kept],
             on_arcs=self.on_arcs[kept],
             period_shares=self.period_shares[kept],
             at_turns=self.at_turns[kept],
+            is_suspect=self.is_suspect[kept],
         )
 
 

@@ -42,6 +42,7 @@ RIDGE = 0.1
 OF_OBSERVATION = 0.1  # the relative error of a time without a std
 OF_DELAY = 0.3  # and that of the modelled delay, since the flows and the delay function err
 SHARED = 0.5  # the size of each error that roads share, over that of a corridor's own
+FAR_OFF = 3.0  # standard deviations, beyond which a time loses weight
 GAUSS_NEWTON_STEPS = 3
 NUDGE = 1e-4  # of a log factor, for the derivative
 
@@ -169,9 +170,13 @@ def measured_factors(
     delay = coded - observed.modelled(congested_times(model, 0 * load))
     stated = np.nan_to_num(observed["std"] / observed["observed"], nan=OF_OBSERVATION)
     noise = np.hypot(stated, OF_DELAY * delay / coded)
-    # The coded times are as wrong as the misses exceed their noise.
-    squared_miss = np.log(observed["observed"] / coded) ** 2
-    variance = max(np.average(squared_miss - noise**2, weights=noise**-2), 0.0)
+    # A time that is far off the others is taken to be that much less sure, so that it moves no
+    # other road. The coded times are then as wrong as the misses exceed their noise.
+    miss = np.log(observed["observed"] / coded)
+    apart = np.abs(miss - np.median(miss))
+    usual = np.maximum(1.4826 * np.median(apart), noise)
+    noise = np.where(apart > FAR_OFF * usual, apart, noise)
+    variance = max(np.average(miss**2 - noise**2, weights=noise**-2), 0.0)
     loadings = np.sqrt(variance) * _errors_of_times(model.network, corridor)
 
     errors = np.zeros(loadings.shape[1])
@@ -244,7 +249,7 @@ def room_for_times(
     of_links = corridors_of(network.of_links, flows[network.link_arcs])
     changes = model.is_open.any(axis=0) & (network.link_id != NO_LINK)
     corridor = np.where(changes, network.from_links(of_links), -1)
-    if travel_times is None or travel_times["held_out"].all():
+    if travel_times is None or travel_times.fitted.table.empty:
         return RoomForTimes(corridor, np.zeros(network.arcs), np.ones(corridor.max() + 1), limit)
 
     # Their delays are judged at the level of the counts, which the prior may be far from.

@@ -218,6 +218,7 @@ def travel_times_table(pair: BeforeAfter) -> pd.DataFrame:
         return pd.DataFrame()
     model = pair.model
     table = observed.table.drop(columns=[] if model.periods else "period")
+    table["suspect"] = observed.is_suspect
     no_load = np.zeros((len(model.by_period), model.network.arcs))
     table["free_flow"] = observed.modelled(congested_times(model, no_load))
     minute = np.nan_to_num(Speeds.of(model, pair.settings).minute)

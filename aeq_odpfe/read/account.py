@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.network import BOTH, Model
+from ..core.network import BOTH, Model, Network
 from ..core.options import ReadingSettings
 from ..project.links import read_roads
 from .directions import as_driven, point_name
@@ -17,6 +17,7 @@ from .entries import Entry, file_rows_of
 from .locating import UNPLACED
 from .reshaping import Unfolded
 from .road_map import RoadMap
+from .stretches import in_words
 
 USED, MERGED, FILTERED, SKIPPED = "used", "merged", "filtered", "skipped"
 FATES = USED, MERGED, FILTERED, SKIPPED, UNPLACED
@@ -116,26 +117,35 @@ def reading_table(accounts: list[Account], model: Model) -> pd.DataFrame:
 
 
 def whereabouts(entries: list[Entry], model: Model) -> list[str]:
-    """Return where each count of one link lies, as "northbound on Church Lane". The text is blank
-    for other entries, and without a project."""
+    """Return where each count of one link lies, as "northbound on Church Lane", and the links of
+    each time over a stretch. The text is blank for other entries, and without a project."""
+    stretches = [_stretch_in_words(entry, model.network.of_links) for entry in entries]
     link_ids = [entry.link_id for entry in entries]
     if not model.source.folder or np.isnan(link_ids).all():
-        return [""] * len(entries)
+        return stretches
     links = read_roads(model.source.folder)
     links = links[links["link_id"].isin(link_ids) & links["wkb"].notna()]
     if links.empty:
-        return [""] * len(entries)
+        return stretches
     roads = RoadMap(links)
     bearings = roads.overall_bearing(np.arange(len(roads.link_id)))
 
-    def in_words(entry: Entry) -> str:
+    def on_road(entry: Entry) -> str:
         if (link := roads.place_of.get(entry.link_id)) is None:
             return ""
         heading = point_name(as_driven(bearings[link], entry.direction))
         words = [] if entry.direction == BOTH else [f"{heading}bound"]
         return " ".join(words + [f"on {roads.name[link]}"] * bool(roads.name[link]))
 
-    return list(map(in_words, entries))
+    return [text or on_road(entry) for text, entry in zip(stretches, entries, strict=True)]
+
+
+def _stretch_in_words(entry: Entry, links: Network) -> str:
+    """Return the links of a time that is not of one whole link, and else a blank."""
+    if not entry.shares or not np.isnan(entry.link_id):
+        return ""
+    arcs = zip(links.link_id[entry.terms], links.direction[entry.terms], strict=True)
+    return f"over {in_words(arcs, entry.shares)}"
 
 
 def as_ranges(rows: Sequence[int] | Array, most: int | None = None) -> str:

@@ -24,7 +24,7 @@ from ..routes.shortest_paths import graph_of
 from .assembly import as_observations
 from .cells import find_cells, frozen_pairs
 from .entries import ALL_CLASSES, Entry, Sum
-from .travel_times import as_travel_times
+from .travel_times import as_travel_times, doubt_gross_times
 
 # The codes of the faults with which an assignment would mean nothing.
 MODEL_FAULTS = {"bad_link_values", "unknown_field", "option_needed", "stale_restrictions"}
@@ -116,6 +116,7 @@ def check_against_prior(
     _ask_about_capacities(rough, settings, findings)
     if times:
         _ask_about_times(rough, times, settings, findings)
+        doubt_gross_times(times, rough.model, rough.equilibrium.times, findings)
     if is_estimated:
         frozen = frozen_pairs(rough.model, settings, rough.sectors, Findings())
         _ask_about_other_cores(rough, findings)
@@ -221,15 +222,15 @@ def _ask_about_capacities(rough: RoughPrior, settings: Settings, findings: Findi
 def _ask_about_times(
     rough: RoughPrior, entries: list[Entry], settings: EstimatorSettings, findings: Findings
 ) -> None:
-    """Report observed travel times that are far from the model's. They are refused if the estimate
-    relies on them and their unit is a guess."""
+    """Report observed travel times that are far from the model's. They are refused if their unit is
+    a guess, and the estimate relies on them or they could be mph."""
     times = as_travel_times(entries, rough.model)
     ratio = float(np.median(times["observed"] / times.modelled(rough.equilibrium.times)))
     if 1 / TIMES_FAR_OFF < ratio < TIMES_FAR_OFF:
         return
     are_costs = settings.method == "decoupled" and settings.costs in (None, "observed")
     is_relied_on = bool(settings.calibrate_times or are_costs)
-    (findings.ask if is_relied_on and entries[0].is_in_doubt else findings.warn)(
+    (findings.ask if (is_relied_on or ratio > 1) and entries[0].is_in_doubt else findings.warn)(
         "times_far_from_model",
         f"The observed travel times are about {ratio:.2g} times the modelled ones. Check their "
         "period, and say what their column holds, as with --columns speed_mph=speed, or "

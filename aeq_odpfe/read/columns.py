@@ -1,6 +1,7 @@
 """The columns that users' tables can have, and the opening of a table from any source."""
 
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -66,17 +67,56 @@ COLUMNS = {
     "hold_out": Column("text", ("held_out",)),
     "upper_bound_flag": Column("text", ("upper_bound_flag1",)),
 }
+TIME_NAMES = {"seconds": ("seconds", "secs", "sec", "s"), "minutes": ("minutes", "mins", "min")}
+MEANS = "", "mean", "average", "avg", "harmonic_average"
+
+
+def _vendors_names(stems: tuple[str, ...], units: tuple[str, ...] = ("",)) -> tuple[str, ...]:
+    """Return names such as average_speed_mph and speed_mph_mean. Signs in them do not count."""
+    words = list(product(MEANS, stems, units))
+    mean_first = (f"{mean}_{stem}_{unit}" for mean, stem, unit in words)
+    return *mean_first, *(f"{stem}_{unit}_{mean}" for mean, stem, unit in words if mean)
+
+
+ANY_UNIT = "", *TIME_NAMES["seconds"], *TIME_NAMES["minutes"]
+END_COLUMNS = {
+    f"{end}_{short}": Column("text", tuple(map("_".join, product(ends, (short, *longer)))))
+    for end, ends in (("start", ("start", "from", "origin")), ("end", ("end", "to", "destination")))
+    for short, longer in (("lon", ("longitude", "long", "lng")), ("lat", ("latitude",)))
+}
 # Only a table of travel times has these. In one of counts, `time` is the time of day.
-TRAVEL_TIME_COLUMNS = {
+TRAVEL_TIME_COLUMNS = END_COLUMNS | {
     "journey": Column("text", ("journey_id",)),
-    "seconds": Column("quantity", ("travel_time_seconds",)),
-    "minutes": Column("quantity", ("travel_time_minutes",)),
-    "travel_time": Column("quantity", ("journey_time",)),
-    "speed_mph": Column("quantity", ("mph",)),
-    "speed": Column("quantity", ("speed_kmh", "speed_kph", "kmh", "kph")),
+    "links": Column("text"),
+    "covered": Column("number"),
+    "station": Column(
+        "text", ("tmc_code", "tmc", "xd_id", "xd", "xdsegid", "segment_id", "reader_id")
+    ),
+    "from_station": Column("text", ("from_site", "from_reader", "origin_reader_identifier")),
+    "to_station": Column("text", ("to_site", "to_reader", "destination_reader_identifier")),
+    "from_node": Column(
+        "number", ("from_node_id", "a_node", "start_node", "start_node_id", "osm_start_node_id")
+    ),
+    "to_node": Column(
+        "number", ("to_node_id", "b_node", "end_node", "end_node_id", "osm_end_node_id")
+    ),
+    "miles": Column("number", ("length_miles", "segment_length_miles")),
+    "length_km": Column("number"),
+    "status": Column("text", ("match_validity",)),
+    "seconds": Column("quantity", _vendors_names(("travel_time", "time"), TIME_NAMES["seconds"])),
+    "minutes": Column("quantity", _vendors_names(("travel_time", "time"), TIME_NAMES["minutes"])),
+    "travel_time": Column("quantity", _vendors_names(("travel_time",))),
+    "journey_time": Column("quantity", _vendors_names(("journey_time", "total_time"), ANY_UNIT)),
+    "leg_time": Column("quantity", _vendors_names(("leg_time", "link_time"), ANY_UNIT)),
+    "speed_mph": Column("quantity", _vendors_names(("speed", ""), ("mph", "miles_per_hour"))),
+    "speed": Column(
+        "quantity",
+        _vendors_names(("speed", ""), ("kmh", "kph", "km_hour")) + _vendors_names(("speed",)),
+    ),
     "time": Column("number"),
 }
 PLATE_NAMES = "from_station", "to_station", "from_direction", "to_direction"
+ADDED_TO_TIMES = "links covered status reason"  # by `locate`
 GIVEN = "given_"  # what `locate` puts before a name of the user's that it needs for itself
 PERIOD = Column("text", ("time_period", "demand_period"))
 
@@ -181,12 +221,20 @@ def _link_fields(folder: Path, name: str) -> pd.DataFrame:
 
 
 def was_located(sheet: Sheet) -> bool:
-    """Return whether `aeq-odpfe locate` wrote this sheet, and so has put its rows on links."""
-    added = "link_id", "direction", "status", "link_lon"
-    return all(sheet.place_of(name) is not None for name in added)
+    """Return whether `aeq-odpfe locate` wrote this sheet of counts, and so gave its rows links."""
+    return _has_all(sheet, "link_id direction status link_lon")
+
+
+def has_placing(sheet: Sheet) -> bool:
+    """Return whether `aeq-odpfe locate` wrote this sheet, of counts or of travel times."""
+    return was_located(sheet) or _has_all(sheet, ADDED_TO_TIMES)
+
+
+def _has_all(sheet: Sheet, names: str) -> bool:
+    return all(sheet.place_of(name) is not None for name in names.split())
 
 
 def as_given(sheet: Sheet, name: str) -> str:
     """Return the name that a user's column has now, since `locate` renames any that it needs."""
-    is_renamed = was_located(sheet) and sheet.place_of(GIVEN + name) is not None
+    is_renamed = has_placing(sheet) and sheet.place_of(GIVEN + name) is not None
     return GIVEN + name if is_renamed else name

@@ -72,12 +72,14 @@ class Entry:
     site: str = ""
     sums: Sum = Sum.ARCS
     terms: list[Any] = field(default_factory=list)
+    shares: list[float] = field(default_factory=list)  # of a time: the part of each term's
     default_station: str = ""
     link_id: float = np.nan  # of a count on one link
     direction: float = np.nan
     # What the checks decide.
     is_in_doubt: bool = False  # its rows have a fault, or the unit of its speed is a guess
     is_held_out: bool = False  # with the rest of its station
+    is_suspect: bool = False  # a time so far from the model's that it is set aside
 
     @property
     def station_or_site(self) -> str:

@@ -26,6 +26,8 @@ from .workbook import from_workbook
 SEPARATORS = ",;\t| "
 FIGURE = re.compile(r"[+-]?[\d.,]*\d(e[+-]?\d+)?", re.IGNORECASE)
 IN_ARCHIVES = ".shp .gpkg .geojson .dbf .csv .xlsx .parquet .tsv .txt .dat"  # the likeliest first
+# A table of the segments or sites that another table's rows name by their codes.
+IDENTIFICATION = re.compile(r".*identification.*\.(csv|shp|gpkg|geojson|xlsx|parquet)", re.I)
 GZIP = b"\x1f\x8b"
 
 
@@ -49,6 +51,25 @@ def read_file(source: str, score: HeaderScore, encoding: str | None) -> Sheet:
             f"{file} cannot be read ({error}). Save it again as CSV, .xlsx, Parquet, GeoPackage, "
             "GeoJSON or a shapefile.",
         ) from error
+
+
+def identifications_of(name: str) -> list[str]:
+    """Return the tables such as TMC_Identification.csv that lie beside the sheet of this `name`, in
+    its archive or its folder."""
+    file = Path(name if Path(name).is_file() else name.rpartition("#")[0])
+    if not file.is_file():
+        return []
+    members = []
+    if zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as archive:
+            members = [f"{file}#{each}" for each in archive.namelist() if _identifies(each)]
+    beside = sorted(str(each) for each in file.parent.iterdir() if _identifies(each.name))
+    return [each for each in members + beside if each != name]
+
+
+def _identifies(member: object) -> bool:
+    name = PurePosixPath(str(member)).name
+    return bool(IDENTIFICATION.fullmatch(name)) and not name.startswith((".", "~"))
 
 
 def _by_content(file: Path, part: str | None, score: HeaderScore, encoding: str | None) -> Sheet:
@@ -111,6 +132,8 @@ def _table_in_archive(
     visible = [member for member in members if not member.name.startswith(".")]
     if named := [member for member in visible if wanted in (str(member), member.name)]:
         visible = named
+    elif not wanted:
+        visible = [member for member in visible if not _identifies(member)] or visible
     only_one = [member.suffix.lower() for member in visible if len(visible) == 1]
     for suffix in *IN_ARCHIVES.split(), *only_one:
         tables = [member for member in visible if member.suffix.lower() == suffix]

@@ -4,6 +4,7 @@ This module reads what the rows say of their sites, such as coordinates in any s
 the outcome back into the table. `locating.py` finds the links.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import InputError, refusal
+from ..core.errors import InputError, first_few, refusal
 from ..core.network import AB, BA
 from ..core.options import ReadingSettings
 from ..project.links import read_link_field
@@ -23,10 +24,13 @@ from .locating import PLACED, UNPLACED, UNSURE, Placing, Site
 from .network_and_prior import folder_of
 from .road_map import RoadMap
 from .table import Table, offer_of_values
+from .values import as_number
 
 GEOMETRY = GEOMETRY_X, GEOMETRY_Y
 DEGREES = "lon", "lat"
 PROJECTED = "x", "y"
+FEW_IDS = 0.25  # the share of a vendor's ids that may be the model's by chance
+MANY_IDS = 10  # unknown ones are no longer named one by one
 SAME_PLACE, SAME_REGION = 1e-4, 0.5  # degrees: about 10 metres, and 50 kilometres
 
 
@@ -37,8 +41,10 @@ def place_rows(table: Table, context: Context, may_leave_out: bool) -> None:
     folder = model.source.folder
     statuses = enumerate(map(str.lower, table.words("status")))  # as `locate` wrote them
     marked = {row: f"it is marked {word}" for row, word in statuses if word in (UNSURE, UNPLACED)}
-    _report_unsure(table, marked, may_leave_out)
+    report_unsure(table, marked, may_leave_out)
     table.drop(list(marked), UNPLACED)
+    if "stretch" not in table.notes:  # a table of times has seen to that
+        forget_foreign_ids(table, model.network.link_id, settings)
     if folder and not table.is_blank("opposite_link_id").all():
         _check_opposites(table, RoadMap.of(model))
     lacks_links = (table.is_blank("link_id") & table.is_blank("from_node")).all()
@@ -68,13 +74,41 @@ def place_rows(table: Table, context: Context, may_leave_out: bool) -> None:
     if all(placing and placing.status == UNPLACED for placing in placings):
         raise refusal(
             "none_placed",
-            f"No count of {table.name} could be placed: for the first, {doubts[0]}. Check --crs, "
+            f"No row of {table.name} could be placed: for the first, {doubts[0]}. Check --crs, "
             "--station-field and --search-radius, and that lon and lat are not swapped.",
         )
-    _report_unsure(table, doubts, may_leave_out)
+    report_unsure(table, doubts, may_leave_out)
     unplaced = [number for row in doubts for number in table.source_rows(row)]
     table.drop([*doubts, *placeholders], "a zero for a direction that the link lacks")
     table.reasons |= dict.fromkeys(unplaced, UNPLACED)
+
+
+def forget_foreign_ids(table: Table, link_ids: Iterable[int], settings: ReadingSettings) -> None:
+    """Make stations of the table's link ids if they are a vendor's own, and its rows can be placed
+    without them. They are if hardly any is among the model's `link_ids`."""
+    if "link_id" in table.renamed:
+        return
+    words = table.words("link_id")
+    ids = [word for word in dict.fromkeys(words) if word]
+    numbers = {as_number(word, table.decimal) for word in ids}
+    if len(numbers.intersection(link_ids)) >= FEW_IDS * len(ids):
+        return
+    name = table.header[table.places.get("link_id", 0)]
+    if has_coordinates(table) or settings.station_field or "start_lat" in table:
+        table.findings.warn(
+            "foreign_ids",
+            f"{table.name}: the ids under '{name}' are not the model's, so the rows are placed "
+            "without them.",
+        )
+        table.fill("station", table.words("station") if "station" in table else words)
+        table.fill("link_id", [""] * len(table))
+    elif len(ids) > MANY_IDS:
+        raise refusal(
+            "unknown_link",
+            f"{table.name}: the ids under '{name}', as {first_few(ids, 3)}, are not the "
+            "model's. Check the scenario, give the rows coordinates, or name the link field that "
+            "holds these ids with --station-field.",
+        )
 
 
 def _check_opposites(table: Table, roads: RoadMap) -> None:
@@ -95,7 +129,7 @@ def _check_opposites(table: Table, roads: RoadMap) -> None:
             table.error(row, "wrong_opposite", f"opposite_link_id {fault}")
 
 
-def _report_unsure(table: Table, doubts: dict[int, str], may_leave_out: bool) -> None:
+def report_unsure(table: Table, doubts: dict[int, str], may_leave_out: bool) -> None:
     """Warn of the rows that could not be placed, or refuse them. `doubts` has the reason for each
     row."""
     if not doubts:
@@ -108,7 +142,7 @@ def _report_unsure(table: Table, doubts: dict[int, str], may_leave_out: bool) ->
         examples = "; ".join(list(listed)[:3]) + ("; and others" if len(listed) > 3 else "")
         table.findings.warn(
             "not_placed",
-            f"{table.name}: {len(doubts):,} of {len(table):,} counts are unsure or unplaced, and "
+            f"{table.name}: {len(doubts):,} of {len(table):,} sites are unsure or unplaced, and "
             f"are left out: {examples}. {remedy}",
             rows=table.row_numbers[list(doubts)],
         )
@@ -250,6 +284,15 @@ def lon_lat_of(table: Table, settings: ReadingSettings, among: Array, is_needed:
             "For projected ones, name their system with --crs.",
         )
     return np.where(is_on_earth[:, None], np.column_stack([lon, lat]), np.nan)
+
+
+def in_lon_lat(table: Table, settings: ReadingSettings, points: Array) -> Array:
+    """Return the longitudes and latitudes of some points of the table's geometry, as points x 2."""
+    sheet = table.sheet
+    crs = _system_of(table, sheet.crs, settings.crs, not sheet.is_crs_implied, *points.T)
+    return (
+        points if crs == LON_LAT else np.transpose(_transformer(crs).transform(*points.T.tolist()))
+    )
 
 
 def _system_of(

@@ -7,6 +7,7 @@ period a row of its own. `repeats.py` then merges the rows of each site.
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -89,7 +90,8 @@ def unfolded(
     counts, can have a column for each direction or class. `own_columns` are known in this kind of
     table alone.
     """
-    sheet = open_sheet(source, folder, settings)
+    own_names = [(ours, *column.other_names) for ours, column in (own_columns or {}).items()]
+    sheet = open_sheet(source, folder, settings, more_names=chain(*own_names))
     all_rows = np.array([row.number for row in sheet.rows], int)
     sheet, filtered_by = _filtered(sheet, settings, findings)
     renamed = {ours: as_given(sheet, name) for ours, name in (settings.columns or {}).items()}

@@ -285,6 +285,10 @@ class Table:
         """Return a column as text, one word for each row. A missing column gives all blanks."""
         return list(map(as_word, self._cells[column])) if column in self else [""] * len(self)
 
+    def word(self, row: int, column: str) -> str:
+        """Return one cell as text, which is blank in a missing column."""
+        return as_word(self._cells[column][row]) if column in self else ""
+
     def choice(self, column: str, meanings: dict[str, float], allowed: str) -> Array:
         """Return the number that `meanings` has for each row's word in a column. An unknown word
         gives NaN, and an error that offers the words `allowed`."""
@@ -312,6 +316,10 @@ class Table:
         for row in _as_places(rows):
             self._warnings[code, message].add(self.row_numbers[row])
             self.remarks |= dict.fromkeys(self.source_rows(row), message)
+
+    @property
+    def has_errors(self) -> bool:
+        return bool(self._errors)
 
     def is_faulty(self, row: int) -> bool:
         """Return whether a row, or any row that was merged into it, already has an error."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from findings import options_in
+from findings import Found, options_in, refusing
 from host import host
 from networks import rmse
 from reading import inputs_of, table, warnings_in
@@ -68,6 +68,50 @@ def test_a_journey_has_its_time_once_or_on_each_link(town):
     assert by_speed == {"a": pytest.approx(metres(town)[[1, 5]].sum() / 500)}
 
 
+def test_a_named_column_wins_and_the_hour_is_no_time(town):
+    at_30 = {"link 1 AB": pytest.approx(metres(town)[1] / 500)}
+    both = f"link_id speed travel_time_seconds \n 1 {30 / 1.609344} 99"
+    assert as_read(town, both, columns="speed_mph=speed") == at_30
+    assert as_read(town, "link_id time speed_kph_mean \n 1 7 20 \n 1 8 60") == at_30
+    hourly = "link_id time v \n 1 7 20 \n 1 8 60 \n 5 7 _ \n 5 8 _"
+    assert "speed=v" in problems(town, hourly)["time_of_day"]
+    assert as_read(town, hourly, columns="speed=v") == at_30
+
+
+def test_kilometres_that_are_called_miles_are_refused(town):
+    rows = "link_id speed_mph" + "".join(f"\n {link} 29" for link in range(1, 7))
+    assert "mph" in problems(town, rows)["times_off_scale"]
+
+
+def test_runs_totals_and_legs_follow_from_the_columns_or_are_asked(shared_sioux):
+    """At free flow, links 6, 9 and 12 take 10 minutes, 49 and 53 take 4, and 1 and 4 take 11."""
+
+    def runs(first, second):
+        rows = zip("aaabbb", [6, 9, 12] * 2, f"{first} {second}".split(), strict=True)
+        return "journey day link_id minutes" + "".join(
+            f"\n Ring {' '.join(map(str, row))}" for row in rows
+        )
+
+    for days in ("13 _ _", "_ _ 15"), ("13 13 13", "15 15 15"), ("5 3 5", "6 3 6"):
+        assert as_read(shared_sioux, runs(*days)) == {"Ring": 14}
+    legs = "journey link_id minutes \n East 6 5 \n East 9 3 \n South 49 3 \n South 53 3"
+    assert as_read(shared_sioux, legs) == {"East": 8, "South": 6}
+    twice = "journey link_id minutes \n a 1 13.5 \n a 4 13.5 \n a 1 14.1 \n a 4 14.1"
+    for unclear in twice, legs.replace(" 3", " 10"):
+        with refusing("totals_or_legs"):
+            as_read(shared_sioux, unclear)
+    for meaning, time in ("journey_time", 13.8), ("leg_time", 27.6):
+        right = {"a": pytest.approx(time)}
+        assert as_read(shared_sioux, twice, columns=f"{meaning}=minutes") == right
+        in_seconds = twice.replace("minutes", f"{meaning}_s").replace("13.5", "810")
+        assert as_read(shared_sioux, in_seconds.replace("14.1", "846")) == right
+
+
+def test_a_stray_reading_is_left_out_of_its_links_mean(town):
+    rows = "link_id minutes \n 1 8 \n 1 999 \n 1 10 \n 1 -1"
+    assert as_read(town, rows) == {"link 1 AB": 9}
+
+
 @pytest.mark.parametrize(
     ("text", "code", "rows", "named"),
     [
@@ -104,11 +148,11 @@ def test_modelled_times_are_aequilibraes_and_judged_by_tags_test(yang):
     time = congested["congested_time_ab"]
     journeys = {"near": ([1, 5], 1.1), "far": ([2, 9, 12], 1.2), "short": ([14], 1.25)}
     rows = [
-        {"journey": name, "link_id": link, "time": factor * time[links].sum()}
+        {"journey": name, "link_id": link, "journey_time": factor * time[links].sum()}
         for name, (links, factor) in journeys.items()
         for link in links
     ]
-    rows.append({"link_id": 14, "time": 1.25 * time[14]})
+    rows.append({"link_id": 14, "journey_time": 1.25 * time[14]})
     yang.add_matrix("truth", trips=yang.truth)
     options = {"travel_times": pd.DataFrame(rows), "gap": 1e-6}
     found = aeq_odpfe.compare(yang.folder, "prior", "truth", yang.counts, **options)
@@ -156,9 +200,11 @@ def test_calibration_finds_the_real_times_and_predicts_uncounted_links_better(sh
     assert found.equals(links(fifths[0], travel_times=pd.concat([probes, wrong])))
 
 
-def test_times_that_agree_within_their_error_change_nothing(shared_grid):
+@pytest.mark.parametrize(("factor", "is_named"), [(1, False), (2, False), (200, True), (0.1, True)])
+def test_times_that_agree_change_nothing_though_one_is_gross(shared_grid, factor, is_named):
     real = shared_grid.counts.merge(shared_grid.links.drop(columns="direction"))
     noise = np.random.default_rng(0).normal(1, 0.05, len(real))
+    noise[7] *= factor
     probes = real.assign(time=noise * real.eval(BPR))
     result = aeq_odpfe.estimate(
         shared_grid.assignment(),
@@ -168,6 +214,8 @@ def test_times_that_agree_within_their_error_change_nothing(shared_grid):
         check="none",
     )
     assert (result.links["time_factor_ab"] == 1).all()
+    assert Found(result.warnings).rows("suspect_times") == [8] * is_named
+    assert np.flatnonzero(result.travel_times["suspect"]).tolist() == [7] * is_named
 
 
 def test_the_decoupled_method_takes_observed_times_as_its_costs(yang):
@@ -193,7 +241,7 @@ def test_a_journey_includes_its_turn_penalties_and_its_period(yang):
         "VALUES (1, 5, 3, 0.5, 'c')"
     )
     rows = [(period, link) for period in ("am", "pm", "") for link in (1, 5)]
-    times = pd.DataFrame(rows, columns=["period", "link_id"]).assign(journey="a", time=30)
+    times = pd.DataFrame(rows, columns=["period", "link_id"]).assign(journey="a", journey_time=30)
     flags = "--config", config, "--units=vehicles", "--travel-times", yang.write("times.csv", times)
     yang.estimate(*flags, counts=yang.counts.eval("count = 2 * count"))
     am, pm, day = yang.table("new_times")["after"]

@@ -185,11 +185,11 @@ def test_speeds_in_an_unstated_unit_calibrate_nothing(sioux):
     speeds = sioux.links[["link_id"]].assign(speed=0.06 * metres / minutes / 1.609344)
     options = {"counts": sioux.counts, "travel_times": speeds}
     with refusing("times_far_from_model"):
-        inputs_of(sioux, **options, calibrate_times="tuned")
+        inputs_of(sioux, **options)
     read = inputs_of(sioux, **options, calibrate_times="tuned", columns="speed_mph=speed")
     assert read.travel_times["observed"] == pytest.approx(minutes.to_numpy()) and not read.warnings
-    for stated in {}, {"calibrate_times": "tuned", "columns": "speed=speed"}:
-        assert "times_far_from_model" in Found(inputs_of(sioux, **options, **stated).warnings).codes
+    stated = inputs_of(sioux, **options, calibrate_times="tuned", columns="speed=speed")
+    assert "times_far_from_model" in Found(stated.warnings).codes
 
 
 def test_all_refusals_come_at_once_and_check_gives_the_same(sioux):

@@ -1,0 +1,406 @@
+"""Giving each row of a table of travel times its directed stretch of road.
+
+A row may list its links, or have a vendor's code that links carry, a line, two nodes, two points or
+two sites. `matching.py` finds the roads for the last four. A row that names one link, or has one
+point, is left to be placed as a count is.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from itertools import compress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..core.arrays import Array
+from ..core.errors import first_few
+from ..core.network import AB, BA, BOTH
+from ..core.options import Settings
+from ..project.folder import read_table
+from ..project.links import read_link_field
+from .arc_finder import DIRECTION_NAMES
+from .columns import END_COLUMNS, TRAVEL_TIME_COLUMNS
+from .directions import angle_between, bearing_of, directions_of, heading_of, refuse_codes
+from .formats import identifications_of
+from .intervals import groups_of
+from .layers import GEOMETRY_X, GEOMETRY_Y, are_degrees
+from .locating import UNPLACED, UNSURE, links_by_station, station_key
+from .matching import Part, RoadGraph, Stretch
+from .placing import can_be_placed, forget_foreign_ids, in_lon_lat, lon_lat_of, site_columns
+from .reshaping import unfolded
+from .road_map import RoadMap
+from .table import Table, offer_of_values
+
+# Rows that agree in these columns are of one stretch. Places count only where no link is named.
+NAMES = (
+    "links link_id opposite_link_id from_node to_node station from_station to_station direction "
+    "heading status journey period"
+)
+PLACES = "lon", "lat", "x", "y", GEOMETRY_X, GEOMETRY_Y, *END_COLUMNS
+METRES_A_MILE = 1609.344
+LISTED = re.compile(r"(\d+) *(AB|BA)?(?: *\((\d+(?:\.\d+)?)%\))?", re.IGNORECASE)
+
+
+def require_roads(table: Table, settings: Settings, values: list[str], hint: str = "") -> None:
+    """Refuse a table that lacks the columns of `values`, or any that could name its rows' roads."""
+    others = ["links"], ["from_station", "to_station"], list(END_COLUMNS)
+    is_named = any(all(name in table for name in names) for names in others)
+    if "station" in table and identifications_of(table.name):
+        is_named = True
+    elif "station" in table and not (is_named or can_be_placed(table, settings)):
+        hint += (
+            " For its codes, name the link field that holds them with --station-field, or put the "
+            "vendor's TMC_Identification.csv beside it."
+        )
+    choices = [[]] if is_named else site_columns(table, settings)
+    table.require(*([*columns, *values] for columns in choices), hint=hint)
+
+
+def stretch_numbers(table: Table, roads: RoadMap | None, settings: Settings) -> Array:
+    """Return a number for each row, which is the same for rows that name their road alike. A
+    vendor's own link ids are first set aside."""
+    if roads:
+        forget_foreign_ids(table, _links_that_fit(table, roads, settings), settings)
+    names = [np.array(table.words(name), object) for name in NAMES.split() if name in table]
+    places = [table.words(name) for name in PLACES if name in table]
+    if lines := table.sheet.lines:
+        places.append([lines.get(number, "") for number in table.row_numbers.tolist()])
+    lacks_link = table.is_blank("link_id")
+    keys = [*names, *(np.where(lacks_link, np.array(each, object), "") for each in places)]
+    codes = (pd.factorize(key)[0] for key in keys)
+    return pd.factorize(groups_of(np.zeros(len(table)), *codes))[0]
+
+
+def _links_that_fit(table: Table, roads: RoadMap, settings: Settings) -> set[int]:
+    """Return the map's link ids, without those that the table gives to a line somewhere else."""
+    sheet = table.sheet
+    if not (sheet.lines and sheet.crs and roads.is_in_degrees):
+        return set(roads.place_of)
+    rows = zip(table.words("link_id"), table.row_numbers.tolist(), strict=True)
+    named = {int(word): sheet.lines.get(number) for word, number in rows if word.isdecimal()}
+    if not (ids := [link for link in named if link in roads.place_of and named[link]]):
+        return set(roads.place_of)
+    lines = _on_map(table, roads, settings, shapely.from_wkb([named[link] for link in ids]))
+    own = roads.line[[roads.place_of[link] for link in ids]]
+    return set(compress(ids, shapely.dwithin(lines, own, settings.search_radius)))
+
+
+def _on_map(table: Table, roads: RoadMap, settings: Settings, lines: Array) -> Array:
+    """Return some of the table's lines as they lie on the map."""
+    roads.require_degrees()
+    return shapely.transform(lines, lambda xy: roads.in_metres(in_lon_lat(table, settings, xy)))
+
+
+def in_words(parts: Iterable[tuple[int, int]], shares: Iterable[float]) -> str:
+    """Return links and directions as the column `links` lists them, such as "9 AB, 12 BA (40%)"."""
+    return ", ".join(
+        f"{link} {DIRECTION_NAMES[way]}" + f" ({round(100 * share, 1):g}%)" * (share != 1)
+        for (link, way, *_), share in zip(parts, shares, strict=True)
+    )
+
+
+class StretchFinder:
+    """Finds the stretches of a table that has one row for each, on the map of a project's `folder`.
+    `counted` has a link of each station of the link counts, by its name in lower case."""
+
+    def __init__(
+        self,
+        table: Table,
+        roads: RoadMap,
+        folder: Path,
+        settings: Settings,
+        counted: dict[str, int],
+    ) -> None:
+        self.table = table
+        self.roads = roads
+        self.folder = folder
+        self.settings = settings
+        self.counted = counted
+        self.words = {name: table.words(name) for name in NAMES.split()}
+        self.directions = directions_of(table)
+        self.carriers = {}
+        if settings.station_field:
+            fields = read_link_field(folder, settings.station_field, "--station-field")
+            self.carriers = links_by_station(roads, fields)
+        self.graph = RoadGraph(roads, settings.search_radius)
+
+    def stretches(self, needs_length: bool) -> list[Stretch | None]:
+        """Return each row's stretch, or None for a row that is to be placed as a count is.
+        `needs_length` says that the values are times, which hold only for the whole of a road."""
+        table = self.table
+        own = _geometry_of(table, self.roads, self.settings)
+        shapes = own.combine_first(self._identified(self.words["station"]).set_axis(own.index))
+        nodes = self._nodes()
+        covered = np.nan_to_num(table.numbers("covered"), nan=1)
+        stretches: list[Stretch | None] = [None] * len(table)
+        lines = {}
+        drawn = shapes[["line", "ends"]].to_numpy(object, na_value=None)
+        for row, ((line, ends), metres) in enumerate(zip(drawn, shapes["metres"], strict=True)):
+            code = station_key(self.words["station"][row])
+            has_nodes = self.words["from_node"][row] and self.words["to_node"][row]
+            if self.words["status"][row].lower() in (UNSURE, UNPLACED):
+                stretches[row] = Stretch(doubt=f"it is marked {self.words['status'][row].lower()}")
+            elif self.words["links"][row]:
+                stretches[row] = replace(self._listed(row), covered=covered[row] or 1)
+            elif self.words["link_id"][row] or table.is_faulty(row):
+                continue
+            elif has_nodes and (line is None or not np.isnan(nodes[row]).any()):
+                stretches[row] = self._between_nodes(row, *nodes[row])
+            elif code in self.carriers:
+                stretches[row] = self._of_code(row, code, line or ends, metres, needs_length)
+            elif line is not None:
+                lines[row] = line
+            elif ends is not None:
+                stretches[row] = self.graph.between_points(shapely.get_coordinates(ends), metres)
+            elif self.words["from_station"][row] and self.words["to_station"][row]:
+                stretches[row] = self._between_sites(row, metres)
+            elif code and self.identification and not table.word(row, "lon"):
+                stretches[row] = Stretch(doubt="its code is not in the table of segments")
+        for row, stretch in self._along(lines).items():
+            stretches[row] = stretch
+        return stretches
+
+    @cached_property
+    def identification(self) -> Table | None:
+        """Return the table of segments or sites that lies beside the file and has its codes, as
+        NPMRDS's TMC_Identification.csv does. A code of several years keeps its last row."""
+        named = self.words["station"] + self.words["from_station"]
+        codes = set(map(station_key, set(named))) - {""}
+        own = Settings(crs=self.settings.crs, encoding=self.settings.encoding)
+        for source in identifications_of(self.table.name) if codes else ():
+            findings = self.table.findings
+            table = unfolded(source, None, own, findings, False, TRAVEL_TIME_COLUMNS).table
+            keys = pd.Series(map(station_key, table.words("station")))
+            if len(used := keys[keys.isin(codes)].drop_duplicates(keep="last")):
+                table.take(used.index.to_numpy())
+                return table
+        return None
+
+    def _identified(self, codes: list[str]) -> pd.DataFrame:
+        """Return for each code what the `identification` says, in the columns of `_geometry_of`."""
+        if self.identification is None:
+            return pd.DataFrame(index=range(len(codes)))
+        with self.identification as table:
+            known = _geometry_of(table, self.roads, self.settings)
+        known.index = pd.Index(map(station_key, table.words("station")))
+        return known.reindex(list(map(station_key, codes)))
+
+    def _listed(self, row: int) -> Stretch:
+        """Return the stretch of the column `links`, as `in_words` writes it."""
+        parts = []
+        for word in re.split(r"\s*[,;+]\s*", self.words["links"][row]):
+            found = LISTED.fullmatch(word)
+            link = self.roads.place_of.get(int(found[1])) if found else None
+            if found and link is not None:
+                only = int(self.roads.direction[link])
+                way = {"AB": AB, "BA": BA}.get((found[2] or "").upper(), only)
+                if way and way * only >= 0 and 0 < (share := float(found[3] or 100) / 100) <= 1:
+                    parts.append(Part(int(found[1]), way, end=share))
+                    continue
+            fault = f"'{word[:40]}' is no open link and direction. Write as 9 AB, 12 BA (40%)."
+            self.table.error(row, "unknown_link", fault)
+        return Stretch(tuple(parts))
+
+    def _nodes(self) -> Array:
+        """Return rows x 2: the model's nodes that each row runs from and to, or NaN where it lacks
+        them. Ids from OpenStreetMap are looked up in the nodes' osm_id, if they have one."""
+        nodes = pd.DataFrame(
+            {end: self.table.numbers(end, whole=True) for end in ("from_node", "to_node")}
+        )
+        if self._has_osm_nodes:
+            known = read_table(self.folder, "nodes").reindex(columns=["osm_id", "node_id"])
+            if by_osm := dict(known.apply(pd.to_numeric, errors="coerce").dropna().to_numpy()):
+                nodes = nodes.apply(lambda ids: ids.map(by_osm))
+        return np.where(np.isin(nodes, self.roads.ends), nodes, np.nan)
+
+    @property
+    def _has_osm_nodes(self) -> bool:
+        place = self.table.places.get("from_node")
+        return place is not None and "osm" in str(self.table.header[place]).lower()
+
+    def _between_nodes(self, row: int, start: float, end: float) -> Stretch | None:
+        """Return the stretch between a row's nodes, or None if one link of the model's own ids
+        joins them, or should."""
+        is_known = not np.isnan(start + end)
+        if not self._has_osm_nodes and (not is_known or (start, end) in self._joined):
+            return None
+        if not is_known:
+            return Stretch(doubt="the model lacks one of its nodes")
+        there, back = ((int(start), int(end))[::way] for way in (AB, BA))
+        if self.directions[row] == BOTH:
+            return _both_ways(self.graph.between_nodes(*there), self.graph.between_nodes(*back))
+        return self.graph.between_nodes(*(back if self.directions[row] == BA else there))
+
+    @cached_property
+    def _joined(self) -> set[tuple[int, ...]]:
+        return set(map(tuple, np.r_[self.roads.ends, self.roads.ends[:, ::-1]].tolist()))
+
+    def _heading(self, row: int) -> float:
+        """Return a row's heading in degrees, or NaN if it has none."""
+        if (heading := heading_of(word := self.words["heading"][row])) is None:
+            self.table.error(
+                row,
+                "unknown_value",
+                f"heading '{word[:40]}' is unknown. Write N, NB or degrees, or "
+                f"{offer_of_values('heading', word)}. If it means with or against the line, "
+                "name it with --columns direction=YOURS, and its values as AB and BA.",
+            )
+        return np.nan if heading is None else heading
+
+    def _of_code(
+        self,
+        row: int,
+        code: str,
+        line: shapely.LineString | None,
+        metres: float,
+        needs_length: bool,
+    ) -> Stretch:
+        """Return the stretch of the links that carry a code. If they run both ways, the row's
+        direction, heading or `line` chooses one, and else the time is the mean of both."""
+        roads = self.roads
+        stated = self.directions[row]
+        arcs = [
+            (link, way)
+            for link, carried in self.carriers[code].items()
+            for way in (AB, BA)
+            if way * carried >= 0 and way != -stated
+        ]
+        heading = self._heading(row)
+        if np.isnan(heading) and line is not None and stated not in (AB, BA, BOTH):
+            heading = _bearing(line)
+        runs = sorted(_runs(roads, arcs), key=len, reverse=True)
+        bearings = np.array([_bearing_of_run(roads, run) for run in runs])
+        is_ahead = angle_between(bearings, bearings[:1] if np.isnan(heading) else heading) < 90
+        sides = [is_ahead, ~is_ahead] if np.isnan(heading) and not is_ahead.all() else [is_ahead]
+        chosen = [arc for side in sides for number in np.flatnonzero(side) for arc in runs[number]]
+        if not chosen:
+            return Stretch(doubt="no link that carries its code runs its way")
+
+        parts = tuple(Part(int(roads.link_id[link]), way) for link, way in chosen)
+        length = roads.length[[link for link, _ in chosen]].sum() / len(sides)
+        doubt = ""
+        if max(map(sum, sides)) > 1 and needs_length and np.isnan(metres):
+            listed = first_few(sorted({part.link_id for part in parts}))
+            doubt = f"links {listed} carry its code, and are not one road"
+        return Stretch(parts, len(sides), length / metres if metres > 0 else 1.0, doubt)
+
+    def _along(self, lines: dict[int, shapely.LineString]) -> dict[int, Stretch]:
+        """Return the stretch of each row's line. A line is driven as it is drawn, unless its row
+        has the direction BA or both, or a heading against it."""
+        refuse_codes(self.table, list(lines))
+        angles = {row: angle_between(_bearing(lines[row]), self._heading(row)) for row in lines}
+        # Where nearly all lines follow their headings, those are signposts and no bearings.
+        are_signposts = sum(angle > 90 for angle in angles.values()) <= 0.1 * len(lines)
+        wanted = {}
+        for row, line in lines.items():
+            is_back = self.directions[row] == BA or angles[row] > (135 if are_signposts else 90)
+            says_both = self.words["heading"][row] and np.isnan(angles[row])
+            wanted[row] = [line.reverse() if is_back else line]
+            if says_both or self.directions[row] == BOTH:
+                wanted[row].append(line.reverse())
+        distinct = list(dict.fromkeys(line for each in wanted.values() for line in each))
+        found = dict(zip(distinct, self.graph.along_lines(distinct), strict=True))
+        return {
+            row: found[each[0]] if len(each) == 1 else _both_ways(*map(found.__getitem__, each))
+            for row, each in wanted.items()
+        }
+
+    def _between_sites(self, row: int, metres: float) -> Stretch:
+        """Return the stretch between a row's two sites, such as Bluetooth readers."""
+        names = [self.words[side][row] for side in ("from_station", "to_station")]
+        for name in names:
+            if station_key(name) not in self._sites:
+                return Stretch(
+                    doubt=f"the site '{name}' is no station of the link counts or of "
+                    "--station-field, and no Site_Identification.csv beside the file has it"
+                )
+        ends = np.array([self._sites[station_key(name)] for name in names])
+        return self.graph.between_points(ends, metres)
+
+    @cached_property
+    def _sites(self) -> dict[str, Array]:
+        """Return each site's point on the map. A station lies at the middle of its link."""
+        roads = self.roads
+        links = {station_key(name): roads.place_of.get(link) for name, link in self.counted.items()}
+        links |= {code: max(of, key=roads.length.__getitem__) for code, of in self.carriers.items()}
+        known = {name: link for name, link in links.items() if link is not None}
+        places = np.array(list(known.values()), int)
+        sites = dict(zip(known, roads.point_at(places, roads.length[places] / 2), strict=True))
+        if self.identification:
+            with self.identification as table:
+                lon_lat = lon_lat_of(
+                    table, self.settings, np.ones(len(table), bool), is_needed=True
+                )
+            points = zip(table.words("station"), roads.in_metres(lon_lat), strict=True)
+            sites |= {station_key(name): xy for name, xy in points if np.isfinite(xy).all()}
+        return sites
+
+
+def _geometry_of(table: Table, roads: RoadMap, settings: Settings) -> pd.DataFrame:
+    """Return for each row its `line` on the map, the straight line between its `ends`, and its
+    length in `metres`, as far as the table has them and names no link."""
+    is_open = table.is_blank("link_id") & table.is_blank("links")
+    lines = shapely.from_wkb([table.sheet.lines.get(number) for number in table.row_numbers])
+    lines = np.where(is_open, lines, None)
+    ends = np.full(len(table), None)
+    if shapely.is_geometry(lines).any():
+        lines = _on_map(table, roads, settings, lines)
+    if all(name in table for name in END_COLUMNS):
+        roads.require_degrees()
+        columns = [table.coordinates(name, is_open, is_in_degrees=True) for name in END_COLUMNS]
+        points = np.column_stack(columns).reshape(-1, 2)
+        is_known = are_degrees(*points.T).reshape(-1, 2).all(axis=1)
+        ends[is_known] = shapely.linestrings(roads.in_metres(points).reshape(-1, 2, 2)[is_known])
+    metres = np.fmax(METRES_A_MILE * table.numbers("miles"), 1000 * table.numbers("length_km"))
+    return pd.DataFrame(
+        {"line": lines, "ends": ends, "metres": np.where(metres > 0, metres, np.nan)}
+    )
+
+
+def _both_ways(there: Stretch, back: Stretch) -> Stretch:
+    """Return the stretch for a mean of both directions. On a one-way road that is just the one."""
+    if there.doubt or back.doubt:
+        return back if there.doubt and not back.doubt else there
+    return Stretch(there.parts + back.parts, ways=2, covered=(there.covered + back.covered) / 2)
+
+
+def _runs(roads: RoadMap, arcs: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
+    """Return the arcs, each a link and a direction, as runs that can be driven without turning
+    back."""
+    ends = {arc: tuple(roads.ends[arc[0], :: arc[1]].tolist()) for arc in arcs}
+    leaving = defaultdict(list)
+    for arc in arcs:
+        leaving[ends[arc][0]].append(arc)
+
+    def onward(arc: tuple[int, int]) -> list[tuple[int, int]]:
+        heading = roads.heading(*arc)
+        others = (other for other in leaving[ends[arc][1]] if ends[other][1] != ends[arc][0])
+        return [other for other in others if angle_between(roads.heading(*other), heading) < 150]
+
+    later = {other for arc in arcs for other in onward(arc)}
+    waiting = sorted(arcs, key=later.__contains__)
+    runs = []
+    while waiting:
+        run = [waiting.pop(0)]
+        while following := [arc for arc in onward(run[-1]) if arc in waiting]:
+            waiting.remove(following[0])
+            run.append(following[0])
+        runs.append(run)
+    return runs
+
+
+def _bearing(line: shapely.LineString) -> float:
+    """Return the bearing from a line's start to its end."""
+    points = shapely.get_coordinates(line)
+    return float(bearing_of(points[-1] - points[0]))
+
+
+def _bearing_of_run(roads: RoadMap, run: list[tuple[int, int]]) -> float:
+    """Return the bearing from the start of a run of arcs to its end."""
+    steps = [way * np.diff(shapely.get_coordinates(roads.line[link]), axis=0) for link, way in run]
+    return float(bearing_of(np.concatenate(steps).sum(axis=0)))
