@@ -77,7 +77,7 @@ def _missing(settings: Settings, required: tuple[str, ...]) -> Iterator[Finding]
                 f"--expand {key} needs {as_flag(key)}, the table that is the sample.",
                 ids=[key],
             )
-    if not given:
+    if not given and "travel_times" not in required:
         yield Finding(
             "option_needed",
             "Counts are needed: give --counts a table of link_id, direction, count.",

@@ -34,7 +34,15 @@ from . import jobs
 EXIT = {"saved": 0, "failed": 1, "refused": 2, "poor fit": 3, "incomplete": 3}
 # The project is given by position, and only a settings file can list classes and periods.
 FLAGS = [option for key, option in OPTIONS.items() if key not in ("project", "classes", "periods")]
-FOR_LOCATING = "scenario", "counts", "overwrite", "mode", *FOR_ANY_TABLE, *FOR_PLACING
+FOR_LOCATING = (
+    "scenario",
+    "counts",
+    "travel_times",
+    "overwrite",
+    "mode",
+    *FOR_ANY_TABLE,
+    *FOR_PLACING,
+)
 JOB_USAGE = "--matrix NAME --counts FILE"
 COMMANDS: dict[str, "Command"] = {}  # by name, in the order of this file
 
@@ -142,10 +150,12 @@ def check(
 def locate(
     *, output: str, config: str | None = None, json: bool = False, quiet: bool = False, **flags: Any
 ) -> None:
-    """place counts on the network, and write the placing for you to check"""
-    job = _one_job(config, flags, required=("project",))
-    if len(job.counts) != 1:
-        raise refusal("one_table_needed", "locate takes one table. Give it with --counts.")
+    """place counts or travel times on the network, and write the placing for you to check"""
+    is_of_times = "travel_times" in flags
+    job = _one_job(config, flags, required=("project", *["travel_times"] * is_of_times))
+    if len(job.counts) != 1 and not is_of_times:
+        remedy = "Give it with --counts or --travel-times."
+        raise refusal("one_table_needed", f"locate takes one table. {remedy}")
     from ..output import located
     from ..project.folder import project_folder
     from ..project.guard import Guard, Sources
@@ -155,7 +165,10 @@ def locate(
     guard = Guard(folder, Sources.of(as_values(job), folder, [Path(config)] if config else []))
     # A settings file's `overwrite` is meant for the estimate, and not for hours of corrections.
     guard.check_files({"output": output}, flags.get("overwrite", False), findings)
-    table = located.locate(job.counts[0], folder, job, findings)
+    if is_of_times:
+        table = located.locate_times(folder, job, findings)
+    else:
+        table = located.locate(job.counts[0], folder, job, findings)
     write_whole({Path(output): table.as_file(Path(output).suffix)})
     totals = table.totals()
     if json:
@@ -165,7 +178,8 @@ def locate(
         print(f"Warning: {warning}")
     print(f"Wrote {output}: " + ", ".join(f"{rows:,} {status}" for status, rows in totals.items()))
     if totals["unsure"] or totals["unplaced"]:
-        print("To use such a row, correct its link_id and direction, and set its status to placed.")
+        place = "links" if is_of_times else "link_id and direction"
+        print(f"To use such a row, correct its {place}, and set its status to placed.")
 
 
 @command([option for option in FLAGS if option.in_compare], usage=JOB_USAGE)

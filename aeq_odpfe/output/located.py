@@ -11,21 +11,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+from shapely.ops import substring
 
 from ..core.arrays import Array
 from ..core.errors import Finding, Findings, refusal
-from ..core.network import BA, BOTH
+from ..core.network import AB, BA, BOTH
 from ..core.options import Settings
 from ..project.folder import require_modes
 from ..project.links import read_roads
-from ..read.columns import GIVEN, was_located
+from ..read.columns import ADDED_TO_TIMES, GIVEN, TRAVEL_TIME_COLUMNS, has_placing
 from ..read.directions import UNSTATED, as_driven, directions_of
+from ..read.intervals import first_of_groups
 from ..read.layers import GEOMETRY_X, GEOMETRY_Y
 from ..read.locating import PLACED, UNPLACED, UNSURE, Placing
-from ..read.placing import can_be_placed, lon_lat_of, placings_of, sites_of
+from ..read.matching import Part, Stretch
+from ..read.placing import (
+    can_be_placed,
+    forget_foreign_ids,
+    in_lon_lat,
+    lon_lat_of,
+    placings_of,
+    sites_of,
+)
 from ..read.reshaping import Unfolded, unfolded, unused_options
 from ..read.road_map import RoadMap
+from ..read.stretches import StretchFinder, in_words, require_roads, stretch_numbers
 from ..read.table import Table
+from ..read.time_values import TimeColumn, skip_invalid_rows
 from ..read.values import as_number, header_key, tidied
 from .writing import Layer, as_csv, as_layers
 
@@ -35,11 +47,11 @@ ADDED += " link_lon link_lat"
 
 @dataclass(frozen=True)
 class Located:
-    """A table of counts with where each row was placed. `given` and `added` have the same rows."""
+    """A table with where each row was placed. `given` and `added` have the same rows."""
 
     given: pd.DataFrame  # the user's columns, as they were
     added: pd.DataFrame
-    lon_lat: Array  # of each site, or else of its link
+    shapes: Array  # in longitude and latitude: a count's site, or the stretch of a time
     decimal: str
     warnings: list[Finding]
 
@@ -50,37 +62,32 @@ class Located:
 
     def as_file(self, suffix: str) -> bytes:
         """Return the table as the bytes of a CSV file if the suffix is .csv, and else of a
-        GeoPackage of points."""
+        GeoPackage."""
         if suffix.lower() == ".csv":
             return as_csv(pd.concat([self.given, self.added], axis=1), self.decimal)
         typed = self.given.apply(_as_numbers, decimal=self.decimal)
-        points = shapely.points(self.lon_lat)
-        points[np.isnan(self.lon_lat[:, 0])] = None
-        return as_layers([Layer("counts", pd.concat([typed, self.added], axis=1), points, "Point")])
+        name, kind = ("times", "MultiLineString") if "links" in self.added else ("counts", "Point")
+        return as_layers([Layer(name, pd.concat([typed, self.added], axis=1), self.shapes, kind)])
 
 
 def locate(source: Any, folder: Path, settings: Settings, findings: Findings) -> Located:
     """Place the rows of a table of counts on the project's links, and return them for the user to
     check. Unlike an estimate, this keeps the rows that are unsure or unplaced."""
     settings = settings.for_table(source)
-    modes = [each.mode or settings.mode for each in settings.classes] or [settings.mode]
-    require_modes(folder, modes)
-    links = read_roads(folder)
-    roads = RoadMap(links[[bool(set(modes) & set(each)) for each in links["modes"]]])
-
+    roads = _roads_of(folder, settings)
     counts = unfolded(source, folder, settings, findings, is_traffic=True)
     findings.errors += unused_options([counts], settings)
     with counts.table as table:
         if "link_id" not in table and not can_be_placed(table, settings):
             table.require(["lon", "lat"], ["x", "y"], ["link_id", "heading"])
+        forget_foreign_ids(table, read_roads(folder)["link_id"], settings)
         # What was not sure last time is tried again, as its point may have been moved.
         is_open = np.isin([word.lower() for word in table.words("status")], [UNSURE, UNPLACED])
         if can_be_placed(table, settings):
             for column in "link_id", "direction", "opposite_link_id":
                 table.fill(column, np.where(is_open, "", table.words(column)))
-        placings = placings_of(sites_of(table, settings), roads, folder, settings)
+        added = _added_columns(roads, _placings(table, roads, folder, settings))
         lon_lat = lon_lat_of(table, settings, np.ones(len(table), bool), is_needed=False)
-        added = _added_columns(roads, _with_named_links(table, roads, placings))
     findings.stop_on_errors()
     if not len(table):
         fault = f"{table.name} holds no counts. At least one row with a value is needed."
@@ -89,22 +96,111 @@ def locate(source: Any, folder: Path, settings: Settings, findings: Findings) ->
     # One row is kept for each direction. Columns for classes stay side by side, at the same place.
     keys = zip(table.row_numbers, table.words("heading"), table.words("direction"), strict=True)
     kept = np.flatnonzero(~pd.Series(list(keys)).duplicated())
-    given = _given_columns(counts, lon_lat)
+    given = _given_columns(counts, ADDED, lon_lat)
     on_link = added[["link_lon", "link_lat"]].to_numpy()
+    lon_lat = np.where(np.isnan(lon_lat), on_link, lon_lat)[kept]
     return Located(
         given=given.iloc[kept].reset_index(drop=True),
         added=added.iloc[kept].reset_index(drop=True),
-        lon_lat=np.where(np.isnan(lon_lat), on_link, lon_lat)[kept],
+        shapes=np.where(np.isnan(lon_lat[:, 0]), None, shapely.points(lon_lat)),
         decimal=table.decimal,
         warnings=findings.warnings,
     )
 
 
-def _with_named_links(
-    table: Table, roads: RoadMap, placings: list[Placing | None]
-) -> list[Placing]:
+def locate_times(folder: Path, job: Settings, findings: Findings) -> Located:
+    """Match the rows of a job's travel times to stretches of road, and return them for the user to
+    check. The job's counts are read only for the stations that pairs of sites name."""
+    settings = job.for_table(job.travel_times)
+    roads = _roads_of(folder, settings)
+    times = unfolded(job.travel_times, folder, settings, findings, False, TRAVEL_TIME_COLUMNS)
+    findings.errors += unused_options([times], Settings().for_table(job.travel_times))
+    with times.table as table:
+        require_roads(table, settings, values=[])
+        skip_invalid_rows(table)
+        given = _given_columns(times, ADDED_TO_TIMES, np.full((len(table), 2), np.nan))
+        lines = shapely.from_wkb(list(map(table.sheet.lines.get, table.row_numbers)))
+        if table.sheet.lines:
+            lines = shapely.transform(lines, lambda xy: in_lon_lat(table, settings, xy))
+            if not table.sheet.is_text and "wkt" not in given:  # a CSV file would lose them
+                given["wkt"] = shapely.to_wkt(lines)
+        is_open = np.isin([word.lower() for word in table.words("status")], [UNSURE, UNPLACED])
+        if is_open.any():  # which are tried again
+            table.fill("links", np.where(is_open, "", table.words("links")))
+        table.fill("status", [""] * len(table))
+        road = stretch_numbers(table, roads, settings)
+        table.take(first_of_groups(road))
+        counted = _counted_stations(folder, job, roads) if "from_station" in table else {}
+        finder = StretchFinder(table, roads, folder, settings, counted)
+        found = finder.stretches(needs_length=not TimeColumn.of(table, settings).is_speed)
+        table.take(np.flatnonzero([each is None for each in found]))
+        on_links = iter(_placings(table, roads, folder, settings))
+        stretches = [each or _as_stretch(next(on_links), roads) for each in found]
+    findings.stop_on_errors()
+    added = pd.DataFrame(
+        {
+            "links": in_words(each.parts, each.shares),
+            "covered": round(each.covered, 4) if each.parts else np.nan,
+            "status": PLACED if not each.doubt else UNSURE if each.parts else UNPLACED,
+            "reason": each.doubt,
+        }
+        for each in stretches
+    )
+    shapes = np.array([_drawn(each, roads) for each in stretches], object)[road]
+    shapes = np.where(shapely.is_missing(shapes), lines, shapes)
+    added = added.reindex(columns=ADDED_TO_TIMES.split()).iloc[road].reset_index(drop=True)
+    return Located(given, added, shapes, table.decimal, findings.warnings)
+
+
+def _roads_of(folder: Path, settings: Settings) -> RoadMap:
+    """Return the map of the links that are open to any of the job's modes."""
+    modes = [each.mode or settings.mode for each in settings.classes] or [settings.mode]
+    require_modes(folder, modes)
+    links = read_roads(folder)
+    return RoadMap(links[[bool(set(modes) & set(each)) for each in links["modes"]]])
+
+
+def _counted_stations(folder: Path, job: Settings, roads: RoadMap) -> dict[str, int]:
+    """Return a link for each station of the job's link counts."""
+    stations = {}
+    for source in job.counts:
+        settings = job.for_table(source)
+        table = unfolded(source, folder, settings, Findings(), is_traffic=True).table
+        placings = zip(
+            table.words("station"), _placings(table, roads, folder, settings), strict=True
+        )
+        stations |= {name: of.link_id for name, of in placings if of.link_id and not of.reason}
+    return stations
+
+
+def _as_stretch(placing: Placing, roads: RoadMap) -> Stretch:
+    """Return the whole of the link on which a row was placed as a count is, as a stretch."""
+    links = [link for link in (placing.link_id, placing.opposite_link_id) if link in roads.place_of]
+    parts = tuple(
+        Part(link, way)
+        for link in filter(None, links)
+        for way in (AB, BA)
+        if way * roads.direction[roads.place_of[link]] >= 0 and -way != placing.direction
+    )
+    return Stretch(parts, ways=max(len(parts), 1), doubt=placing.reason)
+
+
+def _drawn(stretch: Stretch, roads: RoadMap) -> shapely.MultiLineString | None:
+    """Return a sure stretch in longitude and latitude, with each part drawn as it is driven. A row
+    without one keeps its own line, by which it can be located again."""
+    lines = []
+    for link, direction, start, end in () if stretch.doubt else stretch.parts:
+        line = roads.line[roads.place_of[link]]
+        lines.append(
+            substring(line.reverse() if direction == BA else line, start, end, normalized=True)
+        )
+    return shapely.transform(shapely.MultiLineString(lines), roads.in_degrees) if lines else None
+
+
+def _placings(table: Table, roads: RoadMap, folder: Path, settings: Settings) -> list[Placing]:
     """Return a placing for every row. A row that needed none keeps the link that it names, which is
     only checked."""
+    placings = placings_of(sites_of(table, settings), roads, folder, settings)
     link_ids = table.numbers("link_id", whole=True)
     opposite_ids = table.numbers("opposite_link_id", whole=True)
     directions = np.nan_to_num(directions_of(table), nan=UNSTATED)
@@ -166,8 +262,8 @@ def _added_columns(roads: RoadMap, placings: list[Placing]) -> pd.DataFrame:
     return table.assign(distance_m=table["distance"].astype(float).round(1))[ADDED.split()]
 
 
-def _given_columns(counts: Unfolded, lon_lat: Array) -> pd.DataFrame:
-    """Return the user's own columns as they were. One that is named like an added column gets a
+def _given_columns(counts: Unfolded, added: str, lon_lat: Array) -> pd.DataFrame:
+    """Return the user's own columns as they were. One that is named like an `added` column gets a
     prefix, and a table without lon and lat gets those."""
     table = counts.table
     cells = [[row.cell(place) for place in range(len(table.header))] for row in table.rows]
@@ -178,8 +274,8 @@ def _given_columns(counts: Unfolded, lon_lat: Array) -> pd.DataFrame:
             is_same = [other.place_stated == column.place_stated for other in counts.columns]
             given.loc[~np.array(is_same)[counts.column_of_row], list(column.parts)] = None
 
-    is_located = was_located(table.sheet)
-    ours = set(map(header_key, ADDED.split()))
+    is_located = has_placing(table.sheet)
+    ours = set(map(header_key, added.split()))
     names: dict[int, str] = {}
     for place, name in enumerate(table.header):
         key = header_key(name)

@@ -98,7 +98,7 @@ leaves out the sites that are still unsure."""
         yield form.option("station_field", "Link field with the same stations, to join them by")
         yield form.option("mode", "Mode")
         yield form.option("search_radius", "Search radius, in metres")
-        yield from form.advanced(self, without=("decimal", "encoding"))
+        yield from form.advanced(self, without=("decimal", "encoding", "travel_times"))
         yield from layers.sinks([layers.LOCATED])
 
     def outputs(self) -> Iterator[Any]:

@@ -1,0 +1,264 @@
+"""Times over stretches of road, as vendors publish them. The village's places are in metres, so the
+right links and shares can be read off its sketch."""
+
+import zipfile
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from findings import Found, refusing
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from networks import command
+from reading import inputs_of, table
+from shapely.ops import substring
+from village import LINKS, METRES, lon_lat
+
+from aeq_odpfe.project.links import read_roads
+from aeq_odpfe.read.account import reading_table
+from aeq_odpfe.read.matching import RoadGraph
+from aeq_odpfe.read.road_map import RoadMap
+
+MPH = 1.609344
+EASTWARDS = (-250, 8), (300, 8), (330, 23), (700, 23)  # half of High Street, on to the bypass
+WESTWARDS = (700, -23), (330, -23), (300, -8), (-250, -8)
+EAST = {"1 AB": 0.5, "2 BA": 1, "3 AB": 1, "4 AB": 0.5}
+WEST = {"7 BA": 0.5, "8 BA": 1, "2 AB": 1, "1 BA": 0.5}
+
+
+def near(expected):
+    return pytest.approx(expected, rel=0.01, abs=0.011)
+
+
+def line(points):
+    return shapely.LineString([lon_lat(*point) for point in points])
+
+
+def layer(*points, **columns):
+    return geopandas.GeoDataFrame(columns, geometry=list(map(line, points)), crs=4326)
+
+
+def read(case, times, **options):
+    """Each time with the share of each link and direction that it covers, and the warnings."""
+    inputs = inputs_of(
+        case, counts=options.pop("counts", case.counts), travel_times=times, **options
+    )
+    network, observed = inputs.model.network, inputs.travel_times
+    names = [f"{link} {'AB' if way > 0 else 'BA'}" for link, way in network.arc_of]
+    shares = [
+        {names[at]: row[at] for at in np.flatnonzero(row)} for row in observed.on_arcs.toarray()
+    ]
+    return observed["observed"].tolist(), shares, Found(inputs.warnings)
+
+
+@pytest.mark.parametrize("form", ["frame", "projected", "wkt", "in parts"])
+def test_lines_are_matched_as_driven_and_along_their_length(shared_village, form):
+    lines = layer(EASTWARDS, WESTWARDS, speed_kph=[20, 40])
+    if form == "projected":
+        lines = lines.to_crs(27700)
+    elif form == "wkt":
+        lines = pd.DataFrame(lines.to_wkt())
+    elif form == "in parts":
+        parts = ([line(each[1:]), line(each[:2])] for each in (EASTWARDS, WESTWARDS))
+        lines = lines.set_geometry(list(map(shapely.MultiLineString, parts)), crs=4326)
+    times, shares, _ = read(shared_village, lines)
+    assert shares == [near(EAST), near(WEST)]
+    assert times == near([0.06 * 953.5 / 20, 0.06 * 953.5 / 40])
+
+
+def test_halves_of_a_link_add_up_to_it(shared_village):
+    halves = layer([(0, 0), (0, 250)], [(0, 250), (0, 500)], seconds=[20, 40], heading="N")
+    times, shares, _ = read(shared_village, halves)
+    assert times == near([1 / 3, 2 / 3]) and shares == [near({"16 AB": 0.5})] * 2
+    times, shares, _ = read(shared_village, halves.assign(journey="Lane"))
+    assert times == near([1]) and shares == [near({"16 AB": 1})]
+
+
+def test_a_heading_or_direction_turns_a_centre_line_round(shared_village):
+    lane = [(5, 0), (5, 500)]
+    lines = layer(lane, lane, lane, lane, direction=["NB", "SB", "BA", "both"], seconds=45)
+    _, shares, _ = read(shared_village, lines)
+    assert shares == [{"16 AB": 1}, {"16 BA": 1}, {"16 BA": 1}, {"16 AB": 0.5, "16 BA": 0.5}]
+    with refusing("unknown_value"):
+        read(shared_village, layer(lane, travel_direction=["T"], seconds=45))
+
+
+def test_only_what_the_model_has_of_a_line_is_used(shared_village):
+    overhanging = (5, 0), (5, 1000)  # and the connector there is no road
+    back_street = (70, 0), (70, 500)
+    wrong_way = (1000, 40), (400, 40)
+    times, shares, warnings = read(
+        shared_village, layer(overhanging, back_street, wrong_way, seconds=[120] * 3)
+    )
+    assert times == pytest.approx([1], abs=0.03) and shares == [{"16 AB": 1}]
+    assert warnings["not_placed"].rows == [2, 3]
+    with refusing("none_placed"):
+        read(shared_village, layer(back_street, seconds=[60]))
+
+
+@pytest.fixture(scope="module")
+def graph(shared_village):
+    links = read_roads(shared_village.folder)
+    return RoadGraph(RoadMap(links[links["modes"] == "c"]), radius=100)
+
+
+@settings(max_examples=30)
+@given(
+    nodes=st.sampled_from(
+        [(10, 11, 12, 30, 31, 13, 20, 21, 24), (25, 22, 23, 20, 13, 33, 32, 12, 11, 15)]
+    ),
+    start=st.floats(0, 0.6),
+    share=st.floats(0.15, 0.4),
+    angle=st.floats(0, 6.3),
+)
+def test_any_piece_of_a_route_is_found_from_eight_metres_off(graph, nodes, start, share, angle):
+    route = shapely.LineString([METRES[node] for node in nodes])
+    piece = substring(route, start, start + share, normalized=True)
+    points = np.array(piece.coords) + 8 * np.r_[np.cos(angle), np.sin(angle)]
+    (found,) = graph.along_lines([shapely.transform(line(points), graph.roads.in_metres)])
+    metres = 0
+    for link, way, begin, end in found.parts:
+        tail, head = LINKS[link][:2][::way]
+        assert nodes.index(head) == nodes.index(tail) + 1
+        metres += (end - begin) * np.hypot(*np.subtract(METRES[head], METRES[tail]))
+    assert not found.doubt and metres == pytest.approx(piece.length, abs=25)
+
+
+@pytest.fixture
+def npmrds(tmp_path):
+    """Its two files. The last segment lies in another county."""
+    ends = [(EASTWARDS[0], EASTWARDS[-1]), (WESTWARDS[0], WESTWARDS[-1]), ((0, 9000), (0, 9900))]
+    segments = pd.DataFrame(
+        [(*lon_lat(*start), *lon_lat(*end)) for start, end in ends],
+        columns=["start_longitude", "start_latitude", "end_longitude", "end_latitude"],
+    ).assign(tmc=["1+1", "1-1", "1P9"], direction=["EASTBOUND", "CLOCKWISE", ""], miles=0.5925)
+    segments.to_csv(tmp_path / "TMC_Identification.csv", index=False)
+    (tmp_path / "Readings.csv").write_text(
+        "tmc_code,measurement_tstamp,speed,average_speed,reference_speed,travel_time_seconds\n"
+        "1+1,2024-03-05 07:00:00,23.7,30,35,90\n1+1,2024-03-05 07:15:00,17.78,30,35,120\n"
+        "1+1,2024-03-05 07:30:00,,30,35,\n1-1,2024-03-05 07:00:00,28.44,30,35,75\n"
+        "1P9,2024-03-05 07:00:00,30,30,35,71\n1N7,2024-03-05 07:00:00,30,30,35,71\n"
+    )
+    return tmp_path / "Readings.csv"
+
+
+@pytest.mark.parametrize("form", ["folder", "zip", "speeds alone"])
+def test_npmrds_is_read_as_it_comes(shared_village, npmrds, form):
+    if form == "zip":
+        with zipfile.ZipFile(npmrds.with_suffix(".zip"), "w") as archive:
+            for file in npmrds.parent.glob("*.csv"):
+                archive.write(file, file.name)
+                file.unlink()
+            archive.writestr("Contents.txt", "Data from NPMRDS")
+        npmrds = npmrds.with_suffix(".zip")
+    elif form == "speeds alone":
+        pd.read_csv(npmrds).drop(columns="travel_time_seconds").to_csv(npmrds, index=False)
+    times, shares, warnings = read(shared_village, npmrds)
+    assert times == near([1.75, 1.25]) and shares == [near(EAST), near(WEST)]
+    assert warnings["not_placed"].rows == [6, 7] and warnings["blank_value"].rows == [4]
+
+
+def test_check_says_the_unit_and_the_links(shared_village, npmrds):
+    options = {"counts": shared_village.counts, "columns": "speed_mph=speed"}
+    inputs = inputs_of(shared_village, travel_times=npmrds, **options)
+    first = reading_table(inputs.accounts[1:], inputs.model).iloc[0]
+    assert "in mph" in first["steps"] and first["site"] == "1+1" and first["rows"] == "2 to 3"
+    assert "2 BA, 3 AB, 4 AB (" in first["where"]
+
+
+def test_a_code_covers_all_its_links(village):
+    village.sql("UPDATE links SET stn = 'X' WHERE link_id IN (1, 2)")
+    village.sql("UPDATE links SET stn = 'Y' WHERE link_id IN (3, 5)")
+    rows = table("tmc heading seconds \n X E 90 \n X W 60 \n X _ 75 \n Y _ 9")
+    times, shares, warnings = read(village, rows, station_field="stn")
+    assert times == [1.5, 1, 1.25] and warnings["not_placed"].rows == [4]
+    assert shares[:2] == [{"1 AB": 1, "2 BA": 1}, {"2 AB": 1, "1 BA": 1}]
+    assert shares[2] == dict.fromkeys(["1 AB", "1 BA", "2 AB", "2 BA"], 0.5)
+    # The vendor's segment is twice as long as the links, as its length or its speed shows.
+    for more in {"length_km": 1.6}, {"speed_kmh": 32}:
+        longer = rows[:1].assign(seconds=180, **more)
+        assert read(village, longer, station_field="stn")[0] == near([1.5])
+
+
+def test_nodes_keep_their_direction_and_need_not_be_adjacent(village):
+    if ("osm_id",) not in village.sql("SELECT name FROM pragma_table_info('nodes')"):
+        village.sql("ALTER TABLE nodes ADD COLUMN osm_id INTEGER")
+    village.sql("UPDATE nodes SET osm_id = 9000000000 + node_id")
+    rows = table("start_node end_node speed_mph_mean \n 10 12 20 \n 12 10 30 \n 11 14 25")
+    expected = [{"1 AB": 1, "2 BA": 1}, {"2 AB": 1, "1 BA": 1}, {"16 AB": 1}]
+    times, shares, _ = read(village, rows)
+    assert shares == expected and times == near([48 / 20 / MPH, 48 / 30 / MPH, 30 / 25 / MPH])
+    rows.loc[3] = "11", "77", "25"
+    uber = (rows.astype(int) + np.array([9000000000, 9000000000, 0])).set_axis(
+        ["osm_start_node_id", "osm_end_node_id", "speed_mph_mean"], axis=1
+    )
+    _, shares, warnings = read(village, uber)
+    assert shares == expected and warnings["not_placed"].rows == [4]
+
+
+def test_bluetooth_readers_are_stations_or_points(shared_village, tmp_path):
+    file = tmp_path / "matches.csv"
+    file.write_text(
+        "origin_reader_identifier,destination_reader_identifier,average_travel_time_seconds\n"
+        "high,lane,50\nhigh,lane,-1\nhigh,lane,70\nlane,high,45\nlane,mill,99\n"
+    )
+    counts = table("link_id direction count station \n 1 AB 500 High \n 16 AB 500 Lane")
+    expected = [near({"1 AB": 0.5, "16 AB": 0.5}), near({"16 BA": 0.5, "1 BA": 0.5})]
+    times, shares, warnings = read(shared_village, file, counts=counts)
+    assert times == [1, 0.75] and shares == expected and "'mill'" in warnings["not_placed"]
+    readers = pd.DataFrame([lon_lat(-250, 9), lon_lat(9, 250)], columns=["lon", "lat"])
+    readers.assign(reader_id=["high", "lane"]).to_csv(tmp_path / "Site_Identification.csv")
+    assert read(shared_village, file)[1] == expected
+
+
+@pytest.mark.parametrize("ids", [(4616337, 4616325), (14, 15)], ids=["unknown", "alike by chance"])
+def test_new_yorks_feed_has_its_own_ids_points_and_units(shared_village, ids):
+    def points(metres):
+        return " ".join(f"{lat:.6f},{lon:.6f}" for lon, lat in line(metres).coords)
+
+    feed = pd.DataFrame({"SPEED": [20, 30], "TRAVEL_TIME": [107, 71], "STATUS": 0, "LINK_ID": ids})
+    feed["LINK_POINTS"] = [points(EASTWARDS), points(WESTWARDS)]
+    feed = pd.concat([feed, feed.assign(SPEED=3, STATUS=-101)])
+    times, shares, warnings = read(shared_village, feed)
+    assert times == near([107 / 60, 71 / 60]) and shares == [near(EAST), near(WEST)]
+    assert "'LINK_ID'" in warnings["foreign_ids"]
+    assert read(shared_village, feed.drop(columns="SPEED"))[0] == near(times)
+
+
+def test_a_vendors_ids_give_way_to_points_or_to_one_message(shared_village):
+    lon, lat = lon_lat(4, 250)
+    feed = pd.DataFrame({"linkId": [770010], "lon": lon, "lat": lat, "heading": "S", "mph": 25})
+    assert read(shared_village, feed)[1] == [{"16 BA": 1}]
+    counts = inputs_of(shared_village, counts=feed.rename(columns={"mph": "count"})).entries
+    assert counts[0].site == "link 16 BA"
+    with refusing("unknown_link") as found:
+        read(shared_village, pd.DataFrame({"linkId": range(900, 950), "mph": 25}))
+    assert "--station-field" in found["unknown_link"]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".gpkg"])
+def test_locate_writes_the_matching_for_the_user_to_correct(shared_village, tmp_path, suffix):
+    lines = layer(EASTWARDS, EASTWARDS, [(70, 0), (70, 500)], seconds=[80, 100, 45])
+    (source := tmp_path / "lines.geojson").write_text(lines.to_json())
+    placed = tmp_path / f"placed{suffix}"
+    status, _, err = command(
+        "locate", shared_village.folder, "--travel-times", source, "--output", placed
+    )
+    assert status == 0, err
+    times, shares, _ = read(shared_village, placed)
+    assert times == [1.5] and shares == [near(EAST)]
+    rows = pd.read_csv(placed) if suffix == ".csv" else geopandas.read_file(placed)
+    assert rows["status"].tolist() == ["placed", "placed", "unplaced"]
+    rows.loc[2, ["links", "status"]] = "16 AB", "placed"
+    assert read(shared_village, rows)[1] == [near(EAST), {"16 AB": 1}]
+
+
+def test_a_whole_days_rows_do_not_calibrate_one_hour(shared_village):
+    stamps = pd.date_range("2024-03-05", periods=24, freq="h")
+    day = pd.DataFrame({"link_id": 4, "timestamp": stamps, "seconds": 60 + 30 * (stamps.hour == 7)})
+    options = {"period_hours": 1, "calibrate_times": "tuned"}
+    with refusing("hours_averaged"):
+        read(shared_village, day, **options)
+    assert read(shared_village, day, where="timestamp=07:00..07:59", **options)[0] == [1.5]
