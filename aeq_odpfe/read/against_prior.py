@@ -32,6 +32,7 @@ MODEL_FAULTS |= {"nan_cells", "negative_cells", "infinite_cells", "zones_differ"
 MODEL_FAULTS |= {"blocked_centroids", "no_paths", "no_trips", "matrix_cut_short"}
 RESCALING_STEPS = 5
 ROUGH_GAP = 0.01
+RESIDUE = 1e-9  # of all trips: what an equilibrium may leave on a road or turn that nobody takes
 FEWEST_COUNTS = 3
 FAR_OFF = 2.0  # times the prior's flows, or that many times less
 FAR_OFF_BY_ITSELF = 5.0  # for one or two values, for bounds, and for a part of a table
@@ -87,7 +88,8 @@ class RoughPrior:
         prior breaks it."""
         rows = self.table[(self.table["record"] == 0) & ~self.table["is_in_doubt"]]
         is_telling = rows["sign"] * (rows["prior"] - rows["count"]) >= 0
-        return rows[is_telling & (rows["count"] > 0) & (rows["prior"] > 0)]
+        residue = RESIDUE * self.cells.prior.sum() * rows["kind"].isin(ON_ROADS)
+        return rows[is_telling & (rows["count"] > 0) & (rows["prior"] > residue)]
 
     @property
     def levels(self) -> pd.DataFrame:

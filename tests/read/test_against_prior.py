@@ -202,3 +202,11 @@ def test_all_refusals_come_at_once_and_check_gives_the_same(sioux):
     assert found.codes == codes.split()
     checked = sioux.command("check", "--json", "--report", report, matrix="two", counts=counts)
     assert refused(*checked) == found == json.loads(checked[1])["errors"]
+
+
+def test_turns_that_the_prior_does_not_take_tell_nothing_of_its_scale(shared_sioux):
+    """Only NBT has traffic in the prior. Its equilibrium leaves some millionths on two others."""
+    turns = pd.DataFrame([{"node": 8, "NBT": 3000, "SBT": 5000, "NEL": 900, "NER": 800}])
+    counts = shared_sioux.counts[:5]
+    read = as_read(shared_sioux, counts, turns=turns, count_factor=None, matrix="demand")
+    assert list(read.values())[5:] == [3000, 5000, 900, 800]
