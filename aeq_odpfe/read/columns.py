@@ -68,7 +68,7 @@ COLUMNS = {
     "upper_bound_flag": Column("text", ("upper_bound_flag1",)),
 }
 TIME_NAMES = {"seconds": ("seconds", "secs", "sec", "s"), "minutes": ("minutes", "mins", "min")}
-MEANS = "", "mean", "average", "avg", "harmonic_average"
+MEANS = "", "harmonic_average", "mean", "average", "avg"
 
 
 def _vendors_names(stems: tuple[str, ...], units: tuple[str, ...] = ("",)) -> tuple[str, ...]:
@@ -101,18 +101,17 @@ TRAVEL_TIME_COLUMNS = END_COLUMNS | {
         "number", ("to_node_id", "b_node", "end_node", "end_node_id", "osm_end_node_id")
     ),
     "miles": Column("number", ("length_miles", "segment_length_miles")),
-    "length_km": Column("number"),
+    "length_km": Column("number", ("segment_length_kilometers", "segment_length_km")),
     "status": Column("text", ("match_validity",)),
     "seconds": Column("quantity", _vendors_names(("travel_time", "time"), TIME_NAMES["seconds"])),
     "minutes": Column("quantity", _vendors_names(("travel_time", "time"), TIME_NAMES["minutes"])),
     "travel_time": Column("quantity", _vendors_names(("travel_time",))),
     "journey_time": Column("quantity", _vendors_names(("journey_time", "total_time"), ANY_UNIT)),
     "leg_time": Column("quantity", _vendors_names(("leg_time", "link_time"), ANY_UNIT)),
-    "speed_mph": Column("quantity", _vendors_names(("speed", ""), ("mph", "miles_per_hour"))),
-    "speed": Column(
-        "quantity",
-        _vendors_names(("speed", ""), ("kmh", "kph", "km_hour")) + _vendors_names(("speed",)),
-    ),
+    "speed_mph": Column("quantity", _vendors_names(("speed", ""), ("mph", "miles_hour"))),
+    "speed_kmh": Column("quantity", _vendors_names(("speed", ""), ("kmh", "kph", "km_hour"))),
+    "speed_mps": Column("quantity", _vendors_names(("speed",), ("mps", "m_s"))),
+    "speed": Column("quantity", _vendors_names(("speed",))),
     "time": Column("number"),
 }
 PLATE_NAMES = "from_station", "to_station", "from_direction", "to_direction"

@@ -27,7 +27,9 @@ SEPARATORS = ",;\t| "
 FIGURE = re.compile(r"[+-]?[\d.,]*\d(e[+-]?\d+)?", re.IGNORECASE)
 IN_ARCHIVES = ".shp .gpkg .geojson .dbf .csv .xlsx .parquet .tsv .txt .dat"  # the likeliest first
 # A table of the segments or sites that another table's rows name by their codes.
-IDENTIFICATION = re.compile(r".*identification.*\.(csv|shp|gpkg|geojson|xlsx|parquet)", re.I)
+IDENTIFICATION = re.compile(
+    r".*identification.*\.(csv|shp|gpkg|geojson|xlsx|parquet)|metadata\.csv", re.IGNORECASE
+)
 GZIP = b"\x1f\x8b"
 
 

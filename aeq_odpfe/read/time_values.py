@@ -16,16 +16,19 @@ from .values import as_number, as_word, header_key, is_figure, tidied
 
 MODEL_UNIT = "the unit of the time field"
 MINUTES = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
-KILOMETRES = {"km/h": 1.0, "mph": 1.609344}
-UNIT_OF = {"seconds": "seconds", "minutes": "minutes", "speed_mph": "mph", "speed": "km/h"}
+KILOMETRES = {"km/h": 1.0, "mph": 1.609344, "m/s": 3.6}  # in an hour, at a speed of 1
+SPEEDS = {"speed_mph": "mph", "speed_kmh": "km/h", "speed_mps": "m/s", "speed": "km/h"}
+UNIT_OF = {"seconds": "seconds", "minutes": "minutes"} | SPEEDS
 TIMES = "leg_time", "journey_time", "seconds", "minutes", "travel_time"
-SPEEDS = "speed_mph", "speed"
-# Header keys that tell of a layout whose `speed` is in mph and whose `travel_time` is in seconds:
-# that of NPMRDS and other downloads from RITIS, and that of New York's feed.
+# By our column and its unit: the header keys that tell of a layout which has it so. They are those
+# of NPMRDS and other downloads from RITIS, of New York's feed, and of TomTom's statistics.
 IN_MILES = {"tmccode", "measurementtstamp", "xdid", "linkpoints"}
-IN_LAYOUT = {"speed": "mph", "travel_time": "seconds"}
+LAYOUTS = {
+    ("speed", "mph"): IN_MILES,
+    ("travel_time", "seconds"): IN_MILES | {"harmonicaveragespeed"},
+}
 CLOCKS = re.compile(".*(stamp|datetime|asof)|(start)?time|hour(ofday)?")  # as header keys
-DURATION = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+DURATION = re.compile(r"\d+(:[0-5]\d){1,2}(\.\d+)?|\d+(\.\d+)? ?(s|min)")
 
 
 @dataclass(frozen=True)
@@ -60,18 +63,21 @@ class TimeColumn:
         # --columns may give one column two of our names, for its meaning and for its unit.
         stated = [unit for ours, unit in UNIT_OF.items() if ours in table.renamed]
         unit = UNIT_OF.get(name) or next(iter(stated + _units_named(key)), MODEL_UNIT)
-        is_open = name in IN_LAYOUT and name not in table.renamed and not re.search("km|kph", key)
-        if is_open and IN_MILES.intersection(map(header_key, table.header)):
-            return cls(name, IN_LAYOUT[name], is_guess=False)
-        return cls(name, unit, is_guess=is_open and name == "speed")
+        if name in table.renamed:
+            return cls(name, unit, is_guess=False)
+        for (ours, its_unit), signs in LAYOUTS.items():
+            if ours == name and signs.intersection(map(header_key, table.header)):
+                return cls(name, its_unit, is_guess=False)
+        return cls(name, unit, is_guess=name == "speed")
 
     def read(self, table: Table) -> tuple["TimeColumn", Array]:
         """Return the column and its values, with NaN for those that are missing. Vendors mark them
-        by a star, a zero or a negative number. Times written as 0:04:35 become seconds."""
+        by a star, a zero or a negative number. Times such as 4:35 or 275s become seconds."""
         words = table.words(self.name)
         distinct = set(words) - {""}
         if self.name in TIMES and distinct and all(map(DURATION.fullmatch, distinct)):
-            table.fill(self.name, pd.to_timedelta(words).total_seconds())
+            with_hours = ["0:" * (word.count(":") == 1) + word for word in words]
+            table.fill(self.name, pd.to_timedelta(with_hours).total_seconds())
             return replace(self, unit="seconds").read(table)
         marks = {word for word in distinct if (as_number(word, table.decimal) or 0) < 0} | {"*"}
         for row, word in enumerate(words):
