@@ -139,7 +139,7 @@ def locate_times(folder: Path, job: Settings, findings: Findings) -> Located:
     findings.stop_on_errors()
     added = pd.DataFrame(
         {
-            "links": in_words(each.parts, each.shares),
+            "links": in_words(each),
             "covered": round(each.covered, 4) if each.parts else np.nan,
             "status": PLACED if not each.doubt else UNSURE if each.parts else UNPLACED,
             "reason": each.doubt,
@@ -190,10 +190,9 @@ def _drawn(stretch: Stretch, roads: RoadMap) -> shapely.MultiLineString | None:
     without one keeps its own line, by which it can be located again."""
     lines = []
     for link, direction, start, end in () if stretch.doubt else stretch.parts:
-        line = roads.line[roads.place_of[link]]
-        lines.append(
-            substring(line.reverse() if direction == BA else line, start, end, normalized=True)
-        )
+        if end > start:
+            line = roads.driven_line(roads.place_of[link], direction)
+            lines.append(substring(line, start, end, normalized=True))
     return shapely.transform(shapely.MultiLineString(lines), roads.in_degrees) if lines else None
 
 

@@ -15,6 +15,7 @@ from ..project.links import read_roads
 from .directions import as_driven, point_name
 from .entries import Entry, file_rows_of
 from .locating import UNPLACED
+from .matching import Part, Stretch
 from .reshaping import Unfolded
 from .road_map import RoadMap
 from .stretches import in_words
@@ -144,8 +145,9 @@ def _stretch_in_words(entry: Entry, links: Network) -> str:
     """Return the links of a time that is not of one whole link, and else a blank."""
     if not entry.shares or not np.isnan(entry.link_id):
         return ""
-    arcs = zip(links.link_id[entry.terms], links.direction[entry.terms], strict=True)
-    return f"over {in_words(arcs, entry.shares)}"
+    arcs = zip(entry.terms, entry.shares, strict=True)
+    parts = (Part(links.link_id[arc], links.direction[arc], end=share) for arc, share in arcs)
+    return f"over {in_words(Stretch(tuple(parts)))}"
 
 
 def as_ranges(rows: Sequence[int] | Array, most: int | None = None) -> str:

@@ -172,17 +172,17 @@ def _sheet_of_layer(name: str, frame: pd.DataFrame, shapes: Array, crs: str | No
 
 
 def _lines_of(shapes: Array) -> Array:
-    """Return each shape that is a line as WKB, and None for the others. The parts of a line are
-    joined."""
-    lines = np.where(
-        (shapely.get_dimensions(shapes) == 1) & (shapely.length(shapes) > 0), shapes, None
-    )
+    """Return each shape that is a line as WKB, and None for the others. Parts that meet are joined,
+    and run as the longest does."""
+    is_line = (shapely.get_dimensions(shapes) == 1) & (shapely.length(shapes) > 0)
+    lines = np.where(is_line, shapes, None)
     for place in np.flatnonzero(shapely.get_num_geometries(lines) > 1):
-        lines[place] = shapely.line_merge(lines[place], directed=True)
-    points, line = shapely.get_coordinates(lines, return_index=True)
-    return shapely.to_wkb(
-        shapely.linestrings(points, indices=line, out=lines) if len(line) else lines
-    )
+        parts = shapely.get_parts(shapely.line_merge(lines[place], directed=True))
+        lines[place] = shapely.multilinestrings(parts)
+        if (whole := shapely.line_merge(lines[place])).geom_type == "LineString":
+            along, _ = shapely.shared_paths(whole, max(parts, key=shapely.length)).geoms
+            lines[place] = whole.reverse() if along.is_empty else whole
+    return shapely.to_wkb(shapely.force_2d(lines))
 
 
 def _places_of(shapes: Array) -> tuple[Array, Array]:

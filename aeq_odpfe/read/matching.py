@@ -26,10 +26,13 @@ MOST_SAMPLES = 100
 CANDIDATES = 8  # arcs for each sample
 SLIVER = 10.0  # a stretch that ends so near a node ends at it
 LONG_ENOUGH = 300.0  # of a line has to be matched, or else half of it
+WHOLE = 0.9  # the share of a line from which all of it counts as matched
+BACKWARDS = "it is drawn against one-way links"
 USUAL_OFFSET = 5.0
 # The share by which a route may differ from its stated length. One that winds could have gone many
 # ways, and has to fit better.
 OTHER_LENGTH = {"direct": 0.2, "winding": 0.03}
+SHUNNED = 1.2  # the factor on a route's cost, when another as good is sought
 WINDING = 1.25  # times the distance between its ends
 # A sample on no road costs 1. So does one that lies off its road by the tolerance or by ASKEW, and
 # a move along the roads that differs from the line's by DETOUR.
@@ -64,6 +67,14 @@ class Stretch:
         """Return for each part the share of its link's time that the observed time includes."""
         return [(part.end - part.start) / self.ways for part in self.parts]
 
+    def overlap(self, other: "Stretch", metres: dict[int, float]) -> float:
+        """Return the length that both stretches cover, given the `metres` of each link."""
+        return sum(
+            metres[one.link_id] * max(min(one.end, two.end) - max(one.start, two.start), 0)
+            for one, two in product(self.parts, other.parts)
+            if one[:2] == two[:2]
+        )
+
 
 class _Candidates(NamedTuple):
     """The arcs on which some points may lie, as points x CANDIDATES with the cheapest first."""
@@ -91,7 +102,7 @@ class RoadGraph:
         self.dislike = roads.odds[link] ** -0.1  # times are mostly observed on main roads
         self.tree = shapely.STRtree(self.line)
 
-    def along_lines(self, lines: list[shapely.LineString]) -> list[Stretch]:
+    def along_lines(self, lines: list[shapely.Geometry]) -> list[Stretch]:
         """Return the stretch that each line on the map follows, in the direction of its drawing.
         How far a line may lie from its road is judged from the quarter of them that lie nearest."""
         offsets = []
@@ -103,8 +114,25 @@ class RoadGraph:
         tolerance = np.clip(4 * np.quantile(offsets, 0.25), self.radius / 4, self.radius / 2)
         return [self._along_line(line, float(tolerance)) for line in lines]
 
-    def _along_line(self, line: shapely.LineString, tolerance: float) -> Stretch:
-        """Return the stretch of one line, which has gaps where the line leaves the network."""
+    def _along_line(self, line: shapely.Geometry, tolerance: float) -> Stretch:
+        """Return the stretch of one line, which has gaps where the line has them or leaves the
+        network."""
+        parts, metres = self._matched(line, tolerance)
+        covered = min(metres / line.length, 1.0)
+        doubt = ""
+        if covered < WHOLE and self._matched(line.reverse(), tolerance)[1] > WHOLE * line.length:
+            doubt = BACKWARDS
+        elif not parts:
+            doubt = f"no road runs along it within {tolerance:.0f} m"
+        elif covered < 0.5 and metres < LONG_ENOUGH:
+            doubt = f"only {covered:.0%} of it runs along a road"
+        return Stretch(tuple(parts), covered=covered, doubt=doubt)
+
+    def _matched(self, line: shapely.Geometry, tolerance: float) -> tuple[list[Part], float]:
+        """Return the parts of links that a line follows, and the metres of it that do so."""
+        if line.geom_type != "LineString":
+            found = [self._matched(piece, tolerance) for piece in line.geoms if piece.length]
+            return [part for parts, _ in found for part in parts], sum(of for _, of in found)
         samples = int(np.clip(line.length / STEP + 2, 3, MOST_SAMPLES))
         step = line.length / (samples - 1)
         near = self._candidates(*_samples(line, samples), tolerance)
@@ -124,12 +152,7 @@ class RoadGraph:
                     driven = self._metres(route, first, last)
                     is_whole = len(on_road) == samples and driven > line.length - tolerance
                     metres += line.length if is_whole else min(driven, step * len(on_road))
-        if not parts:
-            return Stretch(doubt=f"no road runs along it within {tolerance:.0f} m")
-        covered = min(metres / line.length, 1.0)
-        is_enough = covered >= 0.5 or metres >= LONG_ENOUGH
-        doubt = "" if is_enough else f"only {covered:.0%} of it runs along a road"
-        return Stretch(tuple(parts), covered=covered, doubt=doubt)
+        return parts, metres
 
     def _cheapest_states(self, near: _Candidates, ways: "_Ways", step: float) -> Array:
         """Return for each sample the place of its arc among its candidates, or OFF. The samples are
@@ -198,9 +221,22 @@ class RoadGraph:
             doubt = f"both its ends are {apart:.0f} m or more from a road"
         elif driven > 2 * reach:
             doubt = "no direct way leads from its start to its end"
-        elif any(self.length[list(arcs)].sum() > driven / 2 for arcs in rivals):
+        elif any(self.length[list(each)].sum() > driven / 2 for each in rivals) or (
+            self._has_twin(route, arcs, slack=abs(driven - metres) + 2 * SLIVER)
+        ):
             doubt = "several ways lead from its start to its end"
         return Stretch(tuple(self._parts(route, *along)), doubt=doubt)
+
+    def _has_twin(self, route: list[int], arcs: Array, slack: float) -> bool:
+        """Return whether a quite different way over the `arcs` has the route's ends, and its length
+        within `slack` metres, as on a grid of streets. A slack of NaN finds none."""
+        if len(route) < 4 or np.isnan(slack):
+            return False
+        cost = self.length * self.dislike
+        cost[route] *= SHUNNED
+        twin = _Ways(self, arcs, cost, self.head[route[:1]]).through([route[0], route[-1]])
+        own, other = self.length[route].sum(), self.length[twin].sum()
+        return abs(own - other) < slack and self.length[np.setdiff1d(twin, route)].sum() > own / 4
 
     def between_nodes(self, start: int, end: int) -> Stretch:
         """Return the direct way by main roads from one node to another."""

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Array
 from ..core.errors import refusal
-from ..core.network import Model, are_roads
+from ..core.network import BA, Model, are_roads
 from ..project.links import read_roads
 from .directions import angle_between, as_driven, bearing_of
 from .network_and_prior import folder_of
@@ -114,6 +114,10 @@ class RoadMap:
     def heading(self, link: int, direction: int) -> float:
         """Return the overall heading of the traffic in one direction of one link."""
         return float(as_driven(self.overall_bearing(np.array([link]))[0], direction))
+
+    def driven_line(self, link: int, direction: int) -> shapely.LineString:
+        """Return the line of one direction of one link, drawn as it is driven."""
+        return self.line[link].reverse() if direction == BA else self.line[link]
 
     def near(self, points: Array, radius: float) -> tuple[Array, Array]:
         """Return all pairs of a point and a road within `radius` metres of it, as two arrays of

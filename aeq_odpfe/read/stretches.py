@@ -7,7 +7,6 @@ point, is left to be placed as a count is.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -26,24 +25,31 @@ from ..project.links import read_link_field
 from .arc_finder import DIRECTION_NAMES
 from .columns import END_COLUMNS, TRAVEL_TIME_COLUMNS
 from .directions import angle_between, bearing_of, directions_of, heading_of, refuse_codes
+from .filters import filtered_columns
 from .formats import identifications_of
 from .intervals import groups_of
 from .layers import GEOMETRY_X, GEOMETRY_Y, are_degrees
 from .locating import UNPLACED, UNSURE, links_by_station, station_key
-from .matching import Part, RoadGraph, Stretch
+from .matching import BACKWARDS, Part, RoadGraph, Stretch
 from .placing import can_be_placed, forget_foreign_ids, in_lon_lat, lon_lat_of, site_columns
 from .reshaping import unfolded
 from .road_map import RoadMap
 from .table import Table, offer_of_values
+from .values import as_word, header_key, tidied
 
 # Rows that agree in these columns are of one stretch. Places count only where no link is named.
 NAMES = (
     "links link_id opposite_link_id from_node to_node station from_station to_station direction "
-    "heading status journey period"
+    "heading status journey period miles length_km"
 )
 PLACES = "lon", "lat", "x", "y", GEOMETRY_X, GEOMETRY_Y, *END_COLUMNS
 METRES_A_MILE = 1609.344
-LISTED = re.compile(r"(\d+) *(AB|BA)?(?: *\((\d+(?:\.\d+)?)%\))?", re.IGNORECASE)
+PERCENT = r"(\d+(?:\.\d+)?)"
+LISTED = re.compile(rf"(\d+) *(AB|BA)?(?: *\((?:{PERCENT}-)?{PERCENT}%\))?", re.IGNORECASE)
+# HERE and ArcGIS say whether traffic runs From a line's first point, To it, or Both ways.
+ALONG_LINE = {"F": "AB", "FT": "AB", "T": "BA", "TF": "BA", "B": "both"}
+NO_HEADING = re.compile(r"(counter|anti)?\W?clockwise|c?cw|inner|outer", re.IGNORECASE)
+FEW_BACKWARDS = 0.25  # of the lines on one-way roads, which may be the model's fault
 
 
 def require_roads(table: Table, settings: Settings, values: list[str], hint: str = "") -> None:
@@ -66,6 +72,7 @@ def stretch_numbers(table: Table, roads: RoadMap | None, settings: Settings) -> 
     vendor's own link ids are first set aside."""
     if roads:
         forget_foreign_ids(table, _links_that_fit(table, roads, settings), settings)
+        _read_ways_along_lines(table)
     names = [np.array(table.words(name), object) for name in NAMES.split() if name in table]
     places = [table.words(name) for name in PLACES if name in table]
     if lines := table.sheet.lines:
@@ -74,6 +81,51 @@ def stretch_numbers(table: Table, roads: RoadMap | None, settings: Settings) -> 
     keys = [*names, *(np.where(lacks_link, np.array(each, object), "") for each in places)]
     codes = (pd.factorize(key)[0] for key in keys)
     return pd.factorize(groups_of(np.zeros(len(table)), *codes))[0]
+
+
+def _read_ways_along_lines(table: Table) -> None:
+    """Turn vendors' words for the way along a line into the column `direction`. Those are F, T and
+    B, also at the end of an id, and the words for a ring road, whose line tells its way."""
+    if not (table.sheet.lines and table.is_blank("link_id").all()):
+        return
+    stated = {name: table.words(name) for name in ("direction", "heading") if name in table}
+    is_inrix = any(header_key(name).startswith("xd") for name in table.header)  # whose O is other
+    for name, words in stated.items():
+        blanks = {word for word in set(words) if NO_HEADING.fullmatch(word)} | set("O" * is_inrix)
+        table.fill(name, ["" if word in blanks else word for word in words])
+    others = {
+        at: [as_word(tidied(row.cell(at))) for row in table.rows] for at in _unread_ways(table)
+    }
+    ways = {}
+    for column, words in [*stated.items(), *others.items()]:
+        codes = {word: word.lstrip("0123456789-_ ").upper() for word in set(words) - {""}}
+        if codes and set(codes.values()) <= set(ALONG_LINE):
+            ways[column] = [ALONG_LINE.get(codes.get(word, ""), "") for word in words]
+    for name in stated.keys() & ways.keys():
+        table.fill(name, [""] * len(table))
+    if ways and table.is_blank("direction").all() and table.is_blank("heading").all():
+        table.fill("direction", min(ways.values(), key=lambda words: words.count("both")))
+
+
+def _unread_ways(table: Table) -> list[int]:
+    """Return the places of the columns that are none of ours, but are named like a direction."""
+    return [place for place in table.unread if "dir" in header_key(table.header[place])]
+
+
+def ask_about_merged_ways(table: Table, road: Array, settings: Settings) -> None:
+    """Ask about an unread column that seems to tell the two directions of a `road` apart, since
+    they would be averaged."""
+    chosen = set(map(header_key, filtered_columns(settings.where)))
+    for place in _unread_ways(table):
+        name = table.header[place]
+        words = pd.Series([row.cell(place) for row in table.rows], dtype=str).replace("", None)
+        if header_key(name) not in chosen and (words.groupby(road).nunique() > 1).any():
+            table.findings.ask(
+                "ways_merged",
+                f"{table.name}: '{name}' differs between rows of one road. If it is the direction, "
+                f'give --columns "direction={name}", and else --where "{name}=*".',
+                ids=[name],
+            )
 
 
 def _links_that_fit(table: Table, roads: RoadMap, settings: Settings) -> set[int]:
@@ -96,12 +148,16 @@ def _on_map(table: Table, roads: RoadMap, settings: Settings, lines: Array) -> A
     return shapely.transform(lines, lambda xy: roads.in_metres(in_lon_lat(table, settings, xy)))
 
 
-def in_words(parts: Iterable[tuple[int, int]], shares: Iterable[float]) -> str:
-    """Return links and directions as the column `links` lists them, such as "9 AB, 12 BA (40%)"."""
-    return ", ".join(
-        f"{link} {DIRECTION_NAMES[way]}" + f" ({round(100 * share, 1):g}%)" * (share != 1)
-        for (link, way, *_), share in zip(parts, shares, strict=True)
-    )
+def in_words(stretch: Stretch) -> str:
+    """Return a stretch as the column `links` lists it, such as "7 AB (60-100%), 9 AB, 12 BA (40%)".
+    A mean of both directions has half of each."""
+    words = []
+    for part, share in zip(stretch.parts, stretch.shares, strict=True):
+        span = (part.start, part.end) if part.start and stretch.ways == 1 else (share,)
+        percent = "-".join(f"{round(100 * each, 1):g}" for each in span)
+        name = f"{part.link_id} {DIRECTION_NAMES[part.direction]}"
+        words.append(name if share == 1 else f"{name} ({percent}%)")
+    return ", ".join(words)
 
 
 class StretchFinder:
@@ -149,7 +205,7 @@ class StretchFinder:
                 stretches[row] = replace(self._listed(row), covered=covered[row] or 1)
             elif self.words["link_id"][row] or table.is_faulty(row):
                 continue
-            elif has_nodes and (line is None or not np.isnan(nodes[row]).any()):
+            elif has_nodes and (line is None or self._lie_on(line, nodes[row])):
                 stretches[row] = self._between_nodes(row, *nodes[row])
             elif code in self.carriers:
                 stretches[row] = self._of_code(row, code, line or ends, metres, needs_length)
@@ -199,8 +255,9 @@ class StretchFinder:
             if found and link is not None:
                 only = int(self.roads.direction[link])
                 way = {"AB": AB, "BA": BA}.get((found[2] or "").upper(), only)
-                if way and way * only >= 0 and 0 < (share := float(found[3] or 100) / 100) <= 1:
-                    parts.append(Part(int(found[1]), way, end=share))
+                start, end = float(found[3] or 0) / 100, float(found[4] or 100) / 100
+                if way and way * only >= 0 and start <= end <= 1:
+                    parts.append(Part(int(found[1]), way, start, end))
                     continue
             fault = f"'{word[:40]}' is no open link and direction. Write as 9 AB, 12 BA (40%)."
             self.table.error(row, "unknown_link", fault)
@@ -217,6 +274,17 @@ class StretchFinder:
             if by_osm := dict(known.apply(pd.to_numeric, errors="coerce").dropna().to_numpy()):
                 nodes = nodes.apply(lambda ids: ids.map(by_osm))
         return np.where(np.isin(nodes, self.roads.ends), nodes, np.nan)
+
+    def _lie_on(self, line: shapely.Geometry, nodes: Array) -> bool:
+        """Return whether the model has both nodes, near the line. A vendor's own ids may be the
+        model's by chance."""
+        points = [self._node_points.get(node) for node in nodes.tolist()]
+        return bool(shapely.dwithin(points, line, self.settings.search_radius).all())
+
+    @cached_property
+    def _node_points(self) -> dict[float, shapely.Point]:
+        points = shapely.get_point(self.roads.line[:, None], [0, -1])
+        return dict(zip(self.roads.ends.ravel().tolist(), points.ravel(), strict=True))
 
     @property
     def _has_osm_nodes(self) -> bool:
@@ -274,7 +342,7 @@ class StretchFinder:
         if np.isnan(heading) and line is not None and stated not in (AB, BA, BOTH):
             heading = _bearing(line)
         runs = sorted(_runs(roads, arcs), key=len, reverse=True)
-        bearings = np.array([_bearing_of_run(roads, run) for run in runs])
+        bearings = np.array([_bearing([roads.driven_line(*arc) for arc in run]) for run in runs])
         is_ahead = angle_between(bearings, bearings[:1] if np.isnan(heading) else heading) < 90
         sides = [is_ahead, ~is_ahead] if np.isnan(heading) and not is_ahead.all() else [is_ahead]
         chosen = [arc for side in sides for number in np.flatnonzero(side) for arc in runs[number]]
@@ -305,10 +373,37 @@ class StretchFinder:
                 wanted[row].append(line.reverse())
         distinct = list(dict.fromkeys(line for each in wanted.values() for line in each))
         found = dict(zip(distinct, self.graph.along_lines(distinct), strict=True))
-        return {
+        stretches = {
             row: found[each[0]] if len(each) == 1 else _both_ways(*map(found.__getitem__, each))
             for row, each in wanted.items()
         }
+        unstated = [row for row in lines if np.isnan(angles[row]) and len(wanted[row]) == 1]
+        as_drawn = {row: lines[row] for row in unstated if self.directions[row] not in (AB, BA)}
+        return stretches | self._doubt_drawing(as_drawn, stretches)
+
+    def _doubt_drawing(
+        self, lines: dict[int, shapely.Geometry], stretches: dict[int, Stretch]
+    ) -> dict[int, Stretch]:
+        """Return those `stretches` with a doubt whose lines may not be drawn as they are driven:
+        where two codes have one line, or where many other lines run against one-way links."""
+        one_way = set(self.roads.link_id[self.roads.direction != 0].tolist())
+        sure = [row for row in lines if not stretches[row].doubt]
+        forwards = {
+            row for row in sure if any(of.link_id in one_way for of in stretches[row].parts)
+        }
+        backwards = sum(stretches[row].doubt == BACKWARDS for row in lines)
+        is_at_random = backwards > 2 + FEW_BACKWARDS * (backwards + len(forwards))
+        codes = defaultdict(set)
+        for row, line in lines.items():
+            codes[line].add(self.words["station"][row])
+        remedy = "so it needs a heading, or a direction of AB, BA or both along its line"
+        doubts = {}
+        for row in set(sure) - forwards:
+            if is_at_random:
+                doubts[row] = f"many lines are not drawn as they are driven, {remedy}"
+            elif len(codes[lines[row]]) > 1 and lines[row].reverse() not in codes:
+                doubts[row] = f"another code has the same line, {remedy}"
+        return {row: replace(stretches[row], doubt=doubt) for row, doubt in doubts.items()}
 
     def _between_sites(self, row: int, metres: float) -> Stretch:
         """Return the stretch between a row's two sites, such as Bluetooth readers."""
@@ -356,10 +451,13 @@ def _geometry_of(table: Table, roads: RoadMap, settings: Settings) -> pd.DataFra
         points = np.column_stack(columns).reshape(-1, 2)
         is_known = are_degrees(*points.T).reshape(-1, 2).all(axis=1)
         ends[is_known] = shapely.linestrings(roads.in_metres(points).reshape(-1, 2, 2)[is_known])
+    return pd.DataFrame({"line": lines, "ends": ends, "metres": lengths_of(table)})
+
+
+def lengths_of(table: Table) -> Array:
+    """Return the length in metres that each row states of its segment, or NaN."""
     metres = np.fmax(METRES_A_MILE * table.numbers("miles"), 1000 * table.numbers("length_km"))
-    return pd.DataFrame(
-        {"line": lines, "ends": ends, "metres": np.where(metres > 0, metres, np.nan)}
-    )
+    return np.where(metres > 0, metres, np.nan)
 
 
 def _both_ways(there: Stretch, back: Stretch) -> Stretch:
@@ -394,13 +492,7 @@ def _runs(roads: RoadMap, arcs: list[tuple[int, int]]) -> list[list[tuple[int, i
     return runs
 
 
-def _bearing(line: shapely.LineString) -> float:
-    """Return the bearing from a line's start to its end."""
-    points = shapely.get_coordinates(line)
-    return float(bearing_of(points[-1] - points[0]))
-
-
-def _bearing_of_run(roads: RoadMap, run: list[tuple[int, int]]) -> float:
-    """Return the bearing from the start of a run of arcs to its end."""
-    steps = [way * np.diff(shapely.get_coordinates(roads.line[link]), axis=0) for link, way in run]
+def _bearing(lines: shapely.Geometry | list[shapely.Geometry]) -> float:
+    """Return the bearing from a line's start to its end, or that of several lines in a row."""
+    steps = [np.diff(shapely.get_coordinates(part), axis=0) for part in shapely.get_parts(lines)]
     return float(bearing_of(np.concatenate(steps).sum(axis=0)))

@@ -24,10 +24,16 @@ from .arc_finder import ArcFinder, on_link
 from .entries import Context, Entry, file_rows_of, number_text, row_entries
 from .link_counts import counted_stations
 from .locating import UNPLACED
-from .matching import Stretch
+from .matching import SLIVER, WHOLE, Stretch
 from .placing import place_rows, report_unsure
 from .road_map import RoadMap
-from .stretches import StretchFinder, require_roads, stretch_numbers
+from .stretches import (
+    StretchFinder,
+    ask_about_merged_ways,
+    lengths_of,
+    require_roads,
+    stretch_numbers,
+)
 from .table import YES_NO, Table
 from .time_values import (
     KILOMETRES,
@@ -62,16 +68,24 @@ def travel_times(table: Table, context: Context) -> list[Entry]:
     require_roads(table, settings, [column.name], hint)
     column, values = column.read(table)
     heed_the_clock(table, column, settings)
+    ask_about_merged_ways(table, road, settings)
     _merge_rows(table, column, values, road)
     _place(table, context, roads, column)
 
-    reader = _TimeReader(table, model, column, Speeds.of(model, settings))
+    _ask_about_joined_codes(table, column)
+    if roads:
+        _unite_runs(table, roads)
+
+    reader = _TimeReader(table, model, column, Speeds.of(model, settings), lengths_of(table))
     finder = ArcFinder(table, model)
     names = table.words("journey")
     alike: dict[object, dict[object, list[_Leg]]] = defaultdict(lambda: defaultdict(list))
     for entry in row_entries(table, context, column.name):
         if leg := reader.leg(entry, finder):
-            own = (entry.row,) if table.notes["stretch"][entry.row] else frozenset(entry.terms)
+            stretch = table.notes["stretch"][entry.row]
+            own = stretch or frozenset(entry.terms)
+            if (stretch or leg.covered != 1) and not names[entry.row]:
+                own = (entry.row,)  # each code keeps its own time
             alike[names[entry.row].casefold() or own, entry.periods][own].append(leg)
 
     reader = replace(reader, is_misread=table.has_errors)
@@ -143,6 +157,51 @@ def _place(table: Table, context: Context, roads: RoadMap | None, column: TimeCo
             table.put(row, "direction", "AB")
     table.drop(list(doubts), UNPLACED)
     place_rows(table, context, may_leave_out=not is_leg.any())
+
+
+def _ask_about_joined_codes(table: Table, column: TimeColumn) -> None:
+    """Ask whose time it is where a vendor's codes were joined to links, and do not pair with them
+    one to one. A speed holds for any part of a segment, and a length tells each link's share."""
+    if column.is_speed or "station" not in table.places or "station" in table.renamed:
+        return
+    name = table.header[table.places["station"]]
+    is_joined = ~table.is_blank("station") & table.is_blank("journey") & np.isnan(lengths_of(table))
+    is_joined &= [stretch is None for stretch in table.notes["stretch"]]
+    rows = pd.DataFrame({of: table.words(of) for of in ("station", "link_id", "direction")})
+    links = rows[is_joined].groupby("station")["link_id"].nunique()
+    codes = rows[is_joined].groupby(["link_id", "direction"])["station"].nunique()
+    if name.lower() != "station" and ((links > 1).any() or (codes > 1).any()):
+        theirs = table.header[table.places[column.name]]
+        table.findings.ask(
+            "totals_or_legs",
+            f"{table.name}: the codes under '{name}' are not one to a link. If '{theirs}' is the "
+            "time of a code's segment, add its length as miles or length_km, or give speeds. If it "
+            f"is that of the row's link, give --columns station={name}.",
+        )
+
+
+def _unite_runs(table: Table, roads: RoadMap) -> None:
+    """Give the same stretch to those of a journey that cover the same road, as the tracks of
+    several runs do. Stretches that overlap in part are neither runs nor legs, and are refused."""
+    metres = dict(zip(roads.link_id.tolist(), roads.length.tolist(), strict=True))
+    stretches = table.notes["stretch"]
+    legs: dict[tuple[str, str], list[Stretch]] = defaultdict(list)
+    for row, (name, stretch) in enumerate(zip(table.words("journey"), stretches, strict=True)):
+        if not (name and stretch):
+            continue
+        earlier = legs[name.casefold(), table.word(row, "period")]
+        for other in earlier:
+            if not (common := stretch.overlap(other, metres)):
+                continue
+            shorter, longer = sorted(each.overlap(each, metres) for each in (stretch, other))
+            if common > WHOLE * longer:
+                stretches[row] = other
+                break
+            if common > max((1 - WHOLE) * shorter, 4 * SLIVER):
+                fault = f"this stretch covers a part of another of the journey '{name}'."
+                table.error(row, "bad_journey", f"{fault} Cut them alike, or name them apart.")
+        else:
+            earlier.append(stretch)
 
 
 @dataclass(frozen=True)
@@ -226,6 +285,7 @@ class _TimeReader:
     model: Model
     column: TimeColumn
     speeds: Speeds
+    lengths: Array  # by row: the metres that the table states, or NaN
     is_misread: bool = False  # rows are at fault, so a journey may lack some of its legs
 
     def leg(self, entry: Entry, finder: ArcFinder) -> _Leg | None:
@@ -240,7 +300,13 @@ class _TimeReader:
             entry.shares = [1 / len(entry.terms) for _ in entry.terms]
         if not entry.terms or self.table.is_faulty(entry.row):
             return None
-        return _Leg(entry, self.table.notes["values"][entry.row], stretch.covered if stretch else 1)
+        leg = _Leg(entry, self.table.notes["values"][entry.row], stretch.covered if stretch else 1)
+        if stretch or self.column.is_speed or self.table.word(entry.row, "journey"):
+            return leg
+        # A row whose length is not its link's is of a vendor's segment that was joined to the link.
+        stated, own = self.lengths[entry.row], self._metres(leg)
+        is_other = abs(stated - own) > (1 - WHOLE) * own + 2 * SLIVER
+        return leg._replace(covered=own / stated) if is_other else leg
 
     def alone(self, leg: _Leg) -> list[Entry]:
         """Return the entry for a stretch that is no leg of a journey."""

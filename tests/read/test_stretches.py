@@ -82,7 +82,7 @@ def test_a_heading_or_direction_turns_a_centre_line_round(shared_village):
     _, shares, _ = read(shared_village, lines)
     assert shares == [{"16 AB": 1}, {"16 BA": 1}, {"16 BA": 1}, {"16 AB": 0.5, "16 BA": 0.5}]
     with refusing("unknown_value"):
-        read(shared_village, layer(lane, travel_direction=["T"], seconds=45))
+        read(shared_village, layer(lane, travel_direction=["inbound"], seconds=45))
 
 
 def test_only_what_the_model_has_of_a_line_is_used(shared_village):
@@ -262,3 +262,132 @@ def test_a_whole_days_rows_do_not_calibrate_one_hour(shared_village):
     with refusing("hours_averaged"):
         read(shared_village, day, **options)
     assert read(shared_village, day, where="timestamp=07:00..07:59", **options)[0] == [1.5]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"speed": [10.6, 12.7], "speedKMH": [38.1, 45.8]},
+        {"speed_mps": [10.6, 12.7]},
+        {"averageSpeed": 50, "harmonicAverageSpeed": [38.1, 45.8], "averageTravelTime": [90, 75]},
+        {"travel_time": ["1:30", "0:01:15"], "direction": ["EASTBOUND", "CLOCKWISE"]},
+        {"travel_time": ["90s", "75s"], "XDSegID": [7, 8], "Bearing": ["E", "O"]},
+        {"seconds": [90, 75], "from_node": [11, 14], "to_node": [14, 11]},  # ours by chance
+    ],
+    ids=lambda columns: ",".join(columns),
+)
+def test_other_vendors_columns_give_the_same(shared_village, columns):
+    times, shares, _ = read(shared_village, layer(EASTWARDS, WESTWARDS, **columns))
+    assert times == near([1.5, 1.25]) and shares == [near(EAST), near(WEST)]
+
+
+def test_inrixs_segments_are_in_its_metadata(shared_village, npmrds):
+    segments = npmrds.with_name("TMC_Identification.csv")
+    segments.rename(npmrds.with_name("metadata.csv"))
+    npmrds.write_text("Segment ID,Speed(miles/hour),Ref Speed(miles/hour)\n1+1,23.7,35\n")
+    assert read(shared_village, npmrds)[:2] == (near([1.5]), [near(EAST)])
+
+
+def test_two_ways_on_one_centre_line_are_never_merged(shared_village):
+    lane = [(5, 0), (5, 500)]
+    both = layer(lane, lane, seconds=[45, 60])
+    right = [0.75, 1], [{"16 AB": 1}, {"16 BA": 1}]
+    for here in {"dir": ["F", "T"]}, {"DIR_TRAVEL": "B", "LINK-DIR": ["7770F", "7770T"]}:
+        assert read(shared_village, both.assign(**here))[:2] == right
+    with refusing("none_placed"):
+        read(shared_village, both.assign(segment_id=["a", "b"]))
+    with refusing("ways_merged"):
+        read(shared_village, both.assign(road_dir=[1, 2]))
+    remedy = {"columns": "direction=road_dir", "values": "direction:2=BA"}
+    assert read(shared_village, both.assign(road_dir=[1, 2]), **remedy)[:2] == right
+
+
+def test_lines_that_are_drawn_backwards_are_left_out(shared_village):
+    lane, bypass = [(5, 0), (5, 500)], [(400, 17), (1000, 17)]
+    _, shares, warnings = read(shared_village, layer(lane, EASTWARDS[::-1], seconds=[45, 90]))
+    assert shares == [{"16 AB": 1}] and "against one-way" in warnings["not_placed"]
+    backwards = [[(1000, 17), (east, 17)] for east in range(400, 800, 100)]
+    _, shares, warnings = read(shared_village, layer(lane, bypass, *backwards, seconds=[45] * 6))
+    assert shares == [near({"4 AB": 600 / 740})] and 1 in warnings["not_placed"].rows
+
+
+@pytest.mark.parametrize(
+    ("parts", "right"),
+    [
+        ([WESTWARDS[1:], WESTWARDS[1::-1]], WEST),
+        ([[(-100, -8), (-250, -8)], [(700, -23), (330, -23)]], {"1 BA": 0.3, "7 BA": 0.5}),
+    ],
+    ids=["one reversed", "with a gap"],
+)
+def test_a_line_covers_just_its_parts(shared_village, parts, right):
+    shape = shapely.MultiLineString(list(map(line, parts)))
+    lines = geopandas.GeoDataFrame({"seconds": [60]}, geometry=[shape], crs=4326)
+    assert read(shared_village, lines)[:2] == (near([1]), [near(right)])
+
+
+def test_tracks_of_one_journey_are_its_runs(shared_village):
+    again = (-245, 5), (300, 6), (330, 20), (705, 20)
+    times, shares, _ = read(shared_village, layer(EASTWARDS, again, journey="A", seconds=[80, 100]))
+    assert times == near([1.5]) and shares == [near(EAST)]
+    with refusing("bad_journey"):
+        read(shared_village, layer(EASTWARDS, EASTWARDS[:2], journey="A", seconds=[90, 50]))
+
+
+def test_a_segment_that_was_joined_to_links_is_shared_by_length(shared_village):
+    """Links 1, 2 and 16 are 500, 300 and 500 m long."""
+    over_two = table("link_id direction tmc seconds length_km \n 1 AB X 80 .8 \n 2 BA X 80 .8")
+    in_one = table("link_id direction tmc seconds length_km \n 16 AB X 10 .1 \n 16 AB Y 32 .4")
+    for joined, seconds in (over_two, [50, 30]), (in_one, [50, 40]):
+        assert read(shared_village, joined)[0] == near(np.divide(seconds, 60))
+        with refusing("totals_or_legs"):
+            read(shared_village, joined.drop(columns="length_km"))
+    own = read(shared_village, over_two.drop(columns="length_km"), columns="station=tmc")
+    assert own[0] == near([80 / 60] * 2)
+
+
+def graph_of(links):
+    """From each one-way link's type and points."""
+    nodes = {}
+    ends = [[nodes.setdefault(of[at], len(nodes)) for at in (1, -1)] for of in links.values()]
+    rows = pd.DataFrame(ends, columns=["a_node", "b_node"]).assign(
+        link_id=list(links),
+        link_type=[kind for kind, *_ in links.values()],
+        wkb=[line(points).wkb for _, *points in links.values()],
+    )
+    return RoadGraph(
+        RoadMap(rows.assign(direction=1, name="", capacity=1, touches_centroid=False)), radius=100
+    )
+
+
+@pytest.mark.parametrize("north", [-8, 0, 8])
+def test_a_motorway_its_ramps_and_its_frontage_road_are_told_apart(north):
+    links = {
+        1: ("motorway", (0, 0), (500, 0)),
+        2: ("motorway", (500, 0), (1500, 0)),
+        3: ("motorway", (1500, 0), (2000, 0)),
+        4: ("motorway", (2000, 20), (0, 20)),
+        5: ("secondary", (0, -25), (800, -25)),
+        6: ("secondary", (800, -25), (1200, -25)),
+        7: ("secondary", (1200, -25), (2000, -25)),
+        8: ("motorway_link", (500, 0), (800, -25)),
+        9: ("motorway_link", (1200, -25), (1500, 0)),
+    }
+    graph = graph_of(links)
+    routes = [1, 2, 3], [4], [5, 6, 7], [1, 8, 6, 7], [5, 6, 9, 3], [1, 8, 6, 9, 3], [8]
+    points = (np.concatenate([links[link][1:] for link in route]) for route in routes)
+    lines = [line(np.add(each, (0, north))) for each in points]
+    found = graph.along_lines(list(shapely.transform(lines, graph.roads.in_metres)))
+    assert [[part.link_id for part in each.parts] for each in found] == list(routes)
+
+
+def test_ends_alone_do_not_choose_between_two_ways_round_a_block():
+    links = {
+        1: ("primary", (-100, 0), (0, 0)),
+        2: ("primary", (0, 0), (400, 0)),
+        3: ("primary", (400, 0), (400, 400)),
+        4: ("primary", (400, 400), (500, 400)),
+    }
+    twin = {5: ("primary", (0, 0), (0, 400)), 6: ("primary", (0, 400), (400, 400))}
+    for graph, doubt in (graph_of(links), ""), (graph_of(links | twin), "several"):
+        ends = graph.roads.in_metres(np.array([lon_lat(-100, 0), lon_lat(500, 400)]))
+        assert graph.between_points(ends, metres=1000).doubt[:7] == doubt
