@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, cast
@@ -113,21 +114,18 @@ class DecimalVote:
 
     def add(self, rows: Iterable[int], cells: list[Cell], is_quantity: bool) -> None:
         """Count the votes of one column's cells, whose rows have the numbers `rows`."""
-        texts = {
-            row: with_plain_signs(cell)
-            for row, cell in zip(rows, cells, strict=True)
-            if isinstance(cell, str) and cell
-        }
+        repeats = Counter(cells)
+        texts = {cell: with_plain_signs(cell) for cell in repeats if isinstance(cell, str) and cell}
         if texts and not is_quantity:  # ids that are written as 12.000
             self.votes[POINT] += all(text.endswith(".000") for text in texts.values())
             self.votes[COMMA] += all(text.endswith(",000") for text in texts.values())
-        for row, text in texts.items():
+        for cell, text in texts.items():
             if "." in text or "," in text:
                 marks = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(text)]
                 if len(marks) == 1:
-                    self.votes[marks[0]] += 1
+                    self.votes[marks[0]] += repeats[cell]
                 elif marks and not self.ambiguous:
-                    self.ambiguous = row, text
+                    self.ambiguous = list(rows)[cells.index(cell)], text
 
     @property
     def leader(self) -> str | None:
