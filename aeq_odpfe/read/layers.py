@@ -199,10 +199,10 @@ def with_places_from_text(sheet: Sheet, named: list[str]) -> Sheet:
     "latitude, longitude". `named` are the columns that the user has said hold coordinates."""
     for place, name in enumerate(sheet.header):
         cells = (tidied(row.cell(place)) for row in sheet.rows[:100])
-        first = next((cell for cell in cells if cell != ""), "")
+        first = [cell for cell in cells if cell != ""][:3]  # of which one may be spoilt
         is_pair = name in named or bool(NAME_OF_PAIR.search(header_key(name)))
         lon_first = bool(LON_FIRST.search(header_key(name)))
-        if _shape_in(first, is_pair, lon_first) is None:
+        if all(_shape_in(cell, is_pair, lon_first) is None for cell in first):
             continue
         code, texts = pd.factorize(np.array(sheet.column(place), object))
         shapes = np.array([_shape_in(text, is_pair, lon_first) for text in texts], object)

@@ -31,7 +31,14 @@ from .intervals import groups_of
 from .layers import GEOMETRY_X, GEOMETRY_Y, are_degrees
 from .locating import UNPLACED, UNSURE, links_by_station, station_key
 from .matching import BACKWARDS, Part, RoadGraph, Stretch
-from .placing import can_be_placed, forget_foreign_ids, in_lon_lat, lon_lat_of, site_columns
+from .placing import (
+    can_be_placed,
+    forget_foreign_ids,
+    has_coordinates,
+    in_lon_lat,
+    lon_lat_of,
+    site_columns,
+)
 from .reshaping import unfolded
 from .road_map import RoadMap
 from .table import Table, offer_of_values
@@ -194,6 +201,7 @@ class StretchFinder:
         nodes = self._nodes()
         covered = np.nan_to_num(table.numbers("covered"), nan=1)
         stretches: list[Stretch | None] = [None] * len(table)
+        needs_segments = identifications_of(table.name) and not has_coordinates(table)
         lines = {}
         drawn = shapes[["line", "ends"]].to_numpy(object, na_value=None)
         for row, ((line, ends), metres) in enumerate(zip(drawn, shapes["metres"], strict=True)):
@@ -215,7 +223,7 @@ class StretchFinder:
                 stretches[row] = self.graph.between_points(shapely.get_coordinates(ends), metres)
             elif self.words["from_station"][row] and self.words["to_station"][row]:
                 stretches[row] = self._between_sites(row, metres)
-            elif code and self.identification and not table.word(row, "lon"):
+            elif code and needs_segments:
                 stretches[row] = Stretch(doubt="its code is not in the table of segments")
         for row, stretch in self._along(lines).items():
             stretches[row] = stretch

@@ -50,7 +50,8 @@ class TimeColumn:
         present = [name for name in (*TIMES, *SPEEDS, "time") if name in table]
         present = [name for name in present if name in table.renamed or not _is_least(table, name)]
         named = [name for name in present if name in table.renamed]
-        columns = [cls._called(name, table) for name in named or present]
+        filled = [name for name in present if not table.is_blank(name).all()]
+        columns = [cls._called(name, table) for name in named or filled or present]
         if (table.sheet.lines or settings.station_field) and table.is_blank("link_id").all():
             columns.sort(key=lambda column: column.is_guess or not column.is_speed)
         return columns[0] if columns else cls("travel_time", MODEL_UNIT, is_guess=False)

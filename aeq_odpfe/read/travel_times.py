@@ -166,7 +166,7 @@ def _ask_about_joined_codes(table: Table, column: TimeColumn) -> None:
         return
     name = table.header[table.places["station"]]
     is_joined = ~table.is_blank("station") & table.is_blank("journey") & np.isnan(lengths_of(table))
-    is_joined &= [stretch is None for stretch in table.notes["stretch"]]
+    is_joined &= ~table.is_blank("link_id") & pd.isna(np.array(table.notes["stretch"], object))
     rows = pd.DataFrame({of: table.words(of) for of in ("station", "link_id", "direction")})
     links = rows[is_joined].groupby("station")["link_id"].nunique()
     codes = rows[is_joined].groupby(["link_id", "direction"])["station"].nunique()

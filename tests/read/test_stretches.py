@@ -68,6 +68,13 @@ def test_lines_are_matched_as_driven_and_along_their_length(shared_village, form
     assert times == near([0.06 * 953.5 / 20, 0.06 * 953.5 / 40])
 
 
+def test_a_spoilt_first_line_hides_no_others(shared_village):
+    lines = pd.DataFrame(layer(EASTWARDS, WESTWARDS, seconds=[90, 75]).to_wkt())
+    lines.loc[0, "geometry"] = lines.loc[0, "geometry"][:30]
+    _, shares, warnings = read(shared_village, lines)
+    assert shares == [near(WEST)] and warnings["not_placed"].rows == [1]
+
+
 def test_halves_of_a_link_add_up_to_it(shared_village):
     halves = layer([(0, 0), (0, 250)], [(0, 250), (0, 500)], seconds=[20, 40], heading="N")
     times, shares, _ = read(shared_village, halves)
@@ -144,7 +151,7 @@ def npmrds(tmp_path):
     return tmp_path / "Readings.csv"
 
 
-@pytest.mark.parametrize("form", ["folder", "zip", "speeds alone"])
+@pytest.mark.parametrize("form", ["folder", "zip", "speeds alone", "times left blank"])
 def test_npmrds_is_read_as_it_comes(shared_village, npmrds, form):
     if form == "zip":
         with zipfile.ZipFile(npmrds.with_suffix(".zip"), "w") as archive:
@@ -155,9 +162,19 @@ def test_npmrds_is_read_as_it_comes(shared_village, npmrds, form):
         npmrds = npmrds.with_suffix(".zip")
     elif form == "speeds alone":
         pd.read_csv(npmrds).drop(columns="travel_time_seconds").to_csv(npmrds, index=False)
+    elif form == "times left blank":
+        pd.read_csv(npmrds).assign(travel_time_seconds="").to_csv(npmrds, index=False)
     times, shares, warnings = read(shared_village, npmrds)
     assert times == near([1.75, 1.25]) and shares == [near(EAST), near(WEST)]
     assert warnings["not_placed"].rows == [6, 7] and warnings["blank_value"].rows == [4]
+
+
+def test_either_file_without_rows_is_refused(shared_village, npmrds):
+    segments = npmrds.with_name("TMC_Identification.csv")
+    for file, code in (segments, "none_placed"), (npmrds, "no_observations"):
+        file.write_text(file.read_text().splitlines()[0])
+        with refusing(code):
+            read(shared_village, npmrds)
 
 
 def test_check_says_the_unit_and_the_links(shared_village, npmrds):
