@@ -178,7 +178,9 @@ def locate(
         print(f"Warning: {warning}")
     print(f"Wrote {output}: " + ", ".join(f"{rows:,} {status}" for status, rows in totals.items()))
     if totals["unsure"] or totals["unplaced"]:
-        place = "links" if is_of_times else "link_id and direction"
+        place = (
+            "links and the share that they have covered" if is_of_times else "link_id and direction"
+        )
         print(f"To use such a row, correct its {place}, and set its status to placed.")
 
 

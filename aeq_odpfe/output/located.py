@@ -102,7 +102,7 @@ def locate(source: Any, folder: Path, settings: Settings, findings: Findings) ->
     return Located(
         given=given.iloc[kept].reset_index(drop=True),
         added=added.iloc[kept].reset_index(drop=True),
-        shapes=np.where(np.isnan(lon_lat[:, 0]), None, shapely.points(lon_lat)),
+        shapes=np.where(np.isnan(lon_lat[:, 0]), np.array(None), shapely.points(lon_lat)),
         decimal=table.decimal,
         warnings=findings.warnings,
     )
@@ -162,7 +162,7 @@ def _roads_of(folder: Path, settings: Settings) -> RoadMap:
 
 def _counted_stations(folder: Path, job: Settings, roads: RoadMap) -> dict[str, int]:
     """Return a link for each station of the job's link counts."""
-    stations = {}
+    stations: dict[str, int] = {}
     for source in job.counts:
         settings = job.for_table(source)
         table = unfolded(source, folder, settings, Findings(), is_traffic=True).table

@@ -175,7 +175,7 @@ def _lines_of(shapes: Array) -> Array:
     """Return each shape that is a line as WKB, and None for the others. Parts that meet are joined,
     and run as the longest does."""
     is_line = (shapely.get_dimensions(shapes) == 1) & (shapely.length(shapes) > 0)
-    lines = np.where(is_line, shapes, None)
+    lines = np.where(is_line, shapes, np.array(None))
     for place in np.flatnonzero(shapely.get_num_geometries(lines) > 1):
         parts = shapely.get_parts(shapely.line_merge(lines[place], directed=True))
         lines[place] = shapely.multilinestrings(parts)

@@ -7,6 +7,7 @@ point, is left to be placed as a count is.
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -81,7 +82,7 @@ def stretch_numbers(table: Table, roads: RoadMap | None, settings: Settings) -> 
         forget_foreign_ids(table, _links_that_fit(table, roads, settings), settings)
         _read_ways_along_lines(table)
     names = [np.array(table.words(name), object) for name in NAMES.split() if name in table]
-    places = [table.words(name) for name in PLACES if name in table]
+    places: list[Sequence[object]] = [table.words(name) for name in PLACES if name in table]
     if lines := table.sheet.lines:
         places.append([lines.get(number, "") for number in table.row_numbers.tolist()])
     lacks_link = table.is_blank("link_id")
@@ -449,7 +450,7 @@ def _geometry_of(table: Table, roads: RoadMap, settings: Settings) -> pd.DataFra
     length in `metres`, as far as the table has them and names no link."""
     is_open = table.is_blank("link_id") & table.is_blank("links")
     lines = shapely.from_wkb([table.sheet.lines.get(number) for number in table.row_numbers])
-    lines = np.where(is_open, lines, None)
+    lines[~is_open] = None
     ends = np.full(len(table), None)
     if shapely.is_geometry(lines).any():
         lines = _on_map(table, roads, settings, lines)

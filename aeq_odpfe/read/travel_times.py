@@ -107,7 +107,9 @@ def _merge_rows(table: Table, column: TimeColumn, values: Array, road: Array) ->
     is_stray = is_alone & (np.abs(np.log(values / typical)) > np.log(STRAY))
     is_stray &= np.bincount(road, values > 0)[road] > 2
     is_missing = is_alone & np.isnan(values)
-    is_missing[is_missing] = [not table.is_faulty(row) for row in np.flatnonzero(is_missing)]
+    is_missing[is_missing] = [
+        not table.is_faulty(row) for row in np.flatnonzero(is_missing).tolist()
+    ]
     is_held_out = (
         table.choice("hold_out", YES_NO, "yes or no") == 1 if "hold_out" in table else 0 * road
     )
@@ -463,10 +465,10 @@ def doubt_gross_times(entries: list[Entry], model: Model, times: Array, findings
     for entry in suspects:
         entry.is_suspect = True
     if suspects:
-        named = (f"{of.site} ({number_text(of.count)}, {of.source})" for of in suspects)
+        named = (f"{of.kind} {of.site} ({number_text(of.count)}, {of.source})" for of in suspects)
         findings.warn(
             "suspect_times",
-            f"These travel times are far from the model's, and from what the others show, so they "
+            f"These are far from the model's times, and from what the others show, so they "
             f"move no link's time: {first_few(named, 5)}. Check them, and those links.",
             rows=[entry.file_rows[0] for entry in suspects],
             ids=[entry.site for entry in suspects],
