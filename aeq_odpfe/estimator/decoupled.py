@@ -151,10 +151,10 @@ def _with_sums(values: Array, rows: csr_array, sums: Array) -> Array:
         alike = np.flatnonzero(terms == width)
         basis = values + 1e-9
         factor = sums[alike] / (rows[alike] @ basis)
-        is_summed = rows[alike].sign().T
-        times_counted = is_summed @ np.ones(len(alike))
-        counted = basis * (is_summed @ factor) / times_counted.clip(1)
-        values = np.where(times_counted > 0, counted, values)
+        shares = rows[alike].T  # so each part of a link counts by its length
+        weight = shares @ np.ones(len(alike))
+        counted = basis * (shares @ factor) / weight.clip(1e-12)
+        values = np.where(weight > 0, counted, values)
     return values
 
 

@@ -119,7 +119,7 @@ def test_a_stray_reading_is_left_out_of_its_links_mean(town):
         ("journey link_id time \n a 2 9 \n a 9 _ \n a 12 8", "bad_journey", [2], "'a'"),
         ("link_id time \n 1 600 \n 5 300", "times_off_scale", [], "--columns"),
         ("link_id time \n 99 5", "unknown_link", [2], "99"),
-        ("link_id travel_time \n 1 4:35", "not_a_number", [2], "'4:35'"),
+        ("link_id travel_time \n 1 4:95", "not_a_number", [2], "'4:95'"),
         ("link_id delay \n 1 5", "columns_needed", [], "link_id, travel_time"),
         ("link_id time \n 1 0", "no_observations", [], "times.csv"),
     ],
@@ -230,6 +230,9 @@ def test_the_decoupled_method_takes_observed_times_as_its_costs(yang):
 
     assert "7" in links_used("--costs=counts") - links_used()
     assert yang.table("new_times")["observed"].tolist() == [13, 13, 40]
+    in_parts = {"links": ["1", "5", "7 (90%)", "7 (90-100%)"], "time": [13, 13, 39.9, 0.1]}
+    times = yang.write("parts.csv", pd.DataFrame(in_parts))
+    assert "7" not in links_used()
     assert "--travel-times" in options_in(yang.refused("--costs=observed")["option_needed"])
 
 
