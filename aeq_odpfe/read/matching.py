@@ -6,7 +6,7 @@ Newson and Krumm's (2009) map matching.
 """
 
 from dataclasses import dataclass
-from itertools import groupby, pairwise, product
+from itertools import chain, groupby, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ DETOUR = 25.0
 LEAVING = 2.0  # the cost of leaving the network, and of joining it
 CLEAR_LEAD = 1.0  # by which a road has to be cheaper than another
 OFF = CANDIDATES  # the state of a sample on no road
+UNCLEAR = OFF + 1  # and of one that two roads fit alike
 
 
 class Part(NamedTuple):
@@ -117,32 +118,38 @@ class RoadGraph:
     def _along_line(self, line: shapely.Geometry, tolerance: float) -> Stretch:
         """Return the stretch of one line, which has gaps where the line has them or leaves the
         network."""
-        parts, metres = self._matched(line, tolerance)
+        parts, metres, unclear = self._matched(line, tolerance)
         covered = min(metres / line.length, 1.0)
         doubt = ""
-        if covered < WHOLE and self._matched(line.reverse(), tolerance)[1] > WHOLE * line.length:
+        whole = WHOLE * line.length
+        if metres + unclear < whole < self._matched(line.reverse(), tolerance)[1]:
             doubt = BACKWARDS
+        elif unclear and not parts:
+            doubt = "two roads fit it alike"
         elif not parts:
             doubt = f"no road runs along it within {tolerance:.0f} m"
         elif covered < 0.5 and metres < LONG_ENOUGH:
             doubt = f"only {covered:.0%} of it runs along a road"
         return Stretch(tuple(parts), covered=covered, doubt=doubt)
 
-    def _matched(self, line: shapely.Geometry, tolerance: float) -> tuple[list[Part], float]:
-        """Return the parts of links that a line follows, and the metres of it that do so."""
+    def _matched(self, line: shapely.Geometry, tolerance: float) -> tuple[list[Part], float, float]:
+        """Return the parts of links that a line follows, the metres of it that do so, and the
+        metres that could lie on either of two roads."""
         if line.geom_type != "LineString":
             found = [self._matched(piece, tolerance) for piece in line.geoms if piece.length]
-            return [part for parts, _ in found for part in parts], sum(of for _, of in found)
+            pieces, lengths, doubted = zip(*found, strict=True)
+            return list(chain(*pieces)), sum(lengths), sum(doubted)
         samples = int(np.clip(line.length / STEP + 2, 3, MOST_SAMPLES))
         step = line.length / (samples - 1)
         near = self._candidates(*_samples(line, samples), tolerance)
         parts: list[Part] = []
-        metres = 0.0
+        metres = unclear = 0.0
         if np.isfinite(near.cost).any():
             arcs = self.tree.query(line, "dwithin", distance=3 * tolerance)
             ways = _Ways(self, np.union1d(arcs, near.arc), self.length, self.head[near.arc])
             states = self._cheapest_states(near, ways, step)
-            for is_off, run in groupby(range(samples), key=lambda sample: states[sample] == OFF):
+            unclear = step * np.count_nonzero(states == UNCLEAR)
+            for is_off, run in groupby(range(samples), key=lambda sample: states[sample] >= OFF):
                 on_road = list(run)
                 if not is_off and len(on_road) > 1:
                     chosen = on_road, states[on_road]
@@ -152,11 +159,11 @@ class RoadGraph:
                     driven = self._metres(route, first, last)
                     is_whole = len(on_road) == samples and driven > line.length - tolerance
                     metres += line.length if is_whole else min(driven, step * len(on_road))
-        return parts, metres
+        return parts, metres, unclear
 
     def _cheapest_states(self, near: _Candidates, ways: "_Ways", step: float) -> Array:
-        """Return for each sample the place of its arc among its candidates, or OFF. The samples are
-        `step` metres apart."""
+        """Return for each sample the place of its arc among its candidates, OFF or UNCLEAR. The
+        samples are `step` metres apart."""
         before, after = np.s_[:-1, :, None], np.s_[1:, None, :]
         arc, onto = near.arc[before], near.arc[after]
         driven = near.along[after] - near.along[before]
@@ -180,7 +187,7 @@ class RoadGraph:
         is_rival = through[:, :OFF] < totals[-1].min() + CLEAR_LEAD
         is_rival &= ~np.isin(near.arc, near.arc[on_road, states[on_road]])
         is_unclear = binary_opening(is_rival.any(axis=1), np.ones(3))
-        return np.where(is_unclear, OFF, states)
+        return np.where(is_unclear, UNCLEAR, states)
 
     def between_points(self, ends: Array, metres: float) -> Stretch:
         """Return the stretch from the first of two points on the map to the second. It is the

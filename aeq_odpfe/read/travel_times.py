@@ -468,7 +468,7 @@ def doubt_gross_times(entries: list[Entry], model: Model, times: Array, findings
         named = (f"{of.kind} {of.site} ({number_text(of.count)}, {of.source})" for of in suspects)
         findings.warn(
             "suspect_times",
-            f"These are far from the model's times, and from what the others show, so they "
+            "These times are far from the model's, and from what the others show, so they "
             f"move no link's time: {first_few(named, 5)}. Check them, and those links.",
             rows=[entry.file_rows[0] for entry in suspects],
             ids=[entry.site for entry in suspects],

@@ -397,6 +397,17 @@ def test_a_motorway_its_ramps_and_its_frontage_road_are_told_apart(north):
     assert [[part.link_id for part in each.parts] for each in found] == list(routes)
 
 
+def test_a_line_midway_between_two_roads_is_given_to_neither():
+    norths = {1: (8, 1), 2: (-8, 1), 3: (14, -1)}  # and the way that each runs
+    graph = graph_of(
+        {link: ("primary", *[(0, y), (600, y)][::way]) for link, (y, way) in norths.items()}
+    )
+    (found,) = graph.along_lines(
+        [shapely.transform(line([(0, 0), (600, 0)]), graph.roads.in_metres)]
+    )
+    assert not found.parts and "alike" in found.doubt
+
+
 def test_ends_alone_do_not_choose_between_two_ways_round_a_block():
     links = {
         1: ("primary", (-100, 0), (0, 0)),
