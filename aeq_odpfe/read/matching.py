@@ -119,7 +119,7 @@ class RoadGraph:
         """Return the stretch of one line, which has gaps where the line has them or leaves the
         network."""
         parts, metres, unclear = self._matched(line, tolerance)
-        covered = min(metres / line.length, 1.0)
+        covered = min(metres / line.length, 1.0) if parts else 0.0
         doubt = ""
         whole = WHOLE * line.length
         if metres + unclear < whole < self._matched(line.reverse(), tolerance)[1]:

@@ -419,3 +419,8 @@ def test_ends_alone_do_not_choose_between_two_ways_round_a_block():
     for graph, doubt in (graph_of(links), ""), (graph_of(links | twin), "several"):
         ends = graph.roads.in_metres(np.array([lon_lat(-100, 0), lon_lat(500, 400)]))
         assert graph.between_points(ends, metres=1000).doubt[:7] == doubt
+
+
+def test_a_line_without_length_is_unplaced(graph):
+    (found,) = graph.along_lines([shapely.transform(line([(5, 99)] * 2), graph.roads.in_metres)])
+    assert found.doubt and not found.parts
