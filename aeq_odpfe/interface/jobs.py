@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ..project.save import Bundle
 
 REQUIRED = "project", "matrix", "name"
+OF_A_MATRIX = "matrix", "matrix_where", "core", "lookup"
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ def settings_of(
 ) -> Settings:
     """Return a job's settings from its flags or keywords, and then from its settings file. What
     those leave open, an update takes from its estimate."""
+    # A flag that says what to start from overrides the file's start, of whichever kind.
+    has_other_start = values.get("zone_data") is not None or values.get("update")
+    overridden = {"zone_data"} if has_other_start or values.get("matrix") is not None else set()
+    overridden.update(OF_A_MATRIX if has_other_start else ())
+    in_file = {key: value for key, value in in_file.items() if key not in overridden}
     given = {key: value for key, value in {**in_file, **values}.items() if value is not None}
     job = build(Settings, given)
     if job.update and job.project:

@@ -1,8 +1,8 @@
 def odpfe(*given, config="odpfe.yml", python="python", project=None, **options):  # type: ignore[no-untyped-def]
     """Estimate a matrix from counts with aeq_odpfe, and return the summary.
 
-    `config` is a settings file, from the project's folder, and `options` override it. The work
-    is done by the interpreter `python`, so the one that calls this needs only AequilibraE.
+    `config` is a settings file, from the project's folder, or None. `options` override it. The
+    work is done by the interpreter `python`, so the one that calls this needs only AequilibraE.
     AequilibraE 2 also hands over the `project`, by position or by name.
     """
     import os
@@ -19,7 +19,7 @@ def odpfe(*given, config="odpfe.yml", python="python", project=None, **options):
     root = Path(project.root_scenario.base_path).absolute()
     command = [python, "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe"]
     command += ["estimate", str(root), "--quiet"]
-    options = {"config": root / config, "scenario": project.scenario.name, **options}
+    options = {"config": config and root / config, "scenario": project.scenario.name, **options}
     for key, value in options.items():
         flag = "--" + key.replace("_", "-")
         if isinstance(value, dict):

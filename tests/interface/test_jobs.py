@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from findings import refused, refusing
@@ -16,6 +17,7 @@ from networks import command
 
 import aeq_odpfe
 from aeq_odpfe.interface.commands import register
+from aeq_odpfe.project.records import stored_record
 
 SHARED = "project: project\nmatrix: prior\nthrough_centroids: true\ngap: 1e-3\noverwrite: true\n"
 JOBS = (
@@ -99,6 +101,24 @@ def test_the_run_module(configured):
         assert host.procedure(project, "example_function_with_kwargs")
         with pytest.raises(RuntimeError, match="'none'"):
             odpfe(matrix="none")
+
+
+def test_the_run_module_starts_from_land_use_and_updates(configured):
+    """The settings file names a matrix, which neither may use."""
+    case = configured
+    zones = pd.DataFrame({"zone": case.zones, "population": 100})
+    zones.to_csv(case.folder / "zones.csv", index=False)
+    assert command("register", case.folder)[0] == 0
+    with host.opened(case.folder) as project:
+        odpfe = host.procedure(project, "odpfe")
+        odpfe(zone_data="zones.csv", name="first", check="none", max_factor=3)
+        odpfe(update="first", name="second")
+        odpfe(config=None, update="second", counts="counts.csv", name="third")
+        assert len(project.results.get_results("third_parameters"))
+    for name in "second", "third":
+        settings = stored_record(case.folder, name)["settings"]
+        assert "matrix" not in settings and settings["max_factor"] == 3
+        assert case.matrix(name) == pytest.approx(case.matrix("first"), rel=0.01)
 
 
 def test_aeq_run(configured):
