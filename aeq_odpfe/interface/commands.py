@@ -4,6 +4,7 @@ The docstring of a command's function is its line in the help. Each function imp
 only once its flags are found to be in order.
 """
 
+import os
 import sys
 from collections.abc import Callable, Collection, Iterable
 from contextlib import nullcontext
@@ -91,7 +92,7 @@ def estimate(
     job = _one_job(config, flags, jobs.REQUIRED)
     with showing_progress(quiet, lines=True) as progress:
         summary = jobs.store(job, jobs.compute(job, progress))
-    print(dumps(summary) if json else _job_text(summary, job.workbook))
+    _show(summary, _job_text(summary, job.workbook), json)
     return EXIT[summary["status"]]
 
 
@@ -139,10 +140,8 @@ def check(
             warnings = error.warnings
         findings.warnings += [each.reworded(prefix + each) for each in warnings]
     findings.stop_on_errors()
-    if json:
-        print(dumps(verdict_of([], findings.warnings) | {"reading": readings}))
-    else:
-        print("\n".join([*lines, *(f"Warning: {each}" for each in findings.warnings), *verdicts]))
+    lines += [*(f"Warning: {each}" for each in findings.warnings), *verdicts]
+    _show(verdict_of([], findings.warnings) | {"reading": readings}, "\n".join(lines), json)
     return 0
 
 
@@ -171,17 +170,12 @@ def locate(
         table = located.locate(job.counts[0], folder, job, findings)
     write_whole({Path(output): table.as_file(Path(output).suffix)})
     totals = table.totals()
-    if json:
-        print(dumps({**totals, "output": output, **listed(table.warnings)}))
-        return
-    for warning in table.warnings:
-        print(f"Warning: {warning}")
-    print(f"Wrote {output}: " + ", ".join(f"{rows:,} {status}" for status, rows in totals.items()))
+    lines = [f"Warning: {warning}" for warning in table.warnings]
+    lines += [f"Wrote {output}: " + ", ".join(f"{rows:,} {of}" for of, rows in totals.items())]
     if totals["unsure"] or totals["unplaced"]:
-        place = (
-            "links and the share that they have covered" if is_of_times else "link_id and direction"
-        )
-        print(f"To use such a row, correct its {place}, and set its status to placed.")
+        place = "link_id and direction"
+        lines += [f"To use such a row, correct its {place}, and set its status to placed."]
+    _show({**totals, "output": output, **listed(table.warnings)}, "\n".join(lines), json)
 
 
 @command([option for option in FLAGS if option.in_compare], usage=JOB_USAGE)
@@ -209,7 +203,7 @@ def compare(
             "layers": lambda: comparison._layers(comparison.links),
         }
         write_whole({Path(flags[key]): made() for key, made in contents.items() if key in flags})
-    print(dumps(comparison.summary) if json else comparison)
+    _show(comparison.summary, str(comparison), json)
 
 
 @command(options_of(ForecastSettings).values(), required=("estimate", "name"))
@@ -220,7 +214,7 @@ def forecast(project: str, *, json: bool = False, quiet: bool = False, **flags: 
 
     with showing_progress(quiet, lines=True) as progress:
         later = save_forecast(project, flags, progress)
-    print(dumps(later.summary) if json else _forecast_text(later, flags))
+    _show(later.summary, _forecast_text(later, flags), json)
     return _status_of(later.warnings)
 
 
@@ -235,14 +229,11 @@ def carry_over(
     from ..project.folder import project_folder
 
     totals, warnings = run_carry_over(project_folder(project, scenario), **flags)
-    if json:
-        print(dumps({"name": flags["name"], **totals, **listed(warnings)}))
-        return _status_of(warnings)
-    for warning in warnings:
-        print(f"Warning: {warning}")
+    lines = [f"Warning: {warning}" for warning in warnings]
     saved = _matrices_named(flags["name"], totals["periods"])
-    print(f"Saved {saved}. Trips {totals['before']:,.0f} -> {totals['after']:,.0f}")
-    print("\n".join(totals_text(totals)))
+    lines += [f"Saved {saved}. Trips {totals['before']:,.0f} -> {totals['after']:,.0f}"]
+    lines += totals_text(totals)
+    _show({"name": flags["name"], **totals, **listed(warnings)}, "\n".join(lines), json)
     return _status_of(warnings)
 
 
@@ -262,7 +253,7 @@ def batch(
     texts = [f"=== Job '{job['name']}' ===\n{_job_text(job)}" for job in summaries]
     if candidates:
         texts.append("\n".join(["=== The jobs side by side ===", *candidate_lines(candidates)]))
-    print(dumps({"jobs": summaries, "candidates": candidates}) if json else "\n\n".join(texts))
+    _show({"jobs": summaries, "candidates": candidates}, "\n\n".join(texts), json)
     faults = [EXIT[summary["status"]] for summary in summaries if summary["status"] != "saved"]
     return min(faults, default=0)
 
@@ -328,8 +319,15 @@ def qgis_plugin(file: str, overwrite: bool = False) -> None:
     """write the QGIS plugin, set up for this Python environment"""
     from .plugin_zip import write_plugin
 
-    write_plugin(Path(file), overwrite, {name: each.options for name, each in COMMANDS.items()})
+    write_plugin(Path(file), overwrite, COMMANDS)
     print(f"Wrote {file}. In QGIS: Plugins > Manage and Install Plugins > Install from ZIP.")
+
+
+def _show(summary: Any, text: str, json: bool) -> None:
+    """Print a result as text or as JSON. QGIS needs both, so it names a file for the JSON."""
+    if file := os.environ.get("AEQ_ODPFE_JSON_FILE"):
+        Path(file).write_text(dumps(summary), encoding="utf-8")
+    print(dumps(summary) if json else text)
 
 
 def _status_of(warnings: list[Finding]) -> int:

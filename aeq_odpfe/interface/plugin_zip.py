@@ -1,26 +1,45 @@
 """Packing the QGIS plugin, with this environment's interpreter and the options of its form."""
 
+import inspect
 import io
 import json
 import sys
 import zipfile
-from collections.abc import Collection
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-from ..core.errors import SHORTFALLS, refusal
+from ..core.errors import refusal
 from ..core.files import check_target, write_whole
-from ..core.option_types import Option, flag
-from ..core.options import OPTIONS, table
+from ..core.option_types import as_flag, flag, path
+from ..core.options import table, tables
 from ..read.columns import COLUMNS
 from ..read.values import header_key
 
 FOLDER = "aeq_odpfe_qgis"
-KINDS_OF_FIELD = {flag: "flag", table: "file"}
+KINDS_OF_FIELD = {flag: "flag", table: "file", tables: "files", path: "output"}
+# What the commands take besides options, by their functions' parameters. Some go by position.
+ARGUMENTS: dict[str, dict[str, Any]] = {
+    "project": {"about": "the AequilibraE project", "kind": "folder", "required": True},
+    "folder": {"about": "a new or empty one", "kind": "folder", "required": True},
+    "file": {"about": "the settings of the jobs", "kind": "file", "required": True},
+    "name": {"about": "the saved estimate", "offers": "estimates", "required": True},
+    "config": {"flag": "--config", "about": "a settings file", "kind": "file"},
+    "output": {"flag": "--output", "about": "the placing", "kind": "output", "endings": "gpkg"},
+    "workers": {"flag": "--workers", "about": "jobs to compute at a time", "default": 2},
+    "dask": {"flag": "--dask", "about": "address of a scheduler whose workers see the files"},
+    "others": {
+        "flag": "--with",
+        "about": "the matrices to set beside the first",
+        "offers": "matrices",
+        "several": True,
+        "required": True,
+    },
+}
 METADATA = """[general]
 name=Matrix estimation (aeq_odpfe)
 description=Adjusts a matrix of an AequilibraE project to traffic counts
-about=Adds algorithms to the Processing toolbox that locate counts, check inputs, estimate a matrix, compare two and carry an adjustment to a forecast. It runs in the Python environment that wrote this plugin, and assigns with AequilibraE.
+about=Adds algorithms to the Processing toolbox that locate counts, check inputs, estimate and update a matrix, compare several and forecast the traffic. It runs in the Python environment that wrote this plugin, and assigns with AequilibraE.
 version={version}
 qgisMinimumVersion=3.22
 qgisMaximumVersion=4.99
@@ -30,11 +49,11 @@ hasProcessingProvider=yes
 """  # noqa: E501
 
 
-def write_plugin(file: Path, overwrite: bool, commands: dict[str, Collection[Option]]) -> None:
+def write_plugin(file: Path, overwrite: bool, commands: dict[str, Any]) -> None:
     """Write the plugin as a ZIP file that QGIS installs.
 
     The plugin cannot import this package, so its `engine.json` tells it of this Python, of the
-    options that each of the `commands` takes, and of the names of columns.
+    fields of each of the `commands`, and of the names of columns.
     """
     if file.suffix.lower() != ".zip":
         raise refusal("wrong_suffix", f"The name of {file} must end in .zip.")
@@ -44,28 +63,12 @@ def write_plugin(file: Path, overwrite: bool, commands: dict[str, Collection[Opt
     ):
         message = f"{file} is not this plugin, so it is never replaced. Choose another name."
         raise refusal("replaces_input", message)
-    options = {option.name: option for each in commands.values() for option in each} | OPTIONS
-    fields = {
-        key: {
-            "about": option.about,
-            "default": option.default or None,
-            "choices": option.parse.choices,
-            "offers": option.parse.offers,
-            "kind": KINDS_OF_FIELD.get(option.parse, "text"),
-        }
-        for key, option in options.items()
-    }
     columns = {
         name: [header_key(word) for word in (name, *column.other_names)]
         for name, column in COLUMNS.items()
     }
-    engine = {
-        "python": sys.executable,
-        "options": fields,
-        "commands": {name: [option.name for option in each] for name, each in commands.items()},
-        "columns": columns,
-        "shortfalls": sorted(SHORTFALLS),
-    }
+    fields = {name: _fields_of(command) for name, command in commands.items()}
+    engine = {"python": sys.executable, "commands": fields, "columns": columns}
     sources = Path(__file__).with_name("qgis_plugin")
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -74,3 +77,24 @@ def write_plugin(file: Path, overwrite: bool, commands: dict[str, Collection[Opt
         archive.writestr(f"{FOLDER}/metadata.txt", METADATA.format(version=version("aeq_odpfe")))
         archive.writestr(f"{FOLDER}/engine.json", json.dumps(engine))
     write_whole({file: buffer.getvalue()})
+
+
+def _fields_of(command: Any) -> dict[str, dict[str, Any]]:
+    """Return each argument and flag of a `Command`, as the plugin's `Field` takes it."""
+    arguments = inspect.signature(command.run).parameters
+    fields = {"project": ARGUMENTS["project"]} if command.usage else {}
+    fields |= {key: ARGUMENTS[key] for key in arguments if key in ARGUMENTS}
+    for option in command.options:
+        ending = option.metavar.removeprefix("FILE.") if "." in option.metavar else "csv parquet"
+        fields[option.name] = {
+            "flag": as_flag(option.name),
+            "about": option.about,
+            "kind": KINDS_OF_FIELD.get(option.parse, "text"),
+            "endings": ending if option.parse is path else "",
+            "default": option.default or None,
+            "choices": option.parse.choices,
+            "offers": "scenarios" if option.name == "scheme" else option.parse.offers,
+            "several": option.name == "scheme",
+            "required": option.name in command.required,
+        }
+    return fields

@@ -19,7 +19,7 @@ class Contents(TypedDict):
 
     matrices: dict[str, list[str]]  # with their cores
     estimates: list[str]
-    about_estimates: dict[str, dict[str, Any]]  # the `date`, `parent` and `percent_rmse` of each
+    about_estimates: dict[str, dict[str, Any]]  # `date`, `parent`, `percent_rmse` and `settings`
     modes: list[str]
     scenarios: list[str]
     numeric_fields: list[str]  # of the links; a pair of _ab and _ba is one
@@ -59,7 +59,7 @@ def contents_of(folder: Path) -> Contents:
 
 
 def _about(record: dict[str, Any]) -> dict[str, Any]:
-    """Return when an estimate was saved, the estimate that it updates, and how well it fits."""
+    """Return when and how an estimate was made, the one that it updates, and how well it fits."""
     summary = record["summary"]
     fit = {rows.replace("_", " "): of["percent_rmse_after"] for rows, of in summary["fit"].items()}
     fit["cross-validated"] = (summary.get("cross_validated") or {}).get("percent_rmse")
@@ -67,4 +67,5 @@ def _about(record: dict[str, Any]) -> dict[str, Any]:
         "date": str(record["date"])[:16],
         "parent": record["settings"].get("update"),
         "percent_rmse": {rows: error for rows, error in fit.items() if error is not None},
+        "settings": record["settings"],
     }

@@ -5,39 +5,33 @@ from __future__ import annotations
 import os
 import time
 from pathlib import Path
-from typing import Any, Iterator, NamedTuple
+from typing import Any, Iterator, Sequence
 
 from processing.core.ProcessingResults import resultsList
-from qgis.core import (
-    QgsProcessingAlgorithm,
-    QgsProcessingException,
-    QgsProcessingOutputFile,
-    QgsProcessingUtils,
-    QgsProviderRegistry,
-)
+from qgis import core
 
-from . import engine, form
-from .counts import ExportedCounts, export_counts
-from .engine import ENGINE
+from . import counts, engine, form, layers
+
+AS_LAYERS = {  # the tables besides counts that a layer may stand for
+    "zone_data": "Or a layer of the zones' land use",
+    "travel_times": "Layer of travel times",
+}
 
 
-class Run(NamedTuple):
-    """What QGIS gave to one run of an algorithm, and the files to and from the command."""
-
-    values: dict[str, Any]
-    context: Any
-    feedback: Any
-    counts: ExportedCounts
-    layers_file: str
-
-
-class Algorithm(QgsProcessingAlgorithm):
-    """A form for one command. Each subclass says what it asks for and what it hands back."""
+class Algorithm(core.QgsProcessingAlgorithm):
+    """A form with a field for each flag of one command. A subclass says which of them come first,
+    and what the command hands back."""
 
     ID = ""
     TITLE = ""
     HELP = ""
-    KEEPS_ALL_FIELDS = False  # of the layer of counts
+    MAIN = ""  # the names of the fields that are not advanced, in order
+    WITHOUT = ""  # the options that have no meaning here
+    CHANGES: dict[str, dict[str, Any]] = {}  # to an option's `Field`, by its key
+    FLAGS: Sequence[str] = ()  # that every run has
+    COLUMNS: Sequence[str] = tuple(counts.FIELDS)  # that the user can choose a layer's field for
+    LAYERS: Sequence[layers.Output] = ()
+    NUMBERS: dict[str, str] = {}  # the figures that a model can pass on, with their labels
     report = ""
 
     def name(self) -> str:
@@ -52,70 +46,89 @@ class Algorithm(QgsProcessingAlgorithm):
     def createInstance(self) -> Algorithm:
         return type(self)()
 
-    def command(self) -> str:
-        """Return the name of the command that the algorithm runs."""
-        return self.ID.replace("_", "-")
+    @property
+    def fields(self) -> dict[str, form.Field]:
+        """The command's arguments and flags that the form has, by key."""
+        return {
+            key: form.Field(key, **{**about, **self.CHANGES.get(key, {})})
+            for key, about in engine.ENGINE["commands"][self.ID.replace("_", "-")].items()
+            if key not in self.WITHOUT.split()
+        }
 
     def parameters(self) -> Iterator[Any]:
-        """Yield the fields of the form, in order."""
-        raise NotImplementedError
-
-    def outputs(self) -> Iterator[Any]:
-        """Yield the figures and names that a model can pass on, besides the layers and files."""
-        raise NotImplementedError
-
-    def own_flags(self, run: Run) -> list[str]:
-        """Return the flags that do not follow from the form's options."""
-        return []
-
-    def results(self, run: Run, summary: dict[str, Any]) -> dict[str, Any]:
-        """Load the layers and return all outputs. `summary` is the command's JSON."""
-        raise NotImplementedError
-
-    def text(self, run: Run, name: str) -> str:
-        """Return what was typed into a field."""
-        return self.parameterAsString(run.values, name, run.context).strip()
+        """Yield the parameters of the form."""
+        yield from (output.sink() for output in self.LAYERS)
+        for key, field in self.fields.items():
+            if key == "counts":
+                yield from counts.parameters(self.COLUMNS)
+            if key in AS_LAYERS:
+                yield form.layer(f"{field.name}_LAYER", AS_LAYERS[key])
+            yield field.parameter()
 
     def initAlgorithm(self, _config: Any = None) -> None:
-        for parameter in self.parameters():
-            is_report = parameter.name() == "REPORT"
-            self.addParameter(parameter, not is_report)
+        named = {parameter.name(): parameter for parameter in self.parameters()}
+        for name in filter(named.get, self.MAIN.split()):
+            self.addParameter(named.pop(name))
+        for name, parameter in named.items():
+            if self.MAIN and not parameter.isDestination():
+                form.fold(parameter)
             # QGIS 3.22's batch dialog fails on an HTML output, so we list the report ourselves.
-            if is_report:
-                self.addOutput(QgsProcessingOutputFile("REPORT", "Report"))
-        for output in self.outputs():
-            self.addOutput(output)
+            self.addParameter(parameter, name != "REPORT")
+        if "report" in self.fields:
+            self.addOutput(core.QgsProcessingOutputFile("REPORT", "Report"))
+        if "name" in self.fields and self.fields["name"].flag:
+            self.addOutput(core.QgsProcessingOutputString("NEW_MATRIX", "Name of the new matrix"))
+        for name, label in self.NUMBERS.items():
+            self.addOutput(core.QgsProcessingOutputNumber(name, label))
+
+    def given(self, values: dict[str, Any], context: Any, feedback: Any) -> dict[str, list[str]]:
+        """Return what the user gave, by option. A layer stands as the file that holds it."""
+        given = {}
+        for key, field in self.fields.items():
+            texts = field.texts(self, values, context)
+            given[key] = [text for text in texts if not field.says_nothing(text, values)]
+            if key in AS_LAYERS and values.get(name := f"{field.name}_LAYER"):
+                given[key].append(layers.as_file(self, values, name, context, feedback))
+        return given
+
+    def arguments(self, given: dict[str, list[str]]) -> list[str]:
+        """Return the command line for what is `given`."""
+        arguments = [self.ID.replace("_", "-"), *self.FLAGS]
+        for key, field in self.fields.items():
+            for text in given[key]:
+                if not field.flag:
+                    arguments.append(text)
+                else:
+                    arguments.append(field.flag if field.kind == "flag" else f"{field.flag}={text}")
+        return arguments
 
     def processAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> Any:
-        project = Path(self.parameterAsFile(values, "PROJECT_FOLDER", context)).absolute()
-        counts = export_counts(self, values, context)
-        layers_file = QgsProcessingUtils.generateTempFilename("layers.gpkg")
-        run = Run(values, context, feedback, counts, layers_file)
-        flags = [*self.own_flags(run), *form.flags(self, values, context)]
-        if any(flag.startswith("--crs=") for flag in counts.flags):  # the layer has its own
-            flags = [flag for flag in flags if not flag.startswith("--crs=")]
-        files = {}
-        for name in filter(self.parameterDefinition, ["REPORT", "READING"]):
-            if file := self.parameterAsFileOutput(values, name, context):
-                files[name] = file
-                flags.append(f"--{name.lower()}={file}")
-        for warning in counts.warnings:
-            feedback.pushWarning(warning)
+        given = self.given(values, context, feedback)
+        written = [field for field in self.fields.values() if field.kind == "output"]
+        files = {field.name: file for field in written for file in given[field.key]}
+        layers_file = files.get("LAYERS")
+        layers_file = layers_file or core.QgsProcessingUtils.generateTempFilename("layers.gpkg")
+        given["layers"] = given["output"] = [layers_file]
+        self._keep_inputs(given, values, context)
+        copy = counts.export(self, values, given, context, feedback)
 
-        self._keep_inputs(project, values, context)
-        arguments = [self.command(), str(project), *flags, *counts.flags]
-        summary = engine.run(arguments, feedback, counts.reword)
-        if summary is None:
+        outcome = engine.run(self.arguments(given), feedback, copy.reword)
+        if outcome is None:
             return {}
-        _log(summary, run)
-        _stop_if_not_as_asked(summary)
-        self._keep_inputs(project, values, context)  # which now include those of a settings file
-        self.report = summary.get("report") or files.get("REPORT", "")
+        self._keep_inputs(given, values, context)  # which now include those of a settings file
+        self.report = outcome.summary.get("report") or files.get("REPORT", "")
         if self.report:
             files["REPORT"] = self.report
-        return {**self.results(run, summary), **files}
+        if "name" in outcome.summary:
+            files["NEW_MATRIX"] = outcome.summary["name"]
+        run = layers.Run(self, values, context, layers_file, given, copy.layer_name, *outcome)
+        return {**self.results(run), **files}
 
-    def _keep_inputs(self, project: Path, values: dict[str, Any], context: Any) -> None:
+    def results(self, run: layers.Run) -> dict[str, Any]:
+        """Load the layers, and return them with the `NUMBERS`."""
+        return {}
+
+    def _keep_inputs(self, given: dict[str, Any], values: dict[str, Any], context: Any) -> None:
         """Refuse an output that would replace an input.
 
         The command cannot check this: QGIS writes the layers itself, and the command sees only a
@@ -128,15 +141,17 @@ class Algorithm(QgsProcessingAlgorithm):
             targets += [target] if os.path.isfile(str(target)) else []  # noqa: PTH113
         if not targets:
             return
-        inputs = [value for value in self.parameterDefinitions() if value.type() == "file"]
-        files = [self.parameterAsFile(values, each.name(), context) for each in inputs]
-        if layer := values.get("COUNTS") and self.parameterAsVectorLayer(values, "COUNTS", context):
-            parts = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
-            files.append(parts.get("path", ""))
-        files += engine.ask(["contents", str(project)]).get("kept_files", [])
+        read = [key for key, field in self.fields.items() if field.kind in ("file", "files")]
+        files = [of for key in read for text in given[key] for of in (text, text.split("#")[0])]
+        for each in self.parameterDefinitions():
+            is_layer = each.type() == "source" and values.get(each.name())
+            if layer := is_layer and self.parameterAsVectorLayer(values, each.name(), context):
+                decode = core.QgsProviderRegistry.instance().decodeUri
+                files.append(decode(layer.providerType(), layer.source()).get("path", ""))
+        files += engine.contents_of(*given["project"]).get("kept_files", [])
         for target in targets:
             if any(Path(file).is_file() and Path(file).samefile(target) for file in files):
-                raise QgsProcessingException(
+                raise core.QgsProcessingException(
                     f"{target} is an input, which is never replaced. Choose another name."
                 )
 
@@ -146,42 +161,3 @@ class Algorithm(QgsProcessingAlgorithm):
             address = Path(self.report).absolute().as_uri()
             feedback.pushInfo(f"The report is in the Results Viewer: {address}")
         return {}
-
-
-def _log(summary: dict[str, Any], run: Run) -> None:
-    """Write to QGIS's log how the tables were read, the main figures and the warnings."""
-    for reading in summary.get("reading", []):
-        fates = ", ".join(f"{rows} {fate}" for fate, rows in reading["fates"].items() if rows)
-        for line in [f"of its {reading['rows']} rows, {fates}", *reading["lines"]]:
-            run.feedback.pushInfo(run.counts.reword(f"{reading['file']}: {line}"))
-    for line in _figures(summary):
-        run.feedback.pushInfo(line)
-    for warning in summary["warnings"]:
-        run.feedback.pushWarning(run.counts.reword(warning))
-
-
-def _stop_if_not_as_asked(summary: dict[str, Any]) -> None:
-    """Fail where the result is saved but falls short, so that a model does not go on with it."""
-    why = [each["message"] for each in summary["findings"] if each["code"] in ENGINE["shortfalls"]]
-    if why or summary.get("status") == "poor fit":
-        why = why or ["The fit is worse than max_rmse allows."]
-        raise QgsProcessingException("\n".join(["It is saved, but not as asked.", *why]))
-
-
-def _figures(summary: dict[str, Any]) -> Iterator[str]:
-    """Yield a line for the trips that moved and for each fit, in all and by period."""
-    if "trips" in summary:
-        trips = summary["trips"]
-        yield (
-            f"{trips['moved'] or 0:.1%} of the trips moved, and the total went from "
-            f"{trips['before']:,.0f} to {trips['after']:,.0f}"
-        )
-    for key, fit in summary.get("fit", {}).items():
-        before = fit["percent_rmse_before"] or 0
-        after = fit["percent_rmse_after"] or 0
-        yield f"%RMSE of {key.replace('_', '-')} counts: {before:.1f} before, {after:.1f} after"
-    for name, period in summary.get("periods", {}).items():
-        for line in _figures(period):
-            yield f"Period {name}: {line}"
-    if validated := summary.get("cross_validated"):
-        yield f"%RMSE to expect on a count that was not used: {validated['percent_rmse'] or 0:.1f}"

@@ -8,8 +8,9 @@ import re
 import subprocess
 import tempfile
 import time
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, Callable
+from typing import Any, Callable, NamedTuple
 
 from processing.core.ProcessingConfig import ProcessingConfig
 from qgis.core import QgsProcessingException
@@ -28,44 +29,60 @@ def python() -> str:
     return str(ProcessingConfig.getSetting(PYTHON_SETTING) or ENGINE["python"])
 
 
-def _start(arguments: list[str], stdout: Any, stderr: Any) -> subprocess.Popen[bytes]:
-    """Start the command with --json, in an environment without QGIS's own libraries."""
+class Outcome(NamedTuple):
+    """What a command printed, and the same as JSON if it has any."""
+
+    text: str
+    summary: dict[str, Any]
+
+
+def _start(arguments: list[str], json_file: str = "", **streams: Any) -> subprocess.Popen[bytes]:
+    """Start the command in an environment without QGIS's own libraries."""
+    env = {key: value for key, value in os.environ.items() if not key.startswith(HIDDEN)}
     return subprocess.Popen(
-        [python(), "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe", *arguments, "--json"],
+        [python(), "-E", "-P", "-X", "utf8", "-m", "aeq_odpfe", *arguments],
         stdin=subprocess.DEVNULL,
-        stdout=stdout,
-        stderr=stderr,
-        env={key: value for key, value in os.environ.items() if not key.startswith(HIDDEN)},
+        env={**env, "AEQ_ODPFE_JSON_FILE": json_file},
         creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        **streams,
     )
 
 
-def ask(arguments: list[str]) -> dict[str, Any]:
-    """Return the JSON of a quick command, or nothing if it fails, since a form has to go on
-    working."""
+def contents_of(project: str, scenario: str = "") -> dict[str, Any]:
+    """Return a project's matrices, estimates and link fields, or nothing while there is no such
+    project. The command takes a second, so it is asked once for each state of the files."""
+    folder = Path(project) if scenario in ("", "root") else Path(project, "scenarios", scenario)
     try:
-        with _start(arguments, subprocess.PIPE, subprocess.DEVNULL) as child:
-            try:
-                return dict(json.loads(child.communicate(timeout=PATIENCE)[0]))
-            finally:
-                child.kill()
+        files = [*folder.glob("*.sqlite"), *(folder / "matrices").glob("*")]
+        changed = tuple(file.stat().st_mtime_ns for file in files)
+        return _asked(python(), str(folder), changed) if project and changed else {}
     except (OSError, ValueError, subprocess.TimeoutExpired):
-        return {}
+        return {}  # a form has to go on working
 
 
-def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> dict[str, Any] | None:
-    """Run a command while showing its progress, and return its JSON, or None if the user cancelled.
+@lru_cache(maxsize=16)
+def _asked(_python: str, folder: str, _changed: tuple[int, ...]) -> dict[str, Any]:
+    """Ask the command for a project's contents. The unused arguments are the keys of the cache."""
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with _start(["contents", folder, "--json"], "", **streams) as child:
+        try:
+            return dict(json.loads(child.communicate(timeout=PATIENCE)[0]))
+        finally:
+            child.kill()
 
-    Saving is all or nothing, so the child can be killed at any time. A refusal is raised after
-    `reword` has put it in QGIS's terms.
+
+def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> Outcome | None:
+    """Run a command, and show its progress and its text. Return None if the user cancelled.
+
+    Saving is all or nothing, so the child can be killed at any time. `reword` puts a text in QGIS's
+    terms. A result that falls short is raised as a refusal is, so that a model stops there.
     """
     # Files, since a pipe cannot be polled on Windows.
     with tempfile.TemporaryDirectory() as scratch:
-        out = Path(scratch, "out")
-        err = Path(scratch, "err")
+        out, err, json_file = (Path(scratch, name) for name in ("out", "err", "json"))
         with out.open("wb") as stdout, err.open("wb") as stderr:
             try:
-                child = _start(arguments, stdout, stderr)
+                child = _start(arguments, str(json_file), stdout=stdout, stderr=stderr)
             except OSError as error:
                 raise QgsProcessingException(
                     f"{python()} did not start. A Python with aeq_odpfe is needed. {WHERE}"
@@ -84,8 +101,15 @@ def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> di
                 child.kill()
                 child.wait()
                 return None
-        if child.returncode in (0, 3):
-            return json.loads(out.read_text("utf-8"))
+        summary = json.loads(json_file.read_text("utf-8")) if json_file.exists() else {}
+        outcome = Outcome(out.read_text("utf-8"), summary)
+    for line in reword(outcome.text).splitlines():
+        (feedback.pushWarning if line.startswith("Warning") else feedback.pushConsoleInfo)(line)
+    if child.returncode == 0:
+        return outcome
+    if child.returncode == 3:
+        why = [*summary.get("warnings", []), "The log has more."]
+        raise QgsProcessingException(reword("\n".join(["It is saved, but not as asked.", *why])))
     message = reword(PROGRESS.sub("", log).replace("Error: ", "").strip())
     if "No module named" in message or "Unknown option" in message:
         message = (

@@ -1,227 +1,143 @@
 """The fields of the algorithms' forms, and the flags that their values stand for.
 
-Saved models refer to a field by its name and to a choice by its place, so neither may change.
+Saved models refer to a field by its name and to a choice by its place, so neither may change. Every
+field starts blank, and a blank one leaves its option to a settings file or an earlier estimate.
 """
 
 from __future__ import annotations
 
-from functools import lru_cache
-from pathlib import Path
-from typing import Any, Iterator
+import textwrap
+from typing import Any, NamedTuple, Sequence
 
-import processing
-from qgis.core import (
-    QgsProcessing,
-    QgsProcessingParameterBoolean,
-    QgsProcessingParameterDefinition,
-    QgsProcessingParameterEnum,
-    QgsProcessingParameterFeatureSource,
-    QgsProcessingParameterField,
-    QgsProcessingParameterFile,
-    QgsProcessingParameterFileDestination,
-    QgsProcessingParameterString,
-)
+from qgis import core
 
-from .engine import ENGINE
-
-LIST_WIDGET = f"{__package__}.lists.ListWidget"  # by name, since a server has no widgets
-FIELDS = {
-    "count": "Count field",
-    "link_id": "Link id field, if the counts have one",
-    "direction": "Direction field: 1 or AB, -1 or BA, 0 or both",
-    "heading": "Heading field: N, NB or degrees; blank for both ways",
-    "std": "Standard error field",
-    "station": "Station field",
-    "screenline": "Screenline field",
-    "class": "Class field",
-    "bound": "Field that marks a count as an upper or lower bound",
-    "units": "Units field: vehicles or pce",
-    "hold_out": "Field that marks counts to hold out",
-    "from_node": "From-node field, in place of the link id",
-    "to_node": "To-node field",
-    "road": "Road name field",
-    "road_type": "Road class field",
+LIST = "aeq_odpfe_list"  # the name under which `lists.py` registers its widget
+NAMES = {  # of the fields that are not called after their options
+    "project": "PROJECT_FOLDER",
+    "counts": "COUNT_FILES",
+    "station_field": "LINK_STATION_FIELD",
+    "others": "OTHER_MATRIX",
+    "scheme": "SCHEMES",
+    "output": "LAYERS",
 }
-USUAL_FIELDS = "count", "link_id", "direction", "heading"
-ASSIGNMENT = {
-    "mode": "Mode",
-    "time_field": "Free-flow time field of the links",
-    "capacity_field": "Capacity field of the links; capacity if blank",
-    "vdf": "Volume-delay function",
-    "alpha": "Alpha: a number or a link field",
-    "beta": "Beta: a number or a link field",
-    "through_centroids": "Let paths pass through centroids",
-    "period_hours": "Hours that the matrix and counts cover",
+LABELS = {  # in place of those that the options' help would give
+    "project": "AequilibraE project folder",
+    "scenario": "Scenario, if not the root",
+    "matrix": "Prior matrix",
+    "counts": "Files of counts, beside the layer or in its place",
+    "config": "Settings file, for periods, classes and more",
+    "others": "Matrices to compare with it, with semicolons between",
+    "scheme": "Schemes, with semicolons between",
+    "update": "Or an estimate to update with newer counts",
+    "station_field": "Link field with the counts' stations, to join them by",
+    "cap": "Cap of the pivot; 5 if blank",
+    "aim": "Aim: how far to go towards the counts",
+    "report": "Report",
+    "workbook": "Workbook of every table",
+    "layers": "GeoPackage of every layer",
+    "output": "GeoPackage of the layer",
 }
-# The advanced parameters leave these out: a form has them in another shape, or has no use for them.
-NOT_ADVANCED = (
-    "counts name overwrite report workbook layers reading path_flows max_rmse uncertainty"
-)
-# Models and scripts of earlier releases hold these, which were the defaults and said nothing.
+# The forms of earlier releases started with the defaults filled in, and models have saved those.
+MARKS_OF_AN_EARLIER_FORM = {"DISTANCE_FIELD": "distance", "SEARCH_RADIUS": "100"}
 FORMER_DEFAULTS = {"count_factor": "1", "capacity_field": "capacity", "units": "vehicles"}
 
 
-def project() -> Iterator[Any]:
-    """Yield the fields for the project's folder and its scenario."""
-    folder = QgsProcessingParameterFile.Behavior.Folder
-    yield QgsProcessingParameterFile("PROJECT_FOLDER", "AequilibraE project folder", folder)
-    yield option("scenario", "Scenario, if not the root")
+class Field(NamedTuple):
+    """One flag or argument of a command, as `plugin_zip.py` describes it."""
+
+    key: str
+    about: str
+    flag: str = ""  # none for an argument by position
+    kind: str = "text"  # or flag, file, files, folder or output
+    endings: str = ""  # that an output's file may have
+    default: Any = None
+    choices: Sequence[str] = ()
+    offers: str = ""  # one of the lists of `aeq-odpfe contents`
+    several: bool = False  # the flag is repeated for each part between semicolons
+    required: bool = False
+
+    @property
+    def name(self) -> str:
+        """The name by which models and scripts know the field."""
+        return NAMES.get(self.key, self.key.upper())
+
+    @property
+    def default_text(self) -> str:
+        """The option's default as one would type it."""
+        return f"{self.default:g}" if isinstance(self.default, float) else str(self.default)
+
+    def label(self) -> str:
+        """Return the words above the field. They begin as its flag does, which messages name."""
+        words = self.key.replace("_", " ")
+        label = self.about if self.about.startswith(words) else f"{words}: {self.about}"
+        label = LABELS.get(self.key, label[0].upper() + label[1:])
+        label += f"; {self.default_text} if blank" if self.default else ""
+        return textwrap.fill(label.replace("not given", "blank").replace("`", ""), 64)
+
+    def parameter(self) -> Any:
+        """Return the field as a parameter of QGIS."""
+        named = self.name, self.label()
+        optional = not self.required
+        if self.kind == "flag":
+            parameter = core.QgsProcessingParameterBoolean(*named, False)
+        elif self.kind in ("file", "folder"):
+            kind = getattr(core.QgsProcessingParameterFile.Behavior, self.kind.capitalize())
+            parameter = core.QgsProcessingParameterFile(*named, kind, optional=optional)
+        elif self.kind == "files":
+            kind = core.QgsProcessing.SourceType.TypeFile
+            parameter = core.QgsProcessingParameterMultipleLayers(*named, kind, optional=optional)
+        elif self.kind == "output":
+            files = ";;".join(f"{end.upper()} files (*.{end})" for end in self.endings.split())
+            parameter = core.QgsProcessingParameterFileDestination(*named, files, optional=optional)
+            parameter.setCreateByDefault(self.required or self.key == "report")
+        elif self.choices:
+            parameter = core.QgsProcessingParameterEnum(*named, self.choices, optional=optional)
+        elif self.offers:
+            parameter = _ListedText(*named, optional=optional)
+            widget = {"widget_type": LIST, "offers": self.offers, "several": self.several}
+            parameter.setMetadata({"widget_wrapper": widget})
+        else:
+            parameter = core.QgsProcessingParameterString(*named, optional=optional)
+        parameter.setHelp(f"{self.flag or self.key}: {self.about}")
+        return parameter
+
+    def texts(self, algorithm: Any, values: dict[str, Any], context: Any) -> list[str]:
+        """Return what the user gave in the field, with one text for each use of its flag."""
+        asked = values, self.name, context
+        if self.kind == "flag":
+            return ["on"] * algorithm.parameterAsBoolean(*asked)
+        if self.kind == "files":
+            return list(filter(None, algorithm.parameterAsFileList(*asked)))
+        if self.kind == "output":
+            return list(filter(None, [algorithm.parameterAsFileOutput(*asked)]))
+        text = algorithm.parameterAsString(*asked)
+        if text and self.choices:
+            text = self.choices[algorithm.parameterAsEnum(*asked)]
+        return list(filter(None, map(str.strip, text.split(";") if self.several else [text])))
+
+    def says_nothing(self, text: str, values: dict[str, Any]) -> bool:
+        """Return whether a text is a default that the user did not choose, or need not have."""
+        is_earlier = any(values.get(key) == mark for key, mark in MARKS_OF_AN_EARLIER_FORM.items())
+        is_older = is_earlier and values.get("RESCALE_PRIOR") is None
+        if is_older and text == FORMER_DEFAULTS.get(self.key):
+            return True
+        may_override = (values.get("CONFIG") or values.get("UPDATE")) and not is_earlier
+        return bool(self.default) and text == self.default_text and not may_override
 
 
-def prior(label: str = "Prior matrix") -> Iterator[Any]:
-    """Yield the fields for the prior matrix and its cores."""
-    yield option("matrix", f"{label}, unless a settings file names it")
-    yield option("core", "Its cores, with commas between; all if blank")
+class _ListedText(core.QgsProcessingParameterString):
+    """A text with a list. QGIS finds its widget by `widget_type`, and before 3.40 by its type."""
+
+    def type(self) -> str:
+        return "string" if core.Qgis.versionInt() >= 34000 else LIST
 
 
-def chosen_from(choices: str, name: str, label: str, optional: bool = False) -> Any:
-    """Return a text field that is no option, and offers one of the project's lists, such as
-    matrices."""
-    return _listed(QgsProcessingParameterString(name, label, optional=optional), choices)
+def layer(name: str, label: str) -> Any:
+    """Return an optional parameter for a layer, which may have any geometry or none."""
+    any_layer = [core.QgsProcessing.SourceType.TypeVector]
+    return core.QgsProcessingParameterFeatureSource(name, label, any_layer, optional=True)
 
 
-def counts_layer(optional: bool = False) -> Any:
-    """Return the field for the layer of counts, which may have any geometry or none."""
-    any_layer = [QgsProcessing.SourceType.TypeVector]
-    return QgsProcessingParameterFeatureSource(
-        "COUNTS", "Counts layer", any_layer, optional=optional
-    )
-
-
-def counts() -> Iterator[Any]:
-    """Yield the field for the layer of counts, and one for each column that it can supply."""
-    yield counts_layer(optional=True)  # a settings file may name them
-    for column in FIELDS:
-        parameter = field(column, is_usual=column in USUAL_FIELDS)
-        yield parameter if column in USUAL_FIELDS else folded(parameter)
-
-
-def field(column: str, is_usual: bool) -> Any:
-    """Return the field in which the user says which of the layer's fields holds one of our columns.
-
-    For a usual column, a field of the same name is chosen from the start.
-    """
-    default = column if is_usual else None
-    name = f"{column.upper()}_FIELD"
-    return QgsProcessingParameterField(name, FIELDS[column], default, "COUNTS", optional=True)
-
-
-def assignment() -> Iterator[Any]:
-    """Yield the fields for the options of the assignment that most runs need."""
-    for key, label in ASSIGNMENT.items():
-        yield option(key, label)
-
-
-def advanced(algorithm: Any, without: tuple[str, ...] = ()) -> Iterator[Any]:
-    """Yield a field for a settings file, and one for each option that the form does not have yet.
-
-    The options `without` are left out.
-    """
-    label = "Settings file, for periods, classes and more"
-    yaml = "YAML (*.yml *.yaml)"
-    yield folded(QgsProcessingParameterFile("CONFIG", label, optional=True, fileFilter=yaml))
-    left_out = *NOT_ADVANCED.split(), *without
-    for key in ENGINE["commands"][algorithm.command()]:
-        if key not in left_out and not algorithm.parameterDefinition(_name_of(key)):
-            yield folded(option(key))
-
-
-def growth() -> Any:
-    """Return the advanced field that confirms an unusually large or small growth."""
-    return folded(option("growth", "Factor by which the trips grow, if over 3 or under a third"))
-
-
-def report() -> Any:
-    """Return the field for the file of the HTML report."""
-    html = "HTML files (*.html)"
-    return QgsProcessingParameterFileDestination("REPORT", "Report", html, optional=True)
-
-
-def _name_of(key: str) -> str:
-    """Return the name of an option's field. STATION_FIELD is taken by the layer of counts."""
-    return "LINK_STATION_FIELD" if key == "station_field" else key.upper()
-
-
-def option(key: str, label: str = "", optional: bool = True, **changes: Any) -> Any:
-    """Return the field for one of the command's options, with its help, default and choices.
-
-    `changes` replace the option's `default` or `choices` in this form.
-    """
-    about = {**ENGINE["options"][key], **changes}
-    name = _name_of(key)
-    label = label or f"{key.replace('_', ' ').capitalize()}: {about['about']}"
-    if about["kind"] == "flag":
-        parameter = QgsProcessingParameterBoolean(name, label, False)
-    elif about["kind"] == "file":
-        parameter = QgsProcessingParameterFile(name, label, optional=True)
-    elif about["choices"]:
-        first = about["choices"].index(about["default"]) if about["default"] else None
-        parameter = QgsProcessingParameterEnum(
-            name, label, about["choices"], defaultValue=first, optional=first is None
-        )
-    else:
-        parameter = QgsProcessingParameterString(
-            name, label, _as_typed(about["default"]), optional=optional and not about["default"]
-        )
-    parameter.setHelp(f"--{key.replace('_', '-')}: {about['about']}")
-    return _listed(parameter, about["offers"]) if about["offers"] else parameter
-
-
-def _as_typed(default: Any) -> str | None:
-    """Return an option's default as its text field shows it."""
-    return f"{default:g}" if isinstance(default, float) else default and str(default)
-
-
-def _listed(parameter: Any, choices: str) -> Any:
-    """Let a text field offer a list. It stays a text, so the model designer and saved models take
-    it."""
-    if has_hook_for_lists():
-        parameter.setMetadata({"widget_wrapper": {"class": LIST_WIDGET, "choices": choices}})
-    return parameter
-
-
-@lru_cache(maxsize=None)
-def has_hook_for_lists() -> bool:
-    """Return whether this QGIS lets a plugin supply a field's widget.
-
-    QGIS plans to drop that hook, and the fields are then plain text. We read its module, since a
-    server cannot import it.
-    """
-    try:
-        code = Path(processing.__file__).with_name("gui").joinpath("wrappers.py").read_bytes()
-    except OSError:
-        return False
-    return b"create_wrapper_from_metadata" in code
-
-
-def folded(parameter: Any) -> Any:
-    """Move a field under the form's advanced parameters, and return it."""
-    parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
-    return parameter
-
-
-def flags(algorithm: Any, values: dict[str, Any], context: Any) -> Iterator[str]:
-    """Yield a flag for each field that differs from its default, leaving the rest to a settings
-    file."""
-    if algorithm.parameterDefinition("CONFIG") and (
-        config := algorithm.parameterAsFile(values, "CONFIG", context)
-    ):
-        yield f"--config={config}"
-    is_of_earlier_form = values.get("DISTANCE_FIELD") and values.get("RESCALE_PRIOR") is None
-    for key in ENGINE["commands"][algorithm.command()]:
-        name = _name_of(key)
-        parameter = algorithm.parameterDefinition(name)
-        if not parameter or parameter.isDestination() or key == "counts":
-            continue
-        flag = "--" + key.replace("_", "-")
-        if parameter.type() == "boolean":
-            if algorithm.parameterAsBoolean(values, name, context):
-                yield flag
-            continue
-        value = algorithm.parameterAsString(values, name, context).strip()
-        if value and parameter.type() == "enum":
-            value = parameter.options()[algorithm.parameterAsEnum(values, name, context)]
-        default = ENGINE["options"][key]["default"]
-        former = FORMER_DEFAULTS.get(key) if is_of_earlier_form else None
-        if value and value not in (str(default), _as_typed(default), former):
-            yield f"{flag}={value}"
+def fold(parameter: Any) -> None:
+    """Move a parameter under the form's advanced ones."""
+    parameter.setFlags(parameter.flags() | core.QgsProcessingParameterDefinition.Flag.FlagAdvanced)

@@ -1,34 +1,32 @@
-"""Copying the layers of the command's GeoPackage to the outputs that the user chose."""
+"""Handing a layer to the command, and copying its layers to the outputs that the user chose."""
 
 from __future__ import annotations
 
-from typing import Any, Callable, Iterator, NamedTuple
+from typing import Any, Callable, NamedTuple, Sequence
 
-from qgis.core import (
-    QgsFeature,
-    QgsFields,
-    QgsProcessing,
-    QgsProcessingLayerPostProcessorInterface,
-    QgsProcessingParameterFeatureSink,
-    QgsProviderRegistry,
-    QgsVectorLayer,
-)
+from qgis import core
 
 from . import styles
-from .base_algorithm import Run
 
-LINES = QgsProcessing.SourceType.TypeVectorLine
-POINTS = QgsProcessing.SourceType.TypeVectorPoint
+LINES = core.QgsProcessing.SourceType.TypeVectorLine
+POINTS = core.QgsProcessing.SourceType.TypeVectorPoint
+ANY = core.QgsProcessing.SourceType.TypeVector
 
 
 class Output(NamedTuple):
     """One layer that an algorithm can give, with its field in the form and its style."""
 
     parameter: str
-    layer: str  # in the command's GeoPackage
+    layer: str  # in the command's GeoPackage, or as _ending the table that the project has
     title: str
     kind: Any
-    style: Callable[[Any], None]
+    style: Callable[[Any], None] = lambda _layer: None
+
+    def sink(self) -> Any:
+        """Return its parameter. All but the main layer may be skipped."""
+        return core.QgsProcessingParameterFeatureSink(
+            self.parameter, self.title, self.kind, optional=self.parameter != "OUTPUT"
+        )
 
 
 LINKS = Output("OUTPUT", "links", "Count errors and flow changes", LINES, styles.links)
@@ -40,8 +38,10 @@ DESIRE_LINES = Output(
 ROUTE_ERRORS = Output("ROUTE_ERRORS", "route_errors", "Route errors", LINES, styles.route_errors)
 TIMES = Output("TIME_CHANGES", "time_changes", "Calibrated times", LINES, styles.time_changes)
 TURNS = Output("TURNING_VOLUMES", "turns", "Turning volumes", LINES, styles.turns)
-LOCATED = Output("OUTPUT", "counts", "Located counts", POINTS, styles.located)
-ESTIMATED = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS, TURNS, TIMES]
+LOCATED = Output("OUTPUT", "counts", "Located counts", ANY, styles.located)
+STRETCHES = Output("OUTPUT", "times", "Located times", ANY, styles.stretches)
+PARAMETERS = Output("MODEL_PARAMETERS", "_parameters", "Parameters of the demand model", ANY)
+ESTIMATED = [LINKS, SUSPECTS, ZONES, DESIRE_LINES, ROUTE_ERRORS, TURNS, TIMES, PARAMETERS]
 COMPARED = [LINKS, ZONES, DESIRE_LINES, TURNS]
 LATER_YEAR = [Output("OUTPUT", "links", "Later volumes and growth", LINES, styles.growth), TURNS]
 WITH_SCHEME = [
@@ -51,48 +51,72 @@ WITH_SCHEME = [
 _stylists: list[_Stylist] = []  # QGIS does not keep them alive, and a batch has many
 
 
-def sinks(outputs: list[Output]) -> Iterator[Any]:
-    """Yield a field of the form for each layer. All but the main one may be skipped."""
-    for output in outputs:
-        yield QgsProcessingParameterFeatureSink(
-            output.parameter, output.title, output.kind, optional=output.parameter != "OUTPUT"
+class Run(NamedTuple):
+    """What QGIS gave to one run of an algorithm, and what the command gave back."""
+
+    algorithm: Any
+    values: dict[str, Any]
+    context: Any
+    layers_file: str
+    given: dict[str, list[str]]  # by option
+    counts_name: str
+    text: str
+    summary: dict[str, Any]
+
+    def load(self, outputs: Sequence[Output], subject: str) -> dict[str, str]:
+        """Copy each layer to its output, and return where each went, by the output's name.
+
+        A layer that QGIS then loads gets its style, and a name that begins with `subject`.
+        """
+        destinations = {}
+        ogr = core.QgsProviderRegistry.instance().providerMetadata("ogr")
+        for output in outputs:
+            file, name = self.layers_file, output.layer
+            if name.startswith("_"):
+                file, name = f"{self.summary['folder']}/results_database.sqlite", subject + name
+            elif name not in [each.name() for each in ogr.querySublayers(file)]:
+                continue  # not every run has them all
+            layer = core.QgsVectorLayer(f"{file}|layername={name}", name, "ogr")
+            names = [each for each in layer.fields().names() if each not in ("fid", "rowid")]
+            fields = core.QgsProcessingUtils.indicesToFields(
+                list(map(layer.fields().indexOf, names)), layer.fields()
+            )
+            sink, destination = self.algorithm.parameterAsSink(
+                self.values, output.parameter, self.context, fields, layer.wkbType(), layer.crs()
+            )
+            if sink is None:
+                continue
+            for feature in layer.getFeatures():
+                feature.setAttributes([feature[each] for each in names])
+                sink.addFeature(feature)
+            destinations[output.parameter] = destination
+            if self.context.willLoadLayerOnCompletion(destination):
+                _stylists.append(_Stylist(output.style))
+                details = self.context.layerToLoadOnCompletionDetails(destination)
+                details.name = f"{subject}: {output.title.lower()}"
+                details.setPostProcessor(_stylists[-1])
+        return destinations
+
+
+def as_file(algorithm: Any, values: dict[str, Any], name: str, context: Any, feedback: Any) -> str:
+    """Return the file that holds a parameter's layer. That is a copy if the layer's own file would
+    lack its joins, edits or filter, or if it has none."""
+    layer = algorithm.parameterAsVectorLayer(values, name, context)
+    is_as_saved = (
+        layer and not layer.isModified() and layer.fields() == layer.dataProvider().fields()
+    )
+    formats = ["gpkg", "shp", "csv"] if is_as_saved else []
+    file, part = algorithm.parameterAsCompatibleSourceLayerPathAndLayerName(
+        values, name, context, formats, "gpkg", feedback
+    )
+    if file.startswith(core.QgsProcessingUtils.tempFolder()):
+        feedback.pushWarning(
+            f"{file} is a temporary copy, so a later update needs the layer again."
         )
+    return f"{file}#{part}" if part and file.lower().endswith(".gpkg") else str(file)
 
 
-def load(algorithm: Any, run: Run, outputs: list[Output], subject: str) -> dict[str, str]:
-    """Copy each layer to its output, and return where each went, by the output's name.
-
-    A layer that QGIS then loads gets its style, and a name that begins with `subject`.
-    """
-    destinations = {}
-    file = run.layers_file
-    sublayers = QgsProviderRegistry.instance().providerMetadata("ogr").querySublayers(file)
-    for output in outputs:
-        if output.layer not in [each.name() for each in sublayers]:  # not every run has them all
-            continue
-        layer = QgsVectorLayer(f"{file}|layername={output.layer}", output.layer, "ogr")
-        fields = QgsFields(layer.fields())
-        fields.remove(0)  # the GeoPackage's own fid
-        sink, destination = algorithm.parameterAsSink(
-            run.values, output.parameter, run.context, fields, layer.wkbType(), layer.crs()
-        )
-        if sink is None:
-            continue
-        for source in layer.getFeatures():
-            feature = QgsFeature(fields)
-            feature.setGeometry(source.geometry())
-            feature.setAttributes(source.attributes()[1:])
-            sink.addFeature(feature)
-        destinations[output.parameter] = destination
-        if run.context.willLoadLayerOnCompletion(destination):
-            _stylists.append(_Stylist(output.style))
-            details = run.context.layerToLoadOnCompletionDetails(destination)
-            details.name = f"{subject}: {output.title.lower()}"
-            details.setPostProcessor(_stylists[-1])
-    return destinations
-
-
-class _Stylist(QgsProcessingLayerPostProcessorInterface):
+class _Stylist(core.QgsProcessingLayerPostProcessorInterface):
     """Styles a layer once QGIS has loaded it."""
 
     def __init__(self, style: Callable[[Any], None]) -> None:

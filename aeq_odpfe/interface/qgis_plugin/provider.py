@@ -3,7 +3,7 @@
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsApplication, QgsProcessingProvider
 
-from .algorithms import ALGORITHMS
+from . import algorithms
 from .engine import PYTHON_SETTING
 
 
@@ -28,14 +28,15 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.removeSetting(PYTHON_SETTING)
 
     def loadAlgorithms(self) -> None:
-        for algorithm in ALGORITHMS:
+        for algorithm in algorithms.Algorithm.__subclasses__():
             self.addAlgorithm(algorithm())
 
 
 class Plugin:
-    """What QGIS loads and unloads. It only adds the provider and removes it again."""
+    """What QGIS loads and unloads. It adds the provider, and on a desktop the lists."""
 
     provider = None
+    lists = None
 
     def initProcessing(self) -> None:
         if self.provider is None:
@@ -43,8 +44,17 @@ class Plugin:
             QgsApplication.processingRegistry().addProvider(self.provider)
 
     def initGui(self) -> None:
+        from qgis.gui import QgsGui  # a server has no widgets
+
+        from .lists import ListFactory
+
         self.initProcessing()
+        self.widgets = QgsGui.processingGuiRegistry()
+        self.lists = ListFactory()
+        self.widgets.addParameterWidgetFactory(self.lists)
 
     def unload(self) -> None:
+        if self.lists:
+            self.widgets.removeParameterWidgetFactory(self.lists)
         QgsApplication.processingRegistry().removeProvider(self.provider)
-        self.provider = None
+        self.provider = self.lists = None

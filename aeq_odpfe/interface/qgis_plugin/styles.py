@@ -4,18 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Iterator, NamedTuple
 
-from qgis.core import (
-    QgsEditorWidgetSetup,
-    QgsGeometryGeneratorSymbolLayer,
-    QgsLineSymbol,
-    QgsMarkerLineSymbolLayer,
-    QgsMarkerSymbol,
-    QgsPalLayerSettings,
-    QgsProperty,
-    QgsRuleBasedRenderer,
-    QgsVectorLayerSimpleLabeling,
-    QgsWkbTypes,
-)
+from qgis import core
 
 INK = "#22282f"
 # The colours of a rise and of a fall.
@@ -57,7 +46,7 @@ def links(layer: Any) -> None:
     """Draw each link by its change in flow, with a dot that shows the error at its count."""
     rules = _link_rules(layer, "change_tot", "Flow changes", ("Flow up", "Flow down"), FLOW_COLOURS)
     for label, condition, colour, size in ERRORS:
-        symbol = QgsLineSymbol()
+        symbol = core.QgsLineSymbol()
         symbol.changeSymbolLayer(0, _on_line(_marker(colour, size)))
         rules.append(Rule(label, condition, symbol))
     _draw(layer, rules)
@@ -135,7 +124,7 @@ def turns(layer: Any) -> None:
     field = "volume" if "volume" in layer.fields().names() else "adjusted_flow"
     symbol = _line("#1f5fa8", 0.5)
     width = f'0.2 + 0.4 * min("{field}" / {_unit_of(layer, field)}, 5)'
-    symbol.setDataDefinedWidth(QgsProperty.fromExpression(width))
+    symbol.setDataDefinedWidth(core.QgsProperty.fromExpression(width))
     arrow = _marker("#1f5fa8", 3, "triangle", "#1f5fa8")
     arrow.setAngle(90)
     symbol.appendSymbolLayer(_on_line(arrow, "lastvertex"))
@@ -159,7 +148,7 @@ def located(layer: Any) -> None:
             leader = _line(colour, 0.3)
             symbol.insertSymbolLayer(0, _generated(f"make_line($geometry, {ON_LINK})", leader))
             arrow = _marker(colour, 3.4, "arrow")
-            arrow.setDataDefinedAngle(QgsProperty.fromField("link_bearing"))
+            arrow.setDataDefinedAngle(core.QgsProperty.fromField("link_bearing"))
             symbol.appendSymbolLayer(_generated(f'if("direction" != 0, {ON_LINK}, NULL)', arrow))
             both_ways = _marker(colour, 2.2, "diamond")
             symbol.appendSymbolLayer(_generated(f'if("direction" = 0, {ON_LINK}, NULL)', both_ways))
@@ -173,8 +162,14 @@ def located(layer: Any) -> None:
         "direction": [{"AB": "1"}, {"BA": "-1"}, {"both": "0"}],
     }
     for field, meanings in choices.items():
-        setup = QgsEditorWidgetSetup("ValueMap", {"map": meanings})
+        setup = core.QgsEditorWidgetSetup("ValueMap", {"map": meanings})
         layer.setEditorWidgetSetup(layer.fields().indexOf(field), setup)
+
+
+def stretches(layer: Any) -> None:
+    """Draw the stretch of road of each travel time by its status."""
+    lines = {status: _line(colour, 0.7) for status, colour in STATUSES.items()}
+    _draw(layer, [Rule(of.capitalize(), f"\"status\" = '{of}'", lines[of]) for of in lines])
 
 
 def _unit_of(layer: Any, field: str) -> float:
@@ -201,25 +196,27 @@ def _steps(
 
 
 def _line(colour: str, width: float) -> Any:
-    return QgsLineSymbol.createSimple({"color": colour, "width": str(width), "capstyle": "round"})
+    return core.QgsLineSymbol.createSimple(
+        {"color": colour, "width": str(width), "capstyle": "round"}
+    )
 
 
 def _marker(colour: str, size: float, shape: str = "circle", outline: str = INK) -> Any:
     properties = {"name": shape, "color": colour, "size": str(size), "outline_color": outline}
-    return QgsMarkerSymbol.createSimple(properties)
+    return core.QgsMarkerSymbol.createSimple(properties)
 
 
 def _on_line(marker: Any, placement: str = "centralpoint") -> Any:
     """Return a part of a line's symbol that draws a marker at one place along the line."""
-    part = QgsMarkerLineSymbolLayer.create({"placement": placement})
+    part = core.QgsMarkerLineSymbolLayer.create({"placement": placement})
     part.setSubSymbol(marker)
     return part
 
 
 def _generated(expression: str, symbol: Any) -> Any:
     """Return a part of a symbol that is drawn at the geometry which an expression gives."""
-    kind = "Line" if isinstance(symbol, QgsLineSymbol) else "Marker"
-    generator = QgsGeometryGeneratorSymbolLayer.create(
+    kind = "Line" if isinstance(symbol, core.QgsLineSymbol) else "Marker"
+    generator = core.QgsGeometryGeneratorSymbolLayer.create(
         {"geometryModifier": expression, "SymbolType": kind}
     )
     generator.setSubSymbol(symbol)
@@ -228,27 +225,29 @@ def _generated(expression: str, symbol: Any) -> Any:
 
 def _draw(layer: Any, rules: list[Rule]) -> None:
     """Draw a layer by these rules, of which the later ones lie on top."""
-    root = QgsRuleBasedRenderer.Rule(None)
+    root = core.QgsRuleBasedRenderer.Rule(None)
     for level, rule in enumerate(rules):
         for part in rule.symbol.symbolLayers():
             part.setRenderingPass(level)
-        root.appendChild(QgsRuleBasedRenderer.Rule(rule.symbol, 0, 0, rule.condition, rule.label))
-    layer.setRenderer(QgsRuleBasedRenderer(root))
+        root.appendChild(
+            core.QgsRuleBasedRenderer.Rule(rule.symbol, 0, 0, rule.condition, rule.label)
+        )
+    layer.setRenderer(core.QgsRuleBasedRenderer(root))
 
 
 def _label(layer: Any, expression: str, largest_scale: float = 0) -> None:
     """Label a layer's features, only on maps closer than 1:`largest_scale` if that is given."""
-    settings = QgsPalLayerSettings()
+    settings = core.QgsPalLayerSettings()
     settings.fieldName = expression
     settings.isExpression = True
     settings.dist = 2.5
-    if layer.geometryType() == QgsWkbTypes.GeometryType.LineGeometry:
-        settings.placement = QgsPalLayerSettings.Placement.Horizontal
+    if layer.geometryType() == core.QgsWkbTypes.GeometryType.LineGeometry:
+        settings.placement = core.QgsPalLayerSettings.Placement.Horizontal
     settings.scaleVisibility = bool(largest_scale)
     settings.minimumScale = largest_scale
     text = settings.format()
     text.buffer().setEnabled(True)
     text.setSize(8)
     settings.setFormat(text)
-    layer.setLabeling(QgsVectorLayerSimpleLabeling(settings))
+    layer.setLabeling(core.QgsVectorLayerSimpleLabeling(settings))
     layer.setLabelsEnabled(True)

@@ -58,11 +58,22 @@ def interface():
     for each in application.processingRegistry().providerById("aeq_odpfe").algorithms():
         parts = [f"output {output.name()}" for output in each.outputDefinitions()]
         for parameter in each.parameterDefinitions():
-            parts.append(f"{parameter.name()} {parameter.type()}")
+            is_text = isinstance(parameter, core.QgsProcessingParameterString)
+            parts.append(f"{parameter.name()} {'string' if is_text else parameter.type()}")
             choices = parameter.options() if parameter.type() == "enum" else []
             parts += [f"{parameter.name()} {number}={word}" for number, word in enumerate(choices)]
         listed[each.name()] = parts
     return listed
+
+
+def command_lines():
+    """For each algorithm, the command that it runs when every field is filled in."""
+    lines = []
+    for each in application.processingRegistry().providerById("aeq_odpfe").algorithms():
+        by_type = {"boolean": True, "enum": 1, "multilayer": ["x"], "source": None, "field": None}
+        values = {one.name(): by_type.get(one.type(), "x") for one in each.parameterDefinitions()}
+        lines.append(each.arguments(each.given(values, processing.createContext(), None)))
+    return lines
 
 
 def dialog_of(name):

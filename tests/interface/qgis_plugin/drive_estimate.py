@@ -5,6 +5,7 @@ drive_estimate.py PROJECT COUNTS.csv PLUGIN_FOLDER
 
 import json
 import sys
+from pathlib import Path
 
 import desktop
 from desktop import core, out, processing
@@ -24,7 +25,7 @@ BASE = {
     "OUTPUT": "TEMPORARY_OUTPUT",
     "REPORT": None,
 }
-seen = {"interface": desktop.interface()}
+seen = {"interface": desktop.interface(), "commands": desktop.command_lines()}
 
 feedback = core.QgsProcessingFeedback()
 progress = []
@@ -44,7 +45,9 @@ seen["run"] = {
 
 feedback = core.QgsProcessingFeedback()
 from_file = {"PROJECT_FOLDER": sys.argv[1], "CONFIG": f"{sys.argv[1]}/periods.yml", "REPORT": None}
-results = desktop.run("estimate", from_file | {"NAME": "day", "OUTPUT": "memory:"}, feedback)
+results = desktop.run(
+    "estimate", from_file | {"NAME": "day", "OUTPUT": "memory:", "VDF": 0}, feedback
+)
 seen["periods"] = {"fields": results["OUTPUT"].fields().names(), "log": feedback.textLog()}
 
 refused = BASE | {"NAME": "refused"}
@@ -76,7 +79,7 @@ feedback.progressChanged.connect(lambda done: done >= 5 and feedback.cancel())
 endless = {"NAME": "cancelled", "GAP": "1e-12", "MAX_ITERATIONS": "1000000"}
 processing.run(ID, BASE | endless, feedback=feedback)
 
-# As the model designer chains it: the second step takes the first's matrix as its prior.
+# As the model designer chains it: the second step updates the first's estimate.
 model = core.QgsProcessingModelAlgorithm()
 Source = core.QgsProcessingModelChildParameterSource
 for name in "step1", "step2":
@@ -85,16 +88,22 @@ for name in "step1", "step2":
     for key, value in (BASE | {"NAME": name, "COUNTS": layer.id()}).items():
         step.addParameterSources(key, [Source.fromStaticValue(value)])
     if name == "step2":
-        step.addParameterSources("MATRIX", [Source.fromChildOutput("step1", "NEW_MATRIX")])
+        step.addParameterSources("UPDATE", [Source.fromChildOutput("step1", "NEW_MATRIX")])
     model.addChildAlgorithm(step)
 saved = core.QgsProcessingModelAlgorithm()
 assert model.toFile(str(out / "a.model3")) and saved.fromFile(str(out / "a.model3"))
-processing.run(saved, {})
 
 from processing.modeler.ModelerParametersDialog import ModelerParametersDialog  # noqa: E402
 
 editor = ModelerParametersDialog(desktop.algorithm("estimate"), saved, "step1")
 seen["in designer"] = editor.createAlgorithm().parameterSources()["MATRIX"][0].staticValue()
+editor = ModelerParametersDialog(desktop.algorithm("estimate"), saved, "step2")
+seen["chained"] = editor.createAlgorithm().parameterSources()["UPDATE"][0].outputName()
+
+released = core.QgsProcessingModelAlgorithm()
+assert released.fromFile(str(Path(__file__).parents[2] / "released" / "qgis.model3"))
+inputs = {"project": sys.argv[1], "settings": f"{sys.argv[1]}/released.yml", "counts": layer}
+processing.run(released, inputs)
 
 dialog = desktop.dialog_of("estimate")
 dialog.setParameters(BASE | {"NAME": "adjusted", "REPORT": "TEMPORARY_OUTPUT"})
@@ -103,6 +112,7 @@ panel = batch.mainWidget()
 panel.addRow()
 for row in range(2):
     filled = dialog.createProcessingParameters() | {"NAME": f"batch{row}", "COUNTS": layer.id()}
+    filled |= {"UPDATE": "from_qgis", "MATRIX": ""} if row else {}
     for wrapper in filter(None, panel.wrappers[row]):
         if (key := wrapper.parameterDefinition().name()) in filled:
             wrapper.setParameterValue(filled[key], processing.createContext())

@@ -1,4 +1,4 @@
-"""Goes from a layer of points to a forecast, and prints what happened as JSON.
+"""Goes from a layer of points to a forecast and an update, and prints what happened as JSON.
 
 drive_from_points.py PROJECT POINTS.gpkg PLUGIN_FOLDER
 """
@@ -8,6 +8,8 @@ import sys
 
 import desktop
 from desktop import core, processing
+from qgis.PyQt.QtCore import Qt, QVariant
+from qgis.PyQt.QtTest import QTest
 
 project = sys.argv[1]
 points = desktop.add_layer(sys.argv[2], "sites")
@@ -76,7 +78,17 @@ seen["estimate"] = {name: sum(desktop.rules_of(results[name]).values()) for name
 seen["moved"] = results["MOVED"]
 desktop.draw([results[name] for name in names], "estimate.png", results["OUTPUT"].extent())
 
-more = {"OTHER_MATRIX": "corrected", "REPORT": str(desktop.out / "comparison.html")}
+dialog = desktop.dialog_of("compare")
+wrappers = dialog.mainWidget().wrappers
+choose("PROJECT_FOLDER", project)
+dialog.show()
+for name in "direct", "corrected":
+    box = wrappers["OTHER_MATRIX"].wrappedWidget()
+    box.showPopup()
+    box.view().setCurrentIndex(box.model().index(box.findText(name), 0))
+    QTest.keyClick(box.view(), Qt.Key.Key_Enter)
+seen["picked"] = wrappers["OTHER_MATRIX"].parameterValue()
+more = {"OTHER_MATRIX": seen["picked"], "WORKBOOK": str(desktop.out / "comparison.xlsx")}
 results = desktop.run("compare", values | layers | more)
 seen["compare"] = [results["MOVED"], results["DESIRE_LINES"].featureCount()]
 
@@ -103,13 +115,41 @@ ones.dataProvider().addFeatures([feature])
 values = {"PROJECT_FOLDER": project, "MATRIX": "prior", "COUNTS": ones}
 seen["Booleans"] = desktop.refusal("check", values)
 
-for name in "locate", "check", "compare", "forecast", "carry_over":
-    desktop.photograph(desktop.dialog_of(name), f"{name}.png")
+# An update, through a form in which nothing else is touched.
+dialog = desktop.dialog_of("estimate")
+wrappers = dialog.mainWidget().wrappers
+choose("PROJECT_FOLDER", project)
+seen["estimates"] = offered("UPDATE")
+newer = desktop.add_layer(desktop.out.parent / "newer.csv", "newer")
+for name, value in {"UPDATE": "by_command", "COUNTS": newer, "NAME": "updated"}.items():
+    choose(name, value)
+untouched = dialog.createProcessingParameters()
+desktop.run("estimate", untouched | {"REPORT": None})
+desktop.photograph(dialog, "estimate_form.png")
+changed = {"NAME": "changed", "COUNT_FIELD": "other", "AIM": 2, "REPORT": None}
+desktop.run("estimate", untouched | changed)
+# The parent's points had a coordinate system, which this table has no use for.
+of_points = {"UPDATE": "corrected", "COUNTS": str(desktop.out.parent / "counts.csv")}
+seen["after points"] = desktop.refusal("check", {"PROJECT_FOLDER": project} | of_points)
 
-# As in a QGIS that has dropped the hook for lists.
+# Land use of which a part is worked out in QGIS, and so is not in the zones' file.
+zones = desktop.add_layer(desktop.out.parent / "zones.gpkg", "zones")
+zones.addExpressionField('"zone" * 7', core.QgsField("jobs", QVariant.Int))
+values = {"PROJECT_FOLDER": project, "ZONE_DATA_LAYER": zones, "NAME": "gravity", "REPORT": None}
+values |= {"COUNT_FILES": [str(desktop.out.parent / "counts.csv")], "OUTPUT": "memory:"}
+values |= {"MODEL_PARAMETERS": "TEMPORARY_OUTPUT", "WORKBOOK": str(desktop.out / "gravity.xlsx")}
+table = desktop.run("estimate", values)["MODEL_PARAMETERS"]
+seen["parameters"] = [table.fields().names(), [row["estimate"] for row in table.getFeatures()]]
+zones.removeExpressionField(zones.fields().indexOf("jobs"))
+desktop.run("estimate", values | {"NAME": "as_saved", "WORKBOOK": None})
 
-form = sys.modules["aeq_odpfe_qgis.form"]
-processing.__file__ = str(desktop.out / "processing" / "__init__.py")
-form.has_hook_for_lists.cache_clear()
-seen["without the hook"] = form.option("matrix").metadata()
+values = {"PROJECT_FOLDER": project, "NAME": "as_saved", "FILE": str(desktop.out / "again.yml")}
+processing.run("aeq_odpfe:settings", values)
+processing.run("aeq_odpfe:register", {"PROJECT_FOLDER": project, "CONFIG": values["FILE"]})
+seen["batch"] = desktop.refusal(
+    "batch", {"FILE": values["FILE"], "OVERWRITE": True, "MAX_RMSE": "1e-9"}
+)
+
+for each in desktop.algorithm("estimate").provider().algorithms():
+    desktop.photograph(desktop.dialog_of(each.name()), f"{each.name()}_blank.png")
 print(json.dumps(seen), flush=True)
