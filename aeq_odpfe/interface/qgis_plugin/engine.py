@@ -104,7 +104,7 @@ def run(arguments: list[str], feedback: Any, reword: Callable[[str], str]) -> Ou
         summary = json.loads(json_file.read_text("utf-8")) if json_file.exists() else {}
         outcome = Outcome(out.read_text("utf-8"), summary)
     for line in reword(outcome.text).splitlines():
-        (feedback.pushWarning if line.startswith("Warning") else feedback.pushConsoleInfo)(line)
+        (feedback.pushWarning if line.startswith("Warning") else feedback.pushInfo)(line)
     if child.returncode == 0:
         return outcome
     if child.returncode == 3:

@@ -102,17 +102,13 @@ def as_file(algorithm: Any, values: dict[str, Any], name: str, context: Any, fee
     """Return the file that holds a parameter's layer. That is a copy if the layer's own file would
     lack its joins, edits or filter, or if it has none."""
     layer = algorithm.parameterAsVectorLayer(values, name, context)
-    is_as_saved = (
-        layer and not layer.isModified() and layer.fields() == layer.dataProvider().fields()
-    )
-    formats = ["gpkg", "shp", "csv"] if is_as_saved else []
+    has_own_fields = layer and layer.fields() == layer.dataProvider().fields()
+    formats = ["gpkg", "shp", "csv"] if has_own_fields and not layer.isModified() else []
     file, part = algorithm.parameterAsCompatibleSourceLayerPathAndLayerName(
         values, name, context, formats, "gpkg", feedback
     )
     if file.startswith(core.QgsProcessingUtils.tempFolder()):
-        feedback.pushWarning(
-            f"{file} is a temporary copy, so a later update needs the layer again."
-        )
+        feedback.pushWarning(f"{file} is a temporary copy. An update will need the layer again.")
     return f"{file}#{part}" if part and file.lower().endswith(".gpkg") else str(file)
 
 
