@@ -15,7 +15,9 @@ from networks import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-FIRST_JOB = ROOT / "docs" / "first-job.md"
+FIRST_JOB, *AFTER_IT = (
+    ROOT / "docs" / f"{name}.md" for name in ("first-job", "land-use", "updates")
+)
 for_2 = pytest.mark.skipif(not IS_2, reason="the manual is written for AequilibraE 2")
 
 
@@ -78,6 +80,7 @@ def test_the_first_study_and_the_example(tmp_path, monkeypatch, few_draws):
     causes = sorted(counts.query("suspect == 1")["cause"])
     assert causes == ["about double", "about double", "about zero"]
     assert command("example", tmp_path)[0] == 2  # the folder is in use
+    assert all(run_examples(page) > 1 for page in AFTER_IT)
 
 
 @for_2
@@ -101,7 +104,9 @@ def test_the_example_and_its_script_on_1_7(tmp_path):
 @for_2
 def test_the_other_pages(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    pages = sorted(set(PAGES) - {FIRST_JOB}, key=lambda page: (page.name != "inputs.md", page))
+    pages = sorted(
+        set(PAGES) - {FIRST_JOB, *AFTER_IT}, key=lambda page: (page.name != "inputs.md", page)
+    )
     assert sum(map(run_examples, pages)) > 20
 
 
