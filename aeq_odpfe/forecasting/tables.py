@@ -16,11 +16,18 @@ from .volumes import Volumes
 
 WITHIN_90_PERCENT = float(ndtri(0.95))  # standard errors
 DAY = -1  # in place of a period's number
+# For each standard error: the figure that it is of, and what the columns of its range begin with.
+RANGES = {
+    "std": ("volume", ""),
+    "today_std": ("today", "today_"),
+    "without_std": ("without", "without_"),
+    "effect_std": ("effect", "effect_"),
+}
 
 
 def links_table(volumes: Volumes, period: int, counts: pd.DataFrame, growth: float) -> pd.DataFrame:
     """Return a row for each link with its count, its volumes and their ranges, by direction and in
-    total. A scheme's table has the links that it closes too.
+    total. The links that this year or scheme closes are in it too.
 
     `period` is a period's number or DAY. `counts` is the estimate's table of links, and `growth` is
     the factor on all trips, which gives the column `uniform` for comparison.
@@ -35,7 +42,7 @@ def links_table(volumes: Volumes, period: int, counts: pd.DataFrame, growth: flo
     links = situation.model.network.of_links
     sites = _sites(volumes, period, of_today, first=0)
     arcs = sites[: links.arcs].set_index([links.link_id, links.direction])
-    if volumes.earlier and situation.is_scheme:
+    if volumes.earlier:
         closed = _closed_sites(volumes.earlier, period, of_today, first=0)
         places = _places_of_closed_arcs(situation)
         closed = closed.loc[places.index].set_index(pd.MultiIndex.from_frame(places))
@@ -71,23 +78,32 @@ def turns_table(volumes: Volumes, counts: Array) -> pd.DataFrame:
         return movements_table(year.situation.junctions, columns)
 
     turns = table(volumes, _sites, np.zeros(len(situation.junctions.node), bool))
-    if volumes.earlier and situation.is_scheme:
-        is_closed = situation.closed[volumes.earlier.situation.arcs :]
-        closed = table(volumes.earlier, _closed_sites, is_closed).query("closed")
+    if volumes.earlier:
+        closed = table(volumes.earlier, _closed_sites, _lost_movements(situation)).query("closed")
         turns = pd.concat([turns, closed]).sort_values(ORDER_OF_TURNS, ignore_index=True)
     return turns
 
 
-def _places_of_closed_arcs(scheme: Situation) -> pd.DataFrame:
-    """Return the link id and direction under which each arc that a scheme closes is listed, indexed
+def _lost_movements(situation: Situation) -> Array:
+    """Return by earlier movement whether it is gone, because an arm is closed or now leads to
+    another node. Without these, a junction's turns would not add up to the traffic that it had."""
+    assert situation.earlier is not None
+    then = situation.earlier.junctions
+    sites = situation.earlier.arcs + np.arange(len(then.node))
+    is_left = ~np.isin(sites, situation.same) & np.isin(then.node_id, situation.junctions.node_id)
+    return situation.closed[sites] | (is_left & then.is_open.any(axis=0))
+
+
+def _places_of_closed_arcs(situation: Situation) -> pd.DataFrame:
+    """Return the link id and direction under which each arc that is closed here is listed, indexed
     by the earlier arc. An arc whose link id has gone to another road is left out."""
-    assert scheme.earlier is not None
-    old, new = scheme.earlier.model.network.of_links, scheme.model.network.of_links
+    assert situation.earlier is not None
+    old, new = situation.earlier.model.network.of_links, situation.model.network.of_links
     as_drawn = np.where(new.direction[:, None] == AB, new.ends, new.ends[:, ::-1])
-    is_open = scheme.is_open[:, : new.arcs].any(axis=0)
+    is_open = situation.is_open[:, : new.arcs].any(axis=0)
     nodes_of = dict(zip(new.link_id[is_open].tolist(), as_drawn[is_open].tolist(), strict=True))
     places = {}
-    for arc in np.flatnonzero(scheme.closed[: old.arcs]):
+    for arc in np.flatnonzero(situation.closed[: old.arcs]):
         link, ends = old.link_id[arc], old.ends[arc].tolist()
         if link not in nodes_of:
             places[arc] = link, old.direction[arc]
@@ -107,13 +123,17 @@ def _sites(volumes: Volumes, period: int, of_today: dict[str, Array], first: int
 
 
 def _closed_sites(
-    without: Volumes, period: int, of_today: dict[str, Array], first: int
+    earlier: Volumes, period: int, of_today: dict[str, Array], first: int
 ) -> pd.DataFrame:
-    """Return a row for each site of the year `without` a scheme, with the figures that the site
-    would have if the scheme closed it."""
-    sites = _sites(without, period, of_today, first).drop(columns="growth")
-    emptied = dict.fromkeys(sites.columns.drop([*of_today, "today"]), 0.0)
-    return sites.assign(**emptied, effect=-sites["volume"], effect_std=sites["std"])
+    """Return a row for each `earlier` site, with the figures that it would have if it were closed:
+    by the later year if these are today's volumes, and else by a scheme."""
+    sites = _sites(earlier, period, of_today, first)
+    volume, std = sites["volume"], sites["std"]
+    sites[sites.columns.drop([*of_today, "today", "today_std"])] = 0.0
+    if earlier.earlier is None:
+        return sites.assign(growth=-volume)
+    lost = {"without": volume, "without_std": std, "effect": -volume, "effect_std": std}
+    return sites.drop(columns="growth").assign(**lost)
 
 
 def _figures(volumes: Volumes, period: int) -> dict[str, Array]:
@@ -124,10 +144,13 @@ def _figures(volumes: Volumes, period: int) -> dict[str, Array]:
     classes = slice(None) if period == DAY else model.classes_of(period)
     figures = {
         "today": volumes.today[classes].sum(axis=0),
+        "today_std": np.sqrt(volumes.today_variance[period + 1]),
         "volume": volumes.by_class[classes].sum(axis=0),
         "std": np.sqrt(volumes.variance[period + 1]),
     }
-    if situation.is_scheme:
+    if volumes.earlier and situation.is_scheme:
+        figures["without"] = situation.inherited(volumes.earlier.by_class)[classes].sum(axis=0)
+        figures["without_std"] = np.sqrt(situation.inherited(volumes.earlier.variance)[period + 1])
         figures["effect"] = volumes.change[classes].sum(axis=0)
         figures["effect_std"] = np.sqrt(volumes.change_variance[period + 1])
     else:
@@ -145,12 +168,11 @@ def _with_ranges(figures: dict[str, Any]) -> dict[str, Any]:
     """Return the figures with each standard error replaced by the two ends of its 90% range."""
     columns = {}
     for name, values in figures.items():
-        if name == "std":
-            columns["low"] = (figures["volume"] - WITHIN_90_PERCENT * values).clip(0)
-            columns["high"] = figures["volume"] + WITHIN_90_PERCENT * values
-        elif name == "effect_std":
-            columns["effect_low"] = figures["effect"] - WITHIN_90_PERCENT * values
-            columns["effect_high"] = figures["effect"] + WITHIN_90_PERCENT * values
-        else:
+        if name not in RANGES:
             columns[name] = values
+            continue
+        of, prefix = RANGES[name]
+        low = figures[of] - WITHIN_90_PERCENT * values
+        columns[f"{prefix}low"] = low if of == "effect" else low.clip(0)
+        columns[f"{prefix}high"] = figures[of] + WITHIN_90_PERCENT * values
     return columns
