@@ -39,6 +39,7 @@ BANDS = 5
 FEWEST_STATIONS = 6
 LEAST_BIAS = 0.1
 STANDARD_ERRORS = 2.5
+BOOTSTRAPS = 500
 
 # By the values that `held_out` has on a screenline.
 SETS = {(False,): "fitted", (True,): "held out", (False, True): "partly held out"}
@@ -79,11 +80,25 @@ def overall_fit(counts: pd.DataFrame, hours: Hours) -> dict[str, dict[str, Any]]
     fits = {}
     for which, part in _judged(counts).groupby("set"):
         headline = part[headline_of(part)]
-        kinds = {"kinds": sorted(set(headline["kind"]))}
-        fits[which.replace(" ", "_")] = (
-            _headline_figures(headline, hours, has_criterion=True) | kinds
-        )
+        fit: dict[str, Any] = _headline_figures(headline, hours, has_criterion=True)
+        if which == "held out":
+            errors = headline["after"] - headline["count"]
+            fit |= percent_rmse_interval(errors, headline["count"], headline["station"])
+        fits[which.replace(" ", "_")] = fit | {"kinds": sorted(set(headline["kind"]))}
     return fits
+
+
+def percent_rmse_interval(errors: Array, count: Array, station: Array) -> dict[str, float]:
+    """Return the two ends of a 90% interval for the %RMSE of these counts. It is for the chance in
+    which stations were counted, and comes from a bootstrap of the stations."""
+    rows = pd.DataFrame({"squares": errors**2, "count": count, "rows": 1})
+    stations = rows.groupby(station).sum().to_numpy()
+    rng = np.random.default_rng(0)
+    samples = [rng.choice(stations, len(stations)).sum(axis=0) for _ in range(BOOTSTRAPS)]
+    squares, total, number = np.transpose(samples)
+    percent = 100 * np.sqrt(squares / (number - 1).clip(1)) * number / total.clip(1e-9)
+    ends = np.quantile(percent, [0.05, 0.95]) if len(stations) > 2 else [np.nan, np.nan]
+    return {"percent_rmse_low": ends[0], "percent_rmse_high": ends[1]}
 
 
 def travel_time_fit(times: pd.DataFrame) -> Iterator[dict[str, Any]]:

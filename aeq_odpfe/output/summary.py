@@ -32,7 +32,7 @@ from ..read.update import Update
 from ..read.values import header_key
 from .before_after import BeforeAfter
 from .corridors import RouteFindings
-from .count_fit import overall_fit, travel_time_fit
+from .count_fit import overall_fit, percent_rmse_interval, travel_time_fit
 from .matrix_change import used_cells
 from .summary_keys import (
     AssignmentSummary,
@@ -49,7 +49,6 @@ from .summary_keys import (
 EXAMPLES = 4
 MOST_RANGES = 3
 
-BOOTSTRAPS = 500
 LIBRARIES = "aeq_odpfe", "aequilibrae", "numpy", "scipy", "numba", "pandas"
 CHANGED = 1.05  # the least factor on a link's time that the summary counts as a change
 
@@ -136,8 +135,7 @@ def _control_totals(outcome: Outcome) -> ControlTotals | None:
 def _cross_validated(outcome: Outcome) -> CrossValidation | None:
     """Return the error on counts that were not used, by predicting each station from the others.
 
-    The 90% interval is for the chance in which stations were counted, and comes from a bootstrap of
-    the stations. The decoupled method has no cross-validation, and gets None.
+    The decoupled method has no cross-validation, and gets None.
     """
     observed = outcome.task.observed
     judged = observed.headline
@@ -145,18 +143,13 @@ def _cross_validated(outcome: Outcome) -> CrossValidation | None:
         return None
     count = observed["count"][judged]
     errors = outcome.cross_validated[judged]
-    rows = pd.DataFrame({"squares": errors**2, "count": count, "rows": 1})
-    stations = rows.groupby(observed["station"][judged]).sum().to_numpy()
-    rng = np.random.default_rng(0)
-    samples = [rng.choice(stations, len(stations)).sum(axis=0) for _ in range(BOOTSTRAPS)]
-    squares, total, number = np.transpose(samples)
-    low, high = np.quantile(100 * np.sqrt(squares * number) / total.clip(1e-9), [0.05, 0.95])
+    interval = percent_rmse_interval(errors, count, observed["station"][judged])
     return CrossValidation(
         counts=len(count),
         rmse=rmse(errors),
         percent_rmse=percent_rmse(count - errors, count),
-        percent_rmse_low=low,
-        percent_rmse_high=high,
+        percent_rmse_low=interval["percent_rmse_low"],
+        percent_rmse_high=interval["percent_rmse_high"],
     )
 
 

@@ -1,6 +1,6 @@
 """The keys of a summary, which is also what --json prints. A figure that is undefined is None."""
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from ..core.errors import Finding
 
@@ -14,6 +14,8 @@ class FitSummary(TypedDict):
     rmse_after: float
     percent_rmse_before: float
     percent_rmse_after: float
+    percent_rmse_low: NotRequired[float | None]  # its 90% interval, for the held-out counts
+    percent_rmse_high: NotRequired[float | None]
     percent_geh_below_5_before: float | None
     percent_geh_below_5_after: float | None
     percent_meeting_tag_before: float | None

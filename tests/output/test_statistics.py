@@ -8,7 +8,7 @@ from scipy.stats import linregress
 from aeq_odpfe.core.network import Sectors
 from aeq_odpfe.core.traffic import geh, meets_tag
 from aeq_odpfe.output.before_after import Hours
-from aeq_odpfe.output.count_fit import fit_table, screenlines, volume_groups
+from aeq_odpfe.output.count_fit import fit_table, percent_rmse_interval, screenlines, volume_groups
 from aeq_odpfe.output.matrix_change import largest_movers, matrix_change, sector_change
 
 MARKUP = '</script><img src=x onerror="document.title=1"><b>Elm</b> & %{x}'
@@ -115,3 +115,16 @@ def test_geh_is_blank_until_the_hours_are_known(yang):
     assert saved["geh_before"].tolist() == pytest.approx(
         np.sqrt(hourly.fillna(0)).tolist(), abs=1e-6
     )
+
+
+def test_a_held_out_error_has_an_interval_that_covers_the_true_one():
+    """Each station has two counts that err alike, by more on busier roads."""
+    rng = np.random.default_rng(4)
+    count = rng.lognormal(7, 0.6, 20_000)
+    errors = rng.normal(0, 6, len(count)) * np.sqrt(count)
+    true = 100 * np.sqrt(np.mean(errors**2)) / count.mean()
+    covered = []
+    for stations in np.repeat(rng.permutation(len(count))[:4000].reshape(80, 50), 2, axis=1):
+        low, high = percent_rmse_interval(errors[stations], count[stations], stations).values()
+        covered.append(low < true < high)
+    assert 0.8 <= np.mean(covered) < 0.98
