@@ -10,7 +10,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from ..core.arrays import Array
-from .matrix_change import tag_limits, used_cells
+from .matrix_change import TAG_GROUPS, used_cells
 
 BEFORE = "#a3abb5"
 AFTER = "#1f5fa8"
@@ -19,6 +19,7 @@ SUSPECT = "#b3261e"
 TEAL = "#2a9d8f"
 PURPLE = "#8e5ea2"
 INK = "#22282f"
+GOOD = "#1b7a4b"
 GRID = "#e8ebee"
 THIN = {"color": INK, "width": 1}  # the line on which the two axes agree
 
@@ -127,11 +128,15 @@ def trip_length_bars(before: Array, after: Array, length: Array, unit: str) -> g
     """Return a chart of the distribution of trip lengths. The three arrays are by cell."""
     longest = np.quantile(length, 0.99, weights=before + after, method="inverted_cdf") or 1
     edges = np.linspace(0, longest, 21)
-    chart = empty_chart(f"Trip length, {escape(unit)}", "% of trips")
+    chart = empty_chart(
+        f"Trip length, {escape(unit)}; the last bar has all longer trips", "% of trips"
+    )
     for name, trips, colour in ("Before", before, BEFORE), ("After", after, AFTER):
         chart.add_bar(
             x=(edges[1:] + edges[:-1]) / 2,
-            y=100 * np.histogram(length, edges, weights=trips)[0] / (trips.sum() or 1),
+            y=100
+            * np.histogram(length.clip(0, longest), edges, weights=trips)[0]
+            / (trips.sum() or 1),
             name=name,
             marker_color=colour,
             hovertemplate="%{y:.1f}%",
@@ -140,19 +145,21 @@ def trip_length_bars(before: Array, after: Array, length: Array, unit: str) -> g
 
 
 def trade_off(curve: pd.DataFrame) -> go.Figure:
-    """Return a chart of %RMSE against the share of trips moved, with TAG's limits marked."""
-    chart = empty_chart("Trips moved, %", "%RMSE", height=360)
-    chart.update_xaxes(rangemode="tozero").update_yaxes(rangemode="tozero")
+    """Return a chart of %RMSE against the share of trips moved. Below it, each point is marked as
+    within or beyond each of TAG's figures, since a matrix can pass one and come back within it."""
+    chart = empty_chart("Trips moved, % of those between zones", "%RMSE", height=420)
+    chart.update_layout(
+        xaxis={"anchor": "y2", "zeroline": False},
+        yaxis={"domain": [0.26, 1], "rangemode": "tozero"},
+        yaxis2={"domain": [0, 0.2], "gridcolor": GRID, "automargin": True, "autorange": "reversed"},
+    )
+    moved, is_joined = 100 * curve["moved"], _trades_off(curve)
+    hover = "%{x:.1f}% moved, %RMSE %{y:.1f}<extra></extra>"
     lines = {"percent_rmse": "Fitted counts", "percent_rmse_cross_validated": "Cross-validated"}
     for (column, name), colour in zip(lines.items(), (AFTER, HELD_OUT), strict=True):
-        chart.add_scatter(
-            x=100 * curve["moved"],
-            y=curve[column],
-            name=name,
-            line_color=colour,
-            mode="lines+markers",
-            hovertemplate="%{x:.1f}% moved, %RMSE %{y:.1f}<extra></extra>",
-        )
+        add = partial(chart.add_scatter, name=name, legendgroup=name, line_color=colour)
+        add(x=moved[is_joined], y=curve[column][is_joined], mode="lines", hoverinfo="skip")
+        add(x=moved, y=curve[column], mode="markers", showlegend=False, hovertemplate=hover)
     this_run = curve[curve["this_run"]].iloc[0]
     chart.add_scatter(
         x=[100 * this_run["moved"]] * len(lines),
@@ -162,19 +169,29 @@ def trade_off(curve: pd.DataFrame) -> go.Figure:
         marker={"symbol": "circle-open", "size": 16, "color": INK, "line_width": 2},
         hoverinfo="skip",
     )
-    limits = sorted(tag_limits(curve).items(), key=lambda limit: limit[1])
-    for number, (column, moved) in enumerate(limits):
-        chart.add_vline(100 * moved, line={"color": BEFORE, "width": 1, "dash": "dash"})
-        chart.add_annotation(
-            text="TAG: " + column.removeprefix("tag_").replace("_", " "),
-            x=100 * moved,
-            xanchor="left",
-            y=0.02 + 0.07 * (len(limits) - 1 - number),  # in steps, so that labels cannot overlap
-            yref="paper",
-            bgcolor="white",
-            showarrow=False,
+    used = curve.melt("moved", list(TAG_GROUPS)).dropna()
+    used["figure"] = "TAG: " + used["variable"].str.removeprefix("tag_").str.replace("_", " ")
+    for is_beyond, part in used.groupby(used["value"] > 1):
+        chart.add_scatter(
+            x=(100 * part["moved"]).tolist(),
+            y=part["figure"].tolist(),
+            yaxis="y2",
+            name="Beyond TAG's figure" if is_beyond else "Within TAG's figure",
+            mode="markers",
+            marker={"symbol": "x", "color": SUSPECT} if is_beyond else {"color": GOOD},
+            marker_size=9,
+            hoverinfo="skip",
         )
     return chart
+
+
+def _trades_off(curve: pd.DataFrame) -> pd.Series:
+    """Return which points the line joins: going out from this run either way, those that buy a
+    closer fit with more change. The rows are in the order of their change."""
+    error = curve["percent_rmse"]
+    own = curve["this_run"].argmax()
+    less, more = error.iloc[: own + 1][::-1], error.iloc[own:]
+    return pd.concat([(less == less.cummax())[::-1], (more == more.cummin()).iloc[1:]])
 
 
 def convergence(rounds: pd.DataFrame) -> go.Figure:

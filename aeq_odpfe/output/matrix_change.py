@@ -11,13 +11,13 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.cells import Cells
-from ..core.network import Model, Sectors
+from ..core.network import Model, Sectors, whole_day
+from ..core.observations import headline_of
 from ..core.runtime import announce, stage, with_progress
 from ..core.traffic import percent_change, percent_rmse, regression
 from ..estimator.approach import Adjusted, Approach
 from ..estimator.gain import gains_of
 from ..estimator.outcome import Outcome
-from ..estimator.task import Task
 from .before_after import BeforeAfter, ClassChange
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 
@@ -136,12 +136,21 @@ def largest_movers(before: Array, after: Array, zones: Array, most: int = 15) ->
 
 
 @stage("trade-off")
-def trade_off_table(approach: Approach, this_run: Adjusted) -> pd.DataFrame:
+def trade_off_table(approach: Approach, this_run: Adjusted, pair: BeforeAfter) -> pd.DataFrame:
     """Return the curve of fit against change, with a row for the prior, one for this run, and some
     for other weights on the counts. Each of those others takes one round from its neighbour, where
-    a real run takes four."""
+    a real run takes four.
+
+    The prior and this run have the figures of the summary, which are those of the `pair`.
+    """
     announce(0.9, "Tracing the fit against the change")
-    rows = [_point_of_trade_off(approach, this_run) | {"this_run": True}]
+    fitted = pair.observations.fitted
+    judged = headline_of(pair.observations.table, fitted & (pair.observations["sign"] == 0))
+    before, after = (
+        percent_rmse(loaded.modelled[judged], pair.observations["count"][judged])
+        for loaded in (pair.before, pair.after)
+    )
+    rows = [_point_of_trade_off(approach, this_run) | {"percent_rmse": after, "this_run": True}]
     dials = [dial for dial in DIALS if not dial or not 1 / 1.2 < this_run.dial / dial < 1.2]
     lower = [dial for dial in dials if dial <= this_run.dial]
     for outwards in with_progress([lower[::-1], dials[len(lower) :]]):
@@ -149,32 +158,40 @@ def trade_off_table(approach: Approach, this_run: Adjusted) -> pd.DataFrame:
         for dial in with_progress(outwards):
             adjusted = approach.roughly_at(dial, near=adjusted)
             rows.append(_point_of_trade_off(approach, adjusted) | {"this_run": False})
-    return pd.DataFrame(rows).sort_values("moved", kind="stable", ignore_index=True)
+    curve = pd.DataFrame(rows).sort_values("moved", kind="stable", ignore_index=True)
+    if pair.after.time_factor is None:
+        is_prior = (curve["moved"] == 0) & ~curve["this_run"]
+        curve.loc[is_prior, ["percent_rmse", "percent_rmse_cross_validated"]] = before
+    return curve
 
 
 def _point_of_trade_off(approach: Approach, adjusted: Adjusted) -> dict[str, float]:
-    """Return the share of trips that one matrix moves, and its fit to the counts."""
+    """Return one matrix's fit to the counts, and how far it is from the prior. With periods, that
+    is the matrix of the whole day, as in the summary."""
     task, estimate = approach.task, adjusted.estimate
     judged = task.observed.headline
     count = task.observed["count"][judged]
     misses = approach.cross_validated(estimate.traffic)[judged]
+    model, cells, demand = task.model, task.cells, estimate.demand
+    if day := cells.day:
+        model, cells, demand = whole_day(model), day.cells, np.bincount(day.pair, demand)
     return {
-        "moved": task.moved(estimate.demand),
+        "moved": np.abs(demand - cells.prior).sum() / (model.estimated_trips or np.inf),
         "percent_rmse": percent_rmse(estimate.modelled[judged], count),
         "percent_rmse_cross_validated": percent_rmse(count - misses, count),
         "count_weight": adjusted.dial,
-        **_tag_allowance_used(task, estimate.demand),
+        **_tag_allowance_used(model, cells, demand),
     }
 
 
-def _tag_allowance_used(task: Task, demand: Array) -> dict[str, float]:
+def _tag_allowance_used(model: Model, cells: Cells, demand: Array) -> dict[str, float]:
     """Return how much of each of TAG's allowances for change a matrix uses, where 1 is all of it.
-    Each figure grows about in step with the change, and is that of the class that uses most."""
-    matrices = task.cells.place(demand, task.model.priors)
-    lengths = trip_length_matrices(task.model, task.cells)
+    Each figure is that of the class that uses most."""
+    matrices = cells.place(demand, model.priors)
+    lengths = trip_length_matrices(model, cells)
     changes = pd.concat(
         matrix_change(users.prior, matrix, length)
-        for users, matrix, length in zip(task.model.classes, matrices, lengths, strict=True)
+        for users, matrix, length in zip(model.classes, matrices, lengths, strict=True)
         if not users.background
     ).set_index("measure")
     used = changes["percent"].abs() / TAG_WITHIN
@@ -184,16 +201,6 @@ def _tag_allowance_used(task: Task, demand: Array) -> dict[str, float]:
         of_r2 = np.sqrt((1 - lines["r2"]).clip(0) / (1 - limit.least_r2))
         used[measure] = np.fmax(of_slope, of_r2).max()
     return {column: used[measures].max() for column, measures in TAG_GROUPS.items()}
-
-
-def tag_limits(table: pd.DataFrame) -> dict[str, float]:
-    """Return the share of trips moved at which the trade-off first passes each of TAG's limits."""
-    limits = {}
-    for column in TAG_GROUPS:
-        used = table[column].fillna(0).cummax()
-        if used.max() > 1:
-            limits[column] = float(np.interp(1, used, table["moved"]))
-    return limits
 
 
 class _Subjects(NamedTuple):

@@ -170,7 +170,7 @@ class Result(Comparison):
         if not (self._outcome.approach and self._outcome.adjusted):
             return pd.DataFrame()
         with running(self._settings.threads):
-            return trade_off_table(self._outcome.approach, self._outcome.adjusted)
+            return trade_off_table(self._outcome.approach, self._outcome.adjusted, self._joint)
 
     @table
     def time_changes(self) -> pd.DataFrame:

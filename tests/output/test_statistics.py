@@ -8,8 +8,9 @@ from scipy.stats import linregress
 from aeq_odpfe.core.network import Sectors
 from aeq_odpfe.core.traffic import geh, meets_tag
 from aeq_odpfe.output.before_after import Hours
+from aeq_odpfe.output.charts import trade_off
 from aeq_odpfe.output.count_fit import fit_table, percent_rmse_interval, screenlines, volume_groups
-from aeq_odpfe.output.matrix_change import largest_movers, matrix_change, sector_change
+from aeq_odpfe.output.matrix_change import TAG_GROUPS, largest_movers, matrix_change, sector_change
 
 MARKUP = '</script><img src=x onerror="document.title=1"><b>Elm</b> & %{x}'
 
@@ -128,3 +129,12 @@ def test_a_held_out_error_has_an_interval_that_covers_the_true_one():
         low, high = percent_rmse_interval(errors[stations], count[stations], stations).values()
         covered.append(low < true < high)
     assert 0.8 <= np.mean(covered) < 0.98
+
+
+@pytest.mark.parametrize("errors", [[30, 31, 25, 27, 20, 12], [30, 28, 25, 26, 20, 21]])
+def test_the_line_of_fit_against_change_never_doubles_back(errors):
+    curve = pd.DataFrame({"moved": np.arange(6) / 20, "percent_rmse": errors})
+    curve = curve.assign(percent_rmse_cross_validated=30, this_run=curve.index == 2)
+    line, points, *_ = trade_off(curve.assign(**dict.fromkeys(TAG_GROUPS, 0.5))).data
+    assert 25 in line.y and (np.diff(line.y) < 0).all() and len(line.y) == 4
+    assert list(points.y) == errors
