@@ -5,7 +5,8 @@ same names.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 # A unit or a label may name {length} or {time}, which stand for the units of the links' fields.
@@ -13,16 +14,19 @@ VEHICLES = "vehicles"
 TRIPS = "trips"
 PERCENT = "per cent"
 RATIO = "ratio"
+SHARE = "share"
 ID = "id"
 NUMBER = "number"
 OF_ROW = "vehicles or trips, as the row's kind and units say"
 
-# Formats, for `str.format`.
+# Formats, for `str.format`. The z drops the sign of a zero.
 AS_IS = "{}"
-WHOLE = "{:,.0f}"
-TENTHS = "{:,.1f}"
-HUNDREDTHS = "{:,.2f}"
-SIGNED_PERCENT = "{:+.1f}%"
+WHOLE = "{:z,.0f}"
+TENTHS = "{:z,.1f}"
+HUNDREDTHS = "{:z,.2f}"
+SIGNED = "{:+z,.0f}"
+SIGNED_TENTHS = "{:+z,.1f}"
+SIGNED_PERCENT = "{:+z.1f}%"
 
 ANY = "*"  # in place of a name, for all the columns of a table
 SUFFIX = re.compile("_(ab|ba|tot|before|after)$")  # these columns are declared without it
@@ -59,14 +63,23 @@ COLUMNS = {
     "road": Column("Road"),
     "name": Column("Road"),
     "nodes": Column("Between nodes"),
+    "way": Column("Way"),
+    "junction": Column("Junction"),
     "turn": Column("Turn"),
+    "edits": Column("Network"),
     "from_sector": Column("From"),
     "to_sector": Column("To"),
     "link_id": Column("Link", ID),
     "direction": Column("Direction", ID),
     "origin": Column("Origin", ID),
     "destination": Column("Destination", ID),
-    **_alike("zone round node from_node via_node to_node from_link to_link former_link_id", ID),
+    "node": Column("Node", ID),
+    "from_node": Column("From node", ID),
+    "to_node": Column("To node", ID),
+    "from_link": Column("From link", ID),
+    "to_link": Column("To link", ID),
+    "former_link_id": Column("Former link", ID),
+    **_alike("zone round via_node", ID),
     **_alike("lon lat", "degrees"),
     # Counts and flows.
     "count": Column("Count", VEHICLES, WHOLE),
@@ -77,12 +90,12 @@ COLUMNS = {
     "adjusted_flow": Column("After", VEHICLES, WHOLE),
     "expected_flow": Column("Expected", VEHICLES, WHOLE),
     "error": Column("Error", VEHICLES, WHOLE),
-    "error_size": Column("Its size", VEHICLES, WHOLE),
+    "error_size": Column("Absolute error", VEHICLES, WHOLE),
     "std": Column("Std. error", VEHICLES, WHOLE),
     "surprise": Column("Std. errors off", "standard errors", TENTHS),
     "weight": Column("Weight kept", "share", HUNDREDTHS),
     "cause": Column("Likely cause"),
-    "percent_variance_cut": Column("Variance cut", PERCENT, "{:,.1f}%"),
+    "percent_variance_cut": Column("Variance cut", PERCENT, "{:z,.1f}%"),
     **_alike("change route_error", VEHICLES),
     **_alike("factor time_factor step count_weight", RATIO),
     # Measures of fit.
@@ -93,7 +106,7 @@ COLUMNS = {
     "percent_rmse": Column("%RMSE", PERCENT, TENTHS),
     "percent_bias": Column("Bias, %", PERCENT, TENTHS),
     "slope": Column("Slope", RATIO, HUNDREDTHS),
-    "r2": Column("R²", RATIO, "{:,.3f}"),
+    "r2": Column("R²", RATIO, "{:z,.3f}"),
     "geh": Column("GEH", "GEH, on hourly flows", TENTHS),
     "percent_geh_below_5": Column("% with GEH < 5", PERCENT, WHOLE),
     "percent_meeting_tag": Column("% within TAG", PERCENT, WHOLE),
@@ -118,14 +131,13 @@ COLUMNS = {
     **_alike("gain other_gain", "passenger car equivalents"),
     # Forecasts.
     "today": Column("Today", VEHICLES, WHOLE),
-    "volume": Column("Later", VEHICLES, WHOLE),
-    "range": Column("Range", VEHICLES),
-    "growth": Column("Growth", VEHICLES, WHOLE),
-    "effect": Column("Effect", VEHICLES, WHOLE),
-    "effect_range": Column("Range", VEHICLES),
-    "assigned": Column("Assigned", VEHICLES, WHOLE),
+    "later": Column("Later year, no scheme", VEHICLES, WHOLE),
+    "growth": Column("Growth", VEHICLES, SIGNED),
+    "with": Column("With the scheme", VEHICLES, WHOLE),
+    "effect": Column("Effect", VEHICLES, SIGNED),
+    "assigned": Column("Plain assignment", VEHICLES, WHOLE),
     "uniform": Column("Count \u00d7 growth", VEHICLES, WHOLE),
-    "apart": Column("Apart", VEHICLES, WHOLE),
+    "apart": Column("Forecast less that", VEHICLES, SIGNED),
 }
 
 _OF_COUNTS = {
@@ -175,6 +187,15 @@ BY_TABLE = {
         "after": Column("After", TRIPS, TENTHS),
         "change": Column("Change", TRIPS, TENTHS),
     },
+    "changes": {"change": Column("Change")},
+    "reasons": {
+        "title": Column("Trips"),
+        "before": Column("Before", TRIPS, WHOLE),
+        "change": Column("Change", TRIPS, SIGNED_TENTHS),
+        "observations": Column("Trips owed to each, and its prior's value → the observed one"),
+        "others": Column("Others", TRIPS, SIGNED_TENTHS),
+        "remainder": Column("Remainder", TRIPS, SIGNED_TENTHS),
+    },
     "contributions": {
         **_alike("before change", TRIPS),
         **_alike("count", OF_ROW),
@@ -192,6 +213,72 @@ BY_TABLE = {
 }
 # The tables of links and turns also have a flow for each of the user's classes and periods.
 WITH_MORE_FLOWS = "links", "turns", "link_errors"
+
+# The summary's keys, where the key alone would not tell a reader. KEY.* gives its unit to all the
+# figures under that key, and ABOVE.KEY has its meaning only there.
+SUMMARY = {
+    "fit": Column("Fit to the counts"),
+    "held_out": Column("held out"),
+    "cross_validated": Column("cross-validated"),
+    "percent_rmse_low": Column("%RMSE, lower end of its 90% interval", PERCENT),
+    "percent_rmse_high": Column("%RMSE, upper end of its 90% interval", PERCENT),
+    "percent_rmse_without_suspects": Column("%RMSE without the suspect counts", PERCENT),
+    "rmse_in_solver": Column("RMSE inside the solver, which is no test", VEHICLES),
+    "percent_rmse.*": Column(unit=PERCENT),
+    "expected_percent_rmse": Column("%RMSE of the expected flows"),
+    "expected_percent_rmse.*": Column(unit=PERCENT),
+    "misfit_shares": Column("share of the prior's misfit"),
+    "misfit_shares.*": Column(unit=SHARE),
+    "weights": Column("Size of each kind of error"),
+    "weights.*": Column(unit="relative standard error"),
+    "trips.before": Column("of the prior", TRIPS),
+    "trips.after": Column("of the new matrix", TRIPS),
+    "intrazonal": Column("within a zone", TRIPS),
+    "unreachable": Column("without a route", TRIPS),
+    "moved": Column("moved, of those between zones", SHARE),
+    "cell_r2": Column("R² of the cells", RATIO),
+    "unseen_share": Column("Trips that pass no count", SHARE),
+    "count_error": Column("Error allowed at a typical count", SHARE),
+    "period_hours": Column("Length of the period", "hours"),
+    "gap": Column("relative gap", RATIO),
+    "by": Column("assigned by"),
+    "fates": Column("rows"),
+    "lines": Column("account"),
+    "distance": Column("vehicle-distance", "vehicles times {length}"),
+    "assigned_distance": Column("assigned vehicle-distance", "vehicles times {length}"),
+    "assigned_time": Column("assigned vehicle-time", "vehicles times {time}"),
+    "seconds": Column("Time taken", "seconds"),
+    "seconds.*": Column(unit="seconds"),
+    **_alike("growth_error overall_growth coverage share_changed share_at_limit trust", SHARE),
+    **_alike("moved_by_matrix_alone", SHARE),
+    **_alike(
+        "prior_factors.* expansion.* expansion_std.* equilibrium_gap route_sensitivity", RATIO
+    ),
+    **_alike("paths cells rounds iterations suspects rows observations fates.* changes.*", NUMBER),
+}
+BY_NAME = "periods", "candidates", "schemes", "prior_factors"  # the keys under these are the user's
+
+
+def in_summary(keys: Sequence[str]) -> Column:
+    """Return the meaning and the unit of the figure that these keys lead to in a summary."""
+    parts = [_part_of_summary(above, key) for above, key in pairwise(["", *keys])]
+    units = [SUMMARY[f"{key}.*"].unit for key in keys[:-1] if f"{key}.*" in SUMMARY]
+    label = ": ".join(part.label for part in parts)
+    return Column(label[0].upper() + label[1:], units[0] if units else parts[-1].unit)
+
+
+def _part_of_summary(above: str, key: str) -> Column:
+    """Return the words and the unit for a key of a summary, which stands under another."""
+    if above in BY_NAME:
+        return Column(key)
+    if own := SUMMARY.get(f"{above}.{key}") or SUMMARY.get(key):
+        return own._replace(label=own.label or key.replace("_", " "))
+    # A measure may have its set of counts in front, and its stage behind.
+    name = SUFFIX.sub("", re.sub("^(fitted|held_out|cross_validated)_", "", key))
+    declared = column(name)
+    is_measure = name.startswith("percent_") or name == "rmse"
+    words = key.replace(name, declared.label) if is_measure and declared.label else key
+    return Column(words.replace("_", " "), declared.unit)
 
 
 def column(name: str, table: str = "") -> Column:
@@ -215,7 +302,7 @@ def quoted(figures: Mapping[str, Any], name: str) -> str:
 
 def figure(value: float | None, digits: int = 0) -> str:
     """Return a number that belongs to no column as text, or "n/a" if it is undefined."""
-    return "n/a" if _is_undefined(value) else f"{value:,.{digits}f}"
+    return "n/a" if _is_undefined(value) else f"{value:z,.{digits}f}"
 
 
 def _is_undefined(value: Any) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.files import without_folders
 from ..core.options import MODEL, OPTIONS, USUAL_CAPACITY, Settings
-from .columns import column
+from .columns import column, in_summary
 from .writing import MOST_ROWS, as_workbook
 
 LONGEST_NAME = 31  # characters, of a sheet
@@ -45,9 +45,10 @@ def workbook_of(
     about = {
         "contents": pd.DataFrame(contents, columns=["sheet", "table", "rows", "of_rows"]),
         "units": pd.DataFrame(units, columns=["sheet", "column", "unit"]),
-        **{key: pd.DataFrame(_flat(of), columns=["key", "value"]) for key, of in record.items()},
+        **{key: _sheet(of) for key, of in record.items()},
         "files": pd.DataFrame(hashes, columns=["file", "sha256"]),
     }
+    about["summary"] = _in_words(record["summary"], words)
     return as_workbook(about | sheets, as_shown=without_folders(files))
 
 
@@ -58,10 +59,28 @@ def with_whole_assignment(values: dict[str, Any]) -> dict[str, Any]:
     return of_model | {"capacity_field": USUAL_CAPACITY} | values
 
 
-def _flat(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield each value in nested dicts and lists, under a key such as "fit.fitted.counts"."""
+def _sheet(record: Mapping[str, Any]) -> pd.DataFrame:
+    """Return a row for each value of a record, under a key such as "junctions.1"."""
+    rows = [(".".join(keys), value) for keys, value in _flat(record)]
+    return pd.DataFrame(rows, columns=["key", "value"])
+
+
+def _in_words(summary: Mapping[str, Any], units: dict[str, str]) -> pd.DataFrame:
+    """Return a row for each figure that a summary has, with its meaning, its unit, and its key in
+    the JSON. The findings are left to the warnings, which say the same."""
+    rows = []
+    for keys, value in _flat(summary):
+        if value is not None and keys[0] != "findings":
+            meaning = in_summary(keys)
+            unit = "" if isinstance(value, str | bool) else meaning.unit.format(**units)
+            rows.append((meaning.label, value, unit, ".".join(keys)))
+    return pd.DataFrame(rows, columns=["figure", "value", "unit", "key"])
+
+
+def _flat(value: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Yield each value in nested dicts and lists, with the keys that lead to it."""
     if not isinstance(value, Mapping | list):
-        yield key, value
+        yield keys, value
         return
     for name, part in value.items() if isinstance(value, Mapping) else enumerate(value, 1):
-        yield from _flat(part, f"{key}.{name}" if key else str(name))
+        yield from _flat(part, (*keys, str(name)))
