@@ -1,5 +1,6 @@
 """A result as the map layers of a GeoPackage, and where its links and turns lie on the ground."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +66,7 @@ def layers_of(
     if "suspect" in counts:
         layers.append(_suspects(counts, pair, lines))
     if len(turns):
-        layers.append(turns_layer(model.source.folder, turns))
+        layers.append(turns_layer([model.source.folder], turns))
     return as_layers(layers)
 
 
@@ -78,12 +79,13 @@ def _suspects(counts: pd.DataFrame, pair: BeforeAfter, lines: pd.Series) -> Laye
     return Layer("suspects", counts.iloc[rows][OF_SUSPECTS.split()], points, "Point")
 
 
-def turns_layer(folder: Path, table: pd.DataFrame, name: str = "turns") -> Layer:
+def turns_layer(folders: Sequence[Path], table: pd.DataFrame, name: str = "turns") -> Layer:
     """Return a layer in which each turn is a curve from its entry to its exit."""
     turns = table.dropna(subset=["from_link", "to_link"])
     node = turns["via_node"].to_numpy()
-    place, start = arms_at(folder, turns["from_link"].to_numpy(int), node)
-    _, end = arms_at(folder, turns["to_link"].to_numpy(int), node)
+    roads = roads_of(*folders).set_index("link_id")
+    place, start = arms_at(roads, turns["from_link"].to_numpy(int), node)
+    _, end = arms_at(roads, turns["to_link"].to_numpy(int), node)
     start, end = start * (1 + ASIDE * 1j), end * (1 - ASIDE * 1j)
     bend = ASIDE * 1j * (start - end) / 2
     t = np.linspace(0, 1, 9)[:, None]
@@ -93,10 +95,11 @@ def turns_layer(folder: Path, table: pd.DataFrame, name: str = "turns") -> Layer
     return Layer(name, turns, shapely.linestrings(points), "LineString")
 
 
-def arms_at(folder: Path, link_id: Array, node: Array) -> tuple[Array, Array]:
+def arms_at(roads: pd.DataFrame, link_id: Array, node: Array) -> tuple[Array, Array]:
     """Return where these links leave these nodes, as two arrays of complex numbers: each node's
-    longitude and latitude, and the metres east and north to a point a little way along the link."""
-    roads = read_roads(folder).set_index("link_id").loc[link_id]
+    longitude and latitude, and the metres east and north to a point a little way along the link.
+    `roads` is the table of `roads_of`, by link id."""
+    roads = roads.loc[link_id]
     lines = shapely.from_wkb(roads["wkb"].to_numpy())
     lines = np.where(roads["a_node"] == node, lines, shapely.reverse(lines))
     reach = np.minimum(OF_A_LINK * shapely.length(lines), REACH / METRES_A_DEGREE)
@@ -112,14 +115,18 @@ def with_period(day: pd.DataFrame, period: pd.DataFrame, name: str, key: str) ->
     return day.join(period.set_index(key).dropna(axis=1, how="all").add_prefix(f"{name}_"), on=key)
 
 
-def with_roads(links: pd.DataFrame, *folders: Path | None) -> pd.DataFrame:
-    """Return the table of links with each link's `name`, its nodes, and its line as `wkb`.
+def roads_of(*folders: Path) -> pd.DataFrame:
+    """Return each link's id, name, nodes, direction and line, from the first of the projects that
+    has the link."""
+    roads = pd.concat(map(read_roads, dict.fromkeys(folders))).drop_duplicates("link_id")
+    roads = roads[["link_id", "name", "a_node", "b_node", "direction", "wkb"]]
+    return roads.assign(name=roads["name"].fillna("").astype(str))
 
-    These come from the first of the projects that has the link. Without one, they are blank.
-    """
+
+def with_roads(links: pd.DataFrame, *folders: Path | None) -> pd.DataFrame:
+    """Return the table of links with each link's `name`, its nodes, and its line as `wkb`. Without
+    a project, these are blank."""
     if not any(folders):
         return links.assign(name="", wkb=None)
-    roads = pd.concat([read_roads(folder) for folder in folders if folder])
-    roads = roads.drop_duplicates("link_id").filter(["link_id", "name", "a_node", "b_node", "wkb"])
-    links = links.merge(roads, how="left")
-    return links.assign(name=links["name"].fillna("").astype(str))
+    roads = roads_of(*filter(None, folders)).drop(columns="direction")
+    return links.merge(roads, how="left", on="link_id").fillna({"name": ""})

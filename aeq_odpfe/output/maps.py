@@ -6,7 +6,7 @@ Each is drawn from a table of links that has each link's `name`, and its line as
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from html import escape
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,10 +17,10 @@ import plotly.graph_objects as go
 import shapely
 
 from ..core.arrays import Array
-from ..core.errors import first_few
 from ..read.road_map import longitude_scale
-from .charts import INK, PURPLE, SUSPECT, TEAL, empty_chart
+from .charts import HELD_OUT, INK, PURPLE, SUSPECT, TEAL, empty_chart
 from .columns import figure, quoted
+from .flow_tables import SUFFIXES
 
 
 class ErrorClass(NamedTuple):
@@ -41,12 +41,19 @@ ERROR_CLASSES = [
     ErrorClass(name="10 to 25% high", low=0.1, high=0.25, colour="#f4b183"),
     ErrorClass(name="Model over 25% high", low=0.25, high=np.inf, colour="#c0392b"),
 ]
+MARKS = {
+    "suspect": {"symbol": "circle-open", "color": SUSPECT, "size": 17, "line_width": 2},
+    "held_out": {"symbol": "diamond-open", "color": HELD_OUT, "size": 14, "line_width": 1.5},
+}
 LEGEND = {"orientation": "v", "x": 1, "y": 0.94, "yanchor": "top", "groupclick": "toggleitem"}
+MOST_MARKED = 200  # junctions; more marks would hide the roads
 UNCHANGED = "#cfd4da"
 OUTLINES = [
     ("other_link_ids", "Competing road", "#bfe8d2"),
     ("link_ids", "Listed corridor", "#ffe08a"),
 ]
+# The band under the links that an outlook changes in these ways. All other changes are "edited".
+EDITS = {"edited": "#ffe08a", "new": "#9fd0ff", "closed": "#f3a6a0"}
 HOVER: dict[str, Any] = {
     "hovertemplate": "%{hovertext}<extra></extra>",
     "hoverlabel": {"bgcolor": "white", "font_color": INK},
@@ -70,9 +77,15 @@ TIME_CHANGE = Legend(
 )
 
 
-def network_map(links: pd.DataFrame, has_geh: bool) -> go.Figure:
-    """Return the map of the changes in flow and the errors at the counts. The column `suspect`
-    says whether a link has a suspect count."""
+def network_map(links: pd.DataFrame, counts: pd.DataFrame, has_geh: bool) -> go.Figure:
+    """Return the map of the changes in flow, and of the errors at the whole day's link counts."""
+    counts = counts[(counts["kind"] == "link") & (counts.get("period", "") == "")]
+    ways = counts["direction"].map(SUFFIXES)
+    for mark in MARKS:
+        is_marked = counts.get(mark, pd.Series(False, counts.index))
+        for way in SUFFIXES.values():
+            marked = counts["link_id"][is_marked & (ways == way)]
+            links = links.assign(**{f"{mark}_{way}": links["link_id"].isin(marked)})
     drawing = _Map(links)
     drawing.add_differences(drawing.links["change_tot"].to_numpy(), CHANGE)
     _add_errors(drawing, has_geh)
@@ -111,25 +124,40 @@ def time_change_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
     return drawing.chart
 
 
-def difference_map(links: pd.DataFrame, title: str) -> go.Figure:
-    """Return the map of the `change` in each link's forecast volume."""
-    drawing = _Map(links)
-
-    def label(row: int) -> str:
-        link = drawing.records[row]
-        volume = link["volume_tot"]
-        return f"{link_name(link)}<br>{figure(volume - link['change'])} to {figure(volume)}"
-
-    drawing.add_differences(drawing.links["change"].to_numpy(), CHANGE._replace(title=title), label)
+def difference_map(
+    links: pd.DataFrame, title: str, changes: pd.DataFrame, junctions: pd.Series
+) -> go.Figure:
+    """Return the map of the `change` in each link's forecast volume. The `changes` to the network
+    are marked, and so are the nodes among the `junctions`."""
+    drawing = _Map(links, is_clickable=True)
+    kinds = changes["change"].where(changes["change"].isin(EDITS), "edited")
+    for kind, colour in EDITS.items():
+        edited = changes[kinds == kind]
+        if (is_edited := drawing.links["link_id"].isin(edited["link_id"]).to_numpy()).any():
+            drawing.add_lines(is_edited, f"Link {kind}", colour, width=12)
+    drawing.add_differences(drawing.links["change"].to_numpy(), CHANGE._replace(title=title))
+    if junctions.nunique() <= MOST_MARKED:
+        ring = {"symbol": "circle-open", "color": INK, "size": 9}
+        drawing.mark_nodes(junctions, "Junction with turns", **ring)
+    # A closed link is often too short to be seen.
+    is_closed = drawing.links["link_id"].isin(changes["link_id"][kinds == "closed"]).to_numpy()
+    if is_closed.any():
+        cross = {"symbol": "x", "color": SUSPECT, "size": 9}
+        drawing.add_points(
+            drawing.middle[is_closed], name="Closure", marker=cross, hoverinfo="skip"
+        )
+    square = {"symbol": "square", "color": HELD_OUT, "size": 9}
+    drawing.mark_nodes(changes["node"], "Node changed", **square)
     return drawing.chart
 
 
 class _Map:
     """A map that is being drawn. Its arrays are by link, for the links that have a line."""
 
-    def __init__(self, links: pd.DataFrame) -> None:
+    def __init__(self, links: pd.DataFrame, is_clickable: bool = False) -> None:
+        """If it `is_clickable`, its lines carry their links' ids for `forecast.js`."""
         self.links = links[links["wkb"].notna()]
-        self.records = self.links.to_dict("records")
+        self.is_clickable = is_clickable
         lines = shapely.from_wkb(self.links["wkb"].to_numpy())
         west, south, east, north = shapely.total_bounds(lines)
         lines = shapely.simplify(lines, max(east - west, north - south) / 5000)
@@ -146,6 +174,10 @@ class _Map:
         self.chart.update_xaxes(visible=False)
         self.chart.update_yaxes(visible=False, scaleanchor="x", scaleratio=stretch)
         self.chart.update_layout(dragmode="pan", margin=dict.fromkeys("lrtb", 0), legend=LEGEND)
+
+    @cached_property
+    def records(self) -> list[dict[str, Any]]:
+        return self.links.to_dict("records")
 
     def labels_of_roads(self, label: Callable[[dict[str, Any]], str]) -> Array:
         """Return for each link the labels of all the links of its road, one under another."""
@@ -165,6 +197,8 @@ class _Map:
         with_gaps = np.insert(points, np.flatnonzero(np.diff(line)) + 1, np.nan, axis=0)
         style = {"color": colour, "width": width}
         self.add_points(with_gaps, "lines", hoverinfo="skip", name=name, line=style, **more)
+        if self.is_clickable:
+            self.chart.data[-1].meta = self.links["link_id"][is_drawn].tolist()
 
     def add_differences(
         self,
@@ -196,6 +230,14 @@ class _Map:
             if (is_listed := self._among(" ".join(corridors[ids]))).any():
                 self.add_lines(is_listed, name, colour, width=11)
 
+    def mark_nodes(self, nodes: pd.Series, name: str, **marker: Any) -> None:
+        """Put a mark on each of these nodes, as one entry of the legend."""
+        ends = shapely.get_coordinates(shapely.get_point(self.lines[:, None], [0, -1]))
+        is_marked = np.isin(self.links[["a_node", "b_node"]].to_numpy().ravel(), nodes.dropna())
+        if is_marked.any():
+            points = np.unique(ends[is_marked], axis=0)
+            self.add_points(points, name=name, marker=marker, hoverinfo="skip")
+
     def number(self, corridors: pd.DataFrame, name: str) -> None:
         """Put each corridor's number on the link that is nearest to the corridor's centre."""
         points = np.full((len(corridors), 2), np.nan)
@@ -203,9 +245,8 @@ class _Map:
         for number, row in enumerate(corridors.itertuples()):
             if len(own := self.middle[self._among(row.link_ids)]):
                 points[number] = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
-            links = first_few(row.link_ids.split())
             other = f"<br>It competes with {escape(row.other_road, quote=False)}"
-            label = f"Nodes {row.from_node} to {row.to_node}, links {links}"
+            label = f"Nodes {row.from_node} to {row.to_node}. The table lists its links."
             labels.append(label + other * bool(row.other_road))
         self.add_points(
             points,
@@ -228,7 +269,6 @@ def _add_errors(drawing: _Map, has_geh: bool) -> None:
     error = _worse_error(drawing.links)
     size = pd.Series(np.nan_to_num(np.abs(error), nan=-1))
     worse = size.groupby(drawing.road).idxmax().to_numpy()
-    is_suspect = drawing.links["suspect"].groupby(drawing.road).any().to_numpy()
     middle, labels, error = drawing.middle[worse], labels[worse], error[worse]
 
     def mark(is_drawn: Array, **style: Any) -> None:
@@ -238,11 +278,12 @@ def _add_errors(drawing: _Map, has_geh: bool) -> None:
     dot = {"color": INK, "size": 3}
     name = "Figures of other links"
     mark(np.isnan(error), name=name, marker=dot, visible="legendonly", legendrank=3000)
-    if is_suspect.any():
-        ring = {"symbol": "circle-open", "color": SUSPECT, "size": 17, "line_width": 2}
-        drawing.add_points(
-            middle[is_suspect], name="Suspect count", marker=ring, hoverinfo="skip", legendrank=2500
-        )
+    for kind, ring in MARKS.items():
+        is_marked = drawing.links.filter(like=f"{kind}_").any(axis=1).groupby(drawing.road).any()
+        if is_marked.any():
+            name = f"{_in_words(kind).capitalize()} count".replace("Held out", "Held-out")
+            style = {"name": name, "marker": ring, "hoverinfo": "skip", "legendrank": 2500}
+            drawing.add_points(middle[is_marked], **style)
     for each in sorted(ERROR_CLASSES, key=lambda each: each is not CLOSE):  # the others on top
         if (is_drawn := (each.low <= error) & (error < each.high)).any():
             mark(
@@ -254,6 +295,10 @@ def _add_errors(drawing: _Map, has_geh: bool) -> None:
                 legendgrouptitle_text="Error at counts, after",
                 legendrank=2000 + ERROR_CLASSES.index(each),
             )
+
+
+def _in_words(mark: str) -> str:
+    return mark.replace("_", " ")
 
 
 def _worse_error(links: pd.DataFrame) -> Array:
@@ -290,6 +335,7 @@ def _label(link: dict[str, Any], has_geh: bool) -> str:
         if not math.isnan(count):
             geh = link[f"geh_{way}"]
             flows += f", count {figure(count)}"
+            flows += "".join(f" ({_in_words(mark)})" for mark in MARKS if link[f"{mark}_{way}"])
             lines.append(flows + f", GEH {geh:.1f}" * (has_geh and not math.isnan(geh)))
         elif way != "tot" and (before or after):
             lines.append(flows)

@@ -1,43 +1,32 @@
-"""The report: the tables, sentences and charts of a result, laid out as one HTML file.
+"""The report of a comparison or an estimate: what its template `comparison.html` is given.
 
-The main template is `page.html`. The macro `table` in `macros.html` lays out any of the result's
-`tables` with the headings and formats of `columns.py`, and the filter `chart` places a figure.
+`rendering.py` says how to add a section, and `prose.py` words the first screen.
 """
 
-from datetime import date
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jinja2
+import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
-from markupsafe import Markup
-from plotly.offline import get_plotlyjs
 
-from ..core.files import without_folders
 from ..core.validation import are_priors_by_class
+from ..project.records import stored_links, stored_records
 from ..read.travel_times import Speeds
 from . import charts as draw
 from . import criteria
 from .before_after import STAGES, BeforeAfter, Hours
-from .columns import column, figure, quoted, shown
 from .count_fit import GroupedCounts
 from .criteria import has_hourly_test
 from .layers import with_roads
 from .maps import network_map, route_error_map, time_change_map
 from .matrix_change import SUBJECT
-from .prose import about_weights, bias_by_road_type, conclusions, missed_criteria
+from .prose import about_fit, about_weights, bias_by_road_type, first_screen, missed_criteria
+from .rendering import brief, length_unit, rendered, unit_of_flows
 from .summary_keys import Summary
-from .summary_text import (
-    NOT_MEASURED,
-    candidate_rows,
-    fates_line,
-    notable_routes,
-    percent_moved,
-    whose_flows,
-)
+from .summary_text import NOT_MEASURED, candidate_rows, what_was_left_unfitted, whose_flows
 from .turning_diagrams import movements_of_comparison, turning_section
 from .uncertainty import RelativeError, Uncertainty, relative_errors
 
@@ -49,14 +38,7 @@ SUBJECTS = {
     "cell": "Zone {origin} to {destination}",
 }
 # What the templates ask for, and a comparison lacks.
-OF_AN_ESTIMATE = "is_estimate", "has_routes", "route_map", "time_map", "convergence", "trade_off"
-
-
-class LengthUnit(NamedTuple):
-    """The unit in which a report gives lengths, and the factor from the links' own unit to it."""
-
-    name: str
-    factor: float
+OF_AN_ESTIMATE = "is_estimate", "time_map", "convergence", "trade_off"
 
 
 class Report:
@@ -75,13 +57,18 @@ class Report:
         folder = model.source.folder
         self._links = with_roads(tables["links"], folder)
         counts = self._with_road_names(tables["counts"])
-        counts["error"] = counts["after"] - counts["count"]
         periods = counts.get("period", pd.Series([""])).unique()
         candidates = summary.get("candidates", {})
+        estimates = _saved_summaries(folder) if candidates else {}
+        with_routes = [
+            name for name in list(candidates)[1:] if estimates.get(name, {}).get("routes")
+        ]
+        network = saved_routes(folder, with_routes[-1]) if folder and with_routes else None
         bias = list(bias_by_road_type(grouped))
+        attention = [*summary["warnings"], *bias, *missed_criteria(tables, hours)]
         self._context: dict[str, Any] = dict.fromkeys(OF_AN_ESTIMATE) | {
             "tables": tables,
-            "counts": counts.assign(error_size=counts["error"].abs()),
+            "counts": _as_listed(counts),
             "summary": summary,
             "settings": settings,
             "criteria": criteria,
@@ -93,9 +80,14 @@ class Report:
             "has_periods": bool(summary["periods"]),
             "has_geh": any(has_hourly_test(pair.hours[each]) for each in periods),
             "has_classes": len(model.classes) > 1,
+            "unit": "vehicles in all periods" if summary["periods"] else unit_of_flows(hours),
+            "compared": list(candidates)[1:],
             "candidates": list(candidate_rows(candidates)) if len(candidates) > 2 else [],
-            "conclusions": list(conclusions(summary)),
-            "attention": [*summary["warnings"], *bias, *missed_criteria(tables, hours)],
+            "estimates": estimates,
+            "network": network,
+            "first_screen": list(first_screen(summary, network, has_attention=bool(attention))),
+            "attention": attention,
+            "about_fit": list(about_fit(summary)),
             "whose_flows": whose_flows(summary),
             "not_measured": NOT_MEASURED,
             "bias": bias,
@@ -105,10 +97,9 @@ class Report:
             "change_charts": _change_charts(pair),
             "map": _map(self._links, counts, has_geh=has_hourly_test(hours)),
             "turning": turning_section(
-                folder=folder,
+                folders=[folder] if folder else [],
                 movements=movements_of_comparison(pair, tables),
                 volume="adjusted_flow",
-                about="The diagrams show the volumes after the adjustment.",
             ),
         }
 
@@ -125,10 +116,9 @@ class Report:
         whose time was calibrated, and `record` has the run's settings and versions.
         """
         context, summary, tables = self._context, self._summary, self._tables
-        has_routes = summary["routes"] and (summary["aim"] == "trips" or notable_routes(summary))
         context |= {
             "is_estimate": True,
-            "has_routes": has_routes,
+            "network": _routes(self._pair.settings.name, summary, self._links),
             "uncertainty": uncertainty,
             "spreads": list(relative_errors(uncertainty)),
             "real_errors": real_errors,
@@ -137,8 +127,6 @@ class Report:
             "record": record,
             "about_weights": list(about_weights(summary)),
         }
-        if has_routes and context["map"] and len(tables["corridors"]):
-            context["route_map"] = route_error_map(self._links, tables["corridors"])
         if len(changed_times) and context["map"]:
             with_lines = changed_times.merge(self._links[["link_id", "wkb"]])
             context["time_map"] = time_change_map(with_lines, tables["time_changes"])
@@ -148,51 +136,54 @@ class Report:
 
     def html(self) -> str:
         """Return the report as one page that needs no other file."""
-        return rendered("page.html", self._context, self._pair.sources.files)
+        return rendered("comparison.html", self._context, self._pair.sources.files)
 
     def _with_road_names(self, table: pd.DataFrame) -> pd.DataFrame:
         names = table["link_id"].map(self._links.set_index("link_id")["name"])
         return table.assign(road=names.fillna("").astype(str))
 
 
-def rendered(template: str, context: dict[str, Any], files: list[Path]) -> str:
-    """Return a template filled in. The page names the input `files` without their folders."""
-    charts: list[Markup] = []
+def saved_routes(folder: Path, name: str) -> dict[str, Any] | None:
+    """Return what a saved estimate found of the routes' errors, for the template `routes.html`."""
+    summary = _saved_summaries(folder).get(name)
+    if not summary or not summary.get("routes"):
+        return None
+    return _routes(name, summary, with_roads(stored_links(folder, name), folder))
 
-    def placeholder(chart: go.Figure) -> Markup:
-        # Plotly's JSON escapes <, > and /, so no text in it can end the script.
-        charts.append(Markup(chart.to_json()))
-        size = f'style="height:{chart.layout.height}px"'
-        return Markup(f'<div class="chart" id="chart{len(charts) - 1}" {size}></div>')
 
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        finalize=without_folders(files),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.globals |= {"column": column, "today": date.today().isoformat()}
-    templates.filters |= {
-        "chart": placeholder,
-        "shown": shown,
-        "quoted": quoted,
-        "figure": figure,
-        "percent_moved": percent_moved,
-        "fates": fates_line,
-        "brief": _brief,
-        "tiny": lambda value: f"{value:.0e}".replace("-", "\u2011"),
-        "rows": lambda table: table.to_dict("records"),
+def _saved_summaries(folder: Path | None) -> dict[str, Summary]:
+    """Return the summary of each estimate in the project, by its name."""
+    records = stored_records(folder) if folder else {}
+    return {name: record["summary"] for name, record in records.items() if "settings" in record}
+
+
+def _routes(name: str | None, summary: Summary, links: pd.DataFrame) -> dict[str, Any] | None:
+    """Return the section on an estimate's routes, or None if its method takes them to be right."""
+    if not (routes := summary["routes"]):
+        return None
+    # The corridors that earlier releases saved name no competing road.
+    corridors = [{"other_road": "", "other_link_ids": ""} | row for row in routes["corridors"]]
+    has_map = corridors and links["wkb"].notna().any()
+    return {
+        "name": name or "NAME",
+        "summary": summary,
+        "corridors": corridors,
+        "left_unfitted": what_was_left_unfitted(summary) if corridors else "",
+        "map": route_error_map(links, pd.DataFrame(corridors)) if has_map else None,
     }
-    page = templates.get_template(template)
-    return page.render(context, charts=charts, plotly=Markup(get_plotlyjs()))
 
 
-def length_unit(field: str) -> LengthUnit:
-    """Return the unit for lengths from this link field. AequilibraE keeps `distance` in metres."""
-    is_in_metres = field.lower() == "distance"
-    return LengthUnit("km", 0.001) if is_in_metres else LengthUnit(f"units of {field}", 1.0)
+def _as_listed(counts: pd.DataFrame) -> pd.DataFrame:
+    """Return the table of counts with the columns that the report adds to it."""
+    error = counts["after"] - counts["count"]
+    sets = np.where(counts["bound"] == "", "fitted", counts["bound"] + " bound")
+    return counts.assign(
+        site=counts["site"].where(counts["kind"] == "link", counts["kind"] + " " + counts["site"]),
+        set=np.where(counts["held_out"], "held out", sets),
+        error=error,
+        error_size=error.abs(),
+        **{"period": counts["period"].replace("", "day")} if "period" in counts else {},
+    )
 
 
 def _fit_charts(counts: pd.DataFrame, hours: Hours) -> dict[str, list[go.Figure]]:
@@ -239,42 +230,35 @@ def _map(links: pd.DataFrame, counts: pd.DataFrame, has_geh: bool) -> go.Figure 
     """Return the map of the network, or None if its links have no lines."""
     if links["wkb"].isna().all():
         return None
-    suspects = counts.query("suspect")["link_id"].dropna() if "suspect" in counts else []
-    return network_map(links.assign(suspect=links["link_id"].isin(suspects)), has_geh)
+    return network_map(links, counts, has_geh)
 
 
-def _reasons(contributions: pd.DataFrame) -> list[dict[str, Any]]:
+def _reasons(contributions: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each sum of cells in the table of contributions, the largest change first.
-    It names the few observations that did most, each with its share of the change."""
+
+    It names the few observations that did most, each with its part in trips. As a share of a change
+    that is near zero, a part would have no bounds.
+    """
     reasons = []
     for _, rows in groupby(contributions.to_dict("records"), itemgetter(*SUBJECT)):
         *named, _, remainder = rows
         largest = named[:MOST_SHOWN]
         reason = {
             "title": SUBJECTS[remainder["subject"]].format(**remainder),
-            "observations": [(row["share"], _observation_text(row)) for row in largest],
-            "others": 1 - sum(row["share"] for row in [*largest, remainder]),
-            "remainder": remainder["share"],
+            "observations": "\n".join(map(_observation_text, largest)),
+            "others": remainder["change"] - sum(row["trips"] for row in [*largest, remainder]),
+            "remainder": remainder["trips"],
         }
         reasons.append(remainder | reason)
-    return sorted(reasons, key=lambda reason: -abs(reason["change"]))
+    return pd.DataFrame(sorted(reasons, key=lambda reason: -abs(reason["change"])))
 
 
 def _observation_text(row: dict[str, Any]) -> str:
-    """Return an observation's site and road, with the prior's value and the observed one."""
+    """Return an observation's part of a change, its site, the prior's value and the observed."""
     site = row["site"] if row["kind"] == "link" else f"{row['kind']} {row['site']}"
     whose = row["counted_class"] * (row["counted_class"] != "all")
     names = ", ".join(filter(None, [site, row["road"], whose, row.get("period")]))
-    return f"{names}: {row['count_before']:,.0f} → {row['count']:,.0f}"
-
-
-def _brief(value: Any) -> str:
-    """Return a setting as text, without the folders of the machine that it ran on."""
-    if isinstance(value, list):
-        return "; ".join(map(_brief, value))
-    if isinstance(value, dict):
-        return ", ".join(f"{key} {_brief(item)}" for key, item in value.items())
-    return str(without_folders([])(value))
+    return f"{row['trips']:+z,.1f} {names}: {row['count_before']:,.0f} → {row['count']:,.0f}"
 
 
 def _priors(pair: BeforeAfter) -> list[str]:
@@ -284,4 +268,4 @@ def _priors(pair: BeforeAfter) -> list[str]:
     if are_priors_by_class(settings):
         return []
     periods = pair.model.source.settings.get("periods") or [vars(settings)]
-    return list(dict.fromkeys(_brief(of["matrix"]) for of in periods if of.get("matrix")))
+    return list(dict.fromkeys(brief(of["matrix"]) for of in periods if of.get("matrix")))

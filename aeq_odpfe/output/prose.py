@@ -1,9 +1,11 @@
 """The sentences of the report that draw conclusions from a result's figures."""
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..core.errors import plural
 from ..estimator.error_kinds import EACH_CELL, LINK_TIMES, NETWORK, ZONES
 from ..estimator.weights import ROUTES_ARE_RIGHT
 from .columns import quoted
@@ -16,11 +18,12 @@ from .summary_text import (
     expansion_lines,
     notable_routes,
     percent_moved,
+    quoted_error,
     rescaling_lines,
-    what_was_left_unfitted,
     why_the_errors_differ,
 )
 
+WORSE = 1.02  # the least factor on an error that counts as a change
 SHARED = {
     "total": "its total",
     "origins": "productions",
@@ -29,24 +32,86 @@ SHARED = {
 }
 
 
-def conclusions(summary: Summary) -> Iterator[str]:
-    """Yield the report's opening sentences: how far the matrix moved, and whether the fit improved,
-    also on counts that were not used."""
-    is_estimate = "method" in summary
-    trips = summary["trips"]
-    yield (
-        f"The changes to the cells add up to {percent_moved(summary)}% of the "
-        f"trips, and the total went from {trips['before']:,.0f} to {trips['after']:,.0f} "
-        f"({trips['after'] / (trips['before'] or 1) - 1:+.1%})."
+class Line(NamedTuple):
+    """One line of a report's first screen."""
+
+    topic: str
+    figure: str  # which is set in large type
+    text: str
+
+
+def first_screen(
+    summary: Summary, network: dict[str, Any] | None, has_attention: bool
+) -> Iterator[Line]:
+    """Yield the lines with which a report opens. A comparison's `network` is what the last estimate
+    among its matrices found of the routes."""
+    of_routes = network["summary"] if network else summary
+    yield Line(
+        "The matrix", f"{percent_moved(summary)}% of trips moved", " ".join(_change(summary))
     )
+    yield _prediction(summary)
+    yield _network(of_routes, whose=f", by the estimate “{network['name']}”" if network else "")
+    steps = list(_steps(summary, of_routes))
+    steps += ["Read what needs attention, below."] * has_attention
+    yield Line("What to do", "", " ".join(steps) or "Nothing was found that needs attention.")
+
+
+def _change(summary: Summary) -> Iterator[str]:
+    """Yield sentences on the matrix's total, and on what else was changed or held."""
+    before, after = summary["trips"]["before"], summary["trips"]["after"]
+    percent = f" ({after / before - 1:+z.1%})" if before else ""
+    yield f"(of those between zones). The total went from {before:,.0f} to {after:,.0f}{percent}."
+    yield from (f"{line}." for line in rescaling_lines(summary))
     if totals := summary.get("control_totals"):
         yield f"{control_totals_line(totals)}."
     if (calibration := summary.get("calibration")) and calibration["share_changed"]:
-        yield (
-            f"The link times were calibrated too, and {calibration['share_changed']:.0%} of them "
-            "changed by over 5%."
+        yield f"Of the link times, {calibration['share_changed']:.0%} changed by over 5%."
+
+
+def _prediction(summary: Summary) -> Line:
+    """Return the line with the error to quote. Failing one, it has the fit to the counts."""
+    fit, error = summary["fit"], quoted_error(summary)
+    if not (judged := fit.get(error.counts if error else "fitted")):
+        return Line("The fit", "", "There is no count to judge it by.")
+    prior = f"The prior's is {quoted(judged, 'percent_rmse_before')}."
+    if error and "method" in summary:
+        text = f"on roads without a count ({error.how}; {error.interval}). {prior}"
+        return Line("Prediction", f"%RMSE {error.percent}", text)
+    which = f"held-out counts ({error.interval})" if error else "counts, none of them held out here"
+    text = f"on the {judged['counts']:,} {which}. {prior}"
+    return Line("The fit", f"%RMSE {quoted(judged, 'percent_rmse_after')}", text)
+
+
+def _network(summary: Summary, whose: str) -> Line:
+    """Return the line on how much of the prior's misfit lies in the routes."""
+    if routes := summary.get("routes"):
+        share = routes["misfit_shares"]["routes"] or 0
+        text = (
+            f"lies in the assignment's routes, and not in the prior's trips or the counts{whose}."
         )
-    yield from (f"{line}." for line in (*rescaling_lines(summary), *expansion_lines(summary)))
+        return Line("The network", f"{share:.0%} of the misfit", text)
+    text = "Only an estimate by the iterated method tells wrong routes from wrong trips."
+    return Line("The network", "Not judged", text)
+
+
+def _steps(summary: Summary, of_routes: Summary) -> Iterator[str]:
+    """Yield what the user should do next, the most urgent first."""
+    if suspects := summary.get("suspects"):
+        yield f"Check {suspects:,} suspect {plural('count', suspects)} at the source."
+    held_out = summary["fit"].get("held_out")
+    if held_out and held_out["rmse_after"] > WORSE * held_out["rmse_before"]:
+        yield "The held-out counts fit worse than with the prior, so try less change."
+    if routes := notable_routes(of_routes):
+        worst = routes["corridors"][0]
+        road = f"on {worst['road']} " if worst["road"] else ""
+        nodes = f"from node {worst['from_node']} to {worst['to_node']}"
+        yield f"Check the link times, first {road}{nodes}."
+
+
+def about_fit(summary: Summary) -> Iterator[str]:
+    """Yield sentences on whether the fit improved, also on the counts that were not used."""
+    is_estimate = "method" in summary
+    yield from (f"{line}." for line in expansion_lines(summary))
     if fitted := summary["fit"].get("fitted"):
         yield _fit_sentence(fitted, "counts that were used" if is_estimate else "counts")
     if summary.get("suspects"):
@@ -59,23 +124,13 @@ def conclusions(summary: Summary) -> Iterator[str]:
     if summary.get("cross_validated"):
         yield "That is the error when each station is predicted from all the others."
     yield from why_the_errors_differ(summary)
-    if routes := notable_routes(summary):
-        yield (
-            f"About {routes['misfit_shares']['routes']:.0%} of the prior's misfit comes from the "
-            f"routes. {what_was_left_unfitted(summary)}"
-        )
-    if summary.get("unseen_share") is not None:
-        yield (
-            f"No count sees {summary['unseen_share']:.0%} of the trips; those can move only along "
-            "with similar trips that are seen."
-        )
 
 
 def _fit_sentence(fit: FitSummary, which: str) -> str:
     """Return a sentence on how the fit changed on the set of counts that `which` describes."""
     if fit["rmse_after"] < 0.98 * fit["rmse_before"]:
         how = "improved"
-    elif fit["rmse_after"] > 1.02 * fit["rmse_before"]:
+    elif fit["rmse_after"] > WORSE * fit["rmse_before"]:
         how = "got worse"
     else:
         how = "hardly changed"

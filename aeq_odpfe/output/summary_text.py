@@ -4,7 +4,7 @@ The report reuses some of these sentences.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..core.errors import plural
 from ..core.option_types import as_flag
@@ -235,19 +235,41 @@ def whose_flows(summary: Summary) -> str:
     return sentence
 
 
-def error_to_quote(summary: Summary) -> str:
-    """Return a sentence with the error to expect on roads that were not counted. The
-    cross-validated error is preferred, since it rests on more counts than the held-out one."""
-    if validated := summary.get("cross_validated"):
-        error = f"the cross-validated %RMSE of {quoted(validated, 'percent_rmse')}"
-        low, high = quoted(validated, "percent_rmse_low"), quoted(validated, "percent_rmse_high")
-        error += f" (90% interval {low} to {high})"
-    elif held_out := summary["fit"].get("held_out"):
-        error = f"the held-out %RMSE of {quoted(held_out, 'percent_rmse_after')}"
+class QuotedError(NamedTuple):
+    """The %RMSE to expect on roads that were not counted, in words."""
+
+    how: str  # "cross-validated" or "held-out"
+    counts: str  # the set that it is taken on, "fitted" or "held_out"
+    percent: str
+    interval: str
+
+
+def quoted_error(summary: Summary) -> QuotedError | None:
+    """Return the error to quote, if there is one. The cross-validated error is preferred, since it
+    rests on more counts than the held-out one."""
+    figures: Mapping[str, Any] | None
+    if figures := summary.get("cross_validated"):
+        how, counts, percent = "cross-validated", "fitted", quoted(figures, "percent_rmse")
+    elif figures := summary["fit"].get("held_out"):
+        how, counts, percent = "held-out", "held_out", quoted(figures, "percent_rmse_after")
     else:
+        return None
+    low, high = quoted(figures, "percent_rmse_low"), quoted(figures, "percent_rmse_high")
+    interval = (
+        "too few stations for an interval" if low == "n/a" else f"90% interval {low} to {high}"
+    )
+    return QuotedError(how, counts, percent, interval)
+
+
+def error_to_quote(summary: Summary) -> str:
+    """Return a sentence with the error to expect on roads that were not counted."""
+    if not (error := quoted_error(summary)):
         return "Nothing here shows the error on roads that were not counted. Give --hold-out 0.2."
-    inflated = ", which the suspect counts inflate" * bool(validated and summary["suspects"])
-    return f"For roads that were not counted, quote {error}{inflated}."
+    is_inflated = error.counts == "fitted" and summary["suspects"]
+    return (
+        f"For roads that were not counted, quote the {error.how} %RMSE of {error.percent} "
+        f"({error.interval}){', which the suspect counts inflate' if is_inflated else ''}."
+    )
 
 
 def why_the_errors_differ(summary: Summary) -> Iterator[str]:

@@ -4,7 +4,7 @@ Points on the page are complex numbers, with north up. A table of movements is a
 also has the `title` of each turn's diagram, and the `exit_node` at which the turn leaves.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from string import ascii_uppercase
@@ -15,12 +15,11 @@ import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
 from ..core.errors import plural
-from ..project.links import read_roads
 from .before_after import BeforeAfter
 from .charts import AFTER, HELD_OUT, PURPLE, SUSPECT, TEAL
 from .columns import figure
 from .flow_tables import SITE, counts_by_site, turning_counts
-from .layers import arms_at
+from .layers import arms_at, roads_of
 
 MOST_DIAGRAMS = 60
 RADIUS = 62  # of the junction, in a picture that reaches 150 from its middle
@@ -28,7 +27,7 @@ LANE = 12
 ONE_LEG = np.radians(30)  # an entry and an exit this close are the halves of a divided road
 LEAST_APART = np.radians(55)
 COLOURS = AFTER, HELD_OUT, TEAL, PURPLE, SUSPECT
-VOLUMES = "count prior_flow adjusted_flow expected_flow today volume range effect"  # for the tables
+VOLUMES = "count", "prior_flow", "adjusted_flow", "expected_flow"
 
 
 class Diagram(NamedTuple):
@@ -37,6 +36,7 @@ class Diagram(NamedTuple):
     title: str
     legs: list[dict[str, Any]]
     turns: list[dict[str, Any]]  # rows of the table, with how each is drawn
+    total: dict[str, Any]  # the table's last row
 
 
 @dataclass
@@ -49,19 +49,22 @@ class _Leg:
 
 
 def turning_section(
-    folder: Path | None, movements: pd.DataFrame, volume: str, about: str
+    folders: Sequence[Path],
+    movements: pd.DataFrame,
+    volume: str,
+    columns: Sequence[str] = VOLUMES,
+    most: int = MOST_DIAGRAMS,
 ) -> dict[str, Any] | None:
-    """Return the report's section on junctions, or None if there are no movements. The diagrams
-    show the column `volume`, and `about` is the sentence that says so."""
+    """Return the diagrams of the first junctions, or None if there are no movements. They show the
+    column `volume`, and their tables have those of the `columns` that are not blank."""
     if movements.empty:
         return None
-    filled = movements.dropna(axis=1, how="all")
-    return {
-        "about": about,
-        "diagrams": list(_diagrams(folder, movements, volume)),
-        "total": movements["title"].nunique(),
-        "columns": [name for name in VOLUMES.split() if name in filled],
-    }
+    filled = [name for name in columns if name in movements and movements[name].notna().any()]
+    titles = movements.dropna(subset=["from_link", "to_link"])["title"].unique()
+    first = movements[movements["title"].isin(titles[:most])].reset_index(drop=True)
+    roads = roads_of(*folders).set_index("link_id") if folders else None
+    diagrams = list(_diagrams(roads, first, volume, filled))
+    return {"diagrams": diagrams, "total": len(titles), "columns": filled}
 
 
 def movements_of_comparison(pair: BeforeAfter, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -111,23 +114,24 @@ def _titles(turns: pd.DataFrame) -> pd.Series:
 
 
 def named_movements(turns: pd.DataFrame, volume: str) -> pd.DataFrame:
-    """Return a table of turns as movements, with the busiest junction first. Nodes that have only
-    one way on from each arm come last."""
+    """Return a table of turns as movements, beginning with the junction that has most of the column
+    `volume`. Nodes that have only one way on from each arm come last."""
     if turns.empty:
         return turns
-    turns = turns.dropna(subset=["from_link", "to_link"])
     by_node = turns.groupby("via_node")
     rank = by_node[volume].transform("sum") * (by_node[volume].transform("size") > 2)
     turns = turns.assign(title="Node " + turns["via_node"].astype(str), exit_node=turns["via_node"])
     return turns.loc[rank.sort_values(ascending=False, kind="stable").index]
 
 
-def _diagrams(folder: Path | None, movements: pd.DataFrame, volume: str) -> Iterator[Diagram]:
-    """Yield a diagram for each of the first junctions among the movements."""
-    names = read_roads(folder).set_index("link_id")["name"].dropna() if folder else pd.Series()
-    for title in movements["title"].unique()[:MOST_DIAGRAMS]:
-        turns = movements[movements["title"] == title]
-        legs = _legs_of(folder, turns)
+def _diagrams(
+    roads: pd.DataFrame | None, movements: pd.DataFrame, volume: str, columns: list[str]
+) -> Iterator[Diagram]:
+    """Yield a diagram for each junction. Traffic that begins or ends there is only in its table."""
+    names = {} if roads is None else roads["name"]
+    for title, at_junction in movements.groupby("title", sort=False):
+        turns = at_junction.dropna(subset=["from_link", "to_link"])
+        legs = _legs_of(roads, turns)
         labels = [
             {
                 "letter": ascii_uppercase[number % 26],
@@ -139,17 +143,21 @@ def _diagrams(folder: Path | None, movements: pd.DataFrame, volume: str) -> Iter
             }
             for number, leg in enumerate(legs)
         ]
-        yield Diagram(title, labels, list(_drawn(turns, legs, labels, volume)))
+        drawn = list(_drawn(turns, legs, labels, volume))
+        if len(of_zone := at_junction.drop(turns.index)):
+            drawn.append({"turn": "The zone's", **of_zone[columns].sum(skipna=False)})
+        total = {"turn": "all", **at_junction[columns].sum(skipna=False)}
+        yield Diagram(title, labels, drawn, total)
 
 
-def _legs_of(folder: Path | None, turns: pd.DataFrame) -> list[_Leg]:
+def _legs_of(roads: pd.DataFrame | None, turns: pd.DataFrame) -> list[_Leg]:
     """Return a junction's legs, clockwise from north. Without a project to give their bearings,
     they lie evenly in the order of their links' ids."""
     entries = turns.drop_duplicates("from_link")[["from_link", "via_node"]].to_numpy(int)
     exits = turns.drop_duplicates("to_link")[["to_link", "exit_node"]].to_numpy(int)
     link_id, node = np.vstack([entries, exits]).T
     ids, rank = np.unique(link_id, return_inverse=True)
-    way = arms_at(folder, link_id, node)[1] if folder else 1j ** (1 - 4 * rank / len(ids))
+    way = 1j ** (1 - 4 * rank / len(ids)) if roads is None else arms_at(roads, link_id, node)[1]
     legs: list[_Leg] = []
     for arm, (link, bearing) in enumerate(zip(link_id.tolist(), np.angle(way), strict=True)):
         if arm < len(entries):
@@ -204,13 +212,15 @@ def _drawn(
         width = 0.8 + 7 * row[volume] / most
         head = on * np.array([2.5j + width / 2 * 1j, 9, -2.5j - width / 2 * 1j])
         is_leftward = back.real < -1e-6
+        shut = [word for word in ("closed", "banned") if row.get(word) is True]
         yield row | {
             "turn": f"{labels[row['entry']]['letter']} → {labels[row['way_out']]['letter']}",
             "colour": labels[row["entry"]]["colour"],
             "curve": _path("MC  ", np.array([start, start - pull * back, end - pull * on, end])),
             "arrow": _path("MLL", end + head),
             "width": round(width, 1),
-            "label": "banned" if row.get("banned") is True else figure(row[volume]),
+            "is_open": not shut,
+            "label": shut[0] if shut else figure(row[volume]),
             "at": _xy(start + 4 * back),
             "angle": round(-np.degrees(np.angle(-back if is_leftward else back))),
             "anchor": "end" if is_leftward else "start",

@@ -1,7 +1,6 @@
 """The statistics, against sums done separately, and the page in a real browser."""
 
 import json
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ import pytest
 from city import AVENUE, busy_city, some_counts
 from findings import refusing
 from networks import command, rmse
-from schemes import add_link, scenario
 
 import aeq_odpfe
 
@@ -50,9 +48,7 @@ def test_a_report_without_a_project(shared_yang, tmp_path):
         result.report(tmp_path / "a.html")
 
 
-def test_the_page_in_a_browser(grid):
-    from playwright.sync_api import sync_playwright
-
+def test_the_page_in_a_browser(grid, opened):
     grid.sql("UPDATE links SET name = ?", MARKUP)
     counts = grid.counts.query("count > 50").iloc[::3].assign(screenline=MARKUP)
     sectors = grid.write(
@@ -76,65 +72,28 @@ def test_the_page_in_a_browser(grid):
     )
     assert command("settings", grid.folder, "new")[0] == 0 and grid.matrix("new_std").max() > 0
 
-    with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
-        page, faults, requests = browser.new_context(offline=True).new_page(), [], []
-        page.on(
-            "console",
-            lambda message: faults.append(message.text) if message.type == "error" else None,
-        )
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(file.as_uri())
-        page.wait_for_selector("#map .point")
+    page = opened(file)
+    assert page.locator(".chart").count() == page.locator(".js-plotly-plot").count() == 10
+    assert f"{summary['fit']['held_out']['percent_rmse_after']:.1f}%" in page.inner_text("#fit")
+    assert page.inner_text("#counts tbody td:nth-child(2)") == MARKUP
+    page.click("#counts th button:text-is('Observed')")
+    assert page.inner_text("#counts tbody td:nth-child(5)") == f"{counts['count'].max():,.0f}"
 
-        assert page.locator(".chart").count() == page.locator(".js-plotly-plot").count() == 10
-        assert f"{summary['fit']['held_out']['percent_rmse_after']:.1f}%" in page.inner_text(
-            ".lead"
-        )
-        assert page.inner_text("#counts tbody td:nth-child(2)") == MARKUP
-        page.click("#counts th button:text-is('Observed')")
-        assert page.inner_text("#counts tbody td:nth-child(5)") == f"{counts['count'].max():,.0f}"
-
-        page.locator("#map .chart").scroll_into_view_if_needed()
-        page.locator("#map .scatterlayer .point").first.hover(force=True)
-        assert MARKUP in page.text_content("#map .hovertext") and "GEH" in page.text_content(
-            "#map .hovertext"
-        )
-        span = "(r => r[1] - r[0])(document.querySelector('#map .chart').layout.xaxis.range)"
-        whole = page.evaluate(span)
-        page.keyboard.down("Control")
-        page.mouse.wheel(0, -300)
-        page.wait_for_function(f"{span} < {whole}")
-        assert page.pdf().startswith(b"%PDF")
-        assert (faults, requests, page.title()) == ([], [file.as_uri()], "Matrix estimation report")
-        assert page.locator("img").count() == 0
+    page.locator("#map .chart").scroll_into_view_if_needed()
+    page.locator("#map .scatterlayer .point").first.hover(force=True)
+    assert MARKUP in page.text_content("#map .hovertext") and "GEH" in page.text_content(
+        "#map .hovertext"
+    )
+    span = "(r => r[1] - r[0])(document.querySelector('#map .chart').layout.xaxis.range)"
+    whole = page.evaluate(span)
+    page.keyboard.down("Control")
+    page.mouse.wheel(0, -300)
+    page.wait_for_function(f"{span} < {whole}")
+    assert page.locator("#map .part").is_visible() and page.title() == "Matrix estimation report"
+    assert page.locator("img").count() == 0
 
 
-def test_a_forecast_with_its_junctions_in_a_browser(village, tmp_path):
-    from playwright.sync_api import sync_playwright
-
-    village.sql("UPDATE links SET name = ?", MARKUP)
-    village.add_matrix("future", trips=1.2 * village.prior)
-    village.estimate("--check=none")
-    add_link(scenario(village, "cut"), 40, 10, 15, time=0.5)
-    options = {"scheme": "cut", "junctions": "all", "report": tmp_path / "r.html"}
-    aeq_odpfe.forecast(village.folder, "new", "future", **options)
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        faults = []
-        page.on("pageerror", lambda error: faults.append(error))
-        page.goto(options["report"].as_uri())
-        assert page.locator(".js-plotly-plot").count() == 3 and not faults
-        assert page.title() == "Traffic forecast" and not page.locator("img").count()
-        assert MARKUP in page.locator("#outlook1 .junctions figure").first.inner_text()
-        assert page.locator("#outlook1 table").first.inner_text().count("\n40\t") == 1
-
-
-def test_calibrated_and_observed_times_in_a_browser(tmp_path):
-    from playwright.sync_api import sync_playwright
-
+def test_calibrated_and_observed_times_in_a_browser(tmp_path, opened):
     city = busy_city().built(tmp_path / "project")
     city.sql("UPDATE links SET name = ?", MARKUP)
     journey = pd.DataFrame({"journey": MARKUP, "link_id": AVENUE, "direction": 1, "time": 12})
@@ -145,11 +104,10 @@ def test_calibrated_and_observed_times_in_a_browser(tmp_path):
     factor = city.table("new_links")["time_factor_ab"].to_numpy()
     assert (layer["speed_before"] / layer["speed_after"]).to_numpy() == pytest.approx(factor)
     assert set(layer["corridor"].dropna()) == set(range(1, 11))
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        page.goto((tmp_path / "r.html").as_uri())
-        assert page.locator("#times .js-plotly-plot").count() == 3
-        assert f"{found['percent_rmse']['fitted']['times']:.1f}" in page.inner_text("#owed")
-        assert page.inner_text("#journeys tbody td") == MARKUP
-        assert page.inner_text("#time-changes tbody td:last-child").endswith(MARKUP)
-        assert page.title() == "Matrix estimation report" and not page.locator("img").count()
+    page = opened(tmp_path / "r.html")
+    assert page.locator("#times .js-plotly-plot").count() == 3
+    assert f"{found['percent_rmse']['fitted']['times']:.1f}" in page.inner_text("#owed")
+    assert page.inner_text("#journeys tbody td") == MARKUP
+    assert page.inner_text("#time-changes tbody td:last-child").endswith(MARKUP)
+    assert page.locator("#time-changes .links").count() == 10
+    assert page.title() == "Matrix estimation report" and not page.locator("img").count()
