@@ -142,11 +142,12 @@ class Forecast(Outlook):
 
     def _shown(self) -> list[Any]:
         """Return what the report and the map layers show of the later year and of each scheme."""
-        from ..output.forecast_report import Shown  # Plotly is slow to import
+        from ..output.forecast_tables import Shown
 
         outlooks = {"": self, **self.schemes}
+        earlier = self._folder, self._saved.folder
         return [
-            Shown(name, it._folder, it.links, it.periods, it.turns.query("not closed"), it.changes)
+            Shown(name, (it._folder, *earlier), it.links, it.periods, it.turns, it.changes)
             for name, it in outlooks.items()
         ]
 
@@ -154,7 +155,11 @@ class Forecast(Outlook):
         from ..output.forecast_report import forecast_page
 
         return forecast_page(
-            self._shown(), self.summary, self._record(), self._saved.settings, self._sources.files
+            self._shown(),
+            self._record(),
+            self._saved.record,
+            self._saved.settings,
+            self._sources.files,
         )
 
     def _layers(self) -> bytes:
