@@ -21,6 +21,7 @@ from .forecast_tables import (
     counted_roads,
     roads_table,
     turns_table,
+    with_later_year,
 )
 from .layers import turns_layer, with_period, with_roads
 from .maps import HOVER, difference_map, link_name
@@ -61,6 +62,7 @@ def forecast_page(
 
     roads = [roads_table(outlook) for outlook in outlooks]
     turns = [turns_table(outlook) for outlook in outlooks]
+    drawn = [turns[0], *(with_later_year(scheme, turns[0]) for scheme in turns[1:])]
     counted = counted_roads(roads[0])
     of_schemes = {
         f"{name} {number}": column(name)._replace(label=f"{words} {outlook.name}")
@@ -77,7 +79,7 @@ def forecast_page(
         "of_schemes": of_schemes,
         "roads": by_period(all_roads(outlooks, roads)),
         "turns": by_period(all_turns(outlooks, turns)),
-        "outlooks": list(map(_section, outlooks, roads, turns)),
+        "outlooks": list(map(_section, outlooks, roads, drawn)),
         "counted": by_period(counted),
         "against_uniform": _against_uniform(counted.query("period == ''")),
         "network": saved_routes(outlooks[0].folders[-1], summary["estimate"]),

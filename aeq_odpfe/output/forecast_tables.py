@@ -19,6 +19,7 @@ SUMMED = ["today", "later", "growth", "with", "effect"]
 # What tells rows apart. A link's id is not enough, since a scheme may give it to another road.
 ROAD = ["link_id", "one_end", "other_end", "sense", "period"]
 TURN = ["node", "from_link", "to_link", "from_node", "to_node", "is_total", "period"]
+SHUT = ["banned", "closed"]
 WAYS = {"ab": "AB", "ba": "BA", "tot": "both"}
 SENSES = {"AB": 1, "BA": -1, "both": 0}
 TOTAL = "All movements"
@@ -97,7 +98,7 @@ def turns_table(outlook: Shown) -> pd.DataFrame:
     """Return the figures of every movement for each period, the closed ones included, and a row
     with each junction's total."""
     turns = outlook.turns.rename(columns={"via_node": "node"})
-    about = turns.filter([*TURN, "banned", "closed"]).assign(is_total=False)
+    about = turns.filter(TURN + SHUT).assign(is_total=False)
     movements = pd.concat(
         about.join(outlook.figures(turns, f"{period}_{{}}" if period else "{}")).assign(
             period=period
@@ -107,6 +108,15 @@ def turns_table(outlook: Shown) -> pd.DataFrame:
     by_junction = movements.groupby(["node", "period"], sort=False)
     totals = by_junction[[name for name in SUMMED if name in movements]].sum().reset_index()
     return pd.concat([totals.assign(is_total=True), movements], ignore_index=True)
+
+
+def with_later_year(scheme: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
+    """Return a scheme's `turns_table` with the turns that the later year had closed already, without
+    which its junctions would have too little of today's traffic."""
+    is_shut = scheme.groupby(TURN, dropna=False)[SHUT].min().reset_index()
+    turns = _side_by_side([later, scheme], TURN).drop(columns=SHUT).merge(is_shut, how="left")
+    turns = turns.rename(columns={"with 1": "with", "effect 1": "effect"})
+    return turns.fillna({"closed": True, "with": 0, "effect": -turns["later"]})
 
 
 def all_turns(outlooks: list[Shown], tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -163,7 +163,7 @@ def test_a_print_from_a_narrow_window_has_whole_charts_and_headings_on_every_pag
     before, after = (of_fit.places[f"Modelled, {stage}"] for stage in ("before", "after"))
     middles = [x for x, y in of_fit.places["Observed"] if abs(y - before[0][1]) < 150]
     assert before[0][1] == pytest.approx(after[0][1], abs=10)
-    assert middles[-2:] == pytest.approx([0.29 * 595, 0.75 * 595], abs=20)
+    assert middles[-1] - middles[-2] == pytest.approx((595 - 68) / 2, abs=10)
     page.wait_for_function("all('#fit .chart svg')[0].clientWidth > 700")
 
 
