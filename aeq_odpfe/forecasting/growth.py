@@ -151,7 +151,7 @@ def totals_text(totals: Mapping[str, Any]) -> Iterator[str]:
 
     def both(growth: Growth) -> str:
         shares = growth["unadjusted"], growth["adjusted"]
-        without, with_it = ("n/a" if share is None else f"{share:+.1%}" for share in shares)
+        without, with_it = ("n/a" if share is None else f"{share:+z.1%}" for share in shares)
         return f"{with_it} with the adjustment, and {without} without"
 
     yield from zone_changes_text(totals["zone_changes"])

@@ -234,7 +234,7 @@ def _as_text(summary: dict[str, Any]) -> str:
 
     def line(title: str, totals: dict[str, Any], since: dict[str, Any]) -> str:
         trips, distance, time = (
-            f"{totals[key] / since[key] - 1:+.{digits}%}" if since[key] else "n/a"
+            f"{totals[key] / since[key] - 1:+z.{digits}%}" if since[key] else "n/a"
             for key, digits in (("trips", 1), ("distance", 2), ("assigned_time", 2))
         )
         changes = ", ".join(f"{number:,} {kind}" for kind, number in totals["changes"].items())

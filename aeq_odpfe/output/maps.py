@@ -116,7 +116,7 @@ def time_change_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
     def label(row: int) -> str:
         link = drawing.records[row]
         speeds = f"{quoted(link, 'speed_before')} to {quoted(link, 'speed_after')} km/h"
-        return f"{link_name(link)}<br>Time {link['percent']:+.0f}%, speed {speeds}"
+        return f"{link_name(link)}<br>Time {link['percent']:+z.0f}%, speed {speeds}"
 
     drawing.outline(corridors)
     drawing.add_differences(drawing.links["percent"].to_numpy(), TIME_CHANGE, label, unit=10)

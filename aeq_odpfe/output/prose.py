@@ -13,17 +13,20 @@ from .count_fit import GroupedCounts, biased_groups, travel_time_fit
 from .criteria import TAG_LINKS
 from .summary_keys import FitSummary, Summary
 from .summary_text import (
+    IF_WORSE,
     control_totals_line,
     error_to_quote,
     expansion_lines,
+    is_worse,
     notable_routes,
     percent_moved,
+    prior_name,
     quoted_error,
     rescaling_lines,
+    what_got_worse,
     why_the_errors_differ,
 )
 
-WORSE = 1.02  # the least factor on an error that counts as a change
 SHARED = {
     "total": "its total",
     "origins": "productions",
@@ -38,6 +41,7 @@ class Line(NamedTuple):
     topic: str
     figure: str  # which is set in large type
     text: str
+    is_bad: bool = False
 
 
 def first_screen(
@@ -50,6 +54,8 @@ def first_screen(
         "The matrix", f"{percent_moved(summary)}% of trips moved", " ".join(_change(summary))
     )
     yield _prediction(summary)
+    if worse := what_got_worse(summary):
+        yield Line("Warning", f"Worse than the {prior_name(summary)}", worse, is_bad=True)
     yield _network(of_routes, whose=f", by the estimate “{network['name']}”" if network else "")
     steps = list(_steps(summary, of_routes))
     steps += ["Read what needs attention, below."] * has_attention
@@ -73,7 +79,7 @@ def _prediction(summary: Summary) -> Line:
     fit, error = summary["fit"], quoted_error(summary)
     if not (judged := fit.get(error.counts if error else "fitted")):
         return Line("The fit", "", "There is no count to judge it by.")
-    prior = f"The prior's is {quoted(judged, 'percent_rmse_before')}."
+    prior = f"The {prior_name(summary)}'s is {quoted(judged, 'percent_rmse_before')}."
     if error and "method" in summary:
         text = f"on roads without a count ({error.how}; {error.interval}). {prior}"
         return Line("Prediction", f"%RMSE {error.percent}", text)
@@ -86,9 +92,7 @@ def _network(summary: Summary, whose: str) -> Line:
     """Return the line on how much of the prior's misfit lies in the routes."""
     if routes := summary.get("routes"):
         share = routes["misfit_shares"]["routes"] or 0
-        text = (
-            f"lies in the assignment's routes, and not in the prior's trips or the counts{whose}."
-        )
+        text = f"lies in the assignment's routes, and not in the trips or the counts{whose}."
         return Line("The network", f"{share:.0%} of the misfit", text)
     text = "Only an estimate by the iterated method tells wrong routes from wrong trips."
     return Line("The network", "Not judged", text)
@@ -96,11 +100,10 @@ def _network(summary: Summary, whose: str) -> Line:
 
 def _steps(summary: Summary, of_routes: Summary) -> Iterator[str]:
     """Yield what the user should do next, the most urgent first."""
+    if "method" in summary and what_got_worse(summary):
+        yield IF_WORSE
     if suspects := summary.get("suspects"):
         yield f"Check {suspects:,} suspect {plural('count', suspects)} at the source."
-    held_out = summary["fit"].get("held_out")
-    if held_out and held_out["rmse_after"] > WORSE * held_out["rmse_before"]:
-        yield "The held-out counts fit worse than with the prior, so try less change."
     if routes := notable_routes(of_routes):
         worst = routes["corridors"][0]
         road = f"on {worst['road']} " if worst["road"] else ""
@@ -130,7 +133,7 @@ def _fit_sentence(fit: FitSummary, which: str) -> str:
     """Return a sentence on how the fit changed on the set of counts that `which` describes."""
     if fit["rmse_after"] < 0.98 * fit["rmse_before"]:
         how = "improved"
-    elif fit["rmse_after"] > WORSE * fit["rmse_before"]:
+    elif is_worse(fit["percent_rmse_before"], fit["percent_rmse_after"]):
         how = "got worse"
     else:
         how = "hardly changed"

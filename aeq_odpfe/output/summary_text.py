@@ -24,6 +24,7 @@ NOT_MEASURED = (
     "Factors from counts alone are not measured speeds. They stand in for whatever else turns "
     "drivers from the model's routes, and do not make a scheme's effect any truer."
 )
+IF_WORSE = "Check the counts, or change the matrix less, with --max-change."
 
 # The measures in the table of candidates begin with the set of counts that they are taken on.
 CANDIDATE_SETS = {"fitted": "Fitted", "held_out": "Held out", "cross_validated": "Cross-validated"}
@@ -85,7 +86,7 @@ def _trips_line(summary: Summary) -> str:
     trips = summary["trips"]
     return (
         f"Trips {trips['before']:,.0f} -> {trips['after']:,.0f}; "
-        f"{percent_moved(summary)}% moved; "
+        f"{percent_moved(summary)}% moved{' between zones' * bool(trips['intrazonal'])}; "
         f"R2 of cells {shown(trips['cell_r2'], 'r2')}"
     )
 
@@ -157,6 +158,8 @@ def reading_lines(readings: list[TableReading]) -> Iterator[str]:
 def _quality_lines(summary: Summary) -> Iterator[str]:
     """Yield the lines that say how well the new matrix fits and predicts the observations."""
     yield from _fit_lines(summary)
+    if worse := what_got_worse(summary):
+        yield f"The new matrix predicts worse than the {prior_name(summary)}. {worse}"
     if "method" in summary:
         yield error_to_quote(summary)
         yield from why_the_errors_differ(summary)
@@ -272,13 +275,40 @@ def error_to_quote(summary: Summary) -> str:
     )
 
 
+def is_worse(before: float | None, after: float | None) -> bool:
+    """Return whether a %RMSE has risen, in the digits that are shown."""
+    return before is not None and after is not None and round(after, 1) > round(before, 1)
+
+
+def what_got_worse(summary: Summary) -> str:
+    """Return a sentence if the error on counts that were not used is above the prior's, or else
+    nothing."""
+    fit, validated = summary["fit"], summary.get("cross_validated")
+    errors = {}
+    if held_out := fit.get("held_out"):
+        errors["held-out"] = held_out["percent_rmse_before"], held_out["percent_rmse_after"]
+    if validated and "fitted" in fit:
+        errors["cross-validated"] = fit["fitted"]["percent_rmse_before"], validated["percent_rmse"]
+    return " ".join(
+        f"The {which} %RMSE rose from {before:,.1f} to {after:,.1f}."
+        for which, (before, after) in errors.items()
+        if is_worse(before, after)
+    )
+
+
+def prior_name(summary: Summary) -> str:
+    """Return what to call the matrix that a run started from."""
+    return "gravity model" if summary.get("land_use") else "prior"
+
+
 def why_the_errors_differ(summary: Summary) -> Iterator[str]:
     """Yield a sentence on why the held-out and the cross-validated errors differ, if there are
     both. The prior saw neither set of counts, so its errors show which set is the harder."""
     fit = summary["fit"]
     if summary.get("cross_validated") and "held_out" in fit and "fitted" in fit:
         yield (
-            "The held-out error measures the same on fewer, other counts. The prior's %RMSE is "
+            "The held-out error measures the same on fewer, other counts. "
+            f"The {prior_name(summary)}'s %RMSE is "
             f"{quoted(fit['held_out'], 'percent_rmse_before')} on those, and "
             f"{quoted(fit['fitted'], 'percent_rmse_before')} on the cross-validated ones."
         )
@@ -300,7 +330,7 @@ def travel_time_lines(fits: list[TravelTimeFit]) -> Iterator[str]:
 def _routes_lines(summary: Summary, routes: RoutesSummary) -> Iterator[str]:
     """Yield the lines that split the prior's misfit into wrong trips, routes and counts."""
     shares = [f"{name} {share or 0:.0%}" for name, share in routes["misfit_shares"].items()]
-    yield f"The prior's misfit is put down to: {', '.join(shares)}"
+    yield f"The {prior_name(summary)}'s misfit is put down to: {', '.join(shares)}"
     yield what_was_left_unfitted(summary)
     errors = [
         f"{percent:.1f} {which.replace('_', '-')}"
@@ -345,6 +375,8 @@ def _warning_lines(warnings: Sequence[str]) -> Iterator[str]:
 
 def _advice(summary: Summary) -> Iterator[str]:
     """Yield the lines that say which counts and corridors the user should check."""
+    if "method" in summary and what_got_worse(summary):
+        yield IF_WORSE
     if summary.get("suspects"):
         yield "Check the suspect counts at their source, and estimate again if any was wrong."
     if not (routes := notable_routes(summary)):
