@@ -24,6 +24,7 @@ AS_IS = "{}"
 WHOLE = "{:z,.0f}"
 TENTHS = "{:z,.1f}"
 HUNDREDTHS = "{:z,.2f}"
+THOUSANDTHS = "{:z,.3f}"
 SIGNED = "{:+z,.0f}"
 SIGNED_TENTHS = "{:+z,.1f}"
 SIGNED_PERCENT = "{:+z.1f}%"
@@ -93,6 +94,7 @@ COLUMNS = {
     "error_size": Column("Absolute error", VEHICLES, WHOLE),
     "std": Column("Std. error", VEHICLES, WHOLE),
     "surprise": Column("Std. errors off", "standard errors", TENTHS),
+    "age": Column("Age, years", "years", WHOLE),
     "weight": Column("Weight kept", "share", HUNDREDTHS),
     "cause": Column("Likely cause"),
     "percent_variance_cut": Column("Variance cut", PERCENT, "{:z,.1f}%"),
@@ -100,13 +102,14 @@ COLUMNS = {
     **_alike("factor time_factor step count_weight", RATIO),
     # Measures of fit.
     "counts": Column("Counts", NUMBER, WHOLE),
+    "stations": Column("Stations", NUMBER, WHOLE),
     "times": Column("Times", NUMBER, WHOLE),
     "mean_count": Column("Mean count", VEHICLES, WHOLE),
     "rmse": Column("RMSE", VEHICLES, TENTHS),
     "percent_rmse": Column("%RMSE", PERCENT, TENTHS),
     "percent_bias": Column("Bias, %", PERCENT, TENTHS),
     "slope": Column("Slope", RATIO, HUNDREDTHS),
-    "r2": Column("R²", RATIO, "{:z,.3f}"),
+    "r2": Column("R²", RATIO, THOUSANDTHS),
     "geh": Column("GEH", "GEH, on hourly flows", TENTHS),
     "percent_geh_below_5": Column("% with GEH < 5", PERCENT, WHOLE),
     "percent_meeting_tag": Column("% within TAG", PERCENT, WHOLE),
@@ -139,6 +142,18 @@ COLUMNS = {
     "uniform": Column("Count \u00d7 growth", VEHICLES, WHOLE),
     "apart": Column("Forecast less that", VEHICLES, SIGNED),
 }
+
+# The rows of the table of parameters. The label says what each means.
+PER_COST = "per unit of cost, in {time}"
+PARAMETERS = {
+    "trip rate": Column("Trips that leave a zone, and arrive, for each unit", TRIPS, HUNDREDTHS),
+    "leaving over arriving": Column("1 if as many trips leave as arrive", RATIO, HUNDREDTHS),
+    "deterrence": Column("β in exp(-β cost)", PER_COST, THOUSANDTHS),
+    "through trips": Column("A factor on trips between external stations", RATIO, HUNDREDTHS),
+    "change in deterrence": Column("Add it to β. Above 0, trips are shorter", PER_COST, "{:+z.4f}"),
+    "total factor": Column("On all trips between zones", RATIO, THOUSANDTHS),
+}
+OF_PARAMETER = f"a factor; or trips for a trip rate, and {PER_COST} for deterrence"
 
 _OF_COUNTS = {
     "count": Column("Observed", OF_ROW, WHOLE),
@@ -188,6 +203,21 @@ BY_TABLE = {
         "change": Column("Change", TRIPS, TENTHS),
     },
     "changes": {"change": Column("Change")},
+    "parameters": {
+        "parameter": Column("Parameter"),
+        "of": Column("Of"),
+        "prior": Column("Prior", OF_PARAMETER),
+        "estimate": Column("Estimate", OF_PARAMETER, HUNDREDTHS),
+        "std": Column("Std. error", OF_PARAMETER, HUNDREDTHS),
+        "interval": Column("90% interval", OF_PARAMETER),
+        "meaning": Column("Meaning"),
+        **_alike("low high", OF_PARAMETER),
+    },
+    "since_parent": {
+        "parent_flow": Column("Last estimate", VEHICLES, WHOLE),
+        "flow": Column("This estimate", VEHICLES, WHOLE),
+        "change": Column("Change", VEHICLES, SIGNED),
+    },
     "reasons": {
         "title": Column("Trips"),
         "before": Column("Before", TRIPS, WHOLE),
@@ -240,6 +270,15 @@ SUMMARY = {
     "unseen_share": Column("Trips that pass no count", SHARE),
     "count_error": Column("Error allowed at a typical count", SHARE),
     "period_hours": Column("Length of the period", "hours"),
+    "land_use": Column("Land use of the gravity model"),
+    "update.parent": Column("goes on from the estimate"),
+    "update.stations": Column("stations counted this year", NUMBER),
+    "update.recounted": Column("older stations counted again", NUMBER),
+    "update.older": Column("stations with older counts", NUMBER),
+    "update.growth": Column("factor on the older counts", RATIO),
+    "update.growth_std": Column("standard error of that factor", RATIO),
+    "update.trips": Column("trips of the last estimate", TRIPS),
+    "update.moved": Column("moved since then, of the trips between zones", SHARE),
     "gap": Column("relative gap", RATIO),
     "by": Column("assigned by"),
     "fates": Column("rows"),
@@ -293,6 +332,21 @@ def column(name: str, table: str = "") -> Column:
 def shown(value: Any, name: str, table: str = "") -> str:
     """Return a value of the named column as text, or "n/a" if it is undefined."""
     return "n/a" if _is_undefined(value) else column(name, table).form.format(value)
+
+
+def parameter_figures(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a row of the table of parameters as text, with its `interval`, its `meaning`, and
+    whether it `differs` from the prior's by more than that interval allows."""
+    declared = PARAMETERS[row["parameter"]]
+    texts = {
+        name: "n/a" if _is_undefined(row[name]) else declared.form.format(row[name])
+        for name in ("prior", "estimate", "std", "low", "high")
+    }
+    texts["std"] = texts["std"].removeprefix("+")
+    is_known = not _is_undefined(row["std"])
+    texts["interval"] = f"{texts['low']} to {texts['high']}" if is_known else "n/a"
+    differs = is_known and not row["low"] <= row["prior"] <= row["high"]
+    return {**row, **texts, "meaning": declared.label, "differs": differs}
 
 
 def quoted(figures: Mapping[str, Any], name: str) -> str:

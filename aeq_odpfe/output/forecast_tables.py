@@ -111,8 +111,8 @@ def turns_table(outlook: Shown) -> pd.DataFrame:
 
 
 def with_later_year(scheme: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
-    """Return a scheme's `turns_table` with the turns that the later year had closed already, without
-    which its junctions would have too little of today's traffic."""
+    """Return a scheme's `turns_table` with the turns that the later year had closed already.
+    Without them, its junctions would have too little of today's traffic."""
     is_shut = scheme.groupby(TURN, dropna=False)[SHUT].min().reset_index()
     turns = _side_by_side([later, scheme], TURN).drop(columns=SHUT).merge(is_shut, how="left")
     turns = turns.rename(columns={"with 1": "with", "effect 1": "effect"})

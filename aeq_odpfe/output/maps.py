@@ -124,6 +124,18 @@ def time_change_map(links: pd.DataFrame, corridors: pd.DataFrame) -> go.Figure:
     return drawing.chart
 
 
+def update_map(links: pd.DataFrame) -> go.Figure:
+    """Return the map of each link's `change` since the estimate that was updated."""
+    drawing = _Map(links)
+
+    def label(row: int) -> str:
+        link = drawing.records[row]
+        return f"{link_name(link)}<br>{figure(link['parent_flow'])} to {figure(link['flow'])}"
+
+    drawing.add_differences(drawing.links["change"].to_numpy(), CHANGE, label)
+    return drawing.chart
+
+
 def difference_map(
     links: pd.DataFrame, title: str, changes: pd.DataFrame, junctions: pd.Series
 ) -> go.Figure:

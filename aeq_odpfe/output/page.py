@@ -12,21 +12,31 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from ..core.observations import headline_of
+from ..core.traffic import percent_rmse
 from ..core.validation import are_priors_by_class
 from ..project.records import stored_links, stored_records
 from ..read.travel_times import Speeds
 from . import charts as draw
 from . import criteria
 from .before_after import STAGES, BeforeAfter, Hours
+from .columns import PARAMETERS, parameter_figures
 from .count_fit import GroupedCounts
 from .criteria import has_hourly_test
 from .layers import with_roads
-from .maps import network_map, route_error_map, time_change_map
+from .maps import network_map, route_error_map, time_change_map, update_map
 from .matrix_change import SUBJECT
 from .prose import about_fit, about_weights, bias_by_road_type, first_screen, missed_criteria
 from .rendering import brief, length_unit, rendered, unit_of_flows
 from .summary_keys import Summary
-from .summary_text import NOT_MEASURED, candidate_rows, what_was_left_unfitted, whose_flows
+from .summary_text import (
+    NOT_MEASURED,
+    candidate_rows,
+    older_counts_lines,
+    prior_name,
+    what_was_left_unfitted,
+    whose_flows,
+)
 from .turning_diagrams import movements_of_comparison, turning_section
 from .uncertainty import RelativeError, Uncertainty, relative_errors
 
@@ -38,7 +48,7 @@ SUBJECTS = {
     "cell": "Zone {origin} to {destination}",
 }
 # What the templates ask for, and a comparison lacks.
-OF_AN_ESTIMATE = "is_estimate", "time_map", "convergence", "trade_off"
+OF_AN_ESTIMATE = "is_estimate", "time_map", "convergence", "trade_off", "update"
 
 
 class Report:
@@ -74,6 +84,7 @@ class Report:
             "criteria": criteria,
             "project": folder.name if folder else "",
             "priors": _priors(pair),
+            "prior_name": prior_name(summary),
             "hours": hours,
             "length_unit": length_unit(settings.distance_field),
             "time_unit": Speeds.of(model, settings).unit or f"units of {settings.time_field}",
@@ -110,7 +121,7 @@ class Report:
         changed_times: pd.DataFrame,
         record: dict[str, Any],
     ) -> None:
-        """Add the sections on routes, calibrated times, uncertainty and the method.
+        """Add the sections on an update, routes, times, the demand model, uncertainty and method.
 
         `real_errors` are those of the cross-validation, `changed_times` has a row for each link
         whose time was calibrated, and `record` has the run's settings and versions.
@@ -124,9 +135,19 @@ class Report:
             "real_errors": real_errors,
             "suspects": self._with_road_names(tables["suspects"]),
             "reasons": _reasons(self._with_road_names(tables["contributions"])),
+            "parameters": list(map(parameter_figures, summary["parameters"] or [])),
+            "factors": _factors(tables["parameters"]),
             "record": record,
             "about_weights": list(about_weights(summary)),
         }
+        if update := summary["update"]:
+            links = tables["since_parent"].merge(self._links[["link_id", "name", "wkb"]], "left")
+            context["update"] = {
+                "about": " ".join(older_counts_lines(update)),
+                "ages": _fit_by_age(tables["counts"]),
+                "links": links,
+                "map": context["map"] and update_map(links),
+            }
         if len(changed_times) and context["map"]:
             with_lines = changed_times.merge(self._links[["link_id", "wkb"]])
             context["time_map"] = time_change_map(with_lines, tables["time_changes"])
@@ -167,6 +188,7 @@ def _routes(name: str | None, summary: Summary, links: pd.DataFrame) -> dict[str
     return {
         "name": name or "NAME",
         "summary": summary,
+        "prior_name": prior_name(summary),
         "corridors": corridors,
         "left_unfitted": what_was_left_unfitted(summary) if corridors else "",
         "map": route_error_map(links, pd.DataFrame(corridors)) if has_map else None,
@@ -184,6 +206,27 @@ def _as_listed(counts: pd.DataFrame) -> pd.DataFrame:
         error_size=error.abs(),
         **{"period": counts["period"].replace("", "day")} if "period" in counts else {},
     )
+
+
+def _factors(parameters: pd.DataFrame) -> pd.DataFrame:
+    """Return the factors of the zones and the sectors, beginning with those that lie the most
+    standard errors from 1."""
+    factors = parameters[~parameters["parameter"].isin(PARAMETERS)]
+    of = factors["of"].where(factors["parameter"] == "sector factor", "zone " + factors["of"])
+    factors = factors.rename(columns={"low": "estimate_low", "high": "estimate_high"})
+    factors = factors.assign(of=of, off=(factors["estimate"] - 1).abs() / factors["std"])
+    return factors.sort_values("off", ascending=False, kind="stable")
+
+
+def _fit_by_age(counts: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return the fit to an update's counts of each age, with the held-out ones apart."""
+    exact = counts[counts["bound"] == ""]
+    rows = []
+    for (age, is_held_out), part in exact[headline_of(exact)].groupby(["age", "held_out"]):
+        row = {"age": age, "set": "held out" if is_held_out else "fitted", "counts": len(part)}
+        row |= {f"percent_rmse_{of}": percent_rmse(part[of], part["count"]) for of in STAGES}
+        rows.append(row | {"stations": part["station"].nunique()})
+    return rows
 
 
 def _fit_charts(counts: pd.DataFrame, hours: Hours) -> dict[str, list[go.Figure]]:

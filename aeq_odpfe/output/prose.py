@@ -11,7 +11,7 @@ from ..estimator.weights import ROUTES_ARE_RIGHT
 from .columns import quoted
 from .count_fit import GroupedCounts, biased_groups, travel_time_fit
 from .criteria import TAG_LINKS
-from .summary_keys import FitSummary, Summary
+from .summary_keys import FitSummary, Summary, UpdateSummary
 from .summary_text import (
     IF_WORSE,
     control_totals_line,
@@ -50,9 +50,10 @@ def first_screen(
     """Yield the lines with which a report opens. A comparison's `network` is what the last estimate
     among its matrices found of the routes."""
     of_routes = network["summary"] if network else summary
-    yield Line(
-        "The matrix", f"{percent_moved(summary)}% of trips moved", " ".join(_change(summary))
-    )
+    if update := summary.get("update"):
+        yield _since_parent(update, trips=summary["trips"]["after"])
+    moved = f"{percent_moved(summary)}% of trips moved"
+    yield Line("The matrix", moved, " ".join(_change(summary)))
     yield _prediction(summary)
     if worse := what_got_worse(summary):
         yield Line("Warning", f"Worse than the {prior_name(summary)}", worse, is_bad=True)
@@ -62,11 +63,26 @@ def first_screen(
     yield Line("What to do", "", " ".join(steps) or "Nothing was found that needs attention.")
 
 
+def _since_parent(update: UpdateSummary, trips: float) -> Line:
+    """Return the line on what changed since the estimate that was updated."""
+    topic, total = f"Since “{update['parent']}”", _total(update["trips"], trips)
+    if update["older"]:
+        total += f" Older counts were grown by {update['growth'] - 1:+z.1%}."
+    if update["moved"] is None:
+        return Line(topic, "", total)
+    return Line(topic, f"{update['moved']:.1%} of trips moved", total)
+
+
+def _total(before: float, after: float) -> str:
+    percent = f" ({after / before - 1:+z.1%})" if before else ""
+    return f"The total went from {before:,.0f} to {after:,.0f}{percent}."
+
+
 def _change(summary: Summary) -> Iterator[str]:
     """Yield sentences on the matrix's total, and on what else was changed or held."""
-    before, after = summary["trips"]["before"], summary["trips"]["after"]
-    percent = f" ({after / before - 1:+z.1%})" if before else ""
-    yield f"(of those between zones). The total went from {before:,.0f} to {after:,.0f}{percent}."
+    start = "a gravity model fitted to the counts" if summary.get("land_use") else "the prior"
+    yield f"from {start}, of those between zones."
+    yield _total(summary["trips"]["before"], summary["trips"]["after"])
     yield from (f"{line}." for line in rescaling_lines(summary))
     if totals := summary.get("control_totals"):
         yield f"{control_totals_line(totals)}."

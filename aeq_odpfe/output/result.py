@@ -24,6 +24,7 @@ from ..read.inputs import Inputs, junctions_named
 from ..routes.decomposition import equilibrium_paths
 from ..routes.loading import routes_of_traffic
 from .before_after import BeforeAfter
+from .columns import PARAMETERS
 from .comparison import Comparison, table
 from .corridors import (
     RouteFindings,
@@ -122,6 +123,10 @@ class Result(Comparison):
         update, gravity = self._joint.update, self._joint.gravity
         summary["update"] = for_json(update and update_summary(self._joint, update))
         summary["land_use"] = gravity.zones.columns if gravity else None
+        summary["parameters"] = None
+        if "parameters" in vars(self):
+            overall = self.parameters[self.parameters["parameter"].isin(PARAMETERS)]
+            summary["parameters"] = for_json(overall.to_dict("records"))
         summary.update(estimation_summary(outcome, self.counts))
         summary.update(super().summary)
         factors = summary["expansion"].items()

@@ -157,6 +157,8 @@ class Summary(TypedDict, total=False):
     routes: RoutesSummary | None  # of the iterated method
     calibration: CalibrationSummary | None  # with `calibrate_times`
     update: UpdateSummary | None
+    # Once `Result.parameters` is worked out, its rows but for those of zones and sectors.
+    parameters: list[dict[str, Any]] | None
     land_use: list[str] | None  # with `zone_data`, the columns that were read
     expansion_std: dict[str, float]
     objective: float

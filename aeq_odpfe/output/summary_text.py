@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..core.errors import plural
 from ..core.option_types import as_flag
-from .columns import column, quoted, shown
+from .columns import column, parameter_figures, quoted, shown
 from .criteria import has_hourly_test
 from .summary_keys import (
     CalibrationSummary,
@@ -18,6 +18,7 @@ from .summary_keys import (
     Summary,
     TableReading,
     TravelTimeFit,
+    UpdateSummary,
 )
 
 NOT_MEASURED = (
@@ -45,11 +46,12 @@ Candidates = dict[str, dict[str, float | None]]  # by name and measure
 
 
 def summary_text(summary: Summary, saved: Sequence[str] = (), advice: Sequence[str] = ()) -> str:
-    """Return the summary in three parts: what happened, how good it is, and what to do next. A job
-    adds lines on what it has `saved`, and its own `advice`."""
+    """Return the summary as text, from what happened to what to do next. A job adds lines on what
+    it has `saved`, and its own `advice`."""
     parts = {
         "What happened": [*_change_lines(summary), *saved],
         "How good it is": list(_quality_lines(summary)),
+        "What the counts tell of the demand model": list(_parameter_lines(summary)),
         "What to do next": [*_warning_lines(summary["warnings"]), *_advice(summary), *advice],
     }
     texts = ["\n".join([f"== {title} ==", *lines]) for title, lines in parts.items() if lines]
@@ -65,8 +67,17 @@ def _change_lines(summary: Summary) -> Iterator[str]:
     if is_estimate:
         how = ", by the paper's decoupled method" * (summary["method"] == "decoupled")
         yield f"{summary['cells']:,} cells were estimated {AIMS[summary['aim']]}{how}."
+    if columns := summary.get("land_use"):
+        yield f"The prior is a gravity model on {', '.join(columns)}, fitted to the counts."
+    if update := summary.get("update"):
+        yield f"It updates '{update['parent']}', and starts again from the {prior_name(summary)}."
+        yield from older_counts_lines(update)
     yield from rescaling_lines(summary)
     yield _trips_line(summary)
+    if update:
+        moved = "" if update["moved"] is None else f"; {update['moved']:.1%} moved"
+        total = f"{update['trips']:,.0f} -> {summary['trips']['after']:,.0f}"
+        yield f"Since '{update['parent']}': trips {total}{moved}"
     trips = summary["trips"]
     unchanged = {"intrazonal": trips["intrazonal"], "unreachable": trips["unreachable"]}
     kept = [f"{total:,.1f} {kind}" for kind, total in unchanged.items() if total]
@@ -89,6 +100,18 @@ def _trips_line(summary: Summary) -> str:
         f"{percent_moved(summary)}% moved{' between zones' * bool(trips['intrazonal'])}; "
         f"R2 of cells {shown(trips['cell_r2'], 'r2')}"
     )
+
+
+def older_counts_lines(update: UpdateSummary) -> Iterator[str]:
+    """Yield sentences on an update's new stations, and on the growth of those that stay."""
+    new, again, older = update["stations"], update["recounted"], update["older"]
+    yield f"The new counts are of {new:,} {plural('station', new)}, and replace those of {again:,}."
+    if older:
+        yield (
+            f"The older counts of {older:,} {plural('station', older)} stay with less weight. "
+            f"They were given a growth of {update['growth'] - 1:+z.1%}, "
+            f"with a standard error of {update['growth_std']:.1%}."
+        )
 
 
 def rescaling_lines(summary: Summary) -> Iterator[str]:
@@ -172,6 +195,15 @@ def _quality_lines(summary: Summary) -> Iterator[str]:
         yield from _routes_lines(summary, routes)
     if summary.get("unseen_share") is not None:
         yield f"No count sees {summary['unseen_share']:.0%} of the trips"
+
+
+def _parameter_lines(summary: Summary) -> Iterator[str]:
+    """Yield a line for each parameter of the whole demand model, with its 90% interval."""
+    rows = list(map(parameter_figures, summary.get("parameters") or []))
+    owners = [", ".join(filter(None, [row.get("class"), row.get("period")])) for row in rows]
+    for row, owner in zip(rows, owners, strict=True):
+        name = ", ".join(filter(None, [row["parameter"], row["of"], owner * (len({*owners}) > 1)]))
+        yield f"{name[0].upper()}{name[1:]}: {row['estimate']} (90% interval {row['interval']})"
 
 
 def _fit_lines(summary: Summary) -> Iterator[str]:

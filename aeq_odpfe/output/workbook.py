@@ -67,10 +67,10 @@ def _sheet(record: Mapping[str, Any]) -> pd.DataFrame:
 
 def _in_words(summary: Mapping[str, Any], units: dict[str, str]) -> pd.DataFrame:
     """Return a row for each figure that a summary has, with its meaning, its unit, and its key in
-    the JSON. The findings are left to the warnings, which say the same."""
+    the JSON. The findings are left to the warnings, and the parameters to their own sheet."""
     rows = []
     for keys, value in _flat(summary):
-        if value is not None and keys[0] != "findings":
+        if value is not None and keys[0] not in ("findings", "parameters"):
             meaning = in_summary(keys)
             unit = "" if isinstance(value, str | bool) else meaning.unit.format(**units)
             rows.append((meaning.label, value, unit, ".".join(keys)))
