@@ -150,14 +150,16 @@ def trade_off_table(approach: Approach, this_run: Adjusted, pair: BeforeAfter) -
         percent_rmse(loaded.modelled[judged], pair.observations["count"][judged])
         for loaded in (pair.before, pair.after)
     )
-    rows = [_point_of_trade_off(approach, this_run) | {"percent_rmse": after, "this_run": True}]
+    rows = [
+        _point_of_trade_off(approach, this_run, pair) | {"percent_rmse": after, "this_run": True}
+    ]
     dials = [dial for dial in DIALS if not dial or not 1 / 1.2 < this_run.dial / dial < 1.2]
     lower = [dial for dial in dials if dial <= this_run.dial]
     for outwards in with_progress([lower[::-1], dials[len(lower) :]]):
         adjusted = this_run
         for dial in with_progress(outwards):
             adjusted = approach.roughly_at(dial, near=adjusted)
-            rows.append(_point_of_trade_off(approach, adjusted) | {"this_run": False})
+            rows.append(_point_of_trade_off(approach, adjusted, pair) | {"this_run": False})
     curve = pd.DataFrame(rows).sort_values("moved", kind="stable", ignore_index=True)
     if pair.after.time_factor is None:
         is_prior = (curve["moved"] == 0) & ~curve["this_run"]
@@ -165,14 +167,17 @@ def trade_off_table(approach: Approach, this_run: Adjusted, pair: BeforeAfter) -
     return curve
 
 
-def _point_of_trade_off(approach: Approach, adjusted: Adjusted) -> dict[str, float]:
+def _point_of_trade_off(
+    approach: Approach, adjusted: Adjusted, pair: BeforeAfter
+) -> dict[str, float]:
     """Return one matrix's fit to the counts, and how far it is from the prior. With periods, that
-    is the matrix of the whole day, as in the summary."""
+    is the matrix of the whole day, as in the summary. Trip lengths are those of the `pair`, as in
+    the tables, since calibrated times give other routes."""
     task, estimate = approach.task, adjusted.estimate
     judged = task.observed.headline
     count = task.observed["count"][judged]
     misses = approach.cross_validated(estimate.traffic)[judged]
-    model, cells, demand = task.model, task.cells, estimate.demand
+    model, cells, demand = pair.model, pair.cells, estimate.demand
     if day := cells.day:
         model, cells, demand = whole_day(model), day.cells, np.bincount(day.pair, demand)
     return {

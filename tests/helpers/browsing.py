@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 
 import pandas as pd
+import pytest
 from pypdf import PdfReader, mult
 
 
@@ -21,6 +22,22 @@ def exported(page, listing):
     with page.expect_download() as download:
         page.locator(f"{listing} button:text('Export')").press("Enter")
     return pd.read_csv(download.value.path())
+
+
+def assert_chart_agrees_with_tables(page, summary):
+    """Of fit against change. It returns the figures of TAG that the run is beyond."""
+    traces = page.evaluate("document.querySelector('#trade-off .chart').data")
+    by_name = {trace["name"]: trace for trace in traces}
+    moved, errors = by_name["This run"]["x"][0], by_name["This run"]["y"]
+    fit, validated = summary["fit"]["fitted"], summary["cross_validated"]
+    assert moved == pytest.approx(100 * summary["trips"]["moved"])
+    assert errors == pytest.approx([fit["percent_rmse_after"], validated["percent_rmse"]])
+    beyond = by_name.get("Beyond TAG's figure", {"x": [], "y": []})
+    marked = {name for x, name in zip(beyond["x"], beyond["y"], strict=True) if x == moved}
+    groups = {"Cells": "cells", "Productions": "trip ends", "Attractions": "trip ends"}
+    missed = [row[0] for row in rows_of(page, "#change > table") if row[-1] == "beyond"]
+    assert marked == {f"TAG: {groups.get(name, 'trip length')}" for name in missed}
+    return marked
 
 
 class Printed(str):

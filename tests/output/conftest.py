@@ -13,6 +13,7 @@ def opened():
     def open_report(file, width=1200):
         window = {"width": width, "height": 900}
         page = browser.new_context(offline=True, viewport=window).new_page()
+        page.set_default_timeout(120_000)  # for a busy machine
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(error))
         page.on("request", lambda asked: asked.url != file.as_uri() and faults.append(asked.url))

@@ -6,7 +6,7 @@ import shutil
 
 import pandas as pd
 import pytest
-from browsing import exported, printed, rows_of, status_of
+from browsing import assert_chart_agrees_with_tables, exported, printed, rows_of, status_of
 
 SOUTHBOUND, NORTHBOUND = [7, 10, 25, 22], [35, 31, 26, 47]
 INBOUND, OUTBOUND = [25, 32, 43, 48, 51], [26, 27, 28, 29, 30]  # around node 10
@@ -65,17 +65,7 @@ def test_the_first_screen_is_four_short_lines(page, reported):
 
 
 def test_the_chart_of_fit_against_change_has_the_tables_figures(page, reported):
-    summary = summary_of(reported)
-    traces = page.evaluate("document.querySelector('#trade-off .chart').data")
-    by_name = {trace["name"]: trace for trace in traces}
-    moved, error = by_name["This run"]["x"][0], by_name["This run"]["y"][0]
-    assert moved == pytest.approx(100 * summary["trips"]["moved"])
-    assert error == pytest.approx(summary["fit"]["fitted"]["percent_rmse_after"])
-    beyond = by_name["Beyond TAG's figure"]
-    marked = {name for x, name in zip(beyond["x"], beyond["y"], strict=True) if x == moved}
-    groups = {"Cells": "cells", "Productions": "trip ends", "Attractions": "trip ends"}
-    missed = [row[0] for row in rows_of(page, "#change > table") if row[-1] == "beyond"]
-    assert marked == {f"TAG: {groups.get(name, 'trip length')}" for name in missed} != set()
+    assert assert_chart_agrees_with_tables(page, summary_of(reported))
 
 
 def test_a_screenline_is_judged_whole_and_by_direction_under_a_hold_out(page, reported):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyogrio
 import pytest
+from browsing import assert_chart_agrees_with_tables
 from city import AVENUE, busy_city, some_counts
 from findings import refusing
 from networks import command, rmse
@@ -99,7 +100,8 @@ def test_calibrated_and_observed_times_in_a_browser(tmp_path, opened):
     journey = pd.DataFrame({"journey": MARKUP, "link_id": AVENUE, "direction": 1, "time": 12})
     flags = "--calibrate-times=tuned", "--travel-times", city.write("times.csv", journey)
     flags += "--report", tmp_path / "r.html", "--layers", tmp_path / "r.gpkg", "--check=none"
-    found = city.estimate(*flags, counts=some_counts(city))["calibration"]
+    summary = city.estimate(*flags, counts=some_counts(city))
+    found = summary["calibration"]
     layer = pyogrio.read_dataframe(tmp_path / "r.gpkg", layer="time_changes", read_geometry=False)
     factor = city.table("new_links")["time_factor_ab"].to_numpy()
     assert (layer["speed_before"] / layer["speed_after"]).to_numpy() == pytest.approx(factor)
@@ -110,4 +112,5 @@ def test_calibrated_and_observed_times_in_a_browser(tmp_path, opened):
     assert page.inner_text("#journeys tbody td") == MARKUP
     assert page.inner_text("#time-changes tbody td:last-child").endswith(MARKUP)
     assert page.locator("#time-changes .links").count() == 10
+    assert_chart_agrees_with_tables(page, summary)
     assert page.title() == "Matrix estimation report" and not page.locator("img").count()
