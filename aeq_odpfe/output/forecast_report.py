@@ -31,7 +31,7 @@ from .turning_diagrams import named_movements, turning_section
 from .writing import Layer, as_layers
 
 MOST_ROADS = 12
-MOST_DIAGRAMS = 24  # for each outlook
+FEW_DIAGRAMS = 6  # for each outlook, where there are too many junctions to draw
 
 
 def forecast_page(
@@ -108,7 +108,7 @@ def _section(outlook: Shown, roads: pd.DataFrame, turns: pd.DataFrame) -> dict[s
             movements=named_movements(movements, "size"),
             volume=volume,
             columns=["count", "today", "later", "with", change],
-            most=MOST_DIAGRAMS,
+            of_many=FEW_DIAGRAMS,
         ),
     }
 

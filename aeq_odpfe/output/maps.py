@@ -47,6 +47,7 @@ MARKS = {
 }
 LEGEND = {"orientation": "v", "x": 1, "y": 0.94, "yanchor": "top", "groupclick": "toggleitem"}
 MOST_MARKED = 200  # junctions; more marks would hide the roads
+NUMBERS_APART = 0.03  # of the map's extent
 UNCHANGED = "#cfd4da"
 OUTLINES = [
     ("other_link_ids", "Competing road", "#bfe8d2"),
@@ -251,12 +252,16 @@ class _Map:
             self.add_points(points, name=name, marker=marker, hoverinfo="skip")
 
     def number(self, corridors: pd.DataFrame, name: str) -> None:
-        """Put each corridor's number on the link that is nearest to the corridor's centre."""
+        """Put each corridor's number on the link that is nearest to the corridor's centre, of those
+        on which it hides no other number."""
+        room = NUMBERS_APART * np.ptp(self.middle, axis=0).max()
         points = np.full((len(corridors), 2), np.nan)
         labels = []
         for number, row in enumerate(corridors.itertuples()):
             if len(own := self.middle[self._among(row.link_ids)]):
-                points[number] = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
+                hides = (np.linalg.norm(own[:, None] - points, axis=2) < room).any(axis=1)
+                off_centre = np.linalg.norm(own - own.mean(axis=0), axis=1)
+                points[number] = own[np.lexsort([off_centre, hides])[0]]
             other = f"<br>It competes with {escape(row.other_road, quote=False)}"
             label = f"Nodes {row.from_node} to {row.to_node}. The table lists its links."
             labels.append(label + other * bool(row.other_road))

@@ -91,7 +91,7 @@ class Report:
             "has_periods": bool(summary["periods"]),
             "has_geh": any(has_hourly_test(pair.hours[each]) for each in periods),
             "has_classes": len(model.classes) > 1,
-            "unit": "vehicles in all periods" if summary["periods"] else unit_of_flows(hours),
+            "unit": unit_of_flows(hours) + ", unless a period is named" * bool(summary["periods"]),
             "compared": list(candidates)[1:],
             "candidates": list(candidate_rows(candidates)) if len(candidates) > 2 else [],
             "estimates": estimates,
@@ -142,10 +142,12 @@ class Report:
         }
         if update := summary["update"]:
             links = tables["since_parent"].merge(self._links[["link_id", "name", "wkb"]], "left")
+            # Else the first rows would all be of one road.
+            place = links.groupby(links["name"].replace("", None)).cumcount().fillna(0)
             context["update"] = {
                 "about": " ".join(older_counts_lines(update)),
                 "ages": _fit_by_age(tables["counts"]),
-                "links": links,
+                "links": links.loc[(place > 0).sort_values(kind="stable").index],
                 "map": context["map"] and update_map(links),
             }
         if len(changed_times) and context["map"]:

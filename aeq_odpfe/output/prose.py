@@ -96,6 +96,8 @@ def _prediction(summary: Summary) -> Line:
     if not (judged := fit.get(error.counts if error else "fitted")):
         return Line("The fit", "", "There is no count to judge it by.")
     prior = f"The {prior_name(summary)}'s is {quoted(judged, 'percent_rmse_before')}."
+    if summary.get("land_use") and judged is fit.get("fitted"):
+        prior = f"{prior[:-1]} on its own counts."
     if error and "method" in summary:
         text = f"on roads without a count ({error.how}; {error.interval}). {prior}"
         return Line("Prediction", f"%RMSE {error.percent}", text)
@@ -222,7 +224,7 @@ def bias_by_road_type(grouped: GroupedCounts) -> Iterator[str]:
     if biases:
         yield (
             f"The prior's assignment is biased by {grouped.field}. For the same count, "
-            f"{' and '.join(biases)} traffic than the other roads. That points at the network's "
+            f"{', and '.join(biases)} traffic than the other roads. That points at the network's "
             "speeds or capacities, which a matrix should not make up for. Check those first."
         )
 

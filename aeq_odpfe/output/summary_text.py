@@ -200,9 +200,9 @@ def _quality_lines(summary: Summary) -> Iterator[str]:
 def _parameter_lines(summary: Summary) -> Iterator[str]:
     """Yield a line for each parameter of the whole demand model, with its 90% interval."""
     rows = list(map(parameter_figures, summary.get("parameters") or []))
-    owners = [", ".join(filter(None, [row.get("class"), row.get("period")])) for row in rows]
-    for row, owner in zip(rows, owners, strict=True):
-        name = ", ".join(filter(None, [row["parameter"], row["of"], owner * (len({*owners}) > 1)]))
+    telling = [key for key in ("class", "period") if len({row.get(key) for row in rows}) > 1]
+    for row in rows:
+        name = ", ".join(row[key] for key in ("parameter", "of", *telling) if row[key])
         yield f"{name[0].upper()}{name[1:]}: {row['estimate']} (90% interval {row['interval']})"
 
 
@@ -430,6 +430,8 @@ def candidate_lines(candidates: Candidates) -> Iterator[str]:
     for label, *cells in rows:
         padded = (cell.rjust(width + 3) for cell, width in zip(cells, widths, strict=True))
         yield label.ljust(first) + "".join(padded)
+    if rows[-1][0].startswith(CANDIDATE_SETS["cross_validated"]):
+        yield "That last row is of each estimate's own counts."
 
 
 def candidate_rows(candidates: Candidates) -> Iterator[list[str]]:

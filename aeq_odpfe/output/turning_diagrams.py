@@ -53,15 +53,17 @@ def turning_section(
     movements: pd.DataFrame,
     volume: str,
     columns: Sequence[str] = VOLUMES,
-    most: int = MOST_DIAGRAMS,
+    of_many: int = MOST_DIAGRAMS,
 ) -> dict[str, Any] | None:
     """Return the diagrams of the first junctions, or None if there are no movements. They show the
-    column `volume`, and their tables have those of the `columns` that are not blank."""
+    column `volume`, and their tables have those of the `columns` that are not blank. If there are
+    too many junctions to draw, only the first `of_many` are."""
     if movements.empty:
         return None
     filled = [name for name in columns if name in movements and movements[name].notna().any()]
     titles = movements.dropna(subset=["from_link", "to_link"])["title"].unique()
-    first = movements[movements["title"].isin(titles[:most])].reset_index(drop=True)
+    drawn = titles if len(titles) <= MOST_DIAGRAMS else titles[:of_many]
+    first = movements[movements["title"].isin(drawn)].reset_index(drop=True)
     roads = roads_of(*folders).set_index("link_id") if folders else None
     diagrams = list(_diagrams(roads, first, volume, filled))
     return {"diagrams": diagrams, "total": len(titles), "columns": filled}
@@ -115,11 +117,11 @@ def _titles(turns: pd.DataFrame) -> pd.Series:
 
 def named_movements(turns: pd.DataFrame, volume: str) -> pd.DataFrame:
     """Return a table of turns as movements, beginning with the junction that has most of the column
-    `volume`. Nodes that have only one way on from each arm come last."""
+    `volume`. Nodes with up to three turns, which are seldom junctions, come last."""
     if turns.empty:
         return turns
     by_node = turns.groupby("via_node")
-    rank = by_node[volume].transform("sum") * (by_node[volume].transform("size") > 2)
+    rank = by_node[volume].transform("sum") * (by_node[volume].transform("size") > 3)
     turns = turns.assign(title="Node " + turns["via_node"].astype(str), exit_node=turns["via_node"])
     return turns.loc[rank.sort_values(ascending=False, kind="stable").index]
 
