@@ -42,7 +42,7 @@ def test_an_update_tells_what_changed_since_its_parent(study, page):
     assert f"Since 'first': trips {then.sum():,.0f} -> {now.sum():,.0f}" in console
     assert all(f"{growth:+.1%}" in text for text in (first_line, console))
     assert [row[:4] for row in rows_of(page, "#ages")] == [
-        [str(age), "fitted", str(rows["station"].nunique()), str(len(rows))]
+        ["fitted", str(age), str(rows["station"].nunique()), str(len(rows))]
         for age, rows in enumerate([newer, older])
     ]
     assert exported(page, "#counts")["Age, years"].sum() == len(older)
