@@ -298,9 +298,9 @@ def _add_errors(drawing: _Map, has_geh: bool) -> None:
     for kind, ring in MARKS.items():
         is_marked = drawing.links.filter(like=f"{kind}_").any(axis=1).groupby(drawing.road).any()
         if is_marked.any():
-            name = f"{_in_words(kind).capitalize()} count".replace("Held out", "Held-out")
-            style = {"name": name, "marker": ring, "hoverinfo": "skip", "legendrank": 2500}
-            drawing.add_points(middle[is_marked], **style)
+            name = f"{kind.replace('_', '-').capitalize()} count"
+            add = partial(drawing.add_points, hoverinfo="skip", legendrank=2500)
+            add(middle[is_marked], name=name, marker=ring)
     for each in sorted(ERROR_CLASSES, key=lambda each: each is not CLOSE):  # the others on top
         if (is_drawn := (each.low <= error) & (error < each.high)).any():
             mark(
@@ -312,10 +312,6 @@ def _add_errors(drawing: _Map, has_geh: bool) -> None:
                 legendgrouptitle_text="Error at counts, after",
                 legendrank=2000 + ERROR_CLASSES.index(each),
             )
-
-
-def _in_words(mark: str) -> str:
-    return mark.replace("_", " ")
 
 
 def _worse_error(links: pd.DataFrame) -> Array:
@@ -352,7 +348,8 @@ def _label(link: dict[str, Any], has_geh: bool) -> str:
         if not math.isnan(count):
             geh = link[f"geh_{way}"]
             flows += f", count {figure(count)}"
-            flows += "".join(f" ({_in_words(mark)})" for mark in MARKS if link[f"{mark}_{way}"])
+            marks = [mark.replace("_", " ") for mark in MARKS if link[f"{mark}_{way}"]]
+            flows += "".join(f" ({mark})" for mark in marks)
             lines.append(flows + f", GEH {geh:.1f}" * (has_geh and not math.isnan(geh)))
         elif way != "tot" and (before or after):
             lines.append(flows)

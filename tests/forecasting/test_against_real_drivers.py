@@ -71,6 +71,7 @@ def test_volumes_effects_and_turns_with_their_ranges(grid, aim):
     ranges = [
         (both_ways("low"), true, both_ways("high")),
         (both_ways("effect_low"), effect, both_ways("effect_high")),
+        (both_ways("without_low"), new_road_too(without), both_ways("without_high")),
         (turns["low"], on_turns, turns["high"]),
     ]
     for low, value, high in ranges:
