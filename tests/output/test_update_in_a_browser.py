@@ -84,6 +84,13 @@ def test_the_workbook_has_their_words_and_units(study):
     assert set(summary[is_figure & summary["unit"].isna()].index) == set()
 
 
+def test_a_forecast_names_its_land_use(study, tmp_path, few_draws):
+    folder = study[0].folder
+    later = aeq_odpfe.forecast(folder, "next", zone_data=folder.parent / "zones.csv")
+    later.report(tmp_path / "r.html")
+    assert "“next” and the land use “zones.csv”" in (tmp_path / "r.html").read_text()
+
+
 @pytest.mark.parametrize("is_worse", [True, False])
 def test_a_run_that_predicts_worse_than_its_prior_says_so(shared_yang, tmp_path, is_worse):
     """The held-out counts bear out either the prior or the other counts."""
