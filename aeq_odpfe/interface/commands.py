@@ -275,7 +275,7 @@ def settings(project: str, name: str, scenario: str | None = None) -> None:
         values["scenario"] = scenario
     versions = ", ".join(f"{library} {number}" for library, number in record["versions"].items())
     print(f"# Made with {versions}")
-    for obstacle in obstacles_to_repeating(folder, name, record):
+    for obstacle in obstacles_to_repeating(folder, record):
         warning = f"Warning: These settings cannot repeat that run. {' '.join(obstacle.split())}"
         print(f"# {warning}")
         print(warning, file=sys.stderr)

@@ -122,7 +122,7 @@ def _checksum(network: Network, flows: Array) -> str:
     return hash_of([flows[:, _by_link(network)] + 0.0])  # SQLite keeps no -0.0
 
 
-def obstacles_to_repeating(folder: Path, name: str, record: dict[str, Any]) -> Iterator[Finding]:
+def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[Finding]:
     """Yield a finding for each reason why the settings in a saved estimate's record would not give
     that estimate again."""
     values = record["settings"]
@@ -151,7 +151,7 @@ def obstacles_to_repeating(folder: Path, name: str, record: dict[str, Any]) -> I
     parts = changed_parts(record, model)
     if settings.zone_data is not None:  # whose prior is made anew
         parts = [part for part in parts if part != PRIOR]
-    if settings.update and settings.update not in stored_records(folder).keys() - {name}:
+    if settings.update and settings.update not in stored_records(folder).keys() - {record["name"]}:
         yield Finding("parent_lost", f"It went on from '{settings.update}', which is gone.")
     elif parts:
         yield Finding(

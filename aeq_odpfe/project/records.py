@@ -83,7 +83,7 @@ def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
     """Return by name the record that was saved with each table of links.
 
     An estimate's record has its settings, versions and summary, a period's has what it takes to
-    reuse its flows, and a forecast's has its options. Each gains its `run` id and `date`.
+    reuse its flows, and a forecast's has its options. Each gains its `name`, `date` and `run`.
     """
     sql = "SELECT table_name, procedure_id, timestamp, procedure_report FROM results"
     records = {}
@@ -93,7 +93,8 @@ def stored_records(folder: Path) -> dict[str, dict[str, Any]]:
         if table.endswith("_links"):
             with suppress(TypeError, ValueError):  # one damaged record must not stop other runs
                 name = table.removesuffix("_links")
-                records[name] = dict(json.loads(text), run=str(run)[:RUN_ID_LENGTH], date=date)
+                records[name] = dict(json.loads(text), name=name, date=date)
+                records[name]["run"] = str(run)[:RUN_ID_LENGTH]
     return records
 
 
