@@ -203,6 +203,12 @@ BY_TABLE = {
         "change": Column("Change", TRIPS, TENTHS),
     },
     "changes": {"change": Column("Change")},
+    "zones": {
+        "change": Column("Change"),
+        "old": Column("Old zone", ID),
+        "new": Column("New zone", ID),
+        "share": Column("Share of the old zone", "share", HUNDREDTHS),
+    },
     "parameters": {
         "parameter": Column("Parameter"),
         "of": Column("Of"),

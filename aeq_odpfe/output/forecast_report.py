@@ -80,6 +80,7 @@ def forecast_page(
         "roads": by_period(all_roads(outlooks, roads)),
         "turns": by_period(all_turns(outlooks, turns)),
         "outlooks": list(map(_section, outlooks, roads, drawn)),
+        "zones": pd.DataFrame(summary["matrix"]["zone_changes"]),
         "counted": by_period(counted),
         "against_uniform": _against_uniform(counted.query("period == ''")),
         "network": saved_routes(outlooks[0].folders[-1], summary["estimate"]),

@@ -2,6 +2,8 @@
 or cells that are worked out by hand."""
 
 import json
+import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -97,6 +99,10 @@ def test_the_parts_of_a_split_zone_inherit_its_adjustment(study, usual):
     found = forecast(study, network="later", junctions=14, zone_changes="project:y40_zones")
     assert volumes(found) == usual
     assert [row["new"] for row in found.summary["matrix"]["zone_changes"]] == [3, 6]
+    found.report(report := study.folder / "later.html")
+    listing = re.search(r'id="zone-changes"><script[^>]*>(.*?)</script>', report.read_text("utf-8"))
+    shown = {column["name"]: column for column in json.loads(listing[1])["columns"]}
+    assert shown["new"]["texts"] == ["3", "6"] and shown["share"]["values"] == [30, 70]
     with refusing("replaces_input"):
         forecast(study, "y40", network="later", zone_changes="project:y40_zones", overwrite=True)
 
