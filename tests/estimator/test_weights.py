@@ -16,7 +16,6 @@ from aeq_odpfe.estimator import linear_model
 from aeq_odpfe.estimator.dual import DualProblem, newton_step, solve_dual
 from aeq_odpfe.estimator.error_kinds import KINDS, TwoWayCounts
 from aeq_odpfe.estimator.likelihood import (
-    SPREAD,
     ErrorSizes,
     MisfitModel,
     first_guess,
@@ -89,7 +88,7 @@ def test_the_sizes_climb_to_the_peak_that_scipy_finds():
         sizes = ErrorSizes(dict(zip(kinds, log_sizes, strict=True)), None, None, None).sizes
         k = sum(size**2 * term for size, term in zip(sizes.values(), terms, strict=True))
         likelihood = multivariate_normal.logpdf(misfit, cov=k + 1e-4 * np.eye(80))
-        return np.sum((log_sizes - typical) ** 2) / SPREAD**2 / 2 - likelihood
+        return np.sum((log_sizes - typical) ** 2) / KINDS["total"].spread ** 2 / 2 - likelihood
 
     peak = minimize(improbability, typical).x
     assert [error_sizes.log_sizes[kind] for kind in kinds] == pytest.approx(peak, abs=1e-3)
