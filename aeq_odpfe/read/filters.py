@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from ..core.errors import Findings, did_you_mean, first_few, refusal
 from ..core.options import ReadingSettings
-from .sheet import Sheet
+from .sheet import Row, Sheet
 from .times import (
     DAY,
     HOUR,
@@ -37,20 +37,6 @@ TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 OTHER_CYCLES = {"hh", "day", "weekday", "dayofweek", "dow", "week", "month"}  # as header keys
 
 
-def rows_where(
-    sheet: Sheet, conditions: dict[int, list[str]], dates: str | None, findings: Findings
-) -> Sheet:
-    """Return the sheet with only the rows that meet all conditions.
-
-    `conditions` has the texts after each "=", by the place of their column, and `dates` is the
-    option --dates. A filter that would leave a sum short without saying so is refused.
-    """
-    kept = list(range(len(sheet.rows)))
-    for place, texts in conditions.items():
-        kept = _rows_meeting(sheet, kept, place, texts, dates, findings)
-    return replace(sheet, rows=[sheet.rows[at] for at in kept])
-
-
 def with_rows_chosen(sheet: Sheet, settings: ReadingSettings, findings: Findings) -> Sheet:
     """Return the sheet with only the rows that `settings.where` keeps. These conditions are meant
     for this one table, so a column that it lacks is refused."""
@@ -61,21 +47,29 @@ def with_rows_chosen(sheet: Sheet, settings: ReadingSettings, findings: Findings
                 "unknown_column",
                 f"{sheet.name} has no column '{name}' to filter by. {did_you_mean(name, known)}",
             )
-    conditions = conditions_by_place(settings.where, sheet.place_of)
-    return rows_where(sheet, conditions, settings.dates, findings)
+    return rows_where(sheet, settings, sheet.place_of, findings)
 
 
-def conditions_by_place(
-    where: tuple[str, ...], place_of: Callable[[str], int | None]
-) -> dict[int, list[str]]:
-    """Return the texts after each "=" of --where, by the place of their column. Conditions on
-    columns that `place_of` does not find are left out."""
-    wanted = defaultdict(list)
-    for condition in where:
-        name, value = condition.split("=", 1)
+def rows_where(
+    sheet: Sheet,
+    settings: ReadingSettings,
+    place_of: Callable[[str], int | None],
+    findings: Findings,
+) -> Sheet:
+    """Return the sheet with only the rows that meet the conditions of `settings.where`, apart from
+    any on columns that `place_of` does not find. A filter that would leave a sum short without
+    saying so is refused."""
+    conditions = defaultdict(list)
+    for condition in settings.where:
+        name, text = condition.split("=", 1)
         if (place := place_of(name)) is not None:
-            wanted[place].append(value)
-    return wanted
+            conditions[place].append(text)
+    kept = sheet.rows
+    for place, texts in conditions.items():
+        sheet.require_values(place)
+        column = _column_to_filter(sheet, place, texts, settings.dates)
+        kept = _rows_meeting(replace(sheet, rows=kept), place, column, texts, findings)
+    return replace(sheet, rows=kept, chosen=frozenset(conditions))
 
 
 def filtered_columns(where: tuple[str, ...]) -> list[str]:
@@ -83,26 +77,38 @@ def filtered_columns(where: tuple[str, ...]) -> list[str]:
     return list(dict.fromkeys(condition.split("=")[0] for condition in where))
 
 
+def _column_to_filter(
+    sheet: Sheet, place: int, texts: list[str], dates: str | None
+) -> "_FilteredColumn":
+    """Return the column at `place` with its order of day and month settled. If --dates does not
+    give the order, and it matters for the conditions `texts`, refuse to guess."""
+    name = str(sheet.header[place])
+    cells = set(sheet.column(place))
+    ends = [end.strip() for part in _choices(*texts) for end in part.split("..")]
+    orders = [dates] if dates else possible_orders([*cells, *ends])
+    column, *otherwise = (_FilteredColumn(name, cells, order) for order in orders)
+    if any(other.meeting(texts) != column.meeting(texts) for other in otherwise):
+        raise refusal(
+            "unclear_dates",
+            f"--where {name}={texts[0]}: nothing in that or in {sheet.name} tells day from "
+            "month. Say which with --dates day-first or --dates month-first.",
+        )
+    return column
+
+
 def _rows_meeting(
-    sheet: Sheet,
-    kept: list[int],
-    place: int,
-    texts: list[str],
-    dates: str | None,
-    findings: Findings,
-) -> list[int]:
-    """Return those of the rows `kept` so far, given by their index in the sheet, whose cell in the
-    column at `place` meets the conditions `texts`."""
-    sheet.require_values(place)
+    sheet: Sheet, place: int, column: "_FilteredColumn", texts: list[str], findings: Findings
+) -> list[Row]:
+    """Return the rows whose cell in the `column` at `place` meets the conditions `texts`."""
     cells = sheet.column(place)
-    column, wanted = _wanted_cells(sheet, place, set(cells), texts, dates)
+    wanted = column.meeting(texts)
     for choice in _choices(*texts):
-        unclear = column.not_understood(choice)
-        if unclear and (rows := [at for at in kept if cells[at] in unclear]):
+        if unclear := column.not_understood(choice).intersection(cells):
+            first = next(at for at, cell in enumerate(cells) if cell in unclear)
             raise sheet.refusal(  # as the row may well be one of those that are wanted
-                [sheet.rows[rows[0]].number],
+                [sheet.rows[first].number],
                 "unclear_time",
-                f"--where cannot tell when '{str(cells[rows[0]])[:40]}' under '{column.name}' "
+                f"--where cannot tell when '{str(cells[first])[:40]}' under '{column.name}' "
                 f"is. Write it as {column.sort_of(choice).value} is, or remove the row.",
             )
         if cut := column.cut_by(choice):
@@ -112,9 +118,8 @@ def _rows_meeting(
                 f"{sheet.name}. Give a range from the start of one interval to the end of another.",
                 ids=cut,
             )
-    left = [at for at in kept if cells[at] in wanted]
-    if kept and not left:
-        present = dict.fromkeys(as_word(cells[at]) for at in kept)
+    if cells and wanted.isdisjoint(cells):
+        present = dict.fromkeys(map(as_word, cells))
         message = (
             f"--where: no row of {sheet.name} is left with {column.name} = "
             f"{', '.join(texts)}. That column holds: {first_few(present)}."
@@ -126,26 +131,7 @@ def _rows_meeting(
             f"--where: no row of {sheet.name} has {column.name} = {' or '.join(idle)}. "
             "Correct that, or leave it out.",
         )
-    return left
-
-
-def _wanted_cells(
-    sheet: Sheet, place: int, cells: set[Cell], texts: list[str], dates: str | None
-) -> tuple["_FilteredColumn", set[Cell]]:
-    """Return a column with its order of day and month settled, and those of its distinct `cells`
-    that meet the conditions `texts`. If the order is unknown and matters, refuse to guess."""
-    name = str(sheet.header[place])
-    ends = [end.strip() for part in _choices(*texts) for end in part.split("..")]
-    orders = [dates] if dates else possible_orders([*cells, *ends])
-    columns = [_FilteredColumn(name, cells, order) for order in orders]
-    wanted, *otherwise = (column.meeting(texts) for column in columns)
-    if otherwise and otherwise[0] != wanted:
-        raise refusal(
-            "unclear_dates",
-            f"--where {name}={texts[0]}: nothing in that or in {sheet.name} tells day from "
-            "month. Say which with --dates day-first or --dates month-first.",
-        )
-    return columns[0], wanted
+    return [row for row, cell in zip(sheet.rows, cells, strict=True) if cell in wanted]
 
 
 class Sort(Enum):

@@ -193,11 +193,11 @@ def intervals_lacking(readings: Readings) -> Array:
     return (usual - number).where(~is_as_long, 0).to_numpy()[site]
 
 
-def subtotals(readings: Readings, chosen: set[int]) -> Array:
+def subtotals(readings: Readings) -> Array:
     """Return by row whether it is a total of other rows of its site, such as of all lanes.
 
     A total is known by its label, or by figures that leave no doubt. A row whose figures only
-    suggest a total is refused, unless its column is among the places `chosen` with --where.
+    suggest a total is refused, unless --where names its column.
     """
     table, site = readings.table, readings.site
     counts = np.nan_to_num(table.numbers("count"))
@@ -215,7 +215,7 @@ def subtotals(readings: Readings, chosen: set[int]) -> Array:
             is_named_so = any(map(TOTAL.match, its_words))
             if is_named_so or (is_the_rule and len(found) > 1 and all(map(_is_name, its_words))):
                 is_total[rows] = True
-            elif is_the_rule and place not in chosen:
+            elif is_the_rule and place not in table.sheet.chosen:
                 kept = np.setdiff1d(label[site == site[rows[0]]], label[rows])
                 name = table.header[place]
                 parts = ",".join(words[number] for number in kept)

@@ -176,7 +176,7 @@ def _reshape(opened: Unfolded, context: Context) -> None:
                 "row for each pair, as with --where.",
             )
     adds_up = option == "sector_totals" and bool(context.sectors or option in settings.expand)
-    merge_repeats(table, settings, opened.chosen, adds_up)
+    merge_repeats(table, settings, adds_up)
     scale_counts(table, settings, keeps_rows=False)
     if not adds_up and (total := len(context.earlier) + len(table)) > MAX_OBSERVATIONS:
         raise refusal(

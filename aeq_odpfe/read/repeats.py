@@ -53,11 +53,11 @@ class Merging(NamedTuple):
     parts: Array
 
 
-def merge_repeats(table: Table, settings: ReadingSettings, chosen: set[int], adds_up: bool) -> None:
+def merge_repeats(table: Table, settings: ReadingSettings, adds_up: bool) -> None:
     """Leave one row for each site, with the sum or the mean of its rows, or the mean of its days.
 
-    Without --repeats, only exact copies are removed. `chosen` are the places of the columns that
-    --where names. A table that `adds_up` has its rows summed later on, whatever --repeats says.
+    Without --repeats, only exact copies are removed. A table that `adds_up` has its rows summed
+    later on, whatever --repeats says.
     """
     if "count" not in table or not len(table):
         return
@@ -70,15 +70,14 @@ def merge_repeats(table: Table, settings: ReadingSettings, chosen: set[int], add
     readings = readings.without(is_copy, "exact_copies", "this row is an exact copy of another")
     if not settings.repeats:
         return
-    is_total = subtotals(readings, chosen)
-    readings = readings.without(is_total, "stray_row", "this row is a total of others")
+    readings = readings.without(subtotals(readings), "stray_row", "this row is a total of others")
     _blank_the_gaps(readings, settings)
     if settings.repeats == "sum":
         refuse_several_days(readings)
-        _sum_by_site(_whole_sums(readings, settings, chosen))
+        _sum_by_site(_whole_sums(readings, settings))
         return
     if settings.repeats == "daily-mean":
-        _sum_by_day(_whole_sums(readings, settings, chosen))
+        _sum_by_day(_whole_sums(readings, settings))
     _skip_zeros(table, settings)  # only now, as a zero among the parts of a sum is no gap
     _merge(table, sites_of_rows(table, settings), how="mean")
 
@@ -185,7 +184,7 @@ def _blank_the_gaps(readings: Readings, settings: ReadingSettings) -> None:
         )
 
 
-def _whole_sums(readings: Readings, settings: ReadingSettings, chosen: set[int]) -> Readings:
+def _whole_sums(readings: Readings, settings: ReadingSettings) -> Readings:
     """Return the readings without the sites that lack some intervals, so that all sums cover the
     same time. Sites whose sums may be too large, or unlike the others', are refused."""
     table, others = readings.table, readings.others
@@ -202,7 +201,7 @@ def _whole_sums(readings: Readings, settings: ReadingSettings, chosen: set[int])
         return readings.without(lacking > 0, "short_sum", "this site lacks some of the intervals")
 
     has_parts = any(PARTS.search(header_key(table.header[place])) for place in others)
-    if not (readings.when or chosen & others.keys() or has_parts):
+    if not (readings.when or table.sheet.chosen & others.keys() or has_parts):
         rows = pd.Series(np.bincount(readings.site))
         table.error(
             first_rows[rows != rows.mode().max()],

@@ -18,7 +18,7 @@ from ..core.errors import Finding, Findings, did_you_mean, first_few, refusal
 from ..core.options import ReadingSettings, Settings
 from .columns import COLUMNS, PERIOD, as_given, known_columns, open_sheet, was_located
 from .directions import DIRECTIONS, HEADINGS, MOVEMENTS, read_directions
-from .filters import conditions_by_place, filtered_columns, rows_where
+from .filters import filtered_columns, rows_where
 from .intervals import PERIODS
 from .layers import GEOMETRY_X, with_places_from_text
 from .repeats import sites_of_rows
@@ -72,7 +72,6 @@ class Unfolded:
     columns: list[ValueColumn]  # those that were unfolded
     column_of_row: Array  # an index into `columns`
     filtered_by: set[str]  # the columns of --where that the table has
-    chosen: set[int]  # their places
     all_rows: Array  # the numbers of those below the header, before any were filtered
 
 
@@ -127,16 +126,8 @@ def unfolded(
         )
     table.notes["column"] = _unfold(table, counts, settings) if counts else [0] * len(table)
     _say_what_was_added(table, counts, settings)
-    chosen = {place for name in filtered_by for place in sheet.places_like(as_given(sheet, name))}
-    _heed_other_columns(table, chosen, settings)
-    return Unfolded(
-        table,
-        columns=counts,
-        column_of_row=np.array(table.notes["column"], int),
-        chosen=chosen,
-        filtered_by=filtered_by,
-        all_rows=all_rows,
-    )
+    _heed_other_columns(table, settings)
+    return Unfolded(table, counts, np.array(table.notes["column"], int), filtered_by, all_rows)
 
 
 def unused_options(tables: list[Unfolded], settings: ReadingSettings) -> Iterator[Finding]:
@@ -181,8 +172,7 @@ def _filtered(
         return next((place for place in places if place is not None), None)
 
     names = {name for name in filtered_columns(settings.where) if place_of(name) is not None}
-    conditions = conditions_by_place(settings.where, place_of)
-    return rows_where(sheet, conditions, settings.dates, findings), names
+    return rows_where(sheet, settings, place_of, findings), names
 
 
 def _with_places(sheet: Sheet, renamed: dict[str, str]) -> tuple[Sheet, set[str]]:
@@ -422,15 +412,15 @@ def _say_what_was_added(
         )
 
 
-def _heed_other_columns(table: Table, chosen: set[int], settings: ReadingSettings) -> None:
+def _heed_other_columns(table: Table, settings: ReadingSettings) -> None:
     """Act on columns that are none of ours but plainly say which rows are meant, such as `active`
-    or `peak`. The columns at the places `chosen` are left to --where."""
+    or `peak`. The columns that --where names are left to it."""
     renamed = settings.columns or {}
     is_chosen = any(ours.startswith("count") for ours in renamed) or "count" in table.places
     for place in table.unread:
         name = table.header[place]
         key = header_key(name)
-        if place in chosen or key in map(header_key, renamed.values()):
+        if place in table.sheet.chosen or key in map(header_key, renamed.values()):
             continue
         if SWITCHES_ON.fullmatch(key) or SWITCHES_OFF.fullmatch(key):
             _heed_switch(table, place, off=float(not SWITCHES_ON.fullmatch(key)))

@@ -78,6 +78,7 @@ class Sheet:
     is_text: bool = False  # where a separator within a value shifts the cells after it
     header_row: int | None = None
     has_header: bool = True  # else its columns are called column 1, column 2 and so on
+    chosen: frozenset[int] = frozenset()  # the places of the columns by which it was filtered
     # Of a workbook: by the place of each column, the numbers of the rows.
     formulas: dict[int, set[int]] = field(default_factory=dict)  # without a stored value
     merged: dict[int, set[int]] = field(default_factory=dict)  # into the cell above

@@ -1,6 +1,5 @@
 """A matrix that comes as a table of origin, destination and trips."""
 
-from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from ..core.arrays import Array
 from ..core.errors import Findings, did_you_mean, first_few, refusal
 from ..core.options import ReadingSettings, Settings
 from ..project.matrix import NEW_LOOKUP, StoredMatrix, refuse_large_matrix
-from .filters import conditions_by_place, with_rows_chosen
+from .filters import with_rows_chosen
 from .formats import read_file
 from .other_tools import as_trip_list
 from .sheet import Column, Sheet
@@ -61,8 +60,7 @@ def read_trip_list(
         if is_a_list:
             sheet = _with_usual_names(sheet, findings)
     sheet = with_rows_chosen(sheet, settings, findings)
-    chosen = conditions_by_place(settings.where, sheet.place_of)
-    table, ends, trips = _listed_trips(sheet, renamed, chosen, settings, findings)
+    table, ends, trips = _listed_trips(sheet, renamed, settings, findings)
 
     if any_zones:
         centroids = np.union1d(centroids, np.array(ends, np.int64))
@@ -83,7 +81,7 @@ def read_trip_list(
     cell = np.where(is_inside, origin * size + destination, -1)
     is_read = is_inside & ~_copies(table, cell, trips, findings)
     all_trips = sum(map(np.nan_to_num, trips.values()))
-    _ask_about_repeats(table, cell, is_read, all_trips, chosen)
+    _ask_about_repeats(table, cell, is_read, all_trips)
     _ask_if_cut_short(table, ends, findings)
     matrices = {}
     for core, values in trips.items():
@@ -124,16 +122,12 @@ def _with_usual_names(sheet: Sheet, findings: Findings) -> Sheet:
 
 
 def _listed_trips(
-    sheet: Sheet,
-    renamed: dict[str, str],
-    chosen: Collection[int],
-    settings: Settings,
-    findings: Findings,
+    sheet: Sheet, renamed: dict[str, str], settings: Settings, findings: Findings
 ) -> tuple[Table, list[Array], dict[str, Array]]:
     """Return the list as a table, each row's origin and destination, and each row's trips by core.
-    The columns at the places `chosen` are those of the filter, and hold no trips."""
+    The columns of the filter hold no trips."""
     of_ends = places_of(sheet, ENDS, renamed).values()
-    in_use = {*of_ends, *chosen}
+    in_use = {*of_ends, *sheet.chosen}
     others = [str(name) for at, name in enumerate(sheet.header) if name and at not in in_use]
     cores = _columns_of_trips(others, settings) if len(of_ends) == len(ENDS) else []
     if cores and (unread := [name for name in others if name not in cores]):
@@ -210,13 +204,11 @@ def _copies(table: Table, cell: Array, trips: dict[str, Array], findings: Findin
     return is_copy
 
 
-def _ask_about_repeats(
-    table: Table, cell: Array, is_read: Array, trips: Array, chosen: Collection[int]
-) -> None:
+def _ask_about_repeats(table: Table, cell: Array, is_read: Array, trips: Array) -> None:
     """Warn that the rows of one pair of zones are added up, and ask where that may be wrong.
 
     A column that tells such rows apart may hold periods or years as well as purposes, so the user
-    has to have `chosen` from it. `cell`, `is_read` and `trips` have a value for each row.
+    has to have chosen from it. `cell`, `is_read` and `trips` have a value for each row.
     """
     cell = cell[is_read]
     pairs = len(np.unique(cell))
@@ -243,7 +235,7 @@ def _ask_about_repeats(
                 f"so their trips would count twice. Choose with --matrix-where {name}=... from: "
                 f"{first_few(words)}.",
             )
-        if place not in chosen:
+        if place not in table.sheet.chosen:
             table.findings.ask(
                 "several_parts",
                 f"{table.name} lists a pair of zones once for each '{name}': "

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aeq_odpfe.core.errors import Findings
-from aeq_odpfe.read.filters import rows_where
+from aeq_odpfe.core.options import Settings
+from aeq_odpfe.read.filters import with_rows_chosen
 from aeq_odpfe.read.sheet import sheet_of_frame
 from aeq_odpfe.read.times import DAY_FIRST, moment_of
 
@@ -26,7 +27,8 @@ def kept(cells, *conditions, name="Time"):
     """The cells that are left, and all errors and warnings."""
     sheet = sheet_of_frame("counts", pd.DataFrame({name: cells}))
     findings = Findings()
-    rows = rows_where(sheet, {0: list(conditions)}, None, findings).rows
+    settings = Settings(where=tuple(f"{name}={condition}" for condition in conditions))
+    rows = with_rows_chosen(sheet, settings, findings).rows
     return [row.cells[0] for row in rows], Found([*findings.errors, *findings.warnings])
 
 
