@@ -21,6 +21,7 @@ from .values import Cell, header_key, is_figure, tidied
 
 HeaderScore = Callable[[list[Any]], int]  # how many of a row's cells are known column names
 TITLE_ROWS = 50  # the most that may stand above the header
+BARE_FORMULA = "="  # stands in a workbook's cell whose formula has no stored value
 
 
 def _exactly(name: Any) -> str:
@@ -79,9 +80,9 @@ class Sheet:
     header_row: int | None = None
     has_header: bool = True  # else its columns are called column 1, column 2 and so on
     chosen: frozenset[int] = frozenset()  # the places of the columns by which it was filtered
-    # Of a workbook: by the place of each column, the numbers of the rows.
-    formulas: dict[int, set[int]] = field(default_factory=dict)  # without a stored value
-    merged: dict[int, set[int]] = field(default_factory=dict)  # into the cell above
+    # Of a workbook.
+    has_bare_formulas: bool = False
+    merged: dict[int, set[int]] = field(default_factory=dict)  # by place, rows joined to one above
     hidden_rows: list[Row] = field(default_factory=list)  # which are not among `rows`
     hidden_columns: frozenset[int] = frozenset()
 
@@ -121,8 +122,8 @@ class Sheet:
 
     def require_values(self, place: int) -> None:
         """Refuse the column at `place` if it has formulas whose values the workbook lacks."""
-        unknown = self.formulas.get(place)
-        if unknown and (rows := [row.number for row in self.rows if row.number in unknown]):
+        in_doubt = self.rows if self.has_bare_formulas else []
+        if rows := [row.number for row in in_doubt if row.cell(place) == BARE_FORMULA]:
             raise self.refusal(
                 rows,
                 "formula_without_value",

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..core.errors import did_you_mean, first_few, refusal
 from ..core.limits import MAX_SHEET_CELLS
-from .sheet import TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
+from .sheet import BARE_FORMULA, TITLE_ROWS, HeaderScore, Row, Sheet, sheet_of_rows
 
 # In a sheet's XML, which openpyxl's quick reader does not give.
 MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')
@@ -41,14 +41,11 @@ def from_workbook(file: Path, wanted: str | None, score: HeaderScore) -> Sheet:
         xml = archive.read(sheets[wanted]._worksheet_path)
         books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
         is_calculated = not any(NEVER_CALCULATED.search(archive.read(name)) for name in books)
-    formulas = _mark_formulas(rows, xml, is_calculated)
-    merged = _fill_merged(rows, xml, formulas)
+    has_bare_formulas = _mark_formulas(rows, xml, is_calculated)
     margin = _cut_margin(rows)
-    sheet = replace(
-        sheet_of_rows(f"{file}#{wanted}", rows, score),
-        formulas={place - margin: numbers for place, numbers in formulas.items()},
-        merged={place - margin: numbers for place, numbers in merged.items()},
-    )
+    merged = _fill_merged(rows, xml, margin)
+    sheet = sheet_of_rows(f"{file}#{wanted}", rows, score)
+    sheet = replace(sheet, has_bare_formulas=has_bare_formulas, merged=merged)
     return _with_hidden_apart(sheet, xml, margin)
 
 
@@ -106,39 +103,37 @@ def _as_shown(cell: Any) -> Any:
     return cell
 
 
-def _mark_formulas(rows: list[Row], xml: bytes, is_calculated: bool) -> dict[int, set[int]]:
-    """Put "=" in the cells whose formulas have no true value, and return their rows' numbers by
-    column. Programs other than spreadsheets store no value for a formula, or a zero."""
+def _mark_formulas(rows: list[Row], xml: bytes, is_calculated: bool) -> bool:
+    """Mark the cells whose formulas have no true value, and return whether there are any. Programs
+    other than spreadsheets store no value for a formula, or a zero."""
     from openpyxl.utils import column_index_from_string
 
-    formulas = defaultdict(set)
+    has_any = False
     for attributes, column, number in FORMULA.findall(xml):
         row = rows[int(number) - 1]
         place = column_index_from_string(column.decode()) - 1
         is_empty_text = is_calculated and b't="str"' in attributes
         is_missing = row.cell(place) is None and not is_empty_text
         if is_missing or (row.cell(place) == 0 and not is_calculated):
-            _set(row, place, "=")
-            formulas[place].add(row.number)
-    return dict(formulas)
+            _set(row, place, BARE_FORMULA)
+            has_any = True
+    return has_any
 
 
-def _fill_merged(rows: list[Row], xml: bytes, formulas: dict[int, set[int]]) -> dict[int, set[int]]:
+def _fill_merged(rows: list[Row], xml: bytes, margin: int) -> dict[int, set[int]]:
     """Copy the value of each merged range down its first column, and return the numbers of the rows
-    so filled, by column. A copied formula without a value is added to `formulas`."""
+    so filled, by column. `margin` is the number of columns that were cut off at the left."""
     from openpyxl.utils import range_boundaries
 
     merged = defaultdict(set)
     for cells in MERGED.findall(xml):
         column, first, _, last = range_boundaries(cells.decode())
-        place = column - 1
+        place = column - 1 - margin
         for row in rows[first:last]:
             # A row with nothing else in it is only there for the layout.
-            if any(cell is not None for cell in row.cells):
+            if place >= 0 and any(cell is not None for cell in row.cells):
                 _set(row, place, rows[first - 1].cell(place))
                 merged[place].add(row.number)
-                if first in formulas.get(place, ()):
-                    formulas[place].add(row.number)
     return dict(merged)
 
 
@@ -160,8 +155,7 @@ def _cut_margin(rows: list[Row]) -> int:
 
 
 def _with_hidden_apart(sheet: Sheet, xml: bytes, margin: int) -> Sheet:
-    """Return the sheet with its hidden or filtered rows set apart, and its hidden columns noted.
-    `margin` is the number of columns that were cut off at the left."""
+    """Return the sheet with its hidden or filtered rows set apart, and its hidden columns noted."""
     numbers = set()
     places: set[int] = set()
     for kind, attributes in HIDDEN.findall(xml):
