@@ -22,7 +22,7 @@ from .columns import open_sheet
 from .formats import read_file
 from .sheet import Column, Row, Sheet
 from .table import TOTAL, Table, places_of
-from .values import POINT, DecimalVote, as_number, as_word, is_figure, says_missing, tidied
+from .values import POINT, Cell, DecimalVote, as_number, as_word, is_figure, says_missing, tidied
 
 TRANSPOSED = re.compile(r"(to|dest\w*)\W+(from|orig)", re.IGNORECASE)  # in the corner
 BELOW = re.compile(r"(?:<=?|≤|under|less than)\s*(.+)", re.IGNORECASE)
@@ -123,14 +123,7 @@ def _without_labels(source: str, zones: int, settings: ReadingSettings) -> Store
 def _trips_in(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | None) -> Array:
     """Return the trips in the columns at `places`, as rows x places. An empty cell or a dash gives
     zero, and NA or the like gives NaN."""
-    vote = DecimalVote()
-    columns = [[tidied(row.cell(place)) for row in rows] for place in places]
-    for place, cells in zip(places, columns, strict=True):
-        sheet.require_values(place)
-        if merged := sheet.merged.get(place, set()) & {row.number for row in rows}:
-            raise sheet.refusal(merged, "merged_cells", "trips are merged. Part the cells.")
-        vote.add((row.number for row in rows), cells, is_quantity=True)
-    decimal = decimal or vote.winner(sheet.name, sheet.point_is_likely)
+    columns, decimal = _columns_at(sheet, rows, places, decimal)
     numbers = [[as_number(cell or 0, decimal) for cell in cells] for cells in columns]
     values = np.array(numbers, float)
     for column, row in np.argwhere(np.isnan(values))[:1]:
@@ -141,6 +134,22 @@ def _trips_in(sheet: Sheet, rows: list[Row], places: list[int], decimal: str | N
             if says_missing(rows[row].cell(place)):
                 values[column, row] = np.nan
     return values.T
+
+
+def _columns_at(
+    sheet: Sheet, rows: list[Row], places: list[int], decimal: str | None
+) -> tuple[list[list[Cell]], str]:
+    """Return the cells of the columns of trips at `places`, and their decimal mark unless one is
+    given. Trips that a workbook has merged, or has never calculated, are refused."""
+    vote = DecimalVote()
+    numbers = [row.number for row in rows]
+    columns = [[tidied(row.cell(place)) for row in rows] for place in places]
+    for place, cells in zip(places, columns, strict=True):
+        sheet.require_values(place)
+        if merged := sheet.merged.get(place, set()).intersection(numbers):
+            raise sheet.refusal(merged, "merged_cells", "trips are merged. Part the cells.")
+        vote.add(numbers, cells, is_quantity=True)
+    return columns, decimal or vote.winner(sheet.name, sheet.point_is_likely)
 
 
 def _without_totals(
@@ -217,17 +226,14 @@ def pairs_sheet(
         return replace(sheet, header=header)
     square = open_sheet(
         source, folder, settings, score=lambda row: 2 * _are_labels(row[1:], labels)
-    )
-    rows = square.with_hidden_rows().rows
-    if side := _place_of_side(square, rows, labels):
-        square = replace(square, header=_with_first(square.header, side))
-        rows = [row._replace(cells=_with_first(row.cells, side)) for row in rows]
-    sides = square.header[1:], [row.cell(0) for row in rows]
-    if all(_are_labels(side, labels) for side in sides):
-        return replace(
-            square, header=header, rows=_listed_cells(square, rows, labels), hidden_rows=[]
-        )
-    return sheet
+    ).with_hidden_rows()
+    side = _place_of_side(square, labels)
+    across = [name for place, name in enumerate(square.header) if place != side]
+    if not (_are_labels(across, labels) and _are_labels(square.column(side), labels)):
+        return sheet
+    rows = _listed_cells(square, side, labels, settings.decimal)
+    # What the workbook merges or hides was in the square's columns, and not in the list's.
+    return replace(square, header=header, rows=rows, merged={}, hidden_columns=frozenset())
 
 
 def _label(cell: Any) -> str:
@@ -241,56 +247,51 @@ def _are_labels(cells: list[Any], labels: set[str]) -> bool:
     return len(set(words) & labels) >= max(2, len(words) / 2)
 
 
-def _place_of_side(square: Sheet, rows: list[Row], labels: set[str]) -> int:
+def _place_of_side(square: Sheet, labels: set[str]) -> int:
     """Return the place of the column that names the rows, which is nearly always the first."""
     others = [place for place, name in enumerate(square.header) if _label(name) not in labels]
-    sides = (place for place in others if _are_labels([row.cell(place) for row in rows], labels))
-    return next(sides, 0) if _label(square.header[0]) in labels else 0
+    return next((place for place in others if _are_labels(square.column(place), labels)), 0)
 
 
-def _with_first(cells: list[Any], place: int) -> list[Any]:
-    """Return the cells with the one at `place` moved to the front."""
-    return [*cells[place : place + 1], *cells[:place], *cells[place + 1 :]]
-
-
-def _listed_cells(square: Sheet, rows: list[Row], labels: set[str]) -> list[Row]:
-    """Return a row of origin, destination and value for each cell of a square table. A blank
-    becomes the mark * of a suppressed value, while NA stays as not observed."""
+def _listed_cells(square: Sheet, side: int, labels: set[str], decimal: str | None) -> list[Row]:
+    """Return a row of origin, destination and value for each cell of a square table, whose column
+    at `side` names its rows. A blank becomes the mark * of a suppressed value, while NA stays as
+    not observed."""
 
     def is_total(cell: Any) -> bool:
         return _label(cell) not in labels and bool(TOTAL.match(_label(cell)) or not _label(cell))
 
     header = list(square.header)
-    if len(rows[0].cells) == len(header) + 1 and _label(header[0]) in labels:
+    if len(square.rows[0].cells) == len(header) + 1 and _label(header[side]) in labels:
         header.insert(0, "")  # R writes no corner
-    places = [place for place, name in enumerate(header) if place and not is_total(name)]
-    places = [at for at in places if _label(header[at]) in labels or _has_figures(rows, at)]
-    totals = [at for at, name in enumerate(header) if at and _label(name) and is_total(name)]
-    rows = [row for row in rows if not is_total(row.cell(0))]
+    rows = [row for row in square.rows if not is_total(row.cell(side))]
+    named = [place for place, name in enumerate(header) if place != side and _label(name)]
+    read = [at for at in named if _label(header[at]) in labels or _has_figures(rows, at)]
+    totals = [place for place in read if is_total(header[place])]
+    places = [place for place in read if place not in totals]
     _refuse_short_rows(square, rows, places, may_drop_blanks=False)
-    order = -1 if TRANSPOSED.match(str(header[0])) else 1
+    _, decimal = _columns_at(square, rows, read, decimal)
+    order = -1 if TRANSPOSED.match(str(header[side])) else 1
     cells = []
     for row in rows:
-        _check_totals(square, row, places, totals)
+        _check_totals(square, row, places, totals, decimal)
         for place in places:
-            square.require_values(place)
             value = row.cell(place)
             value = "*" if tidied(value) == "" and not says_missing(value) else value
-            cells.append(Row(row.number, [*(row.cell(0), header[place])[::order], value]))
+            cells.append(Row(row.number, [*(row.cell(side), header[place])[::order], value]))
     return cells
 
 
-def _check_totals(square: Sheet, row: Row, places: list[int], totals: list[int]) -> None:
-    """Refuse a row whose cells at `totals` differ from the sum of those at `places`. A row with a
-    suppressed value is not checked, since its total may hold more than is shown."""
-    values = [as_number(tidied(row.cell(place)), POINT) for place in places]
-    shown = sum(value or 0 for value in values)
-    slack = 0.01 * shown + len(values)
-    for total in (as_number(tidied(row.cell(place)), POINT) for place in totals):
-        if total is not None and None not in values and abs(total - shown) > slack:
+def _check_totals(sheet: Sheet, row: Row, places: list[int], totals: list[int], mark: str) -> None:
+    """Refuse a row whose cells at `totals` differ from the sum of those at `places`, read with this
+    decimal `mark`. A row with a suppressed value passes, as its total may hold more."""
+    numbers = np.array([as_number(tidied(row.cell(at)), mark) for at in places + totals], float)
+    shown = numbers[: len(places)].sum()
+    for total in numbers[len(places) :]:
+        if abs(total - shown) > 0.01 * shown + len(places):
             fault = f"its total is {total:,g}, but its values add up to {shown:,g}."
             remedy = "Check that no column is missing."
-            raise square.refusal([row.number], "wrong_total", f"{fault} {remedy}")
+            raise sheet.refusal([row.number], "wrong_total", f"{fault} {remedy}")
 
 
 def read_suppressed(table: Table) -> None:

@@ -4,6 +4,7 @@ from collections import Counter
 from itertools import combinations
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from city import busy_city, city_case, some_counts
@@ -124,6 +125,25 @@ def test_sector_totals_in_each_shape(shared_yang, tmp_path, name):
         "east to west": [30, 0],
         "east to east": [7, 0],
     }
+
+
+@pytest.mark.parametrize("west", ["1.200;500,5;1.700,5", "1.200;500;1.700"])
+def test_totals_of_a_square_table_have_its_decimal_mark(shared_yang, tmp_path, west):
+    (file := tmp_path / "a.csv").write_text(f";West;East;Total\nWest;{west}\nEast;1,5;2;3,5\n")
+    assert with_totals(shared_yang, file).observations["count"].max() == 1200
+
+
+def test_a_square_table_in_a_workbook_may_hide_a_column_but_not_merge_trips(shared_yang, tmp_path):
+    SQUARE.to_excel(file := tmp_path / "a.xlsx")
+    book = openpyxl.load_workbook(file)
+    book.active.column_dimensions["C"].hidden = True
+    book.save(file)
+    assert sorted(with_totals(shared_yang, file).observations["count"]) == [5, 7, 12, 30]
+    book.active.merge_cells("B2:B3")
+    book.save(file)
+    with refusing("merged_cells") as found:
+        with_totals(shared_yang, file)
+    assert found[0].rows == [3]
 
 
 def test_marks_and_blanks_are_below_the_least_that_is_shown(shared_yang, tmp_path):
