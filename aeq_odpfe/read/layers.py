@@ -25,7 +25,7 @@ GEOMETRY_Y = "geometry_y"
 LON_LAT = "EPSG:4326"
 ENVELOPE_BYTES = 0, 32, 48, 48, 64  # in a GeoPackage's geometry, by the code in its flags
 PAIR = re.compile(r"[(\[]?\s*([+-]?\d+\.\d+|0)\s*[,; ]\s*([+-]?\d+\.\d+|0)\s*[)\]]?")
-CUT_AT = 250  # characters: a list of points that is so long may have been cut short
+CUT_AT = range(251, 257)  # characters: a list of points of this length was cut to fit its field
 NAME_OF_PAIR = re.compile("geo|coord|locat|posit|point|lat.*l(on|ng)|l(on|ng).*lat")
 LON_FIRST = re.compile("l(on|ng).*lat|xy")
 
@@ -94,22 +94,15 @@ def from_parquet(file: Path) -> Sheet:
     from pyarrow import parquet
 
     refuse_if_over(file, parquet.read_metadata(file).num_rows)
-    table = parquet.read_table(file)
-    frame = table.to_pandas()
-    if not frame.index.equals(pd.RangeIndex(len(frame))) and frame.index.names == [None]:
-        frame = frame.rename_axis("index")  # which may hold the zones of a square table
-    if not (about := json.loads((table.schema.metadata or {}).get(b"geo", "{}"))):
-        return sheet_of_frame(str(file), frame)
-    column = about["primary_column"]
-    crs = about["columns"][column].get("crs", LON_LAT)
-    stored = frame.pop(column)
-    if about["columns"][column].get("encoding", "WKB") == "WKB":
-        shapes = _shapes(stored)
-    else:
+    if b"geo" in (parquet.read_schema(file).metadata or {}):
         import geopandas
 
-        shapes = np.array(geopandas.read_parquet(file, columns=[column]).geometry, object)
-    return _sheet_of_layer(str(file), frame, shapes, json.dumps(crs) if type(crs) is dict else crs)
+        frame = geopandas.read_parquet(file)
+    else:
+        frame = parquet.read_table(file).to_pandas()
+    if not frame.index.equals(pd.RangeIndex(len(frame))) and frame.index.names == [None]:
+        frame = frame.rename_axis("index")  # which may hold the zones of a square table
+    return from_frame(str(file), frame)
 
 
 def from_geopackage(file: Path, layer: str | None) -> Sheet:
@@ -228,7 +221,7 @@ def _shape_in(cell: Cell, may_be_pair: bool, lon_first: bool) -> Any:
         pairs = np.array(PAIR.findall(text), float)
         pairs = pairs if lon_first or abs(pairs[0, 0]) > 90 else pairs[:, ::-1]
         if len(pairs) > 1:
-            return shapely.LineString(pairs[:-1] if len(text) > CUT_AT else pairs)
+            return shapely.LineString(pairs[:-1] if len(text) in CUT_AT else pairs)
         return shapely.Point(pairs[0]) if PAIR.fullmatch(text) else None
     if re.match(r'\{.*"coordinates"', text):
         return shapely.from_geojson(text, on_invalid="ignore")

@@ -5,10 +5,14 @@ import sys
 import zipfile
 
 import geopandas
+import pandas as pd
 import pytest
 import shapely
 from findings import refusing
 from reading import as_read
+
+from aeq_odpfe.read.layers import with_places_from_text
+from aeq_odpfe.read.sheet import sheet_of_frame
 
 EXPECTED = {"link 1 AB": 12.5, "link 2 BA": 7}
 
@@ -72,3 +76,10 @@ def test_parts_that_are_missing(shared_village, shapefile):
     with refusing("unsupported_format") as found:
         as_read(shared_village, shapefile)
     assert "GeoJSON" in found[0]
+
+
+def test_a_list_of_points_loses_its_last_only_where_it_was_cut_to_fit():
+    points = " ".join(f"40.{step:06},-73.950000" for step in range(20))
+    frame = pd.DataFrame({"link_points": [points, points[:251]]})
+    lines = with_places_from_text(sheet_of_frame("feed", frame), named=[]).lines
+    assert shapely.get_num_points(shapely.from_wkb(list(lines.values()))).tolist() == [20, 11]
