@@ -57,12 +57,12 @@ def read_zone_data(
     sheet = open_sheet(source, folder, settings, [*OWN_COLUMNS["zone"].other_names, "cordon"])
     sheet = with_rows_chosen(sheet, settings, findings)
     renamed = settings.columns or {}
-    taken = places_of(sheet, OWN_COLUMNS, renamed).values()
-    names = columns or _columns_of_land_use(sheet, but=set(taken))
+    names = columns or _columns_of_land_use(sheet, renamed)
     known = OWN_COLUMNS | dict.fromkeys(names, Column("quantity"))
     noted = Findings(warnings=findings.warnings)
     with Table(sheet, known, renamed, settings.decimal, noted, settings.values) as table:
         table.require(["zone", *names])
+        table.refuse_merged_quantities()
         values = np.column_stack([table.numbers(name) for name in (*names, "cordon")])
         is_empty = np.all([table.is_blank(name) for name in (*names, "cordon")], axis=0)
         table.error(is_empty, "blank_value", "the zone has no value. Write 0 if it is empty.")
@@ -70,6 +70,9 @@ def read_zone_data(
             cells = [row.cell(table.places[name]) for row in table.rows]
             is_unknown = np.fromiter(map(says_missing, cells), bool) & ~(values[:, -1] > 0)
             table.error(is_unknown, "blank_value", f"{name} is unknown. Give a number, or 0.")
+        if set(np.nan_to_num(values[:, -1])) == {0, 1}:
+            fault = "cordon only marks this zone. Give the vehicles that enter there instead."
+            table.error(values[:, -1] == 1, "cordon_without_volume", fault)
         by_zone = _by_zone(table, np.nan_to_num(values), zones)
     noted.stop_on_errors()
 
@@ -85,16 +88,19 @@ def read_zone_data(
     return ZoneData(columns=kept, land_use=by_zone[:, :-1][:, is_kept], cordon=by_zone[:, -1])
 
 
-def _columns_of_land_use(sheet: Sheet, but: set[int]) -> list[str]:
+def _columns_of_land_use(sheet: Sheet, renamed: dict[str, str]) -> list[str]:
     """Return the names of the columns that hold mostly numbers and are not known to be something
-    else. `but` has the places of those that are read otherwise."""
+    else, such as a second id of the zone or a column of the filter."""
+    taken = {*places_of(sheet, OWN_COLUMNS, renamed).values(), *sheet.chosen}
+    for ours, column in OWN_COLUMNS.items():
+        taken.update(*map(sheet.places_like, (ours, *column.other_names)))
     names = []
-    for place, name in enumerate(map(str, sheet.header)):
-        cells = [cell for row in sheet.rows if (cell := tidied(row.cell(place))) != ""]
-        plain = re.sub(r"\W+", "_", name.casefold()).strip("_")
-        is_other = place in but or not plain or NO_LAND_USE.fullmatch(plain)
+    for place, name in enumerate(sheet.header):
+        cells = [cell for cell in sheet.column(place) if cell != ""]
+        plain = re.sub(r"\W+", "_", str(tidied(name)).casefold()).strip("_")
+        is_other = place in taken or not plain or NO_LAND_USE.fullmatch(plain)
         if not is_other and 2 * sum(map(is_figure, cells)) >= len(cells) > 0:
-            names.append(name)
+            names.append(str(name))
     return names
 
 
