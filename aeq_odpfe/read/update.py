@@ -236,9 +236,9 @@ class Update:
         replaced = [entry for entry in older if places & _places(entry)]
         kept = [entry for entry in older if not places & _places(entry)]
         _hold_out_unseen(earlier, list(older), new, settings, findings)
-        counted = {_what(entry): entry for entry in new if not entry.sign and not entry.record}
-        twice = [(entry, counted[_what(entry)]) for entry in replaced if _what(entry) in counted]
-        pairs = [(old.station_or_site, old.count, now.count) for old, now in twice if not old.sign]
+        counted = {_what(entry): entry.count for entry in new if _shows_growth(entry)}
+        twice = [old for old in replaced if _shows_growth(old) and _what(old) in counted]
+        pairs = [(old.station_or_site, old.count, counted[_what(old)]) for old in twice]
 
         # They were checked when they were new.
         as_they_are = replace(settings, count_factor=1.0, zero_is_count=True)
@@ -259,8 +259,7 @@ class Update:
     @property
     def grows(self) -> Array:
         """Return by entry whether it is an older number of vehicles or trips, and no bound."""
-        is_number = [not each.sign and each.sums is not Sum.LENGTH_SHARES for each in self.entries]
-        return (self.ages > 0) & is_number
+        return (self.ages > 0) & list(map(_is_volume, self.entries))
 
     def grown(self, growth: Growth) -> "Update":
         """Return the update with its older counts brought to this year, and so less sure."""
@@ -274,6 +273,16 @@ class Update:
         pairs = zip(self.entries, self.grows, strict=True)
         entries = [aged(entry) if grows else entry for entry, grows in pairs]
         return replace(self, entries=entries, growth=growth, is_grown=True)
+
+
+def _is_volume(entry: Entry) -> bool:
+    return not entry.sign and entry.sums is not Sum.LENGTH_SHARES
+
+
+def _shows_growth(entry: Entry) -> bool:
+    """Return whether an entry may be compared with another year's to measure the growth. A sample
+    has no scale, and what is held out must play no part in the estimate."""
+    return _is_volume(entry) and not entry.record and not entry.is_held_out
 
 
 def _places(entry: Entry) -> set[tuple[Any, ...]]:

@@ -12,6 +12,7 @@ from host import host
 from hypothesis import given
 from hypothesis import strategies as st
 from networks import command
+from reading import inputs_of
 
 import aeq_odpfe
 from aeq_odpfe.estimator.yearly_growth import growth_at_stations
@@ -99,6 +100,18 @@ def test_a_station_that_was_fitted_is_never_held_out(city):
     assert not held & fitted
     assert held >= set(odd.query("link_id < 50")["station"]) | set(even["station"]) - fitted
     assert set(warned(summary)["fitted_before"].ids) == fitted
+
+
+def test_neither_held_out_counts_nor_shares_tell_of_growth(city):
+    case, even, odd = city
+    bands = case.write(
+        "bands.csv", pd.DataFrame({"from_length": [0], "to_length": [2000], "share": [0.5]})
+    )
+    case.estimate("--check=none", "--hold-out=0.2", "--trip-lengths", bands, name="a", counts=even)
+    held = even[even["station"].isin(case.table("a_counts").query("held_out == 1")["station"])]
+    inputs = inputs_of(case, update="a", counts=pd.concat([held, odd]), trip_lengths=bands)
+    assert inputs.update.recounted > len(set(held["station"])) > 0
+    assert inputs.update.growth.information == 0
 
 
 def test_an_estimate_is_no_prior(city):
