@@ -384,8 +384,9 @@ def _data_rows(sheet: Sheet) -> list[Row]:
     values in a row than the header has names is refused, since its cells have shifted."""
     rows = [row for row in sheet.rows if row.cells != sheet.header and not _is_comment(row)]
     width = len(sheet.header)
-    too_long = [row.number for row in rows if any(tidied(cell) != "" for cell in row.cells[width:])]
-    if too_long and sheet.is_text:  # in a workbook, they are notes beside the table
+    # In a workbook, such values are notes beside the table.
+    beyond = ((row.number, cell) for row in rows if sheet.is_text for cell in row.cells[width:])
+    if too_long := {number for number, cell in beyond if tidied(cell) != ""}:
         raise sheet.refusal(
             too_long,
             "row_too_long",
