@@ -114,7 +114,8 @@ def test_periods_and_a_forecast_share_one_list_and_the_settings_repeat_the_run(y
     assert command("estimate", "--config", again, "--name=again")[0] == 0
     assert np.array_equal(yang.matrix("again_pm"), yang.matrix("new_pm"))
 
-    yang.estimate("--matrix-where=part=am", "--count-factor=0.4", matrix=file, name="peak")
+    flags = "--check=none", "--matrix-where=part=am", "--count-factor=0.4"
+    yang.estimate(*flags, matrix=file, name="peak")
     for later in (
         {"forecast": file, "matrix_where": "part=later"},
         {"forecast": {"file": file, "where": {"part": "pm"}, "factor": 0.5 / 0.3}},

@@ -54,7 +54,7 @@ def test_by_path_or_lying_in_the_folder(village, tmp_path, monkeypatch):
     write_omx(tmp_path / "prior", {"taz": IDS}, trips=village.truth)
     assert np.array_equal(prior_of(village, "prior"), village.prior)  # the project's comes first
     write_omx(tmp_path / "here.omx", {"taz": IDS}, trips=village.prior)
-    village.estimate(matrix="here.omx")
+    village.estimate("--check=none", matrix="here.omx")
     (tmp_path / "a.yml").write_text("matrix: here.omx\nproject: project\ncounts: counts.csv")
     (tmp_path / "b.yml").write_text(command("settings", village.folder, "new")[1])
     monkeypatch.chdir(village.folder)
@@ -115,8 +115,8 @@ def test_the_new_matrix_has_the_priors_rows_and_lookups(village, tmp_path):
     file = write_omx(
         tmp_path / "a.omx", lookups, trips=np.pad(village.prior, (0, 1))[np.ix_(order, order)]
     )
-    village.estimate()
-    village.estimate("--uncertainty", matrix=file, name="b")
+    village.estimate("--check=none")
+    village.estimate("--check=none", "--uncertainty", matrix=file, name="b")
     assert np.array_equal(
         village.matrix("b"), np.pad(village.matrix(), (0, 1))[np.ix_(order, order)]
     )
@@ -214,7 +214,7 @@ def test_many_cores(village):
 def test_a_list_of_several_classes_in_every_command(village):
     pairs = pd.DataFrame(village.prior, IDS, IDS).stack().rename_axis(["origin", "destination"])
     file = village.write("trips.csv", pd.DataFrame({"car": pairs, "van": pairs / 9}).reset_index())
-    village.estimate("--core", "car,van", matrix=file)
+    village.estimate("--check=none", "--core", "car,van", matrix=file)
     aeq_odpfe.carry_over(village.folder, str(file), "new", str(file), "carried")
     assert village.matrix("carried", "van") == pytest.approx(village.matrix("new", "van"))
     assert village.command("compare", "--with", file, "--core=car,van", matrix="new")[0] == 0

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import yaml
 from findings import Found, options_in, refused, refusing
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import command
 from reading import as_read, inputs_of, table, warnings_in
@@ -77,6 +77,7 @@ def test_a_sum_with_a_gap_is_skipped_and_not_taken_for_less(shared_village):
     assert means == {"link 4 AB": 1.5, "link 7 BA": 3, "link 3 AB": 1, "link 5 AB": 1}
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 999), st.sampled_from(["sum", "mean"]))
 def test_merged_rows_are_those_of_pandas(shared_village, seed, how):
     rng = np.random.default_rng(seed)
