@@ -78,9 +78,10 @@ def _with_older_counts_grown(inputs: Inputs, update: Update) -> Inputs:
         _, fit = iterate(
             task, len(WEIGHING_STEPS), inputs.take_rough_equilibrium(), inputs.spare_bytes
         )
-    is_older = np.zeros(len(task.observed), bool)  # which ends with any control totals
-    is_older[: inputs.observations.fitted.sum()] = update.grows[inputs.observations.fitted]
-    update = update.grown(growth_by_fit(update.growth, fit, is_older))
+    groups = np.zeros((2, len(task.observed)), bool)  # which end with any control totals
+    is_fitted = inputs.observations.fitted
+    groups[:, : is_fitted.sum()] = update.grows[is_fitted], update.is_first_count[is_fitted]
+    update = update.grown(growth_by_fit(update.growth, fit, *groups))
     observations = as_observations(update.entries, inputs.model, inputs.cells, inputs.sectors)
     return replace(inputs, update=update, entries=update.entries, observations=observations)
 

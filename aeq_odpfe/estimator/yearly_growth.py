@@ -1,7 +1,7 @@
 """How much the traffic has grown since the older counts of an update were taken.
 
-Stations that were counted in both years tell of that directly. So do the others, as far as the
-older counts are all lower than the newer ones lead the estimator to expect.
+Stations that were counted in both years tell of that directly. So do the others, as far as those
+that were counted only this year lie higher against the model than the older ones.
 """
 
 from typing import NamedTuple
@@ -54,18 +54,27 @@ def growth_at_stations(counts: pd.DataFrame) -> Growth:
     return Growth(score=information * mean, information=information)
 
 
-def growth_by_fit(growth: Growth, fit: Fit, is_older: Array) -> Growth:
-    """Return the `growth` with what a fit adds to it, in which the older counts had not grown.
-    `is_older` is by observation of that fit.
+def growth_by_fit(growth: Growth, fit: Fit, is_older: Array, is_first_count: Array) -> Growth:
+    """Return the `growth` with what a fit adds to it, in which the older counts had not grown. The
+    two masks are by observation of that fit.
 
-    The growth is one more error, which the older counts share. For their expected values L, the
-    GLS estimate of it is -Lᵀ K⁻¹ misfit / Lᵀ K⁻¹ L.
+    The older counts, the first counts of their stations and all others each share a level. With
+    their expected values as the columns of L, GLS gives those as (Lᵀ K⁻¹ L)⁻¹ Lᵀ K⁻¹ misfit. The
+    growth is the difference of the first two, so it owes nothing to the prior's level, nor to the
+    lasting errors of the stations that were counted twice.
     """
     # A count's own value would bring its own error along, and bias the estimate.
     left_out = fit.cross_validated - fit.predicted_route_error
-    expected = is_older * (fit.linear.task.observed["count"] - left_out).clip(0)
-    information = growth.information
+    expected = (fit.linear.task.observed["count"] - left_out).clip(0)
+    groups = expected[:, None] * np.c_[is_older, is_first_count, ~(is_older | is_first_count)]
+    if not groups[:, :2].any(axis=0).all():
+        return growth
+    of_levels = np.zeros((3, 3))
     for covariance in fit.linear.covariances(fit.weights, fit.linear.without_bounds(fit.weights)):
-        own = expected[covariance.observations]
-        information += own @ covariance.solve(own)
-    return Growth(score=growth.score - expected @ fit.multipliers, information=information)
+        own = groups[covariance.observations]
+        of_levels += own.T @ np.column_stack([covariance.solve(group) for group in own.T])
+    difference = np.array([-1, 1, 0])
+    weights = difference @ np.linalg.pinv(of_levels)
+    information = 1 / (weights @ difference)
+    score = information * weights @ (groups.T @ fit.multipliers)
+    return Growth(score=growth.score + score, information=growth.information + information)

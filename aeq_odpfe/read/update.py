@@ -214,6 +214,7 @@ class Update:
     parent: str
     entries: list[Entry]  # the new ones, and then the older ones that stay
     ages: Array  # by entry, in years
+    is_first_count: Array  # by entry: whether it is new, and replaces no count of the same traffic
     recounted: int  # stations
     growth: Growth  # of the traffic in this year
     is_grown: bool  # whether the older entries have that growth yet
@@ -239,6 +240,8 @@ class Update:
         counted = {_what(entry): entry.count for entry in new if _shows_growth(entry)}
         twice = [old for old in replaced if _shows_growth(old) and _what(old) in counted]
         pairs = [(old.station_or_site, old.count, counted[_what(old)]) for old in twice]
+        again = set(map(_what, twice))
+        is_first = [_shows_growth(entry) and _what(entry) not in again for entry in new]
 
         # They were checked when they were new.
         as_they_are = replace(settings, count_factor=1.0, zero_is_count=True)
@@ -248,6 +251,7 @@ class Update:
             parent=earlier.name,
             entries=new + stay,
             ages=np.array([0] * len(new) + [older[entry] for entry in kept]),
+            is_first_count=np.array(is_first + [False] * len(kept)),
             recounted=len({entry.station_or_site for entry in replaced}),
             growth=growth_at_stations(pd.DataFrame(pairs, columns=["station", "then", "now"])),
             is_grown=not kept,

@@ -49,7 +49,7 @@ def test_older_counts_grow_age_and_are_replaced(city):
     case, even, odd = city
     about = update(case, "first", odd, name="second")["update"]
     assert about["growth"] == pytest.approx(1.1, abs=2 * about["growth_std"])
-    assert about["growth"] > 1.05
+    assert about["growth"] > 1.04, about
     assert (about["stations"], about["older"]) == (len(odd) / 2, len(even) / 2)
     second = case.table("second_counts").set_index(["link_id", "direction"])
     older = second.loc[even.set_index(["link_id", "direction"]).index]
@@ -112,6 +112,17 @@ def test_neither_held_out_counts_nor_shares_tell_of_growth(city):
     inputs = inputs_of(case, update="a", counts=pd.concat([held, odd]), trip_lengths=bands)
     assert inputs.update.recounted > len(set(held["station"])) > 0
     assert inputs.update.growth.information == 0
+
+
+@pytest.mark.parametrize("growth", [1, 1.03])
+def test_a_few_stations_that_are_counted_again_give_their_own_growth(city, growth):
+    case, even, _ = city
+    fitted = case.table("first_counts").query("held_out == 0")
+    lowest = fitted.assign(by=fitted["after"] / fitted["count"]).query("count > 200")
+    again = even[even["station"].isin(lowest.nsmallest(10, "by")["station"])]
+    again = again.assign(count=growth * again["count"])
+    about = update(case, "first", again, "--count-factor=1")["update"]
+    assert about["growth"] == pytest.approx(growth, abs=0.01)
 
 
 def test_an_estimate_is_no_prior(city):
