@@ -36,7 +36,7 @@ MOST_WARNINGS = 12
 MOST_CORRIDORS = 3
 NOTABLE_SHARE = 0.05  # of the prior's misfit
 AIMS = {
-    "balanced": "to near the counts without harm to the trips",
+    "balanced": "with the balanced aim",
     "counts": "to fit the counts",
     "trips": "to be nearest the true trips",
 }
@@ -319,7 +319,7 @@ def what_got_worse(summary: Summary) -> str:
     errors = {}
     if held_out := fit.get("held_out"):
         errors["held-out"] = held_out["percent_rmse_before"], held_out["percent_rmse_after"]
-    if validated and "fitted" in fit:
+    if validated and "fitted" in fit and not summary.get("land_use"):  # that prior saw the counts
         errors["cross-validated"] = fit["fitted"]["percent_rmse_before"], validated["percent_rmse"]
     return " ".join(
         f"The {which} %RMSE rose from {before:,.1f} to {after:,.1f}."
@@ -369,7 +369,7 @@ def _routes_lines(summary: Summary, routes: RoutesSummary) -> Iterator[str]:
         for which, percent in routes["expected_percent_rmse"].items()
         if percent is not None
     ]
-    yield f"For the expected flows, %RMSE is {', '.join(errors)}"
+    yield f"For the expected flows, which add the routes' errors, %RMSE is {', '.join(errors)}"
 
 
 def what_was_left_unfitted(summary: Summary) -> str:
@@ -417,9 +417,9 @@ def _advice(summary: Summary) -> Iterator[str]:
     for corridor in routes["corridors"][:MOST_CORRIDORS]:
         road = f"{corridor['road']}, " if corridor["road"] else ""
         yield (
-            f"  {road}node {corridor['from_node']} to {corridor['to_node']}: the routes put "
-            f"{abs(corridor['route_error']):,.0f} vehicles too "
-            f"{'few' if corridor['route_error'] > 0 else 'many'} in its {corridor['flow']:,.0f}"
+            f"  {road}node {corridor['from_node']} to {corridor['to_node']}: assigned "
+            f"{corridor['flow']:,.0f}, about {abs(corridor['route_error']):,.0f} too "
+            f"{'few' if corridor['route_error'] > 0 else 'many'}"
         )
 
 

@@ -2,7 +2,6 @@
 or cells that are worked out by hand."""
 
 import json
-import json
 import re
 import shutil
 from dataclasses import replace
