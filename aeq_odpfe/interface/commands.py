@@ -129,7 +129,8 @@ def check(
             readings += reading
             about = [*priors_lines(inputs.model), *reading_lines(reading)]
             if gravity := inputs.gravity:
-                about.insert(0, f"Land use: {', '.join(gravity.zones.columns)}")
+                stations = f"external stations: {(gravity.zones.cordon > 0).sum()}"
+                about.insert(0, f"Land use: {', '.join(gravity.zones.columns)}; {stations}")
             lines += [prefix + line for line in about]
             verdicts.append(
                 f"{prefix}{len(inputs.observations):,} observations and "
@@ -209,7 +210,7 @@ def compare(
 @command(options_of(ForecastSettings).values(), required=("estimate", "name"))
 def forecast(project: str, *, json: bool = False, quiet: bool = False, **flags: Any) -> int:
     """give a later year's traffic from an estimate, with and without schemes"""
-    build(ForecastSettings, flags)
+    build(ForecastSettings, flags := with_mappings(flags))
     from ..forecasting.study import save_forecast
 
     with showing_progress(quiet, lines=True) as progress:

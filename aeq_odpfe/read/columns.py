@@ -154,7 +154,7 @@ def open_sheet(
     renamed = settings.columns or {}
     known = {*known_columns(settings), *TRAVEL_TIME_COLUMNS, *PLATE_NAMES}
     for ours in renamed:
-        if ours not in [*known, "trips", "cordon"] and not ours.startswith("count:"):
+        if ours not in [*known, "trips"] and not ours.startswith("count:"):
             raise refusal(
                 "unknown_column",
                 f"--columns: we have no column '{ours}'. {did_you_mean(ours, COLUMNS)}",

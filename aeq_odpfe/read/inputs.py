@@ -214,7 +214,8 @@ def read_inputs(
             update = Update.of(earlier, older, entries, model, settings, noted)
             entries = update.entries
         if settings.zone_data is not None:
-            gravity = fitted_gravity_model(as_read, settings, sectors, entries, noted)
+            kept = earlier.archive.text.get("gravity") if earlier and earlier.archive else None
+            gravity = fitted_gravity_model(as_read, settings, sectors, entries, noted, kept)
             model = as_read.with_priors([gravity.trips])
         elif settings.rescale_prior:
             model = rescaled_model(as_read, settings, sectors, entries, findings)

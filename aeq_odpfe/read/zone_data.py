@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
 
 from ..core.arrays import Array
 from ..core.errors import Findings, first_few, plural, refusal
@@ -37,6 +38,7 @@ OWN_COLUMNS = {
 NO_LAND_USE = re.compile(
     r"(.*_)?(f?id|objectid|code|type|name|district|sector|county|tract|year|x|y|lon|lat|longitude"
     r"|latitude|easting|northing|acres|sqmi|km2|income|density|share|pct|percent|rate)"
+    r"|(.*_)?(fips|cost|atype|areatype)|.*_per_.*"
     r"|(shape_)?(area|leng|length|perimeter)|(avg|average|mean|median|med|pct|is|unnamed)_.*"
 )
 ROUNDS = 3  # with the equilibrium, after one at free flow
@@ -51,17 +53,22 @@ def read_zone_data(
     findings: Findings,
     columns: list[str] | None = None,
 ) -> ZoneData:
-    """Return the land use of these zones. It is in the given `columns`, or else in every column of
-    numbers that may be land use. A blank is zero, as long as its zone has some value."""
+    """Return the land use of these zones. It is in the given `columns`, or in those that the
+    table's own options name, or else in every column of numbers that may be land use. A blank is
+    zero, as long as its zone has some value."""
     settings = settings.for_table(source, without=("where", "columns", "values"))
-    sheet = open_sheet(source, folder, settings, [*OWN_COLUMNS["zone"].other_names, "cordon"])
-    sheet = with_rows_chosen(sheet, settings, findings)
     renamed = settings.columns or {}
-    names = columns or _columns_of_land_use(sheet, renamed)
+    in_header = [*OWN_COLUMNS["zone"].other_names, "cordon", *renamed.values()]
+    sheet = open_sheet(source, folder, replace(settings, columns=None), in_header)
+    sheet = with_rows_chosen(sheet, settings, findings)
+    named = columns or [name for name in renamed if name not in OWN_COLUMNS]
+    names = named or _columns_of_land_use(sheet, renamed)
     known = OWN_COLUMNS | dict.fromkeys(names, Column("quantity"))
     noted = Findings(warnings=findings.warnings)
     with Table(sheet, known, renamed, settings.decimal, noted, settings.values) as table:
-        table.require(["zone", *names])
+        if missing := [name for name in ("zone", *names, *renamed) if name not in table]:
+            fault = f"{sheet.name} has no column for {first_few(missing)}."
+            raise refusal("columns_needed", fault + _how_to_name(missing[0]), ids=missing)
         table.refuse_merged_quantities()
         values = np.column_stack([table.numbers(name) for name in (*names, "cordon")])
         is_empty = np.all([table.is_blank(name) for name in (*names, "cordon")], axis=0)
@@ -76,16 +83,47 @@ def read_zone_data(
         by_zone = _by_zone(table, np.nan_to_num(values), zones)
     noted.stop_on_errors()
 
-    is_kept = by_zone[:, :-1].any(axis=0)
-    if not is_kept.any():
+    land_use = pd.DataFrame(by_zone[:, :-1], columns=names)
+    if not named:
+        land_use = _without_stray_columns(land_use, by_zone[:, -1], sheet.name, findings)
+    if not land_use.any(axis=None) or not (columns or land_use.any().all()):
         raise refusal(
             "no_land_use",
-            f"{sheet.name} has no land use. It needs a column of numbers beside `zone`, such as "
-            "population, households or jobs.",
+            f"{sheet.name} needs a column of land use beside `zone`, such as population, "
+            "households or jobs. None that you name may be all zero.",
         )
-    is_kept |= columns is not None
-    kept = np.array(names)[is_kept].tolist()
-    return ZoneData(columns=kept, land_use=by_zone[:, :-1][:, is_kept], cordon=by_zone[:, -1])
+    return ZoneData(list(land_use), land_use.to_numpy(), cordon=by_zone[:, -1])
+
+
+def _how_to_name(ours: str, theirs: str = "YOURS") -> str:
+    return f' Name it as in --zone-data "{{file: FILE, columns: {{{ours}: {theirs}}}}}".'
+
+
+def _without_stray_columns(
+    land_use: pd.DataFrame, cordon: Array, file: str, findings: Findings
+) -> pd.DataFrame:
+    """Return the columns that were taken for land use, without those that are the same everywhere
+    or the total of others. One that may be the cordon's volumes is refused."""
+    for name in land_use.sum().sort_values(ascending=False).index:
+        own, others = land_use[name], land_use.drop(columns=name)
+        is_total = others.shape[1] > 0 and np.allclose(others @ nnls(others, own)[0].round(), own)
+        if is_total and own.any():
+            message = f"{file}: '{name}' is the total of other columns, so it is left out."
+            findings.warn("total_column", message, ids=[name])
+        if is_total or not own.any() or (own.nunique() == 1 and others.shape[1] > 0):
+            land_use = others
+    for name, own in land_use.items():
+        others = land_use.drop(columns=name)
+        is_apart = others.any(axis=None) and not others[own > 0].any(axis=None)
+        if is_apart and not cordon.any() and (own > 0).mean() < 0.5:
+            raise refusal(
+                "cordon_in_doubt",
+                f"{file}: only zones without other land use have '{name}', so it may be the "
+                f"traffic at external stations.{_how_to_name('cordon', name)} Otherwise name each "
+                "column of land use in that way.",
+                ids=[name],
+            )
+    return land_use
 
 
 def _columns_of_land_use(sheet: Sheet, renamed: dict[str, str]) -> list[str]:
@@ -145,12 +183,20 @@ def fitted_gravity_model(
     sectors: Sectors | None,
     entries: list[Entry],
     findings: Findings,
+    earlier: tuple[list[str], list[float]] | None,
 ) -> GravityModel:
     """Return the gravity model with its parameters fitted to the counts that are not held out. Its
-    trips change the congestion, and so the routes, which is why it takes a few rounds."""
+    trips change the congestion, and so the routes, which is why it takes a few rounds.
+
+    An update keeps the `earlier` columns and parameters. The counts hardly settle the number of
+    short trips, so a new fit could change the total by far more than the traffic has.
+    """
     announce(0.02, "Fitting the gravity model")
     network, folder = model.network, model.source.folder
-    zones = read_zone_data(settings.zone_data, folder, network.zones, settings, findings)
+    columns, vector = earlier or (None, None)
+    zones = read_zone_data(settings.zone_data, folder, network.zones, settings, findings, columns)
+    if earlier:
+        return gravity_model(model, zones, np.array(vector))
     gravity = gravity_model(model, zones)
     model = model.with_priors([gravity.trips])
     trial = Findings(errors=list(findings.errors))

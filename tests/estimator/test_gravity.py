@@ -1,6 +1,7 @@
 """A prior from land use, and what the counts tell of a demand model."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,15 @@ def test_aequilibrae_applies_the_saved_model(town):
     trips = gravity.output.get_matrix("gravity") if hasattr(costs, "indices") else None
     trips = gravity.output["gravity"] if trips is None else trips
     assert trips == pytest.approx(prior, rel=0.01, abs=0.01)
+
+
+def test_an_update_keeps_the_gravity_model(town, tmp_path):
+    case = town[0].at(shutil.copytree(town[0].folder, tmp_path / "project"))
+    newer = case.write("newer.csv", case.counts[::3].assign(count=1.03 * case.counts["count"]))
+    status, out, _ = command("estimate", case.folder, "--update=new", "--counts", newer, "--name=b")
+    assert status == 0 and "predicts worse" not in out
+    assert case.matrix("b_prior") == pytest.approx(case.matrix("new_prior"))
+    assert case.matrix("b").sum() == pytest.approx(1.03 * case.matrix().sum(), rel=0.015)
 
 
 def test_held_out_counts_play_no_part(town):

@@ -52,6 +52,11 @@ def test_the_trips_grow_with_the_land_use(town):
     found = case.matrix("later").sum(axis=1) / case.matrix().sum(axis=1)
     assert found == pytest.approx(growth, rel=0.08)
 
+    case.write("named.csv", later.rename(columns={"households": "HH 2030"}))
+    named = f"{{file: {file.with_name('named.csv')}, columns: {{households: HH 2030}}}}"
+    assert command(*flags, "named", "--zone-data", named)[0] == 0
+    assert case.matrix("named") == pytest.approx(case.matrix("later"))
+
     assert refused(*command(*flags, "other")).codes == ["option_needed"]
     both = "--zone-data", file, "--forecast=prior"
     assert refused(*command(*flags, "other", *both)).codes == ["clashing_options"]

@@ -38,3 +38,22 @@ def test_land_use_that_two_zones_share_is_refused(tmp_path):
     with refusing("merged_cells") as found:
         read(file)
     assert found[0].rows == [3]
+
+
+def test_totals_and_constants_are_left_out_unless_they_are_named():
+    wide = ZONES.assign(
+        homes=[9, 0, 0], total=[59, 70, 0], FIPS=7, state=47, jobs_per_acre=[1, 2, 0]
+    )
+    assert read(wide).columns == ["jobs", "homes"]
+    named = read({"file": wide, "columns": {"All land use": "total"}})
+    assert (named.columns, named.land_use.ravel().tolist()) == (["All land use"], [59, 70, 0])
+    with refusing("columns_needed"):
+        read({"file": wide, "columns": {"shops": "retail"}})
+
+
+def test_a_cordon_under_another_name_is_asked_for():
+    other = ZONES.rename(columns={"cordon": "Ext Inbound"})
+    with refusing("cordon_in_doubt"):
+        read(other)
+    zones = read({"file": other, "columns": {"cordon": "Ext Inbound"}})
+    assert zones.columns == ["jobs"] and zones.cordon.tolist() == [0, 0, 900]
