@@ -105,7 +105,7 @@ def test_a_station_that_was_fitted_is_never_held_out(city):
 def test_neither_held_out_counts_nor_shares_tell_of_growth(city):
     case, even, odd = city
     bands = case.write(
-        "bands.csv", pd.DataFrame({"from_length": [0], "to_length": [2000], "share": [0.5]})
+        "bands.csv", pd.DataFrame({"from_length": [0], "to_length": [20000], "share": [0.5]})
     )
     case.estimate("--check=none", "--hold-out=0.2", "--trip-lengths", bands, name="a", counts=even)
     held = even[even["station"].isin(case.table("a_counts").query("held_out == 1")["station"])]
