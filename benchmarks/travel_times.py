@@ -22,7 +22,7 @@ import shapely
 from shapely.ops import substring
 
 from aeq_odpfe.project.links import read_roads
-from aeq_odpfe.read.directions import angle_between, as_driven
+from aeq_odpfe.read.directions import angle_between
 from aeq_odpfe.read.matching import RoadGraph
 from aeq_odpfe.read.road_map import RoadMap
 
@@ -35,7 +35,7 @@ def routes(graph, rng, is_taken):
     """Yield each route's line, and the span that it covers of each link and direction."""
     roads = graph.roads
     links = np.array([roads.place_of[link] for link in graph.link_id])
-    bearing = as_driven(roads.overall_bearing(links), graph.direction)
+    bearing = roads.heading(links, graph.direction)
     leaving = defaultdict(list)
     for arc in np.flatnonzero(is_taken[links]):
         leaving[graph.tail[arc]].append(arc)

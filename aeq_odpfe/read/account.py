@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..core.network import BOTH, Model, Network
 from ..core.options import ReadingSettings
 from ..project.links import read_roads
-from .directions import as_driven, point_name
+from .directions import point_name
 from .entries import Entry, file_rows_of
 from .locating import UNPLACED
 from .matching import Part, Stretch
@@ -129,12 +129,11 @@ def whereabouts(entries: list[Entry], model: Model) -> list[str]:
     if links.empty:
         return stretches
     roads = RoadMap(links)
-    bearings = roads.overall_bearing(np.arange(len(roads.link_id)))
 
     def on_road(entry: Entry) -> str:
         if (link := roads.place_of.get(entry.link_id)) is None:
             return ""
-        heading = point_name(as_driven(bearings[link], entry.direction))
+        heading = point_name(roads.heading(link, int(entry.direction)))
         words = [] if entry.direction == BOTH else [f"{heading}bound"]
         return " ".join(words + [f"on {roads.name[link]}"] * bool(roads.name[link]))
 

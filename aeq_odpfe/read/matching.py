@@ -17,8 +17,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..core.arrays import Array
 from ..core.network import AB, BA
-from .directions import angle_between, bearing_of
-from .road_map import RoadMap
+from .directions import angle_between
+from .road_map import RoadMap, bearings_at, points_at
 
 # Distances are in metres, and angles in degrees.
 STEP = 20.0  # between the samples of a line, unless that would give more than MOST_SAMPLES
@@ -263,10 +263,10 @@ class RoadGraph:
         shapes = shapely.points(points)
         point, arc = self.tree.query(shapes, "dwithin", distance=2 * tolerance)
         along = shapely.line_locate_point(self.line[arc], shapes[point])
-        offset = (points[point] - _points_at(self.line[arc], along)) @ [1, 1j]
+        offset = (points[point] - points_at(self.line[arc], along)) @ [1, 1j]
         cost = (np.abs(offset).clip(SLIVER) / tolerance) ** 2 + (self.dislike[arc] - 1) / 4
         if bearings is not None:
-            angle = angle_between(_bearings_at(self.line[arc], along), bearings[point])
+            angle = angle_between(bearings_at(self.line[arc], along, STEP), bearings[point])
             cost += np.where(angle < 2 * ASKEW, (angle / ASKEW) ** 2, np.inf)
 
         order = np.lexsort((arc, cost, point))
@@ -360,12 +360,4 @@ def _least_totals(moves: Array, costs: Array) -> Array:
 def _samples(line: shapely.LineString, number: int) -> tuple[Array, Array]:
     """Return evenly spaced points from a line's start to its end, and its bearing at each."""
     along = np.linspace(0, line.length, number)
-    return _points_at(line, along), _bearings_at(line, along)
-
-
-def _points_at(lines: Array, along: Array) -> Array:
-    return shapely.get_coordinates(shapely.line_interpolate_point(lines, along.clip(0)))
-
-
-def _bearings_at(lines: Array, along: Array) -> Array:
-    return bearing_of(_points_at(lines, along + STEP) - _points_at(lines, along - STEP))
+    return points_at(line, along), bearings_at(line, along, STEP)

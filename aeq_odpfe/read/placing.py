@@ -119,7 +119,7 @@ def _check_opposites(table: Table, roads: RoadMap) -> None:
     for row, link_ids in enumerate(zip(*pairs, strict=True)):
         if all(link_id in roads.place_of for link_id in link_ids):
             links = np.array([roads.place_of[link_id] for link_id in link_ids])
-            first, second = map(roads.heading, links, roads.direction[links])
+            first, second = roads.heading(links, roads.direction[links])
             if directions[row] in (AB, BA):
                 fault = "needs direction 0, for both ways. Else clear it."
             elif roads.direction[links].all() and angle_between(first, second) < 90:

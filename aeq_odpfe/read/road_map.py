@@ -7,6 +7,7 @@ import re
 import unicodedata
 from difflib import SequenceMatcher
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,22 +99,26 @@ class RoadMap:
 
     def point_at(self, links: Array, along: Array) -> Array:
         """Return links x 2: the point on each link that lies `along` metres from its A node."""
-        points = shapely.line_interpolate_point(self.line[links], along.clip(0))
-        return shapely.get_coordinates(points)
+        return points_at(self.line[links], along)
 
     def bearing_at(self, links: Array, along: Array, reach: Array | float = TANGENT) -> Array:
         """Return each link's bearing from A to B, taken over `reach` metres on either side of the
         point that lies `along` metres from its A node."""
-        return bearing_of(self.point_at(links, along + reach) - self.point_at(links, along - reach))
+        return bearings_at(self.line[links], along, reach)
 
-    def overall_bearing(self, links: Array) -> Array:
-        """Return the bearing of the straight line from each link's A node to its B node."""
-        half = self.length[links] / 2
-        return self.bearing_at(links, half, reach=half)
+    def heading(self, link: Array | int, direction: Array | int) -> Any:
+        """Return the overall heading of the traffic in a direction of a link, or of several."""
+        return as_driven(self._chord_bearing[link], direction)
 
-    def heading(self, link: int, direction: int) -> float:
-        """Return the overall heading of the traffic in one direction of one link."""
-        return float(as_driven(self.overall_bearing(np.array([link]))[0], direction))
+    @cached_property
+    def _chord_bearing(self) -> Array:
+        return bearings_at(self.line, along=self.length / 2, reach=self.length / 2)
+
+    @cached_property
+    def node_point(self) -> dict[float, shapely.Point]:
+        """Return the point of each node, by its id."""
+        points = shapely.get_point(self.line[:, None], [0, -1])
+        return dict(zip(self.ends.ravel().tolist(), points.ravel(), strict=True))
 
     def driven_line(self, link: int, direction: int) -> shapely.LineString:
         """Return the line of one direction of one link, drawn as it is driven."""
@@ -170,6 +175,16 @@ class RoadMap:
                 "The project's coordinates are not longitudes and latitudes, so no point can be "
                 "placed on it. Give the counts link ids, nodes or stations, or reproject it.",
             )
+
+
+def points_at(lines: Array, along: Array) -> Array:
+    """Return lines x 2: the point on each line that lies `along` metres from its start."""
+    return shapely.get_coordinates(shapely.line_interpolate_point(lines, along.clip(0)))
+
+
+def bearings_at(lines: Array, along: Array, reach: Array | float) -> Array:
+    """Return the lines' bearings at those points, taken over `reach` metres on either side."""
+    return bearing_of(points_at(lines, along + reach) - points_at(lines, along - reach))
 
 
 def longitude_scale(latitude: Array | float) -> Array:

@@ -57,6 +57,7 @@ LISTED = re.compile(rf"(\d+) *(AB|BA)?(?: *\((?:{PERCENT}-)?{PERCENT}%\))?", re.
 # HERE and ArcGIS say whether traffic runs From a line's first point, To it, or Both ways.
 ALONG_LINE = {"F": "AB", "FT": "AB", "T": "BA", "TF": "BA", "B": "both"}
 NO_HEADING = re.compile(r"(counter|anti)?\W?clockwise|c?cw|inner|outer", re.IGNORECASE)
+TURNS_BACK = 150.0  # degrees between two links: a sharper turn ends a run
 FEW_BACKWARDS = 0.25  # of the lines on one-way roads, which may be the model's fault
 
 
@@ -287,13 +288,8 @@ class StretchFinder:
     def _lie_on(self, line: shapely.Geometry, nodes: Array) -> bool:
         """Return whether the model has both nodes, near the line. A vendor's own ids may be the
         model's by chance."""
-        points = [self._node_points.get(node) for node in nodes.tolist()]
+        points = [self.roads.node_point.get(node) for node in nodes.tolist()]
         return bool(shapely.dwithin(points, line, self.settings.search_radius).all())
-
-    @cached_property
-    def _node_points(self) -> dict[float, shapely.Point]:
-        points = shapely.get_point(self.roads.line[:, None], [0, -1])
-        return dict(zip(self.roads.ends.ravel().tolist(), points.ravel(), strict=True))
 
     @property
     def _has_osm_nodes(self) -> bool:
@@ -479,25 +475,18 @@ def _both_ways(there: Stretch, back: Stretch) -> Stretch:
 def _runs(roads: RoadMap, arcs: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
     """Return the arcs, each a link and a direction, as runs that can be driven without turning
     back."""
-    ends = {arc: tuple(roads.ends[arc[0], :: arc[1]].tolist()) for arc in arcs}
-    leaving = defaultdict(list)
-    for arc in arcs:
-        leaving[ends[arc][0]].append(arc)
-
-    def onward(arc: tuple[int, int]) -> list[tuple[int, int]]:
-        heading = roads.heading(*arc)
-        others = (other for other in leaving[ends[arc][1]] if ends[other][1] != ends[arc][0])
-        return [other for other in others if angle_between(roads.heading(*other), heading) < 150]
-
-    later = {other for arc in arcs for other in onward(arc)}
-    waiting = sorted(arcs, key=later.__contains__)
+    tail, head = np.reshape([roads.ends[link, ::way] for link, way in arcs], (-1, 2)).T
+    heading = np.array([roads.heading(*arc) for arc in arcs])
+    leads_to = (head[:, None] == tail) & (tail[:, None] != head)
+    leads_to &= angle_between(heading[:, None], heading) < TURNS_BACK
+    waiting = np.argsort(leads_to.any(axis=0), kind="stable").tolist()  # the runs' starts first
     runs = []
     while waiting:
         run = [waiting.pop(0)]
-        while following := [arc for arc in onward(run[-1]) if arc in waiting]:
+        while following := [place for place in waiting if leads_to[run[-1], place]]:
             waiting.remove(following[0])
             run.append(following[0])
-        runs.append(run)
+        runs.append([arcs[place] for place in run])
     return runs
 
 

@@ -13,6 +13,7 @@ from itertools import chain, pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -323,8 +324,7 @@ class _JunctionLegs:
         roads = self.roads
         roads.require_degrees()
         nodes = [node for node, links in self._links_at.items() if len(links) >= 3]
-        links = np.array([self._links_at[node][0] for node in nodes], int)
-        places = roads.point_at(links, roads.length[links] * (roads.ends[links, 1] == nodes))
+        places = shapely.get_coordinates([roads.node_point[node] for node in nodes])
         junctions: list[int | None] = []
         for point in roads.in_metres(lon_lat):
             distance = np.linalg.norm(places - point, axis=1)
