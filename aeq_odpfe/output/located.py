@@ -5,6 +5,7 @@ The counts stay as they were published, so the table takes the same options as i
 
 import re
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from ..read.placing import (
     forget_foreign_ids,
     in_lon_lat,
     lon_lat_of,
+    marked_rows,
     placings_of,
     sites_of,
 )
@@ -81,11 +83,8 @@ def locate(source: Any, folder: Path, settings: Settings, findings: Findings) ->
         if "link_id" not in table and not can_be_placed(table, settings):
             table.require(["lon", "lat"], ["x", "y"], ["link_id", "heading"])
         forget_foreign_ids(table, read_roads(folder)["link_id"], settings)
-        # What was not sure last time is tried again, as its point may have been moved.
-        is_open = np.isin([word.lower() for word in table.words("status")], [UNSURE, UNPLACED])
         if can_be_placed(table, settings):
-            for column in "link_id", "direction", "opposite_link_id":
-                table.fill(column, np.where(is_open, "", table.words(column)))
+            _try_again(table, "link_id", "direction", "opposite_link_id")
         added = _added_columns(roads, _placings(table, roads, folder, settings))
         lon_lat = lon_lat_of(table, settings, np.ones(len(table), bool), is_needed=False)
     findings.stop_on_errors()
@@ -124,9 +123,7 @@ def locate_times(folder: Path, job: Settings, findings: Findings) -> Located:
             lines = shapely.transform(lines, lambda xy: in_lon_lat(table, settings, xy))
             if not table.sheet.is_text and "wkt" not in given:  # a CSV file would lose them
                 given["wkt"] = shapely.to_wkt(lines)
-        is_open = np.isin([word.lower() for word in table.words("status")], [UNSURE, UNPLACED])
-        if is_open.any():  # which are tried again
-            table.fill("links", np.where(is_open, "", table.words("links")))
+        _try_again(table, "links")
         table.fill("status", [""] * len(table))
         road = stretch_numbers(table, roads, settings)
         table.take(first_of_groups(road))
@@ -150,6 +147,12 @@ def locate_times(folder: Path, job: Settings, findings: Findings) -> Located:
     shapes = np.where(shapely.is_missing(shapes), lines, shapes)
     added = added.reindex(columns=ADDED_TO_TIMES.split()).iloc[road].reset_index(drop=True)
     return Located(given, added, shapes, table.decimal, findings.warnings)
+
+
+def _try_again(table: Table, *columns: str) -> None:
+    """Clear these columns in the rows that were not sure last time, as they may have been moved."""
+    for row, column in product(marked_rows(table), columns):
+        table.put(row, column, "")
 
 
 def _roads_of(folder: Path, settings: Settings) -> RoadMap:
@@ -209,10 +212,10 @@ def _placings(table: Table, roads: RoadMap, folder: Path, settings: Settings) ->
         if not np.isnan(nodes[row]).any():
             return _by_nodes(roads, nodes[row], link_ids[row], directions[row])
         if np.isnan(link_ids[row]):
-            return Placing(UNPLACED, "it names no link")
+            return Placing("it names no link")
         link_id = int(link_ids[row])
         if (link := roads.place_of.get(link_id)) is None:
-            return Placing(UNPLACED, f"link {link_id} is not open to the mode", link_id=link_id)
+            return Placing(f"link {link_id} is not open to the mode", link_id=link_id)
         link_direction = int(roads.direction[link])
         direction = link_direction if directions[row] == UNSTATED else int(directions[row])
         doubt = f"link {link_id} is one-way the other way" if link_direction * direction < 0 else ""
@@ -236,12 +239,12 @@ def _by_nodes(roads: RoadMap, nodes: Array, link_id: float, direction: float) ->
         along = np.full(len(along), int(direction))
     links = np.flatnonzero(fits & (along * roads.direction >= 0))
     if not len(links):
-        return Placing(UNPLACED, f"no such link runs from node {start:.0f} to {end:.0f}")
+        return Placing(f"no such link runs from node {start:.0f} to {end:.0f}")
     placing = Placing.at_middle(roads, links[0], int(along[links[0]]))
     if len(links) == 2 and direction == BOTH and roads.direction[links].all():
         return placing.with_opposite(roads, links[1])
     if len(links) > 1:
-        return replace(placing, status=UNSURE, reason="several links join its nodes")
+        return replace(placing, reason="several links join its nodes")
     return placing
 
 
@@ -249,6 +252,7 @@ def _added_columns(roads: RoadMap, placings: list[Placing]) -> pd.DataFrame:
     """Return the columns `ADDED`: each row's link and status, and the link's name, bearing and
     point there."""
     table = pd.DataFrame(map(vars, placings), columns=list(Placing.__dataclass_fields__))
+    table["status"] = [placing.status for placing in placings]
     table = table.astype({"link_id": "Int64", "direction": "Int64", "opposite_link_id": "Int64"})
     on_map = table[table["along"].notna()]
     links = on_map["link_id"].map(roads.place_of).to_numpy(int)

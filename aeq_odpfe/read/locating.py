@@ -7,14 +7,16 @@ road has nearly all of the weight.
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import shapely
 from scipy.special import expit, ndtr
 
 from ..core.arrays import Array
 from ..core.network import AB
+from ..core.options import ReadingSettings
+from ..project.links import read_link_field
 from .directions import angle_between, as_driven, point_name
 from .road_map import ODDS, OPPOSITE, RAMP, WIDEST_MEDIAN, RoadMap, is_same_name, road_class_of
 from .values import as_word, tidied
@@ -55,15 +57,19 @@ class Site:
 
 @dataclass(frozen=True)
 class Placing:
-    """Where a site turned out to be. Its status is PLACED, UNSURE or UNPLACED."""
+    """Where a site turned out to be. With a `reason` for doubt it is unsure, or unplaced if it lies
+    nowhere."""
 
-    status: str
-    reason: str = ""  # for any doubt
+    reason: str = ""
     link_id: int | None = None
     direction: int | None = None
     opposite_link_id: int | None = None  # the other carriageway, for a count of both ways
     along: float = np.nan  # metres from the link's A node
     distance: float = np.nan  # metres from the site
+
+    @property
+    def status(self) -> str:
+        return UNPLACED if np.isnan(self.along) else UNSURE if self.reason else PLACED
 
     def with_opposite(self, roads: RoadMap, link: int) -> "Placing":
         """Return the placing as a count of both ways, whose other carriageway is `link`."""
@@ -72,13 +78,7 @@ class Placing:
     @classmethod
     def at_middle(cls, roads: RoadMap, link: int, direction: int, reason: str = "") -> "Placing":
         """Return a placing at the middle of a link, which is unsure if a `reason` is given."""
-        return cls(
-            status=UNSURE if reason else PLACED,
-            reason=reason,
-            link_id=int(roads.link_id[link]),
-            direction=direction,
-            along=roads.length[link] / 2,
-        )
+        return cls(reason, int(roads.link_id[link]), direction, along=roads.length[link] / 2)
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def place_points(roads: RoadMap, sites: list[Site], radius: float) -> list[Placi
     for number, site in enumerate(sites):
         near = slice(first[number], first[number + 1])
         if near.start == near.stop:
-            placings.append(Placing(UNPLACED, f"no road lies within {radius:g} m"))
+            placings.append(Placing(f"no road lies within {radius:g} m"))
             continue
         weights = weight[near] * _by_class_and_name(roads, nearby.link[near], site)
         placings.append(_choose(roads, site, nearby[near], weights, max(NEAR_ENOUGH, 4 * error)))
@@ -199,12 +199,11 @@ def _choose(roads: RoadMap, site: Site, near: _Nearby, weight: Array, furthest: 
     """Return the placing of one site on the heaviest of its candidates. It is unsure if another
     road fits too, or if the road is over `furthest` metres away or runs another way."""
     if not weight.any():
-        return Placing(UNPLACED, f"no road near it runs {point_name(site.heading or 0)}")
+        return Placing(f"no road near it runs {point_name(site.heading or 0)}")
     stretch = roads.stretch[near.link, (near.way < 0).astype(int)]
     stretch = np.where(near.way, stretch, roads.stretch[near.link].min(axis=1))
     best = _likeliest(stretch, weight)
     placing = Placing(
-        status=PLACED,
         link_id=int(roads.link_id[near.link[best]]),
         direction=int(near.way[best]),
         along=near.along[best],
@@ -227,7 +226,7 @@ def _choose(roads: RoadMap, site: Site, near: _Nearby, weight: Array, furthest: 
         doubt = f"the road is {near.distance[best]:.0f} m away"
     elif near.angle[best] > (FITS + MAY_FIT) / 2:
         doubt = f"the road runs {point_name(near.travel[best])} here"
-    return replace(placing, status=UNSURE, reason=doubt) if doubt else placing
+    return replace(placing, reason=doubt)
 
 
 def _likeliest(stretch: Array, weight: Array) -> int:
@@ -272,7 +271,7 @@ def place_on_link(roads: RoadMap, link: int, heading: float) -> Placing:
     placing = _placed_by_heading(roads, link, heading)
     travel = roads.heading(link, roads.direction[link])
     if roads.direction[link] and angle_between(travel, heading) <= 180 - WIDEST_ANGLE:
-        return replace(placing, status=PLACED, reason="")
+        return replace(placing, reason="")
     return placing
 
 
@@ -299,9 +298,14 @@ def station_key(name: object) -> str:
     return word.lstrip("0") if word.isdigit() else word
 
 
-def links_by_station(roads: RoadMap, fields: dict[int, pd.Series]) -> dict[str, dict[int, int]]:
-    """Return for each station's key the links that carry it, each with its direction. `fields` has
-    the stations by link id: under 0, or under 1 and -1 for a pair of fields."""
+def carriers_of(
+    roads: RoadMap, folder: Path, settings: ReadingSettings
+) -> dict[str, dict[int, int]]:
+    """Return for each station's key the links that carry it in --station-field, each with its
+    direction. A pair of fields has a station for AB and one for BA."""
+    if not settings.station_field:
+        return {}
+    fields = read_link_field(folder, settings.station_field, "--station-field")
     links: dict[str, dict[int, int]] = defaultdict(dict)
     for way, stations in fields.items():
         for link_id, station in stations.dropna().items():
@@ -321,7 +325,7 @@ def place_by_station(roads: RoadMap, site: Site, way_of: dict[int, int]) -> Plac
     that follow each other, the longest is taken.
     """
     if not way_of:
-        return Placing(UNPLACED, "no link carries its station")
+        return Placing("no link carries its station")
     links = sorted(way_of, key=lambda link: (-roads.length[link], roads.link_id[link]))
     listed = ", ".join(map(str, sorted(roads.link_id[links])))
     longest = links[0]
@@ -337,7 +341,7 @@ def place_by_station(roads: RoadMap, site: Site, way_of: dict[int, int]) -> Plac
             if not placing.reason and way_of[link] in (0, placing.direction)
         ]
         if not ahead:
-            return Placing(UNPLACED, f"none of links {listed} runs {point_name(site.heading)}")
+            return Placing(f"none of links {listed} runs {point_name(site.heading)}")
         back = []
         placing = options[ahead[0]]
     else:
@@ -354,8 +358,7 @@ def place_by_station(roads: RoadMap, site: Site, way_of: dict[int, int]) -> Plac
             placing = placing.with_opposite(roads, back[0])
     if _follow_each_other(roads, ahead) and _follow_each_other(roads, back):
         return placing
-    doubt = f"links {listed} carry its station, and are not one road"
-    return replace(placing, status=UNSURE, reason=doubt)
+    return replace(placing, reason=f"links {listed} carry its station, and are not one road")
 
 
 def _follow_each_other(roads: RoadMap, links: list[int]) -> bool:

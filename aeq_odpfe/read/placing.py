@@ -15,7 +15,6 @@ from ..core.arrays import Array
 from ..core.errors import InputError, first_few, refusal
 from ..core.network import AB, BA
 from ..core.options import ReadingSettings
-from ..project.links import read_link_field
 from . import locating
 from .directions import UNSTATED, angle_between, directions_of, heading_of, refuse_codes
 from .entries import Context
@@ -39,8 +38,7 @@ def place_rows(table: Table, context: Context, may_leave_out: bool) -> None:
     place is not sure is left out with a warning if `may_leave_out`, and else refused."""
     model, settings = context.model, context.settings
     folder = model.source.folder
-    statuses = enumerate(map(str.lower, table.words("status")))  # as `locate` wrote them
-    marked = {row: f"it is marked {word}" for row, word in statuses if word in (UNSURE, UNPLACED)}
+    marked = marked_rows(table)
     report_unsure(table, marked, may_leave_out)
     table.drop(list(marked), UNPLACED)
     if "stretch" not in table.notes:  # a table of times has seen to that
@@ -81,6 +79,13 @@ def place_rows(table: Table, context: Context, may_leave_out: bool) -> None:
     unplaced = [number for row in doubts for number in table.source_rows(row)]
     table.drop([*doubts, *placeholders], "a zero for a direction that the link lacks")
     table.reasons |= dict.fromkeys(unplaced, UNPLACED)
+
+
+def marked_rows(table: Table) -> dict[int, str]:
+    """Return the rows that `locate` has marked as unsure or unplaced, each with that as its reason
+    to be left out."""
+    statuses = enumerate(map(str.lower, table.words("status")))
+    return {row: f"it is marked {word}" for row, word in statuses if word in (UNSURE, UNPLACED)}
 
 
 def forget_foreign_ids(table: Table, link_ids: Iterable[int], settings: ReadingSettings) -> None:
@@ -229,10 +234,7 @@ def placings_of(
 ) -> list[Placing | None]:
     """Return where each site lies, or None where there is no site or its link is unknown. A station
     that no link carries is placed by its coordinates, if it has any."""
-    stations = {}
-    if settings.station_field:
-        fields = read_link_field(folder, settings.station_field, "--station-field")
-        stations = locating.links_by_station(roads, fields)
+    stations = locating.carriers_of(roads, folder, settings)
     placed: dict[Site | None, Placing | None] = {}
     points = []
     for site in dict.fromkeys(filter(None, sites)):
@@ -246,7 +248,7 @@ def placings_of(
         elif site.lon_lat:
             points.append(site)
         else:
-            placed[site] = Placing(UNPLACED, "it has no coordinates")
+            placed[site] = Placing("it has no coordinates")
     if points:
         roads.require_degrees()
         placings = locating.place_points(roads, points, settings.search_radius)

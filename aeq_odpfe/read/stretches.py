@@ -22,7 +22,6 @@ from ..core.errors import first_few
 from ..core.network import AB, BA, BOTH
 from ..core.options import Settings
 from ..project.folder import read_table
-from ..project.links import read_link_field
 from .arc_finder import DIRECTION_NAMES
 from .columns import END_COLUMNS, TRAVEL_TIME_COLUMNS
 from .directions import angle_between, bearing_of, directions_of, heading_of, refuse_codes
@@ -30,7 +29,7 @@ from .filters import filtered_columns
 from .formats import identifications_of
 from .intervals import groups_of
 from .layers import GEOMETRY_X, GEOMETRY_Y, are_degrees
-from .locating import UNPLACED, UNSURE, links_by_station, station_key
+from .locating import carriers_of, station_key
 from .matching import BACKWARDS, Part, RoadGraph, Stretch
 from .placing import (
     can_be_placed,
@@ -38,6 +37,7 @@ from .placing import (
     has_coordinates,
     in_lon_lat,
     lon_lat_of,
+    marked_rows,
     site_columns,
 )
 from .reshaping import unfolded
@@ -188,10 +188,7 @@ class StretchFinder:
         self.counted = counted
         self.words = {name: table.words(name) for name in NAMES.split()}
         self.directions = directions_of(table)
-        self.carriers = {}
-        if settings.station_field:
-            fields = read_link_field(folder, settings.station_field, "--station-field")
-            self.carriers = links_by_station(roads, fields)
+        self.carriers = carriers_of(roads, folder, settings)
         self.graph = RoadGraph(roads, settings.search_radius)
 
     def stretches(self, needs_length: bool) -> list[Stretch | None]:
@@ -201,6 +198,7 @@ class StretchFinder:
         own = _geometry_of(table, self.roads, self.settings)
         shapes = own.combine_first(self._identified(self.words["station"]).set_axis(own.index))
         nodes = self._nodes()
+        marked = marked_rows(table)
         covered = np.nan_to_num(table.numbers("covered"), nan=1)
         stretches: list[Stretch | None] = [None] * len(table)
         needs_segments = identifications_of(table.name) and not has_coordinates(table)
@@ -209,8 +207,8 @@ class StretchFinder:
         for row, ((line, ends), metres) in enumerate(zip(drawn, shapes["metres"], strict=True)):
             code = station_key(self.words["station"][row])
             has_nodes = self.words["from_node"][row] and self.words["to_node"][row]
-            if self.words["status"][row].lower() in (UNSURE, UNPLACED):
-                stretches[row] = Stretch(doubt=f"it is marked {self.words['status'][row].lower()}")
+            if row in marked:
+                stretches[row] = Stretch(doubt=marked[row])
             elif self.words["links"][row]:
                 stretches[row] = replace(self._listed(row), covered=covered[row] or 1)
             elif self.words["link_id"][row] or table.is_faulty(row):
