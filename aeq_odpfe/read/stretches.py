@@ -24,7 +24,14 @@ from ..core.options import Settings
 from ..project.folder import read_table
 from .arc_finder import DIRECTION_NAMES
 from .columns import END_COLUMNS, TRAVEL_TIME_COLUMNS
-from .directions import angle_between, bearing_of, directions_of, heading_of, refuse_codes
+from .directions import (
+    angle_between,
+    as_driven,
+    bearing_of,
+    directions_of,
+    heading_of,
+    refuse_codes,
+)
 from .filters import filtered_columns
 from .formats import identifications_of
 from .intervals import groups_of
@@ -202,7 +209,7 @@ class StretchFinder:
         covered = np.nan_to_num(table.numbers("covered"), nan=1)
         stretches: list[Stretch | None] = [None] * len(table)
         needs_segments = identifications_of(table.name) and not has_coordinates(table)
-        lines = {}
+        lines, coded = {}, []
         drawn = shapes[["line", "ends"]].to_numpy(object, na_value=None)
         for row, ((line, ends), metres) in enumerate(zip(drawn, shapes["metres"], strict=True)):
             code = station_key(self.words["station"][row])
@@ -217,6 +224,7 @@ class StretchFinder:
                 stretches[row] = self._between_nodes(row, *nodes[row])
             elif code in self.carriers:
                 stretches[row] = self._of_code(row, code, line or ends, metres, needs_length)
+                coded.append(row)
             elif line is not None:
                 lines[row] = line
             elif ends is not None:
@@ -225,6 +233,7 @@ class StretchFinder:
                 stretches[row] = self._between_sites(row, metres)
             elif code and needs_segments:
                 stretches[row] = Stretch(doubt="its code is not in the table of segments")
+        refuse_codes(table, [*lines, *coded])
         for row, stretch in self._along(lines).items():
             stretches[row] = stretch
         return stretches
@@ -332,18 +341,20 @@ class StretchFinder:
         needs_length: bool,
     ) -> Stretch:
         """Return the stretch of the links that carry a code. If they run both ways, the row's
-        direction, heading or `line` chooses one, and else the time is the mean of both."""
+        direction, heading or `line` chooses one, and else the time is the mean of both. AB and BA
+        are along the line, and without one along the links."""
         roads = self.roads
         stated = self.directions[row]
+        of_links = stated if line is None else BOTH
         arcs = [
             (link, way)
             for link, carried in self.carriers[code].items()
             for way in (AB, BA)
-            if way * carried >= 0 and way != -stated
+            if way * carried >= 0 and way != -of_links
         ]
         heading = self._heading(row)
-        if np.isnan(heading) and line is not None and stated not in (AB, BA, BOTH):
-            heading = _bearing(line)
+        if line is not None and not self.words["heading"][row] and stated != BOTH:
+            heading = as_driven(_bearing(line), stated)
         runs = sorted(_runs(roads, arcs), key=len, reverse=True)
         bearings = np.array([_bearing([roads.driven_line(*arc) for arc in run]) for run in runs])
         is_ahead = angle_between(bearings, bearings[:1] if np.isnan(heading) else heading) < 90
@@ -354,16 +365,17 @@ class StretchFinder:
 
         parts = tuple(Part(int(roads.link_id[link]), way) for link, way in chosen)
         length = roads.length[[link for link, _ in chosen]].sum() / len(sides)
+        listed = first_few(sorted({part.link_id for part in parts}))
         doubt = ""
-        if max(map(sum, sides)) > 1 and needs_length and np.isnan(metres):
-            listed = first_few(sorted({part.link_id for part in parts}))
+        if of_links in (AB, BA) and len(sides) > 1:
+            doubt = f"AB and BA differ on links {listed}"
+        elif max(map(sum, sides)) > 1 and needs_length and np.isnan(metres):
             doubt = f"links {listed} carry its code, and are not one road"
         return Stretch(parts, len(sides), length / metres if metres > 0 else 1.0, doubt)
 
     def _along(self, lines: dict[int, shapely.LineString]) -> dict[int, Stretch]:
         """Return the stretch of each row's line. A line is driven as it is drawn, unless its row
         has the direction BA or both, or a heading against it."""
-        refuse_codes(self.table, list(lines))
         angles = {row: angle_between(_bearing(lines[row]), self._heading(row)) for row in lines}
         # Where nearly all lines follow their headings, those are signposts and no bearings.
         are_signposts = sum(angle > 90 for angle in angles.values()) <= 0.1 * len(lines)

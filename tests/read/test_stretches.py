@@ -199,6 +199,18 @@ def test_a_code_covers_all_its_links(village):
         assert read(village, longer, station_field="stn")[0] == near([1.5])
 
 
+def test_the_direction_of_a_code_is_along_its_line_or_has_to_be_clear(village):
+    """Links 1 and 2 are drawn towards each other."""
+    village.sql("UPDATE links SET stn = 'X' WHERE link_id IN (1, 2)")
+    street = [(-500, 5), (300, 5)]
+    lines = layer(street, street, tmc="X", dir=["F", "T"], seconds=[90, 60])
+    shares = read(village, lines, station_field="stn")[1]
+    assert shares == [{"1 AB": 1, "2 BA": 1}, {"2 AB": 1, "1 BA": 1}]
+    for column, code in ("direction", "none_placed"), ("heading", "heading_codes"):
+        with refusing(code):
+            read(village, table(f"tmc {column} seconds \n X 1 90"), station_field="stn")
+
+
 def test_nodes_keep_their_direction_and_need_not_be_adjacent(village):
     if ("osm_id",) not in village.sql("SELECT name FROM pragma_table_info('nodes')"):
         village.sql("ALTER TABLE nodes ADD COLUMN osm_id INTEGER")
