@@ -37,7 +37,14 @@ from ..read.placing import (
 )
 from ..read.reshaping import Unfolded, unfolded, unused_options
 from ..read.road_map import RoadMap
-from ..read.stretches import StretchFinder, in_words, require_roads, stretch_numbers
+from ..read.stretches import (
+    StretchFinder,
+    covered_by_link,
+    in_words,
+    lengths_of,
+    require_roads,
+    stretch_numbers,
+)
 from ..read.table import Table
 from ..read.time_values import TimeColumn, skip_invalid_rows
 from ..read.values import as_number, header_key, tidied
@@ -130,9 +137,12 @@ def locate_times(folder: Path, job: Settings, findings: Findings) -> Located:
         counted = _counted_stations(folder, job, roads) if "from_station" in table else {}
         finder = StretchFinder(table, roads, folder, settings, counted)
         found = finder.stretches(needs_length=not TimeColumn.of(table, settings).is_speed)
-        table.take(np.flatnonzero([each is None for each in found]))
-        on_links = iter(_placings(table, roads, folder, settings))
-        stretches = [each or _as_stretch(next(on_links), roads) for each in found]
+        is_on_link = np.array([each is None for each in found], bool)
+        names_link = is_on_link & ~(table.is_blank("link_id") & table.is_blank("from_node"))
+        table.take(np.flatnonzero(is_on_link))
+        metres = np.where(table.is_blank("journey"), lengths_of(table), np.nan)
+        on_links = zip(_placings(table, roads, folder, settings), metres, strict=True)
+        stretches = [each or _as_stretch(*next(on_links), roads) for each in found]
     findings.stop_on_errors()
     added = pd.DataFrame(
         {
@@ -142,11 +152,14 @@ def locate_times(folder: Path, job: Settings, findings: Findings) -> Located:
             "reason": each.doubt,
         }
         for each in stretches
-    )
+    ).reindex(columns=ADDED_TO_TIMES.split())
+    # A row that names its link is read and checked as before, which a list of links would undo.
+    added.loc[names_link, ["links", "covered"]] = np.nan
     shapes = np.array([_drawn(each, roads) for each in stretches], object)[road]
     shapes = np.where(shapely.is_missing(shapes), lines, shapes)
-    added = added.reindex(columns=ADDED_TO_TIMES.split()).iloc[road].reset_index(drop=True)
-    return Located(given, added, shapes, table.decimal, findings.warnings)
+    return Located(
+        given, added.iloc[road].reset_index(drop=True), shapes, table.decimal, findings.warnings
+    )
 
 
 def _try_again(table: Table, *columns: str) -> None:
@@ -169,6 +182,7 @@ def _counted_stations(folder: Path, job: Settings, roads: RoadMap) -> dict[str, 
     for source in job.counts:
         settings = job.for_table(source)
         table = unfolded(source, folder, settings, Findings(), is_traffic=True).table
+        forget_foreign_ids(table, read_roads(folder)["link_id"], settings)
         placings = zip(
             table.words("station"), _placings(table, roads, folder, settings), strict=True
         )
@@ -176,8 +190,9 @@ def _counted_stations(folder: Path, job: Settings, roads: RoadMap) -> dict[str, 
     return stations
 
 
-def _as_stretch(placing: Placing, roads: RoadMap) -> Stretch:
-    """Return the whole of the link on which a row was placed as a count is, as a stretch."""
+def _as_stretch(placing: Placing, metres: float, roads: RoadMap) -> Stretch:
+    """Return the whole of the link on which a row was placed as a count is, as a stretch. `metres`
+    is the length that the row states, or NaN."""
     links = [link for link in (placing.link_id, placing.opposite_link_id) if link in roads.place_of]
     parts = tuple(
         Part(link, way)
@@ -185,7 +200,11 @@ def _as_stretch(placing: Placing, roads: RoadMap) -> Stretch:
         for way in (AB, BA)
         if way * roads.direction[roads.place_of[link]] >= 0 and -way != placing.direction
     )
-    return Stretch(parts, ways=max(len(parts), 1), doubt=placing.reason)
+    if not parts:
+        return Stretch(doubt=placing.reason)
+    length = np.mean([roads.length[roads.place_of[part.link_id]] for part in parts])
+    covered = covered_by_link(float(length), stated=metres)
+    return Stretch(parts, ways=len(parts), covered=covered, doubt=placing.reason)
 
 
 def _drawn(stretch: Stretch, roads: RoadMap) -> shapely.MultiLineString | None:

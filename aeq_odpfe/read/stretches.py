@@ -37,7 +37,7 @@ from .formats import identifications_of
 from .intervals import groups_of
 from .layers import GEOMETRY_X, GEOMETRY_Y, are_degrees
 from .locating import carriers_of, station_key
-from .matching import BACKWARDS, Part, RoadGraph, Stretch
+from .matching import BACKWARDS, SLIVER, WHOLE, Part, RoadGraph, Stretch
 from .placing import (
     can_be_placed,
     forget_foreign_ids,
@@ -55,7 +55,7 @@ from .values import as_word, header_key, tidied
 # Rows that agree in these columns are of one stretch. Places count only where no link is named.
 NAMES = (
     "links link_id opposite_link_id from_node to_node station from_station to_station direction "
-    "heading status journey period miles length_km"
+    "heading status covered journey period miles length_km"
 )
 PLACES = "lon", "lat", "x", "y", GEOMETRY_X, GEOMETRY_Y, *END_COLUMNS
 METRES_A_MILE = 1609.344
@@ -473,6 +473,12 @@ def lengths_of(table: Table) -> Array:
     """Return the length in metres that each row states of its segment, or NaN."""
     metres = np.fmax(METRES_A_MILE * table.numbers("miles"), 1000 * table.numbers("length_km"))
     return np.where(metres > 0, metres, np.nan)
+
+
+def covered_by_link(own: float, stated: float) -> float:
+    """Return the share of an observed time that falls on a link of `own` metres. A row whose
+    `stated` length is not its link's is of a vendor's segment that was joined to the link."""
+    return own / stated if abs(stated - own) > (1 - WHOLE) * own + 2 * SLIVER else 1.0
 
 
 def _both_ways(there: Stretch, back: Stretch) -> Stretch:

@@ -30,6 +30,7 @@ from .road_map import RoadMap
 from .stretches import (
     StretchFinder,
     ask_about_merged_ways,
+    covered_by_link,
     lengths_of,
     require_roads,
     stretch_numbers,
@@ -305,10 +306,7 @@ class _TimeReader:
         leg = _Leg(entry, self.table.notes["values"][entry.row], stretch.covered if stretch else 1)
         if stretch or self.column.is_speed or self.table.word(entry.row, "journey"):
             return leg
-        # A row whose length is not its link's is of a vendor's segment that was joined to the link.
-        stated, own = self.lengths[entry.row], self._metres(leg)
-        is_other = abs(stated - own) > (1 - WHOLE) * own + 2 * SLIVER
-        return leg._replace(covered=own / stated) if is_other else leg
+        return leg._replace(covered=covered_by_link(self._metres(leg), self.lengths[entry.row]))
 
     def alone(self, leg: _Leg) -> list[Entry]:
         """Return the entry for a stretch that is no leg of a journey."""

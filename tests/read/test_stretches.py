@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from networks import command
 from reading import inputs_of, table
 from shapely.ops import substring
-from village import LINKS, METRES, lon_lat
+from village import LINKS, METRES, lon_lat, sites
 
 from aeq_odpfe.project.links import read_roads
 from aeq_odpfe.read.account import reading_table
@@ -372,6 +372,30 @@ def test_a_segment_that_was_joined_to_links_is_shared_by_length(shared_village):
             read(shared_village, joined.drop(columns="length_km"))
     own = read(shared_village, over_two.drop(columns="length_km"), columns="station=tmc")
     assert own[0] == near([80 / 60] * 2)
+
+
+def test_a_located_table_is_read_as_its_source_is(shared_village, tmp_path):
+    def located(rows):
+        rows.to_csv(source := tmp_path / "times.csv", index=False)
+        flags = "--travel-times", source, "--output", tmp_path / "placed.csv", "--overwrite"
+        status, _, err = command("locate", shared_village.folder, *flags)
+        assert status == 0, err
+        return tmp_path / "placed.csv"
+
+    joined = table("link_id direction tmc seconds length_km \n 1 AB X 80 .8 \n 2 BA X 80 .8")
+    assert read(shared_village, located(joined))[0] == near([50 / 60, 30 / 60])
+    point = sites((5, 250, "N", 120, 1), columns=["heading", "seconds", "length_km"])
+    assert read(shared_village, located(point))[0] == near([1])
+    with refusing("totals_or_legs"):
+        read(shared_village, located(joined.drop(columns="length_km")))
+    broken = table("journey link_id direction seconds \n A 1 AB 90 \n A 4 AB _")
+    with refusing("bad_journey"):
+        read(shared_village, located(broken))
+
+
+def test_rows_of_one_list_keep_the_share_that_each_has_covered(shared_village):
+    rows = pd.DataFrame({"links": "16 AB", "covered": [0.5, 1], "seconds": [120, 60]})
+    assert read(shared_village, rows)[0] == [1, 1]
 
 
 def graph_of(links):
