@@ -113,7 +113,7 @@ def heed_the_clock(table: Table, column: TimeColumn, settings: Settings) -> None
         return
     sample = np.random.default_rng(0).permutation(len(table))[:SAMPLE]
     for place in clocks:
-        words = {as_word(tidied(table.rows[row].cell(place))) for row in sample}
+        words = {as_word(tidied(table.rows[row].cell(place))) for row in sample} - {""}
         are_hours = all(map(str.isdigit, words))
         clock = {moment_of(word + ":00" * are_hours, DAY_FIRST)[1] for word in words}
         hours = len({seconds // HOUR for seconds in clock if seconds is not None})

@@ -288,8 +288,10 @@ def test_a_whole_days_rows_do_not_calibrate_one_hour(shared_village):
     stamps = pd.date_range("2024-03-05", periods=24, freq="h")
     day = pd.DataFrame({"link_id": 4, "timestamp": stamps, "seconds": 60 + 30 * (stamps.hour == 7)})
     options = {"period_hours": 1, "calibrate_times": "tuned"}
-    with refusing("hours_averaged"):
-        read(shared_village, day, **options)
+    with_a_blank = day.drop(columns="timestamp").assign(hour=["", *map(str, range(1, 24))])
+    for rows in day, with_a_blank:
+        with refusing("hours_averaged"):
+            read(shared_village, rows, **options)
     assert read(shared_village, day, where="timestamp=07:00..07:59", **options)[0] == [1.5]
 
 
