@@ -32,6 +32,9 @@ CLASSES = {
 }
 # How likely a metre of such a road is to have a count.
 ODDS = {"motorway": 1.0, "main": 1.0, RAMP: 0.3, "minor": 0.02}
+# A zone's connector may have several links, of which only one touches the centroid. A connector
+# between freeways is a road.
+CONNECTOR = re.compile("(?!.*(motorway|freeway|ramp)).*connector", re.IGNORECASE)
 COMMON_WORDS = re.compile(
     "street|st|road|rd|avenue|ave|av|avenida|drive|dr|boulevard|blvd|lane|ln|highway|hwy|parkway"
     "|pkwy|way|route|calle|rua|rue|strasse|str|the|de|del|la|[nsew]b?"
@@ -70,7 +73,7 @@ class RoadMap:
         capacity = pd.to_numeric(links["capacity"], errors="coerce").to_numpy(float)
         self.place_of = {link: place for place, link in enumerate(self.link_id.tolist())}
 
-        is_connector = np.array(["connector" in name.lower() for name in self.link_type], bool)
+        is_connector = np.array([bool(CONNECTOR.match(name)) for name in self.link_type], bool)
         self.is_road = are_roads(links["touches_centroid"].to_numpy(bool)) & ~is_connector
         self.odds = _count_odds(self.road_class, capacity, self.is_road)
 

@@ -234,6 +234,15 @@ def test_class_and_name_settle_a_close_call():
     )
 
 
+def test_a_connector_between_freeways_is_a_road():
+    roads = map_of(
+        ("freeway_connector", "", 1, [(0, 0), (400, 0)]),
+        ("centroid_connector", "", 1, [(0, 500), (400, 500)]),
+    )
+    assert place(roads, 200, 0, heading=90) == ("placed", 1, 1)
+    assert place(roads, 200, 500, heading=90)[0] == "unplaced"
+
+
 def test_one_way_streets_are_not_taken_for_a_divided_road():
     roads = map_of(
         ("primary", "First Street", 1, [(0, 0), (400, 0)]),
