@@ -201,9 +201,8 @@ def _report_scale(
 def _ask_about_capacities(rough: RoughPrior, settings: Settings, findings: Findings) -> None:
     """Refuse capacities that the user has not named, if the traffic is several times as much."""
     judged = rough.judged
-    as_counted = (
-        min(_count_over_prior(judged), 1) if len(judged) else 1
-    )  # else the prior is the one at fault
+    # If the counts are lower, then the prior is at fault and not the capacities.
+    as_counted = min(_count_over_prior(judged), 1) if len(judged) else 1
     for period, model in enumerate(rough.model.by_period):
         load, times = rough.equilibrium.load[period], rough.equilibrium.times[period]
         if settings.by_period[period].capacity_field or "capacity_field" in model.source.settings:

@@ -17,6 +17,7 @@ from .table import YES_NO, Table, offer_of_values
 from .values import tidied
 
 SIGNS = {"": 0.0, "upper": 1.0, "max": 1.0, "lower": -1.0, "min": -1.0}
+IS_PCE = {"vehicles": 0.0, "veh": 0.0, "pce": 1.0, "pcu": 1.0}
 ALL_CLASSES = "all"
 WHOLE_DAY = {"all", "daily"}
 SEPARATORS = r"\s*[+,;|]\s*"
@@ -105,19 +106,12 @@ def row_entries(table: Table, context: Context, column: str = "count") -> list[E
     model = context.model
     counts = table.numbers(column)
     std = table.numbers("std")
-    for row in np.flatnonzero(std == 0).tolist():
-        table.error(
-            row, "zero_std", "std is zero. Give a small standard error instead, or leave it blank."
-        )
+    table.error(
+        std == 0, "zero_std", "std is zero. Give a small standard error instead, or leave it blank."
+    )
     sign = np.nan_to_num(table.choice("bound", SIGNS, "upper, lower or nothing"))
     sign[table.choice("upper_bound_flag", YES_NO, "true or false") == 1] = 1
-    is_pce = {
-        "": float(context.settings.units == "pce"),
-        "vehicles": 0,
-        "veh": 0,
-        "pce": 1,
-        "pcu": 1,
-    }
+    is_pce = IS_PCE | {"": float(context.settings.units == "pce")}
     in_pce = table.choice("units", is_pce, "vehicles or pce") == 1
     held_out = table.choice("hold_out", YES_NO, "yes or no") == 1
     stations = table.words("station")
@@ -154,8 +148,7 @@ def row_entries(table: Table, context: Context, column: str = "count") -> list[E
 def filled_row_entries(table: Table, context: Context, column: str = "count") -> list[Entry]:
     """Return the `row_entries` that have a value, and warn of the rows that have none."""
     is_blank = table.is_blank(column)
-    for row in np.flatnonzero(is_blank).tolist():
-        table.warn(row, "blank_value", f"the {column} is blank, so the row is skipped.")
+    table.warn(is_blank, "blank_value", f"the {column} is blank, so the row is skipped.")
     return [entry for entry in row_entries(table, context, column) if not is_blank[entry.row]]
 
 

@@ -278,13 +278,12 @@ def lon_lat_of(table: Table, settings: ReadingSettings, among: Array, is_needed:
     lon, lat = (x, y) if crs == LON_LAT else _transformer(crs).transform(x.tolist(), y.tolist())
     is_given = ~np.isnan(x) & ~np.isnan(y)
     is_on_earth = are_degrees(np.array(lon), np.array(lat))
-    for row in np.flatnonzero(is_given & ~is_on_earth).tolist():
-        table.error(
-            row,
-            "not_on_earth",
-            "the coordinates give no longitude and latitude. Check that they are not swapped. "
-            "For projected ones, name their system with --crs.",
-        )
+    table.error(
+        is_given & ~is_on_earth,
+        "not_on_earth",
+        "the coordinates give no longitude and latitude. Check that they are not swapped. "
+        "For projected ones, name their system with --crs.",
+    )
     return np.where(is_on_earth[:, None], np.column_stack([lon, lat]), np.nan)
 
 

@@ -38,8 +38,8 @@ def trip_ends(table: Table, context: Context) -> Iterator[Entry]:
         for entry in row_entries(table, context, column):
             if not is_blank[entry.row]:
                 yield from trip_end(table, context.model, entry, column, zone_ids[entry.row])
-    for row in np.flatnonzero(table.is_blank("production") & table.is_blank("attraction")).tolist():
-        table.warn(row, "blank_value", "both trip ends are blank, so the row is skipped.")
+    has_neither = table.is_blank("production") & table.is_blank("attraction")
+    table.warn(has_neither, "blank_value", "both trip ends are blank, so the row is skipped.")
 
 
 def trip_end(

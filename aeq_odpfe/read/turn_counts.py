@@ -94,13 +94,12 @@ def _place_junctions(table: Table, context: Context) -> None:
             nodes[row] = nearest[number]
     table.fill("node", nodes)
     unplaced = [int(row) for row in rows if nodes[row] is None]
-    for row in unplaced:
-        table.warn(
-            row,
-            "not_placed",
-            "no one junction lies clearly at this point, so it is left out. Give its node, or a "
-            "wider --search-radius.",
-        )
+    table.warn(
+        unplaced,
+        "not_placed",
+        "no one junction lies clearly at this point, so it is left out. Give its node, or a "
+        "wider --search-radius.",
+    )
     table.drop(unplaced, UNPLACED)
 
 
