@@ -174,7 +174,7 @@ def locate(
     lines = [f"Warning: {warning}" for warning in table.warnings]
     lines += [f"Wrote {output}: " + ", ".join(f"{rows:,} {of}" for of, rows in totals.items())]
     if totals["unsure"] or totals["unplaced"]:
-        place = "links" if is_of_times else "link_id and direction"
+        place = "links and covered" if is_of_times else "link_id and direction"
         lines += [f"To use such a row, correct its {place}, and set its status to placed."]
     _show({**totals, "output": output, **listed(table.warnings)}, "\n".join(lines), json)
 
