@@ -15,7 +15,9 @@ WEST, EAST, NORTH, SOUTH = [1], [2, 4], [3], [5]
 
 def of_the_truth(case, turns):
     case.add_matrix("truth", trips=case.truth)
-    comparison = aeq_odpfe.compare(case.folder, "truth", "truth", turns=turns, count_factor=1)
+    comparison = aeq_odpfe.compare(
+        case.folder, "truth", "truth", turns=turns, count_factor=1, check="none"
+    )
     return comparison.counts["after"].tolist()
 
 
@@ -45,7 +47,16 @@ def test_entry_to_exit_at_a_roundabout(village):
 @pytest.mark.parametrize("method", ["iterated", "decoupled"])
 def test_such_a_count_moves_just_its_own_trips(village, method):
     turns = village.write("turns.csv", table("from_link to_link count \n 15 14 500"))
-    flags = "--turns", turns, "--gamma", 1e-6, "--method", method, "--count-factor", 1
+    flags = (
+        "--turns",
+        turns,
+        "--gamma",
+        1e-6,
+        "--method",
+        method,
+        "--count-factor=1",
+        "--check=none",
+    )
     village.estimate(*flags, counts=village.counts.query("link_id == 16").assign(hold_out=1))
     expected = village.prior.copy()
     expected[1, 3] = 500

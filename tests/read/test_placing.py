@@ -202,7 +202,7 @@ def test_an_estimate_from_points_in_python(village):
     assert (comparison.counts["before"] / comparison.counts["count"]).tolist() == pytest.approx(
         [0.8] * 3
     )
-    summary = village.estimate(counts=counts)
+    summary = village.estimate("--check=none", counts=counts)
     assert summary["trips"]["after"] == pytest.approx(village.truth.sum(), rel=0.03)
     status, out, _ = command(
         "locate",
