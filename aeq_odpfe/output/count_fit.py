@@ -74,17 +74,25 @@ def fit_table(counts: pd.DataFrame, hours: Hours) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def headline_counts(counts: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return the "fitted" and the "held_out" counts by which a fit is summed up. They are the whole
+    day's link counts where there are such counts, and either set may be empty."""
+    exact = _judged(counts)
+    sets = {"fitted": exact[~exact["held_out"]], "held_out": exact[exact["held_out"]]}
+    return {which: rows[headline_of(rows)] for which, rows in sets.items()}
+
+
 def overall_fit(counts: pd.DataFrame, hours: Hours) -> dict[str, dict[str, Any]]:
-    """Return the summary's figures for the "fitted" and the "held_out" counts. They are those of
-    the whole day's link counts, where there are such counts."""
+    """Return the summary's figures for each set of `headline_counts` that has any."""
     fits = {}
-    for which, part in _judged(counts).groupby("set"):
-        headline = part[headline_of(part)]
-        fit: dict[str, Any] = _headline_figures(headline, hours, has_criterion=True)
-        if which == "held out":
-            errors = headline["after"] - headline["count"]
-            fit |= percent_rmse_interval(errors, headline["count"], headline["station"])
-        fits[which.replace(" ", "_")] = fit | {"kinds": sorted(set(headline["kind"]))}
+    for which, rows in headline_counts(counts).items():
+        if rows.empty:
+            continue
+        fit: dict[str, Any] = _headline_figures(rows, hours, has_criterion=True)
+        if which == "held_out":
+            errors = rows["after"] - rows["count"]
+            fit |= percent_rmse_interval(errors, rows["count"], rows["station"])
+        fits[which] = fit | {"kinds": sorted(set(rows["kind"]))}
     return fits
 
 

@@ -12,13 +12,12 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.cells import Cells
 from ..core.network import Model, Sectors, whole_day
-from ..core.observations import headline_of
 from ..core.runtime import announce, stage, with_progress
 from ..core.traffic import percent_change, percent_rmse, regression
 from ..estimator.approach import Adjusted, Approach
 from ..estimator.gain import gains_of
 from ..estimator.outcome import Outcome
-from .before_after import BeforeAfter, ClassChange
+from .before_after import STAGES, BeforeAfter, ClassChange
 from .criteria import TAG_REGRESSION, TAG_WITHIN
 
 DIALS = 0.0, 0.3, 0.6, 1.0, 3.0, 12.0
@@ -136,20 +135,17 @@ def largest_movers(before: Array, after: Array, zones: Array, most: int = 15) ->
 
 
 @stage("trade-off")
-def trade_off_table(approach: Approach, this_run: Adjusted, pair: BeforeAfter) -> pd.DataFrame:
+def trade_off_table(
+    approach: Approach, this_run: Adjusted, pair: BeforeAfter, fitted: pd.DataFrame
+) -> pd.DataFrame:
     """Return the curve of fit against change, with a row for the prior, one for this run, and some
     for other weights on the counts. Each of those others takes one round from its neighbour, where
     a real run takes four.
 
-    The prior and this run have the figures of the summary, which are those of the `pair`.
+    The prior and this run have the figures of the summary, which are of the `fitted` counts.
     """
     announce(0.9, "Tracing the fit against the change")
-    fitted = pair.observations.fitted
-    judged = headline_of(pair.observations.table, fitted & (pair.observations["sign"] == 0))
-    before, after = (
-        percent_rmse(loaded.modelled[judged], pair.observations["count"][judged])
-        for loaded in (pair.before, pair.after)
-    )
+    before, after = (percent_rmse(fitted[each], fitted["count"]) for each in STAGES)
     rows = [
         _point_of_trade_off(approach, this_run, pair) | {"percent_rmse": after, "this_run": True}
     ]

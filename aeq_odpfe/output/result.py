@@ -33,7 +33,7 @@ from .corridors import (
     route_findings,
     time_changes_by_link,
 )
-from .count_fit import with_suspects, worst_suspects_first
+from .count_fit import headline_counts, with_suspects, worst_suspects_first
 from .flow_tables import by_link, class_columns, expected_volumes, paths_table, turns_table
 from .matrix_change import contributions_table, trade_off_table
 from .reruns import MODEL_KEY, RECORD_KEY, fingerprints_of_inputs, record_entry
@@ -112,9 +112,11 @@ class Result(Comparison):
         outcome = self._outcome
         routes = calibration = None
         if self._routes:
-            routes = routes_summary(self._joint, outcome, self._routes, self.corridors)
+            routes = routes_summary(self.counts, outcome, self._routes, self.corridors)
         if self._calibration:
-            calibration = calibration_summary(self._joint, outcome.task, self._calibration)
+            calibration = calibration_summary(
+                self._joint, self.counts, outcome.task, self._calibration
+            )
         is_plain_gls = self._settings.gamma or not outcome.approach
         summary = Summary(method=str(self._settings.method), limits_met=self._limits.are_met)
         summary["aim"] = "counts" if is_plain_gls else self._settings.aim
@@ -172,10 +174,12 @@ class Result(Comparison):
     def trade_off(self) -> pd.DataFrame:
         """Fit and cross-validated error against the share of trips moved, by our own equilibrium.
         It is worked out when first asked for, and is empty for the decoupled method."""
-        if not (self._outcome.approach and self._outcome.adjusted):
+        approach, this_run = self._outcome.approach, self._outcome.adjusted
+        if not (approach and this_run):
             return pd.DataFrame()
+        fitted = headline_counts(self.counts)["fitted"]
         with running(self._settings.threads):
-            return trade_off_table(self._outcome.approach, self._outcome.adjusted, self._joint)
+            return trade_off_table(approach, this_run, self._joint, fitted)
 
     @table
     def time_changes(self) -> pd.DataFrame:

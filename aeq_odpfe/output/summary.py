@@ -16,7 +16,6 @@ from ..core.arrays import Array
 from ..core.control_totals import at_their_limits, zones_at_limit
 from ..core.errors import Finding, first_few, listed, plural
 from ..core.network import Model
-from ..core.observations import Observations, headline_of
 from ..core.option_types import as_values
 from ..core.settings_file import with_absolute_paths
 from ..core.traffic import Assigned, percent_rmse, regression, rmse
@@ -32,7 +31,7 @@ from ..read.update import Update
 from ..read.values import header_key
 from .before_after import BeforeAfter
 from .corridors import RouteFindings
-from .count_fit import overall_fit, percent_rmse_interval, travel_time_fit
+from .count_fit import headline_counts, overall_fit, percent_rmse_interval, travel_time_fit
 from .matrix_change import used_cells
 from .summary_keys import (
     AssignmentSummary,
@@ -103,7 +102,7 @@ def _assignment(assigned: Assigned) -> dict[str, Any]:
 
 def estimation_summary(outcome: Outcome, counts: pd.DataFrame) -> Summary:
     """Return the figures that an estimate adds: its objective, errors, weights and suspects."""
-    fitted = counts[headline_of(counts, among=~counts["held_out"] & (counts["bound"] == ""))]
+    fitted = headline_counts(counts)["fitted"]
     trusted = fitted.query("~suspect")
     summary = Summary(
         objective=outcome.objective,
@@ -164,21 +163,18 @@ def _error_sizes(outcome: Outcome) -> dict[str, float]:
 
 
 def routes_summary(
-    pair: BeforeAfter, outcome: Outcome, findings: RouteFindings, corridors: pd.DataFrame
+    counts: pd.DataFrame, outcome: Outcome, findings: RouteFindings, corridors: pd.DataFrame
 ) -> RoutesSummary:
     """Return how the prior's misfit splits into wrong trips, wrong routes and wrong counts, and how
     well the expected flows predict the counts. The shares are those of the parts' squares."""
-    observations = pair.observations
-    count = observations["count"]
-    fitted, held_out = _headline_rows(observations).values()
-
-    misfit = (count - pair.before.modelled)[fitted]
-    of_counting = (count - findings.expected_count)[fitted]
-    of_routes = findings.error_at_counts[fitted]
+    sets = headline_counts(counts.assign(route_error=findings.error_at_counts))
+    count, before, expected, of_routes = (
+        sets["fitted"][["count", "before", "expected", "route_error"]].to_numpy().T
+    )
     parts = {
-        "trips": misfit - of_routes - of_counting,
+        "trips": expected - before - of_routes,
         "routes": of_routes,
-        "counting": of_counting,
+        "counting": count - expected,
     }
     squares = {name: part @ part for name, part in parts.items()}
     total = sum(squares.values()) or np.nan
@@ -186,34 +182,31 @@ def routes_summary(
     best = outcome.true_trips
     assert best is not None
     left_out = (best.cross_validated - best.predicted_route_error)[outcome.task.observed.headline]
+    errors = {which: percent_rmse(rows["expected"], rows["count"]) for which, rows in sets.items()}
+    errors["cross_validated"] = percent_rmse(count - left_out, count)
     return RoutesSummary(
         misfit_shares={name: square / total for name, square in squares.items()},
-        expected_percent_rmse={
-            "fitted": percent_rmse(findings.expected_count[fitted], count[fitted]),
-            "held_out": percent_rmse(findings.expected_count[held_out], count[held_out]),
-            "cross_validated": percent_rmse(count[fitted] - left_out, count[fitted]),
-        },
+        expected_percent_rmse=errors,
         corridors=corridors.to_dict("records"),
     )
 
 
 def calibration_summary(
-    pair: BeforeAfter, task: Task, calibration: Calibration
+    pair: BeforeAfter, counts: pd.DataFrame, task: Task, calibration: Calibration
 ) -> CalibrationSummary:
     """Return how far the link times changed, and the %RMSE with and without the new times and the
     new matrix."""
-    observed = pair.observations
     modelled = {
         "neither": pair.before.modelled,
-        "times": observed.modelled(*calibration.times_alone),
-        "matrix": observed.modelled(*calibration.matrix_alone),
+        "times": pair.observations.modelled(*calibration.times_alone),
+        "matrix": pair.observations.modelled(*calibration.matrix_alone),
         "both": pair.after.modelled,
     }
-    fit = {}
-    for name, rows in _headline_rows(observed).items():
-        if len(rows):
-            count = observed["count"][rows]
-            fit[name] = {key: percent_rmse(of[rows], count) for key, of in modelled.items()}
+    fit = {
+        which: {key: percent_rmse(rows[key], rows["count"]) for key in modelled}
+        for which, rows in headline_counts(counts.assign(**modelled)).items()
+        if len(rows)
+    }
     change = np.abs(np.log(calibration.factor[calibration.corridor >= 0]))
     return CalibrationSummary(
         fields=[field.name for field in time_fields(pair.model, pair.settings)],
@@ -243,13 +236,6 @@ def update_summary(pair: BeforeAfter, update: Update) -> UpdateSummary:
         trips=update.trips,
         moved=moved,
     )
-
-
-def _headline_rows(observed: Observations) -> dict[str, Array]:
-    """Return the rows by which the fit is judged, of the "fitted" and the "held_out" set."""
-    sets = {"fitted": observed.fitted, "held_out": ~observed.fitted}
-    exact = observed["sign"] == 0
-    return {name: np.flatnonzero(headline_of(observed.table, exact & sets[name])) for name in sets}
 
 
 def run_record(inputs: Inputs) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The keys of a summary, which is also what --json prints. A figure that is undefined is None."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, NotRequired, TypedDict
 
 from ..core.errors import Finding
@@ -76,7 +77,7 @@ class RoutesSummary(TypedDict, total=False):
     """What the iterated method found of the errors in the assignment's routes."""
 
     misfit_shares: dict[str, float | None]  # of the prior's: "trips", "routes" and "counting"
-    expected_percent_rmse: dict[str, float | None]  # "fitted", "held_out" and "cross_validated"
+    expected_percent_rmse: Mapping[str, float | None]  # "fitted", "held_out", "cross_validated"
     corridors: list[dict[str, Any]]
 
 
