@@ -4,7 +4,7 @@ Throughout, `before` and `after` are one class's prior and new matrix, as zones 
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -204,16 +204,6 @@ def _tag_allowance_used(model: Model, cells: Cells, demand: Array) -> dict[str, 
     return {column: used[measures].max() for column, measures in TAG_GROUPS.items()}
 
 
-class _Subjects(NamedTuple):
-    """Sums of one class's cells whose change is to be explained, such as all productions."""
-
-    kind: str
-    origin: Array | str  # by sum: a zone's id or a sector's name, and blank for all
-    destination: Array | str
-    group: Array  # zones x zones: the sum that each cell is in, or one more than the last
-    groups: int
-
-
 def contributions_table(day: BeforeAfter, outcome: Outcome, counts: pd.DataFrame) -> pd.DataFrame:
     """Return the observations that moved each zone, sector pair and largest mover.
 
@@ -222,58 +212,42 @@ def contributions_table(day: BeforeAfter, outcome: Outcome, counts: pd.DataFrame
     """
     gains = gains_of(outcome)
     fitted = counts[~counts["held_out"]].filter(OF_AN_OBSERVATION).rename(columns=OF_AN_OBSERVATION)
+    cells = outcome.task.cells
+    class_of_day = cells.day.cells.user_class[cells.day.pair] if cells.day else cells.user_class
     tables = []
     for change in day.changes:
-        for subjects in _subjects_of(day, change):
-            group = _by_cell(subjects, outcome.task.cells, change.number)
-            parts = np.sum([gain.parts(group, subjects.groups) for gain in gains], axis=0)
-            totals = _totals_of_subjects(subjects, change)
-            tables.append(_contribution_rows(totals, parts[: len(fitted)], fitted))
+        for sums, sum_of_pair in _sums_of_cells(day, change):
+            sum_of_cell = sum_of_pair[cells.origin, cells.destination].astype(np.int32)
+            sum_of_cell[class_of_day != change.number] = len(sums)
+            parts = np.sum([gain.parts(sum_of_cell, len(sums)) for gain in gains], axis=0)
+            for name, trips in ("before", change.before), ("change", change.after - change.before):
+                sums[name] = np.bincount(sum_of_pair.ravel(), trips.ravel())[: len(sums)]
+            tables.append(_contribution_rows(sums, parts[: len(fitted)], fitted))
     return pd.concat(tables, ignore_index=True)
 
 
-def _subjects_of(day: BeforeAfter, change: ClassChange) -> Iterator[_Subjects]:
-    """Yield the productions, attractions, sector pairs and largest movers of one class."""
+def _sums_of_cells(day: BeforeAfter, change: ClassChange) -> Iterator[tuple[pd.DataFrame, Array]]:
+    """Yield the productions, attractions, sector pairs and largest movers of one class.
+
+    Each kind is a table with a row for each sum, and zones x zones with the row that each cell adds
+    to. A cell that adds to none has the number of rows there.
+    """
+
+    def named(subject: str, origin: Array | str, destination: Array | str) -> pd.DataFrame:
+        names = change.core, subject, origin, destination
+        return pd.DataFrame(dict(zip(SUBJECT, names, strict=True))).astype(str)
+
     zones = day.model.network.zones
-    destination = np.arange(len(zones))
-    origin = destination[:, None]
-    shape = change.before.shape
-    yield _Subjects("production", zones, "", np.broadcast_to(origin, shape), len(zones))
-    yield _Subjects("attraction", "", zones, np.broadcast_to(destination, shape), len(zones))
-    if sectors := day.sectors:
-        pair, from_sector, to_sector = _sector_pairs(sectors)
-        yield _Subjects("sector pair", from_sector, to_sector, pair, len(from_sector))
-    movers = largest_movers(change.before, change.after, np.arange(len(zones)))
-    if len(movers):
-        mover = np.full(shape, len(movers), np.int32)
+    origin, destination = np.broadcast_arrays(*np.indices(change.before.shape, sparse=True))
+    yield named("production", zones, ""), origin
+    yield named("attraction", "", zones), destination
+    if day.sectors:
+        pair, from_sector, to_sector = _sector_pairs(day.sectors)
+        yield named("sector pair", from_sector, to_sector), pair
+    if len(movers := largest_movers(change.before, change.after, np.arange(len(zones)))):
+        mover = np.full(origin.shape, len(movers), np.int32)
         mover[movers["origin"], movers["destination"]] = np.arange(len(movers))
-        ends = zones[movers["origin"]], zones[movers["destination"]]
-        yield _Subjects("cell", *ends, mover, len(movers))
-
-
-def _by_cell(subjects: _Subjects, cells: Cells, user_class: int) -> Array:
-    """Return the number of the sum that each cell is in. The cells of other classes of the day get
-    one more than the last number."""
-    of_day = cells.day.cells.user_class[cells.day.pair] if cells.day else cells.user_class
-    group = subjects.group[cells.origin, cells.destination]
-    return np.where(of_day == user_class, group, subjects.groups).astype(np.int32)
-
-
-def _totals_of_subjects(subjects: _Subjects, change: ClassChange) -> pd.DataFrame:
-    """Return a row for each sum of cells, with its trips in the prior and their change."""
-
-    def summed(matrix: Array) -> Array:
-        return np.bincount(subjects.group.ravel(), matrix.ravel())[: subjects.groups]
-
-    table = {
-        "class": change.core,
-        "subject": subjects.kind,
-        "origin": subjects.origin,
-        "destination": subjects.destination,
-        "before": summed(change.before),
-        "change": summed(change.after - change.before),
-    }
-    return pd.DataFrame(table).astype({"origin": str, "destination": str})
+        yield named("cell", zones[movers["origin"]], zones[movers["destination"]]), mover
 
 
 def _contribution_rows(
