@@ -13,8 +13,9 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.network import AB, BA, Model, Network
-from ..core.observations import BETWEEN_SCREENLINES, Observations, headline_of
+from ..core.observations import BETWEEN_SCREENLINES, headline_of
 from ..core.traffic import meets_tag, percent_change, percent_rmse, regression, rmse
+from ..core.turns import NO_ARC
 from ..estimator.likelihood import OUTLIER
 from ..estimator.outcome import Outcome
 from ..project.links import read_link_field, read_node_points
@@ -59,8 +60,6 @@ MEASURES: dict[str, Callable[[pd.DataFrame, str], float]] = {
 }
 
 MATERIAL = 0.2  # of the volume: a smaller miss is no fault worth a visit, however sure we are
-NO_ARC_COUNTED = -1
-SWAPPED = "direction swapped"
 
 
 def fit_table(counts: pd.DataFrame, hours: Hours) -> pd.DataFrame:
@@ -374,35 +373,32 @@ def with_suspects(counts: pd.DataFrame, pair: BeforeAfter, outcome: Outcome) -> 
         is_material
         & pd.Series(is_suspect, counts.index).groupby(alike).transform("any").eq(True).to_numpy()
     )
-    causes = _causes(counts, pair, np.flatnonzero(is_suspect))
+    causes = _causes(counts, pair, is_suspect)
     return counts.assign(suspect=is_suspect | (causes != ""), cause=causes)
 
 
-def _causes(counts: pd.DataFrame, pair: BeforeAfter, suspects: Array) -> Array:
-    """Return the likely cause of each observation's error, or a blank. `suspects` lists the rows to
-    look at."""
-    observed = pair.observations
+def _causes(counts: pd.DataFrame, pair: BeforeAfter, is_suspect: Array) -> Array:
+    """Return the likely cause of each observation's error, or a blank."""
+    observed, network = pair.observations, pair.model.network
     count = observed["count"]
     predicted = counts["predicted"].to_numpy().clip(0)
-    arcs, arcs_back = _counted_and_opposite_arcs(pair.model.network, observed)
+    ratio = count / predicted.clip(1e-9)
     causes = np.full(len(counts), "", object)
-    for row in suspects:
-        ratio = count[row] / max(predicted[row], 1e-9)
-        if arcs_back[row] != NO_ARC_COUNTED:
-            class_weights = np.array([rows[row, arcs[row]] for rows in observed.on_arcs])
-            flow_back = class_weights @ pair.after.assigned.flows[:, arcs_back[row]]
-            is_opposite = (arcs == arcs_back[row]) & (observed["class"] == observed["class"][row])
-            is_opposite &= observed["period"] == observed["period"][row]
-            if _is_swapped(count[row], predicted[row], flow_back, count[is_opposite]):
-                # Its partner may lie where no path passes, and so not have been judged.
-                causes[is_opposite] = SWAPPED
-                causes[row] = SWAPPED
-        if causes[row]:
+    causes[is_suspect & (ratio < 0.15)] = "about zero"
+    causes[is_suspect & (ratio > 1.6) & (ratio < 2.6)] = "about double"
+
+    links = zip(observed["link_id"], observed["direction"], strict=True)
+    arcs = np.array([network.arc_of.get(link, NO_ARC) for link in links])
+    for row in np.flatnonzero(is_suspect & (arcs != NO_ARC)):
+        if (arc_back := _arc_back(network, arcs[row])) == NO_ARC:
             continue
-        if ratio < 0.15:
-            causes[row] = "about zero"
-        elif 1.6 < ratio < 2.6:
-            causes[row] = "about double"
+        class_weights = np.array([rows[row, arcs[row]] for rows in observed.on_arcs])
+        flow_back = class_weights @ pair.after.assigned.flows[:, arc_back]
+        is_opposite = (arcs == arc_back) & (observed["class"] == observed["class"][row])
+        is_opposite &= observed["period"] == observed["period"][row]
+        if _is_swapped(count[row], predicted[row], flow_back, count[is_opposite]):
+            # Its partner may lie where no path passes, and so not have been judged.
+            causes[is_opposite] = causes[row] = "direction swapped"
     return causes
 
 
@@ -418,20 +414,11 @@ def _is_swapped(count: float, predicted: float, flow_back: float, counts_back: A
     return ratio > 0.1 and not 1.7 < ratio < 2.4  # those have likelier causes
 
 
-def _counted_and_opposite_arcs(network: Network, observed: Observations) -> tuple[Array, Array]:
-    """Return for each observation the single arc that it counts, and the arc that runs back. Either
-    is NO_ARC_COUNTED where there is none."""
-    arc_between = {tuple(ends): arc for arc, ends in enumerate(network.ends.tolist())}
-    arcs = np.full(len(observed), NO_ARC_COUNTED)
-    arcs_back = np.full(len(observed), NO_ARC_COUNTED)
-    for row in np.flatnonzero(np.isin(observed["direction"], [AB, BA])):
-        link = int(observed["link_id"][row])
-        direction = int(observed["direction"][row])
-        arcs[row] = network.arc_of[link, direction]
-        start, end = network.ends[arcs[row]]
-        on_another_link = arc_between.get((end, start), NO_ARC_COUNTED)
-        arcs_back[row] = network.arc_of.get((link, -direction), on_another_link)
-    return arcs, arcs_back
+def _arc_back(network: Network, arc: int) -> int:
+    """Return the arc that runs the other way, on the same link or else on another, or NO_ARC."""
+    between_nodes = np.flatnonzero((network.ends == network.ends[arc, ::-1]).all(axis=1))
+    on_same_link = network.link_id[arc], -network.direction[arc]
+    return network.arc_of.get(on_same_link, max(between_nodes.tolist(), default=NO_ARC))
 
 
 def worst_suspects_first(counts: pd.DataFrame) -> pd.DataFrame:
