@@ -28,7 +28,7 @@ STATIONS, SCREENLINE = 200, -29.89  # a latitude
 
 with tempfile.TemporaryDirectory() as scratch:
     folder, s = Path(scratch) / "project", Settings(matrix="truth")
-    create_coquimbo(folder, lambda zones: {"truth": synthetic_demand(zones).truth})
+    create_coquimbo(folder, lambda zones: {"truth": synthetic_demand(zones)["truth"]})
     model = read_project(folder, s, Findings())
     kinds = read_table(folder, "links").set_index("link_id")["link_type"]
     lines = read_roads(folder).set_index("link_id")["wkb"]

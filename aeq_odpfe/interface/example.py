@@ -2,7 +2,6 @@
 
 import shutil
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -20,15 +19,6 @@ SCRIPT = "update.py"
 FILES = "counts.csv", "sectors.csv", "odpfe.yml", SCRIPT
 CUT_OFF = 64  # the zone from which no car can leave
 TRIPS = 45_000  # in the morning's peak hour
-
-
-@dataclass(frozen=True)
-class SyntheticDemand:
-    """The example's three matrices, each of zones by zones."""
-
-    truth: Array
-    prior: Array  # errs as real ones do
-    forecast: Array  # grown from the prior
 
 
 def build_example(folder: Path) -> Path:
@@ -54,7 +44,7 @@ def _build(folder: Path) -> None:
 
     def matrices(zones: pd.DataFrame) -> dict[str, Array]:
         demand = synthetic_demand(zones)
-        return {"prior": demand.prior, "forecast": demand.forecast}
+        return {name: demand[name] for name in ("prior", "forecast")}
 
     with explaining(folder), tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch) / "project"
@@ -66,8 +56,9 @@ def _build(folder: Path) -> None:
         shutil.copytree(draft, folder, dirs_exist_ok=True)
 
 
-def synthetic_demand(zones: pd.DataFrame) -> SyntheticDemand:
-    """Return true trips from a gravity model, a prior with errors, and a forecast grown from that.
+def synthetic_demand(zones: pd.DataFrame) -> dict[str, Array]:
+    """Return the "truth" from a gravity model, a "prior" that errs as real ones do, and a
+    "forecast" grown from that, each as zones x zones.
 
     `zones` has each zone's id, its population, and x and y in kilometres.
     """
@@ -86,4 +77,4 @@ def synthetic_demand(zones: pd.DataFrame) -> SyntheticDemand:
     prior = 0.9 * truth * np.exp(shared_error + rng.normal(0, 0.2, (size, size)))
     prior[zones["zone"] == CUT_OFF] = 0
     growth = rng.uniform(1.0, 1.2, size)
-    return SyntheticDemand(truth=truth, prior=prior, forecast=prior * np.outer(growth, growth))
+    return {"truth": truth, "prior": prior, "forecast": prior * np.outer(growth, growth)}

@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from ..core.observations import headline_of
-from ..core.traffic import percent_rmse
 from ..core.validation import are_priors_by_class
 from ..project.records import stored_links, stored_records
 from ..read.travel_times import Speeds
@@ -21,7 +19,7 @@ from . import charts as draw
 from . import criteria
 from .before_after import STAGES, BeforeAfter, Hours
 from .columns import PARAMETERS, parameter_figures
-from .count_fit import GroupedCounts
+from .count_fit import GroupedCounts, before_and_after, headline_counts
 from .criteria import has_hourly_test
 from .layers import with_roads
 from .maps import network_map, route_error_map, time_change_map, update_map
@@ -66,6 +64,7 @@ class Report:
         model, settings, hours = pair.model, pair.settings, pair.hours[""]
         folder = model.source.folder
         self._links = with_roads(tables["links"], folder)
+        has_lines = self._links["wkb"].notna().any()
         counts = self._with_road_names(tables["counts"])
         periods = counts.get("period", pd.Series([""])).unique()
         candidates = summary.get("candidates", {})
@@ -106,7 +105,7 @@ class Report:
             "fit_charts": _fit_charts(counts, pair.hours),
             "time_charts": _time_charts(tables["travel_times"]),
             "change_charts": _change_charts(pair),
-            "map": _map(self._links, counts, has_geh=has_hourly_test(hours)),
+            "map": network_map(self._links, counts, has_hourly_test(hours)) if has_lines else None,
             "turning": turning_section(
                 folders=[folder] if folder else [],
                 movements=movements_of_comparison(pair, tables),
@@ -222,13 +221,12 @@ def _factors(parameters: pd.DataFrame) -> pd.DataFrame:
 
 def _fit_by_age(counts: pd.DataFrame) -> list[dict[str, Any]]:
     """Return the fit to an update's counts of each age, with the held-out ones apart."""
-    exact = counts[counts["bound"] == ""]
-    rows = []
-    for (age, is_held_out), part in exact[headline_of(exact)].groupby(["age", "held_out"]):
-        row = {"age": age, "set": "held out" if is_held_out else "fitted", "counts": len(part)}
-        row |= {f"percent_rmse_{of}": percent_rmse(part[of], part["count"]) for of in STAGES}
-        rows.append(row | {"stations": part["station"].nunique()})
-    return rows
+    judged = pd.concat(headline_counts(counts).values())
+    return [
+        {"age": age, "set": which, "stations": rows["station"].nunique(), "counts": len(rows)}
+        | before_and_after(rows, "percent_rmse")
+        for (age, which), rows in judged.groupby(["age", "set"])
+    ]
 
 
 def _fit_charts(counts: pd.DataFrame, hours: Hours) -> dict[str, list[go.Figure]]:
@@ -269,13 +267,6 @@ def _change_charts(pair: BeforeAfter) -> dict[str, list[go.Figure]]:
             trips = pair.before.demand[cells], pair.after.demand[cells]
             rows[core].append(draw.trip_length_bars(*trips, length, unit.name))
     return rows
-
-
-def _map(links: pd.DataFrame, counts: pd.DataFrame, has_geh: bool) -> go.Figure | None:
-    """Return the map of the network, or None if its links have no lines."""
-    if links["wkb"].isna().all():
-        return None
-    return network_map(links, counts, has_geh)
 
 
 def _reasons(contributions: pd.DataFrame) -> pd.DataFrame:

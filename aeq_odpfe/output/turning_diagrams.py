@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from string import ascii_uppercase
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,15 +28,6 @@ ONE_LEG = np.radians(30)  # an entry and an exit this close are the halves of a 
 LEAST_APART = np.radians(55)
 COLOURS = AFTER, HELD_OUT, TEAL, PURPLE, SUSPECT
 VOLUMES = "count", "prior_flow", "adjusted_flow", "expected_flow"
-
-
-class Diagram(NamedTuple):
-    """One junction, with all that the template needs to draw its legs and turns."""
-
-    title: str
-    legs: list[dict[str, Any]]
-    turns: list[dict[str, Any]]  # rows of the table, with how each is drawn
-    total: dict[str, Any]  # the table's last row
 
 
 @dataclass
@@ -128,8 +119,9 @@ def named_movements(turns: pd.DataFrame, volume: str) -> pd.DataFrame:
 
 def _diagrams(
     roads: pd.DataFrame | None, movements: pd.DataFrame, volume: str, columns: list[str]
-) -> Iterator[Diagram]:
-    """Yield a diagram for each junction. Traffic that begins or ends there is only in its table."""
+) -> Iterator[dict[str, Any]]:
+    """Yield the legs, the turns and their total for each junction. Traffic that begins or ends
+    there is only in its table."""
     names = {} if roads is None else roads["name"]
     for title, at_junction in movements.groupby("title", sort=False):
         turns = at_junction.dropna(subset=["from_link", "to_link"])
@@ -149,7 +141,7 @@ def _diagrams(
         if len(of_zone := at_junction.drop(turns.index)):
             drawn.append({"turn": "The zone's", **of_zone[columns].sum(skipna=False)})
         total = {"turn": "all", **at_junction[columns].sum(skipna=False)}
-        yield Diagram(title, labels, drawn, total)
+        yield {"title": title, "legs": labels, "turns": drawn, "total": total}
 
 
 def _legs_of(roads: pd.DataFrame | None, turns: pd.DataFrame) -> list[_Leg]:
