@@ -1,6 +1,6 @@
 """The class `Comparison`, which `compare` returns and which every `Result` extends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -176,16 +176,16 @@ class Comparison:
         Guard(self._pair.model.source.folder, self._pair.sources).check_file(Path(file), overwrite)
         write_whole({Path(file): self._workbook()})
 
-    def _tables(self, but: str = "") -> dict[str, pd.DataFrame]:
+    def _tables(self, but: Collection[str] = ()) -> dict[str, pd.DataFrame]:
         """Return every `table` by its name, in the order in which the classes define them."""
         members = [each for cls in type(self).__mro__[::-1] for each in vars(cls).items()]
-        names = [name for name, member in members if isinstance(member, table) and name != but]
-        return {name: getattr(self, name) for name in names}
+        names = [name for name, member in members if isinstance(member, table)]
+        return {name: getattr(self, name) for name in names if name not in but}
 
     def _html(self) -> str:
         from .page import Report  # Plotly is slow to import
 
-        return Report(self._pair, self.summary, self._tables(but="reading"), self._grouped).html()
+        return Report(self._pair, self.summary, self._tables(but=["reading"]), self._grouped).html()
 
     def _workbook(self) -> bytes:
         """Return the workbook of all tables, with the record that lets a reviewer check the run."""

@@ -1,5 +1,6 @@
 """The class `Result`, which `estimate` returns, and what is saved of it."""
 
+from collections.abc import Collection
 from functools import cached_property
 from os import PathLike
 from typing import cast
@@ -263,7 +264,7 @@ class Result(Comparison):
         for message in *of_saving.warnings, *awkward_name(name):
             warn(message, stacklevel=2)
 
-    def _tables(self, but: str = "") -> dict[str, pd.DataFrame]:
+    def _tables(self, but: Collection[str] = ()) -> dict[str, pd.DataFrame]:
         tables = super()._tables(but)
         if uncertainty := self._wanted_uncertainty:
             tables |= {"link_errors": uncertainty.links, "zones": uncertainty.trip_ends}
@@ -278,9 +279,10 @@ class Result(Comparison):
     def _html(self) -> str:
         from .page import Report  # Plotly is slow to import
 
-        tables = self._tables(but="reading")
-        # After the trade-off, which needs the memory, and before the summary, which quotes it.
+        tables = self._tables(but=["reading", "parameters"])
+        # After the trade-off, which needs the memory, and before all that quotes its errors.
         uncertainty = self.uncertainty
+        tables["parameters"] = self.parameters
         report = Report(self._pair, self.summary, tables, self._grouped)
         real_errors = cross_validated_spread(self._outcome)
         report.add_estimate(uncertainty, real_errors, self._changed_times, run_record(self._joint))

@@ -114,3 +114,10 @@ def test_calibrated_and_observed_times_in_a_browser(tmp_path, opened):
     assert page.locator("#time-changes .links").count() == 10
     assert_chart_agrees_with_tables(page, summary)
     assert page.title() == "Matrix estimation report" and not page.locator("img").count()
+
+
+def test_a_report_implies_the_standard_errors_of_uncertainty(yang, few_draws):
+    yang.estimate("--check=none", "--uncertainty", name="asked")
+    yang.estimate("--check=none", "--report", yang.folder / "r.html", name="implied")
+    asked, implied = (yang.table(f"{name}_parameters")["std"] for name in ("asked", "implied"))
+    assert asked.max() > 0 and implied.tolist() == pytest.approx(asked.tolist(), nan_ok=True)
