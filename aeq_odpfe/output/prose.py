@@ -99,7 +99,7 @@ def _prediction(summary: Summary) -> Line:
     if summary.get("land_use") and judged is fit.get("fitted"):
         prior = f"{prior[:-1]} on its own counts."
     if error and "method" in summary:
-        text = f"on roads without a count ({error.how}; {error.interval}). {prior}"
+        text = f"on {error.where} without a count ({error.how}; {error.interval}). {prior}"
         return Line("Prediction", f"%RMSE {error.percent}", text)
     which = f"held-out counts ({error.interval})" if error else "counts, none of them held out here"
     text = f"on the {judged['counts']:,} {which}. {prior}"
@@ -108,12 +108,15 @@ def _prediction(summary: Summary) -> Line:
 
 def _network(summary: Summary, whose: str) -> Line:
     """Return the line on how much of the prior's misfit lies in the routes."""
-    if routes := summary.get("routes"):
-        share = routes["misfit_shares"]["routes"] or 0
-        text = f"lies in the assignment's routes, and not in the trips or the counts{whose}."
-        return Line("The network", f"{share:.0%} of the misfit", text)
-    text = "Only an estimate by the iterated method tells wrong routes from wrong trips."
-    return Line("The network", "Not judged", text)
+    if not (routes := summary.get("routes")):
+        text = "Only an estimate by the iterated method tells wrong routes from wrong trips."
+        return Line("The network", "Not judged", text)
+    if not routes.get("is_judged", True):  # earlier releases did not save that
+        text = f"Too few roads were counted to tell wrong routes from wrong trips{whose}."
+        return Line("The network", "Not judged", text)
+    share = routes["misfit_shares"]["routes"] or 0
+    text = f"lies in the assignment's routes, and not in the trips or the counts{whose}."
+    return Line("The network", f"{share:.0%} of the misfit", text)
 
 
 def _steps(summary: Summary, of_routes: Summary) -> Iterator[str]:

@@ -185,6 +185,7 @@ def routes_summary(
     errors = {which: percent_rmse(rows["expected"], rows["count"]) for which, rows in sets.items()}
     errors["cross_validated"] = percent_rmse(count - left_out, count)
     return RoutesSummary(
+        is_judged=outcome.task.weigher.has_enough_stations,
         misfit_shares={name: square / total for name, square in squares.items()},
         expected_percent_rmse=errors,
         corridors=corridors.to_dict("records"),

@@ -76,6 +76,7 @@ class ControlTotals(TypedDict):
 class RoutesSummary(TypedDict, total=False):
     """What the iterated method found of the errors in the assignment's routes."""
 
+    is_judged: bool  # False with too few stations on roads; the routes are then taken to be right
     misfit_shares: dict[str, float | None]  # of the prior's: "trips", "routes" and "counting"
     expected_percent_rmse: Mapping[str, float | None]  # "fitted", "held_out", "cross_validated"
     corridors: list[dict[str, Any]]

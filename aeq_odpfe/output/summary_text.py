@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..core.errors import plural
+from ..core.observations import ON_ROADS
 from ..core.option_types import as_flag
 from .columns import column, parameter_figures, quoted, shown
 from .criteria import has_hourly_test
@@ -275,6 +276,7 @@ class QuotedError(NamedTuple):
 
     how: str  # "cross-validated" or "held-out"
     counts: str  # the set that it is taken on, "fitted" or "held_out"
+    where: str  # "roads", or "totals" if that set has no traffic counts and says nothing of roads
     percent: str
     interval: str
 
@@ -293,7 +295,8 @@ def quoted_error(summary: Summary) -> QuotedError | None:
     interval = (
         "too few stations for an interval" if low == "n/a" else f"90% interval {low} to {high}"
     )
-    return QuotedError(how, counts, percent, interval)
+    where = "roads" if set(summary["fit"][counts]["kinds"]) & set(ON_ROADS) else "totals"
+    return QuotedError(how, counts, where, percent, interval)
 
 
 def error_to_quote(summary: Summary) -> str:
@@ -302,7 +305,7 @@ def error_to_quote(summary: Summary) -> str:
         return "Nothing here shows the error on roads that were not counted. Give --hold-out 0.2."
     is_inflated = error.counts == "fitted" and summary["suspects"]
     return (
-        f"For roads that were not counted, quote the {error.how} %RMSE of {error.percent} "
+        f"For {error.where} that were not counted, quote the {error.how} %RMSE of {error.percent} "
         f"({error.interval}){', which the suspect counts inflate' if is_inflated else ''}."
     )
 

@@ -121,3 +121,12 @@ def test_a_report_implies_the_standard_errors_of_uncertainty(yang, few_draws):
     yang.estimate("--check=none", "--report", yang.folder / "r.html", name="implied")
     asked, implied = (yang.table(f"{name}_parameters")["std"] for name in ("asked", "implied"))
     assert asked.max() > 0 and implied.tolist() == pytest.approx(asked.tolist(), nan_ok=True)
+
+
+def test_trip_ends_alone_say_nothing_of_roads_or_routes(shared_yang, tmp_path, few_draws):
+    ends = pd.DataFrame({"zone": [1, 2], "production": [350, 330]})
+    result = aeq_odpfe.estimate(shared_yang.assignment(), trip_ends=ends, check="none")
+    result.report(tmp_path / "r.html")
+    first_screen = (tmp_path / "r.html").read_text().split('class="lead"')[1].split("</dl>")[0]
+    assert "Not judged" in first_screen and "of the misfit" not in first_screen
+    assert "on totals without a count" in first_screen and "For totals that" in str(result)
