@@ -77,7 +77,7 @@ def test_a_limit_that_holds_a_zone_back_is_no_count_s_doing(shared_sioux):
     assert (held_back["share"] < -1).mean() > 0.5
 
 
-def test_it_is_saved_with_a_report_and_goes_when_the_estimate_is_replaced(yang):
+def test_it_is_saved_with_a_report_and_goes_when_the_estimate_is_replaced(yang, few_draws):
     yang.estimate("--report", yang.folder / "report.html")
     cells = yang.table("new_contributions").query("subject == 'cell'")
     assert cells["trips"].sum() == pytest.approx((yang.matrix() - yang.prior).sum())

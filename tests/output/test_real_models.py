@@ -114,7 +114,7 @@ def test_the_report_of_an_estimate_and_its_layers(typed, tmp_path):
     assert np.array_equal(top.geometry.coords, nodes.loc[[top["origin"], top["destination"]]])
 
 
-def test_the_report_and_layers_of_the_true_trips_show_the_routes_errors(tmp_path):
+def test_the_report_and_layers_of_the_true_trips_show_the_routes_errors(tmp_path, few_draws):
     city = city_case().built(tmp_path / "project")
     name = "<b>Elm</b> Avenue"
     city.sql(f"UPDATE links SET name = ? WHERE link_id IN {tuple(AVENUE)}", name)

@@ -39,7 +39,7 @@ def test_comparing_any_two_matrices(yang):
     assert not (yang.folder / "results_database.sqlite").exists()
 
 
-def test_a_report_without_a_project(shared_yang, tmp_path):
+def test_a_report_without_a_project(shared_yang, tmp_path, few_draws):
     result = aeq_odpfe.estimate(
         shared_yang.assignment(), shared_yang.counts, method="decoupled", gamma=0.01
     )
@@ -49,7 +49,7 @@ def test_a_report_without_a_project(shared_yang, tmp_path):
         result.report(tmp_path / "a.html")
 
 
-def test_the_page_in_a_browser(grid, opened):
+def test_the_page_in_a_browser(grid, opened, few_draws):
     grid.sql("UPDATE links SET name = ?", MARKUP)
     counts = grid.counts.query("count > 50").iloc[::3].assign(screenline=MARKUP)
     sectors = grid.write(
@@ -94,7 +94,7 @@ def test_the_page_in_a_browser(grid, opened):
     assert page.locator("img").count() == 0
 
 
-def test_calibrated_and_observed_times_in_a_browser(tmp_path, opened):
+def test_calibrated_and_observed_times_in_a_browser(tmp_path, opened, few_draws):
     city = busy_city().built(tmp_path / "project")
     city.sql("UPDATE links SET name = ?", MARKUP)
     journey = pd.DataFrame({"journey": MARKUP, "link_id": AVENUE, "direction": 1, "time": 12})

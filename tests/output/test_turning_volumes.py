@@ -36,7 +36,7 @@ def test_the_turns_of_a_crossroads_are_the_trips_added_up_by_hand(village, tmp_p
     assert (beginning, ending) == pytest.approx((village.truth[2].sum(), village.truth[:, 2].sum()))
 
 
-def test_they_are_saved_drawn_and_replaced(village, tmp_path):
+def test_they_are_saved_drawn_and_replaced(village, tmp_path, few_draws):
     counts = village.write("turns.csv", table("from_link to_link count \n 1 16 70 \n 9 14 500"))
     outputs = "--report", tmp_path / "r.html", "--layers", tmp_path / "l.gpkg"
     village.estimate("--turns", counts, "--junctions=11,12", "--aim=trips", *outputs)

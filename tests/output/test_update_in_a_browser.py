@@ -92,7 +92,9 @@ def test_a_forecast_names_its_land_use(study, tmp_path, few_draws):
 
 
 @pytest.mark.parametrize("is_worse", [True, False])
-def test_a_run_that_predicts_worse_than_its_prior_says_so(shared_yang, tmp_path, is_worse):
+def test_a_run_that_predicts_worse_than_its_prior_says_so(
+    shared_yang, tmp_path, is_worse, few_draws
+):
     """The held-out counts bear out either the prior or the other counts."""
     counts = shared_yang.counts.assign(hold_out=lambda rows: rows.index % 4 == 0)
     if is_worse:

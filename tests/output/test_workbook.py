@@ -16,7 +16,7 @@ def sheets_of(file):
     return pd.read_excel(file, sheet_name=None)
 
 
-def test_an_estimate_with_its_units_settings_and_fingerprints(yang):
+def test_an_estimate_with_its_units_settings_and_fingerprints(yang, few_draws):
     file = yang.folder / "tables.xlsx"
     counts = yang.counts.assign(station=["=1+1", "bell\a", *map(str, range(12))], screenline="@a")
     summary = yang.estimate("--workbook", file, "--uncertainty", "--junctions=8", counts=counts)
@@ -67,7 +67,7 @@ def test_a_comparison_and_a_forecast(yang, tmp_path):
     assert {*sheets["files"]["file"]} == {"prior.omx", "new.omx", "future.omx", "counts.xlsx"}
 
 
-def test_what_is_handed_on_has_no_path_of_the_machine(yang, tmp_path):
+def test_what_is_handed_on_has_no_path_of_the_machine(yang, tmp_path, few_draws):
     private = tmp_path / "R&D 'private'"
     for year in "2024", "2025":
         (private / year).mkdir(parents=True)
