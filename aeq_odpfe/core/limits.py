@@ -82,12 +82,24 @@ def bytes_needed(size: Size) -> float:
     return needed
 
 
+def bytes_for_forecast(size: Size, arcs: int, networks: int) -> float:
+    """Return an upper estimate of a forecast's memory. Its `networks`, none larger than this, are
+    loaded one at a time, but each one's trips and random loadings are kept until the end."""
+    kept = 100 * size.cells + (16 * size.zones**2 + 1500 * (arcs + size.turns)) * size.classes
+    loadings = _bytes_for_loadings(arcs * size.classes, size.zones, size.nodes * size.routings)
+    return bytes_needed(size) + loadings + (networks - 1) * kept
+
+
+def _bytes_for_loadings(arcs: int, zones: int, nodes: int) -> float:
+    return 10_000 * arcs + 85 * zones * nodes
+
+
 def require_room_for_loadings(spare: float, arcs: int, zones: int, nodes: int) -> None:
     """Refuse a run whose routes have turned out wrong, if their errors need over `spare` bytes.
 
     `arcs` are counted once for each class, and `nodes` for each group of classes that route alike.
     """
-    if (needed := 10_000 * arcs + 85 * zones * nodes) > spare:
+    if (needed := _bytes_for_loadings(arcs, zones, nodes)) > spare:
         raise refusal(
             "out_of_memory",
             f"The counts show wrong routes, which take about {needed / 1e9:.1f} GB more memory, "

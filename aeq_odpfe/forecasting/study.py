@@ -10,9 +10,10 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.errors import Finding, Findings, did_you_mean, first_few, listed, plural, refusal
+from ..core.expansion import expanded
 from ..core.files import write_whole
 from ..core.forecast_options import ForecastSettings
-from ..core.limits import require_room_for_loadings
+from ..core.limits import Size, bytes_for_forecast, spare_bytes
 from ..core.network import Model
 from ..core.option_types import as_values, build
 from ..core.runtime import Progress, announce, release_memory, running, scaled_progress, stage
@@ -22,7 +23,7 @@ from ..project.guard import Guard, Sources
 from ..project.in_memory import hold, is_named, name_for
 from ..project.save import save_bundle
 from ..read.cells import MOST_UNREACHABLE, NOT_ASSIGNED
-from ..read.inputs import nodes_named, require_junctions, spare_memory
+from ..read.inputs import junctions_named, nodes_named, require_junctions
 from ..read.network_and_prior import read_project
 from ..routes.shortest_paths import routings_of
 from .growth import ask_about_growth
@@ -104,9 +105,9 @@ def run_forecast(
         sources = study.sources(matrix)
         study.check_outputs(sources, findings)
         require_junctions([saved.model, *networks.values()], study.junctions)
+        study.require_memory(matrix)
         base, later = study.situations(matrix, findings)
         findings.stop_on_errors()
-        study.require_memory([base, *later.values()])
 
     today = saved.stored.inputs.base_year if saved.stored.inputs else None
     start = 0.1 if today else 0.5
@@ -233,17 +234,26 @@ class Study(NamedTuple):
                 loaded_before = loaded
         return base, later
 
-    def require_memory(self, situations: list[Situation]) -> None:
-        """Refuse the forecast unless each of its situations can be assigned and loaded at random
-        link times."""
-        settings = replace(self.saved.settings, junctions=self.junctions, uncertainty=False)
-        for model in (each.model for each in situations):
-            require_room_for_loadings(
-                spare=spare_memory(model, settings, observations=0, also=False),
-                arcs=model.network.arcs * len(model.classes),
-                zones=len(model.network.zones),
-                nodes=model.network.nodes * len(routings_of(model)),
-            )
+    def require_memory(self, matrix: LaterMatrix) -> None:
+        """Refuse the forecast unless there is memory for all its networks, each taken to be as
+        large as the largest."""
+        models = [expanded(model) for model in (self.saved.model, *self.networks.values())]
+        largest = max(models, key=lambda model: model.network.arcs)
+        years = self.saved.adjusted, [part.new for part in matrix.parts]
+        size = Size(
+            zones=max(len(model.network.zones) for model in models),
+            classes=len(largest.classes),
+            cells=max(int(sum(map(np.count_nonzero, trips))) for trips in years),
+            nodes=largest.network.nodes,
+            turns=int(junctions_named(largest, self.junctions).is_turn.sum()),
+            routings=len(routings_of(largest)),
+            periods=len(largest.by_period),
+            observations=0,
+            standard_errors=False,
+        )
+        needed = bytes_for_forecast(size, largest.network.arcs, networks=len(models))
+        what = f"{len(models)} networks with {size.zones:,} zones and {size.turns:,} turns"
+        spare_bytes(needed, self.asked.max_memory, what)
 
 
 def _networks(

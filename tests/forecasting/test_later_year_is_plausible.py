@@ -1,7 +1,6 @@
 """A later matrix of another scale, trips that vanish, and demand that falls."""
 
 import shutil
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,7 +12,8 @@ from scipy.sparse import csr_array
 
 import aeq_odpfe
 from aeq_odpfe.core.junctions import LEAST_SEED, NOTHING, TRICKLE, _furness
-from aeq_odpfe.read import inputs
+
+OF_THE_LIBRARIES = 0.4  # the gigabytes that any run is taken to need
 
 
 @pytest.mark.parametrize("growth", [12, 0.1])
@@ -102,12 +102,21 @@ def test_turns_add_up_whatever_their_arms_carry(seed):
     assert on_arms @ volumes == pytest.approx(totals, abs=0.01)
 
 
-def test_the_memory_for_all_turns_is_counted(grid, monkeypatch):
+def test_the_memory_of_loadings_turns_and_schemes_is_counted(grid):
+    """The judge is each run's peak in megabytes, as tracemalloc measured it. A limit as low as that
+    has to be refused, and twice as much has to do."""
     grid.estimate("--check=none")
-    spy = Mock(wraps=inputs.bytes_needed)
-    monkeypatch.setattr(inputs, "bytes_needed", spy)
-    with refusing("out_of_memory"):  # there is room for the equilibrium, but not for its loadings
-        aeq_odpfe.forecast(grid.folder, "new", "prior", max_memory=0.402)
-    with refusing("out_of_memory"):
-        aeq_odpfe.forecast(grid.folder, "new", "prior", max_memory=0.41, junctions="all")
-    assert [call.args[0].turns > 0 for call in spy.call_args_list] == [False, True]
+
+    def forecast(megabytes, **options):
+        limit = OF_THE_LIBRARIES + megabytes / 1000
+        aeq_odpfe.forecast(grid.folder, "new", "prior", max_memory=limit, **options)
+
+    for peak, options in (
+        (2.5, {}),
+        (8.0, {"junctions": "all"}),
+        (8.0, {"junctions": list(range(1, 101))}),
+        (4.4, {"scheme": dict.fromkeys("abcd", "root")}),
+    ):
+        with refusing("out_of_memory"):
+            forecast(peak, **options)
+    forecast(2 * 2.5)
