@@ -100,6 +100,30 @@ def test_a_later_year_with_a_split_zone_and_a_new_one(town):
     assert rmse(roads["volume_tot"] - roads["today_tot"]) < 0.03 * roads["today_tot"].mean()
 
 
+def test_the_land_use_may_be_in_the_zones_table_of_each_network(town):
+    """The table has its own other columns, and NULL where a zone has nothing."""
+    case, zones = town
+    for column in "households", "jobs", "cordon":
+        case.sql(f"ALTER TABLE zones ADD COLUMN {column} NUMERIC")
+    rows = zones[["zone", "households", "jobs", "cordon"]].to_csv(header=False, index=False)
+    case.sql(
+        "INSERT INTO zones (zone_id, name, households, jobs, cordon, geometry) SELECT node_id, "
+        "'Ward ' || node_id, NULLIF(column2, 0), NULLIF(column3, 0), NULLIF(column4, 0), "
+        "CastToMulti(Buffer(geometry, 1e-4)) FROM nodes "
+        f"JOIN (VALUES ({'), ('.join(rows.split())})) ON column1 = node_id"
+    )
+    scenario(case, "later").sql("UPDATE zones SET households = 2 * households WHERE zone_id < 9")
+    assert_unchanged(aeq_odpfe.forecast(case.folder, "new", zone_data="project:zones"))
+
+    flags = "--estimate=new", "--zone-data=project:zones", "--network=later", "--name=y40"
+    status, out, err = command("forecast", case.folder, *flags)
+    assert status == 0, out + err
+    later = zones.assign(households=zones["households"] * np.where(zones["zone"] < 9, 2, 1))
+    of_frame = aeq_odpfe.forecast(case.folder, "new", zone_data=later)
+    assert case.matrix("y40") == pytest.approx(of_frame.matrices["trips"])
+    assert case.matrix("y40").sum() > 1.1 * case.matrix().sum()
+
+
 def test_land_use_that_is_numbered_otherwise_than_its_network_is_refused(town):
     case, zones = town
     swapped = pd.DataFrame({"old": [1, 2], "new": [2, 1]})
