@@ -10,6 +10,7 @@ import pandas as pd
 
 from .core.arrays import Array
 from .core.errors import Finding, Findings, first_few, plural, refusal
+from .core.forecast_options import matrix_or_file
 from .core.network import Model
 from .core.observations import headline_of
 from .core.options import Settings
@@ -66,7 +67,15 @@ def named_matrices(
         if isinstance(matrix, Result):
             matrix = _trips_of(matrix, role, periods)
         hold(name_for(role), matrix, periods, orders, cores)
-    return {role: name_for(role) if role in in_memory else given[role] for role in given}
+    return {role: name_for(role) if role in in_memory else _name(given[role]) for role in given}
+
+
+def _name(matrix: Any) -> Any:
+    """Return as text a matrix's name, its `Path`, or its `file` with options for reading that."""
+    try:
+        return matrix_or_file(matrix)
+    except ValueError as error:
+        raise refusal("bad_value", f"The matrix {matrix!r} {error}.") from None
 
 
 def _trips_of(result: Result, role: str, periods: list[str]) -> dict[str, Any]:
@@ -102,7 +111,7 @@ def compare_given(
     periods = [str(period.name) for period in settings.periods]
     _, *names = named_matrices({"before": before} | given, periods, read_centroids(folder)).values()
     results = {name_for(role): each for role, each in given.items() if isinstance(each, Result)}
-    return run_comparison(folder, settings, list(map(str, names)), outputs={}, results=results)
+    return run_comparison(folder, settings, names, outputs={}, results=results)
 
 
 def run_comparison(

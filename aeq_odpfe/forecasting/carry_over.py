@@ -19,7 +19,7 @@ from ..core.options import Settings
 from ..core.runtime import running
 from ..output.result import Result
 from ..output.summary import run_record
-from ..project.folder import project_folder, read_centroids
+from ..project.folder import is_project, project_folder, read_centroids
 from ..project.guard import Sources
 from ..project.in_memory import is_held, is_named
 from ..project.matrix import Matrix
@@ -112,10 +112,15 @@ def _record_of(adjusted: Any, folder: Path | None) -> dict[str, Any]:
     """Return the settings and summary of the estimate that `adjusted` is, if it is one."""
     if isinstance(adjusted, Result):
         return run_record(adjusted._joint) | {"summary": adjusted.summary}
-    if folder and is_named(adjusted):
-        name = str(adjusted).removesuffix(".omx").removesuffix("_{period}")
-        return stored_records(folder).get(name, {})
-    return {}
+    if not folder or not is_named(adjusted):
+        return {}
+    file = Path(adjusted["file"] if isinstance(adjusted, dict) else adjusted)
+    if file.parent != Path():  # then its record is in the project that has the file
+        folder = file.absolute().parent.parent
+        if file.absolute().parent.name != "matrices" or not is_project(folder):
+            return {}
+    records = {name.lower(): record for name, record in stored_records(folder).items()}
+    return records.get(file.name.lower().removesuffix(".omx").removesuffix("_{period}"), {})
 
 
 def _settings_of(stored: dict[str, Any], periods: str | Sequence[str] | None) -> Settings:

@@ -150,3 +150,15 @@ def test_one_command_carries_all_periods(yang, in_cores):
         expected = 2 * yang.matrix(f"fitted_{name}", name)
         assert yang.matrix(f"new_{name}", name) == pytest.approx(expected)
         assert not np.allclose(expected, 2 * cores[name])
+
+
+def test_an_estimate_s_rescaling_is_carried_however_its_matrix_is_named(yang):
+    yang.add_matrix("sample", trips=yang.prior / 10)
+    yang.estimate("--check=none", "--rescale-prior", matrix="sample")
+    files = yang.folder / "matrices"
+    later = {"file": files / "sample.omx", "factor": 1.5}
+    totals = [
+        aeq_odpfe.carry_over(yang.folder, "sample", name, later, by="difference")["after"]
+        for name in ("new", "NEW", files / "new.omx", str(files / "new.omx"))
+    ]
+    assert totals == pytest.approx([1.5 * yang.matrix().sum()] * 4, rel=0.03)
