@@ -14,7 +14,7 @@ from scipy.sparse import issparse
 
 from ..core.arrays import Array
 from ..core.errors import Findings, InputError, first_few, refusal
-from ..core.option_types import IN_MEMORY, name_in_period
+from ..core.option_types import IN_MEMORY, name_in_period, own_options
 from ..core.runtime import current
 from .matrix import NEW_LOOKUP, Matrix, StoredMatrix, matrix_of
 
@@ -46,6 +46,9 @@ def held_matrix(name: str, centroids: Array | None) -> Matrix | None:
     `centroids`. Without those, it may have any zones."""
     whole, _, period = name.partition(f"{IN_MEMORY}_")
     if is_held(name):
+        if own_options(name):
+            fault = "is no list of trips, so --matrix-where cannot apply. Leave that out."
+            raise refusal("idle_option", f"Matrix '{name}' {fault}", ids=own_options(name))
         stored: StoredMatrix = current().known[hold, str(name)]
         zones = stored.lookups[NEW_LOOKUP] if centroids is None else centroids
         return matrix_of(name, None, stored, zones, None, Findings())
@@ -86,8 +89,15 @@ def zone_orders(given: MatrixInMemory) -> list[Array]:
     """Return the zone ids of each part of a matrix that has any."""
     if isinstance(given, dict):
         return [zones for part in given.values() for zones in zone_orders(part)]
-    index = getattr(given, "index", None)
-    return [np.asarray(index)] if isinstance(index, np.ndarray | pd.Index) else []
+    return [np.asarray(given.index)] if _has_ids(given) else []
+
+
+def _has_ids(given: MatrixInMemory) -> bool:
+    """Return whether a matrix names its zones. The row and column numbers that pandas gives a frame
+    by itself are no ids."""
+    if isinstance(given, pd.DataFrame):
+        return not all(isinstance(ids, pd.RangeIndex) and ids.start == 0 for ids in given.axes)
+    return isinstance(getattr(given, "index", None), np.ndarray | pd.Index)
 
 
 def _as_stored(name: str, cores: dict[str, pd.DataFrame]) -> StoredMatrix:
@@ -128,12 +138,13 @@ def _cores_of(
 def _as_frame(name: str, given: MatrixInMemory, orders: list[Array]) -> pd.DataFrame:
     """Return one core as a frame with the same zone ids on its rows and its columns."""
     try:
-        trips = np.asarray(given.toarray() if issparse(given) else given, float)
+        cells = given.toarray() if issparse(given) else given
+        trips: Array = np.ma.asarray(cells, float).filled(np.nan)
     except (TypeError, ValueError):
         raise _unusable(name, f"is a {type(given).__name__} that holds no numbers") from None
-    if trips.ndim != 2 or trips.shape[0] != trips.shape[1]:
+    if trips.ndim != 2 or trips.shape[0] != trips.shape[1] or not trips.size:
         raise _unusable(name, f"has the shape {trips.shape}")
-    if isinstance(given, pd.DataFrame):
+    if isinstance(given, pd.DataFrame) and _has_ids(given):
         rows, columns = (pd.to_numeric(ids, errors="coerce") for ids in given.axes)
     else:
         fitting = [zones for zones in orders if len(zones) == len(trips)]

@@ -38,6 +38,7 @@ def forms_of(case, trips):
         host.matrix_of(zones, trips=backwards),
         {"trips": csr_array(trips)},
         pd.DataFrame(trips[BACKWARDS], zones, case.zones),
+        pd.DataFrame(trips),
     ]
 
 
@@ -76,7 +77,12 @@ def test_carrying_over_needs_neither_a_file_nor_a_project(village):
         aeq_odpfe.carry_over(None, "prior", result, future)
     with refusing("negative_cells"):
         aeq_odpfe.carry_over(None, result, result, -future)
-    for wrong in future[:4, :4], future[0], None, {}, [["a"]], pd.DataFrame(future, village.zones):
+    with refusing("nan_cells"):
+        aeq_odpfe.carry_over(None, result, result, np.ma.masked_greater(future, 100))
+    with refusing("idle_option"):
+        aeq_odpfe.forecast(village.folder, result, future, matrix_where="period=am")
+    frames = pd.DataFrame(future, village.zones), pd.DataFrame()
+    for wrong in future[:4, :4], future[0], None, {}, [["a"]], *frames:
         with refusing("bad_value"):
             aeq_odpfe.carry_over(village.folder, result, result, wrong)
     with refusing("bad_value"):
