@@ -1,6 +1,6 @@
 """Sums up a carried matrix: its growth with and without the adjustment, and its largest changes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
@@ -116,6 +116,11 @@ def _new_zones(parts: list[Carried]) -> list[int]:
 def zones_with_trips(trips: Array, zones: Array) -> set[int]:
     """Return the ids of the zones that send or receive any trips in a square matrix."""
     return set(zones[trips.any(axis=0) | trips.any(axis=1)].tolist())
+
+
+def trips_between_zones(matrices: Iterable[Array]) -> float:
+    """Return the total of the matrices' trips, without those that stay within a zone."""
+    return float(sum(trips.sum() - trips.trace() for trips in matrices))
 
 
 def ask_about_growth(parts: list[Carried], stated: float | None, findings: Findings) -> None:

@@ -1,33 +1,39 @@
 """Carries the base year's adjustment over to the demand model's matrix of a later year.
 
 `LaterMatrix` does this class by class, from each class's `Demand`. A forecast takes those from an
-estimate and the later matrix (`later_demand`), and `carry_over.py` from any three matrices.
+estimate and the later matrix (`later_demand`), and `carry_over.py` from any three matrices. For an
+estimate from land use, its own gravity model can give the later matrix (`trips_of_land_use`).
 """
 
 import filecmp
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
 from ..core.errors import Finding, Findings, first_few, refusal
+from ..core.expansion import expanded
 from ..core.forecast_options import ForecastSettings
-from ..core.network import UserClass
+from ..core.network import Model, UserClass
 from ..core.option_types import filtered, name_in_period
+from ..core.options import Settings
 from ..output.summary import for_json
 from ..project.in_memory import is_held
 from ..project.matrices import find_matrix, has_matrix
 from ..project.matrix import Matrix, on_other_zones
 from ..project.save import SavedMatrix
 from ..read.network_and_prior import read_other_matrix
-from .growth import Carried, Totals, totals_of, zones_with_trips
-from .lineage import Lineage, as_shares, on_new_zones, zone_changes
+from ..read.zone_data import gravity_model, read_zone_data
+from .growth import Carried, Totals, totals_of, trips_between_zones, zones_with_trips
+from .lineage import Lineage, as_shares, on_new_zones
 from .saved_estimate import SavedEstimate
 
+OF_LAND_USE = "gravity model"  # the name of such a later matrix in messages and reports
 USUAL_CAP = 5.0
 # Pivoting differs much by this share of all trips, or in one cell by so many mean cells.
 MUCH_IN_ALL = 0.01
@@ -52,7 +58,8 @@ def carried(prior: Array, adjusted: Array, forecast: Array, by: str, cap: float)
     return np.where(prior > 0, by_ratio + (forecast - scaled), by_difference)
 
 
-class Demand(NamedTuple):
+@dataclass(frozen=True)
+class Demand:
     """One class of one period: its trips in the base year, and in the demand model's later year."""
 
     period: str
@@ -64,14 +71,18 @@ class Demand(NamedTuple):
     core: str  # of that matrix
     scale: float  # by which the estimate rescaled the demand model's trips, as in `prior`
 
-    @property
+    @cached_property
     def forecast(self) -> Array:
         """The demand model's later trips, on the centroids of `future`."""
         return self.scale * self.future.demand_on(self.core, self.future.centroids)
 
 
 def trip_ends(demands: list[Demand]) -> tuple[pd.Series, pd.Series]:
-    """Return by zone the trips that leave or reach it, in the priors and in the later matrices."""
+    """Return by zone the trips that leave or reach it, in the priors and in the later matrices.
+    Those are refused if none of their trips travels."""
+    if not trips_between_zones(each.forecast for each in demands):
+        name = demands[0].future.name
+        raise refusal("no_trips", f"Matrix '{name}' has no trips between zones. Check its cores.")
 
     def added_up(matrices: Iterator[tuple[Array, Array]]) -> pd.Series:
         ends = [
@@ -99,8 +110,6 @@ class LaterMatrix:
         self.files = [each.future.file for each in demands if each.future.file]
         for each in demands:
             self._carry(each)
-        then, now = trip_ends(demands)
-        self.zone_changes = zone_changes(lineage.pairs, then.index[then > 0], now.index[now > 0])
 
     def _carry(self, demand: Demand) -> None:
         """Add one class. Its base year is first moved to the later zones, so that the parts of a
@@ -124,7 +133,7 @@ class LaterMatrix:
 
     def totals(self, lengths: pd.DataFrame) -> Totals:
         """Return the matrix's summary. `lengths` are as `totals_of` takes them."""
-        changes = self.zone_changes.astype(object).where(self.zone_changes.notna(), None)
+        changes = self.lineage.changes.astype(object).where(self.lineage.changes.notna(), None)
         totals = totals_of(self.parts, lengths)
         totals["zone_changes"] = for_json(changes.to_dict("records"))
         return totals
@@ -132,7 +141,7 @@ class LaterMatrix:
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that are saved with the matrix, by suffix."""
-        return {"_zones": self.zone_changes} if len(self.zone_changes) else {}
+        return {"_zones": self.lineage.changes} if len(self.lineage.changes) else {}
 
     def in_memory(self) -> tuple[dict[str, Any], Array]:
         """Return an array for each core, or such a dict for each period, and their rows' ids."""
@@ -158,7 +167,7 @@ class LaterMatrix:
     def trips_between(self, zones: Array) -> float:
         """Return the total of the new trips from one of these zones of the matrix to another."""
         matrices = (on_other_zones(part.new.clip(0), part.zones, zones) for part in self.parts)
-        return float(sum(trips.sum() - trips.trace() for trips in matrices))
+        return trips_between_zones(matrices)
 
     def zones_beyond(self, zones: Array) -> list[int]:
         """Return the zones that have new trips and are not among `zones`."""
@@ -219,10 +228,6 @@ def later_demand(
             demands.append(
                 Demand(period, users.core, zones, users.prior, adjusted, future, core, users.scale)
             )
-    if not any(trips.sum() > trips.trace() for trips in (each.forecast for each in demands)):
-        raise refusal(
-            "no_trips", f"Matrix '{asked.forecast}' has no trips between zones. Check its cores."
-        )
     return demands
 
 
@@ -270,3 +275,29 @@ def _core_of(users: UserClass, future: Matrix, is_of_one_class: bool, taken: lis
 def only_core(matrix: Matrix) -> str | None:
     """Return the name of a matrix's core if it has just one, whose name then does not matter."""
     return next(iter(matrix.cores)) if len(matrix.cores) == 1 else None
+
+
+def trips_of_land_use(
+    saved: SavedEstimate, asked: ForecastSettings, later: Model, findings: Findings
+) -> pd.DataFrame:
+    """Return the gravity model's trips as a frame of zones by zones. The `later` network gives the
+    zones and the costs."""
+    fitted = saved.stored.inputs and saved.stored.inputs.gravity(saved.model)
+    if not fitted:
+        raise refusal(
+            "no_gravity_model",
+            f"'{saved.name}' was not estimated from --zone-data, so it has no trip rates. Give "
+            "--forecast your demand model's matrix of the later year.",
+        )
+    zones, folder, then = later.network.zones, later.source.folder, fitted.zones
+    settings = Settings(decimal=asked.decimal)
+    land_use = read_zone_data(asked.zone_data, folder, zones, settings, findings, then.columns)
+    if then.cordon.any() and not land_use.cordon.any():
+        raise refusal(
+            "columns_needed",
+            "--zone-data needs the column cordon, with the vehicles that enter at each external "
+            "station, as in the base year.",
+            ids=["cordon"],
+        )
+    trips = gravity_model(expanded(later), land_use, fitted.vector).trips
+    return pd.DataFrame(trips, index=zones, columns=zones)

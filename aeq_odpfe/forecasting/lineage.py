@@ -20,7 +20,6 @@ from ..read.columns import open_sheet
 from ..read.filters import with_rows_chosen
 from ..read.sheet import Column
 from ..read.table import Table
-from ..read.values import header_key
 from .zoning import (
     CLEAR,
     REMEDY,
@@ -44,6 +43,7 @@ class Lineage:
 
     Attributes:
         pairs: The base year's zones as `old`, and the matrix's as `new`.
+        changes: Those that are not one zone with one id, as `zone_changes` lists them.
         zoning: The matrix's zones, each where a network has it.
     """
 
@@ -66,6 +66,7 @@ class Lineage:
         gone = then.index.difference(pairs["old"]).difference(stated["old"].dropna())
         emptied = gone.intersection(now.index[now == 0]).difference(pairs["new"])
         self.pairs = with_shares(pd.concat([pairs, by_id(emptied)], ignore_index=True), then, now)
+        self.changes = zone_changes(self.pairs, then.index[then > 0], now.index[now > 0])
 
         lost = gone.difference(emptied).union(pairs["old"][~pairs["new"].isin(now.index)].unique())
         lost = lost.difference(pairs["old"][pairs["new"].isin(now.index)])
@@ -296,13 +297,7 @@ def read_zone_changes(
     settings = Settings(decimal=asked.decimal).for_table(source)
     renamed = {ours: name for ours, name in (settings.columns or {}).items() if ours in COLUMNS}
     names = [*COLUMNS, *renamed.values(), *COLUMNS["old"].other_names, *COLUMNS["new"].other_names]
-    keys = set(map(header_key, names))
-    sheet = open_sheet(
-        source,
-        folder,
-        Settings(encoding=settings.encoding),
-        score=lambda cells: len(keys.intersection(map(header_key, cells))),
-    )
+    sheet = open_sheet(source, folder, Settings(encoding=settings.encoding), names)
     sheet = with_rows_chosen(sheet, settings, findings)
     with Table(sheet, COLUMNS, renamed, settings.decimal, findings, settings.values) as table:
         if not all(year in table for year in YEARS):

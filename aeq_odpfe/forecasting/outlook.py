@@ -21,7 +21,7 @@ from ..output.summary import LIBRARIES, for_json
 from ..output.workbook import with_whole_assignment, workbook_of
 from ..project.guard import Guard, Sources
 from ..project.save import Bundle
-from .growth import Carried
+from .growth import Carried, trips_between_zones
 from .later_matrix import LaterMatrix
 from .lineage import zone_changes_text
 from .saved_estimate import SavedEstimate
@@ -89,7 +89,7 @@ class Forecast(Outlook):
         matrices, zones = matrix.in_memory()
         self.matrices: dict[str, Any] = matrices
         self.zones: Array = zones
-        self.zone_changes: pd.DataFrame = matrix.zone_changes
+        self.zone_changes: pd.DataFrame = matrix.lineage.changes
         self.schemes: dict[str, Outlook] = {
             name: Outlook(later[name], saved, today, matrix) for name in later if name
         }
@@ -222,11 +222,8 @@ def _growth(parts: list[Carried], period: str) -> float:
     """Return the factor by which the demand model's trips between zones grow in a period, or in the
     whole day if `period` is blank."""
     parts = [part for part in parts if period in ("", part.period)]
-    before, after = (
-        sum(np.sum(getattr(part, year)) - np.trace(getattr(part, year)) for part in parts)
-        for year in ("prior", "forecast")
-    )
-    return float(after / before) if before else np.nan
+    before = trips_between_zones(part.prior for part in parts)
+    return trips_between_zones(part.forecast for part in parts) / before if before else np.nan
 
 
 def _as_text(summary: dict[str, Any]) -> str:

@@ -26,9 +26,8 @@ from ..read.cells import MOST_UNREACHABLE, NOT_ASSIGNED
 from ..read.inputs import junctions_named, nodes_named, require_junctions
 from ..read.network_and_prior import read_project
 from ..routes.shortest_paths import routings_of
-from .growth import ask_about_growth
-from .later_land_use import OF_LAND_USE, trips_of_land_use
-from .later_matrix import LaterMatrix, later_demand, trip_ends
+from .growth import ask_about_growth, trips_between_zones
+from .later_matrix import OF_LAND_USE, LaterMatrix, later_demand, trip_ends, trips_of_land_use
 from .lineage import Lineage, read_zone_changes, zoning_of_matrix
 from .outlook import Forecast, table_suffixes
 from .restrictions import stale_restrictions, with_rules_followed
@@ -216,7 +215,8 @@ class Study(NamedTuple):
         base = Situation.of(today, self.junctions, Findings())
         allowed = asked.max_unreachable
         if allowed is None:
-            allowed = MOST_UNREACHABLE + 1 - base.cells.prior.sum() / _between_zones(saved.adjusted)
+            reachable = base.cells.prior.sum() / trips_between_zones(saved.adjusted)
+            allowed = MOST_UNREACHABLE + 1 - reachable
         later: dict[str, Situation] = {}
         lineage = matrix.lineage
         loaded_before = lineage.pairs["new"].to_numpy()
@@ -294,11 +294,6 @@ def _folder_of(where: str, project: Path) -> Path:
         "unknown_scenario",
         f"'{where}' is neither a scenario nor a project's folder. {did_you_mean(where, scenarios)}",
     )
-
-
-def _between_zones(matrices: list[Array]) -> float:
-    """Return the total of the matrices' trips, without those that stay within a zone."""
-    return float(sum(trips.sum() - trips.trace() for trips in matrices))
 
 
 def _missing_zones(matrix: LaterMatrix, loaded: Array, before: Array, allowed: float) -> Findings:

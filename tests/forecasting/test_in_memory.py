@@ -77,6 +77,8 @@ def test_carrying_over_needs_neither_a_file_nor_a_project(village):
         aeq_odpfe.carry_over(None, "prior", result, future)
     with refusing("negative_cells"):
         aeq_odpfe.carry_over(None, result, result, -future)
+    with refusing("no_trips"):
+        aeq_odpfe.carry_over(None, result, result, 0 * future)
     with refusing("nan_cells"):
         aeq_odpfe.carry_over(None, result, result, np.ma.masked_greater(future, 100))
     with refusing("idle_option"):
