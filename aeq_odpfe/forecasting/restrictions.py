@@ -4,14 +4,12 @@ AequilibraE names a turn by three nodes, and leaves its row as it is when a new 
 The rows are mended here in memory, and the user's project is not touched.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.errors import Finding, first_few
 from ..core.network import Model, Network, UserClass
 from ..core.turns import NODES, TurnRules
 from ..project.arcs import has_both_arms
@@ -46,16 +44,3 @@ def with_rules_followed(later: Model, earlier: Model, same: Array) -> Model:
         for period in later.periods
     ]
     return replace(later, classes=tuple(map(mended, later.classes)), periods=tuple(periods))
-
-
-def stale_restrictions(model: Model) -> Iterator[Finding]:
-    """Yield a refusal for each class with turn restrictions whose arms it cannot drive."""
-    for users, is_open in zip(model.classes, model.is_open, strict=True):
-        rules = users.turn_rules
-        if len(stale := np.flatnonzero(~has_both_arms(rules.rows, model.network.ends[is_open]))):
-            yield Finding(
-                "stale_restrictions",
-                f"The turn restrictions {first_few(rules.named(stale))} have no links that mode "
-                f"{users.mode} may drive that way. If an arm was split or redrawn, give the row "
-                "its new node. If it is closed, delete the row, or take the mode out of it.",
-            )

@@ -18,6 +18,7 @@ from ..core.network import Model
 from ..core.option_types import as_values, build
 from ..core.runtime import Progress, announce, release_memory, running, scaled_progress, stage
 from ..output.result import Result
+from ..project.arcs import stale_restrictions
 from ..project.folder import PROJECT_DB, is_project, project_folder, scenario_folders
 from ..project.guard import Guard, Sources
 from ..project.in_memory import hold, is_named, name_for
@@ -30,7 +31,7 @@ from .growth import ask_about_growth, trips_between_zones
 from .later_matrix import OF_LAND_USE, LaterMatrix, later_demand, trip_ends, trips_of_land_use
 from .lineage import Lineage, read_zone_changes, zoning_of_matrix
 from .outlook import Forecast, table_suffixes
-from .restrictions import stale_restrictions, with_rules_followed
+from .restrictions import with_rules_followed
 from .rezoning import on_later_zones
 from .saved_estimate import SavedEstimate, estimated_again
 from .situation import NEW, Situation, earlier_arcs
@@ -276,7 +277,9 @@ def _networks(
                 for earlier in filter(None, (saved.model, networks.get(LATER))):
                     model = with_rules_followed(model, earlier, earlier_arcs(earlier, model))
                 noted.errors = [error for error in noted.errors if error not in stale]
-                noted.errors += stale_restrictions(model)
+                for users, is_open in zip(model.classes, model.is_open, strict=True):
+                    ends = model.network.ends[is_open]
+                    noted.errors += stale_restrictions(users.turn_rules, ends, users.mode)
             networks[name] = model
         _pass_on(Findings(errors=noted.errors), findings, name)
     findings.stop_on_errors()

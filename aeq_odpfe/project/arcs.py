@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from ..core.arrays import Array
-from ..core.errors import Findings, did_you_mean, first_few, refusal
+from ..core.errors import Finding, Findings, did_you_mean, first_few, refusal
 from ..core.network import Network
 from ..core.options import VDF_PARAMETERS
 from ..core.turns import NODES, TurnRules
@@ -294,3 +294,15 @@ def has_both_arms(turns: pd.DataFrame, ends: Array) -> Array:
     arcs = set(map(tuple, ends.tolist()))
     nodes = turns[NODES].to_numpy().tolist()
     return np.array([{(start, via), (via, end)} <= arcs for start, via, end in nodes], bool)
+
+
+def stale_restrictions(rules: TurnRules, ends: Array, mode: str) -> Iterator[Finding]:
+    """Yield a refusal if a turn restriction has an arm that is not among a mode's `ends`."""
+    if len(rules) and len(stale := np.flatnonzero(~has_both_arms(rules.rows, ends))):
+        yield Finding(
+            "stale_restrictions",
+            f"The turn restrictions {first_few(rules.named(stale))} have no links that mode {mode} "
+            "may drive that way, and AequilibraE refuses them too. If an arm was split or redrawn, "
+            "give the row its new node. If it is closed, delete the row, or take the mode out of "
+            "it.",
+        )

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import Finding, Findings, did_you_mean, first_few
+from ..core.errors import Finding, Findings, did_you_mean
 from ..core.network import Model, Network, Period, Source, UserClass, joined
 from ..core.option_types import as_values
 from ..core.options import EstimatorSettings, Settings
-from .arcs import Arcs, ModeArcs, has_both_arms
+from .arcs import Arcs, ModeArcs, stale_restrictions
 from .matrix import Matrix, as_demand
 
 LEAST_COST = 1e-6  # of the free-flow time
@@ -53,7 +53,8 @@ def model_of(
                 f"--calibrate-times changes the time field, but a class chooses its routes by "
                 f"'{each.settings.cost_field}'. Give what that has beyond time as a fixed cost.",
             )
-        arcs.findings.errors += _restrictions_without_links(each)
+        rules = each.arcs.turn_rules
+        arcs.findings.errors += stale_restrictions(rules, each.arcs.ends, each.settings.mode)
         for core in each.settings.core:
             name = each.settings.name or core
             unique = core
@@ -69,7 +70,7 @@ def model_of(
                     pce=each.settings.pce,
                     through_centroids=each.settings.through_centroids,
                     background=name in settings.background or unique in settings.background,
-                    turn_rules=each.arcs.turn_rules,
+                    turn_rules=rules,
                 )
             )
     if len({users.core.lower() for users in classes}) < len(classes):
@@ -159,18 +160,6 @@ def _prior(arcs: Arcs, matrix: Matrix, core: str, nan_as_zero: bool) -> Array:
 def _short_name(matrix: Matrix) -> str:
     """Return a matrix's name, without the folder and suffix if it was given as a file."""
     return Path(matrix.name).stem if Path(matrix.name).is_absolute() else matrix.name
-
-
-def _restrictions_without_links(given: GivenClass) -> Iterator[Finding]:
-    """Yield a refusal if any turn restriction names links that the class's mode may not drive."""
-    rules = given.arcs.turn_rules
-    if len(rules) and (is_stale := ~has_both_arms(rules.rows, given.arcs.ends)).any():
-        yield Finding(
-            "stale_restrictions",
-            f"The turn restrictions {first_few(rules.named(np.flatnonzero(is_stale)))} have no "
-            f"links that mode {given.settings.mode} may drive that way, and AequilibraE refuses "
-            "them too. Delete those rows, or take the mode out of them.",
-        )
 
 
 def _alike_but_for_case(classes: list[UserClass]) -> Iterator[Finding]:
