@@ -26,7 +26,7 @@ from .output.summary_keys import CrossValidation, JobSummary
 from .project.assignment import on_arcs
 from .project.folder import read_centroids, read_table
 from .project.in_memory import hold, is_named, name_for, zone_orders
-from .project.records import parts_of_another_run, stored_links, stored_records
+from .project.records import estimate_records, parts_of_another_run, stored_links
 from .project.time_fields import lost_times
 from .read.inputs import Inputs, inputs_of_comparison
 
@@ -132,14 +132,14 @@ def run_comparison(
             "nothing_to_compare", "Name each matrix to compare with once, and at least one."
         )
     inputs, matrices = inputs_of_comparison(folder, settings, names, outputs)
-    estimates = {name: of for name, of in stored_records(folder).items() if "settings" in of}
+    estimates = estimate_records(folder)
     for name in estimates.keys() & set(names):
         Findings(errors=list(parts_of_another_run(folder, name, estimates[name]))).stop_on_errors()
     before = checked(inputs, PRIOR, inputs.cells.prior)
     candidates = []
     warnings: list[Finding] = []
     for name in names:
-        estimate = _estimate(folder, name, estimates.get(name), results.get(name))
+        estimate = _saved(folder, estimates[name]) if name in estimates else results.get(name)
         factor = _time_factor(estimate, inputs) if estimate else None
         model = inputs.model if factor is None else inputs.model.with_times(factor)
         demand = inputs.cells.pick(matrices[name])
@@ -151,7 +151,7 @@ def run_comparison(
             held_out = _never_fitted(counts, stored=estimate.counts)
             warnings += _held_out_but_fitted(name, int((counts["held_out"] & ~held_out).sum()))
             lost = list(lost_times(folder, name, estimates[name])) if name in estimates else []
-            warnings += lost or ([] if factor is None else [_note_on_times(name, estimate)])
+            warnings += lost or ([] if factor is None else [_note_on_times(name, estimate.summary)])
         validated = estimate.summary.get("cross_validated") if estimate else None
         candidates.append(Candidate(name, counts, comparison.summary["trips"], held_out, validated))
 
@@ -167,27 +167,20 @@ def _name_of_prior(settings: Settings) -> str:
     return Path(settings.matrix).name
 
 
-class Estimate(NamedTuple):
-    """What a comparison needs to know of a matrix that is an estimate, whether saved or not."""
+class Saved(NamedTuple):
+    """What a comparison needs to know of a saved estimate, under the names that a `Result` has."""
 
     summary: Mapping[str, Any]
     links: pd.DataFrame
     counts: pd.DataFrame
 
 
-def _estimate(
-    folder: Path, name: str, record: dict[str, Any] | None, result: Result | None
-) -> Estimate | None:
-    """Return the estimate of a `result` in memory or of a saved `record`, if there is either."""
-    if result:
-        return Estimate(result.summary, result.links, result.counts)
-    if record:
-        counts = read_table(folder, f"{name}_counts")
-        return Estimate(record["summary"], stored_links(folder, name), counts)
-    return None
+def _saved(folder: Path, record: dict[str, Any]) -> Saved:
+    counts = read_table(folder, f"{record['name']}_counts")
+    return Saved(record["summary"], stored_links(folder, record["name"]), counts)
 
 
-def _time_factor(estimate: Estimate, inputs: Inputs) -> Array | None:
+def _time_factor(estimate: Saved | Result, inputs: Inputs) -> Array | None:
     """Return the factor that an estimate's calibration put on each arc's time. It is None if there
     was no calibration, or if the settings already name the field of calibrated times."""
     calibration = estimate.summary.get("calibration")
@@ -217,9 +210,9 @@ def _held_out_but_fitted(name: str, counts: int) -> Iterator[Finding]:
         )
 
 
-def _note_on_times(name: str, estimate: Estimate) -> Finding:
+def _note_on_times(name: str, summary: Mapping[str, Any]) -> Finding:
     """Return the warning that an estimate is judged on its calibrated times."""
-    field = next(iter(estimate.summary["calibration"]["fields"]))
+    field = next(iter(summary["calibration"]["fields"]))
     message = (
         f"'{name}' is assigned on its own calibrated times. Its figures hold only if you "
         f"assign it on them too, as with the time field '{field}'."

@@ -20,7 +20,7 @@ from ..core.forecast_options import ForecastSettings
 from ..core.junctions import balanced_at_nodes
 from ..core.network import Model
 from ..core.option_types import DATA_FRAME, IN_MEMORY, OWN_FUNCTION, build, node_ids
-from ..core.options import DATA, MODEL, OPTIONS, OUTPUT, VDF_PARAMETERS, Settings
+from ..core.options import DATA, MODEL, OPTIONS, OUTPUT, Settings
 from ..estimation import run_estimation
 from ..output.flow_tables import BOUNDS
 from ..output.reruns import changed_parts, has_same_limits, with_present_names
@@ -30,7 +30,13 @@ from ..project.assignment import on_arcs
 from ..project.folder import read_table
 from ..project.guard import Sources
 from ..project.matrix import Matrix, as_demand, on_other_zones
-from ..project.records import parts_of_another_run, saved_estimates, stored_links, stored_record
+from ..project.records import (
+    completed,
+    parts_of_another_run,
+    saved_estimates,
+    stored_links,
+    stored_record,
+)
 from ..read.inputs import Inputs, assembled, read_inputs
 from ..read.network_and_prior import model_of_record, read_matrices, read_project
 
@@ -82,9 +88,7 @@ def _stored_of(result: Result) -> Stored:
         )
     if result not in _of_results:
         bundle = result._bundle()
-        record = json.loads(json.dumps(bundle.records["_links"]))
-        usual = VDF_PARAMETERS.get(record["settings"].get("vdf", "bpr"), {})
-        record["settings"] = usual | {"aim": record["summary"]["aim"]} | record["settings"]
+        record = completed(json.loads(json.dumps(bundle.records["_links"])))
         inputs = SavedInputs.of(bundle.tables["_inputs"])
         inputs.arrays["priors"] = np.array(result._joint.model.priors)
         links = {period: bundle.tables[f"_{period}_links"] for period in result.periods}

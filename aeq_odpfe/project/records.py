@@ -43,23 +43,28 @@ ALWAYS_RESERVED = "_links", "_counts", "_zones", "_sites"
 
 
 def stored_record(folder: Path, name: str) -> dict[str, Any]:
-    """Return the record of the saved estimate of this name, with its settings completed so that
-    they still mean what they did in the release that saved them."""
-    records = _estimate_records(folder)
+    """Return the record of the saved estimate of this name, with its settings `completed`."""
+    records = estimate_records(folder)
     if name not in records:
         remedy = did_you_mean(name, records)
         if len(scenario_folders(folder)) > 1:
             remedy += " If it is in a scenario, give --scenario."
         raise refusal("unknown_estimate", f"The project has no estimate '{name}'. {remedy}")
+    return completed(records[name])
+
+
+def completed(record: dict[str, Any]) -> dict[str, Any]:
+    """Fill in an estimate's settings so that they still mean what they did in the release that
+    saved them, and return its record."""
     # Earlier releases left these out where they were the usual ones, whatever the links had.
-    stated = records[name]["settings"]
+    stated = record["settings"]
     usual = VDF_PARAMETERS.get(stated.get("vdf", "bpr"), {})
     stated |= {key: value for key, value in usual.items() if value and key not in stated}
-    if "prior_factors" not in records[name]["summary"]:
+    if "prior_factors" not in record["summary"]:
         stated.setdefault("units", "vehicles")
-    if (aim := records[name]["summary"].get("aim", "counts")) != OPTIONS["aim"].default:
+    if (aim := record["summary"].get("aim", "counts")) != OPTIONS["aim"].default:
         stated.setdefault("aim", aim)
-    return records[name]
+    return record
 
 
 def saved_estimates(folder: Path) -> dict[str, dict[str, Any]]:
@@ -70,11 +75,11 @@ def saved_estimates(folder: Path) -> dict[str, dict[str, Any]]:
         names = [f"{name}_{period}" for period in record["summary"].get("periods", ())] or [name]
         return any(each in files and files[each].is_file() for each in names)
 
-    records = _estimate_records(folder)
+    records = estimate_records(folder)
     return {name: record for name, record in records.items() if has_matrix(name, record)}
 
 
-def _estimate_records(folder: Path) -> dict[str, dict[str, Any]]:
+def estimate_records(folder: Path) -> dict[str, dict[str, Any]]:
     """Return by name the records of estimates, without those of periods and forecasts."""
     return {name: record for name, record in stored_records(folder).items() if "settings" in record}
 
