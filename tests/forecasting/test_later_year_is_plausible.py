@@ -18,7 +18,7 @@ OF_THE_LIBRARIES = 0.4  # the gigabytes that any run is taken to need
 
 @pytest.mark.parametrize("growth", [12, 0.1])
 def test_growth_beyond_belief_has_to_be_stated(yang, growth):
-    yang.estimate()
+    yang.estimate("--check=none")
     yang.add_matrix("future", trips=growth * yang.prior)
     with refusing("growth_off_scale") as found:
         aeq_odpfe.forecast(yang.folder, "new", "future")
@@ -35,7 +35,7 @@ def test_one_period_of_another_scale(yang):
     for name, factor in {"base_am": 0.2, "base_pm": 0.8, "future_am": 1, "future_pm": 0.9}.items():
         yang.add_matrix(name, trips=factor * yang.prior)
     (config := yang.folder / "day.yml").write_text("periods: [{name: am}, {name: pm}]")
-    yang.estimate("--config", config, matrix="base")
+    yang.estimate("--config", config, "--check=none", matrix="base")
     with refusing("growth_off_scale"):
         aeq_odpfe.forecast(yang.folder, "new", "future")
 
@@ -57,7 +57,7 @@ def test_carrying_over_pivots_unless_told_otherwise(yang):
     ],
 )
 def test_a_scheme_does_not_lose_trips_unasked(yang, tmp_path, closure, code):
-    yang.estimate()
+    yang.estimate("--check=none")
     scheme = yang.at(shutil.copytree(yang.folder, tmp_path / "scheme"))
     scheme.sql(closure)
     schemes = {"closure": scheme.folder}
@@ -72,7 +72,7 @@ def test_what_was_unreachable_today_may_stay_so(yang):
     prior = yang.prior.copy()
     prior[2, 0] = 60
     yang.add_matrix("prior", trips=prior)
-    yang.estimate("--max-unreachable=0.1")
+    yang.estimate("--max-unreachable=0.1", "--check=none")
     assert Found(aeq_odpfe.forecast(yang.folder, "new", "prior").warnings).codes == [
         "unreachable_trips"
     ]
