@@ -26,7 +26,7 @@ from .output.summary_keys import CrossValidation, JobSummary
 from .project.assignment import on_arcs
 from .project.folder import read_centroids, read_table
 from .project.in_memory import hold, is_named, name_for, zone_orders
-from .project.records import estimate_records, parts_of_another_run, stored_links
+from .project.records import parts_of_another_run, record_of_matrix, stored_links
 from .project.time_fields import lost_times
 from .read.inputs import Inputs, inputs_of_comparison
 
@@ -132,14 +132,18 @@ def run_comparison(
             "nothing_to_compare", "Name each matrix to compare with once, and at least one."
         )
     inputs, matrices = inputs_of_comparison(folder, settings, names, outputs)
-    estimates = estimate_records(folder)
-    for name in estimates.keys() & set(names):
-        Findings(errors=list(parts_of_another_run(folder, name, estimates[name]))).stop_on_errors()
+    records = {name: record_of_matrix(folder, name) for name in names}
+    estimates = {
+        name: of for name, of in records.items() if "folder" in of and folder.samefile(of["folder"])
+    }
+    for record in estimates.values():
+        Findings(errors=list(parts_of_another_run(folder, record["name"], record))).stop_on_errors()
     before = checked(inputs, PRIOR, inputs.cells.prior)
     candidates = []
     warnings: list[Finding] = []
     for name in names:
-        estimate = _saved(folder, estimates[name]) if name in estimates else results.get(name)
+        saved = estimates.get(name)
+        estimate = _saved(folder, saved) if saved else results.get(name)
         factor = _time_factor(estimate, inputs) if estimate else None
         model = inputs.model if factor is None else inputs.model.with_times(factor)
         demand = inputs.cells.pick(matrices[name])
@@ -150,7 +154,7 @@ def run_comparison(
         if estimate:
             held_out = _never_fitted(counts, stored=estimate.counts)
             warnings += _held_out_but_fitted(name, int((counts["held_out"] & ~held_out).sum()))
-            lost = list(lost_times(folder, name, estimates[name])) if name in estimates else []
+            lost = list(lost_times(folder, saved["name"], saved)) if saved else []
             warnings += lost or ([] if factor is None else [_note_on_times(name, estimate.summary)])
         validated = estimate.summary.get("cross_validated") if estimate else None
         candidates.append(Candidate(name, counts, comparison.summary["trips"], held_out, validated))

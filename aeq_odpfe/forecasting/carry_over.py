@@ -19,11 +19,11 @@ from ..core.options import Settings
 from ..core.runtime import running
 from ..output.result import Result
 from ..output.summary import run_record
-from ..project.folder import is_project, project_folder, read_centroids
+from ..project.folder import project_folder, read_centroids
 from ..project.guard import Sources
 from ..project.in_memory import is_held, is_named
 from ..project.matrix import Matrix
-from ..project.records import stored_records
+from ..project.records import record_of_matrix
 from ..project.save import Bundle, save_bundle
 from ..read.network_and_prior import free_flow_lengths, read_other_matrix
 from .growth import ask_about_growth
@@ -114,13 +114,7 @@ def _record_of(adjusted: Any, folder: Path | None) -> dict[str, Any]:
         return run_record(adjusted._joint) | {"summary": adjusted.summary}
     if not folder or not is_named(adjusted):
         return {}
-    file = Path(adjusted["file"] if isinstance(adjusted, dict) else adjusted)
-    if file.parent != Path():  # then its record is in the project that has the file
-        folder = file.absolute().parent.parent
-        if file.absolute().parent.name != "matrices" or not is_project(folder):
-            return {}
-    records = {name.lower(): record for name, record in stored_records(folder).items()}
-    return records.get(file.name.lower().removesuffix(".omx").removesuffix("_{period}"), {})
+    return record_of_matrix(folder, adjusted["file"] if isinstance(adjusted, dict) else adjusted)
 
 
 def _settings_of(stored: dict[str, Any], periods: str | Sequence[str] | None) -> Settings:

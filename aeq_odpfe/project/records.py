@@ -17,7 +17,7 @@ import pandas as pd
 from ..core.database import query, quoted
 from ..core.errors import Finding, did_you_mean, refusal
 from ..core.options import OPTIONS, VDF_PARAMETERS
-from .folder import RESULTS_DB, scenario_folders
+from .folder import RESULTS_DB, is_project, scenario_folders
 from .matrix_formats import is_our_file
 from .store import PROCEDURE, Store
 from .versions import store_of
@@ -44,7 +44,7 @@ ALWAYS_RESERVED = "_links", "_counts", "_zones", "_sites"
 
 def stored_record(folder: Path, name: str) -> dict[str, Any]:
     """Return the record of the saved estimate of this name, with its settings `completed`."""
-    records = estimate_records(folder)
+    records = _estimate_records(folder)
     if name not in records:
         remedy = did_you_mean(name, records)
         if len(scenario_folders(folder)) > 1:
@@ -75,11 +75,30 @@ def saved_estimates(folder: Path) -> dict[str, dict[str, Any]]:
         names = [f"{name}_{period}" for period in record["summary"].get("periods", ())] or [name]
         return any(each in files and files[each].is_file() for each in names)
 
-    records = estimate_records(folder)
+    records = _estimate_records(folder)
     return {name: record for name, record in records.items() if has_matrix(name, record)}
 
 
-def estimate_records(folder: Path) -> dict[str, dict[str, Any]]:
+def record_of_matrix(folder: Path, matrix: str) -> dict[str, Any]:
+    """Return the record of the estimate that made a matrix, with the `folder` of its project, or
+    else an empty one. The matrix is named in any letter case, or by its file. That of one period
+    has only the period's `summary`."""
+    file = Path(matrix)
+    if file.parent != Path():
+        folder = file.absolute().parent.parent
+        if file.absolute().parent.name != "matrices" or not is_project(folder):
+            return {}
+    wanted = file.name.lower().removesuffix(".omx").removesuffix("_{period}")
+    for name, record in _estimate_records(folder).items():
+        if _same(name, wanted):
+            return record | {"folder": folder}
+        for period, summary in record["summary"].get("periods", {}).items():
+            if _same(f"{name}_{period}", wanted):
+                return {"summary": summary}
+    return {}
+
+
+def _estimate_records(folder: Path) -> dict[str, dict[str, Any]]:
     """Return by name the records of estimates, without those of periods and forecasts."""
     return {name: record for name, record in stored_records(folder).items() if "settings" in record}
 

@@ -162,3 +162,13 @@ def test_an_estimate_s_rescaling_is_carried_however_its_matrix_is_named(yang):
         for name in ("new", "NEW", files / "new.omx", str(files / "new.omx"))
     ]
     assert totals == pytest.approx([1.5 * yang.matrix().sum()] * 4, rel=0.03)
+
+
+def test_one_period_of_an_estimate_keeps_its_rescaling(yang):
+    for period in "am", "pm":
+        yang.add_matrix(f"sample_{period}", trips=yang.prior / 20)
+    (config := yang.folder / "day.yml").write_text("periods: [{name: am}, {name: pm}]")
+    yang.estimate("--config", config, "--check=none", "--rescale-prior", matrix="sample")
+    later = 1.5 * yang.prior / 20
+    found = aeq_odpfe.carry_over(yang.folder, "sample_am", "new_am", later, by="difference")
+    assert found["after"] == pytest.approx(1.5 * yang.matrix("new_am").sum(), rel=0.03)

@@ -100,6 +100,9 @@ def test_comparing_a_result_on_its_own_times_with_other_matrices(village):
     found = aeq_odpfe.compare(village.folder, before, [village.truth, result], village.counts)
     assert found.candidates.to_numpy() == pytest.approx(saved.candidates.to_numpy(), nan_ok=True)
     assert [each.code for each in found.warnings] == [each.code for each in saved.warnings]
+    file = village.folder / "matrices" / "new.omx"
+    by_file = aeq_odpfe.compare(village.folder, "prior", ["other", file], village.counts).candidates
+    assert by_file.to_numpy() == pytest.approx(saved.candidates.to_numpy(), nan_ok=True)
 
 
 def test_classes_and_periods(village, tmp_path):
