@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("few_draws")
 def volumes(folder, estimate="new"):
     found = aeq_odpfe.forecast(folder, estimate, "future")
     assert not found.warnings
-    return found.links.filter(regex="^(today|volume)_")
+    return found.links.filter(regex="^(today|volume)_(?!low|high)")  # ranges rest on draws
 
 
 def noisy(case):
