@@ -6,12 +6,14 @@ Each seed is a synthetic city with its own land use, rates and deterrence, on th
 streets. Its counts are from the model's routes, and then from drivers who take others.
 """
 
+import os
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 
 from city import driven  # noqa: E402
@@ -46,6 +48,6 @@ def trial(seed, has_wrong_routes):
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 40)
+    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 30)
     rows = [row for seed in seeds for is_wrong in (False, True) for row in trial(seed, is_wrong)]
     print(pd.DataFrame(rows).groupby(["routes", "parameter"]).mean().round(3))

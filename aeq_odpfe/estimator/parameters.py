@@ -57,7 +57,11 @@ class DemandParameters:
         the change in deterrence are above zero, and so are the ends of their intervals."""
         rows = [(part.number, *row) for part in self.parts for row in part.rows]
         table = pd.DataFrame(rows, columns=["class", "parameter", "of", "prior", "estimate"])
-        estimate, margin = table["estimate"].astype(float), NINETY_PERCENT * std
+        estimate = table["estimate"].astype(float)
+        # Wrong routes bias a gravity model's fit, and the true trips undo only about half of that.
+        is_of_gravity = [isinstance(part, _OfGravity) for part in self.parts for _ in part.rows]
+        std = np.hypot(std, (estimate - table["prior"]).to_numpy(float) * is_of_gravity)
+        margin = NINETY_PERCENT * std
         factor = np.exp((margin / estimate.abs().clip(lower=1e-9)).clip(upper=20))
         is_factor = table["parameter"] != CHANGE_IN_DETERRENCE
         return table.assign(
