@@ -218,7 +218,7 @@ def test_only_an_earlier_estimate_of_the_same_name_is_replaced(yang):
     assert "--overwrite" in options_in(yang.refused()["name_taken"])
     assert "'NEW'" in in_the_way("NEW")
     assert yang.refused("--overwrite", name="Prior").codes == ["replaces_input"]
-    assert yang.refused("--overwrite", matrix="new").codes == ["replaces_input"]
+    assert yang.refused("--overwrite", "--upper=new").codes == ["replaces_input"]
     yang.add_matrix("skims", time=yang.prior)
     if yang.has_matrix_records:
         assert "skims.omx" not in in_the_way("skims")  # its record is named, and not its file
@@ -261,7 +261,8 @@ def test_the_stored_format(yang):
     yang.estimate("--uncertainty")
     assert yang.matrix_files() == {name: f"{name}.omx" for name in ("prior", "new", "new_std")}
     assert yang.records("table_name, procedure") == [
-        (f"new_{part}", "aeq_odpfe") for part in ("counts", "inputs", "links", "sites", "zones")
+        (f"new_{part}", "aeq_odpfe")
+        for part in ("counts", "inputs", "links", "parameters", "sites", "zones")
     ]
     if yang.has_matrix_records:
         sql = "SELECT cores, procedure FROM matrices WHERE name LIKE 'new%' ORDER BY name"
