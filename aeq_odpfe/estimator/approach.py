@@ -69,7 +69,8 @@ class CountRows:
         self.target = np.where(self._is_pulled | is_idle_bound, count, modelled)
         of_all = (task.weigher.settings.count_error or 0.0) * modelled
         self._stated_std = np.where(np.isnan(observed["std"]), of_all, observed["std"])
-        self._guess_error = observed["guess_error"]
+        # All rows get the routes' error of a mean count, so an older count's is scaled to that too.
+        self._of_guess = observed["guess_error"] ** 2 * self._mean_of_kind / count.clip(1e-3)
         is_firm = (self._stated_std > 0) & self._is_pulled
         is_asked = true_trips.linear.jacobian.passing(is_firm).clip(0, 1)
         self.restraint = (1 - is_asked) * (cells.prior > 0) * np.isinf(cells.upper)
@@ -79,7 +80,7 @@ class CountRows:
         error, whatever the routes do."""
         of_routes = self.of_a_vehicle * self._mean_of_kind
         of_routes *= np.where(self._stated_std > 0, looseness, 1)
-        of_counts = self._stated_std**2 + self._guess_error**2
+        of_counts = self._stated_std**2 + self._of_guess
         pulled = (of_counts + of_routes) / self._weights.error_sizes.robust_weight
         return np.where(self._is_pulled, pulled, self._weights.count_variance)
 
