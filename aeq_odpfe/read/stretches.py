@@ -7,7 +7,7 @@ point, is left to be placed as a count is.
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -228,7 +228,7 @@ class StretchFinder:
             elif line is not None:
                 lines[row] = line
             elif ends is not None:
-                stretches[row] = self.graph.between_points(shapely.get_coordinates(ends), metres)
+                stretches[row] = self._between_points(row, shapely.get_coordinates(ends), metres)
             elif self.words["from_station"][row] and self.words["to_station"][row]:
                 stretches[row] = self._between_sites(row, metres)
             elif code and needs_segments:
@@ -311,10 +311,18 @@ class StretchFinder:
             return None
         if not is_known:
             return Stretch(doubt="the model lacks one of its nodes")
-        there, back = ((int(start), int(end))[::way] for way in (AB, BA))
+        return self._directed(
+            row, lambda way: self.graph.between_nodes(*(int(start), int(end))[::way])
+        )
+
+    def _between_points(self, row: int, ends: Array, metres: float) -> Stretch:
+        return self._directed(row, lambda way: self.graph.between_points(ends[::way], metres))
+
+    def _directed(self, row: int, find: Callable[[int], Stretch]) -> Stretch:
+        """Return the stretch between a row's two ends, which `find` gives for AB and for BA."""
         if self.directions[row] == BOTH:
-            return _both_ways(self.graph.between_nodes(*there), self.graph.between_nodes(*back))
-        return self.graph.between_nodes(*(back if self.directions[row] == BA else there))
+            return _both_ways(find(AB), find(BA))
+        return find(BA if self.directions[row] == BA else AB)
 
     @cached_property
     def _joined(self) -> set[tuple[int, ...]]:
@@ -430,7 +438,7 @@ class StretchFinder:
                     "--station-field, and no Site_Identification.csv beside the file has it"
                 )
         ends = np.array([self._sites[station_key(name)] for name in names])
-        return self.graph.between_points(ends, metres)
+        return self._between_points(row, ends, metres)
 
     @cached_property
     def _sites(self) -> dict[str, Array]:

@@ -240,6 +240,8 @@ def test_bluetooth_readers_are_stations_or_points(shared_village, tmp_path):
     readers = pd.DataFrame([lon_lat(-250, 9), lon_lat(9, 250)], columns=["lon", "lat"])
     readers.assign(reader_id=["high", "lane"]).to_csv(tmp_path / "Site_Identification.csv")
     assert read(shared_village, file)[1] == expected
+    file.write_text("from_station,to_station,direction,seconds\nhigh,lane,BA,45\n")
+    assert read(shared_village, file)[1] == expected[1:]
 
 
 @pytest.mark.parametrize("ids", [(4616337, 4616325), (14, 15)], ids=["unknown", "alike by chance"])
