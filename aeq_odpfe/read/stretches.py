@@ -242,7 +242,7 @@ class StretchFinder:
     def identification(self) -> Table | None:
         """Return the table of segments or sites that lies beside the file and has its codes, as
         NPMRDS's TMC_Identification.csv does. A code of several years keeps its last row."""
-        named = self.words["station"] + self.words["from_station"]
+        named = self.words["station"] + self.words["from_station"] + self.words["to_station"]
         codes = set(map(station_key, set(named))) - {""}
         own = Settings(crs=self.settings.crs, encoding=self.settings.encoding)
         for source in identifications_of(self.table.name) if codes else ():
