@@ -297,6 +297,8 @@ def contents(project: str, scenario: str | None = None, *, json: bool = False) -
         print(f"Warning: {warning}")
     for name, cores in held["matrices"].items():
         print(f"Matrix {name}, with the cores {', '.join(cores)}")
+    if not held["estimates"]:
+        print("Estimates: none")
     for name, about in held["about_estimates"].items():
         parent = f", an update of {about['parent']}" * bool(about["parent"])
         fits = [f"{fit:.1f} {rows}" for rows, fit in about["percent_rmse"].items()]

@@ -32,7 +32,7 @@ def test_its_own_lists_show_what_we_save(yang):
         record = project.matrices.list().loc["new.omx"]
         assert (record["procedure"], record["description"]) == ("aeq_odpfe", "Adjusted demand")
         project.results.sync()
-        assert len(project.results.list()) == 10
+        assert len(project.results.list()) == 12
         project.results.delete_result("new_sites")
     with closing(sqlite3.connect(yang.folder / "results_database.sqlite")) as db:
         with pytest.raises(sqlite3.IntegrityError, match="still exists"):
