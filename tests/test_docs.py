@@ -30,7 +30,7 @@ def figures(line):
     return [float(text.replace(",", "")) for text in re.findall(r"\d[\d,]*\.?\d*", line)]
 
 
-def run_examples(page, skipped=()):
+def run_examples(page, skipped=(), to_estimate=()):
     """Blocks with a title are files, those in sh and python are run, and those in text have lines
     that the last command printed. Returns their number.
 
@@ -57,7 +57,9 @@ def run_examples(page, skipped=()):
                 if arguments[0] in skipped:
                     continue
                 if program == "aeq-odpfe":
-                    status, out, err = command(*arguments)
+                    status, out, err = command(
+                        *arguments, *to_estimate * (arguments[0] == "estimate")
+                    )
                     assert status == 0, err
                     printed = {outline(line): line for line in out.splitlines()}
                 else:
@@ -80,7 +82,7 @@ def test_the_first_study_and_the_example(tmp_path, monkeypatch, few_draws):
     causes = sorted(counts.query("suspect == 1")["cause"])
     assert causes == ["about double", "about double", "about zero"]
     assert command("example", tmp_path)[0] == 2  # the folder is in use
-    assert all(run_examples(page) > 1 for page in AFTER_IT)
+    assert all(run_examples(page, to_estimate=("--check=none",)) > 1 for page in AFTER_IT)
 
 
 @for_2

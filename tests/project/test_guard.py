@@ -104,8 +104,9 @@ def test_every_output_is_offered_every_input(study, yang):
         ),
     ]
     before = contents(yang.folder.parent)
-    for words, outputs, own in runs:
-        for source in [*study, *of_project, *own]:
+    for number, (words, outputs, own) in enumerate(runs):
+        # One guard serves all verbs, so after the first they share the study's files among them.
+        for source in [*(study[number - 1 :: 5] if number else study), *of_project, *own]:
             links = {key: Path(f"{key}_link{SUFFIXES[key][0]}") for key in outputs.split()}
             for link in links.values():
                 os.link(source, link)

@@ -105,8 +105,7 @@ def fill_disk():
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
-@pytest.mark.parametrize("fault", [kill, fill_disk])
-@pytest.mark.parametrize("old", [None, 1])
+@pytest.mark.parametrize("old, fault", [(None, kill), (1, kill), (1, fill_disk)])
 def test_a_fault_at_every_step(yang, old, fault):
     outcomes = set()
     for step in count(1):

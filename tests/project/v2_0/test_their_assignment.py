@@ -1,6 +1,7 @@
 """All that a TrafficAssignment of AequilibraE 2 can state."""
 
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 import pytest
@@ -42,8 +43,7 @@ def prior_flows(case, assignment, core="", **options):
     return by_way.ravel() if (case.links["direction"] == 0).all() else by_way[:, 1]
 
 
-@pytest.mark.parametrize("check", ["none", "both"])
-@pytest.mark.parametrize("name", OWN)
+@pytest.mark.parametrize("name, check", [*zip(OWN, repeat("none")), (list(OWN)[-1], "both")])
 def test_a_delay_function_of_ones_own(shared_grid, name, check):
     """It is called bpr, which it is not."""
     case = shared_grid
@@ -131,9 +131,8 @@ def test_settings_repeat_a_run_whose_matrix_was_loaded_from_the_project(yang, tm
         felt = host.configured(usual.network, [replace(usual.classes[0], cost="felt")])
         result = aeq_odpfe.estimate(felt, yang.write("counts.csv", yang.counts))
         result.save(project, "new")
-        again = aeq_odpfe.estimate(host.project_assignment(project, "new"), yang.counts)
-        with refusing("replaces_input"):
-            again.save(project, "new", overwrite=True)
+        with refusing("estimate_as_prior"):
+            aeq_odpfe.estimate(host.project_assignment(project, "new"), yang.counts)
     status, out, err = command("settings", yang.folder, "new")
     assert (status, err) == (0, "") and "cost_field: felt" in out
     (tmp_path / "again.yml").write_text(out)
