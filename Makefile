@@ -4,6 +4,7 @@ VENV ?= .venv
 VENV_1_7 = $(VENV)-1.7
 # Few of the libraries' modules are ever imported, and Python compiles those then.
 INSTALL = install --quiet --no-compile --constraint constraints.txt
+unexport PYTHONDONTWRITEBYTECODE
 PIP = $(VENV)/bin/pip $(INSTALL)
 PYTEST = bin/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # What touches AequilibraE. It is tested on 1.7 as well. Saving goes by the format, and 2.0 tests both.
