@@ -69,6 +69,8 @@ def zoning_of(folder: Path | None) -> pd.DataFrame:
 def same_zones(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     """Return the pairs of zones that are one and the same in two zonings, whatever their ids. They
     have the same centroid, or else the same id and connectors."""
+    if old[XYZ].equals(new[XYZ]):
+        return by_id(old.index)
     known = _placed(old)
     tree = KDTree(known.to_numpy(float))
 
