@@ -21,8 +21,8 @@ from .option_types import (
 )
 from .options import OBSERVATIONS, OPTIONS, VDF_PARAMETERS, ClassSettings, PeriodSettings, Settings
 
-OF_A_PRIOR: tuple[str, ...]
-OF_A_PRIOR = "matrix", "matrix_where", "core", "lookup", "classes", "periods", "background"
+OF_A_MATRIX = "matrix", "matrix_where", "core", "lookup"  # the options that say which trips it has
+OF_A_PRIOR: tuple[str, ...] = (*OF_A_MATRIX, "classes", "periods", "background")
 OF_A_PRIOR += "rescale_prior", "grow_zeros", "nan_as_zero", "prior_error", "prior_std", "gamma"
 
 

@@ -201,6 +201,11 @@ class GravityModel:
         alone += [OF_DETERRENCE, OF_DETERRENCE, OF_THROUGH_TRIPS]
         return np.c_[np.diag(alone), OF_ALL_RATES * (np.arange(len(alone)) < columns)]
 
+    @property
+    def usual_precision(self) -> Array:
+        """Return the inverse of the covariance that the `usual_errors` give the parameters."""
+        return np.linalg.inv(self.usual_errors @ self.usual_errors.T)
+
     def figures(self) -> dict[tuple[str, str], float]:
         """Return the parameters as a modeller knows them, by their name and what they are of."""
         figures = {}
@@ -250,7 +255,7 @@ def step_towards_counts(
     variance = size * unit + np.nan_to_num(observed["std"]) ** 2 + observed["guess_error"] ** 2
     weight = 1 / (variance + (misfit / OUTLIER) ** 2) / ALIKE
 
-    precision = np.linalg.inv(usual.usual_errors @ usual.usual_errors.T)
+    precision = usual.usual_precision
     gradient = slopes.T @ (weight * misfit) + precision @ (usual.vector - gravity.vector)
     step = np.linalg.solve(slopes.T @ (weight[:, None] * slopes) + precision, gradient)
     return gravity.moved(step / max(1, np.abs(step).max()))  # a line holds only so far

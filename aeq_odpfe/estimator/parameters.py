@@ -138,9 +138,8 @@ class _OfGravity:
 
     def __init__(self, gravity: GravityModel, cells: Cells, true_trips: Array) -> None:
         slopes = gravity.slopes(cells)
-        precision = np.linalg.inv(gravity.usual_errors @ gravity.usual_errors.T)
         information = slopes.T @ (cells.prior[:, None] * slopes)
-        information += OF_TOTAL**2 * cells.prior.sum() * precision
+        information += OF_TOTAL**2 * cells.prior.sum() * gravity.usual_precision
         self._by_trip = np.linalg.solve(information, slopes.T)
         self._fitted = gravity.moved(self._by_trip @ (true_trips - cells.prior))
         before, after = gravity.figures(), self._fitted.figures()

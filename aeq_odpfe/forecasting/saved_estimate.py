@@ -37,6 +37,7 @@ from ..project.records import (
     stored_links,
     stored_record,
 )
+from ..read.archive import COUNT_COLUMNS
 from ..read.inputs import Inputs, assembled, read_inputs
 from ..read.network_and_prior import model_of_record, read_matrices, read_project
 
@@ -45,7 +46,6 @@ SET_ASIDE = "gamma costs tolerance max_paths solver "
 SET_ASIDE += "calibrate_times max_time_change travel_times rescale_prior"
 # Options that a table of counts cannot restore, and the columns that it can.
 LIMITS_AND_SECTORS = "frozen", "lower", "upper", "prior_std", "sectors"
-COUNT_COLUMNS = "link_id direction count std class units station bound period"
 
 
 @dataclass

@@ -19,7 +19,7 @@ from ..core.option_types import build
 from ..core.options import Settings
 from ..core.runtime import Progress, announce, running, stage
 from ..core.settings_file import from_folder, read_settings_file
-from ..core.validation import make_settings
+from ..core.validation import OF_A_MATRIX, make_settings
 from ..output.summary_keys import JobSummary
 from ..project.importing import use_capable_sqlite
 
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from ..project.save import Bundle
 
 REQUIRED = "project", "matrix", "name"
-OF_A_MATRIX = "matrix", "matrix_where", "core", "lookup"
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ from ..read.update import Earlier
 RECORD_KEY = "prior_flows"
 MODEL_KEY = "model"
 TURNS = "turn restrictions"
-PRIOR = "prior's trips"
+PRIOR_TRIPS = "prior's trips"
 RECORDED = "fingerprint", "algorithm", "target_gap", "iterations", "seconds"  # of an assignment
 MOST_TRIALS = 50  # of matrices in the place of lost priors
 MOST_REMEMBERED = 24  # two for each period of a few runs
@@ -150,7 +150,7 @@ def obstacles_to_repeating(folder: Path, record: dict[str, Any]) -> Iterator[Fin
         return
     parts = changed_parts(record, model)
     if settings.zone_data is not None:  # whose prior is made anew
-        parts = [part for part in parts if part != PRIOR]
+        parts = [part for part in parts if part != PRIOR_TRIPS]
     if settings.update and settings.update not in stored_records(folder).keys() - {record["name"]}:
         yield Finding("parent_lost", f"It went on from '{settings.update}', which is gone.")
     elif parts:
@@ -219,7 +219,7 @@ def fingerprints_of(model: Model) -> dict[str, str]:
         "times and capacities": hash_of(delays),
         "fixed costs": hash_of([users.fixed_cost[arcs] for users in model.classes]),
         TURNS: hash_of([], _turn_rules_of(model)),
-        PRIOR: hash_of([prior[in_order] for prior in model.priors]),
+        PRIOR_TRIPS: hash_of([prior[in_order] for prior in model.priors]),
     }
 
 

@@ -19,6 +19,8 @@ from .entries import Entry, Sum
 from .network_and_prior import prior_in_memory
 
 PIECE = 2**26  # bytes; SQLite takes no value of over a gigabyte
+# Earlier releases saved no archive, so their counts come from these columns of NAME_counts.
+COUNT_COLUMNS = "link_id direction count std class units station bound period"
 # The fields of an `Entry` that are stored, under two keys. Every release has to find them so.
 STORED_FIELDS = {
     "entry": "kind site default_station link_id direction table",

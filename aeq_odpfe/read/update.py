@@ -26,7 +26,7 @@ from ..project.guard import SUFFIXES
 from ..project.matrix import Matrix, as_demand
 from ..project.records import parts_of_another_run, saved_estimates, stored_links, stored_record
 from ..project.time_fields import lost_times
-from .archive import Archive, as_entry
+from .archive import COUNT_COLUMNS, Archive, as_entry
 from .entries import Entry, Sum
 from .network_and_prior import read_matrices
 from .observations import entries_of, read_observations
@@ -34,8 +34,9 @@ from .observations import entries_of, read_observations
 # The options that belong to one run, or to its own observations.
 OF_ONE_RUN = {"project", "scenario", "name", "overwrite", "update", "calibrate_times"}
 OF_ONE_RUN |= {*SUFFIXES, *OBSERVATIONS, "travel_times", "expand", "max_time_change"}
-COUNT_COLUMNS = "link_id direction count std class units station bound period"
-YEARLY_DRIFT = 0.05  # of a count, beside the growth of all; docs/updates.md has the evidence
+# Of a count, beside the growth of all. Cleveland's 179 stations drifted apart by 16% in five years,
+# which leaves this much a year if each count errs by 8%.
+YEARLY_DRIFT = 0.05
 
 
 def inherited_options(folder: Path, name: str, given: Set[str]) -> dict[str, Any]:
