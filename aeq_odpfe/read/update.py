@@ -105,12 +105,10 @@ def refuse_own_estimate(model: Model, findings: Findings) -> None:
             f"{name}_{of}": own for of, own in record["summary"].get("periods", {}).items()
         }
         for matrix, summary in summaries.items():
-            trips = summary["trips"]
-            is_copy = np.isclose([trips["after"], trips["before"]], total, rtol=1e-9).tolist()
-            if (
-                is_copy == [True, False]
-                or folder / "matrices" / f"{matrix}.omx" in model.source.files
-            ):
+            has_its_trips = np.isclose(summary["trips"]["after"], total, rtol=1e-9)
+            has_its_priors = np.isclose(summary["trips"]["before"], total, rtol=1e-9)
+            is_its_file = folder / "matrices" / f"{matrix}.omx" in model.source.files
+            if is_its_file or (has_its_trips and not has_its_priors):
                 findings.ask(
                     "estimate_as_prior",
                     f"The prior is the estimate '{name}'. Adjusted again, it would drift further "
@@ -238,11 +236,11 @@ class Update:
         replaced = [entry for entry in older if places & _places(entry)]
         kept = [entry for entry in older if not places & _places(entry)]
         _hold_out_unseen(earlier, list(older), new, settings, findings)
-        counted = {_what(entry): entry.count for entry in new if _shows_growth(entry)}
-        twice = [old for old in replaced if _shows_growth(old) and _what(old) in counted]
-        pairs = [(old.station_or_site, old.count, counted[_what(old)]) for old in twice]
-        again = set(map(_what, twice))
-        is_first = [_shows_growth(entry) and _what(entry) not in again for entry in new]
+        counted = {_traffic_counted(entry): entry.count for entry in new if _shows_growth(entry)}
+        twice = [old for old in replaced if _shows_growth(old) and _traffic_counted(old) in counted]
+        pairs = [(old.station_or_site, old.count, counted[_traffic_counted(old)]) for old in twice]
+        again = set(map(_traffic_counted, twice))
+        is_first = [_shows_growth(entry) and _traffic_counted(entry) not in again for entry in new]
 
         # They were checked when they were new.
         as_they_are = replace(settings, count_factor=1.0, zero_is_count=True)
@@ -299,7 +297,7 @@ def _places(entry: Entry) -> set[tuple[Any, ...]]:
     return places | ({("sample", entry.table)} if entry.record else set())
 
 
-def _what(entry: Entry) -> tuple[Any, ...]:
+def _traffic_counted(entry: Entry) -> tuple[Any, ...]:
     """Return a key that is the same for two entries that count just the same traffic."""
     return entry.sums, frozenset(entry.terms), tuple(entry.weights), entry.in_pce
 

@@ -71,15 +71,16 @@ def read_zone_data(
             raise refusal("columns_needed", fault + _how_to_name(missing[0]), ids=missing)
         table.refuse_merged_quantities()
         values = np.column_stack([table.numbers(name) for name in (*names, "cordon")])
+        cordon = np.nan_to_num(values[:, -1])
         is_empty = np.all([table.is_blank(name) for name in (*names, "cordon")], axis=0)
         table.error(is_empty, "blank_value", "the zone has no value. Write 0 if it is empty.")
         for name in names:
             cells = [row.cell(table.places[name]) for row in table.rows]
-            is_unknown = np.fromiter(map(says_missing, cells), bool) & ~(values[:, -1] > 0)
+            is_unknown = np.fromiter(map(says_missing, cells), bool) & (cordon <= 0)
             table.error(is_unknown, "blank_value", f"{name} is unknown. Give a number, or 0.")
-        if set(np.nan_to_num(values[:, -1])) == {0, 1}:
+        if set(cordon) == {0, 1}:
             fault = "cordon only marks this zone. Give the vehicles that enter there instead."
-            table.error(values[:, -1] == 1, "cordon_without_volume", fault)
+            table.error(cordon == 1, "cordon_without_volume", fault)
         by_zone = _by_zone(table, np.nan_to_num(values), zones)
     noted.stop_on_errors()
 
